@@ -1,0 +1,1 @@
+"""Linear response of stochastic differential equations by centred likelihood ratios."""

@@ -1,0 +1,93 @@
+"""Schemes and weights. Each is written once, as the SymPy expressions of one step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.methods.baoab import BAOAB, score_weight
+from linresp.methods.calculus import along
+from linresp.methods.euler import EULER, plain_weight
+from linresp.methods.modified import modified_weight, uncorrected_weight
+from linresp.methods.platen import PLATEN2
+from linresp.methods.step import (
+    ROOT_STEP,
+    STEP,
+    Scheme,
+    Step,
+    Weight,
+    count_steps,
+    is_two_point,
+    normal,
+)
+from linresp.methods.taylor import TAYLOR2, taylor_weight
+from linresp.model import Model
+
+__all__ = [
+    "ROOT_STEP",
+    "SCHEMES",
+    "STEP",
+    "WEIGHTS",
+    "Scheme",
+    "Step",
+    "Weight",
+    "build_step",
+    "correction_term",
+    "count_steps",
+    "find_scheme",
+    "response_order",
+]
+
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (EULER, TAYLOR2, PLATEN2, BAOAB)}
+
+#: Name → (builder, the best order that the weight allows).
+WEIGHTS: dict[str, tuple[Callable[[Model, Scheme, str], Weight], int]] = {
+    "plain": (plain_weight, 1),
+    "modified": (modified_weight, 2),
+    "modified-uncorrected": (uncorrected_weight, 1),
+    "taylor": (taylor_weight, 2),
+    "score": (score_weight, 2),
+}
+
+
+def find_scheme(scheme: str | Scheme) -> Scheme:
+    """The scheme with that name, or the scheme itself."""
+    if isinstance(scheme, Scheme):
+        return scheme
+    if scheme not in SCHEMES:
+        raise InputError(f"Unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}.")
+    return SCHEMES[scheme]
+
+
+def response_order(scheme: str | Scheme, weight: str) -> int:
+    """The order in h of the response's bias, on a generic model."""
+    return min(find_scheme(scheme).order, WEIGHTS[weight][1])
+
+
+def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None = None) -> Step:
+    """Apply a scheme and weights (by default the scheme's own) to a model."""
+    scheme = find_scheme(scheme)
+    names = scheme.weights[:1] if weights is None else weights
+    for name in names:
+        if name not in scheme.weights:
+            raise InputError(
+                f"The {scheme.name} scheme has no weight {name!r}; "
+                f"choose from {', '.join(scheme.weights)}."
+            )
+    update = scheme.advance(model)
+    built = {
+        name: tuple(WEIGHTS[name][0](model, scheme, forcing) for forcing in model.forcings)
+        for name in names
+    }
+    increments = [weight.increment for group in built.values() for weight in group]
+    used = sp.Tuple(*update, *increments).free_symbols
+    normals = tuple(g for g in map(normal, range(model.noise_dimension)) if g in used)
+    signs = tuple(sorted(filter(is_two_point, used), key=str))
+    return Step(model, scheme, update, built, normals, signs)
+
+
+def correction_term(model: Model, weight: Weight, observable: sp.Expr) -> sp.Expr:
+    """The function of X_n whose time average is added to the estimate."""
+    return sp.S.Zero if weight.correction is None else along(model, weight.correction, observable)

@@ -1,0 +1,33 @@
+"""Euler–Maruyama and the plain weight: Algorithm 1 of the paper. Weak order 1, no derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
+from linresp.model import Model
+
+
+def dot_noise(row: Sequence[sp.Expr]) -> sp.Expr:
+    """row·ΔW."""
+    return sp.Add(*(entry * ROOT_STEP * normal(k) for k, entry in enumerate(row) if entry != 0))
+
+
+def girsanov_field(model: Model, forcing: str) -> Field:
+    """U, with σU = F."""
+    return model.solve_noise(model.forcings[forcing], f"forcing {forcing!r}")
+
+
+def _advance(model: Model) -> Field:
+    rows = zip(model.state, model.drift, model.diffusion, strict=True)
+    return tuple(x + drift * STEP + dot_noise(row) for x, drift, row in rows)
+
+
+def plain_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
+    """ΔZ = U·ΔW. Order 1 with any scheme."""
+    return Weight(dot_noise(girsanov_field(model, forcing)))
+
+
+EULER = Scheme("euler", 1, _advance, ("plain", "taylor", "modified", "modified-uncorrected"))

@@ -1,0 +1,139 @@
+"""The paper's general recipe: a second-order weight for any weak second-order scheme in 1D.
+
+The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with one standard normal G.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.methods.calculus import generator
+from linresp.methods.euler import girsanov_field
+from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
+from linresp.model import Model
+
+#: The weights that a scheme built on the recipe can carry.
+RECIPE_WEIGHTS = ("modified", "modified-uncorrected", "taylor", "plain")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The weight is ΔY = σ⁻¹F (G + γh)√h, and h·mean(`correction`·θ′) is added to the estimate.
+
+    The paper also adds h·mean(d₂(θ − μθ)). A scheme of weak order 2 has d₂ = 0, since that is
+    the condition on the third moment of its increment.
+    """
+
+    d1: sp.Expr
+    d2: sp.Expr
+    gamma: sp.Expr
+    correction: sp.Expr
+
+
+def _mean(expression: sp.Expr, noise: sp.Symbol) -> sp.Expr:
+    """The expectation of a polynomial in a standard normal."""
+    powers = sp.collect(sp.expand_mul(sp.expand_multinomial(expression)), noise, evaluate=False)
+    total = sp.S.Zero
+    for power, coefficient in powers.items():
+        if coefficient.has(noise) or not power.is_polynomial(noise):
+            raise InputError("The recipe needs coefficients that are polynomials in the normal G.")
+        degree = sp.degree(power, noise)
+        if degree % 2 == 0:
+            total += coefficient * sp.factorial2(degree - 1)
+    return total
+
+
+def second_order_recipe(
+    c0: sp.Expr,
+    c1: sp.Expr,
+    c2: sp.Expr,
+    *,
+    state: sp.Symbol,
+    noise: sp.Symbol,
+    drift: sp.Expr,
+    diffusion: sp.Expr,
+    forcing: sp.Expr,
+) -> Recipe:
+    """Derive d₁, d₂, γ and the a-posteriori term from a scheme's coefficients.
+
+    These are the paper's formulas, with the factor σ⁻² that its d₁ lacks.
+    """
+    b, sigma = sp.sympify(drift, strict=True), sp.sympify(diffusion, strict=True)
+    if sp.simplify(c0 - sigma * noise) != 0:
+        raise InputError("The recipe needs c₀ = σG.")
+    # d₁ and d₂ are proportional to F. Leaving F out until the end keeps γ finite where F = 0.
+    d1 = _mean(noise**4, noise) / 3
+    d2 = (
+        2 * sp.expand(_mean(c1 * noise**2, noise) - (b + sigma * sigma.diff(state)) * d1) / sigma**2
+    )
+    gamma = (d2 * b + d1 * b.diff(state) - _mean(c2 * noise, noise) / sigma) * noise
+    return Recipe(d1 * forcing, d2 * forcing, gamma, (d1 - sp.S.Half) * forcing)
+
+
+def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, sp.Expr]:
+    """(x, b, σ) of a model with one variable and one noise."""
+    if (model.dimension, model.noise_dimension) != (1, 1):
+        raise InputError(
+            f"The {scheme} scheme needs one variable and one noise, but this model has "
+            f"{model.dimension} and {model.noise_dimension}; use --scheme taylor2."
+        )
+    return model.state[0], model.drift[0], model.diffusion[0][0]
+
+
+def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
+    """Expand the scheme's step in √h, and apply the recipe."""
+    x, b, sigma = scalar_coefficients(model, scheme.name)
+    noise = normal(0)
+    (update,) = scheme.advance(model)
+    c0, c1, c2 = (
+        update.diff(ROOT_STEP, n).subs(ROOT_STEP, 0) / math.factorial(n) for n in (1, 2, 3)
+    )
+    recipe = second_order_recipe(
+        c0,
+        c1,
+        c2,
+        state=x,
+        noise=noise,
+        drift=b,
+        diffusion=sigma,
+        forcing=model.forcings[forcing][0],
+    )
+    conditions = {
+        "E[c₁] = b": _mean(c1, noise) - b,
+        "E[c₁G] = 0": _mean(c1 * noise, noise),
+        "d₂ = 0": recipe.d2,
+    }
+    for condition, defect in conditions.items():
+        if not model.vanishes(defect):
+            raise InputError(f"The {scheme.name} scheme is not of weak order 2: {condition} fails.")
+    (direction,) = girsanov_field(model, forcing)
+    increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
+    return Weight(increment, (STEP * recipe.correction,))
+
+
+Coefficients = Callable[[sp.Symbol, sp.Expr, sp.Expr, sp.Symbol], tuple[sp.Expr, ...]]
+
+
+def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:
+    """A user's weak second-order scheme, to pass as `scheme=`. The recipe gives its weight.
+
+    `coefficients(x, b, σ, G)` returns (c₀, c₁, c₂) or (c₀, c₁, c₂, R). R defaults to ½Lb.
+    """
+
+    def advance(model: Model) -> Field:
+        x, b, sigma = scalar_coefficients(model, name)
+        for key in ("drift", "diffusion"):
+            model.require_smooth(key, f"the {name} scheme", "use --scheme euler, or smooth it")
+        terms = list(coefficients(x, b, sigma, normal(0)))
+        if len(terms) == 3:
+            terms.append(generator(model, b) / 2)
+        if len(terms) != 4:
+            raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
+        return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
+
+    return Scheme(name, 2, advance, RECIPE_WEIGHTS, recipe=True)

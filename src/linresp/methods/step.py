@@ -1,0 +1,88 @@
+"""The vocabulary of schemes and weights: one time step, as SymPy expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.model import Model
+
+#: √h is the symbol, so that every step is a power series in it.
+ROOT_STEP = sp.Symbol("sqrt_h", positive=True)
+STEP = ROOT_STEP**2
+
+Field = tuple[sp.Expr, ...]
+
+
+def normal(index: int) -> sp.Symbol:
+    """The standard normal G^k, with ΔW^k = √h G^k."""
+    return sp.Symbol(f"G{index}", real=True)
+
+
+def two_point(row: int, column: int) -> sp.Symbol:
+    """The fair sign V^{jk}/h, for j > k."""
+    return sp.Symbol(f"V{row}_{column}", real=True)
+
+
+def is_two_point(symbol: sp.Symbol) -> bool:
+    """Whether `two_point` made the symbol."""
+    return symbol.name.startswith("V")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A time integrator. `advance` gives X_{n+1} in terms of the state, ROOT_STEP and the noise.
+
+    `weights` names the weights that it can carry, the default first. With `recipe`, its
+    `modified` weight comes from the general recipe instead of the paper's formula.
+    """
+
+    name: str
+    order: int
+    advance: Callable[[Model], Field]
+    weights: tuple[str, ...]
+    recipe: bool = False
+
+
+@dataclass(frozen=True)
+class Weight:
+    """One forcing's weight. The time average of `correction`·∇θ is added to the estimate."""
+
+    increment: sp.Expr
+    correction: Field | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """A scheme and some weights, applied to a model. Both back ends read this and nothing else.
+
+    `weights` maps a weight's name to one Weight per forcing, in the model's order.
+    """
+
+    model: Model
+    scheme: Scheme
+    update: Field
+    weights: Mapping[str, tuple[Weight, ...]]
+    normals: tuple[sp.Symbol, ...]
+    signs: tuple[sp.Symbol, ...]
+
+    def constants(self, step: float) -> dict[sp.Symbol, float]:
+        """The value of every symbol that is neither state nor noise."""
+        return {**self.model.parameter_values, ROOT_STEP: math.sqrt(step)}
+
+
+#: Beyond this a count of steps is no longer exact as a float.
+MAX_STEPS = 2**53
+
+
+def count_steps(duration: float, step: float) -> int:
+    """floor(duration / step), where a quotient within rounding of a whole number is that number."""
+    quotient = duration / step
+    if not quotient < MAX_STEPS:
+        raise InputError(f"A time of {duration:g} is {quotient:.3g} steps of {step:g}: too many.")
+    nearest = round(quotient)
+    return nearest if math.isclose(quotient, nearest, rel_tol=1e-14) else math.floor(quotient)
