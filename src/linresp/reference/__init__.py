@@ -1,0 +1,6 @@
+"""Answers without sampling noise: the SDE's own response, and an estimator's exact expectation."""
+
+from linresp.reference.discrete import Discrete, solve_discrete
+from linresp.reference.stationary import Stationary, solve_stationary
+
+__all__ = ["Discrete", "Stationary", "solve_discrete", "solve_stationary"]

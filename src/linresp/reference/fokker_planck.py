@@ -1,0 +1,127 @@
+"""The Fokker–Planck operator L*p = −∇·(bp) + ∇∇:(Dp), D = σσᵀ/2, by Fourier collocation."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linresp.methods.calculus import covariance
+from linresp.model import Model
+from linresp.reference.grid import Array, Grid, finite_values, odd, regrid
+from linresp.reference.linear import Solver, factorise
+from linresp.reference.refinement import UnsolvedError
+
+#: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
+_DENSE_NODES = 1500
+_FALLBACK_NODES = 7000
+_ITERATIONS = 200
+
+
+class FokkerPlanck:
+    """A sum of terms derivative(coefficient × p), each derivative named by its axes."""
+
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self.model, self.grid = model, grid
+        terms = {(i,): -drift for i, drift in enumerate(model.drift)}
+        pairs = itertools.combinations_with_replacement(range(model.dimension), 2)
+        second = {(i, j): covariance(model, i, j) / (2 if i == j else 1) for i, j in pairs}
+        kept = {axes: term for axes, term in (terms | second).items() if term != 0}
+        values = finite_values(model, list(kept.values()), grid.points, "the drift and diffusion")
+        self.terms: dict[tuple[int, ...], Array] = dict(zip(kept, values, strict=True))
+        frequencies = [axis.frequencies for axis in grid.axes]
+        frequencies[-1] = frequencies[-1][: grid.shape[-1] // 2 + 1]
+        self._waves = np.meshgrid(*frequencies, indexing="ij", sparse=True)
+
+    def _symbol(self, axes: tuple[int, ...]) -> NDArray[np.complex128]:
+        return functools.reduce(np.multiply, (1j * self._waves[i] for i in axes))
+
+    def _transform(self, masses: Array) -> NDArray[np.complex128]:
+        from scipy.fft import rfftn
+
+        return rfftn(masses.reshape(self.grid.shape))
+
+    def _invert(self, spectrum: NDArray[np.complex128]) -> Array:
+        from scipy.fft import irfftn
+
+        return irfftn(spectrum, self.grid.shape).ravel()
+
+    def divergence(self, flux: Array) -> Array:
+        """∇·flux, for a flux of shape (d, size)."""
+        parts = [self._symbol((i,)) * self._transform(part) for i, part in enumerate(flux)]
+        return self._invert(np.sum(parts, axis=0))
+
+    def apply(self, masses: Array) -> Array:
+        """L*p."""
+        parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in self.terms.items()]
+        return self._invert(np.sum(parts, axis=0))
+
+    def matrix(self) -> Array:
+        """The generator A, with p·A = L*p."""
+        from scipy import linalg, sparse
+
+        result = np.zeros((self.grid.size, self.grid.size))
+        for axes, coefficient in self.terms.items():
+            product = sparse.diags_array([1.0])
+            for i, axis in enumerate(self.grid.axes):
+                factor = sparse.eye_array(axis.size)
+                if i in axes:
+                    column = np.fft.ifft((1j * axis.frequencies) ** axes.count(i)).real
+                    factor = linalg.circulant(column).T
+                product = sparse.kron(product, factor, format="coo")
+            result[product.row, product.col] += coefficient[product.row] * product.data
+        return result
+
+    def _preconditioner(self) -> Solver:
+        """LU for the low modes, and the operator with averaged coefficients for the others."""
+        ratio = (_DENSE_NODES / self.grid.size) ** (1 / self.model.dimension)
+        coarse = Grid(tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes))
+        _, solve_coarse = factorise(FokkerPlanck(self.model, coarse).matrix())
+        symbol = np.zeros(np.broadcast_shapes(*(wave.shape for wave in self._waves)), dtype=complex)
+        for axes, coefficient in self.terms.items():
+            symbol += coefficient.mean() * self._symbol(axes)
+            if len(axes) == 1:
+                # Transport that averages to zero still sets the operator's size.
+                symbol -= coefficient.std() * np.abs(self._symbol(axes)) / 2
+        low = np.ones(symbol.shape, dtype=bool)
+        for wave, axis in zip(self._waves, coarse.axes, strict=True):
+            low &= np.abs(wave) <= axis.frequencies.max() * (1 + 1e-9)
+        inverse = np.divide(1, symbol, out=np.zeros_like(symbol), where=~low & (symbol != 0))
+
+        def precondition(source: Array) -> Array:
+            smooth = regrid(solve_coarse(regrid(source, self.grid, coarse)), coarse, self.grid)
+            return smooth + self._invert(inverse * self._transform(source))
+
+        return precondition
+
+    def _iterative(self) -> tuple[Array, Solver]:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        size, precondition = self.grid.size, self._preconditioner()
+        operator = LinearOperator((size, size), lambda x: precondition(self.apply(x)), dtype=float)
+
+        def solve(rows: Array) -> Array:
+            result = np.empty_like(rows)
+            for row, source in enumerate(rows):
+                target = precondition(source - source.mean())
+                result[row], _ = gmres(operator, target, rtol=1e-13, restart=_ITERATIONS, maxiter=1)
+                residual = np.linalg.norm(operator @ result[row] - target)
+                if not residual <= 1e-11 * np.linalg.norm(target):
+                    raise UnsolvedError("the iterative solver stalled")
+            return result
+
+        uniform = np.full(size, 1 / size)
+        return uniform - solve(self.apply(uniform)[None])[0], solve
+
+    def invert(self) -> tuple[Array, Solver]:
+        """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
+        if self.grid.size > _DENSE_NODES:
+            try:
+                return self._iterative()
+            except UnsolvedError:
+                if self.grid.size > _FALLBACK_NODES:
+                    raise
+        return factorise(self.matrix())

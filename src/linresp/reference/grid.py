@@ -1,0 +1,111 @@
+"""Fourier grids. A real-line variable is cut to an interval, whose ends are then joined.
+
+A measure is stored as its masses at the nodes, so that integrating is a dot product.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.errors import InputError
+from linresp.model import Model
+
+Array = NDArray[np.float64]
+
+
+def odd(size: float) -> int:
+    """The next odd number. Odd sizes have no Nyquist mode, whose derivative is ambiguous."""
+    return math.ceil(size) | 1
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Equally spaced nodes from `lower`, over a period or an interval of the real line."""
+
+    lower: float
+    length: float
+    size: int
+    periodic: bool
+
+    @property
+    def nodes(self) -> Array:
+        # On the line the join lies midway between two nodes, so that both ends are treated alike.
+        offset = 0.0 if self.periodic else 0.5
+        return self.lower + (np.arange(self.size) + offset) * (self.length / self.size)
+
+    @property
+    def modes(self) -> NDArray[np.int64]:
+        """Whole wave numbers, in the FFT's order."""
+        return np.fft.ifftshift(np.arange(self.size) - self.size // 2)
+
+    @property
+    def frequencies(self) -> Array:
+        return self.modes * (2 * np.pi / self.length)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A product of axes."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def points(self) -> Array:
+        """The nodes, with shape (d, size)."""
+        mesh = np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij")
+        return np.reshape(mesh, (len(self.axes), -1))
+
+    @property
+    def cell(self) -> float:
+        """The volume that one node stands for."""
+        return math.prod(axis.length / axis.size for axis in self.axes)
+
+    def __str__(self) -> str:
+        return " × ".join(map(str, self.shape))
+
+
+def resample(values: Array, dimension: int, source: Axis, target: Axis) -> Array:
+    """Move the Fourier modes that both axes hold to the nodes of `target`, along one dimension."""
+    if source == target:
+        return values
+    count = min(source.size - 1, target.size - 1) // 2 + 1
+    spectrum = np.fft.rfft(np.moveaxis(values, dimension, -1), norm="forward")[..., :count]
+    distance = (target.nodes[0] - source.nodes[0]) / source.length
+    spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
+    return np.moveaxis(np.fft.irfft(spectrum, target.size, norm="forward"), -1, dimension)
+
+
+def regrid(values: Array, source: Grid, target: Grid) -> Array:
+    """`resample` along every axis, for functions stored flat in the last dimension."""
+    leading = values.shape[:-1]
+    values = values.reshape(*leading, *source.shape)
+    for i, pair in enumerate(zip(source.axes, target.axes, strict=True)):
+        values = resample(values, len(leading) + i, *pair)
+    return values.reshape(*leading, target.size)
+
+
+def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, what: str) -> Array:
+    """`Model.evaluate`, refusing a value that is undefined or infinite."""
+    values = model.evaluate(expressions, points)
+    bad = ~np.isfinite(values).all(axis=0)
+    if bad.any():
+        place = zip(model.state_names, points[:, bad][:, 0], strict=True)
+        raise InputError(
+            f"The reference solver needs {what} on the whole domain, but there is no finite value "
+            f"at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
+        )
+    return values
