@@ -1,0 +1,254 @@
+"""YAML as plain data: dicts, lists and text, built from the parser's events.
+
+PyYAML's own loaders are not used. They would read `no` as false and `010` as 8, keep only the
+last of two equal keys, and expand aliases without limit.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from linresp.errors import InputError
+from linresp.inputs.encoding import MAX_BYTES, UNDECODED, read_text
+from linresp.inputs.text import shown
+
+MAX_DEPTH = 20
+MAX_VALUES = 300_000
+
+_ENDS_IN_INTEGER = re.compile(r"(?<![\w.])(?<![0-9.][eE][+-])[0-9]+$")
+_STARTS_WITH_INTEGER = re.compile(r"[0-9]+(?![0-9._])")
+
+
+@dataclass(frozen=True)
+class Document:
+    """A file's content."""
+
+    data: Any
+    #: For each top-level key, a place like `1,5` that was read as two entries of a list.
+    #: Only the caller knows how long the list should be, and so whether 1.5 was meant.
+    tight_commas: dict[str, str]
+
+
+def _adjacent(left: Any, right: Any) -> bool:
+    """Whether only a comma stands between two events."""
+    end, start = left.end_mark, right.start_mark
+    return (end.line, end.column + 1) == (start.line, start.column)
+
+
+def _is_plain(event: Any) -> bool:
+    return isinstance(event, yaml.ScalarEvent) and not event.style
+
+
+def _could_be_decimal(left: Any, right: Any) -> bool:
+    return bool(
+        _is_plain(left)
+        and _is_plain(right)
+        and _adjacent(left, right)
+        and _ENDS_IN_INTEGER.search(left.value[-500:])
+        and _STARTS_WITH_INTEGER.match(right.value)
+    )
+
+
+class _Reader:
+    def __init__(self, text: str, path: str | Path) -> None:
+        self.path = path
+        self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        self.next: Any = next(self.events)
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.values = self.characters = 0
+        self.keys: list[str] = []
+        self.tight_commas: dict[str, str] = {}
+
+    def take(self) -> Any:
+        event, self.next = self.next, next(self.events, None)
+        return event
+
+    def refusal(self, event: Any, cause: str) -> InputError:
+        key = f", key {shown('.'.join(self.keys))}" if self.keys else ""
+        return InputError(f"{self.path}, line {event.start_mark.line + 1}{key}: {cause}.")
+
+    def comma_refusal(self, left: Any, right: Any) -> InputError:
+        return self.refusal(
+            left,
+            f"{shown(f'{left.value},{right.value}')} is ambiguous: write a decimal point for one "
+            "number, or a space after the comma for two entries",
+        )
+
+    def document(self) -> Document:
+        self.take()
+        found = []
+        while isinstance(self.next, yaml.DocumentStartEvent):
+            start = self.take()
+            if (data := self.node(0, in_flow=False)) != "":
+                found.append(data)
+            if len(found) > 1:
+                raise self.refusal(start, "a second document starts here, but only one is read")
+            self.take()
+        return Document(found[0] if found else {}, self.tight_commas)
+
+    def count(self, event: Any, values: int, characters: int) -> None:
+        self.values += values
+        self.characters += characters
+        if self.values > MAX_VALUES or self.characters > MAX_BYTES:
+            limits = f"{MAX_VALUES} values or {MAX_BYTES} characters"
+            raise self.refusal(event, f"with aliases expanded, the file holds over {limits}")
+
+    def node(self, depth: int, in_flow: bool) -> Any:
+        event = self.take()
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise self.refusal(event, f"the alias *{event.anchor} has no anchor before it")
+            data, values, characters = self.anchors[event.anchor]
+            self.count(event, values, characters)
+            return self.copy(data, event, depth)
+        if event.tag is not None:
+            raise self.refusal(event, f"YAML tags such as {shown(event.tag)} are not allowed")
+        self.check_depth(event, depth)
+        values, characters = self.values, self.characters
+        if isinstance(event, yaml.ScalarEvent):
+            data = self.scalar(event, in_flow)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            data = self.sequence(depth + 1, bool(event.flow_style))
+        else:
+            data = self.mapping(depth + 1, bool(event.flow_style))
+        self.count(event, 1, len(data) if isinstance(data, str) else 0)
+        if event.anchor:
+            self.anchors[event.anchor] = data, self.values - values, self.characters - characters
+        return data
+
+    def check_depth(self, event: Any, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self.refusal(event, f"lists and keys are nested more than {MAX_DEPTH} deep")
+
+    def copy(self, data: Any, alias: Any, depth: int) -> Any:
+        self.check_depth(alias, depth)
+        if isinstance(data, dict):
+            return {key: self.copy(value, alias, depth + 1) for key, value in data.items()}
+        if isinstance(data, list):
+            return [self.copy(value, alias, depth + 1) for value in data]
+        return data
+
+    def scalar(self, event: Any, in_flow: bool) -> str:
+        # Between brackets YAML cuts max(x, 0) at its comma: join the pieces again.
+        pieces = [event.value]
+        unclosed = event.value.count("(") - event.value.count(")")
+        while in_flow and _is_plain(event) and unclosed > 0 and _is_plain(self.next):
+            if self.next.tag or self.next.anchor:
+                break
+            piece = self.take()
+            self.count(piece, 1, 0)
+            if piece.value:
+                pieces += ["," if _adjacent(event, piece) else ", ", piece.value]
+                unclosed += piece.value.count("(") - piece.value.count(")")
+                event.end_mark = piece.end_mark
+        if len(pieces) > 1 and _is_plain(self.next) and not self.next.value:
+            self.take()  # In braces the last piece was a key, and this is its empty value.
+        event.value = "".join(pieces)
+        if UNDECODED in event.value:
+            raise self.refusal(event, f"{shown(event.value)} is not UTF-8; save the file as UTF-8")
+        return event.value
+
+    def sequence(self, depth: int, in_flow: bool) -> list[Any]:
+        entries, events = [], []
+        while not isinstance(self.next, yaml.SequenceEndEvent):
+            events.append(self.next)
+            entries.append(self.node(depth, in_flow))
+        self.take()
+        if in_flow:
+            self.check_commas(events)
+        return entries
+
+    def check_commas(self, events: list[Any]) -> None:
+        """Refuse [0,5*x], [1,05] and [1,5, 2], but not [0,1] or [0.1,0.2]."""
+        pairs = list(itertools.pairwise(events))
+        spaced = any(
+            left.end_mark.line == right.start_mark.line and not _adjacent(left, right)
+            for left, right in pairs
+        )
+        for left, right in pairs:
+            if not _could_be_decimal(left, right):
+                continue
+            after_zero = re.search(r"(?<![0-9])0$", left.value[-2:])
+            in_formula = not (left.value + right.value).lstrip("+-−").isdigit()
+            if spaced or re.match("0[0-9]", right.value) or (after_zero and in_formula):
+                raise self.comma_refusal(left, right)
+            if self.keys:
+                self.tight_commas.setdefault(self.keys[0], f"{left.value},{right.value}")
+
+    def mapping(self, depth: int, in_flow: bool) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        lines: dict[str, int] = {}
+        previous = None
+        while not isinstance(self.next, yaml.MappingEndEvent):
+            event = self.next
+            key = self.node(depth, in_flow=False)
+            if not isinstance(key, str):
+                raise self.refusal(event, "a key must be a name, not a list or a mapping")
+            if key == "<<" and _is_plain(event):
+                raise self.refusal(event, "YAML's merge key << is not read; write the keys out")
+            if in_flow and _is_plain(self.next) and not self.next.value:
+                if _could_be_decimal(previous, event):
+                    raise self.comma_refusal(previous, event)
+                if ":" in key or "=" in key:
+                    raise self.refusal(event, f"write {shown(key)} as 'name: value', with a space")
+            if key in result:
+                raise self.refusal(event, f"the key {shown(key)} repeats line {lines[key]}")
+            lines[key] = event.start_mark.line + 1
+            previous = self.next
+            self.keys.append(key)
+            result[key] = self.node(depth, in_flow)
+            self.keys.pop()
+        self.take()
+        return result
+
+
+def _without_tabs(text: str, path: str | Path) -> str:
+    """A tab between words is a space. In indentation its width would be a guess."""
+    is_json = text.lstrip().startswith("{")
+    for number, line in enumerate(text.split("\n"), start=1):
+        content = line.lstrip(" \t")
+        if "\t" in line[: -len(content)] and not content.startswith("#") and not is_json:
+            raise InputError(f"{path}, line {number}: a tab is used for indentation; use spaces.")
+    return text.replace("\t", " ")
+
+
+def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> InputError:
+    if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
+        control = re.search("[\0-\x08\x0b-\x1f\x7f\ufffe\uffff]", text)
+        number = text.count("\n", 0, control.start() if control else 0) + 1
+        return InputError(f"{path}, line {number}: YAML does not allow control characters.")
+    lines = text.rstrip().split("\n")
+    mark = error.problem_mark
+    # An unclosed bracket or quote, or a missing colon, is noticed only further down.
+    if error.context_mark is not None and "block" not in (error.context or ""):
+        mark = error.context_mark
+    index = min(mark.line, len(lines) - 1)
+    line = lines[index].strip()
+    advice = "check the indentation, the brackets and the space after each colon"
+    if "|" in line:
+        advice = "write |x| as abs(x)"
+    elif re.search(r"[:\[,]\s*- ", line):
+        advice = "'- ' starts a list entry, so write a leading minus with no space after it"
+    return InputError(
+        f"{path}, line {index + 1}: {shown(line)} is not valid YAML ({error.problem}); {advice}."
+    )
+
+
+def read_document(path: str | Path) -> Document:
+    """Like `read_yaml`, but also says where a comma might have been a decimal mark."""
+    text = _without_tabs(read_text(path), path)
+    try:
+        return _Reader(text, path).document()
+    except yaml.YAMLError as error:
+        raise _syntax_refusal(error, text, path) from None
+
+
+def read_yaml(path: str | Path) -> Any:
+    """The file as dicts, lists and text. A missing value is "", and an empty file is {}."""
+    return read_document(path).data
