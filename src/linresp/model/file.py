@@ -1,26 +1,68 @@
 """Model files."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import sympy as sp
-import yaml
-
+from linresp.errors import InputError
+from linresp.inputs import check_keys, parse_count
+from linresp.inputs.text import shown
+from linresp.inputs.yaml_file import Document, read_document
+from linresp.model.definition import ShapeError, overridden
 from linresp.model.model import Model
 
+FORMAT = 1
 
-def load_model(path: str | Path, parameters: Mapping[str, Any] | None = None) -> Model:
+_REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
+_OPTIONAL = ("periodic", "parameters", "initial")
+_NOTHING = ("", "~", "null", [], {})
+
+
+def _arguments(data: Any) -> dict[str, Any]:
+    # A newer format may have other keys, so its number is the more useful refusal.
+    if isinstance(data, dict) and parse_count(data.get("format", FORMAT), "format") > FORMAT:
+        raise InputError(
+            f"the file has format {data['format']}, but this version of linresp reads format "
+            f"{FORMAT}; upgrade linresp."
+        )
+    check_keys(data, (*_REQUIRED, *_OPTIONAL, "format"), "the model")
+    if not data:
+        raise InputError("the file is empty; `linresp example cosine` prints one to start from.")
+    for key in _REQUIRED:
+        if data.get(key, "") == "":
+            raise InputError(f"the key {key!r} is {'empty' if key in data else 'missing'}.")
+    optional = {key: data[key] for key in _OPTIONAL if data.get(key, "") not in _NOTHING}
+    return {key: data[key] for key in _REQUIRED} | optional
+
+
+def _build(document: Document, parameters: Mapping[Any, Any], name: str) -> Model:
+    arguments = _arguments(document.data)
+    arguments["parameters"] = overridden(arguments.get("parameters", {}), parameters.items())
+    commas = document.tight_commas
+    try:
+        model = Model(**arguments, name=name)
+    except ShapeError as error:
+        if error.key not in commas:
+            raise
+        advice = f"if {shown(commas[error.key])} is one number, write it with a decimal point"
+        raise InputError(f"{str(error).removesuffix('.')}; {advice}.") from None
+    # Rows of σ may have any length, so nothing else would show that [[1,5]] meant 1.5.
+    if "diffusion" in commas and model.noise_dimension not in (1, model.dimension):
+        raise InputError(
+            f"diffusion: {shown(commas['diffusion'])} is ambiguous: write a decimal point for one "
+            "number, or a space after the comma for two entries."
+        )
+    return model
+
+
+def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) -> Model:
     """Read a model file. `parameters` overrides values in the file."""
-    raw = yaml.safe_load(Path(path).read_text())
-    raw["parameters"] = {**raw.get("parameters", {}), **(parameters or {})}
-    names = {n: sp.Symbol(n) for n in [*raw["state"], *raw["parameters"]]}
-
-    def read(v: Any) -> Any:
-        if isinstance(v, list):
-            return [read(e) for e in v]
-        if isinstance(v, dict):
-            return {k: read(e) for k, e in v.items()}
-        return sp.sympify(v, locals=names)
-
-    return Model(**read(raw), name=Path(path).stem)
+    document = read_document(path)
+    try:
+        model = _build(document, parameters or {}, Path(path).stem)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    model.path = Path(path)
+    return model

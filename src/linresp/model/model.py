@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,64 +14,129 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.inputs import parse_choice, parse_count
+from linresp.inputs.text import listed
+from linresp.model.algebra import nodes, symbols_in
+from linresp.model.checks import check_periodic, check_start
+from linresp.model.definition import Definition, overridden
+from linresp.model.domain import Domain
 from linresp.model.numeric import evaluate
+from linresp.model.smoothness import roughness
+
+_COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 
 
 class Model:
     """An Itô SDE with named forcings and observables. The arguments are the model file's keys.
 
-    The expressions are stored in internal symbols, so that no user's name can clash with ours.
+    An entry is a SymPy expression, a number or text, and a name is a SymPy symbol or text:
+
+        Model(state="x", periodic={"x": 1}, drift="pi*sin(2*pi*x)", diffusion="sqrt(2)",
+              forcings={"tilt": 1}, observables={"wave": "sin(2*pi*x)"})
+
+    The expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name
+    can clash with ours. Parameters stay symbolic. A model is not changed once built.
     """
 
     def __init__(
         self,
-        state: Sequence[Any],
+        state: Any,
         drift: Any,
         diffusion: Any,
-        forcings: Mapping[str, Any],
-        observables: Mapping[str, Any],
+        forcings: Mapping[Any, Any],
+        observables: Mapping[Any, Any],
         periodic: Mapping[Any, Any] | None = None,
         parameters: Mapping[Any, Any] | None = None,
-        initial: Sequence[Any] | None = None,
+        initial: Any = None,
         name: str = "model",
     ) -> None:
-        parameters = {str(k): v for k, v in (parameters or {}).items()}
-        periodic = {str(k): v for k, v in (periodic or {}).items()}
-        self.name = name
-        self.state_names: tuple[str, ...] = tuple(map(str, state))
-        self.state: tuple[sp.Symbol, ...] = tuple(
-            sp.Symbol(f"x{i}", real=True) for i in range(len(state))
-        )
-        self.parameter_names: tuple[str, ...] = tuple(parameters)
-        self.parameter_values: dict[sp.Symbol, float] = {
-            sp.Symbol(f"p{i}", real=True): float(v) for i, v in enumerate(parameters.values())
-        }
-        names = dict(zip(self.state_names, self.state, strict=True))
-        names |= dict(zip(parameters, self.parameter_values, strict=True))
-
-        def own(e: Any) -> sp.Expr:
-            e = sp.sympify(e)
-            return e.xreplace({s: names[s.name] for s in e.free_symbols})
-
-        self.drift: tuple[sp.Expr, ...] = tuple(map(own, drift))
-        if not isinstance(diffusion, list):
-            diffusion = [diffusion] * len(state)
-        if not isinstance(diffusion[0], list):
-            diffusion = sp.diag(*diffusion).tolist()
+        self.name = str(name)
+        #: The file that the model was read from, which later refusals name.
+        self.path: Path | None = None
+        definition = Definition(state, parameters)
+        self.state_names: tuple[str, ...] = definition.state_names
+        self.state: tuple[sp.Symbol, ...] = definition.state
+        self.parameter_names: tuple[str, ...] = definition.parameter_names
+        self.drift: tuple[sp.Expr, ...] = definition.vector(drift, "drift", "drift")
+        self._noise_rows, width = definition.diffusion(diffusion)
         self.diffusion: tuple[tuple[sp.Expr, ...], ...] = tuple(
-            tuple(map(own, row)) for row in diffusion
+            _dense(row, width) for row in self._noise_rows
         )
-        self.forcings: dict[str, tuple[sp.Expr, ...]] = {
-            k: tuple(b.diff(names[str(f["parameter"])]) for b in self.drift)
-            if isinstance(f, Mapping)
-            else tuple(map(own, f))
-            for k, f in forcings.items()
+        self._settings = definition.settings(periodic, initial)
+        fixed = {
+            "the diffusion": symbols_in(*(e for row in self._noise_rows for e in row.values())),
+            "a period": symbols_in(*self._settings.periods.values()),
         }
-        self.observables: dict[str, sp.Expr] = {k: own(v) for k, v in observables.items()}
-        self.periods: tuple[float | None, ...] = tuple(
-            float(periodic[n]) if n in periodic else None for n in self.state_names
+        self.forcings: dict[str, tuple[sp.Expr, ...]] = definition.forcings(
+            forcings, self.drift, fixed
         )
-        self.initial: tuple[float, ...] | None = tuple(map(float, initial)) if initial else None
+        self.observables: dict[str, sp.Expr] = definition.observables(observables)
+        self._bind(definition.values)
+
+    def _bind(self, values: dict[sp.Symbol, float]) -> None:
+        """Give the parameters their values, and check all that depends on them."""
+        self.parameter_values: dict[sp.Symbol, float] = values
+        self.periods: tuple[float | None, ...] = self._settings.period_values(values)
+        self.initial: tuple[float, ...] | None = self._settings.initial_values(values)
+        entries: dict[sp.Expr, str] = {}
+        for key in _COEFFICIENTS:
+            for what, expression in self._entries(key):
+                entries.setdefault(expression, what)
+        self._domain = Domain(self.state, values, self.periods, self.initial, list(entries))
+        check_start(self._domain, entries, self.state_names)
+        check_periodic(self._domain, entries, self.state_names)
+
+    def _entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
+        """The entries of a key that are not plain numbers, each with the phrase that names it."""
+        vectors = {"drift": self.drift} if key == "drift" else {}
+        if key == "forcings":
+            vectors = {f"forcing {label!r}": field for label, field in self.forcings.items()}
+        for what, vector in vectors.items():
+            for name, entry in zip(self.state_names, vector, strict=True):
+                if not entry.is_Number:
+                    yield f"{what} for {name!r}", entry
+        if key == "diffusion":
+            for name, row in zip(self.state_names, self._noise_rows, strict=True):
+                for k, entry in row.items():
+                    column = f", column {k + 1}," if len(row) > 1 else ""
+                    yield f"diffusion for {name!r}{column}", entry
+        if key == "observables":
+            yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
+
+    def with_parameters(
+        self, values: Mapping[Any, Any] | None = None, /, **by_name: Any
+    ) -> Model:
+        """The same model with other values. The mapping serves for names such as `lambda`."""
+        current = {sp.Symbol(name): value for name, value in self.parameters.items()}
+        changed = overridden(current, [*(values or {}).items(), *by_name.items()])
+        definition = Definition([sp.Symbol(name) for name in self.state_names], changed)
+        other = copy.copy(self)
+        other.__dict__.pop("digest", None)
+        other._bind(definition.values)
+        return other
+
+    def __repr__(self) -> str:
+        state = listed(
+            name if period is None else f"{name} mod {period:g}"
+            for name, period in zip(self.state_names, self.periods, strict=True)
+        )
+        parts = {
+            "state": state,
+            "parameters": listed(f"{name} = {value:g}" for name, value in self.parameters.items()),
+            "noises": str(self.noise_dimension),
+            "forcings": listed(self.forcings),
+            "observables": listed(self.observables),
+        }
+        return f"<Model {self.name!r}: {'; '.join(f'{k} {v}' for k, v in parts.items() if v)}>"
+
+    @property
+    def _source(self) -> str:
+        return f"{self.path}: " if self.path else ""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters' values, by the user's names."""
+        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=True))
 
     @property
     def dimension(self) -> int:
@@ -80,17 +148,27 @@ class Model:
         """The number of Brownian motions, m."""
         return len(self.diffusion[0])
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """A hash of everything that a result depends on."""
-        parts = (self.drift, self.diffusion, self.forcings, self.observables, self.periods)
-        return hashlib.sha256(
-            repr((parts, self.parameter_values, self.initial)).encode()
-        ).hexdigest()
+        noise = [entry for row in self._noise_rows for entry in row.values()]
+        fields = [entry for field in self.forcings.values() for entry in field]
+        roots = [*self.drift, *noise, *fields, *self.observables.values()]
+        numbers = {node: i for i, node in enumerate(nodes(*roots))}
+        parts = (
+            [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
+            [numbers[root] for root in roots],
+            [list(row) for row in self._noise_rows],
+            (self.noise_dimension, list(self.forcings), list(self.observables)),
+            (self.periods, list(self.parameter_values.values()), self.initial),
+        )
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
     def depends_on_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a state variable."""
-        return not expression.free_symbols.isdisjoint(self.state)
+        return bool(expression.args or expression.is_Symbol) and any(
+            node in self._domain.index for node in nodes(expression)
+        )
 
     def evaluate(
         self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
@@ -99,10 +177,16 @@ class Model:
         values = {**self.parameter_values, **dict(zip(self.state, points, strict=True))}
         return evaluate(expressions, values, points.shape[1:])
 
+    def sample_points(self, count: int) -> NDArray[np.float64]:
+        """Fixed points, of shape (d, count), at which every coefficient is defined.
+
+        They cover each period. On a real line they lie around the starting point.
+        """
+        return self._domain.sample(parse_count(count, "The number of points"))
+
     def vanishes(self, expression: sp.Expr) -> bool:
-        """Whether the expression is zero everywhere, up to rounding."""
-        points = np.random.default_rng(0).random((self.dimension, 64))
-        return bool(np.all(np.abs(self.evaluate([expression], points)) < 1e-10))
+        """Whether the expression is zero everywhere, up to the rounding of its own terms."""
+        return self._domain.vanishes(sp.sympify(expression, strict=True))
 
     def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
         """The m expressions U with σU = field. `what` names the field in a refusal."""
@@ -114,5 +198,22 @@ class Model:
             raise InputError(f"{what} is outside the range of the diffusion.")
         return tuple(solution)
 
+    def is_smooth(self, expression: sp.Expr) -> bool:
+        """Whether the expression has derivatives in the state wherever the model is defined."""
+        return roughness(self._domain, expression) is None
+
     def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
         """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
+        for what, expression in self._entries(parse_choice(key, "The key", _COEFFICIENTS)):
+            if cause := roughness(self._domain, expression):
+                raise InputError(
+                    f"{self._source}{what} is not smooth (it holds {cause}), but {needed_by} "
+                    f"needs its derivatives; {remedy}."
+                )
+
+
+def _dense(row: Mapping[int, sp.Expr], width: int) -> tuple[sp.Expr, ...]:
+    entries = [sp.S.Zero] * width
+    for k, entry in row.items():
+        entries[k] = entry
+    return tuple(entries)

@@ -1,0 +1,260 @@
+"""Build expressions that hold only the nodes in OPERATIONS, and only real, finite constants.
+
+Text and SymPy input both come through here. SymPy works over the complex numbers and with
+integers of any size, so it is kept from the steps where that matters: powers and functions of
+constants are taken in double precision, and non-smooth functions are left unevaluated.
+
+Numbers are stored as fractions, so that 0.5 and 1/2 give the same model.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.model.numeric import OPERATIONS, evaluate
+
+MAX_EXPONENT = 1000
+MAX_ARGUMENTS = 100
+
+#: Nodes that jump, and nodes that are continuous but have a kink.
+JUMPS = (sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Heaviside, sp.Piecewise)
+KINKS = (sp.Abs, sp.Min, sp.Max)
+
+_OUT_OF_RANGE = "has a constant outside the range of double precision"
+
+
+class ExpressionError(InputError):
+    """The cause alone, as in "divides by zero". The caller says which entry it is about."""
+
+
+def nodes(*expressions: sp.Basic) -> Iterator[sp.Basic]:
+    """Every distinct subexpression, once."""
+    seen = set()
+    stack = list(reversed(expressions))
+    while stack:
+        if (node := stack.pop()) not in seen:
+            seen.add(node)
+            stack.extend(reversed(node.args))
+            yield node
+
+
+def symbols_in(*expressions: sp.Basic) -> set[sp.Symbol]:
+    """Like free_symbols, but a shared subexpression is visited once."""
+    return {node for node in nodes(*expressions) if node.is_Symbol}
+
+
+def _is_constant(expression: sp.Basic) -> bool:
+    return not any(node.is_Symbol for node in nodes(expression))
+
+
+def _value(constant: sp.Expr) -> float:
+    return float(evaluate([checked(constant)], {})[0])
+
+
+def _decimal(value: float) -> sp.Expr:
+    if math.isinf(value):
+        raise ExpressionError("has a constant that is infinite or too large for double precision")
+    if math.isnan(value):
+        raise ExpressionError("has a constant with no real value")
+    return sp.Rational(repr(value))
+
+
+def checked(expression: sp.Expr) -> sp.Expr:
+    """The expression, once it is known to hold nothing that the kernel cannot compute."""
+    long_fractions = {}
+    for node in nodes(expression):
+        if node.is_Rational:
+            if node != 0 and not 0 < abs(float(node)) < math.inf:
+                raise ExpressionError(_OUT_OF_RANGE)
+            if node.q.bit_length() > 1200:
+                long_fractions[node] = _decimal(float(node))
+        elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
+            raise ExpressionError(f"has an exponent beyond the limit of {MAX_EXPONENT}")
+        elif not node.args:
+            if not (node.is_Symbol or node.is_NumberSymbol or node is sp.true):
+                raise ExpressionError("has a part with no finite real value")
+        elif type(node) not in OPERATIONS:
+            raise ExpressionError(f"needs {type(node).__name__}, which a model cannot hold")
+    return expression.xreplace(long_fractions) if long_fractions else expression
+
+
+def product(factors: Iterable[sp.Expr]) -> sp.Expr:
+    """The product. Numbers are multiplied first, so that they cannot grow without limit."""
+    number, others = sp.S.One, []
+    for factor in factors:
+        coefficient, rest = factor.as_coeff_Mul()
+        number *= coefficient
+        if max(number.p.bit_length(), number.q.bit_length()) > 4000:
+            number = checked(number)
+        others.append(rest)
+    return number * sp.Mul(*others)
+
+
+def _split(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """A positive constant factor, and the rest."""
+    factors = sp.Mul.make_args(expression)
+    constant = sp.Mul(*filter(_is_constant, factors))
+    rest = sp.Mul(*(factor for factor in factors if not _is_constant(factor)))
+    return (constant, rest) if _value(constant) > 0 else (-constant, -rest)
+
+
+def _constant_power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    if _value(base) == 0 and _value(exponent) < 0:
+        raise ExpressionError("divides by zero")
+    value = float(evaluate([sp.Pow(base, exponent, evaluate=False)], {})[0]) if base != 1 else 1.0
+    if math.isinf(value) or (value == 0 and base != 0):
+        raise ExpressionError(_OUT_OF_RANGE)
+    rounded = _decimal(value)
+    is_short = base.is_Rational and max(abs(base.p), base.q) < 10**6
+    if (exponent.is_Integer and abs(exponent) <= 64) or (is_short and abs(exponent) == sp.S.Half):
+        return checked(base**exponent)
+    return rounded
+
+
+def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """base^exponent."""
+    if _is_constant(exponent):
+        if not exponent.is_Rational:
+            exponent = _decimal(_value(exponent))
+        if _is_constant(base):
+            return _constant_power(base, exponent)
+        if abs(exponent) > MAX_EXPONENT:
+            raise ExpressionError(f"has an exponent beyond the limit of {MAX_EXPONENT}")
+    elif _is_constant(base):
+        if base == -1:
+            return base**exponent
+        if _value(base) <= 0:
+            raise ExpressionError("raises a constant that is not positive to a varying power")
+        return call("exp", call("log", base) * exponent)
+    constant, rest = _split(base)
+    if constant != 1:
+        return power(constant, exponent) * power(rest, exponent)
+    if base.is_Pow and base.exp.is_Rational and exponent.is_Rational and not exponent.is_Integer:
+        inner = _absolute(base.base) if base.exp.is_even else base.base
+        return power(inner, base.exp * exponent)
+    return checked(base**exponent)
+
+
+def _apply(function: type, *arguments: sp.Expr) -> sp.Expr:
+    if all(map(_is_constant, arguments)):
+        if function in (sp.sin, sp.cos, sp.tan, sp.cot):
+            turns = arguments[0] / sp.pi
+            if turns.is_Rational and 12 % turns.q == 0:
+                return checked(function(*arguments))
+        return _decimal(_value(function(*arguments, evaluate=False)))
+    if function in (*JUMPS, *KINKS, sp.atan2):
+        return function(*arguments, evaluate=False)
+    return checked(function(*arguments))
+
+
+def _absolute(argument: sp.Expr) -> sp.Expr:
+    if _is_constant(argument):
+        return argument if _value(argument) >= 0 else -argument
+    if argument.is_extended_real:
+        return _apply(sp.Abs, argument)
+    # SymPy would bring in the real and imaginary parts of, say, log(x).
+    return _apply(sp.Max, argument, -argument)
+
+
+def _logarithm(argument: sp.Expr) -> sp.Expr:
+    if _is_constant(argument):
+        return _apply(sp.log, argument)
+    # Without the split, SymPy would turn exp(1e9 log(9x)) into an integer of 1e9 digits.
+    constant, rest = _split(argument)
+    return _apply(sp.log, constant) + _apply(sp.log, rest)
+
+
+def compare(left: sp.Expr, relation: str, right: sp.Expr) -> sp.Expr:
+    """1 where the relation holds, and 0 elsewhere."""
+    if relation == "!=":
+        return 1 - compare(left, "==", right)
+    if relation == "==":
+        return compare(left, "<=", right) * compare(left, ">=", right)
+    excess = left - right if relation.startswith(">") else right - left
+    return _apply(sp.Heaviside, excess, sp.Integer(relation.endswith("=")))
+
+
+def either(conditions: Iterable[sp.Expr]) -> sp.Expr:
+    """1 where any of the conditions is 1."""
+    return 1 - sp.Mul(*(1 - condition for condition in conditions))
+
+
+def choose(condition: sp.Expr, inside: sp.Expr, outside: sp.Expr) -> sp.Expr:
+    """`inside` where the condition is 1. The branch that is not taken may be undefined."""
+    if _is_constant(condition):
+        return inside if _value(condition) else outside
+    if any(isinstance(node, sp.Piecewise) for node in nodes(condition)):
+        raise ExpressionError("has a piecewise function inside the condition of another")
+    holds = sp.StrictGreaterThan(condition, sp.S.Half, evaluate=False)
+    return sp.Piecewise((inside, holds), (outside, True), evaluate=False)
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function that a model may call, and how many arguments it takes."""
+
+    build: Callable[..., sp.Expr]
+    fewest: int = 1
+    most: int = 1
+
+
+def _direct(function: type, fewest: int = 1, most: int = 1) -> Function:
+    return Function(lambda *arguments: _apply(function, *arguments), fewest, most)
+
+
+def _reciprocal(function: type) -> Function:
+    return Function(lambda x: power(_apply(function, x), sp.S.NegativeOne))
+
+
+def _logarithm_to(base: int) -> Function:
+    return Function(lambda x: _logarithm(x) / _logarithm(sp.Integer(base)))
+
+
+_DIRECT = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sinh, sp.cosh, sp.tanh, sp.exp, sp.erf, sp.erfc)
+_INVERSES = (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
+
+FUNCTIONS: dict[str, Function] = {
+    **{f.__name__: _direct(f) for f in (*_DIRECT, *_INVERSES, sp.sign, sp.floor, sp.ceiling)},
+    "sec": _reciprocal(sp.cos),
+    "csc": _reciprocal(sp.sin),
+    "sech": _reciprocal(sp.cosh),
+    "csch": _reciprocal(sp.sinh),
+    "coth": _reciprocal(sp.tanh),
+    "atan2": _direct(sp.atan2, 2, 2),
+    "log": Function(_logarithm),
+    "log2": _logarithm_to(2),
+    "log10": _logarithm_to(10),
+    "sqrt": Function(lambda x: power(x, sp.S.Half)),
+    "cbrt": Function(lambda x: _apply(sp.sign, x) * power(_absolute(x), sp.Rational(1, 3))),
+    "pow": Function(power, 2, 2),
+    "hypot": Function(lambda x, y: power(power(x, sp.S(2)) + power(y, sp.S(2)), sp.S.Half), 2, 2),
+    "abs": Function(_absolute),
+    "mod": _direct(sp.Mod, 2, 2),
+    "min": _direct(sp.Min, 2, MAX_ARGUMENTS),
+    "max": _direct(sp.Max, 2, MAX_ARGUMENTS),
+    "heaviside": Function(lambda x: _apply(sp.Heaviside, x, sp.S.Half)),
+    "indicator": Function(lambda condition: condition),
+    "where": Function(choose, 3, 3),
+}
+FUNCTIONS |= {"arc" + f.__name__[1:]: FUNCTIONS[f.__name__] for f in (*_INVERSES, sp.atan2)}
+FUNCTIONS |= {name.title(): FUNCTIONS[name] for name in ("abs", "min", "max", "mod", "heaviside")}
+FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"], "ceil": FUNCTIONS["ceiling"]}
+
+
+def call(name: str, *arguments: sp.Expr) -> sp.Expr:
+    """One of FUNCTIONS, applied."""
+    return FUNCTIONS[name].build(*arguments)
+
+
+def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The derivative, with x^n/x joined to x^(n−1) so that it has a value at x = 0."""
+    terms = [term for term in sp.Add.make_args(expression) if symbol in symbols_in(term)]
+    result = sp.Add(*(term.diff(symbol) for term in terms))
+    if any(node.is_Pow and not node.exp.is_Number for node in nodes(result)):
+        return sp.powsimp(result, combine="exp", deep=True)
+    return result

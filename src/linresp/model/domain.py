@@ -1,0 +1,124 @@
+"""Deterministic points at which to look at a model's coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.model.algebra import symbols_in
+from linresp.model.numeric import evaluate
+from linresp.model.rounding import Array, evaluate_with_error
+
+#: Distances from the start along a real line, in units of the start's size (or of 1).
+_NEAR = (1.0, 0.3, 3.0, 0.1)
+#: The model's units are unknown, so checks also look at these.
+_FAR = tuple(10.0**power for power in range(-12, 10))
+
+
+class Domain:
+    """Where a model's coefficients are defined, as far as sampling shows."""
+
+    def __init__(
+        self,
+        state: Sequence[sp.Symbol],
+        parameters: Mapping[sp.Symbol, float],
+        periods: Sequence[float | None],
+        initial: Sequence[float] | None,
+        coefficients: Sequence[sp.Expr],
+    ) -> None:
+        self.index = {symbol: i for i, symbol in enumerate(state)}
+        self.parameters = parameters
+        self.periods = np.array([period or 0.0 for period in periods])
+        self.has_initial = initial is not None
+        self.centre = np.array(initial) if initial else np.zeros(len(state))
+        self.widths = np.where(self.periods > 0, self.periods, np.abs(self.centre))
+        self.widths[self.widths == 0] = 1
+        self.coefficients = tuple(dict.fromkeys(e for e in coefficients if not e.is_Number))
+        self._symbols: dict[sp.Expr, set[sp.Symbol]] = {}
+
+    def symbols(self, expression: sp.Expr) -> set[sp.Symbol]:
+        """The variables and parameters that the expression holds."""
+        if expression not in self._symbols:
+            self._symbols[expression] = symbols_in(expression)
+        return self._symbols[expression]
+
+    def variables(self, expression: sp.Expr) -> list[int]:
+        """The indices of the variables that the expression holds."""
+        return sorted(self.index[s] for s in self.symbols(expression) if s in self.index)
+
+    def _values(self, expression: sp.Expr, points: Array) -> dict[sp.Symbol, Any]:
+        return {
+            symbol: points[self.index[symbol]] if symbol in self.index else self.parameters[symbol]
+            for symbol in self.symbols(expression)
+        }
+
+    def value(self, expression: sp.Expr, points: Array) -> Array:
+        """The expression at points of shape (d, ...)."""
+        return evaluate([expression], self._values(expression, points), points.shape[1:])[0]
+
+    def value_and_error(self, expression: sp.Expr, points: Array) -> tuple[Array, Array]:
+        """The same, with a bound on the rounding error."""
+        return evaluate_with_error(expression, self._values(expression, points), points.shape[1:])
+
+    def defined(self, points: Array) -> Any:
+        """Whether every coefficient is finite, for each point."""
+        result = np.ones(points.shape[1:], dtype=bool)
+        for expression in self.coefficients:
+            result &= np.isfinite(self.value(expression, points))
+        return result
+
+    def _draw(self, count: int, scales: Sequence[float]) -> Array:
+        generator = np.random.default_rng(0)
+        shape = (len(self.index), count)
+        # Every one of `count` equal cells of a period gets a point.
+        cells = generator.permuted(np.broadcast_to(np.arange(count), shape), axis=1)
+        fractions = (cells + generator.random(shape)) / count
+        centre, widths = self.centre[:, None], self.widths[:, None]
+        offsets = (2 * fractions - 1) * widths * np.resize(scales, count)
+        return np.where(self.periods[:, None] > 0, fractions * widths, centre + offsets)
+
+    def _repaired(self, points: Array) -> Array:
+        """Redraw, ever nearer the start, the variables of whatever is undefined."""
+        generator = np.random.default_rng(1)
+        pending = np.arange(points.shape[1])
+        for attempt in range(60):
+            trial = points[:, pending]
+            wrong = np.zeros(trial.shape, dtype=bool)
+            for expression in self.coefficients:
+                wrong[self.variables(expression)] |= ~np.isfinite(self.value(expression, trial))
+            if not wrong.any():
+                return points
+            offsets = generator.uniform(-1, 1, trial.shape) * self.widths[:, None] / 2**attempt
+            points[:, pending] = np.where(wrong, self.centre[:, None] + offsets, trial)
+            pending = pending[wrong.any(axis=0)]
+        points[:, pending] = self.centre[:, None]
+        return points
+
+    def sample(self, count: int) -> Array:
+        """Points all over each period, and around the start along each real line."""
+        return self._repaired(self._draw(count, _NEAR))
+
+    def starts(self) -> Array:
+        """Points where a trajectory may start."""
+        if self.has_initial or not self.periods.any():
+            return self.centre[:, None]
+        return np.where(self.periods[:, None] > 0, self._draw(256, _NEAR), 0.0)
+
+    @cached_property
+    def probes(self) -> Array:
+        """The points that checks use: like `sample`, but at every scale."""
+        count = 1024 if len(self.index) <= 8 else 128
+        with np.errstate(over="ignore"):
+            return self._repaired(self._draw(count, _NEAR * 5 + _FAR))
+
+    def vanishes(self, expression: sp.Expr) -> bool:
+        """Whether the expression is zero, up to its own rounding error, wherever it is defined."""
+        if expression.is_Number:
+            return bool(expression.is_zero)
+        value, error = self.value_and_error(expression, self.probes)
+        finite = np.isfinite(value)
+        return bool(finite.any() and np.all(np.abs(value[finite]) <= error[finite]))

@@ -1,0 +1,123 @@
+"""One entry of a model, given as text, as a number or in SymPy, in the internal symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.inputs.text import shown
+from linresp.inputs.values import exact_number
+from linresp.model import algebra
+from linresp.model.algebra import FUNCTIONS, ExpressionError
+from linresp.model.parser import MAX_NESTING, look_up, parse
+
+MAX_CHARACTERS = 500_000
+
+
+class Reader:
+    """Reads entries that may use `names`, and keeps a limit on their total length."""
+
+    def __init__(self, names: Mapping[str, sp.Expr]) -> None:
+        self.names = names
+        self._known: dict[Any, sp.Expr] = {}
+        self._characters = 0
+
+    def read(self, value: Any, what: str) -> sp.Expr:
+        """`what` names the entry in a refusal."""
+        if value is None or isinstance(value, str) and not value.strip():
+            raise InputError(f"{what} is empty.")
+        if isinstance(value, list | tuple | Mapping | sp.MatrixBase):
+            raise InputError(f"{what} must be one expression, not {shown(value)}.")
+        if not isinstance(value, str | sp.Basic):
+            return sp.Rational(exact_number(value, what))
+        try:
+            if isinstance(value, str):
+                return self._parse(value)
+            return algebra.checked(self._convert(value, 0))
+        except ExpressionError as error:
+            subject = f"{what}: {shown(value)}" if isinstance(value, str) else what
+            raise InputError(f"{subject} {error}{'' if str(error)[-1] == '?' else '.'}") from None
+        except RecursionError:
+            raise InputError(f"{what} is nested too deeply.") from None
+
+    def _parse(self, text: str) -> sp.Expr:
+        if text not in self._known:
+            self._characters += len(text)
+            if self._characters > MAX_CHARACTERS:
+                raise ExpressionError(f"takes the model past {MAX_CHARACTERS} characters in all")
+            self._known[text] = parse(text, self.names)
+        return self._known[text]
+
+    def _convert(self, node: sp.Basic, depth: int) -> sp.Expr:
+        if node not in self._known:
+            # A bracket in text makes up to three levels of the tree.
+            if depth > 3 * MAX_NESTING:
+                raise ExpressionError("is nested too deeply")
+            self._known[node] = self._rebuild(node, depth + 1)
+        return self._known[node]
+
+    def _rebuild(self, node: sp.Basic, depth: int) -> sp.Expr:
+        if node.is_Symbol or isinstance(node, sp.Indexed):
+            return look_up(str(node) if not node.is_Symbol else node.name, self.names)
+        if node.is_Rational or node is sp.pi:
+            return node
+        if node is sp.true or node is sp.false:
+            return sp.Integer(bool(node))
+        if not node.args:
+            if node.is_number and node.is_real:
+                return sp.Rational(exact_number(node, "A constant"))
+            raise ExpressionError(f"holds {node}, which is not a finite real number")
+        if isinstance(node, sp.Piecewise):
+            *branches, (last, otherwise) = node.args
+            if otherwise is not sp.true:
+                raise ExpressionError("has a Piecewise whose last condition is not True")
+            result = self._convert(last, depth)
+            for branch in reversed(branches):
+                value, condition = (self._convert(part, depth) for part in branch.args)
+                result = algebra.choose(condition, value, result)
+            return result
+        if isinstance(node, sp.Derivative | sp.Integral | sp.Sum | sp.Product):
+            raise ExpressionError(f"holds an unevaluated {type(node).__name__}; call .doit() first")
+        return _combine(node, [self._convert(argument, depth) for argument in node.args])
+
+
+def _combine(node: sp.Basic, arguments: list[sp.Expr]) -> sp.Expr:
+    """A node of the same kind as `node`, on converted arguments."""
+    name, first = type(node).__name__, arguments[0]
+    if node.is_Add:
+        return sp.Add(*arguments)
+    if node.is_Mul or isinstance(node, sp.And):
+        return algebra.product(arguments)
+    if node.is_Pow:
+        return algebra.power(*arguments)
+    if node.is_Relational:
+        return algebra.compare(first, node.rel_op, arguments[1])
+    if isinstance(node, sp.Or):
+        return algebra.either(arguments)
+    if isinstance(node, sp.Not):
+        return 1 - first
+    if isinstance(node, sp.ITE):
+        return first * arguments[1] + (1 - first) * arguments[2]
+    if isinstance(node, sp.Heaviside):
+        return sp.Heaviside(*arguments, evaluate=False)
+    if isinstance(node, sp.sinc):
+        ratio = algebra.call("sin", first) * algebra.power(first, sp.S.NegativeOne)
+        return algebra.choose(algebra.compare(first, "!=", sp.S.Zero), ratio, sp.S.One)
+    if isinstance(node, sp.frac):
+        return algebra.call("mod", first, sp.S.One)
+    if isinstance(node, sp.acot):
+        return algebra.call("atan", algebra.power(first, sp.S.NegativeOne))
+    # Symbols are real here, whatever SymPy was told when it differentiated abs(x).
+    if isinstance(node, sp.re | sp.conjugate):
+        return first
+    if isinstance(node, sp.im):
+        return sp.S.Zero
+    if isinstance(node, sp.log) and len(arguments) == 2:
+        base = algebra.power(algebra.call("log", arguments[1]), sp.S.NegativeOne)
+        return algebra.call("log", first) * base
+    if name in FUNCTIONS and not isinstance(node, sp.core.function.AppliedUndef):
+        return algebra.call(name, *arguments)
+    raise ExpressionError(f"uses {name}, which a model cannot hold")
