@@ -1,15 +1,81 @@
-"""The first grid."""
+"""A first grid, which on the real line means finding roughly where the law lies."""
 
 from __future__ import annotations
 
-from linresp.errors import InputError
+import numpy as np
+
+from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.grid import Axis, Grid
+from linresp.reference.grid import Array, Axis, Grid
+from linresp.reference.refinement import not_confined
+from linresp.reference.support import find_profile
+
+#: Dimension → nodes along a periodic and along a real-line axis.
+_FIRST_SIZES = {1: (25, 65), 2: (15, 35), 3: (9, 27)}
+_PATHS = 256
+_STEPS = 2000
+
+
+def _pilot(model: Model) -> Array:
+    """Late states [d, sample] of a crude simulation. They only place the grid.
+
+    Heun's step follows the fastest rate in the ensemble, so no scale is assumed.
+    """
+    random, d = np.random.default_rng(0), model.dimension
+    jacobian = [drift.diff(x) for drift in model.drift for x in model.state]
+    entries = [*model.drift, *jacobian, *(entry for row in model.diffusion for entry in row)]
+    # Starts at several distances, so that separate wells are all found.
+    states = random.normal(size=(d, _PATHS)) * np.geomspace(1e-2, 3, _PATHS)
+    states += np.reshape(model.initial or np.zeros(d), (d, 1))
+    for i, period in enumerate(model.periods):
+        if period:
+            states[i] = period * random.random(_PATHS)
+    step, kept = 1e-8, []
+    for count in range(_STEPS):
+        drift, slopes, noise = np.split(model.evaluate(entries, states), [d, d + d * d])
+        slopes = np.abs(slopes.reshape(d, d, _PATHS))
+        rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
+        step = min(1.2 * step, 0.5 / (rate + 1e-300))
+        normals = random.normal(size=(model.noise_dimension, _PATHS)) * np.sqrt(step)
+        moved = states + np.einsum("ikp,kp->ip", noise.reshape(d, -1, _PATHS), normals)
+        states = moved + step / 2 * (drift + model.evaluate(model.drift, moved + step * drift))
+        if not np.all(np.abs(states) < 1e30):
+            raise RunError(
+                "Trajectories escape to infinity, or leave the region where the coefficients are "
+                "defined, so the reference solver finds no stationary law."
+            )
+        if count % 20 == 0:
+            kept.append(states)
+    early, late = (np.hstack(part) for part in np.array_split(np.array(kept), 4)[::3])
+    for i, period in enumerate(model.periods):
+        name = model.state_names[i]
+        if period is None and late[i].std() > 2 * early[i].std():
+            raise not_confined(name)
+        if period is None and not late[i].std() > 1e-6 * early[i].std() + 1e-12 * late[i].max():
+            raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
+    return late
+
+
+def _intervals(model: Model) -> Array:
+    """For each variable, the two ends of an interval that holds nearly all of the law."""
+    if model.dimension == 1:
+        return find_profile(model).within(28)[None, [0, -1]]
+    with np.errstate(all="ignore"):
+        samples = _pilot(model)
+    # For a normal law these are 2.6 standard deviations out, and the ends 7.
+    low, inner_low, inner_high, high = np.quantile(samples, [0.005, 0.16, 0.84, 0.995], axis=1)
+    return np.array([low - 2.8 * (inner_low - low), high + 2.8 * (high - inner_high)]).T
 
 
 def first_grid(model: Model) -> Grid:
-    """A coarse grid that holds the stationary law."""
-    if None in model.periods:
-        raise InputError("The reference solver needs periodic variables.")
-    size = {1: 25, 2: 15, 3: 9}[model.dimension]
-    return Grid(tuple(Axis(0.0, period or 0, size, True) for period in model.periods))
+    """A coarse grid that holds the stationary law. Refinement widens it if need be."""
+    periodic_size, line_size = _FIRST_SIZES[model.dimension]
+    ends = _intervals(model) if None in model.periods else np.empty((0, 2))
+    return Grid(
+        tuple(
+            Axis(0.0, period, periodic_size, periodic=True)
+            if period
+            else Axis(ends[i, 0], ends[i, 1] - ends[i, 0], line_size, periodic=False)
+            for i, period in enumerate(model.periods)
+        )
+    )

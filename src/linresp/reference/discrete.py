@@ -15,7 +15,7 @@ from linresp.methods import ROOT_STEP, Step, correction_term
 from linresp.model import Model
 from linresp.reference.box import first_grid
 from linresp.reference.chain import Chain
-from linresp.reference.grid import Array, Grid
+from linresp.reference.grid import Array, Grid, require_smooth_coefficients
 from linresp.reference.projection import integrate, project, split_constant
 from linresp.reference.refinement import Level, Quantity, refine
 from linresp.reference.scales import fast_response, spread
@@ -49,6 +49,9 @@ def _initial_law(model: Model, grid: Grid) -> Array:
             continue
         position = 0.0 if model.initial is None else model.initial[i]
         spectrum = np.exp(1j * axis.frequencies * (axis.nodes[0] - position))
+        if not axis.periodic:
+            # A sharp cut in frequency would ripple out to where the interval's ends are joined.
+            spectrum *= np.exp(-30 * (axis.modes / axis.modes.max()) ** 12)
         factors.append(np.fft.ifft(spectrum).real)
     return functools.reduce(np.kron, factors)
 
@@ -75,7 +78,7 @@ def _solve_on(
             values[:, :, column] += value
             errors[:, :, column] += error
     law = chain.limit[0]
-    floor = np.tile(fast_response(model, points, law), len(step.weights))
+    floor = np.tile(fast_response(model, grid, law), len(step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
     size = spread(model, observables, points, law)
     quantity = Quantity(values, size[:, None, None] * moved, errors)
@@ -93,6 +96,7 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
             f"An estimator's exact expectation needs 1 to {_MOST_NORMALS} noises, but this model "
             f"has {len(step.normals)}; use `linresp estimate`."
         )
+    require_smooth_coefficients(step.model, "an estimator's exact expectation")
     if not 0 < time_step < math.inf:
         raise InputError(f"The step must be positive and finite, not {time_step}.")
     counts = [count for count in steps if count is not None]

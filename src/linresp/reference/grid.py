@@ -109,3 +109,9 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
             f"at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
         )
     return values
+
+
+def require_smooth_coefficients(model: Model, needed_by: str) -> None:
+    """At a jump, values at the nodes converge too erratically for two grids to show the error."""
+    for key in ("drift", "diffusion", "forcings"):
+        model.require_smooth(key, needed_by, "smooth it, or use `linresp estimate`")

@@ -9,7 +9,7 @@ import sympy as sp
 
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, Grid
 
 
 def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
@@ -20,12 +20,14 @@ def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array
     return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
 
 
-def fast_response(model: Model, points: Array, law: Array) -> Array:
+def fast_response(model: Model, grid: Grid, law: Array) -> Array:
     """For each forcing, the mass that it would move if the law relaxed at its fastest rate."""
+    points = grid.points
     widths = spread(model, model.state, points - (points @ law)[:, None], law)
+    widths += [axis.length / axis.size for axis in grid.axes]
 
     def typical(field: Sequence[sp.Expr]) -> Array:
-        return np.abs(np.nan_to_num(model.evaluate(field, points))) @ np.abs(law)
+        return np.abs(np.nan_to_num(model.evaluate(field, points))) @ (np.abs(law) + 1e-16)
 
     noise = typical([covariance(model, i, i) for i in range(model.dimension)])
     rate = np.sum(typical(model.drift) / widths + noise / widths**2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -13,38 +13,15 @@ from linresp.methods.euler import girsanov_field
 from linresp.model import Model
 from linresp.reference.box import first_grid
 from linresp.reference.fokker_planck import FokkerPlanck
-from linresp.reference.grid import Array, Grid, finite_values, regrid
+from linresp.reference.grid import Grid, finite_values, regrid, require_smooth_coefficients
 from linresp.reference.projection import doubled, integrate, multiply, project, split_constant
+from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import Level, Quantity, refine
+from linresp.reference.result import Stationary
 from linresp.reference.scales import fast_response, spread
 
 #: Dimension → the largest grid.
 _MOST_NODES = {1: 1500, 2: 70_000, 3: 300_000}
-
-
-@dataclass(frozen=True)
-class Stationary:
-    """The limits as h → 0 and T → ∞. Arrays follow the model's order of observables and forcings.
-
-    Attributes:
-        response: ρ(θ), [observable, forcing].
-        response_error: an estimate from above of its numerical error.
-        clr_variance: the limit of CLR's variance; NaN where no U solves σU = F.
-        mean: μ(θ), [observable].
-        asymptotic_variance: 2μ(θ̂(θ − μθ)), the limit of T·Var(time average), [observable].
-        weight_variance: μ(|U|²), [forcing].
-        axes: the nodes along each variable.
-        density: the stationary density at those nodes.
-    """
-
-    response: Array
-    response_error: Array
-    clr_variance: Array
-    mean: Array
-    asymptotic_variance: Array
-    weight_variance: Array
-    axes: tuple[Array, ...]
-    density: Array
 
 
 def _weight_rate(model: Model, forcing: str) -> sp.Expr:
@@ -68,7 +45,7 @@ def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     relaxed = solve(-multiply(wide.mean(axis=0) - mean[:, None], law, grid))
     variance, variance_error = (2 * part.diagonal() for part in integrate(projected, relaxed))
     size = spread(model, observables, points, law)
-    moved = np.abs(shifts).sum(axis=1) + fast_response(model, points, law)
+    moved = np.abs(shifts).sum(axis=1) + fast_response(model, grid, law)
     variance_scale = size * np.abs(relaxed).sum(axis=1) + 1e-6 * size**2
     quantities = {
         "mean": Quantity(mean, size, mean_error),
@@ -87,6 +64,24 @@ def _weight_variance(model: Model, rate: sp.Expr, level: Level) -> float:
     return value[0] if error[0] <= 1e-2 * value[0] else np.nan
 
 
+def solve_by_collocation(
+    model: Model, observables: list[sp.Expr], rates: list[sp.Expr]
+) -> Stationary:
+    """`rates` holds |U|² for each forcing."""
+    require_smooth_coefficients(model, "the reference solver's Fourier grid")
+    solve = functools.partial(_solve_on, model, observables)
+    level = refine(model, solve, first_grid(model), _MOST_NODES[model.dimension])
+    return Stationary(
+        response=level.quantities["response"].value,
+        response_error=level.quantities["response"].error,
+        mean=level.quantities["mean"].value,
+        asymptotic_variance=level.quantities["variance"].value,
+        weight_variance=np.array([_weight_variance(model, rate, level) for rate in rates]),
+        axes=tuple(axis.nodes for axis in level.grid.axes),
+        density=level.measures[0].reshape(level.grid.shape) / level.grid.cell,
+    )
+
+
 def solve_stationary(model: Model) -> Stationary:
     """Solve the Fokker–Planck equation and its derivative in ε, for up to three variables."""
     if model.dimension not in _MOST_NODES:
@@ -97,17 +92,7 @@ def solve_stationary(model: Model) -> Stationary:
     parts = [split_constant(model, observable) for observable in model.observables.values()]
     observables = [rest for _, rest in parts]
     rates = [_weight_rate(model, forcing) for forcing in model.forcings]
-    solve = functools.partial(_solve_on, model, observables)
-    level = refine(model, solve, first_grid(model), _MOST_NODES[model.dimension])
-    weight_variance = np.array([_weight_variance(model, rate, level) for rate in rates])
-    response, variance = level.quantities["response"], level.quantities["variance"].value
-    return Stationary(
-        response=response.value,
-        response_error=response.error,
-        clr_variance=np.outer(variance, weight_variance) + response.value**2,
-        mean=level.quantities["mean"].value + [constant for constant, _ in parts],
-        asymptotic_variance=variance,
-        weight_variance=weight_variance,
-        axes=tuple(axis.nodes for axis in level.grid.axes),
-        density=level.measures[0].reshape(level.grid.shape) / level.grid.cell,
-    )
+    by_quadrature = model.dimension == 1 and has_positive_noise(model)
+    solve = solve_by_quadrature if by_quadrature else solve_by_collocation
+    result = solve(model, observables, rates)
+    return replace(result, mean=result.mean + [constant for constant, _ in parts])

@@ -104,7 +104,7 @@ def _waves(axis: Axis, positions: Array) -> NDArray[np.complex128]:
 
 
 def _deposit(grid: Grid, ends: Array, factors: Array) -> Array:
-    """Spread masses `factors` [measure, point, noise] from `ends` [d, point, noise] to the nodes."""
+    """Spread `factors` [measure, point, noise] from `ends` [d, point, noise] to the nodes."""
     measures, points, _ = factors.shape
     last = _waves(grid.axes[-1], ends[-1]).transpose(0, 2, 1)
     if len(grid.axes) == 1:

@@ -1,0 +1,169 @@
+"""The stationary problem in one variable, on panels that are split until all is resolved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.errors import RunError
+from linresp.model import Model
+from linresp.reference import panels
+from linresp.reference.grid import Array, Axis, finite_values
+from linresp.reference.refinement import ACCEPTABLE
+from linresp.reference.result import Stationary
+from linresp.reference.scalar import ScalarLaw, scalar_law
+from linresp.reference.support import diffusivity, find_profile
+
+_FIRST_PANELS = 512
+_MOST_PANELS = 60_000
+#: The most that ψ may change across a panel, for e^ψ to be a polynomial there.
+_STEEPEST = 3.0
+#: The line is cut where the mass has fallen by this many powers of e.
+_DEPTH = 200.0
+#: Keeps the nodes off round numbers, where sin(x)/x and the like are undefined.
+_NUDGE = 1 / (np.pi * _FIRST_PANELS)
+
+
+def has_positive_noise(model: Model) -> bool:
+    """Whether D stays clear of zero all round the circle. The line has its own checks."""
+    (period,) = model.periods
+    if period is None:
+        return True
+    points = Axis(0.0, period, 2**15, periodic=False).nodes[None]
+    (noise,) = finite_values(model, [diffusivity(model)], points, "the diffusion")
+    return bool(noise.min() > 1e-6 * noise.max())
+
+
+class _Sample:
+    """The model's functions on given panels, and the law that they give."""
+
+    def __init__(self, model: Model, observables: Sequence[sp.Expr], edges: Array) -> None:
+        (period,) = model.periods
+        self.edges = edges
+        self.points = panels.nodes(edges)[None] % period if period else panels.nodes(edges)[None]
+        coefficients = [model.drift[0], diffusivity(model)]
+        drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
+        fields = [field[0] for field in model.forcings.values()]
+        self.forcings = finite_values(model, fields, self.points, "the forcings")
+        self.observables = finite_values(model, observables, self.points, "the observables")
+        self.slope = drift / noise
+        self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
+
+    @property
+    def steep(self) -> NDArray[np.bool_]:
+        return ~(np.ptp(self.law.potential, axis=1) <= _STEEPEST)
+
+    @property
+    def remoteness(self) -> float:
+        """The law's distance from 0 in units of its width, by which rounding of x is magnified."""
+        law, x = self.law, self.points[0]
+        return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
+
+    def unresolved(self) -> NDArray[np.bool_]:
+        """The panels on which some integrand is not yet a polynomial."""
+        law, widths = self.law, np.diff(self.edges)
+        chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)
+        masses = np.nan_to_num(law.masses).sum(axis=1)
+        for values in (1 / law.diffusivity, *(self.forcings / law.diffusivity)):
+            size = np.abs(values).max(axis=1)
+            allowed = 1e-14 * np.maximum(size * widths, (size * widths) @ masses)
+            chosen |= panels.roughness(values, self.edges) * widths > allowed
+        for values in self.observables:
+            # An observable matters only where there is mass, unless it is zero everywhere else.
+            allowed = 1e-15 * np.abs(values).max(axis=1) @ masses
+            chosen |= panels.roughness(values, self.edges) * masses > allowed
+        return chosen & (widths > 1e-14 * np.maximum(np.abs(self.edges[1:]), np.median(widths)))
+
+    def answers(self) -> tuple[Array, Array, Array, Array]:
+        """The means, the responses, their natural sizes, and the asymptotic variances."""
+        law = self.law
+        centred = law.centre(self.observables)
+        scores = np.array([law.score(forcing) for forcing in self.forcings])
+        # A score that is zero still carries the rounding of the work that it was taken from.
+        work = np.abs(self.forcings / law.diffusivity).max(axis=2) @ law.panels.widths
+        floor = 1e-2 * work if law.periodic else np.zeros_like(work)
+        # Likewise θ − μθ carries the rounding of θ.
+        spread = np.abs(centred) + 1e-2 * np.abs(self.observables) / (1 + self.remoteness)
+        size = law.mean(spread[:, None] * (np.abs(scores) + floor[:, None, None]))
+        variance = np.array([law.asymptotic_variance(theta) for theta in self.observables])
+        return law.mean(self.observables), law.mean(centred[:, None] * scores), size, variance
+
+
+def _resolve(model: Model, observables: Sequence[sp.Expr], edges: Array) -> _Sample:
+    while True:
+        sample = _Sample(model, observables, edges)
+        chosen = sample.unresolved()
+        if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
+            break
+        edges = panels.bisect(edges, chosen)
+    if sample.steep.any():
+        place = sample.points[0, np.ptp(sample.law.potential, axis=1).argmax(), 0]
+        raise RunError(
+            f"The noise is too weak against the drift near {model.state_names[0]} = {place:.3g} "
+            "for the reference solver."
+        )
+    return sample
+
+
+def _density(sample: _Sample) -> tuple[Array, Array]:
+    """The density on a uniform grid, fine enough for a plain sum to integrate it."""
+    law, edges = sample.law, sample.edges
+    if law.periodic:
+        lower, length = 0.0, edges[-1] - edges[0]
+    else:
+        below = np.cumsum(law.masses.sum(axis=1))
+        first, last = np.searchsorted(below, [1e-11, 1 - 1e-11])
+        lower, length = edges[first], edges[min(last + 1, len(below))] - edges[first]
+    for power in range(8, 17):
+        nodes = Axis(lower, length, 2**power, law.periodic).nodes
+        wrapped = (nodes - edges[0]) % length + edges[0] if law.periodic else nodes
+        density = panels.interpolate(law.density, edges, wrapped)
+        if abs(density.mean() * length - 1) < 1e-9:
+            break
+    return nodes, density
+
+
+def _agreed(fine: Array, coarse: Array) -> Array:
+    """NaN in place of a variance that diverges, or that is lost in rounding."""
+    return np.where(np.abs(fine - coarse) <= 1e-4 * fine + 1e-25, fine, np.nan)
+
+
+def solve_by_quadrature(
+    model: Model, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
+) -> Stationary:
+    """`rates` holds |U|² for each forcing. The error comes from halved panels on a longer line."""
+    (period,) = model.periods
+    if period:
+        edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
+        inner = edges[[0, -1]]
+    else:
+        profile = find_profile(model)
+        depth = min(_DEPTH, profile.end_depth)
+        points = profile.within(depth)
+        edges = np.quantile(points, np.linspace(_NUDGE, 1, _FIRST_PANELS + 1))
+        inner = profile.within(0.7 * depth)[[0, -1]]
+    with np.errstate(all="ignore"):
+        edges = _resolve(model, observables, edges).edges
+        coarse = _Sample(model, observables, edges[(inner[0] <= edges) & (edges <= inner[1])])
+        fine = _Sample(model, observables, panels.bisect(edges))
+        (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
+        weight_variance = _agreed(
+            *(sample.law.mean(model.evaluate(rates, sample.points)) for sample in (fine, coarse))
+        )
+        variance = _agreed(variance, earlier[3])
+    law = fine.law
+    rounding = 1e-13 + 1e-15 * (np.ptp(law.potential) + fine.remoteness)
+    error = 2 * np.abs(response - earlier[1]) + rounding * size
+    settled = np.abs(mean - earlier[0]) <= ACCEPTABLE * law.mean(np.abs(fine.observables))
+    settled &= np.all(error <= ACCEPTABLE * size, axis=1)
+    for name, good in zip(model.observables, settled, strict=True):
+        if not good:
+            raise RunError(
+                f"The integrals for observable {name!r} do not converge: it grows too fast for "
+                "the law's tails, or it or a coefficient is singular."
+            )
+    nodes, density = _density(fine)
+    return Stationary(response, error, mean, variance, weight_variance, (nodes,), density)
