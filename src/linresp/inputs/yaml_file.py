@@ -147,6 +147,8 @@ class _Reader:
                 pieces += ["," if _adjacent(event, piece) else ", ", piece.value]
                 unclosed += piece.value.count("(") - piece.value.count(")")
                 event.end_mark = piece.end_mark
+        if len(pieces) > 1 and unclosed > 0:
+            raise self.refusal(event, f"{shown(pieces[0])} lacks a ')'")
         if len(pieces) > 1 and _is_plain(self.next) and not self.next.value:
             self.take()  # In braces the last piece was a key, and this is its empty value.
         event.value = "".join(pieces)

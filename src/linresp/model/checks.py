@@ -14,7 +14,7 @@ from linresp.model.domain import Domain
 from linresp.model.rounding import Array
 
 #: A mismatch this small against a coefficient's variation passes, as for a period of 6.283185307.
-_PERIOD_TOLERANCE = 1e-8
+_PERIOD_TOLERANCE = 1e-7
 
 
 def describe_point(point: Array, variables: Iterable[int], names: Sequence[str]) -> str:
@@ -24,7 +24,7 @@ def describe_point(point: Array, variables: Iterable[int], names: Sequence[str])
 
 def check_start(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[str]) -> None:
     """Refuse a coefficient with no value where trajectories start."""
-    points = domain.starts()
+    points = domain.starts
     for expression, what in entries.items():
         undefined = ~np.isfinite(domain.value(expression, points))
         if not undefined.any():
@@ -38,10 +38,9 @@ def check_start(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[str
         raise InputError(f"{what} has no finite value at the starting point {place}; {advice}.")
 
 
-def _repeats(domain: Domain, expression: sp.Expr, shifts: Array) -> bool:
-    """Whether the expression has the same values at the probes and at the shifted probes."""
-    points = np.stack([domain.probes, domain.probes + shifts], axis=1)
-    (here, there), errors = domain.value_and_error(expression, points)
+def _repeats(domain: Domain, expression: sp.Expr, pairs: Array) -> bool:
+    """Whether the expression has the same value at both points of each pair."""
+    (here, there), errors = domain.value_and_error(expression, pairs)
     if np.isnan(there[np.isfinite(here)]).any():
         return False
     both = np.isfinite(here) & np.isfinite(there)
@@ -52,7 +51,7 @@ def _repeats(domain: Domain, expression: sp.Expr, shifts: Array) -> bool:
         # Far along a real line the values may be huge, so the slack grows with each one's size.
         deviation = np.abs(here - np.sort(here)[here.size // 2])
         slack = _PERIOD_TOLERANCE * (deviation + np.sort(deviation)[here.size // 2])
-        return not np.any(np.abs(here - there) > 2 * error + 10 * slack)
+        return not np.any(np.abs(here - there) > 2 * error + slack)
 
 
 def check_periodic(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[str]) -> None:
@@ -61,19 +60,20 @@ def check_periodic(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[
         return
     # Shifting all variables at once, each by its own number of periods, takes one evaluation.
     turns = np.random.default_rng(2).choice([-2, -1, 1, 2], domain.probes.shape)
-    shifts = turns * domain.periods[:, None]
+    pairs = np.stack([domain.probes, domain.probes + turns * domain.periods[:, None]], axis=1)
     for expression, what in entries.items():
         # Other terms would only add rounding error, and a large one could hide a mismatch.
         terms = [
             t for t in sp.Add.make_args(expression) if domain.periods[domain.variables(t)].any()
         ]
-        if not terms or _repeats(domain, part := sp.Add(*terms), shifts):
+        if not terms or _repeats(domain, part := sp.Add(*terms), pairs):
             continue
         for i in domain.variables(part):
-            alone = shifts * (np.arange(len(names)) == i)[:, None]
+            alone = pairs[:, [0, 0]]
+            alone[i] = pairs[i]
             if domain.periods[i] and not _repeats(domain, part, alone):
                 period = f"{domain.periods[i]:.10g}"
                 raise InputError(
-                    f"{what} is not periodic in {names[i]!r} with period {period}; correct it or "
-                    f"the period (2*pi is allowed), or wrap the variable as mod({names[i]}, period)."
+                    f"{what} is not periodic in {names[i]!r} with period {period}; correct it, give "
+                    f"the exact period (such as 2*pi), or write mod({names[i]}, {period})."
                 )

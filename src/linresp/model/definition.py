@@ -81,7 +81,7 @@ def _entries(value: Any) -> list[Any]:
 
 
 def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or (hasattr(value, "tolist") and value.shape != ())
+    return isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
 
 
 def _find(name: Any, names: Sequence[str], what: str, kind: str) -> int:

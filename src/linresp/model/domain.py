@@ -102,6 +102,20 @@ class Domain:
         """Points all over each period, and around the start along each real line."""
         return self._repaired(self._draw(count, _NEAR))
 
+    def restricted(self, variables: Sequence[int]) -> Domain:
+        """The domain of some variables, with the others held at a typical point."""
+        state = list(self.index)
+        kept = [state[i] for i in variables]
+        held = {**self.parameters, **dict(zip(state, self.probes[:, 0], strict=True))}
+        return Domain(
+            kept,
+            held,
+            list(self.periods[variables]),
+            list(self.centre[variables]),
+            [e for e in self.coefficients if not self.symbols(e).isdisjoint(kept)],
+        )
+
+    @cached_property
     def starts(self) -> Array:
         """Points where a trajectory may start."""
         if self.has_initial or not self.periods.any():
@@ -119,6 +133,7 @@ class Domain:
         """Whether the expression is zero, up to its own rounding error, wherever it is defined."""
         if expression.is_Number:
             return bool(expression.is_zero)
-        value, error = self.value_and_error(expression, self.probes)
+        points = self.probes if self.variables(expression) else self.centre[:, None]
+        value, error = self.value_and_error(expression, points)
         finite = np.isfinite(value)
         return bool(finite.any() and np.all(np.abs(value[finite]) <= error[finite]))

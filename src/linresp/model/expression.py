@@ -14,23 +14,25 @@ from linresp.model import algebra
 from linresp.model.algebra import FUNCTIONS, ExpressionError
 from linresp.model.parser import MAX_NESTING, look_up, parse
 
-MAX_CHARACTERS = 500_000
-
 
 class Reader:
-    """Reads entries that may use `names`, and keeps a limit on their total length."""
+    """Reads entries that may use `names`."""
 
     def __init__(self, names: Mapping[str, sp.Expr]) -> None:
         self.names = names
         self._known: dict[Any, sp.Expr] = {}
-        self._characters = 0
 
     def read(self, value: Any, what: str) -> sp.Expr:
         """`what` names the entry in a refusal."""
-        if value is None or isinstance(value, str) and not value.strip():
+        if value is None or (isinstance(value, str) and not value.strip()):
             raise InputError(f"{what} is empty.")
         if isinstance(value, list | tuple | Mapping | sp.MatrixBase):
-            raise InputError(f"{what} must be one expression, not {shown(value)}.")
+            # In YAML, "- - x" is a list inside a list.
+            is_single = isinstance(value, list) and len(value) == 1
+            advice = "; a leading minus takes no space after it" if is_single else ""
+            raise InputError(f"{what} must be one expression, not {shown(value)}{advice}.")
+        if callable(value) and not isinstance(value, sp.Basic):
+            raise InputError(f"{what} is a Python function; give text or a SymPy expression.")
         if not isinstance(value, str | sp.Basic):
             return sp.Rational(exact_number(value, what))
         try:
@@ -45,9 +47,6 @@ class Reader:
 
     def _parse(self, text: str) -> sp.Expr:
         if text not in self._known:
-            self._characters += len(text)
-            if self._characters > MAX_CHARACTERS:
-                raise ExpressionError(f"takes the model past {MAX_CHARACTERS} characters in all")
             self._known[text] = parse(text, self.names)
         return self._known[text]
 

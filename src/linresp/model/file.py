@@ -14,10 +14,18 @@ from linresp.model.definition import ShapeError, overridden
 from linresp.model.model import Model
 
 FORMAT = 1
+MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
 _OPTIONAL = ("periodic", "parameters", "initial")
 _NOTHING = ("", "~", "null", [], {})
+
+
+def _texts(data: Any) -> set[str]:
+    """The distinct values in a file: each is parsed once."""
+    if isinstance(data, str):
+        return {data}
+    return set().union(*map(_texts, data.values() if isinstance(data, dict) else data))
 
 
 def _arguments(data: Any) -> dict[str, Any]:
@@ -33,6 +41,8 @@ def _arguments(data: Any) -> dict[str, Any]:
     for key in _REQUIRED:
         if data.get(key, "") == "":
             raise InputError(f"the key {key!r} is {'empty' if key in data else 'missing'}.")
+    if sum(map(len, _texts(data))) > MAX_CHARACTERS:
+        raise InputError(f"the expressions exceed the limit of {MAX_CHARACTERS} characters in all.")
     optional = {key: data[key] for key in _OPTIONAL if data.get(key, "") not in _NOTHING}
     return {key: data[key] for key in _REQUIRED} | optional
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from linresp.errors import InputError
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
+from linresp.model import noise
 from linresp.model.algebra import nodes, symbols_in
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.definition import Definition, overridden
@@ -83,6 +84,7 @@ class Model:
             for what, expression in self._entries(key):
                 entries.setdefault(expression, what)
         self._domain = Domain(self.state, values, self.periods, self.initial, list(entries))
+        self._solved: dict[tuple[sp.Expr, ...], tuple[sp.Expr, ...]] = {}
         check_start(self._domain, entries, self.state_names)
         check_periodic(self._domain, entries, self.state_names)
 
@@ -103,9 +105,7 @@ class Model:
         if key == "observables":
             yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
 
-    def with_parameters(
-        self, values: Mapping[Any, Any] | None = None, /, **by_name: Any
-    ) -> Model:
+    def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Model:
         """The same model with other values. The mapping serves for names such as `lambda`."""
         current = {sp.Symbol(name): value for name, value in self.parameters.items()}
         changed = overridden(current, [*(values or {}).items(), *by_name.items()])
@@ -151,9 +151,9 @@ class Model:
     @cached_property
     def digest(self) -> str:
         """A hash of everything that a result depends on."""
-        noise = [entry for row in self._noise_rows for entry in row.values()]
+        sigma = [entry for row in self._noise_rows for entry in row.values()]
         fields = [entry for field in self.forcings.values() for entry in field]
-        roots = [*self.drift, *noise, *fields, *self.observables.values()]
+        roots = [*self.drift, *sigma, *fields, *self.observables.values()]
         numbers = {node: i for i, node in enumerate(nodes(*roots))}
         parts = (
             [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
@@ -189,14 +189,20 @@ class Model:
         return self._domain.vanishes(sp.sympify(expression, strict=True))
 
     def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
-        """The m expressions U with σU = field. `what` names the field in a refusal."""
-        sigma = sp.Matrix(self.diffusion)
-        if sigma.is_square:
-            return tuple(sigma.LUsolve(sp.Matrix(field)))
-        solution = (sigma.T * sigma).LUsolve(sigma.T * sp.Matrix(field))
-        if not all(map(self.vanishes, sigma * solution - sp.Matrix(field))):
-            raise InputError(f"{what} is outside the range of the diffusion.")
-        return tuple(solution)
+        """The m expressions U with σU = field. `what` names the field in a refusal.
+
+        Where several U solve it, this is the shortest, unless σ is large and state-dependent.
+        """
+        entries = tuple(sp.sympify(entry, strict=True) for entry in field)
+        if entries not in self._solved:
+            try:
+                solution = noise.solve(
+                    self._domain, self._noise_rows, entries, self.state_names, what
+                )
+            except InputError as error:
+                raise InputError(f"{self._source}{error}") from None
+            self._solved[entries] = _dense(solution, self.noise_dimension)
+        return self._solved[entries]
 
     def is_smooth(self, expression: sp.Expr) -> bool:
         """Whether the expression has derivatives in the state wherever the model is defined."""

@@ -78,8 +78,8 @@ def look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     known = [*names, "pi"]
     splits = [(key[:i], key[i:]) for i in range(1, min(len(key), 40))]
     products = [f"{a}*{b}" for a, b in splits if {a, b} <= {*known, "π"}]
-    if advice := _NAME_ADVICE.get(key) or (len(key) > 1 and _NAME_ADVICE.get(key.lower())):
-        pass
+    if (word := key if len(key) == 1 else key.lower()) in _NAME_ADVICE:
+        advice = _NAME_ADVICE[word]
     elif near := (products[0] if products else nearest(key, known)):
         advice = f"did you mean {near!r}?"
     else:

@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.model.algebra import JUMPS
 from linresp.model.numeric import OPERATIONS
 
 Array = NDArray[np.float64]
@@ -48,6 +49,12 @@ def evaluate_with_error(
             return disturbed(np.power(arguments[0], plain(arguments[1])))
         if not isinstance(node, sp.Expr) or node.is_Piecewise:
             return OPERATIONS[type(node)](*arguments)
+        if isinstance(node, JUMPS):
+            # A disturbance must not tip an exact tie, as in floor(x) == 1.
+            value = OPERATIONS[type(node)](*map(plain, arguments))
+            if isinstance(node, sp.Mod):
+                return value + (disturbed(arguments[0]) - plain(arguments[0]))
+            return value
         if node.is_Mul:
             return disturbed(OPERATIONS[sp.Mul](*arguments))
         return OPERATIONS[type(node)](*map(disturbed, arguments))

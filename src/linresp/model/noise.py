@@ -1,0 +1,121 @@
+"""U with σU = F, which every likelihood ratio needs, and the reasons why there may be none."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.model.algebra import JUMPS, KINKS, nodes
+from linresp.model.checks import describe_point
+from linresp.model.domain import Domain
+from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
+from linresp.model.rounding import Array
+from linresp.model.zeros import factors, find_zeros, pole, scans
+
+_REMEDY = "use --estimator finite-difference"
+
+
+def _cancelled(expression: sp.Expr) -> sp.Expr:
+    """(x + x²)/x as 1 + x, which has a value at x = 0. Large expressions are left alone."""
+    parts = list(nodes(expression))
+    degree = sp.prod(abs(n.exp.p) for n in parts if n.is_Pow and n.exp.is_Rational)
+    if len(parts) > 60 or degree > 200 or any(isinstance(n, JUMPS + KINKS) for n in parts):
+        return expression
+    # Functions and roots are hidden, so that SymPy expands nothing inside them.
+    hidden = {n: sp.Dummy() for n in parts if n.is_Function or (n.is_Pow and not n.exp.is_Integer)}
+    ratio = sp.cancel(expression.xreplace(hidden))
+    result = ratio.xreplace({dummy: node for node, dummy in hidden.items()})
+    return min(expression, result, key=lambda e: sp.count_ops(sp.denom(e)) + (sp.denom(e) != 1))
+
+
+def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) -> Array | None:
+    """A point where a divisor such as max(x, 0) is zero, and U has no value."""
+    if not any(isinstance(node, JUMPS + KINKS) for node in nodes(divisor)):
+        return None
+    for origins, direction, steps in scans(domain, divisor):
+        points = (origins[..., None] + direction[:, None, None] * steps).reshape(len(origins), -1)
+        is_zero = domain.value(divisor, points) == 0
+        points = points[:, 1:][:, is_zero[1:] & is_zero[:-1]]
+        points = points[:, np.argsort(np.abs(points - domain.centre[:, None]).sum(axis=0))]
+        for entry in solution:
+            wrong = domain.defined(points) & ~np.isfinite(domain.value(entry, points))
+            if wrong.any():
+                return points[:, wrong.argmax()]
+    return None
+
+
+def _check_divisors(system: System, names: Sequence[str], what: str) -> None:
+    """Refuse if U is unbounded at a zero of σ. If the zero cancels, take it out of U."""
+    domain, solution = system.domain, system.solution
+    for divisor in dict.fromkeys(f for whole in system.divisors for f in factors(domain, whole)):
+        held = sorted({i for e in (divisor, *solution.values()) for i in domain.variables(e)})
+        part = domain.restricted(held)
+        point = _flat_zero(part, divisor, list(solution.values()))
+        if point is None and (zeros := find_zeros(part, divisor)):
+            poles = (pole(part, zeros, entry) for entry in solution.values())
+            point = next((found for found in poles if found is not None), None)
+            if point is None:
+                solution |= {k: _cancelled(entry) for k, entry in solution.items()}
+        if point is not None:
+            place = describe_point(point, part.variables(divisor), [names[i] for i in held])
+            fault = "vanishes" if len(system.rows) == 1 else "is singular"
+            raise InputError(
+                f"the diffusion {fault} at {place} while {what} does not vanish with it, so the "
+                f"likelihood ratio's weight is unbounded; {_REMEDY}."
+            )
+
+
+def _check_start(system: System, names: Sequence[str], what: str) -> None:
+    domain = system.domain
+    points = domain.starts
+    for entry in system.solution.values():
+        undefined = ~np.isfinite(domain.value(entry, points))
+        if undefined.any():
+            place = describe_point(points[:, undefined.argmax()], domain.variables(entry), names)
+            raise InputError(
+                f"{what} cannot be divided by the diffusion at the starting point {place}; "
+                "set 'initial' to a point where the diffusion is not zero."
+            )
+
+
+def solve(
+    domain: Domain,
+    rows: Sequence[Mapping[int, sp.Expr]],
+    field: Sequence[sp.Expr],
+    names: Sequence[str],
+    what: str,
+) -> dict[int, sp.Expr]:
+    """The entries of U that are not zero. `rows` holds those of σ."""
+    # An entry that is zero for these values of the parameters cannot be divided by.
+    sigma = {
+        i: {k: entry for k, entry in row.items() if not domain.vanishes(entry)}
+        for i, row in enumerate(rows)
+    }
+    solution: dict[int, sp.Expr] = {}
+    for block in blocks(sigma):
+        if all(field[i] == 0 for i in block):
+            continue
+        system = System(domain, block, field)
+        members = ", ".join(repr(names[i]) for i in list(block)[:8]) + ", ..." * (len(block) > 8)
+        try:
+            if any(block.values()):
+                system.solve()
+            elif not all(domain.vanishes(field[i]) for i in block):
+                raise OutOfRangeError
+        except OutOfRangeError:
+            raise InputError(
+                f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
+                f"that has no noise, so there is no likelihood ratio; {_REMEDY}."
+            ) from None
+        except (TooLargeError, RecursionError):
+            raise InputError(
+                f"the diffusion varies with the state and couples {len(block)} variables "
+                f"({members}), too many to solve σU = F for {what}; {_REMEDY}."
+            ) from None
+        _check_divisors(system, names, what)
+        _check_start(system, names, what)
+        solution |= system.solution
+    return solution

@@ -1,0 +1,179 @@
+"""Find where an expression vanishes inside a model's domain, also where it only touches zero.
+
+Lines through the domain are scanned for minima of |f|, and each minimum is refined. With several
+variables, conjugate gradients then look for isolated zeros between the lines. A zero at the edge
+of the domain, like that of sqrt(x), does not count.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from linresp.model.bounds import keeps_its_sign
+from linresp.model.domain import Domain
+from linresp.model.rounding import Array
+
+_MOST_MINIMA = 96
+_MOST_AXES = 4
+_RUNG = 8.0
+#: Distances from a zero, from near to far, at which a function's approach is watched.
+_LADDER = _RUNG ** np.arange(-34, 4)
+
+
+@dataclass(frozen=True)
+class Zeros:
+    """n zeros of a function, and a ladder of points on both sides of each."""
+
+    #: Shape (d, n).
+    points: Array
+    #: Shape (d, n, 2, rungs).
+    ladder: Array
+    #: Shape (n, 2, rungs): where the function stands clear of its rounding error.
+    clear: Array
+
+
+def factors(domain: Domain, expression: sp.Expr) -> Iterator[sp.Expr]:
+    """The parts that vary with the state, and may vanish where the expression does."""
+    if not domain.variables(expression):
+        return
+    if expression.is_Mul:
+        for factor in expression.args:
+            yield from factors(domain, factor)
+    elif expression.is_Pow:
+        if not expression.exp.is_negative:
+            yield from factors(domain, expression.base)
+    elif isinstance(expression, sp.Abs):
+        yield from factors(domain, expression.args[0])
+    elif not isinstance(expression, sp.exp) and not keeps_its_sign(domain, expression):
+        yield expression
+
+
+def _size(domain: Domain, function: sp.Expr, points: Array) -> Array:
+    return np.nan_to_num(np.abs(domain.value(function, points)), nan=np.inf, posinf=np.inf)
+
+
+def _refine(
+    domain: Domain, function: sp.Expr, origins: Array, directions: Array, brackets: Array
+) -> Array:
+    """The least point on each line. `brackets` has shape (n, 3), and its middle is lowest."""
+    rows = np.arange(len(brackets))[:, None]
+    fractions = np.linspace(0, 1, 9)
+    for _ in range(20):
+        low, middle, high = brackets.T[:, :, None]
+        steps = np.hstack(
+            [middle + (low - middle) * fractions[:0:-1], middle + (high - middle) * fractions]
+        )
+        sizes = _size(domain, function, origins[..., None] + directions[..., None] * steps)
+        best = np.where(sizes[:, 8] <= sizes.min(axis=1), 8, sizes.argmin(axis=1))
+        brackets = steps[rows, np.clip(best[:, None] + [-1, 0, 1], 0, 16)]
+        if np.all(sizes.max(axis=1) <= 1.01 * sizes.min(axis=1)):
+            break
+    return origins + directions * brackets[:, 1]
+
+
+def _axis(domain: Domain, i: int) -> Array:
+    """The values of one variable that a scan visits."""
+    if domain.periods[i]:
+        return domain.periods[i] * np.arange(-2, 1026) / 1024
+    outward = np.geomspace(1e-12, 1e9, 400)
+    around = np.concatenate([-outward, [0], outward]) * domain.widths[i]
+    return np.unique(np.concatenate([around, domain.centre[i] + around]))
+
+
+def scans(domain: Domain, function: sp.Expr) -> Iterator[tuple[Array, Array, Array]]:
+    """Families of parallel lines: origins (d, lines), a direction (d,) and steps along it."""
+    count = 1 if len(domain.index) == 1 else 6
+    for i in domain.variables(function)[:_MOST_AXES]:
+        origins = domain.sample(count)
+        if count > 1:
+            origins[:, 0], origins[:, 1] = domain.centre, 0
+        origins[i] = 0
+        yield origins, np.eye(len(origins))[i], _axis(domain, i)
+
+
+def _minima(domain: Domain, function: sp.Expr) -> tuple[Array, Array]:
+    """The minima of |f| along the scanned lines, and the directions of those lines."""
+    points, directions = [], []
+    for origins, direction, steps in scans(domain, function):
+        values = domain.value(function, origins[..., None] + direction[:, None, None] * steps)
+        left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
+        dips = (abs(middle) < abs(left)) & (abs(middle) <= abs(right))
+        lines, places = np.nonzero(dips | (np.sign(middle) * np.sign(right) < 0))
+        distance = np.abs(steps[places + 1] - domain.centre @ direction)
+        keep = np.argsort(distance, kind="stable")[: _MOST_MINIMA * origins.shape[1]]
+        along = np.repeat(direction[:, None], len(keep), axis=1)
+        brackets = steps[places[keep, None] + [0, 1, 2]]
+        points.append(_refine(domain, function, origins[:, lines[keep]], along, brackets))
+        directions.append(along * (domain.widths @ direction))
+    return np.hstack(points), np.hstack(directions)
+
+
+def _descend(domain: Domain, function: sp.Expr, starts: Array) -> Array:
+    """Conjugate gradients on |f|, from each starting point, in units of the domain's widths."""
+    widths = domain.widths[:, None]
+    nudges = 1e-5 * np.diag(domain.widths)[:, :, None]
+    steps = np.concatenate([[0], np.geomspace(1e-15, 10, 54)])
+    points, sizes = starts, _size(domain, function, starts)
+    search, previous = np.zeros_like(starts), np.ones_like(starts)
+    stalls = 0
+    for _ in range(30):
+        ahead, behind = (_size(domain, function, points[:, None] + s * nudges) for s in (1, -1))
+        slope = np.nan_to_num(ahead - behind, posinf=0, neginf=0)
+        memory = (slope * (slope - previous)).sum(axis=0) / (previous**2).sum(axis=0)
+        search, previous = np.nan_to_num(np.maximum(memory, 0) * search - slope), slope
+        directions = np.nan_to_num(search / np.abs(search).max(axis=0)) * widths
+        best = _size(domain, function, points[..., None] + directions[..., None] * steps).argmin(1)
+        brackets = steps[np.clip(best[:, None] + [-1, 0, 1], 0, len(steps) - 1)]
+        points = _refine(domain, function, points, directions, brackets)
+        sizes, before = _size(domain, function, points), sizes
+        stalls = 0 if np.any(sizes < 0.7 * before) else stalls + 1
+        if stalls == 2:
+            break
+    return points
+
+
+def _snapped(domain: Domain, function: sp.Expr, points: Array) -> Array:
+    """A coordinate that tends to 0 never gets there, and has no rounding error to hide in."""
+    snapped = np.where(np.abs(points) < 1e-7 * domain.widths[:, None], 0, points)
+    no_worse = _size(domain, function, snapped) <= _size(domain, function, points)
+    return np.where(no_worse, snapped, points)
+
+
+def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
+    """Zeros with the model defined, and the function not zero, on both sides."""
+    with np.errstate(all="ignore"):
+        points, directions = _minima(domain, function)
+        if len(domain.variables(function)) > 1:
+            lowest = np.argsort(_size(domain, function, points), kind="stable")[:8]
+            more = _descend(domain, function, np.hstack([points[:, lowest], domain.sample(8)]))
+            slanted = np.random.default_rng(0).uniform(0.5, 1, more.shape) * domain.widths[:, None]
+            points, directions = np.hstack([points, more]), np.hstack([directions, slanted])
+        points = _snapped(domain, function, points)
+        value, error = domain.value_and_error(function, points)
+        is_zero = np.abs(value) <= error
+        if not is_zero.any():
+            return None
+        points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])
+        offsets = directions[:, is_zero, None, None] * np.outer([-1, 1], _LADDER)
+        ladder = points[..., None, None] + offsets
+        value, error = domain.value_and_error(function, ladder)
+        clear = np.abs(value) > 1000 * (error + floor)
+    nearest = np.take_along_axis(ladder, clear.argmax(axis=2)[None, ..., None], axis=3)[..., 0]
+    inside = (clear.any(axis=2) & domain.defined(nearest)).all(axis=1)
+    return Zeros(points[:, inside], ladder[:, inside], clear[inside]) if inside.any() else None
+
+
+def pole(domain: Domain, zeros: Zeros, expression: sp.Expr) -> Array | None:
+    """One of the zeros at which the expression grows without bound, if there is any."""
+    value, error = domain.value_and_error(expression, zeros.ladder)
+    with np.errstate(all="ignore"):
+        size = np.abs(value)
+        trusted = np.logical_and(zeros.clear, size > 30 * error)[..., :-1]
+        grows = size[..., :-1] > 1.15 * (size + error)[..., 1:]
+    nearest = trusted.argmax(axis=2)[..., None]
+    unbounded = np.take_along_axis(trusted & grows, nearest, axis=2).any(axis=(1, 2))
+    return zeros.points[:, unbounded.argmax()] if unbounded.any() else None
