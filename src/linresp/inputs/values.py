@@ -64,8 +64,9 @@ def exact_number(value: Any, what: str) -> Fraction:
         number = Fraction(int(value.numerator), int(value.denominator))
     else:
         is_complex = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
+        is_array = getattr(value, "ndim", 0) > 0
         try:
-            rounded = math.nan if is_complex or getattr(value, "ndim", 0) else float(value)
+            rounded = math.nan if is_complex or is_array else float(value)
         except (TypeError, ValueError, OverflowError):
             rounded = math.nan
         if not math.isfinite(rounded):

@@ -74,6 +74,6 @@ def check_periodic(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[
             if domain.periods[i] and not _repeats(domain, part, alone):
                 period = f"{domain.periods[i]:.10g}"
                 raise InputError(
-                    f"{what} is not periodic in {names[i]!r} with period {period}; correct it, give "
-                    f"the exact period (such as 2*pi), or write mod({names[i]}, {period})."
+                    f"{what} is not periodic in {names[i]!r} with period {period}; correct it, "
+                    f"give the exact period (such as 2*pi), or write mod({names[i]}, {period})."
                 )

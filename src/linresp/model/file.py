@@ -18,7 +18,7 @@ MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
 _OPTIONAL = ("periodic", "parameters", "initial")
-_NOTHING = ("", "~", "null", [], {})
+_NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 
 def _texts(data: Any) -> set[str]:

@@ -14,6 +14,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import sympy as sp
@@ -23,6 +24,7 @@ from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, s
 from linresp.inputs.values import exact_decimal
 from linresp.model import algebra
 from linresp.model.algebra import FUNCTIONS, ExpressionError
+from linresp.model.effort import limited_effort
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 30
@@ -269,7 +271,11 @@ def parse(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):
         raise ExpressionError("is not allowed: only finite numbers are")
     parser = _Parser(text, names)
-    expression = parser.either()
+    # Counting slows SymPy down, and polynomials in sines and cosines have no need of it.
+    words = {token.text for token in parser.tokens}
+    is_tame = words.isdisjoint(FUNCTIONS.keys() - {"sin", "cos"} | {"^", "**", "√"})
+    with nullcontext() if is_tame else limited_effort(len(text)):
+        expression = parser.either()
     if parser.next.kind != "end":
         raise parser.unexpected()
     return algebra.checked(expression)
