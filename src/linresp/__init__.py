@@ -1,1 +1,64 @@
-"""Linear response of stochastic differential equations by centred likelihood ratios."""
+"""Linear response of stochastic differential equations by centred likelihood ratios.
+
+The names in `__all__` are the public API. They load on first use, which keeps start-up short.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from linresp.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from linresp.analysis.budget import balance_errors
+    from linresp.api import estimate, reference
+    from linresp.estimators.result import Response, Result
+    from linresp.methods.recipe import scalar_scheme, second_order_recipe
+    from linresp.model import Model, load_model
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Response",
+    "Result",
+    "RunError",
+    "balance_errors",
+    "estimate",
+    "load_model",
+    "reference",
+    "scalar_scheme",
+    "second_order_recipe",
+]
+
+_HOMES = {
+    "Model": "model",
+    "Response": "estimators.result",
+    "Result": "estimators.result",
+    "balance_errors": "analysis.budget",
+    "estimate": "api",
+    "load_model": "model",
+    "reference": "api",
+    "scalar_scheme": "methods.recipe",
+    "second_order_recipe": "methods.recipe",
+}
+
+
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version(__name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the subpackage `reference` must not hide the function of that name.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *__all__})
+
+
+sys.modules[__name__].__class__ = _Package

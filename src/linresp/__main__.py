@@ -1,0 +1,5 @@
+"""`python -m linresp`."""
+
+from linresp.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From tables of estimates to rates, budgets and verdicts."""

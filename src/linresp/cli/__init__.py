@@ -1,0 +1,47 @@
+"""The command line. Commands import the library only when they run, so `--help` is instant."""
+
+from __future__ import annotations
+
+import io
+import sys
+
+import click
+
+from linresp.cli.commands import estimate, example, reference
+from linresp.errors import InputError, RunError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="linresp")
+def linresp() -> None:
+    """How the steady-state averages of an SDE respond to a small change in its drift.
+
+    \b
+    To begin:
+      linresp example cosine > model.yaml
+      linresp estimate model.yaml --tolerance 1e-3
+
+    Exit status: 0 for a result, 2 for bad input, 1 for a run or a verification that failed.
+    """
+
+
+for command in (estimate, example, reference):
+    linresp.add_command(command)
+
+
+def main() -> None:
+    """Run a command, and turn the library's errors into one line and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(linresp.main(prog_name="linresp", standalone_mode=False))
+    except (InputError, RunError) as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        sys.exit(130)

@@ -1,0 +1,129 @@
+"""`estimate`, `reference` and `example`. Values stay text until the input layer reads them."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from linresp.errors import InputError
+
+if TYPE_CHECKING:
+    from linresp import Model, Result
+
+_model = click.argument("model")
+_step = click.option("--step", metavar="H", help="Time step.")
+_scheme = click.option(
+    "--scheme",
+    metavar="NAME",
+    help="euler, taylor2 (the default), platen2 (one variable) or baoab (Langevin dynamics).",
+)
+_weight = click.option(
+    "--weight",
+    metavar="NAME",
+    help="plain, modified, modified-uncorrected, taylor or score. Default: the scheme's own.",
+)
+_set = click.option(
+    "--set", "assignments", metavar="NAME=VALUE", multiple=True, help="Override a parameter."
+)
+_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def _load(path: str, assignments: tuple[str, ...]) -> Model:
+    from linresp.inputs import parse_assignments
+    from linresp.model import load_model
+
+    return load_model(path, parse_assignments(list(assignments)))
+
+
+def _show(result: Result, as_json: bool) -> None:
+    click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
+    for warning in result.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+
+
+@click.command(short_help="Sample a model's responses, with error bars.")
+@_model
+@click.option(
+    "--tolerance",
+    metavar="EPS",
+    help="Choose all settings so that the total error is below EPS, with about 95% confidence.",
+)
+@_step
+@click.option("--horizon", metavar="T", help="Time over which each trajectory is averaged.")
+@click.option("--samples", metavar="S", help="Number of trajectories, such as 1e6.")
+@_scheme
+@_weight
+@click.option(
+    "--estimator",
+    metavar="NAME",
+    help="clr (the default), lr, clr-optimal, windowed (the default with --tolerance), green-kubo "
+    "or finite-difference.",
+)
+@click.option(
+    "--burn-in",
+    metavar="T0",
+    help="Time to run before averaging. Default: 0 for clr, lr and clr-optimal, else from a pilot.",
+)
+@click.option("--window", metavar="TAU", help="For windowed and green-kubo. Default: from a pilot.")
+@click.option("--epsilon", metavar="EPS", help="For finite-difference. Default: from a pilot.")
+@click.option("--seed", metavar="N", default="0", help="Decides all the noise. Default: 0.")
+@click.option("--threads", metavar="N", help="Does not change the result. Default: every core.")
+@click.option("--precision", metavar="NAME", default="double", help="double (default) or single.")
+@click.option("--max-seconds", metavar="S", help="Stop by then, and report the accuracy reached.")
+@click.option("--plot", metavar="FILE", help="Draw the response against the window or horizon.")
+@_set
+@_json
+def estimate(
+    model: str, assignments: tuple[str, ...], as_json: bool, plot: str | None, **settings: Any
+) -> None:
+    """Sample every observable's response to every forcing of the MODEL file.
+
+    \b
+    Give a tolerance, or a step, a horizon and a number of samples:
+      linresp estimate model.yaml --tolerance 1e-3
+      linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
+    """
+    from linresp import api
+
+    if plot is not None:
+        from linresp.plots.convergence import check_destination
+
+        check_destination(Path(plot))
+        if settings["estimator"] == "finite-difference":
+            raise InputError("--plot has nothing to draw for --estimator finite-difference.")
+    result = api.estimate(_load(model, assignments), curve=bool(plot), progress=True, **settings)
+    _show(result, as_json)
+    if plot is not None:
+        result.plot(plot)
+
+
+@click.command(short_help="Solve for a small model's responses, without sampling.")
+@_model
+@_step
+@click.option("--horizon", metavar="T", help="With --step. Default: infinite.")
+@click.option("--burn-in", metavar="T0", help="With --horizon. Default: 0.")
+@_scheme
+@_weight
+@_set
+@_json
+def reference(model: str, assignments: tuple[str, ...], as_json: bool, **settings: Any) -> None:
+    """Solve for the responses of the MODEL file on a grid.
+
+    Alone, this gives the SDE's own response, for up to three variables. With --step it gives the
+    exact expectation of the clr estimator, for up to two.
+    """
+    from linresp import api
+
+    _show(api.reference(_load(model, assignments), **settings), as_json)
+
+
+@click.command(short_help="Print a model file to start from.")
+@click.argument("name", required=False)
+def example(name: str | None) -> None:
+    """Print the bundled model NAME, or list them all."""
+    from linresp.model.examples import example_names, example_text
+
+    click.echo("\n".join(example_names()) if name is None else example_text(name).rstrip("\n"))

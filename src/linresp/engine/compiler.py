@@ -1,0 +1,83 @@
+"""From LLVM code to a callable address, for the CPU at hand."""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from linresp.engine.cache import cached
+from linresp.errors import InputError
+
+_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Target:
+    """A CPU, as LLVM names it."""
+
+    cpu: str
+    features: str
+
+    @property
+    def register_bits(self) -> int:
+        """The width of a vector register."""
+        present = self.features.split(",")
+        return 512 if "+avx512f" in present else 256 if "+avx" in present else 128
+
+    def machine(self) -> Any:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+
+
+def host_target() -> Target:
+    """This CPU. LINRESP_TARGET=avx2 leaves its AVX-512 unused."""
+    choice = os.environ.get("LINRESP_TARGET") or "native"
+    if choice not in ("native", "avx2"):
+        raise InputError(f"LINRESP_TARGET must be native or avx2, not {choice!r}.")
+    features = llvm.get_host_cpu_features()
+    if choice == "avx2":
+        features.update({name: False for name in features if name.startswith(("avx512", "avx10"))})
+    return Target(llvm.get_host_cpu_name(), features.flatten())
+
+
+def _optimise(text: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    # The code arrives already simplified. LLVM's standard pipelines only take longer.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return module
+
+
+def assembly(text: str, target: Target) -> str:
+    """The instructions that `load` would run, for reading and counting."""
+    with _LOCK:
+        machine = target.machine()
+        return str(machine.emit_assembly(_optimise(text, machine)))
+
+
+@functools.lru_cache(maxsize=64)
+def load(text: str, entry_point: str, target: Target) -> tuple[int, object]:
+    """The function's address, and the object that keeps it valid."""
+    with _LOCK:
+        machine = target.machine()
+        versions = (llvmlite.__version__, llvm.llvm_version_info)
+        description = f"{versions}\n{machine.triple}\n{target}\n{text}"
+        code = cached(description, lambda: machine.emit_object(_optimise(text, machine)))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return engine.get_function_address(entry_point), engine

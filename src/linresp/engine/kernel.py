@@ -1,0 +1,103 @@
+"""A compiled program, and one call of it."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.engine import compiler
+from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate
+from linresp.engine.program import Program, Schedule
+from linresp.model.numeric import evaluate
+
+PRECISIONS = {"double": 64, "single": 32}
+#: Every layout's number of lanes divides this.
+MAX_LANES = 64
+
+# ctypes releases the interpreter's lock for the length of the call.
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, *[ctypes.c_uint64] * len(INTEGERS), *[ctypes.c_void_p] * len(POINTERS)
+)
+
+
+@dataclass(frozen=True)
+class Records:
+    """What some trajectories held at each record. The last axis is the trajectory."""
+
+    sums: NDArray[np.float64]  # (record, sum, trajectory)
+    products: NDArray[np.float64]  # (record, lag, product, trajectory)
+    ends: NDArray[np.float64]  # (variable, trajectory), at the last record only
+
+
+def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
+    """Enough registers side by side to hide a polynomial's latency, and no more than fit."""
+    registers = 4 if len(program.variables) <= 4 else 2
+    return Layout(registers * register_bits // bits, 2 * register_bits // 32, bits)
+
+
+def _aligned(size: int) -> NDArray[np.float64]:
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size]
+
+
+class Kernel:
+    """A program as machine code. It keeps no state, so threads can share it."""
+
+    def __init__(self, program: Program, precision: str = "double", layout: Layout | None = None):
+        self.program, self.target = program, compiler.host_target()
+        bits = PRECISIONS[precision]
+        self.layout = layout or choose_layout(program, bits, self.target.register_bits)
+        self.source = generate(program, self.layout)
+        address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
+        self._function = _SIGNATURE(address)
+
+    def constants(self, values: Mapping[sp.Symbol, float]) -> NDArray[np.float64]:
+        """The table that `run` needs, from the values of the program's constant symbols."""
+        return evaluate(self.source.constants, values)
+
+    def fields(self, schedule: Schedule) -> int:
+        """How many numbers one trajectory writes at one record."""
+        program = self.program
+        return len(program.sums) + len(schedule.lags) * len(program.products)
+
+    def run(
+        self,
+        constants: NDArray[np.float64],
+        schedule: Schedule,
+        key: tuple[int, int],
+        trajectories: range,
+        stop: ctypes.c_int64 | None = None,
+    ) -> Records:
+        """Simulate the trajectories. If `stop` is set meanwhile, the records mean nothing."""
+        program, lanes = self.program, self.layout.lanes
+        batches = -(-len(trajectories) // lanes)
+        records, lags = len(schedule.records), len(schedule.lags)
+        ring_size = 1 << max(schedule.lags, default=0).bit_length()
+        weights = len({b for _, b in program.products})
+        output = _aligned(records * self.fields(schedule) * batches * lanes)
+        ends = _aligned(len(program.variables) * batches * lanes)
+        with np.errstate(over="ignore"):
+            singles = constants.astype(np.float32)
+        arrays = (
+            constants,
+            singles,
+            np.array(schedule.records, dtype=np.int64),
+            np.array(schedule.lags, dtype=np.int64),
+            _aligned((lags * len(program.products) + ring_size * weights) * lanes),
+            output,
+            ends,
+        )
+        stop = ctypes.c_int64(0) if stop is None else stop
+        integers = (*key, trajectories.start, batches, records, schedule.block, lags, ring_size)
+        self._function(*integers, *(a.ctypes.data for a in arrays), ctypes.addressof(stop))
+        fields = output.reshape(records, -1, batches * lanes)[..., : len(trajectories)]
+        sums, products = np.split(fields, [len(program.sums)], axis=1)
+        shape = (records, lags, len(program.products), len(trajectories))
+        ends = ends.reshape(-1, batches * lanes)[:, : len(trajectories)]
+        return Records(sums, products.reshape(shape), ends)

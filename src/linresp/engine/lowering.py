@@ -1,0 +1,257 @@
+"""From SymPy expressions to vector instructions.
+
+An expression becomes a polynomial in the values computed so far, whose coefficients hold every
+constant. Those are worked out once, in Python, and passed in at run time: so the loop does no
+arithmetic on constants, and a new step or parameter value needs no new code.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from linresp.engine import elementary
+from linresp.engine.functions import FUNCTIONS
+from linresp.engine.vector import Value, Vectors
+
+#: Monomial (sorted indices of computed values) → constant coefficient.
+Form = dict[tuple[int, ...], sp.Expr]
+
+_ONE = sp.S.One
+_MAX_REPEATED_FACTOR = 8
+_TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
+
+
+def _count_uses(expressions: Iterable[sp.Expr]) -> Counter[sp.Basic]:
+    uses: Counter[sp.Basic] = Counter()
+    pending = list(expressions)
+    while pending:
+        node = pending.pop()
+        uses[node] += 1
+        if uses[node] == 1:
+            pending.extend(node.args)
+    return uses
+
+
+def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
+    negative = coefficient.could_extract_minus_sign()
+    return (-coefficient if negative else coefficient), negative
+
+
+def split_linear(form: Form) -> tuple[sp.Expr, sp.Expr, Form]:
+    """(offset, scale, rest) with form = offset + scale·rest, where rest is as plain as can be."""
+    rest = {monomial: c for monomial, c in form.items() if monomial}
+    parts = {monomial: _without_sign(c) for monomial, c in rest.items()}
+    offset, sizes = form.get((), sp.S.Zero), {size for size, _ in parts.values()}
+    if len(sizes) != 1:
+        return offset, _ONE, rest
+    flipped = next(iter(parts.values()))[1]
+    signs = {m: _ONE if negative == flipped else -_ONE for m, (_, negative) in parts.items()}
+    return offset, next(iter(rest.values())), signs
+
+
+class Lowering:
+    """Emits `expressions` into the current block, computing each subexpression once.
+
+    `inputs` loads each varying symbol when it is first needed; `constant` loads anything else.
+    """
+
+    def __init__(
+        self,
+        v: Vectors,
+        inputs: Mapping[sp.Symbol, Callable[[], Value]],
+        constant: Callable[[sp.Expr], Value],
+        expressions: Iterable[sp.Expr],
+    ) -> None:
+        self._v, self._inputs, self._constant = v, inputs, constant
+        self._uses = _count_uses(expressions)
+        self._values: list[Value] = []
+        self._nodes: dict[Any, int] = {}
+        self._forms: dict[sp.Basic, Form] = {}
+        self._angles: dict[sp.Expr, elementary.Angle] = {}
+        self._varying: dict[sp.Basic, bool] = {}
+
+    def value(self, expression: sp.Expr) -> Value:
+        """The expression in every lane."""
+        return self._values[self._collapse(self.form(expression))]
+
+    def form(self, expression: sp.Expr) -> Form:
+        """The expression as a polynomial in computed values."""
+        if expression not in self._forms:
+            self._forms[expression] = self._new_form(expression)
+        return self._forms[expression]
+
+    def add_to(self, start: Value | None, form: Form) -> Value:
+        """start + form, by a greedy Horner rule and fused multiply-adds."""
+        v = self._v
+        terms = {monomial: c for monomial, c in form.items() if monomial}
+        products: list[tuple[Value, Value]] = []
+        while counts := Counter(node for monomial in terms for node in dict.fromkeys(monomial)):
+            common, count = counts.most_common(1)[0]
+            if count < 2:
+                break
+            quotient = {}
+            for monomial in [m for m in terms if common in m]:
+                position = monomial.index(common)
+                quotient[monomial[:position] + monomial[position + 1 :]] = terms.pop(monomial)
+            products.append((self._values[common], self._values[self._collapse(quotient)]))
+
+        groups: dict[sp.Expr, list[Value]] = defaultdict(list)
+        for monomial, coefficient in terms.items():
+            size, negative = _without_sign(coefficient)
+            if size is _ONE and len(monomial) > 1:
+                left = self._product(monomial[:-1])
+                products.append((v.neg(left) if negative else left, self._values[monomial[-1]]))
+            else:
+                product = self._product(monomial)
+                groups[size].append(v.neg(product) if negative else product)
+        plain = groups.pop(_ONE, [])
+        for size, members in groups.items():
+            products.append((self._constant(size), self._sum(members)))
+
+        plain += [] if start is None else [start]
+        result = self._constant(form[()]) if () in form else None
+        # A constant never meets the state directly: that sum would always round the same way.
+        if result is None and plain:
+            result = plain.pop()
+        for left, right in products:
+            result = v.mul(left, right) if result is None else v.fma(left, right, result)
+        return self._sum(plain + ([] if result is None else [result]) or [v.number(0.0)])
+
+    def _sum(self, values: list[Value]) -> Value:
+        middle = len(values) // 2
+        if not middle:
+            return values[0]
+        return self._v.add(self._sum(values[:middle]), self._sum(values[middle:]))
+
+    def _node(self, key: Any, emit: Callable[[], Value]) -> int:
+        if key not in self._nodes:
+            value = emit()
+            self._nodes[key] = len(self._values)
+            self._values.append(value)
+        return self._nodes[key]
+
+    def _product(self, monomial: tuple[int, ...]) -> Value:
+        middle = len(monomial) // 2
+        if not middle:
+            return self._values[monomial[0]]
+        halves = (monomial[:middle], monomial[middle:])
+        return self._values[self._node(monomial, lambda: self._v.mul(*map(self._product, halves)))]
+
+    def _collapse(self, form: Form) -> int:
+        if len(form) == 1:
+            ((monomial, coefficient),) = form.items()
+            if len(monomial) == 1 and coefficient is _ONE:
+                return monomial[0]
+        return self._node(frozenset(form.items()), lambda: self.add_to(None, form))
+
+    def _varies(self, node: sp.Basic) -> bool:
+        if node not in self._varying:
+            self._varying[node] = node in self._inputs or any(map(self._varies, node.args))
+        return self._varying[node]
+
+    def _new_form(self, node: sp.Expr) -> Form:
+        if not self._varies(node):
+            return {(): node} if node != 0 else {}
+        if node.is_Add:
+            parts: dict[tuple[int, ...], list[sp.Expr]] = defaultdict(list)
+            for term in node.args:
+                for monomial, coefficient in self.form(term).items():
+                    parts[monomial].append(coefficient)
+            return {m: total for m, c in parts.items() if (total := sp.Add(*c)) != 0}
+        if node.is_Mul:
+            return self._product_form(node)
+        if node.is_Pow and node.exp.is_Number and float(2 * node.exp).is_integer():
+            return self._power_form(node.base, int(2 * node.exp))
+        return {(self._node(node, lambda: self._function(node)),): _ONE}
+
+    def _product_form(self, node: sp.Mul) -> Form:
+        """Multiplies out at most one sum, and none that is needed elsewhere."""
+        factors: tuple[int, ...] = ()
+        coefficients: list[sp.Expr] = []
+        spread: Form | None = None
+        for factor in node.args:
+            form = self.form(factor)
+            if len(form) == 1:
+                ((monomial, coefficient),) = form.items()
+                factors += monomial
+                coefficients.append(coefficient)
+            elif spread is None and self._uses[factor] <= 1:
+                spread = form
+            else:
+                factors += (self._collapse(form),)
+        terms = {(): _ONE} if spread is None else spread
+        return {tuple(sorted(m + factors)): sp.Mul(c, *coefficients) for m, c in terms.items()}
+
+    def _power_form(self, base: sp.Expr, halves: int) -> Form:
+        v, node = self._v, self._collapse(self.form(base))
+        count = abs(halves) if halves % 2 else abs(halves) // 2
+        if halves % 2:
+            node = self._node(("root", node), lambda: v.intrinsic("sqrt", self._values[node]))
+        if halves < 0:
+            node = self._node(("inverse", node), lambda: v.div(1.0, self._values[node]))
+        odd: tuple[int, ...] = ()
+        while count > _MAX_REPEATED_FACTOR:
+            odd += (node,) * (count % 2)
+            node, count = self._collapse({(node, node): _ONE}), count // 2
+        return {tuple(sorted(odd + (node,) * count)): _ONE}
+
+    def _function(self, node: sp.Expr) -> Value:
+        v = self._v
+        if node.is_Symbol:
+            return self._inputs[node]()
+        if isinstance(node, _TRIGONOMETRIC):
+            return self._trigonometric(node)
+        if node.is_Pow:
+            return self._general_power(*node.args)
+        if node.is_Piecewise:
+            result = v.number(math.nan)
+            for branch, condition in reversed(node.args):
+                value = self.value(branch)
+                result = (
+                    value
+                    if condition is sp.true
+                    else v.select(self._function(condition), value, result)
+                )
+            return result
+        lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
+        return FUNCTIONS[type(node)](v, *map(lower, node.args))
+
+    def _trigonometric(self, node: sp.Expr) -> Value:
+        v, (argument,) = self._v, node.args
+        if argument not in self._angles:
+            turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
+            reduced = elementary.reduce_angle(v, self._values[self._collapse(turns)])
+            self._angles[argument] = reduced
+        angle = self._angles[argument]
+
+        def part(kind: type) -> Value:
+            emit = elementary.sine if kind is sp.sin else elementary.cosine
+            return self._values[self._node((kind, argument), lambda: emit(v, angle))]
+
+        # Side by side, the two polynomials hide each other's latency.
+        for kind in (sp.sin, sp.cos):
+            if self._uses[kind(argument, evaluate=False)]:
+                part(kind)
+        if isinstance(node, sp.sin | sp.cos):
+            return part(type(node))
+        above, below = (sp.sin, sp.cos) if isinstance(node, sp.tan) else (sp.cos, sp.sin)
+        return v.div(part(above), part(below))
+
+    def _general_power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
+        v, power = self._v, self.value(exponent)
+        if not self._varies(base):
+            return elementary.exp(v, v.mul(power, self._constant(sp.log(base, evaluate=False))))
+        x = self.value(base)
+        result = elementary.exp(v, v.mul(power, elementary.log(v, v.intrinsic("fabs", x))))
+        # A negative base is allowed if a parameter makes the exponent whole.
+        if self._varies(exponent):
+            sign = v.number(math.nan)
+        else:
+            sign = self._constant(sp.Pow(-1, exponent, evaluate=False))
+        result = v.select(v.compare("<", x, 0.0), v.mul(result, sign), result)
+        return v.select(v.compare("==", power, 0.0), 1.0, result)

@@ -1,0 +1,51 @@
+"""What the kernel computes, with no word of SDEs: a recurrence, and sums along it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A value that each step replaces by `update`.
+
+    `initial` may hold the program's uniforms. A variable with a `period` is wrapped now and then,
+    and one that `resets` goes back to zero at the end of each block.
+    """
+
+    symbol: sp.Symbol
+    update: sp.Expr
+    initial: sp.Expr
+    period: sp.Expr | None = None
+    resets: bool = False
+
+
+@dataclass(frozen=True)
+class Program:
+    """Each step adds every expression in `sums` to its own total, then updates the variables.
+
+    `products` holds pairs (a, b) of indices into `sums`. At the end of each block, for each lag,
+    the kernel accumulates (a's sum over the block) × (b's sum over the last `lag` blocks).
+    Any symbol that is not listed here is a constant, whose value is given at run time.
+    """
+
+    variables: tuple[Variable, ...]
+    sums: tuple[sp.Expr, ...]
+    normals: tuple[sp.Symbol, ...] = ()
+    signs: tuple[sp.Symbol, ...] = ()
+    uniforms: tuple[sp.Symbol, ...] = ()
+    products: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When to record, as counts of steps in order, and the blocks and lags of the products.
+
+    A record also ends the block in which it falls.
+    """
+
+    records: tuple[int, ...]
+    block: int = 2**62
+    lags: tuple[int, ...] = ()

@@ -1,0 +1,116 @@
+"""Spreading an ensemble over threads, in chunks whose size does not depend on the threads."""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import sympy as sp
+from tqdm import tqdm
+
+from linresp.engine.kernel import MAX_LANES, Kernel, Records
+from linresp.engine.program import Schedule
+from linresp.errors import RunError
+
+T = TypeVar("T")
+
+# A chunk is long enough to hide Python's share of the work, and small enough to stay in cache.
+_CHUNK_VARIABLE_STEPS = 40_000_000
+_CHUNK_NUMBERS = 2**18
+_POLL_SECONDS = 0.1
+
+
+class OutOfTime(RunError):
+    """The deadline passed before a run had anything to show."""
+
+
+def available_threads() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int) -> int:
+    variables = len(kernel.program.variables)
+    by_work = _CHUNK_VARIABLE_STEPS // (max(1, schedule.records[-1]) * variables)
+    by_memory = _CHUNK_NUMBERS // max(
+        numbers, variables, len(schedule.records) * kernel.fields(schedule)
+    )
+    return MAX_LANES * max(1, min(by_work, by_memory) // MAX_LANES)
+
+
+@dataclass
+class Runner:
+    """Runs ensembles one after another, and keeps count of their cost.
+
+    `deadline` is a reading of time.monotonic(). `progress` shows a bar on a terminal.
+    """
+
+    threads: int = field(default_factory=available_threads)
+    progress: bool = False
+    deadline: float = math.inf
+    path_steps: int = 0
+    seconds: float = 0.0
+
+    def chunks(
+        self,
+        kernel: Kernel,
+        values: Mapping[sp.Symbol, float],
+        schedule: Schedule,
+        key: tuple[int, int],
+        trajectories: range,
+        reduce: Callable[[Records], T],
+        *,
+        paths: int = 1,
+        numbers: int = 0,
+    ) -> Iterator[T]:
+        """Each chunk's reduction, in order. At the deadline the sequence just ends.
+
+        A trajectory stands for `paths` paths, and `reduce` needs `numbers` floats for each.
+        """
+        constants, stop = kernel.constants(values), ctypes.c_int64(0)
+        size, steps = _chunk_size(kernel, schedule, numbers), schedule.records[-1] * paths
+        chunks = (trajectories[start : start + size] for start in range(0, len(trajectories), size))
+
+        def work(chunk: range) -> tuple[int, T] | None:
+            records = kernel.run(constants, schedule, key, chunk, stop)
+            return None if stop.value else (len(chunk), reduce(records))
+
+        started = time.monotonic()
+        pending: deque[Future[tuple[int, T] | None]] = deque()
+        with (
+            ThreadPoolExecutor(self.threads) as pool,
+            tqdm(
+                total=float(len(trajectories) * steps),
+                unit="step",
+                unit_scale=True,
+                leave=False,
+                delay=0.5,
+                disable=None if self.progress else True,
+            ) as bar,
+        ):
+            try:
+                while True:
+                    room = 4 * self.threads - len(pending)
+                    pending.extend(pool.submit(work, c) for c in itertools.islice(chunks, room))
+                    if not pending or time.monotonic() >= self.deadline:
+                        return
+                    if wait([pending[0]], _POLL_SECONDS).done and (
+                        done := pending.popleft().result()
+                    ):
+                        self.path_steps += done[0] * steps
+                        bar.update(done[0] * steps)
+                        yield done[1]
+            finally:
+                # The kernel polls this, so Ctrl-C need not wait for a long trajectory.
+                stop.value = 1
+                self.seconds += time.monotonic() - started

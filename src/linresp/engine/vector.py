@@ -1,0 +1,198 @@
+"""A thin layer on llvmlite's builder: arithmetic on vectors of lanes, memory and loops.
+
+The vectors are explicit, so nothing depends on an auto-vectoriser. No fast-math flag is set: the
+only liberty taken is the fused multiply-add that `fma` asks for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+Value = Any
+INDEX = ir.IntType(64)
+POINTER = ir.PointerType()
+
+
+def index(number: int) -> Value:
+    """A scalar 64-bit constant."""
+    return ir.Constant(INDEX, number)
+
+
+class _Splat(ir.Constant):
+    """A constant vector in LLVM's short form; llvmlite would spell out every lane."""
+
+    def __init__(self, kind: ir.VectorType, value: float) -> None:
+        self.type, self.constant = kind, ir.Constant(kind.element, value)
+
+    def get_reference(self) -> str:
+        return f"splat ({self.constant})"
+
+
+class Vectors:
+    """Operations on `lanes` floats, or integers, of `bits` bits. Python numbers are broadcast."""
+
+    def __init__(self, builder: ir.IRBuilder, lanes: int, bits: int) -> None:
+        self.builder, self.lanes, self.bits = builder, lanes, bits
+        self.scalar = ir.DoubleType() if bits == 64 else ir.FloatType()
+        self.real = ir.VectorType(self.scalar, lanes)
+        self.word = ir.VectorType(ir.IntType(bits), lanes)
+        self.mantissa_bits = 52 if bits == 64 else 23
+
+    def number(self, value: Value) -> Value:
+        """The value itself, or a vector full of it."""
+        if not isinstance(value, int | float):
+            return value
+        return _Splat(self.real, float(value))
+
+    def integer(self, value: Value) -> Value:
+        """Like `number`, for integer lanes."""
+        if not isinstance(value, int):
+            return value
+        return _Splat(self.word, value % 2**self.bits)
+
+    def broadcast(self, scalar: Value) -> Value:
+        """A run-time scalar in every lane."""
+        empty = ir.Constant(ir.VectorType(scalar.type, self.lanes), ir.Undefined)
+        first = self.builder.insert_element(empty, scalar, ir.Constant(ir.IntType(32), 0))
+        zeros = ir.Constant(ir.VectorType(ir.IntType(32), self.lanes), None)
+        return self.builder.shuffle_vector(first, empty, zeros)
+
+    def convert(self, value: Value) -> Value:
+        """A vector of floats of either width, in this one."""
+        if value.type == self.real:
+            return value
+        cast = self.builder.fpext if self.bits == 64 else self.builder.fptrunc
+        return cast(value, self.real)
+
+    def add(self, a: Value, b: Value) -> Value:
+        return self.builder.fadd(self.number(a), self.number(b))
+
+    def sub(self, a: Value, b: Value) -> Value:
+        return self.builder.fsub(self.number(a), self.number(b))
+
+    def mul(self, a: Value, b: Value) -> Value:
+        return self.builder.fmul(self.number(a), self.number(b))
+
+    def div(self, a: Value, b: Value) -> Value:
+        return self.builder.fdiv(self.number(a), self.number(b))
+
+    def neg(self, a: Value) -> Value:
+        return self.builder.fneg(a)
+
+    def fma(self, a: Value, b: Value, c: Value) -> Value:
+        """ab + c."""
+        return self.intrinsic("fmuladd", a, b, c)
+
+    def polynomial(self, x: Value, coefficients: Sequence[float]) -> Value:
+        """Horner's rule; the lowest power comes first."""
+        result: Value = coefficients[-1]
+        for coefficient in reversed(coefficients[:-1]):
+            result = self.fma(result, x, coefficient)
+        return result
+
+    def compare(self, relation: str, a: Value, b: Value) -> Value:
+        return self.builder.fcmp_ordered(relation, self.number(a), self.number(b))
+
+    def select(self, condition: Value, a: Value, b: Value) -> Value:
+        return self.builder.select(condition, self.number(a), self.number(b))
+
+    def clamp(self, x: Value, low: float, high: float) -> Value:
+        """Keeps a NaN."""
+        x = self.select(self.compare("<", x, low), low, x)
+        return self.select(self.compare(">", x, high), high, x)
+
+    def intrinsic(self, name: str, *arguments: Value) -> Value:
+        """One of LLVM's operations on floats."""
+        values = [self.number(argument) for argument in arguments]
+        return self._call(f"llvm.{name}.v{self.lanes}f{self.bits}", values)
+
+    def as_words(self, x: Value) -> Value:
+        return self.builder.bitcast(x, self.word)
+
+    def as_reals(self, words: Value) -> Value:
+        return self.builder.bitcast(words, self.real)
+
+    def bitwise(self, operation: str, a: Value, b: Value) -> Value:
+        """The builder's integer operation of that name: add, xor, shl and so on."""
+        return getattr(self.builder, operation)(self.integer(a), self.integer(b))
+
+    def rotate(self, words: Value, count: int) -> Value:
+        """Rotate each lane's bits to the left."""
+        name = f"llvm.fshl.v{self.lanes}i{self.bits}"
+        return self._call(name, [words, words, self.integer(count)])
+
+    def flip_sign(self, x: Value, sign_bit: Value) -> Value:
+        return self.as_reals(self.bitwise("xor", self.as_words(x), sign_bit))
+
+    def at(self, pointer: Value, offset: Value) -> Value:
+        """The address `offset` scalars on."""
+        offset = index(offset) if isinstance(offset, int) else offset
+        return self.builder.gep(pointer, [offset], source_etype=self.scalar)
+
+    def load(self, pointer: Value, offset: Value) -> Value:
+        return self.builder.load(self.at(pointer, offset), typ=self.real, align=self.bits // 8)
+
+    def store(self, value: Value, pointer: Value, offset: Value) -> None:
+        self.builder.store(self.number(value), self.at(pointer, offset), align=self.bits // 8)
+
+    def _call(self, name: str, arguments: Sequence[Value]) -> Value:
+        function = declare(self.builder.module, name, [a.type for a in arguments])
+        return self.builder.call(function, arguments)
+
+
+def declare(module: ir.Module, name: str, types: Sequence[ir.Type]) -> ir.Function:
+    """The function of that name, which returns the type of its first argument."""
+    if name not in module.globals:
+        ir.Function(module, ir.FunctionType(types[0], types), name)
+    return module.globals[name]
+
+
+def allocate(builder: ir.IRBuilder, kind: ir.Type) -> Value:
+    """Stack memory, aligned to a cache line."""
+    with builder.goto_entry_block():
+        pointer = builder.alloca(kind)
+    pointer.align = 64
+    pointer.type = POINTER
+    return pointer
+
+
+class Cell:
+    """A mutable local. LLVM keeps it in registers where it can."""
+
+    def __init__(self, builder: ir.IRBuilder, value: Value) -> None:
+        self._builder, self._type = builder, value.type
+        self._pointer = allocate(builder, value.type)
+        self.set(value)
+
+    def get(self) -> Value:
+        return self._builder.load(self._pointer, typ=self._type)
+
+    def set(self, value: Value) -> None:
+        self._builder.store(value, self._pointer)
+
+
+@contextmanager
+def while_loop(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterator[None]:
+    """Repeat the body while the condition holds."""
+    test, body, end = (builder.append_basic_block(name) for name in ("test", "body", "end"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch(condition(), body, end)
+    builder.position_at_end(body)
+    yield
+    builder.branch(test)
+    builder.position_at_end(end)
+
+
+@contextmanager
+def for_range(builder: ir.IRBuilder, start: Value, stop: Value) -> Iterator[Value]:
+    """Repeat the body for start ≤ i < stop."""
+    counter = Cell(builder, start)
+    with while_loop(builder, lambda: builder.icmp_signed("<", counter.get(), stop)):
+        current = counter.get()
+        yield current
+        counter.set(builder.add(current, index(1), flags=["nsw"]))

@@ -1,0 +1,68 @@
+"""The likelihood ratio estimators, which differ only in what they subtract from θ's average."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linresp.estimators.moments import Array, Estimates, Moments
+
+CENTRINGS = ("clr", "lr", "clr-optimal")
+_AVERAGE, _WEIGHT, _PRODUCT = range(3)
+
+
+@dataclass(frozen=True)
+class ProductMoments:
+    """Moments of (α − origin, Y, (α − origin)Y + β), from which any centring follows.
+
+    α is a trajectory's average of θ, Y its weight and β its added term. `origin` lies near the mean
+    of α, which keeps the product small however large θ is. It is relative to `offset`, which the
+    kernel has already subtracted from θ.
+    """
+
+    offset: Array
+    origin: Array
+    moments: Moments
+
+    @classmethod
+    def of(cls, offset: Array, average: Array, weight: Array, added: Array) -> ProductMoments:
+        """From arrays that broadcast together, with the trajectory on the last axis."""
+        average, weight, added = np.broadcast_arrays(average, weight, added)
+        origin = average.mean(axis=-1)
+        centred = average - origin[..., None]
+        features = np.stack([centred, weight, centred * weight + added], axis=-2)
+        return cls(np.broadcast_to(offset, origin.shape), origin, Moments.of(features))
+
+    @property
+    def count(self) -> int:
+        """The number of trajectories."""
+        return self.moments.count
+
+    def merge(self, other: ProductMoments) -> ProductMoments:
+        """Move the other's origin to this one's, and pool."""
+        shift = (other.offset - self.offset) + (other.origin - self.origin)
+        matrix = np.broadcast_to(np.eye(3), (*shift.shape, 3, 3)).copy()
+        matrix[..., _PRODUCT, _WEIGHT] = shift
+        moved = other.moments.transformed(matrix)
+        moved.mean[..., _AVERAGE] += shift
+        return ProductMoments(self.offset, self.origin, self.moments.merge(moved))
+
+    def average(self) -> Estimates:
+        """The ensemble's mean of α."""
+        relative = self.moments.feature(_AVERAGE)
+        return Estimates(
+            self.offset + (self.origin + relative.value), relative.variance, self.count
+        )
+
+    def response(self, centring: str) -> Estimates:
+        """mean((α − a)Y + β), where a is ᾱ for clr, 0 for lr, and α* for clr-optimal."""
+        if centring == "clr":
+            centre = self.moments.mean[..., _AVERAGE]
+        elif centring == "lr":
+            centre = -(self.offset + self.origin)
+        else:
+            spread = self.moments.scatter[..., _WEIGHT, _WEIGHT]
+            centre = self.moments.scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
+        ones = np.ones_like(centre)
+        return self.moments.combination(np.stack([0 * ones, -centre, ones], axis=-1))

@@ -1,0 +1,162 @@
+"""Short pilot runs that learn a model's time scales: for the step, and for relaxation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linresp.engine import OutOfTime, Runner, Schedule, stream_key
+from linresp.errors import RunError
+from linresp.estimators.moments import Array
+from linresp.estimators.resolution import coarseness
+from linresp.estimators.sampler import Sampler, Start
+
+_TRAJECTORIES = 512
+_INTERVALS = 256
+#: A step that is this share of the coarsest acceptable one is where the search for a step ends.
+_STEP_MARGIN = 0.7
+#: How many standard deviations away other basins are looked for.
+_SEARCH_RADIUS = 30
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """What a run of `steps` steps showed. Unless `resolved`, its times are lower bounds."""
+
+    time: float
+    settling_time: float
+    means: Array
+    ends: Array
+    steps: int
+    resolved: bool
+
+
+def _series(
+    sampler: Sampler,
+    runner: Runner,
+    step: float,
+    records: tuple[int, ...],
+    seed: int,
+    start: Start | None = None,
+) -> tuple[Array, Array]:
+    """θ's averages between the records, as (observable, trajectory, interval), and the last states."""
+    observables, key = sampler.shape[0], stream_key(seed, f"exploration {step} {records[-1]}")
+    chunks = sampler.chunks(
+        runner,
+        step,
+        Schedule(records),
+        key,
+        range(_TRAJECTORIES),
+        lambda r: (r.sums[:, :observables].copy(), r.ends[: sampler.model.dimension].copy()),
+        start,
+    )
+    parts = list(chunks)
+    if sum(ends.shape[1] for _, ends in parts) < _TRAJECTORIES:
+        raise OutOfTime("The time ran out during the first pilot runs; raise --max-seconds.")
+    sums, ends = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    with np.errstate(invalid="ignore"):
+        return np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records), ends
+
+
+def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
+    """A step that just resolves the model, whatever its units."""
+    step, ceiling, failure = 0.01, math.inf, None
+    for _ in range(60):
+        try:
+            _, ends = _series(sampler, runner, step, (0, _INTERVALS), seed)
+            excess = coarseness(sampler, step, ends) / _STEP_MARGIN
+        except OutOfTime:
+            raise
+        except RunError as error:
+            excess, failure = 8.0, error
+        if excess > 1.2:
+            ceiling = step
+        elif excess > 0.7 or 2 * step > ceiling:
+            return step
+        elif step > 1e30:
+            return 1.0  # Nothing in the model varies.
+        step = float(f"{min(step / min(max(excess, 1 / 8), 8), 0.8 * ceiling):.2g}")
+    raise failure or RunError("No step is small enough to resolve this model.")
+
+
+def _correlation_intervals(series: Array) -> tuple[float, bool]:
+    """The slowest decay time that one observable's autocorrelation shows, and whether it died out."""
+    length = series.shape[1]
+    deviations = series - series.mean()
+    spectrum = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
+    covariances = np.fft.irfft(spectrum)[:, : length // 2] / (length - np.arange(length // 2))
+    if covariances[:, 0].mean() <= 1e-24 * np.mean(series**2):
+        return 0.0, True
+    correlations = covariances / covariances[:, 0].mean()
+    mean, noise = (
+        np.abs(correlations.mean(axis=0)),
+        correlations.std(axis=0) / math.sqrt(len(series)),
+    )
+    lags = np.flatnonzero(mean > np.maximum(4 * noise, 0.01))
+    lags = lags[lags > 0]
+    decay = lags / -np.log(np.minimum(mean[lags], 0.999))
+    # A few rare excursions can carry the whole variance, and are then lost in their own noise.
+    died_out = np.all(lags < length // 4) and mean[length // 4 :].max() < 0.1
+    return float(decay.max(initial=0.5)), bool(died_out)
+
+
+def _settling_intervals(series: Array) -> int:
+    """After how many intervals one observable's ensemble mean stays at its final level."""
+    late = series[:, -series.shape[1] // 4 :]
+    departures = np.abs(series.mean(axis=0) - late.mean())
+    noise = late.std() / math.sqrt(len(series))
+    floor = 5 * noise + 1e-12 * np.abs(late).max()
+    return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
+
+
+def explore(
+    sampler: Sampler, runner: Runner, step: float, seed: int, max_steps: int, min_steps: int = 0
+) -> Relaxation:
+    """Double a small run's length until correlations die out within it. This centres the sampler."""
+    stride = max(2, math.ceil(min_steps / _INTERVALS))
+    while True:
+        steps = stride * _INTERVALS
+        series, ends = _series(sampler, runner, step, tuple(range(0, steps + 1, stride)), seed)
+        late = series[..., _INTERVALS // 2 :]
+        decays, died_out = zip(*map(_correlation_intervals, late), strict=True)
+        settling = max(map(_settling_intervals, series))
+        resolved = all(died_out) and settling < _INTERVALS // 2
+        if resolved or 2 * steps > max_steps:
+            break
+        stride *= 2
+    means = sampler.start.centre + late.mean(axis=(1, 2))
+    sampler.centre_on(means)
+    time = max(*decays, 0.5) * stride * step
+    # The last of a transient hides in the noise, so a few more relaxation times are added.
+    return Relaxation(time, settling * stride * step + 4 * time, means, ends, steps, resolved)
+
+
+def other_basin_warnings(
+    sampler: Sampler, runner: Runner, step: float, seed: int, relaxation: Relaxation
+) -> list[str]:
+    """Start far and wide, to find basins that are too deep for any trajectory to have left."""
+    model, ends = sampler.model, relaxation.ends
+    if not relaxation.resolved or (model.initial is None and all(model.periods)):
+        return []
+    spreads = 2 * _SEARCH_RADIUS * ends.std(axis=1)
+    widths = np.array(
+        [period or spread for period, spread in zip(model.periods, spreads, strict=True)]
+    )
+    start = replace(sampler.start, middle=ends.mean(axis=1), width=widths)
+    records = tuple(relaxation.steps * k for k in range(5))
+    series, _ = _series(sampler, runner, step / 2, records, seed, start)
+    spread = model.evaluate(list(model.observables.values()), ends).std(axis=1)
+    for name, averages, scale in zip(model.observables, series, spread, strict=True):
+        # So far out the scheme may blow up, which says nothing about basins.
+        with np.errstate(invalid="ignore"):
+            earlier, later = averages[:, -2], averages[:, -1]
+            stuck = (np.abs(later) > 5 * scale) & (np.abs(later - earlier) < 0.1 * np.abs(later))
+        if scale > 0 and np.count_nonzero(stuck) >= 3:
+            return [
+                f"The relaxation time is far longer than this run: from other starting points {name!r} "
+                "settles at another level, so the response is that of one basin only. To include "
+                "the crossings, lower the barrier, or use `linresp reference`."
+            ]
+    return []

@@ -1,0 +1,32 @@
+"""From arrays of estimates to the rows of a result."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.result import Response, half_width
+from linresp.model import Model
+
+
+def label(model: Model, **columns: Array) -> tuple[Response, ...]:
+    """One Response per observable and forcing, from arrays that broadcast to that shape."""
+    shape = (len(model.observables), len(model.forcings))
+    arrays = {name: np.broadcast_to(values, shape) for name, values in columns.items()}
+    return tuple(
+        Response(
+            observable,
+            forcing,
+            **{name: float(a[i, j]) for name, a in arrays.items() if not np.isnan(a[i, j])},
+        )
+        for i, observable in enumerate(model.observables)
+        for j, forcing in enumerate(model.forcings)
+    )
+
+
+def sampled(model: Model, estimates: Estimates, **more: Array) -> tuple[Response, ...]:
+    """Like `label`, with the error bars filled in."""
+    value, stderr = estimates.value, estimates.stderr
+    margin = half_width(stderr, estimates.count)
+    bars = {"stderr": stderr, "low": value - margin, "high": value + margin}
+    return label(model, value=value, variance=estimates.variance, **bars, **more)

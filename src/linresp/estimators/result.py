@@ -1,0 +1,141 @@
+"""What `estimate` and `reference` return."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from linresp.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RESULT_FORMAT = 1
+#: The normal law's 97.5% quantile.
+NORMAL_95 = 1.959963984540054
+
+
+def half_width(stderr: Any, samples: int) -> Any:
+    """Half of a 95% interval. Student's quantile comes from its series, to spare SciPy's import."""
+    z, freedom = NORMAL_95, samples - 1
+    if freedom < 30:
+        from scipy.special import stdtrit
+
+        return stderr * float(stdtrit(freedom, 0.975))
+    return stderr * (
+        z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+    )
+
+
+@dataclass(frozen=True)
+class Response:
+    """One observable's response to one forcing. A field that does not apply is None.
+
+    `variance` is that of one trajectory's estimator, and `mean` is the observable's own average.
+    `low` and `high` bound the 95% interval of the sampling error. With a tolerance, `error` is the
+    sum of the three errors after it; from `reference` it is the solver's own.
+    """
+
+    observable: str
+    forcing: str
+    value: float
+    stderr: float | None = None
+    variance: float | None = None
+    low: float | None = None
+    high: float | None = None
+    mean: float | None = None
+    error: float | None = None
+    step_error: float | None = None
+    truncation_error: float | None = None
+    sampling_error: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that apply."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def __str__(self) -> str:
+        label = f"response of {self.observable} to {self.forcing}: "
+        if not self.stderr:
+            error = "" if self.error is None else f"  (solver's error {self.error:.1g})"
+            return f"{label}{self.value:.10g}{error}"
+        digits = max(
+            1,
+            math.floor(math.log10(max(abs(self.value), self.stderr)))
+            - math.floor(math.log10(self.stderr))
+            + 2,
+        )
+        text = (
+            f"{label}{self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)\n"
+            f"  95% interval of the sampling error: [{self.low:#.{digits}g}, {self.high:#.{digits}g}]"
+        )
+        if self.error is not None:
+            text += (
+                f"\n  total error {self.error:.2g} = step {self.step_error:.2g} + truncation "
+                f"{self.truncation_error:.2g} + sampling {self.sampling_error:.2g}"
+            )
+        return text
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The responses at several values of one setting, such as the window or the horizon."""
+
+    setting: str
+    points: Sequence[tuple[float, Sequence[Response]]]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Every response, the settings really used, the cost, and any reasons for doubt."""
+
+    responses: tuple[Response, ...]
+    settings: Mapping[str, Any]
+    path_steps: int = 0
+    warnings: tuple[str, ...] = ()
+    curve: Curve | None = None
+
+    def response(self, observable: str | None = None, forcing: str | None = None) -> Response:
+        """The one response with these names. A name can be left out if there is no choice."""
+        matches = [
+            r
+            for r in self.responses
+            if observable in (None, r.observable) and forcing in (None, r.forcing)
+        ]
+        if len(matches) != 1:
+            pairs = ", ".join(f"({r.observable!r}, {r.forcing!r})" for r in self.responses)
+            raise InputError(f"Name one observable and one forcing from {pairs}.")
+        return matches[0]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {
+            "format": RESULT_FORMAT,
+            "responses": [response.to_dict() for response in self.responses],
+            "settings": dict(self.settings),
+            "path_steps": self.path_steps,
+            "warnings": list(self.warnings),
+        }
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per response, with the settings beside it."""
+        import pandas as pd
+
+        return pd.DataFrame([{**r.to_dict(), **self.settings} for r in self.responses])
+
+    def plot(self, path: str | Path) -> None:
+        """Draw each response against the window or the horizon. The suffix picks the format."""
+        from linresp.plots.convergence import save_convergence
+
+        save_convergence(self, Path(path))
+
+    def __str__(self) -> str:
+        settings = ", ".join(
+            f"{name.replace('_', '-')} {format(value, 'g' if isinstance(value, float) else '')}"
+            for name, value in self.settings.items()
+            if value is not None
+        )
+        cost = [f"cost: {self.path_steps:.3g} steps"] if self.path_steps else []
+        return "\n".join([*map(str, self.responses), f"settings: {settings}", *cost])

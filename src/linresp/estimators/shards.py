@@ -1,0 +1,180 @@
+"""A large ensemble as files that can be made anywhere, in any order, and merged."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from linresp.engine import Runner, stream_key
+from linresp.errors import InputError
+from linresp.estimators.centring import CENTRINGS, ProductMoments
+from linresp.estimators.moments import Moments
+from linresp.estimators.report import sampled
+from linresp.estimators.request import duration, horizon_steps
+from linresp.estimators.sampler import Timeline
+from linresp.estimators.whole_path import WholePathSampler
+from linresp.files import write_atomically
+from linresp.model import Model
+
+SHARD_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One pass that records several (scheme, weight) methods and horizons, on the same noise.
+
+    With `seed`, `label` decides the noise: experiments with different labels are independent.
+    """
+
+    label: str
+    methods: tuple[tuple[str, str], ...]
+    step: float
+    horizons: tuple[float, ...]
+    seed: int = 0
+    precision: str = "double"
+
+    @property
+    def steps(self) -> list[int]:
+        """N for each horizon."""
+        return [horizon_steps(horizon, self.step) for horizon in self.horizons]
+
+    @property
+    def cost(self) -> int:
+        """The steps that one trajectory takes, over all the schemes."""
+        return max(self.steps) * len({scheme for scheme, _ in self.methods})
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The moments of a range of trajectories, and the wall time and CPU that made them."""
+
+    trajectories: range
+    moments: ProductMoments
+    seconds: float
+    cpu: str
+
+
+def run_shard(model: Model, experiment: Experiment, trajectories: range, threads: int = 1) -> Shard:
+    """Simulate some of an experiment's trajectories."""
+    sampler = WholePathSampler(model, experiment.methods, experiment.precision)
+    timeline = Timeline(experiment.step, 0, max(experiment.steps))
+    key, started = stream_key(experiment.seed, experiment.label), time.perf_counter()
+    tally = sampler.sample(Runner(threads), timeline, key, trajectories, experiment.steps)
+    seconds = time.perf_counter() - started
+    return Shard(trajectories, tally.estimates, seconds, sampler.kernel.target.cpu)
+
+
+def _identity(model: Model, experiment: Experiment) -> dict[str, Any]:
+    """What a shard must have in common with its siblings, as JSON reads it back."""
+    return json.loads(json.dumps({"model": model.digest, **asdict(experiment)}))
+
+
+def _checksum(contents: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()
+
+
+def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: Shard) -> None:
+    """Store a shard as JSON. The file appears whole or not at all."""
+    product = shard.moments
+    contents = {
+        "format": SHARD_FORMAT,
+        "settings": _identity(model, experiment),
+        "trajectories": [shard.trajectories.start, shard.trajectories.stop],
+        "seconds": shard.seconds,
+        "cpu": shard.cpu,
+        "offset": product.offset.tolist(),
+        "origin": product.origin.tolist(),
+        "mean": product.moments.mean.tolist(),
+        "scatter": product.moments.scatter.tolist(),
+    }
+    write_atomically(Path(path), json.dumps({**contents, "checksum": _checksum(contents)}).encode())
+
+
+def read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
+    """Load a shard, refusing one that is damaged or belongs to another experiment."""
+    damaged = InputError(f"The shard {path} is truncated or damaged; delete it and run again.")
+    try:
+        contents = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"The shard {path} is missing or unreadable: {error.strerror}.") from error
+    except ValueError as error:
+        raise damaged from error
+    if not isinstance(contents, dict) or "format" not in contents:
+        raise damaged
+    if contents["format"] != SHARD_FORMAT:
+        raise InputError(
+            f"The shard {path} has format {contents['format']}, and this release reads "
+            f"{SHARD_FORMAT}; upgrade linresp."
+        )
+    if contents.pop("checksum", None) != _checksum(contents):
+        raise damaged
+    for key, expected in _identity(model, experiment).items():
+        if (found := contents["settings"].get(key)) != expected:
+            raise InputError(
+                f"The shard {path} belongs to another experiment: its {key} is {found}, "
+                f"not {expected}."
+            )
+    trajectories = range(*contents["trajectories"])
+    offset, origin, mean, scatter = (
+        np.array(contents[k]) for k in ("offset", "origin", "mean", "scatter")
+    )
+    moments = ProductMoments(offset, origin, Moments(len(trajectories), mean, scatter))
+    return Shard(trajectories, moments, contents["seconds"], contents["cpu"])
+
+
+def merge_shards(
+    paths: Iterable[str | Path], model: Model, experiment: Experiment, samples: int
+) -> Shard:
+    """Pool shards that hold the trajectories 0 … samples − 1 exactly once."""
+    shards = [(path, read_shard(path, model, experiment)) for path in paths]
+    shards.sort(key=lambda named: named[1].trajectories.start)
+    covered, previous = 0, None
+    for path, shard in shards:
+        start, stop = shard.trajectories.start, shard.trajectories.stop
+        if start < covered:
+            raise InputError(f"The shard {path} repeats trajectories of {previous}.")
+        if start > covered:
+            raise InputError(
+                f"The shard with trajectories {covered}–{start - 1} is missing, before {path}."
+            )
+        if stop > samples:
+            raise InputError(f"The shard {path} goes beyond the {samples} trajectories asked for.")
+        covered, previous = stop, path
+    if covered < samples:
+        place = f", after {previous}" if previous else ""
+        raise InputError(f"The shard with trajectories {covered}–{samples - 1} is missing{place}.")
+    parts = [shard for _, shard in shards]
+    moments = functools.reduce(ProductMoments.merge, (part.moments for part in parts))
+    cpus = " ".join(sorted({part.cpu for part in parts}))
+    return Shard(range(samples), moments, sum(part.seconds for part in parts), cpus)
+
+
+def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
+    """One tidy row per method, horizon, centring, observable and forcing."""
+    averages = shard.moments.average()
+    responses = {centring: shard.moments.response(centring) for centring in CENTRINGS}
+    return [
+        {
+            "scheme": scheme,
+            "weight": weight,
+            "estimator": centring,
+            "step": experiment.step,
+            "steps": steps,
+            "horizon": duration(steps, experiment.step),
+            "samples": len(shard.trajectories),
+            "precision": experiment.precision,
+            **response.to_dict(),
+        }
+        for i, (scheme, weight) in enumerate(experiment.methods)
+        for j, steps in enumerate(experiment.steps)
+        for centring in CENTRINGS
+        for response in sampled(model, responses[centring][i, j], mean=averages.value[i, j])
+    ]

@@ -1,0 +1,92 @@
+"""Choosing a window from the response's approach to its plateau."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linresp.estimators.exploration import Relaxation
+from linresp.estimators.moments import Array, Moments
+from linresp.estimators.sampler import Timeline
+from linresp.estimators.windowed import aligned_timeline
+
+#: The windows of a pilot run, in blocks of about half a relaxation time.
+PILOT_WINDOWS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45)
+_MIN_RELAXATION_TIMES = 3
+
+
+def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Timeline:
+    """A run that fills the longest pilot window, and then measures for several times as long."""
+    block = stretch * max(1, round(relaxation.time / (2 * step)))
+    longest = block * PILOT_WINDOWS[-1]
+    burn_in = math.ceil(relaxation.settling_time / step) + longest
+    return aligned_timeline(step, burn_in, block * math.ceil(4 * burn_in / block), block)
+
+
+def significance(comparisons: int) -> float:
+    """The standard errors that chance exceeds about once in a hundred sets of comparisons."""
+    return math.sqrt(2 * math.log(25 * comparisons))
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A model of what a window w leaves out: size·exp(−rate·(w − plateau)), for each response.
+
+    From `plateau` on, the pilot could no longer see the response change. Unless `settled`, it was
+    still changing at the pilot's longest windows.
+    """
+
+    plateau: Array
+    size: Array
+    rate: Array
+    shortest: float
+    settled: bool
+
+    def error(self, window: float) -> Array:
+        """The truncation error at that window."""
+        return self.size * np.exp(-self.rate * (window - self.plateau))
+
+    def window(self, target: Array | float) -> float:
+        """The shortest window that leaves out no more than `target` of any response."""
+        excess = np.maximum(self.size / np.maximum(target, 1e-300), 1)
+        return max(self.shortest, float(np.max(self.plateau + np.log(excess) / self.rate)))
+
+
+def _fit_one(
+    windows: Array, values: Array, covariance: Array, threshold: float, slowest_rate: float
+) -> tuple[float, float, float]:
+    variances = np.diag(covariance)
+    errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
+    changes = np.abs(values[:, None] - values)
+    ahead = (windows > windows[:, None]) & (windows <= 4 * np.maximum(windows[:, None], windows[1]))
+    moving = np.flatnonzero(np.any(ahead & (changes > threshold * errors), axis=1))
+    flat = min(max(moving.max(initial=0) + 1, 1), len(windows) - 2)
+    doubled = min(flat + 2, len(windows) - 1)
+    size, rate = changes[flat, doubled] + 2 * errors[flat, doubled], slowest_rate
+    if flat > 1:
+        # The envelope, since the approach may oscillate. Its last visible stretch gives the rate.
+        envelope = np.maximum.accumulate(changes[doubled, doubled::-1])[::-1]
+        early, late = max(flat - 4, 0), flat - 1
+        fall = math.log(envelope[early] / envelope[late]) if envelope[late] > 0 else math.inf
+        rate = min(rate, max(fall / (windows[late] - windows[early]), 1 / windows[flat]))
+    return windows[flat], size, rate
+
+
+def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float) -> Tail:
+    """From a pilot's estimates at several windows, which are given as times."""
+    # An empty window has a response of exactly zero, which anchors the curve.
+    times = np.array([0.0, *windows])
+    anchored = moments.transformed(np.eye(len(times))[:, 1:])
+    shape = moments.mean.shape[:-1]
+    threshold = significance(len(times) * math.prod(shape))
+    covariance = anchored.covariance / anchored.count
+    fits = [
+        _fit_one(times, anchored.mean[pair], covariance[pair], threshold, 1 / relaxation_time)
+        for pair in np.ndindex(shape)
+    ]
+    plateau, size, rate = np.array(fits).T.reshape(3, *shape)
+    settled = bool(plateau.max() <= times[-1] / 2)
+    return Tail(plateau, size, rate, _MIN_RELAXATION_TIMES * relaxation_time, settled)

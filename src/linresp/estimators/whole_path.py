@@ -1,0 +1,70 @@
+"""The paper's estimators: θ's average over a trajectory, times the whole trajectory's weight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from linresp.engine import Records, Runner, Schedule
+from linresp.estimators.centring import ProductMoments
+from linresp.estimators.sampler import ProgramBuilder, Sampler, Tally, Timeline
+from linresp.methods import Scheme, build_step, correction_term
+from linresp.model import Model
+
+Method = tuple[str | Scheme, str]
+
+
+class WholePathSampler(Sampler):
+    """Several (scheme, weight) methods and several horizons in one pass, on the same noise."""
+
+    def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
+        builder = ProgramBuilder(model)
+        places: dict[Method, tuple[slice, slice, slice | None]] = {}
+        for scheme in dict.fromkeys(scheme for scheme, _ in methods):
+            step = build_step(model, scheme, [weight for s, weight in methods if s == scheme])
+            own = builder.add_chain(step)
+            averages = builder.add_sums([own(f) for f in builder.observables])
+            for name, weights in step.weights.items():
+                increments = builder.add_sums([own(weight.increment) for weight in weights])
+                added = [
+                    own(correction_term(model, weight, observable))
+                    for observable in model.observables.values()
+                    for weight in weights
+                ]
+                corrected = any(term != 0 for term in added)
+                places[scheme, name] = (
+                    averages,
+                    increments,
+                    builder.add_sums(added) if corrected else None,
+                )
+        self._places = [places[method] for method in methods]
+        super().__init__(builder, precision)
+
+    def sample(
+        self,
+        runner: Runner,
+        timeline: Timeline,
+        key: tuple[int, int],
+        trajectories: range,
+        horizons: Sequence[int],
+    ) -> Tally[ProductMoments]:
+        """Moments by (method, horizon, observable, forcing). `horizons` are counts of steps.
+
+        The weight runs through the burn-in, so that the response too has relaxed when it ends.
+        """
+        schedule = Schedule(timeline.records(*(timeline.burn_in + n for n in horizons)))
+        rows = [schedule.records.index(timeline.burn_in + n) for n in horizons]
+        begin = schedule.records.index(timeline.burn_in)
+        counts = np.array(horizons)[:, None, None]
+
+        def reduce(records: Records) -> ProductMoments:
+            totals = records.sums[rows]
+            means = (totals - records.sums[begin]) / counts
+            shape = (len(rows), *self.shape, totals.shape[-1])
+            average = np.stack([means[:, place, None] for place, _, _ in self._places])
+            weight = np.stack([totals[:, None, place] for _, place, _ in self._places])
+            added = [means[:, p].reshape(shape) if p else np.zeros(shape) for *_, p in self._places]
+            return ProductMoments.of(self.start.centre[:, None], average, weight, np.stack(added))
+
+        return self.tally(runner, timeline, schedule, key, trajectories, reduce)

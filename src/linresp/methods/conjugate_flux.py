@@ -1,0 +1,70 @@
+"""The function S in the Green–Kubo formula, ρ = ∫₀^∞ E[θ(X_t) S(X_0)] dt.
+
+S = −∇·F − F·∇log μ needs the invariant density μ. Under detailed balance the coefficients give it:
+∇log μ = (σσᵀ)⁻¹(2b − ∇·σσᵀ).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.methods.calculus import covariance, gradient, has_constant_noise
+from linresp.methods.step import Field
+from linresp.model import Model
+
+_NODES = 2**14
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(
+        f"Green–Kubo needs reversible dynamics, but {reason}; use --estimator windowed."
+    )
+
+
+def _log_density_slopes(model: Model) -> Field:
+    variables = range(model.dimension)
+    flux = [2 * drift for drift in model.drift]
+    if not has_constant_noise(model):
+        for i in variables:
+            flux[i] -= sp.Add(*(covariance(model, i, j).diff(model.state[j]) for j in variables))
+    try:
+        lifted = model.solve_noise(flux, "the drift")
+        units = [[sp.Integer(i == j) for j in variables] for i in variables]
+        rows = [model.solve_noise(unit, "a direction") for unit in units]
+    except InputError as error:
+        raise _refusal("the noise does not act in every direction at every point") from error
+    return tuple(sp.Add(*(a * b for a, b in zip(row, lifted, strict=True))) for row in rows)
+
+
+def _require_potential(model: Model, slopes: Field) -> None:
+    """The slopes must be the gradient of a function that has the model's periods."""
+    derivatives = [gradient(model, slope) for slope in slopes] if model.dimension > 1 else []
+    for i, row in enumerate(derivatives):
+        for j, derivative in row.items():
+            if i != j and not model.vanishes(derivative - derivatives[j].get(i, 0)):
+                names = model.state_names
+                raise _refusal(f"the drift has a curl in {names[i]} and {names[j]}")
+    for i, period in enumerate(model.periods):
+        if period is not None:
+            loop = np.repeat(model.sample_points(1), _NODES, axis=1)
+            loop[i] += period * np.arange(_NODES) / _NODES
+            (values,) = model.evaluate([slopes[i]], loop)
+            # The trapezoid rule is exact to rounding only on smooth periodic functions.
+            accuracy = 1e-9 if model.is_smooth(slopes[i]) else 10 / _NODES
+            if not abs(values.mean()) <= accuracy * np.abs(values).mean():
+                raise _refusal(f"a net force drives a current around {model.state_names[i]}")
+
+
+def conjugate_fluxes(model: Model) -> Field:
+    """S for each forcing. A model without detailed balance is refused."""
+    smooth = ("diffusion", "forcings") + ("drift",) * (model.dimension > 1)
+    for key in smooth:
+        model.require_smooth(key, "Green–Kubo", "use --estimator windowed")
+    slopes = _log_density_slopes(model)
+    _require_potential(model, slopes)
+    return tuple(
+        -sp.Add(*(f.diff(x) + f * s for f, x, s in zip(force, model.state, slopes, strict=True)))
+        for force in model.forcings.values()
+    )
