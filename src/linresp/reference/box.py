@@ -11,7 +11,8 @@ from linresp.reference.refinement import not_confined
 from linresp.reference.support import find_profile
 
 #: Dimension → nodes along a periodic and along a real-line axis.
-_FIRST_SIZES = {1: (25, 65), 2: (15, 35), 3: (9, 27)}
+_PERIODIC_SIZES = {1: 25, 2: 15, 3: 9}
+_LINE_SIZES = {1: 65, 2: 37}
 _PATHS = 256
 _STEPS = 2000
 
@@ -62,20 +63,21 @@ def _intervals(model: Model) -> Array:
         return find_profile(model).within(28)[None, [0, -1]]
     with np.errstate(all="ignore"):
         samples = _pilot(model)
-    # For a normal law these are 2.6 standard deviations out, and the ends 7.
+    # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
     low, inner_low, inner_high, high = np.quantile(samples, [0.005, 0.16, 0.84, 0.995], axis=1)
-    return np.array([low - 2.8 * (inner_low - low), high + 2.8 * (high - inner_high)]).T
+    return np.array([low - 3.0 * (inner_low - low), high + 3.0 * (high - inner_high)]).T
 
 
 def first_grid(model: Model) -> Grid:
     """A coarse grid that holds the stationary law. Refinement widens it if need be."""
-    periodic_size, line_size = _FIRST_SIZES[model.dimension]
     ends = _intervals(model) if None in model.periods else np.empty((0, 2))
     return Grid(
         tuple(
-            Axis(0.0, period, periodic_size, periodic=True)
+            Axis(0.0, period, _PERIODIC_SIZES[model.dimension], periodic=True)
             if period
-            else Axis(ends[i, 0], ends[i, 1] - ends[i, 0], line_size, periodic=False)
+            else Axis(
+                ends[i, 0], ends[i, 1] - ends[i, 0], _LINE_SIZES[model.dimension], periodic=False
+            )
             for i, period in enumerate(model.periods)
         )
     )

@@ -96,7 +96,7 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
             f"An estimator's exact expectation needs 1 to {_MOST_NORMALS} noises, but this model "
             f"has {len(step.normals)}; use `linresp estimate`."
         )
-    require_smooth_coefficients(step.model, "an estimator's exact expectation")
+    require_smooth_coefficients(step.model, "An estimator's exact expectation")
     if not 0 < time_step < math.inf:
         raise InputError(f"The step must be positive and finite, not {time_step}.")
     counts = [count for count in steps if count is not None]

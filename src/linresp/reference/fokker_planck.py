@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from linresp.methods.calculus import covariance
 from linresp.model import Model
+from linresp.reference.differences import difference_preconditioner
 from linresp.reference.grid import Array, Grid, finite_values, odd, regrid
 from linresp.reference.linear import Solver, factorise
 from linresp.reference.refinement import UnsolvedError
@@ -18,7 +19,7 @@ from linresp.reference.refinement import UnsolvedError
 #: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
 _DENSE_NODES = 1500
 _FALLBACK_NODES = 7000
-_ITERATIONS = 200
+_ITERATIONS = 300
 
 
 class FokkerPlanck:
@@ -75,7 +76,7 @@ class FokkerPlanck:
             result[product.row, product.col] += coefficient[product.row] * product.data
         return result
 
-    def _preconditioner(self) -> Solver:
+    def _fourier_preconditioner(self) -> Solver:
         """LU for the low modes, and the operator with averaged coefficients for the others."""
         ratio = (_DENSE_NODES / self.grid.size) ** (1 / self.model.dimension)
         coarse = Grid(tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes))
@@ -100,16 +101,22 @@ class FokkerPlanck:
     def _iterative(self) -> tuple[Array, Solver]:
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        size, precondition = self.grid.size, self._preconditioner()
+        size = self.grid.size
+        # In three dimensions a sparse LU fills in too much.
+        precondition = (
+            difference_preconditioner(self.grid, self.terms)
+            if self.model.dimension < 3
+            else self._fourier_preconditioner()
+        )
         operator = LinearOperator((size, size), lambda x: precondition(self.apply(x)), dtype=float)
 
         def solve(rows: Array) -> Array:
             result = np.empty_like(rows)
             for row, source in enumerate(rows):
                 target = precondition(source - source.mean())
-                result[row], _ = gmres(operator, target, rtol=1e-13, restart=_ITERATIONS, maxiter=1)
+                result[row], _ = gmres(operator, target, rtol=1e-12, restart=_ITERATIONS, maxiter=1)
                 residual = np.linalg.norm(operator @ result[row] - target)
-                if not residual <= 1e-11 * np.linalg.norm(target):
+                if not residual <= 1e-10 * np.linalg.norm(target):
                     raise UnsolvedError("the iterative solver stalled")
             return result
 

@@ -113,5 +113,14 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
 
 def require_smooth_coefficients(model: Model, needed_by: str) -> None:
     """At a jump, values at the nodes converge too erratically for two grids to show the error."""
-    for key in ("drift", "diffusion", "forcings"):
-        model.require_smooth(key, needed_by, "smooth it, or use `linresp estimate`")
+    entries = {
+        "drift": model.drift,
+        "diffusion": sum(model.diffusion, ()),
+        "forcing": sum(model.forcings.values(), ()),
+    }
+    for what, expressions in entries.items():
+        if not all(map(model.is_smooth, expressions)):
+            raise InputError(
+                f"{needed_by} needs smooth coefficients, but the {what} has a jump or a kink; "
+                "smooth it, or use `linresp estimate`."
+            )

@@ -31,7 +31,7 @@ def _fine_axes(model: Model, function: sp.Expr, grid: Grid) -> list[Axis]:
     from scipy.fft import next_fast_len
 
     used = [function.has(x) for x in model.state]
-    budget = _SMOOTH_POINTS if is_smooth(model, function) else _ROUGH_POINTS
+    budget = _SMOOTH_POINTS if model.is_smooth(function) else _ROUGH_POINTS
     size = budget ** (1 / max(1, sum(used)))
     # Unequal sizes keep a diagonal jump from lining up with the nodes.
     sizes = [
@@ -41,10 +41,6 @@ def _fine_axes(model: Model, function: sp.Expr, grid: Grid) -> list[Axis]:
     return [
         Axis(axis.lower, axis.length, n, True) for axis, n in zip(grid.axes, sizes, strict=True)
     ]
-
-
-def is_smooth(model: Model, function: sp.Expr) -> bool:
-    return model.is_smooth(function) if hasattr(model, "is_smooth") else True
 
 
 def project(model: Model, functions: Sequence[sp.Expr], grid: Grid, what: str) -> Array:

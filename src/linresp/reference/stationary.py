@@ -16,7 +16,7 @@ from linresp.reference.fokker_planck import FokkerPlanck
 from linresp.reference.grid import Grid, finite_values, regrid, require_smooth_coefficients
 from linresp.reference.projection import doubled, integrate, multiply, project, split_constant
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
-from linresp.reference.refinement import Level, Quantity, refine
+from linresp.reference.refinement import TOLERANCE, Level, Quantity, refine
 from linresp.reference.result import Stationary
 from linresp.reference.scales import fast_response, spread
 
@@ -50,7 +50,7 @@ def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     quantities = {
         "mean": Quantity(mean, size, mean_error),
         "response": Quantity(response, np.outer(size, moved), response_error),
-        "variance": Quantity(variance, variance_scale, variance_error, slack=100),
+        "variance": Quantity(variance, variance_scale, variance_error, optional=True),
     }
     return Level(grid, np.vstack([law, shifts / moved[:, None]]), quantities)
 
@@ -68,14 +68,16 @@ def solve_by_collocation(
     model: Model, observables: list[sp.Expr], rates: list[sp.Expr]
 ) -> Stationary:
     """`rates` holds |U|² for each forcing."""
-    require_smooth_coefficients(model, "the reference solver's Fourier grid")
+    require_smooth_coefficients(model, "With several variables or vanishing noise, the reference")
     solve = functools.partial(_solve_on, model, observables)
     level = refine(model, solve, first_grid(model), _MOST_NODES[model.dimension])
+    variance = level.quantities["variance"]
+    settled = variance.error <= 1e-3 * variance.value + TOLERANCE * variance.scale
     return Stationary(
         response=level.quantities["response"].value,
         response_error=level.quantities["response"].error,
         mean=level.quantities["mean"].value,
-        asymptotic_variance=level.quantities["variance"].value,
+        asymptotic_variance=np.where(settled, variance.value, np.nan),
         weight_variance=np.array([_weight_variance(model, rate, level) for rate in rates]),
         axes=tuple(axis.nodes for axis in level.grid.axes),
         density=level.measures[0].reshape(level.grid.shape) / level.grid.cell,
@@ -88,6 +90,11 @@ def solve_stationary(model: Model) -> Stationary:
         raise InputError(
             f"The reference solver works on a grid, in up to {max(_MOST_NODES)} variables, but "
             f"this model has {model.dimension}; use `linresp estimate`."
+        )
+    if model.dimension == 3 and None in model.periods:
+        raise InputError(
+            "In three variables the reference solver needs all of them periodic; use "
+            "`linresp estimate`."
         )
     parts = [split_constant(model, observable) for observable in model.observables.values()]
     observables = [rest for _, rest in parts]
