@@ -83,6 +83,7 @@ REFUSED = {
     "as 'name: value'": "a: {b=1}",
     "'sin.x' lacks a": "a: [sin(x, y]",
     "leading minus": "a: - x",
+    "Markdown fence": "```yaml\na: 1\n```",
     "as abs": "a: |x|",
     "line 2: YAML does not allow control": "a: 1\nb: \x07",
     "not a text file": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR",

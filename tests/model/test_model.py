@@ -10,6 +10,7 @@ from support import model
 
 from linresp.errors import InputError
 from linresp.model import Model
+from linresp.model.algebra import derivative
 
 
 def plane(observable="x", **changes):
@@ -173,3 +174,9 @@ def test_refusal_names_the_entry_that_is_not_smooth():
         built.require_smooth("drift", "taylor2", "use euler")
     with pytest.raises(InputError, match=r"observable 'o' is not smooth .*comparison"):
         built.require_smooth("observables", "the modified weight", "use taylor")
+
+
+def test_derivative_of_a_power_with_a_parameter_has_a_value_at_zero():
+    built = plane("x^(2*a)*cos(y)")
+    slope = derivative(built.observables["o"], built.state[0])
+    assert built.evaluate([slope], np.zeros(2))[0] == 1

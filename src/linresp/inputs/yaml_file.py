@@ -233,7 +233,9 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
     index = min(mark.line, len(lines) - 1)
     line = lines[index].strip()
     advice = "check the indentation, the brackets and the space after each colon"
-    if "|" in line:
+    if line.startswith("```"):
+        advice = "remove the Markdown fence around the text"
+    elif "|" in line:
         advice = "write |x| as abs(x)"
     elif re.search(r"[:\[,]\s*- ", line):
         advice = "'- ' starts a list entry, so write a leading minus with no space after it"

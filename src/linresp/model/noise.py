@@ -105,6 +105,8 @@ def solve(
                 system.solve()
             elif not all(domain.vanishes(field[i]) for i in block):
                 raise OutOfRangeError
+            _check_divisors(system, names, what)
+            _check_start(system, names, what)
         except OutOfRangeError:
             raise InputError(
                 f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
@@ -115,7 +117,5 @@ def solve(
                 f"the diffusion varies with the state and couples {len(block)} variables "
                 f"({members}), too many to solve σU = F for {what}; {_REMEDY}."
             ) from None
-        _check_divisors(system, names, what)
-        _check_start(system, names, what)
         solution |= system.solution
     return solution
