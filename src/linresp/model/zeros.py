@@ -106,7 +106,7 @@ def _minima(domain: Domain, function: sp.Expr) -> tuple[Array, Array]:
         distance = np.abs(steps[places + 1] - domain.centre @ direction)
         keep = np.argsort(distance, kind="stable")[: _MOST_MINIMA * origins.shape[1]]
         along = np.repeat(direction[:, None], len(keep), axis=1)
-        brackets = steps[places[keep, None] + [0, 1, 2]]
+        brackets = steps[places[keep, None] + np.arange(3)]
         points.append(_refine(domain, function, origins[:, lines[keep]], along, brackets))
         directions.append(along * (domain.widths @ direction))
     return np.hstack(points), np.hstack(directions)
@@ -127,7 +127,7 @@ def _descend(domain: Domain, function: sp.Expr, starts: Array) -> Array:
         search, previous = np.nan_to_num(np.maximum(memory, 0) * search - slope), slope
         directions = np.nan_to_num(search / np.abs(search).max(axis=0)) * widths
         best = _size(domain, function, points[..., None] + directions[..., None] * steps).argmin(1)
-        brackets = steps[np.clip(best[:, None] + [-1, 0, 1], 0, len(steps) - 1).astype(int)]
+        brackets = steps[np.clip(best[:, None] + [-1, 0, 1], 0, len(steps) - 1)]
         points = _refine(domain, function, points, directions, brackets)
         sizes, before = _size(domain, function, points), sizes
         stalls = 0 if np.any(sizes < 0.7 * before) else stalls + 1
