@@ -1,0 +1,153 @@
+# The default run. docs/workflow.md describes every key.
+format: 1
+run: default
+seed: 0
+precision: double
+shard_steps: 2e10
+
+experiments:
+  - bias
+  - variance
+  - orders-1d
+  - orders-additive-2d
+  - orders-multiplicative-2d
+  - centring
+  - horizon
+  - cost-equilibrium
+  - cost-driven
+  - tilt
+  - friction
+  - chain
+
+# The paper's first two figures.
+bias:
+  kind: bias
+  model: cosine
+  methods: [euler/plain, taylor2/modified, taylor2/modified-uncorrected]
+  steps: [0.04, 0.025, 0.02, 0.0125, 0.01, 0.008, 0.005]
+  horizons: 100
+  samples: 1e6
+
+# The paper's third figure.
+variance:
+  kind: variance
+  model: cosine
+  methods: taylor2/modified
+  steps: [1e-2, 1e-3]
+  horizons: [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100]
+  samples: 1e5
+
+orders-1d:
+  kind: orders
+  model: multiplicative-1d
+  methods:
+    - euler/plain
+    - taylor2/plain
+    - taylor2/modified-uncorrected
+    - taylor2/modified
+    - taylor2/taylor
+    - platen2/modified-uncorrected
+    - platen2/modified
+  steps: [0.02, 0.01, 0.005]
+  horizons: 1
+  samples: 5e6
+
+orders-additive-2d:
+  kind: orders
+  model: additive-2d
+  methods:
+    [euler/plain, taylor2/plain, taylor2/modified-uncorrected, taylor2/modified, taylor2/taylor]
+  steps: [0.02, 0.01, 0.005]
+  horizons: 1
+  samples: 5e6
+  curve_density: 2
+
+orders-multiplicative-2d:
+  kind: orders
+  model: multiplicative-2d
+  methods: [euler/plain, taylor2/plain, taylor2/taylor]
+  steps: [0.02, 0.01, 0.005]
+  horizons: 1
+  samples: 5e6
+  curve_density: 2
+
+# The observable's mean must not be 0 here, or LR would be centred already.
+centring:
+  kind: centring
+  model: multiplicative-1d
+  methods: [euler/plain, taylor2/modified]
+  steps: 0.01
+  horizons: [0.2, 0.5, 1, 2, 5, 10, 20, 50, 100]
+  samples: 1e5
+
+horizon:
+  kind: horizon
+  model: cosine
+  methods: [euler/plain, taylor2/modified]
+  steps: 0.01
+  horizons: [0.05, 0.1, 0.2, 0.5, 1, 2, 5]
+  samples: 5e6
+
+cost-equilibrium:
+  kind: cost
+  model: cosine
+  estimators: [lr, clr, windowed, green-kubo, finite-difference]
+  budgets: [1e7, 5e7, 2.5e8]
+  repeats: 10
+  pilot_step: 0.02
+  pilot_horizon: 1
+  horizon: 20
+
+# Green-Kubo needs reversible dynamics.
+cost-driven:
+  kind: cost
+  model: washboard
+  estimators: [lr, clr, windowed, finite-difference]
+  budgets: [1e7, 5e7, 2.5e8]
+  repeats: 10
+  pilot_step: 0.02
+  pilot_horizon: 1
+  horizon: 20
+
+# The velocity is f plus the observable, so the mobility is 1 plus its response.
+tilt:
+  kind: sweep
+  model: washboard
+  parameter: f
+  values: [0, 2, 4, 6, 9, 12, 16, 20]
+  method: taylor2/taylor
+  step: 1e-3
+  horizon: 100
+  samples: 2048
+  offset: 1
+  parameter_label: tilt f
+  response_label: mobility
+  curve_points: 61
+
+friction:
+  kind: sweep
+  model: langevin
+  parameter: gamma
+  values: [0.25, 0.5, 1, 2, 4]
+  method: baoab/score
+  step: 0.05
+  horizon: 2000
+  samples: 4096
+  parameter_label: friction γ
+  response_label: mobility
+  curve_points: 13
+  axes: log
+
+chain:
+  kind: sweep
+  model: rotors-64
+  parameter: J
+  values: [0.25, 0.5, 1, 1.5, 2]
+  method: taylor2/taylor
+  step: 0.02
+  horizon: 100
+  samples: 1024
+  answer: rotor-chain
+  parameter_label: coupling J
+  response_label: response of the mean bond cosine
+  curve_points: 61

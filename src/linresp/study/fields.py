@@ -1,0 +1,132 @@
+"""The keys that each kind of experiment takes, and how each value is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from linresp.errors import InputError
+from linresp.inputs import as_list, parse_choice, parse_count, parse_number, parse_positive
+from linresp.inputs.text import shown
+
+Reader = Callable[[Any, str], Any]
+
+# The library's own lists would bring in SymPy. A test keeps these in step with them.
+SCHEME_WEIGHTS = {
+    "euler": ("plain", "taylor", "modified", "modified-uncorrected"),
+    "taylor2": ("taylor", "modified", "modified-uncorrected", "plain"),
+    "platen2": ("modified", "modified-uncorrected", "taylor", "plain"),
+    "baoab": ("score",),
+}
+ESTIMATORS = ("clr", "lr", "clr-optimal", "windowed", "green-kubo", "finite-difference")
+MAX_ENTRIES = 200
+MAX_SAMPLES = 10**12
+
+
+def text(value: Any, what: str) -> str:
+    """A name or a label."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"{what} must be text, not {shown(value)}.")
+    return str(value)
+
+
+def method(value: Any, what: str) -> str:
+    """'scheme/weight'. A scheme alone takes its default weight."""
+    scheme, slash, weight = (part.strip() for part in text(value, what).partition("/"))
+    scheme = parse_choice(scheme, f"The scheme in {what}", SCHEME_WEIGHTS)
+    weights = SCHEME_WEIGHTS[scheme]
+    weight = parse_choice(weight, f"The weight in {what}", weights) if slash else weights[0]
+    return f"{scheme}/{weight}"
+
+
+def several(read: Reader) -> Reader:
+    """A reader of a list of distinct entries, or of one bare entry."""
+
+    def read_all(value: Any, what: str) -> list[Any]:
+        given = as_list(value)
+        if not 0 < len(given) <= MAX_ENTRIES:
+            raise InputError(f"{what} needs 1 to {MAX_ENTRIES} entries, not {len(given)}.")
+        entries = [read(entry, what) for entry in given]
+        for entry in entries:
+            if entries.count(entry) > 1:
+                raise InputError(f"{what} lists {shown(entry)} twice.")
+        return entries
+
+    return read_all
+
+
+def _parameters(value: Any, what: str) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must hold 'name: value' pairs, not {shown(value)}.")
+    return {str(name): text(entry, what) for name, entry in value.items()}
+
+
+def _count(minimum: int, maximum: int | None = None) -> Reader:
+    return partial(parse_count, minimum=minimum, maximum=maximum)
+
+
+def _choice(*choices: str) -> Reader:
+    return partial(parse_choice, choices=choices)
+
+
+#: Key → (reader, default). A default of None makes the key required.
+Fields = dict[str, tuple[Reader, Any]]
+
+#: Set for the whole run; an experiment may override them.
+SHARED: Fields = {
+    "seed": (_count(0), 0),
+    "precision": (_choice("double", "single"), "double"),
+    "shard_steps": (_count(1000), 2 * 10**10),
+}
+_COMMON: Fields = {
+    "model": (text, None),
+    "parameters": (_parameters, {}),
+    "observable": (text, ""),
+    "forcing": (text, ""),
+}
+_ENSEMBLE: Fields = _COMMON | {
+    "methods": (several(method), None),
+    "steps": (several(parse_positive), None),
+    "horizons": (several(parse_positive), None),
+    "samples": (_count(2, MAX_SAMPLES), None),
+    "curve_density": (_count(1, 16), 4),
+}
+_AGAINST_STEP: Fields = _ENSEMBLE | {"smallest_step": (parse_positive, 1e-4)}
+
+KINDS: dict[str, Fields] = {
+    "bias": _AGAINST_STEP,
+    "orders": _AGAINST_STEP,
+    "variance": _ENSEMBLE,
+    "centring": _ENSEMBLE,
+    "horizon": _ENSEMBLE,
+    "cost": _COMMON
+    | {
+        "method": (method, "taylor2/taylor"),
+        "estimators": (several(_choice(*ESTIMATORS)), None),
+        "budgets": (several(_count(10**5)), None),
+        "repeats": (_count(2, 10_000), None),
+        "pilot_step": (parse_positive, None),
+        "pilot_horizon": (parse_positive, None),
+        "horizon": (parse_positive, None),
+    },
+    "sweep": _COMMON
+    | {
+        "method": (method, "taylor2/taylor"),
+        "estimator": (_choice(*ESTIMATORS), "windowed"),
+        "parameter": (text, None),
+        "values": (several(parse_number), None),
+        "step": (parse_positive, None),
+        "horizon": (parse_positive, None),
+        "samples": (_count(2, MAX_SAMPLES), None),
+        "answer": (text, "solver"),
+        "offset": (parse_number, 0.0),
+        "curve_points": (_count(2, 1000), 25),
+        "axes": (_choice("linear", "log"), "linear"),
+        "parameter_label": (text, ""),
+        "response_label": (text, ""),
+    },
+}
+#: The kinds that vary the step at one horizon, and all that run as shards.
+STEP_KINDS = ("bias", "orders")
+ENSEMBLE_KINDS = (*STEP_KINDS, "variance", "centring", "horizon")

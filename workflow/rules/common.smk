@@ -1,0 +1,42 @@
+"""The run's settings and plan."""
+
+import sys
+from pathlib import Path
+
+from snakemake.utils import validate
+
+from linresp.errors import InputError
+from linresp.study.config import FULL_SCALE, load_config
+from linresp.study.plan import FIGURE_SUFFIXES, TABLES, Plan, code_digest
+
+ROOT = Path(workflow.basedir)
+ENVIRONMENT = str(ROOT / "workflow" / "envs" / "linresp.yaml")
+
+# The files are read again, because Snakemake's reader drops repeated keys and takes 010 for 8.
+try:
+    PLAN = Plan(
+        ROOT,
+        load_config(ROOT, workflow.overwrite_configfiles or [], workflow.config_settings.config),
+    )
+    RESULT_FILES = PLAN.result_files()
+    FIGURES = PLAN.figures()
+except InputError as error:
+    print(f"error: {error}", file=sys.stderr)
+    sys.exit(2)
+
+config.clear()
+config.update(PLAN.config)
+validate(config, "../schemas/config.schema.yaml", set_default=False)
+
+RUN = config["run"]
+RESULTS = PLAN.results
+IS_FULL_SCALE = RUN == FULL_SCALE
+PUBLISHED = "paper/tables"
+
+
+wildcard_constraints:
+    experiment=r"[\w-]+",
+    estimator=r"[a-z-]+",
+    step=r"[0-9.e+-]+",
+    start=r"\d+",
+    stop=r"\d+",

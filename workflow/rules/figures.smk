@@ -1,0 +1,50 @@
+"""Figures, drawn from the tables alone."""
+
+
+rule figures:
+    input:
+        **{table: f"{RESULTS}/tables/{table}.csv" for table in TABLES},
+    output:
+        images=[
+            report(
+                f"figures/{RUN}/{stem}.png",
+                caption=f"../report/{figure}.rst",
+                category="Figures",
+                labels={"experiment": experiment, "figure": figure},
+            )
+            for experiment, stem, figure in FIGURES
+        ],
+        others=[
+            f"figures/{RUN}/{stem}.{suffix}"
+            for _, stem, _ in FIGURES
+            for suffix in FIGURE_SUFFIXES
+            if suffix != "png"
+        ],
+    log:
+        f"{RESULTS}/logs/figures.log",
+    params:
+        code=code_digest("figures"),
+    resources:
+        mem_mb=1000,
+        runtime=15,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/figures.py"
+
+
+# It declares no files, so that it can never set off the simulations behind the committed tables.
+rule redraw:
+    log:
+        "results/redraw.log",
+    params:
+        tables=PUBLISHED,
+        figures=f"figures/{FULL_SCALE}",
+    localrule: True
+    resources:
+        mem_mb=1000,
+        runtime=15,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/redraw.py"

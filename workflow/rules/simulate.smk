@@ -1,0 +1,51 @@
+"""Monte Carlo runs, one core to a job."""
+
+
+rule shard:
+    output:
+        shard=f"{RESULTS}/shards/{{experiment}}/h{{step}}/{{start}}-{{stop}}.json",
+    log:
+        f"{RESULTS}/logs/shards/{{experiment}}/h{{step}}/{{start}}-{{stop}}.log",
+    params:
+        job=lambda wildcards: PLAN.shard_job(wildcards.experiment, wildcards.step),
+    resources:
+        mem_mb=600,
+        runtime=lambda wildcards: PLAN.minutes(wildcards.experiment),
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/shard.py"
+
+
+rule cost:
+    output:
+        record=f"{RESULTS}/cost/{{experiment}}/{{estimator}}.json",
+    log:
+        f"{RESULTS}/logs/cost/{{experiment}}/{{estimator}}.log",
+    params:
+        job=lambda wildcards: PLAN.cost_job(wildcards.experiment, wildcards.estimator),
+    priority: 10
+    resources:
+        mem_mb=600,
+        runtime=lambda wildcards: PLAN.minutes(wildcards.experiment),
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/cost.py"
+
+
+rule sweep:
+    output:
+        record=f"{RESULTS}/sweeps/{{experiment}}.json",
+    log:
+        f"{RESULTS}/logs/sweeps/{{experiment}}.log",
+    params:
+        job=lambda wildcards: PLAN.sweep_job(wildcards.experiment),
+    priority: 10
+    resources:
+        mem_mb=1000,
+        runtime=lambda wildcards: PLAN.minutes(wildcards.experiment),
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/sweep.py"

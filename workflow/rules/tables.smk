@@ -1,0 +1,69 @@
+"""Merged results, fitted rates and provenance."""
+
+
+rule tables:
+    input:
+        RESULT_FILES,
+    output:
+        **{
+            table: report(
+                f"{RESULTS}/tables/{table}.csv",
+                caption="../report/table.rst",
+                category="Tables",
+                labels={"table": table},
+            )
+            for table in (*TABLES, "timings")
+        },
+    log:
+        f"{RESULTS}/logs/tables.log",
+    params:
+        job=PLAN.tables_job(),
+    resources:
+        mem_mb=1000,
+        runtime=15,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/tables.py"
+
+
+rule start:
+    output:
+        record=f"{RESULTS}/start.json",
+    log:
+        f"{RESULTS}/logs/start.log",
+    params:
+        fingerprint=PLAN.fingerprint(),
+        code=PLAN.code_digests(),
+    priority: 30
+    localrule: True
+    resources:
+        mem_mb=300,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/start.py"
+
+
+rule provenance:
+    input:
+        start=rules.start.output.record,
+        timings=rules.tables.output.timings,
+    output:
+        record=report(
+            f"{RESULTS}/tables/provenance.json",
+            caption="../report/provenance.rst",
+            category="Tables",
+            labels={"table": "provenance"},
+        ),
+    log:
+        f"{RESULTS}/logs/provenance.log",
+    localrule: True
+    resources:
+        mem_mb=300,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/provenance.py"

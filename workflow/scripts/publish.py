@@ -1,0 +1,10 @@
+"""Copy the full-scale tables to where they are committed."""
+
+from pathlib import Path
+
+from linresp.files import write_atomically
+from linresp.study.logs import logged
+
+with logged(snakemake.log[0]):
+    for source, target in zip(snakemake.input, snakemake.output, strict=True):
+        write_atomically(Path(target), Path(source).read_bytes())

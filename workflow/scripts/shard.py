@@ -1,0 +1,8 @@
+"""Simulate one range of trajectories."""
+
+from linresp.study.jobs import simulate_shard
+from linresp.study.logs import logged
+
+with logged(snakemake.log[0]):
+    start, stop = int(snakemake.wildcards.start), int(snakemake.wildcards.stop)
+    simulate_shard(snakemake.params.job, start, stop, snakemake.output.shard, snakemake.threads)

@@ -1,0 +1,10 @@
+"""Note the state of the checkout."""
+
+from pathlib import Path
+
+from linresp.study.logs import logged
+from linresp.study.provenance import record_start
+
+with logged(snakemake.log[0]):
+    root = Path(snakemake.scriptdir).parents[1]
+    record_start(snakemake.output.record, root, snakemake.config, snakemake.params.code)
