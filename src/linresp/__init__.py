@@ -8,7 +8,7 @@ import sys
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from linresp.errors import InputError, RunError
+from linresp.errors import AccuracyWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from linresp.analysis.budget import balance_errors
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from linresp.model import Model, load_model
 
 __all__ = [
+    "AccuracyWarning",
     "InputError",
     "Model",
     "Response",

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
-import sys
 import time
+import warnings
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from linresp.engine import PRECISIONS, Runner
-from linresp.errors import InputError
+from linresp.errors import AccuracyWarning, InputError
 from linresp.estimators.fixed import estimate_difference, estimate_whole_path, estimate_windowed
 from linresp.estimators.report import label
 from linresp.estimators.request import (
@@ -75,11 +75,15 @@ def _burn_in_steps(burn_in: Number | None, step: float) -> int:
     return count_steps(length, step)
 
 
-def _count(value: Number, flag: str, minimum: int, maximum: int) -> int:
-    count = parse_count(value, flag, minimum)
-    if count > maximum:
-        raise InputError(f"{flag} must be at most {maximum:.4g}, but is {value}.")
-    return count
+def _window_steps(window: Number | None, timeline: Timeline) -> int | None:
+    if window is None:
+        return None
+    steps = count_steps(parse_positive(window, "--window"), timeline.step)
+    if steps == 0:
+        raise InputError(f"--window {window} is shorter than one step of {timeline.step:g}.")
+    if steps > 100 * timeline.total:
+        raise InputError(f"--window {window} is far longer than the run itself.")
+    return steps
 
 
 def estimate(
@@ -109,21 +113,21 @@ def estimate(
     writes the predicted cost, and on a terminal a bar, to standard error.
 
     Raises InputError for bad input and RunError for a run that fails. Doubts about a result are
-    returned in `Result.warnings`.
+    issued as AccuracyWarning, and kept in `Result.warnings`.
     """
     runner = Runner(progress=progress)
     if threads is not None:
-        runner.threads = _count(threads, "--threads", 1, _MAX_THREADS)
+        runner.threads = parse_count(threads, "--threads", 1, _MAX_THREADS)
     if max_seconds is not None:
         runner.deadline = time.monotonic() + parse_positive(max_seconds, "--max-seconds")
     model = _model(model)
     if estimator is None:
         estimator = "clr" if tolerance is None else "windowed"
     estimator = parse_choice(estimator, "--estimator", ESTIMATORS)
-    for flag, users in {"window": WINDOWED, "epsilon": ("finite-difference",)}.items():
-        if estimator not in users:
-            value = window if flag == "window" else epsilon
-            _refuse_given(f"needs --estimator {' or '.join(users)}", **{flag: value})
+    if estimator not in WINDOWED:
+        _refuse_given("needs --estimator windowed or green-kubo", window=window)
+    if estimator != "finite-difference":
+        _refuse_given("needs --estimator finite-difference", epsilon=epsilon)
     if estimator in WEIGHTLESS:
         _refuse_given(f"has no use with --estimator {estimator}", weight=weight)
     automatic = tolerance is not None and scheme is None and weight is None
@@ -146,34 +150,27 @@ def estimate(
                 f"--tolerance needs --estimator windowed or green-kubo, not {estimator}."
             )
         accuracy = parse_positive(tolerance, "--tolerance")
-
-        def announce(message: str) -> None:
-            if progress:
-                print(message, file=sys.stderr, flush=True)
-
-        return estimate_to_tolerance(model, request, runner, accuracy, announce)
-
-    if step is None or horizon is None or samples is None:
-        missing = " and ".join(_flag(name) for name, value in sizes.items() if value is None)
-        raise InputError(f"Give {missing}, or else --tolerance alone.")
-    h = parse_positive(step, "--step")
-    steps = horizon_steps(parse_positive(horizon, "--horizon"), h)
-    timeline = Timeline(h, _burn_in_steps(burn_in, h), steps)
-    count = _count(samples, "--samples", 2, _MAX_SAMPLES)
-    common = (model, request, runner, timeline, count)
-    if estimator in WINDOWED:
-        lag = None if window is None else count_steps(parse_positive(window, "--window"), h)
-        if lag == 0:
-            raise InputError(f"--window {window} is shorter than one step of {h:g}.")
-        result = estimate_windowed(*common, lag, burn_in is None)
-    elif estimator == "finite-difference":
-        size = None if epsilon is None else parse_positive(epsilon, "--epsilon")
-        result = estimate_difference(*common, size, burn_in is None)
+        result = estimate_to_tolerance(model, request, runner, accuracy)
+    elif missing := [_flag(name) for name, value in sizes.items() if value is None]:
+        raise InputError(f"Give {' and '.join(missing)}, or else --tolerance alone.")
     else:
-        result = estimate_whole_path(*common)
-    if (done := result.settings["samples"]) < count:
-        cut = f"The time ran out after {done} of {count} trajectories; raise --max-seconds."
-        result = replace(result, warnings=(*result.warnings, cut))
+        h = parse_positive(step, "--step")
+        steps = horizon_steps(parse_positive(horizon, "--horizon"), h)
+        timeline = Timeline(h, _burn_in_steps(burn_in, h), steps)
+        count = parse_count(samples, "--samples", 2, _MAX_SAMPLES)
+        common = (model, request, runner, timeline, count)
+        if estimator in WINDOWED:
+            result = estimate_windowed(*common, _window_steps(window, timeline), burn_in is None)
+        elif estimator == "finite-difference":
+            size = None if epsilon is None else parse_positive(epsilon, "--epsilon")
+            result = estimate_difference(*common, size, burn_in is None)
+        else:
+            result = estimate_whole_path(*common)
+        if (done := result.settings["samples"]) < count:
+            cut = f"The time ran out after {done} of {count} trajectories; raise --max-seconds."
+            result = replace(result, warnings=(*result.warnings, cut))
+    for message in result.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return result
 
 

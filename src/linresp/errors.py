@@ -1,4 +1,4 @@
-"""The two ways in which a call can go wrong."""
+"""The ways in which a call can go wrong."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input was acceptable but the computation failed. The command line exits with 1."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be further from the truth than its error bar says."""

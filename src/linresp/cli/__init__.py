@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import io
 import sys
+import warnings
 
 import click
 
 from linresp.cli.commands import estimate, example, reference
-from linresp.errors import InputError, RunError
+from linresp.errors import AccuracyWarning, InputError, RunError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -34,6 +35,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # The commands print these themselves, after the result.
+    warnings.simplefilter("ignore", AccuracyWarning)
     try:
         sys.exit(linresp.main(prog_name="linresp", standalone_mode=False))
     except (InputError, RunError) as error:

@@ -7,8 +7,7 @@ for each batch of lanes:              a lane is a trajectory
             take steps until the noise, the block or the record runs out
             add those steps' sums to totals in double precision
             update the windowed products if a block has ended
-        write out the totals and products
-    write out the variables
+        write out the variables, totals and products
 """
 
 from __future__ import annotations
@@ -37,9 +36,9 @@ from linresp.engine.vector import (
 )
 
 ENTRY_POINT = "simulate"
-#: The kernel's arguments, in order. The last axis of `output` and of `ends` is the trajectory.
+#: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
 INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
-POINTERS = ("doubles", "singles", "record_steps", "lag_blocks", "scratch", "output", "ends", "stop")
+POINTERS = ("doubles", "singles", "record_steps", "lag_blocks", "scratch", "output", "stop")
 
 
 @dataclass(frozen=True)
@@ -116,8 +115,6 @@ class _Writer:
                     blocks.set(builder.add(blocks.get(), index(1)))
                     self.end_block(blocks.get())
                 self.write_record(batch, record)
-            for row, cell in enumerate(self.state):
-                self.write_row(arguments.ends, index(row), batch, self.wide.convert(cell.get()))
         builder.ret_void()
 
     def smaller(self, a: Value, b: Value) -> Value:
@@ -239,19 +236,20 @@ class _Writer:
                 total = wide.fma(in_block[a], recent[b], wide.load(arguments.scratch, offset))
                 wide.store(total, arguments.scratch, offset)
 
-    def write_row(self, array: Value, row: Value, batch: Value, value: Value) -> None:
-        position = self.linear(row, self.arguments.batches, batch)
-        self.wide.store(value, array, self.linear(position, self.lanes, 0))
-
     def write_record(self, batch: Value, record: Value) -> None:
-        builder, arguments, sums = self.builder, self.arguments, index(len(self.totals))
-        fields = builder.add(self.product_rows(), sums)
-        for field, cell in enumerate(self.totals):
-            self.write_row(arguments.output, self.linear(record, fields, field), batch, cell.get())
+        builder, wide, arguments = self.builder, self.wide, self.arguments
+        cells = (*self.state, *self.totals)
+        fields = builder.add(self.product_rows(), index(len(cells)))
+
+        def write(field: Value, value: Value) -> None:
+            row = self.linear(self.linear(record, fields, field), arguments.batches, batch)
+            wide.store(value, arguments.output, self.linear(row, self.lanes, 0))
+
+        for field, cell in enumerate(cells):
+            write(field, wide.convert(cell.get()))
         with for_range(builder, index(0), self.product_rows()) as row:
-            value = self.wide.load(arguments.scratch, self.linear(row, self.lanes, 0))
-            position = self.linear(record, fields, builder.add(row, sums))
-            self.write_row(arguments.output, position, batch, value)
+            value = wide.load(arguments.scratch, self.linear(row, self.lanes, 0))
+            write(builder.add(row, index(len(cells))), value)
 
 
 def generate(program: Program, layout: Layout) -> Source:

@@ -29,14 +29,14 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 class Records:
     """What some trajectories held at each record. The last axis is the trajectory."""
 
+    states: NDArray[np.float64]  # (record, variable, trajectory)
     sums: NDArray[np.float64]  # (record, sum, trajectory)
     products: NDArray[np.float64]  # (record, lag, product, trajectory)
-    ends: NDArray[np.float64]  # (variable, trajectory), at the last record only
 
 
 def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
     """Enough registers side by side to hide a polynomial's latency, and no more than fit."""
-    registers = 4 if len(program.variables) <= 4 else 2
+    registers = 4 if len(program.variables) == 1 else 2
     return Layout(registers * register_bits // bits, 2 * register_bits // 32, bits)
 
 
@@ -64,7 +64,8 @@ class Kernel:
     def fields(self, schedule: Schedule) -> int:
         """How many numbers one trajectory writes at one record."""
         program = self.program
-        return len(program.sums) + len(schedule.lags) * len(program.products)
+        products = len(schedule.lags) * len(program.products)
+        return len(program.variables) + len(program.sums) + products
 
     def run(
         self,
@@ -81,7 +82,6 @@ class Kernel:
         ring_size = 1 << max(schedule.lags, default=0).bit_length()
         weights = len({b for _, b in program.products})
         output = _aligned(records * self.fields(schedule) * batches * lanes)
-        ends = _aligned(len(program.variables) * batches * lanes)
         with np.errstate(over="ignore"):
             singles = constants.astype(np.float32)
         arrays = (
@@ -91,13 +91,12 @@ class Kernel:
             np.array(schedule.lags, dtype=np.int64),
             _aligned((lags * len(program.products) + ring_size * weights) * lanes),
             output,
-            ends,
         )
         stop = ctypes.c_int64(0) if stop is None else stop
         integers = (*key, trajectories.start, batches, records, schedule.block, lags, ring_size)
         self._function(*integers, *(a.ctypes.data for a in arrays), ctypes.addressof(stop))
         fields = output.reshape(records, -1, batches * lanes)[..., : len(trajectories)]
-        sums, products = np.split(fields, [len(program.sums)], axis=1)
+        edges = np.cumsum([len(program.variables), len(program.sums)])
+        states, sums, products = np.split(fields, edges, axis=1)
         shape = (records, lags, len(program.products), len(trajectories))
-        ends = ends.reshape(-1, batches * lanes)[:, : len(trajectories)]
-        return Records(sums, products.reshape(shape), ends)
+        return Records(states, sums, products.reshape(shape))

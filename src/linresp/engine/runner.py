@@ -6,6 +6,7 @@ import ctypes
 import itertools
 import math
 import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +26,7 @@ T = TypeVar("T")
 # A chunk is long enough to hide Python's share of the work, and small enough to stay in cache.
 _CHUNK_VARIABLE_STEPS = 40_000_000
 _CHUNK_NUMBERS = 2**18
+_MIN_CHUNKS = 8
 _POLL_SECONDS = 0.1
 
 
@@ -39,13 +41,11 @@ def available_threads() -> int:
     return os.cpu_count() or 1
 
 
-def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int) -> int:
+def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int, trajectories: int) -> int:
     variables = len(kernel.program.variables)
     by_work = _CHUNK_VARIABLE_STEPS // (max(1, schedule.records[-1]) * variables)
-    by_memory = _CHUNK_NUMBERS // max(
-        numbers, variables, len(schedule.records) * kernel.fields(schedule)
-    )
-    return MAX_LANES * max(1, min(by_work, by_memory) // MAX_LANES)
+    by_memory = _CHUNK_NUMBERS // max(numbers, len(schedule.records) * kernel.fields(schedule))
+    return MAX_LANES * max(1, min(by_work, by_memory, trajectories // _MIN_CHUNKS) // MAX_LANES)
 
 
 @dataclass
@@ -60,6 +60,11 @@ class Runner:
     deadline: float = math.inf
     path_steps: int = 0
     seconds: float = 0.0
+
+    def announce(self, message: str) -> None:
+        """Tell the user, if progress was asked for."""
+        if self.progress:
+            print(message, file=sys.stderr, flush=True)
 
     def chunks(
         self,
@@ -78,7 +83,8 @@ class Runner:
         A trajectory stands for `paths` paths, and `reduce` needs `numbers` floats for each.
         """
         constants, stop = kernel.constants(values), ctypes.c_int64(0)
-        size, steps = _chunk_size(kernel, schedule, numbers), schedule.records[-1] * paths
+        size = _chunk_size(kernel, schedule, numbers, len(trajectories))
+        steps = schedule.records[-1] * paths
         chunks = (trajectories[start : start + size] for start in range(0, len(trajectories), size))
 
         def work(chunk: range) -> tuple[int, T] | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.moments import Array, Estimates, Moments, effective_count
 from linresp.estimators.resolution import MIN_STATES, coarseness, rounding_warnings
 from linresp.estimators.sampler import Sampler, Tally, Timeline, divergence
 
@@ -26,26 +26,40 @@ def _variances(sampler: Sampler, tally: Tally[Any]) -> Array:
     return np.where(variances > 1e-26 * np.mean(values**2, axis=1), variances, np.inf)
 
 
+def _decay_time(covariance: Array, gap: float, count: int) -> Array:
+    """From 2×2 covariances across a gap in time; 0 where no correlation is left to see."""
+    with np.errstate(all="ignore"):
+        correlation = np.abs(covariance[:, 0, 1]) / np.sqrt(
+            covariance[:, 0, 0] * covariance[:, 1, 1]
+        )
+        time = gap / -np.log(np.minimum(correlation, 0.999))
+    return np.where(correlation > max(0.05, SIGNIFICANT / math.sqrt(count)), time, 0)
+
+
+def _hidden_time(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) -> float:
+    """The slowest of the probes that stay correlated across the run's last quarter."""
+    values = sampler.probes(tally.states.swapaxes(0, 1))
+    covariance = Moments.of(values).covariance
+    # A probe that is constant, or whose variance comes from a few states, says nothing.
+    telling = effective_count(values[:, 1]) > 20
+    telling &= covariance[:, 1, 1] > 1e-24 * np.mean(values[:, 1] ** 2, axis=1)
+    gap = (timeline.total - timeline.quarters[3]) * timeline.step
+    return float(_decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0))
+
+
 def relaxation_times(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) -> Array:
     """Each observable's correlation time. If that is near the run's length, a lower bound.
 
-    It is the integrated time from batch means, or, if the second and fourth quarters of the run are
-    still correlated, the time in which that correlation decays.
+    It is the integrated time from batch means, or the decay time of any correlation that lasts
+    from one part of the run to another.
     """
     half = (timeline.total - timeline.quarters[2]) * timeline.step
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
     variances = _variances(sampler, tally)
     integrated = half * late.variance / (2 * variances)
-    covariance = tally.quarters.covariance
-    with np.errstate(all="ignore"):
-        correlation = np.abs(covariance[:, 1, 3]) / np.sqrt(
-            covariance[:, 1, 1] * covariance[:, 3, 3]
-        )
-        decay = half / -np.log(np.minimum(correlation, 0.999))
-    lasting = (correlation > max(0.05, SIGNIFICANT / math.sqrt(late.count))) & np.isfinite(
-        variances
-    )
-    return np.maximum(integrated, np.where(lasting, decay, 0))
+    decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
+    own = np.maximum(integrated, np.where(np.isfinite(variances), decay, 0))
+    return np.maximum(own, _hidden_time(sampler, timeline, tally))
 
 
 def drifting(sampler: Sampler, tally: Tally[Any]) -> Array:
@@ -72,9 +86,14 @@ def matters(relative_bias: Array, estimates: Estimates) -> bool:
 
 
 def run_warnings(
-    sampler: Sampler, timeline: Timeline, tally: Tally[Any], estimates: Estimates
+    sampler: Sampler,
+    timeline: Timeline,
+    tally: Tally[Any],
+    estimates: Estimates,
+    *,
+    still_changing: bool = False,
 ) -> list[str]:
-    """The checks that apply to every estimator."""
+    """The checks that apply to every estimator. `still_changing` is a sign of a short horizon."""
     _refuse_runaway(sampler, timeline, tally)
     step, warnings = timeline.step, []
     horizon, burn_in = timeline.steps * step, timeline.burn_in * step
@@ -85,8 +104,9 @@ def run_warnings(
         )
     if (excess := coarseness(sampler, step, tally.ends)) > 1:
         warnings.append(
-            f"The step {step:g} is too coarse for the drift or the observable, and its bias is not "
-            f"in the error bar; lower --step to {0.7 * step / excess:.2g} or less, or use --tolerance."
+            f"The step {step:g} is too coarse for the drift or the observable, and its bias is "
+            f"not in the error bar; lower --step to {0.7 * step / excess:.2g} or less, or use "
+            "--tolerance."
         )
     warnings += rounding_warnings(sampler, step, tally.ends)
     if min(np.diff(timeline.quarters)) < 1:
@@ -96,7 +116,7 @@ def run_warnings(
     slowest = times.max()
     with np.errstate(over="ignore"):
         transient = times / horizon * np.exp(-burn_in / times)
-    if matters(transient, estimates) or horizon + burn_in < 8 * slowest:
+    if still_changing or matters(transient, estimates) or horizon + burn_in < 8 * slowest:
         warnings.append(
             f"The horizon {horizon:g} is short against the relaxation time, which is at least "
             f"{slowest:.2g}, so the response has not built up; raise --horizon or add a --burn-in "
@@ -105,8 +125,8 @@ def run_warnings(
     for name, change in zip(sampler.model.observables, drifting(sampler, tally), strict=True):
         if change:
             warnings.append(
-                f"The ensemble is still drifting: the mean of {name!r} moved by {change:.2g} between "
-                "the last two quarters of the run; raise --burn-in or --horizon."
+                f"The ensemble is still drifting: the mean of {name!r} moved by {change:.2g} "
+                "between the last two quarters of the run; raise --burn-in or --horizon."
             )
             break
     return warnings

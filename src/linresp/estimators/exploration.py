@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.engine import OutOfTime, Runner, Schedule, stream_key
+from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
 from linresp.estimators.resolution import coarseness
@@ -41,23 +41,25 @@ def _series(
     seed: int,
     start: Start | None = None,
 ) -> tuple[Array, Array]:
-    """θ's averages between the records, as (observable, trajectory, interval), and the last states."""
-    observables, key = sampler.shape[0], stream_key(seed, f"exploration {step} {records[-1]}")
-    chunks = sampler.chunks(
-        runner,
-        step,
-        Schedule(records),
-        key,
-        range(_TRAJECTORIES),
-        lambda r: (r.sums[:, :observables].copy(), r.ends[: sampler.model.dimension].copy()),
-        start,
-    )
-    parts = list(chunks)
+    """A series per observable, then per probe, as (series, trajectory, interval); the last states.
+
+    An observable is averaged over each interval between records, and a probe is read at its end.
+    """
+    key = stream_key(seed, f"exploration {step} {records[-1]}")
+
+    def reduce(recorded: Records) -> tuple[Array, Array]:
+        states = np.moveaxis(recorded.states[1:, : sampler.model.dimension], 0, -1)
+        with np.errstate(all="ignore"):
+            sums = np.moveaxis(np.diff(recorded.sums[:, : sampler.shape[0]], axis=0), 0, -1)
+            series = np.concatenate([sums / np.diff(records), sampler.probes(states)])
+        return series, states[..., -1].copy()
+
+    trajectories = range(_TRAJECTORIES)
+    parts = list(sampler.chunks(runner, step, Schedule(records), key, trajectories, reduce, start))
     if sum(ends.shape[1] for _, ends in parts) < _TRAJECTORIES:
         raise OutOfTime("The time ran out during the first pilot runs; raise --max-seconds.")
-    sums, ends = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    with np.errstate(invalid="ignore"):
-        return np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records), ends
+    series, ends = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+    return series, ends
 
 
 def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
@@ -82,7 +84,7 @@ def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
-    """The slowest decay time that one observable's autocorrelation shows, and whether it died out."""
+    """The slowest decay time in one series' autocorrelation, and whether that died out."""
     length = series.shape[1]
     deviations = series - series.mean()
     spectrum = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
@@ -94,16 +96,18 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
-    lags = np.flatnonzero(mean > np.maximum(4 * noise, 0.01))
-    lags = lags[lags > 0]
-    decay = lags / -np.log(np.minimum(mean[lags], 0.999))
+    last = int(np.flatnonzero(mean > np.maximum(4 * noise, 0.01)).max(initial=0))
+    # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
+    envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
+    fallen = np.flatnonzero(envelope < 0.4 * envelope[:1])
+    decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    died_out = np.all(lags < length // 4) and mean[length // 4 :].max() < 0.1
-    return float(decay.max(initial=0.5)), bool(died_out)
+    died_out = last < length // 4 and mean[length // 4 :].max() < 0.1
+    return float(decay), bool(died_out)
 
 
 def _settling_intervals(series: Array) -> int:
-    """After how many intervals one observable's ensemble mean stays at its final level."""
+    """After how many intervals one series' ensemble mean stays at its final level."""
     late = series[:, -series.shape[1] // 4 :]
     departures = np.abs(series.mean(axis=0) - late.mean())
     noise = late.std() / math.sqrt(len(series))
@@ -114,8 +118,8 @@ def _settling_intervals(series: Array) -> int:
 def explore(
     sampler: Sampler, runner: Runner, step: float, seed: int, max_steps: int, min_steps: int = 0
 ) -> Relaxation:
-    """Double a small run's length until correlations die out within it. This centres the sampler."""
-    stride = max(2, math.ceil(min_steps / _INTERVALS))
+    """Double a small run's length until correlations die out in it. This centres the sampler."""
+    stride = max(1, math.ceil(min_steps / _INTERVALS))
     while True:
         steps = stride * _INTERVALS
         series, ends = _series(sampler, runner, step, tuple(range(0, steps + 1, stride)), seed)
@@ -126,7 +130,7 @@ def explore(
         if resolved or 2 * steps > max_steps:
             break
         stride *= 2
-    means = sampler.start.centre + late.mean(axis=(1, 2))
+    means = sampler.start.centre + late[: sampler.shape[0]].mean(axis=(1, 2))
     sampler.centre_on(means)
     time = max(*decays, 0.5) * stride * step
     # The last of a transient hides in the noise, so a few more relaxation times are added.
@@ -148,15 +152,15 @@ def other_basin_warnings(
     records = tuple(relaxation.steps * k for k in range(5))
     series, _ = _series(sampler, runner, step / 2, records, seed, start)
     spread = model.evaluate(list(model.observables.values()), ends).std(axis=1)
-    for name, averages, scale in zip(model.observables, series, spread, strict=True):
+    for name, averages, scale in zip(model.observables, series, spread, strict=False):
         # So far out the scheme may blow up, which says nothing about basins.
         with np.errstate(invalid="ignore"):
             earlier, later = averages[:, -2], averages[:, -1]
             stuck = (np.abs(later) > 5 * scale) & (np.abs(later - earlier) < 0.1 * np.abs(later))
         if scale > 0 and np.count_nonzero(stuck) >= 3:
             return [
-                f"The relaxation time is far longer than this run: from other starting points {name!r} "
-                "settles at another level, so the response is that of one basin only. To include "
-                "the crossings, lower the barrier, or use `linresp reference`."
+                "The relaxation time is far longer than this run: from other starting points "
+                f"{name!r} settles at another level, so this is the response of one basin only; "
+                "lower the barrier between them, or use `linresp reference`."
             ]
     return []

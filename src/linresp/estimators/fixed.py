@@ -27,7 +27,7 @@ from linresp.model import Model
 _PILOT_SHARE = 0.02
 _MIN_PILOT_SAMPLES = 256
 #: The truncation error that a chosen window may leave, in standard errors.
-_TRUNCATION_SHARE = 0.2
+_TRUNCATION_SHARE = 0.25
 
 
 def estimate_whole_path(
@@ -42,17 +42,10 @@ def estimate_whole_path(
     tally = sampler.sample(runner, timeline, key, range(samples), horizons)
     responses = tally.estimates.response(request.estimator)
     final = responses[0, -1]
-    warnings = run_warnings(sampler, timeline, tally, final)
     # This catches slow oscillations, whose integrated correlation time is short.
     half = responses[0, max(len(horizons) - 2, 0)]
-    change = np.abs(final.value - half.value)
-    if np.any(change > SIGNIFICANT * np.hypot(final.stderr, half.stderr)) and not any(
-        "horizon" in warning for warning in warnings
-    ):
-        warnings.append(
-            "The horizon is short against the relaxation time: the response changed by "
-            f"{change.max():.2g} over its second half; raise --horizon or add a --burn-in."
-        )
+    changing = np.abs(final.value - half.value) > SIGNIFICANT * np.hypot(final.stderr, half.stderr)
+    warnings = run_warnings(sampler, timeline, tally, final, still_changing=bool(changing.any()))
     points = [
         (duration(n, timeline.step), sampled(model, responses[0, i]))
         for i, n in enumerate(horizons)
@@ -111,7 +104,7 @@ def estimate_windowed(
     window: int | None,
     choose_burn_in: bool,
 ) -> Result:
-    """windowed or green-kubo. Pilots, on noise of their own, supply θ's centre and what is unset."""
+    """windowed or green-kubo. Independent pilots supply θ's centre and whatever is unset."""
     sampler = WindowSampler(model, request.scheme, request.weight, request.precision)
     relaxation, settling, warnings = _explore(sampler, runner, timeline, request.seed)
     if window is None:
@@ -127,7 +120,7 @@ def estimate_windowed(
         sampled(model, run.estimates),
         request.settings(timeline, run.estimates.count, window=run.time(blocks)),
         runner.path_steps,
-        (*run.warnings(), *warnings),
+        (*run.warnings(relaxation), *warnings),
         run.curve(),
     )
 

@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
+def effective_count(values: Array) -> Array:
+    """How many of the samples, along the last axis, carry the variance."""
+    squares = (values - values.mean(axis=-1, keepdims=True)) ** 2
+    with np.errstate(all="ignore"):
+        return 1 / np.sum((squares / squares.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
+
+
 @dataclass(frozen=True)
 class Moments:
     """A batch of feature vectors: `mean` is (..., k), and `scatter` Σ(f − mean)(f − mean)ᵀ."""

@@ -52,7 +52,7 @@ class Forecast:
     step_error: Array
     noise: Array
     tail: Tail
-    settling_time: float
+    relaxation: Relaxation
 
     @classmethod
     def of(
@@ -71,7 +71,7 @@ class Forecast:
         bias = np.maximum(from_coarse / (2**order - 1), from_fine / (1 - 2.0**-order))
         noise = fine.variance * coarsest.steps * coarsest.step / windows[which]
         step = coarsest.step / 2
-        return cls(step, order, _EXTRAPOLATION_MARGIN * bias, noise, tail, relaxation.settling_time)
+        return cls(step, order, _EXTRAPOLATION_MARGIN * bias, noise, tail, relaxation)
 
     def plan(self, tolerance: float, shortest_window: float = 0.0) -> Plan:
         """Cost goes as 1/(h·sampling error²), which is least with 1/(2p + 1) left to the step."""
@@ -89,7 +89,7 @@ class Forecast:
         stderr = (tolerance - step_error - truncation_error) / NORMAL_95
         steps = float(np.max(self.noise * window / stderr**2)) / step
         # Long trajectories waste less on burn-in, but the error bar needs many of them.
-        burn_in = math.ceil((self.settling_time + window) / step)
+        burn_in = math.ceil((self.relaxation.settling_time + window) / step)
         each = math.ceil(min(max(steps / (4 * MIN_SAMPLES), 4 * burn_in), 50 * burn_in))
         samples = max(MIN_SAMPLES, math.ceil(steps / each))
         timeline = aligned_timeline(step, burn_in, each, block)

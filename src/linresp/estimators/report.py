@@ -9,7 +9,7 @@ from linresp.estimators.result import Response, half_width
 from linresp.model import Model
 
 
-def label(model: Model, **columns: Array) -> tuple[Response, ...]:
+def label(model: Model, **columns: Array | float) -> tuple[Response, ...]:
     """One Response per observable and forcing, from arrays that broadcast to that shape."""
     shape = (len(model.observables), len(model.forcings))
     arrays = {name: np.broadcast_to(values, shape) for name, values in columns.items()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, effective_count
 from linresp.estimators.sampler import Sampler
 from linresp.model import Model
 from linresp.model.numeric import evaluate
@@ -61,9 +61,7 @@ def roughness(sampler: Sampler, time_step: float, states: Array) -> float:
         spread = np.var(before, axis=1) + np.var(after, axis=1)
         losses = np.var(after - before, axis=1) / spread
         # A function that is constant up to rounding, or moved by a few states only, says nothing.
-        deviations = before - before.mean(axis=1, keepdims=True)
-        states_that_count = np.sum(deviations**2, axis=1) ** 2 / np.sum(deviations**4, axis=1)
-        telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (states_that_count > 20)
+        telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (effective_count(before) > 20)
     return float(np.nan_to_num(losses[telling]).max(initial=0.0))
 
 

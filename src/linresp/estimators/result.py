@@ -69,7 +69,8 @@ class Response:
         )
         text = (
             f"{label}{self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)\n"
-            f"  95% interval of the sampling error: [{self.low:#.{digits}g}, {self.high:#.{digits}g}]"
+            "  95% interval of the sampling error: "
+            f"[{self.low:#.{digits}g}, {self.high:#.{digits}g}]"
         )
         if self.error is not None:
             text += (

@@ -13,11 +13,12 @@ import sympy as sp
 from linresp.engine import Kernel, OutOfTime, Program, Records, Runner, Schedule, Variable
 from linresp.errors import InputError, RunError
 from linresp.estimators.moments import Array, Moments
+from linresp.estimators.probes import Probes
 from linresp.methods import Step
 from linresp.model import Model
 
-#: Final states kept for the checks of the step and the precision.
-KEPT_ENDS = 1024
+#: Trajectories whose states are kept for the diagnostics.
+_KEPT = 1024
 _DIVERGED = 1e60
 
 
@@ -93,7 +94,7 @@ class ProgramBuilder:
         signs = dict.fromkeys(v for step in self.steps for v in step.signs)
         uniforms = _symbols("uniform", self.model.dimension)
         parts = (self.variables, self.sums, normals, signs, uniforms, products)
-        return Program(*map(tuple, parts))  # type: ignore[arg-type]
+        return Program(*map(tuple, parts))
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,11 @@ class Timeline:
         inner = (self.total * k // (4 * self.block) * self.block for k in range(4))
         return (*inner, self.total)
 
+    def refined(self, factor: int) -> Timeline:
+        """The same times, in steps that are `factor` times shorter."""
+        counts = (factor * count for count in (self.burn_in, self.steps, self.block))
+        return Timeline(self.step / factor, *counts)
+
     def records(self, *more: int) -> tuple[int, ...]:
         """Every count of steps at which the kernel must report."""
         return tuple(sorted({*self.quarters, self.burn_in, *more}))
@@ -124,28 +130,32 @@ class Timeline:
 class Tally(Generic[M]):
     """An estimator's moments, and the evidence that the diagnostics need.
 
-    `quarters` holds each observable's averages over the run's quarters, and `ends` the final states
-    of the first trajectories.
+    `quarters` holds each observable's averages over the run's quarters. `states` holds the first
+    trajectories' states at the ends of the last two, as (2, variable, trajectory).
     """
 
     estimates: M
     quarters: Moments
-    ends: Array
+    states: Array
+
+    @property
+    def ends(self) -> Array:
+        """The kept states at the end of the run."""
+        return self.states[-1]
 
     def merge(self, other: Tally[M]) -> Tally[M]:
-        ends = self.ends
-        if ends.shape[1] < KEPT_ENDS:
-            ends = np.hstack([ends, other.ends])[:, :KEPT_ENDS]
-        return Tally(
-            self.estimates.merge(other.estimates), self.quarters.merge(other.quarters), ends
-        )
+        states = self.states
+        if states.shape[-1] < _KEPT:
+            states = np.concatenate([states, other.states], axis=-1)[..., :_KEPT]
+        estimates = self.estimates.merge(other.estimates)
+        return Tally(estimates, self.quarters.merge(other.quarters), states)
 
 
 def divergence(step: float) -> RunError:
     """The error for a run in which some trajectory blew up."""
     return RunError(
-        f"A trajectory diverged or left the region where the model is defined; most likely the step "
-        f"{step:g} is too large for the drift, or the drift does not confine the motion."
+        "A trajectory diverged or left the region where the model is defined; most likely the "
+        f"step {step:g} is too large for the drift, or the drift does not confine the motion."
     )
 
 
@@ -160,6 +170,11 @@ class Sampler:
         self.start = Start.of(self.model)
         self.shape = (len(self.model.observables), len(self.model.forcings))
         self.extra_values: dict[sp.Symbol, float] = {}
+
+    @functools.cached_property
+    def probes(self) -> Probes:
+        """Functions whose correlations show the slow motions that can reach an observable."""
+        return Probes(self.model)
 
     def centre_on(self, means: Array) -> None:
         """Subtract these from the observables from now on."""
@@ -192,7 +207,7 @@ class Sampler:
         """Each chunk's reduction. From the model's own start, a divergence fails the run."""
 
         def checked(records: Records) -> T:
-            finals = (records.ends, records.sums[-1])
+            finals = (records.states[-1], records.sums[-1])
             if start is None and not all(np.all(np.abs(f) < _DIVERGED) for f in finals):
                 raise divergence(step)
             return reduce(records)
@@ -224,8 +239,8 @@ class Sampler:
 
         def summarise(records: Records) -> Tally[M]:
             averages = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
-            ends = records.ends[: self.model.dimension, :KEPT_ENDS].copy()
-            return Tally(reduce(records), Moments.of(averages.swapaxes(0, 1)), ends)
+            states = records.states[rows[-2:], : self.model.dimension, :_KEPT]
+            return Tally(reduce(records), Moments.of(averages.swapaxes(0, 1)), states)
 
         chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)
         first = next(chunks, None)

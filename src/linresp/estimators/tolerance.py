@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,7 +43,6 @@ class _Search:
     runner: Runner
     seed: int
     order: int
-    announce: Callable[[str], None]
     runs: int = 0
     seconds_per_step: float = 0.0
 
@@ -68,8 +68,8 @@ class _Search:
                 continue
             if not relaxation.resolved or min_steps > _MAX_EXPLORATION:
                 raise RunError(
-                    f"The model had not relaxed by the time {relaxation.steps * step:.2g}: it has no "
-                    "steady state, or reaches it too slowly for sampling."
+                    f"The model had not relaxed by the time {relaxation.steps * step:.2g}: "
+                    "it has no steady state, or reaches it too slowly for sampling."
                 )
             excess = coarseness(self.sampler, step, relaxation.ends)
             if excess <= 1:
@@ -77,21 +77,25 @@ class _Search:
             step, failure = 0.7 * step / excess, RunError("No step resolves this model.")
         raise failure
 
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Learn the cost of a step from the runs inside."""
+        seconds, steps = self.runner.seconds, self.runner.path_steps
+        yield
+        self.seconds_per_step = (self.runner.seconds - seconds) / (self.runner.path_steps - steps)
+
     def ladder(self, coarsest: Timeline, samples: int) -> list[Tally[Moments]]:
         """The same pilot at the steps h, h/2 and h/4."""
         tallies = []
-        for k in (1, 2, 4):
-            c, before = coarsest, (self.runner.seconds, self.runner.path_steps)
-            timeline = Timeline(c.step / k, c.burn_in * k, c.steps * k, c.block * k)
-            tallies.append(
-                self.sampler.sample(self.runner, timeline, self.key(), samples, PILOT_WINDOWS)
-            )
-        steps = self.runner.path_steps - before[1]
-        self.seconds_per_step = (self.runner.seconds - before[0]) / steps
+        for timeline in map(coarsest.refined, (1, 2, 4)):
+            with self.timed():
+                tallies.append(
+                    self.sampler.sample(self.runner, timeline, self.key(), samples, PILOT_WINDOWS)
+                )
         return tallies
 
     def forecast(self, tolerance: float) -> tuple[Forecast, list[str]]:
-        """Refine the pilots for as long as that is cheap, starting over if they find slower motion."""
+        """Refine the pilots while that is cheap, starting over if they find slower motion."""
         sampler = self.sampler
         step, relaxation = self.relax(find_step(sampler, self.runner, self.seed))
         warnings = other_basin_warnings(sampler, self.runner, step, self.seed, relaxation)
@@ -117,7 +121,7 @@ class _Search:
                 return forecast, warnings
             if not announced:
                 announced = True
-                self.announce(
+                self.runner.announce(
                     f"Predicted cost, from the first pilots: at most {self.describe(cost)}."
                 )
 
@@ -128,18 +132,22 @@ class _Search:
         return f"{steps:.2g} steps, about {float(f'{seconds / size:.2g}'):g} {unit}"
 
     def final_run(self, plan: Plan, tolerance: float, curve: bool) -> WindowRun:
-        """Run the plan, and add trajectories if the pilots underrated the variance."""
+        """Run the plan, and add trajectories if the pilots underrated the variance or the speed."""
         sampler, runner, timeline = self.sampler, self.runner, plan.timeline
-        run = WindowRun.of(sampler, runner, timeline, self.key(), plan.samples, plan.blocks, curve)
+        with self.timed():
+            run = WindowRun.of(
+                sampler, runner, timeline, self.key(), plan.samples, plan.blocks, curve
+            )
         room = tolerance - plan.step_error - plan.truncation_error
         while not run.visible_tail().any():
             count = run.estimates.count
             shortfall = float(np.max(half_width(run.estimates.stderr, count) / room)) ** 2
-            more = math.ceil(count * (1.01 * shortfall - 1))
-            if shortfall <= 1 or more * timeline.total > self.affordable_steps():
+            wanted = max(64, count * (1.01 * shortfall - 1))
+            more = int(min(wanted, self.affordable_steps() / timeline.total))
+            if shortfall <= 1 or more < min(int(wanted), max(64, count // 20)):
                 break
             try:
-                extra = sampler.sample(runner, timeline, self.key(), max(more, 64), run.windows)
+                extra = sampler.sample(runner, timeline, self.key(), more, run.windows)
             except OutOfTime:
                 break
             run = replace(run, tally=run.tally.merge(extra))
@@ -151,7 +159,6 @@ def estimate_to_tolerance(
     request: Request,
     runner: Runner,
     tolerance: float,
-    announce: Callable[[str], None],
 ) -> Result:
     """Step bias + truncation + 95% of the sampling error ≤ `tolerance`, for each response."""
     sampler = WindowSampler(model, request.scheme, request.weight, request.precision)
@@ -160,19 +167,21 @@ def estimate_to_tolerance(
     coefficients = itertools.chain(model.drift, *model.diffusion, *model.forcings.values())
     if not all(map(model.is_smooth, coefficients)):
         order = 1
-    search = _Search(sampler, runner, request.seed, order, announce)
+    search = _Search(sampler, runner, request.seed, order)
     forecast, warnings = search.forecast(tolerance)
 
     shortest_window = 0.0
     for _ in range(_MAX_ATTEMPTS):
         plan = forecast.plan(tolerance, shortest_window)
-        announce(f"Predicted cost: {search.describe(plan.cost)}.")
+        runner.announce(f"Predicted cost: {search.describe(plan.cost)}.")
         if plan.cost > search.affordable_steps():
             plan = forecast.plan_within(tolerance, search.affordable_steps(), shortest_window)
         run = search.final_run(plan, tolerance, request.curve)
         if not run.visible_tail().any() or search.affordable_steps() < 2 * plan.cost:
             break
-        announce("The response still changes beyond the window; starting again with a longer one.")
+        runner.announce(
+            "The response still changes beyond the window; starting again with a longer one."
+        )
         shortest_window = 3 * run.time(plan.blocks)
 
     estimates = run.estimates
@@ -182,7 +191,7 @@ def estimate_to_tolerance(
         "sampling_error": half_width(estimates.stderr, estimates.count),
     }
     total = np.sum(list(errors.values()), axis=0)
-    warnings = [*run.warnings(), *warnings]
+    warnings = [*run.warnings(forecast.relaxation), *warnings]
     if total.max() > tolerance:
         remedy = "raise --max-seconds" if math.isfinite(runner.deadline) else "use fixed settings"
         warnings.append(

@@ -9,6 +9,7 @@ import numpy as np
 
 from linresp.engine import Runner
 from linresp.estimators.diagnostics import matters, relaxation_times, run_warnings
+from linresp.estimators.exploration import Relaxation
 from linresp.estimators.moments import Array, Estimates, Moments
 from linresp.estimators.report import sampled
 from linresp.estimators.request import duration
@@ -71,15 +72,21 @@ class WindowRun:
             [np.abs(g.value) * (np.abs(g.value) > threshold * g.stderr) for g in gains], 0
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self, relaxation: Relaxation) -> list[str]:
         """The general checks, and that of the window."""
         warnings = run_warnings(self.sampler, self.timeline, self.tally, self.estimates)
         times = np.maximum(relaxation_times(self.sampler, self.timeline, self.tally), 1e-300)
         window = self.time(self.chosen)
-        if self.visible_tail().any() or matters(np.exp(-window / times), self.estimates):
+        too_short = window < 2.5 * relaxation.time or not relaxation.resolved
+        if (
+            too_short
+            or self.visible_tail().any()
+            or matters(np.exp(-window / times), self.estimates)
+        ):
             warnings.append(
                 f"The window {window:g} is short against the relaxation time, which is at least "
-                f"{times.max():.2g}, so part of the response is cut off; raise --window."
+                f"{max(times.max(), relaxation.time):.2g}, so part of the response is cut off; "
+                "raise --window and --horizon."
             )
         return warnings
 

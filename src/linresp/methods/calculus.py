@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from linresp.model import Model
+from linresp.model.algebra import derivative
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
@@ -16,7 +17,7 @@ def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     parts: dict[int, list[sp.Expr]] = defaultdict(list)
     for term in sp.Add.make_args(function):
         for symbol in term.free_symbols & index.keys():
-            parts[index[symbol]].append(term.diff(symbol))
+            parts[index[symbol]].append(derivative(term, symbol))
     return {i: sp.Add(*parts[i]) for i in sorted(parts)}
 
 
@@ -49,7 +50,7 @@ def generator(model: Model, function: sp.Expr) -> sp.Expr:
         terms.append(model.drift[i] * slope)
         for j in slopes:
             if (entry := covariance(model, i, j)) != 0:
-                terms.append(entry * slope.diff(model.state[j]) / 2)
+                terms.append(entry * derivative(slope, model.state[j]) / 2)
     return sp.Add(*terms)
 
 

@@ -13,6 +13,7 @@ from linresp.errors import InputError
 from linresp.methods.calculus import covariance, gradient, has_constant_noise
 from linresp.methods.step import Field
 from linresp.model import Model
+from linresp.model.algebra import derivative
 
 _NODES = 2**14
 
@@ -28,7 +29,9 @@ def _log_density_slopes(model: Model) -> Field:
     flux = [2 * drift for drift in model.drift]
     if not has_constant_noise(model):
         for i in variables:
-            flux[i] -= sp.Add(*(covariance(model, i, j).diff(model.state[j]) for j in variables))
+            flux[i] -= sp.Add(
+                *(derivative(covariance(model, i, j), model.state[j]) for j in variables)
+            )
     try:
         lifted = model.solve_noise(flux, "the drift")
         units = [[sp.Integer(i == j) for j in variables] for i in variables]
@@ -65,6 +68,8 @@ def conjugate_fluxes(model: Model) -> Field:
     slopes = _log_density_slopes(model)
     _require_potential(model, slopes)
     return tuple(
-        -sp.Add(*(f.diff(x) + f * s for f, x, s in zip(force, model.state, slopes, strict=True)))
+        -sp.Add(
+            *(derivative(f, x) + f * s for f, x, s in zip(force, model.state, slopes, strict=True))
+        )
         for force in model.forcings.values()
     )

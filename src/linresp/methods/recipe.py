@@ -5,8 +5,8 @@ The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with on
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -14,8 +14,10 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.methods.calculus import generator
 from linresp.methods.euler import girsanov_field
+from linresp.methods.series import Series, expand, multiply
 from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
 from linresp.model import Model
+from linresp.model.algebra import derivative
 
 #: The weights that a scheme built on the recipe can carry.
 RECIPE_WEIGHTS = ("modified", "modified-uncorrected", "taylor", "plain")
@@ -35,17 +37,23 @@ class Recipe:
     correction: sp.Expr
 
 
+def _powers(expression: sp.Expr, noise: sp.Symbol) -> Series:
+    try:
+        return expand(sp.sympify(expression, strict=True), noise)
+    except sp.PolynomialError:
+        raise InputError(
+            "The recipe needs coefficients that are polynomials in the normal G."
+        ) from None
+
+
+def _product_mean(factors: Iterable[Series]) -> sp.Expr:
+    """The expectation of a product of polynomials in a standard normal."""
+    terms = multiply(factors).items()
+    return sp.Add(*(sp.factorial2(degree - 1) * c for degree, c in terms if degree % 2 == 0))
+
+
 def _mean(expression: sp.Expr, noise: sp.Symbol) -> sp.Expr:
-    """The expectation of a polynomial in a standard normal."""
-    powers = sp.collect(sp.expand_mul(sp.expand_multinomial(expression)), noise, evaluate=False)
-    total = sp.S.Zero
-    for power, coefficient in powers.items():
-        if coefficient.has(noise) or not power.is_polynomial(noise):
-            raise InputError("The recipe needs coefficients that are polynomials in the normal G.")
-        degree = sp.degree(power, noise)
-        if degree % 2 == 0:
-            total += coefficient * sp.factorial2(degree - 1)
-    return total
+    return _product_mean([_powers(expression, noise)])
 
 
 def second_order_recipe(
@@ -69,9 +77,11 @@ def second_order_recipe(
     # d₁ and d₂ are proportional to F. Leaving F out until the end keeps γ finite where F = 0.
     d1 = _mean(noise**4, noise) / 3
     d2 = (
-        2 * sp.expand(_mean(c1 * noise**2, noise) - (b + sigma * sigma.diff(state)) * d1) / sigma**2
+        2
+        * sp.expand(_mean(c1 * noise**2, noise) - (b + sigma * derivative(sigma, state)) * d1)
+        / sigma**2
     )
-    gamma = (d2 * b + d1 * b.diff(state) - _mean(c2 * noise, noise) / sigma) * noise
+    gamma = (d2 * b + d1 * derivative(b, state) - _mean(c2 * noise, noise) / sigma) * noise
     return Recipe(d1 * forcing, d2 * forcing, gamma, (d1 - sp.S.Half) * forcing)
 
 
@@ -85,14 +95,36 @@ def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, 
     return model.state[0], model.drift[0], model.diffusion[0][0]
 
 
+def _require_second_order(model: Model, name: str, coefficients: Sequence[sp.Expr]) -> None:
+    """The increment's moments must be the SDE's, up to terms in h³."""
+    x, b, sigma = scalar_coefficients(model, name)
+    # The terms of E[ΔX^k] = h L(y − x)^k + (h²/2) L²(y − x)^k, by k and by the power of √h.
+    exact = {
+        (1, 2): b,
+        (1, 4): generator(model, b) / 2,
+        (2, 2): sigma**2,
+        (2, 4): b**2 + sigma**2 * derivative(b, x) + generator(model, sigma**2) / 2,
+        (3, 4): 3 * sigma**2 * (b + sigma * derivative(sigma, x)),
+        (4, 4): 3 * sigma**4,
+    }
+    series = {n: _powers(c, normal(0)) for n, c in enumerate(coefficients, start=1)}
+    for moment, power in itertools.combinations_with_replacement(range(1, 6), 2):
+        choices = (c for c in itertools.product(series, repeat=moment) if sum(c) == power)
+        found = sp.Add(*(_product_mean(series[n] for n in choice) for choice in choices))
+        if not model.vanishes(found - exact.get((moment, power), 0)):
+            raise InputError(
+                f"The {name} scheme is not of weak order 2: moment {moment} of its increment is "
+                f"wrong at order h^{power / 2:g}."
+            )
+
+
 def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """Expand the scheme's step in √h, and apply the recipe."""
     x, b, sigma = scalar_coefficients(model, scheme.name)
     noise = normal(0)
     (update,) = scheme.advance(model)
-    c0, c1, c2 = (
-        update.diff(ROOT_STEP, n).subs(ROOT_STEP, 0) / math.factorial(n) for n in (1, 2, 3)
-    )
+    series = expand(update, ROOT_STEP, 4)
+    c0, c1, c2, remainder = (series.get(n, sp.S.Zero) for n in (1, 2, 3, 4))
     recipe = second_order_recipe(
         c0,
         c1,
@@ -103,14 +135,7 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
         diffusion=sigma,
         forcing=model.forcings[forcing][0],
     )
-    conditions = {
-        "E[c₁] = b": _mean(c1, noise) - b,
-        "E[c₁G] = 0": _mean(c1 * noise, noise),
-        "d₂ = 0": recipe.d2,
-    }
-    for condition, defect in conditions.items():
-        if not model.vanishes(defect):
-            raise InputError(f"The {scheme.name} scheme is not of weak order 2: {condition} fails.")
+    _require_second_order(model, scheme.name, (c0, c1, c2, remainder))
     (direction,) = girsanov_field(model, forcing)
     increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
     return Weight(increment, (STEP * recipe.correction,))

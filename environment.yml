@@ -1,0 +1,31 @@
+# An alternative to ./run for conda users: conda env create --file environment.yml
+name: linresp
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - pip:
+      - click>=8.2
+      - llvmlite>=0.45
+      - matplotlib>=3.9
+      - numpy>=2.0
+      - pandas>=2.2
+      - platformdirs>=4.0
+      - pyyaml>=6.0
+      - scipy>=1.13
+      - sympy>=1.13
+      - tqdm>=4.66
+      - snakemake>=9.0
+      - snakemake-executor-plugin-slurm>=2.0
+      - typst>=0.13
+      - editables>=0.5
+      - hatchling>=1.27
+      - hypothesis>=6.100
+      - mypy>=1.11
+      - pandas-stubs>=2.2
+      - pytest>=8.0
+      - ruff>=0.8
+      - types-pyyaml>=6.0
+      - types-tqdm>=4.66
+      - --editable .

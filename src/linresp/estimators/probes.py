@@ -1,0 +1,68 @@
+"""Functions of the state that reveal slow motion which an observable's own correlations hide.
+
+At high friction, for one, the velocity forgets itself at once, yet a tenth of the mobility builds up
+on the slow time scale of the position. The probes are the pieces that the model is built from.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy as sp
+
+from linresp.estimators.moments import Array
+from linresp.model import Model
+
+_MAX_PROBES = 32
+
+
+def _influences(model: Model) -> list[sp.Expr]:
+    """The observables, and the coefficients of every variable that can affect them."""
+    index = {symbol: i for i, symbol in enumerate(model.state)}
+    functions = list(model.observables.values())
+    for function in functions:
+        for i in sorted(index.pop(symbol) for symbol in function.free_symbols & index.keys()):
+            row = (model.drift[i], *model.diffusion[i], *(f[i] for f in model.forcings.values()))
+            functions.extend(f for f in row if model.depends_on_state(f))
+    return list(dict.fromkeys(functions))
+
+
+def _pieces(model: Model, function: sp.Expr) -> Iterator[sp.Expr]:
+    if function.is_Add or function.is_Mul or (function.is_Pow and function.exp.is_Integer):
+        for argument in function.args:
+            yield from _pieces(model, argument)
+    elif model.depends_on_state(function):
+        yield function
+
+
+def _without_translations(model: Model, functions: list[sp.Expr]) -> Array:
+    """A projection that removes the shifts which change no function: those never relax."""
+    d, points = model.dimension, model.sample_points(8)
+    nudges = 1e-5 * (points.std(axis=1) + 1e-3 * np.abs(points).mean(axis=1))
+    shifts = np.diag(nudges)[:, :, None]
+    above, below = (model.evaluate(functions, points[:, None] + s) for s in (shifts, -shifts))
+    slopes = np.nan_to_num(above - below, posinf=0, neginf=0).swapaxes(1, 2).reshape(-1, d)
+    slopes /= np.abs(slopes).max(axis=1, keepdims=True) + 1e-300
+    sizes, directions = np.linalg.eigh(slopes.T @ slopes)
+    free = directions[:, sizes < 1e-12 * sizes.max()]
+    return np.eye(d) - nudges[:, None] * (free @ free.T) / nudges
+
+
+class Probes:
+    """Calling it evaluates the probes at states of shape (d, ...)."""
+
+    def __init__(self, model: Model) -> None:
+        functions = _influences(model)
+        pieces = list(dict.fromkeys(p for function in functions for p in _pieces(model, function)))
+        self._model, self._pieces = model, pieces[:: len(pieces) // _MAX_PROBES + 1]
+        linear = model.dimension > 1 and any(piece.is_Symbol for piece in self._pieces)
+        self._projection = _without_translations(model, functions) if linear else None
+
+    def __call__(self, states: Array) -> Array:
+        values = self._model.evaluate(self._pieces, states)
+        for row, piece in enumerate(self._pieces):
+            if piece.is_Symbol and self._projection is not None:
+                weights = self._projection[self._model.state.index(piece)]
+                values[row] = np.einsum("i,i...->...", weights, states)
+        return np.nan_to_num(values, posinf=0, neginf=0)

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from support import model
+
+import linresp
+from linresp import Model, RunError
+
+
+def warned(sde, **settings):
+    return " ".join(linresp.estimate(sde, **{"samples": 2000} | settings).warnings)
+
+
+def line(drift, observable="x", diffusion=1, **more):
+    return Model(["x"], [drift], diffusion, {"f": [1]}, {"theta": observable}, **more)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"scheme": "euler", "precision": "single"},
+        {"weight": "modified", "step": 0.005},
+        {"estimator": "lr"},
+        {"estimator": "windowed"},
+        {"estimator": "green-kubo"},
+        {"estimator": "finite-difference"},
+    ],
+)
+def test_the_benchmark_gets_no_warning(settings):
+    assert warned(model("cosine"), **{"step": 0.01, "horizon": 100} | settings) == ""
+
+
+@pytest.mark.parametrize("name", ["washboard", "multiplicative-1d", "additive-2d", "langevin"])
+def test_sound_runs_of_other_models_get_no_warning(name):
+    scale = 10 if name == "langevin" else 1
+    assert warned(model(name), step=0.01 * scale, horizon=20 * scale) == ""
+
+
+@pytest.mark.parametrize("settings", [{}, {"burn_in": 5}, {"estimator": "windowed", "window": 1}])
+def test_rare_crossings(settings):
+    text = warned(model("double-well"), step=0.005, horizon=5, **settings)
+    assert "horizon 5 is short against the relaxation time" in text
+    assert "raise --horizon" in text
+
+
+def test_slow_motion_that_the_observable_hides():
+    text = warned(model("langevin", gamma=10), step=0.01, horizon=20)
+    assert "horizon 20 is short" in text
+
+
+def test_free_translation_is_not_slow_motion():
+    dimer = Model(["x", "y"], ["y - x", "x - y"], 1, {"f": [1, 0]}, {"bond": "x - y"})
+    assert warned(dimer, step=0.02, horizon=40) == ""
+
+
+def test_a_basin_that_no_trajectory_leaves():
+    settings = {"step": 0.001, "horizon": 2, "estimator": "windowed"}
+    assert "one basin only" in warned(model("double-well", a=25), **settings)
+
+
+def test_short_window():
+    settings = {"step": 0.01, "horizon": 20, "estimator": "windowed"}
+    assert "window 0.04 is short" in warned(model("cosine"), window=0.04, **settings)
+
+
+def test_drifting_ensemble():
+    assert "still drifting" in warned(line("-x", initial=[1000]), step=0.02, horizon=12)
+
+
+@pytest.mark.parametrize(
+    ("sde", "step"),
+    [
+        (model("cosine"), 0.04),
+        (line("-50*x"), 0.02),
+        (line("-x + sin(60*x)/100", "sin(60*x)"), 0.01),
+    ],
+)
+def test_coarse_step(sde, step):
+    assert f"step {step} is too coarse" in warned(sde, step=step, horizon=50, samples=500)
+
+
+def test_nonlinear_finite_difference():
+    settings = {"step": 0.01, "horizon": 20, "estimator": "finite-difference"}
+    assert "lower --epsilon" in warned(model("cosine"), epsilon=3, **settings)
+
+
+@pytest.mark.parametrize(
+    ("sde", "message"),
+    [
+        (line("1e5 - x", initial=[1e5]), "Rounding distorts the motion of x"),
+        (line("-x", "exp(x/1e5)"), "Rounding hides the variation of 'theta'"),
+    ],
+)
+def test_single_precision_warns_where_double_does_not(sde, message):
+    assert message in warned(sde, step=0.01, horizon=40, samples=500, precision="single")
+    assert warned(sde, step=0.01, horizon=40, samples=500) == ""
+
+
+def test_few_samples_widen_the_interval():
+    with pytest.warns(linresp.AccuracyWarning, match="only 5 trajectories"):
+        result = linresp.estimate(model("cosine"), step=0.01, horizon=10, samples=5)
+    response = result.response()
+    assert (response.high - response.value) / response.stderr == pytest.approx(2.776445)
+    assert "only 5 trajectories" in result.warnings[0]
+
+
+@pytest.mark.parametrize("estimator", ["clr", "windowed"])
+@pytest.mark.parametrize(
+    ("sde", "step"),
+    [(line("-x^3", diffusion=3), 0.5), (line("-x"), 3), (line("-1", "sqrt(x)", initial=[1]), 0.1)],
+)
+def test_a_diverging_trajectory_fails_the_run(sde, step, estimator):
+    with pytest.raises(RunError, match=f"diverged.*step {step} is too large"):
+        linresp.estimate(
+            sde, step=step, horizon=100, samples=500, scheme="euler", estimator=estimator
+        )
+
+
+def test_a_constant_observable_or_a_zero_forcing_gives_zero():
+    sde = Model(["x"], ["-x"], 1, {"none": [0], "f": [1]}, {"one": 1, "x": "x"})
+    for estimator in ("clr", "clr-optimal", "windowed"):
+        result = linresp.estimate(sde, step=0.05, horizon=50, samples=500, estimator=estimator)
+        assert np.all(result.to_dataframe()[["value", "stderr"]][:3] == 0)
+        assert result.warnings == ()

@@ -1,0 +1,90 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from support import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+NEEDED = PROJECT["dependencies"] + EXTRAS["workflow"] + EXTRAS["dev"]
+
+
+def test_environment_yml_is_in_step_with_pyproject():
+    python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert python == "python" + PROJECT["requires-python"]
+    assert sorted(pip["pip"]) == sorted([*NEEDED, "--editable ."])
+
+
+def test_the_lock_file_pins_every_requirement_and_names_no_address():
+    lines = [s for s in (ROOT / "requirements.lock").read_text().splitlines() if s[0] != "#"]
+    assert all(re.fullmatch(r"[\w.-]+==[\w.]+", line) for line in lines)
+    pins = {canonicalize_name(name): v for name, v in (line.split("==") for line in lines)}
+    for requirement in map(Requirement, NEEDED):
+        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_citation_has_this_version():
+    assert (
+        yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == PROJECT["version"]
+    )
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """The run script, in a folder with an awkward name."""
+    folder = tmp_path / "mon dépôt"
+    (folder / "scripts").mkdir(parents=True)
+    for name in ("run", "scripts/install.py", "pyproject.toml", "requirements.lock"):
+        shutil.copy(ROOT / name, folder / name)
+    return folder
+
+
+def run(checkout, python, *command):
+    environment = os.environ | {"PYTHON": str(python)}
+    return subprocess.run(
+        [checkout / "run", *command], env=environment, capture_output=True, text=True
+    )
+
+
+def test_run_explains_that_python_is_too_old(checkout):
+    old = checkout / "python"
+    old.write_text('#!/bin/sh\n[ "$1" = --version ] && echo Python 3.8.10\n')
+    old.chmod(0o755)
+    result = run(checkout, old, "true")
+    assert result.returncode == 2
+    assert "needs Python 3.11 or newer, but found Python 3.8.10" in result.stderr
+
+
+# Stands in for `python -m venv`: the environment's "python" logs its calls, and can be made to fail.
+FAKE_VENV = """
+import pathlib, sys
+python = pathlib.Path(sys.argv[1], "bin", "python")
+python.parent.mkdir(parents=True)
+python.write_text('#!/bin/sh\\ncd "$(dirname "$0")/../.."; echo "$2" >> calls; [ ! -e broken ]\\n')
+python.chmod(0o755)
+"""
+
+
+def test_run_recovers_from_a_broken_install_and_notices_a_new_lock_file(checkout, monkeypatch):
+    (checkout / "venv.py").write_text(FAKE_VENV)
+    monkeypatch.setenv("PYTHONPATH", str(checkout))
+
+    def installs():
+        result = run(checkout, sys.executable, "echo", "a b")
+        return result.stdout, (checkout / "calls").read_text().count("compileall")
+
+    (checkout / "broken").touch()
+    assert installs() == ("", 0)
+    (checkout / "broken").unlink()
+    (checkout / ".venv" / "debris").touch()
+    assert installs() == installs() == ("a b\n", 1)
+    assert not (checkout / ".venv" / "debris").exists()
+    (checkout / "requirements.lock").write_text("changed")
+    assert installs() == ("a b\n", 2)
