@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.grid import Array, Axis, Grid
+from linresp.reference.grid import Array, Axis, Grid, odd
 from linresp.reference.refinement import not_confined
 from linresp.reference.support import find_profile
 
 #: Dimension → nodes along a periodic and along a real-line axis.
 _PERIODIC_SIZES = {1: 25, 2: 15, 3: 9}
 _LINE_SIZES = {1: 65, 2: 37}
+_SCAN = 1025
 _PATHS = 256
 _STEPS = 2000
 
@@ -25,9 +28,10 @@ def _pilot(model: Model) -> Array:
     random, d = np.random.default_rng(0), model.dimension
     jacobian = [drift.diff(x) for drift in model.drift for x in model.state]
     entries = [*model.drift, *jacobian, *(entry for row in model.diffusion for entry in row)]
-    # Starts at several distances, so that separate wells are all found.
+    # Starts at several distances and on both sides of the origin, so that other wells are found.
+    initial = np.reshape(model.initial or np.zeros(d), (d, 1))
     states = random.normal(size=(d, _PATHS)) * np.geomspace(1e-2, 3, _PATHS)
-    states += np.reshape(model.initial or np.zeros(d), (d, 1))
+    states += initial * np.resize([1, 1, 1, -1], _PATHS)
     for i, period in enumerate(model.periods):
         if period:
             states[i] = period * random.random(_PATHS)
@@ -47,12 +51,12 @@ def _pilot(model: Model) -> Array:
             )
         if count % 20 == 0:
             kept.append(states)
-    early, late = (np.hstack(part) for part in np.array_split(np.array(kept), 4)[::3])
+    early, _, recent, late = np.hsplit(np.hstack(kept), 4)
     for i, period in enumerate(model.periods):
         name = model.state_names[i]
         if period is None and late[i].std() > 2 * early[i].std():
             raise not_confined(name)
-        if period is None and not late[i].std() > 1e-6 * early[i].std() + 1e-12 * late[i].max():
+        if period is None and not late[i].std() > recent[i].std() / 100 + 1e-12 * abs(late[i, 0]):
             raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
     return late
 
@@ -68,16 +72,30 @@ def _intervals(model: Model) -> Array:
     return np.array([low - 3.0 * (inner_low - low), high + 3.0 * (high - inner_high)]).T
 
 
+def _seeing_coefficients(model: Model, grid: Grid, index: int) -> Axis:
+    """A periodic axis, with enough nodes that no narrow feature of the model falls between them."""
+    axis = grid.axes[index]
+    if not axis.periodic:
+        return axis
+    random = np.random.default_rng(0)
+    points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
+    points[index] = replace(axis, size=_SCAN).nodes
+    entries = [*model.drift, *sum(model.diffusion, ()), *sum(model.forcings.values(), ())]
+    spectra = np.abs(np.fft.rfft(np.nan_to_num(model.evaluate(entries, points)))).max(axis=1)
+    _, modes = np.nonzero(spectra > 1e-3 * spectra.max(axis=1, keepdims=True))
+    return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))
+
+
 def first_grid(model: Model) -> Grid:
     """A coarse grid that holds the stationary law. Refinement widens it if need be."""
+    d = model.dimension
     ends = _intervals(model) if None in model.periods else np.empty((0, 2))
-    return Grid(
+    grid = Grid(
         tuple(
-            Axis(0.0, period, _PERIODIC_SIZES[model.dimension], periodic=True)
+            Axis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
             if period
-            else Axis(
-                ends[i, 0], ends[i, 1] - ends[i, 0], _LINE_SIZES[model.dimension], periodic=False
-            )
+            else Axis(ends[i, 0], ends[i, 1] - ends[i, 0], _LINE_SIZES[d], periodic=False)
             for i, period in enumerate(model.periods)
         )
     )
+    return Grid(tuple(_seeing_coefficients(model, grid, i) for i in range(d)))

@@ -19,12 +19,12 @@ def _advance(state: Array, matrices: Array) -> Array:
 
 
 class Chain:
-    """Built from P and the Q's, stacked. `limit` is the state as n → ∞."""
+    """Built from P and the Q's, stacked. `limit` is the state as n → ∞; `solve` inverts P − I."""
 
     def __init__(self, matrices: Array) -> None:
         self._matrices = matrices
-        law, self._solve = factorise(matrices[0] - np.eye(matrices.shape[1]))
-        self.limit: Array = np.vstack([law, -self._solve(law @ matrices[1:])])
+        law, self.solve = factorise(matrices[0] - np.eye(matrices.shape[1]))
+        self.limit: Array = np.vstack([law, -self.solve(law @ matrices[1:])])
         self._powers: list[Array] = []
 
     def _power(self, level: int) -> Array:
@@ -65,6 +65,6 @@ class Chain:
         first = self._decay(start, skipped)
         # The sums telescope, which leaves two Poisson equations.
         change = self._decay(first, count) - first
-        total = self._solve(change[0])
-        weighted = self._solve(change[1:] - total @ self._matrices[1:])
+        total = self.solve(change[0])
+        weighted = self.solve(change[1:] - total @ self._matrices[1:])
         return self.limit + np.vstack([total, weighted]) / count

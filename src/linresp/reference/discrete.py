@@ -15,10 +15,10 @@ from linresp.methods import ROOT_STEP, Step, correction_term
 from linresp.model import Model
 from linresp.reference.box import first_grid
 from linresp.reference.chain import Chain
-from linresp.reference.grid import Array, Grid, require_smooth_coefficients
+from linresp.reference.grid import Array, Axis, Grid, odd, require_smooth_coefficients
 from linresp.reference.projection import integrate, project, split_constant
 from linresp.reference.refinement import Level, Quantity, refine
-from linresp.reference.scales import fast_response, spread
+from linresp.reference.scales import fast_response, rounding_error, spread
 from linresp.reference.transition import Transition
 
 #: Dimension → the largest grid.
@@ -41,19 +41,35 @@ class Discrete:
     error: float
 
 
+def _start(model: Model) -> list[float | None]:
+    """Where each variable starts; None for uniformly."""
+    return list(model.initial or (None if period else 0.0 for period in model.periods))
+
+
 def _initial_law(model: Model, grid: Grid) -> Array:
     factors = []
-    for i, axis in enumerate(grid.axes):
-        if model.initial is None and axis.periodic:
+    for axis, position in zip(grid.axes, _start(model), strict=True):
+        if position is None:
             factors.append(np.full(axis.size, 1 / axis.size))
             continue
-        position = 0.0 if model.initial is None else model.initial[i]
         spectrum = np.exp(1j * axis.frequencies * (axis.nodes[0] - position))
         if not axis.periodic:
             # A sharp cut in frequency would ripple out to where the interval's ends are joined.
-            spectrum *= np.exp(-30 * (axis.modes / axis.modes.max()) ** 12)
+            spectrum *= np.exp(-20 * (axis.modes / axis.modes.max()) ** 8)
         factors.append(np.fft.ifft(spectrum).real)
     return functools.reduce(np.kron, factors)
+
+
+def _reaching_start(model: Model, grid: Grid) -> Grid:
+    """The grid, stretched so that the start lies well inside it."""
+    axes = []
+    for axis, position in zip(grid.axes, _start(model), strict=True):
+        if position is not None and not axis.periodic:
+            lower = min(axis.lower, position - axis.length / 3)
+            length = max(axis.lower + axis.length, position + axis.length / 3) - lower
+            axis = Axis(lower, length, odd(axis.size * length / axis.length), periodic=False)
+        axes.append(axis)
+    return Grid(tuple(axes))
 
 
 def _solve_on(
@@ -62,11 +78,18 @@ def _solve_on(
     model, points = step.model, grid.points
     chain, start = Chain(Transition(step, time_step).matrices(grid)), _initial_law(model, grid)
     states = np.array(
-        [chain.limit if n is None else chain.average(start, burn_in_steps, n) for n in steps]
+        [chain.limit if n is None else chain.average(start, burn_in_steps, int(n)) for n in steps]
     )
     observables = [split_constant(model, theta)[1] for theta in model.observables.values()]
+    projected = project(model, observables, grid, "the observables")
     # [observable, horizon, the law and then each weight]
-    values, errors = integrate(project(model, observables, grid, "the observables"), states)
+    values, errors = integrate(projected, states)
+    sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
+    if burn_in_steps == 0 and len(sharp) == model.dimension:
+        # No step has smoothed θ at n = 0, so a jump in θ would ring there.
+        exact = model.evaluate(observables, np.array(_start(model))[:, None])[:, 0]
+        shares = [1 / n if n else 0 for n in steps]
+        values[:, :, 0] += np.outer(exact - integrate(projected, start)[0], shares)
     weights = [weight for group in step.weights.values() for weight in group]
     for column, weight in enumerate(weights, start=1):
         if weight.correction is not None:
@@ -80,9 +103,19 @@ def _solve_on(
     law = chain.limit[0]
     floor = np.tile(fast_response(model, grid, law), len(step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
-    size = spread(model, observables, points, law)
-    quantity = Quantity(values, size[:, None, None] * moved, errors)
-    return Level(grid, chain.limit / moved[:, None], {"averages": quantity})
+    sizes = np.array([spread(model, observables, points, p) for p in (law, *states[:, 0])])
+    size = np.maximum(sizes[0], sizes[1:]).T
+    sources = (projected[0] - (projected[0] @ law)[:, None]) * law
+    transients = tuple(state[0] for state, n in zip(states, steps, strict=True) if n)
+    return Level(
+        grid,
+        measures=chain.limit / moved[:, None],
+        quantities={"averages": Quantity(values, size[:, :, None] * moved, errors)},
+        # The entries of P − I carry the rounding of P, whose norm is 1, from a sum of many terms.
+        rounding=rounding_error(10, sources, chain.solve(sources)),
+        transients=transients,
+        sharp=sharp if transients else (),
+    )
 
 
 def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int) -> None:
@@ -117,7 +150,9 @@ def solve_discrete(
     _check(step, time_step, steps, burn_in_steps)
     model = step.model
     solve = functools.partial(_solve_on, step, time_step, steps, burn_in_steps)
-    level = refine(model, solve, first_grid(model), _MOST_NODES[model.dimension])
+    grid = _reaching_start(model, first_grid(model)) if any(steps) else first_grid(model)
+    causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
+    level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
     averages = level.quantities["averages"]
     values = averages.value.transpose(1, 0, 2)
     responses = np.split(values[:, :, 1:], len(step.weights), axis=2) if step.weights else []

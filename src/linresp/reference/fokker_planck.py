@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from linresp.reference.refinement import UnsolvedError
 #: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
 _DENSE_NODES = 1500
 _FALLBACK_NODES = 7000
-_ITERATIONS = 300
+_ITERATIONS = 200
 
 
 class FokkerPlanck:
@@ -38,7 +38,7 @@ class FokkerPlanck:
         self._waves = np.meshgrid(*frequencies, indexing="ij", sparse=True)
 
     def _symbol(self, axes: tuple[int, ...]) -> NDArray[np.complex128]:
-        return functools.reduce(np.multiply, (1j * self._waves[i] for i in axes))
+        return np.asarray(math.prod(1j * self._waves[i] for i in axes))
 
     def _transform(self, masses: Array) -> NDArray[np.complex128]:
         from scipy.fft import rfftn
@@ -49,6 +49,12 @@ class FokkerPlanck:
         from scipy.fft import irfftn
 
         return irfftn(spectrum, self.grid.shape).ravel()
+
+    @property
+    def norm(self) -> float:
+        """A bound on the operator's size."""
+        sizes = (np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
+        return float(sum(sizes))
 
     def divergence(self, flux: Array) -> Array:
         """∇·flux, for a flux of shape (d, size)."""
@@ -110,15 +116,20 @@ class FokkerPlanck:
         )
         operator = LinearOperator((size, size), lambda x: precondition(self.apply(x)), dtype=float)
 
-        def solve(rows: Array) -> Array:
-            result = np.empty_like(rows)
-            for row, source in enumerate(rows):
-                target = precondition(source - source.mean())
-                result[row], _ = gmres(operator, target, rtol=1e-12, restart=_ITERATIONS, maxiter=1)
-                residual = np.linalg.norm(operator @ result[row] - target)
-                if not residual <= 1e-10 * np.linalg.norm(target):
+        def solve_one(source: Array) -> Array:
+            # Two passes, each from the true residual: the preconditioner itself rounds badly.
+            masses = np.zeros(size)
+            for tolerance in (1e-7, 1e-6):
+                target = precondition(source - self.apply(masses))
+                step, _ = gmres(operator, target, rtol=tolerance, restart=_ITERATIONS, maxiter=1)
+                masses += step
+                allowed = 1e-11 * np.linalg.norm(masses) + 10 * tolerance * np.linalg.norm(target)
+                if not np.linalg.norm(operator @ step - target) <= allowed:
                     raise UnsolvedError("the iterative solver stalled")
-            return result
+            return masses
+
+        def solve(rows: Array) -> Array:
+            return np.array([solve_one(row - row.mean()) for row in rows])
 
         uniform = np.full(size, 1 / size)
         return uniform - solve(self.apply(uniform)[None])[0], solve

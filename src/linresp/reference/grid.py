@@ -46,7 +46,7 @@ class Axis:
 
     @property
     def frequencies(self) -> Array:
-        return self.modes * (2 * np.pi / self.length)
+        return self.modes.astype(np.float64) * (2 * np.pi / self.length)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def interpolate(values: Array, edges: Array, points: Array) -> Array:
     """One function at any points between the outer edges."""
     panel = np.clip(np.searchsorted(edges, points) - 1, 0, len(edges) - 2)
     local = 2 * (points - edges[panel]) / np.diff(edges)[panel] - 1
-    return chebyshev.chebval(local, (values @ _TO_SERIES)[panel].T, tensor=False)
+    return np.asarray(chebyshev.chebval(local, (values @ _TO_SERIES)[panel].T, tensor=False))
 
 
 def flip(values: Array) -> Array:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.errors import RunError
-from linresp.model import Model
 from linresp.reference.grid import Array, Axis, Grid, odd
 
 #: Errors relative to a quantity's natural size: the aim, and the most that is ever returned.
@@ -19,8 +18,10 @@ _RESOLVED = 1e-4
 _CONTAINED = 1e-10
 #: On a larger grid one more level costs seconds, so the aim is 100 times looser.
 _COSTLY_NODES = 2000
-_MOST_WIDENINGS = 10
+_MOST_WIDENINGS = 6
 _MOST_LEVELS = 24
+#: The change between two grids is multiplied by this, in case convergence is slow.
+_SAFETY = 3
 
 
 class UnsolvedError(RunError):
@@ -40,11 +41,21 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Level:
-    """The solution on one grid. `measures` have masses of total size about 1, the law first."""
+    """The solution on one grid.
+
+    Attributes:
+        measures: masses of total size about 1, the law first. The grid must resolve them.
+        rounding: the relative error that rounding may have caused.
+        transients: further masses that a cut must hold, but that need not be smooth.
+        sharp: the axes along which the transients start from a point.
+    """
 
     grid: Grid
     measures: Array
     quantities: dict[str, Quantity]
+    rounding: float
+    transients: tuple[Array, ...] = ()
+    sharp: tuple[int, ...] = ()
 
 
 def _tails(level: Level) -> list[float]:
@@ -59,12 +70,14 @@ def _tails(level: Level) -> list[float]:
 
 
 def _widenings(level: Level, index: int, tail: float) -> list[float]:
-    """By what share of its length to move each end of a cut; 0 where the measures are clear of it."""
+    """By what share of its length to move each end of a cut; 0 where no mass reaches it."""
     axis = level.grid.axes[index]
     if axis.periodic:
         return [0.0, 0.0]
-    masses = np.moveaxis(level.measures.reshape(-1, *level.grid.shape), index + 1, 0)
-    marginal = np.abs(masses.reshape(axis.size, len(level.measures), -1).sum(axis=2)).max(axis=1)
+    # A sharp start leaves ripples, so its mass is held to a looser limit.
+    measures = np.vstack([level.measures, *(masses / 1000 for masses in level.transients)])
+    masses = np.moveaxis(measures.reshape(-1, *level.grid.shape), index + 1, 0)
+    marginal = np.abs(masses.reshape(axis.size, len(measures), -1).sum(axis=2)).max(axis=1)
     ends = np.array([marginal[:2].min(), marginal[-2:].min()]) * axis.size
     # Extrapolate the decay so far, as if it were between Gaussian and exponential.
     depths = -np.log(np.clip(ends, 1e-300, 0.5))
@@ -73,8 +86,16 @@ def _widenings(level: Level, index: int, tail: float) -> list[float]:
     return np.where(ends > max(_CONTAINED, min(tail, 0.05)), shares, 0.0).tolist()
 
 
-def _next_axis(axis: Axis, tail: float, worst: float, widenings: list[float]) -> Axis:
-    growth = 1.0 if tail < max(worst / 100, 1e-12) else 1.2 if tail < 1e-5 else 1.4
+def _growths(level: Level, tails: list[float], change: float) -> list[float]:
+    """By what factor to refine each axis."""
+    worst = max(tails)
+    if worst < min(change, 1e-5) / 100:
+        # The measures look resolved, so the fault is in the start or in the coefficients.
+        return [1.4 if i in level.sharp or not level.sharp else 1 for i in range(len(tails))]
+    return [1 if tail < max(worst / 100, 1e-12) else 1.2 if tail < 1e-5 else 1.4 for tail in tails]
+
+
+def _next_axis(axis: Axis, growth: float, widenings: list[float]) -> Axis:
     # Every axis and every cut changes a little, so that no error is common to two levels.
     below, above = (0.0 if axis.periodic else max(share, 0.015) for share in widenings)
     stretch = 1 + below + above
@@ -83,25 +104,27 @@ def _next_axis(axis: Axis, tail: float, worst: float, widenings: list[float]) ->
 
 
 def _compare(level: Level, previous: Level) -> tuple[Level, float, float]:
-    """The level with the change added to its errors, and the largest required and optional changes."""
+    """The level with its full errors, and the largest required and optional relative changes."""
     quantities, changes = {}, np.zeros(2)
+    cut = 0 if all(axis.periodic for axis in level.grid.axes) else _CONTAINED
     for name, quantity in level.quantities.items():
         earlier = previous.quantities[name]
         change = np.abs(quantity.value - earlier.value)
-        rounding = 1e-13 * quantity.scale
-        quantities[name] = replace(quantity, error=quantity.error + change + rounding)
-        # A finer grid would not reduce the part that is quadrature error.
-        excess = (change - quantity.error - earlier.error) / (quantity.scale + 1e-300)
+        floor = quantity.error + (level.rounding + cut + 1e-13) * quantity.scale
+        # A finer grid would not reduce the part that is quadrature or rounding error.
+        excess = np.max((change - floor - earlier.error) / (quantity.scale + 1e-300), initial=0)
+        # One entry's change may be small by chance, so each gets at least the worst one's share.
+        error = floor + _SAFETY * np.maximum(change, excess * quantity.scale)
+        quantities[name] = replace(quantity, error=error)
         kind = int(quantity.optional)
-        changes[kind] = np.max(excess, initial=changes[kind])
+        changes[kind] = np.maximum(changes[kind], excess)
     return replace(level, quantities=quantities), changes[0], changes[1]
 
 
-def refine(model: Model, solve: Callable[[Grid], Level], grid: Grid, most_nodes: int) -> Level:
-    """The converged solution, with errors. Raises RunError rather than return any other."""
+def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: str) -> Level:
+    """The converged solution, with errors. Otherwise a RunError, which ends with `causes`."""
     previous, best, best_change = None, None, ACCEPTABLE
-    widened = np.zeros(model.dimension, dtype=int)
-    reason = f"the limit is {most_nodes}"
+    widened, reason = 0, f"the limit is {most_nodes}"
     for _ in range(_MOST_LEVELS):
         if grid.size > most_nodes:
             break
@@ -110,28 +133,31 @@ def refine(model: Model, solve: Callable[[Grid], Level], grid: Grid, most_nodes:
         except UnsolvedError as error:
             reason = str(error)
             break
-        tails = _tails(level)
-        spills = [_widenings(level, i, max(tails)) for i in range(model.dimension)]
-        widened += np.any(spills, axis=1)
-        if widened.max() > _MOST_WIDENINGS:
-            raise not_confined(model.state_names[widened.argmax()])
-        if previous is not None and max(tails) < _RESOLVED and not np.any(spills):
+        tails, change = _tails(level), 0.0
+        widenings = [_widenings(level, i, max(tails)) for i in range(len(tails))]
+        if np.any(widenings):
+            widened += 1
+            if widened > _MOST_WIDENINGS:
+                reason = "mass still reaches the ends of the interval"
+                break
+        elif previous is not None and max(tails) < _RESOLVED:
+            if not level.rounding < 10 * ACCEPTABLE:
+                reason = "relaxation is too slow to resolve in double precision"
+                break
             compared, change, optional = _compare(level, previous)
-            costly = grid.size > _COSTLY_NODES
-            if change < 100 * TOLERANCE if costly else max(change, optional / 100) < TOLERANCE:
+            if grid.size > _COSTLY_NODES:
+                if change < 100 * TOLERANCE:
+                    return compared
+            elif max(change, optional / 100) < TOLERANCE:
                 return compared
             if change < max(best_change, TOLERANCE):
                 best, best_change = compared, change
-            elif max(tails) < 1e-13:
-                reason = "rounding errors dominate, as they do when relaxation is extremely slow"
-                break
+            change = max(change, optional / 100)
         previous = level
-        parts = zip(grid.axes, tails, spills, strict=True)
-        grid = Grid(tuple(_next_axis(axis, tail, max(tails), ends) for axis, tail, ends in parts))
+        grid = Grid(tuple(map(_next_axis, grid.axes, _growths(level, tails, change), widenings)))
     if best is None:
         raise RunError(
-            f"The reference solver did not converge at a grid of {grid} nodes: {reason}. "
-            "The law may be too sharp, not confined, or without a smooth density."
+            f"The reference solver did not converge at {grid} nodes ({reason}): {causes}."
         )
     return best
 

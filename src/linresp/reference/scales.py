@@ -33,3 +33,12 @@ def fast_response(model: Model, grid: Grid, law: Array) -> Array:
     rate = np.sum(typical(model.drift) / widths + noise / widths**2)
     speeds = [np.sum(typical(field) / widths) for field in model.forcings.values()]
     return np.array(speeds) / rate + 1e-300
+
+
+def rounding_error(norm: float, sources: Array, solutions: Array) -> float:
+    """The relative error left by rounding: the operator's norm times the slowest relaxation time.
+
+    Each solution is the inverse operator applied to a source (θ − μθ)p.
+    """
+    times = np.abs(solutions).sum(axis=1) / (np.abs(sources).sum(axis=1) + 1e-300)
+    return float(np.finfo(float).eps * norm * times.max())

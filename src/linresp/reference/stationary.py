@@ -18,7 +18,7 @@ from linresp.reference.projection import doubled, integrate, multiply, project, 
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import TOLERANCE, Level, Quantity, refine
 from linresp.reference.result import Stationary
-from linresp.reference.scales import fast_response, spread
+from linresp.reference.scales import fast_response, rounding_error, spread
 
 #: Dimension → the largest grid.
 _MOST_NODES = {1: 1500, 2: 70_000, 3: 300_000}
@@ -42,7 +42,8 @@ def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     mean, mean_error = integrate(projected, law)
     response, response_error = integrate(projected, shifts)
     # The adjoint of the Poisson equation: unlike θ̂, its solution decays on the real line.
-    relaxed = solve(-multiply(wide.mean(axis=0) - mean[:, None], law, grid))
+    sources = multiply(wide.mean(axis=0) - mean[:, None], law, grid)
+    relaxed = solve(-sources)
     variance, variance_error = (2 * part.diagonal() for part in integrate(projected, relaxed))
     size = spread(model, observables, points, law)
     moved = np.abs(shifts).sum(axis=1) + fast_response(model, grid, law)
@@ -52,7 +53,8 @@ def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
         "response": Quantity(response, np.outer(size, moved), response_error),
         "variance": Quantity(variance, variance_scale, variance_error, optional=True),
     }
-    return Level(grid, np.vstack([law, shifts / moved[:, None]]), quantities)
+    measures = np.vstack([law, shifts / moved[:, None]])
+    return Level(grid, measures, quantities, rounding_error(operator.norm, sources, relaxed))
 
 
 def _weight_variance(model: Model, rate: sp.Expr, level: Level) -> float:
@@ -70,7 +72,8 @@ def solve_by_collocation(
     """`rates` holds |U|² for each forcing."""
     require_smooth_coefficients(model, "With several variables or vanishing noise, the reference")
     solve = functools.partial(_solve_on, model, observables)
-    level = refine(model, solve, first_grid(model), _MOST_NODES[model.dimension])
+    causes = "the law may be too sharp, metastable, not confined or without a smooth density"
+    level = refine(solve, first_grid(model), _MOST_NODES[model.dimension], causes)
     variance = level.quantities["variance"]
     settled = variance.error <= 1e-3 * variance.value + TOLERANCE * variance.scale
     return Stationary(

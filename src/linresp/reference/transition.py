@@ -17,9 +17,10 @@ from linresp.reference.refinement import UnsolvedError
 
 #: The normal density and its Fourier transform are both below 1e-13 beyond this.
 _REACH = 7.8
-#: Pairs of a starting point and a noise: in one chunk, which should stay in cache, and in all.
+#: Pairs of a starting point and a noise in one chunk, which should stay in cache.
 _CHUNK = 2**13
-_MOST_PAIRS = 6e7
+#: Such pairs times the waves of each: a few seconds of work.
+_MOST_WAVES = 1.5e9
 
 
 class Transition:
@@ -63,7 +64,7 @@ class Transition:
             fastest = np.tensordot(highest, slopes, axes=1).max()
             spacing = 2 * np.pi / (fastest + _REACH + 1)
             count = math.floor(_REACH / spacing)
-            if (2 * count) ** normals * 2**signs * grid.size > _MOST_PAIRS or count > 10**4:
+            if (2.0 * count) ** normals * 2**signs * grid.size * sum(grid.shape) > _MOST_WAVES:
                 raise UnsolvedError("the integral over the noise is too large at this step size")
             lines.append(spacing * np.arange(-count, count + 1))
         mesh = np.meshgrid(*lines, *itertools.repeat([-1.0, 1.0], signs), indexing="ij")
