@@ -1,5 +1,6 @@
 """The run's settings and plan."""
 
+import os
 import sys
 from pathlib import Path
 

@@ -33,6 +33,7 @@ rule start:
     log:
         f"{RESULTS}/logs/start.log",
     params:
+        root=os.path.relpath(ROOT),
         fingerprint=PLAN.fingerprint(),
         code=PLAN.code_digests(),
     priority: 30

@@ -6,5 +6,5 @@ from linresp.study.logs import logged
 from linresp.study.provenance import record_start
 
 with logged(snakemake.log[0]):
-    root = Path(snakemake.scriptdir).parents[1]
+    root = Path(snakemake.params.root)
     record_start(snakemake.output.record, root, snakemake.config, snakemake.params.code)

@@ -13,6 +13,8 @@ from scipy import special
 RESOLVED = 4.0
 #: Below this p-value the points do not lie on one power law.
 POOR_FIT = 0.05
+#: Points are dropped only below this one: dropping them by chance would spoil the coverage.
+CURVED = 0.001
 #: Two points would fit any curve perfectly.
 MIN_POINTS = 3
 
@@ -85,6 +87,21 @@ def fit_rate(
         p_value=p_value,
         exact_rate=exact_rate,
     )
+
+
+def fit_asymptotic_rate(
+    steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike | None = None
+) -> Rate:
+    """Like `fit_rate`, but drop the largest step until χ² accepts a line, or three are left."""
+    kept = counted_points(steps, errors, stderrs)
+    while True:
+        step, error, stderr = (np.asarray(a, float)[kept] for a in (steps, errors, stderrs))
+        fit = fit_rate(
+            step, error, stderr, None if expected is None else np.asarray(expected)[kept]
+        )
+        if len(kept) <= MIN_POINTS or fit.p_value >= CURVED:
+            return fit
+        kept = kept[:-1]
 
 
 def local_slopes(steps: ArrayLike, errors: ArrayLike, noise: ArrayLike = 0) -> NDArray[np.float64]:

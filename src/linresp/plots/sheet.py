@@ -156,6 +156,7 @@ def _tidy_log_axes(axes: Axes) -> None:
         if not data[1] > 0:
             scale("linear")
         elif limits()[1] < 40 * limits()[0] and 1e-3 < limits()[1] < 1e4:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            is_short = limits()[1] < 4 * limits()[0]
+            axis.set_major_locator(LogLocator(subs=range(1, 10) if is_short else (1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(NullFormatter())

@@ -64,7 +64,7 @@ def draw_error(study: Study) -> Sheet:
     sheet = Sheet(size=(5.2, 4.9))
     axes, sheet.legend_columns = sheet.panels[0], 1
     rates, samples = study.tables["rates"], study.tables["samples"]
-    fits = rates[rates["basis"] == "error"]
+    fits = rates[(rates["basis"] == "error") & (rates["selection"] == "asymptotic")]
     for (name, look, points, curve), (_, fit) in zip(study.methods(), fits.iterrows(), strict=True):
         curve = _finite(curve[curve["step"] >= 0.8 * samples["step"].min()])
         solid = Look(look.colour, look.marker, "-", look.filled)
@@ -75,7 +75,7 @@ def draw_error(study: Study) -> Sheet:
         sheet.sizes(axes, name, points, "step", "error", look, faint=True)
         sheet.key(_rate_label(name, fit), Look(look.colour, look.marker, "none", look.filled))
     sheet.key("exact expectation", Look(GREY))
-    sheet.key("weighted fit", OTHER_GUIDE)
+    sheet.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
     axes.set(xscale="log", yscale="log", xlabel=STEP, ylabel="absolute error", title=_sizes(study))
     return sheet
 

@@ -7,7 +7,7 @@ import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ class Look:
 
     colour: str
     marker: str = ""
-    line: str = "-"
+    line: Literal["-", "--", "-.", ":", "none"] = "-"
     filled: bool = False
 
 

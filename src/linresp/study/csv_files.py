@@ -22,9 +22,9 @@ _COLUMNS = {
     "horizon_bias slope",
     "samples": "experiment scheme weight order estimator precision step steps horizon samples "
     f"{_ESTIMATE} variance_stderr mean exact exact_infinite reference z error step_error",
-    "rates": "experiment scheme weight order basis points smallest_step largest_step rate stderr "
-    "low high coefficient chi_square p_value exact_rate published_rate published_uncertainty "
-    "published_source",
+    "rates": "experiment scheme weight order basis selection points smallest_step largest_step "
+    "rate stderr low high coefficient chi_square p_value exact_rate published_rate "
+    "published_uncertainty published_source",
     "cost_runs": f"experiment budget repeat {_SETTINGS} path_steps {_ESTIMATE} reference error "
     "warnings",
     "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
@@ -37,7 +37,7 @@ _TEXT = {
     *("experiment", "kind", "model", "parameters", "observable", "forcing", "precision"),
     *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
     *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
-    *("panel", "series"),
+    *("panel", "series", "selection"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from linresp.analysis.rates import fit_rate, local_slopes, root_mean_square
+from linresp.analysis.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
 from linresp.estimators.shards import merge_shards, shard_rows
 from linresp.methods import response_order
 from linresp.model import Model
@@ -99,8 +99,9 @@ def _rates(study: Job, samples: list[Row], published: Job) -> list[Row]:
         theirs = _published(study, f"{method['scheme']}/{method['weight']}", published)
         for basis, exact in (("error", "exact"), ("step_error", "exact_infinite")):
             expected = points[exact] - points["reference"]
-            fit = fit_rate(points["step"], points[basis], points["stderr"], expected)
-            rows.append({**method, "basis": basis, **asdict(fit), **theirs})
+            for selection, fit in (("asymptotic", fit_asymptotic_rate), ("all", fit_rate)):
+                rate = asdict(fit(points["step"], points[basis], points["stderr"], expected))
+                rows.append({**method, "basis": basis, "selection": selection, **rate, **theirs})
     return rows
 
 
