@@ -62,7 +62,7 @@ def test_run_explains_that_python_is_too_old(checkout):
     assert "needs Python 3.11 or newer, but found Python 3.8.10" in result.stderr
 
 
-# Stands in for `python -m venv`: the environment's "python" logs its calls, and can be made to fail.
+# Stands in for `python -m venv`. Its "python" logs each call, and can be made to fail.
 FAKE_VENV = """
 import pathlib, sys
 python = pathlib.Path(sys.argv[1], "bin", "python")

@@ -1,7 +1,7 @@
 """Functions of the state that reveal slow motion which an observable's own correlations hide.
 
-At high friction, for one, the velocity forgets itself at once, yet a tenth of the mobility builds up
-on the slow time scale of the position. The probes are the pieces that the model is built from.
+At high friction, for one, the velocity forgets itself at once, yet a tenth of the mobility builds
+up on the slow time scale of the position. The probes are the pieces that the model is built from.
 """
 
 from __future__ import annotations

@@ -45,8 +45,8 @@ def _require_potential(model: Model, slopes: Field) -> None:
     """The slopes must be the gradient of a function that has the model's periods."""
     derivatives = [gradient(model, slope) for slope in slopes] if model.dimension > 1 else []
     for i, row in enumerate(derivatives):
-        for j, derivative in row.items():
-            if i != j and not model.vanishes(derivative - derivatives[j].get(i, 0)):
+        for j, entry in row.items():
+            if i != j and not model.vanishes(entry - derivatives[j].get(i, 0)):
                 names = model.state_names
                 raise _refusal(f"the drift has a curl in {names[i]} and {names[j]}")
     for i, period in enumerate(model.periods):

@@ -1,0 +1,48 @@
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def test_the_tutorials_commands_run_without_a_warning(tmp_path):
+    (tmp_path / "anharmonic.yaml").write_text(*blocks("tutorial.md", "yaml"))
+    for command in blocks("tutorial.md", "sh"):
+        arguments = [sys.executable, "-m", *shlex.split(command)]
+        done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert done.stdout.count("position") == 2
+        assert "Warning" not in done.stderr
+    assert (tmp_path / "response.png").is_file()
+
+
+@pytest.mark.filterwarnings("error::linresp.errors.AccuracyWarning")
+def test_the_tutorials_python_runs_without_a_warning():
+    names = {}
+    exec("\n".join(blocks("tutorial.md", "python")), names)
+    assert len(names["sweep"]) == 12
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_tests_exist(page):
+    text = page.read_text("utf-8")
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)(?:#([^)]*))?\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in sources
