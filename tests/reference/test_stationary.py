@@ -154,6 +154,13 @@ def test_observables_with_jumps_and_kinks_on_the_line():
     assert result.mean[0] == pytest.approx(stats.norm.sf(0.3), abs=1e-12)
 
 
+def test_the_indicator_of_a_narrow_interval_is_not_missed():
+    window = sp.Piecewise((1, sp.Abs(x - 0.3) < 1e-5), (0, True))
+    result = solve_stationary(build([-x], sqrt(2), [window]))
+    exact = stats.norm.pdf(0.3 - 1e-5) - stats.norm.pdf(0.3 + 1e-5)
+    assert result.response.item() == pytest.approx(exact, abs=1e-14)
+
+
 def test_an_indicator_in_two_variables():
     indicator = sp.Heaviside(sin(x) - 0.3)
     alone = solve_stationary(build([-sin(x)], 1, [indicator], periodic=CIRCLE))
@@ -162,6 +169,7 @@ def test_an_indicator_in_two_variables():
     assert pair.asymptotic_variance == pytest.approx(alone.asymptotic_variance, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_error_covers_the_rounding_of_a_metastable_model():
     drift, field = -20 * sin(2 * x), sin(x) * (1 + cos(x))
     alone = solve_stationary(build([drift], sqrt(2), [cos(x)], [[field]], CIRCLE))
@@ -205,7 +213,7 @@ def hermite_mobility(friction, levels=250, modes=40):
     return (1 / (drag * special.i0(0.5))).real
 
 
-@pytest.mark.parametrize("friction", [0.1, 1])
+@pytest.mark.parametrize("friction", [0.1, pytest.param(1, marks=pytest.mark.slow)])
 def test_langevin_matches_a_hermite_expansion(friction):
     result = solve_stationary(model("langevin", gamma=friction))
     assert_honest(result, hermite_mobility(friction), 1e-7)

@@ -19,11 +19,10 @@ from linresp.reference.grid import Array, Axis, Grid, odd, require_smooth_coeffi
 from linresp.reference.projection import integrate, project, split_constant
 from linresp.reference.refinement import Level, Quantity, refine
 from linresp.reference.scales import fast_response, rounding_error, spread
-from linresp.reference.transition import Transition
+from linresp.reference.transition import MOST_WAVES, Transition
 
 #: Dimension → the largest grid.
 _MOST_NODES = {1: 2000, 2: 4000}
-_MOST_NORMALS = 3
 
 
 @dataclass(frozen=True)
@@ -124,9 +123,9 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
             f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables, but "
             f"this model has {step.model.dimension}; use `linresp estimate`."
         )
-    if not 0 < len(step.normals) <= _MOST_NORMALS:
+    if len(step.normals) not in MOST_WAVES:
         raise InputError(
-            f"An estimator's exact expectation needs 1 to {_MOST_NORMALS} noises, but this model "
+            f"An estimator's exact expectation needs 1 to {max(MOST_WAVES)} noises, but this model "
             f"has {len(step.normals)}; use `linresp estimate`."
         )
     require_smooth_coefficients(step.model, "An estimator's exact expectation")

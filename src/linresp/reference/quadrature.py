@@ -37,6 +37,13 @@ def has_positive_noise(model: Model) -> bool:
     return bool(noise.min() > 1e-6 * noise.max())
 
 
+def _switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """The expressions whose signs select the branches of the functions."""
+    whole = sp.Tuple(*functions)
+    steps = [node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)]
+    return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
+
+
 class _Sample:
     """The model's functions on given panels, and the law that they give."""
 
@@ -49,6 +56,8 @@ class _Sample:
         fields = [field[0] for field in model.forcings.values()]
         self.forcings = finite_values(model, fields, self.points, "the forcings")
         self.observables = finite_values(model, observables, self.points, "the observables")
+        switches = _switches([*coefficients, *fields, *observables])
+        self.branches = model.evaluate(switches, self.points) > 0
         self.slope = drift / noise
         self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
 
@@ -66,6 +75,8 @@ class _Sample:
         """The panels on which some integrand is not yet a polynomial."""
         law, widths = self.law, np.diff(self.edges)
         chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)
+        # The indicator of a narrow interval may be zero at every node.
+        chosen |= np.any(self.branches != self.branches[..., :1], axis=(0, 2))
         masses = np.nan_to_num(law.masses).sum(axis=1)
         for values in (1 / law.diffusivity, *(self.forcings / law.diffusivity)):
             size = np.abs(values).max(axis=1)

@@ -19,8 +19,8 @@ from linresp.reference.refinement import UnsolvedError
 _REACH = 7.8
 #: Pairs of a starting point and a noise in one chunk, which should stay in cache.
 _CHUNK = 2**13
-#: Such pairs times the waves of each: a few seconds of work.
-_MOST_WAVES = 1.5e9
+#: Number of normals → the most such pairs times their waves. 1e9 is a few seconds of work.
+MOST_WAVES = {1: 1.5e9, 2: 1.5e9, 3: 6e9}
 
 
 class Transition:
@@ -64,7 +64,8 @@ class Transition:
             fastest = np.tensordot(highest, slopes, axes=1).max()
             spacing = 2 * np.pi / (fastest + _REACH + 1)
             count = math.floor(_REACH / spacing)
-            if (2.0 * count) ** normals * 2**signs * grid.size * sum(grid.shape) > _MOST_WAVES:
+            waves = (2.0 * count) ** normals * 2**signs * grid.size * sum(grid.shape)
+            if waves > MOST_WAVES[normals]:
                 raise UnsolvedError("the integral over the noise is too large at this step size")
             lines.append(spacing * np.arange(-count, count + 1))
         mesh = np.meshgrid(*lines, *itertools.repeat([-1.0, 1.0], signs), indexing="ij")
