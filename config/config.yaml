@@ -93,8 +93,9 @@ cost-equilibrium:
   model: cosine
   estimators: [lr, clr, windowed, green-kubo, finite-difference]
   budgets: [1e7, 5e7, 2.5e8]
-  repeats: 10
+  repeats: 8
   pilot_step: 0.02
+  pilot_epsilon: 2
   pilot_horizon: 1
   horizon: 20
 
@@ -104,8 +105,9 @@ cost-driven:
   model: washboard
   estimators: [lr, clr, windowed, finite-difference]
   budgets: [1e7, 5e7, 2.5e8]
-  repeats: 10
+  repeats: 8
   pilot_step: 0.02
+  pilot_epsilon: 2
   pilot_horizon: 1
   horizon: 20
 
@@ -135,7 +137,7 @@ friction:
   samples: 4096
   parameter_label: friction γ
   response_label: mobility
-  curve_points: 13
+  curve_points: 9
   axes: log
 
 chain:

@@ -128,6 +128,13 @@ def test_pilots_are_counted_in_the_cost(tmp_path):
     assert tables["cost"]["rms_error"][0] == pytest.approx((runs["error"] ** 2).mean() ** 0.5)
 
 
+def test_a_larger_budget_buys_a_smaller_step_and_push(tmp_path):
+    study = {"estimators": "finite-difference", "budgets": [2e6, 4e7], "repeats": 2}
+    runs = run(tmp_path, experiments="cost-driven", **{"cost-driven": study})["cost_runs"]
+    small, large = runs.groupby("budget")[["step", "epsilon", "stderr"]].mean().to_numpy()
+    assert (large < small).all()
+
+
 def test_a_model_beyond_the_solvers_is_still_sampled_and_drawn(tmp_path):
     (tmp_path / "my $model_$.yaml").write_text(UNSOLVED)
     common = {"model": "my $model_$.yaml", "observable": "NA", "methods": "euler", "samples": 4000}

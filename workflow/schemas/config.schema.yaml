@@ -39,6 +39,7 @@ properties:
         budgets: {type: array, minItems: 1, items: {type: integer, minimum: 100000}}
         repeats: {type: integer, minimum: 2}
         pilot_step: *positive
+        pilot_epsilon: *positive
         pilot_horizon: *positive
         parameter: {type: string}
         values: {type: array, minItems: 1, items: {type: number}}

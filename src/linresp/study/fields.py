@@ -107,6 +107,7 @@ KINDS: dict[str, Fields] = {
         "budgets": (several(_count(10**5)), None),
         "repeats": (_count(2, 10_000), None),
         "pilot_step": (parse_positive, None),
+        "pilot_epsilon": (parse_positive, 1.0),
         "pilot_horizon": (parse_positive, None),
         "horizon": (parse_positive, None),
     },
