@@ -28,11 +28,11 @@ _TINY = ("estimate", COSINE, "--step", "0.01", "--horizon", "1", "--samples", "1
 
 
 def _rounds(full: int, effort: float) -> range:
-    return range(max(1, round(full * min(1, effort))))
+    return range(max(1, round(full * effort)))
 
 
 def _samples(full: float, effort: float) -> int:
-    return 64 * max(1, round(full * effort / 64))
+    return 64 * max(1, round(full * min(1, effort) / 64))
 
 
 def _warm_worker(stack: contextlib.ExitStack, settings: dict[str, Any]) -> Worker:
@@ -71,12 +71,12 @@ def threads(effort: float) -> Rows:
 
 def size(effort: float) -> Rows:
     """Ten times the samples, and ten times the horizon (Euler, one thread, CPU time)"""
-    base = {**_PAPER, "scheme": "euler", "threads": 1, "samples": _samples(2e4, effort)}
+    base = {**_PAPER, "scheme": "euler", "threads": 1, "samples": _samples(4e4, effort)}
     sizes = [base, *(base | {key: 10 * base[key]} for key in ("samples", "horizon"))]
     with contextlib.ExitStack() as stack:
         workers = [(_warm_worker(stack, settings), settings) for settings in sizes]
         rounds = [
-            [w.call("run", **settings) for w, settings in workers] for _ in _rounds(5, effort)
+            [w.call("run", **settings) for w, settings in workers] for _ in _rounds(3, effort)
         ]
     return [
         {
@@ -123,7 +123,7 @@ def rotors(effort: float) -> Rows:
         compiling = {n: worker.call("compile", rotors=n) for n, worker in workers.items()}
         for _ in _rounds(7, effort):
             for n, worker in workers.items():
-                samples = _samples(2**16 / n, effort)
+                samples = _samples(2**15 / n, effort)
                 paces[n].append(worker.call("ns_per_step", steps=steps, samples=samples) / n)
     return [
         {"rotors": n, "cold compile (s)": compiling[n], "ns per step per rotor": spread(paces[n])}
@@ -142,7 +142,7 @@ def windowed(effort: float) -> Rows:
         both = [common | {"estimator": name} for name in ("clr", "windowed")]
         for settings in both:
             job.warm(**settings)
-        pairs = [[job.run(**s, seed=seed) for s in both] for seed in _rounds(5, effort)]
+        pairs = [[job.run(**s, seed=seed) for s in both] for seed in _rounds(3, effort)]
         for run in (run for pair in pairs for run in pair):
             run["pace"] = 1e9 * run["cpu_seconds"] / run["path_steps"]
         rows.append(
@@ -163,9 +163,9 @@ def windowed(effort: float) -> Rows:
 
 def tolerance(effort: float) -> Rows:
     """--tolerance on two threads (wall time, from an empty kernel cache)"""
-    goal, exact = 1e-4 / math.sqrt(effort), linresp.reference(COSINE).response().value
+    goal, exact = 1e-4 / math.sqrt(min(1, effort)), linresp.reference(COSINE).response().value
     rows = []
-    for seed in _rounds(3, effort):
+    for seed in _rounds(1, effort):
         with (
             tempfile.TemporaryDirectory() as cache,
             Worker("jobs", "Job", {"LINRESP_CACHE_DIR": cache}) as worker,
@@ -218,7 +218,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument(
-        "--effort", type=float, default=1.0, help="scales the work; 0.02 only shows that all runs"
+        "--effort", type=float, default=1.0, help="above 1, more rounds; below 1, smaller runs too"
     )
     parser.add_argument("--json", type=Path, default=report.default_json("scaling"))
     arguments = parser.parse_args()

@@ -17,9 +17,14 @@ _BATCH = 1024
 _FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-fPIC")
 
 
+def _held_to_avx2() -> bool:
+    return os.environ.get("LINRESP_TARGET") == "avx2"
+
+
 def options(problem: Problem) -> list[dict]:
     counts = (32, 16, 64) if problem.is_chain else (64, 32, 128)
-    return [{"lanes": lanes, "width": width} for width in (512, 256) for lanes in counts]
+    widths = (256,) if _held_to_avx2() else (512, 256)
+    return [{"lanes": lanes, "width": width} for width in widths for lanes in counts]
 
 
 def _header(problem: Problem, precision: str, lanes: int) -> str:
@@ -54,7 +59,7 @@ def build(problem: Problem, precision: str, lanes: int, width: int) -> Solver:
     flags = list(_FLAGS)
     if platform.machine() == "x86_64":
         flags.append(f"-mprefer-vector-width={width}")
-        if os.environ.get("LINRESP_TARGET") == "avx2":
+        if _held_to_avx2():
             flags.append("-mno-avx512f")
     with tempfile.TemporaryDirectory() as name:
         folder, source = Path(name), Path(__file__).with_name("ensemble.c")

@@ -16,7 +16,7 @@ from contenders.problem import BLOCK, Problem, Solver, from_batches
 
 
 def options(problem: Problem) -> list[dict]:
-    batch = 64 if problem.is_chain else 2048
+    batch = 256 if problem.is_chain else 2048
     usual = {"batch": batch, "generator": "threefry2x32", "unroll": 1}
     changes = (
         {},
