@@ -35,9 +35,12 @@ class Records:
 
 
 def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
-    """Enough registers side by side to hide a polynomial's latency, and no more than fit."""
-    registers = 4 if len(program.variables) == 1 else 2
-    return Layout(registers * register_bits // bits, 2 * register_bits // 32, bits)
+    """Enough independent lanes to hide a polynomial's latency. One variable needs more of them.
+
+    With AVX2 this spills registers, and is still faster than fewer lanes.
+    """
+    unit = min(512, 2 * register_bits) // bits
+    return Layout(unit * (4 if len(program.variables) == 1 else 2), register_bits // 16, bits)
 
 
 def _aligned(size: int) -> NDArray[np.float64]:
