@@ -27,6 +27,7 @@ bias:
   steps: [0.04, 0.025, 0.02, 0.0125, 0.01, 0.008, 0.005]
   horizons: 100
   samples: 1e6
+  curve_density: 8
 
 # The paper's third figure.
 variance:

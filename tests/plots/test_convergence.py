@@ -38,9 +38,7 @@ def test_a_file_is_the_same_bytes_each_time(tmp_path, name, monkeypatch):
 @pytest.mark.parametrize("label", [r"$\nosuch$", r"\$a_$", "$x^$ and $"])
 def test_labels_are_not_read_as_mathematics(tmp_path, label):
     save_convergence(result(label), tmp_path / "a.svg")
-    assert f"Response of {label} to _push" in (tmp_path / "a.svg").read_text().replace(
-        label.replace("$", r"\$"), label
-    )
+    assert f"Response of {label} to _push" in (tmp_path / "a.svg").read_text()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ _ESTIMATORS = ("windowed", "clr", "green-kubo", "lr", "finite-difference", "clr-
 def draw_cost(study: Study) -> Sheet:
     """Each estimator's root-mean-square error against the steps that it spent."""
     sheet = Sheet()
-    axes, sheet.legend_columns, table = sheet.panels[0], 3, study.tables["cost"]
+    axes, table = sheet.panels[0], study.tables["cost"]
+    sheet.legend_columns = 3 if table["estimator"].nunique() > 4 else 4
     for name in table["estimator"].unique():
         rows, look = table[table["estimator"] == name], nth_look(_ESTIMATORS.index(name))
         cost, error = rows["path_steps"], rows["rms_error"]

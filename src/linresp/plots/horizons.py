@@ -80,7 +80,7 @@ def draw_horizon(study: Study) -> Sheet:
     sheet = Sheet()
     axes = sheet.panels[0]
     for name, look, points, curve in _series(study):
-        sheet.curve(axes, f"{name}, exact", curve["horizon"], curve["horizon_bias"].abs(), look)
+        sheet.size_curve(axes, f"{name}, exact", curve["horizon"], curve["horizon_bias"], look)
         points = points.assign(bias=points["value"] - points["exact_infinite"])
         sheet.sizes(axes, name, points, "horizon", "bias", look, faint=True)
         sheet.key(name, look)

@@ -96,6 +96,13 @@ class Sheet:
         axes.plot(x, y, color=look.colour, linestyle=look.line, zorder=2)
         self._record(axes, series, x=x, y=y)
 
+    def size_curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+        """|y| as a line, with a gap wherever y changes sign."""
+        across, values = np.asarray(x, float), np.asarray(y, float)
+        gaps = np.flatnonzero(values[1:] * values[:-1] < 0) + 1
+        across, values = np.insert(across, gaps, np.nan), np.insert(values, gaps, np.nan)
+        self.curve(axes, series, across, np.abs(values), look)
+
     def level(self, axes: Axes, series: str, y: float, look: Look) -> None:
         """A horizontal line, if its height is known."""
         if np.isfinite(y):
@@ -155,8 +162,10 @@ def _tidy_log_axes(axes: Axes) -> None:
             continue
         if not data[1] > 0:
             scale("linear")
-        elif limits()[1] < 40 * limits()[0] and 1e-3 < limits()[1] < 1e4:
+        elif limits()[1] < 40 * limits()[0] and 1e-2 < limits()[1] < 1e4:
             is_short = limits()[1] < 4 * limits()[0]
             axis.set_major_locator(LogLocator(subs=range(1, 10) if is_short else (1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(NullFormatter())
+        elif limits()[1] > 20 * limits()[0]:
             axis.set_minor_formatter(NullFormatter())

@@ -68,7 +68,7 @@ def draw_error(study: Study) -> Sheet:
     for (name, look, points, curve), (_, fit) in zip(study.methods(), fits.iterrows(), strict=True):
         curve = _finite(curve[curve["step"] >= 0.8 * samples["step"].min()])
         solid = Look(look.colour, look.marker, "-", look.filled)
-        sheet.curve(axes, f"{name}, exact", curve["step"], curve["error"].abs(), solid)
+        sheet.size_curve(axes, f"{name}, exact", curve["step"], curve["error"], solid)
         ends = np.array([fit["smallest_step"], fit["largest_step"]])
         line = fit["coefficient"] * ends ** fit["rate"]
         sheet.curve(axes, f"{name}, fit", ends, line, Look(look.colour, line=":"))
@@ -86,7 +86,7 @@ def draw_orders(study: Study) -> Sheet:
     (bias, slopes), sheet.legend_columns = sheet.panels, 3
     for name, look, points, curve in study.methods():
         curve = curve[np.isinf(curve["horizon"])]
-        sheet.curve(bias, f"{name}, exact", curve["step"], curve["error"].abs(), look)
+        sheet.size_curve(bias, f"{name}, exact", curve["step"], curve["error"], look)
         sheet.sizes(bias, name, points, "step", "step_error", look, faint=False)
         middles = np.sqrt(curve["step"] * curve["step"].shift(-1))
         sheet.curve(slopes, name, middles, curve["slope"], look)
