@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from linresp.plots.sheet import Sheet, Study
 from linresp.plots.style import BLACK, BLUE, Look, literal, nth_look
 
@@ -19,6 +21,10 @@ def draw_cost(study: Study) -> Sheet:
         axes.plot(cost, error, color=look.colour, linestyle=look.line)
         sheet.points(axes, name, cost, error, (rows["low"], rows["high"]), look)
         sheet.key(name, look)
+    if table["low"].min() > 0:
+        # Whole decades, so that at least two ticks have labels.
+        low, high = np.log10([table["low"].min(), table["high"].max()])
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.set(
         xscale="log",
         yscale="log",
