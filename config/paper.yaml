@@ -11,3 +11,9 @@ bias:
 variance:
   samples: 1e6
   shard_steps: 2.5e10
+
+cost-equilibrium:
+  repeats: 24
+
+cost-driven:
+  repeats: 24

@@ -150,6 +150,8 @@ def estimate(
                 f"--tolerance needs --estimator windowed or green-kubo, not {estimator}."
             )
         accuracy = parse_positive(tolerance, "--tolerance")
+        if not 1e-100 < accuracy < 1e100:
+            raise InputError(f"--tolerance must lie between 1e-100 and 1e100, not {accuracy:g}.")
         result = estimate_to_tolerance(model, request, runner, accuracy)
     elif missing := [_flag(name) for name, value in sizes.items() if value is None]:
         raise InputError(f"Give {' and '.join(missing)}, or else --tolerance alone.")

@@ -123,6 +123,8 @@ def test_bad_input_gets_one_line_and_status_2(call, options, message):
         (["estimate", COSINE, "--step", "0.1"], "--horizon and --samples"),
         (["estimate", "absent.yaml", *SMALL], "absent.yaml"),
         (["estimate", MODELS / "multiplicative-2d.yaml", *SMALL, "--weight", "modified"], "taylor"),
+        (["estimate", COSINE, "--tolerance", "1e-12"], "loosen it"),
+        (["estimate", COSINE, "--tolerance", "1e-200"], "between"),
         (["reference", COSINE, "--horizon", "1"], "needs --step"),
         (["reference", MODELS / "rotors-64.yaml"], "64"),
         (["example", "cosin"], "cosine"),
@@ -159,8 +161,8 @@ def test_start_up_imports_only_what_it_needs():
     )
 
 
-def test_ctrl_c_ends_a_run_that_would_take_years():
-    command = [sys.executable, "-m", "linresp", "estimate", COSINE, "--tolerance", "1e-8"]
+def test_ctrl_c_ends_a_run_that_would_take_days():
+    command = [sys.executable, "-m", "linresp", "estimate", COSINE, "--tolerance", "1e-6"]
     with subprocess.Popen(
         command,
         stderr=subprocess.PIPE,

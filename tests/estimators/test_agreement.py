@@ -65,6 +65,7 @@ def test_finite_horizon_from_a_uniform_start(method):
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
+        ("multiplicative-1d", {"step": 0.04, "horizon": 1}),
         ("multiplicative-1d", {"scheme": "platen2", "step": 0.02, "horizon": 1}),
         ("langevin", {"scheme": "baoab", "step": 0.25, "horizon": 5}),
         ("cosine", {"step": 0.02, "horizon": 0.1, "burn_in": 0.04}),
@@ -165,6 +166,15 @@ def test_finite_differences_need_no_noise_along_the_forcing():
         linresp.estimate(sde, **settings)
     response = linresp.estimate(sde, estimator="finite-difference", **settings).response()
     assert response.value == pytest.approx(0.5, abs=1e-6)
+
+
+def test_finite_differences_explore_the_unperturbed_model():
+    sde = Model(["x"], ["-x/2"], 1, {"unstable at 1": ["x"]}, {"spread": "x^2"})
+    result = linresp.estimate(
+        sde, step=0.05, horizon=200, samples=500, estimator="finite-difference"
+    )
+    assert agrees(result.response(), 2)
+    assert result.warnings == ()
 
 
 def test_64_rotors_against_the_closed_form():

@@ -53,9 +53,26 @@ def test_free_translation_is_not_slow_motion():
     assert warned(dimer, step=0.02, horizon=40) == ""
 
 
-def test_a_basin_that_no_trajectory_leaves():
-    settings = {"step": 0.001, "horizon": 2, "estimator": "windowed"}
-    assert "one basin only" in warned(model("double-well", a=25), **settings)
+@pytest.mark.parametrize("estimator", ["clr", "windowed", "finite-difference"])
+@pytest.mark.parametrize("observable", ["x", "x^2"])
+def test_a_basin_that_no_trajectory_leaves(observable, estimator):
+    sde = line("-40*x*(x^2 - 1)", observable, initial=[1])
+    assert "one basin only" in warned(sde, step=0.001, horizon=2, samples=500, estimator=estimator)
+
+
+def test_an_observable_that_never_varies():
+    text = warned(line("-40*x*(x^2 - 1)", "x > 0", initial=[1]), step=0.001, horizon=2, samples=500)
+    assert "'theta' did not vary" in text
+
+
+@pytest.mark.parametrize("estimator", ["clr", "windowed"])
+@pytest.mark.parametrize(
+    "sde",
+    [line("-x", "x > 3.7", "sqrt(2)"), line("-tanh(x)"), line("x - x^3"), line("-x^3", "x^2")],
+    ids=["rare event", "bounded force", "shallow wells", "flat bottom"],
+)
+def test_sound_runs_on_the_line_get_no_warning(sde, estimator):
+    assert warned(sde, step=0.02, horizon=400, samples=1000, estimator=estimator) == ""
 
 
 def test_short_window():
@@ -81,7 +98,10 @@ def test_coarse_step(sde, step):
 
 def test_nonlinear_finite_difference():
     settings = {"step": 0.01, "horizon": 20, "estimator": "finite-difference"}
-    assert "lower --epsilon" in warned(model("cosine"), epsilon=3, **settings)
+    assert "lower --epsilon" in warned(model("cosine"), epsilon=3, max_seconds=1e6, **settings)
+    assert "raise --epsilon" in warned(
+        model("cosine"), epsilon=1e-6, precision="single", **settings
+    )
 
 
 @pytest.mark.parametrize(

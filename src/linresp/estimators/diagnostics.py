@@ -56,7 +56,9 @@ def relaxation_times(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) ->
     half = (timeline.total - timeline.quarters[2]) * timeline.step
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
     variances = _variances(sampler, tally)
-    integrated = half * late.variance / (2 * variances)
+    # The variance of a rare event cannot be read off the kept states.
+    values = sampler.model.evaluate(list(sampler.model.observables.values()), tally.ends)
+    integrated = np.where(effective_count(values) > 5, half * late.variance / (2 * variances), 0)
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
     own = np.maximum(integrated, np.where(np.isfinite(variances), decay, 0))
     return np.maximum(own, _hidden_time(sampler, timeline, tally))
@@ -112,6 +114,13 @@ def run_warnings(
     if min(np.diff(timeline.quarters)) < 1:
         return [*warnings, "The horizon is too short to check for relaxation; raise --horizon."]
 
+    model, scatter = sampler.model, tally.quarters.scatter
+    for (name, observable), spread in zip(model.observables.items(), scatter, strict=True):
+        if model.depends_on_state(observable) and not spread[3, 3]:
+            warnings.append(
+                f"The observable {name!r} did not vary between trajectories, so its error bar "
+                "means nothing; raise --horizon or --samples."
+            )
     times = np.maximum(relaxation_times(sampler, timeline, tally), 1e-300)
     slowest = times.max()
     with np.errstate(over="ignore"):

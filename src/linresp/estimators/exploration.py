@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,8 +17,6 @@ _TRAJECTORIES = 512
 _INTERVALS = 256
 #: A step that is this share of the coarsest acceptable one is where the search for a step ends.
 _STEP_MARGIN = 0.7
-#: How many standard deviations away other basins are looked for.
-_SEARCH_RADIUS = 30
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Relaxation:
     resolved: bool
 
 
-def _series(
+def pilot_series(
     sampler: Sampler,
     runner: Runner,
     step: float,
@@ -67,7 +65,7 @@ def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
     step, ceiling, failure = 0.01, math.inf, None
     for _ in range(60):
         try:
-            _, ends = _series(sampler, runner, step, (0, _INTERVALS), seed)
+            _, ends = pilot_series(sampler, runner, step, (0, _INTERVALS), seed)
             excess = coarseness(sampler, step, ends) / _STEP_MARGIN
         except OutOfTime:
             raise
@@ -110,7 +108,8 @@ def _settling_intervals(series: Array) -> int:
     """After how many intervals one series' ensemble mean stays at its final level."""
     late = series[:, -series.shape[1] // 4 :]
     departures = np.abs(series.mean(axis=0) - late.mean())
-    noise = late.std() / math.sqrt(len(series))
+    # An interval's own spread keeps one rare excursion from passing for a transient.
+    noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
     floor = 5 * noise + 1e-12 * np.abs(late).max()
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
@@ -122,7 +121,7 @@ def explore(
     stride = max(1, math.ceil(min_steps / _INTERVALS))
     while True:
         steps = stride * _INTERVALS
-        series, ends = _series(sampler, runner, step, tuple(range(0, steps + 1, stride)), seed)
+        series, ends = pilot_series(sampler, runner, step, tuple(range(0, steps + 1, stride)), seed)
         late = series[..., _INTERVALS // 2 :]
         decays, died_out = zip(*map(_correlation_intervals, late), strict=True)
         settling = max(map(_settling_intervals, series))
@@ -135,32 +134,3 @@ def explore(
     time = max(*decays, 0.5) * stride * step
     # The last of a transient hides in the noise, so a few more relaxation times are added.
     return Relaxation(time, settling * stride * step + 4 * time, means, ends, steps, resolved)
-
-
-def other_basin_warnings(
-    sampler: Sampler, runner: Runner, step: float, seed: int, relaxation: Relaxation
-) -> list[str]:
-    """Start far and wide, to find basins that are too deep for any trajectory to have left."""
-    model, ends = sampler.model, relaxation.ends
-    if not relaxation.resolved or (model.initial is None and all(model.periods)):
-        return []
-    spreads = 2 * _SEARCH_RADIUS * ends.std(axis=1)
-    widths = np.array(
-        [period or spread for period, spread in zip(model.periods, spreads, strict=True)]
-    )
-    start = replace(sampler.start, middle=ends.mean(axis=1), width=widths)
-    records = tuple(relaxation.steps * k for k in range(5))
-    series, _ = _series(sampler, runner, step / 2, records, seed, start)
-    spread = model.evaluate(list(model.observables.values()), ends).std(axis=1)
-    for name, averages, scale in zip(model.observables, series, spread, strict=False):
-        # So far out the scheme may blow up, which says nothing about basins.
-        with np.errstate(invalid="ignore"):
-            earlier, later = averages[:, -2], averages[:, -1]
-            stuck = (np.abs(later) > 5 * scale) & (np.abs(later - earlier) < 0.1 * np.abs(later))
-        if scale > 0 and np.count_nonzero(stuck) >= 3:
-            return [
-                "The relaxation time is far longer than this run: from other starting points "
-                f"{name!r} settles at another level, so this is the response of one basin only; "
-                "lower the barrier between them, or use `linresp reference`."
-            ]
-    return []

@@ -34,6 +34,7 @@ class DifferenceSampler(Sampler):
                 own = builder.add_chain(step, {_EPSILON: sign * _EPSILON})
                 builder.add_sums([own(f) for f in builder.observables])
         super().__init__(builder, precision)
+        self.extra_values = {_EPSILON: 0.0}
 
     def sample(
         self, runner: Runner, timeline: Timeline, key: tuple[int, int], samples: int, epsilon: float

@@ -7,16 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from linresp.engine import Runner, stream_key
+from linresp.engine import OutOfTime, Runner, stream_key
 from linresp.errors import RunError
-from linresp.estimators.diagnostics import SIGNIFICANT, run_warnings
-from linresp.estimators.exploration import Relaxation, explore, other_basin_warnings
+from linresp.estimators.basins import other_basin_warnings
+from linresp.estimators.diagnostics import SIGNIFICANT, relaxation_times, run_warnings
+from linresp.estimators.exploration import Relaxation, explore
 from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.moments import Estimates
+from linresp.estimators.moments import Moments
 from linresp.estimators.report import sampled
 from linresp.estimators.request import Request, duration
+from linresp.estimators.resolution import swallows_forcing
 from linresp.estimators.result import Curve, Result
-from linresp.estimators.sampler import Sampler, Timeline
+from linresp.estimators.sampler import Sampler, Tally, Timeline
 from linresp.estimators.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
 from linresp.estimators.whole_path import WholePathSampler
 from linresp.estimators.window_run import WindowRun
@@ -33,7 +35,7 @@ _TRUNCATION_SHARE = 0.25
 def estimate_whole_path(
     model: Model, request: Request, runner: Runner, timeline: Timeline, samples: int
 ) -> Result:
-    """clr, lr or clr-optimal. No pilot is run."""
+    """clr, lr or clr-optimal."""
     assert request.weight is not None
     sampler = WholePathSampler(model, [(request.scheme, request.weight)], request.precision)
     steps = timeline.steps
@@ -46,6 +48,12 @@ def estimate_whole_path(
     half = responses[0, max(len(horizons) - 2, 0)]
     changing = np.abs(final.value - half.value) > SIGNIFICANT * np.hypot(final.stderr, half.stderr)
     warnings = run_warnings(sampler, timeline, tally, final, still_changing=bool(changing.any()))
+    if not warnings:
+        relaxed = 16 * relaxation_times(sampler, timeline, tally).max() / timeline.step
+        length = min(timeline.total, max(256, math.ceil(relaxed)))
+        warnings = other_basin_warnings(
+            sampler, runner, timeline.step, request.seed, tally.ends, length
+        )
     points = [
         (duration(n, timeline.step), sampled(model, responses[0, i]))
         for i, n in enumerate(horizons)
@@ -67,8 +75,9 @@ def _explore(
     relaxation = explore(sampler, runner, step, seed, max(2 * timeline.total, 2**14))
     burn_in = math.ceil(relaxation.settling_time / step)
     if not relaxation.resolved:
-        burn_in = min(burn_in, timeline.steps)
-    return relaxation, burn_in, other_basin_warnings(sampler, runner, step, seed, relaxation)
+        return relaxation, min(burn_in, timeline.steps), []
+    basins = other_basin_warnings(sampler, runner, step, seed, relaxation.ends, relaxation.steps)
+    return relaxation, burn_in, basins
 
 
 def _choose_window(
@@ -139,13 +148,31 @@ def _default_epsilon(model: Model, relaxation: Relaxation) -> float:
     return float(f"{0.02 * noise / (force * math.sqrt(relaxation.time)):.2g}")
 
 
-def _nonlinearity_warnings(coarse: Estimates | None, fine: Estimates, epsilon: float) -> list[str]:
-    """`coarse` used 4ε, and so has 16 times the bias."""
-    if coarse is not None:
+def _epsilon_warnings(
+    sampler: DifferenceSampler,
+    runner: Runner,
+    timeline: Timeline,
+    seed: int,
+    tally: Tally[Moments],
+    epsilon: float,
+) -> list[str]:
+    """Too small an ε is lost in rounding. Too large a one shows at 4ε, with 16 times the bias."""
+    if swallows_forcing(sampler, epsilon * timeline.step, tally.ends):
+        return [
+            f"Rounding swallows a forcing at ε = {epsilon:g}; raise --epsilon or the precision."
+        ]
+    fine = tally.estimates.feature(0)
+    key, count = stream_key(seed, "nonlinearity"), max(64, fine.count // 16)
+    try:
+        coarse = sampler.sample(runner, timeline, key, count, 4 * epsilon).estimates.feature(0)
         change = np.abs(coarse.value - fine.value)
         real = change > 3.5 * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
         if not np.any(real & (change / 15 > fine.stderr / 2)):
             return []
+    except OutOfTime:
+        return ["The time ran out before the bias in ε was checked; raise --max-seconds."]
+    except RunError:
+        pass  # A divergence at 4ε is nonlinearity too.
     return [
         f"The response is not linear at ε = {epsilon:g}, and that bias is not in the error bar; "
         "lower --epsilon."
@@ -165,18 +192,13 @@ def estimate_difference(
     sampler = DifferenceSampler(model, request.scheme, request.precision)
     relaxation, settling, warnings = _explore(sampler, runner, timeline, request.seed)
     if choose_burn_in:
-        timeline = replace(timeline, burn_in=settling)
+        # Near-linear models have almost no variance here, so the transient must be long gone.
+        timeline = replace(timeline, burn_in=3 * settling)
     epsilon = epsilon or _default_epsilon(model, relaxation)
     tally = sampler.sample(runner, timeline, stream_key(request.seed, ""), samples, epsilon)
     final = tally.estimates.feature(0)
     warnings = [*run_warnings(sampler, timeline, tally, final), *warnings]
-    if math.isinf(runner.deadline):
-        key, count = stream_key(request.seed, "nonlinearity"), max(64, samples // 16)
-        try:
-            coarse = sampler.sample(runner, timeline, key, count, 4 * epsilon).estimates.feature(0)
-        except RunError:
-            coarse = None
-        warnings += _nonlinearity_warnings(coarse, final, epsilon)
+    warnings += _epsilon_warnings(sampler, runner, timeline, request.seed, tally, epsilon)
     return Result(
         sampled(model, final),
         request.settings(timeline, final.count, epsilon=epsilon),

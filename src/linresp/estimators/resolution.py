@@ -15,6 +15,7 @@ RATE_LIMIT = 0.3
 ROUGHNESS_LIMIT = 0.5
 #: Fewer states than this say little about a variance.
 MIN_STATES = 100
+_MIN_ROUNDING_UNITS = 100
 _ITERATIONS = 8
 
 
@@ -72,22 +73,34 @@ def coarseness(sampler: Sampler, time_step: float, states: Array) -> float:
     return max(by_rate, float(np.log1p(-loss) / np.log1p(-ROUGHNESS_LIMIT)))
 
 
+def _size(values: Array) -> Array:
+    return np.sqrt(np.mean(values**2, axis=1))
+
+
+def _rounding_unit(sampler: Sampler) -> float:
+    return float(np.finfo(np.float32 if sampler.precision == "single" else np.float64).eps)
+
+
+def swallows_forcing(sampler: Sampler, push: float, states: Array) -> bool:
+    """Whether `push` × some forcing moves every variable by only a few rounding errors."""
+    floor = _MIN_ROUNDING_UNITS * _rounding_unit(sampler) * _size(states)
+    forcings = sampler.model.forcings.values()
+    moves = (push * _size(sampler.model.evaluate(force, states)) for force in forcings)
+    return any(move.any() and np.all(move <= floor) for move in moves)
+
+
 def rounding_warnings(sampler: Sampler, time_step: float, states: Array) -> list[str]:
     """Where rounding would swallow the drift's step, or an observable's variation."""
     model, single = sampler.model, sampler.precision == "single"
-    epsilon = float(np.finfo(np.float32 if single else np.float64).eps)
+    epsilon = _rounding_unit(sampler)
     remedy = "use --precision double" if single else "shift or rescale the variables"
-
-    def size(values: Array) -> Array:
-        return np.sqrt(np.mean(values**2, axis=1))
-
     warnings = []
-    drift_steps = time_step * size(model.evaluate(model.drift, states))
-    noise_steps = size(advance(sampler, time_step, states) - states)
+    drift_steps = time_step * _size(model.evaluate(model.drift, states))
+    noise_steps = _size(advance(sampler, time_step, states) - states)
     for i, name in enumerate(model.state_names):
         move = noise_steps[i] if model.drift[i] == 0 or drift_steps[i] == 0 else drift_steps[i]
-        units = move / (epsilon * size(states[i : i + 1])[0] + 1e-300)
-        if units < 100 and (move > 0 or any(s != 0 for s in model.diffusion[i])):
+        units = move / (epsilon * _size(states[i : i + 1])[0] + 1e-300)
+        if units < _MIN_ROUNDING_UNITS and (move > 0 or any(s != 0 for s in model.diffusion[i])):
             warnings.append(
                 f"Rounding distorts the motion of {name}: a step moves it by only {units:.2g} "
                 f"rounding errors in {sampler.precision} precision; {remedy}."
@@ -97,9 +110,9 @@ def rounding_warnings(sampler: Sampler, time_step: float, states: Array) -> list
         # The kernel keeps a constant term out of the lanes.
         varying = observable.as_independent(*model.state, as_Add=True)[1]
         values = model.evaluate([varying], states)
-        if single and 0 < values.std() < 1000 * epsilon * size(values)[0]:
+        if single and 0 < values.std() < 1000 * epsilon * _size(values)[0]:
             warnings.append(
                 f"Rounding hides the variation of {name!r}, which is {values.std():.2g} against a "
-                f"size of {size(values)[0]:.2g}; {remedy}."
+                f"size of {_size(values)[0]:.2g}; {remedy}."
             )
     return warnings

@@ -58,9 +58,11 @@ class Response:
 
     def __str__(self) -> str:
         label = f"response of {self.observable} to {self.forcing}: "
-        if not self.stderr:
+        if self.stderr is None:
             error = "" if self.error is None else f"  (solver's error {self.error:.1g})"
             return f"{label}{self.value:.10g}{error}"
+        if self.stderr == 0:
+            return f"{label}{self.value:.10g} ± 0 (every trajectory gave the same)"
         digits = max(
             1,
             math.floor(math.log10(max(abs(self.value), self.stderr)))

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.engine import OutOfTime, Runner, stream_key
-from linresp.errors import RunError
+from linresp.errors import InputError, RunError
+from linresp.estimators.basins import other_basin_warnings
 from linresp.estimators.diagnostics import drifting, relaxation_times
-from linresp.estimators.exploration import Relaxation, explore, find_step, other_basin_warnings
+from linresp.estimators.exploration import Relaxation, explore, find_step
 from linresp.estimators.moments import Moments
 from linresp.estimators.planning import MIN_SAMPLES, Forecast, Plan
 from linresp.estimators.report import sampled
@@ -33,6 +34,7 @@ _PILOT_SHARE = 0.15
 #: The longest exploratory trajectory, in steps.
 _MAX_EXPLORATION = 2**23
 _MAX_ATTEMPTS = 4
+_MAX_COST = 1e18
 
 
 @dataclass
@@ -98,7 +100,9 @@ class _Search:
         """Refine the pilots while that is cheap, starting over if they find slower motion."""
         sampler = self.sampler
         step, relaxation = self.relax(find_step(sampler, self.runner, self.seed))
-        warnings = other_basin_warnings(sampler, self.runner, step, self.seed, relaxation)
+        warnings = other_basin_warnings(
+            sampler, self.runner, step, self.seed, relaxation.ends, relaxation.steps
+        )
         samples, stretch, announced = MIN_SAMPLES, 1, False
         levels: list[Moments] = []
         while True:
@@ -116,6 +120,11 @@ class _Search:
                 samples, stretch, levels = max(MIN_SAMPLES, samples // 4), 4 * stretch, []
                 continue
             cost = forecast.plan(tolerance).cost
+            if min(cost, self.affordable_steps()) > _MAX_COST:
+                raise InputError(
+                    f"The tolerance {tolerance:g} would take over {_MAX_COST:g} steps; loosen it, "
+                    "or give --max-seconds."
+                )
             samples = 2 * levels[0].count
             if 7 * samples * timeline.total > _PILOT_SHARE * min(cost, self.affordable_steps()):
                 return forecast, warnings

@@ -140,7 +140,13 @@ def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: 
             if widened > _MOST_WIDENINGS:
                 reason = "mass still reaches the ends of the interval"
                 break
-        elif previous is not None and max(tails) < _RESOLVED:
+        elif previous is not None and max(tails) >= _RESOLVED:
+            # At a large step the law can be singular, while its smooth averages still converge.
+            if all(axis.periodic for axis in grid.axes) and level.rounding < TOLERANCE:
+                compared, *changes = _compare(level, previous)
+                if max(changes) < TOLERANCE:
+                    return compared
+        elif previous is not None:
             if not level.rounding < 10 * ACCEPTABLE:
                 reason = "relaxation is too slow to resolve in double precision"
                 break
