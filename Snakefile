@@ -13,6 +13,8 @@ include: "workflow/rules/exact.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/tables.smk"
 include: "workflow/rules/figures.smk"
+include: "workflow/rules/report.smk"
+include: "workflow/rules/verify.smk"
 
 
 if IS_FULL_SCALE:
@@ -27,4 +29,7 @@ rule all:
         tables=rules.tables.output,
         provenance=rules.provenance.output,
         figures=rules.figures.output,
-        published=rules.publish.output if IS_FULL_SCALE else [],
+        claims=rules.claims.output,
+        pdf=rules.pdf.output,
+        verdict=rules.verify.output,
+        published=PUBLISHED_FILES if IS_FULL_SCALE else [],

@@ -23,7 +23,8 @@ experiments: variance
 shard_steps: 1e5
 variance: {methods: euler, steps: 0.01, horizons: [0.5, 1], samples: 3000, curve_density: 1}
 """
-DOWNSTREAM = {"tables": 1, "provenance": 1, "figures": 1, "all": 1}
+LAST = {"pdf": 1, "verify": 1, "all": 1}
+DOWNSTREAM = {"tables": 1, "provenance": 1, "figures": 1, "claims": 1, **LAST}
 
 
 def start(folder, *arguments, config="tiny.yaml"):
@@ -68,6 +69,9 @@ def checkout(tmp_path_factory):
     for name in ("src", "config", "workflow"):
         shutil.copytree(ROOT / name, folder / name)
     shutil.copy(ROOT / "Snakefile", folder)
+    shutil.copytree(
+        ROOT / "paper", folder / "paper", ignore=shutil.ignore_patterns("tables", "*.pdf")
+    )
     (folder / "tiny.yaml").write_text(TINY)
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "Snakefile"], ["commit", "--no-gpg-sign", "-m", "Start"]):
@@ -78,7 +82,7 @@ def checkout(tmp_path_factory):
 
 def test_a_second_run_does_nothing(checkout):
     assert "Nothing to be done" in snakemake(checkout)
-    assert not (checkout / "paper").exists()
+    assert {path.suffix for path in (checkout / "paper").iterdir()} == {".typ"}
 
 
 def test_the_provenance_has_the_commit_and_no_path(checkout):
@@ -100,7 +104,8 @@ def test_more_samples_reuse_the_full_shards(checkout):
 @pytest.mark.parametrize(
     ("file", "jobs"),
     [
-        ("src/linresp/plots/style.py", {"figures": 1, "all": 1}),
+        ("src/linresp/plots/style.py", {"figures": 1, **LAST}),
+        ("paper/euler.typ", LAST),
         ("src/linresp/engine/noise.py", {"shard": 3, "start": 1, **DOWNSTREAM}),
         ("config/models/cosine.yaml", {"exact": 1, "shard": 3, "start": 1, **DOWNSTREAM}),
     ],
@@ -138,11 +143,15 @@ def test_committed_tables_are_redrawn_but_never_pass_for_a_run(checkout):
         snakemake(checkout, "redraw")
         for figure in (checkout / "figures/tiny").iterdir():
             assert (checkout / "figures/paper" / figure.name).read_bytes() == figure.read_bytes()
+        for name in ("report.pdf", "tables/claims.csv"):
+            made = (checkout / "results/tiny" / name).read_bytes()
+            assert (checkout / "paper" / name).read_bytes() == made
         jobs = pending(checkout, "--quiet", "rules", config="config/paper.yaml")
         assert jobs["shard"] > 50
-        assert jobs["publish"] == jobs["figures"] == 1
+        assert jobs["publish"] == jobs["publish_verdict"] == jobs["figures"] == 1
     finally:
-        shutil.rmtree(checkout / "paper")
+        shutil.rmtree(checkout / "paper/tables")
+        (checkout / "paper/report.pdf").unlink(missing_ok=True)
 
 
 def test_a_bad_config_gets_one_sentence(checkout):

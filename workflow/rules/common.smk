@@ -33,6 +33,14 @@ RUN = config["run"]
 RESULTS = PLAN.results
 IS_FULL_SCALE = RUN == FULL_SCALE
 PUBLISHED = "paper/tables"
+PUBLISHED_TABLES = [
+    *(f"{PUBLISHED}/{table}.csv" for table in (*TABLES, "timings")),
+    f"{PUBLISHED}/provenance.json",
+]
+PUBLISHED_CLAIMS = f"{PUBLISHED}/claims.csv"
+PUBLISHED_PDF = "paper/report.pdf"
+PUBLISHED_FILES = [*PUBLISHED_TABLES, PUBLISHED_CLAIMS, PUBLISHED_PDF]
+TEMPLATES = Path(os.path.relpath(ROOT / "paper"))
 
 
 wildcard_constraints:

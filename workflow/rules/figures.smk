@@ -40,6 +40,9 @@ rule redraw:
     params:
         tables=PUBLISHED,
         figures=f"figures/{FULL_SCALE}",
+        claims=PUBLISHED_CLAIMS,
+        templates=str(TEMPLATES),
+        pdf=PUBLISHED_PDF,
     localrule: True
     resources:
         mem_mb=1000,

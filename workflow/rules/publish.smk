@@ -1,4 +1,4 @@
-"""The full-scale run's committed tables. No other run has this rule."""
+"""The full-scale run's committed files. No other run has these rules."""
 
 
 rule publish:
@@ -6,10 +6,28 @@ rule publish:
         *rules.tables.output,
         *rules.provenance.output,
     output:
-        [f"{PUBLISHED}/{table}.csv" for table in (*TABLES, "timings")],
-        f"{PUBLISHED}/provenance.json",
+        PUBLISHED_TABLES,
     log:
         f"{RESULTS}/logs/publish.log",
+    localrule: True
+    resources:
+        mem_mb=300,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/publish.py"
+
+
+rule publish_verdict:
+    input:
+        rules.claims.output.table,
+        rules.pdf.output.pdf,
+    output:
+        PUBLISHED_CLAIMS,
+        PUBLISHED_PDF,
+    log:
+        f"{RESULTS}/logs/publish_verdict.log",
     localrule: True
     resources:
         mem_mb=300,

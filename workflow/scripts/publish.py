@@ -1,4 +1,4 @@
-"""Copy the full-scale tables to where they are committed."""
+"""Copy the full-scale results to where they are committed."""
 
 from pathlib import Path
 

@@ -1,9 +1,18 @@
-"""Draw the full-scale figures from the committed tables."""
+"""Make the full-scale figures, claims and report from the committed tables."""
 
 from pathlib import Path
 
 from linresp.plots.run import draw_run
+from linresp.report.pdf import build_report
 from linresp.study.logs import logged
+from linresp.verdict import judge
+from linresp.verdict.output import require_pass, write_claims
+from linresp.verdict.run import load_run
 
 with logged(snakemake.log[0]):
-    draw_run(Path(snakemake.params.tables), Path(snakemake.params.figures))
+    tables, figures = Path(snakemake.params.tables), Path(snakemake.params.figures)
+    claims = judge(load_run(tables))
+    draw_run(tables, figures)
+    write_claims(snakemake.params.claims, claims)
+    build_report(tables, figures, Path(snakemake.params.templates), Path(snakemake.params.pdf))
+    require_pass(claims)

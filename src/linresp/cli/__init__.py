@@ -9,6 +9,7 @@ import warnings
 import click
 
 from linresp.cli.commands import estimate, example, reference
+from linresp.cli.verify import verify
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 
@@ -26,7 +27,7 @@ def linresp() -> None:
     """
 
 
-for command in (estimate, example, reference):
+for command in (estimate, example, reference, verify):
     linresp.add_command(command)
 
 

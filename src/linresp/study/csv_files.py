@@ -30,6 +30,7 @@ _COLUMNS = {
     "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
     "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings",
     "timings": "experiment stage part jobs path_steps seconds cpu",
+    "claims": "claim title paper measured uncertainty verdict fails",
     "figure": "panel series x y low high",
 }
 COLUMNS = {name: columns.split() for name, columns in _COLUMNS.items()}
@@ -38,6 +39,7 @@ _TEXT = {
     *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
     *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
     *("panel", "series", "selection"),
+    *("claim", "title", "paper", "measured", "uncertainty", "verdict"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.

@@ -25,6 +25,7 @@ _SHARD_UNIT = 1024
 _PACKAGE = Path(__file__).parent.parent
 _STEP = ("model", "methods", "study/jobs.py")
 _SAMPLING = (*_STEP, "engine", "estimators")
+_JUDGING = ("verdict", "analysis/rates.py", "study/csv_files.py")
 #: Stage → the library code that decides its results.
 _CODE = {
     "shard": _SAMPLING,
@@ -33,6 +34,8 @@ _CODE = {
     "sweep": (*_SAMPLING, "api.py", "study/sweep.py"),
     "tables": ("estimators", "analysis/rates.py", "study/tables.py", "study/csv_files.py"),
     "figures": ("plots", "study/csv_files.py"),
+    "claims": _JUDGING,
+    "report": (*_JUDGING, "report"),
 }
 _PRESENTATION = ("parameter_label", "response_label", "offset")
 

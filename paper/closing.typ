@@ -1,0 +1,56 @@
+#import "common.typ": *
+#let machine = data.machine
+
+= Misprints
+
+We correct four places in the version of the text that we worked from. None affects a theorem.
+
++ Algorithm 2 accumulates the correction term at the final state $X_N$. It must use the current state
+  $X_n$, as the estimator's definition does.
++ In the recipe for a general second-order scheme, the formula for $d_1$ lacks a factor $sigma^(-2)$. As
+  printed it gives $sigma^2 F$ for the Itô–Taylor scheme, where the text goes on to use $F$.
++ The first formula for $rho$ integrates against $dif x$, where it needs $mu(dif x)$.
++ The brackets in the second-order estimator suggest that $mu_h (theta)$ is subtracted once from the
+  sum. It is subtracted from every term.
+
+= Limits
+
+- Computation on a few models can contradict a theorem, but cannot prove one. The exact expectations are
+  limited to two variables, and a bounded variance is seen only up to the longest horizon.
+- The sampler and the exact solver read one symbolic definition of each step. Their agreement tests the
+  sampler, not that definition. The definition is tested by the convergence to $rho$, which is solved for
+  separately, and by its order.
+- We worked from the paper's text, without its figures, its grid of steps or its code. Our figures show
+  the same quantities, and are not a point-by-point comparison.
+- The intervals cover sampling error only. Those of a variance assume the kurtosis of a product of normal
+  factors, and are not measured.
+- The theorems assume a torus, smooth coefficients and invertible noise. The software also accepts
+  unbounded variables and Langevin dynamics, for which the evidence is numerical only.
+  #outcome(
+    "sweeps",
+    holds: [In this run's applications, the #measured("sweeps").],
+    differs: [This run's applications show a gap, which may be the step's bias: the #measured("sweeps").],
+  )
+
+#heading(numbering: none)[Reproducing this report]
+
+The command `snakemake --cores all` makes a run's tables, figures and report, and
+#box[`--configfile config/paper.yaml`] selects the paper's sample sizes. `linresp verify` prints @claims again from
+the tables.
+#if machine != none [
+  These tables took #machine.minutes minutes on #machine.cores cores (#machine.cpu)#if machine.commit != "" [,
+    from commit #raw(machine.commit)#if machine.dirty [ with uncommitted changes]].
+]
+
+#heading(numbering: none)[Reference]
+
+#grid(
+  columns: 2,
+  column-gutter: 0.7em,
+  [[1]],
+  [
+    P. Plecháč, G. Stoltz and T. Wang. Convergence of the likelihood ratio method for linear response of
+    non-equilibrium stationary states. _ESAIM: Mathematical Modelling and Numerical Analysis_ 55
+    (2021), S593–S623. arXiv:1910.02479.
+  ],
+)

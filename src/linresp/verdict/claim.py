@@ -1,0 +1,111 @@
+"""A claim, the cases that it rests on, and how its numbers are written."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+HOLDS, DIFFERS, UNRESOLVED = "holds", "differs", "not resolved at this sample size"
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass(frozen=True)
+class Case:
+    """One measurement: an experiment's method, or a single point."""
+
+    name: str
+    value: float
+    uncertainty: float
+    verdict: str
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One row of the verdict. If it is `binding` and differs, the verification fails."""
+
+    key: str
+    title: str
+    paper: str
+    binding: bool
+    measured: str
+    uncertainty: str = ""
+    verdict: str = UNRESOLVED
+    cases: tuple[Case, ...] = ()
+
+    @property
+    def fails(self) -> bool:
+        """Whether this claim makes the exit status 1."""
+        return self.binding and self.verdict == DIFFERS
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A claim before it is measured."""
+
+    key: str
+    title: str
+    paper: str
+    binding: bool = False
+
+    def untested(self, reason: str) -> Claim:
+        """The run lacks what this claim needs."""
+        return Claim(self.key, self.title, self.paper, self.binding, reason)
+
+    def judged(
+        self, measured: str, uncertainty: str, cases: Sequence[Case], verdict: str = ""
+    ) -> Claim:
+        """By default the verdict is that of the worst case, and those cases are named."""
+        if not verdict:
+            verdict = worst(case.verdict for case in cases)
+            names = [case.name for case in cases if case.verdict == verdict]
+            if verdict != HOLDS and len(cases) > 1:
+                word = "Differs" if verdict == DIFFERS else "Not resolved"
+                measured += f". {word}: {few(names)}"
+        head = (self.key, self.title, self.paper, self.binding)
+        return Claim(*head, measured, uncertainty, verdict, tuple(cases))
+
+
+def decide(holds: bool, differs: bool) -> str:
+    """The verdict, from two tests of which neither need pass."""
+    return DIFFERS if differs else HOLDS if holds else UNRESOLVED
+
+
+def worst(verdicts: Iterable[str]) -> str:
+    """A claim holds only if it has cases and every one holds."""
+    found = set(verdicts)
+    return decide(found == {HOLDS}, DIFFERS in found)
+
+
+def few(names: Sequence[str]) -> str:
+    """The first two names, and how many are left."""
+    return "; ".join(names[:2]) + (f"; and {len(names) - 2} more" if len(names) > 2 else "")
+
+
+def fixed(value: float, decimals: int = 2) -> str:
+    """With a true minus sign, and none on a zero."""
+    return f"{value:z.{decimals}f}".replace("-", "−") if not math.isnan(value) else "unknown"
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """To so many significant digits, with a power of ten if it is large or small."""
+    if not math.isfinite(value) or value == 0:
+        return fixed(value, 0)
+    mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+    if -3 <= int(power) < 4:
+        return fixed(float(f"{mantissa}e{power}"), max(0, digits - 1 - int(power)))
+    factor = "" if float(mantissa) == 1 else f"{float(mantissa):g}×".replace("-", "−")
+    return f"{factor}10{str(int(power)).translate(_RAISED)}"
+
+
+def span(values: Iterable[float], decimals: int | None = 2) -> str:
+    """'a to b', or one number if they are written alike. None writes them in full."""
+    known = [value for value in values if not math.isnan(value)] or [math.nan]
+    ends = [f"{v:g}" if decimals is None else fixed(v, decimals) for v in (min(known), max(known))]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def largest(values: Iterable[float]) -> float:
+    """The largest magnitude among those that are known."""
+    return max((abs(value) for value in values if not math.isnan(value)), default=math.nan)

@@ -1,0 +1,27 @@
+"""The reproduction report."""
+
+
+rule pdf:
+    input:
+        tables=[*rules.tables.output, *rules.provenance.output],
+        figures=rules.figures.output.others,
+        templates=sorted(TEMPLATES.glob("*.typ")),
+    output:
+        pdf=report(
+            f"{RESULTS}/report.pdf",
+            caption="../report/pdf.rst",
+            category="Verdict",
+            labels={"file": "report"},
+        ),
+    log:
+        f"{RESULTS}/logs/pdf.log",
+    params:
+        templates=str(TEMPLATES),
+        code=code_digest("report"),
+    resources:
+        mem_mb=1000,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/pdf.py"

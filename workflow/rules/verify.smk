@@ -1,0 +1,47 @@
+"""The paper's claims, judged on the run's tables."""
+
+
+# Snakemake deletes a failed job's output, so this rule only records, and `verify` fails.
+rule claims:
+    input:
+        tables=[*rules.tables.output, *rules.provenance.output],
+        committed=[] if IS_FULL_SCALE else list(filter(os.path.exists, PUBLISHED_TABLES)),
+    output:
+        table=report(
+            f"{RESULTS}/tables/claims.csv",
+            caption="../report/claims.rst",
+            category="Verdict",
+            labels={"file": "claims"},
+        ),
+    log:
+        f"{RESULTS}/logs/claims.log",
+    params:
+        committed=None if IS_FULL_SCALE else PUBLISHED,
+        code=code_digest("claims"),
+    resources:
+        mem_mb=600,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/claims.py"
+
+
+# It waits for the report and the published files, which are most wanted when a claim fails.
+rule verify:
+    input:
+        claims=rules.claims.output.table,
+        pdf=f"{RESULTS}/report.pdf",
+        published=PUBLISHED_FILES if IS_FULL_SCALE else [],
+    output:
+        verdict=f"{RESULTS}/verdict.txt",
+    log:
+        f"{RESULTS}/logs/verify.log",
+    localrule: True
+    resources:
+        mem_mb=600,
+        runtime=5,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/verify.py"

@@ -1,0 +1,10 @@
+"""Typeset the report."""
+
+from pathlib import Path
+
+from linresp.report.pdf import build_report
+from linresp.study.logs import logged
+
+with logged(snakemake.log[0]):
+    tables, figures = (Path(snakemake.input[key][0]).parent for key in ("tables", "figures"))
+    build_report(tables, figures, Path(snakemake.params.templates), Path(snakemake.output.pdf))
