@@ -28,7 +28,6 @@ bias:
   horizons: 100
   samples: 1e6
   curve_density: 8
-  curve_density: 8
 
 # The paper's third figure.
 variance:
