@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference import panels
+from linresp.reference.boundaries import Interval, diffusivity, find_interval
 from linresp.reference.grid import Array, Axis, finite_values
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
 from linresp.reference.scalar import ScalarLaw, scalar_law
-from linresp.reference.support import diffusivity, find_profile
+from linresp.reference.support import find_profile
 
 _FIRST_PANELS = 512
 _MOST_PANELS = 60_000
@@ -71,7 +72,7 @@ class _Sample:
         law, x = self.law, self.points[0]
         return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
 
-    def unresolved(self) -> NDArray[np.bool_]:
+    def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
         """The panels on which some integrand is not yet a polynomial."""
         law, widths = self.law, np.diff(self.edges)
         chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)
@@ -86,7 +87,8 @@ class _Sample:
             # An observable matters only where there is mass, unless it is zero everywhere else.
             allowed = 1e-15 * np.abs(values).max(axis=1) @ masses
             chosen |= panels.roughness(values, self.edges) * masses > allowed
-        return chosen & (widths > 1e-14 * np.maximum(np.abs(self.edges[1:]), np.median(widths)))
+        scale = np.minimum(np.median(widths), interval.clearance(self.edges[1:]))
+        return chosen & (widths > 1e-14 * np.maximum(np.abs(self.edges[1:]), scale))
 
     def answers(self) -> tuple[Array, Array, Array, Array]:
         """The means, the responses, their natural sizes, and the asymptotic variances."""
@@ -103,10 +105,12 @@ class _Sample:
         return law.mean(self.observables), law.mean(centred[:, None] * scores), size, variance
 
 
-def _resolve(model: Model, observables: Sequence[sp.Expr], edges: Array) -> _Sample:
+def _resolve(
+    model: Model, observables: Sequence[sp.Expr], edges: Array, interval: Interval
+) -> _Sample:
     while True:
         sample = _Sample(model, observables, edges)
-        chosen = sample.unresolved()
+        chosen = sample.unresolved(interval)
         if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
             break
         edges = panels.bisect(edges, chosen)
@@ -147,17 +151,18 @@ def solve_by_quadrature(
 ) -> Stationary:
     """`rates` holds |U|² for each forcing. The error comes from halved panels on a longer line."""
     (period,) = model.periods
+    interval = Interval(0.0) if period else find_interval(model)
     if period:
         edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
         inner = edges[[0, -1]]
     else:
-        profile = find_profile(model)
+        profile = find_profile(model, interval)
         depth = min(_DEPTH, profile.end_depth)
         points = profile.within(depth)
         edges = np.quantile(points, np.linspace(_NUDGE, 1, _FIRST_PANELS + 1))
         inner = profile.within(0.7 * depth)[[0, -1]]
     with np.errstate(all="ignore"):
-        edges = _resolve(model, observables, edges).edges
+        edges = _resolve(model, observables, edges, interval).edges
         coarse = _Sample(model, observables, edges[(inner[0] <= edges) & (edges <= inner[1])])
         fine = _Sample(model, observables, panels.bisect(edges))
         (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
@@ -174,7 +179,7 @@ def solve_by_quadrature(
         if not good:
             raise RunError(
                 f"The integrals for observable {name!r} do not converge: it grows too fast for "
-                "the law's tails, or it or a coefficient is singular."
+                "the law's tails, or it, a forcing or a coefficient is too singular."
             )
     nodes, density = _density(fine)
     return Stationary(response, error, mean, variance, weight_variance, (nodes,), density)

@@ -5,16 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
 
 from linresp.errors import RunError
-from linresp.methods.calculus import covariance
 from linresp.model import Model
+from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable
 from linresp.reference.grid import Array
 from linresp.reference.refinement import not_confined
 
-#: sinh of these spans 26 decades at a spacing of 0.4%.
-_OFFSETS = np.sinh((np.arange(-15_000, 15_000) + 0.5) / 250)
+#: Two Gauss rules, whose disagreement shows that a cell holds too many ripples.
+_RULES = [np.polynomial.legendre.leggauss(count) for count in (20, 24)]
 #: The mass must fall by at least this many powers of e before the line ends.
 _LEAST_DEPTH = 25.0
 
@@ -36,24 +35,75 @@ class Profile:
         return float(min(self.depths[0], self.depths[-1]))
 
 
-def diffusivity(model: Model) -> sp.Expr:
-    """D = σσᵀ/2."""
-    return covariance(model, 0, 0) / 2
+def _outwards(centre: float, width: float, end: float) -> Array:
+    """Points that thin out away from the centre, and crowd again towards a finite end."""
+    offsets = np.copysign(width * OFFSETS, end - centre)
+    if np.isinf(end):
+        return centre + offsets
+    gap = end - centre
+    shrink = -4 * np.log1p(offsets / (4 * gap))
+    points = np.where(shrink > -1, centre - gap * np.expm1(shrink), end - gap * np.exp(shrink))
+    return points[np.abs(points - end) > 1e-13 * abs(end)]
 
 
-def _side(model: Model, centre: float, offsets: Array) -> tuple[Array, Array]:
-    """Points and log density outwards from the centre, as far as they can be trusted."""
-    points = centre + offsets
-    drift, noise = model.evaluate([model.drift[0], diffusivity(model)], points[None])
+def _rises(model: Model, points: Array, slope: Array) -> tuple[Array, Array]:
+    """The change of ψ across each cell, and the doubt in it where the slope is rippled."""
+    steps = np.diff(points)
+    rises, doubts = (slope[1:] + slope[:-1]) / 2 * steps, np.zeros_like(steps)
+    bends = np.abs(np.diff(slope, 2, append=np.nan))
+    rippled = (bends > 1e-2 * np.abs(slope[1:])) & (bends * np.abs(steps) > 1e-3)
+    # A ripple whose period is the spacing looks smooth, so its neighbours vouch for it.
+    rippled = np.convolve(rippled, np.ones(129))[64:-64] > 0
+    sums = []
+    for nodes, weights in _RULES:
+        inner = points[:-1][rippled, None] + steps[rippled, None] * (nodes + 1) / 2
+        drift, noise = coefficients(model, inner)
+        sums.append(drift / noise @ weights * steps[rippled] / 2)
+    rises[rippled], doubts[rippled] = sums[1], np.abs(sums[1] - sums[0])
+    return rises, doubts
+
+
+def _side(model: Model, centre: float, width: float, end: float) -> tuple[Array, Array]:
+    """Points and log density from the centre towards an end, as far as they can be trusted."""
+    points = _outwards(centre, width, end)
+    if len(points) < 3:
+        return points[:0], points[:0]
+    distances = np.abs(points - centre)
+    drift, noise = coefficients(model, points)
     slope = drift / noise
-    rise = np.cumsum((slope[1:] + slope[:-1]) / 2 * np.diff(offsets))
-    log_density = slope[0] * offsets[0] + np.r_[0, rise] - np.log(noise)
-    usable = np.logical_and.accumulate(np.isfinite(log_density))
+    rises, doubts = _rises(model, points, slope)
+    potential = slope[0] * (points[0] - centre) + np.r_[0, np.cumsum(rises)]
+    log_density = potential - np.log(noise)
+    usable = np.isfinite(log_density)
     # Look well past the first deep fall for other wells, but not so far that ripples alias.
-    fallen = np.abs(offsets)[np.maximum.accumulate(log_density) - log_density > 200]
+    fall = np.maximum.accumulate(log_density) - log_density
+    fallen = distances[fall > 200]
     if fallen.size:
-        usable &= np.abs(offsets) < 1000 * fallen[0] + 10 * abs(centre)
+        usable &= distances < 1000 * fallen[0] + 10 * abs(centre)
+        usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
+    if np.isfinite(end) and is_attainable(model, end, centre):
+        # Behind so high a barrier, what happens at the end does not matter.
+        barrier = (np.maximum.accumulate(potential) - potential > 250) & (fall > 200)
+        if not barrier.any():
+            raise RunError(
+                f"The process reaches {model.state_names[0]} = {end:g} in finite time (Feller's "
+                "test), where the noise vanishes or a coefficient is singular; the reference "
+                "solver handles only boundaries that are never reached."
+            )
+        usable[barrier.argmax() + 1 :] = False
+    usable = np.logical_and.accumulate(usable)
     return points[usable], log_density[usable]
+
+
+def _unconfined(name: str, interval: Interval, log_mass: Array) -> RunError:
+    """The refusal for a law whose mass has not died away at one of the ends."""
+    end = interval.lower if log_mass[0] > log_mass[-1] else interval.upper
+    if np.isinf(end):
+        return not_confined(name)
+    return RunError(
+        f"The law of {name} piles up at the boundary {name} = {end:g}: there is no stationary "
+        "density, or too much of it lies closer to the boundary than the reference solver resolves."
+    )
 
 
 def _require_passable(model: Model, points: Array) -> None:
@@ -66,14 +116,18 @@ def _require_passable(model: Model, points: Array) -> None:
         )
 
 
-def find_profile(model: Model) -> Profile:
-    """Integrate log p roughly, and move to its peak and its width until they settle."""
-    centre, width = model.initial[0] if model.initial else 0.0, 1.0
-    half = len(_OFFSETS) // 2
+def find_profile(model: Model, interval: Interval | None = None) -> Profile:
+    """Integrate log p roughly, and move to its peak and its width until they settle.
+
+    The law is sought on the interval, or else on the whole line.
+    """
+    interval = interval or Interval(model.initial[0] if model.initial else 0.0)
+    centre, width = interval.start, 1.0
     for _ in range(12):
+        width = min(width, float(interval.clearance(np.array(centre))))
         with np.errstate(all="ignore"):
-            below = _side(model, centre, width * _OFFSETS[half - 1 :: -1])
-            above = _side(model, centre, width * _OFFSETS[half:])
+            below = _side(model, centre, width, interval.lower)
+            above = _side(model, centre, width, interval.upper)
         points, log_density = (np.r_[b[::-1], a] for b, a in zip(below, above, strict=True))
         if len(points) < 3:
             raise RunError(
@@ -81,15 +135,21 @@ def find_profile(model: Model) -> Profile:
                 f"{centre:g}; set `initial` to a point where they are."
             )
         _require_passable(model, points)
-        peak = int(log_density.argmax())
-        distances = np.abs(points - points[peak])[log_density < log_density[peak] - 1]
+        clearance = interval.clearance(points)
+        log_mass = log_density + np.log(np.minimum(np.hypot(points - centre, width), clearance))
+        # The density may be infinite at an end, but not the mass per unit of log(distance).
+        height = log_density if interval.is_line else log_density + np.log(clearance)
+        peak = int(height.argmax())
+        distances = np.abs(points - points[peak])[height < height[peak] - 1]
         if not distances.size or abs(points[peak] - centre) > 1e20 * width:
             break
+        at_an_end = height[peak] - max(height[0], height[-1]) < 1e-3
+        if at_an_end and clearance[peak] < 1e-6 * width:
+            break
         if abs(points[peak] - centre) < 10 * width and 0.1 < distances.min() / width < 10:
-            log_mass = log_density + np.log(np.hypot(points - centre, width))
             profile = Profile(points, log_mass.max() - log_mass)
             if profile.end_depth > _LEAST_DEPTH:
                 return profile
             break
         centre, width = points[peak], distances.min()
-    raise not_confined(model.state_names[0])
+    raise _unconfined(model.state_names[0], interval, log_mass)

@@ -1,0 +1,136 @@
+"""The part of the real line to which a single variable is held, and Feller's test of its ends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.errors import RunError
+from linresp.methods.calculus import covariance
+from linresp.model import Model
+from linresp.reference.grid import Array
+
+#: sinh of these spans 26 decades at a spacing of 0.4%.
+OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
+#: How many zeros of one subexpression are examined on each side of the start.
+_MOST_ZEROS = 32
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A starting point and the ends on either side of it, which may be infinite."""
+
+    start: float
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    @property
+    def is_line(self) -> bool:
+        return bool(np.isinf(self.lower) and np.isinf(self.upper))
+
+    def clearance(self, points: Array) -> Array:
+        """The distance to the nearer end."""
+        return np.minimum(points - self.lower, self.upper - points)
+
+
+def diffusivity(model: Model) -> sp.Expr:
+    """D = σσᵀ/2."""
+    return covariance(model, 0, 0) / 2
+
+
+def coefficients(model: Model, points: Array) -> Array:
+    """b and D."""
+    return model.evaluate([model.drift[0], diffusivity(model)], points[None])
+
+
+def _zeros(model: Model, start: float, direction: int) -> Array:
+    """Where some part of b or σ changes sign. A pole or a double zero is harder to see."""
+    whole = sp.Tuple(model.drift[0], *model.diffusion[0])
+    parts = {part for part in whole.atoms(sp.Expr) if part.has(*model.state)}
+    parts |= {sp.cos(part.args[0]) for part in whole.atoms(sp.tan)}
+    parts |= {test.lhs - test.rhs for test in whole.atoms(sp.Rel)}
+    points = start + direction * np.r_[0, np.geomspace(1e-30, 1e-3, 200), OFFSETS]
+    found = [np.empty(0)]
+    for part in parts:
+        signs = np.sign(model.evaluate([part], points[None])[0])
+        signed = np.flatnonzero(np.abs(signs) == 1)
+        changes = np.flatnonzero(np.diff(signs[signed]))[:_MOST_ZEROS]
+        if not changes.size:
+            continue
+        near, far = points[signed[changes]], points[signed[changes + 1]]
+        negligible = 1e-15 * np.abs(far - near)
+        for _ in range(64):
+            middle = (near + far) / 2
+            same = np.sign(model.evaluate([part], middle[None])[0]) == signs[signed[changes]]
+            near, far = np.where(same, middle, near), np.where(same, far, middle)
+        found.append(np.where(np.abs(far) < negligible, 0.0, far))
+    return np.concatenate(found)
+
+
+def _is_singular(model: Model, places: Array, reach: Array) -> NDArray[np.bool_]:
+    """Whether, on either side, D tends to 0 or ∞, b to ∞, or one of them is undefined."""
+    least = np.maximum(4e-15 * np.abs(places), 1e-60)
+    reach = np.maximum(reach, 1e10 * least)
+    distances = np.array([1e-3 * reach, 1e-6 * reach, 100 * least, least])
+    drift, noise = coefficients(model, np.array([places - distances, places + distances]))
+    singular = np.isnan(drift + noise)[:, 1:].all(axis=1)
+    for size in (np.abs(drift), noise, 1 / noise):
+        singular |= np.all((size[:, 1:] >= 1.5 * size[:, :-1]) & (size[:, 1:] > 0), axis=1)
+    return np.asarray(singular.any(axis=0))
+
+
+def _step_inside(model: Model, start: float) -> float:
+    """A start on a boundary moves to the side to which the drift carries it."""
+    step = 1e-6 * (abs(start) or 1.0)
+    drift, noise = coefficients(model, start + step * np.array([-1.0, 0.0, 1.0]))
+    name = model.state_names[0]
+    if drift[1] == 0 and noise[1] == 0:
+        raise RunError(
+            f"The drift and the noise both vanish at the start, {name} = {start:g}, so the "
+            "invariant measure is not unique; set `initial` on the side that you mean."
+        )
+    if np.isfinite(drift[1]) and noise[1] == 0:
+        return float(start + step * np.sign(drift[1]))
+    raise RunError(
+        f"The drift must be finite and the noise positive near {name} = {start:g}; set `initial` "
+        "to a point where they are."
+    )
+
+
+def find_interval(model: Model) -> Interval:
+    """Cut the line at the nearest singular point on each side of the start."""
+    start = model.initial[0] if model.initial else 0.0
+    ends = []
+    with np.errstate(all="ignore"):
+        if _is_singular(model, np.array([start]), np.ones(1))[0]:
+            start = _step_inside(model, start)
+        for direction in (-1, 1):
+            places = _zeros(model, start, direction)
+            places = places[_is_singular(model, places, np.abs(places - start))]
+            ends.append(direction * float(np.min(direction * places, initial=np.inf)))
+    return Interval(start, *ends)
+
+
+def is_attainable(model: Model, end: float, inside: float) -> bool:
+    """Feller's test: whether ∫ e^{−ψ(y)} M(y) dy converges at the end, for M(y) = ∫_y e^ψ/D.
+
+    It does if the integrand per unit of log(distance) falls like a power of the distance.
+    """
+    reach = abs(inside - end)
+    least = max(1e-11 * abs(end), 1e-30 * reach)
+    points = end + np.sign(inside - end) * np.geomspace(max(reach / 2, 1e3 * least), least, 400)
+    drift, noise = coefficients(model, points)
+    logs = np.log(np.abs(points - end))
+    pull = drift / noise * (points - end)
+    rises = (pull[1:] + pull[:-1]) / 2 * np.diff(logs)
+    # Each cell's share of e^{−ψ}M, with ψ taken as linear across it.
+    sizes = np.maximum(np.abs(rises), 1e-300)
+    shares = np.maximum(-rises, 0) + np.log(-np.expm1(-sizes) / sizes) + (logs - np.log(noise))[1:]
+    ratios = [-np.inf]
+    for rise, share in zip(rises, shares, strict=True):
+        ratios.append(np.logaddexp(ratios[-1] - rise, share))
+    power = (ratios[-1] - ratios[-100]) / (logs[-1] - logs[-100]) + 1
+    return bool(power > 1e-4)
