@@ -32,6 +32,7 @@ def solve(drift, noise, start, forcing=1):
         pytest.param(x * (1 + x), x / 2, -1, x, -7 / 8, -1, id="logistic mirrored"),
         pytest.param(x * (1 - x), 1.25 * x, 1, x, 7 / 32, 1, id="infinite density"),
         pytest.param(1 - x, x / 2, 1, 1, 1, 1, id="essential singularity"),
+        pytest.param(2 - x, sqrt(x**2 - 2 * x + 1), 2, 1, 2, 1, id="hidden double zero"),
         pytest.param(1 - 3 * x, sqrt(x * (1 - x)), 0.5, 1 - x, 1 / 3, 2 / 9, id="Wright-Fisher"),
         pytest.param(0.5 - x, sqrt(x - x**2), 0.9, 1, 0.5, 1, id="Wright-Fisher, uniform"),
     ],

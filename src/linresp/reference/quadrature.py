@@ -159,7 +159,8 @@ def solve_by_quadrature(
         profile = find_profile(model, interval)
         depth = min(_DEPTH, profile.end_depth)
         points = profile.within(depth)
-        edges = np.quantile(points, np.linspace(_NUDGE, 1, _FIRST_PANELS + 1))
+        # The first edge is not nudged: by a steep wall, that would cut off mass unnoticed.
+        edges = np.quantile(points, np.r_[0, np.linspace(_NUDGE, 1, _FIRST_PANELS + 1)[1:]])
         inner = profile.within(0.7 * depth)[[0, -1]]
     with np.errstate(all="ignore"):
         edges = _resolve(model, observables, edges, interval).edges
