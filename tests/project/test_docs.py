@@ -4,7 +4,9 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from support import REFERENCE, ROOT, model
+
+import linresp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -46,3 +48,14 @@ def test_links_and_named_tests_exist(page):
     sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in sources
+
+
+def test_the_architecture_pages_scheme_has_order_two():
+    names = {}
+    exec(*blocks("architecture.md", "python"), names)
+    truth = REFERENCE["additive-2d"]["response"]
+    coarse, fine = (
+        linresp.reference(model("additive-2d"), step=h, scheme=names["HEUN"]).response().value
+        for h in (1e-3, 5e-4)
+    )
+    assert (coarse - truth) / (fine - truth) == pytest.approx(4, rel=0.07)

@@ -123,6 +123,9 @@ def test_refuses_what_is_past_its_limits():
     for drift, noise, cause in [(-x, [[1, 1, 1, 1]], "1 to 3 noises"), (-sp.sign(x), 1, "jump")]:
         with pytest.raises(InputError, match=cause):
             expectation(Model([x], [drift], noise, {"f": [1]}, {"x": x}), "euler/plain", 0.01)
+    radial = Model([x], [2 / x - x], 1, {"f": [1]}, {"x": x}, initial=[1])
+    with pytest.raises(InputError, match="has a boundary"):
+        expectation(radial, "euler/plain", 0.01)
 
 
 def test_a_narrow_forcing_is_not_missed():

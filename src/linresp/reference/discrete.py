@@ -13,6 +13,7 @@ import numpy as np
 from linresp.errors import InputError
 from linresp.methods import ROOT_STEP, Step, correction_term
 from linresp.model import Model
+from linresp.reference.boundaries import find_interval
 from linresp.reference.box import first_grid
 from linresp.reference.chain import Chain
 from linresp.reference.grid import Array, Axis, Grid, odd, require_smooth_coefficients
@@ -129,6 +130,11 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
             f"has {len(step.normals)}; use `linresp estimate`."
         )
     require_smooth_coefficients(step.model, "An estimator's exact expectation")
+    if step.model.periods == (None,) and not find_interval(step.model).is_line:
+        raise InputError(
+            "An estimator's exact expectation needs a circle or the whole line, but this model "
+            "has a boundary; use `linresp estimate`, or `linresp reference` without --step."
+        )
     if not 0 < time_step < math.inf:
         raise InputError(f"The step must be positive and finite, not {time_step}.")
     counts = [count for count in steps if count is not None]
