@@ -5,7 +5,7 @@
 
 We correct four places in the version of the text that we worked from. None affects a theorem.
 
-+ Algorithm 2 accumulates the correction term at the final state $X_N$. It must use the current state
++ Algorithm~2 accumulates the correction term at the final state $X_N$. It must use the current state
   $X_n$, as the estimator's definition does.
 + In the recipe for a general second-order scheme, the formula for $d_1$ lacks a factor $sigma^(-2)$. As
   printed it gives $sigma^2 F$ for the Itô–Taylor scheme, where the text goes on to use $F$.
@@ -34,12 +34,18 @@ We correct four places in the version of the text that we worked from. None affe
 
 #heading(numbering: none)[Reproducing this report]
 
-The command `snakemake --cores all` makes a run's tables, figures and report, and
-#box[`--configfile config/paper.yaml`] selects the paper's sample sizes. `linresp verify` prints @claims again from
-the tables.
+In a checkout of `linresp`, the first command below recomputes everything at the paper's sample sizes.
+Without its last option it makes a smaller run. The second judges the committed tables again.
 #if machine != none [
-  These tables took #machine.minutes minutes on #machine.cores cores (#machine.cpu)#if machine.commit != "" [,
+  This report's tables took #machine.minutes minutes on #machine.cores cores (#machine.cpu)#if machine.commit != "" [,
     from commit #raw(machine.commit)#if machine.dirty [ with uncommitted changes]].
+]
+
+#pad(left: 1.5em)[
+  ```
+  ./run snakemake --cores all --configfile config/paper.yaml
+  ./run linresp verify
+  ```
 ]
 
 #heading(numbering: none)[Reference]

@@ -16,7 +16,7 @@ $ <series>
 where $p_1$ and $p_2$ have integral zero. Hence $integral theta p_1 = -integral (L poisson) p_1 = mu(A_2 poisson)$. Now
 $A_2 = 1/2 L^2 - 1/2 (L b) partial_x - b' partial_x^2$, and $mu$ annihilates the range of $L$. The bias is thus
 $c_1 h + c_2 h^2 + O(h^3)$, where for any $b$, $F$ and $theta$
-$ c_1 = -partial_epsilon J #h(-0.2em) bar.v_(epsilon = 0), quad J = mu(1/2 (L b) poisson' + b' poisson''). $ <general>
+$ c_1 = -partial_epsilon J quad "at" epsilon = 0, quad "with" quad J = mu(1/2 (L b) poisson' + b' poisson''). $ <general>
 
 *The mobility.* Let $F = 1$, and let $theta$ be the drift. The steady flux $v = b p - p'$ is constant and
 equals $mu(b)$. The function $w = 1 + poisson'$ has integral 1 and solves $w' + b w = v$, so that

@@ -12,7 +12,7 @@ $
   + h/2 (L U) dot Delta W.
 $
 It takes no correction term. To see why, write $A = F dot nabla$. The pair $(X, Z)$ is integrated with weak
-order 2, and its generator maps $z f(x)$ to $z L f + A f$. Applying this twice at $z = 0$ gives
+order~2, and its generator maps $z f(x)$ to $z L f + A f$. Applying this twice at $z = 0$ gives
 $ h^(-1) Q f = A f + h/2 (L A + A L) f + O(h^2). $
 By @limit, the estimator's limit is the average of this under $mu_h = mu + O(h^2)$, taken at the solution
 $f = poisson + h/2 theta + O(h^2)$ of the chain's Poisson equation, up to a constant. Three terms of order $h$ arise. The mean of
@@ -50,6 +50,7 @@ priority for the construction.
     caption: [
       The exact bias at an infinite horizon on the model #raw(taylor.model), and its local slope. Markers
       are the samples whose bias is at least four standard errors, less that of their finite horizon.
+      Any gap in a curve is a change of sign.
     ],
   ) <taylor>
 ]
@@ -85,7 +86,7 @@ small in $tau$.
     grid(columns: (49%,) * costs.len(), column-gutter: 2%, ..costs.map(c => plot(c, "cost", width: 100%))),
     caption: [
       Error against cost, with 95% intervals. The estimator `lr` is not centred, which matters only if
-      $mu(theta) != 0$.
+      the mean of $theta$ is not zero.
     ],
   ) <cost>
 ]

@@ -29,13 +29,13 @@ where $I_n$ is a modified Bessel function. Our model file for it is `cosine`.
 *The estimators.* Each of $s$ trajectories takes $N$ steps of size $h$, up to the horizon $T = N h$. It
 records the average $alpha$ of $theta$ and a discrete weight $Y$. The estimate is the ensemble's mean of
 $(alpha - macron(alpha)) Y$, with $macron(alpha)$ the mean of $alpha$. We name a method by its scheme and
-its weight. Algorithm 1 of the paper, `euler/plain`, joins the Euler–Maruyama step to
-$Delta Y = U dot Delta W$. Algorithm 2, `taylor2/modified`, uses the Itô–Taylor step of weak order 2. With
+its weight. Algorithm~1 of the paper, `euler/plain`, joins the Euler–Maruyama step to
+$Delta Y = U dot Delta W$. Algorithm~2, `taylor2/modified`, uses the Itô–Taylor step of weak order~2. With
 $K = sigma partial_x$, its weight in one variable is
 $ Delta Y = U (1 + h/(2 sigma) (K b - L sigma)) Delta W, $
 and it adds to the estimate a _correction term_: $h\/2$ times the time average of
 $F dot nabla theta$. The weight `modified-uncorrected` leaves that term out. The paper proves a bias
-$O(h^m + T^(-1\/2))$ for Algorithm $m$, and a variance that is bounded as $T$ grows. In several
+$O(h^m + T^(-1\/2))$ for Algorithm~$m$, and a variance that is bounded as $T$ grows. In several
 variables, its second-order result needs a constant $sigma$.
 
 *Exact expectations.* Orders of convergence are hard to read from noisy data, so we also compute what
@@ -54,7 +54,8 @@ double or single precision, but in either mode the normal deviates are generated
 #if data.single == none [
   This run holds the state in double precision throughout.
 ] else [
-  *This run uses single precision* for #names(data.single.experiments), and we test its effect below.
+  *This run uses single precision* for the #if data.single.experiments.len() == 1 [experiment] else [experiments]
+  #names(data.single.experiments), and we test its effect below.
 ]
 
 *Verdicts.* A claim _holds_, _differs_, or is _not resolved_ at the run's sample size, by fixed rules

@@ -4,7 +4,7 @@
 #let title = "Centred likelihood ratios for linear response: an independent reproduction"
 #set document(title: title, date: none)
 #set page(paper: "a4", margin: (x: 20mm, top: 21mm, bottom: 23mm), numbering: "1")
-#set text(font: "New Computer Modern", size: 10.5pt, lang: "en", region: "gb")
+#set text(font: "New Computer Modern", size: 10pt, lang: "en", region: "gb")
 #set par(justify: true, leading: 0.58em, spacing: 0.95em)
 #set heading(numbering: "1.")
 #set math.equation(numbering: "(1)", supplement: none)
@@ -12,6 +12,7 @@
 #set place(clearance: 1.3em)
 #show heading: set text(size: 12pt)
 #show heading: set block(above: 1.4em, below: 0.8em)
+#show math.equation.where(block: false): box
 #show raw: set text(size: 1.02em)
 #show regex("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+"): power
 #show figure.where(kind: table): set figure.caption(position: top)
@@ -40,7 +41,7 @@
 #let failed = claims.values().filter(c => c.fails).map(c => ["#c.title"])
 #let theorems = ("consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon")
 
-#pad(x: 11mm, y: 2mm, text(size: 9.5pt)[
+#pad(x: 11mm, y: 2mm, text(size: 9.3pt)[
   *Abstract.* Plecháč, Stoltz and Wang [1] analyse the centred likelihood ratio (CLR) estimator of the
   linear response of a stochastic differential equation, and give it a form of second order in the
   time step. The method and its theory are theirs. We wrote the code anew from their text, without
@@ -59,8 +60,8 @@
       holds: [We reproduce both rates of convergence that the paper fits.],
       differs: [On our grid of steps we reproduce neither of the rates that the paper fits.],
     ),
-    holds: order => [We reproduce the rate that the paper fits for its scheme of order #order.],
-    differs: order => [We do not reproduce the rate that the paper fits for its scheme of order #order.],
+    holds: order => [We reproduce the rate that the paper fits for its scheme of order~#order.],
+    differs: order => [We do not reproduce the rate that the paper fits for its scheme of order~#order.],
   )
   We show that a symmetry makes Euler's scheme of second order on the paper's benchmark, list four
   misprints, and give a formal argument for a second-order weight that allows multiplicative noise in

@@ -5,7 +5,7 @@
 
 @claims lists the checks.
 #if sampled == none { absent[the paper's first two figures] } else [
-  @response and @error repeat the paper's first two figures
+  Figures~@response[] and~@error[] repeat the paper's first two figures
   #if sampled.is_benchmark [on its benchmark] else [on the model #raw(sampled.model)], with
   $T$~=~#sampled.horizon and $s$~=~#sampled.samples. The paper has $T = 100$ and $s = 5 times 10^7$.
   #if sampled.reference != none [The solver gives $rho$~=~#sampled.reference.]
@@ -92,14 +92,14 @@
 #paired(
   "order-",
   both: (holds: [Each algorithm has its stated order, or a better one, on every model tried.]),
-  holds: order => [Algorithm #order has order #order or better on every model tried.],
-  differs: order => [*Algorithm #order falls short of order #order.*],
-  unresolved: order => [The run does not settle the order of Algorithm #order.],
+  holds: order => [Algorithm~#order has order~#order or better on every model tried.],
+  differs: order => [*Algorithm~#order falls short of order~#order.*],
+  unresolved: order => [The run does not settle the order of Algorithm~#order.],
 )
 #outcome(
   "correction",
   holds: [The correction term is needed, as the paper says: we find an #measured("correction").],
-  differs: [The correction term does not bring order 2: we find an #measured("correction").],
+  differs: [The correction term does not bring order~2: we find an #measured("correction").],
 )
 #outcome(
   "horizon",
@@ -109,10 +109,10 @@
 #outcome(
   "first-order-wins",
   holds: [
-    We also confirm that Algorithm 1 can be the better choice on the benchmark. Its step is the cheaper,
+    We also confirm that Algorithm~1 can be the better choice on the benchmark. Its step is the cheaper,
     and #measured("first-order-wins").
   ],
-  differs: [On our grid, Algorithm 1 is never the more accurate on the benchmark.],
+  differs: [On our grid, Algorithm~1 is never the more accurate on the benchmark.],
 )
 
 #if data.rates.len() > 0 [
@@ -120,7 +120,7 @@
   four standard errors from zero, and drop the largest steps until $chi^2$ accepts a straight line or
   three are left. Our intervals are 95% ones, widened if the fit is poor.
   #for rate in data.rates [
-    For Algorithm #rate.order the paper has #rate.theirs,
+    For Algorithm~#rate.order the paper has #rate.theirs,
     #if rate.ours == none [and this run has too few such errors for a fit.] else [
       and we find #rate.ours, which
       #outcome(
@@ -133,7 +133,7 @@
   ]
   A fitted rate is an average over its steps, and the paper's text does not list those.
   #for rate in data.rates.filter(rate => rate.steps.len() > 0) [
-    For Algorithm #rate.order, the exact error at $T$~=~#sampled.horizon has the local slope
+    For Algorithm~#rate.order, the exact error at $T$~=~#sampled.horizon has the local slope
     #rate.value near $h$~=~#listed(rate.steps).
   ]
   #if data.rates.any(rate => rate.steps.len() > 0) [
@@ -150,10 +150,10 @@
 ]
 #paired(
   "variance-",
-  both: (holds: [For both algorithms the sampled variance levels off, as the theorems require.]),
-  holds: order => [The variance of Algorithm #order levels off.],
-  differs: order => [*The variance of Algorithm #order keeps growing.*],
-  unresolved: order => [The run does not settle whether the variance of Algorithm #order is bounded.],
+  both: (holds: [For both algorithms the sampled variance levels off, as the theorems require (@claims).]),
+  holds: order => [The variance of Algorithm~#order levels off.],
+  differs: order => [*The variance of Algorithm~#order keeps growing.*],
+  unresolved: order => [The run does not settle whether the variance of Algorithm~#order is bounded.],
 )
 #let centring = [The paper remarks that the variance-minimising centre $alpha^*$ is hardly better than
   $macron(alpha)$]

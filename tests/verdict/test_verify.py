@@ -131,13 +131,13 @@ def test_a_slowly_falling_horizon_bias_fails(judged, tmp_path):
 
 
 @pytest.mark.parametrize(("rate", "verdict"), [(1.4, HOLDS), (2, DIFFERS)])
-def test_a_published_rate_can_hold_or_differ_and_never_fails(judged, tmp_path, rate, verdict):
+def test_a_published_rate_can_hold_or_differ_and_is_no_failure(judged, tmp_path, rate, verdict):
     copy = Copy(tmp_path / "run", "bias")
     rows, euler = copy.samples, copy.samples["scheme"] == "euler"
-    rows.loc[euler, "value"] = rows["reference"] + 100 * rows["step"] ** rate
+    rows.loc[euler, "value"] = rows["reference"] + 1000 * rows["step"] ** rate
     claims, failed = judged(copy.save_consistently())
     assert claims["rate-1"]["verdict"] == verdict
-    assert claims["first-order-wins"]["verdict"] == DIFFERS or rate == 2
+    assert claims["first-order-wins"]["verdict"] == DIFFERS
     assert failed == {"samples"}
 
 

@@ -5,7 +5,8 @@ rule pdf:
     input:
         tables=[*rules.tables.output, *rules.provenance.output],
         figures=rules.figures.output.others,
-        templates=sorted(TEMPLATES.glob("*.typ")),
+        template=TEMPLATES / "report.typ",
+        sections=sorted(TEMPLATES.glob("*.typ")),
     output:
         pdf=report(
             f"{RESULTS}/report.pdf",
@@ -16,7 +17,6 @@ rule pdf:
     log:
         f"{RESULTS}/logs/pdf.log",
     params:
-        templates=str(TEMPLATES),
         code=code_digest("report"),
     resources:
         mem_mb=1000,

@@ -16,7 +16,6 @@ rule claims:
     log:
         f"{RESULTS}/logs/claims.log",
     params:
-        committed=None if IS_FULL_SCALE else PUBLISHED,
         code=code_digest("claims"),
     resources:
         mem_mb=600,

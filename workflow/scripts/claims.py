@@ -8,5 +8,6 @@ from linresp.verdict.output import write_claims
 from linresp.verdict.run import load_run
 
 with logged(snakemake.log[0]):
-    run, committed = load_run(Path(snakemake.input.tables[0]).parent), snakemake.params.committed
-    write_claims(snakemake.output.table, judge(run, Path(committed) if committed else None))
+    run = load_run(Path(snakemake.input.tables[0]).parent)
+    committed = Path(snakemake.input.committed[0]).parent if snakemake.input.committed else None
+    write_claims(snakemake.output.table, judge(run, committed))

@@ -7,4 +7,4 @@ from linresp.study.logs import logged
 
 with logged(snakemake.log[0]):
     tables, figures = (Path(snakemake.input[key][0]).parent for key in ("tables", "figures"))
-    build_report(tables, figures, Path(snakemake.params.templates), Path(snakemake.output.pdf))
+    build_report(tables, figures, Path(snakemake.input.template).parent, Path(snakemake.output.pdf))

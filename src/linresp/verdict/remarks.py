@@ -20,7 +20,7 @@ from linresp.verdict.claim import (
     largest,
     span,
 )
-from linresp.verdict.run import Run, Series
+from linresp.verdict.run import Run, Series, models
 
 ALGORITHMS = {1: "euler/plain", 2: "taylor2/modified"}
 _NORMAL_95 = float(special.ndtri(0.975))
@@ -122,7 +122,8 @@ def optimal_centring(run: Run) -> Claim:
         return claim.untested("no experiment compares the centrings")
     measured = (
         f"it removes {span(100 * c.value for c in cases)}% of the variance at T = "
-        f"{span(horizons, None)}; with no centring the variance is {span(plain, 0)} times as large"
+        f"{span(horizons, None)} ({models(run.of_kind('centring'))}); with no centring the "
+        f"variance is {span(plain, 0)} times as large"
     )
     percent = fixed(100 * largest(c.uncertainty for c in cases))
     return claim.judged(measured, f"±{percent}% (95%); little is under {_SLIGHT:.0%}", cases)

@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from linresp.errors import InputError, RunError
-from linresp.inputs.text import counted, shown, suggestion
+from linresp.inputs.text import counted, listed, shown, suggestion
 from linresp.methods import count_steps
 from linresp.study.csv_files import read_table
 from linresp.study.fields import ENSEMBLE_KINDS, STEP_KINDS
@@ -222,6 +222,11 @@ def load_run(folder: Path) -> Run:
         own = (rows.sort_values(["step", "horizon"]), by_method.get(key, curves[:0]), known[name])
         series.append(Series(name, about[name]["model"], scheme, weight, *own))
     return Run(folder, tables, provenance, about, points, tuple(series))
+
+
+def models(series: Iterable[Series]) -> str:
+    """The models' names, each once."""
+    return listed(dict.fromkeys(one.model for one in series))
 
 
 def step_errors(series: Series) -> tuple[list[float], list[float], list[float]]:

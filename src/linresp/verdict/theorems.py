@@ -24,11 +24,12 @@ from linresp.verdict.claim import (
     span,
 )
 from linresp.verdict.limits import limit_case, order_case
-from linresp.verdict.run import Run, Series, step_errors
+from linresp.verdict.run import Run, Series, models, step_errors
 
 #: The variance's relative standard error is at most this over √s, for a product of two normals.
 VARIANCE_NOISE = math.sqrt(14)
 _NO_CURVE = "no experiment has exact errors against h for {}"
+_NO_BIAS = "no bias above the solver's own error"
 _SLOPES = "±{}, the change of slope over one halving"
 
 
@@ -56,25 +57,32 @@ def consistency(run: Run) -> Claim:
     if not (series := solved(run)):
         return claim.untested(_NO_CURVE.format("any method"))
     cases = [limit_case(s.name, *step_errors(s), s.known["reference"]) for s in series]
-    gap, models = largest(c.value for c in cases), len({s.model for s in series})
+    gap, count = largest(c.value for c in cases), len({s.model for s in series})
     measured = (
         f"exact means, extrapolated to h = 0, are within {rounded(gap)} of ρ in "
-        f"{counted(len(cases), 'case')} on {counted(models, 'model')}"
+        f"{counted(len(cases), 'case')} on {counted(count, 'model')}"
     )
     uncertainty = rounded(largest(c.uncertainty for c in cases))
     return claim.judged(measured, f"±{uncertainty}, from the extrapolation", cases)
+
+
+def _unbiased(case: Case) -> bool:
+    return case.verdict == HOLDS and math.isnan(case.value)
 
 
 def _orders(claim: Statement, series: Sequence[Series], order: int, method: str) -> Claim:
     if not series:
         return claim.untested(_NO_CURVE.format(method))
     cases = [step_order(s, order) for s in series]
-    slopes: dict[str, list[float]] = {}
+    if all(map(_unbiased, cases)):
+        return claim.judged(_NO_BIAS, "", cases)
+    by_model: dict[str, list[Case]] = {}
     for one, case in zip(series, cases, strict=True):
-        slopes.setdefault(one.model, []).append(case.value)
-    each = listed(f"{span(values)} ({model})" for model, values in slopes.items())
-    if all(math.isnan(case.value) and case.verdict == HOLDS for case in cases):
-        return claim.judged("no bias above the solver's own error", "", cases)
+        by_model.setdefault(one.model, []).append(case)
+    each = listed(
+        f"{'no bias' if all(map(_unbiased, own)) else span(c.value for c in own)} ({model})"
+        for model, own in by_model.items()
+    )
     uncertainty = _SLOPES.format(rounded(largest(c.uncertainty for c in cases), 1))
     return claim.judged(f"exact slope as h → 0: {each}", uncertainty, cases)
 
@@ -136,7 +144,9 @@ def _growth(name: str, rows: pd.DataFrame, limit: float) -> Case:
     # A bounded variance also grows at first: until the start is forgotten and its limit is reached.
     relaxed = abs(last["exact"] - last["exact_infinite"]) < 0.1 * abs(last["exact_infinite"])
     grows = exponent - 4 * stderr > 0.5 and relaxed and last["variance"] > 3 * limit
-    return Case(name, exponent, stderr, decide(exponent + 2 * stderr < 0.25, grows))
+    # Paths that are still trapped in one well have a level variance too, far below the limit.
+    level = exponent + 2 * stderr < 0.25 and not last["variance"] < limit / 3
+    return Case(name, exponent, stderr, decide(level, grows))
 
 
 def bounded_variance(run: Run, order: int) -> Claim:
@@ -144,7 +154,8 @@ def bounded_variance(run: Run, order: int) -> Claim:
     paper = f"Algorithm {order}'s variance is bounded as T → ∞"
     claim = Statement(f"variance-{order}", f"Bounded variance, order {order}", paper, True)
     cases, ratios, horizons = [], [], []
-    for series in (s for s in run.of_kind("variance", "centring") if _order(s) == order):
+    studied = [s for s in run.of_kind("variance", "centring") if _order(s) == order]
+    for series in studied:
         limit = series.known["clr_variance"]
         for step, rows in series.samples[series.samples["estimator"] == "clr"].groupby("step"):
             cases.append(_growth(f"{series.name}, h = {step}", rows, limit))
@@ -152,10 +163,11 @@ def bounded_variance(run: Run, order: int) -> Claim:
             horizons.append(rows["horizon"].iloc[-1])
     if all(math.isnan(case.value) for case in cases):
         return claim.untested("no experiment follows this method's variance over a range of T")
-    measured = f"it grows as T to the power {span(c.value for c in cases)}"
+    measured = f"it goes as T to the power {span(c.value for c in cases)}"
     measured += f" up to T = {span(horizons, None)}"
     if np.isfinite(ratios).any():
         measured += f", and is then {span(ratios)} of its predicted limit"
+    measured += f" ({models(studied)})"
     stderr = rounded(largest(c.uncertainty for c in cases), 1)
     return claim.judged(measured, f"±{stderr} on the power (standard error)", cases)
 
@@ -179,8 +191,8 @@ def finite_horizon(run: Run) -> Claim:
     cases = [c for c in cases if not (math.isnan(c.value) and c.verdict == UNRESOLVED)]
     if not cases:
         return claim.untested("no experiment has exact values over a range of T")
-    if all(math.isnan(c.value) for c in cases):
-        return claim.judged("no bias above the solver's own error", "", cases)
+    if all(map(_unbiased, cases)):
+        return claim.judged(_NO_BIAS, "", cases)
     measured = (
         f"the exact bias goes as T to the power {span(-c.value for c in cases)} at the longest "
         f"horizons, in {counted(len(cases), 'case')}"
