@@ -3,7 +3,9 @@
 
 = Misprints
 
-We correct four places in the version of the text that we worked from. None affects a theorem.
+#block(sticky: true)[
+  We correct four places in the version of the text that we worked from. None affects a theorem.
+]
 
 + Algorithm~2 accumulates the correction term at the final state $X_N$. It must use the current state
   $X_n$, as the estimator's definition does.
