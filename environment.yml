@@ -18,7 +18,7 @@ dependencies:
       - tqdm>=4.66
       - snakemake>=9.0
       - snakemake-executor-plugin-slurm>=2.0
-      - typst>=0.13
+      - typst>=0.14
       - editables>=0.5
       - hatchling>=1.27
       - hypothesis>=6.100
