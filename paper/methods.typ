@@ -43,7 +43,7 @@ the estimator tends to as $s -> oo$. One step defines the operators $P f = EE f(
 $Q f = EE[f(X_1) Delta Y]$. At an infinite horizon the estimator's mean is
 $ mu_h (Q (I - P)^(-1) (theta - mu_h (theta))), $ <limit>
 plus any correction term, where $mu_h$ is the chain's steady state. A finite horizon gives a recursion
-in the same operators. We discretise them by Fourier collocation in space and Gauss–Hermite quadrature
+in the same operators. We discretise them by Fourier collocation in space and the trapezoid rule
 in the noise, and call the results _exact_; each carries an estimate of its own error. The value of $rho$
 comes from a separate solver for the continuous dynamics.
 
