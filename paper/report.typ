@@ -3,7 +3,7 @@
 
 #let title = "Centred likelihood ratios for linear response: an independent reproduction"
 #set document(title: title, date: none)
-#set page(paper: "a4", margin: (x: 20mm, top: 21mm, bottom: 23mm), numbering: "1")
+#set page(paper: "a4", margin: (x: 20mm, top: 18mm, bottom: 20mm), numbering: "1")
 #set text(font: "New Computer Modern", size: 10pt, lang: "en", region: "gb")
 #set par(justify: true, leading: 0.58em, spacing: 0.95em)
 #set heading(numbering: "1.")

@@ -36,6 +36,7 @@ PUBLISHED = "paper/tables"
 PUBLISHED_TABLES = [
     *(f"{PUBLISHED}/{table}.csv" for table in (*TABLES, "timings")),
     f"{PUBLISHED}/provenance.json",
+    f"{PUBLISHED}/replications.csv",
 ]
 PUBLISHED_CLAIMS = f"{PUBLISHED}/claims.csv"
 PUBLISHED_PDF = "paper/report.pdf"

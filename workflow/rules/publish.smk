@@ -3,8 +3,7 @@
 
 rule publish:
     input:
-        *rules.tables.output,
-        *rules.provenance.output,
+        rules.claims.input.tables,
     output:
         PUBLISHED_TABLES,
     log:

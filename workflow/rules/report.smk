@@ -3,7 +3,7 @@
 
 rule pdf:
     input:
-        tables=[*rules.tables.output, *rules.provenance.output],
+        tables=rules.claims.input.tables,
         figures=rules.figures.output.others,
         template=TEMPLATES / "report.typ",
         sections=sorted(TEMPLATES.glob("*.typ")),

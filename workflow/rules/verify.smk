@@ -1,10 +1,32 @@
 """The paper's claims, judged on the run's tables."""
 
 
+# It simulates only if a point disagrees with its exact value.
+rule replicate:
+    input:
+        *rules.tables.output,
+        *rules.provenance.output,
+    output:
+        table=f"{RESULTS}/tables/replications.csv",
+    log:
+        f"{RESULTS}/logs/replicate.log",
+    params:
+        jobs=PLAN.replication_jobs(),
+        code=code_digest("claims"),
+    threads: 2
+    resources:
+        mem_mb=600,
+        runtime=120,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/replicate.py"
+
+
 # Snakemake deletes a failed job's output, so this rule only records, and `verify` fails.
 rule claims:
     input:
-        tables=[*rules.tables.output, *rules.provenance.output],
+        tables=[*rules.replicate.input, *rules.replicate.output],
         committed=[] if IS_FULL_SCALE else list(filter(os.path.exists, PUBLISHED_TABLES)),
     output:
         table=report(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from linresp.analysis.rates import local_slopes
+from linresp.analysis.rates import fit_rate, local_slopes
 from linresp.verdict.claim import fixed, rounded
 from linresp.verdict.remarks import ALGORITHMS, benchmark, published, refit
 from linresp.verdict.run import Run, Series, step_errors
@@ -43,11 +43,13 @@ def describe_rates(run: Run) -> list[dict[str, Any]]:
         if (series := benchmark(run).get(method)) is None:
             continue
         fit, (theirs, spread) = refit(series), published(run, series)
-        ours = f"{fixed(fit.rate)} ± {fixed(fit.high - fit.rate)}"
+        whole = refit(series, fit_rate)
+        ours, undropped = (f"{fixed(f.rate)} ± {fixed(f.high - f.rate)}" for f in (fit, whole))
         rates.append(
             {
                 "order": order,
                 "ours": None if math.isnan(fit.rate) else ours,
+                "undropped": undropped if whole.points > fit.points else None,
                 "theirs": f"{fixed(theirs)} ± {fixed(spread)}",
                 "value": fixed(theirs),
                 "steps": _steps_with_slope(series, theirs),

@@ -10,7 +10,7 @@ from linresp.report.benchmark import describe_euler, describe_rates
 from linresp.study.config import FULL_SCALE
 from linresp.study.plan import figure_names
 from linresp.verdict import judge
-from linresp.verdict.agreement import scored
+from linresp.verdict.agreement import replicated, scored
 from linresp.verdict.claim import DIFFERS, HOLDS, Claim, fixed, largest, rounded, span
 from linresp.verdict.remarks import benchmark
 from linresp.verdict.run import Run
@@ -151,6 +151,7 @@ def report_data(run: Run) -> Data:
         "run": str(run.provenance["run"]),
         "seed": str(run.provenance["seed"]),
         "machine": _machine(run),
+        "outliers": len(replicated(run)),
         "claims": _claims(judge(run)),
         "grid": _grid(run),
         "single": _single(run),

@@ -30,6 +30,7 @@ _COLUMNS = {
     "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
     "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings",
     "timings": "experiment stage part jobs path_steps seconds cpu",
+    "replications": "experiment scheme weight estimator step horizon original samples value stderr",
     "claims": "claim title paper measured uncertainty verdict fails",
     "figure": "panel series x y low high",
 }

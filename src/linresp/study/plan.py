@@ -129,6 +129,13 @@ class Plan:
         shared = {key: study[key] for key in (*keys, "seed", "precision")}
         return {**shared, "step": float(step), "code": code_digest("shard")}
 
+    def replication_jobs(self) -> dict[str, Settings]:
+        """Each ensemble's settings, for a second sample at any of its steps."""
+        return {
+            name: _without(self.shard_job(name, "nan"), "step")
+            for name in self.names(*ENSEMBLE_KINDS)
+        }
+
     def minutes(self, name: str) -> int:
         """A generous time limit for one of the experiment's jobs, at 50 ns a path step."""
         study = self.config["experiments"][name]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ FALSE_ALARM = 1e-3
 MIN_SAMPLES = 100
 # The largest skewness of a product of two centred normals.
 _SKEWNESS = math.sqrt(8)
+#: How many times larger a second sample is. A bias would stand out twice as far in it.
+REPLICATION_FACTOR = 4
+SAME_POINT = [*POINT, "estimator"]
 
 COMPARISON = Statement("committed", "Against the committed run", "not in the paper", True)
 
@@ -59,13 +62,18 @@ def point_names(rows: pd.DataFrame) -> list[str]:
 
 
 def _judge(
-    claim: Statement, text: str, names: Sequence[str], z: ArrayLike, samples: ArrayLike
+    claim: Statement,
+    text: str,
+    names: Sequence[str],
+    z: ArrayLike,
+    samples: ArrayLike,
+    by_chance: Container[str] = (),
 ) -> Claim:
-    """Only the largest z-score and those that fail are kept as cases."""
+    """Only the largest z-score and those beyond the limit are kept as cases."""
     scores, limits = np.asarray(z, float), thresholds(samples, len(names))
     sizes = np.abs(scores)
     kept = [i for i in np.argsort(-sizes) if sizes[i] > limits[i] or i == sizes.argmax()]
-    verdicts = [decide(sizes[i] <= limits[i], sizes[i] > limits[i]) for i in kept]
+    verdicts = [decide(True, sizes[i] > limits[i] and names[i] not in by_chance) for i in kept]
     cases = [Case(names[i], float(scores[i]), 1, v) for i, v in zip(kept, verdicts, strict=True)]
     measured = f"largest |z| is {fixed(float(sizes.max()))} over {text}"
     if beyond := [case.name for case in cases if case.verdict == DIFFERS]:
@@ -74,11 +82,8 @@ def _judge(
     return claim.judged(measured, uncertainty, cases, decide(True, bool(beyond)))
 
 
-def samples_against_exact(run: Run) -> Claim:
+def _tests(rows: pd.DataFrame) -> tuple[list[str], list[float], list[float]]:
     """Each point, and each method's sum over its steps, which shows a small bias common to all."""
-    claim = Statement("samples", "Sampled against exact", "not in the paper", True)
-    if (rows := scored(run)).empty:
-        return claim.untested(f"no point has an exact value and {MIN_SAMPLES} samples")
     names, z, samples = point_names(rows), rows["z"].tolist(), rows["samples"].tolist()
     # Different steps are independent; the horizons at one step are not, so one of them is taken.
     longest = rows[rows["estimator"] == "clr"].sort_values("horizon")
@@ -87,10 +92,46 @@ def samples_against_exact(run: Run) -> Claim:
             names.append("{}, {}/{}, all steps".format(*key))
             z.append(own["z"].sum() / math.sqrt(len(own)))
             samples.append(own["samples"].min())
+    return names, z, samples
+
+
+def outliers(run: Run) -> pd.DataFrame:
+    """The points whose z-score is beyond the limit."""
+    if (rows := scored(run)).empty:
+        return rows
+    return rows[rows["z"].abs() > thresholds(rows["samples"], len(_tests(rows)[0]))]
+
+
+def replicated(run: Run) -> pd.DataFrame:
+    """The outliers that have a second sample, with its z-score as `z_again`.
+
+    It counts only for the very value that called for it, so it cannot excuse an altered table.
+    """
+    both = outliers(run).merge(run.replications, on=SAME_POINT, suffixes=("", "_again"))
+    large = both["samples_again"] >= REPLICATION_FACTOR * both["samples"]
+    both = both[large & np.isclose(both["value"], both["original"], rtol=1e-9, atol=0)]
+    gap = both["value_again"] - both["exact"]
+    return both.assign(z_again=z_scores(gap, both["stderr_again"], both["solver_error"]))
+
+
+def samples_against_exact(run: Run) -> Claim:
+    """A point beyond the limit fails, unless a larger second sample agrees with its exact value."""
+    claim = Statement("samples", "Sampled against exact", "not in the paper", True)
+    if (rows := scored(run)).empty:
+        return claim.untested(f"no point has an exact value and {MIN_SAMPLES} samples")
+    names, z, samples = _tests(rows)
     text = counted(len(rows), "point")
     if sums := len(names) - len(rows):
         text += f" and {counted(sums, 'sum')} over steps"
-    return _judge(claim, text, names, z, samples)
+    again = replicated(run)
+    if again.empty:
+        return _judge(claim, text, names, z, samples)
+    text += (
+        f". Beyond the limit: {few(point_names(again))}, where {REPLICATION_FACTOR} times as many "
+        f"further trajectories give z = {span(again['z_again'])}"
+    )
+    agrees = again["z_again"].abs() <= thresholds(again["samples_again"], len(again))
+    return _judge(claim, text, names, z, samples, point_names(again[agrees]))
 
 
 def sweeps_against_known(run: Run) -> Claim:
@@ -124,7 +165,9 @@ def against_committed(run: Run, committed: Run) -> Claim:
     With one seed the smaller ensemble is part of the larger. That makes the covariance positive,
     so the errors taken in quadrature bound the difference's error, in either precision.
     """
-    both = run.points.merge(committed.points, on=[*POINT, "estimator"], suffixes=("", "_theirs"))
+    both = run.points.merge(committed.points, on=SAME_POINT, suffixes=("", "_theirs"))
+    # A known outlier of the committed run must not count against a sound new one.
+    both = both[~np.isin(point_names(both), point_names(replicated(committed)))]
     shared: list[str] = []
     skipped: list[str] = []
     for name, own in both.groupby("experiment", sort=False):

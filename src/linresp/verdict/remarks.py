@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -37,11 +38,11 @@ def benchmark(run: Run) -> dict[str, Series]:
     return {s.method: s for s in run.series if len(names) and s.experiment == names.iloc[0]}
 
 
-def refit(series: Series) -> Rate:
-    """The rate as the figure defines it, from the samples themselves."""
+def refit(series: Series, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rate:
+    """The rate, by default as the figure defines it, from the samples themselves."""
     rows, reference = series.samples, series.known["reference"]
     errors, expected = rows["value"] - reference, rows["exact"] - reference
-    return fit_asymptotic_rate(rows["step"], errors, rows["stderr"], expected)
+    return fit(rows["step"], errors, rows["stderr"], expected)
 
 
 def published(run: Run, series: Series) -> tuple[float, float]:

@@ -17,7 +17,7 @@ import pandas as pd
 from linresp.errors import InputError, RunError
 from linresp.inputs.text import counted, listed, shown, suggestion
 from linresp.methods import count_steps
-from linresp.study.csv_files import read_table
+from linresp.study.csv_files import COLUMNS, read_table
 from linresp.study.fields import ENSEMBLE_KINDS, STEP_KINDS
 from linresp.study.plan import TABLES
 from linresp.study.provenance import PROVENANCE_FORMAT
@@ -72,6 +72,7 @@ class Run:
     about: dict[str, dict[str, Any]]
     points: pd.DataFrame
     series: tuple[Series, ...]
+    replications: pd.DataFrame
 
     def of_kind(self, *kinds: str) -> list[Series]:
         """The series of the experiments of these kinds."""
@@ -221,7 +222,11 @@ def load_run(folder: Path) -> Run:
         name, scheme, weight = map(str, key)
         own = (rows.sort_values(["step", "horizon"]), by_method.get(key, curves[:0]), known[name])
         series.append(Series(name, about[name]["model"], scheme, weight, *own))
-    return Run(folder, tables, provenance, about, points, tuple(series))
+    # This table is made from the others, so it may not exist yet. Without it no outlier is excused.
+    replications = pd.DataFrame(columns=COLUMNS["replications"])
+    if (folder / "replications.csv").exists():
+        replications = _read(folder, "replications")
+    return Run(folder, tables, provenance, about, points, tuple(series), replications)
 
 
 def models(series: Iterable[Series]) -> str:

@@ -1,0 +1,13 @@
+"""Sample again any point that disagrees with its exact value."""
+
+from pathlib import Path
+
+from linresp.study.csv_files import write_table
+from linresp.study.logs import logged
+from linresp.verdict.replication import replicate
+from linresp.verdict.run import load_run
+
+with logged(snakemake.log[0]):
+    run = load_run(Path(snakemake.input[0]).parent)
+    rows = replicate(run, snakemake.params.jobs, snakemake.threads)
+    write_table(snakemake.output.table, "replications", rows)
