@@ -43,7 +43,7 @@ def _warm_worker(stack: contextlib.ExitStack, settings: dict[str, Any]) -> Worke
 
 def threads(effort: float) -> Rows:
     """Two threads against two separate processes (Euler, wall time)"""
-    samples, settings = _samples(6e4, effort), {**_PAPER, "scheme": "euler"}
+    samples, settings = _samples(2e5, effort), {**_PAPER, "scheme": "euler"}
     layouts = {"one thread": (1, 1), "two threads": (1, 2), "two processes": (2, 1)}
     rates: dict[str, list[float]] = {name: [] for name in layouts}
     with contextlib.ExitStack() as stack:
