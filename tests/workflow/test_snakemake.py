@@ -24,7 +24,7 @@ shard_steps: 1e5
 variance: {methods: euler, steps: 0.01, horizons: [0.5, 1], samples: 3000, curve_density: 1}
 """
 LAST = {"pdf": 1, "verify": 1, "all": 1}
-DOWNSTREAM = {"tables": 1, "provenance": 1, "figures": 1, "claims": 1, **LAST}
+DOWNSTREAM = {"tables": 1, "replicate": 1, "provenance": 1, "figures": 1, "claims": 1, **LAST}
 
 
 def start(folder, *arguments, config="tiny.yaml"):

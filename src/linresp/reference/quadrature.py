@@ -160,7 +160,9 @@ def solve_by_quadrature(
         depth = min(_DEPTH, profile.end_depth)
         points = profile.within(depth)
         # The first edge is not nudged: by a steep wall, that would cut off mass unnoticed.
-        edges = np.quantile(points, np.r_[0, np.linspace(_NUDGE, 1, _FIRST_PANELS + 1)[1:]])
+        shares = np.linspace(_NUDGE, 1, _FIRST_PANELS + 1)
+        shares[0] = 0
+        edges = np.quantile(points, shares)
         inner = profile.within(0.7 * depth)[[0, -1]]
     with np.errstate(all="ignore"):
         edges = _resolve(model, observables, edges, interval).edges

@@ -109,7 +109,9 @@ def replicated(run: Run) -> pd.DataFrame:
     """
     both = outliers(run).merge(run.replications, on=SAME_POINT, suffixes=("", "_again"))
     large = both["samples_again"] >= REPLICATION_FACTOR * both["samples"]
-    both = both[large & np.isclose(both["value"], both["original"], rtol=1e-9, atol=0)]
+    both = both[
+        large & np.isclose(both["value"], both["original"].astype(float), rtol=1e-9, atol=0)
+    ]
     gap = both["value_again"] - both["exact"]
     return both.assign(z_again=z_scores(gap, both["stderr_again"], both["solver_error"]))
 
