@@ -28,8 +28,12 @@ DOWNSTREAM = {"tables": 1, "replicate": 1, "provenance": 1, "figures": 1, "claim
 
 
 def start(folder, *arguments, config="tiny.yaml"):
+    # As with ./run, the interpreter's own path is inside the checkout, and so has a space.
+    if not (environment := folder / "environment").exists():
+        environment.symlink_to(sys.prefix)
+    python = environment / os.path.relpath(sys.executable, sys.prefix)
     return subprocess.Popen(
-        [sys.executable, "-m", "snakemake", "--configfile", config, "--cores", "1", *arguments],
+        [python, "-m", "snakemake", "--configfile", config, "--cores", "1", *arguments],
         cwd=folder,
         env={**os.environ, "PYTHONPATH": str(folder / "src")},
         stdout=subprocess.PIPE,

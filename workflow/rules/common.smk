@@ -8,7 +8,10 @@ from snakemake.utils import validate
 
 from linresp.errors import InputError
 from linresp.study.config import FULL_SCALE, load_config
+from linresp.study.interpreter import shorten_interpreter_path
 from linresp.study.plan import FIGURE_SUFFIXES, TABLES, Plan, code_digest
+
+shorten_interpreter_path()
 
 ROOT = Path(workflow.basedir)
 ENVIRONMENT = str(ROOT / "workflow" / "envs" / "linresp.yaml")
