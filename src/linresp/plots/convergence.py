@@ -69,8 +69,9 @@ def draw_convergence(result: Result) -> Figure:
         if chosen is not None:
             label = f"chosen {curve.setting}, {chosen:g}"
             axes.axvline(chosen, color=VERMILION, linestyle="--", label=label)
-        if 0 < 30 * min(settings) < max(settings):
+        if 0 < 100 * min(settings) < max(settings):
             axes.set_xscale("log")
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
         title = literal(f"{final.observable} to {final.forcing}")
         axes.set(xlabel=curve.setting, ylabel="response", title=f"Response of {title}")
     handles, labels = figure.axes[0].get_legend_handles_labels()
