@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from linresp.estimators.result import NORMAL_95
+
 #: An error counts if it is at least this many standard errors from zero.
 RESOLVED = 4.0
 #: Below this p-value the points do not lie on one power law.
@@ -67,7 +69,7 @@ def fit_rate(
     intercept = float(np.average(y - rate * x, weights=weights))
     chi_square, freedom = float(weights @ (y - intercept - rate * x) ** 2), len(kept) - 2
     p_value = float(special.chdtrc(freedom, chi_square))
-    spread, quantile = information**-0.5, float(special.ndtri(0.975))
+    spread, quantile = information**-0.5, NORMAL_95
     if p_value < POOR_FIT:
         spread *= math.sqrt(chi_square / freedom)
         quantile = float(special.stdtrit(freedom, 0.975))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates, Moments, effective_count
-from linresp.estimators.resolution import MIN_STATES, coarseness, rounding_warnings
+from linresp.estimators.resolution import MIN_STATES, STEP_MARGIN, coarseness, rounding_warnings
 from linresp.estimators.sampler import Sampler, Tally, Timeline, divergence
 
 #: A difference of this many standard errors is taken to be real.
@@ -19,9 +19,12 @@ LARGE_BIAS = 0.05
 NEGLIGIBLE_BIAS = 0.002
 
 
-def _variances(sampler: Sampler, tally: Tally[Any]) -> Array:
+def _observed(sampler: Sampler, tally: Tally[Any]) -> Array:
+    return sampler.model.evaluate(list(sampler.model.observables.values()), tally.ends)
+
+
+def _variances(values: Array, tally: Tally[Any]) -> Array:
     """Each observable's variance over the ensemble, which no time average's can exceed."""
-    values = sampler.model.evaluate(list(sampler.model.observables.values()), tally.ends)
     variances = np.maximum(values.var(axis=1), tally.quarters.covariance[:, 3, 3])
     return np.where(variances > 1e-26 * np.mean(values**2, axis=1), variances, np.inf)
 
@@ -55,9 +58,9 @@ def relaxation_times(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) ->
     """
     half = (timeline.total - timeline.quarters[2]) * timeline.step
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
-    variances = _variances(sampler, tally)
+    values = _observed(sampler, tally)
+    variances = _variances(values, tally)
     # The variance of a rare event cannot be read off the kept states.
-    values = sampler.model.evaluate(list(sampler.model.observables.values()), tally.ends)
     integrated = np.where(effective_count(values) > 5, half * late.variance / (2 * variances), 0)
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
     own = np.maximum(integrated, np.where(np.isfinite(variances), decay, 0))
@@ -67,7 +70,8 @@ def relaxation_times(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) ->
 def drifting(sampler: Sampler, tally: Tally[Any]) -> Array:
     """Each observable's change of mean between the last two quarters, or 0 if it is slight."""
     change = tally.quarters.difference(3, 2)
-    floor = np.maximum(SIGNIFICANT * change.stderr, 0.02 * np.sqrt(_variances(sampler, tally)))
+    spread = np.sqrt(_variances(_observed(sampler, tally), tally))
+    floor = np.maximum(SIGNIFICANT * change.stderr, 0.02 * spread)
     return np.where(np.abs(change.value) > floor, change.value, 0)
 
 
@@ -107,8 +111,8 @@ def run_warnings(
     if (excess := coarseness(sampler, step, tally.ends)) > 1:
         warnings.append(
             f"The step {step:g} is too coarse for the drift or the observable, and its bias is "
-            f"not in the error bar; lower --step to {0.7 * step / excess:.2g} or less, or use "
-            "--tolerance."
+            f"not in the error bar; lower --step to {STEP_MARGIN * step / excess:.2g} or less, "
+            "or use --tolerance."
         )
     warnings += rounding_warnings(sampler, step, tally.ends)
     if min(np.diff(timeline.quarters)) < 1:

@@ -10,13 +10,11 @@ import numpy as np
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
-from linresp.estimators.resolution import coarseness
+from linresp.estimators.resolution import STEP_MARGIN, coarseness
 from linresp.estimators.sampler import Sampler, Start
 
 _TRAJECTORIES = 512
 _INTERVALS = 256
-#: A step that is this share of the coarsest acceptable one is where the search for a step ends.
-_STEP_MARGIN = 0.7
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
     for _ in range(60):
         try:
             _, ends = pilot_series(sampler, runner, step, (0, _INTERVALS), seed)
-            excess = coarseness(sampler, step, ends) / _STEP_MARGIN
+            excess = coarseness(sampler, step, ends) / STEP_MARGIN
         except OutOfTime:
             raise
         except RunError as error:

@@ -119,10 +119,8 @@ def estimate_windowed(
     if window is None:
         window = _choose_window(sampler, runner, timeline, samples, request.seed, relaxation)
     block, blocks = split_window(window)
-    if choose_burn_in:
-        timeline = aligned_timeline(timeline.step, settling + block * blocks, timeline.steps, block)
-    else:
-        timeline = aligned_timeline(timeline.step, timeline.burn_in, timeline.steps, block)
+    burn_in = settling + block * blocks if choose_burn_in else timeline.burn_in
+    timeline = aligned_timeline(timeline.step, burn_in, timeline.steps, block)
     key = stream_key(request.seed, "")
     run = WindowRun.of(sampler, runner, timeline, key, samples, blocks, request.curve)
     return Result(

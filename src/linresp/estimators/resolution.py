@@ -13,18 +13,20 @@ from linresp.model.numeric import evaluate
 RATE_LIMIT = 0.3
 #: The share of its correlation that a coefficient or an observable may lose in one step.
 ROUGHNESS_LIMIT = 0.5
+#: A step that we choose or suggest is this share of the coarsest acceptable one.
+STEP_MARGIN = 0.7
 #: Fewer states than this say little about a variance.
 MIN_STATES = 100
 _MIN_ROUNDING_UNITS = 100
 _ITERATIONS = 8
 
 
-def advance(sampler: Sampler, time_step: float, states: Array, noise: float = 1.0) -> Array:
-    """The states one step later, under noise scaled by `noise`."""
+def advance(sampler: Sampler, time_step: float, states: Array) -> Array:
+    """The states one step later."""
     step, generator = sampler.steps[0], np.random.default_rng(0)
     values: dict[object, object] = {**sampler.values(time_step)}
     values.update(zip(step.model.state, states, strict=True))
-    values.update({g: noise * generator.standard_normal(states.shape[1]) for g in step.normals})
+    values.update({g: generator.standard_normal(states.shape[1]) for g in step.normals})
     values.update(dict.fromkeys(step.signs, 0.0))
     return evaluate(step.update, values, states.shape[1:])
 

@@ -20,7 +20,7 @@ from linresp.estimators.moments import Moments
 from linresp.estimators.planning import MIN_SAMPLES, Forecast, Plan
 from linresp.estimators.report import sampled
 from linresp.estimators.request import Request
-from linresp.estimators.resolution import coarseness
+from linresp.estimators.resolution import STEP_MARGIN, coarseness
 from linresp.estimators.result import Result, half_width
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.truncation import PILOT_WINDOWS, pilot_timeline
@@ -76,7 +76,7 @@ class _Search:
             excess = coarseness(self.sampler, step, relaxation.ends)
             if excess <= 1:
                 return step, relaxation
-            step, failure = 0.7 * step / excess, RunError("No step resolves this model.")
+            step, failure = STEP_MARGIN * step / excess, RunError("No step resolves this model.")
         raise failure
 
     @contextmanager

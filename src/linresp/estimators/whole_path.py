@@ -9,7 +9,7 @@ import numpy as np
 from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.centring import ProductMoments
 from linresp.estimators.sampler import ProgramBuilder, Sampler, Tally, Timeline
-from linresp.methods import Scheme, build_step, correction_term
+from linresp.methods import Scheme, build_steps, correction_term
 from linresp.model import Model
 
 Method = tuple[str | Scheme, str]
@@ -21,8 +21,7 @@ class WholePathSampler(Sampler):
     def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
         builder = ProgramBuilder(model)
         places: dict[Method, tuple[slice, slice, slice | None]] = {}
-        for scheme in dict.fromkeys(scheme for scheme, _ in methods):
-            step = build_step(model, scheme, [weight for s, weight in methods if s == scheme])
+        for scheme, step in build_steps(model, methods).items():
             own = builder.add_chain(step)
             averages = builder.add_sums([own(f) for f in builder.observables])
             for name, weights in step.weights.items():

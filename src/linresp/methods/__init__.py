@@ -34,6 +34,7 @@ __all__ = [
     "Step",
     "Weight",
     "build_step",
+    "build_steps",
     "correction_term",
     "count_steps",
     "find_scheme",
@@ -86,6 +87,16 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
     normals = tuple(g for g in map(normal, range(model.noise_dimension)) if g in used)
     signs = tuple(sorted(filter(is_two_point, used), key=str))
     return Step(model, scheme, update, built, normals, signs)
+
+
+def build_steps(
+    model: Model, methods: Sequence[tuple[str | Scheme, str]]
+) -> dict[str | Scheme, Step]:
+    """One step for each scheme among some (scheme, weight) pairs, carrying all of its weights."""
+    return {
+        scheme: build_step(model, scheme, [weight for s, weight in methods if s == scheme])
+        for scheme in dict.fromkeys(scheme for scheme, _ in methods)
+    }
 
 
 def correction_term(model: Model, weight: Weight, observable: sp.Expr) -> sp.Expr:

@@ -10,7 +10,7 @@ import numpy as np
 from linresp.errors import InputError, RunError
 from linresp.estimators.request import duration, horizon_steps
 from linresp.inputs import parse_choice
-from linresp.methods import build_step
+from linresp.methods import build_steps
 from linresp.model import Model
 from linresp.reference import solve_discrete, solve_stationary
 from linresp.study.fields import ENSEMBLE_KINDS, STEP_KINDS
@@ -63,8 +63,7 @@ def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
         horizons = _filled(horizons, _geometric(min(horizons), max(horizons), density))
     methods, (i, j) = list(map(split_method, job["methods"])), _indices(job, model)
     rows, notes = [], []
-    for scheme in dict.fromkeys(scheme for scheme, _ in methods):
-        symbolic = build_step(model, scheme, [weight for s, weight in methods if s == scheme])
+    for scheme, symbolic in build_steps(model, methods).items():
         for step in steps:
             counts = [*sorted({horizon_steps(horizon, step) for horizon in horizons}), None]
             try:

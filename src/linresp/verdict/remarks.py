@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from linresp.analysis.rates import Rate, fit_asymptotic_rate
+from linresp.estimators.result import NORMAL_95
 from linresp.inputs.text import counted
 from linresp.verdict.claim import (
     DIFFERS,
@@ -24,7 +25,6 @@ from linresp.verdict.claim import (
 from linresp.verdict.run import Run, Series, models
 
 ALGORITHMS = {1: "euler/plain", 2: "taylor2/modified"}
-_NORMAL_95 = float(special.ndtri(0.975))
 _NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
 #: A rate whose 95% interval is wider than this, each way, confirms nothing.
 _WIDEST = 0.2
@@ -63,7 +63,7 @@ def published_rate(run: Run, order: int) -> Claim:
     if math.isnan(fit.rate):
         return claim.untested(f"a fit needs 3 steps whose error is resolved, and has {fit.points}")
     margin = fit.high - fit.rate
-    allowed = math.hypot(margin, _NORMAL_95 * spread)
+    allowed = math.hypot(margin, NORMAL_95 * spread)
     gap = abs(fit.rate - theirs)
     verdict = decide(gap <= allowed and margin <= _WIDEST, gap > allowed)
     measured = (
@@ -113,7 +113,7 @@ def optimal_centring(run: Run) -> Claim:
                 continue
             gain = max(0.0, 1 - variance["clr-optimal"] / variance["clr"])
             # By Cauchy–Schwarz s·Var(r) is at most √(15·3), from the kurtoses of the two.
-            margin = _NORMAL_95 * math.sqrt(math.sqrt(45) / last["samples"].iloc[0])
+            margin = NORMAL_95 * math.sqrt(math.sqrt(45) / last["samples"].iloc[0])
             low, high = np.clip(math.sqrt(gain) + np.array([-margin, margin]), 0, 1) ** 2
             verdict = decide(high < _SLIGHT, low > _SLIGHT)
             cases.append(Case(f"{series.name}, h = {step}", gain, float(high - gain), verdict))
