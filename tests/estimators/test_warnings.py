@@ -142,3 +142,9 @@ def test_a_constant_observable_or_a_zero_forcing_gives_zero():
         result = linresp.estimate(sde, step=0.05, horizon=50, samples=500, estimator=estimator)
         assert np.all(result.to_dataframe()[["value", "stderr"]][:3] == 0)
         assert result.warnings == ()
+
+
+def test_a_tolerance_that_a_singular_drift_defeats_names_that_cause():
+    singular = line("2/x - x", diffusion="sqrt(2)", initial=[1])
+    with pytest.raises(linresp.InputError, match="singular drift"):
+        linresp.estimate(singular, tolerance=1e-2)

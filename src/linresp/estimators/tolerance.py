@@ -35,6 +35,7 @@ _PILOT_SHARE = 0.15
 _MAX_EXPLORATION = 2**23
 _MAX_ATTEMPTS = 4
 _MAX_COST = 1e18
+_SINGULAR_DRIFT = "A singular drift, such as 1/x, can also cause this."
 
 
 @dataclass
@@ -71,7 +72,8 @@ class _Search:
             if not relaxation.resolved or min_steps > _MAX_EXPLORATION:
                 raise RunError(
                     f"The model had not relaxed by the time {relaxation.steps * step:.2g}: "
-                    "it has no steady state, or reaches it too slowly for sampling."
+                    "it has no steady state, or reaches it too slowly for sampling. "
+                    f"{_SINGULAR_DRIFT}"
                 )
             excess = coarseness(self.sampler, step, relaxation.ends)
             if excess <= 1:
@@ -123,7 +125,7 @@ class _Search:
             if min(cost, self.affordable_steps()) > _MAX_COST:
                 raise InputError(
                     f"The tolerance {tolerance:g} would take over {_MAX_COST:g} steps; loosen it, "
-                    "or give --max-seconds."
+                    f"or give --max-seconds. {_SINGULAR_DRIFT}"
                 )
             samples = 2 * levels[0].count
             if 7 * samples * timeline.total > _PILOT_SHARE * min(cost, self.affordable_steps()):
@@ -131,7 +133,7 @@ class _Search:
             if not announced:
                 announced = True
                 self.runner.announce(
-                    f"Predicted cost, from the first pilots: at most {self.describe(cost)}."
+                    f"Predicted cost, roughly, from the first pilots: {self.describe(cost)}."
                 )
 
     def describe(self, steps: float) -> str:
