@@ -6,7 +6,7 @@ import pytest
 
 from linresp import InputError, Response, Result
 from linresp.estimators.result import Curve
-from linresp.plots.convergence import check_destination, draw_convergence, save_convergence
+from linresp.plots.convergence import check_destination, draw_convergence
 
 
 def result(observable="x"):
@@ -18,7 +18,7 @@ def result(observable="x"):
 
 
 def test_the_curve_its_bars_and_the_chosen_window_are_drawn():
-    axes = draw_convergence(result()).axes[0]
+    axes = draw_convergence(result().curve.plotted(2)).axes[0]
     line, _, (bars,) = axes.containers[0]
     assert list(line.get_ydata()) == [0.5, 0.8, 0.9]
     assert bars.get_segments()[0].ravel() == pytest.approx([1, 0.4, 1, 0.6])
@@ -30,14 +30,14 @@ def test_a_file_is_the_same_bytes_each_time(tmp_path, name, monkeypatch):
     contents = []
     for date in ("1000000000", "1500000000"):
         monkeypatch.setenv("SOURCE_DATE_EPOCH", date)
-        save_convergence(result(), tmp_path / name)
+        result().plot(tmp_path / name)
         contents.append((tmp_path / name).read_bytes())
     assert contents[0] == contents[1]
 
 
 @pytest.mark.parametrize("label", [r"$\nosuch$", r"\$a_$", "$x^$ and $"])
 def test_labels_are_not_read_as_mathematics(tmp_path, label):
-    save_convergence(result(label), tmp_path / "a.svg")
+    result(label).plot(tmp_path / "a.svg")
     assert f"Response of {label} to _push" in (tmp_path / "a.svg").read_text()
 
 
@@ -58,5 +58,5 @@ def test_bad_destinations_are_refused(tmp_path, name, cause):
 
 def test_a_result_without_a_curve_is_refused(tmp_path):
     with pytest.raises(InputError, match="no curve"):
-        save_convergence(replace(result(), curve=None), tmp_path / "a.png")
+        replace(result(), curve=None).plot(tmp_path / "a.png")
     assert not list(tmp_path.iterdir())

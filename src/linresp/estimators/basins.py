@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from linresp.engine import OutOfTime, Runner
-from linresp.estimators.exploration import pilot_series
 from linresp.estimators.moments import Array
+from linresp.estimators.probes import probes_of
 from linresp.estimators.sampler import Sampler
+from linresp.estimators.series import pilot_series
 from linresp.methods.calculus import gradient
 from linresp.model import Model
 
@@ -46,7 +47,7 @@ def other_basin_warnings(
         series, _ = pilot_series(sampler, runner, step / 2, records, seed, start)
     except OutOfTime:
         return ["The time ran out before the search for other basins; raise --max-seconds."]
-    for probe, at_home in zip(series[sampler.shape[0] :], sampler.probes(ends), strict=True):
+    for probe, at_home in zip(series[sampler.shape[0] :], probes_of(model)(ends), strict=True):
         # So far out the scheme may blow up, which says nothing about basins.
         distances = np.where(np.abs(probe) < 1e30, probe - at_home.mean(), 0)
         floor = _FAR * at_home.std() + 1e-6 * np.abs(at_home).max()

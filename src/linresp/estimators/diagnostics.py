@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates, Moments, effective_count
+from linresp.estimators.probes import probes_of
 from linresp.estimators.resolution import MIN_STATES, STEP_MARGIN, coarseness, rounding_warnings
 from linresp.estimators.sampler import Sampler, Tally, Timeline, divergence
 
@@ -41,7 +42,7 @@ def _decay_time(covariance: Array, gap: float, count: int) -> Array:
 
 def _hidden_time(sampler: Sampler, timeline: Timeline, tally: Tally[Any]) -> float:
     """The slowest of the probes that stay correlated across the run's last quarter."""
-    values = sampler.probes(tally.states.swapaxes(0, 1))
+    values = probes_of(sampler.model)(tally.states.swapaxes(0, 1))
     covariance = Moments.of(values).covariance
     # A probe that is constant, or whose variance comes from a few states, says nothing.
     telling = effective_count(values[:, 1]) > 20

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
+from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
 from linresp.estimators.resolution import STEP_MARGIN, coarseness
-from linresp.estimators.sampler import Sampler, Start
+from linresp.estimators.sampler import Sampler
+from linresp.estimators.series import pilot_series
 
-_TRAJECTORIES = 512
 _INTERVALS = 256
 
 
@@ -27,35 +27,6 @@ class Relaxation:
     ends: Array
     steps: int
     resolved: bool
-
-
-def pilot_series(
-    sampler: Sampler,
-    runner: Runner,
-    step: float,
-    records: tuple[int, ...],
-    seed: int,
-    start: Start | None = None,
-) -> tuple[Array, Array]:
-    """A series per observable, then per probe, as (series, trajectory, interval); the last states.
-
-    An observable is averaged over each interval between records, and a probe is read at its end.
-    """
-    key = stream_key(seed, f"exploration {step} {records[-1]}")
-
-    def reduce(recorded: Records) -> tuple[Array, Array]:
-        states = np.moveaxis(recorded.states[1:, : sampler.model.dimension], 0, -1)
-        with np.errstate(all="ignore"):
-            sums = np.moveaxis(np.diff(recorded.sums[:, : sampler.shape[0]], axis=0), 0, -1)
-            series = np.concatenate([sums / np.diff(records), sampler.probes(states)])
-        return series, states[..., -1].copy()
-
-    trajectories = range(_TRAJECTORIES)
-    parts = list(sampler.chunks(runner, step, Schedule(records), key, trajectories, reduce, start))
-    if sum(ends.shape[1] for _, ends in parts) < _TRAJECTORIES:
-        raise OutOfTime("The time ran out during the first pilot runs; raise --max-seconds.")
-    series, ends = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
-    return series, ends
 
 
 def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:

@@ -6,6 +6,7 @@ up on the slow time scale of the position. The probes are the pieces that the mo
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -66,3 +67,9 @@ class Probes:
                 weights = self._projection[self._model.state.index(piece)]
                 values[row] = np.einsum("i,i...->...", weights, states)
         return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+@functools.lru_cache(maxsize=4)
+def probes_of(model: Model) -> Probes:
+    """The model's probes, which are built once."""
+    return Probes(model)

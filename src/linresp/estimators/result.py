@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
+from linresp.plots.convergence import Convergence, Panel, save_convergence
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,6 +90,18 @@ class Curve:
     setting: str
     points: Sequence[tuple[float, Sequence[Response]]]
 
+    def plotted(self, chosen: float | None) -> Convergence:
+        """The same as plain numbers and titles."""
+        panels = [
+            Panel(
+                f"Response of {series[0].observable} to {series[0].forcing}",
+                [point.value for point in series],
+                [0 if point.high is None else point.high - point.value for point in series],
+            )
+            for series in zip(*(responses for _, responses in self.points), strict=True)
+        ]
+        return Convergence(self.setting, [value for value, _ in self.points], chosen, panels)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -130,9 +143,12 @@ class Result:
 
     def plot(self, path: str | Path) -> None:
         """Draw each response against the window or the horizon. The suffix picks the format."""
-        from linresp.plots.convergence import save_convergence
-
-        save_convergence(self, Path(path))
+        if self.curve is None:
+            raise InputError(
+                "This result has no curve to draw; only sampled estimates with a window or a "
+                "horizon to vary have one."
+            )
+        save_convergence(self.curve.plotted(self.settings.get(self.curve.setting)), Path(path))
 
     def __str__(self) -> str:
         settings = ", ".join(

@@ -13,7 +13,6 @@ import sympy as sp
 from linresp.engine import Kernel, OutOfTime, Program, Records, Runner, Schedule, Variable
 from linresp.errors import InputError, RunError
 from linresp.estimators.moments import Array, Moments
-from linresp.estimators.probes import Probes
 from linresp.methods import Step
 from linresp.model import Model
 
@@ -170,11 +169,6 @@ class Sampler:
         self.start = Start.of(self.model)
         self.shape = (len(self.model.observables), len(self.model.forcings))
         self.extra_values: dict[sp.Symbol, float] = {}
-
-    @functools.cached_property
-    def probes(self) -> Probes:
-        """Functions whose correlations show the slow motions that can reach an observable."""
-        return Probes(self.model)
 
     def centre_on(self, means: Array) -> None:
         """Subtract these from the observables from now on."""

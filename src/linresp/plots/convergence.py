@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,10 +14,27 @@ from linresp.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from linresp.estimators.result import Result
-
 SUFFIXES = (".pdf", ".png", ".svg")
 MAX_PANELS = 36
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One response at each value of the setting, and the half-widths of its 95% intervals."""
+
+    title: str
+    values: Sequence[float]
+    margins: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The panels, against the values `at` of a setting, of which one may have been chosen."""
+
+    setting: str
+    at: Sequence[float]
+    chosen: float | None
+    panels: Sequence[Panel]
 
 
 def check_destination(path: str | Path) -> None:
@@ -39,31 +58,22 @@ def check_destination(path: str | Path) -> None:
     raise InputError(f"The plot cannot be written to {path}: {cause}.")
 
 
-def draw_convergence(result: Result) -> Figure:
+def draw_convergence(curve: Convergence) -> Figure:
     """One panel per response, with 95% intervals and the chosen setting marked."""
     from matplotlib.figure import Figure
 
     from linresp.plots.style import BLUE, VERMILION, literal
 
-    curve = result.curve
-    if curve is None:
-        raise InputError(
-            "This result has no curve to draw; only sampled estimates with a window or a horizon "
-            "to vary have one."
-        )
-    shown = result.responses[:MAX_PANELS]
+    shown = curve.panels[:MAX_PANELS]
     columns = math.ceil(math.sqrt(len(shown)))
     rows = math.ceil(len(shown) / columns)
     figure = Figure((1 + 3.6 * columns, 0.8 + 2.6 * rows), layout="constrained")
-    if len(shown) < len(result.responses):
-        figure.suptitle(f"The first {len(shown)} of {len(result.responses)} responses")
-    settings = [setting for setting, _ in curve.points]
-    chosen = result.settings.get(curve.setting)
-    for index, final in enumerate(shown):
+    if len(shown) < len(curve.panels):
+        figure.suptitle(f"The first {len(shown)} of {len(curve.panels)} responses")
+    settings, chosen = curve.at, curve.chosen
+    for index, panel in enumerate(shown):
         axes = figure.add_subplot(rows, columns, index + 1)
-        points = [responses[index] for _, responses in curve.points]
-        margins = [0 if point.high is None else point.high - point.value for point in points]
-        values = [point.value for point in points]
+        values, margins = panel.values, panel.margins
         label = "estimate, with its 95% interval"
         axes.errorbar(settings, values, margins, fmt="o-", color=BLUE, mfc="white", label=label)
         if chosen is not None:
@@ -72,20 +82,19 @@ def draw_convergence(result: Result) -> Figure:
         if 0 < 100 * min(settings) < max(settings):
             axes.set_xscale("log")
             axes.tick_params(axis="x", which="minor", labelbottom=False)
-        title = literal(f"{final.observable} to {final.forcing}")
-        axes.set(xlabel=curve.setting, ylabel="response", title=f"Response of {title}")
+        axes.set(xlabel=curve.setting, ylabel="response", title=literal(panel.title))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=2)
     return figure
 
 
-def save_convergence(result: Result, path: str | Path) -> None:
-    """Draw `result.curve` to a PDF, PNG or SVG file."""
+def save_convergence(curve: Convergence, path: str | Path) -> None:
+    """Draw the curve to a PDF, PNG or SVG file."""
     from linresp.plots.style import save, styled
 
     check_destination(path)
     with styled():
-        figure = draw_convergence(result)
+        figure = draw_convergence(curve)
         try:
             save(figure, Path(path))
         except OSError as error:
