@@ -5,7 +5,7 @@ from kernels import X, tabulator
 from scipy import special
 
 from linresp.engine.functions import FUNCTIONS
-from linresp.model.numeric import OPERATIONS, evaluate
+from linresp.expressions.numeric import OPERATIONS, evaluate
 
 EPSILON = {"double": 2.0**-52, "single": 2.0**-23}
 precisions = pytest.mark.parametrize("precision", list(EPSILON))

@@ -9,8 +9,8 @@ import sympy as sp
 from support import model
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import derivative
 from linresp.model import Model
-from linresp.model.algebra import derivative
 
 
 def plane(observable="x", **changes):

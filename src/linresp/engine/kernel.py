@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from linresp.engine import compiler
 from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate
 from linresp.engine.program import Program, Schedule
-from linresp.model.numeric import evaluate
+from linresp.expressions.numeric import evaluate
 
 PRECISIONS = {"double": 64, "single": 32}
 #: Every layout's number of lanes divides this.

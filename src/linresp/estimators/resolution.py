@@ -6,8 +6,8 @@ import numpy as np
 
 from linresp.estimators.moments import Array, effective_count
 from linresp.estimators.sampler import Sampler
+from linresp.expressions.numeric import evaluate
 from linresp.model import Model
-from linresp.model.numeric import evaluate
 
 #: The step times the drift's fastest rate, beyond which a step is too coarse.
 RATE_LIMIT = 0.3

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.numeric import evaluate
 from linresp.methods.step import STEP, Field, Scheme, Weight, normal
 from linresp.model import Model
-from linresp.model.numeric import evaluate
 
 
 @dataclass(frozen=True)

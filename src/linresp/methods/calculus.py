@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from linresp.expressions.algebra import derivative
 from linresp.model import Model
-from linresp.model.algebra import derivative
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:

@@ -10,10 +10,10 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import derivative
 from linresp.methods.calculus import covariance, gradient, has_constant_noise
 from linresp.methods.step import Field
 from linresp.model import Model
-from linresp.model.algebra import derivative
 
 _NODES = 2**14
 

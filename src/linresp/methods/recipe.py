@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import derivative
 from linresp.methods.calculus import generator
 from linresp.methods.euler import girsanov_field
 from linresp.methods.series import Series, expand, multiply
 from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
 from linresp.model import Model
-from linresp.model.algebra import derivative
 
 #: The weights that a scheme built on the recipe can carry.
 RECIPE_WEIGHTS = ("modified", "modified-uncorrected", "taylor", "plain")

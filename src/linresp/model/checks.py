@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import nodes
+from linresp.expressions.domain import Domain
+from linresp.expressions.rounding import Array
 from linresp.inputs.text import listed
-from linresp.model.algebra import nodes
-from linresp.model.domain import Domain
-from linresp.model.rounding import Array
 
 #: A mismatch this small against a coefficient's variation passes, as for a period of 6.283185307.
 _PERIOD_TOLERANCE = 1e-7

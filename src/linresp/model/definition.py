@@ -9,11 +9,11 @@ from typing import Any
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions import algebra
+from linresp.expressions.parser import canonical, is_name
+from linresp.expressions.reader import Reader
 from linresp.inputs import as_list, check_keys
 from linresp.inputs.text import counted, shown, suggestion
-from linresp.model import algebra
-from linresp.model.expression import Reader
-from linresp.model.parser import canonical, is_name
 from linresp.model.settings import Settings, constant_value
 
 MAX_DIMENSION = 2000

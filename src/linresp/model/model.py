@@ -14,15 +14,15 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.domain import Domain
+from linresp.expressions.numeric import evaluate
+from linresp.expressions.smoothness import roughness
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
 from linresp.model import noise
-from linresp.model.algebra import nodes, symbols_in
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.definition import Definition, overridden
-from linresp.model.domain import Domain
-from linresp.model.numeric import evaluate
-from linresp.model.smoothness import roughness
 
 _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 

@@ -8,12 +8,12 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.model.algebra import JUMPS, KINKS, nodes
+from linresp.expressions.algebra import JUMPS, KINKS, nodes
+from linresp.expressions.domain import Domain
+from linresp.expressions.rounding import Array
+from linresp.expressions.zeros import factors, find_zeros, pole, scans
 from linresp.model.checks import describe_point
-from linresp.model.domain import Domain
 from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
-from linresp.model.rounding import Array
-from linresp.model.zeros import factors, find_zeros, pole, scans
 
 _REMEDY = "use --estimator finite-difference"
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.model.algebra import symbols_in
-from linresp.model.numeric import evaluate
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.numeric import evaluate
 
 _LARGEST = 1e250
 

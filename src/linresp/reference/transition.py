@@ -10,8 +10,8 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.expressions.numeric import evaluate
 from linresp.methods import Step
-from linresp.model.numeric import evaluate
 from linresp.reference.grid import Array, Axis, Grid
 from linresp.reference.refinement import UnsolvedError
 

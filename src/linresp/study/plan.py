@@ -23,7 +23,7 @@ FIGURE_SUFFIXES = ("pdf", "png", "csv")
 # Shards hold whole batches of the kernel's lanes.
 _SHARD_UNIT = 1024
 _PACKAGE = Path(__file__).parent.parent
-_STEP = ("model", "methods", "study/jobs.py")
+_STEP = ("expressions", "model", "methods", "study/jobs.py")
 _SAMPLING = (*_STEP, "engine", "estimators")
 _JUDGING = ("verdict", "analysis/rates.py", "study/csv_files.py")
 #: Stage → the library code that decides its results.

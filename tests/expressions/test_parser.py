@@ -10,9 +10,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from linresp.errors import InputError
-from linresp.model.algebra import FUNCTIONS, nodes
-from linresp.model.expression import Reader
-from linresp.model.numeric import OPERATIONS, evaluate
+from linresp.expressions.algebra import FUNCTIONS, nodes
+from linresp.expressions.numeric import OPERATIONS, evaluate
+from linresp.expressions.reader import Reader
 
 X, Y = sp.symbols("x0 x1", real=True)
 x, y = 0.7, -1.3

@@ -13,8 +13,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.model.algebra import JUMPS
-from linresp.model.numeric import OPERATIONS
+from linresp.expressions.algebra import JUMPS
+from linresp.expressions.numeric import OPERATIONS
 
 Array = NDArray[np.float64]
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from linresp.model.algebra import ExpressionError
+from linresp.expressions.algebra import ExpressionError
 
 _FREE_EVENTS = 4_000_000
 _EVENTS_PER_CHARACTER = 3000

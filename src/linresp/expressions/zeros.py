@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from linresp.model.bounds import keeps_its_sign
-from linresp.model.domain import Domain
-from linresp.model.rounding import Array
+from linresp.expressions.bounds import keeps_its_sign
+from linresp.expressions.domain import Domain
+from linresp.expressions.rounding import Array
 
 _MOST_MINIMA = 96
 _MOST_AXES = 4

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import sympy as sp
 
-from linresp.model.domain import Domain
+from linresp.expressions.domain import Domain
 
 Interval = tuple[float, float]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from linresp.model.algebra import JUMPS, KINKS, nodes
-from linresp.model.domain import Domain
-from linresp.model.zeros import factors, find_zeros
+from linresp.expressions.algebra import JUMPS, KINKS, nodes
+from linresp.expressions.domain import Domain
+from linresp.expressions.zeros import factors, find_zeros
 
 _WORDS = {
     sp.Heaviside: "a comparison or heaviside",

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.model.algebra import symbols_in
-from linresp.model.numeric import evaluate
-from linresp.model.rounding import Array, evaluate_with_error
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.numeric import evaluate
+from linresp.expressions.rounding import Array, evaluate_with_error
 
 #: Distances from the start along a real line, in units of the start's size (or of 1).
 _NEAR = (1.0, 0.3, 3.0, 0.1)

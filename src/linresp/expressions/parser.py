@@ -20,11 +20,11 @@ from typing import NamedTuple
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions import algebra
+from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.effort import limited_effort
 from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
-from linresp.model import algebra
-from linresp.model.algebra import FUNCTIONS, ExpressionError
-from linresp.model.effort import limited_effort
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 30

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.model.numeric import OPERATIONS, evaluate
+from linresp.expressions.numeric import OPERATIONS, evaluate
 
 MAX_EXPONENT = 1000
 MAX_ARGUMENTS = 100

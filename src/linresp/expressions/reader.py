@@ -8,11 +8,11 @@ from typing import Any
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions import algebra
+from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.parser import MAX_NESTING, look_up, parse
 from linresp.inputs.text import shown
 from linresp.inputs.values import exact_number
-from linresp.model import algebra
-from linresp.model.algebra import FUNCTIONS, ExpressionError
-from linresp.model.parser import MAX_NESTING, look_up, parse
 
 
 class Reader:

@@ -1,0 +1,1 @@
+"""Text to SymPy, and what can be said of one expression. It knows no SDE."""
