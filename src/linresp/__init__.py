@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 if TYPE_CHECKING:
-    from linresp.analysis.budget import balance_errors
     from linresp.api import estimate, reference
-    from linresp.estimators.result import Response, Result
     from linresp.methods.recipe import scalar_scheme, second_order_recipe
     from linresp.model import Model, load_model
+    from linresp.result import Response, Result
+    from linresp.tuning.budget import balance_errors
 
 __all__ = [
     "AccuracyWarning",
@@ -34,9 +34,9 @@ __all__ = [
 
 _HOMES = {
     "Model": "model",
-    "Response": "estimators.result",
-    "Result": "estimators.result",
-    "balance_errors": "analysis.budget",
+    "Response": "result",
+    "Result": "result",
+    "balance_errors": "tuning.budget",
     "estimate": "api",
     "load_model": "model",
     "reference": "api",

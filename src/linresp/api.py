@@ -13,7 +13,6 @@ from typing import Any
 
 from linresp.engine import PRECISIONS, Runner
 from linresp.errors import AccuracyWarning, InputError
-from linresp.estimators.fixed import estimate_difference, estimate_whole_path, estimate_windowed
 from linresp.estimators.report import label
 from linresp.estimators.request import (
     ESTIMATORS,
@@ -23,12 +22,13 @@ from linresp.estimators.request import (
     duration,
     horizon_steps,
 )
-from linresp.estimators.result import Result
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.tolerance import estimate_to_tolerance
 from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
 from linresp.methods import SCHEMES, WEIGHTS, Scheme, build_step, count_steps
 from linresp.model import Model, load_model
+from linresp.result import Result
+from linresp.tuning.fixed import estimate_difference, estimate_whole_path, estimate_windowed
+from linresp.tuning.tolerance import estimate_to_tolerance
 
 #: Numbers may be given as text, in any spelling that a model file allows.
 Number = float | str

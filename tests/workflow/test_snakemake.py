@@ -108,7 +108,7 @@ def test_more_samples_reuse_the_full_shards(checkout):
 @pytest.mark.parametrize(
     ("file", "jobs"),
     [
-        ("src/linresp/plots/style.py", {"figures": 1, **LAST}),
+        ("src/linresp/plotting/style.py", {"figures": 1, **LAST}),
         ("paper/euler.typ", LAST),
         ("src/linresp/engine/noise.py", {"shard": 3, "start": 1, **DOWNSTREAM}),
         ("config/models/cosine.yaml", {"exact": 1, "shard": 3, "start": 1, **DOWNSTREAM}),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from linresp.estimators.result import NORMAL_95
+from linresp.result import NORMAL_95
 
 #: An error counts if it is at least this many standard errors from zero.
 RESOLVED = 4.0

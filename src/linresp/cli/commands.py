@@ -89,7 +89,7 @@ def estimate(
     from linresp import api
 
     if plot is not None:
-        from linresp.plots.convergence import check_destination
+        from linresp.plotting.convergence import check_destination
 
         check_destination(Path(plot))
         if settings["estimator"] == "finite-difference":

@@ -1,1 +1,1 @@
-"""From trajectories to responses with error bars."""
+"""One file for each estimator, on a shared sampler and mergeable moments."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.result import Response, half_width
 from linresp.model import Model
+from linresp.result import Response, half_width
 
 
 def label(model: Model, **columns: Array | float) -> tuple[Response, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from linresp.plots.sheet import Sheet, Study
-from linresp.plots.style import BLACK, BLUE, Look, literal, nth_look
+from linresp.plotting.style import BLACK, BLUE, Look, literal, nth_look
 
 _ESTIMATORS = ("windowed", "clr", "green-kubo", "lr", "finite-difference", "clr-optimal")
 

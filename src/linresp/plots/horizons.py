@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from linresp.estimators.result import NORMAL_95
 from linresp.plots.sheet import HORIZON, RESPONSE, Sheet, Study
-from linresp.plots.style import GUIDE, LOOKS, OTHER_GUIDE, Look, nth_look
+from linresp.plotting.style import GUIDE, LOOKS, OTHER_GUIDE, Look, nth_look
+from linresp.result import NORMAL_95
 
 _CENTRINGS = {
     "lr": ("LR", LOOKS[3]),

@@ -9,7 +9,7 @@ from linresp.plots.applications import draw_cost, draw_sweep
 from linresp.plots.horizons import draw_centring, draw_horizon, draw_variance
 from linresp.plots.sheet import Study
 from linresp.plots.steps import draw_error, draw_orders, draw_response
-from linresp.plots.style import styled
+from linresp.plotting.style import styled
 from linresp.study.csv_files import read_table
 from linresp.study.fields import KINDS
 from linresp.study.plan import TABLES, figure_names

@@ -16,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from linresp.analysis.rates import RESOLVED
-from linresp.plots.style import Look, literal, nth_look, save
+from linresp.plotting.style import Look, literal, nth_look, save
 from linresp.study.csv_files import write_table
 
 STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from linresp.plots.sheet import RESPONSE, STEP, Sheet, Study
-from linresp.plots.style import GREY, GUIDE, OTHER_GUIDE, Look
+from linresp.plotting.style import GREY, GUIDE, OTHER_GUIDE, Look
 
 
 def _finite(curve: pd.DataFrame) -> pd.DataFrame:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from linresp.analysis.budget import balance_errors
 from linresp.estimators.centring import CENTRINGS
 from linresp.estimators.request import WEIGHTLESS
 from linresp.methods import find_scheme, response_order
 from linresp.model import Model
 from linresp.study.jobs import Job, Row, job_model, job_seed, split_method
 from linresp.study.sweep import estimate_row
+from linresp.tuning.budget import balance_errors
 
 #: The share of the budget that each pilot gets.
 _PILOT_SHARE = 0.05

@@ -25,15 +25,22 @@ _SHARD_UNIT = 1024
 _PACKAGE = Path(__file__).parent.parent
 _STEP = ("expressions", "model", "methods", "study/jobs.py")
 _SAMPLING = (*_STEP, "engine", "estimators")
+_ESTIMATING = (*_SAMPLING, "checks", "tuning", "result.py", "api.py", "study/sweep.py")
 _JUDGING = ("verdict", "analysis/rates.py", "study/csv_files.py")
 #: Stage → the library code that decides its results.
 _CODE = {
     "shard": _SAMPLING,
     "exact": (*_STEP, "reference", "study/exact.py"),
-    "cost": (*_SAMPLING, "api.py", "analysis/budget.py", "study/cost.py", "study/sweep.py"),
-    "sweep": (*_SAMPLING, "api.py", "study/sweep.py"),
-    "tables": ("estimators", "analysis/rates.py", "study/tables.py", "study/csv_files.py"),
-    "figures": ("plots", "study/csv_files.py"),
+    "cost": (*_ESTIMATING, "study/cost.py"),
+    "sweep": _ESTIMATING,
+    "tables": (
+        "estimators",
+        "result.py",
+        "analysis/rates.py",
+        "study/tables.py",
+        "study/csv_files.py",
+    ),
+    "figures": ("plotting", "plots", "study/csv_files.py"),
     "claims": _JUDGING,
     "report": (*_JUDGING, "report"),
 }

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from linresp.analysis.rates import Rate, fit_asymptotic_rate
-from linresp.estimators.result import NORMAL_95
 from linresp.inputs.text import counted
+from linresp.result import NORMAL_95
 from linresp.verdict.claim import (
     DIFFERS,
     HOLDS,

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.checks.resolution import STEP_MARGIN, coarseness
+from linresp.checks.series import pilot_series
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
-from linresp.estimators.resolution import STEP_MARGIN, coarseness
 from linresp.estimators.sampler import Sampler
-from linresp.estimators.series import pilot_series
 
 _INTERVALS = 256
 

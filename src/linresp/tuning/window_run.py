@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.checks.diagnostics import matters, relaxation_times, run_warnings
 from linresp.engine import Runner
-from linresp.estimators.diagnostics import matters, relaxation_times, run_warnings
-from linresp.estimators.exploration import Relaxation
 from linresp.estimators.moments import Array, Estimates, Moments
 from linresp.estimators.report import sampled
 from linresp.estimators.request import duration
-from linresp.estimators.result import Curve
 from linresp.estimators.sampler import Tally, Timeline
-from linresp.estimators.truncation import significance
 from linresp.estimators.windowed import WindowSampler
+from linresp.result import Curve
+from linresp.tuning.exploration import Relaxation
+from linresp.tuning.truncation import significance
 
 #: With blocks of this many steps, a few more windows cost next to nothing.
 _LONG_BLOCK = 32

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from linresp import InputError, Response, Result
-from linresp.estimators.result import Curve
-from linresp.plots.convergence import check_destination, draw_convergence
+from linresp.plotting.convergence import check_destination, draw_convergence
+from linresp.result import Curve
 
 
 def result(observable="x"):

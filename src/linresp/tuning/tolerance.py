@@ -11,23 +11,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from linresp.checks.basins import other_basin_warnings
+from linresp.checks.diagnostics import drifting, relaxation_times
+from linresp.checks.resolution import STEP_MARGIN, coarseness
 from linresp.engine import OutOfTime, Runner, stream_key
 from linresp.errors import InputError, RunError
-from linresp.estimators.basins import other_basin_warnings
-from linresp.estimators.diagnostics import drifting, relaxation_times
-from linresp.estimators.exploration import Relaxation, explore, find_step
 from linresp.estimators.moments import Moments
-from linresp.estimators.planning import MIN_SAMPLES, Forecast, Plan
 from linresp.estimators.report import sampled
 from linresp.estimators.request import Request
-from linresp.estimators.resolution import STEP_MARGIN, coarseness
-from linresp.estimators.result import Result, half_width
 from linresp.estimators.sampler import Tally, Timeline
-from linresp.estimators.truncation import PILOT_WINDOWS, pilot_timeline
-from linresp.estimators.window_run import WindowRun
 from linresp.estimators.windowed import WindowSampler
 from linresp.methods import response_order
 from linresp.model import Model
+from linresp.result import Result, half_width
+from linresp.tuning.exploration import Relaxation, explore, find_step
+from linresp.tuning.planning import MIN_SAMPLES, Forecast, Plan
+from linresp.tuning.truncation import PILOT_WINDOWS, pilot_timeline
+from linresp.tuning.window_run import WindowRun
 
 #: Pilots are refined while their next round costs less than this share of the final run.
 _PILOT_SHARE = 0.15

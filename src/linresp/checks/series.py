@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from linresp.checks.probes import probes_of
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.estimators.moments import Array
-from linresp.estimators.probes import probes_of
 from linresp.estimators.sampler import Sampler, Start
 
 _TRAJECTORIES = 512

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.estimators.exploration import Relaxation
 from linresp.estimators.moments import Array, Moments
-from linresp.estimators.result import NORMAL_95
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.truncation import PILOT_WINDOWS, Tail, fit_tail
 from linresp.estimators.windowed import aligned_timeline
+from linresp.result import NORMAL_95
+from linresp.tuning.exploration import Relaxation
+from linresp.tuning.truncation import PILOT_WINDOWS, Tail, fit_tail
 
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 _TRUNCATION_SHARE = 0.08

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from linresp.checks.probes import probes_of
+from linresp.checks.series import pilot_series
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.moments import Array
-from linresp.estimators.probes import probes_of
 from linresp.estimators.sampler import Sampler
-from linresp.estimators.series import pilot_series
 from linresp.methods.calculus import gradient
 from linresp.model import Model
 

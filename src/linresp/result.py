@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
-from linresp.plots.convergence import Convergence, Panel, save_convergence
+from linresp.plotting.convergence import Convergence, Panel, save_convergence
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -62,7 +62,7 @@ def draw_convergence(curve: Convergence) -> Figure:
     """One panel per response, with 95% intervals and the chosen setting marked."""
     from matplotlib.figure import Figure
 
-    from linresp.plots.style import BLUE, VERMILION, literal
+    from linresp.plotting.style import BLUE, VERMILION, literal
 
     shown = curve.panels[:MAX_PANELS]
     columns = math.ceil(math.sqrt(len(shown)))
@@ -90,7 +90,7 @@ def draw_convergence(curve: Convergence) -> Figure:
 
 def save_convergence(curve: Convergence, path: str | Path) -> None:
     """Draw the curve to a PDF, PNG or SVG file."""
-    from linresp.plots.style import save, styled
+    from linresp.plotting.style import save, styled
 
     check_destination(path)
     with styled():

@@ -7,23 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from linresp.checks.basins import other_basin_warnings
+from linresp.checks.diagnostics import SIGNIFICANT, relaxation_times, run_warnings
+from linresp.checks.resolution import swallows_forcing
 from linresp.engine import OutOfTime, Runner, stream_key
 from linresp.errors import RunError
-from linresp.estimators.basins import other_basin_warnings
-from linresp.estimators.diagnostics import SIGNIFICANT, relaxation_times, run_warnings
-from linresp.estimators.exploration import Relaxation, explore
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Moments
 from linresp.estimators.report import sampled
 from linresp.estimators.request import Request, duration
-from linresp.estimators.resolution import swallows_forcing
-from linresp.estimators.result import Curve, Result
 from linresp.estimators.sampler import Sampler, Tally, Timeline
-from linresp.estimators.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
 from linresp.estimators.whole_path import WholePathSampler
-from linresp.estimators.window_run import WindowRun
 from linresp.estimators.windowed import WindowSampler, aligned_timeline, split_window
 from linresp.model import Model
+from linresp.result import Curve, Result
+from linresp.tuning.exploration import Relaxation, explore
+from linresp.tuning.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
+from linresp.tuning.window_run import WindowRun
 
 #: The share of the main run's steps that goes into choosing its window.
 _PILOT_SHARE = 0.02

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from linresp.checks.probes import probes_of
+from linresp.checks.resolution import MIN_STATES, STEP_MARGIN, coarseness, rounding_warnings
 from linresp.estimators.moments import Array, Estimates, Moments, effective_count
-from linresp.estimators.probes import probes_of
-from linresp.estimators.resolution import MIN_STATES, STEP_MARGIN, coarseness, rounding_warnings
 from linresp.estimators.sampler import Sampler, Tally, Timeline, divergence
 
 #: A difference of this many standard errors is taken to be real.

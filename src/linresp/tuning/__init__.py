@@ -1,0 +1,1 @@
+"""Pilot runs, and the plan that follows from them."""
