@@ -8,12 +8,12 @@ import pytest
 from release.program import STORED
 from support import ROOT
 
-from linresp.study.config import load_config
-from linresp.study.csv_files import read_table
-from linresp.study.plan import TABLES, Plan
-from linresp.study.tables import write_tables
-from linresp.verdict import judge
-from linresp.verdict.run import load_run
+from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.csv_files import read_table
+from linresp.reproduction.study.plan import TABLES, Plan
+from linresp.reproduction.study.tables import write_tables
+from linresp.reproduction.verdict import judge
+from linresp.reproduction.verdict.run import load_run
 
 RESULTS = STORED / "results" / "stored"
 

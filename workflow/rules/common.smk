@@ -7,9 +7,9 @@ from pathlib import Path
 from snakemake.utils import validate
 
 from linresp.errors import InputError
-from linresp.study.config import FULL_SCALE, load_config
-from linresp.study.interpreter import shorten_interpreter_path
-from linresp.study.plan import FIGURE_SUFFIXES, TABLES, Plan, code_digest
+from linresp.reproduction.study.config import FULL_SCALE, load_config
+from linresp.reproduction.study.interpreter import shorten_interpreter_path
+from linresp.reproduction.study.plan import FIGURE_SUFFIXES, TABLES, Plan, code_digest
 
 shorten_interpreter_path()
 

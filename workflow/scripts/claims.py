@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from linresp.study.logs import logged
-from linresp.verdict import judge
-from linresp.verdict.output import write_claims
-from linresp.verdict.run import load_run
+from linresp.reproduction.study.logs import logged
+from linresp.reproduction.verdict import judge
+from linresp.reproduction.verdict.output import write_claims
+from linresp.reproduction.verdict.run import load_run
 
 with logged(snakemake.log[0]):
     run = load_run(Path(snakemake.input.tables[0]).parent)

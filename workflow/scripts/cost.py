@@ -1,8 +1,8 @@
 """Run one estimator at each budget."""
 
-from linresp.study.cost import run_costs
-from linresp.study.jobs import record
-from linresp.study.logs import logged
+from linresp.reproduction.study.cost import run_costs
+from linresp.reproduction.study.jobs import record
+from linresp.reproduction.study.logs import logged
 
 with logged(snakemake.log[0]):
     record(snakemake.output.record, lambda: run_costs(snakemake.params.job, snakemake.threads))

@@ -2,9 +2,9 @@
 
 from closed_forms import CLOSED_FORMS
 
-from linresp.study.exact import solve_study
-from linresp.study.jobs import record
-from linresp.study.logs import logged
+from linresp.reproduction.study.exact import solve_study
+from linresp.reproduction.study.jobs import record
+from linresp.reproduction.study.logs import logged
 
 with logged(snakemake.log[0]):
     record(snakemake.output.record, lambda: solve_study(snakemake.params.job, CLOSED_FORMS))

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from linresp.report.pdf import build_report
-from linresp.study.logs import logged
+from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.study.logs import logged
 
 with logged(snakemake.log[0]):
     tables, figures = (Path(snakemake.input[key][0]).parent for key in ("tables", "figures"))

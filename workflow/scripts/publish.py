@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from linresp.files import write_atomically
-from linresp.study.logs import logged
+from linresp.reproduction.study.logs import logged
 
 with logged(snakemake.log[0]):
     for source, target in zip(snakemake.input, snakemake.output, strict=True):

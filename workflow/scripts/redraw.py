@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from linresp.plots.run import draw_run
-from linresp.report.pdf import build_report
-from linresp.study.logs import logged
-from linresp.verdict import judge
-from linresp.verdict.output import require_pass, write_claims
-from linresp.verdict.run import load_run
+from linresp.reproduction.figures.run import draw_run
+from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.study.logs import logged
+from linresp.reproduction.verdict import judge
+from linresp.reproduction.verdict.output import require_pass, write_claims
+from linresp.reproduction.verdict.run import load_run
 
 with logged(snakemake.log[0]):
     tables, figures = Path(snakemake.params.tables), Path(snakemake.params.figures)

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from linresp.study.csv_files import write_table
-from linresp.study.logs import logged
-from linresp.verdict.replication import replicate
-from linresp.verdict.run import load_run
+from linresp.reproduction.study.csv_files import write_table
+from linresp.reproduction.study.logs import logged
+from linresp.reproduction.verdict.replication import replicate
+from linresp.reproduction.verdict.run import load_run
 
 with logged(snakemake.log[0]):
     run = load_run(Path(snakemake.input[0]).parent)

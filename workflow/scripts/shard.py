@@ -1,7 +1,7 @@
 """Simulate one range of trajectories."""
 
-from linresp.study.jobs import simulate_shard
-from linresp.study.logs import logged
+from linresp.reproduction.study.jobs import simulate_shard
+from linresp.reproduction.study.logs import logged
 
 with logged(snakemake.log[0]):
     start, stop = int(snakemake.wildcards.start), int(snakemake.wildcards.stop)

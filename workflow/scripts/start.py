@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from linresp.study.logs import logged
-from linresp.study.provenance import record_start
+from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.provenance import record_start
 
 with logged(snakemake.log[0]):
     root = Path(snakemake.params.root)

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 from linresp.files import write_atomically
-from linresp.study.logs import logged
-from linresp.verdict.output import as_text, read_claims, require_pass
+from linresp.reproduction.study.logs import logged
+from linresp.reproduction.verdict.output import as_text, read_claims, require_pass
 
 terminal = sys.stderr
 with logged(snakemake.log[0]):

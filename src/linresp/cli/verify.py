@@ -20,8 +20,8 @@ def verify(run: str | None, as_json: bool) -> int:
     The exit status is 1 if a theorem fails, if samples contradict the exact values, or if a table
     is missing or damaged. A published figure that we do not reproduce is no failure.
     """
-    from linresp.verdict import judge, output
-    from linresp.verdict.run import COMMITTED, checkout, load_run, locate
+    from linresp.reproduction.verdict import judge, output
+    from linresp.reproduction.verdict.run import COMMITTED, checkout, load_run, locate
 
     folder = locate(run)
     claims = judge(load_run(folder), checkout() / COMMITTED)

@@ -1,1 +1,1 @@
-"""What the workflow's scripts call. `config` and `plan` import neither SymPy nor NumPy."""
+"""An import path that released programs use. The code is in `linresp.reproduction.study`."""

@@ -1,1 +1,0 @@
-"""From tables of estimates to rates, budgets and verdicts."""

@@ -1,0 +1,1 @@
+"""The reproduction of the paper. Nothing in the library imports it."""

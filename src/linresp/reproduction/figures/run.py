@@ -1,0 +1,40 @@
+"""All the figures of a run, from its tables alone."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from linresp.inputs import parse_choice, parse_run_name
+from linresp.plotting.style import styled
+from linresp.reproduction.figures.applications import draw_cost, draw_sweep
+from linresp.reproduction.figures.horizons import draw_centring, draw_horizon, draw_variance
+from linresp.reproduction.figures.sheet import Study
+from linresp.reproduction.figures.steps import draw_error, draw_orders, draw_response
+from linresp.reproduction.study.csv_files import read_table
+from linresp.reproduction.study.fields import KINDS
+from linresp.reproduction.study.plan import TABLES, figure_names
+
+_FIGURES = {
+    "response": draw_response,
+    "error": draw_error,
+    "slopes": draw_orders,
+    "orders": draw_orders,
+    "variance": draw_variance,
+    "centring": draw_centring,
+    "horizon": draw_horizon,
+    "cost": draw_cost,
+    "sweep": draw_sweep,
+}
+
+
+def draw_run(tables: Path, figures: Path) -> None:
+    """Read the folder `tables`, and write each figure to the folder `figures`."""
+    frames = {name: read_table(tables, name) for name in TABLES}
+    for _, row in frames["experiments"].iterrows():
+        name = row["experiment"]
+        own = {table: frame[frame["experiment"] == name] for table, frame in frames.items()}
+        study = Study({str(key): value for key, value in row.items()}, own)
+        kind = parse_choice(row["kind"], f"The kind of {name!r} in {tables}", KINDS)
+        for stem, figure in figure_names(parse_run_name(name), kind).items():
+            with styled():
+                _FIGURES[figure](study).save(figures, stem)

@@ -1,0 +1,171 @@
+"""A figure that keeps a record of every number drawn on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
+
+from linresp.plotting.style import Look, literal, nth_look, save
+from linresp.reproduction.rates import RESOLVED
+from linresp.reproduction.study.csv_files import write_table
+
+STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
+# These keep their looks from figure to figure. The first three have the paper's markers.
+_METHODS = (
+    ("euler", "plain"),
+    ("taylor2", "modified"),
+    ("taylor2", "modified-uncorrected"),
+    ("taylor2", "plain"),
+    ("taylor2", "taylor"),
+    ("platen2", "modified-uncorrected"),
+    ("platen2", "modified"),
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """One experiment's row of the table `experiments`, and its rows of the others."""
+
+    about: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    @property
+    def title(self) -> str:
+        """The model's name, ready to be drawn."""
+        return f"model: {literal(self.about['model'])}"
+
+    def known(self, column: str) -> float:
+        """One of the SDE's own values, or NaN."""
+        return float(self.tables["reference"][column].iloc[0])
+
+    def methods(self) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
+        """Each method's name, look, sampled rows and exact rows."""
+        samples, exact = self.tables["samples"], self.tables["exact"]
+        methods = list(dict.fromkeys(zip(samples["scheme"], samples["weight"], strict=True)))
+        order = list(dict.fromkeys([*_METHODS, *methods]))
+        for scheme, weight in methods:
+            points, curve = (
+                t[(t["scheme"] == scheme) & (t["weight"] == weight)] for t in (samples, exact)
+            )
+            yield f"{scheme}, {weight}", nth_look(order.index((scheme, weight))), points, curve
+
+
+def _marker(look: Look) -> dict[str, Any]:
+    face = look.colour if look.filled else "none"
+    size = 3.8 if look.filled else 5.5
+    return {"color": look.colour, "marker": look.marker, "mfc": face, "ms": size}
+
+
+class Sheet:
+    """Panels over one legend, which stands outside them and so covers no data."""
+
+    def __init__(
+        self, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.2), **grid: Any
+    ) -> None:
+        self.figure = Figure(size, layout="constrained")
+        self.panels: list[Axes] = list(
+            self.figure.subplots(rows, columns, squeeze=False, **grid).flat
+        )
+        self.legend_columns = 2
+        self._keys: dict[str, Line2D] = {}
+        self._numbers: list[pd.DataFrame] = []
+
+    def _record(self, axes: Axes, series: str, **columns: Any) -> None:
+        if axes in self.panels:
+            panel = str(self.panels.index(axes) + 1)
+            arrays = {name: np.asarray(values, float) for name, values in columns.items()}
+            frame = pd.DataFrame({"panel": panel, "series": series, **arrays})
+            self._numbers.append(frame.dropna(subset="y"))
+
+    def key(self, label: str, look: Look) -> None:
+        """Add an entry to the legend."""
+        self._keys[label] = Line2D([], [], linestyle=look.line, **_marker(look))
+
+    def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+        """A line without markers."""
+        axes.plot(x, y, color=look.colour, linestyle=look.line, zorder=2)
+        self._record(axes, series, x=x, y=y)
+
+    def size_curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+        """|y| as a line, with a gap wherever y changes sign."""
+        across, values = np.asarray(x, float), np.asarray(y, float)
+        gaps = np.flatnonzero(values[1:] * values[:-1] < 0) + 1
+        across, values = np.insert(across, gaps, np.nan), np.insert(values, gaps, np.nan)
+        self.curve(axes, series, across, np.abs(values), look)
+
+    def level(self, axes: Axes, series: str, y: float, look: Look) -> None:
+        """A horizontal line, if its height is known."""
+        if np.isfinite(y):
+            axes.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
+            self._record(axes, series, y=[y])
+
+    def points(
+        self,
+        axes: Axes,
+        series: str,
+        x: ArrayLike,
+        y: ArrayLike,
+        interval: tuple[ArrayLike, ArrayLike],
+        look: Look,
+        alpha: float = 1,
+    ) -> None:
+        """Markers with error bars."""
+        middle, low, high = (np.asarray(values, float) for values in (y, *interval))
+        if np.isfinite(middle).any():
+            bars = np.array([middle - low, high - middle])
+            style = {"linestyle": "none", "elinewidth": 0.8, "alpha": alpha, **_marker(look)}
+            axes.errorbar(x, middle, bars, zorder=3, **style)
+            self._record(axes, series, x=x, y=y, low=low, high=high)
+
+    def sizes(
+        self, axes: Axes, series: str, rows: pd.DataFrame, x: str, y: str, look: Look, faint: bool
+    ) -> None:
+        """|y| with its interval. Points that are lost in noise are `faint`, or else not drawn."""
+        resolved = rows[y].abs() >= RESOLVED * rows["stderr"]
+        groups = [(series, rows[resolved], 1.0)]
+        if faint:
+            groups.append((f"{series}, lost in noise", rows[~resolved], 0.35))
+        for name, group, alpha in groups:
+            size, margin = group[y].abs(), group["high"] - group["value"]
+            interval = ((size - margin).clip(lower=0), size + margin)
+            self.points(axes, name, group[x], size, interval, look, alpha)
+
+    def save(self, folder: Path, stem: str) -> None:
+        """Write the PDF, the PNG and the CSV."""
+        for axes in self.panels:
+            _tidy_log_axes(axes)
+        handles, labels = list(self._keys.values()), list(self._keys)
+        self.figure.legend(handles, labels, loc="outside lower center", ncols=self.legend_columns)
+        for suffix in ("pdf", "png"):
+            save(self.figure, folder / f"{stem}.{suffix}")
+        numbers = pd.concat(self._numbers) if self._numbers else pd.DataFrame()
+        write_table(folder / f"{stem}.csv", "figure", numbers.reset_index(drop=True))
+
+
+def _tidy_log_axes(axes: Axes) -> None:
+    """Label a short log axis at 1, 2 and 5, and make one with nothing on it linear."""
+    for axis, scale, limits, data in (
+        (axes.xaxis, axes.set_xscale, axes.get_xlim, axes.dataLim.intervalx),
+        (axes.yaxis, axes.set_yscale, axes.get_ylim, axes.dataLim.intervaly),
+    ):
+        if axis.get_scale() != "log":
+            continue
+        if not data[1] > 0:
+            scale("linear")
+        elif limits()[1] < 40 * limits()[0] and 1e-2 < limits()[1] < 1e4:
+            is_short = limits()[1] < 4 * limits()[0]
+            axis.set_major_locator(LogLocator(subs=range(1, 10) if is_short else (1, 2, 5)))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(NullFormatter())
+        elif limits()[1] > 20 * limits()[0]:
+            axis.set_minor_formatter(NullFormatter())

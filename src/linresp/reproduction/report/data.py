@@ -1,0 +1,163 @@
+"""Every number and verdict of the report, already written as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from linresp.reproduction.report.benchmark import describe_euler, describe_rates
+from linresp.reproduction.study.config import FULL_SCALE
+from linresp.reproduction.study.plan import figure_names
+from linresp.reproduction.verdict import judge
+from linresp.reproduction.verdict.agreement import replicated, scored
+from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, Claim, fixed, largest, rounded, span
+from linresp.reproduction.verdict.remarks import benchmark
+from linresp.reproduction.verdict.run import Run
+from linresp.reproduction.verdict.theorems import solved, step_order
+
+DATA_FORMAT = 1
+Data = dict[str, Any]
+# What fits in one table on a page.
+_MOST_METHODS, _MOST_STEPS, _MOST_MODELS = 3, 12, 6
+
+
+def _names(run: Run, kind: str) -> list[str]:
+    return [name for name, about in run.about.items() if about["kind"] == kind]
+
+
+def _describe(run: Run, name: str) -> Data:
+    about, rows = run.about[name], run.points[run.points["experiment"] == name]
+    stems = figure_names(name, about["kind"])
+    described = {"model": about["model"], "figures": {kind: stem for stem, kind in stems.items()}}
+    if len(rows):
+        reference = rows["reference"].iloc[0]
+        described |= {
+            "samples": rounded(rows["samples"].iloc[0], 3),
+            "horizon": f"{rows['horizon'].max():g}",
+            "steps": span(rows["step"], None),
+            "reference": None if math.isnan(reference) else fixed(reference, 8),
+            "precision": about["precision"],
+        }
+    return described
+
+
+def _grid(run: Run) -> Data | None:
+    """The paper's first two figures, and their numbers."""
+    theirs = [series.experiment for series in benchmark(run).values()]
+    if not (names := theirs or _names(run, "bias")):
+        return None
+    series = [s for s in run.series if s.experiment == names[0]][:_MOST_METHODS]
+    stderr = max(s.samples["stderr"].max() for s in series)
+    decimals = min(8, max(2, 1 - math.floor(math.log10(stderr)))) if stderr > 0 else 6
+    z = scored(run)["z"]
+    columns = [
+        [
+            (fixed(value, decimals), fixed(exact, decimals), fixed(z.get(index, math.nan), 1))
+            for index, value, exact in s.samples[["value", "exact"]].itertuples()
+        ]
+        for s in series
+    ]
+    rows = [
+        [f"{step:g}", *(cell for cells in row for cell in cells)]
+        for step, *row in zip(series[0].samples["step"], *columns, strict=True)
+    ]
+    return _describe(run, names[0]) | {
+        "is_benchmark": bool(theirs),
+        "methods": [s.method for s in series],
+        "rows": rows[:_MOST_STEPS],
+        "omitted": max(0, len(rows) - _MOST_STEPS),
+        "stderr": rounded(stderr),
+    }
+
+
+def _single(run: Run) -> Data | None:
+    """How the points in single precision agree with the exact values."""
+    names = [name for name, about in run.about.items() if about["precision"] == "single"]
+    if not names:
+        return None
+    z = scored(run).query("precision == 'single'")["z"]
+    return {"experiments": names, "points": len(z), "largest": fixed(largest(z))}
+
+
+def _taylor(run: Run) -> Data | None:
+    """The slopes of the weights, in the experiments that have the `taylor` weight."""
+    series = solved(run)
+    names = list(dict.fromkeys(s.experiment for s in series if s.weight == "taylor"))
+    if not names:
+        return None
+    methods = ["euler/plain", "taylor2/plain", "taylor2/modified", "taylor2/taylor"]
+    slopes = {(s.experiment, s.method): fixed(step_order(s, 2).value) for s in series}
+    rows = [
+        [run.about[name]["model"], *(slopes.get((name, method), "–") for method in methods)]
+        for name in names[:_MOST_MODELS]
+    ]
+    # The figure is best spent on a model that the paper's weight does not cover.
+    shown = min(names, key=lambda name: (name, "taylor2/modified") in slopes)
+    return _describe(run, shown) | {"methods": methods, "rows": rows}
+
+
+def _cost(run: Run, name: str) -> Data:
+    """The estimators at the largest budget, the most accurate first."""
+    table = run.tables["cost"]
+    table = table[table["experiment"] == name]
+    last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
+    rows = last.sort_values("rms_error").to_dict("records")
+    clr = next((row for row in rows if row["estimator"] == "clr"), None)
+    return _describe(run, name) | {
+        "budget": rounded(table["budget"].max(), 3),
+        "repeats": int(table["repeats"].min()),
+        "best": next(
+            ({"name": r["estimator"], "error": rounded(r["rms_error"])} for r in rows), None
+        ),
+        "clr": rounded(clr["rms_error"]) if clr else None,
+        "better": [row["estimator"] for row in rows if clr and row["high"] < clr["low"]],
+        "worse": [row["estimator"] for row in rows if clr and row["low"] > clr["high"]],
+        "warned": [row["estimator"] for row in rows if row["warned"]],
+    }
+
+
+def _machine(run: Run) -> Data | None:
+    """Only the full-scale run's report has these, so that any other is the same each time."""
+    record = run.provenance
+    if record["run"] != FULL_SCALE:
+        return None
+    return {
+        "commit": (record["commit"] or "")[:10],
+        "dirty": bool(record["dirty"]),
+        "cpu": record["cpu"],
+        "cores": record["cores"],
+        "minutes": round(record["wall_seconds"] / 60),
+    }
+
+
+def _claims(claims: Sequence[Claim]) -> Data:
+    outcomes = {HOLDS: "holds", DIFFERS: "differs"}
+    return {
+        claim.key: {
+            **{key: getattr(claim, key) for key in ("title", "paper", "measured", "uncertainty")},
+            "outcome": outcomes.get(claim.verdict, "unresolved"),
+            "fails": claim.fails,
+        }
+        for claim in claims
+    }
+
+
+def report_data(run: Run) -> Data:
+    """A part that the run has no experiment for is None, or an empty list."""
+    variances = _names(run, "variance")
+    return {
+        "format": DATA_FORMAT,
+        "run": str(run.provenance["run"]),
+        "seed": str(run.provenance["seed"]),
+        "machine": _machine(run),
+        "outliers": len(replicated(run)),
+        "claims": _claims(judge(run)),
+        "grid": _grid(run),
+        "single": _single(run),
+        "rates": describe_rates(run),
+        "variance": _describe(run, variances[0]) if variances else None,
+        "euler": describe_euler(run),
+        "taylor": _taylor(run),
+        "costs": [_cost(run, name) for name in _names(run, "cost")[:2]],
+    }

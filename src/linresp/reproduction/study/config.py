@@ -1,0 +1,126 @@
+"""From config files and command-line overrides to checked settings of built-in types."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from linresp.errors import InputError
+from linresp.inputs import check_keys, parse_choice, parse_count, parse_run_name, read_yaml
+from linresp.inputs.text import shown
+from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
+
+CONFIG_FORMAT = 1
+#: The run whose tables and figures are committed.
+FULL_SCALE = "paper"
+Settings = dict[str, Any]
+
+_TOP_KEYS = ("format", "run", "experiments", *SHARED)
+
+
+def _merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
+    result = dict(base)
+    for key, value in update.items():
+        both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        # An experiment of another kind has other keys, so it starts afresh.
+        if both and value.get("kind", base[key].get("kind")) == base[key].get("kind"):
+            value = _merged(base[key], value)
+        result[key] = value
+    return result
+
+
+def _read(given: Mapping[str, Any], fields: Fields, prefix: str) -> Settings:
+    settings = {}
+    for key, (read, default) in fields.items():
+        what = f"config key '{prefix}{key}'"
+        if key not in given and default is None:
+            raise InputError(f"The {what} is missing.")
+        settings[key] = read(given[key], what) if key in given else default
+    return settings
+
+
+def _layer(base: Settings, layer: Any, where: str) -> Settings:
+    """Lay one source over the others. Values are read here, so a refusal can name its source."""
+    if not isinstance(layer, Mapping):
+        raise InputError(f"{where} must hold 'key: value' pairs, not {shown(layer)}.")
+    try:
+        if (found := parse_count(layer.get("format", 1), "config key 'format'")) > CONFIG_FORMAT:
+            raise InputError(f"format {found} is newer than this release reads; upgrade linresp.")
+        merged = _merged(base, layer)
+        names = [k for k, v in merged.items() if isinstance(v, Mapping) and "kind" in v]
+        check_keys(layer, [*_TOP_KEYS, *base, *names], "the config")
+        _read(layer, SHARED, "")
+        for name in (key for key in layer if key not in _TOP_KEYS):
+            if name not in names:
+                raise InputError(f"config key {name!r} must hold 'key: value' pairs.")
+            kind = parse_choice(merged[name]["kind"], f"config key '{name}.kind'", KINDS)
+            fields = KINDS[kind] | SHARED
+            check_keys(layer[name], ["kind", *fields], f"the experiment {name!r}")
+            _read(layer[name], {k: f for k, f in fields.items() if k in layer[name]}, f"{name}.")
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return merged
+
+
+def _check_study(name: str, study: Settings) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,59}", name):
+        raise InputError(
+            f"The experiment's name {shown(name)} cannot name a file: use up to 60 letters, "
+            "digits, '_' and '-'."
+        )
+    steps = study.get("steps") or [study.get("step") or study["pilot_step"]]
+    horizons = study.get("horizons") or [study["horizon"]]
+    if "pilot_horizon" in study:
+        horizons.append(study["pilot_horizon"] / 2)
+    if min(horizons) < max(steps):
+        raise InputError(
+            f"In the experiment {name!r}, the horizon {min(horizons):g} is shorter than one step "
+            f"of {max(steps):g}."
+        )
+    if study["kind"] in STEP_KINDS and len(horizons) > 1:
+        raise InputError(f"The experiment {name!r} varies the step, and takes one horizon.")
+    if study.get("axes") == "log" and min(study["values"]) <= 0:
+        raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
+
+
+def _resolve(root: Path, layers: Iterable[tuple[str, Any]]) -> Settings:
+    given = _layer({}, read_yaml(root / "config" / "config.yaml"), "config/config.yaml")
+    for where, layer in layers:
+        given = _layer(given, layer, where)
+    shared = _read(given, SHARED, "")
+    defined = [key for key in given if key not in _TOP_KEYS]
+    chosen = several(lambda value, what: parse_choice(text(value, what), what, defined))
+    studies = {}
+    for name in chosen(given.get("experiments", defined), "config key 'experiments'"):
+        kind = parse_choice(given[name]["kind"], "kind", KINDS)
+        study = _read(shared | dict(given[name]), KINDS[kind] | SHARED, f"{name}.")
+        studies[name] = {"kind": kind, **study}
+        _check_study(name, studies[name])
+    run = parse_run_name(given.get("run", "default"))
+    return {"format": CONFIG_FORMAT, "run": run, "seed": shared["seed"], "experiments": studies}
+
+
+def load_config(
+    root: Path, files: Iterable[str | Path] = (), overrides: Mapping[str, Any] | None = None
+) -> Settings:
+    """The checkout's config/config.yaml, then `files`, then `overrides`.
+
+    The override `file` names one more file, for encodings that Snakemake itself cannot open.
+    """
+    overrides = dict(overrides or {})
+    paths = list(files)
+    if "file" in overrides:
+        paths.append(text(overrides.pop("file"), "--config file"))
+    layers = [(str(path), read_yaml(path)) for path in paths]
+    config = _resolve(root, [*layers, ("--config", overrides)])
+    # Some file systems ignore case.
+    if config["run"].casefold() == FULL_SCALE:
+        path = root / "config" / f"{FULL_SCALE}.yaml"
+        if config != _resolve(root, [(str(path), read_yaml(path))]):
+            raise InputError(
+                f"The run's name {config['run']!r} is kept for config/{FULL_SCALE}.yaml as it "
+                "stands, whose results are committed; add --config run=NAME."
+            )
+    return config

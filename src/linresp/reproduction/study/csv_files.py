@@ -1,0 +1,91 @@
+"""The tables' columns, and CSV files in which text stays text and numbers keep every bit."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from linresp.errors import InputError
+from linresp.files import write_atomically
+
+TABLE_FORMAT = 1
+
+_ESTIMATE = "value stderr low high variance"
+_SETTINGS = "scheme weight estimator precision step steps horizon burn_in window epsilon samples"
+_COLUMNS = {
+    "experiments": "experiment kind model parameters observable forcing seed precision parameter "
+    "offset axes parameter_label response_label",
+    "reference": "experiment parameter_value source reference solver_error mean clr_variance "
+    "weight_variance note",
+    "exact": "experiment scheme weight order step horizon exact solver_error reference error "
+    "horizon_bias slope",
+    "samples": "experiment scheme weight order estimator precision step steps horizon samples "
+    f"{_ESTIMATE} variance_stderr mean exact exact_infinite reference z error step_error",
+    "rates": "experiment scheme weight order basis selection points smallest_step largest_step "
+    "rate stderr low high coefficient chi_square p_value exact_rate published_rate "
+    "published_uncertainty published_source",
+    "cost_runs": f"experiment budget repeat {_SETTINGS} path_steps {_ESTIMATE} reference error "
+    "warnings",
+    "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
+    "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings",
+    "timings": "experiment stage part jobs path_steps seconds cpu",
+    "replications": "experiment scheme weight estimator step horizon original samples value stderr",
+    "claims": "claim title paper measured uncertainty verdict fails",
+    "figure": "panel series x y low high",
+}
+COLUMNS = {name: columns.split() for name, columns in _COLUMNS.items()}
+_TEXT = {
+    *("experiment", "kind", "model", "parameters", "observable", "forcing", "precision"),
+    *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
+    *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
+    *("panel", "series", "selection"),
+    *("claim", "title", "paper", "measured", "uncertainty", "verdict"),
+}
+_WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
+# A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
+_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+def _guarded(cell: object) -> str:
+    text = "" if cell is None or cell != cell else str(cell)
+    return f"'{text}" if text.startswith("'") or text.lstrip(" ").startswith(_ACTIVE) else text
+
+
+def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
+    """Write the columns of the table `name`. A value that does not apply is left empty."""
+    frame = frame.reindex(columns=COLUMNS[name])
+    for column in frame.columns:
+        if column in _TEXT:
+            frame[column] = [_guarded(cell) for cell in frame[column]]
+        elif column in _WHOLE:
+            frame[column] = frame[column].astype("Int64")
+    frame.insert(0, "format", TABLE_FORMAT)
+    # The writer quotes a lone carriage return only if that is part of its line ending.
+    lone_return = any("\r" in cell for c in _TEXT.intersection(frame.columns) for cell in frame[c])
+    text = frame.to_csv(index=False, lineterminator="\r\n" if lone_return else "\n")
+    write_atomically(Path(path), text.encode())
+
+
+def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.DataFrame:
+    """The table `name` of a run. Empty cells are "" in text columns and NaN in the others."""
+    path = Path(folder) / f"{stem or name}.csv"
+    numeric = [column for column in COLUMNS[name] if column not in _TEXT]
+    try:
+        frame = pd.read_csv(path, dtype=str, keep_default_na=False)
+        if (frame["format"].astype(int) > TABLE_FORMAT).any():
+            raise InputError(f"The table {path} has a newer format; upgrade linresp.")
+        frame = frame[COLUMNS[name]].copy()
+        for column in COLUMNS[name]:
+            if column in numeric:
+                cells = [float(cell or "nan") for cell in frame[column]]
+                frame[column] = pd.Series(cells, dtype=float)
+            else:
+                frame[column] = frame[column].str.removeprefix("'")
+    except OSError as error:
+        raise InputError(f"The table {path} is missing or unreadable: {error.strerror}.") from None
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(f"The table {path} is damaged ({error}); make it again.") from None
+    return frame

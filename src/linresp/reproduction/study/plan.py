@@ -1,0 +1,216 @@
+"""The jobs of a run. Each job's settings hold all that its result depends on, and no more."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from linresp.errors import InputError
+from linresp.inputs import read_yaml
+from linresp.inputs.text import suggestion
+from linresp.reproduction.study.config import Settings
+from linresp.reproduction.study.fields import ENSEMBLE_KINDS
+
+MAX_SHARDS = 20_000
+TABLES = ("experiments", "reference", "exact", "samples", "rates", "cost_runs", "cost", "sweeps")
+FIGURE_SUFFIXES = ("pdf", "png", "csv")
+
+# Shards hold whole batches of the kernel's lanes.
+_SHARD_UNIT = 1024
+_PACKAGE = Path(__file__).parents[2]
+_STEP = ("expressions", "model", "methods", "reproduction/study/jobs.py")
+_SAMPLING = (*_STEP, "engine", "estimators")
+_ESTIMATING = (*_SAMPLING, "checks", "tuning", "result.py", "api.py", "reproduction/study/sweep.py")
+_JUDGING = ("reproduction/verdict", "reproduction/rates.py", "reproduction/study/csv_files.py")
+#: Stage → the library code that decides its results.
+_CODE = {
+    "shard": _SAMPLING,
+    "exact": (*_STEP, "reference", "reproduction/study/exact.py"),
+    "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
+    "sweep": _ESTIMATING,
+    "tables": (
+        "estimators",
+        "result.py",
+        "reproduction/rates.py",
+        "reproduction/study/tables.py",
+        "reproduction/study/csv_files.py",
+    ),
+    "figures": ("plotting", "reproduction/figures", "reproduction/study/csv_files.py"),
+    "claims": _JUDGING,
+    "report": (*_JUDGING, "reproduction/report"),
+}
+_PRESENTATION = ("parameter_label", "response_label", "offset")
+
+
+def _digest(*contents: bytes) -> str:
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+
+
+@functools.cache
+def code_digest(stage: str) -> str:
+    """Snakemake does not watch imported code, so rules carry this among their parameters."""
+    places = [_PACKAGE / name for name in _CODE[stage]]
+    files = [f for p in places for f in (sorted(p.rglob("*.py")) if p.is_dir() else [p])]
+    return _digest(*(file.read_bytes() for file in files))
+
+
+def shard_size(study: Settings, step: float) -> int:
+    """Trajectories in a full shard. It does not depend on `samples`, so shards can be reused."""
+    schemes = {method.partition("/")[0] for method in study["methods"]}
+    cost = round(max(study["horizons"]) / step) * len(schemes)
+    return int(_SHARD_UNIT * max(1, study["shard_steps"] // (cost * _SHARD_UNIT)))
+
+
+def figure_names(name: str, kind: str) -> dict[str, str]:
+    """File stem → type of figure, for one experiment."""
+    if kind == "bias":
+        return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes")}
+    return {name: kind}
+
+
+def _without(settings: Settings, *keys: str) -> Settings:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked config, and the checkout that it belongs to."""
+
+    root: Path
+    config: Settings
+
+    @property
+    def results(self) -> str:
+        """The run's folder."""
+        return f"results/{self.config['run']}"
+
+    def names(self, *kinds: str) -> list[str]:
+        """The chosen experiments of these kinds, or of all."""
+        studies = self.config["experiments"]
+        return [name for name in studies if not kinds or studies[name]["kind"] in kinds]
+
+    def _model_path(self, model: str) -> Path:
+        examples = {path.stem: path for path in sorted(self.root.glob("config/models/*.yaml"))}
+        for path in (examples.get(model), Path(model).expanduser(), self.root / model):
+            if path is not None and path.is_file():
+                return path
+        advice = suggestion(Path(model).stem, examples, "examples")
+        raise InputError(f"The model {model!r} is neither a file nor an example; {advice}")
+
+    def study(self, name: str) -> Settings:
+        """An experiment's settings, with its name and its model's file and digest."""
+        study = self.config["experiments"][name]
+        path = self._model_path(study["model"])
+        source = {"model": os.path.relpath(path), "model_digest": _digest(path.read_bytes())}
+        return {"name": name, **study, **source}
+
+    def shards(self, name: str) -> dict[str, list[str]]:
+        """Step, as it is written in paths → its shards' files."""
+        study, files = self.config["experiments"][name], {}
+        for step in study["steps"]:
+            size, samples = shard_size(study, step), study["samples"]
+            if samples > MAX_SHARDS * size:
+                raise InputError(
+                    f"The experiment {name!r} needs over {MAX_SHARDS} shards at the step "
+                    f"{step:g}; raise shard_steps."
+                )
+            starts = list(range(0, samples, size))
+            # One trajectory alone has no variance.
+            if samples - starts[-1] == 1:
+                starts.pop()
+            files[repr(step)] = [
+                f"{self.results}/shards/{name}/h{step!r}/{start}-{stop}.json"
+                for start, stop in zip(starts, [*starts[1:], samples], strict=True)
+            ]
+        return files
+
+    def shard_job(self, name: str, step: str) -> Settings:
+        """What all the shards at one step share."""
+        study = self.study(name)
+        keys = ("name", "model", "model_digest", "parameters", "methods", "horizons")
+        shared = {key: study[key] for key in (*keys, "seed", "precision")}
+        return {**shared, "step": float(step), "code": code_digest("shard")}
+
+    def replication_jobs(self) -> dict[str, Settings]:
+        """Each ensemble's settings, for a second sample at any of its steps."""
+        return {
+            name: _without(self.shard_job(name, "nan"), "step")
+            for name in self.names(*ENSEMBLE_KINDS)
+        }
+
+    def minutes(self, name: str) -> int:
+        """A generous time limit for one of the experiment's jobs, at 50 ns a path step."""
+        study = self.config["experiments"][name]
+        if study["kind"] == "cost":
+            steps = sum(study["budgets"]) * study["repeats"]
+        elif study["kind"] == "sweep":
+            steps = len(study["values"]) * study["samples"] * study["horizon"] / study["step"]
+        else:
+            steps = study["shard_steps"]
+        return int(10 + steps * 50e-9 / 60)
+
+    def exact_job(self, name: str) -> Settings:
+        """The noise-free answers, which no seed or sample size changes."""
+        unused = ("seed", "samples", "precision", "shard_steps", "budgets", "repeats", "estimators")
+        job = _without(self.study(name), *unused, *_PRESENTATION)
+        if job.get("answer", "solver") != "solver":
+            job["formulas"] = _digest((self.root / "workflow/scripts/closed_forms.py").read_bytes())
+        return {**job, "code": code_digest("exact")}
+
+    def cost_job(self, name: str, estimator: str) -> Settings:
+        """One estimator at every budget."""
+        job = _without(self.study(name), "estimators", "shard_steps")
+        return {**job, "estimator": estimator, "code": code_digest("cost")}
+
+    def sweep_job(self, name: str) -> Settings:
+        """One estimate for each value of a parameter."""
+        unused = ("shard_steps", "answer", "curve_points", "axes", *_PRESENTATION)
+        return {**_without(self.study(name), *unused), "code": code_digest("sweep")}
+
+    def tables_job(self) -> Settings:
+        """Every experiment, with the files that hold its results."""
+        studies = []
+        for name in self.names():
+            study = self.study(name) | {"exact": f"{self.results}/exact/{name}.json"}
+            if study["kind"] in ENSEMBLE_KINDS:
+                study["shards"] = self.shards(name)
+            elif study["kind"] == "cost":
+                study["runs"] = [
+                    f"{self.results}/cost/{name}/{e}.json" for e in study["estimators"]
+                ]
+            else:
+                study["runs"] = [f"{self.results}/sweeps/{name}.json"]
+            studies.append(study)
+        published = read_yaml(self.root / "config" / "published-rates.yaml")
+        return {"studies": studies, "published": published, "code": code_digest("tables")}
+
+    def result_files(self) -> list[str]:
+        """All that the tables are made from."""
+        files: list[str] = []
+        for study in self.tables_job()["studies"]:
+            shards = [file for group in study.get("shards", {}).values() for file in group]
+            files += [study["exact"], *study.get("runs", []), *shards]
+        return files
+
+    def figures(self) -> list[tuple[str, str, str]]:
+        """(experiment, file stem, type) of each figure."""
+        found: dict[str, tuple[str, str, str]] = {}
+        for name, study in self.config["experiments"].items():
+            for stem, figure in figure_names(name, study["kind"]).items():
+                if found.setdefault(stem.casefold(), (name, stem, figure))[0] != name:
+                    raise InputError(f"Two experiments would draw {stem}.pdf; rename {name!r}.")
+        return list(found.values())
+
+    def code_digests(self) -> dict[str, str]:
+        """The digest of each stage that computes."""
+        return {stage: code_digest(stage) for stage in ("shard", "exact", "cost", "sweep")}
+
+    def fingerprint(self) -> str:
+        """A digest that changes whenever any simulation or solve must be redone."""
+        parts: list[Any] = [self.code_digests(), *map(self.study, self.names())]
+        return _digest(json.dumps(parts).encode())

@@ -1,0 +1,83 @@
+"""Where a run's numbers came from. It records no path and no host name."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from linresp.files import write_atomically
+
+PROVENANCE_FORMAT = 1
+_PACKAGES = ("linresp", "llvmlite", "matplotlib", "numpy", "pandas", "scipy", "snakemake", "sympy")
+# The full-scale run rewrites these itself.
+_PRODUCTS = (":!figures/paper", ":!paper/tables", ":!paper/*.pdf")
+
+
+def _git(root: Path, *arguments: str) -> str | None:
+    """Git's answer, or None outside a checkout."""
+    if not (root / ".git").exists():
+        return None
+    try:
+        command = ["git", "--no-optional-locks", *arguments]
+        done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return done.stdout.strip()
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return found[1] if found else platform.processor() or platform.machine()
+
+
+def _write(path: str | Path, contents: Mapping[str, Any]) -> None:
+    text = json.dumps(contents, indent=2, ensure_ascii=False) + "\n"
+    write_atomically(Path(path), text.encode())
+
+
+def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping[str, str]) -> None:
+    """Note the checkout's state before the simulations, since it may change while they run."""
+    changes = _git(root, "status", "--porcelain", "--", ".", *_PRODUCTS)
+    studies = {
+        name: {**study, "model": Path(study["model"]).name}
+        for name, study in config["experiments"].items()
+    }
+    contents = {
+        "format": PROVENANCE_FORMAT,
+        "run": config["run"],
+        "seed": config["seed"],
+        "commit": _git(root, "rev-parse", "HEAD"),
+        "dirty": None if changes is None else bool(changes),
+        "code": code,
+        "python": platform.python_version(),
+        "packages": {name: metadata.version(name) for name in _PACKAGES},
+        "cpu": _processor(),
+        "cores": os.cpu_count(),
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "config": {**config, "experiments": studies},
+    }
+    _write(path, contents)
+
+
+def record_finish(path: str, start: str, timings: str) -> None:
+    """Add the time taken, up to the moment when the tables were written."""
+    from linresp.reproduction.study.csv_files import read_table
+
+    contents = json.loads(Path(start).read_bytes())
+    table, config = read_table(Path(timings).parent, "timings"), contents.pop("config")
+    started = datetime.fromisoformat(contents["started"]).timestamp()
+    times = {
+        "wall_seconds": max(0, round(Path(timings).stat().st_mtime - started)),
+        "job_seconds": round(float(table["seconds"].sum())),
+        "kernel_targets": sorted({cpu for cell in table["cpu"] for cpu in cell.split()}),
+    }
+    _write(path, {**contents, **times, "config": config})

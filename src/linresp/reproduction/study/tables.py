@@ -1,0 +1,178 @@
+"""A run's tables, from its shards, estimates and exact answers."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from linresp.estimators.shards import merge_shards, shard_rows
+from linresp.methods import response_order
+from linresp.model import Model
+from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
+from linresp.reproduction.study.csv_files import COLUMNS, write_table
+from linresp.reproduction.study.fields import STEP_KINDS
+from linresp.reproduction.study.jobs import (
+    Job,
+    Row,
+    job_experiment,
+    job_model,
+    job_pair,
+    read_record,
+)
+
+Rows = dict[str, list[Row]]
+# A product of two jointly normal factors has a kurtosis between 9 and 15.
+_KURTOSIS = 15
+
+
+def _z(row: Row, expected: float) -> float:
+    return (row["value"] - expected) / row["stderr"] if row["stderr"] > 0 else math.nan
+
+
+def _exact(study: Job, rows: list[Row], reference: Row) -> list[Row]:
+    if not rows:
+        return []
+    frame = pd.DataFrame(rows)
+    frame["order"] = [response_order(row["scheme"], row["weight"]) for row in rows]
+    frame["reference"] = reference.get("reference", math.nan)
+    frame["error"] = frame["exact"] - frame["reference"]
+    infinite = np.isinf(frame["horizon"])
+    keys = [frame[key] for key in ("scheme", "weight", "step")]
+    frame["horizon_bias"] = frame["exact"] - frame["exact"].where(infinite).groupby(keys).transform(
+        "max"
+    )
+    frame["slope"] = math.nan
+    if study["kind"] in STEP_KINDS:
+        for _, curve in frame[infinite].groupby(["scheme", "weight"]):
+            noise = curve["solver_error"] + reference.get("solver_error", 0)
+            frame.loc[curve.index, "slope"] = local_slopes(curve["step"], curve["error"], noise)
+    return [{str(k): v for k, v in row.items()} for row in frame.to_dict("records")]
+
+
+def _ensembles(study: Job, model: Model, exact: list[Row], reference: float) -> Rows:
+    expected = {(r["scheme"], r["weight"], r["step"], r["horizon"]): r["exact"] for r in exact}
+    pair, tables = job_pair(study, model), Rows(samples=[], timings=[])
+    for step, files in study["shards"].items():
+        experiment = job_experiment(study, float(step))
+        shard = merge_shards(files, model, experiment, study["samples"])
+        cost = {"jobs": len(files), "path_steps": experiment.cost * study["samples"]}
+        timing = {"stage": "shards", "part": f"h={step}", "seconds": shard.seconds}
+        tables["timings"].append({**timing, **cost, "cpu": shard.cpu})
+        for row in shard_rows(model, experiment, shard):
+            wanted = study["kind"] == "centring" or row["estimator"] == "clr"
+            if not wanted or (row["observable"], row["forcing"]) != pair:
+                continue
+            key = (row["scheme"], row["weight"], row["step"])
+            finite = expected.get((*key, row["horizon"]), math.nan)
+            infinite = expected.get((*key, math.inf), math.nan)
+            row |= {
+                "order": response_order(row["scheme"], row["weight"]),
+                "variance_stderr": row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"]),
+                "exact": finite,
+                "exact_infinite": infinite,
+                "reference": reference,
+                "z": _z(row, finite),
+                "error": row["value"] - reference,
+                "step_error": row["value"] - reference - (finite - infinite),
+            }
+            tables["samples"].append(row)
+    return tables
+
+
+def _published(study: Job, method: str, published: Job) -> Row:
+    if study["kind"] == "bias" and not study["parameters"]:
+        path = Path(study["model"])
+        for entry in published["rates"]:
+            is_example = path.parts[-3:] == ("config", "models", f"{entry['model']}.yaml")
+            if is_example and entry["method"] == method:
+                return {
+                    "published_rate": float(entry["rate"]),
+                    "published_uncertainty": float(entry["uncertainty"]),
+                    "published_source": published["source"],
+                }
+    return {}
+
+
+def _rates(study: Job, samples: list[Row], published: Job) -> list[Row]:
+    rows = []
+    for _, points in pd.DataFrame(samples).groupby(["scheme", "weight"], sort=False):
+        method = {key: points[key].iloc[0] for key in ("scheme", "weight", "order")}
+        theirs = _published(study, f"{method['scheme']}/{method['weight']}", published)
+        for basis, exact in (("error", "exact"), ("step_error", "exact_infinite")):
+            expected = points[exact] - points["reference"]
+            for selection, fit in (("asymptotic", fit_asymptotic_rate), ("all", fit_rate)):
+                rate = asdict(fit(points["step"], points[basis], points["stderr"], expected))
+                rows.append({**method, "basis": basis, "selection": selection, **rate, **theirs})
+    return rows
+
+
+def _costs(runs: list[Row], reference: float) -> Rows:
+    runs = [{**run, "reference": reference, "error": run["value"] - reference} for run in runs]
+    rows = []
+    for _, group in pd.DataFrame(runs).groupby(["estimator", "budget"], sort=False):
+        error, low, high = root_mean_square(group["error"])
+        rows.append(
+            {
+                **{key: group[key].iloc[0] for key in ("estimator", "budget")},
+                "repeats": len(group),
+                "path_steps": group["path_steps"].mean(),
+                "rms_error": error,
+                "low": low,
+                "high": high,
+                "rms_stderr": root_mean_square(group["stderr"])[0],
+                "warned": int((group["warnings"] != "").sum()),
+            }
+        )
+    return {"cost_runs": runs, "cost": rows}
+
+
+def _study_tables(study: Job, published: Job) -> Rows:
+    model, solved = job_model(study), read_record(study["exact"])
+    observable, forcing = job_pair(study, model)
+    description = {
+        **study,
+        "model": Path(study["model"]).stem,
+        "parameters": json.dumps(study["parameters"]) if study["parameters"] else "",
+        "observable": observable,
+        "forcing": forcing,
+    }
+    known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
+    tables = Rows(experiments=[description], reference=solved["reference"])
+    timings = [{"stage": "exact", "jobs": 1, "seconds": solved["seconds"]}]
+    runs: list[Row] = []
+    for path in study.get("runs", []):
+        stored = read_record(path)
+        runs += stored["rows"]
+        cost = {"jobs": 1, "path_steps": sum(row["path_steps"] for row in stored["rows"])}
+        timing = {"stage": study["kind"], "part": stored["rows"][0]["estimator"]}
+        timings.append({**timing, **cost, "seconds": stored["seconds"]})
+    if study["kind"] == "cost":
+        tables |= _costs(runs, known[None])
+    elif study["kind"] == "sweep":
+        answers = [known[run["parameter_value"]] for run in runs]
+        tables["sweeps"] = [
+            {**run, "reference": answer, "z": _z(run, answer)}
+            for run, answer in zip(runs, answers, strict=True)
+        ]
+    else:
+        tables["exact"] = _exact(study, solved["exact"], solved["reference"][0])
+        tables |= _ensembles(study, model, tables["exact"], known[None])
+        if study["kind"] in STEP_KINDS:
+            tables["rates"] = _rates(study, tables["samples"], published)
+    return tables | {"timings": timings + tables.get("timings", [])}
+
+
+def write_tables(job: Job, paths: Mapping[str, str]) -> None:
+    """Merge every experiment's results, and write each table to its path."""
+    tables: Rows = {name: [] for name in paths}
+    for study in job["studies"]:
+        for name, rows in _study_tables(study, job["published"]).items():
+            tables[name] += [{**row, "experiment": study["name"]} for row in rows]
+    for name, path in paths.items():
+        write_table(path, name, pd.DataFrame(tables[name], columns=COLUMNS[name]))

@@ -1,0 +1,35 @@
+"""The paper's claims, judged on a run's tables."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from linresp.errors import RunError
+from linresp.reproduction.verdict import agreement, bookkeeping, remarks, theorems
+from linresp.reproduction.verdict.claim import Claim
+from linresp.reproduction.verdict.run import Run, load_run
+
+
+def judge(run: Run, committed: Path | None = None) -> list[Claim]:
+    """Every claim. If `committed` is another folder of tables, the run is compared with it."""
+    claims = [
+        theorems.consistency(run),
+        theorems.first_order(run),
+        theorems.second_order(run),
+        theorems.correction(run),
+        *(theorems.bounded_variance(run, order) for order in (1, 2)),
+        theorems.finite_horizon(run),
+        *(remarks.published_rate(run, order) for order in (1, 2)),
+        remarks.first_order_can_win(run),
+        remarks.optimal_centring(run),
+        theorems.taylor_order(run),
+        agreement.samples_against_exact(run),
+        agreement.sweeps_against_known(run),
+        bookkeeping.tables_agree(run),
+    ]
+    if committed is not None and committed.is_dir() and not committed.samefile(run.folder):
+        try:
+            claims.append(agreement.against_committed(run, load_run(committed)))
+        except RunError as error:
+            claims.append(agreement.COMPARISON.untested(str(error)))
+    return claims

@@ -1,0 +1,131 @@
+"""Reading a run's config, and planning its jobs."""
+
+import subprocess
+import sys
+
+import jsonschema
+import pytest
+import yaml
+from support import ROOT
+
+from linresp import InputError
+from linresp.estimators.request import ESTIMATORS
+from linresp.methods import SCHEMES
+from linresp.reproduction.study import fields
+from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.plan import Plan
+
+CLEAN = "experiments: [bias]\nbias:\n  steps: [0.001]\n  samples: 1000000\n"
+PAPER = ROOT / "config" / "paper.yaml"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "my config é.yaml").write_bytes(text.encode(encoding))
+        return load_config(ROOT, [tmp_path / "my config é.yaml"])
+
+    return read
+
+
+def plan(**overrides):
+    return Plan(ROOT, load_config(ROOT, [], overrides))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("experiments: bias\nbias: {steps: 1e-3, samples: 1e6}", "utf-8"),
+        ("experiments: bias\nbias: {steps: ['1/1000'], samples: 1_000_000}", "utf-8"),
+        (CLEAN, "utf-8-sig"),
+        (CLEAN.replace("\n", "\r\n"), "utf-16"),
+        (f"# réglé\n{CLEAN}", "latin-1"),
+    ],
+)
+def test_spellings_give_the_same_settings(read, text, encoding):
+    assert read(text, encoding) == read(CLEAN)
+
+
+def test_command_line_values_are_read_like_those_in_files(read, tmp_path):
+    clean = read(CLEAN)
+    overrides = {"experiments": "bias", "bias": {"steps": ["1e-3"], "samples": "1e6"}, "seed": 0.0}
+    assert load_config(ROOT, [], overrides) == clean
+    assert load_config(ROOT, [], {"file": str(tmp_path / "my config é.yaml")}) == clean
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sede: 1", "config é.yaml.*'sede'; did you mean 'seed'"),
+        ("bais: {samples: 10}", "did you mean 'bias'"),
+        ("bias: {sample: 10}", "did you mean 'samples'"),
+        ("seed: 1\nseed: 2", "repeats line 1"),
+        ("bias: 3", "must hold 'key: value' pairs"),
+        ("bias: {samples: 2.5}", "config é.yaml.*'bias.samples' must be a whole number"),
+        ("bias: {steps: [0.01, 1e-2]}", "lists 0.01 twice"),
+        ("bias: {steps: [0,01]}", "ambiguous"),
+        ("bias: {steps: .nan}", "finite"),
+        ("bias: {steps: []}", "needs 1 to"),
+        ("bias: {horizons: 0.01}", "shorter than one step"),
+        ("bias: {horizons: [1, 2]}", "takes one horizon"),
+        ("bias: {methods: taylor2/modifed}", "did you mean 'modified'"),
+        ("experiments: [varianse]", "did you mean 'variance'"),
+        ("experiments: a\na: {kind: bias}", "'a.model' is missing"),
+        ("friction: {values: [0, 1]}", "must be positive"),
+        ("format: 2", "upgrade"),
+        ("run: ../elsewhere", "cannot name a folder"),
+        ("run: paper", "is kept for config/paper.yaml"),
+        ("run: Paper", "is kept for config/paper.yaml"),
+    ],
+)
+def test_refusals_name_the_cause(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_an_experiment_s_name_cannot_leave_the_run_s_folder():
+    study = load_config(ROOT)["experiments"]["variance"]
+    study = {
+        key: study[key] for key in ("kind", "model", "methods", "steps", "horizons", "samples")
+    }
+    with pytest.raises(InputError, match="cannot name a file"):
+        load_config(ROOT, [], {"experiments": "../a", "../a": study})
+
+
+def test_a_changed_full_scale_run_needs_another_name():
+    with pytest.raises(InputError, match="run=NAME"):
+        load_config(ROOT, [PAPER], {"seed": 1})
+    assert load_config(ROOT, [PAPER], {"seed": 1, "run": "mine"})["run"] == "mine"
+
+
+@pytest.mark.parametrize(("name", "run"), [("config", "default"), ("paper",) * 2, ("smoke",) * 2])
+def test_the_bundled_configs_meet_the_schema(name, run):
+    config = load_config(ROOT, [ROOT / "config" / f"{name}.yaml"])
+    schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
+    jsonschema.validate(config, schema)
+    assert config["run"] == run
+    assert {study["kind"] for study in config["experiments"].values()} == set(fields.KINDS)
+
+
+def test_the_config_knows_the_library_s_methods():
+    assert {name: scheme.weights for name, scheme in SCHEMES.items()} == fields.SCHEME_WEIGHTS
+    assert set(ESTIMATORS) == set(fields.ESTIMATORS)
+
+
+def test_a_misspelt_model_is_refused():
+    with pytest.raises(InputError, match="did you mean 'cosine'"):
+        plan(bias={"model": "cosin"}).result_files()
+
+
+def test_more_samples_keep_the_full_shards():
+    fewer, more = (plan(bias={"samples": s}) for s in ("3e6", "7e6"))
+    old, new = fewer.shards("bias")["0.005"], more.shards("bias")["0.005"]
+    assert len(old) > 2
+    assert old[:-1] == new[: len(old) - 1]
+    assert fewer.shard_job("bias", "0.005") == more.shard_job("bias", "0.005")
+    assert fewer.exact_job("bias") == more.exact_job("bias")
+
+
+def test_planning_imports_no_heavy_library():
+    code = "import sys, linresp.reproduction.study.plan; sys.exit(bool({'sympy', 'numpy'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

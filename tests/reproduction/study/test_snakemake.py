@@ -1,0 +1,164 @@
+"""The workflow itself, on a copy of the checkout and a tiny config."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import ROOT
+
+from linresp.reproduction.study.plan import TABLES
+
+pytest.importorskip("snakemake")
+
+TINY = """
+run: tiny
+experiments: variance
+shard_steps: 1e5
+variance: {methods: euler, steps: 0.01, horizons: [0.5, 1], samples: 3000, curve_density: 1}
+"""
+LAST = {"pdf": 1, "verify": 1, "all": 1}
+DOWNSTREAM = {"tables": 1, "replicate": 1, "provenance": 1, "figures": 1, "claims": 1, **LAST}
+
+
+def start(folder, *arguments, config="tiny.yaml"):
+    # As with ./run, the interpreter's own path is inside the checkout, and so has a space.
+    if not (environment := folder / "environment").exists():
+        environment.symlink_to(sys.prefix)
+    python = environment / os.path.relpath(sys.executable, sys.prefix)
+    return subprocess.Popen(
+        [python, "-m", "snakemake", "--configfile", config, "--cores", "1", *arguments],
+        cwd=folder,
+        env={**os.environ, "PYTHONPATH": str(folder / "src")},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def snakemake(folder, *arguments, status=0, **options):
+    process = start(folder, *arguments, **options)
+    output = process.communicate()[0]
+    assert process.returncode == status, output
+    return output
+
+
+def pending(folder, *arguments, **options):
+    """Rule → the number of its jobs in a dry run."""
+    output = snakemake(folder, "--dry-run", *arguments, **options)
+    counts = re.findall(r"^(\w+) +(\d+)$", output, re.MULTILINE)
+    return {rule: int(count) for rule, count in counts if rule != "total"}
+
+
+@contextlib.contextmanager
+def edited(path):
+    original = path.read_bytes()
+    path.write_bytes(original + b"# edited\n")
+    try:
+        yield
+    finally:
+        path.write_bytes(original)
+
+
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a checkout")
+    for name in ("src", "config", "workflow"):
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy(ROOT / "Snakefile", folder)
+    shutil.copytree(
+        ROOT / "paper", folder / "paper", ignore=shutil.ignore_patterns("tables", "*.pdf")
+    )
+    (folder / "tiny.yaml").write_text(TINY)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "Snakefile"], ["commit", "--no-gpg-sign", "-m", "Start"]):
+        subprocess.run([*git, *command], cwd=folder, check=True, capture_output=True)
+    snakemake(folder)
+    return folder
+
+
+def test_a_second_run_does_nothing(checkout):
+    assert "Nothing to be done" in snakemake(checkout)
+    assert {path.suffix for path in (checkout / "paper").iterdir()} == {".typ"}
+
+
+def test_the_provenance_has_the_commit_and_no_path(checkout):
+    text = (checkout / "results/tiny/tables/provenance.json").read_text()
+    assert re.fullmatch("[0-9a-f]{40}", json.loads(text)["commit"])
+    assert json.loads(text)["dirty"] is True
+    assert checkout.name not in text
+
+
+def test_a_new_seed_reruns_only_what_samples(checkout):
+    assert pending(checkout, "--config", "seed=1") == {"shard": 3, "start": 1, **DOWNSTREAM}
+
+
+def test_more_samples_reuse_the_full_shards(checkout):
+    more = pending(checkout, "--config", "variance={samples: 4e3}")
+    assert more == {"shard": 2, "start": 1, **DOWNSTREAM}
+
+
+@pytest.mark.parametrize(
+    ("file", "jobs"),
+    [
+        ("src/linresp/plotting/style.py", {"figures": 1, **LAST}),
+        ("paper/euler.typ", LAST),
+        ("src/linresp/engine/noise.py", {"shard": 3, "start": 1, **DOWNSTREAM}),
+        ("config/models/cosine.yaml", {"exact": 1, "shard": 3, "start": 1, **DOWNSTREAM}),
+    ],
+)
+def test_an_edit_reruns_what_depends_on_it(checkout, file, jobs):
+    with edited(checkout / file):
+        assert pending(checkout) == jobs
+
+
+def test_a_killed_run_redoes_only_unfinished_shards(checkout):
+    results = checkout / "results" / "killed"
+    arguments = ("--until", "tables", "--config", "run=killed")
+    process = start(checkout, *arguments)
+    # With one core, the second shard's log appears only after the first shard is complete.
+    while len(list(results.glob("logs/shards/*/*/*.log"))) < 2:
+        assert process.poll() is None, process.communicate()[0]
+        time.sleep(0.005)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
+    first = min(results.glob("shards/*/*/*.json"), key=lambda path: path.stat().st_mtime_ns)
+    written = first.stat().st_mtime_ns
+    assert not (results / "tables").exists()
+
+    snakemake(checkout, "--unlock", *arguments)
+    snakemake(checkout, "--rerun-incomplete", *arguments)
+    assert first.stat().st_mtime_ns == written
+    for table in TABLES:
+        expected = (checkout / "results/tiny/tables" / f"{table}.csv").read_bytes()
+        assert (results / "tables" / f"{table}.csv").read_bytes() == expected
+
+
+def test_committed_tables_are_redrawn_but_never_pass_for_a_run(checkout):
+    shutil.copytree(checkout / "results/tiny/tables", checkout / "paper/tables")
+    try:
+        snakemake(checkout, "redraw")
+        for figure in (checkout / "figures/tiny").iterdir():
+            assert (checkout / "figures/paper" / figure.name).read_bytes() == figure.read_bytes()
+        for name in ("report.pdf", "tables/claims.csv"):
+            made = (checkout / "results/tiny" / name).read_bytes()
+            assert (checkout / "paper" / name).read_bytes() == made
+        jobs = pending(checkout, "--quiet", "rules", config="config/paper.yaml")
+        assert jobs["shard"] > 50
+        assert jobs["publish"] == jobs["publish_verdict"] == jobs["figures"] == 1
+    finally:
+        shutil.rmtree(checkout / "paper/tables")
+        (checkout / "paper/report.pdf").unlink(missing_ok=True)
+
+
+def test_a_bad_config_gets_one_sentence(checkout):
+    output = snakemake(checkout, "--config", "sede=1", status=2)
+    assert "did you mean 'seed'?" in output
+    assert "Traceback" not in output

@@ -1,0 +1,166 @@
+"""Tables and figures, made by calling what the workflow's scripts call."""
+
+import math
+import re
+import runpy
+
+import pandas as pd
+import pytest
+from support import ROOT
+
+from linresp import InputError
+from linresp.reproduction.figures.run import draw_run
+from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.cost import run_costs
+from linresp.reproduction.study.csv_files import COLUMNS, read_table, write_table
+from linresp.reproduction.study.exact import solve_study
+from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
+from linresp.reproduction.study.plan import TABLES, Plan
+from linresp.reproduction.study.sweep import run_sweep
+from linresp.reproduction.study.tables import write_tables
+
+LABELS = [
+    "NA",
+    "null",
+    "=1+1",
+    "-x",
+    "@a",
+    "'a",
+    " =a",
+    "1e3",
+    "",
+    'a,"b"\nc',
+    "a\rb",
+    r"$\nosuch_$",
+]
+CLOSED_FORMS = runpy.run_path(str(ROOT / "workflow/scripts/closed_forms.py"))["CLOSED_FORMS"]
+# Four independent Ornstein-Uhlenbeck variables: too many for the solvers.
+UNSOLVED = """
+state: [a, b, c, d]
+drift: [-a, -b, -c, -d]
+diffusion: 1
+forcings: {"=push": [1, 0, 0, 0]}
+observables: {other: b, NA: a}
+"""
+
+
+def run(folder, **overrides):
+    plan = Plan(ROOT, load_config(ROOT, [], overrides))
+    for study in plan.tables_job()["studies"]:
+        name = study["name"]
+        record(study["exact"], lambda n=name: solve_study(plan.exact_job(n), CLOSED_FORMS))
+        for step, files in study.get("shards", {}).items():
+            for file in files:
+                start, stop = map(int, re.findall(r"\d+", file)[-2:])
+                simulate_shard(plan.shard_job(name, step), start, stop, file, 1)
+        if study["kind"] == "sweep":
+            record(study["runs"][0], lambda n=name: run_sweep(plan.sweep_job(n), 1))
+        for estimator, file in zip(
+            study.get("estimators", []), study.get("runs", []), strict=False
+        ):
+            record(file, lambda n=name, e=estimator: run_costs(plan.cost_job(n, e), 1))
+    write_tables(plan.tables_job(), {t: f"{folder}/{t}.csv" for t in (*TABLES, "timings")})
+    return {table: read_table(folder, table) for table in TABLES}
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_text_and_numbers_survive_a_csv_file(tmp_path):
+    numbers = [0.1 + 0.2, -1e-300, math.inf, math.nan] * 3
+    write_table("figure.csv", "figure", pd.DataFrame({"series": LABELS, "x": numbers}))
+    table = read_table(tmp_path, "figure")
+    assert list(table["series"]) == LABELS
+    assert list(map(repr, table["x"])) == list(map(repr, numbers))
+    raw = pd.read_csv("figure.csv", dtype=str, keep_default_na=False)["series"]
+    assert not any(cell.lstrip().startswith(("=", "-", "@")) for cell in raw)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(None, "missing"), ("", "damaged"), ("format,x\n1,2\n", "damaged"), ("format\n2\n", "newer")],
+)
+def test_a_bad_table_is_refused(tmp_path, text, cause):
+    if text is not None:
+        (tmp_path / "samples.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_table(tmp_path, "samples")
+
+
+def test_every_column_is_documented():
+    page = (ROOT / "docs" / "tables.md").read_text()
+    assert [c for columns in COLUMNS.values() for c in columns if f"`{c}`" not in page] == []
+
+
+def test_samples_stand_beside_their_own_expectations(tmp_path):
+    bias = {"steps": [0.04, 0.03], "horizons": 0.5, "samples": 2e5, "curve_density": 1}
+    tables = run(tmp_path, experiments="bias", bias=bias)
+    samples, exact = tables["samples"], tables["exact"]
+    assert sorted(set(samples["horizon"])) == [0.48]
+    assert len(samples) == 6
+    assert (samples["z"].abs() < 4).all()
+    # The horizon's bias is large enough here that the wrong expectation would show.
+    assert ((samples["value"] - samples["exact_infinite"]).abs() > 6 * samples["stderr"]).all()
+    assert (
+        samples["step_error"] - samples["exact_infinite"] + samples["reference"]
+    ).to_numpy() == (pytest.approx(samples["value"] - samples["exact"]))
+    finest = exact[(exact["step"] == 1e-4) & (exact["horizon"] == math.inf)]
+    assert list(finest["slope"]) == pytest.approx([2, 2, 1], abs=0.02)
+    assert set(tables["rates"]["published_rate"].dropna()) == {1.4, 1.8}
+
+
+def test_each_step_and_experiment_has_noise_of_its_own():
+    plan = Plan(ROOT, load_config(ROOT, [ROOT / "config" / "paper.yaml"]))
+    studies = [plan.study(name) for name in plan.names(*("bias", "variance", "horizon", "orders"))]
+    labels = [job_experiment(study, step).label for study in studies for step in study["steps"]]
+    assert len(set(labels)) == len(labels)
+
+
+def test_pilots_are_counted_in_the_cost(tmp_path):
+    study = {"estimators": "clr", "budgets": 2e6, "repeats": 3}
+    tables = run(tmp_path, experiments="cost-equilibrium", **{"cost-equilibrium": study})
+    runs = tables["cost_runs"]
+    assert runs["value"].nunique() == 3
+    assert list(runs["path_steps"]) == pytest.approx([2e6] * 3, rel=0.01)
+    assert list(runs["steps"] * runs["samples"]) == pytest.approx([0.85 * 2e6] * 3, rel=0.01)
+    assert tables["cost"]["rms_error"][0] == pytest.approx((runs["error"] ** 2).mean() ** 0.5)
+
+
+def test_a_larger_budget_buys_a_smaller_step_and_push(tmp_path):
+    study = {"estimators": "finite-difference", "budgets": [2e6, 4e7], "repeats": 2}
+    runs = run(tmp_path, experiments="cost-driven", **{"cost-driven": study})["cost_runs"]
+    small, large = runs.groupby("budget")[["step", "epsilon", "stderr"]].mean().to_numpy()
+    assert (large < small).all()
+
+
+def test_a_model_beyond_the_solvers_is_still_sampled_and_drawn(tmp_path):
+    (tmp_path / "my $model_$.yaml").write_text(UNSOLVED)
+    common = {"model": "my $model_$.yaml", "observable": "NA", "methods": "euler", "samples": 4000}
+    common |= {"steps": 0.05, "horizons": 20}
+    names = ["bias", "variance", "centring", "horizon"]
+    tables = run(tmp_path, experiments=names, **dict.fromkeys(names, common))
+    about, row = tables["experiments"].iloc[0], tables["samples"].iloc[0]
+    assert (about["observable"], about["forcing"]) == ("NA", "=push")
+    assert row["value"] == pytest.approx(1 - 1 / 20, abs=4 * row["stderr"])
+    assert "this model has 4" in tables["reference"]["note"][0]
+    assert tables["rates"]["published_rate"].isna().all()
+    draw_run(tmp_path, tmp_path / "figures")
+    drawn = read_table(tmp_path / "figures", "figure", "bias-response")
+    assert list(drawn["y"]) == [row["value"]]
+
+
+def test_a_sweep_keeps_its_warnings_and_its_labels(tmp_path):
+    tilt = {"values": [0, 1], "step": 0.01, "horizon": 5, "samples": 8, "curve_points": 2}
+    tables = run(tmp_path, experiments="tilt", tilt=tilt | {"response_label": LABELS[-1]})
+    assert tables["sweeps"]["reference"][1] == pytest.approx(0.891762 - 1, abs=1e-6)
+    assert all("only 8 trajectories" in cell for cell in tables["sweeps"]["warnings"])
+    draw_run(tmp_path, tmp_path / "figures")
+    drawn = read_table(tmp_path / "figures", "figure", "tilt")
+    assert list(drawn["y"][:2]) == list(tables["sweeps"]["value"] + 1)
+
+
+def test_the_rotor_chain_s_closed_form():
+    assert CLOSED_FORMS["rotor-chain"](1) == pytest.approx(0.3543460, abs=1e-7)
+    assert CLOSED_FORMS["rotor-chain"](0) == pytest.approx(CLOSED_FORMS["rotor-chain"](1e-6))
