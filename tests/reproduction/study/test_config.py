@@ -127,5 +127,6 @@ def test_more_samples_keep_the_full_shards():
 
 
 def test_planning_imports_no_heavy_library():
-    code = "import sys, linresp.reproduction.study.plan; sys.exit(bool({'sympy', 'numpy'} & set(sys.modules)))"
+    code = "import sys, linresp.reproduction.study.plan\n"
+    code += "sys.exit(bool({'sympy', 'numpy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
