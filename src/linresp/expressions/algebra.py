@@ -10,7 +10,7 @@ Numbers are stored as fractions, so that 0.5 and 1/2 give the same model.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass
 
 import sympy as sp
@@ -249,6 +249,16 @@ FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"], "ceil": FUNCTION
 def call(name: str, *arguments: sp.Expr) -> sp.Expr:
     """One of FUNCTIONS, applied."""
     return FUNCTIONS[name].build(*arguments)
+
+
+def moves_a_jump(expression: sp.Expr, symbols: Set[sp.Symbol]) -> bool:
+    """Whether the place of some jump depends on one of the symbols."""
+    for node in nodes(expression):
+        if isinstance(node, JUMPS):
+            moved = [pair.cond for pair in node.args] if node.is_Piecewise else node.args
+            if not symbols.isdisjoint(symbols_in(*moved)):
+                return True
+    return False
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:

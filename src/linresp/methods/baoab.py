@@ -12,6 +12,7 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.numeric import evaluate
+from linresp.methods.euler import girsanov_field
 from linresp.methods.step import STEP, Field, Scheme, Weight, normal
 from linresp.model import Model
 
@@ -104,7 +105,7 @@ def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """Σ (1 − α) F(q)·G / (γc), with α = e^{−γh} and F taken at the mid-step positions."""
     particles = _particles(model)
     field = model.forcings[forcing]
-    model.solve_noise(field, f"forcing {forcing!r}")
+    girsanov_field(model, forcing)
     momenta = [model.state[particle.momentum] for particle in particles]
     if any(component.has(*momenta) for component in field):
         raise _refusal(f"forcing {forcing!r} depends on a momentum")

@@ -62,6 +62,8 @@ def _require_potential(model: Model, slopes: Field) -> None:
 
 def conjugate_fluxes(model: Model) -> Field:
     """S for each forcing. A model without detailed balance is refused."""
+    for forcing in model.forcings:
+        model.require_fixed_noise(forcing)
     smooth = ("diffusion", "forcings") + ("drift",) * (model.dimension > 1)
     for key in smooth:
         model.require_smooth(key, "Green–Kubo", "use --estimator windowed")

@@ -17,6 +17,7 @@ def dot_noise(row: Sequence[sp.Expr]) -> sp.Expr:
 
 def girsanov_field(model: Model, forcing: str) -> Field:
     """U, with σU = F."""
+    model.require_fixed_noise(forcing)
     return model.solve_noise(model.forcings[forcing], f"forcing {forcing!r}")
 
 

@@ -12,15 +12,15 @@ from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.parser import canonical, is_name
 from linresp.expressions.reader import Reader
-from linresp.inputs import as_list, check_keys
+from linresp.inputs import as_list, check_keys, parse_choice
 from linresp.inputs.text import counted, shown, suggestion
 from linresp.model.settings import Settings, constant_value
+from linresp.model.variation import Rows, Variation, Vector
 
 MAX_DIMENSION = 2000
 MAX_NAMED = 10_000
 MAX_NAME_LENGTH = 200
-
-Vector = tuple[sp.Expr, ...]
+MAX_CONTROLS = 100
 
 
 class ShapeError(InputError):
@@ -225,44 +225,49 @@ class Definition:
             result[label] = self.reader.read(entries[0], f"observable {label!r}")
         return result
 
+    def controls(self, value: Any) -> Vector:
+        """The user's own functions for the control variates."""
+        entries = list(value.values()) if isinstance(value, Mapping) else _entries(value)
+        if len(entries) > MAX_CONTROLS:
+            raise InputError(f"controls has more entries than the limit of {MAX_CONTROLS}.")
+        return tuple(self.reader.read(e, f"control {n}") for n, e in enumerate(entries, start=1))
+
     def forcings(
-        self, mapping: Any, drift: Vector, fixed: Mapping[str, set[sp.Symbol]]
-    ) -> dict[str, Vector]:
-        """F by label. `fixed` holds the symbols of the parts that a forcing cannot change."""
+        self,
+        mapping: Any,
+        drift: Vector,
+        noise: Rows,
+        observables: Mapping[str, sp.Expr],
+        settings: Settings,
+    ) -> dict[str, Variation]:
+        """What each forcing changes, by label."""
         result = {}
         for label, value in _labelled(mapping, "forcings", "tilt: [1]").items():
             what = f"forcing {label!r}"
             if not isinstance(value, Mapping):
-                result[label] = self.vector(value, what, "forcings")
+                result[label] = Variation(self.vector(value, what, "forcings"), (), {}, {})
                 continue
-            check_keys(value, ["parameter"], what)
-            if not value:
-                raise InputError(f"{what} is empty.")
+            check_keys(value, ["parameter", "total"], what)
+            if "parameter" not in value:
+                raise InputError(f"{what} needs the key 'parameter'.")
             name, *others = as_list(value["parameter"]) or [""]
             if others:
                 raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
+            total = _truth(value["total"], f"{what}: total") if "total" in value else None
             index = _find(name, self.parameter_names, f"{what} varies", "parameter")
+            parameter = self.parameters[index]
             what = f"{what} varies {self.parameter_names[index]!r}"
-            for part, symbols in fixed.items():
-                if self.parameters[index] in symbols:
-                    raise InputError(
-                        f"{what}, which also enters {part}: a likelihood ratio exists only for a "
-                        "change of the drift alone."
-                    )
-            result[label] = _derivative(drift, self.parameters[index], what)
+            if parameter in algebra.symbols_in(*settings.periods.values()):
+                raise InputError(
+                    f"{what}, which also enters a period; rescale that variable to a fixed period."
+                )
+            result[label] = Variation.of_parameter(
+                parameter, total, drift, noise, observables, what
+            )
         return result
 
 
-def _derivative(drift: Vector, parameter: sp.Symbol, what: str) -> Vector:
-    """∂b/∂parameter."""
-    if parameter not in algebra.symbols_in(*drift):
-        raise InputError(f"{what}, which does not appear in the drift.")
-    for node in algebra.nodes(*drift):
-        if isinstance(node, algebra.JUMPS):
-            moved = [pair.cond for pair in node.args] if node.is_Piecewise else node.args
-            if parameter in algebra.symbols_in(*moved):
-                raise InputError(f"{what}, which moves a jump in the drift: ∂b has no value there.")
-    try:
-        return tuple(algebra.checked(algebra.derivative(entry, parameter)) for entry in drift)
-    except algebra.ExpressionError as error:
-        raise InputError(f"{what}, but the derivative of the drift {error}.") from None
+def _truth(value: Any, what: str) -> bool:
+    word = str(value).strip().lower()
+    word = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(word, word)
+    return parse_choice(word, what, ["true", "false"]) == "true"

@@ -17,7 +17,7 @@ FORMAT = 1
 MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
-_OPTIONAL = ("periodic", "parameters", "initial")
+_OPTIONAL = ("periodic", "parameters", "initial", "convention", "controls")
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 

@@ -14,7 +14,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.algebra import nodes
 from linresp.expressions.domain import Domain
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.smoothness import roughness
@@ -23,12 +23,14 @@ from linresp.inputs.text import listed
 from linresp.model import noise
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.definition import Definition, overridden
+from linresp.model.variation import Variation, Vector, ito_drift
 
 _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
+_CONVENTIONS = ("ito", "stratonovich")
 
 
 class Model:
-    """An Itô SDE with named forcings and observables. The arguments are the model file's keys.
+    """An SDE with named forcings and observables. The arguments are the model file's keys.
 
     An entry is a SymPy expression, a number or text, and a name is a SymPy symbol or text:
 
@@ -36,7 +38,8 @@ class Model:
               forcings={"tilt": 1}, observables={"wave": "sin(2*pi*x)"})
 
     The expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name
-    can clash with ours. Parameters stay symbolic. A model is not changed once built.
+    can clash with ours. Parameters stay symbolic, and the drift is stored in Itô's convention.
+    A model is not changed once built.
     """
 
     def __init__(
@@ -50,6 +53,9 @@ class Model:
         parameters: Mapping[Any, Any] | None = None,
         initial: Any = None,
         name: str = "model",
+        *,
+        convention: str = "ito",
+        controls: Any = None,
     ) -> None:
         self.name = str(name)
         #: The file that the model was read from, which later refusals name.
@@ -64,14 +70,14 @@ class Model:
             _dense(row, width) for row in self._noise_rows
         )
         self._settings = definition.settings(periodic, initial)
-        fixed = {
-            "the diffusion": symbols_in(*(e for row in self._noise_rows for e in row.values())),
-            "a period": symbols_in(*self._settings.periods.values()),
-        }
-        self.forcings: dict[str, tuple[sp.Expr, ...]] = definition.forcings(
-            forcings, self.drift, fixed
-        )
+        if parse_choice(str(convention).lower(), "convention", _CONVENTIONS) == "stratonovich":
+            self.drift = ito_drift(self.state, self.drift, self._noise_rows)
         self.observables: dict[str, sp.Expr] = definition.observables(observables)
+        self.variations: dict[str, Variation] = definition.forcings(
+            forcings, self.drift, self._noise_rows, self.observables, self._settings
+        )
+        self.forcings: dict[str, Vector] = {k: v.drift for k, v in self.variations.items()}
+        self.controls: Vector = () if controls is None else definition.controls(controls)
         self._bind(definition.values)
 
     def _bind(self, values: dict[sp.Symbol, float]) -> None:
@@ -86,7 +92,8 @@ class Model:
         self._domain = Domain(self.state, values, self.periods, self.initial, list(entries))
         self._solved: dict[tuple[sp.Expr, ...], tuple[sp.Expr, ...]] = {}
         check_start(self._domain, entries, self.state_names)
-        check_periodic(self._domain, entries, self.state_names)
+        controls = {g: f"control {n}" for n, g in enumerate(self.controls, start=1)}
+        check_periodic(self._domain, controls | entries, self.state_names)
 
     def _entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
         """The entries of a key that are not plain numbers, each with the phrase that names it."""
@@ -102,6 +109,11 @@ class Model:
                 for k, entry in row.items():
                     column = f", column {k + 1}," if len(row) > 1 else ""
                     yield f"diffusion for {name!r}{column}", entry
+        if key == "forcings":
+            for label, variation in self.variations.items():
+                for name, changes in zip(self.state_names, variation.noise, strict=False):
+                    for entry in changes.values():
+                        yield f"the change that forcing {label!r} makes to {name!r}'s noise", entry
         if key == "observables":
             yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
 
@@ -154,6 +166,13 @@ class Model:
         sigma = [entry for row in self._noise_rows for entry in row.values()]
         fields = [entry for field in self.forcings.values() for entry in field]
         roots = [*self.drift, *sigma, *fields, *self.observables.values()]
+        # Parts that a released model cannot have come last, so that its digest stays the same.
+        layout = []
+        for label, variation in self.variations.items():
+            if variation.noise or variation.direct:
+                layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
+                roots += [entry for row in variation.noise for entry in row.values()]
+                roots += variation.direct.values()
         numbers = {node: i for i, node in enumerate(nodes(*roots))}
         parts = (
             [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
@@ -161,6 +180,7 @@ class Model:
             [list(row) for row in self._noise_rows],
             (self.noise_dimension, list(self.forcings), list(self.observables)),
             (self.periods, list(self.parameter_values.values()), self.initial),
+            *layout,
         )
         return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
@@ -203,6 +223,14 @@ class Model:
                 raise InputError(f"{self._source}{error}") from None
             self._solved[entries] = _dense(solution, self.noise_dimension)
         return self._solved[entries]
+
+    def require_fixed_noise(self, forcing: str) -> None:
+        """Refuse a forcing that changes σ, on behalf of a likelihood ratio."""
+        if self.variations[forcing].noise:
+            raise InputError(
+                f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
+                "exists only for a change of the drift; use --estimator finite-difference."
+            )
 
     def is_smooth(self, expression: sp.Expr) -> bool:
         """Whether the expression has derivatives in the state wherever the model is defined."""

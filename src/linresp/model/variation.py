@@ -1,0 +1,86 @@
+"""What one forcing changes: the drift, and through a parameter also the noise and θ."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions import algebra
+
+Vector = tuple[sp.Expr, ...]
+#: The entries of each row of σ that are not zero.
+Rows = Sequence[Mapping[int, sp.Expr]]
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The derivatives in ε of a model's parts.
+
+    Attributes:
+        drift: δb, which is F.
+        noise: δσ, or nothing where σ stays as it is.
+        direct: observable → ∂θ/∂parameter, whose mean `total: true` adds to the response.
+        unsaid: the same where `total` was left out, so that a warning can give the total.
+            It is NaN where the parameter moves a jump of θ.
+    """
+
+    drift: Vector
+    noise: Rows
+    direct: Mapping[str, sp.Expr]
+    unsaid: Mapping[str, sp.Expr]
+
+    @classmethod
+    def of_parameter(
+        cls,
+        parameter: sp.Symbol,
+        total: bool | None,
+        drift: Vector,
+        noise: Rows,
+        observables: Mapping[str, sp.Expr],
+        what: str,
+    ) -> Variation:
+        """`what` begins a refusal."""
+        entries = [entry for row in noise for entry in row.values()]
+        held = {k: f for k, f in observables.items() if parameter in algebra.symbols_in(f)}
+        if parameter not in algebra.symbols_in(*drift, *entries) and not (total and held):
+            raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
+
+        def slope(expression: sp.Expr, part: str) -> sp.Expr:
+            if algebra.moves_a_jump(expression, {parameter}):
+                raise InputError(f"{what}, which moves a jump in {part}: no derivative exists.")
+            try:
+                return algebra.checked(algebra.derivative(expression, parameter))
+            except algebra.ExpressionError as error:
+                raise InputError(f"{what}, but the derivative of {part} {error}.") from None
+
+        rows = [{k: d for k, e in row.items() if (d := slope(e, "σ")) != 0} for row in noise]
+        direct: dict[str, sp.Expr] = {}
+        unsaid: dict[str, sp.Expr] = {}
+        for label, observable in ({} if total is False else held).items():
+            try:
+                (direct if total else unsaid)[label] = slope(observable, f"observable {label!r}")
+            except InputError:
+                if total:
+                    raise
+                unsaid[label] = sp.nan
+        field = tuple(slope(entry, "the drift") for entry in drift)
+        return cls(field, rows if any(rows) else (), direct, unsaid)
+
+
+def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
+    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation."""
+    index = {symbol: j for j, symbol in enumerate(state)}
+    result = []
+    for entry, row in zip(drift, noise, strict=True):
+        if any(algebra.moves_a_jump(e, index.keys()) for e in row.values()):
+            raise InputError("convention: stratonovich needs a diffusion without jumps.")
+        terms = (
+            noise[index[x]].get(k, 0) * algebra.derivative(e, x)
+            for k, e in row.items()
+            for x in algebra.symbols_in(e) & index.keys()
+        )
+        result.append(algebra.checked(entry + sp.Add(*terms) / 2))
+    return tuple(result)
