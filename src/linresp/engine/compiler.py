@@ -12,9 +12,25 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from linresp.engine.cache import cached
-from linresp.errors import InputError
+from linresp.errors import InputError, RunError
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
+
+
+def _pause() -> None:
+    """Wait until no thread is in LLVM, since a forked child would inherit its locks for good."""
+    _LOCK.acquire()
+    # Finalisers and Numba enter LLVM under llvmlite's lock alone, which has no public name.
+    llvm.ffi.lib._lock.__enter__()
+
+
+def _resume() -> None:
+    llvm.ffi.lib._lock.__exit__(None, None, None)
+    _LOCK.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_pause, after_in_parent=_resume, after_in_child=_resume)
 
 
 @dataclass(frozen=True)
@@ -69,9 +85,22 @@ def assembly(text: str, target: Target) -> str:
         return str(machine.emit_assembly(_optimise(text, machine)))
 
 
+def _require_executable_memory() -> None:
+    """LLVM ignores the system's refusal, and the first call of the kernel would then crash."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise RunError(
+            "This process may not make memory executable, which linresp needs to run its compiled "
+            f"kernel ({os.strerror(error.errno or 0)}). Run it without that restriction: the usual "
+            "causes are systemd's MemoryDenyWriteExecute and SELinux's deny_execmem."
+        ) from error
+
+
 @functools.lru_cache(maxsize=64)
 def load(text: str, entry_point: str, target: Target) -> tuple[int, object]:
     """The function's address, and the object that keeps it valid."""
+    _require_executable_memory()
     with _LOCK:
         machine = target.machine()
         versions = (llvmlite.__version__, llvm.llvm_version_info)
