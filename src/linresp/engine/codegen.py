@@ -21,6 +21,7 @@ from typing import Any
 import sympy as sp
 from llvmlite import ir
 
+from linresp.engine.frame import bounded_code
 from linresp.engine.lowering import Lowering, split_linear
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.program import Program
@@ -38,7 +39,16 @@ from linresp.engine.vector import (
 ENTRY_POINT = "simulate"
 #: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
 INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
-POINTERS = ("doubles", "singles", "record_steps", "lag_blocks", "scratch", "output", "stop")
+POINTERS = (
+    "doubles",
+    "singles",
+    "record_steps",
+    "lag_blocks",
+    "scratch",
+    "workspace",
+    "output",
+    "stop",
+)
 
 
 @dataclass(frozen=True)
@@ -52,10 +62,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class Source:
-    """LLVM code, and the expressions whose values it expects in its arrays of constants."""
+    """LLVM code, the expressions in its arrays of constants, and the size of its workspace."""
 
     text: str
     constants: tuple[sp.Expr, ...]
+    workspace_bytes: int
 
 
 class _Writer:
@@ -256,4 +267,5 @@ def generate(program: Program, layout: Layout) -> Source:
     """The kernel's code. It holds no name and no number that came from the user."""
     writer = _Writer(program, layout)
     writer.write()
-    return Source(str(writer.module), tuple(writer.constants))
+    text, workspace_bytes = bounded_code(writer.builder.function, writer.arguments.workspace)
+    return Source(text, tuple(writer.constants), workspace_bytes)

@@ -93,6 +93,7 @@ class Kernel:
             np.array(schedule.records, dtype=np.int64),
             np.array(schedule.lags, dtype=np.int64),
             _aligned((lags * len(program.products) + ring_size * weights) * lanes),
+            _aligned(self.source.workspace_bytes // 8),
             output,
         )
         stop = ctypes.c_int64(0) if stop is None else stop

@@ -1,0 +1,145 @@
+"""Keeps the kernel's use of the stack bounded, whatever the size of the program.
+
+LLVM spills to the stack whatever does not fit in registers, so moving the arrays is not enough.
+In a large kernel, each long block is cut into functions of bounded length, and what passes between
+them lives in a workspace on the heap. The number of blocks does not depend on the program, so the
+short ones can stay. The arithmetic is the same either way.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from llvmlite import ir
+
+from linresp.engine.vector import Value
+
+#: Cutting costs speed, so a kernel stays whole up to these bytes held at once, and this length.
+_MOST_HELD = 2**17
+_LONGEST_BLOCK = 2**15
+#: The instructions in a piece, and in a block that is not worth cutting. LLVM's time grows
+#: faster than a piece's length.
+_PIECE = 128
+_SHORT_BLOCK = 400
+#: The most bytes in an array that stays on the stack.
+_LARGEST_ARRAY = 2**14
+_CACHE_LINE = 64
+# With probes, a stack that is too small faults on its guard page and not in other memory.
+_ATTRIBUTES = 'noinline "probe-stack"="inline-asm"'
+
+
+def _size(kind: ir.Type) -> int:
+    """Bytes enough for a value of this type."""
+    if isinstance(kind, ir.ArrayType | ir.VectorType):
+        return kind.count * _size(kind.element)
+    return 4 if kind in (ir.FloatType(), ir.IntType(32)) else 8
+
+
+def _operands(instructions: Iterable[Value]) -> list[Value]:
+    """The results of instructions that these use, once each and in a repeatable order."""
+    used = (v for i in instructions for v in i.operands if isinstance(v, ir.Instruction))
+    return list(dict.fromkeys(used))
+
+
+class _Workspace:
+    """Places on the heap, and the code that fills and reads them under the values' own names."""
+
+    def __init__(self, pointer: Value) -> None:
+        self._pointer, self.size = pointer.get_reference(), 0
+        self._offsets: dict[Value, int] = {}
+
+    def _address(self, name: str, value: Value, kind: ir.Type) -> str:
+        if value not in self._offsets:
+            self._offsets[value] = self.size
+            self.size += -(-_size(kind) // _CACHE_LINE) * _CACHE_LINE
+        return f"{name} = getelementptr i8, ptr {self._pointer}, i64 {self._offsets[value]}"
+
+    def save(self, value: Value) -> list[str]:
+        name = f'%"at{value.name}"'
+        store = f"store {value.type} {value.get_reference()}, ptr {name}, align 8"
+        return [self._address(name, value, value.type), store]
+
+    def fetch(self, value: Value) -> list[str]:
+        if isinstance(value, ir.AllocaInstr):
+            return [self._address(value.get_reference(), value, value.allocated_type)]
+        name = f'%"at{value.name}"'
+        load = f"{value.get_reference()} = load {value.type}, ptr {name}, align 8"
+        return [self._address(name, value, value.type), load]
+
+
+def _held(block: ir.Block) -> int:
+    """The most bytes that the block's results fill at once, if it runs in the order written."""
+    live: set[Value] = set()
+    held = most = 0
+    for instruction in reversed(block.instructions):
+        held -= _size(instruction.type) if instruction in live else 0
+        fresh = set(_operands([instruction])) - live
+        held += sum(_size(value.type) for value in fresh)
+        live |= fresh
+        most = max(most, held)
+    return most
+
+
+def _cut(function: ir.Function) -> dict[ir.Block, list[list[Value]]]:
+    """The pieces of each long block. The entry block holds only allocations."""
+    entry, *blocks = function.blocks
+    bodies = {block: block.instructions[:-1] for block in blocks}
+    sizes = (_size(allocation.allocated_type) for allocation in entry.instructions[:-1])
+    held = sum(size for size in sizes if size <= _LARGEST_ARRAY) + max(map(_held, blocks))
+    if held <= _MOST_HELD and max(map(len, bodies.values())) <= _LONGEST_BLOCK:
+        return {}
+    return {
+        block: [body[i : i + _PIECE] for i in range(0, len(body), _PIECE)]
+        for block, body in bodies.items()
+        if len(body) > _SHORT_BLOCK
+    }
+
+
+def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
+    """The code of the function's module, and the bytes that it needs at the argument `pointer`."""
+    workspace, pieces = _Workspace(pointer), _cut(function)
+    # The piece that each instruction goes to; None is the function itself.
+    home: defaultdict[Value, int | None] = defaultdict(lambda: None)
+    for number, piece in enumerate(p for block in pieces.values() for p in block):
+        home.update(dict.fromkeys(piece, number))
+    instructions = [i for block in function.blocks for i in block.instructions]
+    shared = {v for i in instructions for v in _operands([i]) if home[v] != home[i]}
+    needed = set(_operands(i for i in instructions if home[i] is None))
+    arguments = ", ".join(map(str, function.args))
+    definitions = [str(f) for f in function.module.functions if f is not function]
+
+    def define(header: str, lines: list[str]) -> None:
+        definitions.append(
+            "\n".join([f"define {header}({arguments}) {_ATTRIBUTES} {{", *lines, "}"])
+        )
+
+    def in_place(instruction: Value) -> list[str]:
+        if not isinstance(instruction, ir.AllocaInstr):
+            return [
+                str(instruction),
+                *(workspace.save(instruction) if instruction in shared else []),
+            ]
+        if instruction in shared or _size(instruction.allocated_type) > _LARGEST_ARRAY:
+            return workspace.fetch(instruction) if instruction in needed else []
+        return [str(instruction)]
+
+    def outline(piece: list[Value]) -> list[str]:
+        number = home[piece[0]]
+        lines, known = [], set(piece)
+        for instruction in piece:
+            missing = [value for value in _operands([instruction]) if value not in known]
+            known.update(missing)
+            lines += [line for value in missing for line in workspace.fetch(value)]
+            lines += in_place(instruction)
+        define(f"internal void @piece{number}", [*lines, "ret void"])
+        results = [line for v in piece if v in needed for line in workspace.fetch(v)]
+        return [f"call void @piece{number}({arguments})", *results]
+
+    lines = []
+    for block in function.blocks:
+        lines.append(f"{block.name}:")
+        lines += [line for piece in pieces.get(block, []) for line in outline(piece)]
+        lines += [line for i in block.instructions if home[i] is None for line in in_place(i)]
+    define(f"void {function.get_reference()}", lines)
+    return "\n".join([*definitions, *map(str, function.module.metadata)]), workspace.size
