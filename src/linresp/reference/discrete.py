@@ -6,9 +6,10 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import sympy as sp
 
 from linresp.errors import InputError
 from linresp.methods import ROOT_STEP, Step, correction_term
@@ -16,6 +17,7 @@ from linresp.model import Model
 from linresp.reference.boundaries import find_interval
 from linresp.reference.box import first_grid
 from linresp.reference.chain import Chain
+from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, Grid, odd, require_smooth_coefficients
 from linresp.reference.projection import integrate, project, split_constant
 from linresp.reference.refinement import Level, Quantity, refine
@@ -31,14 +33,18 @@ class Discrete:
     """What an estimate tends to as the number of trajectories grows.
 
     Attributes:
-        response: weight's name → array [horizon, observable, forcing].
+        response: weight's name → array [horizon, observable, forcing]. Under `total: true` it
+            includes the expected time average of ∂θ/∂parameter.
         mean: the expected time average of θ, [horizon, observable].
         error: an estimate from above of the largest numerical error in `response`.
+        unsaid: that average where `total` was left out, which `response` lacks,
+            [horizon, observable, forcing]; NaN if unknown.
     """
 
     response: dict[str, Array]
     mean: Array
     error: float
+    unsaid: Array = field(default_factory=lambda: np.zeros(()))
 
 
 def _start(model: Model) -> list[float | None]:
@@ -80,16 +86,28 @@ def _solve_on(
     states = np.array(
         [chain.limit if n is None else chain.average(start, burn_in_steps, int(n)) for n in steps]
     )
+    sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
+
+    def averages(functions: list[sp.Expr], projected: Array) -> tuple[Array, Array]:
+        """Values and errors, [function, horizon, the law and then each weight]."""
+        values, errors = integrate(projected, states)
+        if burn_in_steps == 0 and len(sharp) == model.dimension:
+            # No step has smoothed a function at n = 0, so a jump in it would ring there.
+            exact = model.evaluate(functions, np.array(_start(model))[:, None])[:, 0]
+            shares = [1 / n if n else 0 for n in steps]
+            values[:, :, 0] += np.outer(exact - integrate(projected, start)[0], shares)
+        return values, errors
+
+    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
+        values, errors = averages([function], project(model, [function], grid, what))
+        if not np.isfinite(values).all():
+            raise InputError(f"The reference solver needs a finite value of {what} at the start.")
+        sizes = [spread(model, [function], points, p)[0] for p in (chain.limit[0], *states[:, 0])]
+        return values[0, :, 0], np.maximum(sizes[0], sizes[1:]), errors[0, :, 0]
+
     observables = [split_constant(model, theta)[1] for theta in model.observables.values()]
     projected = project(model, observables, grid, "the observables")
-    # [observable, horizon, the law and then each weight]
-    values, errors = integrate(projected, states)
-    sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
-    if burn_in_steps == 0 and len(sharp) == model.dimension:
-        # No step has smoothed θ at n = 0, so a jump in θ would ring there.
-        exact = model.evaluate(observables, np.array(_start(model))[:, None])[:, 0]
-        shares = [1 / n if n else 0 for n in steps]
-        values[:, :, 0] += np.outer(exact - integrate(projected, start)[0], shares)
+    values, errors = averages(observables, projected)
     weights = [weight for group in step.weights.values() for weight in group]
     for column, weight in enumerate(weights, start=1):
         if weight.correction is not None:
@@ -110,7 +128,10 @@ def _solve_on(
     return Level(
         grid,
         measures=chain.limit / moved[:, None],
-        quantities={"averages": Quantity(values, size[:, :, None] * moved, errors)},
+        quantities={
+            "averages": Quantity(values, size[:, :, None] * moved, errors),
+            **explicit_means(model, average, (len(steps),)),
+        },
         # The entries of P − I carry the rounding of P, whose norm is 1, from a sum of many terms.
         rounding=rounding_error(10, sources, chain.solve(sources)),
         transients=transients,
@@ -158,12 +179,13 @@ def solve_discrete(
     grid = _reaching_start(model, first_grid(model)) if any(steps) else first_grid(model)
     causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
     level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
-    averages = level.quantities["averages"]
+    averages, direct = level.quantities["averages"], level.quantities["direct"]
     values = averages.value.transpose(1, 0, 2)
     responses = np.split(values[:, :, 1:], len(step.weights), axis=2) if step.weights else []
     constants = [split_constant(model, theta)[0] for theta in model.observables.values()]
     return Discrete(
-        response=dict(zip(step.weights, responses, strict=True)),
+        response={k: r + direct.value for k, r in zip(step.weights, responses, strict=True)},
         mean=values[:, :, 0] + constants,
-        error=float(averages.error[:, :, 1:].max(initial=0)),
+        error=float(averages.error[:, :, 1:].max(initial=0) + direct.error.max(initial=0)),
+        unsaid=where_known(level.quantities["unsaid"]),
     )

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from linresp.methods.calculus import covariance
 from linresp.model import Model
+from linresp.model.variation import Variation
+from linresp.reference.coefficients import Terms, operator_terms
 from linresp.reference.differences import difference_preconditioner
 from linresp.reference.grid import Array, Grid, finite_values, odd, regrid
 from linresp.reference.linear import Solver, factorise
@@ -27,15 +27,14 @@ class FokkerPlanck:
 
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid = model, grid
-        terms = {(i,): -drift for i, drift in enumerate(model.drift)}
-        pairs = itertools.combinations_with_replacement(range(model.dimension), 2)
-        second = {(i, j): covariance(model, i, j) / (2 if i == j else 1) for i, j in pairs}
-        kept = {axes: term for axes, term in (terms | second).items() if term != 0}
-        values = finite_values(model, list(kept.values()), grid.points, "the drift and diffusion")
-        self.terms: dict[tuple[int, ...], Array] = dict(zip(kept, values, strict=True))
+        self.terms = self._values(operator_terms(model), "the drift and diffusion")
         frequencies = [axis.frequencies for axis in grid.axes]
         frequencies[-1] = frequencies[-1][: grid.shape[-1] // 2 + 1]
         self._waves = np.meshgrid(*frequencies, indexing="ij", sparse=True)
+
+    def _values(self, terms: Terms, what: str) -> dict[tuple[int, ...], Array]:
+        values = finite_values(self.model, list(terms.values()), self.grid.points, what)
+        return dict(zip(terms, values, strict=True))
 
     def _symbol(self, axes: tuple[int, ...]) -> NDArray[np.complex128]:
         return np.asarray(math.prod(1j * self._waves[i] for i in axes))
@@ -56,15 +55,18 @@ class FokkerPlanck:
         sizes = (np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
         return float(sum(sizes))
 
-    def divergence(self, flux: Array) -> Array:
-        """∇·flux, for a flux of shape (d, size)."""
-        parts = [self._symbol((i,)) * self._transform(part) for i, part in enumerate(flux)]
-        return self._invert(np.sum(parts, axis=0))
+    def _apply(self, terms: dict[tuple[int, ...], Array], masses: Array) -> Array:
+        parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
+        return self._invert(np.sum(parts, axis=0)) if parts else np.zeros_like(masses)
 
     def apply(self, masses: Array) -> Array:
         """L*p."""
-        parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in self.terms.items()]
-        return self._invert(np.sum(parts, axis=0))
+        return self._apply(self.terms, masses)
+
+    def apply_change(self, variation: Variation, masses: Array) -> Array:
+        """(∂L*/∂ε)p."""
+        terms = self._values(operator_terms(self.model, variation), "the forcings")
+        return self._apply(terms, masses)
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""

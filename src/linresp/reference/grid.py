@@ -113,10 +113,11 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
 
 def require_smooth_coefficients(model: Model, needed_by: str) -> None:
     """At a jump, values at the nodes converge too erratically for two grids to show the error."""
+    changes = [e for v in model.variations.values() for row in v.noise for e in row.values()]
     entries = {
         "drift": model.drift,
         "diffusion": sum(model.diffusion, ()),
-        "forcing": sum(model.forcings.values(), ()),
+        "forcing": sum(model.forcings.values(), tuple(changes)),
     }
     for what, expressions in entries.items():
         if not all(map(model.is_smooth, expressions)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval
+from linresp.reference.coefficients import diffusivity_change
+from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, finite_values
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
@@ -48,16 +51,24 @@ def _switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
 class _Sample:
     """The model's functions on given panels, and the law that they give."""
 
-    def __init__(self, model: Model, observables: Sequence[sp.Expr], edges: Array) -> None:
+    def __init__(
+        self, model: Model, observables: Sequence[sp.Expr], what: str, edges: Array
+    ) -> None:
         (period,) = model.periods
         self.edges = edges
         self.points = panels.nodes(edges)[None] % period if period else panels.nodes(edges)[None]
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
         fields = [field[0] for field in model.forcings.values()]
-        self.forcings = finite_values(model, fields, self.points, "the forcings")
-        self.observables = finite_values(model, observables, self.points, "the observables")
-        switches = _switches([*coefficients, *fields, *observables])
+        changes = [diffusivity_change(model, v, 0, 0) for v in model.variations.values()]
+        forcings = finite_values(model, fields + changes, self.points, "the forcings") / noise
+        #: δD/D and δψ′, for each forcing.
+        self.heatings = forcings[len(fields) :]
+        self.pushes = forcings[: len(fields)] - drift / noise * self.heatings
+        #: The size of δψ′ before its two terms cancel.
+        self.efforts = np.abs(forcings[: len(fields)]) + np.abs(drift / noise * self.heatings)
+        self.observables = finite_values(model, observables, self.points, what)
+        switches = _switches([*coefficients, *fields, *changes, *observables])
         self.branches = model.evaluate(switches, self.points) > 0
         self.slope = drift / noise
         self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
@@ -72,6 +83,11 @@ class _Sample:
         law, x = self.law, self.points[0]
         return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
 
+    @property
+    def rounding(self) -> float:
+        """The relative error that rounding may cause in an integral."""
+        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness))
+
     def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
         """The panels on which some integrand is not yet a polynomial."""
         law, widths = self.law, np.diff(self.edges)
@@ -79,8 +95,9 @@ class _Sample:
         # The indicator of a narrow interval may be zero at every node.
         chosen |= np.any(self.branches != self.branches[..., :1], axis=(0, 2))
         masses = np.nan_to_num(law.masses).sum(axis=1)
-        for values in (1 / law.diffusivity, *(self.forcings / law.diffusivity)):
-            size = np.abs(values).max(axis=1)
+        smooth = [(v, np.abs(v)) for v in (1 / law.diffusivity, *self.heatings) if v.any()]
+        for values, sizes in (*smooth, *zip(self.pushes, self.efforts, strict=True)):
+            size = sizes.max(axis=1)
             allowed = 1e-14 * np.maximum(size * widths, (size * widths) @ masses)
             chosen |= panels.roughness(values, self.edges) * widths > allowed
         for values in self.observables:
@@ -94,22 +111,34 @@ class _Sample:
         """The means, the responses, their natural sizes, and the asymptotic variances."""
         law = self.law
         centred = law.centre(self.observables)
-        scores = np.array([law.score(forcing) for forcing in self.forcings])
+        scores = np.array(list(map(law.score, self.pushes, self.heatings)))
         # A score that is zero still carries the rounding of the work that it was taken from.
-        work = np.abs(self.forcings / law.diffusivity).max(axis=2) @ law.panels.widths
+        work = self.efforts.max(axis=2) @ law.panels.widths
         floor = 1e-2 * work if law.periodic else np.zeros_like(work)
+        floor += law.mean(np.abs(self.heatings))
         # Likewise θ − μθ carries the rounding of θ.
         spread = np.abs(centred) + 1e-2 * np.abs(self.observables) / (1 + self.remoteness)
         size = law.mean(spread[:, None] * (np.abs(scores) + floor[:, None, None]))
         variance = np.array([law.asymptotic_variance(theta) for theta in self.observables])
         return law.mean(self.observables), law.mean(centred[:, None] * scores), size, variance
 
+    def swept(self, interval: Interval) -> Array:
+        """A bound on the response that lies between the panels and a boundary which moves.
+
+        It is the density there times the boundary's speed, which is about distance × δD/D.
+        """
+        ends = (..., [0, -1], [0, -1])
+        distances = np.abs(self.points[0][ends] - [interval.lower, interval.upper])
+        masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[ends]
+        centred = np.abs(self.law.centre(self.observables)[ends])
+        return np.asarray(2 * (centred * masses) @ np.abs(self.heatings[ends]).T)
+
 
 def _resolve(
-    model: Model, observables: Sequence[sp.Expr], edges: Array, interval: Interval
-) -> _Sample:
+    model: Model, observables: Sequence[sp.Expr], what: str, edges: Array, interval: Interval
+) -> Array:
     while True:
-        sample = _Sample(model, observables, edges)
+        sample = _Sample(model, observables, what, edges)
         chosen = sample.unresolved(interval)
         if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
             break
@@ -120,7 +149,7 @@ def _resolve(
             f"The noise is too weak against the drift near {model.state_names[0]} = {place:.3g} "
             "for the reference solver."
         )
-    return sample
+    return edges
 
 
 def _density(sample: _Sample) -> tuple[Array, Array]:
@@ -164,18 +193,42 @@ def solve_by_quadrature(
         shares[0] = 0
         edges = np.quantile(points, shares)
         inner = profile.within(0.7 * depth)[[0, -1]]
+
+    def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
+        """On halved panels, and on a shorter line."""
+        resolved = _resolve(model, functions, what, edges, interval)
+        shorter = resolved[(inner[0] <= resolved) & (resolved <= inner[1])]
+        sample = functools.partial(_Sample, model, functions, what)
+        return sample(panels.bisect(resolved)), sample(shorter)
+
+    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
+        fine, coarse = samples([function], what)
+        value, earlier = (sample.law.mean(sample.observables[0]) for sample in (fine, coarse))
+        size = fine.law.mean(np.abs(fine.observables[0]))
+        error = 2 * np.abs(value - earlier) + fine.rounding * size
+        if not error <= ACCEPTABLE * size:
+            raise RunError(f"The integral of {what} does not converge.")
+        return value, size, error
+
     with np.errstate(all="ignore"):
-        edges = _resolve(model, observables, edges, interval).edges
-        coarse = _Sample(model, observables, edges[(inner[0] <= edges) & (edges <= inner[1])])
-        fine = _Sample(model, observables, panels.bisect(edges))
+        fine, coarse = samples(observables, "the observables")
         (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
         weight_variance = _agreed(
             *(sample.law.mean(model.evaluate(rates, sample.points)) for sample in (fine, coarse))
         )
         variance = _agreed(variance, earlier[3])
+        swept = fine.swept(interval)
+        explicit = explicit_means(model, average)
     law = fine.law
-    rounding = 1e-13 + 1e-15 * (np.ptp(law.potential) + fine.remoteness)
-    error = 2 * np.abs(response - earlier[1]) + rounding * size
+    error = 2 * np.abs(response - earlier[1]) + fine.rounding * size + swept
+    for name, good in zip(
+        model.forcings, np.all(~(swept > ACCEPTABLE * size), axis=0), strict=True
+    ):
+        if not good:
+            raise RunError(
+                f"Forcing {name!r} moves a boundary at which the density does not vanish fast "
+                "enough for the reference solver; measure the variable from that boundary."
+            )
     settled = np.abs(mean - earlier[0]) <= ACCEPTABLE * law.mean(np.abs(fine.observables))
     settled &= np.all(error <= ACCEPTABLE * size, axis=1)
     for name, good in zip(model.observables, settled, strict=True):
@@ -185,4 +238,15 @@ def solve_by_quadrature(
                 "the law's tails, or it, a forcing or a coefficient is too singular."
             )
     nodes, density = _density(fine)
-    return Stationary(response, error, mean, variance, weight_variance, (nodes,), density)
+    direct = explicit["direct"]
+    return Stationary(
+        response=response + direct.value,
+        response_error=error + direct.error,
+        mean=mean,
+        asymptotic_variance=variance,
+        weight_variance=weight_variance,
+        axes=(nodes,),
+        density=density,
+        direct=direct.value,
+        unsaid=where_known(explicit["unsaid"]),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class Stationary:
     """The limits as h → 0 and T → ∞. Arrays follow the model's order of observables and forcings.
 
     Attributes:
-        response: ρ(θ), [observable, forcing].
+        response: ρ(θ) + `direct`, [observable, forcing].
         response_error: an estimate from above of its numerical error.
         mean: μ(θ), [observable].
         asymptotic_variance: 2μ(θ̂(θ − μθ)), the limit of T·Var(time average), [observable];
@@ -22,6 +22,8 @@ class Stationary:
         weight_variance: μ(|U|²), [forcing]; NaN where no U solves σU = F.
         axes: the nodes along each variable.
         density: the stationary density at those nodes.
+        direct: μ(∂θ/∂parameter) under `total: true`, and else 0, [observable, forcing].
+        unsaid: the same where `total` was left out, which `response` lacks; NaN if unknown.
     """
 
     response: Array
@@ -31,8 +33,11 @@ class Stationary:
     weight_variance: Array
     axes: tuple[Array, ...]
     density: Array
+    direct: Array = field(default_factory=lambda: np.zeros(()))
+    unsaid: Array = field(default_factory=lambda: np.zeros(()))
 
     @property
     def clr_variance(self) -> Array:
         """The limit of CLR's variance, [observable, forcing]."""
-        return np.outer(self.asymptotic_variance, self.weight_variance) + self.response**2
+        product = np.outer(self.asymptotic_variance, self.weight_variance)
+        return product + (self.response - self.direct) ** 2

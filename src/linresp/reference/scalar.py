@@ -40,16 +40,16 @@ class ScalarLaw:
         """f − μ(f)."""
         return values - self.mean(values)[..., None, None]
 
-    def score(self, forcing: Array) -> Array:
-        """∂ log p/∂ε. The response of θ is its covariance with this."""
+    def score(self, push: Array, heating: Array) -> Array:
+        """∂ log p/∂ε, from δψ′ and δD/D. The response of θ is its covariance with this."""
         peak = int(self.log_q.max(axis=1).argmax())
-        work = self.panels.primitive(forcing / self.diffusivity, peak)
+        work = self.panels.primitive(push, peak)
         if self.periodic:
             lap = work[-1, -1] - work[0, 0]
             ahead, _ = _lap(self.panels, self.potential, work, lap)
             total, _ = _lap(self.panels, self.potential, np.ones_like(work), 0.0)
             work = work - ahead / total
-        return self.centre(work)
+        return self.centre(work - heating)
 
     def asymptotic_variance(self, observable: Array) -> float:
         """2μ(Dθ̂′²), from qθ̂′ + Jθ̂ = C − Φ, where Φ′ = (θ − μθ)p."""

@@ -12,8 +12,9 @@ from linresp.errors import InputError
 from linresp.methods.euler import girsanov_field
 from linresp.model import Model
 from linresp.reference.box import first_grid
+from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.fokker_planck import FokkerPlanck
-from linresp.reference.grid import Grid, finite_values, regrid, require_smooth_coefficients
+from linresp.reference.grid import Array, Grid, regrid, require_smooth_coefficients
 from linresp.reference.projection import doubled, integrate, multiply, project, split_constant
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import TOLERANCE, Level, Quantity, refine
@@ -35,8 +36,7 @@ def _weight_rate(model: Model, forcing: str) -> sp.Expr:
 def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     operator, points = FokkerPlanck(model, grid), grid.points
     law, solve = operator.invert()
-    fields = [finite_values(model, f, points, "the forcings") for f in model.forcings.values()]
-    shifts = solve(np.array([operator.divergence(field * law) for field in fields]))
+    shifts = solve(-np.array([operator.apply_change(v, law) for v in model.variations.values()]))
     wide = project(model, observables, doubled(grid), "the observables")
     projected = regrid(wide, doubled(grid), grid)
     mean, mean_error = integrate(projected, law)
@@ -48,10 +48,16 @@ def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     size = spread(model, observables, points, law)
     moved = np.abs(shifts).sum(axis=1) + fast_response(model, grid, law)
     variance_scale = size * np.abs(relaxed).sum(axis=1) + 1e-6 * size**2
+
+    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
+        value, error = integrate(project(model, [function], grid, what), law)
+        return value[0], spread(model, [function], points, law)[0], error[0]
+
     quantities = {
         "mean": Quantity(mean, size, mean_error),
         "response": Quantity(response, np.outer(size, moved), response_error),
         "variance": Quantity(variance, variance_scale, variance_error, optional=True),
+        **explicit_means(model, average),
     }
     measures = np.vstack([law, shifts / moved[:, None]])
     return Level(grid, measures, quantities, rounding_error(operator.norm, sources, relaxed))
@@ -74,16 +80,18 @@ def solve_by_collocation(
     solve = functools.partial(_solve_on, model, observables)
     causes = "the law may be too sharp, metastable, not confined or without a smooth density"
     level = refine(solve, first_grid(model), _MOST_NODES[model.dimension], causes)
-    variance = level.quantities["variance"]
+    response, direct, variance = (level.quantities[k] for k in ("response", "direct", "variance"))
     settled = variance.error <= 1e-3 * variance.value + TOLERANCE * variance.scale
     return Stationary(
-        response=level.quantities["response"].value,
-        response_error=level.quantities["response"].error,
+        response=response.value + direct.value,
+        response_error=response.error + direct.error,
         mean=level.quantities["mean"].value,
         asymptotic_variance=np.where(settled, variance.value, np.nan),
         weight_variance=np.array([_weight_variance(model, rate, level) for rate in rates]),
         axes=tuple(axis.nodes for axis in level.grid.axes),
         density=level.measures[0].reshape(level.grid.shape) / level.grid.cell,
+        direct=direct.value,
+        unsaid=where_known(level.quantities["unsaid"]),
     )
 
 
