@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from linresp.engine import PRECISIONS, Runner
+from linresp.engine.progress import reporting
 from linresp.errors import AccuracyWarning, InputError
 from linresp.estimators.report import label
 from linresp.estimators.request import (
@@ -152,7 +153,8 @@ def estimate(
         accuracy = parse_positive(tolerance, "--tolerance")
         if not 1e-100 < accuracy < 1e100:
             raise InputError(f"--tolerance must lie between 1e-100 and 1e100, not {accuracy:g}.")
-        result = estimate_to_tolerance(model, request, runner, accuracy)
+        with reporting("tuning") if progress else contextlib.nullcontext():
+            result = estimate_to_tolerance(model, request, runner, accuracy)
     elif missing := [_flag(name) for name, value in sizes.items() if value is None]:
         raise InputError(f"Give {' and '.join(missing)}, or else --tolerance alone.")
     else:

@@ -5,6 +5,7 @@ from kernels import X, tabulator
 from scipy import special
 
 from linresp.engine.functions import FUNCTIONS
+from linresp.expressions.floor import Above, Floored
 from linresp.expressions.numeric import OPERATIONS, evaluate
 
 EPSILON = {"double": 2.0**-52, "single": 2.0**-23}
@@ -62,6 +63,7 @@ def test_every_node_that_a_model_may_hold_compiles():
     expressions = [f(X) for f in unary] + [
         sp.acosh(X + 2),
         sp.log(X + 1),
+        1 / Floored(X, half) + Above(X, half),
         sp.atan2(X, 1 - 3 * X),
         sp.floor(5 * X) + 2 * sp.ceiling(3 * X),
         sp.Mod(X, 0.3),

@@ -25,7 +25,7 @@ properties:
         seed: {type: integer, minimum: 0}
         precision: {enum: [double, single]}
         shard_steps: {type: integer, minimum: 1000}
-        method: &method {type: string, pattern: "^[a-z0-9]+/[a-z-]+$"}
+        method: &method {type: string, pattern: "^[a-z0-9-]+/[a-z-]+$"}
         methods: {type: array, minItems: 1, items: *method}
         step: &positive {type: number, exclusiveMinimum: 0}
         steps: {type: array, minItems: 1, items: *positive}

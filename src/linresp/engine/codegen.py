@@ -37,6 +37,7 @@ from linresp.engine.vector import (
 )
 
 ENTRY_POINT = "simulate"
+_OPERATIONS_PER_NORMAL = 12
 #: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
 INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
 POINTERS = (
@@ -46,6 +47,7 @@ POINTERS = (
     "lag_blocks",
     "scratch",
     "workspace",
+    "inputs",
     "output",
     "stop",
 )
@@ -62,11 +64,25 @@ class Layout:
 
 @dataclass(frozen=True)
 class Source:
-    """LLVM code, the expressions in its arrays of constants, and the size of its workspace."""
+    """LLVM code, the expressions in its arrays of constants, and the size of its workspace.
+
+    `operations` is about the number of vector instructions in one step, noise included.
+    """
 
     text: str
     constants: tuple[sp.Expr, ...]
     workspace_bytes: int
+    operations: int
+
+
+def _operations(instruction: Value) -> int:
+    """What an instruction costs, in multiplications."""
+    name = instruction.callee.name if isinstance(instruction, ir.CallInstr) else instruction.opname
+    if name.startswith("lanes."):
+        return 300
+    if name == "fdiv" or name.startswith("llvm.sqrt"):
+        return 8
+    return int(name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor"))
 
 
 class _Writer:
@@ -88,6 +104,7 @@ class _Writer:
         self.noise = NoiseBuffer(
             builder, layout.lanes, layout.noise_lanes, len(program.normals), len(program.signs)
         )
+        self.operations = _OPERATIONS_PER_NORMAL * len(program.normals)
         self.constants: dict[sp.Expr, int] = {}
         self.state = [Cell(builder, self.v.number(0.0)) for _ in program.variables]
         self.totals = [Cell(builder, self.wide.number(0.0)) for _ in program.sums]
@@ -114,7 +131,7 @@ class _Writer:
     def write(self) -> None:
         builder, arguments = self.builder, self.arguments
         with for_range(builder, index(0), arguments.batches) as batch:
-            self.begin(self.linear(batch, self.lanes, arguments.first))
+            self.begin(batch)
             done, blocks = Cell(builder, index(0)), Cell(builder, index(0))
             position = Cell(builder, index(self.noise.steps))
             with for_range(builder, index(0), arguments.records) as record:
@@ -131,14 +148,18 @@ class _Writer:
     def smaller(self, a: Value, b: Value) -> Value:
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
-    def begin(self, first: Value) -> None:
+    def begin(self, batch: Value) -> None:
         program, wide, arguments = self.program, self.wide, self.arguments
         key = (arguments.key_low, arguments.key_high)
+        first = self.linear(batch, self.lanes, arguments.first)
         uniforms = self.noise.seed(key, first, len(program.uniforms))
         inputs: dict[sp.Symbol, Callable[[], Value]] = {
             symbol: functools.partial(uniforms.__getitem__, i)
             for i, symbol in enumerate(program.uniforms)
         }
+        for i, symbol in enumerate(program.inputs):
+            offset = self.linear(self.linear(i, arguments.batches, batch), self.lanes, 0)
+            inputs[symbol] = functools.partial(wide.load, arguments.inputs, offset)
         lowering = Lowering(wide, inputs, functools.partial(self.constant, wide), ())
         for variable, cell in zip(program.variables, self.state, strict=True):
             cell.set(self.v.convert(lowering.value(variable.initial)))
@@ -207,6 +228,7 @@ class _Writer:
                 flushes.append((offset, scale, shared[key]))
             for cell, value in zip(self.state, following, strict=True):
                 cell.set(value)
+            self.operations += sum(map(_operations, builder.block.instructions))
         count = wide.broadcast(builder.sitofp(builder.sub(end, start), wide.scalar))
         for total, (offset, scale, cell) in zip(self.totals, flushes, strict=True):
             value = total.get()
@@ -268,4 +290,4 @@ def generate(program: Program, layout: Layout) -> Source:
     writer = _Writer(program, layout)
     writer.write()
     text, workspace_bytes = bounded_code(writer.builder.function, writer.arguments.workspace)
-    return Source(text, tuple(writer.constants), workspace_bytes)
+    return Source(text, tuple(writer.constants), workspace_bytes, writer.operations)

@@ -9,6 +9,7 @@ import sympy as sp
 
 from linresp.engine import elementary
 from linresp.engine.vector import Value, Vectors
+from linresp.expressions.floor import Above, Floored
 
 Emitter = Callable[..., Value]
 
@@ -57,6 +58,8 @@ FUNCTIONS: dict[type, Emitter] = {
     sp.Heaviside: lambda v, x, at_zero: _by_sign(v, x, 0.0, at_zero, 1.0),
     sp.Min: _extremum("minimum"),
     sp.Max: _extremum("maximum"),
+    Floored: lambda v, x, level: v.select(v.compare("<", x, level), level, x),
+    Above: lambda v, x, level: v.select(v.compare(">", x, level), 1.0, 0.0),
     sp.And: _logical("and_"),
     sp.Or: _logical("or_"),
     sp.Not: lambda v, condition: v.builder.not_(condition),

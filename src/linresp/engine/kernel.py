@@ -77,8 +77,12 @@ class Kernel:
         key: tuple[int, int],
         trajectories: range,
         stop: ctypes.c_int64 | None = None,
+        inputs: NDArray[np.float64] | None = None,
     ) -> Records:
-        """Simulate the trajectories. If `stop` is set meanwhile, the records mean nothing."""
+        """Simulate the trajectories. If `stop` is set meanwhile, the records mean nothing.
+
+        `inputs` has the shape (input, trajectory).
+        """
         program, lanes = self.program, self.layout.lanes
         batches = -(-len(trajectories) // lanes)
         records, lags = len(schedule.records), len(schedule.lags)
@@ -87,6 +91,9 @@ class Kernel:
         output = _aligned(records * self.fields(schedule) * batches * lanes)
         with np.errstate(over="ignore"):
             singles = constants.astype(np.float32)
+        given = np.zeros((len(program.inputs), batches * lanes))
+        if inputs is not None:
+            given[:, : len(trajectories)] = inputs
         arrays = (
             constants,
             singles,
@@ -94,6 +101,7 @@ class Kernel:
             np.array(schedule.lags, dtype=np.int64),
             _aligned((lags * len(program.products) + ring_size * weights) * lanes),
             _aligned(self.source.workspace_bytes // 8),
+            given,
             output,
         )
         stop = ctypes.c_int64(0) if stop is None else stop

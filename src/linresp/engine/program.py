@@ -11,8 +11,8 @@ import sympy as sp
 class Variable:
     """A value that each step replaces by `update`.
 
-    `initial` may hold the program's uniforms. A variable with a `period` is wrapped now and then,
-    and one that `resets` goes back to zero at the end of each block.
+    `initial` may hold the program's uniforms and inputs. A variable with a `period` is wrapped
+    now and then, and one that `resets` goes back to zero at the end of each block.
     """
 
     symbol: sp.Symbol
@@ -28,6 +28,7 @@ class Program:
 
     `products` holds pairs (a, b) of indices into `sums`. At the end of each block, for each lag,
     the kernel accumulates (a's sum over the block) × (b's sum over the last `lag` blocks).
+    Each trajectory may be given its own values of the `inputs`, which are otherwise 0.
     Any symbol that is not listed here is a constant, whose value is given at run time.
     """
 
@@ -37,6 +38,7 @@ class Program:
     signs: tuple[sp.Symbol, ...] = ()
     uniforms: tuple[sp.Symbol, ...] = ()
     products: tuple[tuple[int, int], ...] = ()
+    inputs: tuple[sp.Symbol, ...] = ()
 
 
 @dataclass(frozen=True)

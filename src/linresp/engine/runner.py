@@ -6,7 +6,6 @@ import ctypes
 import itertools
 import math
 import os
-import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -14,11 +13,13 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+import numpy as np
 import sympy as sp
-from tqdm import tqdm
+from numpy.typing import NDArray
 
 from linresp.engine.kernel import MAX_LANES, Kernel, Records
 from linresp.engine.program import Schedule
+from linresp.engine.progress import progress_bar
 from linresp.errors import RunError
 
 T = TypeVar("T")
@@ -61,11 +62,6 @@ class Runner:
     path_steps: int = 0
     seconds: float = 0.0
 
-    def announce(self, message: str) -> None:
-        """Tell the user, if progress was asked for."""
-        if self.progress:
-            print(message, file=sys.stderr, flush=True)
-
     def chunks(
         self,
         kernel: Kernel,
@@ -77,10 +73,12 @@ class Runner:
         *,
         paths: int = 1,
         numbers: int = 0,
+        inputs: Callable[[range], NDArray[np.float64]] | None = None,
     ) -> Iterator[T]:
         """Each chunk's reduction, in order. At the deadline the sequence just ends.
 
         A trajectory stands for `paths` paths, and `reduce` needs `numbers` floats for each.
+        `inputs` gives the program's inputs for some of the trajectories.
         """
         constants, stop = kernel.constants(values), ctypes.c_int64(0)
         size = _chunk_size(kernel, schedule, numbers, len(trajectories))
@@ -88,22 +86,14 @@ class Runner:
         chunks = (trajectories[start : start + size] for start in range(0, len(trajectories), size))
 
         def work(chunk: range) -> tuple[int, T] | None:
-            records = kernel.run(constants, schedule, key, chunk, stop)
+            given = [inputs(chunk)] if inputs else []
+            records = kernel.run(constants, schedule, key, chunk, stop, *given)
             return None if stop.value else (len(chunk), reduce(records))
 
         started = time.monotonic()
         pending: deque[Future[tuple[int, T] | None]] = deque()
-        with (
-            ThreadPoolExecutor(self.threads) as pool,
-            tqdm(
-                total=float(len(trajectories) * steps),
-                unit="step",
-                unit_scale=True,
-                leave=False,
-                delay=0.5,
-                disable=None if self.progress else True,
-            ) as bar,
-        ):
+        bar = progress_bar(len(trajectories) * steps, self.progress)
+        with ThreadPoolExecutor(self.threads) as pool, bar as advance:
             try:
                 while True:
                     room = 4 * self.threads - len(pending)
@@ -114,7 +104,7 @@ class Runner:
                         done := pending.popleft().result()
                     ):
                         self.path_steps += done[0] * steps
-                        bar.update(done[0] * steps)
+                        advance(done[0] * steps)
                         yield done[1]
             finally:
                 # The kernel polls this, so Ctrl-C need not wait for a long trajectory.

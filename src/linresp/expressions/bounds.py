@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.domain import Domain
+from linresp.expressions.floor import Floored
 
 Interval = tuple[float, float]
 
@@ -52,6 +53,8 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
                 sum(lows) - 1e-9 * sum(map(abs, lows)),
                 sum(highs) + 1e-9 * sum(map(abs, highs)),
             )
+        if isinstance(node, Floored):
+            return bounds(node.args[1])[0], math.inf
         if node.is_Mul:
             return functools.reduce(_times, map(bounds, node.args))
         if node.is_Pow and node.exp.is_Number:

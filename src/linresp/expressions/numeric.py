@@ -12,6 +12,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.expressions.floor import Above, Floored
+
 
 def _fold(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda *arguments: functools.reduce(operation, arguments)
@@ -55,6 +57,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Heaviside: np.heaviside,
     sp.Min: _fold(np.minimum),
     sp.Max: _fold(np.maximum),
+    Floored: np.maximum,
+    Above: lambda x, level: np.greater(x, level) * 1.0,
     sp.Piecewise: _piecewise,
     sp.functions.elementary.piecewise.ExprCondPair: lambda value, condition: (value, condition),
     sp.StrictLessThan: np.less,

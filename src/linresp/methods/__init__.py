@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.methods.baoab import BAOAB, score_weight
+from linresp.methods.baoab import BAOAB, RESCALED_BAOAB, score_weight
 from linresp.methods.calculus import along
 from linresp.methods.euler import EULER, plain_weight
 from linresp.methods.modified import modified_weight, uncorrected_weight
@@ -41,7 +41,9 @@ __all__ = [
     "response_order",
 ]
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (EULER, TAYLOR2, PLATEN2, BAOAB)}
+SCHEMES: dict[str, Scheme] = {
+    scheme.name: scheme for scheme in (EULER, TAYLOR2, PLATEN2, BAOAB, RESCALED_BAOAB)
+}
 
 #: Name → (builder, the best order that the weight allows).
 WEIGHTS: dict[str, tuple[Callable[[Model, Scheme, str], Weight], int]] = {

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from linresp.expressions.algebra import derivative
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.differential import partial
 from linresp.model import Model
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     """∂_i f, for the variables that f holds."""
-    index = {symbol: i for i, symbol in enumerate(model.state)}
     parts: dict[int, list[sp.Expr]] = defaultdict(list)
     for term in sp.Add.make_args(function):
-        for symbol in term.free_symbols & index.keys():
-            parts[index[symbol]].append(derivative(term, symbol))
+        for symbol in symbols_in(term) & model.index.keys():
+            parts[model.index[symbol]].append(partial(term, symbol))
     return {i: sp.Add(*parts[i]) for i in sorted(parts)}
 
 
@@ -30,16 +30,15 @@ def along_noise(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     """K^k f = Σ_i σ^{ik} ∂_i f, for the k where it is not zero."""
     result: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for i, slope in gradient(model, function).items():
-        for k, entry in enumerate(model.diffusion[i]):
-            if entry != 0:
-                result[k] += entry * slope
+        for k, entry in model.noise_rows[i].items():
+            result[k] += entry * slope
     return dict(result)
 
 
 def covariance(model: Model, i: int, j: int) -> sp.Expr:
     """(σσᵀ)^{ij}."""
-    pairs = zip(model.diffusion[i], model.diffusion[j], strict=True)
-    return sp.Add(*(left * right for left, right in pairs if left != 0 and right != 0))
+    left, right = model.noise_rows[i], model.noise_rows[j]
+    return sp.Add(*(left[k] * right[k] for k in left.keys() & right.keys()))
 
 
 def generator(model: Model, function: sp.Expr) -> sp.Expr:
@@ -50,10 +49,19 @@ def generator(model: Model, function: sp.Expr) -> sp.Expr:
         terms.append(model.drift[i] * slope)
         for j in slopes:
             if (entry := covariance(model, i, j)) != 0:
-                terms.append(entry * derivative(slope, model.state[j]) / 2)
+                terms.append(entry * partial(slope, model.state[j]) / 2)
     return sp.Add(*terms)
 
 
 def has_constant_noise(model: Model) -> bool:
     """Whether σ is the same at every point."""
-    return not any(model.depends_on_state(entry) for row in model.diffusion for entry in row)
+    return not any(
+        model.depends_on_state(entry) for row in model.noise_rows for entry in row.values()
+    )
+
+
+def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
+    """δ(σσᵀ)^{ij}."""
+    changes, rows = model.variations[forcing].noise, model.noise_rows
+    pairs = ((i, j), (j, i)) if changes else ()
+    return sp.Add(*(d * rows[b].get(k, 0) for a, b in pairs for k, d in changes[a].items()))

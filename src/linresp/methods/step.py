@@ -38,7 +38,8 @@ class Scheme:
     """A time integrator. `advance` gives X_{n+1} in terms of the state, ROOT_STEP and the noise.
 
     `weights` names the weights that it can carry, the default first. With `recipe`, its
-    `modified` weight comes from the general recipe instead of the paper's formula.
+    `modified` weight comes from the general recipe instead of the paper's formula. A scheme that
+    takes part of the drift exactly gives the rest, which limits its step, as `explicit_drift`.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Scheme:
     advance: Callable[[Model], Field]
     weights: tuple[str, ...]
     recipe: bool = False
+    explicit_drift: Callable[[Model], Field] | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
+from linresp.expressions.bounds import keeps_its_sign
 from linresp.expressions.domain import Domain
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.smoothness import roughness
@@ -23,7 +24,7 @@ from linresp.inputs.text import listed
 from linresp.model import noise
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.definition import Definition, overridden
-from linresp.model.variation import Variation, Vector, ito_drift
+from linresp.model.variation import Rows, Variation, Vector, ito_drift
 
 _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 _CONVENTIONS = ("ito", "stratonovich")
@@ -63,18 +64,19 @@ class Model:
         definition = Definition(state, parameters)
         self.state_names: tuple[str, ...] = definition.state_names
         self.state: tuple[sp.Symbol, ...] = definition.state
+        self.index = {symbol: i for i, symbol in enumerate(self.state)}
         self.parameter_names: tuple[str, ...] = definition.parameter_names
         self.drift: tuple[sp.Expr, ...] = definition.vector(drift, "drift", "drift")
-        self._noise_rows, width = definition.diffusion(diffusion)
+        self.noise_rows, width = definition.diffusion(diffusion)
         self.diffusion: tuple[tuple[sp.Expr, ...], ...] = tuple(
-            _dense(row, width) for row in self._noise_rows
+            _dense(row, width) for row in self.noise_rows
         )
         self._settings = definition.settings(periodic, initial)
         if parse_choice(str(convention).lower(), "convention", _CONVENTIONS) == "stratonovich":
-            self.drift = ito_drift(self.state, self.drift, self._noise_rows)
+            self.drift = ito_drift(self.state, self.drift, self.noise_rows)
         self.observables: dict[str, sp.Expr] = definition.observables(observables)
         self.variations: dict[str, Variation] = definition.forcings(
-            forcings, self.drift, self._noise_rows, self.observables, self._settings
+            forcings, self.drift, self.noise_rows, self.observables, self._settings
         )
         self.forcings: dict[str, Vector] = {k: v.drift for k, v in self.variations.items()}
         self.controls: Vector = () if controls is None else definition.controls(controls)
@@ -85,15 +87,46 @@ class Model:
         self.parameter_values: dict[sp.Symbol, float] = values
         self.periods: tuple[float | None, ...] = self._settings.period_values(values)
         self.initial: tuple[float, ...] | None = self._settings.initial_values(values)
+        entries = self._survey()
+        check_start(self._domain, entries, self.state_names)
+        controls = {g: f"control {n}" for n, g in enumerate(self.controls, start=1)}
+        check_periodic(self._domain, controls | entries, self.state_names)
+
+    def _survey(self) -> dict[sp.Expr, str]:
+        """Set up the domain, and return each coefficient with the phrase that names it."""
         entries: dict[sp.Expr, str] = {}
         for key in _COEFFICIENTS:
             for what, expression in self._entries(key):
                 entries.setdefault(expression, what)
+        values = self.parameter_values
         self._domain = Domain(self.state, values, self.periods, self.initial, list(entries))
         self._solved: dict[tuple[sp.Expr, ...], tuple[sp.Expr, ...]] = {}
-        check_start(self._domain, entries, self.state_names)
-        controls = {g: f"control {n}" for n, g in enumerate(self.controls, start=1)}
-        check_periodic(self._domain, controls | entries, self.state_names)
+        return entries
+
+    def altered(
+        self,
+        *,
+        drift: Vector | None = None,
+        noise: Rows | None = None,
+        variations: Mapping[str, Variation] | None = None,
+        observables: Mapping[str, sp.Expr] | None = None,
+        constants: Mapping[sp.Symbol, float] | None = None,
+    ) -> Model:
+        """A copy for the library's own transformations, which may add symbols as `constants`."""
+        other = copy.copy(self)
+        other.__dict__.pop("digest", None)
+        other.parameter_values = {**self.parameter_values, **(constants or {})}
+        other.drift = drift or self.drift
+        other.observables = dict(observables or self.observables)
+        other.variations = dict(variations or self.variations)
+        other.forcings = {k: v.drift for k, v in other.variations.items()}
+        if noise:
+            other.noise_rows = [dict(row) for row in noise]
+            other.diffusion = tuple(_dense(row, self.noise_dimension) for row in noise)
+        other._survey()
+        if not noise:
+            other._solved = self._solved
+        return other
 
     def _entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
         """The entries of a key that are not plain numbers, each with the phrase that names it."""
@@ -105,7 +138,7 @@ class Model:
                 if not entry.is_Number:
                     yield f"{what} for {name!r}", entry
         if key == "diffusion":
-            for name, row in zip(self.state_names, self._noise_rows, strict=True):
+            for name, row in zip(self.state_names, self.noise_rows, strict=True):
                 for k, entry in row.items():
                     column = f", column {k + 1}," if len(row) > 1 else ""
                     yield f"diffusion for {name!r}{column}", entry
@@ -148,7 +181,7 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The parameters' values, by the user's names."""
-        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=True))
+        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=False))
 
     @property
     def dimension(self) -> int:
@@ -163,7 +196,7 @@ class Model:
     @cached_property
     def digest(self) -> str:
         """A hash of everything that a result depends on."""
-        sigma = [entry for row in self._noise_rows for entry in row.values()]
+        sigma = [entry for row in self.noise_rows for entry in row.values()]
         fields = [entry for field in self.forcings.values() for entry in field]
         roots = [*self.drift, *sigma, *fields, *self.observables.values()]
         # Parts that a released model cannot have come last, so that its digest stays the same.
@@ -177,7 +210,7 @@ class Model:
         parts = (
             [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
             [numbers[root] for root in roots],
-            [list(row) for row in self._noise_rows],
+            [list(row) for row in self.noise_rows],
             (self.noise_dimension, list(self.forcings), list(self.observables)),
             (self.periods, list(self.parameter_values.values()), self.initial),
             *layout,
@@ -204,6 +237,14 @@ class Model:
         """
         return self._domain.sample(parse_count(count, "The number of points"))
 
+    def start_points(self) -> NDArray[np.float64]:
+        """Points, of shape (d, count), where a trajectory may start."""
+        return self._domain.starts
+
+    def may_vanish(self, expression: sp.Expr) -> bool:
+        """False if the expression certainly stays away from zero."""
+        return not keeps_its_sign(self._domain, expression)
+
     def vanishes(self, expression: sp.Expr) -> bool:
         """Whether the expression is zero everywhere, up to the rounding of its own terms."""
         return self._domain.vanishes(sp.sympify(expression, strict=True))
@@ -217,7 +258,7 @@ class Model:
         if entries not in self._solved:
             try:
                 solution = noise.solve(
-                    self._domain, self._noise_rows, entries, self.state_names, what
+                    self._domain, self.noise_rows, entries, self.state_names, what
                 )
             except InputError as error:
                 raise InputError(f"{self._source}{error}") from None

@@ -15,6 +15,7 @@ from linresp.checks.basins import other_basin_warnings
 from linresp.checks.diagnostics import drifting, relaxation_times
 from linresp.checks.resolution import STEP_MARGIN, coarseness
 from linresp.engine import OutOfTime, Runner, stream_key
+from linresp.engine.progress import announce
 from linresp.errors import InputError, RunError
 from linresp.estimators.moments import Moments
 from linresp.estimators.report import sampled
@@ -132,9 +133,7 @@ class _Search:
                 return forecast, warnings
             if not announced:
                 announced = True
-                self.runner.announce(
-                    f"Predicted cost, roughly, from the first pilots: {self.describe(cost)}."
-                )
+                announce(f"Predicted cost, roughly, from the first pilots: {self.describe(cost)}.")
 
     def describe(self, steps: float) -> str:
         seconds = steps * self.seconds_per_step
@@ -184,15 +183,13 @@ def estimate_to_tolerance(
     shortest_window = 0.0
     for _ in range(_MAX_ATTEMPTS):
         plan = forecast.plan(tolerance, shortest_window)
-        runner.announce(f"Predicted cost: {search.describe(plan.cost)}.")
+        announce(f"Predicted cost: {search.describe(plan.cost)}.")
         if plan.cost > search.affordable_steps():
             plan = forecast.plan_within(tolerance, search.affordable_steps(), shortest_window)
         run = search.final_run(plan, tolerance, request.curve)
         if not run.visible_tail().any() or search.affordable_steps() < 2 * plan.cost:
             break
-        runner.announce(
-            "The response still changes beyond the window; starting again with a longer one."
-        )
+        announce("The response still changes beyond the window; starting again with a longer one.")
         shortest_window = 3 * run.time(plan.blocks)
 
     estimates = run.estimates

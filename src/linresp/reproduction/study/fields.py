@@ -18,6 +18,7 @@ SCHEME_WEIGHTS = {
     "taylor2": ("taylor", "modified", "modified-uncorrected", "plain"),
     "platen2": ("modified", "modified-uncorrected", "taylor", "plain"),
     "baoab": ("score",),
+    "baoab-rescaled": ("score",),
 }
 ESTIMATORS = ("clr", "lr", "clr-optimal", "windowed", "green-kubo", "finite-difference")
 MAX_ENTRIES = 200

@@ -1,0 +1,87 @@
+"""Derivatives by one walk through the expression, which is far faster than SymPy's `diff`.
+
+They hold almost everywhere: a jump counts for nothing, so the caller must rule it out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import sympy as sp
+
+from linresp.expressions.algebra import JUMPS, KINKS
+
+_FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
+_UNEVALUATED = (*JUMPS, *KINKS, sp.atan2)
+_ZERO = sp.S.Zero
+
+
+def _extremum_slope(node: sp.Expr, which: int) -> sp.Expr:
+    others = [a for i, a in enumerate(node.args) if i != which]
+    rival = others[0] if len(others) == 1 else node.func(*others, evaluate=False)
+    lead = node.args[which] - rival
+    return sp.Heaviside(lead if isinstance(node, sp.Max) else -lead, sp.S.Half, evaluate=False)
+
+
+def _slope(node: sp.Expr, which: int) -> sp.Expr:
+    """The derivative of a node in one of its arguments."""
+    arguments = node.args
+    if node.is_Mul:
+        return sp.Mul(*arguments[:which], *arguments[which + 1 :])
+    if node.is_Pow:
+        base, exponent = arguments
+        return node * sp.log(base) if which else exponent * base ** (exponent - 1)
+    if isinstance(node, sp.Max | sp.Min):
+        return _extremum_slope(node, which)
+    if isinstance(node, sp.Abs):
+        return sp.sign(arguments[0], evaluate=False)
+    if isinstance(node, sp.Mod):
+        return -sp.floor(arguments[0] / arguments[1], evaluate=False) if which else sp.S.One
+    return node.fdiff(which + 1)
+
+
+def differential(changes: Mapping[sp.Symbol, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+    """The map from f to Σ ∂f/∂s · changes[s]. It remembers the parts that it has seen."""
+    known: dict[sp.Basic, sp.Expr] = dict(changes)
+
+    def compute(node: sp.Expr) -> sp.Expr:
+        if not node.args or isinstance(node, _FLAT):
+            return _ZERO
+        if node.is_Add:
+            return sp.Add(*(change for change in map(walk, node.args) if change is not _ZERO))
+        if node.is_Piecewise:
+            branches = [(walk(value), condition) for value, condition in node.args]
+            is_flat = all(value is _ZERO for value, _ in branches)
+            return _ZERO if is_flat else sp.Piecewise(*branches, evaluate=False)
+        moved = enumerate(map(walk, node.args))
+        return sp.Add(*(_slope(node, i) * change for i, change in moved if change is not _ZERO))
+
+    def walk(node: sp.Expr) -> sp.Expr:
+        if node not in known:
+            known[node] = compute(node)
+        return known[node]
+
+    return walk
+
+
+def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """∂expression/∂symbol."""
+    return differential({symbol: sp.S.One})(expression)
+
+
+def substitution(values: Mapping[sp.Basic, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+    """Like `xreplace`, but a shared part is rebuilt once, and non-smooth ones stay unevaluated."""
+    known: dict[sp.Basic, sp.Basic] = dict(values)
+
+    def walk(node: sp.Expr) -> sp.Expr:
+        if node not in known:
+            arguments = tuple(map(walk, node.args))
+            if arguments == node.args:
+                known[node] = node
+            elif node.is_Relational or isinstance(node, _UNEVALUATED):
+                known[node] = node.func(*arguments, evaluate=False)
+            else:
+                known[node] = node.func(*arguments)
+        return known[node]
+
+    return walk

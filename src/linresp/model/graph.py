@@ -1,0 +1,89 @@
+"""Which variables act on which."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import sympy as sp
+
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.differential import substitution
+from linresp.model.model import Model
+
+
+def without_zero_terms(model: Model) -> Model:
+    """The model without the terms of b that a parameter of value 0 switches off."""
+    zeros = {symbol: sp.S.Zero for symbol, value in model.parameter_values.items() if value == 0}
+    drift = tuple(map(substitution(zeros), model.drift))
+    is_sound = not sp.Tuple(*drift).has(sp.nan, sp.zoo, sp.oo, -sp.oo)
+    return model.altered(drift=drift) if is_sound and drift != model.drift else model
+
+
+def _sources(model: Model) -> list[set[int]]:
+    """For each variable, those that its equation holds."""
+    rows = zip(model.drift, model.noise_rows, strict=True)
+    return [variables_in(model, drift, *row.values()) for drift, row in rows]
+
+
+def variables_in(model: Model, *expressions: sp.Expr) -> set[int]:
+    """The indices of the variables that the expressions hold."""
+    return {model.index[s] for s in symbols_in(*expressions) if s in model.index}
+
+
+def _closure(seeds: Iterable[int], neighbours: list[set[int]]) -> set[int]:
+    found = set(seeds)
+    pending = list(found)
+    while pending:
+        fresh = neighbours[pending.pop()] - found
+        found |= fresh
+        pending.extend(fresh)
+    return found
+
+
+def upstream(model: Model, variables: Iterable[int]) -> set[int]:
+    """The variables, and all that act on them."""
+    return _closure(variables, _sources(model))
+
+
+def downstream(model: Model, variables: Iterable[int]) -> set[int]:
+    """The variables, and all that they act on."""
+    targets: list[set[int]] = [set() for _ in model.state]
+    for i, sources in enumerate(_sources(model)):
+        for j in sources:
+            targets[j].add(i)
+    return _closure(variables, targets)
+
+
+def is_free_phase(model: Model, i: int) -> bool:
+    """Whether a variable turns on a circle with constant drift and noise, so its law is uniform."""
+    coefficients = (model.drift[i], *model.noise_rows[i].values())
+    return bool(model.periods[i]) and not variables_in(model, *coefficients)
+
+
+def clocks(model: Model) -> set[int]:
+    """The free phases without noise, which stand for time."""
+    noiseless = (i for i, row in enumerate(model.noise_rows) if not row)
+    return {i for i in noiseless if is_free_phase(model, i)}
+
+
+def surroundings(model: Model) -> set[int]:
+    """The variables that drive the others but that no forcing can move, and the clocks."""
+    pushed = {
+        i
+        for variation in model.variations.values()
+        for i, entry in enumerate(variation.drift)
+        if entry != 0 or (variation.noise and variation.noise[i])
+    }
+    moved = downstream(model, pushed) - clocks(model)
+    # Whatever shares a noise with a moved variable cannot be held fixed while that is redrawn.
+    while True:
+        noises = {k for i in moved for k in model.noise_rows[i]}
+        sharing = {i for i, row in enumerate(model.noise_rows) if not noises.isdisjoint(row)}
+        if sharing <= moved:
+            return upstream(model, moved | observed(model)) - moved
+        moved = downstream(model, moved | sharing)
+
+
+def observed(model: Model) -> set[int]:
+    """The variables that the observables hold."""
+    return variables_in(model, *model.observables.values())
