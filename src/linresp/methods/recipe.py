@@ -5,6 +5,7 @@ The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with on
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -144,21 +145,24 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
 Coefficients = Callable[[sp.Symbol, sp.Expr, sp.Expr, sp.Symbol], tuple[sp.Expr, ...]]
 
 
+def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:
+    x, b, sigma = scalar_coefficients(model, name)
+    for key in ("drift", "diffusion"):
+        model.require_smooth(key, f"the {name} scheme", "use --scheme euler, or smooth it")
+    terms = list(coefficients(x, b, sigma, normal(0)))
+    if len(terms) == 3:
+        terms.append(generator(model, b) / 2)
+    if len(terms) != 4:
+        raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
+    return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
+
+
 def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:
     """A user's weak second-order scheme, to pass as `scheme=`. The recipe gives its weight.
 
     `coefficients(x, b, σ, G)` returns (c₀, c₁, c₂) or (c₀, c₁, c₂, R). R defaults to ½Lb.
+    The scheme can be pickled for a process pool if that function can: a lambda cannot.
     """
-
-    def advance(model: Model) -> Field:
-        x, b, sigma = scalar_coefficients(model, name)
-        for key in ("drift", "diffusion"):
-            model.require_smooth(key, f"the {name} scheme", "use --scheme euler, or smooth it")
-        terms = list(coefficients(x, b, sigma, normal(0)))
-        if len(terms) == 3:
-            terms.append(generator(model, b) / 2)
-        if len(terms) != 4:
-            raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
-        return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
-
-    return Scheme(name, 2, advance, RECIPE_WEIGHTS, recipe=True)
+    return Scheme(
+        name, 2, functools.partial(_advance, name, coefficients), RECIPE_WEIGHTS, recipe=True
+    )

@@ -18,6 +18,7 @@ from linresp.expressions.algebra import nodes
 from linresp.expressions.bounds import keeps_its_sign
 from linresp.expressions.domain import Domain
 from linresp.expressions.numeric import evaluate
+from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.smoothness import roughness
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
@@ -30,7 +31,7 @@ _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 _CONVENTIONS = ("ito", "stratonovich")
 
 
-class Model:
+class Model(HoldsExpressions):
     """An SDE with named forcings and observables. The arguments are the model file's keys.
 
     An entry is a SymPy expression, a number or text, and a name is a SymPy symbol or text:
