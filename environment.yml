@@ -2,31 +2,33 @@
 name: linresp
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python>=3.11
+  - python>=3.11,<3.14  # Snakemake needs immutables, which has no wheel for 3.14.
+  - click>=8.2
+  - llvmlite>=0.45
+  - matplotlib-base>=3.9
+  - numpy>=2.0
+  - pandas>=2.2
+  - platformdirs>=4.0
+  - pyyaml>=6.0
+  - scipy>=1.13
+  - sympy>=1.13
+  - tqdm>=4.66
+  - typst-py>=0.14
+  - editables>=0.5
+  - hatchling>=1.27
+  - hypothesis>=6.100
+  - import-linter>=2.1
+  - mypy>=1.11
+  - pandas-stubs>=2.2
+  - pytest>=8.0
+  - ruff>=0.8
+  - types-pyyaml>=6.0
+  - types-tqdm>=4.66
   - pip
   - pip:
-      - click>=8.2
-      - llvmlite>=0.45
-      - matplotlib>=3.9
-      - numpy>=2.0
-      - pandas>=2.2
-      - platformdirs>=4.0
-      - pyyaml>=6.0
-      - scipy>=1.13
-      - sympy>=1.13
-      - tqdm>=4.66
+      # Snakemake and its plugins are not on conda-forge.
       - snakemake>=9.0
-      - snakemake-executor-plugin-slurm>=2.0
-      - typst>=0.14
-      - editables>=0.5
-      - hatchling>=1.27
-      - hypothesis>=6.100
-      - import-linter>=2.1
-      - mypy>=1.11
-      - pandas-stubs>=2.2
-      - pytest>=8.0
-      - ruff>=0.8
-      - types-pyyaml>=6.0
-      - types-tqdm>=4.66
+      - snakemake-executor-plugin-slurm>=2.1
       - --editable .

@@ -17,9 +17,16 @@ NEEDED = PROJECT["dependencies"] + EXTRAS["workflow"] + EXTRAS["dev"]
 
 
 def test_environment_yml_is_in_step_with_pyproject():
-    python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert python == "python" + PROJECT["requires-python"]
-    assert sorted(pip["pip"]) == sorted([*NEEDED, "--editable ."])
+    python, *conda, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert python.startswith("python" + PROJECT["requires-python"])
+    renamed = [re.sub("^(matplotlib)-base|^(typst)-py", r"\1\2", entry) for entry in conda]
+    assert sorted([*renamed, *pip["pip"]]) == sorted([*NEEDED, "--editable ."])
+    assert all(entry.startswith(("snakemake", "--editable")) for entry in pip["pip"])
+
+
+def test_the_slurm_plugin_is_new_enough_for_the_documented_status_command():
+    (plugin,) = (r for r in map(Requirement, NEEDED) if r.name.endswith("slurm"))
+    assert "2.0.0" not in plugin.specifier
 
 
 def test_the_lock_file_pins_every_requirement_and_names_no_address():
@@ -60,6 +67,28 @@ def test_run_explains_that_python_is_too_old(checkout):
     result = run(checkout, old, "true")
     assert result.returncode == 2
     assert "needs Python 3.11 or newer, but found Python 3.8.10" in result.stderr
+
+
+# Passes for another version in ./run's checks, and says when it is asked to install.
+FAKE_PYTHON = """#!/bin/sh
+case $1 in
+    --version) echo Python 3.{minor}.0 ;;
+    -c) exec '{python}' -c "import sys; sys.version_info = (3, {minor}, 0); $2" ;;
+    *) echo installing with 3.{minor} ;;
+esac
+"""
+
+
+@pytest.mark.parametrize(("other", "chosen"), [(12, 12), (10, 14)])
+def test_run_prefers_a_python_that_the_lock_serves(checkout, monkeypatch, other, chosen):
+    for name in ("python3", "python3.13", "python3.12", "python3.11", "python"):
+        minor = other if name == "python3.12" else 14
+        (checkout / name).write_text(FAKE_PYTHON.format(minor=minor, python=sys.executable))
+        (checkout / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(checkout), prepend=os.pathsep)
+    said = run(checkout, "", "true").stderr
+    assert f"installing with 3.{chosen}" in said
+    assert ("CPython 3.11 to 3.13, but found Python 3.14.0" in said) == (chosen == 14)
 
 
 # Stands in for `python -m venv`. Its "python" logs each call, and can be made to fail.
