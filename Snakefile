@@ -9,6 +9,7 @@ report: "workflow/report/workflow.rst"
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/reruns.smk"
 include: "workflow/rules/exact.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/tables.smk"

@@ -1,9 +1,6 @@
-# Only for --software-deployment-method conda. Snakemake builds it in .snakemake/conda/, two
-# folders below the checkout.
+# Only for --software-deployment-method conda. The workflow adds the pins of requirements.lock and
+# the checkout itself, whose place only it knows.
 channels: [conda-forge, nodefaults]
 dependencies:
   - python=3.11
   - pip
-  - pip:
-      - -r ../../requirements.lock
-      - -e ../..

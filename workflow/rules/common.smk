@@ -1,32 +1,47 @@
 """The run's settings and plan."""
 
+import contextlib
 import os
 import sys
 from pathlib import Path
 
+from snakemake.settings.types import DeploymentMethod
 from snakemake.utils import validate
 
 from linresp.errors import InputError
+from linresp.reproduction.study.conda import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
 from linresp.reproduction.study.interpreter import shorten_interpreter_path
-from linresp.reproduction.study.plan import FIGURE_SUFFIXES, TABLES, Plan, code_digest
+from linresp.reproduction.study.overrides import packed, read_overrides
+from linresp.reproduction.study.plan import FIGURE_SUFFIXES, TABLES, Plan
 
 shorten_interpreter_path()
 
 ROOT = Path(workflow.basedir)
 ENVIRONMENT = str(ROOT / "workflow" / "envs" / "linresp.yaml")
+if DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method:
+    ENVIRONMENT = str(write_environment(Path(ENVIRONMENT), ROOT, Path(".snakemake")))
+SCRIPTS = ROOT / "workflow" / "scripts"
 
-# The files are read again, because Snakemake's reader drops repeated keys and takes 010 for 8.
-try:
-    PLAN = Plan(
-        ROOT,
-        load_config(ROOT, workflow.overwrite_configfiles or [], workflow.config_settings.config),
-    )
+
+@contextlib.contextmanager
+def refusing():
+    """Bad input ends the run with one sentence."""
+    try:
+        yield
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+# Files and --config are read again: Snakemake drops repeated keys, and takes 010 for a number.
+ARGUMENTS = workflow.config_settings.config_args or []
+workflow.config_settings.config_args = packed(ARGUMENTS)
+with refusing():
+    OVERRIDES = read_overrides(ARGUMENTS)
+    PLAN = Plan(ROOT, load_config(ROOT, workflow.overwrite_configfiles or [], OVERRIDES))
     RESULT_FILES = PLAN.result_files()
     FIGURES = PLAN.figures()
-except InputError as error:
-    print(f"error: {error}", file=sys.stderr)
-    sys.exit(2)
 
 config.clear()
 config.update(PLAN.config)

@@ -22,8 +22,6 @@ rule figures:
         ],
     log:
         f"{RESULTS}/logs/figures.log",
-    params:
-        code=code_digest("figures"),
     resources:
         mem_mb=1000,
         runtime=15,

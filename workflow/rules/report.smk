@@ -16,8 +16,6 @@ rule pdf:
         ),
     log:
         f"{RESULTS}/logs/pdf.log",
-    params:
-        code=code_digest("report"),
     resources:
         mem_mb=1000,
         runtime=5,

@@ -33,8 +33,10 @@ rule start:
     log:
         f"{RESULTS}/logs/start.log",
     params:
-        root=os.path.relpath(ROOT),
-        fingerprint=PLAN.fingerprint(),
+        root=ROOT,
+        name=RUN,
+        seed=config["seed"],
+        studies=PLAN.studies(),
         code=PLAN.code_digests(),
     priority: 30
     localrule: True

@@ -12,7 +12,6 @@ rule replicate:
         f"{RESULTS}/logs/replicate.log",
     params:
         jobs=PLAN.replication_jobs(),
-        code=code_digest("claims"),
     threads: 2
     resources:
         mem_mb=600,
@@ -37,8 +36,6 @@ rule claims:
         ),
     log:
         f"{RESULTS}/logs/claims.log",
-    params:
-        code=code_digest("claims"),
     resources:
         mem_mb=600,
         runtime=5,
@@ -52,12 +49,15 @@ rule claims:
 rule verify:
     input:
         claims=rules.claims.output.table,
+        sweeps=rules.tables.output.sweeps,
         pdf=f"{RESULTS}/report.pdf",
         published=PUBLISHED_FILES if IS_FULL_SCALE else [],
     output:
         verdict=f"{RESULTS}/verdict.txt",
     log:
         f"{RESULTS}/logs/verify.log",
+    params:
+        studies=PLAN.studies(),
     localrule: True
     resources:
         mem_mb=600,

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.output import write_claims
 from linresp.reproduction.verdict.run import load_run
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     run = load_run(Path(snakemake.input.tables[0]).parent)
     committed = Path(snakemake.input.committed[0]).parent if snakemake.input.committed else None
     write_claims(snakemake.output.table, judge(run, committed))

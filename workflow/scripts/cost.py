@@ -2,7 +2,7 @@
 
 from linresp.reproduction.study.cost import run_costs
 from linresp.reproduction.study.jobs import record
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     record(snakemake.output.record, lambda: run_costs(snakemake.params.job, snakemake.threads))

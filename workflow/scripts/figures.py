@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from linresp.reproduction.figures.run import draw_run
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     draw_run(Path(snakemake.input.samples).parent, Path(snakemake.output.images[0]).parent)

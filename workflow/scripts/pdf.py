@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from linresp.reproduction.report.pdf import build_report
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     tables, figures = (Path(snakemake.input[key][0]).parent for key in ("tables", "figures"))
     build_report(tables, figures, Path(snakemake.input.template).parent, Path(snakemake.output.pdf))

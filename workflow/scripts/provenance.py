@@ -1,7 +1,7 @@
 """Complete the run's provenance."""
 
-from linresp.reproduction.study.logs import logged
 from linresp.reproduction.study.provenance import record_finish
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     record_finish(snakemake.output.record, snakemake.input.start, snakemake.input.timings)

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from linresp.files import write_atomically
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     for source, target in zip(snakemake.input, snakemake.output, strict=True):
         write_atomically(Path(target), Path(source).read_bytes())

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from linresp.reproduction.study.csv_files import write_table
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 from linresp.reproduction.verdict.replication import replicate
 from linresp.reproduction.verdict.run import load_run
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     run = load_run(Path(snakemake.input[0]).parent)
     rows = replicate(run, snakemake.params.jobs, snakemake.threads)
     write_table(snakemake.output.table, "replications", rows)

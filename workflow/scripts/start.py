@@ -1,10 +1,8 @@
 """Note the state of the checkout."""
 
-from pathlib import Path
-
-from linresp.reproduction.study.logs import logged
 from linresp.reproduction.study.provenance import record_start
+from linresp.reproduction.study.receipts import accounted
 
-with logged(snakemake.log[0]):
-    root = Path(snakemake.params.root)
-    record_start(snakemake.output.record, root, snakemake.config, snakemake.params.code)
+with accounted(snakemake):
+    params = snakemake.params
+    record_start(snakemake.output.record, params.root, snakemake.config, params.code)

@@ -1,8 +1,8 @@
 """Estimate the response at each value of a parameter."""
 
 from linresp.reproduction.study.jobs import record
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import accounted
 from linresp.reproduction.study.sweep import run_sweep
 
-with logged(snakemake.log[0]):
+with accounted(snakemake):
     record(snakemake.output.record, lambda: run_sweep(snakemake.params.job, snakemake.threads))

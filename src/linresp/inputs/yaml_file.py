@@ -246,7 +246,12 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
 
 def read_document(path: str | Path) -> Document:
     """Like `read_yaml`, but also says where a comma might have been a decimal mark."""
-    text = _without_tabs(read_text(path), path)
+    return parse_document(read_text(path), path)
+
+
+def parse_document(text: str, path: str | Path) -> Document:
+    """YAML from any source, which refusals call `path`."""
+    text = _without_tabs(text, path)
     try:
         return _Reader(text, path).document()
     except yaml.YAMLError as error:

@@ -13,6 +13,7 @@ from linresp.estimators.request import ESTIMATORS
 from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
 from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.overrides import packed, read_overrides
 from linresp.reproduction.study.plan import Plan
 
 CLEAN = "experiments: [bias]\nbias:\n  steps: [0.001]\n  samples: 1000000\n"
@@ -81,6 +82,50 @@ def test_command_line_values_are_read_like_those_in_files(read, tmp_path):
 def test_refusals_name_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("name", ["2024_01_15", "007", "1e3", "1.50", "True", "nan"])
+def test_a_name_on_the_command_line_stays_as_typed(name):
+    entries = [f"run={name}", f"tilt={{response_label: {name}}}", "tilt={samples: 1_000}"]
+    config = load_config(ROOT, [], read_overrides(entries))
+    tilt = config["experiments"]["tilt"]
+    assert (config["run"], tilt["response_label"], tilt["samples"]) == (name, name, 1000)
+
+
+def test_the_command_line_refuses_a_repeated_key_as_a_file_does():
+    with pytest.raises(InputError, match=r"--config bias.*repeats"):
+        read_overrides(["bias={samples: 10, samples: 20}"])
+
+
+def test_a_cluster_job_gets_the_command_line_unchanged():
+    utils = pytest.importorskip("snakemake_interface_executor_plugins.utils")
+    entries = ["run=007", r"tilt={response_label: '$x \mu'}"]
+    passed = entries
+    for _ in ("sbatch", "srun"):
+        command = f"printf '%s\\n' {utils.format_cli_arg('--config', packed(passed))}"
+        passed = subprocess.check_output(command, shell=True, text=True).splitlines()[1:]
+    assert read_overrides(passed) == read_overrides(entries)
+
+
+@pytest.mark.parametrize(
+    ("entries", "advice"),
+    [
+        (["step=0.01"], "bias={steps: 0.01}"),
+        (["experiments=tilt", "step=0.01"], "tilt={step: 0.01}"),
+        (["experiments=tilt", "parameters={a: 2}"], "tilt={parameters: {a: 2}}"),
+    ],
+)
+def test_a_misplaced_key_is_shown_a_spelling_that_works(entries, advice):
+    with pytest.raises(InputError) as refusal:
+        load_config(ROOT, [], read_overrides(entries))
+    assert str(refusal.value).endswith(f"--config '{advice}'")
+    load_config(ROOT, [], read_overrides([*entries[:-1], advice]))
+
+
+def test_an_unknown_key_s_refusal_lists_each_key_once():
+    with pytest.raises(InputError) as refusal:
+        load_config(ROOT, [], {"xyzzy": "1"})
+    assert str(refusal.value).count("precision") == 1
 
 
 def test_an_experiment_s_name_cannot_leave_the_run_s_folder():

@@ -13,6 +13,7 @@ import time
 import pytest
 from support import ROOT
 
+from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.plan import TABLES
 
 pytest.importorskip("snakemake")
@@ -117,6 +118,44 @@ def test_more_samples_reuse_the_full_shards(checkout):
 def test_an_edit_reruns_what_depends_on_it(checkout, file, jobs):
     with edited(checkout / file):
         assert pending(checkout) == jobs
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
+    ignored = shutil.ignore_patterns(".snakemake", "environment", "__pycache__")
+    copy = shutil.copytree(checkout, tmp_path / "copy", ignore=ignored, copy_function=shutil.copy)
+    # The worst order: every result is older than its inputs and its script.
+    results = sorted(
+        copy.glob("results/**/*.*"), key=lambda p: (checkout / p.relative_to(copy)).stat().st_mtime
+    )
+    for age, path in enumerate(results):
+        os.utime(path, (1e9 - age,) * 2)
+    before = contents(copy / "results")
+    assert pending(copy, "--config", "seed=1") == {"shard": 3, "start": 1, **DOWNSTREAM}
+    assert "Nothing to be done" in snakemake(copy)
+    assert contents(copy / "results") == before
+
+    # A record from before there were receipts is of unknown origin.
+    (copy / "results/tiny/receipts/exact/variance.json").unlink()
+    assert pending(copy) == {"exact": 1, **DOWNSTREAM}
+    forced = snakemake(copy, "--allowed-rules", "tables", "--force", "tables", status=1)
+    assert "exact/variance.json is out of date: nothing records" in forced
+
+
+def test_a_sweep_warns_and_is_not_passed_off_as_another(checkout):
+    def settings(values, seed):
+        tilt = f"tilt={{values: {values}, step: 0.01, horizon: 5, samples: 8, curve_points: 2}}"
+        return "--config", "run=007", "experiments=tilt", tilt, f"seed={seed}"
+
+    output = snakemake(checkout, *settings([0, 1], 0))
+    assert re.search("Warning: tilt at .* = 0, 1: .*only 8 trajectories", output)
+    shutil.rmtree(checkout / ".snakemake")
+    output = snakemake(checkout, "--until", "tables", *settings([2], 1))
+    assert "Out of date: results/007/sweeps/tilt.json: " in output
+    assert list(read_table(checkout / "results/007/tables", "sweeps")["parameter_value"]) == [2]
 
 
 def test_a_killed_run_redoes_only_unfinished_shards(checkout):

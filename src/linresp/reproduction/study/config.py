@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from linresp.errors import InputError
-from linresp.inputs import check_keys, parse_choice, parse_count, parse_run_name, read_yaml
+from linresp.inputs import as_list, check_keys, parse_choice, parse_count, parse_run_name, read_yaml
 from linresp.inputs.text import shown
 from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
 
@@ -20,13 +22,14 @@ Settings = dict[str, Any]
 _TOP_KEYS = ("format", "run", "experiments", *SHARED)
 
 
-def _merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
+def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
+    """Mappings are merged key by key, and any other value replaces the one before."""
     result = dict(base)
     for key, value in update.items():
         both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
         # An experiment of another kind has other keys, so it starts afresh.
         if both and value.get("kind", base[key].get("kind")) == base[key].get("kind"):
-            value = _merged(base[key], value)
+            value = merged(base[key], value)
         result[key] = value
     return result
 
@@ -41,6 +44,27 @@ def _read(given: Mapping[str, Any], fields: Fields, prefix: str) -> Settings:
     return settings
 
 
+def _written(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_written(entry)}" for key, entry in value.items()) + "}"
+    return f"[{', '.join(map(_written, value))}]" if isinstance(value, list) else str(value)
+
+
+def _refuse_misplaced(
+    layer: Mapping[str, Any], config: Settings, names: list[str], where: str
+) -> None:
+    """An experiment's key at the top level. The example names a chosen experiment that takes it."""
+    chosen = [name for name in as_list(config.get("experiments", [])) if name in names]
+    for key in (key for key in layer if key not in (*_TOP_KEYS, *names)):
+        for name, spelling in itertools.product([*chosen, *names], (key, f"{key}s")):
+            if spelling in KINDS.get(str(config[name]["kind"]), ()):
+                entry = _written({spelling: layer[key]})
+                example = f"{name}: {entry}"
+                if where == "--config":
+                    example = f"--config {shlex.quote(f'{name}={entry}')}"
+                raise InputError(f"the key {key!r} belongs inside an experiment, as in {example}")
+
+
 def _layer(base: Settings, layer: Any, where: str) -> Settings:
     """Lay one source over the others. Values are read here, so a refusal can name its source."""
     if not isinstance(layer, Mapping):
@@ -48,20 +72,21 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
     try:
         if (found := parse_count(layer.get("format", 1), "config key 'format'")) > CONFIG_FORMAT:
             raise InputError(f"format {found} is newer than this release reads; upgrade linresp.")
-        merged = _merged(base, layer)
-        names = [k for k, v in merged.items() if isinstance(v, Mapping) and "kind" in v]
-        check_keys(layer, [*_TOP_KEYS, *base, *names], "the config")
+        result = merged(base, layer)
+        names = [k for k, v in result.items() if isinstance(v, Mapping) and "kind" in v]
+        _refuse_misplaced(layer, result, names, where)
+        check_keys(layer, dict.fromkeys([*_TOP_KEYS, *base, *names]), "the config")
         _read(layer, SHARED, "")
         for name in (key for key in layer if key not in _TOP_KEYS):
             if name not in names:
                 raise InputError(f"config key {name!r} must hold 'key: value' pairs.")
-            kind = parse_choice(merged[name]["kind"], f"config key '{name}.kind'", KINDS)
+            kind = parse_choice(result[name]["kind"], f"config key '{name}.kind'", KINDS)
             fields = KINDS[kind] | SHARED
             check_keys(layer[name], ["kind", *fields], f"the experiment {name!r}")
             _read(layer[name], {k: f for k, f in fields.items() if k in layer[name]}, f"{name}.")
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return merged
+    return result
 
 
 def _check_study(name: str, study: Settings) -> None:

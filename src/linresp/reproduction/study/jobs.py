@@ -13,6 +13,7 @@ from linresp.errors import InputError
 from linresp.files import write_atomically
 from linresp.inputs import parse_choice
 from linresp.model import Model, load_model
+from linresp.reproduction.study.code import digest
 
 if TYPE_CHECKING:
     from linresp.estimators.shards import Experiment
@@ -24,6 +25,9 @@ Row = dict[str, Any]
 
 def job_model(job: Job, overrides: Mapping[str, float] | None = None) -> Model:
     """The job's model, with its parameters set."""
+    path = Path(job["model"])
+    if path.is_file() and digest(path.read_bytes()) != job["model_digest"]:
+        raise InputError(f"The model {path} was edited during the run; run the workflow again.")
     return load_model(job["model"], {**job["parameters"], **(overrides or {})})
 
 

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-import hashlib
-import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from linresp.errors import InputError
 from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
+from linresp.reproduction.study.code import code_digest, digest
 from linresp.reproduction.study.config import Settings
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS
 
@@ -22,41 +19,7 @@ FIGURE_SUFFIXES = ("pdf", "png", "csv")
 
 # Shards hold whole batches of the kernel's lanes.
 _SHARD_UNIT = 1024
-_PACKAGE = Path(__file__).parents[2]
-_STEP = ("expressions", "model", "methods", "reproduction/study/jobs.py")
-_SAMPLING = (*_STEP, "engine", "estimators")
-_ESTIMATING = (*_SAMPLING, "checks", "tuning", "result.py", "api.py", "reproduction/study/sweep.py")
-_JUDGING = ("reproduction/verdict", "reproduction/rates.py", "reproduction/study/csv_files.py")
-#: Stage → the library code that decides its results.
-_CODE = {
-    "shard": _SAMPLING,
-    "exact": (*_STEP, "reference", "reproduction/study/exact.py"),
-    "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
-    "sweep": _ESTIMATING,
-    "tables": (
-        "estimators",
-        "result.py",
-        "reproduction/rates.py",
-        "reproduction/study/tables.py",
-        "reproduction/study/csv_files.py",
-    ),
-    "figures": ("plotting", "reproduction/figures", "reproduction/study/csv_files.py"),
-    "claims": _JUDGING,
-    "report": (*_JUDGING, "reproduction/report"),
-}
 _PRESENTATION = ("parameter_label", "response_label", "offset")
-
-
-def _digest(*contents: bytes) -> str:
-    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
-
-
-@functools.cache
-def code_digest(stage: str) -> str:
-    """Snakemake does not watch imported code, so rules carry this among their parameters."""
-    places = [_PACKAGE / name for name in _CODE[stage]]
-    files = [f for p in places for f in (sorted(p.rglob("*.py")) if p.is_dir() else [p])]
-    return _digest(*(file.read_bytes() for file in files))
 
 
 def shard_size(study: Settings, step: float) -> int:
@@ -106,7 +69,7 @@ class Plan:
         """An experiment's settings, with its name and its model's file and digest."""
         study = self.config["experiments"][name]
         path = self._model_path(study["model"])
-        source = {"model": os.path.relpath(path), "model_digest": _digest(path.read_bytes())}
+        source = {"model": os.path.relpath(path), "model_digest": digest(path.read_bytes())}
         return {"name": name, **study, **source}
 
     def shards(self, name: str) -> dict[str, list[str]]:
@@ -134,7 +97,7 @@ class Plan:
         study = self.study(name)
         keys = ("name", "model", "model_digest", "parameters", "methods", "horizons")
         shared = {key: study[key] for key in (*keys, "seed", "precision")}
-        return {**shared, "step": float(step), "code": code_digest("shard")}
+        return {**shared, "step": float(step)}
 
     def replication_jobs(self) -> dict[str, Settings]:
         """Each ensemble's settings, for a second sample at any of its steps."""
@@ -159,43 +122,54 @@ class Plan:
         unused = ("seed", "samples", "precision", "shard_steps", "budgets", "repeats", "estimators")
         job = _without(self.study(name), *unused, *_PRESENTATION)
         if job.get("answer", "solver") != "solver":
-            job["formulas"] = _digest((self.root / "workflow/scripts/closed_forms.py").read_bytes())
-        return {**job, "code": code_digest("exact")}
+            job["formulas"] = digest((self.root / "workflow/scripts/closed_forms.py").read_bytes())
+        return job
 
     def cost_job(self, name: str, estimator: str) -> Settings:
         """One estimator at every budget."""
         job = _without(self.study(name), "estimators", "shard_steps")
-        return {**job, "estimator": estimator, "code": code_digest("cost")}
+        return {**job, "estimator": estimator}
 
     def sweep_job(self, name: str) -> Settings:
         """One estimate for each value of a parameter."""
         unused = ("shard_steps", "answer", "curve_points", "axes", *_PRESENTATION)
-        return {**_without(self.study(name), *unused), "code": code_digest("sweep")}
+        return _without(self.study(name), *unused)
+
+    def sources(self, name: str) -> list[Settings]:
+        """The experiment's records, in groups: the `files` that a `rule` makes from a `job`."""
+        study, results = self.config["experiments"][name], self.results
+        groups = [("exact", self.exact_job(name), [f"{results}/exact/{name}.json"])]
+        if study["kind"] in ENSEMBLE_KINDS:
+            groups += [("shard", self.shard_job(name, h), f) for h, f in self.shards(name).items()]
+        elif study["kind"] == "cost":
+            groups += [
+                ("cost", self.cost_job(name, e), [f"{results}/cost/{name}/{e}.json"])
+                for e in study["estimators"]
+            ]
+        else:
+            groups.append(("sweep", self.sweep_job(name), [f"{results}/sweeps/{name}.json"]))
+        return [{"rule": rule, "job": job, "files": files} for rule, job, files in groups]
 
     def tables_job(self) -> Settings:
         """Every experiment, with the files that hold its results."""
-        studies = []
+        studies, sources = [], []
         for name in self.names():
-            study = self.study(name) | {"exact": f"{self.results}/exact/{name}.json"}
+            exact, *others = self.sources(name)
+            study = self.study(name) | {"exact": exact["files"][0]}
             if study["kind"] in ENSEMBLE_KINDS:
                 study["shards"] = self.shards(name)
-            elif study["kind"] == "cost":
-                study["runs"] = [
-                    f"{self.results}/cost/{name}/{e}.json" for e in study["estimators"]
-                ]
             else:
-                study["runs"] = [f"{self.results}/sweeps/{name}.json"]
+                study["runs"] = [file for source in others for file in source["files"]]
             studies.append(study)
+            sources += [exact, *others]
         published = read_yaml(self.root / "config" / "published-rates.yaml")
-        return {"studies": studies, "published": published, "code": code_digest("tables")}
+        return {"studies": studies, "sources": sources, "published": published}
 
     def result_files(self) -> list[str]:
         """All that the tables are made from."""
-        files: list[str] = []
-        for study in self.tables_job()["studies"]:
-            shards = [file for group in study.get("shards", {}).values() for file in group]
-            files += [study["exact"], *study.get("runs", []), *shards]
-        return files
+        return [
+            f for name in self.names() for source in self.sources(name) for f in source["files"]
+        ]
 
     def figures(self) -> list[tuple[str, str, str]]:
         """(experiment, file stem, type) of each figure."""
@@ -210,7 +184,6 @@ class Plan:
         """The digest of each stage that computes."""
         return {stage: code_digest(stage) for stage in ("shard", "exact", "cost", "sweep")}
 
-    def fingerprint(self) -> str:
-        """A digest that changes whenever any simulation or solve must be redone."""
-        parts: list[Any] = [self.code_digests(), *map(self.study, self.names())]
-        return _digest(json.dumps(parts).encode())
+    def studies(self) -> list[Settings]:
+        """Every chosen experiment's settings."""
+        return list(map(self.study, self.names()))

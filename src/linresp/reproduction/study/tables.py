@@ -25,6 +25,7 @@ from linresp.reproduction.study.jobs import (
     job_pair,
     read_record,
 )
+from linresp.reproduction.study.receipts import require_current
 
 Rows = dict[str, list[Row]]
 # A product of two jointly normal factors has a kurtosis between 9 and 15.
@@ -168,8 +169,12 @@ def _study_tables(study: Job, published: Job) -> Rows:
     return tables | {"timings": timings + tables.get("timings", [])}
 
 
-def write_tables(job: Job, paths: Mapping[str, str]) -> None:
-    """Merge every experiment's results, and write each table to its path."""
+def write_tables(job: Job, paths: Mapping[str, str], *, need_receipts: bool = False) -> None:
+    """Merge every experiment's results, and write each table to its path.
+
+    Stale records are refused. So, with `need_receipts`, are those of unknown origin.
+    """
+    require_current(job["sources"], need_receipts=need_receipts)
     tables: Rows = {name: [] for name in paths}
     for study in job["studies"]:
         for name, rows in _study_tables(study, job["published"]).items():

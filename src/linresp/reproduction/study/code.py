@@ -1,0 +1,52 @@
+"""The library code that decides each rule's results."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[2]
+_STEP = ("inputs", "expressions", "model", "methods", "reproduction/study/jobs.py")
+_SAMPLING = (*_STEP, "engine", "estimators")
+_ESTIMATING = (*_SAMPLING, "checks", "tuning", "result.py", "api.py", "reproduction/study/sweep.py")
+_CSV = "reproduction/study/csv_files.py"
+_JUDGING = ("reproduction/verdict", "reproduction/rates.py", _CSV)
+_PROVENANCE = ("reproduction/study/provenance.py",)
+#: Rule → its code. What made a rule's inputs need not be repeated, and a rule that is not listed
+#: depends on the whole package.
+_CODE = {
+    "shard": _SAMPLING,
+    "exact": (*_STEP, "reference", "estimators/request.py", "reproduction/study/exact.py"),
+    "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
+    "sweep": _ESTIMATING,
+    "start": _PROVENANCE,
+    "provenance": _PROVENANCE,
+    "tables": (
+        "estimators",
+        "result.py",
+        "reproduction/rates.py",
+        "reproduction/study/tables.py",
+        _CSV,
+    ),
+    "figures": ("plotting", "reproduction/figures", "reproduction/rates.py", _CSV),
+    "replicate": _JUDGING,
+    "claims": _JUDGING,
+    "pdf": (*_JUDGING, "reproduction/report"),
+    "verify": (*_JUDGING, "reproduction/study/cautions.py"),
+    "publish": (),
+    "publish_verdict": (),
+}
+
+
+def digest(*contents: bytes) -> str:
+    """A short hash."""
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+
+
+@functools.cache
+def code_digest(rule: str) -> str:
+    """A hash of the rule's library code, which Snakemake itself does not watch."""
+    places = [_PACKAGE / name for name in _CODE.get(rule, (".",))]
+    files = [f for p in places for f in (sorted(p.rglob("*.py")) if p.is_dir() else [p])]
+    return digest(*(file.read_bytes() for file in files))

@@ -1,0 +1,24 @@
+"""The jobs' conda environment, for --software-deployment-method conda."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import yaml
+
+from linresp.files import write_atomically
+
+
+def write_environment(base: Path, root: Path, folder: Path) -> Path:
+    """Add the lock's pins and the checkout at `root` to the file `base`, and write it in `folder`.
+
+    Snakemake builds from a copy of the file, so a relative path would break. It also names an
+    environment by the file's contents, so each checkout and each lock gets its own.
+    """
+    lines = (root / "requirements.lock").read_text().splitlines()
+    pins = [line for line in lines if line and not line.startswith("#")]
+    environment = yaml.safe_load(base.read_bytes())
+    environment["dependencies"].append({"pip": [*pins, f"--editable {root.resolve().as_uri()}"]})
+    path = folder.resolve() / base.name
+    write_atomically(path, yaml.safe_dump(environment).encode())
+    return path

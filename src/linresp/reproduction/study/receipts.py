@@ -1,0 +1,153 @@
+"""What each stored result was computed from, kept with the run so that it travels with a copy.
+
+A job's receipt holds its settings and the digests of its code, inputs and outputs. A result is
+current if its job would write the same receipt today. No time, and no path outside the run, counts.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from linresp.errors import InputError
+from linresp.files import write_atomically
+from linresp.reproduction.study.code import code_digest, digest
+from linresp.reproduction.study.logs import logged
+
+RECEIPT_FORMAT = 1
+Receipt = dict[str, Any]
+
+_NO_RECEIPT = "nothing records what it was computed from"
+_PARTS = {
+    "code": "the code has changed",
+    "script": "the rule's script has changed",
+    "inputs": "an input has changed",
+    "outputs": "it is incomplete, or is not the file that its job wrote",
+}
+
+
+def _places(file: str) -> tuple[Path, Path]:
+    """The run's folder and the receipt, for a job's log or for a record named like that log."""
+    results, run, *rest = Path(file).parts
+    name = Path(*(rest[1:] if rest[0] == "logs" else rest)).with_suffix(".json")
+    return Path(results, run), Path(results, run, "receipts", name)
+
+
+def _file_digest(path: str | Path) -> str | None:
+    try:
+        return digest(Path(path).read_bytes())
+    except OSError:
+        return None
+
+
+def _digests(files: Iterable[str], run: Path) -> dict[str, str | None]:
+    """By the name within the run; other files go by their last part alone."""
+    return {
+        os.path.relpath(file, run) if Path(file).is_relative_to(run) else Path(file).name: (
+            _file_digest(file)
+        )
+        for file in files
+    }
+
+
+def _portable(value: Any) -> Any:
+    """Settings as JSON reads them back, without a model's folder or any Path, which may move."""
+    if isinstance(value, Path):
+        return None
+    if isinstance(value, Mapping):
+        name = {"model": Path(value["model"]).name} if "model_digest" in value else {}
+        return {key: _portable(entry) for key, entry in {**value, **name}.items()}
+    return list(map(_portable, value)) if isinstance(value, list | tuple) else value
+
+
+def _changed_setting(stored: Any, wanted: Any, name: str = "settings") -> str:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in wanted | stored:
+            if stored.get(key) != wanted.get(key):
+                return _changed_setting(stored.get(key), wanted.get(key), key)
+    return name.removesuffix("_digest")
+
+
+def _fault(path: Path, wanted: Receipt) -> str | None:
+    """Why the stored receipt differs from the parts in `wanted`, if it does."""
+    try:
+        stored = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return _NO_RECEIPT
+    if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
+        return _NO_RECEIPT
+    if stored["format"] > RECEIPT_FORMAT:
+        raise InputError(f"{path} has a newer format; upgrade linresp, or use another run name.")
+    if stored.get("settings") != wanted["settings"]:
+        return f"{_changed_setting(stored.get('settings'), wanted['settings'])!r} has changed"
+    changed = (part for part in _PARTS if part in wanted and stored.get(part) != wanted[part])
+    return next(map(_PARTS.get, changed), None)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One job of the workflow. `scripts` is the folder of the script named after its rule."""
+
+    rule: str
+    settings: Mapping[str, Any]
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    log: str
+    scripts: Path
+
+    def _sources(self, run: Path) -> Receipt:
+        return {
+            "format": RECEIPT_FORMAT,
+            "rule": self.rule,
+            "settings": _portable(self.settings),
+            "code": code_digest(self.rule),
+            "script": _file_digest(self.scripts / f"{self.rule}.py"),
+            "inputs": _digests(self.inputs, run),
+        }
+
+    def fault(self) -> str | None:
+        """Why the stored outputs cannot be used, or None if they are current."""
+        run, path = _places(self.log)
+        return _fault(path, self._sources(run) | {"outputs": _digests(self.outputs, run)})
+
+    @contextlib.contextmanager
+    def recorded(self) -> Iterator[None]:
+        """Write the receipt if the body succeeds. The sources are read first, as the body is."""
+        run, path = _places(self.log)
+        sources = self._sources(run)
+        yield
+        receipt = sources | {"outputs": _digests(self.outputs, run)}
+        write_atomically(path, json.dumps(receipt, indent=1).encode())
+
+
+@contextlib.contextmanager
+def accounted(snakemake: Any) -> Iterator[None]:
+    """The frame of a rule's script: its log, and then its receipt."""
+    settings, log = dict(snakemake.params.items()), snakemake.log[0]
+    files = snakemake.input, snakemake.output
+    task = Task(snakemake.rule, settings, *files, log, Path(snakemake.scriptdir))
+    with logged(log), task.recorded():
+        yield
+
+
+def require_current(sources: Iterable[Mapping[str, Any]], *, need_receipts: bool) -> None:
+    """Refuse any record of `Plan.sources` that was computed from something else.
+
+    Records from before there were receipts can be neither confirmed nor refuted.
+    """
+    for source in sources:
+        wanted = {
+            "settings": {"job": _portable(source["job"])},
+            "code": code_digest(source["rule"]),
+        }
+        for file in source["files"]:
+            run, path = _places(file)
+            if not (need_receipts or path.exists()):
+                continue
+            if fault := _fault(path, wanted | {"outputs": _digests([file], run)}):
+                raise InputError(f"{file} is out of date: {fault}. Run the whole workflow again.")

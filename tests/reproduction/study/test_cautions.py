@@ -1,0 +1,39 @@
+import pandas as pd
+import pytest
+from support import ROOT
+
+from linresp.reproduction.study.cautions import run_warnings
+from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.csv_files import write_table
+from linresp.reproduction.study.plan import Plan
+
+MODEL = """
+state: x
+parameters: {k: 1}
+drift: -k*x
+diffusion: 1
+forcings: {stiffen: {parameter: k TOTAL}, push: 1}
+observables: {energy: k*x^2/2, place: x}
+"""
+
+
+@pytest.mark.parametrize("name", ["bias", "cost-equilibrium", "tilt"])
+@pytest.mark.parametrize(
+    ("total", "observable", "forcing", "warned"),
+    [
+        ("", "energy", "stiffen", 1),
+        ("", "place", "stiffen", 0),
+        ("", "energy", "push", 0),
+        (", total: true", "energy", "stiffen", 0),
+        (", total: false", "energy", "stiffen", 0),
+    ],
+)
+def test_an_unsaid_total_warns_of_the_tabulated_pair(
+    tmp_path, name, total, observable, forcing, warned
+):
+    (tmp_path / "model.yaml").write_text(MODEL.replace(" TOTAL", total))
+    write_table(tmp_path / "sweeps.csv", "sweeps", pd.DataFrame())
+    study = {"model": str(tmp_path / "model.yaml"), "observable": observable, "forcing": forcing}
+    plan = Plan(ROOT, load_config(ROOT, [], {"experiments": name, name: study}))
+    warnings = run_warnings([{**plan.study(name), "parameters": {}}], tmp_path)
+    assert ["'total: true'" in warning for warning in warnings] == [True] * warned
