@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 RESULT_FORMAT = 1
+#: What a relative tolerance is a share of, for a response that cannot be told from 0.
+NATURAL_SIZE = "natural size"
 #: The normal law's 97.5% quantile.
 NORMAL_95 = 1.959963984540054
 
@@ -31,6 +33,14 @@ def half_width(stderr: Any, samples: int) -> Any:
     )
 
 
+def _digits(value: float, error: float) -> int:
+    """Enough significant digits of the value to show two of its error."""
+    if not error:
+        return 10
+    size, doubt = (math.floor(math.log10(x)) for x in (max(abs(value), error), error))
+    return min(size - doubt + 2, 16)
+
+
 @dataclass(frozen=True)
 class Response:
     """One observable's response to one forcing. A field that does not apply is None.
@@ -38,6 +48,8 @@ class Response:
     `variance` is that of one trajectory's estimator, and `mean` is the observable's own average.
     `low` and `high` bound the 95% interval of the sampling error. With a tolerance, `error` is the
     sum of the three errors after it; from `reference` it is the solver's own.
+    `push_error` is the part of `truncation_error` that comes from a finite push. With a relative
+    tolerance, `tolerance` is the error that was allowed, and `held_to` says what it is a share of.
     """
 
     observable: str
@@ -52,6 +64,10 @@ class Response:
     step_error: float | None = None
     truncation_error: float | None = None
     sampling_error: float | None = None
+    push_error: float | None = None
+    mean_error: float | None = None
+    tolerance: float | None = None
+    held_to: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that apply."""
@@ -62,25 +78,68 @@ class Response:
         if self.stderr is None:
             error = "" if self.error is None else f"  (solver's error {self.error:.1g})"
             return f"{label}{self.value:.10g}{error}"
-        if self.stderr == 0:
-            return f"{label}{self.value:.10g} ± 0 (every trajectory gave the same)"
-        digits = max(
-            1,
-            math.floor(math.log10(max(abs(self.value), self.stderr)))
-            - math.floor(math.log10(self.stderr))
-            + 2,
-        )
-        text = (
-            f"{label}{self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)\n"
-            "  95% interval of the sampling error: "
-            f"[{self.low:#.{digits}g}, {self.high:#.{digits}g}]"
-        )
+        digits = _digits(self.value, max(self.stderr, (self.error or 0) / 100))
+        lines = [f"{label}{self.value:.{digits}g} ± 0 (every trajectory gave the same)"]
+        if self.stderr:
+            lines = [
+                f"{label}{self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)",
+                "95% interval of the sampling error: "
+                f"[{self.low:#.{digits}g}, {self.high:#.{digits}g}]",
+            ]
         if self.error is not None:
-            text += (
-                f"\n  total error {self.error:.2g} = step {self.step_error:.2g} + truncation "
-                f"{self.truncation_error:.2g} + sampling {self.sampling_error:.2g}"
+            step = "(not measured)" if self.step_error is None else f"{self.step_error:.2g}"
+            push = "" if self.push_error is None else f" (of which the push {self.push_error:.2g})"
+            lines.append(
+                f"total error {self.error:.2g} = step {step} + truncation "
+                f"{self.truncation_error:.2g}{push} + sampling {self.sampling_error:.2g}"
             )
-        return text
+        if self.held_to == NATURAL_SIZE:
+            lines.append(
+                f"it cannot be told from 0, so it was held to {self.tolerance:.2g}, which is the "
+                "relative tolerance times its natural size"
+            )
+        if self.mean is not None and self.mean_error is not None:
+            mean = f"{self.mean:#.{_digits(self.mean, self.mean_error)}g}"
+            lines.append(f"mean of {self.observable}: {mean} ± {self.mean_error:.2g} (total error)")
+        return "\n  ".join(lines)
+
+
+@dataclass(frozen=True)
+class Check:
+    """One reason to doubt a run. It has passed if the statistic is within the limit.
+
+    `finding` says what a failure means, and `remedy`, if there is one, what to do about it.
+    """
+
+    name: str
+    statistic: float
+    limit: float
+    finding: str
+    remedy: str = ""
+
+    @property
+    def passed(self) -> bool:
+        """A statistic that has no value does not pass."""
+        return bool(self.statistic <= self.limit)
+
+    @property
+    def warning(self) -> str:
+        """The finding and the remedy, as a sentence."""
+        return f"{self.finding}; {self.remedy}." if self.remedy else f"{self.finding}."
+
+    def to_dict(self) -> dict[str, Any]:
+        """For JSON, which has no infinity. Only a failure has a remedy."""
+        return {
+            "name": self.name,
+            "statistic": float(self.statistic) if self.statistic < 1e300 else 1e300,
+            "limit": float(self.limit),
+            "passed": self.passed,
+            "remedy": None if self.passed else self.remedy or None,
+        }
+
+    def __str__(self) -> str:
+        verdict = "passed" if self.passed else "FAILED"
+        return f"{self.name:20} {self.statistic:10.3g}   limit {self.limit:<8.3g} {verdict}"
 
 
 @dataclass(frozen=True)
@@ -112,6 +171,12 @@ class Result:
     path_steps: int = 0
     warnings: tuple[str, ...] = ()
     curve: Curve | None = None
+    checks: tuple[Check, ...] = ()
+
+    def checked(self, *checks: Check) -> Result:
+        """The same result with more checks, and a warning for each that failed."""
+        warnings = (*self.warnings, *(check.warning for check in checks if not check.passed))
+        return replace(self, warnings=warnings, checks=(*self.checks, *checks))
 
     def response(self, observable: str | None = None, forcing: str | None = None) -> Response:
         """The one response with these names. A name can be left out if there is no choice."""
@@ -133,6 +198,7 @@ class Result:
             "settings": dict(self.settings),
             "path_steps": self.path_steps,
             "warnings": list(self.warnings),
+            "checks": [check.to_dict() for check in self.checks],
         }
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -154,7 +220,9 @@ class Result:
         settings = ", ".join(
             f"{name.replace('_', '-')} {format(value, 'g' if isinstance(value, float) else '')}"
             for name, value in self.settings.items()
-            if value is not None
+            if value is not None and name != "choice"
         )
+        if "choice" in self.settings:
+            settings += f"\nchoice: {self.settings['choice']}"
         cost = [f"cost: {self.path_steps:.3g} steps"] if self.path_steps else []
         return "\n".join([*map(str, self.responses), f"settings: {settings}", *cost])

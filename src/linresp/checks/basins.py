@@ -1,25 +1,41 @@
-"""Looking for basins that are too deep for any trajectory to have left its own."""
+"""Looking for basins that no trajectory from the start has found."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from linresp.checks.probes import probes_of
-from linresp.checks.series import pilot_series
+from linresp.checks.evidence import Evidence, more_time
+from linresp.checks.landscape import crossings
+from linresp.checks.probes import live_probes
+from linresp.checks.resolution import rates_at
+from linresp.checks.series import Scout, Series, Survey
 from linresp.engine import OutOfTime, Runner
+from linresp.estimators.chains import Start
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.methods.calculus import gradient
+from linresp.methods.floors import Edge
 from linresp.model import Model
+from linresp.result import Check
 
-#: How far away, in standard deviations, the search starts, and from where a state counts as far.
-_SEARCH_RADIUS = 30
-_FAR = 6
+_TRAJECTORIES = 256
+#: Trajectories start within these many standard deviations, in turn.
+_RADII = (6, 12, 30)
+#: They get this many relaxation times to come home, and are then watched for as long.
+_WAIT = 8
+_READINGS = 16
+#: One or two may stay out by chance.
+TRAPPED_LIMIT = 2
+#: A basin that would add less than this share of the variance does not count.
+_NEGLIGIBLE_SHARE = 2e-4
+_MOST_LINES = 12
 
 
-def _may_trap(model: Model) -> bool:
+def may_trap(model: Model) -> bool:
     """Not if the start covers each circle, and the drift is linear in the other variables."""
     if model.initial is not None and any(model.periods):
         return True
@@ -32,30 +48,114 @@ def _may_trap(model: Model) -> bool:
     )
 
 
-def other_basin_warnings(
-    sampler: Sampler, runner: Runner, step: float, seed: int, ends: Array, steps: int
-) -> list[str]:
-    """Start far and wide, and see whether all come back to `ends`, which `steps` steps relax."""
-    model = sampler.model
-    if not _may_trap(model):
-        return []
-    spreads = 2 * _SEARCH_RADIUS * ends.std(axis=1)
-    widths = [period or spread for period, spread in zip(model.periods, spreads, strict=True)]
-    start = replace(sampler.start, middle=ends.mean(axis=1), width=np.array(widths))
-    records = (0, 2 * steps, 3 * steps, 4 * steps)
-    try:
-        series, _ = pilot_series(sampler, runner, step / 2, records, seed, start)
-    except OutOfTime:
-        return ["The time ran out before the search for other basins; raise --max-seconds."]
-    for probe, at_home in zip(series[sampler.shape[0] :], probes_of(model)(ends), strict=True):
-        # So far out the scheme may blow up, which says nothing about basins.
-        distances = np.where(np.abs(probe) < 1e30, probe - at_home.mean(), 0)
-        floor = _FAR * at_home.std() + 1e-6 * np.abs(at_home).max()
-        far = np.abs(distances[np.all(distances * np.sign(distances[:, :1]) > floor, axis=1)])
-        if len(far) >= 3 and np.median(far[:, -1] / far[:, 0]) > 0.9:
-            return [
-                "Trajectories started elsewhere settle in another basin, so this is the response "
-                "of one basin only; if the other carries weight, the relaxation time is far longer "
-                "than this run: raise --horizon greatly, or use `linresp reference`."
-            ]
-    return []
+def _wide_start(sampler: Sampler, home: Array) -> Start:
+    """Along the axes of the states at home, so that what the model conserves stays the same."""
+    periods = np.array([period or 0.0 for period in sampler.model.periods])
+    spreads = np.where(periods > 0, 0, home.std(axis=1))
+    scaled = (home - home.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, np.inf)[
+        :, None
+    ]
+    variances, axes = np.linalg.eigh(scaled @ scaled.T / home.shape[1])
+    frame = spreads[:, None] * axes * np.sqrt(np.where(variances > 1e-12, variances, 0))
+    draws = np.random.default_rng(0).uniform(-1, 1, (len(home), _TRAJECTORIES))
+    offsets = frame @ (draws * np.resize(_RADII, _TRAJECTORIES))
+    middle = home.mean(axis=1)
+    return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
+
+
+def _stayed_out(scout: Scout, series: Series, home: Array) -> Array:
+    """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
+    stayed = np.zeros(_TRAJECTORIES, dtype=bool)
+    readings = series.values[scout.sampler.shape[0] :, :, 1:]
+    for probe, at_home in zip(readings, scout.probes(home), strict=True):
+        low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
+        slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
+        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= 0.75
+        early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
+        if is_out.any() and np.median(late[is_out] / early[is_out]) > 0.9:
+            stayed |= is_out
+    return stayed
+
+
+def survey(
+    model: Model,
+    sampler: Sampler,
+    runner: Runner,
+    step: float,
+    seed: int,
+    home: Array,
+    time: float,
+    edges: Sequence[Edge] = (),
+) -> Survey:
+    """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
+    if not may_trap(model):
+        return Survey()
+    scout = Scout(sampler.started(_wide_start(sampler, home)), live_probes(model), _TRAJECTORIES)
+    # The drift is usually stiffer out there.
+    step /= 2
+    stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
+    records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
+    series = scout.series(runner, step, records, seed, may_diverge=True)
+    ends = series.states[..., -1]
+    with np.errstate(all="ignore"):
+        # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
+        stayed = _stayed_out(scout, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
+        stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
+    trapped = ends[:, stayed]
+    if trapped.size:
+        trapped = trapped[:, step * rates_at(model, model.drift, trapped) < 1.5]
+    distances = np.abs(ends - home.mean(axis=1, keepdims=True))
+    is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
+    strays = (is_far.mean(axis=1) > 0.05) & (scout.sampler.start.width == 0)
+    return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
+
+
+def _some(states: Array) -> Array:
+    """A few of the states, from across their order."""
+    return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
+
+
+def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Survey:
+    """Keep only what carries weight, if the model's density tells."""
+    count = trapped.shape[1]
+    trapped = _some(trapped[:, np.argsort(trapped[0])]) if count > TRAPPED_LIMIT else home[:, :0]
+    if peaks.size:
+        low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
+        peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
+    places = np.hstack([trapped, peaks.reshape(len(home), -1)])
+    lines = crossings(model, home, places) if places.size else []
+    if lines is None:
+        return Survey(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
+    weighty = np.array([not line.share < _NEGLIGIBLE_SHARE for line in lines], dtype=bool)
+    times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
+    slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
+    count = max(count, TRAPPED_LIMIT + 1) if weighty.any() else 0
+    return Survey(count, places[:, weighty], (slowest[0], slowest[1]))
+
+
+def basins(evidence: Evidence) -> Check | None:
+    """How many trajectories from elsewhere stay in a basin of their own."""
+    model, found, timeline = evidence.model, evidence.survey, evidence.timeline
+    if found is None:
+        if evidence.is_planned or not evidence.has_quarters:
+            return None
+        time = max(float(evidence.times.max()), evidence.memory or 0)
+        # A run too short to relax has its own warning, and no home to compare with.
+        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < 100:
+            return None
+        try:
+            scene = (evidence.runner, timeline.step, evidence.seed, evidence.tally.ends, time)
+            found = survey(model, evidence.sampler, *scene)
+        except OutOfTime:
+            finding = "The time ran out before the search for other basins"
+            return Check("basins", np.inf, TRAPPED_LIMIT, finding, more_time(evidence.runner))
+    passage = min(found.passages)
+    wait = f", and crossing takes a time of about {passage:.1g}" if passage < math.inf else ""
+    return Check(
+        "basins",
+        found.trapped,
+        TRAPPED_LIMIT,
+        f"There is another basin that the trajectories did not reach{wait}, so this is the "
+        "response of one basin only",
+        "use `linresp reference` for the whole" if model.dimension == 1 else "",
+    )

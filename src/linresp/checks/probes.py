@@ -14,6 +14,7 @@ import sympy as sp
 
 from linresp.estimators.moments import Array
 from linresp.model import Model
+from linresp.model.graph import without_zero_terms
 
 _MAX_PROBES = 32
 
@@ -70,6 +71,6 @@ class Probes:
 
 
 @functools.lru_cache(maxsize=4)
-def probes_of(model: Model) -> Probes:
-    """The model's probes, which are built once."""
-    return Probes(model)
+def live_probes(model: Model) -> Probes:
+    """The probes of the terms that act with the present values of the parameters."""
+    return Probes(without_zero_terms(model))

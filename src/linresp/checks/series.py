@@ -1,42 +1,92 @@
-"""Time series of the observables and the probes, from a small ensemble."""
+"""What small pilot ensembles record, for the tuning and for the search for other basins."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
 
-from linresp.checks.probes import probes_of
+import numpy as np
+from numpy.typing import NDArray
+
+from linresp.checks.probes import Probes
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Sampler, Start
+from linresp.estimators.peaks import highest
+from linresp.estimators.sampler import Sampler
 
-_TRAJECTORIES = 512
 
+@dataclass(frozen=True)
+class Series:
+    """Arrays whose last two axes are the trajectory and the interval between records.
 
-def pilot_series(
-    sampler: Sampler,
-    runner: Runner,
-    step: float,
-    records: tuple[int, ...],
-    seed: int,
-    start: Start | None = None,
-) -> tuple[Array, Array]:
-    """A series per observable, then per probe, as (series, trajectory, interval); the last states.
-
-    An observable is averaged over each interval between records, and a probe is read at its end.
+    Attributes:
+        values: each observable's centred average over an interval, then each probe at its end.
+        twin: the same for a second chain, if the sampler has twins.
+        states: at the ends of the last intervals.
+        peaks: as in a Tally.
     """
-    key = stream_key(seed, f"exploration {step} {records[-1]}")
-    probes = probes_of(sampler.model)
 
-    def reduce(recorded: Records) -> tuple[Array, Array]:
-        states = np.moveaxis(recorded.states[1:, : sampler.model.dimension], 0, -1)
-        with np.errstate(all="ignore"):
-            sums = np.moveaxis(np.diff(recorded.sums[:, : sampler.shape[0]], axis=0), 0, -1)
-            series = np.concatenate([sums / np.diff(records), probes(states)])
-        return series, states[..., -1].copy()
+    values: Array
+    twin: Array | None
+    states: Array
+    peaks: Array
 
-    trajectories = range(_TRAJECTORIES)
-    parts = list(sampler.chunks(runner, step, Schedule(records), key, trajectories, reduce, start))
-    if sum(ends.shape[1] for _, ends in parts) < _TRAJECTORIES:
-        raise OutOfTime("The time ran out during the first pilot runs; raise --max-seconds.")
-    series, ends = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
-    return series, ends
+
+@dataclass(frozen=True)
+class Survey:
+    """What trajectories from far away found that those from the start had not.
+
+    Attributes:
+        trapped: how many stayed in another basin that may carry weight.
+        peaks: states of large force in regions that carry weight.
+        passages: the mean times to such a region and back, or infinity where they are unknown.
+        strays: for each variable, whether many of them never brought it home.
+    """
+
+    trapped: float = 0
+    peaks: Array | None = None
+    passages: tuple[float, float] = (0.0, 0.0)
+    strays: NDArray[np.bool_] | None = None
+
+
+@dataclass(frozen=True)
+class Scout:
+    """A sampler, with the probes to read and the size of its ensembles."""
+
+    sampler: Sampler
+    probes: Probes
+    trajectories: int
+    has_twins: bool = False
+
+    def series(
+        self,
+        runner: Runner,
+        step: float,
+        records: tuple[int, ...],
+        seed: int,
+        *,
+        kept: int = 1,
+        may_diverge: bool = False,
+    ) -> Series:
+        """Run the ensemble, keeping the states at the last `kept` records."""
+        sampler, key = self.sampler, stream_key(seed, f"exploration {step} {records[-1]}")
+        d, observables = sampler.model.dimension, sampler.shape[0]
+
+        def chain(recorded: Records, which: int) -> Array:
+            states = recorded.states[1:, which * d : (which + 1) * d]
+            sums = recorded.sums[:, which * observables : (which + 1) * observables]
+            with np.errstate(all="ignore"):
+                averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records)
+                return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
+
+        def reduce(recorded: Records) -> tuple[Array, ...]:
+            states = np.moveaxis(recorded.states[-kept:, :d], 0, -1).copy()
+            chains = (chain(recorded, which) for which in range(1 + self.has_twins))
+            return sampler.peaks(recorded), states, *chains
+
+        arguments = (runner, step, Schedule(records), key, range(self.trajectories), reduce)
+        parts = list(sampler.chunks(*arguments, may_diverge=may_diverge))
+        if sum(part[1].shape[1] for part in parts) < self.trajectories:
+            raise OutOfTime(runner)
+        peaks, *arrays = zip(*parts, strict=True)
+        states, values, *twin = (np.concatenate(array, axis=1) for array in arrays)
+        return Series(values, twin[0] if twin else None, states, highest(*peaks))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from linresp.errors import InputError
+from linresp.progress import reporting
 
 if TYPE_CHECKING:
     from linresp import Model, Result
@@ -18,7 +19,8 @@ _step = click.option("--step", metavar="H", help="Time step.")
 _scheme = click.option(
     "--scheme",
     metavar="NAME",
-    help="euler, taylor2 (the default), platen2 (one variable) or baoab (Langevin dynamics).",
+    help="euler, taylor2 (the default), platen2 (one variable), or for Langevin dynamics baoab and "
+    "baoab-rescaled (strong friction).",
 )
 _weight = click.option(
     "--weight",
@@ -38,8 +40,10 @@ def _load(path: str, assignments: tuple[str, ...]) -> Model:
     return load_model(path, parse_assignments(list(assignments)))
 
 
-def _show(result: Result, as_json: bool) -> None:
+def _show(result: Result, as_json: bool, verbose: bool = False) -> None:
     click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
+    if verbose:
+        click.echo("\n  ".join(["checks:", *map(str, result.checks)]), err=as_json)
     for warning in result.warnings:
         click.echo(f"Warning: {warning}", err=True)
 
@@ -51,6 +55,11 @@ def _show(result: Result, as_json: bool) -> None:
     metavar="EPS",
     help="Choose all settings so that the total error is below EPS, with about 95% confidence.",
 )
+@click.option(
+    "--relative-tolerance",
+    metavar="R",
+    help="The same, as a share of each response. With both, a response must meet either.",
+)
 @_step
 @click.option("--horizon", metavar="T", help="Time over which each trajectory is averaged.")
 @click.option("--samples", metavar="S", help="Number of trajectories, such as 1e6.")
@@ -59,25 +68,37 @@ def _show(result: Result, as_json: bool) -> None:
 @click.option(
     "--estimator",
     metavar="NAME",
-    help="clr (the default), lr, clr-optimal, windowed (the default with --tolerance), green-kubo "
-    "or finite-difference.",
+    help="auto (the default with a tolerance), windowed, path-kernel, finite-difference or "
+    "green-kubo; with fixed settings also clr (the default), lr and clr-optimal.",
+)
+@click.option(
+    "--controls",
+    metavar="NAME",
+    help="Control variates: auto (the default with a tolerance) or none.",
 )
 @click.option(
     "--burn-in",
     metavar="T0",
     help="Time to run before averaging. Default: 0 for clr, lr and clr-optimal, else from a pilot.",
 )
-@click.option("--window", metavar="TAU", help="For windowed and green-kubo. Default: from a pilot.")
+@click.option("--window", metavar="TAU", help="For the estimators with one. Default: from a pilot.")
 @click.option("--epsilon", metavar="EPS", help="For finite-difference. Default: from a pilot.")
+@click.option("--damping", metavar="A", help="For path-kernel. Default: from pilots.")
 @click.option("--seed", metavar="N", default="0", help="Decides all the noise. Default: 0.")
 @click.option("--threads", metavar="N", help="Does not change the result. Default: every core.")
 @click.option("--precision", metavar="NAME", default="double", help="double (default) or single.")
 @click.option("--max-seconds", metavar="S", help="Stop by then, and report the accuracy reached.")
 @click.option("--plot", metavar="FILE", help="Draw the response against the window or horizon.")
+@click.option("--verbose", is_flag=True, help="Also print each check's statistic and limit.")
 @_set
 @_json
 def estimate(
-    model: str, assignments: tuple[str, ...], as_json: bool, plot: str | None, **settings: Any
+    model: str,
+    assignments: tuple[str, ...],
+    as_json: bool,
+    plot: str | None,
+    verbose: bool,
+    **settings: Any,
 ) -> None:
     """Sample every observable's response to every forcing of the MODEL file.
 
@@ -86,16 +107,18 @@ def estimate(
       linresp estimate model.yaml --tolerance 1e-3
       linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
     """
-    from linresp import api
-
     if plot is not None:
         from linresp.plotting.convergence import check_destination
 
         check_destination(Path(plot))
         if settings["estimator"] == "finite-difference":
             raise InputError("--plot has nothing to draw for --estimator finite-difference.")
-    result = api.estimate(_load(model, assignments), curve=bool(plot), progress=True, **settings)
-    _show(result, as_json)
+    with reporting("reading the model"):
+        from linresp import api
+
+        loaded = _load(model, assignments)
+        result = api.estimate(loaded, curve=bool(plot), progress=True, **settings)
+    _show(result, as_json, verbose)
     if plot is not None:
         result.plot(plot)
 
@@ -115,9 +138,11 @@ def reference(model: str, assignments: tuple[str, ...], as_json: bool, **setting
     Alone, this gives the SDE's own response, for up to three variables. With --step it gives the
     exact expectation of the clr estimator, for up to two.
     """
-    from linresp import api
+    with reporting("solving on a grid"):
+        from linresp import api
 
-    _show(api.reference(_load(model, assignments), **settings), as_json)
+        result = api.reference(_load(model, assignments), **settings)
+    _show(result, as_json)
 
 
 @click.command(short_help="Print a model file to start from.")

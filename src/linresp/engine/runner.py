@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from linresp.engine.kernel import MAX_LANES, Kernel, Records
 from linresp.engine.program import Schedule
-from linresp.engine.progress import progress_bar
 from linresp.errors import RunError
+from linresp.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -33,6 +33,15 @@ _POLL_SECONDS = 0.1
 
 class OutOfTime(RunError):
     """The deadline passed before a run had anything to show."""
+
+    def __init__(self, runner: Runner) -> None:
+        super().__init__(
+            f"The time ran out after {runner.time_limit:g} s, before there was any value; "
+            "leave out --max-seconds."
+        )
+
+    def __reduce__(self) -> tuple[type[RunError], tuple[object, ...]]:
+        return RunError, self.args
 
 
 def available_threads() -> int:
@@ -53,14 +62,25 @@ def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int, trajectories: 
 class Runner:
     """Runs ensembles one after another, and keeps count of their cost.
 
-    `deadline` is a reading of time.monotonic(). `progress` shows a bar on a terminal.
+    It stops `time_limit` seconds after it was made. `progress` shows a bar on a terminal.
     """
 
     threads: int = field(default_factory=available_threads)
     progress: bool = False
-    deadline: float = math.inf
+    time_limit: float = math.inf
     path_steps: int = 0
     seconds: float = 0.0
+    _made: float = field(default_factory=lambda: time.monotonic())
+
+    @property
+    def time_left(self) -> float:
+        """In seconds."""
+        return self._made + self.time_limit - time.monotonic()
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the time limit is near enough to have cut the work short."""
+        return self.time_left < 0.2 * self.time_limit and self.time_limit < math.inf
 
     def chunks(
         self,
@@ -98,7 +118,7 @@ class Runner:
                 while True:
                     room = 4 * self.threads - len(pending)
                     pending.extend(pool.submit(work, c) for c in itertools.islice(chunks, room))
-                    if not pending or time.monotonic() >= self.deadline:
+                    if not pending or self.time_left <= 0:
                         return
                     if wait([pending[0]], _POLL_SECONDS).done and (
                         done := pending.popleft().result()

@@ -1,53 +1,68 @@
-"""Central differences of θ's average under the drifts b ± εF, on common random numbers."""
+"""Central differences of θ's average under pushes ±ε, on common random numbers."""
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Sequence
+from typing import Any, Self
 
+import numpy as np
 import sympy as sp
 
-from linresp.engine import Records, Runner, Schedule
-from linresp.estimators.moments import Moments
-from linresp.estimators.sampler import ProgramBuilder, Sampler, Tally, Timeline
+from linresp.engine import Records, Schedule
+from linresp.estimators.chains import ProgramBuilder, direct_terms
+from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Timeline
+from linresp.estimators.steady import SteadySampler
 from linresp.methods import Scheme, build_step
+from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.model import Model
 
-_EPSILON = sp.Symbol("epsilon", real=True)
 
+class DifferenceSampler(SteadySampler):
+    """Two paths per forcing. It needs no weight and no derivative, so it takes any model."""
 
-def _perturbed(model: Model, forcing: str) -> Model:
-    perturbed = copy.copy(model)
-    pairs = zip(model.drift, model.forcings[forcing], strict=True)
-    perturbed.drift = tuple(drift + _EPSILON * force for drift, force in pairs)
-    perturbed.parameter_values = {**model.parameter_values, _EPSILON: 1.0}
-    return perturbed
-
-
-class DifferenceSampler(Sampler):
-    """Two paths per forcing. It needs no weight, so F may lie outside the range of σ."""
+    estimator = "finite-difference"
 
     def __init__(self, model: Model, scheme: str | Scheme, precision: str = "double") -> None:
-        builder = ProgramBuilder(model)
-        for forcing in model.forcings:
-            step = build_step(_perturbed(model, forcing), scheme, [])
+        builder, copies = ProgramBuilder(model), []
+        self._symbols = [push_symbol(j) for j in range(len(model.forcings))]
+        for forcing, push in zip(model.forcings, self._symbols, strict=True):
+            step = build_step(perturbed(model, {forcing: push}), scheme, [])
             for sign in (1, -1):
-                own = builder.add_chain(step, {_EPSILON: sign * _EPSILON})
-                builder.add_sums([own(f) for f in builder.observables])
-        super().__init__(builder, precision)
-        self.extra_values = {_EPSILON: 0.0}
+                copies.append(builder.add_chain(step, {push: sign * push}))
+                builder.add_sums([copies[-1](f) for f in builder.observables])
+        self._pushed = slice(0, len(builder.sums))
 
-    def sample(
-        self, runner: Runner, timeline: Timeline, key: tuple[int, int], samples: int, epsilon: float
-    ) -> Tally[Moments]:
-        """Moments by (observable, forcing) of the one feature, the difference quotient."""
-        self.extra_values = {_EPSILON: epsilon}
-        schedule = Schedule(timeline.records())
-        begin = schedule.records.index(timeline.burn_in)
+        def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
+            return (copies[2 * forcing](function) + copies[2 * forcing + 1](function)) / 2
+
+        terms = enumerate(direct_terms(model))
+        self._added = builder.add_sums([unpushed(f, n % len(self._symbols)) for n, f in terms])
+        super().__init__(builder, precision, unpushed=unpushed)
+        self.extra_values = dict.fromkeys(self._symbols, 0.0)
+
+    @property
+    def pushes(self) -> Array:
+        """ε for each forcing."""
+        return np.array([self.extra_values[symbol] for symbol in self._symbols])
+
+    def pushed_by(self, pushes: Array | float) -> Self:
+        """The same sampler with other values of ε."""
+        values = np.broadcast_to(pushes, len(self._symbols)).tolist()
+        return self.with_values(dict(zip(self._symbols, values, strict=True)))
+
+    def settings(self) -> dict[str, Any]:
+        pushes = dict(zip(self.model.forcings, self.pushes.tolist(), strict=True))
+        several = {"epsilons": pushes} if len(set(pushes.values())) > 1 else {}
+        return {**super().settings(), "epsilon": max(pushes.values()), **several}
+
+    def _schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
+        return Schedule(timeline.records())
+
+    def _totals(self, records: Records, begin: int) -> Array:
         observables, forcings = self.shape
-
-        def reduce(records: Records) -> Moments:
-            totals = (records.sums[-1] - records.sums[begin]).reshape(forcings, 2, observables, -1)
-            quotients = (totals[:, 0] - totals[:, 1]) / (2 * epsilon * timeline.steps)
-            return Moments.of(quotients.swapaxes(0, 1)[:, :, None])
-
-        return self.tally(runner, timeline, schedule, key, range(samples), reduce)
+        sums = records.sums[-1] - records.sums[begin]
+        ahead, behind = sums[self._pushed].reshape(forcings, 2, observables, -1).swapaxes(0, 1)
+        quotients = (ahead - behind) / (2 * self.pushes[:, None, None])
+        added = sums[self._added].reshape(observables, forcings, -1)
+        return (quotients.swapaxes(0, 1) + added)[:, :, None]

@@ -80,5 +80,5 @@ class Estimates:
         """The standard error of `value`."""
         return np.sqrt(self.variance / self.count)
 
-    def __getitem__(self, key: int | tuple[int, ...]) -> Estimates:
+    def __getitem__(self, key: int | tuple[int | slice | None, ...]) -> Estimates:
         return Estimates(self.value[key], self.variance[key], self.count)

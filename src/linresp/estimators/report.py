@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates
@@ -12,12 +14,14 @@ from linresp.result import Response, half_width
 def label(model: Model, **columns: Array | float) -> tuple[Response, ...]:
     """One Response per observable and forcing, from arrays that broadcast to that shape."""
     shape = (len(model.observables), len(model.forcings))
-    arrays = {name: np.broadcast_to(values, shape) for name, values in columns.items()}
+    arrays: dict[str, Any] = {
+        name: np.broadcast_to(np.asarray(values, float), shape) for name, values in columns.items()
+    }
     return tuple(
         Response(
             observable,
             forcing,
-            **{name: float(a[i, j]) for name, a in arrays.items() if not np.isnan(a[i, j])},
+            **{name: a[i, j].item() for name, a in arrays.items() if not np.isnan(a[i, j])},
         )
         for i, observable in enumerate(model.observables)
         for j, forcing in enumerate(model.forcings)

@@ -7,13 +7,15 @@ from typing import Any
 
 from linresp.errors import InputError
 from linresp.estimators.centring import CENTRINGS
-from linresp.estimators.sampler import Timeline
+from linresp.estimators.sampler import Sampler, Timeline
 from linresp.methods import Scheme, count_steps
 
-WINDOWED = ("windowed", "green-kubo")
-ESTIMATORS = (*CENTRINGS, *WINDOWED, "finite-difference")
+WINDOWED = ("windowed", "green-kubo", "path-kernel")
+#: Those whose variance falls with the horizon. Only they can work to a tolerance.
+STEADY = (*WINDOWED, "finite-difference")
+ESTIMATORS = (*CENTRINGS, *STEADY)
 #: The estimators that use no weight.
-WEIGHTLESS = ("green-kubo", "finite-difference")
+WEIGHTLESS = ("green-kubo", "path-kernel", "finite-difference")
 
 
 def horizon_steps(horizon: float, step: float) -> int:
@@ -31,19 +33,26 @@ def duration(steps: int, step: float) -> float:
 
 @dataclass(frozen=True)
 class Request:
-    """What is common to fixed settings and to a tolerance. `curve` asks for more points on it."""
+    """What is common to fixed settings and to a tolerance. None leaves a choice to the library.
 
-    scheme: Scheme
+    `curve` asks for more points on the result's curve, and `controls` allows control variates.
+    """
+
+    scheme: Scheme | None
     weight: str | None
-    estimator: str
+    estimator: str | None
     seed: int
     precision: str
     curve: bool
+    controls: bool = False
+    damping: float | None = None
 
-    def settings(self, timeline: Timeline, samples: int, **more: Any) -> dict[str, Any]:
+    def settings(
+        self, sampler: Sampler, timeline: Timeline, samples: int, **more: Any
+    ) -> dict[str, Any]:
         """The settings that were really used."""
         return {
-            "scheme": self.scheme.name,
+            "scheme": sampler.scheme.name,
             "weight": self.weight,
             "estimator": self.estimator,
             "step": timeline.step,

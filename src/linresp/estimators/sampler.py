@@ -1,7 +1,8 @@
-"""What all estimators share: copies of the model's chain in one kernel, and a run's bookkeeping."""
+"""What all estimators share: a compiled program, and a run's bookkeeping."""
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +11,17 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 import sympy as sp
 
-from linresp.engine import Kernel, OutOfTime, Program, Records, Runner, Schedule, Variable
+from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
 from linresp.errors import InputError, RunError
+from linresp.estimators.chains import ProgramBuilder, Start
 from linresp.estimators.moments import Array, Moments
-from linresp.methods import Step
+from linresp.estimators.peaks import highest, watch_peaks
+from linresp.expressions.numeric import evaluate
+from linresp.methods import Scheme
+from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
 
-#: Trajectories whose states are kept for the diagnostics.
+#: Trajectories whose states are kept for the checks.
 _KEPT = 1024
 _DIVERGED = 1e60
 
@@ -27,73 +32,6 @@ class Mergeable(Protocol):
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Mergeable)
-
-
-def _symbols(name: str, count: int) -> tuple[sp.Symbol, ...]:
-    return tuple(sp.Symbol(f"{name}{i}", real=True) for i in range(count))
-
-
-@dataclass(frozen=True)
-class Start:
-    """Each variable starts uniformly on middle ± width/2, and θ is summed less `centre`."""
-
-    middle: Array
-    width: Array
-    centre: Array
-
-    @classmethod
-    def of(cls, model: Model) -> Start:
-        """The model's own initial law, with θ centred on a typical initial value."""
-        periods = np.array([period or 0.0 for period in model.periods])
-        width = periods if model.initial is None else 0 * periods
-        middle = np.array(model.initial or width / 2)
-        uniforms = np.random.default_rng(0).random((model.dimension, 33)) - 0.5
-        points = middle[:, None] + width[:, None] * uniforms
-        values = model.evaluate(list(model.observables.values()), points)
-        return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
-
-
-class ProgramBuilder:
-    """Collects copies of a chain that share their start and their noise, and sums along them."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.variables: list[Variable] = []
-        self.sums: list[sp.Expr] = []
-        self.steps: list[Step] = []
-        centres = _symbols("centre", len(model.observables))
-        self.observables = [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
-
-    def add_chain(
-        self, step: Step, constants: Mapping[sp.Symbol, sp.Expr] | None = None
-    ) -> Callable[[sp.Expr], sp.Expr]:
-        """Add a copy of the state. The result rewrites an expression in that copy's symbols."""
-        model, d = self.model, self.model.dimension
-        own = _symbols(f"copy{len(self.steps)}_", d) if self.steps else model.state
-        renaming = {**dict(zip(step.model.state, own, strict=True)), **(constants or {})}
-        self.steps.append(step)
-        starts = zip(
-            *(_symbols(n, d) for n in ("middle", "width", "uniform", "period")), strict=True
-        )
-        for i, (middle, width, uniform, period) in enumerate(starts):
-            initial = middle + width * (uniform - sp.S.Half)
-            update = step.update[i].xreplace(renaming)
-            self.variables.append(
-                Variable(own[i], update, initial, period if model.periods[i] else None)
-            )
-        return lambda expression: expression.xreplace(renaming)
-
-    def add_sums(self, expressions: Sequence[sp.Expr]) -> slice:
-        """Where their totals will stand in the records."""
-        self.sums.extend(expressions)
-        return slice(len(self.sums) - len(expressions), len(self.sums))
-
-    def build(self, products: Sequence[tuple[int, int]] = ()) -> Program:
-        normals = dict.fromkeys(g for step in self.steps for g in step.normals)
-        signs = dict.fromkeys(v for step in self.steps for v in step.signs)
-        uniforms = _symbols("uniform", self.model.dimension)
-        parts = (self.variables, self.sums, normals, signs, uniforms, products)
-        return Program(*map(tuple, parts))
 
 
 @dataclass(frozen=True)
@@ -127,15 +65,22 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Tally(Generic[M]):
-    """An estimator's moments, and the evidence that the diagnostics need.
+    """An estimator's moments, and the evidence that the checks need.
 
-    `quarters` holds each observable's averages over the run's quarters. `states` holds the first
-    trajectories' states at the ends of the last two, as (2, variable, trajectory).
+    Attributes:
+        quarters: of each observable's centred averages over the run's quarters.
+        averages: of the averages after the burn-in: each observable's, less `Start.centre`, and
+            then those of `unsaid_terms`.
+        states: of the first trajectories at the ends of the last two quarters, as
+            (2, variable, trajectory).
+        peaks: the largest localised forces met: a row of scores, and then the states.
     """
 
     estimates: M
     quarters: Moments
+    averages: Moments
     states: Array
+    peaks: Array
 
     @property
     def ends(self) -> Array:
@@ -146,40 +91,94 @@ class Tally(Generic[M]):
         states = self.states
         if states.shape[-1] < _KEPT:
             states = np.concatenate([states, other.states], axis=-1)[..., :_KEPT]
-        estimates = self.estimates.merge(other.estimates)
-        return Tally(estimates, self.quarters.merge(other.quarters), states)
+        return Tally(
+            self.estimates.merge(other.estimates),
+            self.quarters.merge(other.quarters),
+            self.averages.merge(other.averages),
+            states,
+            highest(self.peaks, other.peaks),
+        )
 
 
-def divergence(step: float) -> RunError:
-    """The error for a run in which some trajectory blew up."""
-    return RunError(
-        "A trajectory diverged or left the region where the model is defined; most likely the "
-        f"step {step:g} is too large for the drift, or the drift does not confine the motion."
-    )
+class Divergence(RunError):
+    """Some trajectory blew up."""
+
+    def __init__(self, model: Model, step: float) -> None:
+        if is_singular(model):
+            cause = (
+                f" or left the region where the model is defined: the step {step:g} is too large "
+                "near a pole or a root of its coefficients. A run with --tolerance copes with those"
+            )
+        else:
+            cause = (
+                f": the step {step:g} is too large for the drift, or nothing confines the motion"
+            )
+        super().__init__(f"A trajectory diverged{cause}.")
+
+    def __reduce__(self) -> tuple[type[RunError], tuple[object, ...]]:
+        return RunError, self.args
+
+
+def unsaid_terms(model: Model) -> dict[tuple[str, str], sp.Expr]:
+    """(observable, forcing) → ∂θ/∂parameter, where the model does not say whether it counts."""
+    variations = model.variations.items()
+    return {(o, f): term for f, variation in variations for o, term in variation.unsaid.items()}
 
 
 class Sampler:
-    """A compiled program whose first sums are the first chain's centred observables."""
+    """A compiled program whose first sums are the first chain's centred observables.
+
+    If that chain is pushed, `unpushed` rewrites a function so that its average is the model's own.
+    """
 
     def __init__(
-        self, builder: ProgramBuilder, precision: str, products: Sequence[tuple[int, int]] = ()
+        self,
+        builder: ProgramBuilder,
+        precision: str,
+        products: Sequence[tuple[int, int]] = (),
+        unpushed: Callable[[sp.Expr], sp.Expr] | None = None,
     ) -> None:
         self.model, self.steps, self.precision = builder.model, builder.steps, precision
+        self.shape = (len(self.model.observables), len(self.model.forcings))
+        unsaid = [sp.S.Zero if f is sp.nan else f for f in unsaid_terms(self.model).values()]
+        if unpushed:
+            self._averaged = np.r_[builder.add_sums([*map(unpushed, builder.observables + unsaid)])]
+        else:
+            self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
+        self._peaks = watch_peaks(builder)
         self.kernel = Kernel(builder.build(products), precision)
         self.start = Start.of(self.model)
-        self.shape = (len(self.model.observables), len(self.model.forcings))
         self.extra_values: dict[sp.Symbol, float] = {}
 
-    def centre_on(self, means: Array) -> None:
-        """Subtract these from the observables from now on."""
-        self.start = replace(self.start, centre=means)
+    @property
+    def scheme(self) -> Scheme:
+        """That of the first chain."""
+        return self.steps[0].scheme
 
-    def values(self, step: float, start: Start | None = None) -> dict[sp.Symbol, float]:
+    def with_values(self, values: Mapping[sp.Symbol, float]) -> Self:
+        """The same kernel with other constants."""
+        other = copy.copy(self)
+        other.extra_values = {**self.extra_values, **values}
+        return other
+
+    def started(self, start: Start) -> Self:
+        """The same kernel with another start."""
+        other = copy.copy(self)
+        other.start = start
+        return other
+
+    def centred_on(self, means: Array) -> Self:
+        """The same kernel, subtracting these from the observables."""
+        return self.started(replace(self.start, centre=means))
+
+    def peaks(self, records: Records) -> Array:
+        """As in a Tally."""
+        return highest(records.states[-1, self._peaks])
+
+    def values(self, step: float) -> dict[sp.Symbol, float]:
         """The value of each constant symbol in the program."""
-        values = self.steps[0].constants(step) | self.extra_values
-        periods = [period or 0.0 for period in self.model.periods]
-        for name, numbers in {**vars(start or self.start), "period": periods}.items():
-            values.update(zip(_symbols(name, len(numbers)), numbers, strict=True))
+        values = self.steps[0].constants(step) | self.model.parameter_values | self.extra_values
+        values |= self.start.constants(self.model) | {FLOOR_STEP: step}
         largest = np.finfo(np.float32 if self.precision == "single" else np.float64).max
         if np.any(np.abs(self.kernel.constants(values)) > largest):
             raise InputError(
@@ -187,6 +186,15 @@ class Sampler:
                 f"too large for {self.precision} precision."
             )
         return values
+
+    def advance(self, time_step: float, states: Array) -> Array:
+        """The first chain's states one step later, by NumPy and on a fixed noise."""
+        step, generator = self.steps[0], np.random.default_rng(0)
+        values: dict[object, object] = {**self.values(time_step)}
+        values.update(zip(self.model.state, states, strict=True))
+        values.update({g: generator.standard_normal(states.shape[1]) for g in step.normals})
+        values.update(dict.fromkeys(step.signs, 0.0))
+        return evaluate(step.update, values, states.shape[1:])
 
     def chunks(
         self,
@@ -196,26 +204,27 @@ class Sampler:
         key: tuple[int, int],
         trajectories: range,
         reduce: Callable[[Records], T],
-        start: Start | None = None,
+        *,
+        may_diverge: bool = False,
     ) -> Iterator[T]:
-        """Each chunk's reduction. From the model's own start, a divergence fails the run."""
+        """Each chunk's reduction. A divergence fails the run, unless it is allowed."""
 
         def checked(records: Records) -> T:
-            finals = (records.states[-1], records.sums[-1])
-            if start is None and not all(np.all(np.abs(f) < _DIVERGED) for f in finals):
-                raise divergence(step)
+            finals = (records.states[-1, : self._peaks.start], records.sums[-1])
+            if not (may_diverge or all(np.all(np.abs(f) < _DIVERGED) for f in finals)):
+                raise Divergence(self.model, step)
             return reduce(records)
 
-        numbers = 3 * self.shape[0] * self.shape[1] * len(schedule.records)
         return runner.chunks(
             self.kernel,
-            self.values(step, start),
+            self.values(step),
             schedule,
             key,
             trajectories,
             checked,
             paths=len(self.steps),
-            numbers=numbers,
+            numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),
+            inputs=self.start.offsets,
         )
 
     def tally(
@@ -229,17 +238,19 @@ class Sampler:
     ) -> Tally[M]:
         """Run the trajectories, or as many as the deadline allows, and merge their moments."""
         rows = [schedule.records.index(edge) for edge in timeline.quarters]
+        begin = schedule.records.index(timeline.burn_in)
         lengths = np.maximum(np.diff(timeline.quarters), 1)[:, None, None]
 
         def summarise(records: Records) -> Tally[M]:
-            averages = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
+            parts = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
+            quarters = Moments.of(parts.swapaxes(0, 1))
+            totals = records.sums[-1, self._averaged] - records.sums[begin, self._averaged]
+            averages = Moments.of(totals[:, None] / timeline.steps)
             states = records.states[rows[-2:], : self.model.dimension, :_KEPT]
-            return Tally(reduce(records), Moments.of(averages.swapaxes(0, 1)), states)
+            return Tally(reduce(records), quarters, averages, states, self.peaks(records))
 
         chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)
         first = next(chunks, None)
         if first is None:
-            raise OutOfTime(
-                "The time ran out before any trajectory had ended; raise --max-seconds."
-            )
+            raise OutOfTime(runner)
         return functools.reduce(Tally.merge, chunks, first)

@@ -8,7 +8,8 @@ import numpy as np
 
 from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.centring import ProductMoments
-from linresp.estimators.sampler import ProgramBuilder, Sampler, Tally, Timeline
+from linresp.estimators.chains import ProgramBuilder, direct_terms
+from linresp.estimators.sampler import Sampler, Tally, Timeline
 from linresp.methods import Scheme, build_steps, correction_term
 from linresp.model import Model
 
@@ -26,11 +27,13 @@ class WholePathSampler(Sampler):
             averages = builder.add_sums([own(f) for f in builder.observables])
             for name, weights in step.weights.items():
                 increments = builder.add_sums([own(weight.increment) for weight in weights])
-                added = [
-                    own(correction_term(model, weight, observable))
+                corrections = [
+                    correction_term(model, weight, observable)
                     for observable in model.observables.values()
                     for weight in weights
                 ]
+                terms = zip(corrections, direct_terms(model), strict=True)
+                added = [own(correction + direct) for correction, direct in terms]
                 corrected = any(term != 0 for term in added)
                 places[scheme, name] = (
                     averages,

@@ -8,67 +8,69 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from linresp.engine import Records, Runner, Schedule, Variable
-from linresp.estimators.moments import Moments
-from linresp.estimators.sampler import ProgramBuilder, Sampler, Tally, Timeline
+from linresp.engine import Records, Schedule, Variable
+from linresp.estimators.chains import ProgramBuilder, direct_terms
+from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Timeline
+from linresp.estimators.steady import SteadySampler
 from linresp.methods import STEP, Scheme, build_step, correction_term
 from linresp.methods.conjugate_flux import conjugate_fluxes
 from linresp.model import Model
 
 
-class WindowSampler(Sampler):
-    """With a `weight`, the windowed estimator; with None, Green–Kubo.
+class ProductSampler(SteadySampler):
+    """Correlates each observable with the recent `increments` of each forcing's weight.
 
     Time is cut into blocks. A window of L blocks pairs each θ_n with the weight of its own block
-    and of the L before it, so every θ_n looks back at least L blocks.
+    and of the L before it, so every θ_n looks back at least L blocks. The averages of `added`, by
+    observable and then by forcing, join the estimate.
     """
+
+    def __init__(
+        self,
+        builder: ProgramBuilder,
+        precision: str,
+        increments: Sequence[sp.Expr],
+        added: Sequence[sp.Expr],
+    ) -> None:
+        weights = builder.add_sums(increments)
+        added = [a + b for a, b in zip(added, direct_terms(builder.model), strict=True)]
+        self._added = builder.add_sums(added) if any(term != 0 for term in added) else None
+        observables = range(len(builder.observables))
+        pairs = [(a, b) for a in observables for b in range(weights.start, weights.stop)]
+        super().__init__(builder, precision, pairs)
+
+    def _schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
+        return Schedule(timeline.records(), timeline.block, tuple(w + 1 for w in windows))
+
+    def _totals(self, records: Records, begin: int) -> Array:
+        totals = records.products[-1] - records.products[begin]
+        if self._added:
+            totals += records.sums[-1, self._added] - records.sums[begin, self._added]
+        return np.moveaxis(totals.reshape(len(totals), *self.shape, -1), 0, -2)
+
+
+class WindowSampler(ProductSampler):
+    """With a `weight`, the windowed estimator; with None, Green–Kubo."""
 
     def __init__(
         self, model: Model, scheme: str | Scheme, weight: str | None, precision: str = "double"
     ) -> None:
+        self.estimator, self.weight = "green-kubo" if weight is None else "windowed", weight
         builder = ProgramBuilder(model)
         fluxes = conjugate_fluxes(model) if weight is None else ()
         step = build_step(model, scheme, [] if weight is None else [weight])
         builder.add_chain(step)
-        averages = builder.add_sums(builder.observables)
+        builder.add_sums(builder.observables)
         if weight is None:
-            increments = builder.add_sums([STEP * flux for flux in fluxes])
-            added = _causal_terms(builder, fluxes)
+            increments, added = [STEP * flux for flux in fluxes], _causal_terms(builder, fluxes)
         else:
             weights = step.weights[weight]
-            increments = builder.add_sums([w.increment for w in weights])
+            increments = [w.increment for w in weights]
             added = [
                 correction_term(model, w, f) for f in model.observables.values() for w in weights
             ]
-        self._added = builder.add_sums(added) if any(term != 0 for term in added) else None
-        pairs = [
-            (a, b)
-            for a in range(averages.start, averages.stop)
-            for b in range(increments.start, increments.stop)
-        ]
-        super().__init__(builder, precision, pairs)
-
-    def sample(
-        self,
-        runner: Runner,
-        timeline: Timeline,
-        key: tuple[int, int],
-        samples: int,
-        windows: Sequence[int],
-    ) -> Tally[Moments]:
-        """Moments by (observable, forcing) of one estimate per window. `windows` count blocks."""
-        lags = tuple(window + 1 for window in windows)
-        schedule = Schedule(timeline.records(), timeline.block, lags)
-        begin = schedule.records.index(timeline.burn_in)
-
-        def reduce(records: Records) -> Moments:
-            totals = records.products[-1] - records.products[begin]
-            if self._added:
-                totals += records.sums[-1, self._added] - records.sums[begin, self._added]
-            features = totals.reshape(len(lags), *self.shape, -1) / timeline.steps
-            return Moments.of(np.moveaxis(features, 0, -2))
-
-        return self.tally(runner, timeline, schedule, key, range(samples), reduce)
+        super().__init__(builder, precision, increments, added)
 
 
 def _causal_terms(builder: ProgramBuilder, fluxes: Sequence[sp.Expr]) -> list[sp.Expr]:

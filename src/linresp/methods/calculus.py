@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -65,3 +68,46 @@ def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
     changes, rows = model.variations[forcing].noise, model.noise_rows
     pairs = ((i, j), (j, i)) if changes else ()
     return sp.Add(*(d * rows[b].get(k, 0) for a, b in pairs for k, d in changes[a].items()))
+
+
+def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:
+    """δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
+    slopes = gradient(model, function)
+    terms = [model.forcings[forcing][i] * slope for i, slope in slopes.items()]
+    for i, slope in slopes.items() if model.variations[forcing].noise else ():
+        for j in slopes:
+            if (entry := covariance_change(model, forcing, i, j)) != 0:
+                terms.append(entry * partial(slope, model.state[j]) / 2)
+    return sp.Add(*terms)
+
+
+def generator_terms(
+    model: Model, variables: Sequence[int], forcing: str | None = None
+) -> dict[tuple[int, ...], sp.Expr]:
+    """The coefficient of each derivative in these variables: in L, or in δL for a forcing."""
+    drift = model.drift if forcing is None else model.forcings[forcing]
+    terms: dict[tuple[int, ...], sp.Expr] = {(i,): drift[i] for i in variables}
+    for i, j in itertools.combinations_with_replacement(variables, 2):
+        entry = (
+            covariance(model, i, j) if forcing is None else covariance_change(model, forcing, i, j)
+        )
+        terms[i, j] = entry / 2 if i == j else entry
+    return {axes: term for axes, term in terms.items() if term != 0}
+
+
+def degree(model: Model, function: sp.Expr, *, sines: bool = False) -> float:
+    """As a polynomial in the variables, or in them and sines of their sums; else infinity."""
+
+    @functools.cache
+    def walk(node: sp.Basic) -> float:
+        parts = [walk(argument) for argument in node.args]
+        if not any(parts):
+            return float(node in model.index)
+        if node.is_Add or node.is_Mul:
+            return max(parts) if node.is_Add else sum(parts)
+        if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+            return parts[0] * int(node.exp)
+        is_wave = isinstance(node, sp.sin | sp.cos) and not node.args[0].has(sp.sin, sp.cos)
+        return 1 if sines and is_wave and parts[0] == 1 else math.inf
+
+    return walk(function)

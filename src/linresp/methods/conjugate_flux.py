@@ -24,7 +24,7 @@ def _refusal(reason: str) -> InputError:
     )
 
 
-def _log_density_slopes(model: Model) -> Field:
+def _balanced_slopes(model: Model) -> Field:
     variables = range(model.dimension)
     flux = [2 * drift for drift in model.drift]
     if not has_constant_noise(model):
@@ -60,15 +60,21 @@ def _require_potential(model: Model, slopes: Field) -> None:
                 raise _refusal(f"a net force drives a current around {model.state_names[i]}")
 
 
+def log_density_slopes(model: Model) -> Field:
+    """∇log μ. A model without detailed balance is refused."""
+    for key in ("diffusion",) + ("drift",) * (model.dimension > 1):
+        model.require_smooth(key, "Green–Kubo", "use --estimator windowed")
+    slopes = _balanced_slopes(model)
+    _require_potential(model, slopes)
+    return slopes
+
+
 def conjugate_fluxes(model: Model) -> Field:
-    """S for each forcing. A model without detailed balance is refused."""
+    """S for each forcing."""
     for forcing in model.forcings:
         model.require_fixed_noise(forcing)
-    smooth = ("diffusion", "forcings") + ("drift",) * (model.dimension > 1)
-    for key in smooth:
-        model.require_smooth(key, "Green–Kubo", "use --estimator windowed")
-    slopes = _log_density_slopes(model)
-    _require_potential(model, slopes)
+    model.require_smooth("forcings", "Green–Kubo", "use --estimator windowed")
+    slopes = log_density_slopes(model)
     return tuple(
         -sp.Add(
             *(derivative(f, x) + f * s for f, x, s in zip(force, model.state, slopes, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 
 import sympy as sp
@@ -11,6 +12,7 @@ from linresp.expressions.differential import substitution
 from linresp.model.model import Model
 
 
+@functools.lru_cache(maxsize=8)
 def without_zero_terms(model: Model) -> Model:
     """The model without the terms of b that a parameter of value 0 switches off."""
     zeros = {symbol: sp.S.Zero for symbol, value in model.parameter_values.items() if value == 0}
@@ -66,22 +68,35 @@ def clocks(model: Model) -> set[int]:
     return {i for i in noiseless if is_free_phase(model, i)}
 
 
-def surroundings(model: Model) -> set[int]:
-    """The variables that drive the others but that no forcing can move, and the clocks."""
+def _rest(model: Model, shared: set[int]) -> set[int]:
+    """All that is not shared, with whatever is driven by the same noise or depends on it."""
+    rest = downstream(model, set(range(model.dimension)) - shared)
+    noises = {k for i in rest for k in model.noise_rows[i]}
+    sharing = {i for i, row in enumerate(model.noise_rows) if not noises.isdisjoint(row)}
+    return rest if sharing <= rest else _rest(model, shared - rest - sharing)
+
+
+@functools.lru_cache(maxsize=8)
+def surroundings(model: Model) -> frozenset[int]:
+    """Variables that drive the response but that no forcing can move, or that stand for time.
+
+    All the others must feel a noise of their own, since only that can show how fast they forget.
+    """
+    model = without_zero_terms(model)
     pushed = {
         i
         for variation in model.variations.values()
         for i, entry in enumerate(variation.drift)
         if entry != 0 or (variation.noise and variation.noise[i])
     }
-    moved = downstream(model, pushed) - clocks(model)
-    # Whatever shares a noise with a moved variable cannot be held fixed while that is redrawn.
-    while True:
-        noises = {k for i in moved for k in model.noise_rows[i]}
-        sharing = {i for i, row in enumerate(model.noise_rows) if not noises.isdisjoint(row)}
-        if sharing <= moved:
-            return upstream(model, moved | observed(model)) - moved
-        moved = downstream(model, moved | sharing)
+    relevant = upstream(model, observed(model))
+    unmoved = (set(range(model.dimension)) - downstream(model, pushed)) | clocks(model)
+    phases = {i for i in unmoved if is_free_phase(model, i)}
+    for shared in (phases, clocks(model)) if phases & relevant else (unmoved,):
+        rest = _rest(model, shared)
+        if rest & relevant <= downstream(model, (i for i in rest if model.noise_rows[i])):
+            return frozenset(relevant - rest) if rest & relevant else frozenset()
+    return frozenset()
 
 
 def observed(model: Model) -> set[int]:

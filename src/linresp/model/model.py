@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -128,6 +128,29 @@ class Model(HoldsExpressions):
         if not noise:
             other._solved = self._solved
         return other
+
+    def rewritten(
+        self, rule: Callable[[sp.Expr], sp.Expr], constants: Mapping[sp.Symbol, float]
+    ) -> Model:
+        """A copy with the rule applied to every expression."""
+        return self.altered(
+            drift=tuple(map(rule, self.drift)),
+            noise=[{k: rule(entry) for k, entry in row.items()} for row in self.noise_rows],
+            variations={label: v.rewritten(rule) for label, v in self.variations.items()},
+            observables={label: rule(f) for label, f in self.observables.items()},
+            constants=constants,
+        )
+
+    def expressions(self) -> list[sp.Expr]:
+        """The entries of b, σ, the forcings and the observables, apart from plain numbers."""
+        direct = (f for variation in self.variations.values() for f in variation.direct.values())
+        return [*self._domain.coefficients, *direct]
+
+    def written(self, expression: sp.Expr) -> str:
+        """The expression in the user's names."""
+        symbols = (*self.state, *self.parameter_values)
+        names = map(sp.Symbol, self.state_names + self.parameter_names)
+        return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
 
     def _entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
         """The entries of a key that are not plain numbers, each with the phrase that names it."""
@@ -271,7 +294,8 @@ class Model(HoldsExpressions):
         if self.variations[forcing].noise:
             raise InputError(
                 f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
-                "exists only for a change of the drift; use --estimator finite-difference."
+                "exists only for a change of the drift; use --estimator path-kernel or "
+                "--estimator finite-difference."
             )
 
     def is_smooth(self, expression: sp.Expr) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -31,6 +31,12 @@ class Variation:
     noise: Rows
     direct: Mapping[str, sp.Expr]
     unsaid: Mapping[str, sp.Expr]
+
+    def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
+        """With the rule applied to every expression."""
+        direct, unsaid = ({k: rule(f) for k, f in d.items()} for d in (self.direct, self.unsaid))
+        noise = [{k: rule(entry) for k, entry in row.items()} for row in self.noise]
+        return Variation(tuple(map(rule, self.drift)), noise, direct, unsaid)
 
     @classmethod
     def of_parameter(

@@ -1,53 +1,64 @@
-"""Short pilot runs that learn a model's time scales: for the step, and for relaxation."""
+"""Runs of doubling length, until correlations die out in one."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.checks.resolution import STEP_MARGIN, coarseness
-from linresp.checks.series import pilot_series
-from linresp.engine import OutOfTime, Runner
-from linresp.errors import RunError
+from linresp.checks.probes import live_probes
+from linresp.checks.series import Scout
+from linresp.engine import Runner
 from linresp.estimators.moments import Array
+from linresp.estimators.plain import TwinSampler
 from linresp.estimators.sampler import Sampler
+from linresp.model import Model
+from linresp.model.graph import is_free_phase, surroundings
 
-_INTERVALS = 256
+INTERVALS = 256
+#: The most numbers that a pilot keeps of its states.
+_KEPT_NUMBERS = 2**21
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """What a run of `steps` steps showed. Unless `resolved`, its times are lower bounds."""
+    """What a run of `steps` steps showed. Unless `resolved`, its times are lower bounds.
+
+    Attributes:
+        time: for which the model remembers a push.
+        settling_time: after which it has forgotten its start.
+        states: from the run's second half, as (variable, trajectory, time), `spacing` apart.
+        peaks: as in a Tally.
+    """
 
     time: float
     settling_time: float
     means: Array
-    ends: Array
+    states: Array
+    spacing: float
+    peaks: Array
     steps: int
     resolved: bool
 
+    @property
+    def ends(self) -> Array:
+        """The last states."""
+        return self.states[..., -1]
 
-def find_step(sampler: Sampler, runner: Runner, seed: int) -> float:
-    """A step that just resolves the model, whatever its units."""
-    step, ceiling, failure = 0.01, math.inf, None
-    for _ in range(60):
-        try:
-            _, ends = pilot_series(sampler, runner, step, (0, _INTERVALS), seed)
-            excess = coarseness(sampler, step, ends) / STEP_MARGIN
-        except OutOfTime:
-            raise
-        except RunError as error:
-            excess, failure = 8.0, error
-        if excess > 1.2:
-            ceiling = step
-        elif excess > 0.7 or 2 * step > ceiling:
-            return step
-        elif step > 1e30:
-            return 1.0  # Nothing in the model varies.
-        step = float(f"{min(step / min(max(excess, 1 / 8), 8), 0.8 * ceiling):.2g}")
-    raise failure or RunError("No step is small enough to resolve this model.")
+    @property
+    def visited(self) -> Array:
+        """All the states, as (variable, state)."""
+        return self.states.reshape(len(self.states), -1)
+
+
+def scout_of(model: Model, sampler: Sampler, trajectories: int) -> Scout:
+    """With twins, if surroundings that no forcing can move might hide the relaxation."""
+    if shared := surroundings(model):
+        twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
+        return Scout(twins.started(sampler.start), live_probes(model), trajectories, has_twins=True)
+    return Scout(sampler, live_probes(model), trajectories)
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
@@ -83,23 +94,44 @@ def _settling_intervals(series: Array) -> int:
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
+def _slowest(series: Array) -> tuple[float, bool]:
+    """In intervals, over the second half of several series, and whether all died out."""
+    decays, died_out = zip(*map(_correlation_intervals, series[..., INTERVALS // 2 :]), strict=True)
+    return max(*decays, 0.5), all(died_out)
+
+
 def explore(
-    sampler: Sampler, runner: Runner, step: float, seed: int, max_steps: int, min_steps: int = 0
-) -> Relaxation:
-    """Double a small run's length until correlations die out in it. This centres the sampler."""
-    stride = max(1, math.ceil(min_steps / _INTERVALS))
+    scout: Scout, runner: Runner, step: float, seed: int, min_steps: int = 0
+) -> Iterator[Relaxation]:
+    """What each run shows, up to the first that is resolved."""
+    sampler, stride = scout.sampler, max(1, math.ceil(min_steps / INTERVALS))
+    model = sampler.model
+    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * scout.trajectories)))
+    # A free phase starts in its steady law, so its own correlations need no waiting for.
+    starts_steady = scout.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     while True:
-        steps = stride * _INTERVALS
-        series, ends = pilot_series(sampler, runner, step, tuple(range(0, steps + 1, stride)), seed)
-        late = series[..., _INTERVALS // 2 :]
-        decays, died_out = zip(*map(_correlation_intervals, late), strict=True)
-        settling = max(map(_settling_intervals, series))
-        resolved = all(died_out) and settling < _INTERVALS // 2
-        if resolved or 2 * steps > max_steps:
-            break
+        steps, spacing = stride * INTERVALS, stride * step
+        series = scout.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
+        memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
+        slowest, dies_out = memory, forgets
+        if scout.has_twins and not starts_steady:
+            slowest, dies_out = _slowest(series.values)
+        settling = max(map(_settling_intervals, series.values))
+        resolved = forgets and dies_out and settling < INTERVALS // 2
+        late = series.values[: sampler.shape[0], :, INTERVALS // 2 :]
+        means = sampler.start.centre + late.mean(axis=(1, 2))
+        # The last of a transient hides in the noise, so a few more relaxation times are added.
+        waiting = settling * stride * step + 4 * (max(memory, slowest) * stride * step)
+        time = memory * stride * step
+        yield Relaxation(
+            time, waiting, means, series.states, spacing, series.peaks, steps, resolved
+        )
+        if resolved:
+            return
         stride *= 2
-    means = sampler.start.centre + late[: sampler.shape[0]].mean(axis=(1, 2))
-    sampler.centre_on(means)
-    time = max(*decays, 0.5) * stride * step
-    # The last of a transient hides in the noise, so a few more relaxation times are added.
-    return Relaxation(time, settling * stride * step + 4 * time, means, ends, steps, resolved)
+
+
+def explore_within(scout: Scout, runner: Runner, step: float, seed: int, steps: int) -> Relaxation:
+    """The last run that is no longer than `steps`."""
+    runs = explore(scout, runner, step, seed)
+    return next(run for run in runs if run.resolved or 2 * run.steps > steps)

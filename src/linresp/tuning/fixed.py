@@ -1,100 +1,116 @@
-"""Estimates at a step, a horizon and a number of samples that the user has chosen."""
+"""Estimates at a step, a horizon and a number of samples that the user has chosen.
+
+The value that a seed gives here is part of the release, and so are the pilots that lead to it.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks.basins import other_basin_warnings
-from linresp.checks.diagnostics import SIGNIFICANT, relaxation_times, run_warnings
-from linresp.checks.resolution import swallows_forcing
-from linresp.engine import OutOfTime, Runner, stream_key
-from linresp.errors import RunError
+from linresp.checks import Evidence, run_checks
+from linresp.checks.probes import Probes
+from linresp.checks.series import Scout
+from linresp.engine import Runner, stream_key
+from linresp.errors import InputError
 from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.moments import Moments
+from linresp.estimators.path_kernel import STRONGEST_DAMPING, PathKernelSampler
+from linresp.estimators.plain import PlainSampler
 from linresp.estimators.report import sampled
 from linresp.estimators.request import Request, duration
-from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.estimators.sampler import Sampler, Timeline
+from linresp.estimators.steady import SteadySampler
 from linresp.estimators.whole_path import WholePathSampler
-from linresp.estimators.windowed import WindowSampler, aligned_timeline, split_window
+from linresp.estimators.windowed import aligned_timeline, split_window
 from linresp.model import Model
-from linresp.result import Curve, Result
-from linresp.tuning.exploration import Relaxation, explore
-from linresp.tuning.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
-from linresp.tuning.window_run import WindowRun
+from linresp.model.graph import surroundings, without_zero_terms
+from linresp.progress import enter_stage
+from linresp.result import NORMAL_95, Curve, Result
+from linresp.tuning.choice import tuned, untrusted
+from linresp.tuning.exploration import Relaxation, explore_within, scout_of
+from linresp.tuning.goal import Goal, natural_pushes, natural_sizes
+from linresp.tuning.growth import with_controls
+from linresp.tuning.pilots import Pilots
+from linresp.tuning.scene import Scene
+from linresp.tuning.subject import Subject, steady_sampler, steady_start
+from linresp.tuning.trial import Trial, uses_window
+from linresp.tuning.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline, witness_windows
 
 #: The share of the main run's steps that goes into choosing its window.
 _PILOT_SHARE = 0.02
 _MIN_PILOT_SAMPLES = 256
 #: The truncation error that a chosen window may leave, in standard errors.
 _TRUNCATION_SHARE = 0.25
+_SCOUTS = 512
 
 
-def estimate_whole_path(
-    model: Model, request: Request, runner: Runner, timeline: Timeline, samples: int
-) -> Result:
+@dataclass(frozen=True)
+class Sizes:
+    """What the user gave. The window counts steps, and None leaves a setting to the pilots."""
+
+    timeline: Timeline
+    samples: int
+    has_burn_in: bool
+    window: int | None = None
+    epsilon: float | None = None
+
+
+def _explored(scout: Scout, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+    enter_stage("waiting for the model to relax")
+    return explore_within(scout, runner, timeline.step, seed, max(2 * timeline.total, 2**14))
+
+
+def _own_relaxation(sampler: Sampler, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+    """Without the slow motion that cannot reach the response."""
+    model = sampler.model
+    scout = scout_of(model, sampler.started(steady_start(model)), _SCOUTS)
+    return _explored(scout, runner, timeline, seed)
+
+
+def _memory(relaxation: Relaxation) -> float:
+    return relaxation.time if relaxation.resolved else math.inf
+
+
+def estimate_whole_path(model: Model, request: Request, runner: Runner, sizes: Sizes) -> Result:
     """clr, lr or clr-optimal."""
-    assert request.weight is not None
+    assert request.scheme and request.weight and request.estimator
+    timeline, seed = sizes.timeline, request.seed
     sampler = WholePathSampler(model, [(request.scheme, request.weight)], request.precision)
-    steps = timeline.steps
-    horizons = sorted({max(1, steps >> k) for k in range(10 if request.curve else 2)})
-    key = stream_key(request.seed, "")
-    tally = sampler.sample(runner, timeline, key, range(samples), horizons)
+    horizons = sorted({max(1, timeline.steps >> k) for k in range(10 if request.curve else 2)})
+    enter_stage("sampling")
+    tally = sampler.sample(runner, timeline, stream_key(seed, ""), range(sizes.samples), horizons)
     responses = tally.estimates.response(request.estimator)
-    final = responses[0, -1]
-    # This catches slow oscillations, whose integrated correlation time is short.
-    half = responses[0, max(len(horizons) - 2, 0)]
-    changing = np.abs(final.value - half.value) > SIGNIFICANT * np.hypot(final.stderr, half.stderr)
-    warnings = run_warnings(sampler, timeline, tally, final, still_changing=bool(changing.any()))
-    if not warnings:
-        relaxed = 16 * relaxation_times(sampler, timeline, tally).max() / timeline.step
-        length = min(timeline.total, max(256, math.ceil(relaxed)))
-        warnings = other_basin_warnings(
-            sampler, runner, timeline.step, request.seed, tally.ends, length
-        )
+    final, halfway = responses[0, -1], responses[0, max(len(horizons) - 2, 0)]
+    enter_stage("checking the result")
+    memory = None
+    if surroundings(model) and not runner.is_late:
+        memory = _memory(_own_relaxation(sampler, runner, timeline, seed))
+    evidence = Evidence(model, sampler, runner, seed, timeline, tally, final, halfway=halfway)
+    checks = run_checks(replace(evidence, memory=memory))
     points = [
         (duration(n, timeline.step), sampled(model, responses[0, i]))
         for i, n in enumerate(horizons)
     ]
     return Result(
         sampled(model, final, mean=tally.estimates.average().value[0, -1]),
-        request.settings(timeline, final.count),
+        request.settings(sampler, timeline, final.count),
         runner.path_steps,
-        tuple(warnings),
-        Curve("horizon", points),
-    )
-
-
-def _explore(
-    sampler: Sampler, runner: Runner, timeline: Timeline, seed: int
-) -> tuple[Relaxation, int, list[str]]:
-    """The relaxation, the burn-in that it calls for, and any sign of other basins."""
-    step = timeline.step
-    relaxation = explore(sampler, runner, step, seed, max(2 * timeline.total, 2**14))
-    burn_in = math.ceil(relaxation.settling_time / step)
-    if not relaxation.resolved:
-        return relaxation, min(burn_in, timeline.steps), []
-    basins = other_basin_warnings(sampler, runner, step, seed, relaxation.ends, relaxation.steps)
-    return relaxation, burn_in, basins
+        curve=Curve("horizon", points),
+    ).checked(*checks)
 
 
 def _choose_window(
-    sampler: WindowSampler,
-    runner: Runner,
-    timeline: Timeline,
-    samples: int,
-    seed: int,
-    relaxation: Relaxation,
+    sampler: SteadySampler, runner: Runner, sizes: Sizes, seed: int, relaxation: Relaxation
 ) -> int:
     """The window, in steps, whose truncation error is small against the coming error bar."""
-    step = timeline.step
+    timeline, samples, step = sizes.timeline, sizes.samples, sizes.timeline.step
     for stretch in (1, 4, 16) if relaxation.resolved else ():
         pilot = pilot_timeline(step, relaxation, stretch)
         count = max(_MIN_PILOT_SAMPLES, int(_PILOT_SHARE * samples * timeline.steps / pilot.total))
         key = stream_key(seed, f"window {stretch}")
-        moments = sampler.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates
+        moments = sampler.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates.windows
         times = step * pilot.block * np.array(PILOT_WINDOWS)
         tail = fit_tail(moments, list(times), relaxation.time)
         if tail.settled:
@@ -104,102 +120,97 @@ def _choose_window(
     return timeline.steps
 
 
-def estimate_windowed(
-    model: Model,
-    request: Request,
-    runner: Runner,
-    timeline: Timeline,
-    samples: int,
-    window: int | None,
-    choose_burn_in: bool,
-) -> Result:
-    """windowed or green-kubo. Independent pilots supply θ's centre and whatever is unset."""
-    sampler = WindowSampler(model, request.scheme, request.weight, request.precision)
-    relaxation, settling, warnings = _explore(sampler, runner, timeline, request.seed)
-    if window is None:
-        window = _choose_window(sampler, runner, timeline, samples, request.seed, relaxation)
-    block, blocks = split_window(window)
-    burn_in = settling + block * blocks if choose_burn_in else timeline.burn_in
-    timeline = aligned_timeline(timeline.step, burn_in, timeline.steps, block)
-    key = stream_key(request.seed, "")
-    run = WindowRun.of(sampler, runner, timeline, key, samples, blocks, request.curve)
-    return Result(
-        sampled(model, run.estimates),
-        request.settings(timeline, run.estimates.count, window=run.time(blocks)),
-        runner.path_steps,
-        (*run.warnings(relaxation), *warnings),
-        run.curve(),
-    )
-
-
 def _default_epsilon(model: Model, relaxation: Relaxation) -> float:
     """A push that, within one relaxation time, moves the state 2% as far as the noise does."""
+    if any(variation.noise for variation in model.variations.values()):
+        return float(f"{0.02 * natural_pushes(model, relaxation.ends, relaxation.time).min():.2g}")
 
     def size(rows: tuple[object, ...]) -> float:
         entries = [entry for entry in rows if entry != 0]
         return math.sqrt(np.sum(model.evaluate(entries, relaxation.ends) ** 2))
 
-    noise = size(tuple(entry for row in model.diffusion for entry in row))
+    noise = size(tuple(entry for row in model.noise_rows for entry in row.values()))
     force = max(map(size, model.forcings.values()))
     if not (noise and force):
         return 0.01
     return float(f"{0.02 * noise / (force * math.sqrt(relaxation.time)):.2g}")
 
 
-def _epsilon_warnings(
-    sampler: DifferenceSampler,
-    runner: Runner,
-    timeline: Timeline,
-    seed: int,
-    tally: Tally[Moments],
-    epsilon: float,
-) -> list[str]:
-    """Too small an ε is lost in rounding. Too large a one shows at 4ε, with 16 times the bias."""
-    if swallows_forcing(sampler, epsilon * timeline.step, tally.ends):
-        return [
-            f"Rounding swallows a forcing at ε = {epsilon:g}; raise --epsilon or the precision."
-        ]
-    fine = tally.estimates.feature(0)
-    key, count = stream_key(seed, "nonlinearity"), max(64, fine.count // 16)
-    try:
-        coarse = sampler.sample(runner, timeline, key, count, 4 * epsilon).estimates.feature(0)
-        change = np.abs(coarse.value - fine.value)
-        real = change > 3.5 * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
-        if not np.any(real & (change / 15 > fine.stderr / 2)):
-            return []
-    except OutOfTime:
-        return ["The time ran out before the bias in ε was checked; raise --max-seconds."]
-    except RunError:
-        pass  # A divergence at 4ε is nonlinearity too.
-    return [
-        f"The response is not linear at ε = {epsilon:g}, and that bias is not in the error bar; "
-        "lower --epsilon."
-    ]
+def _improved(
+    sampler: SteadySampler, request: Request, runner: Runner, sizes: Sizes, relaxation: Relaxation
+) -> tuple[SteadySampler, dict[str, int]]:
+    """With a damping and control variates, chosen as for the accuracy that this run will have."""
+    timeline, model = sizes.timeline, sampler.model
+    scene = Scene(Subject(model, sampler), timeline.step, relaxation)
+    exposure = sizes.samples * timeline.steps * timeline.step
+    scales = natural_sizes(model, relaxation.visited, relaxation.time)
+    pilots = Pilots(request, runner, Goal(scales * math.sqrt(relaxation.time / exposure)))
+    if isinstance(sampler, DifferenceSampler):
+        trial: Trial | None = Trial.of(scene, sampler, pilots)
+    elif (trial := tuned(scene, sampler, pilots)) is None:
+        raise untrusted()
+    assert trial is not None
+    if not request.controls:
+        return trial.sampler, {}
+    # Less variance is the only gain here, so the goal is set well beyond this run's own error.
+    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 4)
+    trial, fit = with_controls(replace(trial, goal=pilots.goal), pilots)
+    return trial.sampler, {"controls": 0 if fit is None else fit.first.shape[1]}
 
 
-def estimate_difference(
-    model: Model,
-    request: Request,
-    runner: Runner,
-    timeline: Timeline,
-    samples: int,
-    epsilon: float | None,
-    choose_burn_in: bool,
-) -> Result:
-    """finite-difference, with a small second run at 4ε to measure the bias in ε."""
-    sampler = DifferenceSampler(model, request.scheme, request.precision)
-    relaxation, settling, warnings = _explore(sampler, runner, timeline, request.seed)
-    if choose_burn_in:
-        # Near-linear models have almost no variance here, so the transient must be long gone.
-        timeline = replace(timeline, burn_in=3 * settling)
-    epsilon = epsilon or _default_epsilon(model, relaxation)
-    tally = sampler.sample(runner, timeline, stream_key(request.seed, ""), samples, epsilon)
-    final = tally.estimates.feature(0)
-    warnings = [*run_warnings(sampler, timeline, tally, final), *warnings]
-    warnings += _epsilon_warnings(sampler, runner, timeline, request.seed, tally, epsilon)
-    return Result(
-        sampled(model, final),
-        request.settings(timeline, final.count, epsilon=epsilon),
-        runner.path_steps,
-        tuple(warnings),
+def estimate_steady(model: Model, request: Request, runner: Runner, sizes: Sizes) -> Result:
+    """The other estimators. Independent pilots supply θ's centre and whatever is unset."""
+    assert request.scheme and request.estimator
+    timeline, seed, step = sizes.timeline, request.seed, sizes.timeline.step
+    if (request.damping or 0) * step > 2 * STRONGEST_DAMPING:
+        raise InputError(
+            f"--damping {request.damping:g} is too strong for the step {step:g}; "
+            f"use --damping {STRONGEST_DAMPING / step:.2g}."
+        )
+    method = (model, request.scheme, request.weight, request.precision)
+    sampler = steady_sampler(request.estimator, *method)
+    if isinstance(sampler, PathKernelSampler):
+        plain = PlainSampler(model, request.scheme, request.precision)
+        relaxation = own = _own_relaxation(plain, runner, timeline, seed)
+    else:
+        relaxation = own = _explored(Scout(sampler, Probes(model), _SCOUTS), runner, timeline, seed)
+        if surroundings(model) or without_zero_terms(model) is not model:
+            own = _own_relaxation(sampler, runner, timeline, seed)
+    sampler, more = sampler.centred_on(relaxation.means), dict[str, int]()
+    if isinstance(sampler, DifferenceSampler):
+        sampler = sampler.pushed_by(sizes.epsilon or _default_epsilon(model, relaxation))
+    if request.controls or isinstance(sampler, PathKernelSampler):
+        sampler, more = _improved(sampler, request, runner, sizes, own)
+
+    settling = math.ceil(relaxation.settling_time / step)
+    settling = settling if relaxation.resolved else min(settling, timeline.steps)
+    block, blocks = 1, 0
+    if uses_window(sampler):
+        enter_stage("choosing the window")
+        block, blocks = split_window(
+            sizes.window or _choose_window(sampler, runner, sizes, seed, relaxation)
+        )
+    # Paths that are compared have almost no variance, so their transient must be long gone.
+    is_pathwise = isinstance(sampler, DifferenceSampler | PathKernelSampler)
+    burn_in = (3 if is_pathwise else 1) * settling + block * blocks
+    timeline = aligned_timeline(
+        step, timeline.burn_in if sizes.has_burn_in else burn_in, timeline.steps, block
     )
+
+    enter_stage("sampling")
+    windows = witness_windows(blocks, timeline, request.curve)
+    tally = sampler.sample(runner, timeline, stream_key(seed, ""), sizes.samples, windows)
+    points = [
+        (duration(w * block, step), sampled(model, tally.estimates.windows.feature(i)))
+        for i, w in enumerate(windows)
+    ]
+    window, responses = points[windows.index(blocks)]
+    final = tally.estimates.windows.feature(windows.index(blocks))
+    enter_stage("checking the result")
+    evidence = Evidence(model, sampler, runner, seed, timeline, tally, final, windows, blocks)
+    checks = run_checks(replace(evidence, memory=_memory(own)))
+    has_window = not isinstance(sampler, DifferenceSampler)
+    settings = request.settings(sampler, timeline, final.count, **sampler.settings(), **more)
+    settings |= {"window": window} if has_window else {}
+    curve = Curve("window", points) if has_window else None
+    return Result(responses, settings, runner.path_steps, curve=curve).checked(*checks)

@@ -1,104 +1,122 @@
-"""From pilot runs to the cheapest settings that meet a tolerance."""
+"""The row of stages that leads from a model to a plan: the step, the scene, the choice."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.estimators.moments import Array, Moments
+from linresp.checks.basins import may_trap
+from linresp.checks.evidence import rounded_up
+from linresp.errors import InputError
+from linresp.estimators.finite_difference import DifferenceSampler
+from linresp.estimators.moments import Array
+from linresp.estimators.path_kernel import STRONGEST_DAMPING, PathKernelSampler
+from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
+from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import aligned_timeline
-from linresp.result import NORMAL_95
-from linresp.tuning.exploration import Relaxation
-from linresp.tuning.truncation import PILOT_WINDOWS, Tail, fit_tail
+from linresp.tuning.choice import Choice, choose
+from linresp.tuning.costs import operations, run_seconds
+from linresp.tuning.goal import natural_pushes, natural_sizes
+from linresp.tuning.growth import rounding_floor
+from linresp.tuning.pilots import Pilots
+from linresp.tuning.scene import Scene, set_scene
+from linresp.tuning.subject import Subject, steady_sampler
+from linresp.tuning.trial import TRAJECTORIES, TRUNCATION_SHARE
 
-#: The share of the tolerance left to the window. The cost grows only as its logarithm.
-_TRUNCATION_SHARE = 0.08
-#: The bias at the pilots' steps has not quite reached its asymptotic law.
-_EXTRAPOLATION_MARGIN = 1.3
 _BLOCKS_PER_WINDOW = 8
-MIN_SAMPLES = 512
+#: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
+_WANTED_TRAJECTORIES = 1024
+#: Where something might hide in the tails, the answer's trajectories get at least these seconds.
+_WATCH_SECONDS = 0.08
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A final run, and the errors that it is expected to leave besides the sampling error."""
+    """How the answer is to be sampled.
 
-    timeline: Timeline
-    blocks: int
-    samples: int
-    step_error: Array
-    truncation_error: Array
-
-    @property
-    def cost(self) -> int:
-        """In steps."""
-        return self.samples * self.timeline.total
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """How each error depends on the settings. All arrays are by (observable, forcing).
-
-    The step's bias is at most `step_error`·(h/`step`)^`order` for h ≤ `step`. The estimate's
-    variance is `noise`·window/(total time simulated).
+    Attributes:
+        timeline: at the coarsest step. Finer ones halve it.
+        window: in blocks, or 0 where the estimator has none.
+        order: of the step's bias.
+        truncation_error: what the window and rounding are expected to leave.
+        sizes: the responses' natural sizes.
+        exposure: the least total time to simulate.
+        settings: what the result says of the choice.
     """
 
-    step: float
+    scene: Scene
+    sampler: SteadySampler
+    timeline: Timeline
+    window: int
     order: int
-    step_error: Array
-    noise: Array
-    tail: Tail
-    relaxation: Relaxation
+    truncation_error: Array
+    sizes: Array
+    exposure: float
+    settings: dict[str, object]
 
-    @classmethod
-    def of(
-        cls, levels: Sequence[Moments], coarsest: Timeline, order: int, relaxation: Relaxation
-    ) -> Forecast:
-        """From runs of equal length and windows at the steps h, h/2 and h/4."""
-        windows = coarsest.step * coarsest.block * np.array(PILOT_WINDOWS)
-        tail = fit_tail(levels[1], list(windows), relaxation.time)
-        which = min(int(np.searchsorted(windows, tail.window(np.inf))), len(windows) - 1)
-        coarse, middle, fine = (level.feature(which) for level in levels)
-        # Two bounds on the middle level's bias, lest one difference vanish by accident.
-        from_coarse = np.abs(coarse.value - middle.value) + 2 * np.hypot(
-            coarse.stderr, middle.stderr
+
+def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
+    return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
+
+
+def _sampled_plan(choice: Choice, pilots: Pilots) -> Plan:
+    trial = choice.trial
+    scene, step, relaxation = trial.scene, trial.scene.step, trial.scene.relaxation
+    block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
+    blocks = math.ceil(trial.window / step / block)
+    window = blocks * block * step
+    # A tangent, or the gap between two paths, builds up during the burn-in.
+    shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
+    building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
+    burn_in = math.ceil((relaxation.settling_time + max(window, building)) / step)
+    exposure = pilots.limits.exposure
+    if may_trap(scene.model) or localised_forces(scene.model):
+        exposure = max(exposure, _WATCH_SECONDS * step / run_seconds(3, operations(trial.sampler)))
+    affordable = pilots.runner.time_left / run_seconds(20, operations(trial.sampler))
+    steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
+    each = min(max(steps / _WANTED_TRAJECTORIES, 2 * burn_in), 50 * burn_in)
+    timeline = aligned_timeline(step, burn_in, block * math.ceil(each / block), block)
+    error = trial.rounding + (trial.tail.error(window) if blocks else 0)
+    settings = _settings(pilots, choice.controls, choice.reason)
+    parts = (scene, trial.sampler, timeline, blocks, trial.order)
+    return Plan(*parts, error, scene.sizes, exposure, settings)
+
+
+def _exact_plan(scene: Scene, pilots: Pilots) -> Plan:
+    """The controls leave constants, so a short run from any state confirms them."""
+    assert scene.exact is not None
+    fit, base, request = scene.exact.fit, scene.subject.sampler, pilots.request
+    name = base.estimator if isinstance(base, SteadySampler) else "finite-difference"
+    arguments = (fit.controlled(), base.scheme, request.weight, request.precision)
+    sampler = steady_sampler(request.estimator or name, *arguments)
+    states = scene.relaxation.ends
+    if isinstance(sampler, DifferenceSampler):
+        sampler = sampler.pushed_by(0.01 * natural_pushes(scene.model, states, scene.exact.time))
+    if isinstance(sampler, PathKernelSampler):
+        damping = STRONGEST_DAMPING / scene.step if request.damping is None else request.damping
+        sampler = sampler.damped_by(damping, states.std(axis=1))
+    sampler = sampler.started(base.start).centred_on(fit.residuals.mean(axis=1))
+    sizes = natural_sizes(scene.model, states, scene.exact.time)
+    error = rounding_floor(fit, sizes) + 4 * fit.averaged.std(axis=-1)
+    reason = "the control variates are exact for a linear model, so any estimator serves"
+    settings = _settings(pilots, fit.first.shape[1], reason)
+    timeline = Timeline(scene.step, 64, TRAJECTORIES, 8)
+    return Plan(scene, sampler, timeline, 0, scene.order(sampler.weight), error, sizes, 0, settings)
+
+
+def make_plan(subject: Subject, step: float, pilots: Pilots) -> Plan:
+    """Each stage takes what the last one found. Any of them may raise a Setback."""
+    scene = set_scene(subject, step, pilots)
+    plan = (
+        _exact_plan(scene, pilots) if scene.exact else _sampled_plan(choose(scene, pilots), pilots)
+    )
+    goal = pilots.goal
+    if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
+        raise InputError(
+            f"The tolerance {goal.absolute:g} is below what rounding allows for this model; "
+            f"use --tolerance {rounded_up(4 * plan.truncation_error.max()):g}."
         )
-        from_fine = np.abs(middle.value - fine.value) + np.hypot(middle.stderr, fine.stderr)
-        bias = np.maximum(from_coarse / (2**order - 1), from_fine / (1 - 2.0**-order))
-        noise = fine.variance * coarsest.steps * coarsest.step / windows[which]
-        step = coarsest.step / 2
-        return cls(step, order, _EXTRAPOLATION_MARGIN * bias, noise, tail, relaxation)
-
-    def plan(self, tolerance: float, shortest_window: float = 0.0) -> Plan:
-        """Cost goes as 1/(h·sampling error²), which is least with 1/(2p + 1) left to the step."""
-        allowed = tolerance * (1 - _TRUNCATION_SHARE) / (2 * self.order + 1)
-        worst = max(float(self.step_error.max()), allowed)
-        step = float(f"{self.step * (allowed / worst) ** (1 / self.order):.2g}")
-        step_error = self.step_error * (step / self.step) ** self.order
-
-        wanted = max(self.tail.window(_TRUNCATION_SHARE * tolerance), shortest_window)
-        block = max(4, math.ceil(wanted / step / _BLOCKS_PER_WINDOW))
-        blocks = math.ceil(wanted / step / block)
-        window = blocks * block * step
-        truncation_error = self.tail.error(window)
-
-        stderr = (tolerance - step_error - truncation_error) / NORMAL_95
-        steps = float(np.max(self.noise * window / stderr**2)) / step
-        # Long trajectories waste less on burn-in, but the error bar needs many of them.
-        burn_in = math.ceil((self.relaxation.settling_time + window) / step)
-        each = math.ceil(min(max(steps / (4 * MIN_SAMPLES), 4 * burn_in), 50 * burn_in))
-        samples = max(MIN_SAMPLES, math.ceil(steps / each))
-        timeline = aligned_timeline(step, burn_in, each, block)
-        return Plan(timeline, blocks, samples, step_error, truncation_error)
-
-    def plan_within(self, tolerance: float, steps: float, shortest_window: float = 0.0) -> Plan:
-        """The plan for the tolerance, or for the tightest one that `steps` steps can pay for."""
-        plan = self.plan(tolerance, shortest_window)
-        while plan.cost > steps and plan.samples > MIN_SAMPLES:
-            tolerance *= 1.05
-            plan = self.plan(tolerance, shortest_window)
-        return plan
+    return plan

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.checks.windows import significance
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.windowed import aligned_timeline
@@ -16,6 +17,8 @@ from linresp.tuning.exploration import Relaxation
 #: The windows of a pilot run, in blocks of about half a relaxation time.
 PILOT_WINDOWS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45)
 _MIN_RELAXATION_TIMES = 3
+#: With blocks of this many steps, a few more windows cost next to nothing.
+_LONG_BLOCK = 32
 
 
 def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Timeline:
@@ -26,9 +29,14 @@ def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Tim
     return aligned_timeline(step, burn_in, block * math.ceil(4 * burn_in / block), block)
 
 
-def significance(comparisons: int) -> float:
-    """The standard errors that chance exceeds about once in a hundred sets of comparisons."""
-    return math.sqrt(2 * math.log(25 * comparisons))
+def witness_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:
+    """The chosen window, with shorter and longer ones that show whether it is long enough."""
+    windows = {blocks, 2 * blocks}
+    if timeline.block >= _LONG_BLOCK:
+        windows |= {math.ceil(blocks / 2), 4 * blocks}
+    if curve:
+        windows |= set(range(1, 2 * blocks))
+    return tuple(sorted(windows))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,15 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parents[2]
 _STEP = ("inputs", "expressions", "model", "methods", "reproduction/study/jobs.py")
 _SAMPLING = (*_STEP, "engine", "estimators")
-_ESTIMATING = (*_SAMPLING, "checks", "tuning", "result.py", "api.py", "reproduction/study/sweep.py")
+_ESTIMATING = (
+    *_SAMPLING,
+    "checks",
+    "controls",
+    "tuning",
+    "result.py",
+    "api.py",
+    "reproduction/study/sweep.py",
+)
 _CSV = "reproduction/study/csv_files.py"
 _JUDGING = ("reproduction/verdict", "reproduction/rates.py", _CSV)
 _PROVENANCE = ("reproduction/study/provenance.py",)

@@ -20,7 +20,15 @@ SCHEME_WEIGHTS = {
     "baoab": ("score",),
     "baoab-rescaled": ("score",),
 }
-ESTIMATORS = ("clr", "lr", "clr-optimal", "windowed", "green-kubo", "finite-difference")
+ESTIMATORS = (
+    "clr",
+    "lr",
+    "clr-optimal",
+    "windowed",
+    "green-kubo",
+    "path-kernel",
+    "finite-difference",
+)
 MAX_ENTRIES = 200
 MAX_SAMPLES = 10**12
 

@@ -1,0 +1,72 @@
+"""Under detailed balance, the weight of a far place and the time to get there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linresp.errors import InputError
+from linresp.estimators.moments import Array
+from linresp.methods.calculus import covariance
+from linresp.methods.conjugate_flux import log_density_slopes
+from linresp.model import Model
+
+#: Positions along the line from home, at 0, to a far place, at 1.
+_LINE = np.linspace(-0.5, 1.25, 7001)
+_HOME = 2000
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A straight line from home to another peak of the density.
+
+    `share` is about what that peak would add to the variance, as a share of home's. The times
+    are those of mean first passage, were the motion held to the line.
+    """
+
+    share: float
+    time_out: float
+    time_back: float
+
+
+def _crossing(log_density: Array, distance: float, diffusivity: Array) -> Crossing:
+    outward = log_density[_HOME:]
+    # The pass is the dip from which the density rises most.
+    rises = outward - np.minimum.accumulate(outward)
+    summit = _HOME + int(np.argmax(np.where(rises > 0.5, outward, -np.inf)))
+    if summit == _HOME:
+        return Crossing(0.0, 0.0, 0.0)
+    dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
+    home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
+    walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
+    share = np.exp(away - home) * (1 + (distance * _LINE[summit]) ** 2)
+    return Crossing(share, *(np.exp(mass + walls) * spacing**2 for mass in (home, away)))
+
+
+def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None:
+    """One for each of the places, from the states at home. None without a known density."""
+    try:
+        slopes = log_density_slopes(model)
+    except InputError:
+        return None
+    noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
+    periods = np.array([period or np.inf for period in model.periods])
+    centre = np.where(np.isfinite(periods), home[:, 0], np.median(home, axis=1))
+
+    def from_centre(states: Array) -> Array:
+        gaps, lengths = states.T - centre, np.where(np.isfinite(periods), periods, 0)
+        return (gaps - lengths * np.round(gaps / periods)).T
+
+    spreads, found = from_centre(home).std(axis=1) + 1e-300, []
+    with np.errstate(all="ignore"):
+        for gap in from_centre(places).T:
+            line = centre[:, None] + gap[:, None] * _LINE
+            rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
+            # The density vanishes where the model has no value.
+            rises = np.nan_to_num(rises, nan=-1e3) * np.where(np.isnan(rises), np.sign(_LINE), 1)
+            log_density = np.cumsum(np.clip(rises, -1e3, 1e3))
+            diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
+            distance = float(np.abs(gap / spreads).max())
+            found.append(_crossing(log_density - log_density[_HOME], distance, diffusivity))
+    return found

@@ -1,0 +1,120 @@
+"""The bases to try, from small to large, with whatever could bias the answer left out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.controls.family import Family, Formulas, image
+from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
+from linresp.controls.terms import generations
+from linresp.estimators.moments import Array, effective_count
+from linresp.methods.calculus import along_noise
+from linresp.model import Model
+from linresp.model.graph import observed, upstream, variables_in, without_zero_terms
+
+MOST_FUNCTIONS = 260
+_DEGREES = (1, 2, 3, 4, 6, 8, 11, 14, 18)
+#: Beyond this degree, a variable on the line enters through its tanh.
+_PLAIN_DEGREE = 4
+#: A function whose variance fewer of the states carry may have none at all.
+_FEWEST_CARRIERS = 12
+#: A smaller basis of the model's terms serves where polynomials would be too many.
+_FEW_VARIABLES = 2
+
+
+def is_settled(series: Array) -> NDArray[np.bool_]:
+    """For rows of (trajectory, time), whether they neither spread nor wander off."""
+    quarter = max(1, series.shape[-1] // 4)
+    early, late = (
+        part.reshape(len(series), -1) for part in np.split(series, [quarter, -quarter], -1)[::2]
+    )
+    spreads = late.std(axis=1)
+    stays = np.abs(late.mean(axis=1) - early.mean(axis=1)) <= 0.5 * spreads
+    return stays & (spreads**2 <= 1.35 * early.var(axis=1))
+
+
+@dataclass(frozen=True)
+class Bases:
+    """`states` is (variable, trajectory, time). `confined` says which variables have a law.
+
+    For any other variable, such as an angle left on the line, μ(Lx) need not be 0.
+    """
+
+    model: Model
+    states: Array
+    confined: NDArray[np.bool_]
+
+    def _is_light(self, functions: list[sp.Expr]) -> bool:
+        values = self.model.evaluate(functions, self.states.reshape(len(self.states), -1))
+        # A constant has no count.
+        return bool(np.isfinite(values).all()) and not np.any(
+            effective_count(values[np.ptp(values, axis=1) > 0]) < _FEWEST_CARRIERS
+        )
+
+    def admitted(self, functions: Iterable[sp.Expr]) -> list[sp.Expr]:
+        """Those that are smooth, stationary, and light in the tails, as are their derivatives."""
+        model, kept = self.model, []
+        for function in functions:
+            held = list(variables_in(model, function))
+            if not held or not model.is_smooth(function):
+                continue
+            if not self.confined[held].all() and not self._is_bounded(function, held):
+                continue
+            shakes = list(along_noise(model, function).values())[:8]
+            if self._is_light([function, image(model, None, function), *shakes]):
+                kept.append(function)
+        return kept
+
+    def _is_bounded(self, function: sp.Expr, held: list[int]) -> bool:
+        """Whether it keeps its size when the loose variables move far off together."""
+        states = self.states[:, :, -1]
+        loose = np.isin(np.arange(len(states)), held) & ~self.confined
+        moved = states + 1e3 * loose[:, None] * (np.abs(states[loose]).max() + 1e-300)
+        here, there = (self.model.evaluate([function], points) for points in (states, moved))
+        is_stationary = is_settled(self.model.evaluate([function], self.states))
+        return bool(is_stationary.all() and np.abs(there).max() <= 10 * np.abs(here).max())
+
+    def axes(self, bounded: bool) -> Axes:
+        """One for each confined variable that can act on an observable."""
+        model = without_zero_terms(self.model)
+        axes: dict[int, Line | Circle] = {}
+        for i in sorted(upstream(model, observed(model))):
+            low, high = np.quantile(self.states[i], [5e-4, 1 - 5e-4])
+            if period := model.periods[i]:
+                axes[i] = Circle(period)
+            elif self.confined[i] and high > low:
+                axes[i] = Line((low + high) / 2, (high - low) * (0.75 if bounded else 0.5), bounded)
+        return axes
+
+    def polynomials(self) -> Iterator[Family]:
+        """Of rising degree. A power with heavy tails is taken of a bounded variable."""
+        plain, bounded = self.axes(False), self.axes(True)
+        lines = [i for i, axis in plain.items() if isinstance(axis, Line)]
+        deviations = self.states[lines].reshape(len(lines), self.states[0].size)
+        deviations = deviations - deviations.mean(axis=1, keepdims=True)
+        deviations /= np.abs(deviations).max(axis=1, keepdims=True)
+        for degree in _DEGREES:
+            if not 0 < count_monomials(plain, degree) <= MOST_FUNCTIONS:
+                return
+            axes = dict(bounded)
+            if degree <= _PLAIN_DEGREE:
+                is_light = effective_count(deviations**degree) >= _FEWEST_CARRIERS
+                axes |= {i: plain[i] for i, light in zip(lines, is_light, strict=True) if light}
+            yield Polynomials(self.model, axes, degree)
+
+    def terms(self) -> Iterator[Family]:
+        """More and more generations of the model's own terms."""
+        if 0 < len(self.axes(True)) <= _FEW_VARIABLES and self.confined.all():
+            return
+        functions: list[sp.Expr] = []
+        for generation in generations(self.model):
+            if len(functions) + len(generation) > MOST_FUNCTIONS:
+                return
+            if fresh := self.admitted(generation):
+                functions += fresh
+                yield Formulas(self.model, functions)

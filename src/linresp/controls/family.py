@@ -1,0 +1,90 @@
+"""What the fit asks of a set of basis functions, and the set that is given by formulas."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import sympy as sp
+
+from linresp.estimators.moments import Array
+from linresp.expressions.algebra import nodes
+from linresp.methods.calculus import generator, generator_change
+from linresp.model import Model
+
+
+class Constants(dict[sp.Symbol, float]):
+    """Fitted numbers. They reach the kernel at run time, so its code does not depend on them."""
+
+    def named(self, name: str, value: float) -> sp.Symbol:
+        """A symbol for a value that several functions share."""
+        symbol = sp.Symbol(name)
+        self[symbol] = float(value)
+        return symbol
+
+    def new(self, value: float) -> sp.Symbol:
+        """A symbol of its own for the value."""
+        return self.named(f"fitted{len(self)}", value)
+
+
+class Family(Protocol):
+    """Functions φ. `forcing` picks the operator: δL for that forcing, or L for None."""
+
+    def __len__(self) -> int: ...
+
+    def values(self, states: Array) -> Array:
+        """φ, as (function, state)."""
+
+    def images(self, forcing: str | None, states: Array) -> Array:
+        """The operator applied to each φ."""
+
+    def operations(self) -> float:
+        """About what the operator applied to one combination costs in the kernel."""
+
+    def folded(
+        self, weights: Array, forcings: Sequence[str | None], constants: Constants
+    ) -> list[sp.Expr]:
+        """Each operator applied to Σ weights·φ."""
+
+
+@functools.lru_cache(maxsize=512)
+def image(model: Model, forcing: str | None, function: sp.Expr) -> sp.Expr:
+    """δL or L, applied to a function."""
+    if forcing is None:
+        return generator(model, function)
+    return generator_change(model, forcing, function)
+
+
+class Formulas:
+    """Functions that SymPy differentiates one by one."""
+
+    def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:
+        self._model, self.functions = model, list(functions)
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    def _images(self, forcing: str | None) -> list[sp.Expr]:
+        return [image(self._model, forcing, function) for function in self.functions]
+
+    def values(self, states: Array) -> Array:
+        return self._model.evaluate(self.functions, states)
+
+    def images(self, forcing: str | None, states: Array) -> Array:
+        return self._model.evaluate(self._images(forcing), states)
+
+    def operations(self) -> float:
+        known = set(nodes(*self._model.expressions()))
+        fresh = [node for node in nodes(*self._images(None)) if node not in known]
+        return float(np.sum([15 if node.is_Function else node.is_Mul for node in fresh]))
+
+    def folded(
+        self, weights: Array, forcings: Sequence[str | None], constants: Constants
+    ) -> list[sp.Expr]:
+        symbols = list(map(constants.new, weights))
+        return [
+            sp.Add(*(c * f for c, f in zip(symbols, self._images(forcing), strict=True)))
+            for forcing in forcings
+        ]

@@ -1,0 +1,181 @@
+"""Polynomials in a few variables, and in the sines and cosines of the periodic ones.
+
+They are differentiated as tables of coefficients, so that a hundred of them cost SymPy nothing.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+
+from linresp.controls.family import Constants
+from linresp.estimators.moments import Array
+from linresp.methods.calculus import generator_terms
+from linresp.model import Model
+
+#: (k, e) stands for uᵏ, or on a circle for cosᵏ·sinᵉ with e ≤ 1.
+Factor = tuple[int, int]
+#: (variable, factor) for each variable that it holds, in order.
+Monomial = tuple[tuple[int, Factor], ...]
+Polynomial = Mapping[Monomial, float]
+
+
+@dataclass(frozen=True)
+class Line:
+    """u = (x − centre)/reach. If `bounded` it is the tanh of that, and no power has heavy tails."""
+
+    centre: float
+    reach: float
+    bounded: bool
+
+    def factors(self, degree: int) -> list[Factor]:
+        return [(degree, 0)]
+
+    def coordinates(self, x: Array) -> tuple[Array, ...]:
+        u = (x - self.centre) / self.reach
+        return (np.tanh(u) if self.bounded else u,)
+
+    def formulas(self, x: sp.Symbol, constants: Constants) -> tuple[sp.Expr, ...]:
+        u = constants.named(f"scale_{x}", 1 / self.reach) * x
+        u -= constants.named(f"shift_{x}", self.centre / self.reach)
+        return (sp.tanh(u, evaluate=False) if self.bounded else u,)
+
+    def slope(self, factor: Factor) -> dict[Factor, float]:
+        k = factor[0]
+        return {(k - 1, 0): k / self.reach} | (
+            {(k + 1, 0): -k / self.reach} if self.bounded else {}
+        )
+
+
+@dataclass(frozen=True)
+class Circle:
+    """The cosine and sine of 2πx/period."""
+
+    period: float
+
+    def factors(self, degree: int) -> list[Factor]:
+        return [(degree, 0), (degree - 1, 1)]
+
+    def coordinates(self, x: Array) -> tuple[Array, ...]:
+        angle = 2 * math.pi / self.period * x
+        return np.cos(angle), np.sin(angle)
+
+    def formulas(self, x: sp.Symbol, constants: Constants) -> tuple[sp.Expr, ...]:
+        # Spelt as the model would spell it, the kernel computes each only once.
+        frequency = sp.Float(2 * math.pi / self.period)
+        for unit in (sp.S.One, sp.pi):
+            ratio = Fraction(float(frequency / unit)).limit_denominator(100)
+            if math.isclose(ratio, frequency / unit, rel_tol=1e-15):
+                frequency = sp.Rational(ratio) * unit
+        return sp.cos(frequency * x), sp.sin(frequency * x)
+
+    def slope(self, factor: Factor) -> dict[Factor, float]:
+        (k, e), frequency = factor, 2 * math.pi / self.period
+        terms = {(k - 1, 0): -k, (k + 1, 0): k + 1} if e else {(k - 1, 1): -k}
+        return {term: frequency * c for term, c in terms.items() if c}
+
+
+Axes = Mapping[int, Line | Circle]
+
+
+def count_monomials(axes: Axes, degree: int) -> int:
+    """The size of the basis of that degree."""
+    counts = np.ones(1)
+    for axis in axes.values():
+        counts = np.convolve(counts, [1] + degree * [len(axis.factors(1))])[: degree + 1]
+    return int(counts.sum()) - 1
+
+
+def _monomials(axes: Axes, variables: Sequence[int], degree: int) -> Iterator[Monomial]:
+    yield ()
+    for place, i in enumerate(variables):
+        for power in range(1, degree + 1):
+            for rest in _monomials(axes, variables[place + 1 :], degree - power):
+                yield from (((i, factor), *rest) for factor in axes[i].factors(power))
+
+
+class Polynomials:
+    """All monomials up to a total degree, apart from the constant."""
+
+    def __init__(self, model: Model, axes: Axes, degree: int) -> None:
+        self._model, self._axes = model, axes
+        self._monomials = list(_monomials(axes, sorted(axes), degree))[1:]
+        self._terms = functools.cache(lambda forcing: generator_terms(model, sorted(axes), forcing))
+        self._table: tuple[Array, dict[Monomial, Array]] = (np.empty(0), {})
+
+    def __len__(self) -> int:
+        return len(self._monomials)
+
+    def _derivative(self, polynomial: Polynomial, variables: tuple[int, ...]) -> Polynomial:
+        for i in variables:
+            result: dict[Monomial, float] = defaultdict(float)
+            for monomial, weight in polynomial.items():
+                factors = dict(monomial)
+                for factor, c in self._axes[i].slope(factors[i]).items() if i in factors else ():
+                    changed = (item for item in {**factors, i: factor}.items() if any(item[1]))
+                    result[tuple(changed)] += c * weight
+            polynomial = result
+        return polynomial
+
+    def _value(self, monomial: Monomial, states: Array) -> Array:
+        if self._table[0] is not states:
+            self._table = states, {(): np.ones(states.shape[1])}
+            for i, axis in self._axes.items():
+                firsts = (((i, factor),) for factor in axis.factors(1))
+                self._table[1].update(zip(firsts, axis.coordinates(states[i]), strict=True))
+        table = self._table[1]
+        if monomial not in table:
+            i, (k, e) = monomial[0]
+            split = ((i, (k - 1, e)),), ((i, (1, 0)),)
+            left, right = (monomial[:1], monomial[1:]) if len(monomial) > 1 else split
+            table[monomial] = self._value(left, states) * self._value(right, states)
+        return table[monomial]
+
+    def values(self, states: Array) -> Array:
+        return np.array([self._value(monomial, states) for monomial in self._monomials])
+
+    def images(self, forcing: str | None, states: Array) -> Array:
+        terms = self._terms(forcing)
+        coefficients = self._model.evaluate(list(terms.values()), states)
+        result = np.zeros((len(self), states.shape[1]))
+        for row, monomial in zip(result, self._monomials, strict=True):
+            for variables, coefficient in zip(terms, coefficients, strict=True):
+                if slope := self._derivative({monomial: 1.0}, variables):
+                    row += coefficient * sum(c * self._value(m, states) for m, c in slope.items())
+        return result
+
+    def operations(self) -> float:
+        whole = dict.fromkeys(self._monomials, 1.0)
+        return sum(len(self._derivative(whole, variables)) for variables in self._terms(None))
+
+    def folded(
+        self, weights: Array, forcings: Sequence[str | None], constants: Constants
+    ) -> list[sp.Expr]:
+        whole = dict(zip(self._monomials, weights, strict=True))
+        formulas = {
+            i: axis.formulas(self._model.state[i], constants) for i, axis in self._axes.items()
+        }
+
+        @functools.cache
+        def written(variables: tuple[int, ...]) -> sp.Expr:
+            return sp.Add(
+                *(
+                    sp.Mul(
+                        constants.new(c),
+                        *(u**n for i, f in m for u, n in zip(formulas[i], f, strict=False)),
+                    )
+                    for m, c in self._derivative(whole, variables).items()
+                )
+            )
+
+        return [
+            sp.Add(*(c * written(variables) for variables, c in self._terms(forcing).items()))
+            for forcing in forcings
+        ]

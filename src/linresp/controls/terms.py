@@ -1,0 +1,79 @@
+"""Basis functions from the model's own formulas, for models of many variables.
+
+The Poisson solution is near the span of θ, Lθ, L²θ and so on, and much nearer that of their
+separate terms. Terms that differ only in their variables share a coefficient, so the basis does not
+grow with the length of a chain.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import sympy as sp
+
+from linresp.controls.family import image
+from linresp.model import Model
+from linresp.model.graph import variables_in
+
+#: The most terms that one product is multiplied out into.
+_MOST_TERMS = 400
+
+
+def _terms(model: Model, expression: sp.Expr) -> list[sp.Expr]:
+    """The expression multiplied out, as far as that stays small. Functions are left whole."""
+    if expression.is_Add:
+        return [term for part in expression.args for term in _terms(model, part)]
+    factors = list(expression.args) if expression.is_Mul else []
+    if expression.is_Pow and expression.base.is_Add and expression.exp in (2, 3, 4):
+        factors = [expression.base] * int(expression.exp)
+    terms = [sp.S.One] if factors else [expression]
+    for factor in factors:
+        parts = _terms(model, factor) if variables_in(model, factor) else [factor]
+        if min(len(terms), len(parts)) > 1 and len(terms) * len(parts) > _MOST_TERMS:
+            return [expression]
+        terms = [term * part for term in terms for part in parts]
+    return terms
+
+
+def _like_terms(model: Model, functions: Iterable[sp.Expr]) -> dict[sp.Expr, list[sp.Expr]]:
+    """Shape → the terms of that shape, each with its weight against the first."""
+    found: dict[sp.Expr, list[sp.Expr]] = {}
+    for function in functions:
+        weights: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        for term in _terms(model, function):
+            factors = sp.Mul.make_args(term)
+            varying = [factor for factor in factors if variables_in(model, factor)]
+            if varying:
+                weights[sp.Mul(*varying)] += sp.Mul(*(f for f in factors if f not in varying))
+        groups = defaultdict(list)
+        for term, weight in weights.items():
+            held = [model.state[i] for i in sorted(variables_in(model, term))]
+            if weight != 0:
+                groups[term.xreplace(dict(zip(held, model.state, strict=False)))].append(term)
+        for shape, terms in groups.items():
+            found.setdefault(shape, [weights[term] / weights[terms[0]] * term for term in terms])
+    return found
+
+
+def generations(model: Model) -> Iterator[list[sp.Expr]]:
+    """Sums of like terms: those of θ, then the new ones of L applied to those, and so on."""
+    seen: dict[sp.Expr, list[sp.Expr]] = {}
+    sources = list(model.observables.values())
+    for generation in itertools.count():
+        fresh = {
+            shape: terms
+            for shape, terms in _like_terms(model, sources).items()
+            if shape not in seen and model.is_smooth(terms[0])
+        }
+        seen |= fresh
+        functions = [sp.Add(*terms) for terms in fresh.values()]
+        if not functions:
+            return
+        yield functions
+        sources = [image(model, None, function) for function in functions]
+        if generation < 2:
+            # Where the drift is not smooth L gives nothing of use, and powers stand in.
+            firsts = _like_terms(model, model.observables.values()).values()
+            sources += [sp.Add(*(t ** (generation + 2) for t in terms)) for terms in firsts]

@@ -1,0 +1,107 @@
+"""Copies of the model's chain in one program, and where they start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from linresp.engine import Program, Variable
+from linresp.estimators.moments import Array
+from linresp.expressions.differential import substitution
+from linresp.methods import Step
+from linresp.model import Model
+
+
+def numbered(name: str, count: int) -> tuple[sp.Symbol, ...]:
+    """name0, name1, ..."""
+    return tuple(sp.Symbol(f"{name}{i}", real=True) for i in range(count))
+
+
+@dataclass(frozen=True)
+class Start:
+    """Each variable starts uniformly on middle ± width/2, and θ is summed less `centre`.
+
+    `offsets` moves the start of each of some trajectories, as (variable, trajectory).
+    """
+
+    middle: Array
+    width: Array
+    centre: Array
+    offsets: Callable[[range], Array] | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> Start:
+        """The model's own initial law, with θ centred on a typical initial value."""
+        periods = np.array([period or 0.0 for period in model.periods])
+        width = periods if model.initial is None else 0 * periods
+        middle = np.array(model.initial or width / 2)
+        uniforms = np.random.default_rng(0).random((model.dimension, 33)) - 0.5
+        points = middle[:, None] + width[:, None] * uniforms
+        values = model.evaluate(list(model.observables.values()), points)
+        return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
+
+    def constants(self, model: Model) -> dict[sp.Symbol, float]:
+        """The values of the symbols that `ProgramBuilder` uses."""
+        periods = [period or 0.0 for period in model.periods]
+        arrays = {"middle": self.middle, "width": self.width, "centre": self.centre}
+        return {
+            symbol: value
+            for name, numbers in {**arrays, "period": np.array(periods)}.items()
+            for symbol, value in zip(numbered(name, len(numbers)), numbers, strict=True)
+        }
+
+
+class ProgramBuilder:
+    """Collects copies of a chain that share their start and their noise, and sums along them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.variables: list[Variable] = []
+        self.sums: list[sp.Expr] = []
+        self.steps: list[Step] = []
+        self._normals: dict[sp.Symbol, None] = {}
+        self._signs: dict[sp.Symbol, None] = {}
+        centres = numbered("centre", len(model.observables))
+        self.observables = [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
+
+    def add_chain(
+        self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None
+    ) -> Callable[[sp.Expr], sp.Expr]:
+        """Add a copy of the state. The result rewrites an expression in that copy's symbols.
+
+        `replaced` gives the copy other constants, or other noise.
+        """
+        model, d = self.model, self.model.dimension
+        own = numbered(f"copy{len(self.steps)}_", d) if self.steps else model.state
+        renamed = substitution({**dict(zip(model.state, own, strict=True)), **(replaced or {})})
+        self.steps.append(step)
+        self._normals |= dict.fromkeys(map(renamed, step.normals))
+        self._signs |= dict.fromkeys(map(renamed, step.signs))
+        names = ("middle", "width", "uniform", "offset", "period")
+        starts = zip(*(numbered(name, d) for name in names), strict=True)
+        for i, (middle, width, uniform, offset, period) in enumerate(starts):
+            initial = middle + width * (uniform - sp.S.Half) + offset
+            update = renamed(step.update[i])
+            self.variables.append(
+                Variable(own[i], update, initial, period if model.periods[i] else None)
+            )
+        return renamed
+
+    def add_sums(self, expressions: Sequence[sp.Expr]) -> slice:
+        """Where their totals will stand in the records."""
+        self.sums.extend(expressions)
+        return slice(len(self.sums) - len(expressions), len(self.sums))
+
+    def build(self, products: Sequence[tuple[int, int]] = ()) -> Program:
+        uniforms, offsets = (numbered(n, self.model.dimension) for n in ("uniform", "offset"))
+        parts = (self.variables, self.sums, self._normals, self._signs, uniforms, products, offsets)
+        return Program(*map(tuple, parts))
+
+
+def direct_terms(model: Model) -> list[sp.Expr]:
+    """For each observable and then each forcing, the function whose mean joins the response."""
+    variations = model.variations.values()
+    return [v.direct.get(label, sp.S.Zero) for label in model.observables for v in variations]

@@ -1,0 +1,67 @@
+"""The kernel's watch for narrow features: each trajectory keeps the state of its largest force.
+
+A polynomial of low degree, in the variables or their sines, varies on one scale everywhere, so a
+few typical states tell all about it. Only the other terms are watched, and most models have none.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import sympy as sp
+
+from linresp.engine import Variable
+from linresp.estimators.chains import ProgramBuilder, numbered
+from linresp.estimators.moments import Array
+from linresp.methods.calculus import along_noise, covariance, degree
+from linresp.model import Model
+
+_TAME_DEGREE = 12
+_KEPT = 256
+
+
+@functools.lru_cache(maxsize=4)
+def localised_forces(model: Model) -> dict[int, sp.Expr]:
+    """For each variable that has one, the part of its drift that could hide a narrow feature."""
+
+    def wild(expression: sp.Expr) -> bool:
+        return degree(model, expression, sines=True) > _TAME_DEGREE
+
+    forces = {}
+    for i, (drift, row) in enumerate(zip(model.drift, model.noise_rows, strict=True)):
+        terms = list(filter(wild, sp.Add.make_args(drift)))
+        # A feature of σ acts through the drift of the Stratonovich form.
+        terms += [-along_noise(model, e).get(k, 0) / 2 for k, e in row.items() if wild(e)]
+        if model.depends_on_state(force := sp.Add(*terms)):
+            forces[i] = force
+    return forces
+
+
+def watch_peaks(builder: ProgramBuilder) -> slice:
+    """Add the largest score so far and the state that had it. Gives their place in the records."""
+    model, first = builder.model, len(builder.variables)
+    forces = localised_forces(model)
+    if not forces:
+        return slice(first, first)
+    noises = [covariance(model, i, i) for i in forces]
+    sizes = model.evaluate(noises, model.start_points()).mean(axis=1)
+    # Against its noise, a force has the same unit in every variable.
+    units = [sp.Float(1 / size if 0 < size < math.inf else 1) for size in sizes]
+    score = sp.Add(*(unit * force**2 for unit, force in zip(units, forces.values(), strict=True)))
+    kept = numbered("peak", 1 + model.dimension)
+    is_larger = sp.StrictGreaterThan(score, kept[0], evaluate=False)
+    for symbol, value in zip(kept, (score, *model.state), strict=True):
+        update = sp.Piecewise((value, is_larger), (symbol, True), evaluate=False)
+        builder.variables.append(Variable(symbol, update, sp.S.Zero))
+    return slice(first, len(builder.variables))
+
+
+def highest(*peaks: Array) -> Array:
+    """The columns of largest score, which is their first row."""
+    pooled = np.concatenate(peaks, axis=1)
+    if not len(pooled):
+        return pooled[:, :0]
+    pooled = pooled[:, (pooled[0] > 0) & np.isfinite(pooled).all(axis=0)]
+    return pooled[:, np.argsort(-pooled[0], kind="stable")[:_KEPT]]

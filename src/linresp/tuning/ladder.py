@@ -1,0 +1,153 @@
+"""Independent runs at halved steps and pushes, and the value and errors that they give together.
+
+The value is Richardson's extrapolation from the two finest. Its step error is the size of that
+correction, which is what the finest run alone would have been off by. A third, coarser run can
+show that the extrapolation does better than that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.sampler import Tally
+from linresp.estimators.steady import Readings
+from linresp.result import NORMAL_95, half_width
+
+
+class Rung(NamedTuple):
+    """How often the plan's step, and its push, have been halved."""
+
+    step: int
+    push: int
+
+
+Weights = Mapping[Rung, float]
+Reading = Callable[[Tally[Readings]], Estimates]
+
+_FIRST = Rung(1, 0)
+#: However well a third run agrees, the step error keeps this share of the correction.
+_LEAST_SHARE = 0.125
+#: The mean size of a normal deviate.
+_MEAN_SIZE = 0.8
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A combined estimate and the parts of its error. `push` is 0 without a finite difference."""
+
+    estimates: Estimates
+    step: Array
+    push: Array
+    sampling: Array
+
+    @property
+    def total(self) -> Array:
+        return self.step + self.push + self.sampling
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """`fine` is the finest run. With `has_push`, a run at twice the push joins the two steps."""
+
+    order: int
+    has_push: bool
+    fine: Rung = _FIRST
+    runs: Mapping[Rung, Tally[Readings]] = field(default_factory=dict)
+
+    @property
+    def coarse(self) -> Rung:
+        """The run at twice the step."""
+        return Rung(self.fine.step - 1, self.fine.push)
+
+    def _correction(self, finer: Rung) -> Weights:
+        weight = 1 / (2**self.order - 1)
+        return {finer: weight, Rung(finer.step - 1, finer.push): -weight}
+
+    @property
+    def biases(self) -> tuple[Weights, Weights]:
+        """The corrections for the step and for the push, whose bias is of order 2."""
+        wide = Rung(self.coarse.step, self.coarse.push - 1)
+        push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
+        return self._correction(self.fine), push
+
+    @property
+    def weights(self) -> Weights:
+        """Of each run in the value."""
+        return _sum({self.fine: 1.0}, *self.biases)
+
+    def with_run(self, rung: Rung, tally: Tally[Readings]) -> Ladder:
+        """With more trajectories at one rung."""
+        merged = self.runs[rung].merge(tally) if rung in self.runs else tally
+        return replace(self, runs={**self.runs, rung: merged})
+
+    def lowered(self, *, step: bool = False, push: bool = False) -> Ladder:
+        """With the step or the push halved. The old runs stay, and serve where they still fit."""
+        return replace(self, fine=Rung(self.fine.step + step, self.fine.push + push))
+
+    def combined(self, weights: Weights, read: Reading) -> Estimates:
+        """Σ weight × run, counted as if it came from the finest run's trajectories."""
+        finest = read(self.runs[self.fine])
+        value, square = np.zeros((2, *finest.value.shape))
+        for rung, weight in weights.items():
+            part = read(self.runs[rung])
+            value, square = value + weight * part.value, square + (weight * part.stderr) ** 2
+        return Estimates(value, square * finest.count, finest.count)
+
+    def _step_error(self, read: Reading) -> Estimates:
+        """The correction, or the change between two extrapolations where that is smaller."""
+        correction = self.combined(self.biases[0], read)
+        earlier = self._correction(self.coarse)
+        if not earlier.keys() <= self.runs.keys():
+            return correction
+        weight = 1 / (2**self.order - 1)
+        lower = {rung: -share for rung, share in _sum({self.coarse: 1.0}, earlier).items()}
+        gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower), read)
+        size = np.abs(correction.value)
+        # Two runs can also agree by accident, and then the third one shows it.
+        doubt = weight * np.abs(gap.value)
+        shown = np.maximum(doubt - 2 * weight * gap.stderr, 0) / 2**self.order
+        bound = np.clip(doubt + weight * gap.stderr, _LEAST_SHARE * size, size)
+        return replace(correction, value=np.maximum(bound, shown))
+
+    def errors(self, read: Reading) -> Errors:
+        """For one quantity that every run has measured."""
+        estimates, fewest = self.combined(self.weights, read), min(self.counts().values())
+        step, push = self._step_error(read), self.combined(self.biases[1], read)
+        sampling = half_width(estimates.stderr, fewest)
+        return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
+
+    def counts(self) -> dict[Rung, int]:
+        """The trajectories so far, for each run that the value needs."""
+        return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}
+
+    def certain_biases(self, read: Reading) -> tuple[Array, Array]:
+        """The step's and the push's error, less what their noise may have added."""
+        parts = self._step_error(read), self.combined(self.biases[1], read)
+        step, push = (np.maximum(np.abs(p.value) - 1.5 * p.stderr, 0) for p in parts)
+        return step, push
+
+    def needed(self, read: Reading, room: Array) -> dict[Rung, float]:
+        """The cheapest counts at which the total error should come within `room`."""
+        combinations = {NORMAL_95: [self.weights], _MEAN_SIZE: list(self.biases)}
+        room = np.maximum(room - sum(self.certain_biases(read)), room / 4)
+        variances = {rung: read(self.runs[rung]).variance / room**2 for rung in self.weights}
+        shares = {}
+        for rung, variance in variances.items():
+            weight = sum(z * w.get(rung, 0) ** 2 for z, ws in combinations.items() for w in ws)
+            shares[rung] = np.sqrt(weight * variance.max() / 2**rung.step) + 1e-150
+        noise = sum(
+            z * np.sqrt(sum(w**2 * variances[rung] / shares[rung] for rung, w in weights.items()))
+            for z, several in combinations.items()
+            for weights in several
+        )
+        return {rung: float(share * np.max(noise) ** 2) for rung, share in shares.items()}
+
+
+def _sum(*terms: Weights) -> Weights:
+    rungs = dict.fromkeys(rung for term in terms for rung in term)
+    return {rung: sum(term.get(rung, 0.0) for term in terms) for rung in rungs}

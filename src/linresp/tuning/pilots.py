@@ -1,0 +1,57 @@
+"""What the stages of the tuning share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from linresp.engine import Runner, stream_key
+from linresp.estimators.request import Request
+from linresp.tuning.goal import Goal
+
+if TYPE_CHECKING:
+    from linresp.tuning.trial import Trial
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What earlier attempts have shown that the settings must respect.
+
+    `exposure` is the total time that the answer's trajectories must cover.
+    """
+
+    step: float = math.inf
+    relaxation_time: float = 0.0
+    exposure: float = 0.0
+    damping: float = 0.0
+
+    def tightened(self, other: Limits) -> Limits:
+        """The stricter of each pair."""
+        floors = {name: max(value, vars(other)[name]) for name, value in vars(self).items()}
+        return replace(Limits(**floors), step=min(self.step, other.step))
+
+
+class Setback(Exception):
+    """A stage has found that an earlier one was wrong. It is the only way to start over."""
+
+    def __init__(self, reason: str, **limits: float) -> None:
+        super().__init__(reason)
+        self.limits = Limits(**limits)
+
+
+@dataclass
+class Pilots:
+    """The question, the stream of fresh noise, and the best value so far."""
+
+    request: Request
+    runner: Runner
+    goal: Goal
+    limits: Limits = field(default_factory=Limits)
+    latest: Trial | None = None
+    _runs: int = 0
+
+    def key(self) -> tuple[int, int]:
+        """Every run draws from a stream of its own."""
+        self._runs += 1
+        return stream_key(self.request.seed, f"tolerance {self._runs}")

@@ -1,0 +1,71 @@
+"""Choosing the push of a finite difference, for the least cost at a given total error.
+
+A bias as small as the tolerance is lost in a pilot's noise. But it grows as ε² while the noise
+falls, so the search doubles ε until the bias shows, and then scales it back.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from linresp.estimators.finite_difference import DifferenceSampler
+from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Divergence
+from linresp.tuning.goal import natural_pushes
+from linresp.tuning.pilots import Pilots
+from linresp.tuning.scene import Scene
+from linresp.tuning.trial import Trial
+
+#: The first push as a share of the natural one, and how often it may double.
+_FIRST, _DOUBLINGS = 0.25, 12
+_FRACTIONS = 2.0 ** -np.arange(0, 14, 0.5)
+
+
+def _rounded(pushes: Array) -> Array:
+    return np.array([float(f"{push:.2g}") for push in pushes])
+
+
+def _cheapest(pushes: list[float], trials: list[Trial], j: int) -> float:
+    """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
+    before, last = (trial.estimates for trial in trials[-2:])
+    change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
+    noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
+    # Below the first trial, the noise goes on growing as it did there.
+    growth = np.clip(noises[0] - noises[1], 0, np.log(4)) / np.log(2)
+    costs = []
+    for push in pushes[-2] * _FRACTIONS:
+        noise = [np.interp(np.log(push), np.log(pushes), series) for series in noises.T]
+        noise += growth * max(0.0, np.log(pushes[0] / push))
+        room = trials[0].allowed[:, j] - change[:, j] / 3 * (push / pushes[-2]) ** 2 / 0.7
+        costs.append(np.max(np.exp(noise) / room**2) if room.min() > 0 else np.inf)
+    # Of equally good ones, the smallest has the least bias.
+    good = np.flatnonzero(np.array(costs) <= 1.1 * min(costs))
+    return float(pushes[-2] * _FRACTIONS[good[-1] if min(costs) == np.inf else good[:5][-1]])
+
+
+def tune_push(scene: Scene, sampler: DifferenceSampler, pilots: Pilots) -> Trial:
+    """The trial at the best push for each forcing."""
+    relaxation = scene.relaxation
+    pushes = [_FIRST * natural_pushes(scene.model, relaxation.ends, relaxation.time)]
+    trials = [Trial.of(scene, sampler.pushed_by(pushes[0]), pilots)]
+    last = np.zeros(len(pushes[0]), dtype=int)
+    climbing = np.ones(len(last), dtype=bool)
+    while climbing.any() and len(trials) <= _DOUBLINGS:
+        pushes.append(np.where(climbing, 2, 1) * pushes[-1])
+        try:
+            trials.append(Trial.of(scene, sampler.pushed_by(pushes[-1]), pilots))
+        except Divergence:
+            break
+        last += climbing
+        before, now = (trial.estimates for trial in trials[-2:])
+        change = np.abs(now.value - before.value)
+        shows = change > np.maximum(3 * np.hypot(now.stderr, before.stderr), trials[0].allowed)
+        quieter = trials[-1].noise < 0.8 * trials[-2].noise
+        climbing &= ~shows.any(axis=0) & quieter.any(axis=0)
+    best = [
+        _cheapest([push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
+        if n
+        else pushes[0][j] / 4
+        for j, n in enumerate(last)
+    ]
+    return Trial.of(scene, sampler.pushed_by(_rounded(np.array(best))), pilots)

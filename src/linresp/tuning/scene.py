@@ -1,0 +1,156 @@
+"""The second stage: the steady state, how fast it is reached, and whether it has other basins."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from linresp.checks.basins import TRAPPED_LIMIT, survey
+from linresp.checks.definition import reached_boundary, shares_at
+from linresp.checks.features import resolving_step
+from linresp.checks.resolution import STEP_MARGIN, rates_at
+from linresp.checks.series import Survey
+from linresp.controls.bases import is_settled
+from linresp.errors import RunError
+from linresp.estimators.moments import Array
+from linresp.methods import response_order
+from linresp.methods.floors import at_step
+from linresp.model import Model
+from linresp.model.graph import observed, upstream
+from linresp.progress import enter_stage
+from linresp.tuning.exploration import Relaxation, explore, scout_of
+from linresp.tuning.goal import natural_sizes
+from linresp.tuning.linear import ExactControls, exact_controls
+from linresp.tuning.pilots import Pilots, Setback
+from linresp.tuning.step import FLOOR_SHARE, excess
+from linresp.tuning.subject import Subject
+
+_TRAJECTORIES = 256
+#: The longest exploratory trajectory in steps, and the relaxation times that one must span.
+_LONGEST, _SPAN = 2**24, 64
+#: From this length on, it is worth asking whether control variates solve the model outright.
+_LONG = 2**13
+#: The visits to a far basin that the answer's trajectories must make.
+_VISITS = 100
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A model at a step that resolves it. With `exact` controls it needs no `survey`."""
+
+    subject: Subject
+    step: float
+    relaxation: Relaxation
+    survey: Survey | None = None
+    exact: ExactControls | None = None
+
+    @cached_property
+    def model(self) -> Model:
+        """With its floors set for the step."""
+        return at_step(self.subject.model, self.step)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The natural size of each response."""
+        return natural_sizes(self.model, self.relaxation.visited, self.relaxation.time)
+
+    @cached_property
+    def leans_on_floor(self) -> bool:
+        """Whether the chain comes so near a pole that a floor acts."""
+        return bool(shares_at(self.model, self.subject.edges, self.relaxation.visited).any())
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether the bias can be expected to fall at the scheme's own order from this step on."""
+        model = self.model
+        entries = [*model.drift, *(e for row in model.noise_rows for e in row.values())]
+        entries += [entry for field in model.forcings.values() for entry in field]
+        is_stiff = self.subject.sampler.scheme.explicit_drift is not None and (
+            self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
+        )
+        return not (self.leans_on_floor or is_stiff) and all(map(model.is_smooth, entries))
+
+    def order(self, weight: str | None) -> int:
+        """Of the step's bias."""
+        scheme = self.subject.sampler.scheme
+        order = scheme.order if weight is None else response_order(scheme, weight)
+        return order if self.is_regular else 1
+
+
+def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
+    """The steady state may be stiffer than the start was, and hold features that it did not."""
+    subject, step, relaxation = scene.subject, scene.step, scene.relaxation
+    if (found := excess(subject, step, relaxation.ends)) > 1:
+        raise Setback("No step resolves the model.", step=STEP_MARGIN * step / min(found, 8))
+    finer = resolving_step(scene.model, subject.sampler, step, relaxation.ends, peaks)
+    if finer < step:
+        raise Setback("The model has a feature too narrow for any step.", step=finer)
+    boundary = reached_boundary(scene.model, subject.edges, relaxation.visited)
+    if boundary and boundary.statistic > FLOOR_SHARE:
+        if pilots.limits.step < math.inf:
+            raise RunError(boundary.warning)
+        raise Setback(boundary.warning, step=step / 16)
+
+
+def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
+    loose = ~is_settled(relaxation.states)
+    names = [model.state_names[i] for i in sorted(upstream(model, observed(model))) if loose[i]]
+    cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
+    if names:
+        cause = (
+            f"{names[0]} is still spreading, so its steady state is out of reach or does not "
+            "exist; if it is an angle, list it under 'periodic'"
+        )
+    return RunError(
+        f"The model had not relaxed by the time {relaxation.steps * step:.2g}: {cause}."
+    )
+
+
+def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
+    model, shortest = at_step(subject.model, step), pilots.limits.relaxation_time
+    scout = scout_of(model, subject.sampler, _TRAJECTORIES)
+    first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
+    may_solve = pilots.request.controls and not subject.edges
+    for relaxation in explore(scout, pilots.runner, step, pilots.request.seed, first):
+        enter_stage(
+            f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
+        )
+        scene = Scene(subject, step, relaxation)
+        if relaxation.resolved or relaxation.steps >= _LONG:
+            _require_resolution(scene, pilots, relaxation.peaks[1:])
+        if may_solve and relaxation.steps >= _LONG:
+            if exact := exact_controls(model, relaxation.visited):
+                return replace(scene, exact=exact)
+            may_solve = False
+        if not relaxation.resolved and 2 * relaxation.steps > _LONGEST:
+            raise _unrelaxed(model, relaxation, step)
+    longer = max(0.0, shortest - relaxation.time)
+    settling = relaxation.settling_time + 4 * longer
+    relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)
+    return Scene(subject, step, relaxation)
+
+
+def set_scene(subject: Subject, step: float, pilots: Pilots) -> Scene:
+    """Explore from the start, and then from far away."""
+    enter_stage("waiting for the model to relax")
+    scene = _relaxed(subject, step, pilots)
+    if scene.exact:
+        return scene
+    enter_stage("looking for other basins")
+    relaxation, limits = scene.relaxation, pilots.limits
+    home = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
+    arguments = (pilots.runner, step, pilots.request.seed, home, relaxation.time, subject.edges)
+    found = survey(scene.model, subject.sampler, *arguments)
+    if found.trapped > TRAPPED_LIMIT and _SPAN * min(found.passages) / step <= _LONGEST:
+        # The basin can be reached, so the run is made long and fine enough to do so.
+        assert found.peaks is not None
+        _require_resolution(scene, pilots, found.peaks)
+        time, exposure = min(found.passages), _VISITS * found.passages[0]
+        if time > 2 * relaxation.time or exposure > 2 * limits.exposure:
+            reason = "A far basin holds trajectories for longer than any run allows."
+            raise Setback(reason, relaxation_time=time, exposure=exposure)
+        found = replace(found, trapped=0)
+    return replace(scene, survey=found)

@@ -1,0 +1,76 @@
+"""The first stage: a step that just resolves the model, whatever its units."""
+
+from __future__ import annotations
+
+import math
+
+import sympy as sp
+
+from linresp.checks.definition import shares_at, stuck_at_start
+from linresp.checks.probes import live_probes
+from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness, rates_at
+from linresp.checks.series import Scout
+from linresp.errors import InputError, RunError
+from linresp.estimators.moments import Array
+from linresp.estimators.path_kernel import STRONGEST_DAMPING
+from linresp.estimators.sampler import Divergence
+from linresp.expressions.differential import substitution
+from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
+from linresp.methods.floors import at_step
+from linresp.model.graph import observed
+from linresp.tuning.pilots import Pilots
+from linresp.tuning.subject import Subject
+
+#: The share of its time that a chain may spend on the floor of a pole.
+FLOOR_SHARE = 0.03
+_STEPS = 256
+_LARGEST_CHANGE = 8
+
+
+def excess(subject: Subject, step: float, states: Array) -> float:
+    """The step over the largest that resolves the motion at these states."""
+    model = at_step(subject.model, step)
+    repelling = [edge for edge in subject.edges if not edge.reachable]
+    on_floor = shares_at(model, repelling, states).max(initial=0)
+    return max(coarseness(model, subject.sampler, step, states), on_floor / FLOOR_SHARE)
+
+
+def _search(subject: Subject, pilots: Pilots, step: float) -> tuple[float, Array]:
+    scout = Scout(subject.sampler, live_probes(subject.model), 256)
+    ceiling, ends = math.inf, None
+    for _ in range(60):
+        try:
+            series = scout.series(pilots.runner, step, (0, _STEPS), pilots.request.seed)
+        except Divergence:
+            found = float(_LARGEST_CHANGE)
+        else:
+            ends = series.states[..., -1]
+            if not (check := stuck_at_start(subject.model, ends)).passed:
+                raise InputError(check.warning)
+            found = excess(subject, step, ends) / STEP_MARGIN
+            if found <= 1.2 and (found > 0.7 or 2 * step > ceiling):
+                return step, ends
+            if step > 1e30:
+                return 1.0, ends  # Nothing in the model varies.
+        ceiling = step if found > 1.2 else ceiling
+        change = min(max(found, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+        step = float(f"{min(step / change, 0.8 * ceiling):.2g}")
+    fault = "leave the region where the model is defined" if ends is None else "are not resolved"
+    raise RunError(f"Trajectories {fault} at every step down to {step:g}.")
+
+
+def find_step(subject: Subject, pilots: Pilots) -> tuple[Subject, float]:
+    """The step. Where only friction limits it, the scheme changes to one that friction does not."""
+    step, ends = _search(subject, pilots, 0.01)
+    if pilots.request.scheme is None and subject.sampler.scheme is BAOAB:
+        model, wider = subject.model, _LARGEST_CHANGE * step
+        momenta = {i for i, row in enumerate(model.noise_rows) if row}
+        frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
+        forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
+        is_overdamped = wider * rates_at(model, forces, ends).mean() < RATE_LIMIT
+        if is_overdamped and momenta.isdisjoint(observed(model)):
+            subject = subject.with_scheme(RESCALED_BAOAB, pilots.request)
+            step, _ = _search(subject, pilots, wider)
+    if pilots.request.damping:
+        step = min(step, float(f"{STRONGEST_DAMPING / pilots.request.damping:.2g}"))
+    return subject, step

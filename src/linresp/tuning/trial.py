@@ -1,0 +1,163 @@
+"""A short run of one estimator, and the time that it would take to reach the goal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linresp.checks.sampling import FEWEST_CARRIERS
+from linresp.estimators.finite_difference import DifferenceSampler
+from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.path_kernel import PathKernelSampler
+from linresp.estimators.sampler import Tally, Timeline
+from linresp.estimators.steady import Readings, SteadySampler
+from linresp.estimators.windowed import aligned_timeline
+from linresp.result import NORMAL_95
+from linresp.tuning.costs import operations, run_seconds
+from linresp.tuning.goal import Goal
+from linresp.tuning.pilots import Pilots
+from linresp.tuning.scene import Scene
+from linresp.tuning.truncation import PILOT_WINDOWS, Tail, fit_tail
+
+TRAJECTORIES = 128
+#: The share of the tolerance left to the window. The cost grows only as its logarithm.
+TRUNCATION_SHARE = 0.08
+_WINDOWS = PILOT_WINDOWS[:9]
+#: Order → the cost of two steps and the extrapolation, over that of the coarser step alone.
+_LADDER_COST = {1: 25.0, 2: 7.0}
+#: A trial gets at least the first of these seconds, and up to the second if its events are rare.
+_CHEAP, _PATIENCE = 0.004, 2.0
+
+
+def uses_window(sampler: SteadySampler) -> bool:
+    """Whether any part of the estimate is a likelihood ratio."""
+    if isinstance(sampler, PathKernelSampler):
+        return sampler.damping > 0
+    return not isinstance(sampler, DifferenceSampler)
+
+
+def trial_timeline(scene: Scene) -> Timeline:
+    """It fills the longest window, and then measures for twice as long again."""
+    relaxation, step = scene.relaxation, scene.step
+    block = max(1, round(relaxation.time / (2 * step)))
+    burn_in = math.ceil(relaxation.settling_time / step) + block * _WINDOWS[-1]
+    return aligned_timeline(step, burn_in, 2 * block * _WINDOWS[-1], block)
+
+
+def trial_seconds(scene: Scene, cost: float) -> float:
+    """For a kernel of so many operations."""
+    return _CHEAP + run_seconds(TRAJECTORIES * trial_timeline(scene).total, cost)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`rounding` is the least error that each response can have with this sampler."""
+
+    scene: Scene
+    goal: Goal
+    sampler: SteadySampler
+    tally: Tally[Readings]
+    rounding: Array
+
+    @classmethod
+    def of(
+        cls, scene: Scene, sampler: SteadySampler, pilots: Pilots, rounding: Array | float = 0.0
+    ) -> Trial:
+        """Sample until enough trajectories share the variance."""
+        timeline, cost = trial_timeline(scene), operations(sampler)
+        each = run_seconds(timeline.total, cost)
+
+        def sample(count: int) -> Tally[Readings]:
+            return sampler.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
+
+        tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
+        while 4 * (count := tally.quarters.count) * each < _PATIENCE and _is_sparse(scene, tally):
+            tally = tally.merge(sample(3 * count))
+        centre = sampler.start.centre + tally.averages.mean[: sampler.shape[0], 0]
+        floor = rounding + 1e-14 * scene.sizes
+        return cls(scene, pilots.goal, sampler.centred_on(centre), tally, floor)
+
+    @cached_property
+    def _times(self) -> Array:
+        return self.scene.step * trial_timeline(self.scene).block * np.array(_WINDOWS)
+
+    @cached_property
+    def tail(self) -> Tail:
+        """What a window leaves out."""
+        return fit_tail(self.tally.estimates.windows, list(self._times), self.scene.relaxation.time)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """At the shortest window that leaves out nothing visible."""
+        return self.tally.estimates.windows.feature(self._which(self.tail.window(np.inf)))
+
+    def _which(self, window: float) -> int:
+        return min(int(np.searchsorted(self._times, window)), len(_WINDOWS) - 1)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """The error that each response may have, as far as this trial can tell."""
+        value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
+        return self.goal.allowed(value, error, self.scene.sizes)
+
+    @cached_property
+    def window(self) -> float:
+        """The time that leaves out no more than its share."""
+        if not uses_window(self.sampler):
+            return 0.0
+        # A relative goal tightens if a response turns out to be small but not zero.
+        target = np.maximum(self.goal.absolute, self.allowed / 10)
+        return self.tail.window(TRUNCATION_SHARE * target)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The variance at that window, times the total time simulated."""
+        which, timeline = self._which(self.window), trial_timeline(self.scene)
+        variance = self.tally.estimates.windows.feature(which).variance
+        return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
+
+    @property
+    def order(self) -> int:
+        """Of the step's bias."""
+        return self.scene.order(self.sampler.weight)
+
+    def exposure(self, noise: Array) -> float:
+        """The total time to simulate at one step, for an estimator of that noise."""
+        return float(np.max(noise * (NORMAL_95 / ((1 - TRUNCATION_SHARE) * self.allowed)) ** 2))
+
+    def seconds_with(self, noise: Array, cost: float) -> float:
+        """The predicted time with another noise, and another number of operations."""
+        factor = _LADDER_COST[min(self.order, 2)]
+        # A finite difference takes a third run, for the bias of its push.
+        factor *= 1.3 if isinstance(self.sampler, DifferenceSampler) else 1
+        steps = factor * self.exposure(noise) / self.scene.step
+        return run_seconds(steps, cost) + 3 * trial_seconds(self.scene, cost)
+
+    @property
+    def seconds(self) -> float:
+        """The predicted time."""
+        return self.seconds_with(self.noise, operations(self.sampler))
+
+    def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
+        """Within their noise, their windows, and that share of the value."""
+        ours, theirs = self.estimates, other.estimates
+        allowed = 4 * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
+        allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
+        return bool(
+            np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
+        )
+
+
+def _is_sparse(scene: Scene, tally: Tally[Readings]) -> bool:
+    """Whether an observable has not varied yet, or few trajectories carry an estimate."""
+    model = scene.model
+    is_rare = (scene.sizes[:, 0] == 0) & list(
+        map(model.depends_on_state, model.observables.values())
+    )
+    carriers = tally.estimates.effective_count(len(_WINDOWS) // 2)
+    matters = tally.estimates.windows.feature(len(_WINDOWS) // 2).stderr > 1e-3 * scene.sizes
+    frozen = tally.quarters.scatter[:, 3, 3] == 0
+    return bool(np.any(is_rare & frozen) or np.any(matters & (carriers < FEWEST_CARRIERS / 4)))
