@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from linresp.errors import RunError
 from linresp.model import Model
 from linresp.model.variation import Variation
 from linresp.reference.coefficients import Terms, operator_terms
 from linresp.reference.differences import difference_preconditioner
 from linresp.reference.grid import Array, Grid, finite_values, odd, regrid
+from linresp.reference.hermite import HermiteSolver
 from linresp.reference.linear import Solver, factorise
 from linresp.reference.refinement import UnsolvedError
 
@@ -20,6 +22,10 @@ from linresp.reference.refinement import UnsolvedError
 _DENSE_NODES = 1500
 _FALLBACK_NODES = 7000
 _ITERATIONS = 200
+#: Up to here GMRES goes first if there is an angle, so that published tables keep their digits.
+_SMALL_NODES = 2000
+#: A drift whose largest value is this many times its median swamps the rest of the operator.
+_STEEPEST = 1e5
 
 
 class FokkerPlanck:
@@ -70,16 +76,13 @@ class FokkerPlanck:
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""
-        from scipy import linalg, sparse
+        from scipy import sparse
 
         result = np.zeros((self.grid.size, self.grid.size))
         for axes, coefficient in self.terms.items():
             product = sparse.diags_array([1.0])
             for i, axis in enumerate(self.grid.axes):
-                factor = sparse.eye_array(axis.size)
-                if i in axes:
-                    column = np.fft.ifft((1j * axis.frequencies) ** axes.count(i)).real
-                    factor = linalg.circulant(column).T
+                factor = sparse.coo_array(axis.derivative(axes.count(i)).T)
                 product = sparse.kron(product, factor, format="coo")
             result[product.row, product.col] += coefficient[product.row] * product.data
         return result
@@ -136,12 +139,40 @@ class FokkerPlanck:
         uniform = np.full(size, 1 / size)
         return uniform - solve(self.apply(uniform)[None])[0], solve
 
+    def _require_moderate_drift(self) -> None:
+        for i, name in enumerate(self.model.state_names):
+            speeds = np.abs(self.terms.get((i,), 0.0))
+            if speeds.max() > _STEEPEST * np.median(speeds) > 0:
+                raise RunError(
+                    f"The drift of {name} reaches {speeds.max() / np.median(speeds):.0e} times its "
+                    "median on the rectangle that holds the law, which is too steep for the "
+                    "reference solver's grid; use `linresp estimate`."
+                )
+
+    def _dense(self) -> tuple[Array, Solver]:
+        try:
+            return factorise(self.matrix())
+        except RunError:
+            self._require_moderate_drift()
+            raise
+
     def invert(self) -> tuple[Array, Solver]:
         """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
-        if self.grid.size > _DENSE_NODES:
-            try:
-                return self._iterative()
-            except UnsolvedError:
-                if self.grid.size > _FALLBACK_NODES:
-                    raise
-        return factorise(self.matrix())
+        model, grid = self.model, self.grid
+        if grid.size <= _DENSE_NODES:
+            return self._dense()
+        hermite = HermiteSolver.find(model, grid)
+        if hermite and not hermite.fits:
+            # On so fine a grid, the iteration has a chance only if noise acts on both variables.
+            if not {(0, 0), (1, 1)} <= self.terms.keys():
+                raise UnsolvedError("the direct solver's matrix is too large")
+            hermite = None
+        if hermite and (grid.size > _SMALL_NODES or not any(model.periods)):
+            return hermite.invert()
+        try:
+            return self._iterative()
+        except UnsolvedError:
+            self._require_moderate_drift()
+            if grid.size > _FALLBACK_NODES:
+                raise
+        return hermite.invert() if hermite else self._dense()

@@ -48,6 +48,14 @@ class Axis:
     def frequencies(self) -> Array:
         return self.modes.astype(np.float64) * (2 * np.pi / self.length)
 
+    def derivative(self, order: int) -> Array:
+        """The matrix that differentiates values at the nodes."""
+        from scipy.linalg import circulant
+
+        if not order:
+            return np.eye(self.size)
+        return np.asarray(circulant(np.fft.ifft((1j * self.frequencies) ** order).real))
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -18,6 +18,8 @@ _RESOLVED = 1e-4
 _CONTAINED = 1e-10
 #: On a larger grid one more level costs seconds, so the aim is 100 times looser.
 _COSTLY_NODES = 2000
+#: In two variables, past this it costs several, and the aim is looser by 10 again.
+_LARGE_NODES = 10_000
 _MOST_WIDENINGS = 6
 _MOST_LEVELS = 24
 #: The change between two grids is multiplied by this, in case convergence is slow.
@@ -74,11 +76,22 @@ def _widenings(level: Level, index: int, tail: float) -> list[float]:
     axis = level.grid.axes[index]
     if axis.periodic:
         return [0.0, 0.0]
+    others = tuple(i + 1 for i in range(len(level.grid.axes)) if i != index)
     # A sharp start leaves ripples, so its mass is held to a looser limit.
     measures = np.vstack([level.measures, *(masses / 1000 for masses in level.transients)])
-    masses = np.moveaxis(measures.reshape(-1, *level.grid.shape), index + 1, 0)
-    marginal = np.abs(masses.reshape(axis.size, len(measures), -1).sum(axis=2)).max(axis=1)
-    ends = np.array([marginal[:2].min(), marginal[-2:].min()]) * axis.size
+    marginals = measures.reshape(-1, *level.grid.shape).sum(axis=others) * axis.size
+
+    def at_ends(rows: Array) -> Array:
+        largest = np.abs(rows).max(axis=0, initial=0)
+        return np.array([largest[:2].min(), largest[-2:].min()])
+
+    # Widening for a ripple would steepen the walls, and so make more ripples. Real mass stands
+    # clear of the ripples, and a change of the law lies only where the law does.
+    ripple = -10 * marginals[0].min()
+    if tail > _RESOLVED:
+        ripple = max(ripple, min(tail * axis.size, 1) / 3)
+    real = at_ends(marginals[:1]) > max(ripple, _CONTAINED / 1e4)
+    ends = np.where(real, at_ends(marginals), at_ends(marginals[len(level.measures) :]))
     # Extrapolate the decay so far, as if it were between Gaussian and exponential.
     depths = -np.log(np.clip(ends, 1e-300, 0.5))
     shares = np.clip(0.35 * (-np.log(_CONTAINED / 1000) / depths - 1), 0.03, 0.3)
@@ -91,7 +104,8 @@ def _growths(level: Level, tails: list[float], change: float) -> list[float]:
     worst = max(tails)
     if worst < min(change, 1e-5) / 100:
         # The measures look resolved, so the fault is in the start or in the coefficients.
-        return [1.4 if i in level.sharp or not level.sharp else 1 for i in range(len(tails))]
+        growth = 1.4 if level.grid.size < _LARGE_NODES else 1.2
+        return [growth if i in level.sharp or not level.sharp else 1 for i in range(len(tails))]
     return [1 if tail < max(worst / 100, 1e-12) else 1.2 if tail < 1e-5 else 1.4 for tail in tails]
 
 
@@ -152,7 +166,8 @@ def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: 
                 break
             compared, change, optional = _compare(level, previous)
             if grid.size > _COSTLY_NODES:
-                if change < 100 * TOLERANCE:
+                large = grid.size > _LARGE_NODES and len(grid.axes) == 2
+                if change < (1000 if large else 100) * TOLERANCE:
                     return compared
             elif max(change, optional / 100) < TOLERANCE:
                 return compared

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.coefficients import Terms, operator_terms
+from linresp.reference.coefficients import operator_terms
 from linresp.reference.grid import Array, Grid
 
 
@@ -26,15 +27,16 @@ def fast_response(model: Model, grid: Grid, law: Array) -> Array:
     widths = spread(model, model.state, points - (points @ law)[:, None], law)
     widths += [axis.length / axis.size for axis in grid.axes]
 
-    def rate(terms: Terms) -> float:
-        values = np.nan_to_num(model.evaluate(list(terms.values()), points))
-        # A second derivative counts twice, as σσᵀ is 2D.
-        factors = [len(axes) / widths[list(axes)].prod() for axes in terms]
-        return float(factors @ np.abs(values) @ (np.abs(law) + 1e-16))
+    def typical(field: Sequence[sp.Expr]) -> Array:
+        return np.abs(np.nan_to_num(model.evaluate(field, points))) @ (np.abs(law) + 1e-16)
 
-    speeds = [rate(operator_terms(model, variation)) for variation in model.variations.values()]
-    diagonal = {axes: term for axes, term in operator_terms(model).items() if len(set(axes)) == 1}
-    return np.array(speeds) / rate(diagonal) + 1e-300
+    noise = typical([covariance(model, i, i) for i in range(model.dimension)])
+    rate = np.sum(typical(model.drift) / widths + noise / widths**2)
+    speeds = [
+        np.sum(typical(list(terms.values())) / [widths[list(axes)].prod() for axes in terms])
+        for terms in (operator_terms(model, variation) for variation in model.variations.values())
+    ]
+    return np.array(speeds) / rate + 1e-300
 
 
 def rounding_error(norm: float, sources: Array, solutions: Array) -> float:

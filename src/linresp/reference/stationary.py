@@ -20,6 +20,7 @@ from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import TOLERANCE, Level, Quantity, refine
 from linresp.reference.result import Stationary
 from linresp.reference.scales import fast_response, rounding_error, spread
+from linresp.reference.shear import Shear
 
 #: Dimension → the largest grid.
 _MOST_NODES = {1: 1500, 2: 70_000, 3: 300_000}
@@ -72,14 +73,12 @@ def _weight_variance(model: Model, rate: sp.Expr, level: Level) -> float:
     return value[0] if error[0] <= 1e-2 * value[0] else np.nan
 
 
-def solve_by_collocation(
-    model: Model, observables: list[sp.Expr], rates: list[sp.Expr]
+def _collocate(
+    model: Model, observables: list[sp.Expr], rates: list[sp.Expr], grid: Grid
 ) -> Stationary:
-    """`rates` holds |U|² for each forcing."""
-    require_smooth_coefficients(model, "With several variables or vanishing noise, the reference")
     solve = functools.partial(_solve_on, model, observables)
     causes = "the law may be too sharp, metastable, not confined or without a smooth density"
-    level = refine(solve, first_grid(model), _MOST_NODES[model.dimension], causes)
+    level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
     response, direct, variance = (level.quantities[k] for k in ("response", "direct", "variance"))
     settled = variance.error <= 1e-3 * variance.value + TOLERANCE * variance.scale
     return Stationary(
@@ -92,6 +91,21 @@ def solve_by_collocation(
         density=level.measures[0].reshape(level.grid.shape) / level.grid.cell,
         direct=direct.value,
         unsaid=where_known(level.quantities["unsaid"]),
+    )
+
+
+def solve_by_collocation(
+    model: Model, observables: list[sp.Expr], rates: list[sp.Expr]
+) -> Stationary:
+    """`rates` holds |U|² for each forcing."""
+    require_smooth_coefficients(model, "With several variables or vanishing noise, the reference")
+    shear = Shear.find(model)
+    if shear is None:
+        return _collocate(model, observables, rates, first_grid(model))
+    sheared = shear.sheared()
+    observables, rates = (list(map(shear.function, group)) for group in (observables, rates))
+    return shear.restore(
+        _collocate(sheared, observables, rates, first_grid(sheared, shear.bounds()))
     )
 
 

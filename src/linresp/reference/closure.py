@@ -1,0 +1,157 @@
+"""Where the law lies, from normal laws whose mean and covariance the dynamics leave unchanged.
+
+Implicit steps reach them however weak the damping, however stiff the model and in any units, where
+a simulation would not. They only place a grid.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linresp.methods.calculus import covariance
+from linresp.model import Model
+from linresp.reference.boundaries import OFFSETS
+from linresp.reference.grid import Array
+from linresp.reference.pilot import scattered_starts
+
+_STARTS = 16
+_STEPS = 300
+#: The change of the Jacobian that one step aims at, relative to the matrix that it inverts.
+_CHANGE = 0.25
+#: An interval ends where the density has fallen by this many powers of e.
+_DEPTH = 28.0
+#: Distances along a ray, up to 10⁵ standard deviations.
+_RAY = np.r_[0, OFFSETS[:3000]]
+#: Further out the points step over ripples of the drift, so a fall there proves nothing.
+_FARTHEST = 300.0
+_NORMALS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_ANGLES = 16
+
+
+def _eigenvalues(matrices: Array) -> NDArray[np.complex128]:
+    return np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0)).astype(complex)
+
+
+def _lyapunov(slopes: Array, sources: Array, shifts: Array) -> Array:
+    """For each start, the C with shift·C − JC − CJᵀ = source."""
+    count, d, _ = slopes.shape
+    eye = np.eye(d)
+    both = np.einsum("sik,jl->sijkl", slopes, eye) + np.einsum("ik,sjl->sijkl", eye, slopes)
+    matrices = shifts[:, None, None] * np.eye(d * d) - both.reshape(count, d * d, d * d)
+    return np.linalg.solve(matrices, sources.reshape(count, d * d, 1)).reshape(slopes.shape)
+
+
+@dataclass(frozen=True)
+class _Closure:
+    """Normal laws in the variables `free`. Any other is an angle, and is taken as uniform."""
+
+    model: Model
+    free: list[int]
+
+    def _lift(self, points: Array) -> Array:
+        """From [free variable, ...] to [variable, ..., angle]."""
+        periods = [p for i, p in enumerate(self.model.periods) if p and i not in self.free]
+        angles = np.arange(_ANGLES if periods else 1) / _ANGLES * (periods[0] if periods else 0)
+        whole = np.zeros((self.model.dimension, *points.shape[1:], 1)) + angles
+        whole[self.free] = points[..., None]
+        return np.asarray(whole)
+
+    def balance(self, means: Array) -> list[tuple[Array, Array, Array]]:
+        """The mean, the covariance and the average Jacobian, for each start that comes to rest."""
+        model, (count, d) = self.model, means.shape
+        pairs = list(itertools.product(self.free, repeat=2))
+        entries = [model.drift[i] for i in self.free]
+        entries += [model.drift[i].diff(model.state[j]) for i, j in pairs]
+        entries += [covariance(model, i, j) for i, j in pairs]
+        normals = np.array(list(itertools.product(_NORMALS, repeat=d))).T
+        weights = np.prod(list(itertools.product(_WEIGHTS / _WEIGHTS.sum(), repeat=d)), axis=1)
+
+        def averages(means: Array, spreads: Array) -> list[Array]:
+            """b, its Jacobian and σσᵀ."""
+            sizes = np.sqrt(np.abs(np.einsum("sii->si", spreads)))[:, :, None] + 1e-150
+            values, vectors = np.linalg.eigh(np.nan_to_num(spreads / sizes / sizes.swapaxes(1, 2)))
+            points = (
+                means[:, :, None] + sizes * vectors * np.sqrt(np.abs(values))[:, None] @ normals
+            )
+            found = model.evaluate(entries, self._lift(points.swapaxes(0, 1))).mean(axis=-1)
+            parts = np.split((found @ weights).T, [d, d + d * d], axis=1)
+            return [part.reshape(count, d, -1) for part in parts]
+
+        spreads, steps = np.zeros((count, d, d)), np.full(count, 1e-20)
+        drift, slopes, noise = (np.nan_to_num(part) for part in averages(means, spreads))
+        for _ in range(_STEPS):
+            # A long implicit step would hide an instability.
+            growth = _eigenvalues(slopes).real.max(axis=1)
+            steps = np.clip(np.minimum(steps, 0.25 / np.maximum(growth, 1e-30)), 1e-300, None)
+            inverse = np.linalg.inv(np.eye(d) / steps[:, None, None] - slopes)
+            moved = means + (inverse @ drift)[:, :, 0]
+            spread = _lyapunov(slopes, spreads / steps[:, None, None] + noise, 1 / steps)
+            found = averages(moved, spread)
+            change = np.abs(_eigenvalues(inverse @ (found[1] - slopes))).max(axis=1)
+            change[~np.isfinite(np.concatenate(found, axis=2)).all(axis=(1, 2))] = np.inf
+            good = change < 2 * _CHANGE
+            olds = (means, spreads, drift, slopes, noise)
+            for old, new in zip(olds, (moved, spread, *found), strict=True):
+                old[good] = new[good]
+            steps *= np.clip(_CHANGE / change, 0.25, 4)
+            if np.all(-growth * steps > 1e6):
+                break
+        stable = _eigenvalues(slopes).real.max(axis=1) < 0
+        means, drift, slopes, noise = (part[stable] for part in (means, drift, slopes, noise))
+        spreads = _lyapunov(slopes, noise, np.zeros(len(means)))
+        remaining = np.linalg.solve(slopes, drift)[:, :, 0]
+        resting = np.all(remaining**2 < np.einsum("sii->si", spreads), axis=1)
+        return list(zip(means[resting], spreads[resting], slopes[resting], strict=True))
+
+    def reach(self, mean: Array, spread: Array, slopes: Array, k: int) -> Array:
+        """The two ends for the free variable k; NaN if the density does not die away.
+
+        ∇log p = −C⁻¹J⁻¹b holds for a normal law, and with the true b also for a particle in any
+        potential. It is integrated along the likeliest way out, and so meets other wells on it.
+        """
+        size = np.sqrt(spread[k, k])
+        distances = np.r_[-_RAY[:0:-1], _RAY]
+        points = mean[:, None] + np.outer(spread[k] / size, distances)
+        drift = self.model.evaluate([self.model.drift[i] for i in self.free], self._lift(points))
+        slope = -np.linalg.inv(slopes)[k] @ drift.mean(axis=-1) / size
+        rises = (slope[1:] + slope[:-1]) / 2 * np.diff(distances)
+        below, above = np.split(rises, 2)
+        heights = np.r_[-np.cumsum(below[::-1])[::-1], 0, np.cumsum(above)]
+        places, heights = points[k, np.isfinite(heights)], heights[np.isfinite(heights)]
+        first, last = np.flatnonzero(heights >= heights.max() - _DEPTH)[[0, -1]]
+        ends = np.r_[np.nan, places, np.nan][[first, last + 2]]
+        return np.where(np.abs(ends - mean[k]) < _FARTHEST * size, ends, np.nan)
+
+
+def balanced_intervals(model: Model) -> Array | None:
+    """For each variable on the line, two ends that hold the laws reached from several starts.
+
+    None if there is no such law, or if the density does not die away around one.
+    """
+    lines = [i for i, period in enumerate(model.periods) if period is None]
+    periods = np.array([period or np.inf for period in model.periods])
+    starts = scattered_starts(model, np.random.default_rng(0), _STARTS)
+    # The one start that assumes no unit of length.
+    starts[:, 0] = model.initial or 0.0
+    ends = []
+    # An angle may run round, or stay in a well.
+    for free in {tuple(lines), tuple(range(model.dimension))}:
+        closure = _Closure(model, list(free))
+        try:
+            laws = closure.balance(starts[closure.free].T.copy())
+        except np.linalg.LinAlgError:
+            continue
+        ends += [
+            [closure.reach(mean, spread, slopes, free.index(i)) for i in lines]
+            for mean, spread, slopes in laws
+            if np.all(np.sqrt(spread.diagonal()) < periods[closure.free] / 4)
+        ]
+    if not ends or np.isnan(ends).any():
+        return None
+    result = np.zeros((model.dimension, 2))
+    result[lines] = np.stack([np.min(ends, axis=(0, 2)), np.max(ends, axis=(0, 2))], axis=1)
+    return result

@@ -1,0 +1,133 @@
+"""A direct solver for two variables, when the coefficients are polynomials in one of them.
+
+In Hermite functions of that variable, a velocity for example, the operator is banded. Its LU does
+not mind weak damping or missing noise, which stall an iteration. The functions are the orthonormal
+ones: they assume no temperature, and transport stays skew-symmetric in them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.expressions.algebra import derivative
+from linresp.model import Model
+from linresp.reference.coefficients import operator_terms
+from linresp.reference.grid import Array, Axis, Grid, finite_values
+from linresp.reference.linear import Solver, factorise_banded
+
+_HIGHEST_DEGREE = 3
+#: Beyond this many functions the first of them underflows at the ends of the interval.
+_MOST_FUNCTIONS = 881
+#: Entries of the factors: 480 MB, and a few seconds of work.
+_MOST_ENTRIES = 6e7
+
+#: (the axes of a derivative, a power) → the derivative of that order of its coefficient.
+Series = Mapping[tuple[tuple[int, ...], int], sp.Expr]
+
+
+def _series(model: Model, index: int) -> Series | None:
+    """The coefficients' derivatives in one variable, or None if they do not end."""
+    series = {}
+    for axes, term in operator_terms(model).items():
+        for power in range(_HIGHEST_DEGREE + 1):
+            if term != 0:
+                series[axes, power], term = term, derivative(term, model.state[index])
+        if term != 0:
+            return None
+    return series
+
+
+def _functions(points: Array, count: int) -> Array:
+    """The orthonormal Hermite functions, [order, point]."""
+    values = np.zeros((count + 1, len(points)))
+    values[0] = np.exp(-(points**2) / 2) / np.pi**0.25
+    for n in range(count - 1):
+        values[n + 1] = (math.sqrt(2) * points * values[n] - math.sqrt(n) * values[n - 1]) / (
+            math.sqrt(n + 1)
+        )
+    return values[:count]
+
+
+class HermiteSolver:
+    """The operator in Hermite functions of variable `index`, and at the nodes of the other."""
+
+    def __init__(self, model: Model, grid: Grid, index: int, series: Series) -> None:
+        self.model, self.grid, self.index, self.series = model, grid, index, series
+        self.axis: Axis = grid.axes[index]
+        self.centre = self.axis.lower + self.axis.length / 2
+        # At this width the functions reach a little past both the interval and its top frequency.
+        self.width = self.axis.length / math.sqrt(2 * math.pi * self.axis.size)
+
+    @classmethod
+    def find(cls, model: Model, grid: Grid) -> HermiteSolver | None:
+        """The best such solver for the grid, if the model allows one."""
+        options = [
+            cls(model, grid, index, series)
+            for index, axis in enumerate(grid.axes)
+            if model.dimension == 2 and not axis.periodic and (series := _series(model, index))
+        ]
+        return min(options, key=lambda s: (not s.fits, not s.needed, s.entries), default=None)
+
+    @property
+    def needed(self) -> bool:
+        """Whether the variable relaxes without noise. A Fourier axis would keep its ripples."""
+        i = self.index
+        return ((i, i), 0) not in self.series and ((i,), 1) in self.series
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the factors hold."""
+        reach = max(axes.count(self.index) + power for axes, power in self.series)
+        return 3 * reach * self.grid.shape[1 - self.index] * self.grid.size
+
+    @property
+    def fits(self) -> bool:
+        return self.entries <= _MOST_ENTRIES and self.axis.size <= _MOST_FUNCTIONS
+
+    def _matrix(self) -> Any:
+        """L*. With an odd number of functions, the truncated derivative conserves mass exactly."""
+        from scipy import sparse
+        from scipy.sparse.linalg import matrix_power
+
+        index, other = self.index, self.grid.axes[1 - self.index]
+        lower = sparse.diags_array(np.sqrt(np.arange(1, self.axis.size) / 2), offsets=1).tocsr()
+        slope, position = (lower - lower.T) / self.width, (lower + lower.T) * self.width
+        points = np.full((2, other.size), self.centre)
+        points[1 - index] = other.nodes
+        values = finite_values(self.model, list(self.series.values()), points, "the coefficients")
+        parts = []
+        for (axes, power), value in zip(self.series, values, strict=True):
+            along = matrix_power(slope, axes.count(index)) @ matrix_power(position, power)
+            across = other.derivative(axes.count(1 - index)) * value / math.factorial(power)
+            parts.append(sparse.kron(along, sparse.csr_array(across), format="csr"))
+        return sum(parts[1:], parts[0])
+
+    def invert(self) -> tuple[Array, Solver]:
+        """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
+        axis, grid = self.axis, self.grid
+        scaled = (axis.nodes - self.centre) / self.width
+        basis = _functions(scaled, axis.size) * math.sqrt(scaled[1] - scaled[0])
+        # The functions' integrals over the whole line. The nodes see only a part of it.
+        integrals = np.zeros(axis.size)
+        integrals[::2] = np.cumprod(np.sqrt(np.r_[1, 1 - 1 / np.arange(2, axis.size, 2)]))
+        across = grid.shape[1 - self.index]
+        kept, solve_series = factorise_banded(self._matrix(), np.repeat(integrals, across))
+
+        def at_nodes(rows: Array) -> Array:
+            masses = basis.T @ rows.reshape(-1, axis.size, across)
+            return np.moveaxis(masses, 1, self.index + 1).reshape(rows.shape)
+
+        law = at_nodes(kept)
+        law /= law.sum()
+
+        def solve(rows: Array) -> Array:
+            masses = np.moveaxis(rows.reshape(-1, *grid.shape), self.index + 1, 1)
+            solution = at_nodes(solve_series((basis @ masses).reshape(rows.shape)))
+            return solution - np.outer(solution.sum(axis=1), law)
+
+        return law, solve
