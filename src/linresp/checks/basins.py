@@ -32,6 +32,8 @@ _READINGS = 16
 TRAPPED_LIMIT = 2
 #: A basin that would add less than this share of the variance does not count.
 _NEGLIGIBLE_SHARE = 2e-4
+#: A peak that holds this share of the states at home is part of home.
+_KNOWN_SHARE = 0.005
 _MOST_LINES = 12
 
 
@@ -48,9 +50,9 @@ def may_trap(model: Model) -> bool:
     )
 
 
-def _wide_start(sampler: Sampler, home: Array) -> Start:
+def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
     """Along the axes of the states at home, so that what the model conserves stays the same."""
-    periods = np.array([period or 0.0 for period in sampler.model.periods])
+    periods = np.array([period or 0.0 for period in model.periods])
     spreads = np.where(periods > 0, 0, home.std(axis=1))
     scaled = (home - home.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, np.inf)[
         :, None
@@ -60,6 +62,11 @@ def _wide_start(sampler: Sampler, home: Array) -> Start:
     draws = np.random.default_rng(0).uniform(-1, 1, (len(home), _TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, _TRAJECTORIES))
     middle = home.mean(axis=1)
+    if edges:
+        # No path crosses a pole, so no start lies beyond one.
+        rays = middle[:, None, None] + offsets[..., None] * np.linspace(0, 1, 257)[1:]
+        is_clear = np.all(model.evaluate([edge.clear for edge in edges], rays) > 0, axis=0)
+        offsets *= np.logical_and.accumulate(is_clear, axis=1).mean(axis=1)
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
@@ -90,7 +97,9 @@ def survey(
     """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
     if not may_trap(model):
         return Survey()
-    scout = Scout(sampler.started(_wide_start(sampler, home)), live_probes(model), _TRAJECTORIES)
+    scout = Scout(
+        sampler.started(_wide_start(model, sampler, home, edges)), live_probes(model), _TRAJECTORIES
+    )
     # The drift is usually stiffer out there.
     step /= 2
     stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
@@ -126,7 +135,9 @@ def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Survey:
     lines = crossings(model, home, places) if places.size else []
     if lines is None:
         return Survey(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
-    weighty = np.array([not line.share < _NEGLIGIBLE_SHARE for line in lines], dtype=bool)
+    weighty = np.array(
+        [not c.share < _NEGLIGIBLE_SHARE and c.known < _KNOWN_SHARE for c in lines], dtype=bool
+    )
     times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
     slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
     count = max(count, TRAPPED_LIMIT + 1) if weighty.any() else 0

@@ -28,9 +28,12 @@ class Crossing:
     share: float
     time_out: float
     time_back: float
+    #: The share of the states at home that lie at that peak already.
+    known: float = 0.0
 
 
-def _crossing(log_density: Array, distance: float, diffusivity: Array) -> Crossing:
+def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Crossing:
+    """The gap and the states are measured from the centre, in standard deviations."""
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
@@ -40,8 +43,11 @@ def _crossing(log_density: Array, distance: float, diffusivity: Array) -> Crossi
     dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
     home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
     walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
-    share = np.exp(away - home) * (1 + (distance * _LINE[summit]) ** 2)
-    return Crossing(share, *(np.exp(mass + walls) * spacing**2 for mass in (home, away)))
+    share = np.exp(away - home) * (1 + np.abs(gap * _LINE[summit]).max() ** 2)
+    out, back = (np.exp(mass + walls) * spacing**2 for mass in (home, away))
+    misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
+    known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
+    return Crossing(share, out, back, float(known))
 
 
 def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None:
@@ -59,6 +65,7 @@ def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None
         return (gaps - lengths * np.round(gaps / periods)).T
 
     spreads, found = from_centre(home).std(axis=1) + 1e-300, []
+    scaled = from_centre(home) / spreads[:, None]
     with np.errstate(all="ignore"):
         for gap in from_centre(places).T:
             line = centre[:, None] + gap[:, None] * _LINE
@@ -67,6 +74,5 @@ def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None
             rises = np.nan_to_num(rises, nan=-1e3) * np.where(np.isnan(rises), np.sign(_LINE), 1)
             log_density = np.cumsum(np.clip(rises, -1e3, 1e3))
             diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
-            distance = float(np.abs(gap / spreads).max())
-            found.append(_crossing(log_density - log_density[_HOME], distance, diffusivity))
+            found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
     return found

@@ -8,13 +8,12 @@ import numpy as np
 
 from linresp.checks.evidence import Evidence, more_time
 from linresp.checks.resolution import MIN_STATES
-from linresp.estimators.moments import Array
-from linresp.estimators.steady import Readings
+from linresp.estimators.steady import SteadySampler
 from linresp.result import Check
 
 #: The trajectories that must share the variance, unless the standard error is negligible anyway.
 FEWEST_CARRIERS = 20
-_NEGLIGIBLE_SHARE = 0.03
+NEGLIGIBLE_SHARE = 0.03
 
 
 def samples(evidence: Evidence) -> Check:
@@ -47,21 +46,16 @@ def variation(evidence: Evidence) -> Check | None:
     )
 
 
-def fewest_carriers(readings: Readings, which: int, tolerance: Array) -> float:
-    """How many trajectories carry the variance, for the worst response where that matters."""
-    matters = readings.windows.feature(which).stderr > _NEGLIGIBLE_SHARE * tolerance
-    return float(readings.effective_count(which)[matters].min(initial=readings.windows.count))
-
-
 def tails(evidence: Evidence) -> Check | None:
     """The share of the variance that a single trajectory carries."""
-    if evidence.tolerance is None:
+    sampler, tolerance = evidence.sampler, evidence.tolerance
+    if tolerance is None or not isinstance(sampler, SteadySampler):
         return None
     which = evidence.windows.index(evidence.window)
-    carriers = fewest_carriers(evidence.tally.estimates, which, evidence.tolerance)
+    carriers = sampler.carriers(evidence.tally.estimates, which, NEGLIGIBLE_SHARE * tolerance)
     return Check(
         "tails",
-        1 / carriers,
+        1 / max(carriers, 1),
         # Sampling goes on up to twice this count, so chance alone does not bring it down so far.
         2 / FEWEST_CARRIERS,
         f"About {np.ceil(carriers):.0f} of the {evidence.estimates.count} trajectories carry the "

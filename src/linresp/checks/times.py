@@ -66,5 +66,9 @@ def relaxation_times(
     # The variance of a rare event cannot be read off the kept states.
     integrated = np.where(counts > 5, half * late.variance / (2 * variances), 0)
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
-    own = np.maximum(integrated, np.where(late.variance > 1e-20 * variances, decay, 0))
+    # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
+    lasts = (counts > 5) | (
+        _decay_time(tally.quarters.covariance[:, 1:3, 1:3], half, late.count) > 0
+    )
+    own = np.maximum(integrated, np.where(lasts & (late.variance > 1e-20 * variances), decay, 0))
     return np.maximum(own, _hidden_time(model, timeline, tally))

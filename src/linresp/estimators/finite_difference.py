@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.engine import Records, Schedule
 from linresp.estimators.chains import ProgramBuilder, direct_terms
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.steady import SteadySampler
+from linresp.estimators.steady import Readings, SteadySampler
+from linresp.expressions.algebra import moves_a_jump
 from linresp.methods import Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.model import Model
+from linresp.model.graph import moved_by
 
 
 class DifferenceSampler(SteadySampler):
@@ -55,6 +59,18 @@ class DifferenceSampler(SteadySampler):
         pushes = dict(zip(self.model.forcings, self.pushes.tolist(), strict=True))
         several = {"epsilons": pushes} if len(set(pushes.values())) > 1 else {}
         return {**super().settings(), "epsilon": max(pushes.values()), **several}
+
+    @functools.cached_property
+    def _counts_crossings(self) -> NDArray[np.bool_]:
+        """By (observable, forcing), whether a push can carry the path across a jump of θ."""
+        model = self.model
+        moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
+        return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
+
+    def carriers(self, readings: Readings, which: int, negligible: Array) -> float:
+        # Until the two paths have differed once, a variance of 0 means nothing.
+        is_blind = self._counts_crossings & (readings.windows.feature(which).variance == 0)
+        return 0.0 if is_blind.any() else super().carriers(readings, which, negligible)
 
     def _schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
         return Schedule(timeline.records())

@@ -65,6 +65,11 @@ class SteadySampler(Sampler):
         """What a result reports about this estimator."""
         return {"weight": self.weight, "estimator": self.estimator}
 
+    def carriers(self, readings: Readings, which: int, negligible: Array) -> float:
+        """How many trajectories carry the variance, for the worst response where that matters."""
+        matters = readings.windows.feature(which).stderr > negligible
+        return float(readings.effective_count(which)[matters].min(initial=readings.windows.count))
+
     def _schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
         raise NotImplementedError
 

@@ -56,6 +56,17 @@ def downstream(model: Model, variables: Iterable[int]) -> set[int]:
     return _closure(variables, targets)
 
 
+def moved_by(model: Model, *forcings: str) -> set[int]:
+    """The variables that these forcings push, and all that those act on."""
+    pushed = (
+        i
+        for variation in map(model.variations.__getitem__, forcings)
+        for i, entry in enumerate(variation.drift)
+        if entry != 0 or (variation.noise and variation.noise[i])
+    )
+    return downstream(model, pushed)
+
+
 def is_free_phase(model: Model, i: int) -> bool:
     """Whether a variable turns on a circle with constant drift and noise, so its law is uniform."""
     coefficients = (model.drift[i], *model.noise_rows[i].values())
@@ -83,14 +94,8 @@ def surroundings(model: Model) -> frozenset[int]:
     All the others must feel a noise of their own, since only that can show how fast they forget.
     """
     model = without_zero_terms(model)
-    pushed = {
-        i
-        for variation in model.variations.values()
-        for i, entry in enumerate(variation.drift)
-        if entry != 0 or (variation.noise and variation.noise[i])
-    }
     relevant = upstream(model, observed(model))
-    unmoved = (set(range(model.dimension)) - downstream(model, pushed)) | clocks(model)
+    unmoved = (set(range(model.dimension)) - moved_by(model, *model.forcings)) | clocks(model)
     phases = {i for i in unmoved if is_free_phase(model, i)}
     for shared in (phases, clocks(model)) if phases & relevant else (unmoved,):
         rest = _rest(model, shared)

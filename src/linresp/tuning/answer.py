@@ -9,7 +9,7 @@ import numpy as np
 
 from linresp.checks import Evidence, run_checks
 from linresp.checks.features import resolving_step
-from linresp.checks.sampling import FEWEST_CARRIERS, fewest_carriers
+from linresp.checks.sampling import FEWEST_CARRIERS, NEGLIGIBLE_SHARE
 from linresp.checks.windows import visible_truncation
 from linresp.engine import OutOfTime
 from linresp.errors import InputError
@@ -139,7 +139,9 @@ class Answer:
     def _lower(self) -> bool:
         """Halve the step or the push, if its bias takes too much of the allowed error."""
         room = _BIAS_SHARE * self.allowed
-        step, push = (bool(np.any(bias > room)) for bias in self.ladder.certain_biases(self.read))
+        step, push = (
+            bool(np.any(bias > room)) for bias in self.ladder.certain_biases(self.read, 3)
+        )
         lowered = self.ladder.lowered(step=step, push=push and not step)
         counts = self.ladder.counts()
         cost = 2 * self.speed * self._seconds(dict(counts))
@@ -163,9 +165,8 @@ class Answer:
                 wanted[rung] = max(least, 1.03 * needed[rung], 0 if behind else 1.15 * count)
         which = self.windows.index(self.plan.window)
         for rung, count in counts.items():
-            is_sparse = (
-                fewest_carriers(ladder.runs[rung].estimates, which, allowed) < FEWEST_CARRIERS
-            )
+            readings, negligible = ladder.runs[rung].estimates, NEGLIGIBLE_SHARE * allowed
+            is_sparse = self.plan.sampler.carriers(readings, which, negligible) < FEWEST_CARRIERS
             has_room = (
                 count < _RARE_GROWTH * needed[rung] or self._seconds({rung: count}) < _RARE_SECONDS
             )
@@ -254,7 +255,9 @@ def sample_plan(plan: Plan, pilots: Pilots, may_retry: bool) -> tuple[Answer, tu
         evidence = answer.evidence()
         checks = run_checks(evidence)
         has_time = runner.time_left > runner.time_limit / 3 or math.isinf(runner.time_limit)
-        for check in checks if may_retry and has_time else ():
+        # No new plan would reach a basin that the last one found to be too far.
+        is_partial = any(check.name == "basins" and not check.passed for check in checks)
+        for check in checks if may_retry and has_time and not is_partial else ():
             if setback := _setback(evidence, check, pilots):
                 raise setback
         is_hopeless = any(check.name == "damping" and not check.passed for check in checks)

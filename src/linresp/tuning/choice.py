@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from linresp.controls.fit import Fit
 from linresp.errors import InputError, RunError
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.path_kernel import PathKernelSampler
@@ -14,7 +13,7 @@ from linresp.model import Model
 from linresp.progress import enter_stage
 from linresp.tuning.costs import build_seconds, in_words, operations
 from linresp.tuning.damping import tune_damping
-from linresp.tuning.growth import rounding_floor, with_controls
+from linresp.tuning.growth import Candidate, with_controls
 from linresp.tuning.pilots import Pilots
 from linresp.tuning.push import tune_push
 from linresp.tuning.scene import Scene
@@ -26,15 +25,8 @@ _CANDIDATES = ("windowed", "path-kernel", "finite-difference")
 _PILOT_SHARE = 0.2
 #: About how many trials it takes to tune one.
 _TRIALS = 5
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The winning trial, the number of its control variates, and how it came to win."""
-
-    trial: Trial
-    controls: int
-    reason: str
+#: The search for control variates goes on if the answer would take this many kernels' building.
+_SECOND_SEARCH = 20
 
 
 def _sampler(scene: Scene, estimator: str, model: Model, pilots: Pilots) -> SteadySampler:
@@ -54,7 +46,6 @@ def _sampler(scene: Scene, estimator: str, model: Model, pilots: Pilots) -> Stea
 def tuned(scene: Scene, sampler: SteadySampler, pilots: Pilots) -> Trial | None:
     """A trial of the sampler at its best setting, or None if it has none that can be trusted."""
     enter_stage(f"trying the {sampler.estimator} estimator")
-    sampler = sampler.centred_on(scene.relaxation.means)
     if isinstance(sampler, PathKernelSampler):
         return tune_damping(scene, sampler, pilots)
     if isinstance(sampler, DifferenceSampler):
@@ -75,7 +66,8 @@ def _first(scene: Scene, pilots: Pilots, names: list[str], notes: dict[str, str]
     while True:
         name = names.pop(0)
         try:
-            if trial := tuned(scene, _sampler(scene, name, scene.model, pilots), pilots):
+            sampler = _sampler(scene, name, scene.model, pilots).centred_on(scene.relaxation.means)
+            if trial := tuned(scene, sampler, pilots):
                 return trial
             refusal: Exception = untrusted()
         except InputError as error:
@@ -85,45 +77,50 @@ def _first(scene: Scene, pilots: Pilots, names: list[str], notes: dict[str, str]
         notes[name] = "does not apply"
 
 
-def _rival(best: Trial, fit: Fit | None, name: str, pilots: Pilots) -> Trial | str:
+def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
     """Another estimator's trial with the same controls, or why there is none."""
-    scene, model = best.scene, best.sampler.model if fit else best.scene.model
-    cost = (1 + len(model.forcings)) * operations(best.sampler)
+    sampler, scene = best.trial.sampler, best.trial.scene
+    model = sampler.model if best.fit else scene.model
+    cost = (1 + len(model.forcings)) * operations(sampler)
     seconds = build_seconds(cost) + _TRIALS * trial_seconds(scene, cost)
-    if seconds > _PILOT_SHARE * min(best.seconds, pilots.runner.time_left):
+    if seconds > _PILOT_SHARE * min(best.trial.seconds, 2 * pilots.runner.time_left):
         return "was not worth a trial"
     try:
-        centred = replace(
-            scene, relaxation=replace(scene.relaxation, means=best.sampler.start.centre)
-        )
-        trial = tuned(centred, _sampler(scene, name, model, pilots), pilots)
+        rival = _sampler(scene, name, model, pilots).centred_on(sampler.start.centre)
+        trial = tuned(scene, rival, pilots)
     except InputError:
         return "does not apply"
     except Divergence:
         return "diverged"
-    if trial is None:
-        return "could not be trusted"
-    return (
-        replace(trial, rounding=trial.rounding + rounding_floor(fit, scene.sizes)) if fit else trial
-    )
+    return replace(trial, rounding=best.trial.rounding) if trial else "could not be trusted"
 
 
-def choose(scene: Scene, pilots: Pilots) -> Choice:
-    """Try the first estimator that applies, then control variates, then the other estimators."""
+def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
+    """The fastest candidate, and how it came to be chosen.
+
+    Quick control variates come first, as they often leave nothing to gain. The other estimators
+    come next, and a longer search for control variates comes last.
+    """
     request, notes = pilots.request, dict[str, str]()
     names = [request.estimator] if request.estimator else list(_CANDIDATES)
-    best, fit = _first(scene, pilots, names, notes), None
-    pilots.latest = best
+    best = Candidate(_first(scene, pilots, names, notes))
+    pilots.latest = best.trial
     if request.controls:
-        best, fit = with_controls(best, pilots)
-    notes[best.sampler.estimator] = f"would take about {in_words(best.seconds)}"
-    for name in names:
-        rival = _rival(best, fit, name, pilots)
+        best = with_controls(best, pilots, 3 * build_seconds(operations(best.trial.sampler)))
+    notes[best.trial.sampler.estimator] = f"would take about {in_words(best.trial.seconds)}"
+    # A finite difference usually gains more where it gains at all, and leaves less at stake.
+    for name in reversed(names):
+        rival = _rival(best, name, pilots)
         if isinstance(rival, str):
             notes[name] = rival
             continue
         notes[name] = f"would take about {in_words(rival.seconds)}"
-        if rival.seconds < 0.8 * best.seconds:
-            best = pilots.latest = rival
-    reason = "; ".join(f"{name} {note}" for name, note in notes.items())
-    return Choice(best, 0 if fit is None else fit.first.shape[1], reason)
+        if rival.seconds < 0.8 * best.trial.seconds:
+            best, pilots.latest = Candidate(rival, best.fit), rival
+    while request.controls and best.trial.seconds > _SECOND_SEARCH * build_seconds(
+        operations(best.trial.sampler)
+    ):
+        best, earlier = with_controls(best, pilots), best
+        if best is earlier:
+            break
+    return best, "; ".join(f"{name} {notes[name]}" for name in _CANDIDATES if name in notes)

@@ -31,7 +31,7 @@ from linresp.result import NORMAL_95, Curve, Result
 from linresp.tuning.choice import tuned, untrusted
 from linresp.tuning.exploration import Relaxation, explore_within, scout_of
 from linresp.tuning.goal import Goal, natural_pushes, natural_sizes
-from linresp.tuning.growth import with_controls
+from linresp.tuning.growth import Candidate, with_controls
 from linresp.tuning.pilots import Pilots
 from linresp.tuning.scene import Scene
 from linresp.tuning.subject import Subject, steady_sampler, steady_start
@@ -154,8 +154,8 @@ def _improved(
         return trial.sampler, {}
     # Less variance is the only gain here, so the goal is set well beyond this run's own error.
     pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 4)
-    trial, fit = with_controls(replace(trial, goal=pilots.goal), pilots)
-    return trial.sampler, {"controls": 0 if fit is None else fit.first.shape[1]}
+    best = with_controls(Candidate(replace(trial, goal=pilots.goal)), pilots)
+    return best.trial.sampler, {"controls": best.controls}
 
 
 def estimate_steady(model: Model, request: Request, runner: Runner, sizes: Sizes) -> Result:

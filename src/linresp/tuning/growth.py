@@ -7,7 +7,7 @@ pay for its kernel is compiled, and only its own trial can make it the choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +26,9 @@ from linresp.tuning.subject import steady_sampler
 from linresp.tuning.trial import Trial, trial_seconds
 
 #: A fit may take this share of the predicted time: less while none has helped, and more after.
-_DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.25
+_DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.1
+#: Seconds that fits may always take.
+_IDLE = 0.04
 #: The step's bias differs with the controls, by up to about this share of the response.
 _BIAS_SLACK = 0.2
 
@@ -53,99 +55,105 @@ def _asymptotic_variance(scene: Scene, values: Array) -> Array:
     return slow + 1.25 * math.sqrt(scene.step * spacing) * variance
 
 
-@dataclass
-class Growth:
-    """The best trial so far, the fit behind it, and a better fit that has not been tried yet."""
+@dataclass(frozen=True)
+class Candidate:
+    """A trial, and the fit behind its control variates if it has any."""
 
-    plain: Trial
-    pilots: Pilots
-    best: Trial
+    trial: Trial
     fit: Fit | None = None
-    _promising: tuple[float, Fit] | None = None
 
     @property
-    def _seconds(self) -> float:
-        return min(self._promising[0] if self._promising else math.inf, self.best.seconds)
-
-    def _cost(self, fit: Fit) -> float:
-        copies = {"path-kernel": 2.5, "finite-difference": 2}.get(self.plain.sampler.estimator, 1)
-        return operations(self.plain.sampler) + copies * fit.operations
-
-    def _predicted(self, fit: Fit) -> float:
-        """The time to the answer with that fit, from now."""
-        scene, cost = self.plain.scene, self._cost(fit)
-        visited = scene.relaxation.visited
-        held_out = visited[:, visited.shape[1] // 2 :]
-        observed = scene.model.evaluate(list(scene.model.observables.values()), held_out)
-        before, after = (_asymptotic_variance(scene, rows) for rows in (observed, fit.residuals))
-        share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-        noise = self.plain.noise * share[:, None] + _asymptotic_variance(scene, fit.averaged)
-        setting_up = build_seconds(cost) + trial_seconds(scene, cost)
-        return setting_up + self.plain.seconds_with(noise, cost)
-
-    def _try_promising(self) -> None:
-        if self._promising is None:
-            return
-        (_, fit), self._promising, scene = self._promising, None, self.plain.scene
-        sampler = controlled_sampler(self.plain.sampler, fit)
-        try:
-            trial = Trial.of(scene, sampler, self.pilots, rounding_floor(fit, scene.sizes))
-        except Divergence:
-            return
-        is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, self.plain.rounding))
-        if (
-            trial.seconds < self.best.seconds
-            and is_precise
-            and trial.agrees_with(self.plain, _BIAS_SLACK)
-        ):
-            self.best = self.pilots.latest = trial
-            self.fit = fit
-
-    def _affords(self, seconds: float) -> bool:
-        share = _HOPEFUL_SHARE if self._promising or self.fit else _DOUBTFUL_SHARE
-        return seconds <= share * min(self._seconds, self.pilots.runner.time_left)
-
-    def along(self, families: Iterable[Family], beside: Sequence[Family]) -> None:
-        """Try larger and larger families, each together with those `beside` it."""
-        scene = self.plain.scene
-        states, fast_share = scene.relaxation.visited, scene.step / scene.relaxation.time
-        for family in families:
-            basis = [*beside, family]
-            seconds = fit_seconds(sum(map(len, basis)), states.shape[1], len(scene.model.forcings))
-            if not self._affords(seconds):
-                self._try_promising()
-                if not self._affords(seconds):
-                    break
-            enter_stage(f"fitting {sum(map(len, basis))} control variates")
-            with np.errstate(all="ignore"):
-                fit = fit_controls(scene.model, basis, states, min(1.0, fast_share))
-                predicted = self._predicted(fit)
-            if predicted < 0.8 * self._seconds:
-                self._promising = predicted, fit
-            # Deriving the next family is itself work, of about the size of this one's kernel.
-            if isinstance(family, Formulas) and not self._affords(
-                2 * build_seconds(self._cost(fit))
-            ):
-                break
-            if self._cost(fit) > 50 * operations(self.plain.sampler):
-                break
+    def controls(self) -> int:
+        """The size of the basis."""
+        return 0 if self.fit is None else self.fit.first.shape[1]
 
 
-def with_controls(plain: Trial, pilots: Pilots) -> tuple[Trial, Fit | None]:
-    """The trial itself, or a faster one with control variates, and their fit."""
-    scene, growth = plain.scene, Growth(plain, pilots, plain)
-    if plain.seconds < 2 * build_seconds(operations(plain.sampler)):
-        return plain, None
-    states = scene.relaxation.states
-    confined = is_settled(states) | np.array([period is not None for period in scene.model.periods])
+def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) -> Iterator[Fit]:
+    """Of growing bases: the user's own, and beside them polynomials or the model's terms."""
+    model, states = scene.model, scene.relaxation.visited
+    is_angle = np.array([period is not None for period in model.periods])
+    confined = is_settled(scene.relaxation.states) | is_angle
     if scene.survey is not None and scene.survey.strays is not None:
         confined &= ~scene.survey.strays
-    bases = Bases(scene.model, states, confined)
-    own = bases.admitted(scene.model.controls)
-    given: list[Family] = [Formulas(scene.model, own)] if own else []
-    growth.along(given, [])
-    growth.along(bases.polynomials(), given)
-    if growth._affords(build_seconds(operations(plain.sampler)) / 4):
-        growth.along(bases.terms(), given)
-    growth._try_promising()
-    return growth.best, growth.fit
+    bases = Bases(model, scene.relaxation.states, confined)
+    own = bases.admitted(model.controls)
+    given: list[Family] = [Formulas(model, own)] if own else []
+    for families, beside in ((given, []), (bases.polynomials(), given), (bases.terms(), given)):
+        for family in families:
+            size, is_symbolic = sum(map(len, (*beside, family))), isinstance(family, Formulas)
+            if size <= larger_than and not is_symbolic:
+                continue
+            if not may_spend(fit_seconds(size, states.shape[1], len(model.forcings))):
+                break
+            enter_stage(f"fitting {size} control variates")
+            fast_share = min(1.0, scene.step / scene.relaxation.time)
+            with np.errstate(all="ignore"):
+                fit = fit_controls(model, [*beside, family], states, fast_share)
+            yield fit
+            # Deriving the next terms takes longer than building these into a kernel.
+            if is_symbolic and not may_spend(
+                build_seconds(3 * family.operations()) - build_seconds(0)
+            ):
+                break
+
+
+def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
+    """The seconds to build and try the fit, and those that the answer would then take."""
+    trial, scene = start.trial, start.trial.scene
+    copies = {"path-kernel": 2.5, "finite-difference": 2}.get(trial.sampler.estimator, 1)
+    more = fit.operations - (start.fit.operations if start.fit else 0)
+    cost = operations(trial.sampler) + copies * max(more, 0)
+    if start.fit:
+        observed, averaged = start.fit.residuals, _asymptotic_variance(scene, start.fit.averaged)
+    else:
+        held_out = scene.relaxation.visited[:, -fit.residuals.shape[1] :]
+        observed = scene.model.evaluate(list(scene.model.observables.values()), held_out)
+        averaged = np.zeros_like(trial.noise)
+    with np.errstate(all="ignore"):
+        before, after = (_asymptotic_variance(scene, rows) for rows in (observed, fit.residuals))
+        share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+        noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
+        noise += _asymptotic_variance(scene, fit.averaged)
+    return build_seconds(cost) + trial_seconds(scene, cost), trial.seconds_with(noise, cost)
+
+
+def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
+    """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
+    before, scene = start.trial, start.trial.scene
+    try:
+        sampler = controlled_sampler(before.sampler, fit)
+        trial = Trial.of(scene, sampler, pilots, rounding_floor(fit, scene.sizes))
+    except Divergence:
+        return start
+    is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, before.rounding))
+    if trial.seconds < before.seconds and is_precise and trial.agrees_with(before, _BIAS_SLACK):
+        pilots.latest = trial
+        return Candidate(trial, fit)
+    return start
+
+
+def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) -> Candidate:
+    """The candidate itself, or a faster one with a larger basis. Fits take at most `budget`."""
+    best: Fit | None = None
+    total = remaining = start.trial.seconds
+    spent = 0.0
+    if total < 2 * build_seconds(operations(start.trial.sampler)):
+        return start
+
+    def may_spend(seconds: float) -> bool:
+        nonlocal spent
+        stake = min(remaining, pilots.runner.time_left)
+        # Until a fit has promised something, all of them together get only a small share.
+        allowed = (
+            _DOUBTFUL_SHARE * stake - spent if best is None else _HOPEFUL_SHARE * stake - spent / 4
+        )
+        if seconds > min(max(allowed, _IDLE - spent), budget - spent):
+            return False
+        spent += seconds
+        return True
+
+    for fit in _fits(start.trial.scene, may_spend, start.controls):
+        setting_up, answering = _prediction(start, fit)
+        if setting_up + answering < (0.95 if best else 0.7) * total:
+            best, total, remaining = fit, setting_up + answering, answering
+    return start if best is None else _tried(start, best, pilots)

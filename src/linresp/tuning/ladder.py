@@ -125,16 +125,16 @@ class Ladder:
         """The trajectories so far, for each run that the value needs."""
         return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}
 
-    def certain_biases(self, read: Reading) -> tuple[Array, Array]:
-        """The step's and the push's error, less what their noise may have added."""
+    def certain_biases(self, read: Reading, margin: float) -> tuple[Array, Array]:
+        """The step's and the push's error, less that many of their standard errors."""
         parts = self._step_error(read), self.combined(self.biases[1], read)
-        step, push = (np.maximum(np.abs(p.value) - 1.5 * p.stderr, 0) for p in parts)
+        step, push = (np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in parts)
         return step, push
 
     def needed(self, read: Reading, room: Array) -> dict[Rung, float]:
         """The cheapest counts at which the total error should come within `room`."""
         combinations = {NORMAL_95: [self.weights], _MEAN_SIZE: list(self.biases)}
-        room = np.maximum(room - sum(self.certain_biases(read)), room / 4)
+        room = np.maximum(room - sum(self.certain_biases(read, 1.5)), room / 4)
         variances = {rung: read(self.runs[rung]).variance / room**2 for rung in self.weights}
         shares = {}
         for rung, variance in variances.items():

@@ -51,6 +51,11 @@ class Pilots:
     latest: Trial | None = None
     _runs: int = 0
 
+    @property
+    def best_seconds(self) -> float:
+        """The time that the best trial so far predicts."""
+        return math.inf if self.latest is None else self.latest.seconds
+
     def key(self) -> tuple[int, int]:
         """Every run draws from a stream of its own."""
         self._runs += 1

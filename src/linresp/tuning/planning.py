@@ -17,10 +17,10 @@ from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import aligned_timeline
-from linresp.tuning.choice import Choice, choose
+from linresp.tuning.choice import choose
 from linresp.tuning.costs import operations, run_seconds
 from linresp.tuning.goal import natural_pushes, natural_sizes
-from linresp.tuning.growth import rounding_floor
+from linresp.tuning.growth import Candidate, rounding_floor
 from linresp.tuning.pilots import Pilots
 from linresp.tuning.scene import Scene, set_scene
 from linresp.tuning.subject import Subject, steady_sampler
@@ -62,7 +62,7 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
-def _sampled_plan(choice: Choice, pilots: Pilots) -> Plan:
+def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     trial = choice.trial
     scene, step, relaxation = trial.scene, trial.scene.step, trial.scene.relaxation
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
@@ -72,15 +72,18 @@ def _sampled_plan(choice: Choice, pilots: Pilots) -> Plan:
     shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
     building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
     burn_in = math.ceil((relaxation.settling_time + max(window, building)) / step)
-    exposure = pilots.limits.exposure
+    # A first round could stop on a variance that is small by luck, were the trial's forgotten.
+    cost = operations(trial.sampler)
+    per_second = step / run_seconds(3, cost)
+    exposure = max(pilots.limits.exposure, min(trial.exposure(trial.noise) / 2, per_second))
     if may_trap(scene.model) or localised_forces(scene.model):
-        exposure = max(exposure, _WATCH_SECONDS * step / run_seconds(3, operations(trial.sampler)))
-    affordable = pilots.runner.time_left / run_seconds(20, operations(trial.sampler))
+        exposure = max(exposure, _WATCH_SECONDS * per_second)
+    affordable = pilots.runner.time_left / run_seconds(20, cost)
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
     each = min(max(steps / _WANTED_TRAJECTORIES, 2 * burn_in), 50 * burn_in)
     timeline = aligned_timeline(step, burn_in, block * math.ceil(each / block), block)
     error = trial.rounding + (trial.tail.error(window) if blocks else 0)
-    settings = _settings(pilots, choice.controls, choice.reason)
+    settings = _settings(pilots, choice.controls, reason)
     parts = (scene, trial.sampler, timeline, blocks, trial.order)
     return Plan(*parts, error, scene.sizes, exposure, settings)
 
@@ -111,7 +114,7 @@ def make_plan(subject: Subject, step: float, pilots: Pilots) -> Plan:
     """Each stage takes what the last one found. Any of them may raise a Setback."""
     scene = set_scene(subject, step, pilots)
     plan = (
-        _exact_plan(scene, pilots) if scene.exact else _sampled_plan(choose(scene, pilots), pilots)
+        _exact_plan(scene, pilots) if scene.exact else _sampled_plan(*choose(scene, pilots), pilots)
     )
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):

@@ -11,6 +11,7 @@ import numpy as np
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
+from linresp.tuning.costs import operations
 from linresp.tuning.goal import natural_pushes
 from linresp.tuning.pilots import Pilots
 from linresp.tuning.scene import Scene
@@ -18,6 +19,8 @@ from linresp.tuning.trial import Trial
 
 #: The first push as a share of the natural one, and how often it may double.
 _FIRST, _DOUBLINGS = 0.25, 12
+#: Seconds that are not worth any risk of bias.
+_IDLE = 0.2
 _FRACTIONS = 2.0 ** -np.arange(0, 14, 0.5)
 
 
@@ -30,17 +33,23 @@ def _cheapest(pushes: list[float], trials: list[Trial], j: int) -> float:
     before, last = (trial.estimates for trial in trials[-2:])
     change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
     noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
-    # Below the first trial, the noise goes on growing as it did there.
-    growth = np.clip(noises[0] - noises[1], 0, np.log(4)) / np.log(2)
-    costs = []
+    # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
+    model = trials[0].scene.model
+    least = [not model.is_smooth(f) for f in model.observables.values()]
+    growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
+    first, seconds = trials[0], {}
     for push in pushes[-2] * _FRACTIONS:
-        noise = [np.interp(np.log(push), np.log(pushes), series) for series in noises.T]
-        noise += growth * max(0.0, np.log(pushes[0] / push))
-        room = trials[0].allowed[:, j] - change[:, j] / 3 * (push / pushes[-2]) ** 2 / 0.7
-        costs.append(np.max(np.exp(noise) / room**2) if room.min() > 0 else np.inf)
-    # Of equally good ones, the smallest has the least bias.
-    good = np.flatnonzero(np.array(costs) <= 1.1 * min(costs))
-    return float(pushes[-2] * _FRACTIONS[good[-1] if min(costs) == np.inf else good[:5][-1]])
+        noise = np.zeros_like(first.noise)
+        noise[:, j] = np.exp([np.interp(np.log(push), np.log(pushes), row) for row in noises.T])
+        noise[:, j] *= max(1.0, pushes[0] / push) ** growth
+        # The run halves the push if its bias is over a third of the tolerance.
+        room = 1 - 2 * change[:, j] / 3 * (push / pushes[-2]) ** 2 / first.allowed[:, j]
+        if room.min() > 0.3:
+            noise[:, j] /= (1 + room) ** 2 / 4
+            seconds[float(push)] = first.seconds_with(noise, operations(first.sampler)) + _IDLE
+    # Of those that are about as fast, a smaller one has less bias. Rounding sets the limit.
+    good = [push for push, time in seconds.items() if time <= 1.1 * min(seconds.values())]
+    return good[:3][-1] if good else pushes[-2] * _FRACTIONS[-1]
 
 
 def tune_push(scene: Scene, sampler: DifferenceSampler, pilots: Pilots) -> Trial:
@@ -61,7 +70,7 @@ def tune_push(scene: Scene, sampler: DifferenceSampler, pilots: Pilots) -> Trial
         change = np.abs(now.value - before.value)
         shows = change > np.maximum(3 * np.hypot(now.stderr, before.stderr), trials[0].allowed)
         quieter = trials[-1].noise < 0.8 * trials[-2].noise
-        climbing &= ~shows.any(axis=0) & quieter.any(axis=0)
+        climbing &= ~shows.any(axis=0) & quieter.any(axis=0) & (trials[-2].seconds > _IDLE / 2)
     best = [
         _cheapest([push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
         if n

@@ -114,6 +114,7 @@ def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
     scout = scout_of(model, subject.sampler, _TRAJECTORIES)
     first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not subject.edges
+    spent = pilots.runner.seconds
     for relaxation in explore(scout, pilots.runner, step, pilots.request.seed, first):
         enter_stage(
             f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
@@ -127,6 +128,13 @@ def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
             may_solve = False
         if not relaxation.resolved and 2 * relaxation.steps > _LONGEST:
             raise _unrelaxed(model, relaxation, step)
+        last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
+        if not relaxation.resolved and 2 * last > pilots.runner.time_left and not pilots.latest:
+            raise RunError(
+                f"The time will not suffice: the model had not relaxed by the time "
+                f"{relaxation.steps * step:.2g}, and its fastest motion needs a step of {step:g}; "
+                "leave out --max-seconds."
+            )
     longer = max(0.0, shortest - relaxation.time)
     settling = relaxation.settling_time + 4 * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from linresp.checks.pushes import TANGENT_LIMIT, tangent_scatter
 from linresp.checks.sampling import FEWEST_CARRIERS
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array, Estimates
@@ -30,6 +31,8 @@ _WINDOWS = PILOT_WINDOWS[:9]
 _LADDER_COST = {1: 25.0, 2: 7.0}
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
+#: Otherwise it grows while it takes under this share of the time that is at stake.
+_STAKE_SHARE = 0.005
 
 
 def uses_window(sampler: SteadySampler) -> bool:
@@ -66,7 +69,7 @@ class Trial:
     def of(
         cls, scene: Scene, sampler: SteadySampler, pilots: Pilots, rounding: Array | float = 0.0
     ) -> Trial:
-        """Sample until enough trajectories share the variance."""
+        """Sample until enough trajectories share the variance, and on while that is cheap."""
         timeline, cost = trial_timeline(scene), operations(sampler)
         each = run_seconds(timeline.total, cost)
 
@@ -74,11 +77,29 @@ class Trial:
             return sampler.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
-        while 4 * (count := tally.quarters.count) * each < _PATIENCE and _is_sparse(scene, tally):
-            tally = tally.merge(sample(3 * count))
-        centre = sampler.start.centre + tally.averages.mean[: sampler.shape[0], 0]
-        floor = rounding + 1e-14 * scene.sizes
-        return cls(scene, pilots.goal, sampler.centred_on(centre), tally, floor)
+        trial = cls(scene, pilots.goal, sampler, tally, rounding + 1e-14 * scene.sizes)
+        while True:
+            stake = min(trial.seconds, pilots.runner.time_left, pilots.best_seconds)
+            count = trial.tally.quarters.count
+            if 4 * count * each > (
+                _PATIENCE if trial.is_sparse else min(_STAKE_SHARE * stake, 0.1)
+            ):
+                break
+            trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
+        centre = sampler.start.centre + trial.tally.averages.mean[: sampler.shape[0], 0]
+        return replace(trial, sampler=sampler.centred_on(centre))
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether an observable has not varied yet, or few trajectories carry an estimate."""
+        model, readings = self.scene.model, self.tally.estimates
+        unseen = (self.scene.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
+        carriers = self.sampler.carriers(readings, len(_WINDOWS) // 2, 1e-3 * self.scene.sizes)
+        is_wild = tangent_scatter(readings) > TANGENT_LIMIT
+        return not is_wild and bool(
+            np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
+            or carriers < FEWEST_CARRIERS / 4
+        )
 
     @cached_property
     def _times(self) -> Array:
@@ -149,15 +170,3 @@ class Trial:
         return bool(
             np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
         )
-
-
-def _is_sparse(scene: Scene, tally: Tally[Readings]) -> bool:
-    """Whether an observable has not varied yet, or few trajectories carry an estimate."""
-    model = scene.model
-    is_rare = (scene.sizes[:, 0] == 0) & list(
-        map(model.depends_on_state, model.observables.values())
-    )
-    carriers = tally.estimates.effective_count(len(_WINDOWS) // 2)
-    matters = tally.estimates.windows.feature(len(_WINDOWS) // 2).stderr > 1e-3 * scene.sizes
-    frozen = tally.quarters.scatter[:, 3, 3] == 0
-    return bool(np.any(is_rare & frozen) or np.any(matters & (carriers < FEWEST_CARRIERS / 4)))
