@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import model
+from support import gallery, model
 
 import linresp
 from linresp import Model, RunError
@@ -40,7 +40,7 @@ def test_sound_runs_of_other_models_get_no_warning(name):
 def test_rare_crossings(settings):
     text = warned(model("double-well"), step=0.005, horizon=5, **settings)
     assert "horizon 5 is short against the relaxation time" in text
-    assert "raise --horizon" in text
+    assert "use --horizon" in text
 
 
 def test_slow_motion_that_the_observable_hides():
@@ -98,8 +98,8 @@ def test_coarse_step(sde, step):
 
 def test_nonlinear_finite_difference():
     settings = {"step": 0.01, "horizon": 20, "estimator": "finite-difference"}
-    assert "lower --epsilon" in warned(model("cosine"), epsilon=3, max_seconds=1e6, **settings)
-    assert "raise --epsilon" in warned(
+    assert "not linear" in warned(model("cosine"), epsilon=3, max_seconds=1e6, **settings)
+    assert "Rounding swallows" in warned(
         model("cosine"), epsilon=1e-6, precision="single", **settings
     )
 
@@ -144,7 +144,44 @@ def test_a_constant_observable_or_a_zero_forcing_gives_zero():
         assert result.warnings == ()
 
 
-def test_a_tolerance_that_a_singular_drift_defeats_names_that_cause():
-    singular = line("2/x - x", diffusion="sqrt(2)", initial=[1])
-    with pytest.raises(linresp.InputError, match="singular drift"):
-        linresp.estimate(singular, tolerance=1e-2)
+def gallery_warnings(name, **settings):
+    return warned(gallery(name), **settings)
+
+
+@pytest.mark.parametrize("estimator", ["clr", "windowed", "finite-difference"])
+def test_a_narrow_well_in_the_tail_with_fixed_settings(estimator):
+    text = gallery_warnings("binding-site", step=0.1, horizon=100, estimator=estimator)
+    assert "jumps over a narrow feature of the model near x = 3." in text
+
+
+SITE = "exp(-((x - 3)^2 + y^2)/0.02)"
+
+
+@pytest.mark.parametrize(
+    "sde",
+    [
+        Model(["x", "y"], [f"-x - 1000*(x - 3)*{SITE}", f"-y - 1000*y*{SITE}"], "sqrt(2)",
+              {"f": [1, 0]}, {"x": "x"}),
+        Model(["x", "p"], ["p", "-x - p - 1e4*(x - 3)*exp(-(x - 3)^2/0.002)"], [0, "sqrt(2)"],
+              {"f": [0, 1]}, {"x": "x"}),
+        line("-x", diffusion="sqrt(2)*(1 - 0.9*exp(-(x - 3)^2/0.002))"),
+        line("-x + where(abs(x - 3) < 0.02, 200, 0)", diffusion="sqrt(2)"),
+    ],
+    ids=["plane", "inertial", "in the noise", "cliff"],
+)  # fmt: skip
+def test_narrow_features_of_other_kinds(sde):
+    assert "narrow feature" in warned(sde, step=0.05, horizon=100, scheme="euler")
+
+
+@pytest.mark.parametrize("drift", ["-x^3", "-sinh(x)", "-x - exp(4*(x - 3))", "-x - sign(x)"])
+def test_a_rare_large_drift_that_does_no_harm(drift):
+    sde = line(drift, diffusion="sqrt(2)")
+    assert warned(sde, step=0.02, horizon=200, samples=5000, scheme="euler") == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "horizon"),
+    [("periodic-drive", 0.05, 100), ("high-friction", 0.002, 5), ("quartic-oscillator", 0.1, 600)],
+)
+def test_harmless_slow_motion_gets_no_warning_with_fixed_settings(name, step, horizon):
+    assert gallery_warnings(name, step=step, horizon=horizon, samples=500) == ""

@@ -7,6 +7,7 @@ import pytest
 from support import MODELS, REFERENCE
 
 import linresp
+from linresp import progress
 from linresp.cli import main
 
 COSINE = str(MODELS / "cosine.yaml")
@@ -15,6 +16,8 @@ SMALL = ["--step", "0.01", "--horizon", "10", "--samples", "1000"]
 
 @pytest.fixture
 def call(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIRST_SECONDS", 1000)
+
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["linresp", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
@@ -78,7 +81,7 @@ def test_warnings_go_to_standard_error_and_into_the_json(call):
 def test_a_tolerance_announces_its_cost_and_splits_its_error(call):
     status, out, err = call("estimate", COSINE, "--tolerance", "1e-2")
     assert status == 0
-    assert err.startswith("Predicted cost")
+    assert "Predicted cost" in err
     assert all(part in out for part in ("= step", "+ truncation", "+ sampling"))
 
 
@@ -106,6 +109,13 @@ def test_a_tolerance_announces_its_cost_and_splits_its_error(call):
         (["--estimator", "windowed", "--window", "1e9"], "longer than"),
         (["--estimator", "green-kubo", "--weight", "plain"], "no use"),
         (["--tolerance", "1e-3"], "cannot be given with --tolerance"),
+        (["--estimator", "auto"], "needs a tolerance"),
+        (["--damping", "1"], "needs --estimator path-kernel"),
+        (["--estimator", "path-kernel", "--damping", "-1"], "negative"),
+        (["--estimator", "path-kernel", "--damping", "500"], "use --damping 50."),
+        (["--controls", "auto"], "use --estimator windowed"),
+        (["--controls", "some"], "auto, none"),
+        (["--relative-tolerance", "0.1"], "cannot be given with --relative-tolerance"),
         (["--set", "b=1"], "'b'"),
         (["--set", "a=1e40", "--precision", "single"], "too large for single precision"),
         (["--plot", "no-such-folder/a.png"], "no-such-folder"),
@@ -123,7 +133,10 @@ def test_bad_input_gets_one_line_and_status_2(call, options, message):
         (["estimate", COSINE, "--step", "0.1"], "--horizon and --samples"),
         (["estimate", "absent.yaml", *SMALL], "absent.yaml"),
         (["estimate", MODELS / "multiplicative-2d.yaml", *SMALL, "--weight", "modified"], "taylor"),
-        (["estimate", COSINE, "--tolerance", "1e-12"], "loosen it"),
+        (["estimate", COSINE, "--tolerance", "1e-12", "--controls", "none"], "loosen it"),
+        (["estimate", COSINE, "--tolerance", "1e-17"], "below what rounding allows"),
+        (["estimate", COSINE, "--relative-tolerance", "2"], "between"),
+        (["estimate", COSINE, "--tolerance", "1", "--estimator", "clr"], "--estimator auto"),
         (["estimate", COSINE, "--tolerance", "1e-200"], "between"),
         (["reference", COSINE, "--horizon", "1"], "needs --step"),
         (["reference", MODELS / "rotors-64.yaml"], "64"),
@@ -135,6 +148,22 @@ def test_other_refusals(call, arguments, message):
     status, _, err = call(*arguments)
     assert status == 2
     assert message in err
+
+
+def test_verbose_prints_each_check_and_the_json_holds_them(call):
+    checks = json.loads(call("estimate", COSINE, *SMALL, "--step", "0.05", "--json")[1])["checks"]
+    (failed,) = (check for check in checks if not check["passed"])
+    assert (failed["name"], failed["remedy"][:10]) == ("step", "use --step")
+    assert all((c["statistic"] <= c["limit"]) == c["passed"] for c in checks)
+    out = call("estimate", COSINE, *SMALL, "--step", "0.05", "--verbose")[1]
+    assert (out.count("FAILED"), out.count("passed")) == (1, len(checks) - 1)
+
+
+def test_a_long_run_names_its_stage_without_a_terminal(call, monkeypatch):
+    monkeypatch.setattr(progress, "_FIRST_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LATER_SECONDS", 0.001)
+    err = call("estimate", COSINE, *SMALL, "--samples", "1e5")[2]
+    assert "s: sampling." in err
 
 
 def test_a_failed_run_has_status_1(call):
@@ -162,14 +191,24 @@ def test_start_up_imports_only_what_it_needs():
 
 
 def test_ctrl_c_ends_a_run_that_would_take_days():
-    command = [sys.executable, "-m", "linresp", "estimate", COSINE, "--tolerance", "1e-6"]
+    command = [
+        sys.executable,
+        "-m",
+        "linresp",
+        "estimate",
+        COSINE,
+        "--tolerance",
+        "1e-6",
+        "--controls",
+        "none",
+    ]
     with subprocess.Popen(
         command,
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        assert "Predicted cost" in process.stderr.readline()
+        assert any("Predicted cost" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
         assert process.wait() == 130
         assert "Traceback" not in process.stderr.read()

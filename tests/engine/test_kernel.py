@@ -21,7 +21,7 @@ def replay(sde, scheme, weight, steps=12, time_step=0.002, precision="double", r
     kernel, (step,) = sampler.kernel, sampler.steps
     values = sampler.values(time_step)
     constants = kernel.constants(values)
-    state = kernel.run(constants, Schedule((0,)), KEY, range(COUNT)).states[0]
+    state = kernel.run(constants, Schedule((0,)), KEY, range(COUNT)).states[0, : sde.dimension]
     records = kernel.run(constants, Schedule((steps,)), KEY, range(COUNT))
     counts = {"normals": len(step.normals), "signs": len(step.signs)}
     noise = draws(range(COUNT), steps, key=KEY, uniforms=kernel.program.uniforms, **counts)
@@ -39,7 +39,9 @@ def replay(sde, scheme, weight, steps=12, time_step=0.002, precision="double", r
         state, totals = results[: sde.dimension], totals + results[sde.dimension :]
 
     np.testing.assert_allclose(records.sums[0], totals, rtol=rtol, atol=rtol)
-    for ours, theirs, period in zip(records.states[0], state, sde.periods, strict=True):
+    for ours, theirs, period in zip(
+        records.states[0, : sde.dimension], state, sde.periods, strict=True
+    ):
         turns = np.round((ours - theirs) / period) * period if period else 0
         np.testing.assert_allclose(ours - turns, theirs, rtol=rtol, atol=rtol)
 
@@ -98,7 +100,7 @@ def test_a_parameter_may_be_the_exponent_of_a_negative_or_zero_base():
     for sde in (confined("n", n=3), confined("3")):
         sampler = WholePathSampler(sde, [("taylor2", "taylor")])
         constants = sampler.kernel.constants(sampler.values(0.01))
-        ends.append(sampler.kernel.run(constants, Schedule((50,)), KEY, range(COUNT)).states[0])
+        ends.append(sampler.kernel.run(constants, Schedule((50,)), KEY, range(COUNT)).states[0, 0])
     np.testing.assert_allclose(*ends, atol=1e-12, equal_nan=False)
 
 

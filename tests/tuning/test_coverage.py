@@ -96,9 +96,9 @@ def clock_of_steps(monkeypatch):
     """A clock on which each step takes 10 ns and nothing else takes any time."""
     now, run = [0.0], Kernel.run
 
-    def ticking(kernel, constants, schedule, key, trajectories, stop):
+    def ticking(kernel, constants, schedule, key, trajectories, *more):
         now[0] += 1e-8 * len(trajectories) * schedule.records[-1]
-        return run(kernel, constants, schedule, key, trajectories, stop)
+        return run(kernel, constants, schedule, key, trajectories, *more)
 
     monkeypatch.setattr(Kernel, "run", ticking)
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
@@ -114,7 +114,9 @@ def test_fixed_settings_keep_what_was_done_in_time(clock_of_steps):
 
 
 def test_running_out_of_time_reports_the_accuracy_reached(clock_of_steps):
-    result = linresp.estimate(model("cosine"), tolerance=1e-8, max_seconds=3, threads=1)
+    result = linresp.estimate(
+        model("cosine"), tolerance=1e-8, max_seconds=3, threads=1, controls="none"
+    )
     assert 2 < time.monotonic() < 3.5
     response = result.response()
     assert f"was not reached: the total error is {response.error:.2g}" in result.warnings[-1]

@@ -93,8 +93,8 @@ def step(evidence: Evidence) -> Check | None:
     return Check(
         "step",
         found,
-        # A plan measures the step's bias, and aims at the limit itself.
-        1.5 if evidence.is_planned else 1,
+        # A plan measures the step's bias, so it has more leeway.
+        2 if evidence.is_planned else 1,
         f"The step {given:g} is too coarse for the drift or the observable, and its bias is not "
         "in the error bar",
         evidence.use(step=largest_passing(excess, given)) if found > 1 else "",

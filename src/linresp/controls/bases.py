@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -19,11 +20,12 @@ from linresp.model.graph import observed, upstream, variables_in, without_zero_t
 
 MOST_FUNCTIONS = 260
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14, 18)
+_STEP_COUNTS = (12, 20, 32)
 #: Beyond this degree, a variable on the line enters through its tanh.
 _PLAIN_DEGREE = 4
 #: A function whose variance fewer of the states carry may have none at all.
 _FEWEST_CARRIERS = 12
-#: A smaller basis of the model's terms serves where polynomials would be too many.
+#: Up to this many variables get local functions, and more get the model's own terms.
 _FEW_VARIABLES = 2
 
 
@@ -91,7 +93,7 @@ class Bases:
                 axes[i] = Line((low + high) / 2, (high - low) * (0.75 if bounded else 0.5), bounded)
         return axes
 
-    def polynomials(self) -> Iterator[Family]:
+    def polynomials(self) -> Iterator[list[Family]]:
         """Of rising degree. A power with heavy tails is taken of a bounded variable."""
         plain, bounded = self.axes(False), self.axes(True)
         lines = [i for i, axis in plain.items() if isinstance(axis, Line)]
@@ -105,9 +107,25 @@ class Bases:
             if degree <= _PLAIN_DEGREE:
                 is_light = effective_count(deviations**degree) >= _FEWEST_CARRIERS
                 axes |= {i: plain[i] for i, light in zip(lines, is_light, strict=True) if light}
-            yield Polynomials(self.model, axes, degree)
+            yield [Polynomials(self.model, axes, degree)]
 
-    def terms(self) -> Iterator[Family]:
+    def _steps(self, i: int, count: int) -> list[sp.Expr]:
+        """Smooth steps along one variable, which overlap their neighbours."""
+        low, high = np.quantile(self.states[i], [2e-3, 1 - 2e-3])
+        places, spacing = np.linspace(low, high, count + 2, retstep=True)
+        x, width = self.model.state[i], 1.5 * spacing
+        return [sp.tanh(x / width - place / width, evaluate=False) for place in places[1:-1]]
+
+    def steps(self) -> Iterator[list[Family]]:
+        """Local functions, which follow a barrier or a narrow well where polynomials cannot."""
+        axes = self.axes(True)
+        lines = [i for i, axis in axes.items() if isinstance(axis, Line)]
+        if len(axes) <= _FEW_VARIABLES and lines:
+            (low,) = next(itertools.islice(self.polynomials(), 2, None))
+            for count in _STEP_COUNTS:
+                yield [low, Formulas(self.model, [f for i in lines for f in self._steps(i, count)])]
+
+    def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""
         if 0 < len(self.axes(True)) <= _FEW_VARIABLES and self.confined.all():
             return
@@ -117,4 +135,4 @@ class Bases:
                 return
             if fresh := self.admitted(generation):
                 functions += fresh
-                yield Formulas(self.model, functions)
+                yield [Formulas(self.model, functions)]

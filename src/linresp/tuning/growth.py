@@ -29,6 +29,8 @@ from linresp.tuning.trial import Trial, trial_seconds
 _DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.1
 #: Seconds that fits may always take.
 _IDLE = 0.04
+#: What it takes to set up a kind of basis.
+_LEAST_SECONDS = 0.02
 #: The step's bias differs with the controls, by up to about this share of the response.
 _BIAS_SLACK = 0.2
 
@@ -69,7 +71,7 @@ class Candidate:
 
 
 def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) -> Iterator[Fit]:
-    """Of growing bases: the user's own, and beside them polynomials or the model's terms."""
+    """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
     model, states = scene.model, scene.relaxation.visited
     is_angle = np.array([period is not None for period in model.periods])
     confined = is_settled(scene.relaxation.states) | is_angle
@@ -78,22 +80,24 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
     bases = Bases(model, scene.relaxation.states, confined)
     own = bases.admitted(model.controls)
     given: list[Family] = [Formulas(model, own)] if own else []
-    for families, beside in ((given, []), (bases.polynomials(), given), (bases.terms(), given)):
-        for family in families:
-            size, is_symbolic = sum(map(len, (*beside, family))), isinstance(family, Formulas)
-            if size <= larger_than and not is_symbolic:
+    alone: list[list[Family]] = [[]] if own else []
+    for series in (alone, bases.polynomials(), bases.steps(), bases.terms()):
+        if series is not alone and not may_spend(_LEAST_SECONDS):
+            return
+        for families in series:
+            size = sum(map(len, given + families))
+            formulas = sum(f.operations() for f in families if isinstance(f, Formulas))
+            if size <= larger_than and not formulas:
                 continue
             if not may_spend(fit_seconds(size, states.shape[1], len(model.forcings))):
                 break
             enter_stage(f"fitting {size} control variates")
             fast_share = min(1.0, scene.step / scene.relaxation.time)
             with np.errstate(all="ignore"):
-                fit = fit_controls(model, [*beside, family], states, fast_share)
+                fit = fit_controls(model, given + families, states, fast_share)
             yield fit
-            # Deriving the next terms takes longer than building these into a kernel.
-            if is_symbolic and not may_spend(
-                build_seconds(3 * family.operations()) - build_seconds(0)
-            ):
+            # Deriving the next formulas takes longer than building these into a kernel.
+            if not may_spend(build_seconds(2 * formulas) - build_seconds(0)):
                 break
 
 
@@ -154,6 +158,7 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
 
     for fit in _fits(start.trial.scene, may_spend, start.controls):
         setting_up, answering = _prediction(start, fit)
-        if setting_up + answering < (0.95 if best else 0.7) * total:
+        is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
+        if is_in_time and setting_up + answering < (0.95 if best else 0.7) * total:
             best, total, remaining = fit, setting_up + answering, answering
     return start if best is None else _tried(start, best, pilots)

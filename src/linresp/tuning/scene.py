@@ -33,6 +33,8 @@ _TRAJECTORIES = 256
 _LONGEST, _SPAN = 2**24, 64
 #: From this length on, it is worth asking whether control variates solve the model outright.
 _LONG = 2**13
+#: The step's bias is measured, so a step may exceed its limit this much before work is redone.
+_LEEWAY = 1.3
 #: The visits to a far basin that the answer's trajectories must make.
 _VISITS = 100
 
@@ -83,7 +85,7 @@ class Scene:
 def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
     """The steady state may be stiffer than the start was, and hold features that it did not."""
     subject, step, relaxation = scene.subject, scene.step, scene.relaxation
-    if (found := excess(subject, step, relaxation.ends)) > 1:
+    if (found := excess(subject, step, relaxation.ends)) > _LEEWAY:
         raise Setback("No step resolves the model.", step=STEP_MARGIN * step / min(found, 8))
     finer = resolving_step(scene.model, subject.sampler, step, relaxation.ends, peaks)
     if finer < step:
