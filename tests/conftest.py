@@ -1,9 +1,25 @@
 import os
+import time
 
 import pytest
+
+from linresp.engine import Kernel
 
 
 @pytest.fixture(scope="session", autouse=True)
 def private_kernel_cache(tmp_path_factory):
     """The tests neither read nor fill the user's cache."""
     os.environ["LINRESP_CACHE_DIR"] = str(tmp_path_factory.mktemp("kernels"))
+
+
+@pytest.fixture
+def clock_of_steps(monkeypatch):
+    """A clock on which each step takes 10 ns and nothing else takes any time."""
+    now, run = [0.0], Kernel.run
+
+    def ticking(kernel, constants, schedule, key, trajectories, *more):
+        now[0] += 1e-8 * len(trajectories) * schedule.records[-1]
+        return run(kernel, constants, schedule, key, trajectories, *more)
+
+    monkeypatch.setattr(Kernel, "run", ticking)
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])

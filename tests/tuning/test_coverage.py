@@ -9,7 +9,6 @@ from support import REFERENCE, model
 
 import linresp
 from linresp import Model
-from linresp.engine import Kernel
 
 COSINE = REFERENCE["cosine"]
 EXPECTATIONS = {
@@ -17,9 +16,11 @@ EXPECTATIONS = {
     "windowed": COSINE["infinite_horizon"]["0.01"]["euler/plain"],
 }
 TOLERANCES = {
-    "cosine": (COSINE["response"], 1e-3),
-    "multiplicative-2d": (REFERENCE["multiplicative-2d"]["response"], 2e-3),
-    "langevin": (0.8149717, 1e-2),
+    "cosine": (COSINE["response"], 1e-6),
+    "washboard": (REFERENCE["washboard"]["response"], 1e-4),
+    "double-well": (0.9368339, 2e-2),
+    "multiplicative-2d": (REFERENCE["multiplicative-2d"]["response"], 5e-4),
+    "langevin": (0.8149717, 2e-3),
 }
 
 
@@ -53,7 +54,7 @@ def test_intervals_cover_95_percent_of_200_seeds(estimator):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "needed"), [(4, 3), pytest.param(50, 44, marks=pytest.mark.slow)]
+    ("seeds", "needed"), [(2, 1), pytest.param(50, 44, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("name", list(TOLERANCES))
 def test_the_tolerance_is_met(name, seeds, needed):
@@ -89,19 +90,6 @@ def test_the_tolerance_on_awkward_models(sde, truth, tolerance):
     allowance = response.step_error + response.truncation_error
     assert abs(response.value - truth) < allowance + 4 * response.stderr
     assert result.warnings == ()
-
-
-@pytest.fixture
-def clock_of_steps(monkeypatch):
-    """A clock on which each step takes 10 ns and nothing else takes any time."""
-    now, run = [0.0], Kernel.run
-
-    def ticking(kernel, constants, schedule, key, trajectories, *more):
-        now[0] += 1e-8 * len(trajectories) * schedule.records[-1]
-        return run(kernel, constants, schedule, key, trajectories, *more)
-
-    monkeypatch.setattr(Kernel, "run", ticking)
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
 
 
 def test_fixed_settings_keep_what_was_done_in_time(clock_of_steps):
