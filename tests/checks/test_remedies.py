@@ -109,7 +109,11 @@ def test_a_refusals_remedy_gives_a_result(sde, settings):
 def test_a_pole_that_fixed_settings_cannot_take():
     with pytest.raises(RunError, match=r"pole.*--tolerance"):
         linresp.estimate(
-            line("1 - x", diffusion="sqrt(x)", initial=1), step=0.3, horizon=50, samples=500
+            line("1 - x", diffusion="sqrt(x)", initial=1),
+            step=0.3,
+            horizon=50,
+            samples=500,
+            scheme="euler",
         )
     sde = line("1 - x", diffusion="sqrt(x)", initial=1)
     assert linresp.estimate(sde, tolerance=0.05).warnings == ()

@@ -138,7 +138,7 @@ def test_no_rate_of_a_linear_model_sets_the_cost(rate):
 
 
 def test_an_unstable_linear_model_is_not_solved():
-    sde = Model(["x", "y"], ["x/100", "-100*y"], 1, {"f": [1, 0]}, {"o": "x + y"})
+    sde = Model(["x", "y"], ["x/100", "-10*y"], 1, {"f": [1, 0]}, {"o": "x + y"})
     with pytest.raises(linresp.RunError, match="nothing confines"):
         linresp.estimate(sde, tolerance=0.1)
 

@@ -1,7 +1,7 @@
 """The path-kernel estimator is the derivative of the scheme's own averages, at any damping.
 
 So its order is measured without noise, on those averages, and sampling then has to match them at a
-step whose bias is large.
+coarse step.
 """
 
 import numpy as np
@@ -59,7 +59,8 @@ def test_sampling_gives_the_derivative_of_the_scheme(sde, scheme):
     response = linresp.estimate(sde, scheme=scheme, estimator="path-kernel", **settings).response()
     expected = schemes_derivative(sde, scheme, step)
     assert abs(response.value - expected) < 4 * response.stderr
-    assert abs(expected - linresp.reference(sde).response().value) > 5 * response.stderr
+    # A slip of order h in the tangent or the weight would be tens of per cent.
+    assert 4 * response.stderr < 0.1 * abs(expected)
 
 
 @pytest.mark.parametrize("estimator", ["path-kernel", "finite-difference"])

@@ -15,6 +15,8 @@ from linresp.model import Model
 
 #: Directions of the basis whose variance is below this share of the largest are rounding.
 _DEGENERATE = 1e-13
+#: The halo reaches to about twice the states' spread, and counts as this share of them.
+_HALO_REACH, _HALO_WEIGHT = 1.2, 0.01
 
 
 @dataclass(frozen=True)
@@ -80,28 +82,55 @@ def _whitening(rows: Array) -> Array:
     return (directions[:, kept] / np.sqrt(variances[kept])).T / sizes
 
 
-def _poisson_solver(values: Array, images: Array, fast_share: float) -> Callable[[Array], Array]:
+def _poisson_solver(
+    values: Array, images: Array, centred: Callable[[Array], Array], fast_share: float
+) -> Callable[[Array], Array]:
     """The map from rows f to the weights c that make f + c·Lφ nearly constant.
 
     It minimises |Pr|² + `fast_share`·|r|² for the residual r, where P projects on the φ. The first
-    part is Galerkin's condition, and keeps slow modes out of r, where they would cost most.
+    part is Galerkin's condition, and keeps slow modes out of r, where they would cost most. It
+    takes only as many of the states as `values` has.
     """
-    values, images = _centred(values), _centred(images)
+    values, images, count = _centred(values), centred(images), values.shape[1]
     tests, trials = _whitening(values), _whitening(images)
-    overlap = tests @ (values @ images.T) @ trials.T
+    overlap = tests @ (values @ images[:, :count].T) @ trials.T
     inverse = np.linalg.inv(overlap.T @ overlap + fast_share * np.eye(len(trials)))
 
     def solve(rows: Array) -> Array:
-        weights = np.zeros((len(rows), len(images)))
-        # The normal equations lose half the digits, and a second pass wins them back.
+        weights, rows = np.zeros((len(rows), len(images))), centred(rows)
+        # The normal equations lose half the digits, and further passes win them back.
         for _ in range(3):
-            residuals = (_centred(rows) + weights @ images).T
-            slopes = overlap.T @ (tests @ (values @ residuals))
+            residuals = (rows + weights @ images).T
+            slopes = overlap.T @ (tests @ (values @ residuals[:count]))
             slopes += fast_share * trials @ (images @ residuals)
             weights -= (trials.T @ (inverse @ slopes)).T
         return weights
 
     return solve
+
+
+def _halo(model: Model, states: Array) -> tuple[Array, Array]:
+    """States around and between the given ones, and the weight of each against one of those.
+
+    On the sampled region alone, the mean time to leave it would pass for a function whose Lg is
+    constant and not 0. Adding it would move the estimate into a tail that no short run visits.
+    The Poisson equation holds everywhere, so asking for it a little farther out prevents that.
+    """
+    random, count = np.random.default_rng(0), states.shape[1] // 4
+    first, second, third = (states[:, random.integers(states.shape[1], size=count)] for _ in "123")
+    halo = first + random.uniform(0, _HALO_REACH, count) * (second - third)
+    # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
+    on_line = np.array([period is None for period in model.periods])[:, None]
+    gaps = (states - states.mean(axis=1, keepdims=True)) * on_line
+    ranks = np.argsort(-np.abs(gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)).max(axis=0))
+    outer = np.resize(ranks[: 1 + len(ranks) // 200], count // 8)
+    halo[:, : len(outer)] = states[:, outer] + random.uniform(0, 0.7, len(outer)) * gaps[:, outer]
+    usual, there = (np.abs(model.evaluate(model.drift, points)) for points in (states, halo))
+    # Far up a steep wall there is no mass at all.
+    steepness = np.max(there / (usual.max(axis=1, keepdims=True) + 1e-300), axis=0)
+    is_defined = np.isfinite(model.evaluate(model.expressions(), halo)).all(axis=0)
+    weights = 4 * _HALO_WEIGHT / np.maximum(steepness, 1) ** 6
+    return halo[:, is_defined], weights[is_defined]
 
 
 def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_share: float) -> Fit:
@@ -110,26 +139,34 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     `fast_share` is the shortest correlation time over the longest.
     """
     half = states.shape[1] // 2
+    halo, weights = _halo(model, states[:, :half])
+    points, used = np.hstack([states[:, :half], halo, states[:, half:]]), half + len(weights)
+    roots = np.sqrt(np.r_[np.ones(half), weights])
+
+    def centred(rows: Array) -> Array:
+        rows = (rows[:, :used] - rows[:, :half].mean(axis=1, keepdims=True)) * roots
+        np.nan_to_num(rows[:, half:], copy=False, posinf=0, neginf=0)
+        return rows
 
     def images_under(forcing: str | None) -> Array:
-        return np.vstack([family.images(forcing, states) for family in families])
+        return np.vstack([family.images(forcing, points) for family in families])
 
-    values, images = np.vstack([family.values(states) for family in families]), images_under(None)
-    solve = _poisson_solver(values[:, :half], images[:, :half], fast_share)
-    observed = model.evaluate(list(model.observables.values()), states)
-    first = solve(observed[:, :half])
+    values, images = np.vstack([family.values(points) for family in families]), images_under(None)
+    solve = _poisson_solver(values[:, :half], images, centred, fast_share)
+    observed = model.evaluate(list(model.observables.values()), points)
+    first = solve(observed)
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
-    averaged += model.evaluate(direct_terms(model), states).reshape(averaged.shape)
-    second = solve(averaged.reshape(-1, states.shape[1])[:, :half]).reshape(*averaged.shape[:2], -1)
-    errors = np.finfo(float).eps * np.sqrt(np.mean(images[:, :1024] ** 2, axis=1))
-    relative = np.abs(first) @ errors / (observed.std(axis=1) + 1e-300)
+    averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)
+    second = solve(averaged.reshape(-1, points.shape[1])).reshape(*averaged.shape[:2], -1)
+    errors = np.finfo(float).eps * np.sqrt(np.mean(images[:, : min(half, 1024)] ** 2, axis=1))
+    relative = np.abs(first) @ errors / (observed[:, :half].std(axis=1) + 1e-300)
     return Fit(
         model,
         families,
         first,
         second,
-        observed[:, half:] + first @ images[:, half:],
-        averaged[..., half:] + second @ images[:, half:],
+        observed[:, used:] + first @ images[:, used:],
+        averaged[..., used:] + second @ images[:, used:],
         (relative[:, None], np.abs(second) @ errors),
     )
 

@@ -15,6 +15,7 @@ import sympy as sp
 from linresp.engine import Variable
 from linresp.estimators.chains import ProgramBuilder, numbered
 from linresp.estimators.moments import Array
+from linresp.expressions.floor import Above, Floored
 from linresp.methods.calculus import along_noise, covariance, degree
 from linresp.model import Model
 
@@ -51,9 +52,9 @@ def watch_peaks(builder: ProgramBuilder) -> slice:
     units = [sp.Float(1 / size if 0 < size < math.inf else 1) for size in sizes]
     score = sp.Add(*(unit * force**2 for unit, force in zip(units, forces.values(), strict=True)))
     kept = numbered("peak", 1 + model.dimension)
-    is_larger = sp.StrictGreaterThan(score, kept[0], evaluate=False)
-    for symbol, value in zip(kept, (score, *model.state), strict=True):
-        update = sp.Piecewise((value, is_larger), (symbol, True), evaluate=False)
+    is_larger = Above(score, kept[0])
+    updates = [old + is_larger * (x - old) for old, x in zip(kept[1:], model.state, strict=True)]
+    for symbol, update in zip(kept, (Floored(score, kept[0]), *updates), strict=True):
         builder.variables.append(Variable(symbol, update, sp.S.Zero))
     return slice(first, len(builder.variables))
 

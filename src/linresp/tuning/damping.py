@@ -17,7 +17,7 @@ from linresp.tuning.trial import Trial
 
 _FACTOR = 3
 #: A choice must pass the run's own check by this factor.
-_MARGIN = 2
+_MARGIN = 4
 
 
 def candidates(scene: Scene, least: float) -> Iterator[float]:

@@ -109,6 +109,7 @@ def explore(
     kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * scout.trajectories)))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = scout.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
+    forgot = False
     while True:
         steps, spacing = stride * INTERVALS, stride * step
         series = scout.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
@@ -122,7 +123,10 @@ def explore(
         means = sampler.start.centre + late.mean(axis=(1, 2))
         # The last of a transient hides in the noise, so a few more relaxation times are added.
         waiting = settling * stride * step + 4 * (max(memory, slowest) * stride * step)
-        time = memory * stride * step
+        # Slow surroundings make the intervals too long to show a short memory, which then stands.
+        if not (scout.has_twins and forgot and memory <= 1):
+            time = memory * stride * step
+        forgot = forgets
         yield Relaxation(
             time, waiting, means, series.states, spacing, series.peaks, steps, resolved
         )

@@ -29,6 +29,7 @@ from linresp.model.graph import surroundings, without_zero_terms
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Curve, Result
 from linresp.tuning.choice import tuned, untrusted
+from linresp.tuning.costs import operations, run_seconds
 from linresp.tuning.exploration import Relaxation, explore_within, scout_of
 from linresp.tuning.goal import Goal, natural_pushes, natural_sizes
 from linresp.tuning.growth import Candidate, with_controls
@@ -44,6 +45,8 @@ _MIN_PILOT_SAMPLES = 256
 #: The truncation error that a chosen window may leave, in standard errors.
 _TRUNCATION_SHARE = 0.25
 _SCOUTS = 512
+#: The search for control variates gets this long, however short the run is.
+_FIT_SECONDS = 0.15
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,7 @@ def _improved(
     exposure = sizes.samples * timeline.steps * timeline.step
     scales = natural_sizes(model, relaxation.visited, relaxation.time)
     pilots = Pilots(request, runner, Goal(scales * math.sqrt(relaxation.time / exposure)))
+    pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(sampler))
     if isinstance(sampler, DifferenceSampler):
         trial: Trial | None = Trial.of(scene, sampler, pilots)
     elif (trial := tuned(scene, sampler, pilots)) is None:
@@ -153,8 +157,9 @@ def _improved(
     if not request.controls:
         return trial.sampler, {}
     # Less variance is the only gain here, so the goal is set well beyond this run's own error.
-    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 4)
-    best = with_controls(Candidate(replace(trial, goal=pilots.goal)), pilots)
+    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 30)
+    budget = max(_FIT_SECONDS, pilots.fixed_seconds / 4)
+    best = with_controls(Candidate(replace(trial, goal=pilots.goal)), pilots, budget)
     return best.trial.sampler, {"controls": best.controls}
 
 

@@ -49,12 +49,15 @@ class Pilots:
     goal: Goal
     limits: Limits = field(default_factory=Limits)
     latest: Trial | None = None
+    #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
+    fixed_seconds: float = math.inf
     _runs: int = 0
 
     @property
-    def best_seconds(self) -> float:
-        """The time that the best trial so far predicts."""
-        return math.inf if self.latest is None else self.latest.seconds
+    def stake(self) -> float:
+        """The most seconds that the answer will take."""
+        predicted = math.inf if self.latest is None else self.latest.seconds
+        return min(predicted, self.fixed_seconds, self.runner.time_left)
 
     def key(self) -> tuple[int, int]:
         """Every run draws from a stream of its own."""

@@ -31,6 +31,8 @@ _BLOCKS_PER_WINDOW = 8
 _WANTED_TRAJECTORIES = 1024
 #: Where something might hide in the tails, the answer's trajectories get at least these seconds.
 _WATCH_SECONDS = 0.08
+#: With controls they visit this many times the fit's states, counting one in so many steps.
+_BEYOND_FIT, _STEPS_APART = 30, 30
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,10 @@ def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     exposure = max(pilots.limits.exposure, min(trial.exposure(trial.noise) / 2, per_second))
     if may_trap(scene.model) or localised_forces(scene.model):
         exposure = max(exposure, _WATCH_SECONDS * per_second)
+    if choice.fit:
+        # The residuals may be large where the fit saw nothing, so the answer must see much more.
+        apart = min(relaxation.spacing, _STEPS_APART * step)
+        exposure = max(exposure, _BEYOND_FIT * choice.fit.residuals.shape[1] * apart)
     affordable = pilots.runner.time_left / run_seconds(20, cost)
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
     each = min(max(steps / _WANTED_TRAJECTORIES, 2 * burn_in), 50 * burn_in)
@@ -118,8 +124,9 @@ def make_plan(subject: Subject, step: float, pilots: Pilots) -> Plan:
     )
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
+        looser = max(10 * plan.truncation_error.max(), 1e-4 * plan.sizes.max())
         raise InputError(
             f"The tolerance {goal.absolute:g} is below what rounding allows for this model; "
-            f"use --tolerance {rounded_up(4 * plan.truncation_error.max()):g}."
+            f"use --tolerance {rounded_up(looser):g}."
         )
     return plan

@@ -16,6 +16,7 @@ from linresp.checks.series import Survey
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Divergence
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.model import Model
@@ -35,6 +36,8 @@ _LONGEST, _SPAN = 2**24, 64
 _LONG = 2**13
 #: The step's bias is measured, so a step may exceed its limit this much before work is redone.
 _LEEWAY = 1.3
+#: A spread that grows this much in half a run is running away.
+_RUNAWAY = 30
 #: The visits to a far basin that the answer's trajectories must make.
 _VISITS = 100
 
@@ -97,6 +100,14 @@ def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
         raise Setback(boundary.warning, step=step / 16)
 
 
+def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
+    """Exponential growth hides correlations, and is a divergence long before it overflows."""
+    states = relaxation.states[sorted(upstream(model, observed(model)))][..., [0, -1]]
+    early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
+    if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
+        raise Divergence(model, step)
+
+
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
     loose = ~is_settled(relaxation.states)
     names = [model.state_names[i] for i in sorted(upstream(model, observed(model))) if loose[i]]
@@ -122,6 +133,7 @@ def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
             f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
         )
         scene = Scene(subject, step, relaxation)
+        _refuse_runaway(model, relaxation, step)
         if relaxation.resolved or relaxation.steps >= _LONG:
             _require_resolution(scene, pilots, relaxation.peaks[1:])
         if may_solve and relaxation.steps >= _LONG:

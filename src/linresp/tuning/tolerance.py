@@ -27,7 +27,8 @@ from linresp.tuning.step import find_step
 from linresp.tuning.subject import Subject
 from linresp.tuning.trial import Trial, trial_timeline
 
-_ATTEMPTS = 10
+#: The most plans that are made, and the most that may diverge.
+_ATTEMPTS, _DIVERGENCES = 10, 5
 
 
 def _goal_settings(goal: Goal) -> dict[str, object]:
@@ -127,6 +128,7 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: 
     subject = Subject.of(model, request)
     enter_stage("finding a step")
     subject, step = find_step(subject, pilots)
+    divergences = 0
     for attempt in range(1, _ATTEMPTS + 1):
         step = min(step, float(f"{pilots.limits.step:.2g}"))
         try:
@@ -140,7 +142,9 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: 
             reason = (
                 f"Trajectories run away at every step down to {step:g}, so nothing confines them."
             )
-            limits = Limits(step=step / 2)
+            limits, divergences = Limits(step=step / 2), divergences + 1
+            if divergences > _DIVERGENCES:
+                break
         except Setback as setback:
             reason, limits = str(setback), setback.limits
         pilots.limits = pilots.limits.tightened(limits)

@@ -79,11 +79,13 @@ class Trial:
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
         trial = cls(scene, pilots.goal, sampler, tally, rounding + 1e-14 * scene.sizes)
         while True:
-            stake = min(trial.seconds, pilots.runner.time_left, pilots.best_seconds)
+            stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
-            if 4 * count * each > (
-                _PATIENCE if trial.is_sparse else min(_STAKE_SHARE * stake, 0.1)
-            ):
+            patience = min(_STAKE_SHARE * stake, 0.1)
+            if trial.is_sparse:
+                # The first trial of a rare event cannot know what is at stake.
+                patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
+            if 4 * count * each > patience:
                 break
             trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
         centre = sampler.start.centre + trial.tally.averages.mean[: sampler.shape[0], 0]
