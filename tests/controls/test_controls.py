@@ -11,6 +11,7 @@ from linresp.controls.fit import fit_controls
 from linresp.controls.polynomials import Circle, Line, Polynomials
 from linresp.controls.terms import generations
 from linresp.methods.calculus import generator, generator_change
+from linresp.reference import solve_stationary
 
 MIXED = Model(
     ["x", "a", "y"],
@@ -147,3 +148,16 @@ def test_like_terms_share_one_function():
     first, second = list(zip(range(2), generations(gallery("kuramoto")), strict=False))
     assert max(len(first[1]), len(second[1])) < 40
     assert max(len(function.args) for function in first[1]) == 8 * 7 / 2
+
+
+def test_a_rich_basis_does_not_move_the_answer_into_the_tail():
+    # A narrow core and wide shoulders. Without the halo, the fit's mean is far off.
+    wells = "272*(x + 0.5)*exp(-44*(x + 0.5)^2) + 18*x*exp(-1.8*x^2)"
+    forcings, parameters = {"T": {"parameter": "T"}}, {"T": 1.5}
+    sde = Model("x", f"-x - ({wells})", "sqrt(2*T)", forcings, {"o": "x^2"}, parameters=parameters)
+    law = solve_stationary(sde)
+    draws = np.random.default_rng(0).random((3, 1, 2**15))
+    for states in np.interp(draws, np.cumsum(law.density) / law.density.sum(), *law.axes):
+        axes = Bases(sde, states[..., None], np.array([True])).axes(bounded=True)
+        fit = fit_controls(sde, [Polynomials(sde, axes, 18)], states, 0.004)
+        assert fit.averaged.mean() == pytest.approx(law.response.item(), rel=0.15)

@@ -76,9 +76,9 @@ class Evidence:
         return np.maximum(found, 1e-300)
 
     def use(self, **options: float | str) -> str:
-        """The remedy that gives these options. Pilots fail only for want of time."""
+        """The remedy that gives these options. Pilots would have tried them, given time."""
         if self.is_planned:
-            return more_time(self.runner) if math.isfinite(self.runner.time_limit) else ""
+            return "" if self.runner.has_time_to_retry else more_time(self.runner)
         words = (
             f"--{name.replace('_', '-')} {value if isinstance(value, str) else f'{value:g}'}"
             for name, value in options.items()

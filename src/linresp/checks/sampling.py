@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from linresp.checks.evidence import Evidence, more_time
+from linresp.checks.evidence import Evidence
 from linresp.checks.resolution import MIN_STATES
 from linresp.estimators.steady import SteadySampler
 from linresp.result import Check
@@ -60,5 +60,5 @@ def tails(evidence: Evidence) -> Check | None:
         2 / FEWEST_CARRIERS,
         f"About {np.ceil(carriers):.0f} of the {evidence.estimates.count} trajectories carry the "
         "variance, so rare events may make the error larger than it seems",
-        more_time(evidence.runner) if evidence.runner.is_late else "",
+        evidence.use(),
     )

@@ -78,9 +78,9 @@ class Runner:
         return self._made + self.time_limit - time.monotonic()
 
     @property
-    def is_late(self) -> bool:
-        """Whether the time limit is near enough to have cut the work short."""
-        return self.time_left < 0.2 * self.time_limit and self.time_limit < math.inf
+    def has_time_to_retry(self) -> bool:
+        """Whether a third of the time is left."""
+        return self.time_left >= self.time_limit / 3
 
     def chunks(
         self,

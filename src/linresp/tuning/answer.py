@@ -254,10 +254,9 @@ def sample_plan(plan: Plan, pilots: Pilots, may_retry: bool) -> tuple[Answer, tu
         lowered, answer.ladder = answer.ladder, finished
         evidence = answer.evidence()
         checks = run_checks(evidence)
-        has_time = runner.time_left > runner.time_limit / 3 or math.isinf(runner.time_limit)
         # No new plan would reach a basin that the last one found to be too far.
         is_partial = any(check.name == "basins" and not check.passed for check in checks)
-        for check in checks if may_retry and has_time and not is_partial else ():
+        for check in checks if may_retry and runner.has_time_to_retry and not is_partial else ():
             if setback := _setback(evidence, check, pilots):
                 raise setback
         is_hopeless = any(check.name == "damping" and not check.passed for check in checks)

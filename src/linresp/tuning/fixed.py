@@ -88,7 +88,7 @@ def estimate_whole_path(model: Model, request: Request, runner: Runner, sizes: S
     final, halfway = responses[0, -1], responses[0, max(len(horizons) - 2, 0)]
     enter_stage("checking the result")
     memory = None
-    if surroundings(model) and not runner.is_late:
+    if surroundings(model) and runner.has_time_to_retry:
         memory = _memory(_own_relaxation(sampler, runner, timeline, seed))
     evidence = Evidence(model, sampler, runner, seed, timeline, tally, final, halfway=halfway)
     checks = run_checks(replace(evidence, memory=memory))
