@@ -112,17 +112,15 @@ cost-driven:
   pilot_horizon: 1
   horizon: 20
 
-# The velocity is f plus the observable, so the mobility is 1 plus its response.
 tilt:
   kind: sweep
-  model: washboard
+  model: mobility
   parameter: f
   values: [0, 2, 4, 6, 9, 12, 16, 20]
   method: taylor2/taylor
   step: 1e-3
   horizon: 100
   samples: 2048
-  offset: 1
   parameter_label: tilt f
   response_label: mobility
   curve_points: 61

@@ -1,4 +1,5 @@
-# V(x) = a (x^2 - 1)^2 on the real line. Crossings are rare, so short runs underestimate the response.
+# The double well V(x) = a (x^2 - 1)^2 on the real line.
+# Crossings are rare, so short runs underestimate the response.
 state: [x]
 parameters: {a: 5}
 drift: [-4*a*x*(x^2 - 1)]

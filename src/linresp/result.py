@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -102,6 +103,25 @@ class Response:
             mean = f"{self.mean:#.{_digits(self.mean, self.mean_error)}g}"
             lines.append(f"mean of {self.observable}: {mean} ± {self.mean_error:.2g} (total error)")
         return "\n  ".join(lines)
+
+
+def _cells(response: Response) -> dict[str, str]:
+    """Heading → text, which is empty where the field does not apply."""
+
+    def written(number: float | None, digits: int = 2) -> str:
+        return "" if number is None else f"{number:.{digits}g}"
+
+    mean, mean_error = response.mean, response.mean_error
+    doubt = max(response.stderr, (response.error or 0) / 100) if response.stderr else 0
+    return {
+        "observable": response.observable,
+        "forcing": response.forcing,
+        "response": written(response.value, _digits(response.value, doubt)),
+        "standard error": written(response.stderr),
+        "total error": written(response.error),
+        "mean": written(mean, _digits(mean, mean_error) if mean and mean_error else 4),
+        "mean's error": written(mean_error),
+    }
 
 
 @dataclass(frozen=True)
@@ -216,13 +236,29 @@ class Result:
             )
         save_convergence(self.curve.plotted(self.settings.get(self.curve.setting)), Path(path))
 
-    def __str__(self) -> str:
+    def _footer(self) -> list[str]:
         settings = ", ".join(
             f"{name.replace('_', '-')} {format(value, 'g' if isinstance(value, float) else '')}"
             for name, value in self.settings.items()
             if value is not None and name != "choice"
         )
-        if "choice" in self.settings:
-            settings += f"\nchoice: {self.settings['choice']}"
+        choice = [f"choice: {self.settings['choice']}"] if "choice" in self.settings else []
         cost = [f"cost: {self.path_steps:.3g} steps"] if self.path_steps else []
-        return "\n".join([*map(str, self.responses), f"settings: {settings}", *cost])
+        return [f"settings: {settings}", *choice, *cost]
+
+    def __str__(self) -> str:
+        return "\n".join([*map(str, self.responses), *self._footer()])
+
+    def _repr_html_(self) -> str:
+        """A notebook shows this: a row for each response, then the warnings and the settings."""
+        rows = [_cells(response) for response in self.responses]
+        headings = [name for name in rows[0] if any(row[name] for row in rows)] if rows else []
+
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            # The class keeps a notebook from reading a user's $ as mathematics.
+            return "".join(f'<{tag} class="tex2jax_ignore">{html.escape(t)}</{tag}>' for t in texts)
+
+        body = "".join(f"<tr>{tagged('td', map(row.__getitem__, headings))}</tr>" for row in rows)
+        table = f"<thead><tr>{tagged('th', headings)}</tr></thead><tbody>{body}</tbody>"
+        notes = [*(f"Warning: {warning}" for warning in self.warnings), *self._footer()]
+        return f"<table>{table}</table>{tagged('p', notes)}"

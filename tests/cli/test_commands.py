@@ -174,7 +174,16 @@ def test_a_failed_run_has_status_1(call):
 
 def test_example_prints_the_bundled_file(call):
     assert call("example", "cosine")[1] == (MODELS / "cosine.yaml").read_text()
-    assert "langevin" in call("example")[1].split()
+    described = dict(line.split(maxsplit=1) for line in call("example")[1].splitlines())
+    assert set(described) == {path.stem for path in MODELS.glob("*.yaml")}
+    assert described["langevin"].startswith("Underdamped motion")
+
+
+def test_an_example_is_run_by_name_unless_a_file_has_it(call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert call("estimate", "cosine", *SMALL) == call("estimate", COSINE, *SMALL)
+    (tmp_path / "cosine").write_text((MODELS / "washboard.yaml").read_text())
+    assert "response of force" in call("estimate", "cosine", *SMALL)[1]
 
 
 def imported_by(*arguments):

@@ -36,8 +36,9 @@ _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON obj
 def _load(path: str, assignments: tuple[str, ...]) -> Model:
     from linresp.inputs import parse_assignments
     from linresp.model import load_model
+    from linresp.model.examples import file_or_example
 
-    return load_model(path, parse_assignments(list(assignments)))
+    return load_model(file_or_example(path), parse_assignments(list(assignments)))
 
 
 def _show(result: Result, as_json: bool, verbose: bool = False) -> None:
@@ -100,7 +101,9 @@ def estimate(
     verbose: bool,
     **settings: Any,
 ) -> None:
-    """Sample every observable's response to every forcing of the MODEL file.
+    """Sample every observable's response to every forcing of MODEL.
+
+    MODEL is a file, or else a name that `linresp example` lists.
 
     \b
     Give a tolerance, or a step, a horizon and a number of samples:
@@ -133,7 +136,7 @@ def estimate(
 @_set
 @_json
 def reference(model: str, assignments: tuple[str, ...], as_json: bool, **settings: Any) -> None:
-    """Solve for the responses of the MODEL file on a grid.
+    """Solve for the responses of MODEL, a file or an example's name, on a grid.
 
     Alone, this gives the SDE's own response, for up to three variables. With --step it gives the
     exact expectation of the clr estimator, for up to two.
@@ -148,7 +151,7 @@ def reference(model: str, assignments: tuple[str, ...], as_json: bool, **setting
 @click.command(short_help="Print a model file to start from.")
 @click.argument("name", required=False)
 def example(name: str | None) -> None:
-    """Print the bundled model NAME, or list them all."""
-    from linresp.model.examples import example_names, example_text
+    """Print the bundled model NAME, or describe them all."""
+    from linresp.model.examples import example_list, example_text
 
-    click.echo("\n".join(example_names()) if name is None else example_text(name).rstrip("\n"))
+    click.echo(example_list() if name is None else example_text(name).rstrip("\n"))

@@ -23,3 +23,19 @@ def example_text(name: str) -> str:
     """An example's model file."""
     name = parse_choice(name.removesuffix(".yaml"), "The example's name", example_names())
     return (_folder() / f"{name}.yaml").read_text(encoding="utf-8")
+
+
+def example_list() -> str:
+    """Each example's name, beside the comment that opens its file."""
+    names = example_names()
+    width = max(map(len, names))
+    firsts = (example_text(name).partition("\n")[0] for name in names)
+    comments = (line[1:].strip() if line.startswith("#") else "" for line in firsts)
+    return "\n".join(f"{n:{width}}  {c}".rstrip() for n, c in zip(names, comments, strict=True))
+
+
+def file_or_example(name: str) -> str:
+    """The path itself, unless it is no file and an example has that name."""
+    if name in example_names() and not Path(name).is_file():
+        return str(_folder() / f"{name}.yaml")
+    return name

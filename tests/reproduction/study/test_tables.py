@@ -153,8 +153,9 @@ def test_a_model_beyond_the_solvers_is_still_sampled_and_drawn(tmp_path):
 
 def test_a_sweep_keeps_its_warnings_and_its_labels(tmp_path):
     tilt = {"values": [0, 1], "step": 0.01, "horizon": 5, "samples": 8, "curve_points": 2}
+    tilt["offset"] = 1
     tables = run(tmp_path, experiments="tilt", tilt=tilt | {"response_label": LABELS[-1]})
-    assert tables["sweeps"]["reference"][1] == pytest.approx(0.891762 - 1, abs=1e-6)
+    assert tables["sweeps"]["reference"][1] == pytest.approx(0.891762, abs=1e-6)
     assert all("only 8 trajectories" in cell for cell in tables["sweeps"]["warnings"])
     draw_run(tmp_path, tmp_path / "figures")
     drawn = read_table(tmp_path / "figures", "figure", "tilt")
