@@ -30,6 +30,7 @@ class Fit:
         averaged: δLg + Lg₂ and any direct term, as (observable, forcing, state).
         rounding: of those two, by (observable, forcing): the first as a share of θ's spread, and
             the second as it is.
+        recipe: the series that the basis came from, and its place there.
     """
 
     model: Model
@@ -39,6 +40,7 @@ class Fit:
     residuals: Array
     averaged: Array
     rounding: tuple[Array, Array]
+    recipe: tuple[str, int] | None = None
 
     @property
     def operations(self) -> float:

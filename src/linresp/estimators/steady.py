@@ -82,7 +82,7 @@ class SteadySampler(Sampler):
         runner: Runner,
         timeline: Timeline,
         key: tuple[int, int],
-        samples: int,
+        samples: int | range,
         windows: Sequence[int] = (0,),
     ) -> Tally[Readings]:
         """One estimate for each of `windows`, which count blocks."""
@@ -97,4 +97,5 @@ class SteadySampler(Sampler):
             shape = (*self.shape, len(windows), whole.shape[-1])
             return Readings.of(np.broadcast_to(whole, shape), whole[:, :, 0] - recent, tangents)
 
-        return self.tally(runner, timeline, schedule, key, range(samples), reduce)
+        trajectories = samples if isinstance(samples, range) else range(samples)
+        return self.tally(runner, timeline, schedule, key, trajectories, reduce)

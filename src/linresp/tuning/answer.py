@@ -230,9 +230,11 @@ def _setback(evidence: Evidence, check: Check, pilots: Pilots) -> Setback | None
     return Setback(f"{check.finding}.", **limits[check.name]())
 
 
-def sample_plan(plan: Plan, pilots: Pilots, may_retry: bool) -> tuple[Answer, tuple[Check, ...]]:
+def sample_plan(
+    plan: Plan, pilots: Pilots, may_retry: bool, kind: type[Answer] = Answer
+) -> tuple[Answer, tuple[Check, ...]]:
     """The runs, and their checks. A check that fails is a Setback while there is time for one."""
-    answer = Answer(plan, pilots, Ladder(plan.order, isinstance(plan.sampler, DifferenceSampler)))
+    answer = kind(plan, pilots, Ladder(plan.order, isinstance(plan.sampler, DifferenceSampler)))
     runner, finished = pilots.runner, None
     enter_stage("sampling")
     more = answer.next_round()

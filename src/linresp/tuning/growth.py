@@ -7,7 +7,7 @@ pay for its kernel is compiled, and only its own trial can make it the choice.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,9 +70,9 @@ class Candidate:
         return 0 if self.fit is None else self.fit.first.shape[1]
 
 
-def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) -> Iterator[Fit]:
-    """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
-    model, states = scene.model, scene.relaxation.visited
+def basis_series(scene: Scene) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
+    """The user's own functions, and by name each series of growing bases that can join them."""
+    model = scene.model
     is_angle = np.array([period is not None for period in model.periods])
     confined = is_settled(scene.relaxation.states) | is_angle
     if scene.survey is not None and scene.survey.strays is not None:
@@ -81,10 +81,18 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
     own = bases.admitted(model.controls)
     given: list[Family] = [Formulas(model, own)] if own else []
     alone: list[list[Family]] = [[]] if own else []
-    for series in (alone, bases.polynomials(), bases.steps(), bases.terms()):
-        if series is not alone and not may_spend(_LEAST_SECONDS):
+    kinds = {"polynomials": bases.polynomials(), "steps": bases.steps(), "terms": bases.terms()}
+    return given, {"own": alone, **kinds}
+
+
+def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) -> Iterator[Fit]:
+    """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
+    model, states = scene.model, scene.relaxation.visited
+    given, kinds = basis_series(scene)
+    for kind, series in kinds.items():
+        if kind != "own" and not may_spend(_LEAST_SECONDS):
             return
-        for families in series:
+        for place, families in enumerate(series):
             size = sum(map(len, given + families))
             formulas = sum(f.operations() for f in families if isinstance(f, Formulas))
             if size <= larger_than and not formulas:
@@ -95,7 +103,7 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             fast_share = min(1.0, scene.step / scene.relaxation.time)
             with np.errstate(all="ignore"):
                 fit = fit_controls(model, given + families, states, fast_share)
-            yield fit
+            yield replace(fit, recipe=(kind, place))
             # Deriving the next formulas takes longer than building these into a kernel.
             if not may_spend(build_seconds(2 * formulas) - build_seconds(0)):
                 break

@@ -9,6 +9,7 @@ import numpy as np
 
 from linresp.checks.basins import may_trap
 from linresp.checks.evidence import rounded_up
+from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array
@@ -47,6 +48,7 @@ class Plan:
         sizes: the responses' natural sizes.
         exposure: the least total time to simulate.
         settings: what the result says of the choice.
+        fit: the sampler's control variates.
     """
 
     scene: Scene
@@ -58,6 +60,7 @@ class Plan:
     sizes: Array
     exposure: float
     settings: dict[str, object]
+    fit: Fit | None
 
 
 def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
@@ -91,7 +94,7 @@ def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     error = trial.rounding + (trial.tail.error(window) if blocks else 0)
     settings = _settings(pilots, choice.controls, reason)
     parts = (scene, trial.sampler, timeline, blocks, trial.order)
-    return Plan(*parts, error, scene.sizes, exposure, settings)
+    return Plan(*parts, error, scene.sizes, exposure, settings, choice.fit)
 
 
 def _exact_plan(scene: Scene, pilots: Pilots) -> Plan:
@@ -113,7 +116,8 @@ def _exact_plan(scene: Scene, pilots: Pilots) -> Plan:
     reason = "the control variates are exact for a linear model, so any estimator serves"
     settings = _settings(pilots, fit.first.shape[1], reason)
     timeline = Timeline(scene.step, 64, TRAJECTORIES, 8)
-    return Plan(scene, sampler, timeline, 0, scene.order(sampler.weight), error, sizes, 0, settings)
+    order = scene.order(sampler.weight)
+    return Plan(scene, sampler, timeline, 0, order, error, sizes, 0, settings, fit)
 
 
 def make_plan(subject: Subject, step: float, pilots: Pilots) -> Plan:

@@ -65,7 +65,8 @@ def _marked(responses: tuple[Response, ...], answer: Answer) -> tuple[Response, 
     return tuple(replace(response, tolerance=limit, held_to=kind) for response, limit, kind in rows)
 
 
-def _result(answer: Answer, checks: tuple[Check, ...]) -> Result:
+def answered(answer: Answer, checks: tuple[Check, ...]) -> Result:
+    """What the caller gets from the finished runs."""
     plan, ladder, pilots, errors = answer.plan, answer.ladder, answer.pilots, answer.errors
     model, sampler, timeline = (
         plan.scene.model,
@@ -121,11 +122,12 @@ def _pilot_result(trial: Trial, pilots: Pilots) -> Result:
     return Result(responses, settings, runner.path_steps).checked(*filter(None, [unsaid]), late)
 
 
-def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: Goal) -> Result:
-    """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
-    pilots = Pilots(request, runner, goal)
+def attempts(
+    model: Model, pilots: Pilots, kind: type[Answer] = Answer
+) -> tuple[Answer, tuple[Check, ...]]:
+    """Plan and sample, and start again with safer settings after each setback."""
     enter_stage("building the kernel")
-    subject = Subject.of(model, request)
+    subject = Subject.of(model, pilots.request)
     enter_stage("finding a step")
     subject, step = find_step(subject, pilots)
     divergences = 0
@@ -133,11 +135,7 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: 
         step = min(step, float(f"{pilots.limits.step:.2g}"))
         try:
             plan = make_plan(subject, step, pilots)
-            return _result(*sample_plan(plan, pilots, attempt < _ATTEMPTS))
-        except OutOfTime:
-            if pilots.latest is None:
-                raise
-            return _pilot_result(pilots.latest, pilots)
+            return sample_plan(plan, pilots, attempt < _ATTEMPTS, kind)
         except Divergence:
             reason = (
                 f"Trajectories run away at every step down to {step:g}, so nothing confines them."
@@ -151,3 +149,14 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: 
         if pilots.latest is not None:
             announce("The pilots had missed something; starting again with safer settings.")
     raise RunError(reason)
+
+
+def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: Goal) -> Result:
+    """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
+    pilots = Pilots(request, runner, goal)
+    try:
+        return answered(*attempts(model, pilots))
+    except OutOfTime:
+        if pilots.latest is None:
+            raise
+        return _pilot_result(pilots.latest, pilots)

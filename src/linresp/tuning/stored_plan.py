@@ -1,0 +1,70 @@
+"""A plan as plain data, from which another process builds the same sampler without a pilot.
+
+No formula is stored. The basis of the control variates is derived again from the model and the
+pilot's states, by its recipe, and takes the stored coefficients.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from linresp.controls.family import Family
+from linresp.controls.fit import Fit
+from linresp.errors import InputError
+from linresp.estimators.request import Request
+from linresp.methods import SCHEMES
+from linresp.model import Model
+from linresp.tuning.encoding import contents
+from linresp.tuning.growth import basis_series
+from linresp.tuning.linear import exact_controls
+from linresp.tuning.planning import Plan
+from linresp.tuning.scene import Scene
+from linresp.tuning.subject import Subject, steady_sampler
+
+
+def plan_contents(plan: Plan) -> dict[str, Any]:
+    """All that cannot be had from the model."""
+    sampler, fit = plan.sampler, plan.fit
+    return {
+        "scene": contents(plan.scene, "subject", "exact"),
+        "is_exact": plan.scene.exact is not None,
+        "scheme": sampler.scheme.name,
+        "estimator": sampler.estimator,
+        "constants": {str(symbol): value for symbol, value in sampler.extra_values.items()},
+        "start": contents(sampler.start, "offsets"),
+        "controls": fit and {"recipe": fit.recipe, "first": fit.first, "second": fit.second},
+        "plan": contents(plan, "scene", "sampler", "fit"),
+    }
+
+
+def _basis(scene: Scene, recipe: tuple[str, int] | None) -> Sequence[Family]:
+    if recipe is None:
+        return scene.exact.fit.families if scene.exact else []
+    given, kinds = basis_series(scene)
+    return given + next(itertools.islice(kinds[recipe[0]], recipe[1], None), [])
+
+
+def _fit(scene: Scene, recipe: tuple[str, int] | None, first: Any, second: Any) -> Fit:
+    families, unused = _basis(scene, recipe), np.empty(0)
+    if sum(map(len, families)) != first.shape[1]:
+        raise InputError("The plan's control variates come out otherwise here; make it again.")
+    return Fit(scene.model, families, first, second, unused, unused, (unused, unused), recipe)
+
+
+def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
+    """The inverse of `plan_contents`."""
+    subject = Subject.of(model, replace(request, scheme=SCHEMES[stored["scheme"]]))
+    scene, base = Scene(subject, **stored["scene"]), subject.sampler
+    if stored["is_exact"]:
+        scene = replace(scene, exact=exact_controls(scene.model, scene.relaxation.visited))
+    fit = stored["controls"] and _fit(scene, **stored["controls"])
+    method = (base.scheme, request.weight, request.precision)
+    sampler = steady_sampler(stored["estimator"], fit.controlled() if fit else scene.model, *method)
+    sampler = sampler.with_values({s: stored["constants"][str(s)] for s in sampler.extra_values})
+    sampler = sampler.started(replace(base.start, **stored["start"]))
+    return Plan(scene=scene, sampler=sampler, fit=fit, **stored["plan"])
