@@ -70,12 +70,21 @@ def test_two_clocks_keep_the_phase_between_them():
         Model("x", "1 - x", "sqrt(x)", {"f": "x"}, {"o": "x"}, initial=1),
         Model("x", "-tan(x)", "sqrt(2)", {"f": "cos(x)"}, {"o": "sin(x)"}),
         Model("x", "1/x^3 - x", "sqrt(2)", {"f": 1}, {"o": "x"}, initial=1),
+        Model("x", "0.3*(x - 1)/(1 - exp(1 - x)) - x", 1, {"f": 1}, {"o": "x"}),
     ],
-    ids=["pole", "root", "tangent", "steep pole"],
+    ids=["pole", "root", "tangent", "steep pole", "removable"],
 )
 def test_singular_coefficients(sde):
     truth = linresp.reference(sde).response().value
     assert_right(linresp.estimate(sde, tolerance=0.01 * truth), {"o|f": truth})
+
+
+def test_a_pole_on_a_circle():
+    sde = Model(
+        "x", "cot(x)", "sqrt(2)", {"f": "-sin(2*x)"}, {"o": "cos(2*x)"}, {"x": "pi"}, initial=1
+    )
+    # The density is sin(x)/2, and the response is half the variance of cos(2x).
+    assert_right(linresp.estimate(sde, tolerance=5e-3), {"o|f": (7 / 15 - 1 / 9) / 2})
 
 
 def test_a_spring_with_a_limit_and_a_mass():

@@ -17,8 +17,8 @@ from linresp.model.checks import describe_point
 from linresp.model.graph import observed, upstream
 from linresp.result import Check
 
-#: The share of its time that the process may spend at a boundary where the model has no rule.
-_BOUNDARY_LIMIT = 1e-4
+#: The rule at a boundary may change a response by this many times the share of time spent there.
+_BOUNDARY_EFFECT = 30
 
 
 def unsaid_total(model: Model, responses: Array, means: Array) -> Check | None:
@@ -87,7 +87,9 @@ def shares_at(model: Model, edges: Sequence[Edge], states: Array) -> Array:
     return 1 - model.evaluate([edge.clear for edge in edges], states).mean(axis=1)
 
 
-def reached_boundary(model: Model, edges: Sequence[Edge], states: Array) -> Check | None:
+def reached_boundary(
+    model: Model, edges: Sequence[Edge], states: Array, limit: float
+) -> Check | None:
     """The share of the states at a boundary that the SDE itself reaches."""
     if not (edges := [edge for edge in edges if edge.reachable]):
         return None
@@ -95,7 +97,7 @@ def reached_boundary(model: Model, edges: Sequence[Edge], states: Array) -> Chec
     return Check(
         "boundary",
         shares.max(),
-        _BOUNDARY_LIMIT,
+        limit,
         f"The process reaches the boundary {model.written(edges[shares.argmax()].base)} = 0, where "
         f"the equation does not say what happens next, and spends {shares.max():.2%} of its time "
         "there",
@@ -105,6 +107,8 @@ def reached_boundary(model: Model, edges: Sequence[Edge], states: Array) -> Chec
 
 def boundary(evidence: Evidence) -> Check | None:
     """Whether the answer depends on a rule that the model does not give."""
-    if evidence.visited is None:
+    if evidence.visited is None or evidence.tolerance is None:
         return None
-    return reached_boundary(evidence.model, evidence.edges, evidence.visited)
+    accuracy = evidence.tolerance / np.maximum(np.abs(evidence.estimates.value), evidence.tolerance)
+    limit = float(accuracy.min()) / _BOUNDARY_EFFECT
+    return reached_boundary(evidence.model, evidence.edges, evidence.visited, limit)

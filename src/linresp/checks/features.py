@@ -14,6 +14,8 @@ from linresp.checks.resolution import largest_passing
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Sampler
+from linresp.expressions.algebra import nodes
+from linresp.expressions.floor import Above, Floored
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.result import Check
@@ -50,7 +52,11 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     with np.errstate(all="ignore"):
         drops = np.abs(here) - np.max(np.sign(here) * sides, axis=0)
         kicks = np.median(np.nan_to_num(drops, posinf=0, neginf=0), axis=-1) * step
-        return np.max(kicks / units[rows, None], axis=0, initial=0)
+        kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
+    # A pole is narrow at any step, and its floor has seen to it.
+    clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
+    around = at[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
+    return np.where(np.all(model.evaluate(clear, around) > 0, axis=(0, 2)), kicks, 0)
 
 
 def _summits(model: Model, reach: Array, states: Array) -> Array:

@@ -13,7 +13,7 @@ from linresp.result import Check
 
 #: The trajectories that must share the variance, unless the standard error is negligible anyway.
 FEWEST_CARRIERS = 20
-NEGLIGIBLE_SHARE = 0.03
+NEGLIGIBLE_SHARE = 0.1
 
 
 def samples(evidence: Evidence) -> Check:

@@ -83,6 +83,11 @@ def _approach(model: Model, base: sp.Expr, targets: Array) -> Array | None:
     return None
 
 
+def _blows_up(model: Model, points: Array) -> bool:
+    sizes = np.abs(model.evaluate(_coefficients(model), points))
+    return bool(np.any(sizes[:, -1] > _SINGULAR_GROWTH * sizes[:, 0]))
+
+
 def _floor(model: Model, base: sp.Expr, is_root: bool) -> tuple[sp.Expr, Edge] | None:
     """What replaces `base`, or None if nothing blows up at its zero."""
     starts = model.evaluate([base], model.start_points())[0]
@@ -93,8 +98,7 @@ def _floor(model: Model, base: sp.Expr, is_root: bool) -> tuple[sp.Expr, Edge] |
     points = _approach(model, base, side * distances)
     if points is None:
         return None
-    sizes = np.abs(model.evaluate(_coefficients(model), points))
-    if not (is_root or np.any(sizes[:, -1] > _SINGULAR_GROWTH * sizes[:, 0])):
+    if not (is_root or _blows_up(model, points)):
         return None
     jitter = sp.Add(*(part**2 for part in along_noise(model, base).values()))
     noise, pull = model.evaluate([jitter, base * generator(model, base)], points)
@@ -126,6 +130,19 @@ def _rebuilt(node: sp.Expr, base: sp.Expr) -> sp.Expr:
 def is_singular(model: Model) -> bool:
     """Whether b or σ holds a divisor or a radicand that may vanish."""
     return any(_singular_parts(model, _coefficients(model)))
+
+
+def has_removable_pole(model: Model) -> bool:
+    """As in x/(1 − e⁻ˣ), where the derivatives that a scheme takes lose every digit."""
+    with np.errstate(all="ignore"):
+        for _, base, is_root in _singular_parts(model, _coefficients(model)):
+            size = np.nanmedian(np.abs(model.evaluate([base], model.sample_points(8))))
+            points = (
+                None if is_root or base.has(Floored) else _approach(model, base, size * _APPROACH)
+            )
+            if points is not None and _approach(model, base, -size * _APPROACH[-1:]) is not None:
+                return not _blows_up(model, points)
+    return False
 
 
 def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:

@@ -57,6 +57,19 @@ def _asymptotic_variance(scene: Scene, values: Array) -> Array:
     return slow + 1.25 * math.sqrt(scene.step * spacing) * variance
 
 
+def _slow_share(scene: Scene, before: Array, after: Array) -> Array:
+    """Of the slow variance in the rows `before`, what the rows `after` certainly keep.
+
+    A large fast part hides this from the variance, but not from the covariance with the past.
+    """
+    shape = (len(before), -1, scene.relaxation.states.shape[-1])
+    old, new = (rows.reshape(shape) - rows.mean(axis=1)[:, None, None] for rows in (before, after))
+    whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
+    kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
+    certain = kept.mean(axis=1) ** 2 - kept.var(axis=1) / kept.shape[1]
+    return np.where(whole > 0.3 * before.var(axis=1), certain / whole**2, 0)
+
+
 @dataclass(frozen=True)
 class Candidate:
     """A trial, and the fit behind its control variates if it has any."""
@@ -124,6 +137,7 @@ def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         before, after = (_asymptotic_variance(scene, rows) for rows in (observed, fit.residuals))
         share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+        share = np.maximum(share, _slow_share(scene, observed, fit.residuals))
         noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
         noise += _asymptotic_variance(scene, fit.averaged)
     return build_seconds(cost) + trial_seconds(scene, cost), trial.seconds_with(noise, cost)

@@ -17,7 +17,7 @@ from linresp.estimators.path_kernel import STRONGEST_DAMPING, PathKernelSampler
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.steady import SteadySampler
-from linresp.estimators.windowed import aligned_timeline
+from linresp.estimators.windowed import WindowSampler, aligned_timeline
 from linresp.tuning.choice import choose
 from linresp.tuning.costs import operations, run_seconds
 from linresp.tuning.goal import natural_pushes, natural_sizes
@@ -76,6 +76,7 @@ def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     # A tangent, or the gap between two paths, builds up during the burn-in.
     shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
     building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
+    building *= not isinstance(trial.sampler, WindowSampler)
     burn_in = math.ceil((relaxation.settling_time + max(window, building)) / step)
     # A first round could stop on a variance that is small by luck, were the trial's forgotten.
     cost = operations(trial.sampler)
@@ -89,7 +90,7 @@ def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
         exposure = max(exposure, _BEYOND_FIT * choice.fit.residuals.shape[1] * apart)
     affordable = pilots.runner.time_left / run_seconds(20, cost)
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    each = min(max(steps / _WANTED_TRAJECTORIES, 2 * burn_in), 50 * burn_in)
+    each = min(max(steps / _WANTED_TRAJECTORIES, burn_in), 50 * burn_in)
     timeline = aligned_timeline(step, burn_in, block * math.ceil(each / block), block)
     error = trial.rounding + (trial.tail.error(window) if blocks else 0)
     settings = _settings(pilots, choice.controls, reason)

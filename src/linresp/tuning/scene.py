@@ -93,8 +93,8 @@ def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
     finer = resolving_step(scene.model, subject.sampler, step, relaxation.ends, peaks)
     if finer < step:
         raise Setback("The model has a feature too narrow for any step.", step=finer)
-    boundary = reached_boundary(scene.model, subject.edges, relaxation.visited)
-    if boundary and boundary.statistic > FLOOR_SHARE:
+    boundary = reached_boundary(scene.model, subject.edges, relaxation.visited, FLOOR_SHARE)
+    if boundary and not boundary.passed:
         if pilots.limits.step < math.inf:
             raise RunError(boundary.warning)
         raise Setback(boundary.warning, step=step / 16)

@@ -18,7 +18,7 @@ from linresp.estimators.sampler import Sampler
 from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import WindowSampler
 from linresp.methods import SCHEMES, Scheme, build_step
-from linresp.methods.floors import Edge, floored
+from linresp.methods.floors import Edge, floored, has_removable_pole
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import constraints, projected
 from linresp.model import Model
@@ -83,7 +83,9 @@ class Subject:
         """With the request's scheme, or else the most accurate one that takes the model."""
         kept = tuple(constraints(model))
         model, edges = floored(model)
-        names = ("taylor2",) if request.weight else ("baoab", "taylor2", "euler")
+        names: tuple[str, ...] = ("taylor2",) if request.weight else ("baoab", "taylor2", "euler")
+        if not request.weight and has_removable_pole(model):
+            names = ("baoab", "euler")
         schemes = [request.scheme] if request.scheme else [SCHEMES[name] for name in names]
         sampler = _first_sampler(model, [projected(s, kept) for s in schemes], request)
         return cls(model, sampler.started(steady_start(model)), edges, bool(kept))

@@ -157,7 +157,7 @@ class Trial:
         # A finite difference takes a third run, for the bias of its push.
         factor *= 1.3 if isinstance(self.sampler, DifferenceSampler) else 1
         steps = factor * self.exposure(noise) / self.scene.step
-        return run_seconds(steps, cost) + 3 * trial_seconds(self.scene, cost)
+        return run_seconds(steps, cost) + 1.5 * trial_seconds(self.scene, cost)
 
     @property
     def seconds(self) -> float:
