@@ -83,7 +83,7 @@ def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
     model = sampler.model if best.fit else scene.model
     cost = (1 + len(model.forcings)) * operations(sampler)
     seconds = build_seconds(cost) + _TRIALS * trial_seconds(scene, cost)
-    if seconds > _PILOT_SHARE * min(best.trial.seconds, 2 * pilots.runner.time_left):
+    if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
     try:
         rival = _sampler(scene, name, model, pilots).centred_on(sampler.start.centre)
@@ -103,24 +103,26 @@ def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
     """
     request, notes = pilots.request, dict[str, str]()
     names = [request.estimator] if request.estimator else list(_CANDIDATES)
-    best = Candidate(_first(scene, pilots, names, notes))
-    pilots.latest = best.trial
+    first = Candidate(_first(scene, pilots, names, notes))
+    pilots.latest, building = first.trial, build_seconds(operations(first.trial.sampler))
     if request.controls:
-        best = with_controls(best, pilots, 3 * build_seconds(operations(best.trial.sampler)))
-    notes[best.trial.sampler.estimator] = f"would take about {in_words(best.trial.seconds)}"
+        first = with_controls(first, pilots, 3 * building)
+    best, pilots.latest = first, first.trial
     # A finite difference usually gains more where it gains at all, and leaves less at stake.
     for name in reversed(names):
-        rival = _rival(best, name, pilots)
+        rival = _rival(first, name, pilots)
         if isinstance(rival, str):
             notes[name] = rival
             continue
         notes[name] = f"would take about {in_words(rival.seconds)}"
         if rival.seconds < 0.8 * best.trial.seconds:
-            best, pilots.latest = Candidate(rival, best.fit), rival
-    while request.controls and best.trial.seconds > _SECOND_SEARCH * build_seconds(
-        operations(best.trial.sampler)
-    ):
-        best, earlier = with_controls(best, pilots), best
-        if best is earlier:
+            best, pilots.latest = Candidate(rival, first.fit), rival
+    # Rich controls leave so little variance that the cheapest step wins, which is the first's.
+    while request.controls and best.trial.seconds > _SECOND_SEARCH * building:
+        first, earlier = with_controls(first, pilots), first
+        if first is earlier:
             break
+        if first.trial.seconds < best.trial.seconds:
+            best, pilots.latest = first, first.trial
+    notes[first.trial.sampler.estimator] = f"would take about {in_words(first.trial.seconds)}"
     return best, "; ".join(f"{name} {notes[name]}" for name in _CANDIDATES if name in notes)

@@ -19,7 +19,7 @@ from linresp.model.graph import is_free_phase, surroundings
 
 INTERVALS = 256
 #: The most numbers that a pilot keeps of its states.
-_KEPT_NUMBERS = 2**21
+_KEPT_NUMBERS = 2**18
 
 
 @dataclass(frozen=True)

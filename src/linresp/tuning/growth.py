@@ -31,6 +31,8 @@ _DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.1
 _IDLE = 0.04
 #: What it takes to set up a kind of basis.
 _LEAST_SECONDS = 0.02
+#: Poor controls cancel large terms, which adds to the step's bias. So they must halve the time.
+_LEAST_GAIN = 0.5
 #: The step's bias differs with the controls, by up to about this share of the response.
 _BIAS_SLACK = 0.2
 
@@ -152,16 +154,19 @@ def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
     except Divergence:
         return start
     is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, before.rounding))
-    if trial.seconds < before.seconds and is_precise and trial.agrees_with(before, _BIAS_SLACK):
-        pilots.latest = trial
+    is_faster = trial.seconds < _LEAST_GAIN * before.seconds
+    if is_faster and is_precise and trial.agrees_with(before, _BIAS_SLACK):
         return Candidate(trial, fit)
     return start
 
 
 def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) -> Candidate:
-    """The candidate itself, or a faster one with a larger basis. Fits take at most `budget`."""
+    """The candidate itself, or a faster one with a larger basis. Fits take at most `budget`.
+
+    Nothing is built unless it promises to beat the best trial so far.
+    """
     best: Fit | None = None
-    total = remaining = start.trial.seconds
+    total = remaining = min(start.trial.seconds, pilots.predicted)
     spent = 0.0
     if total < 2 * build_seconds(operations(start.trial.sampler)):
         return start
@@ -181,6 +186,7 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
     for fit in _fits(start.trial.scene, may_spend, start.controls):
         setting_up, answering = _prediction(start, fit)
         is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
-        if is_in_time and setting_up + answering < (0.95 if best else 0.7) * total:
+        is_worthy = answering < _LEAST_GAIN * start.trial.seconds
+        if is_in_time and is_worthy and setting_up + answering < (0.95 if best else 0.9) * total:
             best, total, remaining = fit, setting_up + answering, answering
     return start if best is None else _tried(start, best, pilots)

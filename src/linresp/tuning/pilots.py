@@ -54,10 +54,14 @@ class Pilots:
     _runs: int = 0
 
     @property
+    def predicted(self) -> float:
+        """The seconds that the best trial so far would take."""
+        return math.inf if self.latest is None else self.latest.seconds
+
+    @property
     def stake(self) -> float:
         """The most seconds that the answer will take."""
-        predicted = math.inf if self.latest is None else self.latest.seconds
-        return min(predicted, self.fixed_seconds, self.runner.time_left)
+        return min(self.predicted, self.fixed_seconds, self.runner.time_left)
 
     def key(self) -> tuple[int, int]:
         """Every run draws from a stream of its own."""
