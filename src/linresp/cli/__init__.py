@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -36,6 +38,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # SymPy makes many objects and few cycles, so collecting them only slows the start and the exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # The commands print these themselves, after the result.
     warnings.simplefilter("ignore", AccuracyWarning)
     try:

@@ -31,6 +31,8 @@ _DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.1
 _IDLE = 0.04
 #: What it takes to set up a kind of basis.
 _LEAST_SECONDS = 0.02
+#: Beyond this many variables, the model's own terms are more likely to pay than polynomials.
+_MANY_VARIABLES = 6
 #: Poor controls cancel large terms, which adds to the step's bias. So they must halve the time.
 _LEAST_GAIN = 0.5
 #: The step's bias differs with the controls, by up to about this share of the response.
@@ -104,10 +106,11 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
     """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
     model, states = scene.model, scene.relaxation.visited
     given, kinds = basis_series(scene)
-    for kind, series in kinds.items():
+    first = ["own", "terms"] if model.dimension > _MANY_VARIABLES else []
+    for kind in dict.fromkeys([*first, *kinds]):
         if kind != "own" and not may_spend(_LEAST_SECONDS):
             return
-        for place, families in enumerate(series):
+        for place, families in enumerate(kinds[kind]):
             size = sum(map(len, given + families))
             formulas = sum(f.operations() for f in families if isinstance(f, Formulas))
             if size <= larger_than and not formulas:
@@ -119,8 +122,9 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             with np.errstate(all="ignore"):
                 fit = fit_controls(model, given + families, states, fast_share)
             yield replace(fit, recipe=(kind, place))
-            # Deriving the next formulas takes longer than building these into a kernel.
-            if not may_spend(build_seconds(2 * formulas) - build_seconds(0)):
+            # Each generation of terms is several times the last, and deriving it is the work.
+            growth = 8 if kind == "terms" else 1.5
+            if not may_spend(build_seconds(growth * formulas) - build_seconds(0)):
                 break
 
 

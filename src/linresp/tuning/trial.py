@@ -33,6 +33,8 @@ _LADDER_COST = {1: 25.0, 2: 7.0}
 _CHEAP, _PATIENCE = 0.004, 2.0
 #: Otherwise it grows while it takes under this share of the time that is at stake.
 _STAKE_SHARE = 0.005
+#: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
+_LOOK, _FIRST_LOOK = 0.1, 0.02
 
 
 def uses_window(sampler: SteadySampler) -> bool:
@@ -81,7 +83,7 @@ class Trial:
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
-            patience = min(_STAKE_SHARE * stake, 0.1)
+            patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.latest is None else _LOOK)
             if trial.is_sparse:
                 # The first trial of a rare event cannot know what is at stake.
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
