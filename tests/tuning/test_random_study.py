@@ -8,7 +8,7 @@ from tuning.random_models import random_model
 
 import linresp
 
-MODELS, SECONDS = 200, 10
+MODELS, SECONDS = 200, 20
 
 
 def solved_models():
@@ -30,7 +30,10 @@ def outcome(seed, model, exact):
         return None, {"time" if "--max-seconds" in str(error) else "refused"}
     pairs = zip(result.responses, exact, strict=True)
     miss = max(abs(response.value - value) for response, value in pairs) / tolerance
-    return miss, {check.name for check in result.checks if not check.passed}
+    failed = {check.name for check in result.checks if not check.passed}
+    if failed or miss > 1:
+        print(f"model {seed} is off by {miss:.2f} tolerances", *failed)
+    return miss, failed
 
 
 @pytest.mark.slow

@@ -1,29 +1,26 @@
-"""Sampling a plan in growing rounds of fresh trajectories, until the goal is met."""
+"""A plan's runs so far: the errors that they leave, and the round that should come next."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks import Evidence, run_checks
-from linresp.checks.features import resolving_step
+from linresp.checks import Evidence
 from linresp.checks.sampling import FEWEST_CARRIERS, NEGLIGIBLE_SHARE
 from linresp.checks.windows import visible_truncation
-from linresp.engine import OutOfTime
 from linresp.errors import InputError
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.estimators.steady import Readings, SteadySampler
 from linresp.progress import announce, enter_stage
-from linresp.result import Check
 from linresp.tuning.costs import in_words, operations, run_seconds
 from linresp.tuning.ladder import Errors, Ladder, Rung
-from linresp.tuning.pilots import Pilots, Setback
+from linresp.tuning.pilots import Pilots
 from linresp.tuning.planning import Plan
 from linresp.tuning.trial import TRAJECTORIES
 from linresp.tuning.truncation import witness_windows
@@ -36,6 +33,15 @@ _MOST_HALVINGS = 16
 _MOST_STEPS = 1e18
 #: For the sake of rare events, a run may grow this much, or for these seconds, beyond its goal.
 _RARE_GROWTH, _RARE_SECONDS = 8, 10.0
+
+
+@dataclass(frozen=True)
+class Round:
+    """The ladder to go on with, the trajectories to add to its runs, and their nominal time."""
+
+    ladder: Ladder
+    more: Mapping[Rung, float]
+    seconds: float
 
 
 @dataclass
@@ -90,10 +96,10 @@ class Answer:
         """The total error that each response may have."""
         return self.pilots.goal.allowed(self.errors.estimates.value, self.total, self.plan.sizes)
 
-    def _steps(self, counts: dict[Rung, float]) -> float:
+    def _steps(self, counts: Mapping[Rung, float]) -> float:
         return sum(count * self.timeline(rung).total for rung, count in counts.items())
 
-    def _seconds(self, counts: dict[Rung, float]) -> float:
+    def _seconds(self, counts: Mapping[Rung, float]) -> float:
         return run_seconds(self._steps(counts), operations(self.plan.sampler))
 
     def evidence(self) -> Evidence:
@@ -117,40 +123,49 @@ class Answer:
             survey=scene.survey,
         )
 
-    def sample(self, more: dict[Rung, float]) -> None:
-        """Add trajectories. If any diverge, that whole run gives way to a finer one."""
+    def _sampled(self, ladder: Ladder, rung: Rung, count: float) -> Ladder:
+        """With more trajectories. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        for rung, count in sorted(more.items()):
-            arguments = (self.timeline(rung), self.pilots.key(), 64 * math.ceil(count / 64))
-            try:
-                tally = self.sampler(rung).sample(runner, *arguments, self.windows)
-            except Divergence:
-                is_wide = rung.push < self.ladder.fine.push
-                if max(self.ladder.fine) >= _MOST_HALVINGS // 2:
-                    raise
-                lowered = self.ladder.lowered(step=not is_wide, push=is_wide)
-                kept = {r: run for r, run in lowered.runs.items() if r.step > rung.step or is_wide}
-                self.ladder = replace(lowered, runs={r: kept[r] for r in kept.keys() - {rung}})
-                return
-            self.ladder = self.ladder.with_run(rung, tally)
-        if (nominal := self._seconds(more)) > _BRIEF / 4:
+        arguments = (self.timeline(rung), self.pilots.key(), 64 * math.ceil(count / 64))
+        try:
+            tally = self.sampler(rung).sample(runner, *arguments, self.windows)
+        except Divergence:
+            if max(ladder.fine) >= _MOST_HALVINGS // 2:
+                raise
+            return ladder.without(rung)
+        if (nominal := self._seconds({rung: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
+        return ladder.with_run(rung, tally)
 
-    def _lower(self) -> bool:
-        """Halve the step or the push, if its bias takes too much of the allowed error."""
-        room = _BIAS_SHARE * self.allowed
-        step, push = (
-            bool(np.any(bias > room)) for bias in self.ladder.certain_biases(self.read, 3)
+    def take(self, round_: Round) -> None:
+        """Sample a round, and start any run that is missing. The ladder never keeps a gap."""
+        ladder = round_.ladder
+        for rung, count in sorted(round_.more.items()):
+            if rung in ladder.weights:
+                ladder = self._sampled(ladder, rung, count)
+                # The time may run out in the next run, and this one should not be lost.
+                self.ladder = ladder if all(ladder.counts().values()) else self.ladder
+        while missing := [rung for rung, count in ladder.counts().items() if not count]:
+            ladder = self._sampled(ladder, min(missing), TRAJECTORIES)
+        self.ladder = ladder
+
+    @property
+    def _is_short(self) -> bool:
+        """Whether more sampling is needed, and can help. It cannot shrink the truncation."""
+        allowed = self.allowed
+        return bool(
+            np.any(self.errors.total + np.minimum(self.truncation, 0.75 * allowed) > allowed)
         )
+
+    def _lowered(self) -> Ladder | None:
+        """With the step or the push halved, if its bias takes too much of the allowed error."""
+        biases = self.ladder.certain_biases(self.read, 3)
+        step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         lowered = self.ladder.lowered(step=step, push=push and not step)
-        counts = self.ladder.counts()
-        cost = 2 * self.speed * self._seconds(dict(counts))
-        if not (step or push) or max(lowered.fine) > _MOST_HALVINGS:
-            return False
-        if 3 * cost > self.pilots.runner.time_left:
-            return False
-        self.ladder = lowered
-        return True
+        # Catching up takes twice what the runs have cost so far, and must leave time to gain.
+        seconds = 6 * self.speed * self._seconds(self.ladder.counts())
+        is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self.pilots.runner.time_left
+        return lowered if (step or push) and is_possible else None
 
     def _wanted(self) -> dict[Rung, float]:
         """The trajectories that each run should have in the end."""
@@ -159,7 +174,7 @@ class Answer:
         wanted = dict.fromkeys(counts, least)
         allowed = self.allowed
         needed = ladder.needed(self.read, np.maximum(allowed - self.truncation, allowed / 4))
-        if np.any(self.total > allowed):
+        if self._is_short:
             behind = any(needed[rung] > 1.1 * count for rung, count in counts.items())
             for rung, count in counts.items():
                 wanted[rung] = max(least, 1.03 * needed[rung], 0 if behind else 1.15 * count)
@@ -174,22 +189,21 @@ class Answer:
                 wanted[rung] = max(wanted[rung], 2 * count)
         return wanted
 
-    def next_round(self) -> dict[Rung, float]:
-        """The trajectories to add now. None are left when the goal is met, or the time is up."""
-        if all(self.ladder.counts().values()) and np.any(self.total > self.allowed):
-            self._lower()
-        counts = self.ladder.counts()
-        if fresh := [rung for rung, count in counts.items() if not count]:
-            return dict.fromkeys(fresh, TRAJECTORIES)
-        wanted = self._wanted()
+    def next_round(self) -> Round | None:
+        """None when the goal is met, or the time is up."""
+        if self._is_short and (lowered := self._lowered()):
+            return Round(
+                lowered, {}, 3 * self._seconds(dict.fromkeys(self.ladder.weights, TRAJECTORIES))
+            )
+        counts, wanted = self.ladder.counts(), self._wanted()
         self._announce(wanted)
-        growth = max(_GROWTH, _BRIEF / self._seconds(dict(counts)))
+        growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = 0.9 * self.pilots.runner.time_left / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
-            return {rung: share * count for rung, count in more.items() if share * count >= 64}
-        return more
+            more = {rung: share * count for rung, count in more.items() if share * count >= 64}
+        return Round(self.ladder, more, seconds) if more else None
 
     def _announce(self, wanted: dict[Rung, float]) -> None:
         steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
@@ -198,70 +212,10 @@ class Answer:
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "
                 "--max-seconds 60 for the best that a minute gives."
             )
-        steps = max(steps, self._steps(dict(self.ladder.counts())))
+        steps = max(steps, self._steps(self.ladder.counts()))
         if not self._announced / 3 < steps < 3 * self._announced:
             self._announced = steps
             seconds = self.speed * run_seconds(steps, operations(self.plan.sampler))
             announce(f"Predicted cost: {steps:.2g} steps, about {in_words(seconds)}.")
         ratio = np.max(self.total / self.allowed)
         enter_stage(f"sampling; the error is {ratio:.2g} times the tolerance")
-
-
-def _setback(evidence: Evidence, check: Check, pilots: Pilots) -> Setback | None:
-    """What a failed check means for the plan, if the pilots can do anything about it."""
-    step, memory, tally = evidence.timeline.step, evidence.memory or 0.0, evidence.tally
-    limits = {
-        "step": lambda: {"step": 0.7 * step / check.statistic},
-        "narrow-feature": lambda: {
-            "step": resolving_step(
-                evidence.model, evidence.sampler, step, tally.ends, tally.peaks[1:]
-            )
-        },
-        "relaxation": lambda: {"relaxation_time": 1.5 * check.statistic * memory},
-        **dict.fromkeys(("drift", "plateau", "transient"), lambda: {"relaxation_time": 3 * memory}),
-    }
-    if (
-        isinstance(sampler := evidence.sampler, PathKernelSampler)
-        and pilots.request.damping is None
-    ):
-        limits["damping"] = lambda: {"damping": 2.5 * sampler.damping + 0.3 / memory}
-    if check.passed or check.name not in limits or not memory:
-        return None
-    return Setback(f"{check.finding}.", **limits[check.name]())
-
-
-def sample_plan(
-    plan: Plan, pilots: Pilots, may_retry: bool, kind: type[Answer] = Answer
-) -> tuple[Answer, tuple[Check, ...]]:
-    """The runs, and their checks. A check that fails is a Setback while there is time for one."""
-    answer = kind(plan, pilots, Ladder(plan.order, isinstance(plan.sampler, DifferenceSampler)))
-    runner, finished = pilots.runner, None
-    enter_stage("sampling")
-    more = answer.next_round()
-    while True:
-        try:
-            answer.sample(more)
-        except OutOfTime:
-            if finished is None:
-                raise
-            answer.ladder, more = finished, {}
-        if not all(answer.ladder.counts().values()):
-            more = answer.next_round()
-            continue
-        is_first, finished = finished is None, answer.ladder
-        more = answer.next_round() if more else {}
-        # Before any long round, make sure that it will not be wasted.
-        if more and not is_first and answer._seconds(more) < 10 * _BRIEF:
-            continue
-        lowered, answer.ladder = answer.ladder, finished
-        evidence = answer.evidence()
-        checks = run_checks(evidence)
-        # No new plan would reach a basin that the last one found to be too far.
-        is_partial = any(check.name == "basins" and not check.passed for check in checks)
-        for check in checks if may_retry and runner.has_time_to_retry and not is_partial else ():
-            if setback := _setback(evidence, check, pilots):
-                raise setback
-        is_hopeless = any(check.name == "damping" and not check.passed for check in checks)
-        if not more or is_hopeless:
-            return answer, checks
-        answer.ladder = lowered

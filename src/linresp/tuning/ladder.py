@@ -89,6 +89,13 @@ class Ladder:
         """With the step or the push halved. The old runs stay, and serve where they still fit."""
         return replace(self, fine=Rung(self.fine.step + step, self.fine.push + push))
 
+    def without(self, diverged: Rung) -> Ladder:
+        """Past a run that diverged: at half the push if it was the widest, else at a finer step."""
+        if diverged.push < self.fine.push:
+            return replace(self.lowered(push=True), runs={})
+        runs = {rung: run for rung, run in self.runs.items() if rung.step > diverged.step}
+        return replace(self, fine=Rung(diverged.step + 2, self.fine.push), runs=runs)
+
     def combined(self, weights: Weights, read: Reading) -> Estimates:
         """Σ weight × run, counted as if it came from the finest run's trajectories."""
         finest = read(self.runs[self.fine])

@@ -19,10 +19,11 @@ from linresp.estimators.steady import Readings
 from linresp.model import Model
 from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result, half_width
-from linresp.tuning.answer import Answer, sample_plan
+from linresp.tuning.answer import Answer
 from linresp.tuning.goal import Goal
 from linresp.tuning.pilots import Limits, Pilots, Setback
 from linresp.tuning.planning import make_plan
+from linresp.tuning.rounds import sample_plan
 from linresp.tuning.step import find_step
 from linresp.tuning.subject import Subject
 from linresp.tuning.trial import Trial, trial_timeline
