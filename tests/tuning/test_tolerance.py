@@ -41,6 +41,13 @@ def test_a_divergence_means_a_smaller_step(seed):
     answered("logistic", seed=seed)
 
 
+def test_growth_that_only_the_scheme_causes():
+    # The kink leaves only Euler's scheme, which feeds an oscillator that is damped this lightly.
+    drift = ["p - 0.03*q", "-q - 0.03*p + 1e-3*abs(q)"]
+    sde = Model(["q", "p"], drift, 0.3, {"f": [0, 1]}, {"q": "q"})
+    assert_right(linresp.estimate(sde, tolerance=0.02), {"q|f": 1 / 1.0009})
+
+
 def test_slow_motion_that_cannot_reach_the_response_leaves_the_window_short():
     assert answered("high-friction").settings["window"] < 0.5
     # The slow variable changes the noise, but no forcing moves it.

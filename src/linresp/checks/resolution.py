@@ -53,7 +53,9 @@ def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     return float(np.max(2 * np.pi * speeds / [model.periods[i] for i in angles], initial=0))
 
 
-def coarseness(model: Model, sampler: Sampler, step: float, states: Array) -> float:
+def coarseness(
+    model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
+) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
     drift, scheme = model.drift, sampler.scheme
     forces = list(drift)
@@ -68,7 +70,7 @@ def coarseness(model: Model, sampler: Sampler, step: float, states: Array) -> fl
     loss = min(_roughness(model, functions, states, sampler.advance(step, states)), 0.99)
     by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
     by_turning = step * _turning(model, functions, states[:, :256])
-    return float(max(step * rate / RATE_LIMIT, by_roughness, by_turning))
+    return float(max(step * rate / rate_limit, by_roughness, by_turning))
 
 
 def largest_passing(excess: Callable[[float], float], step: float) -> float:

@@ -64,10 +64,11 @@ def has_constant_noise(model: Model) -> bool:
 
 
 def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
-    """δ(σσᵀ)^{ij}."""
+    """δ(σσᵀ)^{ij}. Term by term, so that a root in σ cancels against the one that divides δσ."""
     changes, rows = model.variations[forcing].noise, model.noise_rows
     pairs = ((i, j), (j, i)) if changes else ()
-    return sp.Add(*(d * rows[b].get(k, 0) for a, b in pairs for k, d in changes[a].items()))
+    entries = ((d, rows[b].get(k, 0)) for a, b in pairs for k, d in changes[a].items())
+    return sp.Add(*(term * other for d, other in entries for term in sp.Add.make_args(d)))
 
 
 def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:

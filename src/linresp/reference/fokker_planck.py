@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.model.variation import Variation
 from linresp.reference.coefficients import Terms, operator_terms
 from linresp.reference.differences import difference_preconditioner
 from linresp.reference.grid import Array, Grid, finite_values, odd, regrid
@@ -69,9 +68,9 @@ class FokkerPlanck:
         """L*p."""
         return self._apply(self.terms, masses)
 
-    def apply_change(self, variation: Variation, masses: Array) -> Array:
+    def apply_change(self, forcing: str, masses: Array) -> Array:
         """(∂L*/∂ε)p."""
-        terms = self._values(operator_terms(self.model, variation), "the forcings")
+        terms = self._values(operator_terms(self.model, forcing), "the forcings")
         return self._apply(terms, masses)
 
     def matrix(self) -> Array:

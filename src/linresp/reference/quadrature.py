@@ -10,10 +10,10 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import RunError
+from linresp.methods.calculus import covariance_change
 from linresp.model import Model
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval
-from linresp.reference.coefficients import diffusivity_change
 from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, finite_values
 from linresp.reference.refinement import ACCEPTABLE
@@ -60,7 +60,7 @@ class _Sample:
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
         fields = [field[0] for field in model.forcings.values()]
-        changes = [diffusivity_change(model, v, 0, 0) for v in model.variations.values()]
+        changes = [covariance_change(model, forcing, 0, 0) / 2 for forcing in model.forcings]
         forcings = finite_values(model, fields + changes, self.points, "the forcings") / noise
         #: δD/D and δψ′, for each forcing.
         self.heatings = forcings[len(fields) :]

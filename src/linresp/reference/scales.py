@@ -34,7 +34,7 @@ def fast_response(model: Model, grid: Grid, law: Array) -> Array:
     rate = np.sum(typical(model.drift) / widths + noise / widths**2)
     speeds = [
         np.sum(typical(list(terms.values())) / [widths[list(axes)].prod() for axes in terms])
-        for terms in (operator_terms(model, variation) for variation in model.variations.values())
+        for terms in (operator_terms(model, forcing) for forcing in model.forcings)
     ]
     return np.array(speeds) / rate + 1e-300
 

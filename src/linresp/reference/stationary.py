@@ -37,7 +37,7 @@ def _weight_rate(model: Model, forcing: str) -> sp.Expr:
 def _solve_on(model: Model, observables: list[sp.Expr], grid: Grid) -> Level:
     operator, points = FokkerPlanck(model, grid), grid.points
     law, solve = operator.invert()
-    shifts = solve(-np.array([operator.apply_change(v, law) for v in model.variations.values()]))
+    shifts = solve(-np.array([operator.apply_change(f, law) for f in model.forcings]))
     wide = project(model, observables, doubled(grid), "the observables")
     projected = regrid(wide, doubled(grid), grid)
     mean, mean_error = integrate(projected, law)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks import Evidence, run_checks
+from linresp.checks.basins import survey
 from linresp.checks.probes import Probes
 from linresp.checks.series import Scout
 from linresp.engine import Runner, stream_key
@@ -159,7 +160,12 @@ def _improved(
     # Less variance is the only gain here, so the goal is set well beyond this run's own error.
     pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 30)
     budget = max(_FIT_SECONDS, pilots.fixed_seconds / 4)
-    best = with_controls(Candidate(replace(trial, goal=pilots.goal)), pilots, budget)
+    # It tells which variables have no law, and so must stay out of the basis.
+    found = survey(
+        model, sampler, runner, scene.step, request.seed, relaxation.ends, relaxation.time
+    )
+    trial = replace(trial, scene=replace(scene, survey=found), goal=pilots.goal)
+    best = with_controls(Candidate(trial), pilots, budget)
     return best.trial.sampler, {"controls": best.controls}
 
 

@@ -18,13 +18,15 @@ if TYPE_CHECKING:
 class Limits:
     """What earlier attempts have shown that the settings must respect.
 
-    `exposure` is the total time that the answer's trajectories must cover.
+    `exposure` is the total time that the answer's trajectories must cover, and `runaway_time`
+    that by which the whole ensemble last ran away.
     """
 
     step: float = math.inf
     relaxation_time: float = 0.0
     exposure: float = 0.0
     damping: float = 0.0
+    runaway_time: float = 0.0
 
     def tightened(self, other: Limits) -> Limits:
         """The stricter of each pair."""

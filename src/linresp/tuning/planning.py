@@ -9,6 +9,8 @@ import numpy as np
 
 from linresp.checks.basins import may_trap
 from linresp.checks.evidence import rounded_up
+from linresp.checks.features import resolving_step
+from linresp.checks.resolution import coarseness
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators.finite_difference import DifferenceSampler
@@ -25,9 +27,11 @@ from linresp.tuning.growth import Candidate, rounding_floor
 from linresp.tuning.pilots import Pilots
 from linresp.tuning.scene import Scene, set_scene
 from linresp.tuning.subject import Subject, steady_sampler
-from linresp.tuning.trial import TRAJECTORIES, TRUNCATION_SHARE
+from linresp.tuning.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
 
 _BLOCKS_PER_WINDOW = 8
+#: A run of over these seconds may start at a step with up to this much of the fastest rate.
+_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.5
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
 _WANTED_TRAJECTORIES = 1024
 #: Where something might hide in the tails, the answer's trajectories get at least these seconds.
@@ -67,28 +71,49 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
+def _coarsest_step(trial: Trial, pilots: Pilots) -> float:
+    """The pilots' step, or for a long run twice that, if nothing but a smooth rate limits it."""
+    scene, relaxation, wider = trial.scene, trial.scene.relaxation, 2 * trial.scene.step
+    if trial.seconds < _LONG_SECONDS or trial.order < 2 or pilots.limits.step < math.inf:
+        return scene.step
+    place = (scene.model, scene.subject.sampler, wider, relaxation.ends)
+    is_resolved = coarseness(*place, _WIDER_RATE_LIMIT) <= 1
+    is_resolved &= resolving_step(*place, relaxation.peaks[1:]) == wider
+    return wider if is_resolved and not scene.subject.edges else scene.step
+
+
+def _least_exposure(choice: Candidate, pilots: Pilots) -> float:
+    """The total time that the answer must cover, however small its variance seems."""
+    trial, scene = choice.trial, choice.trial.scene
+    per_second = scene.step / run_seconds(3, operations(trial.sampler))
+    # A first round could stop on a variance that is small by luck, were the trial's forgotten.
+    floors = [pilots.limits.exposure, min(trial.exposure(trial.noise) / 2, per_second)]
+    if may_trap(scene.model) or localised_forces(scene.model):
+        floors.append(_WATCH_SECONDS * per_second)
+    if choice.fit:
+        # The residuals may be large where the fit saw nothing, so the answer must see much more.
+        apart = min(scene.relaxation.spacing, _STEPS_APART * scene.step)
+        floors.append(_BEYOND_FIT * choice.fit.residuals.shape[1] * apart)
+    return max(floors)
+
+
+def _burn_in(trial: Trial, window: float) -> float:
+    """Long enough to forget the start and fill the window, and for a tangent to build up."""
+    relaxation, building = trial.scene.relaxation, 0.0
+    if not isinstance(trial.sampler, WindowSampler):
+        shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
+        building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
+    return relaxation.settling_time + max(window, building)
+
+
 def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     trial = choice.trial
-    scene, step, relaxation = trial.scene, trial.scene.step, trial.scene.relaxation
+    scene, step = trial.scene, _coarsest_step(trial, pilots)
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
-    # A tangent, or the gap between two paths, builds up during the burn-in.
-    shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
-    building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
-    building *= not isinstance(trial.sampler, WindowSampler)
-    burn_in = math.ceil((relaxation.settling_time + max(window, building)) / step)
-    # A first round could stop on a variance that is small by luck, were the trial's forgotten.
-    cost = operations(trial.sampler)
-    per_second = step / run_seconds(3, cost)
-    exposure = max(pilots.limits.exposure, min(trial.exposure(trial.noise) / 2, per_second))
-    if may_trap(scene.model) or localised_forces(scene.model):
-        exposure = max(exposure, _WATCH_SECONDS * per_second)
-    if choice.fit:
-        # The residuals may be large where the fit saw nothing, so the answer must see much more.
-        apart = min(relaxation.spacing, _STEPS_APART * step)
-        exposure = max(exposure, _BEYOND_FIT * choice.fit.residuals.shape[1] * apart)
-    affordable = pilots.runner.time_left / run_seconds(20, cost)
+    burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(choice, pilots)
+    affordable = pilots.runner.time_left / run_seconds(20, operations(trial.sampler))
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
     each = min(max(steps / _WANTED_TRAJECTORIES, burn_in), 50 * burn_in)
     timeline = aligned_timeline(step, burn_in, block * math.ceil(each / block), block)

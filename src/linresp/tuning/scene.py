@@ -16,7 +16,6 @@ from linresp.checks.series import Survey
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Divergence
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.model import Model
@@ -100,12 +99,19 @@ def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
         raise Setback(boundary.warning, step=step / 16)
 
 
-def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
+def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: Pilots) -> None:
     """Exponential growth hides correlations, and is a divergence long before it overflows."""
     states = relaxation.states[sorted(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
-        raise Divergence(model, step)
+        time = relaxation.steps * step
+        reason = (
+            f"Trajectories run away by the time {time:.2g} at any step, so nothing confines them."
+        )
+        # Growth that the scheme causes is at least twice as slow at half the step.
+        if time < 1.5 * pilots.limits.runaway_time:
+            raise RunError(reason)
+        raise Setback(reason, step=step / 2, runaway_time=time)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
@@ -133,7 +139,7 @@ def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
             f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
         )
         scene = Scene(subject, step, relaxation)
-        _refuse_runaway(model, relaxation, step)
+        _refuse_runaway(model, relaxation, step, pilots)
         if relaxation.resolved or relaxation.steps >= _LONG:
             _require_resolution(scene, pilots, relaxation.peaks[1:])
         if may_solve and relaxation.steps >= _LONG:
