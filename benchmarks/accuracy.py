@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import io
+import statistics
 import subprocess
 import tarfile
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import gallery
@@ -24,6 +26,8 @@ TARGETS = (
 )
 ESTIMATORS = ("windowed", "path-kernel", "finite-difference")
 _BRIEF = 10
+#: A model whose kernel also watches for narrow features.
+_WATCHED = gallery.MODELS / "binding-site.yaml"
 
 
 def _warm(run: Callable[[], gallery.Run]) -> gallery.Run:
@@ -47,7 +51,8 @@ def _table(*titles: str) -> None:
     _row(*["---"] * len(titles))
 
 
-def targets(release: Path) -> None:
+def targets(release: Path, patience: float) -> None:
+    """The release gets `patience` seconds. Where that is too few, the ratio is a lower bound."""
     _table("model", "tolerance", "seconds", "steps", "the release's seconds", "ratio")
     for name, tolerance, is_feasible in TARGETS:
         file, options = Path("config", "models", f"{name}.yaml"), ("--tolerance", tolerance)
@@ -55,17 +60,43 @@ def targets(release: Path) -> None:
         ours = gallery.run(ROOT / file, *options)
         cells: tuple[object, ...] = ("", "")
         if is_feasible:
-            theirs = gallery.run(release / file, *options, source=release / "src")
-            cells = (theirs.seconds, theirs.seconds / ours.seconds)
+            limit = ("--max-seconds", patience)
+            theirs = gallery.run(release / file, *options, *limit, source=release / "src")
+            over = "over " if theirs.doubts else ""
+            cells = (f"{over}{theirs.seconds:.3g}", f"{over}{theirs.seconds / ours.seconds:.3g}")
         _row(name, tolerance, ours.seconds, float(ours.result["path_steps"]), *cells)
 
 
 def regressions(release: Path, names: list[str]) -> None:
     _table("case that the release answers", "seconds", "the release's seconds")
     for name in names:
-        theirs = _warm(lambda name=name: gallery.ask(name, 0, source=release / "src"))
+        theirs = _warm(partial(gallery.ask, name, 0, source=release / "src"))
         if theirs.result and not theirs.doubts and gallery.verdict(name, theirs)[1]:
-            _row(name, _warm(lambda name=name: gallery.ask(name, 0)).seconds, theirs.seconds)
+            _row(name, _warm(partial(gallery.ask, name, 0)).seconds, theirs.seconds)
+
+
+def kernels(release: Path) -> None:
+    """At fixed settings the work is the same, and the checks are what differs."""
+    _table("model", "seconds", "the release's seconds", "ratio")
+    for file, samples in ((ROOT / "config/models/cosine.yaml", 4e5), (_WATCHED, 5e4)):
+        options = ("--step", 0.001, "--horizon", 10, "--samples", samples, "--scheme", "euler")
+        rounds = [
+            [gallery.run(file, *options, source=tree / "src").seconds for tree in (ROOT, release)]
+            for _ in range(6)
+        ]
+        ours, theirs = map(statistics.median, zip(*rounds[1:], strict=True))
+        _row(file.stem, ours, theirs, ours / theirs)
+
+
+def controls(names: list[str], tighter: float) -> None:
+    _table("case", "functions kept", "seconds", "with --controls none")
+    for name in names:
+        tolerance = ("--tolerance", gallery.CASES[name]["tolerance"] / tighter)
+        on, off = (
+            _warm(partial(gallery.ask, name, 0, *tolerance, "--controls", choice))
+            for choice in ("auto", "none")
+        )
+        _row(name, on.result["settings"]["controls"], on.seconds, off.seconds)
 
 
 def choices(names: list[str], tighter: float) -> None:
@@ -78,19 +109,26 @@ def choices(names: list[str], tighter: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("section", choices=["targets", "regressions", "choices"])
+    parser.add_argument(
+        "section", choices=["targets", "regressions", "kernels", "controls", "choices"]
+    )
     parser.add_argument("only", nargs="*", help="the gallery's names or groups")
-    parser.add_argument("--tighter", type=float, default=1, help="divides the choices' tolerances")
+    parser.add_argument("--tighter", type=float, default=1, help="divides the cases' tolerances")
+    parser.add_argument(
+        "--patience", type=float, default=3600, help="the release's seconds for a target"
+    )
     arguments = parser.parse_args()
     names = gallery.selected(arguments.only)
-    if arguments.section == "choices":
-        return choices(names, arguments.tighter)
+    if section := {"choices": choices, "controls": controls}.get(arguments.section):
+        return section(names, arguments.tighter)
     command = ["git", "archive", RELEASE, "src", "config"]
     archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         if arguments.section == "targets":
-            return targets(Path(folder))
+            return targets(Path(folder), arguments.patience)
+        if arguments.section == "kernels":
+            return kernels(Path(folder))
         return regressions(Path(folder), names)
 
 
