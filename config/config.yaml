@@ -18,6 +18,7 @@ experiments:
   - tilt
   - friction
   - chain
+  - barrier
 
 # The paper's first two figures.
 bias:
@@ -26,7 +27,7 @@ bias:
   methods: [euler/plain, taylor2/modified, taylor2/modified-uncorrected]
   steps: [0.04, 0.025, 0.02, 0.0125, 0.01, 0.008, 0.005]
   horizons: 100
-  samples: 1e6
+  samples: 4e5
   curve_density: 8
 
 # The paper's third figure.
@@ -36,7 +37,7 @@ variance:
   methods: taylor2/modified
   steps: [1e-2, 1e-3]
   horizons: [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100]
-  samples: 1e5
+  samples: 5e4
 
 orders-1d:
   kind: orders
@@ -51,7 +52,7 @@ orders-1d:
     - platen2/modified
   steps: [0.02, 0.01, 0.005]
   horizons: 1
-  samples: 5e6
+  samples: 1e6
 
 orders-additive-2d:
   kind: orders
@@ -60,7 +61,7 @@ orders-additive-2d:
     [euler/plain, taylor2/plain, taylor2/modified-uncorrected, taylor2/modified, taylor2/taylor]
   steps: [0.02, 0.01, 0.005]
   horizons: 1
-  samples: 5e6
+  samples: 1e6
   curve_density: 2
 
 orders-multiplicative-2d:
@@ -69,7 +70,7 @@ orders-multiplicative-2d:
   methods: [euler/plain, taylor2/plain, taylor2/taylor]
   steps: [0.02, 0.01, 0.005]
   horizons: 1
-  samples: 5e6
+  samples: 1e6
   curve_density: 2
 
 # The observable's mean must not be 0 here, or LR would be centred already.
@@ -87,14 +88,14 @@ horizon:
   methods: [euler/plain, taylor2/modified]
   steps: 0.01
   horizons: [0.05, 0.1, 0.2, 0.5, 1, 2, 5]
-  samples: 5e6
+  samples: 1e6
 
 cost-equilibrium:
   kind: cost
   model: cosine
-  estimators: [lr, clr, windowed, green-kubo, finite-difference]
-  budgets: [1e7, 5e7, 2.5e8]
-  repeats: 8
+  estimators: [clr, windowed, green-kubo, path-kernel, finite-difference, windowed+controls]
+  budgets: [1e7, 1e8]
+  repeats: 4
   pilot_step: 0.02
   pilot_epsilon: 2
   pilot_horizon: 1
@@ -104,9 +105,9 @@ cost-equilibrium:
 cost-driven:
   kind: cost
   model: washboard
-  estimators: [lr, clr, windowed, finite-difference]
-  budgets: [1e7, 5e7, 2.5e8]
-  repeats: 8
+  estimators: [clr, windowed, path-kernel, windowed+controls]
+  budgets: [1e7, 1e8]
+  repeats: 4
   pilot_step: 0.02
   pilot_epsilon: 2
   pilot_horizon: 1
@@ -143,7 +144,7 @@ chain:
   kind: sweep
   model: rotors-64
   parameter: J
-  values: [0.25, 0.5, 1, 1.5, 2]
+  values: [0.5, 2]
   method: taylor2/taylor
   step: 0.02
   horizon: 100
@@ -152,3 +153,13 @@ chain:
   parameter_label: coupling J
   response_label: response of the mean bond cosine
   curve_points: 61
+
+# A run to a tolerance, in shards.
+barrier:
+  kind: estimate
+  model: double-well
+  parameter: a
+  values: [1, 3]
+  relative_tolerance: 1e-3
+  shards: 2
+  parameter_label: barrier height a

@@ -12,8 +12,20 @@ variance:
   samples: 1e6
   shard_steps: 2.5e10
 
+orders-1d: {samples: 5e6}
+orders-additive-2d: {samples: 5e6}
+orders-multiplicative-2d: {samples: 5e6}
+horizon: {samples: 5e6}
+
 cost-equilibrium:
-  repeats: 24
+  estimators: [lr, clr, windowed, green-kubo, path-kernel, finite-difference, windowed+controls]
+  budgets: [1e7, 5e7, 2.5e8]
+  repeats: 12
 
 cost-driven:
-  repeats: 24
+  estimators: [lr, clr, windowed, path-kernel, finite-difference, windowed+controls]
+  budgets: [1e7, 5e7, 2.5e8]
+  repeats: 12
+
+chain: {values: [0.25, 0.5, 1, 1.5, 2]}
+barrier: {values: [0.5, 1, 2, 3, 4]}

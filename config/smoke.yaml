@@ -1,7 +1,7 @@
 # One small experiment of each kind, to check that the workflow runs.
 format: 1
 run: smoke
-experiments: [bias, variance, orders-1d, centring, horizon, cost-equilibrium, tilt]
+experiments: [bias, variance, orders-1d, centring, horizon, cost-equilibrium, tilt, barrier]
 
 bias: {steps: [0.04, 0.025, 0.02], horizons: 10, samples: 1e5, curve_density: 1}
 variance: {steps: 0.01, horizons: [1, 2, 5, 10, 20], samples: 2e4}
@@ -12,5 +12,6 @@ orders-1d:
   curve_density: 1
 centring: {horizons: [1, 2, 5, 10, 20], samples: 2e4}
 horizon: {horizons: [0.1, 0.2, 0.5, 1], samples: 2e5}
-cost-equilibrium: {estimators: [clr, windowed], budgets: [2e6, 1e7], repeats: 2}
+cost-equilibrium: {estimators: [clr, windowed+controls], budgets: [2e6, 1e7], repeats: 2}
 tilt: {values: [0, 6], step: 0.002, horizon: 10, samples: 256, curve_points: 7}
+barrier: {values: 1}

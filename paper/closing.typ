@@ -26,21 +26,18 @@
   the same quantities, and are not a point-by-point comparison.
 - The intervals cover sampling error only. Those of a variance assume the kurtosis of a product of normal
   factors, and are not measured.
-- The theorems assume a torus, smooth coefficients and invertible noise. The software also accepts
-  unbounded variables and Langevin dynamics, for which the evidence is numerical only.
-  #outcome(
-    "sweeps",
-    holds: [In this run's applications, the #measured("sweeps").],
-    differs: [This run's applications show a gap, which may be the step's bias: the #measured("sweeps").],
-  )
+- The theorems assume a torus, smooth coefficients and invertible noise. Beyond those, our evidence is
+  numerical only.
 
 #heading(numbering: none)[Reproducing this report]
 
 In a checkout of `linresp`, the first command below recomputes everything at the paper's sample sizes.
 Without its last option it makes a smaller run. The second judges the committed tables again.
+#let origin(part) = [#if part.commit != "" [from commit #raw(part.commit)#if part.dirty [ with uncommitted changes], ]on
+  #part.cores cores (#part.cpu)]
 #if machine != none [
-  This report's tables took #machine.minutes minutes on #machine.cores cores (#machine.cpu)#if machine.commit != "" [,
-    from commit #raw(machine.commit)#if machine.dirty [ with uncommitted changes]].
+  The full run took #machine.minutes minutes, #origin(machine).
+  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update).]
 ]
 
 #pad(left: 1.5em)[
@@ -50,15 +47,17 @@ Without its last option it makes a smaller run. The second judges the committed 
   ```
 ]
 
-#heading(numbering: none)[Reference]
+#heading(numbering: none)[References]
 
 #grid(
   columns: 2,
-  column-gutter: 0.7em,
+  gutter: 0.7em,
   [[1]],
   [
     P. Plecháč, G. Stoltz and T. Wang. Convergence of the likelihood ratio method for linear response of
     non-equilibrium stationary states. _ESAIM: Mathematical Modelling and Numerical Analysis_ 55
     (2021), S593–S623. arXiv:1910.02479.
   ],
+  [[2]],
+  [A. Ni, arXiv:2503.00718.],
 )

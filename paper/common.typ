@@ -53,3 +53,6 @@
 
 #let mean(x) = $lr(chevron.l #x chevron.r)$
 #let poisson = $hat(theta)$
+
+// No page break, and so no figure, can come between an equation and the sentence that it is in.
+#let together(body) = block(breakable: false, width: 100%, body)

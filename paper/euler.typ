@@ -3,6 +3,7 @@
 
 = Why Euler's scheme is of second order on the benchmark
 
+#together[
 *The general coefficient.* Take one variable and $sigma = sqrt(2)$. The plain weight is the exact
 derivative in $epsilon$ of the log-likelihood of Euler's chain, so @limit equals
 $partial_epsilon mu_h^epsilon (theta)$. It is therefore enough to expand the perturbed chain's steady
@@ -17,7 +18,9 @@ where $p_1$ and $p_2$ have integral zero. Hence $integral theta p_1 = -integral 
 $A_2 = 1/2 L^2 - 1/2 (L b) partial_x - b' partial_x^2$, and $mu$ annihilates the range of $L$. The bias is thus
 $c_1 h + c_2 h^2 + O(h^3)$, where for any $b$, $F$ and $theta$
 $ c_1 = -partial_epsilon J quad "at" epsilon = 0, quad "with" quad J = mu(1/2 (L b) poisson' + b' poisson''). $ <general>
+]
 
+#together[
 *The mobility.* Let $F = 1$, and let $theta$ be the drift. The steady flux $v = b p - p'$ is constant and
 equals $mu(b)$. The function $w = 1 + poisson'$ has integral 1 and solves $w' + b w = v$, so that
 $(p w)' = v(p - w)$. Since $mu(L b) = 0$, we may put $w$ for $poisson'$ in $J$. Two integrations by parts then give
@@ -29,7 +32,9 @@ $ c_1 = (1 + rho)/4 (mean(V'^2)_- - mean(V'^2)_+), $ <symmetry>
 with $mean(dot)_(plus.minus)$ the average under the density proportional to $e^(plus.minus V)$. *A cosine changes
 sign under a shift by half its period.* That shift exchanges the two averages, so $c_1 = 0$ on the benchmark @benchmark. A
 potential whose wells and barriers differ in shape has in general $c_1 != 0$, and Euler's usual order.
+]
 
+#together[
 *The next coefficient* is $c_2 = partial_epsilon integral theta p_2$. For $V = a cos 2 pi x$, and with
 $r = I_1(a) \/ I_0(a)$, the solution of @series gives
 $ c_2 = (2 pi)^4 / (144 I_0(a)^2) (17 a^2 - 22 a r + 9 a^2 r^2 + 16 a^3 r), $ <second>
@@ -44,11 +49,12 @@ which is #euler.predicted at $a = 1\/2$. We found this closed form by matching n
 ]
 The benchmark therefore cannot show that the bound $O(h)$ is sharp; that takes a model without the
 symmetry.
+]
 
 #if euler.measured != none [
   #figure(
     placement: auto,
-    plot(sampled, "slopes", width: 86%),
+    plot(sampled, "slopes", width: 78%),
     caption: [
       The benchmark's exact bias at an infinite horizon, and its local slope. Markers are samples, less
       the exact bias of their finite horizon.

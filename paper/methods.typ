@@ -2,6 +2,7 @@
 
 = The problem
 
+#together[
 A diffusion on the torus is pushed by a small force $epsilon F$,
 $ dif X = (b(X) + epsilon F(X)) dif t + sigma(X) dif W, $
 and settles into a steady state $mu^epsilon$. We want the response of an observable $theta$, which is
@@ -16,16 +17,20 @@ $
 $
 The weight $Z_T$ has mean zero, so subtracting $mu(theta)$ leaves the expectation alone. It serves to
 control the variance, which would otherwise grow in proportion to $T$.
+]
 
+#together[
 The paper's benchmark has one variable of period 1, the potential $V = 1/2 cos 2 pi x$, and
 $
   b = -V', quad sigma = sqrt(2), quad F = 1, quad theta = b, quad "for which" quad
   rho = I_0(1\/2)^(-2) - 1,
 $ <benchmark>
 where $I_n$ is a modified Bessel function. Our model file for it is `cosine`.
+]
 
 = Methods
 
+#together[
 *The estimators.* Each of $s$ trajectories takes $N$ steps of size $h$, up to the horizon $T = N h$. It
 records the average $alpha$ of $theta$ and a discrete weight $Y$. The estimate is the ensemble's mean of
 $(alpha - macron(alpha)) Y$, with $macron(alpha)$ the mean of $alpha$. We name a method by its scheme and
@@ -34,10 +39,12 @@ $Delta Y = U dot Delta W$. Algorithm~2, `taylor2/modified`, uses the Itô–Tayl
 $K = sigma partial_x$, its weight in one variable is
 $ Delta Y = U (1 + h/(2 sigma) (K b - L sigma)) Delta W, $
 and it adds to the estimate a _correction term_: $h\/2$ times the time average of
-$F dot nabla theta$. The weight `modified-uncorrected` leaves that term out. The paper proves a bias
+$F dot nabla theta$. The _uncorrected_ variant leaves that term out. The paper proves a bias
 $O(h^m + T^(-1\/2))$ for Algorithm~$m$, and a variance that is bounded as $T$ grows. In several
 variables, its second-order result needs a constant $sigma$.
+]
 
+#together[
 *Exact expectations.* Orders of convergence are hard to read from noisy data, so we also compute what
 the estimator tends to as $s -> oo$. One step defines the operators $P f = EE f(X_1)$ and
 $Q f = EE[f(X_1) Delta Y]$. At an infinite horizon the estimator's mean is
@@ -46,6 +53,7 @@ plus any correction term, where $mu_h$ is the chain's steady state. A finite hor
 in the same operators. We discretise them by Fourier collocation in space and the trapezoid rule
 in the noise, and call the results _exact_; each carries an estimate of its own error. The value of $rho$
 comes from a separate solver for the continuous dynamics.
+]
 
 *Sampling.* Every trajectory has its own random stream, fixed by the seed (#data.seed), the experiment
 and its index. The methods and horizons at one $h$ use the same streams, so *points at one $h$ are

@@ -57,15 +57,15 @@
   #paired(
     "rate-",
     both: (
-      holds: [We reproduce both rates of convergence that the paper fits.],
-      differs: [On our grid of steps we reproduce neither of the rates that the paper fits.],
+      holds: [The two rates that the paper fits depend on its steps, which it does not list; a correct
+        code can give either, so we neither confirm nor refute them.],
+      differs: [No range of steps gives either of the rates that the paper fits.],
     ),
-    holds: order => [We reproduce the rate that the paper fits for its scheme of order~#order.],
-    differs: order => [We do not reproduce the rate that the paper fits for its scheme of order~#order.],
+    holds: order => [Some ranges of steps give the rate that the paper fits for Algorithm~#order.],
+    differs: order => [No range of steps gives the rate that the paper fits for Algorithm~#order.],
   )
-  We show that a symmetry makes Euler's scheme of second order on the paper's benchmark, list four
-  misprints, and give a formal argument for a second-order weight that allows multiplicative noise in
-  any dimension.
+  We show that a symmetry makes Euler's scheme of second order on the paper's benchmark, and list four
+  misprints. One section goes beyond the paper, to multiplicative noise and to cheaper estimators.
 ])
 
 #include "methods.typ"

@@ -6,8 +6,9 @@
 @claims lists the checks.
 #if sampled == none { absent[the paper's first two figures] } else [
   Figures~@response[] and~@error[] repeat the paper's first two figures
-  #if sampled.is_benchmark [on its benchmark] else [on the model #raw(sampled.model)], with
-  $T$~=~#sampled.horizon and $s$~=~#sampled.samples. The paper has $T = 100$ and $s = 5 times 10^7$.
+  #if sampled.is_benchmark [on its benchmark] else [on the model #raw(sampled.model)],
+  #if sampled.is_full_size [at its sizes:] else [with]
+  $T$~=~#sampled.horizon and $s$~=~#sampled.samples.
   #if sampled.reference != none [The solver gives $rho$~=~#sampled.reference.]
   @grid has the numbers.
 ]
@@ -28,28 +29,29 @@
   ),
   caption: [
     The claims, as judged on this run. The theorems are upper bounds, so a steeper slope satisfies
-    them. A published rate that differs is no failure of the verification.
+    them. A published rate holds if a correct code can give it, which is weaker than reproducing it.
   ],
 ) <claims>
 
 #if sampled != none [
-  #figure(
-    placement: auto,
-    plot(sampled, "response", width: 66%),
-    caption: [
-      The estimated response against the step, with the small steps in the inset. Markers are sampled,
-      with 95% intervals that may be too short to see. Curves are exact expectations at the same horizon.
-    ],
-  ) <response>
-
-  #figure(
-    placement: auto,
-    plot(sampled, "error", width: 62%),
-    caption: [
-      The error against the step, with 95% intervals and fitted rates. A marker is faint, and is left out
-      of the fit, if its error is under four standard errors.
-    ],
-  ) <error>
+  #place(auto, float: true, grid(
+    columns: (50%, 47%),
+    column-gutter: 3%,
+    [#figure(
+      plot(sampled, "response", height: 75mm),
+      caption: [
+        The response against the step, with the small steps in the inset. Markers are sampled, with 95%
+        intervals. Curves are exact expectations at the same horizon.
+      ],
+    ) <response>],
+    [#figure(
+      plot(sampled, "error", height: 75mm),
+      caption: [
+        The error against the step, with 95% intervals and our own fits. A faint marker is under four
+        standard errors, and is not fitted.
+      ],
+    ) <error>],
+  ))
 
   #let methods = sampled.methods
   #figure(
@@ -57,7 +59,7 @@
     ruled(
       (
         [],
-        ..methods.map(m => table.cell(colspan: 3, align: center, raw(m))),
+        ..methods.map(m => table.cell(colspan: 3, align: center, m)),
         $h$,
         ..methods.map(_ => ([sampled], [exact], $z$)).flatten(),
       ),
@@ -77,10 +79,11 @@
 *Agreement with the exact values.*
 #outcome(
   "samples",
-  holds: if data.outliers == 0 [The samples agree with the exact expectations: the #measured("samples").] else [
-    The #measured("samples"). A bias would have stood out twice as far in that second sample, so we put
-    the first down to chance, and keep it in the tables. The rule that takes a second sample was added
-    after our full-scale run had produced such an outlier; without it, that run fails this check.
+  holds: if data.outliers == 0 [The samples agree with the exact expectations.] else [
+    The samples agree with the exact expectations, but for the #if data.outliers == 1 [point] else [points]
+    that @claims names. A bias would have stood out twice as far in the larger second sample, and did not,
+    so we put the first down to chance and keep it in the tables. The rule that takes a second sample was
+    added after our full-scale run had produced such an outlier; without it, that run fails this check.
   ],
   differs: [*The samples contradict the exact expectations*: the #measured("samples").],
   unresolved: [This is not tested, since #measured("samples").],
@@ -102,49 +105,69 @@
 )
 #outcome(
   "correction",
-  holds: [The correction term is needed, as the paper says: we find an #measured("correction").],
+  holds: [The correction term is needed, as the paper says.],
   differs: [The correction term does not bring order~2: we find an #measured("correction").],
 )
 #outcome(
   "horizon",
-  holds: [The bound $T^(-1\/2)$ on the horizon's bias is met: #measured("horizon").],
+  holds: [The bound $T^(-1\/2)$ on the horizon's bias is met.],
   differs: [*The bound $T^(-1\/2)$ on the horizon's bias is not met*: #measured("horizon").],
 )
 #outcome(
   "first-order-wins",
-  holds: [
-    We also confirm that Algorithm~1 can be the better choice on the benchmark. Its step is the cheaper,
-    and #measured("first-order-wins").
-  ],
+  holds: [We also confirm that Algorithm~1, whose step is the cheaper, can be the more accurate on the benchmark.],
   differs: [On our grid, Algorithm~1 is never the more accurate on the benchmark.],
 )
 
 #if data.rates.len() > 0 [
-  *The published rates.* We fit a power law by weighted least squares to the errors that are at least
-  four standard errors from zero, and drop the largest steps until $chi^2$ accepts a straight line or
-  three are left. Our intervals are 95% ones, widened if the fit is poor.
-  #for rate in data.rates [
-    For Algorithm~#rate.order the paper has #rate.theirs,
-    #if rate.ours == none [and this run has too few such errors for a fit.] else [
-      and we find #rate.ours, which
-      #outcome(
-        "rate-" + str(rate.order),
-        holds: [agrees.],
-        differs: [differs.],
-        unresolved: [is too uncertain to tell.],
-      )
-      #if rate.undropped != none [With no step dropped we would find #rate.undropped.]
-    ]
-  ]
-  A fitted rate is an average over its steps, and the paper's text does not list those.
-  #for rate in data.rates.filter(rate => rate.steps.len() > 0) [
-    For Algorithm~#rate.order, the exact error at $T$~=~#sampled.horizon has the local slope
-    #rate.value near $h$~=~#listed(rate.steps).
-  ]
-  #if data.rates.any(rate => rate.steps.len() > 0) [
-    That error includes the horizon's bias, which does not fall with $h$. So another range of steps
-    could give another rate; we have not chosen ours to match.
-  ]
+  #let family = data.rates.first()
+  *The published rates.* A fitted rate is an average over its steps, and the paper does not list those.
+  The exact error bends at both ends: large steps leave the asymptotic regime, and at small ones the
+  horizon's bias, which does not fall with $h$, takes over. So we choose no range. @ranges shows an
+  unweighted fit on each of #family.ranges ranges within $h$~=~#family.ends, and we repeat each fit with
+  the noise of the paper's $s = 5 times 10^7$. A range counts if at least 5% of those fits fall within the
+  published 95% interval, its ± being read as one standard error. None of our samples enters this test.
+  #paired(
+    "rate-",
+    both: (holds: [Each published rate comes out of some ranges (@rates),
+      so neither speaks against the paper's computation, and neither is an order of convergence.]),
+    holds: order => [The rate of Algorithm~#order comes out of some ranges (@rates).],
+    differs: order => [*No range gives the rate of Algorithm~#order* (@rates).],
+  )
+  #outcome(
+    "rates-together",
+    holds: [If the two algorithms have independent noise, #measured("rates-together").],
+    differs: [No single range gives both.],
+  )
+
+  #figure(
+    placement: auto,
+    plot(sampled, "ranges", width: 88%),
+    caption: [
+      The rate fitted to the exact error at $T$~=~#sampled.horizon, on every range of steps and for two ways
+      to fill it. In the dark stripe, Algorithm~2's error changes sign near the smallest step. The last column is the chance that both fits agree with the paper.
+    ],
+  ) <ranges>
+
+  #figure(
+    placement: auto,
+    ruled(
+      (
+        [], [Published], [Ranges,\ no noise], [Ranges,\ with noise], [Our fit,\ small steps],
+        [Our fit,\ all steps], [Order as\ $h -> 0$],
+      ),
+      data.rates.map(r => (
+        [Algorithm #r.order], r.theirs, [#r.noiseless], [#r.noisy], typeset(r.ours), typeset(r.whole), r.limit,
+      )),
+      columns: 7,
+      align: (column, _) => bottom + if column == 0 { left } else { center },
+    ),
+    caption: [
+      The published rates, and how many of the #family.ranges ranges give them. Our own fits are weighted,
+      take the errors beyond four standard errors, and have 95% intervals. The first drops the largest
+      steps until $chi^2$ accepts a line or three are left.
+    ],
+  ) <rates>
 ]
 
 *Variance.*
@@ -164,14 +187,14 @@
   $macron(alpha)$]
 #outcome(
   "alpha-star",
-  holds: [#centring, and we agree: #measured("alpha-star").],
+  holds: [#centring, and we agree.],
   differs: [#centring, but here #measured("alpha-star").],
 )
 
 #if variance != none [
   #figure(
     placement: auto,
-    plot(variance, "variance", width: 64%),
+    plot(variance, "variance", width: 50%),
     caption: [
       The estimator's mean and variance against the horizon, from $s$~=~#variance.samples trajectories.
       Markers are sampled, with 95% intervals, and curves are exact. The horizons at one step come from

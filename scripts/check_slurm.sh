@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Run the smoke workflow on a private one-node SLURM, then locally, and compare the tables.
+# Then sample its estimate again in one shard instead of eight, both ways.
 # usage, as root: scripts/check_slurm.sh
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -107,32 +108,48 @@ CONF
     ss -ltnp
 }
 
-# Each run starts from nothing, with a kernel cache of its own.
+# Each run has a kernel cache of its own.
 smoke() {
-    local name=$1 command=(snakemake)
-    shift
+    local name=$1 shards=$2 command=(snakemake)
+    shift 2
     command -v snakemake > /dev/null || command=(./run snakemake)
-    echo "Running the smoke workflow as '$name', with its log in $work/$name.log"
+    echo "Running the smoke workflow as '$name' (shards: $shards), with its log in $work/$name.log"
     LINRESP_CACHE_DIR="$work/cache-$name" "${command[@]}" "$@" --directory "$work" \
-        --configfile config/smoke.yaml --config "run=$name" &> "$work/$name.log" || {
+        --configfile config/smoke.yaml --config "run=$name" "barrier={shards: $shards}" \
+        &> "$work/$name.log" || {
         tail -n 40 "$work/$name.log" >&2
         fail 1 "the run '$name' failed."
     }
 }
 
 tables() {
-    (cd "$work/results/$1/tables" && sha256sum -- *.csv | grep -v ' timings.csv$')
+    (cd "$work/results/$1/tables" && sha256sum -- *.csv | grep -Ev ' (timings|cost_times).csv$')
+}
+
+estimate() {
+    awk -F, 'NR == 1 { while ($++column != "value"); } NR == 2 { print $column }' \
+        "$work/results/$1/tables/estimates.csv"
 }
 
 cd "$root"
 start_slurm
 # There is no accounting database for sacct to ask. A retry would hide a failure.
-smoke cluster --profile workflow/profiles/slurm --retries 0 \
-    --slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 \
-    --seconds-between-status-checks 2
+cluster=(--profile workflow/profiles/slurm --retries 0 --slurm-status-command squeue
+    --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2)
+smoke cluster 8 "${cluster[@]}"
 completed=$(grep -c JobState=COMPLETED "$work/jobs.txt") || fail 1 "SLURM completed no job."
-smoke local --cores "$cores"
+smoke local 8 --cores "$cores"
 
 tables local > "$work/local.sums"
 tables cluster | diff "$work/local.sums" - >&2 || fail 1 "the two runs' tables differ."
 echo "SLURM completed $completed jobs, and the $(wc -l < "$work/local.sums") tables equal the local run's."
+
+eight=$(estimate local)
+smoke cluster 1 --until tables "${cluster[@]}"
+smoke local 1 --until tables --cores "$cores"
+for name in cluster local; do
+    one=$(estimate "$name")
+    awk -v a="$one" -v b="$eight" 'BEGIN { exit !(b != 0 && (a / b - 1) ^ 2 < 1e-22) }' ||
+        fail 1 "the run '$name' estimates $one in one shard, but $eight in eight."
+    echo "The run '$name' estimates $one in one shard, and $eight in eight."
+done

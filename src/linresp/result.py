@@ -74,8 +74,18 @@ class Response:
         """The fields that apply."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 
+    @property
+    def _label(self) -> str:
+        return f"response of {self.observable} to {self.forcing}: "
+
+    def with_total_error(self) -> str:
+        """In one line, for an estimate to a tolerance."""
+        error = self.error or 0.0
+        value = f"{self.value:#.{_digits(self.value, error)}g}"
+        return f"{self._label}{value} ± {error:.2g} (total error)"
+
     def __str__(self) -> str:
-        label = f"response of {self.observable} to {self.forcing}: "
+        label = self._label
         if self.stderr is None:
             error = "" if self.error is None else f"  (solver's error {self.error:.1g})"
             return f"{label}{self.value:.10g}{error}"

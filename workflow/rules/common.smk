@@ -1,5 +1,6 @@
 """The run's settings and plan."""
 
+import atexit
 import contextlib
 import os
 import sys
@@ -13,7 +14,7 @@ from linresp.reproduction.study.conda import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
 from linresp.reproduction.study.interpreter import shorten_interpreter_path
 from linresp.reproduction.study.overrides import packed, read_overrides
-from linresp.reproduction.study.plan import FIGURE_SUFFIXES, TABLES, Plan
+from linresp.reproduction.study.plan import ALL_TABLES, FIGURE_SUFFIXES, Plan, part_minutes
 
 shorten_interpreter_path()
 
@@ -52,7 +53,7 @@ RESULTS = PLAN.results
 IS_FULL_SCALE = RUN == FULL_SCALE
 PUBLISHED = "paper/tables"
 PUBLISHED_TABLES = [
-    *(f"{PUBLISHED}/{table}.csv" for table in (*TABLES, "timings")),
+    *(f"{PUBLISHED}/{table}.csv" for table in (*ALL_TABLES, "timings")),
     f"{PUBLISHED}/provenance.json",
     f"{PUBLISHED}/replications.csv",
 ]
@@ -64,7 +65,10 @@ TEMPLATES = Path(os.path.relpath(ROOT / "paper"))
 
 wildcard_constraints:
     experiment=r"[\w-]+",
-    estimator=r"[a-z-]+",
+    estimator=r"[a-z+-]+",
     step=r"[0-9.e+-]+",
     start=r"\d+",
     stop=r"\d+",
+    value=r"[0-9.e+-]+|single",
+    part=r"\d+",
+    parts=r"\d+",

@@ -3,7 +3,7 @@
 
 rule figures:
     input:
-        **{table: f"{RESULTS}/tables/{table}.csv" for table in TABLES},
+        **{table: f"{RESULTS}/tables/{table}.csv" for table in ALL_TABLES},
     output:
         images=[
             report(

@@ -49,3 +49,19 @@ rule sweep:
         ENVIRONMENT
     script:
         "../scripts/sweep.py"
+
+
+rule screen:
+    output:
+        record=f"{RESULTS}/screen.json",
+    log:
+        f"{RESULTS}/logs/screen.log",
+    params:
+        jobs=PLAN.screen_jobs(),
+    resources:
+        mem_mb=1000,
+        runtime=120,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/screen.py"

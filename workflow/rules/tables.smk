@@ -12,7 +12,7 @@ rule tables:
                 category="Tables",
                 labels={"table": table},
             )
-            for table in (*TABLES, "timings")
+            for table in (*ALL_TABLES, "timings")
         },
     log:
         f"{RESULTS}/logs/tables.log",

@@ -49,15 +49,18 @@ rule claims:
 rule verify:
     input:
         claims=rules.claims.output.table,
-        sweeps=rules.tables.output.sweeps,
+        tables=rules.tables.output,
+        screen=rules.screen.output if PLAN.screen_jobs() else [],
         pdf=f"{RESULTS}/report.pdf",
         published=PUBLISHED_FILES if IS_FULL_SCALE else [],
     output:
         verdict=f"{RESULTS}/verdict.txt",
+        findings=f"{RESULTS}/findings.txt",
     log:
         f"{RESULTS}/logs/verify.log",
     params:
         studies=PLAN.studies(),
+        figures=f"figures/{RUN}",
     localrule: True
     resources:
         mem_mb=600,
@@ -66,3 +69,10 @@ rule verify:
         ENVIRONMENT
     script:
         "../scripts/verify.py"
+
+
+# Snakemake's own closing lines come before this, so it is the last that the user sees.
+onsuccess:
+    if any(job.rule.name == "verify" for job in workflow.dag.jobs):
+        text = Path(rules.verify.output.findings).read_text("utf-8")
+        atexit.register(print, f"\n{text}", end="", file=sys.stderr)

@@ -17,7 +17,7 @@ properties:
       required: [kind, model, seed, precision]
       additionalProperties: false
       properties:
-        kind: {enum: [bias, orders, variance, centring, horizon, cost, sweep]}
+        kind: {enum: [bias, orders, variance, centring, horizon, cost, sweep, estimate]}
         model: {type: string}
         parameters: {type: object, additionalProperties: {type: string}}
         observable: {type: string}
@@ -42,10 +42,15 @@ properties:
         pilot_epsilon: *positive
         pilot_horizon: *positive
         parameter: {type: string}
-        values: {type: array, minItems: 1, items: {type: number}}
+        values: {type: array, items: {type: number}}
         answer: {type: string}
         offset: {type: number}
         curve_points: {type: integer, minimum: 2, maximum: 1000}
         axes: {enum: [linear, log]}
         parameter_label: {type: string}
         response_label: {type: string}
+        tolerance: &optional {type: number, minimum: 0, description: 0 if it is not given}
+        relative_tolerance: *optional
+        largest_step: *optional
+        shards: {type: integer, minimum: 1}
+        controls: {enum: [auto, none]}

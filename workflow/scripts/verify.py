@@ -1,19 +1,31 @@
-"""Show the verdict and the warnings, and fail if it says so."""
+"""Show the verdict, sum up the run, and fail if the verdict says so."""
 
 import sys
 from pathlib import Path
 
 from linresp.files import write_atomically
 from linresp.reproduction.study.cautions import run_warnings
+from linresp.reproduction.study.csv_files import read_table
+from linresp.reproduction.study.jobs import read_record
 from linresp.reproduction.study.receipts import accounted
+from linresp.reproduction.verdict.findings import findings, tests_the_paper
 from linresp.reproduction.verdict.output import as_text, read_claims, require_pass
 
 terminal = sys.stderr
 with accounted(snakemake):
-    claims = read_claims(Path(snakemake.input.claims).parent)
-    print(as_text(claims), file=terminal)
-    for warning in run_warnings(snakemake.params.studies, Path(snakemake.input.sweeps).parent):
-        for stream in (sys.stderr, terminal):
-            print(f"Warning: {warning}", file=stream)
+    folder = Path(snakemake.input.claims).parent
+    claims = read_claims(folder)
+    if tests_the_paper(claims):
+        print(as_text(claims), file=terminal)
+    screened = [row for path in snakemake.input.screen for row in read_record(path)["rows"]]
+    warnings = run_warnings(snakemake.params.studies, folder, screened)
+    tables = {name: read_table(folder, name) for name in ("estimates", "experiments")}
+    places = {"Tables": folder, "Figures": snakemake.params.figures, "Report": snakemake.input.pdf}
+    text = findings(claims, tables, warnings, places)
+    print(text)
+    # A run that passes shows this at its very end.
+    if any(claim.fails for claim in claims):
+        print(text, file=terminal)
     require_pass(claims)
     write_atomically(Path(snakemake.output.verdict), f"{as_text(claims)}\n".encode())
+    write_atomically(Path(snakemake.output.findings), text.encode())

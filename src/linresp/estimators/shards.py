@@ -54,7 +54,7 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Shard:
-    """The moments of a range of trajectories, and the wall time and CPU that made them."""
+    """The moments of a range of trajectories, and the CPU time and the CPU that made them."""
 
     trajectories: range
     moments: ProductMoments
@@ -66,9 +66,9 @@ def run_shard(model: Model, experiment: Experiment, trajectories: range, threads
     """Simulate some of an experiment's trajectories."""
     sampler = WholePathSampler(model, experiment.methods, experiment.precision)
     timeline = Timeline(experiment.step, 0, max(experiment.steps))
-    key, started = stream_key(experiment.seed, experiment.label), time.perf_counter()
+    key, started = stream_key(experiment.seed, experiment.label), time.process_time()
     tally = sampler.sample(Runner(threads), timeline, key, trajectories, experiment.steps)
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     return Shard(trajectories, tally.estimates, seconds, sampler.kernel.target.cpu)
 
 

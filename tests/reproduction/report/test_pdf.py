@@ -40,7 +40,12 @@ def test_the_prose_follows_a_failed_verdict(tmp_path):
     text = words(build(copy.save_consistently(), tmp_path / "report.pdf"))
     for said in ("verification fails", "falls short of order 2", "uses single precision"):
         assert said in text
-    for unsaid in ("agree with the", "term is needed", "Rounding thus has no effect"):
+    for unsaid in (
+        "results agree",
+        "samples agree",
+        "term is needed",
+        "Rounding thus has no effect",
+    ):
         assert unsaid not in text
 
 

@@ -32,8 +32,21 @@ def test_an_unsaid_total_warns_of_the_tabulated_pair(
     tmp_path, name, total, observable, forcing, warned
 ):
     (tmp_path / "model.yaml").write_text(MODEL.replace(" TOTAL", total))
-    write_table(tmp_path / "sweeps.csv", "sweeps", pd.DataFrame())
+    for table in ("sweeps", "cost_runs"):
+        write_table(tmp_path / f"{table}.csv", table, pd.DataFrame())
     study = {"model": str(tmp_path / "model.yaml"), "observable": observable, "forcing": forcing}
     plan = Plan(ROOT, load_config(ROOT, [], {"experiments": name, name: study}))
     warnings = run_warnings([{**plan.study(name), "parameters": {}}], tmp_path)
     assert ["'total: true'" in warning for warning in warnings] == [True] * warned
+
+
+def test_the_warnings_of_costs_and_estimates_are_passed_on_once(tmp_path):
+    runs = {"experiment": "cost-driven", "estimator": "clr", "warnings": ["", "A. | B.", "C."]}
+    rows = {"experiment": "barrier", "parameter_value": [1, 1, 3], "warnings": "D."}
+    for name, table in (("cost_runs", runs), ("estimates", rows)):
+        write_table(tmp_path / f"{name}.csv", name, pd.DataFrame(table))
+    plan = Plan(ROOT, load_config(ROOT, [], {"experiments": ["cost-driven", "barrier"]}))
+    assert run_warnings(plan.studies(), tmp_path) == [
+        "cost-driven, clr, in 2 of 3 repeats; the first: A.",
+        "barrier at a = 1, 3: D.",
+    ]

@@ -9,7 +9,7 @@ import yaml
 from support import ROOT
 
 from linresp import InputError
-from linresp.estimators.request import ESTIMATORS
+from linresp.estimators.request import ESTIMATORS, STEADY
 from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
 from linresp.reproduction.study.config import load_config
@@ -73,6 +73,10 @@ def test_command_line_values_are_read_like_those_in_files(read, tmp_path):
         ("experiments: [varianse]", "did you mean 'variance'"),
         ("experiments: a\na: {kind: bias}", "'a.model' is missing"),
         ("friction: {values: [0, 1]}", "must be positive"),
+        ("experiments: a\na: {kind: estimate, model: cosine}", "needs 'tolerance' or"),
+        ("barrier: {parameter: ''}", "both 'parameter' and 'values'"),
+        ("barrier: {relative_tolerance: 5}", "between 1e-100 and 1,"),
+        ("barrier: {estimator: clr}", "barrier.estimator"),
         ("format: 2", "upgrade"),
         ("run: ../elsewhere", "cannot name a folder"),
         ("run: paper", "is kept for config/paper.yaml"),
@@ -155,6 +159,7 @@ def test_the_bundled_configs_meet_the_schema(name, run):
 def test_the_config_knows_the_library_s_methods():
     assert {name: scheme.weights for name, scheme in SCHEMES.items()} == fields.SCHEME_WEIGHTS
     assert set(ESTIMATORS) == set(fields.ESTIMATORS)
+    assert STEADY == fields.STEADY
 
 
 def test_a_misspelt_model_is_refused():

@@ -14,18 +14,19 @@ import pytest
 from support import ROOT
 
 from linresp.reproduction.study.csv_files import read_table
-from linresp.reproduction.study.plan import TABLES
+from linresp.reproduction.study.plan import ALL_TABLES
 
 pytest.importorskip("snakemake")
 
 TINY = """
 run: tiny
 experiments: variance
-shard_steps: 1e5
-variance: {methods: euler, steps: 0.01, horizons: [0.5, 1], samples: 3000, curve_density: 1}
+shard_steps: 3e4
+variance: {methods: euler, steps: 0.04, horizons: [0.5, 1], samples: 3000, curve_density: 1}
 """
 LAST = {"pdf": 1, "verify": 1, "all": 1}
 DOWNSTREAM = {"tables": 1, "replicate": 1, "provenance": 1, "figures": 1, "claims": 1, **LAST}
+SAMPLING = {"screen": 1, "start": 1, **DOWNSTREAM}
 
 
 def start(folder, *arguments, config="tiny.yaml"):
@@ -36,7 +37,8 @@ def start(folder, *arguments, config="tiny.yaml"):
     return subprocess.Popen(
         [python, "-m", "snakemake", "--configfile", config, "--cores", "1", *arguments],
         cwd=folder,
-        env={**os.environ, "PYTHONPATH": str(folder / "src")},
+        # Every job would otherwise compile the copy's sources again.
+        env={**os.environ, "PYTHONPATH": str(folder / "src"), "PYTHONDONTWRITEBYTECODE": ""},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -81,12 +83,15 @@ def checkout(tmp_path_factory):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "Snakefile"], ["commit", "--no-gpg-sign", "-m", "Start"]):
         subprocess.run([*git, *command], cwd=folder, check=True, capture_output=True)
-    snakemake(folder)
+    (folder / "output.txt").write_text(snakemake(folder))
     return folder
 
 
-def test_a_second_run_does_nothing(checkout):
-    assert "Nothing to be done" in snakemake(checkout)
+def test_a_run_ends_with_its_warnings_and_its_findings(checkout):
+    last = (checkout / "output.txt").read_text().rpartition("\n\n")[2].splitlines()
+    assert last[0].startswith("Warning: variance, even at h = 0.04 and T = 1: The step")
+    assert any("Passed: nothing contradicts" in line for line in last)
+    assert last[-1] == "Report: results/tiny/report.pdf"
     assert {path.suffix for path in (checkout / "paper").iterdir()} == {".typ"}
 
 
@@ -97,13 +102,9 @@ def test_the_provenance_has_the_commit_and_no_path(checkout):
     assert checkout.name not in text
 
 
-def test_a_new_seed_reruns_only_what_samples(checkout):
-    assert pending(checkout, "--config", "seed=1") == {"shard": 3, "start": 1, **DOWNSTREAM}
-
-
 def test_more_samples_reuse_the_full_shards(checkout):
     more = pending(checkout, "--config", "variance={samples: 4e3}")
-    assert more == {"shard": 2, "start": 1, **DOWNSTREAM}
+    assert more == {"shard": 2, **SAMPLING}
 
 
 @pytest.mark.parametrize(
@@ -111,8 +112,8 @@ def test_more_samples_reuse_the_full_shards(checkout):
     [
         ("src/linresp/plotting/style.py", {"figures": 1, **LAST}),
         ("paper/euler.typ", LAST),
-        ("src/linresp/engine/noise.py", {"shard": 3, "start": 1, **DOWNSTREAM}),
-        ("config/models/cosine.yaml", {"exact": 1, "shard": 3, "start": 1, **DOWNSTREAM}),
+        ("src/linresp/engine/noise.py", {"shard": 3, **SAMPLING}),
+        ("config/models/cosine.yaml", {"exact": 1, "shard": 3, **SAMPLING}),
     ],
 )
 def test_an_edit_reruns_what_depends_on_it(checkout, file, jobs):
@@ -134,7 +135,7 @@ def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
     for age, path in enumerate(results):
         os.utime(path, (1e9 - age,) * 2)
     before = contents(copy / "results")
-    assert pending(copy, "--config", "seed=1") == {"shard": 3, "start": 1, **DOWNSTREAM}
+    assert pending(copy, "--config", "seed=1") == {"shard": 3, **SAMPLING}
     assert "Nothing to be done" in snakemake(copy)
     assert contents(copy / "results") == before
 
@@ -145,15 +146,21 @@ def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
     assert "exact/variance.json is out of date: nothing records" in forced
 
 
-def test_a_sweep_warns_and_is_not_passed_off_as_another(checkout):
+def test_a_sweep_warns_and_neither_it_nor_an_estimate_is_passed_off_as_another(checkout):
     def settings(values, seed):
         tilt = f"tilt={{values: {values}, step: 0.01, horizon: 5, samples: 8, curve_points: 2}}"
-        return "--config", "run=007", "experiments=tilt", tilt, f"seed={seed}"
+        return "--config", "run=007", tilt, f"seed={seed}"
 
-    output = snakemake(checkout, *settings([0, 1], 0))
+    def both(shards):
+        mine = f"mine={{kind: estimate, model: mobility, tolerance: 1e-4, shards: {shards}}}"
+        return *settings([0, 1], 0), "experiments=[tilt, mine]", mine
+
+    output = snakemake(checkout, *both(1))
+    assert "mine: response of velocity to tilt: 0.891" in output
+    assert pending(checkout, *both(3)) == {"part": 3, "merge": 1, "start": 1, **DOWNSTREAM}
     assert re.search("Warning: tilt at .* = 0, 1: .*only 8 trajectories", output)
     shutil.rmtree(checkout / ".snakemake")
-    output = snakemake(checkout, "--until", "tables", *settings([2], 1))
+    output = snakemake(checkout, "--until", "tables", *settings([2], 1), "experiments=tilt")
     assert "Out of date: results/007/sweeps/tilt.json: " in output
     assert list(read_table(checkout / "results/007/tables", "sweeps")["parameter_value"]) == [2]
 
@@ -175,7 +182,7 @@ def test_a_killed_run_redoes_only_unfinished_shards(checkout):
     snakemake(checkout, "--unlock", *arguments)
     snakemake(checkout, "--rerun-incomplete", *arguments)
     assert first.stat().st_mtime_ns == written
-    for table in TABLES:
+    for table in ALL_TABLES:
         expected = (checkout / "results/tiny/tables" / f"{table}.csv").read_bytes()
         assert (results / "tables" / f"{table}.csv").read_bytes() == expected
 

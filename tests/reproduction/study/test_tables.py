@@ -3,19 +3,21 @@
 import math
 import re
 import runpy
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from support import ROOT
 
-from linresp import InputError
+from linresp import InputError, Response
 from linresp.reproduction.figures.run import draw_run
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.cost import run_costs
 from linresp.reproduction.study.csv_files import COLUMNS, read_table, write_table
+from linresp.reproduction.study.estimates import run_merge, run_part, run_plan
 from linresp.reproduction.study.exact import solve_study
 from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
-from linresp.reproduction.study.plan import TABLES, Plan
+from linresp.reproduction.study.plan import ALL_TABLES, Plan
 from linresp.reproduction.study.sweep import run_sweep
 from linresp.reproduction.study.tables import write_tables
 
@@ -44,10 +46,23 @@ observables: {other: b, NA: a}
 """
 
 
+def estimate(plan, name, result):
+    job, parts = plan.estimate_job(name, result.parent.name), plan.parts(name, result.parent.name)
+    stored = result.with_name("plan.json")
+    record(stored, lambda: run_plan(job, 1))
+    for k, part in enumerate(parts, start=1):
+        record(part, lambda k=k: run_part(job, stored, k, len(parts), 1))
+    record(result, lambda: run_merge(job, stored, parts, 1))
+
+
 def run(folder, **overrides):
     plan = Plan(ROOT, load_config(ROOT, [], overrides))
     for study in plan.tables_job()["studies"]:
         name = study["name"]
+        if study["kind"] == "estimate":
+            for file in study["runs"]:
+                estimate(plan, name, Path(file))
+            continue
         record(study["exact"], lambda n=name: solve_study(plan.exact_job(n), CLOSED_FORMS))
         for step, files in study.get("shards", {}).items():
             for file in files:
@@ -59,8 +74,8 @@ def run(folder, **overrides):
             study.get("estimators", []), study.get("runs", []), strict=False
         ):
             record(file, lambda n=name, e=estimator: run_costs(plan.cost_job(n, e), 1))
-    write_tables(plan.tables_job(), {t: f"{folder}/{t}.csv" for t in (*TABLES, "timings")})
-    return {table: read_table(folder, table) for table in TABLES}
+    write_tables(plan.tables_job(), {t: f"{folder}/{t}.csv" for t in (*ALL_TABLES, "timings")})
+    return {table: read_table(folder, table) for table in ALL_TABLES}
 
 
 @pytest.fixture(autouse=True)
@@ -160,6 +175,29 @@ def test_a_sweep_keeps_its_warnings_and_its_labels(tmp_path):
     draw_run(tmp_path, tmp_path / "figures")
     drawn = read_table(tmp_path / "figures", "figure", "tilt")
     assert list(drawn["y"][:2]) == list(tables["sweeps"]["value"] + 1)
+
+
+def test_control_variates_are_costed_under_their_own_name(tmp_path):
+    study = {"estimators": ["windowed", "windowed+controls"], "budgets": 4e6, "repeats": 2}
+    tables = run(tmp_path, experiments="cost-equilibrium", **{"cost-equilibrium": study})
+    noise = tables["cost"].set_index("estimator")["rms_stderr"]
+    assert noise["windowed+controls"] < noise["windowed"] / 5
+    draw_run(tmp_path, tmp_path / "figures")
+    drawn = read_table(tmp_path / "figures", "figure", "cost-equilibrium").query("panel == '2'")
+    assert list(drawn["x"]) == list(tables["cost_times"]["seconds"])
+
+
+def test_an_estimate_has_a_row_for_each_value_and_response(tmp_path):
+    (tmp_path / "model.yaml").write_text(UNSOLVED.replace("[-a,", "[-k*a,") + "parameters: {k: 1}")
+    mine = {"kind": "estimate", "model": "model.yaml", "tolerance": 0.02, "shards": 3}
+    mine |= {"parameter": "k", "values": [1, 2], "controls": "none"}
+    rows = run(tmp_path, experiments="mine", mine=mine)["estimates"]
+    assert list(rows["observable"] + rows["forcing"]) == ["other=push", "NA=push"] * 2
+    assert list(rows["value"]) == pytest.approx([0, 1, 0, 0.5], abs=0.02)
+    assert set(Response.__annotations__) <= set(rows.columns)
+    draw_run(tmp_path, tmp_path / "figures")
+    drawn = read_table(tmp_path / "figures", "figure", "mine").query("panel == '2'")
+    assert list(drawn["high"] - drawn["y"]) == pytest.approx(list(rows["error"][1::2]))
 
 
 def test_the_rotor_chain_s_closed_form():

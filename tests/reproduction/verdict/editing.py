@@ -7,8 +7,8 @@ import numpy as np
 from support import ROOT
 
 from linresp.reproduction.study.csv_files import read_table, write_table
-from linresp.reproduction.study.plan import TABLES
-from linresp.reproduction.verdict.remarks import refit
+from linresp.reproduction.study.plan import ALL_TABLES
+from linresp.reproduction.verdict.published import refit
 from linresp.reproduction.verdict.run import load_run
 
 COMMITTED = ROOT / "paper" / "tables"
@@ -19,7 +19,7 @@ class Copy:
 
     def __init__(self, folder, *experiments):
         self.folder = shutil.copytree(COMMITTED, folder)
-        self.tables = {name: read_table(folder, name) for name in (*TABLES, "timings")}
+        self.tables = {name: read_table(folder, name) for name in (*ALL_TABLES, "timings")}
         self.provenance = json.loads((folder / "provenance.json").read_bytes())
         self.studies = self.provenance["config"]["experiments"]
         for name in set(self.studies) - set(experiments or self.studies):

@@ -50,7 +50,6 @@ def test_the_committed_tables_pass(judged, monkeypatch):
     assert "committed" not in claims
     for key in (*THEOREMS, "correction", "first-order-wins", "alpha-star", "taylor-weight"):
         assert claims[key]["verdict"] == HOLDS, key
-    assert claims["rate-1"]["verdict"] != HOLDS
 
 
 def test_a_run_is_found_by_name_or_folder(verify, tmp_path):
@@ -130,15 +129,26 @@ def test_a_slowly_falling_horizon_bias_fails(judged, tmp_path):
     assert "horizon" in judged(copy.save_consistently())[1]
 
 
-@pytest.mark.parametrize(("rate", "verdict"), [(1.4, HOLDS), (2, DIFFERS)])
-def test_a_published_rate_can_hold_or_differ_and_is_no_failure(judged, tmp_path, rate, verdict):
+def test_the_published_rates_are_judged_without_our_samples(judged, tmp_path):
     copy = Copy(tmp_path / "run", "bias")
+    before = judged(copy.save())[0]
+    copy.resample("bias", 10**5)
     rows, euler = copy.samples, copy.samples["scheme"] == "euler"
-    rows.loc[euler, "value"] = rows["reference"] + 1000 * rows["step"] ** rate
+    rows.loc[euler, "value"] = rows["reference"] + 1000 * rows["step"] ** 2
     claims, failed = judged(copy.save_consistently())
-    assert claims["rate-1"]["verdict"] == verdict
+    for key in ("rate-1", "rate-2", "rates-together"):
+        assert claims[key]["cases"] == before[key]["cases"] != []
     assert claims["first-order-wins"]["verdict"] == DIFFERS
     assert failed == {"samples"}
+
+
+def test_a_rate_that_no_range_gives_differs_and_is_no_failure(judged, tmp_path):
+    copy = Copy(tmp_path / "run", "bias")
+    rates = copy.tables["rates"]
+    rates.loc[rates["scheme"] == "euler", "published_rate"] = 4
+    claims, failed = judged(copy.save())
+    verdicts = [claims[key]["verdict"] for key in ("rate-1", "rate-2", "rates-together")]
+    assert (verdicts, failed) == ([DIFFERS, HOLDS, DIFFERS], set())
 
 
 DAMAGE = {

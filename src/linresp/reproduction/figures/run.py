@@ -6,30 +6,33 @@ from pathlib import Path
 
 from linresp.inputs import parse_choice, parse_run_name
 from linresp.plotting.style import styled
-from linresp.reproduction.figures.applications import draw_cost, draw_sweep
+from linresp.reproduction.figures.applications import draw_cost, draw_estimate, draw_sweep
 from linresp.reproduction.figures.horizons import draw_centring, draw_horizon, draw_variance
+from linresp.reproduction.figures.ranges import draw_ranges
 from linresp.reproduction.figures.sheet import Study
 from linresp.reproduction.figures.steps import draw_error, draw_orders, draw_response
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.fields import KINDS
-from linresp.reproduction.study.plan import TABLES, figure_names
+from linresp.reproduction.study.plan import ALL_TABLES, figure_names
 
 _FIGURES = {
     "response": draw_response,
     "error": draw_error,
     "slopes": draw_orders,
+    "ranges": draw_ranges,
     "orders": draw_orders,
     "variance": draw_variance,
     "centring": draw_centring,
     "horizon": draw_horizon,
     "cost": draw_cost,
     "sweep": draw_sweep,
+    "estimate": draw_estimate,
 }
 
 
 def draw_run(tables: Path, figures: Path) -> None:
     """Read the folder `tables`, and write each figure to the folder `figures`."""
-    frames = {name: read_table(tables, name) for name in TABLES}
+    frames = {name: read_table(tables, name) for name in ALL_TABLES}
     for _, row in frames["experiments"].iterrows():
         name = row["experiment"]
         own = {table: frame[frame["experiment"] == name] for table, frame in frames.items()}

@@ -16,6 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from linresp.plotting.style import Look, literal, nth_look, save
+from linresp.reproduction.ranges import method_name
 from linresp.reproduction.rates import RESOLVED
 from linresp.reproduction.study.csv_files import write_table
 
@@ -57,7 +58,8 @@ class Study:
             points, curve = (
                 t[(t["scheme"] == scheme) & (t["weight"] == weight)] for t in (samples, exact)
             )
-            yield f"{scheme}, {weight}", nth_look(order.index((scheme, weight))), points, curve
+            look = nth_look(order.index((scheme, weight)))
+            yield method_name(f"{scheme}/{weight}"), look, points, curve
 
 
 def _marker(look: Look) -> dict[str, Any]:
@@ -80,7 +82,8 @@ class Sheet:
         self._keys: dict[str, Line2D] = {}
         self._numbers: list[pd.DataFrame] = []
 
-    def _record(self, axes: Axes, series: str, **columns: Any) -> None:
+    def record(self, axes: Axes, series: str, **columns: Any) -> None:
+        """Keep numbers for the CSV."""
         if axes in self.panels:
             panel = str(self.panels.index(axes) + 1)
             arrays = {name: np.asarray(values, float) for name, values in columns.items()}
@@ -94,7 +97,7 @@ class Sheet:
     def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
         """A line without markers."""
         axes.plot(x, y, color=look.colour, linestyle=look.line, zorder=2)
-        self._record(axes, series, x=x, y=y)
+        self.record(axes, series, x=x, y=y)
 
     def size_curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
         """|y| as a line, with a gap wherever y changes sign."""
@@ -107,7 +110,7 @@ class Sheet:
         """A horizontal line, if its height is known."""
         if np.isfinite(y):
             axes.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
-            self._record(axes, series, y=[y])
+            self.record(axes, series, y=[y])
 
     def points(
         self,
@@ -125,7 +128,7 @@ class Sheet:
             bars = np.array([middle - low, high - middle])
             style = {"linestyle": "none", "elinewidth": 0.8, "alpha": alpha, **_marker(look)}
             axes.errorbar(x, middle, bars, zorder=3, **style)
-            self._record(axes, series, x=x, y=y, low=low, high=high)
+            self.record(axes, series, x=x, y=y, low=low, high=high)
 
     def sizes(
         self, axes: Axes, series: str, rows: pd.DataFrame, x: str, y: str, look: Look, faint: bool
@@ -145,7 +148,9 @@ class Sheet:
         for axes in self.panels:
             _tidy_log_axes(axes)
         handles, labels = list(self._keys.values()), list(self._keys)
-        self.figure.legend(handles, labels, loc="outside lower center", ncols=self.legend_columns)
+        if labels:
+            columns = self.legend_columns
+            self.figure.legend(handles, labels, loc="outside lower center", ncols=columns)
         for suffix in ("pdf", "png"):
             save(self.figure, folder / f"{stem}.{suffix}")
         numbers = pd.concat(self._numbers) if self._numbers else pd.DataFrame()

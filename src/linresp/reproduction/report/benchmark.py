@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from linresp.reproduction.rates import fit_rate, local_slopes
-from linresp.reproduction.verdict.claim import fixed, rounded
-from linresp.reproduction.verdict.remarks import ALGORITHMS, benchmark, published, refit
-from linresp.reproduction.verdict.run import Run, Series, step_errors
+from linresp.reproduction.ranges import ALGORITHMS, LEAST_CHANCE
+from linresp.reproduction.rates import fit_rate
+from linresp.reproduction.verdict.claim import fixed, rounded, span
+from linresp.reproduction.verdict.published import benchmark, paper_ranges, published, refit
+from linresp.reproduction.verdict.run import Run, step_errors
+from linresp.reproduction.verdict.theorems import step_order
 
 #: The a of the paper's potential, a·cos(2πx).
 AMPLITUDE = 0.5
@@ -24,35 +26,31 @@ def euler_coefficient(a: float) -> float:
     return float((2 * math.pi) ** 4 * terms / (144 * special.i0(a) ** 2))
 
 
-def _steps_with_slope(series: Series, slope: float) -> list[str]:
-    """Where the exact error at the sampled horizon has this local slope."""
-    curve = series.exact[np.isfinite(series.exact["horizon"])]
-    steps = curve["step"].to_numpy()
-    gaps = local_slopes(steps, curve["exact"] - series.known["reference"])[:-1] - slope
-    middles = np.sqrt(steps[1:] * steps[:-1])
-    return [
-        rounded(middles[i] + (middles[i + 1] - middles[i]) * gaps[i] / (gaps[i] - gaps[i + 1]))
-        for i in np.flatnonzero(gaps[1:] * gaps[:-1] < 0)
-    ]
-
-
 def describe_rates(run: Run) -> list[dict[str, Any]]:
-    """Our fit beside the paper's, for each algorithm that the run has on the benchmark."""
+    """For each algorithm whose ranges the run has: the paper's rate, the family's, and our own."""
     rates = []
     for order, method in ALGORITHMS.items():
-        if (series := benchmark(run).get(method)) is None:
+        if (ranges := paper_ranges(run, order)) is None:
             continue
-        fit, (theirs, spread) = refit(series), published(run, series)
-        whole = refit(series, fit_rate)
-        ours, undropped = (f"{fixed(f.rate)} ± {fixed(f.high - f.rate)}" for f in (fit, whole))
+        series = benchmark(run)[method]
+        (theirs, spread), fit = published(run, series), refit(series)
+        ours, whole = (
+            "–"
+            if math.isnan(f.rate)
+            else f"{fixed(f.rate)} ± {fixed(f.high - f.rate)} (h ≤ {f.largest_step:g})"
+            for f in (fit, refit(series, fit_rate))
+        )
         rates.append(
             {
                 "order": order,
-                "ours": None if math.isnan(fit.rate) else ours,
-                "undropped": undropped if whole.points > fit.points else None,
                 "theirs": f"{fixed(theirs)} ± {fixed(spread)}",
-                "value": fixed(theirs),
-                "steps": _steps_with_slope(series, theirs),
+                "ranges": ranges.exact.size,
+                "ends": span([ranges.smallest.min(), ranges.largest.max()], None),
+                "noiseless": int(ranges.agrees.sum()),
+                "noisy": int(np.sum(ranges.chance >= LEAST_CHANCE)),
+                "ours": ours,
+                "whole": whole,
+                "limit": fixed(step_order(series, order).value),
             }
         )
     return rates

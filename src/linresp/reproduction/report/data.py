@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from linresp.reproduction.ranges import PAPER_HORIZON, PAPER_SAMPLES, method_name
 from linresp.reproduction.report.benchmark import describe_euler, describe_rates
 from linresp.reproduction.study.config import FULL_SCALE
 from linresp.reproduction.study.plan import figure_names
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.agreement import replicated, scored
 from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, Claim, fixed, largest, rounded, span
-from linresp.reproduction.verdict.remarks import benchmark
+from linresp.reproduction.verdict.published import benchmark
 from linresp.reproduction.verdict.run import Run
-from linresp.reproduction.verdict.theorems import solved, step_order
 
-DATA_FORMAT = 1
+DATA_FORMAT = 2
 Data = dict[str, Any]
 # What fits in one table on a page.
-_MOST_METHODS, _MOST_STEPS, _MOST_MODELS = 3, 12, 6
+_MOST_METHODS, _MOST_STEPS = 3, 12
 
 
 def _names(run: Run, kind: str) -> list[str]:
@@ -64,7 +64,9 @@ def _grid(run: Run) -> Data | None:
     ]
     return _describe(run, names[0]) | {
         "is_benchmark": bool(theirs),
-        "methods": [s.method for s in series],
+        "methods": [method_name(s.method) for s in series],
+        "is_full_size": list(series[0].samples[["horizon", "samples"]].max())
+        == [PAPER_HORIZON, PAPER_SAMPLES],
         "rows": rows[:_MOST_STEPS],
         "omitted": max(0, len(rows) - _MOST_STEPS),
         "stderr": rounded(stderr),
@@ -80,39 +82,29 @@ def _single(run: Run) -> Data | None:
     return {"experiments": names, "points": len(z), "largest": fixed(largest(z))}
 
 
-def _taylor(run: Run) -> Data | None:
-    """The slopes of the weights, in the experiments that have the `taylor` weight."""
-    series = solved(run)
-    names = list(dict.fromkeys(s.experiment for s in series if s.weight == "taylor"))
-    if not names:
-        return None
-    methods = ["euler/plain", "taylor2/plain", "taylor2/modified", "taylor2/taylor"]
-    slopes = {(s.experiment, s.method): fixed(step_order(s, 2).value) for s in series}
-    rows = [
-        [run.about[name]["model"], *(slopes.get((name, method), "–") for method in methods)]
-        for name in names[:_MOST_MODELS]
-    ]
-    # The figure is best spent on a model that the paper's weight does not cover.
-    shown = min(names, key=lambda name: (name, "taylor2/modified") in slopes)
-    return _describe(run, shown) | {"methods": methods, "rows": rows}
+def _spent(row: Mapping[Any, Any]) -> Data:
+    return {
+        "name": row["estimator"],
+        "error": rounded(row["rms_error"]),
+        "steps": rounded(row["path_steps"]),
+        "seconds": None if math.isnan(row["seconds"]) else rounded(row["seconds"]),
+    }
 
 
 def _cost(run: Run, name: str) -> Data:
-    """The estimators at the largest budget, the most accurate first."""
-    table = run.tables["cost"]
+    """CLR at the largest budget, and the most accurate estimator there."""
+    groups = ["experiment", "estimator", "budget"]
+    table = run.tables["cost"].merge(run.tables["cost_times"][[*groups, "seconds"]], how="left")
     table = table[table["experiment"] == name]
     last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
     rows = last.sort_values("rms_error").to_dict("records")
     clr = next((row for row in rows if row["estimator"] == "clr"), None)
+    is_beaten = clr is not None and rows[0]["high"] < clr["low"]
     return _describe(run, name) | {
-        "budget": rounded(table["budget"].max(), 3),
         "repeats": int(table["repeats"].min()),
-        "best": next(
-            ({"name": r["estimator"], "error": rounded(r["rms_error"])} for r in rows), None
-        ),
-        "clr": rounded(clr["rms_error"]) if clr else None,
-        "better": [row["estimator"] for row in rows if clr and row["high"] < clr["low"]],
-        "worse": [row["estimator"] for row in rows if clr and row["low"] > clr["high"]],
+        "clr": clr and _spent(clr),
+        "best": _spent(rows[0]) if rows and (is_beaten or clr is None) else None,
+        "gain": rounded(clr["rms_error"] / rows[0]["rms_error"]) if clr and is_beaten else None,
         "warned": [row["estimator"] for row in rows if row["warned"]],
     }
 
@@ -122,13 +114,16 @@ def _machine(run: Run) -> Data | None:
     record = run.provenance
     if record["run"] != FULL_SCALE:
         return None
-    return {
-        "commit": (record["commit"] or "")[:10],
-        "dirty": bool(record["dirty"]),
-        "cpu": record["cpu"],
-        "cores": record["cores"],
-        "minutes": round(record["wall_seconds"] / 60),
-    }
+
+    def origin(part: Data) -> Data:
+        return {
+            "commit": (part["commit"] or "")[:10],
+            "dirty": bool(part["dirty"]),
+            "minutes": round(part["wall_seconds"] / 60),
+            **{key: part.get(key) for key in ("cpu", "cores", "experiments")},
+        }
+
+    return origin(record) | {"updates": list(map(origin, record.get("updates", [])))}
 
 
 def _claims(claims: Sequence[Claim]) -> Data:
@@ -158,6 +153,5 @@ def report_data(run: Run) -> Data:
         "rates": describe_rates(run),
         "variance": _describe(run, variances[0]) if variances else None,
         "euler": describe_euler(run),
-        "taylor": _taylor(run),
         "costs": [_cost(run, name) for name in _names(run, "cost")[:2]],
     }

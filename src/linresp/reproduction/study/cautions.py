@@ -8,11 +8,11 @@ from pathlib import Path
 
 from linresp.inputs.text import listed
 from linresp.reproduction.study.csv_files import read_table
-from linresp.reproduction.study.jobs import Job, job_model, job_pair
+from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair
 
 
 def _unsaid_total(study: Job) -> Iterator[str]:
-    """Asked of the model and not of the results, since shards carry no warnings."""
+    """Asked of the model, so that the remedy can name the file."""
     model = job_model(study)
     observable, forcing = job_pair(study, model)
     if model.variations[forcing].unsaid.get(observable, 0) != 0:
@@ -23,19 +23,46 @@ def _unsaid_total(study: Job) -> Iterator[str]:
         )
 
 
-def _sweep_warnings(study: Job, tables: Path) -> Iterator[str]:
-    sweeps = read_table(tables, "sweeps")
-    rows = sweeps[sweeps["experiment"] == study["name"]]
+def _split(cell: str) -> list[str]:
+    return list(filter(None, cell.split(" | ")))
+
+
+def _by_value(study: Job, tables: Path, name: str) -> Iterator[str]:
+    table = read_table(tables, name)
+    rows = table[table["experiment"] == study["name"]].drop_duplicates("parameter_value")
     values = defaultdict(list)
     for value, cell in zip(rows["parameter_value"], rows["warnings"], strict=True):
-        for warning in filter(None, cell.split(" | ")):
+        for warning in _split(cell):
             values[warning].append(f"{value:g}")
     for warning, where in values.items():
-        yield f"{study['name']} at {study['parameter']} = {listed(where)}: {warning}"
+        place = f" at {study['parameter']} = {listed(where)}" if study["parameter"] else ""
+        yield f"{study['name']}{place}: {warning}"
 
 
-def run_warnings(studies: Iterable[Job], tables: Path) -> list[str]:
+def _by_estimator(study: Job, tables: Path) -> Iterator[str]:
+    """Repeats word one doubt with different numbers, so only the first is given."""
+    runs = read_table(tables, "cost_runs")
+    for name, own in runs[runs["experiment"] == study["name"]].groupby("estimator", sort=False):
+        if cells := list(filter(None, own["warnings"])):
+            count = f"{len(cells)} of {len(own)} repeats"
+            yield f"{study['name']}, {name}, in {count}; the first: {_split(cells[0])[0]}"
+
+
+def _warnings(study: Job, tables: Path, screened: Iterable[Row]) -> Iterator[str]:
+    if study["kind"] == "estimate":
+        yield from _by_value(study, tables, "estimates")
+        return
+    yield from _unsaid_total(study)
+    if study["kind"] == "sweep":
+        yield from _by_value(study, tables, "sweeps")
+    elif study["kind"] == "cost":
+        yield from _by_estimator(study, tables)
+    for row in (row for row in screened if row["name"] == study["name"]):
+        where = f"{row['name']}, even at h = {row['step']:g} and T = {row['horizon']:g}"
+        yield from (f"{where}: {warning}" for warning in _split(row["warnings"]))
+
+
+def run_warnings(studies: Iterable[Job], tables: Path, screened: Iterable[Row] = ()) -> list[str]:
     """Each warning once, after the experiment and the values that it concerns."""
-    return [
-        w for study in studies for w in (*_unsaid_total(study), *_sweep_warnings(study, tables))
-    ]
+    rows = list(screened)
+    return [warning for study in studies for warning in _warnings(study, tables, rows)]

@@ -19,7 +19,8 @@ _ESTIMATING = (
     "reproduction/study/sweep.py",
 )
 _CSV = "reproduction/study/csv_files.py"
-_JUDGING = ("reproduction/verdict", "reproduction/rates.py", _CSV)
+_RATES = ("reproduction/rates.py", "reproduction/ranges.py")
+_JUDGING = ("reproduction/verdict", *_RATES, _CSV)
 _PROVENANCE = ("reproduction/study/provenance.py",)
 #: Rule → its code. What made a rule's inputs need not be repeated, and a rule that is not listed
 #: depends on the whole package.
@@ -28,6 +29,8 @@ _CODE = {
     "exact": (*_STEP, "reference", "estimators/request.py", "reproduction/study/exact.py"),
     "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
     "sweep": _ESTIMATING,
+    "screen": (*_ESTIMATING, "reproduction/study/screen.py"),
+    **dict.fromkeys(("plan", "part", "merge"), (*_ESTIMATING, "reproduction/study/estimates.py")),
     "start": _PROVENANCE,
     "provenance": _PROVENANCE,
     "tables": (
@@ -37,7 +40,7 @@ _CODE = {
         "reproduction/study/tables.py",
         _CSV,
     ),
-    "figures": ("plotting", "reproduction/figures", "reproduction/rates.py", _CSV),
+    "figures": ("plotting", "reproduction/figures", *_RATES, _CSV),
     "replicate": _JUDGING,
     "claims": _JUDGING,
     "pdf": (*_JUDGING, "reproduction/report"),

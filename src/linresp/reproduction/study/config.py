@@ -89,12 +89,26 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
     return result
 
 
+def _check_estimate(name: str, study: Settings) -> None:
+    if not (study["tolerance"] or study["relative_tolerance"]):
+        raise InputError(f"The experiment {name!r} needs 'tolerance' or 'relative_tolerance'.")
+    if bool(study["parameter"]) != bool(study["values"]):
+        raise InputError(
+            f"The experiment {name!r} needs both 'parameter' and 'values', or neither."
+        )
+
+
 def _check_study(name: str, study: Settings) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,59}", name):
         raise InputError(
             f"The experiment's name {shown(name)} cannot name a file: use up to 60 letters, "
             "digits, '_' and '-'."
         )
+    if study.get("axes") == "log" and min(study["values"], default=1) <= 0:
+        raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
+    if study["kind"] == "estimate":
+        _check_estimate(name, study)
+        return
     steps = study.get("steps") or [study.get("step") or study["pilot_step"]]
     horizons = study.get("horizons") or [study["horizon"]]
     if "pilot_horizon" in study:
@@ -106,8 +120,6 @@ def _check_study(name: str, study: Settings) -> None:
         )
     if study["kind"] in STEP_KINDS and len(horizons) > 1:
         raise InputError(f"The experiment {name!r} varies the step, and takes one horizon.")
-    if study.get("axes") == "log" and min(study["values"]) <= 0:
-        raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
 
 
 def _resolve(root: Path, layers: Iterable[tuple[str, Any]]) -> Settings:

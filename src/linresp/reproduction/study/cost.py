@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import time
 
 from linresp.estimators.centring import CENTRINGS
 from linresp.estimators.request import WEIGHTLESS
 from linresp.methods import find_scheme, response_order
 from linresp.model import Model
+from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_seed, split_method
 from linresp.reproduction.study.sweep import estimate_row
 from linresp.tuning.budget import balance_errors
@@ -36,7 +38,8 @@ def _best_step(step_bias: float, order: int, noise: float, largest: float) -> fl
 
 
 def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -> Row:
-    estimator, (scheme, weight) = job["estimator"], split_method(job["method"])
+    estimator, started = job["estimator"].removesuffix(CONTROLLED), time.process_time()
+    scheme, weight = split_method(job["method"])
     order = find_scheme(scheme).order if estimator in WEIGHTLESS else response_order(scheme, weight)
     is_difference = estimator == "finite-difference"
     paths = 2 * len(model.forcings) if is_difference else 1
@@ -44,7 +47,7 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
 
     def run(step: float, horizon: float, epsilon: float | None, cost: float) -> Row:
         samples = max(_MIN_SAMPLES, int(cost * step / (horizon * paths)))
-        seed = job_seed(job, estimator, budget, repeat, len(runs))
+        seed = job_seed(job, job["estimator"], budget, repeat, len(runs))
         sizes = {"step": step, "horizon": horizon, "epsilon": epsilon, "samples": samples}
         runs.append(estimate_row(job, model, threads, seed, **sizes))
         return runs[-1]
@@ -78,8 +81,11 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
     else:
         step = _best_step(step_bias, order, deviation * scale, coarsest)
     final = run(float(f"{step:.3g}"), horizon, epsilon, cost)
-    spent = sum(row["path_steps"] for row in runs)
-    return {**final, "budget": budget, "repeat": repeat, "path_steps": spent}
+    spent = {
+        "path_steps": sum(r["path_steps"] for r in runs),
+        "seconds": time.process_time() - started,
+    }
+    return {**final, "budget": budget, "repeat": repeat, **spent}
 
 
 def run_costs(job: Job, threads: int) -> dict[str, list[Row]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -29,6 +30,10 @@ _COLUMNS = {
     "warnings",
     "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
     "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings",
+    "cost_times": "experiment estimator budget repeats seconds fastest slowest",
+    "estimates": f"experiment parameter_value observable forcing {_ESTIMATE} error step_error "
+    "truncation_error sampling_error push_error mean mean_error tolerance relative_tolerance "
+    f"held_to {_SETTINGS} epsilons damping controls choice seed shards path_steps checks warnings",
     "timings": "experiment stage part jobs path_steps seconds cpu",
     "replications": "experiment scheme weight estimator step horizon original samples value stderr",
     "claims": "claim title paper measured uncertainty verdict fails",
@@ -39,10 +44,13 @@ _TEXT = {
     *("experiment", "kind", "model", "parameters", "observable", "forcing", "precision"),
     *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
     *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
-    *("panel", "series", "selection"),
+    *("panel", "series", "selection", "held_to", "epsilons", "choice", "checks"),
     *("claim", "title", "paper", "measured", "uncertainty", "verdict"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
+_WHOLE |= {"controls", "shards"}
+#: A run of the first release has no file for these, and so no rows.
+_LATER = ("cost_times", "estimates")
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
@@ -71,8 +79,10 @@ def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.Dat
     """The table `name` of a run. Empty cells are "" in text columns and NaN in the others."""
     path = Path(folder) / f"{stem or name}.csv"
     numeric = [column for column in COLUMNS[name] if column not in _TEXT]
+    is_absent = name in _LATER and path.parent.is_dir() and not path.exists()
+    source = io.StringIO(",".join(["format", *COLUMNS[name]])) if is_absent else path
     try:
-        frame = pd.read_csv(path, dtype=str, keep_default_na=False)
+        frame = pd.read_csv(source, dtype=str, keep_default_na=False)
         if (frame["format"].astype(int) > TABLE_FORMAT).any():
             raise InputError(f"The table {path} has a newer format; upgrade linresp.")
         frame = frame[COLUMNS[name]].copy()

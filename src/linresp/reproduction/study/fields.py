@@ -29,6 +29,11 @@ ESTIMATORS = (
     "path-kernel",
     "finite-difference",
 )
+#: Those that work to a tolerance, and take control variates.
+STEADY = ESTIMATORS[3:]
+CONTROLLED = "+controls"
+_FIXED = (*ESTIMATORS, *(name + CONTROLLED for name in STEADY))
+MAX_SHARDS = 20_000
 MAX_ENTRIES = 200
 MAX_SAMPLES = 10**12
 
@@ -75,6 +80,15 @@ def _count(minimum: int, maximum: int | None = None) -> Reader:
     return partial(parse_count, minimum=minimum, maximum=maximum)
 
 
+def _tolerance(largest: float) -> Reader:
+    def read(value: Any, what: str) -> float:
+        if not 1e-100 < (accuracy := parse_positive(value, what)) < largest:
+            raise InputError(f"{what} must lie between 1e-100 and {largest:g}, not {accuracy:g}.")
+        return accuracy
+
+    return read
+
+
 def _choice(*choices: str) -> Reader:
     return partial(parse_choice, choices=choices)
 
@@ -88,12 +102,8 @@ SHARED: Fields = {
     "precision": (_choice("double", "single"), "double"),
     "shard_steps": (_count(1000), 2 * 10**10),
 }
-_COMMON: Fields = {
-    "model": (text, None),
-    "parameters": (_parameters, {}),
-    "observable": (text, ""),
-    "forcing": (text, ""),
-}
+_MODEL: Fields = {"model": (text, None), "parameters": (_parameters, {})}
+_COMMON: Fields = _MODEL | {"observable": (text, ""), "forcing": (text, "")}
 _ENSEMBLE: Fields = _COMMON | {
     "methods": (several(method), None),
     "steps": (several(parse_positive), None),
@@ -112,7 +122,7 @@ KINDS: dict[str, Fields] = {
     "cost": _COMMON
     | {
         "method": (method, "taylor2/taylor"),
-        "estimators": (several(_choice(*ESTIMATORS)), None),
+        "estimators": (several(_choice(*_FIXED)), None),
         "budgets": (several(_count(10**5)), None),
         "repeats": (_count(2, 10_000), None),
         "pilot_step": (parse_positive, None),
@@ -123,7 +133,7 @@ KINDS: dict[str, Fields] = {
     "sweep": _COMMON
     | {
         "method": (method, "taylor2/taylor"),
-        "estimator": (_choice(*ESTIMATORS), "windowed"),
+        "estimator": (_choice(*_FIXED), "windowed"),
         "parameter": (text, None),
         "values": (several(parse_number), None),
         "step": (parse_positive, None),
@@ -135,6 +145,19 @@ KINDS: dict[str, Fields] = {
         "axes": (_choice("linear", "log"), "linear"),
         "parameter_label": (text, ""),
         "response_label": (text, ""),
+    },
+    "estimate": _MODEL
+    | {
+        "tolerance": (_tolerance(1e100), 0.0),
+        "relative_tolerance": (_tolerance(1), 0.0),
+        "shards": (_count(1, MAX_SHARDS), 1),
+        "parameter": (text, ""),
+        "values": (several(parse_number), []),
+        "estimator": (_choice("auto", *STEADY), "auto"),
+        "controls": (_choice("auto", "none"), "auto"),
+        "largest_step": (parse_positive, 0.0),
+        "axes": (_choice("linear", "log"), "linear"),
+        "parameter_label": (text, ""),
     },
 }
 #: The kinds that vary the step at one horizon, and all that run as shards.

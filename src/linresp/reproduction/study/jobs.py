@@ -69,10 +69,13 @@ def simulate_shard(job: Job, start: int, stop: int, path: str, threads: int) -> 
     write_shard(path, model, experiment, run_shard(model, experiment, range(start, stop), threads))
 
 
-def record(path: str, compute: Callable[[], Mapping[str, list[Row]]]) -> None:
-    """Store the rows that `compute` gives for each table, and the time that it took."""
-    started = time.perf_counter()
-    contents = {"format": RECORD_FORMAT, **compute(), "seconds": time.perf_counter() - started}
+def record(path: str, compute: Callable[[], Mapping[str, Any]]) -> None:
+    """Store what `compute` gives, with its CPU time and the CPU that kernels are compiled for."""
+    from linresp.engine.compiler import host_target
+
+    started = time.process_time()
+    contents = {"format": RECORD_FORMAT, **compute(), "seconds": time.process_time() - started}
+    contents["cpu"] = host_target().cpu
     write_atomically(Path(path), json.dumps(contents).encode())
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +13,17 @@ from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
 from linresp.reproduction.study.code import code_digest, digest
 from linresp.reproduction.study.config import Settings
-from linresp.reproduction.study.fields import ENSEMBLE_KINDS
+from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS
 
-MAX_SHARDS = 20_000
 TABLES = ("experiments", "reference", "exact", "samples", "rates", "cost_runs", "cost", "sweeps")
+#: With those that a run of the first release does not have.
+ALL_TABLES = (*TABLES, "cost_times", "estimates")
 FIGURE_SUFFIXES = ("pdf", "png", "csv")
 
 # Shards hold whole batches of the kernel's lanes.
 _SHARD_UNIT = 1024
+#: The folder of an estimate that varies no parameter.
+_NO_VALUE = "single"
 _PRESENTATION = ("parameter_label", "response_label", "offset")
 
 
@@ -29,10 +34,25 @@ def shard_size(study: Settings, step: float) -> int:
     return int(_SHARD_UNIT * max(1, study["shard_steps"] // (cost * _SHARD_UNIT)))
 
 
+@functools.cache
+def _planned_seconds(plan: str, modified: int) -> float:
+    record = json.loads(Path(plan).read_bytes())
+    return float(record["seconds"] * record["plan"]["planned_steps"] / record["plan"]["path_steps"])
+
+
+def part_minutes(plan: str, parts: int) -> int:
+    """A time limit for one shard of an estimate: four times what its pilots' pace predicts."""
+    try:
+        return int(10 + 4 * _planned_seconds(str(plan), Path(plan).stat().st_mtime_ns) / parts / 60)
+    except (OSError, ValueError, KeyError, TypeError):
+        # Snakemake asks again once the plan has been made.
+        return 10
+
+
 def figure_names(name: str, kind: str) -> dict[str, str]:
     """File stem → type of figure, for one experiment."""
     if kind == "bias":
-        return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes")}
+        return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes", "ranges")}
     return {name: kind}
 
 
@@ -135,11 +155,41 @@ class Plan:
         unused = ("shard_steps", "answer", "curve_points", "axes", *_PRESENTATION)
         return _without(self.study(name), *unused)
 
+    def screen_jobs(self) -> list[Settings]:
+        """Each ensemble's finest step and longest horizon, with a method of its highest order."""
+        keys = ("name", "model", "model_digest", "parameters", "observable", "forcing", "seed")
+        return [
+            {key: study[key] for key in (*keys, "precision", "samples")}
+            | {"step": min(study["steps"]), "horizon": max(study["horizons"]), "estimator": "clr"}
+            | {"method": min(study["methods"], key=lambda method: method.startswith("euler"))}
+            for study in map(self.study, self.names(*ENSEMBLE_KINDS))
+        ]
+
+    def estimate_job(self, name: str, value: str) -> Settings:
+        """One value's plan, and each of its shards."""
+        unused = ("values", "shards", "shard_steps", "axes", *_PRESENTATION)
+        job = _without(self.study(name), *unused)
+        return {**job, "value": None if value == _NO_VALUE else float(value)}
+
+    def merge_job(self, name: str, value: str) -> Settings:
+        """Another number of shards keeps the plan."""
+        return {**self.estimate_job(name, value), "shards": self.study(name)["shards"]}
+
+    def parts(self, name: str, value: str) -> list[str]:
+        """The files of one value's shards."""
+        count, folder = self.study(name)["shards"], f"{self.results}/estimates/{name}/{value}"
+        return [f"{folder}/{part}-of-{count}.json" for part in range(1, count + 1)]
+
     def sources(self, name: str) -> list[Settings]:
         """The experiment's records, in groups: the `files` that a `rule` makes from a `job`."""
         study, results = self.config["experiments"][name], self.results
         groups = [("exact", self.exact_job(name), [f"{results}/exact/{name}.json"])]
-        if study["kind"] in ENSEMBLE_KINDS:
+        if study["kind"] == "estimate":
+            groups = [
+                ("merge", self.merge_job(name, v), [f"{results}/estimates/{name}/{v}/result.json"])
+                for v in list(map(repr, study["values"])) or [_NO_VALUE]
+            ]
+        elif study["kind"] in ENSEMBLE_KINDS:
             groups += [("shard", self.shard_job(name, h), f) for h, f in self.shards(name).items()]
         elif study["kind"] == "cost":
             groups += [
@@ -154,14 +204,15 @@ class Plan:
         """Every experiment, with the files that hold its results."""
         studies, sources = [], []
         for name in self.names():
-            exact, *others = self.sources(name)
-            study = self.study(name) | {"exact": exact["files"][0]}
+            study, others = self.study(name), self.sources(name)
+            sources += others
+            if study["kind"] != "estimate":
+                study["exact"] = others.pop(0)["files"][0]
             if study["kind"] in ENSEMBLE_KINDS:
                 study["shards"] = self.shards(name)
             else:
                 study["runs"] = [file for source in others for file in source["files"]]
             studies.append(study)
-            sources += [exact, *others]
         published = read_yaml(self.root / "config" / "published-rates.yaml")
         return {"studies": studies, "sources": sources, "published": published}
 
@@ -182,7 +233,7 @@ class Plan:
 
     def code_digests(self) -> dict[str, str]:
         """The digest of each stage that computes."""
-        return {stage: code_digest(stage) for stage in ("shard", "exact", "cost", "sweep")}
+        return {stage: code_digest(stage) for stage in ("shard", "exact", "cost", "sweep", "plan")}
 
     def studies(self) -> list[Settings]:
         """Every chosen experiment's settings."""

@@ -15,7 +15,7 @@ from typing import Any
 
 from linresp.files import write_atomically
 
-PROVENANCE_FORMAT = 1
+PROVENANCE_FORMAT = 2
 _PACKAGES = ("linresp", "llvmlite", "matplotlib", "numpy", "pandas", "scipy", "snakemake", "sympy")
 # The full-scale run rewrites these itself.
 _PRODUCTS = (":!figures/paper", ":!paper/tables", ":!paper/*.pdf")
@@ -39,7 +39,14 @@ def _processor() -> str:
     return found[1] if found else platform.processor() or platform.machine()
 
 
-def _write(path: str | Path, contents: Mapping[str, Any]) -> None:
+def recorded_studies(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Each experiment's settings, without its model's folder."""
+    studies = config["experiments"].items()
+    return {name: {**study, "model": Path(study["model"]).name} for name, study in studies}
+
+
+def write_record(path: str | Path, contents: Mapping[str, Any]) -> None:
+    """As JSON that a person can read."""
     text = json.dumps(contents, indent=2, ensure_ascii=False) + "\n"
     write_atomically(Path(path), text.encode())
 
@@ -47,10 +54,6 @@ def _write(path: str | Path, contents: Mapping[str, Any]) -> None:
 def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping[str, str]) -> None:
     """Note the checkout's state before the simulations, since it may change while they run."""
     changes = _git(root, "status", "--porcelain", "--", ".", *_PRODUCTS)
-    studies = {
-        name: {**study, "model": Path(study["model"]).name}
-        for name, study in config["experiments"].items()
-    }
     contents = {
         "format": PROVENANCE_FORMAT,
         "run": config["run"],
@@ -63,9 +66,9 @@ def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping
         "cpu": _processor(),
         "cores": os.cpu_count(),
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "config": {**config, "experiments": studies},
+        "config": {**config, "experiments": recorded_studies(config)},
     }
-    _write(path, contents)
+    write_record(path, contents)
 
 
 def record_finish(path: str, start: str, timings: str) -> None:
@@ -80,4 +83,4 @@ def record_finish(path: str, start: str, timings: str) -> None:
         "job_seconds": round(float(table["seconds"].sum())),
         "kernel_targets": sorted({cpu for cell in table["cpu"] for cpu in cell.split()}),
     }
-    _write(path, {**contents, **times, "config": config})
+    write_record(path, {**contents, **times, "config": config})

@@ -7,17 +7,20 @@ from typing import Any
 from linresp.api import estimate
 from linresp.estimators.request import WEIGHTLESS
 from linresp.model import Model
+from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, job_seed, split_method
 
 
 def estimate_row(job: Job, model: Model, threads: int, seed: int, **sizes: Any) -> Row:
     """One estimate with the job's method and estimator: its settings, cost and warnings."""
     scheme, weight = split_method(job["method"])
+    estimator = job["estimator"].removesuffix(CONTROLLED)
     result = estimate(
         model,
         scheme=scheme,
-        weight=None if job["estimator"] in WEIGHTLESS else weight,
-        estimator=job["estimator"],
+        weight=None if estimator in WEIGHTLESS else weight,
+        estimator=estimator,
+        controls="auto" if job["estimator"].endswith(CONTROLLED) else None,
         precision=job["precision"],
         threads=threads,
         seed=seed,
@@ -25,6 +28,7 @@ def estimate_row(job: Job, model: Model, threads: int, seed: int, **sizes: Any) 
     )
     return {
         **result.settings,
+        "estimator": job["estimator"],
         **result.response(*job_pair(job, model)).to_dict(),
         "path_steps": result.path_steps,
         "warnings": " | ".join(result.warnings),

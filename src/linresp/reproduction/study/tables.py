@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -115,13 +116,17 @@ def _rates(study: Job, samples: list[Row], published: Job) -> list[Row]:
 
 def _costs(runs: list[Row], reference: float) -> Rows:
     runs = [{**run, "reference": reference, "error": run["value"] - reference} for run in runs]
-    rows = []
+    rows, times = [], []
     for _, group in pd.DataFrame(runs).groupby(["estimator", "budget"], sort=False):
         error, low, high = root_mean_square(group["error"])
+        about = {key: group[key].iloc[0] for key in ("estimator", "budget")}
+        about["repeats"] = len(group)
+        # The median leaves out the repeat that compiled the kernel. Old records have no times.
+        seconds = group.reindex(columns=["seconds"])["seconds"].quantile([0.5, 0, 1])
+        times.append(about | dict(zip(("seconds", "fastest", "slowest"), seconds, strict=True)))
         rows.append(
             {
-                **{key: group[key].iloc[0] for key in ("estimator", "budget")},
-                "repeats": len(group),
+                **about,
                 "path_steps": group["path_steps"].mean(),
                 "rms_error": error,
                 "low": low,
@@ -130,19 +135,31 @@ def _costs(runs: list[Row], reference: float) -> Rows:
                 "warned": int((group["warnings"] != "").sum()),
             }
         )
-    return {"cost_runs": runs, "cost": rows}
+    return {"cost_runs": runs, "cost": rows, "cost_times": times}
+
+
+def _description(study: Job) -> Row:
+    parameters = json.dumps(study["parameters"]) if study["parameters"] else ""
+    return {**study, "model": Path(study["model"]).stem, "parameters": parameters}
+
+
+def _estimate_tables(study: Job) -> Rows:
+    tables = Rows(experiments=[_description(study)], estimates=[], timings=[])
+    for stored in map(read_record, study["runs"]):
+        tables["estimates"] += stored["rows"]
+        value = stored["rows"][0]["parameter_value"]
+        part = "" if value is None else f"{study['parameter']}={value!r}"
+        merging = {"stage": "merge", "jobs": 1, "seconds": stored["seconds"]}
+        tables["timings"] += [row | {"part": part} for row in (*stored["timings"], merging)]
+    return tables
 
 
 def _study_tables(study: Job, published: Job) -> Rows:
+    if study["kind"] == "estimate":
+        return _estimate_tables(study)
     model, solved = job_model(study), read_record(study["exact"])
     observable, forcing = job_pair(study, model)
-    description = {
-        **study,
-        "model": Path(study["model"]).stem,
-        "parameters": json.dumps(study["parameters"]) if study["parameters"] else "",
-        "observable": observable,
-        "forcing": forcing,
-    }
+    description = _description(study) | {"observable": observable, "forcing": forcing}
     known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
     tables = Rows(experiments=[description], reference=solved["reference"])
     timings = [{"stage": "exact", "jobs": 1, "seconds": solved["seconds"]}]
@@ -152,7 +169,7 @@ def _study_tables(study: Job, published: Job) -> Rows:
         runs += stored["rows"]
         cost = {"jobs": 1, "path_steps": sum(row["path_steps"] for row in stored["rows"])}
         timing = {"stage": study["kind"], "part": stored["rows"][0]["estimator"]}
-        timings.append({**timing, **cost, "seconds": stored["seconds"]})
+        timings.append({**timing, **cost, "seconds": stored["seconds"], "cpu": stored.get("cpu")})
     if study["kind"] == "cost":
         tables |= _costs(runs, known[None])
     elif study["kind"] == "sweep":
@@ -175,7 +192,7 @@ def write_tables(job: Job, paths: Mapping[str, str], *, need_receipts: bool = Fa
     Stale records are refused. So, with `need_receipts`, are those of unknown origin.
     """
     require_current(job["sources"], need_receipts=need_receipts)
-    tables: Rows = {name: [] for name in paths}
+    tables: Rows = defaultdict(list)
     for study in job["studies"]:
         for name, rows in _study_tables(study, job["published"]).items():
             tables[name] += [{**row, "experiment": study["name"]} for row in rows]

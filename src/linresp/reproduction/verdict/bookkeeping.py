@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from linresp.reproduction.study.fields import STEP_KINDS
 from linresp.reproduction.verdict.claim import Case, Claim, Statement, decide, few
-from linresp.reproduction.verdict.remarks import refit
+from linresp.reproduction.verdict.published import refit
 from linresp.reproduction.verdict.run import METHOD, Run
 
 _TOLERANCE = 1e-6

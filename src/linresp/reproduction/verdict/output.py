@@ -22,7 +22,8 @@ _HEADINGS = ("claim", "the paper says", "we measure", "uncertainty", "verdict")
 _SHARES = (0.14, 0.19, 0.38, 0.17, 0.12)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """With control characters spelt out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -44,7 +45,7 @@ def as_text(claims: Sequence[Claim], width: int = 120) -> str:
 
     def lines(cells: Sequence[str]) -> list[str]:
         columns = [
-            textwrap.wrap(_printable(cell), size, break_on_hyphens=False)
+            textwrap.wrap(printable(cell), size, break_on_hyphens=False)
             for cell, size in zip(cells, widths, strict=True)
         ]
         rows = zip_longest(*columns, fillvalue="")

@@ -1,15 +1,14 @@
-"""The paper's figures and remarks. They describe one computation, so to differ is no failure."""
+"""The paper's remarks. They describe one computation, so to differ is no failure."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from linresp.inputs.text import counted
-from linresp.reproduction.rates import Rate, fit_asymptotic_rate
+from linresp.reproduction.ranges import ALGORITHMS
 from linresp.reproduction.verdict.claim import (
     DIFFERS,
     HOLDS,
@@ -21,57 +20,12 @@ from linresp.reproduction.verdict.claim import (
     largest,
     span,
 )
-from linresp.reproduction.verdict.run import Run, Series, models
+from linresp.reproduction.verdict.published import NO_BENCHMARK, benchmark
+from linresp.reproduction.verdict.run import Run, models
 from linresp.result import NORMAL_95
 
-ALGORITHMS = {1: "euler/plain", 2: "taylor2/modified"}
-_NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
-#: A rate whose 95% interval is wider than this, each way, confirms nothing.
-_WIDEST = 0.2
 #: "Not much benefit" is read as less than this share of the variance.
 _SLIGHT = 0.1
-
-
-def benchmark(run: Run) -> dict[str, Series]:
-    """Method → its series in the paper's benchmark: the experiment that has published rates."""
-    names = run.tables["rates"].dropna(subset="published_rate")["experiment"]
-    return {s.method: s for s in run.series if len(names) and s.experiment == names.iloc[0]}
-
-
-def refit(series: Series, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rate:
-    """The rate, by default as the figure defines it, from the samples themselves."""
-    rows, reference = series.samples, series.known["reference"]
-    errors, expected = rows["value"] - reference, rows["exact"] - reference
-    return fit(rows["step"], errors, rows["stderr"], expected)
-
-
-def published(run: Run, series: Series) -> tuple[float, float]:
-    """The paper's rate for this series and its uncertainty, or NaN."""
-    rates = run.tables["rates"].set_index(["experiment", "scheme", "weight"]).sort_index()
-    rows = rates.loc[[(series.experiment, series.scheme, series.weight)]]
-    return float(rows["published_rate"].iloc[0]), float(rows["published_uncertainty"].iloc[0])
-
-
-def published_rate(run: Run, order: int) -> Claim:
-    """The paper does not say what its ± is. It is read as one standard error, the lenient way."""
-    key, title = f"rate-{order}", f"Fitted rate, order {order}"
-    if (series := benchmark(run).get(ALGORITHMS[order])) is None:
-        claim = Statement(key, title, "a rate fitted on its benchmark")
-        return claim.untested(_NO_BENCHMARK.format(ALGORITHMS[order]))
-    theirs, spread = published(run, series)
-    claim, fit = Statement(key, title, f"{fixed(theirs)} ± {fixed(spread)}"), refit(series)
-    if math.isnan(fit.rate):
-        return claim.untested(f"a fit needs 3 steps whose error is resolved, and has {fit.points}")
-    margin = fit.high - fit.rate
-    allowed = math.hypot(margin, NORMAL_95 * spread)
-    gap = abs(fit.rate - theirs)
-    verdict = decide(gap <= allowed and margin <= _WIDEST, gap > allowed)
-    measured = (
-        f"{fixed(fit.rate)} over h = {fit.smallest_step:g} to {fit.largest_step:g}; the same fit "
-        f"to the exact means gives {fixed(fit.exact_rate)}"
-    )
-    case = Case(series.name, fit.rate, margin, verdict)
-    return claim.judged(measured, f"±{fixed(margin)} (95%)", [case])
 
 
 def first_order_can_win(run: Run) -> Claim:
@@ -79,7 +33,7 @@ def first_order_can_win(run: Run) -> Claim:
     paper = "on the benchmark it can beat order 2 over a range of h"
     claim, series = Statement("first-order-wins", "Order 1 can win", paper), benchmark(run)
     if not all(method in series for method in ALGORITHMS.values()):
-        return claim.untested(_NO_BENCHMARK.format("both algorithms"))
+        return claim.untested(NO_BENCHMARK.format("both algorithms"))
     first, second = (series[method].samples.set_index("step") for method in ALGORITHMS.values())
     lead = (second["value"] - second["reference"]).abs()
     lead -= (first["value"] - first["reference"]).abs()

@@ -19,7 +19,7 @@ from linresp.inputs.text import counted, listed, shown, suggestion
 from linresp.methods import count_steps
 from linresp.reproduction.study.csv_files import COLUMNS, read_table
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, STEP_KINDS
-from linresp.reproduction.study.plan import TABLES
+from linresp.reproduction.study.plan import ALL_TABLES
 from linresp.reproduction.study.provenance import PROVENANCE_FORMAT
 
 COMMITTED = Path("paper", "tables")
@@ -32,6 +32,7 @@ _REQUIRED = {
     "exact": ["step", "exact", "solver_error"],
     "cost_runs": ["budget", "value", "stderr"],
     "sweeps": ["parameter_value", "samples", "value", "stderr"],
+    "estimates": ["value", "stderr", "error"],
 }
 
 
@@ -116,6 +117,8 @@ def _read(folder: Path, name: str) -> pd.DataFrame:
         frame = read_table(folder, name)
     except InputError as error:
         raise RunError(str(error)) from None
+    if not path.exists():
+        return frame
     # pandas would pad a row that was cut short, or take a number without its last digits.
     text = path.read_bytes().decode()
     widths = {len(row) for row in csv.reader(io.StringIO(text, newline="")) if row}
@@ -127,11 +130,15 @@ def _read(folder: Path, name: str) -> pd.DataFrame:
     return frame.drop_duplicates(ignore_index=True)
 
 
-def _planned_rows(study: dict[str, Any]) -> Iterator[tuple[str, int]]:
+def _planned_rows(study: dict[str, Any], version: int) -> Iterator[tuple[str, int]]:
     """The rows that an experiment's settings call for, by table."""
     kind = study["kind"]
     yield "experiments", 1
-    if kind in ENSEMBLE_KINDS:
+    if kind == "estimate":
+        values = max(1, len(study["values"]))
+        yield "estimates", values
+        yield "timings", 3 * values
+    elif kind in ENSEMBLE_KINDS:
         points = {(h, count_steps(t, h)) for h in study["steps"] for t in study["horizons"]}
         yield "samples", len(points) * len(study["methods"]) * (3 if kind == "centring" else 1)
         yield "rates", 4 * len(study["methods"]) * (kind in STEP_KINDS)
@@ -139,12 +146,13 @@ def _planned_rows(study: dict[str, Any]) -> Iterator[tuple[str, int]]:
     elif kind == "cost":
         groups = len(study["estimators"]) * len(study["budgets"])
         yield "cost", groups
+        yield "cost_times", groups * (version > 1)
         yield "cost_runs", groups * study["repeats"]
         yield "timings", 1 + len(study["estimators"])
     else:
         yield "sweeps", len(study["values"])
         yield "timings", 2
-    if kind != "sweep":
+    if kind not in ("sweep", "estimate"):
         yield "reference", 1
 
 
@@ -155,14 +163,19 @@ def _provenance(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]
         record = json.loads(path.read_bytes())
         if record["format"] > PROVENANCE_FORMAT:
             raise RunError(f"The file {path} has a newer format; upgrade linresp.")
-        studies = record["config"]["experiments"]
-        plan = [(name, *rows) for name in studies for rows in _planned_rows(studies[name])]
+        studies, version = record["config"]["experiments"], record["format"]
+        plan = [
+            (n, *rows) for n, study in studies.items() for rows in _planned_rows(study, version)
+        ]
     except OSError as error:
         raise RunError(f"The file {path} is missing or unreadable: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, ArithmeticError) as error:
         raise RunError(f"The file {path} is damaged ({error}); make it again.") from None
     for experiment, name, rows in plan:
-        if (found := int((tables[name]["experiment"] == experiment).sum())) != rows:
+        own = tables[name][tables[name]["experiment"] == experiment]
+        if name == "estimates":
+            rows *= max(1, len(own.drop_duplicates(["observable", "forcing"])))
+        if (found := len(own)) != rows:
             raise RunError(
                 f"The table {folder / name}.csv is truncated or altered: it has "
                 f"{counted(found, 'row')} of the experiment {experiment!r}, and should have {rows}."
@@ -211,7 +224,7 @@ def _records(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
 
 def load_run(folder: Path) -> Run:
     """Read every table. One that is missing, truncated or emptied raises a RunError naming it."""
-    tables = {name: _read(folder, name) for name in (*TABLES, "timings")}
+    tables = {name: _read(folder, name) for name in (*ALL_TABLES, "timings")}
     provenance = _provenance(folder, tables)
     points = _join(folder, tables)
     about, known = _records(tables["experiments"]), _records(tables["reference"])
