@@ -59,5 +59,5 @@ Without its last option it makes a smaller run. The second judges the committed 
     (2021), S593–S623. arXiv:1910.02479.
   ],
   [[2]],
-  [A. Ni, arXiv:2503.00718.],
+  [A. Ni. Preprint, arXiv:2503.00718.],
 )

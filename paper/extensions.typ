@@ -36,13 +36,15 @@ way to $theta + L g$ for a fitted approximation $g$ of $poisson$, and the mean o
       #if cost.best == none [no estimator is clearly better.]
     ]
     #if cost.best != none [
-      #box(raw(cost.best.name)) reaches #box(cost.best.error) in #spent(cost.best)#if cost.gain != none [,
-      which is #cost.gain times smaller].
+      #box(raw(cost.best.name)) reaches #box(cost.best.error) in #spent(cost.best).
+      #if cost.catching_up != none [
+        Even at the power $-1\/2$, CLR would need #box(cost.catching_up) times its steps for that.
+      ]
     ]
   ]
   #let warned = costs.map(cost => cost.warned).flatten().dedup()
   #if warned.len() > 0 [Some repeats of #names(warned) warned about their accuracy.]
-  These models have few variables, where $g$ is easy to fit; the gain is smaller with many.
+  These models have few variables, where $g$ is easy to fit; with many, expect less.
 ]
 
 *Applications.* The software also gives a mobility or a conductance directly, as the total derivative
@@ -56,7 +58,7 @@ of a mean current, and takes unbounded variables and Langevin dynamics.
 #if costs.len() > 0 [
   #figure(
     placement: auto,
-    stack(..costs.map(cost => plot(cost, "cost", width: 76%))),
+    stack(..costs.map(cost => plot(cost, "cost", width: 84%))),
     caption: [
       Error against cost, with 95% intervals. Seconds are one core's, and include deriving each kernel,
       which dominates the short runs. Of the baselines, `lr` is not centred, `green-kubo` needs reversible

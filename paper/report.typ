@@ -46,7 +46,9 @@
   linear response of a stochastic differential equation, and give it a form of second order in the
   time step. The method and its theory are theirs. We wrote the code anew from their text, without
   their involvement, and test it against expectations computed without sampling noise.
-  Of #claims.len() checks, #listed(tally.filter(phrase => phrase != none)).
+  #if claims.values().all(c => c.outcome == "holds") [All #claims.len() of our checks hold.] else [
+    Of #claims.len() checks, #listed(tally.filter(phrase => phrase != none)).
+  ]
   #if failed.len() > 0 [
     *The verification fails*, on #listed(failed).
   ] else if theorems.all(key => claims.at(key).outcome == "holds") [

@@ -76,17 +76,17 @@
   ) <grid>
 ]
 
-*Agreement with the exact values.*
+*Samples.*
 #outcome(
   "samples",
-  holds: if data.outliers == 0 [The samples agree with the exact expectations.] else [
-    The samples agree with the exact expectations, but for the #if data.outliers == 1 [point] else [points]
+  holds: if data.outliers == 0 [They agree with the exact expectations.] else [
+    They agree with the exact expectations, but for the #if data.outliers == 1 [point] else [points]
     that @claims names. A bias would have stood out twice as far in the larger second sample, and did not,
     so we put the first down to chance and keep it in the tables. The rule that takes a second sample was
     added after our full-scale run had produced such an outlier; without it, that run fails this check.
   ],
-  differs: [*The samples contradict the exact expectations*: the #measured("samples").],
-  unresolved: [This is not tested, since #measured("samples").],
+  differs: [*They contradict the exact expectations*: the #measured("samples").],
+  unresolved: [They are not tested, since #measured("samples").],
 )
 #if single != none {
   if single.points == 0 [No point in single precision has an exact value to test it.] else [
@@ -124,8 +124,8 @@
   *The published rates.* A fitted rate is an average over its steps, and the paper does not list those.
   The exact error bends at both ends: large steps leave the asymptotic regime, and at small ones the
   horizon's bias, which does not fall with $h$, takes over. So we choose no range. @ranges shows an
-  unweighted fit on each of #family.ranges ranges within $h$~=~#family.ends, and we repeat each fit with
-  the noise of the paper's $s = 5 times 10^7$. A range counts if at least 5% of those fits fall within the
+  unweighted fit on each of #family.ranges ranges within $h$~=~#family.ends, counting its two ways to fill
+  them. We repeat each fit with the noise of the paper's sample size. A range counts if at least 5% of those fits fall within the
   published 95% interval, its ± being read as one standard error. None of our samples enters this test.
   #paired(
     "rate-",
@@ -194,7 +194,7 @@
 #if variance != none [
   #figure(
     placement: auto,
-    plot(variance, "variance", width: 50%),
+    plot(variance, "variance", width: 56%),
     caption: [
       The estimator's mean and variance against the horizon, from $s$~=~#variance.samples trajectories.
       Markers are sampled, with 95% intervals, and curves are exact. The horizons at one step come from

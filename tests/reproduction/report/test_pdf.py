@@ -42,7 +42,7 @@ def test_the_prose_follows_a_failed_verdict(tmp_path):
         assert said in text
     for unsaid in (
         "results agree",
-        "samples agree",
+        "They agree",
         "term is needed",
         "Rounding thus has no effect",
     ):

@@ -100,11 +100,12 @@ def _cost(run: Run, name: str) -> Data:
     rows = last.sort_values("rms_error").to_dict("records")
     clr = next((row for row in rows if row["estimator"] == "clr"), None)
     is_beaten = clr is not None and rows[0]["high"] < clr["low"]
+    gain = clr["rms_error"] / rows[0]["rms_error"] if clr and is_beaten else None
     return _describe(run, name) | {
         "repeats": int(table["repeats"].min()),
         "clr": clr and _spent(clr),
         "best": _spent(rows[0]) if rows and (is_beaten or clr is None) else None,
-        "gain": rounded(clr["rms_error"] / rows[0]["rms_error"]) if clr and is_beaten else None,
+        "catching_up": gain and rounded(gain**2, 1),
         "warned": [row["estimator"] for row in rows if row["warned"]],
     }
 
