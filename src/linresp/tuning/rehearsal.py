@@ -19,6 +19,8 @@ from linresp.tuning.ladder import Ladder, Rung, Weights
 _SHARE, _LEAST_GROWTH = 0.07, 1.3
 #: The long run's measured bias should stay below its forecast plus this many standard deviations.
 _MARGIN = 1.65
+#: The most by which a relative tolerance is tightened for doubt about the value.
+_MOST_DOUBT = 0.2
 #: The most halvings of the step that the long run may add.
 _HALVINGS = 4
 #: The sizes that are weighed, as multiples of what the rounds would have aimed at.
@@ -54,9 +56,16 @@ class Rehearsal(Answer):
             error += np.minimum(bias, most) + _MARGIN * spread
         return error
 
+    @property
+    def _least_allowed(self) -> Array:
+        """A relative tolerance tightens if the value turns out smaller than it seems now."""
+        seen = self.errors.estimates
+        doubt = np.minimum(_MARGIN * seen.stderr / (np.abs(seen.value) + 1e-150), _MOST_DOUBT)
+        return np.maximum(self.pilots.goal.absolute, (1 - doubt) * self.allowed)
+
     def allotment(self) -> tuple[Ladder, dict[Rung, float]]:
         """The cheapest long run that should meet the goal: its ladder, and each rung's count."""
-        ladder, timeline, allowed = self.ladder, self.plan.timeline, self.allowed
+        ladder, timeline, allowed = self.ladder, self.plan.timeline, self._least_allowed
         room = np.maximum(allowed - self.truncation, allowed / 4)
         least = self.plan.exposure / (timeline.steps * timeline.step)
         needed = {rung: max(n, 1.0) for rung, n in ladder.needed(self.read, room).items()}
