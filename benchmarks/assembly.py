@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from linresp.engine import Kernel, compiler
+from linresp.expressions.arrays import size_of
 
 MULTIPLY, ADD, INTEGER, CONVERT = "multiply/FMA", "add", "integer/logic", "convert"
 DIVIDE, SHUFFLE, MEMORY, COPY = "sqrt/div", "shuffle", "load/store", "register copy"
@@ -79,21 +80,28 @@ def _root_lanes(instructions: list[str]) -> int:
     return sum(_LANES[root[1]] for root in roots if root)
 
 
-def hot_loops(kernel: Kernel) -> dict[str, Loop]:
-    """The loops "noise" and "step", as the two with the most floating-point work.
+def hot_loops(kernel: Kernel, repeats: float = 1) -> dict[str, Loop]:
+    """The loops "noise" and "step", among those with the most floating-point work.
 
     The noise's is the one with the larger share of integer work. The short loop that draws the
-    two-point variables' bits is left out.
+    two-point variables' bits is left out. With arrays, "step" is the heaviest of the step's own
+    loops, which runs `repeats` times a step.
     """
     text = compiler.assembly(kernel.source.text, kernel.target)
     loops = [Loop(body, 1) for body in innermost_loops(text)]
     loops.sort(key=lambda loop: loop.per_step(MULTIPLY, ADD, SCALAR_FLOAT, CALL))
-    step, noise = sorted(loops[-2:], key=lambda loop: loop.counts[INTEGER] / len(loop.instructions))
+    noise = max(
+        loops[-3:],
+        key=lambda loop: (
+            bool(_root_lanes(loop.instructions)) * loop.counts[INTEGER] / len(loop.instructions)
+        ),
+    )
+    step = next(loop for loop in reversed(loops) if loop is not noise)
     # Box–Muller takes one square root for two deviates.
     deviates = 2 * _root_lanes(noise.instructions)
     if not deviates:
         raise ValueError("The assembly has no loop that looks like Box–Muller.")
     return {
-        "noise": Loop(noise.instructions, deviates / len(kernel.program.normals)),
-        "step": Loop(step.instructions, kernel.layout.lanes),
+        "noise": Loop(noise.instructions, deviates / size_of(*kernel.program.normals)),
+        "step": Loop(step.instructions, kernel.layout.lanes / repeats),
     }

@@ -14,6 +14,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from linresp.engine import compiler
 
 _CALIBRATION_PASSES = 2_000_000
 _UNROLL = 4
+_CASES = CASES | {"wca-fluid": replace(CASES["rotors-64"], model="wca-fluid", scheme="baoab")}
 
 
 def _calibration_code(lanes: int, fmas: int, additions: int) -> str:
@@ -82,7 +84,9 @@ def study(case: Case, precision: str, rounds: int) -> dict[str, Any]:
     """One kernel's counts, time and limit."""
     path = str(report.MODELS / f"{case.model}.yaml")
     sampler = ours.default_sampler(path, case.scheme, precision)
-    loops, solver = hot_loops(sampler.kernel), ours.solver(sampler, STEP)
+    # The fluid needs a shorter step than the others.
+    step = STEP / 8 if case.scheme == "baoab" else STEP
+    loops, solver = hot_loops(sampler.kernel, sampler.model.repeats), ours.solver(sampler, step)
     # Enough chains to cover the latency, and few enough to stay in registers.
     mix = (12, 12) if sampler.kernel.target.register_bits == 512 else (8, 7)
     fma_alone, fma_and_add = calibration(12, 0), calibration(*mix)
@@ -117,7 +121,7 @@ def study(case: Case, precision: str, rounds: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=_CASES, default=list(_CASES))
     parser.add_argument("--target", choices=("native", "avx2"), default="native")
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--json", type=Path, help="default: under results/benchmarks")
@@ -129,7 +133,7 @@ def main() -> None:
         parser.error("this benchmark needs an x86-64 CPU with FMA")
     facts = {"core": report.pin_to_one_core(), **report.machine()}
     results = [
-        study(CASES[name], precision, arguments.rounds)
+        study(_CASES[name], precision, arguments.rounds)
         for name in arguments.cases
         for precision in ("double", "single")
     ]

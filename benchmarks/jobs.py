@@ -10,6 +10,7 @@ import time
 import warnings
 from typing import Any
 
+import report
 from contenders import ours
 from report import MODELS
 from worker import peak_megabytes
@@ -81,28 +82,13 @@ def interrupt_seconds(cache: str, delay: float, *arguments: str) -> tuple[float,
             process.kill()
 
 
-def rotor_chain(rotors: int) -> linresp.Model:
-    """The model rotors-64, at any length."""
-    names = [f"x{i}" for i in range(1, rotors + 1)]
-    bonds = [f"x{i + 1} - x{i}" for i in range(1, rotors)]
-    pulls = ["0", *(f"J*sin({bond})" for bond in bonds), "0"]
-    return linresp.Model(
-        state=names,
-        periodic=dict.fromkeys(names, "2*pi"),
-        parameters={"J": 1},
-        drift=[f"{pulls[i + 1]} - {pulls[i]}" for i in range(rotors)],
-        diffusion="sqrt(2)",
-        forcings={"coupling": {"parameter": "J"}},
-        observables={"bond": f"({' + '.join(f'cos({bond})' for bond in bonds)})/{len(bonds)}"},
-    )
-
-
 class Chain:
     """Euler on a rotor chain. A fresh process keeps SymPy's caches out of the compile time."""
 
     def compile(self, rotors: int) -> float:
         started = time.process_time()
-        sampler = WholePathSampler(rotor_chain(rotors), [("euler", "plain")])
+        chain = linresp.load_model(report.MODELS / "rotor-chain.yaml", {"N": rotors})
+        sampler = WholePathSampler(chain, [("euler", "plain")])
         self._solver = ours.solver(sampler, 0.01)
         return time.process_time() - started
 

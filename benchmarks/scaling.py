@@ -115,7 +115,7 @@ def interrupt(effort: float) -> Rows:
 
 def rotors(effort: float) -> Rows:
     """Rotor chains (Euler, double, one thread, CPU time; compiling includes building the model)"""
-    lengths, steps = (8, 16, 32, 64, 128), 4000
+    lengths, steps = (16, 32, 64, 128, 256, 1000), 4000
     paces: dict[int, list[float]] = {length: [] for length in lengths}
     with contextlib.ExitStack() as stack:
         cache = {"LINRESP_CACHE_DIR": stack.enter_context(tempfile.TemporaryDirectory())}
@@ -123,7 +123,7 @@ def rotors(effort: float) -> Rows:
         compiling = {n: worker.call("compile", rotors=n) for n, worker in workers.items()}
         for _ in _rounds(7, effort):
             for n, worker in workers.items():
-                samples = _samples(2**15 / n, effort)
+                samples = _samples(2**14 / n, effort)
                 paces[n].append(worker.call("ns_per_step", steps=steps, samples=samples) / n)
     return [
         {"rotors": n, "cold compile (s)": compiling[n], "ns per step per rotor": spread(paces[n])}

@@ -29,7 +29,7 @@ from linresp.estimators.request import (
 )
 from linresp.estimators.sampler import Timeline
 from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
-from linresp.methods import SCHEMES, WEIGHTS, Scheme, build_step, count_steps
+from linresp.methods import SCHEMES, WEIGHTS, Scheme, build_step, count_steps, model_for
 from linresp.model import Model, load_model
 from linresp.progress import reporting
 from linresp.result import Check, Result
@@ -55,6 +55,13 @@ def _refuse_given(reason: str, **arguments: Any) -> None:
 
 def _model(model: Model | str | PathLike[str]) -> Model:
     return model if isinstance(model, Model) else load_model(Path(model))
+
+
+def _model_for(model: Model | str | PathLike[str], request: Request) -> Model:
+    """The model, written out if the methods asked for know no arrays."""
+    if request.estimator == "green-kubo":
+        return _model(model).written_out("Green–Kubo")
+    return model_for(_model(model), [(_scheme(request.scheme), request.weight)])
 
 
 def _scheme(scheme: str | Scheme | None) -> Scheme:
@@ -223,9 +230,9 @@ def estimate(
     )
     with reporting("building the kernel") if progress else contextlib.nullcontext():
         if has_goal:
-            result = estimate_to_tolerance(_model(model), request, runner, goal)
+            result = estimate_to_tolerance(_model_for(model, request), request, runner, goal)
         else:
-            result = _fixed(_model(model), request, runner, given)
+            result = _fixed(_model_for(model, request), request, runner, given)
     return _warned(result)
 
 

@@ -42,7 +42,7 @@ def test_instructions_fall_in_their_classes(instruction, expected):
 @x86_only
 def test_the_step_of_64_rotors_is_all_vectors():
     kernel = euler_kernel(model("rotors-64"))
-    step = assembly.hot_loops(kernel)["step"]
+    step = assembly.hot_loops(kernel, 63)["step"]
     assert step.counts[assembly.SCALAR_FLOAT] == 0
     assert step.counts[assembly.CALL] == 0
     # No other loop has room for the polynomials of 63 bonds.

@@ -6,7 +6,7 @@ from scipy import special
 
 from linresp.engine.functions import FUNCTIONS
 from linresp.expressions.floor import Above, Floored
-from linresp.expressions.numeric import OPERATIONS, evaluate
+from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
 
 EPSILON = {"double": 2.0**-52, "single": 2.0**-23}
 precisions = pytest.mark.parametrize("precision", list(EPSILON))
@@ -67,6 +67,7 @@ def test_every_node_that_a_model_may_hold_compiles():
         sp.atan2(X, 1 - 3 * X),
         sp.floor(5 * X) + 2 * sp.ceiling(3 * X),
         sp.Mod(X, 0.3),
+        Wrap(X, 0.3) + Wrap(1, X + 2),
         sp.Min(X, X**2, 0.2) - sp.Max(X, 0),
         sp.Piecewise((X, either), (2, sp.Gt(X, 0.8) & sp.Ne(X, 3)), (-X, True)),
         sp.Piecewise((1, sp.Not(either)), (0, True)),

@@ -77,7 +77,7 @@ def test_baoab_score_is_the_shift_of_the_noise_that_imitates_the_forcing():
         ("cosine", "baoab", "score", "baoab scheme needs"),
         ("additive-2d", "baoab", "score", "baoab scheme needs"),
         ("cosine", "euler", "score", "no weight 'score'"),
-        ("cosine", "heun", "plain", "Unknown scheme"),
+        ("cosine", "milstein", "plain", "Unknown scheme"),
     ],
 )
 def test_refuses_a_method_that_does_not_fit_the_model(name, scheme, weight, cause):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from linresp.checks.evidence import Evidence, more_time
 from linresp.checks.landscape import crossings
@@ -17,7 +18,9 @@ from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
-from linresp.methods.calculus import gradient
+from linresp.expressions.differential import substitution
+from linresp.expressions.entrywise import has_pairs
+from linresp.methods.calculus import degree, gradient
 from linresp.methods.floors import Edge
 from linresp.model import Model
 from linresp.result import Check
@@ -40,7 +43,11 @@ _MOST_LINES = 12
 def may_trap(model: Model) -> bool:
     """Not if the start covers each circle, and the drift is linear in the other variables."""
     if model.initial is not None and any(model.periods):
-        return True
+        # Particles that start apart cannot be thrown together at random.
+        return not (model.has_arrays and has_pairs(*model.drift))
+    if model.has_arrays:
+        circles = {x: sp.S.One for x, i in model.index.items() if model.is_periodic(i)}
+        return any(degree(model, substitution(circles)(b)) > 1 for b in model.drift)
     line = {x for x, period in zip(model.state, model.periods, strict=True) if not period}
     return any(
         model.state[i] in line and not slope.free_symbols.isdisjoint(line)

@@ -63,11 +63,11 @@ def stuck_at_start(model: Model, states: Array) -> Check:
     stuck = [
         i
         for i in sorted(upstream(model, observed(model)))
-        if np.all(states[i] == start[i])
+        if np.all(states[model.rows[i]] == start[model.rows[i]])
         and any(map(model.depends_on_state, model.noise_rows[i].values()))
         and not model.evaluate([model.drift[i], *model.noise_rows[i].values()], states).any()
     ]
-    place = describe_point(start[:, 0], stuck, model.state_names)
+    place = describe_point(start[:, 0], model.entries_of(stuck), model.state_names)
     return Check(
         "start",
         len(stuck),

@@ -27,7 +27,8 @@ _NEIGHBOURS = 15
 
 def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
     """How far each variable typically moves in a step."""
-    moves = np.abs(sampler.advance(step, typical[:, :256]) - typical[:, :256])
+    typical = typical[:, : sampler.model.affordable(256, 32)]
+    moves = np.abs(sampler.advance(step, typical) - typical)
     # For normal moves this is the root mean square, and no wild one can spoil it.
     return 1.48 * np.nanmedian(moves, axis=1) + 1e-300
 
@@ -41,13 +42,15 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     forces = localised_forces(model)
     if not forces or not at.shape[1]:
         return np.zeros(at.shape[1])
-    reach, rows = _reach(sampler, step, typical), list(forces)
+    # The peaks come with the highest first.
+    count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
+    reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
     here, *sides = (
         model.evaluate(list(forces.values()), at[..., None] + sign * _neighbours(reach))
         for sign in (0, 1, -1)
     )
     # Without noise a move is only as long as the kicks are, so the spread is brought in.
-    has_noise = np.array([bool(row) for row in model.noise_rows])
+    has_noise = np.repeat(list(map(bool, model.noise_rows)), list(map(len, model.rows)))
     units = np.where(has_noise, reach, np.sqrt(reach * np.maximum(reach, typical.std(axis=1))))
     with np.errstate(all="ignore"):
         drops = np.abs(here) - np.max(np.sign(here) * sides, axis=0)
@@ -56,7 +59,8 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     # A pole is narrow at any step, and its floor has seen to it.
     clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
     around = at[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
-    return np.where(np.all(model.evaluate(clear, around) > 0, axis=(0, 2)), kicks, 0)
+    kicks = np.where(np.all(model.evaluate(clear, around) > 0, axis=(0, 2)), kicks, 0)
+    return np.pad(kicks, (0, count - len(kicks)))
 
 
 def _summits(model: Model, reach: Array, states: Array) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 import sympy as sp
 
 from linresp.estimators.moments import Array
+from linresp.expressions.arrays import Total, shape_of, whole
+from linresp.expressions.entrywise import entry, has_pairs, opened, reindexed
 from linresp.model import Model
 from linresp.model.graph import without_zero_terms
 
@@ -35,7 +37,21 @@ def _pieces(model: Model, function: sp.Expr) -> Iterator[sp.Expr]:
         for argument in function.args:
             yield from _pieces(model, argument)
     elif model.depends_on_state(function):
-        yield function
+        yield from _few_entries(function) if model.has_arrays else [function]
+
+
+def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
+    """A loop's terms, or an array's entries, at both ends and between. Pairs cost too much."""
+    loops, place = whole(shape_of(piece))
+    terms = [entry(piece, place)]
+    if isinstance(piece, Total):
+        loops, terms = piece.loops, [opened(term) for _, term in piece.targets[:1]]
+    if not has_pairs(piece) and all(
+        stop.is_Integer and start.is_Integer for _, start, stop in loops
+    ):
+        for share in (0, 0.25, 0.5, 1):
+            trip = {i: start + round(share * int(stop - start - 1)) for i, start, stop in loops}
+            yield from (reindexed(term, trip) for term in terms)
 
 
 def _without_translations(model: Model, functions: list[sp.Expr]) -> Array:
@@ -58,7 +74,11 @@ class Probes:
         functions = _influences(model)
         pieces = list(dict.fromkeys(p for function in functions for p in _pieces(model, function)))
         self._model, self._pieces = model, pieces[:: len(pieces) // _MAX_PROBES + 1]
-        linear = model.dimension > 1 and any(piece.is_Symbol for piece in self._pieces)
+        linear = (
+            model.dimension > 1
+            and not model.has_arrays
+            and any(piece.is_Symbol for piece in self._pieces)
+        )
         self._projection = _without_translations(model, functions) if linear else None
 
     def __call__(self, states: Array) -> Array:

@@ -52,7 +52,7 @@ def push_rounding(evidence: Evidence) -> Check | None:
         return None
     errors, share = rounding_errors(sampler, states), 0.0
     for push, variation in zip(sampler.pushes, model.variations.values(), strict=True):
-        moves = push * evidence.timeline.step * size(model.evaluate(variation.drift, states))
+        moves = push * evidence.timeline.step * size(model.evaluate_field(variation.drift, states))
         if moves.any() and not variation.noise:
             share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
     push = float(sampler.pushes.max())

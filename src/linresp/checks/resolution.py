@@ -48,9 +48,10 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
 
 def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     """The fastest speed of an angle that the functions hold, in radians. Roughness may alias it."""
-    angles = [i for i in variables_in(model, *functions) if model.periods[i]]
-    speeds = np.sqrt(np.mean(model.evaluate([model.drift[i] for i in angles], states) ** 2, axis=1))
-    return float(np.max(2 * np.pi * speeds / [model.periods[i] for i in angles], initial=0))
+    angles = [i for i in variables_in(model, *functions) if model.is_periodic(i)]
+    field = [drift if i in angles else sp.S.Zero for i, drift in enumerate(model.drift)]
+    speeds = np.sqrt(np.mean(model.evaluate_field(field, states) ** 2, axis=1))
+    return float(np.max(2 * np.pi * speeds / [period or np.inf for period in model.periods]))
 
 
 def coarseness(
@@ -58,18 +59,19 @@ def coarseness(
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
     drift, scheme = model.drift, sampler.scheme
-    forces = list(drift)
+    forces, few = list(drift), states[:, : model.affordable(256, 8)]
+    states = states[:, : model.affordable(states.shape[1], MIN_STATES)]
     if scheme.explicit_drift:
         drift = scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
         forces = [force for force, row in zip(drift, model.noise_rows, strict=True) if row]
-    rate = np.sqrt(np.mean(rates_at(model, drift, states[:, :256]) ** 2))
+    rate = np.sqrt(np.mean(rates_at(model, drift, few) ** 2))
     functions = [*forces, *model.observables.values()]
     functions += [entry for row in model.noise_rows for entry in row.values()]
     functions += [entry for field in model.forcings.values() for entry in field]
     loss = min(_roughness(model, functions, states, sampler.advance(step, states)), 0.99)
     by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
-    by_turning = step * _turning(model, functions, states[:, :256])
+    by_turning = step * _turning(model, functions, few)
     return float(max(step * rate / rate_limit, by_roughness, by_turning))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from linresp.checks.evidence import Evidence
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
+from linresp.methods.calculus import covariance
 from linresp.result import Check
 
 #: One rounding error, as a share of a step's move and of an observable's spread.
@@ -27,10 +28,12 @@ def state(evidence: Evidence) -> Check:
     """A variable's rounding error over its drift's move in a step, or else its noise's."""
     model, sampler, states = evidence.model, evidence.sampler, evidence.tally.ends
     step = evidence.timeline.step
-    moves = step * size(model.evaluate(model.drift, states))
-    for i in np.flatnonzero(moves == 0):
-        noise = model.evaluate(list(model.noise_rows[i].values()), states)
-        moves[i] = np.sqrt(step * np.sum(size(noise) ** 2))
+    moves = step * size(model.evaluate_field(model.drift, states))
+    if not moves.all():
+        noises = model.evaluate_field(
+            [covariance(model, i, i) for i in model.index.values()], states
+        )
+        moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
     shares = rounding_errors(sampler, states) / np.where(moves > 0, moves, np.inf)
     worst, is_single = int(shares.argmax()), sampler.precision == "single"
     return Check(

@@ -19,7 +19,8 @@ _step = click.option("--step", metavar="H", help="Time step.")
 _scheme = click.option(
     "--scheme",
     metavar="NAME",
-    help="euler, taylor2 (the default), platen2 (one variable), or for Langevin dynamics baoab and "
+    help="euler, taylor2 (the default), heun (constant noise), "
+    "platen2 (one variable), or for Langevin dynamics baoab and "
     "baoab-rescaled (strong friction).",
 )
 _weight = click.option(

@@ -14,6 +14,7 @@ from linresp.controls.family import Family, Formulas, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
 from linresp.estimators.moments import Array, effective_count
+from linresp.expressions.entrywise import has_pairs
 from linresp.methods.calculus import along_noise
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in, without_zero_terms
@@ -62,12 +63,12 @@ class Bases:
         """Those that are smooth, stationary, and light in the tails, as are their derivatives."""
         model, kept = self.model, []
         for function in functions:
-            held = list(variables_in(model, function))
+            held = model.entries_of(variables_in(model, function))
             if not held or not model.is_smooth(function):
                 continue
             if not self.confined[held].all() and not self._is_bounded(function, held):
                 continue
-            shakes = list(along_noise(model, function).values())[:8]
+            shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
             if self._is_light([function, image(model, None, function), *shakes]):
                 kept.append(function)
         return kept
@@ -127,7 +128,8 @@ class Bases:
 
     def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""
-        if 0 < len(self.axes(True)) <= _FEW_VARIABLES and self.confined.all():
+        is_few = not self.model.has_arrays and 0 < len(self.axes(True)) <= _FEW_VARIABLES
+        if (is_few and self.confined.all()) or has_pairs(*self.model.expressions()):
             return
         functions: list[sp.Expr] = []
         for generation in generations(self.model):

@@ -11,6 +11,7 @@ import sympy as sp
 
 from linresp.estimators.moments import Array
 from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import indices_in
 from linresp.methods.calculus import generator, generator_change
 from linresp.model import Model
 
@@ -78,6 +79,9 @@ class Formulas:
     def operations(self) -> float:
         known = set(nodes(*self._model.expressions()))
         fresh = [node for node in nodes(*self._images(None)) if node not in known]
+        if self._model.has_arrays:
+            # A function's values are shared between the shifts of a term.
+            return self._model.repeats * sum(1 for n in fresh if n.is_Mul and indices_in(n))
         return float(np.sum([15 if node.is_Function else node.is_Mul for node in fresh]))
 
     def folded(

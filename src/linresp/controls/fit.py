@@ -127,7 +127,7 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     ranks = np.argsort(-np.abs(gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)).max(axis=0))
     outer = np.resize(ranks[: 1 + len(ranks) // 200], count // 8)
     halo[:, : len(outer)] = states[:, outer] + random.uniform(0, 0.7, len(outer)) * gaps[:, outer]
-    usual, there = (np.abs(model.evaluate(model.drift, points)) for points in (states, halo))
+    usual, there = (np.abs(model.evaluate_field(model.drift, points)) for points in (states, halo))
     # Far up a steep wall there is no mass at all.
     steepness = np.max(there / (usual.max(axis=1, keepdims=True) + 1e-300), axis=0)
     is_defined = np.isfinite(model.evaluate(model.expressions(), halo)).all(axis=0)

@@ -13,7 +13,9 @@ from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
+from linresp.controls.array_terms import summands, summed_where_it_fits
 from linresp.controls.family import image
+from linresp.expressions.arrays import indices_in
 from linresp.model import Model
 from linresp.model.graph import variables_in
 
@@ -37,8 +39,19 @@ def _terms(model: Model, expression: sp.Expr) -> list[sp.Expr]:
     return terms
 
 
+def _sums_of_terms(model: Model, functions: Iterable[sp.Expr]) -> Iterator[sp.Expr]:
+    """With arrays, each term in a loop already stands for all that are like it."""
+    for term in (t for f in functions for part in summands(f) for t in _terms(model, part)):
+        factors = (f for f in sp.Mul.make_args(term) if indices_in(f) or variables_in(model, f))
+        total = summed_where_it_fits(sp.Mul(*factors))
+        if total is not None and variables_in(model, total):
+            yield total
+
+
 def _like_terms(model: Model, functions: Iterable[sp.Expr]) -> dict[sp.Expr, list[sp.Expr]]:
     """Shape → the terms of that shape, each with its weight against the first."""
+    if model.has_arrays:
+        return {total: [total] for total in _sums_of_terms(model, functions)}
     found: dict[sp.Expr, list[sp.Expr]] = {}
     for function in functions:
         weights: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
@@ -73,7 +86,7 @@ def generations(model: Model) -> Iterator[list[sp.Expr]]:
             return
         yield functions
         sources = [image(model, None, function) for function in functions]
-        if generation < 2:
+        if generation < 2 and not model.has_arrays:
             # Where the drift is not smooth L gives nothing of use, and powers stand in.
             firsts = _like_terms(model, model.observables.values()).values()
             sources += [sp.Add(*(t ** (generation + 2) for t in terms)) for terms in firsts]

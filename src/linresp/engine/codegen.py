@@ -13,7 +13,8 @@ for each batch of lanes:              a lane is a trajectory
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -21,10 +22,14 @@ from typing import Any
 import sympy as sp
 from llvmlite import ir
 
+from linresp.engine.carrying import carried_totals
 from linresp.engine.frame import bounded_code
-from linresp.engine.lowering import Lowering, split_linear
+from linresp.engine.loops import Emitter, operations
+from linresp.engine.lowering import split_linear
+from linresp.engine.memory import Constants, Heap
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.program import Program
+from linresp.engine.slots import Reader, Slot, Stored, each_entry
 from linresp.engine.vector import (
     INDEX,
     POINTER,
@@ -35,9 +40,11 @@ from linresp.engine.vector import (
     index,
     while_loop,
 )
+from linresp.expressions.arrays import array, size_of
 
 ENTRY_POINT = "simulate"
 _OPERATIONS_PER_NORMAL = 12
+_NORMAL_ROWS = "normal_rows"
 #: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
 INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
 POINTERS = (
@@ -47,6 +54,7 @@ POINTERS = (
     "lag_blocks",
     "scratch",
     "workspace",
+    "arrays",
     "inputs",
     "output",
     "stop",
@@ -72,17 +80,8 @@ class Source:
     text: str
     constants: tuple[sp.Expr, ...]
     workspace_bytes: int
+    array_bytes: int
     operations: int
-
-
-def _operations(instruction: Value) -> int:
-    """What an instruction costs, in multiplications."""
-    name = instruction.callee.name if isinstance(instruction, ir.CallInstr) else instruction.opname
-    if name.startswith("lanes."):
-        return 300
-    if name == "fdiv" or name.startswith("llvm.sqrt"):
-        return 8
-    return int(name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor"))
 
 
 class _Writer:
@@ -101,21 +100,55 @@ class _Writer:
         builder.branch(start)
         builder.position_at_end(start)
         self.v, self.wide = (Vectors(builder, layout.lanes, bits) for bits in (layout.bits, 64))
+        self.drawn = size_of(*program.normals) - len(program.silent)
         self.noise = NoiseBuffer(
-            builder, layout.lanes, layout.noise_lanes, len(program.normals), len(program.signs)
+            builder, layout.lanes, layout.noise_lanes, self.drawn, len(program.signs)
         )
-        self.operations = _OPERATIONS_PER_NORMAL * len(program.normals)
-        self.constants: dict[sp.Expr, int] = {}
-        self.state = [Cell(builder, self.v.number(0.0)) for _ in program.variables]
+        self.operations = _OPERATIONS_PER_NORMAL * self.drawn
+        self.constants = Constants(builder, self.arguments.doubles, self.arguments.singles)
+        self.heap, self.carried = Heap(builder, self.arguments.arrays), carried_totals(program)
+        self.updates = {v.symbol: v.update for v in program.variables} | self.carried
+        self.slots = {node: Slot(self.v, self.heap, node) for node in self.updates}
+        self.state = [self.slots[variable.symbol] for variable in program.variables]
         self.totals = [Cell(builder, self.wide.number(0.0)) for _ in program.sums]
         # Each product's first sum as it stood when the block began.
         self.marks = {a: Cell(builder, self.wide.number(0.0)) for a, _ in program.products}
         self.weights = list(dict.fromkeys(b for _, b in program.products))
 
-    def constant(self, v: Vectors, expression: sp.Expr) -> Value:
-        slot = self.constants.setdefault(expression, len(self.constants))
-        table = self.arguments.doubles if v.bits == 64 else self.arguments.singles
-        return v.broadcast(self.builder.load(v.at(table, slot), typ=v.scalar))
+    def assign(
+        self,
+        v: Vectors,
+        sources: Mapping[sp.Expr, Reader],
+        values: Mapping[sp.Expr, sp.Expr],
+        sums: Sequence[sp.Expr] = (),
+    ) -> tuple[Emitter, Callable[[], None]]:
+        """Compute new values for some slots, and give the function that puts them in place."""
+        slots = {self.slots[node]: value for node, value in values.items()}
+        scalars = {slot: value for slot, value in slots.items() if not slot.shape}
+        arrays = [(value, s.shape, s.stored(1)) for s, value in slots.items() if s.shape]
+        emitter = Emitter(v, self.heap, self.constants, sources, [*scalars.values(), *sums], arrays)
+        found = {slot: emitter.lowering.value(value) for slot, value in scalars.items()}
+
+        def commit() -> None:
+            for slot in slots:
+                fresh = (
+                    [c.get() for c in slot.cells[::-1]]
+                    if slot.shape
+                    else [self.v.convert(found[slot])]
+                )
+                for cell, value in zip(slot.cells, fresh, strict=True):
+                    cell.set(value)
+
+        return emitter, commit
+
+    def rows(self, symbols: Sequence[sp.Symbol], read: Reader) -> dict[sp.Expr, Reader]:
+        """Readers for symbols whose entries follow one another."""
+        firsts = itertools.accumulate(map(size_of, symbols), initial=0)
+
+        def shifted(first: int, entry: Value) -> Value:
+            return read(self.builder.add(entry, index(first)))
+
+        return {s: functools.partial(shifted, n) for s, n in zip(symbols, firsts, strict=False)}
 
     def integer_at(self, pointer: Value, position: Value) -> Value:
         address = self.builder.gep(pointer, [position], source_etype=INDEX)
@@ -152,17 +185,18 @@ class _Writer:
         program, wide, arguments = self.program, self.wide, self.arguments
         key = (arguments.key_low, arguments.key_high)
         first = self.linear(batch, self.lanes, arguments.first)
-        uniforms = self.noise.seed(key, first, len(program.uniforms))
-        inputs: dict[sp.Symbol, Callable[[], Value]] = {
-            symbol: functools.partial(uniforms.__getitem__, i)
-            for i, symbol in enumerate(program.uniforms)
-        }
-        for i, symbol in enumerate(program.inputs):
-            offset = self.linear(self.linear(i, arguments.batches, batch), self.lanes, 0)
-            inputs[symbol] = functools.partial(wide.load, arguments.inputs, offset)
-        lowering = Lowering(wide, inputs, functools.partial(self.constant, wide), ())
-        for variable, cell in zip(program.variables, self.state, strict=True):
-            cell.set(self.v.convert(lowering.value(variable.initial)))
+        uniforms = Stored(wide, self.heap.allocate(wide, size_of(*program.uniforms)))
+        self.noise.seed(key, first, size_of(*program.uniforms), uniforms.pointer)
+
+        def given(row: Value) -> Value:
+            offset = self.linear(self.linear(row, arguments.batches, batch), self.lanes, 0)
+            return wide.load(arguments.inputs, offset)
+
+        sources = self.rows(program.uniforms, uniforms.get) | self.rows(program.inputs, given)
+        self.assign(wide, sources, {v.symbol: v.initial for v in program.variables})[1]()
+        if self.carried:
+            state = {v.symbol: self.slots[v.symbol].source() for v in program.variables}
+            self.assign(self.v, state, {total: total for total in self.carried})[1]()
         for cell in (*self.totals, *self.marks.values()):
             cell.set(wide.number(0.0))
         rows = self.linear(arguments.ring_size, len(self.weights), self.product_rows())
@@ -191,12 +225,24 @@ class _Writer:
             self.take_span(start, position.get())
 
     def wrap(self) -> None:
-        v = self.v
-        for variable, cell in zip(self.program.variables, self.state, strict=True):
+        for variable, slot in zip(self.program.variables, self.state, strict=True):
             if variable.period is not None:
-                x = cell.get()
-                turns = v.intrinsic("rint", v.mul(x, self.constant(v, 1 / variable.period)))
-                cell.set(v.fma(turns, self.constant(v, -variable.period), x))
+                slot.wrap(variable.period, self.constants)
+
+    def noise_sources(self, step: Value) -> dict[sp.Expr, Reader]:
+        program = self.program
+
+        def normal(entry: Value) -> Value:
+            if program.silent:
+                first = self.constants.first_slot(array(_NORMAL_ROWS, (size_of(*program.normals),)))
+                entry = self.constants.whole_number(self.linear(entry, 1, first))
+            return self.noise.normal(step, entry)
+
+        def sign(which: int, entry: Value) -> Value:
+            return self.noise.sign(step, which)
+
+        signs = {symbol: functools.partial(sign, i) for i, symbol in enumerate(program.signs)}
+        return self.rows(program.normals, normal) | signs
 
     def take_span(self, start: Value, end: Value) -> None:
         """The hot loop. A sum's constant offset and scale wait until the loop is over."""
@@ -205,20 +251,10 @@ class _Writer:
         shared: dict[Any, Cell] = {}
         flushes = []
         with for_range(builder, start, end) as step:
-            inputs: dict[sp.Symbol, Callable[[], Value]] = {
-                variable.symbol: cell.get
-                for variable, cell in zip(program.variables, self.state, strict=True)
-            }
-            for symbols, draw in (
-                (program.normals, self.noise.normal),
-                (program.signs, self.noise.sign),
-            ):
-                for which, symbol in enumerate(symbols):
-                    inputs[symbol] = functools.partial(self.drawn, draw, step, which)
-            updates = [variable.update for variable in program.variables]
-            constant = functools.partial(self.constant, v)
-            lowering = Lowering(v, inputs, constant, [*updates, *program.sums])
-            following = [lowering.value(update) for update in updates]
+            sources = {node: slot.source() for node, slot in self.slots.items()}
+            sources |= self.noise_sources(step)
+            emitter, commit = self.assign(v, sources, self.updates, program.sums)
+            lowering = emitter.lowering
             for expression, cell in zip(program.sums, partial_sums, strict=True):
                 offset, scale, rest = split_linear(lowering.form(expression))
                 key = frozenset(rest.items())
@@ -226,25 +262,21 @@ class _Writer:
                     shared[key] = cell
                     cell.set(lowering.add_to(cell.get(), rest))
                 flushes.append((offset, scale, shared[key]))
-            for cell, value in zip(self.state, following, strict=True):
-                cell.set(value)
-            self.operations += sum(map(_operations, builder.block.instructions))
+            commit()
+            self.operations += emitter.operations + operations(builder.block.instructions)
         count = wide.broadcast(builder.sitofp(builder.sub(end, start), wide.scalar))
         for total, (offset, scale, cell) in zip(self.totals, flushes, strict=True):
             value = total.get()
             if offset != 0:
-                value = wide.fma(count, self.constant(wide, offset), value)
-            total.set(wide.fma(wide.convert(cell.get()), self.constant(wide, scale), value))
-
-    def drawn(self, draw: Callable[[Value, int], Value], step: Value, which: int) -> Value:
-        return self.v.convert(draw(step, which))
+                value = wide.fma(count, self.constants.value(wide, offset), value)
+            total.set(wide.fma(wide.convert(cell.get()), self.constants.value(wide, scale), value))
 
     def end_block(self, blocks: Value) -> None:
         builder, wide, arguments = self.builder, self.wide, self.arguments
         products = self.program.products
-        for variable, cell in zip(self.program.variables, self.state, strict=True):
+        for variable, slot in zip(self.program.variables, self.state, strict=True):
             if variable.resets:
-                cell.set(self.v.number(0.0))
+                slot.change(lambda entry, value: self.v.number(0.0))
         if not products:
             return
 
@@ -271,23 +303,40 @@ class _Writer:
 
     def write_record(self, batch: Value, record: Value) -> None:
         builder, wide, arguments = self.builder, self.wide, self.arguments
-        cells = (*self.state, *self.totals)
-        fields = builder.add(self.product_rows(), index(len(cells)))
+        fields = builder.add(self.product_rows(), index(self.program.size + len(self.totals)))
 
         def write(field: Value, value: Value) -> None:
             row = self.linear(self.linear(record, fields, field), arguments.batches, batch)
-            wide.store(value, arguments.output, self.linear(row, self.lanes, 0))
+            wide.store(wide.convert(value), arguments.output, self.linear(row, self.lanes, 0))
 
-        for field, cell in enumerate(cells):
-            write(field, wide.convert(cell.get()))
+        first = 0
+        for slot in self.state:
+            with each_entry(builder, slot.size) as entry:
+                write(self.linear(entry, 1, first) if slot.shape else first, slot.source()(entry))
+            first += slot.size
+        for field, cell in enumerate(self.totals, start=first):
+            write(field, cell.get())
         with for_range(builder, index(0), self.product_rows()) as row:
             value = wide.load(arguments.scratch, self.linear(row, self.lanes, 0))
-            write(builder.add(row, index(len(cells))), value)
+            write(builder.add(row, index(first + len(self.totals))), value)
+
+
+def own_values(program: Program) -> dict[sp.Symbol, list[int]]:
+    """The value of the kernel's own constant: the row of the noise that each normal reads."""
+    count = size_of(*program.normals)
+    ranks = itertools.accumulate(entry not in program.silent for entry in range(count))
+    return (
+        {array(_NORMAL_ROWS, (count,)): [max(0, rank - 1) for rank in ranks]}
+        if program.silent
+        else {}
+    )
 
 
 def generate(program: Program, layout: Layout) -> Source:
-    """The kernel's code. It holds no name and no number that came from the user."""
+    """The kernel's code. Of the user's names and numbers it holds only sizes and indices."""
     writer = _Writer(program, layout)
     writer.write()
     text, workspace_bytes = bounded_code(writer.builder.function, writer.arguments.workspace)
-    return Source(text, tuple(writer.constants), workspace_bytes, writer.operations)
+    return Source(
+        text, tuple(writer.constants.slots), workspace_bytes, writer.heap.size, writer.operations
+    )

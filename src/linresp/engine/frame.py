@@ -104,7 +104,8 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
     for number, piece in enumerate(p for block in pieces.values() for p in block):
         home.update(dict.fromkeys(piece, number))
     instructions = [i for block in function.blocks for i in block.instructions]
-    shared = {v for i in instructions for v in _operands([i]) if home[v] != home[i]}
+    crossing = instructions if pieces else []
+    shared = {v for i in crossing for v in _operands([i]) if home[v] != home[i]}
     needed = set(_operands(i for i in instructions if home[i] is None))
     arguments = ", ".join(map(str, function.args))
     definitions = [str(f) for f in function.module.functions if f is not function]

@@ -5,14 +5,16 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import compiler
-from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate
+from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate, own_values
 from linresp.engine.program import Program, Schedule
+from linresp.expressions.arrays import size_of
 from linresp.expressions.numeric import evaluate
 
 PRECISIONS = {"double": 64, "single": 32}
@@ -40,7 +42,7 @@ def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
     With AVX2 this spills registers, and is still faster than fewer lanes.
     """
     unit = min(512, 2 * register_bits) // bits
-    return Layout(unit * (4 if len(program.variables) == 1 else 2), register_bits // 16, bits)
+    return Layout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
 
 
 def _aligned(size: int) -> NDArray[np.float64]:
@@ -60,15 +62,19 @@ class Kernel:
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
         self._function = _SIGNATURE(address)
 
-    def constants(self, values: Mapping[sp.Symbol, float]) -> NDArray[np.float64]:
+    def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
         """The table that `run` needs, from the values of the program's constant symbols."""
-        return evaluate(self.source.constants, values)
+        constants = self.source.constants
+        table = evaluate(constants, {**values, **own_values(self.program)})
+        # A table such as 1/(i − j) also has the entries that a condition leaves out.
+        sizes = np.array(list(map(size_of, constants)), dtype=int)
+        return np.where(np.isinf(table) & np.repeat(sizes > 1, sizes), np.nan, table)
 
     def fields(self, schedule: Schedule) -> int:
         """How many numbers one trajectory writes at one record."""
         program = self.program
         products = len(schedule.lags) * len(program.products)
-        return len(program.variables) + len(program.sums) + products
+        return program.size + len(program.sums) + products
 
     def run(
         self,
@@ -91,7 +97,7 @@ class Kernel:
         output = _aligned(records * self.fields(schedule) * batches * lanes)
         with np.errstate(over="ignore"):
             singles = constants.astype(np.float32)
-        given = np.zeros((len(program.inputs), batches * lanes))
+        given = np.zeros((size_of(*program.inputs), batches * lanes))
         if inputs is not None:
             given[:, : len(trajectories)] = inputs
         arrays = (
@@ -101,6 +107,7 @@ class Kernel:
             np.array(schedule.lags, dtype=np.int64),
             _aligned((lags * len(program.products) + ring_size * weights) * lanes),
             _aligned(self.source.workspace_bytes // 8),
+            _aligned(self.source.array_bytes // 8),
             given,
             output,
         )
@@ -108,7 +115,7 @@ class Kernel:
         integers = (*key, trajectories.start, batches, records, schedule.block, lags, ring_size)
         self._function(*integers, *(a.ctypes.data for a in arrays), ctypes.addressof(stop))
         fields = output.reshape(records, -1, batches * lanes)[..., : len(trajectories)]
-        edges = np.cumsum([len(program.variables), len(program.sums)])
+        edges = np.cumsum([program.size, len(program.sums)])
         states, sums, products = np.split(fields, edges, axis=1)
         shape = (records, lags, len(program.products), len(trajectories))
         return Records(states, sums, products.reshape(shape))

@@ -17,6 +17,7 @@ import sympy as sp
 from linresp.engine import elementary
 from linresp.engine.functions import FUNCTIONS
 from linresp.engine.vector import Value, Vectors
+from linresp.expressions.numeric import Wrap
 
 #: Monomial (sorted indices of computed values) → constant coefficient.
 Form = dict[tuple[int, ...], sp.Expr]
@@ -57,13 +58,13 @@ def split_linear(form: Form) -> tuple[sp.Expr, sp.Expr, Form]:
 class Lowering:
     """Emits `expressions` into the current block, computing each subexpression once.
 
-    `inputs` loads each varying symbol when it is first needed; `constant` loads anything else.
+    `inputs` loads each varying symbol or part when it is first needed; `constant` loads the rest.
     """
 
     def __init__(
         self,
         v: Vectors,
-        inputs: Mapping[sp.Symbol, Callable[[], Value]],
+        inputs: Mapping[sp.Expr, Callable[[], Value]],
         constant: Callable[[sp.Expr], Value],
         expressions: Iterable[sp.Expr],
     ) -> None:
@@ -84,6 +85,10 @@ class Lowering:
         if expression not in self._forms:
             self._forms[expression] = self._new_form(expression)
         return self._forms[expression]
+
+    def collapsed(self, expression: sp.Expr, negated: bool) -> Form:
+        """The expression or its opposite, as one computed value."""
+        return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}
 
     def add_to(self, start: Value | None, form: Form) -> Value:
         """start + form, by a greedy Horner rule and fused multiply-adds."""
@@ -157,6 +162,10 @@ class Lowering:
     def _new_form(self, node: sp.Expr) -> Form:
         if not self._varies(node):
             return {(): node} if node != 0 else {}
+        if node in self._inputs:
+            return {(self._node(node, self._inputs[node]),): _ONE}
+        if isinstance(node, Wrap):
+            return self._wrapped(*node.args)
         if node.is_Add:
             parts: dict[tuple[int, ...], list[sp.Expr]] = defaultdict(list)
             for term in node.args:
@@ -187,6 +196,24 @@ class Lowering:
         terms = {(): _ONE} if spread is None else spread
         return {tuple(sorted(m + factors)): sp.Mul(c, *coefficients) for m, c in terms.items()}
 
+    def _wrapped(self, distance: sp.Expr, period: sp.Expr) -> Form:
+        v, x = self._v, self.value(distance)
+
+        def emit() -> Value:
+            return v.fma(
+                v.intrinsic("rint", v.mul(x, self.value(1 / period))), self.value(-period), x
+            )
+
+        return {(self._node((Wrap, distance, period), emit),): _ONE}
+
+    def _comparison(self, excess: sp.Expr, at_zero: sp.Expr) -> Value:
+        """The constant goes to the other side, since r² in r² < c is needed anyway."""
+        rest = {monomial: c for monomial, c in self.form(excess).items() if monomial}
+        sign = -1 if all(c.could_extract_minus_sign() for c in rest.values()) else 1
+        value = self._values[self._collapse({m: sign * c for m, c in rest.items()})]
+        limit = self._constant(-sign * self.form(excess).get((), sp.S.Zero))
+        return self._v.compare("<>"[sign > 0] + "=" * (at_zero == 1), value, limit)
+
     def _power_form(self, base: sp.Expr, halves: int) -> Form:
         v, node = self._v, self._collapse(self.form(base))
         count = abs(halves) if halves % 2 else abs(halves) // 2
@@ -202,8 +229,8 @@ class Lowering:
 
     def _function(self, node: sp.Expr) -> Value:
         v = self._v
-        if node.is_Symbol:
-            return self._inputs[node]()
+        if isinstance(node, sp.Gt) and node.rhs is sp.S.Half and isinstance(node.lhs, sp.Heaviside):
+            return self._comparison(*node.lhs.args)
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:
@@ -211,7 +238,7 @@ class Lowering:
         if node.is_Piecewise:
             result = v.number(math.nan)
             for branch, condition in reversed(node.args):
-                value = self.value(branch)
+                value = self.value(branch) if branch != 0 else v.number(0.0)
                 result = (
                     value
                     if condition is sp.true

@@ -115,8 +115,8 @@ class NoiseBuffer:
             for count in (4, normals * self.steps, self._sign_words * self.steps)
         )
 
-    def seed(self, key: tuple[Value, Value], first: Value, uniforms: int) -> list[Value]:
-        """Start the trajectories `first`, `first` + 1, ..., and draw doubles uniform on (0, 1)."""
+    def seed(self, key: tuple[Value, Value], first: Value, uniforms: int, place: Value) -> None:
+        """Start the trajectories from `first` on, and put doubles uniform on (0, 1) at `place`."""
         builder, v = self._builder, self._all
         wide = Vectors(builder, v.lanes, 64)
         lanes = ir.Constant(wide.word, [ir.Constant(INDEX, i) for i in range(v.lanes)])
@@ -126,10 +126,11 @@ class NoiseBuffer:
             words = _mix(wide, builder.add(spread, wide.broadcast(half)))
             state += [builder.trunc(w, v.word) for w in (words, wide.bitwise("lshr", words, 32))]
         generator = _Generator(v, state)
-        drawn = [builder.uitofp(generator.words(), wide.real) for _ in range(uniforms)]
+        with for_range(builder, index(0), index(uniforms)) as row:
+            drawn = wide.fma(builder.uitofp(generator.words(), wide.real), 2.0**-32, 2.0**-33)
+            wide.store(drawn, place, builder.mul(row, index(v.lanes)))
         for row, cell in enumerate(generator.state):
             v.store(v.as_reals(cell.get()), self._state, row * v.lanes)
-        return [wide.fma(words, 2.0**-32, 2.0**-33) for words in drawn]
 
     def _offset(self, major: Value, rows: int, row: Value) -> Value:
         builder = self._builder
@@ -160,9 +161,9 @@ class NoiseBuffer:
             for row, cell in enumerate(generator.state):
                 v.store(v.as_reals(cell.get()), state, row * lanes)
 
-    def normal(self, step: Value, which: int) -> Value:
+    def normal(self, step: Value, which: Value) -> Value:
         """A normal of the buffer's step `step`."""
-        return self._all.load(self._normal_rows, self._offset(step, self._normals, index(which)))
+        return self._all.load(self._normal_rows, self._offset(step, self._normals, which))
 
     def sign(self, step: Value, which: int) -> Value:
         """A fair ±1 of the buffer's step `step`."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from linresp.expressions.arrays import size_of
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -30,6 +32,10 @@ class Program:
     the kernel accumulates (a's sum over the block) × (b's sum over the last `lag` blocks).
     Each trajectory may be given its own values of the `inputs`, which are otherwise 0.
     Any symbol that is not listed here is a constant, whose value is given at run time.
+
+    Variables, normals, uniforms, inputs and constants may be arrays, whose entries are numbered
+    one symbol after another. The `silent` entries of the normals are not drawn: they repeat
+    another, so the program must multiply them by 0.
     """
 
     variables: tuple[Variable, ...]
@@ -39,6 +45,12 @@ class Program:
     uniforms: tuple[sp.Symbol, ...] = ()
     products: tuple[tuple[int, int], ...] = ()
     inputs: tuple[sp.Symbol, ...] = ()
+    silent: frozenset[int] = frozenset()
+
+    @property
+    def size(self) -> int:
+        """The number of entries in all the variables."""
+        return size_of(*(variable.symbol for variable in self.variables))
 
 
 @dataclass(frozen=True)

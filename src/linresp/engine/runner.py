@@ -52,7 +52,7 @@ def available_threads() -> int:
 
 
 def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int, trajectories: int) -> int:
-    variables = len(kernel.program.variables)
+    variables = kernel.program.size
     by_work = _CHUNK_VARIABLE_STEPS // (max(1, schedule.records[-1]) * variables)
     by_memory = _CHUNK_NUMBERS // max(numbers, len(schedule.records) * kernel.fields(schedule))
     return MAX_LANES * max(1, min(by_work, by_memory, trajectories // _MIN_CHUNKS) // MAX_LANES)

@@ -10,14 +10,35 @@ import sympy as sp
 
 from linresp.engine import Program, Variable
 from linresp.estimators.moments import Array
+from linresp.expressions.arrays import like, shape_of, size_of
 from linresp.expressions.differential import substitution
+from linresp.expressions.numeric import evaluate, split_rows
 from linresp.methods import Step
+from linresp.methods.step import normals
 from linresp.model import Model
 
 
 def numbered(name: str, count: int) -> tuple[sp.Symbol, ...]:
     """name0, name1, ..."""
     return tuple(sp.Symbol(f"{name}{i}", real=True) for i in range(count))
+
+
+def alike(name: str, model: Model) -> tuple[sp.Symbol, ...]:
+    """name0, name1, ..., with the shapes of the state."""
+    return tuple(like(x, f"{name}{i}") for i, x in enumerate(model.state))
+
+
+def _silent_entries(step: Step) -> dict[sp.Symbol, Array]:
+    """For each array of normals, where σ is 0 whatever the parameters and the state."""
+    model, random = step.model, np.random.default_rng(0)
+    values = {
+        s: random.uniform(0.5, 1, shape_of(s)) for s in (*model.parameter_values, *model.state)
+    }
+    return {
+        g: evaluate([sigma], values) == 0
+        for k, g in enumerate(normals(model) if model.has_arrays else ())
+        if shape_of(sigma := model.diffusion[k][k]) and not model.depends_on_state(sigma)
+    }
 
 
 @dataclass(frozen=True)
@@ -46,12 +67,10 @@ class Start:
     def constants(self, model: Model) -> dict[sp.Symbol, float]:
         """The values of the symbols that `ProgramBuilder` uses."""
         periods = [period or 0.0 for period in model.periods]
-        arrays = {"middle": self.middle, "width": self.width, "centre": self.centre}
-        return {
-            symbol: value
-            for name, numbers in {**arrays, "period": np.array(periods)}.items()
-            for symbol, value in zip(numbered(name, len(numbers)), numbers, strict=True)
-        }
+        values = split_rows(numbered("centre", len(self.centre)), self.centre)
+        for name, rows in {"middle": self.middle, "width": self.width, "period": periods}.items():
+            values |= split_rows(alike(name, model), rows)
+        return values
 
 
 class ProgramBuilder:
@@ -62,7 +81,7 @@ class ProgramBuilder:
         self.variables: list[Variable] = []
         self.sums: list[sp.Expr] = []
         self.steps: list[Step] = []
-        self._normals: dict[sp.Symbol, None] = {}
+        self._normals: dict[sp.Symbol, Array] = {}
         self._signs: dict[sp.Symbol, None] = {}
         centres = numbered("centre", len(model.observables))
         self.observables = [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
@@ -74,19 +93,22 @@ class ProgramBuilder:
 
         `replaced` gives the copy other constants, or other noise.
         """
-        model, d = self.model, self.model.dimension
-        own = numbered(f"copy{len(self.steps)}_", d) if self.steps else model.state
+        model = self.model
+        own = alike(f"copy{len(self.steps)}_", model) if self.steps else model.state
         renamed = substitution({**dict(zip(model.state, own, strict=True)), **(replaced or {})})
         self.steps.append(step)
-        self._normals |= dict.fromkeys(map(renamed, step.normals))
+        silent = _silent_entries(step)
+        for g in step.normals:
+            here = silent.get(g, np.zeros(size_of(g), dtype=bool))
+            self._normals[renamed(g)] = np.logical_and(self._normals.get(renamed(g), True), here)
         self._signs |= dict.fromkeys(map(renamed, step.signs))
         names = ("middle", "width", "uniform", "offset", "period")
-        starts = zip(*(numbered(name, d) for name in names), strict=True)
+        starts = zip(*(alike(name, model) for name in names), strict=True)
         for i, (middle, width, uniform, offset, period) in enumerate(starts):
             initial = middle + width * (uniform - sp.S.Half) + offset
             update = renamed(step.update[i])
             self.variables.append(
-                Variable(own[i], update, initial, period if model.periods[i] else None)
+                Variable(own[i], update, initial, period if model.is_periodic(i) else None)
             )
         return renamed
 
@@ -96,9 +118,18 @@ class ProgramBuilder:
         return slice(len(self.sums) - len(expressions), len(self.sums))
 
     def build(self, products: Sequence[tuple[int, int]] = ()) -> Program:
-        uniforms, offsets = (numbered(n, self.model.dimension) for n in ("uniform", "offset"))
-        parts = (self.variables, self.sums, self._normals, self._signs, uniforms, products, offsets)
-        return Program(*map(tuple, parts))
+        uniforms, offsets = (alike(n, self.model) for n in ("uniform", "offset"))
+        silent = np.flatnonzero(np.concatenate([[], *self._normals.values()]))
+        return Program(
+            tuple(self.variables),
+            tuple(self.sums),
+            tuple(self._normals),
+            tuple(self._signs),
+            uniforms,
+            tuple(products),
+            offsets,
+            frozenset(silent.tolist()),
+        )
 
 
 def direct_terms(model: Model) -> list[sp.Expr]:

@@ -13,20 +13,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import sympy as sp
 
 from linresp.engine import Variable
 from linresp.errors import InputError
-from linresp.estimators.chains import ProgramBuilder, numbered
+from linresp.estimators.chains import ProgramBuilder, alike
 from linresp.estimators.moments import Array
 from linresp.estimators.windowed import ProductSampler
-from linresp.expressions.algebra import moves_a_jump, nodes
+from linresp.expressions.algebra import choose, compare, moves_a_jump, nodes
+from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
+from linresp.expressions.numeric import split_rows
 from linresp.methods import ROOT_STEP, Scheme, build_step
-from linresp.methods.calculus import covariance, gradient
+from linresp.methods.calculus import covariance, entrywise_slope
 from linresp.methods.perturbation import perturbed, push_symbol
-from linresp.methods.step import normal
+from linresp.methods.step import normals
 from linresp.model import Model
+from linresp.model.graph import variables_in
 
 #: The most that αh may be for a pilot's choice. At 1 the tangent is wiped out in one step.
 STRONGEST_DAMPING = 0.5
@@ -37,6 +41,8 @@ def _may_jump(model: Model, expression: sp.Expr) -> bool:
     """A kink is harmless, but a division can turn one into a jump, as in x/abs(x)."""
     if model.is_smooth(expression):
         return False
+    if model.has_arrays:
+        return not model.is_continuous(expression)
     return moves_a_jump(expression, model.index.keys()) or any(
         isinstance(node, sp.atan2 | sp.tan | sp.cot)
         or (node.is_Pow and not node.exp.is_positive and model.may_vanish(node.base))
@@ -63,16 +69,20 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
     rows = enumerate(model.noise_rows)
     aims = {i: tangent[i] for i, row in rows if not all(map(model.vanishes, row.values()))}
     for j, drift in enumerate(model.drift):
-        slopes = {} if model.noise_rows[j] else gradient(model, drift)
-        if len(slopes) == 1:
-            ((i, slope),) = slopes.items()
-            if i in aims and not (model.depends_on_state(slope) or model.vanishes(slope)):
+        held = set() if model.noise_rows[j] else variables_in(model, drift)
+        if len(held) == 1 and (i := held.pop()) in aims and model.shapes[i] == model.shapes[j]:
+            slope = entrywise_slope(drift, model.state[i])
+            if slope is not None and not (model.depends_on_state(slope) or model.vanishes(slope)):
                 # The pair is then damped critically.
                 aims[i] += _DAMPING / (4 * slope) * tangent[j]
     feedback: dict[sp.Symbol, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for i, aim in aims.items():
         for k, entry in model.noise_rows[i].items():
-            feedback[normal(k)] += _DAMPING * entry / covariance(model, i, i) * aim
+            inverse = entry / covariance(model, i, i)
+            if shape_of(entry):
+                # Some entries of an array may be without noise.
+                inverse = choose(compare(entry, "!=", sp.S.Zero), inverse, sp.S.Zero)
+            feedback[normals(model)[k]] += _DAMPING * inverse * aim
     return feedback
 
 
@@ -89,22 +99,26 @@ class PathKernelSampler(ProductSampler):
         builder = ProgramBuilder(model)
         builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
         builder.add_sums(builder.observables)
-        self._units = numbered("tangent_unit", model.dimension)
+        self._units = alike("tangent_unit", model)
         increments, slopes, squares = [], [], []
         for j, push in enumerate(pushes.values()):
-            tangent = numbered(f"tangent{j}_", model.dimension)
+            tangent = alike(f"tangent{j}_", model)
             shifts = {g: ROOT_STEP * u for g, u in _feedback(model, tangent).items()}
             moves = dict(zip(model.state, tangent, strict=True)) | {push: sp.S.One}
             change = differential(moves | {g: -shift for g, shift in shifts.items()})
             for v, update in zip(tangent, step.update, strict=True):
                 builder.variables.append(Variable(v, at_rest(change(update)), sp.S.Zero))
-            increments.append(sp.Add(*(shift * g for g, shift in shifts.items())))
+            increments.append(sp.Add(*(dot(shift, g, shape_of(g)) for g, shift in shifts.items())))
             slopes.append(list(map(change, model.observables.values())))
-            squares.append(sp.Add(*(c * v**2 for c, v in zip(self._units, tangent, strict=True))))
+            squares.append(
+                sp.Add(
+                    *(dot(c, v**2, shape_of(v)) for c, v in zip(self._units, tangent, strict=True))
+                )
+            )
         self._tangents = builder.add_sums(squares)
         added = [slope for row in zip(*slopes, strict=True) for slope in row]
         super().__init__(builder, precision, increments, added)
-        self.extra_values = {_DAMPING: 0.0} | dict.fromkeys(self._units, 1.0)
+        self.extra_values = {_DAMPING: 0.0} | split_rows(self._units, np.ones(model.dimension))
 
     @property
     def damping(self) -> float:
@@ -114,7 +128,7 @@ class PathKernelSampler(ProductSampler):
     def damped_by(self, damping: float, spreads: Array) -> Self:
         """The same sampler at another α. The tangent is measured against the variables' spreads."""
         units = [1 / spread**2 if spread > 1e-100 else 0.0 for spread in spreads]
-        return self.with_values({_DAMPING: damping} | dict(zip(self._units, units, strict=True)))
+        return self.with_values({_DAMPING: damping} | split_rows(self._units, units))
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "damping": self.damping}

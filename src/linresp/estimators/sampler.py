@@ -16,7 +16,8 @@ from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder, Start
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.peaks import highest, watch_peaks
-from linresp.expressions.numeric import evaluate
+from linresp.expressions.arrays import shape_of
+from linresp.expressions.numeric import evaluate, split_rows
 from linresp.methods import Scheme
 from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
@@ -191,8 +192,10 @@ class Sampler:
         """The first chain's states one step later, by NumPy and on a fixed noise."""
         step, generator = self.steps[0], np.random.default_rng(0)
         values: dict[object, object] = {**self.values(time_step)}
-        values.update(zip(self.model.state, states, strict=True))
-        values.update({g: generator.standard_normal(states.shape[1]) for g in step.normals})
+        values.update(split_rows(self.model.state, states))
+        values.update(
+            {g: generator.standard_normal(shape_of(g) + states.shape[1:]) for g in step.normals}
+        )
         values.update(dict.fromkeys(step.signs, 0.0))
         return evaluate(step.update, values, states.shape[1:])
 

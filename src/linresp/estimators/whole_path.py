@@ -10,7 +10,7 @@ from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.centring import ProductMoments
 from linresp.estimators.chains import ProgramBuilder, direct_terms
 from linresp.estimators.sampler import Sampler, Tally, Timeline
-from linresp.methods import Scheme, build_steps, correction_term
+from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
 
 Method = tuple[str | Scheme, str]
@@ -20,6 +20,7 @@ class WholePathSampler(Sampler):
     """Several (scheme, weight) methods and several horizons in one pass, on the same noise."""
 
     def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
+        model = model_for(model, methods)
         builder = ProgramBuilder(model)
         places: dict[Method, tuple[slice, slice, slice | None]] = {}
         for scheme, step in build_steps(model, methods).items():

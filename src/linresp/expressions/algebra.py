@@ -9,20 +9,23 @@ Numbers are stored as fractions, so that 0.5 and 1/2 give the same model.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass
 
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
 
 from linresp.errors import InputError
-from linresp.expressions.numeric import OPERATIONS, evaluate
+from linresp.expressions.arrays import At, Total
+from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
 
 MAX_EXPONENT = 1000
 MAX_ARGUMENTS = 100
 
 #: Nodes that jump, and nodes that are continuous but have a kink.
-JUMPS = (sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Heaviside, sp.Piecewise)
+JUMPS = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside, sp.Piecewise)
 KINKS = (sp.Abs, sp.Min, sp.Max)
 
 _OUT_OF_RANGE = "has a constant outside the range of double precision"
@@ -46,6 +49,30 @@ def nodes(*expressions: sp.Basic) -> Iterator[sp.Basic]:
 def symbols_in(*expressions: sp.Basic) -> set[sp.Symbol]:
     """Like free_symbols, but a shared subexpression is visited once."""
     return {node for node in nodes(*expressions) if node.is_Symbol}
+
+
+@functools.lru_cache(maxsize=2**14)
+def tree_size(node: sp.Basic) -> int:
+    """The number of nodes, with a shared part counted each time."""
+    return 1 + sum(map(tree_size, node.args))
+
+
+def rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Expr:
+    """A node of the same kind on other arguments. One that is not smooth stays unevaluated."""
+    if arguments == node.args:
+        return node
+    if isinstance(node, sp.Piecewise | ExprCondPair):
+        # Their constructors would rewrite a condition that has come to hold another choice.
+        return sp.Basic.__new__(node.func, *arguments)
+    if node.is_Relational or isinstance(node, (*JUMPS, *KINKS, sp.atan2)):
+        return node.func(*arguments, evaluate=False)
+    return node.func(*arguments)
+
+
+def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """The same conditions, on a function of each branch."""
+    pairs = tuple(rebuilt(pair, (function(pair.expr), pair.cond)) for pair in choice.args)
+    return sp.S.Zero if all(pair.expr == 0 for pair in pairs) else rebuilt(choice, pairs)
 
 
 def _is_constant(expression: sp.Basic) -> bool:
@@ -75,6 +102,8 @@ def checked(expression: sp.Expr) -> sp.Expr:
                 long_fractions[node] = _decimal(float(node))
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
             raise ExpressionError(f"has an exponent beyond the limit of {MAX_EXPONENT}")
+        elif isinstance(node, At | Total | sp.Tuple):
+            continue
         elif not node.args:
             if not (node.is_Symbol or node.is_NumberSymbol or node is sp.true):
                 raise ExpressionError("has a part with no finite real value")
@@ -235,6 +264,7 @@ FUNCTIONS: dict[str, Function] = {
     "hypot": Function(lambda x, y: power(power(x, sp.S(2)) + power(y, sp.S(2)), sp.S.Half), 2, 2),
     "abs": Function(_absolute),
     "mod": _direct(sp.Mod, 2, 2),
+    "wrap": _direct(Wrap, 2, 2),
     "min": _direct(sp.Min, 2, MAX_ARGUMENTS),
     "max": _direct(sp.Max, 2, MAX_ARGUMENTS),
     "heaviside": Function(lambda x: _apply(sp.Heaviside, x, sp.S.Half)),

@@ -8,6 +8,7 @@ import math
 import numpy as np
 import sympy as sp
 
+from linresp.expressions.arrays import indices_in, shape_of
 from linresp.expressions.domain import Domain
 from linresp.expressions.floor import Floored
 
@@ -44,6 +45,8 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
     @functools.cache
     def bounds(node: sp.Expr) -> Interval:
         if not domain.variables(node):
+            if shape_of(node) or indices_in(node):
+                return _ANYTHING
             value = float(node if node.is_Number else domain.value(node, domain.centre))
             return (value, value) if math.isfinite(value) else _ANYTHING
         if node.is_Add:

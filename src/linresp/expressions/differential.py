@@ -9,10 +9,10 @@ from collections.abc import Callable, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import JUMPS, KINKS
+from linresp.expressions.algebra import in_branches, rebuilt
+from linresp.expressions.arrays import At, Total
 
-_FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
-_UNEVALUATED = (*JUMPS, *KINKS, sp.atan2)
+FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 _ZERO = sp.S.Zero
 
 
@@ -23,7 +23,7 @@ def _extremum_slope(node: sp.Expr, which: int) -> sp.Expr:
     return sp.Heaviside(lead if isinstance(node, sp.Max) else -lead, sp.S.Half, evaluate=False)
 
 
-def _slope(node: sp.Expr, which: int) -> sp.Expr:
+def slope(node: sp.Expr, which: int) -> sp.Expr:
     """The derivative of a node in one of its arguments."""
     arguments = node.args
     if node.is_Mul:
@@ -45,16 +45,18 @@ def differential(changes: Mapping[sp.Symbol, sp.Expr]) -> Callable[[sp.Expr], sp
     known: dict[sp.Basic, sp.Expr] = dict(changes)
 
     def compute(node: sp.Expr) -> sp.Expr:
-        if not node.args or isinstance(node, _FLAT):
+        if not node.args or isinstance(node, FLAT):
             return _ZERO
+        if isinstance(node, At):
+            return At(walk(node.array), *node.place)
+        if isinstance(node, Total):
+            return node.mapped(walk)
         if node.is_Add:
             return sp.Add(*(change for change in map(walk, node.args) if change is not _ZERO))
         if node.is_Piecewise:
-            branches = [(walk(value), condition) for value, condition in node.args]
-            is_flat = all(value is _ZERO for value, _ in branches)
-            return _ZERO if is_flat else sp.Piecewise(*branches, evaluate=False)
+            return in_branches(node, walk)
         moved = enumerate(map(walk, node.args))
-        return sp.Add(*(_slope(node, i) * change for i, change in moved if change is not _ZERO))
+        return sp.Add(*(slope(node, i) * change for i, change in moved if change is not _ZERO))
 
     def walk(node: sp.Expr) -> sp.Expr:
         if node not in known:
@@ -75,13 +77,7 @@ def substitution(values: Mapping[sp.Basic, sp.Expr]) -> Callable[[sp.Expr], sp.E
 
     def walk(node: sp.Expr) -> sp.Expr:
         if node not in known:
-            arguments = tuple(map(walk, node.args))
-            if arguments == node.args:
-                known[node] = node
-            elif node.is_Relational or isinstance(node, _UNEVALUATED):
-                known[node] = node.func(*arguments, evaluate=False)
-            else:
-                known[node] = node.func(*arguments)
+            known[node] = rebuilt(node, tuple(map(walk, node.args)))
         return known[node]
 
     return walk

@@ -34,7 +34,7 @@ class Domain:
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
         self.has_initial = initial is not None
-        self.centre = np.array(initial) if initial else np.zeros(len(state))
+        self.centre = np.array(initial) if initial else np.zeros(len(periods))
         self.widths = np.where(self.periods > 0, self.periods, np.abs(self.centre))
         self.widths[self.widths == 0] = 1
         self.coefficients = tuple(dict.fromkeys(e for e in coefficients if not e.is_Number))
@@ -73,7 +73,7 @@ class Domain:
 
     def _draw(self, count: int, scales: Sequence[float]) -> Array:
         generator = np.random.default_rng(0)
-        shape = (len(self.index), count)
+        shape = (len(self.periods), count)
         # Every one of `count` equal cells of a period gets a point.
         cells = generator.permuted(np.broadcast_to(np.arange(count), shape), axis=1)
         fractions = (cells + generator.random(shape)) / count

@@ -5,14 +5,28 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.expressions.arrays import At, Loops, Total, indices_in, shape_of, size_of
 from linresp.expressions.floor import Above, Floored
+
+#: The most numbers in one block of a loop's trips.
+_BLOCK = 2**15
+
+
+class Wrap(sp.Function):
+    """Wrap(d, L): the image of d nearest to 0, for the period L."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        distance, period = self.args
+        return sp.S.One if argindex == 1 else (self - distance) / period
 
 
 def _fold(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -54,6 +68,7 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.floor: np.floor,
     sp.ceiling: np.ceil,
     sp.Mod: np.mod,
+    Wrap: lambda x, period: x - period * np.rint(x / period),
     sp.Heaviside: np.heaviside,
     sp.Min: _fold(np.minimum),
     sp.Max: _fold(np.maximum),
@@ -73,25 +88,143 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+def _whole_power(base: Any, exponent: int) -> Any:
+    """By squaring, which is many times faster than NumPy's power."""
+    if exponent < 0:
+        return 1 / _whole_power(base, -exponent)
+    if exponent < 2:
+        return base if exponent else 1.0
+    square = np.square(_whole_power(base, exponent // 2))
+    return square * base if exponent % 2 else square
+
+
+def _add_rows(result: Any, rows: Any, terms: Any) -> None:
+    """result[rows] += terms, where a row may come more than once."""
+    if len(rows) <= 32:
+        for row, term in zip(rows, terms, strict=True):
+            result[row] += term
+    elif np.all(np.diff(rows) == 1):
+        result[rows[0] : rows[-1] + 1] += terms
+    else:
+        width = math.prod(result.shape[1:])
+        np.add.at(result.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), terms.ravel())
+
+
+class _Walk:
+    """An array's own axes come first, and inside a loop so does the axis of its trips."""
+
+    def __init__(self, values: Mapping[sp.Symbol, Any], shape: tuple[int, ...]) -> None:
+        self.values, self.shape, self.spare = values, shape, (1,) * len(shape)
+        self.known: dict[sp.Basic, Any] = {sp.true: True, sp.false: False}
+
+    def value(self, node: sp.Basic, trip: dict[sp.Basic, Any]) -> Any:
+        known = trip if trip and indices_in(node) else self.known
+        if node not in known:
+            known[node] = self.compute(node, trip)
+        return known[node]
+
+    def compute(self, node: sp.Basic, trip: dict[sp.Basic, Any]) -> Any:
+        if node.is_Symbol:
+            value, own = np.asarray(self.values[node], dtype=float), shape_of(node)
+            return value.reshape(own + self.spare) if own and value.shape == own else value
+        if not node.args:
+            return np.float64(math.nan if node in (sp.I, sp.zoo) else node)
+        if isinstance(node, At):
+            return self.value(node.array, {})[self.place(node.place, trip)]
+        if isinstance(node, Total):
+            return self.total(node)
+        if trip and node.is_Pow and node.exp.is_Integer:
+            return _whole_power(self.value(node.base, trip), int(node.exp))
+        return OPERATIONS[type(node)](*(self.value(part, trip) for part in node.args))
+
+    def place(self, place: Sequence[sp.Expr], trip: dict[sp.Basic, Any]) -> tuple[Any, ...]:
+        values = (np.asarray(self.value(i, trip)).astype(int) for i in place)
+        return tuple(value.ravel() if value.ndim else value for value in values)
+
+    def total(self, node: Total) -> Any:
+        shape = shape_of(node)
+        result = np.zeros((size_of(node), *self.shape))
+        for count, block in _trips(node.loops, max(1, _BLOCK // max(1, math.prod(self.shape)))):
+            trip = {i: values.reshape(-1, *self.spare) for i, values in block.items()}
+            for place, term in node.targets:
+                terms = np.broadcast_to(self.value(term, trip), (count, *self.shape))
+                if not shape:
+                    result += terms.sum(axis=0)
+                    continue
+                rows = np.broadcast_to(np.ravel_multi_index(self.place(place, trip), shape), count)
+                _add_rows(result, rows, terms)
+        return result.reshape(shape + self.shape)
+
+
+def _trips(loops: Loops, most: int) -> Iterator[tuple[int, dict[sp.Basic, Any]]]:
+    """The indices on every trip, in order, in blocks of at most that many trips."""
+    if not loops:
+        yield 1, {}
+        return
+    own, *bounds = loops[-1]
+    for count, block in _trips(loops[:-1], most):
+        start, stop = _on_trips(bounds, count, block).astype(int)
+        ends = np.cumsum(np.maximum(stop - start, 0))
+        for first in range(0, ends[-1], most):
+            positions = np.arange(first, min(first + most, ends[-1]))
+            outer = np.searchsorted(ends, positions, side="right")
+            values = (stop[outer] - ends[outer] + positions).astype(float)
+            yield len(outer), {i: column[outer] for i, column in block.items()} | {own: values}
+
+
+def _on_trips(expressions: Sequence[sp.Expr], count: int, block: dict[sp.Basic, Any]) -> Any:
+    walk, trip = _Walk({}, ()), dict(block)
+    result = np.empty((len(expressions), count))
+    with np.errstate(all="ignore"):
+        for row, expression in enumerate(expressions):
+            result[row] = walk.value(expression, trip)
+    return result
+
+
+def along_loops(expressions: Sequence[sp.Expr], loops: Loops) -> Iterator[NDArray[np.float64]]:
+    """Functions of the indices alone, as (expression, trip), one block of trips after another."""
+    return (_on_trips(expressions, *block) for block in _trips(loops, _BLOCK))
+
+
+@functools.lru_cache(maxsize=1024)
+def count_trips(loops: Loops) -> int:
+    """How often the innermost loop's body runs."""
+    if not loops:
+        return 1
+    lengths = along_loops([loops[-1][2] - loops[-1][1]], loops[:-1])
+    return sum(int(np.maximum(block, 0).sum()) for block in lengths)
+
+
+@functools.lru_cache(maxsize=1024)
+def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
+    """The least value on any trip, and one more than the greatest."""
+    blocks = [(v.min(), v.max()) for (v,) in along_loops([expression], loops)]
+    return (int(np.min(blocks)), int(np.max(blocks)) + 1) if blocks else (0, 1)
+
+
+def split_rows(symbols: Sequence[sp.Symbol], rows: Any) -> dict[sp.Symbol, Any]:
+    """Each symbol's value, from rows that hold the entries of one after those of another."""
+    values, first, rows = {}, 0, np.asarray(rows)
+    for symbol in symbols:
+        shape, size = shape_of(symbol), size_of(symbol)
+        own = rows[first : first + size]
+        values[symbol] = own.reshape(shape + rows.shape[1:]) if shape else own[0]
+        first += size
+    return values
+
+
 def evaluate(
     expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Any], shape: tuple[int, ...] = ()
 ) -> NDArray[np.float64]:
-    """The expressions' values, broadcast to `shape` and stacked. An undefined value is NaN."""
-    known: dict[sp.Basic, Any] = {
-        symbol: np.asarray(value, dtype=float) for symbol, value in values.items()
-    }
-    known |= {sp.true: True, sp.false: False}
+    """The expressions' values, broadcast to `shape` and stacked. An undefined value is NaN.
 
-    def walk(node: sp.Basic) -> Any:
-        if node not in known:
-            if node.args:
-                known[node] = OPERATIONS[type(node)](*map(walk, node.args))
-            else:
-                known[node] = np.float64(math.nan if node in (sp.I, sp.zoo) else node)
-        return known[node]
-
-    result = np.empty((len(expressions), *shape))
+    An array takes one row for each entry. Its value is given with its own axes first.
+    """
+    walk, row = _Walk(values, shape), 0
+    result = np.empty((size_of(*expressions), *shape))
     with np.errstate(all="ignore"):
-        for row, expression in enumerate(expressions):
-            result[row] = walk(expression)
+        for expression in expressions:
+            own, size = shape_of(expression), size_of(expression)
+            result[row : row + size].reshape(own + shape)[...] = walk.value(expression, {})
+            row += size
     return result

@@ -6,13 +6,15 @@ negation   = "not" negation | sum {relation sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
 signed     = {"+" | "-"} atom [("^" | "**") signed]
-atom       = number | name | name "(" either {"," either} ")" | "(" either ")" | "√" atom
+atom       = number | name | name "(" list ")" | name "[" list "]" | "(" either ")" | "√" atom
+             | "sum" "(" either clause {clause} ["if" either] ")"
+clause     = "for" name "in" "range" "(" either ["," either] ")"
+list       = either {"," either}
 """
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -23,18 +25,18 @@ from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
 from linresp.expressions.effort import limited_effort
-from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
+from linresp.expressions.names import NAME, RAISED, canonical, is_name, look_up
+from linresp.expressions.scope import Clause, Scope
+from linresp.inputs.text import NUMBER, counted, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 30
 
-NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
 )
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
-_LOWERED = str.maketrans(_RAISED, "0123456789+-")
+_LOWERED = str.maketrans(RAISED, "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 
 _SIGN_ADVICE = {
@@ -47,46 +49,10 @@ _SIGN_ADVICE = {
     **dict.fromkeys("[]{}", "group with round brackets"),
     **dict.fromkeys("“”‘’", "use straight quotes, or none"),
 }
-_NAME_ADVICE = {
-    **dict.fromkeys(("e", "E"), "write exp(...) for a power of Euler's number, or declare it"),
-    **dict.fromkeys(("nan", "inf", "infinity", "oo"), "only finite numbers are allowed"),
-    "t": "coefficients cannot depend on time, unless it is a state variable",
-}
 _FUNCTION_ADVICE = {
     "sinc": "it has two conventions, so write sin(x)/x or sin(pi*x)/(pi*x)",
     "piecewise": "write where(condition, value, otherwise)",
 }
-
-
-def canonical(name: str) -> str:
-    """One spelling for names that look alike, such as µ and μ, or x₁ and x1."""
-    return unicodedata.normalize("NFKC", name)
-
-
-def is_name(text: str) -> bool:
-    """Whether an expression could refer to this name."""
-    return bool(re.fullmatch(NAME, text)) and set(text).isdisjoint(_RAISED)
-
-
-def look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
-    """What a name stands for. The user's names come before ours."""
-    key = canonical(name)
-    if key in names:
-        return names[key]
-    if key in ("pi", "π"):
-        return sp.pi
-    if key in FUNCTIONS:
-        raise ExpressionError(f"uses the function {name} without brackets; write {name}(...)")
-    known = [*names, "pi"]
-    splits = [(key[:i], key[i:]) for i in range(1, min(len(key), 40))]
-    products = [f"{a}*{b}" for a, b in splits if {a, b} <= {*known, "π"}]
-    if (word := key if len(key) == 1 else key.lower()) in _NAME_ADVICE:
-        advice = _NAME_ADVICE[word]
-    elif near := (products[0] if products else nearest(key, known)):
-        advice = f"did you mean {near!r}?"
-    else:
-        advice = f"the names allowed here are {listed(known)}"
-    raise ExpressionError(f"has the unknown symbol {shown(name)}; {advice}")
 
 
 class _Token(NamedTuple):
@@ -96,9 +62,9 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, sp.Expr]) -> None:
+    def __init__(self, text: str, scope: Scope) -> None:
         self.text = text
-        self.names = names
+        self.scope = scope
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.position = 0
@@ -108,6 +74,22 @@ class _Parser:
     @property
     def next(self) -> _Token:
         return self.tokens[self.position]
+
+    @property
+    def names(self) -> Mapping[str, sp.Expr]:
+        return self.scope.names
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            raise self.unexpected()
+
+    def within(self, scope: Scope, position: int | None = None) -> sp.Expr:
+        """Read one expression in another scope, and perhaps from another place."""
+        outer, self.scope = self.scope, scope
+        self.position = self.position if position is None else position
+        result = self.nested(self.either)
+        self.scope = outer
+        return result
 
     def accept(self, *texts: str) -> str | None:
         """Step over the next token if it is one of these."""
@@ -119,9 +101,11 @@ class _Parser:
     def unexpected(self) -> ExpressionError:
         token, before = self.next, self.tokens[self.position - 1]
         if token.kind == "end":
-            unclosed = self.text.count("(") > self.text.count(")")
-            return ExpressionError("lacks a ')'" if unclosed else f"ends after {before.text!r}")
-        follows_value = before.kind in ("number", "name") or before.text == ")"
+            for opening, closing in ("()", "[]"):
+                if self.text.count(opening) > self.text.count(closing):
+                    return ExpressionError(f"lacks a {closing!r}")
+            return ExpressionError(f"ends after {before.text!r}")
+        follows_value = before.kind in ("number", "name") or before.text in (")", "]")
         if follows_value and (token.kind != "sign" or token.text in "(√"):
             found = shown(self.text[before.start : token.start + len(token.text)])
             if token.kind == "number" and (before.kind == "number" or token.text[0] == "."):
@@ -202,8 +186,7 @@ class _Parser:
         token = self.next
         if self.accept("("):
             value = self.nested(self.either)
-            if not self.accept(")"):
-                raise self.unexpected()
+            self.expect(")")
             return value
         if self.accept("√"):
             return algebra.call("sqrt", self.nested(self.atom))
@@ -219,13 +202,98 @@ class _Parser:
             return self.call(token.text)
         if self.next.text == ".":
             raise self.unexpected()
-        return look_up(token.text, self.names)
+        name = canonical(token.text)
+        found = sp.S.Zero if name in self.scope.macros else look_up(token.text, self.names)
+        if self.accept("["):
+            return self.scope.entry(name, self.place())
+        return (
+            self.scope.entry(name, [])
+            if name in self.scope.macros
+            else self.scope.value(name, found)
+        )
+
+    def place(self) -> list[sp.Expr]:
+        indices = [self.nested(self.either)]
+        while self.accept(","):
+            indices.append(self.nested(self.either))
+        self.expect("]")
+        return indices
+
+    def find(self, *texts: str) -> int:
+        """Where one of these next stands outside any brackets, or else where the bracket closes."""
+        depth = 0
+        for position in range(self.position, len(self.tokens) - 1):
+            text = self.tokens[position].text
+            depth += (text in ("(", "[")) - (text in (")", "]"))
+            if depth < 0 or (depth == 0 and text in texts and text not in self.names):
+                return position
+        raise ExpressionError("lacks a ')'")
+
+    def clause(self) -> Clause:
+        words = [token.text for token in self.tokens[self.position : self.position + 5]]
+        if words[:1] + words[2:] != ["for", "in", "range", "("] or not is_name(words[1]):
+            raise ExpressionError("has a sum that is not of the form sum(e for i in range(a, b))")
+        self.position = start = self.position + 5
+        self.position = self.find() + 1
+
+        def bounds(scope: Scope) -> tuple[sp.Expr, sp.Expr]:
+            first = self.within(scope, start)
+            found = (first, self.within(scope)) if self.accept(",") else (sp.S.Zero, first)
+            if self.next.text == ",":
+                raise ExpressionError("gives range a step; multiply the index instead")
+            self.expect(")")
+            return found
+
+        return canonical(words[1]), bounds
+
+    def total(self) -> sp.Expr:
+        """The clauses are read first, since they name the indices."""
+        start = self.position
+        self.position = middle = self.find("for")
+        clauses = [self.clause()]
+        while self.next.text == "for":
+            clauses.append(self.clause())
+        if self.depth + len(clauses) > MAX_NESTING:
+            raise ExpressionError(f"is nested more than {MAX_NESTING} deep")
+        test, end = self.position if self.accept("if") else None, self.find()
+        if test is None and self.position != end:
+            raise self.unexpected()
+
+        def read(scope: Scope, first: int, last: int) -> sp.Expr:
+            value = self.within(scope, first)
+            if self.position != last:
+                raise self.unexpected()
+            return value
+
+        def term(scope: Scope) -> sp.Expr:
+            if test is None:
+                return read(scope, start, middle)
+            (holds,) = self.require_conditions([read(scope, test, end)], "'if'")
+            value = sp.S.Zero if holds == 0 else read(scope.provided(holds), start, middle)
+            return algebra.choose(holds, value, sp.S.Zero)
+
+        result = self.scope.total(clauses, term)
+        self.position = end + 1
+        return result
+
+    def derivative(self) -> sp.Expr:
+        function = self.nested(self.either)
+        if not self.accept(","):
+            raise ExpressionError("gives diff no variable; write diff(e, x)")
+        variable = self.nested(self.either)
+        self.expect(")")
+        return self.scope.derivative(function, variable)
 
     def call(self, name: str) -> sp.Expr:
         if canonical(name) in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
+        if canonical(name) in self.scope.macros:
+            raise ExpressionError(f"calls {name}, whose indices go in square brackets")
         if canonical(name) in self.names or name in ("pi", "π"):
             raise self.unexpected()
+        if name in ("sum", "diff"):
+            self.position += 1
+            return self.total() if name == "sum" else self.derivative()
         if name not in FUNCTIONS:
             near = nearest(name, sorted(FUNCTIONS))
             advice = f"did you mean {near!r}?" if near else "docs/models.md lists the functions"
@@ -236,13 +304,16 @@ class _Parser:
         while self.next.text == ",":
             commas.append(self.text[self.next.start - 1 : self.next.start + 2])
             self.position += 1
-            arguments.append(self.nested(self.either))
-        if not self.accept(")"):
-            raise self.unexpected()
+            taken = arguments[0] if len(arguments) == 1 else 1 - arguments[0]
+            arguments.append(self.branch(taken) if name == "where" else self.nested(self.either))
+        self.expect(")")
         self.check_arguments(name, len(arguments), commas)
         if name in ("indicator", "where"):
             self.require_conditions(arguments[:1], name)
         return algebra.call(name, *arguments)
+
+    def branch(self, taken: sp.Expr) -> sp.Expr:
+        return self.within(self.scope.provided(taken))
 
     def check_arguments(self, name: str, count: int, commas: list[str]) -> None:
         function = FUNCTIONS[name]
@@ -261,20 +332,20 @@ class _Parser:
             )
 
 
-def parse(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     """The expression that `text` spells. The keys of `names` are in `canonical` form."""
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"is longer than the limit of {MAX_LENGTH} characters")
-    text = re.sub(f"[{_RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
+    text = re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
     if not text:
         raise ExpressionError("is empty")
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):
         raise ExpressionError("is not allowed: only finite numbers are")
-    parser = _Parser(text, names)
+    parser = _Parser(text, names if isinstance(names, Scope) else Scope(names))
     # Counting slows SymPy down, and polynomials in sines and cosines have no need of it.
     words = {token.text for token in parser.tokens}
-    is_tame = words.isdisjoint(FUNCTIONS.keys() - {"sin", "cos"} | {"^", "**", "√"})
-    with nullcontext() if is_tame else limited_effort(len(text)):
+    is_tame = words.isdisjoint(FUNCTIONS.keys() - {"sin", "cos"} | {"^", "**", "√", "diff"})
+    with nullcontext() if is_tame else limited_effort(len(text) + 2000 * ("sum" in words)):
         expression = parser.either()
     if parser.next.kind != "end":
         raise parser.unexpected()

@@ -10,16 +10,18 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
-from linresp.expressions.parser import MAX_NESTING, look_up, parse
+from linresp.expressions.names import canonical, look_up
+from linresp.expressions.parser import MAX_NESTING, parse
+from linresp.expressions.scope import Scope
 from linresp.inputs.text import shown
 from linresp.inputs.values import exact_number
 
 
 class Reader:
-    """Reads entries that may use `names`."""
+    """Reads entries that may use what a scope names."""
 
-    def __init__(self, names: Mapping[str, sp.Expr]) -> None:
-        self.names = names
+    def __init__(self, scope: Scope | Mapping[str, sp.Expr]) -> None:
+        self.scope = scope if isinstance(scope, Scope) else Scope(scope)
         self._known: dict[Any, sp.Expr] = {}
 
     def read(self, value: Any, what: str) -> sp.Expr:
@@ -36,19 +38,20 @@ class Reader:
         if not isinstance(value, str | sp.Basic):
             return sp.Rational(exact_number(value, what))
         try:
-            if isinstance(value, str):
-                return self._parse(value)
-            return algebra.checked(self._convert(value, 0))
+            return self.expression(value)
         except ExpressionError as error:
             subject = f"{what}: {shown(value)}" if isinstance(value, str) else what
             raise InputError(f"{subject} {error}{'' if str(error)[-1] == '?' else '.'}") from None
         except RecursionError:
             raise InputError(f"{what} is nested too deeply.") from None
 
-    def _parse(self, text: str) -> sp.Expr:
-        if text not in self._known:
-            self._known[text] = parse(text, self.names)
-        return self._known[text]
+    def expression(self, value: str | sp.Basic) -> sp.Expr:
+        """Like `read`, but a refusal gives the cause alone."""
+        if not isinstance(value, str):
+            return algebra.checked(self._convert(value, 0))
+        if value not in self._known:
+            self._known[value] = parse(value, self.scope)
+        return self._known[value]
 
     def _convert(self, node: sp.Basic, depth: int) -> sp.Expr:
         if node not in self._known:
@@ -59,8 +62,14 @@ class Reader:
         return self._known[node]
 
     def _rebuild(self, node: sp.Basic, depth: int) -> sp.Expr:
-        if node.is_Symbol or isinstance(node, sp.Indexed):
-            return look_up(str(node) if not node.is_Symbol else node.name, self.names)
+        scope = self.scope
+        if isinstance(node, sp.Indexed) and canonical(str(node)) not in scope.names:
+            name = canonical(str(node.base))
+            if name in scope.names or name in scope.macros:
+                return scope.entry(name, [self._convert(i, depth) for i in node.indices])
+        if node.is_Symbol or isinstance(node, sp.Indexed | sp.Idx):
+            name = node.name if node.is_Symbol else str(node)
+            return scope.value(name, look_up(name, scope.names))
         if node.is_Rational or node is sp.pi:
             return node
         if node is sp.true or node is sp.false:

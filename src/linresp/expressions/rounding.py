@@ -14,7 +14,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.expressions.algebra import JUMPS
-from linresp.expressions.numeric import OPERATIONS
+from linresp.expressions.numeric import OPERATIONS, Wrap
 
 Array = NDArray[np.float64]
 
@@ -52,7 +52,7 @@ def evaluate_with_error(
         if isinstance(node, JUMPS):
             # A disturbance must not tip an exact tie, as in floor(x) == 1.
             value = OPERATIONS[type(node)](*map(plain, arguments))
-            if isinstance(node, sp.Mod):
+            if isinstance(node, sp.Mod | Wrap):
                 return value + (disturbed(arguments[0]) - plain(arguments[0]))
             return value
         if node.is_Mul:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
+from linresp.expressions.array_domain import ArrayDomain
 from linresp.expressions.domain import Domain
 from linresp.expressions.zeros import factors, find_zeros
 
@@ -42,6 +43,8 @@ def _hazards(domain: Domain, node: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
 
 def roughness(domain: Domain, expression: sp.Expr) -> str | None:
     """The part that is not smooth, in words, or None."""
+    if isinstance(domain, ArrayDomain):
+        return domain.roughness(expression)
     for node in nodes(expression):
         if isinstance(node, JUMPS + KINKS) and domain.variables(node):
             return _WORDS.get(type(node), type(node).__name__.lower())

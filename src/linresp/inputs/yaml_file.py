@@ -235,6 +235,8 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
     advice = "check the indentation, the brackets and the space after each colon"
     if line.startswith("```"):
         advice = "remove the Markdown fence around the text"
+    elif re.search(r"[\[{].*\w\[", line):
+        advice = "inside [...] or {...} an index needs quotes, as in 'x[0]'; or use one line a key"
     elif "|" in line:
         advice = "write |x| as abs(x)"
     elif re.search(r"[:\[,]\s*- ", line):

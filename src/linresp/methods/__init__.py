@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import symbols_in
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB, score_weight
 from linresp.methods.calculus import along
 from linresp.methods.euler import EULER, plain_weight
+from linresp.methods.heun import HEUN
 from linresp.methods.modified import modified_weight, uncorrected_weight
 from linresp.methods.platen import PLATEN2
 from linresp.methods.step import (
@@ -20,7 +22,7 @@ from linresp.methods.step import (
     Weight,
     count_steps,
     is_two_point,
-    normal,
+    normals,
 )
 from linresp.methods.taylor import TAYLOR2, taylor_weight
 from linresp.model import Model
@@ -38,11 +40,12 @@ __all__ = [
     "correction_term",
     "count_steps",
     "find_scheme",
+    "model_for",
     "response_order",
 ]
 
 SCHEMES: dict[str, Scheme] = {
-    scheme.name: scheme for scheme in (EULER, TAYLOR2, PLATEN2, BAOAB, RESCALED_BAOAB)
+    scheme.name: scheme for scheme in (EULER, TAYLOR2, HEUN, PLATEN2, BAOAB, RESCALED_BAOAB)
 }
 
 #: Name → (builder, the best order that the weight allows).
@@ -69,6 +72,16 @@ def response_order(scheme: str | Scheme, weight: str) -> int:
     return min(find_scheme(scheme).order, WEIGHTS[weight][1])
 
 
+def model_for(model: Model, methods: Iterable[tuple[str | Scheme, str | None]]) -> Model:
+    """The model, written out if one of these schemes or weights knows no arrays."""
+    for scheme, weight in methods:
+        if not find_scheme(scheme).takes_arrays:
+            return model.written_out(f"The {find_scheme(scheme).name} scheme")
+        if weight in ("modified", "modified-uncorrected"):
+            return model.written_out(f"The {weight} weight")
+    return model
+
+
 def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None = None) -> Step:
     """Apply a scheme and weights (by default the scheme's own) to a model."""
     scheme = find_scheme(scheme)
@@ -79,16 +92,17 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
                 f"The {scheme.name} scheme has no weight {name!r}; "
                 f"choose from {', '.join(scheme.weights)}."
             )
+    model = model_for(model, [(scheme, name) for name in (None, *names)])
     update = scheme.advance(model)
     built = {
         name: tuple(WEIGHTS[name][0](model, scheme, forcing) for forcing in model.forcings)
         for name in names
     }
     increments = [weight.increment for group in built.values() for weight in group]
-    used = sp.Tuple(*update, *increments).free_symbols
-    normals = tuple(g for g in map(normal, range(model.noise_dimension)) if g in used)
+    used = symbols_in(*update, *increments)
+    drawn = tuple(g for g in normals(model) if g in used)
     signs = tuple(sorted(filter(is_two_point, used), key=str))
-    return Step(model, scheme, update, built, normals, signs)
+    return Step(model, scheme, update, built, drawn, signs)
 
 
 def build_steps(

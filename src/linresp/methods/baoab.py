@@ -12,13 +12,17 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
+import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.differential import partial
+from linresp.expressions.algebra import choose, compare, symbols_in
+from linresp.expressions.arrays import dot, shape_of
+from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import evaluate
+from linresp.methods.calculus import entrywise_slope
 from linresp.methods.euler import girsanov_field
-from linresp.methods.step import STEP, Field, Scheme, Weight, normal
+from linresp.methods.step import STEP, Field, Scheme, Weight, normals
 from linresp.model import Model
 
 
@@ -34,6 +38,13 @@ class _Particle:
     amplitude: sp.Expr
     noise: sp.Symbol
     rescaled: bool
+    is_damped: bool
+
+    def where_damped(self, value: sp.Expr, otherwise: int) -> sp.Expr:
+        """A formula that divides by γ, with its value for γ = 0."""
+        if self.is_damped:
+            return value
+        return choose(compare(self.friction, ">", sp.S.Zero), value, sp.Integer(otherwise))
 
     @property
     def damping(self) -> sp.Expr:
@@ -43,11 +54,13 @@ class _Particle:
     def pace(self) -> sp.Expr:
         """The factor on h in the kicks and the drifts."""
         half = self.friction * STEP / 2
-        return sp.sqrt(sp.tanh(half) / half) if self.rescaled else sp.S.One
+        return self.where_damped(sp.sqrt(sp.tanh(half) / half), 1) if self.rescaled else sp.S.One
 
     @property
     def kick(self) -> sp.Expr:
-        return self.amplitude * sp.sqrt((1 - self.damping**2) / (2 * self.friction))
+        return self.amplitude * self.where_damped(
+            sp.sqrt((1 - self.damping**2) / (2 * self.friction)), 0
+        )
 
 
 def _refusal(reason: str) -> InputError:
@@ -57,37 +70,61 @@ def _refusal(reason: str) -> InputError:
     )
 
 
+def _momentum_of(model: Model, i: int) -> tuple[int, sp.Expr] | None:
+    """The variable p, and 1/m, if this one has no noise and the drift p/m."""
+    held = symbols_in(model.drift[i]) & model.index.keys()
+    if model.noise_rows[i] or len(held) != 1 or model.state[i] in held:
+        return None
+    (p,) = held
+    slope = entrywise_slope(model.drift[i], p)
+    if slope is None or model.depends_on_state(slope) or shape_of(p) != model.shapes[i]:
+        return None
+    return (model.index[p], slope) if substitution({p: sp.S.Zero})(model.drift[i]) == 0 else None
+
+
+def _pairs(model: Model) -> dict[int, tuple[int, sp.Expr]]:
+    """Position → its momentum and 1/m."""
+    pairs: dict[int, tuple[int, sp.Expr]] = {}
+    taken: set[int] = set()
+    for i in model.index.values():
+        if i not in taken and (pair := _momentum_of(model, i)) and pair[0] not in taken:
+            pairs[i] = pair
+            taken |= {i, pair[0]}
+    for i, name in enumerate(model.family_names):
+        if i not in taken and not model.noise_rows[i]:
+            raise _refusal(f"the drift of {name} is not a multiple of one momentum of its own")
+    if len(taken) < len(model.state):
+        noisy = sum(map(bool, model.noise_rows))
+        raise _refusal(
+            f"{len(model.state) - noisy} variables are without noise and {noisy} with it"
+        )
+    return pairs
+
+
 def _particles(model: Model, rescaled: bool) -> list[_Particle]:
     """Recognise the Langevin structure, in whatever order the variables come."""
-    names, state = model.state_names, model.state
-    noises = [[k for k, entry in enumerate(row) if entry != 0] for row in model.diffusion]
-    positions = [i for i in range(model.dimension) if not noises[i]]
-    momenta = {state[i]: i for i in range(model.dimension) if noises[i]}
-    if len(positions) != len(momenta):
-        raise _refusal(f"{len(positions)} variables are without noise and {len(momenta)} with it")
+    names, pairs, noises = model.family_names, _pairs(model), normals(model)
+    momenta = {model.state[j] for j, _ in pairs.values()}
     particles: list[_Particle] = []
-    for i in positions:
-        held = model.drift[i].free_symbols & momenta.keys()
-        if len(held) != 1:
-            raise _refusal(f"the drift of {names[i]} is not a multiple of one momentum")
-        (p,) = held
-        j = momenta[p]
-        inverse_mass, friction = partial(model.drift[i], p), -partial(model.drift[j], p)
-        force, amplitude = model.drift[j].xreplace({p: 0}), model.diffusion[j][noises[j][0]]
-        if model.depends_on_state(inverse_mass) or model.drift[i].xreplace({p: 0}) != 0:
-            raise _refusal(f"the drift of {names[i]} is not a multiple of one momentum")
-        if model.depends_on_state(friction) or force.free_symbols & momenta.keys():
+    for i, (j, inverse_mass) in pairs.items():
+        slope = entrywise_slope(model.drift[j], model.state[j])
+        force = substitution({model.state[j]: sp.S.Zero})(model.drift[j])
+        if slope is None or model.depends_on_state(slope) or symbols_in(force) & momenta:
             raise _refusal(
                 f"the drift of {names[j]} is not a force of the positions less γ times it"
             )
-        if not evaluate([friction], model.parameter_values)[0] > 0 or model.periods[j]:
-            raise _refusal(f"{names[j]} has no friction, or is periodic")
-        noise = normal(noises[j][0])
-        if len(noises[j]) > 1 or model.depends_on_state(amplitude):
+        (k, amplitude), *others = model.noise_rows[j].items() or [(None, sp.S.Zero)]
+        if others or model.depends_on_state(amplitude):
             raise _refusal(f"the noise on {names[j]} is not one constant term")
-        if any(j == other.momentum or noise == other.noise for other in particles):
+        # Inside a chain between baths a momentum has neither, and the step is Verlet's.
+        rates, sizes = (evaluate([e], model.parameter_values) for e in (-slope, amplitude))
+        if not np.all((rates > 0) | ((rates == 0) & (sizes == 0))) or model.is_periodic(j):
+            raise _refusal(f"{names[j]} has no friction, or is periodic")
+        noise = sp.S.Zero if k is None else noises[k]
+        if k is not None and any(noise == other.noise for other in particles):
             raise _refusal(f"{names[j]} or its noise is shared between positions")
-        particles.append(_Particle(i, j, inverse_mass, force, friction, amplitude, noise, rescaled))
+        parts = (inverse_mass, force, -slope, amplitude, noise, rescaled, bool(rates.all()))
+        particles.append(_Particle(i, j, *parts))
     return particles
 
 
@@ -108,10 +145,9 @@ def _advance(model: Model, rescaled: bool = False) -> Field:
         q, p = model.state[particle.position], model.state[particle.momentum]
         end[p] = particle.damping * end[p] + particle.kick * particle.noise
         end[q] += STEP / 2 * particle.pace * particle.inverse_mass * end[p]
+    at_end = substitution(end)
     for particle in particles:
-        end[model.state[particle.momentum]] += (
-            STEP / 2 * particle.pace * particle.force.xreplace(end)
-        )
+        end[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_end(particle.force)
     return tuple(end[x] for x in model.state)
 
 
@@ -123,14 +159,13 @@ def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     momenta = [model.state[particle.momentum] for particle in particles]
     if any(component.has(*momenta) for component in field):
         raise _refusal(f"forcing {forcing!r} depends on a momentum")
-    half = _first_half(model, particles)
-    terms = (
-        (1 - p.damping)
-        / (p.friction * p.kick * p.pace)
-        * field[p.momentum].xreplace(half)
-        * p.noise
-        for p in particles
-    )
+    at_half = substitution(_first_half(model, particles))
+    terms = []
+    for p in particles:
+        if field[p.momentum] != 0 and p.noise != 0:
+            factor = (1 - p.damping) / (p.friction * p.kick * p.pace)
+            noise = p.where_damped(factor, 0) * p.noise
+            terms.append(dot(at_half(field[p.momentum]), noise, shape_of(p.noise)))
     return Weight(sp.Add(*terms))
 
 
@@ -143,11 +178,12 @@ def _explicit_drift(model: Model) -> Field:
     return tuple(drift)
 
 
-BAOAB = Scheme("baoab", 2, _advance, ("score",))
+BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True)
 RESCALED_BAOAB = Scheme(
     "baoab-rescaled",
     2,
     functools.partial(_advance, rescaled=True),
     ("score",),
     explicit_drift=_explicit_drift,
+    takes_arrays=True,
 )

@@ -10,13 +10,22 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from linresp.errors import InputError
+from linresp.expressions import adjoint
+from linresp.expressions.adjoint import TooEntangled
 from linresp.expressions.algebra import symbols_in
-from linresp.expressions.differential import partial
+from linresp.expressions.arrays import At, Total, like
+from linresp.expressions.contraction import quadratic_mean
+from linresp.expressions.differential import differential, partial
+from linresp.expressions.entrywise import leaves
 from linresp.model import Model
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
-    """∂_i f, for the variables that f holds."""
+    """∂_i f, for the variables that f holds. In an array it is an array, and f must be a scalar."""
+    if model.has_arrays:
+        held = sorted(map(model.index.__getitem__, symbols_in(function) & model.index.keys()))
+        return {i: adjoint.gradient(function, model.state[i]) for i in held}
     parts: dict[int, list[sp.Expr]] = defaultdict(list)
     for term in sp.Add.make_args(function):
         for symbol in symbols_in(term) & model.index.keys():
@@ -26,6 +35,8 @@ def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
 
 def along(model: Model, field: Sequence[sp.Expr], function: sp.Expr) -> sp.Expr:
     """field·∇f."""
+    if model.has_arrays:
+        return differential(dict(zip(model.state, field, strict=True)))(function)
     return sp.Add(*(field[i] * slope for i, slope in gradient(model, function).items()))
 
 
@@ -38,14 +49,41 @@ def along_noise(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     return dict(result)
 
 
+def entrywise_slope(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
+    """∂f/∂symbol entry by entry, or None if an entry of f depends on another of the symbol's."""
+    mixed = (leaf for leaf in leaves(function) if not leaf.is_Symbol)
+    return None if symbol in symbols_in(*mixed) else partial(function, symbol)
+
+
 def covariance(model: Model, i: int, j: int) -> sp.Expr:
     """(σσᵀ)^{ij}."""
     left, right = model.noise_rows[i], model.noise_rows[j]
     return sp.Add(*(left[k] * right[k] for k in left.keys() & right.keys()))
 
 
+def _diagonal_operator(
+    model: Model, drift: Sequence[sp.Expr], variances: Sequence[sp.Expr], function: sp.Expr
+) -> sp.Expr:
+    """drift·∇f + ½ Σ variances·∂²f, for arrays: the mean of two derivatives along a noise."""
+    kicks = [
+        like(x, f"kick{i}") if variances[i] != 0 else sp.S.Zero for i, x in enumerate(model.state)
+    ]
+    form = along(model, kicks, along(model, kicks, function))
+    try:
+        mean = quadratic_mean(form, {k: v for k, v in zip(kicks, variances, strict=True) if v != 0})
+    except TooEntangled:
+        raise InputError(
+            "The second derivatives of a function of an indexed sum would take too long; "
+            "use --scheme heun or --scheme euler."
+        ) from None
+    return along(model, drift, function) + mean / 2
+
+
 def generator(model: Model, function: sp.Expr) -> sp.Expr:
     """Lf = b·∇f + ½ σσᵀ : ∇²f."""
+    if model.has_arrays:
+        variances = [covariance(model, i, i) for i in model.index.values()]
+        return _diagonal_operator(model, model.drift, variances, function)
     terms = []
     slopes = gradient(model, function)
     for i, slope in slopes.items():
@@ -73,6 +111,9 @@ def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
 
 def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:
     """δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
+    if model.has_arrays:
+        changes = [covariance_change(model, forcing, i, i) for i in model.index.values()]
+        return _diagonal_operator(model, model.forcings[forcing], changes, function)
     slopes = gradient(model, function)
     terms = [model.forcings[forcing][i] * slope for i, slope in slopes.items()]
     for i, slope in slopes.items() if model.variations[forcing].noise else ():
@@ -104,8 +145,8 @@ def degree(model: Model, function: sp.Expr, *, sines: bool = False) -> float:
         parts = [walk(argument) for argument in node.args]
         if not any(parts):
             return float(node in model.index)
-        if node.is_Add or node.is_Mul:
-            return max(parts) if node.is_Add else sum(parts)
+        if node.is_Add or node.is_Mul or isinstance(node, At | Total | sp.Tuple):
+            return sum(parts) if node.is_Mul else max(parts)
         if node.is_Pow and node.exp.is_Integer and node.exp > 0:
             return parts[0] * int(node.exp)
         is_wave = isinstance(node, sp.sin | sp.cos) and not node.args[0].has(sp.sin, sp.cos)

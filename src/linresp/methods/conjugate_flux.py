@@ -62,6 +62,8 @@ def _require_potential(model: Model, slopes: Field) -> None:
 
 def log_density_slopes(model: Model) -> Field:
     """∇log μ. A model without detailed balance is refused."""
+    if model.has_arrays:
+        raise InputError("Green–Kubo needs model.written_out().")
     for key in ("diffusion",) + ("drift",) * (model.dimension > 1):
         model.require_smooth(key, "Green–Kubo", "use --estimator windowed")
     slopes = _balanced_slopes(model)

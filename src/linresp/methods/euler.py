@@ -6,13 +6,21 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
+from linresp.expressions.arrays import dot, shape_of
+from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normals
 from linresp.model import Model
 
 
-def dot_noise(row: Sequence[sp.Expr]) -> sp.Expr:
-    """row·ΔW."""
-    return sp.Add(*(entry * ROOT_STEP * normal(k) for k, entry in enumerate(row) if entry != 0))
+def apply_noise(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
+    """A row of σ times ΔW, entry by entry."""
+    pairs = zip(row, normals(model), strict=True)
+    return sp.Add(*(entry * ROOT_STEP * g for entry, g in pairs if entry != 0))
+
+
+def dot_noise(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
+    """row·ΔW, summed over the entries."""
+    pairs = zip(row, normals(model), strict=True)
+    return sp.Add(*(dot(entry, ROOT_STEP * g, shape_of(g)) for entry, g in pairs if entry != 0))
 
 
 def girsanov_field(model: Model, forcing: str) -> Field:
@@ -23,12 +31,14 @@ def girsanov_field(model: Model, forcing: str) -> Field:
 
 def _advance(model: Model) -> Field:
     rows = zip(model.state, model.drift, model.diffusion, strict=True)
-    return tuple(x + drift * STEP + dot_noise(row) for x, drift, row in rows)
+    return tuple(x + drift * STEP + apply_noise(model, row) for x, drift, row in rows)
 
 
 def plain_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """ΔZ = U·ΔW. Order 1 with any scheme."""
-    return Weight(dot_noise(girsanov_field(model, forcing)))
+    return Weight(dot_noise(model, girsanov_field(model, forcing)))
 
 
-EULER = Scheme("euler", 1, _advance, ("plain", "taylor", "modified", "modified-uncorrected"))
+EULER = Scheme(
+    "euler", 1, _advance, ("plain", "taylor", "modified", "modified-uncorrected"), takes_arrays=True
+)

@@ -53,8 +53,8 @@ def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
 def _singular_parts(
     model: Model, expressions: list[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
-    """Each node that may be singular, its d, and whether it needs d > 0."""
-    everything = list(nodes(*expressions))
+    """Each node that may be singular, its d, and whether it needs d > 0. Arrays get no floors."""
+    everything = [] if model.has_arrays else list(nodes(*expressions))
     branches = set(nodes(*(node for node in everything if node.is_Piecewise)))
     for node in everything:
         if (power := _as_power(node)) is None or not model.depends_on_state(power[0]):

@@ -32,7 +32,7 @@ def _paper_weight(model: Model, forcing: str) -> Weight:
     except InputError as error:
         raise InputError(f"{str(error).rstrip('.')}; use --weight taylor.") from error
     row = [u + STEP / 2 * s for u, s in zip(direction, shift, strict=True)]
-    return Weight(dot_noise(row), tuple(STEP / 2 * component for component in force))
+    return Weight(dot_noise(model, row), tuple(STEP / 2 * component for component in force))
 
 
 def _weight(model: Model, scheme: Scheme, forcing: str) -> Weight:

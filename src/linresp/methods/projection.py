@@ -50,7 +50,7 @@ def _unshaken(model: Model, variables: Sequence[sp.Symbol]) -> sp.Expr | None:
 
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
-    for block in blocks(dict(enumerate(model.noise_rows))):
+    for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
         varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
         if (
             not varies

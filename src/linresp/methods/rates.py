@@ -16,13 +16,13 @@ _ITERATIONS = 8
 
 def local_rates(model: Model, field: Sequence[sp.Expr], states: Array, nudges: Array) -> Array:
     """The spectral radius of the field's gradient, by power iteration on differences."""
-    values = model.evaluate(field, states)
+    values = model.evaluate_field(field, states)
     direction = np.random.default_rng(0).standard_normal(states.shape)
     growth = np.ones(states.shape[1])
     with np.errstate(all="ignore"):
         for iteration in range(_ITERATIONS):
             direction /= np.linalg.norm(direction, axis=0)
-            direction = (model.evaluate(field, states + nudges * direction) - values) / nudges
+            direction = (model.evaluate_field(field, states + nudges * direction) - values) / nudges
             if iteration >= _ITERATIONS // 2:
                 growth *= np.linalg.norm(direction, axis=0)
     return np.nan_to_num(growth, posinf=0) ** (2 / _ITERATIONS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.arrays import Shape, array
 from linresp.model import Model
 
 #: √h is the symbol, so that every step is a power series in it.
@@ -18,9 +20,15 @@ STEP = ROOT_STEP**2
 Field = tuple[sp.Expr, ...]
 
 
-def normal(index: int) -> sp.Symbol:
+def normal(index: int, shape: Shape = ()) -> sp.Symbol:
     """The standard normal G^k, with ΔW^k = √h G^k."""
-    return sp.Symbol(f"G{index}", real=True)
+    return array(f"G{index}", shape)
+
+
+def normals(model: Model) -> tuple[sp.Symbol, ...]:
+    """G^k for each column of σ. With arrays σ is diagonal, and G^k has its variable's shape."""
+    shapes = model.shapes if model.has_arrays else [()] * model.noise_dimension
+    return tuple(itertools.starmap(normal, enumerate(shapes)))
 
 
 def two_point(row: int, column: int) -> sp.Symbol:
@@ -40,6 +48,7 @@ class Scheme:
     `weights` names the weights that it can carry, the default first. With `recipe`, its
     `modified` weight comes from the general recipe instead of the paper's formula. A scheme that
     takes part of the drift exactly gives the rest, which limits its step, as `explicit_drift`.
+    Unless it `takes_arrays`, a model is written out for it.
     """
 
     name: str
@@ -48,6 +57,7 @@ class Scheme:
     weights: tuple[str, ...]
     recipe: bool = False
     explicit_drift: Callable[[Model], Field] | None = None
+    takes_arrays: bool = False
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,26 @@ weight). See Kloeden and Platen, section 14.2, and docs/methods.md for the weigh
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 
 import sympy as sp
 
-from linresp.methods.calculus import along_noise, generator
-from linresp.methods.euler import dot_noise, girsanov_field
-from linresp.methods.step import STEP, Field, Scheme, Weight, normal, two_point
+from linresp.errors import InputError
+from linresp.expressions.contraction import quadratic_mean
+from linresp.methods.calculus import along, along_noise, generator, has_constant_noise
+from linresp.methods.euler import apply_noise, dot_noise, girsanov_field
+from linresp.methods.step import STEP, Field, Scheme, Weight, normal, normals, two_point
 from linresp.model import Model
 
 _REMEDY = "use --scheme euler with the plain weight, or smooth it"
+
+
+@functools.lru_cache(maxsize=4)
+def _kicks(model: Model) -> Field:
+    """σΔW."""
+    return tuple(apply_noise(model, row) for row in model.diffusion)
 
 
 def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
@@ -38,35 +47,56 @@ def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
     return STEP / 2 * sp.Add(*terms)
 
 
-def taylor_increment(model: Model, drift: sp.Expr, row: Sequence[sp.Expr]) -> sp.Expr:
-    """One step of dY = drift dt + row·dW, whose coefficients are functions of the model's state."""
-    drift_slopes = along_noise(model, drift)
-    corrected_row = [
-        entry + STEP / 2 * (generator(model, entry) + drift_slopes.get(k, 0))
-        if entry != 0 or k in drift_slopes
-        else entry
-        for k, entry in enumerate(row)
-    ]
+def _double_integrals_of_arrays(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
+    """The same sum without V's signs, which a constant σ leaves no other term to meet."""
+    form = dot_noise(model, [along(model, _kicks(model), entry) for entry in row])
+    return (form - quadratic_mean(form, dict.fromkeys(normals(model), sp.S.One))) / 2
+
+
+def taylor_increment(
+    model: Model, drift: sp.Expr, row: Sequence[sp.Expr], *, summed: bool = False
+) -> sp.Expr:
+    """One step of dY = drift dt + row·dW, whose coefficients are functions of the model's state.
+
+    For arrays, Y has an entry for each of the row's unless it is `summed`.
+    """
+    corrected_row = [e + STEP / 2 * generator(model, e) if e != 0 else e for e in row]
     return (
         drift * STEP
-        + dot_noise(corrected_row)
-        + _double_integrals(model, row)
+        + (dot_noise if summed else apply_noise)(model, corrected_row)
+        + (_double_integrals_of_arrays if model.has_arrays else _double_integrals)(model, row)
+        + along(model, _kicks(model), drift) * STEP / 2
         + generator(model, drift) * STEP**2 / 2
     )
 
 
+def _require_constant_noise(model: Model, what: str) -> None:
+    if model.has_arrays and not has_constant_noise(model):
+        raise InputError(f"With arrays, {what} needs a constant diffusion; use --scheme euler.")
+
+
 def _advance(model: Model) -> Field:
+    _require_constant_noise(model, "the taylor2 scheme")
     for key in ("drift", "diffusion"):
-        model.require_smooth(key, "the taylor2 scheme", _REMEDY)
+        model.require_smooth(
+            key, "the taylor2 scheme", "use --scheme heun" if model.has_arrays else _REMEDY
+        )
     rows = zip(model.state, model.drift, model.diffusion, strict=True)
     return tuple(x + taylor_increment(model, drift, row) for x, drift, row in rows)
 
 
 def taylor_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """Order 2 with a second-order scheme, and nothing to add afterwards."""
+    _require_constant_noise(model, "the taylor weight")
     for key in ("diffusion", "forcings"):
         model.require_smooth(key, "the taylor weight", _REMEDY)
-    return Weight(taylor_increment(model, sp.S.Zero, girsanov_field(model, forcing)))
+    return Weight(taylor_increment(model, sp.S.Zero, girsanov_field(model, forcing), summed=True))
 
 
-TAYLOR2 = Scheme("taylor2", 2, _advance, ("taylor", "modified", "modified-uncorrected", "plain"))
+TAYLOR2 = Scheme(
+    "taylor2",
+    2,
+    _advance,
+    ("taylor", "modified", "modified-uncorrected", "plain"),
+    takes_arrays=True,
+)

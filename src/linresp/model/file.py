@@ -10,14 +10,15 @@ from linresp.errors import InputError
 from linresp.inputs import check_keys, parse_count
 from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import Document, read_document
-from linresp.model.definition import ShapeError, overridden
+from linresp.model.declarations import with_changes
+from linresp.model.definition import ShapeError
 from linresp.model.model import Model
 
 FORMAT = 1
 MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
-_OPTIONAL = ("periodic", "parameters", "initial", "convention", "controls")
+_OPTIONAL = ("periodic", "parameters", "initial", "convention", "controls", "sizes", "let")
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 
@@ -49,7 +50,8 @@ def _arguments(data: Any) -> dict[str, Any]:
 
 def _build(document: Document, parameters: Mapping[Any, Any], name: str) -> Model:
     arguments = _arguments(document.data)
-    arguments["parameters"] = overridden(arguments.get("parameters", {}), parameters.items())
+    given = (arguments.get("parameters", {}), arguments.get("sizes", {}))
+    arguments["parameters"], arguments["sizes"] = with_changes(*given, parameters.items())
     commas = document.tight_commas
     try:
         model = Model(**arguments, name=name)

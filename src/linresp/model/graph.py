@@ -1,4 +1,4 @@
-"""Which variables act on which."""
+"""Which variables act on which. An array counts as one, by its index in the state."""
 
 from __future__ import annotations
 
@@ -70,7 +70,9 @@ def moved_by(model: Model, *forcings: str) -> set[int]:
 def is_free_phase(model: Model, i: int) -> bool:
     """Whether a variable turns on a circle with constant drift and noise, so its law is uniform."""
     coefficients = (model.drift[i], *model.noise_rows[i].values())
-    return bool(model.periods[i]) and not variables_in(model, *coefficients)
+    return bool(not model.shapes[i] and model.is_periodic(i)) and not variables_in(
+        model, *coefficients
+    )
 
 
 def clocks(model: Model) -> set[int]:
@@ -81,7 +83,7 @@ def clocks(model: Model) -> set[int]:
 
 def _rest(model: Model, shared: set[int]) -> set[int]:
     """All that is not shared, with whatever is driven by the same noise or depends on it."""
-    rest = downstream(model, set(range(model.dimension)) - shared)
+    rest = downstream(model, set(range(len(model.state))) - shared)
     noises = {k for i in rest for k in model.noise_rows[i]}
     sharing = {i for i, row in enumerate(model.noise_rows) if not noises.isdisjoint(row)}
     return rest if sharing <= rest else _rest(model, shared - rest - sharing)
@@ -95,7 +97,7 @@ def surroundings(model: Model) -> frozenset[int]:
     """
     model = without_zero_terms(model)
     relevant = upstream(model, observed(model))
-    unmoved = (set(range(model.dimension)) - moved_by(model, *model.forcings)) | clocks(model)
+    unmoved = (set(range(len(model.state))) - moved_by(model, *model.forcings)) | clocks(model)
     phases = {i for i in unmoved if is_free_phase(model, i)}
     for shared in (phases, clocks(model)) if phases & relevant else (unmoved,):
         rest = _rest(model, shared)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,20 +14,29 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes
+from linresp.expressions.algebra import moves_a_jump, nodes
+from linresp.expressions.array_domain import ArrayDomain
+from linresp.expressions.arrays import Total, shape_of, size_of
 from linresp.expressions.bounds import keeps_its_sign
 from linresp.expressions.domain import Domain
-from linresp.expressions.numeric import evaluate
+from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
+from linresp.expressions.sharing import with_shared_calls
 from linresp.expressions.smoothness import roughness
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
-from linresp.model import noise
+from linresp.model import array_checks, noise
 from linresp.model.checks import check_periodic, check_start
-from linresp.model.definition import Definition, overridden
+from linresp.model.declarations import with_changes
+from linresp.model.definition import Definition
+from linresp.model.keyed import entry_names
+from linresp.model.listing import digest_of, named_entries
 from linresp.model.variation import Rows, Variation, Vector, ito_drift
+from linresp.model.written import is_small, require_writable, write_out
 
 _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
+_QUICK_REPEATS = 64
+_KEYS = ("state", *_COEFFICIENTS, "periodic", "initial", "convention", "controls", "let")
 _CONVENTIONS = ("ito", "stratonovich")
 
 
@@ -42,6 +51,9 @@ class Model(HoldsExpressions):
     The expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name
     can clash with ours. Parameters stay symbolic, and the drift is stored in Itô's convention.
     A model is not changed once built.
+
+    A symbol of `state` may be an array. The drift and the like then have one expression for each
+    symbol, while numbers (`periods`, `initial`, points) and `state_names` go entry by entry.
     """
 
     def __init__(
@@ -58,20 +70,35 @@ class Model(HoldsExpressions):
         *,
         convention: str = "ito",
         controls: Any = None,
+        sizes: Mapping[Any, Any] | None = None,
+        let: Mapping[Any, Any] | None = None,
     ) -> None:
         self.name = str(name)
         #: The file that the model was read from, which later refusals name.
         self.path: Path | None = None
-        definition = Definition(state, parameters)
-        self.state_names: tuple[str, ...] = definition.state_names
-        self.state: tuple[sp.Symbol, ...] = definition.state
-        self.index = {symbol: i for i, symbol in enumerate(self.state)}
+        definition = Definition(state, parameters, sizes, let)
+        self.sizes: dict[str, int] = definition.sizes
+        keys = (
+            state,
+            drift,
+            diffusion,
+            forcings,
+            observables,
+            periodic,
+            initial,
+            convention,
+            controls,
+            let,
+        )
+        # Other sizes mean reading the keys again.
+        self._keys: dict[str, Any] = dict(zip(_KEYS, keys, strict=True)) if sizes else {}
+        self.family_names: tuple[str, ...] = definition.state_names
+        self._set_state(definition.state)
+        pairs = zip(self.family_names, self.shapes, strict=True)
+        self.state_names: tuple[str, ...] = tuple(n for pair in pairs for n in entry_names(*pair))
         self.parameter_names: tuple[str, ...] = definition.parameter_names
         self.drift: tuple[sp.Expr, ...] = definition.vector(drift, "drift", "drift")
-        self.noise_rows, width = definition.diffusion(diffusion)
-        self.diffusion: tuple[tuple[sp.Expr, ...], ...] = tuple(
-            _dense(row, width) for row in self.noise_rows
-        )
+        self._set_noise(*definition.diffusion(diffusion))
         self._settings = definition.settings(periodic, initial)
         if parse_choice(str(convention).lower(), "convention", _CONVENTIONS) == "stratonovich":
             self.drift = ito_drift(self.state, self.drift, self.noise_rows)
@@ -82,6 +109,33 @@ class Model(HoldsExpressions):
         self.forcings: dict[str, Vector] = {k: v.drift for k, v in self.variations.items()}
         self.controls: Vector = () if controls is None else definition.controls(controls)
         self._bind(definition.values)
+        if self.has_arrays and is_small(self):
+            write_out(self)
+            self._bind(definition.values)
+
+    def _set_state(self, state: Vector) -> None:
+        self.state: tuple[sp.Symbol, ...] = state
+        self.index = {symbol: i for i, symbol in enumerate(state)}
+        self.shapes = tuple(map(shape_of, state))
+        self.has_arrays = any(self.shapes)
+        edges = list(itertools.accumulate(map(size_of, state), initial=0))
+        #: Where each symbol of the state stands in a flat array of numbers.
+        self.rows = tuple(itertools.starmap(range, itertools.pairwise(edges)))
+
+    def _set_noise(self, rows: Rows, width: int) -> None:
+        self.noise_rows = [dict(row) for row in rows]
+        self.diffusion: tuple[Vector, ...] = tuple(_dense(row, width) for row in rows)
+
+    def written_out(self, needed_by: str = "This") -> Model:
+        """The same model with a symbol for each entry of its arrays."""
+        if not self.has_arrays:
+            return self
+        require_writable(self, needed_by)
+        other = copy.copy(self)
+        other.__dict__.pop("digest", None)
+        write_out(other)
+        other._survey()
+        return other
 
     def _bind(self, values: dict[sp.Symbol, float]) -> None:
         """Give the parameters their values, and check all that depends on them."""
@@ -89,18 +143,23 @@ class Model(HoldsExpressions):
         self.periods: tuple[float | None, ...] = self._settings.period_values(values)
         self.initial: tuple[float, ...] | None = self._settings.initial_values(values)
         entries = self._survey()
-        check_start(self._domain, entries, self.state_names)
         controls = {g: f"control {n}" for n, g in enumerate(self.controls, start=1)}
-        check_periodic(self._domain, controls | entries, self.state_names)
+        if isinstance(self._domain, ArrayDomain):
+            array_checks.check_start(self._domain, entries)
+            array_checks.check_periodic(self._domain, controls | entries, self.family_names)
+        else:
+            check_start(self._domain, entries, self.state_names)
+            check_periodic(self._domain, controls | entries, self.state_names)
 
     def _survey(self) -> dict[sp.Expr, str]:
         """Set up the domain, and return each coefficient with the phrase that names it."""
         entries: dict[sp.Expr, str] = {}
         for key in _COEFFICIENTS:
-            for what, expression in self._entries(key):
+            for what, expression in named_entries(self, key):
                 entries.setdefault(expression, what)
         values = self.parameter_values
-        self._domain = Domain(self.state, values, self.periods, self.initial, list(entries))
+        kind = ArrayDomain if self.has_arrays else Domain
+        self._domain = kind(self.state, values, self.periods, self.initial, list(entries))
         self._solved: dict[tuple[sp.Expr, ...], tuple[sp.Expr, ...]] = {}
         return entries
 
@@ -122,8 +181,7 @@ class Model(HoldsExpressions):
         other.variations = dict(variations or self.variations)
         other.forcings = {k: v.drift for k, v in other.variations.items()}
         if noise:
-            other.noise_rows = [dict(row) for row in noise]
-            other.diffusion = tuple(_dense(row, self.noise_dimension) for row in noise)
+            other._set_noise(noise, len(self.diffusion[0]))
         other._survey()
         if not noise:
             other._solved = self._solved
@@ -149,36 +207,19 @@ class Model(HoldsExpressions):
     def written(self, expression: sp.Expr) -> str:
         """The expression in the user's names."""
         symbols = (*self.state, *self.parameter_values)
-        names = map(sp.Symbol, self.state_names + self.parameter_names)
+        names = map(sp.Symbol, self.family_names + self.parameter_names)
         return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
-
-    def _entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
-        """The entries of a key that are not plain numbers, each with the phrase that names it."""
-        vectors = {"drift": self.drift} if key == "drift" else {}
-        if key == "forcings":
-            vectors = {f"forcing {label!r}": field for label, field in self.forcings.items()}
-        for what, vector in vectors.items():
-            for name, entry in zip(self.state_names, vector, strict=True):
-                if not entry.is_Number:
-                    yield f"{what} for {name!r}", entry
-        if key == "diffusion":
-            for name, row in zip(self.state_names, self.noise_rows, strict=True):
-                for k, entry in row.items():
-                    column = f", column {k + 1}," if len(row) > 1 else ""
-                    yield f"diffusion for {name!r}{column}", entry
-        if key == "forcings":
-            for label, variation in self.variations.items():
-                for name, changes in zip(self.state_names, variation.noise, strict=False):
-                    for entry in changes.values():
-                        yield f"the change that forcing {label!r} makes to {name!r}'s noise", entry
-        if key == "observables":
-            yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
 
     def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Model:
         """The same model with other values. The mapping serves for names such as `lambda`."""
         current = {sp.Symbol(name): value for name, value in self.parameters.items()}
-        changed = overridden(current, [*(values or {}).items(), *by_name.items()])
-        definition = Definition([sp.Symbol(name) for name in self.state_names], changed)
+        changes = [*(values or {}).items(), *by_name.items()]
+        changed, sizes = with_changes(current, self.sizes, changes)
+        if sizes != self.sizes:
+            resized = Model(**self._keys, parameters=changed, sizes=sizes, name=self.name)
+            resized.path = self.path
+            return resized
+        definition = Definition([sp.Symbol(name) for name in self.family_names], changed)
         other = copy.copy(self)
         other.__dict__.pop("digest", None)
         other._bind(definition.values)
@@ -210,36 +251,17 @@ class Model(HoldsExpressions):
     @property
     def dimension(self) -> int:
         """The number of variables, d."""
-        return len(self.state)
+        return self.rows[-1].stop
 
     @property
     def noise_dimension(self) -> int:
         """The number of Brownian motions, m."""
-        return len(self.diffusion[0])
+        return self.dimension if self.has_arrays else len(self.diffusion[0])
 
     @cached_property
     def digest(self) -> str:
         """A hash of everything that a result depends on."""
-        sigma = [entry for row in self.noise_rows for entry in row.values()]
-        fields = [entry for field in self.forcings.values() for entry in field]
-        roots = [*self.drift, *sigma, *fields, *self.observables.values()]
-        # Parts that a released model cannot have come last, so that its digest stays the same.
-        layout = []
-        for label, variation in self.variations.items():
-            if variation.noise or variation.direct:
-                layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
-                roots += [entry for row in variation.noise for entry in row.values()]
-                roots += variation.direct.values()
-        numbers = {node: i for i, node in enumerate(nodes(*roots))}
-        parts = (
-            [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
-            [numbers[root] for root in roots],
-            [list(row) for row in self.noise_rows],
-            (self.noise_dimension, list(self.forcings), list(self.observables)),
-            (self.periods, list(self.parameter_values.values()), self.initial),
-            *layout,
-        )
-        return hashlib.sha256(ascii(parts).encode()).hexdigest()
+        return digest_of(self)
 
     def depends_on_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a state variable."""
@@ -250,9 +272,47 @@ class Model(HoldsExpressions):
     def evaluate(
         self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """Values at `points` of shape (d, ...), as an array of shape (len(expressions), ...)."""
-        values = {**self.parameter_values, **dict(zip(self.state, points, strict=True))}
-        return evaluate(expressions, values, points.shape[1:])
+        """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
+        values = {**self.parameter_values, **split_rows(self.state, points)}
+        shared = with_shared_calls(*expressions) if self.has_arrays else expressions
+        return evaluate(shared, values, points.shape[1:])
+
+    def evaluate_field(
+        self, field: Sequence[sp.Expr], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The same for one expression for each symbol of the state, as (d, ...)."""
+        return self.spread(field, self.evaluate(field, points))
+
+    def spread(self, field: Sequence[sp.Expr], values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A field's values, with a scalar's repeated for each entry that it stands for."""
+        pairs = zip(map(size_of, field), self.rows, strict=True)
+        repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
+        return np.repeat(values, repeats, axis=0) if self.has_arrays else values
+
+    @property
+    def repeats(self) -> float:
+        """About how often one step runs each formula: 1 without arrays."""
+        parts = nodes(*self.drift) if self.has_arrays else ()
+        trips = (count_trips(node.loops) for node in parts if isinstance(node, Total))
+        return max([self.dimension / len(self.state), *trips])
+
+    def affordable(self, count: int, least: int) -> int:
+        """How many of `count` states NumPy can take quickly, where loops are long."""
+        return min(count, max(least, int(count * _QUICK_REPEATS / self.repeats)))
+
+    def entries_of(self, variables: Iterable[int]) -> list[int]:
+        """The rows of the flat state that these symbols of the state take, by their indices."""
+        return [row for i in sorted(variables) for row in self.rows[i]]
+
+    def is_periodic(self, i: int) -> bool:
+        """Whether the symbol of the state with that index has a period in some entry."""
+        return any(self.periods[self.rows[i].start : self.rows[i].stop])
+
+    def is_continuous(self, expression: sp.Expr) -> bool:
+        """Whether it has no jump. Only with arrays is a cutoff tested for being continuous."""
+        if isinstance(self._domain, ArrayDomain):
+            return not self._domain.jumps(expression)
+        return not moves_a_jump(expression, self.index.keys())
 
     def sample_points(self, count: int) -> NDArray[np.float64]:
         """Fixed points, of shape (d, count), at which every coefficient is defined.
@@ -281,12 +341,11 @@ class Model(HoldsExpressions):
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
         if entries not in self._solved:
             try:
-                solution = noise.solve(
-                    self._domain, self.noise_rows, entries, self.state_names, what
-                )
+                solve: Any = array_checks.solve_diagonal if self.has_arrays else noise.solve
+                solution = solve(self._domain, self.noise_rows, entries, self.state_names, what)
             except InputError as error:
                 raise InputError(f"{self._source}{error}") from None
-            self._solved[entries] = _dense(solution, self.noise_dimension)
+            self._solved[entries] = _dense(solution, len(self.diffusion[0]))
         return self._solved[entries]
 
     def require_fixed_noise(self, forcing: str) -> None:
@@ -304,7 +363,7 @@ class Model(HoldsExpressions):
 
     def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
         """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
-        for what, expression in self._entries(parse_choice(key, "The key", _COEFFICIENTS)):
+        for what, expression in named_entries(self, parse_choice(key, "The key", _COEFFICIENTS)):
             if cause := roughness(self._domain, expression):
                 raise InputError(
                     f"{self._source}{what} is not smooth (it holds {cause}), but {needed_by} "

@@ -15,7 +15,7 @@ from linresp.expressions.zeros import factors, find_zeros, pole, scans
 from linresp.model.checks import describe_point
 from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
 
-_REMEDY = "use --estimator finite-difference"
+REMEDY = "use --estimator finite-difference"
 
 
 def _cancelled(expression: sp.Expr) -> sp.Expr:
@@ -64,7 +64,7 @@ def _check_divisors(system: System, names: Sequence[str], what: str) -> None:
             fault = "vanishes" if len(system.rows) == 1 else "is singular"
             raise InputError(
                 f"the diffusion {fault} at {place} while {what} does not vanish with it, so the "
-                f"likelihood ratio's weight is unbounded; {_REMEDY}."
+                f"likelihood ratio's weight is unbounded; {REMEDY}."
             )
 
 
@@ -110,12 +110,12 @@ def solve(
         except OutOfRangeError:
             raise InputError(
                 f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
-                f"that has no noise, so there is no likelihood ratio; {_REMEDY}."
+                f"that has no noise, so there is no likelihood ratio; {REMEDY}."
             ) from None
         except (TooLargeError, RecursionError):
             raise InputError(
                 f"the diffusion varies with the state and couples {len(block)} variables "
-                f"({members}), too many to solve σU = F for {what}; {_REMEDY}."
+                f"({members}), too many to solve σU = F for {what}; {REMEDY}."
             ) from None
         solution |= system.solution
     return solution

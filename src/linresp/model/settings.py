@@ -6,18 +6,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import symbols_in
+from linresp.expressions.arrays import Shape
 from linresp.expressions.numeric import evaluate
+from linresp.model.lattice import lattice
 
 _LARGEST = 1e250
 
 
 def constant_value(expression: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> float:
     """The value of an expression that holds only parameters."""
-    number = float(evaluate([expression], {s: values[s] for s in symbols_in(expression)})[0])
+    number = float(evaluate([expression], values)[0])
     if not math.isfinite(number):
         raise InputError(f"{what} has no finite value.")
     return number
@@ -25,31 +28,56 @@ def constant_value(expression: sp.Expr, values: Mapping[sp.Symbol, float], what:
 
 @dataclass(frozen=True)
 class Settings:
-    """Expressions for the periods, by the variable's index, and for the starting point."""
+    """Expressions for the periods, by the variable's index, and for the starting point.
+
+    A variable may be an array. Those in `lattices` start spread through their periodic box.
+    """
 
     names: tuple[str, ...]
+    shapes: tuple[Shape, ...]
     periods: dict[int, sp.Expr]
     initial: tuple[sp.Expr, ...] | None
+    lattices: tuple[int, ...] = ()
+
+    def _entries(
+        self, i: int, expression: sp.Expr, values: Mapping[sp.Symbol, float], what: str
+    ) -> NDArray[np.float64]:
+        entries = evaluate([expression], values)
+        if not np.isfinite(entries).all():
+            raise InputError(f"{what} has no finite value.")
+        return np.resize(entries, math.prod(self.shapes[i]))
+
+    def _periods(self, i: int, values: Mapping[sp.Symbol, float]) -> NDArray[np.float64]:
+        """0 on the real line."""
+        what = f"periodic: the period of {self.names[i]!r}"
+        periods = self._entries(i, self.periods.get(i, sp.S.Zero), values, what)
+        if i in self.periods and (periods.min() < 0 or not periods.any()):
+            raise InputError(f"{what} must be positive, not {periods.min():g}.")
+        if periods.max() > _LARGEST:
+            raise InputError(f"{what} must be below {_LARGEST:g}, not {periods.max():g}.")
+        return periods
 
     def period_values(self, values: Mapping[sp.Symbol, float]) -> tuple[float | None, ...]:
-        """Each variable's period, or None on the real line."""
-        result: list[float | None] = [None] * len(self.names)
-        for i, expression in self.periods.items():
-            what = f"periodic: the period of {self.names[i]!r}"
-            result[i] = period = constant_value(expression, values, what)
-            if period <= 0:
-                raise InputError(f"{what} must be positive, not {period:g}.")
-            if period > _LARGEST:
-                raise InputError(f"{what} must be below {_LARGEST:g}, not {period:g}.")
-        return tuple(result)
+        """Each entry's period, or None on the real line."""
+        periods = (self._periods(i, values).tolist() for i in range(len(self.names)))
+        return tuple(period or None for own in periods for period in own)
 
     def initial_values(self, values: Mapping[sp.Symbol, float]) -> tuple[float, ...] | None:
         """The starting point, if there is one."""
         if self.initial is None:
             return None
         point = []
-        for name, expression in zip(self.names, self.initial, strict=True):
-            point.append(constant_value(expression, values, f"initial for {name!r}"))
-            if abs(point[-1]) > _LARGEST:
+        for i, (name, expression) in enumerate(zip(self.names, self.initial, strict=True)):
+            entries = self._entries(i, expression, values, f"initial for {name!r}")
+            if i in self.lattices:
+                periods, (count, axes, *more) = self._periods(i, values), (*self.shapes[i], 1, 1)
+                if not periods.all() or axes > 3 or len(more) > 2:
+                    raise InputError(
+                        f"initial: a lattice needs {name!r} to be periodic, with the shape N, "
+                        "[N, 2] or [N, 3]."
+                    )
+                entries = lattice(count, axes).ravel() * periods
+            if np.abs(entries).max() > _LARGEST:
                 raise InputError(f"initial for {name!r} must be below {_LARGEST:g} in size.")
+            point += entries.tolist()
         return tuple(point)

@@ -9,6 +9,9 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions import algebra
+from linresp.expressions.arrays import holds_arrays, like, shape_of
+from linresp.expressions.contraction import quadratic_mean
+from linresp.expressions.differential import differential, partial
 
 Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
@@ -58,7 +61,7 @@ class Variation:
             if algebra.moves_a_jump(expression, {parameter}):
                 raise InputError(f"{what}, which moves a jump in {part}: no derivative exists.")
             try:
-                return algebra.checked(algebra.derivative(expression, parameter))
+                return algebra.checked(_derivative(expression, parameter))
             except algebra.ExpressionError as error:
                 raise InputError(f"{what}, but the derivative of {part} {error}.") from None
 
@@ -76,13 +79,23 @@ class Variation:
         return cls(field, rows if any(rows) else (), direct, unsaid)
 
 
+def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    return (partial if holds_arrays(expression) else algebra.derivative)(expression, symbol)
+
+
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
     """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation."""
     index = {symbol: j for j, symbol in enumerate(state)}
-    result = []
+    result: list[sp.Expr] = []
     for entry, row in zip(drift, noise, strict=True):
         if any(algebra.moves_a_jump(e, index.keys()) for e in row.values()):
             raise InputError("convention: stratonovich needs a diffusion without jumps.")
+        if any(map(shape_of, state)):
+            x, sigma = state[len(result)], sp.Add(*row.values())
+            kick = like(x, "kick")
+            term = quadratic_mean(kick * differential({x: kick})(sigma), {kick: sp.S.One})
+            result.append(entry + sigma * term / 2)
+            continue
         terms = (
             noise[index[x]].get(k, 0) * algebra.derivative(e, x)
             for k, e in row.items()

@@ -82,7 +82,7 @@ def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
     sampler, scene = best.trial.sampler, best.trial.scene
     model = sampler.model if best.fit else scene.model
     cost = (1 + len(model.forcings)) * operations(sampler)
-    seconds = build_seconds(cost) + _TRIALS * trial_seconds(scene, cost)
+    seconds = build_seconds(cost, scene.model) + _TRIALS * trial_seconds(scene, cost)
     if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
     try:
@@ -104,7 +104,10 @@ def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
     request, notes = pilots.request, dict[str, str]()
     names = [request.estimator] if request.estimator else list(_CANDIDATES)
     first = Candidate(_first(scene, pilots, names, notes))
-    pilots.latest, building = first.trial, build_seconds(operations(first.trial.sampler))
+    pilots.latest, building = (
+        first.trial,
+        build_seconds(operations(first.trial.sampler), first.trial.scene.model),
+    )
     if request.controls:
         first = with_controls(first, pilots, 3 * building)
     best, pilots.latest = first, first.trial

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from linresp.estimators.sampler import Sampler
+from linresp.model import Model
 
 _SECONDS_PER_OPERATION = 2.5e-11
 #: What a step costs beyond the operations that the engine counts.
@@ -20,9 +21,9 @@ def run_seconds(steps: float, operations: float) -> float:
     return steps * operations * _SECONDS_PER_OPERATION
 
 
-def build_seconds(operations: float) -> float:
-    """To derive a kernel and generate its code."""
-    return _BUILD_SECONDS + operations * _BUILD_SECONDS_PER_OPERATION
+def build_seconds(operations: float, model: Model) -> float:
+    """To derive a kernel and generate its code, in which a loop's body stands once."""
+    return _BUILD_SECONDS + operations / model.repeats * _BUILD_SECONDS_PER_OPERATION
 
 
 def fit_seconds(functions: int, states: int, forcings: int) -> float:

@@ -6,9 +6,11 @@ The value that a seed gives here is part of the release, and so are the pilots t
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy as sp
 
 from linresp.checks import Evidence, run_checks
 from linresp.checks.basins import survey
@@ -129,11 +131,10 @@ def _default_epsilon(model: Model, relaxation: Relaxation) -> float:
     if any(variation.noise for variation in model.variations.values()):
         return float(f"{0.02 * natural_pushes(model, relaxation.ends, relaxation.time).min():.2g}")
 
-    def size(rows: tuple[object, ...]) -> float:
-        entries = [entry for entry in rows if entry != 0]
-        return math.sqrt(np.sum(model.evaluate(entries, relaxation.ends) ** 2))
+    def size(field: Sequence[sp.Expr]) -> float:
+        return math.sqrt(np.sum(model.evaluate_field(field, relaxation.ends) ** 2))
 
-    noise = size(tuple(entry for row in model.noise_rows for entry in row.values()))
+    noise = math.hypot(*map(size, zip(*model.diffusion, strict=True)))
     force = max(map(size, model.forcings.values()))
     if not (noise and force):
         return 0.01

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from linresp.estimators.moments import Array
 from linresp.model import Model
+from linresp.model.variation import Rows
 
 #: A response within this many times its total error of 0 cannot be told from it.
 _DISTINCT = 2
@@ -36,17 +36,18 @@ class Goal:
 def natural_pushes(model: Model, states: Array, time: float) -> Array:
     """For each forcing, the ε that in one relaxation time does as much as the noise."""
 
-    def squares(entries: Iterable[sp.Expr]) -> float:
-        return float(np.sum(model.evaluate(list(entries), states) ** 2)) / states.shape[1]
+    def squares(rows: Rows) -> Array:
+        field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
+        return model.evaluate_field(field, states).mean(axis=1)
 
     # What the noise adds to a variable's variance in that time; without noise, the variance.
-    reaches = np.array([time * squares(row.values()) for row in model.noise_rows])
+    reaches = time * squares(model.noise_rows)
     reaches = np.where(reaches, reaches, states.var(axis=1)) + 1e-290
     pushes = []
     for variation in model.variations.values():
-        effects = np.mean(model.evaluate(variation.drift, states) ** 2, axis=1) * time**2
+        effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
-            effects += [4 * time * squares(row.values()) for row in variation.noise]
+            effects += 4 * time * squares(variation.noise)
         pushes.append(np.sum(effects / reaches) ** -0.5 if effects.any() else 1.0)
     return np.array(pushes)
 

@@ -99,6 +99,8 @@ def basis_series(scene: Scene) -> tuple[list[Family], dict[str, Iterable[list[Fa
     given: list[Family] = [Formulas(model, own)] if own else []
     alone: list[list[Family]] = [[]] if own else []
     kinds = {"polynomials": bases.polynomials(), "steps": bases.steps(), "terms": bases.terms()}
+    if model.has_arrays:
+        kinds = {"terms": kinds["terms"]}
     return given, {"own": alone, **kinds}
 
 
@@ -115,7 +117,9 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             formulas = sum(f.operations() for f in families if isinstance(f, Formulas))
             if size <= larger_than and not formulas:
                 continue
-            if not may_spend(fit_seconds(size, states.shape[1], len(model.forcings))):
+            if not may_spend(
+                fit_seconds(size, int(states.shape[1] * model.repeats), len(model.forcings))
+            ):
                 break
             enter_stage(f"fitting {size} control variates")
             fast_share = min(1.0, scene.step / scene.relaxation.time)
@@ -124,7 +128,7 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             yield replace(fit, recipe=(kind, place))
             # Each generation of terms is several times the last, and deriving it is the work.
             growth = 8 if kind == "terms" else 1.5
-            if not may_spend(build_seconds(growth * formulas) - build_seconds(0)):
+            if not may_spend(build_seconds(growth * formulas, model) - build_seconds(0, model)):
                 break
 
 
@@ -146,7 +150,9 @@ def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
         share = np.maximum(share, _slow_share(scene, observed, fit.residuals))
         noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
         noise += _asymptotic_variance(scene, fit.averaged)
-    return build_seconds(cost) + trial_seconds(scene, cost), trial.seconds_with(noise, cost)
+    return build_seconds(cost, scene.model) + trial_seconds(scene, cost), trial.seconds_with(
+        noise, cost
+    )
 
 
 def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
@@ -172,7 +178,7 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
     best: Fit | None = None
     total = remaining = min(start.trial.seconds, pilots.predicted)
     spent = 0.0
-    if total < 2 * build_seconds(operations(start.trial.sampler)):
+    if total < 2 * build_seconds(operations(start.trial.sampler), start.trial.scene.model):
         return start
 
     def may_spend(seconds: float) -> bool:

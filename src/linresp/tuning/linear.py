@@ -29,6 +29,8 @@ class ExactControls:
 
 def exact_controls(model: Model, states: Array) -> ExactControls | None:
     """If L keeps the degree of polynomials, and their means decay, any states fix the solution."""
+    if model.has_arrays:
+        return None
     variables = sorted(upstream(model, observed(model)))
 
     def gain(forcing: str | None) -> float:

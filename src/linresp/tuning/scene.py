@@ -75,7 +75,9 @@ class Scene:
         is_stiff = self.subject.sampler.scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
-        return not (self.leans_on_floor or is_stiff) and all(map(model.is_smooth, entries))
+        # The schemes that take a cutoff keep their order if the force is continuous there.
+        is_fine = model.is_continuous if model.has_arrays else model.is_smooth
+        return not (self.leans_on_floor or is_stiff) and all(map(is_fine, entries))
 
     def order(self, weight: str | None) -> int:
         """Of the step's bias."""
@@ -101,7 +103,7 @@ def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
 
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: Pilots) -> None:
     """Exponential growth hides correlations, and is a divergence long before it overflows."""
-    states = relaxation.states[sorted(upstream(model, observed(model)))][..., [0, -1]]
+    states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
         time = relaxation.steps * step
@@ -116,7 +118,9 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: P
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
     loose = ~is_settled(relaxation.states)
-    names = [model.state_names[i] for i in sorted(upstream(model, observed(model))) if loose[i]]
+    names = [
+        model.state_names[i] for i in model.entries_of(upstream(model, observed(model))) if loose[i]
+    ]
     cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
     if names:
         cause = (

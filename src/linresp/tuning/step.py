@@ -67,7 +67,9 @@ def find_step(subject: Subject, pilots: Pilots) -> tuple[Subject, float]:
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
-        is_overdamped = wider * rates_at(model, forces, ends).mean() < RATE_LIMIT
+        is_overdamped = (
+            wider * rates_at(model, forces, ends[:, : model.affordable(256, 8)]).mean() < RATE_LIMIT
+        )
         if is_overdamped and momenta.isdisjoint(observed(model)):
             subject = subject.with_scheme(RESCALED_BAOAB, pilots.request)
             step, _ = _search(subject, pilots, wider)

@@ -17,6 +17,7 @@ from linresp.estimators.request import WEIGHTLESS, Request
 from linresp.estimators.sampler import Sampler
 from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import WindowSampler
+from linresp.expressions.entrywise import has_pairs
 from linresp.methods import SCHEMES, Scheme, build_step
 from linresp.methods.floors import Edge, floored, has_removable_pole
 from linresp.methods.perturbation import perturbed, push_symbol
@@ -48,11 +49,12 @@ def steady_start(model: Model) -> Start:
     if model.initial is None:
         return start
     periods = np.array([period or 0.0 for period in model.periods])
-    noisy = [is_free_phase(model, i) and i not in timed for i in range(model.dimension)]
-    start = replace(start, width=periods * noisy)
+    noisy = [is_free_phase(model, i) and i not in timed for i in model.index.values()]
+    start = replace(start, width=periods * np.repeat(noisy, list(map(len, model.rows))))
     speeds = model.evaluate([model.drift[i] for i in timed], model.start_points())[:, 0]
     if not speeds.any():
         return start
+    timed = model.entries_of(timed)
     span = _PERIODS * np.max(periods[timed][speeds != 0] / np.abs(speeds[speeds != 0]))
 
     def offsets(trajectories: range) -> Array:
@@ -86,6 +88,10 @@ class Subject:
         names: tuple[str, ...] = ("taylor2",) if request.weight else ("baoab", "taylor2", "euler")
         if not request.weight and has_removable_pole(model):
             names = ("baoab", "euler")
+        if model.has_arrays and not request.weight:
+            # Heun's scheme keeps its order at a cutoff, and costs less on pairs.
+            is_local = not has_pairs(*model.drift)
+            names = ("baoab", *["taylor2"] * is_local, "heun", "euler")
         schemes = [request.scheme] if request.scheme else [SCHEMES[name] for name in names]
         sampler = _first_sampler(model, [projected(s, kept) for s in schemes], request)
         return cls(model, sampler.started(steady_start(model)), edges, bool(kept))

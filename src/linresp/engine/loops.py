@@ -1,0 +1,191 @@
+"""Emits expressions that may hold arrays: first their loop nests, then the scalars."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+
+import sympy as sp
+from llvmlite import ir
+
+from linresp.engine.lowering import Lowering
+from linresp.engine.memory import Constants, Heap, Trip
+from linresp.engine.nests import Job, Planner
+from linresp.engine.slots import Reader, Stored, each_entry
+from linresp.engine.vector import Cell, Value, Vectors, for_range, index
+from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
+from linresp.expressions.entrywise import leaves, varying
+from linresp.expressions.numeric import count_trips
+
+
+def operations(instructions: Sequence[Value]) -> int:
+    """What the instructions cost, in multiplications."""
+    total = 0
+    for one in instructions:
+        name = one.callee.name if isinstance(one, ir.CallInstr) else one.opname
+        if name.startswith("lanes."):
+            total += 300
+        elif name == "fdiv" or name.startswith("llvm.sqrt"):
+            total += 8
+        else:
+            total += name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor")
+    return total
+
+
+class Emitter:
+    """Computes `scalars`, and writes each of `arrays` to its place.
+
+    `sources` gives all that varies. Afterwards `lowering` gives the scalars, and `operations`
+    counts the work inside the loops.
+    """
+
+    def __init__(
+        self,
+        v: Vectors,
+        heap: Heap,
+        constants: Constants,
+        sources: Mapping[sp.Expr, Reader],
+        scalars: Sequence[sp.Expr],
+        arrays: Sequence[tuple[sp.Expr, Shape, Stored]],
+    ) -> None:
+        self._v, self._heap, self._constants = v, heap, constants
+        self._sources, self._varies = dict(sources), varying(sources.keys())
+        self._inputs: dict[sp.Expr, Callable[[], Value]] = {
+            node: functools.partial(self._read, node, index(0))
+            for node in sources
+            if not shape_of(node)
+        }
+        self._known: dict[sp.Expr, Value] = {}
+        self.operations = 0
+        self.lowering = Lowering(v, self._inputs, functools.partial(constants.value, v), scalars)
+        self._places: dict[sp.Basic, Stored] = {}
+        wanted = {}
+        for values, shape, stored in arrays:
+            # Where it can, the result stands for the expression in whatever else reads that.
+            is_fresh = values not in wanted and values not in sources and self._varies(values)
+            is_own = is_fresh and shape_of(values) and not values.is_Mul and stored.v is v
+            key = values if is_own else sp.Dummy()
+            wanted[key], self._places[key] = (values, shape), stored
+        for nest in Planner(sources, self._varies).nests(scalars, wanted):
+            self._nest(nest)
+        self._entries(*scalars)
+
+    def _read(self, node: sp.Expr, entry: Value) -> Value:
+        return self._v.convert(self._sources[node](entry))
+
+    def _load(self, node: At, trip: Trip) -> Value:
+        offset = self._constants.offset(node.place, shape_of(node.array), trip)
+        return self._read(node.array, offset)
+
+    def _parts(self, terms: Sequence[sp.Expr], moving: frozenset[sp.Symbol]) -> list[sp.Expr]:
+        """The varying entries in the terms, and the largest parts that hold none of `moving`."""
+        found: dict[sp.Basic, bool] = {}
+
+        def visit(node: sp.Basic) -> None:
+            if node not in found and self._varies(node):
+                is_still = isinstance(node, sp.Expr) and moving.isdisjoint(indices_in(node))
+                found[node] = is_still or isinstance(node, At)
+                for part in () if found[node] else node.args:
+                    visit(part)
+
+        for term in terms:
+            visit(term)
+        return [node for node, is_part in found.items() if is_part]
+
+    def _entries(self, *terms: sp.Expr) -> None:
+        """Let the scalars read entries at fixed places."""
+        for leaf in filter(self._varies, leaves(*terms)):
+            if isinstance(leaf, At) and not indices_in(leaf):
+                self._inputs[leaf] = functools.partial(self._load, leaf, Trip((), {}))
+
+    def _lowering(self, terms: Sequence[sp.Expr], trip: Trip) -> Lowering:
+        """For terms that hold only the indices of the loops entered so far."""
+        parts = self._parts(terms, frozenset(list(trip.indices)[-1:]))
+        inputs = {
+            part: functools.partial(self._known.__getitem__, part)
+            if part in self._known
+            else functools.partial(self._load, part, trip)
+            for part in parts
+        }
+        constant = functools.partial(self._constants.value, self._v, trip=trip)
+        return Lowering(self._v, inputs, constant, terms)
+
+    def _nest(self, jobs: list[Job]) -> None:
+        v, builder, loops = self._v, self._v.builder, jobs[0].loops
+        cells = {job.result: Cell(builder, v.number(0.0)) for job in jobs if not job.shape}
+        for job in jobs:
+            if job.shape and job.result not in self._places:
+                pointer = self._heap.allocate(v, math.prod(job.shape))
+                self._places[job.result] = Stored(v, pointer)
+            if job.shape and not job.assigns:
+                with each_entry(builder, math.prod(job.shape)) as entry:
+                    self._places[job.result].set(entry, v.number(0.0))
+        # Each part is computed in the outermost loop that has all of its indices.
+        levels = [[term for job in jobs for _, term in job.targets]]
+        for own, _, _ in reversed(loops):
+            parts = self._parts(levels[0], frozenset([own]))
+            levels.insert(0, [part for part in parts if own not in indices_in(part)])
+        self._entries(*levels[0])
+        lowering, trip = self.lowering, Trip((), {})
+        sums: dict[tuple[Job, Place], Cell] = {}
+        with ExitStack() as stack:
+            for depth, (own, start, stop) in enumerate(loops):
+                self._known = {part: lowering.value(part) for part in levels[depth]}
+                if depth == len(loops) - 1:
+                    stack.enter_context(self._running_sums(jobs, own, trip, sums))
+                bounds = [self._constants.integer(bound, trip) for bound in (start, stop)]
+                current = stack.enter_context(for_range(builder, *bounds))
+                trip = Trip(loops[: depth + 1], {**trip.indices, own: current})
+                lowering = self._lowering(levels[depth + 1], trip)
+            sums |= {(job, ()): cells[job.result] for job in jobs if not job.shape}
+            self._body(jobs, lowering, trip, sums)
+            self.operations += (
+                count_trips(loops) * operations(builder.block.instructions) * bool(loops)
+            )
+        for job in jobs:
+            if job.shape:
+                self._sources[job.result] = self._places[job.result].get
+            else:
+                self._inputs[job.result] = cells[job.result].get
+
+    @contextmanager
+    def _running_sums(
+        self, jobs: list[Job], inner: sp.Symbol, trip: Trip, sums: dict[tuple[Job, Place], Cell]
+    ) -> Iterator[None]:
+        """A place that the innermost loop does not move is summed in a register."""
+        v = self._v
+        own = {
+            (job, place): Cell(v.builder, v.number(0.0))
+            for job in jobs
+            for place, _ in job.targets
+            if place and inner not in indices_in(sp.Tuple(*place))
+        }
+        sums |= own
+        yield
+        for (job, place), cell in own.items():
+            stored, entry = self._places[job.result], self._constants.offset(place, job.shape, trip)
+            stored.set(entry, v.add(stored.get(entry), cell.get()))
+
+    def _body(
+        self, jobs: list[Job], lowering: Lowering, trip: Trip, sums: dict[tuple[Job, Place], Cell]
+    ) -> None:
+        targets = [(job, place, term) for job in jobs for place, term in job.targets]
+        # A term that goes to several places is computed once, unless it is one multiply-add.
+        uses = defaultdict(list)
+        for _, _, term in targets:
+            uses[frozenset([term, -term])].append(term)
+        forms = {term: lowering.form(term) for _, _, term in targets}
+        for first, *others in uses.values():
+            if others and sum(map(len, forms[first])) > 2:
+                for term in (first, *others):
+                    forms[term] = lowering.collapsed(first, negated=term != first)
+        for job, place, term in targets:
+            if cell := sums.get((job, place)):
+                cell.set(lowering.add_to(cell.get(), forms[term]))
+                continue
+            stored, entry = self._places[job.result], self._constants.offset(place, job.shape, trip)
+            start = None if job.assigns else stored.get(entry)
+            stored.set(entry, lowering.add_to(start, forms[term]))

@@ -1,0 +1,113 @@
+"""Where a kernel keeps its arrays and its constants, and how it finds an entry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+from llvmlite import ir
+
+from linresp.engine.vector import INDEX, Value, Vectors, index
+from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, size_of
+from linresp.expressions.arrays import index as loop_index
+from linresp.expressions.entrywise import reindexed
+from linresp.expressions.numeric import extent
+
+_PAGE = 4096
+#: Arrays start this far apart within a page, so that like entries use different cache sets.
+_STAGGER = 576
+
+
+class Heap:
+    """Hands out arrays of lanes from one block of memory."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: Value) -> None:
+        self._builder, self._pointer = builder, pointer
+        self.size = self._count = 0
+
+    def allocate(self, v: Vectors, entries: int) -> Value:
+        self._count += 1
+        length = entries * v.lanes * v.bits // 8
+        if length >= _PAGE:
+            self.size += (self._count * _STAGGER - self.size) % _PAGE
+        start, self.size = self.size, self.size + -(-length // 64) * 64
+        return self._builder.gep(self._pointer, [index(start)], source_etype=ir.IntType(8))
+
+
+@dataclass(frozen=True)
+class Trip:
+    """Some loops, and the present value of each index."""
+
+    loops: Loops
+    indices: Mapping[sp.Symbol, Value]
+
+
+OUTSIDE = Trip((), {})
+
+
+class Constants:
+    """The table of all that Python works out beforehand, once in each precision.
+
+    What depends on indices takes one slot for each of their values.
+    """
+
+    def __init__(self, builder: ir.IRBuilder, doubles: Value, singles: Value) -> None:
+        self._builder, self._tables = builder, {64: doubles, 32: singles}
+        self.slots: dict[sp.Expr, int] = {}
+        self._size = 0
+
+    def _slot(self, expression: sp.Expr, trip: Trip) -> Value:
+        held, position = (
+            [loop for loop in trip.loops if loop[0] in indices_in(expression)],
+            index(0),
+        )
+        if held:
+            spans = {i: extent(i, trip.loops) for i, _, _ in held}
+            shape = tuple(high - low for low, high in spans.values())
+            place = tuple(i - low for i, (low, _) in spans.items())
+            position = self.offset(place, shape, trip)
+            fresh = {i: loop_index(depth) for depth, i in enumerate(spans)}
+            loops = [(fresh[i], *span) for i, span in spans.items()]
+            target = ([reindexed(i, fresh) for i in place], reindexed(expression, fresh))
+            expression = Total(
+                shape, trip.loops if len(held) == len(trip.loops) else loops, [target]
+            )
+        return self._builder.add(position, index(self.first_slot(expression)))
+
+    def first_slot(self, expression: sp.Expr) -> int:
+        if expression not in self.slots:
+            self.slots[expression] = self._size
+            self._size += size_of(expression)
+        return self.slots[expression]
+
+    def load(self, v: Vectors, slot: Value) -> Value:
+        """One slot in every lane."""
+        return v.broadcast(self._builder.load(v.at(self._tables[v.bits], slot), typ=v.scalar))
+
+    def value(self, v: Vectors, expression: sp.Expr, trip: Trip = OUTSIDE) -> Value:
+        """The expression in every lane."""
+        if not indices_in(expression):
+            return self.load(v, self.first_slot(expression))
+        return self.load(v, self._slot(expression, trip))
+
+    def whole_number(self, slot: Value) -> Value:
+        """One slot as an index."""
+        address = self._builder.gep(self._tables[64], [slot], source_etype=ir.DoubleType())
+        return self._builder.fptosi(self._builder.load(address, typ=ir.DoubleType()), INDEX)
+
+    def integer(self, expression: sp.Expr, trip: Trip) -> Value:
+        """An index: by arithmetic if it is linear in the loops' own, and else from the table."""
+        builder, terms = self._builder, expression.as_coefficients_dict()
+        if not all(c.is_Integer and (t == 1 or t in trip.indices) for t, c in terms.items()):
+            return self.whole_number(self._slot(expression, trip))
+        result = index(int(terms.get(sp.S.One, 0)))
+        for i in filter(terms.__contains__, trip.indices):
+            result = builder.add(builder.mul(trip.indices[i], index(int(terms[i]))), result)
+        return result
+
+    def offset(self, place: Place, shape: Shape, trip: Trip) -> Value:
+        """The entry's number, with the last axis running fastest."""
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        return self.integer(sp.Add(*(i * n for i, n in zip(place, strides, strict=True))), trip)

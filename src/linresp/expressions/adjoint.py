@@ -1,0 +1,140 @@
+"""Derivatives in the entries of arrays, by going backwards through each loop once.
+
+The gradient of a sum over pairs is then one loop over the same pairs, which gives each force to
+both of its particles.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import sympy as sp
+
+from linresp.expressions.algebra import ExpressionError, compare
+from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, summed
+from linresp.expressions.differential import FLAT, differential, slope
+from linresp.expressions.entrywise import opened, varying
+from linresp.expressions.numeric import Wrap, along_loops
+
+Test = Callable[[sp.Basic], bool]
+
+
+class TooEntangled(ExpressionError):
+    """The derivative needs the whole Jacobian of an array that is itself a sum."""
+
+    def __init__(self) -> None:
+        super().__init__("differentiates, entry by entry, a function of a sum that has an index")
+
+
+def _is_leaf(node: sp.Basic) -> bool:
+    return node.is_Symbol or isinstance(node, At | Total)
+
+
+@functools.lru_cache(maxsize=2**12)
+def _is_finite(node: sp.Basic) -> bool:
+    """Whether the expression and its slopes have values everywhere."""
+    if _is_leaf(node) or not node.args:
+        return True
+    if node.is_Pow:
+        return bool(node.exp.is_Integer and node.exp > 0) and _is_finite(node.base)
+    parts = node.args[:1] if isinstance(node, Wrap) else node.args
+    return isinstance(node, sp.Add | sp.Mul | Wrap) and all(map(_is_finite, parts))
+
+
+def _finite_parts(node: sp.Basic, varies: Test) -> Iterator[sp.Expr]:
+    if varies(node) and _is_finite(node):
+        yield node
+    elif varies(node):
+        for part in [value for value, _ in node.args] if node.is_Piecewise else node.args:
+            yield from _finite_parts(part, varies)
+
+
+def _operands(node: sp.Expr, varies: Test) -> list[tuple[sp.Expr, sp.Expr]]:
+    """What a node is a function of, with its slope in each."""
+    if _is_leaf(node) or isinstance(node, FLAT):
+        return []
+    if node.is_Piecewise:
+        # A branch that is not taken may have no value, so its slopes stay inside the choice.
+        parts = dict.fromkeys(_finite_parts(node, varies), sp.S.Zero)
+        return [(part, differential(parts | {part: sp.S.One})(node)) for part in parts]
+    moved = [(k, part) for k, part in enumerate(node.args) if varies(part)]
+    return [(part, sp.S.One if node.is_Add else slope(node, k)) for k, part in moved]
+
+
+def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Expr, sp.Expr]:
+    """seed·∂term/∂leaf, for each symbol, entry and total in the term that varies."""
+    order: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
+
+    def visit(node: sp.Expr) -> None:
+        if node not in order and varies(node):
+            operands = _operands(node, varies)
+            for part, _ in operands:
+                visit(part)
+            order[node] = operands
+
+    visit(term)
+    received = defaultdict(list, {term: [seed]})
+    for node, operands in reversed(order.items()):
+        total = sp.Add(*received[node])
+        for part, factor in operands:
+            received[part].append(total * factor)
+    return {node: sp.Add(*received[node]) for node in order if _is_leaf(node)}
+
+
+@functools.lru_cache(maxsize=256)
+def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The array of a scalar's derivatives in each entry of `symbol`."""
+    varies = varying({symbol})
+
+    def through_terms(
+        loops: Loops, terms: list[tuple[sp.Expr, sp.Expr]]
+    ) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+        targets = defaultdict(list)
+        for term, seed in terms:
+            for leaf, value in slopes(term, varies, seed).items():
+                source, place = (leaf.array, leaf.place) if isinstance(leaf, At) else (leaf, ())
+                targets[source].append((place, value))
+        for source, own in targets.items():
+            yield source, Total(shape_of(source), loops, own)
+
+    def pull(node: sp.Expr, seed: sp.Expr) -> sp.Expr:
+        shape: Shape = shape_of(node)
+        if node == symbol:
+            return seed
+        if isinstance(node, Total):
+            terms = [(term, At(seed, *place)) for place, term in node.targets]
+            return sp.Add(*(pull(*pair) for pair in through_terms(node.loops, terms)))
+        if not shape:
+            return sp.Add(*(pull(*pair) for pair in through_terms((), [(node, seed)])))
+        parts = slopes(node, varies, seed).items()
+        return sp.Add(*(pull(leaf, s if shape_of(leaf) else summed(s, shape)) for leaf, s in parts))
+
+    return pull(function, sp.S.One)
+
+
+def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
+    """1 on the trips where two places are the same, and 0 on the others."""
+    if left == right:
+        return sp.S.One
+    same = sp.Mul(*(compare(a, "==", b) for a, b in zip(left, right, strict=True)))
+    if same.is_Number:
+        return same
+    seen = {bool(x) for (values,) in along_loops([same], loops) for x in (min(values), max(values))}
+    return same if len(seen) == 2 else sp.Integer(True in seen)
+
+
+def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loops) -> sp.Expr:
+    """∂term/∂symbol[place], where both may hold the indices of the loops."""
+    if not indices_in(term):
+        return At(gradient(term, symbol), *place)
+    parts = []
+    for leaf, value in slopes(opened(term), varying({symbol})).items():
+        if isinstance(leaf, At) and leaf.array == symbol:
+            parts.append(value * _coincide(leaf.place, place, loops))
+        elif indices_in(leaf):
+            raise TooEntangled
+        else:
+            parts.append(value * At(gradient(leaf, symbol), *place))
+    return sp.Add(*parts)

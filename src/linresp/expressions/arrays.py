@@ -1,0 +1,173 @@
+"""Arrays and loops as SymPy expressions, whose size does not depend on the arrays' own.
+
+An array is a symbol with a shape, a `Total`, or any ordinary expression in these, which is taken
+entry by entry. A scalar stands for an array full of it. `At` picks an entry.
+
+An array never holds a free index. So it can replace a symbol anywhere, and every `Total` can
+number its own indices from 0, which makes equal loops equal expressions.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+
+Shape = tuple[int, ...]
+#: (index, start, stop) for each loop, the outermost first. A bound may hold the indices before it.
+Loops = tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...]
+Place = tuple[sp.Expr, ...]
+
+_remembered = functools.lru_cache(maxsize=2**15)
+
+
+def array(name: str, shape: Shape = ()) -> sp.Symbol:
+    """A real symbol of that shape."""
+    return sp.Symbol(f"{name}⟨{','.join(map(str, shape))}⟩" if shape else name, real=True)
+
+
+def like(other: sp.Expr, name: str) -> sp.Symbol:
+    """A symbol with the shape of `other`."""
+    return array(name, shape_of(other))
+
+
+def index(depth: int) -> sp.Symbol:
+    """The index of the loop that lies inside `depth` others."""
+    return sp.Symbol(f"#{depth}", integer=True)
+
+
+def whole(shape: Shape) -> tuple[Loops, Place]:
+    """Loops that visit each entry once, and the entry that they are at."""
+    loops = tuple((index(k), sp.S.Zero, sp.Integer(n)) for k, n in enumerate(shape))
+    return loops, tuple(i for i, _, _ in loops)
+
+
+@_remembered
+def shape_of(node: sp.Basic) -> Shape:
+    """() for a scalar."""
+    if not isinstance(node, sp.Basic):
+        return ()
+    if node.is_Symbol:
+        _, bracket, sizes = node.name.partition("⟨")
+        return tuple(map(int, sizes[:-1].split(","))) if bracket else ()
+    if isinstance(node, At | Total):
+        return tuple(map(int, node.args[0])) if isinstance(node, Total) else ()
+    return max(map(shape_of, node.args), default=())
+
+
+def size_of(*expressions: sp.Basic) -> int:
+    """The number of entries in all."""
+    return sum(math.prod(shape_of(expression)) for expression in expressions)
+
+
+@_remembered
+def indices_in(node: sp.Basic) -> frozenset[sp.Symbol]:
+    """The free indices."""
+    if node.is_Symbol:
+        return frozenset([node] if node.name.startswith("#") else [])
+    return frozenset().union(*map(indices_in, () if isinstance(node, Total) else node.args))
+
+
+@_remembered
+def holds_arrays(node: sp.Basic) -> bool:
+    """Whether any part is an array or a loop."""
+    return isinstance(node, Total) or bool(shape_of(node)) or any(map(holds_arrays, node.args))
+
+
+class At(sp.Expr):
+    """At(array, *place): one entry."""
+
+    is_commutative = is_real = True
+
+    def __new__(cls, values: sp.Expr, *place: Any) -> Any:
+        factors = sp.Mul.make_args(values)
+        arrays = [factor for factor in factors if shape_of(factor)]
+        if not arrays:
+            return values
+        entry = super().__new__(cls, sp.Mul(*arrays), *map(sp.sympify, place))
+        return sp.Mul(*(factor for factor in factors if not shape_of(factor)), entry)
+
+    @property
+    def array(self) -> sp.Expr:
+        return self.args[0]
+
+    @property
+    def place(self) -> Place:
+        return self.args[1:]
+
+
+class Total(sp.Expr):
+    """Total(shape, loops, targets): zeros, to which each trip adds each (place, term) target.
+
+    That is a sum if the shape is (), a formula for each entry if the loops are `whole`, and the
+    forces of all pairs if a term goes to one place and its opposite to another.
+    """
+
+    is_commutative = is_real = True
+
+    def __new__(cls, shape: Sequence[Any], loops: Iterable[Any], targets: Iterable[Any]) -> Any:
+        gathered = defaultdict(list)
+        for place, term in targets:
+            gathered[sp.Tuple(*place)].append(term)
+        terms = {place: sp.Add(*gathered[place]) for place in sorted(gathered, key=str)}
+        terms = {place: term for place, term in terms.items() if term != 0}
+        nest = sp.Tuple(*(sp.Tuple(*loop) for loop in loops))
+        if not terms or not (len(shape) or nest):
+            return sp.Add(*terms.values())
+        # With its scale outside, one loop serves every multiple of itself.
+        scale, rests = _common_factor(list(terms.values()))
+        pairs = sp.Tuple(*map(sp.Tuple, terms, rests))
+        return scale * super().__new__(cls, sp.Tuple(*shape), nest, pairs)
+
+    @property
+    def loops(self) -> Loops:
+        return tuple(loop.args for loop in self.args[1])
+
+    @property
+    def targets(self) -> list[tuple[Place, sp.Expr]]:
+        return [(place.args, term) for place, term in self.args[2]]
+
+    def mapped(self, function: Any) -> sp.Expr:
+        """The same loops, over a function of each term."""
+        return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
+
+
+def _common_factor(terms: list[sp.Expr]) -> tuple[sp.Expr, list[sp.Expr]]:
+    """A factor without indices that all terms have, and what is left of each."""
+    numbers, products = zip(*(term.as_coeff_Mul() for term in terms), strict=True)
+    factors = [set(sp.Mul.make_args(product)) for product in products]
+    shared = {factor for factor in set.intersection(*factors) if not indices_in(factor)}
+    number = abs(numbers[0]) if len(set(map(abs, numbers))) == 1 else sp.S.One
+    rests = [sp.Mul(n / number, *(own - shared)) for n, own in zip(numbers, factors, strict=True)]
+    return sp.Mul(number, *shared), rests
+
+
+def summed(values: sp.Expr, shape: Shape) -> sp.Expr:
+    """The sum of an array's entries."""
+    loops, place = whole(shape)
+    return Total((), loops, [((), At(values, *place))])
+
+
+def dot(left: sp.Expr, right: sp.Expr, shape: Shape) -> sp.Expr:
+    """Σ left·right. A `Total` in `left` hands its terms straight to the sum."""
+    if not shape:
+        return left * right
+    parts, plain = [], []
+    for term in sp.Add.make_args(left):
+        factors = sp.Mul.make_args(term)
+        totals = [factor for factor in factors if isinstance(factor, Total) and shape_of(factor)]
+        sums = [factor for factor in factors if factor.is_Add and shape_of(factor)]
+        if len(totals) + len(sums) != 1:
+            plain.append(term)
+            continue
+        (inner,) = totals + sums
+        rest = sp.Mul(*(factor for factor in factors if factor != inner), right)
+        if sums:
+            parts.append(dot(inner, rest, shape))
+        else:
+            parts.append(Total((), inner.loops, [((), t * At(rest, *p)) for p, t in inner.targets]))
+    return sp.Add(*parts, summed(sp.Add(*plain) * right, shape))

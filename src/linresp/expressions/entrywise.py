@@ -1,0 +1,130 @@
+"""From an array to the formula for one of its entries, and back."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Set
+
+import sympy as sp
+
+from linresp.expressions.algebra import nodes, rebuilt, symbols_in
+from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, whole
+
+
+def varying(symbols: Set[sp.Symbol]) -> Callable[[sp.Basic], bool]:
+    """A test of whether an expression holds one of the symbols."""
+
+    @functools.cache
+    def varies(node: sp.Basic) -> bool:
+        return node in symbols or any(map(varies, node.args))
+
+    return varies
+
+
+def leaves(*expressions: sp.Basic) -> Iterator[sp.Expr]:
+    """The symbols, entries and totals that the expressions are made of, without looking inside."""
+    seen, stack = set(), list(reversed(expressions))
+    while stack:
+        if (node := stack.pop()) not in seen:
+            seen.add(node)
+            if node.is_Symbol or isinstance(node, At | Total):
+                yield node
+            else:
+                stack.extend(reversed(node.args))
+
+
+def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """The expression with each of its `leaves` replaced."""
+
+    @functools.cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        if node.is_Symbol or isinstance(node, At | Total):
+            return replace(node)
+        return rebuilt(node, tuple(map(walk, node.args)))
+
+    return walk(expression)
+
+
+def entry(values: sp.Expr, place: Place) -> sp.Expr:
+    """At(values, *place), as a formula in the entries of symbols and of sums."""
+
+    def pick(leaf: sp.Expr) -> sp.Expr:
+        if isinstance(leaf, Total) and any(map(shape_of, symbols_in(leaf))):
+            (own, term), *others = leaf.targets
+            if own and not others and (leaf.loops, own) == whole(shape_of(leaf)):
+                return reindexed(opened(term), dict(zip(own, place, strict=True)))
+        return At(leaf, *place)
+
+    return with_leaves(values, pick)
+
+
+def opened(term: sp.Expr) -> sp.Expr:
+    """The term with every `At` taken as an `entry`."""
+    return with_leaves(term, lambda n: entry(n.array, n.place) if isinstance(n, At) else n)
+
+
+def reindexed(term: sp.Expr, indices: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The term with its free indices replaced."""
+
+    def replace(leaf: sp.Expr) -> sp.Expr:
+        if isinstance(leaf, At):
+            return At(leaf.array, *(reindexed(part, indices) for part in leaf.place))
+        return indices.get(leaf, leaf)
+
+    return with_leaves(term, replace)
+
+
+def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
+    """The array with `term` at each place that the loops visit, once, and 0 elsewhere.
+
+    What acts entry by entry stays outside the loop, where −γp can be seen to be a friction.
+    """
+
+    def is_own(node: sp.Expr) -> bool:
+        return isinstance(node, At) and (shape_of(node.array), node.place) == (shape, place)
+
+    def is_fixed(node: sp.Expr) -> bool:
+        return not any(map(shape_of, symbols_in(node)))
+
+    def loop(node: sp.Expr) -> sp.Expr:
+        return Total(shape, loops, [(place, node)])
+
+    def in_part(node: sp.Expr) -> sp.Expr:
+        own = [factor for factor in sp.Mul.make_args(node) if is_own(factor)]
+        return loop(node / own[0]) * own[0].array if own and is_fixed(node / own[0]) else sp.S.Zero
+
+    def is_entrywise(node: sp.Expr) -> bool:
+        return all(is_own(leaf) or is_fixed(leaf) or not indices_in(leaf) for leaf in leaves(node))
+
+    @functools.cache
+    def lift(node: sp.Expr) -> sp.Expr:
+        if not indices_in(node):
+            return node
+        if is_own(node):
+            return node.array
+        if is_fixed(node) and isinstance(node, sp.Expr) and not node.is_Relational:
+            return loop(node)
+        if is_entrywise(node):
+            return rebuilt(node, tuple(map(lift, node.args)))
+        if node.is_Add or node.is_Mul:
+            outside = [part for part in node.args if is_entrywise(part)]
+            inside = [part for part in node.args if not is_entrywise(part)]
+            rest = lift(inside[0]) if len(inside) == 1 else loop(node.func(*inside))
+            return node.func(*map(lift, outside), rest)
+        return loop(node)
+
+    if (loops, place) == whole(shape):
+        return lift(term)
+    linear = {part: in_part(part) for part in sp.Add.make_args(term)}
+    return sp.Add(*linear.values(), loop(sp.Add(*(p for p, done in linear.items() if done == 0))))
+
+
+def has_pairs(*expressions: sp.Expr) -> bool:
+    """Whether some loop visits more than the entries of an array."""
+    for total in (node for node in nodes(*expressions) if isinstance(node, Total)):
+        entries = (n for _, term in total.targets for n in leaves(term) if isinstance(n, At))
+        if len(total.loops) > max(
+            (len(entry.place) for entry in entries), default=len(total.loops)
+        ):
+            return True
+    return False

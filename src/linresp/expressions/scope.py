@@ -1,0 +1,192 @@
+"""What the names in an expression stand for, and the loops that it stands in."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy as sp
+
+from linresp.expressions import algebra
+from linresp.expressions.adjoint import entry_derivative
+from linresp.expressions.algebra import ExpressionError
+from linresp.expressions.arrays import At, Loops, Shape, Total, index, indices_in, shape_of, whole
+from linresp.expressions.differential import partial
+from linresp.expressions.entrywise import reindexed
+from linresp.expressions.numeric import along_loops, count_trips, extent
+from linresp.inputs.text import counted, listed
+
+MAX_TRIPS = 5_000_000
+#: The most entries in an array that holds the values of an inner sum.
+MAX_INNER_SUMS = 100_000
+#: How many terms and uses of a `let` may be written out in one model.
+MAX_WRITTEN = 2000
+
+Rule = Callable[["Scope"], sp.Expr]
+#: One `for`: the index's name, and how to read its start and its stop.
+Clause = tuple[str, Callable[["Scope"], tuple[sp.Expr, sp.Expr]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Macro:
+    """A `let` with indices. It is read where it is used, since only there have they a range."""
+
+    indices: tuple[str, ...]
+    scope: Scope
+    read: Rule
+
+
+@dataclass
+class _Shared:
+    written: int = 0
+    uses: dict[object, sp.Expr] = field(default_factory=dict)
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_fault(
+    value: sp.Expr, low: float, high: float, guard: sp.Expr, loops: Loops
+) -> list[float] | None:
+    """The first value that is not a whole number in [low, high), and the indices there."""
+    for block in along_loops([guard, value, *(i for i, _, _ in loops)], loops):
+        good = (block[1] >= low) & (block[1] < high) & (block[1] == np.floor(block[1]))
+        if (wrong := (block[0] != 0) & ~good).any():
+            return block[1:, wrong.argmax()].tolist()
+    return None
+
+
+@dataclass(frozen=True)
+class Scope:
+    """`names` are in canonical form. A sum of up to `short` terms is written out.
+
+    `guard` is 0 on the trips where a condition rules the expression out. An array of the shape
+    `implied` may go without indices, and then means the entry that the equation is for.
+    """
+
+    names: Mapping[str, sp.Expr]
+    macros: Mapping[str, Macro] = field(default_factory=dict)
+    short: int = MAX_WRITTEN
+    loops: Loops = ()
+    labels: tuple[str, ...] = ()
+    indices: frozenset[str] = frozenset()
+    guard: sp.Expr = sp.S.One
+    implied: Shape = ()
+    shared: _Shared = field(default_factory=_Shared)
+
+    def bound(self, name: str, value: sp.Expr) -> Scope:
+        """With one more index, which may hide an outer one."""
+        if name in self.macros or (name in self.names and name not in self.indices):
+            raise ExpressionError(f"uses {name!r} as an index, but that name is taken")
+        return replace(self, names={**self.names, name: value}, indices=self.indices | {name})
+
+    def inside(self, name: str, start: sp.Expr | int, stop: sp.Expr | int) -> Scope:
+        """Within one more loop."""
+        own = index(len(self.loops))
+        loops = (*self.loops, (own, sp.sympify(start), sp.sympify(stop)))
+        if count_trips(loops) > MAX_TRIPS:
+            raise ExpressionError(f"has more terms than the limit of {MAX_TRIPS:,}")
+        return replace(self.bound(name, own), loops=loops, labels=(*self.labels, name))
+
+    def provided(self, condition: sp.Expr) -> Scope:
+        """Where a condition holds. Only one on the indices alone can excuse an index."""
+        is_known = algebra.symbols_in(condition) <= indices_in(condition)
+        return replace(self, guard=self.guard * condition) if is_known else self
+
+    def whole_number(self, value: sp.Expr, what: str, size: int | None = None) -> sp.Expr:
+        """An index along an axis of that size, or the bound of a range."""
+        if not algebra.symbols_in(value) <= indices_in(value):
+            raise ExpressionError(f"has {what} that depends on more than sizes and indices")
+        low, high = (-MAX_TRIPS, MAX_TRIPS + 1) if size is None else (0, size)
+        if fault := _first_fault(value, low, high, self.guard, self.loops):
+            number, *trip = fault
+            pairs = zip(self.labels, trip, self.loops, strict=True)
+            place = listed(f"{n} = {k:.0f}" for n, k, (i, *_) in pairs if i in indices_in(value))
+            cause = f"outside {low} to {high - 1}" if number % 1 == 0 else "not a whole number"
+            raise ExpressionError(f"has {what} of {number:.10g}{place and ' at '}{place}, {cause}")
+        if _first_fault(value, low, high, sp.S.One, self.loops):
+            # The kernel computes both sides of a choice, so even an unused entry must exist.
+            return algebra.choose(self.guard, value, sp.S.Zero)
+        return value
+
+    def value(self, name: str, found: sp.Expr) -> sp.Expr:
+        """A name that came without indices."""
+        if (shape := shape_of(found)) and shape != self.implied:
+            example = ", ".join("ijkl"[: len(shape)])
+            raise ExpressionError(f"uses the array {name} whole; write {name}[{example}]")
+        return At(found, *whole(shape)[1])
+
+    def entry(self, name: str, place: Sequence[sp.Expr]) -> sp.Expr:
+        """name[place], for an array or a `let`."""
+        macro = self.macros.get(name)
+        rank = len(macro.indices if macro else shape_of(self.names[name]))
+        if len(place) != rank:
+            given = counted(len(place), "index", "indices")
+            raise ExpressionError(f"gives {name} {given}, but it takes {rank or 'none'}")
+        what = f"an index to {name}"
+        if macro is None:
+            axes = zip(place, shape_of(self.names[name]), strict=True)
+            return At(self.names[name], *(self.whole_number(i, what, size) for i, size in axes))
+        key = (macro, *place, self.loops, self.guard)
+        if key not in self.shared.uses:
+            self._spend()
+            inner = replace(self, names=macro.scope.names, macros=macro.scope.macros, implied=())
+            for label, value in zip(macro.indices, place, strict=True):
+                inner = inner.bound(label, self.whole_number(value, what))
+            self.shared.uses[key] = macro.read(inner)
+        return self.shared.uses[key]
+
+    def _spend(self) -> None:
+        self.shared.written += 1
+        if self.shared.written > MAX_WRITTEN:
+            raise ExpressionError(f"takes the model past {MAX_WRITTEN} written-out terms")
+
+    def total(self, clauses: Sequence[Clause], term: Rule) -> sp.Expr:
+        """The sum of `term` over the clauses."""
+        return self._closed(self._terms(clauses, term))
+
+    def _terms(self, clauses: Sequence[Clause], term: Rule) -> list[tuple[Loops, sp.Expr]]:
+        if not clauses:
+            return [(self.loops, term(self))]
+        (name, bounds), *rest = clauses
+        start, stop = (self.whole_number(b, "a bound to its range") for b in bounds(self))
+        if self.short == MAX_WRITTEN and start.is_Integer and stop.is_Integer:
+            stop = min(max(start, stop), start + MAX_WRITTEN + 1)
+        elif not (start.is_Integer and stop.is_Integer and 0 < stop - start <= self.short):
+            return self.inside(name, start, stop)._terms(rest, term)
+        terms = []
+        for value in range(start, stop):
+            self._spend()
+            terms += self.bound(name, sp.Integer(value))._terms(rest, term)
+        return terms
+
+    def _closed(self, terms: list[tuple[Loops, sp.Expr]]) -> sp.Expr:
+        """A sum that depends on outer indices becomes an entry of the array of all its values."""
+        parts = []
+        for loops in dict.fromkeys(own for own, _ in terms):
+            term, inner = sp.Add(*(t for own, t in terms if own == loops)), loops[len(self.loops) :]
+            if not inner or not count_trips(loops):
+                parts.append(sp.S.Zero if inner else term)
+                continue
+            needed = set(indices_in(sp.Tuple(term, *inner)))
+            for loop in reversed(self.loops):
+                needed |= indices_in(sp.Tuple(*loop)) if loop[0] in needed else set()
+            kept = tuple(loop for loop in loops if loop[0] in needed)
+            fresh = {i: index(depth) for depth, (i, _, _) in enumerate(kept)}
+            spans = {i: extent(i, self.loops) for i, _, _ in kept[: -len(inner)]}
+            shape = tuple(high - low for low, high in spans.values())
+            if np.prod(shape) > MAX_INNER_SUMS:
+                raise ExpressionError(f"has an inner sum with over {MAX_INNER_SUMS:,} values")
+            place = [i - low for i, (low, _) in spans.items()]
+            nest = [[reindexed(part, fresh) for part in loop] for loop in kept]
+            target = ([reindexed(i, fresh) for i in place], reindexed(term, fresh))
+            parts.append(At(Total(shape, nest, [target]), *place))
+        return sp.Add(*parts)
+
+    def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
+        """diff(function, variable)."""
+        if isinstance(variable, At) and variable.array.is_Symbol:
+            return entry_derivative(function, variable.array, variable.place, self.loops)
+        if not variable.is_Symbol or indices_in(variable):
+            raise ExpressionError("gives diff a second argument that is no variable or parameter")
+        return partial(function, variable)

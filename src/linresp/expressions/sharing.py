@@ -1,0 +1,85 @@
+"""Costly functions that several loops along a chain would each compute, kept in an array."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+import sympy as sp
+
+from linresp.expressions.algebra import nodes, rebuilt
+from linresp.expressions.arrays import At, Total, index, indices_in
+from linresp.expressions.differential import substitution
+from linresp.expressions.entrywise import leaves, reindexed, with_leaves
+
+_COSTLY = (sp.sin, sp.cos, sp.exp, sp.log, sp.tanh)
+_INDEX = index(0)
+
+
+@functools.lru_cache(maxsize=2**14)
+def _depth(node: sp.Basic) -> int:
+    """Totals of different depths cannot share a nest."""
+    return isinstance(node, Total) + max(map(_depth, node.args), default=0)
+
+
+def _calls(node: sp.Basic) -> Iterator[sp.Expr]:
+    if isinstance(node, _COSTLY) and indices_in(node):
+        yield node
+    elif not isinstance(node, At | Total):
+        for part in node.args:
+            yield from _calls(part)
+
+
+def _argument(call: sp.Expr) -> sp.Expr:
+    return next(_calls(call)).args[0]
+
+
+@functools.lru_cache(maxsize=2**12)
+def _unshifted(call: sp.Expr) -> tuple[sp.Expr, int] | None:
+    """The call moved so that its first entry is the loop's own, and by how much."""
+    places = (i for leaf in leaves(call) if isinstance(leaf, At) for i in leaf.place)
+    shifts = [place - _INDEX for place in places if indices_in(place)]
+    if not shifts or not all(shift.is_Integer for shift in shifts):
+        return None
+    return reindexed(call, {_INDEX: _INDEX - min(shifts)}), int(min(shifts))
+
+
+def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]:
+    """The map from one of the totals and a term of it to that term, with the calls replaced."""
+    found: dict[Total, dict[sp.Expr, tuple[sp.Expr, int]]] = defaultdict(dict)
+    # By argument, since a sine and its cosine are best computed together.
+    uses = defaultdict(set)
+    for total in totals:
+        if len(total.loops) != 1:
+            continue
+        (_, start, stop), terms = total.loops[0], sp.Tuple(*(term for _, term in total.targets))
+        for call in dict.fromkeys(_calls(terms)):
+            if moved := _unshifted(call):
+                found[total][call] = (template, shift) = moved
+                uses[_argument(template)].add((start + shift, stop + shift, _depth(total)))
+
+    def shared(total: Total, term: sp.Expr) -> sp.Expr:
+        kept = {leaf: leaf for leaf in leaves(term)}
+        for call, (template, shift) in found[total].items():
+            if len(own := uses[_argument(template)]) > 1:
+                start, stop = min(use[0] for use in own), max(use[1] for use in own)
+                stored = Total((stop,), [(_INDEX, start, stop)], [((_INDEX,), template)])
+                kept[call] = At(stored, _INDEX + shift)
+        return substitution(kept)(term)
+
+    return shared
+
+
+@functools.lru_cache(maxsize=64)
+def with_shared_calls(*expressions: sp.Expr) -> list[sp.Expr]:
+    """The expressions, with that done in all their loops."""
+    shared = shared_calls(node for node in nodes(*expressions) if isinstance(node, Total))
+
+    @functools.cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        if isinstance(node, Total):
+            return node.mapped(lambda term: with_leaves(shared(node, term), walk))
+        return rebuilt(node, tuple(map(walk, node.args)))
+
+    return list(map(walk, expressions))

@@ -1,0 +1,24 @@
+"""Heun's scheme: weak order 2 for constant σ, from two values of b and no derivative.
+
+It keeps that order across a kink of b, where the Taylor scheme would miss a term.
+"""
+
+from __future__ import annotations
+
+from linresp.errors import InputError
+from linresp.expressions.differential import substitution
+from linresp.methods.calculus import has_constant_noise
+from linresp.methods.euler import EULER
+from linresp.methods.step import STEP, Field, Scheme
+from linresp.model import Model
+
+
+def _advance(model: Model) -> Field:
+    if not has_constant_noise(model):
+        raise InputError("The heun scheme needs a constant diffusion; use --scheme euler.")
+    guess = EULER.advance(model)
+    at_guess = substitution(dict(zip(model.state, guess, strict=True)))
+    return tuple(x + (at_guess(b) - b) * STEP / 2 for x, b in zip(guess, model.drift, strict=True))
+
+
+HEUN = Scheme("heun", 2, _advance, ("taylor", "plain"), takes_arrays=True)

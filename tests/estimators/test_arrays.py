@@ -1,0 +1,175 @@
+"""A model that keeps its loops gives what its written-out twin gives."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import model
+
+import linresp
+from linresp.engine import Runner, Schedule
+from linresp.estimators.finite_difference import DifferenceSampler
+from linresp.estimators.path_kernel import PathKernelSampler
+from linresp.estimators.windowed import WindowSampler
+from linresp.methods.calculus import generator, generator_change
+from linresp.model import written
+
+
+@pytest.fixture(autouse=True)
+def keep_loops(monkeypatch):
+    monkeypatch.setattr(written, "SMALL", (0, 0))
+
+
+def mean_field():
+    """Sums inside sums, a function of a sum, a scalar beside an array, and a guarded index."""
+    return linresp.Model(
+        sizes={"N": 5},
+        state={"x": "N", "y": []},
+        parameters={"a": 0.7},
+        let={"m": "sum(x[i] for i in range(N))/N"},
+        drift={
+            "x[i]": "-x[i] + tanh(m*y) + a*sum(sin(x[j] - x[i])/(i - j)^2 for j in range(N) "
+            "if j != i) + where(i > 0, x[i-1], 0)/4",
+            "y": "m^2 - y",
+        },
+        diffusion={"x[i]": "1 + a*i/N", "y": 1},
+        forcings={"push": {"x[1]": 1, "y": "cos(y)"}},
+        observables={"mixed": "m^2*x[2] + y"},
+    )
+
+
+MODELS = {
+    "rotors": lambda: model("rotor-chain", N=7),
+    "heat": lambda: model("anharmonic-chain", N=6),
+    "lorenz": lambda: model("lorenz-96", N=5),
+    "fluid": lambda: model("wca-fluid", N=5, density=0.35),
+    "mean field": mean_field,
+}
+
+
+def records(sde, estimator, scheme, precision="double"):
+    if estimator == "windowed":
+        weight = {"euler": "plain", "baoab": "score"}.get(scheme, "taylor")
+        sampler = WindowSampler(sde, scheme, weight, precision)
+    elif estimator == "path-kernel":
+        sampler = PathKernelSampler(sde, scheme).damped_by(2.0, np.arange(1.0, sde.dimension + 1))
+    else:
+        sampler = DifferenceSampler(sde, scheme).pushed_by(0.1)
+    schedule = Schedule((0, 35, 100), 5, (1, 3))
+    (found,) = sampler.chunks(Runner(1), 0.005, schedule, (1, 2), range(20), lambda r: r)
+    # The watch for narrow features sorts the terms of a loop differently from scalar ones.
+    return replace(found, states=found.states[:, : sampler._peaks.start])
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "scheme"),
+    [
+        ("rotors", "windowed", "taylor2"),
+        ("rotors", "finite-difference", "heun"),
+        ("lorenz", "windowed", "taylor2"),
+        ("lorenz", "path-kernel", "euler"),
+        ("heat", "path-kernel", "baoab"),
+        ("heat", "finite-difference", "baoab-rescaled"),
+        ("fluid", "windowed", "baoab"),
+        ("mean field", "windowed", "euler"),
+        slow("rotors", "windowed", "euler"),
+        slow("rotors", "windowed", "heun"),
+        slow("rotors", "path-kernel", "taylor2"),
+        slow("rotors", "path-kernel", "heun"),
+        slow("heat", "path-kernel", "taylor2"),
+        slow("heat", "finite-difference", "taylor2"),
+        slow("fluid", "finite-difference", "baoab"),
+        slow("fluid", "windowed", "heun"),
+        slow("mean field", "finite-difference", "heun"),
+    ],
+)
+def test_loops_agree_with_the_written_out_twin(name, estimator, scheme):
+    sde = MODELS[name]()
+    assert sde.has_arrays
+    found, expected = (records(m, estimator, scheme) for m in (sde, sde.written_out()))
+    for part in ("states", "sums", "products"):
+        np.testing.assert_allclose(getattr(found, part), getattr(expected, part), 1e-8, 1e-9)
+
+
+def test_single_precision_follows_double():
+    sde = MODELS["fluid"]()
+    single, double = (records(sde, "windowed", "baoab", p).sums for p in ("single", "double"))
+    np.testing.assert_allclose(single, double, atol=1e-2)
+    assert not np.array_equal(single, double)
+
+
+@pytest.mark.parametrize("name", ["rotors", "heat", "mean field"])
+def test_the_generator_and_its_change_agree_with_the_twins(name):
+    sde = MODELS[name]()
+    points, values = sde.sample_points(4), []
+    for m in (sde, sde.written_out()):
+        (f,), (forcing,) = m.observables.values(), m.forcings
+        values.append(m.evaluate([generator(m, f**2), generator_change(m, forcing, f**2)], points))
+    np.testing.assert_allclose(*values, rtol=1e-10)
+
+
+@pytest.mark.parametrize("estimator", ["clr", "lr", "clr-optimal"])
+def test_an_estimate_agrees_with_the_twins(estimator):
+    sde, settings = MODELS["rotors"](), {"step": 0.05, "horizon": 2, "samples": 64, "threads": 1}
+    found, expected = (
+        linresp.estimate(m, estimator=estimator, scheme="euler", **settings).response()
+        for m in (pickle.loads(pickle.dumps(sde)), sde.written_out())
+    )
+    assert found.value == pytest.approx(expected.value, rel=1e-10)
+
+
+def test_a_method_without_loops_gets_the_model_written_out():
+    settings = {"step": 0.05, "horizon": 2, "samples": 64, "weight": "modified", "threads": 1}
+    sde = model("rotor-chain", N=5)
+    found, expected = (linresp.estimate(m, **settings) for m in (sde, sde.written_out()))
+    assert found.response() == expected.response()
+    with pytest.raises(linresp.InputError, match="modified weight needs the model written out"):
+        linresp.estimate(model("rotor-chain", N=3000), **settings)
+
+
+def test_code_does_not_grow_and_a_pair_is_visited_once_a_step():
+    sources = {
+        n: WindowSampler(model("wca-fluid", N=n), "baoab", "score").kernel.source for n in (32, 256)
+    }
+    assert len(sources[256].text) < 1.01 * len(sources[32].text)
+    assert sources[256].array_bytes < 8 * sources[32].array_bytes
+    euler = WindowSampler(model("wca-fluid", N=256), "euler", "plain").kernel.source
+    assert sources[256].operations < 1.05 * euler.operations < 40 * 256 * 255 / 2
+
+
+def test_only_a_force_that_jumps_at_its_cutoff_counts_as_jumping():
+    smooth, cut = (model("wca-fluid", cutoff=c) for c in ("2^(1/6)", 1.5))
+    assert smooth.is_continuous(smooth.drift[1])
+    assert not cut.is_continuous(cut.drift[1])
+    with pytest.raises(linresp.InputError, match="would miss its jump"):
+        PathKernelSampler(cut, "baoab")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "samples", "mobility", "error"), [(32, 512, 0.1249, 4e-4), (108, 128, 0.1327, 2e-4)]
+)
+def test_the_fluids_mobility_is_that_of_mean_square_displacements(count, samples, mobility, error):
+    """The values are from LAMMPS."""
+    settings = {"step": 0.005, "horizon": 200, "burn_in": 5, "window": 2, "samples": samples}
+    sde = model("wca-fluid", N=count)
+    found = linresp.estimate(sde, estimator="windowed", scheme="baoab", **settings).response()
+    print(found)
+    assert found.stderr < 0.04 * mobility
+    assert abs(found.value - mobility) < 3 * np.hypot(found.stderr, error)
+
+
+@pytest.mark.slow
+def test_a_uniform_force_moves_the_fluid_as_friction_allows(tmp_path):
+    text = model("wca-fluid").path.read_text("utf-8").replace("(-1)^i", "1")
+    (tmp_path / "uniform.yaml").write_text(text, "utf-8")
+    sde = linresp.load_model(tmp_path / "uniform.yaml", {"gamma": 2})
+    settings = {"step": 0.005, "horizon": 100, "burn_in": 5, "window": 4, "samples": 256}
+    found = linresp.estimate(sde, estimator="windowed", scheme="baoab", **settings).response()
+    print(found)
+    assert abs(found.value - 1 / 2) < 3 * found.stderr < 0.04
