@@ -199,7 +199,7 @@ class Answer:
         self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
-        affordable = 0.9 * self.pilots.runner.time_left / self.speed
+        affordable = 0.9 * max(self.pilots.runner.time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
             more = {rung: share * count for rung, count in more.items() if share * count >= 64}
