@@ -21,10 +21,8 @@ def test_the_tutorials_commands_run_without_a_warning(tmp_path):
     for command in blocks("tutorial.md", "sh"):
         arguments = [sys.executable, "-m", *shlex.split(command)]
         done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
-        assert (
-            done.stdout.count('"observable":' if "--json" in command else "response of position")
-            == 2
-        )
+        label = '"observable": "position"' if "--json" in command else "response of position"
+        assert done.stdout.count(label) == 2
         assert "Warning" not in done.stderr
     assert (tmp_path / "response.png").is_file()
 
