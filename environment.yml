@@ -23,6 +23,7 @@ dependencies:
   - mypy>=1.11
   - pandas-stubs>=2.2
   - pytest>=8.0
+  - pytest-xdist>=3.6
   - ruff>=0.8
   - types-pyyaml>=6.0
   - types-tqdm>=4.66

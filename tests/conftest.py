@@ -6,6 +6,11 @@ import pytest
 from linresp.engine import Kernel
 
 
+def pytest_xdist_auto_num_workers(config):
+    """The slow studies use every core themselves, and print their counts."""
+    return 0 if config.option.markexpr == "slow" else None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_kernel_cache(tmp_path_factory):
     """The tests neither read nor fill the user's cache."""
