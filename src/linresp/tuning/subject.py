@@ -117,7 +117,11 @@ def _attempts(schemes: list[Scheme], request: Request) -> Iterator[tuple[str | N
 
 
 def _first_sampler(model: Model, schemes: list[Scheme], request: Request) -> Sampler:
-    for estimator, scheme in _attempts(schemes, request):
+    attempts = list(_attempts(schemes, request))
+    if model.has_arrays:
+        # A forcing with a cutoff has no weight of order 2, but other estimators need none.
+        attempts.sort(key=lambda attempt: -attempt[1].order)
+    for estimator, scheme in attempts:
         try:
             if estimator is None:
                 return _plain(model, scheme, request.precision)
