@@ -165,6 +165,12 @@ def test_the_fluids_mobility_is_that_of_mean_square_displacements(count, samples
 
 
 @pytest.mark.slow
+def test_a_tolerance_waits_for_the_fluid_to_warm_up():
+    found = linresp.estimate(model("wca-fluid"), tolerance=0.002, seed=1).response()
+    assert found.value == pytest.approx(0.1249, abs=1.5 * 0.002)
+
+
+@pytest.mark.slow
 def test_a_uniform_force_moves_the_fluid_as_friction_allows(tmp_path):
     text = model("wca-fluid").path.read_text("utf-8").replace("(-1)^i", "1")
     (tmp_path / "uniform.yaml").write_text(text, "utf-8")

@@ -41,7 +41,7 @@ def _pieces(model: Model, function: sp.Expr) -> Iterator[sp.Expr]:
 
 
 def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
-    """A loop's terms, or an array's entries, at both ends and between. Pairs cost too much."""
+    """A loop's terms, or an array's entries, at a few places. Pairs cost too much."""
     loops, place = whole(shape_of(piece))
     terms = [entry(piece, place)]
     if isinstance(piece, Total):
@@ -49,6 +49,8 @@ def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
     if not has_pairs(piece) and all(
         stop.is_Integer and start.is_Integer for _, start, stop in loops
     ):
+        # A slow warming, lost in the noise of one entry, stands out in a sum over all.
+        yield from (Total((), loops, [((), term**2)]) for term in terms if loops)
         for share in (0, 0.25, 0.5, 1):
             trip = {i: start + round(share * int(stop - start - 1)) for i, start, stop in loops}
             yield from (reindexed(term, trip) for term in terms)
@@ -74,6 +76,7 @@ class Probes:
         functions = _influences(model)
         pieces = list(dict.fromkeys(p for function in functions for p in _pieces(model, function)))
         self._model, self._pieces = model, pieces[:: len(pieces) // _MAX_PROBES + 1]
+        self._is_fluid = model.initial is not None and has_pairs(*model.drift)
         linear = (
             model.dimension > 1
             and not model.has_arrays
@@ -81,12 +84,23 @@ class Probes:
         )
         self._projection = _without_translations(model, functions) if linear else None
 
+    def _melting(self, states: Array) -> Array:
+        """For each array of particles in a box, how many are still where they started."""
+        model, found = self._model, [states[:0]]
+        for rows, shape in zip(model.rows, model.shapes, strict=True) if self._is_fluid else ():
+            if shape and all(periods := model.periods[rows.start : rows.stop]):
+                across = round(shape[0] ** (shape[0] / len(rows)))
+                moves = states[rows].T - np.array(model.initial)[rows]
+                found.append(np.cos(2 * np.pi * across * moves / periods).T.mean(axis=0)[None])
+        return np.concatenate(found)
+
     def __call__(self, states: Array) -> Array:
         values = self._model.evaluate(self._pieces, states)
         for row, piece in enumerate(self._pieces):
             if piece.is_Symbol and self._projection is not None:
                 weights = self._projection[self._model.state.index(piece)]
                 values[row] = np.einsum("i,i...->...", weights, states)
+        values = np.concatenate([values, self._melting(states)])
         return np.nan_to_num(values, posinf=0, neginf=0)
 
 
