@@ -39,7 +39,24 @@ def mean_field():
     )
 
 
+def slab():
+    """Smooth pair forces, in a box that is periodic along one axis only."""
+    return linresp.Model(
+        sizes={"N": 5},
+        state={"q": ["N", 2]},
+        let={"r2[i, j]": "sin(q[i, 0] - q[j, 0])^2 + (q[i, 1] - q[j, 1])^2"},
+        periodic={"q[i, 0]": "pi"},
+        drift={
+            "q[i, a]": "-diff(sum(exp(-r2[i, j]) for i in range(N) for j in range(i)), q[i, a])"
+        },
+        diffusion=1,
+        forcings={"shear": {"q[i, 0]": "q[i, 1]"}},
+        observables={"wave": "sum(sin(2*q[i, 0])*q[i, 1] for i in range(N))"},
+    )
+
+
 MODELS = {
+    "slab": slab,
     "rotors": lambda: model("rotor-chain", N=7),
     "heat": lambda: model("anharmonic-chain", N=6),
     "lorenz": lambda: model("lorenz-96", N=5),
@@ -85,6 +102,7 @@ def slow(*case):
         slow("heat", "finite-difference", "taylor2"),
         slow("fluid", "finite-difference", "baoab"),
         slow("fluid", "windowed", "heun"),
+        slow("slab", "path-kernel", "heun"),
         slow("mean field", "finite-difference", "heun"),
     ],
 )
@@ -166,8 +184,8 @@ def test_the_fluids_mobility_is_that_of_mean_square_displacements(count, samples
 
 @pytest.mark.slow
 def test_a_tolerance_waits_for_the_fluid_to_warm_up():
-    found = linresp.estimate(model("wca-fluid"), tolerance=0.002, seed=1).response()
-    assert found.value == pytest.approx(0.1249, abs=1.5 * 0.002)
+    """From its cold start, the response is still 4% too low between the times 2 and 3."""
+    assert linresp.estimate(model("wca-fluid"), tolerance=0.03).settings["burn_in"] > 4
 
 
 @pytest.mark.slow

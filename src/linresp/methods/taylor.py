@@ -20,6 +20,7 @@ from linresp.methods.step import STEP, Field, Scheme, Weight, normal, normals, t
 from linresp.model import Model
 
 _REMEDY = "use --scheme euler with the plain weight, or smooth it"
+_REMEDY_FOR_ARRAYS = "use --scheme heun, or for Langevin dynamics --scheme baoab"
 
 
 @functools.lru_cache(maxsize=4)
@@ -79,7 +80,7 @@ def _advance(model: Model) -> Field:
     _require_constant_noise(model, "the taylor2 scheme")
     for key in ("drift", "diffusion"):
         model.require_smooth(
-            key, "the taylor2 scheme", "use --scheme heun" if model.has_arrays else _REMEDY
+            key, "the taylor2 scheme", _REMEDY_FOR_ARRAYS if model.has_arrays else _REMEDY
         )
     rows = zip(model.state, model.drift, model.diffusion, strict=True)
     return tuple(x + taylor_increment(model, drift, row) for x, drift, row in rows)
