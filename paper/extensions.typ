@@ -20,6 +20,18 @@ and we claim no priority for it.
 )
 ]
 
+#if costs.len() > 0 [
+  #figure(
+    placement: auto,
+    stack(..costs.map(cost => plot(cost, "cost", width: 84%))),
+    caption: [
+      Error against cost, with 95% intervals. Seconds are one core's, and include deriving each kernel,
+      which dominates the short runs. Of the baselines, `lr` is not centred, `green-kubo` needs reversible
+      dynamics, and `finite-difference` takes two paths with common noise.
+    ],
+  ) <cost>
+]
+
 *Time to an accuracy.* Bounded variance does not make CLR cheap. A longer trajectory reduces only its
 bias, so even at the best $h$, $T$ and $s$ its error falls as the cost to the power $-m\/(3m + 1)$. The
 known remedy, `windowed`, correlates $theta$ with only the recent part of the weight. The `path-kernel`
@@ -37,10 +49,11 @@ way to $theta + L g$ for a fitted approximation $g$ of $poisson$, and the mean o
     ]
     #if cost.best != none [
       #box(raw(cost.best.name)) reaches #box(cost.best.error) in #spent(cost.best).
-      #if cost.catching_up != none [
-        Even at the power $-1\/2$, CLR would need #box(cost.catching_up) times its steps for that.
-      ]
     ]
+  ]
+  #if data.catching_up != none [
+    To close such a gap, CLR would need about #box(data.catching_up) times its steps, even if its error
+    fell as fast as the power $-1\/2$.
   ]
   #let warned = costs.map(cost => cost.warned).flatten().dedup()
   #if warned.len() > 0 [Some repeats of #names(warned) warned about their accuracy.]
@@ -54,15 +67,3 @@ of a mean current, and takes unbounded variables and Langevin dynamics.
   holds: [This run's applications agree with their known answers (@claims).],
   differs: [This run's applications show a gap (@claims), which may be the step's bias.],
 )
-
-#if costs.len() > 0 [
-  #figure(
-    placement: auto,
-    stack(..costs.map(cost => plot(cost, "cost", width: 84%))),
-    caption: [
-      Error against cost, with 95% intervals. Seconds are one core's, and include deriving each kernel,
-      which dominates the short runs. Of the baselines, `lr` is not centred, `green-kubo` needs reversible
-      dynamics, and `finite-difference` takes two paths with common noise.
-    ],
-  ) <cost>
-]

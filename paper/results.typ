@@ -142,15 +142,6 @@
 
   #figure(
     placement: auto,
-    plot(sampled, "ranges", width: 88%),
-    caption: [
-      The rate fitted to the exact error at $T$~=~#sampled.horizon, on every range of steps and for two ways
-      to fill it. In the dark stripe, Algorithm~2's error changes sign near the smallest step. The last column is the chance that both fits agree with the paper.
-    ],
-  ) <ranges>
-
-  #figure(
-    placement: auto,
     ruled(
       (
         [], [Published], [Ranges,\ no noise], [Ranges,\ with noise], [Our fit,\ small steps],
@@ -168,6 +159,15 @@
       steps until $chi^2$ accepts a line or three are left.
     ],
   ) <rates>
+
+  #figure(
+    placement: auto,
+    plot(sampled, "ranges", width: 88%),
+    caption: [
+      The rate fitted to the exact error at $T$~=~#sampled.horizon, on every range of steps and for two ways
+      to fill it. In the dark stripe, Algorithm~2's error changes sign near the smallest step. The last column is the chance that both fits agree with the paper.
+    ],
+  ) <ranges>
 ]
 
 *Variance.*

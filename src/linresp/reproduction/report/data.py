@@ -105,7 +105,7 @@ def _cost(run: Run, name: str) -> Data:
         "repeats": int(table["repeats"].min()),
         "clr": clr and _spent(clr),
         "best": _spent(rows[0]) if rows and (is_beaten or clr is None) else None,
-        "catching_up": gain and rounded(gain**2, 1),
+        "gain": gain,
         "warned": [row["estimator"] for row in rows if row["warned"]],
     }
 
@@ -142,6 +142,8 @@ def _claims(claims: Sequence[Claim]) -> Data:
 def report_data(run: Run) -> Data:
     """A part that the run has no experiment for is None, or an empty list."""
     variances = _names(run, "variance")
+    costs = [_cost(run, name) for name in _names(run, "cost")[:2]]
+    gains = [gain for cost in costs if (gain := cost.pop("gain"))]
     return {
         "format": DATA_FORMAT,
         "run": str(run.provenance["run"]),
@@ -154,5 +156,6 @@ def report_data(run: Run) -> Data:
         "rates": describe_rates(run),
         "variance": _describe(run, variances[0]) if variances else None,
         "euler": describe_euler(run),
-        "costs": [_cost(run, name) for name in _names(run, "cost")[:2]],
+        "costs": costs,
+        "catching_up": rounded(min(gains) ** 2, 1) if gains else None,
     }
