@@ -17,6 +17,7 @@ SCHEME_WEIGHTS = {
     "euler": ("plain", "taylor", "modified", "modified-uncorrected"),
     "taylor2": ("taylor", "modified", "modified-uncorrected", "plain"),
     "platen2": ("modified", "modified-uncorrected", "taylor", "plain"),
+    "heun": ("taylor", "plain"),
     "baoab": ("score",),
     "baoab-rescaled": ("score",),
 }
