@@ -104,10 +104,8 @@ def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
     request, notes = pilots.request, dict[str, str]()
     names = [request.estimator] if request.estimator else list(_CANDIDATES)
     first = Candidate(_first(scene, pilots, names, notes))
-    pilots.latest, building = (
-        first.trial,
-        build_seconds(operations(first.trial.sampler), first.trial.scene.model),
-    )
+    pilots.latest = first.trial
+    building = build_seconds(operations(first.trial.sampler), scene.model)
     if request.controls:
         first = with_controls(first, pilots, 3 * building)
     best, pilots.latest = first, first.trial

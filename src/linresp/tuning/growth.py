@@ -117,9 +117,8 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             formulas = sum(f.operations() for f in families if isinstance(f, Formulas))
             if size <= larger_than and not formulas:
                 continue
-            if not may_spend(
-                fit_seconds(size, int(states.shape[1] * model.repeats), len(model.forcings))
-            ):
+            points = int(states.shape[1] * model.repeats)
+            if not may_spend(fit_seconds(size, points, len(model.forcings))):
                 break
             enter_stage(f"fitting {size} control variates")
             fast_share = min(1.0, scene.step / scene.relaxation.time)
@@ -150,9 +149,8 @@ def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
         share = np.maximum(share, _slow_share(scene, observed, fit.residuals))
         noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
         noise += _asymptotic_variance(scene, fit.averaged)
-    return build_seconds(cost, scene.model) + trial_seconds(scene, cost), trial.seconds_with(
-        noise, cost
-    )
+    setting_up = build_seconds(cost, scene.model) + trial_seconds(scene, cost)
+    return setting_up, trial.seconds_with(noise, cost)
 
 
 def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
