@@ -165,7 +165,8 @@
     plot(sampled, "ranges", width: 88%),
     caption: [
       The rate fitted to the exact error at $T$~=~#sampled.horizon, on every range of steps and for two ways
-      to fill it. In the dark stripe, Algorithm~2's error changes sign near the smallest step. The last column is the chance that both fits agree with the paper.
+      to fill it. In the dark stripe, the error of Algorithm~2 changes sign near the smallest step.
+      The last column is the chance that both fits agree with the paper.
     ],
   ) <ranges>
 ]
