@@ -200,3 +200,8 @@ def test_a_goal_met_as_the_time_ends_is_a_result(monkeypatch):
     monkeypatch.setattr(Answer, "take", slow_take)
     late = linresp.estimate(model("cosine"), tolerance=0.02, max_seconds=1000)
     assert abs(late.response().value - whole.response().value) < 1e-12
+
+
+@pytest.mark.parametrize("seed", [3, 12, 13])
+def test_an_oscillation_that_locks_on_to_the_step_is_no_basin(seed):
+    answered("quartic-oscillator", seed=seed)

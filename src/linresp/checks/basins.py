@@ -12,7 +12,7 @@ import sympy as sp
 from linresp.checks.evidence import Evidence, more_time
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import rates_at
+from linresp.checks.resolution import RATE_LIMIT, rates_at
 from linresp.checks.series import Scout, Series, Survey
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
@@ -104,25 +104,35 @@ def survey(
     """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
     if not may_trap(model):
         return Survey()
-    scout = Scout(
-        sampler.started(_wide_start(model, sampler, home, edges)), live_probes(model), _TRAJECTORIES
-    )
+
+    def watch(start: Start, step: float) -> tuple[Series, Array]:
+        scout = Scout(sampler.started(start), live_probes(model), _TRAJECTORIES)
+        stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
+        records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
+        series = scout.series(runner, step, records, seed, may_diverge=True)
+        ends = series.states[..., -1]
+        with np.errstate(all="ignore"):
+            # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
+            stayed = _stayed_out(scout, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
+            stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
+        return series, stayed
+
     # The drift is usually stiffer out there.
-    step /= 2
-    stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
-    records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-    series = scout.series(runner, step, records, seed, may_diverge=True)
+    step, start = step / 2, _wide_start(model, sampler, home, edges)
+    series, stayed = watch(start, step)
     ends = series.states[..., -1]
-    with np.errstate(all="ignore"):
-        # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-        stayed = _stayed_out(scout, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
-        stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
     trapped = ends[:, stayed]
-    if trapped.size:
-        trapped = trapped[:, step * rates_at(model, model.drift, trapped) < 1.5]
+    rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
+    trapped, rates = trapped[:, rates < 1.5], rates[rates < 1.5]
+    if len(rates) > TRAPPED_LIMIT and rates.max() > RATE_LIMIT:
+        # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
+        copies = np.arange(_TRAJECTORIES) % len(rates)
+        gaps = trapped[:, copies] - home.mean(axis=1, keepdims=True)
+        again = replace(start, width=0 * start.width, offsets=lambda r: gaps[:, r])
+        trapped = trapped[:, np.unique(copies[watch(again, step / 4)[1]])]
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
-    strays = (is_far.mean(axis=1) > 0.05) & (scout.sampler.start.width == 0)
+    strays = (is_far.mean(axis=1) > 0.05) & (start.width == 0)
     return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
 
 
