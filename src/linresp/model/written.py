@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
 WRITABLE = (2000, 20_000)
+#: And up to which that takes about a second.
+SHORT = (100, 600)
 
 
 def _fits(model: Model, limits: tuple[int, int]) -> bool:
@@ -26,6 +28,11 @@ def _fits(model: Model, limits: tuple[int, int]) -> bool:
 def is_small(model: Model) -> bool:
     """Whether scalars serve better than loops."""
     return _fits(model, SMALL)
+
+
+def is_short_chain(model: Model) -> bool:
+    """Whether it keeps its loops, although writing it out would be quick."""
+    return model.has_arrays and _fits(model, SHORT)
 
 
 def require_writable(model: Model, needed_by: str) -> None:

@@ -29,6 +29,7 @@ from linresp.estimators.whole_path import WholePathSampler
 from linresp.estimators.windowed import aligned_timeline, split_window
 from linresp.model import Model
 from linresp.model.graph import surroundings, without_zero_terms
+from linresp.model.written import is_short_chain
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Curve, Result
 from linresp.tuning.choice import tuned, untrusted
@@ -61,6 +62,11 @@ class Sizes:
     has_burn_in: bool
     window: int | None = None
     epsilon: float | None = None
+
+
+def _probes(model: Model) -> Probes:
+    """A short chain takes those of its written-out twin, so a seed gives both the same window."""
+    return Probes(model.written_out() if is_short_chain(model) else model)
 
 
 def _explored(scout: Scout, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
@@ -185,8 +191,10 @@ def estimate_steady(model: Model, request: Request, runner: Runner, sizes: Sizes
         plain = PlainSampler(model, request.scheme, request.precision)
         relaxation = own = _own_relaxation(plain, runner, timeline, seed)
     else:
-        relaxation = own = _explored(Scout(sampler, Probes(model), _SCOUTS), runner, timeline, seed)
-        if surroundings(model) or without_zero_terms(model) is not model:
+        relaxation = own = _explored(
+            Scout(sampler, _probes(model), _SCOUTS), runner, timeline, seed
+        )
+        if surroundings(model) or without_zero_terms(model) is not model or is_short_chain(model):
             own = _own_relaxation(sampler, runner, timeline, seed)
     sampler, more = sampler.centred_on(relaxation.means), dict[str, int]()
     if isinstance(sampler, DifferenceSampler):
