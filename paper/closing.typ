@@ -37,7 +37,7 @@ Without its last option it makes a smaller run. The second judges the committed 
   #part.cores cores (#part.cpu)]
 #if machine != none [
   The full run took #machine.minutes minutes, #origin(machine).
-  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update).]
+  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update). ]
 ]
 
 #pad(left: 1.5em)[
