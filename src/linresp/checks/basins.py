@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.checks.evidence import Evidence, more_time
 from linresp.checks.landscape import crossings
@@ -77,7 +78,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
-def _stayed_out(scout: Scout, series: Series, home: Array) -> Array:
+def _stayed_out(scout: Scout, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
     readings = series.values[scout.sampler.shape[0] :, :, 1:]
@@ -105,7 +106,7 @@ def survey(
     if not may_trap(model):
         return Survey()
 
-    def watch(start: Start, step: float) -> tuple[Series, Array]:
+    def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
         scout = Scout(sampler.started(start), live_probes(model), _TRAJECTORIES)
         stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
