@@ -9,11 +9,11 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import choose, compare, nodes
-from linresp.expressions.array_domain import ArrayDomain
 from linresp.expressions.arrays import Total, shape_of
-from linresp.expressions.bounds import keeps_its_sign
-from linresp.expressions.rounding import Array
 from linresp.model.noise import REMEDY
+from linresp.properties.array_domain import ArrayDomain
+from linresp.properties.bounds import keeps_its_sign
+from linresp.properties.rounding import Array
 
 
 def _undefined_pairs(domain: ArrayDomain, expression: sp.Expr, point: Array) -> bool:

@@ -9,9 +9,9 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
-from linresp.expressions.domain import Domain
-from linresp.expressions.rounding import Array
 from linresp.inputs.text import listed
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
 
 #: A mismatch this small against a coefficient's variation passes, as for a period of 6.283185307.
 _PERIOD_TOLERANCE = 1e-7

@@ -16,8 +16,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.domain import Domain
-from linresp.expressions.rounding import Array
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
 Rows = dict[int, dict[int, sp.Expr]]

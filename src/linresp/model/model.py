@@ -15,14 +15,10 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import moves_a_jump, nodes
-from linresp.expressions.array_domain import ArrayDomain
 from linresp.expressions.arrays import Total, shape_of, size_of
-from linresp.expressions.bounds import keeps_its_sign
-from linresp.expressions.domain import Domain
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
-from linresp.expressions.smoothness import roughness
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
 from linresp.model import array_checks, noise
@@ -33,6 +29,10 @@ from linresp.model.keyed import entry_names
 from linresp.model.listing import digest_of, named_entries
 from linresp.model.variation import Rows, Variation, Vector, ito_drift
 from linresp.model.written import is_small, require_writable, write_out
+from linresp.properties.array_domain import ArrayDomain
+from linresp.properties.bounds import keeps_its_sign
+from linresp.properties.domain import Domain
+from linresp.properties.smoothness import roughness
 
 _COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 _QUICK_REPEATS = 64

@@ -9,11 +9,11 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
-from linresp.expressions.domain import Domain
-from linresp.expressions.rounding import Array
-from linresp.expressions.zeros import factors, find_zeros, pole, scans
 from linresp.model.checks import describe_point
 from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
+from linresp.properties.zeros import factors, find_zeros, pole, scans
 
 REMEDY = "use --estimator finite-difference"
 

@@ -7,7 +7,7 @@ import hashlib
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-_STEP = ("inputs", "expressions", "model", "methods", "reproduction/study/jobs.py")
+_STEP = ("inputs", "expressions", "properties", "model", "methods", "reproduction/study/jobs.py")
 _SAMPLING = (*_STEP, "engine", "estimators")
 _ESTIMATING = (
     *_SAMPLING,

@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.arrays import indices_in, shape_of
-from linresp.expressions.domain import Domain
 from linresp.expressions.floor import Floored
+from linresp.properties.domain import Domain
 
 Interval = tuple[float, float]
 

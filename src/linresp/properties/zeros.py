@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.bounds import keeps_its_sign
-from linresp.expressions.domain import Domain
-from linresp.expressions.rounding import Array
+from linresp.properties.bounds import keeps_its_sign
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
 
 _MOST_MINIMA = 96
 _MOST_AXES = 4

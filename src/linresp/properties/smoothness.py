@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import sympy as sp
 
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
-from linresp.expressions.array_domain import ArrayDomain
-from linresp.expressions.domain import Domain
-from linresp.expressions.zeros import factors, find_zeros
+from linresp.properties.array_domain import ArrayDomain
+from linresp.properties.domain import Domain
+from linresp.properties.zeros import factors, find_zeros
 
 _WORDS = {
     sp.Heaviside: "a comparison or heaviside",

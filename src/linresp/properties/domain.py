@@ -11,7 +11,7 @@ import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.numeric import evaluate
-from linresp.expressions.rounding import Array, evaluate_with_error
+from linresp.properties.rounding import Array, evaluate_with_error
 
 #: Distances from the start along a real line, in units of the start's size (or of 1).
 _NEAR = (1.0, 0.3, 3.0, 0.1)

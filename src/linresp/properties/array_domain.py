@@ -11,10 +11,10 @@ import sympy as sp
 
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.domain import Domain
 from linresp.expressions.entrywise import leaves, opened, with_leaves
 from linresp.expressions.numeric import Wrap, evaluate, split_rows
-from linresp.expressions.rounding import Array
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
 
 #: Few points are enough, since each tries a formula at every entry.
 _PROBES = 8
