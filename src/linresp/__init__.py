@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from linresp.api import estimate, reference
     from linresp.methods.recipe import scalar_scheme, second_order_recipe
     from linresp.model import Model, load_model
+    from linresp.pilots.budget import balance_errors
     from linresp.result import Response, Result
-    from linresp.tuning.budget import balance_errors
 
 __all__ = [
     "AccuracyWarning",
@@ -36,7 +36,7 @@ _HOMES = {
     "Model": "model",
     "Response": "result",
     "Result": "result",
-    "balance_errors": "tuning.budget",
+    "balance_errors": "pilots.budget",
     "estimate": "api",
     "load_model": "model",
     "reference": "api",

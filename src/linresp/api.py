@@ -31,11 +31,11 @@ from linresp.estimators.sampler import Timeline
 from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
 from linresp.methods import SCHEMES, WEIGHTS, Scheme, build_step, count_steps, model_for
 from linresp.model import Model, load_model
+from linresp.pilots.goal import Goal
 from linresp.progress import reporting
 from linresp.result import Check, Result
-from linresp.tuning.fixed import Sizes, estimate_steady, estimate_whole_path
-from linresp.tuning.goal import Goal
-from linresp.tuning.tolerance import estimate_to_tolerance
+from linresp.runs.fixed import Sizes, estimate_steady, estimate_whole_path
+from linresp.runs.tolerance import estimate_to_tolerance
 
 #: Numbers may be given as text, in any spelling that a model file allows.
 Number = float | str

@@ -9,10 +9,10 @@ from linresp.estimators.centring import CENTRINGS
 from linresp.estimators.request import WEIGHTLESS
 from linresp.methods import find_scheme, response_order
 from linresp.model import Model
+from linresp.pilots.budget import balance_errors
 from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_seed, split_method
 from linresp.reproduction.study.sweep import estimate_row
-from linresp.tuning.budget import balance_errors
 
 #: The share of the budget that each pilot gets.
 _PILOT_SHARE = 0.05

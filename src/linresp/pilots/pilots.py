@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from linresp.engine import Runner, stream_key
 from linresp.estimators.request import Request
-from linresp.tuning.goal import Goal
+from linresp.pilots.goal import Goal
 
 if TYPE_CHECKING:
-    from linresp.tuning.trial import Trial
+    from linresp.pilots.trial import Trial
 
 
 @dataclass(frozen=True)

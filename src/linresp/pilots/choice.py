@@ -10,15 +10,15 @@ from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.steady import SteadySampler
 from linresp.model import Model
+from linresp.pilots.costs import build_seconds, in_words, operations
+from linresp.pilots.damping import tune_damping
+from linresp.pilots.growth import Candidate, with_controls
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.push import tune_push
+from linresp.pilots.scene import Scene
+from linresp.pilots.subject import steady_sampler
+from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
-from linresp.tuning.costs import build_seconds, in_words, operations
-from linresp.tuning.damping import tune_damping
-from linresp.tuning.growth import Candidate, with_controls
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.push import tune_push
-from linresp.tuning.scene import Scene
-from linresp.tuning.subject import steady_sampler
-from linresp.tuning.trial import Trial, trial_seconds
 
 _CANDIDATES = ("windowed", "path-kernel", "finite-difference")
 #: Another estimator is tried if that takes no more than this share of the predicted time.

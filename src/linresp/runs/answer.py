@@ -17,13 +17,13 @@ from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.estimators.steady import Readings, SteadySampler
+from linresp.pilots.costs import in_words, operations, run_seconds
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.planning import Plan
+from linresp.pilots.trial import TRAJECTORIES
+from linresp.pilots.truncation import witness_windows
 from linresp.progress import announce, enter_stage
-from linresp.tuning.costs import in_words, operations, run_seconds
-from linresp.tuning.ladder import Errors, Ladder, Rung
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.planning import Plan
-from linresp.tuning.trial import TRAJECTORIES
-from linresp.tuning.truncation import witness_windows
+from linresp.runs.ladder import Errors, Ladder, Rung
 
 #: The most by which a round multiplies a run, unless the round is shorter than these seconds.
 _GROWTH, _BRIEF = 4, 0.05

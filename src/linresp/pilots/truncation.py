@@ -12,7 +12,7 @@ from linresp.checks.windows import significance
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.windowed import aligned_timeline
-from linresp.tuning.exploration import Relaxation
+from linresp.pilots.exploration import Relaxation
 
 #: The windows of a pilot run, in blocks of about half a relaxation time.
 PILOT_WINDOWS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45)

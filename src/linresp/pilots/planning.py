@@ -20,14 +20,14 @@ from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import WindowSampler, aligned_timeline
-from linresp.tuning.choice import choose
-from linresp.tuning.costs import operations, run_seconds
-from linresp.tuning.goal import natural_pushes, natural_sizes
-from linresp.tuning.growth import Candidate, rounding_floor
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene, set_scene
-from linresp.tuning.subject import Subject, steady_sampler
-from linresp.tuning.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
+from linresp.pilots.choice import choose
+from linresp.pilots.costs import operations, run_seconds
+from linresp.pilots.goal import natural_pushes, natural_sizes
+from linresp.pilots.growth import Candidate, rounding_floor
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene, set_scene
+from linresp.pilots.subject import Subject, steady_sampler
+from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.

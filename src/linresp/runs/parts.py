@@ -19,14 +19,14 @@ from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.request import Request
 from linresp.model import Model
+from linresp.pilots.pilots import Pilots
 from linresp.result import Result
-from linresp.tuning.answer import Answer
-from linresp.tuning.encoding import contents, decoded, encoded
-from linresp.tuning.ladder import Ladder, Rung
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.rehearsal import Rehearsal
-from linresp.tuning.stored_plan import plan_contents, rebuilt_plan
-from linresp.tuning.tolerance import answered, attempts
+from linresp.runs.answer import Answer
+from linresp.runs.encoding import contents, decoded, encoded
+from linresp.runs.ladder import Ladder, Rung
+from linresp.runs.rehearsal import Rehearsal
+from linresp.runs.stored_plan import plan_contents, rebuilt_plan
+from linresp.runs.tolerance import answered, attempts
 
 PARTS_FORMAT = 1
 Stored = Mapping[str, Any]

@@ -11,11 +11,11 @@ import numpy as np
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
-from linresp.tuning.costs import operations
-from linresp.tuning.goal import natural_pushes
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene
-from linresp.tuning.trial import Trial
+from linresp.pilots.costs import operations
+from linresp.pilots.goal import natural_pushes
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene
+from linresp.pilots.trial import Trial
 
 #: The first push as a share of the natural one, and how often it may double.
 _FIRST, _DOUBLINGS = 0.25, 12

@@ -16,12 +16,12 @@ from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.steady import Readings, SteadySampler
 from linresp.estimators.windowed import aligned_timeline
+from linresp.pilots.costs import operations, run_seconds
+from linresp.pilots.goal import Goal
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene
+from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail
 from linresp.result import NORMAL_95
-from linresp.tuning.costs import operations, run_seconds
-from linresp.tuning.goal import Goal
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene
-from linresp.tuning.truncation import PILOT_WINDOWS, Tail, fit_tail
 
 TRAJECTORIES = 128
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.

@@ -7,7 +7,7 @@ from support import ANSWERS, gallery, model
 import linresp
 from linresp import InputError, Model
 from linresp.engine import Runner
-from linresp.tuning.answer import Answer
+from linresp.runs.answer import Answer
 
 
 def assert_right(result, exact):

@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 
 import pytest
-from tuning.random_models import random_model
+from runs.random_models import random_model
 
 import linresp
 

@@ -18,8 +18,8 @@ from linresp.expressions.differential import substitution
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
 from linresp.methods.floors import at_step
 from linresp.model.graph import observed
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.subject import Subject
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.subject import Subject
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03

@@ -19,12 +19,12 @@ from linresp.errors import InputError
 from linresp.estimators.request import Request
 from linresp.methods import SCHEMES
 from linresp.model import Model
-from linresp.tuning.encoding import contents
-from linresp.tuning.growth import basis_series
-from linresp.tuning.linear import exact_controls
-from linresp.tuning.planning import Plan
-from linresp.tuning.scene import Scene
-from linresp.tuning.subject import Subject, steady_sampler
+from linresp.pilots.growth import basis_series
+from linresp.pilots.linear import exact_controls
+from linresp.pilots.planning import Plan
+from linresp.pilots.scene import Scene
+from linresp.pilots.subject import Subject, steady_sampler
+from linresp.runs.encoding import contents
 
 
 def plan_contents(plan: Plan) -> dict[str, Any]:

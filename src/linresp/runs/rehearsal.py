@@ -12,8 +12,8 @@ import numpy as np
 
 from linresp.estimators.moments import Array
 from linresp.result import NORMAL_95
-from linresp.tuning.answer import Answer
-from linresp.tuning.ladder import Ladder, Rung, Weights
+from linresp.runs.answer import Answer
+from linresp.runs.ladder import Ladder, Rung, Weights
 
 #: The share of the long run's cost that is aimed at, and the least growth that is worth a round.
 _SHARE, _LEAST_GROWTH = 0.07, 1.3

@@ -9,14 +9,14 @@ from support import REFERENCE, gallery, model
 from linresp import InputError
 from linresp.engine import Runner, stream_key
 from linresp.estimators.request import Request
-from linresp.tuning.encoding import decoded, encoded
-from linresp.tuning.goal import Goal
-from linresp.tuning.parts import merge_parts, plan_estimate, sample_part
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.planning import make_plan
-from linresp.tuning.step import find_step
-from linresp.tuning.stored_plan import plan_contents, rebuilt_plan
-from linresp.tuning.subject import Subject
+from linresp.pilots.goal import Goal
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.planning import make_plan
+from linresp.pilots.step import find_step
+from linresp.pilots.subject import Subject
+from linresp.runs.encoding import decoded, encoded
+from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.stored_plan import plan_contents, rebuilt_plan
 
 
 def pilots(tolerance, estimator=None, controls=True):

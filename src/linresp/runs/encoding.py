@@ -14,8 +14,8 @@ from linresp.checks.series import Survey
 from linresp.estimators.moments import Moments
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.steady import Readings
-from linresp.tuning.exploration import Relaxation
-from linresp.tuning.goal import Goal
+from linresp.pilots.exploration import Relaxation
+from linresp.pilots.goal import Goal
 
 _RECORDS: dict[str, type] = {
     kind.__name__: kind for kind in (Goal, Moments, Readings, Relaxation, Survey, Tally, Timeline)

@@ -13,12 +13,12 @@ from linresp.checks.resolution import STEP_MARGIN
 from linresp.engine import OutOfTime
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.path_kernel import PathKernelSampler
+from linresp.pilots.pilots import Pilots, Setback
+from linresp.pilots.planning import Plan
 from linresp.progress import enter_stage
 from linresp.result import Check
-from linresp.tuning.answer import Answer, Round
-from linresp.tuning.ladder import Ladder
-from linresp.tuning.pilots import Pilots, Setback
-from linresp.tuning.planning import Plan
+from linresp.runs.answer import Answer, Round
+from linresp.runs.ladder import Ladder
 
 #: Before a round of more than these seconds, the checks make sure that it will not be wasted.
 _LONG_ROUND = 0.5

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from linresp.checks.pushes import TANGENT_LIMIT, tangent_scatter
 from linresp.estimators.path_kernel import STRONGEST_DAMPING, PathKernelSampler
 from linresp.estimators.sampler import Divergence
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene
-from linresp.tuning.trial import Trial
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene
+from linresp.pilots.trial import Trial
 
 _FACTOR = 3
 #: A choice must pass the run's own check by this factor.

@@ -20,13 +20,13 @@ from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
+from linresp.pilots.exploration import Relaxation, explore, scout_of
+from linresp.pilots.goal import natural_sizes
+from linresp.pilots.linear import ExactControls, exact_controls
+from linresp.pilots.pilots import Pilots, Setback
+from linresp.pilots.step import FLOOR_SHARE, excess
+from linresp.pilots.subject import Subject
 from linresp.progress import enter_stage
-from linresp.tuning.exploration import Relaxation, explore, scout_of
-from linresp.tuning.goal import natural_sizes
-from linresp.tuning.linear import ExactControls, exact_controls
-from linresp.tuning.pilots import Pilots, Setback
-from linresp.tuning.step import FLOOR_SHARE, excess
-from linresp.tuning.subject import Subject
 
 _TRAJECTORIES = 256
 #: The longest exploratory trajectory in steps, and the relaxation times that one must span.

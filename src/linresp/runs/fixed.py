@@ -30,18 +30,18 @@ from linresp.estimators.windowed import aligned_timeline, split_window
 from linresp.model import Model
 from linresp.model.graph import surroundings, without_zero_terms
 from linresp.model.written import is_short_chain
+from linresp.pilots.choice import tuned, untrusted
+from linresp.pilots.costs import operations, run_seconds
+from linresp.pilots.exploration import Relaxation, explore_within, scout_of
+from linresp.pilots.goal import Goal, natural_pushes, natural_sizes
+from linresp.pilots.growth import Candidate, with_controls
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene
+from linresp.pilots.subject import Subject, steady_sampler, steady_start
+from linresp.pilots.trial import Trial, uses_window
+from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline, witness_windows
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Curve, Result
-from linresp.tuning.choice import tuned, untrusted
-from linresp.tuning.costs import operations, run_seconds
-from linresp.tuning.exploration import Relaxation, explore_within, scout_of
-from linresp.tuning.goal import Goal, natural_pushes, natural_sizes
-from linresp.tuning.growth import Candidate, with_controls
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene
-from linresp.tuning.subject import Subject, steady_sampler, steady_start
-from linresp.tuning.trial import Trial, uses_window
-from linresp.tuning.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline, witness_windows
 
 #: The share of the main run's steps that goes into choosing its window.
 _PILOT_SHARE = 0.02

@@ -18,12 +18,12 @@ from linresp.controls.fit import Fit, fit_controls
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.steady import SteadySampler
+from linresp.pilots.costs import build_seconds, fit_seconds, operations
+from linresp.pilots.pilots import Pilots
+from linresp.pilots.scene import Scene
+from linresp.pilots.subject import steady_sampler
+from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
-from linresp.tuning.costs import build_seconds, fit_seconds, operations
-from linresp.tuning.pilots import Pilots
-from linresp.tuning.scene import Scene
-from linresp.tuning.subject import steady_sampler
-from linresp.tuning.trial import Trial, trial_seconds
 
 #: A fit may take this share of the predicted time: less while none has helped, and more after.
 _DOUBTFUL_SHARE, _HOPEFUL_SHARE = 0.03, 0.1

@@ -17,16 +17,16 @@ from linresp.estimators.request import Request, duration
 from linresp.estimators.sampler import Divergence, Tally
 from linresp.estimators.steady import Readings
 from linresp.model import Model
+from linresp.pilots.goal import Goal
+from linresp.pilots.pilots import Limits, Pilots, Setback
+from linresp.pilots.planning import make_plan
+from linresp.pilots.step import find_step
+from linresp.pilots.subject import Subject
+from linresp.pilots.trial import Trial, trial_timeline
 from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result, half_width
-from linresp.tuning.answer import Answer
-from linresp.tuning.goal import Goal
-from linresp.tuning.pilots import Limits, Pilots, Setback
-from linresp.tuning.planning import make_plan
-from linresp.tuning.rounds import sample_plan
-from linresp.tuning.step import find_step
-from linresp.tuning.subject import Subject
-from linresp.tuning.trial import Trial, trial_timeline
+from linresp.runs.answer import Answer
+from linresp.runs.rounds import sample_plan
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5

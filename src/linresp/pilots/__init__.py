@@ -1,0 +1,1 @@
+"""From a model and a goal to a plan, by short runs that only decide."""

@@ -1,1 +1,0 @@
-"""Pilot runs, and the plan that follows from them."""
