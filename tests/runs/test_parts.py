@@ -9,11 +9,11 @@ from support import REFERENCE, gallery, model
 from linresp import InputError
 from linresp.engine import Runner, stream_key
 from linresp.estimators.request import Request
+from linresp.pilots.context import Pilots
+from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.goal import Goal
-from linresp.pilots.pilots import Pilots
 from linresp.pilots.planning import make_plan
 from linresp.pilots.step import find_step
-from linresp.pilots.subject import Subject
 from linresp.runs.encoding import decoded, encoded
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan
@@ -77,7 +77,7 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
 )
 def test_a_stored_plan_gives_back_its_sampler(name, tolerance, estimator):
     subject, asked = gallery(name), pilots(tolerance, estimator)
-    plan = make_plan(*find_step(Subject.of(subject, asked.request), asked), asked)
+    plan = make_plan(*find_step(Discretisation.of(subject, asked.request), asked), asked)
     assert plan.fit is not None
     again = rebuilt_plan(
         subject, asked.request, decoded(through_json(encoded(plan_contents(plan))))

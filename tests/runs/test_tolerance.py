@@ -7,7 +7,7 @@ from support import ANSWERS, gallery, model
 import linresp
 from linresp import InputError, Model
 from linresp.engine import Runner
-from linresp.runs.answer import Answer
+from linresp.runs.sequential import SequentialRun
 
 
 def assert_right(result, exact):
@@ -190,14 +190,14 @@ def test_a_pilots_value_is_returned_when_the_time_runs_out(clock_of_steps):
 
 def test_a_goal_met_as_the_time_ends_is_a_result(monkeypatch):
     whole = linresp.estimate(model("cosine"), tolerance=0.02)
-    take = Answer.take
+    take = SequentialRun.take
 
     def slow_take(answer, round_):
         take(answer, round_)
         if answer.next_round() is None:
             monkeypatch.setattr(Runner, "time_left", -1e-3)
 
-    monkeypatch.setattr(Answer, "take", slow_take)
+    monkeypatch.setattr(SequentialRun, "take", slow_take)
     late = linresp.estimate(model("cosine"), tolerance=0.02, max_seconds=1000)
     assert abs(late.response().value - whole.response().value) < 1e-12
 

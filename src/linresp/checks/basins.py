@@ -10,11 +10,11 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.checks.ensemble import Basins, Ensemble, Series
 from linresp.checks.evidence import Evidence, more_time
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
 from linresp.checks.resolution import RATE_LIMIT, rates_at
-from linresp.checks.series import Scout, Series, Survey
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
 from linresp.estimators.moments import Array
@@ -78,11 +78,11 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
-def _stayed_out(scout: Scout, series: Series, home: Array) -> NDArray[np.bool_]:
+def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
-    readings = series.values[scout.sampler.shape[0] :, :, 1:]
-    for probe, at_home in zip(readings, scout.probes(home), strict=True):
+    readings = series.values[ensemble.sampler.shape[0] :, :, 1:]
+    for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
         is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= 0.75
@@ -92,7 +92,7 @@ def _stayed_out(scout: Scout, series: Series, home: Array) -> NDArray[np.bool_]:
     return stayed
 
 
-def survey(
+def search_basins(
     model: Model,
     sampler: Sampler,
     runner: Runner,
@@ -101,20 +101,20 @@ def survey(
     home: Array,
     time: float,
     edges: Sequence[Edge] = (),
-) -> Survey:
+) -> Basins:
     """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
     if not may_trap(model):
-        return Survey()
+        return Basins()
 
     def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
-        scout = Scout(sampler.started(start), live_probes(model), _TRAJECTORIES)
+        ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
         stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-        series = scout.series(runner, step, records, seed, may_diverge=True)
+        series = ensemble.series(runner, step, records, seed, may_diverge=True)
         ends = series.states[..., -1]
         with np.errstate(all="ignore"):
             # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-            stayed = _stayed_out(scout, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
+            stayed = _stayed_out(ensemble, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
             stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
         return series, stayed
 
@@ -142,7 +142,7 @@ def _some(states: Array) -> Array:
     return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
 
 
-def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Survey:
+def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
     trapped = _some(trapped[:, np.argsort(trapped[0])]) if count > TRAPPED_LIMIT else home[:, :0]
@@ -152,19 +152,19 @@ def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Survey:
     places = np.hstack([trapped, peaks.reshape(len(home), -1)])
     lines = crossings(model, home, places) if places.size else []
     if lines is None:
-        return Survey(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
+        return Basins(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
     weighty = np.array(
         [not c.share < _NEGLIGIBLE_SHARE and c.known < _KNOWN_SHARE for c in lines], dtype=bool
     )
     times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
     slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
     count = max(count, TRAPPED_LIMIT + 1) if weighty.any() else 0
-    return Survey(count, places[:, weighty], (slowest[0], slowest[1]))
+    return Basins(count, places[:, weighty], (slowest[0], slowest[1]))
 
 
 def basins(evidence: Evidence) -> Check | None:
     """How many trajectories from elsewhere stay in a basin of their own."""
-    model, found, timeline = evidence.model, evidence.survey, evidence.timeline
+    model, found, timeline = evidence.model, evidence.basins, evidence.timeline
     if found is None:
         if evidence.is_planned or not evidence.has_quarters:
             return None
@@ -173,8 +173,8 @@ def basins(evidence: Evidence) -> Check | None:
         if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < 100:
             return None
         try:
-            scene = (evidence.runner, timeline.step, evidence.seed, evidence.tally.ends, time)
-            found = survey(model, evidence.sampler, *scene)
+            steady = (evidence.runner, timeline.step, evidence.seed, evidence.tally.ends, time)
+            found = search_basins(model, evidence.sampler, *steady)
         except OutOfTime:
             finding = "The time ran out before the search for other basins"
             return Check("basins", np.inf, TRAPPED_LIMIT, finding, more_time(evidence.runner))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from linresp.checks.series import Survey
+from linresp.checks.ensemble import Basins
 from linresp.checks.times import relaxation_times
 from linresp.engine import Runner
 from linresp.estimators.moments import Array, Estimates
@@ -40,7 +40,7 @@ class Evidence:
         memory: the relaxation time that a pilot found, or infinity if it found no end.
         tolerance: the error allowed in each response, if pilots chose the settings.
         edges: the model's singular places, which `visited` states may have reached.
-        survey: what trajectories from far away found, if a pilot has looked already.
+        basins: what trajectories from far away found, if a pilot has looked already.
     """
 
     model: Model
@@ -57,7 +57,7 @@ class Evidence:
     tolerance: Array | None = None
     edges: tuple[Edge, ...] = ()
     visited: Array | None = None
-    survey: Survey | None = None
+    basins: Basins | None = None
 
     @property
     def is_planned(self) -> bool:

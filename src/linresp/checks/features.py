@@ -90,8 +90,8 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     model, tally, step = evidence.model, evidence.tally, evidence.timeline.step
     if not tally.peaks.size:
         return None
-    scene = (model, evidence.sampler, step, tally.ends, tally.peaks[1:])
-    kicks = missed_kicks(*scene)
+    steady = (model, evidence.sampler, step, tally.ends, tally.peaks[1:])
+    kicks = missed_kicks(*steady)
     place = describe_point(
         tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
     )
@@ -101,5 +101,5 @@ def narrow_feature(evidence: Evidence) -> Check | None:
         KICK_LIMIT,
         f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "
         "is not in the error bar",
-        evidence.use(step=resolving_step(*scene)),
+        evidence.use(step=resolving_step(*steady)),
     )

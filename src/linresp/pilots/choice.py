@@ -10,13 +10,13 @@ from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.steady import SteadySampler
 from linresp.model import Model
+from linresp.pilots.context import Pilots
+from linresp.pilots.controls import Candidate, with_controls
 from linresp.pilots.costs import build_seconds, in_words, operations
 from linresp.pilots.damping import tune_damping
-from linresp.pilots.growth import Candidate, with_controls
-from linresp.pilots.pilots import Pilots
+from linresp.pilots.discretisation import steady_sampler
 from linresp.pilots.push import tune_push
-from linresp.pilots.scene import Scene
-from linresp.pilots.subject import steady_sampler
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
 
@@ -29,11 +29,11 @@ _TRIALS = 5
 _SECOND_SEARCH = 20
 
 
-def _sampler(scene: Scene, estimator: str, model: Model, pilots: Pilots) -> SteadySampler:
-    base = scene.subject.sampler
-    if isinstance(base, SteadySampler) and base.estimator == estimator and model is scene.model:
+def _sampler(steady: SteadyState, estimator: str, model: Model, pilots: Pilots) -> SteadySampler:
+    base = steady.discretisation.sampler
+    if isinstance(base, SteadySampler) and base.estimator == estimator and model is steady.model:
         return base
-    if estimator == "path-kernel" and (scene.leans_on_floor or scene.subject.is_projected):
+    if estimator == "path-kernel" and (steady.leans_on_floor or steady.discretisation.is_projected):
         raise InputError(
             "The path-kernel estimator cannot follow a path near a pole, or on a constraint; "
             "use --estimator finite-difference."
@@ -43,14 +43,14 @@ def _sampler(scene: Scene, estimator: str, model: Model, pilots: Pilots) -> Stea
     return sampler.started(base.start)
 
 
-def tuned(scene: Scene, sampler: SteadySampler, pilots: Pilots) -> Trial | None:
+def tuned(steady: SteadyState, sampler: SteadySampler, pilots: Pilots) -> Trial | None:
     """A trial of the sampler at its best setting, or None if it has none that can be trusted."""
     enter_stage(f"trying the {sampler.estimator} estimator")
     if isinstance(sampler, PathKernelSampler):
-        return tune_damping(scene, sampler, pilots)
+        return tune_damping(steady, sampler, pilots)
     if isinstance(sampler, DifferenceSampler):
-        return tune_push(scene, sampler, pilots)
-    return Trial.of(scene, sampler, pilots)
+        return tune_push(steady, sampler, pilots)
+    return Trial.of(steady, sampler, pilots)
 
 
 def untrusted() -> RunError:
@@ -61,13 +61,15 @@ def untrusted() -> RunError:
     )
 
 
-def _first(scene: Scene, pilots: Pilots, names: list[str], notes: dict[str, str]) -> Trial:
+def _first(steady: SteadyState, pilots: Pilots, names: list[str], notes: dict[str, str]) -> Trial:
     """The trial of the first estimator that applies. Each name is taken off as it is tried."""
     while True:
         name = names.pop(0)
         try:
-            sampler = _sampler(scene, name, scene.model, pilots).centred_on(scene.relaxation.means)
-            if trial := tuned(scene, sampler, pilots):
+            sampler = _sampler(steady, name, steady.model, pilots).centred_on(
+                steady.relaxation.means
+            )
+            if trial := tuned(steady, sampler, pilots):
                 return trial
             refusal: Exception = untrusted()
         except InputError as error:
@@ -79,15 +81,15 @@ def _first(scene: Scene, pilots: Pilots, names: list[str], notes: dict[str, str]
 
 def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
     """Another estimator's trial with the same controls, or why there is none."""
-    sampler, scene = best.trial.sampler, best.trial.scene
-    model = sampler.model if best.fit else scene.model
+    sampler, steady = best.trial.sampler, best.trial.steady
+    model = sampler.model if best.fit else steady.model
     cost = (1 + len(model.forcings)) * operations(sampler)
-    seconds = build_seconds(cost, scene.model) + _TRIALS * trial_seconds(scene, cost)
+    seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
     if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
     try:
-        rival = _sampler(scene, name, model, pilots).centred_on(sampler.start.centre)
-        trial = tuned(scene, rival, pilots)
+        rival = _sampler(steady, name, model, pilots).centred_on(sampler.start.centre)
+        trial = tuned(steady, rival, pilots)
     except InputError:
         return "does not apply"
     except Divergence:
@@ -95,7 +97,7 @@ def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
     return replace(trial, rounding=best.trial.rounding) if trial else "could not be trusted"
 
 
-def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
+def choose(steady: SteadyState, pilots: Pilots) -> tuple[Candidate, str]:
     """The fastest candidate, and how it came to be chosen.
 
     Quick control variates come first, as they often leave nothing to gain. The other estimators
@@ -103,9 +105,9 @@ def choose(scene: Scene, pilots: Pilots) -> tuple[Candidate, str]:
     """
     request, notes = pilots.request, dict[str, str]()
     names = [request.estimator] if request.estimator else list(_CANDIDATES)
-    first = Candidate(_first(scene, pilots, names, notes))
+    first = Candidate(_first(steady, pilots, names, notes))
     pilots.latest = first.trial
-    building = build_seconds(operations(first.trial.sampler), scene.model)
+    building = build_seconds(operations(first.trial.sampler), steady.model)
     if request.controls:
         first = with_controls(first, pilots, 3 * building)
     best, pilots.latest = first, first.trial

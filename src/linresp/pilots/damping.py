@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from linresp.checks.pushes import TANGENT_LIMIT, tangent_scatter
 from linresp.estimators.path_kernel import STRONGEST_DAMPING, PathKernelSampler
 from linresp.estimators.sampler import Divergence
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene
+from linresp.pilots.context import Pilots
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial
 
 _FACTOR = 3
@@ -20,25 +20,25 @@ _FACTOR = 3
 _MARGIN = 4
 
 
-def candidates(scene: Scene, least: float) -> Iterator[float]:
+def candidates(steady: SteadyState, least: float) -> Iterator[float]:
     """From the most that the step allows, to well under the relaxation rate, and then none."""
-    damping = STRONGEST_DAMPING / scene.step
+    damping = STRONGEST_DAMPING / steady.step
     yield float(f"{damping:.2g}")
-    while (damping := damping / _FACTOR) >= max(least, 0.3 / scene.relaxation.time):
+    while (damping := damping / _FACTOR) >= max(least, 0.3 / steady.relaxation.time):
         yield float(f"{damping:.2g}")
     if not least:
         yield 0.0
 
 
-def tune_damping(scene: Scene, sampler: PathKernelSampler, pilots: Pilots) -> Trial | None:
+def tune_damping(steady: SteadyState, sampler: PathKernelSampler, pilots: Pilots) -> Trial | None:
     """The fastest trial that can be trusted, if there is any. A given damping is just tried."""
-    spreads = scene.relaxation.ends.std(axis=1)
+    spreads = steady.relaxation.ends.std(axis=1)
     if pilots.request.damping is not None:
-        return Trial.of(scene, sampler.damped_by(pilots.request.damping, spreads), pilots)
+        return Trial.of(steady, sampler.damped_by(pilots.request.damping, spreads), pilots)
     trusted: list[Trial] = []
-    for damping in candidates(scene, pilots.limits.damping):
+    for damping in candidates(steady, pilots.limits.damping):
         try:
-            trial = Trial.of(scene, sampler.damped_by(damping, spreads), pilots)
+            trial = Trial.of(steady, sampler.damped_by(damping, spreads), pilots)
         except Divergence:
             break
         is_light = tangent_scatter(trial.tally.estimates) <= TANGENT_LIMIT / _MARGIN

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
-from linresp.checks.series import Scout
 from linresp.engine import Runner
 from linresp.estimators.moments import Array
 from linresp.estimators.plain import TwinSampler
@@ -53,12 +53,14 @@ class Relaxation:
         return self.states.reshape(len(self.states), -1)
 
 
-def scout_of(model: Model, sampler: Sampler, trajectories: int) -> Scout:
+def pilot_ensemble(model: Model, sampler: Sampler, trajectories: int) -> Ensemble:
     """With twins, if surroundings that no forcing can move might hide the relaxation."""
     if shared := surroundings(model):
         twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
-        return Scout(twins.started(sampler.start), live_probes(model), trajectories, has_twins=True)
-    return Scout(sampler, live_probes(model), trajectories)
+        return Ensemble(
+            twins.started(sampler.start), live_probes(model), trajectories, has_twins=True
+        )
+    return Ensemble(sampler, live_probes(model), trajectories)
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
@@ -101,21 +103,21 @@ def _slowest(series: Array) -> tuple[float, bool]:
 
 
 def explore(
-    scout: Scout, runner: Runner, step: float, seed: int, min_steps: int = 0
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
-    sampler, stride = scout.sampler, max(1, math.ceil(min_steps / INTERVALS))
+    sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
     model = sampler.model
-    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * scout.trajectories)))
+    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * ensemble.trajectories)))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
-    starts_steady = scout.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
+    starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     forgot = False
     while True:
         steps, spacing = stride * INTERVALS, stride * step
-        series = scout.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
+        series = ensemble.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
         memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
         slowest, dies_out = memory, forgets
-        if scout.has_twins and not starts_steady:
+        if ensemble.has_twins and not starts_steady:
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < INTERVALS // 2
@@ -124,7 +126,7 @@ def explore(
         # The last of a transient hides in the noise, so a few more relaxation times are added.
         waiting = settling * stride * step + 4 * (max(memory, slowest) * stride * step)
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
-        if not (scout.has_twins and forgot and memory <= 1):
+        if not (ensemble.has_twins and forgot and memory <= 1):
             time = memory * stride * step
         forgot = forgets
         yield Relaxation(
@@ -135,7 +137,9 @@ def explore(
         stride *= 2
 
 
-def explore_within(scout: Scout, runner: Runner, step: float, seed: int, steps: int) -> Relaxation:
+def explore_within(
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, steps: int
+) -> Relaxation:
     """The last run that is no longer than `steps`."""
-    runs = explore(scout, runner, step, seed)
+    runs = explore(ensemble, runner, step, seed)
     return next(run for run in runs if run.resolved or 2 * run.steps > steps)

@@ -21,12 +21,12 @@ from linresp.estimators.sampler import Timeline
 from linresp.estimators.steady import SteadySampler
 from linresp.estimators.windowed import WindowSampler, aligned_timeline
 from linresp.pilots.choice import choose
+from linresp.pilots.context import Pilots
+from linresp.pilots.controls import Candidate, rounding_floor
 from linresp.pilots.costs import operations, run_seconds
+from linresp.pilots.discretisation import Discretisation, steady_sampler
 from linresp.pilots.goal import natural_pushes, natural_sizes
-from linresp.pilots.growth import Candidate, rounding_floor
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene, set_scene
-from linresp.pilots.subject import Subject, steady_sampler
+from linresp.pilots.steady_state import SteadyState, find_steady_state
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
 
 _BLOCKS_PER_WINDOW = 8
@@ -55,7 +55,7 @@ class Plan:
         fit: the sampler's control variates.
     """
 
-    scene: Scene
+    steady: SteadyState
     sampler: SteadySampler
     timeline: Timeline
     window: int
@@ -73,33 +73,33 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
 
 def _coarsest_step(trial: Trial, pilots: Pilots) -> float:
     """The pilots' step, or for a long run twice that, if nothing but a smooth rate limits it."""
-    scene, relaxation, wider = trial.scene, trial.scene.relaxation, 2 * trial.scene.step
+    steady, relaxation, wider = trial.steady, trial.steady.relaxation, 2 * trial.steady.step
     if trial.seconds < _LONG_SECONDS or trial.order < 2 or pilots.limits.step < math.inf:
-        return scene.step
-    place = (scene.model, scene.subject.sampler, wider, relaxation.ends)
+        return steady.step
+    place = (steady.model, steady.discretisation.sampler, wider, relaxation.ends)
     is_resolved = coarseness(*place, _WIDER_RATE_LIMIT) <= 1
     is_resolved &= resolving_step(*place, relaxation.peaks[1:]) == wider
-    return wider if is_resolved and not scene.subject.edges else scene.step
+    return wider if is_resolved and not steady.discretisation.edges else steady.step
 
 
 def _least_exposure(choice: Candidate, pilots: Pilots) -> float:
     """The total time that the answer must cover, however small its variance seems."""
-    trial, scene = choice.trial, choice.trial.scene
-    per_second = scene.step / run_seconds(3, operations(trial.sampler))
+    trial, steady = choice.trial, choice.trial.steady
+    per_second = steady.step / run_seconds(3, operations(trial.sampler))
     # A first round could stop on a variance that is small by luck, were the trial's forgotten.
     floors = [pilots.limits.exposure, min(trial.exposure(trial.noise) / 2, per_second)]
-    if may_trap(scene.model) or localised_forces(scene.model):
+    if may_trap(steady.model) or localised_forces(steady.model):
         floors.append(_WATCH_SECONDS * per_second)
     if choice.fit:
         # The residuals may be large where the fit saw nothing, so the answer must see much more.
-        apart = min(scene.relaxation.spacing, _STEPS_APART * scene.step)
+        apart = min(steady.relaxation.spacing, _STEPS_APART * steady.step)
         floors.append(_BEYOND_FIT * choice.fit.residuals.shape[1] * apart)
     return max(floors)
 
 
 def _burn_in(trial: Trial, window: float) -> float:
     """Long enough to forget the start and fill the window, and for a tangent to build up."""
-    relaxation, building = trial.scene.relaxation, 0.0
+    relaxation, building = trial.steady.relaxation, 0.0
     if not isinstance(trial.sampler, WindowSampler):
         shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
         building = relaxation.time * math.log(min(max(shares.max(), 1), 1e16))
@@ -108,7 +108,7 @@ def _burn_in(trial: Trial, window: float) -> float:
 
 def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     trial = choice.trial
-    scene, step = trial.scene, _coarsest_step(trial, pilots)
+    steady, step = trial.steady, _coarsest_step(trial, pilots)
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
@@ -119,38 +119,40 @@ def _sampled_plan(choice: Candidate, reason: str, pilots: Pilots) -> Plan:
     timeline = aligned_timeline(step, burn_in, block * math.ceil(each / block), block)
     error = trial.rounding + (trial.tail.error(window) if blocks else 0)
     settings = _settings(pilots, choice.controls, reason)
-    parts = (scene, trial.sampler, timeline, blocks, trial.order)
-    return Plan(*parts, error, scene.sizes, exposure, settings, choice.fit)
+    parts = (steady, trial.sampler, timeline, blocks, trial.order)
+    return Plan(*parts, error, steady.sizes, exposure, settings, choice.fit)
 
 
-def _exact_plan(scene: Scene, pilots: Pilots) -> Plan:
+def _exact_plan(steady: SteadyState, pilots: Pilots) -> Plan:
     """The controls leave constants, so a short run from any state confirms them."""
-    assert scene.exact is not None
-    fit, base, request = scene.exact.fit, scene.subject.sampler, pilots.request
+    assert steady.exact is not None
+    fit, base, request = steady.exact.fit, steady.discretisation.sampler, pilots.request
     name = base.estimator if isinstance(base, SteadySampler) else "finite-difference"
     arguments = (fit.controlled(), base.scheme, request.weight, request.precision)
     sampler = steady_sampler(request.estimator or name, *arguments)
-    states = scene.relaxation.ends
+    states = steady.relaxation.ends
     if isinstance(sampler, DifferenceSampler):
-        sampler = sampler.pushed_by(0.01 * natural_pushes(scene.model, states, scene.exact.time))
+        sampler = sampler.pushed_by(0.01 * natural_pushes(steady.model, states, steady.exact.time))
     if isinstance(sampler, PathKernelSampler):
-        damping = STRONGEST_DAMPING / scene.step if request.damping is None else request.damping
+        damping = STRONGEST_DAMPING / steady.step if request.damping is None else request.damping
         sampler = sampler.damped_by(damping, states.std(axis=1))
     sampler = sampler.started(base.start).centred_on(fit.residuals.mean(axis=1))
-    sizes = natural_sizes(scene.model, states, scene.exact.time)
+    sizes = natural_sizes(steady.model, states, steady.exact.time)
     error = rounding_floor(fit, sizes) + 4 * fit.averaged.std(axis=-1)
     reason = "the control variates are exact for a linear model, so any estimator serves"
     settings = _settings(pilots, fit.first.shape[1], reason)
-    timeline = Timeline(scene.step, 64, TRAJECTORIES, 8)
-    order = scene.order(sampler.weight)
-    return Plan(scene, sampler, timeline, 0, order, error, sizes, 0, settings, fit)
+    timeline = Timeline(steady.step, 64, TRAJECTORIES, 8)
+    order = steady.order(sampler.weight)
+    return Plan(steady, sampler, timeline, 0, order, error, sizes, 0, settings, fit)
 
 
-def make_plan(subject: Subject, step: float, pilots: Pilots) -> Plan:
+def make_plan(discretisation: Discretisation, step: float, pilots: Pilots) -> Plan:
     """Each stage takes what the last one found. Any of them may raise a Setback."""
-    scene = set_scene(subject, step, pilots)
+    steady = find_steady_state(discretisation, step, pilots)
     plan = (
-        _exact_plan(scene, pilots) if scene.exact else _sampled_plan(*choose(scene, pilots), pilots)
+        _exact_plan(steady, pilots)
+        if steady.exact
+        else _sampled_plan(*choose(steady, pilots), pilots)
     )
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):

@@ -11,10 +11,10 @@ import numpy as np
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
+from linresp.pilots.context import Pilots
 from linresp.pilots.costs import operations
 from linresp.pilots.goal import natural_pushes
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial
 
 #: The first push as a share of the natural one, and how often it may double.
@@ -34,7 +34,7 @@ def _cheapest(pushes: list[float], trials: list[Trial], j: int) -> float:
     change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
     noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
     # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
-    model = trials[0].scene.model
+    model = trials[0].steady.model
     least = [not model.is_smooth(f) for f in model.observables.values()]
     growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
     first, seconds = trials[0], {}
@@ -52,17 +52,17 @@ def _cheapest(pushes: list[float], trials: list[Trial], j: int) -> float:
     return good[:3][-1] if good else pushes[-2] * _FRACTIONS[-1]
 
 
-def tune_push(scene: Scene, sampler: DifferenceSampler, pilots: Pilots) -> Trial:
+def tune_push(steady: SteadyState, sampler: DifferenceSampler, pilots: Pilots) -> Trial:
     """The trial at the best push for each forcing."""
-    relaxation = scene.relaxation
-    pushes = [_FIRST * natural_pushes(scene.model, relaxation.ends, relaxation.time)]
-    trials = [Trial.of(scene, sampler.pushed_by(pushes[0]), pilots)]
+    relaxation = steady.relaxation
+    pushes = [_FIRST * natural_pushes(steady.model, relaxation.ends, relaxation.time)]
+    trials = [Trial.of(steady, sampler.pushed_by(pushes[0]), pilots)]
     last = np.zeros(len(pushes[0]), dtype=int)
     climbing = np.ones(len(last), dtype=bool)
     while climbing.any() and len(trials) <= _DOUBLINGS:
         pushes.append(np.where(climbing, 2, 1) * pushes[-1])
         try:
-            trials.append(Trial.of(scene, sampler.pushed_by(pushes[-1]), pilots))
+            trials.append(Trial.of(steady, sampler.pushed_by(pushes[-1]), pilots))
         except Divergence:
             break
         last += climbing
@@ -77,4 +77,4 @@ def tune_push(scene: Scene, sampler: DifferenceSampler, pilots: Pilots) -> Trial
         else pushes[0][j] / 4
         for j, n in enumerate(last)
     ]
-    return Trial.of(scene, sampler.pushed_by(_rounded(np.array(best))), pilots)
+    return Trial.of(steady, sampler.pushed_by(_rounded(np.array(best))), pilots)

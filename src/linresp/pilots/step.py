@@ -7,9 +7,9 @@ import math
 import sympy as sp
 
 from linresp.checks.definition import shares_at, stuck_at_start
+from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
 from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness, rates_at
-from linresp.checks.series import Scout
 from linresp.errors import InputError, RunError
 from linresp.estimators.moments import Array
 from linresp.estimators.path_kernel import STRONGEST_DAMPING
@@ -18,8 +18,8 @@ from linresp.expressions.differential import substitution
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
 from linresp.methods.floors import at_step
 from linresp.model.graph import observed
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.subject import Subject
+from linresp.pilots.context import Pilots
+from linresp.pilots.discretisation import Discretisation
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
@@ -27,27 +27,27 @@ _STEPS = 256
 _LARGEST_CHANGE = 8
 
 
-def excess(subject: Subject, step: float, states: Array) -> float:
+def excess(discretisation: Discretisation, step: float, states: Array) -> float:
     """The step over the largest that resolves the motion at these states."""
-    model = at_step(subject.model, step)
-    repelling = [edge for edge in subject.edges if not edge.reachable]
+    model = at_step(discretisation.model, step)
+    repelling = [edge for edge in discretisation.edges if not edge.reachable]
     on_floor = shares_at(model, repelling, states).max(initial=0)
-    return max(coarseness(model, subject.sampler, step, states), on_floor / FLOOR_SHARE)
+    return max(coarseness(model, discretisation.sampler, step, states), on_floor / FLOOR_SHARE)
 
 
-def _search(subject: Subject, pilots: Pilots, step: float) -> tuple[float, Array]:
-    scout = Scout(subject.sampler, live_probes(subject.model), 256)
+def _search(discretisation: Discretisation, pilots: Pilots, step: float) -> tuple[float, Array]:
+    ensemble = Ensemble(discretisation.sampler, live_probes(discretisation.model), 256)
     ceiling, ends = math.inf, None
     for _ in range(60):
         try:
-            series = scout.series(pilots.runner, step, (0, _STEPS), pilots.request.seed)
+            series = ensemble.series(pilots.runner, step, (0, _STEPS), pilots.request.seed)
         except Divergence:
             found = float(_LARGEST_CHANGE)
         else:
             ends = series.states[..., -1]
-            if not (check := stuck_at_start(subject.model, ends)).passed:
+            if not (check := stuck_at_start(discretisation.model, ends)).passed:
                 raise InputError(check.warning)
-            found = excess(subject, step, ends) / STEP_MARGIN
+            found = excess(discretisation, step, ends) / STEP_MARGIN
             if found <= 1.2 and (found > 0.7 or 2 * step > ceiling):
                 return step, ends
             if step > 1e30:
@@ -59,11 +59,11 @@ def _search(subject: Subject, pilots: Pilots, step: float) -> tuple[float, Array
     raise RunError(f"Trajectories {fault} at every step down to {step:g}.")
 
 
-def find_step(subject: Subject, pilots: Pilots) -> tuple[Subject, float]:
+def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretisation, float]:
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
-    step, ends = _search(subject, pilots, 0.01)
-    if pilots.request.scheme is None and subject.sampler.scheme is BAOAB:
-        model, wider = subject.model, _LARGEST_CHANGE * step
+    step, ends = _search(discretisation, pilots, 0.01)
+    if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
+        model, wider = discretisation.model, _LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
@@ -71,8 +71,8 @@ def find_step(subject: Subject, pilots: Pilots) -> tuple[Subject, float]:
             wider * rates_at(model, forces, ends[:, : model.affordable(256, 8)]).mean() < RATE_LIMIT
         )
         if is_overdamped and momenta.isdisjoint(observed(model)):
-            subject = subject.with_scheme(RESCALED_BAOAB, pilots.request)
-            step, _ = _search(subject, pilots, wider)
+            discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
+            step, _ = _search(discretisation, pilots, wider)
     if pilots.request.damping:
         step = min(step, float(f"{STRONGEST_DAMPING / pilots.request.damping:.2g}"))
-    return subject, step
+    return discretisation, step

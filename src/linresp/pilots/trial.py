@@ -16,10 +16,10 @@ from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.steady import Readings, SteadySampler
 from linresp.estimators.windowed import aligned_timeline
+from linresp.pilots.context import Pilots
 from linresp.pilots.costs import operations, run_seconds
 from linresp.pilots.goal import Goal
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail
 from linresp.result import NORMAL_95
 
@@ -28,7 +28,7 @@ TRAJECTORIES = 128
 TRUNCATION_SHARE = 0.08
 _WINDOWS = PILOT_WINDOWS[:9]
 #: Order → the cost of two steps and the extrapolation, over that of the coarser step alone.
-_LADDER_COST = {1: 25.0, 2: 7.0}
+_EXTRAPOLATION_COST = {1: 25.0, 2: 7.0}
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
 #: Otherwise it grows while it takes under this share of the time that is at stake.
@@ -44,24 +44,24 @@ def uses_window(sampler: SteadySampler) -> bool:
     return not isinstance(sampler, DifferenceSampler)
 
 
-def trial_timeline(scene: Scene) -> Timeline:
+def trial_timeline(steady: SteadyState) -> Timeline:
     """It fills the longest window, and then measures for twice as long again."""
-    relaxation, step = scene.relaxation, scene.step
+    relaxation, step = steady.relaxation, steady.step
     block = max(1, round(relaxation.time / (2 * step)))
     burn_in = math.ceil(relaxation.settling_time / step) + block * _WINDOWS[-1]
     return aligned_timeline(step, burn_in, 2 * block * _WINDOWS[-1], block)
 
 
-def trial_seconds(scene: Scene, cost: float) -> float:
+def trial_seconds(steady: SteadyState, cost: float) -> float:
     """For a kernel of so many operations."""
-    return _CHEAP + run_seconds(TRAJECTORIES * trial_timeline(scene).total, cost)
+    return _CHEAP + run_seconds(TRAJECTORIES * trial_timeline(steady).total, cost)
 
 
 @dataclass(frozen=True)
 class Trial:
     """`rounding` is the least error that each response can have with this sampler."""
 
-    scene: Scene
+    steady: SteadyState
     goal: Goal
     sampler: SteadySampler
     tally: Tally[Readings]
@@ -69,17 +69,21 @@ class Trial:
 
     @classmethod
     def of(
-        cls, scene: Scene, sampler: SteadySampler, pilots: Pilots, rounding: Array | float = 0.0
+        cls,
+        steady: SteadyState,
+        sampler: SteadySampler,
+        pilots: Pilots,
+        rounding: Array | float = 0.0,
     ) -> Trial:
         """Sample until enough trajectories share the variance, and on while that is cheap."""
-        timeline, cost = trial_timeline(scene), operations(sampler)
+        timeline, cost = trial_timeline(steady), operations(sampler)
         each = run_seconds(timeline.total, cost)
 
         def sample(count: int) -> Tally[Readings]:
             return sampler.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
-        trial = cls(scene, pilots.goal, sampler, tally, rounding + 1e-14 * scene.sizes)
+        trial = cls(steady, pilots.goal, sampler, tally, rounding + 1e-14 * steady.sizes)
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
@@ -96,9 +100,9 @@ class Trial:
     @property
     def is_sparse(self) -> bool:
         """Whether an observable has not varied yet, or few trajectories carry an estimate."""
-        model, readings = self.scene.model, self.tally.estimates
-        unseen = (self.scene.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
-        carriers = self.sampler.carriers(readings, len(_WINDOWS) // 2, 1e-3 * self.scene.sizes)
+        model, readings = self.steady.model, self.tally.estimates
+        unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
+        carriers = self.sampler.carriers(readings, len(_WINDOWS) // 2, 1e-3 * self.steady.sizes)
         is_wild = tangent_scatter(readings) > TANGENT_LIMIT
         return not is_wild and bool(
             np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
@@ -107,12 +111,14 @@ class Trial:
 
     @cached_property
     def _times(self) -> Array:
-        return self.scene.step * trial_timeline(self.scene).block * np.array(_WINDOWS)
+        return self.steady.step * trial_timeline(self.steady).block * np.array(_WINDOWS)
 
     @cached_property
     def tail(self) -> Tail:
         """What a window leaves out."""
-        return fit_tail(self.tally.estimates.windows, list(self._times), self.scene.relaxation.time)
+        return fit_tail(
+            self.tally.estimates.windows, list(self._times), self.steady.relaxation.time
+        )
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -126,7 +132,7 @@ class Trial:
     def allowed(self) -> Array:
         """The error that each response may have, as far as this trial can tell."""
         value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
-        return self.goal.allowed(value, error, self.scene.sizes)
+        return self.goal.allowed(value, error, self.steady.sizes)
 
     @cached_property
     def window(self) -> float:
@@ -140,14 +146,14 @@ class Trial:
     @cached_property
     def noise(self) -> Array:
         """The variance at that window, times the total time simulated."""
-        which, timeline = self._which(self.window), trial_timeline(self.scene)
+        which, timeline = self._which(self.window), trial_timeline(self.steady)
         variance = self.tally.estimates.windows.feature(which).variance
         return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
 
     @property
     def order(self) -> int:
         """Of the step's bias."""
-        return self.scene.order(self.sampler.weight)
+        return self.steady.order(self.sampler.weight)
 
     def exposure(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
@@ -155,11 +161,11 @@ class Trial:
 
     def seconds_with(self, noise: Array, cost: float) -> float:
         """The predicted time with another noise, and another number of operations."""
-        factor = _LADDER_COST[min(self.order, 2)]
+        factor = _EXTRAPOLATION_COST[min(self.order, 2)]
         # A finite difference takes a third run, for the bias of its push.
         factor *= 1.3 if isinstance(self.sampler, DifferenceSampler) else 1
-        steps = factor * self.exposure(noise) / self.scene.step
-        return run_seconds(steps, cost) + 1.5 * trial_seconds(self.scene, cost)
+        steps = factor * self.exposure(noise) / self.steady.step
+        return run_seconds(steps, cost) + 1.5 * trial_seconds(self.steady, cost)
 
     @property
     def seconds(self) -> float:

@@ -29,7 +29,7 @@ def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Tim
     return aligned_timeline(step, burn_in, block * math.ceil(4 * burn_in / block), block)
 
 
-def witness_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:
+def recorded_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:
     """The chosen window, with shorter and longer ones that show whether it is long enough."""
     windows = {blocks, 2 * blocks}
     if timeline.block >= _LONG_BLOCK:

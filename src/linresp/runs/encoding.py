@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from linresp.checks.series import Survey
+from linresp.checks.ensemble import Basins
 from linresp.estimators.moments import Moments
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.steady import Readings
@@ -18,7 +18,7 @@ from linresp.pilots.exploration import Relaxation
 from linresp.pilots.goal import Goal
 
 _RECORDS: dict[str, type] = {
-    kind.__name__: kind for kind in (Goal, Moments, Readings, Relaxation, Survey, Tally, Timeline)
+    kind.__name__: kind for kind in (Goal, Moments, Readings, Relaxation, Basins, Tally, Timeline)
 }
 
 

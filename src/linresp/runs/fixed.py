@@ -13,9 +13,9 @@ import numpy as np
 import sympy as sp
 
 from linresp.checks import Evidence, run_checks
-from linresp.checks.basins import survey
+from linresp.checks.basins import search_basins
+from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import Probes
-from linresp.checks.series import Scout
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.finite_difference import DifferenceSampler
@@ -31,15 +31,15 @@ from linresp.model import Model
 from linresp.model.graph import surroundings, without_zero_terms
 from linresp.model.written import is_short_chain
 from linresp.pilots.choice import tuned, untrusted
+from linresp.pilots.context import Pilots
+from linresp.pilots.controls import Candidate, with_controls
 from linresp.pilots.costs import operations, run_seconds
-from linresp.pilots.exploration import Relaxation, explore_within, scout_of
+from linresp.pilots.discretisation import Discretisation, steady_sampler, steady_start
+from linresp.pilots.exploration import Relaxation, explore_within, pilot_ensemble
 from linresp.pilots.goal import Goal, natural_pushes, natural_sizes
-from linresp.pilots.growth import Candidate, with_controls
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene
-from linresp.pilots.subject import Subject, steady_sampler, steady_start
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, uses_window
-from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline, witness_windows
+from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline, recorded_windows
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Curve, Result
 
@@ -48,7 +48,7 @@ _PILOT_SHARE = 0.02
 _MIN_PILOT_SAMPLES = 256
 #: The truncation error that a chosen window may leave, in standard errors.
 _TRUNCATION_SHARE = 0.25
-_SCOUTS = 512
+_PILOT_TRAJECTORIES = 512
 #: The search for control variates gets this long, however short the run is.
 _FIT_SECONDS = 0.15
 
@@ -69,16 +69,16 @@ def _probes(model: Model) -> Probes:
     return Probes(model.written_out() if is_short_chain(model) else model)
 
 
-def _explored(scout: Scout, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+def _explored(ensemble: Ensemble, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
     enter_stage("waiting for the model to relax")
-    return explore_within(scout, runner, timeline.step, seed, max(2 * timeline.total, 2**14))
+    return explore_within(ensemble, runner, timeline.step, seed, max(2 * timeline.total, 2**14))
 
 
 def _own_relaxation(sampler: Sampler, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
     """Without the slow motion that cannot reach the response."""
     model = sampler.model
-    scout = scout_of(model, sampler.started(steady_start(model)), _SCOUTS)
-    return _explored(scout, runner, timeline, seed)
+    ensemble = pilot_ensemble(model, sampler.started(steady_start(model)), _PILOT_TRAJECTORIES)
+    return _explored(ensemble, runner, timeline, seed)
 
 
 def _memory(relaxation: Relaxation) -> float:
@@ -152,14 +152,14 @@ def _improved(
 ) -> tuple[SteadySampler, dict[str, int]]:
     """With a damping and control variates, chosen as for the accuracy that this run will have."""
     timeline, model = sizes.timeline, sampler.model
-    scene = Scene(Subject(model, sampler), timeline.step, relaxation)
+    steady = SteadyState(Discretisation(model, sampler), timeline.step, relaxation)
     exposure = sizes.samples * timeline.steps * timeline.step
     scales = natural_sizes(model, relaxation.visited, relaxation.time)
     pilots = Pilots(request, runner, Goal(scales * math.sqrt(relaxation.time / exposure)))
     pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(sampler))
     if isinstance(sampler, DifferenceSampler):
-        trial: Trial | None = Trial.of(scene, sampler, pilots)
-    elif (trial := tuned(scene, sampler, pilots)) is None:
+        trial: Trial | None = Trial.of(steady, sampler, pilots)
+    elif (trial := tuned(steady, sampler, pilots)) is None:
         raise untrusted()
     assert trial is not None
     if not request.controls:
@@ -168,10 +168,10 @@ def _improved(
     pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / 30)
     budget = max(_FIT_SECONDS, pilots.fixed_seconds / 4)
     # It tells which variables have no law, and so must stay out of the basis.
-    found = survey(
-        model, sampler, runner, scene.step, request.seed, relaxation.ends, relaxation.time
+    found = search_basins(
+        model, sampler, runner, steady.step, request.seed, relaxation.ends, relaxation.time
     )
-    trial = replace(trial, scene=replace(scene, survey=found), goal=pilots.goal)
+    trial = replace(trial, steady=replace(steady, basins=found), goal=pilots.goal)
     best = with_controls(Candidate(trial), pilots, budget)
     return best.trial.sampler, {"controls": best.controls}
 
@@ -192,7 +192,7 @@ def estimate_steady(model: Model, request: Request, runner: Runner, sizes: Sizes
         relaxation = own = _own_relaxation(plain, runner, timeline, seed)
     else:
         relaxation = own = _explored(
-            Scout(sampler, _probes(model), _SCOUTS), runner, timeline, seed
+            Ensemble(sampler, _probes(model), _PILOT_TRAJECTORIES), runner, timeline, seed
         )
         if surroundings(model) or without_zero_terms(model) is not model or is_short_chain(model):
             own = _own_relaxation(sampler, runner, timeline, seed)
@@ -218,7 +218,7 @@ def estimate_steady(model: Model, request: Request, runner: Runner, sizes: Sizes
     )
 
     enter_stage("sampling")
-    windows = witness_windows(blocks, timeline, request.curve)
+    windows = recorded_windows(blocks, timeline, request.curve)
     tally = sampler.sample(runner, timeline, stream_key(seed, ""), sizes.samples, windows)
     points = [
         (duration(w * block, step), sampled(model, tally.estimates.windows.feature(i)))

@@ -13,12 +13,12 @@ from linresp.checks.resolution import STEP_MARGIN
 from linresp.engine import OutOfTime
 from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.path_kernel import PathKernelSampler
-from linresp.pilots.pilots import Pilots, Setback
+from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.planning import Plan
 from linresp.progress import enter_stage
 from linresp.result import Check
-from linresp.runs.answer import Answer, Round
-from linresp.runs.ladder import Ladder
+from linresp.runs.extrapolation import Extrapolation
+from linresp.runs.sequential import Round, SequentialRun
 
 #: Before a round of more than these seconds, the checks make sure that it will not be wasted.
 _LONG_ROUND = 0.5
@@ -43,39 +43,39 @@ def _lesson(check: Check, evidence: Evidence, memory: float, pilots: Pilots) -> 
     return {}
 
 
-def _insist(answer: Answer, evidence: Evidence, failed: Sequence[Check]) -> None:
+def _insist(run: SequentialRun, evidence: Evidence, failed: Sequence[Check]) -> None:
     """Raise a Setback if a new plan could do better."""
-    memory, pilots = evidence.memory, answer.pilots
+    memory, pilots = evidence.memory, run.pilots
     # No plan would reach a basin that this one has found to be too far.
     if not memory or not pilots.runner.has_time_to_retry or any(c.name == "basins" for c in failed):
         return
     for check in failed:
         if limits := _lesson(check, evidence, memory, pilots):
-            raise Setback(f"{check.finding}.", **limits)
-    if answer.plan.window and np.any(answer.plan.truncation_error > answer.allowed / 2):
-        raise Setback("No window is long enough for the tolerance.", relaxation_time=2 * memory)
+            raise Restart(f"{check.finding}.", **limits)
+    if run.plan.window and np.any(run.plan.truncation_error > run.allowed / 2):
+        raise Restart("No window is long enough for the tolerance.", relaxation_time=2 * memory)
 
 
 def sample_plan(
-    plan: Plan, pilots: Pilots, may_retry: bool, kind: type[Answer] = Answer
-) -> tuple[Answer, tuple[Check, ...]]:
+    plan: Plan, pilots: Pilots, may_retry: bool, kind: type[SequentialRun] = SequentialRun
+) -> tuple[SequentialRun, tuple[Check, ...]]:
     """The runs, and their checks."""
     enter_stage("sampling")
-    ladder = Ladder(plan.order, isinstance(plan.sampler, DifferenceSampler))
-    answer = kind(plan, pilots, ladder)
-    answer.take(Round(ladder, {}, math.inf))
+    levels = Extrapolation(plan.order, isinstance(plan.sampler, DifferenceSampler))
+    run = kind(plan, pilots, levels)
+    run.take(Round(levels, {}, math.inf))
     while True:
-        following = answer.next_round()
+        following = run.next_round()
         if following is None or following.seconds > _LONG_ROUND:
-            evidence = answer.evidence()
+            evidence = run.evidence()
             checks = run_checks(evidence)
             failed = [check for check in checks if not check.passed]
             if may_retry:
-                _insist(answer, evidence, failed)
+                _insist(run, evidence, failed)
             # With too little damping the variance has no bound, so no amount of sampling will do.
             if following is None or any(check.name == "damping" for check in failed):
-                return answer, checks
+                return run, checks
         try:
-            answer.take(following)
+            run.take(following)
         except OutOfTime:
-            return answer, run_checks(answer.evidence())
+            return run, run_checks(run.evidence())

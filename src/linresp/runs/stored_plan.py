@@ -19,11 +19,11 @@ from linresp.errors import InputError
 from linresp.estimators.request import Request
 from linresp.methods import SCHEMES
 from linresp.model import Model
-from linresp.pilots.growth import basis_series
+from linresp.pilots.controls import basis_series
+from linresp.pilots.discretisation import Discretisation, steady_sampler
 from linresp.pilots.linear import exact_controls
 from linresp.pilots.planning import Plan
-from linresp.pilots.scene import Scene
-from linresp.pilots.subject import Subject, steady_sampler
+from linresp.pilots.steady_state import SteadyState
 from linresp.runs.encoding import contents
 
 
@@ -31,40 +31,42 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     """All that cannot be had from the model."""
     sampler, fit = plan.sampler, plan.fit
     return {
-        "scene": contents(plan.scene, "subject", "exact"),
-        "is_exact": plan.scene.exact is not None,
+        "scene": contents(plan.steady, "discretisation", "exact"),
+        "is_exact": plan.steady.exact is not None,
         "scheme": sampler.scheme.name,
         "estimator": sampler.estimator,
         "constants": {str(symbol): value for symbol, value in sampler.extra_values.items()},
         "start": contents(sampler.start, "offsets"),
         "controls": fit and {"recipe": fit.recipe, "first": fit.first, "second": fit.second},
-        "plan": contents(plan, "scene", "sampler", "fit"),
+        "plan": contents(plan, "steady", "sampler", "fit"),
     }
 
 
-def _basis(scene: Scene, recipe: tuple[str, int] | None) -> Sequence[Family]:
+def _basis(steady: SteadyState, recipe: tuple[str, int] | None) -> Sequence[Family]:
     if recipe is None:
-        return scene.exact.fit.families if scene.exact else []
-    given, kinds = basis_series(scene)
+        return steady.exact.fit.families if steady.exact else []
+    given, kinds = basis_series(steady)
     return given + next(itertools.islice(kinds[recipe[0]], recipe[1], None), [])
 
 
-def _fit(scene: Scene, recipe: tuple[str, int] | None, first: Any, second: Any) -> Fit:
-    families, unused = _basis(scene, recipe), np.empty(0)
+def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second: Any) -> Fit:
+    families, unused = _basis(steady, recipe), np.empty(0)
     if sum(map(len, families)) != first.shape[1]:
         raise InputError("The plan's control variates come out otherwise here; make it again.")
-    return Fit(scene.model, families, first, second, unused, unused, (unused, unused), recipe)
+    return Fit(steady.model, families, first, second, unused, unused, (unused, unused), recipe)
 
 
 def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     """The inverse of `plan_contents`."""
-    subject = Subject.of(model, replace(request, scheme=SCHEMES[stored["scheme"]]))
-    scene, base = Scene(subject, **stored["scene"]), subject.sampler
+    discretisation = Discretisation.of(model, replace(request, scheme=SCHEMES[stored["scheme"]]))
+    steady, base = SteadyState(discretisation, **stored["scene"]), discretisation.sampler
     if stored["is_exact"]:
-        scene = replace(scene, exact=exact_controls(scene.model, scene.relaxation.visited))
-    fit = stored["controls"] and _fit(scene, **stored["controls"])
+        steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
+    fit = stored["controls"] and _fit(steady, **stored["controls"])
     method = (base.scheme, request.weight, request.precision)
-    sampler = steady_sampler(stored["estimator"], fit.controlled() if fit else scene.model, *method)
+    sampler = steady_sampler(
+        stored["estimator"], fit.controlled() if fit else steady.model, *method
+    )
     sampler = sampler.with_values({s: stored["constants"][str(s)] for s in sampler.extra_values})
     sampler = sampler.started(replace(base.start, **stored["start"]))
-    return Plan(scene=scene, sampler=sampler, fit=fit, **stored["plan"])
+    return Plan(steady=steady, sampler=sampler, fit=fit, **stored["plan"])

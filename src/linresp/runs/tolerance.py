@@ -17,16 +17,16 @@ from linresp.estimators.request import Request, duration
 from linresp.estimators.sampler import Divergence, Tally
 from linresp.estimators.steady import Readings
 from linresp.model import Model
+from linresp.pilots.context import Limits, Pilots, Restart
+from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.goal import Goal
-from linresp.pilots.pilots import Limits, Pilots, Setback
 from linresp.pilots.planning import make_plan
 from linresp.pilots.step import find_step
-from linresp.pilots.subject import Subject
 from linresp.pilots.trial import Trial, trial_timeline
 from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result, half_width
-from linresp.runs.answer import Answer
 from linresp.runs.rounds import sample_plan
+from linresp.runs.sequential import SequentialRun
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
@@ -53,63 +53,61 @@ def _reached(error: Array, allowed: Array, goal: Goal, runner: Runner) -> Check:
     return Check("tolerance", ratio, 1, finding, remedy)
 
 
-def _marked(responses: tuple[Response, ...], answer: Answer) -> tuple[Response, ...]:
+def _marked(responses: tuple[Response, ...], run: SequentialRun) -> tuple[Response, ...]:
     """With the error that a relative tolerance allowed each, and what that is a share of."""
-    goal, value = answer.pilots.goal, answer.errors.estimates.value
+    goal, value = run.pilots.goal, run.errors.estimates.value
     if not goal.relative:
         return responses
-    by_size = goal.is_held_to_size(value, answer.total, answer.plan.sizes)
+    by_size = goal.is_held_to_size(value, run.total, run.plan.sizes)
     kinds = np.where(
-        by_size, NATURAL_SIZE, np.where(answer.allowed > goal.absolute, "value", "tolerance")
+        by_size, NATURAL_SIZE, np.where(run.allowed > goal.absolute, "value", "tolerance")
     )
-    rows = zip(responses, answer.allowed.ravel().tolist(), kinds.ravel().tolist(), strict=True)
+    rows = zip(responses, run.allowed.ravel().tolist(), kinds.ravel().tolist(), strict=True)
     return tuple(replace(response, tolerance=limit, held_to=kind) for response, limit, kind in rows)
 
 
-def answered(answer: Answer, checks: tuple[Check, ...]) -> Result:
+def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     """What the caller gets from the finished runs."""
-    plan, ladder, pilots, errors = answer.plan, answer.ladder, answer.pilots, answer.errors
+    plan, levels, pilots, errors = run.plan, run.levels, run.pilots, run.errors
     model, sampler, timeline = (
-        plan.scene.model,
-        answer.sampler(ladder.fine),
-        answer.timeline(ladder.fine),
+        plan.steady.model,
+        run.sampler(levels.fine),
+        run.timeline(levels.fine),
     )
 
     def averages(tally: Tally[Readings]) -> Estimates:
         return tally.averages.feature(0)[: sampler.shape[0], None]
 
     def at_window(which: int) -> tuple[Response, ...]:
-        combined = ladder.combined(ladder.weights, lambda run: run.estimates.windows.feature(which))
+        combined = levels.combined(levels.weights, lambda run: run.estimates.windows.feature(which))
         return sampled(model, combined)
 
-    means = ladder.errors(averages)
+    means = levels.errors(averages)
     mean = sampler.start.centre[:, None] + means.estimates.value
     responses = sampled(
         model,
         errors.estimates,
-        error=answer.total,
+        error=run.total,
         step_error=errors.step,
-        truncation_error=answer.truncation + errors.push,
+        truncation_error=run.truncation + errors.push,
         sampling_error=errors.sampling,
         mean=mean,
         mean_error=means.total + 1e-13 * np.abs(mean),
-        **({"push_error": errors.push} if ladder.has_push else {}),
+        **({"push_error": errors.push} if levels.has_push else {}),
     )
-    times = [duration(blocks * timeline.block, timeline.step) for blocks in answer.windows]
-    more = {"window": times[answer.windows.index(plan.window)], **_goal_settings(pilots.goal)}
+    times = [duration(blocks * timeline.block, timeline.step) for blocks in run.windows]
+    more = {"window": times[run.windows.index(plan.window)], **_goal_settings(pilots.goal)}
     more |= sampler.settings() | plan.settings
     settings = pilots.request.settings(sampler, timeline, errors.estimates.count, **more)
     curve = Curve("window", [(time, at_window(i)) for i, time in enumerate(times)])
-    result = Result(_marked(responses, answer), settings, pilots.runner.path_steps, (), curve)
-    return result.checked(
-        *checks, _reached(answer.total, answer.allowed, pilots.goal, pilots.runner)
-    )
+    result = Result(_marked(responses, run), settings, pilots.runner.path_steps, (), curve)
+    return result.checked(*checks, _reached(run.total, run.allowed, pilots.goal, pilots.runner))
 
 
 def _pilot_result(trial: Trial, pilots: Pilots) -> Result:
     """The best that there is when the time runs out before the plan has been sampled."""
-    estimates, timeline, runner = trial.estimates, trial_timeline(trial.scene), pilots.runner
-    window, model = trial.tail.window(np.inf), trial.scene.model
+    estimates, timeline, runner = trial.estimates, trial_timeline(trial.steady), pilots.runner
+    window, model = trial.tail.window(np.inf), trial.steady.model
     errors = {
         "truncation_error": trial.tail.error(window),
         "sampling_error": half_width(estimates.stderr, estimates.count),
@@ -124,18 +122,18 @@ def _pilot_result(trial: Trial, pilots: Pilots) -> Result:
 
 
 def attempts(
-    model: Model, pilots: Pilots, kind: type[Answer] = Answer
-) -> tuple[Answer, tuple[Check, ...]]:
+    model: Model, pilots: Pilots, kind: type[SequentialRun] = SequentialRun
+) -> tuple[SequentialRun, tuple[Check, ...]]:
     """Plan and sample, and start again with safer settings after each setback."""
     enter_stage("building the kernel")
-    subject = Subject.of(model, pilots.request)
+    discretisation = Discretisation.of(model, pilots.request)
     enter_stage("finding a step")
-    subject, step = find_step(subject, pilots)
+    discretisation, step = find_step(discretisation, pilots)
     divergences = 0
     for attempt in range(1, _ATTEMPTS + 1):
         step = min(step, float(f"{pilots.limits.step:.2g}"))
         try:
-            plan = make_plan(subject, step, pilots)
+            plan = make_plan(discretisation, step, pilots)
             return sample_plan(plan, pilots, attempt < _ATTEMPTS, kind)
         except Divergence:
             reason = (
@@ -144,8 +142,8 @@ def attempts(
             limits, divergences = Limits(step=step / 2), divergences + 1
             if divergences > _DIVERGENCES:
                 break
-        except Setback as setback:
-            reason, limits = str(setback), setback.limits
+        except Restart as restart:
+            reason, limits = str(restart), restart.limits
         pilots.limits = pilots.limits.tightened(limits)
         if pilots.latest is not None:
             announce("The pilots had missed something; starting again with safer settings.")
@@ -156,7 +154,7 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner, goal: 
     """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
     pilots = Pilots(request, runner, goal)
     try:
-        return answered(*attempts(model, pilots))
+        return result_of(*attempts(model, pilots))
     except OutOfTime:
         if pilots.latest is None:
             raise

@@ -9,8 +9,8 @@ from typing import Any
 from linresp.engine import Runner
 from linresp.estimators.request import Request
 from linresp.model import Model
+from linresp.pilots.context import Limits, Pilots
 from linresp.pilots.goal import Goal
-from linresp.pilots.pilots import Limits, Pilots
 from linresp.reproduction.study.jobs import Job, job_model, job_seed, read_record
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from linresp.checks.basins import TRAPPED_LIMIT, survey
+from linresp.checks.basins import TRAPPED_LIMIT, search_basins
 from linresp.checks.definition import reached_boundary, shares_at
+from linresp.checks.ensemble import Basins
 from linresp.checks.features import resolving_step
 from linresp.checks.resolution import STEP_MARGIN, rates_at
-from linresp.checks.series import Survey
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.moments import Array
@@ -20,12 +20,12 @@ from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
-from linresp.pilots.exploration import Relaxation, explore, scout_of
+from linresp.pilots.context import Pilots, Restart
+from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
 from linresp.pilots.goal import natural_sizes
 from linresp.pilots.linear import ExactControls, exact_controls
-from linresp.pilots.pilots import Pilots, Setback
 from linresp.pilots.step import FLOOR_SHARE, excess
-from linresp.pilots.subject import Subject
 from linresp.progress import enter_stage
 
 _TRAJECTORIES = 256
@@ -42,19 +42,19 @@ _VISITS = 100
 
 
 @dataclass(frozen=True)
-class Scene:
-    """A model at a step that resolves it. With `exact` controls it needs no `survey`."""
+class SteadyState:
+    """A model at a step that resolves it. With `exact` controls it needs no `basins`."""
 
-    subject: Subject
+    discretisation: Discretisation
     step: float
     relaxation: Relaxation
-    survey: Survey | None = None
+    basins: Basins | None = None
     exact: ExactControls | None = None
 
     @cached_property
     def model(self) -> Model:
         """With its floors set for the step."""
-        return at_step(self.subject.model, self.step)
+        return at_step(self.discretisation.model, self.step)
 
     @cached_property
     def sizes(self) -> Array:
@@ -64,7 +64,7 @@ class Scene:
     @cached_property
     def leans_on_floor(self) -> bool:
         """Whether the chain comes so near a pole that a floor acts."""
-        return bool(shares_at(self.model, self.subject.edges, self.relaxation.visited).any())
+        return bool(shares_at(self.model, self.discretisation.edges, self.relaxation.visited).any())
 
     @cached_property
     def is_regular(self) -> bool:
@@ -72,7 +72,7 @@ class Scene:
         model = self.model
         entries = [*model.drift, *(e for row in model.noise_rows for e in row.values())]
         entries += [entry for field in model.forcings.values() for entry in field]
-        is_stiff = self.subject.sampler.scheme.explicit_drift is not None and (
+        is_stiff = self.discretisation.sampler.scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
         # The schemes that take a cutoff keep their order if the force is continuous there.
@@ -81,24 +81,24 @@ class Scene:
 
     def order(self, weight: str | None) -> int:
         """Of the step's bias."""
-        scheme = self.subject.sampler.scheme
+        scheme = self.discretisation.sampler.scheme
         order = scheme.order if weight is None else response_order(scheme, weight)
         return order if self.is_regular else 1
 
 
-def _require_resolution(scene: Scene, pilots: Pilots, peaks: Array) -> None:
+def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> None:
     """The steady state may be stiffer than the start was, and hold features that it did not."""
-    subject, step, relaxation = scene.subject, scene.step, scene.relaxation
-    if (found := excess(subject, step, relaxation.ends)) > _LEEWAY:
-        raise Setback("No step resolves the model.", step=STEP_MARGIN * step / min(found, 8))
-    finer = resolving_step(scene.model, subject.sampler, step, relaxation.ends, peaks)
+    discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
+    if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
+        raise Restart("No step resolves the model.", step=STEP_MARGIN * step / min(found, 8))
+    finer = resolving_step(steady.model, discretisation.sampler, step, relaxation.ends, peaks)
     if finer < step:
-        raise Setback("The model has a feature too narrow for any step.", step=finer)
-    boundary = reached_boundary(scene.model, subject.edges, relaxation.visited, FLOOR_SHARE)
+        raise Restart("The model has a feature too narrow for any step.", step=finer)
+    boundary = reached_boundary(steady.model, discretisation.edges, relaxation.visited, FLOOR_SHARE)
     if boundary and not boundary.passed:
         if pilots.limits.step < math.inf:
             raise RunError(boundary.warning)
-        raise Setback(boundary.warning, step=step / 16)
+        raise Restart(boundary.warning, step=step / 16)
 
 
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: Pilots) -> None:
@@ -113,7 +113,7 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: P
         # Growth that the scheme causes is at least twice as slow at half the step.
         if time < 1.5 * pilots.limits.runaway_time:
             raise RunError(reason)
-        raise Setback(reason, step=step / 2, runaway_time=time)
+        raise Restart(reason, step=step / 2, runaway_time=time)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
@@ -132,23 +132,23 @@ def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
     )
 
 
-def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
-    model, shortest = at_step(subject.model, step), pilots.limits.relaxation_time
-    scout = scout_of(model, subject.sampler, _TRAJECTORIES)
+def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+    model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
+    ensemble = pilot_ensemble(model, discretisation.sampler, _TRAJECTORIES)
     first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
-    may_solve = pilots.request.controls and not subject.edges
+    may_solve = pilots.request.controls and not discretisation.edges
     spent = pilots.runner.seconds
-    for relaxation in explore(scout, pilots.runner, step, pilots.request.seed, first):
+    for relaxation in explore(ensemble, pilots.runner, step, pilots.request.seed, first):
         enter_stage(
             f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
         )
-        scene = Scene(subject, step, relaxation)
+        steady = SteadyState(discretisation, step, relaxation)
         _refuse_runaway(model, relaxation, step, pilots)
         if relaxation.resolved or relaxation.steps >= _LONG:
-            _require_resolution(scene, pilots, relaxation.peaks[1:])
+            _require_resolution(steady, pilots, relaxation.peaks[1:])
         if may_solve and relaxation.steps >= _LONG:
             if exact := exact_controls(model, relaxation.visited):
-                return replace(scene, exact=exact)
+                return replace(steady, exact=exact)
             may_solve = False
         if not relaxation.resolved and 2 * relaxation.steps > _LONGEST:
             raise _unrelaxed(model, relaxation, step)
@@ -162,27 +162,34 @@ def _relaxed(subject: Subject, step: float, pilots: Pilots) -> Scene:
     longer = max(0.0, shortest - relaxation.time)
     settling = relaxation.settling_time + 4 * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)
-    return Scene(subject, step, relaxation)
+    return SteadyState(discretisation, step, relaxation)
 
 
-def set_scene(subject: Subject, step: float, pilots: Pilots) -> Scene:
+def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     """Explore from the start, and then from far away."""
     enter_stage("waiting for the model to relax")
-    scene = _relaxed(subject, step, pilots)
-    if scene.exact:
-        return scene
+    steady = _relaxed(discretisation, step, pilots)
+    if steady.exact:
+        return steady
     enter_stage("looking for other basins")
-    relaxation, limits = scene.relaxation, pilots.limits
+    relaxation, limits = steady.relaxation, pilots.limits
     home = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
-    arguments = (pilots.runner, step, pilots.request.seed, home, relaxation.time, subject.edges)
-    found = survey(scene.model, subject.sampler, *arguments)
+    arguments = (
+        pilots.runner,
+        step,
+        pilots.request.seed,
+        home,
+        relaxation.time,
+        discretisation.edges,
+    )
+    found = search_basins(steady.model, discretisation.sampler, *arguments)
     if found.trapped > TRAPPED_LIMIT and _SPAN * min(found.passages) / step <= _LONGEST:
         # The basin can be reached, so the run is made long and fine enough to do so.
         assert found.peaks is not None
-        _require_resolution(scene, pilots, found.peaks)
+        _require_resolution(steady, pilots, found.peaks)
         time, exposure = min(found.passages), _VISITS * found.passages[0]
         if time > 2 * relaxation.time or exposure > 2 * limits.exposure:
             reason = "A far basin holds trajectories for longer than any run allows."
-            raise Setback(reason, relaxation_time=time, exposure=exposure)
+            raise Restart(reason, relaxation_time=time, exposure=exposure)
         found = replace(found, trapped=0)
-    return replace(scene, survey=found)
+    return replace(steady, basins=found)

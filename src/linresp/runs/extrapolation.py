@@ -19,17 +19,17 @@ from linresp.estimators.steady import Readings
 from linresp.result import NORMAL_95, half_width
 
 
-class Rung(NamedTuple):
+class Level(NamedTuple):
     """How often the plan's step, and its push, have been halved."""
 
     step: int
     push: int
 
 
-Weights = Mapping[Rung, float]
+Weights = Mapping[Level, float]
 Reading = Callable[[Tally[Readings]], Estimates]
 
-_FIRST = Rung(1, 0)
+_FIRST = Level(1, 0)
 #: However well a third run agrees, the step error keeps this share of the correction.
 _LEAST_SHARE = 0.125
 #: The mean size of a normal deviate.
@@ -51,27 +51,27 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Extrapolation:
     """`fine` is the finest run. With `has_push`, a run at twice the push joins the two steps."""
 
     order: int
     has_push: bool
-    fine: Rung = _FIRST
-    runs: Mapping[Rung, Tally[Readings]] = field(default_factory=dict)
+    fine: Level = _FIRST
+    runs: Mapping[Level, Tally[Readings]] = field(default_factory=dict)
 
     @property
-    def coarse(self) -> Rung:
+    def coarse(self) -> Level:
         """The run at twice the step."""
-        return Rung(self.fine.step - 1, self.fine.push)
+        return Level(self.fine.step - 1, self.fine.push)
 
-    def _correction(self, finer: Rung) -> Weights:
+    def _correction(self, finer: Level) -> Weights:
         weight = 1 / (2**self.order - 1)
-        return {finer: weight, Rung(finer.step - 1, finer.push): -weight}
+        return {finer: weight, Level(finer.step - 1, finer.push): -weight}
 
     @property
     def biases(self) -> tuple[Weights, Weights]:
         """The corrections for the step and for the push, whose bias is of order 2."""
-        wide = Rung(self.coarse.step, self.coarse.push - 1)
+        wide = Level(self.coarse.step, self.coarse.push - 1)
         push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
         return self._correction(self.fine), push
 
@@ -80,28 +80,28 @@ class Ladder:
         """Of each run in the value."""
         return _sum({self.fine: 1.0}, *self.biases)
 
-    def with_run(self, rung: Rung, tally: Tally[Readings]) -> Ladder:
-        """With more trajectories at one rung."""
-        merged = self.runs[rung].merge(tally) if rung in self.runs else tally
-        return replace(self, runs={**self.runs, rung: merged})
+    def with_run(self, level: Level, tally: Tally[Readings]) -> Extrapolation:
+        """With more trajectories at one level."""
+        merged = self.runs[level].merge(tally) if level in self.runs else tally
+        return replace(self, runs={**self.runs, level: merged})
 
-    def lowered(self, *, step: bool = False, push: bool = False) -> Ladder:
+    def lowered(self, *, step: bool = False, push: bool = False) -> Extrapolation:
         """With the step or the push halved. The old runs stay, and serve where they still fit."""
-        return replace(self, fine=Rung(self.fine.step + step, self.fine.push + push))
+        return replace(self, fine=Level(self.fine.step + step, self.fine.push + push))
 
-    def without(self, diverged: Rung) -> Ladder:
+    def without(self, diverged: Level) -> Extrapolation:
         """Past a run that diverged: at half the push if it was the widest, else at a finer step."""
         if diverged.push < self.fine.push:
             return replace(self.lowered(push=True), runs={})
-        runs = {rung: run for rung, run in self.runs.items() if rung.step > diverged.step}
-        return replace(self, fine=Rung(diverged.step + 2, self.fine.push), runs=runs)
+        runs = {level: run for level, run in self.runs.items() if level.step > diverged.step}
+        return replace(self, fine=Level(diverged.step + 2, self.fine.push), runs=runs)
 
     def combined(self, weights: Weights, read: Reading) -> Estimates:
         """Σ weight × run, counted as if it came from the finest run's trajectories."""
         finest = read(self.runs[self.fine])
         value, square = np.zeros((2, *finest.value.shape))
-        for rung, weight in weights.items():
-            part = read(self.runs[rung])
+        for level, weight in weights.items():
+            part = read(self.runs[level])
             value, square = value + weight * part.value, square + (weight * part.stderr) ** 2
         return Estimates(value, square * finest.count, finest.count)
 
@@ -112,7 +112,7 @@ class Ladder:
         if not earlier.keys() <= self.runs.keys():
             return correction
         weight = 1 / (2**self.order - 1)
-        lower = {rung: -share for rung, share in _sum({self.coarse: 1.0}, earlier).items()}
+        lower = {level: -share for level, share in _sum({self.coarse: 1.0}, earlier).items()}
         gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower), read)
         size = np.abs(correction.value)
         # Two runs can also agree by accident, and then the third one shows it.
@@ -128,7 +128,7 @@ class Ladder:
         sampling = half_width(estimates.stderr, fewest)
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
 
-    def counts(self) -> dict[Rung, int]:
+    def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""
         return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}
 
@@ -138,23 +138,24 @@ class Ladder:
         step, push = (np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in parts)
         return step, push
 
-    def needed(self, read: Reading, room: Array) -> dict[Rung, float]:
+    def needed(self, read: Reading, room: Array) -> dict[Level, float]:
         """The cheapest counts at which the total error should come within `room`."""
         combinations = {NORMAL_95: [self.weights], _MEAN_SIZE: list(self.biases)}
         room = np.maximum(room - sum(self.certain_biases(read, 1.5)), room / 4)
-        variances = {rung: read(self.runs[rung]).variance / room**2 for rung in self.weights}
+        variances = {level: read(self.runs[level]).variance / room**2 for level in self.weights}
         shares = {}
-        for rung, variance in variances.items():
-            weight = sum(z * w.get(rung, 0) ** 2 for z, ws in combinations.items() for w in ws)
-            shares[rung] = np.sqrt(weight * variance.max() / 2**rung.step) + 1e-150
+        for level, variance in variances.items():
+            weight = sum(z * w.get(level, 0) ** 2 for z, ws in combinations.items() for w in ws)
+            shares[level] = np.sqrt(weight * variance.max() / 2**level.step) + 1e-150
         noise = sum(
-            z * np.sqrt(sum(w**2 * variances[rung] / shares[rung] for rung, w in weights.items()))
+            z
+            * np.sqrt(sum(w**2 * variances[level] / shares[level] for level, w in weights.items()))
             for z, several in combinations.items()
             for weights in several
         )
-        return {rung: float(share * np.max(noise) ** 2) for rung, share in shares.items()}
+        return {level: float(share * np.max(noise) ** 2) for level, share in shares.items()}
 
 
 def _sum(*terms: Weights) -> Weights:
-    rungs = dict.fromkeys(rung for term in terms for rung in term)
-    return {rung: sum(term.get(rung, 0.0) for term in terms) for rung in rungs}
+    rungs = dict.fromkeys(level for term in terms for level in term)
+    return {level: sum(term.get(level, 0.0) for term in terms) for level in rungs}

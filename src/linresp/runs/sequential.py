@@ -17,13 +17,13 @@ from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.estimators.steady import Readings, SteadySampler
+from linresp.pilots.context import Pilots
 from linresp.pilots.costs import in_words, operations, run_seconds
-from linresp.pilots.pilots import Pilots
 from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES
-from linresp.pilots.truncation import witness_windows
+from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
-from linresp.runs.ladder import Errors, Ladder, Rung
+from linresp.runs.extrapolation import Errors, Extrapolation, Level
 
 #: The most by which a round multiplies a run, unless the round is shorter than these seconds.
 _GROWTH, _BRIEF = 4, 0.05
@@ -37,52 +37,52 @@ _RARE_GROWTH, _RARE_SECONDS = 8, 10.0
 
 @dataclass(frozen=True)
 class Round:
-    """The ladder to go on with, the trajectories to add to its runs, and their nominal time."""
+    """The levels to go on with, the trajectories to add to its runs, and their nominal time."""
 
-    ladder: Ladder
-    more: Mapping[Rung, float]
+    levels: Extrapolation
+    more: Mapping[Level, float]
     seconds: float
 
 
 @dataclass
-class Answer:
+class SequentialRun:
     """The runs so far. `speed` is the measured time over the nominal one."""
 
     plan: Plan
     pilots: Pilots
-    ladder: Ladder
+    levels: Extrapolation
     speed: float = 1.0
     _announced: float = 0.0
 
     @property
     def windows(self) -> tuple[int, ...]:
         """Those that each run records."""
-        return witness_windows(self.plan.window, self.plan.timeline, self.pilots.request.curve)
+        return recorded_windows(self.plan.window, self.plan.timeline, self.pilots.request.curve)
 
     def read(self, tally: Tally[Readings]) -> Estimates:
         """The responses of one run."""
         return tally.estimates.windows.feature(self.windows.index(self.plan.window))
 
-    def timeline(self, rung: Rung) -> Timeline:
+    def timeline(self, level: Level) -> Timeline:
         """Of one run."""
-        return self.plan.timeline.refined(2**rung.step)
+        return self.plan.timeline.refined(2**level.step)
 
-    def sampler(self, rung: Rung) -> SteadySampler:
+    def sampler(self, level: Level) -> SteadySampler:
         """Of one run."""
         sampler = self.plan.sampler
         if isinstance(sampler, DifferenceSampler):
-            return sampler.pushed_by(sampler.pushes / 2.0**rung.push)
+            return sampler.pushed_by(sampler.pushes / 2.0**level.push)
         return sampler
 
     @property
     def errors(self) -> Errors:
         """Of the responses."""
-        return self.ladder.errors(self.read)
+        return self.levels.errors(self.read)
 
     @property
     def truncation(self) -> Array:
         """What the pilots expected, or what the finest run shows if that is more."""
-        readings = self.ladder.runs[self.ladder.fine].estimates
+        readings = self.levels.runs[self.levels.fine].estimates
         visible = visible_truncation(readings, self.windows, self.plan.window)
         return np.maximum(self.plan.truncation_error, visible)
 
@@ -96,58 +96,58 @@ class Answer:
         """The total error that each response may have."""
         return self.pilots.goal.allowed(self.errors.estimates.value, self.total, self.plan.sizes)
 
-    def _steps(self, counts: Mapping[Rung, float]) -> float:
-        return sum(count * self.timeline(rung).total for rung, count in counts.items())
+    def _steps(self, counts: Mapping[Level, float]) -> float:
+        return sum(count * self.timeline(level).total for level, count in counts.items())
 
-    def _seconds(self, counts: Mapping[Rung, float]) -> float:
+    def _seconds(self, counts: Mapping[Level, float]) -> float:
         return run_seconds(self._steps(counts), operations(self.plan.sampler))
 
     def evidence(self) -> Evidence:
         """The finest run, judged at the coarser step, since the value rests on both."""
-        ladder, scene, pilots = self.ladder, self.plan.scene, self.pilots
-        peaks = highest(*(tally.peaks for tally in ladder.runs.values()))
+        levels, steady, pilots = self.levels, self.plan.steady, self.pilots
+        peaks = highest(*(tally.peaks for tally in levels.runs.values()))
         return Evidence(
-            scene.model,
-            self.sampler(ladder.fine),
+            steady.model,
+            self.sampler(levels.fine),
             pilots.runner,
             pilots.request.seed,
-            self.timeline(ladder.coarse),
-            replace(ladder.runs[ladder.fine], peaks=peaks),
+            self.timeline(levels.coarse),
+            replace(levels.runs[levels.fine], peaks=peaks),
             self.errors.estimates,
             self.windows,
             self.plan.window,
-            memory=None if scene.exact else scene.relaxation.time,
+            memory=None if steady.exact else steady.relaxation.time,
             tolerance=self.allowed,
-            edges=scene.subject.edges,
-            visited=scene.relaxation.visited,
-            survey=scene.survey,
+            edges=steady.discretisation.edges,
+            visited=steady.relaxation.visited,
+            basins=steady.basins,
         )
 
-    def _sampled(self, ladder: Ladder, rung: Rung, count: float) -> Ladder:
+    def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
         """With more trajectories. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        arguments = (self.timeline(rung), self.pilots.key(), 64 * math.ceil(count / 64))
+        arguments = (self.timeline(level), self.pilots.key(), 64 * math.ceil(count / 64))
         try:
-            tally = self.sampler(rung).sample(runner, *arguments, self.windows)
+            tally = self.sampler(level).sample(runner, *arguments, self.windows)
         except Divergence:
-            if max(ladder.fine) >= _MOST_HALVINGS // 2:
+            if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
-            return ladder.without(rung)
-        if (nominal := self._seconds({rung: tally.quarters.count})) > _BRIEF / 4:
+            return levels.without(level)
+        if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
-        return ladder.with_run(rung, tally)
+        return levels.with_run(level, tally)
 
     def take(self, round_: Round) -> None:
-        """Sample a round, and start any run that is missing. The ladder never keeps a gap."""
-        ladder = round_.ladder
-        for rung, count in sorted(round_.more.items()):
-            if rung in ladder.weights:
-                ladder = self._sampled(ladder, rung, count)
+        """Sample a round, and start any run that is missing. No level is left empty."""
+        levels = round_.levels
+        for level, count in sorted(round_.more.items()):
+            if level in levels.weights:
+                levels = self._sampled(levels, level, count)
                 # The time may run out in the next run, and this one should not be lost.
-                self.ladder = ladder if all(ladder.counts().values()) else self.ladder
-        while missing := [rung for rung, count in ladder.counts().items() if not count]:
-            ladder = self._sampled(ladder, min(missing), TRAJECTORIES)
-        self.ladder = ladder
+                self.levels = levels if all(levels.counts().values()) else self.levels
+        while missing := [level for level, count in levels.counts().items() if not count]:
+            levels = self._sampled(levels, min(missing), TRAJECTORIES)
+        self.levels = levels
 
     @property
     def _is_short(self) -> bool:
@@ -157,62 +157,69 @@ class Answer:
             np.any(self.errors.total + np.minimum(self.truncation, 0.75 * allowed) > allowed)
         )
 
-    def _lowered(self) -> Ladder | None:
+    def _lowered(self) -> Extrapolation | None:
         """With the step or the push halved, if its bias takes too much of the allowed error."""
-        biases = self.ladder.certain_biases(self.read, 3)
+        biases = self.levels.certain_biases(self.read, 3)
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
-        lowered = self.ladder.lowered(step=step, push=push and not step)
+        lowered = self.levels.lowered(step=step, push=push and not step)
         # Catching up takes twice what the runs have cost so far, and must leave time to gain.
-        seconds = 6 * self.speed * self._seconds(self.ladder.counts())
+        seconds = 6 * self.speed * self._seconds(self.levels.counts())
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self.pilots.runner.time_left
         return lowered if (step or push) and is_possible else None
 
-    def _wanted(self) -> dict[Rung, float]:
+    def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
-        ladder, counts, timeline = self.ladder, self.ladder.counts(), self.plan.timeline
+        levels, counts, timeline = (
+            self.levels,
+            self.levels.counts(),
+            self.plan.timeline,
+        )
         least = self.plan.exposure / (timeline.steps * timeline.step)
         wanted = dict.fromkeys(counts, least)
         allowed = self.allowed
-        needed = ladder.needed(self.read, np.maximum(allowed - self.truncation, allowed / 4))
+        needed = levels.needed(self.read, np.maximum(allowed - self.truncation, allowed / 4))
         if self._is_short:
-            behind = any(needed[rung] > 1.1 * count for rung, count in counts.items())
-            for rung, count in counts.items():
-                wanted[rung] = max(least, 1.03 * needed[rung], 0 if behind else 1.15 * count)
+            behind = any(needed[level] > 1.1 * count for level, count in counts.items())
+            for level, count in counts.items():
+                wanted[level] = max(least, 1.03 * needed[level], 0 if behind else 1.15 * count)
         which = self.windows.index(self.plan.window)
-        for rung, count in counts.items():
-            readings, negligible = ladder.runs[rung].estimates, NEGLIGIBLE_SHARE * allowed
+        for level, count in counts.items():
+            readings, negligible = levels.runs[level].estimates, NEGLIGIBLE_SHARE * allowed
             is_sparse = self.plan.sampler.carriers(readings, which, negligible) < FEWEST_CARRIERS
             has_room = (
-                count < _RARE_GROWTH * needed[rung] or self._seconds({rung: count}) < _RARE_SECONDS
+                count < _RARE_GROWTH * needed[level]
+                or self._seconds({level: count}) < _RARE_SECONDS
             )
             if is_sparse and has_room:
-                wanted[rung] = max(wanted[rung], 2 * count)
+                wanted[level] = max(wanted[level], 2 * count)
         return wanted
 
     def next_round(self) -> Round | None:
         """None when the goal is met, or the time is up."""
         if self._is_short and (lowered := self._lowered()):
             return Round(
-                lowered, {}, 3 * self._seconds(dict.fromkeys(self.ladder.weights, TRAJECTORIES))
+                lowered,
+                {},
+                3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES)),
             )
-        counts, wanted = self.ladder.counts(), self._wanted()
+        counts, wanted = self.levels.counts(), self._wanted()
         self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = 0.9 * max(self.pilots.runner.time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
-            more = {rung: share * count for rung, count in more.items() if share * count >= 64}
-        return Round(self.ladder, more, seconds) if more else None
+            more = {level: share * count for level, count in more.items() if share * count >= 64}
+        return Round(self.levels, more, seconds) if more else None
 
-    def _announce(self, wanted: dict[Rung, float]) -> None:
+    def _announce(self, wanted: dict[Level, float]) -> None:
         steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "
                 "--max-seconds 60 for the best that a minute gives."
             )
-        steps = max(steps, self._steps(self.ladder.counts()))
+        steps = max(steps, self._steps(self.levels.counts()))
         if not self._announced / 3 < steps < 3 * self._announced:
             self._announced = steps
             seconds = self.speed * run_seconds(steps, operations(self.plan.sampler))

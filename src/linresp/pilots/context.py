@@ -34,7 +34,7 @@ class Limits:
         return replace(Limits(**floors), step=min(self.step, other.step))
 
 
-class Setback(Exception):
+class Restart(Exception):
     """A stage has found that an earlier one was wrong. It is the only way to start over."""
 
     def __init__(self, reason: str, **limits: float) -> None:

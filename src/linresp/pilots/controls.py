@@ -18,10 +18,10 @@ from linresp.controls.fit import Fit, fit_controls
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.steady import SteadySampler
+from linresp.pilots.context import Pilots
 from linresp.pilots.costs import build_seconds, fit_seconds, operations
-from linresp.pilots.pilots import Pilots
-from linresp.pilots.scene import Scene
-from linresp.pilots.subject import steady_sampler
+from linresp.pilots.discretisation import steady_sampler
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
 
@@ -51,22 +51,22 @@ def rounding_floor(fit: Fit, sizes: Array) -> Array:
     return 4 * (fit.rounding[0] * sizes + fit.rounding[1])
 
 
-def _asymptotic_variance(scene: Scene, values: Array) -> Array:
+def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
     """Roughly, at the held-out states. What their spacing cannot resolve counts as brief."""
-    relaxation = scene.relaxation
+    relaxation = steady.relaxation
     length, spacing = relaxation.states.shape[-1], relaxation.spacing
     means = values.reshape(*values.shape[:-1], -1, length).mean(axis=-1)
     variance = values.var(axis=-1)
     slow = np.maximum(length * means.var(axis=-1) - 1.25 * variance, 0) * spacing
-    return slow + 1.25 * math.sqrt(scene.step * spacing) * variance
+    return slow + 1.25 * math.sqrt(steady.step * spacing) * variance
 
 
-def _slow_share(scene: Scene, before: Array, after: Array) -> Array:
+def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
     """Of the slow variance in the rows `before`, what the rows `after` certainly keep.
 
     A large fast part hides this from the variance, but not from the covariance with the past.
     """
-    shape = (len(before), -1, scene.relaxation.states.shape[-1])
+    shape = (len(before), -1, steady.relaxation.states.shape[-1])
     old, new = (rows.reshape(shape) - rows.mean(axis=1)[:, None, None] for rows in (before, after))
     whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
     kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
@@ -87,14 +87,14 @@ class Candidate:
         return 0 if self.fit is None else self.fit.first.shape[1]
 
 
-def basis_series(scene: Scene) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
+def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
     """The user's own functions, and by name each series of growing bases that can join them."""
-    model = scene.model
+    model = steady.model
     is_angle = np.array([period is not None for period in model.periods])
-    confined = is_settled(scene.relaxation.states) | is_angle
-    if scene.survey is not None and scene.survey.strays is not None:
-        confined &= ~scene.survey.strays
-    bases = Bases(model, scene.relaxation.states, confined)
+    confined = is_settled(steady.relaxation.states) | is_angle
+    if steady.basins is not None and steady.basins.strays is not None:
+        confined &= ~steady.basins.strays
+    bases = Bases(model, steady.relaxation.states, confined)
     own = bases.admitted(model.controls)
     given: list[Family] = [Formulas(model, own)] if own else []
     alone: list[list[Family]] = [[]] if own else []
@@ -104,10 +104,12 @@ def basis_series(scene: Scene) -> tuple[list[Family], dict[str, Iterable[list[Fa
     return given, {"own": alone, **kinds}
 
 
-def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) -> Iterator[Fit]:
+def _fits(
+    steady: SteadyState, may_spend: Callable[[float], bool], larger_than: int
+) -> Iterator[Fit]:
     """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
-    model, states = scene.model, scene.relaxation.visited
-    given, kinds = basis_series(scene)
+    model, states = steady.model, steady.relaxation.visited
+    given, kinds = basis_series(steady)
     first = ["own", "terms"] if model.dimension > _MANY_VARIABLES else []
     for kind in dict.fromkeys([*first, *kinds]):
         if kind != "own" and not may_spend(_LEAST_SECONDS):
@@ -121,7 +123,7 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
             if not may_spend(fit_seconds(size, points, len(model.forcings))):
                 break
             enter_stage(f"fitting {size} control variates")
-            fast_share = min(1.0, scene.step / scene.relaxation.time)
+            fast_share = min(1.0, steady.step / steady.relaxation.time)
             with np.errstate(all="ignore"):
                 fit = fit_controls(model, given + families, states, fast_share)
             yield replace(fit, recipe=(kind, place))
@@ -133,32 +135,32 @@ def _fits(scene: Scene, may_spend: Callable[[float], bool], larger_than: int) ->
 
 def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
     """The seconds to build and try the fit, and those that the answer would then take."""
-    trial, scene = start.trial, start.trial.scene
+    trial, steady = start.trial, start.trial.steady
     copies = {"path-kernel": 2.5, "finite-difference": 2}.get(trial.sampler.estimator, 1)
     more = fit.operations - (start.fit.operations if start.fit else 0)
     cost = operations(trial.sampler) + copies * max(more, 0)
     if start.fit:
-        observed, averaged = start.fit.residuals, _asymptotic_variance(scene, start.fit.averaged)
+        observed, averaged = start.fit.residuals, _asymptotic_variance(steady, start.fit.averaged)
     else:
-        held_out = scene.relaxation.visited[:, -fit.residuals.shape[1] :]
-        observed = scene.model.evaluate(list(scene.model.observables.values()), held_out)
+        held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
+        observed = steady.model.evaluate(list(steady.model.observables.values()), held_out)
         averaged = np.zeros_like(trial.noise)
     with np.errstate(all="ignore"):
-        before, after = (_asymptotic_variance(scene, rows) for rows in (observed, fit.residuals))
+        before, after = (_asymptotic_variance(steady, rows) for rows in (observed, fit.residuals))
         share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-        share = np.maximum(share, _slow_share(scene, observed, fit.residuals))
+        share = np.maximum(share, _slow_share(steady, observed, fit.residuals))
         noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
-        noise += _asymptotic_variance(scene, fit.averaged)
-    setting_up = build_seconds(cost, scene.model) + trial_seconds(scene, cost)
+        noise += _asymptotic_variance(steady, fit.averaged)
+    setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
     return setting_up, trial.seconds_with(noise, cost)
 
 
 def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
     """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
-    before, scene = start.trial, start.trial.scene
+    before, steady = start.trial, start.trial.steady
     try:
         sampler = controlled_sampler(before.sampler, fit)
-        trial = Trial.of(scene, sampler, pilots, rounding_floor(fit, scene.sizes))
+        trial = Trial.of(steady, sampler, pilots, rounding_floor(fit, steady.sizes))
     except Divergence:
         return start
     is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, before.rounding))
@@ -176,7 +178,7 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
     best: Fit | None = None
     total = remaining = min(start.trial.seconds, pilots.predicted)
     spent = 0.0
-    if total < 2 * build_seconds(operations(start.trial.sampler), start.trial.scene.model):
+    if total < 2 * build_seconds(operations(start.trial.sampler), start.trial.steady.model):
         return start
 
     def may_spend(seconds: float) -> bool:
@@ -191,7 +193,7 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
         spent += seconds
         return True
 
-    for fit in _fits(start.trial.scene, may_spend, start.controls):
+    for fit in _fits(start.trial.steady, may_spend, start.controls):
         setting_up, answering = _prediction(start, fit)
         is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
         is_worthy = answering < _LEAST_GAIN * start.trial.seconds

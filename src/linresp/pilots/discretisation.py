@@ -69,7 +69,7 @@ def steady_start(model: Model) -> Start:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Discretisation:
     """`sampler` serves the first pilots. It is the windowed one where that applies.
 
     The model has floors under its `edges`. If `is_projected`, the scheme keeps a constraint.
@@ -81,7 +81,7 @@ class Subject:
     is_projected: bool = False
 
     @classmethod
-    def of(cls, model: Model, request: Request) -> Subject:
+    def of(cls, model: Model, request: Request) -> Discretisation:
         """With the request's scheme, or else the most accurate one that takes the model."""
         kept = tuple(constraints(model))
         model, edges = floored(model)
@@ -96,7 +96,7 @@ class Subject:
         sampler = _first_sampler(model, [projected(s, kept) for s in schemes], request)
         return cls(model, sampler.started(steady_start(model)), edges, bool(kept))
 
-    def with_scheme(self, scheme: Scheme, request: Request) -> Subject:
+    def with_scheme(self, scheme: Scheme, request: Request) -> Discretisation:
         """The same under another scheme."""
         sampler = _first_sampler(self.model, [scheme], request)
         return replace(self, sampler=sampler.started(self.sampler.start))

@@ -32,7 +32,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Basins:
     """What trajectories from far away found that those from the start had not.
 
     Attributes:
@@ -49,7 +49,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Scout:
+class Ensemble:
     """A sampler, with the probes to read and the size of its ensembles."""
 
     sampler: Sampler
