@@ -19,7 +19,7 @@ dependencies:
   - editables>=0.5
   - hatchling>=1.27
   - hypothesis>=6.100
-  - import-linter>=2.1
+  - import-linter>=2.6
   - mypy>=1.11
   - pandas-stubs>=2.2
   - pytest>=8.0

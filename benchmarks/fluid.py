@@ -22,7 +22,7 @@ import report
 
 import linresp
 from linresp.engine import Schedule
-from linresp.estimators.windowed import WindowSampler
+from linresp.estimators.windowed import Windowed
 from linresp.inputs.yaml_file import read_yaml
 
 STEP, MELTING = 0.005, 2000
@@ -73,7 +73,7 @@ def ours(count: int, cutoff: float) -> tuple[Callable[[], float], dict[str, floa
     """A function that measures microseconds a step, and what the set-up showed."""
     path, values = report.MODELS / "wca-fluid.yaml", {"N": count, "cutoff": cutoff}
     started = time.process_time()
-    sampler = WindowSampler(linresp.load_model(path, values), "baoab", "score")
+    sampler = Windowed(linresp.load_model(path, values), "baoab", "score")
     kernel, constants = sampler.kernel, sampler.kernel.constants(sampler.values(STEP))
     lanes = range(kernel.layout.lanes)
     kernel.run(constants, Schedule((1,)), (1, 2), lanes)

@@ -6,7 +6,7 @@ from contenders.problem import Problem, Solver
 from linresp import load_model
 from linresp.engine import Runner, stream_key
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.whole_path import WholePathSampler
+from linresp.estimators.whole_path import CentredRatio, WholePathSampler
 from linresp.methods import SCHEMES
 
 
@@ -23,7 +23,7 @@ def solver(sampler: WholePathSampler, step: float) -> Solver:
     def estimate(steps: int, samples: int, seed: int) -> tuple[float, float]:
         timeline, key = Timeline(step, 0, steps), stream_key(seed, "")
         tally = sampler.sample(Runner(threads=1), timeline, key, range(samples), [steps])
-        response = tally.estimates.response("clr")
+        response = CentredRatio.responses(tally.estimates)
         return response.value.item(), response.stderr.item()
 
     return Solver(64, estimate)

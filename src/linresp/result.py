@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -138,7 +138,9 @@ def _cells(response: Response) -> dict[str, str]:
 class Check:
     """One reason to doubt a run. It has passed if the statistic is within the limit.
 
-    `finding` says what a failure means, and `remedy`, if there is one, what to do about it.
+    `finding` says what a failure means, and `remedy`, if there is one, what to do about it. If
+    pilots chose the settings, they try again within `limits`. Where `ends_sampling`, more
+    trajectories would not help.
     """
 
     name: str
@@ -146,6 +148,8 @@ class Check:
     limit: float
     finding: str
     remedy: str = ""
+    limits: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
+    ends_sampling: bool = field(default=False, repr=False)
 
     @property
     def passed(self) -> bool:

@@ -11,7 +11,7 @@ from support import model
 
 from linresp.engine import Kernel, Program, Schedule, Variable, compiler, frame
 from linresp.engine.codegen import Layout, generate
-from linresp.estimators.windowed import WindowSampler
+from linresp.estimators.windowed import Windowed
 
 G = sp.Symbol("g")
 WALK = Variable(X, X + G, sp.S.Zero)
@@ -67,7 +67,7 @@ def test_the_stack_is_probed_page_by_page():
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_cutting_changes_no_bit(monkeypatch, precision):
-    sampler = WindowSampler(model("multiplicative-2d"), "taylor2", "taylor", precision)
+    sampler = Windowed(model("multiplicative-2d"), "taylor2", "taylor", precision)
     monkeypatch.setattr(frame, "_MOST_HELD", 0)
     monkeypatch.setattr(frame, "_SHORT_BLOCK", 20)
     monkeypatch.setattr(frame, "_PIECE", 17)

@@ -9,7 +9,7 @@ import linresp
 from linresp import Model
 from linresp.engine import Runner, stream_key
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.whole_path import WholePathSampler
+from linresp.estimators.whole_path import CentredRatio, WholePathSampler
 
 
 def agrees(response, expected, allowance=0.0):
@@ -37,7 +37,7 @@ def test_every_scheme_and_weight(name, step, samples, precision, resolution):
     tally = sampler.sample(
         Runner(), timeline, stream_key(0, name), range(samples), [timeline.steps]
     )
-    estimates = tally.estimates.response("clr")
+    estimates = CentredRatio.responses(tally.estimates)
     errors = np.abs(estimates.value.ravel() - list(expected.values()))
     assert np.all(errors < 4 * estimates.stderr.ravel())
     assert 4 * estimates.stderr.max() < resolution

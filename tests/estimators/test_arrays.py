@@ -9,9 +9,9 @@ from support import model
 
 import linresp
 from linresp.engine import Runner, Schedule
-from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.path_kernel import PathKernelSampler
-from linresp.estimators.windowed import WindowSampler
+from linresp.estimators.finite_difference import FiniteDifference
+from linresp.estimators.path_kernel import PathKernel
+from linresp.estimators.windowed import Windowed
 from linresp.methods.calculus import generator, generator_change
 from linresp.model import written
 
@@ -68,11 +68,11 @@ MODELS = {
 def records(sde, estimator, scheme, precision="double"):
     if estimator == "windowed":
         weight = {"euler": "plain", "baoab": "score"}.get(scheme, "taylor")
-        sampler = WindowSampler(sde, scheme, weight, precision)
+        sampler = Windowed(sde, scheme, weight, precision)
     elif estimator == "path-kernel":
-        sampler = PathKernelSampler(sde, scheme).damped_by(2.0, np.arange(1.0, sde.dimension + 1))
+        sampler = PathKernel(sde, scheme).damped_by(2.0, np.arange(1.0, sde.dimension + 1))
     else:
-        sampler = DifferenceSampler(sde, scheme).pushed_by(0.1)
+        sampler = FiniteDifference(sde, scheme).pushed_by(0.1)
     schedule = Schedule((0, 35, 100), 5, (1, 3))
     (found,) = sampler.chunks(Runner(1), 0.005, schedule, (1, 2), range(20), lambda r: r)
     # The watch for narrow features sorts the terms of a loop differently from scalar ones.
@@ -152,11 +152,11 @@ def test_a_method_without_loops_gets_the_model_written_out():
 
 def test_code_does_not_grow_and_a_pair_is_visited_once_a_step():
     sources = {
-        n: WindowSampler(model("wca-fluid", N=n), "baoab", "score").kernel.source for n in (32, 256)
+        n: Windowed(model("wca-fluid", N=n), "baoab", "score").kernel.source for n in (32, 256)
     }
     assert len(sources[256].text) < 1.01 * len(sources[32].text)
     assert sources[256].array_bytes < 8 * sources[32].array_bytes
-    euler = WindowSampler(model("wca-fluid", N=256), "euler", "plain").kernel.source
+    euler = Windowed(model("wca-fluid", N=256), "euler", "plain").kernel.source
     assert sources[256].operations < 1.05 * euler.operations < 40 * 256 * 255 / 2
 
 
@@ -165,7 +165,7 @@ def test_only_a_force_that_jumps_at_its_cutoff_counts_as_jumping():
     assert smooth.is_continuous(smooth.drift[1])
     assert not cut.is_continuous(cut.drift[1])
     with pytest.raises(linresp.InputError, match="would miss its jump"):
-        PathKernelSampler(cut, "baoab")
+        PathKernel(cut, "baoab")
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from support import ROOT, model
 
 import linresp
 from linresp import InputError, Model
+from linresp.estimators import named_estimators
 from linresp.estimators.centring import ProductMoments
 from linresp.estimators.shards import Experiment, merge_shards, run_shard, shard_rows, write_shard
 
@@ -52,7 +53,10 @@ def test_merged_moments_give_the_papers_formulas():
     merged, alpha = parts[0].merge(parts[1]), average + offset
     best = np.cov(alpha * weight + added, weight)[0, 1] / weight.var(ddof=1)
     for centring, centre in {"clr": alpha.mean(), "lr": 0, "clr-optimal": best}.items():
-        terms, estimates = (alpha - centre) * weight + added, merged.response(centring)
+        terms, estimates = (
+            (alpha - centre) * weight + added,
+            named_estimators()[centring].responses(merged),
+        )
         assert estimates.value == pytest.approx(terms.mean(), abs=1e-12)
         assert estimates.variance == pytest.approx(terms.var(ddof=1), rel=1e-11)
 

@@ -1,27 +1,24 @@
 """An estimate that is planned, sampled in parts and merged, with only JSON in between."""
 
 import json
+import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import REFERENCE, gallery, model
 
-from linresp import InputError
+from linresp import InputError, Model
 from linresp.engine import Runner, stream_key
-from linresp.estimators.request import Request
+from linresp.estimators.sampler import KEPT_STATES
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
-from linresp.pilots.goal import Goal
 from linresp.pilots.planning import make_plan
 from linresp.pilots.step import find_step
 from linresp.runs.encoding import decoded, encoded
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.settings import read_request
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan
-
-
-def pilots(tolerance, estimator=None, controls=True):
-    request = Request(None, None, estimator, 0, "double", False, controls)
-    return Pilots(request, Runner(), Goal(tolerance))
 
 
 def through_json(value):
@@ -35,7 +32,11 @@ def parts(subject, plan, count):
 @pytest.fixture(scope="module")
 def planned():
     cosine = model("cosine")
-    plan = through_json(plan_estimate(cosine, pilots(8e-4, "windowed", controls=False)))
+    plan = through_json(
+        plan_estimate(
+            cosine, read_request(tolerance=8e-4, estimator="windowed", controls="none"), Runner()
+        )
+    )
     return cosine, plan, parts(cosine, plan, 8)
 
 
@@ -53,6 +54,40 @@ def test_one_part_and_eight_give_the_same_answer(planned):
     assert plan["path_steps"] < 0.15 * plan["planned_steps"]
 
 
+def test_only_the_states_that_the_checks_read_are_stored(planned):
+    counts = [[tally.states.shape[-1] for _, tally in decoded(p)["runs"]] for p in planned[2]]
+    assert (
+        np.sum(counts) == KEPT_STATES < np.size(counts) * min(n for _, n in planned[1]["batches"])
+    )
+
+
+def test_the_merge_holds_one_part_at_a_time(planned):
+    class Part(dict):
+        """A dict that can be watched."""
+
+    cosine, plan, eight = planned
+    watched, alive = [], []
+
+    def stream():
+        for part in map(Part, eight):
+            alive.append(sum(reference() is not None for reference in watched))
+            watched.append(weakref.ref(part))
+            yield part
+
+    merge_parts(cosine, plan, stream(), Runner())
+    assert alive == [0] + [1] * 7
+
+
+def test_green_kubo_takes_an_array_model_as_the_api_does():
+    keys = {"forcings": {"f": {"x[i]": 1}}, "observables": {"m": "sum(x[i] for i in range(20))/20"}}
+    sde = Model({"x": 20}, {"x[i]": "-x[i]"}, 1, **keys)
+    assert sde.has_arrays
+    request = read_request(tolerance=0.1, estimator="green-kubo", controls="none")
+    plan = through_json(plan_estimate(sde, request, Runner()))
+    response = merge_parts(sde, plan, parts(sde, plan, 2), Runner()).response()
+    assert abs(response.value - 1) < response.error + 2 * response.stderr
+
+
 def test_parts_that_do_not_belong_together_are_refused(planned):
     cosine, plan, eight = planned
     for subject, stored, given, message in [
@@ -60,7 +95,7 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
         (cosine, plan, [eight[0], *eight[:-1]], "each once"),
         (cosine, plan | {"path_steps": 0}, eight, "of this plan"),
         (model("cosine", a=1), plan, eight, "another model"),
-        (cosine, plan | {"format": 2}, eight, "another format"),
+        (cosine, plan | {"format": 3}, eight, "another format"),
         (cosine, plan | {"goal": {"is": "os.system"}}, eight, "damaged"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -76,14 +111,14 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
     ],
 )
 def test_a_stored_plan_gives_back_its_sampler(name, tolerance, estimator):
-    subject, asked = gallery(name), pilots(tolerance, estimator)
+    subject, request = gallery(name), read_request(tolerance=tolerance, estimator=estimator)
+    asked = Pilots(request, Runner(), request.goal)
     plan = make_plan(*find_step(Discretisation.of(subject, asked.request), asked), asked)
     assert plan.fit is not None
-    again = rebuilt_plan(
-        subject, asked.request, decoded(through_json(encoded(plan_contents(plan))))
-    )
+    stored = decoded(through_json(encoded(plan_contents(plan))))
+    again = rebuilt_plan(subject, replace(request, scheme=plan.estimator.scheme), stored)
     first, second = (
-        p.sampler.sample(Runner(), p.timeline, stream_key(0, ""), 64).estimates.windows.mean
+        p.estimator.sample(Runner(), p.timeline, stream_key(0, ""), 64).estimates.windows.mean
         for p in (plan, again)
     )
     assert np.array_equal(first, second)

@@ -8,7 +8,6 @@ from linresp.checks import (
     basins,
     definition,
     features,
-    pushes,
     relaxation,
     resolution,
     rounding,
@@ -20,7 +19,7 @@ from linresp.result import Check
 
 __all__ = ["CHECKS", "Evidence", "run_checks"]
 
-#: Each gives None where it does not apply. The last ones take steps of their own.
+#: Each gives None where it does not apply. The last takes steps of its own.
 CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.total,
     definition.start,
@@ -38,14 +37,12 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     windows.window,
     windows.plateau,
     windows.transient,
-    pushes.damping,
-    pushes.push_rounding,
-    pushes.linearity,
     basins.basins,
 )
 
 
 def run_checks(evidence: Evidence) -> tuple[Check, ...]:
-    """The outcome of every check that applies."""
+    """The outcome of every check that applies, and of the estimator's own."""
     relaxation.refuse_runaway(evidence)
-    return tuple(outcome for check in CHECKS if (outcome := check(evidence)) is not None)
+    own = tuple(evidence.estimator.checks(evidence))
+    return (*own, *(outcome for check in CHECKS if (outcome := check(evidence)) is not None))

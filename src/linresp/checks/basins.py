@@ -10,19 +10,21 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.ensemble import Basins, Ensemble, Series
-from linresp.checks.evidence import Evidence, more_time
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
+from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import RATE_LIMIT, rates_at
+from linresp.checks.resolution import MIN_STATES, RATE_LIMIT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
+from linresp.estimators.finished import more_time
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import has_pairs
 from linresp.methods.calculus import degree, gradient
 from linresp.methods.floors import Edge
+from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.result import Check
 
@@ -32,8 +34,12 @@ _RADII = (6, 12, 30)
 #: They get this many relaxation times to come home, and are then watched for as long.
 _WAIT = 8
 _READINGS = 16
-#: One or two may stay out by chance.
-TRAPPED_LIMIT = 2
+#: A trajectory stays out if this share of its readings do, and its distance keeps this share.
+_MOSTLY, _NO_NEARER = 0.75, 0.9
+#: Where the step times the drift's rate is beyond this, the scheme says nothing about the SDE.
+_UNSTABLE = 1.5
+#: A variable strays if this share of the trajectories leave it far from home.
+_STRAY_SHARE = 0.05
 #: A basin that would add less than this share of the variance does not count.
 _NEGLIGIBLE_SHARE = 2e-4
 #: A peak that holds this share of the states at home is part of home.
@@ -85,9 +91,9 @@ def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.b
     for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
-        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= 0.75
+        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
         early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
-        if is_out.any() and np.median(late[is_out] / early[is_out]) > 0.9:
+        if is_out.any() and np.median(late[is_out] / early[is_out]) > _NO_NEARER:
             stayed |= is_out
     return stayed
 
@@ -124,7 +130,7 @@ def search_basins(
     ends = series.states[..., -1]
     trapped = ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
-    trapped, rates = trapped[:, rates < 1.5], rates[rates < 1.5]
+    trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT and rates.max() > RATE_LIMIT:
         # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
         copies = np.arange(_TRAJECTORIES) % len(rates)
@@ -133,7 +139,7 @@ def search_basins(
         trapped = trapped[:, np.unique(copies[watch(again, step / 4)[1]])]
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
-    strays = (is_far.mean(axis=1) > 0.05) & (start.width == 0)
+    strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
     return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
 
 
@@ -145,7 +151,11 @@ def _some(states: Array) -> Array:
 def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
-    trapped = _some(trapped[:, np.argsort(trapped[0])]) if count > TRAPPED_LIMIT else home[:, :0]
+    trapped = (
+        _some(trapped[:, np.argsort(trapped[0], kind="stable")])
+        if count > TRAPPED_LIMIT
+        else home[:, :0]
+    )
     if peaks.size:
         low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
         peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
@@ -170,11 +180,13 @@ def basins(evidence: Evidence) -> Check | None:
             return None
         time = max(float(evidence.times.max()), evidence.memory or 0)
         # A run too short to relax has its own warning, and no home to compare with.
-        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < 100:
+        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < MIN_STATES:
             return None
         try:
-            steady = (evidence.runner, timeline.step, evidence.seed, evidence.tally.ends, time)
-            found = search_basins(model, evidence.sampler, *steady)
+            runner, home = evidence.runner, evidence.tally.ends
+            found = search_basins(
+                model, evidence.estimator, runner, timeline.step, evidence.seed, home, time
+            )
         except OutOfTime:
             finding = "The time ran out before the search for other basins"
             return Check("basins", np.inf, TRAPPED_LIMIT, finding, more_time(evidence.runner))

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.checks.evidence import Evidence
+from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
 from linresp.methods.floors import Edge
@@ -46,9 +47,9 @@ def unsaid_total(model: Model, responses: Array, means: Array) -> Check | None:
     )
 
 
-def total(evidence: Evidence) -> Check | None:
+def total(evidence: FinishedRun) -> Check | None:
     """Whether an observable holds a varied parameter, with no word on what that means."""
-    model, means = evidence.model, np.zeros(evidence.sampler.shape)
+    model, means = evidence.model, np.zeros_like(evidence.estimates.value)
     averages: Mapping[tuple[str, str], float] = dict(
         zip(unsaid_terms(model), evidence.tally.averages.mean[len(means) :, 0], strict=True)
     )

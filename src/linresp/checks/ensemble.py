@@ -1,4 +1,4 @@
-"""What small pilot ensembles record, for the tuning and for the search for other basins."""
+"""What small pilot ensembles record, to find relaxation times and to search for other basins."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
+
+#: So many trajectories may stay away from home by chance.
+TRAPPED_LIMIT = 2
 
 
 @dataclass(frozen=True)

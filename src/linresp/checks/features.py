@@ -23,6 +23,8 @@ from linresp.result import Check
 #: The kick that a step may miss, as a share of a typical step's move.
 KICK_LIMIT = 0.15
 _NEIGHBOURS = 15
+#: The most features whose tops are looked for.
+_MOST_SUMMITS = 16
 
 
 def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
@@ -78,7 +80,9 @@ def resolving_step(model: Model, sampler: Sampler, step: float, typical: Array, 
     kicks = missed_kicks(model, sampler, step, typical, at)
     if not np.any(kicks > KICK_LIMIT):
         return step
-    missed = at[:, np.argsort(-kicks)[: min(16, np.sum(kicks > KICK_LIMIT))]]
+    missed = at[
+        :, np.argsort(-kicks, kind="stable")[: min(_MOST_SUMMITS, np.sum(kicks > KICK_LIMIT))]
+    ]
     tops = np.hstack([missed, _summits(model, _reach(sampler, step, typical), missed)])
     return largest_passing(
         lambda h: missed_kicks(model, sampler, h, typical, tops).max() / KICK_LIMIT, step
@@ -90,8 +94,8 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     model, tally, step = evidence.model, evidence.tally, evidence.timeline.step
     if not tally.peaks.size:
         return None
-    steady = (model, evidence.sampler, step, tally.ends, tally.peaks[1:])
-    kicks = missed_kicks(*steady)
+    kicks = missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
     place = describe_point(
         tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
     )
@@ -101,5 +105,6 @@ def narrow_feature(evidence: Evidence) -> Check | None:
         KICK_LIMIT,
         f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "
         "is not in the error bar",
-        evidence.use(step=resolving_step(*steady)),
+        evidence.use(step=finer),
+        limits={"step": finer},
     )

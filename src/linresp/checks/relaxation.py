@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from linresp.checks.evidence import Evidence, rounded_up
+from linresp.checks.evidence import Evidence
 from linresp.checks.times import SIGNIFICANT, observed_variances
+from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.sampler import Divergence
 from linresp.result import Check
@@ -17,6 +18,12 @@ _NEGLIGIBLE_BIAS, _LARGE_BIAS = 0.002, 0.05
 _FEWEST_TIMES = 8
 #: The share of an observable's spread by which its mean may still move.
 _SLIGHT_DRIFT = 0.02
+#: After a sign of slow motion, the next plan takes the model to relax this many times more slowly.
+SLOWER = 3
+#: A run may show this many times the planned relaxation time. The next plan then adds a margin.
+_PLANNED_LIMIT, _MARGIN = 2, 1.5
+#: An ensemble runs away if it is this far from its start, and grows this much in a quarter.
+_FAR, _RUNAWAY_GROWTH = 1e6, 10
 
 
 def refuse_runaway(evidence: Evidence) -> None:
@@ -24,8 +31,8 @@ def refuse_runaway(evidence: Evidence) -> None:
     tally = evidence.tally
     spreads = np.sqrt(np.diagonal(tally.quarters.covariance, axis1=1, axis2=2))
     sizes = np.hypot(tally.quarters.mean, spreads)
-    far = np.abs(tally.ends).max() > 1e6 * (1 + np.abs(evidence.sampler.start.middle).max())
-    if far and np.any(sizes[:, 3] > 10 * sizes[:, 2]) and not evidence.is_planned:
+    far = np.abs(tally.ends).max() > _FAR * (1 + np.abs(evidence.estimator.start.middle).max())
+    if far and np.any(sizes[:, 3] > _RUNAWAY_GROWTH * sizes[:, 2]) and not evidence.is_planned:
         raise Divergence(evidence.model, evidence.timeline.step)
 
 
@@ -82,6 +89,7 @@ def drift(evidence: Evidence) -> Check | None:
         f"The ensemble is still drifting: the mean of {list(evidence.model.observables)[worst]!r} "
         f"moved by {change.value[worst]:.2g} between the last two quarters of the run",
         evidence.use(burn_in=rounded_up(4 * timeline.total * timeline.step)),
+        limits=evidence.longer_memory(SLOWER),
     )
 
 
@@ -93,8 +101,9 @@ def forecast(evidence: Evidence) -> Check | None:
     return Check(
         "relaxation",
         slowest / evidence.memory,
-        2,
+        _PLANNED_LIMIT,
         f"The run shows a relaxation time of {slowest:.2g}, but was planned for "
         f"{evidence.memory:.2g}, so part of the response may be cut off",
         evidence.use(),
+        limits={"relaxation_time": _MARGIN * slowest},
     )

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import sympy as sp
 
 from linresp.checks.evidence import Evidence
-from linresp.estimators.moments import Array, effective_count
+from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
 from linresp.estimators.sampler import Sampler
 from linresp.methods import ROOT_STEP
-from linresp.methods.rates import local_rates
+from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.result import Check
@@ -22,14 +22,10 @@ RATE_LIMIT = 0.3
 _ROUGHNESS_LIMIT = 0.5
 #: A step that we choose or suggest is this share of the coarsest acceptable one.
 STEP_MARGIN = 0.7
+#: A plan measures the step's bias, so its step may be this many times the coarsest.
+_PLANNED_LIMIT = 2
 #: Fewer states than this say little about a variance.
 MIN_STATES = 100
-
-
-def rates_at(model: Model, field: Sequence[sp.Expr], states: Array) -> Array:
-    """The field's fastest rate at each of the states, which also give the variables' scales."""
-    nudges = 1e-6 * (states.std(axis=1, keepdims=True) + 1e-3 * np.abs(states)) + 1e-150
-    return local_rates(model, field, states, nudges)
 
 
 def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
@@ -42,7 +38,9 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
         spread = np.var(before, axis=1) + np.var(after, axis=1)
         losses = np.var(after - before, axis=1) / spread
         # A function that is constant up to rounding, or moved by a few states only, says nothing.
-        telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (effective_count(before) > 20)
+        telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (
+            effective_count(before) > FEWEST_CARRIERS
+        )
     return float(np.nan_to_num(losses[telling]).max(initial=0.0))
 
 
@@ -90,16 +88,16 @@ def step(evidence: Evidence) -> Check | None:
         return None  # The control variates are exact, at any step.
 
     def excess(step: float) -> float:
-        return coarseness(evidence.model, evidence.sampler, step, evidence.tally.ends)
+        return coarseness(evidence.model, evidence.estimator, step, evidence.tally.ends)
 
     given = evidence.timeline.step
     found = excess(given)
     return Check(
         "step",
         found,
-        # A plan measures the step's bias, so it has more leeway.
-        2 if evidence.is_planned else 1,
+        _PLANNED_LIMIT if evidence.is_planned else 1,
         f"The step {given:g} is too coarse for the drift or the observable, and its bias is not "
         "in the error bar",
         evidence.use(step=largest_passing(excess, given)) if found > 1 else "",
+        limits={"step": STEP_MARGIN * given / max(found, 1)},
     )

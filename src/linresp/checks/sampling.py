@@ -8,12 +8,8 @@ import numpy as np
 
 from linresp.checks.evidence import Evidence
 from linresp.checks.resolution import MIN_STATES
-from linresp.estimators.steady import SteadySampler
+from linresp.estimators.moments import FEWEST_CARRIERS
 from linresp.result import Check
-
-#: The trajectories that must share the variance, unless the standard error is negligible anyway.
-FEWEST_CARRIERS = 20
-NEGLIGIBLE_SHARE = 0.1
 
 
 def samples(evidence: Evidence) -> Check:
@@ -31,7 +27,7 @@ def samples(evidence: Evidence) -> Check:
 def variation(evidence: Evidence) -> Check | None:
     """The number of observables that hold a variable but were the same on every trajectory."""
     model = evidence.model
-    if not evidence.has_quarters or evidence.sampler.model.observables != model.observables:
+    if not evidence.has_quarters or evidence.estimator.model.observables != model.observables:
         return None
     rows = zip(model.observables.items(), evidence.tally.quarters.scatter, strict=True)
     frozen = [name for (name, f), s in rows if model.depends_on_state(f) and not s[3, 3]]
@@ -48,11 +44,8 @@ def variation(evidence: Evidence) -> Check | None:
 
 def tails(evidence: Evidence) -> Check | None:
     """The share of the variance that a single trajectory carries."""
-    sampler, tolerance = evidence.sampler, evidence.tolerance
-    if tolerance is None or not isinstance(sampler, SteadySampler):
+    if (carriers := evidence.effective_samples) is None:
         return None
-    which = evidence.windows.index(evidence.window)
-    carriers = sampler.carriers(evidence.tally.estimates, which, NEGLIGIBLE_SHARE * tolerance)
     return Check(
         "tails",
         1 / max(carriers, 1),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linresp.checks.probes import live_probes
-from linresp.estimators.moments import Array, Moments, effective_count
+from linresp.estimators.moments import FEWEST_CARRIERS, Array, Moments, effective_count
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.model import Model
 from linresp.model.graph import surroundings
@@ -17,6 +17,8 @@ from linresp.model.graph import surroundings
 SIGNIFICANT = 4.5
 #: A smaller correlation is not taken as a sign of slow motion.
 _VISIBLE_CORRELATION = 0.05
+#: An observable whose variance no more states carry is a rare event.
+_RARE = 5
 
 
 def observed_variances(model: Model, tally: Tally[Any]) -> tuple[Array, Array]:
@@ -43,7 +45,7 @@ def _hidden_time(model: Model, timeline: Timeline, tally: Tally[Any]) -> float:
     values = live_probes(model)(tally.states.swapaxes(0, 1))
     covariance = Moments.of(values).covariance
     # A probe that is constant, or whose variance comes from a few states, says nothing.
-    telling = np.minimum(*effective_count(values).T) > 20
+    telling = np.minimum(*effective_count(values).T) > FEWEST_CARRIERS
     telling &= covariance[:, 1, 1] > 1e-24 * np.mean(values[:, 1] ** 2, axis=1)
     gap = (timeline.total - timeline.quarters[3]) * timeline.step
     return float(_decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0))
@@ -64,10 +66,10 @@ def relaxation_times(
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
     variances, counts = observed_variances(model, tally)
     # The variance of a rare event cannot be read off the kept states.
-    integrated = np.where(counts > 5, half * late.variance / (2 * variances), 0)
+    integrated = np.where(counts > _RARE, half * late.variance / (2 * variances), 0)
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
-    lasts = (counts > 5) | (
+    lasts = (counts > _RARE) | (
         _decay_time(tally.quarters.covariance[:, 1:3, 1:3], half, late.count) > 0
     )
     own = np.maximum(integrated, np.where(lasts & (late.variance > 1e-20 * variances), decay, 0))

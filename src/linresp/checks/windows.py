@@ -7,15 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linresp.checks.evidence import Evidence, rounded_up
-from linresp.checks.relaxation import bias_excess
+from linresp.checks.evidence import Evidence
+from linresp.checks.relaxation import SLOWER, bias_excess
+from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.steady import Readings
-from linresp.estimators.windowed import WindowSampler
+from linresp.estimators.readings import Readings
 from linresp.result import Check
 
 #: The relaxation times that a window must span.
 _FEWEST_TIMES = 2.5
+#: Those that a remedy asks for.
+_AMPLE_TIMES = 8
 #: With a tolerance, a visible change joins the error, and is a fault only beyond this share of it.
 _TOLERATED_SHARE = 0.3
 
@@ -61,12 +63,11 @@ def window(evidence: Evidence) -> Check | None:
     """What exponential relaxation would leave beyond the window, over what is allowed."""
     if evidence.is_planned or not evidence.window or not evidence.has_quarters:
         return None
-    timeline, sampler = evidence.timeline, evidence.sampler
+    timeline = evidence.timeline
     length = evidence.window * timeline.block * timeline.step
     memory = min(evidence.memory or 0, timeline.total * timeline.step)
     excess = _FEWEST_TIMES * memory / length
-    # A tangent or a control variate leaves only a part of the response to the window.
-    if isinstance(sampler, WindowSampler) and sampler.model is evidence.model:
+    if evidence.truncates:
         excess = max(excess, bias_excess(np.exp(-length / evidence.times), evidence.estimates))
     slowest = max(float(evidence.times.max()), memory)
     return Check(
@@ -75,7 +76,7 @@ def window(evidence: Evidence) -> Check | None:
         1,
         f"The window {length:g} is short against the relaxation time, which is at least "
         f"{slowest:.2g}, so about {math.exp(-length / slowest):.1%} of the response is cut off",
-        _longer_window(evidence, 8 * slowest),
+        _longer_window(evidence, _AMPLE_TIMES * slowest),
     )
 
 
@@ -91,15 +92,16 @@ def plateau(evidence: Evidence) -> Check | None:
         1,
         f"The response still changes beyond the window {length:g}, by up to "
         f"{max(np.abs(gain.value).max() for gain in gains):.2g}",
-        _longer_window(evidence, max(4 * length, 8 * float(evidence.times.max()))),
+        _longer_window(evidence, max(4 * length, _AMPLE_TIMES * float(evidence.times.max()))),
+        limits=evidence.longer_memory(SLOWER),
     )
 
 
 def transient(evidence: Evidence) -> Check | None:
     """The estimate less that from the run's last quarter, over what is allowed."""
-    if not isinstance(readings := evidence.tally.estimates, Readings):
+    if not evidence.windows:
         return None
-    change, timeline = readings.transient.feature(0), evidence.timeline
+    change, timeline = evidence.tally.estimates.transient.feature(0), evidence.timeline
     return Check(
         "transient",
         np.max(_excess(evidence, change)),
@@ -107,4 +109,5 @@ def transient(evidence: Evidence) -> Check | None:
         f"The response is still building up after the burn-in: the end of the run gives a value "
         f"that differs by up to {np.abs(change.value).max():.2g}",
         evidence.use(burn_in=rounded_up(2 * timeline.total * timeline.step)),
+        limits=evidence.longer_memory(SLOWER),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -50,7 +51,27 @@ def _show(result: Result, as_json: bool, verbose: bool = False) -> None:
         click.echo(f"Warning: {warning}", err=True)
 
 
-@click.command(short_help="Sample a model's responses, with error bars.")
+class _WithEstimatorOptions(click.Command):
+    """It also takes any option that an estimator declares.
+
+    They are looked up only when a flag is not known, so that `--help` need not load the library.
+    """
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, list(args))
+        except click.NoSuchOption as error:
+            from linresp.estimators import ESTIMATORS
+            from linresp.runs.settings import flag
+
+            if not any(flag(o.name) == error.option_name for e in ESTIMATORS for o in e.options):
+                raise
+            extended = copy.copy(self)
+            extended.params = [*self.params, click.Option([error.option_name])]
+            return extended.parse_args(ctx, args)
+
+
+@click.command(cls=_WithEstimatorOptions, short_help="Sample a model's responses, with error bars.")
 @_model
 @click.option(
     "--tolerance",
@@ -112,11 +133,13 @@ def estimate(
       linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
     """
     if plot is not None:
+        from linresp.estimators import named_estimators
         from linresp.plotting.convergence import check_destination
 
         check_destination(Path(plot))
-        if settings["estimator"] == "finite-difference":
-            raise InputError("--plot has nothing to draw for --estimator finite-difference.")
+        named = named_estimators().get(settings["estimator"])
+        if named and not named.curve:
+            raise InputError(f"--plot has nothing to draw for --estimator {named.name}.")
     with reporting("reading the model"):
         from linresp import api
 

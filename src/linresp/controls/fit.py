@@ -17,6 +17,12 @@ from linresp.model import Model
 _DEGENERATE = 1e-13
 #: The halo reaches to about twice the states' spread, and counts as this share of them.
 _HALO_REACH, _HALO_WEIGHT = 1.2, 0.01
+#: One state in this many is among the outermost, which move out by up to this share of their gap.
+_OUTERMOST, _OUTER_REACH = 200, 0.7
+#: A state of the halo loses weight as this power of its drift's excess over the largest seen.
+_STEEPNESS_POWER = 6
+#: Rounding errors add up, so their typical size counts this many times.
+_ROUNDING_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,15 @@ class Fit:
     averaged: Array
     rounding: tuple[Array, Array]
     recipe: tuple[str, int] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of functions in the basis."""
+        return self.first.shape[1]
+
+    def rounding_error(self, sizes: Array) -> Array:
+        """What rounding of the coefficients may do to responses of these natural sizes."""
+        return _ROUNDING_MARGIN * (self.rounding[0] * sizes + self.rounding[1])
 
     @property
     def operations(self) -> float:
@@ -124,14 +139,16 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
     on_line = np.array([period is None for period in model.periods])[:, None]
     gaps = (states - states.mean(axis=1, keepdims=True)) * on_line
-    ranks = np.argsort(-np.abs(gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)).max(axis=0))
-    outer = np.resize(ranks[: 1 + len(ranks) // 200], count // 8)
-    halo[:, : len(outer)] = states[:, outer] + random.uniform(0, 0.7, len(outer)) * gaps[:, outer]
+    distances = np.abs(gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)).max(axis=0)
+    ranks = np.argsort(-distances, kind="stable")
+    outer = np.resize(ranks[: 1 + len(ranks) // _OUTERMOST], count // 8)
+    moves = random.uniform(0, _OUTER_REACH, len(outer)) * gaps[:, outer]
+    halo[:, : len(outer)] = states[:, outer] + moves
     usual, there = (np.abs(model.evaluate_field(model.drift, points)) for points in (states, halo))
     # Far up a steep wall there is no mass at all.
     steepness = np.max(there / (usual.max(axis=1, keepdims=True) + 1e-300), axis=0)
     is_defined = np.isfinite(model.evaluate(model.expressions(), halo)).all(axis=0)
-    weights = 4 * _HALO_WEIGHT / np.maximum(steepness, 1) ** 6
+    weights = 4 * _HALO_WEIGHT / np.maximum(steepness, 1) ** _STEEPNESS_POWER
     return halo[:, is_defined], weights[is_defined]
 
 

@@ -1,4 +1,4 @@
-"""The likelihood ratio estimators, which differ only in what they subtract from θ's average."""
+"""The moments from which a likelihood ratio estimate follows, whatever it subtracts from θ."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from linresp.estimators.moments import Array, Estimates, Moments
 
-CENTRINGS = ("clr", "lr", "clr-optimal")
 _AVERAGE, _WEIGHT, _PRODUCT = range(3)
 
 
@@ -55,14 +54,23 @@ class ProductMoments:
             self.offset + (self.origin + relative.value), relative.variance, self.count
         )
 
-    def response(self, centring: str) -> Estimates:
-        """mean((α − a)Y + β), where a is ᾱ for clr, 0 for lr, and α* for clr-optimal."""
-        if centring == "clr":
-            centre = self.moments.mean[..., _AVERAGE]
-        elif centring == "lr":
-            centre = -(self.offset + self.origin)
-        else:
-            spread = self.moments.scatter[..., _WEIGHT, _WEIGHT]
-            centre = self.moments.scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
+    @property
+    def mean_centre(self) -> Array:
+        """ᾱ, measured from the origin."""
+        return self.moments.mean[..., _AVERAGE]
+
+    @property
+    def zero_centre(self) -> Array:
+        """0, measured from the origin."""
+        return -(self.offset + self.origin)
+
+    @property
+    def optimal_centre(self) -> Array:
+        """α*, which gives the least variance, measured from the origin."""
+        spread = self.moments.scatter[..., _WEIGHT, _WEIGHT]
+        return self.moments.scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
+
+    def response(self, centre: Array) -> Estimates:
+        """mean((α − a)Y + β), where a lies `centre` from the origin."""
         ones = np.ones_like(centre)
         return self.moments.combination(np.stack([0 * ones, -centre, ones], axis=-1))

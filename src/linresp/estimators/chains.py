@@ -74,13 +74,23 @@ class Start:
 
 
 class ProgramBuilder:
-    """Collects copies of a chain that share their start and their noise, and sums along them."""
+    """Collects copies of a chain that share their start and their noise, and sums along them.
+
+    Attributes:
+        products: as in a Program.
+        constants: the first values of symbols that are not the model's.
+        unpushed: if the first chain is pushed, it rewrites a function so that its average is the
+            model's own.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.variables: list[Variable] = []
         self.sums: list[sp.Expr] = []
         self.steps: list[Step] = []
+        self.products: list[tuple[int, int]] = []
+        self.constants: dict[sp.Symbol, float] = {}
+        self.unpushed: Callable[[sp.Expr], sp.Expr] | None = None
         self._normals: dict[sp.Symbol, Array] = {}
         self._signs: dict[sp.Symbol, None] = {}
         centres = numbered("centre", len(model.observables))
@@ -117,7 +127,7 @@ class ProgramBuilder:
         self.sums.extend(expressions)
         return slice(len(self.sums) - len(expressions), len(self.sums))
 
-    def build(self, products: Sequence[tuple[int, int]] = ()) -> Program:
+    def build(self) -> Program:
         uniforms, offsets = (alike(n, self.model) for n in ("uniform", "offset"))
         silent = np.flatnonzero(np.concatenate([[], *self._normals.values()]))
         return Program(
@@ -126,7 +136,7 @@ class ProgramBuilder:
             tuple(self._normals),
             tuple(self._signs),
             uniforms,
-            tuple(products),
+            tuple(self.products),
             offsets,
             frozenset(silent.tolist()),
         )

@@ -3,32 +3,99 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.engine import Records, Schedule
+from linresp.engine import OutOfTime, Records, stream_key
 from linresp.estimators.chains import ProgramBuilder, direct_terms
-from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Timeline
-from linresp.estimators.steady import Readings, SteadySampler
+from linresp.estimators.finished import FinishedRun, more_time, rounded_up, two_digits
+from linresp.estimators.interface import Conditions, Option, SteadyEstimator, T, Trial
+from linresp.estimators.moments import Array, root_mean_square
+from linresp.estimators.readings import Readings
+from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence
+from linresp.estimators.scales import natural_pushes
 from linresp.expressions.algebra import moves_a_jump
+from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.model import Model
 from linresp.model.graph import moved_by
+from linresp.result import Check
+
+#: As shares of the natural push: one whose bias is negligible, and the search's first.
+_GENTLE, _FIRST = 0.02, 0.25
+_MOST_DOUBLINGS = 12
+#: A change between two pushes shows if it is this many standard errors.
+_VISIBLE = 3
+#: A doubling is worth another if it leaves less than this share of the noise.
+_QUIETER = 0.8
+#: Seconds that are not worth any risk of bias.
+_IDLE = 0.2
+#: The pushes that are weighed, as shares of the last but one that was tried.
+_FRACTIONS = 2.0 ** -np.arange(0, 14, 0.5)
+#: The run halves a push whose bias leaves less than about this share of the tolerance.
+_LEAST_ROOM = 0.3
+#: Pushes within this factor of the fastest are as good, and a smaller one has less bias.
+_AS_FAST = 1.1
+#: The check of linearity takes this many times the push, and so 15 times its bias more.
+_WIDER = 4
+#: It takes this share of the trajectories, and allows this many standard errors.
+_CHECK_SHARE, _CHECK_NOISE = 1 / 16, 3.5
 
 
-class DifferenceSampler(SteadySampler):
+def _gentle_push(conditions: Conditions) -> float:
+    """A push that, within one relaxation time, moves the state 2% as far as the noise does."""
+    model, states, time = conditions.model, conditions.states, conditions.relaxation_time
+    if any(variation.noise for variation in model.variations.values()):
+        return two_digits(_GENTLE * natural_pushes(model, states, time).min())
+
+    def size(field: Sequence[sp.Expr]) -> float:
+        return math.sqrt(np.sum(model.evaluate_field(field, states) ** 2))
+
+    noise = math.hypot(*map(size, zip(*model.diffusion, strict=True)))
+    force = max(map(size, model.forcings.values()))
+    return two_digits(_GENTLE * noise / (force * math.sqrt(time))) if noise and force else 0.01
+
+
+def _cheapest(model: Model, pushes: list[float], trials: Sequence[Trial], j: int) -> float:
+    """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
+    before, last = (trial.estimates for trial in trials[-2:])
+    change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
+    noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
+    # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
+    least = [not model.is_smooth(f) for f in model.observables.values()]
+    growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
+    first, seconds = trials[0], {}
+    for push in pushes[-2] * _FRACTIONS:
+        noise = np.zeros_like(first.noise)
+        noise[:, j] = np.exp([np.interp(np.log(push), np.log(pushes), row) for row in noises.T])
+        noise[:, j] *= max(1.0, pushes[0] / push) ** growth
+        # Doubling a push adds three times its bias.
+        bias = change[:, j] / 3 * (push / pushes[-2]) ** 2 / first.allowed[:, j]
+        if 1 - 2 * bias.max() > _LEAST_ROOM:
+            noise[:, j] /= (1 - bias) ** 2
+            seconds[float(push)] = first.seconds_with(noise) + _IDLE
+    good = [push for push, time in seconds.items() if time <= _AS_FAST * min(seconds.values())]
+    # Rounding sets a limit, so the push falls by a factor of 2 at most for nothing.
+    return good[:3][-1] if good else pushes[-2] * _FRACTIONS[-1]
+
+
+class FiniteDifference(SteadyEstimator):
     """Two paths per forcing. It needs no weight and no derivative, so it takes any model."""
 
-    estimator = "finite-difference"
+    name = "finite-difference"
+    options = (Option("epsilon", parse_positive),)
+    is_pathwise = True
+    has_push = True
+    evaluations = 2
 
-    def __init__(self, model: Model, scheme: str | Scheme, precision: str = "double") -> None:
-        builder, copies = ProgramBuilder(model), []
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        model, copies = builder.model, []
         self._symbols = [push_symbol(j) for j in range(len(model.forcings))]
         for forcing, push in zip(model.forcings, self._symbols, strict=True):
             step = build_step(perturbed(model, {forcing: push}), scheme, [])
@@ -42,8 +109,16 @@ class DifferenceSampler(SteadySampler):
 
         terms = enumerate(direct_terms(model))
         self._added = builder.add_sums([unpushed(f, n % len(self._symbols)) for n, f in terms])
-        super().__init__(builder, precision, unpushed=unpushed)
-        self.extra_values = dict.fromkeys(self._symbols, 0.0)
+        builder.unpushed = unpushed
+        builder.constants |= dict.fromkeys(self._symbols, 0.0)
+
+    def totals(self, records: Records, begin: int) -> Array:
+        observables, forcings = self.shape
+        sums = records.sums[-1] - records.sums[begin]
+        ahead, behind = sums[self._pushed].reshape(forcings, 2, observables, -1).swapaxes(0, 1)
+        quotients = (ahead - behind) / (2 * self.pushes[:, None, None])
+        added = sums[self._added].reshape(observables, forcings, -1)
+        return (quotients.swapaxes(0, 1) + added)[:, :, None]
 
     @property
     def pushes(self) -> Array:
@@ -51,14 +126,17 @@ class DifferenceSampler(SteadySampler):
         return np.array([self.extra_values[symbol] for symbol in self._symbols])
 
     def pushed_by(self, pushes: Array | float) -> Self:
-        """The same sampler with other values of ε."""
+        """The same with other values of ε."""
         values = np.broadcast_to(pushes, len(self._symbols)).tolist()
         return self.with_values(dict(zip(self._symbols, values, strict=True)))
+
+    def with_push_halved(self, times: int) -> Self:
+        return self.pushed_by(self.pushes / 2.0**times)
 
     def settings(self) -> dict[str, Any]:
         pushes = dict(zip(self.model.forcings, self.pushes.tolist(), strict=True))
         several = {"epsilons": pushes} if len(set(pushes.values())) > 1 else {}
-        return {**super().settings(), "epsilon": max(pushes.values()), **several}
+        return {"epsilon": max(pushes.values()), **several}
 
     @functools.cached_property
     def _counts_crossings(self) -> NDArray[np.bool_]:
@@ -67,18 +145,99 @@ class DifferenceSampler(SteadySampler):
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
         return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
 
-    def carriers(self, readings: Readings, which: int, negligible: Array) -> float:
+    def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
         # Until the two paths have differed once, a variance of 0 means nothing.
         is_blind = self._counts_crossings & (readings.windows.feature(which).variance == 0)
-        return 0.0 if is_blind.any() else super().carriers(readings, which, negligible)
+        return 0.0 if is_blind.any() else super().effective_samples(readings, which, negligible)
 
-    def _schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
-        return Schedule(timeline.records())
+    @staticmethod
+    def _natural(conditions: Conditions) -> Array:
+        return natural_pushes(conditions.model, conditions.states, conditions.relaxation_time)
 
-    def _totals(self, records: Records, begin: int) -> Array:
-        observables, forcings = self.shape
-        sums = records.sums[-1] - records.sums[begin]
-        ahead, behind = sums[self._pushed].reshape(forcings, 2, observables, -1).swapaxes(0, 1)
-        quotients = (ahead - behind) / (2 * self.pushes[:, None, None])
-        added = sums[self._added].reshape(observables, forcings, -1)
-        return (quotients.swapaxes(0, 1) + added)[:, :, None]
+    def preset(self, conditions: Conditions) -> Self:
+        return self.pushed_by(_GENTLE * self._natural(conditions))
+
+    def at_fixed_settings(self, conditions: Conditions) -> Self:
+        return self.pushed_by(conditions.options.get("epsilon") or _gentle_push(conditions))
+
+    def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
+        """The trial at the push, for each forcing, that costs least at a given total error.
+
+        A bias as small as the tolerance is lost in a pilot's noise. But it grows as ε² while the
+        noise falls, so the search doubles ε until the bias shows, and then scales it back.
+        """
+        pushes = [_FIRST * self._natural(conditions)]
+        trials = [trial(self.pushed_by(pushes[0]))]
+        doublings = np.zeros(len(pushes[0]), dtype=int)
+        climbing = np.ones(len(doublings), dtype=bool)
+        while climbing.any() and len(trials) <= _MOST_DOUBLINGS:
+            pushes.append(np.where(climbing, 2, 1) * pushes[-1])
+            try:
+                trials.append(trial(self.pushed_by(pushes[-1])))
+            except Divergence:
+                break
+            doublings += climbing
+            before, now = trials[-2:]
+            change = np.abs(now.estimates.value - before.estimates.value)
+            noise = _VISIBLE * np.hypot(now.estimates.stderr, before.estimates.stderr)
+            shows = change > np.maximum(noise, trials[0].allowed)
+            is_quieter = now.noise < _QUIETER * before.noise
+            climbing &= ~shows.any(axis=0) & is_quieter.any(axis=0) & (before.seconds > _IDLE / 2)
+        best = [
+            _cheapest(conditions.model, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
+            if n
+            else _FIRST * pushes[0][j]
+            for j, n in enumerate(doublings)
+        ]
+        return trial(self.pushed_by(np.array(list(map(two_digits, best)))))
+
+    def checks(self, run: FinishedRun) -> Iterator[Check]:
+        yield self._rounding(run)
+        # With a tolerance the push's bias is measured, and is part of the error.
+        if not run.is_planned:
+            yield self._linearity(run)
+
+    def _rounding(self, run: FinishedRun) -> Check:
+        """A variable's rounding error over the push's move in a step, where that is clearest."""
+        model, states, share = run.model, run.tally.ends, 0.0
+        errors = self.rounding_errors(states)
+        for push, variation in zip(self.pushes, model.variations.values(), strict=True):
+            speeds = root_mean_square(model.evaluate_field(variation.drift, states))
+            moves = push * run.timeline.step * speeds
+            if moves.any() and not variation.noise:
+                share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
+        push = float(self.pushes.max())
+        larger = run.use(epsilon=rounded_up(push * max(1, 10 * share / ROUNDING_LIMIT)))
+        return Check(
+            "push-rounding",
+            share,
+            ROUNDING_LIMIT,
+            f"Rounding swallows a forcing at ε = {push:g}",
+            "use --precision double" if self.precision == "single" else larger,
+        )
+
+    def _linearity(self, run: FinishedRun) -> Check:
+        """The change at a wider push, over its noise or a bias of half a standard error."""
+        fine, push = run.estimates, float(self.pushes.max())
+        key, count = stream_key(run.seed, "nonlinearity"), max(64, int(_CHECK_SHARE * fine.count))
+        try:
+            wide = self.pushed_by(_WIDER * push).sample(run.runner, run.timeline, key, count)
+        except OutOfTime:
+            finding = "The time ran out before the bias in ε was checked"
+            return Check("linearity", np.inf, 1, finding, more_time(run.runner))
+        except Divergence:
+            excess = np.inf
+        else:
+            coarse = wide.estimates.windows.feature(0)
+            noise = _CHECK_NOISE * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
+            allowed = np.maximum(noise, (_WIDER**2 - 1) * fine.stderr / 2) + 1e-300
+            excess = float(np.max(np.abs(coarse.value - fine.value) / allowed))
+        # The change levels off at a large push, so it understates how far ε must fall.
+        smaller = two_digits(push / min(8 * max(excess, 1), 1000))
+        return Check(
+            "linearity",
+            excess,
+            1,
+            f"The response is not linear at ε = {push:g}, and that bias is not in the error bar",
+            run.use(epsilon=smaller),
+        )

@@ -8,6 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+#: A variance that fewer samples carry is little more than a guess.
+FEWEST_CARRIERS = 20
+
+
+def root_mean_square(values: Array) -> Array:
+    """Along the last axis."""
+    return np.sqrt(np.mean(values**2, axis=-1))
 
 
 def effective_count(values: Array) -> Array:

@@ -9,31 +9,48 @@ damps the tangent at the rate α.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
-from linresp.engine import Variable
+from linresp.engine import Records, Variable
 from linresp.errors import InputError
 from linresp.estimators.chains import ProgramBuilder, alike
+from linresp.estimators.finished import FinishedRun, rounded_up, two_digits
+from linresp.estimators.interface import Conditions, Option, T, Untrusted
 from linresp.estimators.moments import Array
-from linresp.estimators.windowed import ProductSampler
+from linresp.estimators.products import ProductEstimator
+from linresp.estimators.readings import TANGENT_LIMIT
+from linresp.estimators.sampler import Divergence
 from linresp.expressions.algebra import choose, compare, moves_a_jump, nodes
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
 from linresp.expressions.numeric import split_rows
+from linresp.inputs import parse_number
 from linresp.methods import ROOT_STEP, Scheme, build_step
 from linresp.methods.calculus import covariance, entrywise_slope
 from linresp.methods.perturbation import perturbed, push_symbol
+from linresp.methods.rates import rates_at
 from linresp.methods.step import normals
 from linresp.model import Model
 from linresp.model.graph import variables_in
+from linresp.result import Check
 
 #: The most that αh may be for a pilot's choice. At 1 the tangent is wiped out in one step.
-STRONGEST_DAMPING = 0.5
+_STRONGEST = 0.5
+#: The search divides α by this each time, down to this share of the relaxation rate.
+_FACTOR, _WEAKEST = 3, 0.3
+#: It ends at a trial that would take this many times as long as the best.
+_HOPELESS = 3
+#: A choice must pass the run's own check by this factor.
+_MARGIN = 4
+#: After a failed check, the next plan takes this many times the damping, and a remedy this many.
+_RETRY_FACTOR, _REMEDY_FACTOR = 2.5, 4
+#: At this multiple of the drift's fastest rate, the tangent shrinks everywhere.
+_CONTRACTING = 1.5
 _DAMPING = sp.Symbol("damping", nonnegative=True)
 
 
@@ -86,17 +103,38 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
     return feedback
 
 
-class PathKernelSampler(ProductSampler):
-    """One path, and one tangent for each forcing."""
+def _read_damping(value: Any, flag: str) -> float:
+    if (rate := parse_number(value, flag)) < 0:
+        raise InputError(f"{flag} must not be negative, but is {rate:g}.")
+    return rate
 
-    estimator = "path-kernel"
 
-    def __init__(self, model: Model, scheme: str | Scheme, precision: str = "double") -> None:
+def _dampings(conditions: Conditions) -> Iterator[float]:
+    """From the most that the step allows, to well under the relaxation rate, and then none."""
+    damping = _STRONGEST / conditions.step
+    weakest = max(conditions.least_setting, _WEAKEST / conditions.relaxation_time)
+    yield two_digits(damping)
+    while (damping := damping / _FACTOR) >= weakest:
+        yield two_digits(damping)
+    if not conditions.least_setting:
+        yield 0.0
+
+
+class PathKernel(ProductEstimator):
+    """One path, and one tangent for each forcing. Its setting is the damping α."""
+
+    name = "path-kernel"
+    options = (Option("damping", _read_damping, with_tolerance=True),)
+    is_pathwise = True
+    needs_trials = True
+    evaluations = 2.5
+
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        model = builder.model
         _require_continuity(model)
         pushes = {forcing: push_symbol(j) for j, forcing in enumerate(model.forcings)}
         step = build_step(perturbed(model, pushes), scheme, [])
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
-        builder = ProgramBuilder(model)
         builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
         builder.add_sums(builder.observables)
         self._units = alike("tangent_unit", model)
@@ -117,8 +155,11 @@ class PathKernelSampler(ProductSampler):
             )
         self._tangents = builder.add_sums(squares)
         added = [slope for row in zip(*slopes, strict=True) for slope in row]
-        super().__init__(builder, precision, increments, added)
-        self.extra_values = {_DAMPING: 0.0} | split_rows(self._units, np.ones(model.dimension))
+        self.add_products(builder, increments, added)
+        builder.constants |= {_DAMPING: 0.0} | split_rows(self._units, np.ones(model.dimension))
+
+    def tangent_squares(self, records: Records, begin: int) -> Array:
+        return records.sums[-1, self._tangents] - records.sums[begin, self._tangents]
 
     @property
     def damping(self) -> float:
@@ -126,9 +167,86 @@ class PathKernelSampler(ProductSampler):
         return self.extra_values[_DAMPING]
 
     def damped_by(self, damping: float, spreads: Array) -> Self:
-        """The same sampler at another α. The tangent is measured against the variables' spreads."""
+        """The same at another α. The tangent is measured against the variables' spreads."""
         units = [1 / spread**2 if spread > 1e-100 else 0.0 for spread in spreads]
         return self.with_values({_DAMPING: damping} | split_rows(self._units, units))
 
+    @property
+    def uses_window(self) -> bool:
+        return self.damping > 0
+
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "damping": self.damping}
+        return {"damping": self.damping}
+
+    @classmethod
+    def largest_step(cls, options: Mapping[str, float]) -> float:
+        damping = options.get("damping")
+        return two_digits(_STRONGEST / damping) if damping else np.inf
+
+    @classmethod
+    def require_step(cls, step: float, options: Mapping[str, float]) -> None:
+        if (damping := options.get("damping", 0)) * step > 1:
+            raise InputError(
+                f"--damping {damping:g} is too strong for the step {step:g}; "
+                f"use --damping {_STRONGEST / step:.2g}."
+            )
+
+    @classmethod
+    def require(cls, conditions: Conditions) -> None:
+        if conditions.is_constrained:
+            raise InputError(
+                "The path-kernel estimator cannot follow a path near a pole, or on a constraint; "
+                "use --estimator finite-difference."
+            )
+
+    def preset(self, conditions: Conditions) -> Self:
+        damping = conditions.options.get("damping", _STRONGEST / conditions.step)
+        return self.damped_by(damping, conditions.states.std(axis=1))
+
+    def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
+        """The fastest trial that can be trusted. A damping that the user gave is just tried.
+
+        Too little gives a wrong value with a small variance, so the variance alone must never
+        choose. The search comes down from the strongest, and ends at the first that is in doubt.
+        """
+        if "damping" in conditions.options:
+            return trial(self.preset(conditions))
+        trusted: list[T] = []
+        for damping in _dampings(conditions):
+            try:
+                tried = trial(self.damped_by(damping, conditions.states.std(axis=1)))
+            except Divergence:
+                break
+            is_light = tried.tally.estimates.tangent_scatter <= TANGENT_LIMIT / _MARGIN
+            if not (is_light and all(map(tried.agrees_with, trusted))):
+                break
+            trusted.append(tried)
+            if tried.seconds > _HOPELESS * min(other.seconds for other in trusted):
+                break
+        if not trusted:
+            raise Untrusted(
+                "At every damping a few rare paths carry the tangent, because the noise does not "
+                "reach where paths part; use --estimator finite-difference."
+            )
+        return min(trusted, key=lambda tried: tried.seconds)
+
+    def checks(self, run: FinishedRun) -> Iterator[Check]:
+        """How unevenly the trajectories share the tangent."""
+        fastest = rates_at(run.model, run.model.drift, run.tally.ends).max()
+        enough = rounded_up(max(_REMEDY_FACTOR * self.damping, _CONTRACTING * fastest) + 1e-300)
+        enough = min(enough, _STRONGEST / run.timeline.step)
+        limits = {}
+        if run.memory and "damping" not in run.options:
+            limits = {"setting": _RETRY_FACTOR * self.damping + _WEAKEST / run.memory}
+        yield Check(
+            "damping",
+            run.tally.estimates.tangent_scatter,
+            TANGENT_LIMIT,
+            f"At the damping {self.damping:g} a few rare paths carry the tangent, so the value may "
+            "be far off although its error bar is small",
+            f"use --damping {enough:.2g}"
+            if enough > 2 * self.damping
+            else "use --estimator finite-difference",
+            limits=limits,
+            ends_sampling=True,
+        )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
@@ -14,7 +15,7 @@ import sympy as sp
 from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder, Start
-from linresp.estimators.moments import Array, Moments
+from linresp.estimators.moments import Array, Moments, root_mean_square
 from linresp.estimators.peaks import highest, watch_peaks
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.numeric import evaluate, split_rows
@@ -23,8 +24,11 @@ from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
 
 #: Trajectories whose states are kept for the checks.
-_KEPT = 1024
+KEPT_STATES = 1024
+#: A value beyond this has diverged. The moments take its fourth power.
 _DIVERGED = 1e60
+#: The share of a step's move that one rounding error may be.
+ROUNDING_LIMIT = 1e-2
 
 
 class Mergeable(Protocol):
@@ -53,6 +57,11 @@ class Timeline:
         """The five edges of the whole run's quarters, none of which cuts a block."""
         inner = (self.total * k // (4 * self.block) * self.block for k in range(4))
         return (*inner, self.total)
+
+    @classmethod
+    def aligned(cls, step: float, burn_in: int, steps: int, block: int) -> Timeline:
+        """With the burn-in rounded up to whole blocks."""
+        return cls(step, math.ceil(burn_in / block) * block, steps, block)
 
     def refined(self, factor: int) -> Timeline:
         """The same times, in steps that are `factor` times shorter."""
@@ -90,8 +99,8 @@ class Tally(Generic[M]):
 
     def merge(self, other: Tally[M]) -> Tally[M]:
         states = self.states
-        if states.shape[-1] < _KEPT:
-            states = np.concatenate([states, other.states], axis=-1)[..., :_KEPT]
+        if states.shape[-1] < KEPT_STATES:
+            states = np.concatenate([states, other.states], axis=-1)[..., :KEPT_STATES]
         return Tally(
             self.estimates.merge(other.estimates),
             self.quarters.merge(other.quarters),
@@ -127,29 +136,21 @@ def unsaid_terms(model: Model) -> dict[tuple[str, str], sp.Expr]:
 
 
 class Sampler:
-    """A compiled program whose first sums are the first chain's centred observables.
+    """A compiled program whose first sums are the first chain's centred observables."""
 
-    If that chain is pushed, `unpushed` rewrites a function so that its average is the model's own.
-    """
-
-    def __init__(
-        self,
-        builder: ProgramBuilder,
-        precision: str,
-        products: Sequence[tuple[int, int]] = (),
-        unpushed: Callable[[sp.Expr], sp.Expr] | None = None,
-    ) -> None:
+    def __init__(self, builder: ProgramBuilder, precision: str) -> None:
         self.model, self.steps, self.precision = builder.model, builder.steps, precision
         self.shape = (len(self.model.observables), len(self.model.forcings))
         unsaid = [sp.S.Zero if f is sp.nan else f for f in unsaid_terms(self.model).values()]
-        if unpushed:
+        if unpushed := builder.unpushed:
             self._averaged = np.r_[builder.add_sums([*map(unpushed, builder.observables + unsaid)])]
         else:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
+        self._format = np.finfo(np.float32 if precision == "single" else np.float64)
         self._peaks = watch_peaks(builder)
-        self.kernel = Kernel(builder.build(products), precision)
+        self.kernel = Kernel(builder.build(), precision)
         self.start = Start.of(self.model)
-        self.extra_values: dict[sp.Symbol, float] = {}
+        self.extra_values = builder.constants
 
     @property
     def scheme(self) -> Scheme:
@@ -180,13 +181,16 @@ class Sampler:
         """The value of each constant symbol in the program."""
         values = self.steps[0].constants(step) | self.model.parameter_values | self.extra_values
         values |= self.start.constants(self.model) | {FLOOR_STEP: step}
-        largest = np.finfo(np.float32 if self.precision == "single" else np.float64).max
-        if np.any(np.abs(self.kernel.constants(values)) > largest):
+        if np.any(np.abs(self.kernel.constants(values)) > self._format.max):
             raise InputError(
                 f"With the step {step:g} and these parameters, a coefficient of the scheme is "
                 f"too large for {self.precision} precision."
             )
         return values
+
+    def rounding_errors(self, values: Array) -> Array:
+        """One unit in the last place, for each row."""
+        return self._format.eps * root_mean_square(values)
 
     def advance(self, time_step: float, states: Array) -> Array:
         """The first chain's states one step later, by NumPy and on a fixed noise."""
@@ -249,7 +253,7 @@ class Sampler:
             quarters = Moments.of(parts.swapaxes(0, 1))
             totals = records.sums[-1, self._averaged] - records.sums[begin, self._averaged]
             averages = Moments.of(totals[:, None] / timeline.steps)
-            states = records.states[rows[-2:], : self.model.dimension, :_KEPT]
+            states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
             return Tally(reduce(records), quarters, averages, states, self.peaks(records))
 
         chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)

@@ -15,13 +15,13 @@ import numpy as np
 
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators.centring import CENTRINGS, ProductMoments
+from linresp.estimators.centring import ProductMoments
 from linresp.estimators.moments import Moments
 from linresp.estimators.report import sampled
-from linresp.estimators.request import duration, horizon_steps
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.whole_path import WholePathSampler
+from linresp.estimators.whole_path import CENTRINGS, WholePathSampler
 from linresp.files import write_atomically
+from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
 
 SHARD_FORMAT = 1
@@ -160,12 +160,12 @@ def merge_shards(
 def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
     """One tidy row per method, horizon, centring, observable and forcing."""
     averages = shard.moments.average()
-    responses = {centring: shard.moments.response(centring) for centring in CENTRINGS}
+    responses = {estimator.name: estimator.responses(shard.moments) for estimator in CENTRINGS}
     return [
         {
             "scheme": scheme,
             "weight": weight,
-            "estimator": centring,
+            "estimator": name,
             "step": experiment.step,
             "steps": steps,
             "horizon": duration(steps, experiment.step),
@@ -175,6 +175,6 @@ def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[
         }
         for i, (scheme, weight) in enumerate(experiment.methods)
         for j, steps in enumerate(experiment.steps)
-        for centring in CENTRINGS
-        for response in sampled(model, responses[centring][i, j], mean=averages.value[i, j])
+        for name, estimates in responses.items()
+        for response in sampled(model, estimates[i, j], mean=averages.value[i, j])
     ]

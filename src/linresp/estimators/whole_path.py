@@ -9,21 +9,33 @@ import numpy as np
 from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.centring import ProductMoments
 from linresp.estimators.chains import ProgramBuilder, direct_terms
-from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.estimators.interface import Estimator
+from linresp.estimators.moments import Estimates
+from linresp.estimators.sampler import Tally, Timeline
 from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
 
 Method = tuple[str | Scheme, str]
 
 
-class WholePathSampler(Sampler):
-    """Several (scheme, weight) methods and several horizons in one pass, on the same noise."""
+class WholePathEstimator(Estimator):
+    """A subclass says what it subtracts from θ's average."""
 
-    def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
-        model = model_for(model, methods)
-        builder = ProgramBuilder(model)
+    takes_weight = True
+    curve = "horizon"
+
+    @staticmethod
+    def responses(moments: ProductMoments) -> Estimates:
+        """The estimates from a run's moments."""
+        raise NotImplementedError
+
+    def _methods(self, scheme: Scheme) -> Sequence[Method]:
+        return [(scheme, self.weight or scheme.weights[0])]
+
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        model, methods = builder.model, self._methods(scheme)
         places: dict[Method, tuple[slice, slice, slice | None]] = {}
-        for scheme, step in build_steps(model, methods).items():
+        for chosen, step in build_steps(model, methods).items():
             own = builder.add_chain(step)
             averages = builder.add_sums([own(f) for f in builder.observables])
             for name, weights in step.weights.items():
@@ -36,13 +48,12 @@ class WholePathSampler(Sampler):
                 terms = zip(corrections, direct_terms(model), strict=True)
                 added = [own(correction + direct) for correction, direct in terms]
                 corrected = any(term != 0 for term in added)
-                places[scheme, name] = (
+                places[chosen, name] = (
                     averages,
                     increments,
                     builder.add_sums(added) if corrected else None,
                 )
         self._places = [places[method] for method in methods]
-        super().__init__(builder, precision)
 
     def sample(
         self,
@@ -71,3 +82,48 @@ class WholePathSampler(Sampler):
             return ProductMoments.of(self.start.centre[:, None], average, weight, np.stack(added))
 
         return self.tally(runner, timeline, schedule, key, trajectories, reduce)
+
+
+class CentredRatio(WholePathEstimator):
+    """The paper's CLR, which subtracts the ensemble's mean."""
+
+    name = "clr"
+
+    @staticmethod
+    def responses(moments: ProductMoments) -> Estimates:
+        return moments.response(moments.mean_centre)
+
+
+class UncentredRatio(WholePathEstimator):
+    """It subtracts nothing, so its variance grows with the horizon."""
+
+    name = "lr"
+
+    @staticmethod
+    def responses(moments: ProductMoments) -> Estimates:
+        return moments.response(moments.zero_centre)
+
+
+class OptimallyCentredRatio(WholePathEstimator):
+    """It subtracts the constant that gives the least variance."""
+
+    name = "clr-optimal"
+
+    @staticmethod
+    def responses(moments: ProductMoments) -> Estimates:
+        return moments.response(moments.optimal_centre)
+
+
+#: The moments of one pass give all of these.
+CENTRINGS = (CentredRatio, UncentredRatio, OptimallyCentredRatio)
+
+
+class WholePathSampler(CentredRatio):
+    """Several (scheme, weight) methods in one pass, on the same noise."""
+
+    def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
+        self._given = methods
+        super().__init__(model_for(model, methods), *methods[0], precision)
+
+    def _methods(self, scheme: Scheme) -> Sequence[Method]:
+        return self._given

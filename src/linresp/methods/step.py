@@ -98,3 +98,16 @@ def count_steps(duration: float, step: float) -> int:
         raise InputError(f"A time of {duration:g} is {quotient:.3g} steps of {step:g}: too many.")
     nearest = round(quotient)
     return nearest if math.isclose(quotient, nearest, rel_tol=1e-14) else math.floor(quotient)
+
+
+def horizon_steps(horizon: float, step: float) -> int:
+    """N = floor(T/h), which must be at least 1."""
+    steps = count_steps(horizon, step)
+    if steps < 1:
+        raise InputError(f"The horizon {horizon:g} is shorter than one step of {step:g}.")
+    return steps
+
+
+def duration(steps: int, step: float) -> float:
+    """steps × step, without the product's rounding noise."""
+    return float(f"{steps * step:.15g}")

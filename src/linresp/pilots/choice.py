@@ -2,130 +2,107 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from linresp.errors import InputError, RunError
-from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.path_kernel import PathKernelSampler
+from linresp.controls.fit import Fit
+from linresp.errors import InputError
+from linresp.estimators import SteadyEstimator
+from linresp.estimators.interface import Untrusted
+from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
-from linresp.estimators.steady import SteadySampler
 from linresp.model import Model
 from linresp.pilots.context import Pilots
-from linresp.pilots.controls import Candidate, with_controls
+from linresp.pilots.controls import with_controls
 from linresp.pilots.costs import build_seconds, in_words, operations
-from linresp.pilots.damping import tune_damping
-from linresp.pilots.discretisation import steady_sampler
-from linresp.pilots.push import tune_push
 from linresp.pilots.steady_state import SteadyState
-from linresp.pilots.trial import Trial, trial_seconds
-from linresp.progress import enter_stage
+from linresp.pilots.trial import Trial, trial_seconds, tuned
 
-_CANDIDATES = ("windowed", "path-kernel", "finite-difference")
 #: Another estimator is tried if that takes no more than this share of the predicted time.
 _PILOT_SHARE = 0.2
 #: About how many trials it takes to tune one.
 _TRIALS = 5
-#: The search for control variates goes on if the answer would take this many kernels' building.
+#: Predictions are rough, so another estimator must take less than this share of the time.
+_CLEAR_GAIN = 0.8
+#: The first search for control variates takes as long as building this many kernels.
+_FIRST_SEARCH = 3
+#: The search goes on if the answer would take as long as building this many.
 _SECOND_SEARCH = 20
 
 
-def _sampler(steady: SteadyState, estimator: str, model: Model, pilots: Pilots) -> SteadySampler:
-    base = steady.discretisation.sampler
-    if isinstance(base, SteadySampler) and base.estimator == estimator and model is steady.model:
-        return base
-    if estimator == "path-kernel" and (steady.leans_on_floor or steady.discretisation.is_projected):
-        raise InputError(
-            "The path-kernel estimator cannot follow a path near a pole, or on a constraint; "
-            "use --estimator finite-difference."
-        )
-    request = pilots.request
-    sampler = steady_sampler(estimator, model, base.scheme, request.weight, request.precision)
-    return sampler.started(base.start)
+def _trial(
+    kind: type[SteadyEstimator],
+    steady: SteadyState,
+    pilots: Pilots,
+    model: Model,
+    centre: Array,
+    fit: Fit | None = None,
+) -> Trial:
+    """The estimator at its best setting, on the model with that fit's control variates."""
+    kind.require(steady.conditions(pilots))
+    estimator = steady.discretisation.estimator(kind, model, pilots.request)
+    return tuned(steady, estimator.centred_on(centre), pilots, fit)
 
 
-def tuned(steady: SteadyState, sampler: SteadySampler, pilots: Pilots) -> Trial | None:
-    """A trial of the sampler at its best setting, or None if it has none that can be trusted."""
-    enter_stage(f"trying the {sampler.estimator} estimator")
-    if isinstance(sampler, PathKernelSampler):
-        return tune_damping(steady, sampler, pilots)
-    if isinstance(sampler, DifferenceSampler):
-        return tune_push(steady, sampler, pilots)
-    return Trial.of(steady, sampler, pilots)
-
-
-def untrusted() -> RunError:
-    """The refusal where no damping tames the tangent."""
-    return RunError(
-        "At every damping a few rare paths carry the tangent, because the noise does not reach "
-        "where paths part; use --estimator finite-difference."
-    )
-
-
-def _first(steady: SteadyState, pilots: Pilots, names: list[str], notes: dict[str, str]) -> Trial:
-    """The trial of the first estimator that applies. Each name is taken off as it is tried."""
+def _first(
+    kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots, notes: dict[str, str]
+) -> Trial:
+    """The trial of the first estimator that applies. Each is taken off the list as it is tried."""
     while True:
-        name = names.pop(0)
+        kind = kinds.pop(0)
         try:
-            sampler = _sampler(steady, name, steady.model, pilots).centred_on(
-                steady.relaxation.means
-            )
-            if trial := tuned(steady, sampler, pilots):
-                return trial
-            refusal: Exception = untrusted()
-        except InputError as error:
-            refusal = error
-        if not names:
-            raise refusal
-        notes[name] = "does not apply"
+            return _trial(kind, steady, pilots, steady.model, steady.relaxation.means)
+        except (InputError, Untrusted):
+            if not kinds:
+                raise
+            notes[kind.name] = "does not apply"
 
 
-def _rival(best: Candidate, name: str, pilots: Pilots) -> Trial | str:
+def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Trial | str:
     """Another estimator's trial with the same controls, or why there is none."""
-    sampler, steady = best.trial.sampler, best.trial.steady
-    model = sampler.model if best.fit else steady.model
-    cost = (1 + len(model.forcings)) * operations(sampler)
+    estimator, steady = first.estimator, first.steady
+    cost = (1 + len(steady.model.forcings)) * operations(estimator)
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
     if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
+    model = estimator.model if first.fit else steady.model
     try:
-        rival = _sampler(steady, name, model, pilots).centred_on(sampler.start.centre)
-        trial = tuned(steady, rival, pilots)
+        return _trial(kind, steady, pilots, model, estimator.start.centre, first.fit)
     except InputError:
         return "does not apply"
     except Divergence:
         return "diverged"
-    return replace(trial, rounding=best.trial.rounding) if trial else "could not be trusted"
+    except Untrusted:
+        return "could not be trusted"
 
 
-def choose(steady: SteadyState, pilots: Pilots) -> tuple[Candidate, str]:
-    """The fastest candidate, and how it came to be chosen.
+def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
+    """The fastest trial, and how it came to be chosen.
 
     Quick control variates come first, as they often leave nothing to gain. The other estimators
     come next, and a longer search for control variates comes last.
     """
     request, notes = pilots.request, dict[str, str]()
-    names = [request.estimator] if request.estimator else list(_CANDIDATES)
-    first = Candidate(_first(steady, pilots, names, notes))
-    pilots.latest = first.trial
-    building = build_seconds(operations(first.trial.sampler), steady.model)
+    kinds = request.candidates
+    pilots.best = first = _first(kinds, steady, pilots, notes)
+    building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
-        first = with_controls(first, pilots, 3 * building)
-    best, pilots.latest = first, first.trial
-    # A finite difference usually gains more where it gains at all, and leaves less at stake.
-    for name in reversed(names):
-        rival = _rival(first, name, pilots)
+        first = with_controls(first, pilots, _FIRST_SEARCH * building)
+    pilots.best = best = first
+    # The last needs least of the model, usually gains more where it gains at all, and so leaves
+    # less at stake.
+    for kind in reversed(kinds):
+        rival = _rival(kind, first, pilots)
         if isinstance(rival, str):
-            notes[name] = rival
+            notes[kind.name] = rival
             continue
-        notes[name] = f"would take about {in_words(rival.seconds)}"
-        if rival.seconds < 0.8 * best.trial.seconds:
-            best, pilots.latest = Candidate(rival, first.fit), rival
+        notes[kind.name] = f"would take about {in_words(rival.seconds)}"
+        if rival.seconds < _CLEAR_GAIN * best.seconds:
+            pilots.best = best = rival
     # Rich controls leave so little variance that the cheapest step wins, which is the first's.
-    while request.controls and best.trial.seconds > _SECOND_SEARCH * building:
+    while request.controls and best.seconds > _SECOND_SEARCH * building:
         first, earlier = with_controls(first, pilots), first
         if first is earlier:
             break
-        if first.trial.seconds < best.trial.seconds:
-            best, pilots.latest = first, first.trial
-    notes[first.trial.sampler.estimator] = f"would take about {in_words(first.trial.seconds)}"
-    return best, "; ".join(f"{name} {notes[name]}" for name in _CANDIDATES if name in notes)
+        if first.seconds < best.seconds:
+            pilots.best = best = first
+    notes[first.estimator.name] = f"would take about {in_words(first.seconds)}"
+    names = (kind.name for kind in request.candidates)
+    return best, "; ".join(f"{name} {notes[name]}" for name in names if name in notes)

@@ -1,32 +1,29 @@
-"""What the stages of the tuning share."""
+"""What the stages of the pilots share."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from linresp.engine import Runner, stream_key
-from linresp.estimators.request import Request
 from linresp.pilots.goal import Goal
-
-if TYPE_CHECKING:
-    from linresp.pilots.trial import Trial
+from linresp.pilots.request import Request
+from linresp.result import Result
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What earlier attempts have shown that the settings must respect.
+    """What earlier attempts have shown that the next plan must respect.
 
-    `exposure` is the total time that the answer's trajectories must cover, and `runaway_time`
-    that by which the whole ensemble last ran away.
+    The step is an upper limit, and the others are lower ones. `exposure` is the total time that
+    the answer's trajectories must cover, and `setting` is the estimator's own.
     """
 
     step: float = math.inf
     relaxation_time: float = 0.0
     exposure: float = 0.0
-    damping: float = 0.0
-    runaway_time: float = 0.0
+    setting: float = 0.0
 
     def tightened(self, other: Limits) -> Limits:
         """The stricter of each pair."""
@@ -42,6 +39,17 @@ class Restart(Exception):
         self.limits = Limits(**limits)
 
 
+class Provisional(Protocol):
+    """A pilot's value, which stands in for the answer if the time runs out."""
+
+    @property
+    def seconds(self) -> float:
+        """The time that the answer would take in the same way."""
+
+    def result(self, pilots: Pilots) -> Result:
+        """The value, with a warning."""
+
+
 @dataclass
 class Pilots:
     """The question, the stream of fresh noise, and the best value so far."""
@@ -50,7 +58,7 @@ class Pilots:
     runner: Runner
     goal: Goal
     limits: Limits = field(default_factory=Limits)
-    latest: Trial | None = None
+    best: Provisional | None = None
     #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
     fixed_seconds: float = math.inf
     _runs: int = 0
@@ -58,7 +66,7 @@ class Pilots:
     @property
     def predicted(self) -> float:
         """The seconds that the best trial so far would take."""
-        return math.inf if self.latest is None else self.latest.seconds
+        return math.inf if self.best is None else self.best.seconds
 
     @property
     def stake(self) -> float:

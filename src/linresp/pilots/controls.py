@@ -8,19 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from linresp.controls.bases import Bases, is_settled
 from linresp.controls.family import Family, Formulas
 from linresp.controls.fit import Fit, fit_controls
+from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
-from linresp.estimators.steady import SteadySampler
 from linresp.pilots.context import Pilots
 from linresp.pilots.costs import build_seconds, fit_seconds, operations
-from linresp.pilots.discretisation import steady_sampler
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
@@ -37,18 +36,23 @@ _MANY_VARIABLES = 6
 _LEAST_GAIN = 0.5
 #: The step's bias differs with the controls, by up to about this share of the response.
 _BIAS_SLACK = 0.2
+#: With its building, a fit must promise less than this share of the time: the first, and the next.
+_FIRST_GAIN, _FURTHER_GAIN = 0.9, 0.95
+#: The next basis takes this many times the last one's formulas: of terms, and of any other kind.
+_TERMS_GROWTH, _GROWTH = 8, 1.5
+#: A variance up to this many times that of independent states counts as brief.
+_BRIEF = 1.25
+#: A row whose neighbouring states correlate less than this has no slow part to see.
+_SLOW_CORRELATION = 0.3
 
 
-def controlled_sampler(sampler: SteadySampler, fit: Fit) -> SteadySampler:
-    """The same estimator, with the same settings, on the model with these controls."""
-    arguments = (fit.controlled(), sampler.scheme, sampler.weight, sampler.precision)
-    built = steady_sampler(sampler.estimator, *arguments).with_values(sampler.extra_values)
-    return built.started(replace(sampler.start, centre=fit.residuals.mean(axis=1)))
-
-
-def rounding_floor(fit: Fit, sizes: Array) -> Array:
-    """What rounding of the fitted coefficients may do to each response."""
-    return 4 * (fit.rounding[0] * sizes + fit.rounding[1])
+def _controlled(estimator: SteadyEstimator, fit: Fit) -> SteadyEstimator:
+    """The same estimator, with the same setting, on the model with these controls."""
+    built = type(estimator)(
+        fit.controlled(), estimator.scheme, estimator.weight, estimator.precision
+    )
+    built = built.with_values(estimator.extra_values).started(estimator.start)
+    return built.centred_on(fit.residuals.mean(axis=1))
 
 
 def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
@@ -57,8 +61,8 @@ def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
     length, spacing = relaxation.states.shape[-1], relaxation.spacing
     means = values.reshape(*values.shape[:-1], -1, length).mean(axis=-1)
     variance = values.var(axis=-1)
-    slow = np.maximum(length * means.var(axis=-1) - 1.25 * variance, 0) * spacing
-    return slow + 1.25 * math.sqrt(steady.step * spacing) * variance
+    slow = np.maximum(length * means.var(axis=-1) - _BRIEF * variance, 0) * spacing
+    return slow + _BRIEF * math.sqrt(steady.step * spacing) * variance
 
 
 def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
@@ -71,20 +75,7 @@ def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
     whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
     kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
     certain = kept.mean(axis=1) ** 2 - kept.var(axis=1) / kept.shape[1]
-    return np.where(whole > 0.3 * before.var(axis=1), certain / whole**2, 0)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A trial, and the fit behind its control variates if it has any."""
-
-    trial: Trial
-    fit: Fit | None = None
-
-    @property
-    def controls(self) -> int:
-        """The size of the basis."""
-        return 0 if self.fit is None else self.fit.first.shape[1]
+    return np.where(whole > _SLOW_CORRELATION * before.var(axis=1), certain / whole**2, 0)
 
 
 def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
@@ -128,19 +119,18 @@ def _fits(
                 fit = fit_controls(model, given + families, states, fast_share)
             yield replace(fit, recipe=(kind, place))
             # Each generation of terms is several times the last, and deriving it is the work.
-            growth = 8 if kind == "terms" else 1.5
+            growth = _TERMS_GROWTH if kind == "terms" else _GROWTH
             if not may_spend(build_seconds(growth * formulas, model) - build_seconds(0, model)):
                 break
 
 
-def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
+def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
     """The seconds to build and try the fit, and those that the answer would then take."""
-    trial, steady = start.trial, start.trial.steady
-    copies = {"path-kernel": 2.5, "finite-difference": 2}.get(trial.sampler.estimator, 1)
-    more = fit.operations - (start.fit.operations if start.fit else 0)
-    cost = operations(trial.sampler) + copies * max(more, 0)
-    if start.fit:
-        observed, averaged = start.fit.residuals, _asymptotic_variance(steady, start.fit.averaged)
+    steady = trial.steady
+    more = fit.operations - (trial.fit.operations if trial.fit else 0)
+    cost = operations(trial.estimator) + trial.estimator.evaluations * max(more, 0)
+    if trial.fit:
+        observed, averaged = trial.fit.residuals, _asymptotic_variance(steady, trial.fit.averaged)
     else:
         held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
         observed = steady.model.evaluate(list(steady.model.observables.values()), held_out)
@@ -155,30 +145,28 @@ def _prediction(start: Candidate, fit: Fit) -> tuple[float, float]:
     return setting_up, trial.seconds_with(noise, cost)
 
 
-def _tried(start: Candidate, fit: Fit, pilots: Pilots) -> Candidate:
+def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
     """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
-    before, steady = start.trial, start.trial.steady
     try:
-        sampler = controlled_sampler(before.sampler, fit)
-        trial = Trial.of(steady, sampler, pilots, rounding_floor(fit, steady.sizes))
+        trial = Trial.of(start.steady, _controlled(start.estimator, fit), pilots, fit)
     except Divergence:
         return start
-    is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, before.rounding))
-    is_faster = trial.seconds < _LEAST_GAIN * before.seconds
-    if is_faster and is_precise and trial.agrees_with(before, _BIAS_SLACK):
-        return Candidate(trial, fit)
+    is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, start.rounding))
+    is_faster = trial.seconds < _LEAST_GAIN * start.seconds
+    if is_faster and is_precise and trial.agrees_with(start, _BIAS_SLACK):
+        return trial
     return start
 
 
-def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) -> Candidate:
-    """The candidate itself, or a faster one with a larger basis. Fits take at most `budget`.
+def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Trial:
+    """The trial itself, or a faster one with a larger basis. Fits take at most `budget`.
 
     Nothing is built unless it promises to beat the best trial so far.
     """
     best: Fit | None = None
-    total = remaining = min(start.trial.seconds, pilots.predicted)
+    total = remaining = min(start.seconds, pilots.predicted)
     spent = 0.0
-    if total < 2 * build_seconds(operations(start.trial.sampler), start.trial.steady.model):
+    if total < 2 * build_seconds(operations(start.estimator), start.steady.model):
         return start
 
     def may_spend(seconds: float) -> bool:
@@ -193,10 +181,11 @@ def with_controls(start: Candidate, pilots: Pilots, budget: float = math.inf) ->
         spent += seconds
         return True
 
-    for fit in _fits(start.trial.steady, may_spend, start.controls):
+    for fit in _fits(start.steady, may_spend, start.controls):
         setting_up, answering = _prediction(start, fit)
         is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
-        is_worthy = answering < _LEAST_GAIN * start.trial.seconds
-        if is_in_time and is_worthy and setting_up + answering < (0.95 if best else 0.9) * total:
+        is_worthy = answering < _LEAST_GAIN * start.seconds
+        is_better = setting_up + answering < (_FURTHER_GAIN if best else _FIRST_GAIN) * total
+        if is_in_time and is_worthy and is_better:
             best, total, remaining = fit, setting_up + answering, answering
     return start if best is None else _tried(start, best, pilots)

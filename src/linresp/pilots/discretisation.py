@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from linresp.errors import InputError
+from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import Start
-from linresp.estimators.finite_difference import DifferenceSampler
 from linresp.estimators.moments import Array
-from linresp.estimators.path_kernel import PathKernelSampler
 from linresp.estimators.plain import PlainSampler
-from linresp.estimators.request import WEIGHTLESS, Request
 from linresp.estimators.sampler import Sampler
-from linresp.estimators.steady import SteadySampler
-from linresp.estimators.windowed import WindowSampler
 from linresp.expressions.entrywise import has_pairs
 from linresp.methods import SCHEMES, Scheme, build_step
 from linresp.methods.floors import Edge, floored, has_removable_pole
@@ -24,23 +20,12 @@ from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import constraints, projected
 from linresp.model import Model
 from linresp.model.graph import clocks, is_free_phase
+from linresp.pilots.request import Request
 
 _GOLDEN = (5**0.5 - 1) / 2
 #: Clocks start at a time spread over this many of their periods. It has many divisors, so that
 #: frequencies in a simple ratio are covered evenly.
 _PERIODS = 5040
-
-
-def steady_sampler(
-    estimator: str, model: Model, scheme: Scheme, weight: str | None, precision: str
-) -> SteadySampler:
-    """The sampler of that name. An InputError says why it does not apply."""
-    if estimator == "path-kernel":
-        return PathKernelSampler(model, scheme, precision)
-    if estimator == "finite-difference":
-        return DifferenceSampler(model, scheme, precision)
-    weight = None if estimator in WEIGHTLESS else weight or scheme.weights[0]
-    return WindowSampler(model, scheme, weight, precision)
 
 
 def steady_start(model: Model) -> Start:
@@ -70,36 +55,55 @@ def steady_start(model: Model) -> Start:
 
 @dataclass(frozen=True)
 class Discretisation:
-    """`sampler` serves the first pilots. It is the windowed one where that applies.
+    """A model and a scheme, with a `sampler` for the first pilots.
 
-    The model has floors under its `edges`. If `is_projected`, the scheme keeps a constraint.
+    That is the `leader` among the estimators if its kernel will do, and else the plain chain. The
+    model has floors under its `edges`. If `is_projected`, the scheme keeps a constraint.
     """
 
     model: Model
     sampler: Sampler
     edges: tuple[Edge, ...] = ()
     is_projected: bool = False
+    leader: type[SteadyEstimator] | None = None
 
     @classmethod
     def of(cls, model: Model, request: Request) -> Discretisation:
         """With the request's scheme, or else the most accurate one that takes the model."""
+        model = request.model_for(model)
         kept = tuple(constraints(model))
         model, edges = floored(model)
-        names: tuple[str, ...] = ("taylor2",) if request.weight else ("baoab", "taylor2", "euler")
-        if not request.weight and has_removable_pole(model):
-            names = ("baoab", "euler")
-        if model.has_arrays and not request.weight:
-            # Heun's scheme keeps its order at a cutoff, and costs less on pairs.
-            is_local = not has_pairs(*model.drift)
-            names = ("baoab", *["taylor2"] * is_local, "heun", "euler")
-        schemes = [request.scheme] if request.scheme else [SCHEMES[name] for name in names]
-        sampler = _first_sampler(model, [projected(s, kept) for s in schemes], request)
-        return cls(model, sampler.started(steady_start(model)), edges, bool(kept))
+        schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
+        sampler, leader = _first_sampler(model, schemes, request)
+        return cls(model, sampler.started(steady_start(model)), edges, bool(kept), leader)
 
     def with_scheme(self, scheme: Scheme, request: Request) -> Discretisation:
         """The same under another scheme."""
-        sampler = _first_sampler(self.model, [scheme], request)
-        return replace(self, sampler=sampler.started(self.sampler.start))
+        sampler, leader = _first_sampler(self.model, [scheme], request)
+        return replace(self, sampler=sampler.started(self.sampler.start), leader=leader)
+
+    def estimator(
+        self, kind: type[SteadyEstimator], model: Model, request: Request
+    ) -> SteadyEstimator:
+        """With this scheme and start, on the model with its floors set or with control variates."""
+        if kind is self.leader and model is self.model:
+            return cast(SteadyEstimator, self.sampler)
+        built = kind(model, self.sampler.scheme, request.weight, request.precision)
+        return built.started(self.sampler.start)
+
+
+def _schemes(model: Model, request: Request) -> list[Scheme]:
+    """Those to try, the most accurate first."""
+    if request.scheme or request.weight:
+        return [request.scheme or SCHEMES["taylor2"]]
+    names = ["baoab", "taylor2", "euler"]
+    if has_removable_pole(model):
+        names = ["baoab", "euler"]
+    if model.has_arrays:
+        # Heun's scheme keeps its order at a cutoff, and costs less on pairs.
+        is_local = not has_pairs(*model.drift)
+        names = ["baoab", *["taylor2"] * is_local, "heun", "euler"]
+    return [SCHEMES[name] for name in names]
 
 
 def _plain(model: Model, scheme: Scheme, precision: str) -> Sampler:
@@ -109,23 +113,22 @@ def _plain(model: Model, scheme: Scheme, precision: str) -> Sampler:
     return PlainSampler(model, scheme, precision)
 
 
-def _attempts(schemes: list[Scheme], request: Request) -> Iterator[tuple[str | None, Scheme]]:
-    if request.estimator in (None, "windowed", "green-kubo"):
-        yield from ((request.estimator or "windowed", scheme) for scheme in schemes)
-    if request.estimator not in ("windowed", "green-kubo"):
-        yield from ((None, scheme) for scheme in schemes)
-
-
-def _first_sampler(model: Model, schemes: list[Scheme], request: Request) -> Sampler:
-    attempts = list(_attempts(schemes, request))
+def _first_sampler(
+    model: Model, schemes: list[Scheme], request: Request
+) -> tuple[Sampler, type[SteadyEstimator] | None]:
+    first, *others = request.candidates
+    leaders: list[type[SteadyEstimator] | None] = [] if first.is_pathwise else [first]
+    if others or first.is_pathwise:
+        leaders.append(None)
+    attempts = [(leader, scheme) for leader in leaders for scheme in schemes]
     if model.has_arrays:
         # A forcing with a cutoff has no weight of order 2, but other estimators need none.
         attempts.sort(key=lambda attempt: -attempt[1].order)
-    for estimator, scheme in attempts:
+    for leader, scheme in attempts:
         try:
-            if estimator is None:
-                return _plain(model, scheme, request.precision)
-            return steady_sampler(estimator, model, scheme, request.weight, request.precision)
+            if leader is None:
+                return _plain(model, scheme, request.precision), None
+            return leader(model, scheme, request.weight, request.precision), leader
         except InputError as error:
             refusal = error
     raise refusal

@@ -20,6 +20,16 @@ from linresp.model.graph import is_free_phase, surroundings
 INTERVALS = 256
 #: The most numbers that a pilot keeps of its states.
 _KEPT_NUMBERS = 2**18
+#: A correlation is seen if it is beyond this many standard errors, and this size.
+_SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
+#: A decay time is read where the correlation has fallen to this share.
+_FALLEN = 0.4
+#: It has not died out while it is beyond this at long lags, however noisy.
+_LASTING = 0.1
+#: A mean is in its transient while it is this many standard errors from its final level.
+_TRANSIENT_ERRORS = 5
+#: The last of a transient hides in the noise, so this many relaxation times are added.
+HIDDEN_TRANSIENT = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,11 @@ class Relaxation:
     def ends(self) -> Array:
         """The last states."""
         return self.states[..., -1]
+
+    @property
+    def memory(self) -> float:
+        """The relaxation time, or infinity if the run found no end to it."""
+        return self.time if self.resolved else math.inf
 
     @property
     def visited(self) -> Array:
@@ -76,13 +91,13 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
-    last = int(np.flatnonzero(mean > np.maximum(4 * noise, 0.01)).max(initial=0))
+    last = int(np.flatnonzero(mean > np.maximum(_SEEN_ERRORS * noise, _SEEN_SIZE)).max(initial=0))
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
-    fallen = np.flatnonzero(envelope < 0.4 * envelope[:1])
+    fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    died_out = last < length // 4 and mean[length // 4 :].max() < 0.1
+    died_out = last < length // 4 and mean[length // 4 :].max() < _LASTING
     return float(decay), bool(died_out)
 
 
@@ -92,7 +107,7 @@ def _settling_intervals(series: Array) -> int:
     departures = np.abs(series.mean(axis=0) - late.mean())
     # An interval's own spread keeps one rare excursion from passing for a transient.
     noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
-    floor = 5 * noise + 1e-12 * np.abs(late).max()
+    floor = _TRANSIENT_ERRORS * noise + 1e-12 * np.abs(late).max()
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
@@ -123,8 +138,9 @@ def explore(
         resolved = forgets and dies_out and settling < INTERVALS // 2
         late = series.values[: sampler.shape[0], :, INTERVALS // 2 :]
         means = sampler.start.centre + late.mean(axis=(1, 2))
-        # The last of a transient hides in the noise, so a few more relaxation times are added.
-        waiting = settling * stride * step + 4 * (max(memory, slowest) * stride * step)
+        waiting = settling * stride * step + HIDDEN_TRANSIENT * (
+            max(memory, slowest) * stride * step
+        )
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
         if not (ensemble.has_twins and forgot and memory <= 1):
             time = memory * stride * step

@@ -5,12 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.estimators.moments import Array
-from linresp.model import Model
-from linresp.model.variation import Rows
 
 #: A response within this many times its total error of 0 cannot be told from it.
 _DISTINCT = 2
@@ -23,6 +20,11 @@ class Goal:
     absolute: float | Array = 0.0
     relative: float = 0.0
 
+    def settings(self) -> dict[str, object]:
+        """What a result reports."""
+        relative = {"relative_tolerance": self.relative} if self.relative else {}
+        return {"tolerance": self.absolute or None, **relative}
+
     def is_held_to_size(self, value: Array, error: Array, size: Array) -> NDArray[np.bool_]:
         """Where the natural size, and not the value, decides the error that is allowed."""
         return (np.abs(value) <= _DISTINCT * error) & (self.relative * size > self.absolute)
@@ -31,28 +33,3 @@ class Goal:
         """The total error that each response may have, given its error so far."""
         scale = np.where(self.is_held_to_size(value, error, size), size, np.abs(value))
         return np.maximum(np.maximum(self.absolute, self.relative * scale), 1e-140)
-
-
-def natural_pushes(model: Model, states: Array, time: float) -> Array:
-    """For each forcing, the ε that in one relaxation time does as much as the noise."""
-
-    def squares(rows: Rows) -> Array:
-        field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
-        return model.evaluate_field(field, states).mean(axis=1)
-
-    # What the noise adds to a variable's variance in that time; without noise, the variance.
-    reaches = time * squares(model.noise_rows)
-    reaches = np.where(reaches, reaches, states.var(axis=1)) + 1e-290
-    pushes = []
-    for variation in model.variations.values():
-        effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
-        if variation.noise:
-            effects += 4 * time * squares(variation.noise)
-        pushes.append(np.sum(effects / reaches) ** -0.5 if effects.any() else 1.0)
-    return np.array(pushes)
-
-
-def natural_sizes(model: Model, states: Array, time: float) -> Array:
-    """The responses that would move each observable by its spread, at the natural pushes."""
-    spreads = model.evaluate(list(model.observables.values()), states).std(axis=1)
-    return spreads[:, None] / natural_pushes(model, states[:, :1024], time)

@@ -8,24 +8,27 @@ from functools import cached_property
 
 import numpy as np
 
-from linresp.checks.basins import TRAPPED_LIMIT, search_basins
+from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
-from linresp.checks.ensemble import Basins
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins
 from linresp.checks.features import resolving_step
-from linresp.checks.resolution import STEP_MARGIN, rates_at
+from linresp.checks.resolution import STEP_MARGIN
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
+from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Divergence
+from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
+from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
 from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
-from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
-from linresp.pilots.goal import natural_sizes
+from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
 from linresp.pilots.linear import ExactControls, exact_controls
-from linresp.pilots.step import FLOOR_SHARE, excess
+from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
 from linresp.progress import enter_stage
 
 _TRAJECTORIES = 256
@@ -39,6 +42,8 @@ _LEEWAY = 1.3
 _RUNAWAY = 30
 #: The visits to a far basin that the answer's trajectories must make.
 _VISITS = 100
+#: A boundary that is still reached at a step this many times finer is the SDE's own.
+_BOUNDARY_REFINEMENT = 16
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,32 @@ class SteadyState:
         """With its floors set for the step."""
         return at_step(self.discretisation.model, self.step)
 
+    @property
+    def relaxation_time(self) -> float:
+        """Exact controls know it, where no pilot could wait for it."""
+        return self.exact.time if self.exact else self.relaxation.time
+
     @cached_property
     def sizes(self) -> Array:
         """The natural size of each response."""
-        return natural_sizes(self.model, self.relaxation.visited, self.relaxation.time)
+        return natural_sizes(self.model, self.relaxation.visited, self.relaxation_time)
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether part of the steady state is known to be out of every run's reach."""
+        return self.basins is not None and self.basins.trapped > TRAPPED_LIMIT
+
+    def conditions(self, pilots: Pilots) -> Conditions:
+        """What an estimator needs to choose its setting."""
+        return Conditions(
+            self.model,
+            self.step,
+            self.relaxation.ends,
+            self.relaxation_time,
+            pilots.request.options,
+            least_setting=pilots.limits.setting,
+            is_constrained=self.leans_on_floor or self.discretisation.is_projected,
+        )
 
     @cached_property
     def leans_on_floor(self) -> bool:
@@ -79,7 +106,7 @@ class SteadyState:
         is_fine = model.is_continuous if model.has_arrays else model.is_smooth
         return not (self.leans_on_floor or is_stiff) and all(map(is_fine, entries))
 
-    def order(self, weight: str | None) -> int:
+    def order(self, weight: str | None) -> float:
         """Of the step's bias."""
         scheme = self.discretisation.sampler.scheme
         order = scheme.order if weight is None else response_order(scheme, weight)
@@ -90,7 +117,9 @@ def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> No
     """The steady state may be stiffer than the start was, and hold features that it did not."""
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
     if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
-        raise Restart("No step resolves the model.", step=STEP_MARGIN * step / min(found, 8))
+        raise Restart(
+            "No step resolves the model.", step=STEP_MARGIN * step / min(found, LARGEST_CHANGE)
+        )
     finer = resolving_step(steady.model, discretisation.sampler, step, relaxation.ends, peaks)
     if finer < step:
         raise Restart("The model has a feature too narrow for any step.", step=finer)
@@ -98,22 +127,15 @@ def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> No
     if boundary and not boundary.passed:
         if pilots.limits.step < math.inf:
             raise RunError(boundary.warning)
-        raise Restart(boundary.warning, step=step / 16)
+        raise Restart(boundary.warning, step=step / _BOUNDARY_REFINEMENT)
 
 
-def _refuse_runaway(model: Model, relaxation: Relaxation, step: float, pilots: Pilots) -> None:
+def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     """Exponential growth hides correlations, and is a divergence long before it overflows."""
     states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
-        time = relaxation.steps * step
-        reason = (
-            f"Trajectories run away by the time {time:.2g} at any step, so nothing confines them."
-        )
-        # Growth that the scheme causes is at least twice as slow at half the step.
-        if time < 1.5 * pilots.limits.runaway_time:
-            raise RunError(reason)
-        raise Restart(reason, step=step / 2, runaway_time=time)
+        raise Divergence(model, step)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
@@ -143,7 +165,7 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
             f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
         )
         steady = SteadyState(discretisation, step, relaxation)
-        _refuse_runaway(model, relaxation, step, pilots)
+        _refuse_runaway(model, relaxation, step)
         if relaxation.resolved or relaxation.steps >= _LONG:
             _require_resolution(steady, pilots, relaxation.peaks[1:])
         if may_solve and relaxation.steps >= _LONG:
@@ -153,14 +175,14 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
         if not relaxation.resolved and 2 * relaxation.steps > _LONGEST:
             raise _unrelaxed(model, relaxation, step)
         last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
-        if not relaxation.resolved and 2 * last > pilots.runner.time_left and not pilots.latest:
+        if not relaxation.resolved and 2 * last > pilots.runner.time_left and not pilots.best:
             raise RunError(
                 f"The time will not suffice: the model had not relaxed by the time "
                 f"{relaxation.steps * step:.2g}, and its fastest motion needs a step of {step:g}; "
                 "leave out --max-seconds."
             )
     longer = max(0.0, shortest - relaxation.time)
-    settling = relaxation.settling_time + 4 * longer
+    settling = relaxation.settling_time + HIDDEN_TRANSIENT * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)
     return SteadyState(discretisation, step, relaxation)
 
@@ -174,7 +196,9 @@ def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilot
     enter_stage("looking for other basins")
     relaxation, limits = steady.relaxation, pilots.limits
     home = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
-    arguments = (
+    found = search_basins(
+        steady.model,
+        discretisation.sampler,
         pilots.runner,
         step,
         pilots.request.seed,
@@ -182,7 +206,6 @@ def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilot
         relaxation.time,
         discretisation.edges,
     )
-    found = search_basins(steady.model, discretisation.sampler, *arguments)
     if found.trapped > TRAPPED_LIMIT and _SPAN * min(found.passages) / step <= _LONGEST:
         # The basin can be reached, so the run is made long and fine enough to do so.
         assert found.peaks is not None

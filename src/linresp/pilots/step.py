@@ -9,22 +9,31 @@ import sympy as sp
 from linresp.checks.definition import shares_at, stuck_at_start
 from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness, rates_at
+from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness
 from linresp.errors import InputError, RunError
+from linresp.estimators.finished import two_digits
 from linresp.estimators.moments import Array
-from linresp.estimators.path_kernel import STRONGEST_DAMPING
 from linresp.estimators.sampler import Divergence
 from linresp.expressions.differential import substitution
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
 from linresp.methods.floors import at_step
+from linresp.methods.rates import rates_at
 from linresp.model.graph import observed
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
-_STEPS = 256
-_LARGEST_CHANGE = 8
+#: The size of each try's ensemble, and the most tries.
+_TRAJECTORIES, _STEPS, _TRIES = 256, 256, 60
+#: The most by which one try changes the step.
+LARGEST_CHANGE = 8
+#: The search ends at a step between these multiples of the one that it aims at.
+_NEAR_BELOW, _NEAR_ABOVE = 0.7, 1.2
+#: It stays this far below a step that has failed.
+_BELOW_CEILING = 0.8
+#: If a step this long passes, nothing in the model varies.
+_ENDLESS = 1e30
 
 
 def excess(discretisation: Discretisation, step: float, states: Array) -> float:
@@ -36,25 +45,25 @@ def excess(discretisation: Discretisation, step: float, states: Array) -> float:
 
 
 def _search(discretisation: Discretisation, pilots: Pilots, step: float) -> tuple[float, Array]:
-    ensemble = Ensemble(discretisation.sampler, live_probes(discretisation.model), 256)
+    ensemble = Ensemble(discretisation.sampler, live_probes(discretisation.model), _TRAJECTORIES)
     ceiling, ends = math.inf, None
-    for _ in range(60):
+    for _ in range(_TRIES):
         try:
             series = ensemble.series(pilots.runner, step, (0, _STEPS), pilots.request.seed)
         except Divergence:
-            found = float(_LARGEST_CHANGE)
+            found = float(LARGEST_CHANGE)
         else:
             ends = series.states[..., -1]
             if not (check := stuck_at_start(discretisation.model, ends)).passed:
                 raise InputError(check.warning)
             found = excess(discretisation, step, ends) / STEP_MARGIN
-            if found <= 1.2 and (found > 0.7 or 2 * step > ceiling):
+            if found <= _NEAR_ABOVE and (found > _NEAR_BELOW or 2 * step > ceiling):
                 return step, ends
-            if step > 1e30:
-                return 1.0, ends  # Nothing in the model varies.
-        ceiling = step if found > 1.2 else ceiling
-        change = min(max(found, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-        step = float(f"{min(step / change, 0.8 * ceiling):.2g}")
+            if step > _ENDLESS:
+                return 1.0, ends
+        ceiling = step if found > _NEAR_ABOVE else ceiling
+        change = min(max(found, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        step = two_digits(min(step / change, _BELOW_CEILING * ceiling))
     fault = "leave the region where the model is defined" if ends is None else "are not resolved"
     raise RunError(f"Trajectories {fault} at every step down to {step:g}.")
 
@@ -63,7 +72,7 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
     step, ends = _search(discretisation, pilots, 0.01)
     if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
-        model, wider = discretisation.model, _LARGEST_CHANGE * step
+        model, wider = discretisation.model, LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
@@ -73,6 +82,6 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
         if is_overdamped and momenta.isdisjoint(observed(model)):
             discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
             step, _ = _search(discretisation, pilots, wider)
-    if pilots.request.damping:
-        step = min(step, float(f"{STRONGEST_DAMPING / pilots.request.damping:.2g}"))
+    if estimator := pilots.request.estimator:
+        step = min(step, estimator.largest_step(pilots.request.options))
     return discretisation, step

@@ -2,54 +2,57 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from linresp.checks.pushes import TANGENT_LIMIT, tangent_scatter
-from linresp.checks.sampling import FEWEST_CARRIERS
-from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.path_kernel import PathKernelSampler
+from linresp.checks.definition import total
+from linresp.controls.fit import Fit
+from linresp.estimators import SteadyEstimator
+from linresp.estimators.finished import FinishedRun
+from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
+from linresp.estimators.readings import TANGENT_LIMIT, Readings
+from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Tally, Timeline
-from linresp.estimators.steady import Readings, SteadySampler
-from linresp.estimators.windowed import aligned_timeline
 from linresp.pilots.context import Pilots
 from linresp.pilots.costs import operations, run_seconds
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
-from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail
-from linresp.result import NORMAL_95
+from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
+from linresp.progress import enter_stage
+from linresp.result import NORMAL_95, Check, Result, half_width
 
 TRAJECTORIES = 128
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 TRUNCATION_SHARE = 0.08
 _WINDOWS = PILOT_WINDOWS[:9]
 #: Order → the cost of two steps and the extrapolation, over that of the coarser step alone.
-_EXTRAPOLATION_COST = {1: 25.0, 2: 7.0}
+_EXTRAPOLATION_COST: dict[float, float] = {1: 25.0, 2: 7.0}
+#: The same factor for the third run that a finite push takes.
+_PUSH_COST = 1.3
+#: The answer's first round takes about this many trials' time, however small the variance.
+_FIRST_ROUND = 1.5
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
 #: Otherwise it grows while it takes under this share of the time that is at stake.
 _STAKE_SHARE = 0.005
 #: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
 _LOOK, _FIRST_LOOK = 0.1, 0.02
-
-
-def uses_window(sampler: SteadySampler) -> bool:
-    """Whether any part of the estimate is a likelihood ratio."""
-    if isinstance(sampler, PathKernelSampler):
-        return sampler.damping > 0
-    return not isinstance(sampler, DifferenceSampler)
+#: As shares of a response's natural size: rounding, and a standard error that does not matter.
+_ROUNDING, _NEGLIGIBLE = 1e-14, 1e-3
+#: Two trials agree if they lie within this many standard errors.
+_AGREEMENT = 4
 
 
 def trial_timeline(steady: SteadyState) -> Timeline:
     """It fills the longest window, and then measures for twice as long again."""
     relaxation, step = steady.relaxation, steady.step
-    block = max(1, round(relaxation.time / (2 * step)))
+    block = pilot_block(step, relaxation)
     burn_in = math.ceil(relaxation.settling_time / step) + block * _WINDOWS[-1]
-    return aligned_timeline(step, burn_in, 2 * block * _WINDOWS[-1], block)
+    return Timeline.aligned(step, burn_in, 2 * block * _WINDOWS[-1], block)
 
 
 def trial_seconds(steady: SteadyState, cost: float) -> float:
@@ -59,52 +62,61 @@ def trial_seconds(steady: SteadyState, cost: float) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """`rounding` is the least error that each response can have with this sampler."""
+    """`fit` is that of the estimator's control variates, if it has any."""
 
     steady: SteadyState
     goal: Goal
-    sampler: SteadySampler
+    estimator: SteadyEstimator
     tally: Tally[Readings]
-    rounding: Array
+    fit: Fit | None = None
 
     @classmethod
     def of(
-        cls,
-        steady: SteadyState,
-        sampler: SteadySampler,
-        pilots: Pilots,
-        rounding: Array | float = 0.0,
+        cls, steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
     ) -> Trial:
         """Sample until enough trajectories share the variance, and on while that is cheap."""
-        timeline, cost = trial_timeline(steady), operations(sampler)
-        each = run_seconds(timeline.total, cost)
+        timeline = trial_timeline(steady)
+        each = run_seconds(timeline.total, operations(estimator))
 
         def sample(count: int) -> Tally[Readings]:
-            return sampler.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
+            return estimator.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
-        trial = cls(steady, pilots.goal, sampler, tally, rounding + 1e-14 * steady.sizes)
+        trial = cls(steady, pilots.goal, estimator, tally, fit)
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
-            patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.latest is None else _LOOK)
+            patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.best is None else _LOOK)
             if trial.is_sparse:
                 # The first trial of a rare event cannot know what is at stake.
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
             if 4 * count * each > patience:
                 break
             trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
-        centre = sampler.start.centre + trial.tally.averages.mean[: sampler.shape[0], 0]
-        return replace(trial, sampler=sampler.centred_on(centre))
+        centre = estimator.start.centre + trial.tally.averages.mean[: estimator.shape[0], 0]
+        return replace(trial, estimator=estimator.centred_on(centre))
+
+    @property
+    def controls(self) -> int:
+        """The size of the control variates' basis."""
+        return 0 if self.fit is None else self.fit.size
+
+    @property
+    def rounding(self) -> Array:
+        """The least error that each response can have with this estimator."""
+        sizes = self.steady.sizes
+        return _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
 
     @property
     def is_sparse(self) -> bool:
         """Whether an observable has not varied yet, or few trajectories carry an estimate."""
-        model, readings = self.steady.model, self.tally.estimates
-        unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
-        carriers = self.sampler.carriers(readings, len(_WINDOWS) // 2, 1e-3 * self.steady.sizes)
-        is_wild = tangent_scatter(readings) > TANGENT_LIMIT
-        return not is_wild and bool(
+        model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
+        unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
+        carriers = self.estimator.effective_samples(
+            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * sizes
+        )
+        # More samples do not help a tangent that rare paths carry.
+        return readings.tangent_scatter <= TANGENT_LIMIT and bool(
             np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
             or carriers < FEWEST_CARRIERS / 4
         )
@@ -116,9 +128,8 @@ class Trial:
     @cached_property
     def tail(self) -> Tail:
         """What a window leaves out."""
-        return fit_tail(
-            self.tally.estimates.windows, list(self._times), self.steady.relaxation.time
-        )
+        windows = self.tally.estimates.windows
+        return fit_tail(windows, list(self._times), self.steady.relaxation.time)
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -137,7 +148,7 @@ class Trial:
     @cached_property
     def window(self) -> float:
         """The time that leaves out no more than its share."""
-        if not uses_window(self.sampler):
+        if not self.estimator.uses_window:
             return 0.0
         # A relative goal tightens if a response turns out to be small but not zero.
         target = np.maximum(self.goal.absolute, self.allowed / 10)
@@ -151,32 +162,75 @@ class Trial:
         return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
 
     @property
-    def order(self) -> int:
+    def order(self) -> float:
         """Of the step's bias."""
-        return self.steady.order(self.sampler.weight)
+        return self.steady.order(self.estimator.weight)
 
     def exposure(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
         return float(np.max(noise * (NORMAL_95 / ((1 - TRUNCATION_SHARE) * self.allowed)) ** 2))
 
-    def seconds_with(self, noise: Array, cost: float) -> float:
-        """The predicted time with another noise, and another number of operations."""
+    def seconds_with(self, noise: Array, cost: float | None = None) -> float:
+        """The predicted time with another noise, and perhaps another number of operations."""
+        cost = operations(self.estimator) if cost is None else cost
         factor = _EXTRAPOLATION_COST[min(self.order, 2)]
-        # A finite difference takes a third run, for the bias of its push.
-        factor *= 1.3 if isinstance(self.sampler, DifferenceSampler) else 1
+        factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.exposure(noise) / self.steady.step
-        return run_seconds(steps, cost) + 1.5 * trial_seconds(self.steady, cost)
+        return run_seconds(steps, cost) + _FIRST_ROUND * trial_seconds(self.steady, cost)
 
     @property
     def seconds(self) -> float:
         """The predicted time."""
-        return self.seconds_with(self.noise, operations(self.sampler))
+        return self.seconds_with(self.noise)
 
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Within their noise, their windows, and that share of the value."""
         ours, theirs = self.estimates, other.estimates
-        allowed = 4 * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
+        allowed = _AGREEMENT * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
         return bool(
             np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
         )
+
+    def result(self, pilots: Pilots) -> Result:
+        """The best that there is when the time runs out before a plan has been sampled."""
+        estimates, timeline, window = (
+            self.estimates,
+            trial_timeline(self.steady),
+            self.tail.window(np.inf),
+        )
+        truncation, sampling = (
+            self.tail.error(window),
+            half_width(estimates.stderr, estimates.count),
+        )
+        responses = sampled(
+            self.steady.model,
+            estimates,
+            error=truncation + sampling,
+            truncation_error=truncation,
+            sampling_error=sampling,
+        )
+        settings = pilots.request.settings(self.estimator, timeline, estimates.count)
+        run = FinishedRun(
+            model=self.steady.model,
+            runner=pilots.runner,
+            seed=pilots.request.seed,
+            timeline=timeline,
+            tally=self.tally,
+            estimates=estimates,
+        )
+        finding = (
+            "The time ran out, so this is a pilot's value: its step's bias is not in the error"
+        )
+        late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
+        result = Result(responses, settings | {"window": window}, pilots.runner.path_steps)
+        return result.checked(*filter(None, [total(run)]), late)
+
+
+def tuned(
+    steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
+) -> Trial:
+    """A trial of the estimator at the setting that its own search finds."""
+    enter_stage(f"trying the {estimator.name} estimator")
+    trial = functools.partial(Trial.of, steady, pilots=pilots, fit=fit)
+    return estimator.tuned(steady.conditions(pilots), trial)

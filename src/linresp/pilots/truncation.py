@@ -11,7 +11,6 @@ import numpy as np
 from linresp.checks.windows import significance
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.windowed import aligned_timeline
 from linresp.pilots.exploration import Relaxation
 
 #: The windows of a pilot run, in blocks of about half a relaxation time.
@@ -21,12 +20,17 @@ _MIN_RELAXATION_TIMES = 3
 _LONG_BLOCK = 32
 
 
+def pilot_block(step: float, relaxation: Relaxation) -> int:
+    """The steps in about half a relaxation time."""
+    return max(1, round(relaxation.time / (2 * step)))
+
+
 def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Timeline:
     """A run that fills the longest pilot window, and then measures for several times as long."""
-    block = stretch * max(1, round(relaxation.time / (2 * step)))
+    block = stretch * pilot_block(step, relaxation)
     longest = block * PILOT_WINDOWS[-1]
     burn_in = math.ceil(relaxation.settling_time / step) + longest
-    return aligned_timeline(step, burn_in, block * math.ceil(4 * burn_in / block), block)
+    return Timeline.aligned(step, burn_in, block * math.ceil(4 * burn_in / block), block)
 
 
 def recorded_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:

@@ -12,14 +12,22 @@ import numpy as np
 
 from linresp.checks.ensemble import Basins
 from linresp.estimators.moments import Moments
+from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally, Timeline
-from linresp.estimators.steady import Readings
 from linresp.pilots.exploration import Relaxation
 from linresp.pilots.goal import Goal
 
+#: By the name that a file gives each, which stays when a class gets another.
 _RECORDS: dict[str, type] = {
-    kind.__name__: kind for kind in (Goal, Moments, Readings, Relaxation, Basins, Tally, Timeline)
+    "Goal": Goal,
+    "Moments": Moments,
+    "Readings": Readings,
+    "Relaxation": Relaxation,
+    "Survey": Basins,
+    "Tally": Tally,
+    "Timeline": Timeline,
 }
+_NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 
 def contents(record: Any, *without: str) -> dict[str, Any]:
@@ -37,8 +45,8 @@ def encoded(value: Any) -> Any:
         return encoded(value.item())
     if isinstance(value, float) and not math.isfinite(value):
         return {"is": "float", "data": repr(value)}
-    if type(value) in _RECORDS.values():
-        return {"is": type(value).__name__, **encoded(contents(value))}
+    if type(value) in _NAMES:
+        return {"is": _NAMES[type(value)], **encoded(contents(value))}
     if isinstance(value, Mapping):
         return {key: encoded(entry) for key, entry in value.items()}
     return list(map(encoded, value)) if isinstance(value, list | tuple) else value

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally
-from linresp.estimators.steady import Readings
 from linresp.result import NORMAL_95, half_width
 
 
@@ -54,7 +54,7 @@ class Errors:
 class Extrapolation:
     """`fine` is the finest run. With `has_push`, a run at twice the push joins the two steps."""
 
-    order: int
+    order: float
     has_push: bool
     fine: Level = _FIRST
     runs: Mapping[Level, Tally[Readings]] = field(default_factory=dict)

@@ -1,6 +1,6 @@
-"""Rounds that stop once the step, the push and the counts of a much longer run are known.
+"""The first stage of two-stage sampling, which decides the sizes of a run that goes to shards.
 
-That run cannot adapt, so its counts allow for what the rehearsal could not resolve.
+That run cannot adapt, so its counts allow for what the first stage could not resolve.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from linresp.estimators.moments import Array
 from linresp.result import NORMAL_95
 from linresp.runs.extrapolation import Extrapolation, Level, Weights
-from linresp.runs.sequential import SequentialRun
+from linresp.runs.sequential import LEAST_ROOM, SequentialRun
 
 #: The share of the long run's cost that is aimed at, and the least growth that is worth a round.
 _SHARE, _LEAST_GROWTH = 0.07, 1.3
@@ -73,7 +73,7 @@ class FirstStage(SequentialRun):
             self.plan.timeline,
             self._least_allowed,
         )
-        room = np.maximum(allowed - self.truncation, allowed / 4)
+        room = np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
         least = self.plan.exposure / (timeline.steps * timeline.step)
         needed = {level: max(n, 1.0) for level, n in levels.needed(self.read, room).items()}
         options = []
@@ -94,6 +94,6 @@ class FirstStage(SequentialRun):
     def _wanted(self) -> dict[Level, float]:
         counts: dict[Level, float] = dict(self.levels.counts())
         growth = _SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
-        # The forecast falls as the rehearsal grows, so each round goes only part of the way.
+        # The forecast falls as this stage grows, so each round goes only part of the way.
         factor = min(growth, max(2.0, growth / 2)) if growth > _LEAST_GROWTH else 1.0
         return {level: factor * count for level, count in counts.items()}

@@ -1,6 +1,6 @@
 """An estimate to a tolerance in three stages, which share nothing but the model and JSON.
 
-The plan fixes every run's trajectories. Any number of parts share them out, and the merge gives
+The plan fixes every level's trajectories. Any number of parts share them out, and the merge gives
 the same value however that was done.
 """
 
@@ -10,25 +10,26 @@ import contextlib
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from linresp.checks import run_checks
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators.request import Request
+from linresp.estimators.sampler import KEPT_STATES
 from linresp.model import Model
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Limits, Pilots
+from linresp.pilots.request import Request
 from linresp.result import Result
 from linresp.runs.encoding import contents, decoded, encoded
-from linresp.runs.extrapolation import Extrapolation, Level
+from linresp.runs.extrapolation import Level
 from linresp.runs.first_stage import FirstStage
 from linresp.runs.sequential import SequentialRun
-from linresp.runs.stored_plan import plan_contents, rebuilt_plan
-from linresp.runs.tolerance import attempts, result_of
+from linresp.runs.stored_plan import plan_contents, rebuilt_plan, rebuilt_request, request_contents
+from linresp.runs.tolerance import plan_and_sample, result_of
 
-PARTS_FORMAT = 1
+PARTS_FORMAT = 2
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
 _BATCH = 64
@@ -41,7 +42,7 @@ def _digest(plan: Stored) -> str:
 @contextlib.contextmanager
 def _reading(stored: Stored, what: str) -> Iterator[Any]:
     try:
-        if stored["format"] != PARTS_FORMAT:
+        if stored["format"] not in range(1, PARTS_FORMAT + 1):
             raise InputError(f"The {what} has another format; make it again with this version.")
         yield decoded(stored)
     except InputError:
@@ -50,10 +51,13 @@ def _reading(stored: Stored, what: str) -> Iterator[Any]:
         raise InputError(f"The {what} is damaged ({error}); make it again.") from None
 
 
-def plan_estimate(model: Model, pilots: Pilots) -> dict[str, Any]:
-    """Run the pilots and a rehearsal. The request's scheme, if any, must be the library's own."""
-    first_stage, _ = attempts(model, pilots, FirstStage)
-    assert isinstance(first_stage, FirstStage)
+def plan_estimate(
+    model: Model, request: Request, runner: Runner, largest_step: float = math.inf
+) -> dict[str, Any]:
+    """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
+    assert request.goal
+    pilots = Pilots(request, runner, request.goal, Limits(step=largest_step))
+    first_stage, _ = plan_and_sample(model, pilots, FirstStage)
     levels, counts = first_stage.allotment()
     batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}
     steps = sum(_BATCH * n * first_stage.timeline(level).total for level, n in batches.items())
@@ -61,59 +65,64 @@ def plan_estimate(model: Model, pilots: Pilots) -> dict[str, Any]:
         {
             "format": PARTS_FORMAT,
             "model": model.digest,
-            "request": contents(pilots.request, "scheme"),
-            "goal": pilots.goal,
+            "request": request_contents(request),
+            "goal": request.goal,
             "ladder": contents(levels, "runs"),
             "batches": list(batches.items()),
-            "path_steps": pilots.runner.path_steps,
-            "planned_steps": steps * len(first_stage.plan.sampler.steps),
+            "path_steps": runner.path_steps,
+            "planned_steps": steps * len(first_stage.plan.estimator.steps),
             **plan_contents(first_stage.plan),
         }
     )
 
 
-def _answer(model: Model, plan: Stored, runner: Runner) -> tuple[SequentialRun, dict[Level, int]]:
-    """Before any run, with each run's number of batches."""
+def _empty_run(
+    model: Model, plan: Stored, runner: Runner
+) -> tuple[SequentialRun, dict[Level, int]]:
+    """The plan's run before any sampling, and the number of batches at each level."""
     with _reading(plan, "plan") as stored:
         if stored["model"] != model.digest:
             raise InputError("The plan was made for another model, or other parameters.")
-        request, levels = (
-            Request(None, **stored["request"]),
-            Extrapolation(**stored["ladder"]),
-        )
+        request = rebuilt_request(stored)
         pilots = Pilots(request, runner, stored["goal"])
-        levels = replace(levels, fine=Level(*levels.fine))
-        batches = {Level(*level): count for level, count in stored["batches"]}
-        return SequentialRun(rebuilt_plan(model, request, stored), pilots, levels), batches
+        run = SequentialRun(rebuilt_plan(model, request, stored), pilots)
+        run.levels = replace(run.levels, fine=Level(*stored["ladder"]["fine"]))
+        return run, {Level(*level): count for level, count in stored["batches"]}
 
 
 def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runner) -> Stored:
-    """Run one of so many equal shares of each run, counted from 0."""
+    """Run one of so many equal shares of each level, counted from 0."""
     if not 0 <= part < parts:
         raise InputError(f"There is no part {part} among {parts}, which count from 0.")
-    (run, batches), runs, before = _answer(model, plan, runner), [], runner.path_steps
+    run, batches = _empty_run(model, plan, runner)
+    tallies, before = [], runner.path_steps
     for level, count in batches.items():
         if trajectories := range(*(_BATCH * (count * k // parts) for k in (part, part + 1))):
             key = stream_key(run.pilots.request.seed, f"part {level.step} {level.push}")
-            arguments = (runner, run.timeline(level), key, trajectories, run.windows)
-            runs.append((level, run.sampler(level).sample(*arguments)))
+            estimator, timeline = run.estimator(level), run.timeline(level)
+            tally = estimator.sample(runner, timeline, key, trajectories, run.windows)
+            # The checks read the states of the finest level's first trajectories, and no others.
+            kept = max(KEPT_STATES - trajectories.start, 0) if level == run.levels.fine else 0
+            tallies.append((level, replace(tally, states=tally.states[..., :kept])))
     about = {"format": PARTS_FORMAT, "plan": _digest(plan), "part": part, "parts": parts}
-    return encoded({**about, "path_steps": runner.path_steps - before, "runs": runs})
+    return encoded({**about, "path_steps": runner.path_steps - before, "runs": tallies})
 
 
-def merge_parts(model: Model, plan: Stored, parts: Sequence[Stored], runner: Runner) -> Result:
-    """From all the parts, in order. It runs the checks, and counts every stage's steps."""
-    (run, _), digest = _answer(model, plan, runner), _digest(plan)
+def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Runner) -> Result:
+    """From all the parts, taken one at a time and in order. It counts every stage's steps."""
+    run, _ = _empty_run(model, plan, runner)
     runner.path_steps += plan["path_steps"]
-    if not parts:
-        raise InputError("There are no parts to merge.")
-    for place, part in enumerate(parts):
+    mismatch = InputError("The parts are not all those of this plan, each once and in order.")
+    digest, totals, merged = _digest(plan), set(), 0
+    for part in parts:
         with _reading(part, "part") as stored:
-            if (stored["plan"], stored["part"], stored["parts"]) != (digest, place, len(parts)):
-                raise InputError(
-                    "The parts are not all those of this plan, each once and in order."
-                )
+            if (stored["plan"], stored["part"]) != (digest, merged):
+                raise mismatch
+            totals.add(stored["parts"])
+            merged += 1
             runner.path_steps += stored["path_steps"]
             for level, tally in stored["runs"]:
                 run.levels = run.levels.with_run(Level(*level), tally)
+    if totals != {merged}:
+        raise mismatch if merged else InputError("There are no parts to merge.")
     return result_of(run, run_checks(run.evidence()))

@@ -1,4 +1,4 @@
-"""A plan's runs so far: the errors that they leave, and the round that should come next."""
+"""Sequential sampling of a plan: the errors so far, and the round that should come next."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks import Evidence
-from linresp.checks.sampling import FEWEST_CARRIERS, NEGLIGIBLE_SHARE
 from linresp.checks.windows import visible_truncation
+from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
-from linresp.estimators.finite_difference import DifferenceSampler
-from linresp.estimators.moments import Array, Estimates
+from linresp.estimators import SteadyEstimator
+from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.peaks import highest
+from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
-from linresp.estimators.steady import Readings, SteadySampler
 from linresp.pilots.context import Pilots
 from linresp.pilots.costs import in_words, operations, run_seconds
 from linresp.pilots.planning import Plan
@@ -33,6 +33,21 @@ _MOST_HALVINGS = 16
 _MOST_STEPS = 1e18
 #: For the sake of rare events, a run may grow this much, or for these seconds, beyond its goal.
 _RARE_GROWTH, _RARE_SECONDS = 8, 10.0
+#: A standard error below this share of the tolerance need not be sound.
+_NEGLIGIBLE = 0.1
+#: Sampling aims at no less than this share of the tolerance, whatever the truncation takes.
+LEAST_ROOM = 0.25
+#: A bias is certain as far as it goes beyond this many standard errors.
+_CERTAIN = 3
+#: A halving pays only if the time left would cover the runs so far this many times.
+_CATCHING_UP = 6
+#: A round aims this much beyond what seems needed. If no run is over this far behind and the goal
+#: is still missed, all grow by the last factor.
+_OVERSHOOT, _BEHIND, _NUDGE = 1.03, 1.1, 1.15
+#: The share of the time left that a round may plan to take.
+_TIME_SHARE = 0.9
+#: The predicted cost is announced again when it has changed by this factor.
+_NEWS = 3
 
 
 @dataclass(frozen=True)
@@ -44,15 +59,15 @@ class Round:
     seconds: float
 
 
-@dataclass
 class SequentialRun:
-    """The runs so far. `speed` is the measured time over the nominal one."""
+    """Independent runs at each level, which grow in rounds until their error is small enough."""
 
-    plan: Plan
-    pilots: Pilots
-    levels: Extrapolation
-    speed: float = 1.0
-    _announced: float = 0.0
+    def __init__(self, plan: Plan, pilots: Pilots) -> None:
+        self.plan, self.pilots = plan, pilots
+        self.levels = Extrapolation(plan.order, plan.estimator.has_push)
+        #: The measured time over the nominal one.
+        self.speed = 1.0
+        self._announced = 0.0
 
     @property
     def windows(self) -> tuple[int, ...]:
@@ -67,12 +82,9 @@ class SequentialRun:
         """Of one run."""
         return self.plan.timeline.refined(2**level.step)
 
-    def sampler(self, level: Level) -> SteadySampler:
+    def estimator(self, level: Level) -> SteadyEstimator:
         """Of one run."""
-        sampler = self.plan.sampler
-        if isinstance(sampler, DifferenceSampler):
-            return sampler.pushed_by(sampler.pushes / 2.0**level.push)
-        return sampler
+        return self.plan.estimator.with_push_halved(level.push)
 
     @property
     def errors(self) -> Errors:
@@ -100,22 +112,28 @@ class SequentialRun:
         return sum(count * self.timeline(level).total for level, count in counts.items())
 
     def _seconds(self, counts: Mapping[Level, float]) -> float:
-        return run_seconds(self._steps(counts), operations(self.plan.sampler))
+        return run_seconds(self._steps(counts), operations(self.plan.estimator))
+
+    def _effective_samples(self, level: Level) -> float:
+        readings, which = self.levels.runs[level].estimates, self.windows.index(self.plan.window)
+        return self.plan.estimator.effective_samples(readings, which, _NEGLIGIBLE * self.allowed)
 
     def evidence(self) -> Evidence:
         """The finest run, judged at the coarser step, since the value rests on both."""
         levels, steady, pilots = self.levels, self.plan.steady, self.pilots
         peaks = highest(*(tally.peaks for tally in levels.runs.values()))
         return Evidence(
-            steady.model,
-            self.sampler(levels.fine),
-            pilots.runner,
-            pilots.request.seed,
-            self.timeline(levels.coarse),
-            replace(levels.runs[levels.fine], peaks=peaks),
-            self.errors.estimates,
-            self.windows,
-            self.plan.window,
+            model=steady.model,
+            estimator=self.estimator(levels.fine),
+            runner=pilots.runner,
+            seed=pilots.request.seed,
+            timeline=self.timeline(levels.coarse),
+            tally=replace(levels.runs[levels.fine], peaks=peaks),
+            estimates=self.errors.estimates,
+            options=frozenset(pilots.request.options),
+            windows=self.windows,
+            window=self.plan.window,
+            effective_samples=self._effective_samples(levels.fine),
             memory=None if steady.exact else steady.relaxation.time,
             tolerance=self.allowed,
             edges=steady.discretisation.edges,
@@ -126,9 +144,11 @@ class SequentialRun:
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
         """With more trajectories. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        arguments = (self.timeline(level), self.pilots.key(), 64 * math.ceil(count / 64))
+        trajectories, key = MAX_LANES * math.ceil(count / MAX_LANES), self.pilots.key()
         try:
-            tally = self.sampler(level).sample(runner, *arguments, self.windows)
+            tally = self.estimator(level).sample(
+                runner, self.timeline(level), key, trajectories, self.windows
+            )
         except Divergence:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
@@ -136,6 +156,10 @@ class SequentialRun:
         if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
         return levels.with_run(level, tally)
+
+    def begin(self) -> None:
+        """Sample a few trajectories at each level."""
+        self.take(Round(self.levels, {}, math.inf))
 
     def take(self, round_: Round) -> None:
         """Sample a round, and start any run that is missing. No level is left empty."""
@@ -154,16 +178,18 @@ class SequentialRun:
         """Whether more sampling is needed, and can help. It cannot shrink the truncation."""
         allowed = self.allowed
         return bool(
-            np.any(self.errors.total + np.minimum(self.truncation, 0.75 * allowed) > allowed)
+            np.any(
+                self.errors.total + np.minimum(self.truncation, (1 - LEAST_ROOM) * allowed)
+                > allowed
+            )
         )
 
     def _lowered(self) -> Extrapolation | None:
         """With the step or the push halved, if its bias takes too much of the allowed error."""
-        biases = self.levels.certain_biases(self.read, 3)
+        biases = self.levels.certain_biases(self.read, _CERTAIN)
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         lowered = self.levels.lowered(step=step, push=push and not step)
-        # Catching up takes twice what the runs have cost so far, and must leave time to gain.
-        seconds = 6 * self.speed * self._seconds(self.levels.counts())
+        seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self.pilots.runner.time_left
         return lowered if (step or push) and is_possible else None
 
@@ -177,15 +203,17 @@ class SequentialRun:
         least = self.plan.exposure / (timeline.steps * timeline.step)
         wanted = dict.fromkeys(counts, least)
         allowed = self.allowed
-        needed = levels.needed(self.read, np.maximum(allowed - self.truncation, allowed / 4))
+        needed = levels.needed(
+            self.read, np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
+        )
         if self._is_short:
-            behind = any(needed[level] > 1.1 * count for level, count in counts.items())
+            behind = any(needed[level] > _BEHIND * count for level, count in counts.items())
             for level, count in counts.items():
-                wanted[level] = max(least, 1.03 * needed[level], 0 if behind else 1.15 * count)
-        which = self.windows.index(self.plan.window)
+                wanted[level] = max(
+                    least, _OVERSHOOT * needed[level], 0 if behind else _NUDGE * count
+                )
         for level, count in counts.items():
-            readings, negligible = levels.runs[level].estimates, NEGLIGIBLE_SHARE * allowed
-            is_sparse = self.plan.sampler.carriers(readings, which, negligible) < FEWEST_CARRIERS
+            is_sparse = self._effective_samples(level) < FEWEST_CARRIERS
             has_room = (
                 count < _RARE_GROWTH * needed[level]
                 or self._seconds({level: count}) < _RARE_SECONDS
@@ -206,10 +234,12 @@ class SequentialRun:
         self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
-        affordable = 0.9 * max(self.pilots.runner.time_left, 0) / self.speed
+        affordable = _TIME_SHARE * max(self.pilots.runner.time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
-            more = {level: share * count for level, count in more.items() if share * count >= 64}
+            more = {
+                level: share * count for level, count in more.items() if share * count >= MAX_LANES
+            }
         return Round(self.levels, more, seconds) if more else None
 
     def _announce(self, wanted: dict[Level, float]) -> None:
@@ -220,9 +250,9 @@ class SequentialRun:
                 "--max-seconds 60 for the best that a minute gives."
             )
         steps = max(steps, self._steps(self.levels.counts()))
-        if not self._announced / 3 < steps < 3 * self._announced:
+        if not self._announced / _NEWS < steps < _NEWS * self._announced:
             self._announced = steps
-            seconds = self.speed * run_seconds(steps, operations(self.plan.sampler))
+            seconds = self.speed * run_seconds(steps, operations(self.plan.estimator))
             announce(f"Predicted cost: {steps:.2g} steps, about {in_words(seconds)}.")
         ratio = np.max(self.total / self.allowed)
         enter_stage(f"sampling; the error is {ratio:.2g} times the tolerance")

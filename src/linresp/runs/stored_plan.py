@@ -1,4 +1,4 @@
-"""A plan as plain data, from which another process builds the same sampler without a pilot.
+"""A plan as plain data, from which another process builds the same estimator without a pilot.
 
 No formula is stored. The basis of the control variates is derived again from the model and the
 pilot's states, by its recipe, and takes the stored coefficients.
@@ -16,29 +16,47 @@ import numpy as np
 from linresp.controls.family import Family
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
-from linresp.estimators.request import Request
+from linresp.estimators import steady_estimators
 from linresp.methods import SCHEMES
 from linresp.model import Model
 from linresp.pilots.controls import basis_series
-from linresp.pilots.discretisation import Discretisation, steady_sampler
+from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.linear import exact_controls
 from linresp.pilots.planning import Plan
+from linresp.pilots.request import Request
 from linresp.pilots.steady_state import SteadyState
 from linresp.runs.encoding import contents
 
 
+def request_contents(request: Request) -> dict[str, Any]:
+    """All but the scheme, which the plan has, and the goal."""
+    name = request.estimator.name if request.estimator else None
+    return contents(request, "scheme", "goal", "sizes") | {"estimator": name}
+
+
+def rebuilt_request(stored: Mapping[str, Any]) -> Request:
+    """The inverse of `request_contents`, with the plan's scheme and goal."""
+    given = dict(stored["request"])
+    if stored["format"] == 1:
+        damping = given.pop("damping")
+        given["options"] = {} if damping is None else {"damping": damping}
+    if given["estimator"]:
+        given["estimator"] = steady_estimators()[given["estimator"]]
+    return Request(scheme=SCHEMES[stored["scheme"]], goal=stored["goal"], **given)
+
+
 def plan_contents(plan: Plan) -> dict[str, Any]:
     """All that cannot be had from the model."""
-    sampler, fit = plan.sampler, plan.fit
+    estimator, steady, fit = plan.estimator, plan.steady, plan.fit
     return {
-        "scene": contents(plan.steady, "discretisation", "exact"),
-        "is_exact": plan.steady.exact is not None,
-        "scheme": sampler.scheme.name,
-        "estimator": sampler.estimator,
-        "constants": {str(symbol): value for symbol, value in sampler.extra_values.items()},
-        "start": contents(sampler.start, "offsets"),
+        "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
+        "is_exact": steady.exact is not None,
+        "scheme": estimator.scheme.name,
+        "estimator": estimator.name,
+        "constants": {str(symbol): value for symbol, value in estimator.extra_values.items()},
+        "start": contents(estimator.start, "offsets"),
         "controls": fit and {"recipe": fit.recipe, "first": fit.first, "second": fit.second},
-        "plan": contents(plan, "steady", "sampler", "fit"),
+        "plan": contents(plan, "steady", "estimator", "fit"),
     }
 
 
@@ -58,15 +76,15 @@ def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second
 
 def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     """The inverse of `plan_contents`."""
-    discretisation = Discretisation.of(model, replace(request, scheme=SCHEMES[stored["scheme"]]))
-    steady, base = SteadyState(discretisation, **stored["scene"]), discretisation.sampler
+    discretisation, found = Discretisation.of(model, request), stored["scene"]
+    steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
     if stored["is_exact"]:
         steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
     fit = stored["controls"] and _fit(steady, **stored["controls"])
-    method = (base.scheme, request.weight, request.precision)
-    sampler = steady_sampler(
-        stored["estimator"], fit.controlled() if fit else steady.model, *method
+    kind = steady_estimators()[stored["estimator"]]
+    estimator = discretisation.estimator(kind, fit.controlled() if fit else steady.model, request)
+    constants = {symbol: stored["constants"][str(symbol)] for symbol in estimator.extra_values}
+    estimator = estimator.with_values(constants).started(
+        replace(estimator.start, **stored["start"])
     )
-    sampler = sampler.with_values({s: stored["constants"][str(s)] for s in sampler.extra_values})
-    sampler = sampler.started(replace(base.start, **stored["start"]))
-    return Plan(steady=steady, sampler=sampler, fit=fit, **stored["plan"])
+    return Plan(steady=steady, estimator=estimator, fit=fit, **stored["plan"])

@@ -27,7 +27,7 @@ _PROVENANCE = ("reproduction/study/provenance.py",)
 #: depends on the whole package.
 _CODE = {
     "shard": _SAMPLING,
-    "exact": (*_STEP, "reference", "estimators/request.py", "reproduction/study/exact.py"),
+    "exact": (*_STEP, "reference", "reproduction/study/exact.py"),
     "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
     "sweep": _ESTIMATING,
     "screen": (*_ESTIMATING, "reproduction/study/screen.py"),

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from linresp.estimators.centring import CENTRINGS
-from linresp.estimators.request import WEIGHTLESS
+from linresp.estimators import named_estimators, steady_estimators
 from linresp.methods import find_scheme, response_order
 from linresp.model import Model
 from linresp.pilots.budget import balance_errors
@@ -40,8 +39,12 @@ def _best_step(step_bias: float, order: int, noise: float, largest: float) -> fl
 def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -> Row:
     estimator, started = job["estimator"].removesuffix(CONTROLLED), time.process_time()
     scheme, weight = split_method(job["method"])
-    order = find_scheme(scheme).order if estimator in WEIGHTLESS else response_order(scheme, weight)
-    is_difference = estimator == "finite-difference"
+    takes_weight, steady = (
+        named_estimators()[estimator].takes_weight,
+        steady_estimators().get(estimator),
+    )
+    order = response_order(scheme, weight) if takes_weight else find_scheme(scheme).order
+    is_difference = steady is not None and steady.has_push
     paths = 2 * len(model.forcings) if is_difference else 1
     runs: list[Row] = []
 
@@ -53,15 +56,15 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
         return runs[-1]
 
     coarsest, share = job["pilot_step"], _PILOT_SHARE * budget
-    horizon = job["pilot_horizon" if estimator in CENTRINGS else "horizon"]
+    horizon = job["horizon" if steady else "pilot_horizon"]
     epsilon = job["pilot_epsilon"] if is_difference else None
     coarse, fine = (run(step, horizon, epsilon, share) for step in (coarsest, coarsest / 2))
     step_bias = _gap(coarse, fine) / (coarsest**order * (1 - 2**-order))
     deviation = _deviation(fine)
-    cost = budget - share * (3 if is_difference or estimator in CENTRINGS else 2)
+    cost = budget - share * (3 if is_difference or not steady else 2)
     # The standard error is deviation × scale/√h.
     scale = math.sqrt(horizon * paths / cost)
-    if estimator in CENTRINGS:
+    if not steady:
         horizon_bias = _gap(coarse, run(coarsest, horizon / 2, None, share)) * horizon
         best = balance_errors(
             cost, order=order, step_bias=step_bias, horizon_bias=horizon_bias, deviation=deviation

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from linresp.engine import Runner
-from linresp.estimators.request import Request
 from linresp.model import Model
-from linresp.pilots.context import Limits, Pilots
-from linresp.pilots.goal import Goal
 from linresp.reproduction.study.jobs import Job, job_model, job_seed, read_record
-from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.parts import Stored, merge_parts, plan_estimate, sample_part
+from linresp.runs.settings import read_request
 
 
 def _model(job: Job) -> Model:
@@ -21,13 +20,17 @@ def _model(job: Job) -> Model:
 
 def run_plan(job: Job, threads: int) -> dict[str, Any]:
     """The pilots. Each value of the parameter has noise of its own."""
-    estimator = None if job["estimator"] == "auto" else job["estimator"]
-    controls = job["controls"] == "auto" and job["precision"] == "double"
-    seed = job_seed(job, job["value"])
-    request = Request(None, None, estimator, seed, job["precision"], False, controls)
-    goal = Goal(job["tolerance"], job["relative_tolerance"])
-    limits = Limits(step=job["largest_step"]) if job["largest_step"] else Limits()
-    return {"plan": plan_estimate(_model(job), Pilots(request, Runner(threads), goal, limits))}
+    request = read_request(
+        tolerance=job["tolerance"] or None,
+        relative_tolerance=job["relative_tolerance"] or None,
+        estimator=job["estimator"],
+        # A config's default is auto, also in single precision, where there are none.
+        controls=None if job["controls"] == "auto" else job["controls"],
+        seed=job_seed(job, job["value"]),
+        precision=job["precision"],
+    )
+    largest_step = job["largest_step"] or math.inf
+    return {"plan": plan_estimate(_model(job), request, Runner(threads), largest_step)}
 
 
 def run_part(job: Job, plan: str, part: int, parts: int, threads: int) -> dict[str, Any]:
@@ -36,11 +39,27 @@ def run_part(job: Job, plan: str, part: int, parts: int, threads: int) -> dict[s
     return {"part": sample_part(_model(job), stored, part - 1, parts, Runner(threads))}
 
 
+def _cost(record: Stored, key: str) -> dict[str, Any]:
+    """All that is kept of a job's record once it has been merged."""
+    return {
+        "path_steps": record[key]["path_steps"],
+        "seconds": record["seconds"],
+        "cpu": record["cpu"],
+    }
+
+
 def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[str, Any]:
     """A row for each response, and what the earlier jobs cost."""
-    planned, *sampled = map(read_record, (plan, *parts))
-    tallies = [record["part"] for record in sampled]
-    result = merge_parts(_model(job), planned["plan"], tallies, Runner(threads))
+    planned = read_record(plan)
+    costs = {"plan": [_cost(planned, "plan")], "shards": []}
+
+    def stream() -> Iterator[Stored]:
+        for path in parts:
+            record = read_record(path)
+            costs["shards"].append(_cost(record, "part"))
+            yield record["part"]
+
+    result = merge_parts(_model(job), planned["plan"], stream(), Runner(threads))
     shared = {
         **result.settings,
         "parameter_value": job["value"],
@@ -55,10 +74,10 @@ def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[s
         {
             "stage": stage,
             "jobs": len(records),
-            "path_steps": sum(record[key]["path_steps"] for record in records),
+            "path_steps": sum(record["path_steps"] for record in records),
             "seconds": sum(record["seconds"] for record in records),
             "cpu": " ".join(sorted({record["cpu"] for record in records})),
         }
-        for stage, key, records in (("plan", "plan", [planned]), ("shards", "part", sampled))
+        for stage, records in costs.items()
     ]
     return {"rows": [shared | r.to_dict() for r in result.responses], "timings": timings}

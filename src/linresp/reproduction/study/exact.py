@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from linresp.errors import InputError, RunError
-from linresp.estimators.request import duration, horizon_steps
 from linresp.inputs import parse_choice
 from linresp.methods import build_steps
+from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
 from linresp.reference import solve_discrete, solve_stationary
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, STEP_KINDS

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from linresp.api import estimate
-from linresp.estimators.request import WEIGHTLESS
+from linresp.estimators import named_estimators
 from linresp.model import Model
 from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, job_seed, split_method
@@ -18,7 +18,7 @@ def estimate_row(job: Job, model: Model, threads: int, seed: int, **sizes: Any) 
     result = estimate(
         model,
         scheme=scheme,
-        weight=None if estimator in WEIGHTLESS else weight,
+        weight=weight if named_estimators()[estimator].takes_weight else None,
         estimator=estimator,
         controls="auto" if job["estimator"].endswith(CONTROLLED) else None,
         precision=job["precision"],

@@ -1,0 +1,235 @@
+"""What the pilots, the runs and the checks ask of an estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import numpy as np
+
+from linresp.engine import Records, Runner, Schedule
+from linresp.errors import RunError
+from linresp.estimators.chains import ProgramBuilder
+from linresp.estimators.finished import FinishedRun
+from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.readings import Readings
+from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.methods import Scheme, find_scheme
+from linresp.model import Model
+from linresp.result import Check
+
+
+@dataclass(frozen=True)
+class Option:
+    """A number that only one estimator takes. `read` gets the value as given, and its flag.
+
+    With a tolerance the pilots choose it, so it is refused there unless `with_tolerance`.
+    """
+
+    name: str
+    read: Callable[[Any, str], float]
+    with_tolerance: bool = False
+
+
+class Estimator(Sampler):
+    """A way to estimate the responses, compiled for one model and scheme.
+
+    Attributes:
+        name: as in `--estimator`.
+        options: its own.
+        takes_weight: whether it is built on one of the scheme's weights.
+        takes_window: whether it correlates θ with a window of the past.
+        curve: the setting against which its result can be plotted, if there is one.
+    """
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[Option, ...]] = ()
+    takes_weight: ClassVar[bool] = False
+    takes_window: ClassVar[bool] = False
+    curve: ClassVar[str | None] = None
+
+    def __init__(
+        self,
+        model: Model,
+        scheme: str | Scheme,
+        weight: str | None = None,
+        precision: str = "double",
+    ) -> None:
+        scheme = find_scheme(scheme)
+        self.weight = weight or scheme.weights[0] if self.takes_weight else None
+        builder = ProgramBuilder(model)
+        self.assemble(builder, scheme)
+        super().__init__(builder, precision)
+
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        """Add the chains and the sums, θ's first. An InputError says why it does not apply."""
+        raise NotImplementedError
+
+    @classmethod
+    def model_for(cls, model: Model) -> Model:
+        """The model in the form that this estimator needs."""
+        return model
+
+    @classmethod
+    def largest_step(cls, options: Mapping[str, float]) -> float:
+        """The step that a pilot may choose at most, given the user's options."""
+        return np.inf
+
+    @classmethod
+    def require_step(cls, step: float, options: Mapping[str, float]) -> None:
+        """Refuse a user's step that does not go with the options."""
+
+    def settings(self) -> dict[str, Any]:
+        """What a result reports about this estimator's own setting."""
+        return {}
+
+    def checks(self, run: FinishedRun) -> Iterator[Check]:
+        """The checks that concern this estimator alone."""
+        return iter(())
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the pilots have found before an estimator's setting is chosen.
+
+    Attributes:
+        states: from the steady state, as (variable, state).
+        options: those that the user gave.
+        least_setting: the setting must be at least this, as a failed check has shown.
+        is_constrained: whether the chain is held on a constraint, or off a pole.
+    """
+
+    model: Model
+    step: float
+    states: Array
+    relaxation_time: float
+    options: Mapping[str, float] = field(default_factory=dict)
+    least_setting: float = 0.0
+    is_constrained: bool = False
+
+
+class Trial(Protocol):
+    """A short run at one setting, and what it predicts."""
+
+    @property
+    def tally(self) -> Tally[Readings]: ...
+
+    @property
+    def estimates(self) -> Estimates:
+        """The responses."""
+
+    @property
+    def allowed(self) -> Array:
+        """The error that each response may have."""
+
+    @property
+    def noise(self) -> Array:
+        """Each response's variance, times the total time simulated."""
+
+    @property
+    def seconds(self) -> float:
+        """The time that the answer would take."""
+
+    def seconds_with(self, noise: Array) -> float:
+        """The same, were the noise another."""
+
+    def agrees_with(self, other: Self) -> bool:
+        """Whether both give the same responses, within their errors."""
+
+
+T = TypeVar("T", bound=Trial)
+
+
+class Untrusted(RunError):
+    """The search found no setting at which the estimator's error bar can be trusted."""
+
+
+class SteadyEstimator(Estimator):
+    """An estimator whose variance falls with the horizon, so that it can work to a tolerance.
+
+    It keeps its setting in `extra_values`, which go with it to a model with control variates and
+    into a stored plan.
+
+    Attributes:
+        is_automatic: whether `auto` may choose it.
+        is_pathwise: whether it compares nearby paths. Their difference must build up during the
+            burn-in and may blow up, so the first pilots run a plain chain instead.
+        has_push: whether it takes a finite push, whose bias is of order 2.
+        needs_trials: whether its setting is searched at fixed settings too.
+        evaluations: about how often a step evaluates θ, and so the control variates.
+    """
+
+    is_automatic: ClassVar[bool] = True
+    is_pathwise: ClassVar[bool] = False
+    has_push: ClassVar[bool] = False
+    needs_trials: ClassVar[bool] = False
+    evaluations: ClassVar[float] = 1
+
+    @classmethod
+    def require(cls, conditions: Conditions) -> None:
+        """Raise an InputError if what the pilots have found rules it out."""
+
+    def preset(self, conditions: Conditions) -> Self:
+        """At a setting that is safe, if not the best, and needs no trial."""
+        return self
+
+    def at_fixed_settings(self, conditions: Conditions) -> Self:
+        """At the setting for a run whose sizes the user has chosen."""
+        return self.preset(conditions)
+
+    def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
+        """The trial at the best setting. It may raise Untrusted."""
+        return trial(self.preset(conditions))
+
+    def with_push_halved(self, times: int) -> Self:
+        """For the extrapolation to no push."""
+        return self
+
+    @property
+    def uses_window(self) -> bool:
+        """Whether any part of the estimate needs a window at the present setting."""
+        return self.takes_window
+
+    def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
+        """How many trajectories carry the variance, for the worst response where that matters."""
+        matters = readings.windows.feature(which).stderr > negligible
+        return float(readings.effective_count(which)[matters].min(initial=readings.windows.count))
+
+    def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
+        """When the kernel records."""
+        return Schedule(timeline.records())
+
+    def totals(self, records: Records, begin: int) -> Array:
+        """The sum of the estimate's terms from the record `begin` to the last.
+
+        Its axes are (observable, forcing, window, trajectory). Without a window, that has length 1.
+        """
+        raise NotImplementedError
+
+    def tangent_squares(self, records: Records, begin: int) -> Array:
+        """Likewise the sum of a tangent's square, as (forcing, trajectory), if there is one."""
+        return records.sums[-1, :0]
+
+    def sample(
+        self,
+        runner: Runner,
+        timeline: Timeline,
+        key: tuple[int, int],
+        samples: int | range,
+        windows: Sequence[int] = (0,),
+    ) -> Tally[Readings]:
+        """One estimate for each of `windows`, which count blocks."""
+        schedule = self.schedule(timeline, windows)
+        late = max(timeline.quarters[3], timeline.burn_in)
+        begin, later = map(schedule.records.index, (timeline.burn_in, late))
+
+        def reduce(records: Records) -> Readings:
+            whole = self.totals(records, begin) / timeline.steps
+            recent = self.totals(records, later)[:, :, 0] / (timeline.total - late)
+            tangents = self.tangent_squares(records, begin) / timeline.steps
+            shape = (*self.shape, len(windows), whole.shape[-1])
+            return Readings.of(np.broadcast_to(whole, shape), whole[:, :, 0] - recent, tangents)
+
+        trajectories = samples if isinstance(samples, range) else range(samples)
+        return self.tally(runner, timeline, schedule, key, trajectories, reduce)

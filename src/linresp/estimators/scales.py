@@ -1,0 +1,35 @@
+"""The natural sizes of a push and of a response, whatever the model's units."""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+
+from linresp.estimators.moments import Array
+from linresp.model import Model
+from linresp.model.variation import Rows
+
+
+def natural_pushes(model: Model, states: Array, time: float) -> Array:
+    """For each forcing, the ε that in one relaxation time does as much as the noise."""
+
+    def squares(rows: Rows) -> Array:
+        field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
+        return model.evaluate_field(field, states).mean(axis=1)
+
+    # What the noise adds to a variable's variance in that time; without noise, the variance.
+    reaches = time * squares(model.noise_rows)
+    reaches = np.where(reaches, reaches, states.var(axis=1)) + 1e-290
+    pushes = []
+    for variation in model.variations.values():
+        effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
+        if variation.noise:
+            effects += 4 * time * squares(variation.noise)
+        pushes.append(np.sum(effects / reaches) ** -0.5 if effects.any() else 1.0)
+    return np.array(pushes)
+
+
+def natural_sizes(model: Model, states: Array, time: float) -> Array:
+    """The responses that would move each observable by its spread, at the natural pushes."""
+    spreads = model.evaluate(list(model.observables.values()), states).std(axis=1)
+    return spreads[:, None] / natural_pushes(model, states[:, :1024], time)

@@ -1,0 +1,171 @@
+"""The pilots of a run whose step, horizon and samples the user has chosen.
+
+The value that a seed gives there is part of the release, and so is every choice made here.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linresp.checks.basins import search_basins
+from linresp.checks.ensemble import Ensemble
+from linresp.checks.probes import Probes
+from linresp.engine import Runner, stream_key
+from linresp.estimators import SteadyEstimator
+from linresp.estimators.interface import Conditions
+from linresp.estimators.plain import PlainSampler
+from linresp.estimators.products import split_window
+from linresp.estimators.sampler import Sampler, Timeline
+from linresp.model.graph import surroundings, without_zero_terms
+from linresp.model.written import is_short_chain
+from linresp.pilots.context import Pilots
+from linresp.pilots.controls import with_controls
+from linresp.pilots.costs import operations, run_seconds
+from linresp.pilots.discretisation import Discretisation, steady_start
+from linresp.pilots.exploration import Relaxation, explore_within, pilot_ensemble
+from linresp.pilots.goal import Goal
+from linresp.pilots.request import Request, Sizes
+from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.trial import Trial, tuned
+from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
+from linresp.progress import enter_stage
+from linresp.result import NORMAL_95
+
+#: The share of the main run's steps that goes into choosing its window.
+_PILOT_SHARE = 0.02
+_MIN_PILOT_SAMPLES = 256
+#: The truncation error that a chosen window may leave, in standard errors.
+_TRUNCATION_SHARE = 0.25
+#: The pilot's windows are stretched by these factors in turn, until the response levels off.
+_STRETCHES = (1, 4, 16)
+_TRAJECTORIES = 512
+#: The exploration may take twice the run's steps, and always this many.
+_LEAST_STEPS = 2**14
+#: The search for control variates gets this share of the run's time, and always these seconds.
+_FIT_SHARE, _FIT_SECONDS = 0.25, 0.15
+#: Less variance is its only gain, so its goal is this many times below the run's own error.
+_FIT_GAIN = 30
+#: Paths that are compared have almost no variance, so they wait this many settling times.
+_PATHWISE_WAIT = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedPlan:
+    """`window` counts blocks, and `settings` is what the result says of the pilots' choices."""
+
+    estimator: SteadyEstimator
+    timeline: Timeline
+    window: int
+    memory: float
+    settings: dict[str, int]
+
+
+def _explored(ensemble: Ensemble, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+    enter_stage("waiting for the model to relax")
+    steps = max(2 * timeline.total, _LEAST_STEPS)
+    return explore_within(ensemble, runner, timeline.step, seed, steps)
+
+
+def own_relaxation(sampler: Sampler, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+    """Without the slow motion that cannot reach the response."""
+    model = sampler.model
+    ensemble = pilot_ensemble(model, sampler.started(steady_start(model)), _TRAJECTORIES)
+    return _explored(ensemble, runner, timeline, seed)
+
+
+def _relaxations(
+    estimator: SteadyEstimator, runner: Runner, timeline: Timeline, seed: int
+) -> tuple[Relaxation, Relaxation]:
+    """That which sets the window and the burn-in, and that which the trials and checks go by."""
+    model = estimator.model
+    if estimator.needs_trials:
+        plain = PlainSampler(model, estimator.scheme, estimator.precision)
+        own = own_relaxation(plain, runner, timeline, seed)
+        return own, own
+    # A short chain takes the probes of its written-out twin, so a seed gives both one window.
+    probes = Probes(model.written_out() if is_short_chain(model) else model)
+    whole = _explored(Ensemble(estimator, probes, _TRAJECTORIES), runner, timeline, seed)
+    if surroundings(model) or without_zero_terms(model) is not model or is_short_chain(model):
+        return whole, own_relaxation(estimator, runner, timeline, seed)
+    return whole, whole
+
+
+def _choose_window(
+    estimator: SteadyEstimator, runner: Runner, sizes: Sizes, seed: int, relaxation: Relaxation
+) -> int:
+    """The window, in steps, whose truncation error is small against the coming error bar."""
+    timeline, samples, step = sizes.timeline, sizes.samples, sizes.timeline.step
+    for stretch in _STRETCHES if relaxation.resolved else ():
+        pilot = pilot_timeline(step, relaxation, stretch)
+        count = max(_MIN_PILOT_SAMPLES, int(_PILOT_SHARE * samples * timeline.steps / pilot.total))
+        key = stream_key(seed, f"window {stretch}")
+        moments = estimator.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates.windows
+        times = step * pilot.block * np.array(PILOT_WINDOWS)
+        tail = fit_tail(moments, list(times), relaxation.time)
+        if tail.settled:
+            typical = moments.feature(int(np.searchsorted(times, tail.plateau.max())))
+            stderr = np.sqrt(typical.variance * pilot.steps / (timeline.steps * samples))
+            return math.ceil(tail.window(_TRUNCATION_SHARE * stderr) / step)
+    return timeline.steps
+
+
+def _best_trial(
+    estimator: SteadyEstimator,
+    request: Request,
+    runner: Runner,
+    sizes: Sizes,
+    relaxation: Relaxation,
+) -> Trial:
+    """With the setting and the controls that suit the accuracy that this run will have."""
+    timeline, model = sizes.timeline, estimator.model
+    steady = SteadyState(Discretisation(model, estimator), timeline.step, relaxation)
+    exposure = sizes.samples * timeline.steps * timeline.step
+    pilots = Pilots(request, runner, Goal(steady.sizes * math.sqrt(relaxation.time / exposure)))
+    pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(estimator))
+    trial = (tuned if estimator.needs_trials else Trial.of)(steady, estimator, pilots)
+    if not request.controls:
+        return trial
+    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / _FIT_GAIN)
+    # It tells which variables have no law, and so must stay out of the basis.
+    basins = search_basins(
+        model, estimator, runner, steady.step, request.seed, relaxation.ends, relaxation.time
+    )
+    trial = replace(trial, steady=replace(steady, basins=basins), goal=pilots.goal)
+    return with_controls(trial, pilots, max(_FIT_SECONDS, _FIT_SHARE * pilots.fixed_seconds))
+
+
+def plan_fixed_run(
+    estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes
+) -> FixedPlan:
+    """θ's centre, and whichever of the setting, the window and the burn-in were not given."""
+    timeline, step, settings = sizes.timeline, sizes.timeline.step, {}
+    relaxation, own = _relaxations(estimator, runner, timeline, request.seed)
+    conditions = Conditions(
+        estimator.model, step, relaxation.ends, relaxation.time, request.options
+    )
+    estimator = estimator.centred_on(relaxation.means).at_fixed_settings(conditions)
+    if request.controls or estimator.needs_trials:
+        trial = _best_trial(estimator, request, runner, sizes, own)
+        estimator = trial.estimator
+        settings = {"controls": trial.controls} if request.controls else {}
+    block, blocks = 1, 0
+    if estimator.uses_window:
+        enter_stage("choosing the window")
+        block, blocks = split_window(
+            sizes.window or _choose_window(estimator, runner, sizes, request.seed, relaxation)
+        )
+    burn_in = timeline.burn_in
+    if not sizes.has_burn_in:
+        settling = math.ceil(relaxation.settling_time / step)
+        settling = settling if relaxation.resolved else min(settling, timeline.steps)
+        burn_in = (_PATHWISE_WAIT if estimator.is_pathwise else 1) * settling + block * blocks
+    return FixedPlan(
+        estimator=estimator,
+        timeline=Timeline.aligned(step, burn_in, timeline.steps, block),
+        window=blocks,
+        memory=own.memory,
+        settings=settings,
+    )
