@@ -39,7 +39,9 @@ def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) ->
         points = (origins[..., None] + direction[:, None, None] * steps).reshape(len(origins), -1)
         is_zero = domain.value(divisor, points) == 0
         points = points[:, 1:][:, is_zero[1:] & is_zero[:-1]]
-        points = points[:, np.argsort(np.abs(points - domain.centre[:, None]).sum(axis=0))]
+        points = points[
+            :, np.argsort(np.abs(points - domain.centre[:, None]).sum(axis=0), kind="stable")
+        ]
         for entry in solution:
             wrong = domain.defined(points) & ~np.isfinite(domain.value(entry, points))
             if wrong.any():

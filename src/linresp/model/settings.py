@@ -26,6 +26,15 @@ def constant_value(expression: sp.Expr, values: Mapping[sp.Symbol, float], what:
     return number
 
 
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A model's numbers: the parameters, each entry's period or None, and the starting point."""
+
+    parameters: dict[sp.Symbol, float]
+    periods: tuple[float | None, ...]
+    initial: tuple[float, ...] | None
+
+
 @dataclass(frozen=True)
 class Settings:
     """Expressions for the periods, by the variable's index, and for the starting point.
@@ -38,6 +47,10 @@ class Settings:
     periods: dict[int, sp.Expr]
     initial: tuple[sp.Expr, ...] | None
     lattices: tuple[int, ...] = ()
+
+    def values(self, parameters: dict[sp.Symbol, float]) -> Values:
+        """The numbers that follow from these values of the parameters."""
+        return Values(parameters, self.period_values(parameters), self.initial_values(parameters))
 
     def _entries(
         self, i: int, expression: sp.Expr, values: Mapping[sp.Symbol, float], what: str

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -28,18 +28,23 @@ class Variation:
         direct: observable → ∂θ/∂parameter, whose mean `total: true` adds to the response.
         unsaid: the same where `total` was left out, so that a warning can give the total.
             It is NaN where the parameter moves a jump of θ.
+        parameter: the symbol that is varied, or None for a field.
+        total: whether θ follows the parameter.
     """
 
     drift: Vector
     noise: Rows
     direct: Mapping[str, sp.Expr]
     unsaid: Mapping[str, sp.Expr]
+    parameter: sp.Symbol | None = None
+    total: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
         direct, unsaid = ({k: rule(f) for k, f in d.items()} for d in (self.direct, self.unsaid))
         noise = [{k: rule(entry) for k, entry in row.items()} for row in self.noise]
-        return Variation(tuple(map(rule, self.drift)), noise, direct, unsaid)
+        drift = tuple(map(rule, self.drift))
+        return replace(self, drift=drift, noise=noise, direct=direct, unsaid=unsaid)
 
     @classmethod
     def of_parameter(
@@ -76,7 +81,7 @@ class Variation:
                     raise
                 unsaid[label] = sp.nan
         field = tuple(slope(entry, "the drift") for entry in drift)
-        return cls(field, rows if any(rows) else (), direct, unsaid)
+        return cls(field, rows if any(rows) else (), direct, unsaid, parameter, bool(total))
 
 
 def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:

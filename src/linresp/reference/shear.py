@@ -59,12 +59,7 @@ class Shear:
         return tuple(moved)
 
     def _variation(self, variation: Variation) -> Variation:
-        return Variation(
-            self._field(variation.drift),
-            [{k: self.function(e) for k, e in row.items()} for row in variation.noise],
-            {name: self.function(e) for name, e in variation.direct.items()},
-            {name: self.function(e) for name, e in variation.unsaid.items()},
-        )
+        return replace(variation.rewritten(self.function), drift=self._field(variation.drift))
 
     def sheared(self) -> Model:
         """The dynamics in x and w. The offset is held fixed as a parameter varies."""

@@ -1,0 +1,33 @@
+"""A hash of everything in a model that a result depends on."""
+
+from __future__ import annotations
+
+import hashlib
+
+from linresp.expressions.algebra import nodes
+from linresp.model.equations import Equations
+from linresp.model.settings import Values
+
+
+def digest_of(equations: Equations, values: Values) -> str:
+    """The same for equal equations, labels and values, whatever the names."""
+    sigma = [entry for row in equations.noise for entry in row.values()]
+    fields = [entry for variation in equations.variations.values() for entry in variation.drift]
+    roots = [*equations.drift, *sigma, *fields, *equations.observables.values()]
+    # Parts that a released model cannot have come last, so that its digest stays the same.
+    layout = []
+    for label, variation in equations.variations.items():
+        if variation.noise or variation.direct:
+            layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
+            roots += [entry for row in variation.noise for entry in row.values()]
+            roots += variation.direct.values()
+    numbers = {node: i for i, node in enumerate(nodes(*roots))}
+    parts = (
+        [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
+        [numbers[root] for root in roots],
+        [list(row) for row in equations.noise],
+        (equations.noise_dimension, list(equations.variations), list(equations.observables)),
+        (values.periods, list(values.parameters.values()), values.initial),
+        *layout,
+    )
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()

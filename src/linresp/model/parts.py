@@ -1,0 +1,45 @@
+"""What a model is made of: equations, numbers, and what was declared beside them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from linresp.model.equations import Equations
+from linresp.model.settings import Settings, Values
+from linresp.properties.array_domain import ArrayDomain
+from linresp.properties.domain import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """What the user declared beside the equations, from which a model gets other values.
+
+    Attributes:
+        keys: the keys as they were given, if there are sizes: other sizes mean reading them again.
+    """
+
+    parameter_names: tuple[str, ...]
+    sizes: dict[str, int]
+    settings: Settings
+    keys: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """All that a model is made of."""
+
+    equations: Equations
+    values: Values
+    declared: Declared
+
+    @cached_property
+    def domain(self) -> Domain:
+        """The states on which the equations are defined, at these values."""
+        equations, values = self.equations, self.values
+        kind = ArrayDomain if equations.has_arrays else Domain
+        coefficients = list(equations.coefficients)
+        return kind(
+            equations.state, values.parameters, values.periods, values.initial, coefficients
+        )

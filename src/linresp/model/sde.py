@@ -1,0 +1,217 @@
+"""What can be read from a model, and asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.errors import InputError
+from linresp.expressions.algebra import moves_a_jump, nodes
+from linresp.expressions.arrays import Total, size_of
+from linresp.expressions.numeric import count_trips, evaluate, split_rows
+from linresp.expressions.pickling import HoldsExpressions
+from linresp.expressions.sharing import with_shared_calls
+from linresp.inputs import parse_choice, parse_count
+from linresp.model import array_checks, noise
+from linresp.model.digest import digest_of
+from linresp.model.equations import COEFFICIENTS
+from linresp.model.parts import Parts
+from linresp.model.variation import Vector
+from linresp.properties.array_domain import ArrayDomain
+from linresp.properties.bounds import keeps_its_sign
+from linresp.properties.smoothness import roughness
+
+_QUICK_REPEATS = 64
+
+
+class Sde(HoldsExpressions):
+    """The half of `Model` that answers questions. It is not changed once built."""
+
+    def __init__(self, parts: Parts, name: str, path: Path | None = None) -> None:
+        self.name = name
+        #: The file that the model was read from, which later refusals name.
+        self.path = path
+        self._parts, self._domain = parts, parts.domain
+        self._solved: dict[Vector, Vector] = {}
+
+        self.equations = equations = parts.equations
+        self.state = equations.state
+        self.index = {symbol: i for i, symbol in enumerate(self.state)}
+        self.shapes = equations.shapes
+        self.has_arrays = equations.has_arrays
+        self.rows = equations.rows
+        self.family_names = equations.names
+        self.state_names = equations.entry_names
+        self.drift = equations.drift
+        self.noise_rows = [dict(row) for row in equations.noise]
+        self.variations = equations.variations
+        self.forcings = {label: v.drift for label, v in self.variations.items()}
+        self.observables = equations.observables
+        self.controls = equations.controls
+
+        self.sizes = parts.declared.sizes
+        self.parameter_names = parts.declared.parameter_names
+        self.parameter_values = parts.values.parameters
+        self.periods = parts.values.periods
+        self.initial = parts.values.initial
+
+    @cached_property
+    def diffusion(self) -> tuple[Vector, ...]:
+        """σ, with its zeros."""
+        return tuple(_dense(row, self.equations.columns) for row in self.noise_rows)
+
+    def expressions(self) -> list[sp.Expr]:
+        """The entries of b, σ, the forcings and the observables, apart from plain numbers."""
+        return self.equations.expressions()
+
+    def written(self, expression: sp.Expr) -> str:
+        """The expression in the user's names."""
+        symbols = (*self.state, *self.parameter_values)
+        names = map(sp.Symbol, self.family_names + self.parameter_names)
+        return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
+
+    @property
+    def _source(self) -> str:
+        return f"{self.path}: " if self.path else ""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters' values, by the user's names."""
+        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=False))
+
+    @property
+    def dimension(self) -> int:
+        """The number of variables, d."""
+        return self.equations.dimension
+
+    @property
+    def noise_dimension(self) -> int:
+        """The number of Brownian motions, m."""
+        return self.equations.noise_dimension
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of everything that a result depends on."""
+        return digest_of(self.equations, self._parts.values)
+
+    def depends_on_state(self, expression: sp.Expr) -> bool:
+        """Whether the expression holds a state variable."""
+        return bool(expression.args or expression.is_Symbol) and any(
+            node in self._domain.index for node in nodes(expression)
+        )
+
+    def evaluate(
+        self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
+        values = {**self.parameter_values, **split_rows(self.state, points)}
+        shared = with_shared_calls(*expressions) if self.has_arrays else expressions
+        return evaluate(shared, values, points.shape[1:])
+
+    def evaluate_field(
+        self, field: Sequence[sp.Expr], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The same for one expression for each symbol of the state, as (d, ...)."""
+        return self.spread(field, self.evaluate(field, points))
+
+    def spread(self, field: Sequence[sp.Expr], values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A field's values, with a scalar's repeated for each entry that it stands for."""
+        pairs = zip(map(size_of, field), self.rows, strict=True)
+        repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
+        return np.repeat(values, repeats, axis=0) if self.has_arrays else values
+
+    @property
+    def repeats(self) -> float:
+        """About how often one step runs each formula: 1 without arrays."""
+        parts = nodes(*self.drift) if self.has_arrays else ()
+        trips = (count_trips(node.loops) for node in parts if isinstance(node, Total))
+        return max([self.dimension / len(self.state), *trips])
+
+    def affordable(self, count: int, least: int) -> int:
+        """How many of `count` states NumPy can take quickly, where loops are long."""
+        return min(count, max(least, int(count * _QUICK_REPEATS / self.repeats)))
+
+    def entries_of(self, variables: Iterable[int]) -> list[int]:
+        """The rows of the flat state that these symbols of the state take, by their indices."""
+        return [row for i in sorted(variables) for row in self.rows[i]]
+
+    def is_periodic(self, i: int) -> bool:
+        """Whether the symbol of the state with that index has a period in some entry."""
+        return any(self.periods[self.rows[i].start : self.rows[i].stop])
+
+    def is_continuous(self, expression: sp.Expr) -> bool:
+        """Whether it has no jump. Only with arrays is a cutoff tested for being continuous."""
+        if isinstance(self._domain, ArrayDomain):
+            return not self._domain.jumps(expression)
+        return not moves_a_jump(expression, self.index.keys())
+
+    def sample_points(self, count: int) -> NDArray[np.float64]:
+        """Fixed points, of shape (d, count), at which every coefficient is defined.
+
+        They cover each period. On a real line they lie around the starting point.
+        """
+        return self._domain.sample(parse_count(count, "The number of points"))
+
+    def start_points(self) -> NDArray[np.float64]:
+        """Points, of shape (d, count), where a trajectory may start."""
+        return self._domain.starts
+
+    def may_vanish(self, expression: sp.Expr) -> bool:
+        """False if the expression certainly stays away from zero."""
+        return not keeps_its_sign(self._domain, expression)
+
+    def vanishes(self, expression: sp.Expr) -> bool:
+        """Whether the expression is zero everywhere, up to the rounding of its own terms."""
+        return self._domain.vanishes(sp.sympify(expression, strict=True))
+
+    def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
+        """The m expressions U with σU = field. `what` names the field in a refusal.
+
+        Where several U solve it, this is the shortest, unless σ is large and state-dependent.
+        """
+        entries = tuple(sp.sympify(entry, strict=True) for entry in field)
+        if entries not in self._solved:
+            try:
+                solve: Any = array_checks.solve_diagonal if self.has_arrays else noise.solve
+                solution = solve(self._domain, self.noise_rows, entries, self.state_names, what)
+            except InputError as error:
+                raise InputError(f"{self._source}{error}") from None
+            self._solved[entries] = _dense(solution, self.equations.columns)
+        return self._solved[entries]
+
+    def require_fixed_noise(self, forcing: str) -> None:
+        """Refuse a forcing that changes σ, on behalf of a likelihood ratio."""
+        if self.variations[forcing].noise:
+            raise InputError(
+                f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
+                "exists only for a change of the drift; use --estimator path-kernel or "
+                "--estimator finite-difference."
+            )
+
+    def is_smooth(self, expression: sp.Expr) -> bool:
+        """Whether the expression has derivatives in the state wherever the model is defined."""
+        return roughness(self._domain, expression) is None
+
+    def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
+        """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
+        for what, expression in self.equations.named_entries(
+            parse_choice(key, "The key", COEFFICIENTS)
+        ):
+            if cause := roughness(self._domain, expression):
+                raise InputError(
+                    f"{self._source}{what} is not smooth (it holds {cause}), but {needed_by} "
+                    f"needs its derivatives; {remedy}."
+                )
+
+
+def _dense(row: Mapping[int, sp.Expr], width: int) -> tuple[sp.Expr, ...]:
+    entries = [sp.S.Zero] * width
+    for k, entry in row.items():
+        entries[k] = entry
+    return tuple(entries)
