@@ -24,8 +24,9 @@ from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
 MAX_EXPONENT = 1000
 MAX_ARGUMENTS = 100
 
-#: Nodes that jump, and nodes that are continuous but have a kink.
-JUMPS = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside, sp.Piecewise)
+#: Nodes that jump, and nodes that are continuous but have a kink. A choice turns on a switch.
+SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside)
+JUMPS = (*SWITCHES, sp.Piecewise)
 KINKS = (sp.Abs, sp.Min, sp.Max)
 
 _OUT_OF_RANGE = "has a constant outside the range of double precision"

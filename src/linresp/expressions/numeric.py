@@ -172,8 +172,13 @@ def _trips(loops: Loops, most: int) -> Iterator[tuple[int, dict[sp.Basic, Any]]]
             yield len(outer), {i: column[outer] for i, column in block.items()} | {own: values}
 
 
-def _on_trips(expressions: Sequence[sp.Expr], count: int, block: dict[sp.Basic, Any]) -> Any:
-    walk, trip = _Walk({}, ()), dict(block)
+def _on_trips(
+    expressions: Sequence[sp.Expr],
+    count: int,
+    block: dict[sp.Basic, Any],
+    values: Mapping[sp.Symbol, Any] | None = None,
+) -> Any:
+    walk, trip = _Walk(values or {}, ()), dict(block)
     result = np.empty((len(expressions), count))
     with np.errstate(all="ignore"):
         for row, expression in enumerate(expressions):
@@ -181,9 +186,11 @@ def _on_trips(expressions: Sequence[sp.Expr], count: int, block: dict[sp.Basic, 
     return result
 
 
-def along_loops(expressions: Sequence[sp.Expr], loops: Loops) -> Iterator[NDArray[np.float64]]:
-    """Functions of the indices alone, as (expression, trip), one block of trips after another."""
-    return (_on_trips(expressions, *block) for block in _trips(loops, _BLOCK))
+def along_loops(
+    expressions: Sequence[sp.Expr], loops: Loops, values: Mapping[sp.Symbol, Any] | None = None
+) -> Iterator[NDArray[np.float64]]:
+    """Functions of the indices and of `values`, as (expression, trip), block after block."""
+    return (_on_trips(expressions, *block, values) for block in _trips(loops, _BLOCK))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -9,7 +9,6 @@ from typing import Any
 import sympy as sp
 
 from linresp.inputs import parse_choice
-from linresp.model import array_checks
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.declarations import with_changes
 from linresp.model.definition import Definition
@@ -17,7 +16,6 @@ from linresp.model.equations import Equations
 from linresp.model.parts import Declared, Parts
 from linresp.model.variation import ito_drift
 from linresp.model.written import is_small, written_out
-from linresp.properties.array_domain import ArrayDomain
 
 _CONVENTIONS = ("ito", "stratonovich")
 
@@ -63,13 +61,6 @@ def with_values(parts: Parts, changes: Iterable[tuple[Any, Any]]) -> Parts:
 
 def checked(parts: Parts) -> Parts:
     """The parts, once all that depends on the parameters' values has been checked."""
-    equations, domain = parts.equations, parts.domain
-    entries = equations.coefficients
-    controls = {g: f"control {n}" for n, g in enumerate(equations.controls, start=1)}
-    if isinstance(domain, ArrayDomain):
-        array_checks.check_start(domain, entries)
-        array_checks.check_periodic(domain, controls | entries, equations.names)
-    else:
-        check_start(domain, entries, equations.entry_names)
-        check_periodic(domain, controls | entries, equations.entry_names)
+    check_start(parts.domain, parts.equations)
+    check_periodic(parts.domain, parts.equations)
     return parts

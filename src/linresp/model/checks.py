@@ -9,12 +9,16 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import Total, holds_arrays, shape_of
 from linresp.inputs.text import listed
+from linresp.model.equations import Equations
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
 
 #: A mismatch this small against a coefficient's variation passes, as for a period of 6.283185307.
 _PERIOD_TOLERANCE = 1e-7
+#: In loops the mismatches of many terms add up.
+_PERIOD_TOLERANCE_IN_LOOPS = 2e-6
 
 
 def describe_point(point: Array, variables: Iterable[int], names: Sequence[str]) -> str:
@@ -22,25 +26,45 @@ def describe_point(point: Array, variables: Iterable[int], names: Sequence[str])
     return listed(f"{names[i]} = {point[i] + 0.0:.6g}" for i in variables)
 
 
-def check_start(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[str]) -> None:
-    """Refuse a coefficient with no value where trajectories start."""
-    points = domain.starts
-    for expression, what in entries.items():
-        undefined = ~np.isfinite(domain.value(expression, points))
+def _overlaps(domain: Domain, expression: sp.Expr) -> bool:
+    """Whether a sum over pairs has no value at the start, or at 0 if the start is random."""
+    pairs = (n for n in nodes(expression) if isinstance(n, Total) and len(n.loops) > 1)
+    return any(not domain.is_finite(total, domain.centre) for total in pairs)
+
+
+def check_start(domain: Domain, equations: Equations) -> None:
+    """Refuse a coefficient with no value where trajectories start, or where particles may."""
+    points, is_random = domain.starts, domain.periods.any() and not domain.has_initial
+    for expression, what in equations.coefficients.items():
+        undefined = ~np.isfinite(domain.entries(expression, points))
+        first = np.unravel_index(undefined.any(axis=1).argmax(), shape_of(expression))
+        entry = f" in entry {list(map(int, first))}" if first and undefined.any() else ""
+        if (is_random or undefined.any()) and _overlaps(domain, expression):
+            cause = "a random start lets" if is_random else "the start has"
+            raise InputError(
+                f"{what} has no finite value{entry} where particles overlap, and {cause} them "
+                "do so; spread them out with 'initial', for which 'lattice' fills a periodic box."
+            )
         if not undefined.any():
             continue
+        if holds_arrays(expression):
+            raise InputError(f"{what} has no finite value{entry} at the start; change 'initial'.")
         for node in nodes(expression):
-            is_constant = isinstance(node, sp.Expr) and not domain.variables(node)
-            if is_constant and not np.isfinite(domain.value(node, points)).all():
+            is_constant = isinstance(node, sp.Expr) and not domain.holds_state(node)
+            if is_constant and not domain.is_finite(node, domain.centre):
                 raise InputError(f"{what} has no finite real value with these parameters.")
-        place = describe_point(points[:, undefined.argmax()], domain.variables(expression), names)
+        point = points[:, undefined[0].argmax()]
+        place = describe_point(point, domain.variables(expression), equations.entry_names)
         advice = "change 'initial'" if domain.has_initial else "set 'initial' to another point"
         raise InputError(f"{what} has no finite value at the starting point {place}; {advice}.")
 
 
 def _repeats(domain: Domain, expression: sp.Expr, pairs: Array) -> bool:
     """Whether the expression has the same value at both points of each pair."""
-    (here, there), errors = domain.value_and_error(expression, pairs)
+    (here, there), errors = (
+        np.moveaxis(a, -2, 0) for a in domain.value_and_error(expression, pairs)
+    )
+    tolerance = _PERIOD_TOLERANCE_IN_LOOPS if domain.has_arrays else _PERIOD_TOLERANCE
     if np.isnan(there[np.isfinite(here)]).any():
         return False
     both = np.isfinite(here) & np.isfinite(there)
@@ -50,30 +74,40 @@ def _repeats(domain: Domain, expression: sp.Expr, pairs: Array) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         # Far along a real line the values may be huge, so the slack grows with each one's size.
         deviation = np.abs(here - np.sort(here)[here.size // 2])
-        slack = _PERIOD_TOLERANCE * (deviation + np.sort(deviation)[here.size // 2])
+        slack = tolerance * (deviation + np.sort(deviation)[here.size // 2])
         return not np.any(np.abs(here - there) > 2 * error + slack)
 
 
-def check_periodic(domain: Domain, entries: dict[sp.Expr, str], names: Sequence[str]) -> None:
+def check_periodic(domain: Domain, equations: Equations) -> None:
     """Refuse a coefficient that does not repeat with the period of one of its variables."""
     if not domain.periods.any():
         return
     # Shifting all variables at once, each by its own number of periods, takes one evaluation.
     turns = np.random.default_rng(2).choice([-2, -1, 1, 2], domain.probes.shape)
     pairs = np.stack([domain.probes, domain.probes + turns * domain.periods[:, None]], axis=1)
-    for expression, what in entries.items():
+    controls = {g: f"control {n}" for n, g in enumerate(equations.controls, start=1)}
+    for expression, what in (controls | equations.coefficients).items():
         # Other terms would only add rounding error, and a large one could hide a mismatch.
         terms = [
             t for t in sp.Add.make_args(expression) if domain.periods[domain.variables(t)].any()
         ]
         if not terms or _repeats(domain, part := sp.Add(*terms), pairs):
             continue
-        for i in domain.variables(part):
+        for symbol, name, rows in zip(
+            equations.state, equations.names, equations.rows, strict=True
+        ):
+            if symbol not in domain.symbols(part) or not domain.periods[rows].any():
+                continue
             alone = pairs[:, [0, 0]]
-            alone[i] = pairs[i]
-            if domain.periods[i] and not _repeats(domain, part, alone):
-                period = f"{domain.periods[i]:.10g}"
+            alone[rows] = pairs[rows]
+            if not _repeats(domain, part, alone):
+                period = f"{domain.periods[rows].max():.10g}"
+                remedy = (
+                    f"take differences as wrap(a - b, {period})"
+                    if shape_of(symbol)
+                    else f"write mod({name}, {period})"
+                )
                 raise InputError(
-                    f"{what} is not periodic in {names[i]!r} with period {period}; correct it, "
-                    f"give the exact period (such as 2*pi), or write mod({names[i]}, {period})."
+                    f"{what} is not periodic in {name!r} with period {period}; correct it, "
+                    f"give the exact period (such as 2*pi), or {remedy}."
                 )

@@ -18,6 +18,7 @@ import sympy as sp
 
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
+from linresp.properties.vanishing import stays_constant, vanishes
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
 Rows = dict[int, dict[int, sp.Expr]]
@@ -26,6 +27,8 @@ Rows = dict[int, dict[int, sp.Expr]]
 MAX_TERMS = 2000
 _LARGEST_EXACT_CONSTANT = 4
 _RANK_TOLERANCE = 1e-11
+#: A term of F is in the range of a constant σ if it misses it by no more than the SVD's rounding.
+_RANGE_TOLERANCE = 1e-9
 
 
 class OutOfRangeError(Exception):
@@ -101,7 +104,7 @@ class System:
                 sp.Mul(entry, self.solution.get(k, sp.S.Zero), evaluate=False)
                 for k, entry in self.rows[i].items()
             ]
-            if not self.domain.vanishes(sp.Add(*terms, -self.field[i], evaluate=False)):
+            if not vanishes(self.domain, sp.Add(*terms, -self.field[i], evaluate=False)).is_yes:
                 raise OutOfRangeError
 
     def _remainder(self, i: int) -> sp.Expr:
@@ -114,7 +117,9 @@ class System:
         self.solution[k] = self._remainder(i) / self.rows[i][k]
 
     def _is_constant(self, rows: Rows) -> bool:
-        return not any(self.domain.variables(e) for row in rows.values() for e in row.values())
+        return all(
+            stays_constant(self.domain, e).is_yes for row in rows.values() for e in row.values()
+        )
 
     def _solve(self, rows: Rows) -> None:
         height, width = len(rows), len(_columns(rows))
@@ -171,7 +176,7 @@ class System:
         return matrices
 
     def _rank(self, rows: Rows) -> int:
-        """The rank at a typical point."""
+        """The rank at a typical point. If it is higher elsewhere, the residual shows it."""
         matrices = self._values(rows, self.domain.probes[:, : 1 if self._is_constant(rows) else 42])
         matrices = _balanced(_balanced(np.nan_to_num(matrices), 2)[0], 1)[0]
         return int(np.linalg.matrix_rank(matrices, rtol=_RANK_TOLERANCE).max())
@@ -202,7 +207,7 @@ class System:
         choices = itertools.product(
             itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
         )
-        regular = [choice for choice in choices if not self.domain.vanishes(minor(*choice))]
+        regular = [choice for choice in choices if not vanishes(self.domain, minor(*choice)).is_yes]
         numerators, denominator = defaultdict(list), []
         for lines, columns in regular:
             weight = minor(lines, columns) if len(regular) > 1 else sp.S.One
@@ -242,18 +247,16 @@ class System:
         matrix, column_scales = _balanced(matrix, 0) if rank == matrix.shape[1] else (matrix, 1.0)
         left, singular, right = np.linalg.svd(matrix, full_matrices=False)
         left, singular, right = left[:, :rank], singular[:rank], right[:rank]
-        if rank < len(rows):
-            pairs = [self.domain.value_and_error(entry, self.domain.probes) for entry in field]
-            values, errors = np.swapaxes(pairs, 0, 1) / row_scales
-            with np.errstate(all="ignore"):
-                outside = np.abs(values - left @ (left.T @ values)).max(axis=0)
-                if np.any(outside > 100 * errors.sum(axis=0)):
-                    raise OutOfRangeError
         # Like terms are collected here: SymPy would take seconds over a dense block.
         parts = [entry.as_coefficients_dict() for entry in field]
         terms = list(dict.fromkeys(term for part in parts for term in part))
         given = np.array([[float(part.get(term, 0)) for term in terms] for part in parts])
-        result = (right.T / singular) @ (left.T @ (given / row_scales))
+        given = given / row_scales
+        outside = np.abs(given - left @ (left.T @ given)).max(axis=0)
+        if rank < len(rows) and np.any(outside > _RANGE_TOLERANCE * np.abs(given).max(axis=0)):
+            # Terms that lie outside the range one by one may still cancel.
+            self._unchecked += rows
+        result = (right.T / singular) @ (left.T @ given)
         result[np.abs(result) < 1e-15 * np.abs(result).max(axis=0)] = 0
         return [
             sp.Add(*(sp.Float(c) * term for c, term in zip(line, terms, strict=True) if c))

@@ -8,11 +8,13 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import JUMPS, KINKS, nodes
+from linresp.expressions.algebra import JUMPS, KINKS, choose, compare, nodes
 from linresp.model.checks import describe_point
 from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
+from linresp.properties.bounds import keeps_its_sign
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
+from linresp.properties.vanishing import vanishes, zero_entries
 from linresp.properties.zeros import factors, find_zeros, pole, scans
 
 REMEDY = "use --estimator finite-difference"
@@ -83,6 +85,32 @@ def _check_start(system: System, names: Sequence[str], what: str) -> None:
             )
 
 
+def _outside_range(what: str, members: str) -> InputError:
+    return InputError(
+        f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
+        f"that has no noise, so there is no likelihood ratio; {REMEDY}."
+    )
+
+
+def _divided(
+    domain: Domain, force: sp.Expr, sigma: sp.Expr, names: Sequence[str], what: str
+) -> sp.Expr:
+    """F/σ for an array, entry by entry, and 0 where both are."""
+    silent = zero_entries(domain, sigma)
+    if (pushed := silent & ~zero_entries(domain, force)).any():
+        raise _outside_range(what, repr(names[pushed.argmax()]))
+    ratio = force / sigma
+    divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
+    for divisor in set(divisors) & set(nodes(sigma)):
+        if domain.holds_state(divisor) and not keeps_its_sign(domain, divisor):
+            raise InputError(
+                f"the diffusion may vanish where {what} does not, so the likelihood ratio's "
+                f"weight may be unbounded; {REMEDY}."
+            )
+    is_noisy = compare(sigma, "!=", sp.S.Zero)
+    return force * choose(is_noisy, 1 / sigma, sp.S.Zero) if silent.any() else ratio
+
+
 def solve(
     domain: Domain,
     rows: Sequence[Mapping[int, sp.Expr]],
@@ -91,9 +119,18 @@ def solve(
     what: str,
 ) -> dict[int, sp.Expr]:
     """The entries of U that are not zero. `rows` holds those of σ."""
+    if domain.has_arrays:
+        # σ is diagonal, and its zeros cannot be searched for among so many variables.
+        return {
+            i: _divided(
+                domain, force, rows[i].get(i, sp.S.Zero), [names[k] for k in np.ravel(own)], what
+            )
+            for i, (own, force) in enumerate(zip(domain.rows.values(), field, strict=True))
+            if not zero_entries(domain, force).all()
+        }
     # An entry that is zero for these values of the parameters cannot be divided by.
     sigma = {
-        i: {k: entry for k, entry in row.items() if not domain.vanishes(entry)}
+        i: {k: entry for k, entry in row.items() if not vanishes(domain, entry).is_yes}
         for i, row in enumerate(rows)
     }
     solution: dict[int, sp.Expr] = {}
@@ -105,15 +142,12 @@ def solve(
         try:
             if any(block.values()):
                 system.solve()
-            elif not all(domain.vanishes(field[i]) for i in block):
+            elif not all(vanishes(domain, field[i]).is_yes for i in block):
                 raise OutOfRangeError
             _check_divisors(system, names, what)
             _check_start(system, names, what)
         except OutOfRangeError:
-            raise InputError(
-                f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
-                f"that has no noise, so there is no likelihood ratio; {REMEDY}."
-            ) from None
+            raise _outside_range(what, members) from None
         except (TooLargeError, RecursionError):
             raise InputError(
                 f"the diffusion varies with the state and couples {len(block)} variables "

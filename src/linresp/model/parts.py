@@ -8,7 +8,6 @@ from typing import Any
 
 from linresp.model.equations import Equations
 from linresp.model.settings import Settings, Values
-from linresp.properties.array_domain import ArrayDomain
 from linresp.properties.domain import Domain
 
 
@@ -38,8 +37,7 @@ class Parts:
     def domain(self) -> Domain:
         """The states on which the equations are defined, at these values."""
         equations, values = self.equations, self.values
-        kind = ArrayDomain if equations.has_arrays else Domain
         coefficients = list(equations.coefficients)
-        return kind(
+        return Domain(
             equations.state, values.parameters, values.periods, values.initial, coefficients
         )

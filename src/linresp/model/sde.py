@@ -5,27 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import moves_a_jump, nodes
+from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Total, size_of
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
 from linresp.inputs import parse_choice, parse_count
-from linresp.model import array_checks, noise
+from linresp.model import noise
 from linresp.model.digest import digest_of
 from linresp.model.equations import COEFFICIENTS
 from linresp.model.parts import Parts
 from linresp.model.variation import Vector
-from linresp.properties.array_domain import ArrayDomain
+from linresp.properties import jumps, smoothness, vanishing
 from linresp.properties.bounds import keeps_its_sign
-from linresp.properties.smoothness import roughness
 
 _QUICK_REPEATS = 64
 
@@ -37,7 +35,9 @@ class Sde(HoldsExpressions):
         self.name = name
         #: The file that the model was read from, which later refusals name.
         self.path = path
-        self._parts, self._domain = parts, parts.domain
+        self._parts = parts
+        #: For the questions in `properties`, whose answer may be unknown.
+        self.domain = parts.domain
         self._solved: dict[Vector, Vector] = {}
 
         self.equations = equations = parts.equations
@@ -103,7 +103,7 @@ class Sde(HoldsExpressions):
     def depends_on_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a state variable."""
         return bool(expression.args or expression.is_Symbol) and any(
-            node in self._domain.index for node in nodes(expression)
+            node in self.domain.index for node in nodes(expression)
         )
 
     def evaluate(
@@ -146,29 +146,42 @@ class Sde(HoldsExpressions):
         return any(self.periods[self.rows[i].start : self.rows[i].stop])
 
     def is_continuous(self, expression: sp.Expr) -> bool:
-        """Whether it has no jump. Only with arrays is a cutoff tested for being continuous."""
-        if isinstance(self._domain, ArrayDomain):
-            return not self._domain.jumps(expression)
-        return not moves_a_jump(expression, self.index.keys())
+        """True if the expression certainly has no jump in the state."""
+        return jumps.jumps(self.domain, expression).is_no
+
+    def keeps_order(self, expression: sp.Expr) -> bool:
+        """Whether the schemes that take this coefficient certainly keep their order on it."""
+        # With loops, the schemes that take a cutoff need only a force that is continuous there.
+        return self.is_continuous(expression) if self.has_arrays else self.is_smooth(expression)
 
     def sample_points(self, count: int) -> NDArray[np.float64]:
         """Fixed points, of shape (d, count), at which every coefficient is defined.
 
         They cover each period. On a real line they lie around the starting point.
         """
-        return self._domain.sample(parse_count(count, "The number of points"))
+        return self.domain.sample(parse_count(count, "The number of points"))
 
     def start_points(self) -> NDArray[np.float64]:
         """Points, of shape (d, count), where a trajectory may start."""
-        return self._domain.starts
+        return self.domain.starts
 
     def may_vanish(self, expression: sp.Expr) -> bool:
         """False if the expression certainly stays away from zero."""
-        return not keeps_its_sign(self._domain, expression)
+        return not keeps_its_sign(self.domain, expression)
 
     def vanishes(self, expression: sp.Expr) -> bool:
-        """Whether the expression is zero everywhere, up to the rounding of its own terms."""
-        return self._domain.vanishes(sp.sympify(expression, strict=True))
+        """True if the expression is certainly zero everywhere, up to the rounding of its own terms."""
+        return vanishing.vanishes(self.domain, sp.sympify(expression, strict=True)).is_yes
+
+    def silent_entries(self, k: int) -> NDArray[np.bool_]:
+        """The entries of the k-th array of noises that certainly act on nothing, under any push."""
+        # The library's own constants, such as a push, get other values at run time.
+        free = set(list(self.parameter_values)[len(self.parameter_names) :])
+        rows = [self.noise_rows[k], *(v.noise[k] for v in self.variations.values() if v.noise)]
+        silent = np.ones(len(self.rows[k]), dtype=bool)
+        for row in rows:
+            silent &= vanishing.zero_entries(self.domain, row.get(k, sp.S.Zero), free)
+        return silent
 
     def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
         """The m expressions U with σU = field. `what` names the field in a refusal.
@@ -178,8 +191,9 @@ class Sde(HoldsExpressions):
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
         if entries not in self._solved:
             try:
-                solve: Any = array_checks.solve_diagonal if self.has_arrays else noise.solve
-                solution = solve(self._domain, self.noise_rows, entries, self.state_names, what)
+                solution = noise.solve(
+                    self.domain, self.noise_rows, entries, self.state_names, what
+                )
             except InputError as error:
                 raise InputError(f"{self._source}{error}") from None
             self._solved[entries] = _dense(solution, self.equations.columns)
@@ -195,17 +209,17 @@ class Sde(HoldsExpressions):
             )
 
     def is_smooth(self, expression: sp.Expr) -> bool:
-        """Whether the expression has derivatives in the state wherever the model is defined."""
-        return roughness(self._domain, expression) is None
+        """True if the expression has derivatives in the state wherever the model is defined."""
+        return smoothness.is_smooth(self.domain, expression).is_yes
 
     def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
         """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
         for what, expression in self.equations.named_entries(
             parse_choice(key, "The key", COEFFICIENTS)
         ):
-            if cause := roughness(self._domain, expression):
+            if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
                 raise InputError(
-                    f"{self._source}{what} is not smooth (it holds {cause}), but {needed_by} "
+                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but {needed_by} "
                     f"needs its derivatives; {remedy}."
                 )
 

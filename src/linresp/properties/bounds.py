@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,7 +14,8 @@ from linresp.expressions.arrays import indices_in, shape_of
 from linresp.expressions.floor import Floored
 from linresp.properties.domain import Domain
 
-Interval = tuple[float, float]
+#: The least and the greatest value. They may be arrays, with an interval for each of some points.
+Interval = tuple[Any, Any]
 
 _ANYTHING = (-math.inf, math.inf)
 _RANGES: dict[type, Interval] = {
@@ -21,40 +24,37 @@ _RANGES: dict[type, Interval] = {
     sp.cosh: (1.0, math.inf),
     sp.atan: (-math.pi / 2, math.pi / 2),
 }
+#: Keeps rounding from lifting 0.1 + 0.2 − 0.3 cos(x) off zero.
+_MARGIN = 1e-9
 
 
 def _times(left: Interval, right: Interval) -> Interval:
-    corners = [a * b if a and b else 0.0 for a in left for b in right]
-    return min(corners), max(corners)
+    corners = [np.where((a != 0) & (b != 0), a * b, 0.0) for a in left for b in right]
+    return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
 
 def _power(base: Interval, exponent: float) -> Interval:
     low, high = base
     if exponent % 2 == 0:
-        low, high = max(low, -high, 0), max(-low, high)
-    if low < 0:
-        return _ANYTHING
-    with np.errstate(all="ignore"):
-        ends = np.power([abs(low), high], exponent, dtype=float)
-    return float(ends.min()), float(ends.max())
+        low, high = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+    ends = [np.power(np.abs(end), exponent, dtype=float) for end in (low, high)]
+    least, greatest = np.minimum(*ends), np.maximum(*ends)
+    return np.where(low < 0, -math.inf, least), np.where(low < 0, math.inf, greatest)
 
 
-def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
-    """True if the expression certainly stays away from zero. False proves nothing."""
+def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
+    """Where the expression certainly is not zero. `known` gives a part's value, or else None."""
 
     @functools.cache
     def bounds(node: sp.Expr) -> Interval:
-        if not domain.variables(node):
-            if shape_of(node) or indices_in(node):
-                return _ANYTHING
-            value = float(node if node.is_Number else domain.value(node, domain.centre))
-            return (value, value) if math.isfinite(value) else _ANYTHING
+        if (value := float(node) if node.is_Number else known(node)) is not None:
+            low, high = (np.where(np.isfinite(value), value, end) for end in _ANYTHING)
+            return low, high
         if node.is_Add:
             lows, highs = zip(*map(bounds, node.args), strict=True)
-            # The margin keeps rounding from lifting 0.1 + 0.2 − 0.3 cos(x) off zero.
             return (
-                sum(lows) - 1e-9 * sum(map(abs, lows)),
-                sum(highs) + 1e-9 * sum(map(abs, highs)),
+                sum(lows) - _MARGIN * sum(map(abs, lows)),
+                sum(highs) + _MARGIN * sum(map(abs, highs)),
             )
         if isinstance(node, Floored):
             return bounds(node.args[1])[0], math.inf
@@ -64,5 +64,18 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
             return _power(bounds(node.base), float(node.exp))
         return _RANGES.get(type(node), _ANYTHING)
 
-    low, high = bounds(expression)
-    return low > 0 or high < 0
+    with np.errstate(all="ignore"):
+        low, high = bounds(expression)
+        return (low > 0) | (high < 0)
+
+
+def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
+    """True if the expression certainly stays away from zero. False proves nothing."""
+
+    def constant(node: sp.Expr) -> Any:
+        if domain.holds_state(node) or indices_in(node):
+            return None
+        values = domain.entries(node, domain.centre)
+        return values if shape_of(node) else values[0]
+
+    return bool(np.all(excludes_zero(expression, constant)))

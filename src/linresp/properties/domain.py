@@ -10,17 +10,23 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
-from linresp.expressions.numeric import evaluate
+from linresp.expressions.arrays import indices_in, shape_of
+from linresp.expressions.numeric import evaluate, split_rows
 from linresp.properties.rounding import Array, evaluate_with_error
 
 #: Distances from the start along a real line, in units of the start's size (or of 1).
 _NEAR = (1.0, 0.3, 3.0, 0.1)
 #: The model's units are unknown, so checks also look at these.
 _FAR = tuple(10.0**power for power in range(-12, 10))
+#: Few points are enough for loops, since each tries a formula at every entry.
+_TYPICAL = 8
 
 
 class Domain:
-    """Where a model's coefficients are defined, as far as sampling shows."""
+    """Where a model's coefficients are defined, as far as sampling shows.
+
+    A symbol of the state may be an array. A variable is a row of the flat state.
+    """
 
     def __init__(
         self,
@@ -31,6 +37,8 @@ class Domain:
         coefficients: Sequence[sp.Expr],
     ) -> None:
         self.index = {symbol: i for i, symbol in enumerate(state)}
+        self.rows = split_rows(state, np.arange(len(periods)))
+        self.has_arrays = any(map(shape_of, state))
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
         self.has_initial = initial is not None
@@ -46,29 +54,44 @@ class Domain:
             self._symbols[expression] = symbols_in(expression)
         return self._symbols[expression]
 
-    def variables(self, expression: sp.Expr) -> list[int]:
-        """The indices of the variables that the expression holds."""
-        return sorted(self.index[s] for s in self.symbols(expression) if s in self.index)
+    def holds_state(self, expression: sp.Expr) -> bool:
+        """Whether the expression holds a symbol of the state."""
+        return any(symbol in self.index for symbol in self.symbols(expression))
 
-    def _values(self, expression: sp.Expr, points: Array) -> dict[sp.Symbol, Any]:
+    def variables(self, expression: sp.Expr) -> list[int]:
+        """The variables that the expression holds, with every entry of an array."""
+        held = (self.rows[s] for s in self.symbols(expression) if s in self.index)
+        return sorted(i for rows in held for i in np.ravel(rows).tolist())
+
+    def values(self, expression: sp.Expr, points: Array) -> dict[sp.Symbol, Any]:
+        """The value of each of the expression's symbols, at points of shape (d, ...)."""
         return {
-            symbol: points[self.index[symbol]] if symbol in self.index else self.parameters[symbol]
+            symbol: points[self.rows[symbol]] if symbol in self.index else self.parameters[symbol]
             for symbol in self.symbols(expression)
+            if not indices_in(symbol)
         }
 
+    def entries(self, expression: sp.Expr, points: Array) -> Array:
+        """The expression at points of shape (d, ...), with a first axis for its entries."""
+        return evaluate([expression], self.values(expression, points), points.shape[1:])
+
     def value(self, expression: sp.Expr, points: Array) -> Array:
-        """The expression at points of shape (d, ...)."""
-        return evaluate([expression], self._values(expression, points), points.shape[1:])[0]
+        """A scalar expression at points of shape (d, ...)."""
+        return self.entries(expression, points)[0]
 
     def value_and_error(self, expression: sp.Expr, points: Array) -> tuple[Array, Array]:
-        """The same, with a bound on the rounding error."""
-        return evaluate_with_error(expression, self._values(expression, points), points.shape[1:])
+        """The same with a bound on the rounding error, and with an array's own axes first."""
+        return evaluate_with_error(expression, self.values(expression, points), points.shape[1:])
+
+    def is_finite(self, expression: sp.Expr, points: Array) -> Any:
+        """Whether every entry is finite, for each point."""
+        return np.isfinite(self.entries(expression, points)).all(axis=0)
 
     def defined(self, points: Array) -> Any:
         """Whether every coefficient is finite, for each point."""
         result = np.ones(points.shape[1:], dtype=bool)
         for expression in self.coefficients:
-            result &= np.isfinite(self.value(expression, points))
+            result &= self.is_finite(expression, points)
         return result
 
     def _draw(self, count: int, scales: Sequence[float]) -> Array:
@@ -89,7 +112,7 @@ class Domain:
             trial = points[:, pending]
             wrong = np.zeros(trial.shape, dtype=bool)
             for expression in self.coefficients:
-                wrong[self.variables(expression)] |= ~np.isfinite(self.value(expression, trial))
+                wrong[self.variables(expression)] |= ~self.is_finite(expression, trial)
             if not wrong.any():
                 return points
             offsets = generator.uniform(-1, 1, trial.shape) * self.widths[:, None] / 2**attempt
@@ -103,7 +126,7 @@ class Domain:
         return self._repaired(self._draw(count, _NEAR))
 
     def restricted(self, variables: Sequence[int]) -> Domain:
-        """The domain of some variables, with the others held at a typical point."""
+        """The domain of some scalar variables, with the others held at a typical point."""
         state = list(self.index)
         kept = [state[i] for i in variables]
         held = {**self.parameters, **dict(zip(state, self.probes[:, 0], strict=True))}
@@ -120,20 +143,19 @@ class Domain:
         """Points where a trajectory may start."""
         if self.has_initial or not self.periods.any():
             return self.centre[:, None]
-        return np.where(self.periods[:, None] > 0, self._draw(256, _NEAR), 0.0)
+        spread = self.typical if self.has_arrays else self._draw(256, _NEAR)
+        return np.where(self.periods[:, None] > 0, spread, 0.0)
+
+    @cached_property
+    def typical(self) -> Array:
+        """A few points of `sample`."""
+        return self.sample(_TYPICAL)
 
     @cached_property
     def probes(self) -> Array:
         """The points that checks use: like `sample`, but at every scale."""
+        if self.has_arrays:
+            return self.typical
         count = 1024 if len(self.index) <= 8 else 128
         with np.errstate(over="ignore"):
             return self._repaired(self._draw(count, _NEAR * 5 + _FAR))
-
-    def vanishes(self, expression: sp.Expr) -> bool:
-        """Whether the expression is zero, up to its own rounding error, wherever it is defined."""
-        if expression.is_Number:
-            return bool(expression.is_zero)
-        points = self.probes if self.variables(expression) else self.centre[:, None]
-        value, error = self.value_and_error(expression, points)
-        finite = np.isfinite(value)
-        return bool(finite.any() and np.all(np.abs(value[finite]) <= error[finite]))

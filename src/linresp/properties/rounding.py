@@ -14,7 +14,8 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.expressions.algebra import JUMPS
-from linresp.expressions.numeric import OPERATIONS, Wrap
+from linresp.expressions.arrays import At, Total, shape_of
+from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
 
 Array = NDArray[np.float64]
 
@@ -26,7 +27,11 @@ _MARGIN = 4
 def evaluate_with_error(
     expression: sp.Expr, values: Mapping[sp.Symbol, Any], shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """The value, and a generous bound on its rounding error, both of the given shape."""
+    """The value, and a generous bound on its rounding error, both of the given shape.
+
+    An array's own axes come before that shape. A loop counts as one operation.
+    """
+    points, shape = shape, shape_of(expression) + shape
     generator = np.random.default_rng(0)
     known: dict[sp.Basic, Any] = {sp.true: True, sp.false: False}
 
@@ -39,6 +44,13 @@ def evaluate_with_error(
         return value[0] if np.ndim(value) > len(shape) else value
 
     def compute(node: sp.Basic) -> Any:
+        if isinstance(node, At | Total):
+            entries = evaluate([node], values, points)
+            # Its terms may cancel, so its error goes with a typical entry as well as its own.
+            typical = np.mean(np.abs(entries), axis=0)
+            return disturbed(entries.reshape(shape_of(node) + points)) + (
+                disturbed(typical) - typical
+            )
         if node.is_Symbol:
             return np.asarray(values[node], dtype=float)
         if not node.args:

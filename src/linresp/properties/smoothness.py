@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import sympy as sp
 
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
-from linresp.properties.array_domain import ArrayDomain
+from linresp.expressions.numeric import Wrap
+from linresp.properties.answer import Answer, no, yes
 from linresp.properties.domain import Domain
+from linresp.properties.jumps import divisors_across, jumps
 from linresp.properties.zeros import factors, find_zeros
 
 _WORDS = {
@@ -31,25 +33,26 @@ def _hazards(domain: Domain, node: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
     elif isinstance(node, sp.atan2):
         y, x = node.args
         yield sp.Add(sp.Abs(y, evaluate=False), sp.Max(x, 0, evaluate=False)), "the jump of atan2"
-    elif isinstance(node, sp.atan | sp.tanh | sp.erf | sp.erfc):
-        # These stay finite across a pole of their argument, and jump there.
-        for factor in sp.Mul.make_args(node.args[0]):
-            if isinstance(factor, sp.tan | sp.cot):
-                divisor = sp.cos if isinstance(factor, sp.tan) else sp.sin
-                yield divisor(factor.args[0]), f"{name} across a pole"
-            elif factor.is_Pow and factor.exp.is_negative:
-                yield factor.base, f"{name} across a pole"
+    for divisor in divisors_across(node):
+        yield divisor, f"{name} across a pole"
 
 
-def roughness(domain: Domain, expression: sp.Expr) -> str | None:
-    """The part that is not smooth, in words, or None."""
-    if isinstance(domain, ArrayDomain):
-        return domain.roughness(expression)
+def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
+    """Whether it has derivatives in the state. If not, the reason names the part that has none.
+
+    In loops, a pole or a root is taken to be out of reach, and a minimum image to make no kink.
+    """
     for node in nodes(expression):
-        if isinstance(node, JUMPS + KINKS) and domain.variables(node):
-            return _WORDS.get(type(node), type(node).__name__.lower())
-        for hazard, words in _hazards(domain, node):
+        is_rough = isinstance(node, JUMPS + KINKS) and domain.holds_state(node)
+        if is_rough and not (domain.has_arrays and isinstance(node, Wrap)):
+            is_cutoff = domain.has_arrays and node.is_Piecewise
+            return no(
+                "a cutoff" if is_cutoff else _WORDS.get(type(node), type(node).__name__.lower())
+            )
+        for hazard, words in () if domain.has_arrays else _hazards(domain, node):
             for factor in factors(domain, hazard):
                 if find_zeros(domain.restricted(domain.variables(factor)), factor):
-                    return words
-    return None
+                    return no(words)
+    if domain.has_arrays and not (jump := jumps(domain, expression)).is_no:
+        return Answer(False if jump.is_yes else None, jump.reason)
+    return yes("it is made of smooth functions")
