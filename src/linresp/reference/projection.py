@@ -58,7 +58,7 @@ def project(model: Model, functions: Sequence[sp.Expr], grid: Grid, what: str) -
                 )
             )
             values = finite_values(model, [function], fine.points, what).reshape(fine.shape)
-            for i in np.argsort(fine.shape)[::-1]:
+            for i in np.argsort(fine.shape, kind="stable")[::-1]:
                 values = resample(values, int(i), fine.axes[i], grid.axes[i])
             result[shift, row] = values.ravel()
     return result

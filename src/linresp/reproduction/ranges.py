@@ -97,7 +97,7 @@ def all_ranges(
 
     `published` is a rate and its standard error, or NaN. Without a curve there are no ranges.
     """
-    curve = curve[np.isfinite(curve["horizon"])].sort_values("step")
+    curve = curve[np.isfinite(curve["horizon"])].sort_values("step", kind="stable")
     steps, errors = curve["step"], curve["exact"] - reference
     if len(curve) < 4 or steps.max() < 4 * steps.min() or not math.isfinite(reference + variance):
         return None

@@ -43,7 +43,8 @@ class Rate:
 
 def counted_points(steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike) -> NDArray[np.intp]:
     """The resolved points, from the smallest step up to the first change of sign."""
-    error, stderr, order = np.asarray(errors, float), np.asarray(stderrs, float), np.argsort(steps)
+    error, stderr = np.asarray(errors, float), np.asarray(stderrs, float)
+    order = np.argsort(steps, kind="stable")
     resolved = order[((np.abs(error) >= RESOLVED * stderr) & (stderr > 0))[order]]
     signs = np.sign(error[resolved])
     return resolved[np.cumsum(signs != signs[:1]) == 0]

@@ -97,7 +97,7 @@ def _cost(run: Run, name: str) -> Data:
     table = run.tables["cost"].merge(run.tables["cost_times"][[*groups, "seconds"]], how="left")
     table = table[table["experiment"] == name]
     last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
-    rows = last.sort_values("rms_error").to_dict("records")
+    rows = last.sort_values("rms_error", kind="stable").to_dict("records")
     clr = next((row for row in rows if row["estimator"] == "clr"), None)
     is_beaten = clr is not None and rows[0]["high"] < clr["low"]
     gain = clr["rms_error"] / rows[0]["rms_error"] if clr and is_beaten else None

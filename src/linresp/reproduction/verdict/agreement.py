@@ -81,7 +81,8 @@ def _judge(
     """Only the largest z-score and those beyond the limit are kept as cases."""
     scores, limits = np.asarray(z, float), thresholds(samples, len(names))
     sizes = np.abs(scores)
-    kept = [i for i in np.argsort(-sizes) if sizes[i] > limits[i] or i == sizes.argmax()]
+    largest_first = np.argsort(-sizes, kind="stable")
+    kept = [i for i in largest_first if sizes[i] > limits[i] or i == sizes.argmax()]
     verdicts = [decide(True, sizes[i] > limits[i] and names[i] not in by_chance) for i in kept]
     cases = [Case(names[i], float(scores[i]), 1, v) for i, v in zip(kept, verdicts, strict=True)]
     measured = f"largest |z| is {fixed(float(sizes.max()))} over {text}"
@@ -95,7 +96,7 @@ def _tests(rows: pd.DataFrame) -> tuple[list[str], list[float], list[float]]:
     """Each point, and each method's sum over its steps, which shows a small bias common to all."""
     names, z, samples = point_names(rows), rows["z"].tolist(), rows["samples"].tolist()
     # Different steps are independent; the horizons at one step are not, so one of them is taken.
-    longest = rows[rows["estimator"] == "clr"].sort_values("horizon")
+    longest = rows[rows["estimator"] == "clr"].sort_values("horizon", kind="stable")
     for key, own in longest.drop_duplicates([*METHOD, "step"], keep="last").groupby(METHOD):
         if len(own) > 1:
             names.append("{}, {}/{}, all steps".format(*key))

@@ -41,7 +41,8 @@ def refit(series: Series, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rat
 
 def published(run: Run, series: Series) -> tuple[float, float]:
     """The paper's rate for this series and its uncertainty, or NaN."""
-    rates = run.tables["rates"].set_index(["experiment", "scheme", "weight"]).sort_index()
+    rates = run.tables["rates"].set_index(["experiment", "scheme", "weight"])
+    rates = rates.sort_index(kind="stable")
     rows = rates.loc[[(series.experiment, series.scheme, series.weight)]]
     return float(rows["published_rate"].iloc[0]), float(rows["published_uncertainty"].iloc[0])
 

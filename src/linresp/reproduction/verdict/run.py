@@ -222,18 +222,22 @@ def _records(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
     return {row["experiment"]: {str(k): v for k, v in row.items()} for row in rows}
 
 
+def _in_order(points: pd.DataFrame) -> pd.DataFrame:
+    return points.sort_values(["step", "horizon"], kind="stable")
+
+
 def load_run(folder: Path) -> Run:
     """Read every table. One that is missing, truncated or emptied raises a RunError naming it."""
     tables = {name: _read(folder, name) for name in (*ALL_TABLES, "timings")}
     provenance = _provenance(folder, tables)
     points = _join(folder, tables)
     about, known = _records(tables["experiments"]), _records(tables["reference"])
-    curves = tables["exact"][[*POINT, "exact", "solver_error"]].sort_values(["step", "horizon"])
+    curves = _in_order(tables["exact"][[*POINT, "exact", "solver_error"]])
     by_method = dict(list(curves.groupby(METHOD)))
     series = []
     for key, rows in points.groupby(METHOD, sort=False):
         name, scheme, weight = map(str, key)
-        own = (rows.sort_values(["step", "horizon"]), by_method.get(key, curves[:0]), known[name])
+        own = (_in_order(rows), by_method.get(key, curves[:0]), known[name])
         series.append(Series(name, about[name]["model"], scheme, weight, *own))
     # This table is made from the others, so it may not exist yet. Without it no outlier is excused.
     replications = pd.DataFrame(columns=COLUMNS["replications"])
