@@ -1,12 +1,14 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
-from support import MODELS, model
+from support import MODELS, ROOT, model
 
 import linresp
+from linresp.engine import cache as store
 from linresp.engine import compiler
 
 TINY = {"step": 0.01, "horizon": 1, "samples": 200}
@@ -91,3 +93,69 @@ def test_eight_processes_share_an_empty_cache(cache):
     assert [p.returncode for p in processes] == [0] * 8
     assert values == {as_new_process()}
     assert len(list(cache.iterdir())) == 1
+
+
+def is_stored(description):
+    """Ask for 1000 bytes, which also stores them."""
+    builds = []
+    store.cached(description, lambda: builds.append(1) or bytes(1000))
+    return not builds
+
+
+def age(cache):
+    """Let a minute pass, since a file system's clock may be coarse."""
+    for path in cache.iterdir():
+        os.utime(path, (path.stat().st_mtime - 60,) * 2)
+
+
+@pytest.mark.parametrize(("bound", "value"), [("MAX_FILES", 3), ("MAX_BYTES", 3500)])
+def test_the_least_recently_used_kernel_makes_room(cache, monkeypatch, bound, value):
+    monkeypatch.setattr(store, bound, value)
+    for description in "abcad":
+        is_stored(description)
+        age(cache)
+    assert [is_stored(description) for description in "acdb"] == [True, True, True, False]
+    assert len(list(cache.iterdir())) == 3
+
+
+def test_only_the_cache_s_own_files_are_deleted(cache, monkeypatch):
+    monkeypatch.setattr(store, "MAX_FILES", 1)
+    cache.mkdir()
+    mine, debris = cache / "mine.kernel", cache / f".{'0' * 32}.partial"
+    mine.touch()
+    debris.touch()
+    age(cache)
+    is_stored("a")
+    assert (mine.exists(), debris.exists(), is_stored("a")) == (True, False, True)
+
+
+CHURN = """
+from linresp.engine import cache
+cache.MAX_FILES = 3
+for k in range(200):
+    code = bytes([k % 5]) * 1000
+    assert cache.cached(str(k % 5), lambda: code) == code
+"""
+
+
+def test_processes_that_delete_each_other_s_kernels_get_the_right_code(cache):
+    processes = [subprocess.Popen([sys.executable, "-c", CHURN]) for _ in range(3)]
+    assert [process.wait() for process in processes] == [0] * 3
+    assert len(list(cache.iterdir())) <= 3
+
+
+LOAD = """
+from linresp.engine.compiler import host_target, load
+load("define void @f() { ret void }", "f", host_target())
+"""
+
+
+def test_other_settings_of_the_optimiser_get_their_own_entry(cache, tmp_path):
+    copy = shutil.copytree(ROOT / "src", tmp_path / "src")
+    source, counts = copy / "linresp/engine/compiler.py", []
+    environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
+    for old, new in (("", ""), ("", ""), ("opt=2", "opt=1"), ("passes.add_sroa_pass()", "pass")):
+        source.write_text(source.read_text("utf-8").replace(old, new), "utf-8")
+        subprocess.run([sys.executable, "-c", LOAD], env=environment, check=True)
+        counts.append(len(list(cache.iterdir())))
+    assert counts == [1, 1, 2, 3]

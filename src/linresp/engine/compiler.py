@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import os
 import threading
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -15,6 +17,8 @@ from linresp.engine.cache import cached
 from linresp.errors import InputError, RunError
 
 _LOCK = threading.RLock()
+# Every setting of the optimiser is in this file, so none can be left out of the cache's key.
+_SETTINGS = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
 def _pause() -> None:
@@ -104,7 +108,7 @@ def load(text: str, entry_point: str, target: Target) -> tuple[int, object]:
     with _LOCK:
         machine = target.machine()
         versions = (llvmlite.__version__, llvm.llvm_version_info)
-        description = f"{versions}\n{machine.triple}\n{target}\n{text}"
+        description = f"{versions}\n{_SETTINGS}\n{machine.triple}\n{target}\n{text}"
         code = cached(description, lambda: machine.emit_object(_optimise(text, machine)))
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
