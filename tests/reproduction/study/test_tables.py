@@ -93,6 +93,24 @@ def test_text_and_numbers_survive_a_csv_file(tmp_path):
     assert not any(cell.lstrip().startswith(("=", "-", "@")) for cell in raw)
 
 
+@pytest.mark.parametrize("column", ["seed", "samples", "path_steps"])
+@pytest.mark.parametrize("large", [2**53 + 1, 2**63 + 1, 10**30 + 1])
+def test_an_integer_keeps_every_digit_beside_an_empty_cell(tmp_path, column, large):
+    table = pd.DataFrame({column: [large, None, 7]}, dtype=object)
+    for _ in ("written", "and written again as it was read"):
+        write_table("estimates.csv", "estimates", table)
+        table = read_table(tmp_path, "estimates")
+        first, empty, last = table[column]
+        assert (int(first), math.isnan(empty), last) == (large, True, 7)
+    assert table["shards"].dtype == float
+
+
+def test_a_run_s_long_seed_reaches_its_table(tmp_path):
+    tilt = {"values": 0, "step": 0.01, "horizon": 5, "samples": 8, "curve_points": 2}
+    tables = run(tmp_path, experiments="tilt", tilt=tilt, seed=str(2**53 + 1))
+    assert int(tables["experiments"]["seed"][0]) == 2**53 + 1
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [(None, "missing"), ("", "damaged"), ("format,x\n1,2\n", "damaged"), ("format\n2\n", "newer")],

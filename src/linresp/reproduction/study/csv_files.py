@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+import math
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -48,7 +50,9 @@ _TEXT = {
     *("claim", "title", "paper", "measured", "uncertainty", "verdict"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
-_WHOLE |= {"controls", "shards"}
+_WHOLE |= {"controls", "shards", "seed", "path_steps"}
+#: Up to here, a float holds every integer.
+_EXACT_LIMIT = 2**53
 #: A run of the first release has no file for these, and so no rows.
 _LATER = ("cost_times", "estimates")
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
@@ -60,6 +64,25 @@ def _guarded(cell: object) -> str:
     return f"'{text}" if text.startswith("'") or text.lstrip(" ").startswith(_ACTIVE) else text
 
 
+def _whole(cell: object) -> object:
+    """Without the ".0" that an integer gets in a column of floats."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) <= _EXACT_LIMIT:
+        return int(cell)
+    return cell
+
+
+def _number(cell: str) -> float:
+    if cell.removeprefix("-").isdecimal() and abs(int(cell)) > _EXACT_LIMIT:
+        return int(cell)
+    return float(cell) if cell else math.nan
+
+
+def _numbers(cells: Iterable[str]) -> pd.Series:
+    """Floats, unless that would round an integer. Python's own hold a seed of any size."""
+    numbers = list(map(_number, cells))
+    return pd.Series(numbers, dtype=object if int in map(type, numbers) else float)
+
+
 def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
     """Write the columns of the table `name`. A value that does not apply is left empty."""
     frame = frame.reindex(columns=COLUMNS[name])
@@ -67,7 +90,7 @@ def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
         if column in _TEXT:
             frame[column] = [_guarded(cell) for cell in frame[column]]
         elif column in _WHOLE:
-            frame[column] = frame[column].astype("Int64")
+            frame[column] = pd.Series(list(map(_whole, frame[column])), frame.index, dtype=object)
     frame.insert(0, "format", TABLE_FORMAT)
     # The writer quotes a lone carriage return only if that is part of its line ending.
     lone_return = any("\r" in cell for c in _TEXT.intersection(frame.columns) for cell in frame[c])
@@ -76,7 +99,10 @@ def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
 
 
 def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.DataFrame:
-    """The table `name` of a run. Empty cells are "" in text columns and NaN in the others."""
+    """The table `name` of a run. Empty cells are "" in text columns and NaN in the others.
+
+    Numbers are floats, but an integer above 2^53 is a Python int, in a column of objects.
+    """
     path = Path(folder) / f"{stem or name}.csv"
     numeric = [column for column in COLUMNS[name] if column not in _TEXT]
     is_absent = name in _LATER and path.parent.is_dir() and not path.exists()
@@ -88,8 +114,7 @@ def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.Dat
         frame = frame[COLUMNS[name]].copy()
         for column in COLUMNS[name]:
             if column in numeric:
-                cells = [float(cell or "nan") for cell in frame[column]]
-                frame[column] = pd.Series(cells, dtype=float)
+                frame[column] = _numbers(frame[column])
             else:
                 frame[column] = frame[column].str.removeprefix("'")
     except OSError as error:

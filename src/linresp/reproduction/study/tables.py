@@ -197,4 +197,5 @@ def write_tables(job: Job, paths: Mapping[str, str], *, need_receipts: bool = Fa
         for name, rows in _study_tables(study, job["published"]).items():
             tables[name] += [{**row, "experiment": study["name"]} for row in rows]
     for name, path in paths.items():
-        write_table(path, name, pd.DataFrame(tables[name], columns=COLUMNS[name]))
+        # Beside an empty cell, pandas would round a long integer to a float.
+        write_table(path, name, pd.DataFrame(tables[name], columns=COLUMNS[name], dtype=object))
