@@ -20,11 +20,11 @@ rule publish:
 
 rule publish_verdict:
     input:
-        rules.claims.output.table,
-        rules.pdf.output.pdf,
+        claims=rules.claims.output.table,
+        pdf=rules.pdf.output.pdf,
     output:
-        PUBLISHED_CLAIMS,
-        PUBLISHED_PDF,
+        claims=PUBLISHED_CLAIMS,
+        pdf=PUBLISHED_PDF,
     log:
         f"{RESULTS}/logs/publish_verdict.log",
     localrule: True
@@ -34,4 +34,4 @@ rule publish_verdict:
     conda:
         ENVIRONMENT
     script:
-        "../scripts/publish.py"
+        "../scripts/publish_verdict.py"

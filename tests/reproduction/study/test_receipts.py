@@ -71,7 +71,7 @@ def test_a_model_counts_by_its_contents_and_not_its_folder():
 
 
 def test_other_code_outdates_its_rule(monkeypatch):
-    monkeypatch.setattr(receipts, "code_digest", lambda r: code.code_digest(r) * (r != "cost"))
+    monkeypatch.setattr(receipts, "code_digest", lambda s: code.code_digest(s) * (s.stem != "cost"))
     assert stale() == {"cost"}
     with pytest.raises(InputError, match="the code has changed"):
         write_tables(plan().tables_job(), {})

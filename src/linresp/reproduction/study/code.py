@@ -1,53 +1,21 @@
-"""The library code that decides each rule's results."""
+"""The code that decides a rule's results: all that its script imports, directly or not."""
 
 from __future__ import annotations
 
 import functools
 import hashlib
+import importlib.util
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[2]
-_STEP = ("inputs", "expressions", "model", "methods", "reproduction/study/jobs.py")
-_SAMPLING = (*_STEP, "engine", "estimators")
-_ESTIMATING = (
-    *_SAMPLING,
-    "checks",
-    "controls",
-    "tuning",
-    "result.py",
-    "api.py",
-    "reproduction/study/sweep.py",
-)
-_CSV = "reproduction/study/csv_files.py"
-_RATES = ("reproduction/rates.py", "reproduction/ranges.py")
-_JUDGING = ("reproduction/verdict", *_RATES, _CSV)
-_PROVENANCE = ("reproduction/study/provenance.py",)
-#: Rule → its code. What made a rule's inputs need not be repeated, and a rule that is not listed
-#: depends on the whole package.
-_CODE = {
-    "shard": _SAMPLING,
-    "exact": (*_STEP, "reference", "estimators/request.py", "reproduction/study/exact.py"),
-    "cost": (*_ESTIMATING, "reproduction/study/cost.py"),
-    "sweep": _ESTIMATING,
-    "screen": (*_ESTIMATING, "reproduction/study/screen.py"),
-    **dict.fromkeys(("plan", "part", "merge"), (*_ESTIMATING, "reproduction/study/estimates.py")),
-    "start": _PROVENANCE,
-    "provenance": _PROVENANCE,
-    "tables": (
-        "estimators",
-        "result.py",
-        "reproduction/rates.py",
-        "reproduction/study/tables.py",
-        _CSV,
-    ),
-    "figures": ("plotting", "reproduction/figures", *_RATES, _CSV),
-    "replicate": _JUDGING,
-    "claims": _JUDGING,
-    "pdf": (*_JUDGING, "reproduction/report"),
-    "verify": (*_JUDGING, "reproduction/study/cautions.py"),
-    "publish": (),
-    "publish_verdict": (),
-}
+_SOURCE = Path(__file__).parents[3]
+# Parsing whole files would add a quarter of a second to every job.
+_IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
+#: The library imports this for `Result.plot` alone, so it changes no number. It counts only where
+#: the workflow's own code imports it.
+_PLOTTING = _SOURCE / "linresp" / "plotting"
+_REPRODUCTION = Path(__file__).parents[1]
 
 
 def digest(*contents: bytes) -> str:
@@ -55,9 +23,43 @@ def digest(*contents: bytes) -> str:
     return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
 
 
+def _imported_names(file: Path, root: Path) -> Iterator[str]:
+    """Every dotted name in the file's imports, at any depth. Some name no module."""
+    package = ".".join(file.parent.relative_to(root).parts)
+    for origin, names in _IMPORT.findall(re.sub("#.*", "", file.read_text("utf-8"))):
+        if origin:
+            origin = importlib.util.resolve_name(origin, package)
+            yield origin
+        for name in re.findall(r"([\w.]+)(?: +as +\w+)?", names):
+            yield f"{origin}.{name}" if origin else name
+
+
 @functools.cache
-def code_digest(rule: str) -> str:
-    """A hash of the rule's library code, which Snakemake itself does not watch."""
-    places = [_PACKAGE / name for name in _CODE.get(rule, (".",))]
-    files = [f for p in places for f in (sorted(p.rglob("*.py")) if p.is_dir() else [p])]
-    return digest(*(file.read_bytes() for file in files))
+def _imported_files(file: Path, scripts: Path) -> frozenset[Path]:
+    """The modules that the file imports from the library, or a script from its own folder."""
+    is_script, found = file.is_relative_to(scripts), set()
+    for name in _imported_names(file, scripts if is_script else _SOURCE):
+        parts = name.split(".")
+        if parts[0] == "linresp" or is_script:
+            place = Path(_SOURCE if parts[0] == "linresp" else scripts, *parts)
+            found |= {place / "__init__.py", place.with_suffix(".py")}
+    may_draw = is_script or any(map(file.is_relative_to, (_REPRODUCTION, _PLOTTING)))
+    return frozenset(f for f in found if f.is_file() and (may_draw or _PLOTTING not in f.parents))
+
+
+def code_files(script: Path) -> set[Path]:
+    """The files that the script's imports lead to. They are read as text, and never run."""
+    found: set[Path] = set()
+    waiting = [script]
+    while waiting:
+        new = _imported_files(waiting.pop(), script.parent) - found
+        found |= new
+        waiting += new
+    return found
+
+
+@functools.cache
+def code_digest(script: Path) -> str:
+    """A hash of the code behind a rule's script, which Snakemake itself does not watch."""
+    # In the order of their contents, which is the same wherever the files are.
+    return digest(*sorted(file.read_bytes() for file in code_files(script)))

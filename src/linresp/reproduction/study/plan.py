@@ -77,6 +77,9 @@ class Plan:
         studies = self.config["experiments"]
         return [name for name in studies if not kinds or studies[name]["kind"] in kinds]
 
+    def _script(self, rule: str) -> Path:
+        return self.root / "workflow" / "scripts" / f"{rule}.py"
+
     def _model_path(self, model: str) -> Path:
         examples = {path.stem: path for path in sorted(self.root.glob("config/models/*.yaml"))}
         for path in (examples.get(model), Path(model).expanduser(), self.root / model):
@@ -140,10 +143,7 @@ class Plan:
     def exact_job(self, name: str) -> Settings:
         """The noise-free answers, which no seed or sample size changes."""
         unused = ("seed", "samples", "precision", "shard_steps", "budgets", "repeats", "estimators")
-        job = _without(self.study(name), *unused, *_PRESENTATION)
-        if job.get("answer", "solver") != "solver":
-            job["formulas"] = digest((self.root / "workflow/scripts/closed_forms.py").read_bytes())
-        return job
+        return _without(self.study(name), *unused, *_PRESENTATION)
 
     def cost_job(self, name: str, estimator: str) -> Settings:
         """One estimator at every budget."""
@@ -198,7 +198,10 @@ class Plan:
             ]
         else:
             groups.append(("sweep", self.sweep_job(name), [f"{results}/sweeps/{name}.json"]))
-        return [{"rule": rule, "job": job, "files": files} for rule, job, files in groups]
+        return [
+            {"rule": rule, "script": self._script(rule), "job": job, "files": files}
+            for rule, job, files in groups
+        ]
 
     def tables_job(self) -> Settings:
         """Every experiment, with the files that hold its results."""
@@ -233,7 +236,8 @@ class Plan:
 
     def code_digests(self) -> dict[str, str]:
         """The digest of each stage that computes."""
-        return {stage: code_digest(stage) for stage in ("shard", "exact", "cost", "sweep", "plan")}
+        stages = ("shard", "exact", "cost", "sweep", "plan")
+        return {stage: code_digest(self._script(stage)) for stage in stages}
 
     def studies(self) -> list[Settings]:
         """Every chosen experiment's settings."""

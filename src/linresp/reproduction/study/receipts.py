@@ -101,12 +101,13 @@ class Task:
     scripts: Path
 
     def _sources(self, run: Path) -> Receipt:
+        script = self.scripts / f"{self.rule}.py"
         return {
             "format": RECEIPT_FORMAT,
             "rule": self.rule,
             "settings": _portable(self.settings),
-            "code": code_digest(self.rule),
-            "script": _file_digest(self.scripts / f"{self.rule}.py"),
+            "code": code_digest(script),
+            "script": _file_digest(script),
             "inputs": _digests(self.inputs, run),
         }
 
@@ -143,7 +144,7 @@ def require_current(sources: Iterable[Mapping[str, Any]], *, need_receipts: bool
     for source in sources:
         wanted = {
             "settings": {"job": _portable(source["job"])},
-            "code": code_digest(source["rule"]),
+            "code": code_digest(source["script"]),
         }
         for file in source["files"]:
             run, path = _places(file)
