@@ -39,6 +39,7 @@ variance:
   horizons: [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100]
   samples: 5e4
 
+# A short horizon keeps the orders cheap, and its bias is solved for exactly.
 orders-1d:
   kind: orders
   model: multiplicative-1d
@@ -52,6 +53,7 @@ orders-1d:
     - platen2/modified
   steps: [0.02, 0.01, 0.005]
   horizons: 1
+  deliberate_bias: horizon
   samples: 1e6
 
 orders-additive-2d:
@@ -61,6 +63,7 @@ orders-additive-2d:
     [euler/plain, taylor2/plain, taylor2/modified-uncorrected, taylor2/modified, taylor2/taylor]
   steps: [0.02, 0.01, 0.005]
   horizons: 1
+  deliberate_bias: horizon
   samples: 1e6
   curve_density: 2
 
@@ -70,6 +73,7 @@ orders-multiplicative-2d:
   methods: [euler/plain, taylor2/plain, taylor2/taylor]
   steps: [0.02, 0.01, 0.005]
   horizons: 1
+  deliberate_bias: horizon
   samples: 1e6
   curve_density: 2
 
@@ -88,12 +92,15 @@ horizon:
   methods: [euler/plain, taylor2/modified]
   steps: 0.01
   horizons: [0.05, 0.1, 0.2, 0.5, 1, 2, 5]
+  deliberate_bias: horizon
   samples: 1e6
 
+# The tuning trades a finite difference's bias against its noise.
 cost-equilibrium:
   kind: cost
   model: cosine
   estimators: [clr, windowed, green-kubo, path-kernel, finite-difference, windowed+controls]
+  deliberate_bias: linearity
   budgets: [1e7, 1e8]
   repeats: 4
   pilot_step: 0.02

@@ -24,6 +24,7 @@ cost-equilibrium:
 
 cost-driven:
   estimators: [lr, clr, windowed, path-kernel, finite-difference, windowed+controls]
+  deliberate_bias: linearity
   budgets: [1e7, 5e7, 2.5e8]
   repeats: 12
 

@@ -57,6 +57,8 @@ way to $theta + L g$ for a fitted approximation $g$ of $poisson$, and the mean o
   ]
   #let warned = costs.map(cost => cost.warned).flatten().dedup()
   #if warned.len() > 0 [Some repeats of #names(warned) warned about their accuracy.]
+  #let biased = costs.map(cost => cost.biased).flatten().dedup()
+  #if biased.len() > 0 [The errors of #names(biased) include a bias that the tuning accepts for less noise.]
   These models have few variables, where $g$ is easy to fit; with many, expect less.
 ]
 

@@ -3,7 +3,8 @@
 
 rule tables:
     input:
-        RESULT_FILES,
+        records=RESULT_FILES,
+        screen=rules.screen.output if PLAN.screen_jobs() else [],
     output:
         **{
             table: report(

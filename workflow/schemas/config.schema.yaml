@@ -53,4 +53,5 @@ properties:
         relative_tolerance: *optional
         largest_step: *optional
         shards: {type: integer, minimum: 1}
+        deliberate_bias: {type: array, items: {enum: [horizon, step, linearity]}}
         controls: {enum: [auto, none]}

@@ -3,9 +3,11 @@
 import pandas as pd
 import pytest
 from reproduction.verdict.editing import Copy
+from support import ROOT
 
 from linresp import InputError
 from linresp.reproduction.study.adoption import adopt
+from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import write_table
 from linresp.reproduction.verdict.run import load_run
 
@@ -43,3 +45,9 @@ def test_other_settings_and_uncommitted_code_are_refused(runs):
     new.provenance["dirty"] = True
     with pytest.raises(InputError, match="clean commit"):
         adopt(new.save(), old.folder, old.provenance["config"])
+
+
+def test_the_committed_run_takes_rows_under_today_s_config(runs, tmp_path):
+    committed, config = Copy(tmp_path / "all"), load_config(ROOT, [ROOT / "config" / "paper.yaml"])
+    assert adopt(runs[1].save(), committed.save(), config) == ["tilt"]
+    assert load_run(committed.folder).provenance["config"] == committed.provenance["config"]

@@ -6,6 +6,7 @@ from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import write_table
 from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.screen import screen
 
 MODEL = """
 state: x
@@ -50,3 +51,18 @@ def test_the_warnings_of_costs_and_estimates_are_passed_on_once(tmp_path):
         "cost-driven, clr, in 2 of 3 repeats; the first: A.",
         "barrier at a = 1, 3: D.",
     ]
+
+
+@pytest.mark.parametrize("name", ["config", "paper", "smoke"])
+def test_no_bundled_ensemble_warns(tmp_path, name):
+    plan = Plan(ROOT, load_config(ROOT, [ROOT / "config" / f"{name}.yaml"]))
+    jobs = plan.screen_jobs()
+    studies = [plan.study(job["name"]) for job in jobs]
+    assert run_warnings(studies, tmp_path, screen(jobs, 1)["rows"]) == []
+
+
+def test_a_record_that_names_no_checks_keeps_its_warnings(tmp_path):
+    study = Plan(ROOT, load_config(ROOT)).study("orders-1d")
+    row = {"name": "orders-1d", "step": 0.005, "horizon": 1, "warnings": "The horizon is short."}
+    assert study["deliberate_bias"] == ["horizon"]
+    assert len(run_warnings([study], tmp_path, [row])) == 1

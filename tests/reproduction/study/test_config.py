@@ -77,6 +77,9 @@ def test_command_line_values_are_read_like_those_in_files(read, tmp_path):
         ("barrier: {parameter: ''}", "both 'parameter' and 'values'"),
         ("barrier: {relative_tolerance: 5}", "between 1e-100 and 1,"),
         ("barrier: {estimator: clr}", "barrier.estimator"),
+        ("bias: {deliberate_bias: horizn}", "did you mean 'horizon'"),
+        ("tilt: {deliberate_bias: samples}", "tilt.deliberate_bias"),
+        ("barrier: {deliberate_bias: step}", "deliberate_bias"),
         ("format: 2", "upgrade"),
         ("run: ../elsewhere", "cannot name a folder"),
         ("run: paper", "is kept for config/paper.yaml"),
@@ -174,6 +177,14 @@ def test_more_samples_keep_the_full_shards():
     assert old[:-1] == new[: len(old) - 1]
     assert fewer.shard_job("bias", "0.005") == more.shard_job("bias", "0.005")
     assert fewer.exact_job("bias") == more.exact_job("bias")
+
+
+def test_declaring_a_bias_changes_no_computation():
+    names = ("orders-1d", "cost-equilibrium", "tilt")
+    none, some = (plan(**{n: {"deliberate_bias": b} for n in names}) for b in ([], "step"))
+    assert [none.study(name)["deliberate_bias"] for name in names] == [[]] * 3
+    assert none.tables_job()["sources"] == some.tables_job()["sources"]
+    assert none.screen_jobs() == some.screen_jobs()
 
 
 def test_planning_imports_no_heavy_library():

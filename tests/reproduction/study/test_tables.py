@@ -11,6 +11,7 @@ from support import ROOT
 
 from linresp import InputError, Response
 from linresp.reproduction.figures.run import draw_run
+from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.cost import run_costs
 from linresp.reproduction.study.csv_files import COLUMNS, read_table, write_table
@@ -18,6 +19,7 @@ from linresp.reproduction.study.estimates import run_merge, run_part, run_plan
 from linresp.reproduction.study.exact import solve_study
 from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
 from linresp.reproduction.study.plan import ALL_TABLES, Plan
+from linresp.reproduction.study.screen import screen
 from linresp.reproduction.study.sweep import run_sweep
 from linresp.reproduction.study.tables import write_tables
 
@@ -74,8 +76,11 @@ def run(folder, **overrides):
             study.get("estimators", []), study.get("runs", []), strict=False
         ):
             record(file, lambda n=name, e=estimator: run_costs(plan.cost_job(n, e), 1))
-    write_tables(plan.tables_job(), {t: f"{folder}/{t}.csv" for t in (*ALL_TABLES, "timings")})
-    return {table: read_table(folder, table) for table in ALL_TABLES}
+    screened = screen(plan.screen_jobs(), 1)["rows"]
+    paths = {table: f"{folder}/{table}.csv" for table in (*ALL_TABLES, "timings")}
+    write_tables(plan.tables_job(), paths, screened)
+    warnings = run_warnings(plan.studies(), folder, screened)
+    return {table: read_table(folder, table) for table in ALL_TABLES} | {"warnings": warnings}
 
 
 @pytest.fixture(autouse=True)
@@ -193,6 +198,27 @@ def test_a_sweep_keeps_its_warnings_and_its_labels(tmp_path):
     draw_run(tmp_path, tmp_path / "figures")
     drawn = read_table(tmp_path / "figures", "figure", "tilt")
     assert list(drawn["y"][:2]) == list(tables["sweeps"]["value"] + 1)
+
+
+@pytest.mark.parametrize("declared", [[], ["horizon"]])
+def test_a_declared_bias_is_tabulated_and_any_other_doubt_warns(tmp_path, declared):
+    study = {"methods": "euler", "steps": [0.01, 0.005], "horizons": [0.05, 0.1], "samples": 64}
+    study |= {"curve_density": 1, "deliberate_bias": declared}
+    tables = run(tmp_path, experiments="variance", variance=study)
+    said, noted = " ".join(tables["warnings"]), tables["samples"].query("biases != ''")
+    assert "only 64 trajectories" in said
+    assert ("The horizon 0.1" in said) == (not declared)
+    found = [(row.step, row.horizon, row.biases.split()[0]) for row in noted.itertuples()]
+    assert found == [(0.005, 0.1, name) for name in declared]
+    assert list(tables["experiments"]["deliberate_bias"]) == [" ".join(declared)]
+
+
+def test_the_default_run_s_finite_push_is_tabulated_and_does_not_warn(tmp_path):
+    study = {"estimators": "finite-difference", "budgets": 1e7}
+    tables = run(tmp_path, experiments="cost-equilibrium", **{"cost-equilibrium": study})
+    biased = tables["cost_runs"]["biases"].str.startswith("linearity").sum()
+    assert tables["warnings"] == []
+    assert tables["cost"]["biased"][0] == biased > 0
 
 
 def test_control_variates_are_costed_under_their_own_name(tmp_path):

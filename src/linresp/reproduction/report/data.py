@@ -107,6 +107,7 @@ def _cost(run: Run, name: str) -> Data:
         "best": _spent(rows[0]) if rows and (is_beaten or clr is None) else None,
         "gain": gain,
         "warned": [row["estimator"] for row in rows if row["warned"]],
+        "biased": [row["estimator"] for row in rows if row["biased"] > 0],
     }
 
 

@@ -22,6 +22,11 @@ def _record(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} holds no finished run's tables.") from None
 
 
+def _computed(study: Settings) -> Settings:
+    """The settings that decide the numbers. Earlier releases could not declare a bias."""
+    return {key: value for key, value in study.items() if key != "deliberate_bias"}
+
+
 def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
     """Move a run's rows into `committed`, which must then have the settings of `config`.
 
@@ -32,11 +37,12 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
         raise InputError(f"{tables} was not made from a clean commit, so nothing could name it.")
     fresh = new.pop("config")["experiments"]
     studies = old["config"]["experiments"] | fresh
-    if stale := [n for n in wanted | studies if studies.get(n) != wanted.get(n)]:
-        raise InputError(
-            f"The experiment {stale[0]!r} would not have the full-scale run's settings; "
-            "run it with those too."
-        )
+    for name in wanted | studies:
+        if _computed(studies.get(name, {})) != _computed(wanted.get(name, {})):
+            raise InputError(
+                f"The experiment {name!r} would not have the full-scale run's settings; "
+                "run it with those too."
+            )
     filled = []
     for name in (*ALL_TABLES, "timings", "replications"):
         ours, theirs = (read_table(folder, name) for folder in (committed, tables))
@@ -51,7 +57,7 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
     ]
     about = {key: value for key, value in new.items() if key not in ("format", "run", "seed")}
     updates = [*earlier, {"experiments": list(fresh), "tables": filled, **about}]
-    settings = old.pop("config") | {"experiments": wanted}
+    settings = old.pop("config") | {"experiments": {name: studies[name] for name in wanted}}
     record = old | {"format": PROVENANCE_FORMAT, "updates": updates, "config": settings}
     write_record(committed / "provenance.json", record)
     return list(fresh)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from linresp.inputs.text import listed
+from linresp.reproduction.study.biases import set_biases_apart
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair
 
@@ -57,7 +58,7 @@ def _warnings(study: Job, tables: Path, screened: Iterable[Row]) -> Iterator[str
         yield from _by_value(study, tables, "sweeps")
     elif study["kind"] == "cost":
         yield from _by_estimator(study, tables)
-    for row in (row for row in screened if row["name"] == study["name"]):
+    for row in (set_biases_apart(row, study) for row in screened if row["name"] == study["name"]):
         where = f"{row['name']}, even at h = {row['step']:g} and T = {row['horizon']:g}"
         yield from (f"{where}: {warning}" for warning in _split(row["warnings"]))
 

@@ -18,20 +18,22 @@ _ESTIMATE = "value stderr low high variance"
 _SETTINGS = "scheme weight estimator precision step steps horizon burn_in window epsilon samples"
 _COLUMNS = {
     "experiments": "experiment kind model parameters observable forcing seed precision parameter "
-    "offset axes parameter_label response_label",
+    "offset axes parameter_label response_label deliberate_bias",
     "reference": "experiment parameter_value source reference solver_error mean clr_variance "
     "weight_variance note",
     "exact": "experiment scheme weight order step horizon exact solver_error reference error "
     "horizon_bias slope",
     "samples": "experiment scheme weight order estimator precision step steps horizon samples "
-    f"{_ESTIMATE} variance_stderr mean exact exact_infinite reference z error step_error",
+    f"{_ESTIMATE} variance_stderr mean exact exact_infinite reference z error step_error biases",
     "rates": "experiment scheme weight order basis selection points smallest_step largest_step "
     "rate stderr low high coefficient chi_square p_value exact_rate published_rate "
     "published_uncertainty published_source",
     "cost_runs": f"experiment budget repeat {_SETTINGS} path_steps {_ESTIMATE} reference error "
-    "warnings",
-    "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned",
-    "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings",
+    "warnings biases",
+    "cost": "experiment estimator budget repeats path_steps rms_error low high rms_stderr warned "
+    "biased",
+    "sweeps": f"experiment parameter_value {_SETTINGS} path_steps {_ESTIMATE} reference z warnings "
+    "biases",
     "cost_times": "experiment estimator budget repeats seconds fastest slowest",
     "estimates": f"experiment parameter_value observable forcing {_ESTIMATE} error step_error "
     "truncation_error sampling_error push_error mean mean_error tolerance relative_tolerance "
@@ -47,14 +49,16 @@ _TEXT = {
     *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
     *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
     *("panel", "series", "selection", "held_to", "epsilons", "choice", "checks"),
-    *("claim", "title", "paper", "measured", "uncertainty", "verdict"),
+    *("claim", "title", "paper", "measured", "uncertainty", "verdict", "deliberate_bias", "biases"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
-_WHOLE |= {"controls", "shards", "seed", "path_steps"}
+_WHOLE |= {"controls", "shards", "seed", "path_steps", "biased"}
 #: Up to here, a float holds every integer.
 _EXACT_LIMIT = 2**53
 #: A run of the first release has no file for these, and so no rows.
 _LATER = ("cost_times", "estimates")
+#: The tables of earlier releases lack these, which are read as empty.
+_LATER_COLUMNS = ("deliberate_bias", "biases", "biased")
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
@@ -111,6 +115,7 @@ def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.Dat
         frame = pd.read_csv(source, dtype=str, keep_default_na=False)
         if (frame["format"].astype(int) > TABLE_FORMAT).any():
             raise InputError(f"The table {path} has a newer format; upgrade linresp.")
+        frame = frame.assign(**{c: "" for c in _LATER_COLUMNS if c not in frame})
         frame = frame[COLUMNS[name]].copy()
         for column in COLUMNS[name]:
             if column in numeric:

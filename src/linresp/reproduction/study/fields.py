@@ -94,6 +94,12 @@ def _choice(*choices: str) -> Reader:
     return partial(parse_choice, choices=choices)
 
 
+def _biases(*checks: str) -> tuple[Reader, list[str]]:
+    """Names of checks. An empty list takes back what an earlier config file declared."""
+    read = several(_choice(*checks))
+    return (lambda value, what: [] if value == [] else read(value, what)), []
+
+
 #: Key → (reader, default). A default of None makes the key required.
 Fields = dict[str, tuple[Reader, Any]]
 
@@ -111,7 +117,9 @@ _ENSEMBLE: Fields = _COMMON | {
     "horizons": (several(parse_positive), None),
     "samples": (_count(2, MAX_SAMPLES), None),
     "curve_density": (_count(1, 16), 4),
+    "deliberate_bias": _biases("horizon", "step"),
 }
+_UNSHARDED: Fields = _COMMON | {"deliberate_bias": _biases("horizon", "step", "linearity")}
 _AGAINST_STEP: Fields = _ENSEMBLE | {"smallest_step": (parse_positive, 1e-4)}
 
 KINDS: dict[str, Fields] = {
@@ -120,7 +128,7 @@ KINDS: dict[str, Fields] = {
     "variance": _ENSEMBLE,
     "centring": _ENSEMBLE,
     "horizon": _ENSEMBLE,
-    "cost": _COMMON
+    "cost": _UNSHARDED
     | {
         "method": (method, "taylor2/taylor"),
         "estimators": (several(_choice(*_FIXED)), None),
@@ -131,7 +139,7 @@ KINDS: dict[str, Fields] = {
         "pilot_horizon": (parse_positive, None),
         "horizon": (parse_positive, None),
     },
-    "sweep": _COMMON
+    "sweep": _UNSHARDED
     | {
         "method": (method, "taylor2/taylor"),
         "estimator": (_choice(*_FIXED), "windowed"),

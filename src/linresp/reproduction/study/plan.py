@@ -24,7 +24,8 @@ FIGURE_SUFFIXES = ("pdf", "png", "csv")
 _SHARD_UNIT = 1024
 #: The folder of an estimate that varies no parameter.
 _NO_VALUE = "single"
-_PRESENTATION = ("parameter_label", "response_label", "offset")
+#: Keys that change how results are shown, and no result.
+_PRESENTATION = ("parameter_label", "response_label", "offset", "deliberate_bias")
 
 
 def shard_size(study: Settings, step: float) -> int:
@@ -147,7 +148,7 @@ class Plan:
 
     def cost_job(self, name: str, estimator: str) -> Settings:
         """One estimator at every budget."""
-        job = _without(self.study(name), "estimators", "shard_steps")
+        job = _without(self.study(name), "estimators", "shard_steps", *_PRESENTATION)
         return {**job, "estimator": estimator}
 
     def sweep_job(self, name: str) -> Settings:

@@ -32,6 +32,11 @@ def estimate_row(job: Job, model: Model, threads: int, seed: int, **sizes: Any) 
         **result.response(*job_pair(job, model)).to_dict(),
         "path_steps": result.path_steps,
         "warnings": " | ".join(result.warnings),
+        "failed_checks": [
+            check.to_dict() | {"finding": check.finding, "warning": check.warning}
+            for check in result.checks
+            if not check.passed
+        ],
     }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from linresp.estimators.shards import merge_shards, shard_rows
 from linresp.methods import response_order
 from linresp.model import Model
 from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
+from linresp.reproduction.study.biases import set_biases_apart
 from linresp.reproduction.study.csv_files import COLUMNS, write_table
 from linresp.reproduction.study.fields import STEP_KINDS
 from linresp.reproduction.study.jobs import (
@@ -133,6 +134,7 @@ def _costs(runs: list[Row], reference: float) -> Rows:
                 "high": high,
                 "rms_stderr": root_mean_square(group["stderr"])[0],
                 "warned": int((group["warnings"] != "").sum()),
+                "biased": int((group["biases"] != "").sum()),
             }
         )
     return {"cost_runs": runs, "cost": rows, "cost_times": times}
@@ -140,7 +142,17 @@ def _costs(runs: list[Row], reference: float) -> Rows:
 
 def _description(study: Job) -> Row:
     parameters = json.dumps(study["parameters"]) if study["parameters"] else ""
-    return {**study, "model": Path(study["model"]).stem, "parameters": parameters}
+    about = {"model": Path(study["model"]).stem, "parameters": parameters}
+    return {**study, **about, "deliberate_bias": " ".join(study.get("deliberate_bias", []))}
+
+
+def _note_biases(study: Job, samples: list[Row], screened: Sequence[Row]) -> None:
+    """Put what an ensemble's checks found beside the point at which they ran."""
+    for found in (row for row in screened if row["name"] == study["name"]):
+        checked = [row for row in samples if row["step"] == found["step"]]
+        longest = max(row["horizon"] for row in checked)
+        for row in (row for row in checked if row["horizon"] == longest):
+            row["biases"] = set_biases_apart(found, study)["biases"]
 
 
 def _estimate_tables(study: Job) -> Rows:
@@ -154,7 +166,7 @@ def _estimate_tables(study: Job) -> Rows:
     return tables
 
 
-def _study_tables(study: Job, published: Job) -> Rows:
+def _study_tables(study: Job, published: Job, screened: Sequence[Row]) -> Rows:
     if study["kind"] == "estimate":
         return _estimate_tables(study)
     model, solved = job_model(study), read_record(study["exact"])
@@ -166,7 +178,7 @@ def _study_tables(study: Job, published: Job) -> Rows:
     runs: list[Row] = []
     for path in study.get("runs", []):
         stored = read_record(path)
-        runs += stored["rows"]
+        runs += [set_biases_apart(row, study) for row in stored["rows"]]
         cost = {"jobs": 1, "path_steps": sum(row["path_steps"] for row in stored["rows"])}
         timing = {"stage": study["kind"], "part": stored["rows"][0]["estimator"]}
         timings.append({**timing, **cost, "seconds": stored["seconds"], "cpu": stored.get("cpu")})
@@ -181,20 +193,24 @@ def _study_tables(study: Job, published: Job) -> Rows:
     else:
         tables["exact"] = _exact(study, solved["exact"], solved["reference"][0])
         tables |= _ensembles(study, model, tables["exact"], known[None])
+        _note_biases(study, tables["samples"], screened)
         if study["kind"] in STEP_KINDS:
             tables["rates"] = _rates(study, tables["samples"], published)
     return tables | {"timings": timings + tables.get("timings", [])}
 
 
-def write_tables(job: Job, paths: Mapping[str, str], *, need_receipts: bool = False) -> None:
+def write_tables(
+    job: Job, paths: Mapping[str, str], screened: Sequence[Row] = (), *, need_receipts: bool = False
+) -> None:
     """Merge every experiment's results, and write each table to its path.
 
-    Stale records are refused. So, with `need_receipts`, are those of unknown origin.
+    `screened` holds the outcome of the ensembles' checks. Stale records are refused. So, with
+    `need_receipts`, are those of unknown origin.
     """
     require_current(job["sources"], need_receipts=need_receipts)
     tables: Rows = defaultdict(list)
     for study in job["studies"]:
-        for name, rows in _study_tables(study, job["published"]).items():
+        for name, rows in _study_tables(study, job["published"], screened).items():
             tables[name] += [{**row, "experiment": study["name"]} for row in rows]
     for name, path in paths.items():
         # Beside an empty cell, pandas would round a long integer to a float.
