@@ -30,6 +30,6 @@ dependencies:
   - pip
   - pip:
       # Snakemake and its plugins are not on conda-forge.
-      - snakemake>=9.0
+      - snakemake>=9.0,<9.28
       - snakemake-executor-plugin-slurm>=2.1
       - --editable .

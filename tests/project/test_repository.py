@@ -117,3 +117,10 @@ def test_run_recovers_from_a_broken_install_and_notices_a_new_lock_file(checkout
     assert not (checkout / ".venv" / "debris").exists()
     (checkout / "requirements.lock").write_text("changed")
     assert installs() == ("a b\n", 2)
+
+
+def test_no_snakemake_is_allowed_beyond_the_series_that_is_tested():
+    lock = (ROOT / "requirements.lock").read_text()
+    ((major, minor),) = re.findall(r"^snakemake==(\d+)\.(\d+)", lock, re.MULTILINE)
+    (snakemake,) = (r for r in map(Requirement, NEEDED) if r.name == "snakemake")
+    assert f"{major}.{int(minor) + 1}" not in snakemake.specifier

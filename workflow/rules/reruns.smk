@@ -4,14 +4,28 @@ Snakemake has no hook for this, so two of its methods are replaced. It still wor
 from a rerun, and nothing is deleted before its job starts.
 """
 
+import inspect
 from collections import defaultdict
 
+from snakemake import __version__ as snakemake_version
 from snakemake.dag import DAG
 from snakemake.jobs import Job
 from snakemake.logging import logger
 from snakemake.settings.types import RerunTrigger
 
 from linresp.reproduction.study.receipts import Task
+
+
+def misfits():
+    """What the replacements rely on, and this Snakemake does not do."""
+    if not inspect.iscoroutinefunction(getattr(DAG, "update_needrun", None)):
+        yield "DAG.update_needrun"
+    if not isinstance(getattr(Job, "output_mintime", None), property):
+        yield "Job.output_mintime"
+    # A method that is still there but no longer used would pass stale results without a word.
+    source = inspect.getsource(inspect.getmodule(DAG))
+    uses = ("self.update_needrun(", ".output_mintime", ".forcefiles", ".rerun_triggers")
+    yield from (use for use in (*uses, ".is_main_process") if use not in source)
 
 
 def stale_jobs(dag):
@@ -24,6 +38,15 @@ def stale_jobs(dag):
             if fault := task.fault():
                 stale[task.rule, fault].append(job)
     return stale
+
+
+with refusing():
+    if misfit := next(misfits(), None):
+        raise InputError(
+            f"Snakemake {snakemake_version} has changed its internals ({misfit}), so the workflow "
+            "cannot tell which results are out of date. Use ./run, or install a version that "
+            "pyproject.toml allows: pip install '.[workflow]'."
+        )
 
 
 async def update_needrun(dag, *args, snakemake_s_own=DAG.update_needrun, **options):

@@ -1,6 +1,7 @@
 """The workflow itself, on a copy of the checkout and a tiny config."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import re
@@ -210,3 +211,24 @@ def test_a_bad_config_gets_one_sentence(checkout):
     output = snakemake(checkout, "--config", "sede=1", status=2)
     assert "did you mean 'seed'?" in output
     assert "Traceback" not in output
+
+
+@pytest.mark.parametrize(
+    ("name", "files"),
+    [
+        ("update_needrun", ["dag.py"]),
+        ("output_mintime", ["dag.py", "jobs.py"]),
+        ("output_mintime", ["dag.py"]),
+    ],
+)
+def test_a_snakemake_with_other_internals_gets_one_sentence(tmp_path, name, files):
+    (installed,) = importlib.util.find_spec("snakemake").submodule_search_locations
+    copy = shutil.copytree(installed, tmp_path / "snakemake")
+    for path in (copy / file for file in files):
+        path.write_text(path.read_text("utf-8").replace(name, "renamed"), "utf-8")
+    # Python finds the copy first, since it is in the working folder.
+    command = [sys.executable, "-m", "snakemake", "--snakefile", ROOT / "Snakefile", "--dry-run"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert re.search(rf"error: Snakemake .* internals \(.*{name}\).* Use ./run", done.stderr)
+    assert "Traceback" not in done.stderr
