@@ -3,7 +3,12 @@ format: 1
 run: smoke
 experiments: [bias, variance, orders-1d, centring, horizon, cost-equilibrium, tilt, barrier]
 
-bias: {steps: [0.04, 0.025, 0.02], horizons: 10, samples: 1e5, curve_density: 1}
+bias:
+  steps: [0.04, 0.025, 0.02]
+  deliberate_bias: step
+  horizons: 10
+  samples: 1e5
+  curve_density: 1
 variance: {steps: 0.01, horizons: [1, 2, 5, 10, 20], samples: 2e4}
 orders-1d:
   methods: [euler/plain, taylor2/modified-uncorrected, taylor2/modified, taylor2/taylor]

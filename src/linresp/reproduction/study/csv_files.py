@@ -52,7 +52,7 @@ _TEXT = {
     *("claim", "title", "paper", "measured", "uncertainty", "verdict", "deliberate_bias", "biases"),
 }
 _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
-_WHOLE |= {"controls", "shards", "seed", "path_steps", "biased"}
+_WHOLE |= {"controls", "shards", "seed", "biased"}
 #: Up to here, a float holds every integer.
 _EXACT_LIMIT = 2**53
 #: A run of the first release has no file for these, and so no rows.
