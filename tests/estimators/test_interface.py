@@ -18,6 +18,7 @@ from linresp.estimators.scales import natural_pushes
 from linresp.inputs import parse_positive
 from linresp.methods import build_step
 from linresp.methods.perturbation import perturbed
+from linresp.reproduction.study.fields import KINDS
 from linresp.result import Check
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
@@ -114,6 +115,14 @@ def test_in_shards():
     result = merge_parts(SDE, plan, parts, Runner())
     assert_right(result)
     assert result.settings["nudge"] == 1e-4
+
+
+def test_a_config_may_name_it():
+    for kind, name in {"estimate": "forward", "sweep": "forward+controls"}.items():
+        read, _ = KINDS[kind]["estimator"]
+        assert read(name, "estimator") == name
+        with pytest.raises(InputError, match="did you mean 'forward"):
+            read("forwards", "estimator")
 
 
 def test_its_option_and_its_check_reach_the_command_line():

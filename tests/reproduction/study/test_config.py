@@ -9,7 +9,7 @@ import yaml
 from support import ROOT
 
 from linresp import InputError
-from linresp.estimators.request import ESTIMATORS, STEADY
+from linresp.estimators import named_estimators, steady_estimators
 from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
 from linresp.reproduction.study.config import load_config
@@ -161,8 +161,8 @@ def test_the_bundled_configs_meet_the_schema(name, run):
 
 def test_the_config_knows_the_library_s_methods():
     assert {name: scheme.weights for name, scheme in SCHEMES.items()} == fields.SCHEME_WEIGHTS
-    assert set(ESTIMATORS) == set(fields.ESTIMATORS)
-    assert STEADY == fields.STEADY
+    assert set(fields.ESTIMATORS) <= named_estimators().keys()
+    assert set(fields.STEADY) == steady_estimators().keys() & set(fields.ESTIMATORS)
 
 
 def test_a_misspelt_model_is_refused():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import importlib
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,8 @@ from linresp.inputs.text import shown
 
 Reader = Callable[[Any, str], Any]
 
-# The library's own lists would bring in SymPy. A test keeps these in step with them.
+# The library's own lists would bring in SymPy, which slows every start of Snakemake. A test keeps
+# these in step with them, and an estimator that is not here is looked up there.
 SCHEME_WEIGHTS = {
     "euler": ("plain", "taylor", "modified", "modified-uncorrected"),
     "taylor2": ("taylor", "modified", "modified-uncorrected", "plain"),
@@ -33,7 +35,6 @@ ESTIMATORS = (
 #: Those that work to a tolerance, and take control variates.
 STEADY = ESTIMATORS[3:]
 CONTROLLED = "+controls"
-_FIXED = (*ESTIMATORS, *(name + CONTROLLED for name in STEADY))
 MAX_SHARDS = 20_000
 MAX_ENTRIES = 200
 MAX_SAMPLES = 10**12
@@ -94,6 +95,23 @@ def _choice(*choices: str) -> Reader:
     return partial(parse_choice, choices=choices)
 
 
+def _estimator(names: Callable[[Sequence[str], Sequence[str]], Sequence[str]]) -> Reader:
+    """`names` gives the choices, from all the estimators and the steady ones."""
+
+    def read(value: Any, what: str) -> str:
+        if value in names(ESTIMATORS, STEADY):
+            return value
+        # It only checks a name, so it is kept out of the imports that decide a rule's results.
+        library = importlib.import_module("linresp.estimators")
+        known = names(list(library.named_estimators()), list(library.steady_estimators()))
+        return parse_choice(value, what, known)
+
+    return read
+
+
+_FIXED = _estimator(lambda every, steady: [*every, *(name + CONTROLLED for name in steady)])
+
+
 def _biases(*checks: str) -> tuple[Reader, list[str]]:
     """Names of checks. An empty list takes back what an earlier config file declared."""
     read = several(_choice(*checks))
@@ -131,7 +149,7 @@ KINDS: dict[str, Fields] = {
     "cost": _UNSHARDED
     | {
         "method": (method, "taylor2/taylor"),
-        "estimators": (several(_choice(*_FIXED)), None),
+        "estimators": (several(_FIXED), None),
         "budgets": (several(_count(10**5)), None),
         "repeats": (_count(2, 10_000), None),
         "pilot_step": (parse_positive, None),
@@ -142,7 +160,7 @@ KINDS: dict[str, Fields] = {
     "sweep": _UNSHARDED
     | {
         "method": (method, "taylor2/taylor"),
-        "estimator": (_choice(*_FIXED), "windowed"),
+        "estimator": (_FIXED, "windowed"),
         "parameter": (text, None),
         "values": (several(parse_number), None),
         "step": (parse_positive, None),
@@ -162,7 +180,7 @@ KINDS: dict[str, Fields] = {
         "shards": (_count(1, MAX_SHARDS), 1),
         "parameter": (text, ""),
         "values": (several(parse_number), []),
-        "estimator": (_choice("auto", *STEADY), "auto"),
+        "estimator": (_estimator(lambda every, steady: ["auto", *steady]), "auto"),
         "controls": (_choice("auto", "none"), "auto"),
         "largest_step": (parse_positive, 0.0),
         "axes": (_choice("linear", "log"), "linear"),
