@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
@@ -35,12 +36,14 @@ from linresp.runs.tolerance import estimate_to_tolerance
 _MAX_THREADS = 4096
 
 
-def _model(model: Model | str | PathLike[str]) -> Model:
+def _model(model: Model | str | PathLike[str] | Callable[[], Model]) -> Model:
+    if callable(model):
+        return model()
     return model if isinstance(model, Model) else load_model(Path(model))
 
 
 def estimate(
-    model: Model | str | PathLike[str],
+    model: Model | str | PathLike[str] | Callable[[], Model],
     *,
     step: Number | None = None,
     horizon: Number | None = None,
@@ -68,7 +71,8 @@ def estimate(
     Give `tolerance` or `relative_tolerance`, or all of `step`, `horizon` and `samples`. The other
     arguments mirror the options of `linresp estimate`, and `options` takes those of an
     estimator that was added to the list. `curve` records more points for `Result.plot`, and
-    `progress` writes the stage and the predicted cost to standard error.
+    `progress` writes the stage and the predicted cost to standard error. The model may also be
+    a path, or a function that makes it, whose time then counts towards `max_seconds`.
 
     Raises InputError for bad input and RunError for a run that fails. Doubts about a result are
     issued as AccuracyWarning, and kept in `Result.warnings` and `Result.checks`.
@@ -99,13 +103,15 @@ def estimate(
     )
     run = estimate_to_tolerance if request.goal else estimate_at_fixed_settings
     with reporting("building the kernel") if progress else contextlib.nullcontext():
-        result = run(_model(model), request, runner)
+        with runner.bounded():
+            loaded = _model(model)
+        result = run(loaded, request, runner)
     return _warned(result)
 
 
-def _warned(result: Result) -> Result:
+def _warned(result: Result, depth: int = 3) -> Result:
     for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=depth)
     return result
 
 
@@ -114,6 +120,7 @@ def _solved(model: Model, result: Result, value: Array, unsaid: Array) -> Result
     return result.checked(check) if check else result
 
 
+@np.errstate(all="ignore")
 def reference(
     model: Model | str | PathLike[str],
     *,
@@ -137,7 +144,7 @@ def reference(
         columns = {"variance": steady.clr_variance, "error": steady.response_error}
         responses = label(model, value=steady.response, mean=steady.mean[:, None], **columns)
         result = Result(responses, {"solver": "fokker-planck"})
-        return _warned(_solved(model, result, steady.response, steady.unsaid))
+        return _warned(_solved(model, result, steady.response, steady.unsaid), 4)
 
     h, chosen = parse_positive(step, "--step"), read_scheme(scheme)
     weight = read_weight(weight) or chosen.weights[0]
@@ -161,4 +168,4 @@ def reference(
         "burn_in": None if steps is None else duration(skipped, h),
     }
     result = Result(responses, settings)
-    return _warned(_solved(model, result, exact.response[weight][0], exact.unsaid[0]))
+    return _warned(_solved(model, result, exact.response[weight][0], exact.unsaid[0]), 4)

@@ -140,7 +140,8 @@ class Check:
 
     `finding` says what a failure means, and `remedy`, if there is one, what to do about it. If
     pilots chose the settings, they try again within `limits`. Where `ends_sampling`, more
-    trajectories would not help.
+    trajectories would not help. A check that compares values gives, for each response, the error
+    that is `detectable`.
     """
 
     name: str
@@ -150,6 +151,7 @@ class Check:
     remedy: str = ""
     limits: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
     ends_sampling: bool = field(default=False, repr=False)
+    detectable: tuple[float, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -163,16 +165,22 @@ class Check:
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON, which has no infinity. Only a failure has a remedy."""
+        detectable = [size if math.isfinite(size) else None for size in self.detectable]
         return {
             "name": self.name,
             "statistic": float(self.statistic) if self.statistic < 1e300 else 1e300,
             "limit": float(self.limit),
             "passed": self.passed,
             "remedy": None if self.passed else self.remedy or None,
+            **({"detectable": detectable} if detectable else {}),
         }
 
     def __str__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
+        if self.detectable:
+            largest = max(self.detectable)
+            seen = f"an error of {largest:.2g}" if math.isfinite(largest) else "no error"
+            verdict += f", and could have seen {seen}"
         return f"{self.name:20} {self.statistic:10.3g}   limit {self.limit:<8.3g} {verdict}"
 
 

@@ -12,6 +12,7 @@ from linresp.checks import (
     resolution,
     rounding,
     sampling,
+    slow_modes,
     windows,
 )
 from linresp.checks.evidence import Evidence
@@ -19,7 +20,7 @@ from linresp.result import Check
 
 __all__ = ["CHECKS", "Evidence", "run_checks"]
 
-#: Each gives None where it does not apply. The last takes steps of its own.
+#: Each gives None where it does not apply. The last two take steps of their own.
 CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.total,
     definition.start,
@@ -38,6 +39,7 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     windows.plateau,
     windows.transient,
     basins.basins,
+    slow_modes.slow_mode,
 )
 
 

@@ -14,18 +14,17 @@ from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
 from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import MIN_STATES, RATE_LIMIT
+from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
-from linresp.estimators.finished import more_time
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.differential import substitution
-from linresp.expressions.entrywise import has_pairs
 from linresp.methods.calculus import degree, gradient
 from linresp.methods.floors import Edge
 from linresp.methods.rates import rates_at
 from linresp.model import Model
+from linresp.model.graph import is_fluid
 from linresp.result import Check
 
 _TRAJECTORIES = 256
@@ -51,7 +50,7 @@ def may_trap(model: Model) -> bool:
     """Not if the start covers each circle, and the drift is linear in the other variables."""
     if model.initial is not None and any(model.periods):
         # Particles that start apart cannot be thrown together at random.
-        return not (model.has_arrays and has_pairs(*model.drift))
+        return not is_fluid(model)
     if model.has_arrays:
         circles = {x: sp.S.One for x, i in model.index.items() if model.is_periodic(i)}
         return any(degree(model, substitution(circles)(b)) > 1 for b in model.drift)
@@ -118,10 +117,9 @@ def search_basins(
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
         series = ensemble.series(runner, step, records, seed, may_diverge=True)
         ends = series.states[..., -1]
-        with np.errstate(all="ignore"):
-            # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-            stayed = _stayed_out(ensemble, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
-            stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
+        # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
+        stayed = _stayed_out(ensemble, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
+        stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
         return series, stayed
 
     # The drift is usually stiffer out there.
@@ -140,7 +138,7 @@ def search_basins(
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
     strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
-    return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
+    return replace(_weighed(model, home, trapped, series.peaks[1:], edges), strays=strays)
 
 
 def _some(states: Array) -> Array:
@@ -148,7 +146,9 @@ def _some(states: Array) -> Array:
     return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
 
 
-def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
+def _weighed(
+    model: Model, home: Array, trapped: Array, peaks: Array, edges: Sequence[Edge]
+) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
     trapped = (
@@ -160,7 +160,7 @@ def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
         low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
         peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
     places = np.hstack([trapped, peaks.reshape(len(home), -1)])
-    lines = crossings(model, home, places) if places.size else []
+    lines = crossings(model, home, places, edges) if places.size else []
     if lines is None:
         return Basins(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
     weighty = np.array(
@@ -176,11 +176,7 @@ def basins(evidence: Evidence) -> Check | None:
     """How many trajectories from elsewhere stay in a basin of their own."""
     model, found, timeline = evidence.model, evidence.basins, evidence.timeline
     if found is None:
-        if evidence.is_planned or not evidence.has_quarters:
-            return None
-        time = max(float(evidence.times.max()), evidence.memory or 0)
-        # A run too short to relax has its own warning, and no home to compare with.
-        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < MIN_STATES:
+        if (time := evidence.settled_time) is None:
             return None
         try:
             runner, home = evidence.runner, evidence.tally.ends
@@ -188,8 +184,7 @@ def basins(evidence: Evidence) -> Check | None:
                 model, evidence.estimator, runner, timeline.step, evidence.seed, home, time
             )
         except OutOfTime:
-            finding = "The time ran out before the search for other basins"
-            return Check("basins", np.inf, TRAPPED_LIMIT, finding, more_time(evidence.runner))
+            return evidence.out_of_time("basins", "the search for other basins")
     passage = min(found.passages)
     wait = f", and crossing takes a time of about {passage:.1g}" if passage < math.inf else ""
     return Check(

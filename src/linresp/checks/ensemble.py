@@ -52,6 +52,14 @@ class Basins:
 
 
 @dataclass(frozen=True)
+class SlowMode:
+    """What a kick along the empty modes left in θ's mean, over what is allowed, and their time."""
+
+    excess: float = 0.0
+    time: float = 0.0
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """A sampler, with the probes to read and the size of its ensembles."""
 
@@ -77,9 +85,8 @@ class Ensemble:
         def chain(recorded: Records, which: int) -> Array:
             states = recorded.states[1:, which * d : (which + 1) * d]
             sums = recorded.sums[:, which * observables : (which + 1) * observables]
-            with np.errstate(all="ignore"):
-                averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records)
-                return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
+            averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records)
+            return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
 
         def reduce(recorded: Records) -> tuple[Array, ...]:
             states = np.moveaxis(recorded.states[-kept:, :d], 0, -1).copy()

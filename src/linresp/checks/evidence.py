@@ -7,12 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from linresp.checks.ensemble import Basins
+from linresp.checks.ensemble import Basins, SlowMode
 from linresp.checks.times import relaxation_times
 from linresp.estimators import Estimator
-from linresp.estimators.finished import FinishedRun
+from linresp.estimators.finished import FinishedRun, more_time
 from linresp.estimators.moments import Array, Estimates
 from linresp.methods.floors import Edge
+from linresp.result import Check
+
+#: Fewer states than this say little about a variance.
+MIN_STATES = 100
+#: The relaxation times that a run must span, for its own measure of them to hold.
+FEWEST_TIMES = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +32,7 @@ class Evidence(FinishedRun):
         truncates: whether all of the response passes through the window. A tangent or a control
             variate leaves only a part to it.
         edges: the model's singular places, which `visited` states may have reached.
-        basins: what trajectories from far away found, if a pilot has looked already.
+        basins, slow_mode: what trajectories from elsewhere found, if a pilot has looked already.
     """
 
     estimator: Estimator
@@ -38,6 +44,7 @@ class Evidence(FinishedRun):
     edges: tuple[Edge, ...] = ()
     visited: Array | None = None
     basins: Basins | None = None
+    slow_mode: SlowMode | None = None
 
     @property
     def has_quarters(self) -> bool:
@@ -49,6 +56,21 @@ class Evidence(FinishedRun):
         """Each observable's relaxation time, as far as this run shows it."""
         found = relaxation_times(self.model, self.timeline, self.tally, self.memory)
         return np.maximum(found, 1e-300)
+
+    @property
+    def settled_time(self) -> float | None:
+        """The relaxation time, if the user's run has a steady state to search around.
+
+        A run too short to relax has its own warning, and a plan's pilots have searched already.
+        """
+        if self.is_planned or not self.has_quarters or self.estimates.count < MIN_STATES:
+            return None
+        time = max(float(self.times.max()), self.memory or 0)
+        return time if FEWEST_TIMES * time <= self.timeline.total * self.timeline.step else None
+
+    def out_of_time(self, name: str, what: str) -> Check:
+        """The failure of a check that could not be made."""
+        return Check(name, np.inf, 1, f"The time ran out before {what}", more_time(self.runner))
 
     def longer_memory(self, factor: float) -> dict[str, float]:
         """The limits of a new plan, in which the model takes that much longer to relax."""

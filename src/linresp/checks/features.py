@@ -32,7 +32,7 @@ def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
     typical = typical[:, : sampler.model.affordable(256, 32)]
     moves = np.abs(sampler.advance(step, typical) - typical)
     # For normal moves this is the root mean square, and no wild one can spoil it.
-    return 1.48 * np.nanmedian(moves, axis=1) + 1e-300
+    return 1.48 * np.median(np.nan_to_num(moves, nan=np.inf), axis=1) + 1e-300
 
 
 def _neighbours(reach: Array) -> Array:
@@ -54,10 +54,9 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     # Without noise a move is only as long as the kicks are, so the spread is brought in.
     has_noise = np.repeat(list(map(bool, model.noise_rows)), list(map(len, model.rows)))
     units = np.where(has_noise, reach, np.sqrt(reach * np.maximum(reach, typical.std(axis=1))))
-    with np.errstate(all="ignore"):
-        drops = np.abs(here) - np.max(np.sign(here) * sides, axis=0)
-        kicks = np.median(np.nan_to_num(drops, posinf=0, neginf=0), axis=-1) * step
-        kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
+    drops = np.abs(here) - np.max(np.sign(here) * sides, axis=0)
+    kicks = np.median(np.nan_to_num(drops, posinf=0, neginf=0), axis=-1) * step
+    kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
     # A pole is narrow at any step, and its floor has seen to it.
     clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
     around = at[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.estimators.moments import Array
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
+from linresp.methods.floors import Edge
 from linresp.model import Model
 
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)
 _HOME = 2000
+#: The most that the log-density changes between two of them.
+_STEEPEST = 1e3
+#: It has a second peak if it rises by this much from a dip.
+_RISE = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
-    summit = _HOME + int(np.argmax(np.where(rises > 0.5, outward, -np.inf)))
+    summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
     if summit == _HOME:
         return Crossing(0.0, 0.0, 0.0)
     dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
@@ -50,7 +57,15 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     return Crossing(share, out, back, float(known))
 
 
-def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None:
+def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The places on the line that can be reached from home."""
+    closed = np.cumsum(~is_open)
+    return is_open & (closed == closed[_HOME])
+
+
+def crossings(
+    model: Model, home: Array, places: Array, edges: Sequence[Edge] = ()
+) -> list[Crossing] | None:
     """One for each of the places, from the states at home. None without a known density."""
     try:
         slopes = log_density_slopes(model)
@@ -66,13 +81,14 @@ def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None
 
     spreads, found = from_centre(home).std(axis=1) + 1e-300, []
     scaled = from_centre(home) / spreads[:, None]
-    with np.errstate(all="ignore"):
-        for gap in from_centre(places).T:
-            line = centre[:, None] + gap[:, None] * _LINE
-            rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
-            # The density vanishes where the model has no value.
-            rises = np.nan_to_num(rises, nan=-1e3) * np.where(np.isnan(rises), np.sign(_LINE), 1)
-            log_density = np.cumsum(np.clip(rises, -1e3, 1e3))
-            diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
-            found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
+    for gap in from_centre(places).T:
+        line = centre[:, None] + gap[:, None] * _LINE
+        rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
+        # No path crosses a place where the model has no value, or a floor holds it back.
+        guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
+        is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
+        log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
+        log_density[~_reached(is_open)] = -np.inf
+        diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
+        found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
     return found

@@ -14,7 +14,7 @@ import sympy as sp
 
 from linresp.estimators.moments import Array
 from linresp.expressions.arrays import Total, shape_of, whole
-from linresp.expressions.entrywise import entry, has_pairs, opened, reindexed
+from linresp.expressions.entrywise import entry, has_scalar_pairs, opened, reindexed
 from linresp.model import Model
 from linresp.model.graph import without_zero_terms
 
@@ -46,7 +46,7 @@ def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
     terms = [entry(piece, place)]
     if isinstance(piece, Total):
         loops, terms = piece.loops, [opened(term) for _, term in piece.targets[:1]]
-    if not has_pairs(piece) and all(
+    if not has_scalar_pairs(piece) and all(
         stop.is_Integer and start.is_Integer for _, start, stop in loops
     ):
         # A slow warming, lost in the noise of one entry, stands out in a sum over all.
@@ -76,7 +76,7 @@ class Probes:
         functions = _influences(model)
         pieces = list(dict.fromkeys(p for function in functions for p in _pieces(model, function)))
         self._model, self._pieces = model, pieces[:: len(pieces) // _MAX_PROBES + 1]
-        self._is_fluid = model.initial is not None and has_pairs(*model.drift)
+        self._is_fluid = model.initial is not None and has_scalar_pairs(*model.drift)
         linear = (
             model.dimension > 1
             and not model.has_arrays

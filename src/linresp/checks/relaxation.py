@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from linresp.checks.evidence import Evidence
+from linresp.checks.evidence import FEWEST_TIMES, Evidence
 from linresp.checks.times import SIGNIFICANT, observed_variances
 from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array, Estimates
@@ -14,8 +14,6 @@ from linresp.result import Check
 #: A relative bias from a short horizon or window is allowed up to two standard errors, but always
 #: up to the first of these, and never beyond the second.
 _NEGLIGIBLE_BIAS, _LARGE_BIAS = 0.002, 0.05
-#: The relaxation times that a run must span, for its own measure of them to hold.
-_FEWEST_TIMES = 8
 #: The share of an observable's spread by which its mean may still move.
 _SLIGHT_DRIFT = 0.02
 #: After a sign of slow motion, the next plan takes the model to relax this many times more slowly.
@@ -38,8 +36,7 @@ def refuse_runaway(evidence: Evidence) -> None:
 
 def bias_excess(relative_bias: Array, estimates: Estimates) -> float:
     """A bias, by observable and relative to the response, over what is allowed."""
-    with np.errstate(all="ignore"):
-        noise = np.nan_to_num(2 * estimates.stderr / np.abs(estimates.value), nan=np.inf)
+    noise = np.nan_to_num(2 * estimates.stderr / np.abs(estimates.value), nan=np.inf)
     return float(np.max(relative_bias[:, None] / np.clip(noise, _NEGLIGIBLE_BIAS, _LARGE_BIAS)))
 
 
@@ -54,9 +51,8 @@ def horizon(evidence: Evidence) -> Check | None:
         remedy = evidence.use(horizon=rounded_up(1000 * timeline.block * timeline.step))
         return Check("horizon", 4 * timeline.block / timeline.total, 0, finding, remedy)
     times, slowest = evidence.times, float(evidence.times.max())
-    with np.errstate(over="ignore"):
-        transient = times / length * np.exp(-burn_in / times)
-    signs = [bias_excess(transient, final), _FEWEST_TIMES * slowest / (length + burn_in)]
+    transient = times / length * np.exp(-burn_in / times)
+    signs = [bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import sympy as sp
 
-from linresp.checks.evidence import Evidence
+from linresp.checks.evidence import MIN_STATES, Evidence
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
 from linresp.estimators.sampler import Sampler
 from linresp.methods import ROOT_STEP
@@ -24,8 +24,6 @@ _ROUGHNESS_LIMIT = 0.5
 STEP_MARGIN = 0.7
 #: A plan measures the step's bias, so its step may be this many times the coarsest.
 _PLANNED_LIMIT = 2
-#: Fewer states than this say little about a variance.
-MIN_STATES = 100
 
 
 def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
@@ -34,13 +32,12 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
     if states.shape[1] < MIN_STATES or not functions:
         return 0.0
     before, after = (model.evaluate(functions, points) for points in (states, later))
-    with np.errstate(all="ignore"):
-        spread = np.var(before, axis=1) + np.var(after, axis=1)
-        losses = np.var(after - before, axis=1) / spread
-        # A function that is constant up to rounding, or moved by a few states only, says nothing.
-        telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (
-            effective_count(before) > FEWEST_CARRIERS
-        )
+    spread = np.var(before, axis=1) + np.var(after, axis=1)
+    losses = np.var(after - before, axis=1) / spread
+    # A function that is constant up to rounding, or moved by a few states only, says nothing.
+    telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (
+        effective_count(before) > FEWEST_CARRIERS
+    )
     return float(np.nan_to_num(losses[telling]).max(initial=0.0))
 
 

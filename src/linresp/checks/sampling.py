@@ -6,10 +6,15 @@ import math
 
 import numpy as np
 
-from linresp.checks.evidence import Evidence
-from linresp.checks.resolution import MIN_STATES
-from linresp.estimators.moments import FEWEST_CARRIERS
+from linresp.checks.evidence import MIN_STATES, Evidence
+from linresp.estimators.moments import FEWEST_CARRIERS, Array
 from linresp.result import Check
+
+#: The exponents of a power tail below which the variance is infinite, and the mean may be: the
+#: limit for that is 1, and an estimate from a pilot's states is rough.
+_FINITE_VARIANCE, _FINITE_MEAN = 2, 1.3
+#: A tail that only looks like a power shares its variance out within this many trajectories.
+_ENOUGH_TO_TELL = 100_000
 
 
 def samples(evidence: Evidence) -> Check:
@@ -42,16 +47,39 @@ def variation(evidence: Evidence) -> Check | None:
     )
 
 
+def tail_exponent(values: Array) -> Array:
+    """Hill's estimate, for each row, of the α in P(|value| > x) ~ x^(−α), from the largest few."""
+    sizes = np.sort(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
+    largest = sizes[:, -math.isqrt(sizes.shape[1]) :]
+    exponents = 1 / np.mean(np.log(largest / largest[:, :1]), axis=1)
+    # A rare event's indicator is mostly at its median, and has no tail.
+    return np.where(largest[:, 0] > 0, exponents, np.inf)
+
+
 def tails(evidence: Evidence) -> Check | None:
     """The share of the variance that a single trajectory carries."""
-    if (carriers := evidence.effective_samples) is None:
+    if (carriers := evidence.effective_samples) is None or evidence.visited is None:
         return None
+    model, count = evidence.model, evidence.estimates.count
+    finding = f"About {np.ceil(carriers):.0f} of the {count} trajectories carry the variance"
+    exponents = tail_exponent(model.evaluate(list(model.observables.values()), evidence.visited))
+    if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
+        name, exponent = list(model.observables)[exponents.argmin()], exponents.min()
+        finding += (
+            f", because {name!r} has a heavy tail, with an exponent of about {exponent:.1f}: its "
+            f"{'mean' if exponent < _FINITE_MEAN else 'variance'} may be infinite, and the error "
+            "bar then means nothing"
+        )
+        remedy = "observe a bounded function of it, or its logarithm"
+    else:
+        finding += ", so rare events may make the error larger than it seems"
+        remedy = evidence.use()
     return Check(
         "tails",
         1 / max(carriers, 1),
         # Sampling goes on up to twice this count, so chance alone does not bring it down so far.
         2 / FEWEST_CARRIERS,
-        f"About {np.ceil(carriers):.0f} of the {evidence.estimates.count} trajectories carry the "
-        "variance, so rare events may make the error larger than it seems",
-        evidence.use(),
+        finding,
+        remedy,
+        ends_sampling=is_heavy and count > _ENOUGH_TO_TELL,
     )

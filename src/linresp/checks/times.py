@@ -32,10 +32,9 @@ def observed_variances(model: Model, tally: Tally[Any]) -> tuple[Array, Array]:
 
 def _decay_time(covariance: Array, gap: float, count: int) -> Array:
     """From 2×2 covariances across a gap in time; 0 where no correlation is left to see."""
-    with np.errstate(all="ignore"):
-        spreads = np.sqrt(covariance[:, 0, 0]) * np.sqrt(covariance[:, 1, 1])
-        correlation = np.abs(covariance[:, 0, 1]) / spreads
-        time = gap / -np.log(np.minimum(correlation, 0.999))
+    spreads = np.sqrt(covariance[:, 0, 0]) * np.sqrt(covariance[:, 1, 1])
+    correlation = np.abs(covariance[:, 0, 1]) / spreads
+    time = gap / -np.log(np.minimum(correlation, 0.999))
     floor = max(_VISIBLE_CORRELATION, SIGNIFICANT / math.sqrt(count))
     return np.where(correlation > floor, time, 0)
 

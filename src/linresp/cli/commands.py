@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -143,8 +144,8 @@ def estimate(
     with reporting("reading the model"):
         from linresp import api
 
-        loaded = _load(model, assignments)
-        result = api.estimate(loaded, curve=bool(plot), progress=True, **settings)
+        load = functools.partial(_load, model, assignments)
+        result = api.estimate(load, curve=bool(plot), progress=True, **settings)
     _show(result, as_json, verbose)
     if plot is not None:
         result.plot(plot)

@@ -14,7 +14,7 @@ from linresp.controls.family import Family, Formulas, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
 from linresp.estimators.moments import Array, effective_count
-from linresp.expressions.entrywise import has_pairs
+from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in, without_zero_terms
@@ -28,6 +28,8 @@ _PLAIN_DEGREE = 4
 _FEWEST_CARRIERS = 12
 #: Up to this many variables get local functions, and more get the model's own terms.
 _FEW_VARIABLES = 2
+#: The generations never end, and their tails only grow. After so many with nothing to admit, stop.
+_MOST_BARREN = 4
 
 
 def is_settled(series: Array) -> NDArray[np.bool_]:
@@ -129,12 +131,15 @@ class Bases:
     def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""
         is_few = not self.model.has_arrays and 0 < len(self.axes(True)) <= _FEW_VARIABLES
-        if (is_few and self.confined.all()) or has_pairs(*self.model.expressions()):
+        if (is_few and self.confined.all()) or has_scalar_pairs(*self.model.expressions()):
             return
         functions: list[sp.Expr] = []
+        barren = 0
         for generation in generations(self.model):
-            if len(functions) + len(generation) > MOST_FUNCTIONS:
+            if len(functions) + len(generation) > MOST_FUNCTIONS or barren == _MOST_BARREN:
                 return
-            if fresh := self.admitted(generation):
+            fresh = self.admitted(generation)
+            barren = 0 if fresh else barren + 1
+            if fresh:
                 functions += fresh
                 yield [Formulas(self.model, functions)]

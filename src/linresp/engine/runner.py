@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import ctypes
 import itertools
 import math
@@ -17,6 +19,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.deadline import interrupted_when
 from linresp.engine.kernel import MAX_LANES, Kernel, Records
 from linresp.engine.program import Schedule
 from linresp.errors import RunError
@@ -29,6 +32,8 @@ _CHUNK_VARIABLE_STEPS = 40_000_000
 _CHUNK_NUMBERS = 2**18
 _MIN_CHUNKS = 8
 _POLL_SECONDS = 0.1
+#: A run that stops at its time limit gets these seconds, or this share more, for its checks.
+_GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.1
 
 
 class OutOfTime(RunError):
@@ -77,6 +82,13 @@ class Runner:
         """In seconds."""
         return self._made + self.time_limit - time.monotonic()
 
+    def bounded(self) -> contextlib.AbstractContextManager[None]:
+        """Work in this block that overruns the time limit ends in OutOfTime, whatever it is."""
+        if self.time_limit == math.inf:
+            return contextlib.nullcontext()
+        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self.time_limit)
+        return interrupted_when(lambda: self.time_left < -grace, OutOfTime(self))
+
     @property
     def has_time_to_retry(self) -> bool:
         """Whether a third of the time is left."""
@@ -117,7 +129,9 @@ class Runner:
             try:
                 while True:
                     room = 4 * self.threads - len(pending)
-                    pending.extend(pool.submit(work, c) for c in itertools.islice(chunks, room))
+                    for chunk in itertools.islice(chunks, room):
+                        # The context holds NumPy's rules for floating-point errors.
+                        pending.append(pool.submit(contextvars.copy_context().run, work, chunk))
                     if not pending or self.time_left <= 0:
                         return
                     if wait([pending[0]], _POLL_SECONDS).done and (

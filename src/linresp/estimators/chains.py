@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,12 @@ from linresp.expressions.numeric import evaluate, split_rows
 from linresp.methods import Step
 from linresp.methods.step import normals
 from linresp.model import Model
+from linresp.model.graph import clocks, is_free_phase
+
+_GOLDEN = (5**0.5 - 1) / 2
+#: Clocks start at a time spread over this many of their periods. It has many divisors, so that
+#: frequencies in a simple ratio are covered evenly.
+_PERIODS = 5040
 
 
 def numbered(name: str, count: int) -> tuple[sp.Symbol, ...]:
@@ -71,6 +77,31 @@ class Start:
         for name, rows in {"middle": self.middle, "width": self.width, "period": periods}.items():
             values |= split_rows(alike(name, model), rows)
         return values
+
+
+def steady_start(model: Model) -> Start:
+    """The model's start, with its free phases spread round their circles as they will be later."""
+    start, timed = Start.of(model), sorted(clocks(model))
+    if model.initial is None:
+        return start
+    periods = np.array([period or 0.0 for period in model.periods])
+    noisy = [is_free_phase(model, i) and i not in timed for i in model.index.values()]
+    start = replace(start, width=periods * np.repeat(noisy, list(map(len, model.rows))))
+    speeds = model.evaluate([model.drift[i] for i in timed], model.start_points())[:, 0]
+    if not speeds.any():
+        return start
+    timed = model.entries_of(timed)
+    span = _PERIODS * np.max(periods[timed][speeds != 0] / np.abs(speeds[speeds != 0]))
+
+    def offsets(trajectories: range) -> Array:
+        # All clocks move on by one time, which keeps the phases between them.
+        draws = np.random.default_rng(0).random(2**12)[np.array(trajectories) % 2**12]
+        times = span * ((draws + _GOLDEN * (np.array(trajectories) >> 12)) % 1)
+        result = np.zeros((model.dimension, len(trajectories)))
+        result[timed] = np.outer(speeds, times) % periods[timed, None]
+        return result
+
+    return replace(start, offsets=offsets)
 
 
 class ProgramBuilder:

@@ -20,8 +20,7 @@ def root_mean_square(values: Array) -> Array:
 def effective_count(values: Array) -> Array:
     """How many of the samples, along the last axis, carry the variance."""
     squares = (values - values.mean(axis=-1, keepdims=True)) ** 2
-    with np.errstate(all="ignore"):
-        return 1 / np.sum((squares / squares.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
+    return 1 / np.sum((squares / squares.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
 
 
 @dataclass(frozen=True)

@@ -48,14 +48,12 @@ class Readings:
 
     def effective_count(self, which: int) -> Array:
         """How many trajectories carry the variance of the estimate at one window."""
-        with np.errstate(all="ignore"):
-            scatter = self.windows.scatter[..., which, which] / self.unit[..., which] ** 2
-            counts = scatter**2 / self.quartic[..., which]
+        scatter = self.windows.scatter[..., which, which] / self.unit[..., which] ** 2
+        counts = scatter**2 / self.quartic[..., which]
         return np.fmin(counts, self.windows.count)
 
     @property
     def tangent_scatter(self) -> float:
         """The variance of the tangent's mean square between trajectories, over its squared mean."""
         squares = self.tangents.feature(0)
-        with np.errstate(all="ignore"):
-            return float(np.nan_to_num(squares.variance / squares.value**2).max(initial=0))
+        return float(np.nan_to_num(squares.variance / squares.value**2).max(initial=0))

@@ -119,12 +119,25 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
     return sp.Add(*linear.values(), loop(sp.Add(*(p for p, done in linear.items() if done == 0))))
 
 
+def _nests(*expressions: sp.Expr) -> Iterator[tuple[int, list[At]]]:
+    """The depth of each nest of loops that reads entries, and those entries."""
+    for total in (node for node in nodes(*expressions) if isinstance(node, Total)):
+        terms = (term for _, term in total.targets)
+        if entries := [leaf for leaf in leaves(*terms) if isinstance(leaf, At)]:
+            yield len(total.loops), entries
+
+
 def has_pairs(*expressions: sp.Expr) -> bool:
     """Whether some loop visits more than the entries of an array."""
-    for total in (node for node in nodes(*expressions) if isinstance(node, Total)):
-        entries = (n for _, term in total.targets for n in leaves(term) if isinstance(n, At))
-        if len(total.loops) > max(
-            (len(entry.place) for entry in entries), default=len(total.loops)
-        ):
-            return True
-    return False
+    return any(
+        depth > max(len(indices_in(entry)) for entry in entries) > 0
+        for depth, entries in _nests(*expressions)
+    )
+
+
+def has_scalar_pairs(*expressions: sp.Expr) -> bool:
+    """Whether it has pairs of single entries, as against pairs of particles with several axes."""
+    return any(
+        depth > max(len(entry.place) for entry in entries)
+        for depth, entries in _nests(*expressions)
+    )

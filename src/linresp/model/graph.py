@@ -9,6 +9,7 @@ import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.differential import substitution
+from linresp.expressions.entrywise import has_pairs
 from linresp.model.model import Model
 
 
@@ -109,3 +110,8 @@ def surroundings(model: Model) -> frozenset[int]:
 def observed(model: Model) -> set[int]:
     """The variables that the observables hold."""
     return variables_in(model, *model.observables.values())
+
+
+def is_fluid(model: Model) -> bool:
+    """Whether particles start apart in a periodic box, and act on each other in pairs."""
+    return model.initial is not None and any(model.periods) and has_pairs(*model.drift)

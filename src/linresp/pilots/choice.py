@@ -5,13 +5,13 @@ from __future__ import annotations
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import build_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.context import Pilots
 from linresp.pilots.controls import with_controls
-from linresp.pilots.costs import build_seconds, in_words, operations
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds, tuned
 

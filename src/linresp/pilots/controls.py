@@ -16,10 +16,10 @@ from linresp.controls.bases import Bases, is_settled
 from linresp.controls.family import Family, Formulas
 from linresp.controls.fit import Fit, fit_controls
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import build_seconds, fit_seconds, operations
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.pilots.context import Pilots
-from linresp.pilots.costs import build_seconds, fit_seconds, operations
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
@@ -115,8 +115,7 @@ def _fits(
                 break
             enter_stage(f"fitting {size} control variates")
             fast_share = min(1.0, steady.step / steady.relaxation.time)
-            with np.errstate(all="ignore"):
-                fit = fit_controls(model, given + families, states, fast_share)
+            fit = fit_controls(model, given + families, states, fast_share)
             yield replace(fit, recipe=(kind, place))
             # Each generation of terms is several times the last, and deriving it is the work.
             growth = _TERMS_GROWTH if kind == "terms" else _GROWTH
@@ -135,12 +134,11 @@ def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
         held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
         observed = steady.model.evaluate(list(steady.model.observables.values()), held_out)
         averaged = np.zeros_like(trial.noise)
-    with np.errstate(all="ignore"):
-        before, after = (_asymptotic_variance(steady, rows) for rows in (observed, fit.residuals))
-        share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-        share = np.maximum(share, _slow_share(steady, observed, fit.residuals))
-        noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
-        noise += _asymptotic_variance(steady, fit.averaged)
+    before, after = (_asymptotic_variance(steady, rows) for rows in (observed, fit.residuals))
+    share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    share = np.maximum(share, _slow_share(steady, observed, fit.residuals))
+    noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
+    noise += _asymptotic_variance(steady, fit.averaged)
     setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
     return setting_up, trial.seconds_with(noise, cost)
 

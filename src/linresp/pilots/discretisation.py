@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
-import numpy as np
+import sympy as sp
 
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.chains import Start
-from linresp.estimators.moments import Array
+from linresp.estimators.chains import steady_start
 from linresp.estimators.plain import PlainSampler
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.entrywise import has_pairs
@@ -19,38 +18,7 @@ from linresp.methods.floors import Edge, floored, has_removable_pole
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import constraints, projected
 from linresp.model import Model
-from linresp.model.graph import clocks, is_free_phase
 from linresp.pilots.request import Request
-
-_GOLDEN = (5**0.5 - 1) / 2
-#: Clocks start at a time spread over this many of their periods. It has many divisors, so that
-#: frequencies in a simple ratio are covered evenly.
-_PERIODS = 5040
-
-
-def steady_start(model: Model) -> Start:
-    """The model's start, with its free phases spread round their circles as they will be later."""
-    start, timed = Start.of(model), sorted(clocks(model))
-    if model.initial is None:
-        return start
-    periods = np.array([period or 0.0 for period in model.periods])
-    noisy = [is_free_phase(model, i) and i not in timed for i in model.index.values()]
-    start = replace(start, width=periods * np.repeat(noisy, list(map(len, model.rows))))
-    speeds = model.evaluate([model.drift[i] for i in timed], model.start_points())[:, 0]
-    if not speeds.any():
-        return start
-    timed = model.entries_of(timed)
-    span = _PERIODS * np.max(periods[timed][speeds != 0] / np.abs(speeds[speeds != 0]))
-
-    def offsets(trajectories: range) -> Array:
-        # All clocks move on by one time, which keeps the phases between them.
-        draws = np.random.default_rng(0).random(2**12)[np.array(trajectories) % 2**12]
-        times = span * ((draws + _GOLDEN * (np.array(trajectories) >> 12)) % 1)
-        result = np.zeros((model.dimension, len(trajectories)))
-        result[timed] = np.outer(speeds, times) % periods[timed, None]
-        return result
-
-    return replace(start, offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -58,24 +26,26 @@ class Discretisation:
     """A model and a scheme, with a `sampler` for the first pilots.
 
     That is the `leader` among the estimators if its kernel will do, and else the plain chain. The
-    model has floors under its `edges`. If `is_projected`, the scheme keeps a constraint.
+    model is the `given` one with floors under its `edges`.
+    The scheme keeps the `constraints` at 0.
     """
 
+    given: Model
     model: Model
     sampler: Sampler
     edges: tuple[Edge, ...] = ()
-    is_projected: bool = False
+    constraints: tuple[sp.Expr, ...] = ()
     leader: type[SteadyEstimator] | None = None
 
     @classmethod
     def of(cls, model: Model, request: Request) -> Discretisation:
         """With the request's scheme, or else the most accurate one that takes the model."""
-        model = request.model_for(model)
-        kept = tuple(constraints(model))
-        model, edges = floored(model)
+        given = request.model_for(model)
+        kept = tuple(constraints(given))
+        model, edges = floored(given)
         schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
         sampler, leader = _first_sampler(model, schemes, request)
-        return cls(model, sampler.started(steady_start(model)), edges, bool(kept), leader)
+        return cls(given, model, sampler.started(steady_start(model)), edges, kept, leader)
 
     def with_scheme(self, scheme: Scheme, request: Request) -> Discretisation:
         """The same under another scheme."""

@@ -15,6 +15,8 @@ from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import Probes
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.chains import steady_start
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import Conditions
 from linresp.estimators.plain import PlainSampler
 from linresp.estimators.products import split_window
@@ -23,8 +25,7 @@ from linresp.model.graph import surroundings, without_zero_terms
 from linresp.model.written import is_short_chain
 from linresp.pilots.context import Pilots
 from linresp.pilots.controls import with_controls
-from linresp.pilots.costs import operations, run_seconds
-from linresp.pilots.discretisation import Discretisation, steady_start
+from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation, explore_within, pilot_ensemble
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request, Sizes
@@ -121,7 +122,7 @@ def _best_trial(
 ) -> Trial:
     """With the setting and the controls that suit the accuracy that this run will have."""
     timeline, model = sizes.timeline, estimator.model
-    steady = SteadyState(Discretisation(model, estimator), timeline.step, relaxation)
+    steady = SteadyState(Discretisation(model, model, estimator), timeline.step, relaxation)
     exposure = sizes.samples * timeline.steps * timeline.step
     pilots = Pilots(request, runner, Goal(steady.sizes * math.sqrt(relaxation.time / exposure)))
     pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(estimator))

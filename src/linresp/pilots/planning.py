@@ -13,13 +13,13 @@ from linresp.checks.resolution import coarseness
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Pilots
-from linresp.pilots.costs import operations, run_seconds
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state

@@ -10,9 +10,10 @@ import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, SlowMode
 from linresp.checks.features import resolving_step
 from linresp.checks.resolution import STEP_MARGIN
+from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.interface import Conditions
@@ -48,12 +49,13 @@ _BOUNDARY_REFINEMENT = 16
 
 @dataclass(frozen=True)
 class SteadyState:
-    """A model at a step that resolves it. With `exact` controls it needs no `basins`."""
+    """A model at a step that resolves it. With `exact` controls it needs no search."""
 
     discretisation: Discretisation
     step: float
     relaxation: Relaxation
     basins: Basins | None = None
+    slow_mode: SlowMode | None = None
     exact: ExactControls | None = None
 
     @cached_property
@@ -74,7 +76,8 @@ class SteadyState:
     @property
     def is_incomplete(self) -> bool:
         """Whether part of the steady state is known to be out of every run's reach."""
-        return self.basins is not None and self.basins.trapped > TRAPPED_LIMIT
+        has_basin = self.basins is not None and self.basins.trapped > TRAPPED_LIMIT
+        return has_basin or (self.slow_mode is not None and self.slow_mode.excess > 1)
 
     def conditions(self, pilots: Pilots) -> Conditions:
         """What an estimator needs to choose its setting."""
@@ -85,7 +88,7 @@ class SteadyState:
             self.relaxation_time,
             pilots.request.options,
             least_setting=pilots.limits.setting,
-            is_constrained=self.leans_on_floor or self.discretisation.is_projected,
+            is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )
 
     @cached_property
@@ -106,8 +109,23 @@ class SteadyState:
         is_fine = model.is_continuous if model.has_arrays else model.is_smooth
         return not (self.leans_on_floor or is_stiff) and all(map(is_fine, entries))
 
+    @cached_property
+    def has_rough_noise(self) -> bool:
+        """Whether σ may jump, or vanishes as a root at states that the pilots visited."""
+        model, visited = self.model, self.relaxation.visited
+        entries = [e for row in model.noise_rows for e in row.values() if not model.is_smooth(e)]
+        is_zero = model.evaluate(entries, visited) == 0
+        is_switched = np.any(is_zero.any(axis=1) & ~is_zero.all(axis=1))
+        return bool(is_switched) or not all(map(model.is_continuous, entries))
+
     def order(self, weight: str | None) -> float:
-        """Of the step's bias."""
+        """Of the step's bias, or a lower bound where it is not known.
+
+        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½, and
+        an extrapolation at that order has a correction that bounds the error at any higher one.
+        """
+        if self.has_rough_noise:
+            return 0.5
         scheme = self.discretisation.sampler.scheme
         order = scheme.order if weight is None else response_order(scheme, weight)
         return order if self.is_regular else 1
@@ -187,32 +205,57 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
     return SteadyState(discretisation, step, relaxation)
 
 
-def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
-    """Explore from the start, and then from far away."""
-    enter_stage("waiting for the model to relax")
-    steady = _relaxed(discretisation, step, pilots)
-    if steady.exact:
-        return steady
+def _is_reachable(time: float, step: float) -> bool:
+    """Whether the pilots could wait for a motion that is so slow."""
+    return _SPAN * time / step <= _LONGEST
+
+
+def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
+    """Any that are out of reach. For one within reach, the run is made long and fine enough."""
     enter_stage("looking for other basins")
-    relaxation, limits = steady.relaxation, pilots.limits
-    home = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
+    relaxation, discretisation = steady.relaxation, steady.discretisation
     found = search_basins(
         steady.model,
         discretisation.sampler,
         pilots.runner,
-        step,
+        steady.step,
         pilots.request.seed,
-        home,
+        relaxation.states[..., ::8].reshape(len(relaxation.states), -1),
         relaxation.time,
         discretisation.edges,
     )
-    if found.trapped > TRAPPED_LIMIT and _SPAN * min(found.passages) / step <= _LONGEST:
-        # The basin can be reached, so the run is made long and fine enough to do so.
-        assert found.peaks is not None
-        _require_resolution(steady, pilots, found.peaks)
-        time, exposure = min(found.passages), _VISITS * found.passages[0]
-        if time > 2 * relaxation.time or exposure > 2 * limits.exposure:
-            reason = "A far basin holds trajectories for longer than any run allows."
-            raise Restart(reason, relaxation_time=time, exposure=exposure)
-        found = replace(found, trapped=0)
-    return replace(steady, basins=found)
+    time, exposure = min(found.passages), _VISITS * found.passages[0]
+    if found.trapped <= TRAPPED_LIMIT or not _is_reachable(time, steady.step):
+        return found
+    assert found.peaks is not None
+    _require_resolution(steady, pilots, found.peaks)
+    if time > 2 * relaxation.time or exposure > 2 * pilots.limits.exposure:
+        reason = "A far basin holds trajectories for longer than any run allows."
+        raise Restart(reason, relaxation_time=time, exposure=exposure)
+    return replace(found, trapped=0)
+
+
+def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
+    """Any that is out of reach. For one within reach, the pilots wait until it has filled."""
+    enter_stage("looking for slow modes")
+    found = find_slow_mode(
+        steady.model,
+        steady.discretisation.sampler,
+        pilots.runner,
+        steady.step,
+        pilots.request.seed,
+        steady.relaxation.ends,
+        steady.relaxation.time,
+    )
+    if found.excess > 1 and _is_reachable(found.time, steady.step):
+        raise Restart("A slow mode takes longer than any run allows.", relaxation_time=found.time)
+    return found
+
+
+def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+    """Explore from the start, and then from elsewhere."""
+    enter_stage("waiting for the model to relax")
+    steady = _relaxed(discretisation, step, pilots)
+    if steady.exact:
+        return steady
+    return replace(steady, basins=_basins(steady, pilots), slow_mode=_slow_mode(steady, pilots))

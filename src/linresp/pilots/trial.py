@@ -12,13 +12,13 @@ import numpy as np
 from linresp.checks.definition import total
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.readings import TANGENT_LIMIT, Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.pilots.context import Pilots
-from linresp.pilots.costs import operations, run_seconds
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
@@ -30,7 +30,7 @@ TRAJECTORIES = 128
 TRUNCATION_SHARE = 0.08
 _WINDOWS = PILOT_WINDOWS[:9]
 #: Order → the cost of two steps and the extrapolation, over that of the coarser step alone.
-_EXTRAPOLATION_COST: dict[float, float] = {1: 25.0, 2: 7.0}
+_EXTRAPOLATION_COST: dict[float, float] = {0.5: 100.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
 #: The answer's first round takes about this many trials' time, however small the variance.

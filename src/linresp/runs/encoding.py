@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from linresp.checks.ensemble import Basins
+from linresp.checks.ensemble import Basins, SlowMode
 from linresp.estimators.moments import Moments
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally, Timeline
@@ -23,6 +23,7 @@ _RECORDS: dict[str, type] = {
     "Moments": Moments,
     "Readings": Readings,
     "Relaxation": Relaxation,
+    "SlowMode": SlowMode,
     "Survey": Basins,
     "Tally": Tally,
     "Timeline": Timeline,

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import cast
 
+import numpy as np
+
 from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
@@ -65,7 +67,9 @@ def _whole_path(
 
 def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes) -> Result:
     """Independent pilots supply θ's centre and whatever is unset."""
-    model, plan = estimator.model, plan_fixed_run(estimator, request, runner, sizes)
+    model = estimator.model
+    with runner.bounded():
+        plan = plan_fixed_run(estimator, request, runner, sizes)
     estimator, timeline = plan.estimator, plan.timeline
     enter_stage("sampling")
     windows = recorded_windows(plan.window, timeline, request.curve)
@@ -101,12 +105,14 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     return Result(responses, settings, runner.path_steps, curve=curve).checked(*checks)
 
 
+@np.errstate(all="ignore")
 def estimate_at_fixed_settings(model: Model, request: Request, runner: Runner) -> Result:
     """The error bar covers sampling only, and checks warn of what else may be off."""
     kind, scheme, sizes = request.estimator, request.scheme, request.sizes
     assert kind and scheme and sizes
     kind.require_step(sizes.timeline.step, request.options)
-    estimator = kind(request.model_for(model), scheme, request.weight, request.precision)
+    with runner.bounded():
+        estimator = kind(request.model_for(model), scheme, request.weight, request.precision)
     if request.candidates:
         result = _steady(cast(SteadyEstimator, estimator), request, runner, sizes)
     else:

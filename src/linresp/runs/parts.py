@@ -14,6 +14,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from linresp.checks import run_checks
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
@@ -51,6 +53,7 @@ def _reading(stored: Stored, what: str) -> Iterator[Any]:
         raise InputError(f"The {what} is damaged ({error}); make it again.") from None
 
 
+@np.errstate(all="ignore")
 def plan_estimate(
     model: Model, request: Request, runner: Runner, largest_step: float = math.inf
 ) -> dict[str, Any]:
@@ -90,6 +93,7 @@ def _empty_run(
         return run, {Level(*level): count for level, count in stored["batches"]}
 
 
+@np.errstate(all="ignore")
 def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runner) -> Stored:
     """Run one of so many equal shares of each level, counted from 0."""
     if not 0 <= part < parts:
@@ -108,6 +112,7 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
     return encoded({**about, "path_steps": runner.path_steps - before, "runs": tallies})
 
 
+@np.errstate(all="ignore")
 def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Runner) -> Result:
     """From all the parts, taken one at a time and in order. It counts every stage's steps."""
     run, _ = _empty_run(model, plan, runner)

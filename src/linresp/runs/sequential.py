@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -13,12 +14,12 @@ from linresp.checks.windows import visible_truncation
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.pilots.context import Pilots
-from linresp.pilots.costs import in_words, operations, run_seconds
 from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES
 from linresp.pilots.truncation import recorded_windows
@@ -46,6 +47,8 @@ _CATCHING_UP = 6
 _OVERSHOOT, _BEHIND, _NUDGE = 1.03, 1.1, 1.15
 #: The share of the time left that a round may plan to take.
 _TIME_SHARE = 0.9
+#: The share of a time limit that is kept for the second opinion.
+_RESERVE = 0.06
 #: The predicted cost is announced again when it has changed by this factor.
 _NEWS = 3
 
@@ -139,6 +142,7 @@ class SequentialRun:
             edges=steady.discretisation.edges,
             visited=steady.relaxation.visited,
             basins=steady.basins,
+            slow_mode=steady.slow_mode,
         )
 
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
@@ -174,6 +178,11 @@ class SequentialRun:
         self.levels = levels
 
     @property
+    def _time_left(self) -> float:
+        runner = self.pilots.runner
+        return runner.time_left - _RESERVE * min(runner.time_limit, sys.float_info.max)
+
+    @property
     def _is_short(self) -> bool:
         """Whether more sampling is needed, and can help. It cannot shrink the truncation."""
         allowed = self.allowed
@@ -190,7 +199,7 @@ class SequentialRun:
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         lowered = self.levels.lowered(step=step, push=push and not step)
         seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
-        is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self.pilots.runner.time_left
+        is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
         return lowered if (step or push) and is_possible else None
 
     def _wanted(self) -> dict[Level, float]:
@@ -234,7 +243,7 @@ class SequentialRun:
         self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
-        affordable = _TIME_SHARE * max(self.pilots.runner.time_left, 0) / self.speed
+        affordable = _TIME_SHARE * max(self._time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
             more = {

@@ -50,6 +50,7 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     estimator, steady, fit = plan.estimator, plan.steady, plan.fit
     return {
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
+        "slow_mode": steady.slow_mode,
         "is_exact": steady.exact is not None,
         "scheme": estimator.scheme.name,
         "estimator": estimator.name,
@@ -78,6 +79,7 @@ def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> P
     """The inverse of `plan_contents`."""
     discretisation, found = Discretisation.of(model, request), stored["scene"]
     steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
+    steady = replace(steady, slow_mode=stored.get("slow_mode"))
     if stored["is_exact"]:
         steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
     fit = stored["controls"] and _fit(steady, **stored["controls"])

@@ -9,13 +9,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import more_time, rounded_up, two_digits
 from linresp.estimators.moments import Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Divergence, Tally
+from linresp.estimators.scales import natural_pushes
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, Restart
@@ -36,10 +39,12 @@ _ATTEMPTS, _DIVERGENCES = 10, 5
 _REMEDY_MARGIN = 1.5
 #: A mean is rounded to about this share of itself.
 _MEAN_ROUNDING = 1e-13
+#: A second opinion has seen a far basin once it has had the time for this many passages.
+_PASSAGES = 20
 
 
-def _reached(run: SequentialRun) -> Check:
-    """The worst total error, over what is allowed."""
+def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
+    """The worst total error, over what is allowed. A hopeless run's other check has the remedy."""
     error, allowed, goal, runner = run.total, run.allowed, run.pilots.goal, run.pilots.runner
     worst = np.unravel_index(np.argmax(error / allowed), error.shape)
     ratio = float(error[worst] / allowed[worst])
@@ -47,7 +52,9 @@ def _reached(run: SequentialRun) -> Check:
         ("--relative-tolerance", goal.relative) if goal.relative else ("--tolerance", goal.absolute)
     )
     remedy = f"use {option} {rounded_up(_REMEDY_MARGIN * max(ratio, 1) * float(given)):g}"
-    if math.isfinite(runner.time_limit):
+    if is_hopeless:
+        remedy = ""
+    elif math.isfinite(runner.time_limit):
         remedy += f", or {more_time(runner, 2 * max(ratio, 1) ** 2)}"
     finding = (
         f"The tolerance {allowed[worst]:.2g} was not reached: the total error is {error[worst]:.2g}"
@@ -68,8 +75,33 @@ def _marked(responses: tuple[Response, ...], run: SequentialRun) -> tuple[Respon
     return tuple(replace(response, tolerance=limit, held_to=kind) for response, limit, kind in rows)
 
 
+def _second_opinion(run: SequentialRun) -> Check:
+    enter_stage("getting a second opinion")
+    steady, estimator = run.plan.steady, run.plan.estimator
+    passage = steady.basins.passages[0] if steady.basins else 0.0
+    question = Question(
+        model=steady.discretisation.given,
+        constraints=steady.discretisation.constraints,
+        error=run.total,
+        pushes=natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time),
+        step=steady.step,
+        is_smooth=steady.is_regular,
+        relaxation_time=steady.relaxation_time,
+        settling_time=steady.relaxation.settling_time,
+        least_exposure=0.0
+        if steady.is_incomplete
+        else _PASSAGES * np.nan_to_num(passage, posinf=0),
+        seconds=run_seconds(
+            run.pilots.runner.path_steps, operations(estimator) / len(estimator.steps)
+        ),
+    )
+    return second_opinion(run.evidence(), question)
+
+
 def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
-    """What the caller gets from the finished run."""
+    """What the caller gets from the finished run, once it has had a second opinion."""
+    is_hopeless = any(check.ends_sampling and not check.passed for check in checks)
+    checks = (*checks, _second_opinion(run), _reached(run, is_hopeless))
     plan, levels, pilots, errors = run.plan, run.levels, run.pilots, run.errors
     model, estimator, timeline = (
         plan.steady.model,
@@ -102,22 +134,24 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     settings |= {"window": times[run.windows.index(plan.window)]} | plan.settings
     curve = Curve("window", [(time, at_window(i)) for i, time in enumerate(times)])
     result = Result(_marked(responses, run), settings, pilots.runner.path_steps, curve=curve)
-    return result.checked(*checks, _reached(run))
+    return result.checked(*checks)
 
 
 def plan_and_sample(
     model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
 ) -> tuple[R, tuple[Check, ...]]:
     """The run that `start` makes of a plan, and its checks. A restart means safer settings."""
-    enter_stage("building the kernel")
-    discretisation = Discretisation.of(model, pilots.request)
-    enter_stage("finding a step")
-    discretisation, step = find_step(discretisation, pilots)
+    with pilots.runner.bounded():
+        enter_stage("building the kernel")
+        discretisation = Discretisation.of(model, pilots.request)
+        enter_stage("finding a step")
+        discretisation, step = find_step(discretisation, pilots)
     divergences = 0
     for attempt in range(1, _ATTEMPTS + 1):
         step = min(step, two_digits(pilots.limits.step))
         try:
-            run = start(make_plan(discretisation, step, pilots), pilots)
+            with pilots.runner.bounded():
+                run = start(make_plan(discretisation, step, pilots), pilots)
             return run, sample_in_rounds(run, may_restart=attempt < _ATTEMPTS)
         except Divergence:
             reason = (
@@ -134,6 +168,7 @@ def plan_and_sample(
     raise RunError(reason)
 
 
+@np.errstate(all="ignore")
 def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
     """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
     assert request.goal

@@ -1,0 +1,259 @@
+"""A second opinion on an answer: a plain finite difference of the model, rebuilt as `--set` would.
+
+It takes no symbolic derivative, draws every noise, and has no control variates, so it does not
+share the answer's shortcuts. It is crude, and most of its disagreements are its own bias. So one
+counts only if it survives a smaller step and push and a longer burn-in, twice.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from linresp.checks.evidence import Evidence
+from linresp.engine import OutOfTime, Program, Runner, Schedule, stream_key
+from linresp.engine.kernel import MAX_LANES
+from linresp.errors import InputError
+from linresp.estimators.chains import ProgramBuilder, steady_start
+from linresp.estimators.costs import operations, run_seconds
+from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
+from linresp.estimators.sampler import Divergence, Sampler
+from linresp.expressions.differential import substitution
+from linresp.methods import SCHEMES, Scheme, build_step
+from linresp.methods.perturbation import perturbed, push_symbol
+from linresp.methods.projection import projected
+from linresp.model import Model
+from linresp.result import Check
+
+#: Its first try gets this share of the run's nominal time, within these seconds.
+_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60
+#: Each try may take this many times that. The last comes only before a warning.
+_BUDGETS = (1, 3, 30)
+#: A try is left out if its fewest trajectories take over this many times its budget.
+_OVERDRAFT = 3
+_FEWEST = MAX_LANES // 2
+#: The first push, as a share of the natural one, and at most of a parameter's own value.
+_PUSH, _PARAMETER_SHARE = 0.15, 0.25
+#: Each try adds this many relaxation times to the burn-in.
+_BUILD_UP = 4
+#: A trajectory is then averaged for up to this many times as long.
+_HORIZON = 3
+#: The first try need not resolve less than this share of the answer.
+_FINE_ENOUGH = 0.03
+#: A disagreement below this share of the answer is put down to the crude method.
+_SLACK = 0.005
+#: With one try only, its bias is unknown, and taken to be this share of the value.
+_UNMEASURED_BIAS = 0.5
+#: Chance passes the bound on the noise once in this many runs, in each try.
+_ODDS = 1000
+#: The two paths may part too rarely to be seen. No more than this many partings go unseen so often.
+_UNSEEN = math.log(_ODDS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """What the second opinion takes from the answer and its pilots.
+
+    Attributes:
+        model: as it was given, with nothing put in its place.
+        constraints: the functions that the chain is held to, where it would otherwise drift off.
+        error: the answer's total error.
+        pushes: the natural size of each forcing.
+        is_smooth: whether the schemes keep their order.
+        least_exposure: the time that trajectories must cover to have seen all of the steady state.
+        seconds: the nominal time of the run so far.
+    """
+
+    model: Model
+    constraints: tuple[sp.Expr, ...]
+    error: Array
+    pushes: Array
+    step: float
+    is_smooth: bool
+    relaxation_time: float
+    settling_time: float
+    least_exposure: float
+    seconds: float
+
+
+class _EveryNoise(ProgramBuilder):
+    def build(self) -> Program:
+        return replace(super().build(), silent=frozenset())
+
+
+class _RebuiltChain:
+    """The plain chain, with each field forcing as a constant and θ's parameters kept apart."""
+
+    def __init__(self, evidence: Evidence, question: Question) -> None:
+        self._given, model = question.model, evidence.model
+        labels = enumerate(model.variations.items())
+        self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
+        self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in self._given.parameter_values}
+        pushed = perturbed(model, self._fields)
+        builder = _EveryNoise(pushed)
+        # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
+        own = evidence.estimator.scheme
+        for name in [own.name] if own.explicit_drift else ["baoab", "heun", "euler"]:
+            try:
+                scheme: Scheme = projected(SCHEMES[name], question.constraints)
+                builder.add_chain(build_step(pushed, scheme, []))
+                break
+            except InputError:
+                if name == "euler" or own.explicit_drift:
+                    raise
+        builder.add_sums(list(map(substitution(self._own), builder.observables)))
+        self.sampler = Sampler(builder, "double")
+
+    def pushed(self, forcing: str, push: float) -> Sampler:
+        """With one forcing at that strength."""
+        given = rebuilt = self._given
+        variation, values = given.variations[forcing], {}
+        if variation.parameter is None:
+            values[self._fields[forcing]] = push
+        else:
+            name = given.written(variation.parameter)
+            rebuilt = given.with_parameters({name: given.parameters[name] + push})
+        observed = (rebuilt if variation.total else given).parameter_values
+        values |= rebuilt.parameter_values | {own: observed[p] for p, own in self._own.items()}
+        start = replace(steady_start(rebuilt), centre=self.sampler.start.centre)
+        return self.sampler.with_values(values).started(start)
+
+
+@dataclass(frozen=True)
+class _Try:
+    """By observable: a difference quotient, and a bound on its noise."""
+
+    value: Array
+    noise: Array
+
+
+def _averages(
+    sampler: Sampler,
+    runner: Runner,
+    step: float,
+    records: tuple[int, int],
+    key: tuple[int, int],
+    trajectories: range,
+) -> Array:
+    """θ's average between the two records, as (observable, trajectory)."""
+    chunks = sampler.chunks(
+        runner, step, Schedule(records), key, trajectories, lambda r: r.sums[1] - r.sums[0]
+    )
+    sums = np.hstack([np.empty((len(sampler.kernel.program.sums), 0)), *chunks])
+    if sums.shape[1] < len(trajectories):
+        raise OutOfTime(runner)
+    return sums[: sampler.shape[0]] / (records[1] - records[0])
+
+
+def _quotient(ahead: Array, behind: Array, push: float, significance: float) -> _Try:
+    count, quotients = ahead.shape[1], (ahead - behind) / (2 * push)
+    noise = significance * quotients.std(axis=1, ddof=1) / math.sqrt(count)
+    noise += _UNSEEN * ahead.std(axis=1) / (2 * push * count)
+    # Of a rare event, or a heavy tail, so few trajectories say nothing.
+    is_seen = effective_count(ahead) > min(FEWEST_CARRIERS / 2, count / 8)
+    return _Try(quotients.mean(axis=1), np.where(is_seen, noise, np.inf))
+
+
+def _try(
+    chain: _RebuiltChain, evidence: Evidence, question: Question, j: int, level: int, aim: Array
+) -> _Try | None:
+    """For the forcing j, with noise down to `aim` if the budget allows. None if it allows none."""
+    model, sampler = question.model, chain.sampler
+    forcing, variation = list(model.variations.items())[j]
+    push = _PUSH * question.pushes[j]
+    if size := abs(model.parameter_values.get(variation.parameter, 0)):
+        push = min(push, _PARAMETER_SHARE * size)
+    push /= 2**level
+    # At a low order the bias falls slowly, so the first refinement is larger.
+    is_accurate = sampler.scheme.order > 1 and question.is_smooth
+    step = question.step / ((1, 2, 4) if is_accurate else (2, 8, 16))[level]
+    wait = question.settling_time + _BUILD_UP * (level + 1) * question.relaxation_time
+    burn_in = math.ceil(wait / step)
+    budget = np.clip(_SHARE * question.seconds, _LEAST_SECONDS, _MOST_SECONDS) * _BUDGETS[level]
+    steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
+    if 2 * _FEWEST * burn_in > _OVERDRAFT * steps:
+        return None
+    horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, burn_in, _HORIZON * burn_in))
+    most = max(_FEWEST, int(steps / (burn_in + horizon)))
+    if level and most * horizon * step < question.least_exposure:
+        return None
+    sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]
+    key = stream_key(evidence.seed, f"second opinion {j} {level}")
+    significance = math.sqrt(2 * math.log(_ODDS * question.error.size))
+    averages, wanted = np.empty((2, sampler.shape[0], 0)), min(most, 2 * MAX_LANES)
+    while True:
+        more = range(averages.shape[-1], wanted)
+        records = (burn_in, burn_in + horizon)
+        fresh = [_averages(side, evidence.runner, step, records, key, more) for side in sides]
+        averages = np.concatenate([averages, fresh], axis=-1)
+        found = _quotient(averages[0], averages[1], push, significance)
+        if wanted == most or np.all(found.noise <= aim):
+            return found
+        wanted = min(most, 4 * wanted)
+
+
+def _allowance(tries: Sequence[_Try], answer: Array) -> Array:
+    """How far off the last try may be. Its bias is less than its distance from the others."""
+    *earlier, last = tries
+    if not earlier:
+        return last.noise + _UNMEASURED_BIAS * np.maximum(np.abs(last.value), np.abs(answer))
+    bias = np.max([np.abs(last.value - other.value) for other in earlier], axis=0)
+    return bias + np.hypot(2 * last.noise, np.min([other.noise for other in earlier], axis=0))
+
+
+def _opinion(
+    chain: _RebuiltChain, evidence: Evidence, question: Question, j: int
+) -> tuple[Array, Array] | None:
+    """By observable, its value for the forcing j, and how far from the answer that may lie."""
+    answer = evidence.estimates.value[:, j]
+    slack = question.error[:, j] + _SLACK * np.abs(answer)
+    assert evidence.tolerance is not None
+    aim, tries = np.maximum(evidence.tolerance[:, j], _FINE_ENOUGH * np.abs(answer)), []
+    for level in range(len(_BUDGETS)):
+        try:
+            found = _try(chain, evidence, question, j, level, aim)
+        except (Divergence, InputError):
+            continue  # The step or the push was too large for the plain chain.
+        except OutOfTime:
+            break
+        if found is None:
+            break
+        tries.append(found)
+        gap = np.abs(found.value - answer)
+        if len(tries) == 1 and np.all(gap <= found.noise + slack):
+            # A larger gap would have had to stand out in the next try as well.
+            return found.value, 2 * found.noise + slack
+        if len(tries) > 1 and np.all(gap <= _allowance(tries, answer) + slack):
+            break
+        # The last try takes all of its budget, so that it sees as much as it can.
+        aim = np.maximum(gap / 8, aim) if len(tries) == 1 else 0 * aim
+    return (tries[-1].value, _allowance(tries, answer) + slack) if tries else None
+
+
+def second_opinion(evidence: Evidence, question: Question) -> Check:
+    """The largest disagreement with the answer, over what the errors of both allow."""
+    model, answer = question.model, evidence.estimates.value
+    opinions = [(column, np.full(len(column), np.inf)) for column in answer.T]
+    with contextlib.suppress(OutOfTime), evidence.runner.bounded():
+        chain = _RebuiltChain(evidence, question)
+        for j in range(len(opinions)):
+            opinions[j] = _opinion(chain, evidence, question, j) or opinions[j]
+    value, allowed = np.transpose(opinions, (1, 2, 0))
+    gap = np.abs(value - answer)
+    excess = gap / np.maximum(allowed, 1e-300)
+    worst = np.unravel_index(excess.argmax(), excess.shape)
+    return Check(
+        "second-opinion",
+        excess[worst],
+        1,
+        f"A plain finite difference of the rebuilt model gives {value[worst]:.4g} ± "
+        f"{allowed[worst]:.2g} for the response of {list(model.observables)[worst[0]]!r} to "
+        f"{list(model.forcings)[worst[1]]!r}, against {answer[worst]:.4g}, so one of them is wrong",
+        "compare the means of two runs at nearby settings before you trust this value",
+        detectable=tuple((gap + allowed).ravel().tolist()),
+    )

@@ -1,0 +1,144 @@
+"""Slow modes that start empty. Nothing in them moves, so no correlation looks slow.
+
+The drift's mean Jacobian proposes such modes. It also proposes false ones, which nonlinear terms
+scatter, so trajectories are kicked along them to see whether θ's mean comes back.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from linresp.checks.ensemble import Ensemble, SlowMode
+from linresp.checks.evidence import Evidence
+from linresp.checks.probes import live_probes
+from linresp.checks.times import SIGNIFICANT
+from linresp.engine import OutOfTime, Runner
+from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Sampler
+from linresp.methods.calculus import degree
+from linresp.methods.rates import mean_jacobian
+from linresp.model import Model
+from linresp.model.graph import is_fluid, observed, upstream
+from linresp.result import Check
+
+#: A mode is slow if it takes over this many of the known relaxation times. The kicked trajectories
+#: get as long to come back, and are then watched for as long.
+_SLOW = 8
+#: It is empty if it holds less than this share of the variance that the noise would give it.
+_EMPTY = 0.25
+#: An eigenvalue is known to this share of the largest.
+_ROUNDING = 1e-13
+#: No kick moves a variable by more than this many of its standard deviations.
+_LARGEST_KICK = 5
+#: θ has come back if it is within this share of its spread, or closes half its gap while watched.
+_SLIGHT = 0.02
+#: The eigenvectors take about a second for the first of these sizes, and a minute for the second,
+#: which is worth it only where no nonlinear term can fill a mode.
+_MOST_VARIABLES, _MOST_LINEAR_VARIABLES = 600, 2500
+_TRAJECTORIES = 64
+_STATES = 16
+
+
+def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> Array:
+    """The rate at which the noise feeds the variance of each row of `left`."""
+    weights = np.zeros((len(left), model.dimension), complex)
+    weights[:, rows] = left
+    total = np.zeros(len(left))
+    for column in zip(*model.diffusion, strict=True):
+        sizes = np.nan_to_num(model.evaluate_field(column, states))
+        # In an array each entry has a noise of its own.
+        shakes = (
+            np.abs(weights) ** 2 @ sizes**2 if model.has_arrays else np.abs(weights @ sizes) ** 2
+        )
+        total += shakes.mean(axis=1)
+    return total
+
+
+def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] | None:
+    """A kick that fills every slow and empty mode, and the longest of their times."""
+    rows = model.entries_of(upstream(model, observed(model)))
+    is_linear = all(degree(model, drift) <= 1 for drift in model.drift)
+    if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
+        return None
+    few = states[:, : 1 if is_linear else model.affordable(_STATES, 2)]
+    values, right = np.linalg.eig(np.nan_to_num(mean_jacobian(model, rows, few)))
+    rates, floor = -values.real, _ROUNDING * np.abs(values).max()
+    # An eigenvalue of 0 belongs to something that is conserved, or that diffuses freely.
+    is_slow = (rates > -floor) & (rates * _SLOW * time < 1) & (np.abs(values) > floor)
+    if not (is_slow := is_slow & (values.imag >= 0)).any():
+        return None
+    left, right, rates = np.linalg.pinv(right)[is_slow], right[:, is_slow], rates[is_slow]
+    # Below the floor the rate and the input are both rounding, and the mode counts as empty.
+    full = np.where(rates > floor, _noise_input(model, rows, left, few) / (2 * rates), np.inf)
+    if not (is_empty := np.var(left @ states[rows], axis=1) < _EMPTY * full).any():
+        return None
+    spreads = states[rows].std(axis=1, keepdims=True)
+    spreads = np.where(spreads > 0, spreads, spreads.max() or 1)
+    largest = _LARGEST_KICK / np.abs(right / spreads).max(axis=0)
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(rates)))
+    amplitudes = np.minimum(np.sqrt(full), largest) * np.where(values[is_slow].imag, phases, 1)
+    kick = np.zeros(model.dimension)
+    kick[rows] = (right[:, is_empty] @ amplitudes[is_empty]).real
+    kick /= max(1, np.abs(kick[rows] / spreads[:, 0]).max() / _LARGEST_KICK)
+    return kick, float(1 / max(rates[is_empty].min(), floor))
+
+
+def find_slow_mode(
+    model: Model,
+    sampler: Sampler,
+    runner: Runner,
+    step: float,
+    seed: int,
+    states: Array,
+    time: float,
+) -> SlowMode:
+    """Look around `states`, which seem to relax in `time`. A fluid's collisions fill every mode."""
+    if is_fluid(model) or not (proposed := _proposed(model, states, time)):
+        return SlowMode()
+    kick, slowest = proposed
+    half = math.ceil(_SLOW * time / step / 2)
+    starts = states[:, np.arange(_TRAJECTORIES) % states.shape[1]]
+
+    def averages(sign: int) -> Array:
+        """θ over the two halves of the watch, as (observable, trajectory, half)."""
+        start = replace(
+            sampler.start, middle=sign * kick, width=0 * kick, offsets=lambda r: starts[:, r]
+        )
+        ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
+        records = (0, 2 * half, 3 * half, 4 * half)
+        series = ensemble.series(runner, step, records, seed, may_diverge=True)
+        return series.values[: sampler.shape[0], :, 1:]
+
+    at_rest = averages(0)
+    gaps = np.stack([averages(sign) - at_rest for sign in (1, -1)])
+    early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
+    noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES)
+    spreads = model.evaluate(list(model.observables.values()), states).std(axis=1)
+    allowed = np.maximum(np.maximum(noise, _SLIGHT * spreads), 1e-300)
+    # A kick that the scheme cannot take gives no number, and says nothing.
+    return SlowMode(float(np.where(late > early / 2, late / allowed, 0).max()), slowest)
+
+
+def slow_mode(evidence: Evidence) -> Check | None:
+    """What a kick along an empty mode leaves in θ's mean, over its noise and what is slight."""
+    found = evidence.slow_mode
+    if found is None:
+        if (time := evidence.settled_time) is None:
+            return None
+        runner, step, states = evidence.runner, evidence.timeline.step, evidence.tally.ends
+        try:
+            found = find_slow_mode(
+                evidence.model, evidence.estimator, runner, step, evidence.seed, states, time
+            )
+        except OutOfTime:
+            return evidence.out_of_time("slow-mode", "the search for slow modes")
+    return Check(
+        "slow-mode",
+        found.excess,
+        1,
+        f"A slow mode starts empty and takes a time of about {found.time:.1g} to relax, so this is "
+        "the response before it has filled, and not that of the steady state",
+    )

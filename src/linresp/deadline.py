@@ -1,0 +1,43 @@
+"""Stopping work that never looks at the clock, such as SymPy's."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import threading
+from collections.abc import Callable, Iterator
+
+_POLL_SECONDS = 0.1
+
+
+class _Overdue(BaseException):
+    """Not an Exception, which the interrupted code might catch."""
+
+
+def _interrupt(thread: int) -> None:
+    """As Ctrl-C does, between two bytecodes."""
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_Overdue))
+
+
+@contextlib.contextmanager
+def interrupted_when(is_late: Callable[[], bool], error: Exception) -> Iterator[None]:
+    """Raise `error` from the block once it is late. A signal would reach the main thread only."""
+    caller, finished, lock = threading.get_ident(), threading.Event(), threading.Lock()
+
+    def watch() -> None:
+        while not finished.wait(_POLL_SECONDS):
+            with lock:
+                if is_late() and not finished.is_set():
+                    _interrupt(caller)
+                    return
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        try:
+            yield
+        finally:
+            # An interruption that is still pending arrives in this call, and none comes after it.
+            with lock:
+                finished.set()
+    except _Overdue:
+        raise error from None
