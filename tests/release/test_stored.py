@@ -5,11 +5,11 @@ import shutil
 
 import pandas as pd
 import pytest
+from release.comparison import assert_opens_with_every_cell
 from release.program import STORED
 from support import ROOT
 
 from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.plan import TABLES, Plan
 from linresp.reproduction.study.tables import write_tables
 from linresp.reproduction.verdict import judge
@@ -42,8 +42,7 @@ def test_shards_and_records_give_the_released_tables(plan, tmp_path):
 
 @pytest.mark.parametrize("path", sorted(RESULTS.glob("tables/*.csv")), ids=lambda path: path.stem)
 def test_a_table_opens_with_every_cell(path):
-    cells, table = pd.read_csv(path).drop(columns="format"), read_table(path.parent, path.stem)
-    assert (table[cells.columns].replace("", None).notna() == cells.notna()).all(axis=None)
+    assert_opens_with_every_cell(path)
 
 
 def test_the_run_is_judged_from_its_tables_and_provenance():
