@@ -1,0 +1,145 @@
+"""Files that the release 812ab20 wrote, from stored_812ab20/config.yaml, must open whole.
+
+They are those of a `snakemake` run. Its plans and parts were then packed with xz.
+"""
+
+import json
+import lzma
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from release.comparison import assert_holds, assert_opens_with_every_cell
+from release.program_812ab20 import STORED
+from support import ROOT
+
+from linresp.errors import InputError
+from linresp.reproduction.study import receipts
+from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.estimates import run_merge, run_part
+from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.tables import write_tables
+from linresp.reproduction.verdict import judge
+from linresp.reproduction.verdict.run import load_run
+
+RUN = Path("results/stored")
+TABLES = STORED / RUN / "tables"
+#: The experiment and the value of each plan.
+ESTIMATES = [
+    ("wells", "2.0"),
+    ("wells", "60.0"),
+    ("pole", "single"),
+    ("heat", "0.5"),
+    ("slow", "single"),
+    ("ring", "single"),
+]
+MAY_IMPROVE = ("checks", "warnings", "path_steps")
+
+
+def read(path):
+    return json.loads(Path(path).read_bytes())
+
+
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    folder = shutil.copytree(STORED, tmp_path_factory.mktemp("release"), dirs_exist_ok=True)
+    for path in list(folder.rglob("*.xz")):
+        path.with_suffix("").write_bytes(lzma.decompress(path.read_bytes()))
+        path.unlink()
+    return folder
+
+
+@pytest.fixture
+def plan(unpacked, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(unpacked, tmp_path, dirs_exist_ok=True))
+    return Plan(ROOT, load_config(ROOT, ["config.yaml"]))
+
+
+@pytest.fixture
+def released_code(monkeypatch):
+    """The receipts meet the code that they name, so all else in them decides."""
+    stored = map(read, (STORED / RUN / "receipts").rglob("*.json"))
+    digests = {receipt["rule"]: receipt["code"] for receipt in stored}
+    monkeypatch.setattr(receipts, "code_digest", digests.__getitem__)
+
+
+def plan_file(name, value):
+    return str(RUN / "estimates" / name / value / "plan.json")
+
+
+def merged(plan, name, value):
+    return run_merge(
+        plan.merge_job(name, value), plan_file(name, value), plan.parts(name, value), 1
+    )
+
+
+def assert_merges_as_released(plan, name, value):
+    rows = read(RUN / "estimates" / name / value / "result.json")["rows"]
+    released = [{key: row[key] for key in row if key not in MAY_IMPROVE} for row in rows]
+    assert_holds(merged(plan, name, value)["rows"], released, f"{name}/{value}")
+
+
+@pytest.mark.parametrize(("name", "value"), ESTIMATES)
+def test_a_plan_and_its_parts_merge_to_the_released_rows(plan, name, value):
+    assert_merges_as_released(plan, name, value)
+
+
+@pytest.mark.parametrize(("name", "value"), ESTIMATES)
+def test_a_part_sampled_anew_merges_with_the_released_ones(plan, name, value):
+    parts = plan.parts(name, value)
+    part = run_part(plan.estimate_job(name, value), plan_file(name, value), 1, len(parts), 1)
+    Path(parts[0]).write_text(json.dumps(read(parts[0]) | part))
+    assert_merges_as_released(plan, name, value)
+
+
+def test_a_basin_that_the_stored_survey_found_still_gives_a_warning(plan):
+    (row,) = merged(plan, "wells", "60.0")["rows"]
+    assert row["warnings"]
+
+
+def test_the_config_means_what_the_provenance_recorded(plan):
+    for name, study in read(TABLES / "provenance.json")["config"]["experiments"].items():
+        assert study.items() <= plan.config["experiments"][name].items()
+
+
+@pytest.mark.usefixtures("released_code")
+def test_records_with_their_receipts_give_the_released_tables(plan, tmp_path):
+    paths = {name: tmp_path / f"{name}.csv" for name in ("experiments", "estimates", "timings")}
+    write_tables(plan.tables_job(), paths, need_receipts=True)
+    for name, path in paths.items():
+        released = pd.read_csv(TABLES / f"{name}.csv")
+        pd.testing.assert_frame_equal(pd.read_csv(path)[released.columns], released, rtol=1e-9)
+
+
+@pytest.mark.usefixtures("released_code")
+@pytest.mark.parametrize(("name", "value"), ESTIMATES)
+def test_receipts_vouch_for_a_plan_and_its_parts(plan, name, value):
+    job = plan.estimate_job(name, value)
+    files = {"plan": [plan_file(name, value)], "part": plan.parts(name, value)}
+    sources = [{"rule": rule, "job": job, "files": files[rule]} for rule in files]
+    receipts.require_current(sources, need_receipts=True)
+    Path(files["part"][-1]).write_text("{}")
+    with pytest.raises(InputError, match="not the file that its job wrote"):
+        receipts.require_current(sources, need_receipts=True)
+
+
+def test_receipts_show_that_other_code_made_the_records(plan, monkeypatch):
+    monkeypatch.setattr(receipts, "code_digest", lambda rule: "other")
+    with pytest.raises(InputError, match="the code has changed"):
+        write_tables(plan.tables_job(), {})
+
+
+@pytest.mark.parametrize("path", sorted(TABLES.glob("*.csv")), ids=lambda path: path.stem)
+def test_a_table_opens_with_every_cell(path):
+    assert_opens_with_every_cell(path)
+
+
+def test_the_run_is_judged_from_its_tables_and_provenance():
+    run = load_run(TABLES)
+    assert run.provenance["format"] == 2
+    assert run.provenance["commit"].startswith("812ab20")
+    assert_holds(run.provenance, read(TABLES / "provenance.json"))
+    claims = judge(run)
+    assert claims
+    assert not any(claim.fails for claim in claims)
