@@ -1,59 +1,68 @@
-"""Random smooth models in one and two variables, with wells of many depths, widths and places."""
+"""The models of the random study: the mix of families, and each model's answer and tolerance."""
+
+from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
+from runs import array_families, conserved_families, scalar_families
+from runs.landscapes import landscape
+from runs.units import in_odd_units
 
-from linresp import Model
+import linresp
 
-
-def _log_uniform(random, low, high):
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-
-def _potential(random, names, periodic):
-    """A confining background, or none on a torus, with up to three wells or bumps."""
-    wide = len(names) == 1
-    terms = []
-    for x in names:
-        if periodic:
-            terms.append(f"{random.uniform(0, 1.5):.3f}*cos({x} - {random.uniform(0, 6):.3f})")
-        else:
-            terms.append(f"{x}^2/2 + {random.choice([0, 0, 0.02, 0.2])}*{x}^4")
-    for _ in range(random.integers(1, 4)):
-        depth = random.uniform(-2, 7 if wide else 4)
-        width = _log_uniform(random, 0.08 if wide else 0.4, 1.0)
-        places = random.uniform(-4, 4, len(names)) * (1 if wide else 0.6)
-        shapes = [
-            f"(2 - 2*cos({x} - {c:.3f}))" if periodic else f"({x} - {c:.3f})^2"
-            for x, c in zip(names, places, strict=True)
-        ]
-        terms.append(f"{-depth:.3f}*exp(-({' + '.join(shapes)})/{2 * width**2:.4f})")
-    return " + ".join(terms)
+#: Name → (how many of every 20 seeds, the function that draws one).
+FAMILIES = {
+    "landscape": (4, landscape),
+    "linear-array": (3, array_families.linear_array),
+    "product-array": (3, array_families.product_array),
+    "moved-kink": (2, scalar_families.moved_kink),
+    "observable-jump": (2, scalar_families.observable_jump),
+    "drift-jump": (1, scalar_families.drift_jump),
+    "noise-jump": (1, scalar_families.noise_jump),
+    "noise-parameter": (1, scalar_families.noise_parameter),
+    "idle-start": (1, scalar_families.idle_start),
+    "reaction": (1, conserved_families.reaction),
+    "compartments": (1, conserved_families.compartments),
+}
+_CYCLE = [name for name, (count, _) in FAMILIES.items() for _ in range(count)]
+#: The tolerance is this share of the largest response, or of 0.1 natural units if that is more.
+SHARE, SMALLEST = 0.02, 0.1
+#: The share in odd units, of the models that are not landscapes.
+ODD_UNITS = 0.3
 
 
-def random_model(seed):
-    """Every third has two variables, and every third varies the temperature as well as a force."""
-    random = np.random.default_rng([2026, seed])
-    names = ["x", "y"][: 1 + (seed % 3 == 0)]
-    periodic, driven = random.random() < 0.4, random.random() < 0.5
-    potential = sp.sympify(_potential(random, names, periodic))
-    drift = [-potential.diff(x) for x in names]
-    if driven and periodic:
-        drift[0] += round(random.uniform(0.5, 3), 3)
-    elif driven and len(names) == 2:
-        turn, (x, y) = round(random.uniform(0.3, 2), 3), sp.symbols("x y")
-        drift = [drift[0] - turn * y, drift[1] + turn * x]
-    ripple = random.choice([0, 0, 0.3])
-    forcings = {"push": [1, 0][: len(names)]}
-    if random.random() < 1 / 3:
-        forcings["heat"] = {"parameter": "T"}
-    shapes = ["sin(x)", "cos(x)", "sin(2*x)"] if periodic else ["x", "x^2", "tanh(2*x - 1)"]
-    return Model(
-        names,
-        drift,
-        [f"sqrt(2*T)*(1 + {ripple}*sin({x}))" for x in names],
-        forcings,
-        {"theta": str(random.choice(shapes))},
-        periodic=dict.fromkeys(names, "2*pi") if periodic else None,
-        parameters={"T": round(random.uniform(0.8, 1.5), 3)},
-    )
+@dataclass(frozen=True)
+class Case:
+    """The arguments of `linresp.Model`, the exact responses, and their natural unit."""
+
+    keys: dict
+    exact: list
+    unit: float = 1.0
+
+    @property
+    def tolerance(self):
+        return SHARE * max(SMALLEST * self.unit, *map(abs, self.exact))
+
+
+def family_of(seed):
+    return _CYCLE[seed % len(_CYCLE)]
+
+
+def _solved_landscape(random):
+    """Its answer is the noise-free solver's. The few that this refuses are drawn again."""
+    while True:
+        keys = landscape(random)
+        try:
+            return Case(keys, [r.value for r in linresp.reference(linresp.Model(**keys)).responses])
+        except linresp.RunError:
+            continue
+
+
+def random_case(seed):
+    """But for a landscape, the answer owes nothing to the library."""
+    random, (_, draw) = np.random.default_rng([2026, seed]), FAMILIES[family_of(seed)]
+    if draw is landscape:
+        return _solved_landscape(random)
+    (keys, response), unit = draw(random), 1.0
+    if random.random() < ODD_UNITS:
+        keys, unit = in_odd_units(random, keys)
+    return Case(keys, [float(response) * unit], unit)
