@@ -10,7 +10,7 @@ from release.program import STORED
 from support import ROOT
 
 from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.plan import TABLES, Plan
+from linresp.reproduction.study.plan import TABLES, JobGraph
 from linresp.reproduction.study.tables import write_tables
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.run import load_run
@@ -22,7 +22,7 @@ RESULTS = STORED / "results" / "stored"
 def plan(tmp_path, monkeypatch):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    return Plan(ROOT, load_config(ROOT, ["config.yaml"]))
+    return JobGraph(ROOT, load_config(ROOT, ["config.yaml"]))
 
 
 def test_the_config_means_what_the_provenance_recorded(plan):

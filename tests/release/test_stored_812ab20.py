@@ -18,7 +18,7 @@ from linresp.errors import InputError
 from linresp.reproduction.study import receipts
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.estimates import run_merge, run_part
-from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.plan import JobGraph
 from linresp.reproduction.study.tables import write_tables
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.run import load_run
@@ -53,7 +53,7 @@ def unpacked(tmp_path_factory):
 @pytest.fixture
 def plan(unpacked, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(unpacked, tmp_path, dirs_exist_ok=True))
-    return Plan(ROOT, load_config(ROOT, ["config.yaml"]))
+    return JobGraph(ROOT, load_config(ROOT, ["config.yaml"]))
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from linresp.reproduction.study.conda import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
 from linresp.reproduction.study.interpreter import shorten_interpreter_path
 from linresp.reproduction.study.overrides import packed, read_overrides
-from linresp.reproduction.study.plan import ALL_TABLES, FIGURE_SUFFIXES, Plan, part_minutes
+from linresp.reproduction.study.plan import ALL_TABLES, FIGURE_SUFFIXES, JobGraph, part_minutes
 
 shorten_interpreter_path()
 
@@ -40,7 +40,7 @@ ARGUMENTS = workflow.config_settings.config_args or []
 workflow.config_settings.config_args = packed(ARGUMENTS)
 with refusing():
     OVERRIDES = read_overrides(ARGUMENTS)
-    PLAN = Plan(ROOT, load_config(ROOT, workflow.overwrite_configfiles or [], OVERRIDES))
+    PLAN = JobGraph(ROOT, load_config(ROOT, workflow.overwrite_configfiles or [], OVERRIDES))
     RESULT_FILES = PLAN.result_files()
     FIGURES = PLAN.figures()
 

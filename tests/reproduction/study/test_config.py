@@ -14,7 +14,7 @@ from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.overrides import packed, read_overrides
-from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.plan import JobGraph
 
 CLEAN = "experiments: [bias]\nbias:\n  steps: [0.001]\n  samples: 1000000\n"
 PAPER = ROOT / "config" / "paper.yaml"
@@ -30,7 +30,7 @@ def read(tmp_path):
 
 
 def plan(**overrides):
-    return Plan(ROOT, load_config(ROOT, [], overrides))
+    return JobGraph(ROOT, load_config(ROOT, [], overrides))
 
 
 @pytest.mark.parametrize(

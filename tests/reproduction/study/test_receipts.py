@@ -12,7 +12,7 @@ from linresp import InputError
 from linresp.reproduction.study import code, receipts
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.jobs import job_model
-from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.plan import JobGraph
 from linresp.reproduction.study.receipts import Task, require_current
 from linresp.reproduction.study.tables import write_tables
 
@@ -22,7 +22,7 @@ RECEIPT = Path("results/stored/receipts/sweeps/scan.json")
 
 
 def plan(**overrides):
-    return Plan(ROOT, load_config(ROOT, ["config.yaml"], overrides))
+    return JobGraph(ROOT, load_config(ROOT, ["config.yaml"], overrides))
 
 
 def tasks(**overrides):

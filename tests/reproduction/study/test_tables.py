@@ -18,7 +18,7 @@ from linresp.reproduction.study.csv_files import COLUMNS, read_table, write_tabl
 from linresp.reproduction.study.estimates import run_merge, run_part, run_plan
 from linresp.reproduction.study.exact import solve_study
 from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
-from linresp.reproduction.study.plan import ALL_TABLES, Plan
+from linresp.reproduction.study.plan import ALL_TABLES, JobGraph
 from linresp.reproduction.study.screen import screen
 from linresp.reproduction.study.sweep import run_sweep
 from linresp.reproduction.study.tables import write_tables
@@ -58,7 +58,7 @@ def estimate(plan, name, result):
 
 
 def run(folder, **overrides):
-    plan = Plan(ROOT, load_config(ROOT, [], overrides))
+    plan = JobGraph(ROOT, load_config(ROOT, [], overrides))
     for study in plan.tables_job()["studies"]:
         name = study["name"]
         if study["kind"] == "estimate":
@@ -150,7 +150,7 @@ def test_samples_stand_beside_their_own_expectations(tmp_path):
 
 
 def test_each_step_and_experiment_has_noise_of_its_own():
-    plan = Plan(ROOT, load_config(ROOT, [ROOT / "config" / "paper.yaml"]))
+    plan = JobGraph(ROOT, load_config(ROOT, [ROOT / "config" / "paper.yaml"]))
     studies = [plan.study(name) for name in plan.names(*("bias", "variance", "horizon", "orders"))]
     labels = [job_experiment(study, step).label for study in studies for step in study["steps"]]
     assert len(set(labels)) == len(labels)

@@ -6,7 +6,7 @@ from support import ROOT
 
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import read_table, write_table
-from linresp.reproduction.study.plan import Plan
+from linresp.reproduction.study.plan import JobGraph
 from linresp.reproduction.verdict.agreement import samples_against_exact
 from linresp.reproduction.verdict.replication import replicate
 from linresp.reproduction.verdict.run import load_run
@@ -23,7 +23,7 @@ def copy(tmp_path):
 
 
 def second_sample(folder):
-    jobs = Plan(ROOT, load_config(ROOT, [])).replication_jobs()
+    jobs = JobGraph(ROOT, load_config(ROOT, [])).replication_jobs()
     write_table(folder / "replications.csv", "replications", replicate(load_run(folder), jobs, 1))
     return read_table(folder, "replications")
 

@@ -62,7 +62,7 @@ def _without(settings: Settings, *keys: str) -> Settings:
 
 
 @dataclass(frozen=True)
-class Plan:
+class JobGraph:
     """A checked config, and the checkout that it belongs to."""
 
     root: Path

@@ -137,7 +137,7 @@ def accounted(snakemake: Any) -> Iterator[None]:
 
 
 def require_current(sources: Iterable[Mapping[str, Any]], *, need_receipts: bool) -> None:
-    """Refuse any record of `Plan.sources` that was computed from something else.
+    """Refuse any record of `JobGraph.sources` that was computed from something else.
 
     Records from before there were receipts can be neither confirmed nor refuted.
     """

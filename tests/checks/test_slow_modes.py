@@ -1,0 +1,57 @@
+"""A mode that starts empty, and that no run would fill."""
+
+import re
+
+import numpy as np
+import pytest
+from support import gallery, model
+
+import linresp
+from linresp import Model
+from linresp.methods.rates import mean_jacobian
+
+
+def slow_mode(result):
+    (check,) = (check for check in result.checks if check.name == "slow-mode")
+    return check
+
+
+def two_modes(rate, observable="u^2 + v^2"):
+    """u − v relaxes at `rate` to the same variance as u + v, which is fast and hides it."""
+    drift = ["-(u + v)/2 - r*(u - v)/2 - (u + v)^3/100", "-(u + v)/2 + r*(u - v)/2 - (u + v)^3/100"]
+    noise = [["sqrt(T)", "sqrt(r*T)"], ["sqrt(T)", "-sqrt(r*T)"]]
+    forcings, parameters = {"T": {"parameter": "T"}}, {"r": rate, "T": 1}
+    return Model(["u", "v"], drift, noise, forcings, {"o": observable}, parameters=parameters)
+
+
+def test_the_mean_jacobian_of_a_chain_is_its_matrix():
+    chain = gallery("light-atom")
+    states = np.random.default_rng(0).normal(size=(20, 3))
+    jacobian = mean_jacobian(chain, range(20), states)
+    assert jacobian @ states == pytest.approx(chain.evaluate_field(chain.drift, states))
+
+
+def test_a_localised_mode_is_warned_of_with_its_time():
+    check = slow_mode(linresp.estimate(gallery("light-atom"), tolerance=0.2))
+    assert not check.passed
+    assert 0.5e10 <= float(re.search(r"time of about (\S+) ", check.warning)[1]) <= 2e10
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"tolerance": 0.05},
+        {"step": 0.05, "horizon": 50, "samples": 256, "estimator": "path-kernel"},
+    ],
+)
+def test_a_mode_that_mixes_the_variables(settings):
+    assert "time of about 1e+09" in slow_mode(linresp.estimate(two_modes(1e-9), **settings)).warning
+    assert not slow_mode(linresp.estimate(two_modes(1e-9), **settings)).passed
+
+
+def test_a_mode_that_the_observable_cannot_see_is_no_fault():
+    assert linresp.estimate(two_modes(1e-9, "(u + v)^2"), tolerance=0.1).warnings == ()
+
+
+def test_modes_that_nonlinear_terms_scatter_are_no_fault():
+    assert slow_mode(linresp.estimate(model("anharmonic-chain"), tolerance=0.05)).passed

@@ -1,0 +1,71 @@
+"""A time limit also ends work that never looks at the clock."""
+
+import itertools
+import threading
+import time
+
+import pytest
+from support import gallery, model
+
+import linresp
+from linresp import RunError
+from linresp.controls.bases import Bases
+from linresp.deadline import interrupted_when
+from linresp.engine import Runner
+from linresp.pilots import controls
+
+
+def endless(*arguments):
+    """Like SymPy, it swallows ordinary exceptions. It gives up, so that a failure is no hang."""
+    ending = time.process_time() + 30
+    while time.process_time() < ending:
+        try:
+            sum(range(1000))
+        except Exception:
+            continue
+    raise AssertionError("nothing interrupted this")
+
+
+def test_work_is_interrupted_in_any_thread():
+    caught = []
+
+    def work():
+        try:
+            with interrupted_when(lambda: True, RunError("late")):
+                endless()
+        except RunError as error:
+            caught.append(str(error))
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    thread.join()
+    assert caught == ["late"]
+
+
+def test_a_model_can_be_read_after_a_block_that_ended_in_time():
+    # Reading installs a profile hook, which a flag left over from an interruption would hang.
+    with interrupted_when(lambda: False, RunError("late")):
+        pass
+    assert model("cosine").dimension == 1
+
+
+def test_symbolic_work_in_the_pilots_ends_with_their_value(monkeypatch):
+    def late(*arguments):
+        monkeypatch.setattr(Runner, "time_left", -1000.0)
+        endless()
+
+    monkeypatch.setattr(controls, "basis_series", late)
+    result = linresp.estimate(model("cosine"), tolerance=1e-6, max_seconds=100)
+    assert "this is a pilot's value" in result.warnings[0]
+
+
+def test_reading_the_model_counts(monkeypatch):
+    monkeypatch.setattr(Runner, "time_left", -1000.0)
+    with pytest.raises(RunError, match="The time ran out after 100 s"):
+        linresp.estimate(endless, tolerance=0.1, max_seconds=100)
+
+
+def test_generations_of_terms_that_are_never_admitted_end(monkeypatch):
+    fluid, asked = gallery("wca-shear"), itertools.count()
+    monkeypatch.setattr(Bases, "admitted", lambda *_: [] if next(asked) < 50 else pytest.fail())
+    assert list(Bases(fluid, None, None).terms()) == []
