@@ -171,3 +171,13 @@ def test_damaged_formulas_are_read_or_refused():
             assert str(error).startswith("observable 'o'")
             refused += 1
     assert 75 < refused < 150
+
+
+def test_a_parameter_follows_its_size_until_it_is_set():
+    keys = {"sizes": {"N": 20}, "parameters": {"J": "1/N", "k": 1}}
+    first = linresp.Model({"x": "N"}, {"x": "J - k*x"}, 1, {"f": {"x": 1}}, {"o": "x[0]"}, **keys)
+    assert first.with_parameters(N=30).parameters == {"J": 1 / 30, "k": 1}
+    assert first.with_parameters(k=2).with_parameters(N=5).parameters == {"J": 1 / 5, "k": 2}
+    assert first.with_parameters(N=30).with_parameters(N=40).parameters["J"] == 1 / 40
+    assert first.with_parameters(J=0.5).with_parameters(N=30).parameters["J"] == 0.5
+    assert first.with_parameters(J="2/N").with_parameters(N=8).parameters["J"] == 0.25

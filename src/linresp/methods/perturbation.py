@@ -4,9 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
+from linresp.expressions.algebra import SWITCHES, nodes
+from linresp.expressions.differential import substitution
 from linresp.model import Model
+
+#: A natural push carries a jump past this share of the states, in one direction or the other.
+_SWEPT = 0.4
+#: The pushes that are tried for that, in units of the parameter's size.
+_SHIFTS = 2.0 ** np.arange(-20, 21)
+_MOST_STATES = 256
 
 
 def push_symbol(index: int) -> sp.Symbol:
@@ -15,12 +25,52 @@ def push_symbol(index: int) -> sp.Symbol:
 
 
 def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
-    """b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter."""
+    """b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter.
+
+    A parameter that moves a jump is pushed itself, and so also in θ if the forcing is total.
+    """
     drift, noise = list(model.drift), [dict(row) for row in model.noise_rows]
+    observables = model.observables
     for forcing, push in pushes.items():
         variation = model.variations[forcing]
+        if variation.moved_jump:
+            shifted = substitution({variation.parameter: variation.parameter + push})
+            drift = list(map(shifted, drift))
+            noise = [{k: shifted(entry) for k, entry in row.items()} for row in noise]
+            if variation.total:
+                observables = {label: shifted(f) for label, f in observables.items()}
+            continue
         drift = [b + push * change for b, change in zip(drift, variation.drift, strict=True)]
         for row, changes in zip(noise, variation.noise, strict=False):
             row.update({k: row.get(k, 0) + push * change for k, change in changes.items()})
     constants = dict.fromkeys(pushes.values(), 0.0)
-    return model.altered(drift=tuple(drift), noise=noise, constants=constants)
+    return model.altered(
+        drift=tuple(drift), noise=noise, observables=observables, constants=constants
+    )
+
+
+def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float:
+    """The ε that carries a forcing's jumps past many of the states; infinite if it moves none."""
+    variation = model.variations[forcing]
+    if not variation.moved_jump:
+        return np.inf
+    parameter, push = variation.parameter, push_symbol(0)
+    parts = [*model.drift, *(entry for row in model.noise_rows for entry in row.values())]
+    parts += model.observables.values() if variation.total else ()
+    parts = [part for part in parts if part.has(parameter)]
+    # Only the switches move, so a value changes only where one has turned.
+    shifted = substitution({parameter: parameter + push})
+    moved = substitution({n: shifted(n) for n in nodes(*parts) if isinstance(n, SWITCHES)})
+    states = states[:, : model.affordable(_MOST_STATES, 4)]
+    unit, swept = abs(model.parameter_values[parameter]) or 1.0, list(map(moved, parts))
+
+    def values(shift: float) -> NDArray[np.float64]:
+        return model.altered(constants={push: shift}).evaluate(swept, states)
+
+    before = values(0)
+    for shift in unit * _SHIFTS:
+        changed = ~np.isclose(values(shift), before, rtol=1e-9, atol=0)
+        changed |= ~np.isclose(values(-shift), before, rtol=1e-9, atol=0)
+        if changed.any(axis=0).mean() >= _SWEPT:
+            return float(shift)
+    return unit

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
+from linresp.errors import InputError
 from linresp.inputs import parse_choice
 from linresp.model.checks import check_periodic, check_start
 from linresp.model.declarations import with_changes
 from linresp.model.definition import Definition
 from linresp.model.equations import Equations
+from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.parts import Declared, Parts
-from linresp.model.variation import ito_drift
+from linresp.model.settings import Values
+from linresp.model.variation import Rows, Vector, ito_drift
 from linresp.model.written import is_small, written_out
+from linresp.properties.domain import Domain
+from linresp.properties.jumps import jumps
 
 _CONVENTIONS = ("ito", "stratonovich")
 
@@ -26,7 +31,9 @@ def build(keys: Mapping[str, Any]) -> Parts:
     drift = definition.vector(keys["drift"], "drift", "drift")
     noise, columns = definition.diffusion(keys["diffusion"])
     settings = definition.settings(keys["periodic"], keys["initial"])
+    values = settings.values(definition.values)
     if parse_choice(str(keys["convention"]).lower(), "convention", _CONVENTIONS) == "stratonovich":
+        _require_continuous_noise(definition.state, noise, values)
         drift = ito_drift(definition.state, drift, noise)
     observables = definition.observables(keys["observables"])
     equations = Equations(
@@ -40,26 +47,46 @@ def build(keys: Mapping[str, Any]) -> Parts:
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
     )
     sizes = definition.sizes
-    declared = Declared(definition.parameter_names, sizes, settings, dict(keys) if sizes else {})
-    parts = checked(Parts(equations, settings.values(definition.values), declared))
+    # The caller may go on to change the mapping of parameters that it gave.
+    kept = {**keys, "parameters": dict(keys["parameters"] or {})} if sizes else {}
+    declared = Declared(definition.parameter_names, sizes, settings, kept)
+    parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
-        return checked(replace(parts, equations=written_out(equations)))
-    return parts
+        parts = _checked(replace(parts, equations=written_out(equations)))
+    return _marked(parts)
 
 
-def with_values(parts: Parts, changes: Iterable[tuple[Any, Any]]) -> Parts:
+def _require_continuous_noise(state: Vector, noise: Rows, values: Values) -> None:
+    entries = [entry for row in noise for entry in row.values()]
+    domain = Domain(state, values.parameters, values.periods, values.initial, entries)
+    if not all(jumps(domain, entry).is_no for entry in entries):
+        raise InputError("convention: stratonovich needs a diffusion without jumps.")
+
+
+def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]]) -> Parts:
     """The parts with other values for some parameters or sizes."""
     declared = parts.declared
+    if keys := declared.keys:
+        # A parameter that was given in terms of a size follows it, until it is set itself.
+        parameters, sizes = with_changes(keys["parameters"], declared.sizes, changes)
+        declared = replace(declared, keys=keys | {"parameters": parameters, "sizes": sizes})
+        if sizes != declared.sizes:
+            return build(declared.keys)
     names = map(sp.Symbol, declared.parameter_names)
     current = dict(zip(names, parts.values.parameters.values(), strict=False))
     changed, sizes = with_changes(current, declared.sizes, changes)
-    if sizes != declared.sizes:
-        return build(declared.keys | {"parameters": changed, "sizes": sizes})
-    definition = Definition(list(map(sp.Symbol, parts.equations.names)), changed)
-    return checked(replace(parts, values=declared.settings.values(definition.values)))
+    definition = Definition(list(map(sp.Symbol, parts.equations.names)), changed, sizes)
+    return _marked(
+        _checked(Parts(parts.equations, declared.settings.values(definition.values), declared))
+    )
 
 
-def checked(parts: Parts) -> Parts:
+def _marked(parts: Parts) -> Parts:
+    equations = with_moved_jumps(parts.domain, parts.equations)
+    return parts if equations is parts.equations else replace(parts, equations=equations)
+
+
+def _checked(parts: Parts) -> Parts:
     """The parts, once all that depends on the parameters' values has been checked."""
     check_start(parts.domain, parts.equations)
     check_periodic(parts.domain, parts.equations)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from typing import Any
 
 from linresp.expressions.algebra import nodes
 from linresp.model.equations import Equations
@@ -15,12 +16,14 @@ def digest_of(equations: Equations, values: Values) -> str:
     fields = [entry for variation in equations.variations.values() for entry in variation.drift]
     roots = [*equations.drift, *sigma, *fields, *equations.observables.values()]
     # Parts that a released model cannot have come last, so that its digest stays the same.
-    layout = []
+    layout: list[tuple[str, list[Any], list[str]]] = []
     for label, variation in equations.variations.items():
         if variation.noise or variation.direct:
             layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
             roots += [entry for row in variation.noise for entry in row.values()]
             roots += variation.direct.values()
+        if variation.moved_jump:
+            layout.append((label, [str(variation.parameter)], [str(variation.total)]))
     numbers = {node: i for i, node in enumerate(nodes(*roots))}
     parts = (
         [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],

@@ -15,7 +15,12 @@ from linresp.model.model import Model
 @functools.lru_cache(maxsize=8)
 def without_zero_terms(model: Model) -> Model:
     """The model without the terms of b that a parameter of value 0 switches off."""
-    zeros = {symbol: sp.S.Zero for symbol, value in model.parameter_values.items() if value == 0}
+    pushed = {v.parameter for v in model.variations.values() if v.moved_jump}
+    zeros = {
+        s: sp.S.Zero
+        for s, value in model.parameter_values.items()
+        if value == 0 and s not in pushed
+    }
     drift = tuple(map(substitution(zeros), model.drift))
     is_sound = not sp.Tuple(*drift).has(sp.nan, sp.zoo, sp.oo, -sp.oo)
     return model.altered(drift=drift) if is_sound and drift != model.drift else model
@@ -62,7 +67,12 @@ def moved_by(model: Model, *forcings: str) -> set[int]:
         i
         for variation in map(model.variations.__getitem__, forcings)
         for i, entry in enumerate(variation.drift)
-        if entry != 0 or (variation.noise and variation.noise[i])
+        if entry != 0
+        or (variation.noise and variation.noise[i])
+        or (
+            variation.moved_jump
+            and variation.parameter in symbols_in(model.drift[i], *model.noise_rows[i].values())
+        )
     )
     return downstream(model, pushed)
 

@@ -98,7 +98,7 @@ def _divided(
     """F/σ for an array, entry by entry, and 0 where both are."""
     silent = zero_entries(domain, sigma)
     if (pushed := silent & ~zero_entries(domain, force)).any():
-        raise _outside_range(what, repr(names[pushed.argmax()]))
+        raise _outside_range(what, repr(names[int(pushed.argmax())]))
     ratio = force / sigma
     divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
     for divisor in set(divisors) & set(nodes(sigma)):

@@ -170,7 +170,7 @@ class Sde(HoldsExpressions):
         return not keeps_its_sign(self.domain, expression)
 
     def vanishes(self, expression: sp.Expr) -> bool:
-        """True if the expression is certainly zero everywhere, up to the rounding of its own terms."""
+        """True if the expression is certainly zero everywhere, up to its own rounding."""
         return vanishing.vanishes(self.domain, sp.sympify(expression, strict=True)).is_yes
 
     def silent_entries(self, k: int) -> NDArray[np.bool_]:
@@ -199,8 +199,23 @@ class Sde(HoldsExpressions):
             self._solved[entries] = _dense(solution, self.equations.columns)
         return self._solved[entries]
 
+    @property
+    def moves_a_jump(self) -> bool:
+        """Whether some forcing does, so that its `Variation` is not the whole derivative."""
+        return any(variation.moved_jump for variation in self.variations.values())
+
+    def require_derivatives(self, needed_by: str, *forcings: str) -> None:
+        """Refuse if one of these forcings, or by default any, moves a jump."""
+        for forcing in forcings or self.variations:
+            if jump := self.variations[forcing].moved_jump:
+                raise InputError(
+                    f"{self._source}forcing {forcing!r} {jump}, which {needed_by} would miss; "
+                    "use `linresp estimate` with --estimator finite-difference."
+                )
+
     def require_fixed_noise(self, forcing: str) -> None:
-        """Refuse a forcing that changes σ, on behalf of a likelihood ratio."""
+        """Refuse a forcing that changes σ or moves a jump, on behalf of a likelihood ratio."""
+        self.require_derivatives("a likelihood ratio", forcing)
         if self.variations[forcing].noise:
             raise InputError(
                 f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
@@ -209,7 +224,7 @@ class Sde(HoldsExpressions):
             )
 
     def is_smooth(self, expression: sp.Expr) -> bool:
-        """True if the expression has derivatives in the state wherever the model is defined."""
+        """True if the expression has derivatives in the state wherever it is defined."""
         return smoothness.is_smooth(self.domain, expression).is_yes
 
     def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
@@ -219,8 +234,8 @@ class Sde(HoldsExpressions):
         ):
             if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
                 raise InputError(
-                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but {needed_by} "
-                    f"needs its derivatives; {remedy}."
+                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but "
+                    f"{needed_by} needs its derivatives; {remedy}."
                 )
 
 

@@ -30,6 +30,8 @@ class Variation:
             It is NaN where the parameter moves a jump of θ.
         parameter: the symbol that is varied, or None for a field.
         total: whether θ follows the parameter.
+        moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
+            lack a delta function, and only a push of the parameter itself gives the response.
     """
 
     drift: Vector
@@ -38,6 +40,7 @@ class Variation:
     unsaid: Mapping[str, sp.Expr]
     parameter: sp.Symbol | None = None
     total: bool = False
+    moved_jump: str = ""
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
@@ -63,8 +66,6 @@ class Variation:
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:
-            if algebra.moves_a_jump(expression, {parameter}):
-                raise InputError(f"{what}, which moves a jump in {part}: no derivative exists.")
             try:
                 return algebra.checked(_derivative(expression, parameter))
             except algebra.ExpressionError as error:
@@ -85,16 +86,16 @@ class Variation:
 
 
 def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    return (partial if holds_arrays(expression) else algebra.derivative)(expression, symbol)
+    """A jump counts for nothing. SymPy's own derivative would hold a delta function."""
+    is_plain = not (holds_arrays(expression) or algebra.moves_a_jump(expression, {symbol}))
+    return (algebra.derivative if is_plain else partial)(expression, symbol)
 
 
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
-    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation."""
+    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
     index = {symbol: j for j, symbol in enumerate(state)}
     result: list[sp.Expr] = []
     for entry, row in zip(drift, noise, strict=True):
-        if any(algebra.moves_a_jump(e, index.keys()) for e in row.values()):
-            raise InputError("convention: stratonovich needs a diffusion without jumps.")
         if any(map(shape_of, state)):
             x, sigma = state[len(result)], sp.Add(*row.values())
             kick = like(x, "kick")
@@ -102,7 +103,7 @@ def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
             result.append(entry + sigma * term / 2)
             continue
         terms = (
-            noise[index[x]].get(k, 0) * algebra.derivative(e, x)
+            noise[index[x]].get(k, 0) * _derivative(e, x)
             for k, e in row.items()
             for x in algebra.symbols_in(e) & index.keys()
         )

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.expressions.algebra import KINKS, SWITCHES, nodes, symbols_in, tree_size
 from linresp.expressions.arrays import Loops, Total, indices_in
@@ -24,15 +25,16 @@ from linresp.properties.bounds import excludes_zero
 from linresp.properties.branches import freed, margins, may_hide, shape_with
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array, evaluate_with_error
-from linresp.properties.surfaces import FAR, NEAR, TURN, Rays, sides
+from linresp.properties.surfaces import FAR, MIDDLE, NEAR, TURN, Rays, sides
 from linresp.properties.templates import Template, templates
+from linresp.properties.zeros import factors, find_zeros
 
 #: Functions that stay finite across a pole of their argument, and jump there.
 _BOUNDED = (sp.atan, sp.tanh, sp.erf, sp.erfc)
-#: Across a jump, the change over the near gap is more than this share of that over the far one.
+#: Across a jump, the change over a gap is more than this share of that over the next wider one.
 _PERSISTS = 0.1
 #: What grows like 1/distance or faster is a pole, which no path crosses.
-_POLE = 0.1 * FAR / NEAR
+_POLE = 0.1 * MIDDLE / NEAR
 #: A part is constant along a surface if twins differ by less than this share of its change over
 #: the far gap, on at least this share of the rays. The others have landed on another sheet.
 _TIED, _TIED_RAYS = 1e-2, 0.25
@@ -81,6 +83,18 @@ def _switches(parts: Sequence[sp.Basic], varies: Callable[[sp.Basic], bool]) -> 
             yield _Switch(node, sp.sign(margin, evaluate=False), is_suspect=True)
 
 
+def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
+    """Whether a finite difference persists as the gap closes. The axes are (gap, side, point)."""
+    with np.errstate(all="ignore"):
+        near, middle, _ = np.abs(value[:, 1] - value[:, 0])
+        near_error, middle_error, _ = error.sum(axis=1)
+        approach = np.abs(value[2] - value[1]).sum(axis=0)
+        sizes = np.abs(value).max(axis=1)
+        stands_out = middle > _PERSISTS * approach + middle_error
+        closes = near + near_error < _PERSISTS * middle
+        return stands_out & ~closes & ~(sizes[0] > _POLE * sizes[1:].max(axis=0))
+
+
 class _Surface:
     """The points at which one switch of a template turns."""
 
@@ -110,18 +124,14 @@ class _Surface:
     def breaks(self, formulas: Sequence[sp.Expr], choices: dict[sp.Symbol, Array]) -> Answer:
         """Whether some formula differs between the two sides, for one of the choices."""
         combinations, count = shape_with(choices, int(self.found.sum()))
-        gaps = np.concatenate([sides(self.distances, gap) for gap in (NEAR, FAR)])[:, None]
+        gaps = np.concatenate([sides(self.distances, gap) for gap in (NEAR, MIDDLE, FAR)])[:, None]
         is_seen = False
         for formula in formulas:
             own = self.rays.at(gaps, *(symbols_in(formula) - choices.keys()))
             values = {symbol: value[..., self.found] for symbol, value in own.items()} | choices
-            value, error = evaluate_with_error(formula, values, (4, combinations, count))
-            with np.errstate(all="ignore"):
-                near, far = np.abs(value[1::2] - value[::2])
-                is_pole = np.abs(value[:2]).max(axis=0) > _POLE * np.abs(value[2:]).max(axis=0)
-                is_pole &= np.abs(value[2:]).max(axis=0) > error[2:].max(axis=0)
-                if np.any((near > _PERSISTS * far + error[0] + error[1]) & ~is_pole):
-                    return yes("the branches differ")
+            value, error = evaluate_with_error(formula, values, (6, combinations, count))
+            if _is_step(*(a.reshape(3, 2, -1) for a in (value, error))).any():
+                return yes("the branches differ")
             is_seen |= bool(np.isfinite(value).any())
         return no("the branches agree") if is_seen else unknown("the branches have no value")
 
@@ -201,13 +211,36 @@ def _answers(domain: Domain, expression: sp.Expr, movers: Set[sp.Symbol]) -> Ite
                 yield _at_switch(template, switches, _Surface(switch, rays))
 
 
+def _divides_by_a_root(domain: Domain, expression: sp.Expr, parameter: sp.Symbol | None) -> bool:
+    """Whether a kink that is written as a root may jump, as in sin(x)/sqrt(1 − cos(x)).
+
+    In loops a root is taken to be out of reach.
+    """
+    powers = [node for node in nodes(expression) if node.is_Pow and domain.holds_state(node.base)]
+    if domain.has_arrays or all(node.exp.is_positive for node in powers):
+        return False
+    roots = (node.base for node in powers if node.exp.is_Rational and not node.exp.is_Integer)
+    for factor in (factor for root in roots for factor in factors(domain, root)):
+        # A sum of squares is zero at a point, and no probability flows through a point that moves.
+        is_point = factor.is_Add and all(
+            t.as_coeff_Mul()[1].as_base_exp()[1] == 2 for t in factor.args
+        )
+        if parameter and (is_point or parameter not in domain.symbols(factor)):
+            continue
+        if find_zeros(domain.restricted(domain.variables(factor)), factor):
+            return True
+    return False
+
+
 def jumps(domain: Domain, expression: sp.Expr, parameter: sp.Symbol | None = None) -> Answer:
-    """Whether some term of the expression has a jump in the state, or one that a parameter moves."""
+    """Whether some term has a jump in the state. With a parameter: one that it moves."""
     result = no("the branches of each switch agree where it turns")
     for answer in _answers(domain, expression, {parameter} if parameter else domain.index.keys()):
         if answer.is_yes:
             return answer
         result = result if answer.is_no else answer
+    if result.is_no and _divides_by_a_root(domain, expression, parameter):
+        return unknown("a division by a root that reaches zero")
     return result
 
 

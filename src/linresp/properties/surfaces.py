@@ -24,9 +24,9 @@ _TURNS = 8
 _PARTS, _ROUNDS = 8, 17
 #: How far a ray's twin is tilted: enough to land elsewhere on the same sheet of the surface.
 _TILT = 0.01
-#: Distances from the surface, as shares of the ray's length. A continuous formula changes much
-#: less over the first than over the second, even at a root or with a cutoff given to 7 digits.
-NEAR, FAR = 1e-13, 1e-5
+#: Gaps around the surface, as shares of the ray's length. A continuous formula changes much less
+#: over each than over the next, even at a root or with a cutoff that is given to 7 digits.
+NEAR, MIDDLE, FAR = 1e-13, 1e-9, 1e-5
 #: A level that changes by more than this has turned. The least step is ½, that of heaviside at 0.
 TURN = 0.25
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.expressions.algebra import rebuilt
 from linresp.expressions.arrays import (
@@ -79,12 +80,12 @@ class Template:
         return table[:, np.unique(np.concatenate(kept))]
 
 
-def _firsts(table: Array) -> Array:
+def _firsts(table: Array) -> NDArray[np.intp]:
     """Where each distinct column first comes."""
     if not len(table):
-        return np.arange(min(1, table.shape[1]))  # type: ignore[return-value]
+        return np.arange(min(1, table.shape[1]))
     columns = np.ascontiguousarray(table.T).view(f"V{table.itemsize * len(table)}")
-    return np.unique(columns, return_index=True)[1]  # type: ignore[return-value]
+    return np.unique(columns, return_index=True)[1]
 
 
 def _distinct(table: Array) -> Array:

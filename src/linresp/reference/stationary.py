@@ -111,6 +111,7 @@ def solve_by_collocation(
 
 def solve_stationary(model: Model) -> Stationary:
     """Solve the Fokker–Planck equation and its derivative in ε, for up to three variables."""
+    model.require_derivatives("the reference solver")
     if model.dimension not in _MOST_NODES:
         raise InputError(
             f"The reference solver works on a grid, in up to {max(_MOST_NODES)} variables, but "

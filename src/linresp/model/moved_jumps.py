@@ -1,0 +1,57 @@
+"""Which forcings move a jump. That depends on the values: a cutoff may lie where the force is 0."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.model.equations import Equations
+from linresp.model.variation import Variation
+from linresp.properties.domain import Domain
+from linresp.properties.jumps import is_at_threshold, jumps
+
+
+def _followers(equations: Equations, variation: Variation) -> Iterator[tuple[str, sp.Expr]]:
+    """The coefficients that follow the parameter, with the words for each."""
+    yield from (("the drift", entry) for entry in equations.drift)
+    yield from (("the diffusion", entry) for row in equations.noise for entry in row.values())
+    if variation.total:
+        yield from ((f"observable {label!r}", f) for label, f in equations.observables.items())
+
+
+def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
+    variation = equations.variations[label]
+    if (parameter := variation.parameter) is None:
+        return variation
+    found = ""
+    for part, expression in _followers(equations, variation):
+        if parameter not in domain.symbols(expression):
+            continue
+        if is_at_threshold(domain, expression, parameter):
+            raise InputError(
+                f"forcing {label!r} varies a parameter at the very value where {part} switches "
+                "from one formula to another: no derivative exists."
+            )
+        if not (found or (answer := jumps(domain, expression, parameter)).is_no):
+            found = f"{'moves' if answer.is_yes else 'may move'} a jump in {part}"
+
+    def has_slope(observable: sp.Expr) -> bool:
+        is_continuous = jumps(domain, observable, parameter).is_no
+        return is_continuous and not is_at_threshold(domain, observable, parameter)
+
+    unsaid = {
+        name: slope if has_slope(equations.observables[name]) else sp.nan
+        for name, slope in variation.unsaid.items()
+    }
+    return replace(variation, moved_jump=found, unsaid=unsaid)
+
+
+def with_moved_jumps(domain: Domain, equations: Equations) -> Equations:
+    """The equations, with each variation saying whether it moves a jump at the domain's values."""
+    variations = {label: _marked(domain, equations, label) for label in equations.variations}
+    if variations == equations.variations:
+        return equations
+    return replace(equations, variations=variations)
