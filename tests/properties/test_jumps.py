@@ -1,7 +1,8 @@
 import pytest
 
 from linresp import Model
-from linresp.properties.jumps import jumps, jumps_at_half_box
+from linresp.properties.cutoffs import outgrows_the_box
+from linresp.properties.jumps import jumps
 
 
 def asked(text, moved=None, *, arrays=False):
@@ -143,10 +144,10 @@ def test_a_force_that_ends_at_its_cutoff_jumps_only_in_a_box_that_is_too_small(p
         (force,) = model.drift
         assert not model.moves_a_jump
         assert jumps(model.domain, force).holds is (box < 2)
-        assert jumps_at_half_box(model.domain, force) is (box < 2)
+        assert outgrows_the_box(model.domain, force) is (box < 2)
 
 
 def test_a_cutoff_where_the_force_is_not_zero_is_a_jump_that_moves():
     model = fluid("where(r2 < 2*d^2, 4/r2^6 - 4/r2^3, 0)", 4)
     assert model.variations["diameter"].moved_jump == "moves a jump in the drift"
-    assert not jumps_at_half_box(model.domain, model.drift[0])
+    assert not outgrows_the_box(model.domain, model.drift[0])

@@ -24,6 +24,7 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.total,
     definition.start,
     definition.boundary,
+    definition.cutoff,
     sampling.samples,
     sampling.variation,
     sampling.tails,

@@ -1,4 +1,4 @@
-"""Whether the model says what its author means: the total, the start, and the boundaries."""
+"""Whether the model says what its author means: the total, the start, boundaries and cutoffs."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from linresp.methods.floors import Edge
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.model.graph import observed, upstream
+from linresp.properties.cutoffs import outgrows_the_box
 from linresp.result import Check
 
 #: The rule at a boundary may change a response by this many times the share of time spent there.
@@ -35,15 +36,12 @@ def unsaid_total(model: Model, responses: Array, means: Array) -> Check | None:
             f"{observable!r} holds the parameter that {forcing!r} varies, and is held fixed"
             + (f": the total derivative of its mean is {total:.4g}" if is_known else "")
         )
-    can_total = all(term is not sp.nan for term in terms.values())
     return Check(
         "total",
         len(terms),
         0,
         f"The observable {'. Also, '.join(findings[:4])}",
-        "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed"
-        if can_total
-        else "add 'total: false' to the forcing to keep it fixed",
+        "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed",
     )
 
 
@@ -113,3 +111,17 @@ def boundary(evidence: Evidence) -> Check | None:
     accuracy = evidence.tolerance / np.maximum(np.abs(evidence.estimates.value), evidence.tolerance)
     limit = float(accuracy.min()) / _BOUNDARY_EFFECT
     return reached_boundary(evidence.model, evidence.edges, evidence.visited, limit)
+
+
+def cutoff(evidence: Evidence) -> Check | None:
+    """The number of forces whose cutoff lies beyond half the box, if there are any."""
+    model = evidence.model
+    if not (count := sum(outgrows_the_box(model.domain, force) for force in model.drift)):
+        return None
+    return Check(
+        "cutoff",
+        count,
+        0,
+        "A cutoff lies beyond half the box, so the force jumps where the nearest image changes",
+        "use a larger box or a shorter cutoff",
+    )

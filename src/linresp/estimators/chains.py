@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.engine import Program, Variable
 from linresp.estimators.moments import Array
@@ -28,16 +29,20 @@ def alike(name: str, model: Model) -> tuple[sp.Symbol, ...]:
     return tuple(like(x, f"{name}{i}") for i, x in enumerate(model.state))
 
 
-def _silent_entries(step: Step) -> dict[sp.Symbol, Array]:
-    """For each array of normals, where σ is 0 whatever the parameters and the state."""
-    model, random = step.model, np.random.default_rng(0)
-    values = {
-        s: random.uniform(0.5, 1, shape_of(s)) for s in (*model.parameter_values, *model.state)
-    }
+def silent_entries(model: Model) -> dict[sp.Symbol, NDArray[np.bool_]]:
+    """For each array of normals, the entries that are not drawn, since they act on nothing.
+
+    Leaving one out shifts the others' numbers. So that a seed keeps its value, an entry must also
+    be 0 at these arbitrary values of the parameters.
+    """
+    random = np.random.default_rng(0)
+    values = {s: random.uniform(0.5, 1, shape_of(s)) for s in model.parameter_values}
     return {
-        g: evaluate([sigma], values) == 0
-        for k, g in enumerate(normals(model) if model.has_arrays else ())
-        if shape_of(sigma := model.diffusion[k][k]) and not model.depends_on_state(sigma)
+        g: model.noiseless_entries(k) & (evaluate([sigma], values) == 0)
+        for k, g in enumerate(normals(model))
+        if shape_of(g)
+        and shape_of(sigma := model.diffusion[k][k])
+        and not model.depends_on_state(sigma)
     }
 
 
@@ -73,6 +78,12 @@ class Start:
         return values
 
 
+def centred_observables(model: Model) -> list[sp.Expr]:
+    """Each θ less the symbol for its `Start.centre`."""
+    centres = numbered("centre", len(model.observables))
+    return [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
+
+
 class ProgramBuilder:
     """Collects copies of a chain that share their start and their noise, and sums along them.
 
@@ -93,8 +104,7 @@ class ProgramBuilder:
         self.unpushed: Callable[[sp.Expr], sp.Expr] | None = None
         self._normals: dict[sp.Symbol, Array] = {}
         self._signs: dict[sp.Symbol, None] = {}
-        centres = numbered("centre", len(model.observables))
-        self.observables = [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
+        self.observables = centred_observables(model)
 
     def add_chain(
         self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None
@@ -107,7 +117,7 @@ class ProgramBuilder:
         own = alike(f"copy{len(self.steps)}_", model) if self.steps else model.state
         renamed = substitution({**dict(zip(model.state, own, strict=True)), **(replaced or {})})
         self.steps.append(step)
-        silent = _silent_entries(step)
+        silent = silent_entries(step.model)
         for g in step.normals:
             here = silent.get(g, np.zeros(size_of(g), dtype=bool))
             self._normals[renamed(g)] = np.logical_and(self._normals.get(renamed(g), True), here)
@@ -143,6 +153,10 @@ class ProgramBuilder:
 
 
 def direct_terms(model: Model) -> list[sp.Expr]:
-    """For each observable and then each forcing, the function whose mean joins the response."""
+    """For each observable and then each forcing, the function whose mean joins the response.
+
+    A parameter that moves a jump has none: it is pushed in θ itself.
+    """
     variations = model.variations.values()
-    return [v.direct.get(label, sp.S.Zero) for label in model.observables for v in variations]
+    terms = [{} if v.moved_jump else v.direct for v in variations]
+    return [own.get(label, sp.S.Zero) for label in model.observables for own in terms]

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import OutOfTime, Records, stream_key
-from linresp.estimators.chains import ProgramBuilder, direct_terms
+from linresp.estimators.chains import ProgramBuilder, centred_observables, direct_terms
 from linresp.estimators.finished import FinishedRun, more_time, rounded_up, two_digits
 from linresp.estimators.interface import Conditions, Option, SteadyEstimator, T, Trial
 from linresp.estimators.moments import Array, root_mean_square
@@ -51,7 +51,7 @@ _CHECK_SHARE, _CHECK_NOISE = 1 / 16, 3.5
 def _gentle_push(conditions: Conditions) -> float:
     """A push that, within one relaxation time, moves the state 2% as far as the noise does."""
     model, states, time = conditions.model, conditions.states, conditions.relaxation_time
-    if any(variation.noise for variation in model.variations.values()):
+    if any(variation.noise or variation.moved_jump for variation in model.variations.values()):
         return two_digits(_GENTLE * natural_pushes(model, states, time).min())
 
     def size(field: Sequence[sp.Expr]) -> float:
@@ -98,10 +98,11 @@ class FiniteDifference(SteadyEstimator):
         model, copies = builder.model, []
         self._symbols = [push_symbol(j) for j in range(len(model.forcings))]
         for forcing, push in zip(model.forcings, self._symbols, strict=True):
-            step = build_step(perturbed(model, {forcing: push}), scheme, [])
+            pushed = perturbed(model, {forcing: push})
+            step = build_step(pushed, scheme, [])
             for sign in (1, -1):
                 copies.append(builder.add_chain(step, {push: sign * push}))
-                builder.add_sums([copies[-1](f) for f in builder.observables])
+                builder.add_sums([copies[-1](f) for f in centred_observables(pushed)])
         self._pushed = slice(0, len(builder.sums))
 
         def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
@@ -143,6 +144,8 @@ class FiniteDifference(SteadyEstimator):
         """By (observable, forcing), whether a push can carry the path across a jump of θ."""
         model = self.model
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
+        for symbols, variation in zip(moved, model.variations.values(), strict=True):
+            symbols |= {variation.parameter} if variation.total and variation.moved_jump else set()
         return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
 
     def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
@@ -204,7 +207,7 @@ class FiniteDifference(SteadyEstimator):
         for push, variation in zip(self.pushes, model.variations.values(), strict=True):
             speeds = root_mean_square(model.evaluate_field(variation.drift, states))
             moves = push * run.timeline.step * speeds
-            if moves.any() and not variation.noise:
+            if moves.any() and not (variation.noise or variation.moved_jump):
                 share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
         push = float(self.pushes.max())
         larger = run.use(epsilon=rounded_up(push * max(1, 10 * share / ROUNDING_LIMIT)))

@@ -25,7 +25,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.products import ProductEstimator
 from linresp.estimators.readings import TANGENT_LIMIT
 from linresp.estimators.sampler import Divergence
-from linresp.expressions.algebra import choose, compare, moves_a_jump, nodes
+from linresp.expressions.algebra import choose, compare
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
 from linresp.expressions.numeric import split_rows
@@ -37,6 +37,7 @@ from linresp.methods.rates import rates_at
 from linresp.methods.step import normals
 from linresp.model import Model
 from linresp.model.graph import variables_in
+from linresp.properties import vanishing
 from linresp.result import Check
 
 #: The most that αh may be for a pilot's choice. At 1 the tangent is wiped out in one step.
@@ -54,27 +55,15 @@ _CONTRACTING = 1.5
 _DAMPING = sp.Symbol("damping", nonnegative=True)
 
 
-def _may_jump(model: Model, expression: sp.Expr) -> bool:
-    """A kink is harmless, but a division can turn one into a jump, as in x/abs(x)."""
-    if model.is_smooth(expression):
-        return False
-    if model.has_arrays:
-        return not model.is_continuous(expression)
-    return moves_a_jump(expression, model.index.keys()) or any(
-        isinstance(node, sp.atan2 | sp.tan | sp.cot)
-        or (node.is_Pow and not node.exp.is_positive and model.may_vanish(node.base))
-        for node in nodes(expression)
-    )
-
-
 def _require_continuity(model: Model) -> None:
+    model.require_derivatives("the path-kernel estimator")
     parts = {
         "the drift": model.drift,
         "the diffusion": [entry for row in model.noise_rows for entry in row.values()],
         **{f"observable {label!r}": [f] for label, f in model.observables.items()},
     }
     for what, expressions in parts.items():
-        if any(_may_jump(model, expression) for expression in expressions):
+        if not all(map(model.is_continuous, expressions)):
             raise InputError(
                 f"The path-kernel estimator differentiates {what}, and would miss its jump; "
                 "use --estimator finite-difference."
@@ -83,13 +72,18 @@ def _require_continuity(model: Model) -> None:
 
 def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
     """u for each normal. It acts where there is noise, and through a momentum on its position."""
+
+    def may_divide_by(expression: sp.Expr) -> bool:
+        # Any u gives the right mean, so in doubt there is none.
+        return vanishing.vanishes(model.domain, expression).is_no
+
     rows = enumerate(model.noise_rows)
-    aims = {i: tangent[i] for i, row in rows if not all(map(model.vanishes, row.values()))}
+    aims = {i: tangent[i] for i, row in rows if any(map(may_divide_by, row.values()))}
     for j, drift in enumerate(model.drift):
         held = set() if model.noise_rows[j] else variables_in(model, drift)
         if len(held) == 1 and (i := held.pop()) in aims and model.shapes[i] == model.shapes[j]:
             slope = entrywise_slope(drift, model.state[i])
-            if slope is not None and not (model.depends_on_state(slope) or model.vanishes(slope)):
+            if slope is not None and not model.depends_on_state(slope) and may_divide_by(slope):
                 # The pair is then damped critically.
                 aims[i] += _DAMPING / (4 * slope) * tangent[j]
     feedback: dict[sp.Symbol, sp.Expr] = defaultdict(lambda: sp.S.Zero)

@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.estimators.moments import Array
+from linresp.methods.perturbation import sweeping_push
 from linresp.model import Model
 from linresp.model.variation import Rows
 
@@ -21,12 +22,13 @@ def natural_pushes(model: Model, states: Array, time: float) -> Array:
     reaches = time * squares(model.noise_rows)
     reaches = np.where(reaches, reaches, states.var(axis=1)) + 1e-290
     pushes = []
-    for variation in model.variations.values():
+    for forcing, variation in model.variations.items():
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
             effects += 4 * time * squares(variation.noise)
-        pushes.append(np.sum(effects / reaches) ** -0.5 if effects.any() else 1.0)
-    return np.array(pushes)
+        smooth = np.sum(effects / reaches) ** -0.5 if effects.any() else np.inf
+        pushes.append(min(smooth, sweeping_push(model, forcing, states)))
+    return np.where(np.isinf(pushes), 1.0, pushes)
 
 
 def natural_sizes(model: Model, states: Array, time: float) -> Array:

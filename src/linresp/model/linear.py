@@ -16,9 +16,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
+from linresp.properties import vanishing
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
-from linresp.properties.vanishing import stays_constant, vanishes
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
 Rows = dict[int, dict[int, sp.Expr]]
@@ -104,7 +104,9 @@ class System:
                 sp.Mul(entry, self.solution.get(k, sp.S.Zero), evaluate=False)
                 for k, entry in self.rows[i].items()
             ]
-            if not vanishes(self.domain, sp.Add(*terms, -self.field[i], evaluate=False)).is_yes:
+            if not vanishing.vanishes(
+                self.domain, sp.Add(*terms, -self.field[i], evaluate=False)
+            ).is_yes:
                 raise OutOfRangeError
 
     def _remainder(self, i: int) -> sp.Expr:
@@ -118,7 +120,9 @@ class System:
 
     def _is_constant(self, rows: Rows) -> bool:
         return all(
-            stays_constant(self.domain, e).is_yes for row in rows.values() for e in row.values()
+            vanishing.stays_constant(self.domain, e).is_yes
+            for row in rows.values()
+            for e in row.values()
         )
 
     def _solve(self, rows: Rows) -> None:
@@ -207,7 +211,11 @@ class System:
         choices = itertools.product(
             itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
         )
-        regular = [choice for choice in choices if not vanishes(self.domain, minor(*choice)).is_yes]
+        regular = [
+            choice
+            for choice in choices
+            if not vanishing.vanishes(self.domain, minor(*choice)).is_yes
+        ]
         numerators, denominator = defaultdict(list), []
         for lines, columns in regular:
             weight = minor(lines, columns) if len(regular) > 1 else sp.S.One

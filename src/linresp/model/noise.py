@@ -11,10 +11,10 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import JUMPS, KINKS, choose, compare, nodes
 from linresp.model.checks import describe_point
 from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
+from linresp.properties import vanishing
 from linresp.properties.bounds import keeps_its_sign
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
-from linresp.properties.vanishing import vanishes, zero_entries
 from linresp.properties.zeros import factors, find_zeros, pole, scans
 
 REMEDY = "use --estimator finite-difference"
@@ -96,8 +96,8 @@ def _divided(
     domain: Domain, force: sp.Expr, sigma: sp.Expr, names: Sequence[str], what: str
 ) -> sp.Expr:
     """F/σ for an array, entry by entry, and 0 where both are."""
-    silent = zero_entries(domain, sigma)
-    if (pushed := silent & ~zero_entries(domain, force)).any():
+    silent = vanishing.zero_entries(domain, sigma)
+    if (pushed := silent & ~vanishing.zero_entries(domain, force)).any():
         raise _outside_range(what, repr(names[int(pushed.argmax())]))
     ratio = force / sigma
     divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
@@ -126,11 +126,11 @@ def solve(
                 domain, force, rows[i].get(i, sp.S.Zero), [names[k] for k in np.ravel(own)], what
             )
             for i, (own, force) in enumerate(zip(domain.rows.values(), field, strict=True))
-            if not zero_entries(domain, force).all()
+            if not vanishing.vanishes(domain, force).is_yes
         }
     # An entry that is zero for these values of the parameters cannot be divided by.
     sigma = {
-        i: {k: entry for k, entry in row.items() if not vanishes(domain, entry).is_yes}
+        i: {k: entry for k, entry in row.items() if not vanishing.vanishes(domain, entry).is_yes}
         for i, row in enumerate(rows)
     }
     solution: dict[int, sp.Expr] = {}
@@ -142,7 +142,7 @@ def solve(
         try:
             if any(block.values()):
                 system.solve()
-            elif not all(vanishes(domain, field[i]).is_yes for i in block):
+            elif not all(vanishing.vanishes(domain, field[i]).is_yes for i in block):
                 raise OutOfRangeError
             _check_divisors(system, names, what)
             _check_start(system, names, what)

@@ -173,7 +173,7 @@ class Sde(HoldsExpressions):
         """True if the expression is certainly zero everywhere, up to its own rounding."""
         return vanishing.vanishes(self.domain, sp.sympify(expression, strict=True)).is_yes
 
-    def silent_entries(self, k: int) -> NDArray[np.bool_]:
+    def noiseless_entries(self, k: int) -> NDArray[np.bool_]:
         """The entries of the k-th array of noises that certainly act on nothing, under any push."""
         # The library's own constants, such as a push, get other values at run time.
         free = set(list(self.parameter_values)[len(self.parameter_names) :])

@@ -15,6 +15,7 @@ import numpy as np
 from linresp.controls.bases import Bases, is_settled
 from linresp.controls.family import Family, Formulas
 from linresp.controls.fit import Fit, fit_controls
+from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
@@ -149,7 +150,7 @@ def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
     """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
     try:
         trial = Trial.of(start.steady, _controlled(start.estimator, fit), pilots, fit)
-    except Divergence:
+    except (Divergence, InputError):
         return start
     is_precise = np.all(trial.rounding <= np.maximum(trial.allowed / 10, start.rounding))
     is_faster = trial.seconds < _LEAST_GAIN * start.seconds
@@ -163,6 +164,9 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Tri
 
     Nothing is built unless it promises to beat the best trial so far.
     """
+    # The controls need the generator's derivative in ε.
+    if start.steady.model.moves_a_jump:
+        return start
     best: Fit | None = None
     total = remaining = min(start.seconds, pilots.predicted)
     spent = 0.0

@@ -29,7 +29,7 @@ class ExactControls:
 
 def exact_controls(model: Model, states: Array) -> ExactControls | None:
     """If L keeps the degree of polynomials, and their means decay, any states fix the solution."""
-    if model.has_arrays:
+    if model.has_arrays or model.moves_a_jump:
         return None
     variables = sorted(upstream(model, observed(model)))
 

@@ -102,9 +102,7 @@ class SteadyState:
         is_stiff = self.discretisation.sampler.scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
-        # The schemes that take a cutoff keep their order if the force is continuous there.
-        is_fine = model.is_continuous if model.has_arrays else model.is_smooth
-        return not (self.leans_on_floor or is_stiff) and all(map(is_fine, entries))
+        return not (self.leans_on_floor or is_stiff) and all(map(model.keeps_order, entries))
 
     def order(self, weight: str | None) -> float:
         """Of the step's bias."""

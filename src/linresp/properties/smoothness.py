@@ -10,7 +10,8 @@ from linresp.expressions.algebra import JUMPS, KINKS, nodes
 from linresp.expressions.numeric import Wrap
 from linresp.properties.answer import Answer, no, yes
 from linresp.properties.domain import Domain
-from linresp.properties.jumps import divisors_across, jumps
+from linresp.properties.jumps import jumps
+from linresp.properties.switches import divisors_across
 from linresp.properties.zeros import factors, find_zeros
 
 _WORDS = {

@@ -6,10 +6,10 @@ import sys
 import jsonschema
 import pytest
 import yaml
+from linresp.estimators.request import ESTIMATORS, STEADY
 from support import ROOT
 
 from linresp import InputError
-from linresp.estimators.request import ESTIMATORS, STEADY
 from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
 from linresp.reproduction.study.config import load_config

@@ -1,0 +1,202 @@
+"""Whether a template is continuous at its switches.
+
+It is if the branches agree where the condition is an equality. That is asked on points of that
+surface, for every case of the indices and in every branch of the other switches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.expressions.algebra import KINKS, SWITCHES, nodes, symbols_in, tree_size
+from linresp.expressions.entrywise import varying
+from linresp.expressions.numeric import Wrap
+from linresp.properties.answer import Answer, no, unknown, yes
+from linresp.properties.bounds import excludes_zero
+from linresp.properties.branches import freed, margins, may_hide, shape_with
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array, evaluate_with_error
+from linresp.properties.surfaces import FAR, MIDDLE, NEAR, TURN, Rays, sides
+from linresp.properties.templates import Template
+
+#: Functions that stay finite across a pole of their argument, and jump there.
+_BOUNDED = (sp.atan, sp.tanh, sp.erf, sp.erfc)
+#: Across a jump, the change over a gap is more than this share of that over the next wider one.
+_PERSISTS = 0.1
+#: What grows like 1/distance or faster is a pole, which no path crosses.
+_POLE = 0.1 * MIDDLE / NEAR
+#: A part is constant along a surface if twins differ by less than this share of its change over
+#: the far gap, on at least this share of the rays. The others have landed on another sheet.
+_TIED, _TIED_RAYS = 1e-2, 0.25
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A node that may jump where a whole-numbered level changes.
+
+    A suspect, such as the kink in x/abs(x), jumps only by way of the rest of the formula.
+    """
+
+    node: sp.Expr
+    level: sp.Expr
+    is_suspect: bool = False
+
+
+def level_of(switch: sp.Expr) -> sp.Expr:
+    """What is constant between a switch's jumps."""
+    if isinstance(switch, Wrap | sp.Mod):
+        return (switch - switch.args[0]) / switch.args[1]
+    return switch
+
+
+def divisors_across(node: sp.Basic) -> Iterator[sp.Expr]:
+    """The functions at whose zeros a bounded function, as in atan(1/x), meets a pole."""
+    for factor in sp.Mul.make_args(node.args[0]) if isinstance(node, _BOUNDED) else ():
+        if isinstance(factor, sp.tan | sp.cot):
+            yield (sp.cos if isinstance(factor, sp.tan) else sp.sin)(factor.args[0])
+        elif factor.is_Pow and factor.exp.is_negative:
+            yield factor.base
+
+
+def switches_among(
+    parts: Sequence[sp.Basic], varies: Callable[[sp.Basic], bool]
+) -> Iterator[Switch]:
+    """The switches and the suspects among the nodes that vary."""
+    parts = list(filter(varies, parts))
+    divides = any(n.is_Pow and not n.exp.is_positive and varies(n.base) for n in parts)
+    for node in parts:
+        if isinstance(node, SWITCHES):
+            yield Switch(node, level_of(node))
+        is_suspect = isinstance(node, sp.atan2) or (divides and isinstance(node, KINKS))
+        for margin in filter(varies, margins(node) if is_suspect else divisors_across(node)):
+            yield Switch(node, sp.sign(margin, evaluate=False), is_suspect=True)
+
+
+def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
+    """Whether a finite difference persists as the gap closes. The axes are (gap, side, point)."""
+    with np.errstate(all="ignore"):
+        near, middle, _ = np.abs(value[:, 1] - value[:, 0])
+        near_error, middle_error, _ = error.sum(axis=1)
+        approach = np.abs(value[2] - value[1]).sum(axis=0)
+        sizes = np.abs(value).max(axis=1)
+        stands_out = middle > _PERSISTS * approach + middle_error
+        closes = near + near_error < _PERSISTS * middle
+        return stands_out & ~closes & ~(sizes[0] > _POLE * sizes[1:].max(axis=0))
+
+
+class _Surface:
+    """The points at which one switch of a template turns."""
+
+    def __init__(self, switch: Switch, rays: Rays) -> None:
+        self.switch, self.rays = switch, rays
+        self.distances = rays.turn(switch.level)
+        self.found = np.isfinite(self.distances)
+        self.varies = varying(rays.directions.keys())
+
+    def before(self, node: sp.Expr, gap: float = NEAR) -> Array:
+        """The node's value on each ray, just short of the surface."""
+        return self.rays.value(node, self.distances * (1 - gap))
+
+    def is_complete(self) -> bool:
+        """Whether each case of the indices has a point, or else a switch that cannot turn."""
+        missed = ~np.isin(self.rays.case, self.rays.case[self.found])
+        if self.switch.is_suspect or not missed.any():
+            return True
+        origins = np.zeros(len(missed))
+
+        def constant(node: sp.Expr) -> Any:
+            return None if self.varies(node) else self.rays.value(node, origins)
+
+        is_sign = isinstance(self.switch.node, sp.Heaviside | sp.sign)
+        return is_sign and bool(np.all(excludes_zero(self.switch.node.args[0], constant) | ~missed))
+
+    def breaks(self, formulas: Sequence[sp.Expr], choices: dict[sp.Symbol, Array]) -> Answer:
+        """Whether some formula differs between the two sides, for one of the choices."""
+        combinations, count = shape_with(choices, int(self.found.sum()))
+        gaps = np.concatenate([sides(self.distances, gap) for gap in (NEAR, MIDDLE, FAR)])[:, None]
+        is_seen = False
+        for formula in formulas:
+            own = self.rays.at(gaps, *(symbols_in(formula) - choices.keys()))
+            values = {symbol: value[..., self.found] for symbol, value in own.items()} | choices
+            value, error = evaluate_with_error(formula, values, (6, combinations, count))
+            if _is_step(*(a.reshape(3, 2, -1) for a in (value, error))).any():
+                return yes("the branches differ")
+            is_seen |= bool(np.isfinite(value).any())
+        return no("the branches agree") if is_seen else unknown("the branches have no value")
+
+    def _is_tied(self, node: sp.Expr) -> bool:
+        """Whether the node keeps its value along the surface."""
+        here, twin = self.before(node).reshape(2, -1)
+        with np.errstate(all="ignore"):
+            change = np.abs(self.before(node, FAR)[: len(here)] - here)
+            same = np.abs(here - twin) <= _TIED * (change + FAR * np.abs(here))
+        return bool(same.sum() > _TIED_RAYS * np.isfinite(here + twin).sum())
+
+    def in_every_branch(self, formulas: Sequence[sp.Expr]) -> Answer:
+        """Whether the formulas break once all that the surface does not settle is set free."""
+        own, free, kept = set(nodes(self.switch.node)), set[sp.Basic](), set[sp.Basic]()
+
+        def settled(node: sp.Expr) -> Any:
+            is_tied = not self.varies(node) or (
+                free.isdisjoint(nodes(node)) and self._is_tied(node)
+            )
+            return self.before(node) if is_tied else None
+
+        for node in sorted(filter(self.varies, nodes(*formulas)), key=tree_size):
+            if node in own or not may_hide(node, lambda n: self.before(n)[self.found]):
+                continue
+            has_branches = isinstance(node, (sp.Heaviside, sp.sign, *KINKS))
+            is_fixed = all(
+                settled(margin) is not None
+                or (has_branches and np.all(excludes_zero(margin, settled) | ~self.found))
+                for margin in margins(node)
+            )
+            (kept if is_fixed else free).add(node)
+        if not free:
+            return no("the branches agree")
+        return self.breaks(*freed(formulas, free, kept | {self.switch.node}))
+
+
+def _at_switch(template: Template, switches: Sequence[Switch], surface: _Surface) -> Answer:
+    """Whether the template jumps on the surface of one of its switches."""
+    if not surface.found.any():
+        return (
+            no("it cannot turn") if surface.is_complete() else unknown("its switch was not found")
+        )
+    gaps = sides(surface.distances, NEAR)
+    turning = {
+        switch.node
+        for switch in switches
+        if np.any(np.abs(np.diff(surface.rays.value(switch.level, gaps), axis=0)) > TURN)
+    }
+    # The other terms are continuous here, and a steep one could hide a jump.
+    formulas = [
+        sp.Add(*(t for t in sp.Add.make_args(formula) if not turning.isdisjoint(nodes(t))))
+        for formula in template.formulas
+    ]
+    formulas = [formula for formula in formulas if formula != 0]
+    seen = surface.breaks(formulas, {})
+    if seen.is_yes:
+        return yes("a jump at half the box" if isinstance(surface.switch.node, Wrap) else "a jump")
+    if seen.is_no and surface.is_complete() and surface.in_every_branch(formulas).is_no:
+        return seen
+    return unknown("a switch whose branches may not agree")
+
+
+def at_switches(
+    domain: Domain, template: Template, is_asked: Callable[[sp.Expr], bool]
+) -> Iterator[Answer]:
+    """Whether the template jumps, at each switch whose level is asked for."""
+    switches = list(
+        switches_among(list(nodes(*template.formulas)), varying(template.variables.keys()))
+    )
+    if asked := [switch for switch in switches if is_asked(switch.level)]:
+        rays = Rays.through(domain, template)
+        for switch in asked if len(rays.case) else ():
+            yield _at_switch(template, switches, _Surface(switch, rays))
