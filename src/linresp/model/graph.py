@@ -15,7 +15,7 @@ from linresp.model.model import Model
 @functools.lru_cache(maxsize=8)
 def without_zero_terms(model: Model) -> Model:
     """The model without the terms of b that a parameter of value 0 switches off."""
-    pushed = {v.parameter for v in model.variations.values() if v.moved_jump}
+    pushed = {v.parameter for v in model.variations.values() if v.is_pushed_itself}
     zeros = {
         s: sp.S.Zero
         for s, value in model.parameter_values.items()

@@ -8,6 +8,7 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import SWITCHES, nodes
 from linresp.model.equations import Equations
 from linresp.model.variation import Variation
 from linresp.properties.domain import Domain
@@ -46,7 +47,12 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
         name: slope if has_slope(equations.observables[name]) else sp.nan
         for name, slope in variation.unsaid.items()
     }
-    return replace(variation, moved_jump=found, unsaid=unsaid)
+    entries = (entry for row in equations.noise for entry in row.values())
+    switches = (node for node in nodes(*equations.drift, *entries) if isinstance(node, SWITCHES))
+    moves = any(parameter in domain.symbols(node) and domain.holds_state(node) for node in switches)
+    return replace(
+        variation, moved_jump=found, is_pushed_itself=moves or bool(found), unsaid=unsaid
+    )
 
 
 def with_moved_jumps(domain: Domain, equations: Equations) -> Equations:

@@ -32,6 +32,8 @@ class Variation:
         total: whether θ follows the parameter.
         moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
             lack a delta function, and only a push of the parameter itself gives the response.
+        is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
+            better where it moves a continuous switch, at which F would jump.
     """
 
     drift: Vector
@@ -41,6 +43,7 @@ class Variation:
     parameter: sp.Symbol | None = None
     total: bool = False
     moved_jump: str = ""
+    is_pushed_itself: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""

@@ -82,11 +82,10 @@ def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
     """Whether a finite difference persists as the gap closes. The axes are (gap, side, point)."""
     with np.errstate(all="ignore"):
         near, middle, _ = np.abs(value[:, 1] - value[:, 0])
-        near_error, middle_error, _ = error.sum(axis=1)
         approach = np.abs(value[2] - value[1]).sum(axis=0)
         sizes = np.abs(value).max(axis=1)
-        stands_out = middle > _PERSISTS * approach + middle_error
-        closes = near + near_error < _PERSISTS * middle
+        stands_out = middle > _PERSISTS * approach + error[1].sum(axis=0)
+        closes = near < _PERSISTS * middle
         return stands_out & ~closes & ~(sizes[0] > _POLE * sizes[1:].max(axis=0))
 
 
