@@ -26,8 +26,6 @@ def agrees(sde, exact, **settings):
         ("far-forcing", 0.3989423, {"estimator": "windowed", "scheme": "euler"}),
         ("last-tail", 0.2419707, {"estimator": "finite-difference", "samples": 128}),
         ("soft-wall", 0.3183431, {"estimator": "windowed", "scheme": "euler"}),
-        ("soft-wall", 0.3183431, {"estimator": "finite-difference", "scheme": "euler"}),
-        ("soft-wall", 0.3183431, {"estimator": "path-kernel", "scheme": "euler"}),
         (
             "staffing",
             -0.04753452,
@@ -38,6 +36,16 @@ def agrees(sde, exact, **settings):
 )
 def test_the_response_is_the_known_one(name, exact, settings):
     agrees(gallery(name), exact, **settings)
+
+
+@pytest.mark.parametrize("controls", ["none", "auto"])
+@pytest.mark.parametrize("estimator", ["windowed", "path-kernel", "finite-difference"])
+def test_a_total_counts_once_where_the_parameter_moves_a_switch(estimator, controls):
+    sde = Model(
+        "x", "-x - where(x > a, 4*(x - a), 0)", "sqrt(2)", {"f": {"parameter": "a", "total": True}},
+        {"o": "x + a"}, parameters={"a": 0.5},
+    )  # fmt: skip
+    agrees(sde, 1.3183431, estimator=estimator, scheme="euler", controls=controls)
 
 
 def test_a_tangent_is_refused_for_a_jump_at_any_index():

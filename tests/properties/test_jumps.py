@@ -147,6 +147,12 @@ def test_a_force_that_ends_at_its_cutoff_jumps_only_in_a_box_that_is_too_small(p
         assert outgrows_the_box(model.domain, force) is (box < 2)
 
 
+def test_rays_that_have_lost_their_digits_show_no_jump():
+    model = fluid("where(r2 < (2^(1/6)*d)^2, 4*d^12/r2^6 - 4*d^6/r2^3 + 1, 0)", 4)
+    for box in (3.3, 4, 5.5, 7, 12, 40):
+        assert not model.with_parameters(L=box).moves_a_jump
+
+
 def test_a_cutoff_where_the_force_is_not_zero_is_a_jump_that_moves():
     model = fluid("where(r2 < 2*d^2, 4/r2^6 - 4/r2^3, 0)", 4)
     assert model.variations["diameter"].moved_jump == "moves a jump in the drift"

@@ -81,7 +81,10 @@ class Fit:
                 terms[label] = (
                     terms.get(label, 0) + changes[j] + applied(self.second[i, j], [None])[0]
                 )
-        variations = {f: replace(v, direct=direct[f]) for f, v in model.variations.items()}
+        variations = {
+            f: replace(v, direct=direct[f], is_pushed_in_observables=False)
+            for f, v in model.variations.items()
+        }
         return model.altered(observables=observables, variations=variations, constants=constants)
 
 

@@ -153,10 +153,6 @@ class ProgramBuilder:
 
 
 def direct_terms(model: Model) -> list[sp.Expr]:
-    """For each observable and then each forcing, the function whose mean joins the response.
-
-    A parameter that moves a jump has none: it is pushed in θ itself.
-    """
+    """For each observable and then each forcing, the function whose mean joins the response."""
     variations = model.variations.values()
-    terms = [{} if v.moved_jump else v.direct for v in variations]
-    return [own.get(label, sp.S.Zero) for label in model.observables for own in terms]
+    return [v.direct.get(label, sp.S.Zero) for label in model.observables for v in variations]

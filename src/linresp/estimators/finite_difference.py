@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -108,7 +109,9 @@ class FiniteDifference(SteadyEstimator):
         def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
             return (copies[2 * forcing](function) + copies[2 * forcing + 1](function)) / 2
 
-        terms = enumerate(direct_terms(model))
+        follows = [v.is_pushed_in_observables for v in model.variations.values()]
+        pairs = zip(direct_terms(model), itertools.cycle(follows))
+        terms = enumerate(sp.S.Zero if is_counted else term for term, is_counted in pairs)
         self._added = builder.add_sums([unpushed(f, n % len(self._symbols)) for n, f in terms])
         builder.unpushed = unpushed
         builder.constants |= dict.fromkeys(self._symbols, 0.0)
@@ -145,7 +148,7 @@ class FiniteDifference(SteadyEstimator):
         model = self.model
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
         for symbols, variation in zip(moved, model.variations.values(), strict=True):
-            symbols |= {variation.parameter} if variation.total and variation.moved_jump else set()
+            symbols |= {variation.parameter} if variation.is_pushed_in_observables else set()
         return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
 
     def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:

@@ -27,7 +27,7 @@ def push_symbol(index: int) -> sp.Symbol:
 def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
     """b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter.
 
-    A parameter that moves a switch is pushed itself. If it moves a jump, a total θ follows it.
+    A parameter that moves a switch is pushed itself, and with `total` also in θ.
     """
     drift, noise = list(model.drift), [dict(row) for row in model.noise_rows]
     observables = model.observables
@@ -37,7 +37,7 @@ def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
             shifted = substitution({variation.parameter: variation.parameter + push})
             drift = list(map(shifted, drift))
             noise = [{k: shifted(entry) for k, entry in row.items()} for row in noise]
-            if variation.total and variation.moved_jump:
+            if variation.is_pushed_in_observables:
                 observables = {label: shifted(f) for label, f in observables.items()}
             continue
         drift = [b + push * change for b, change in zip(drift, variation.drift, strict=True)]

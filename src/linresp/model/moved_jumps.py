@@ -50,8 +50,13 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
     entries = (entry for row in equations.noise for entry in row.values())
     switches = (node for node in nodes(*equations.drift, *entries) if isinstance(node, SWITCHES))
     moves = any(parameter in domain.symbols(node) and domain.holds_state(node) for node in switches)
+    is_pushed = moves or bool(found)
     return replace(
-        variation, moved_jump=found, is_pushed_itself=moves or bool(found), unsaid=unsaid
+        variation,
+        unsaid=unsaid,
+        moved_jump=found,
+        is_pushed_itself=is_pushed,
+        is_pushed_in_observables=is_pushed and variation.total,
     )
 
 

@@ -34,6 +34,7 @@ class Variation:
             lack a delta function, and only a push of the parameter itself gives the response.
         is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
             better where it moves a continuous switch, at which F would jump.
+        is_pushed_in_observables: whether θ then follows the push, which replaces `direct`.
     """
 
     drift: Vector
@@ -44,6 +45,7 @@ class Variation:
     total: bool = False
     moved_jump: str = ""
     is_pushed_itself: bool = False
+    is_pushed_in_observables: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
