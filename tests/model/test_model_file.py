@@ -139,7 +139,8 @@ REFUSED = {
     "control 2 is not periodic": {"controls": "[cos(2*pi*x), x]"},
     "also enters a period": {"forcings": "{f: {parameter: a}}", "periodic": "{x: 2*a}"},
     "does not appear in the drift": {"forcings": "{f: {parameter: a}}", "drift": "0"},
-    "moves a jump": LINE | {"forcings": "{f: {parameter: a}}", "drift": "where(x > a, -1, 1)"},
+    "no derivative exists": LINE
+    | {"forcings": "{f: {parameter: a}}", "drift": "(a > 1) - x", "parameters": "{a: 1}"},
     "drift for 'x' is not periodic in 'x' with period 1": {"drift": "sin(x)"},
     "diffusion for 'x' is not periodic": {"diffusion": "2 + cos(pi*x)"},
     "forcing 'f' for 'x' is not periodic": {"forcings": "{f: 1e-30*x}"},
