@@ -25,6 +25,7 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.total,
     definition.start,
     definition.boundary,
+    definition.cutoff,
     sampling.samples,
     sampling.variation,
     sampling.tails,
