@@ -3,20 +3,24 @@
 Each divisor or radicand d becomes max(d, ℓ). The floor ℓ lies where the step can no longer follow
 the motion, so a force stops growing there and pushes back whatever has overshot. As h → 0 so
 does ℓ, and the change is one more part of the step's bias.
+
+ℓ is first fitted at one point of the zero, where the process may never go. The states that the
+pilots visit have the last word: see `narrower_widths`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import JUMPS, KINKS, nodes
-from linresp.expressions.differential import substitution
+from linresp.expressions.algebra import JUMPS, KINKS, nodes, rebuilt
+from linresp.expressions.differential import differential
 from linresp.expressions.floor import Above, Floored
-from linresp.methods.calculus import along_noise, generator, gradient
+from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.rates import Array, local_rates
 from linresp.model import Model
 
@@ -26,15 +30,31 @@ FLOOR_STEP = sp.Symbol("floor_step", positive=True)
 _APPROACH = 4.0 ** -np.arange(2, 9)
 #: What grows by more than this along the approach is singular.
 _SINGULAR_GROWTH = 20
+#: A floor is narrowed once it is this many times as wide as the states on it call for.
+_TOO_WIDE = 2
+#: And at one time by no more than this, since a rate may be 0 at those states by chance.
+_MOST_NARROWING = 1e-12
+#: Lost in the rounding of a radicand in any units, yet its inverse and that one's root are finite.
+_TINY = sp.Rational(1, 10**150)
 
 
 @dataclass(frozen=True)
 class Edge:
-    """The zero of `base`. By Feller's test, the SDE itself gets there if it is `reachable`."""
+    """The zero of `base`, and the floor above it.
+
+    Attributes:
+        clear: 1 at a state where the floor does not act, and 0 where it does.
+        reachable: whether the SDE itself gets to the zero, by Feller's test.
+        width: the constant by which the fitted floor is multiplied.
+        needed: the share of the floor that the motion at a state calls for. Beyond the zero it
+            is negative or has no value.
+    """
 
     base: sp.Expr
     clear: sp.Expr
     reachable: bool
+    width: sp.Symbol
+    needed: sp.Expr
 
 
 def _coefficients(model: Model) -> list[sp.Expr]:
@@ -50,6 +70,10 @@ def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
     return (node.args[0], sp.S.Half) if isinstance(node, sp.log) else None
 
 
+def _has_guard(base: sp.Expr) -> bool:
+    return any(isinstance(node, JUMPS + KINKS) for node in nodes(base))
+
+
 def _singular_parts(
     model: Model, expressions: list[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
@@ -61,7 +85,7 @@ def _singular_parts(
             continue
         base, exponent = power[0], model.evaluate([power[1]], model.start_points())[0, 0]
         # A root in a branch or of a kink has been guarded by the model's author.
-        guarded = node in branches or any(isinstance(n, JUMPS + KINKS) for n in nodes(base))
+        guarded = node in branches or _has_guard(base)
         is_root = bool(exponent % 1)
         if (exponent < 0 or (is_root and not guarded)) and model.may_vanish(base):
             yield node, base, is_root and not guarded
@@ -88,8 +112,41 @@ def _blows_up(model: Model, points: Array) -> bool:
     return bool(np.any(sizes[:, -1] > _SINGULAR_GROWTH * sizes[:, 0]))
 
 
-def _floor(model: Model, base: sp.Expr, is_root: bool) -> tuple[sp.Expr, Edge] | None:
-    """What replaces `base`, or None if nothing blows up at its zero."""
+@dataclass(frozen=True)
+class _Floor:
+    """The floor under `side`·d. Where both signs of d are in use, `side` is 0."""
+
+    side: int
+    width: sp.Symbol
+    level: sp.Expr
+    needed: sp.Expr
+    reachable: bool
+
+    def under(self, base: sp.Expr) -> sp.Expr:
+        if self.side:
+            return self.side * Floored(self.side * base, self.level)
+        # The force then passes smoothly through zero.
+        return Floored(base**2, self.level**2) / base
+
+    def clear(self, base: sp.Expr) -> sp.Expr:
+        return Above(self.side * base, self.level) if self.side else Above(base**2, self.level**2)
+
+
+def _jitter(model: Model, base: sp.Expr) -> sp.Expr:
+    """The variance that d gains in unit time."""
+    return sp.Add(*(part**2 for part in along_noise(model, base).values()))
+
+
+def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
+    """The rate that is due to d being small, without the rates of whatever else acts there."""
+    exposed = _with_bases({n: lambda d: d for n, _, _ in _singular_parts(model, list(model.drift))})
+    through_base = differential({base: sp.S.One})
+    stiffness = along(model, [through_base(exposed(b)) for b in model.drift], base)
+    return sp.Max(stiffness, -stiffness, _jitter(model, base) / base**2, evaluate=False)
+
+
+def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Floor | None:
+    """The floor under `base`, or None if nothing blows up at its zero."""
     starts = model.evaluate([base], model.start_points())[0]
     if not np.abs(starts).max() > 0:
         starts = model.evaluate([base], model.sample_points(8))[0]
@@ -100,8 +157,7 @@ def _floor(model: Model, base: sp.Expr, is_root: bool) -> tuple[sp.Expr, Edge] |
         return None
     if not (is_root or _blows_up(model, points)):
         return None
-    jitter = sp.Add(*(part**2 for part in along_noise(model, base).values()))
-    noise, pull = model.evaluate([jitter, base * generator(model, base)], points)
+    noise, pull = model.evaluate([_jitter(model, base), base * generator(model, base)], points)
     slopes = np.abs(model.evaluate(list(gradient(model, base).values()), points)).max(axis=0)
     nudges = 1e-3 * distances / slopes + 1e-12 * np.abs(points)
     rates = np.maximum(local_rates(model, model.drift, points, nudges), noise / distances**2)
@@ -109,22 +165,51 @@ def _floor(model: Model, base: sp.Expr, is_root: bool) -> tuple[sp.Expr, Edge] |
         return None
     # The rate grows as a power of 1/d, and the floor is where it reaches 1/h.
     power = np.log(distances[-3] / distances[-1]) / np.log(rates[-1] / rates[-3])
-    level = sp.Float(distances[-1]) * (sp.Float(rates[-1]) * FLOOR_STEP) ** sp.Float(power)
+    level = width * sp.Float(distances[-1]) * (sp.Float(rates[-1]) * FLOOR_STEP) ** sp.Float(power)
     reachable = bool(2 * pull[-1] < 0.98 * noise[-1])
     shifted = model.start_points() + np.array([[period or 0] for period in model.periods])
     one_sided = np.all(
         side * model.evaluate([base], np.hstack([model.start_points(), shifted])) > 0
     )
-    if is_root or one_sided:
-        return side * Floored(side * base, level), Edge(base, Above(side * base, level), reachable)
-    # Both signs of d are in use, so the force passes smoothly through zero.
-    return Floored(base**2, level**2) / base, Edge(base, Above(base**2, level**2), reachable)
+    side = side if is_root or one_sided else 0
+    distance = side * base if side else sp.Max(base, -base, evaluate=False)
+    # The same law, through the rate at a given state.
+    local = sp.Pow(_own_rate(model, base) * FLOOR_STEP, sp.Float(power), evaluate=False)
+    return _Floor(side, width, level, sp.Mul(distance, local, 1 / level, evaluate=False), reachable)
 
 
-def _rebuilt(node: sp.Expr, base: sp.Expr) -> sp.Expr:
-    if isinstance(node, sp.tan | sp.cot):
-        return (sp.sin if isinstance(node, sp.tan) else sp.cos)(*node.args) / base
-    return node.func(base, *node.args[1:])
+def _with_bases(
+    changes: dict[sp.Expr, Callable[[sp.Expr], sp.Expr]],
+) -> Callable[[sp.Expr], sp.Expr]:
+    """The map that changes the d of these nodes, also where one lies inside another's d."""
+
+    @functools.cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        arguments = tuple(map(walk, node.args))
+        if node not in changes:
+            return rebuilt(node, arguments)
+        if isinstance(node, sp.tan | sp.cot):
+            above, below = (sp.sin, sp.cos) if isinstance(node, sp.tan) else (sp.cos, sp.sin)
+            return above(*arguments) / changes[node](below(*arguments))
+        return node.func(changes[node](arguments[0]), *arguments[1:])
+
+    return walk
+
+
+def with_finite_slopes(model: Model) -> Model:
+    """The model, with the derivative of a root such as √max(d, 0) being 0 where d < 0.
+
+    The chain rule gives 0/0 there. Every value stays the same, to rounding.
+    """
+    powers = [n for n in nodes(*model.expressions()) if n.is_Pow and not n.exp.is_Integer]
+    roots = [n for n in powers if _has_guard(n.base) and model.depends_on_state(n.base)]
+    if not roots:
+        return model
+    # A derivative may also divide by one factor of the radicand.
+    factors = {factor for root in roots for factor in sp.Mul.make_args(root.base)}
+    inverses = (n for n in nodes(*model.expressions()) if n.is_Pow and n.exp.is_negative)
+    divisors = [n for n in inverses if n.base in factors and _has_guard(n.base)]
+    return model.rewritten(_with_bases({n: lambda d: d + _TINY for n in roots + divisors}), {})
 
 
 def is_singular(model: Model) -> bool:
@@ -150,15 +235,35 @@ def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
     bases: dict[sp.Expr, bool] = {}
     for _, base, is_root in _singular_parts(model, _coefficients(model)):
         bases[base] = is_root or bases.get(base, False)
+    found: dict[sp.Expr, _Floor] = {}
     with np.errstate(all="ignore"):
-        found = {b: floor for b, is_root in bases.items() if (floor := _floor(model, b, is_root))}
+        for base, is_root in bases.items():
+            width = sp.Symbol(f"floor_width{len(found)}", positive=True)
+            if floor := _floor(model, base, is_root, width):
+                found[base] = floor
     if not found:
-        return model, ()
+        return with_finite_slopes(model), ()
     parts = _singular_parts(model, model.expressions())
-    guard = substitution({n: _rebuilt(n, found[b][0]) for n, b, _ in parts if b in found})
-    guarded = model.rewritten(guard, {FLOOR_STEP: 1e-6})
-    edges = (replace(edge, clear=guard(edge.clear)) for _, edge in found.values())
-    return guarded, tuple(edges)
+    guard = _with_bases({node: found[base].under for node, base, _ in parts if base in found})
+    constants = {FLOOR_STEP: 1e-6} | {floor.width: 1.0 for floor in found.values()}
+    edges = (Edge(b, f.clear(guard(b)), f.reachable, f.width, f.needed) for b, f in found.items())
+    return with_finite_slopes(model.rewritten(guard, constants)), tuple(edges)
+
+
+def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[sp.Symbol, float]:
+    """New widths for the floors that act on these states although the step follows them well."""
+    widths = {}
+    for edge in edges:
+        on_floor = states[:, model.evaluate([edge.clear], states)[0] == 0]
+        if not on_floor.size:
+            continue
+        with np.errstate(all="ignore"):
+            shares = model.evaluate([edge.needed], on_floor)[0]
+        needed = np.median(np.where(shares >= 0, shares, 1))
+        if needed < 1 / _TOO_WIDE:
+            narrowed = model.parameter_values[edge.width] * max(needed, _MOST_NARROWING)
+            widths[edge.width] = float(f"{narrowed:.2g}")
+    return widths
 
 
 def at_step(model: Model, step: float) -> Model:
