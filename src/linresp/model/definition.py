@@ -242,7 +242,7 @@ class Definition:
                     f"{what}, which also enters a period; rescale that variable to a fixed period."
                 )
             result[label] = Variation.of_parameter(
-                parameter, total, drift, noise, observables, what
+                parameter, total, drift, noise, observables, what, settings.initial or ()
             )
         return result
 

@@ -30,6 +30,7 @@ class Variation:
             It is NaN where the parameter moves a jump of θ.
         parameter: the symbol that is varied, or None for a field.
         total: whether θ follows the parameter.
+        follows_start: whether the parameter's move of the start is already part of all this.
     """
 
     drift: Vector
@@ -38,6 +39,7 @@ class Variation:
     unsaid: Mapping[str, sp.Expr]
     parameter: sp.Symbol | None = None
     total: bool = False
+    follows_start: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
@@ -55,11 +57,12 @@ class Variation:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         what: str,
+        start: Vector = (),
     ) -> Variation:
-        """`what` begins a refusal."""
+        """`what` begins a refusal. A parameter in the `start` alone may set a conserved total."""
         entries = [entry for row in noise for entry in row.values()]
         held = {k: f for k, f in observables.items() if parameter in algebra.symbols_in(f)}
-        if parameter not in algebra.symbols_in(*drift, *entries) and not (total and held):
+        if parameter not in algebra.symbols_in(*drift, *entries, *start) and not (total and held):
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:

@@ -1,0 +1,151 @@
+"""Eliminates a variable for each total c·x that a model conserves.
+
+The start sets such a total for ever, so a parameter in `initial` changes the steady state. In the
+reduced model that parameter stands in the equations, where every estimator and solver sees it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.differential import partial, substitution
+from linresp.methods.broken_totals import refuse_broken_totals
+from linresp.methods.starts import displaced, start_shifts, with_moving_start
+from linresp.methods.totals import (
+    ROUNDING,
+    Fixed,
+    Total,
+    candidates,
+    changes_of,
+    changes_sums,
+    conserved_everywhere,
+    eliminations,
+    exact_values,
+    is_invariant,
+    numbers_of,
+    own_fields,
+    proposed_planes,
+    sparse,
+)
+from linresp.model import Model
+from linresp.model.graph import clocks
+from linresp.model.restriction import restricted
+from linresp.model.variation import Variation
+
+#: Angles whose turns are not in a ratio with at most this denominator are not tied by their total.
+_MOST_TURNS = 12
+
+
+def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
+    """The model without one variable for each conserved total, or else the model itself.
+
+    With `only_if_varied`, variables are eliminated only if a varied parameter sets a total. The
+    result holds for other values of the varied parameters. An InputError names a total that a
+    forcing does not conserve, or a varied parameter that acts through the start in another way.
+    """
+    refuse_broken_totals(model)
+    shifts = start_shifts(model)
+    if model.has_arrays or (only_if_varied and not shifts):
+        return with_moving_start(model)
+    totals = _totals(model)
+    setting = {label for label, shift in shifts.items() if _are_moved(model, totals, shift)}
+    if not setting:
+        # Clocks keep their phases without help, and the pilots know them as they are.
+        timed = clocks(model)
+        totals = [] if only_if_varied else [total for total in totals if total.keys() - timed]
+    if not 0 < len(totals) < model.dimension:
+        return with_moving_start(model)
+    return with_moving_start(_eliminated(model, totals), setting)
+
+
+def _totals(model: Model) -> list[Total]:
+    """The most totals that can be proved to stay as they start, under every forcing."""
+    if not (variables := candidates(model)):
+        return []
+    variations = model.variations.values()
+    fields = own_fields(model) + [sparse(v.drift) for v in variations if v.parameter is None]
+    unvaried = model.parameter_values.keys() - {v.parameter for v in variations}
+    choices: list[Fixed] = [{}, exact_values(model, unvaried)]
+    best: list[Total] = []
+    for fixed in choices:
+        totals = conserved_everywhere(model, fields, variables, fixed)
+        best = max(best, [total for total in totals if _turns(model, total) is not None], key=len)
+    reals = candidates(model, with_angles=False)
+    # A plane may move with a varied parameter, or else lie in a larger one that does not.
+    for forced in ([], [field for v in variations for field in changes_of(v)]):
+        planes = proposed_planes(model, fields + forced, reals)
+        # A variable that stays at a fixed point of its own cannot drift off it.
+        if len(planes) <= len(best) or all(len(total) == 1 for total in planes):
+            break
+        if any(is_invariant(model, planes, fields, fixed) for fixed in choices):
+            return planes
+    return best
+
+
+def _turns(model: Model, total: Total) -> dict[int, int] | None:
+    """After how many turns of each other angle the first variable repeats. None if never."""
+    (first, *others), numbers = total, numbers_of(model, total)
+    if not np.isfinite(numbers).all():
+        return None
+    varied, period, turns = {v.parameter for v in model.variations.values()}, model.periods[first], {}
+    for i in others:
+        if not (own := model.periods[i]):
+            continue
+        ratio = numbers[i] * own / period if period else None
+        if ratio is None or not varied.isdisjoint(symbols_in(total[i])):
+            return None
+        fraction = Fraction(ratio).limit_denominator(_MOST_TURNS)
+        if abs(fraction - ratio) > ROUNDING * abs(ratio):
+            return None
+        turns[i] = fraction.denominator
+    return turns
+
+
+def _are_moved(model: Model, totals: Sequence[Total], shift: Sequence[sp.Expr]) -> bool:
+    normals = np.array([numbers_of(model, total) for total in totals]).reshape(-1, model.dimension)
+    return changes_sums(normals, model.evaluate_field(shift, model.start_points()[:, :1]))
+
+
+def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
+    solved = eliminations(model, totals)
+    kept = dict.fromkeys((i for i in range(model.dimension) if i not in solved), 1)
+    for total in totals:
+        for i, turns in (_turns(model, total) or {}).items():
+            kept[i] = int(np.lcm(kept[i], turns))
+    renamed = {model.state[i]: model.state[n] for n, i in enumerate(kept)}
+    rename = substitution(renamed)
+    values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
+    variations = {label: _following(model, label, solved) for label in model.variations}
+    equations = replace(
+        model.equations,
+        state=model.state[: len(kept)],
+        names=tuple(model.family_names[i] for i in kept),
+        drift=tuple(model.drift[i] for i in kept),
+        noise=[model.noise_rows[i] for i in kept],
+        variations={label: _on_rows(v, kept) for label, v in variations.items()},
+    )
+    onto = substitution(values)
+    controls = tuple(map(onto, model.controls))
+    return restricted(model, replace(equations.rewritten(onto), controls=controls), kept)
+
+
+def _following(model: Model, label: str, solved: Mapping[int, sp.Expr]) -> Variation:
+    """The forcing's variation, with the eliminated variables following its parameter."""
+    variation = model.variations[label]
+    if variation.parameter not in symbols_in(*solved.values()):
+        return variation
+    rows = range(model.dimension)
+    slopes = [partial(solved.get(i, sp.S.Zero), variation.parameter) for i in rows]
+    return displaced(model, label, slopes)
+
+
+def _on_rows(variation: Variation, kept: Iterable[int]) -> Variation:
+    noise = [variation.noise[i] for i in kept] if variation.noise else []
+    drift = tuple(variation.drift[i] for i in kept)
+    return replace(variation, drift=drift, noise=noise if any(noise) else ())
