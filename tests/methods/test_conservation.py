@@ -140,7 +140,7 @@ def test_a_total_that_nothing_sees_may_drift():
 
 def test_a_forcing_may_leave_a_plane_that_attracts():
     model = exchange([1, 0], drift=["3*b - a + N - a - b", "a - 3*b"])
-    assert_answers(model, 1, 0.01)
+    assert_answers(model, 0.75, 0.01)
 
 
 @pytest.mark.parametrize("size", [4, 24])

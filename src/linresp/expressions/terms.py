@@ -1,4 +1,4 @@
-"""Expressions as sums of terms, on which identities can be proved by cancelling."""
+"""Expressions as sums of terms, whose constants show what cancels."""
 
 from __future__ import annotations
 
@@ -14,8 +14,6 @@ Terms = dict[sp.Expr, sp.Expr]
 
 #: A product is multiplied out only up to this many terms, and a power up to this exponent.
 _MOST_TERMS, _HIGHEST_POWER = 2000, 6
-#: Fractions are put over one denominator only up to this many terms: the cost is exponential.
-_MOST_FRACTIONS = 12
 
 
 def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
@@ -56,13 +54,3 @@ class Expander:
             pairs = itertools.product(result.items(), factor.items())
             result = _collected((f * g, a * b) for (f, a), (g, b) in pairs)
         return result
-
-
-def cancels(expression: sp.Expr) -> bool:
-    """True if the expression is certainly 0 for all values of its symbols. False proves nothing."""
-    terms = Expander(expression.free_symbols).terms(expression)
-    if len(terms) > _MOST_FRACTIONS:
-        return False
-    remainder = sp.Add(*(constant * product for product, constant in terms.items()))
-    numerator = sp.together(remainder).as_numer_denom()[0]
-    return not Expander(numerator.free_symbols).terms(numerator)

@@ -87,7 +87,8 @@ def unshaken_entries(model: Model) -> list[int]:
     if not model.has_arrays:
         return candidates(model)
     sigma = [sp.Add(*row.values()) for row in model.noise_rows]
-    is_shaken = model.evaluate_field(sigma, model.sample_points(2)).any(axis=1)
+    start = model.start_points()[:, :1]
+    is_shaken = model.evaluate_field(sigma, start).any(axis=1)
     variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
@@ -96,8 +97,7 @@ def unshaken_entries(model: Model) -> list[int]:
         others = set().union(variables, *(sources[j] for j in variables - {i}))
         momenta = (model.state[j] for j in sources[i] - others if model.shapes[j] == model.shapes[i])
         slopes = (entrywise_slope(model.drift[i], momentum) for momentum in momenta)
-        point = model.sample_points(1)
-        return any(slope is not None and model.evaluate([slope], point).all() for slope in slopes)
+        return any(slope is not None and model.evaluate([slope], start).all() for slope in slopes)
 
     entries = model.entries_of(itertools.filterfalse(is_position, variables))
     return [i for i in entries if not is_shaken[i]]

@@ -16,7 +16,8 @@ from sympy.polys.matrices import DomainMatrix
 
 from linresp.expressions.algebra import JUMPS, nodes
 from linresp.expressions.differential import substitution
-from linresp.expressions.terms import Expander, cancels
+from linresp.expressions.identity import all_cancel
+from linresp.expressions.terms import Expander
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
@@ -259,8 +260,8 @@ def is_invariant(
     """True if the fields are proved to be tangent to the plane through the start."""
     onto = substitution({model.state[i]: e for i, e in eliminations(model, totals).items()})
     with_numbers = substitution(fixed)
-    return all(
-        cancels(with_numbers(onto(sp.Add(*(c * field.get(i, 0) for i, c in total.items())))))
+    return all_cancel(
+        with_numbers(onto(sp.Add(*(c * field.get(i, 0) for i, c in total.items()))))
         for total in totals
         for field in fields
     )

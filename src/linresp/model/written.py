@@ -34,9 +34,14 @@ def is_short_chain(model: Sde) -> bool:
     return model.equations.has_arrays and _fits(model.equations, SHORT)
 
 
+def is_writable(equations: Equations) -> bool:
+    """Whether the equations can be written out at all."""
+    return _fits(equations, WRITABLE)
+
+
 def require_writable(equations: Equations, needed_by: str) -> None:
     """Refuse, on behalf of a method, a model that is too large to write out."""
-    if not _fits(equations, WRITABLE):
+    if not is_writable(equations):
         raise InputError(
             f"{needed_by} needs the model written out, which is limited to {WRITABLE[0]} "
             f"variables and {WRITABLE[1]:,} terms."
