@@ -18,6 +18,7 @@ from linresp.estimators.report import label
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.step import duration, horizon_steps
+from linresp.methods.conservation import reduced
 from linresp.model import Model, load_model
 from linresp.progress import reporting
 from linresp.result import Result
@@ -130,7 +131,7 @@ def reference(
     """
     from linresp.reference import solve_discrete, solve_stationary
 
-    model = _model(model)
+    model = reduced(_model(model))
     if step is None:
         refuse_given("needs --step", horizon=horizon, scheme=scheme, weight=weight, burn_in=burn_in)
         steady = solve_stationary(model)

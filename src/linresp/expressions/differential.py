@@ -9,11 +9,23 @@ from collections.abc import Callable, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import in_branches, rebuilt
+from linresp.expressions.algebra import JUMPS, KINKS, in_branches, nodes, rebuilt
 from linresp.expressions.arrays import At, Total
 
 FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 _ZERO = sp.S.Zero
+#: Lost in the rounding of a radicand in any units, yet its inverse and its logarithm are finite.
+_TINY = sp.Rational(1, 10**150)
+
+
+def is_guarded(radicand: sp.Expr) -> bool:
+    """Whether it holds a kink or a jump, as max(x, 0) does, and so may be 0 over a whole region."""
+    return any(isinstance(node, JUMPS + KINKS) for node in nodes(radicand))
+
+
+def is_guarded_root(node: sp.Basic) -> bool:
+    """As √max(x, 0), for whose slope the plain chain rule gives 0/0 where x < 0."""
+    return bool(node.is_Pow and not node.exp.is_Integer and is_guarded(node.base))
 
 
 def _extremum_slope(node: sp.Expr, which: int) -> sp.Expr:
@@ -30,6 +42,7 @@ def slope(node: sp.Expr, which: int) -> sp.Expr:
         return sp.Mul(*arguments[:which], *arguments[which + 1 :])
     if node.is_Pow:
         base, exponent = arguments
+        base += _TINY if is_guarded_root(node) else 0
         return node * sp.log(base) if which else exponent * base ** (exponent - 1)
     if isinstance(node, sp.Max | sp.Min):
         return _extremum_slope(node, which)

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import JUMPS, KINKS, nodes, rebuilt
-from linresp.expressions.differential import differential
+from linresp.expressions.algebra import nodes, rebuilt
+from linresp.expressions.differential import differential, is_guarded
 from linresp.expressions.floor import Above, Floored
 from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.rates import Array, local_rates
@@ -34,8 +34,6 @@ _SINGULAR_GROWTH = 20
 _TOO_WIDE = 2
 #: And at one time by no more than this, since a rate may be 0 at those states by chance.
 _MOST_NARROWING = 1e-12
-#: Lost in the rounding of a radicand in any units, yet its inverse and that one's root are finite.
-_TINY = sp.Rational(1, 10**150)
 
 
 @dataclass(frozen=True)
@@ -70,10 +68,6 @@ def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
     return (node.args[0], sp.S.Half) if isinstance(node, sp.log) else None
 
 
-def _has_guard(base: sp.Expr) -> bool:
-    return any(isinstance(node, JUMPS + KINKS) for node in nodes(base))
-
-
 def _singular_parts(
     model: Model, expressions: list[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
@@ -85,7 +79,7 @@ def _singular_parts(
             continue
         base, exponent = power[0], model.evaluate([power[1]], model.start_points())[0, 0]
         # A root in a branch or of a kink has been guarded by the model's author.
-        guarded = node in branches or _has_guard(base)
+        guarded = node in branches or is_guarded(base)
         is_root = bool(exponent % 1)
         if (exponent < 0 or (is_root and not guarded)) and model.may_vanish(base):
             yield node, base, is_root and not guarded
@@ -141,8 +135,11 @@ def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
     """The rate that is due to d being small, without the rates of whatever else acts there."""
     exposed = _with_bases({n: lambda d: d for n, _, _ in _singular_parts(model, list(model.drift))})
     through_base = differential({base: sp.S.One})
-    stiffness = along(model, [through_base(exposed(b)) for b in model.drift], base)
-    return sp.Max(stiffness, -stiffness, _jitter(model, base) / base**2, evaluate=False)
+    forces = [through_base(exposed(b)) for b in model.drift]
+    # They act on d itself, or with inertia on its speed.
+    first, second = (along(model, forces, f) for f in (base, along(model, model.drift, base)))
+    frequency = sp.Pow(sp.Max(second, -second, evaluate=False), sp.S.Half, evaluate=False)
+    return sp.Max(first, -first, frequency, _jitter(model, base) / base**2, evaluate=False)
 
 
 def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Floor | None:
@@ -173,9 +170,12 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
     )
     side = side if is_root or one_sided else 0
     distance = side * base if side else sp.Max(base, -base, evaluate=False)
-    # The same law, through the rate at a given state.
-    local = sp.Pow(_own_rate(model, base) * FLOOR_STEP, sp.Float(power), evaluate=False)
-    return _Floor(side, width, level, sp.Mul(distance, local, 1 / level, evaluate=False), reachable)
+    own_rate, needed = _own_rate(model, base), sp.S.One
+    if _TOO_WIDE * model.evaluate([own_rate], points)[0, -1] > rates[-1]:
+        # It accounts for the fit, so the same law can be drawn through any other state.
+        local = sp.Pow(own_rate * FLOOR_STEP, sp.Float(power), evaluate=False)
+        needed = sp.Mul(distance, local, 1 / level, evaluate=False)
+    return _Floor(side, width, level, needed, reachable)
 
 
 def _with_bases(
@@ -194,22 +194,6 @@ def _with_bases(
         return node.func(changes[node](arguments[0]), *arguments[1:])
 
     return walk
-
-
-def with_finite_slopes(model: Model) -> Model:
-    """The model, with the derivative of a root such as √max(d, 0) being 0 where d < 0.
-
-    The chain rule gives 0/0 there. Every value stays the same, to rounding.
-    """
-    powers = [n for n in nodes(*model.expressions()) if n.is_Pow and not n.exp.is_Integer]
-    roots = [n for n in powers if _has_guard(n.base) and model.depends_on_state(n.base)]
-    if not roots:
-        return model
-    # A derivative may also divide by one factor of the radicand.
-    factors = {factor for root in roots for factor in sp.Mul.make_args(root.base)}
-    inverses = (n for n in nodes(*model.expressions()) if n.is_Pow and n.exp.is_negative)
-    divisors = [n for n in inverses if n.base in factors and _has_guard(n.base)]
-    return model.rewritten(_with_bases({n: lambda d: d + _TINY for n in roots + divisors}), {})
 
 
 def is_singular(model: Model) -> bool:
@@ -242,15 +226,15 @@ def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
             if floor := _floor(model, base, is_root, width):
                 found[base] = floor
     if not found:
-        return with_finite_slopes(model), ()
+        return model, ()
     parts = _singular_parts(model, model.expressions())
     guard = _with_bases({node: found[base].under for node, base, _ in parts if base in found})
     constants = {FLOOR_STEP: 1e-6} | {floor.width: 1.0 for floor in found.values()}
     edges = (Edge(b, f.clear(guard(b)), f.reachable, f.width, f.needed) for b, f in found.items())
-    return with_finite_slopes(model.rewritten(guard, constants)), tuple(edges)
+    return model.rewritten(guard, constants), tuple(edges)
 
 
-def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[sp.Symbol, float]:
+def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[str, float]:
     """New widths for the floors that act on these states although the step follows them well."""
     widths = {}
     for edge in edges:
@@ -262,7 +246,7 @@ def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[
         needed = np.median(np.where(shares >= 0, shares, 1))
         if needed < 1 / _TOO_WIDE:
             narrowed = model.parameter_values[edge.width] * max(needed, _MOST_NARROWING)
-            widths[edge.width] = float(f"{narrowed:.2g}")
+            widths[str(edge.width)] = float(f"{narrowed:.2g}")
     return widths
 
 

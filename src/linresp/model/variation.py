@@ -11,7 +11,7 @@ from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import holds_arrays, like, shape_of
 from linresp.expressions.contraction import quadratic_mean
-from linresp.expressions.differential import differential, partial
+from linresp.expressions.differential import differential, is_guarded_root, partial
 
 Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
@@ -88,7 +88,9 @@ class Variation:
 
 
 def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    return (partial if holds_arrays(expression) else algebra.derivative)(expression, symbol)
+    has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
+    derivative = partial if has_guard or holds_arrays(expression) else algebra.derivative
+    return derivative(expression, symbol)
 
 
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:

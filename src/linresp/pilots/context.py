@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -32,10 +33,16 @@ class Limits:
 
 
 class Restart(Exception):
-    """A stage has found that an earlier one was wrong. It is the only way to start over."""
+    """A stage has found that an earlier one was wrong. It is the only way to start over.
 
-    def __init__(self, reason: str, **limits: float) -> None:
+    `widths` are new ones for some floors.
+    """
+
+    def __init__(
+        self, reason: str, widths: Mapping[str, float] | None = None, **limits: float
+    ) -> None:
         super().__init__(reason)
+        self.widths = widths or {}
         self.limits = Limits(**limits)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -15,7 +16,7 @@ from linresp.estimators.plain import PlainSampler
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.entrywise import has_pairs
 from linresp.methods import SCHEMES, Scheme, build_step
-from linresp.methods.floors import Edge, floored, has_removable_pole
+from linresp.methods.floors import Edge, at_step, floored, has_removable_pole, narrower_widths
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import constraints, projected
 from linresp.model import Model
@@ -81,6 +82,23 @@ class Discretisation:
         """The same under another scheme."""
         sampler, leader = _first_sampler(self.model, [scheme], request)
         return replace(self, sampler=sampler.started(self.sampler.start), leader=leader)
+
+    @property
+    def widths(self) -> dict[str, float]:
+        """Of the floors, by name."""
+        return {str(edge.width): self.model.parameter_values[edge.width] for edge in self.edges}
+
+    def with_widths(self, widths: Mapping[str, float], request: Request) -> Discretisation:
+        """The same with these widths for some floors."""
+        if widths.items() <= self.widths.items():
+            return self
+        constants = {e.width: widths[str(e.width)] for e in self.edges if str(e.width) in widths}
+        narrowed = replace(self, model=self.model.altered(constants=constants))
+        return narrowed.with_scheme(self.sampler.scheme, request)
+
+    def narrower_widths(self, step: float, states: Array) -> dict[str, float]:
+        """For the floors that act on these states without need."""
+        return narrower_widths(at_step(self.model, step), self.edges, states)
 
     def estimator(
         self, kind: type[SteadyEstimator], model: Model, request: Request

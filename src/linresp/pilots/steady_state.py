@@ -116,6 +116,8 @@ class SteadyState:
 def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> None:
     """The steady state may be stiffer than the start was, and hold features that it did not."""
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
+    if widths := discretisation.narrower_widths(step, relaxation.visited):
+        raise Restart("The floor under a pole acts on states far from it.", widths)
     if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
         raise Restart(
             "No step resolves the model.", step=STEP_MARGIN * step / min(found, LARGEST_CHANGE)

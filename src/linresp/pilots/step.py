@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import sympy as sp
 
@@ -44,7 +45,10 @@ def excess(discretisation: Discretisation, step: float, states: Array) -> float:
     return max(coarseness(model, discretisation.sampler, step, states), on_floor / FLOOR_SHARE)
 
 
-def _search(discretisation: Discretisation, pilots: Pilots, step: float) -> tuple[float, Array]:
+def _search(
+    discretisation: Discretisation, pilots: Pilots, step: float
+) -> tuple[Discretisation, float, Array]:
+    """The step, with floors that suit it, and the last try's states."""
     ensemble = Ensemble(discretisation.sampler, live_probes(discretisation.model), _TRAJECTORIES)
     ceiling, ends = math.inf, None
     for _ in range(_TRIES):
@@ -56,11 +60,15 @@ def _search(discretisation: Discretisation, pilots: Pilots, step: float) -> tupl
             ends = series.states[..., -1]
             if not (check := stuck_at_start(discretisation.model, ends)).passed:
                 raise InputError(check.warning)
+            if widths := discretisation.narrower_widths(step, ends):
+                discretisation = discretisation.with_widths(widths, pilots.request)
+                ensemble, ceiling = replace(ensemble, sampler=discretisation.sampler), math.inf
+                continue
             found = excess(discretisation, step, ends) / STEP_MARGIN
             if found <= _NEAR_ABOVE and (found > _NEAR_BELOW or 2 * step > ceiling):
-                return step, ends
+                return discretisation, step, ends
             if step > _ENDLESS:
-                return 1.0, ends
+                return discretisation, 1.0, ends
         ceiling = step if found > _NEAR_ABOVE else ceiling
         change = min(max(found, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
         step = two_digits(min(step / change, _BELOW_CEILING * ceiling))
@@ -70,7 +78,7 @@ def _search(discretisation: Discretisation, pilots: Pilots, step: float) -> tupl
 
 def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretisation, float]:
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
-    step, ends = _search(discretisation, pilots, 0.01)
+    discretisation, step, ends = _search(discretisation, pilots, 0.01)
     if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
         model, wider = discretisation.model, LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
@@ -81,7 +89,7 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
         )
         if is_overdamped and momenta.isdisjoint(observed(model)):
             discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
-            step, _ = _search(discretisation, pilots, wider)
+            discretisation, step, _ = _search(discretisation, pilots, wider)
     if estimator := pilots.request.estimator:
         step = min(step, estimator.largest_step(pilots.request.options))
     return discretisation, step

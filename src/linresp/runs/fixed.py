@@ -12,6 +12,7 @@ from linresp.estimators.finished import more_time
 from linresp.estimators.report import sampled
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration
+from linresp.methods.conservation import reduced
 from linresp.model import Model
 from linresp.model.graph import surroundings
 from linresp.pilots.fixed import own_relaxation, plan_fixed_run
@@ -106,6 +107,8 @@ def estimate_at_fixed_settings(model: Model, request: Request, runner: Runner) -
     kind, scheme, sizes = request.estimator, request.scheme, request.sizes
     assert kind and scheme and sizes
     kind.require_step(sizes.timeline.step, request.options)
+    # Where no varied parameter sets a total, a seed keeps its value.
+    model = reduced(model, only_if_varied=True)
     estimator = kind(request.model_for(model), scheme, request.weight, request.precision)
     if request.candidates:
         result = _steady(cast(SteadyEstimator, estimator), request, runner, sizes)

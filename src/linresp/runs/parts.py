@@ -18,6 +18,7 @@ from linresp.checks import run_checks
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.sampler import KEPT_STATES
+from linresp.methods.conservation import reduced
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots
 from linresp.pilots.request import Request
@@ -85,7 +86,9 @@ def _empty_run(
             raise InputError("The plan was made for another model, or other parameters.")
         request = rebuilt_request(stored)
         pilots = Pilots(request, runner, stored["goal"])
-        run = SequentialRun(rebuilt_plan(model, request, stored), pilots)
+        # A plan of format 1 holds states of the model as it was written.
+        planned = model if stored["format"] == 1 else reduced(model)
+        run = SequentialRun(rebuilt_plan(planned, request, stored), pilots)
         run.levels = replace(run.levels, fine=Level(*stored["ladder"]["fine"]))
         return run, {Level(*level): count for level, count in stored["batches"]}
 

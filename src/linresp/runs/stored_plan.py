@@ -50,6 +50,7 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     estimator, steady, fit = plan.estimator, plan.steady, plan.fit
     return {
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
+        "floors": steady.discretisation.widths,
         "is_exact": steady.exact is not None,
         "scheme": estimator.scheme.name,
         "estimator": estimator.name,
@@ -77,6 +78,7 @@ def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second
 def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     """The inverse of `plan_contents`."""
     discretisation, found = Discretisation.of(model, request), stored["scene"]
+    discretisation = discretisation.with_widths(stored.get("floors", {}), request)
     steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
     if stored["is_exact"]:
         steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))

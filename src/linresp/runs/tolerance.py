@@ -17,6 +17,8 @@ from linresp.estimators.readings import Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Divergence, Tally
 from linresp.methods.step import duration
+from linresp.methods.broken_totals import plane_left_by_a_forcing
+from linresp.methods.conservation import reduced
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
@@ -110,7 +112,7 @@ def plan_and_sample(
 ) -> tuple[R, tuple[Check, ...]]:
     """The run that `start` makes of a plan, and its checks. A restart means safer settings."""
     enter_stage("building the kernel")
-    discretisation = Discretisation.of(model, pilots.request)
+    discretisation = Discretisation.of(reduced(model), pilots.request)
     enter_stage("finding a step")
     discretisation, step = find_step(discretisation, pilots)
     divergences = 0
@@ -128,10 +130,11 @@ def plan_and_sample(
                 break
         except Restart as restart:
             reason, limits = str(restart), restart.limits
+            discretisation = discretisation.with_widths(restart.widths, pilots.request)
         pilots.limits = pilots.limits.tightened(limits)
         if pilots.best is not None:
             announce("The pilots had missed something; starting again with safer settings.")
-    raise RunError(reason)
+    raise RunError(reason + plane_left_by_a_forcing(model))
 
 
 def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from linresp.errors import InputError
 from linresp.files import write_atomically
 from linresp.inputs import parse_choice
+from linresp.methods.conservation import reduced
 from linresp.model import Model, load_model
 from linresp.reproduction.study.code import digest
 
@@ -28,7 +29,8 @@ def job_model(job: Job, overrides: Mapping[str, float] | None = None) -> Model:
     path = Path(job["model"])
     if path.is_file() and digest(path.read_bytes()) != job["model_digest"]:
         raise InputError(f"The model {path} was edited during the run; run the workflow again.")
-    return load_model(job["model"], {**job["parameters"], **(overrides or {})})
+    model = load_model(job["model"], {**job["parameters"], **(overrides or {})})
+    return reduced(model, only_if_varied=True)
 
 
 def job_pair(job: Job, model: Model) -> tuple[str, str]:
