@@ -3,6 +3,9 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
+import linresp
 from linresp.model import load_model
 
 ROOT = Path(__file__).parent.parent
@@ -18,3 +21,11 @@ def model(name, **parameters):
 
 def gallery(name, **parameters):
     return load_model(GALLERY / f"{name}.yaml", parameters)
+
+
+def assert_answers(model, exact, tolerance):
+    """Within four standard errors and the reported biases, and without a warning."""
+    result = linresp.estimate(model, tolerance=tolerance)
+    for response, value in zip(result.responses, np.ravel(exact), strict=True):
+        assert abs(response.value - value) <= response.error + 2 * response.stderr + tolerance / 100
+    assert result.warnings == ()

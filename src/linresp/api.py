@@ -17,8 +17,8 @@ from linresp.estimators.moments import Array
 from linresp.estimators.report import label
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
-from linresp.methods.step import duration, horizon_steps
 from linresp.methods.conservation import reduced
+from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model, load_model
 from linresp.progress import reporting
 from linresp.result import Result

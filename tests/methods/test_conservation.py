@@ -2,19 +2,15 @@
 
 import numpy as np
 import pytest
-from support import gallery
+from support import assert_answers, gallery
 
 import linresp
-from linresp import InputError, Model
+from linresp import InputError, Model, RunError
+from linresp.engine import Runner
 from linresp.methods.conservation import reduced
-
-
-def assert_answers(model, exact, tolerance):
-    """Within four standard errors and the reported biases, and without a warning."""
-    result = linresp.estimate(model, tolerance=tolerance)
-    for response, value in zip(result.responses, np.ravel(exact), strict=True):
-        assert abs(response.value - value) <= response.error + 2 * response.stderr + 1e-9
-    assert result.warnings == ()
+from linresp.pilots.goal import Goal
+from linresp.pilots.request import Request
+from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 
 
 def solved(model):
@@ -143,11 +139,36 @@ def test_a_forcing_may_leave_a_plane_that_attracts():
     assert_answers(model, 0.75, 0.01)
 
 
+def test_a_forcing_that_leaves_a_plane_that_repels_is_named():
+    model = Model(
+        ["x", "y"],
+        ["x*(x^2 + y^2 - x)", "y*(x^2 + y^2 - y)"],
+        [["x*(1 - x)/3", "-x*y/3"], ["-x*y/3", "y*(1 - y)/3"]],
+        {"f": [1, 0]},
+        {"x": "x"},
+        initial=[0.5, 0.5],
+    )
+    with pytest.raises(RunError, match=r"conserves x \+ y at its starting value, but forcing 'f'"):
+        linresp.estimate(model, tolerance=0.1)
+
+
+def test_shards_take_the_reduced_model():
+    model, runner = exchange({"parameter": "N"}), Runner()
+    plan = plan_estimate(model, Request(goal=Goal(0.01)), runner)
+    parts = [sample_part(model, plan, k, 2, runner) for k in range(2)]
+    assert merge_parts(model, plan, parts, runner).response().value == pytest.approx(0.75, abs=0.01)
+
+
+def test_a_second_reduction_changes_nothing():
+    for model in map(reduced, [ring(24), exchange({"parameter": "N"})]):
+        assert reduced(model) is model
+
+
 @pytest.mark.parametrize("size", [4, 24])
 def test_the_length_of_a_ring(size):
     model = ring(size)
     assert reduced(model).has_arrays == model.has_arrays
-    assert_answers(reduced(model), 1 / size, 1e-3)
+    assert_answers(model, 1 / size, 1e-3)
 
 
 def test_a_variable_that_never_moves():
@@ -184,7 +205,9 @@ def test_an_angle_follows_a_spring():
     assert solved(model) == pytest.approx([np.exp(-0.25) * np.cos(0.2)])
 
 
-@pytest.mark.parametrize(("drift", "noise"), [(["-x/2", "-y/2"], [["-y"], ["x"]]), (["-y", "x"], 0)])
+@pytest.mark.parametrize(
+    ("drift", "noise"), [(["-x/2", "-y/2"], [["-y"], ["x"]]), (["-y", "x"], 0)]
+)
 def test_a_start_that_sets_a_radius_is_refused(drift, noise):
     keys = {"parameters": {"R": 2}, "initial": ["R", 0]}
     model = Model(["x", "y"], drift, noise, {"R": {"parameter": "R"}}, {"x": "x^2"}, **keys)

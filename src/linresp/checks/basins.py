@@ -140,7 +140,7 @@ def search_basins(
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
     strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
-    return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
+    return replace(_weighed(model, home, trapped, series.peaks[1:], edges), strays=strays)
 
 
 def _some(states: Array) -> Array:
@@ -148,7 +148,9 @@ def _some(states: Array) -> Array:
     return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
 
 
-def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
+def _weighed(
+    model: Model, home: Array, trapped: Array, peaks: Array, edges: Sequence[Edge]
+) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
     trapped = (
@@ -160,7 +162,7 @@ def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
         low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
         peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
     places = np.hstack([trapped, peaks.reshape(len(home), -1)])
-    lines = crossings(model, home, places) if places.size else []
+    lines = crossings(model, home, places, edges) if places.size else []
     if lines is None:
         return Basins(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
     weighty = np.array(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.estimators.moments import Array
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
+from linresp.methods.floors import Edge
 from linresp.model import Model
 
 #: Positions along the line from home, at 0, to a far place, at 1.
@@ -50,7 +53,16 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     return Crossing(share, out, back, float(known))
 
 
-def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None:
+def _within_floors(model: Model, edges: Sequence[Edge], line: Array) -> NDArray[np.bool_]:
+    """The part of the line round home on which no floor acts."""
+    is_clear = np.all(model.evaluate([edge.clear for edge in edges], line) > 0, axis=0)
+    behind, ahead = np.split(is_clear, [_HOME])
+    return np.concatenate([np.minimum.accumulate(behind[::-1])[::-1], np.minimum.accumulate(ahead)])
+
+
+def crossings(
+    model: Model, home: Array, places: Array, edges: Sequence[Edge] = ()
+) -> list[Crossing] | None:
     """One for each of the places, from the states at home. None without a known density."""
     try:
         slopes = log_density_slopes(model)
@@ -70,7 +82,8 @@ def crossings(model: Model, home: Array, places: Array) -> list[Crossing] | None
         for gap in from_centre(places).T:
             line = centre[:, None] + gap[:, None] * _LINE
             rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
-            # The density vanishes where the model has no value.
+            # The density vanishes where the model has no value, and beyond a pole or a root.
+            rises[~_within_floors(model, edges, line)] = np.nan
             rises = np.nan_to_num(rises, nan=-1e3) * np.where(np.isnan(rises), np.sign(_LINE), 1)
             log_density = np.cumsum(np.clip(rises, -1e3, 1e3))
             diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))

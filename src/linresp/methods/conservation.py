@@ -93,7 +93,8 @@ def _turns(model: Model, total: Total) -> dict[int, int] | None:
     (first, *others), numbers = total, numbers_of(model, total)
     if not np.isfinite(numbers).all():
         return None
-    varied, period, turns = {v.parameter for v in model.variations.values()}, model.periods[first], {}
+    varied = {variation.parameter for variation in model.variations.values()}
+    period, turns = model.periods[first], {}
     for i in others:
         if not (own := model.periods[i]):
             continue

@@ -16,7 +16,8 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import along_noise, generator, generator_change, gradient
+from linresp.methods.calculus import along, along_noise, generator, generator_change, gradient
+from linresp.methods.rates import Array
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
 from linresp.model.linear import blocks
@@ -48,6 +49,17 @@ def _unshaken(model: Model, variables: Sequence[sp.Symbol]) -> sp.Expr | None:
     return sp.Add(*(sp.Rational(f"{w:.13g}") * t for w, t in zip(weights, terms, strict=True)))
 
 
+def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: float) -> bool:
+    """Whether the drift pulls back to the quadric at all these points, so that it may be left."""
+    slopes = gradient(model, constraint)
+    normal = [slopes.get(i, sp.S.Zero) for i in range(model.dimension)]
+    # Lc changes by this much on the way out to a point as far off as the quadric is wide.
+    change = along(model, normal, generator(model, constraint))
+    lengths = np.linalg.norm(model.evaluate(normal, points), axis=0)
+    pulls = model.evaluate([change], points)[0] / lengths * np.ptp(points[list(slopes)], axis=1).max()
+    return bool(np.all(pulls < -noise_level))
+
+
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
     for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
@@ -75,6 +87,8 @@ def constraints(model: Model) -> Iterator[sp.Expr]:
         values = np.abs(model.evaluate([generator(model, constraint), *changes], points))
         own, *forced = np.median(values, axis=1) <= noise_level
         if own and not all(forced):
+            if _attracts(model, constraint, points, noise_level):
+                continue
             raise InputError(
                 f"The model conserves {model.written(quadratic)}, but a forcing does not, so the "
                 "response has no steady value; make the forcing tangent to that constraint."

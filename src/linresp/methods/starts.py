@@ -72,7 +72,7 @@ def displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
     pairs = zip(variation.drift, model.drift, strict=True)
     drift = tuple(change + slope(b, "the drift") for change, b in pairs)
     noise = []
-    for row, old in itertools.zip_longest(model.noise_rows, variation.noise, fillvalue={}):
+    for row, old in zip(model.noise_rows, variation.noise or [{}] * len(drift), strict=True):
         sums = {k: old.get(k, 0) + slope(entry, "σ") for k, entry in row.items()}
         noise.append({k: change for k, change in sums.items() if change != 0})
     direct = dict(variation.direct)
@@ -88,14 +88,16 @@ def unshaken_entries(model: Model) -> list[int]:
         return candidates(model)
     sigma = [sp.Add(*row.values()) for row in model.noise_rows]
     start = model.start_points()[:, :1]
-    is_shaken = model.evaluate_field(sigma, start).any(axis=1)
+    is_shaken = model.evaluate_field(sigma, start)[:, 0] != 0
     variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
     def is_position(i: int) -> bool:
         """Whether it follows a shaken momentum of its own, entry by entry."""
         others = set().union(variables, *(sources[j] for j in variables - {i}))
-        momenta = (model.state[j] for j in sources[i] - others if model.shapes[j] == model.shapes[i])
+        momenta = (
+            model.state[j] for j in sources[i] - others if model.shapes[j] == model.shapes[i]
+        )
         slopes = (entrywise_slope(model.drift[i], momentum) for momentum in momenta)
         return any(slope is not None and model.evaluate([slope], start).all() for slope in slopes)
 
@@ -107,7 +109,9 @@ def _motion(model: Model, entries: Sequence[int], points: Array) -> tuple[Array,
     """b as (entry, point) and σ as (entry, noise, point), for unshaken entries."""
     with np.errstate(all="ignore"):
         drift = model.evaluate_field(model.drift, points)[list(entries)]
-    noise = values_of(model, [] if model.has_arrays else columns_of(model.noise_rows), entries, points)
+    noise = values_of(
+        model, [] if model.has_arrays else columns_of(model.noise_rows), entries, points
+    )
     return drift, noise.reshape(len(entries), -1, points.shape[1])
 
 
@@ -163,7 +167,7 @@ def _moved_quadratic(
 
 def written_sum(weights: Array, terms: Sequence[sp.Expr]) -> str:
     """Σ weights·terms for a message, scaled so that the first weight is 1."""
-    held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max())
+    held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max()).tolist()
     shown = [sp.Float(weights[i] / weights[held[0]], 4) for i in held[:_MOST_SHOWN]]
     parts = [(int(w) if w % 1 == 0 else w) * terms[i] for w, i in zip(shown, held, strict=False)]
     text = sp.sstr(sp.Add(*parts), full_prec=False).replace("**", "^")
@@ -177,9 +181,8 @@ def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
     if not vector[entries].any():
         return False
     pairs = _pairs(model, entries)
-    if len(entries) > MOST_DENSE or changes_sums(seeming_totals(model, entries), vector):
-        return True
-    if len(pairs) > MOST_DENSE:
+    is_too_large = max(len(entries), len(pairs)) > MOST_DENSE
+    if is_too_large or changes_sums(seeming_totals(model, entries), vector):
         return True
     if quadratic := _moved_quadratic(model, entries, pairs, vector):
         raise InputError(
@@ -203,7 +206,8 @@ def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
         elif label not in acting and not _acts(model, variation):
             raise InputError(
                 f"forcing {label!r} varies {model.written(variation.parameter)!r}, which does not "
-                "appear in the drift or the diffusion, and sets no conserved total through 'initial'."
+                "appear in the drift or the diffusion, and sets no conserved total through "
+                "'initial'."
             )
     return model.altered(variations=model.variations | changed) if changed else model
 

@@ -149,6 +149,10 @@ def changes_sums(normals: Array, vectors: Array) -> bool:
     return bool(np.any(np.abs(normals @ vectors) > ROUNDING * (np.abs(normals) @ np.abs(vectors))))
 
 
+def _dot(total: Total, field: SparseField) -> sp.Expr:
+    return sp.Add(*(total[i] * entry for i, entry in field.items() if i in total))
+
+
 def _solutions(conditions: Sequence[SparseField], variables: Sequence[int]) -> list[Total]:
     """The c that meet each Σ cᵢ·condition[i] = 0. Earlier variables become the first entries."""
     # An echelon form leaves its last columns free.
@@ -173,7 +177,8 @@ def conserved_everywhere(
     model: Model, fields: Sequence[SparseField], variables: Sequence[int], fixed: Fixed
 ) -> list[Total]:
     """The totals of these variables that no field changes, because their terms cancel."""
-    expander, with_numbers, allowed = Expander(model.index.keys()), substitution(fixed), {*variables}
+    expander, with_numbers = Expander(model.index.keys()), substitution(fixed)
+    allowed = set(variables)
     by_term: dict[tuple[int, sp.Expr], dict[int, sp.Expr]] = defaultdict(dict)
     for k, field in enumerate(fields):
         for i in allowed.intersection(field):
@@ -187,11 +192,15 @@ def conserved_everywhere(
         return []
     if len(variables) <= MOST_DENSE:
         numbers = values_of(model, conditions, variables, model.start_points()[:, :1])
-        held = null_space(numbers).any(axis=0)
-        variables = [i for i, is_held in zip(variables, held, strict=True) if is_held]
+        normals = null_space(numbers)
+        # Most totals have plain fractions for weights, and exact elimination can be slow.
+        plain = list(_as_totals(normals, variables))
+        if all_cancel(_dot(total, row) for total in plain for row in conditions):
+            return plain
+        variables = [i for n, i in enumerate(variables) if normals[:, n].any()]
         rows = ({i: row[i] for i in variables if i in row} for row in conditions)
         conditions = [row for row in rows if row]
-    return _solutions(conditions, variables) if variables else []
+    return _solutions(conditions, variables)
 
 
 def eliminations(model: Model, totals: Sequence[Total]) -> dict[int, sp.Expr]:
@@ -229,12 +238,13 @@ def _normals(model: Model, fields: Sequence[SparseField], variables: Sequence[in
 
 def _as_totals(normals: Array, variables: Sequence[int]) -> Iterator[Total]:
     """The rows in echelon form, with their entries read as fractions."""
-    rows, firsts = normals.copy(), []
+    rows = normals.copy()
+    firsts: list[int] = []
     for column in range(len(variables)):
         done, sizes = len(firsts), np.abs(normals[:, column])
         if done == len(rows) or np.abs(rows[done:, column]).max() <= ROUNDING * sizes.max():
             continue
-        best = done + np.abs(rows[done:, column]).argmax()
+        best = done + int(np.abs(rows[done:, column]).argmax())
         rows[[done, best]] = rows[[best, done]]
         pivot = rows[done] / rows[done, column]
         rows -= np.outer(rows[:, column], pivot)
@@ -261,7 +271,7 @@ def is_invariant(
     onto = substitution({model.state[i]: e for i, e in eliminations(model, totals).items()})
     with_numbers = substitution(fixed)
     return all_cancel(
-        with_numbers(onto(sp.Add(*(c * field.get(i, 0) for i, c in total.items()))))
+        with_numbers(onto(_dot(total, field)))
         for total in totals
         for field in fields
     )

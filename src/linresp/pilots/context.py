@@ -39,7 +39,7 @@ class Restart(Exception):
     """
 
     def __init__(
-        self, reason: str, widths: Mapping[str, float] | None = None, **limits: float
+        self, reason: str, widths: Mapping[str, float] | None = None, /, **limits: float
     ) -> None:
         super().__init__(reason)
         self.widths = widths or {}

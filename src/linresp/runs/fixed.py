@@ -11,8 +11,8 @@ from linresp.estimators import SteadyEstimator
 from linresp.estimators.finished import more_time
 from linresp.estimators.report import sampled
 from linresp.estimators.whole_path import WholePathEstimator
-from linresp.methods.step import duration
 from linresp.methods.conservation import reduced
+from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.graph import surroundings
 from linresp.pilots.fixed import own_relaxation, plan_fixed_run

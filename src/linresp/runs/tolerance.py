@@ -16,9 +16,9 @@ from linresp.estimators.moments import Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Divergence, Tally
-from linresp.methods.step import duration
 from linresp.methods.broken_totals import plane_left_by_a_forcing
 from linresp.methods.conservation import reduced
+from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
