@@ -8,9 +8,8 @@ import linresp
 from linresp import InputError, Model, RunError
 from linresp.engine import Runner
 from linresp.methods.conservation import reduced
-from linresp.pilots.goal import Goal
-from linresp.pilots.request import Request
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.settings import read_request
 
 
 def solved(model):
@@ -154,7 +153,7 @@ def test_a_forcing_that_leaves_a_plane_that_repels_is_named():
 
 def test_shards_take_the_reduced_model():
     model, runner = exchange({"parameter": "N"}), Runner()
-    plan = plan_estimate(model, Request(goal=Goal(0.01)), runner)
+    plan = plan_estimate(model, read_request(tolerance=0.01), runner)
     parts = [sample_part(model, plan, k, 2, runner) for k in range(2)]
     assert merge_parts(model, plan, parts, runner).response().value == pytest.approx(0.75, abs=0.01)
 

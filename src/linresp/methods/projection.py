@@ -56,7 +56,9 @@ def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: flo
     # Lc changes by this much on the way out to a point as far off as the quadric is wide.
     change = along(model, normal, generator(model, constraint))
     lengths = np.linalg.norm(model.evaluate(normal, points), axis=0)
-    pulls = model.evaluate([change], points)[0] / lengths * np.ptp(points[list(slopes)], axis=1).max()
+    pulls = (
+        model.evaluate([change], points)[0] / lengths * np.ptp(points[list(slopes)], axis=1).max()
+    )
     return bool(np.all(pulls < -noise_level))
 
 

@@ -271,7 +271,5 @@ def is_invariant(
     onto = substitution({model.state[i]: e for i, e in eliminations(model, totals).items()})
     with_numbers = substitution(fixed)
     return all_cancel(
-        with_numbers(onto(_dot(total, field)))
-        for total in totals
-        for field in fields
+        with_numbers(onto(_dot(total, field))) for total in totals for field in fields
     )
