@@ -30,6 +30,10 @@ class Variation:
             It is NaN where the parameter moves a jump of θ.
         parameter: the symbol that is varied, or None for a field.
         total: whether θ follows the parameter.
+        moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
+            lack a delta function, and only a push of the parameter itself gives the response.
+        is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
+            better where it moves a continuous switch, at which F would jump.
         follows_start: whether the parameter's move of the start is already part of all this.
     """
 
@@ -39,6 +43,8 @@ class Variation:
     unsaid: Mapping[str, sp.Expr]
     parameter: sp.Symbol | None = None
     total: bool = False
+    moved_jump: str = ""
+    is_pushed_itself: bool = False
     follows_start: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
@@ -66,10 +72,10 @@ class Variation:
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:
-            if algebra.moves_a_jump(expression, {parameter}):
-                raise InputError(f"{what}, which moves a jump in {part}: no derivative exists.")
+            has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
             try:
-                return algebra.checked(_derivative(expression, parameter))
+                derivative = partial if has_guard else _derivative
+                return algebra.checked(derivative(expression, parameter))
             except algebra.ExpressionError as error:
                 raise InputError(f"{what}, but the derivative of {part} {error}.") from None
 
@@ -88,18 +94,16 @@ class Variation:
 
 
 def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
-    derivative = partial if has_guard or holds_arrays(expression) else algebra.derivative
-    return derivative(expression, symbol)
+    """A jump counts for nothing. SymPy's own derivative would hold a delta function."""
+    is_plain = not (holds_arrays(expression) or algebra.moves_a_jump(expression, {symbol}))
+    return (algebra.derivative if is_plain else partial)(expression, symbol)
 
 
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
-    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation."""
+    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
     index = {symbol: j for j, symbol in enumerate(state)}
     result: list[sp.Expr] = []
     for entry, row in zip(drift, noise, strict=True):
-        if any(algebra.moves_a_jump(e, index.keys()) for e in row.values()):
-            raise InputError("convention: stratonovich needs a diffusion without jumps.")
         if any(map(shape_of, state)):
             x, sigma = state[len(result)], sp.Add(*row.values())
             kick = like(x, "kick")
@@ -107,7 +111,7 @@ def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
             result.append(entry + sigma * term / 2)
             continue
         terms = (
-            noise[index[x]].get(k, 0) * algebra.derivative(e, x)
+            noise[index[x]].get(k, 0) * _derivative(e, x)
             for k, e in row.items()
             for x in algebra.symbols_in(e) & index.keys()
         )
