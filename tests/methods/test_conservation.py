@@ -61,6 +61,19 @@ def test_the_eliminated_variable_gives_a_direct_term(total, share):
     assert_answers(model, [0.75, 0.25, share], 0.01)
 
 
+def test_one_parameter_may_be_total_and_not():
+    forcings = {name: {"parameter": "N", "total": name == "all"} for name in ("own", "all")}
+    keys = {"parameters": {"N": 8}, "initial": ["N", 0]}
+    model = Model(["a", "b"], ["3*b - a", "a - 3*b"], [[-1], [1]], forcings, {"b": "b/N"}, **keys)
+    assert_answers(model, [0.25 / 8, 0], 1e-3)
+
+
+def test_a_total_may_move_the_jump_of_an_observable():
+    """Both are normal about (6, 2) with variance 1/8, so each chance has the same peak."""
+    model, peak = exchange({"parameter": "N"}, {"a": "a > 6", "b": "b > 2"}), 2 / np.sqrt(np.pi)
+    assert_answers(model, [0.75 * peak, 0.25 * peak], 0.05)
+
+
 def test_a_start_that_is_forgotten_is_no_forcing():
     model = Model("x", "-x", 1, {"f": {"parameter": "a"}}, {"x": "x"}, None, {"a": 1}, "a")
     with pytest.raises(InputError, match="sets no conserved total"):

@@ -46,8 +46,9 @@ def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
     """The model without one variable for each conserved total, or else the model itself.
 
     With `only_if_varied`, variables are eliminated only if a varied parameter sets a total. The
-    result holds for other values of the varied parameters. An InputError names a total that a
-    forcing does not conserve, or a varied parameter that acts through the start in another way.
+    result holds for other values of the varied parameters, as far as each forcing lets them act
+    on the observables. An InputError names a total that a forcing does not conserve, or a varied
+    parameter that acts through the start in another way.
     """
     refuse_broken_totals(model)
     shifts = start_shifts(model)
@@ -59,7 +60,7 @@ def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
         # Clocks keep their phases without help, and the pilots know them as they are.
         timed = clocks(model)
         totals = [] if only_if_varied else [total for total in totals if total.keys() - timed]
-    if not 0 < len(totals) < model.dimension:
+    if not 0 < len(totals) < model.dimension or _has_two_meanings(model, totals):
         return with_moving_start(model)
     return with_moving_start(_eliminated(model, totals), setting)
 
@@ -113,6 +114,19 @@ def _are_moved(model: Model, totals: Sequence[Total], shift: Sequence[sp.Expr]) 
     return changes_sums(normals, model.evaluate_field(shift, model.start_points()[:, :1]))
 
 
+def _held_fixed(model: Model, totals: Sequence[Total]) -> set[sp.Symbol]:
+    """The parameters of the totals that some forcing varies, but holds fixed in an observable."""
+    held = {v.parameter for v in model.variations.values() if not v.total}
+    own = symbols_in(*model.observables.values())
+    return held & own & symbols_in(*eliminations(model, totals).values())
+
+
+def _has_two_meanings(model: Model, totals: Sequence[Total]) -> bool:
+    """Whether another forcing varies such a parameter in the observables too."""
+    followed = {v.parameter for v in model.variations.values() if v.total}
+    return not followed.isdisjoint(_held_fixed(model, totals))
+
+
 def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     solved = eliminations(model, totals)
     kept = dict.fromkeys((i for i in range(model.dimension) if i not in solved), 1)
@@ -123,6 +137,8 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     rename = substitution(renamed)
     values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
     variations = {label: _following(model, label, solved) for label in model.variations}
+    # An observable follows a parameter through the totals, so where it must not, it gets a number.
+    freeze = substitution(exact_values(model, _held_fixed(model, totals)))
     equations = replace(
         model.equations,
         state=model.state[: len(kept)],
@@ -130,6 +146,7 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         drift=tuple(model.drift[i] for i in kept),
         noise=[model.noise_rows[i] for i in kept],
         variations={label: _on_rows(v, kept) for label, v in variations.items()},
+        observables={label: freeze(f) for label, f in model.observables.items()},
     )
     onto = substitution(values)
     controls = tuple(map(onto, model.controls))
@@ -143,7 +160,7 @@ def _following(model: Model, label: str, solved: Mapping[int, sp.Expr]) -> Varia
         return variation
     rows = range(model.dimension)
     slopes = [partial(solved.get(i, sp.S.Zero), variation.parameter) for i in rows]
-    return displaced(model, label, slopes)
+    return replace(displaced(model, label, slopes), total=True)
 
 
 def _on_rows(variation: Variation, kept: Iterable[int]) -> Variation:

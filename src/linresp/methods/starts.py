@@ -58,26 +58,16 @@ def displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
     The observables' part is a true direct term, whatever `total` says of their own parameters.
     """
     variation = model.variations[label]
-    moved = {x: v for x, v in zip(model.state, shift, strict=True) if v != 0}
-    along = differential(moved)
-
-    def slope(expression: sp.Expr, part: str) -> sp.Expr:
-        if moves_a_jump(expression, moved.keys()) and not model.is_continuous(expression):
-            raise InputError(
-                f"forcing {label!r} changes a conserved total through 'initial', which moves a "
-                f"jump in {part}; smooth the jump, or write the model without that total."
-            )
-        return along(expression)
-
+    slope = differential({x: v for x, v in zip(model.state, shift, strict=True) if v != 0})
     pairs = zip(variation.drift, model.drift, strict=True)
-    drift = tuple(change + slope(b, "the drift") for change, b in pairs)
+    drift = tuple(change + slope(b) for change, b in pairs)
     noise = []
     for row, old in zip(model.noise_rows, variation.noise or [{}] * len(drift), strict=True):
-        sums = {k: old.get(k, 0) + slope(entry, "σ") for k, entry in row.items()}
+        sums = {k: old.get(k, 0) + slope(entry) for k, entry in row.items()}
         noise.append({k: change for k, change in sums.items() if change != 0})
     direct = dict(variation.direct)
     for name, observable in model.observables.items():
-        if (change := slope(observable, f"observable {name!r}")) != 0:
+        if (change := slope(observable)) != 0:
             direct[name] = direct.get(name, 0) + change
     return replace(variation, drift=drift, noise=noise if any(noise) else (), direct=direct)
 
@@ -193,6 +183,20 @@ def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
     return False
 
 
+def _following_the_start(model: Model, label: str, shift: Vector) -> Variation:
+    moved = {x for x, v in zip(model.state, shift, strict=True) if v != 0}
+    sigma = (entry for row in model.noise_rows for entry in row.values())
+    parts = (*model.drift, *sigma, *model.observables.values())
+    switched = (part for part in parts if moves_a_jump(part, moved))
+    if model.variations[label].moved_jump or not all(map(model.is_continuous, switched)):
+        raise InputError(
+            f"forcing {label!r} may change a conserved total through 'initial', and also moves a "
+            "jump; smooth the jump, or write the model without that total."
+        )
+    # A push of the parameter itself would leave the start behind.
+    return replace(displaced(model, label, shift), is_pushed_itself=False, follows_start=True)
+
+
 def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
     """The model, with the state following the start wherever that may set a total.
 
@@ -202,7 +206,7 @@ def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
     for label, shift in start_shifts(model).items():
         variation = model.variations[label]
         if _may_set_a_total(model, label, shift):
-            changed[label] = replace(displaced(model, label, shift), follows_start=True)
+            changed[label] = _following_the_start(model, label, shift)
         elif label not in acting and not _acts(model, variation):
             raise InputError(
                 f"forcing {label!r} varies {model.written(variation.parameter)!r}, which does not "

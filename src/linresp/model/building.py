@@ -76,9 +76,12 @@ def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]]) -> Parts:
     current = dict(zip(names, parts.values.parameters.values(), strict=False))
     changed, sizes = with_changes(current, declared.sizes, changes)
     definition = Definition(list(map(sp.Symbol, parts.equations.names)), changed, sizes)
-    return _marked(
-        _checked(Parts(parts.equations, declared.settings.values(definition.values), declared))
-    )
+    return completed(Parts(parts.equations, declared.settings.values(definition.values), declared))
+
+
+def completed(parts: Parts) -> Parts:
+    """New parts, checked and with their moved jumps marked."""
+    return _marked(_checked(parts))
 
 
 def _marked(parts: Parts) -> Parts:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.expressions.expansion import expansion
-from linresp.model.building import checked
+from linresp.model.building import completed
 from linresp.model.equations import Equations
 from linresp.model.model import Model
 from linresp.model.parts import Parts
@@ -55,4 +55,5 @@ def restricted(model: Model, equations: Equations, kept: Mapping[int, int]) -> M
         None if model.initial is None else tuple(start[i] for i in kept),
     )
     values = settings.values(model.parameter_values)
-    return model._made_of(checked(Parts(equations, values, replace(declared, settings=settings))))
+    parts = Parts(equations, values, replace(declared, settings=settings))
+    return model._made_of(completed(parts))
