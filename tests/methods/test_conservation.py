@@ -171,6 +171,17 @@ def test_shards_take_the_reduced_model():
     assert merge_parts(model, plan, parts, runner).response().value == pytest.approx(0.75, abs=0.01)
 
 
+def test_a_plan_of_format_1_holds_the_model_as_it_was_written(monkeypatch):
+    model, runner = exchange([1, -1]), Runner()
+    with monkeypatch.context() as patch:
+        patch.setattr("linresp.runs.tolerance.reduced", lambda model: model)
+        plan = plan_estimate(model, read_request(tolerance=0.01), runner)
+    request = {key: value for key, value in plan["request"].items() if key != "options"}
+    plan |= {"format": 1, "request": request | {"damping": None}}
+    result = merge_parts(model, plan, [sample_part(model, plan, 0, 1, runner)], runner)
+    assert result.response().value == pytest.approx(0.25, abs=0.01)
+
+
 def test_a_second_reduction_changes_nothing():
     for model in map(reduced, [ring(24), exchange({"parameter": "N"})]):
         assert reduced(model) is model

@@ -6,7 +6,10 @@ from support import assert_answers, gallery
 
 import linresp
 from linresp import Model
+from linresp.engine import Runner
 from linresp.methods.floors import at_step, floored, has_removable_pole, narrower_widths
+from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.settings import read_request
 
 
 def scalar(drift, noise, varied, start, **parameters):
@@ -16,6 +19,14 @@ def scalar(drift, noise, varied, start, **parameters):
 
 def test_a_pole_behind_a_wall_is_no_boundary():
     assert_answers(gallery("levitating-colloid"), 6.549691, 0.3)
+
+
+def test_shards_keep_a_narrowed_floor():
+    model, runner = gallery("levitating-colloid"), Runner()
+    plan = plan_estimate(model, read_request(tolerance=0.5), runner)
+    assert min(plan["floors"].values()) < 1
+    response = merge_parts(model, plan, [sample_part(model, plan, 0, 1, runner)], runner).response()
+    assert abs(response.value - 6.549691) < response.error + 2 * response.stderr
 
 
 def test_a_pole_inside_a_radicand_is_not_removable():
