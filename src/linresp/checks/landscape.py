@@ -18,6 +18,10 @@ from linresp.model import Model
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)
 _HOME = 2000
+#: The most that the log-density changes between two of them.
+_STEEPEST = 1e3
+#: It has a second peak if it rises by this much from a dip.
+_RISE = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
-    summit = _HOME + int(np.argmax(np.where(rises > 0.5, outward, -np.inf)))
+    summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
     if summit == _HOME:
         return Crossing(0.0, 0.0, 0.0)
     dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
@@ -53,11 +57,10 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     return Crossing(share, out, back, float(known))
 
 
-def _within_floors(model: Model, edges: Sequence[Edge], line: Array) -> NDArray[np.bool_]:
-    """The part of the line round home on which no floor acts."""
-    is_clear = np.all(model.evaluate([edge.clear for edge in edges], line) > 0, axis=0)
-    behind, ahead = np.split(is_clear, [_HOME])
-    return np.concatenate([np.minimum.accumulate(behind[::-1])[::-1], np.minimum.accumulate(ahead)])
+def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The places on the line that can be reached from home."""
+    closed = np.cumsum(~is_open)
+    return is_open & (closed == closed[_HOME])
 
 
 def crossings(
@@ -78,14 +81,14 @@ def crossings(
 
     spreads, found = from_centre(home).std(axis=1) + 1e-300, []
     scaled = from_centre(home) / spreads[:, None]
-    with np.errstate(all="ignore"):
-        for gap in from_centre(places).T:
-            line = centre[:, None] + gap[:, None] * _LINE
-            rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
-            # The density vanishes where the model has no value, and beyond a pole or a root.
-            rises[~_within_floors(model, edges, line)] = np.nan
-            rises = np.nan_to_num(rises, nan=-1e3) * np.where(np.isnan(rises), np.sign(_LINE), 1)
-            log_density = np.cumsum(np.clip(rises, -1e3, 1e3))
-            diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
-            found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
+    for gap in from_centre(places).T:
+        line = centre[:, None] + gap[:, None] * _LINE
+        rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
+        # No path crosses a place where the model has no value, or a floor holds it back.
+        guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
+        is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
+        log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
+        log_density[~_reached(is_open)] = -np.inf
+        diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
+        found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
     return found

@@ -51,6 +51,7 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     return {
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
         "floors": steady.discretisation.widths,
+        "slow_mode": steady.slow_mode,
         "is_exact": steady.exact is not None,
         "scheme": estimator.scheme.name,
         "estimator": estimator.name,
@@ -80,6 +81,7 @@ def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> P
     discretisation, found = Discretisation.of(model, request), stored["scene"]
     discretisation = discretisation.with_widths(stored.get("floors", {}), request)
     steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
+    steady = replace(steady, slow_mode=stored.get("slow_mode"))
     if stored["is_exact"]:
         steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
     fit = stored["controls"] and _fit(steady, **stored["controls"])
