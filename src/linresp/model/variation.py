@@ -11,7 +11,7 @@ from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import holds_arrays, like, shape_of
 from linresp.expressions.contraction import quadratic_mean
-from linresp.expressions.differential import differential, partial
+from linresp.expressions.differential import differential, is_guarded_root, partial
 
 Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
@@ -35,6 +35,7 @@ class Variation:
         is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
             better where it moves a continuous switch, at which F would jump.
         is_pushed_in_observables: whether θ then follows the push, which replaces `direct`.
+        follows_start: whether the parameter's move of the start is already part of all this.
     """
 
     drift: Vector
@@ -46,6 +47,7 @@ class Variation:
     moved_jump: str = ""
     is_pushed_itself: bool = False
     is_pushed_in_observables: bool = False
+    follows_start: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
@@ -63,16 +65,19 @@ class Variation:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         what: str,
+        start: Vector = (),
     ) -> Variation:
-        """`what` begins a refusal."""
+        """`what` begins a refusal. A parameter in the `start` alone may set a conserved total."""
         entries = [entry for row in noise for entry in row.values()]
         held = {k: f for k, f in observables.items() if parameter in algebra.symbols_in(f)}
-        if parameter not in algebra.symbols_in(*drift, *entries) and not (total and held):
+        if parameter not in algebra.symbols_in(*drift, *entries, *start) and not (total and held):
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:
+            has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
             try:
-                return algebra.checked(_derivative(expression, parameter))
+                derivative = partial if has_guard else _derivative
+                return algebra.checked(derivative(expression, parameter))
             except algebra.ExpressionError as error:
                 raise InputError(f"{what}, but the derivative of {part} {error}.") from None
 

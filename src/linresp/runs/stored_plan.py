@@ -50,6 +50,7 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     estimator, steady, fit = plan.estimator, plan.steady, plan.fit
     return {
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
+        "floors": steady.discretisation.widths,
         "slow_mode": steady.slow_mode,
         "is_exact": steady.exact is not None,
         "scheme": estimator.scheme.name,
@@ -78,6 +79,7 @@ def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second
 def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     """The inverse of `plan_contents`."""
     discretisation, found = Discretisation.of(model, request), stored["scene"]
+    discretisation = discretisation.with_widths(stored.get("floors", {}), request)
     steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
     steady = replace(steady, slow_mode=stored.get("slow_mode"))
     if stored["is_exact"]:
