@@ -11,6 +11,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
+from linresp.estimators.moments import Array
 from linresp.estimators.plain import PlainSampler
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.entrywise import has_pairs
