@@ -48,9 +48,11 @@ def run(model: Path, *options: object, source: Path | None = None) -> Run:
 def ask(
     name: str, seed: int, *options: object, seconds: float = 60, source: Path | None = None
 ) -> Run:
-    """One case of the gallery."""
-    given = ("--tolerance", CASES[name]["tolerance"], "--max-seconds", seconds, "--seed", seed)
-    return run(MODELS / f"{name}.yaml", *given, *options, source=source)
+    """One case of the gallery. It may bring its own time limit and options."""
+    case = CASES[name]
+    given = ("--tolerance", case["tolerance"], "--max-seconds", case.get("seconds", seconds))
+    options = (*given, "--seed", seed, *case.get("options", ()), *options)
+    return run(MODELS / f"{name}.yaml", *options, source=source)
 
 
 def verdict(name: str, done: Run) -> tuple[str, bool]:

@@ -16,6 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pprint import pprint
 from statistics import median
+from types import SimpleNamespace
 from unittest import mock
 
 from runs.random_models import FAMILIES, family_of, random_case
@@ -24,6 +25,8 @@ import linresp
 
 MODELS, SECONDS = 500, 20
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+#: The time limit counts CPU seconds, so that a busy machine does not change the counts.
+_CPU_CLOCK = SimpleNamespace(monotonic=time.process_time)
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def outcome(seed, **options):
     case, began = random_case(seed), time.process_time()
     own = {"tolerance": case.tolerance, "seed": seed, "max_seconds": SECONDS, "threads": 1}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), mock.patch("linresp.engine.runner.time", _CPU_CLOCK):
             warnings.simplefilter("ignore", linresp.AccuracyWarning)
             result = linresp.estimate(linresp.Model(**case.keys), **own | options)
     except Exception as error:

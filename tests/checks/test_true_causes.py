@@ -1,0 +1,40 @@
+"""A warning names what is wrong, and a sound model gets none."""
+
+import numpy as np
+import pytest
+from support import ANSWERS, gallery
+
+import linresp
+from linresp import Model
+from linresp.checks.sampling import tail_exponent
+from linresp.runs import tolerance
+
+
+@pytest.mark.parametrize("exponent", [1, 3])
+def test_the_exponent_of_a_power_tail(exponent):
+    values = np.random.default_rng(0).standard_t(exponent, (1, 250_000))
+    # Hill's estimate from 500 values has a relative standard error of 1/√500.
+    assert tail_exponent(values) == pytest.approx([exponent], rel=4 / 500**0.5)
+
+
+@pytest.mark.slow
+def test_an_infinite_mean_is_not_told_to_take_more_time():
+    warnings = " ".join(linresp.estimate(gallery("infinite-mean"), tolerance=0.002).warnings)
+    assert "heavy tail" in warnings
+    assert "--max-seconds" not in warnings
+
+
+def test_the_far_side_of_a_root_is_no_basin():
+    case = ANSWERS["sis-reduced"]
+    assert linresp.estimate(gallery("sis-reduced"), tolerance=10 * case["tolerance"]).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "order"),
+    [("-x", "1 + (x > 0)", 0.5), ("-x - sign(x)", "1", 1), ("-x - x^3", "1", 2)],
+)
+def test_the_order_is_a_lower_bound_where_it_is_not_known(monkeypatch, drift, diffusion, order):
+    plans, make_plan = [], tolerance.make_plan
+    monkeypatch.setattr(tolerance, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
+    linresp.estimate(Model("x", drift, diffusion, {"f": 1}, {"x": "x"}), tolerance=0.3)
+    assert plans[-1].order == order
