@@ -9,7 +9,7 @@ dependencies:
   - llvmlite>=0.45
   - matplotlib-base>=3.9
   - numpy>=2.0
-  - pandas>=2.2
+  - pandas>=2.2.2
   - platformdirs>=4.0
   - pyyaml>=6.0
   - scipy>=1.13

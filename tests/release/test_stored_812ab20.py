@@ -61,7 +61,7 @@ def released_code(monkeypatch):
     """The receipts meet the code that they name, so all else in them decides."""
     stored = map(read, (STORED / RUN / "receipts").rglob("*.json"))
     digests = {receipt["rule"]: receipt["code"] for receipt in stored}
-    monkeypatch.setattr(receipts, "code_digest", digests.__getitem__)
+    monkeypatch.setattr(receipts, "code_digest", lambda script: digests[script.stem])
 
 
 def plan_file(name, value):
@@ -117,7 +117,7 @@ def test_records_with_their_receipts_give_the_released_tables(plan, tmp_path):
 def test_receipts_vouch_for_a_plan_and_its_parts(plan, name, value):
     job = plan.estimate_job(name, value)
     files = {"plan": [plan_file(name, value)], "part": plan.parts(name, value)}
-    sources = [{"rule": rule, "job": job, "files": files[rule]} for rule in files]
+    sources = [{"script": Path(f"{rule}.py"), "job": job, "files": files[rule]} for rule in files]
     receipts.require_current(sources, need_receipts=True)
     Path(files["part"][-1]).write_text("{}")
     with pytest.raises(InputError, match="not the file that its job wrote"):
@@ -125,7 +125,7 @@ def test_receipts_vouch_for_a_plan_and_its_parts(plan, name, value):
 
 
 def test_receipts_show_that_other_code_made_the_records(plan, monkeypatch):
-    monkeypatch.setattr(receipts, "code_digest", lambda rule: "other")
+    monkeypatch.setattr(receipts, "code_digest", lambda script: "other")
     with pytest.raises(InputError, match="the code has changed"):
         write_tables(plan.tables_job(), {})
 

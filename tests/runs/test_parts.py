@@ -110,6 +110,7 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
         ("inertial-trap", 1e-3, None),
     ],
 )
+@np.errstate(all="ignore")
 def test_a_stored_plan_gives_back_its_sampler(name, tolerance, estimator):
     subject, request = gallery(name), read_request(tolerance=tolerance, estimator=estimator)
     asked = Pilots(request, Runner(), request.goal)

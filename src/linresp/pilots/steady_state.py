@@ -47,6 +47,14 @@ _VISITS = 100
 _BOUNDARY_REFINEMENT = 16
 
 
+class Runaway(Divergence):
+    """Exponential growth, which had become plain by that `time`."""
+
+    def __init__(self, model: Model, step: float, time: float) -> None:
+        super().__init__(model, step)
+        self.time = time
+
+
 @dataclass(frozen=True)
 class SteadyState:
     """A model at a step that resolves it. With `exact` controls it needs no search."""
@@ -153,7 +161,7 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
-        raise Divergence(model, step)
+        raise Runaway(model, step, relaxation.steps * step)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:

@@ -27,6 +27,7 @@ from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.planning import Plan, make_plan
 from linresp.pilots.request import Request
+from linresp.pilots.steady_state import Runaway
 from linresp.pilots.step import find_step
 from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result
@@ -37,6 +38,8 @@ R = TypeVar("R", bound=SequentialRun)
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
+#: Growth that is the scheme's own takes over this many times as long at half the step.
+_SLOWER = 1.5
 #: A remedy asks for this many times the tolerance, or twice the time, that would just have done.
 _REMEDY_MARGIN = 1.5
 #: A mean is rounded to about this share of itself.
@@ -148,20 +151,24 @@ def plan_and_sample(
         discretisation = Discretisation.of(reduced(model), pilots.request)
         enter_stage("finding a step")
         discretisation, step = find_step(discretisation, pilots)
-    divergences = 0
+    divergences, growth_time = 0, 0.0
     for attempt in range(1, _ATTEMPTS + 1):
         step = min(step, two_digits(pilots.limits.step))
         try:
             with pilots.runner.bounded():
                 run = start(make_plan(discretisation, step, pilots), pilots)
             return run, sample_in_rounds(run, may_restart=attempt < _ATTEMPTS)
-        except Divergence:
+        except Divergence as divergence:
             reason = (
                 f"Trajectories run away at every step down to {step:g}, so nothing confines them."
             )
             limits, divergences = Limits(step=step / 2), divergences + 1
             if divergences > _DIVERGENCES:
                 break
+            if isinstance(divergence, Runaway):
+                if divergence.time < _SLOWER * growth_time:
+                    break
+                growth_time = divergence.time
         except Restart as restart:
             reason, limits = str(restart), restart.limits
             discretisation = discretisation.with_widths(restart.widths, pilots.request)

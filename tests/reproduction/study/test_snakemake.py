@@ -113,7 +113,7 @@ def test_more_samples_reuse_the_full_shards(checkout):
     [
         ("src/linresp/plotting/style.py", {"figures": 1, **LAST}),
         ("paper/euler.typ", LAST),
-        ("src/linresp/reproduction/verdict/theorems.py", {"replicate": 1, "claims": 1, **LAST}),
+        ("src/linresp/reproduction/verdict/theorems.py", {"claims": 1, **LAST}),
         ("src/linresp/reproduction/study/fields.py", {"exact": 1, **SAMPLING}),
         ("src/linresp/engine/noise.py", {"exact": 1, "shard": 3, **SAMPLING}),
         ("config/models/cosine.yaml", {"exact": 1, "shard": 3, **SAMPLING}),
