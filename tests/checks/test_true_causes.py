@@ -8,6 +8,7 @@ import linresp
 from linresp import Model
 from linresp.checks.sampling import tail_exponent
 from linresp.runs import tolerance
+from linresp.runs.extrapolation import Extrapolation
 
 
 @pytest.mark.parametrize("exponent", [1, 3])
@@ -38,3 +39,22 @@ def test_the_order_is_a_lower_bound_where_it_is_not_known(monkeypatch, drift, di
     monkeypatch.setattr(tolerance, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
     linresp.estimate(Model("x", drift, diffusion, {"f": 1}, {"x": "x"}), tolerance=0.3)
     assert plans[-1].order == order
+
+
+def test_the_terms_of_order_half_and_one_are_both_taken_out():
+    weights = Extrapolation.starting(0.5, has_push=False).weights
+    for power, left in {0: 1, 0.5: 0, 1: 0}.items():
+        total = sum(share * 0.5 ** (power * level.step) for level, share in weights.items())
+        assert total == pytest.approx(left)
+
+
+def test_a_site_that_has_come_to_rest_is_not_lost_in_rounding():
+    chain = Model(
+        {"x": "N"},
+        {"x[i]": "1 - 4*x[i] + where(i > 0, x[i-1], 0)"},
+        {"x[i]": "i == 0"},
+        {"f": {"x[i]": "i == 0"}},
+        {"second": "x[1]"},
+        sizes={"N": 60},
+    )
+    assert linresp.estimate(chain, tolerance=0.01, controls="none").warnings == ()

@@ -19,11 +19,12 @@ def state(evidence: Evidence) -> Check:
     model, sampler, states = evidence.model, evidence.estimator, evidence.tally.ends
     step = evidence.timeline.step
     moves = step * root_mean_square(model.evaluate_field(model.drift, states))
-    if not moves.all():
-        noises = model.evaluate_field(
-            [covariance(model, i, i) for i in model.index.values()], states
-        )
-        moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
+    noises = model.evaluate_field([covariance(model, i, i) for i in model.index.values()], states)
+    kicks = np.sqrt(step * noises.mean(axis=1))
+    # Far down a damped chain, an entry without noise has come to rest, and has no motion to lose.
+    typical = [np.full(len(rows), root_mean_square(moves[None, rows])[0]) for rows in model.rows]
+    moves = np.where(kicks > 0, moves, np.maximum(moves, np.concatenate(typical)))
+    moves = np.where(moves > 0, moves, kicks)
     shares = sampler.rounding_errors(states) / np.where(moves > 0, moves, np.inf)
     worst, is_single = int(shares.argmax()), sampler.precision == "single"
     return Check(

@@ -127,8 +127,7 @@ class SteadyState:
     def order(self, weight: str | None) -> float:
         """Of the step's bias, or a lower bound where it is not known.
 
-        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½, and
-        an extrapolation at that order has a correction that bounds the error at any higher one.
+        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½.
         """
         if self.has_rough_noise:
             return 0.5

@@ -29,8 +29,8 @@ TRAJECTORIES = 128
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 TRUNCATION_SHARE = 0.08
 _WINDOWS = PILOT_WINDOWS[:9]
-#: Order → the cost of two steps and the extrapolation, over that of the coarser step alone.
-_EXTRAPOLATION_COST: dict[float, float] = {0.5: 100.0, 1: 25.0, 2: 7.0}
+#: Order → the cost of all steps and the extrapolation, over that of the coarsest step alone.
+_EXTRAPOLATION_COST: dict[float, float] = {0.5: 300.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
 #: The answer's first round takes about this many trials' time, however small the variance.

@@ -3,6 +3,9 @@
 The value is Richardson's extrapolation from the two finest. Its step error is the size of that
 correction, which is what the finest run alone would have been off by. A third, coarser run can
 show that the extrapolation does better than that.
+
+At the order ½, the terms in √h and in h may cancel between two steps, which then agree by accident.
+So there are three steps, each a quarter of the last, and both terms are taken out.
 """
 
 from __future__ import annotations
@@ -29,7 +32,6 @@ class Level(NamedTuple):
 Weights = Mapping[Level, float]
 Reading = Callable[[Tally[Readings]], Estimates]
 
-_FIRST = Level(1, 0)
 #: However well a third run agrees, the step error keeps this share of the correction.
 _LEAST_SHARE = 0.125
 #: The mean size of a normal deviate.
@@ -56,29 +58,50 @@ class Extrapolation:
 
     order: float
     has_push: bool
-    fine: Level = _FIRST
+    fine: Level
     runs: Mapping[Level, Tally[Readings]] = field(default_factory=dict)
+
+    @classmethod
+    def starting(cls, order: float, has_push: bool) -> Extrapolation:
+        """With the coarsest run at the plan's step."""
+        return cls(order, has_push, Level(4 if order < 1 else 1, 0))
+
+    @property
+    def _halvings(self) -> int:
+        """Between two runs."""
+        return 2 if self.order < 1 else 1
+
+    def _coarser(self, level: Level) -> Level:
+        return Level(level.step - self._halvings, level.push)
 
     @property
     def coarse(self) -> Level:
-        """The run at twice the step."""
-        return Level(self.fine.step - 1, self.fine.push)
+        """The run at the next larger step."""
+        return self._coarser(self.fine)
 
-    def _correction(self, finer: Level) -> Weights:
-        weight = 1 / (2**self.order - 1)
-        return {finer: weight, Level(finer.step - 1, finer.push): -weight}
+    def _correction(self, value: Weights, order: float) -> Weights:
+        """What takes the term of that order out of a combination of runs."""
+        weight = 1 / (2 ** (order * self._halvings) - 1)
+        coarser = {self._coarser(level): -weight * share for level, share in value.items()}
+        return _sum({level: weight * share for level, share in value.items()}, coarser)
+
+    @property
+    def _uncorrected(self) -> Weights:
+        """The value before the last correction."""
+        finest = {self.fine: 1.0}
+        return _sum(finest, self._correction(finest, self.order)) if self.order < 1 else finest
 
     @property
     def biases(self) -> tuple[Weights, Weights]:
-        """The corrections for the step and for the push, whose bias is of order 2."""
+        """The last correction for the step, and that for the push, whose bias is of order 2."""
         wide = Level(self.coarse.step, self.coarse.push - 1)
         push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
-        return self._correction(self.fine), push
+        return self._correction(self._uncorrected, max(self.order, 1)), push
 
     @property
     def weights(self) -> Weights:
         """Of each run in the value."""
-        return _sum({self.fine: 1.0}, *self.biases)
+        return _sum(self._uncorrected, *self.biases)
 
     def with_run(self, level: Level, tally: Tally[Readings]) -> Extrapolation:
         """With more trajectories at one level."""
@@ -87,14 +110,16 @@ class Extrapolation:
 
     def lowered(self, *, step: bool = False, push: bool = False) -> Extrapolation:
         """With the step or the push halved. The old runs stay, and serve where they still fit."""
-        return replace(self, fine=Level(self.fine.step + step, self.fine.push + push))
+        fine = Level(self.fine.step + step * self._halvings, self.fine.push + push)
+        return replace(self, fine=fine)
 
     def without(self, diverged: Level) -> Extrapolation:
         """Past a run that diverged: at half the push if it was the widest, else at a finer step."""
         if diverged.push < self.fine.push:
             return replace(self.lowered(push=True), runs={})
         runs = {level: run for level, run in self.runs.items() if level.step > diverged.step}
-        return replace(self, fine=Level(diverged.step + 2, self.fine.push), runs=runs)
+        span = self.fine.step - min(self.weights).step
+        return replace(self, fine=Level(diverged.step + 1 + span, self.fine.push), runs=runs)
 
     def combined(self, weights: Weights, read: Reading) -> Estimates:
         """Σ weight × run, counted as if it came from the finest run's trajectories."""
@@ -108,7 +133,11 @@ class Extrapolation:
     def _step_error(self, read: Reading) -> Estimates:
         """The correction, or the change between two extrapolations where that is smaller."""
         correction = self.combined(self.biases[0], read)
-        earlier = self._correction(self.coarse)
+        if self.order < 1:
+            first = self.combined(self._correction({self.fine: 1.0}, self.order), read)
+            least = _LEAST_SHARE * np.abs(first.value)
+            return replace(correction, value=np.maximum(np.abs(correction.value), least))
+        earlier = self._correction({self.coarse: 1.0}, self.order)
         if not earlier.keys() <= self.runs.keys():
             return correction
         weight = 1 / (2**self.order - 1)
@@ -157,5 +186,5 @@ class Extrapolation:
 
 
 def _sum(*terms: Weights) -> Weights:
-    rungs = dict.fromkeys(level for term in terms for level in term)
-    return {level: sum(term.get(level, 0.0) for term in terms) for level in rungs}
+    levels = dict.fromkeys(level for term in terms for level in term)
+    return {level: sum(term.get(level, 0.0) for term in terms) for level in levels}

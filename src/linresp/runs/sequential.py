@@ -67,7 +67,7 @@ class SequentialRun:
 
     def __init__(self, plan: Plan, pilots: Pilots) -> None:
         self.plan, self.pilots = plan, pilots
-        self.levels = Extrapolation(plan.order, plan.estimator.has_push)
+        self.levels = Extrapolation.starting(plan.order, plan.estimator.has_push)
         #: The measured time over the nominal one.
         self.speed = 1.0
         self._announced = 0.0
