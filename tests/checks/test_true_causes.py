@@ -58,3 +58,11 @@ def test_a_site_that_has_come_to_rest_is_not_lost_in_rounding():
         sizes={"N": 60},
     )
     assert linresp.estimate(chain, tolerance=0.01, controls="none").warnings == ()
+
+
+@pytest.mark.parametrize("drift", ["1 - y", "-y"])
+def test_a_forcing_on_a_variable_at_rest(drift):
+    given = Model(["y", "x"], [drift, "y - x"], [[0], [1]], {"f": [1, 0]}, {"x": "x"})
+    result = linresp.estimate(given, tolerance=0.01, controls="none")
+    assert result.response().value == pytest.approx(1, abs=0.01)
+    assert result.warnings == ()

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.checks.evidence import MIN_STATES, Evidence
+from linresp.checks.rounding import cancelled
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
 from linresp.estimators.sampler import Sampler
 from linresp.methods import ROOT_STEP
@@ -38,6 +39,8 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
     telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (
         effective_count(before) > FEWEST_CARRIERS
     )
+    if np.any(losses[telling] > _ROUGHNESS_LIMIT):
+        telling &= ~cancelled(model, functions, states)
     return float(np.nan_to_num(losses[telling]).max(initial=0.0))
 
 

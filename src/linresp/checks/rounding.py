@@ -2,16 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.checks.evidence import Evidence
-from linresp.estimators.moments import root_mean_square
+from linresp.estimators.moments import Array, root_mean_square
 from linresp.estimators.sampler import ROUNDING_LIMIT
+from linresp.expressions.arrays import size_of
+from linresp.expressions.entrywise import has_pairs
 from linresp.methods.calculus import covariance
+from linresp.model import Model
 from linresp.result import Check
 
 #: The share of an observable's spread that one rounding error may be.
 _SPREAD_LIMIT = 1e-3
+#: A variable without noise stalls near its fixed point, with a drift of up to about 100/(h × rate)
+#: rounding errors. Up to this many, it is at rest.
+_AT_REST = 1e6
+_STATES = 16
+
+
+def cancelled(model: Model, functions: Sequence[sp.Expr], states: Array) -> NDArray[np.bool_]:
+    """For each entry of the functions, whether its terms cancel at these states, as at rest."""
+    found = []
+    for function in functions:
+        if has_pairs(function):  # Too costly, and a fluid is never at rest.
+            found.append(np.zeros(size_of(function), dtype=bool))
+            continue
+        value, error = model.domain.value_and_error(function, states[:, :_STATES])
+        found.append(np.all(np.abs(value) <= _AT_REST * error, axis=-1).ravel())
+    return np.concatenate(found)
 
 
 def state(evidence: Evidence) -> Check:
@@ -19,12 +42,13 @@ def state(evidence: Evidence) -> Check:
     model, sampler, states = evidence.model, evidence.estimator, evidence.tally.ends
     step = evidence.timeline.step
     moves = step * root_mean_square(model.evaluate_field(model.drift, states))
-    noises = model.evaluate_field([covariance(model, i, i) for i in model.index.values()], states)
-    kicks = np.sqrt(step * noises.mean(axis=1))
-    # Far down a damped chain, an entry without noise has come to rest, and has no motion to lose.
-    typical = [np.full(len(rows), root_mean_square(moves[None, rows])[0]) for rows in model.rows]
-    moves = np.where(kicks > 0, moves, np.maximum(moves, np.concatenate(typical)))
-    moves = np.where(moves > 0, moves, kicks)
+    # A variable at its fixed point has no move to lose.
+    moves = np.where(model.spread(model.drift, cancelled(model, model.drift, states)), 0, moves)
+    if not moves.all():
+        noises = model.evaluate_field(
+            [covariance(model, i, i) for i in model.index.values()], states
+        )
+        moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
     shares = sampler.rounding_errors(states) / np.where(moves > 0, moves, np.inf)
     worst, is_single = int(shares.argmax()), sampler.precision == "single"
     return Check(

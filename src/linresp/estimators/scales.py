@@ -10,6 +10,19 @@ from linresp.methods.perturbation import sweeping_push
 from linresp.model import Model
 from linresp.model.variation import Rows
 
+#: A variable is at rest if its variance is below these shares of the largest in its array, or of
+#: its own squared size.
+_BESIDE_OTHERS, _BESIDE_ITSELF = 1e-6, 1e-16
+
+
+def _variances(model: Model, states: Array) -> Array:
+    """For a variable at rest, its array's or else its own size sets the scale, if there is one."""
+    variances, squares = states.var(axis=1), np.mean(states**2, axis=1)
+    largest = np.concatenate([np.full(len(rows), variances[rows].max()) for rows in model.rows])
+    variances = np.where(variances < _BESIDE_OTHERS * largest, largest, variances)
+    variances = np.where(variances < _BESIDE_ITSELF * squares, squares, variances)
+    return np.where(variances > 0, variances, np.inf)
+
 
 def natural_pushes(model: Model, states: Array, time: float) -> Array:
     """For each forcing, the ε that in one relaxation time does as much as the noise."""
@@ -20,13 +33,13 @@ def natural_pushes(model: Model, states: Array, time: float) -> Array:
 
     # What the noise adds to a variable's variance in that time; without noise, the variance.
     reaches = time * squares(model.noise_rows)
-    reaches = np.where(reaches, reaches, states.var(axis=1)) + 1e-290
+    reaches = np.where(reaches, reaches, _variances(model, states)) + 1e-290
     pushes = []
     for forcing, variation in model.variations.items():
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
             effects += 4 * time * squares(variation.noise)
-        smooth = np.sum(effects / reaches) ** -0.5 if effects.any() else np.inf
+        smooth = np.sum(effects / reaches) ** -0.5 if np.any(effects / reaches) else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
     return np.where(np.isinf(pushes), 1.0, pushes)
 

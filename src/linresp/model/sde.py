@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -120,7 +121,7 @@ class Sde(HoldsExpressions):
         """The same for one expression for each symbol of the state, as (d, ...)."""
         return self.spread(field, self.evaluate(field, points))
 
-    def spread(self, field: Sequence[sp.Expr], values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def spread(self, field: Sequence[sp.Expr], values: NDArray[Any]) -> NDArray[Any]:
         """A field's values, with a scalar's repeated for each entry that it stands for."""
         pairs = zip(map(size_of, field), self.rows, strict=True)
         repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
