@@ -111,7 +111,7 @@ REFUSED = {
     "diffusion: '1,5' is ambiguous": {"diffusion": "[[1,5]]"},
     "parameter 'a': '0,5' has an unexpected ','": {"parameters": "\n  a: 0,5"},
     "parameter 'a': '.nan' is not allowed": {"parameters": "{a: .nan}"},
-    "parameter 'b' must be a constant, but depends on 'a'": {"parameters": "{a: 1, b: 2*a}"},
+    "parameter 'b' must be a constant, but depends on 'x'": {"parameters": "{a: 1, b: 2*x}"},
     "cannot set 'A', which is not a parameter; did you mean 'a'?": {"overrides": {"A": 1}},
     "'x' is named twice": {"parameters": "{x: 1}"},
     "list several as [x, y]": {"state": "x, y"},

@@ -23,6 +23,7 @@ from linresp.estimators.chains import ProgramBuilder, steady_start
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
 from linresp.estimators.sampler import Divergence, Sampler
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.methods import SCHEMES, Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
@@ -93,7 +94,8 @@ class _RebuiltChain:
         self._given, model = question.model, evidence.model
         labels = enumerate(model.variations.items())
         self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
-        self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in self._given.parameter_values}
+        scalars = (p for p in self._given.parameter_values if not shape_of(p))
+        self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in scalars}
         pushed = perturbed(model, self._fields)
         builder = _EveryNoise(pushed)
         # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
@@ -116,8 +118,7 @@ class _RebuiltChain:
         if variation.parameter is None:
             values[self._fields[forcing]] = push
         else:
-            name = given.written(variation.parameter)
-            rebuilt = given.with_parameters({name: given.parameters[name] + push})
+            rebuilt = given.moved(forcing, push)
         observed = (rebuilt if variation.total else given).parameter_values
         values |= rebuilt.parameter_values | {own: observed[p] for p, own in self._own.items()}
         start = replace(steady_start(rebuilt), centre=self.sampler.start.centre)
@@ -164,9 +165,9 @@ def _try(
 ) -> _Try | None:
     """For the forcing j, with noise down to `aim` if the budget allows. None if it allows none."""
     model, sampler = question.model, chain.sampler
-    forcing, variation = list(model.variations.items())[j]
+    forcing = list(model.variations)[j]
     push = _PUSH * question.pushes[j]
-    if size := abs(model.parameter_values.get(variation.parameter, 0)):
+    if size := abs(model.varied_value(forcing)):
         push = min(push, _PARAMETER_SHARE * size)
     push /= 2**level
     # At a low order the bias falls slowly, so the first refinement is larger.

@@ -30,6 +30,16 @@ def array(name: str, shape: Shape = ()) -> sp.Symbol:
     return sp.Symbol(f"{name}⟨{','.join(map(str, shape))}⟩" if shape else name, real=True)
 
 
+def table_symbol(number: int, shape: Shape) -> sp.Symbol:
+    """The symbol of a parameter that is an array."""
+    return array(f"table{number}", shape)
+
+
+def is_table(node: sp.Basic) -> bool:
+    """Whether `table_symbol` made it."""
+    return bool(node.is_Symbol and node.name.startswith("table"))
+
+
 def like(other: sp.Expr, name: str) -> sp.Symbol:
     """A symbol with the shape of `other`."""
     return array(name, shape_of(other))

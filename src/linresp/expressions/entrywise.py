@@ -8,7 +8,17 @@ from collections.abc import Callable, Iterator, Mapping, Set
 import sympy as sp
 
 from linresp.expressions.algebra import nodes, rebuilt, symbols_in
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, whole
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Place,
+    Shape,
+    Total,
+    indices_in,
+    is_table,
+    shape_of,
+    whole,
+)
 
 
 def varying(symbols: Set[sp.Symbol]) -> Callable[[sp.Basic], bool]:
@@ -74,6 +84,16 @@ def reindexed(term: sp.Expr, indices: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     return with_leaves(term, replace)
 
 
+def _is_fixed(node: sp.Expr) -> bool:
+    """Whether it holds no arrays but tables."""
+    return all(is_table(symbol) or not shape_of(symbol) for symbol in symbols_in(node))
+
+
+def _is_data(node: sp.Expr) -> bool:
+    """Whether it holds tables, and no other arrays."""
+    return _is_fixed(node) and any(map(is_table, symbols_in(node)))
+
+
 def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
     """The array with `term` at each place that the loops visit, once, and 0 elsewhere.
 
@@ -81,20 +101,18 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
     """
 
     def is_own(node: sp.Expr) -> bool:
-        return isinstance(node, At) and (shape_of(node.array), node.place) == (shape, place)
-
-    def is_fixed(node: sp.Expr) -> bool:
-        return not any(map(shape_of, symbols_in(node)))
+        is_here = isinstance(node, At) and (shape_of(node.array), node.place) == (shape, place)
+        return is_here and not _is_data(node)
 
     def loop(node: sp.Expr) -> sp.Expr:
         return Total(shape, loops, [(place, node)])
 
     def in_part(node: sp.Expr) -> sp.Expr:
         own = [factor for factor in sp.Mul.make_args(node) if is_own(factor)]
-        return loop(node / own[0]) * own[0].array if own and is_fixed(node / own[0]) else sp.S.Zero
+        return loop(node / own[0]) * own[0].array if own and _is_fixed(node / own[0]) else sp.S.Zero
 
     def is_entrywise(node: sp.Expr) -> bool:
-        return all(is_own(leaf) or is_fixed(leaf) or not indices_in(leaf) for leaf in leaves(node))
+        return all(is_own(leaf) or _is_fixed(leaf) or not indices_in(leaf) for leaf in leaves(node))
 
     @functools.cache
     def lift(node: sp.Expr) -> sp.Expr:
@@ -102,7 +120,7 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
             return node
         if is_own(node):
             return node.array
-        if is_fixed(node) and isinstance(node, sp.Expr) and not node.is_Relational:
+        if _is_fixed(node) and isinstance(node, sp.Expr) and not node.is_Relational:
             return loop(node)
         if is_entrywise(node):
             return rebuilt(node, tuple(map(lift, node.args)))
@@ -123,7 +141,9 @@ def _nests(*expressions: sp.Expr) -> Iterator[tuple[int, list[At]]]:
     """The depth of each nest of loops that reads entries, and those entries."""
     for total in (node for node in nodes(*expressions) if isinstance(node, Total)):
         terms = (term for _, term in total.targets)
-        if entries := [leaf for leaf in leaves(*terms) if isinstance(leaf, At)]:
+        if entries := [
+            leaf for leaf in leaves(*terms) if isinstance(leaf, At) and not _is_data(leaf)
+        ]:
             yield len(total.loops), entries
 
 

@@ -5,13 +5,23 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.arrays import At, Shape, Total, holds_arrays, indices_in, shape_of
+from linresp.expressions.algebra import ExpressionError, nodes, power, rebuilt
+from linresp.expressions.arrays import (
+    At,
+    Shape,
+    Total,
+    holds_arrays,
+    indices_in,
+    is_table,
+    shape_of,
+)
 from linresp.expressions.numeric import along_loops, count_trips
+from linresp.expressions.tables import exact
 
 Trip = tuple[int, ...]
 
@@ -33,10 +43,22 @@ def _folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
     return rebuilt(node, arguments)
 
 
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """SymPy would try to factorise a long decimal under a root."""
+    try:
+        return power(base, exponent)
+    except ExpressionError:
+        return sp.Pow(base, exponent, evaluate=False)
+
+
 def expansion(
-    entries: Mapping[sp.Symbol, Sequence[sp.Expr]],
+    entries: Mapping[sp.Symbol, Sequence[sp.Expr]], values: Mapping[sp.Symbol, Any]
 ) -> Callable[[sp.Expr, Shape], list[sp.Expr]]:
-    """The map from an expression and its shape to its entries, given those of each symbol."""
+    """The map from an expression and its shape to its entries, given those of each symbol.
+
+    A table's entries become the numbers that it has among the `values`.
+    """
+    has_tables = any(map(is_table, values))
 
     @functools.cache
     def total(node: Total) -> list[sp.Expr]:
@@ -60,11 +82,15 @@ def expansion(
             return total(node)[at]
         if isinstance(node, At):
             return walk(node.array, position(node.place, shape_of(node.array), trip), ())
+        if is_table(node):
+            return exact(values[node].flat[at])
         if node.is_Symbol:
             return sp.Integer(trip[int(node.name[1:])]) if trip else entries.get(node, [node])[at]
         if not node.args:
             return node
         arguments = tuple(walk(part, at, trip) for part in node.args)
+        if has_tables and node.is_Pow and arguments != node.args:
+            return _power(*arguments)
         return (_folded if trip or holds_arrays(node) else rebuilt)(node, arguments)
 
     return lambda expression, shape: [walk(expression, at, ()) for at in range(math.prod(shape))]

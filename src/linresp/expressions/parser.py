@@ -205,19 +205,23 @@ class _Parser:
         name = canonical(token.text)
         found = sp.S.Zero if name in self.scope.macros else look_up(token.text, self.names)
         if self.accept("["):
-            return self.scope.entry(name, self.place())
+            return self.scope.entry(name, *self.place())
         return (
             self.scope.entry(name, [])
             if name in self.scope.macros
             else self.scope.value(name, found)
         )
 
-    def place(self) -> list[sp.Expr]:
-        indices = [self.nested(self.either)]
-        while self.accept(","):
+    def place(self) -> tuple[list[sp.Expr], list[bool]]:
+        """The indices in square brackets, and whether each holds the index of a loop."""
+        indices, looped = [], []
+        while not indices or self.accept(","):
+            start = self.position
             indices.append(self.nested(self.either))
+            words = (canonical(token.text) for token in self.tokens[start : self.position])
+            looped.append(not self.scope.indices.isdisjoint(words))
         self.expect("]")
-        return indices
+        return indices, looped
 
     def find(self, *texts: str) -> int:
         """Where one of these next stands outside any brackets, or else where the bracket closes."""
@@ -280,6 +284,8 @@ class _Parser:
         function = self.nested(self.either)
         if not self.accept(","):
             raise ExpressionError("gives diff no variable; write diff(e, x)")
+        if canonical(self.next.text) in self.scope.shared.followers:
+            raise ExpressionError(f"gives diff {self.next.text}, which follows other parameters")
         variable = self.nested(self.either)
         self.expect(")")
         return self.scope.derivative(function, variable)
@@ -332,11 +338,21 @@ class _Parser:
             )
 
 
+def _spelt_plainly(text: str) -> str:
+    return re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
+
+
+def names_in(text: str) -> set[str]:
+    """The words in an expression, in `canonical` form."""
+    tokens = _TOKEN.finditer(_spelt_plainly(text[:MAX_LENGTH]))
+    return {canonical(token[0]) for token in tokens if token.lastgroup == "name"}
+
+
 def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     """The expression that `text` spells. The keys of `names` are in `canonical` form."""
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"is longer than the limit of {MAX_LENGTH} characters")
-    text = re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
+    text = _spelt_plainly(text)
     if not text:
         raise ExpressionError("is empty")
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):

@@ -15,7 +15,8 @@ from linresp.expressions.algebra import ExpressionError
 from linresp.expressions.arrays import At, Loops, Shape, Total, index, indices_in, shape_of, whole
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import reindexed
-from linresp.expressions.numeric import along_loops, count_trips, extent
+from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent
+from linresp.expressions.tables import Table, described
 from linresp.inputs.text import counted, listed
 
 MAX_TRIPS = 5_000_000
@@ -42,6 +43,9 @@ class Macro:
 class _Shared:
     written: int = 0
     uses: dict[object, sp.Expr] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    #: The parameters that stand for formulas in others.
+    followers: set[str] = field(default_factory=set)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -113,17 +117,26 @@ class Scope:
         """A name that came without indices."""
         if (shape := shape_of(found)) and shape != self.implied:
             example = ", ".join("ijkl"[: len(shape)])
-            raise ExpressionError(f"uses the array {name} whole; write {name}[{example}]")
+            is_table = name in self.shared.tables
+            cause = f", but it has {described(shape)}" * (is_table and bool(self.implied))
+            raise ExpressionError(f"uses the array {name} whole{cause}; write {name}[{example}]")
+        if table := self.shared.tables.get(name):
+            table.reached.update(enumerate(shape))
         return At(found, *whole(shape)[1])
 
-    def entry(self, name: str, place: Sequence[sp.Expr]) -> sp.Expr:
-        """name[place], for an array or a `let`."""
-        macro = self.macros.get(name)
+    def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
+        """name[place], for an array or a `let`. `looped` marks indices of a written-out sum."""
+        macro, table = self.macros.get(name), self.shared.tables.get(name)
         rank = len(macro.indices if macro else shape_of(self.names[name]))
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
-            raise ExpressionError(f"gives {name} {given}, but it takes {rank or 'none'}")
+            cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
+            raise ExpressionError(
+                table.rank_refusal(name, given) if table else f"gives {name} {given}, but {cause}"
+            )
         what = f"an index to {name}"
+        if table:
+            return self._table_entry(table, what, place, looped)
         if macro is None:
             axes = zip(place, shape_of(self.names[name]), strict=True)
             return At(self.names[name], *(self.whole_number(i, what, size) for i, size in axes))
@@ -135,6 +148,23 @@ class Scope:
                 inner = inner.bound(label, self.whole_number(value, what))
             self.shared.uses[key] = macro.read(inner)
         return self.shared.uses[key]
+
+    def _table_entry(
+        self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
+    ) -> sp.Expr:
+        shape = table.numbers.shape
+        try:
+            place = [self.whole_number(i, what, n) for i, n in zip(place, shape, strict=True)]
+        except ExpressionError as error:
+            raise ExpressionError(f"{error}; that table has {described(shape)}") from None
+        if not count_trips(self.loops):  # As where a `let` is first read, and nothing is checked.
+            return At(table.whole, *place)
+        for axis, i in enumerate(place):
+            if indices_in(i) or axis in table.reached or any(looped[axis : axis + 1]):
+                table.reached[axis] = max(table.reached.get(axis, 0), extent(i, self.loops)[1])
+        if any(map(indices_in, place)):
+            return At(table.whole, *place)
+        return table.at(tuple(evaluate(place, {})))
 
     def _spend(self) -> None:
         self.shared.written += 1

@@ -35,11 +35,11 @@ def _encoding(data: bytes) -> str:
     return [*marked, *guessed, "utf-8"][0]
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     """The file's text, with Unix line ends, ordinary spaces and no byte-order mark."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
     except IsADirectoryError:
@@ -47,11 +47,13 @@ def read_text(path: str | Path) -> str:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: the file cannot be read ({cause}).") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+    if len(data) > limit:
+        raise InputError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
     text = data.decode(_encoding(data), errors="replace").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file.")
+    if text.isascii() and not ("\r" in text or "\f" in text):
+        return text
     text = re.sub("[\ufeff\u200b\u2060]", "", text)
     text = re.sub("[\xa0\u2000-\u200a\u202f\u3000]", " ", text)
     # Latin-1 text read as such leaves control codes, one of which YAML takes for a line end.

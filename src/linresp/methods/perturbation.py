@@ -62,7 +62,7 @@ def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> fl
     shifted = substitution({parameter: parameter + push})
     moved = substitution({n: shifted(n) for n in nodes(*parts) if isinstance(n, SWITCHES)})
     states = states[:, : model.affordable(_MOST_STATES, 4)]
-    unit, swept = abs(model.parameter_values[parameter]) or 1.0, list(map(moved, parts))
+    unit, swept = abs(model.varied_value(forcing)) or 1.0, list(map(moved, parts))
 
     def values(shift: float) -> NDArray[np.float64]:
         return model.altered(constants={push: shift}).evaluate(swept, states)

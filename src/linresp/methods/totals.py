@@ -15,8 +15,10 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from linresp.expressions.algebra import JUMPS, nodes
+from linresp.expressions.arrays import is_table
 from linresp.expressions.differential import substitution
 from linresp.expressions.identity import all_cancel
+from linresp.expressions.tables import exact
 from linresp.expressions.terms import Expander
 from linresp.methods.rates import Array
 from linresp.model import Model
@@ -108,7 +110,9 @@ def values_of(
 def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
     """The variables that a total that matters may hold, with the best to eliminate first."""
     relevant = upstream(model, observed(model))
-    switched_off = {p: sp.S.Zero for p, value in model.parameter_values.items() if value == 0}
+    switched_off = {
+        p: sp.S.Zero for p, value in model.parameter_values.items() if not np.any(value)
+    }
     without_zeros = substitution(switched_off)
     shaken = [[i for i in c if without_zeros(c[i]) != 0] for c in columns_of(model.noise_rows)]
     variables = relevant - uncancelled(shaken, relevant)
@@ -128,7 +132,7 @@ def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
 
 def exact_values(model: Model, parameters: Iterable[sp.Symbol]) -> Fixed:
     """The parameters' values, as the fractions that were written."""
-    return {p: sp.Rational(repr(model.parameter_values[p])) for p in parameters}
+    return {p: exact(model.parameter_values[p]) for p in parameters if not is_table(p)}
 
 
 def changes_of(variation: Variation) -> list[SparseField]:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.arrays import is_table
 from linresp.inputs import parse_choice
 from linresp.model.checks import check_periodic, check_start
-from linresp.model.declarations import with_changes
+from linresp.model.declarations import read_sizes
 from linresp.model.definition import Definition
 from linresp.model.equations import Equations
+from linresp.model.given import with_changes, with_tables
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.parts import Declared, Parts
 from linresp.model.settings import Values
@@ -27,7 +31,8 @@ _CONVENTIONS = ("ito", "stratonovich")
 
 def build(keys: Mapping[str, Any]) -> Parts:
     """Read the keys, which are the arguments of `Model`."""
-    definition = Definition(keys["state"], keys["parameters"], keys["sizes"], keys["let"])
+    keys = {**keys, "parameters": with_tables(keys["parameters"], Path())}
+    definition = Definition(keys)
     drift = definition.vector(keys["drift"], "drift", "drift")
     noise, columns = definition.diffusion(keys["diffusion"])
     settings = definition.settings(keys["periodic"], keys["initial"])
@@ -46,14 +51,24 @@ def build(keys: Mapping[str, Any]) -> Parts:
         observables=observables,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
     )
-    sizes = definition.sizes
-    # The caller may go on to change the mapping of parameters that it gave.
-    kept = {**keys, "parameters": dict(keys["parameters"] or {})} if sizes else {}
-    declared = Declared(definition.parameter_names, sizes, settings, kept)
+    definition.check_tables()
+    meanings = tuple(definition.given.meanings)
+    declared = Declared(
+        definition.parameter_names, meanings, definition.sizes, settings, _copied(keys)
+    )
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
-        parts = _checked(replace(parts, equations=written_out(equations)))
+        parts = _checked(replace(parts, equations=written_out(equations, values.parameters)))
     return _marked(parts)
+
+
+def _copied(value: Any) -> Any:
+    """The caller may go on to change the lists and mappings that it gave."""
+    if isinstance(value, Mapping):
+        return {key: _copied(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | sp.MutableDenseMatrix):
+        return value.copy()
+    return list(map(_copied, value)) if isinstance(value, list) else value
 
 
 def _require_continuous_noise(state: Vector, noise: Rows, values: Values) -> None:
@@ -63,20 +78,26 @@ def _require_continuous_noise(state: Vector, noise: Rows, values: Values) -> Non
         raise InputError("convention: stratonovich needs a diffusion without jumps.")
 
 
-def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]]) -> Parts:
-    """The parts with other values for some parameters or sizes."""
-    declared = parts.declared
-    if keys := declared.keys:
-        # A parameter that was given in terms of a size follows it, until it is set itself.
-        parameters, sizes = with_changes(keys["parameters"], declared.sizes, changes)
-        declared = replace(declared, keys=keys | {"parameters": parameters, "sizes": sizes})
-        if sizes != declared.sizes:
-            return build(declared.keys)
-    names = map(sp.Symbol, declared.parameter_names)
-    current = dict(zip(names, parts.values.parameters.values(), strict=False))
-    changed, sizes = with_changes(current, declared.sizes, changes)
-    definition = Definition(list(map(sp.Symbol, parts.equations.names)), changed, sizes)
-    return completed(Parts(parts.equations, declared.settings.values(definition.values), declared))
+def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]], folder: Path) -> Parts:
+    """The parts with other values for some parameters or sizes. A file's path is from `folder`."""
+    declared, old = parts.declared, parts.values.parameters
+    parameters, sizes = with_changes(declared.keys["parameters"], declared.sizes, changes, folder)
+    keys = declared.keys | {"parameters": parameters, "sizes": sizes}
+    if read_sizes(sizes) != declared.sizes:
+        return build(keys)
+    definition = Definition(keys)
+    new = definition.values
+    # The equations hold the formulas of parameters that follow others, and entries of tables.
+    if tuple(definition.given.meanings) != declared.meanings or not all(
+        np.array_equal(new[symbol], old[symbol]) for symbol in filter(is_table, new)
+    ):
+        return build(keys)
+    return revalued(replace(parts, declared=replace(declared, keys=keys)), new)
+
+
+def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:
+    """The same equations, with these values for their symbols."""
+    return completed(replace(parts, values=parts.declared.settings.values(parameters)))
 
 
 def completed(parts: Parts) -> Parts:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -89,20 +89,6 @@ def find_name(name: Any, names: Sequence[str], what: str, kind: str) -> int:
     raise InputError(f"{what} {shown(text)}, which is not a {kind}; {advice}")
 
 
-def overridden(parameters: Any, changes: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
-    """The parameters, with some values replaced."""
-    result = dict(pairs_of(parameters, "parameters", "a: 0.5"))
-    keys, changed = list(result), set()
-    names = [read_name(key, "parameters") for key in keys]
-    for name, value in changes:
-        index = find_name(name, names, "cannot set", "parameter")
-        if index in changed:
-            raise InputError(f"parameter {names[index]!r} is set twice.")
-        changed.add(index)
-        result[keys[index]] = value
-    return result
-
-
 def read_sizes(sizes: Any) -> dict[str, int]:
     result: dict[str, int] = {}
     for key, value in pairs_of({} if sizes is None else sizes, "sizes", "N: 64"):
@@ -135,14 +121,3 @@ def read_state(state: Any, reader: Reader) -> tuple[tuple[str, ...], list[Shape]
     if (count := sum(map(math.prod, shapes))) > MAX_ENTRIES:
         raise InputError(f"state has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
     return names, shapes
-
-
-def with_changes(
-    parameters: Any, sizes: Any, changes: Iterable[tuple[Any, Any]]
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The parameters and the sizes, with some values replaced."""
-    own = dict(pairs_of(sizes, "sizes", "N: 64"))
-    if own.keys() & dict(pairs_of(parameters, "parameters", "a: 0.5")).keys():
-        return parameters, own
-    both = overridden({**parameters, **own}, changes)
-    return {key: both[key] for key in parameters}, {key: both[key] for key in own}

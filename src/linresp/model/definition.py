@@ -22,12 +22,12 @@ from linresp.model.declarations import (
     is_list,
     labelled,
     pairs_of,
-    read_name,
     read_sizes,
     read_state,
 )
-from linresp.model.keyed import keyed, with_let
-from linresp.model.settings import Settings, constant_value
+from linresp.model.keyed import keyed
+from linresp.model.parameters import Parameters, check_tables_are_read
+from linresp.model.settings import Settings
 from linresp.model.variation import Rows, Variation, Vector
 
 MAX_CONTROLS = 100
@@ -46,36 +46,45 @@ class ShapeError(InputError):
 class Definition:
     """Reads the other keys, once the variables and parameters are named."""
 
-    def __init__(self, state: Any, parameters: Any, sizes: Any = None, let: Any = None) -> None:
-        self.sizes = read_sizes(sizes)
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        self.sizes = read_sizes(keys["sizes"])
         numbers = {canonical(name): sp.Integer(size) for name, size in self.sizes.items()}
-        self.state_names, shapes = read_state(state, Reader(Scope(numbers)))
-        given = pairs_of({} if parameters is None else parameters, "parameters", "a: 0.5")
-        self.parameter_names = tuple(read_name(name, "parameters") for name, _ in given)
+        self.state_names, shapes = read_state(keys["state"], Reader(Scope(numbers)))
         self.state = tuple(array(f"x{i}", shape) for i, shape in enumerate(shapes))
-        self.parameters = tuple(sp.Symbol(f"p{i}", real=True) for i in range(len(given)))
+        self.given = given = Parameters(keys["parameters"], self.sizes)
 
         names: dict[str, sp.Expr] = {}
-        every_name = self.state_names + self.parameter_names
-        for name, symbol in zip(every_name, self.state + self.parameters, strict=True):
+        every_name = (*self.state_names, *given.names)
+        for name, symbol in zip(every_name, (*self.state, *given.symbols), strict=True):
             if canonical(name) in names or canonical(name) in numbers:
-                keys = (
+                places = (
                     "sizes and elsewhere" if canonical(name) in numbers else "state and parameters"
                 )
-                raise InputError(f"{name!r} is named twice in {keys}.")
+                raise InputError(f"{name!r} is named twice in {places}.")
             names[canonical(name)] = symbol
-        self.user_names = dict(zip(names.values(), every_name, strict=True))
+        # A table's entry, or a parameter that follows others, gets a symbol only if it is varied.
+        for label, value in labelled(keys["forcings"], "forcings", "tilt: [1]").items():
+            if isinstance(value, Mapping) and "parameter" in value:
+                self._varied(value, f"forcing {label!r}")
         self.has_arrays = any(shapes)
         scope = Scope(names | numbers, short=_SHORT_SUM if self.has_arrays else MAX_WRITTEN)
-        for key, value in pairs_of({} if let is None else let, "let", "V: x^2/2"):
-            scope = with_let(scope, key, value)
-        self.reader = Reader(scope)
+        let = pairs_of({} if keys["let"] is None else keys["let"], "let", "V: x^2/2")
+        variables = dict(zip(self.state, self.state_names, strict=True))
+        self.reader = Reader(given.read(scope, let, variables))
+        self.parameter_names, self.parameters = tuple(given.names), tuple(given.symbols)
+        self.user_names = variables | dict(zip(given.symbols, given.names, strict=True))
+        self.values = given.values
 
-        # No parameter is defined by another, since ∂b/∂a would then be ambiguous.
-        self.values: dict[sp.Symbol, float] = {}
-        for name, symbol, pair in zip(self.parameter_names, self.parameters, given, strict=True):
-            what = f"parameter {name!r}"
-            self.values[symbol] = constant_value(self.constant(pair[1], what, ()), {}, what)
+    def _varied(self, forcing: Mapping[Any, Any], what: str) -> tuple[sp.Symbol, str]:
+        name, *others = as_list(forcing["parameter"]) or [""]
+        if others:
+            raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
+        return self.given.varied(name, f"{what} varies")
+
+    def check_tables(self) -> None:
+        """Refuse a table of the wrong shape. All the keys must have been read."""
+        lengths = {*self.sizes.values(), *(n for x in self.state for n in shape_of(x))}
+        check_tables_are_read(self.reader.scope.shared.tables, lengths)
 
     def constant(self, value: Any, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
         """An expression that holds no symbols but those allowed."""
@@ -230,13 +239,9 @@ class Definition:
             check_keys(value, ["parameter", "total"], what)
             if "parameter" not in value:
                 raise InputError(f"{what} needs the key 'parameter'.")
-            name, *others = as_list(value["parameter"]) or [""]
-            if others:
-                raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
             total = _truth(value["total"], f"{what}: total") if "total" in value else None
-            index = find_name(name, self.parameter_names, f"{what} varies", "parameter")
-            parameter = self.parameters[index]
-            what = f"{what} varies {self.parameter_names[index]!r}"
+            parameter, name = self._varied(value, what)
+            what = f"{what} varies {name!r}"
             if parameter in algebra.symbols_in(*settings.periods.values()):
                 raise InputError(
                     f"{what}, which also enters a period; rescale that variable to a fixed period."

@@ -5,9 +5,17 @@ from __future__ import annotations
 import hashlib
 from typing import Any
 
+import numpy as np
+
 from linresp.expressions.algebra import nodes
 from linresp.model.equations import Equations
 from linresp.model.settings import Values
+
+
+def _summary(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return value.shape, hashlib.sha256((value + 0.0).astype("<f8").tobytes()).hexdigest()
 
 
 def digest_of(equations: Equations, values: Values) -> str:
@@ -30,7 +38,7 @@ def digest_of(equations: Equations, values: Values) -> str:
         [numbers[root] for root in roots],
         [list(row) for row in equations.noise],
         (equations.noise_dimension, list(equations.variations), list(equations.observables)),
-        (values.periods, list(values.parameters.values()), values.initial),
+        (values.periods, list(map(_summary, values.parameters.values())), values.initial),
         *layout,
     )
     return hashlib.sha256(ascii(parts).encode()).hexdigest()

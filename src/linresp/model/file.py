@@ -10,8 +10,8 @@ from linresp.errors import InputError
 from linresp.inputs import check_keys, parse_count
 from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import Document, read_document
-from linresp.model.declarations import with_changes
 from linresp.model.definition import ShapeError
+from linresp.model.given import with_changes
 from linresp.model.model import Model
 
 FORMAT = 1
@@ -48,13 +48,15 @@ def _arguments(data: Any) -> dict[str, Any]:
     return {key: data[key] for key in _REQUIRED} | optional
 
 
-def _build(document: Document, parameters: Mapping[Any, Any], name: str) -> Model:
+def _build(document: Document, parameters: Mapping[Any, Any], path: Path) -> Model:
     arguments = _arguments(document.data)
     given = (arguments.get("parameters", {}), arguments.get("sizes", {}))
-    arguments["parameters"], arguments["sizes"] = with_changes(*given, parameters.items())
+    arguments["parameters"], arguments["sizes"] = with_changes(
+        *given, parameters.items(), path.parent
+    )
     commas = document.tight_commas
     try:
-        model = Model(**arguments, name=name)
+        model = Model(**arguments, name=path.stem)
     except ShapeError as error:
         if error.key not in commas:
             raise
@@ -73,7 +75,7 @@ def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) ->
     """Read a model file. `parameters` overrides values in the file."""
     document = read_document(path)
     try:
-        model = _build(document, parameters or {}, Path(path).stem)
+        model = _build(document, parameters or {}, Path(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     model.path = Path(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 
+import numpy as np
 import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
@@ -20,7 +21,7 @@ def without_zero_terms(model: Model) -> Model:
     zeros = {
         s: sp.S.Zero
         for s, value in model.parameter_values.items()
-        if value == 0 and s not in pushed
+        if not np.any(value) and s not in pushed
     }
     drift = tuple(map(substitution(zeros), model.drift))
     is_sound = not sp.Tuple(*drift).has(sp.nan, sp.zoo, sp.oo, -sp.oo)

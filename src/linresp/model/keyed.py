@@ -33,7 +33,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(place)}" for place in np.ndindex(shape)] if shape else [name]
 
 
-def _split(key: Any, what: str) -> tuple[str, list[str]]:
+def split_key(key: Any, what: str) -> tuple[str, list[str]]:
     """A key's name, and the text of each index."""
     if isinstance(key, sp.Symbol):
         return key.name, []
@@ -48,7 +48,7 @@ def _split(key: Any, what: str) -> tuple[str, list[str]]:
 
 def with_let(scope: Scope, key: Any, value: Any) -> Scope:
     """The scope with one more named expression."""
-    name, indices = _split(key, "let")
+    name, indices = split_key(key, "let")
     what, name = f"let {str(key).strip()!r}", canonical(name)
     if name in scope.names or name in scope.macros:
         raise InputError(f"{what} repeats a name that the model already has.")
@@ -98,7 +98,7 @@ def keyed(
     parts: list[list[sp.Expr]] = [[] for _ in state]
     counts = [np.zeros(shape_of(symbol)).ravel() for symbol in state]
     for key, value in mapping.items():
-        name, indices = _split(key, what)
+        name, indices = split_key(key, what)
         if (i := known.get(canonical(name))) is None:
             advice = suggestion(name, names, "state variables")
             raise InputError(f"{what} names {shown(name)}, which is not a state variable; {advice}")

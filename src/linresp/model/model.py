@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
+from linresp.expressions.tables import described
 from linresp.inputs.text import listed
-from linresp.model.building import build, with_values
+from linresp.model.building import build, revalued, with_values
 from linresp.model.equations import Equations
 from linresp.model.parts import Parts
 from linresp.model.sde import Sde
@@ -74,14 +77,24 @@ class Model(Sde):
 
     def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Model:
         """The same model with other values. The mapping serves for names such as `lambda`."""
-        return self._made_of(with_values(self._parts, [*(values or {}).items(), *by_name.items()]))
+        changes = [*(values or {}).items(), *by_name.items()]
+        folder = self.path.parent if self.path else Path()
+        return self._made_of(with_values(self._parts, changes, folder))
+
+    def moved(self, forcing: str, change: float) -> Model:
+        """With the parameter or entry that a forcing varies moved, and all that follows it.
+
+        The equations stay the same, so a compiled kernel serves for both.
+        """
+        symbol, values = self.variations[forcing].parameter, self.parameter_values
+        return self._made_of(revalued(self._parts, values | {symbol: values[symbol] + change}))
 
     def written_out(self, needed_by: str = "This") -> Model:
         """The same model with a symbol for each entry of its arrays."""
         if not self.has_arrays:
             return self
         require_writable(self.equations, needed_by)
-        return self.with_equations(written_out(self.equations))
+        return self.with_equations(written_out(self.equations, self.parameter_values))
 
     def with_equations(
         self, equations: Equations, constants: Mapping[sp.Symbol, float] | None = None
@@ -126,7 +139,10 @@ class Model(Sde):
         )
         parts = {
             "state": state,
-            "parameters": listed(f"{name} = {value:g}" for name, value in self.parameters.items()),
+            "parameters": listed(
+                f"{name} ({described(v.shape)})" if np.ndim(v) else f"{name} = {v:g}"
+                for name, v in self.parameters.items()
+            ),
             "noises": str(self.noise_dimension),
             "forcings": listed(self.forcings),
             "observables": listed(self.observables),

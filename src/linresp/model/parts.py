@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import sympy as sp
+
 from linresp.model.equations import Equations
 from linresp.model.settings import Settings, Values
 from linresp.properties.domain import Domain
@@ -16,10 +18,12 @@ class Declared:
     """What the user declared beside the equations, from which a model gets other values.
 
     Attributes:
-        keys: the keys as they were given, if there are sizes: other sizes mean reading them again.
+        meanings: what each declared parameter stands for: its symbol, or a formula in others.
+        keys: the keys as they were given. Other sizes, tables or formulas mean reading them again.
     """
 
     parameter_names: tuple[str, ...]
+    meanings: tuple[sp.Expr, ...]
     sizes: dict[str, int]
     settings: Settings
     keys: dict[str, Any]

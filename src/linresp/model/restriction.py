@@ -20,7 +20,7 @@ def _by_symbol(model: Model, declared: Vector) -> Vector:
     """One expression for each symbol of the state, from one for each declared variable."""
     if model.has_arrays:
         return declared
-    entries, shapes = expansion({}), model._parts.declared.settings.shapes
+    entries, shapes = expansion({}, model.parameter_values), model._parts.declared.settings.shapes
     return tuple(e for pair in zip(declared, shapes, strict=True) for e in entries(*pair))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
-from linresp.expressions.arrays import Total, size_of
+from linresp.expressions.arrays import Total, shape_of, size_of
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
@@ -57,6 +58,7 @@ class Sde(HoldsExpressions):
 
         self.sizes = parts.declared.sizes
         self.parameter_names = parts.declared.parameter_names
+        self._meanings = parts.declared.meanings
         self.parameter_values = parts.values.parameters
         self.periods = parts.values.periods
         self.initial = parts.values.initial
@@ -81,9 +83,21 @@ class Sde(HoldsExpressions):
         return f"{self.path}: " if self.path else ""
 
     @property
-    def parameters(self) -> dict[str, float]:
-        """The parameters' values, by the user's names."""
-        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=False))
+    def parameters(self) -> dict[str, Any]:
+        """The parameters' values, by the user's names. A table's is an array."""
+        return dict(zip(self.parameter_names, map(self._value, self._meanings), strict=False))
+
+    def _value(self, constant: sp.Expr) -> Any:
+        if constant in self.parameter_values:
+            return self.parameter_values[constant]
+        entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
+        return entries.reshape(shape) if shape else float(entries[0])
+
+    def varied_value(self, forcing: str) -> float:
+        """The value of the parameter that a forcing varies, or 0 for a field."""
+        symbol = self.variations[forcing].parameter
+        meanings = dict(zip(self.parameter_values, self._meanings, strict=False))
+        return 0.0 if symbol is None else float(self._value(meanings.get(symbol, symbol)))
 
     @property
     def dimension(self) -> int:

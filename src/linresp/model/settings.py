@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -30,7 +31,7 @@ def constant_value(expression: sp.Expr, values: Mapping[sp.Symbol, float], what:
 class Values:
     """A model's numbers: the parameters, each entry's period or None, and the starting point."""
 
-    parameters: dict[sp.Symbol, float]
+    parameters: dict[sp.Symbol, Any]
     periods: tuple[float | None, ...]
     initial: tuple[float, ...] | None
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import sympy as sp
 
@@ -48,11 +50,11 @@ def require_writable(equations: Equations, needed_by: str) -> None:
         )
 
 
-def written_out(equations: Equations) -> Equations:
-    """The same equations with a symbol for each entry of the arrays."""
+def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equations:
+    """The same equations with a symbol for each entry of the arrays, and a table's numbers."""
     state = tuple(array(f"x{i}") for i in range(equations.dimension))
     places = zip(equations.state, equations.rows, strict=True)
-    entries = expansion({x: state[rows.start : rows.stop] for x, rows in places})
+    entries = expansion({x: state[rows.start : rows.stop] for x, rows in places}, values)
 
     def scalar(expression: sp.Expr) -> sp.Expr:
         return entries(expression, ())[0]

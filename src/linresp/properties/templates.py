@@ -7,20 +7,22 @@ for its terms. What is continuous in every template is continuous.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import rebuilt
+from linresp.expressions.algebra import rebuilt, symbols_in
 from linresp.expressions.arrays import (
     At,
     Loops,
     Total,
     holds_arrays,
     indices_in,
+    is_table,
     shape_of,
     whole,
 )
@@ -71,13 +73,27 @@ class Template:
         """The distinct values that the constants take together, as (constant, case)."""
         parts = list(self.constants.values())
         loops = self.loops if any(map(indices_in, parts)) else ()
-        blocks = [_distinct(block) for block in along_loops(parts, loops, domain.parameters)]
-        table = _distinct(np.hstack([np.empty((len(parts), 0)), *blocks]))
-        if table.shape[1] <= _MOST_CASES:
+
+        def found(values: Mapping[sp.Symbol, Any]) -> Array:
+            blocks = [_distinct(block) for block in along_loops(parts, loops, values)]
+            return _distinct(np.hstack([np.empty((len(parts), 0)), *blocks]))
+
+        if (table := found(domain.parameters)).shape[1] <= _MOST_CASES:
             return table
-        sample = np.random.default_rng(0).choice(table.shape[1], _MOST_CASES, replace=False)
-        kept = [table.argmin(axis=1), table.argmax(axis=1), _firsts(np.sign(table)), sample]
-        return table[:, np.unique(np.concatenate(kept))]
+        if not (data := sorted(filter(is_table, symbols_in(*parts)), key=str)):
+            return _some(table)
+        # Data that agree in a sample may differ in one entry. Once they are shuffled, only what
+        # the formulas themselves ensure still holds.
+        random = np.random.default_rng(0)
+        shuffled = {symbol: random.permuted(domain.parameters[symbol]) for symbol in data}
+        return np.hstack([_some(table), _some(found({**domain.parameters, **shuffled}))])
+
+
+def _some(table: Array) -> Array:
+    count = table.shape[1]
+    sample = np.random.default_rng(0).choice(count, min(count, _MOST_CASES), replace=False)
+    kept = [table.argmin(axis=1), table.argmax(axis=1), _firsts(np.sign(table)), sample]
+    return table[:, np.unique(np.concatenate(kept))]
 
 
 def _firsts(table: Array) -> NDArray[np.intp]:

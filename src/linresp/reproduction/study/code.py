@@ -6,8 +6,10 @@ import functools
 import hashlib
 import importlib.util
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+
+from linresp.inputs.sources import source_files
 
 _SOURCE = Path(__file__).parents[3]
 # Parsing whole files would add a quarter of a second to every job.
@@ -21,6 +23,11 @@ _REPRODUCTION = Path(__file__).parents[1]
 def digest(*contents: bytes) -> str:
     """A short hash."""
     return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+
+
+def model_digest(path: Path, parameters: Mapping[str, str]) -> str:
+    """A hash of a model's file and of its data files."""
+    return digest(*(file.read_bytes() for file in source_files(path, parameters)))
 
 
 def _imported_names(file: Path, root: Path) -> Iterator[str]:

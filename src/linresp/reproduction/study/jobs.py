@@ -14,7 +14,7 @@ from linresp.files import write_atomically
 from linresp.inputs import parse_choice
 from linresp.methods.conservation import reduced
 from linresp.model import Model, load_model
-from linresp.reproduction.study.code import digest
+from linresp.reproduction.study.code import model_digest
 
 if TYPE_CHECKING:
     from linresp.estimators.shards import Experiment
@@ -27,7 +27,7 @@ Row = dict[str, Any]
 def job_model(job: Job, overrides: Mapping[str, float] | None = None) -> Model:
     """The job's model, with its parameters set."""
     path = Path(job["model"])
-    if path.is_file() and digest(path.read_bytes()) != job["model_digest"]:
+    if path.is_file() and model_digest(path, job["parameters"]) != job["model_digest"]:
         raise InputError(f"The model {path} was edited during the run; run the workflow again.")
     model = load_model(job["model"], {**job["parameters"], **(overrides or {})})
     return reduced(model, only_if_varied=True)

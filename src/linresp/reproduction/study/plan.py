@@ -11,7 +11,7 @@ from pathlib import Path
 from linresp.errors import InputError
 from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
-from linresp.reproduction.study.code import code_digest, digest
+from linresp.reproduction.study.code import code_digest, model_digest
 from linresp.reproduction.study.config import Settings
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS
 
@@ -93,7 +93,8 @@ class JobGraph:
         """An experiment's settings, with its name and its model's file and digest."""
         study = self.config["experiments"][name]
         path = self._model_path(study["model"])
-        source = {"model": os.path.relpath(path), "model_digest": digest(path.read_bytes())}
+        contents = model_digest(path, study["parameters"])
+        source = {"model": os.path.relpath(path), "model_digest": contents}
         return {"name": name, **study, **source}
 
     def shards(self, name: str) -> dict[str, list[str]]:

@@ -1,0 +1,184 @@
+"""What each parameter's name stands for.
+
+One that is written in terms of others stands for its formula, so that whatever moves them moves
+it. If a forcing varies it too, its own symbol is an offset from that formula, with the value 0.
+"""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions.algebra import symbols_in, tree_size
+from linresp.expressions.arrays import indices_in, table_symbol
+from linresp.expressions.names import canonical
+from linresp.expressions.parser import names_in
+from linresp.expressions.reader import Reader
+from linresp.expressions.scope import Scope
+from linresp.expressions.tables import Table, described, exact
+from linresp.inputs.text import listed
+from linresp.model.declarations import is_list, read_name
+from linresp.model.given import find_entry
+from linresp.model.keyed import MAX_LET_SIZE, split_key, with_let
+from linresp.model.settings import constant_value
+
+#: Each entry of a table that is a formula in parameters is a term of its own in every equation.
+MAX_FORMULAS = 200
+
+
+def _mentions(value: Any) -> set[str]:
+    """The names in a value."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return set().union(*(_mentions(e) for e in value.flat if type(e) is not float))
+    if isinstance(value, sp.Basic):
+        return {canonical(str(symbol)) for symbol in value.free_symbols}
+    return names_in(value) if isinstance(value, str) else set()
+
+
+def _in_order(parameters: Mapping[str, Any], lets: Mapping[str, Any]) -> list[str]:
+    """The parameters and the `let` names that they use, each after all that it uses."""
+    values, uses, pending = {**lets, **parameters}, {}, list(reversed(parameters))
+    while pending:
+        if (name := pending.pop()) not in uses:
+            uses[name] = sorted(_mentions(values[name]) & values.keys())
+            pending += uses[name]
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        first, *others = reversed(error.args[1])
+        chain = listed(f"which needs {name!r}" for name in others).removeprefix("which ")
+        raise InputError(f"parameters form a cycle: {first!r} {chain}.") from None
+
+
+class Parameters:
+    """Reads the parameters, and the `let` names, which may use each other.
+
+    Attributes:
+        names: the user's name for each of `symbols`. A table's entry that is varied comes last.
+        values: a number for each symbol, or an array.
+        meanings: what each declared name stands for.
+        scope: the one that was given, with all of these.
+    """
+
+    def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
+        self._given, self._sizes = list(given.values()), sizes
+        self.names = [read_name(key, "parameters") for key in given]
+        self.symbols = [
+            table_symbol(i, value.shape) if is_list(value) else sp.Symbol(f"p{i}", real=True)
+            for i, value in enumerate(self._given)
+        ]
+        self.values: dict[sp.Symbol, Any] = dict.fromkeys(self.symbols, 0.0)
+        self.meanings = list(self.symbols)
+        self._varied: dict[tuple[int, tuple[int, ...]], int] = {}
+
+    def varied(self, key: Any, what: str) -> tuple[sp.Symbol, str]:
+        """The symbol that a forcing varies, and its name. It must first be asked before `read`."""
+        declared = self.names[: len(self._given)]
+        which, place = find_entry(key, declared, self._given, self._sizes, what)
+        name, shape = self.names[which], np.shape(self._given[which])
+        if len(place) < len(shape):
+            raise InputError(
+                f"{what} the whole table {name!r}; name one entry, as in "
+                f"'{name}{[0] * len(shape)}', or multiply the table by a parameter and vary that."
+            )
+        own = self._varied.setdefault((which, place), len(self.symbols) if place else which)
+        if own == len(self.symbols):
+            self.names.append(f"{name}{list(place)}")
+            self.symbols.append(sp.Symbol(f"p{own}", real=True))
+            self.values[self.symbols[own]] = 0.0
+        return self.symbols[own], self.names[own]
+
+    def read(
+        self, scope: Scope, let: Iterable[tuple[Any, Any]], others: Mapping[Any, str]
+    ) -> Scope:
+        """The scope with all of them. `others` names the symbols that no constant may hold."""
+        self._others = others
+        places = {canonical(name): i for i, name in enumerate(self.names[: len(self._given)])}
+        lets = dict(let)
+        keys = {canonical(split_key(key, "let")[0]): key for key in lets}
+        given = {name: self._given[i] for name, i in places.items()}
+        for name in _in_order(given, {name: lets[key] for name, key in keys.items()}):
+            if name not in places:
+                scope = with_let(scope, keys[name], lets.pop(keys[name]))
+                continue
+            i = places[name]
+            if is_list(given[name]):
+                scope.shared.tables[name] = table = self._table(i, Reader(scope))
+                self.meanings[i] = table.whole
+            else:
+                what = f"parameter {self.names[i]!r}"
+                formula = self._constant(Reader(scope), given[name], what)
+                self.meanings[i] = self._meaning(i, formula, (i, ()) in self._varied, what)
+            if self.meanings[i] != self.symbols[i]:
+                scope = replace(scope, names={**scope.names, name: self.meanings[i]})
+                scope.shared.followers.update([] if is_list(given[name]) else [name])
+        for key, value in lets.items():
+            scope = with_let(scope, key, value)
+        return scope
+
+    def _constant(self, reader: Reader, value: Any, what: str) -> sp.Expr:
+        formula = reader.read(value, what)
+        if tree_size(formula) > MAX_LET_SIZE:
+            raise InputError(f"{what} has over {MAX_LET_SIZE:,} parts once its names are replaced.")
+        if held := symbols_in(formula) & self._others.keys():
+            name = min(self._others[symbol] for symbol in held)
+            raise InputError(f"{what} must be a constant, but depends on {name!r}.")
+        return formula
+
+    def _meaning(self, i: int, formula: sp.Expr, is_varied: bool, what: str) -> sp.Expr:
+        value = constant_value(formula, self.values, what)
+        if _follows(formula):
+            return formula + self.symbols[i] if is_varied else formula
+        self.values[self.symbols[i]] = value
+        return self.symbols[i]
+
+    def _table(self, i: int, reader: Reader) -> Table:
+        given, formulas = self._given[i], {}
+        numbers = np.zeros(given.shape) if given.dtype == object else given.copy()
+        for place, value in np.ndenumerate(given) if given.dtype == object else ():
+            what = f"parameter {self.names[i]!r}, entry {list(place)}"
+            if type(value) in (float, int) and abs(value) < np.inf:
+                numbers[place] = value
+            elif _follows(formula := self._constant(reader, value, what)):
+                constant_value(formulas.setdefault(place, formula), self.values, what)
+            else:
+                numbers[place] = constant_value(formula, {}, what)
+            if len(formulas) > MAX_FORMULAS:
+                raise InputError(
+                    f"{what} is past the limit of {MAX_FORMULAS} formulas in a table; "
+                    "multiply a table of numbers by the parameter instead."
+                )
+        for (which, place), own in self._varied.items():
+            if which == i:
+                formula = formulas.get(place, exact(numbers[place]))
+                formulas[place], numbers[place] = self._meaning(own, formula, True, ""), 0
+        numbers.flags.writeable = False
+        self.values[self.symbols[i]] = numbers
+        return Table(self.symbols[i], numbers, formulas)
+
+
+def _follows(formula: sp.Expr) -> bool:
+    return any(not indices_in(symbol) for symbol in symbols_in(formula))
+
+
+def check_tables_are_read(tables: Mapping[str, Table], lengths: Set[int]) -> None:
+    """Refuse a table that is longer than the loops over it, unless the model has that length.
+
+    A header or row labels that are numbers would otherwise pass for data, and shift all the rest.
+    """
+    for name, table in tables.items():
+        shape = table.numbers.shape
+        for axis, reached in table.reached.items():
+            if reached < shape[axis] and shape[axis] not in lengths:
+                along = f" along axis {axis + 1}" * (len(shape) > 1)
+                raise InputError(
+                    f"parameter {name!r} has {described(shape)}, but the model reads only the "
+                    f"first {reached}{along}; remove the rest, such as a header or labels that "
+                    f"are numbers, or declare {shape[axis]} under 'sizes'."
+                )
