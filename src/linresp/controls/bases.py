@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from linresp.controls.family import Family, Formulas, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
+from linresp.errors import InputError
 from linresp.estimators.moments import Array, effective_count
 from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
@@ -135,11 +137,13 @@ class Bases:
             return
         functions: list[sp.Expr] = []
         barren = 0
-        for generation in generations(self.model):
-            if len(functions) + len(generation) > MOST_FUNCTIONS or barren == _MOST_BARREN:
-                return
-            fresh = self.admitted(generation)
-            barren = 0 if fresh else barren + 1
-            if fresh:
-                functions += fresh
-                yield [Formulas(self.model, functions)]
+        # Where L cannot be applied to a generation, the run goes on with those before it.
+        with contextlib.suppress(InputError):
+            for generation in generations(self.model):
+                if len(functions) + len(generation) > MOST_FUNCTIONS or barren == _MOST_BARREN:
+                    return
+                fresh = self.admitted(generation)
+                barren = 0 if fresh else barren + 1
+                if fresh:
+                    functions += fresh
+                    yield [Formulas(self.model, functions)]

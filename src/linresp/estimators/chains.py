@@ -47,6 +47,7 @@ def silent_entries(model: Model) -> dict[sp.Symbol, NDArray[np.bool_]]:
         g: model.noiseless_entries(k) & (evaluate([sigma], values) == 0)
         for k, g in enumerate(normals(model))
         if shape_of(g)
+        and not model.shared_noises
         and shape_of(sigma := model.diffusion[k][k])
         and not model.depends_on_state(sigma)
     }

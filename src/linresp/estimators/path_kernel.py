@@ -77,6 +77,8 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
         # Any u gives the right mean, so in doubt there is none.
         return vanishing.vanishes(model.domain, expression).is_no
 
+    if model.shared_noises:
+        return {}
     rows = enumerate(model.noise_rows)
     aims = {i: tangent[i] for i, row in rows if any(map(may_divide_by, row.values()))}
     for j, drift in enumerate(model.drift):

@@ -103,6 +103,7 @@ def _pairs(model: Model) -> dict[int, tuple[int, sp.Expr]]:
 
 def _particles(model: Model, rescaled: bool) -> list[_Particle]:
     """Recognise the Langevin structure, in whatever order the variables come."""
+    model.require_diagonal_noise("the baoab scheme", "--scheme heun or --scheme euler")
     names, pairs, noises = model.family_names, _pairs(model), normals(model)
     momenta = {model.state[j] for j, _ in pairs.values()}
     particles: list[_Particle] = []

@@ -16,7 +16,7 @@ from linresp.expressions.adjoint import TooEntangled
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, like
 from linresp.expressions.contraction import quadratic_mean
-from linresp.expressions.differential import differential, partial
+from linresp.expressions.differential import differential, partial, substitution
 from linresp.expressions.entrywise import leaves
 from linresp.model import Model
 
@@ -61,29 +61,40 @@ def covariance(model: Model, i: int, j: int) -> sp.Expr:
     return sp.Add(*(left[k] * right[k] for k in left.keys() & right.keys()))
 
 
-def _diagonal_operator(
-    model: Model, drift: Sequence[sp.Expr], variances: Sequence[sp.Expr], function: sp.Expr
-) -> sp.Expr:
-    """drift·∇f + ½ Σ variances·∂²f, for arrays: the mean of two derivatives along a noise."""
-    kicks = [
-        like(x, f"kick{i}") if variances[i] != 0 else sp.S.Zero for i, x in enumerate(model.state)
-    ]
-    form = along(model, kicks, along(model, kicks, function))
+def _array_operator(model: Model, forcing: str | None, function: sp.Expr) -> sp.Expr:
+    """L, or δL for a forcing. Its second part is the mean of two derivatives along a noise."""
+    rows = model.index.values()
+    if model.shared_noises:
+        # δ(σσᵀ) = 2 δσ σᵀ, against a symmetric Hessian.
+        changes = model.variations[forcing].noise or [{} for _ in rows] if forcing else []
+        left = [row[0] for row in model.diffusion]
+        right = [2 * row.get(0, sp.S.Zero) for row in changes] or left
+        kicks = [like(x, f"kick{i}") for i, x in enumerate(model.state)]
+        form = along(model, right, along(model, kicks, function))
+        form = substitution(dict(zip(kicks, left, strict=True)))(form)
+        variances = dict.fromkeys(model.shared_noises, sp.S.One)
+    else:
+        own = [
+            covariance_change(model, forcing, i, i) if forcing else covariance(model, i, i)
+            for i in rows
+        ]
+        kicks = [like(model.state[i], f"kick{i}") if own[i] != 0 else sp.S.Zero for i in rows]
+        form = along(model, kicks, along(model, kicks, function))
+        variances = {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0}
     try:
-        mean = quadratic_mean(form, {k: v for k, v in zip(kicks, variances, strict=True) if v != 0})
+        mean = quadratic_mean(form, variances)
     except TooEntangled:
         raise InputError(
             "The second derivatives of a function of an indexed sum would take too long; "
             "use --scheme heun or --scheme euler."
         ) from None
-    return along(model, drift, function) + mean / 2
+    return along(model, model.forcings[forcing] if forcing else model.drift, function) + mean / 2
 
 
 def generator(model: Model, function: sp.Expr) -> sp.Expr:
     """Lf = b·∇f + ½ σσᵀ : ∇²f."""
     if model.has_arrays:
-        variances = [covariance(model, i, i) for i in model.index.values()]
-        return _diagonal_operator(model, model.drift, variances, function)
+        return _array_operator(model, None, function)
     terms = []
     slopes = gradient(model, function)
     for i, slope in slopes.items():
@@ -112,8 +123,7 @@ def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
 def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:
     """δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
     if model.has_arrays:
-        changes = [covariance_change(model, forcing, i, i) for i in model.index.values()]
-        return _diagonal_operator(model, model.forcings[forcing], changes, function)
+        return _array_operator(model, forcing, function)
     slopes = gradient(model, function)
     terms = [model.forcings[forcing][i] * slope for i, slope in slopes.items()]
     for i, slope in slopes.items() if model.variations[forcing].noise else ():

@@ -7,12 +7,16 @@ from collections.abc import Sequence
 import sympy as sp
 
 from linresp.expressions.arrays import dot, shape_of
+from linresp.expressions.differential import substitution
 from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normals
 from linresp.model import Model
 
 
 def apply_noise(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
     """A row of σ times ΔW, entry by entry."""
+    if model.shared_noises:
+        drawn = dict(zip(model.shared_noises, normals(model), strict=True))
+        return ROOT_STEP * substitution(drawn)(row[0])
     pairs = zip(row, normals(model), strict=True)
     return sp.Add(*(entry * ROOT_STEP * g for entry, g in pairs if entry != 0))
 

@@ -78,7 +78,7 @@ def unshaken_entries(model: Model) -> list[int]:
         return candidates(model)
     sigma = [sp.Add(*row.values()) for row in model.noise_rows]
     start = model.start_points()[:, :1]
-    is_shaken = model.evaluate_field(sigma, start)[:, 0] != 0
+    is_shaken = (model.evaluate_field(sigma, start)[:, 0] != 0) & (not model.shared_noises)
     variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
@@ -99,6 +99,9 @@ def _motion(model: Model, entries: Sequence[int], points: Array) -> tuple[Array,
     """b as (entry, point) and σ as (entry, noise, point), for unshaken entries."""
     with np.errstate(all="ignore"):
         drift = model.evaluate_field(model.drift, points)[list(entries)]
+        if model.shared_noises:
+            kicks = model.evaluate_field([row[0] for row in model.diffusion], points)
+            return drift, kicks[list(entries), None]
     noise = values_of(
         model, [] if model.has_arrays else columns_of(model.noise_rows), entries, points
     )
@@ -172,7 +175,8 @@ def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
         return False
     pairs = _pairs(model, entries)
     is_too_large = max(len(entries), len(pairs)) > MOST_DENSE
-    if is_too_large or changes_sums(seeming_totals(model, entries), vector):
+    # One draw of shared noises does not give the mean change of a quadratic.
+    if is_too_large or model.shared_noises or changes_sums(seeming_totals(model, entries), vector):
         return True
     if quadratic := _moved_quadratic(model, entries, pairs, vector):
         raise InputError(

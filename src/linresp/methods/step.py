@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import Shape, array
+from linresp.expressions.arrays import Shape, array, shape_of
 from linresp.model import Model
 
 #: √h is the symbol, so that every step is a power series in it.
@@ -26,8 +26,9 @@ def normal(index: int, shape: Shape = ()) -> sp.Symbol:
 
 
 def normals(model: Model) -> tuple[sp.Symbol, ...]:
-    """G^k for each column of σ. With arrays σ is diagonal, and G^k has its variable's shape."""
-    shapes = model.shapes if model.has_arrays else [()] * model.noise_dimension
+    """G^k for each column of σ. With arrays it has the shape of its variable or shared noise."""
+    arrays = model.shared_noises or model.state
+    shapes = map(shape_of, arrays) if model.has_arrays else [()] * model.noise_dimension
     return tuple(itertools.starmap(normal, enumerate(shapes)))
 
 

@@ -72,6 +72,7 @@ def taylor_increment(
 
 
 def _require_constant_noise(model: Model, what: str) -> None:
+    model.require_diagonal_noise(what, "--scheme heun or --scheme euler")
     if model.has_arrays and not has_constant_noise(model):
         raise InputError(f"With arrays, {what} needs a constant diffusion; use --scheme euler.")
 

@@ -15,7 +15,7 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from linresp.expressions.algebra import JUMPS, nodes
-from linresp.expressions.arrays import is_table
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.identity import all_cancel
 from linresp.expressions.tables import exact
@@ -132,7 +132,7 @@ def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
 
 def exact_values(model: Model, parameters: Iterable[sp.Symbol]) -> Fixed:
     """The parameters' values, as the fractions that were written."""
-    return {p: exact(model.parameter_values[p]) for p in parameters if not is_table(p)}
+    return {p: exact(model.parameter_values[p]) for p in parameters if not shape_of(p)}
 
 
 def changes_of(variation: Variation) -> list[SparseField]:

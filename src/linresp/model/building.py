@@ -19,6 +19,7 @@ from linresp.model.definition import Definition
 from linresp.model.equations import Equations
 from linresp.model.given import with_changes, with_tables
 from linresp.model.moved_jumps import with_moved_jumps
+from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.parts import Declared, Parts
 from linresp.model.settings import Values
 from linresp.model.variation import Rows, Vector, ito_drift
@@ -34,12 +35,16 @@ def build(keys: Mapping[str, Any]) -> Parts:
     keys = {**keys, "parameters": with_tables(keys["parameters"], Path())}
     definition = Definition(keys)
     drift = definition.vector(keys["drift"], "drift", "drift")
-    noise, columns = definition.diffusion(keys["diffusion"])
+    if definition.noises:
+        noise, columns, shared = definition.kicks(keys["diffusion"])
+    else:
+        (noise, columns), shared = definition.diffusion(keys["diffusion"]), ()
     settings = definition.settings(keys["periodic"], keys["initial"])
-    values = settings.values(definition.values)
+    values = settings.values(definition.values | noise_draws(shared))
     if parse_choice(str(keys["convention"]).lower(), "convention", _CONVENTIONS) == "stratonovich":
         _require_continuous_noise(definition.state, noise, values)
-        drift = ito_drift(definition.state, drift, noise)
+        parts_of_sde = (definition.state, drift, noise)
+        drift = ito_drift_of_kicks(*parts_of_sde, shared) if shared else ito_drift(*parts_of_sde)
     observables = definition.observables(keys["observables"])
     equations = Equations(
         state=definition.state,
@@ -50,7 +55,9 @@ def build(keys: Mapping[str, Any]) -> Parts:
         variations=definition.forcings(keys["forcings"], drift, noise, observables, settings),
         observables=observables,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
+        shared_noises=shared,
     )
+    definition.require_no_noise(equations)
     definition.check_tables()
     meanings = tuple(definition.given.meanings)
     declared = Declared(
@@ -58,7 +65,8 @@ def build(keys: Mapping[str, Any]) -> Parts:
     )
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
-        parts = _checked(replace(parts, equations=written_out(equations, values.parameters)))
+        values = settings.values(definition.values)
+        parts = _checked(Parts(written_out(equations, values.parameters), values, declared))
     return _marked(parts)
 
 
@@ -92,7 +100,10 @@ def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]], folder: Path) 
         np.array_equal(new[symbol], old[symbol]) for symbol in filter(is_table, new)
     ):
         return build(keys)
-    return revalued(replace(parts, declared=replace(declared, keys=keys)), new)
+    return revalued(
+        replace(parts, declared=replace(declared, keys=keys)),
+        new | noise_draws(parts.equations.shared_noises),
+    )
 
 
 def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:

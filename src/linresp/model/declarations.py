@@ -103,21 +103,21 @@ def _size(value: Any, what: str, reader: Reader) -> int:
     return parse_count(reader.read(value, what), what, 1, MAX_ENTRIES)
 
 
-def read_state(state: Any, reader: Reader) -> tuple[tuple[str, ...], list[Shape]]:
-    """The names in `state`, and their shapes."""
+def read_shapes(state: Any, key: str, reader: Reader) -> tuple[tuple[str, ...], list[Shape]]:
+    """The names under `state` or `noises`, and their shapes."""
     if not isinstance(state, Mapping):
         state = [(name, []) for name in entries_of(state)]
     pairs = list(state.items() if isinstance(state, Mapping) else state)
-    names = tuple(read_name(name, "state") for name, _ in pairs)
+    names = tuple(read_name(name, key) for name, _ in pairs)
     if not 1 <= len(names) <= MAX_DIMENSION:
-        raise InputError(f"state must name 1 to {MAX_DIMENSION} variables, not {len(names)}.")
+        raise InputError(f"{key} must name 1 to {MAX_DIMENSION} variables, not {len(names)}.")
     shapes = []
     for name, (_, axes) in zip(names, pairs, strict=True):
         if len(as_list(axes)) > MAX_AXES:
-            raise InputError(f"state: {name!r} has more axes than the limit of {MAX_AXES}.")
+            raise InputError(f"{key}: {name!r} has more axes than the limit of {MAX_AXES}.")
         shapes.append(
-            tuple(_size(n, f"state: the size of {name!r}", reader) for n in as_list(axes))
+            tuple(_size(n, f"{key}: the size of {name!r}", reader) for n in as_list(axes))
         )
     if (count := sum(map(math.prod, shapes))) > MAX_ENTRIES:
-        raise InputError(f"state has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
+        raise InputError(f"{key} has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
     return names, shapes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -10,6 +11,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import array, shape_of
+from linresp.expressions.expansion import expansion
 from linresp.expressions.names import canonical
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import MAX_WRITTEN, Scope
@@ -22,10 +24,18 @@ from linresp.model.declarations import (
     is_list,
     labelled,
     pairs_of,
+    read_shapes,
     read_sizes,
-    read_state,
 )
+from linresp.model.equations import Equations
 from linresp.model.keyed import keyed
+from linresp.model.named_noises import (
+    as_columns,
+    as_diagonal,
+    as_kicks,
+    require_linear,
+    scalar_noises,
+)
 from linresp.model.parameters import Parameters, check_tables_are_read
 from linresp.model.settings import Settings
 from linresp.model.variation import Rows, Variation, Vector
@@ -49,7 +59,7 @@ class Definition:
     def __init__(self, keys: Mapping[str, Any]) -> None:
         self.sizes = read_sizes(keys["sizes"])
         numbers = {canonical(name): sp.Integer(size) for name, size in self.sizes.items()}
-        self.state_names, shapes = read_state(keys["state"], Reader(Scope(numbers)))
+        self.state_names, shapes = read_shapes(keys["state"], "state", Reader(Scope(numbers)))
         self.state = tuple(array(f"x{i}", shape) for i, shape in enumerate(shapes))
         self.given = given = Parameters(keys["parameters"], self.sizes)
 
@@ -62,6 +72,14 @@ class Definition:
                 )
                 raise InputError(f"{name!r} is named twice in {places}.")
             names[canonical(name)] = symbol
+        self.noises: dict[sp.Symbol, str] = {}
+        if keys["noises"] is not None:
+            declared = read_shapes(keys["noises"], "noises", Reader(Scope(numbers)))
+            for k, (name, shape) in enumerate(zip(*declared, strict=True)):
+                if canonical(name) in names or canonical(name) in numbers:
+                    raise InputError(f"{name!r} is named twice in noises and elsewhere.")
+                names[canonical(name)] = symbol = array(f"noise{k}", shape)
+                self.noises[symbol] = name
         # A table's entry, or a parameter that follows others, gets a symbol only if it is varied.
         for label, value in labelled(keys["forcings"], "forcings", "tilt: [1]").items():
             if isinstance(value, Mapping) and "parameter" in value:
@@ -69,7 +87,7 @@ class Definition:
         self.has_arrays = any(shapes)
         scope = Scope(names | numbers, short=_SHORT_SUM if self.has_arrays else MAX_WRITTEN)
         let = pairs_of({} if keys["let"] is None else keys["let"], "let", "V: x^2/2")
-        variables = dict(zip(self.state, self.state_names, strict=True))
+        variables = dict(zip(self.state, self.state_names, strict=True)) | self.noises
         self.reader = Reader(given.read(scope, let, variables))
         self.parameter_names, self.parameters = tuple(given.names), tuple(given.symbols)
         self.user_names = variables | dict(zip(given.symbols, given.names, strict=True))
@@ -130,6 +148,33 @@ class Definition:
         else:
             return self._matrix([entries_of(row) for row in as_list(value)])
         return [{i: entry} if entry != 0 else {} for i, entry in enumerate(diagonal)], size
+
+    def kicks(self, value: Any) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
+        """The same from a diffusion in named noises, and those noises if σ still holds them."""
+        if isinstance(value, Mapping) or is_list(value):
+            kicks = self.vector(value, "diffusion", "diffusion")
+        else:
+            kicks = self.vector(dict.fromkeys(self.state_names, value), "diffusion", "diffusion")
+        for name, kick in zip(self.state_names, kicks, strict=True):
+            require_linear(kick, self.noises, f"diffusion for {name!r}")
+        noises = tuple(self.noises)
+        if not self.has_arrays:
+            own = scalar_noises(noises)
+            entries, flat = expansion(own, self.values), [w for ws in own.values() for w in ws]
+            return as_columns(tuple(entries(kick, ())[0] for kick in kicks), flat), len(flat), ()
+        if (diagonal := as_diagonal(self.state, kicks, noises)) is not None:
+            return diagonal, len(self.state), ()
+        return as_kicks(kicks), 1, noises
+
+    def require_no_noise(self, equations: Equations) -> None:
+        """Refuse a named noise anywhere but in the diffusion."""
+        fields = {k: v for k, v in equations.variations.items() if v.parameter is None}
+        own = replace(equations, noise=[{}] * len(self.state), variations=fields)
+        controls = {g: f"control {n}" for n, g in enumerate(own.controls, start=1)}
+        for expression, what in (own.coefficients | controls).items() if self.noises else ():
+            if held := algebra.symbols_in(expression) & self.noises.keys():
+                name = min(map(self.noises.__getitem__, held))
+                raise InputError(f"{what} holds the noise {name!r}, which only 'diffusion' can.")
 
     def _matrix(self, rows: list[list[Any]]) -> tuple[list[dict[int, sp.Expr]], int]:
         if len(rows) != len(self.state):

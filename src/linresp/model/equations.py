@@ -26,6 +26,8 @@ class Equations:
         drift: b in Itô's convention, one expression for each symbol.
         noise: the entries of each row of σ that are not zero.
         columns: the number of columns of σ, with an array counted as one.
+        shared_noises: with arrays, the named noises if σ is not diagonal. Its one column then
+            holds each variable's whole kick, which is linear in these symbols.
     """
 
     state: tuple[sp.Symbol, ...]
@@ -36,6 +38,7 @@ class Equations:
     variations: dict[str, Variation]
     observables: dict[str, sp.Expr]
     controls: Vector
+    shared_noises: tuple[sp.Symbol, ...] = ()
 
     @cached_property
     def shapes(self) -> tuple[Shape, ...]:
@@ -63,7 +66,7 @@ class Equations:
 
     @property
     def noise_dimension(self) -> int:
-        return self.dimension if self.has_arrays else self.columns
+        return size_of(*self.shared_noises or self.state) if self.has_arrays else self.columns
 
     def named_entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
         """The entries of one of COEFFICIENTS, each with the phrase that names it in a refusal."""

@@ -52,6 +52,7 @@ class Model(Sde):
         controls: Any = None,
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
+        noises: Any = None,
     ) -> None:
         keys = {
             "state": state,
@@ -66,6 +67,7 @@ class Model(Sde):
             "controls": controls,
             "sizes": sizes,
             "let": let,
+            "noises": noises,
         }
         super().__init__(build(keys), str(name))
 

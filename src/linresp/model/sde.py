@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes
+from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Total, shape_of, size_of
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
@@ -21,6 +21,7 @@ from linresp.inputs import parse_choice, parse_count
 from linresp.model import noise
 from linresp.model.digest import digest_of
 from linresp.model.equations import COEFFICIENTS
+from linresp.model.named_noises import noise_draws
 from linresp.model.parts import Parts
 from linresp.model.variation import Vector
 from linresp.properties import jumps, smoothness, vanishing
@@ -51,6 +52,7 @@ class Sde(HoldsExpressions):
         self.state_names = equations.entry_names
         self.drift = equations.drift
         self.noise_rows = [dict(row) for row in equations.noise]
+        self.shared_noises = equations.shared_noises
         self.variations = equations.variations
         self.forcings = {label: v.drift for label, v in self.variations.items()}
         self.observables = equations.observables
@@ -125,6 +127,8 @@ class Sde(HoldsExpressions):
     ) -> NDArray[np.float64]:
         """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
         values = {**self.parameter_values, **split_rows(self.state, points)}
+        if self.shared_noises and not symbols_in(*expressions).isdisjoint(self.shared_noises):
+            values |= noise_draws(self.shared_noises, points.shape[1:])
         shared = with_shared_calls(*expressions) if self.has_arrays else expressions
         return evaluate(shared, values, points.shape[1:])
 
@@ -197,11 +201,20 @@ class Sde(HoldsExpressions):
             silent &= vanishing.zero_entries(self.domain, row.get(k, sp.S.Zero), free)
         return silent
 
+    def require_diagonal_noise(self, needed_by: str, remedy: str) -> None:
+        """Refuse a model that keeps its loops and shares its noises."""
+        if self.shared_noises:
+            raise InputError(
+                f"{self._source}the model is large and shares its noises between variables, "
+                f"which {needed_by} cannot take; use {remedy}."
+            )
+
     def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
         """The m expressions U with σU = field. `what` names the field in a refusal.
 
         Where several U solve it, this is the shortest, unless σ is large and state-dependent.
         """
+        self.require_diagonal_noise("a likelihood ratio", "--estimator finite-difference")
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
         if entries not in self._solved:
             try:

@@ -12,6 +12,7 @@ from linresp.errors import InputError
 from linresp.expressions.arrays import array
 from linresp.expressions.expansion import count_terms, expansion
 from linresp.model.equations import Equations
+from linresp.model.named_noises import as_columns, scalar_noises
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
 
@@ -27,8 +28,8 @@ def _fits(equations: Equations, limits: tuple[int, int]) -> bool:
 
 
 def is_small(equations: Equations) -> bool:
-    """Whether scalars serve better than loops."""
-    return _fits(equations, SMALL)
+    """Whether scalars serve better than loops, in which few methods take shared noises."""
+    return _fits(equations, SHORT if equations.shared_noises else SMALL)
 
 
 def is_short_chain(model: Sde) -> bool:
@@ -54,7 +55,9 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
     """The same equations with a symbol for each entry of the arrays, and a table's numbers."""
     state = tuple(array(f"x{i}") for i in range(equations.dimension))
     places = zip(equations.state, equations.rows, strict=True)
-    entries = expansion({x: state[rows.start : rows.stop] for x, rows in places}, values)
+    noises = scalar_noises(equations.shared_noises)
+    columns = [w for own in noises.values() for w in own]
+    entries = expansion({x: state[rows.start : rows.stop] for x, rows in places} | noises, values)
 
     def scalar(expression: sp.Expr) -> sp.Expr:
         return entries(expression, ())[0]
@@ -63,21 +66,23 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
         pairs = zip(field, equations.shapes, strict=True)
         return tuple(e for pair in pairs for e in entries(*pair))
 
-    def diagonal(noise: Rows) -> Rows:
-        values = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
-        return [{i: entry} if entry != 0 else {} for i, entry in enumerate(values)]
+    def sigma(noise: Rows) -> Rows:
+        found = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
+        if columns:
+            return as_columns(found, columns)
+        return [{i: entry} if entry != 0 else {} for i, entry in enumerate(found)]
 
     def variation(old: Variation) -> Variation:
         direct, unsaid = ({k: scalar(f) for k, f in d.items()} for d in (old.direct, old.unsaid))
-        drift, noise = vector(old.drift), diagonal(old.noise)
+        drift, noise = vector(old.drift), sigma(old.noise)
         return replace(old, drift=drift, noise=noise, direct=direct, unsaid=unsaid)
 
     return Equations(
         state=state,
         names=equations.entry_names,
         drift=vector(equations.drift),
-        noise=diagonal(equations.noise),
-        columns=len(state),
+        noise=sigma(equations.noise),
+        columns=len(columns or state),
         variations={label: variation(v) for label, v in equations.variations.items()},
         observables={label: scalar(f) for label, f in equations.observables.items()},
         controls=tuple(map(scalar, equations.controls)),

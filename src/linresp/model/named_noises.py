@@ -1,0 +1,120 @@
+"""A diffusion that is written as kicks: for each variable, an expression linear in named noises.
+
+In scalars, the kicks' coefficients are the columns of σ. With arrays they are σ's diagonal, if each
+array has a noise of its own. Otherwise the kicks are kept, as the one column of σ, and hold
+the noises themselves; those are the equations' `shared_noises`.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions.adjoint import TooEntangled
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.arrays import At, Total, array, shape_of, size_of
+from linresp.expressions.contraction import quadratic_mean
+from linresp.expressions.differential import differential, partial
+from linresp.expressions.entrywise import leaves, varying
+from linresp.model.variation import Rows, Vector
+
+
+def require_linear(kick: sp.Expr, noises: Mapping[sp.Symbol, str], what: str) -> None:
+    """Refuse unless each term holds one noise, as a factor."""
+    is_random = varying(noises.keys())
+
+    def refusal(node: sp.Basic, cause: str) -> InputError:
+        name = min(noises[symbol] for symbol in symbols_in(node) & noises.keys())
+        return InputError(f"{what} is not linear in its noises: {name!r} {cause}.")
+
+    @functools.cache
+    def check(node: sp.Expr) -> None:
+        if node == 0 or node in noises:
+            return
+        if not is_random(node):
+            raise InputError(
+                f"{what} is not linear in its noises: a term has none; multiply it by a noise, "
+                "or move it to the drift."
+            )
+        parts = list(filter(is_random, node.args))
+        if node.is_Add:
+            parts = list(node.args)
+        elif isinstance(node, Total):
+            parts = [term for _, term in node.targets]
+        elif node.is_Piecewise and not any(is_random(pair.cond) for pair in node.args):
+            parts = [pair.expr for pair in node.args]
+        elif node.is_Mul and len(parts) > 1:
+            raise refusal(node, "is multiplied by a noise")
+        elif not (node.is_Mul or isinstance(node, At)):
+            raise refusal(node, "stands in a function, a power or a condition")
+        for part in parts:
+            check(part)
+
+    check(kick)
+
+
+def scalar_noises(noises: Sequence[sp.Symbol]) -> dict[sp.Symbol, list[sp.Symbol]]:
+    """A symbol for each entry of each noise."""
+    return {w: [array(f"noise{k}_{n}") for n in range(size_of(w))] for k, w in enumerate(noises)}
+
+
+def as_columns(kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows:
+    """σ, from scalar kicks in scalar noises."""
+    column = {w: k for k, w in enumerate(noises)}
+    rows = []
+    for kick in kicks:
+        held = sorted(symbols_in(kick) & column.keys(), key=column.__getitem__)
+        rows.append({column[w]: slope for w in held if (slope := partial(kick, w)) != 0})
+    return rows
+
+
+def as_diagonal(state: Vector, kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows | None:
+    """σ, if each entry of the state has a noise of its own and no other."""
+    rows, unused = [], set(noises)
+    for i, (x, kick) in enumerate(zip(state, kicks, strict=True)):
+        held = symbols_in(kick).intersection(noises)
+        mixed = symbols_in(*(leaf for leaf in leaves(kick) if not leaf.is_Symbol))
+        if (
+            len(held) > 1
+            or held - (unused - mixed)
+            or any(shape_of(w) != shape_of(x) for w in held)
+        ):
+            return None
+        unused -= held
+        rows.append({i: partial(kick, *held)} if held else {})
+    return rows
+
+
+def as_kicks(kicks: Vector) -> Rows:
+    """The one column."""
+    return [{0: kick} if kick != 0 else {} for kick in kicks]
+
+
+def noise_draws(noises: Sequence[sp.Symbol], points: tuple[int, ...] = ()) -> dict[sp.Symbol, Any]:
+    """Fixed normal draws for each point, with which kicks are evaluated as if they were σ."""
+    random = np.random.default_rng(0)
+    return {w: random.standard_normal(shape_of(w) + points) for w in noises}
+
+
+def ito_drift_of_kicks(
+    state: Vector, drift: Vector, noise: Rows, noises: Sequence[sp.Symbol]
+) -> Vector:
+    """The Itô drift of a Stratonovich form: b plus half of each kick's mean change along all."""
+    kicks = [row.get(0, sp.S.Zero) for row in noise]
+    along, units = (
+        differential(dict(zip(state, kicks, strict=True))),
+        dict.fromkeys(noises, sp.S.One),
+    )
+    try:
+        pairs = zip(drift, kicks, strict=True)
+        return tuple(b + quadratic_mean(along(kick), units) / 2 for b, kick in pairs)
+    except TooEntangled:
+        raise InputError(
+            "convention: stratonovich cannot be converted where a noise that depends on the state "
+            "is shared through a sum or through several keys; write the Itô drift yourself."
+        ) from None
