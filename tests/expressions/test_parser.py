@@ -9,6 +9,7 @@ import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from linresp import Model
 from linresp.errors import InputError
 from linresp.expressions.algebra import FUNCTIONS, nodes
 from linresp.expressions.numeric import OPERATIONS, evaluate
@@ -132,6 +133,10 @@ REFUSED = {
     "x+" * 50_000 + "x": "limit of 100000 characters",
     "abs(tanh((sqrt(x) + y + 1)^500))": "too intricately",
     "__import__('math').pi": "unknown function '__import__'",
+    "asin(3)": "asin cannot take 3",
+    "x[0]": "takes none, since it is a scalar",
+    "pi[0]": "an index on a scalar",
+    "sin(x)[0]": "an index on a scalar",
     "x.__class__": "unexpected '.'",
     "lambda: 1": "unknown symbol 'lambda'",
     "[x for x in y]": "unexpected '['",
@@ -213,3 +218,60 @@ def test_agrees_with_python(text):
     # Leave out what is undefined or ill-conditioned, such as tan at a pole.
     assume(abs(expected) < 1e8 and abs(python_value(text, 1e-12) - expected) < 1e-7)
     assert value(text) == pytest.approx(expected, rel=1e-8, abs=1e-8)
+
+
+TABLES = {"m": np.array([0.5, -1.25, 2, 0.75, 3]), "W": np.arange(25.0).reshape(5, 5) / 7 - 1}
+INDICES = st.sampled_from(["i", "0", "N - 1", "N - 1 - i", "mod(i + 2, N)"])
+ENTRIES = st.recursive(
+    st.one_of(
+        st.sampled_from(["a", "twice", "1.5", "sum(W[i, j]*u[j] for j in range(N))"]),
+        st.builds("{}[{}]".format, st.sampled_from("mu"), INDICES),
+        st.builds("W[{}, {}]".format, INDICES, INDICES),
+    ),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "abs", "-"]), inner),
+        st.builds("where(m[{}] > 0.6, {}, {})".format, INDICES, inner, inner),
+    ),
+    max_leaves=5,
+)
+
+
+def with_tables(drift, diffusion="w[i]", spare=1):
+    """With many spare variables, the model keeps its loops."""
+    return Model(
+        sizes={"N": 5},
+        state={"u": "N", "spare": spare},
+        noises={"w": "N"},
+        parameters={"a": 0.3, "twice": "2*a*m[1]", **TABLES},
+        drift={"u[i]": f"m[1] + ({drift})", "spare": 0},
+        diffusion={"u[i]": diffusion},
+        forcings={"entry": {"parameter": "m[1]"}},
+        observables={"first": "u[0]"},
+    )
+
+
+@settings(max_examples=40, derandomize=True, database=None, deadline=None)
+@given(ENTRIES, st.sampled_from([1, 20]))
+def test_tables_and_following_parameters_agree_with_python(text, spare):
+    model = with_tables(text, spare=spare).moved("entry", 0.5)
+    point = np.random.default_rng(0).normal(size=(model.dimension, 1))
+    m = TABLES["m"] + [0, 0.5, 0, 0, 0]
+    names = {"m": m, "W": TABLES["W"], "u": point[:, 0], "a": 0.3, "twice": 0.6 * m[1], "N": 5}
+    names |= {"sin": math.sin, "mod": np.mod, "where": np.where}
+    expected = [m[1] + eval(text, names | {"i": i}) for i in range(5)]
+    assert model.evaluate_field(model.drift, point)[:5, 0] == pytest.approx(expected)
+
+
+WORDS = [*"mWuwai07[](),*+", "twice", "pi", "sin", "diff", "m[i]", "w[i]", "W[i,", "sum("]
+
+
+@settings(max_examples=200, derandomize=True, database=None, deadline=None)
+@given(st.lists(st.sampled_from(WORDS), min_size=1, max_size=6).map(" ".join), st.booleans())
+def test_any_words_are_read_or_refused_in_a_sentence(text, is_noise):
+    try:
+        model = with_tables("0", text) if is_noise else with_tables(text)
+    except InputError as error:
+        assert re.fullmatch(r"(drift|diffusion) for .*[.?]", str(error))
+    else:
+        assert np.isfinite(model.evaluate(model.drift, model.sample_points(2))).all()

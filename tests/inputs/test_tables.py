@@ -24,6 +24,7 @@ SAME = {
     "a code page in the header": "größe,µ\n".encode("cp1252") + CLEAN.encode(),
     "a typographic minus": CLEAN.replace("-", "−").encode(),
     "trailing separators": CLEAN.replace("\n", ",\n").encode(),
+    "a column of remarks": CLEAN.replace("\n", ",checked\n").encode(),
     "pandas": pd.DataFrame(MATRIX).to_csv().encode(),
     "R": b'"","V1","V2"\n"1",1.5,-2\n"2",0.25,3000\n"3",4,5\n',
 }
@@ -46,6 +47,7 @@ REFUSED = {
     "line 1, column 1: '1.o' is not a finite number": "1.o\n2\n",
     "line 1, column 1: 'NaN' is not a finite number": "NaN\n2\n",
     "line 2, column 1: '#DIV/0!' is not a finite number": "1\n#DIV/0!\n2\n",
+    "line 2, column 2: 'ca. 1.5' is not a finite number": "site,mass\nA,ca. 1.5\nB,2\n",
     "line 2, column 1: 'x' is not a finite number": "1,2\nx,4\n",
     "line 2, column 2: the cell is empty": "1,2,3\n4,,6\n",
     "line 2 has 1 cell, but line 1 has 2; if a comma is a decimal mark": "1,5\n2\n2,5\n",

@@ -24,10 +24,11 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.effort import limited_effort
 from linresp.expressions.names import NAME, RAISED, canonical, is_name, look_up
 from linresp.expressions.scope import Clause, Scope
-from linresp.inputs.text import NUMBER, counted, nearest, plain_signs, shown
+from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
 
 MAX_LENGTH = 100_000
@@ -112,6 +113,9 @@ class _Parser:
                 return ExpressionError(f"has {found}, which is not a number")
             product = shown(f"{before.text}*{token.text}")
             return ExpressionError(f"lacks an operator in {found}; write a product as {product}")
+        if follows_value and token.text == "[":
+            cause = "only an array's name takes indices, all in one bracket, as in x[i, j]"
+            return ExpressionError(f"has an index on a scalar; {cause}")
         advice = f"; {_SIGN_ADVICE[token.text]}" if token.text in _SIGN_ADVICE else ""
         return ExpressionError(f"has an unexpected {token.text!r}{advice}")
 
@@ -204,8 +208,11 @@ class _Parser:
             raise self.unexpected()
         name = canonical(token.text)
         found = sp.S.Zero if name in self.scope.macros else look_up(token.text, self.names)
-        if self.accept("["):
-            return self.scope.entry(name, *self.place())
+        if (name in self.names or name in self.scope.macros) and self.accept("["):
+            place = self.place()
+            if self.next.text == "[":
+                raise self.unexpected()
+            return self.scope.entry(name, *place)
         return (
             self.scope.entry(name, [])
             if name in self.scope.macros
@@ -214,7 +221,8 @@ class _Parser:
 
     def place(self) -> tuple[list[sp.Expr], list[bool]]:
         """The indices in square brackets, and whether each holds the index of a loop."""
-        indices, looped = [], []
+        indices: list[sp.Expr] = []
+        looped = []
         while not indices or self.accept(","):
             start = self.position
             indices.append(self.nested(self.either))
@@ -284,8 +292,10 @@ class _Parser:
         function = self.nested(self.either)
         if not self.accept(","):
             raise ExpressionError("gives diff no variable; write diff(e, x)")
-        if canonical(self.next.text) in self.scope.shared.followers:
-            raise ExpressionError(f"gives diff {self.next.text}, which follows other parameters")
+        name, shared = canonical(self.next.text), self.scope.shared
+        if name in shared.tables or name in shared.followers:
+            cause = "is a table" if name in shared.tables else "follows other parameters"
+            raise ExpressionError(f"gives diff {name}, which {cause}")
         variable = self.nested(self.either)
         self.expect(")")
         return self.scope.derivative(function, variable)
@@ -293,7 +303,7 @@ class _Parser:
     def call(self, name: str) -> sp.Expr:
         if canonical(name) in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
-        if canonical(name) in self.scope.macros:
+        if canonical(name) in self.scope.macros or shape_of(self.names.get(canonical(name))):
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
         if canonical(name) in self.names or name in ("pi", "π"):
             raise self.unexpected()
@@ -306,6 +316,12 @@ class _Parser:
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
         self.position += 1
+        given = canonical(self.next.text)
+        is_bare = self.next.kind == "name" and self.tokens[self.position + 1].text in (",", ")")
+        if is_bare and shape_of(self.names.get(given)) not in ((), self.scope.implied):
+            raise ExpressionError(
+                f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
+            )
         arguments, commas = [self.nested(self.either)], []
         while self.next.text == ",":
             commas.append(self.text[self.next.start - 1 : self.next.start + 2])
@@ -316,7 +332,13 @@ class _Parser:
         self.check_arguments(name, len(arguments), commas)
         if name in ("indicator", "where"):
             self.require_conditions(arguments[:1], name)
-        return algebra.call(name, *arguments)
+        try:
+            return algebra.call(name, *arguments)
+        except ExpressionError as error:
+            if not all(argument.is_Rational for argument in arguments):
+                raise
+            numbers = listed(f"{float(argument):g}" for argument in arguments)
+            raise ExpressionError(f"{error}: {name} cannot take {numbers}") from None
 
     def branch(self, taken: sp.Expr) -> sp.Expr:
         return self.within(self.scope.provided(taken))

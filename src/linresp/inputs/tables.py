@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from pathlib import Path
@@ -24,7 +25,11 @@ Array = NDArray[np.float64]
 Line = tuple[int, str]
 
 #: A cell that starts like a number, or marks a missing one, is never taken for a label.
-_NUMERIC = re.compile(r"[+-]?[.,]?[0-9]|([+-]?(nan|inf|infinity)|#?n/?a|null|)$", re.IGNORECASE)
+_NUMERIC = re.compile(
+    r"[+-]?[.,]?\d|([+-]?(nan|inf|infinity)|#?n/?a|#\S+[!?]|null|)$", re.IGNORECASE
+)
+#: Comments, Markdown's fences and Excel's note of the separator, but not its errors, as #DIV/0!.
+_SKIPPED = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|```|sep=)")
 _THOUSANDS = re.compile(r"(?<![0-9])[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])")
 
 
@@ -89,30 +94,43 @@ def _with_decimal_points(lines: list[Line], path: Path) -> list[Line]:
     return [(n, line.replace(",", ".")) for n, line in lines]
 
 
-def _numbers(lines: list[Line], delimiter: str | None, has_labels: bool) -> Array:
+def _split_off_header(lines: list[Line], delimiter: str | None) -> tuple[list[str], list[Line]]:
+    """The names of the columns, if there are any, and the lines of data. Titles are dropped."""
+    rows = (_cells(line, delimiter) for _, line in lines)
+    headers = list(itertools.takewhile(_is_header, rows))
+    # Below the names, a line with a cell missing or with a number inside a cell is damaged data.
+    if len(headers) > 1:
+        has_number = bool(re.search(r"[0-9][.,][0-9]", " ".join(headers[-1])))
+        if len(headers[-2]) + has_number > len(headers[-1]):
+            headers.pop()
+    return headers[-1] if headers else [], lines[len(headers) :]
+
+
+def _numbers(lines: list[Line], delimiter: str | None, labels: list[int]) -> Array:
     """Raises ValueError unless all lines have the same number of finite numbers."""
-    texts, labels = [text for _, text in lines], {0: lambda cell: 0.0} if has_labels else None
+    texts = [text for _, text in lines]
+    skipped: dict[int | str, Any] = dict.fromkeys(labels, lambda cell: 0.0)
     table = np.loadtxt(
-        texts, comments=None, delimiter=delimiter, converters=labels, quotechar='"', ndmin=2
+        texts, comments=None, delimiter=delimiter, converters=skipped, quotechar='"', ndmin=2
     )
     if not np.isfinite(table).all():
         raise ValueError
-    return table[:, int(has_labels) :]
+    return np.delete(table, labels, axis=1)
 
 
-def _fault(lines: list[Line], delimiter: str | None, has_labels: bool, path: Path) -> InputError:
+def _fault(lines: list[Line], delimiter: str | None, labels: list[int], path: Path) -> InputError:
     """Names the first line that cannot be read."""
     width = len(_cells(lines[0][1], delimiter))
     for number, line in lines:
         cells = _cells(line, delimiter)
-        for column, cell in list(enumerate(cells, start=1))[has_labels:]:
+        for column, cell in enumerate(cells):
             try:
                 is_number = math.isfinite(float(cell)) and cell.isascii() and "_" not in cell
             except ValueError:
                 is_number = False
-            if not is_number:
+            if not is_number and column not in labels:
                 cause = f"{shown(cell)} is not a finite number" if cell else "the cell is empty"
-                return InputError(f"{path}, line {number}, column {column}: {cause}.")
+                return InputError(f"{path}, line {number}, column {column + 1}: {cause}.")
         if len(cells) != width:
             advice = "; if a comma is a decimal mark, write a point" * (delimiter == ",")
             return InputError(
@@ -128,30 +146,28 @@ def _from_text(path: Path) -> Array:
     lines = [
         (number, line.rstrip(",; \t"))
         for number, line in enumerate((text if text.isascii() else _plain(text)).split("\n"), 1)
-        if line.strip(',;" \t') and not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|sep=)", line)
+        if line.strip(',;" \t') and not _SKIPPED.match(line)
     ]
+    delimiter = _delimiter(lines[-1][1]) if lines else None
+    header, lines = _split_off_header(lines, delimiter)
     if not lines:
         raise InputError(f"{path}: the file holds no numbers.")
-    delimiter = _delimiter(lines[-1][1])
-    first = next((k for k, (_, t) in enumerate(lines) if not _is_header(_cells(t, delimiter))), -1)
-    if first < 0:
-        raise InputError(f"{path}: the file holds no numbers.")
-    header, lines = _cells(lines[first - 1][1], delimiter) if first else [], lines[first:]
-    width = len(_cells(lines[0][1], delimiter))
+    width = len(first := _cells(lines[0][1], delimiter))
     check_size(len(lines) * (width - 1 or 1), str(path))
     # In quotes a comma separates nothing.
     if delimiter == "," and any(re.search('"[+-]?[0-9.]*,[0-9]+"', line) for _, line in lines):
         lines, delimiter = [(n, "\t".join(_cells(line, ","))) for n, line in lines], "\t"
     if delimiter != ",":
         lines = _with_decimal_points(lines, path)
-    has_corner = header[:1] == [""] and len(header) == width
-    has_labels = width > 1 and (
-        has_corner or all(_is_label(_cells(line, delimiter)[0]) for _, line in lines)
-    )
+    labels = [k for k, cell in enumerate(first) if _is_label(cell)]
+    for cells in (_cells(line, delimiter) for _, line in lines) if labels else ():
+        labels = [k for k in labels if k >= len(cells) or _is_label(cells[k])]
+    if header[:1] == [""] and len(header) == width:
+        labels.append(0)
     try:
-        return _numbers(lines, delimiter, has_labels)
+        return _numbers(lines, delimiter, labels)
     except ValueError:
-        raise _fault(lines, delimiter, has_labels, path) from None
+        raise _fault(lines, delimiter, labels, path) from None
 
 
 def _plain(text: str) -> str:

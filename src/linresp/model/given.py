@@ -24,7 +24,8 @@ from linresp.model.keyed import MAX_AXES, split_key
 
 def _from_lists(value: Any, what: str) -> Any:
     """An array of numbers, or else of whatever the entries are."""
-    shape, level = [], [value]
+    shape: list[int] = []
+    level = [value]
     while any(map(is_list, level)):
         rows = [as_list(row) if is_list(row) else None for row in level]
         lengths = [0 if row is None else len(row) for row in rows]

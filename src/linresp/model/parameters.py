@@ -43,7 +43,7 @@ def _mentions(value: Any) -> set[str]:
 
 def _in_order(parameters: Mapping[str, Any], lets: Mapping[str, Any]) -> list[str]:
     """The parameters and the `let` names that they use, each after all that it uses."""
-    values, uses, pending = {**lets, **parameters}, {}, list(reversed(parameters))
+    values, uses, pending = {**lets, **parameters}, {}, list(parameters)[::-1]
     while pending:
         if (name := pending.pop()) not in uses:
             uses[name] = sorted(_mentions(values[name]) & values.keys())
@@ -139,7 +139,8 @@ class Parameters:
         return self.symbols[i]
 
     def _table(self, i: int, reader: Reader) -> Table:
-        given, formulas = self._given[i], {}
+        given = self._given[i]
+        formulas: dict[tuple[int, ...], sp.Expr] = {}
         numbers = np.zeros(given.shape) if given.dtype == object else given.copy()
         for place, value in np.ndenumerate(given) if given.dtype == object else ():
             what = f"parameter {self.names[i]!r}, entry {list(place)}"
