@@ -208,6 +208,7 @@ def test_memory_is_linear_in_a_table_s_size():
         linresp.estimate(model, scheme="euler", step=0.1, horizon=2, burn_in=1, samples=64)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
+    print("peak MB:", [peak // 10**6 for peak in peaks])
     assert peaks[1] < 4.5 * peaks[0]
 
 
