@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -89,20 +89,6 @@ def find_name(name: Any, names: Sequence[str], what: str, kind: str) -> int:
     raise InputError(f"{what} {shown(text)}, which is not a {kind}; {advice}")
 
 
-def overridden(parameters: Any, changes: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
-    """The parameters, with some values replaced."""
-    result = dict(pairs_of(parameters, "parameters", "a: 0.5"))
-    keys, changed = list(result), set()
-    names = [read_name(key, "parameters") for key in keys]
-    for name, value in changes:
-        index = find_name(name, names, "cannot set", "parameter")
-        if index in changed:
-            raise InputError(f"parameter {names[index]!r} is set twice.")
-        changed.add(index)
-        result[keys[index]] = value
-    return result
-
-
 def read_sizes(sizes: Any) -> dict[str, int]:
     result: dict[str, int] = {}
     for key, value in pairs_of({} if sizes is None else sizes, "sizes", "N: 64"):
@@ -117,32 +103,21 @@ def _size(value: Any, what: str, reader: Reader) -> int:
     return parse_count(reader.read(value, what), what, 1, MAX_ENTRIES)
 
 
-def read_state(state: Any, reader: Reader) -> tuple[tuple[str, ...], list[Shape]]:
-    """The names in `state`, and their shapes."""
+def read_shapes(state: Any, key: str, reader: Reader) -> tuple[tuple[str, ...], list[Shape]]:
+    """The names under `state` or `noises`, and their shapes."""
     if not isinstance(state, Mapping):
         state = [(name, []) for name in entries_of(state)]
     pairs = list(state.items() if isinstance(state, Mapping) else state)
-    names = tuple(read_name(name, "state") for name, _ in pairs)
+    names = tuple(read_name(name, key) for name, _ in pairs)
     if not 1 <= len(names) <= MAX_DIMENSION:
-        raise InputError(f"state must name 1 to {MAX_DIMENSION} variables, not {len(names)}.")
+        raise InputError(f"{key} must name 1 to {MAX_DIMENSION} variables, not {len(names)}.")
     shapes = []
     for name, (_, axes) in zip(names, pairs, strict=True):
         if len(as_list(axes)) > MAX_AXES:
-            raise InputError(f"state: {name!r} has more axes than the limit of {MAX_AXES}.")
+            raise InputError(f"{key}: {name!r} has more axes than the limit of {MAX_AXES}.")
         shapes.append(
-            tuple(_size(n, f"state: the size of {name!r}", reader) for n in as_list(axes))
+            tuple(_size(n, f"{key}: the size of {name!r}", reader) for n in as_list(axes))
         )
     if (count := sum(map(math.prod, shapes))) > MAX_ENTRIES:
-        raise InputError(f"state has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
+        raise InputError(f"{key} has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
     return names, shapes
-
-
-def with_changes(
-    parameters: Any, sizes: Any, changes: Iterable[tuple[Any, Any]]
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The parameters and the sizes, with some values replaced."""
-    own = dict(pairs_of(sizes, "sizes", "N: 64"))
-    if own.keys() & dict(pairs_of(parameters, "parameters", "a: 0.5")).keys():
-        return parameters, own
-    both = overridden({**parameters, **own}, changes)
-    return {key: both[key] for key in parameters}, {key: both[key] for key in own}
