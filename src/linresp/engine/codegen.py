@@ -24,10 +24,11 @@ from llvmlite import ir
 
 from linresp.engine.carrying import carried_totals
 from linresp.engine.frame import bounded_code
-from linresp.engine.loops import Emitter, operations
+from linresp.engine.loops import Emitter
 from linresp.engine.lowering import split_linear
 from linresp.engine.memory import Constants, Heap
 from linresp.engine.noise import NoiseBuffer
+from linresp.engine.pair_loops import Listing
 from linresp.engine.program import Program
 from linresp.engine.slots import Reader, Slot, Stored, each_entry
 from linresp.engine.vector import (
@@ -38,6 +39,7 @@ from linresp.engine.vector import (
     Vectors,
     for_range,
     index,
+    operations,
     while_loop,
 )
 from linresp.expressions.arrays import array, size_of
@@ -85,8 +87,8 @@ class Source:
 
 
 class _Writer:
-    def __init__(self, program: Program, layout: Layout) -> None:
-        self.program, self.lanes = program, layout.lanes
+    def __init__(self, program: Program, layout: Layout, listing: Listing | None) -> None:
+        self.program, self.lanes, self.listing = program, layout.lanes, listing
         self.module = ir.Module("kernel")
         kinds = [INDEX] * len(INTEGERS) + [POINTER] * len(POINTERS)
         function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), kinds), ENTRY_POINT)
@@ -126,7 +128,8 @@ class _Writer:
         slots = {self.slots[node]: value for node, value in values.items()}
         scalars = {slot: value for slot, value in slots.items() if not slot.shape}
         arrays = [(value, s.shape, s.stored(1)) for s, value in slots.items() if s.shape]
-        emitter = Emitter(v, self.heap, self.constants, sources, [*scalars.values(), *sums], arrays)
+        wanted = [*scalars.values(), *sums]
+        emitter = Emitter(v, self.heap, self.constants, sources, wanted, arrays, self.listing)
         found = {slot: emitter.lowering.value(value) for slot, value in scalars.items()}
 
         def commit() -> None:
@@ -332,9 +335,9 @@ def own_values(program: Program) -> dict[sp.Symbol, list[int]]:
     )
 
 
-def generate(program: Program, layout: Layout) -> Source:
+def generate(program: Program, layout: Layout, listing: Listing | None = None) -> Source:
     """The kernel's code. Of the user's names and numbers it holds only sizes and indices."""
-    writer = _Writer(program, layout)
+    writer = _Writer(program, layout, listing)
     writer.write()
     text, workspace_bytes = bounded_code(writer.builder.function, writer.arguments.workspace)
     return Source(

@@ -108,7 +108,7 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
     shared = {v for i in crossing for v in _operands([i]) if home[v] != home[i]}
     needed = set(_operands(i for i in instructions if home[i] is None))
     arguments = ", ".join(map(str, function.args))
-    definitions = [str(f) for f in function.module.functions if f is not function]
+    definitions = [str(f) for f in function.module.global_values if f is not function]
 
     def define(header: str, lines: list[str]) -> None:
         definitions.append(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,18 @@ from numpy.typing import NDArray
 
 from linresp.engine import compiler
 from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate, own_values
+from linresp.engine.pair_loops import Listing
+from linresp.engine.pairs import has_lists
 from linresp.engine.program import Program, Schedule
+from linresp.engine.quads import CHUNK
 from linresp.expressions.arrays import size_of
 from linresp.expressions.numeric import evaluate
 
 PRECISIONS = {"double": 64, "single": 32}
 #: Every layout's number of lanes divides this.
 MAX_LANES = 64
+#: With neighbour lists, the fewest lanes that a transpose fills: a large state then stays in cache.
+LISTED_LANES = CHUNK
 
 # ctypes releases the interpreter's lock for the length of the call.
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -45,27 +50,44 @@ def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
     return Layout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
 
 
-def _aligned(size: int) -> NDArray[np.float64]:
-    memory = np.empty(size + 8)
+def _aligned(size: int, make: Callable[[int], Any] = np.empty) -> NDArray[np.float64]:
+    memory = make(size + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size]
 
 
 class Kernel:
-    """A program as machine code. It keeps no state, so threads can share it."""
+    """A program as machine code. It keeps no state, so threads can share it.
 
-    def __init__(self, program: Program, precision: str = "double", layout: Layout | None = None):
+    `expected` holds likely values of the constants, with 0 for any that it leaves out. They decide
+    which sums over pairs go by neighbour lists; without them none does. The kernel is right for
+    any other values too. `layout.lanes` trajectories are the smallest batch: fewer cost as much.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        precision: str = "double",
+        layout: Layout | None = None,
+        expected: Mapping[sp.Symbol, Any] | None = None,
+    ) -> None:
         self.program, self.target = program, compiler.host_target()
-        bits = PRECISIONS[precision]
-        self.layout = layout or choose_layout(program, bits, self.target.register_bits)
-        self.source = generate(program, self.layout)
+        bits, register_bits = PRECISIONS[precision], self.target.register_bits
+        usual = choose_layout(program, bits, register_bits)
+        self.listing = None
+        if expected is not None and has_lists(program, expected):
+            self.listing = Listing(expected, register_bits // 32)
+            usual = replace(usual, lanes=LISTED_LANES)
+        self.layout = layout or usual
+        self.source = generate(program, self.layout, self.listing)
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
         self._function = _SIGNATURE(address)
 
     def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
         """The table that `run` needs, from the values of the program's constant symbols."""
         constants = self.source.constants
-        table = evaluate(constants, {**values, **own_values(self.program)})
+        cutoffs = self.listing.values(values) if self.listing else {}
+        table = evaluate(constants, {**values, **own_values(self.program), **cutoffs})
         # A table such as 1/(i − j) also has the entries that a condition leaves out.
         sizes = np.array(list(map(size_of, constants)), dtype=int)
         return np.where(np.isinf(table) & np.repeat(sizes > 1, sizes), np.nan, table)
@@ -107,7 +129,7 @@ class Kernel:
             np.array(schedule.lags, dtype=np.int64),
             _aligned((lags * len(program.products) + ring_size * weights) * lanes),
             _aligned(self.source.workspace_bytes // 8),
-            _aligned(self.source.array_bytes // 8),
+            _aligned(self.source.array_bytes // 8, np.zeros),
             given,
             output,
         )

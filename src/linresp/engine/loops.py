@@ -9,37 +9,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
 import sympy as sp
-from llvmlite import ir
 
+from linresp.engine.cutoffs import COLUMN, ROW
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import Constants, Heap, Trip
 from linresp.engine.nests import Job, Planner
+from linresp.engine.pair_loops import Listing, PairLoop, side_of
+from linresp.engine.pairs import PairNest, listed_nests
+from linresp.engine.scalars import counting
 from linresp.engine.slots import Reader, Stored, each_entry
-from linresp.engine.vector import Cell, Value, Vectors, for_range, index
+from linresp.engine.vector import Cell, Value, Vectors, for_range, index, operations
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
-from linresp.expressions.entrywise import leaves, varying
+from linresp.expressions.entrywise import leaves, reindexed, varying
 from linresp.expressions.numeric import count_trips
-
-
-def operations(instructions: Sequence[Value]) -> int:
-    """What the instructions cost, in multiplications."""
-    total = 0
-    for one in instructions:
-        name = one.callee.name if isinstance(one, ir.CallInstr) else one.opname
-        if name.startswith("lanes."):
-            total += 300
-        elif name == "fdiv" or name.startswith("llvm.sqrt"):
-            total += 8
-        else:
-            total += name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor")
-    return total
 
 
 class Emitter:
     """Computes `scalars`, and writes each of `arrays` to its place.
 
     `sources` gives all that varies. Afterwards `lowering` gives the scalars, and `operations`
-    counts the work inside the loops.
+    counts the work inside the loops. Without a `listing`, sums over pairs visit all of them.
     """
 
     def __init__(
@@ -50,6 +39,7 @@ class Emitter:
         sources: Mapping[sp.Expr, Reader],
         scalars: Sequence[sp.Expr],
         arrays: Sequence[tuple[sp.Expr, Shape, Stored]],
+        listing: Listing | None = None,
     ) -> None:
         self._v, self._heap, self._constants = v, heap, constants
         self._sources, self._varies = dict(sources), varying(sources.keys())
@@ -70,7 +60,13 @@ class Emitter:
             key = values if is_own else sp.Dummy()
             wanted[key], self._places[key] = (values, shape), stored
         for nest in Planner(sources, self._varies).nests(scalars, wanted):
-            self._nest(nest)
+            jobs = nest
+            if listing is not None:
+                for pairs in listed_nests(nest, self._varies, listing.expected):
+                    self._listed_nest(pairs, listing)
+                    jobs = [job for job in jobs if all(job is not s.job for s in pairs.sums)]
+            if jobs:
+                self._nest(jobs)
         self._entries(*scalars)
 
     def _read(self, node: sp.Expr, entry: Value) -> Value:
@@ -113,16 +109,57 @@ class Emitter:
         constant = functools.partial(self._constants.value, self._v, trip=trip)
         return Lowering(self._v, inputs, constant, terms)
 
+    def _begin(self, starts: Mapping[Job, sp.Expr]) -> dict[Job, Cell]:
+        """Give each job's result a place, which starts as a constant. A scalar's is a cell."""
+        v, cells = self._v, {}
+
+        def constant(start: sp.Expr, entry: Value) -> Value:
+            return v.number(0.0) if start == 0 else self._constants.entry(v, start, entry)
+
+        for job, start in starts.items():
+            if not job.shape:
+                cells[job] = Cell(v.builder, constant(start, index(0)))
+                self._inputs[job.result] = cells[job].get
+                continue
+            if job.result not in self._places:
+                self._places[job.result] = Stored(v, self._heap.allocate(v, math.prod(job.shape)))
+            self._sources[job.result] = self._places[job.result].get
+            if not job.assigns:
+                with each_entry(v.builder, math.prod(job.shape)) as entry:
+                    self._places[job.result].set(entry, constant(start, entry))
+        return cells
+
+    def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
+        v, builder = self._v, self._v.builder
+        cells = self._begin({pair_sum.job: pair_sum.far for pair_sum in nest.sums})
+        loop = PairLoop(v, self._heap, self._constants, listing, nest, self._varies)
+        particles = ((ROW, sp.S.Zero, sp.Integer(nest.count)),)
+        still = [
+            part for part in self._parts(loop.fields, frozenset([ROW])) if not indices_in(part)
+        ]
+        self._entries(*still)
+        self._known = {part: self.lowering.value(part) for part in still}
+        with counting(builder, nest.count) as particle:
+            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle.value}))
+            loop.pack(particle, [lowering.value(field) for field in loop.fields])
+        self.operations += loop.run()
+        with counting(builder, nest.count) as particle:
+            sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle.value})
+            for pair_sum in nest.sums:
+                job = pair_sum.job
+                for place, term in pair_sum.targets:
+                    total = sums[side_of(place), term]
+                    if job in cells:
+                        cells[job].set(v.add(cells[job].get(), total))
+                        continue
+                    own = tuple(reindexed(i, {COLUMN: ROW}) for i in place)
+                    self._places[job.result].add(
+                        self._constants.offset(own, job.shape, trip), total
+                    )
+
     def _nest(self, jobs: list[Job]) -> None:
-        v, builder, loops = self._v, self._v.builder, jobs[0].loops
-        cells = {job.result: Cell(builder, v.number(0.0)) for job in jobs if not job.shape}
-        for job in jobs:
-            if job.shape and job.result not in self._places:
-                pointer = self._heap.allocate(v, math.prod(job.shape))
-                self._places[job.result] = Stored(v, pointer)
-            if job.shape and not job.assigns:
-                with each_entry(builder, math.prod(job.shape)) as entry:
-                    self._places[job.result].set(entry, v.number(0.0))
+        builder, loops = self._v.builder, jobs[0].loops
+        cells = self._begin(dict.fromkeys(jobs, sp.S.Zero))
         # Each part is computed in the outermost loop that has all of its indices.
         levels = [[term for job in jobs for _, term in job.targets]]
         for own, _, _ in reversed(loops):
@@ -140,16 +177,11 @@ class Emitter:
                 current = stack.enter_context(for_range(builder, *bounds))
                 trip = Trip(loops[: depth + 1], {**trip.indices, own: current})
                 lowering = self._lowering(levels[depth + 1], trip)
-            sums |= {(job, ()): cells[job.result] for job in jobs if not job.shape}
+            sums |= {(job, ()): cell for job, cell in cells.items()}
             self._body(jobs, lowering, trip, sums)
             self.operations += (
                 count_trips(loops) * operations(builder.block.instructions) * bool(loops)
             )
-        for job in jobs:
-            if job.shape:
-                self._sources[job.result] = self._places[job.result].get
-            else:
-                self._inputs[job.result] = cells[job.result].get
 
     @contextmanager
     def _running_sums(
@@ -166,8 +198,7 @@ class Emitter:
         sums |= own
         yield
         for (job, place), cell in own.items():
-            stored, entry = self._places[job.result], self._constants.offset(place, job.shape, trip)
-            stored.set(entry, v.add(stored.get(entry), cell.get()))
+            self._places[job.result].add(self._constants.offset(place, job.shape, trip), cell.get())
 
     def _body(
         self, jobs: list[Job], lowering: Lowering, trip: Trip, sums: dict[tuple[Job, Place], Cell]

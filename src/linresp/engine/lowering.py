@@ -200,9 +200,7 @@ class Lowering:
         v, x = self._v, self.value(distance)
 
         def emit() -> Value:
-            return v.fma(
-                v.intrinsic("rint", v.mul(x, self.value(1 / period))), self.value(-period), x
-            )
+            return v.wrap(x, self.value(1 / period), self.value(-period))
 
         return {(self._node((Wrap, distance, period), emit),): _ONE}
 

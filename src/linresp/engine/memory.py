@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import sympy as sp
 from llvmlite import ir
 
-from linresp.engine.vector import INDEX, Value, Vectors, index
-from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, size_of
+from linresp.engine.scalars import DOUBLE, Scalar, Table
+from linresp.engine.vector import Value, Vectors, index
+from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, shape_of, size_of
 from linresp.expressions.arrays import index as loop_index
 from linresp.expressions.entrywise import reindexed
 from linresp.expressions.numeric import extent
@@ -21,15 +22,25 @@ _STAGGER = 576
 
 
 class Heap:
-    """Hands out arrays of lanes from one block of memory."""
+    """Hands out arrays of lanes from one block of memory, which is 0 when the kernel starts."""
 
     def __init__(self, builder: ir.IRBuilder, pointer: Value) -> None:
         self._builder, self._pointer = builder, pointer
         self.size = self._count = 0
 
     def allocate(self, v: Vectors, entries: int) -> Value:
+        return self.reserve(entries * v.lanes * v.bits // 8)
+
+    def per_lane(self, v: Vectors, entries: int) -> Callable[[Scalar | int], Table]:
+        """For each lane, a table of that many floats."""
+        length = entries * v.bits // 8
+        length += (_STAGGER - length) % _PAGE
+        table = Table(self._builder, self.reserve(v.lanes * length), v.scalar)
+        return lambda lane: table.shifted(lane * (length * 8 // v.bits))
+
+    def reserve(self, length: int) -> Value:
+        """That many bytes."""
         self._count += 1
-        length = entries * v.lanes * v.bits // 8
         if length >= _PAGE:
             self.size += (self._count * _STAGGER - self.size) % _PAGE
         start, self.size = self.size, self.size + -(-length // 64) * 64
@@ -55,6 +66,7 @@ class Constants:
 
     def __init__(self, builder: ir.IRBuilder, doubles: Value, singles: Value) -> None:
         self._builder, self._tables = builder, {64: doubles, 32: singles}
+        self._doubles = Table(builder, doubles, DOUBLE)
         self.slots: dict[sp.Expr, int] = {}
         self._size = 0
 
@@ -92,10 +104,18 @@ class Constants:
             return self.load(v, self.first_slot(expression))
         return self.load(v, self._slot(expression, trip))
 
+    def entry(self, v: Vectors, values: sp.Expr, entry: Value) -> Value:
+        """An array's entry in every lane. A scalar stands for an array full of it."""
+        first = index(self.first_slot(values))
+        return self.load(v, self._builder.add(entry, first) if shape_of(values) else first)
+
+    def scalar(self, expression: sp.Expr) -> Scalar:
+        """The expression as one double."""
+        return self._doubles[self.first_slot(expression)]
+
     def whole_number(self, slot: Value) -> Value:
         """One slot as an index."""
-        address = self._builder.gep(self._tables[64], [slot], source_etype=ir.DoubleType())
-        return self._builder.fptosi(self._builder.load(address, typ=ir.DoubleType()), INDEX)
+        return self._doubles[Scalar(self._builder, slot)].whole().value
 
     def integer(self, expression: sp.Expr, trip: Trip) -> Value:
         """An index: by arithmetic if it is linear in the loops' own, and else from the table."""

@@ -29,6 +29,9 @@ class Stored:
         offset = self.v.builder.mul(entry, index(self.v.lanes))
         self.v.store(self.v.convert(value), self.pointer, offset)
 
+    def add(self, entry: Value, value: Value) -> None:
+        self.set(entry, self.v.add(self.get(entry), value))
+
 
 @contextmanager
 def each_entry(builder: ir.IRBuilder, count: int) -> Iterator[Value]:
@@ -70,11 +73,7 @@ class Slot:
         if shape_of(period):
             inverse = sp.Piecewise((inverse, period > 0), (0, True))
 
-        def at(constant: sp.Expr, entry: Value) -> Value:
-            first = index(constants.first_slot(constant))
-            return constants.load(v, v.builder.add(entry, first) if shape_of(constant) else first)
-
         def wrapped(entry: Value, x: Value) -> Value:
-            return v.fma(v.intrinsic("rint", v.mul(x, at(inverse, entry))), at(-period, entry), x)
+            return v.wrap(x, constants.entry(v, inverse, entry), constants.entry(v, -period, entry))
 
         self.change(wrapped)

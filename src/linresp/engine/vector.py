@@ -87,6 +87,10 @@ class Vectors:
         """ab + c."""
         return self.intrinsic("fmuladd", a, b, c)
 
+    def wrap(self, x: Value, inverse: Value, opposite: Value) -> Value:
+        """The image of x nearest to 0, given 1/period and −period."""
+        return self.fma(self.intrinsic("rint", self.mul(x, inverse)), opposite, x)
+
     def polynomial(self, x: Value, coefficients: Sequence[float]) -> Value:
         """Horner's rule; the lowest power comes first."""
         result: Value = coefficients[-1]
@@ -149,6 +153,20 @@ def declare(module: ir.Module, name: str, types: Sequence[ir.Type]) -> ir.Functi
     if name not in module.globals:
         ir.Function(module, ir.FunctionType(types[0], types), name)
     return module.globals[name]
+
+
+def operations(instructions: Sequence[Value]) -> int:
+    """What the instructions cost, in multiplications."""
+    total = 0
+    for one in instructions:
+        name = one.callee.name if isinstance(one, ir.CallInstr) else one.opname
+        if name.startswith("lanes."):
+            total += 300
+        elif name == "fdiv" or name.startswith("llvm.sqrt"):
+            total += 8
+        else:
+            total += name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor")
+    return total
 
 
 def allocate(builder: ir.IRBuilder, kind: ir.Type) -> Value:

@@ -147,7 +147,9 @@ class Sampler:
         else:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._peaks = watch_peaks(builder)
-        self.kernel = Kernel(builder.build(products), precision)
+        self.kernel = Kernel(
+            builder.build(products), precision, expected=self.model.parameter_values
+        )
         self.start = Start.of(self.model)
         self.extra_values: dict[sp.Symbol, float] = {}
 

@@ -1,0 +1,214 @@
+"""Emits a nest of sums over pairs by its neighbour lists.
+
+Trajectories have different neighbours, so here they leave their lanes. Each particle's fields are
+packed into a record. Then one trajectory at a time runs through its list, with a pair in each
+lane. Last, each particle's sums go back into lanes.
+
+A row's terms are added one by one in the order of the columns, and a column's in the order of the
+rows. A listed pair beyond the cutoff adds exactly 0. So a sum depends on the state alone.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.engine.cutoffs import COLUMN, ROW, Test
+from linresp.engine.fields import Fields, field_symbol, largest_cutoff
+from linresp.engine.lowering import Lowering
+from linresp.engine.memory import Constants, Heap
+from linresp.engine.neighbours import Chunks, NeighbourLists
+from linresp.engine.pairs import PairNest
+from linresp.engine.quads import CHUNK, QUAD, joined, to_fields, to_quads
+from linresp.engine.scalars import Scalar, Table, counting
+from linresp.engine.vector import Cell, Value, Vectors, operations
+from linresp.expressions.arrays import Place, indices_in
+
+#: Terms count up to this share beyond the cutoff, so that their own comparisons decide at it.
+_MARGIN = 1e-5
+#: A cutoff is kept between these, so that its square and its inverse are finite.
+_SHORTEST, _LONGEST = 1e-100, 1e100
+import os
+
+_AT_ONCE = int(os.environ.get("AT_ONCE", 2))
+
+
+@dataclass
+class Listing:
+    """What all the listed nests of one kernel share.
+
+    `expected` holds the likely values of constants, and `scan_lanes` the words in a register.
+    """
+
+    expected: Mapping[sp.Symbol, Any]
+    scan_lanes: int
+    cutoffs: dict[sp.Symbol, PairNest] = field(default_factory=dict)
+
+    def cutoff_of(self, nest: PairNest) -> sp.Symbol:
+        """A new constant, which `values` gives."""
+        symbol = sp.Symbol(f"cutoff {len(self.cutoffs)}", real=True)
+        self.cutoffs[symbol] = nest
+        return symbol
+
+    def values(self, constants: Mapping[sp.Symbol, Any]) -> dict[sp.Symbol, float]:
+        """Each nest's cutoff, for these values of the program's constants."""
+        largest = functools.cache(functools.partial(largest_cutoff, values=constants))
+        return {
+            symbol: float(np.clip(largest(n.cutoff, n.count) * (1 + _MARGIN), _SHORTEST, _LONGEST))
+            for symbol, n in self.cutoffs.items()
+        }
+
+
+def side_of(place: Place) -> sp.Symbol:
+    """The particle that collects a term for this place. A fixed place is summed by rows."""
+    return COLUMN if COLUMN in indices_in(sp.Tuple(*place)) else ROW
+
+
+def _in_quads(items: Sequence[Any]) -> list[Sequence[Any]]:
+    return [items[first : first + QUAD] for first in range(0, len(items), QUAD)]
+
+
+class PairLoop:
+    """One nest's code: `pack` each particle's `fields`, `run`, and `unpack` each one's sums."""
+
+    def __init__(
+        self,
+        v: Vectors,
+        heap: Heap,
+        constants: Constants,
+        listing: Listing,
+        nest: PairNest,
+        varies: Test,
+    ) -> None:
+        self._v, self._constants, self._nest = v, constants, nest
+        self._cutoff = listing.cutoff_of(nest)
+        # A term and its opposite are computed once, and their signs wait until they are unpacked.
+        sides: dict[sp.Expr, set[sp.Symbol]] = {}
+        for place, term in (target for pair_sum in nest.sums for target in pair_sum.targets):
+            sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
+        self._terms = sorted(sides, key=lambda term: COLUMN not in sides[term])
+        fields = Fields(varies, (axis.coordinate for axis in nest.metric.axes))
+        self._square, *self._formulas = map(fields.separated, (nest.metric.square, *self._terms))
+        self.fields = list(fields.numbers)
+
+        # A record holds the fields and then the sums by columns, which a pair needs together.
+        self._first_sum = QUAD * len(_in_quads(self.fields))
+        self._quads = {
+            ROW: len(_in_quads(self._terms)),
+            COLUMN: len(_in_quads([term for term in sides if COLUMN in sides[term]])),
+        }
+        self._record = self._first_sum + QUAD * self._quads[COLUMN]
+        self._row_record = QUAD * self._quads[ROW]
+        self._records, self._row_sums = (
+            heap.per_lane(v, (nest.count + CHUNK) * size)
+            for size in (self._record, self._row_record)
+        )
+        scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
+        self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
+
+    def _sums(self, side: sp.Symbol, lane: Scalar | int, particle: Scalar) -> Table:
+        if side == ROW:
+            return self._row_sums(lane).shifted(particle * self._row_record)
+        return self._records(lane).shifted(particle * self._record + self._first_sum)
+
+    def pack(self, particle: Scalar, values: Sequence[Value]) -> None:
+        """Put a particle's fields into its records, and clear its sums."""
+        builder = self._v.builder
+        zero = Vectors(builder, QUAD, self._v.bits).number(0.0)
+        self._lists.watch(particle, values[: len(self._nest.metric.axes)])
+        quads = zip(*(to_quads(builder, four) for four in _in_quads(values)), strict=True)
+        for lane, own in enumerate(quads):
+            record = self._records(lane).shifted(particle * self._record)
+            for number, quad in enumerate(own):
+                record.store(QUAD * number, quad)
+            for side, count in self._quads.items():
+                for number in range(count):
+                    self._sums(side, lane, particle).store(QUAD * number, zero)
+
+    def run(self) -> int:
+        """Add up the listed pairs in each sound lane. Gives the expected count of operations."""
+        v, builder, nest = self._v, self._v.builder, self._nest
+        is_sound = v.select(self._lists.is_sound(), 1.0, 0.0)
+        with counting(builder, v.lanes) as lane:
+            records = self._records(lane)
+
+            def position(particle: Scalar) -> list[Scalar]:
+                return [records[particle * self._record + a] for a in range(len(nest.metric.axes))]
+
+            # The padding is at no distance that passes the cutoff.
+            for spare in range(nest.count, nest.count + CHUNK):
+                records[spare * self._record] = math.nan
+            with (
+                builder.if_then(Scalar(builder, builder.extract_element(is_sound, lane.value)) > 0),
+                self._lists.chunks(lane, position) as chunks,
+            ):
+                cost = self._add_pairs(chunks, records, self._row_sums(lane))
+        return nest.operations(cost)
+
+    def _terms_of(self, rows: Sequence[Table], columns: Sequence[Table]) -> list[Value]:
+        """The terms, with a lane for each of the columns' records. A row serves a chunk."""
+        builder, bits = self._v.builder, self._v.bits
+        v, chunk = Vectors(builder, len(columns), bits), Vectors(builder, CHUNK, bits)
+
+        @functools.cache
+        def gathered(first: int) -> list[Value]:
+            return to_fields(builder, [record.load(first, QUAD) for record in columns])
+
+        def of_column(number: int) -> Value:
+            return gathered(number - number % QUAD)[number % QUAD]
+
+        def of_row(number: int) -> Value:
+            own = (builder.load(record.address(number), typ=v.scalar) for record in rows)
+            return joined(builder, [chunk.broadcast(x) for x in own])
+
+        inputs = {
+            field_symbol(side, number): functools.partial(read, number)
+            for side, read in ((ROW, of_row), (COLUMN, of_column))
+            for number in range(len(self.fields))
+        }
+        constant = functools.partial(self._constants.value, v)
+        lowering = Lowering(v, inputs, constant, self._formulas)
+        is_near = v.compare("<=", lowering.value(self._square), constant(self._cutoff**2))
+        return [v.select(is_near, lowering.value(formula), 0.0) for formula in self._formulas]
+
+    def _add_pairs(self, chunks: Chunks, records: Table, row_sums: Table) -> int:
+        """The hot loop. Gives the operations in one pair's terms."""
+        builder = self._v.builder
+        quad = Vectors(builder, QUAD, self._v.bits)
+        with counting(builder, (chunks.count + (_AT_ONCE - 1)) / _AT_ONCE) as trip:
+            first = trip * _AT_ONCE
+            rows = [chunks.rows[first + k] for k in range(_AT_ONCE)]
+            labels = [chunks.columns[first * CHUNK + k] for k in range(_AT_ONCE * CHUNK)]
+            columns = [records.shifted_by_bytes(label) for label in labels]
+            terms = self._terms_of([records.shifted(i * self._record) for i in rows], columns)
+            cost = operations(builder.block.instructions)
+            for number, four in enumerate(_in_quads(terms)):
+                quads = to_quads(builder, four)
+                for k, i in enumerate(rows):
+                    place, own = i * self._row_record + QUAD * number, quads[k * CHUNK :][:CHUNK]
+                    row_sums.store(
+                        place, functools.reduce(quad.add, own, row_sums.load(place, QUAD))
+                    )
+                if number < self._quads[COLUMN]:
+                    place = self._first_sum + QUAD * number
+                    for record, term in zip(columns, quads, strict=True):
+                        record.store(place, quad.add(record.load(place, QUAD), term))
+        return cost
+
+    def unpack(self, particle: Scalar) -> dict[tuple[sp.Symbol, sp.Expr], Value]:
+        """(side, term) → the particle's sum of it, which is NaN in a lane that is not sound."""
+        v, is_sound, sums = self._v, self._lists.is_sound(), {}
+        for side, count in self._quads.items():
+            tables = [self._sums(side, lane, particle) for lane in range(v.lanes)]
+            for number, terms in enumerate(_in_quads(self._terms)[:count]):
+                found = to_fields(v.builder, [table.load(QUAD * number, QUAD) for table in tables])
+                for term, total in zip(terms, found, strict=False):
+                    sums[side, term] = v.select(is_sound, total, math.nan)
+                    sums[side, -term] = v.neg(sums[side, term])
+        return sums
