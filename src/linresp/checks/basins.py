@@ -10,19 +10,21 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.evidence import Evidence, more_time
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
+from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import RATE_LIMIT, rates_at
-from linresp.checks.series import Scout, Series, Survey
+from linresp.checks.resolution import MIN_STATES, RATE_LIMIT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
+from linresp.estimators.finished import more_time
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import has_pairs
 from linresp.methods.calculus import degree, gradient
 from linresp.methods.floors import Edge
+from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.result import Check
 
@@ -32,8 +34,12 @@ _RADII = (6, 12, 30)
 #: They get this many relaxation times to come home, and are then watched for as long.
 _WAIT = 8
 _READINGS = 16
-#: One or two may stay out by chance.
-TRAPPED_LIMIT = 2
+#: A trajectory stays out if this share of its readings do, and its distance keeps this share.
+_MOSTLY, _NO_NEARER = 0.75, 0.9
+#: Where the step times the drift's rate is beyond this, the scheme says nothing about the SDE.
+_UNSTABLE = 1.5
+#: A variable strays if this share of the trajectories leave it far from home.
+_STRAY_SHARE = 0.05
 #: A basin that would add less than this share of the variance does not count.
 _NEGLIGIBLE_SHARE = 2e-4
 #: A peak that holds this share of the states at home is part of home.
@@ -78,21 +84,21 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
-def _stayed_out(scout: Scout, series: Series, home: Array) -> NDArray[np.bool_]:
+def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
-    readings = series.values[scout.sampler.shape[0] :, :, 1:]
-    for probe, at_home in zip(readings, scout.probes(home), strict=True):
+    readings = series.values[ensemble.sampler.shape[0] :, :, 1:]
+    for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
-        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= 0.75
+        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
         early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
-        if is_out.any() and np.median(late[is_out] / early[is_out]) > 0.9:
+        if is_out.any() and np.median(late[is_out] / early[is_out]) > _NO_NEARER:
             stayed |= is_out
     return stayed
 
 
-def survey(
+def search_basins(
     model: Model,
     sampler: Sampler,
     runner: Runner,
@@ -101,20 +107,20 @@ def survey(
     home: Array,
     time: float,
     edges: Sequence[Edge] = (),
-) -> Survey:
+) -> Basins:
     """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
     if not may_trap(model):
-        return Survey()
+        return Basins()
 
     def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
-        scout = Scout(sampler.started(start), live_probes(model), _TRAJECTORIES)
+        ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
         stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-        series = scout.series(runner, step, records, seed, may_diverge=True)
+        series = ensemble.series(runner, step, records, seed, may_diverge=True)
         ends = series.states[..., -1]
         with np.errstate(all="ignore"):
             # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-            stayed = _stayed_out(scout, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
+            stayed = _stayed_out(ensemble, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
             stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
         return series, stayed
 
@@ -124,7 +130,7 @@ def survey(
     ends = series.states[..., -1]
     trapped = ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
-    trapped, rates = trapped[:, rates < 1.5], rates[rates < 1.5]
+    trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT and rates.max() > RATE_LIMIT:
         # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
         copies = np.arange(_TRAJECTORIES) % len(rates)
@@ -133,7 +139,7 @@ def survey(
         trapped = trapped[:, np.unique(copies[watch(again, step / 4)[1]])]
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
-    strays = (is_far.mean(axis=1) > 0.05) & (start.width == 0)
+    strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
     return replace(_weighed(model, home, trapped, series.peaks[1:]), strays=strays)
 
 
@@ -142,39 +148,45 @@ def _some(states: Array) -> Array:
     return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
 
 
-def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Survey:
+def _weighed(model: Model, home: Array, trapped: Array, peaks: Array) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
-    trapped = _some(trapped[:, np.argsort(trapped[0])]) if count > TRAPPED_LIMIT else home[:, :0]
+    trapped = (
+        _some(trapped[:, np.argsort(trapped[0], kind="stable")])
+        if count > TRAPPED_LIMIT
+        else home[:, :0]
+    )
     if peaks.size:
         low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
         peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
     places = np.hstack([trapped, peaks.reshape(len(home), -1)])
     lines = crossings(model, home, places) if places.size else []
     if lines is None:
-        return Survey(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
+        return Basins(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
     weighty = np.array(
         [not c.share < _NEGLIGIBLE_SHARE and c.known < _KNOWN_SHARE for c in lines], dtype=bool
     )
     times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
     slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
     count = max(count, TRAPPED_LIMIT + 1) if weighty.any() else 0
-    return Survey(count, places[:, weighty], (slowest[0], slowest[1]))
+    return Basins(count, places[:, weighty], (slowest[0], slowest[1]))
 
 
 def basins(evidence: Evidence) -> Check | None:
     """How many trajectories from elsewhere stay in a basin of their own."""
-    model, found, timeline = evidence.model, evidence.survey, evidence.timeline
+    model, found, timeline = evidence.model, evidence.basins, evidence.timeline
     if found is None:
         if evidence.is_planned or not evidence.has_quarters:
             return None
         time = max(float(evidence.times.max()), evidence.memory or 0)
         # A run too short to relax has its own warning, and no home to compare with.
-        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < 100:
+        if _WAIT * time > timeline.total * timeline.step or evidence.estimates.count < MIN_STATES:
             return None
         try:
-            scene = (evidence.runner, timeline.step, evidence.seed, evidence.tally.ends, time)
-            found = survey(model, evidence.sampler, *scene)
+            runner, home = evidence.runner, evidence.tally.ends
+            found = search_basins(
+                model, evidence.estimator, runner, timeline.step, evidence.seed, home, time
+            )
         except OutOfTime:
             finding = "The time ran out before the search for other basins"
             return Check("basins", np.inf, TRAPPED_LIMIT, finding, more_time(evidence.runner))

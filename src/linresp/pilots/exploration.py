@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
-from linresp.checks.series import Scout
 from linresp.engine import Runner
 from linresp.estimators.moments import Array
 from linresp.estimators.plain import TwinSampler
@@ -20,6 +20,16 @@ from linresp.model.graph import is_free_phase, surroundings
 INTERVALS = 256
 #: The most numbers that a pilot keeps of its states.
 _KEPT_NUMBERS = 2**18
+#: A correlation is seen if it is beyond this many standard errors, and this size.
+_SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
+#: A decay time is read where the correlation has fallen to this share.
+_FALLEN = 0.4
+#: It has not died out while it is beyond this at long lags, however noisy.
+_LASTING = 0.1
+#: A mean is in its transient while it is this many standard errors from its final level.
+_TRANSIENT_ERRORS = 5
+#: The last of a transient hides in the noise, so this many relaxation times are added.
+HIDDEN_TRANSIENT = 4
 
 
 @dataclass(frozen=True)
@@ -48,17 +58,24 @@ class Relaxation:
         return self.states[..., -1]
 
     @property
+    def memory(self) -> float:
+        """The relaxation time, or infinity if the run found no end to it."""
+        return self.time if self.resolved else math.inf
+
+    @property
     def visited(self) -> Array:
         """All the states, as (variable, state)."""
         return self.states.reshape(len(self.states), -1)
 
 
-def scout_of(model: Model, sampler: Sampler, trajectories: int) -> Scout:
+def pilot_ensemble(model: Model, sampler: Sampler, trajectories: int) -> Ensemble:
     """With twins, if surroundings that no forcing can move might hide the relaxation."""
     if shared := surroundings(model):
         twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
-        return Scout(twins.started(sampler.start), live_probes(model), trajectories, has_twins=True)
-    return Scout(sampler, live_probes(model), trajectories)
+        return Ensemble(
+            twins.started(sampler.start), live_probes(model), trajectories, has_twins=True
+        )
+    return Ensemble(sampler, live_probes(model), trajectories)
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
@@ -74,13 +91,13 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
-    last = int(np.flatnonzero(mean > np.maximum(4 * noise, 0.01)).max(initial=0))
+    last = int(np.flatnonzero(mean > np.maximum(_SEEN_ERRORS * noise, _SEEN_SIZE)).max(initial=0))
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
-    fallen = np.flatnonzero(envelope < 0.4 * envelope[:1])
+    fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    died_out = last < length // 4 and mean[length // 4 :].max() < 0.1
+    died_out = last < length // 4 and mean[length // 4 :].max() < _LASTING
     return float(decay), bool(died_out)
 
 
@@ -90,7 +107,7 @@ def _settling_intervals(series: Array) -> int:
     departures = np.abs(series.mean(axis=0) - late.mean())
     # An interval's own spread keeps one rare excursion from passing for a transient.
     noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
-    floor = 5 * noise + 1e-12 * np.abs(late).max()
+    floor = _TRANSIENT_ERRORS * noise + 1e-12 * np.abs(late).max()
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
@@ -101,30 +118,31 @@ def _slowest(series: Array) -> tuple[float, bool]:
 
 
 def explore(
-    scout: Scout, runner: Runner, step: float, seed: int, min_steps: int = 0
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
-    sampler, stride = scout.sampler, max(1, math.ceil(min_steps / INTERVALS))
+    sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
     model = sampler.model
-    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * scout.trajectories)))
+    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * ensemble.trajectories)))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
-    starts_steady = scout.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
+    starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     forgot = False
     while True:
         steps, spacing = stride * INTERVALS, stride * step
-        series = scout.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
+        series = ensemble.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
         memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
         slowest, dies_out = memory, forgets
-        if scout.has_twins and not starts_steady:
+        if ensemble.has_twins and not starts_steady:
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < INTERVALS // 2
         late = series.values[: sampler.shape[0], :, INTERVALS // 2 :]
         means = sampler.start.centre + late.mean(axis=(1, 2))
-        # The last of a transient hides in the noise, so a few more relaxation times are added.
-        waiting = settling * stride * step + 4 * (max(memory, slowest) * stride * step)
+        waiting = settling * stride * step + HIDDEN_TRANSIENT * (
+            max(memory, slowest) * stride * step
+        )
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
-        if not (scout.has_twins and forgot and memory <= 1):
+        if not (ensemble.has_twins and forgot and memory <= 1):
             time = memory * stride * step
         forgot = forgets
         yield Relaxation(
@@ -135,7 +153,9 @@ def explore(
         stride *= 2
 
 
-def explore_within(scout: Scout, runner: Runner, step: float, seed: int, steps: int) -> Relaxation:
+def explore_within(
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, steps: int
+) -> Relaxation:
     """The last run that is no longer than `steps`."""
-    runs = explore(scout, runner, step, seed)
+    runs = explore(ensemble, runner, step, seed)
     return next(run for run in runs if run.resolved or 2 * run.steps > steps)

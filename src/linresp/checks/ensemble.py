@@ -1,4 +1,4 @@
-"""What small pilot ensembles record, for the tuning and for the search for other basins."""
+"""What small pilot ensembles record, to find relaxation times and to search for other basins."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
+
+#: So many trajectories may stay away from home by chance.
+TRAPPED_LIMIT = 2
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Basins:
     """What trajectories from far away found that those from the start had not.
 
     Attributes:
@@ -49,7 +52,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Scout:
+class Ensemble:
     """A sampler, with the probes to read and the size of its ensembles."""
 
     sampler: Sampler
