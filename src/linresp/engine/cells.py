@@ -10,9 +10,9 @@ open axis is folded too, which can only bring particles nearer.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 
@@ -69,7 +69,6 @@ class _Axis:
         self._inverse = Scalar(reach.builder, 1.0) / self.period
         fitting = (self.period / (reach * 2)).clamp(1, most).whole()
         self.cells = fitting.where(fitting >= _FEWEST_CELLS, 1)
-        self.copies = self.cells.clamp(1, 2)
 
     def fraction(self, x: Scalar) -> Scalar:
         if self._farthest is not None:
@@ -80,11 +79,9 @@ class _Axis:
     def own_cell(self, fraction: Scalar) -> Scalar:
         return fraction * self.cells >> _FRACTION_BITS
 
-    def nearest_cell(self, fraction: Scalar, which: Scalar) -> Scalar:
-        """The lower or the upper of the two nearest cells."""
-        cell = (fraction * self.cells + 2 ** (_FRACTION_BITS - 1) >> _FRACTION_BITS) + which - 1
-        cell = cell.where(cell >= 0, self.cells - 1)
-        return cell.where(cell < self.cells, 0)
+    def nearest_cells(self, fraction: Scalar) -> tuple[Scalar, Scalar]:
+        upper = fraction * self.cells + 2 ** (_FRACTION_BITS - 1) >> _FRACTION_BITS
+        return upper.where(upper > 0, self.cells) - 1, upper.where(upper < self.cells, 0)
 
 
 class Grid:
@@ -112,23 +109,27 @@ class Grid:
         cells = most ** len(periods)
         room = 2 ** len(periods) * count + MAX_SCAN * cells
 
-        def table(size: int) -> Table:
-            return Table(v.builder, heap.reserve(4 * size), WORD)
-
+        table = functools.partial(heap.table, WORD)
         self._starts, self._ends, self._labels = table(cells), table(cells), table(room)
         self._fractions = [table(count) for _ in periods]
         self._candidates = [table(room) for _ in periods]
         self.scanned = Local(Scalar(v.builder, 0))
 
-    @contextmanager
-    def _nearest_cells(self, fractions: Sequence[Scalar]) -> Iterator[Scalar]:
-        builder = self._v.builder
-        with ExitStack() as stack:
-            cell = Scalar(builder, 0)
-            for axis, fraction in zip(self._axes, fractions, strict=True):
-                which = stack.enter_context(counting(builder, axis.copies))
-                cell = cell * axis.cells + axis.nearest_cell(fraction, which)
-            yield cell
+    def _in_nearest_cells(self, particle: Scalar, visit: Callable[[Scalar], None]) -> None:
+        builder, axes = self._v.builder, self._axes
+        pairs = [a.nearest_cells(t[particle]) for a, t in zip(axes, self._fractions, strict=True)]
+
+        def descend(depth: int, cell: Scalar) -> None:
+            if depth == len(axes):
+                visit(cell)
+                return
+            cells, (lower, upper) = axes[depth].cells, pairs[depth]
+            first = cell * cells
+            descend(depth + 1, first + lower)
+            with builder.if_then(cells > 1):
+                descend(depth + 1, first + upper)
+
+        descend(0, Scalar(builder, 0))
 
     def fill(self, position: Callable[[Scalar], Sequence[Scalar]]) -> None:
         """Sort the particles, whose coordinates must be finite, into the cells."""
@@ -139,8 +140,7 @@ class Grid:
         with counting(builder, self._count) as particle:
             for axis, table, x in zip(self._axes, self._fractions, position(particle), strict=True):
                 table[particle] = axis.fraction(x)
-            with self._nearest_cells([table[particle] for table in self._fractions]) as cell:
-                ends[cell] += 1
+            self._in_nearest_cells(particle, lambda cell: ends.add(cell, 1))
         start = Local(Scalar(builder, 0))
         with counting(builder, cells) as cell:
             end = start.get() + ends[cell]
@@ -149,12 +149,15 @@ class Grid:
             start.set(end + v.lanes)
         with counting(builder, self._count) as particle:
             fractions = [table[particle] for table in self._fractions]
-            with self._nearest_cells(fractions) as cell:
+
+            def append(cell: Scalar) -> None:
                 place = ends[cell]
                 ends[cell] = place + 1
                 self._labels[place] = particle * self._stride
                 for table, fraction in zip(self._candidates, fractions, strict=True):
                     table[place] = fraction
+
+            self._in_nearest_cells(particle, append)
 
     def search(self, particle: Scalar, start: Scalar, stop: Scalar, found: Table) -> Scalar:
         """Write the labels of its neighbours in start ≤ j < stop, in order, and count them.

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 
 from llvmlite import ir
 
-from linresp.engine.vector import Value
+from linresp.engine.vector import Value, bytes_in
 
 #: Cutting costs speed, so a kernel stays whole up to these bytes held at once, and this length.
 _MOST_HELD = 2**17
@@ -27,13 +27,6 @@ _LARGEST_ARRAY = 2**14
 _CACHE_LINE = 64
 # With probes, a stack that is too small faults on its guard page and not in other memory.
 _ATTRIBUTES = 'noinline "probe-stack"="inline-asm"'
-
-
-def _size(kind: ir.Type) -> int:
-    """Bytes enough for a value of this type."""
-    if isinstance(kind, ir.ArrayType | ir.VectorType):
-        return kind.count * _size(kind.element)
-    return 4 if kind in (ir.FloatType(), ir.IntType(32)) else 8
 
 
 def _operands(instructions: Iterable[Value]) -> list[Value]:
@@ -52,7 +45,7 @@ class _Workspace:
     def _address(self, name: str, value: Value, kind: ir.Type) -> str:
         if value not in self._offsets:
             self._offsets[value] = self.size
-            self.size += -(-_size(kind) // _CACHE_LINE) * _CACHE_LINE
+            self.size += -(-bytes_in(kind) // _CACHE_LINE) * _CACHE_LINE
         return f"{name} = getelementptr i8, ptr {self._pointer}, i64 {self._offsets[value]}"
 
     def save(self, value: Value) -> list[str]:
@@ -73,9 +66,9 @@ def _held(block: ir.Block) -> int:
     live: set[Value] = set()
     held = most = 0
     for instruction in reversed(block.instructions):
-        held -= _size(instruction.type) if instruction in live else 0
+        held -= bytes_in(instruction.type) if instruction in live else 0
         fresh = set(_operands([instruction])) - live
-        held += sum(_size(value.type) for value in fresh)
+        held += sum(bytes_in(value.type) for value in fresh)
         live |= fresh
         most = max(most, held)
     return most
@@ -85,7 +78,7 @@ def _cut(function: ir.Function) -> dict[ir.Block, list[list[Value]]]:
     """The pieces of each long block. The entry block holds only allocations."""
     entry, *blocks = function.blocks
     bodies = {block: block.instructions[:-1] for block in blocks}
-    sizes = (_size(allocation.allocated_type) for allocation in entry.instructions[:-1])
+    sizes = (bytes_in(allocation.allocated_type) for allocation in entry.instructions[:-1])
     held = sum(size for size in sizes if size <= _LARGEST_ARRAY) + max(map(_held, blocks))
     if held <= _MOST_HELD and max(map(len, bodies.values())) <= _LONGEST_BLOCK:
         return {}
@@ -121,7 +114,7 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
                 str(instruction),
                 *(workspace.save(instruction) if instruction in shared else []),
             ]
-        if instruction in shared or _size(instruction.allocated_type) > _LARGEST_ARRAY:
+        if instruction in shared or bytes_in(instruction.allocated_type) > _LARGEST_ARRAY:
             return workspace.fetch(instruction) if instruction in needed else []
         return [str(instruction)]
 

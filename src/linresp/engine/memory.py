@@ -10,7 +10,7 @@ import sympy as sp
 from llvmlite import ir
 
 from linresp.engine.scalars import DOUBLE, Scalar, Table
-from linresp.engine.vector import Value, Vectors, index
+from linresp.engine.vector import Value, Vectors, bytes_in, index
 from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, shape_of, size_of
 from linresp.expressions.arrays import index as loop_index
 from linresp.expressions.entrywise import reindexed
@@ -29,17 +29,18 @@ class Heap:
         self.size = self._count = 0
 
     def allocate(self, v: Vectors, entries: int) -> Value:
-        return self.reserve(entries * v.lanes * v.bits // 8)
+        return self._reserve(entries * bytes_in(v.real))
 
-    def per_lane(self, v: Vectors, entries: int) -> Callable[[Scalar | int], Table]:
-        """For each lane, a table of that many floats."""
-        length = entries * v.bits // 8
-        length += (_STAGGER - length) % _PAGE
-        table = Table(self._builder, self.reserve(v.lanes * length), v.scalar)
-        return lambda lane: table.shifted(lane * (length * 8 // v.bits))
+    def table(self, kind: ir.Type, entries: int) -> Table:
+        return Table(self._builder, self._reserve(entries * bytes_in(kind)), kind)
 
-    def reserve(self, length: int) -> Value:
-        """That many bytes."""
+    def tables(self, kind: ir.Type, entries: int, count: int) -> Callable[[Scalar | int], Table]:
+        """Several tables, by their number."""
+        spacing = entries + (_STAGGER // bytes_in(kind) - entries) % (_PAGE // bytes_in(kind))
+        table = self.table(kind, count * spacing)
+        return lambda number: table.shifted(number * spacing)
+
+    def _reserve(self, length: int) -> Value:
         self._count += 1
         if length >= _PAGE:
             self.size += (self._count * _STAGGER - self.size) % _PAGE

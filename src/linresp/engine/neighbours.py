@@ -31,7 +31,7 @@ _ROOM = 256
 #: The skin as a share of the cutoff: at first, at least and at most, and its factor of change.
 _FIRST_SKIN, _THINNEST, _THICKEST, _SKIN_CHANGE = 0.25, 0.02, 1.0, 1.1
 #: Measured costs of a rebuild, in listed pairs: of testing a candidate, and of sorting a particle.
-_CANDIDATE_COST, _SORTING_COST = 0.06, 20.0
+_CANDIDATE_COST, _SORTING_COST = 0.1, 40.0
 #: A wrapped difference is off by fewer than this many roundings of the largest coordinate.
 _ROUNDINGS = 16
 
@@ -119,15 +119,14 @@ class NeighbourLists:
         # A row is begun while there is room, and may be as long as all the particles.
         size = room + nest.count // CHUNK + 2 * MAX_SCAN
 
-        def own(entries: int, kind: ir.Type, width: int) -> Table:
-            pointer = self._heap.reserve(v.lanes * entries * width)
-            return Table(builder, pointer, kind).shifted(lane * entries)
+        def own(kind: ir.Type, entries: int) -> Table:
+            return self._heap.tables(kind, entries, v.lanes)(lane)
 
         def in_lane(vector: Value) -> Scalar:
             return Scalar(builder, builder.extract_element(vector, lane.value))
 
-        state = own(_State.SIZE, DOUBLE, 8)
-        rows, columns = own(size, WORD, 4), own(size * CHUNK, WORD, 4)
+        state = own(DOUBLE, _State.SIZE)
+        rows, columns = own(WORD, size), own(WORD, size * CHUNK)
         periods = [p if p is None else self._constants.scalar(sp.Abs(p)) for p in self._periods]
         rounding = in_lane(self._rounding()) * sum(filter(None, periods), Scalar(builder, 0.0))
         first, second = (in_lane(c.get()).intrinsic("sqrt") for c in (self._largest, self._second))
@@ -191,7 +190,7 @@ class NeighbourLists:
             found = grid.search(i, low, high, free)
             free.store(found, padding)
             pairs.add(found)
-            chunks.add((found + (CHUNK - 1)) / CHUNK)
+            chunks.add(found.groups_of(CHUNK))
             # One store nearly always does, and is made regardless so that no branch is missed.
             rows.store(written.get(), i.spread(scan))
             with while_loop(builder, lambda: written.get() + scan.lanes < chunks.get()):

@@ -27,16 +27,15 @@ from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.pairs import PairNest
 from linresp.engine.quads import CHUNK, QUAD, joined, to_fields, to_quads
 from linresp.engine.scalars import Scalar, Table, counting
-from linresp.engine.vector import Cell, Value, Vectors, operations
+from linresp.engine.vector import Value, Vectors, operations
 from linresp.expressions.arrays import Place, indices_in
 
 #: Terms count up to this share beyond the cutoff, so that their own comparisons decide at it.
 _MARGIN = 1e-5
 #: A cutoff is kept between these, so that its square and its inverse are finite.
 _SHORTEST, _LONGEST = 1e-100, 1e100
-import os
-
-_AT_ONCE = int(os.environ.get("AT_ONCE", 2))
+#: The chunks whose terms are computed side by side, and in a block that stays in the first cache.
+_AT_ONCE, _BLOCK = 2, 32
 
 
 @dataclass
@@ -106,9 +105,10 @@ class PairLoop:
         self._record = self._first_sum + QUAD * self._quads[COLUMN]
         self._row_record = QUAD * self._quads[ROW]
         self._records, self._row_sums = (
-            heap.per_lane(v, (nest.count + CHUNK) * size)
+            heap.tables(v.scalar, (nest.count + CHUNK) * size, v.lanes)
             for size in (self._record, self._row_record)
         )
+        self._buffers = [heap.table(v.scalar, _BLOCK * CHUNK) for _ in self._terms]
         scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
         self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
 
@@ -148,7 +148,7 @@ class PairLoop:
                 builder.if_then(Scalar(builder, builder.extract_element(is_sound, lane.value)) > 0),
                 self._lists.chunks(lane, position) as chunks,
             ):
-                cost = self._add_pairs(chunks, records, self._row_sums(lane))
+                cost = self._add_pairs(lane, chunks)
         return nest.operations(cost)
 
     def _terms_of(self, rows: Sequence[Table], columns: Sequence[Table]) -> list[Value]:
@@ -177,28 +177,45 @@ class PairLoop:
         is_near = v.compare("<=", lowering.value(self._square), constant(self._cutoff**2))
         return [v.select(is_near, lowering.value(formula), 0.0) for formula in self._formulas]
 
-    def _add_pairs(self, chunks: Chunks, records: Table, row_sums: Table) -> int:
-        """The hot loop. Gives the operations in one pair's terms."""
+    def _hand_out(self, terms: Sequence[Value], row: Table, columns: Sequence[Table]) -> None:
+        """Add a chunk's terms to the sums of its row and of its columns."""
         builder = self._v.builder
-        quad = Vectors(builder, QUAD, self._v.bits)
-        with counting(builder, (chunks.count + (_AT_ONCE - 1)) / _AT_ONCE) as trip:
-            first = trip * _AT_ONCE
-            rows = [chunks.rows[first + k] for k in range(_AT_ONCE)]
-            labels = [chunks.columns[first * CHUNK + k] for k in range(_AT_ONCE * CHUNK)]
-            columns = [records.shifted_by_bytes(label) for label in labels]
-            terms = self._terms_of([records.shifted(i * self._record) for i in rows], columns)
-            cost = operations(builder.block.instructions)
-            for number, four in enumerate(_in_quads(terms)):
-                quads = to_quads(builder, four)
-                for k, i in enumerate(rows):
-                    place, own = i * self._row_record + QUAD * number, quads[k * CHUNK :][:CHUNK]
-                    row_sums.store(
-                        place, functools.reduce(quad.add, own, row_sums.load(place, QUAD))
-                    )
-                if number < self._quads[COLUMN]:
-                    place = self._first_sum + QUAD * number
-                    for record, term in zip(columns, quads, strict=True):
-                        record.store(place, quad.add(record.load(place, QUAD), term))
+        add = Vectors(builder, QUAD, self._v.bits).add
+        for number, four in enumerate(_in_quads(terms)):
+            quads, place = to_quads(builder, four), QUAD * number
+            row.store(place, functools.reduce(add, quads, row.load(place, QUAD)))
+            if number < self._quads[COLUMN]:
+                place += self._first_sum
+                for record, quad in zip(columns, quads, strict=True):
+                    record.store(place, add(record.load(place, QUAD), quad))
+
+    def _add_pairs(self, lane: Scalar, chunks: Chunks) -> int:
+        """The two hot loops. Gives the operations in one pair's terms.
+
+        As one loop, they would be too long a chain for the core to overlap its trips.
+        """
+        builder, records = self._v.builder, self._records(lane)
+
+        def columns(first: Scalar, count: int) -> list[Table]:
+            labels = (chunks.columns[first * CHUNK + k] for k in range(count * CHUNK))
+            return [records.shifted_by_bytes(label) for label in labels]
+
+        with counting(builder, chunks.count.groups_of(_BLOCK)) as block:
+            first = block * _BLOCK
+            count = (chunks.count - first).clamp(0, _BLOCK)
+            with counting(builder, count.groups_of(_AT_ONCE)) as trip:
+                chunk = first + trip * _AT_ONCE
+                rows = [
+                    records.shifted(chunks.rows[chunk + k] * self._record) for k in range(_AT_ONCE)
+                ]
+                terms = self._terms_of(rows, columns(chunk, _AT_ONCE))
+                for buffer, term in zip(self._buffers, terms, strict=True):
+                    buffer.store(trip * (_AT_ONCE * CHUNK), term)
+                cost = operations(builder.block.instructions)
+            with counting(builder, count) as trip:
+                terms = [buffer.load(trip * CHUNK, CHUNK) for buffer in self._buffers]
+                row = self._sums(ROW, lane, chunks.rows[first + trip])
+                self._hand_out(terms, row, columns(first + trip, 1))
         return cost
 
     def unpack(self, particle: Scalar) -> dict[tuple[sp.Symbol, sp.Expr], Value]:

@@ -63,6 +63,10 @@ class Scalar:
         raised = self.where(self > low, low)
         return raised.where(raised < high, high)
 
+    def groups_of(self, size: int) -> Scalar:
+        """How many it takes to hold this many things."""
+        return (self + (size - 1)) / size
+
     def intrinsic(self, name: str) -> Scalar:
         """One of LLVM's operations on a double."""
         function = declare(self.builder.module, f"llvm.{name}.f64", [DOUBLE])
@@ -126,6 +130,9 @@ class Table:
     def __setitem__(self, place: Scalar | int, value: Scalar | float) -> None:
         scalar = value if isinstance(value, Scalar) else Scalar(self._builder, value)
         self._builder.store(scalar.narrowed(self._kind), self.address(place))
+
+    def add(self, place: Scalar | int, change: Scalar | float) -> None:
+        self[place] += change
 
     def load(self, place: Scalar | int, count: int) -> Value:
         """A vector of neighbouring entries."""

@@ -155,6 +155,13 @@ def declare(module: ir.Module, name: str, types: Sequence[ir.Type]) -> ir.Functi
     return module.globals[name]
 
 
+def bytes_in(kind: ir.Type) -> int:
+    """Bytes enough for a value of this type."""
+    if isinstance(kind, ir.ArrayType | ir.VectorType):
+        return kind.count * bytes_in(kind.element)
+    return 4 if kind in (ir.FloatType(), ir.IntType(32)) else 8
+
+
 def operations(instructions: Sequence[Value]) -> int:
     """What the instructions cost, in multiplications."""
     total = 0

@@ -148,7 +148,7 @@ class Sampler:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
         self._peaks = watch_peaks(builder)
-        self.kernel = Kernel(builder.build(), precision)
+        self.kernel = Kernel(builder.build(), precision, expected=self.model.parameter_values)
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
 
