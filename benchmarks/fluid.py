@@ -2,7 +2,8 @@
 
 Both take the same step with a Langevin thermostat, in double precision, from a melted state.
 LAMMPS gets the best of several neighbour-list skins; linresp also carries its weight and its
-observable. The potential energies show that both simulate the same fluid.
+observable, and is timed with its loops over all pairs too. The potential energies show that both
+simulate the same fluid.
 """
 
 from __future__ import annotations
@@ -14,110 +15,141 @@ import re
 import shutil
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import report
 
 import linresp
-from linresp.engine import Schedule
+from linresp.engine import Kernel, Schedule
 from linresp.estimators.windowed import Windowed
 from linresp.inputs.yaml_file import read_yaml
 
-STEP, MELTING = 0.005, 2000
+STEP, MELTING = 0.005, 1000
 WCA = 2 ** (1 / 6)
-CASES = [(32, WCA), (108, WCA), (108, 2.5), (256, WCA), (256, 2.5), (500, WCA), (500, 2.5)]
-_SKINS = (0.3, 0.5, 0.8)
-_SCRIPT = """
+CASES = [(count, WCA) for count in (32, 108, 256, 500, 1000, 4000)]
+CASES += [(count, 2.5) for count in (108, 256, 500, 1000, 4000)]
+_KEY = (1, 2)
+_SKINS = (0.2, 0.3, 0.45, 0.6, 0.8)
+#: A timed run takes about this many steps of one particle, or of one pair if it visits them all.
+_PARTICLE_STEPS, _PAIR_STEPS = 1_000_000, 10_000_000
+#: The energies are compared up to this size.
+_LARGEST_COMPARED = 500
+_SETUP = """
 units lj
-lattice fcc 0.6
+lattice {lattice} 0.6
 region box block 0 {cells} 0 {cells} 0 {cells}
 create_box 1 box
 create_atoms 1 box
 mass 1 1
 pair_style lj/cut/opt {cutoff}
 pair_coeff 1 1 1 1
-neighbor {skin} bin
 neigh_modify delay 0 every 1 check yes
 timestep {step}
 fix move all nve
 fix bath all langevin 1 1 1 7
 run {melting}
-run {steps}
+"""
+_ENERGY = """
 variable energy equal pe
-fix mean all ave/time 20 100 2000 v_energy ave running
+fix mean all ave/time 20 50 1000 v_energy ave running
 run 4000
 print "energy $(f_mean)"
 """
 
 
-def lammps(count: int, cutoff: float, skin: float) -> tuple[float, float]:
-    """Microseconds of CPU time a step, and the mean potential energy of a particle."""
-    cells, steps = round((count / 4) ** (1 / 3)), 400_000 // count
-    script = _SCRIPT.format(
-        cells=cells, cutoff=cutoff, skin=skin, step=STEP, melting=MELTING, steps=steps
-    )
+def lammps(count: int, cutoff: float, commands: str) -> str:
+    """The output of commands that follow the melting."""
+    lattice, sites = ("sc", 1) if round(count ** (1 / 3)) ** 3 == count else ("fcc", 4)
+    cells = round((count / sites) ** (1 / 3))
+    script = _SETUP.format(lattice=lattice, cells=cells, cutoff=cutoff, step=STEP, melting=MELTING)
     command = ["lmp", "-log", "none"]
-    output = subprocess.run(
-        command, input=script, capture_output=True, text=True, check=True
+    return subprocess.run(
+        command, input=script + commands, capture_output=True, text=True, check=True
     ).stdout
-    seconds, share = (
-        float(re.findall(pattern, output)[1])
+
+
+def lammps_times(count: int, cutoff: float, skins: Sequence[float]) -> list[float]:
+    """Microseconds of CPU time a step, with each skin."""
+    steps = _PARTICLE_STEPS // count
+    output = lammps(count, cutoff, "".join(f"neighbor {s} bin\nrun {steps}\n" for s in skins))
+    seconds, shares = (
+        map(float, re.findall(pattern, output)[1:])
         for pattern in (r"Loop time of (\S+)", r"(\S+)% CPU use")
     )
-    return 1e4 * seconds * share / steps, float(re.findall(r"\nenergy (\S+)", output)[0])
+    return [1e4 * loop * share / steps for loop, share in zip(seconds, shares, strict=True)]
 
 
-def ours(count: int, cutoff: float) -> tuple[Callable[[], float], dict[str, float]]:
-    """A function that measures microseconds a step, and what the set-up showed."""
-    path, values = report.MODELS / "wca-fluid.yaml", {"N": count, "cutoff": cutoff}
-    started = time.process_time()
-    sampler = Windowed(linresp.load_model(path, values), "baoab", "score")
-    kernel, constants = sampler.kernel, sampler.kernel.constants(sampler.values(STEP))
-    lanes = range(kernel.layout.lanes)
-    kernel.run(constants, Schedule((1,)), (1, 2), lanes)
-    facts = {"file to first step (s)": time.process_time() - started}
-    if count <= 108:
-        keys = read_yaml(path)
+class Fluid:
+    """Our kernel for one size and cutoff, and some melted states."""
+
+    def __init__(self, count: int, cutoff: float) -> None:
+        self.count, self._parameters = count, {"N": count, "cutoff": cutoff}
+        self._path, started = report.MODELS / "wca-fluid.yaml", time.process_time()
+        self._sampler = Windowed(linresp.load_model(self._path, self._parameters), "baoab", "score")
+        self.kernel, self._values = self._sampler.kernel, self._sampler.values(STEP)
+        self.setup_seconds = time.process_time() - started
+        self._melted = self._states((MELTING,))[0]
+
+    def _states(self, times: tuple[int, ...]) -> np.ndarray:
+        kernel, lanes = self.kernel, range(self.kernel.layout.lanes)
+        records = kernel.run(kernel.constants(self._values), Schedule(times), _KEY, lanes)
+        return records.states[:, : 6 * self.count]
+
+    def energy(self) -> float:
+        """The mean potential energy of a particle, with LAMMPS's 0 beyond the cutoff."""
+        keys = read_yaml(self._path)
         keys["let"]["pair[i, j]"] = keys["let"]["pair[i, j]"].replace(", -1)", ", 0)")
-        measured = linresp.Model(**keys | {"observables": {"u": "V/N"}}).with_parameters(values)
-        times = tuple(range(MELTING, 2 * MELTING, 100))
-        states = kernel.run(constants, Schedule(times), (1, 2), lanes).states[:, : 6 * count]
-        energies = measured.evaluate([measured.observables["u"]], states.swapaxes(0, 1))
-        facts["energy"] = float(energies.mean())
-    steps = max(20, int(1e7 / count**2))
+        keys |= {"observables": {"u": "V/N"}}
+        model = linresp.Model(**keys).with_parameters(self._parameters)
+        states = self._states(tuple(range(MELTING, 2 * MELTING, 200))).swapaxes(0, 1)
+        return float(model.evaluate([model.observables["u"]], states).mean())
 
-    def measure() -> float:
-        started = time.process_time()
-        kernel.run(constants, Schedule((steps,), 10, (8,)), (1, 2), lanes)
-        return 1e6 * (time.process_time() - started) / (steps * len(lanes))
+    def timer(self, kernel: Kernel) -> Callable[[], float]:
+        """Measures microseconds a step. As LAMMPS does, it leaves out a run's first forces."""
+        constants, lanes = kernel.constants(self._values), range(kernel.layout.lanes)
+        melted = self._melted[:, np.array(lanes) % self._melted.shape[1]]
+        offsets = melted - self._sampler.start.middle[:, None]
+        work = _PARTICLE_STEPS // self.count if kernel.listing else _PAIR_STEPS // self.count**2
+        steps = max(4, work)
 
-    return measure, facts
+        def seconds(count: int) -> float:
+            started = time.process_time()
+            kernel.run(constants, Schedule((count,), 10, (8,)), _KEY, lanes, inputs=offsets)
+            return time.process_time() - started
+
+        return lambda: 1e6 * (seconds(steps) - seconds(0)) / (steps * len(lanes))
 
 
 def study(count: int, cutoff: float, rounds: int) -> dict[str, Any]:
     """One size and cutoff, in alternating rounds."""
-    measure, facts = ours(count, cutoff)
-    row: dict[str, Any] = {"particles": count, "cutoff": cutoff, **facts}
-    if not shutil.which("lmp"):
-        return row | {"linresp (µs)": report.spread(measure() for _ in range(rounds))}
-    skin = min(_SKINS, key=lambda skin: lammps(count, cutoff, skin)[0])
-    own, peer, energies = zip(
-        *((measure(), *lammps(count, cutoff, skin)) for _ in range(rounds)), strict=True
-    )
-    return row | {
-        "LAMMPS's energy": energies[0],
-        "linresp (µs)": report.spread(own),
-        "LAMMPS (µs)": report.spread(peer),
-        "LAMMPS ÷ linresp": report.spread(b / a for a, b in zip(own, peer, strict=True)),
-    }
+    report.progress(f"{count} particles, cutoff {cutoff:.3g}")
+    fluid = Fluid(count, cutoff)
+    kernel = fluid.kernel
+    row: dict[str, Any] = {"particles": count, "cutoff": cutoff}
+    row |= {"lists": "yes" if kernel.listing else "no", "file to kernel (s)": fluid.setup_seconds}
+    timers = {"linresp": fluid.timer(kernel), "all pairs": fluid.timer(Kernel(kernel.program))}
+    if shutil.which("lmp"):
+        skin = row["LAMMPS's skin"] = _SKINS[np.argmin(lammps_times(count, cutoff, _SKINS))]
+        timers["LAMMPS"] = lambda: lammps_times(count, cutoff, [skin])[0]
+        if count <= _LARGEST_COMPARED:
+            (energy,) = re.findall(r"\nenergy (\S+)", lammps(count, cutoff, _ENERGY))
+            row |= {"energy": fluid.energy(), "LAMMPS's energy": float(energy)}
+    own, *peers = np.transpose([[timer() for timer in timers.values()] for _ in range(rounds)])
+    row["linresp (µs)"] = report.spread(own.tolist())
+    row["a particle (ns)"] = 1e3 * float(np.median(own)) / count
+    for name, times in zip(list(timers)[1:], peers, strict=True):
+        row[f"{name} (µs)"] = float(np.median(times))
+        row[f"{name} ÷ linresp"] = report.spread((times / own).tolist())
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", choices=("native", "avx2"), default="native")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--most", type=float, default=math.inf, help="the largest size to run")
     parser.add_argument("--json", type=Path, help="default: under results/benchmarks")
     arguments = parser.parse_args()

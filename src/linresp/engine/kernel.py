@@ -61,7 +61,7 @@ class Kernel:
 
     `expected` holds likely values of the constants, with 0 for any that it leaves out. They decide
     which sums over pairs go by neighbour lists; without them none does. The kernel is right for
-    any other values too. `layout.lanes` trajectories are the smallest batch: fewer cost as much.
+    any other values too.
     """
 
     def __init__(
@@ -82,6 +82,11 @@ class Kernel:
         self.source = generate(program, self.layout, self.listing)
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
         self._function = _SIGNATURE(address)
+
+    @property
+    def batch(self) -> int:
+        """The fewest trajectories that leave no lane idle, on any machine."""
+        return LISTED_LANES if self.listing else MAX_LANES
 
     def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
         """The table that `run` needs, from the values of the program's constant symbols."""

@@ -10,18 +10,20 @@ from contextlib import ExitStack, contextmanager
 
 import sympy as sp
 
-from linresp.engine.cutoffs import COLUMN, ROW
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import Constants, Heap, Trip
 from linresp.engine.nests import Job, Planner
-from linresp.engine.pair_loops import Listing, PairLoop, side_of
+from linresp.engine.pair_loops import Listing, PairLoop
 from linresp.engine.pairs import PairNest, listed_nests
 from linresp.engine.scalars import counting
 from linresp.engine.slots import Reader, Stored, each_entry
 from linresp.engine.vector import Cell, Value, Vectors, for_range, index, operations
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
-from linresp.expressions.entrywise import leaves, reindexed, varying
+from linresp.expressions.cutoffs import ROW
+from linresp.expressions.entrywise import leaves, varying
+from linresp.expressions.fields import each_particle
 from linresp.expressions.numeric import count_trips
+from linresp.expressions.pair_sums import in_row, side_of
 
 
 class Emitter:
@@ -64,7 +66,7 @@ class Emitter:
             if listing is not None:
                 for pairs in listed_nests(nest, self._varies, listing.expected):
                     self._listed_nest(pairs, listing)
-                    jobs = [job for job in jobs if all(job is not s.job for s in pairs.sums)]
+                    jobs = [job for job in jobs if job not in pairs.sums]
             if jobs:
                 self._nest(jobs)
         self._entries(*scalars)
@@ -131,9 +133,9 @@ class Emitter:
 
     def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
         v, builder = self._v, self._v.builder
-        cells = self._begin({pair_sum.job: pair_sum.far for pair_sum in nest.sums})
+        cells = self._begin({job: pair_sum.far for job, pair_sum in nest.sums.items()})
         loop = PairLoop(v, self._heap, self._constants, listing, nest, self._varies)
-        particles = ((ROW, sp.S.Zero, sp.Integer(nest.count)),)
+        particles = each_particle(nest.count)
         still = [
             part for part in self._parts(loop.fields, frozenset([ROW])) if not indices_in(part)
         ]
@@ -145,17 +147,14 @@ class Emitter:
         self.operations += loop.run()
         with counting(builder, nest.count) as particle:
             sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle.value})
-            for pair_sum in nest.sums:
-                job = pair_sum.job
+            for job, pair_sum in nest.sums.items():
                 for place, term in pair_sum.targets:
                     total = sums[side_of(place), term]
                     if job in cells:
                         cells[job].set(v.add(cells[job].get(), total))
                         continue
-                    own = tuple(reindexed(i, {COLUMN: ROW}) for i in place)
-                    self._places[job.result].add(
-                        self._constants.offset(own, job.shape, trip), total
-                    )
+                    entry = self._constants.offset(in_row(place), job.shape, trip)
+                    self._places[job.result].add(entry, total)
 
     def _nest(self, jobs: list[Job]) -> None:
         builder, loops = self._v.builder, jobs[0].loops

@@ -18,13 +18,13 @@ import sympy as sp
 from llvmlite import ir
 
 from linresp.engine.cells import MAX_SCAN, Grid
-from linresp.engine.cutoffs import ROW
 from linresp.engine.memory import Constants, Heap
 from linresp.engine.pairs import PairNest
 from linresp.engine.quads import CHUNK
 from linresp.engine.scalars import DOUBLE, WORD, Local, Scalar, Table
 from linresp.engine.slots import Stored
 from linresp.engine.vector import Cell, Value, Vectors, while_loop
+from linresp.expressions.pair_sums import column_bounds
 
 #: Room for this many listed pairs a particle, or ten times a liquid's. Unused pages cost nothing.
 _ROOM = 256
@@ -179,13 +179,13 @@ class NeighbourLists:
     ) -> None:
         """List the rows from `row` on, until they or the room run out."""
         builder, scan, count = self._v.builder, self._scan, self._nest.count
-        (_, _, stop), (_, *bounds) = self._nest.loops
+        _, _, stop = self._nest.loops[0]
         labels = [(count + k) * self._stride for k in range(CHUNK)]
         padding = ir.Constant(ir.VectorType(WORD, CHUNK), labels)
         chunks, pairs = Local(Scalar(builder, 0)), Local(Scalar(builder, 0))
         with while_loop(builder, lambda: builder.and_(row.get() < int(stop), chunks.get() < room)):
             i, written = row.get(), Local(chunks.get())
-            low, high = (i * int(b.coeff(ROW)) + int(b.subs(ROW, 0)) for b in bounds)
+            low, high = (i * slope + offset for slope, offset in column_bounds(self._nest.loops))
             free = columns.shifted(chunks.get() * CHUNK)
             found = grid.search(i, low, high, free)
             free.store(found, padding)

@@ -19,8 +19,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.engine.cutoffs import COLUMN, ROW, Test
-from linresp.engine.fields import Fields, field_symbol, largest_cutoff
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import Constants, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
@@ -28,10 +26,10 @@ from linresp.engine.pairs import PairNest
 from linresp.engine.quads import CHUNK, QUAD, joined, to_fields, to_quads
 from linresp.engine.scalars import Scalar, Table, counting
 from linresp.engine.vector import Value, Vectors, operations
-from linresp.expressions.arrays import Place, indices_in
+from linresp.expressions.cutoffs import COLUMN, ROW, Test
+from linresp.expressions.fields import Fields, field_symbol, largest_cutoff
+from linresp.expressions.pair_sums import side_of
 
-#: Terms count up to this share beyond the cutoff, so that their own comparisons decide at it.
-_MARGIN = 1e-5
 #: A cutoff is kept between these, so that its square and its inverse are finite.
 _SHORTEST, _LONGEST = 1e-100, 1e100
 #: The chunks whose terms are computed side by side, and in a block that stays in the first cache.
@@ -59,14 +57,9 @@ class Listing:
         """Each nest's cutoff, for these values of the program's constants."""
         largest = functools.cache(functools.partial(largest_cutoff, values=constants))
         return {
-            symbol: float(np.clip(largest(n.cutoff, n.count) * (1 + _MARGIN), _SHORTEST, _LONGEST))
+            symbol: float(np.clip(largest(n.cutoff, n.count), _SHORTEST, _LONGEST))
             for symbol, n in self.cutoffs.items()
         }
-
-
-def side_of(place: Place) -> sp.Symbol:
-    """The particle that collects a term for this place. A fixed place is summed by rows."""
-    return COLUMN if COLUMN in indices_in(sp.Tuple(*place)) else ROW
 
 
 def _in_quads(items: Sequence[Any]) -> list[Sequence[Any]]:
@@ -89,7 +82,9 @@ class PairLoop:
         self._cutoff = listing.cutoff_of(nest)
         # A term and its opposite are computed once, and their signs wait until they are unpacked.
         sides: dict[sp.Expr, set[sp.Symbol]] = {}
-        for place, term in (target for pair_sum in nest.sums for target in pair_sum.targets):
+        for place, term in (
+            target for pair_sum in nest.sums.values() for target in pair_sum.targets
+        ):
             sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
         self._terms = sorted(sides, key=lambda term: COLUMN not in sides[term])
         fields = Fields(varies, (axis.coordinate for axis in nest.metric.axes))

@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.engine.kernel import MAX_LANES, Kernel, Records
+from linresp.engine.kernel import Kernel, Records
 from linresp.engine.program import Schedule
 from linresp.errors import RunError
 from linresp.progress import progress_bar
@@ -55,7 +55,8 @@ def _chunk_size(kernel: Kernel, schedule: Schedule, numbers: int, trajectories: 
     variables = kernel.program.size
     by_work = _CHUNK_VARIABLE_STEPS // (max(1, schedule.records[-1]) * variables)
     by_memory = _CHUNK_NUMBERS // max(numbers, len(schedule.records) * kernel.fields(schedule))
-    return MAX_LANES * max(1, min(by_work, by_memory, trajectories // _MIN_CHUNKS) // MAX_LANES)
+    size = min(by_work, by_memory, trajectories // _MIN_CHUNKS)
+    return kernel.batch * max(1, size // kernel.batch)
 
 
 @dataclass

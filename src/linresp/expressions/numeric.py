@@ -110,7 +110,7 @@ def _add_rows(result: Any, rows: Any, terms: Any) -> None:
         np.add.at(result.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), terms.ravel())
 
 
-class _Walk:
+class Walk:
     """An array's own axes come first, and inside a loop so does the axis of its trips."""
 
     def __init__(self, values: Mapping[sp.Symbol, Any], shape: tuple[int, ...]) -> None:
@@ -178,7 +178,7 @@ def _on_trips(
     block: dict[sp.Basic, Any],
     values: Mapping[sp.Symbol, Any] | None = None,
 ) -> Any:
-    walk, trip = _Walk(values or {}, ()), dict(block)
+    walk, trip = Walk(values or {}, ()), dict(block)
     result = np.empty((len(expressions), count))
     with np.errstate(all="ignore"):
         for row, expression in enumerate(expressions):
@@ -202,10 +202,23 @@ def count_trips(loops: Loops) -> int:
     return sum(int(np.maximum(block, 0).sum()) for block in lengths)
 
 
+def is_linear(expression: sp.Expr) -> bool:
+    """Whether it is a whole number plus whole multiples of indices."""
+    terms = expression.as_coefficients_dict().items()
+    return all(c.is_Integer and (t == 1 or indices_in(t) == {t}) for t, c in terms)
+
+
 @functools.lru_cache(maxsize=1024)
 def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
     """The least value on any trip, and one more than the greatest."""
-    blocks = [(v.min(), v.max()) for (v,) in along_loops([expression], loops)]
+    if len(loops) > 1 and is_linear(expression):
+        # Then only the innermost loop's first and last trips count, where it has any.
+        own, start, stop = loops[-1]
+        ends = [stop - start, *(expression.subs(own, end) for end in (start, stop - 1))]
+        rows = (block[1:, block[0] > 0] for block in along_loops(ends, loops[:-1]))
+    else:
+        rows = along_loops([expression], loops)
+    blocks = [(v.min(), v.max()) for v in rows if v.size]
     return (int(np.min(blocks)), int(np.max(blocks)) + 1) if blocks else (0, 1)
 
 
@@ -221,13 +234,16 @@ def split_rows(symbols: Sequence[sp.Symbol], rows: Any) -> dict[sp.Symbol, Any]:
 
 
 def evaluate(
-    expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Any], shape: tuple[int, ...] = ()
+    expressions: Sequence[sp.Expr],
+    values: Mapping[sp.Symbol, Any],
+    shape: tuple[int, ...] = (),
+    walker: type[Walk] = Walk,
 ) -> NDArray[np.float64]:
     """The expressions' values, broadcast to `shape` and stacked. An undefined value is NaN.
 
     An array takes one row for each entry. Its value is given with its own axes first.
     """
-    walk, row = _Walk(values, shape), 0
+    walk, row = walker(values, shape), 0
     result = np.empty((size_of(*expressions), *shape))
     with np.errstate(all="ignore"):
         for expression in expressions:

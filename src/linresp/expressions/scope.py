@@ -12,13 +12,26 @@ import sympy as sp
 from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
 from linresp.expressions.algebra import ExpressionError
-from linresp.expressions.arrays import At, Loops, Shape, Total, index, indices_in, shape_of, whole
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Shape,
+    Total,
+    holds_arrays,
+    index,
+    indices_in,
+    shape_of,
+    whole,
+)
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import reindexed
-from linresp.expressions.numeric import along_loops, count_trips, extent
+from linresp.expressions.numeric import along_loops, count_trips, extent, is_linear
+from linresp.expressions.pair_sums import as_pair_sum
 from linresp.inputs.text import counted, listed
 
 MAX_TRIPS = 5_000_000
+#: For a sum over pairs with a cutoff: all pairs of 10,000 particles, along three axes.
+MAX_PAIR_TRIPS = 300_000_000
 #: The most entries in an array that holds the values of an inner sum.
 MAX_INNER_SUMS = 100_000
 #: How many terms and uses of a `let` may be written out in one model.
@@ -27,6 +40,16 @@ MAX_WRITTEN = 2000
 Rule = Callable[["Scope"], sp.Expr]
 #: One `for`: the index's name, and how to read its start and its stop.
 Clause = tuple[str, Callable[["Scope"], tuple[sp.Expr, sp.Expr]]]
+
+
+class TooManyTerms(ExpressionError):
+    """A sum is too long to evaluate."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            f"has more terms than the limit of {MAX_TRIPS:,}, "
+            f"or of {MAX_PAIR_TRIPS:,} for pairs with a cutoff"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +72,8 @@ def _first_fault(
     value: sp.Expr, low: float, high: float, guard: sp.Expr, loops: Loops
 ) -> list[float] | None:
     """The first value that is not a whole number in [low, high), and the indices there."""
+    if is_linear(value) and low <= extent(value, loops)[0] and extent(value, loops)[1] <= high:
+        return None
     for block in along_loops([guard, value, *(i for i, _, _ in loops)], loops):
         good = (block[1] >= low) & (block[1] < high) & (block[1] == np.floor(block[1]))
         if (wrong := (block[0] != 0) & ~good).any():
@@ -84,8 +109,8 @@ class Scope:
         """Within one more loop."""
         own = index(len(self.loops))
         loops = (*self.loops, (own, sp.sympify(start), sp.sympify(stop)))
-        if count_trips(loops) > MAX_TRIPS:
-            raise ExpressionError(f"has more terms than the limit of {MAX_TRIPS:,}")
+        if count_trips(self.loops) > MAX_TRIPS or count_trips(loops) > MAX_PAIR_TRIPS:
+            raise TooManyTerms
         return replace(self.bound(name, own), loops=loops, labels=(*self.labels, name))
 
     def provided(self, condition: sp.Expr) -> Scope:
@@ -180,6 +205,10 @@ class Scope:
             place = [i - low for i, (low, _) in spans.items()]
             nest = [[reindexed(part, fresh) for part in loop] for loop in kept]
             target = ([reindexed(i, fresh) for i in place], reindexed(term, fresh))
+            if count_trips(loops) > MAX_TRIPS and not as_pair_sum(
+                shape, tuple(map(tuple, nest)), [target], holds_arrays
+            ):
+                raise TooManyTerms
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)
 

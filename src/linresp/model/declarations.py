@@ -21,7 +21,7 @@ from linresp.model.keyed import MAX_AXES
 MAX_DIMENSION = 2000
 MAX_NAMED = 10_000
 MAX_NAME_LENGTH = 200
-MAX_ENTRIES = 20_000
+MAX_ENTRIES = 100_000
 
 
 def read_name(value: Any, key: str) -> str:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Total, size_of
-from linresp.expressions.numeric import count_trips, evaluate, split_rows
+from linresp.expressions.near_pairs import evaluate
+from linresp.expressions.numeric import count_trips, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
 from linresp.inputs import parse_choice, parse_count

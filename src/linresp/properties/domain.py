@@ -11,7 +11,8 @@ import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import indices_in, shape_of
-from linresp.expressions.numeric import evaluate, split_rows
+from linresp.expressions.near_pairs import evaluate
+from linresp.expressions.numeric import split_rows
 from linresp.properties.rounding import Array, evaluate_with_error
 
 #: Distances from the start along a real line, in units of the start's size (or of 1).

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import JUMPS
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
+from linresp.expressions.near_pairs import evaluate
+from linresp.expressions.numeric import OPERATIONS, Wrap
 
 Array = NDArray[np.float64]
 

@@ -9,18 +9,30 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.engine.cutoffs import COLUMN, ROW, Cutoff, Test
 from linresp.expressions.algebra import rebuilt
-from linresp.expressions.arrays import At, Total, indices_in
+from linresp.expressions.arrays import At, Loops, Total, indices_in, whole
+from linresp.expressions.cutoffs import COLUMN, ROW, Cutoff, Test
 from linresp.expressions.entrywise import reindexed
 from linresp.expressions.numeric import evaluate
 
 #: The most pairs of species whose cutoffs NumPy works out at once.
 _BLOCK = 2**18
+#: Above the rounding of single precision, so that a term's own comparison decides at its cutoff.
+_MARGIN = 1e-5
 
 
 class Inseparable(Exception):
     """A term reads a table in both indices, or a power that only NumPy can take."""
+
+
+def each_particle(count: int) -> Loops:
+    """The loop of ROW over all particles."""
+    return whole((count,))[0]
+
+
+def for_each_particle(field: sp.Expr, count: int) -> sp.Expr:
+    """The array of a field's values."""
+    return Total((count,), each_particle(count), [((ROW,), field)])
 
 
 def field_symbol(side: sp.Symbol, number: int) -> sp.Symbol:
@@ -61,10 +73,10 @@ class Fields:
 
 
 def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) -> float:
-    """Over all pairs of `count` particles. It is infinite where it is not known."""
+    """A little more than any pair's cutoff, among `count` particles. It is infinite if unknown."""
     fields = Fields(lambda node: False)
     formulas = [fields.separated(part) for part in (*cutoff.squares, *cutoff.scales)]
-    tables = [Total((count,), [(ROW, 0, count)], [((ROW,), f)]) for f in fields.numbers]
+    tables = [for_each_particle(f, count) for f in fields.numbers]
     # Particles with equal fields are one species, and most models have few.
     species = np.zeros((0, 1))
     if tables:
@@ -79,4 +91,4 @@ def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) 
         if np.isnan(squares).any() or not np.all(scales > 0):
             return np.inf
         largest = max(largest, squares.max())
-    return float(np.sqrt(largest))
+    return float(np.sqrt(largest)) * (1 + _MARGIN)
