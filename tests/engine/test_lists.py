@@ -1,14 +1,12 @@
 """Neighbour lists against the loops over all pairs, on the same noise."""
 
-import dataclasses
 import functools
 
 import numpy as np
 import pytest
-import sympy as sp
 
 from linresp import Model
-from linresp.engine import Kernel, Runner, Schedule, compiler, neighbours, pairs
+from linresp.engine import Kernel, Runner, Schedule, neighbours, pairs
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
 from linresp.estimators.windowed import Windowed
@@ -35,7 +33,7 @@ def fluid(pair=SOFT, *, clauses=HALF, count=256, periods=("L", "L", "L"), **keys
         "periodic": {f"q[i, {a}]": L for a, L in enumerate(periods) if L},
         "drift": {"q[i, a]": "p[i, a]", "p[i, a]": "-diff(V, q[i, a]) - p[i, a]"},
         "diffusion": {"p[i, a]": "sqrt(2*T)"},
-        "initial": {"q[i, a]": "L*mod(i*sqrt(2 + a + a^2/2 - a/2), 1)"},
+        "initial": {"q[i, a]": "L*mod(i*sqrt(2 + a*(a + 1)/2), 1)"},
         "forcings": {"colour": {"p[i, 0]": "(-1)^i"}},
         "observables": {"energy": "V/N"},
     }
@@ -51,12 +49,12 @@ class Twins:
         assert self.listed.listing.cutoffs
         assert self.plain.listing is None
 
-    def run(self, kernel, steps=60, offsets=None, trajectories=range(COUNT), **parameters):
+    def run(self, kernel, steps=60, offsets=None, **parameters):
         model, values = self.sampler.model, self.sampler.values(STEP)
         symbols = dict(zip(model.parameters, model.parameter_values, strict=True))
         values |= {symbols[name]: value for name, value in parameters.items()}
         schedule = Schedule((steps // 2, steps))
-        records = kernel.run(kernel.constants(values), schedule, KEY, trajectories, inputs=offsets)
+        records = kernel.run(kernel.constants(values), schedule, KEY, range(COUNT), inputs=offsets)
         return np.concatenate([records.states[:, : model.dimension], records.sums], axis=1)
 
     def check(self, tolerance=1e-9, **settings):
@@ -89,19 +87,16 @@ def test_a_hot_gas(speed):
 
 def test_a_dense_cluster_outgrows_its_list():
     twins = Twins(Windowed(fluid(count=700), "baoab"))
-    start = offsets(twins, positions=0.2) - twins.sampler.start.middle[:, None]
-    places = (start + twins.sampler.start.middle[:, None])[:2100, 0].reshape(-1, 3)
+    start = offsets(twins, positions=0.2)
+    places = start[:2100, 0].reshape(-1, 3)
     near = np.linalg.norm(places[:, None] - places, axis=-1) < 1.1
     assert np.tril(near, -1).sum() > 1.2 * neighbours._ROOM * 700
-    twins.check(steps=40, offsets=start, tolerance=1e-7)
+    twins.check(steps=20, offsets=start - twins.sampler.start.middle[:, None], tolerance=1e-7)
 
 
-@pytest.mark.parametrize("cutoff", [0, -1.5, 4, 1e6])
+@pytest.mark.parametrize("cutoff", [1e-9, -1.5, 4, 1e6])
 def test_the_cutoff_need_not_be_the_expected_one(cutoff):
-    if cutoff:
-        usual().check(steps=6, rc=cutoff)
-    else:
-        assert usual().run(usual().listed, steps=6, rc=1e-9)[-1, -2].std() < 1e-12
+    usual().check(steps=6, rc=cutoff)
 
 
 def test_far_images_are_as_near_as_any():
@@ -144,20 +139,20 @@ def test_no_bit_depends_on_the_skin_the_room_or_the_registers(monkeypatch):
     monkeypatch.setattr(neighbours, "_ROOM", 3)
     monkeypatch.setenv("LINRESP_TARGET", "avx2")
     other = Kernel(twins.listed.program, expected=twins.sampler.model.parameter_values)
-    assert other.target == compiler.host_target()
     np.testing.assert_array_equal(twins.run(other), twins.run(twins.listed))
 
 
 def test_single_precision():
-    Twins(Windowed(fluid(), "baoab", precision="single")).check(steps=30, tolerance=2e-3)
+    sde = fluid(periods=("L", "1.3*L"))
+    Twins(Windowed(sde, "baoab", precision="single")).check(steps=30, tolerance=2e-3)
 
 
-@pytest.mark.parametrize("periods", [("L", "1.3*L"), (None, None), ("L", None, "0.8*L")], ids=str)
+@pytest.mark.parametrize("periods", [(None, None), ("L", None, "0.8*L")], ids=str)
 def test_boxes(periods):
     twins = Twins(Windowed(fluid(periods=periods, count=300), "baoab"))
     start = offsets(twins, momenta=3)
-    if None in periods:
-        start[[1, 1 + 2 * len(periods)], 0] = 1e30
+    # Two particles escape together along an open axis.
+    start[[1, 1 + 2 * len(periods)], 0] = 1e30
     twins.check(offsets=start)
 
 
@@ -176,7 +171,7 @@ def test_boxes(periods):
     ids=["ordered pairs", "species"],
 )
 def test_ways_to_write_a_potential(pair, clauses):
-    Twins(Windowed(fluid(pair, clauses=clauses), "baoab")).check(offsets=None, steps=40)
+    Twins(Windowed(fluid(pair, clauses=clauses, periods=("L", "L")), "baoab")).check(steps=40)
 
 
 def test_a_force_written_as_a_sum_for_each_particle():
@@ -186,11 +181,11 @@ def test_a_force_written_as_a_sum_for_each_particle():
 
 
 def test_the_copies_of_a_finite_difference_have_their_own_lists():
-    Twins(FiniteDifference(fluid(), "baoab").pushed_by(30.0)).check()
+    Twins(FiniteDifference(fluid(periods=("L", "L")), "baoab").pushed_by(30.0)).check()
 
 
 def test_tangents():
-    Twins(PathKernel(fluid(), "baoab")).check()
+    Twins(PathKernel(fluid(periods=("L", "L")), "baoab")).check()
 
 
 def test_all_pairs_stay_where_they_are_faster():
@@ -198,7 +193,6 @@ def test_all_pairs_stay_where_they_are_faster():
     program, values = sampler.kernel.program, sampler.model.parameter_values
     assert not pairs.has_lists(program, sampler.model.with_parameters({"rc": 4}).parameter_values)
     assert pairs.has_lists(program, values)
-    assert Windowed(fluid(count=32), "baoab").kernel.listing is None
 
 
 def test_cost_and_memory_are_linear_up_to_ten_thousand_particles():

@@ -132,13 +132,13 @@ class Emitter:
         return cells
 
     def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
+        """Pack each particle's fields, add up the listed pairs, and put the sums in place."""
         v, builder = self._v, self._v.builder
         cells = self._begin({job: pair_sum.far for job, pair_sum in nest.sums.items()})
         loop = PairLoop(v, self._heap, self._constants, listing, nest, self._varies)
         particles = each_particle(nest.count)
-        still = [
-            part for part in self._parts(loop.fields, frozenset([ROW])) if not indices_in(part)
-        ]
+        parts = self._parts(loop.fields, frozenset([ROW]))
+        still = [part for part in parts if not indices_in(part)]
         self._entries(*still)
         self._known = {part: self.lowering.value(part) for part in still}
         with counting(builder, nest.count) as particle:

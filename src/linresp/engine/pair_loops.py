@@ -30,7 +30,7 @@ from linresp.expressions.cutoffs import COLUMN, ROW, Test
 from linresp.expressions.fields import Fields, field_symbol, largest_cutoff
 from linresp.expressions.pair_sums import side_of
 
-#: A cutoff is kept between these, so that its square and its inverse are finite.
+#: A cutoff is kept between these, so that its square and its inverse are finite doubles.
 _SHORTEST, _LONGEST = 1e-100, 1e100
 #: The chunks whose terms are computed side by side, and in a block that stays in the first cache.
 _AT_ONCE, _BLOCK = 2, 32
@@ -82,10 +82,9 @@ class PairLoop:
         self._cutoff = listing.cutoff_of(nest)
         # A term and its opposite are computed once, and their signs wait until they are unpacked.
         sides: dict[sp.Expr, set[sp.Symbol]] = {}
-        for place, term in (
-            target for pair_sum in nest.sums.values() for target in pair_sum.targets
-        ):
-            sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
+        for pair_sum in nest.sums.values():
+            for place, term in pair_sum.targets:
+                sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
         self._terms = sorted(sides, key=lambda term: COLUMN not in sides[term])
         fields = Fields(varies, (axis.coordinate for axis in nest.metric.axes))
         self._square, *self._formulas = map(fields.separated, (nest.metric.square, *self._terms))
@@ -200,9 +199,8 @@ class PairLoop:
             count = (chunks.count - first).clamp(0, _BLOCK)
             with counting(builder, count.groups_of(_AT_ONCE)) as trip:
                 chunk = first + trip * _AT_ONCE
-                rows = [
-                    records.shifted(chunks.rows[chunk + k] * self._record) for k in range(_AT_ONCE)
-                ]
+                indices = (chunks.rows[chunk + k] for k in range(_AT_ONCE))
+                rows = [records.shifted(i * self._record) for i in indices]
                 terms = self._terms_of(rows, columns(chunk, _AT_ONCE))
                 for buffer, term in zip(self._buffers, terms, strict=True):
                     buffer.store(trip * (_AT_ONCE * CHUNK), term)

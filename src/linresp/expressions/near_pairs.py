@@ -86,7 +86,9 @@ class _NearWalk(numeric.Walk):
         cutoff = largest_cutoff(pair_sum.cutoff, count, self.values)
         lengths = [sp.S.Zero if axis.period is None else axis.period for axis in axes]
         periods = np.abs(numeric.evaluate(lengths, self.values))
-        if not np.abs(tables[: len(axes)]).max(initial=periods.max()) < _FARTHEST * cutoff < np.inf:
+        farthest = np.abs(tables[: len(axes)]).max(initial=periods.max())
+        is_folded = [axis.period is not None for axis in axes]
+        if not (farthest < _FARTHEST * cutoff < np.inf and np.all(periods[is_folded] > 0)):
             return None
 
         sums = np.zeros((len(formulas), count, points))
@@ -101,7 +103,7 @@ class _NearWalk(numeric.Walk):
                     for side, particles in sides.items()
                     for number, table in enumerate(own)
                 }
-                terms = self._terms(formulas, given, len(sides[ROW]))
+                terms = numeric.evaluate(formulas, {**self.values, **given}, sides[ROW].shape)
                 for total, (place, _), term in zip(sums, pair_sum.targets, terms, strict=True):
                     total[:, point] += np.bincount(sides[side_of(place)], term, count)
 
@@ -112,9 +114,6 @@ class _NearWalk(numeric.Walk):
             entries = np.ravel_multi_index(indices.astype(int), shape) if shape else [0] * count
             np.add.at(result, entries, total)
         return result.reshape(shape + self.shape)
-
-    def _terms(self, formulas: list[sp.Expr], fields: dict[sp.Symbol, Any], count: int) -> Any:
-        return numeric.evaluate(formulas, {**self.values, **fields}, (count,))
 
 
 #: `numeric.evaluate`, for expressions that may hold sums over the pairs of a large state.

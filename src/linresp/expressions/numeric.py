@@ -211,6 +211,7 @@ def is_linear(expression: sp.Expr) -> bool:
 @functools.lru_cache(maxsize=1024)
 def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
     """The least value on any trip, and one more than the greatest."""
+    rows: Iterator[NDArray[np.float64]]
     if len(loops) > 1 and is_linear(expression):
         # Then only the innermost loop's first and last trips count, where it has any.
         own, start, stop = loops[-1]
@@ -242,6 +243,7 @@ def evaluate(
     """The expressions' values, broadcast to `shape` and stacked. An undefined value is NaN.
 
     An array takes one row for each entry. Its value is given with its own axes first.
+    A `walker` of another class may take a sum in another way.
     """
     walk, row = walker(values, shape), 0
     result = np.empty((size_of(*expressions), *shape))

@@ -71,7 +71,7 @@ def _over_two_loops(loops: Loops, targets: Targets) -> tuple[Loops, Targets] | N
 
 
 def _count_particles(loops: Loops) -> int:
-    """One more than the largest index, or 0 unless each bound is a number, or ROW plus one."""
+    """One more than the largest index, or 0 unless each bound is a number, or ROW + a number."""
     (_, first, stop), (_, *bounds) = loops
     if not all(b.is_Integer or (b - ROW).is_Integer for b in (first, stop, *bounds)):
         return 0

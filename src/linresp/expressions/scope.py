@@ -203,11 +203,10 @@ class Scope:
             if np.prod(shape) > MAX_INNER_SUMS:
                 raise ExpressionError(f"has an inner sum with over {MAX_INNER_SUMS:,} values")
             place = [i - low for i, (low, _) in spans.items()]
-            nest = [[reindexed(part, fresh) for part in loop] for loop in kept]
-            target = ([reindexed(i, fresh) for i in place], reindexed(term, fresh))
-            if count_trips(loops) > MAX_TRIPS and not as_pair_sum(
-                shape, tuple(map(tuple, nest)), [target], holds_arrays
-            ):
+            nest = tuple(tuple(reindexed(part, fresh) for part in loop) for loop in kept)
+            target = (tuple(reindexed(i, fresh) for i in place), reindexed(term, fresh))
+            is_long = count_trips(loops) > MAX_TRIPS
+            if is_long and not as_pair_sum(shape, nest, [target], holds_arrays):
                 raise TooManyTerms
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)

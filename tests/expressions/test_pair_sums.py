@@ -1,0 +1,90 @@
+"""Which sums have a cutoff, and NumPy's sum over near pairs against its sum over all."""
+
+import numpy as np
+import pytest
+
+from linresp.expressions import near_pairs, numeric
+from linresp.expressions.arrays import Total, array, holds_arrays
+from linresp.expressions.fields import largest_cutoff
+from linresp.expressions.pair_sums import as_pair_sum
+from linresp.expressions.reader import Reader
+from linresp.expressions.scope import Scope
+
+COUNT = 80
+Q, RC, L = array("q", (COUNT, 2)), array("rc"), array("L")
+VALUES = {Q: np.random.default_rng(0).uniform(-9, 9, (COUNT, 2, 3)), RC: 1.5, L: 7.0}
+HALF = "for i in range(80) for j in range(i)"
+
+
+def total(term, image="wrap(D, L)", clauses=HALF):
+    """In the term, R2 is the squared distance; in the image, D is a difference."""
+    square = f"sum(({image.replace('D', '(q[i, a] - q[j, a])')})^2 for a in range(2))"
+    text = f"sum({term.replace('R2', square)} {clauses})"
+    (found,) = Reader(Scope({"q": Q, "rc": RC, "L": L}, short=4)).read(text, "V").atoms(Total)
+    return found
+
+
+def cutoff_of(node, values=VALUES):
+    found = as_pair_sum((), node.loops, node.targets, holds_arrays)
+    return found and largest_cutoff(found.cutoff, COUNT, values)
+
+
+@pytest.mark.parametrize(
+    ("node", "cutoff"),
+    [
+        (total("where(R2 < rc^2, 1/R2, -1)"), 1.5),
+        (total("where(sqrt(R2) >= 2*rc, 0, 1/R2)", "D"), 3),
+        (total("(R2/rc < 2)*R2", "D - L*floor(D/L + 1/2)"), 3**0.5),
+        (total("heaviside(1 - sqrt(R2 + 0.75))", "mod(D + L/2, L) - L/2"), 0.5),
+        (total("max(0, 1 - sqrt(R2)/rc)^2 + exp(min(R2, 4))"), 2),
+        (total("(1 < R2 < 4)*q[i, 0]*q[j, 1]*q[0, 0]"), 2),
+        (total("where(R2 < 1 + (i < 3) + 2*mod(j, 2), R2, (-1)^(i + j))"), 2),
+        (
+            total(
+                "where(R2 < 1, 1/R2, 1)", clauses="for i in range(80) for j in range(80) if j != i"
+            ),
+            1,
+        ),
+        (total("R2 < 1", clauses="for i in range(30) for j in range(i + 5, 80)"), 1),
+    ],
+    ids=range(9),
+)
+def test_a_cutoff_is_found_and_loses_no_pair(node, cutoff, monkeypatch):
+    assert cutoff < cutoff_of(node) < 1.001 * cutoff
+    expected = numeric.evaluate([node], VALUES, (3,))
+    monkeypatch.setattr(near_pairs, "_FEWEST_TRIPS", 1000)
+    np.testing.assert_allclose(near_pairs.evaluate([node], VALUES, (3,)), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "exp(-R2)",
+        "where(R2 > 1, 1/R2, 1)",
+        "where(R2 < 1, 1, 0) + 1/R2",
+        "where(R2 < 1, 0, q[i, 0])",
+        "where(R2 < q[0, 0], 1, 0)",
+        "where(R2 < 1 or i == j + 1, R2, 0)",
+        "(q[i, 0] - q[j, 1])^2 < 1",
+        "(q[i, 0] - q[j, 0])^2 - (q[i, 1] - q[j, 1])^2 < 1",
+        "(R2 < 1)*q[i - j, 0]",
+        "(R2 < 1)*q[j + 1, 0]",
+        "(R2 < 1)*(-1)^(i*j)",
+    ],
+)
+def test_any_other_sum_keeps_all_its_pairs(term):
+    assert cutoff_of(total(term)) is None
+
+
+def test_a_scale_that_turns_out_negative_leaves_no_cutoff():
+    assert cutoff_of(total("R2/rc < 1"), VALUES | {RC: -1.0}) == np.inf
+
+
+@pytest.mark.parametrize("place", [np.nan, 1e300])
+def test_numpy_takes_all_pairs_where_it_cannot_search(place, monkeypatch):
+    monkeypatch.setattr(near_pairs, "_FEWEST_TRIPS", 1000)
+    values, node = VALUES | {Q: VALUES[Q].copy()}, total("(R2 < 1)*R2", "D")
+    values[Q][5, 0, 1] = place
+    np.testing.assert_array_equal(
+        *(m.evaluate([node], values, (3,)) for m in (near_pairs, numeric))
+    )
