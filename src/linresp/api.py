@@ -18,6 +18,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.report import label
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
+from linresp.methods.conservation import reduced
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model, load_model
 from linresp.progress import reporting
@@ -137,7 +138,7 @@ def reference(
     """
     from linresp.reference import solve_discrete, solve_stationary
 
-    model = _model(model)
+    model = reduced(_model(model))
     if step is None:
         refuse_given("needs --step", horizon=horizon, scheme=scheme, weight=weight, burn_in=burn_in)
         steady = solve_stationary(model)

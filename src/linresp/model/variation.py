@@ -11,7 +11,7 @@ from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import holds_arrays, like, shape_of
 from linresp.expressions.contraction import quadratic_mean
-from linresp.expressions.differential import differential, partial
+from linresp.expressions.differential import differential, is_guarded_root, partial
 
 Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
@@ -30,6 +30,12 @@ class Variation:
             It is NaN where the parameter moves a jump of θ.
         parameter: the symbol that is varied, or None for a field.
         total: whether θ follows the parameter.
+        moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
+            lack a delta function, and only a push of the parameter itself gives the response.
+        is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
+            better where it moves a continuous switch, at which F would jump.
+        is_pushed_in_observables: whether θ then follows the push, which replaces `direct`.
+        follows_start: whether the parameter's move of the start is already part of all this.
     """
 
     drift: Vector
@@ -38,6 +44,10 @@ class Variation:
     unsaid: Mapping[str, sp.Expr]
     parameter: sp.Symbol | None = None
     total: bool = False
+    moved_jump: str = ""
+    is_pushed_itself: bool = False
+    is_pushed_in_observables: bool = False
+    follows_start: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
         """With the rule applied to every expression."""
@@ -55,18 +65,19 @@ class Variation:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         what: str,
+        start: Vector = (),
     ) -> Variation:
-        """`what` begins a refusal."""
+        """`what` begins a refusal. A parameter in the `start` alone may set a conserved total."""
         entries = [entry for row in noise for entry in row.values()]
         held = {k: f for k, f in observables.items() if parameter in algebra.symbols_in(f)}
-        if parameter not in algebra.symbols_in(*drift, *entries) and not (total and held):
+        if parameter not in algebra.symbols_in(*drift, *entries, *start) and not (total and held):
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:
-            if algebra.moves_a_jump(expression, {parameter}):
-                raise InputError(f"{what}, which moves a jump in {part}: no derivative exists.")
+            has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
             try:
-                return algebra.checked(_derivative(expression, parameter))
+                derivative = partial if has_guard else _derivative
+                return algebra.checked(derivative(expression, parameter))
             except algebra.ExpressionError as error:
                 raise InputError(f"{what}, but the derivative of {part} {error}.") from None
 
@@ -85,16 +96,16 @@ class Variation:
 
 
 def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    return (partial if holds_arrays(expression) else algebra.derivative)(expression, symbol)
+    """A jump counts for nothing. SymPy's own derivative would hold a delta function."""
+    is_plain = not (holds_arrays(expression) or algebra.moves_a_jump(expression, {symbol}))
+    return (algebra.derivative if is_plain else partial)(expression, symbol)
 
 
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
-    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation."""
+    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
     index = {symbol: j for j, symbol in enumerate(state)}
     result: list[sp.Expr] = []
     for entry, row in zip(drift, noise, strict=True):
-        if any(algebra.moves_a_jump(e, index.keys()) for e in row.values()):
-            raise InputError("convention: stratonovich needs a diffusion without jumps.")
         if any(map(shape_of, state)):
             x, sigma = state[len(result)], sp.Add(*row.values())
             kick = like(x, "kick")
@@ -102,7 +113,7 @@ def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
             result.append(entry + sigma * term / 2)
             continue
         terms = (
-            noise[index[x]].get(k, 0) * algebra.derivative(e, x)
+            noise[index[x]].get(k, 0) * _derivative(e, x)
             for k, e in row.items()
             for x in algebra.symbols_in(e) & index.keys()
         )

@@ -105,9 +105,7 @@ class SteadyState:
         is_stiff = self.discretisation.sampler.scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
-        # The schemes that take a cutoff keep their order if the force is continuous there.
-        is_fine = model.is_continuous if model.has_arrays else model.is_smooth
-        return not (self.leans_on_floor or is_stiff) and all(map(is_fine, entries))
+        return not (self.leans_on_floor or is_stiff) and all(map(model.keeps_order, entries))
 
     @cached_property
     def has_rough_noise(self) -> bool:
@@ -134,6 +132,8 @@ class SteadyState:
 def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> None:
     """The steady state may be stiffer than the start was, and hold features that it did not."""
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
+    if widths := discretisation.narrower_widths(step, relaxation.visited):
+        raise Restart("The floor under a pole acts on states far from it.", widths)
     if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
         raise Restart(
             "No step resolves the model.", step=STEP_MARGIN * step / min(found, LARGEST_CHANGE)
