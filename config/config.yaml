@@ -19,6 +19,11 @@ experiments:
   - friction
   - chain
   - barrier
+  - transport-mobility
+  - transport-viscosity
+  - transport-harmonic
+  - transport-anharmonic
+  - transport-cost
 
 # The paper's first two figures.
 bias:

@@ -51,6 +51,23 @@ rule sweep:
         "../scripts/sweep.py"
 
 
+rule sizes:
+    output:
+        record=f"{RESULTS}/sizes/{{experiment}}.json",
+    log:
+        f"{RESULTS}/logs/sizes/{{experiment}}.log",
+    params:
+        job=lambda wildcards: PLAN.sizes_job(wildcards.experiment),
+    priority: 10
+    resources:
+        mem_mb=2000,
+        runtime=240,
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/sizes.py"
+
+
 rule screen:
     output:
         record=f"{RESULTS}/screen.json",

@@ -17,7 +17,7 @@ properties:
       required: [kind, model, seed, precision]
       additionalProperties: false
       properties:
-        kind: {enum: [bias, orders, variance, centring, horizon, cost, sweep, estimate]}
+        kind: {enum: [bias, orders, variance, centring, horizon, cost, sweep, estimate, transport, scaling]}
         model: {type: string}
         parameters: {type: object, additionalProperties: {type: string}}
         observable: {type: string}
@@ -41,6 +41,9 @@ properties:
         pilot_step: *positive
         pilot_epsilon: *positive
         pilot_horizon: *positive
+        burn_in: *positive
+        window: *positive
+        epsilons: {type: array, minItems: 1, items: *positive}
         parameter: {type: string}
         values: {type: array, items: {type: number}}
         answer: {type: string}

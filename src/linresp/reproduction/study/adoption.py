@@ -28,7 +28,7 @@ def _computed(study: Settings) -> Settings:
 
 
 def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
-    """Move a run's rows into `committed`, which must then have the settings of `config`.
+    """Move a run's rows into `committed`, whose experiments must then be as in `config`.
 
     The provenance gains an entry that says which commit made which rows. Returns their experiments.
     """
@@ -37,8 +37,8 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
         raise InputError(f"{tables} was not made from a clean commit, so nothing could name it.")
     fresh = new.pop("config")["experiments"]
     studies = old["config"]["experiments"] | fresh
-    for name in wanted | studies:
-        if _computed(studies.get(name, {})) != _computed(wanted.get(name, {})):
+    for name, study in studies.items():
+        if _computed(study) != _computed(wanted.get(name, {})):
             raise InputError(
                 f"The experiment {name!r} would not have the full-scale run's settings; "
                 "run it with those too."
@@ -57,7 +57,7 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
     ]
     about = {key: value for key, value in new.items() if key not in ("format", "run", "seed")}
     updates = [*earlier, {"experiments": list(fresh), "tables": filled, **about}]
-    settings = old.pop("config") | {"experiments": {name: studies[name] for name in wanted}}
+    settings = old.pop("config") | {"experiments": {n: studies[n] for n in wanted if n in studies}}
     record = old | {"format": PROVENANCE_FORMAT, "updates": updates, "config": settings}
     write_record(committed / "provenance.json", record)
     return list(fresh)

@@ -53,6 +53,9 @@ def _warnings(study: Job, tables: Path, screened: Iterable[Row]) -> Iterator[str
     if study["kind"] == "estimate":
         yield from _by_value(study, tables, "estimates")
         return
+    if study["kind"] == "transport":
+        yield from _by_value(study, tables, "transport")
+        return
     yield from _unsaid_total(study)
     if study["kind"] == "sweep":
         yield from _by_value(study, tables, "sweeps")

@@ -106,13 +106,17 @@ def _check_study(name: str, study: Settings) -> None:
         )
     if study.get("axes") == "log" and min(study["values"], default=1) <= 0:
         raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
-    if study["kind"] == "estimate":
+    if study["kind"] in ("estimate", "transport"):
         _check_estimate(name, study)
         return
     steps = study.get("steps") or [study.get("step") or study["pilot_step"]]
     horizons = study.get("horizons") or [study["horizon"]]
     if "pilot_horizon" in study:
         horizons.append(study["pilot_horizon"] / 2)
+    if "window" in study and not study["step"] <= study["window"] <= study["burn_in"]:
+        raise InputError(
+            f"In the experiment {name!r}, the window must lie between the step and the burn-in."
+        )
     if min(horizons) < max(steps):
         raise InputError(
             f"In the experiment {name!r}, the horizon {min(horizons):g} is shorter than one step "

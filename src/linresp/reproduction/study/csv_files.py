@@ -38,6 +38,10 @@ _COLUMNS = {
     "estimates": f"experiment parameter_value observable forcing {_ESTIMATE} error step_error "
     "truncation_error sampling_error push_error mean mean_error tolerance relative_tolerance "
     f"held_to {_SETTINGS} epsilons damping controls choice seed shards path_steps checks warnings",
+    "transport": "experiment parameter_value observable forcing source value stderr error "
+    f"step_error truncation_error sampling_error push_error {_SETTINGS} seed path_steps warnings",
+    "scaling": "experiment parameter_value estimator epsilon step horizon burn_in window samples "
+    f"{_ESTIMATE} variance_stderr tolerance needed_steps needed_operations",
     "timings": "experiment stage part jobs path_steps seconds cpu",
     "replications": "experiment scheme weight estimator step horizon original samples value stderr",
     "claims": "claim title paper measured uncertainty verdict fails",
@@ -55,8 +59,8 @@ _WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", 
 _WHOLE |= {"controls", "shards", "seed", "biased"}
 #: Up to here, a float holds every integer.
 _EXACT_LIMIT = 2**53
-#: A run of the first release has no file for these, and so no rows.
-_LATER = ("cost_times", "estimates")
+#: A run of an earlier release may have no file for these, and so no rows.
+_LATER = ("cost_times", "estimates", "transport", "scaling")
 #: The tables of earlier releases lack these, which are read as empty.
 _LATER_COLUMNS = ("deliberate_bias", "biases", "biased")
 # A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.

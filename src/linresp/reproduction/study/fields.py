@@ -35,6 +35,8 @@ ESTIMATORS = (
 #: Those that work to a tolerance, and take control variates.
 STEADY = ESTIMATORS[3:]
 CONTROLLED = "+controls"
+#: The `source` of our own rows in the table `transport`.
+OURS = "linresp"
 MAX_SHARDS = 20_000
 MAX_ENTRIES = 200
 MAX_SAMPLES = 10**12
@@ -139,6 +141,12 @@ _ENSEMBLE: Fields = _COMMON | {
 }
 _UNSHARDED: Fields = _COMMON | {"deliberate_bias": _biases("horizon", "step", "linearity")}
 _AGAINST_STEP: Fields = _ENSEMBLE | {"smallest_step": (parse_positive, 1e-4)}
+_TO_TOLERANCE: Fields = _MODEL | {
+    "tolerance": (_tolerance(1e100), 0.0),
+    "relative_tolerance": (_tolerance(1), 0.0),
+    "estimator": (_estimator(lambda every, steady: ["auto", *steady]), "auto"),
+}
+_SIZES: Fields = {"parameter": (text, "N"), "values": (several(_count(1)), None)}
 
 KINDS: dict[str, Fields] = {
     "bias": _AGAINST_STEP,
@@ -173,20 +181,29 @@ KINDS: dict[str, Fields] = {
         "parameter_label": (text, ""),
         "response_label": (text, ""),
     },
-    "estimate": _MODEL
+    "estimate": _TO_TOLERANCE
     | {
-        "tolerance": (_tolerance(1e100), 0.0),
-        "relative_tolerance": (_tolerance(1), 0.0),
         "shards": (_count(1, MAX_SHARDS), 1),
         "parameter": (text, ""),
         "values": (several(parse_number), []),
-        "estimator": (_estimator(lambda every, steady: ["auto", *steady]), "auto"),
         "controls": (_choice("auto", "none"), "auto"),
         "largest_step": (parse_positive, 0.0),
         "axes": (_choice("linear", "log"), "linear"),
         "parameter_label": (text, ""),
     },
+    "transport": _TO_TOLERANCE | _SIZES | {"answer": (text, ""), "response_label": (text, "")},
+    "scaling": _COMMON
+    | _SIZES
+    | {
+        "method": (method, "taylor2/taylor"),
+        **dict.fromkeys(("step", "burn_in", "horizon", "window"), (parse_positive, None)),
+        "epsilons": (several(parse_positive), None),
+        "samples": (_count(2, MAX_SAMPLES), None),
+        "tolerance": (_tolerance(1e100), None),
+    },
 }
+#: The kinds that vary a size. Each is one job, and fills the table of its own name.
+SIZE_KINDS = ("transport", "scaling")
 #: The kinds that vary the step at one horizon, and all that run as shards.
 STEP_KINDS = ("bias", "orders")
 ENSEMBLE_KINDS = (*STEP_KINDS, "variance", "centring", "horizon")

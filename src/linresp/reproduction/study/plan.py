@@ -13,12 +13,14 @@ from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
 from linresp.reproduction.study.code import code_digest, model_digest
 from linresp.reproduction.study.config import Settings
-from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS
+from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS, SIZE_KINDS
 
 TABLES = ("experiments", "reference", "exact", "samples", "rates", "cost_runs", "cost", "sweeps")
 #: With those that a run of the first release does not have.
-ALL_TABLES = (*TABLES, "cost_times", "estimates")
+ALL_TABLES = (*TABLES, "cost_times", "estimates", *SIZE_KINDS)
 FIGURE_SUFFIXES = ("pdf", "png", "csv")
+#: The stem of the one figure that all the experiments on sizes share.
+TRANSPORT = "transport"
 
 # Shards hold whole batches of the kernel's lanes.
 _SHARD_UNIT = 1024
@@ -51,10 +53,10 @@ def part_minutes(plan: str, parts: int) -> int:
 
 
 def figure_names(name: str, kind: str) -> dict[str, str]:
-    """File stem → type of figure, for one experiment."""
+    """File stem → type of figure, for one experiment. The shared figure is not among them."""
     if kind == "bias":
         return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes", "ranges")}
-    return {name: kind}
+    return {} if kind in SIZE_KINDS else {name: kind}
 
 
 def _without(settings: Settings, *keys: str) -> Settings:
@@ -157,6 +159,10 @@ class JobGraph:
         unused = ("shard_steps", "answer", "curve_points", "axes", *_PRESENTATION)
         return _without(self.study(name), *unused)
 
+    def sizes_job(self, name: str) -> Settings:
+        """All the sizes, since a job's start would cost as much as a small one."""
+        return _without(self.study(name), "shard_steps", *_PRESENTATION)
+
     def screen_jobs(self) -> list[Settings]:
         """Each ensemble's finest step and longest horizon, with a method of its highest order."""
         keys = ("name", "model", "model_digest", "parameters", "observable", "forcing", "seed")
@@ -191,6 +197,8 @@ class JobGraph:
                 ("merge", self.merge_job(name, v), [f"{results}/estimates/{name}/{v}/result.json"])
                 for v in list(map(repr, study["values"])) or [_NO_VALUE]
             ]
+        elif study["kind"] in SIZE_KINDS:
+            groups = [("sizes", self.sizes_job(name), [f"{results}/sizes/{name}.json"])]
         elif study["kind"] in ENSEMBLE_KINDS:
             groups += [("shard", self.shard_job(name, h), f) for h, f in self.shards(name).items()]
         elif study["kind"] == "cost":
@@ -211,7 +219,7 @@ class JobGraph:
         for name in self.names():
             study, others = self.study(name), self.sources(name)
             sources += others
-            if study["kind"] != "estimate":
+            if study["kind"] not in ("estimate", *SIZE_KINDS):
                 study["exact"] = others.pop(0)["files"][0]
             if study["kind"] in ENSEMBLE_KINDS:
                 study["shards"] = self.shards(name)
@@ -219,6 +227,7 @@ class JobGraph:
                 study["runs"] = [file for source in others for file in source["files"]]
             studies.append(study)
         published = read_yaml(self.root / "config" / "published-rates.yaml")
+        published["transport"] = read_yaml(self.root / "config" / "published-transport.yaml")
         return {"studies": studies, "sources": sources, "published": published}
 
     def result_files(self) -> list[str]:
@@ -230,6 +239,8 @@ class JobGraph:
     def figures(self) -> list[tuple[str, str, str]]:
         """(experiment, file stem, type) of each figure."""
         found: dict[str, tuple[str, str, str]] = {}
+        if self.names(*SIZE_KINDS):
+            found[TRANSPORT] = ("all sizes", TRANSPORT, TRANSPORT)
         for name, study in self.config["experiments"].items():
             for stem, figure in figure_names(name, study["kind"]).items():
                 if found.setdefault(stem.casefold(), (name, stem, figure))[0] != name:
@@ -238,7 +249,7 @@ class JobGraph:
 
     def code_digests(self) -> dict[str, str]:
         """The digest of each stage that computes."""
-        stages = ("shard", "exact", "cost", "sweep", "plan")
+        stages = ("shard", "exact", "cost", "sweep", "plan", "sizes")
         return {stage: code_digest(self._script(stage)) for stage in stages}
 
     def studies(self) -> list[Settings]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from linresp.model import Model
 from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
 from linresp.reproduction.study.biases import set_biases_apart
 from linresp.reproduction.study.csv_files import COLUMNS, write_table
-from linresp.reproduction.study.fields import STEP_KINDS
+from linresp.reproduction.study.fields import SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.jobs import (
     Job,
     Row,
@@ -36,6 +36,14 @@ _KURTOSIS = 15
 
 def _z(row: Row, expected: float) -> float:
     return (row["value"] - expected) / row["stderr"] if row["stderr"] > 0 else math.nan
+
+
+def _variance_stderr(row: Row) -> float:
+    return float(row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"]))
+
+
+def _is_example(study: Job, name: str) -> bool:
+    return Path(study["model"]).parts[-3:] == ("config", "models", f"{name}.yaml")
 
 
 def _exact(study: Job, rows: list[Row], reference: Row) -> list[Row]:
@@ -76,7 +84,7 @@ def _ensembles(study: Job, model: Model, exact: list[Row], reference: float) -> 
             infinite = expected.get((*key, math.inf), math.nan)
             row |= {
                 "order": response_order(row["scheme"], row["weight"]),
-                "variance_stderr": row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"]),
+                "variance_stderr": _variance_stderr(row),
                 "exact": finite,
                 "exact_infinite": infinite,
                 "reference": reference,
@@ -90,10 +98,8 @@ def _ensembles(study: Job, model: Model, exact: list[Row], reference: float) -> 
 
 def _published(study: Job, method: str, published: Job) -> Row:
     if study["kind"] == "bias" and not study["parameters"]:
-        path = Path(study["model"])
         for entry in published["rates"]:
-            is_example = path.parts[-3:] == ("config", "models", f"{entry['model']}.yaml")
-            if is_example and entry["method"] == method:
+            if _is_example(study, entry["model"]) and entry["method"] == method:
                 return {
                     "published_rate": float(entry["rate"]),
                     "published_uncertainty": float(entry["uncertainty"]),
@@ -166,9 +172,35 @@ def _estimate_tables(study: Job) -> Rows:
     return tables
 
 
+def _others_values(study: Job, published: Job) -> Iterator[Row]:
+    """Those of the very same model and parameters, at whatever sizes they are known."""
+    for system in published["systems"]:
+        parameters = {name: str(value) for name, value in system.get("parameters", {}).items()}
+        is_same = (parameters, "N") == (study["parameters"], study["parameter"])
+        if is_same and _is_example(study, system["model"]):
+            for entry in system["values"]:
+                numbers = {key: float(entry.get(key, "nan")) for key in ("value", "stderr")}
+                yield {**entry, **numbers, "parameter_value": float(entry["N"])}
+
+
+def _size_tables(study: Job, published: Job) -> Rows:
+    kind, stored = study["kind"], read_record(study["runs"][0])
+    if kind == "transport":
+        description = _description(study)
+        rows = [*stored["rows"], *_others_values(study, published["transport"])]
+    else:
+        pair = {key: stored["rows"][0][key] for key in ("observable", "forcing")}
+        description = _description(study) | pair
+        rows = [row | {"variance_stderr": _variance_stderr(row)} for row in stored["rows"]]
+    timings = [row | {"stage": kind, "cpu": stored["cpu"]} for row in stored["timings"]]
+    return {"experiments": [description], kind: rows, "timings": timings}
+
+
 def _study_tables(study: Job, published: Job, screened: Sequence[Row]) -> Rows:
     if study["kind"] == "estimate":
         return _estimate_tables(study)
+    if study["kind"] in SIZE_KINDS:
+        return _size_tables(study, published)
     model, solved = job_model(study), read_record(study["exact"])
     observable, forcing = job_pair(study, model)
     description = _description(study) | {"observable": observable, "forcing": forcing}

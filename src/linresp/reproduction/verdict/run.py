@@ -18,7 +18,7 @@ from linresp.errors import InputError, RunError
 from linresp.inputs.text import counted, listed, shown, suggestion
 from linresp.methods import count_steps
 from linresp.reproduction.study.csv_files import COLUMNS, read_table
-from linresp.reproduction.study.fields import ENSEMBLE_KINDS, STEP_KINDS
+from linresp.reproduction.study.fields import ENSEMBLE_KINDS, OURS, SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.plan import ALL_TABLES
 from linresp.reproduction.study.provenance import PROVENANCE_FORMAT
 
@@ -33,6 +33,8 @@ _REQUIRED = {
     "cost_runs": ["budget", "value", "stderr"],
     "sweeps": ["parameter_value", "samples", "value", "stderr"],
     "estimates": ["value", "stderr", "error"],
+    "transport": ["value"],
+    "scaling": ["parameter_value", "value", "variance", "variance_stderr", "needed_operations"],
 }
 
 
@@ -138,6 +140,10 @@ def _planned_rows(study: dict[str, Any], version: int) -> Iterator[tuple[str, in
         values = max(1, len(study["values"]))
         yield "estimates", values
         yield "timings", 3 * values
+    elif kind in SIZE_KINDS:
+        runs = len(study["values"]) * (2 + len(study["epsilons"]) if kind == "scaling" else 1)
+        yield kind, runs
+        yield "timings", runs
     elif kind in ENSEMBLE_KINDS:
         points = {(h, count_steps(t, h)) for h in study["steps"] for t in study["horizons"]}
         yield "samples", len(points) * len(study["methods"]) * (3 if kind == "centring" else 1)
@@ -152,7 +158,7 @@ def _planned_rows(study: dict[str, Any], version: int) -> Iterator[tuple[str, in
     else:
         yield "sweeps", len(study["values"])
         yield "timings", 2
-    if kind not in ("sweep", "estimate"):
+    if kind not in ("sweep", "estimate", *SIZE_KINDS):
         yield "reference", 1
 
 
@@ -173,6 +179,9 @@ def _provenance(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]
         raise RunError(f"The file {path} is damaged ({error}); make it again.") from None
     for experiment, name, rows in plan:
         own = tables[name][tables[name]["experiment"] == experiment]
+        if name == "transport":
+            # The sizes differ in their numbers of rows.
+            own = own[own["source"] == OURS].drop_duplicates("parameter_value")
         if name == "estimates":
             rows *= max(1, len(own.drop_duplicates(["observable", "forcing"])))
         if (found := len(own)) != rows:
