@@ -175,3 +175,51 @@ barrier:
   relative_tolerance: 1e-3
   shards: 2
   parameter_label: barrier height a
+
+# The experiments from here on are ours, not the paper's. They share the figure `transport`.
+# A box must be twice as wide as the cutoff, which takes about 90 particles.
+transport-mobility:
+  kind: transport
+  model: lj-mobility
+  values: 108
+  tolerance: 0.02
+  response_label: mobility
+
+transport-viscosity:
+  kind: transport
+  model: lj-viscosity
+  values: 108
+  relative_tolerance: 0.3
+  response_label: shear response U
+
+# The estimator is named, so that the answer is sampled and never solved for.
+transport-harmonic:
+  kind: transport
+  model: fpu-chain
+  parameters: {beta: 0}
+  values: [2, 4]
+  tolerance: 0.005
+  estimator: path-kernel
+  answer: harmonic-chain
+  response_label: conductance
+
+transport-anharmonic:
+  kind: transport
+  model: fpu-chain
+  values: [4, 8]
+  tolerance: 0.02
+  response_label: conductance
+
+# A short cutoff allows small boxes.
+transport-cost:
+  kind: scaling
+  model: wca-fluid
+  values: [8, 64]
+  method: baoab/score
+  step: 0.005
+  burn_in: 2
+  horizon: 4
+  window: 1.5
+  epsilons: [0.1, 1]
+  samples: 384
+  tolerance: 0.005

@@ -1,7 +1,9 @@
 # One small experiment of each kind, to check that the workflow runs.
 format: 1
 run: smoke
-experiments: [bias, variance, orders-1d, centring, horizon, cost-equilibrium, tilt, barrier]
+experiments:
+  [bias, variance, orders-1d, centring, horizon, cost-equilibrium, tilt, barrier,
+   transport-harmonic, transport-cost]
 
 bias:
   steps: [0.04, 0.025, 0.02]
@@ -20,3 +22,5 @@ horizon: {horizons: [0.1, 0.2, 0.5, 1], samples: 2e5}
 cost-equilibrium: {estimators: [clr, windowed+controls], budgets: [2e6, 1e7], repeats: 2}
 tilt: {values: [0, 6], step: 0.002, horizon: 10, samples: 256, curve_points: 7}
 barrier: {values: 1}
+transport-harmonic: {values: 2, tolerance: 0.02}
+transport-cost: {values: 8, samples: 64}

@@ -60,4 +60,12 @@ Without its last option it makes a smaller run. The second judges the committed 
   ],
   [[2]],
   [A. Ni. Preprint, arXiv:2503.00718.],
+  ..if data.transport != none {
+    (
+      [[3]],
+      [N. Blassel and G. Stoltz. Preprint, arXiv:2305.08224. The values are from the figures in Blassel's thesis.],
+      [[4]],
+      [Z. Rieder, J. L. Lebowitz and E. Lieb. Properties of a harmonic crystal in a stationary nonequilibrium state.],
+    )
+  },
 )

@@ -68,10 +68,12 @@
   )
   We show that a symmetry makes Euler's scheme of second order on the paper's benchmark, and list four
   misprints. One section goes beyond the paper, to multiplicative noise and to cheaper estimators.
+  #if data.transport != none [Another, whose claims are ours too, is on transport coefficients.]
 ])
 
 #include "methods.typ"
 #include "results.typ"
 #include "euler.typ"
 #include "extensions.typ"
+#include "transport.typ"
 #include "closing.typ"

@@ -30,4 +30,4 @@ def harmonic_conductance(size: float) -> float:
     return float(0.5 - change[n, n])
 
 
-CLOSED_FORMS = {"rotor-chain": rotor_chain, "lyapunov": harmonic_conductance}
+CLOSED_FORMS = {"rotor-chain": rotor_chain, "harmonic-chain": harmonic_conductance}

@@ -11,9 +11,10 @@ from linresp.reproduction.figures.horizons import draw_centring, draw_horizon, d
 from linresp.reproduction.figures.ranges import draw_ranges
 from linresp.reproduction.figures.sheet import Study
 from linresp.reproduction.figures.steps import draw_error, draw_orders, draw_response
+from linresp.reproduction.figures.transport import draw_transport
 from linresp.reproduction.study.csv_files import read_table
-from linresp.reproduction.study.fields import KINDS
-from linresp.reproduction.study.plan import ALL_TABLES, figure_names
+from linresp.reproduction.study.fields import KINDS, SIZE_KINDS
+from linresp.reproduction.study.plan import ALL_TABLES, TRANSPORT, figure_names
 
 _FIGURES = {
     "response": draw_response,
@@ -41,3 +42,6 @@ def draw_run(tables: Path, figures: Path) -> None:
         for stem, figure in figure_names(parse_run_name(name), kind).items():
             with styled():
                 _FIGURES[figure](study).save(figures, stem)
+    if frames["experiments"]["kind"].isin(SIZE_KINDS).any():
+        with styled():
+            draw_transport(frames).save(figures, TRANSPORT)

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from linresp.plotting.style import Look, literal, nth_look, save
@@ -21,6 +22,8 @@ from linresp.reproduction.rates import RESOLVED
 from linresp.reproduction.study.csv_files import write_table
 
 STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
+#: The height of an axis's ticks and label.
+_AXIS_INCHES = 0.33
 # These keep their looks from figure to figure. The first three have the paper's markers.
 _METHODS = (
     ("euler", "plain"),
@@ -93,6 +96,13 @@ class Sheet:
     def key(self, label: str, look: Look) -> None:
         """Add an entry to the legend."""
         self._keys[label] = Line2D([], [], linestyle=look.line, **_marker(look))
+
+    def legend_under(self, axes: Axes) -> None:
+        """Give the entries so far to this panel alone."""
+        below = axes.transAxes + ScaledTranslation(0, -_AXIS_INCHES, self.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        axes.legend(list(self._keys.values()), list(self._keys), labelspacing=0.2, **place)
+        self._keys = {}
 
     def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
         """A line without markers."""

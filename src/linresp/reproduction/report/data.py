@@ -8,6 +8,7 @@ from typing import Any
 
 from linresp.reproduction.ranges import PAPER_HORIZON, PAPER_SAMPLES, method_name
 from linresp.reproduction.report.benchmark import describe_euler, describe_rates
+from linresp.reproduction.report.transport import describe_transport
 from linresp.reproduction.study.config import FULL_SCALE
 from linresp.reproduction.study.plan import figure_names
 from linresp.reproduction.verdict import judge
@@ -158,5 +159,6 @@ def report_data(run: Run) -> Data:
         "variance": _describe(run, variances[0]) if variances else None,
         "euler": describe_euler(run),
         "costs": costs,
+        "transport": describe_transport(run),
         "catching_up": rounded(min(gains) ** 2, 1) if gains else None,
     }

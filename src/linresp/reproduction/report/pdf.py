@@ -19,7 +19,7 @@ def build_report(tables: Path, figures: Path, templates: Path, target: Path) -> 
     import typst
 
     data = report_data(load_run(tables))
-    parts = [data["grid"], data["variance"], *data["costs"]]
+    parts = [data["grid"], data["variance"], data["transport"], *data["costs"]]
     stems = [parse_run_name(stem) for part in parts if part for stem in part["figures"].values()]
     sources = {templates / "report.typ", *templates.glob("*.typ")}
     with tempfile.TemporaryDirectory() as scratch:

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 from linresp.engine import Runner, stream_key
-from linresp.estimators import Estimator
+from linresp.estimators import Estimator, SteadyEstimator
 from linresp.estimators.costs import operations
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.moments import Estimates
@@ -27,26 +26,25 @@ from linresp.model import Model
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, job_seed, split_method
 from linresp.result import NORMAL_95
 
+Sampled = tuple[Tally[Any], Estimates]
+Sample = Callable[[Any, range], Sampled]
 #: The trajectories that give θ's centre. They also compile the kernel, which is thus not timed.
 _WARM_UP = 16
 
 
 def _measured(
-    job: Job,
-    estimator: Estimator,
-    timeline: Timeline,
-    sample: Callable[[Any, range], Tally[Any]],
-    read: Callable[[Any], Estimates],
+    job: Job, estimator: Estimator, timeline: Timeline, sample: Sample, charged: int
 ) -> Row:
-    warm = sample(estimator, range(job["samples"], job["samples"] + _WARM_UP))
+    """A run's row. Each trajectory that the accuracy needs is `charged` so many steps."""
+    model, count = estimator.model, job["samples"]
+    warm, _ = sample(estimator, range(count, count + _WARM_UP))
     estimator, started = estimator.centred_on(estimator.means(warm)), time.process_time()
-    estimates = read(sample(estimator, range(job["samples"])).estimates)
-    seconds, pair = time.process_time() - started, job_pair(job, estimator.model)
-    rows = sampled(estimator.model, estimates)
-    response = next(r for r in rows if (r.observable, r.forcing) == pair).to_row()
-    # A long run pays for its burn-in once, so only the steps that count are charged.
-    needed = timeline.steps * response["variance"] * (NORMAL_95 / job["tolerance"]) ** 2
-    return response | {
+    _, estimates = sample(estimator, range(count))
+    seconds, pair = time.process_time() - started, job_pair(job, model)
+    response = next(r for r in sampled(model, estimates) if (r.observable, r.forcing) == pair)
+    row = response.to_row()
+    needed = charged * row["variance"] * (NORMAL_95 / job["tolerance"]) ** 2
+    return row | {
         "estimator": estimator.name,
         **estimator.settings(),
         **{key: job[key] for key in ("step", "samples", "tolerance")},
@@ -54,7 +52,7 @@ def _measured(
         "burn_in": duration(timeline.burn_in, timeline.step),
         "needed_steps": needed,
         "needed_operations": needed * operations(estimator),
-        "path_steps": timeline.total * job["samples"],
+        "path_steps": timeline.total * count,
         "seconds": seconds,
     }
 
@@ -66,21 +64,24 @@ def _at_size(job: Job, model: Model, runner: Runner, seed: int) -> Iterator[Row]
     block, blocks = split_window(span)
     timeline = Timeline.aligned(step, burn_in, steps, block)
 
-    def sample(label: str, lengths: list[int], estimator: Any, trajectories: range) -> Tally[Any]:
-        return estimator.sample(runner, timeline, stream_key(seed, label), trajectories, lengths)
+    def whole(estimator: CentredRatio, trajectories: range) -> Sampled:
+        tally = estimator.sample(runner, timeline, stream_key(seed, ""), trajectories, [steps])
+        return tally, estimator.with_formulas(model, tally.estimates)[0, 0]
 
-    def steady(readings: Any) -> Estimates:
-        return readings.windows.feature(0)
+    def steady(estimator: SteadyEstimator, trajectories: range) -> Sampled:
+        key = stream_key(seed, f"{estimator.name} {estimator.settings()}")
+        tally = estimator.sample(runner, timeline, key, trajectories, [blocks])
+        return tally, tally.estimates.windows.feature(0)
 
+    # CLR starts afresh with each trajectory. The others can run on, and pay for one burn-in.
     clr = CentredRatio(model, scheme, weight, precision)
-    yield _measured(job, clr, timeline, partial(sample, "clr", [steps]), lambda m: clr.with_formulas(model, m)[0, 0])
+    yield _measured(job, clr, timeline, whole, timeline.total)
     windowed = Windowed(model, scheme, weight, precision)
-    row = _measured(job, windowed, timeline, partial(sample, "windowed", [blocks]), steady)
-    yield row | {"window": duration(block * blocks, step)}
+    window = duration(block * blocks, step)
+    yield _measured(job, windowed, timeline, steady, steps) | {"window": window}
     difference = FiniteDifference(model, scheme, None, precision)
     for push in job["epsilons"]:
-        run = partial(sample, f"push {push!r}", [0])
-        yield _measured(job, difference.pushed_by(push), timeline, run, steady)
+        yield _measured(job, difference.pushed_by(push), timeline, steady, steps)
 
 
 def run_scaling(job: Job, threads: int) -> dict[str, list[Row]]:

@@ -34,7 +34,7 @@ def run_transport(
         if answer:
             first = result.responses[0]
             place = {"observable": first.observable, "forcing": first.forcing}
-            known = {"source": answer, "value": closed_forms[answer](size), "stderr": 0}
+            known = {"source": "exact", "value": closed_forms[answer](size), "stderr": 0}
             exact.append({"parameter_value": size, **place, **known})
         spent = {"path_steps": result.path_steps, "seconds": time.process_time() - started}
         timings.append({"part": f"{job['parameter']}={size}", **spent})

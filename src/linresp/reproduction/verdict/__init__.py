@@ -8,6 +8,7 @@ from linresp.errors import RunError
 from linresp.reproduction.verdict import agreement, bookkeeping, published, remarks, theorems
 from linresp.reproduction.verdict.claim import Claim
 from linresp.reproduction.verdict.run import Run, load_run
+from linresp.reproduction.verdict.transport import transport_claims
 
 
 def judge(run: Run, committed: Path | None = None) -> list[Claim]:
@@ -26,6 +27,7 @@ def judge(run: Run, committed: Path | None = None) -> list[Claim]:
         theorems.taylor_order(run),
         agreement.samples_against_exact(run),
         agreement.sweeps_against_known(run),
+        *transport_claims(run),
         bookkeeping.tables_agree(run),
     ]
     if committed is not None and committed.is_dir() and not committed.samefile(run.folder):

@@ -1,0 +1,75 @@
+"""Our own claims on transport. The paper makes none, so a run has only those that it tests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from linresp.inputs.text import counted, listed
+from linresp.reproduction.sizes import comparisons, cost_curves
+from linresp.reproduction.verdict.agreement import thresholds, z_scores
+from linresp.reproduction.verdict.claim import Case, Claim, Statement, decide, fixed, span
+from linresp.reproduction.verdict.run import Run
+from linresp.result import NORMAL_95
+
+_OURS = "nothing: this claim is ours"
+_EXACT = Statement("transport-exact", "Ours: transport against exact values", _OURS, True)
+_SIMULATED = Statement("transport-simulated", "Ours: transport against another code", _OURS)
+_PUBLISHED = Statement("transport-published", "Ours: transport against published values", _OURS)
+_COST = Statement("transport-cost", "Ours: size favours finite differences", _OURS)
+
+
+def _compared(claim: Statement, pairs: pd.DataFrame, theirs: str) -> Claim:
+    """A gap differs only beyond our bounds on the biases, and then beyond both samplings' noise."""
+    stderr = np.hypot(pairs["stderr"], pairs["stderr_theirs"].fillna(0))
+    z = z_scores(pairs["gap"], stderr, pairs["step_error"] + pairs["truncation_error"])
+    apart = (np.abs(z) > thresholds(pairs["samples"], len(pairs))) & ~pairs["agree"]
+    name = "{experiment}, {quantity}, {parameter} = {parameter_value:g}"
+    cases = [
+        Case(name.format_map(row), row["gap"], row["margin"], decide(row["agree"], differs))
+        for (_, row), differs in zip(pairs.iterrows(), apart, strict=True)
+    ]
+    measured = (
+        f"agreement in {pairs['agree'].sum()} of {counted(len(pairs), 'value')} "
+        f"({listed(dict.fromkeys(pairs['source_theirs']))}; "
+        f"{listed(dict.fromkeys(pairs['model']))}; sizes {span(pairs['parameter_value'], None)})"
+    )
+    shares = span(100 * pairs["error"] / pairs["value_theirs"].abs(), 1)
+    return claim.judged(measured, f"ours is {shares}%{theirs}", cases)
+
+
+def _gains(rows: pd.DataFrame) -> Iterator[Case]:
+    """For each push, the power of the size by which `windowed` loses ground to it."""
+    curves = {name: own.iloc[[0, -1]] for name, own in cost_curves(rows)}
+    ratio = curves["windowed"]
+    growth = math.log(ratio["parameter_value"].iloc[1] / ratio["parameter_value"].iloc[0])
+    for name, own in curves.items():
+        ends = pd.concat([ratio, own])
+        if own["epsilon"].notna().all() and growth > 0 and (ends["variance"] > 0).all():
+            power = float(np.log(ends["needed_operations"]) @ np.array([-1, 1, 1, -1])) / growth
+            error = NORMAL_95 * math.hypot(*(ends["variance_stderr"] / ends["variance"])) / growth
+            place = f"{own['experiment'].iloc[0]}, {name}"
+            yield Case(place, power, error, decide(power > error, power < -error))
+
+
+def transport_claims(run: Run) -> Iterator[Claim]:
+    """An exact value has a standard error of 0, and a published one has none."""
+    pairs = comparisons(run.tables)
+    stderr = pairs["stderr_theirs"]
+    for claim, chosen, theirs in (
+        (_EXACT, stderr == 0, ""),
+        (_SIMULATED, stderr > 0, "; theirs omits its biases"),
+        (_PUBLISHED, stderr.isna(), "; theirs is not given"),
+    ):
+        if chosen.any():
+            yield _compared(claim, pairs[chosen], theirs)
+    scaling = run.tables["scaling"]
+    if cases := [case for _, rows in scaling.groupby("experiment") for case in _gains(rows)]:
+        measured = (
+            "the cost of windowed over that of a finite difference grows as the size to the power "
+            f"{span((c.value for c in cases), 1)} (sizes {span(scaling['parameter_value'], None)})"
+        )
+        yield _COST.judged(measured, f"±{fixed(max(c.uncertainty for c in cases), 1)} (95%)", cases)
