@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from linresp.checks.definition import unsaid_total
 from linresp.engine import Runner
 from linresp.errors import AccuracyWarning
 from linresp.estimators.moments import Array
-from linresp.estimators.report import label
+from linresp.estimators.report import label, mean_column, result_from
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.conservation import reduced
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model, load_model
+from linresp.model.formulas import Formulas, padded, solved_rows
 from linresp.progress import reporting
 from linresp.result import Result
 from linresp.runs.fixed import estimate_at_fixed_settings
@@ -116,9 +118,20 @@ def _warned(result: Result, depth: int = 3) -> Result:
     return result
 
 
-def _solved(model: Model, result: Result, value: Array, unsaid: Array) -> Result:
-    check = unsaid_total(model, value, np.broadcast_to(unsaid, value.shape))
-    return result.checked(check) if check else result
+def _solved(
+    model: Model,
+    formulas: Formulas,
+    errors: tuple[Array, Array | float],
+    unsaid: Array,
+    settings: dict[str, Any],
+    **more: Array,
+) -> Result:
+    """`errors` are those of the plain observables' means and responses."""
+    value, error = solved_rows(formulas, *errors)
+    mean = mean_column(model, formulas.means[:, None], value)
+    result = result_from(model, label(model, value=value, error=error, mean=mean, **more), settings)
+    check = unsaid_total(formulas, np.broadcast_to(unsaid, formulas.responses.shape))
+    return _warned(result.checked(check) if check else result, 5)
 
 
 @np.errstate(all="ignore")
@@ -142,10 +155,14 @@ def reference(
     if step is None:
         refuse_given("needs --step", horizon=horizon, scheme=scheme, weight=weight, burn_in=burn_in)
         steady = solve_stationary(model)
-        columns = {"variance": steady.clr_variance, "error": steady.response_error}
-        responses = label(model, value=steady.response, mean=steady.mean[:, None], **columns)
-        result = Result(responses, {"solver": "fokker-planck"})
-        return _warned(_solved(model, result, steady.response, steady.unsaid), 4)
+        return _solved(
+            model,
+            Formulas(model, steady.mean, steady.response),
+            (steady.mean_error, steady.response_error),
+            steady.unsaid,
+            {"solver": "fokker-planck"},
+            variance=padded(model, steady.clr_variance, np.nan),
+        )
 
     h, chosen = parse_positive(step, "--step"), read_scheme(scheme)
     weight = read_weight(weight) or chosen.weights[0]
@@ -155,9 +172,6 @@ def reference(
     steps = None if infinite else horizon_steps(parse_positive(horizon, "--horizon"), h)
     skipped = read_burn_in(burn_in, h)
     exact = solve_discrete(build_step(model, chosen, [weight]), h, [steps], skipped)
-    responses = label(
-        model, value=exact.response[weight][0], mean=exact.mean[0][:, None], error=exact.error
-    )
     settings = {
         "solver": "exact-expectation",
         "scheme": chosen.name,
@@ -168,5 +182,5 @@ def reference(
         "horizon": None if steps is None else duration(steps, h),
         "burn_in": None if steps is None else duration(skipped, h),
     }
-    result = Result(responses, settings)
-    return _warned(_solved(model, result, exact.response[weight][0], exact.unsaid[0]), 4)
+    formulas = Formulas(model, exact.mean[0], exact.response[weight][0])
+    return _solved(model, formulas, (exact.mean_error[0], exact.error), exact.unsaid[0], settings)

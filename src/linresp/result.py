@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
-from linresp.plotting.convergence import Convergence, Panel, save_convergence
+from linresp.model.quantities import Profile
+from linresp.plotting.convergence import Convergence, Panel, draw_convergence, save_drawing
+from linresp.plotting.profile import ProfilePanel, draw_profiles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +22,8 @@ RESULT_FORMAT = 1
 NATURAL_SIZE = "natural size"
 #: The normal law's 97.5% quantile.
 NORMAL_95 = 1.959963984540054
+#: A longer profile is printed at this many even places.
+_MOST_PRINTED = 21
 
 
 def half_width(stderr: Any, samples: int) -> Any:
@@ -70,13 +74,24 @@ class Response:
     tolerance: float | None = None
     held_to: str | None = None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_row(self) -> dict[str, Any]:
         """The fields that apply."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """For JSON."""
+        return self.to_row()
+
+    @property
+    def title(self) -> str:
+        """What the value is."""
+        return (
+            f"response of {self.observable} to {self.forcing}" if self.forcing else self.observable
+        )
 
     @property
     def _label(self) -> str:
-        return f"response of {self.observable} to {self.forcing}: "
+        return f"{self.title}: "
 
     def with_total_error(self) -> str:
         """In one line, for an estimate to a tolerance."""
@@ -115,6 +130,20 @@ class Response:
         return "\n  ".join(lines)
 
 
+class Derived(Response):
+    """A derived value, with the errors of a response. Its name is `observable`, with no forcing."""
+
+    @property
+    def name(self) -> str:
+        """As under `derived` in the model."""
+        return self.observable
+
+    def to_dict(self) -> dict[str, Any]:
+        """For JSON. `stderr` and `error` are None where they do not apply."""
+        fields = {k: v for k, v in self.to_row().items() if k not in ("observable", "forcing")}
+        return {"name": self.name, "value": None, "stderr": None, "error": None} | fields
+
+
 def _cells(response: Response) -> dict[str, str]:
     """Heading → text, which is empty where the field does not apply."""
 
@@ -132,6 +161,35 @@ def _cells(response: Response) -> dict[str, str]:
         "mean": written(mean, _digits(mean, mean_error) if mean and mean_error else 4),
         "mean's error": written(mean_error),
     }
+
+
+def _title(response: Response) -> str:
+    return response.title.replace("r", "R", 1) if response.forcing else response.title
+
+
+def _profile_table(profile: Profile, rows: Sequence[Response]) -> str:
+    """A line for each entry of one response, or for some of them."""
+    stride = math.ceil((len(rows) - 1) / (_MOST_PRINTED - 1)) or 1
+    cells = [_cells(row) for row in (*rows[:-1:stride], rows[-1])]
+    headings = [name for name in cells[0] if name != "forcing" and any(row[name] for row in cells)]
+    lines = [dict(zip(headings, ["", *headings[1:]], strict=True)), *cells]
+    widths = {name: max(len(line[name]) for line in lines) for name in headings}
+    table = ("  ".join(line[name].rjust(widths[name]) for name in headings) for line in lines)
+    some = f" ({len(cells)} of {len(rows)} entries; --json has all)" if stride > 1 else ""
+    notes = []
+    if count := sum(row.held_to == NATURAL_SIZE for row in rows):
+        notes = [f"{count} cannot be told from 0, and were held to a share of their natural size"]
+    return "\n  ".join([f"response of {profile.label} to {rows[0].forcing}{some}:", *table, *notes])
+
+
+def _profile_panel(profile: Profile, rows: Sequence[Response]) -> ProfilePanel:
+    (index, at), *others = profile.ranges.items()
+    if others:
+        index, at = f"entry, with {others[-1][0]} running fastest", range(len(rows))
+    margins = [row.error or (0 if row.high is None else row.high - row.value) for row in rows]
+    legend = "with its 95% interval" if rows[0].error is None else "with its total error"
+    title = f"Response of {profile.label} to {rows[0].forcing}"
+    return ProfilePanel(title, index, at, [row.value for row in rows], margins, f"value, {legend}")
 
 
 @dataclass(frozen=True)
@@ -195,7 +253,7 @@ class Curve:
         """The same as plain numbers and titles."""
         panels = [
             Panel(
-                f"Response of {series[0].observable} to {series[0].forcing}",
+                _title(series[0]),
                 [point.value for point in series],
                 [0 if point.high is None else point.high - point.value for point in series],
             )
@@ -206,7 +264,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Result:
-    """Every response, the settings really used, the cost, and any reasons for doubt."""
+    """Every response, the settings really used, the cost, and any reasons for doubt.
+
+    An indexed observable has a response for each entry, and is listed in `profiles`.
+    """
 
     responses: tuple[Response, ...]
     settings: Mapping[str, Any]
@@ -214,6 +275,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     curve: Curve | None = None
     checks: tuple[Check, ...] = ()
+    derived: tuple[Derived, ...] = ()
+    profiles: tuple[Profile, ...] = field(default=(), repr=False)
 
     def checked(self, *checks: Check) -> Result:
         """The same result with more checks, and a warning for each that failed."""
@@ -237,6 +300,7 @@ class Result:
         return {
             "format": RESULT_FORMAT,
             "responses": [response.to_dict() for response in self.responses],
+            "derived": [value.to_dict() for value in self.derived],
             "settings": dict(self.settings),
             "path_steps": self.path_steps,
             "warnings": list(self.warnings),
@@ -244,19 +308,36 @@ class Result:
         }
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row per response, with the settings beside it."""
+        """One row per response and derived value, with the settings beside it."""
         import pandas as pd
 
-        return pd.DataFrame([{**r.to_dict(), **self.settings} for r in self.responses])
+        return pd.DataFrame(
+            [{**r.to_row(), **self.settings} for r in self.responses + self.derived]
+        )
+
+    def _by_profile(self) -> Iterator[tuple[Profile, list[Response]]]:
+        """Each profile's responses, for one forcing after another."""
+        for profile in self.profiles:
+            entries = set(profile.entries)
+            rows = [row for row in self.responses if row.observable in entries]
+            forcings = len(rows) // len(entries)
+            yield from ((profile, rows[j::forcings]) for j in range(forcings))
 
     def plot(self, path: str | Path) -> None:
-        """Draw each response against the window or the horizon. The suffix picks the format."""
+        """Draw the profiles, or else each response against the window or the horizon.
+
+        The suffix picks the format.
+        """
+        if self.profiles:
+            panels = [_profile_panel(*pair) for pair in self._by_profile()]
+            return save_drawing(lambda: draw_profiles(panels), path)
         if self.curve is None:
             raise InputError(
                 "This result has no curve to draw; only sampled estimates with a window or a "
                 "horizon to vary have one."
             )
-        save_convergence(self.curve.plotted(self.settings.get(self.curve.setting)), Path(path))
+        curve = self.curve.plotted(self.settings.get(self.curve.setting))
+        return save_drawing(lambda: draw_convergence(curve), path)
 
     def _footer(self) -> list[str]:
         settings = ", ".join(
@@ -269,11 +350,14 @@ class Result:
         return [f"settings: {settings}", *choice, *cost]
 
     def __str__(self) -> str:
-        return "\n".join([*map(str, self.responses), *self._footer()])
+        entries = {entry for profile in self.profiles for entry in profile.entries}
+        single = (str(row) for row in self.responses if row.observable not in entries)
+        tables = (_profile_table(*pair) for pair in self._by_profile())
+        return "\n".join([*single, *tables, *map(str, self.derived), *self._footer()])
 
     def _repr_html_(self) -> str:
         """A notebook shows this: a row for each response, then the warnings and the settings."""
-        rows = [_cells(response) for response in self.responses]
+        rows = [_cells(response) for response in self.responses + self.derived]
         headings = [name for name in rows[0] if any(row[name] for row in rows)] if rows else []
 
         def tagged(tag: str, texts: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series, watched_rows
 from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
@@ -86,7 +86,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
 def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
-    readings = series.values[ensemble.sampler.shape[0] :, :, 1:]
+    readings = series.values[len(watched_rows(ensemble.sampler.model)) :, :, 1:]
     for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -12,10 +14,13 @@ from linresp.checks.evidence import Evidence
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
+from linresp.expressions.arrays import size_of
 from linresp.methods.floors import Edge
 from linresp.model import Model
 from linresp.model.checks import describe_point
+from linresp.model.formulas import Formulas
 from linresp.model.graph import observed, upstream
+from linresp.model.quantities import consecutive
 from linresp.properties.cutoffs import outgrows_the_box
 from linresp.result import Check
 
@@ -23,22 +28,32 @@ from linresp.result import Check
 _BOUNDARY_EFFECT = 30
 
 
-def unsaid_total(model: Model, responses: Array, means: Array) -> Check | None:
-    """The number of responses that `total` would change. The arrays are [observable, forcing]."""
+def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
+    """The number of responses that `total` would change. It would add to the plain ones these."""
+    model = formulas.model
     if not (terms := unsaid_terms(model)):
         return None
-    findings = []
+    quantities, forcings = model.quantities, list(model.forcings)
+    is_held, responses = np.zeros(added.shape, dtype=bool), formulas.responses[: len(added)] + added
     for (observable, forcing), term in terms.items():
-        pair = list(model.observables).index(observable), list(model.forcings).index(forcing)
-        total = responses[pair] + means[pair]
-        is_known = term is not sp.nan and math.isfinite(total)
+        cells = model.observable_rows[observable], forcings.index(forcing)
+        is_held[cells] = True
+        responses[cells] += np.nan if term is sp.nan else 0
+    totals, findings = replace(formulas, responses=responses).rows, []
+    for (j, forcing), observable in itertools.product(enumerate(forcings), quantities.declared):
+        if not is_held[quantities.plain_rows(observable), j].any():
+            continue
+        total, *others = totals[quantities.rows[observable], j]
+        is_known = math.isfinite(total) and not others
         findings.append(
             f"{observable!r} holds the parameter that {forcing!r} varies, and is held fixed"
             + (f": the total derivative of its mean is {total:.4g}" if is_known else "")
         )
+    if not findings:
+        return None
     return Check(
         "total",
-        len(terms),
+        len(findings),
         0,
         f"The observable {'. Also, '.join(findings[:4])}",
         "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed",
@@ -47,13 +62,16 @@ def unsaid_total(model: Model, responses: Array, means: Array) -> Check | None:
 
 def total(evidence: FinishedRun) -> Check | None:
     """Whether an observable holds a varied parameter, with no word on what that means."""
-    model, means = evidence.model, np.zeros_like(evidence.estimates.value)
-    averages: Mapping[tuple[str, str], float] = dict(
-        zip(unsaid_terms(model), evidence.tally.averages.mean[len(means) :, 0], strict=True)
-    )
-    for i, j in np.ndindex(means.shape):
-        means[i, j] = averages.get((list(model.observables)[i], list(model.forcings)[j]), 0)
-    return unsaid_total(model, evidence.estimates.value, means)
+    model, averages = evidence.model, evidence.tally.averages.mean[:, 0]
+    terms, plain = unsaid_terms(model), len(model.observable_names)
+    added = np.zeros((plain, len(model.forcings)))
+    places = consecutive(map(size_of, terms.values()), plain)
+    for (observable, forcing), own in zip(terms, places, strict=True):
+        added[model.observable_rows[observable], list(model.forcings).index(forcing)] = averages[
+            own
+        ]
+    means = evidence.centre + averages[:plain]
+    return unsaid_total(Formulas(model, means, evidence.estimates.value), added)
 
 
 def stuck_at_start(model: Model, states: Array) -> Check:

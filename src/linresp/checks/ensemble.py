@@ -12,9 +12,18 @@ from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
+from linresp.model import Model
 
 #: So many trajectories may stay away from home by chance.
 TRAPPED_LIMIT = 2
+#: The entries of a profile whose time series are kept. A slow mode spreads over many.
+_WATCHED = 9
+
+
+def watched_rows(model: Model) -> list[int]:
+    """The plain observables, with a profile at a few even places."""
+    places = ((r, np.linspace(0, len(r) - 1, _WATCHED)) for r in model.observable_rows.values())
+    return sorted({rows[round(place)] for rows, own in places for place in own})
 
 
 @dataclass(frozen=True)
@@ -22,13 +31,16 @@ class Series:
     """Arrays whose last two axes are the trajectory and the interval between records.
 
     Attributes:
-        values: each observable's centred average over an interval, then each probe at its end.
+        values: the centred average of each of the `watched_rows` over an interval, then each probe
+            at its end.
+        late: every row's centred average over the second half of the intervals, by trajectory.
         twin: the same for a second chain, if the sampler has twins.
         states: at the ends of the last intervals.
         peaks: as in a Tally.
     """
 
     values: Array
+    late: Array
     twin: Array | None
     states: Array
     peaks: Array
@@ -81,22 +93,24 @@ class Ensemble:
         """Run the ensemble, keeping the states at the last `kept` records."""
         sampler, key = self.sampler, stream_key(seed, f"exploration {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
+        watched, half = np.array(watched_rows(sampler.model)), (len(records) - 1) // 2
 
         def chain(recorded: Records, which: int) -> Array:
             states = recorded.states[1:, which * d : (which + 1) * d]
-            sums = recorded.sums[:, which * observables : (which + 1) * observables]
+            sums = recorded.sums[:, which * observables + watched]
             averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records)
             return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
 
         def reduce(recorded: Records) -> tuple[Array, ...]:
             states = np.moveaxis(recorded.states[-kept:, :d], 0, -1).copy()
             chains = (chain(recorded, which) for which in range(1 + self.has_twins))
-            return sampler.peaks(recorded), states, *chains
+            late = recorded.sums[-1, :observables] - recorded.sums[half, :observables]
+            return sampler.peaks(recorded), states, late / (records[-1] - records[half]), *chains
 
         arguments = (runner, step, Schedule(records), key, range(self.trajectories), reduce)
         parts = list(sampler.chunks(*arguments, may_diverge=may_diverge))
         if sum(part[1].shape[1] for part in parts) < self.trajectories:
             raise OutOfTime(runner)
         peaks, *arrays = zip(*parts, strict=True)
-        states, values, *twin = (np.concatenate(array, axis=1) for array in arrays)
-        return Series(values, twin[0] if twin else None, states, highest(*peaks))
+        states, late, values, *twin = (np.concatenate(array, axis=1) for array in arrays)
+        return Series(values, late, twin[0] if twin else None, states, highest(*peaks))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from linresp.checks.ensemble import Basins, SlowMode
-from linresp.checks.times import relaxation_times
+from linresp.checks.times import SIGNIFICANT, relaxation_times
 from linresp.estimators import Estimator
 from linresp.estimators.finished import FinishedRun, more_time
 from linresp.estimators.moments import Array, Estimates
@@ -50,6 +50,11 @@ class Evidence(FinishedRun):
     def has_quarters(self) -> bool:
         """Whether the run is long enough for its parts to be compared."""
         return bool(min(np.diff(self.timeline.quarters)) >= 1)
+
+    @property
+    def significant(self) -> float:
+        """The standard errors beyond which a difference in any row is taken to be real."""
+        return self.model.quantities.widened(SIGNIFICANT)
 
     @cached_property
     def times(self) -> Array:

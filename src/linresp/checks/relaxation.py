@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from linresp.checks.evidence import FEWEST_TIMES, Evidence
-from linresp.checks.times import SIGNIFICANT, observed_variances
+from linresp.checks.times import observed_variances
 from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.sampler import Divergence
@@ -36,6 +36,7 @@ def refuse_runaway(evidence: Evidence) -> None:
 
 def bias_excess(relative_bias: Array, estimates: Estimates) -> float:
     """A bias, by observable and relative to the response, over what is allowed."""
+    estimates = estimates[: len(relative_bias), :]
     noise = np.nan_to_num(2 * estimates.stderr / np.abs(estimates.value), nan=np.inf)
     return float(np.max(relative_bias[:, None] / np.clip(noise, _NEGLIGIBLE_BIAS, _LARGE_BIAS)))
 
@@ -56,7 +57,7 @@ def horizon(evidence: Evidence) -> Check | None:
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.
-        noise = SIGNIFICANT * np.hypot(final.stderr, half.stderr) + 1e-300
+        noise = evidence.significant * np.hypot(final.stderr, half.stderr) + 1e-300
         signs.append(float(np.max(np.abs(final.value - half.value) / noise)))
         if max(signs[:2]) <= 1:
             cause = "gives another value than half of it does"
@@ -76,13 +77,15 @@ def drift(evidence: Evidence) -> Check | None:
         return None
     change, timeline = evidence.tally.quarters.difference(3, 2), evidence.timeline
     spreads = np.sqrt(observed_variances(evidence.model, evidence.tally)[0])
-    excess = np.abs(change.value) / np.maximum(SIGNIFICANT * change.stderr, _SLIGHT_DRIFT * spreads)
+    excess = np.abs(change.value) / np.maximum(
+        evidence.significant * change.stderr, _SLIGHT_DRIFT * spreads
+    )
     worst = int(excess.argmax())
     return Check(
         "drift",
         excess[worst],
         1,
-        f"The ensemble is still drifting: the mean of {list(evidence.model.observables)[worst]!r} "
+        f"The ensemble is still drifting: the mean of {evidence.model.observable_names[worst]!r} "
         f"moved by {change.value[worst]:.2g} between the last two quarters of the run",
         evidence.use(burn_in=rounded_up(4 * timeline.total * timeline.step)),
         limits=evidence.longer_memory(SLOWER),

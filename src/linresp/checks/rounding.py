@@ -51,7 +51,7 @@ def observable(evidence: Evidence) -> Check | None:
         "observable-rounding",
         shares[worst],
         _SPREAD_LIMIT,
-        f"Rounding hides the variation of {list(model.observables)[worst]!r}, which is "
+        f"Rounding hides the variation of {model.observable_names[worst]!r}, which is "
         f"{spreads[worst]:.2g} against a size of {root_mean_square(values)[worst]:.2g}",
         "use --precision double",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -34,8 +35,8 @@ def variation(evidence: Evidence) -> Check | None:
     model = evidence.model
     if not evidence.has_quarters or evidence.estimator.model.observables != model.observables:
         return None
-    rows = zip(model.observables.items(), evidence.tally.quarters.scatter, strict=True)
-    frozen = [name for (name, f), s in rows if model.depends_on_state(f) and not s[3, 3]]
+    is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, 3, 3] == 0)
+    frozen = list(itertools.compress(model.observable_names, is_frozen))
     remedy = "" if evidence.is_planned else evidence.use(samples=1000 * evidence.estimates.count)
     return Check(
         "variation",
@@ -62,9 +63,9 @@ def tails(evidence: Evidence) -> Check | None:
         return None
     model, count = evidence.model, evidence.estimates.count
     finding = f"About {np.ceil(carriers):.0f} of the {count} trajectories carry the variance"
-    exponents = tail_exponent(model.evaluate(list(model.observables.values()), evidence.visited))
+    exponents = tail_exponent(model.observe(evidence.visited))
     if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
-        name, exponent = list(model.observables)[exponents.argmin()], exponents.min()
+        name, exponent = model.observable_names[exponents.argmin()], exponents.min()
         finding += (
             f", because {name!r} has a heavy tail, with an exponent of about {exponent:.1f}: its "
             f"{'mean' if exponent < _FINITE_MEAN else 'variance'} may be infinite, and the error "

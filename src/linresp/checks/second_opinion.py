@@ -23,11 +23,13 @@ from linresp.estimators.chains import ProgramBuilder, steady_start
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
 from linresp.estimators.sampler import Divergence, Sampler
+from linresp.expressions.arrays import size_of
 from linresp.expressions.differential import substitution
 from linresp.methods import SCHEMES, Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import projected
 from linresp.model import Model
+from linresp.model.formulas import Formulas
 from linresp.result import Check
 
 #: Its first try gets this share of the run's nominal time, within these seconds.
@@ -144,10 +146,20 @@ def _averages(
     chunks = sampler.chunks(
         runner, step, Schedule(records), key, trajectories, lambda r: r.sums[1] - r.sums[0]
     )
-    sums = np.hstack([np.empty((len(sampler.kernel.program.sums), 0)), *chunks])
+    sums = np.hstack([np.empty((size_of(*sampler.kernel.program.sums), 0)), *chunks])
     if sums.shape[1] < len(trajectories):
         raise OutOfTime(runner)
     return sums[: sampler.shape[0]] / (records[1] - records[0])
+
+
+def _reported(sampler: Sampler, averages: Array) -> Array:
+    """The reported observables. A function of means is its value, plus each trajectory's share."""
+    model, mean = sampler.model, averages.mean(axis=1)
+    at_rest = np.zeros((*sampler.shape, 1))
+    formulas = Formulas(model, sampler.start.centre + mean, at_rest[..., 0])
+    values = formulas.values[..., None] + formulas.changes(averages - mean[:, None], at_rest)
+    rows = model.quantities.mean_rows[list(model.quantities.responses.values())]
+    return np.concatenate([averages, np.nan_to_num(values[:, 0])])[rows]
 
 
 def _quotient(ahead: Array, behind: Array, push: float, significance: float) -> _Try:
@@ -191,7 +203,8 @@ def _try(
         records = (burn_in, burn_in + horizon)
         fresh = [_averages(side, evidence.runner, step, records, key, more) for side in sides]
         averages = np.concatenate([averages, fresh], axis=-1)
-        found = _quotient(averages[0], averages[1], push, significance)
+        ahead, behind = (_reported(sampler, side) for side in averages)
+        found = _quotient(ahead, behind, push, significance)
         if wanted == most or np.all(found.noise <= aim):
             return found
         wanted = min(most, 4 * wanted)
@@ -237,7 +250,11 @@ def _opinion(
 
 def second_opinion(evidence: Evidence, question: Question) -> Check:
     """The largest disagreement with the answer, over what the errors of both allow."""
-    model, answer = question.model, evidence.estimates.value
+    model, rows = question.model, list(question.model.quantities.responses.values())
+    assert evidence.tolerance is not None
+    estimates, tolerance = evidence.estimates[rows, :], evidence.tolerance[rows]
+    evidence = replace(evidence, estimates=estimates, tolerance=tolerance)
+    question, answer = replace(question, error=question.error[rows]), estimates.value
     opinions = [(column, np.full(len(column), np.inf)) for column in answer.T]
     with contextlib.suppress(OutOfTime), evidence.runner.bounded():
         chain = _RebuiltChain(evidence, question)
@@ -247,12 +264,13 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
     gap = np.abs(value - answer)
     excess = gap / np.maximum(allowed, 1e-300)
     worst = np.unravel_index(excess.argmax(), excess.shape)
+    name = list(model.quantities.responses)[worst[0]]
     return Check(
         "second-opinion",
         excess[worst],
         1,
         f"A plain finite difference of the rebuilt model gives {value[worst]:.4g} ± "
-        f"{allowed[worst]:.2g} for the response of {list(model.observables)[worst[0]]!r} to "
+        f"{allowed[worst]:.2g} for the response of {name!r} to "
         f"{list(model.forcings)[worst[1]]!r}, against {answer[worst]:.4g}, so one of them is wrong",
         "compare the means of two runs at nearby settings before you trust this value",
         detectable=tuple((gap + allowed).ravel().tolist()),

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from linresp.checks.ensemble import Ensemble, SlowMode
+from linresp.checks.ensemble import Ensemble, SlowMode, watched_rows
 from linresp.checks.evidence import Evidence
 from linresp.checks.probes import live_probes
 from linresp.checks.times import SIGNIFICANT
@@ -100,6 +100,7 @@ def find_slow_mode(
         return SlowMode()
     kick, slowest = proposed
     half = math.ceil(_SLOW * time / step / 2)
+    watched = watched_rows(model)
     starts = states[:, np.arange(_TRAJECTORIES) % states.shape[1]]
 
     def averages(sign: int) -> Array:
@@ -110,13 +111,13 @@ def find_slow_mode(
         ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
         records = (0, 2 * half, 3 * half, 4 * half)
         series = ensemble.series(runner, step, records, seed, may_diverge=True)
-        return series.values[: sampler.shape[0], :, 1:]
+        return series.values[: len(watched), :, 1:]
 
     at_rest = averages(0)
     gaps = np.stack([averages(sign) - at_rest for sign in (1, -1)])
     early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
     noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES)
-    spreads = model.evaluate(list(model.observables.values()), states).std(axis=1)
+    spreads = model.observe(states)[watched].std(axis=1)
     allowed = np.maximum(np.maximum(noise, _SLIGHT * spreads), 1e-300)
     # A kick that the scheme cannot take gives no number, and says nothing.
     return SlowMode(float(np.where(late > early / 2, late / allowed, 0).max()), slowest)

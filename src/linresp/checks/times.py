@@ -23,19 +23,19 @@ _RARE = 5
 
 def observed_variances(model: Model, tally: Tally[Any]) -> tuple[Array, Array]:
     """Each observable's variance, infinite if it is constant, and the states that carry it."""
-    values = model.evaluate(list(model.observables.values()), tally.ends)
+    values = model.observe(tally.ends)
     # No time average varies more than the observable does.
     variances = np.maximum(values.var(axis=1), tally.quarters.covariance[:, 3, 3])
     varies = variances > 1e-26 * np.mean(values**2, axis=1)
     return np.where(varies, variances, np.inf), effective_count(values)
 
 
-def _decay_time(covariance: Array, gap: float, count: int) -> Array:
+def _decay_time(covariance: Array, gap: float, count: int, errors: float = SIGNIFICANT) -> Array:
     """From 2×2 covariances across a gap in time; 0 where no correlation is left to see."""
     spreads = np.sqrt(covariance[:, 0, 0]) * np.sqrt(covariance[:, 1, 1])
     correlation = np.abs(covariance[:, 0, 1]) / spreads
     time = gap / -np.log(np.minimum(correlation, 0.999))
-    floor = max(_VISIBLE_CORRELATION, SIGNIFICANT / math.sqrt(count))
+    floor = max(_VISIBLE_CORRELATION, errors / math.sqrt(count))
     return np.where(correlation > floor, time, 0)
 
 
@@ -60,13 +60,14 @@ def relaxation_times(
     surroundings from those that matter, so there the pilot's `memory` stands.
     """
     if memory is not None and surroundings(model):
-        return np.full(len(model.observables), min(memory, timeline.total * timeline.step))
+        return np.full(len(model.observable_names), min(memory, timeline.total * timeline.step))
     half = (timeline.total - timeline.quarters[2]) * timeline.step
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
     variances, counts = observed_variances(model, tally)
     # The variance of a rare event cannot be read off the kept states.
     integrated = np.where(counts > _RARE, half * late.variance / (2 * variances), 0)
-    decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count)
+    errors = model.quantities.widened(SIGNIFICANT)
+    decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count, errors)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
     lasts = (counts > _RARE) | (
         _decay_time(tally.quarters.covariance[:, 1:3, 1:3], half, late.count) > 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -112,7 +111,11 @@ class _WithEstimatorOptions(click.Command):
 @click.option("--threads", metavar="N", help="Does not change the result. Default: every core.")
 @click.option("--precision", metavar="NAME", default="double", help="double (default) or single.")
 @click.option("--max-seconds", metavar="S", help="Stop by then, and report the accuracy reached.")
-@click.option("--plot", metavar="FILE", help="Draw the response against the window or horizon.")
+@click.option(
+    "--plot",
+    metavar="FILE",
+    help="Draw the profiles, or else the response against the window or horizon.",
+)
 @click.option("--verbose", is_flag=True, help="Also print each check's statistic and limit.")
 @_set
 @_json
@@ -134,17 +137,21 @@ def estimate(
       linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
     """
     if plot is not None:
-        from linresp.estimators import named_estimators
         from linresp.plotting.convergence import check_destination
 
         check_destination(Path(plot))
-        named = named_estimators().get(settings["estimator"])
-        if named and not named.curve:
+
+    def load() -> Model:
+        from linresp.estimators import named_estimators
+
+        loaded, named = _load(model, assignments), named_estimators().get(settings["estimator"])
+        if plot and named and not (named.curve or loaded.quantities.profiles):
             raise InputError(f"--plot has nothing to draw for --estimator {named.name}.")
+        return loaded
+
     with reporting("reading the model"):
         from linresp import api
 
-        load = functools.partial(_load, model, assignments)
         result = api.estimate(load, curve=bool(plot), progress=True, **settings)
     _show(result, as_json, verbose)
     if plot is not None:

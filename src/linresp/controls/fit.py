@@ -175,7 +175,7 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
 
     values, images = np.vstack([family.values(points) for family in families]), images_under(None)
     solve = _poisson_solver(values[:, :half], images, centred, fast_share)
-    observed = model.evaluate(list(model.observables.values()), points)
+    observed = model.observe(points)
     first = solve(observed)
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
     averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)

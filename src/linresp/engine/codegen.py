@@ -29,7 +29,7 @@ from linresp.engine.lowering import split_linear
 from linresp.engine.memory import Constants, Heap
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.program import Program
-from linresp.engine.slots import Reader, Slot, Stored, each_entry
+from linresp.engine.slots import Accumulator, Reader, Slot, Stored, Totals, each_entry
 from linresp.engine.vector import (
     INDEX,
     POINTER,
@@ -40,7 +40,7 @@ from linresp.engine.vector import (
     index,
     while_loop,
 )
-from linresp.expressions.arrays import array, size_of
+from linresp.expressions.arrays import array, shape_of, size_of
 
 ENTRY_POINT = "simulate"
 _OPERATIONS_PER_NORMAL = 12
@@ -110,9 +110,11 @@ class _Writer:
         self.updates = {v.symbol: v.update for v in program.variables} | self.carried
         self.slots = {node: Slot(self.v, self.heap, node) for node in self.updates}
         self.state = [self.slots[variable.symbol] for variable in program.variables]
-        self.totals = [Cell(builder, self.wide.number(0.0)) for _ in program.sums]
+        self.totals = [Totals(self.wide, self.heap, node) for node in program.sums]
         # Each product's first sum as it stood when the block began.
-        self.marks = {a: Cell(builder, self.wide.number(0.0)) for a, _ in program.products}
+        firsts = dict.fromkeys(a for a, _ in program.products)
+        self.marks = {a: Totals(self.wide, self.heap, program.sums[a]) for a in firsts}
+        self.in_block = {a: Totals(self.wide, self.heap, program.sums[a]) for a in firsts}
         self.weights = list(dict.fromkeys(b for _, b in program.products))
 
     def assign(
@@ -121,11 +123,13 @@ class _Writer:
         sources: Mapping[sp.Expr, Reader],
         values: Mapping[sp.Expr, sp.Expr],
         sums: Sequence[sp.Expr] = (),
+        summed: Sequence[tuple[sp.Expr, Stored]] = (),
     ) -> tuple[Emitter, Callable[[], None]]:
         """Compute new values for some slots, and give the function that puts them in place."""
         slots = {self.slots[node]: value for node, value in values.items()}
         scalars = {slot: value for slot, value in slots.items() if not slot.shape}
         arrays = [(value, s.shape, s.stored(1)) for s, value in slots.items() if s.shape]
+        arrays[:0] = [(f, shape_of(f), Accumulator(s.v, s.pointer)) for f, s in summed]
         emitter = Emitter(v, self.heap, self.constants, sources, [*scalars.values(), *sums], arrays)
         found = {slot: emitter.lowering.value(value) for slot, value in scalars.items()}
 
@@ -197,15 +201,16 @@ class _Writer:
         if self.carried:
             state = {v.symbol: self.slots[v.symbol].source() for v in program.variables}
             self.assign(self.v, state, {total: total for total in self.carried})[1]()
-        for cell in (*self.totals, *self.marks.values()):
-            cell.set(wide.number(0.0))
+        for total in (*self.totals, *self.marks.values()):
+            with each_entry(self.builder, total.size) as entry:
+                total.set(entry, wide.number(0.0))
         rows = self.linear(arguments.ring_size, len(self.weights), self.product_rows())
         with for_range(self.builder, index(0), rows) as row:
             wide.store(0.0, arguments.scratch, self.linear(row, self.lanes, 0))
 
     def product_rows(self) -> Value:
         """The scratch memory holds these rows, then a ring of the weights' past totals."""
-        return self.linear(self.arguments.lags, len(self.program.products), 0)
+        return self.linear(self.arguments.lags, self.program.product_size, 0)
 
     def take_steps(self, count: Value, position: Cell) -> None:
         builder, capacity = self.builder, index(self.noise.steps)
@@ -247,15 +252,18 @@ class _Writer:
     def take_span(self, start: Value, end: Value) -> None:
         """The hot loop. A sum's constant offset and scale wait until the loop is over."""
         builder, v, wide, program = self.builder, self.v, self.wide, self.program
-        partial_sums = [Cell(builder, v.number(0.0)) for _ in program.sums]
+        pairs = list(zip(program.sums, self.totals, strict=True))
+        scalars = [f for f, total in pairs if not total.stored]
+        arrays = [(f, total.stored) for f, total in pairs if total.stored]
+        partial_sums = [Cell(builder, v.number(0.0)) for _ in scalars]
         shared: dict[Any, Cell] = {}
         flushes = []
         with for_range(builder, start, end) as step:
             sources = {node: slot.source() for node, slot in self.slots.items()}
             sources |= self.noise_sources(step)
-            emitter, commit = self.assign(v, sources, self.updates, program.sums)
+            emitter, commit = self.assign(v, sources, self.updates, scalars, arrays)
             lowering = emitter.lowering
-            for expression, cell in zip(program.sums, partial_sums, strict=True):
+            for expression, cell in zip(scalars, partial_sums, strict=True):
                 offset, scale, rest = split_linear(lowering.form(expression))
                 key = frozenset(rest.items())
                 if key not in shared:
@@ -265,7 +273,8 @@ class _Writer:
             commit()
             self.operations += emitter.operations + operations(builder.block.instructions)
         count = wide.broadcast(builder.sitofp(builder.sub(end, start), wide.scalar))
-        for total, (offset, scale, cell) in zip(self.totals, flushes, strict=True):
+        cells = (total.cell for total in self.totals if not total.stored)
+        for total, (offset, scale, cell) in zip(cells, flushes, strict=True):
             value = total.get()
             if offset != 0:
                 value = wide.fma(count, self.constants.value(wide, offset), value)
@@ -285,25 +294,32 @@ class _Writer:
             row = self.linear(slot, len(self.weights), self.weights.index(weight))
             return self.linear(builder.add(row, self.product_rows()), self.lanes, 0)
 
-        in_block = {a: wide.sub(self.totals[a].get(), mark.get()) for a, mark in self.marks.items()}
         for a, mark in self.marks.items():
-            mark.set(self.totals[a].get())
+            with each_entry(builder, mark.size) as entry:
+                total = self.totals[a].get(entry)
+                self.in_block[a].set(entry, wide.sub(total, mark.get(entry)))
+                mark.set(entry, total)
         for b in self.weights:
-            wide.store(self.totals[b].get(), arguments.scratch, ring(blocks, b))
+            wide.store(self.totals[b].cell.get(), arguments.scratch, ring(blocks, b))
         with for_range(builder, index(0), arguments.lags) as lag:
             past = builder.sub(blocks, self.integer_at(arguments.lag_blocks, lag))
             recent = {
-                b: wide.sub(self.totals[b].get(), wide.load(arguments.scratch, ring(past, b)))
+                b: wide.sub(self.totals[b].cell.get(), wide.load(arguments.scratch, ring(past, b)))
                 for b in self.weights
             }
-            for which, (a, b) in enumerate(products):
-                offset = self.linear(self.linear(lag, len(products), which), self.lanes, 0)
-                total = wide.fma(in_block[a], recent[b], wide.load(arguments.scratch, offset))
-                wide.store(total, arguments.scratch, offset)
+            first = self.linear(lag, self.program.product_size, 0)
+            for a, b in products:
+                with each_entry(builder, self.marks[a].size) as entry:
+                    offset = self.linear(builder.add(first, entry), self.lanes, 0)
+                    so_far = wide.load(arguments.scratch, offset)
+                    total = wide.fma(self.in_block[a].get(entry), recent[b], so_far)
+                    wide.store(total, arguments.scratch, offset)
+                first = builder.add(first, index(self.marks[a].size))
 
     def write_record(self, batch: Value, record: Value) -> None:
         builder, wide, arguments = self.builder, self.wide, self.arguments
-        fields = builder.add(self.product_rows(), index(self.program.size + len(self.totals)))
+        sums = size_of(*self.program.sums)
+        fields = builder.add(self.product_rows(), index(self.program.size + sums))
 
         def write(field: Value, value: Value) -> None:
             row = self.linear(self.linear(record, fields, field), arguments.batches, batch)
@@ -314,11 +330,13 @@ class _Writer:
             with each_entry(builder, slot.size) as entry:
                 write(self.linear(entry, 1, first) if slot.shape else first, slot.source()(entry))
             first += slot.size
-        for field, cell in enumerate(self.totals, start=first):
-            write(field, cell.get())
+        for total in self.totals:
+            with each_entry(builder, total.size) as entry:
+                write(self.linear(entry, 1, first), total.get(entry))
+            first += total.size
         with for_range(builder, index(0), self.product_rows()) as row:
             value = wide.load(arguments.scratch, self.linear(row, self.lanes, 0))
-            write(builder.add(row, index(first + len(self.totals))), value)
+            write(builder.add(row, index(first)), value)
 
 
 def own_values(program: Program) -> dict[sp.Symbol, list[int]]:

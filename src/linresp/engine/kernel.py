@@ -73,8 +73,8 @@ class Kernel:
     def fields(self, schedule: Schedule) -> int:
         """How many numbers one trajectory writes at one record."""
         program = self.program
-        products = len(schedule.lags) * len(program.products)
-        return program.size + len(program.sums) + products
+        products = len(schedule.lags) * program.product_size
+        return program.size + size_of(*program.sums) + products
 
     def run(
         self,
@@ -105,7 +105,7 @@ class Kernel:
             singles,
             np.array(schedule.records, dtype=np.int64),
             np.array(schedule.lags, dtype=np.int64),
-            _aligned((lags * len(program.products) + ring_size * weights) * lanes),
+            _aligned((lags * program.product_size + ring_size * weights) * lanes),
             _aligned(self.source.workspace_bytes // 8),
             _aligned(self.source.array_bytes // 8),
             given,
@@ -115,7 +115,7 @@ class Kernel:
         integers = (*key, trajectories.start, batches, records, schedule.block, lags, ring_size)
         self._function(*integers, *(a.ctypes.data for a in arrays), ctypes.addressof(stop))
         fields = output.reshape(records, -1, batches * lanes)[..., : len(trajectories)]
-        edges = np.cumsum([program.size, len(program.sums)])
+        edges = np.cumsum([program.size, size_of(*program.sums)])
         states, sums, products = np.split(fields, edges, axis=1)
-        shape = (records, lags, len(program.products), len(trajectories))
+        shape = (records, lags, program.product_size, len(trajectories))
         return Records(states, sums, products.reshape(shape))

@@ -30,6 +30,7 @@ class Program:
 
     `products` holds pairs (a, b) of indices into `sums`. At the end of each block, for each lag,
     the kernel accumulates (a's sum over the block) × (b's sum over the last `lag` blocks).
+    A sum may be an array, and so may a product's first factor. Each entry is then a sum of its own.
     Each trajectory may be given its own values of the `inputs`, which are otherwise 0.
     Any symbol that is not listed here is a constant, whose value is given at run time.
 
@@ -51,6 +52,11 @@ class Program:
     def size(self) -> int:
         """The number of entries in all the variables."""
         return size_of(*(variable.symbol for variable in self.variables))
+
+    @property
+    def product_size(self) -> int:
+        """The number of entries in all the products."""
+        return size_of(*(self.sums[a] for a, _ in self.products))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,31 @@ class Stored:
         self.v.store(self.v.convert(value), self.pointer, offset)
 
 
+class Accumulator(Stored):
+    """An array that adds up what is written to it."""
+
+    def set(self, entry: Value, value: Value) -> None:
+        super().set(entry, self.v.add(self.get(entry), self.v.convert(value)))
+
+
+class Totals:
+    """One sum along the path, in double precision: a scalar in a cell, or an array in memory."""
+
+    def __init__(self, wide: Vectors, heap: Heap, node: sp.Expr) -> None:
+        self.size = size_of(node)
+        self.stored = Stored(wide, heap.allocate(wide, self.size)) if shape_of(node) else None
+        self.cell = Cell(wide.builder, wide.number(0.0))
+
+    def get(self, entry: Value) -> Value:
+        return self.stored.get(entry) if self.stored else self.cell.get()
+
+    def set(self, entry: Value, value: Value) -> None:
+        if self.stored:
+            self.stored.set(entry, value)
+        else:
+            self.cell.set(value)
+
+
 @contextmanager
 def each_entry(builder: ir.IRBuilder, count: int) -> Iterator[Value]:
     """Repeat the body for each entry. A scalar needs no loop."""

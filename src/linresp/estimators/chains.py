@@ -18,6 +18,7 @@ from linresp.methods import Step
 from linresp.methods.step import normals
 from linresp.model import Model
 from linresp.model.graph import clocks, is_free_phase
+from linresp.model.quantities import consecutive
 
 _GOLDEN = (5**0.5 - 1) / 2
 #: Clocks start at a time spread over this many of their periods. It has many divisors, so that
@@ -25,9 +26,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 _PERIODS = 5040
 
 
-def numbered(name: str, count: int) -> tuple[sp.Symbol, ...]:
-    """name0, name1, ..."""
-    return tuple(sp.Symbol(f"{name}{i}", real=True) for i in range(count))
+def _centres(model: Model) -> list[sp.Symbol]:
+    return [like(f, f"centre{i}") for i, f in enumerate(model.observables.values())]
 
 
 def alike(name: str, model: Model) -> tuple[sp.Symbol, ...]:
@@ -72,13 +72,13 @@ class Start:
         middle = np.array(model.initial or width / 2)
         uniforms = np.random.default_rng(0).random((model.dimension, 33)) - 0.5
         points = middle[:, None] + width[:, None] * uniforms
-        values = model.evaluate(list(model.observables.values()), points)
+        values = model.observe(points)
         return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
 
     def constants(self, model: Model) -> dict[sp.Symbol, float]:
         """The values of the symbols that `ProgramBuilder` uses."""
         periods = [period or 0.0 for period in model.periods]
-        values = split_rows(numbered("centre", len(self.centre)), self.centre)
+        values = split_rows(_centres(model), self.centre)
         for name, rows in {"middle": self.middle, "width": self.width, "period": periods}.items():
             values |= split_rows(alike(name, model), rows)
         return values
@@ -111,8 +111,7 @@ def steady_start(model: Model) -> Start:
 
 def centred_observables(model: Model) -> list[sp.Expr]:
     """Each θ less the symbol for its `Start.centre`."""
-    centres = numbered("centre", len(model.observables))
-    return [f - c for f, c in zip(model.observables.values(), centres, strict=True)]
+    return [f - c for f, c in zip(model.observables.values(), _centres(model), strict=True)]
 
 
 class ProgramBuilder:
@@ -165,8 +164,13 @@ class ProgramBuilder:
 
     def add_sums(self, expressions: Sequence[sp.Expr]) -> slice:
         """Where their totals will stand in the records."""
+        first = size_of(*self.sums)
         self.sums.extend(expressions)
-        return slice(len(self.sums) - len(expressions), len(self.sums))
+        return slice(first, first + size_of(*expressions))
+
+    def add_table(self, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
+        """The same as (row, forcing), for a term for each observable and then each forcing."""
+        return self.add_sums(terms).start + table_rows(self.model, terms)
 
     def build(self) -> Program:
         uniforms, offsets = (alike(n, self.model) for n in ("uniform", "offset"))
@@ -187,3 +191,13 @@ def direct_terms(model: Model) -> list[sp.Expr]:
     """For each observable and then each forcing, the function whose mean joins the response."""
     variations = model.variations.values()
     return [v.direct.get(label, sp.S.Zero) for label in model.observables for v in variations]
+
+
+def table_rows(model: Model, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
+    """As (row, forcing), where such terms' entries stand. A scalar serves a whole profile."""
+    own = iter(consecutive(map(size_of, terms)))
+    blocks = (
+        np.stack([np.broadcast_to(next(own), len(rows)) for _ in model.forcings], axis=1)
+        for rows in model.observable_rows.values()
+    )
+    return np.concatenate(list(blocks))

@@ -34,6 +34,7 @@ class FinishedRun:
 
     Attributes:
         model: as the user meant it. The estimator's own may carry control variates.
+        centre: what was subtracted from the plain observables in the tally.
         options: the estimator's options that the user gave.
         memory: the relaxation time that a pilot found, or infinity if it found no end.
         tolerance: the error allowed in each response, if pilots chose the settings.
@@ -45,6 +46,7 @@ class FinishedRun:
     timeline: Timeline
     tally: Tally[Any]
     estimates: Estimates
+    centre: Array
     options: frozenset[str] = frozenset()
     memory: float | None = None
     tolerance: Array | None = None

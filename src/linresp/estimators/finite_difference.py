@@ -21,10 +21,12 @@ from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence
 from linresp.estimators.scales import natural_pushes
 from linresp.expressions.algebra import moves_a_jump
+from linresp.expressions.arrays import size_of
 from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.model import Model
+from linresp.model.formulas import padded
 from linresp.model.graph import moved_by
 from linresp.result import Check
 
@@ -69,7 +71,8 @@ def _cheapest(model: Model, pushes: list[float], trials: Sequence[Trial], j: int
     change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
     noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
     # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
-    least = [not model.is_smooth(f) for f in model.observables.values()]
+    is_rough = ~model.by_row(model.is_smooth)
+    least = padded(model, is_rough, is_rough[model.quantities.inputs].any())
     growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
     first, seconds = trials[0], {}
     for push in pushes[-2] * _FRACTIONS:
@@ -104,7 +107,7 @@ class FiniteDifference(SteadyEstimator):
             for sign in (1, -1):
                 copies.append(builder.add_chain(step, {push: sign * push}))
                 builder.add_sums([copies[-1](f) for f in centred_observables(pushed)])
-        self._pushed = slice(0, len(builder.sums))
+        self._pushed = slice(0, size_of(*builder.sums))
 
         def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
             return (copies[2 * forcing](function) + copies[2 * forcing + 1](function)) / 2
@@ -112,7 +115,7 @@ class FiniteDifference(SteadyEstimator):
         follows = [v.is_pushed_in_observables for v in model.variations.values()]
         pairs = zip(direct_terms(model), itertools.cycle(follows))
         terms = enumerate(sp.S.Zero if is_counted else term for term, is_counted in pairs)
-        self._added = builder.add_sums([unpushed(f, n % len(self._symbols)) for n, f in terms])
+        self._added = builder.add_table([unpushed(f, n % len(self._symbols)) for n, f in terms])
         builder.unpushed = unpushed
         builder.constants |= dict.fromkeys(self._symbols, 0.0)
 
@@ -121,8 +124,7 @@ class FiniteDifference(SteadyEstimator):
         sums = records.sums[-1] - records.sums[begin]
         ahead, behind = sums[self._pushed].reshape(forcings, 2, observables, -1).swapaxes(0, 1)
         quotients = (ahead - behind) / (2 * self.pushes[:, None, None])
-        added = sums[self._added].reshape(observables, forcings, -1)
-        return (quotients.swapaxes(0, 1) + added)[:, :, None]
+        return (quotients.swapaxes(0, 1) + sums[self._added])[:, :, None]
 
     @property
     def pushes(self) -> Array:
@@ -149,11 +151,12 @@ class FiniteDifference(SteadyEstimator):
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
         for symbols, variation in zip(moved, model.variations.values(), strict=True):
             symbols |= {variation.parameter} if variation.is_pushed_in_observables else set()
-        return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
+        return model.by_row(lambda f: [moves_a_jump(f, m) for m in moved])
 
     def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
         # Until the two paths have differed once, a variance of 0 means nothing.
-        is_blind = self._counts_crossings & (readings.windows.feature(which).variance == 0)
+        variance = readings.windows.feature(which).variance[: self.shape[0]]
+        is_blind = self._counts_crossings & (variance == 0)
         return 0.0 if is_blind.any() else super().effective_samples(readings, which, negligible)
 
     @staticmethod
@@ -175,6 +178,7 @@ class FiniteDifference(SteadyEstimator):
         pushes = [_FIRST * self._natural(conditions)]
         trials = [trial(self.pushed_by(pushes[0]))]
         doublings = np.zeros(len(pushes[0]), dtype=int)
+        visible = self.model.quantities.widened(_VISIBLE)
         climbing = np.ones(len(doublings), dtype=bool)
         while climbing.any() and len(trials) <= _MOST_DOUBLINGS:
             pushes.append(np.where(climbing, 2, 1) * pushes[-1])
@@ -185,7 +189,7 @@ class FiniteDifference(SteadyEstimator):
             doublings += climbing
             before, now = trials[-2:]
             change = np.abs(now.estimates.value - before.estimates.value)
-            noise = _VISIBLE * np.hypot(now.estimates.stderr, before.estimates.stderr)
+            noise = visible * np.hypot(now.estimates.stderr, before.estimates.stderr)
             shows = change > np.maximum(noise, trials[0].allowed)
             is_quieter = now.noise < _QUIETER * before.noise
             climbing &= ~shows.any(axis=0) & is_quieter.any(axis=0) & (before.seconds > _IDLE / 2)
@@ -235,7 +239,8 @@ class FiniteDifference(SteadyEstimator):
             excess = np.inf
         else:
             coarse = wide.estimates.windows.feature(0)
-            noise = _CHECK_NOISE * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
+            errors = self.model.quantities.widened(_CHECK_NOISE)
+            noise = errors * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
             allowed = np.maximum(noise, (_WIDER**2 - 1) * fine.stderr / 2) + 1e-300
             excess = float(np.max(np.abs(coarse.value - fine.value) / allowed))
         # The change levels off at a large push, so it understates how far ε must fall.

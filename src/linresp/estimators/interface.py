@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
 from linresp.engine import Records, Runner, Schedule
 from linresp.errors import RunError
+from linresp.estimators.batches import Batches
 from linresp.estimators.chains import ProgramBuilder
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array, Estimates
@@ -229,7 +231,23 @@ class SteadyEstimator(Estimator):
             recent = self.totals(records, later)[:, :, 0] / (timeline.total - late)
             tangents = self.tangent_squares(records, begin) / timeline.steps
             shape = (*self.shape, len(windows), whole.shape[-1])
-            return Readings.of(np.broadcast_to(whole, shape), whole[:, :, 0] - recent, tangents)
+            whole, transient = np.broadcast_to(whole, shape), whole[:, :, 0] - recent
+            readings = Readings.of(whole, transient, tangents)
+            if not self.model.quantities.formulas:
+                return readings
+            rows = self.model.quantities.inputs
+            averages = self.averaged(records, begin)[rows, None] / timeline.steps
+            more = np.stack(np.broadcast_arrays(transient[rows], averages), axis=2)
+            return replace(
+                readings, batches=Batches.of(np.concatenate([whole[rows], more], axis=2))
+            )
 
         trajectories = samples if isinstance(samples, range) else range(samples)
-        return self.tally(runner, timeline, schedule, key, trajectories, reduce)
+        return self.pooled(self.tally(runner, timeline, schedule, key, trajectories, reduce))
+
+    def pooled(self, *tallies: Tally[Readings]) -> Tally[Readings]:
+        """Some runs of this estimator as one, with the model's formulas at the pooled means."""
+        tally = functools.reduce(Tally.merge, tallies)
+        return replace(
+            tally, estimates=tally.estimates.with_formulas(self.model, self.start.centre)
+        )

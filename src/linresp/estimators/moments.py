@@ -47,6 +47,11 @@ class Moments:
         mean = self.mean + gap * (other.count / count)
         return Moments(count, mean, self.scatter + other.scatter + between)
 
+    def joined(self, rows: int, other: Moments) -> Moments:
+        """The first rows of these, and then the other's."""
+        pairs = ((self.mean, other.mean), (self.scatter, other.scatter))
+        return Moments(self.count, *(np.concatenate([own[:rows], more]) for own, more in pairs))
+
     @property
     def covariance(self) -> Array:
         """The unbiased sample covariance."""
@@ -86,5 +91,5 @@ class Estimates:
         """The standard error of `value`."""
         return np.sqrt(self.variance / self.count)
 
-    def __getitem__(self, key: int | tuple[int | slice | None, ...]) -> Estimates:
+    def __getitem__(self, key: int | tuple[int | slice | list[int] | None, ...]) -> Estimates:
         return Estimates(self.value[key], self.variance[key], self.count)

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.engine import Records, Schedule
-from linresp.estimators.chains import ProgramBuilder, direct_terms
+from linresp.estimators.chains import ProgramBuilder, direct_terms, table_rows
 from linresp.estimators.interface import SteadyEstimator
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Timeline
@@ -29,22 +29,21 @@ class ProductEstimator(SteadyEstimator):
         self, builder: ProgramBuilder, increments: Sequence[sp.Expr], added: Sequence[sp.Expr]
     ) -> None:
         """The averages of `added`, by observable and then by forcing, join the estimate."""
-        weights = builder.add_sums(increments)
+        weights = range(len(builder.sums), len(builder.sums) + len(increments))
+        builder.add_sums(increments)
         added = [a + b for a, b in zip(added, direct_terms(builder.model), strict=True)]
-        self._added = builder.add_sums(added) if any(term != 0 for term in added) else None
-        observables = range(len(builder.observables))
-        builder.products += [
-            (a, b) for a in observables for b in range(weights.start, weights.stop)
-        ]
+        self._added = builder.add_table(added) if any(term != 0 for term in added) else None
+        builder.products += [(a, b) for a in range(len(builder.observables)) for b in weights]
+        self._products = table_rows(builder.model, [builder.sums[a] for a, _ in builder.products])
 
     def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
         return Schedule(timeline.records(), timeline.block, tuple(w + 1 for w in windows))
 
     def totals(self, records: Records, begin: int) -> Array:
-        totals = records.products[-1] - records.products[begin]
-        if self._added:
+        totals = (records.products[-1] - records.products[begin])[:, self._products]
+        if self._added is not None:
             totals += records.sums[-1, self._added] - records.sums[begin, self._added]
-        return np.moveaxis(totals.reshape(len(totals), *self.shape, -1), 0, -2)
+        return np.moveaxis(totals, 0, -2)
 
 
 def split_window(steps: int) -> tuple[int, int]:

@@ -2,35 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates
 from linresp.model import Model
-from linresp.result import Response, half_width
+from linresp.model.formulas import require_defined
+from linresp.result import Curve, Derived, Response, Result, half_width
 
 
-def label(model: Model, **columns: Array | float) -> tuple[Response, ...]:
-    """One Response per observable and forcing, from arrays that broadcast to that shape."""
-    shape = (len(model.observables), len(model.forcings))
-    arrays: dict[str, Any] = {
-        name: np.broadcast_to(np.asarray(values, float), shape) for name, values in columns.items()
-    }
-    return tuple(
-        Response(
-            observable,
-            forcing,
-            **{name: a[i, j].item() for name, a in arrays.items() if not np.isnan(a[i, j])},
-        )
-        for i, observable in enumerate(model.observables)
+def label(model: Model, **columns: Any) -> tuple[Response, ...]:
+    """One Response per observable and forcing, and then the derived values.
+
+    The columns broadcast to (row, forcing), with the rows of the model's `quantities`.
+    """
+    quantities = model.quantities
+    shape = (quantities.count, len(model.forcings))
+    tables = {name: np.broadcast_to(values, shape).tolist() for name, values in columns.items()}
+
+    def cells(i: int, j: int) -> dict[str, Any]:
+        # A field that does not apply is NaN, which differs from itself.
+        return {name: table[i][j] for name, table in tables.items() if table[i][j] == table[i][j]}
+
+    responses = [
+        Response(observable, forcing, **cells(i, j))
+        for observable, i in quantities.responses.items()
         for j, forcing in enumerate(model.forcings)
-    )
+    ]
+    no_mean: dict[str, Any] = {"mean": None, "mean_error": None}
+    derived = (Derived(k, "", **cells(i, 0) | no_mean) for k, i in quantities.derived_rows.items())
+    return (*responses, *derived)
 
 
-def sampled(model: Model, estimates: Estimates, **more: Array) -> tuple[Response, ...]:
+def sampled(model: Model, estimates: Estimates, **more: Any) -> tuple[Response, ...]:
     """Like `label`, with the error bars filled in."""
     value, stderr = estimates.value, estimates.stderr
     margin = half_width(stderr, estimates.count)
     bars = {"stderr": stderr, "low": value - margin, "high": value + margin}
     return label(model, value=value, variance=estimates.variance, **bars, **more)
+
+
+def mean_column(model: Model, plain: Array, rows: Array) -> Array:
+    """Each observable's own mean, or its error, given the plain ones' and all the result's rows."""
+    column = np.concatenate([np.broadcast_to(plain, rows[: len(plain)].shape), rows[len(plain) :]])
+    return column[model.quantities.mean_rows]
+
+
+def require_sampled(model: Model, means: Array, estimates: Estimates) -> None:
+    """`require_defined`, where the only known error is that of sampling."""
+    require_defined(model, means, estimates.value, half_width(estimates.stderr, estimates.count))
+
+
+def result_from(
+    model: Model,
+    rows: tuple[Response, ...],
+    settings: Mapping[str, Any],
+    path_steps: int = 0,
+    curve: Curve | None = None,
+) -> Result:
+    """With the rows that `label` gives."""
+    count = len(rows) - len(model.quantities.derived)
+    derived = tuple(row for row in rows[count:] if isinstance(row, Derived))
+    profiles = tuple(model.quantities.profiles.values())
+    return Result(rows[:count], settings, path_steps, (), curve, (), derived, profiles)

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -22,6 +22,7 @@ from linresp.expressions.numeric import evaluate, split_rows
 from linresp.methods import Scheme
 from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
+from linresp.model.sde import Sde
 
 #: Trajectories whose states are kept for the checks.
 KEPT_STATES = 1024
@@ -80,7 +81,7 @@ class Tally(Generic[M]):
     Attributes:
         quarters: of each observable's centred averages over the run's quarters.
         averages: of the averages after the burn-in: each observable's, less `Start.centre`, and
-            then those of `unsaid_terms`.
+            then the entries of `unsaid_terms`.
         states: of the first trajectories at the ends of the last two quarters, as
             (2, variable, trajectory).
         peaks: the largest localised forces met: a row of scores, and then the states.
@@ -129,7 +130,7 @@ class Divergence(RunError):
         return RunError, self.args
 
 
-def unsaid_terms(model: Model) -> dict[tuple[str, str], sp.Expr]:
+def unsaid_terms(model: Sde) -> dict[tuple[str, str], sp.Expr]:
     """(observable, forcing) → ∂θ/∂parameter, where the model does not say whether it counts."""
     variations = model.variations.items()
     return {(o, f): term for f, variation in variations for o, term in variation.unsaid.items()}
@@ -140,7 +141,7 @@ class Sampler:
 
     def __init__(self, builder: ProgramBuilder, precision: str) -> None:
         self.model, self.steps, self.precision = builder.model, builder.steps, precision
-        self.shape = (len(self.model.observables), len(self.model.forcings))
+        self.shape = (len(self.model.observable_names), len(self.model.forcings))
         unsaid = [sp.S.Zero if f is sp.nan else f for f in unsaid_terms(self.model).values()]
         if unpushed := builder.unpushed:
             self._averaged = np.r_[builder.add_sums([*map(unpushed, builder.observables + unsaid)])]
@@ -176,6 +177,14 @@ class Sampler:
     def peaks(self, records: Records) -> Array:
         """As in a Tally."""
         return highest(records.states[-1, self._peaks])
+
+    def averaged(self, records: Records, begin: int) -> Array:
+        """The sums behind a Tally's `averages`, from the record `begin` to the last."""
+        return records.sums[-1, self._averaged] - records.sums[begin, self._averaged]
+
+    def means(self, tally: Tally[Any]) -> Array:
+        """Of the plain observables, in one of this sampler's runs."""
+        return self.start.centre + tally.averages.mean[: self.shape[0], 0]
 
     def values(self, step: float) -> dict[sp.Symbol, float]:
         """The value of each constant symbol in the program."""
@@ -251,8 +260,7 @@ class Sampler:
         def summarise(records: Records) -> Tally[M]:
             parts = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
             quarters = Moments.of(parts.swapaxes(0, 1))
-            totals = records.sums[-1, self._averaged] - records.sums[begin, self._averaged]
-            averages = Moments.of(totals[:, None] / timeline.steps)
+            averages = Moments.of(self.averaged(records, begin)[:, None] / timeline.steps)
             states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
             return Tally(reduce(records), quarters, averages, states, self.peaks(records))
 

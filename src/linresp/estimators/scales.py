@@ -8,7 +8,13 @@ import sympy as sp
 from linresp.estimators.moments import Array
 from linresp.methods.perturbation import sweeping_push
 from linresp.model import Model
+from linresp.model.formulas import Formulas
 from linresp.model.variation import Rows
+
+#: A mean is rounded to about this share of itself.
+MEAN_ROUNDING = 1e-13
+#: What control variates that are exact may leave of a mean of 0, as a share of θ's spread.
+_RESIDUE = 1e-11
 
 
 def natural_pushes(model: Model, states: Array, time: float) -> Array:
@@ -33,5 +39,24 @@ def natural_pushes(model: Model, states: Array, time: float) -> Array:
 
 def natural_sizes(model: Model, states: Array, time: float) -> Array:
     """The responses that would move each observable by its spread, at the natural pushes."""
-    spreads = model.evaluate(list(model.observables.values()), states).std(axis=1)
+    spreads = model.observe(states).std(axis=1)
     return spreads[:, None] / natural_pushes(model, states[:, :1024], time)
+
+
+def with_formula_sizes(formulas: Formulas, states: Array, sizes: Array) -> Array:
+    """After the natural sizes, the formulas': their spread if each input varies as its θ does."""
+    if not formulas.model.quantities.formulas:
+        return sizes
+    values = formulas.model.observe(states)
+    gaps = values - values.mean(axis=1, keepdims=True)
+    scores = gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)
+    changes = formulas.changes(gaps, sizes[..., None] * scores[:, None])
+    return np.concatenate([sizes, changes.std(axis=-1)])
+
+
+def with_formula_rounding(formulas: Formulas, states: Array, rounding: Array) -> Array:
+    """After the responses' rounding errors, the formulas', to which those of the means add."""
+    if not formulas.model.quantities.formulas:
+        return rounding
+    spreads = formulas.model.observe(states).std(axis=1)
+    return formulas.errors(MEAN_ROUNDING * np.abs(formulas.means) + _RESIDUE * spreads, rounding)

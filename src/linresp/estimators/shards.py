@@ -15,16 +15,19 @@ import numpy as np
 
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
+from linresp.estimators.batches import BATCHES, Batches
 from linresp.estimators.centring import ProductMoments
-from linresp.estimators.moments import Moments
-from linresp.estimators.report import sampled
+from linresp.estimators.moments import Array, Estimates, Moments
+from linresp.estimators.report import mean_column, require_sampled, sampled
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.whole_path import CENTRINGS, WholePathSampler
 from linresp.files import write_atomically
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
+from linresp.result import Response
 
-SHARD_FORMAT = 1
+#: Format 2 adds the batches, so a model without formulas still writes 1.
+SHARD_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: S
     """Store a shard as JSON. The file appears whole or not at all."""
     product = shard.moments
     contents = {
-        "format": SHARD_FORMAT,
+        "format": SHARD_FORMAT if product.batches else 1,
         "settings": _identity(model, experiment),
         "trajectories": [shard.trajectories.start, shard.trajectories.stop],
         "seconds": shard.seconds,
@@ -94,6 +97,7 @@ def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: S
         "origin": product.origin.tolist(),
         "mean": product.moments.mean.tolist(),
         "scatter": product.moments.scatter.tolist(),
+        **({"batches": product.batches.sums.tolist()} if product.batches else {}),
     }
     write_atomically(Path(path), json.dumps({**contents, "checksum": _checksum(contents)}).encode())
 
@@ -109,9 +113,9 @@ def read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
         raise damaged from error
     if not isinstance(contents, dict) or "format" not in contents:
         raise damaged
-    if contents["format"] != SHARD_FORMAT:
+    if contents["format"] not in range(1, SHARD_FORMAT + 1):
         raise InputError(
-            f"The shard {path} has format {contents['format']}, and this release reads "
+            f"The shard {path} has format {contents['format']}, and this release reads up to "
             f"{SHARD_FORMAT}; upgrade linresp."
         )
     if contents.pop("checksum", None) != _checksum(contents):
@@ -126,7 +130,10 @@ def read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
     offset, origin, mean, scatter = (
         np.array(contents[k]) for k in ("offset", "origin", "mean", "scatter")
     )
-    moments = ProductMoments(offset, origin, Moments(len(trajectories), mean, scatter))
+    count, sums = len(trajectories), contents.get("batches")
+    shape = (-1, mean.shape[-2], 3, *mean.shape[:2], BATCHES)
+    batches = None if sums is None else Batches(count, np.reshape(sums, shape))
+    moments = ProductMoments(offset, origin, Moments(count, mean, scatter), batches)
     return Shard(trajectories, moments, contents["seconds"], contents["cpu"])
 
 
@@ -160,7 +167,15 @@ def merge_shards(
 def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
     """One tidy row per method, horizon, centring, observable and forcing."""
     averages = shard.moments.average()
-    responses = {estimator.name: estimator.responses(shard.moments) for estimator in CENTRINGS}
+    responses = {
+        estimator.name: estimator.with_formulas(model, shard.moments) for estimator in CENTRINGS
+    }
+
+    def rows(estimates: Estimates, means: Array) -> tuple[Response, ...]:
+        return sampled(model, estimates, mean=mean_column(model, means, estimates.value))
+
+    longest = (0, int(np.argmax(experiment.steps)))
+    require_sampled(model, averages.value[longest][:, 0], responses[CENTRINGS[0].name][longest])
     return [
         {
             "scheme": scheme,
@@ -171,10 +186,10 @@ def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[
             "horizon": duration(steps, experiment.step),
             "samples": len(shard.trajectories),
             "precision": experiment.precision,
-            **response.to_dict(),
+            **response.to_row(),
         }
         for i, (scheme, weight) in enumerate(experiment.methods)
         for j, steps in enumerate(experiment.steps)
         for name, estimates in responses.items()
-        for response in sampled(model, estimates[i, j], mean=averages.value[i, j])
+        for response in rows(estimates[i, j], averages.value[i, j])
     ]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.centring import ProductMoments
 from linresp.estimators.chains import ProgramBuilder, direct_terms
 from linresp.estimators.interface import Estimator
-from linresp.estimators.moments import Estimates
+from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
@@ -25,16 +26,26 @@ class WholePathEstimator(Estimator):
     curve = "horizon"
 
     @staticmethod
-    def responses(moments: ProductMoments) -> Estimates:
-        """The estimates from a run's moments."""
+    def centre(moments: ProductMoments) -> Array:
+        """What it subtracts, measured from the moments' origin."""
         raise NotImplementedError
+
+    @classmethod
+    def responses(cls, moments: ProductMoments) -> Estimates:
+        """The plain observables' estimates, from a run's moments."""
+        return moments.response(cls.centre(moments))
+
+    @classmethod
+    def with_formulas(cls, model: Model, moments: ProductMoments) -> Estimates:
+        """The same for all the rows of the model's quantities."""
+        return moments.with_formulas(model, cls.centre(moments))
 
     def _methods(self, scheme: Scheme) -> Sequence[Method]:
         return [(scheme, self.weight or scheme.weights[0])]
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model, methods = builder.model, self._methods(scheme)
-        places: dict[Method, tuple[slice, slice, slice | None]] = {}
+        places: dict[Method, tuple[slice, slice, NDArray[np.intp] | None]] = {}
         for chosen, step in build_steps(model, methods).items():
             own = builder.add_chain(step)
             averages = builder.add_sums([own(f) for f in builder.observables])
@@ -51,7 +62,7 @@ class WholePathEstimator(Estimator):
                 places[chosen, name] = (
                     averages,
                     increments,
-                    builder.add_sums(added) if corrected else None,
+                    builder.add_table(added) if corrected else None,
                 )
         self._places = [places[method] for method in methods]
 
@@ -78,8 +89,10 @@ class WholePathEstimator(Estimator):
             shape = (len(rows), *self.shape, totals.shape[-1])
             average = np.stack([means[:, place, None] for place, _, _ in self._places])
             weight = np.stack([totals[:, None, place] for _, place, _ in self._places])
-            added = [means[:, p].reshape(shape) if p else np.zeros(shape) for *_, p in self._places]
-            return ProductMoments.of(self.start.centre[:, None], average, weight, np.stack(added))
+            added = [np.zeros(shape) if p is None else means[:, p] for *_, p in self._places]
+            inputs = self.model.quantities.inputs if self.model.quantities.formulas else None
+            offset = self.start.centre[:, None]
+            return ProductMoments.of(offset, average, weight, np.stack(added), inputs)
 
         return self.tally(runner, timeline, schedule, key, trajectories, reduce)
 
@@ -90,8 +103,8 @@ class CentredRatio(WholePathEstimator):
     name = "clr"
 
     @staticmethod
-    def responses(moments: ProductMoments) -> Estimates:
-        return moments.response(moments.mean_centre)
+    def centre(moments: ProductMoments) -> Array:
+        return moments.mean_centre
 
 
 class UncentredRatio(WholePathEstimator):
@@ -100,8 +113,8 @@ class UncentredRatio(WholePathEstimator):
     name = "lr"
 
     @staticmethod
-    def responses(moments: ProductMoments) -> Estimates:
-        return moments.response(moments.zero_centre)
+    def centre(moments: ProductMoments) -> Array:
+        return moments.zero_centre
 
 
 class OptimallyCentredRatio(WholePathEstimator):
@@ -110,8 +123,8 @@ class OptimallyCentredRatio(WholePathEstimator):
     name = "clr-optimal"
 
     @staticmethod
-    def responses(moments: ProductMoments) -> Estimates:
-        return moments.response(moments.optimal_centre)
+    def centre(moments: ProductMoments) -> Array:
+        return moments.optimal_centre
 
 
 #: The moments of one pass give all of these.

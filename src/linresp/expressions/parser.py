@@ -8,8 +8,10 @@ product    = signed {("*" | "/") signed}
 signed     = {"+" | "-"} atom [("^" | "**") signed]
 atom       = number | name | name "(" list ")" | name "[" list "]" | "(" either ")" | "√" atom
              | "sum" "(" either clause {clause} ["if" either] ")"
+             | "response" "(" label "," label ")"
 clause     = "for" name "in" "range" "(" either ["," either] ")"
 list       = either {"," either}
+label      = name ["[" whole numbers "]"] | text in quotes
 """
 
 from __future__ import annotations
@@ -24,6 +26,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.averages import STATISTICS
 from linresp.expressions.effort import limited_effort
 from linresp.expressions.names import NAME, RAISED, canonical, is_name, look_up
 from linresp.expressions.scope import Clause, Scope
@@ -36,6 +39,8 @@ MAX_NESTING = 30
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
 )
+_LABEL = rf"""\s*(?:"([^"]*)"|'([^']*)'|({NAME}(?:\[[\d, ]*\])?))\s*"""
+_LABELS = re.compile(rf"\({_LABEL},{_LABEL}\)")
 _LOWERED = str.maketrans(RAISED, "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 
@@ -115,11 +120,21 @@ class _Parser:
         advice = f"; {_SIGN_ADVICE[token.text]}" if token.text in _SIGN_ADVICE else ""
         return ExpressionError(f"has an unexpected {token.text!r}{advice}")
 
+    def since(self, start: int) -> str:
+        return self.text[start : self.next.start].strip()
+
+    def noted(self, rule: Callable[[], sp.Expr]) -> sp.Expr:
+        """Keep the text of what the rule reads, by which a denominator is named later."""
+        start, value = self.next.start, rule()
+        if self.scope.averages:
+            self.scope.averages.texts.setdefault(value, self.since(start))
+        return value
+
     def nested(self, rule: Callable[[], sp.Expr]) -> sp.Expr:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise ExpressionError(f"is nested more than {MAX_NESTING} deep")
-        result = rule()
+        result = self.noted(rule)
         self.depth -= 1
         return result
 
@@ -177,7 +192,7 @@ class _Parser:
         negative = False
         while sign := self.accept("+", "-"):
             negative ^= sign == "-"
-        value = self.atom()
+        value = self.noted(self.atom)
         if self.accept("^", "**"):
             value = algebra.power(value, self.nested(self.signed))
         return -value if negative else value
@@ -284,6 +299,27 @@ class _Parser:
         self.expect(")")
         return self.scope.derivative(function, variable)
 
+    def response(self) -> sp.Expr:
+        if not (self.scope.averages and (response := self.scope.averages.response)):
+            raise ExpressionError("uses response, which belongs only under 'derived'")
+        if not (match := _LABELS.match(self.text, self.next.start)):
+            raise ExpressionError(
+                "has a response that is not of the form response(observable, forcing); put a "
+                "label that is no name in quotes"
+            )
+        while self.next.start < match.end():
+            self.position += 1
+        return response(*(label.strip() for label in match.groups() if label is not None))
+
+    def statistic(self, name: str) -> sp.Expr:
+        start = self.tokens[self.position - 1].start
+        self.position += 1
+        arguments = [self.nested(self.either)]
+        while self.accept(","):
+            arguments.append(self.nested(self.either))
+        self.expect(")")
+        return self.scope.statistic(name, arguments, self.since(start))
+
     def call(self, name: str) -> sp.Expr:
         if canonical(name) in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
@@ -294,6 +330,8 @@ class _Parser:
         if name in ("sum", "diff"):
             self.position += 1
             return self.total() if name == "sum" else self.derivative()
+        if name in STATISTICS or name == "response":
+            return self.statistic(name) if name in STATISTICS else self.response()
         if name not in FUNCTIONS:
             near = nearest(name, sorted(FUNCTIONS))
             advice = f"did you mean {near!r}?" if near else "docs/models.md lists the functions"
@@ -332,12 +370,16 @@ class _Parser:
             )
 
 
+def normalised(text: str) -> str:
+    """With plain signs, and with ^ for raised digits."""
+    return re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
+
+
 def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     """The expression that `text` spells. The keys of `names` are in `canonical` form."""
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"is longer than the limit of {MAX_LENGTH} characters")
-    text = re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
-    if not text:
+    if not (text := normalised(text)):
         raise ExpressionError("is empty")
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):
         raise ExpressionError("is not allowed: only finite numbers are")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import sympy as sp
@@ -10,11 +11,24 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.averages import STATISTICS
 from linresp.expressions.names import canonical, look_up
 from linresp.expressions.parser import MAX_NESTING, parse
 from linresp.expressions.scope import Scope
 from linresp.inputs.text import shown
 from linresp.inputs.values import exact_number
+
+
+@contextmanager
+def refusal(value: Any, what: str) -> Iterator[None]:
+    """Put the entry and its text in front of an ExpressionError's cause."""
+    try:
+        yield
+    except ExpressionError as error:
+        subject = f"{what}: {shown(value)}" if isinstance(value, str) else what
+        raise InputError(f"{subject} {error}{'' if str(error)[-1] == '?' else '.'}") from None
+    except RecursionError:
+        raise InputError(f"{what} is nested too deeply.") from None
 
 
 class Reader:
@@ -37,13 +51,8 @@ class Reader:
             raise InputError(f"{what} is a Python function; give text or a SymPy expression.")
         if not isinstance(value, str | sp.Basic):
             return sp.Rational(exact_number(value, what))
-        try:
+        with refusal(value, what):
             return self.expression(value)
-        except ExpressionError as error:
-            subject = f"{what}: {shown(value)}" if isinstance(value, str) else what
-            raise InputError(f"{subject} {error}{'' if str(error)[-1] == '?' else '.'}") from None
-        except RecursionError:
-            raise InputError(f"{what} is nested too deeply.") from None
 
     def expression(self, value: str | sp.Basic) -> sp.Expr:
         """Like `read`, but a refusal gives the cause alone."""
@@ -89,7 +98,18 @@ class Reader:
             return result
         if isinstance(node, sp.Derivative | sp.Integral | sp.Sum | sp.Product):
             raise ExpressionError(f"holds an unevaluated {type(node).__name__}; call .doit() first")
-        return _combine(node, [self._convert(argument, depth) for argument in node.args])
+        name = type(node).__name__
+        if (
+            name == "response"
+            and scope.averages
+            and scope.averages.response
+            and len(node.args) == 2
+        ):
+            return scope.averages.response(*map(str, node.args))
+        arguments = [self._convert(argument, depth) for argument in node.args]
+        if name in STATISTICS:
+            return scope.statistic(name, arguments, str(node))
+        return _combine(node, arguments)
 
 
 def _combine(node: sp.Basic, arguments: list[sp.Expr]) -> sp.Expr:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -13,6 +14,7 @@ from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
 from linresp.expressions.algebra import ExpressionError
 from linresp.expressions.arrays import At, Loops, Shape, Total, index, indices_in, shape_of, whole
+from linresp.expressions.averages import STATISTICS, Averages
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import reindexed
 from linresp.expressions.numeric import along_loops, count_trips, extent
@@ -38,8 +40,19 @@ class Macro:
     read: Rule
 
 
+class Access(NamedTuple):
+    """An index along an axis of that size, and the trips on which it is used."""
+
+    index: sp.Expr
+    size: int
+    guard: sp.Expr
+    loops: Loops
+
+
 @dataclass
-class _Shared:
+class Shared:
+    """What has been written out in all the scopes of one model."""
+
     written: int = 0
     uses: dict[object, sp.Expr] = field(default_factory=dict)
 
@@ -61,7 +74,8 @@ class Scope:
     """`names` are in canonical form. A sum of up to `short` terms is written out.
 
     `guard` is 0 on the trips where a condition rules the expression out. An array of the shape
-    `implied` may go without indices, and then means the entry that the equation is for.
+    `implied` may go without indices, and then means the entry that the equation is for. Means may
+    be taken only with `averages`. With `accesses`, an index is listed there and not checked.
     """
 
     names: Mapping[str, sp.Expr]
@@ -72,7 +86,9 @@ class Scope:
     indices: frozenset[str] = frozenset()
     guard: sp.Expr = sp.S.One
     implied: Shape = ()
-    shared: _Shared = field(default_factory=_Shared)
+    shared: Shared = field(default_factory=Shared)
+    averages: Averages | None = None
+    accesses: list[Access] | None = None
 
     def bound(self, name: str, value: sp.Expr) -> Scope:
         """With one more index, which may hide an outer one."""
@@ -97,6 +113,9 @@ class Scope:
         """An index along an axis of that size, or the bound of a range."""
         if not algebra.symbols_in(value) <= indices_in(value):
             raise ExpressionError(f"has {what} that depends on more than sizes and indices")
+        if size is not None and self.accesses is not None:
+            self.accesses.append(Access(value, size, self.guard, self.loops))
+            return value
         low, high = (-MAX_TRIPS, MAX_TRIPS + 1) if size is None else (0, size)
         if fault := _first_fault(value, low, high, self.guard, self.loops):
             number, *trip = fault
@@ -183,8 +202,19 @@ class Scope:
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)
 
+    def statistic(self, name: str, arguments: list[sp.Expr], text: str) -> sp.Expr:
+        """mean, var or cov."""
+        if self.averages is None:
+            raise ExpressionError(f"uses {name}, which belongs only in 'observables' or 'derived'")
+        if len(arguments) != STATISTICS[name]:
+            given = counted(len(arguments), "argument")
+            raise ExpressionError(f"gives {name} {given}, but it takes {STATISTICS[name]}")
+        return self.averages.statistic(name, arguments, text, self.loops, self.guard)
+
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """diff(function, variable)."""
+        if self.averages and self.averages.holds_means(function):
+            raise ExpressionError("gives diff a mean; a forcing gives the derivative of one")
         if isinstance(variable, At) and variable.array.is_Symbol:
             return entry_derivative(function, variable.array, variable.place, self.loops)
         if not variable.is_Symbol or indices_in(variable):

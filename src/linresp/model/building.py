@@ -35,7 +35,9 @@ def build(keys: Mapping[str, Any]) -> Parts:
     if parse_choice(str(keys["convention"]).lower(), "convention", _CONVENTIONS) == "stratonovich":
         _require_continuous_noise(definition.state, noise, values)
         drift = ito_drift(definition.state, drift, noise)
-    observables = definition.observables(keys["observables"])
+    observables, quantities = definition.observables(
+        keys["observables"], keys["derived"], keys["forcings"]
+    )
     equations = Equations(
         state=definition.state,
         names=definition.state_names,
@@ -44,6 +46,7 @@ def build(keys: Mapping[str, Any]) -> Parts:
         columns=columns,
         variations=definition.forcings(keys["forcings"], drift, noise, observables, settings),
         observables=observables,
+        quantities=quantities,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
     )
     sizes = definition.sizes

@@ -27,6 +27,8 @@ from linresp.model.declarations import (
     read_state,
 )
 from linresp.model.keyed import keyed, with_let
+from linresp.model.observables import Observables
+from linresp.model.quantities import Quantities
 from linresp.model.settings import Settings, constant_value
 from linresp.model.variation import Rows, Variation, Vector
 
@@ -185,16 +187,22 @@ class Definition:
         shapes = tuple(map(shape_of, self.state))
         return Settings(self.state_names, shapes, periods, initial, tuple(lattices))
 
-    def observables(self, mapping: Any) -> dict[str, sp.Expr]:
-        """θ by label."""
-        result = {}
+    def observables(
+        self, mapping: Any, derived: Any, forcings: Any
+    ) -> tuple[dict[str, sp.Expr], Quantities]:
+        """The plain observables by label, and what is reported in terms of them."""
+        found = Observables(self.reader.scope, self.state, self.user_names)
         for label, value in labelled(mapping, "observables", "position: x").items():
             entries = entries_of(value)
             if len(entries) != 1:
                 message = f"observable {label!r} must be one expression, not {shown(value)}."
                 raise ShapeError(message, "observables")
-            result[label] = self.reader.read(entries[0], f"observable {label!r}")
-        return result
+            found.declare(label, entries[0])
+        if derived is not None and derived != {}:
+            labels = list(labelled(forcings, "forcings", "tilt: [1]"))
+            for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
+                found.derive(name, value, labels)
+        return found.reduced()
 
     def controls(self, value: Any) -> Vector:
         """The user's own functions for the control variates."""

@@ -24,6 +24,11 @@ def digest_of(equations: Equations, values: Values) -> str:
             roots += variation.direct.values()
         if variation.moved_jump:
             layout.append((label, [str(variation.parameter)], [str(variation.total)]))
+    quantities = equations.quantities
+    if quantities.formulas or quantities.profiles:
+        means = [(str(symbol), label) for symbol, label in quantities.means.items()]
+        layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
+        roots += quantities.formulas
     numbers = {node: i for i, node in enumerate(nodes(*roots))}
     parts = (
         [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],

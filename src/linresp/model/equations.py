@@ -11,6 +11,7 @@ import sympy as sp
 
 from linresp.expressions.arrays import Shape, shape_of, size_of
 from linresp.model.keyed import entry_names
+from linresp.model.quantities import Quantities
 from linresp.model.variation import Rows, Variation, Vector
 
 #: The keys of a model that hold its coefficients.
@@ -26,6 +27,7 @@ class Equations:
         drift: b in Itô's convention, one expression for each symbol.
         noise: the entries of each row of σ that are not zero.
         columns: the number of columns of σ, with an array counted as one.
+        observables: the plain ones, of which `quantities` are functions. One may be an array.
     """
 
     state: tuple[sp.Symbol, ...]
@@ -35,6 +37,7 @@ class Equations:
     columns: int
     variations: dict[str, Variation]
     observables: dict[str, sp.Expr]
+    quantities: Quantities
     controls: Vector
 
     @cached_property

@@ -18,7 +18,16 @@ FORMAT = 1
 MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
-_OPTIONAL = ("periodic", "parameters", "initial", "convention", "controls", "sizes", "let")
+_OPTIONAL = (
+    "periodic",
+    "parameters",
+    "initial",
+    "convention",
+    "controls",
+    "sizes",
+    "let",
+    "derived",
+)
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 

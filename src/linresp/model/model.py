@@ -49,6 +49,7 @@ class Model(Sde):
         controls: Any = None,
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
+        derived: Mapping[Any, Any] | None = None,
     ) -> None:
         keys = {
             "state": state,
@@ -63,6 +64,7 @@ class Model(Sde):
             "controls": controls,
             "sizes": sizes,
             "let": let,
+            "derived": derived,
         }
         super().__init__(build(keys), str(name))
 
@@ -129,6 +131,7 @@ class Model(Sde):
             "parameters": listed(f"{name} = {value:g}" for name, value in self.parameters.items()),
             "noises": str(self.noise_dimension),
             "forcings": listed(self.forcings),
-            "observables": listed(self.observables),
+            "observables": listed(self.quantities.declared),
+            "derived": listed(self.quantities.derived),
         }
         return f"<Model {self.name!r}: {'; '.join(f'{k} {v}' for k, v in parts.items() if v)}>"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
-from linresp.expressions.arrays import Total, size_of
+from linresp.expressions.arrays import Total, shape_of, size_of
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
@@ -21,6 +22,7 @@ from linresp.model import noise
 from linresp.model.digest import digest_of
 from linresp.model.equations import COEFFICIENTS
 from linresp.model.parts import Parts
+from linresp.model.quantities import consecutive
 from linresp.model.variation import Vector
 from linresp.properties import jumps, smoothness, vanishing
 from linresp.properties.bounds import keeps_its_sign
@@ -53,6 +55,11 @@ class Sde(HoldsExpressions):
         self.variations = equations.variations
         self.forcings = {label: v.drift for label, v in self.variations.items()}
         self.observables = equations.observables
+        self.quantities = equations.quantities
+        #: Where each plain observable stands in an array of numbers, and the name of each row.
+        sizes = map(size_of, self.observables.values())
+        self.observable_rows = dict(zip(self.observables, consecutive(sizes), strict=True))
+        self.observable_names = self.quantities.plain_names
         self.controls = equations.controls
 
         self.sizes = parts.declared.sizes
@@ -125,6 +132,29 @@ class Sde(HoldsExpressions):
         pairs = zip(map(size_of, field), self.rows, strict=True)
         repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
         return np.repeat(values, repeats, axis=0) if self.has_arrays else values
+
+    def observe(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The plain observables at `points`, as (row, ...)."""
+        return self.evaluate(list(self.observables.values()), points)
+
+    def by_row(self, question: Callable[[sp.Expr], Any]) -> NDArray[Any]:
+        """The answer for each plain observable, once for each of its rows."""
+        functions = self.observables.values()
+        return np.repeat(list(map(question, functions)), list(map(size_of, functions)), axis=0)
+
+    @cached_property
+    def varying_rows(self) -> NDArray[np.bool_]:
+        """Those that hold a variable. A continuous profile may be constant in some entries."""
+        varies = self.by_row(self.depends_on_state)
+        if self.has_profiles:
+            is_plain = self.by_row(lambda f: bool(shape_of(f)) and self.is_continuous(f))
+            varies &= ~is_plain | (np.ptp(self.observe(self.sample_points(8)), axis=1) != 0)
+        return varies
+
+    @property
+    def has_profiles(self) -> bool:
+        """Whether a plain observable is an array."""
+        return any(map(shape_of, self.observables.values()))
 
     @property
     def repeats(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import sympy as sp
@@ -65,8 +66,15 @@ def written_out(equations: Equations) -> Equations:
         values = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
         return [{i: entry} if entry != 0 else {} for i, entry in enumerate(values)]
 
+    def by_entry(functions: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        quantities, result = equations.quantities, dict[str, sp.Expr]()
+        for label, function in functions.items():
+            own = entries(function, quantities.shapes[label])
+            result.update(zip(quantities.entries(label), own, strict=True))
+        return result
+
     def variation(old: Variation) -> Variation:
-        direct, unsaid = ({k: scalar(f) for k, f in d.items()} for d in (old.direct, old.unsaid))
+        direct, unsaid = by_entry(old.direct), by_entry(old.unsaid)
         drift, noise = vector(old.drift), diagonal(old.noise)
         return replace(old, drift=drift, noise=noise, direct=direct, unsaid=unsaid)
 
@@ -77,6 +85,7 @@ def written_out(equations: Equations) -> Equations:
         noise=diagonal(equations.noise),
         columns=len(state),
         variations={label: variation(v) for label, v in equations.variations.items()},
-        observables={label: scalar(f) for label, f in equations.observables.items()},
+        observables=by_entry(equations.observables),
+        quantities=equations.quantities,
         controls=tuple(map(scalar, equations.controls)),
     )

@@ -71,12 +71,15 @@ def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
 
     A large fast part hides this from the variance, but not from the covariance with the past.
     """
+    own, (before, after) = before.shape[:-1], (a.reshape(-1, a.shape[-1]) for a in (before, after))
     shape = (len(before), -1, steady.relaxation.states.shape[-1])
     old, new = (rows.reshape(shape) - rows.mean(axis=1)[:, None, None] for rows in (before, after))
     whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
     kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
     certain = kept.mean(axis=1) ** 2 - kept.var(axis=1) / kept.shape[1]
-    return np.where(whole > _SLOW_CORRELATION * before.var(axis=1), certain / whole**2, 0)
+    return np.where(whole > _SLOW_CORRELATION * before.var(axis=1), certain / whole**2, 0).reshape(
+        own
+    )
 
 
 def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
@@ -124,22 +127,32 @@ def _fits(
                 break
 
 
+def _by_response(trial: Trial, terms: Array) -> Array:
+    """What terms of the plain responses, as (row, forcing, state), add to every row."""
+    if not trial.steady.model.quantities.formulas:
+        return terms
+    terms = np.broadcast_to(terms, (*trial.steady.sizes.shape, terms.shape[-1]))
+    return np.concatenate([terms, trial.formulas.changes(0 * terms[:, 0], terms)])
+
+
 def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
     """The seconds to build and try the fit, and those that the answer would then take."""
     steady = trial.steady
     more = fit.operations - (trial.fit.operations if trial.fit else 0)
     cost = operations(trial.estimator) + trial.estimator.evaluations * max(more, 0)
     if trial.fit:
-        observed, averaged = trial.fit.residuals, _asymptotic_variance(steady, trial.fit.averaged)
+        observed = trial.fit.residuals
+        averaged = _asymptotic_variance(steady, _by_response(trial, trial.fit.averaged))
     else:
         held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
-        observed = steady.model.evaluate(list(steady.model.observables.values()), held_out)
+        observed = steady.model.observe(held_out)
         averaged = np.zeros_like(trial.noise)
-    before, after = (_asymptotic_variance(steady, rows) for rows in (observed, fit.residuals))
+    old, new = (_by_response(trial, rows[:, None]) for rows in (observed, fit.residuals))
+    before, after = (_asymptotic_variance(steady, rows) for rows in (old, new))
     share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-    share = np.maximum(share, _slow_share(steady, observed, fit.residuals))
-    noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share[:, None]
-    noise += _asymptotic_variance(steady, fit.averaged)
+    share = np.maximum(share, _slow_share(steady, old, new))
+    noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share
+    noise += _asymptotic_variance(steady, _by_response(trial, fit.averaged))
     setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
     return setting_up, trial.seconds_with(noise, cost)
 
@@ -162,8 +175,8 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Tri
 
     Nothing is built unless it promises to beat the best trial so far.
     """
-    # The controls need the generator's derivative in ε.
-    if start.steady.model.moves_a_jump:
+    # The controls need the generator's derivative in ε, and a formula for each row.
+    if start.steady.model.moves_a_jump or start.steady.model.has_profiles:
         return start
     best: Fit | None = None
     total = remaining = min(start.seconds, pilots.predicted)

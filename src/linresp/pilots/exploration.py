@@ -136,8 +136,7 @@ def explore(
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < INTERVALS // 2
-        late = series.values[: sampler.shape[0], :, INTERVALS // 2 :]
-        means = sampler.start.centre + late.mean(axis=(1, 2))
+        means = sampler.start.centre + series.late.mean(axis=1)
         waiting = settling * stride * step + HIDDEN_TRANSIENT * (
             max(memory, slowest) * stride * step
         )

@@ -21,13 +21,14 @@ from linresp.estimators.interface import Conditions
 from linresp.estimators.plain import PlainSampler
 from linresp.estimators.products import split_window
 from linresp.estimators.sampler import Sampler, Timeline
+from linresp.model.formulas import padded
 from linresp.model.graph import surroundings, without_zero_terms
 from linresp.model.written import is_short_chain
 from linresp.pilots.context import Pilots
 from linresp.pilots.controls import with_controls
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation, explore_within, pilot_ensemble
-from linresp.pilots.goal import Goal
+from linresp.pilots.goal import ANY_ERROR, Goal
 from linresp.pilots.request import Request, Sizes
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, tuned
@@ -124,7 +125,8 @@ def _best_trial(
     timeline, model = sizes.timeline, estimator.model
     steady = SteadyState(Discretisation(model, model, estimator), timeline.step, relaxation)
     exposure = sizes.samples * timeline.steps * timeline.step
-    pilots = Pilots(request, runner, Goal(steady.sizes * math.sqrt(relaxation.time / exposure)))
+    errors = steady.sizes * math.sqrt(relaxation.time / exposure)
+    pilots = Pilots(request, runner, Goal(padded(model, errors, ANY_ERROR)))
     pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(estimator))
     trial = (tuned if estimator.needs_trials else Trial.of)(steady, estimator, pilots)
     if not request.controls:

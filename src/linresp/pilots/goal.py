@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linresp.estimators.moments import Array
+from linresp.model import Model
+from linresp.model.formulas import DISTINCT
 
-#: A response within this many times its total error of 0 cannot be told from it.
-_DISTINCT = 2
+#: The tolerance of a row that only serves a formula. Its square is still finite.
+ANY_ERROR = 1e100
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,14 @@ class Goal:
         relative = {"relative_tolerance": self.relative} if self.relative else {}
         return {"tolerance": self.absolute or None, **relative}
 
+    def by_row(self, model: Model) -> Goal:
+        """For the rows of the model's quantities, of which only those reported are held to it."""
+        is_reported = model.quantities.is_reported[:, None]
+        return Goal(np.where(is_reported, self.absolute, ANY_ERROR), self.relative)
+
     def is_held_to_size(self, value: Array, error: Array, size: Array) -> NDArray[np.bool_]:
         """Where the natural size, and not the value, decides the error that is allowed."""
-        return (np.abs(value) <= _DISTINCT * error) & (self.relative * size > self.absolute)
+        return (np.abs(value) <= DISTINCT * error) & (self.relative * size > self.absolute)
 
     def allowed(self, value: Array, error: Array, size: Array) -> Array:
         """The total error that each response may have, given its error so far."""

@@ -59,7 +59,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     if not rates.min() > 1e-12 * rates.max():
         return None
     fit = fit_controls(model, [family], cloud, 1.0)
-    spread = model.evaluate(list(model.observables.values()), cloud).std(axis=1)
+    spread = model.observe(cloud).std(axis=1)
     is_exact = np.all(
         fit.residuals.std(axis=1) <= _EXACT * spread * rates.min() / rates.max() + 1e-14 * spread
     )

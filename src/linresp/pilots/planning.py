@@ -18,12 +18,15 @@ from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
+from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
+from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
+from linresp.result import NORMAL_95
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
@@ -116,6 +119,10 @@ def _burn_in(trial: Trial, window: float) -> float:
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
     trial, reason = choose(steady, pilots)
+    if np.any(trial.rounding > trial.allowed / 2):
+        # Near a denominator of 0, it is not the tolerance that is at fault.
+        errors = trial.rounding + NORMAL_95 * trial.estimates.stderr
+        require_defined(steady.model, trial.formulas.means, trial.estimates.value, errors)
     step = _coarsest_step(trial, pilots)
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
@@ -131,7 +138,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
         window=blocks,
         order=trial.order,
         truncation_error=trial.rounding + (trial.tail.error(window) if blocks else 0),
-        sizes=steady.sizes,
+        sizes=trial.sizes,
         exposure=exposure,
         settings=_settings(pilots, trial.controls, reason),
         fit=trial.fit,
@@ -145,6 +152,11 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     kind = discretisation.leader or request.candidates[-1]
     estimator = discretisation.estimator(kind, fit.controlled(), request)
     estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.residuals.mean(axis=1))
+    formulas = Formulas(steady.model, fit.residuals.mean(axis=1), fit.averaged.mean(axis=-1))
+    states = steady.relaxation.visited
+    remainder = fit.rounding_error(steady.sizes) + _REMAINDER * fit.averaged.std(axis=-1)
+    remainder = with_formula_rounding(formulas, states, remainder)
+    require_defined(steady.model, formulas.means, formulas.rows, remainder)
     reason = "the control variates are exact for a linear model, so any estimator serves"
     return Plan(
         steady=steady,
@@ -152,8 +164,8 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
         timeline=Timeline(steady.step, _CONFIRMING_BURN_IN, TRAJECTORIES, _CONFIRMING_BLOCK),
         window=0,
         order=steady.order(estimator.weight),
-        truncation_error=fit.rounding_error(steady.sizes) + _REMAINDER * fit.averaged.std(axis=-1),
-        sizes=steady.sizes,
+        truncation_error=remainder,
+        sizes=with_formula_sizes(formulas, states, steady.sizes),
         exposure=0,
         settings=_settings(pilots, fit.size, reason),
         fit=fit,
@@ -169,9 +181,10 @@ def make_plan(discretisation: Discretisation, step: float, pilots: Pilots) -> Pl
         plan = _sampled_plan(steady, pilots)
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
-        looser = max(10 * plan.truncation_error.max(), 1e-4 * plan.sizes.max())
+        rows = steady.model.quantities.is_reported
+        looser = max(10 * plan.truncation_error[rows].max(), 1e-4 * plan.sizes[rows].max())
         raise InputError(
-            f"The tolerance {goal.absolute:g} is below what rounding allows for this model; "
-            f"use --tolerance {rounded_up(looser):g}."
+            f"The tolerance {np.min(goal.absolute):g} is below what rounding allows for this "
+            f"model; use --tolerance {rounded_up(looser):g}."
         )
     return plan

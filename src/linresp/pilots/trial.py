@@ -16,8 +16,10 @@ from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.readings import TANGENT_LIMIT, Readings
-from linresp.estimators.report import sampled
+from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
+from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
+from linresp.model.formulas import Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
@@ -62,12 +64,16 @@ def trial_seconds(steady: SteadyState, cost: float) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """`fit` is that of the estimator's control variates, if it has any."""
+    """`fit` is that of the estimator's control variates, if it has any.
+
+    `centre` is what was subtracted from θ in the tally.
+    """
 
     steady: SteadyState
     goal: Goal
     estimator: SteadyEstimator
     tally: Tally[Readings]
+    centre: Array
     fit: Fit | None = None
 
     @classmethod
@@ -82,7 +88,7 @@ class Trial:
             return estimator.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
-        trial = cls(steady, pilots.goal, estimator, tally, fit)
+        trial = cls(steady, pilots.goal, estimator, tally, estimator.start.centre, fit)
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
@@ -92,32 +98,46 @@ class Trial:
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
             if 4 * count * each > patience:
                 break
-            trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
-        centre = estimator.start.centre + trial.tally.averages.mean[: estimator.shape[0], 0]
-        return replace(trial, estimator=estimator.centred_on(centre))
+            trial = replace(trial, tally=estimator.pooled(trial.tally, sample(3 * count)))
+        return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
 
     @property
     def controls(self) -> int:
         """The size of the control variates' basis."""
         return 0 if self.fit is None else self.fit.size
 
-    @property
+    @cached_property
+    def formulas(self) -> Formulas:
+        """At this trial's means and responses."""
+        means = self.centre + self.tally.averages.mean[: len(self.centre), 0]
+        return Formulas(self.steady.model, means, self.estimates.value)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The natural size of each row."""
+        return with_formula_sizes(self.formulas, self.steady.relaxation.visited, self.steady.sizes)
+
+    @cached_property
     def rounding(self) -> Array:
         """The least error that each response can have with this estimator."""
         sizes = self.steady.sizes
-        return _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        plain = _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        return with_formula_rounding(self.formulas, self.steady.relaxation.visited, plain)
 
     @property
     def is_sparse(self) -> bool:
-        """Whether an observable has not varied yet, or few trajectories carry an estimate."""
+        """Whether an observable has not varied yet, few trajectories carry an estimate, or a
+        denominator may be 0.
+        """
         model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
         unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
         carriers = self.estimator.effective_samples(
-            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * sizes
+            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
-            np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
+            np.any(unseen & model.varying_rows)
+            or vanishing_divisor(model, self.estimates.value, NORMAL_95 * self.estimates.stderr)
             or carriers < FEWEST_CARRIERS / 4
         )
 
@@ -143,7 +163,7 @@ class Trial:
     def allowed(self) -> Array:
         """The error that each response may have, as far as this trial can tell."""
         value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
-        return self.goal.allowed(value, error, self.steady.sizes)
+        return self.goal.allowed(value, error, self.sizes)
 
     @cached_property
     def window(self) -> float:
@@ -186,7 +206,8 @@ class Trial:
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Within their noise, their windows, and that share of the value."""
         ours, theirs = self.estimates, other.estimates
-        allowed = _AGREEMENT * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
+        errors = self.steady.model.quantities.widened(_AGREEMENT)
+        allowed = errors * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
         return bool(
             np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
@@ -203,8 +224,10 @@ class Trial:
             self.tail.error(window),
             half_width(estimates.stderr, estimates.count),
         )
+        model, means = self.steady.model, self.formulas.means
+        require_defined(model, means, estimates.value, truncation + sampling)
         responses = sampled(
-            self.steady.model,
+            model,
             estimates,
             error=truncation + sampling,
             truncation_error=truncation,
@@ -212,7 +235,8 @@ class Trial:
         )
         settings = pilots.request.settings(self.estimator, timeline, estimates.count)
         run = FinishedRun(
-            model=self.steady.model,
+            model=model,
+            centre=self.centre,
             runner=pilots.runner,
             seed=pilots.request.seed,
             timeline=timeline,
@@ -223,7 +247,9 @@ class Trial:
             "The time ran out, so this is a pilot's value: its step's bias is not in the error"
         )
         late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
-        result = Result(responses, settings | {"window": window}, pilots.runner.path_steps)
+        result = result_from(
+            model, responses, settings | {"window": window}, pilots.runner.path_steps
+        )
         return result.checked(*filter(None, [total(run)]), late)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from linresp.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SUFFIXES = (".pdf", ".png", ".svg")
@@ -58,21 +59,26 @@ def check_destination(path: str | Path) -> None:
     raise InputError(f"The plot cannot be written to {path}: {cause}.")
 
 
-def draw_convergence(curve: Convergence) -> Figure:
-    """One panel per response, with 95% intervals and the chosen setting marked."""
+def panel_figure(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with a panel for each of so many responses, or for the first few."""
     from matplotlib.figure import Figure
 
+    shown = min(count, MAX_PANELS)
+    columns = math.ceil(math.sqrt(shown))
+    rows = math.ceil(shown / columns)
+    figure = Figure((1 + 3.6 * columns, 0.8 + 2.6 * rows), layout="constrained")
+    if shown < count:
+        figure.suptitle(f"The first {shown} of {count} responses")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(shown)]
+
+
+def draw_convergence(curve: Convergence) -> Figure:
+    """One panel per response, with 95% intervals and the chosen setting marked."""
     from linresp.plotting.style import BLUE, VERMILION, literal
 
-    shown = curve.panels[:MAX_PANELS]
-    columns = math.ceil(math.sqrt(len(shown)))
-    rows = math.ceil(len(shown) / columns)
-    figure = Figure((1 + 3.6 * columns, 0.8 + 2.6 * rows), layout="constrained")
-    if len(shown) < len(curve.panels):
-        figure.suptitle(f"The first {len(shown)} of {len(curve.panels)} responses")
+    figure, shown = panel_figure(len(curve.panels))
     settings, chosen = curve.at, curve.chosen
-    for index, panel in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, index + 1)
+    for axes, panel in zip(shown, curve.panels, strict=False):
         values, margins = panel.values, panel.margins
         label = "estimate, with its 95% interval"
         axes.errorbar(settings, values, margins, fmt="o-", color=BLUE, mfc="white", label=label)
@@ -88,13 +94,13 @@ def draw_convergence(curve: Convergence) -> Figure:
     return figure
 
 
-def save_convergence(curve: Convergence, path: str | Path) -> None:
-    """Draw the curve to a PDF, PNG or SVG file."""
+def save_drawing(draw: Callable[[], Figure], path: str | Path) -> None:
+    """Draw a figure in our style to a PDF, PNG or SVG file."""
     from linresp.plotting.style import save, styled
 
     check_destination(path)
     with styled():
-        figure = draw_convergence(curve)
+        figure = draw()
         try:
             save(figure, Path(path))
         except OSError as error:

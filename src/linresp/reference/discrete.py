@@ -36,6 +36,7 @@ class Discrete:
         response: weight's name → array [horizon, observable, forcing]. Under `total: true` it
             includes the expected time average of ∂θ/∂parameter.
         mean: the expected time average of θ, [horizon, observable].
+        mean_error: an estimate of its numerical error.
         error: an estimate from above of the largest numerical error in `response`.
         unsaid: that average where `total` was left out, which `response` lacks,
             [horizon, observable, forcing]; NaN if unknown.
@@ -43,6 +44,7 @@ class Discrete:
 
     response: dict[str, Array]
     mean: Array
+    mean_error: Array
     error: float
     unsaid: Array = field(default_factory=lambda: np.zeros(()))
 
@@ -186,6 +188,7 @@ def solve_discrete(
     return Discrete(
         response={k: r + direct.value for k, r in zip(step.weights, responses, strict=True)},
         mean=values[:, :, 0] + constants,
+        mean_error=averages.doubt[:, :, 0].T,
         error=float(averages.error[:, :, 1:].max(initial=0) + direct.error.max(initial=0)),
         unsaid=where_known(level.quantities["unsaid"]),
     )

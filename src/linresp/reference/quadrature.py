@@ -243,6 +243,7 @@ def solve_by_quadrature(
         response=response + direct.value,
         response_error=error + direct.error,
         mean=mean,
+        mean_error=np.abs(mean - earlier[0]) + fine.rounding * law.mean(np.abs(fine.observables)),
         asymptotic_variance=variance,
         weight_variance=weight_variance,
         axes=(nodes,),

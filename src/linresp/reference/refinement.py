@@ -40,6 +40,11 @@ class Quantity:
     #: Refined for only while that is cheap. The caller must look at its error.
     optional: bool = False
 
+    @property
+    def doubt(self) -> Array:
+        """The error, which for a value of 0 is at least its rounding."""
+        return self.error + 1e-13 * self.scale
+
 
 @dataclass(frozen=True)
 class Level:

@@ -17,6 +17,7 @@ class Stationary:
         response: ρ(θ) + `direct`, [observable, forcing].
         response_error: an estimate from above of its numerical error.
         mean: μ(θ), [observable].
+        mean_error: an estimate of its numerical error.
         asymptotic_variance: 2μ(θ̂(θ − μθ)), the limit of T·Var(time average), [observable];
             NaN where it diverges or is lost in rounding.
         weight_variance: μ(|U|²), [forcing]; NaN where no U solves σU = F.
@@ -29,6 +30,7 @@ class Stationary:
     response: Array
     response_error: Array
     mean: Array
+    mean_error: Array
     asymptotic_variance: Array
     weight_variance: Array
     axes: tuple[Array, ...]

@@ -85,6 +85,7 @@ def _collocate(
         response=response.value + direct.value,
         response_error=response.error + direct.error,
         mean=level.quantities["mean"].value,
+        mean_error=level.quantities["mean"].doubt,
         asymptotic_variance=np.where(settled, variance.value, np.nan),
         weight_variance=np.array([_weight_variance(model, rate, level) for rate in rates]),
         axes=tuple(axis.nodes for axis in level.grid.axes),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from linresp.checks.ensemble import Basins, SlowMode
+from linresp.estimators.batches import Batches
 from linresp.estimators.moments import Moments
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally, Timeline
@@ -19,6 +20,7 @@ from linresp.pilots.goal import Goal
 
 #: By the name that a file gives each, which stays when a class gets another.
 _RECORDS: dict[str, type] = {
+    "Batches": Batches,
     "Goal": Goal,
     "Moments": Moments,
     "Readings": Readings,

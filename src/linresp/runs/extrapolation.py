@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally
@@ -80,9 +81,11 @@ class Extrapolation:
         """Of each run in the value."""
         return _sum({self.fine: 1.0}, *self.biases)
 
-    def with_run(self, level: Level, tally: Tally[Readings]) -> Extrapolation:
-        """With more trajectories at one level."""
-        merged = self.runs[level].merge(tally) if level in self.runs else tally
+    def with_run(
+        self, level: Level, tally: Tally[Readings], estimator: SteadyEstimator
+    ) -> Extrapolation:
+        """With more of that estimator's trajectories at one level."""
+        merged = estimator.pooled(self.runs[level], tally) if level in self.runs else tally
         return replace(self, runs={**self.runs, level: merged})
 
     def lowered(self, *, step: bool = False, push: bool = False) -> Extrapolation:

@@ -11,7 +11,7 @@ from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.finished import more_time
-from linresp.estimators.report import sampled
+from linresp.estimators.report import mean_column, require_sampled, result_from, sampled
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
@@ -36,8 +36,9 @@ def _whole_path(
     horizons = sorted({max(1, timeline.steps >> k) for k in halvings})
     enter_stage("sampling")
     tally = estimator.sample(runner, timeline, stream_key(seed, ""), range(sizes.samples), horizons)
-    responses = estimator.responses(tally.estimates)
-    final = responses[0, -1]
+    responses = estimator.with_formulas(model, tally.estimates)
+    final, means = responses[0, -1], tally.estimates.average().value[0, -1]
+    require_sampled(model, means[:, 0], final)
     enter_stage("checking the result")
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
@@ -50,6 +51,7 @@ def _whole_path(
         timeline=timeline,
         tally=tally,
         estimates=final,
+        centre=estimator.start.centre,
         memory=memory,
         halfway=responses[0, max(len(horizons) - 2, 0)],
     )
@@ -58,8 +60,9 @@ def _whole_path(
         (duration(n, timeline.step), sampled(model, responses[0, i]))
         for i, n in enumerate(horizons)
     ]
-    return Result(
-        sampled(model, final, mean=tally.estimates.average().value[0, -1]),
+    return result_from(
+        model,
+        sampled(model, final, mean=mean_column(model, means, final.value)),
         request.settings(estimator, timeline, final.count),
         runner.path_steps,
         curve=Curve("horizon", points),
@@ -84,6 +87,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     ]
     window, responses = points[windows.index(plan.window)]
     final = tally.estimates.windows.feature(windows.index(plan.window))
+    require_sampled(model, estimator.means(tally), final)
     enter_stage("checking the result")
     evidence = Evidence(
         model=model,
@@ -93,6 +97,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
         timeline=timeline,
         tally=tally,
         estimates=final,
+        centre=estimator.start.centre,
         options=frozenset(request.options),
         memory=plan.memory,
         windows=windows,
@@ -103,7 +108,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     settings = request.settings(estimator, timeline, final.count) | plan.settings
     settings |= {"window": window} if estimator.takes_window else {}
     curve = Curve("window", points) if estimator.takes_window else None
-    return Result(responses, settings, runner.path_steps, curve=curve).checked(*checks)
+    return result_from(model, responses, settings, runner.path_steps, curve).checked(*checks)
 
 
 @np.errstate(all="ignore")

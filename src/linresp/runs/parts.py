@@ -32,7 +32,7 @@ from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan, rebuilt_request, request_contents
 from linresp.runs.tolerance import plan_and_sample, result_of
 
-PARTS_FORMAT = 2
+PARTS_FORMAT = 3
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
 _BATCH = 64
@@ -60,8 +60,9 @@ def plan_estimate(
 ) -> dict[str, Any]:
     """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
     assert request.goal
-    pilots = Pilots(request, runner, request.goal, Limits(step=largest_step))
+    pilots = Pilots(request, runner, request.goal.by_row(model), Limits(step=largest_step))
     first_stage, _ = plan_and_sample(model, pilots, FirstStage)
+    first_stage.require_defined()
     levels, counts = first_stage.allotment()
     batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}
     steps = sum(_BATCH * n * first_stage.timeline(level).total for level, n in batches.items())
@@ -88,7 +89,7 @@ def _empty_run(
         if stored["model"] != model.digest:
             raise InputError("The plan was made for another model, or other parameters.")
         request = rebuilt_request(stored)
-        pilots = Pilots(request, runner, stored["goal"])
+        pilots = Pilots(request, runner, stored["goal"].by_row(model))
         # A plan of format 1 holds states of the model as it was written.
         planned = model if stored["format"] == 1 else reduced(model)
         run = SequentialRun(rebuilt_plan(planned, request, stored), pilots)
@@ -130,7 +131,7 @@ def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Run
             merged += 1
             runner.path_steps += stored["path_steps"]
             for level, tally in stored["runs"]:
-                run.levels = run.levels.with_run(Level(*level), tally)
+                run.levels = run.levels.with_run(Level(*level), tally, run.plan.estimator)
     if totals != {merged}:
         raise mismatch if merged else InputError("There are no parts to merge.")
     return result_of(run, run_checks(run.evidence()))

@@ -19,6 +19,7 @@ from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
+from linresp.model.formulas import require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES
@@ -51,6 +52,9 @@ _TIME_SHARE = 0.9
 _RESERVE = 0.06
 #: The predicted cost is announced again when it has changed by this factor.
 _NEWS = 3
+#: A denominator is taken for 0 if it is still not told from it after these seconds, and after
+#: these relaxation times in all, which show a mean of 2% of its spread.
+_DIVISOR_SECONDS, _DIVISOR_TIMES = 1.0, 1e5
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,17 @@ class SequentialRun:
         """The total error that each response may have."""
         return self.pilots.goal.allowed(self.errors.estimates.value, self.total, self.plan.sizes)
 
+    @property
+    def means(self) -> Errors:
+        """Of the plain observables, less their centre."""
+        rows = self.plan.estimator.shape[0]
+        return self.levels.errors(lambda tally: tally.averages.feature(0)[:rows, None])
+
+    def require_defined(self) -> None:
+        """Refuse formulas that have no value, as far as the run can tell."""
+        means = self.plan.estimator.start.centre + self.means.estimates.value[:, 0]
+        require_defined(self.plan.steady.model, means, self.errors.estimates.value, self.total)
+
     def _steps(self, counts: Mapping[Level, float]) -> float:
         return sum(count * self.timeline(level).total for level, count in counts.items())
 
@@ -133,6 +148,7 @@ class SequentialRun:
             timeline=self.timeline(levels.coarse),
             tally=replace(levels.runs[levels.fine], peaks=peaks),
             estimates=self.errors.estimates,
+            centre=self.plan.estimator.start.centre,
             options=frozenset(pilots.request.options),
             windows=self.windows,
             window=self.plan.window,
@@ -159,7 +175,7 @@ class SequentialRun:
             return levels.without(level)
         if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
-        return levels.with_run(level, tally)
+        return levels.with_run(level, tally, self.plan.estimator)
 
     def begin(self) -> None:
         """Sample a few trajectories at each level."""
@@ -195,7 +211,9 @@ class SequentialRun:
 
     def _lowered(self) -> Extrapolation | None:
         """With the step or the push halved, if its bias takes too much of the allowed error."""
-        biases = self.levels.certain_biases(self.read, _CERTAIN)
+        biases = self.levels.certain_biases(
+            self.read, self.plan.steady.model.quantities.widened(_CERTAIN)
+        )
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         lowered = self.levels.lowered(step=step, push=push and not step)
         seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
@@ -231,16 +249,30 @@ class SequentialRun:
                 wanted[level] = max(wanted[level], 2 * count)
         return wanted
 
+    def _doubts_a_divisor(self) -> bool:
+        """Whether one may be 0, so that no error means much yet. In the end that is refused."""
+        steady, timeline, counts = self.plan.steady, self.plan.timeline, self.levels.counts()
+        if not vanishing_divisor(steady.model, self.errors.estimates.value, self.total):
+            return False
+        times = min(counts.values()) * timeline.steps * timeline.step / steady.relaxation_time
+        if self._seconds(counts) > _DIVISOR_SECONDS and times > _DIVISOR_TIMES:
+            self.require_defined()
+        return True
+
     def next_round(self) -> Round | None:
         """None when the goal is met, or the time is up."""
+        is_in_doubt = self._doubts_a_divisor()
         if self._is_short and (lowered := self._lowered()):
             return Round(
                 lowered,
                 {},
                 3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES)),
             )
-        counts, wanted = self.levels.counts(), self._wanted()
-        self._announce(wanted)
+        counts = self.levels.counts()
+        if is_in_doubt:
+            wanted = {level: 2.0 * count for level, count in counts.items()}
+        else:
+            self._announce(wanted := self._wanted())
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = _TIME_SHARE * max(self._time_left, 0) / self.speed

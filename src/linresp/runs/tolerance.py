@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,11 +13,9 @@ from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import more_time, rounded_up, two_digits
-from linresp.estimators.moments import Estimates
-from linresp.estimators.readings import Readings
-from linresp.estimators.report import sampled
-from linresp.estimators.sampler import Divergence, Tally
-from linresp.estimators.scales import natural_pushes
+from linresp.estimators.report import mean_column, result_from, sampled
+from linresp.estimators.sampler import Divergence
+from linresp.estimators.scales import MEAN_ROUNDING, natural_pushes
 from linresp.methods.broken_totals import plane_left_by_a_forcing
 from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
@@ -39,15 +36,19 @@ R = TypeVar("R", bound=SequentialRun)
 _ATTEMPTS, _DIVERGENCES = 10, 5
 #: A remedy asks for this many times the tolerance, or twice the time, that would just have done.
 _REMEDY_MARGIN = 1.5
-#: A mean is rounded to about this share of itself.
-_MEAN_ROUNDING = 1e-13
 #: A second opinion has seen a far basin once it has had the time for this many passages.
 _PASSAGES = 20
 
 
 def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
     """The worst total error, over what is allowed. A hopeless run's other check has the remedy."""
-    error, allowed, goal, runner = run.total, run.allowed, run.pilots.goal, run.pilots.runner
+    error, allowed, goal, runner = (
+        run.total,
+        run.allowed,
+        run.pilots.request.goal,
+        run.pilots.runner,
+    )
+    assert goal
     worst = np.unravel_index(np.argmax(error / allowed), error.shape)
     ratio = float(error[worst] / allowed[worst])
     option, given = (
@@ -64,17 +65,16 @@ def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
     return Check("tolerance", ratio, 1, finding, remedy)
 
 
-def _marked(responses: tuple[Response, ...], run: SequentialRun) -> tuple[Response, ...]:
-    """With the error that a relative tolerance allowed each, and what that is a share of."""
+def _marks(run: SequentialRun) -> dict[str, Any]:
+    """The error that a relative tolerance allowed each response, and what that is a share of."""
     goal, value = run.pilots.goal, run.errors.estimates.value
     if not goal.relative:
-        return responses
+        return {}
     by_size = goal.is_held_to_size(value, run.total, run.plan.sizes)
     kinds = np.where(
         by_size, NATURAL_SIZE, np.where(run.allowed > goal.absolute, "value", "tolerance")
     )
-    rows = zip(responses, run.allowed.ravel().tolist(), kinds.ravel().tolist(), strict=True)
-    return tuple(replace(response, tolerance=limit, held_to=kind) for response, limit, kind in rows)
+    return {"tolerance": run.allowed, "held_to": kinds}
 
 
 def _second_opinion(run: SequentialRun) -> Check:
@@ -102,6 +102,7 @@ def _second_opinion(run: SequentialRun) -> Check:
 
 def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     """What the caller gets from the finished run, once it has had a second opinion."""
+    run.require_defined()
     is_hopeless = any(check.ends_sampling and not check.passed for check in checks)
     checks = (*checks, _second_opinion(run), _reached(run, is_hopeless))
     plan, levels, pilots, errors = run.plan, run.levels, run.pilots, run.errors
@@ -111,14 +112,11 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
         run.timeline(levels.fine),
     )
 
-    def averages(tally: Tally[Readings]) -> Estimates:
-        return tally.averages.feature(0)[: estimator.shape[0], None]
-
     def at_window(which: int) -> tuple[Response, ...]:
         combined = levels.combined(levels.weights, lambda t: t.estimates.windows.feature(which))
         return sampled(model, combined)
 
-    means = levels.errors(averages)
+    means = run.means
     mean = estimator.start.centre[:, None] + means.estimates.value
     responses = sampled(
         model,
@@ -127,15 +125,16 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
         step_error=errors.step,
         truncation_error=run.truncation + errors.push,
         sampling_error=errors.sampling,
-        mean=mean,
-        mean_error=means.total + _MEAN_ROUNDING * np.abs(mean),
+        mean=mean_column(model, mean, errors.estimates.value),
+        mean_error=mean_column(model, means.total + MEAN_ROUNDING * np.abs(mean), run.total),
+        **_marks(run),
         **({"push_error": errors.push} if levels.has_push else {}),
     )
     times = [duration(blocks * timeline.block, timeline.step) for blocks in run.windows]
     settings = pilots.request.settings(estimator, timeline, errors.estimates.count)
     settings |= {"window": times[run.windows.index(plan.window)]} | plan.settings
     curve = Curve("window", [(time, at_window(i)) for i, time in enumerate(times)])
-    result = Result(_marked(responses, run), settings, pilots.runner.path_steps, curve=curve)
+    result = result_from(model, responses, settings, pilots.runner.path_steps, curve)
     return result.checked(*checks)
 
 
@@ -175,7 +174,7 @@ def plan_and_sample(
 def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
     """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
     assert request.goal
-    pilots = Pilots(request, runner, request.goal)
+    pilots = Pilots(request, runner, request.goal.by_row(model))
     try:
         return result_of(*plan_and_sample(model, pilots, SequentialRun))
     except OutOfTime:

@@ -8,6 +8,7 @@ import numpy as np
 
 from linresp.plotting.style import BLACK, BLUE, Look, literal, nth_look
 from linresp.reproduction.figures.sheet import Sheet, Study
+from linresp.result import Response
 
 # These keep their looks from figure to figure.
 _ESTIMATORS = (
@@ -52,7 +53,7 @@ def draw_estimate(study: Study) -> Sheet:
     rows = math.ceil(len(shown) / columns)
     sheet = Sheet(rows, columns, (1.6 + 3.4 * columns, 1 + 2.7 * rows))
     for axes, ((observable, forcing), own) in zip(sheet.panels, shown, strict=False):
-        name, value = f"response of {observable} to {forcing}", own["value"]
+        name, value = Response(str(observable), str(forcing), 0).title, own["value"]
         interval = (value - own["error"], value + own["error"])
         sheet.points(axes, name, own["parameter_value"].fillna(0), value, interval, look)
         label = literal(about["parameter_label"] or about["parameter"])

@@ -16,7 +16,10 @@ def _unsaid_total(study: Job) -> Iterator[str]:
     """Asked of the model, so that the remedy can name the file."""
     model = job_model(study)
     observable, forcing = job_pair(study, model)
-    if model.variations[forcing].unsaid.get(observable, 0) != 0:
+    unsaid, quantities = model.variations[forcing].unsaid, model.quantities
+    held = {row for k, slope in unsaid.items() if slope != 0 for row in model.observable_rows[k]}
+    declared = next(k for k in quantities.declared if observable in quantities.entries(k))
+    if not held.isdisjoint(quantities.plain_rows(declared)):
         yield (
             f"{study['name']}: the observable {observable!r} holds the parameter that the forcing "
             f"{forcing!r} varies, and the tables leave out that direct change. Give that forcing "

@@ -49,7 +49,7 @@ def _cost(record: Stored, key: str) -> dict[str, Any]:
 
 
 def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[str, Any]:
-    """A row for each response, and what the earlier jobs cost."""
+    """A row for each response and derived value, and what the earlier jobs cost."""
     planned = read_record(plan)
     costs = {"plan": [_cost(planned, "plan")], "shards": []}
 
@@ -80,4 +80,7 @@ def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[s
         }
         for stage, records in costs.items()
     ]
-    return {"rows": [shared | r.to_dict() for r in result.responses], "timings": timings}
+    return {
+        "rows": [shared | r.to_row() for r in result.responses + result.derived],
+        "timings": timings,
+    }

@@ -8,10 +8,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from linresp.errors import InputError, RunError
+from linresp.estimators.report import mean_column
 from linresp.inputs import parse_choice
 from linresp.methods import build_steps
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
+from linresp.model.formulas import Formulas, padded, solved_rows
 from linresp.reference import solve_discrete, solve_stationary
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, STEP_KINDS
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, split_method
@@ -22,7 +24,7 @@ ClosedForms = Mapping[str, Callable[[float], float]]
 
 def _indices(job: Job, model: Model) -> tuple[int, int]:
     observable, forcing = job_pair(job, model)
-    return list(model.observables).index(observable), list(model.forcings).index(forcing)
+    return model.quantities.responses[observable], list(model.forcings).index(forcing)
 
 
 def _stationary(job: Job, model: Model) -> Row:
@@ -30,14 +32,16 @@ def _stationary(job: Job, model: Model) -> Row:
     i, j = _indices(job, model)
     try:
         steady = solve_stationary(model)
+        formulas = Formulas(model, steady.mean, steady.response)
+        values, errors = solved_rows(formulas, steady.mean_error, steady.response_error)
     except (InputError, RunError) as error:
         return {"source": "none", "note": str(error)}
     return {
         "source": "solver",
-        "reference": float(steady.response[i, j]),
-        "solver_error": float(steady.response_error[i, j]),
-        "mean": float(steady.mean[i]),
-        "clr_variance": float(steady.clr_variance[i, j]),
+        "reference": float(values[i, j]),
+        "solver_error": float(errors[i, j]),
+        "mean": float(mean_column(model, steady.mean[:, None], values)[i, j]),
+        "clr_variance": float(padded(model, steady.clr_variance, np.nan)[i, j]),
         "weight_variance": float(steady.weight_variance[j]),
     }
 
@@ -77,7 +81,7 @@ def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
                     "weight": weight,
                     "step": step,
                     "horizon": math.inf if count is None else duration(count, step),
-                    "exact": float(values[k, i, j]),
+                    "exact": float(Formulas(model, exact.mean[k], values[k]).rows[i, j]),
                     "solver_error": exact.error,
                 }
                 for weight, values in exact.response.items()

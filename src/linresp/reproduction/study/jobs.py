@@ -35,9 +35,10 @@ def job_model(job: Job, overrides: Mapping[str, float] | None = None) -> Model:
 
 def job_pair(job: Job, model: Model) -> tuple[str, str]:
     """The observable and the forcing under study: by default the model's first."""
+    choices = {"observable": list(model.quantities.responses), "forcing": list(model.forcings)}
     observable, forcing = (
-        parse_choice(job[key] or next(iter(names)), f"config key '{job['name']}.{key}'", names)
-        for key, names in (("observable", model.observables), ("forcing", model.forcings))
+        parse_choice(job[key] or names[0], f"config key '{job['name']}.{key}'", names)
+        for key, names in choices.items()
     )
     return observable, forcing
 

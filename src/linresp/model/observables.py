@@ -1,0 +1,184 @@
+"""The keys `observables` and `derived`, reduced to plain observables and formulas in means."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions.algebra import ExpressionError, symbols_in
+from linresp.expressions.arrays import At, Total, index, indices_in, shape_of, size_of, whole
+from linresp.expressions.averages import Averages
+from linresp.expressions.differential import substitution
+from linresp.expressions.entrywise import filled
+from linresp.expressions.names import canonical, is_name
+from linresp.expressions.parser import normalised
+from linresp.expressions.ranges import index_ranges
+from linresp.expressions.reader import Reader, refusal
+from linresp.expressions.scope import Scope
+from linresp.inputs.text import shown, suggestion
+from linresp.model.quantities import Divisor, Profile, Quantities, response_of
+
+#: The most rows of plain observables and of functions of means.
+MAX_ROWS = 100_000
+_INDEXED = re.compile(r"(.*)\[([^\[\]]*)\]")
+
+
+def _position(text: str, labels: Sequence[str], kind: str) -> int:
+    """Of a label in `response`, whose text has been through the parser's changes of signs."""
+    for tidy in (str, lambda label: canonical(normalised(label)).replace(" ", "")):
+        if tidy(text) in (known := list(map(tidy, labels))):
+            return known.index(tidy(text))
+    advice = suggestion(text, labels, f"{kind}s").rstrip(".")
+    raise ExpressionError(f"gives response {shown(text)}, which is no {kind}; {advice}")
+
+
+class Observables:
+    """Reads the declared observables, then the derived values, and gives what they reduce to."""
+
+    def __init__(self, scope: Scope, state: Sequence[sp.Symbol], names: dict[sp.Expr, str]) -> None:
+        self._averages, self._names = Averages(state), names
+        self._scope = replace(scope, averages=self._averages)
+        self._reader = Reader(self._scope)
+        self._declared: dict[str, sp.Expr] = {}
+        self._derived: dict[str, sp.Expr] = {}
+        self._profiles: dict[str, Profile] = {}
+        self._divisors: dict[sp.Expr, Divisor] = {}
+
+    def _note_divisors(self, term: sp.Expr, scope: Scope, what: str) -> None:
+        for value, text in self._averages.divisors(term, scope.loops):
+            self._divisors.setdefault(value, Divisor(value, text, what))
+
+    def _term(self, reader: Reader, value: Any, what: str) -> sp.Expr:
+        """An observable stands for its mean, so beside a mean a variable is averaged too."""
+        term, scope = reader.read(value, what), reader.scope
+        if self._averages.holds_means(term):
+            with refusal(value, what):
+                term = self._averages.mean(term, str(value), scope.loops, scope.guard)
+        return term
+
+    def _profile(self, label: str, stem: str, parts: list[str], value: Any, what: str) -> sp.Expr:
+        free = [p for p in dict.fromkeys(map(canonical, parts)) if self._is_free(p)]
+
+        def read(scope: Scope) -> sp.Expr:
+            return Reader(scope).expression(value)
+
+        with refusal(value, what):
+            ranges = dict(zip(free, index_ranges(self._scope, free, read), strict=True))
+        scope, shape = self._scope, tuple(map(len, ranges.values()))
+        if math.prod(shape) > MAX_ROWS:
+            raise InputError(f"{what} has more entries than the limit of {MAX_ROWS:,}.")
+        for depth, (name, own) in enumerate(ranges.items()):
+            scope = scope.inside(name, 0, len(own)).bound(name, index(depth) + own.start)
+        term = self._term(Reader(scope), value, what)
+        self._note_divisors(term, scope, what)
+        trips = (dict(zip(free, trip, strict=True)) for trip in itertools.product(*ranges.values()))
+        places = (", ".join(str(trip.get(canonical(p), p)) for p in parts) for trip in trips)
+        self._profiles[label] = Profile(label, ranges, tuple(f"{stem}[{p}]" for p in places))
+        if not indices_in(term):
+            raise InputError(f"{what}: {shown(value)} is the same for every {' and '.join(free)}.")
+        loops, place = whole(shape)
+        values = filled(shape, loops, place, term)
+        return values if shape_of(values) == shape else Total(shape, loops, [(place, term)])
+
+    def _is_free(self, part: str) -> bool:
+        return is_name(part) and part not in self._scope.names and part not in self._scope.macros
+
+    def declare(self, label: str, value: Any) -> None:
+        """A label such as T[i] has an index only if its expression cannot do without."""
+        what = f"observable {label!r}"
+        try:
+            term = self._term(self._reader, value, what)
+        except InputError:
+            match = _INDEXED.fullmatch(label)
+            parts = [part.strip() for part in match[2].split(",")] if match else []
+            is_formula = isinstance(value, str | sp.Basic)
+            if not (match and is_formula and any(map(self._is_free, map(canonical, parts)))):
+                raise
+            term = self._profile(label, match[1], parts, value, what)
+        else:
+            self._note_divisors(term, self._scope, what)
+        self._declared[label] = term
+
+    def _in_means(self, label: str) -> sp.Expr:
+        """The observable's value, in symbols for means and nothing else."""
+        averages, term = self._averages, self._declared[label]
+        if not averages.holds_means(term):
+            return averages.symbol(term, label)
+        held = sorted(symbols_in(term) & self._names.keys(), key=str)
+        return substitution({p: averages.symbol(p, self._names[p]) for p in held})(term)
+
+    def _entries(self) -> dict[str, tuple[str, int]]:
+        """Each reported label → the declared one, and its place there."""
+        entries: dict[str, tuple[str, int]] = {}
+        for label in self._declared:
+            own = self._profiles[label].entries if label in self._profiles else [label]
+            for place, name in enumerate(own):
+                if entries.setdefault(name, (label, place)) != (label, place):
+                    raise InputError(f"observables: the label {shown(name)} is given twice.")
+        return entries
+
+    def _response(self, forcings: Sequence[str]) -> Callable[[str, str], sp.Expr]:
+        entries = self._entries()
+
+        def response(observable: str, forcing: str) -> sp.Expr:
+            label, n = list(entries.values())[_position(observable, list(entries), "observable")]
+            value = self._in_means(label)
+            value = (
+                At(value, *map(int, np.unravel_index(n, shape_of(value))))
+                if shape_of(value)
+                else value
+            )
+            return response_of(value, _position(forcing, forcings, "forcing"))
+
+        return response
+
+    def derive(self, name: str, value: Any, forcings: Sequence[str]) -> None:
+        """One entry under `derived`."""
+        what, averages = f"derived {name!r}", self._averages
+        averages.response = averages.response or self._response(forcings)
+        term = self._reader.read(value, what)
+        if averages.holds_state(term):
+            held = min(self._names[s] for s in symbols_in(term) if averages.holds_state(s))
+            raise InputError(f"{what} holds the variable {held!r} outside mean(...).")
+        self._note_divisors(term, self._scope, what)
+        self._derived[name] = term
+
+    def reduced(self) -> tuple[dict[str, sp.Expr], Quantities]:
+        """The plain observables by label, and what follows from their means and responses."""
+        averages, taken = self._averages, {*self._entries(), *self._declared}
+        plain = {k: f for k, f in self._declared.items() if not averages.holds_means(f)}
+        functions = {k: self._in_means(k) for k in self._declared if k not in plain}
+        formulas = [*functions.values(), *self._derived.values(), *self._divisors]
+        used = {re.split("[_⟨]", symbol.name)[0] for symbol in symbols_in(*formulas)}
+        labels, means = {f: label for label, f in reversed(plain.items())}, {}
+        for function, symbol in averages.symbols.items():
+            if symbol.name.partition("⟨")[0] not in used:
+                continue
+            if function not in labels:
+                text = averages.texts[symbol]
+                numbered = (f"{text}, part {n}" for n in itertools.count(2))
+                labels[function] = next(
+                    t for t in itertools.chain([text], numbered) if t not in taken
+                )
+                plain[labels[function]] = function
+                taken.add(labels[function])
+            means[symbol] = labels[function]
+        if size_of(*plain.values(), *functions.values()) > MAX_ROWS:
+            raise InputError(f"observables has more entries than the limit of {MAX_ROWS:,}.")
+        return plain, Quantities(
+            declared=tuple(self._declared),
+            shapes={label: shape_of(f) for label, f in plain.items()},
+            profiles=self._profiles,
+            means=means,
+            functions=functions,
+            derived=self._derived,
+            divisors=tuple(self._divisors.values()),
+        )
