@@ -41,20 +41,22 @@ class Averages:
 
     Attributes:
         symbols: each function of the state that is averaged → the symbol for its mean.
-        texts: how the user wrote a part of an expression, or the call that needs a mean.
+        origins: for each of those symbols, the text that first needed it.
+        texts: how the user wrote each part of an expression.
         response: gives `response(observable, forcing)` from two labels, where that is allowed.
     """
 
     def __init__(self, state: Collection[sp.Symbol]) -> None:
         self._state = frozenset(state)
         self.symbols: dict[sp.Expr, sp.Symbol] = {}
+        self.origins: dict[sp.Symbol, str] = {}
         self.texts: dict[sp.Expr, str] = {}
         self.response: Callable[[str, str], sp.Expr] | None = None
 
     def symbol(self, function: sp.Expr, text: str) -> sp.Symbol:
         """For the mean of a scalar or an array."""
         symbol = self.symbols.setdefault(function, like(function, f"mean{len(self.symbols)}"))
-        self.texts.setdefault(symbol, text)
+        self.origins.setdefault(symbol, text)
         return symbol
 
     def holds_state(self, expression: sp.Expr) -> bool:

@@ -22,6 +22,9 @@ from linresp.model.sde import Sde
 Array = NDArray[np.float64]
 #: A value within this many times its error of 0 cannot be told from it.
 DISTINCT = 2
+#: A divisor is taken for 0 if that still holds after these relaxation times in all, which show a
+#: mean of 2% of its spread.
+DIVISOR_TIMES = 1e5
 #: Errors of unknown sign are added in this many random ways.
 _SIGNS = 32
 
@@ -135,4 +138,4 @@ def require_defined(model: Sde, means: Array, values: Array, errors: Array) -> N
     for owner in (owner for owner, rows in owners.items() if not is_finite[rows].all()):
         finding = finding or f"{owner} has no finite real value at the means that were found."
     if finding:
-        raise InputError(f"{model.path}: {finding}" if model.path else f"The {finding}")
+        raise InputError(f"{model.path}: {finding}" if model.path else finding)

@@ -163,7 +163,7 @@ class Observables:
             if symbol.name.partition("⟨")[0] not in used:
                 continue
             if function not in labels:
-                text = averages.texts[symbol]
+                text = averages.origins[symbol]
                 numbered = (f"{text}, part {n}" for n in itertools.count(2))
                 labels[function] = next(
                     t for t in itertools.chain([text], numbered) if t not in taken

@@ -82,6 +82,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
     request, notes = pilots.request, dict[str, str]()
     kinds = request.candidates
     pilots.best = first = _first(kinds, steady, pilots, notes)
+    first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
         first = with_controls(first, pilots, _FIRST_SEARCH * building)

@@ -26,7 +26,6 @@ from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
-from linresp.result import NORMAL_95
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
@@ -119,10 +118,7 @@ def _burn_in(trial: Trial, window: float) -> float:
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
     trial, reason = choose(steady, pilots)
-    if np.any(trial.rounding > trial.allowed / 2):
-        # Near a denominator of 0, it is not the tolerance that is at fault.
-        errors = trial.rounding + NORMAL_95 * trial.estimates.stderr
-        require_defined(steady.model, trial.formulas.means, trial.estimates.value, errors)
+    trial.refuse_zero_divisors()
     step = _coarsest_step(trial, pilots)
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)

@@ -19,7 +19,7 @@ from linresp.estimators.readings import TANGENT_LIMIT, Readings
 from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
-from linresp.model.formulas import Formulas, require_defined, vanishing_divisor
+from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
@@ -39,6 +39,8 @@ _PUSH_COST = 1.3
 _FIRST_ROUND = 1.5
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
+#: The first gets up to these to tell a divisor from 0.
+_DIVISOR_PATIENCE = 0.6
 #: Otherwise it grows while it takes under this share of the time that is at stake.
 _STAKE_SHARE = 0.005
 #: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
@@ -93,6 +95,8 @@ class Trial:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
             patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.best is None else _LOOK)
+            if pilots.best is None and trial.doubts_a_divisor:
+                patience = min(10 * _STAKE_SHARE * pilots.stake, _DIVISOR_PATIENCE)
             if trial.is_sparse:
                 # The first trial of a rare event cannot know what is at stake.
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
@@ -126,9 +130,7 @@ class Trial:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether an observable has not varied yet, few trajectories carry an estimate, or a
-        denominator may be 0.
-        """
+        """Whether an observable has not varied yet, or few trajectories carry an estimate."""
         model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
         unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
         carriers = self.estimator.effective_samples(
@@ -136,10 +138,30 @@ class Trial:
         )
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
-            np.any(unseen & model.varying_rows)
-            or vanishing_divisor(model, self.estimates.value, NORMAL_95 * self.estimates.stderr)
-            or carriers < FEWEST_CARRIERS / 4
+            np.any(unseen & model.varying_rows) or carriers < FEWEST_CARRIERS / 4
         )
+
+    @property
+    def _errors(self) -> Array:
+        return self.rounding + NORMAL_95 * self.estimates.stderr
+
+    @property
+    def doubts_a_divisor(self) -> bool:
+        """Whether one cannot be told from 0 yet."""
+        model = self.steady.model
+        return bool(
+            model.quantities.divisors
+            and vanishing_divisor(model, self.estimates.value, self._errors)
+        )
+
+    def refuse_zero_divisors(self) -> None:
+        """If the trial was long enough to say so, or only rounding is left in them."""
+        timeline, steady = trial_timeline(self.steady), self.steady
+        times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
+        if self.doubts_a_divisor and (
+            times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
+        ):
+            require_defined(steady.model, self.formulas.means, self.estimates.value, self._errors)
 
     @cached_property
     def _times(self) -> Array:

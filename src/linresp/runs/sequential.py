@@ -19,7 +19,7 @@ from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
-from linresp.model.formulas import require_defined, vanishing_divisor
+from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES
@@ -52,9 +52,8 @@ _TIME_SHARE = 0.9
 _RESERVE = 0.06
 #: The predicted cost is announced again when it has changed by this factor.
 _NEWS = 3
-#: A denominator is taken for 0 if it is still not told from it after these seconds, and after
-#: these relaxation times in all, which show a mean of 2% of its spread.
-_DIVISOR_SECONDS, _DIVISOR_TIMES = 1.0, 1e5
+#: The seconds that a run may always take to tell a divisor from 0.
+_DIVISOR_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -255,7 +254,7 @@ class SequentialRun:
         if not vanishing_divisor(steady.model, self.errors.estimates.value, self.total):
             return False
         times = min(counts.values()) * timeline.steps * timeline.step / steady.relaxation_time
-        if self._seconds(counts) > _DIVISOR_SECONDS and times > _DIVISOR_TIMES:
+        if self._seconds(counts) > _DIVISOR_SECONDS and times > DIVISOR_TIMES:
             self.require_defined()
         return True
 
