@@ -47,6 +47,14 @@ _VISITS = 100
 _BOUNDARY_REFINEMENT = 16
 
 
+class Runaway(Divergence):
+    """Exponential growth, which had become plain by that `time`."""
+
+    def __init__(self, model: Model, step: float, time: float) -> None:
+        super().__init__(model, step)
+        self.time = time
+
+
 @dataclass(frozen=True)
 class SteadyState:
     """A model at a step that resolves it. With `exact` controls it needs no search."""
@@ -119,8 +127,7 @@ class SteadyState:
     def order(self, weight: str | None) -> float:
         """Of the step's bias, or a lower bound where it is not known.
 
-        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½, and
-        an extrapolation at that order has a correction that bounds the error at any higher one.
+        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½.
         """
         if self.has_rough_noise:
             return 0.5
@@ -153,7 +160,7 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
-        raise Divergence(model, step)
+        raise Runaway(model, step, relaxation.steps * step)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
