@@ -137,6 +137,16 @@ def test_two_indices_and_a_sum_of_functions_of_means():
     assert found["s"] == pytest.approx(np.tril(7 / (states @ states.T), -1).sum())
 
 
+def test_a_table_gives_a_scalar_model_a_profile():
+    keys = {"parameters": {"k": 2, "f": 1, "T": 0.5, "w": [1, "k", 3], "twice": "2*k"}}
+    observables = {"a[n]": "w[n]*x^(n + 1)", "b[n]": "twice*w[n]*var(x)"}
+    result = linresp.reference(particle(observables, {"d": "w[2]*response(b[1], 'k²')"}, **keys))
+    assert [r.value for r in result.responses[1::2]] == pytest.approx(
+        [-0.25, -0.25, -1.6875, 0, 1, 0], abs=1e-9
+    )
+    assert result.derived[0].value == pytest.approx(3)
+
+
 def test_a_profile_stays_one_expression_and_follows_its_size():
     model = sites({"T[i]": "var(x[i])"}, {"d": "N*response(T[3], k)"}).with_parameters(N=1000)
     assert (len(model.observables), len(model.quantities.responses)) == (2, 1000)

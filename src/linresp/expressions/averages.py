@@ -18,6 +18,11 @@ STATISTICS = {"mean": 1, "var": 1, "cov": 2}
 _MOST_TERMS = 64
 
 
+def is_mean(symbol: sp.Symbol) -> bool:
+    """Or a response, whose symbol is named after a mean's."""
+    return symbol.name.startswith("mean")
+
+
 def tabulated(term: sp.Expr, loops: Loops) -> tuple[sp.Expr, Place]:
     """The array of a term's values on the trips of some loops, and the term's place in it."""
     needed = set(indices_in(term))
@@ -63,8 +68,7 @@ class Averages:
         return not self._state.isdisjoint(symbols_in(expression))
 
     def holds_means(self, expression: sp.Expr) -> bool:
-        """Or responses, whose symbols are named after the means'."""
-        return any(symbol.name.startswith("mean") for symbol in symbols_in(expression))
+        return any(map(is_mean, symbols_in(expression)))
 
     def _separated(self, node: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
         """As a sum of (factor without the state) × (factor without means)."""

@@ -26,11 +26,12 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.averages import STATISTICS
 from linresp.expressions.effort import limited_effort
 from linresp.expressions.names import NAME, RAISED, canonical, is_name, look_up
 from linresp.expressions.scope import Clause, Scope
-from linresp.inputs.text import NUMBER, counted, nearest, plain_signs, shown
+from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
 
 MAX_LENGTH = 100_000
@@ -117,6 +118,9 @@ class _Parser:
                 return ExpressionError(f"has {found}, which is not a number")
             product = shown(f"{before.text}*{token.text}")
             return ExpressionError(f"lacks an operator in {found}; write a product as {product}")
+        if follows_value and token.text == "[":
+            cause = "only an array's name takes indices, all in one bracket, as in x[i, j]"
+            return ExpressionError(f"has an index on a scalar; {cause}")
         advice = f"; {_SIGN_ADVICE[token.text]}" if token.text in _SIGN_ADVICE else ""
         return ExpressionError(f"has an unexpected {token.text!r}{advice}")
 
@@ -219,20 +223,28 @@ class _Parser:
             raise self.unexpected()
         name = canonical(token.text)
         found = sp.S.Zero if name in self.scope.macros else look_up(token.text, self.names)
-        if self.accept("["):
-            return self.scope.entry(name, self.place())
+        if (name in self.names or name in self.scope.macros) and self.accept("["):
+            place = self.place()
+            if self.next.text == "[":
+                raise self.unexpected()
+            return self.scope.entry(name, *place)
         return (
             self.scope.entry(name, [])
             if name in self.scope.macros
             else self.scope.value(name, found)
         )
 
-    def place(self) -> list[sp.Expr]:
-        indices = [self.nested(self.either)]
-        while self.accept(","):
+    def place(self) -> tuple[list[sp.Expr], list[bool]]:
+        """The indices in square brackets, and whether each holds the index of a loop."""
+        indices: list[sp.Expr] = []
+        looped = []
+        while not indices or self.accept(","):
+            start = self.position
             indices.append(self.nested(self.either))
+            words = (canonical(token.text) for token in self.tokens[start : self.position])
+            looped.append(not self.scope.indices.isdisjoint(words))
         self.expect("]")
-        return indices
+        return indices, looped
 
     def find(self, *texts: str) -> int:
         """Where one of these next stands outside any brackets, or else where the bracket closes."""
@@ -295,6 +307,10 @@ class _Parser:
         function = self.nested(self.either)
         if not self.accept(","):
             raise ExpressionError("gives diff no variable; write diff(e, x)")
+        name, shared = canonical(self.next.text), self.scope.shared
+        if name in shared.tables or name in shared.followers:
+            cause = "is a table" if name in shared.tables else "follows other parameters"
+            raise ExpressionError(f"gives diff {name}, which {cause}")
         variable = self.nested(self.either)
         self.expect(")")
         return self.scope.derivative(function, variable)
@@ -323,7 +339,7 @@ class _Parser:
     def call(self, name: str) -> sp.Expr:
         if canonical(name) in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
-        if canonical(name) in self.scope.macros:
+        if canonical(name) in self.scope.macros or shape_of(self.names.get(canonical(name))):
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
         if canonical(name) in self.names or name in ("pi", "π"):
             raise self.unexpected()
@@ -338,6 +354,12 @@ class _Parser:
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
         self.position += 1
+        given = canonical(self.next.text)
+        is_bare = self.next.kind == "name" and self.tokens[self.position + 1].text in (",", ")")
+        if is_bare and shape_of(self.names.get(given)) not in ((), self.scope.implied):
+            raise ExpressionError(
+                f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
+            )
         arguments, commas = [self.nested(self.either)], []
         while self.next.text == ",":
             commas.append(self.text[self.next.start - 1 : self.next.start + 2])
@@ -348,7 +370,13 @@ class _Parser:
         self.check_arguments(name, len(arguments), commas)
         if name in ("indicator", "where"):
             self.require_conditions(arguments[:1], name)
-        return algebra.call(name, *arguments)
+        try:
+            return algebra.call(name, *arguments)
+        except ExpressionError as error:
+            if not all(argument.is_Rational for argument in arguments):
+                raise
+            numbers = listed(f"{float(argument):g}" for argument in arguments)
+            raise ExpressionError(f"{error}: {name} cannot take {numbers}") from None
 
     def branch(self, taken: sp.Expr) -> sp.Expr:
         return self.within(self.scope.provided(taken))
@@ -370,16 +398,23 @@ class _Parser:
             )
 
 
-def normalised(text: str) -> str:
+def spelt_plainly(text: str) -> str:
     """With plain signs, and with ^ for raised digits."""
     return re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
+
+
+def names_in(text: str) -> set[str]:
+    """The words in an expression, in `canonical` form."""
+    tokens = _TOKEN.finditer(spelt_plainly(text[:MAX_LENGTH]))
+    return {canonical(token[0]) for token in tokens if token.lastgroup == "name"}
 
 
 def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     """The expression that `text` spells. The keys of `names` are in `canonical` form."""
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"is longer than the limit of {MAX_LENGTH} characters")
-    if not (text := normalised(text)):
+    text = spelt_plainly(text)
+    if not text:
         raise ExpressionError("is empty")
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):
         raise ExpressionError("is not allowed: only finite numbers are")

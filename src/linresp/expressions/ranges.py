@@ -11,7 +11,7 @@ import sympy as sp
 from linresp.expressions.algebra import ExpressionError
 from linresp.expressions.arrays import index, indices_in
 from linresp.expressions.numeric import along_loops, count_trips, extent
-from linresp.expressions.scope import MAX_TRIPS, Access, Scope, Shared
+from linresp.expressions.scope import MAX_TRIPS, Access, Scope
 
 
 def _moved_by(access: Access) -> frozenset[sp.Symbol]:
@@ -27,7 +27,8 @@ def index_ranges(
 ) -> list[range]:
     """For each name, from 0 on. An index that wraps goes once round its axis."""
     accesses: list[Access] = []
-    trial = replace(scope, accesses=accesses, shared=Shared())
+    tables = {name: replace(table, reached={}) for name, table in scope.shared.tables.items()}
+    trial = replace(scope, accesses=accesses, shared=replace(scope.shared, uses={}, tables=tables))
     for name in names:
         trial = trial.inside(name, 0, 1)
     read(trial)

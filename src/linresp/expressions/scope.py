@@ -17,7 +17,8 @@ from linresp.expressions.arrays import At, Loops, Shape, Total, index, indices_i
 from linresp.expressions.averages import STATISTICS, Averages
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import reindexed
-from linresp.expressions.numeric import along_loops, count_trips, extent
+from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent
+from linresp.expressions.tables import Table, described
 from linresp.inputs.text import counted, listed
 
 MAX_TRIPS = 5_000_000
@@ -50,11 +51,12 @@ class Access(NamedTuple):
 
 
 @dataclass
-class Shared:
-    """What has been written out in all the scopes of one model."""
-
+class _Shared:
     written: int = 0
     uses: dict[object, sp.Expr] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    #: The parameters that stand for formulas in others.
+    followers: set[str] = field(default_factory=set)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -75,7 +77,7 @@ class Scope:
 
     `guard` is 0 on the trips where a condition rules the expression out. An array of the shape
     `implied` may go without indices, and then means the entry that the equation is for. Means may
-    be taken only with `averages`. With `accesses`, an index is listed there and not checked.
+    be taken only with `averages`. With `accesses`, an index that moves is listed there and not checked.
     """
 
     names: Mapping[str, sp.Expr]
@@ -86,7 +88,7 @@ class Scope:
     indices: frozenset[str] = frozenset()
     guard: sp.Expr = sp.S.One
     implied: Shape = ()
-    shared: Shared = field(default_factory=Shared)
+    shared: _Shared = field(default_factory=_Shared)
     averages: Averages | None = None
     accesses: list[Access] | None = None
 
@@ -113,7 +115,7 @@ class Scope:
         """An index along an axis of that size, or the bound of a range."""
         if not algebra.symbols_in(value) <= indices_in(value):
             raise ExpressionError(f"has {what} that depends on more than sizes and indices")
-        if size is not None and self.accesses is not None:
+        if size is not None and self.accesses is not None and indices_in(value):
             self.accesses.append(Access(value, size, self.guard, self.loops))
             return value
         low, high = (-MAX_TRIPS, MAX_TRIPS + 1) if size is None else (0, size)
@@ -132,17 +134,26 @@ class Scope:
         """A name that came without indices."""
         if (shape := shape_of(found)) and shape != self.implied:
             example = ", ".join("ijkl"[: len(shape)])
-            raise ExpressionError(f"uses the array {name} whole; write {name}[{example}]")
+            is_table = name in self.shared.tables
+            cause = f", but it has {described(shape)}" * (is_table and bool(self.implied))
+            raise ExpressionError(f"uses the array {name} whole{cause}; write {name}[{example}]")
+        if table := self.shared.tables.get(name):
+            table.reached.update(enumerate(shape))
         return At(found, *whole(shape)[1])
 
-    def entry(self, name: str, place: Sequence[sp.Expr]) -> sp.Expr:
-        """name[place], for an array or a `let`."""
-        macro = self.macros.get(name)
+    def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
+        """name[place], for an array or a `let`. `looped` marks indices of a written-out sum."""
+        macro, table = self.macros.get(name), self.shared.tables.get(name)
         rank = len(macro.indices if macro else shape_of(self.names[name]))
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
-            raise ExpressionError(f"gives {name} {given}, but it takes {rank or 'none'}")
+            cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
+            raise ExpressionError(
+                table.rank_refusal(name, given) if table else f"gives {name} {given}, but {cause}"
+            )
         what = f"an index to {name}"
+        if table:
+            return self._table_entry(table, what, place, looped)
         if macro is None:
             axes = zip(place, shape_of(self.names[name]), strict=True)
             return At(self.names[name], *(self.whole_number(i, what, size) for i, size in axes))
@@ -154,6 +165,23 @@ class Scope:
                 inner = inner.bound(label, self.whole_number(value, what))
             self.shared.uses[key] = macro.read(inner)
         return self.shared.uses[key]
+
+    def _table_entry(
+        self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
+    ) -> sp.Expr:
+        shape = table.numbers.shape
+        try:
+            place = [self.whole_number(i, what, n) for i, n in zip(place, shape, strict=True)]
+        except ExpressionError as error:
+            raise ExpressionError(f"{error}; that table has {described(shape)}") from None
+        if not count_trips(self.loops):  # As where a `let` is first read, and nothing is checked.
+            return At(table.whole, *place)
+        for axis, i in enumerate(place):
+            if indices_in(i) or axis in table.reached or any(looped[axis : axis + 1]):
+                table.reached[axis] = max(table.reached.get(axis, 0), extent(i, self.loops)[1])
+        if any(map(indices_in, place)):
+            return At(table.whole, *place)
+        return table.at(tuple(evaluate(place, {})))
 
     def _spend(self) -> None:
         self.shared.written += 1

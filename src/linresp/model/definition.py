@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -10,6 +11,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import array, shape_of
+from linresp.expressions.expansion import expansion
 from linresp.expressions.names import canonical
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import MAX_WRITTEN, Scope
@@ -22,14 +24,22 @@ from linresp.model.declarations import (
     is_list,
     labelled,
     pairs_of,
-    read_name,
+    read_shapes,
     read_sizes,
-    read_state,
 )
-from linresp.model.keyed import keyed, with_let
+from linresp.model.equations import Equations
+from linresp.model.keyed import keyed
+from linresp.model.named_noises import (
+    as_columns,
+    as_diagonal,
+    as_kicks,
+    require_linear,
+    scalar_noises,
+)
 from linresp.model.observables import Observables
+from linresp.model.parameters import Parameters, check_tables_are_read
 from linresp.model.quantities import Quantities
-from linresp.model.settings import Settings, constant_value
+from linresp.model.settings import Settings
 from linresp.model.variation import Rows, Variation, Vector
 
 MAX_CONTROLS = 100
@@ -48,36 +58,53 @@ class ShapeError(InputError):
 class Definition:
     """Reads the other keys, once the variables and parameters are named."""
 
-    def __init__(self, state: Any, parameters: Any, sizes: Any = None, let: Any = None) -> None:
-        self.sizes = read_sizes(sizes)
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        self.sizes = read_sizes(keys["sizes"])
         numbers = {canonical(name): sp.Integer(size) for name, size in self.sizes.items()}
-        self.state_names, shapes = read_state(state, Reader(Scope(numbers)))
-        given = pairs_of({} if parameters is None else parameters, "parameters", "a: 0.5")
-        self.parameter_names = tuple(read_name(name, "parameters") for name, _ in given)
+        self.state_names, shapes = read_shapes(keys["state"], "state", Reader(Scope(numbers)))
         self.state = tuple(array(f"x{i}", shape) for i, shape in enumerate(shapes))
-        self.parameters = tuple(sp.Symbol(f"p{i}", real=True) for i in range(len(given)))
+        self.given = given = Parameters(keys["parameters"], self.sizes)
 
         names: dict[str, sp.Expr] = {}
-        every_name = self.state_names + self.parameter_names
-        for name, symbol in zip(every_name, self.state + self.parameters, strict=True):
+        every_name = (*self.state_names, *given.names)
+        for name, symbol in zip(every_name, (*self.state, *given.symbols), strict=True):
             if canonical(name) in names or canonical(name) in numbers:
-                keys = (
+                places = (
                     "sizes and elsewhere" if canonical(name) in numbers else "state and parameters"
                 )
-                raise InputError(f"{name!r} is named twice in {keys}.")
+                raise InputError(f"{name!r} is named twice in {places}.")
             names[canonical(name)] = symbol
-        self.user_names = dict(zip(names.values(), every_name, strict=True))
+        self.noises: dict[sp.Symbol, str] = {}
+        if keys["noises"] is not None:
+            declared = read_shapes(keys["noises"], "noises", Reader(Scope(numbers)))
+            for k, (name, shape) in enumerate(zip(*declared, strict=True)):
+                if canonical(name) in names or canonical(name) in numbers:
+                    raise InputError(f"{name!r} is named twice in noises and elsewhere.")
+                names[canonical(name)] = symbol = array(f"noise{k}", shape)
+                self.noises[symbol] = name
+        # A table's entry, or a parameter that follows others, gets a symbol only if it is varied.
+        for label, value in labelled(keys["forcings"], "forcings", "tilt: [1]").items():
+            if isinstance(value, Mapping) and "parameter" in value:
+                self._varied(value, f"forcing {label!r}")
         self.has_arrays = any(shapes)
         scope = Scope(names | numbers, short=_SHORT_SUM if self.has_arrays else MAX_WRITTEN)
-        for key, value in pairs_of({} if let is None else let, "let", "V: x^2/2"):
-            scope = with_let(scope, key, value)
-        self.reader = Reader(scope)
+        let = pairs_of({} if keys["let"] is None else keys["let"], "let", "V: x^2/2")
+        variables = dict(zip(self.state, self.state_names, strict=True)) | self.noises
+        self.reader = Reader(given.read(scope, let, variables))
+        self.parameter_names, self.parameters = tuple(given.names), tuple(given.symbols)
+        self.user_names = variables | dict(zip(given.symbols, given.names, strict=True))
+        self.values = given.values
 
-        # No parameter is defined by another, since ∂b/∂a would then be ambiguous.
-        self.values: dict[sp.Symbol, float] = {}
-        for name, symbol, pair in zip(self.parameter_names, self.parameters, given, strict=True):
-            what = f"parameter {name!r}"
-            self.values[symbol] = constant_value(self.constant(pair[1], what, ()), {}, what)
+    def _varied(self, forcing: Mapping[Any, Any], what: str) -> tuple[sp.Symbol, str]:
+        name, *others = as_list(forcing["parameter"]) or [""]
+        if others:
+            raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
+        return self.given.varied(name, f"{what} varies")
+
+    def check_tables(self) -> None:
+        """Refuse a table of the wrong shape. All the keys must have been read."""
+        lengths = {*self.sizes.values(), *(n for x in self.state for n in shape_of(x))}
+        check_tables_are_read(self.reader.scope.shared.tables, lengths)
 
     def constant(self, value: Any, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
         """An expression that holds no symbols but those allowed."""
@@ -123,6 +150,33 @@ class Definition:
         else:
             return self._matrix([entries_of(row) for row in as_list(value)])
         return [{i: entry} if entry != 0 else {} for i, entry in enumerate(diagonal)], size
+
+    def kicks(self, value: Any) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
+        """The same from a diffusion in named noises, and those noises if σ still holds them."""
+        if isinstance(value, Mapping) or is_list(value):
+            kicks = self.vector(value, "diffusion", "diffusion")
+        else:
+            kicks = self.vector(dict.fromkeys(self.state_names, value), "diffusion", "diffusion")
+        for name, kick in zip(self.state_names, kicks, strict=True):
+            require_linear(kick, self.noises, f"diffusion for {name!r}")
+        noises = tuple(self.noises)
+        if not self.has_arrays:
+            own = scalar_noises(noises)
+            entries, flat = expansion(own, self.values), [w for ws in own.values() for w in ws]
+            return as_columns(tuple(entries(kick, ())[0] for kick in kicks), flat), len(flat), ()
+        if (diagonal := as_diagonal(self.state, kicks, noises)) is not None:
+            return diagonal, len(self.state), ()
+        return as_kicks(kicks), 1, noises
+
+    def require_no_noise(self, equations: Equations) -> None:
+        """Refuse a named noise anywhere but in the diffusion."""
+        fields = {k: v for k, v in equations.variations.items() if v.parameter is None}
+        own = replace(equations, noise=[{}] * len(self.state), variations=fields)
+        controls = {g: f"control {n}" for n, g in enumerate(own.controls, start=1)}
+        for expression, what in (own.coefficients | controls).items() if self.noises else ():
+            if held := algebra.symbols_in(expression) & self.noises.keys():
+                name = min(map(self.noises.__getitem__, held))
+                raise InputError(f"{what} holds the noise {name!r}, which only 'diffusion' can.")
 
     def _matrix(self, rows: list[list[Any]]) -> tuple[list[dict[int, sp.Expr]], int]:
         if len(rows) != len(self.state):
@@ -191,7 +245,7 @@ class Definition:
         self, mapping: Any, derived: Any, forcings: Any
     ) -> tuple[dict[str, sp.Expr], Quantities]:
         """The plain observables by label, and what is reported in terms of them."""
-        found = Observables(self.reader.scope, self.state, self.user_names)
+        found = Observables(self.reader.scope, (*self.state, *self.noises), self.user_names)
         for label, value in labelled(mapping, "observables", "position: x").items():
             entries = entries_of(value)
             if len(entries) != 1:
@@ -238,13 +292,9 @@ class Definition:
             check_keys(value, ["parameter", "total"], what)
             if "parameter" not in value:
                 raise InputError(f"{what} needs the key 'parameter'.")
-            name, *others = as_list(value["parameter"]) or [""]
-            if others:
-                raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
             total = _truth(value["total"], f"{what}: total") if "total" in value else None
-            index = find_name(name, self.parameter_names, f"{what} varies", "parameter")
-            parameter = self.parameters[index]
-            what = f"{what} varies {self.parameter_names[index]!r}"
+            parameter, name = self._varied(value, what)
+            what = f"{what} varies {name!r}"
             if parameter in algebra.symbols_in(*settings.periods.values()):
                 raise InputError(
                     f"{what}, which also enters a period; rescale that variable to a fixed period."

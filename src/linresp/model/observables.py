@@ -14,12 +14,21 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import ExpressionError, symbols_in
-from linresp.expressions.arrays import At, Total, index, indices_in, shape_of, size_of, whole
+from linresp.expressions.arrays import (
+    At,
+    Total,
+    index,
+    indices_in,
+    is_table,
+    shape_of,
+    size_of,
+    whole,
+)
 from linresp.expressions.averages import Averages
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import filled
 from linresp.expressions.names import canonical, is_name
-from linresp.expressions.parser import normalised
+from linresp.expressions.parser import spelt_plainly
 from linresp.expressions.ranges import index_ranges
 from linresp.expressions.reader import Reader, refusal
 from linresp.expressions.scope import Scope
@@ -33,7 +42,7 @@ _INDEXED = re.compile(r"(.*)\[([^\[\]]*)\]")
 
 def _position(text: str, labels: Sequence[str], kind: str) -> int:
     """Of a label in `response`, whose text has been through the parser's changes of signs."""
-    for tidy in (str, lambda label: canonical(normalised(label)).replace(" ", "")):
+    for tidy in (str, lambda label: canonical(spelt_plainly(label)).replace(" ", "")):
         if tidy(text) in (known := list(map(tidy, labels))):
             return known.index(tidy(text))
     advice = suggestion(text, labels, f"{kind}s").rstrip(".")
@@ -112,7 +121,9 @@ class Observables:
         averages, term = self._averages, self._declared[label]
         if not averages.holds_means(term):
             return averages.symbol(term, label)
-        held = sorted(symbols_in(term) & self._names.keys(), key=str)
+        held = sorted(
+            (p for p in symbols_in(term) & self._names.keys() if not is_table(p)), key=str
+        )
         return substitution({p: averages.symbol(p, self._names[p]) for p in held})(term)
 
     def _entries(self) -> dict[str, tuple[str, int]]:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import Shape, like, shape_of, size_of
+from linresp.expressions.averages import is_mean
 from linresp.expressions.differential import differential
 
 
@@ -45,8 +46,8 @@ def response_symbol(mean: sp.Symbol, forcing: int) -> sp.Symbol:
 
 
 def response_of(function: sp.Expr, forcing: int) -> sp.Expr:
-    """The chain rule, for a function that holds only means."""
-    means = (symbol for symbol in symbols_in(function) if not symbol.name.startswith("#"))
+    """The chain rule, for a function that holds no response."""
+    means = filter(is_mean, symbols_in(function))
     return differential({mean: response_symbol(mean, forcing) for mean in means})(function)
 
 

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes
+from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Total, shape_of, size_of
 from linresp.expressions.numeric import count_trips, evaluate, split_rows
 from linresp.expressions.pickling import HoldsExpressions
@@ -21,6 +21,7 @@ from linresp.inputs import parse_choice, parse_count
 from linresp.model import noise
 from linresp.model.digest import digest_of
 from linresp.model.equations import COEFFICIENTS
+from linresp.model.named_noises import noise_draws
 from linresp.model.parts import Parts
 from linresp.model.quantities import consecutive
 from linresp.model.variation import Vector
@@ -52,6 +53,7 @@ class Sde(HoldsExpressions):
         self.state_names = equations.entry_names
         self.drift = equations.drift
         self.noise_rows = [dict(row) for row in equations.noise]
+        self.shared_noises = equations.shared_noises
         self.variations = equations.variations
         self.forcings = {label: v.drift for label, v in self.variations.items()}
         self.observables = equations.observables
@@ -64,6 +66,7 @@ class Sde(HoldsExpressions):
 
         self.sizes = parts.declared.sizes
         self.parameter_names = parts.declared.parameter_names
+        self._meanings = parts.declared.meanings
         self.parameter_values = parts.values.parameters
         self.periods = parts.values.periods
         self.initial = parts.values.initial
@@ -88,9 +91,21 @@ class Sde(HoldsExpressions):
         return f"{self.path}: " if self.path else ""
 
     @property
-    def parameters(self) -> dict[str, float]:
-        """The parameters' values, by the user's names."""
-        return dict(zip(self.parameter_names, self.parameter_values.values(), strict=False))
+    def parameters(self) -> dict[str, Any]:
+        """The parameters' values, by the user's names. A table's is an array."""
+        return dict(zip(self.parameter_names, map(self._value, self._meanings), strict=False))
+
+    def _value(self, constant: sp.Expr) -> Any:
+        if constant in self.parameter_values:
+            return self.parameter_values[constant]
+        entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
+        return entries.reshape(shape) if shape else float(entries[0])
+
+    def varied_value(self, forcing: str) -> float:
+        """The value of the parameter that a forcing varies, or 0 for a field."""
+        symbol = self.variations[forcing].parameter
+        meanings = dict(zip(self.parameter_values, self._meanings, strict=False))
+        return 0.0 if symbol is None else float(self._value(meanings.get(symbol, symbol)))
 
     @property
     def dimension(self) -> int:
@@ -118,6 +133,8 @@ class Sde(HoldsExpressions):
     ) -> NDArray[np.float64]:
         """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
         values = {**self.parameter_values, **split_rows(self.state, points)}
+        if self.shared_noises and not symbols_in(*expressions).isdisjoint(self.shared_noises):
+            values |= noise_draws(self.shared_noises, points.shape[1:])
         shared = with_shared_calls(*expressions) if self.has_arrays else expressions
         return evaluate(shared, values, points.shape[1:])
 
@@ -213,11 +230,20 @@ class Sde(HoldsExpressions):
             silent &= vanishing.zero_entries(self.domain, row.get(k, sp.S.Zero), free)
         return silent
 
+    def require_diagonal_noise(self, needed_by: str, remedy: str) -> None:
+        """Refuse a model that keeps its loops and shares its noises."""
+        if self.shared_noises:
+            raise InputError(
+                f"{self._source}the model is large and shares its noises between variables, "
+                f"which {needed_by} cannot take; use {remedy}."
+            )
+
     def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
         """The m expressions U with σU = field. `what` names the field in a refusal.
 
         Where several U solve it, this is the shortest, unless σ is large and state-dependent.
         """
+        self.require_diagonal_noise("a likelihood ratio", "--estimator finite-difference")
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
         if entries not in self._solved:
             try:
