@@ -51,6 +51,8 @@ def may_trap(model: Model) -> bool:
     if model.initial is not None and any(model.periods):
         # Particles that start apart cannot be thrown together at random.
         return not is_fluid(model)
+    if any(map(model.depends_on_state, model.drift)) and model.walls:
+        return True  # Even a linear drift can hold trajectories against a wall.
     if model.has_arrays:
         circles = {x: sp.S.One for x, i in model.index.items() if model.is_periodic(i)}
         return any(degree(model, substitution(circles)(b)) > 1 for b in model.drift)
@@ -75,6 +77,8 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     draws = np.random.default_rng(0).uniform(-1, 1, (len(home), _TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, _TRAJECTORIES))
     middle = home.mean(axis=1)
+    if model.walls:
+        offsets = np.clip(middle + offsets.T, *model.limits).T - middle[:, None]
     if edges:
         # No path crosses a pole, so no start lies beyond one.
         rays = middle[:, None, None] + offsets[..., None] * np.linspace(0, 1, 257)[1:]

@@ -87,6 +87,7 @@ def crossings(
         # No path crosses a place where the model has no value, or a floor holds it back.
         guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
         is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
+        is_open &= ~model.domain.is_beyond_walls(line)
         log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
         log_density[~_reached(is_open)] = -np.inf
         diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))

@@ -28,6 +28,8 @@ def _influences(model: Model) -> list[sp.Expr]:
     for function in functions:
         for i in sorted(index.pop(symbol) for symbol in function.free_symbols & index.keys()):
             row = (model.drift[i], *model.diffusion[i], *(f[i] for f in model.forcings.values()))
+            # A wall makes the place of its variable matter, and that of a momentum's position.
+            row += tuple(model.state[j] for j in model.walls if i in (j, model.bouncing.get(j)))
             functions.extend(f for f in row if model.depends_on_state(f))
     return list(dict.fromkeys(functions))
 

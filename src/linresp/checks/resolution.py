@@ -64,6 +64,8 @@ def coarseness(
     functions = [*forces, *model.observables.values()]
     functions += [entry for row in model.noise_rows for entry in row.values()]
     functions += [entry for field in model.forcings.values() for entry in field]
+    # A wall acts as a force that depends on its variable.
+    functions += [model.state[i] for i in model.walls]
     loss = min(_roughness(model, functions, states, sampler.advance(step, states)), 0.99)
     by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
     by_turning = step * _turning(model, functions, few)

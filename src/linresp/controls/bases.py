@@ -68,6 +68,9 @@ class Bases:
             held = model.entries_of(variables_in(model, function))
             if not held or not model.is_smooth(function):
                 continue
+            # With loops, nothing combines functions so that they suit a wall.
+            if model.has_arrays and variables_in(model, function) & model.reflected:
+                continue
             if not self.confined[held].all() and not self._is_bounded(function, held):
                 continue
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]

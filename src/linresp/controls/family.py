@@ -12,6 +12,7 @@ import sympy as sp
 from linresp.estimators.moments import Array
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import indices_in
+from linresp.expressions.differential import partial
 from linresp.methods.calculus import generator, generator_change
 from linresp.model import Model
 
@@ -37,6 +38,9 @@ class Family(Protocol):
 
     def values(self, states: Array) -> Array:
         """φ, as (function, state)."""
+
+    def slopes(self, i: int, states: Array) -> Array:
+        """The derivative of each φ in the scalar variable with that index."""
 
     def images(self, forcing: str | None, states: Array) -> Array:
         """The operator applied to each φ."""
@@ -72,6 +76,10 @@ class Formulas:
 
     def values(self, states: Array) -> Array:
         return self._model.evaluate(self.functions, states)
+
+    def slopes(self, i: int, states: Array) -> Array:
+        x = self._model.state[i]
+        return self._model.evaluate([partial(function, x) for function in self.functions], states)
 
     def images(self, forcing: str | None, states: Array) -> Array:
         return self._model.evaluate(self._images(forcing), states)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.controls.family import Constants, Family
+from linresp.controls.walls import allowed_combinations
 from linresp.estimators.chains import direct_terms
 from linresp.estimators.moments import Array
 from linresp.model import Model
@@ -129,6 +131,16 @@ def _poisson_solver(
     return solve
 
 
+def _within(
+    combinations: Array, solver: Callable[..., Callable[[Array], Array]], *rows: Array
+) -> Callable[[Array], Array]:
+    """The solver for these combinations of the functions, with weights for the functions."""
+    if not len(combinations):
+        return lambda sources: np.zeros((len(sources), combinations.shape[1]))
+    solve = solver(*(combinations @ part for part in rows))
+    return lambda sources: solve(sources) @ combinations
+
+
 def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     """States around and between the given ones, and the weight of each against one of those.
 
@@ -151,6 +163,7 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     # Far up a steep wall there is no mass at all.
     steepness = np.max(there / (usual.max(axis=1, keepdims=True) + 1e-300), axis=0)
     is_defined = np.isfinite(model.evaluate(model.expressions(), halo)).all(axis=0)
+    is_defined &= ~model.domain.is_beyond_walls(halo)
     weights = 4 * _HALO_WEIGHT / np.maximum(steepness, 1) ** _STEEPNESS_POWER
     return halo[:, is_defined], weights[is_defined]
 
@@ -174,7 +187,13 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
         return np.vstack([family.images(forcing, points) for family in families])
 
     values, images = np.vstack([family.values(points) for family in families]), images_under(None)
-    solve = _poisson_solver(values[:, :half], images, centred, fast_share)
+    solver = functools.partial(_poisson_solver, centred=centred, fast_share=fast_share)
+    if model.walls and not model.has_arrays:
+        solve = _within(
+            allowed_combinations(model, families, states), solver, values[:, :half], images
+        )
+    else:
+        solve = solver(values[:, :half], images)
     observed = model.evaluate(list(model.observables.values()), points)
     first = solve(observed)
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)

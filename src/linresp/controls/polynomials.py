@@ -141,8 +141,13 @@ class Polynomials:
     def values(self, states: Array) -> Array:
         return np.array([self._value(monomial, states) for monomial in self._monomials])
 
+    def slopes(self, i: int, states: Array) -> Array:
+        return self._applied({(i,): sp.S.One}, states)
+
     def images(self, forcing: str | None, states: Array) -> Array:
-        terms = self._terms(forcing)
+        return self._applied(self._terms(forcing), states)
+
+    def _applied(self, terms: Mapping[tuple[int, ...], sp.Expr], states: Array) -> Array:
         coefficients = self._model.evaluate(list(terms.values()), states)
         result = np.zeros((len(self), states.shape[1]))
         for row, monomial in zip(result, self._monomials, strict=True):

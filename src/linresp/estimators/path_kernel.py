@@ -57,6 +57,11 @@ _DAMPING = sp.Symbol("damping", nonnegative=True)
 
 def _require_continuity(model: Model) -> None:
     model.require_derivatives("the path-kernel estimator")
+    if model.bouncing:
+        raise InputError(
+            "The path-kernel estimator differentiates the path, and would miss the jump of a "
+            "momentum at a wall; use --estimator finite-difference."
+        )
     parts = {
         "the drift": model.drift,
         "the diffusion": [entry for row in model.noise_rows for entry in row.values()],

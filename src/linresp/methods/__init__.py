@@ -14,6 +14,7 @@ from linresp.methods.euler import EULER, plain_weight
 from linresp.methods.heun import HEUN
 from linresp.methods.modified import modified_weight, uncorrected_weight
 from linresp.methods.platen import PLATEN2
+from linresp.methods.reflection import left_to_reflect, reflected
 from linresp.methods.step import (
     ROOT_STEP,
     STEP,
@@ -93,7 +94,8 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
                 f"choose from {', '.join(scheme.weights)}."
             )
     model = model_for(model, [(scheme, name) for name in (None, *names)])
-    update = scheme.advance(model)
+    ends = dict(zip(model.state, scheme.advance(model), strict=True))
+    update = tuple(reflected(model, ends, left_to_reflect(model, scheme)).values())
     built = {
         name: tuple(WEIGHTS[name][0](model, scheme, forcing) for forcing in model.forcings)
         for name in names

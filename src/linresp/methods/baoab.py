@@ -22,6 +22,7 @@ from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import entrywise_slope
 from linresp.methods.euler import girsanov_field
+from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme, Weight, normals
 from linresp.model import Model
 
@@ -135,7 +136,7 @@ def _first_half(model: Model, particles: list[_Particle]) -> dict[sp.Symbol, sp.
         q, p = model.state[particle.position], model.state[particle.momentum]
         half[p] = p + STEP / 2 * particle.pace * particle.force
         half[q] = q + STEP / 2 * particle.pace * particle.inverse_mass * half[p]
-    return half
+    return reflected(model, half, model.bouncing)
 
 
 def _advance(model: Model, rescaled: bool = False) -> Field:
@@ -145,6 +146,7 @@ def _advance(model: Model, rescaled: bool = False) -> Field:
         q, p = model.state[particle.position], model.state[particle.momentum]
         end[p] = particle.damping * end[p] + particle.kick * particle.noise
         end[q] += STEP / 2 * particle.pace * particle.inverse_mass * end[p]
+    end = reflected(model, end, model.bouncing)
     at_end = substitution(end)
     for particle in particles:
         end[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_end(particle.force)
@@ -178,7 +180,7 @@ def _explicit_drift(model: Model) -> Field:
     return tuple(drift)
 
 
-BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True)
+BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True, bounces=True)
 RESCALED_BAOAB = Scheme(
     "baoab-rescaled",
     2,
@@ -186,4 +188,5 @@ RESCALED_BAOAB = Scheme(
     ("score",),
     explicit_drift=_explicit_drift,
     takes_arrays=True,
+    bounces=True,
 )

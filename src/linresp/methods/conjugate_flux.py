@@ -73,6 +73,11 @@ def log_density_slopes(model: Model) -> Field:
 
 def conjugate_fluxes(model: Model) -> Field:
     """S for each forcing."""
+    if model.walls:
+        raise InputError(
+            "Green–Kubo's flux lacks the part that acts at a wall; use --estimator windowed, or "
+            "--estimator finite-difference."
+        )
     for forcing in model.forcings:
         model.require_fixed_noise(forcing)
     model.require_smooth("forcings", "Green–Kubo", "use --estimator windowed")

@@ -134,7 +134,7 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         for i, turns in (_turns(model, total) or {}).items():
             kept[i] = int(np.lcm(kept[i], turns))
     renamed = {model.state[i]: model.state[n] for n, i in enumerate(kept)}
-    rename = substitution(renamed)
+    rename, places = substitution(renamed), {i: n for n, i in enumerate(kept)}
     values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
     variations = {label: _following(model, label, solved) for label in model.variations}
     # An observable follows a parameter through the totals, so where it must not, it gets a number.
@@ -147,6 +147,10 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         noise=[model.noise_rows[i] for i in kept],
         variations={label: _on_rows(v, kept) for label, v in variations.items()},
         observables={label: freeze(f) for label, f in model.observables.items()},
+        walls={
+            places[i]: replace(own, momentum=None if own.momentum is None else places[own.momentum])
+            for i, own in model.walls.items()
+        },
     )
     onto = substitution(values)
     controls = tuple(map(onto, model.controls))

@@ -9,6 +9,7 @@ from linresp.errors import InputError
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import has_constant_noise
 from linresp.methods.euler import EULER
+from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme
 from linresp.model import Model
 
@@ -17,7 +18,7 @@ def _advance(model: Model) -> Field:
     if not has_constant_noise(model):
         raise InputError("The heun scheme needs a constant diffusion; use --scheme euler.")
     guess = EULER.advance(model)
-    at_guess = substitution(dict(zip(model.state, guess, strict=True)))
+    at_guess = substitution(reflected(model, dict(zip(model.state, guess, strict=True))))
     return tuple(x + (at_guess(b) - b) * STEP / 2 for x, b in zip(guess, model.drift, strict=True))
 
 

@@ -9,8 +9,11 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.expressions.algebra import SWITCHES, nodes
-from linresp.expressions.differential import substitution
+from linresp.expressions.differential import partial, substitution
+from linresp.expressions.numeric import evaluate
 from linresp.model import Model
+from linresp.model.graph import moved_walls
+from linresp.model.walls import MOVES_A_WALL
 
 #: A natural push carries a jump past this share of the states, in one direction or the other.
 _SWEPT = 0.4
@@ -27,16 +30,17 @@ def push_symbol(index: int) -> sp.Symbol:
 def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
     """b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter.
 
-    A parameter that moves a switch is pushed itself, and with `total` also in θ.
+    A parameter that moves a switch or a wall is pushed itself, and with `total` also in θ.
     """
     drift, noise = list(model.drift), [dict(row) for row in model.noise_rows]
-    observables = model.observables
+    observables, walls = model.observables, model.walls
     for forcing, push in pushes.items():
         variation = model.variations[forcing]
         if variation.is_pushed_itself:
             shifted = substitution({variation.parameter: variation.parameter + push})
             drift = list(map(shifted, drift))
             noise = [{k: shifted(entry) for k, entry in row.items()} for row in noise]
+            walls = {i: own.rewritten(shifted) for i, own in walls.items()}
             if variation.is_pushed_in_observables:
                 observables = {label: shifted(f) for label, f in observables.items()}
             continue
@@ -45,8 +49,19 @@ def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
             row.update({k: row.get(k, 0) + push * change for k, change in changes.items()})
     constants = dict.fromkeys(pushes.values(), 0.0)
     return model.altered(
-        drift=tuple(drift), noise=noise, observables=observables, constants=constants
+        drift=tuple(drift), noise=noise, observables=observables, walls=walls, constants=constants
     )
+
+
+def _wall_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float:
+    """The ε that moves a wall as far as its variable spreads."""
+    parameter, rate = model.variations[forcing].parameter, 0.0
+    for i in moved_walls(model, forcing):
+        spreads = states[model.rows[i]].std(axis=1) + 1e-150
+        for place in (model.walls[i].lower, model.walls[i].upper):
+            speeds = evaluate([partial(place, parameter)], model.parameter_values)
+            rate = max(rate, np.max(np.abs(speeds) / spreads))
+    return 1 / rate if rate else np.inf
 
 
 def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float:
@@ -55,6 +70,8 @@ def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> fl
     if not variation.moved_jump:
         return np.inf
     parameter, push = variation.parameter, push_symbol(0)
+    if variation.moved_jump == MOVES_A_WALL:
+        return _wall_push(model, forcing, states)
     parts = [*model.drift, *(entry for row in model.noise_rows for entry in row.values())]
     parts += model.observables.values() if variation.total else ()
     parts = [part for part in parts if part.has(parameter)]

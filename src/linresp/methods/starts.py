@@ -35,6 +35,7 @@ from linresp.model.graph import observed, upstream, variables_in
 from linresp.model.linear import blocks
 from linresp.model.restriction import declared_start, start_of
 from linresp.model.variation import Variation, Vector
+from linresp.model.walls import places
 
 #: Among this many variables, every product of two is tried as a term of a conserved quadratic.
 _MOST_PAIRED = 24
@@ -80,6 +81,7 @@ def unshaken_entries(model: Model) -> list[int]:
     start = model.start_points()[:, :1]
     is_shaken = model.evaluate_field(sigma, start)[:, 0] != 0
     variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
+    variables -= model.reflected
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
     def is_position(i: int) -> bool:
@@ -218,4 +220,5 @@ def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
 
 def _acts(model: Model, variation: Variation) -> bool:
     sigma = (entry for row in model.noise_rows for entry in row.values())
-    return bool(variation.direct) or variation.parameter in symbols_in(*model.drift, *sigma)
+    held = symbols_in(*model.drift, *sigma, *places(model.walls))
+    return bool(variation.direct) or variation.parameter in held

@@ -48,7 +48,8 @@ class Scheme:
     `weights` names the weights that it can carry, the default first. With `recipe`, its
     `modified` weight comes from the general recipe instead of the paper's formula. A scheme that
     takes part of the drift exactly gives the rest, which limits its step, as `explicit_drift`.
-    Unless it `takes_arrays`, a model is written out for it.
+    Unless it `takes_arrays`, a model is written out for it. One that `bounces` reflects
+    positions with a momentum itself, and keeps its order in doing so.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Scheme:
     recipe: bool = False
     explicit_drift: Callable[[Model], Field] | None = None
     takes_arrays: bool = False
+    bounces: bool = False
 
 
 @dataclass(frozen=True)

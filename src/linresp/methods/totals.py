@@ -111,7 +111,7 @@ def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
     switched_off = {p: sp.S.Zero for p, value in model.parameter_values.items() if value == 0}
     without_zeros = substitution(switched_off)
     shaken = [[i for i in c if without_zeros(c[i]) != 0] for c in columns_of(model.noise_rows)]
-    variables = relevant - uncancelled(shaken, relevant)
+    variables = relevant - uncancelled(shaken, relevant) - model.reflected
     if model.initial is None or not with_angles:  # Without `initial`, angles start at random.
         variables = {i for i in variables if not model.periods[i]}
     if not variables:

@@ -16,8 +16,10 @@ from linresp.model.definition import Definition
 from linresp.model.equations import Equations
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.parts import Declared, Parts
+from linresp.model.reflecting import check_walls, read_walls, with_momenta
 from linresp.model.settings import Values
 from linresp.model.variation import Rows, Vector, ito_drift
+from linresp.model.walls import places
 from linresp.model.written import is_small, written_out
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
@@ -36,15 +38,19 @@ def build(keys: Mapping[str, Any]) -> Parts:
         _require_continuous_noise(definition.state, noise, values)
         drift = ito_drift(definition.state, drift, noise)
     observables = definition.observables(keys["observables"])
+    walls = read_walls(definition, keys.get("reflecting"))
     equations = Equations(
         state=definition.state,
         names=definition.state_names,
         drift=drift,
         noise=noise,
         columns=columns,
-        variations=definition.forcings(keys["forcings"], drift, noise, observables, settings),
+        variations=definition.forcings(
+            keys["forcings"], drift, noise, observables, settings, places(walls)
+        ),
         observables=observables,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
+        walls=walls,
     )
     sizes = definition.sizes
     # The caller may go on to change the mapping of parameters that it gave.
@@ -53,6 +59,8 @@ def build(keys: Mapping[str, Any]) -> Parts:
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
         parts = _checked(replace(parts, equations=written_out(equations)))
+    if walls:
+        parts = replace(parts, equations=with_momenta(parts.domain, parts.equations))
     return _marked(parts)
 
 
@@ -91,6 +99,7 @@ def _marked(parts: Parts) -> Parts:
 
 def _checked(parts: Parts) -> Parts:
     """The parts, once all that depends on the parameters' values has been checked."""
+    check_walls(parts.domain, parts.equations)
     check_start(parts.domain, parts.equations)
     check_periodic(parts.domain, parts.equations)
     return parts

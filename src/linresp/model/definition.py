@@ -81,6 +81,10 @@ class Definition:
         """An expression that holds no symbols but those allowed."""
         return self._fixed(self.reader.read(value, what), what, allowed)
 
+    def fixed(self, expression: sp.Expr, what: str) -> sp.Expr:
+        """The expression, which may hold parameters but no variable."""
+        return self._fixed(expression, what, self.parameters)
+
     def _fixed(self, expression: sp.Expr, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
         if others := (algebra.symbols_in(expression) & self.user_names.keys()).difference(allowed):
             name = min(self.user_names[symbol] for symbol in others)
@@ -219,6 +223,7 @@ class Definition:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         settings: Settings,
+        walls: Vector = (),
     ) -> dict[str, Variation]:
         """What each forcing changes, by label."""
         result = {}
@@ -242,7 +247,13 @@ class Definition:
                     f"{what}, which also enters a period; rescale that variable to a fixed period."
                 )
             result[label] = Variation.of_parameter(
-                parameter, total, drift, noise, observables, what, settings.initial or ()
+                parameter,
+                total,
+                drift,
+                noise,
+                observables,
+                what,
+                (*(settings.initial or ()), *walls),
             )
         return result
 

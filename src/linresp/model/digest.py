@@ -8,6 +8,7 @@ from typing import Any
 from linresp.expressions.algebra import nodes
 from linresp.model.equations import Equations
 from linresp.model.settings import Values
+from linresp.model.walls import places
 
 
 def digest_of(equations: Equations, values: Values) -> str:
@@ -24,6 +25,9 @@ def digest_of(equations: Equations, values: Values) -> str:
             roots += variation.direct.values()
         if variation.moved_jump:
             layout.append((label, [str(variation.parameter)], [str(variation.total)]))
+    if equations.walls:
+        layout.append(("", [(i, own.momentum) for i, own in equations.walls.items()], ["walls"]))
+        roots += places(equations.walls)
     numbers = {node: i for i, node in enumerate(nodes(*roots))}
     parts = (
         [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],

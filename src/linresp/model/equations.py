@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import sympy as sp
@@ -12,6 +12,7 @@ import sympy as sp
 from linresp.expressions.arrays import Shape, shape_of, size_of
 from linresp.model.keyed import entry_names
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import Walls
 
 #: The keys of a model that hold its coefficients.
 COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
@@ -26,6 +27,7 @@ class Equations:
         drift: b in Itô's convention, one expression for each symbol.
         noise: the entries of each row of σ that are not zero.
         columns: the number of columns of σ, with an array counted as one.
+        walls: by the index of each symbol that has any.
     """
 
     state: tuple[sp.Symbol, ...]
@@ -36,6 +38,7 @@ class Equations:
     variations: dict[str, Variation]
     observables: dict[str, sp.Expr]
     controls: Vector
+    walls: dict[int, Walls] = field(default_factory=dict)
 
     @cached_property
     def shapes(self) -> tuple[Shape, ...]:

@@ -28,9 +28,12 @@ def without_zero_terms(model: Model) -> Model:
 
 
 def _sources(model: Model) -> list[set[int]]:
-    """For each variable, those that its equation holds."""
+    """For each variable, those that its equation holds, and the position that may reverse it."""
     rows = zip(model.drift, model.noise_rows, strict=True)
-    return [variables_in(model, drift, *row.values()) for drift, row in rows]
+    sources = [variables_in(model, drift, *row.values()) for drift, row in rows]
+    for position, momentum in model.bouncing.items():
+        sources[momentum].add(position)
+    return sources
 
 
 def variables_in(model: Model, *expressions: sp.Expr) -> set[int]:
@@ -75,7 +78,13 @@ def moved_by(model: Model, *forcings: str) -> set[int]:
             and variation.parameter in symbols_in(model.drift[i], *model.noise_rows[i].values())
         )
     )
-    return downstream(model, pushed)
+    return downstream(model, [*pushed, *(i for f in forcings for i in moved_walls(model, f))])
+
+
+def moved_walls(model: Model, forcing: str) -> list[int]:
+    """The variables that have a wall which the forcing moves."""
+    parameter = model.variations[forcing].parameter
+    return [i for i, own in model.walls.items() if parameter in symbols_in(own.lower, own.upper)]
 
 
 def is_free_phase(model: Model, i: int) -> bool:

@@ -14,6 +14,7 @@ from linresp.model.equations import Equations
 from linresp.model.parts import Parts
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import Walls
 from linresp.model.written import require_writable, written_out
 
 
@@ -49,6 +50,7 @@ class Model(Sde):
         controls: Any = None,
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
+        reflecting: Mapping[Any, Any] | None = None,
     ) -> None:
         keys = {
             "state": state,
@@ -63,6 +65,7 @@ class Model(Sde):
             "controls": controls,
             "sizes": sizes,
             "let": let,
+            "reflecting": reflecting,
         }
         super().__init__(build(keys), str(name))
 
@@ -98,6 +101,7 @@ class Model(Sde):
         noise: Rows | None = None,
         variations: Mapping[str, Variation] | None = None,
         observables: Mapping[str, sp.Expr] | None = None,
+        walls: Mapping[int, Walls] | None = None,
         constants: Mapping[sp.Symbol, float] | None = None,
     ) -> Model:
         """A copy for the library's own transformations, which may add symbols as `constants`."""
@@ -107,6 +111,7 @@ class Model(Sde):
             noise=noise or self.noise_rows,
             variations=dict(variations or self.variations),
             observables=dict(observables or self.observables),
+            walls=dict(walls or self.walls),
         )
         other = self.with_equations(equations, constants)
         if not noise:

@@ -8,9 +8,10 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import SWITCHES, nodes
+from linresp.expressions.algebra import SWITCHES, nodes, symbols_in
 from linresp.model.equations import Equations
 from linresp.model.variation import Variation
+from linresp.model.walls import MOVES_A_WALL, places
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import is_at_threshold, jumps
 
@@ -38,6 +39,8 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
             )
         if not (found or (answer := jumps(domain, expression, parameter)).is_no):
             found = f"{'moves' if answer.is_yes else 'may move'} a jump in {part}"
+    if not found and parameter in symbols_in(*places(equations.walls)):
+        found = MOVES_A_WALL
 
     def has_slope(observable: sp.Expr) -> bool:
         is_continuous = jumps(domain, observable, parameter).is_no

@@ -8,6 +8,7 @@ from typing import Any
 
 from linresp.model.equations import Equations
 from linresp.model.settings import Settings, Values
+from linresp.model.walls import limits
 from linresp.properties.domain import Domain
 
 
@@ -38,6 +39,7 @@ class Parts:
         """The states on which the equations are defined, at these values."""
         equations, values = self.equations, self.values
         coefficients = list(equations.coefficients)
+        walls = limits(equations.state, equations.walls, values.parameters)
         return Domain(
-            equations.state, values.parameters, values.periods, values.initial, coefficients
+            equations.state, values.parameters, values.periods, values.initial, coefficients, walls
         )

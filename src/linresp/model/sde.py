@@ -54,6 +54,13 @@ class Sde(HoldsExpressions):
         self.forcings = {label: v.drift for label, v in self.variations.items()}
         self.observables = equations.observables
         self.controls = equations.controls
+        self.walls = equations.walls
+        #: The index of each position that bounces off its walls → that of its momentum.
+        self.bouncing = {i: w.momentum for i, w in self.walls.items() if w.momentum is not None}
+        #: Those that a wall can change.
+        self.reflected = {*self.walls, *self.bouncing.values()}
+        #: The lower and the upper wall of each entry, as (2, d).
+        self.limits = self.domain.limits
 
         self.sizes = parts.declared.sizes
         self.parameter_names = parts.declared.parameter_names

@@ -65,12 +65,14 @@ class Variation:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         what: str,
-        start: Vector = (),
+        elsewhere: Vector = (),
     ) -> Variation:
-        """`what` begins a refusal. A parameter in the `start` alone may set a conserved total."""
+        """`what` begins a refusal. A parameter may also act `elsewhere`: on the start or a wall."""
         entries = [entry for row in noise for entry in row.values()]
         held = {k: f for k, f in observables.items() if parameter in algebra.symbols_in(f)}
-        if parameter not in algebra.symbols_in(*drift, *entries, *start) and not (total and held):
+        if parameter not in algebra.symbols_in(*drift, *entries, *elsewhere) and not (
+            total and held
+        ):
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:

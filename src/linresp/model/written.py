@@ -12,6 +12,7 @@ from linresp.expressions.expansion import count_terms, expansion
 from linresp.model.equations import Equations
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import FAR, Walls
 
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
@@ -70,6 +71,14 @@ def written_out(equations: Equations) -> Equations:
         drift, noise = vector(old.drift), diagonal(old.noise)
         return replace(old, drift=drift, noise=noise, direct=direct, unsaid=unsaid)
 
+    walls = {}
+    for i, own in equations.walls.items():
+        sides = (entries(place, equations.shapes[i]) for place in (own.lower, own.upper))
+        for n, (row, lower, upper) in enumerate(zip(equations.rows[i], *sides, strict=True)):
+            if (lower, upper) != (-FAR, FAR):
+                momentum = None if own.momentum is None else equations.rows[own.momentum][n]
+                walls[row] = Walls(lower, upper, momentum)
+
     return Equations(
         state=state,
         names=equations.entry_names,
@@ -79,4 +88,5 @@ def written_out(equations: Equations) -> Equations:
         variations={label: variation(v) for label, v in equations.variations.items()},
         observables={label: scalar(f) for label, f in equations.observables.items()},
         controls=tuple(map(scalar, equations.controls)),
+        walls=walls,
     )

@@ -46,6 +46,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
         gain(None) > 0
         or not 0 < highest <= _HIGHEST_DEGREE
         or any(model.periods[i] for i in variables)
+        or not model.reflected.isdisjoint(variables)
     ):
         return None
     centres, spreads = states.mean(axis=1), states.std(axis=1)

@@ -23,6 +23,7 @@ from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
+from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
 from linresp.pilots.context import Pilots, Restart
@@ -102,7 +103,9 @@ class SteadyState:
         model = self.model
         entries = [*model.drift, *(e for row in model.noise_rows for e in row.values())]
         entries += [entry for field in model.forcings.values() for entry in field]
-        is_stiff = self.discretisation.sampler.scheme.explicit_drift is not None and (
+        if left_to_reflect(model, scheme := self.discretisation.sampler.scheme):
+            return False
+        is_stiff = scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
         return not (self.leans_on_floor or is_stiff) and all(map(model.keeps_order, entries))

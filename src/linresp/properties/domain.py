@@ -35,12 +35,17 @@ class Domain:
         periods: Sequence[float | None],
         initial: Sequence[float] | None,
         coefficients: Sequence[sp.Expr],
+        limits: Array | None = None,
     ) -> None:
         self.index = {symbol: i for i, symbol in enumerate(state)}
         self.rows = split_rows(state, np.arange(len(periods)))
         self.has_arrays = any(map(shape_of, state))
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
+        #: The lower and the upper wall of each variable, as (2, d).
+        self.limits = (
+            np.outer([-np.inf, np.inf], np.ones(len(periods))) if limits is None else limits
+        )
         self.has_initial = initial is not None
         self.centre = np.array(initial) if initial else np.zeros(len(periods))
         self.widths = np.where(self.periods > 0, self.periods, np.abs(self.centre))
@@ -94,6 +99,10 @@ class Domain:
             result &= self.is_finite(expression, points)
         return result
 
+    def is_beyond_walls(self, points: Array) -> Any:
+        """For each of the points, of shape (d, ...)."""
+        return np.any((self.limits[0] > points.T) | (self.limits[1] < points.T), axis=-1).T
+
     def _draw(self, count: int, scales: Sequence[float]) -> Array:
         generator = np.random.default_rng(0)
         shape = (len(self.periods), count)
@@ -136,6 +145,7 @@ class Domain:
             list(self.periods[variables]),
             list(self.centre[variables]),
             [e for e in self.coefficients if not self.symbols(e).isdisjoint(kept)],
+            self.limits[:, variables],
         )
 
     @cached_property

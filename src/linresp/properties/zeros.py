@@ -155,6 +155,8 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
         points = _snapped(domain, function, points)
         value, error = domain.value_and_error(function, points)
         is_zero = np.abs(value) <= error
+        if len(domain.index) == 1:  # With more variables, a zero may go on between the walls.
+            is_zero &= ~domain.is_beyond_walls(points)
         if not is_zero.any():
             return None
         points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])

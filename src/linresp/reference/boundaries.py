@@ -17,6 +17,8 @@ from linresp.reference.grid import Array
 OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
 #: How many zeros of one subexpression are examined on each side of the start.
 _MOST_ZEROS = 32
+#: A start on a wall moves in by this share of its size.
+_OFF_THE_WALL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -101,17 +103,28 @@ def _step_inside(model: Model, start: float) -> float:
 
 
 def find_interval(model: Model) -> Interval:
-    """Cut the line at the nearest singular point on each side of the start."""
-    start = model.initial[0] if model.initial else 0.0
+    """Cut the line at the nearest wall or singular point on each side of the start."""
+    start, walls = model.initial[0] if model.initial else 0.0, model.limits[:, 0]
+    if start in walls:
+        inward = 1 if start == walls[0] else -1
+        start += inward * min(np.ptp(walls) / 2, _OFF_THE_WALL * (abs(start) or 1.0))
     ends = []
     with np.errstate(all="ignore"):
         if _is_singular(model, np.array([start]), np.ones(1))[0]:
             start = _step_inside(model, start)
-        for direction in (-1, 1):
+        for direction, wall in zip((-1, 1), walls, strict=True):
             places = _zeros(model, start, direction)
             places = places[_is_singular(model, places, np.abs(places - start))]
-            ends.append(direction * float(np.min(direction * places, initial=np.inf)))
+            ends.append(direction * float(np.min(direction * places, initial=direction * wall)))
     return Interval(start, *ends)
+
+
+def is_wall(model: Model, end: float) -> bool:
+    """Whether a wall stands at this end, with a finite drift and some noise."""
+    if not (np.isfinite(end) and end in model.limits[:, 0]):
+        return False
+    drift, noise = coefficients(model, np.array(end))
+    return bool(np.isfinite(drift) and 0 < noise < np.inf)
 
 
 def is_attainable(model: Model, end: float, inside: float) -> bool:

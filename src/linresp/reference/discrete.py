@@ -140,6 +140,11 @@ def _solve_on(
 
 
 def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int) -> None:
+    if step.model.walls:
+        raise InputError(
+            "An estimator's exact expectation takes no walls; use `linresp estimate`, or "
+            "`linresp reference` without --step."
+        )
     if step.model.dimension not in _MOST_NODES:
         raise InputError(
             f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables, but "

@@ -10,8 +10,11 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import RunError
+from linresp.expressions.differential import partial
+from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance_change
 from linresp.model import Model
+from linresp.model.walls import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval
 from linresp.reference.explicit import explicit_means, where_known
@@ -29,6 +32,8 @@ _STEEPEST = 3.0
 _DEPTH = 200.0
 #: Keeps the nodes off round numbers, where sin(x)/x and the like are undefined.
 _NUDGE = 1 / (np.pi * _FIRST_PANELS)
+#: The first node of the first panel, and the last of the last.
+_ENDS = (..., [0, -1], [0, -1])
 
 
 def has_positive_noise(model: Model) -> bool:
@@ -48,6 +53,16 @@ def _switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
     return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
 
 
+def _expansions(model: Model) -> Array:
+    """As (forcing, end)."""
+    speeds = [
+        partial(place, variation.parameter) if variation.parameter else sp.S.Zero
+        for variation in model.variations.values()
+        for place in places(model.walls) or (sp.S.Zero, sp.S.Zero)
+    ]
+    return evaluate(speeds, model.parameter_values).reshape(-1, 2) * [-1, 1]
+
+
 class _Sample:
     """The model's functions on given panels, and the law that they give."""
 
@@ -56,6 +71,8 @@ class _Sample:
     ) -> None:
         (period,) = model.periods
         self.edges = edges
+        #: How fast each forcing moves the lower and the upper end outwards, if it is a wall.
+        self.expansions = _expansions(model)
         self.points = panels.nodes(edges)[None] % period if period else panels.nodes(edges)[None]
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
@@ -119,19 +136,22 @@ class _Sample:
         # Likewise θ − μθ carries the rounding of θ.
         spread = np.abs(centred) + 1e-2 * np.abs(self.observables) / (1 + self.remoteness)
         size = law.mean(spread[:, None] * (np.abs(scores) + floor[:, None, None]))
+        # A wall that gives way adds the states at which it stood.
+        uncovered = (centred * law.density)[_ENDS][:, None] * self.expansions
+        size += (spread * law.density)[_ENDS] @ np.abs(self.expansions).T
+        response = law.mean(centred[:, None] * scores) + uncovered.sum(axis=-1)
         variance = np.array([law.asymptotic_variance(theta) for theta in self.observables])
-        return law.mean(self.observables), law.mean(centred[:, None] * scores), size, variance
+        return law.mean(self.observables), response, size, variance
 
     def swept(self, interval: Interval) -> Array:
         """A bound on the response that lies between the panels and a boundary which moves.
 
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
-        ends = (..., [0, -1], [0, -1])
-        distances = np.abs(self.points[0][ends] - [interval.lower, interval.upper])
-        masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[ends]
-        centred = np.abs(self.law.centre(self.observables)[ends])
-        return np.asarray(2 * (centred * masses) @ np.abs(self.heatings[ends]).T)
+        distances = np.abs(self.points[0][_ENDS] - [interval.lower, interval.upper])
+        masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[_ENDS]
+        centred = np.abs(self.law.centre(self.observables)[_ENDS])
+        return np.asarray(2 * (centred * masses) @ np.abs(self.heatings[_ENDS]).T)
 
 
 def _resolve(

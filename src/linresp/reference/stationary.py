@@ -11,6 +11,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.methods.euler import girsanov_field
 from linresp.model import Model
+from linresp.model.walls import MOVES_A_WALL
 from linresp.reference.box import first_grid
 from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.fokker_planck import FokkerPlanck
@@ -111,7 +112,14 @@ def solve_by_collocation(
 
 def solve_stationary(model: Model) -> Stationary:
     """Solve the Fokker–Planck equation and its derivative in ε, for up to three variables."""
-    model.require_derivatives("the reference solver")
+    for forcing, variation in model.variations.items():
+        if variation.moved_jump != MOVES_A_WALL:
+            model.require_derivatives("the reference solver", forcing)
+    if model.walls and (model.dimension > 1 or not model.noise_rows[0]):
+        raise InputError(
+            "With walls, the reference solver needs a single variable, with noise; use "
+            "`linresp estimate`."
+        )
     if model.dimension not in _MOST_NODES:
         raise InputError(
             f"The reference solver works on a grid, in up to {max(_MOST_NODES)} variables, but "

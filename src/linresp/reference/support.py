@@ -8,7 +8,7 @@ import numpy as np
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable
+from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable, is_wall
 from linresp.reference.grid import Array
 from linresp.reference.refinement import not_confined
 
@@ -16,6 +16,8 @@ from linresp.reference.refinement import not_confined
 _RULES = [np.polynomial.legendre.leggauss(count) for count in (20, 24)]
 #: The mass must fall by at least this many powers of e before the line ends.
 _LEAST_DEPTH = 25.0
+#: Points that reach an end stop well within this share of its size, or of its distance.
+_CROWDED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _side(model: Model, centre: float, width: float, end: float) -> tuple[Array,
     if fallen.size:
         usable &= distances < 1000 * fallen[0] + 10 * abs(centre)
         usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
-    if np.isfinite(end) and is_attainable(model, end, centre):
+    if np.isfinite(end) and not is_wall(model, end) and is_attainable(model, end, centre):
         # Behind so high a barrier, what happens at the end does not matter.
         barrier = (np.maximum.accumulate(potential) - potential > 250) & (fall > 200)
         if not barrier.any():
@@ -116,6 +118,18 @@ def _require_passable(model: Model, points: Array) -> None:
         )
 
 
+def _to_the_walls(model: Model, interval: Interval, profile: Profile) -> Profile:
+    """With each wall that the points have crowded up to. No mass lies beyond it."""
+    points, depths = profile.points.copy(), profile.depths.copy()
+    for last, end in ((0, interval.lower), (-1, interval.upper)):
+        gap = abs(points[last] - end)
+        if is_wall(model, end) and gap < _CROWDED * max(
+            abs(end), abs(points[depths.argmin()] - end)
+        ):
+            points[last], depths[last] = end, np.inf
+    return Profile(points, depths)
+
+
 def find_profile(model: Model, interval: Interval | None = None) -> Profile:
     """Integrate log p roughly, and move to its peak and its width until they settle.
 
@@ -147,7 +161,7 @@ def find_profile(model: Model, interval: Interval | None = None) -> Profile:
         if at_an_end and clearance[peak] < 1e-6 * width:
             break
         if abs(points[peak] - centre) < 10 * width and 0.1 < distances.min() / width < 10:
-            profile = Profile(points, log_mass.max() - log_mass)
+            profile = _to_the_walls(model, interval, Profile(points, log_mass.max() - log_mass))
             if profile.end_depth > _LEAST_DEPTH:
                 return profile
             break
