@@ -90,7 +90,8 @@ class _RebuiltChain:
     """The plain chain, with each field forcing as a constant and θ's parameters kept apart."""
 
     def __init__(self, evidence: Evidence, question: Question) -> None:
-        self._given, model = question.model, evidence.model
+        # A push may move a wall past the start, which the first step then brings back.
+        self._given, model = question.model.altered(walls={}), evidence.model
         labels = enumerate(model.variations.items())
         self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
         self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in self._given.parameter_values}

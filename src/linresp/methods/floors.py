@@ -106,6 +106,12 @@ def _blows_up(model: Model, points: Array) -> bool:
     return bool(np.any(sizes[:, -1] > _SINGULAR_GROWTH * sizes[:, 0]))
 
 
+def _is_walled_off(model: Model, base: sp.Expr, distances: Array) -> bool:
+    """Whether a wall keeps `base` from turning negative."""
+    beyond = _approach(model, base, -distances[-1:]) if model.walls else None
+    return beyond is not None and bool(model.domain.is_beyond_walls(beyond).all())
+
+
 @dataclass(frozen=True)
 class _Floor:
     """The floor under `side`·d. Where both signs of d are in use, `side` is 0."""
@@ -152,7 +158,7 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
     points = _approach(model, base, side * distances)
     if points is None:
         return None
-    if not (is_root or _blows_up(model, points)):
+    if not (_blows_up(model, points) or (is_root and not _is_walled_off(model, base, distances))):
         return None
     noise, pull = model.evaluate([_jitter(model, base), base * generator(model, base)], points)
     slopes = np.abs(model.evaluate(list(gradient(model, base).values()), points)).max(axis=0)

@@ -18,7 +18,10 @@ def _advance(model: Model) -> Field:
     if not has_constant_noise(model):
         raise InputError("The heun scheme needs a constant diffusion; use --scheme euler.")
     guess = EULER.advance(model)
-    at_guess = substitution(reflected(model, dict(zip(model.state, guess, strict=True))))
+    ends = dict(zip(model.state, guess, strict=True))
+    # Beyond a wall b may have no value. A momentum is reversed only once the step is whole.
+    inside, walled = reflected(model, ends), [model.state[i] for i in model.walls]
+    at_guess = substitution(ends | {x: inside[x] for x in walled})
     return tuple(x + (at_guess(b) - b) * STEP / 2 for x, b in zip(guess, model.drift, strict=True))
 
 

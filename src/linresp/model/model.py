@@ -111,7 +111,7 @@ class Model(Sde):
             noise=noise or self.noise_rows,
             variations=dict(variations or self.variations),
             observables=dict(observables or self.observables),
-            walls=dict(walls or self.walls),
+            walls=dict(self.walls if walls is None else walls),
         )
         other = self.with_equations(equations, constants)
         if not noise:

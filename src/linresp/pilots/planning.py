@@ -73,6 +73,11 @@ class Plan:
     settings: dict[str, object]
     fit: Fit | None
 
+    @property
+    def needs_third_step(self) -> bool:
+        """At a wall the bias has terms of both signs, so two coarse steps may agree by accident."""
+        return bool(self.steady.model.walls) and not self.steady.exact
+
 
 def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})

@@ -112,8 +112,10 @@ class SteadyState:
 
     @cached_property
     def has_rough_noise(self) -> bool:
-        """Whether σ may jump, or vanishes as a root at states that the pilots visited."""
+        """Whether σ may jump, or vanishes as a root at a wall or at states that the pilots visited."""
         model, visited = self.model, self.relaxation.visited
+        for side in model.limits[..., None] if model.walls else ():
+            visited = np.hstack([visited, np.where(np.isfinite(side), side, self.relaxation.ends)])
         entries = [e for row in model.noise_rows for e in row.values() if not model.is_smooth(e)]
         is_zero = model.evaluate(entries, visited) == 0
         is_switched = np.any(is_zero.any(axis=1) & ~is_zero.all(axis=1))

@@ -165,7 +165,9 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
         value, error = domain.value_and_error(function, ladder)
         clear = np.abs(value) > 1000 * (error + floor)
     nearest = np.take_along_axis(ladder, clear.argmax(axis=2)[None, ..., None], axis=3)[..., 0]
-    inside = (clear.any(axis=2) & domain.defined(nearest)).all(axis=1)
+    # A wall lets the process reach a zero, whatever lies beyond it.
+    is_open = domain.defined(nearest) | domain.is_beyond_walls(nearest)
+    inside = (clear.any(axis=2) & is_open).all(axis=1)
     return Zeros(points[:, inside], ladder[:, inside], clear[inside]) if inside.any() else None
 
 

@@ -197,10 +197,12 @@ class SequentialRun:
         """With the step or the push halved, if its bias takes too much of the allowed error."""
         biases = self.levels.certain_biases(self.read, _CERTAIN)
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
-        lowered = self.levels.lowered(step=step, push=push and not step)
+        return self._if_possible(self.levels.lowered(step=step, push=push and not step))
+
+    def _if_possible(self, lowered: Extrapolation) -> Extrapolation | None:
         seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
-        return lowered if (step or push) and is_possible else None
+        return lowered if lowered.fine != self.levels.fine and is_possible else None
 
     def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
@@ -234,11 +236,7 @@ class SequentialRun:
     def next_round(self) -> Round | None:
         """None when the goal is met, or the time is up."""
         if self._is_short and (lowered := self._lowered()):
-            return Round(
-                lowered,
-                {},
-                3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES)),
-            )
+            return self._opening(lowered)
         counts, wanted = self.levels.counts(), self._wanted()
         self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
@@ -249,7 +247,16 @@ class SequentialRun:
             more = {
                 level: share * count for level, count in more.items() if share * count >= MAX_LANES
             }
-        return Round(self.levels, more, seconds) if more else None
+        if more:
+            return Round(self.levels, more, seconds)
+        if self.plan.needs_third_step and self.levels.coarse.step == 0:
+            lowered = self._if_possible(self.levels.lowered(step=True))
+            return lowered and self._opening(lowered)
+        return None
+
+    def _opening(self, lowered: Extrapolation) -> Round:
+        seconds = 3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES))
+        return Round(lowered, {}, seconds)
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
