@@ -1,6 +1,5 @@
-"""A step at a wall: where it ends, and the order that it keeps, measured without sampling."""
+"""A step at a wall: where it ends, and the order that it keeps."""
 
-import functools
 import itertools
 import math
 
@@ -9,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.integrate import quad
 
-from linresp import Model
+from linresp import Model, estimate
 from linresp.expressions.numeric import evaluate
 from linresp.methods import build_step, correction_term
 
@@ -75,6 +74,60 @@ def cells(lower, upper, count):
     return lower + (upper - lower) * (np.arange(count) + 0.5) / count
 
 
-def measured_order(response, h):
-    coarse, fine = (response(step) - exact_response() for step in (h, h / 2))
-    return math.log2(coarse / fine)
+@pytest.mark.parametrize(
+    ("scheme", "weight"),
+    [("euler", "plain"), ("taylor2", "taylor"), ("heun", "taylor"), ("platen2", "modified")],
+)
+def test_noise_at_a_wall_leaves_order_one(scheme, weight):
+    coarse, fine = (
+        chain_response(OVERDAMPED, scheme, weight, h, [cells(0, WIDTH, 60)], 801) - exact_response()
+        for h in (0.01, 0.005)
+    )
+    assert math.log2(coarse / fine) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "weight"), [("euler", "plain"), ("taylor2", "taylor"), ("heun", "taylor")]
+)
+def test_a_bounce_after_the_step_leaves_order_one(scheme, weight):
+    axes = [cells(0, WIDTH, 40), cells(-5.5, 5.5, 40)]
+    coarse, fine = (
+        chain_response(INERTIAL, scheme, weight, h, axes, 21) - exact_response() for h in (0.2, 0.1)
+    )
+    assert math.log2(coarse / fine) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::linresp.AccuracyWarning")
+def test_baoab_bounces_at_order_two():
+    """Its transition law jumps at a bounce, so no grid resolves so small a bias."""
+    sizes = {"horizon": 4e4, "window": 12, "samples": 8192, "controls": "none"}
+    coarse, fine = (
+        estimate(INERTIAL, scheme="baoab", estimator="windowed", step=h, **sizes).response()
+        for h in (0.4, 0.1)
+    )
+    bias, left = (run.value - exact_response() for run in (coarse, fine))
+    assert abs(left - bias / 16) < 3 * fine.stderr < abs(left - bias / 4)
+
+
+def ends_of(model, scheme, point):
+    step = build_step(model, scheme, [])
+    values = step.constants(1) | dict(zip(model.state, point, strict=True))
+    return evaluate(list(step.update), values | dict.fromkeys(step.normals, 0.0)).tolist()
+
+
+@pytest.mark.parametrize(
+    ("speed", "place", "sign"),
+    [(0.5, 1.5, 1), (1.5, 1.5, -1), (-1.5, 0.5, -1), (3.5, 0.5, 1), (-5.5, 0.5, -1)],
+)
+@pytest.mark.parametrize("scheme", ["euler", "heun", "baoab"])
+def test_free_flight_is_exact_through_any_number_of_bounces(scheme, speed, place, sign):
+    free = Model(state=["q", "p"], drift=["p", 0], diffusion=0, forcings={"f": [0, 1]}, **COMMON)
+    assert ends_of(free, scheme, [1, speed]) == pytest.approx([place, sign * speed])
+
+
+def test_a_variable_without_noise_or_momentum_stays_at_the_wall():
+    queue = Model(
+        state=["q", "r"], drift=["r - 4", "-r"], diffusion=[0, 1], forcings={"f": [0, 1]}, **COMMON
+    )
+    assert ends_of(queue, "euler", [1, 1]) == [0, 0]

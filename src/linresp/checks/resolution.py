@@ -20,6 +20,8 @@ from linresp.result import Check
 RATE_LIMIT = 0.3
 #: The share of its correlation that a coefficient or an observable may lose in one step.
 _ROUGHNESS_LIMIT = 0.5
+#: The same for a variable with walls, where the relative bias is about as large as that loss.
+_WALL_LIMIT = 0.12
 #: A step that we choose or suggest is this share of the coarsest acceptable one.
 STEP_MARGIN = 0.7
 #: A plan measures the step's bias, so its step may be this many times the coarsest.
@@ -64,12 +66,13 @@ def coarseness(
     functions = [*forces, *model.observables.values()]
     functions += [entry for row in model.noise_rows for entry in row.values()]
     functions += [entry for field in model.forcings.values() for entry in field]
-    # A wall acts as a force that depends on its variable.
-    functions += [model.state[i] for i in model.walls]
-    loss = min(_roughness(model, functions, states, sampler.advance(step, states)), 0.99)
+    later = sampler.advance(step, states)
+    loss = min(_roughness(model, functions, states, later), 0.99)
+    at_walls = min(_roughness(model, [model.state[i] for i in model.walls], states, later), 0.99)
     by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
+    by_walls = np.log1p(-at_walls) / np.log1p(-_WALL_LIMIT)
     by_turning = step * _turning(model, functions, few)
-    return float(max(step * rate / rate_limit, by_roughness, by_turning))
+    return float(max(step * rate / rate_limit, by_roughness, by_walls, by_turning))
 
 
 def largest_passing(excess: Callable[[float], float], step: float) -> float:

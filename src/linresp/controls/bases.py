@@ -106,7 +106,9 @@ class Bases:
         deviations = self.states[lines].reshape(len(lines), self.states[0].size)
         deviations = deviations - deviations.mean(axis=1, keepdims=True)
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
-        for degree in _DEGREES:
+        # Each wall sets a condition, which leaves nothing of the lowest degrees.
+        walls = np.isfinite(self.model.limits[:, list(plain)]).sum(axis=0).max(initial=0)
+        for degree in _DEGREES[walls if len(plain) <= _FEW_VARIABLES else 0 :]:
             if not 0 < count_monomials(plain, degree) <= MOST_FUNCTIONS:
                 return
             axes = dict(bounded)

@@ -65,8 +65,6 @@ def build(keys: Mapping[str, Any]) -> Parts:
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
         parts = _checked(replace(parts, equations=written_out(equations, values.parameters)))
-    if walls:
-        parts = replace(parts, equations=with_momenta(parts.domain, parts.equations))
     return _marked(parts)
 
 
@@ -109,12 +107,12 @@ def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:
 
 
 def completed(parts: Parts) -> Parts:
-    """New parts, checked and with their moved jumps marked."""
+    """New parts, checked and with their momenta and moved jumps marked."""
     return _marked(_checked(parts))
 
 
 def _marked(parts: Parts) -> Parts:
-    equations = with_moved_jumps(parts.domain, parts.equations)
+    equations = with_moved_jumps(parts.domain, with_momenta(parts.domain, parts.equations))
     return parts if equations is parts.equations else replace(parts, equations=equations)
 
 

@@ -18,9 +18,16 @@ FORMAT = 1
 MAX_CHARACTERS = 300_000
 
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
-_OPTIONAL: tuple[str, ...]
-_OPTIONAL = ("periodic", "parameters", "initial", "convention", "controls", "sizes", "let")
-_OPTIONAL += ("reflecting",)
+_OPTIONAL = (
+    "periodic",
+    "parameters",
+    "initial",
+    "convention",
+    "controls",
+    "sizes",
+    "let",
+    "reflecting",
+)
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 

@@ -110,7 +110,7 @@ def with_momenta(domain: Domain, equations: Equations) -> Equations:
                 f"reflecting: {first!r} and {second!r} cannot both bounce, since they share the "
                 f"momentum {shared!r}."
             )
-    return replace(equations, walls=walls)
+    return equations if walls == equations.walls else replace(equations, walls=walls)
 
 
 def check_walls(domain: Domain, equations: Equations) -> None:

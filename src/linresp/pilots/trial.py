@@ -33,6 +33,8 @@ _WINDOWS = PILOT_WINDOWS[:9]
 _EXTRAPOLATION_COST: dict[float, float] = {0.5: 100.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
+#: The forecast for a wall goes no further, since the process may seldom reach it.
+_MOST_REFINEMENT = 16
 #: The answer's first round takes about this many trials' time, however small the variance.
 _FIRST_ROUND = 1.5
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
@@ -166,6 +168,15 @@ class Trial:
         """Of the step's bias."""
         return self.steady.order(self.estimator.weight)
 
+    @property
+    def _refinement(self) -> float:
+        """How much finer a wall will make the step. Its bias is about the value times h/τ."""
+        steady = self.steady
+        if not steady.model.walls or self.order > 1:
+            return 1.0
+        bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation_time
+        return float(np.clip(np.max(bias / self.allowed), 1, _MOST_REFINEMENT))
+
     def exposure(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
         return float(np.max(noise * (NORMAL_95 / ((1 - TRUNCATION_SHARE) * self.allowed)) ** 2))
@@ -173,7 +184,7 @@ class Trial:
     def seconds_with(self, noise: Array, cost: float | None = None) -> float:
         """The predicted time with another noise, and perhaps another number of operations."""
         cost = operations(self.estimator) if cost is None else cost
-        factor = _EXTRAPOLATION_COST[min(self.order, 2)]
+        factor = _EXTRAPOLATION_COST[min(self.order, 2)] * self._refinement
         factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.exposure(noise) / self.steady.step
         return run_seconds(steps, cost) + _FIRST_ROUND * trial_seconds(self.steady, cost)
