@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -94,6 +95,20 @@ def test_a_root_may_end_at_a_wall():
     subject = overdamped("g", drift="-g*sqrt(z)")
     result = estimate(subject, tolerance=0.01)
     assert result.response().value == pytest.approx(reference(subject).response().value, abs=0.01)
+
+
+def test_a_wall_that_is_reached_where_the_noise_vanishes_gets_a_warning():
+    sizes = {"scheme": "euler", "step": 0.01, "horizon": 20, "samples": 512}
+
+    def passes(inflow):
+        keys = {"reflecting": {"z": [0, "inf"]}, "diffusion": "sqrt(2*z)", "initial": 1}
+        subject = overdamped("", drift=f"{inflow} - z", forcings={"f": "z"}, **keys)
+        with warnings.catch_warnings(action="ignore"):
+            checks = estimate(subject, **sizes).checks
+        return next(check.passed for check in checks if check.name == "wall")
+
+    assert not passes(0.3)
+    assert passes(1.5)
 
 
 def test_correlated_noise_is_reflected_along_the_walls_own_variable():

@@ -13,6 +13,7 @@ from linresp.checks import (
     rounding,
     sampling,
     slow_modes,
+    walls,
     windows,
 )
 from linresp.checks.evidence import Evidence
@@ -25,6 +26,7 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.total,
     definition.start,
     definition.boundary,
+    walls.vanishing_noise,
     definition.cutoff,
     sampling.samples,
     sampling.variation,

@@ -120,7 +120,7 @@ class SteadyState:
 
     @cached_property
     def has_rough_noise(self) -> bool:
-        """Whether σ may jump, or vanishes as a root at a wall or at states that the pilots visited."""
+        """Whether σ may jump, or vanishes as a root at a wall or where the pilots have been."""
         model, visited = self.model, self.relaxation.visited
         for side in model.limits[..., None] if model.walls else ():
             visited = np.hstack([visited, np.where(np.isfinite(side), side, self.relaxation.ends)])

@@ -251,7 +251,7 @@ class SequentialRun:
             return Round(self.levels, more, seconds)
         if self.plan.needs_third_step and self.levels.coarse.step == 0:
             lowered = self._if_possible(self.levels.lowered(step=True))
-            return lowered and self._opening(lowered)
+            return self._opening(lowered) if lowered else None
         return None
 
     def _opening(self, lowered: Extrapolation) -> Round:
