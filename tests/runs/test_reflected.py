@@ -111,6 +111,20 @@ def test_a_wall_that_is_reached_where_the_noise_vanishes_gets_a_warning():
     assert passes(1.5)
 
 
+def test_a_large_array_may_share_a_noise():
+    subject = overdamped(
+        "g",
+        state={"z": 20},
+        noises={"own": 20, "common": []},
+        drift={"z": "-g"},
+        diffusion={"z[i]": "own[i] + common"},
+        observables={"z": "sum(z[i] for i in range(20))/20"},
+    )
+    result = estimate(subject, tolerance=0.02)
+    assert result.response().value == pytest.approx(exact("g"), abs=0.02)
+    assert not result.warnings
+
+
 def test_correlated_noise_is_reflected_along_the_walls_own_variable():
     subject = overdamped(
         "g",

@@ -18,7 +18,8 @@ from linresp.estimators.chains import ProgramBuilder, Start
 from linresp.estimators.moments import Array, Moments, root_mean_square
 from linresp.estimators.peaks import highest, watch_peaks
 from linresp.expressions.arrays import shape_of
-from linresp.expressions.numeric import evaluate, split_rows
+from linresp.expressions.near_pairs import evaluate
+from linresp.expressions.numeric import split_rows
 from linresp.methods import Scheme
 from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
@@ -148,7 +149,7 @@ class Sampler:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
         self._peaks = watch_peaks(builder)
-        self.kernel = Kernel(builder.build(), precision)
+        self.kernel = Kernel(builder.build(), precision, expected=self.model.parameter_values)
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
 

@@ -27,6 +27,7 @@ _OPTIONAL = (
     "sizes",
     "let",
     "reflecting",
+    "noises",
 )
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 

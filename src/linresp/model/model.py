@@ -54,6 +54,7 @@ class Model(Sde):
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
         reflecting: Mapping[Any, Any] | None = None,
+        noises: Any = None,
     ) -> None:
         keys = {
             "state": state,
@@ -69,6 +70,7 @@ class Model(Sde):
             "sizes": sizes,
             "let": let,
             "reflecting": reflecting,
+            "noises": noises,
         }
         super().__init__(build(keys), str(name))
 

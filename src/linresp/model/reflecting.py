@@ -69,7 +69,7 @@ def _momentum(domain: Domain, equations: Equations, i: int) -> int | None:
     if noise := equations.noise[i]:
         if equations.has_arrays:
             walled = np.isfinite(domain.limits[:, equations.rows[i]]).any(axis=0)
-            if np.any(walled & np.ravel(zero_entries(domain, noise[i]))):
+            if np.any(walled & np.ravel(zero_entries(domain, sp.Add(*noise.values())))):
                 raise InputError(
                     f"reflecting: only some entries of {name!r} have noise; give those with walls "
                     "and without noise an array of their own."
