@@ -151,12 +151,15 @@ class FiniteDifference(SteadyEstimator):
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
         for symbols, variation in zip(moved, model.variations.values(), strict=True):
             symbols |= {variation.parameter} if variation.is_pushed_in_observables else set()
-        return model.by_row(lambda f: [moves_a_jump(f, m) for m in moved])
+        return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
 
     def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
-        # Until the two paths have differed once, a variance of 0 means nothing.
-        variance = readings.windows.feature(which).variance[: self.shape[0]]
-        is_blind = self._counts_crossings & (variance == 0)
+        # Until the two paths have differed once, a variance of 0 means nothing. In a profile, the
+        # entries where they have show how little one crossing would add to the others.
+        variance = readings.windows.feature(which).variance
+        starts = [rows.start for rows in self.model.observable_rows.values()]
+        largest = np.maximum.reduceat(variance[: self.shape[0]], starts)
+        is_blind = self._counts_crossings & (largest == 0)
         return 0.0 if is_blind.any() else super().effective_samples(readings, which, negligible)
 
     @staticmethod

@@ -21,8 +21,10 @@ from linresp.model.given import with_changes, with_tables
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.parts import Declared, Parts
+from linresp.model.reflecting import check_walls, read_walls, with_momenta
 from linresp.model.settings import Values
 from linresp.model.variation import Rows, Vector, ito_drift
+from linresp.model.walls import places
 from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
@@ -48,16 +50,20 @@ def build(keys: Mapping[str, Any]) -> Parts:
     observables, quantities = definition.observables(
         keys["observables"], keys["derived"], keys["forcings"]
     )
+    walls = read_walls(definition, keys.get("reflecting"))
     equations = Equations(
         state=definition.state,
         names=definition.state_names,
         drift=drift,
         noise=noise,
         columns=columns,
-        variations=definition.forcings(keys["forcings"], drift, noise, observables, settings),
+        variations=definition.forcings(
+            keys["forcings"], drift, noise, observables, settings, places(walls)
+        ),
         observables=observables,
         quantities=quantities,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
+        walls=walls,
         shared_noises=shared,
     )
     definition.require_no_noise(equations)
@@ -117,17 +123,18 @@ def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:
 
 
 def completed(parts: Parts) -> Parts:
-    """New parts, checked and with their moved jumps marked."""
+    """New parts, checked and with their momenta and moved jumps marked."""
     return _marked(_checked(parts))
 
 
 def _marked(parts: Parts) -> Parts:
-    equations = with_moved_jumps(parts.domain, parts.equations)
+    equations = with_moved_jumps(parts.domain, with_momenta(parts.domain, parts.equations))
     return parts if equations is parts.equations else replace(parts, equations=equations)
 
 
 def _checked(parts: Parts) -> Parts:
     """The parts, once all that depends on the parameters' values has been checked."""
+    check_walls(parts.domain, parts.equations)
     check_start(parts.domain, parts.equations)
     check_periodic(parts.domain, parts.equations)
     return parts

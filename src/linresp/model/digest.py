@@ -10,6 +10,7 @@ import numpy as np
 from linresp.expressions.algebra import nodes
 from linresp.model.equations import Equations
 from linresp.model.settings import Values
+from linresp.model.walls import places
 
 
 def _summary(value: Any) -> Any:
@@ -37,6 +38,9 @@ def digest_of(equations: Equations, values: Values) -> str:
         means = [(str(symbol), label) for symbol, label in quantities.means.items()]
         layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
         roots += quantities.formulas
+    if equations.walls:
+        layout.append(("", [(i, own.momentum) for i, own in equations.walls.items()], ["walls"]))
+        roots += places(equations.walls)
     numbers = {node: i for i, node in enumerate(nodes(*roots))}
     parts = (
         [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],

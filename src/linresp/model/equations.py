@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import sympy as sp
@@ -13,6 +13,7 @@ from linresp.expressions.arrays import Shape, shape_of, size_of
 from linresp.model.keyed import entry_names
 from linresp.model.quantities import Quantities
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import Walls
 
 #: The keys of a model that hold its coefficients.
 COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
@@ -28,6 +29,7 @@ class Equations:
         noise: the entries of each row of σ that are not zero.
         columns: the number of columns of σ, with an array counted as one.
         observables: the plain ones, of which `quantities` are functions. One may be an array.
+        walls: by the index of each symbol that has any.
         shared_noises: with arrays, the named noises if σ is not diagonal. Its one column then
             holds each variable's whole kick, which is linear in these symbols.
     """
@@ -41,6 +43,7 @@ class Equations:
     observables: dict[str, sp.Expr]
     quantities: Quantities
     controls: Vector
+    walls: dict[int, Walls] = field(default_factory=dict)
     shared_noises: tuple[sp.Symbol, ...] = ()
 
     @cached_property

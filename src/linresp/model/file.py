@@ -27,6 +27,7 @@ _OPTIONAL = (
     "sizes",
     "let",
     "derived",
+    "reflecting",
     "noises",
 )
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})

@@ -17,6 +17,7 @@ from linresp.model.equations import Equations
 from linresp.model.parts import Parts
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import Walls
 from linresp.model.written import require_writable, written_out
 
 
@@ -53,6 +54,7 @@ class Model(Sde):
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
         derived: Mapping[Any, Any] | None = None,
+        reflecting: Mapping[Any, Any] | None = None,
         noises: Any = None,
     ) -> None:
         keys = {
@@ -69,6 +71,7 @@ class Model(Sde):
             "sizes": sizes,
             "let": let,
             "derived": derived,
+            "reflecting": reflecting,
             "noises": noises,
         }
         super().__init__(build(keys), str(name))
@@ -115,6 +118,7 @@ class Model(Sde):
         noise: Rows | None = None,
         variations: Mapping[str, Variation] | None = None,
         observables: Mapping[str, sp.Expr] | None = None,
+        walls: Mapping[int, Walls] | None = None,
         constants: Mapping[sp.Symbol, float] | None = None,
     ) -> Model:
         """A copy for the library's own transformations, which may add symbols as `constants`."""
@@ -124,6 +128,7 @@ class Model(Sde):
             noise=noise or self.noise_rows,
             variations=dict(variations or self.variations),
             observables=dict(observables or self.observables),
+            walls=dict(self.walls if walls is None else walls),
         )
         other = self.with_equations(equations, constants)
         if not noise:

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Total, shape_of, size_of
-from linresp.expressions.numeric import count_trips, evaluate, split_rows
+from linresp.expressions.near_pairs import evaluate
+from linresp.expressions.numeric import count_trips, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
 from linresp.inputs import parse_choice, parse_count
@@ -63,6 +64,13 @@ class Sde(HoldsExpressions):
         self.observable_rows = dict(zip(self.observables, consecutive(sizes), strict=True))
         self.observable_names = self.quantities.plain_names
         self.controls = equations.controls
+        self.walls = equations.walls
+        #: The index of each position that bounces off its walls → that of its momentum.
+        self.bouncing = {i: w.momentum for i, w in self.walls.items() if w.momentum is not None}
+        #: Those that a wall can change.
+        self.reflected = {*self.walls, *self.bouncing.values()}
+        #: The lower and the upper wall of each entry, as (2, d).
+        self.limits = self.domain.limits
 
         self.sizes = parts.declared.sizes
         self.parameter_names = parts.declared.parameter_names
@@ -144,7 +152,7 @@ class Sde(HoldsExpressions):
         """The same for one expression for each symbol of the state, as (d, ...)."""
         return self.spread(field, self.evaluate(field, points))
 
-    def spread(self, field: Sequence[sp.Expr], values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def spread(self, field: Sequence[sp.Expr], values: NDArray[Any]) -> NDArray[Any]:
         """A field's values, with a scalar's repeated for each entry that it stands for."""
         pairs = zip(map(size_of, field), self.rows, strict=True)
         repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]

@@ -15,6 +15,7 @@ from linresp.model.equations import Equations
 from linresp.model.named_noises import as_columns, scalar_noises
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import FAR, Walls
 
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
@@ -103,6 +104,14 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
     def variation(old: Variation) -> Variation:
         return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
 
+    walls = {}
+    for i, own in equations.walls.items():
+        sides = (entries(place, equations.shapes[i]) for place in (own.lower, own.upper))
+        for n, (row, lower, upper) in enumerate(zip(equations.rows[i], *sides, strict=True)):
+            if (lower, upper) != (-FAR, FAR):
+                momentum = None if own.momentum is None else equations.rows[own.momentum][n]
+                walls[row] = Walls(lower, upper, momentum)
+
     return Equations(
         state=state,
         names=equations.entry_names,
@@ -113,4 +122,5 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
         observables=equations.observables,
         quantities=equations.quantities,
         controls=tuple(map(scalar, equations.controls)),
+        walls=walls,
     )

@@ -214,10 +214,12 @@ class SequentialRun:
             self.read, self.plan.steady.model.quantities.widened(_CERTAIN)
         )
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
-        lowered = self.levels.lowered(step=step, push=push and not step)
+        return self._if_possible(self.levels.lowered(step=step, push=push and not step))
+
+    def _if_possible(self, lowered: Extrapolation) -> Extrapolation | None:
         seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
-        return lowered if (step or push) and is_possible else None
+        return lowered if lowered.fine != self.levels.fine and is_possible else None
 
     def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
@@ -262,11 +264,7 @@ class SequentialRun:
         """None when the goal is met, or the time is up."""
         is_in_doubt = self._doubts_a_divisor()
         if self._is_short and (lowered := self._lowered()):
-            return Round(
-                lowered,
-                {},
-                3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES)),
-            )
+            return self._opening(lowered)
         counts = self.levels.counts()
         if is_in_doubt:
             wanted = {level: 2.0 * count for level, count in counts.items()}
@@ -280,7 +278,16 @@ class SequentialRun:
             more = {
                 level: share * count for level, count in more.items() if share * count >= MAX_LANES
             }
-        return Round(self.levels, more, seconds) if more else None
+        if more:
+            return Round(self.levels, more, seconds)
+        if self.plan.needs_third_step and self.levels.coarse.step == 0:
+            lowered = self._if_possible(self.levels.lowered(step=True))
+            return self._opening(lowered) if lowered else None
+        return None
+
+    def _opening(self, lowered: Extrapolation) -> Round:
+        seconds = 3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES))
+        return Round(lowered, {}, seconds)
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
