@@ -14,6 +14,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import FUNCTIONS, nodes
 from linresp.expressions.numeric import OPERATIONS, evaluate
 from linresp.expressions.reader import Reader
+from linresp.model.formulas import Formulas
 
 X, Y = sp.symbols("x0 x1", real=True)
 x, y = 0.7, -1.3
@@ -275,3 +276,68 @@ def test_any_words_are_read_or_refused_in_a_sentence(text, is_noise):
         assert re.fullmatch(r"(drift|diffusion) for .*[.?]", str(error))
     else:
         assert np.isfinite(model.evaluate(model.drift, model.sample_points(2))).all()
+
+
+def _combined(inner):
+    return st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "-"]), inner),
+    )
+
+
+OF_STATE = st.recursive(
+    st.sampled_from(["u[i]", "u[2]", "u[i]^2", "a", "m[i]"]), _combined, max_leaves=3
+)
+OF_MEANS = st.recursive(
+    st.one_of(
+        st.sampled_from(["a", "m[i]", "i"]),
+        st.builds("{}({})".format, st.sampled_from(["mean", "var"]), OF_STATE),
+        st.builds("cov({}, {})".format, OF_STATE, OF_STATE),
+        st.builds("mean(({0} - mean({1}))^3*{1})".format, OF_STATE, OF_STATE),
+    ),
+    _combined,
+    max_leaves=3,
+)
+
+
+def with_means(observables, derived=None, spare=1):
+    return Model(
+        sizes={"N": 5},
+        state={"u": "N", "spare": spare},
+        parameters={"a": 0.3, **TABLES},
+        drift={"u": "-u", "spare": 0},
+        diffusion={"u": 1},
+        forcings={"f": {"u": 1}},
+        observables=observables,
+        derived=derived,
+    )
+
+
+@settings(max_examples=40, derandomize=True, database=None, deadline=None)
+@given(OF_MEANS, st.sampled_from([1, 20]))
+def test_indexed_functions_of_means_agree_with_numpy(text, spare):
+    text = f"mean(u[i]^3) + {text}"
+    model = with_means({"T[i]": text}, spare=spare)
+    states = np.random.default_rng(0).normal(size=(model.dimension, 9))
+    names = {"u": states, "a": 0.3, "sin": np.sin, "mean": np.mean, "var": np.var, **TABLES}
+    names["cov"] = lambda e, f: np.mean((e - np.mean(e)) * f)
+    expected = [eval(text.replace("^", "**"), names | {"i": i}) for i in range(5)]
+    means = model.observe(states).mean(axis=1)
+    found = Formulas(model, means, np.zeros((len(means), 1))).values[5:10, 0]
+    assert found == pytest.approx(expected)
+
+
+MEAN_WORDS = [*"uaif0(),*/'", "mean(", "var(", "cov(", "response(", "T[1]", "u[i]", "u[0]", "m[i]"]
+
+
+@settings(max_examples=200, derandomize=True, database=None, deadline=None)
+@given(st.lists(st.sampled_from(MEAN_WORDS), min_size=1, max_size=5).map(" ".join), st.booleans())
+def test_any_words_about_means_are_read_or_refused_in_a_sentence(text, is_derived):
+    text += ")" * (text.count("(") - text.count(")"))
+    observables = {"T[i]": "u[i]" if is_derived else text}
+    try:
+        model = with_means(observables, {"d": text} if is_derived else None)
+    except InputError as error:
+        assert re.fullmatch(r"(observable 'T\[[i0-4]\]'|derived 'd').*[.?]", str(error))
+    else:
+        assert len(model.observable_names) == len(model.observe(model.sample_points(2)))

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
+from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series, watched_rows
 from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
@@ -51,6 +51,8 @@ def may_trap(model: Model) -> bool:
     if model.initial is not None and any(model.periods):
         # Particles that start apart cannot be thrown together at random.
         return not is_fluid(model)
+    if any(map(model.depends_on_state, model.drift)) and model.walls:
+        return True  # Even a linear drift can hold trajectories against a wall.
     if model.has_arrays:
         circles = {x: sp.S.One for x, i in model.index.items() if model.is_periodic(i)}
         return any(degree(model, substitution(circles)(b)) > 1 for b in model.drift)
@@ -75,6 +77,8 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     draws = np.random.default_rng(0).uniform(-1, 1, (len(home), _TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, _TRAJECTORIES))
     middle = home.mean(axis=1)
+    if model.walls:
+        offsets = np.clip(middle + offsets.T, *model.limits).T - middle[:, None]
     if edges:
         # No path crosses a pole, so no start lies beyond one.
         rays = middle[:, None, None] + offsets[..., None] * np.linspace(0, 1, 257)[1:]
@@ -86,7 +90,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
 def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
-    readings = series.values[ensemble.sampler.shape[0] :, :, 1:]
+    readings = series.values[len(watched_rows(ensemble.sampler.model)) :, :, 1:]
     for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()

@@ -70,6 +70,9 @@ class Bases:
             held = model.entries_of(variables_in(model, function))
             if not held or not model.is_smooth(function):
                 continue
+            # With loops, nothing combines functions so that they suit a wall.
+            if model.has_arrays and variables_in(model, function) & model.reflected:
+                continue
             if not self.confined[held].all() and not self._is_bounded(function, held):
                 continue
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
@@ -105,7 +108,9 @@ class Bases:
         deviations = self.states[lines].reshape(len(lines), self.states[0].size)
         deviations = deviations - deviations.mean(axis=1, keepdims=True)
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
-        for degree in _DEGREES:
+        # Each wall sets a condition, which leaves nothing of the lowest degrees.
+        walls = np.isfinite(self.model.limits[:, list(plain)]).sum(axis=0).max(initial=0)
+        for degree in _DEGREES[walls if len(plain) <= _FEW_VARIABLES else 0 :]:
             if not 0 < count_monomials(plain, degree) <= MOST_FUNCTIONS:
                 return
             axes = dict(bounded)

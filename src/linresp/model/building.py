@@ -21,9 +21,11 @@ from linresp.model.given import with_changes, with_tables
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.parts import Declared, Parts
+from linresp.model.reflecting import check_walls, read_walls, with_momenta
 from linresp.model.settings import Values
 from linresp.model.variation import Rows, Vector, ito_drift
-from linresp.model.written import is_small, written_out
+from linresp.model.walls import places
+from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
 
@@ -45,16 +47,23 @@ def build(keys: Mapping[str, Any]) -> Parts:
         _require_continuous_noise(definition.state, noise, values)
         parts_of_sde = (definition.state, drift, noise)
         drift = ito_drift_of_kicks(*parts_of_sde, shared) if shared else ito_drift(*parts_of_sde)
-    observables = definition.observables(keys["observables"])
+    observables, quantities = definition.observables(
+        keys["observables"], keys["derived"], keys["forcings"]
+    )
+    walls = read_walls(definition, keys.get("reflecting"))
     equations = Equations(
         state=definition.state,
         names=definition.state_names,
         drift=drift,
         noise=noise,
         columns=columns,
-        variations=definition.forcings(keys["forcings"], drift, noise, observables, settings),
+        variations=definition.forcings(
+            keys["forcings"], drift, noise, observables, settings, places(walls)
+        ),
         observables=observables,
+        quantities=quantities,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
+        walls=walls,
         shared_noises=shared,
     )
     definition.require_no_noise(equations)
@@ -63,6 +72,8 @@ def build(keys: Mapping[str, Any]) -> Parts:
     declared = Declared(
         definition.parameter_names, meanings, definition.sizes, settings, _copied(keys)
     )
+    if quantities.profiles and not equations.has_arrays:
+        equations = with_observables_written(equations, values.parameters)
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
         values = settings.values(definition.values)
@@ -112,17 +123,18 @@ def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:
 
 
 def completed(parts: Parts) -> Parts:
-    """New parts, checked and with their moved jumps marked."""
+    """New parts, checked and with their momenta and moved jumps marked."""
     return _marked(_checked(parts))
 
 
 def _marked(parts: Parts) -> Parts:
-    equations = with_moved_jumps(parts.domain, parts.equations)
+    equations = with_moved_jumps(parts.domain, with_momenta(parts.domain, parts.equations))
     return parts if equations is parts.equations else replace(parts, equations=equations)
 
 
 def _checked(parts: Parts) -> Parts:
     """The parts, once all that depends on the parameters' values has been checked."""
+    check_walls(parts.domain, parts.equations)
     check_start(parts.domain, parts.equations)
     check_periodic(parts.domain, parts.equations)
     return parts

@@ -36,7 +36,9 @@ from linresp.model.named_noises import (
     require_linear,
     scalar_noises,
 )
+from linresp.model.observables import Observables
 from linresp.model.parameters import Parameters, check_tables_are_read
+from linresp.model.quantities import Quantities
 from linresp.model.settings import Settings
 from linresp.model.variation import Rows, Variation, Vector
 
@@ -107,6 +109,10 @@ class Definition:
     def constant(self, value: Any, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
         """An expression that holds no symbols but those allowed."""
         return self._fixed(self.reader.read(value, what), what, allowed)
+
+    def fixed(self, expression: sp.Expr, what: str) -> sp.Expr:
+        """The expression, which may hold parameters but no variable."""
+        return self._fixed(expression, what, self.parameters)
 
     def _fixed(self, expression: sp.Expr, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
         if others := (algebra.symbols_in(expression) & self.user_names.keys()).difference(allowed):
@@ -239,16 +245,22 @@ class Definition:
         shapes = tuple(map(shape_of, self.state))
         return Settings(self.state_names, shapes, periods, initial, tuple(lattices))
 
-    def observables(self, mapping: Any) -> dict[str, sp.Expr]:
-        """θ by label."""
-        result = {}
+    def observables(
+        self, mapping: Any, derived: Any, forcings: Any
+    ) -> tuple[dict[str, sp.Expr], Quantities]:
+        """The plain observables by label, and what is reported in terms of them."""
+        found = Observables(self.reader.scope, (*self.state, *self.noises), self.user_names)
         for label, value in labelled(mapping, "observables", "position: x").items():
             entries = entries_of(value)
             if len(entries) != 1:
                 message = f"observable {label!r} must be one expression, not {shown(value)}."
                 raise ShapeError(message, "observables")
-            result[label] = self.reader.read(entries[0], f"observable {label!r}")
-        return result
+            found.declare(label, entries[0])
+        if derived is not None and derived != {}:
+            labels = list(labelled(forcings, "forcings", "tilt: [1]"))
+            for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
+                found.derive(name, value, labels)
+        return found.reduced()
 
     def controls(self, value: Any) -> Vector:
         """The user's own functions for the control variates."""
@@ -273,6 +285,7 @@ class Definition:
         noise: Rows,
         observables: Mapping[str, sp.Expr],
         settings: Settings,
+        walls: Vector = (),
     ) -> dict[str, Variation]:
         """What each forcing changes, by label."""
         result = {}
@@ -292,7 +305,13 @@ class Definition:
                     f"{what}, which also enters a period; rescale that variable to a fixed period."
                 )
             result[label] = Variation.of_parameter(
-                parameter, total, drift, noise, observables, what, settings.initial or ()
+                parameter,
+                total,
+                drift,
+                noise,
+                observables,
+                what,
+                (*(settings.initial or ()), *walls),
             )
         return result
 

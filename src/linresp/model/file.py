@@ -26,6 +26,8 @@ _OPTIONAL = (
     "controls",
     "sizes",
     "let",
+    "derived",
+    "reflecting",
     "noises",
 )
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})

@@ -17,6 +17,7 @@ from linresp.model.equations import Equations
 from linresp.model.parts import Parts
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import Walls
 from linresp.model.written import require_writable, written_out
 
 
@@ -52,6 +53,8 @@ class Model(Sde):
         controls: Any = None,
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
+        derived: Mapping[Any, Any] | None = None,
+        reflecting: Mapping[Any, Any] | None = None,
         noises: Any = None,
     ) -> None:
         keys = {
@@ -67,6 +70,8 @@ class Model(Sde):
             "controls": controls,
             "sizes": sizes,
             "let": let,
+            "derived": derived,
+            "reflecting": reflecting,
             "noises": noises,
         }
         super().__init__(build(keys), str(name))
@@ -113,6 +118,7 @@ class Model(Sde):
         noise: Rows | None = None,
         variations: Mapping[str, Variation] | None = None,
         observables: Mapping[str, sp.Expr] | None = None,
+        walls: Mapping[int, Walls] | None = None,
         constants: Mapping[sp.Symbol, float] | None = None,
     ) -> Model:
         """A copy for the library's own transformations, which may add symbols as `constants`."""
@@ -122,6 +128,7 @@ class Model(Sde):
             noise=noise or self.noise_rows,
             variations=dict(variations or self.variations),
             observables=dict(observables or self.observables),
+            walls=dict(self.walls if walls is None else walls),
         )
         other = self.with_equations(equations, constants)
         if not noise:
@@ -147,6 +154,7 @@ class Model(Sde):
             ),
             "noises": str(self.noise_dimension),
             "forcings": listed(self.forcings),
-            "observables": listed(self.observables),
+            "observables": listed(self.quantities.declared),
+            "derived": listed(self.quantities.derived),
         }
         return f"<Model {self.name!r}: {'; '.join(f'{k} {v}' for k, v in parts.items() if v)}>"

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import array
+from linresp.expressions.arrays import Shape, array
 from linresp.expressions.expansion import count_terms, expansion
 from linresp.model.equations import Equations
 from linresp.model.named_noises import as_columns, scalar_noises
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import FAR, Walls
 
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
@@ -51,6 +52,33 @@ def require_writable(equations: Equations, needed_by: str) -> None:
         )
 
 
+def _by_entry(
+    equations: Equations, entries: Callable[[sp.Expr, Shape], list[sp.Expr]]
+) -> Equations:
+    """With each entry of an observable as an observable of its own."""
+    quantities = equations.quantities
+
+    def split(functions: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        result: dict[str, sp.Expr] = {}
+        for label, function in functions.items():
+            own = entries(function, quantities.shapes[label])
+            result.update(zip(quantities.entries(label), own, strict=True))
+        return result
+
+    variations = {
+        label: replace(v, direct=split(v.direct), unsaid=split(v.unsaid))
+        for label, v in equations.variations.items()
+    }
+    return replace(equations, observables=split(equations.observables), variations=variations)
+
+
+def with_observables_written(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equations:
+    """For a model of scalars, which keeps no loop, but whose observables may go along a table."""
+    if len(equations.quantities.plain_names) > WRITABLE[0]:
+        raise InputError(f"observables may have {WRITABLE[0]} entries if the state has no array.")
+    return _by_entry(equations, expansion({}, values))
+
+
 def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equations:
     """The same equations with a symbol for each entry of the arrays, and a table's numbers."""
     state = tuple(array(f"x{i}") for i in range(equations.dimension))
@@ -58,6 +86,7 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
     noises = scalar_noises(equations.shared_noises)
     columns = [w for own in noises.values() for w in own]
     entries = expansion({x: state[rows.start : rows.stop] for x, rows in places} | noises, values)
+    equations = _by_entry(equations, entries)
 
     def scalar(expression: sp.Expr) -> sp.Expr:
         return entries(expression, ())[0]
@@ -73,9 +102,15 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
         return [{i: entry} if entry != 0 else {} for i, entry in enumerate(found)]
 
     def variation(old: Variation) -> Variation:
-        direct, unsaid = ({k: scalar(f) for k, f in d.items()} for d in (old.direct, old.unsaid))
-        drift, noise = vector(old.drift), sigma(old.noise)
-        return replace(old, drift=drift, noise=noise, direct=direct, unsaid=unsaid)
+        return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
+
+    walls = {}
+    for i, own in equations.walls.items():
+        sides = (entries(place, equations.shapes[i]) for place in (own.lower, own.upper))
+        for n, (row, lower, upper) in enumerate(zip(equations.rows[i], *sides, strict=True)):
+            if (lower, upper) != (-FAR, FAR):
+                momentum = None if own.momentum is None else equations.rows[own.momentum][n]
+                walls[row] = Walls(lower, upper, momentum)
 
     return Equations(
         state=state,
@@ -84,6 +119,8 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
         noise=sigma(equations.noise),
         columns=len(columns or state),
         variations={label: variation(v) for label, v in equations.variations.items()},
-        observables={label: scalar(f) for label, f in equations.observables.items()},
+        observables=equations.observables,
+        quantities=equations.quantities,
         controls=tuple(map(scalar, equations.controls)),
+        walls=walls,
     )

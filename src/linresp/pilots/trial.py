@@ -16,8 +16,10 @@ from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
 from linresp.estimators.readings import TANGENT_LIMIT, Readings
-from linresp.estimators.report import sampled
+from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
+from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
+from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
@@ -33,10 +35,14 @@ _WINDOWS = PILOT_WINDOWS[:9]
 _EXTRAPOLATION_COST: dict[float, float] = {0.5: 300.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
+#: The forecast for a wall goes no further, since the process may seldom reach it.
+_MOST_REFINEMENT = 16
 #: The answer's first round takes about this many trials' time, however small the variance.
 _FIRST_ROUND = 1.5
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
+#: The first gets up to these to tell a divisor from 0.
+_DIVISOR_PATIENCE = 0.6
 #: Otherwise it grows while it takes under this share of the time that is at stake.
 _STAKE_SHARE = 0.005
 #: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
@@ -62,12 +68,16 @@ def trial_seconds(steady: SteadyState, cost: float) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """`fit` is that of the estimator's control variates, if it has any."""
+    """`fit` is that of the estimator's control variates, if it has any.
+
+    `centre` is what was subtracted from θ in the tally.
+    """
 
     steady: SteadyState
     goal: Goal
     estimator: SteadyEstimator
     tally: Tally[Readings]
+    centre: Array
     fit: Fit | None = None
 
     @classmethod
@@ -82,30 +92,43 @@ class Trial:
             return estimator.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
-        trial = cls(steady, pilots.goal, estimator, tally, fit)
+        trial = cls(steady, pilots.goal, estimator, tally, estimator.start.centre, fit)
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
             patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.best is None else _LOOK)
+            if pilots.best is None and trial.doubts_a_divisor:
+                patience = min(10 * _STAKE_SHARE * pilots.stake, _DIVISOR_PATIENCE)
             if trial.is_sparse:
                 # The first trial of a rare event cannot know what is at stake.
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
             if 4 * count * each > patience:
                 break
-            trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
-        centre = estimator.start.centre + trial.tally.averages.mean[: estimator.shape[0], 0]
-        return replace(trial, estimator=estimator.centred_on(centre))
+            trial = replace(trial, tally=estimator.pooled(trial.tally, sample(3 * count)))
+        return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
 
     @property
     def controls(self) -> int:
         """The size of the control variates' basis."""
         return 0 if self.fit is None else self.fit.size
 
-    @property
+    @cached_property
+    def formulas(self) -> Formulas:
+        """At this trial's means and responses."""
+        means = self.centre + self.tally.averages.mean[: len(self.centre), 0]
+        return Formulas(self.steady.model, means, self.estimates.value)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The natural size of each row."""
+        return with_formula_sizes(self.formulas, self.steady.relaxation.visited, self.steady.sizes)
+
+    @cached_property
     def rounding(self) -> Array:
         """The least error that each response can have with this estimator."""
         sizes = self.steady.sizes
-        return _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        plain = _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        return with_formula_rounding(self.formulas, self.steady.relaxation.visited, plain)
 
     @property
     def is_sparse(self) -> bool:
@@ -113,13 +136,34 @@ class Trial:
         model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
         unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
         carriers = self.estimator.effective_samples(
-            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * sizes
+            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
-            np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
-            or carriers < FEWEST_CARRIERS / 4
+            np.any(unseen & model.varying_rows) or carriers < FEWEST_CARRIERS / 4
         )
+
+    @property
+    def _errors(self) -> Array:
+        return self.rounding + NORMAL_95 * self.estimates.stderr
+
+    @property
+    def doubts_a_divisor(self) -> bool:
+        """Whether one cannot be told from 0 yet."""
+        model = self.steady.model
+        return bool(
+            model.quantities.divisors
+            and vanishing_divisor(model, self.estimates.value, self._errors)
+        )
+
+    def refuse_zero_divisors(self) -> None:
+        """If the trial was long enough to say so, or only rounding is left in them."""
+        timeline, steady = trial_timeline(self.steady), self.steady
+        times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
+        if self.doubts_a_divisor and (
+            times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
+        ):
+            require_defined(steady.model, self.formulas.means, self.estimates.value, self._errors)
 
     @cached_property
     def _times(self) -> Array:
@@ -143,7 +187,7 @@ class Trial:
     def allowed(self) -> Array:
         """The error that each response may have, as far as this trial can tell."""
         value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
-        return self.goal.allowed(value, error, self.steady.sizes)
+        return self.goal.allowed(value, error, self.sizes)
 
     @cached_property
     def window(self) -> float:
@@ -166,6 +210,15 @@ class Trial:
         """Of the step's bias."""
         return self.steady.order(self.estimator.weight)
 
+    @property
+    def _refinement(self) -> float:
+        """How much finer a wall will make the step. Its bias is about the value times h/τ."""
+        steady = self.steady
+        if not steady.model.walls or self.order > 1:
+            return 1.0
+        bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation_time
+        return float(np.clip(np.max(bias / self.allowed), 1, _MOST_REFINEMENT))
+
     def exposure(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
         return float(np.max(noise * (NORMAL_95 / ((1 - TRUNCATION_SHARE) * self.allowed)) ** 2))
@@ -173,7 +226,7 @@ class Trial:
     def seconds_with(self, noise: Array, cost: float | None = None) -> float:
         """The predicted time with another noise, and perhaps another number of operations."""
         cost = operations(self.estimator) if cost is None else cost
-        factor = _EXTRAPOLATION_COST[min(self.order, 2)]
+        factor = _EXTRAPOLATION_COST[min(self.order, 2)] * self._refinement
         factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.exposure(noise) / self.steady.step
         return run_seconds(steps, cost) + _FIRST_ROUND * trial_seconds(self.steady, cost)
@@ -186,7 +239,8 @@ class Trial:
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Within their noise, their windows, and that share of the value."""
         ours, theirs = self.estimates, other.estimates
-        allowed = _AGREEMENT * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
+        errors = self.steady.model.quantities.widened(_AGREEMENT)
+        allowed = errors * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
         return bool(
             np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
@@ -203,8 +257,10 @@ class Trial:
             self.tail.error(window),
             half_width(estimates.stderr, estimates.count),
         )
+        model, means = self.steady.model, self.formulas.means
+        require_defined(model, means, estimates.value, truncation + sampling)
         responses = sampled(
-            self.steady.model,
+            model,
             estimates,
             error=truncation + sampling,
             truncation_error=truncation,
@@ -212,7 +268,8 @@ class Trial:
         )
         settings = pilots.request.settings(self.estimator, timeline, estimates.count)
         run = FinishedRun(
-            model=self.steady.model,
+            model=model,
+            centre=self.centre,
             runner=pilots.runner,
             seed=pilots.request.seed,
             timeline=timeline,
@@ -223,7 +280,9 @@ class Trial:
             "The time ran out, so this is a pilot's value: its step's bias is not in the error"
         )
         late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
-        result = Result(responses, settings | {"window": window}, pilots.runner.path_steps)
+        result = result_from(
+            model, responses, settings | {"window": window}, pilots.runner.path_steps
+        )
         return result.checked(*filter(None, [total(run)]), late)
 
 
