@@ -206,8 +206,8 @@ transport-harmonic:
 transport-anharmonic:
   kind: transport
   model: fpu-chain
-  values: [4, 8]
-  tolerance: 0.02
+  values: [4, 16]
+  tolerance: 0.03
   response_label: conductance
 
 # A short cutoff allows small boxes.

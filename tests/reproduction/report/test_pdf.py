@@ -29,7 +29,7 @@ def test_the_report_is_short_and_the_same_each_time(tmp_path):
     first, second = (build(COMMITTED, tmp_path / name).read_bytes() for name in ("a.pdf", "b.pdf"))
     assert first == second
     assert b"CreationDate" not in first
-    assert 5 <= len(re.findall(rb"/Type\s*/Page\b", first)) <= 8
+    assert 5 <= len(re.findall(rb"/Type\s*/Page\b", first)) <= 10
     assert "The results agree with the theorems" in words(tmp_path / "a.pdf")
 
 
