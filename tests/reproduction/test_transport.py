@@ -54,6 +54,7 @@ def finished(tmp_path_factory):
         record(chain, lambda: run_transport(plan.sizes_job(CHAIN), CLOSED_FORMS, 1))
         record(cost, lambda: run_scaling(plan.sizes_job(COST), 1))
         tabulate(plan, folder / "tables")
+        write_table("tables/replications.csv", "replications", pd.DataFrame())
         record_finish("tables/provenance.json", "start.json", "tables/timings.csv")
     return folder
 
@@ -175,7 +176,6 @@ def test_the_figure_and_the_report_show_the_tables(tables, tmp_path):
 def test_a_committed_run_without_them_adopts_them(tables, tmp_path):
     old, path = Copy(tmp_path / "old", "tilt"), tables / "provenance.json"
     path.write_text(json.dumps(json.loads(path.read_bytes()) | {"dirty": False}))
-    write_table(tables / "replications.csv", "replications", pd.DataFrame())
     write_table(old.save() / "replications.csv", "replications", pd.DataFrame())
     assert ours(old.folder) == {}
     config = load_config(ROOT, [], SMALL | {"experiments": ["tilt", CHAIN, COST, "barrier"]})

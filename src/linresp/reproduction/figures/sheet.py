@@ -100,8 +100,8 @@ class Sheet:
     def legend_under(self, axes: Axes) -> None:
         """Give the entries so far to this panel alone."""
         below = axes.transAxes + ScaledTranslation(0, -_AXIS_INCHES, self.figure.dpi_scale_trans)
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        axes.legend(list(self._keys.values()), list(self._keys), labelspacing=0.2, **place)
+        place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below, "labelspacing": 0.2}
+        axes.legend(list(self._keys.values()), list(self._keys), loc="upper center", **place)
         self._keys = {}
 
     def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
