@@ -24,7 +24,7 @@
   separately, and by its order.
 - We worked from the paper's text, without its figures, its grid of steps or its code. Our figures show
   the same quantities, and are not a point-by-point comparison.
-- The intervals cover sampling error only. Those of a variance assume the kurtosis of a product of normal
+- The intervals cover sampling error only, unless they are called total errors. Those of a variance assume the kurtosis of a product of normal
   factors, and are not measured.
 - The theorems assume a torus, smooth coefficients and invertible noise. Beyond those, our evidence is
   numerical only.

@@ -34,7 +34,7 @@
         rows.zip(previous).map(((row, before)) => {
           let is-new(..keys) = before == none or keys.pos().any(key => before.at(key) != row.at(key))
           (
-            if is-new("experiment") { raw(row.experiment) } else [],
+            if is-new("experiment") { raw(row.experiment.trim("transport-", at: start)) } else [],
             if is-new("experiment", "quantity") { row.quantity } else [],
             row.size,
             [#row.ours#if row.warned [ †]],
@@ -118,4 +118,5 @@
       )
     }
   ]
+  #place.flush()
 ]
