@@ -62,6 +62,7 @@ def verdict(name: str, done: Run) -> tuple[str, bool]:
         is_explained = case["expect"] == "honest" and re.search(case.get("cause", ""), done.doubts)
         return "warned" if done.result else "refused", bool(is_explained)
     values = {f"{r['observable']}|{r['forcing']}": r["value"] for r in done.result["responses"]}
+    values |= {row["name"]: row["value"] for row in done.result.get("derived", [])}
     miss = max(abs(values[key] - exact) for key, exact in case["exact"].items()) / case["tolerance"]
     return f"off by {miss:.2f} tolerances", miss < _ALLOWED_MISS
 

@@ -4,7 +4,7 @@ state: {q: N, p: N}
 parameters: {T: 1, dT: 0}
 let:
   r[i]: q[i+1] - q[i]
-  V: sum(q[i]^2/2 + q[i]^4/4 for i in range(N)) + sum(r[i]^2/2 for i in range(N - 1))
+  V: (q[0]^2 + q[N-1]^2)/2 + sum(r[i]^2/2 + r[i]^4/4 for i in range(N - 1))
 drift:
   q[i]: p[i]
   p[i]: -diff(V, q[i]) - (i == 0 or i == N - 1)*p[i]

@@ -17,6 +17,7 @@ def require_pass(name, done):
     # A missed tolerance explains a wide error, but not a value outside it, even in a hard case.
     if is_unfinished and (not passed or len(done.result["warnings"]) == 1):
         responses = {f"{r['observable']}|{r['forcing']}": r for r in done.result["responses"]}
+        responses |= {row["name"]: row for row in done.result.get("derived", [])}
         for key, exact in scoring.CASES[name]["exact"].items():
             value, error = responses[key]["value"], responses[key]["error"]
             assert abs(value - exact) <= error, f"{key} is outside its stated error"

@@ -174,10 +174,14 @@ def test_a_rotating_force_raises_the_effective_temperature():
 @pytest.mark.slow
 @pytest.mark.parametrize("is_fixed", [False, True])
 def test_coverage(is_fixed):
-    """Of the 95% intervals of a ratio of moments, and of a derived value, over 200 seeds."""
-    given, sizes = well(), {"step": 0.05, "horizon": 5, "burn_in": 2} if is_fixed else {}
+    """Of the 95% intervals of a ratio of moments, and of a derived value, over 200 seeds.
+
+    They leave out the window's bias, so the tolerance is one at which sampling dominates both.
+    """
+    given = well({"x": "x", "ratio": "2*var(x)/mean(x)"})
+    sizes = {"step": 0.05, "horizon": 5, "burn_in": 2} if is_fixed else {}
     exact = everything(linresp.reference(given, **sizes))
-    settings = sizes | {"samples": 4000} if is_fixed else {"tolerance": 0.03}
+    settings = sizes | {"samples": 4000} if is_fixed else {"tolerance": 0.005}
     results = [linresp.estimate(given, seed=seed, **settings) for seed in range(200)]
     holds = [(everything(r, "low") <= exact) & (exact <= everything(r, "high")) for r in results]
     counts = np.sum(holds, axis=0)[2:]
