@@ -116,8 +116,8 @@ def test_a_merge_refuses_a_bad_shard_by_name(tmp_path):
     for damaged in (text[:-20], "", "[]", text.replace("[10, 20]", "[10, 21]")):
         second.write_text(damaged)
         refused([first, second, third], "10-20.json is truncated or damaged")
-    second.write_text(json.dumps(json.loads(text) | {"format": 2}))
-    refused([first, second, third], "10-20.json has format 2")
+    second.write_text(json.dumps(json.loads(text) | {"format": 3}))
+    refused([first, second, third], "10-20.json has format 3")
     write(tmp_path, [(10, 20)], experiment=replace(EXPERIMENT, seed=8))
     refused([first, second, third], "10-20.json belongs to another experiment: its seed is 8")
     write(tmp_path, [(10, 20)], sde=model("washboard", f=2))

@@ -95,7 +95,7 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
         (cosine, plan, [eight[0], *eight[:-1]], "each once"),
         (cosine, plan | {"path_steps": 0}, eight, "of this plan"),
         (model("cosine", a=1), plan, eight, "another model"),
-        (cosine, plan | {"format": 3}, eight, "another format"),
+        (cosine, plan | {"format": 4}, eight, "another format"),
         (cosine, plan | {"goal": {"is": "os.system"}}, eight, "damaged"),
     ]:
         with pytest.raises(InputError, match=message):
