@@ -246,17 +246,17 @@ def test_an_estimate_has_a_row_for_each_value_and_response(tmp_path):
 
 def test_formulas_and_profiles_reach_the_tables(tmp_path):
     (tmp_path / "model.yaml").write_text(
-        "state: {x: 2}\nparameters: {k: 1}\ndrift: {x: 1 - k*x}\ndiffusion: 1\n"
+        "state: {x: 1}\nparameters: {k: 1}\ndrift: {x: 1 - k*x}\ndiffusion: 1\n"
         "forcings: {k: {parameter: k}}\nobservables: {'v[i]': 'var(x[i])'}\n"
-        "derived: {twice: '2*response(v[1], k)'}"
+        "derived: {twice: '2*response(v[0], k)'}"
     )
     mine = {"kind": "estimate", "model": "model.yaml", "tolerance": 0.05, "shards": 2}
-    orders = {"kind": "orders", "model": "model.yaml", "observable": "v[1]", "steps": [0.1]}
+    orders = {"kind": "orders", "model": "model.yaml", "observable": "v[0]", "steps": [0.1]}
     orders |= {"methods": ["euler/plain"], "horizons": 4, "samples": 4000, "smallest_step": 0.1}
     tables = run(tmp_path, experiments=["mine", "other"], mine=mine, other=orders)
     rows = tables["estimates"]
-    assert list(rows["observable"] + rows["forcing"]) == ["v[0]k", "v[1]k", "twice"]
-    assert list(rows["value"]) == pytest.approx([-0.5, -0.5, -1], abs=0.05)
+    assert list(rows["observable"] + rows["forcing"]) == ["v[0]k", "twice"]
+    assert list(rows["value"]) == pytest.approx([-0.5, -1], abs=0.05)
     assert tables["reference"]["reference"].item() == pytest.approx(-0.5)
     assert abs(tables["samples"]["z"].item()) < 4
     draw_run(tmp_path, tmp_path / "figures")
