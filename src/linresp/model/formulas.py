@@ -122,7 +122,7 @@ def vanishing_divisor(model: Sde, values: Array, errors: Array) -> str:
             entry = f" in entry {row - rows.start}" if shape_of(divisor.value) else ""
             return (
                 f"{divisor.owner}: {name} is {values[row, 0]:.2g} ± {errors[row, 0]:.2g}{entry}, "
-                "which cannot be told from 0."
+                "which cannot be told from 0; if it is not 0, a more precise run will show that."
             )
     return ""
 
