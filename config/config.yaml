@@ -187,7 +187,7 @@ transport-mobility:
 
 transport-viscosity:
   kind: transport
-  model: lj-viscosity
+  model: lj-liquid
   values: 108
   relative_tolerance: 0.3
   response_label: shear response U

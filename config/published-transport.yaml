@@ -14,7 +14,7 @@ systems:
       - {observable: current, forcing: colour, N: 108, source: LAMMPS, value: 0.1184, stderr: 0.0007}
       - {observable: current, forcing: colour, N: 1000, source: LAMMPS, value: 0.1227, stderr: 0.0006}
       - {observable: current, forcing: colour, N: 1000, source: Blassel and Stoltz, value: 0.121}
-  - model: lj-viscosity
+  - model: lj-liquid
     values:
       - {observable: U, forcing: shear, N: 108, source: LAMMPS, value: 0.1560, stderr: 0.0011}
       - {observable: U, forcing: shear, N: 1000, source: LAMMPS, value: 0.3270, stderr: 0.0015}
