@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series
+from linresp.checks.ensemble import TRAPPED_LIMIT, USUAL_TRAJECTORIES, Basins, Ensemble, Series
 from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
@@ -27,7 +27,6 @@ from linresp.model import Model
 from linresp.model.graph import is_fluid
 from linresp.result import Check
 
-_TRAJECTORIES = 256
 #: Trajectories start within these many standard deviations, in turn.
 _RADII = (6, 12, 30)
 #: They get this many relaxation times to come home, and are then watched for as long.
@@ -72,8 +71,8 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     ]
     variances, axes = np.linalg.eigh(scaled @ scaled.T / home.shape[1])
     frame = spreads[:, None] * axes * np.sqrt(np.where(variances > 1e-12, variances, 0))
-    draws = np.random.default_rng(0).uniform(-1, 1, (len(home), _TRAJECTORIES))
-    offsets = frame @ (draws * np.resize(_RADII, _TRAJECTORIES))
+    draws = np.random.default_rng(0).uniform(-1, 1, (len(home), USUAL_TRAJECTORIES))
+    offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
     middle = home.mean(axis=1)
     if edges:
         # No path crosses a pole, so no start lies beyond one.
@@ -85,7 +84,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
 
 def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
-    stayed = np.zeros(_TRAJECTORIES, dtype=bool)
+    stayed = np.zeros(ensemble.trajectories, dtype=bool)
     readings = series.values[ensemble.sampler.shape[0] :, :, 1:]
     for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
@@ -106,13 +105,14 @@ def search_basins(
     home: Array,
     time: float,
     edges: Sequence[Edge] = (),
+    trajectories: int = USUAL_TRAJECTORIES,
 ) -> Basins:
     """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
     if not may_trap(model):
         return Basins()
 
     def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
-        ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
+        ensemble = Ensemble(sampler.started(start), live_probes(model), trajectories)
         stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
         series = ensemble.series(runner, step, records, seed, may_diverge=True)
@@ -131,7 +131,7 @@ def search_basins(
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT and rates.max() > RATE_LIMIT:
         # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
-        copies = np.arange(_TRAJECTORIES) % len(rates)
+        copies = np.arange(trajectories) % len(rates)
         gaps = trapped[:, copies] - home.mean(axis=1, keepdims=True)
         again = replace(start, width=0 * start.width, offsets=lambda r: gaps[:, r])
         trapped = trapped[:, np.unique(copies[watch(again, step / 4)[1]])]

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from linresp.checks.probes import Probes
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
 
 #: So many trajectories may stay away from home by chance.
 TRAPPED_LIMIT = 2
+#: The size of a pilot's ensemble, and the least to which it is thinned. Both are powers of 2.
+USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES = 256, 16
+#: An ensemble is thinned while its run would take longer than these seconds.
+_QUICK_SECONDS = 0.15
+#: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
+_FEWEST_VARIABLES = 2048
 
 
 @dataclass(frozen=True)
@@ -24,7 +32,7 @@ class Series:
     Attributes:
         values: each observable's centred average over an interval, then each probe at its end.
         twin: the same for a second chain, if the sampler has twins.
-        states: at the ends of the last intervals.
+        states: at the ends of some intervals.
         peaks: as in a Tally.
     """
 
@@ -68,6 +76,14 @@ class Ensemble:
     trajectories: int
     has_twins: bool = False
 
+    def thinned(self, steps: int) -> Ensemble:
+        """With fewer trajectories, if the model is large and a run of so many steps is costly."""
+        count, each = self.trajectories, run_seconds(steps, operations(self.sampler))
+        fewest = max(FEWEST_TRAJECTORIES, _FEWEST_VARIABLES / self.sampler.model.dimension)
+        while count * each > _QUICK_SECONDS and count // 2 >= fewest:
+            count //= 2
+        return replace(self, trajectories=count)
+
     def series(
         self,
         runner: Runner,
@@ -75,10 +91,10 @@ class Ensemble:
         records: tuple[int, ...],
         seed: int,
         *,
-        kept: int = 1,
+        kept: Sequence[int] = (-1,),
         may_diverge: bool = False,
     ) -> Series:
-        """Run the ensemble, keeping the states at the last `kept` records."""
+        """Run the ensemble, keeping the states at the `kept` records."""
         sampler, key = self.sampler, stream_key(seed, f"exploration {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
 
@@ -89,7 +105,7 @@ class Ensemble:
             return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
 
         def reduce(recorded: Records) -> tuple[Array, ...]:
-            states = np.moveaxis(recorded.states[-kept:, :d], 0, -1).copy()
+            states = np.moveaxis(recorded.states[list(kept), :d], 0, -1)
             chains = (chain(recorded, which) for which in range(1 + self.has_twins))
             return sampler.peaks(recorded), states, *chains
 

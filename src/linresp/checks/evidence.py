@@ -29,6 +29,7 @@ class Evidence(FinishedRun):
         windows: those of the tally, in blocks, and `window` the one that gave `estimates`. An
             estimator of the whole path has none, but gives `halfway` at half the horizon.
         effective_samples: the trajectories that carry the variance, where a tolerance needs it.
+        fewest_samples: those that the error bar needs. A plan for a large model takes fewer.
         truncates: whether all of the response passes through the window. A tangent or a control
             variate leaves only a part to it.
         edges: the model's singular places, which `visited` states may have reached.
@@ -40,6 +41,7 @@ class Evidence(FinishedRun):
     window: int = 0
     halfway: Estimates | None = None
     effective_samples: float | None = None
+    fewest_samples: int = MIN_STATES
     truncates: bool = False
     edges: tuple[Edge, ...] = ()
     visited: Array | None = None

@@ -2,21 +2,27 @@
 
 At high friction, for one, the velocity forgets itself at once, yet a tenth of the mobility builds
 up on the slow time scale of the position. The probes are the pieces that the model is built from.
+
+They leave out what the response cannot see: a free shift of the whole, and which of a fluid's
+particles is where.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 import sympy as sp
 
+from linresp.checks.translations import Translations, free_translations
 from linresp.estimators.moments import Array
-from linresp.expressions.arrays import Total, shape_of, whole
-from linresp.expressions.entrywise import entry, has_scalar_pairs, opened, reindexed
+from linresp.expressions.arrays import Loops, Total, shape_of, whole
+from linresp.expressions.entrywise import entry, has_pairs, has_scalar_pairs, opened, reindexed
+from linresp.methods.calculus import degree
 from linresp.model import Model
-from linresp.model.graph import without_zero_terms
+from linresp.model.graph import is_fluid, without_zero_terms
 
 _MAX_PROBES = 32
 
@@ -32,57 +38,78 @@ def _influences(model: Model) -> list[sp.Expr]:
     return list(dict.fromkeys(functions))
 
 
-def _pieces(model: Model, function: sp.Expr) -> Iterator[sp.Expr]:
-    if function.is_Add or function.is_Mul or (function.is_Pow and function.exp.is_Integer):
-        for argument in function.args:
-            yield from _pieces(model, argument)
-    elif model.depends_on_state(function):
-        yield from _few_entries(function) if model.has_arrays else [function]
-
-
-def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
-    """A loop's terms, or an array's entries, at a few places. Pairs cost too much."""
+def _terms(piece: sp.Expr) -> tuple[Loops, list[sp.Expr]]:
+    """A loop's first term, or an array's entry. There is none unless the loops are a box."""
     loops, place = whole(shape_of(piece))
     terms = [entry(piece, place)]
     if isinstance(piece, Total):
         loops, terms = piece.loops, [opened(term) for _, term in piece.targets[:1]]
-    if not has_scalar_pairs(piece) and all(
-        stop.is_Integer and start.is_Integer for _, start, stop in loops
-    ):
-        # A slow warming, lost in the noise of one entry, stands out in a sum over all.
-        yield from (Total((), loops, [((), term**2)]) for term in terms if loops)
-        for share in (0, 0.25, 0.5, 1):
-            trip = {i: start + round(share * int(stop - start - 1)) for i, start, stop in loops}
-            yield from (reindexed(term, trip) for term in terms)
+    is_box = all(stop.is_Integer and start.is_Integer for _, start, stop in loops)
+    return loops, terms if is_box else []
 
 
-def _without_translations(model: Model, functions: list[sp.Expr]) -> Array:
-    """A projection that removes the shifts which change no function: those never relax."""
-    d, points = model.dimension, model.sample_points(8)
-    nudges = 1e-5 * (points.std(axis=1) + 1e-3 * np.abs(points).mean(axis=1))
-    shifts = np.diag(nudges)[:, :, None]
-    above, below = (model.evaluate(functions, points[:, None] + s) for s in (shifts, -shifts))
-    slopes = np.nan_to_num(above - below, posinf=0, neginf=0).swapaxes(1, 2).reshape(-1, d)
-    slopes /= np.abs(slopes).max(axis=1, keepdims=True) + 1e-300
-    sizes, directions = np.linalg.eigh(slopes.T @ slopes)
-    free = directions[:, sizes < 1e-12 * sizes.max()]
-    return np.eye(d) - nudges[:, None] * (free @ free.T) / nudges
+def _sums(piece: sp.Expr, *powers: int) -> Iterator[sp.Expr]:
+    """Of powers of all its terms. A slow warming, lost in one entry's noise, stands out there."""
+    loops, terms = _terms(piece)
+    for term, power in itertools.product(terms if loops else (), powers):
+        yield Total((), loops, [((), term**power)])
+
+
+def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
+    """Its terms at a few places."""
+    loops, terms = _terms(piece)
+    for term, share in itertools.product(terms, (0, 0.25, 0.5, 1)):
+        trip = {i: start + round(share * int(stop - start - 1)) for i, start, stop in loops}
+        yield reindexed(term, trip)
 
 
 class Probes:
     """Calling it evaluates the probes at states of shape (d, ...)."""
 
     def __init__(self, model: Model) -> None:
-        functions = _influences(model)
-        pieces = list(dict.fromkeys(p for function in functions for p in _pieces(model, function)))
-        self._model, self._pieces = model, pieces[:: len(pieces) // _MAX_PROBES + 1]
-        self._is_fluid = model.initial is not None and has_scalar_pairs(*model.drift)
-        linear = (
-            model.dimension > 1
-            and not model.has_arrays
-            and any(piece.is_Symbol for piece in self._pieces)
-        )
-        self._projection = _without_translations(model, functions) if linear else None
+        self._model = model
+        pieces = [p for function in _influences(model) for p in self._pieces(function)]
+        pieces = list(dict.fromkeys(pieces))
+        self._probes = pieces[:: len(pieces) // _MAX_PROBES + 1]
+        self._shifted = [row for row, probe in enumerate(self._probes) if self._may_drift(probe)]
+        self._translations = self._free() if self._shifted and model.dimension > 1 else None
+
+    @functools.cached_property
+    def _is_fluid(self) -> bool:
+        return is_fluid(self._model)
+
+    def _pieces(self, function: sp.Expr) -> Iterator[sp.Expr]:
+        if function.is_Add or function.is_Mul or (function.is_Pow and function.exp.is_Integer):
+            for argument in function.args:
+                yield from self._pieces(argument)
+            yield from self._of_product(function)
+        elif self._model.depends_on_state(function):
+            yield from self._of_piece(function) if self._model.has_arrays else [function]
+
+    def _of_piece(self, piece: sp.Expr) -> Iterator[sp.Expr]:
+        """The scalars that stand for a piece of a model with arrays. Pairs cost too much."""
+        if has_pairs(piece):
+            return
+        is_collective = self._is_fluid and bool(_terms(piece)[0])
+        yield from _sums(piece, 2)
+        yield from _sums(piece, 1) if is_collective else _few_entries(piece)
+
+    def _of_product(self, function: sp.Expr) -> Iterator[sp.Expr]:
+        """In a fluid's sums a factor such as a charge matters, since species mix slowly."""
+        is_weighted = function.is_Mul and sum(map(bool, map(shape_of, function.args))) > 1
+        if self._is_fluid and is_weighted and not has_pairs(function):
+            yield from filter(self._model.depends_on_state, _sums(function, 1))
+
+    def _may_drift(self, probe: sp.Expr) -> bool:
+        """Whether it is a coordinate or a sum of their squares, which a free shift carries off."""
+        most = 2 if isinstance(probe, Total) else 1
+        return not self._is_fluid and degree(self._model, probe) <= most
+
+    def _free(self) -> Translations:
+        model = self._model
+        noises = [entry for row in model.noise_rows for entry in row.values()]
+        fields = [model.drift, *model.forcings.values()]
+        return free_translations(model, [*model.observables.values(), *noises], fields)
 
     def _melting(self, states: Array) -> Array:
         """For each array of particles in a box, how many are still where they started."""
@@ -95,13 +122,33 @@ class Probes:
         return np.concatenate(found)
 
     def __call__(self, states: Array) -> Array:
-        values = self._model.evaluate(self._pieces, states)
-        for row, piece in enumerate(self._pieces):
-            if piece.is_Symbol and self._projection is not None:
-                weights = self._projection[self._model.state.index(piece)]
-                values[row] = np.einsum("i,i...->...", weights, states)
+        values = self._model.evaluate(self._probes, states)
+        if self._translations and self._translations.directions.size:
+            probes = [self._probes[row] for row in self._shifted]
+            values[self._shifted] = self._model.evaluate(probes, self._translations.removed(states))
         values = np.concatenate([values, self._melting(states)])
         return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+class ReleasedProbes(Probes):
+    """Those that set a seed's value at fixed settings. They also wait for some unseen motion."""
+
+    @functools.cached_property
+    def _is_fluid(self) -> bool:
+        return self._model.initial is not None and has_scalar_pairs(*self._model.drift)
+
+    def _of_piece(self, piece: sp.Expr) -> Iterator[sp.Expr]:
+        if not has_scalar_pairs(piece):
+            yield from (*_sums(piece, 2), *_few_entries(piece))
+
+    def _of_product(self, function: sp.Expr) -> Iterator[sp.Expr]:
+        return iter(())
+
+    def _may_drift(self, probe: sp.Expr) -> bool:
+        return probe.is_Symbol and not self._model.has_arrays
+
+    def _free(self) -> Translations:
+        return free_translations(self._model, _influences(self._model))
 
 
 @functools.lru_cache(maxsize=4)

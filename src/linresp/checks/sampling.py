@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from linresp.checks.evidence import MIN_STATES, Evidence
-from linresp.estimators.moments import FEWEST_CARRIERS, Array
+from linresp.estimators.moments import Array, fewest_carriers
 from linresp.result import Check
 
 #: The exponents of a power tail below which the variance is infinite, and the mean may be: the
@@ -23,7 +23,7 @@ def samples(evidence: Evidence) -> Check:
     return Check(
         "samples",
         1 / math.sqrt(2 * count),
-        1 / math.sqrt(2 * MIN_STATES),
+        1 / math.sqrt(2 * evidence.fewest_samples),
         f"With only {count} trajectories the error bar and these checks are rough",
         evidence.use(samples=10 * MIN_STATES),
     )
@@ -78,7 +78,7 @@ def tails(evidence: Evidence) -> Check | None:
         "tails",
         1 / max(carriers, 1),
         # Sampling goes on up to twice this count, so chance alone does not bring it down so far.
-        2 / FEWEST_CARRIERS,
+        2 / fewest_carriers(count),
         finding,
         remedy,
         ends_sampling=is_heavy and count > _ENOUGH_TO_TELL,

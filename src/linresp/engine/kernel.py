@@ -25,6 +25,9 @@ PRECISIONS = {"double": 64, "single": 32}
 MAX_LANES = 64
 #: With neighbour lists, the fewest lanes that a transpose fills: a large state then stays in cache.
 LISTED_LANES = CHUNK
+_WIDEST_REGISTER = 512
+#: A program of more variables may be run on few trajectories, which the threads should share.
+_MANY_VARIABLES = 32
 
 # ctypes releases the interpreter's lock for the length of the call.
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -86,7 +89,10 @@ class Kernel:
     @property
     def batch(self) -> int:
         """The fewest trajectories that leave no lane idle, on any machine."""
-        return LISTED_LANES if self.listing else MAX_LANES
+        if self.listing:
+            return LISTED_LANES
+        widest = choose_layout(self.program, self.layout.bits, _WIDEST_REGISTER)
+        return widest.lanes if self.program.size > _MANY_VARIABLES else MAX_LANES
 
     def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
         """The table that `run` needs, from the values of the program's constant symbols."""

@@ -158,7 +158,8 @@ class FiniteDifference(SteadyEstimator):
 
     @staticmethod
     def _natural(conditions: Conditions) -> Array:
-        return natural_pushes(conditions.model, conditions.states, conditions.relaxation_time)
+        model, states, time = conditions.model, conditions.states, conditions.relaxation_time
+        return natural_pushes(model, states, time, each=conditions.is_large)
 
     def preset(self, conditions: Conditions) -> Self:
         return self.pushed_by(_GENTLE * self._natural(conditions))

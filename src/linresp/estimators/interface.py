@@ -97,6 +97,7 @@ class Conditions:
         states: from the steady state, as (variable, state).
         options: those that the user gave.
         least_setting: the setting must be at least this, as a failed check has shown.
+        is_large: whether the model has many variables, and trials are costly.
         is_constrained: whether the chain is held on a constraint, or off a pole.
     """
 
@@ -106,6 +107,7 @@ class Conditions:
     relaxation_time: float
     options: Mapping[str, float] = field(default_factory=dict)
     least_setting: float = 0.0
+    is_large: bool = False
     is_constrained: bool = False
 
 

@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 #: A variance that fewer samples carry is little more than a guess.
 FEWEST_CARRIERS = 20
+#: Of normal samples a third carry the variance, and by chance seldom under half of that.
+_CARRYING_SHARE = 1 / 6
+
+
+def fewest_carriers(count: int) -> float:
+    """FEWEST_CARRIERS, or less where so few samples could not have that many."""
+    return min(FEWEST_CARRIERS, _CARRYING_SHARE * count)
 
 
 def root_mean_square(values: Array) -> Array:

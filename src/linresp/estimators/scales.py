@@ -11,8 +11,12 @@ from linresp.model import Model
 from linresp.model.variation import Rows
 
 
-def natural_pushes(model: Model, states: Array, time: float) -> Array:
-    """For each forcing, the ε that in one relaxation time does as much as the noise."""
+def natural_pushes(model: Model, states: Array, time: float, *, each: bool = False) -> Array:
+    """For each forcing, the ε that in one relaxation time does as much as the noise.
+
+    That is to the whole state, or with `each` to the variable that feels it most. For a push on all
+    of N particles the two differ by √N.
+    """
 
     def squares(rows: Rows) -> Array:
         field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
@@ -26,7 +30,7 @@ def natural_pushes(model: Model, states: Array, time: float) -> Array:
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
             effects += 4 * time * squares(variation.noise)
-        smooth = np.sum(effects / reaches) ** -0.5 if effects.any() else np.inf
+        smooth = (np.max if each else np.sum)(effects / reaches) ** -0.5 if effects.any() else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
     return np.where(np.isinf(pushes), 1.0, pushes)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.checks.ensemble import Ensemble
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble
+from linresp.checks.probes import Probes
 from linresp.engine import Runner
 from linresp.estimators.moments import Array
 from linresp.estimators.plain import TwinSampler
@@ -24,7 +24,7 @@ _KEPT_NUMBERS = 2**18
 _SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
 #: A decay time is read where the correlation has fallen to this share.
 _FALLEN = 0.4
-#: It has not died out while it is beyond this at long lags, however noisy.
+#: It has not died out while it is beyond this at long lags, however noisy, in the usual ensemble.
 _LASTING = 0.1
 #: A mean is in its transient while it is this many standard errors from its final level.
 _TRANSIENT_ERRORS = 5
@@ -58,6 +58,11 @@ class Relaxation:
         return self.states[..., -1]
 
     @property
+    def trajectories(self) -> int:
+        """How many the run had."""
+        return self.states.shape[1]
+
+    @property
     def memory(self) -> float:
         """The relaxation time, or infinity if the run found no end to it."""
         return self.time if self.resolved else math.inf
@@ -68,14 +73,12 @@ class Relaxation:
         return self.states.reshape(len(self.states), -1)
 
 
-def pilot_ensemble(model: Model, sampler: Sampler, trajectories: int) -> Ensemble:
+def pilot_ensemble(model: Model, sampler: Sampler, probes: Probes, trajectories: int) -> Ensemble:
     """With twins, if surroundings that no forcing can move might hide the relaxation."""
     if shared := surroundings(model):
         twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
-        return Ensemble(
-            twins.started(sampler.start), live_probes(model), trajectories, has_twins=True
-        )
-    return Ensemble(sampler, live_probes(model), trajectories)
+        return Ensemble(twins.started(sampler.start), probes, trajectories, has_twins=True)
+    return Ensemble(sampler, probes, trajectories)
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
@@ -97,7 +100,8 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    died_out = last < length // 4 and mean[length // 4 :].max() < _LASTING
+    lasting = _LASTING * math.sqrt(max(1, USUAL_TRAJECTORIES / len(series)))
+    died_out = last < length // 4 and mean[length // 4 :].max() < lasting
     return float(decay), bool(died_out)
 
 
@@ -117,18 +121,35 @@ def _slowest(series: Array) -> tuple[float, bool]:
     return max(*decays, 0.5), all(died_out)
 
 
+def _kept_records(ensemble: Ensemble) -> range:
+    """Those whose states are kept. A thinned ensemble's are spread over the second half."""
+    count, half = ensemble.trajectories, INTERVALS // 2
+    fitting = _KEPT_NUMBERS // (ensemble.sampler.model.dimension * count)
+    kept = min(half, max(fitting, 4, USUAL_TRAJECTORIES // count))
+    gap = half // kept if count < USUAL_TRAJECTORIES else 1
+    return range(INTERVALS - (kept - 1) * gap, INTERVALS + 1, gap)
+
+
 def explore(
-    ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
+    ensemble: Ensemble,
+    runner: Runner,
+    step: float,
+    seed: int,
+    min_steps: int = 0,
+    *,
+    may_thin: bool = True,
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
     sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
     model = sampler.model
-    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * ensemble.trajectories)))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     forgot = False
     while True:
-        steps, spacing = stride * INTERVALS, stride * step
+        steps = stride * INTERVALS
+        ensemble = ensemble.thinned(steps) if may_thin else ensemble
+        kept = _kept_records(ensemble)
+        spacing = kept.step * stride * step
         series = ensemble.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
         memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
         slowest, dies_out = memory, forgets
@@ -151,11 +172,3 @@ def explore(
         if resolved:
             return
         stride *= 2
-
-
-def explore_within(
-    ensemble: Ensemble, runner: Runner, step: float, seed: int, steps: int
-) -> Relaxation:
-    """The last run that is no longer than `steps`."""
-    runs = explore(ensemble, runner, step, seed)
-    return next(run for run in runs if run.resolved or 2 * run.steps > steps)

@@ -12,7 +12,7 @@ import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.ensemble import Ensemble
-from linresp.checks.probes import Probes
+from linresp.checks.probes import ReleasedProbes
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
@@ -26,7 +26,7 @@ from linresp.model.written import is_short_chain
 from linresp.pilots.context import Pilots
 from linresp.pilots.controls import with_controls
 from linresp.pilots.discretisation import Discretisation
-from linresp.pilots.exploration import Relaxation, explore_within, pilot_ensemble
+from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request, Sizes
 from linresp.pilots.steady_state import SteadyState
@@ -67,13 +67,14 @@ class FixedPlan:
 def _explored(ensemble: Ensemble, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
     enter_stage("waiting for the model to relax")
     steps = max(2 * timeline.total, _LEAST_STEPS)
-    return explore_within(ensemble, runner, timeline.step, seed, steps)
+    runs = explore(ensemble, runner, timeline.step, seed, may_thin=False)
+    return next(run for run in runs if run.resolved or 2 * run.steps > steps)
 
 
 def own_relaxation(sampler: Sampler, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
     """Without the slow motion that cannot reach the response."""
     model = sampler.model
-    ensemble = pilot_ensemble(model, sampler.started(steady_start(model)), _TRAJECTORIES)
+    ensemble = pilot_ensemble(model, sampler.started(steady_start(model)), ReleasedProbes(without_zero_terms(model)), _TRAJECTORIES)
     return _explored(ensemble, runner, timeline, seed)
 
 
@@ -87,7 +88,7 @@ def _relaxations(
         own = own_relaxation(plain, runner, timeline, seed)
         return own, own
     # A short chain takes the probes of its written-out twin, so a seed gives both one window.
-    probes = Probes(model.written_out() if is_short_chain(model) else model)
+    probes = ReleasedProbes(model.written_out() if is_short_chain(model) else model)
     whole = _explored(Ensemble(estimator, probes, _TRAJECTORIES), runner, timeline, seed)
     if surroundings(model) or without_zero_terms(model) is not model or is_short_chain(model):
         return whole, own_relaxation(estimator, runner, timeline, seed)

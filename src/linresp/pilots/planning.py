@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,9 +21,10 @@ from linresp.estimators.sampler import Timeline
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state
-from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
+from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
@@ -78,11 +79,10 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
-def _coarsest_step(trial: Trial, pilots: Pilots) -> float:
-    """The pilots' step, or for a long run twice that, if nothing but a smooth rate limits it."""
-    steady, wider = trial.steady, 2 * trial.steady.step
-    is_limited = pilots.limits.step < math.inf or steady.discretisation.edges
-    if trial.seconds < _LONG_SECONDS or trial.order < 2 or is_limited:
+def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots) -> float:
+    """For a long run: twice the pilots' step, if nothing but a smooth rate limits it."""
+    wider = 2 * steady.step
+    if order < 2 or pilots.limits.step < math.inf or steady.discretisation.edges:
         return steady.step
     model, sampler, relaxation = steady.model, steady.discretisation.sampler, steady.relaxation
     if coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT) > 1:
@@ -111,19 +111,25 @@ def _burn_in(trial: Trial, window: float) -> float:
     if trial.estimator.is_pathwise:
         shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
         parting = relaxation.time * math.log(np.clip(shares.max(), 1, 1 / np.finfo(float).eps))
-    return relaxation.settling_time + max(window, parting)
+    wait = trial.steady.settling_time + max(window, parting)
+    return max(wait, HIDDEN_TRANSIENT * relaxation.time)
 
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
+    if steady.is_thinned:
+        # The run is known to be long, and its trials gain from the wider step as well.
+        steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
     trial, reason = choose(steady, pilots)
-    step = _coarsest_step(trial, pilots)
+    is_long = trial.seconds >= _LONG_SECONDS and not steady.is_thinned
+    step = _coarsest_step(steady, trial.order, pilots) if is_long else steady.step
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
     burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    each = min(max(steps / _WANTED_TRAJECTORIES, burn_in), _LONGEST_HORIZON * burn_in)
+    wanted = first_round(steady) if steady.is_thinned else _WANTED_TRAJECTORIES
+    each = min(max(steps / wanted, burn_in), _LONGEST_HORIZON * burn_in)
     return Plan(
         steady=steady,
         estimator=trial.estimator,

@@ -5,26 +5,28 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, SlowMode
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, TRAPPED_LIMIT, USUAL_TRAJECTORIES, Basins, SlowMode
 from linresp.checks.features import resolving_step
+from linresp.checks.probes import live_probes
 from linresp.checks.resolution import STEP_MARGIN
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Divergence
+from linresp.estimators.sampler import Divergence, Sampler
 from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
 from linresp.model import Model
-from linresp.model.graph import observed, upstream
+from linresp.model.graph import observed, surroundings, upstream
 from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
@@ -32,7 +34,10 @@ from linresp.pilots.linear import ExactControls, exact_controls
 from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
 from linresp.progress import enter_stage
 
-_TRAJECTORIES = 256
+S = TypeVar("S", bound=Sampler)
+
+#: The searches around the steady state take up to every so-manyth of its kept states.
+_STATES_APART = 8
 #: The longest exploratory trajectory in steps, and the relaxation times that one must span.
 _LONGEST, _SPAN = 2**24, 64
 #: From this length on, it is worth asking whether control variates solve the model outright.
@@ -68,6 +73,46 @@ class SteadyState:
         """Exact controls know it, where no pilot could wait for it."""
         return self.exact.time if self.exact else self.relaxation.time
 
+    @property
+    def is_thinned(self) -> bool:
+        """Whether the model is so large and costly that the pilots took fewer trajectories."""
+        return self.relaxation.trajectories < USUAL_TRAJECTORIES
+
+    def trajectories(self, usual: int, fewest: int = FEWEST_TRAJECTORIES) -> int:
+        """The size of an ensemble, thinned as that of the exploration was."""
+        return int(np.clip(usual * self.relaxation.trajectories // USUAL_TRAJECTORIES, fewest, usual))
+
+    @cached_property
+    def _resumes(self) -> bool:
+        """Whether runs go on from the pilots' last states, to save the wait from the start.
+
+        Several then share a state, so all of it must be forgotten. A clock's phase is not.
+        """
+        return self.is_thinned and not surroundings(self.model)
+
+    def started(self, sampler: S) -> S:
+        """With the start that `settling_time` is meant for."""
+        if not self._resumes:
+            return sampler
+        ends, zeros = self.relaxation.ends, np.zeros(self.model.dimension)
+
+        def offsets(trajectories: range) -> Array:
+            return ends[:, np.array(trajectories) % ends.shape[1]]
+
+        return sampler.started(replace(sampler.start, middle=zeros, width=zeros, offsets=offsets))
+
+    @property
+    def settling_time(self) -> float:
+        """The wait before a response starts to build up, for a sampler that was `started`."""
+        return 0.0 if self._resumes else self.relaxation.settling_time
+
+    @property
+    def home(self) -> Array:
+        """Enough states to show the range of the steady state, as (variable, state)."""
+        states = self.relaxation.states
+        apart = min(_STATES_APART, max(1, states[0].size // USUAL_TRAJECTORIES))
+        return states[..., ::apart].reshape(len(states), -1)
+
     @cached_property
     def sizes(self) -> Array:
         """The natural size of each response."""
@@ -88,6 +133,7 @@ class SteadyState:
             self.relaxation_time,
             pilots.request.options,
             least_setting=pilots.limits.setting,
+            is_large=self.is_thinned,
             is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )
 
@@ -174,7 +220,7 @@ def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
 
 def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
-    ensemble = pilot_ensemble(model, discretisation.sampler, _TRAJECTORIES)
+    ensemble = pilot_ensemble(model, discretisation.sampler, live_probes(model), USUAL_TRAJECTORIES)
     first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
     spent = pilots.runner.seconds
@@ -220,9 +266,10 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        relaxation.states[..., ::8].reshape(len(relaxation.states), -1),
+        steady.home,
         relaxation.time,
         discretisation.edges,
+        steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
     )
     time, exposure = min(found.passages), _VISITS * found.passages[0]
     if found.trapped <= TRAPPED_LIMIT or not _is_reachable(time, steady.step):
@@ -244,7 +291,7 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        steady.relaxation.ends,
+        steady.home if steady.is_thinned else steady.relaxation.ends,
         steady.relaxation.time,
     )
     if found.excess > 1 and _is_reachable(found.time, steady.step):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.checks.definition import shares_at, stuck_at_start
-from linresp.checks.ensemble import Ensemble
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble
 from linresp.checks.probes import live_probes
 from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness
 from linresp.errors import InputError, RunError
@@ -25,8 +25,8 @@ from linresp.pilots.discretisation import Discretisation
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
-#: The size of each try's ensemble, and the most tries.
-_TRAJECTORIES, _STEPS, _TRIES = 256, 256, 60
+#: The length of each try, and the most tries.
+_STEPS, _TRIES = 256, 60
 #: The most by which one try changes the step.
 LARGEST_CHANGE = 8
 #: The search ends at a step between these multiples of the one that it aims at.
@@ -49,7 +49,8 @@ def _search(
     discretisation: Discretisation, pilots: Pilots, step: float
 ) -> tuple[Discretisation, float, Array]:
     """The step, with floors that suit it, and the last try's states."""
-    ensemble = Ensemble(discretisation.sampler, live_probes(discretisation.model), _TRAJECTORIES)
+    probes = live_probes(discretisation.model)
+    ensemble = Ensemble(discretisation.sampler, probes, USUAL_TRAJECTORIES).thinned(_STEPS)
     ceiling, ends = math.inf, None
     for _ in range(_TRIES):
         try:

@@ -14,7 +14,7 @@ from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import FinishedRun
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
+from linresp.estimators.moments import Array, Estimates, fewest_carriers
 from linresp.estimators.readings import TANGENT_LIMIT, Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Tally, Timeline
@@ -25,7 +25,10 @@ from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Check, Result, half_width
 
+#: Of a trial, and of the answer's first round at each level, unless the ensembles are thinned.
 TRAJECTORIES = 128
+#: An error bar rests on at least this many.
+_FEWEST_FINAL = 32
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 TRUNCATION_SHARE = 0.08
 _WINDOWS = PILOT_WINDOWS[:9]
@@ -47,17 +50,24 @@ _ROUNDING, _NEGLIGIBLE = 1e-14, 1e-3
 _AGREEMENT = 4
 
 
+def first_round(steady: SteadyState) -> int:
+    """The trajectories with which the answer begins at each level."""
+    return steady.trajectories(TRAJECTORIES, _FEWEST_FINAL)
+
+
 def trial_timeline(steady: SteadyState) -> Timeline:
     """It fills the longest window, and then measures for twice as long again."""
-    relaxation, step = steady.relaxation, steady.step
-    block = pilot_block(step, relaxation)
-    burn_in = math.ceil(relaxation.settling_time / step) + block * _WINDOWS[-1]
-    return Timeline.aligned(step, burn_in, 2 * block * _WINDOWS[-1], block)
+    block = pilot_block(steady.step, steady.relaxation)
+    # So few trajectories could not tell the longest windows apart.
+    block = math.ceil(block / 2) if steady.is_thinned else block
+    burn_in = math.ceil(steady.settling_time / steady.step) + block * _WINDOWS[-1]
+    return Timeline.aligned(steady.step, burn_in, 2 * block * _WINDOWS[-1], block)
 
 
-def trial_seconds(steady: SteadyState, cost: float) -> float:
+def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
     """For a kernel of so many operations."""
-    return _CHEAP + run_seconds(TRAJECTORIES * trial_timeline(steady).total, cost)
+    count = trajectories or steady.trajectories(TRAJECTORIES)
+    return _CHEAP + run_seconds(count * trial_timeline(steady).total, cost)
 
 
 @dataclass(frozen=True)
@@ -79,9 +89,11 @@ class Trial:
         each = run_seconds(timeline.total, operations(estimator))
 
         def sample(count: int) -> Tally[Readings]:
-            return estimator.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
+            started = steady.started(estimator)
+            return started.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
-        tally = sample(TRAJECTORIES * min(8, math.ceil(_CHEAP / each / TRAJECTORIES)))
+        fewest = steady.trajectories(TRAJECTORIES)
+        tally = sample(fewest * min(8, math.ceil(_CHEAP / each / fewest)))
         trial = cls(steady, pilots.goal, estimator, tally, fit)
         while True:
             stake = min(trial.seconds, pilots.stake)
@@ -118,7 +130,7 @@ class Trial:
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
             np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
-            or carriers < FEWEST_CARRIERS / 4
+            or carriers < fewest_carriers(readings.windows.count) / 4
         )
 
     @cached_property
@@ -176,7 +188,8 @@ class Trial:
         factor = _EXTRAPOLATION_COST[min(self.order, 2)]
         factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.exposure(noise) / self.steady.step
-        return run_seconds(steps, cost) + _FIRST_ROUND * trial_seconds(self.steady, cost)
+        least = _FIRST_ROUND * trial_seconds(self.steady, cost, first_round(self.steady))
+        return run_seconds(steps, cost) + least
 
     @property
     def seconds(self) -> float:

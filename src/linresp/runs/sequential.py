@@ -10,18 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks import Evidence
+from linresp.checks.evidence import MIN_STATES
 from linresp.checks.windows import visible_truncation
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
+from linresp.estimators.moments import Array, Estimates, fewest_carriers
 from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.pilots.context import Pilots
 from linresp.pilots.planning import Plan
-from linresp.pilots.trial import TRAJECTORIES
+from linresp.pilots.trial import first_round
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
 from linresp.runs.extrapolation import Errors, Extrapolation, Level
@@ -70,6 +71,8 @@ class SequentialRun:
         self.levels = Extrapolation(plan.order, plan.estimator.has_push)
         #: The measured time over the nominal one.
         self.speed = 1.0
+        #: Trajectories are added in multiples of this.
+        self._batch = plan.steady.trajectories(MAX_LANES)
         self._announced = 0.0
 
     @property
@@ -87,7 +90,7 @@ class SequentialRun:
 
     def estimator(self, level: Level) -> SteadyEstimator:
         """Of one run."""
-        return self.plan.estimator.with_push_halved(level.push)
+        return self.plan.steady.started(self.plan.estimator.with_push_halved(level.push))
 
     @property
     def errors(self) -> Errors:
@@ -137,6 +140,7 @@ class SequentialRun:
             windows=self.windows,
             window=self.plan.window,
             effective_samples=self._effective_samples(levels.fine),
+            fewest_samples=min(MIN_STATES, first_round(steady)),
             memory=None if steady.exact else steady.relaxation.time,
             tolerance=self.allowed,
             edges=steady.discretisation.edges,
@@ -148,7 +152,7 @@ class SequentialRun:
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
         """With more trajectories. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        trajectories, key = MAX_LANES * math.ceil(count / MAX_LANES), self.pilots.key()
+        trajectories, key = self._batch * math.ceil(count / self._batch), self.pilots.key()
         try:
             tally = self.estimator(level).sample(
                 runner, self.timeline(level), key, trajectories, self.windows
@@ -174,7 +178,7 @@ class SequentialRun:
                 # The time may run out in the next run, and this one should not be lost.
                 self.levels = levels if all(levels.counts().values()) else self.levels
         while missing := [level for level, count in levels.counts().items() if not count]:
-            levels = self._sampled(levels, min(missing), TRAJECTORIES)
+            levels = self._sampled(levels, min(missing), first_round(self.plan.steady))
         self.levels = levels
 
     @property
@@ -222,7 +226,7 @@ class SequentialRun:
                     least, _OVERSHOOT * needed[level], 0 if behind else _NUDGE * count
                 )
         for level, count in counts.items():
-            is_sparse = self._effective_samples(level) < FEWEST_CARRIERS
+            is_sparse = self._effective_samples(level) < fewest_carriers(count)
             has_room = (
                 count < _RARE_GROWTH * needed[level]
                 or self._seconds({level: count}) < _RARE_SECONDS
@@ -237,7 +241,7 @@ class SequentialRun:
             return Round(
                 lowered,
                 {},
-                3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES)),
+                3 * self._seconds(dict.fromkeys(self.levels.weights, first_round(self.plan.steady))),
             )
         counts, wanted = self.levels.counts(), self._wanted()
         self._announce(wanted)
@@ -247,7 +251,7 @@ class SequentialRun:
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
             more = {
-                level: share * count for level, count in more.items() if share * count >= MAX_LANES
+                level: share * count for level, count in more.items() if share * count >= self._batch
             }
         return Round(self.levels, more, seconds) if more else None
 
