@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
+from linresp.model import Model
 
 #: So many trajectories may stay away from home by chance.
 TRAPPED_LIMIT = 2
@@ -23,6 +25,11 @@ USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES = 256, 16
 _QUICK_SECONDS = 0.15
 #: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
 _FEWEST_VARIABLES = 2048
+
+
+def fewest_states(model: Model) -> int:
+    """Enough to be typical. Each state of a large model shows many local arrangements."""
+    return max(FEWEST_TRAJECTORIES, math.ceil(_FEWEST_VARIABLES / model.dimension))
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Ensemble:
     def thinned(self, steps: int) -> Ensemble:
         """With fewer trajectories, if the model is large and a run of so many steps is costly."""
         count, each = self.trajectories, run_seconds(steps, operations(self.sampler))
-        fewest = max(FEWEST_TRAJECTORIES, _FEWEST_VARIABLES / self.sampler.model.dimension)
+        fewest = fewest_states(self.sampler.model)
         while count * each > _QUICK_SECONDS and count // 2 >= fewest:
             count //= 2
         return replace(self, trajectories=count)

@@ -48,8 +48,8 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
     reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
     here, *sides = (
-        model.evaluate(list(forces.values()), at[..., None] + sign * _neighbours(reach))
-        for sign in (0, 1, -1)
+        model.evaluate(list(forces.values()), at[..., None] + move)
+        for move in (0, _neighbours(reach), -_neighbours(reach))
     )
     # Without noise a move is only as long as the kicks are, so the spread is brought in.
     has_noise = np.repeat(list(map(bool, model.noise_rows)), list(map(len, model.rows)))
@@ -94,7 +94,9 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     if not tally.peaks.size:
         return None
     kicks = missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
-    finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    finer = step
+    if kicks.max() > KICK_LIMIT:
+        finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
     place = describe_point(
         tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
     )

@@ -7,9 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import sympy as sp
 
+from linresp.checks.ensemble import fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
+from linresp.estimators.moments import Array, effective_count, fewest_carriers
 from linresp.estimators.sampler import Sampler
+from linresp.expressions.arrays import size_of
 from linresp.methods import ROOT_STEP
 from linresp.methods.rates import rates_at
 from linresp.model import Model
@@ -29,16 +31,20 @@ _PLANNED_LIMIT = 2
 def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
     """One less the correlation across a step, for the function that loses most."""
     functions = [f for f in dict.fromkeys(functions) if model.depends_on_state(f)]
-    if states.shape[1] < MIN_STATES or not functions:
+    count = states.shape[1]
+    if count < min(MIN_STATES, fewest_states(model)) or not functions:
         return 0.0
     before, after = (model.evaluate(functions, points) for points in (states, later))
-    spread = np.var(before, axis=1) + np.var(after, axis=1)
-    losses = np.var(after - before, axis=1) / spread
+    spread, change = np.var(before, axis=1) + np.var(after, axis=1), np.var(after - before, axis=1)
     # A function that is constant up to rounding, or moved by a few states only, says nothing.
-    telling = (spread > 1e-24 * np.mean(before**2, axis=1)) & (
-        effective_count(before) > FEWEST_CARRIERS
-    )
-    return float(np.nan_to_num(losses[telling]).max(initial=0.0))
+    telling = spread > 1e-24 * np.mean(before**2, axis=1)
+    telling &= effective_count(before) > fewest_carriers(count)
+    spread, change = np.where(telling, [spread, change], 0)
+    if count < MIN_STATES:
+        # The worst of many entries would be mere noise, so those of an array are pooled.
+        firsts = np.cumsum([0, *map(size_of, functions[:-1])])
+        spread, change = np.add.reduceat([spread, change], firsts, axis=1)
+    return float(np.nan_to_num(change[spread > 0] / spread[spread > 0]).max(initial=0.0))
 
 
 def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
@@ -54,8 +60,9 @@ def coarseness(
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
     drift, scheme = model.drift, sampler.scheme
-    forces, few = list(drift), states[:, : model.affordable(256, 8)]
-    states = states[:, : model.affordable(states.shape[1], MIN_STATES)]
+    fewest = min(MIN_STATES, fewest_states(model))
+    forces, few = list(drift), states[:, : model.affordable(256, min(8, fewest // 4))]
+    states = states[:, : model.affordable(states.shape[1], fewest)]
     if scheme.explicit_drift:
         drift = scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
@@ -88,13 +95,13 @@ def step(evidence: Evidence) -> Check | None:
         return coarseness(evidence.model, evidence.estimator, step, evidence.tally.ends)
 
     given = evidence.timeline.step
-    found = excess(given)
+    found, limit = excess(given), _PLANNED_LIMIT if evidence.is_planned else 1
     return Check(
         "step",
         found,
-        _PLANNED_LIMIT if evidence.is_planned else 1,
+        limit,
         f"The step {given:g} is too coarse for the drift or the observable, and its bias is not "
         "in the error bar",
-        evidence.use(step=largest_passing(excess, given)) if found > 1 else "",
+        evidence.use(step=largest_passing(excess, given)) if found > limit else "",
         limits={"step": STEP_MARGIN * given / max(found, 1)},
     )

@@ -16,8 +16,8 @@ from linresp.result import Check
 
 #: The relaxation times that a window must span.
 _FEWEST_TIMES = 2.5
-#: Those that a remedy asks for.
-_AMPLE_TIMES = 8
+#: Those that leave out nothing to speak of.
+AMPLE_TIMES = 8
 #: With a tolerance, a visible change joins the error, and is a fault only beyond this share of it.
 _TOLERATED_SHARE = 0.3
 
@@ -76,7 +76,7 @@ def window(evidence: Evidence) -> Check | None:
         1,
         f"The window {length:g} is short against the relaxation time, which is at least "
         f"{slowest:.2g}, so about {math.exp(-length / slowest):.1%} of the response is cut off",
-        _longer_window(evidence, _AMPLE_TIMES * slowest),
+        _longer_window(evidence, AMPLE_TIMES * slowest),
     )
 
 
@@ -92,7 +92,7 @@ def plateau(evidence: Evidence) -> Check | None:
         1,
         f"The response still changes beyond the window {length:g}, by up to "
         f"{max(np.abs(gain.value).max() for gain in gains):.2g}",
-        _longer_window(evidence, max(4 * length, _AMPLE_TIMES * float(evidence.times.max()))),
+        _longer_window(evidence, max(4 * length, AMPLE_TIMES * float(evidence.times.max()))),
         limits=evidence.longer_memory(SLOWER),
     )
 

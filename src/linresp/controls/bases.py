@@ -128,18 +128,30 @@ class Bases:
             for count in _STEP_COUNTS:
                 yield [low, Formulas(self.model, [f for i in lines for f in self._steps(i, count)])]
 
-    def terms(self) -> Iterator[list[Family]]:
-        """More and more generations of the model's own terms."""
-        is_few = not self.model.has_arrays and 0 < len(self.axes(True)) <= _FEW_VARIABLES
-        if (is_few and self.confined.all()) or has_scalar_pairs(*self.model.expressions()):
-            return
+    def _growing(self, series: Iterator[list[sp.Expr]], most_barren: int) -> Iterator[list[Family]]:
         functions: list[sp.Expr] = []
         barren = 0
-        for generation in generations(self.model):
-            if len(functions) + len(generation) > MOST_FUNCTIONS or barren == _MOST_BARREN:
+        for generation in series:
+            if len(functions) + len(generation) > MOST_FUNCTIONS:
                 return
             fresh = self.admitted(generation)
             barren = 0 if fresh else barren + 1
+            if barren == most_barren:
+                return
             if fresh:
                 functions += fresh
                 yield [Formulas(self.model, functions)]
+
+    def terms(self) -> Iterator[list[Family]]:
+        """More and more generations of the model's own terms."""
+        is_few = not self.model.has_arrays and 0 < len(self.axes(True)) <= _FEW_VARIABLES
+        if not ((is_few and self.confined.all()) or has_scalar_pairs(*self.model.expressions())):
+            yield from self._growing(generations(self.model), _MOST_BARREN)
+
+    def local_terms(self) -> Iterator[list[Family]]:
+        """Those terms of a model with arrays that are quick to derive: none is a sum over pairs.
+
+        Where a variable has no law, as in a free chain, a barren generation only breeds more.
+        """
+        most_barren = _MOST_BARREN if self.confined.all() else 1
+        yield from self._growing(generations(self.model, pairs=False), most_barren)

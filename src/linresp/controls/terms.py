@@ -16,6 +16,7 @@ import sympy as sp
 from linresp.controls.array_terms import summands, summed_where_it_fits
 from linresp.controls.family import image
 from linresp.expressions.arrays import indices_in
+from linresp.expressions.entrywise import has_pairs
 from linresp.model import Model
 from linresp.model.graph import variables_in
 
@@ -70,15 +71,20 @@ def _like_terms(model: Model, functions: Iterable[sp.Expr]) -> dict[sp.Expr, lis
     return found
 
 
-def generations(model: Model) -> Iterator[list[sp.Expr]]:
-    """Sums of like terms: those of θ, then the new ones of L applied to those, and so on."""
+def generations(model: Model, *, pairs: bool = True) -> Iterator[list[sp.Expr]]:
+    """Sums of like terms: those of θ, then the new ones of L applied to those, and so on.
+
+    Sums over `pairs` may be left out.
+    """
     seen: dict[sp.Expr, list[sp.Expr]] = {}
     sources = list(model.observables.values())
     for generation in itertools.count():
         fresh = {
             shape: terms
             for shape, terms in _like_terms(model, sources).items()
-            if shape not in seen and model.is_smooth(terms[0])
+            if shape not in seen
+            and (pairs or not has_pairs(terms[0]))
+            and model.is_smooth(terms[0])
         }
         seen |= fresh
         functions = [sp.Add(*terms) for terms in fresh.values()]

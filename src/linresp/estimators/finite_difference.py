@@ -30,7 +30,9 @@ from linresp.result import Check
 
 #: As shares of the natural push: one whose bias is negligible, and the search's first.
 _GENTLE, _FIRST = 0.02, 0.25
-_MOST_DOUBLINGS = 12
+#: The most doublings, and those for a large model. Its noise is small enough to tempt the search
+#: beyond the natural push, where the response levels off and two pushes agree though both are off.
+_MOST_DOUBLINGS, _DOUBLINGS_IF_LARGE = 12, 2
 #: A change between two pushes shows if it is this many standard errors.
 _VISIBLE = 3
 #: A doubling is worth another if it leaves less than this share of the noise.
@@ -156,13 +158,8 @@ class FiniteDifference(SteadyEstimator):
         is_blind = self._counts_crossings & (readings.windows.feature(which).variance == 0)
         return 0.0 if is_blind.any() else super().effective_samples(readings, which, negligible)
 
-    @staticmethod
-    def _natural(conditions: Conditions) -> Array:
-        model, states, time = conditions.model, conditions.states, conditions.relaxation_time
-        return natural_pushes(model, states, time, each=conditions.is_large)
-
     def preset(self, conditions: Conditions) -> Self:
-        return self.pushed_by(_GENTLE * self._natural(conditions))
+        return self.pushed_by(_GENTLE * conditions.natural_pushes)
 
     def at_fixed_settings(self, conditions: Conditions) -> Self:
         return self.pushed_by(conditions.options.get("epsilon") or _gentle_push(conditions))
@@ -173,11 +170,12 @@ class FiniteDifference(SteadyEstimator):
         A bias as small as the tolerance is lost in a pilot's noise. But it grows as ε² while the
         noise falls, so the search doubles ε until the bias shows, and then scales it back.
         """
-        pushes = [_FIRST * self._natural(conditions)]
+        pushes = [np.array(list(map(two_digits, _FIRST * conditions.natural_pushes)))]
         trials = [trial(self.pushed_by(pushes[0]))]
         doublings = np.zeros(len(pushes[0]), dtype=int)
         climbing = np.ones(len(doublings), dtype=bool)
-        while climbing.any() and len(trials) <= _MOST_DOUBLINGS:
+        most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
+        while climbing.any() and len(trials) <= most:
             pushes.append(np.where(climbing, 2, 1) * pushes[-1])
             try:
                 trials.append(trial(self.pushed_by(pushes[-1])))
@@ -196,6 +194,9 @@ class FiniteDifference(SteadyEstimator):
             else _FIRST * pushes[0][j]
             for j, n in enumerate(doublings)
         ]
+        for push, tried in zip(pushes, trials, strict=False):
+            if np.array_equal(push, best):
+                return tried
         return trial(self.pushed_by(np.array(list(map(two_digits, best)))))
 
     def checks(self, run: FinishedRun) -> Iterator[Check]:

@@ -15,6 +15,7 @@ from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.estimators.scales import natural_pushes
 from linresp.methods import Scheme, find_scheme
 from linresp.model import Model
 from linresp.result import Check
@@ -109,6 +110,11 @@ class Conditions:
     least_setting: float = 0.0
     is_large: bool = False
     is_constrained: bool = False
+
+    @property
+    def natural_pushes(self) -> Array:
+        """For each forcing. A large model's response stays linear while each variable's does."""
+        return natural_pushes(self.model, self.states, self.relaxation_time, each=self.is_large)
 
 
 class Trial(Protocol):

@@ -30,7 +30,9 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
             effects += 4 * time * squares(variation.noise)
-        smooth = (np.max if each else np.sum)(effects / reaches) ** -0.5 if effects.any() else np.inf
+        smooth = (
+            (np.max if each else np.sum)(effects / reaches) ** -0.5 if effects.any() else np.inf
+        )
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
     return np.where(np.isinf(pushes), 1.0, pushes)
 

@@ -92,17 +92,20 @@ def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[
     alone: list[list[Family]] = [[]] if own else []
     kinds = {"polynomials": bases.polynomials(), "steps": bases.steps(), "terms": bases.terms()}
     if model.has_arrays:
-        kinds = {"terms": kinds["terms"]}
+        kinds = {"terms": kinds["terms"], "local terms": bases.local_terms()}
     return given, {"own": alone, **kinds}
 
 
 def _fits(
-    steady: SteadyState, may_spend: Callable[[float], bool], larger_than: int
+    steady: SteadyState, pilots: Pilots, may_spend: Callable[[float], bool], larger_than: int
 ) -> Iterator[Fit]:
     """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
     model, states = steady.model, steady.relaxation.visited
     given, kinds = basis_series(steady)
-    first = ["own", "terms"] if model.dimension > _MANY_VARIABLES else []
+    if model.has_arrays:
+        # At fixed settings a seed keeps its value, and so the basis that it had.
+        del kinds["local terms" if pilots.request.sizes else "terms"]
+    first = ["own", "terms"] if model.dimension > _MANY_VARIABLES and "terms" in kinds else []
     for kind in dict.fromkeys([*first, *kinds]):
         if kind != "own" and not may_spend(_LEAST_SECONDS):
             return
@@ -119,7 +122,7 @@ def _fits(
             fit = fit_controls(model, given + families, states, fast_share)
             yield replace(fit, recipe=(kind, place))
             # Each generation of terms is several times the last, and deriving it is the work.
-            growth = _TERMS_GROWTH if kind == "terms" else _GROWTH
+            growth = _TERMS_GROWTH if kind.endswith("terms") else _GROWTH
             if not may_spend(build_seconds(growth * formulas, model) - build_seconds(0, model)):
                 break
 
@@ -183,7 +186,7 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Tri
         spent += seconds
         return True
 
-    for fit in _fits(start.steady, may_spend, start.controls):
+    for fit in _fits(start.steady, pilots, may_spend, start.controls):
         setting_up, answering = _prediction(start, fit)
         is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
         is_worthy = answering < _LEAST_GAIN * start.seconds

@@ -63,6 +63,21 @@ class Relaxation:
         return self.states.shape[1]
 
     @property
+    def is_thinned(self) -> bool:
+        """Whether it had fewer than usual, because they cost so much."""
+        return self.trajectories < USUAL_TRAJECTORIES
+
+    @property
+    def typical(self) -> Array:
+        """A few hundred states, as (variable, state): the last, and earlier ones if need be."""
+        apart = max(1, self.states[0].size // USUAL_TRAJECTORIES)
+        return (
+            self.states[..., ::-apart].reshape(len(self.states), -1)
+            if self.is_thinned
+            else self.ends
+        )
+
+    @property
     def memory(self) -> float:
         """The relaxation time, or infinity if the run found no end to it."""
         return self.time if self.resolved else math.inf

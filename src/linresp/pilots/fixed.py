@@ -1,19 +1,23 @@
 """The pilots of a run whose step, horizon and samples the user has chosen.
 
 The value that a seed gives there is part of the release, and so is every choice made here.
+Only pilots that would cost more than both their run and _PILOT_SECONDS give way to frugal ones.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from linresp.checks.basins import search_basins
-from linresp.checks.ensemble import Ensemble
-from linresp.checks.probes import ReleasedProbes
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES, Ensemble
+from linresp.checks.probes import ReleasedProbes, live_probes
+from linresp.checks.windows import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
+from linresp.engine.runner import OverBudget
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
 from linresp.estimators.costs import operations, run_seconds
@@ -42,7 +46,8 @@ _MIN_PILOT_SAMPLES = 256
 _TRUNCATION_SHARE = 0.25
 #: The pilot's windows are stretched by these factors in turn, until the response levels off.
 _STRETCHES = (1, 4, 16)
-_TRAJECTORIES = 512
+#: Those of the exploration, and the most of a frugal one.
+_TRAJECTORIES, _FRUGAL = 512, USUAL_TRAJECTORIES // 2
 #: The exploration may take twice the run's steps, and always this many.
 _LEAST_STEPS = 2**14
 #: The search for control variates gets this share of the run's time, and always these seconds.
@@ -51,6 +56,8 @@ _FIT_SHARE, _FIT_SECONDS = 0.25, 0.15
 _FIT_GAIN = 30
 #: Paths that are compared have almost no variance, so they wait this many settling times.
 _PATHWISE_WAIT = 3
+#: The pilots may always take these nominal seconds.
+_PILOT_SECONDS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,34 +71,56 @@ class FixedPlan:
     settings: dict[str, int]
 
 
-def _explored(ensemble: Ensemble, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
+def _budget(sampler: Sampler, sizes: Sizes) -> float:
+    """The seconds that the pilots may take."""
+    steps = sizes.samples * sizes.timeline.total
+    return max(_PILOT_SECONDS, run_seconds(steps, operations(sampler)))
+
+
+def _last(runs: Iterator[Relaxation], timeline: Timeline, work: float = math.inf) -> Relaxation:
+    """The first run that is resolved or long enough, or after which the steps are too many."""
     enter_stage("waiting for the model to relax")
     steps = max(2 * timeline.total, _LEAST_STEPS)
-    runs = explore(ensemble, runner, timeline.step, seed, may_thin=False)
-    return next(run for run in runs if run.resolved or 2 * run.steps > steps)
+    # The next run is twice as long, and all the earlier ones add as much again.
+    return next(
+        r for r in runs if r.resolved or 2 * r.steps > steps or 4 * r.steps * r.trajectories > work
+    )
 
 
-def own_relaxation(sampler: Sampler, runner: Runner, timeline: Timeline, seed: int) -> Relaxation:
-    """Without the slow motion that cannot reach the response."""
-    model = sampler.model
-    ensemble = pilot_ensemble(model, sampler.started(steady_start(model)), ReleasedProbes(without_zero_terms(model)), _TRAJECTORIES)
-    return _explored(ensemble, runner, timeline, seed)
+def frugal_relaxation(sampler: Sampler, runner: Runner, sizes: Sizes, seed: int) -> Relaxation:
+    """As a tolerance finds it, with no more trajectories than the run has and within the budget."""
+    model, timeline = sampler.model, sizes.timeline
+    count = int(np.clip(2 ** int(math.log2(sizes.samples)), FEWEST_TRAJECTORIES, _FRUGAL))
+    ensemble = pilot_ensemble(
+        model, sampler.started(steady_start(model)), live_probes(model), count
+    )
+    work = _budget(sampler, sizes) / run_seconds(1, operations(ensemble.sampler))
+    return _last(explore(ensemble, runner, timeline.step, seed), timeline, work)
 
 
-def _relaxations(
+def _released_relaxations(
     estimator: SteadyEstimator, runner: Runner, timeline: Timeline, seed: int
 ) -> tuple[Relaxation, Relaxation]:
     """That which sets the window and the burn-in, and that which the trials and checks go by."""
     model = estimator.model
+
+    def explored(ensemble: Ensemble) -> Relaxation:
+        return _last(explore(ensemble, runner, timeline.step, seed, may_thin=False), timeline)
+
+    def own(sampler: Sampler) -> Relaxation:
+        """Without the slow motion of the surroundings, or of terms that are switched off."""
+        started, probes = sampler.started(steady_start(model)), ReleasedProbes(acting)
+        return explored(pilot_ensemble(model, started, probes, _TRAJECTORIES))
+
+    acting = without_zero_terms(model)
     if estimator.needs_trials:
-        plain = PlainSampler(model, estimator.scheme, estimator.precision)
-        own = own_relaxation(plain, runner, timeline, seed)
-        return own, own
+        found = own(PlainSampler(model, estimator.scheme, estimator.precision))
+        return found, found
     # A short chain takes the probes of its written-out twin, so a seed gives both one window.
     probes = ReleasedProbes(model.written_out() if is_short_chain(model) else model)
-    whole = _explored(Ensemble(estimator, probes, _TRAJECTORIES), runner, timeline, seed)
-    if surroundings(model) or without_zero_terms(model) is not model or is_short_chain(model):
-        return whole, own_relaxation(estimator, runner, timeline, seed)
+    whole = explored(Ensemble(estimator, probes, _TRAJECTORIES))
+    if surroundings(model) or acting is not model or is_short_chain(model):
+        return whole, own(estimator)
     return whole, whole
 
 
@@ -100,6 +129,8 @@ def _choose_window(
 ) -> int:
     """The window, in steps, whose truncation error is small against the coming error bar."""
     timeline, samples, step = sizes.timeline, sizes.samples, sizes.timeline.step
+    if relaxation.resolved and relaxation.is_thinned:
+        return math.ceil(AMPLE_TIMES * relaxation.time / step)
     for stretch in _STRETCHES if relaxation.resolved else ():
         pilot = pilot_timeline(step, relaxation, stretch)
         count = max(_MIN_PILOT_SAMPLES, int(_PILOT_SHARE * samples * timeline.steps / pilot.total))
@@ -132,19 +163,23 @@ def _best_trial(
         return trial
     pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / _FIT_GAIN)
     # It tells which variables have no law, and so must stay out of the basis.
+    home, count = relaxation.typical, steady.trajectories(USUAL_TRAJECTORIES)
     basins = search_basins(
-        model, estimator, runner, steady.step, request.seed, relaxation.ends, relaxation.time
+        model, estimator, runner, steady.step, request.seed, home, relaxation.time, (), count
     )
     trial = replace(trial, steady=replace(steady, basins=basins), goal=pilots.goal)
     return with_controls(trial, pilots, max(_FIT_SECONDS, _FIT_SHARE * pilots.fixed_seconds))
 
 
-def plan_fixed_run(
-    estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes
+def _plan(
+    estimator: SteadyEstimator,
+    request: Request,
+    runner: Runner,
+    sizes: Sizes,
+    relaxation: Relaxation,
+    own: Relaxation,
 ) -> FixedPlan:
-    """θ's centre, and whichever of the setting, the window and the burn-in were not given."""
     timeline, step, settings = sizes.timeline, sizes.timeline.step, {}
-    relaxation, own = _relaxations(estimator, runner, timeline, request.seed)
     conditions = Conditions(
         estimator.model, step, relaxation.ends, relaxation.time, request.options
     )
@@ -171,3 +206,17 @@ def plan_fixed_run(
         memory=own.memory,
         settings=settings,
     )
+
+
+def plan_fixed_run(
+    estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes
+) -> FixedPlan:
+    """θ's centre, and whichever of the setting, the window and the burn-in were not given."""
+    try:
+        with runner.within(_budget(estimator, sizes) / run_seconds(1, 1)):
+            found = _released_relaxations(estimator, runner, sizes.timeline, request.seed)
+            return _plan(estimator, request, runner, sizes, *found)
+    except OverBudget:
+        plain = PlainSampler(estimator.model, estimator.scheme, estimator.precision)
+        relaxation = frugal_relaxation(plain, runner, sizes, request.seed)
+        return _plan(estimator, request, runner, sizes, relaxation, relaxation)

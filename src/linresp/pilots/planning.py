@@ -13,7 +13,7 @@ from linresp.checks.resolution import coarseness
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.costs import operations, run_seconds
+from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
@@ -25,10 +25,13 @@ from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
+from linresp.progress import announce
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
 _LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.5
+#: A cost beyond these seconds is announced at once, and not only after the first round.
+_WORTH_SAYING = 3
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
 _WANTED_TRAJECTORIES = 1024
 #: At this many times its burn-in, a longer trajectory saves nothing more.
@@ -116,11 +119,14 @@ def _burn_in(trial: Trial, window: float) -> float:
 
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
-    if steady.is_thinned:
+    is_thinned = steady.relaxation.is_thinned
+    if is_thinned:
         # The run is known to be long, and its trials gain from the wider step as well.
         steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
     trial, reason = choose(steady, pilots)
-    is_long = trial.seconds >= _LONG_SECONDS and not steady.is_thinned
+    if trial.seconds > _WORTH_SAYING:
+        announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
+    is_long = trial.seconds >= _LONG_SECONDS and not is_thinned
     step = _coarsest_step(steady, trial.order, pilots) if is_long else steady.step
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
@@ -128,7 +134,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
     burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    wanted = first_round(steady) if steady.is_thinned else _WANTED_TRAJECTORIES
+    wanted = first_round(steady) if is_thinned else _WANTED_TRAJECTORIES
     each = min(max(steps / wanted, burn_in), _LONGEST_HORIZON * burn_in)
     return Plan(
         steady=steady,

@@ -11,7 +11,13 @@ import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
-from linresp.checks.ensemble import FEWEST_TRAJECTORIES, TRAPPED_LIMIT, USUAL_TRAJECTORIES, Basins, SlowMode
+from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
+    TRAPPED_LIMIT,
+    USUAL_TRAJECTORIES,
+    Basins,
+    SlowMode,
+)
 from linresp.checks.features import resolving_step
 from linresp.checks.probes import live_probes
 from linresp.checks.resolution import STEP_MARGIN
@@ -36,8 +42,6 @@ from linresp.progress import enter_stage
 
 S = TypeVar("S", bound=Sampler)
 
-#: The searches around the steady state take up to every so-manyth of its kept states.
-_STATES_APART = 8
 #: The longest exploratory trajectory in steps, and the relaxation times that one must span.
 _LONGEST, _SPAN = 2**24, 64
 #: From this length on, it is worth asking whether control variates solve the model outright.
@@ -73,14 +77,11 @@ class SteadyState:
         """Exact controls know it, where no pilot could wait for it."""
         return self.exact.time if self.exact else self.relaxation.time
 
-    @property
-    def is_thinned(self) -> bool:
-        """Whether the model is so large and costly that the pilots took fewer trajectories."""
-        return self.relaxation.trajectories < USUAL_TRAJECTORIES
-
     def trajectories(self, usual: int, fewest: int = FEWEST_TRAJECTORIES) -> int:
         """The size of an ensemble, thinned as that of the exploration was."""
-        return int(np.clip(usual * self.relaxation.trajectories // USUAL_TRAJECTORIES, fewest, usual))
+        return int(
+            np.clip(usual * self.relaxation.trajectories // USUAL_TRAJECTORIES, fewest, usual)
+        )
 
     @cached_property
     def _resumes(self) -> bool:
@@ -88,7 +89,7 @@ class SteadyState:
 
         Several then share a state, so all of it must be forgotten. A clock's phase is not.
         """
-        return self.is_thinned and not surroundings(self.model)
+        return self.relaxation.is_thinned and not surroundings(self.model)
 
     def started(self, sampler: S) -> S:
         """With the start that `settling_time` is meant for."""
@@ -105,13 +106,6 @@ class SteadyState:
     def settling_time(self) -> float:
         """The wait before a response starts to build up, for a sampler that was `started`."""
         return 0.0 if self._resumes else self.relaxation.settling_time
-
-    @property
-    def home(self) -> Array:
-        """Enough states to show the range of the steady state, as (variable, state)."""
-        states = self.relaxation.states
-        apart = min(_STATES_APART, max(1, states[0].size // USUAL_TRAJECTORIES))
-        return states[..., ::apart].reshape(len(states), -1)
 
     @cached_property
     def sizes(self) -> Array:
@@ -133,7 +127,7 @@ class SteadyState:
             self.relaxation_time,
             pilots.request.options,
             least_setting=pilots.limits.setting,
-            is_large=self.is_thinned,
+            is_large=self.relaxation.is_thinned,
             is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )
 
@@ -260,13 +254,14 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
     """Any that are out of reach. For one within reach, the run is made long and fine enough."""
     enter_stage("looking for other basins")
     relaxation, discretisation = steady.relaxation, steady.discretisation
+    spaced = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
     found = search_basins(
         steady.model,
         discretisation.sampler,
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        steady.home,
+        relaxation.typical if relaxation.is_thinned else spaced,
         relaxation.time,
         discretisation.edges,
         steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
@@ -291,7 +286,7 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        steady.home if steady.is_thinned else steady.relaxation.ends,
+        steady.relaxation.typical,
         steady.relaxation.time,
     )
     if found.excess > 1 and _is_reachable(found.time, steady.step):

@@ -59,7 +59,7 @@ def trial_timeline(steady: SteadyState) -> Timeline:
     """It fills the longest window, and then measures for twice as long again."""
     block = pilot_block(steady.step, steady.relaxation)
     # So few trajectories could not tell the longest windows apart.
-    block = math.ceil(block / 2) if steady.is_thinned else block
+    block = math.ceil(block / 2) if steady.relaxation.is_thinned else block
     burn_in = math.ceil(steady.settling_time / steady.step) + block * _WINDOWS[-1]
     return Timeline.aligned(steady.step, burn_in, 2 * block * _WINDOWS[-1], block)
 

@@ -17,7 +17,7 @@ from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.graph import surroundings
-from linresp.pilots.fixed import own_relaxation, plan_fixed_run
+from linresp.pilots.fixed import frugal_relaxation, plan_fixed_run
 from linresp.pilots.request import Request, Sizes
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import enter_stage
@@ -41,7 +41,7 @@ def _whole_path(
     enter_stage("checking the result")
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
-        memory = own_relaxation(estimator, runner, timeline, seed).memory
+        memory = frugal_relaxation(estimator, runner, sizes, seed).memory
     evidence = Evidence(
         model=model,
         estimator=estimator,

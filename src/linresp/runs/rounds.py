@@ -13,7 +13,8 @@ from linresp.progress import enter_stage
 from linresp.result import Check
 from linresp.runs.sequential import SequentialRun
 
-#: Before a round of more than these seconds, the checks make sure that it will not be wasted.
+#: Before a round of more than these seconds, and more than the run so far, the checks make sure
+#: that it will not be wasted.
 _LONG_ROUND = 0.5
 #: A window that leaves more than this share of the tolerance is planned again, twice as long.
 _MOST_TRUNCATION = 0.5
@@ -39,7 +40,7 @@ def sample_in_rounds(run: SequentialRun, may_restart: bool) -> tuple[Check, ...]
     run.begin()
     while True:
         following = run.next_round()
-        if following is None or following.seconds > _LONG_ROUND:
+        if following is None or following.seconds > max(_LONG_ROUND, run.seconds):
             checks = run_checks(run.evidence())
             failed = [check for check in checks if not check.passed]
             if may_restart:

@@ -120,6 +120,11 @@ class SequentialRun:
     def _seconds(self, counts: Mapping[Level, float]) -> float:
         return run_seconds(self._steps(counts), operations(self.plan.estimator))
 
+    @property
+    def seconds(self) -> float:
+        """The nominal time of the runs that the value rests on."""
+        return self._seconds(self.levels.counts())
+
     def _effective_samples(self, level: Level) -> float:
         readings, which = self.levels.runs[level].estimates, self.windows.index(self.plan.window)
         return self.plan.estimator.effective_samples(readings, which, _NEGLIGIBLE * self.allowed)
@@ -202,7 +207,7 @@ class SequentialRun:
         biases = self.levels.certain_biases(self.read, _CERTAIN)
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         lowered = self.levels.lowered(step=step, push=push and not step)
-        seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
+        seconds = _CATCHING_UP * self.speed * self.seconds
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
         return lowered if (step or push) and is_possible else None
 
@@ -241,7 +246,8 @@ class SequentialRun:
             return Round(
                 lowered,
                 {},
-                3 * self._seconds(dict.fromkeys(self.levels.weights, first_round(self.plan.steady))),
+                3
+                * self._seconds(dict.fromkeys(self.levels.weights, first_round(self.plan.steady))),
             )
         counts, wanted = self.levels.counts(), self._wanted()
         self._announce(wanted)
@@ -251,7 +257,9 @@ class SequentialRun:
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
             more = {
-                level: share * count for level, count in more.items() if share * count >= self._batch
+                level: share * count
+                for level, count in more.items()
+                if share * count >= self._batch
             }
         return Round(self.levels, more, seconds) if more else None
 

@@ -18,7 +18,6 @@ from linresp.estimators.moments import Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Divergence, Tally
-from linresp.estimators.scales import natural_pushes
 from linresp.methods.broken_totals import plane_left_by_a_forcing
 from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
@@ -85,7 +84,7 @@ def _second_opinion(run: SequentialRun) -> Check:
         model=steady.discretisation.given,
         constraints=steady.discretisation.constraints,
         error=run.total,
-        pushes=natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time),
+        pushes=steady.conditions(run.pilots).natural_pushes,
         step=steady.step,
         is_smooth=steady.is_regular,
         relaxation_time=steady.relaxation_time,
