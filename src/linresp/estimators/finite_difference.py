@@ -65,11 +65,19 @@ def _gentle_push(conditions: Conditions) -> float:
     return two_digits(_GENTLE * noise / (force * math.sqrt(time))) if noise and force else 0.01
 
 
-def _cheapest(model: Model, pushes: list[float], trials: Sequence[Trial], j: int) -> float:
+def _cheapest(
+    conditions: Conditions, pushes: list[float], trials: Sequence[Trial], j: int
+) -> float:
     """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
     before, last = (trial.estimates for trial in trials[-2:])
-    change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
-    noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
+    change, doubt = np.abs(last.value - before.value), np.hypot(last.stderr, before.stderr)
+    noises, model = np.log([trial.noise[:, j] + 1e-300 for trial in trials]), conditions.model
+    if conditions.is_large:
+        # Such trials are rough, so one power of ε is fitted to their noise, and the run is left
+        # to find a bias that they cannot see.
+        slope, first_noise = np.polyfit(np.arange(len(trials)), noises, 1)
+        noises, doubt = first_noise + np.outer(np.arange(len(trials)), slope), -doubt
+    change = np.maximum(change + doubt, 0)
     # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
     least = [not model.is_smooth(f) for f in model.observables.values()]
     growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
@@ -187,9 +195,10 @@ class FiniteDifference(SteadyEstimator):
             noise = _VISIBLE * np.hypot(now.estimates.stderr, before.estimates.stderr)
             shows = change > np.maximum(noise, trials[0].allowed)
             is_quieter = now.noise < _QUIETER * before.noise
-            climbing &= ~shows.any(axis=0) & is_quieter.any(axis=0) & (before.seconds > _IDLE / 2)
+            pays = conditions.is_large | is_quieter.any(axis=0)
+            climbing &= ~shows.any(axis=0) & pays & (before.seconds > _IDLE / 2)
         best = [
-            _cheapest(conditions.model, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
+            _cheapest(conditions, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
             if n
             else _FIRST * pushes[0][j]
             for j, n in enumerate(doublings)
