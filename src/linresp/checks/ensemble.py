@@ -100,9 +100,10 @@ class Ensemble:
         *,
         kept: Sequence[int] = (-1,),
         may_diverge: bool = False,
+        stream: str = "exploration",
     ) -> Series:
         """Run the ensemble, keeping the states at the `kept` records."""
-        sampler, key = self.sampler, stream_key(seed, f"exploration {step} {records[-1]}")
+        sampler, key = self.sampler, stream_key(seed, f"{stream} {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
 
         def chain(recorded: Records, which: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -24,7 +25,6 @@ from linresp.expressions.algebra import moves_a_jump
 from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
-from linresp.model import Model
 from linresp.model.graph import moved_by
 from linresp.result import Check
 
@@ -33,6 +33,9 @@ _GENTLE, _FIRST = 0.02, 0.25
 #: The most doublings, and those for a large model. Its noise is small enough to tempt the search
 #: beyond the natural push, where the response levels off and two pushes agree though both are off.
 _MOST_DOUBLINGS, _DOUBLINGS_IF_LARGE = 12, 2
+#: A large model's push is searched only if the run takes this many times its least size. Otherwise
+#: it is the widest that is allowed, and the run halves it if need be.
+_WORTH_A_SEARCH = 4
 #: A change between two pushes shows if it is this many standard errors.
 _VISIBLE = 3
 #: A doubling is worth another if it leaves less than this share of the noise.
@@ -178,15 +181,25 @@ class FiniteDifference(SteadyEstimator):
         A bias as small as the tolerance is lost in a pilot's noise. But it grows as ε² while the
         noise falls, so the search doubles ε until the bias shows, and then scales it back.
         """
+
+        @functools.cache
+        def tried(*pushes: float) -> T:
+            return trial(self.pushed_by(np.array(pushes)))
+
         pushes = [np.array(list(map(two_digits, _FIRST * conditions.natural_pushes)))]
-        trials = [trial(self.pushed_by(pushes[0]))]
+        if conditions.is_large:
+            with contextlib.suppress(Divergence):
+                widest = tried(*2 * pushes[0])
+                if widest.seconds < _WORTH_A_SEARCH * widest.seconds_with(0 * widest.noise):
+                    return widest
+        trials = [tried(*pushes[0])]
         doublings = np.zeros(len(pushes[0]), dtype=int)
         climbing = np.ones(len(doublings), dtype=bool)
         most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
         while climbing.any() and len(trials) <= most:
             pushes.append(np.where(climbing, 2, 1) * pushes[-1])
             try:
-                trials.append(trial(self.pushed_by(pushes[-1])))
+                trials.append(tried(*pushes[-1]))
             except Divergence:
                 break
             doublings += climbing
@@ -203,10 +216,8 @@ class FiniteDifference(SteadyEstimator):
             else _FIRST * pushes[0][j]
             for j, n in enumerate(doublings)
         ]
-        for push, tried in zip(pushes, trials, strict=False):
-            if np.array_equal(push, best):
-                return tried
-        return trial(self.pushed_by(np.array(list(map(two_digits, best)))))
+        is_tried = any(np.array_equal(push, best) for push in pushes)
+        return tried(*(best if is_tried else map(two_digits, best)))
 
     def checks(self, run: FinishedRun) -> Iterator[Check]:
         yield self._rounding(run)

@@ -170,6 +170,15 @@ class Sampler:
         other.start = start
         return other
 
+    def resumed(self, states: Array) -> Self:
+        """The same kernel, whose trajectories start from these (variable, state) in turn."""
+
+        def offsets(trajectories: range) -> Array:
+            return states[:, np.array(trajectories) % states.shape[1]]
+
+        zeros = np.zeros(len(states))
+        return self.started(replace(self.start, middle=zeros, width=zeros, offsets=offsets))
+
     def centred_on(self, means: Array) -> Self:
         """The same kernel, subtracting these from the observables."""
         return self.started(replace(self.start, centre=means))

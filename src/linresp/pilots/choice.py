@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
@@ -9,6 +11,7 @@ from linresp.estimators.costs import build_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
+from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
 from linresp.pilots.context import Pilots
 from linresp.pilots.controls import with_controls
@@ -25,6 +28,8 @@ _CLEAR_GAIN = 0.8
 _FIRST_SEARCH = 3
 #: The search goes on if the answer would take as long as building this many.
 _SECOND_SEARCH = 20
+#: A push on more variables than this outweighs the second path and third run that it needs.
+_MANY_PUSHED = 10
 
 
 def _trial(
@@ -39,6 +44,20 @@ def _trial(
     kind.require(steady.conditions(pilots))
     estimator = steady.discretisation.estimator(kind, model, pilots.request)
     return tuned(steady, estimator.centred_on(centre), pilots, fit)
+
+
+def _in_order(
+    kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots
+) -> list[type[SteadyEstimator]]:
+    """As listed, but a finite push comes first where trials are costly and it is sure to win.
+
+    The variance of a weight grows with the number of variables that a forcing pushes.
+    """
+    if not steady.relaxation.is_thinned:
+        return kinds
+    whole = natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time)
+    pushed = np.max(steady.conditions(pilots).natural_pushes / whole) ** 2
+    return sorted(kinds, key=lambda kind: not kind.has_push) if pushed > _MANY_PUSHED else kinds
 
 
 def _first(
@@ -80,7 +99,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
     come next, and a longer search for control variates comes last.
     """
     request, notes = pilots.request, dict[str, str]()
-    kinds = request.candidates
+    kinds = _in_order(request.candidates, steady, pilots)
     pilots.best = first = _first(kinds, steady, pilots, notes)
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series
 from linresp.checks.probes import Probes
 from linresp.engine import Runner
 from linresp.estimators.moments import Array
+from linresp.estimators.peaks import highest
 from linresp.estimators.plain import TwinSampler
 from linresp.estimators.sampler import Sampler
 from linresp.model import Model
@@ -145,6 +146,26 @@ def _kept_records(ensemble: Ensemble) -> range:
     return range(INTERVALS - (kept - 1) * gap, INTERVALS + 1, gap)
 
 
+def _run(
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, stride: int, last: Series | None
+) -> Series:
+    """INTERVALS of so many steps. A thinned ensemble takes its `last` run as the first half."""
+    kept, half = _kept_records(ensemble), INTERVALS // 2
+    records = tuple(range(0, stride * INTERVALS + 1, stride))
+    if last is None or ensemble.has_twins or ensemble.trajectories >= USUAL_TRAJECTORIES:
+        return ensemble.series(runner, step, records, seed, kept=kept)
+    resumed = replace(ensemble, sampler=ensemble.sampler.resumed(last.states[..., -1]))
+    later = resumed.series(
+        runner, step, records[: half + 1], seed, kept=[k - half for k in kept], stream="resumed"
+    )
+    # Two intervals become one, over which θ is averaged and at whose end the probes are read.
+    pairs = last.values[:, : ensemble.trajectories].reshape(*later.values.shape, 2)
+    averages, probes = np.split(pairs, [ensemble.sampler.shape[0]])
+    earlier = np.concatenate([averages.mean(axis=-1), probes[..., 1]])
+    values = np.concatenate([earlier, later.values], axis=-1)
+    return replace(later, values=values, peaks=highest(last.peaks, later.peaks))
+
+
 def explore(
     ensemble: Ensemble,
     runner: Runner,
@@ -159,13 +180,12 @@ def explore(
     model = sampler.model
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
-    forgot = False
+    forgot, series = False, None
     while True:
         steps = stride * INTERVALS
         ensemble = ensemble.thinned(steps) if may_thin else ensemble
-        kept = _kept_records(ensemble)
-        spacing = kept.step * stride * step
-        series = ensemble.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
+        spacing = _kept_records(ensemble).step * stride * step
+        series = _run(ensemble, runner, step, seed, stride, series)
         memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
         slowest, dies_out = memory, forgets
         if ensemble.has_twins and not starts_steady:

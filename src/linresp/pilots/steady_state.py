@@ -93,14 +93,7 @@ class SteadyState:
 
     def started(self, sampler: S) -> S:
         """With the start that `settling_time` is meant for."""
-        if not self._resumes:
-            return sampler
-        ends, zeros = self.relaxation.ends, np.zeros(self.model.dimension)
-
-        def offsets(trajectories: range) -> Array:
-            return ends[:, np.array(trajectories) % ends.shape[1]]
-
-        return sampler.started(replace(sampler.start, middle=zeros, width=zeros, offsets=offsets))
+        return sampler.resumed(self.relaxation.ends) if self._resumes else sampler
 
     @property
     def settling_time(self) -> float:
