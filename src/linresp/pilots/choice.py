@@ -28,8 +28,8 @@ _CLEAR_GAIN = 0.8
 _FIRST_SEARCH = 3
 #: The search goes on if the answer would take as long as building this many.
 _SECOND_SEARCH = 20
-#: A push on more variables than this outweighs the second path and third run that it needs.
-_MANY_PUSHED = 10
+#: A push on more variables than this far outweighs the second path and third run that it needs.
+_MANY_PUSHED = 50
 
 
 def _trial(

@@ -11,7 +11,7 @@ import numpy as np
 from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series
 from linresp.checks.probes import Probes
 from linresp.engine import Runner
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, root_mean_square
 from linresp.estimators.peaks import highest
 from linresp.estimators.plain import TwinSampler
 from linresp.estimators.sampler import Sampler
@@ -25,6 +25,8 @@ _KEPT_NUMBERS = 2**18
 _SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
 #: A decay time is read where the correlation has fallen to this share.
 _FALLEN = 0.4
+#: A thinned ensemble must be watched for this many decay times.
+_FEWEST_DECAYS = 8
 #: It has not died out while it is beyond this at long lags, however noisy, in the usual ensemble.
 _LASTING = 0.1
 #: A mean is in its transient while it is this many standard errors from its final level.
@@ -110,14 +112,23 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
+    thinning = USUAL_TRAJECTORIES / len(series)
+    if thinning > 1:
+        # From so few trajectories, the noise at one lag may be far too low by chance.
+        noise = np.maximum(noise, root_mean_square(noise[None]))
     last = int(np.flatnonzero(mean > np.maximum(_SEEN_ERRORS * noise, _SEEN_SIZE)).max(initial=0))
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    lasting = _LASTING * math.sqrt(max(1, USUAL_TRAJECTORIES / len(series)))
+    lasting = _LASTING * math.sqrt(max(1, thinning))
     died_out = last < length // 4 and mean[length // 4 :].max() < lasting
+    if thinning > 1:
+        if last and mean[last] > 1 / math.e:
+            # It sank into the noise early, and would have gone on as it began.
+            decay = max(decay, last / -math.log(min(mean[last], 1 - 1 / length)))
+        died_out &= _FEWEST_DECAYS * decay < length
     return float(decay), bool(died_out)
 
 

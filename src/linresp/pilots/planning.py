@@ -14,7 +14,7 @@ from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.finished import rounded_up
+from linresp.estimators.finished import rounded_up, two_digits
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
@@ -29,7 +29,7 @@ from linresp.progress import announce
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
-_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.5
+_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.45
 #: A cost beyond these seconds is announced at once, and not only after the first round.
 _WORTH_SAYING = 3
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
@@ -83,15 +83,15 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
 
 
 def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots) -> float:
-    """For a long run: twice the pilots' step, if nothing but a smooth rate limits it."""
+    """For a long run: up to twice the pilots' step, if nothing but a smooth rate limits it."""
     wider = 2 * steady.step
     if order < 2 or pilots.limits.step < math.inf or steady.discretisation.edges:
         return steady.step
     model, sampler, relaxation = steady.model, steady.discretisation.sampler, steady.relaxation
-    if coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT) > 1:
-        return steady.step
+    if (excess := coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT)) > 1:
+        wider = two_digits(wider / excess)
     resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
-    return wider if resolving == wider else steady.step
+    return max(resolving, steady.step)
 
 
 def _least_exposure(trial: Trial, pilots: Pilots) -> float:
