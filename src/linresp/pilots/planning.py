@@ -32,6 +32,8 @@ _BLOCKS_PER_WINDOW = 8
 _LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.45
 #: A cost beyond these seconds is announced at once, and not only after the first round.
 _WORTH_SAYING = 3
+#: A transient is at most about the natural size, and the horizon averages it down to this share.
+_OVERSHOOT = 0.25
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
 _WANTED_TRAJECTORIES = 1024
 #: At this many times its burn-in, a longer trajectory saves nothing more.
@@ -110,12 +112,16 @@ def _least_exposure(trial: Trial, pilots: Pilots) -> float:
 
 def _burn_in(trial: Trial, window: float) -> float:
     """Long enough to forget the start and fill the window, and for paths to part."""
-    relaxation, parting = trial.steady.relaxation, 0.0
+    steady, parting = trial.steady, 0.0
+    time, settling = steady.relaxation.time, steady.settling_time
     if trial.estimator.is_pathwise:
-        shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
-        parting = relaxation.time * math.log(np.clip(shares.max(), 1, 1 / np.finfo(float).eps))
-    wait = trial.steady.settling_time + max(window, parting)
-    return max(wait, HIDDEN_TRANSIENT * relaxation.time)
+        # A small response may overshoot on its way. The wait from the start usually covers that.
+        size = np.maximum(
+            np.abs(trial.estimates.value), 0 if settling else _OVERSHOOT * steady.sizes
+        )
+        shares = size / (TRUNCATION_SHARE * trial.allowed)
+        parting = time * math.log(np.clip(shares.max(), 1, 1 / np.finfo(float).eps))
+    return max(settling + max(window, parting), HIDDEN_TRANSIENT * time)
 
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
