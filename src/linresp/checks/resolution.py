@@ -9,6 +9,7 @@ import sympy as sp
 
 from linresp.checks.ensemble import fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
+from linresp.checks.rounding import cancelled
 from linresp.estimators.moments import Array, effective_count, fewest_carriers
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.arrays import size_of
@@ -22,6 +23,8 @@ from linresp.result import Check
 RATE_LIMIT = 0.3
 #: The share of its correlation that a coefficient or an observable may lose in one step.
 _ROUGHNESS_LIMIT = 0.5
+#: The same for a variable with walls, where the relative bias is about as large as that loss.
+_WALL_LIMIT = 0.12
 #: A step that we choose or suggest is this share of the coarsest acceptable one.
 STEP_MARGIN = 0.7
 #: A plan measures the step's bias, so its step may be this many times the coarsest.
@@ -39,6 +42,8 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
     # A function that is constant up to rounding, or moved by a few states only, says nothing.
     telling = spread > 1e-24 * np.mean(before**2, axis=1)
     telling &= effective_count(before) > fewest_carriers(count)
+    if np.any(telling & (change > _ROUGHNESS_LIMIT * spread)):
+        telling &= ~cancelled(model, functions, states)
     spread, change = np.where(telling, [spread, change], 0)
     if count < MIN_STATES:
         # The worst of many entries would be mere noise, so those of an array are pooled.
@@ -71,10 +76,13 @@ def coarseness(
     functions = [*forces, *model.observables.values()]
     functions += [entry for row in model.noise_rows for entry in row.values()]
     functions += [entry for field in model.forcings.values() for entry in field]
-    loss = min(_roughness(model, functions, states, sampler.advance(step, states)), 0.99)
+    later = sampler.advance(step, states)
+    loss = min(_roughness(model, functions, states, later), 0.99)
+    at_walls = min(_roughness(model, [model.state[i] for i in model.walls], states, later), 0.99)
     by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
+    by_walls = np.log1p(-at_walls) / np.log1p(-_WALL_LIMIT)
     by_turning = step * _turning(model, functions, few)
-    return float(max(step * rate / rate_limit, by_roughness, by_turning))
+    return float(max(step * rate / rate_limit, by_roughness, by_walls, by_turning))
 
 
 def largest_passing(excess: Callable[[float], float], step: float) -> float:

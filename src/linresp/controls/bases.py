@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from linresp.controls.family import Family, Formulas, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
+from linresp.errors import InputError
 from linresp.estimators.moments import Array, effective_count
 from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
@@ -68,6 +70,9 @@ class Bases:
             held = model.entries_of(variables_in(model, function))
             if not held or not model.is_smooth(function):
                 continue
+            # With loops, nothing combines functions so that they suit a wall.
+            if model.has_arrays and variables_in(model, function) & model.reflected:
+                continue
             if not self.confined[held].all() and not self._is_bounded(function, held):
                 continue
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
@@ -103,7 +108,9 @@ class Bases:
         deviations = self.states[lines].reshape(len(lines), self.states[0].size)
         deviations = deviations - deviations.mean(axis=1, keepdims=True)
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
-        for degree in _DEGREES:
+        # Each wall sets a condition, which leaves nothing of the lowest degrees.
+        walls = np.isfinite(self.model.limits[:, list(plain)]).sum(axis=0).max(initial=0)
+        for degree in _DEGREES[walls if len(plain) <= _FEW_VARIABLES else 0 :]:
             if not 0 < count_monomials(plain, degree) <= MOST_FUNCTIONS:
                 return
             axes = dict(bounded)
@@ -131,16 +138,18 @@ class Bases:
     def _growing(self, series: Iterator[list[sp.Expr]], most_barren: int) -> Iterator[list[Family]]:
         functions: list[sp.Expr] = []
         barren = 0
-        for generation in series:
-            if len(functions) + len(generation) > MOST_FUNCTIONS:
-                return
-            fresh = self.admitted(generation)
-            barren = 0 if fresh else barren + 1
-            if barren == most_barren:
-                return
-            if fresh:
-                functions += fresh
-                yield [Formulas(self.model, functions)]
+        # Where L cannot be applied to a generation, the run goes on with those before it.
+        with contextlib.suppress(InputError):
+            for generation in series:
+                if len(functions) + len(generation) > MOST_FUNCTIONS:
+                    return
+                fresh = self.admitted(generation)
+                barren = 0 if fresh else barren + 1
+                if barren == most_barren:
+                    return
+                if fresh:
+                    functions += fresh
+                    yield [Formulas(self.model, functions)]
 
     def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""

@@ -57,6 +57,11 @@ _DAMPING = sp.Symbol("damping", nonnegative=True)
 
 def _require_continuity(model: Model) -> None:
     model.require_derivatives("the path-kernel estimator")
+    if model.bouncing:
+        raise InputError(
+            "The path-kernel estimator differentiates the path, and would miss the jump of a "
+            "momentum at a wall; use --estimator finite-difference."
+        )
     parts = {
         "the drift": model.drift,
         "the diffusion": [entry for row in model.noise_rows for entry in row.values()],
@@ -77,6 +82,8 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
         # Any u gives the right mean, so in doubt there is none.
         return vanishing.vanishes(model.domain, expression).is_no
 
+    if model.shared_noises:
+        return {}
     rows = enumerate(model.noise_rows)
     aims = {i: tangent[i] for i, row in rows if any(map(may_divide_by, row.values()))}
     for j, drift in enumerate(model.drift):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import Shape, array
+from linresp.expressions.arrays import Shape, array, shape_of
 from linresp.model import Model
 
 #: √h is the symbol, so that every step is a power series in it.
@@ -26,8 +26,9 @@ def normal(index: int, shape: Shape = ()) -> sp.Symbol:
 
 
 def normals(model: Model) -> tuple[sp.Symbol, ...]:
-    """G^k for each column of σ. With arrays σ is diagonal, and G^k has its variable's shape."""
-    shapes = model.shapes if model.has_arrays else [()] * model.noise_dimension
+    """G^k for each column of σ. With arrays it has the shape of its variable or shared noise."""
+    arrays = model.shared_noises or model.state
+    shapes = map(shape_of, arrays) if model.has_arrays else [()] * model.noise_dimension
     return tuple(itertools.starmap(normal, enumerate(shapes)))
 
 
@@ -48,7 +49,8 @@ class Scheme:
     `weights` names the weights that it can carry, the default first. With `recipe`, its
     `modified` weight comes from the general recipe instead of the paper's formula. A scheme that
     takes part of the drift exactly gives the rest, which limits its step, as `explicit_drift`.
-    Unless it `takes_arrays`, a model is written out for it.
+    Unless it `takes_arrays`, a model is written out for it. One that `bounces` reflects
+    positions with a momentum itself, and keeps its order in doing so.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Scheme:
     recipe: bool = False
     explicit_drift: Callable[[Model], Field] | None = None
     takes_arrays: bool = False
+    bounces: bool = False
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
+from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
 from linresp.model.graph import observed, surroundings, upstream
 from linresp.pilots.context import Pilots, Restart
@@ -54,6 +55,14 @@ _RUNAWAY = 30
 _VISITS = 100
 #: A boundary that is still reached at a step this many times finer is the SDE's own.
 _BOUNDARY_REFINEMENT = 16
+
+
+class Runaway(Divergence):
+    """Exponential growth, which had become plain by that `time`."""
+
+    def __init__(self, model: Model, step: float, time: float) -> None:
+        super().__init__(model, step)
+        self.time = time
 
 
 @dataclass(frozen=True)
@@ -135,15 +144,19 @@ class SteadyState:
         model = self.model
         entries = [*model.drift, *(e for row in model.noise_rows for e in row.values())]
         entries += [entry for field in model.forcings.values() for entry in field]
-        is_stiff = self.discretisation.sampler.scheme.explicit_drift is not None and (
+        if left_to_reflect(model, scheme := self.discretisation.sampler.scheme):
+            return False
+        is_stiff = scheme.explicit_drift is not None and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
         return not (self.leans_on_floor or is_stiff) and all(map(model.keeps_order, entries))
 
     @cached_property
     def has_rough_noise(self) -> bool:
-        """Whether σ may jump, or vanishes as a root at states that the pilots visited."""
+        """Whether σ may jump, or vanishes as a root at a wall or where the pilots have been."""
         model, visited = self.model, self.relaxation.visited
+        for side in model.limits[..., None] if model.walls else ():
+            visited = np.hstack([visited, np.where(np.isfinite(side), side, self.relaxation.ends)])
         entries = [e for row in model.noise_rows for e in row.values() if not model.is_smooth(e)]
         is_zero = model.evaluate(entries, visited) == 0
         is_switched = np.any(is_zero.any(axis=1) & ~is_zero.all(axis=1))
@@ -152,8 +165,7 @@ class SteadyState:
     def order(self, weight: str | None) -> float:
         """Of the step's bias, or a lower bound where it is not known.
 
-        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½, and
-        an extrapolation at that order has a correction that bounds the error at any higher one.
+        A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½.
         """
         if self.has_rough_noise:
             return 0.5
@@ -186,7 +198,7 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
-        raise Divergence(model, step)
+        raise Runaway(model, step, relaxation.steps * step)
 
 
 def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
