@@ -77,7 +77,8 @@ def _free_at(
         return _flat_among(unseen, along / (scales + 1e-300))
 
     changes = model.evaluate(functions, above) - model.evaluate(functions, below)
-    unseen = flat(np.eye(basis.shape[1]), changes)
+    is_walled = np.isfinite(model.limits).any(axis=0) @ groups > 0
+    unseen = flat(np.eye(len(is_walled))[:, ~is_walled], changes)
     moves = [
         (model.evaluate_field(field, above) - model.evaluate_field(field, below))
         / units[:, None, None]

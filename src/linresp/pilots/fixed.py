@@ -6,6 +6,7 @@ Only pilots that would cost more than both their run and _PILOT_SECONDS give way
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -58,6 +59,8 @@ _FIT_GAIN = 30
 _PATHWISE_WAIT = 3
 #: The pilots may always take these nominal seconds.
 _PILOT_SECONDS = 10
+#: Each pilot doubles the last, so a budget must grow this much to allow another.
+_WORTH_A_RETRY = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,10 +74,9 @@ class FixedPlan:
     settings: dict[str, int]
 
 
-def _budget(sampler: Sampler, sizes: Sizes) -> float:
-    """The seconds that the pilots may take."""
-    steps = sizes.samples * sizes.timeline.total
-    return max(_PILOT_SECONDS, run_seconds(steps, operations(sampler)))
+def _budget(sampler: Sampler, samples: int, timeline: Timeline) -> float:
+    """The operations that the pilots of such a run may take."""
+    return max(_PILOT_SECONDS / run_seconds(1, 1), samples * timeline.total * operations(sampler))
 
 
 def _last(runs: Iterator[Relaxation], timeline: Timeline, work: float = math.inf) -> Relaxation:
@@ -94,7 +96,7 @@ def frugal_relaxation(sampler: Sampler, runner: Runner, sizes: Sizes, seed: int)
     ensemble = pilot_ensemble(
         model, sampler.started(steady_start(model)), live_probes(model), count
     )
-    work = _budget(sampler, sizes) / run_seconds(1, operations(ensemble.sampler))
+    work = _budget(sampler, sizes.samples, timeline) / operations(ensemble.sampler)
     return _last(explore(ensemble, runner, timeline.step, seed), timeline, work)
 
 
@@ -212,11 +214,19 @@ def plan_fixed_run(
     estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes
 ) -> FixedPlan:
     """θ's centre, and whichever of the setting, the window and the burn-in were not given."""
-    try:
-        with runner.within(_budget(estimator, sizes) / run_seconds(1, 1)):
+
+    def released(budget: float) -> FixedPlan | None:
+        with contextlib.suppress(OverBudget), runner.within(budget):
             found = _released_relaxations(estimator, runner, sizes.timeline, request.seed)
             return _plan(estimator, request, runner, sizes, *found)
-    except OverBudget:
-        plain = PlainSampler(estimator.model, estimator.scheme, estimator.precision)
-        relaxation = frugal_relaxation(plain, runner, sizes, request.seed)
-        return _plan(estimator, request, runner, sizes, relaxation, relaxation)
+        return None
+
+    least = _budget(estimator, sizes.samples, sizes.timeline)
+    if plan := released(least):
+        return plan
+    plain = PlainSampler(estimator.model, estimator.scheme, estimator.precision)
+    relaxation = frugal_relaxation(plain, runner, sizes, request.seed)
+    frugal = _plan(estimator, request, runner, sizes, relaxation, relaxation)
+    # Only now is the burn-in known, and with it the run may be the costlier after all.
+    budget = _budget(estimator, sizes.samples, frugal.timeline)
+    return (released(budget) if budget > _WORTH_A_RETRY * least else None) or frugal

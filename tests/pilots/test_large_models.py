@@ -1,0 +1,103 @@
+"""The pilots of models with many variables: fewer trajectories, and no less care."""
+
+import numpy as np
+import pytest
+from support import ANSWERS, assert_answers, gallery, model
+
+import linresp
+from linresp import Model
+from linresp.checks import ensemble
+from linresp.checks.ensemble import Ensemble
+from linresp.checks.probes import live_probes
+from linresp.engine import Runner
+from linresp.estimators.plain import PlainSampler
+from linresp.inputs.yaml_file import read_yaml
+from linresp.methods import SCHEMES
+from linresp.pilots import fixed
+from linresp.pilots.exploration import explore
+
+
+def colloids(count=128, bath=20):
+    """Each is tied to a slow bath particle, which holds back 5% of the response, 1, at first."""
+    return Model(
+        sizes={"N": count},
+        state={"x": "N", "y": "N"},
+        drift={"x[i]": "-x[i] - (x[i] - y[i])/20", "y[i]": f"(x[i] - y[i])/{bath}"},
+        diffusion={"x": "sqrt(2)", "y": f"sqrt(40/{bath})"},
+        forcings={"f": {"x": 1}},
+        observables={"x": "sum(x[i] for i in range(N))/N"},
+    )
+
+
+@pytest.fixture
+def always_costly(monkeypatch):
+    monkeypatch.setattr(ensemble, "_QUICK_SECONDS", 0)
+
+
+def usual_ensemble(sde):
+    return Ensemble(PlainSampler(sde, SCHEMES["euler"], "double"), live_probes(sde), 256)
+
+
+def test_only_a_large_model_is_thinned_and_only_for_a_costly_run():
+    assert usual_ensemble(colloids()).thinned(10).trajectories == 256
+    assert usual_ensemble(colloids()).thinned(10**9).trajectories == 16
+    assert usual_ensemble(model("double-well")).thinned(10**9).trajectories == 256
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_thinned_exploration_repeats_no_step_and_finds_the_slow_time():
+    few, times = usual_ensemble(colloids()), []
+    for seed in range(6):
+        runner = Runner(1)
+        *_, last = explore(few, runner, 0.1, seed)
+        assert runner.path_steps == 16 * last.steps
+        assert last.typical.shape[1] >= 256
+        times.append(last.time)
+    assert np.median(times) == pytest.approx(21, rel=0.3)
+    assert min(times) > 21 / 2
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_slow_bath_is_waited_for():
+    result = linresp.estimate(colloids(bath=100), tolerance=0.005, controls="none")
+    assert result.settings["samples"] < 100
+    assert result.responses[0].value == pytest.approx(1, abs=0.005)
+    assert result.warnings == ()
+
+
+def test_a_free_polymer():
+    """Its viscosity is in proportion to N² − 1."""
+    exact = ANSWERS["polymer"]["exact"]["stress|rate"] * 35 / 99
+    assert_answers(model("polymer", N=6), exact, 0.15)
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_sheared_fluid_takes_a_finite_push_below_the_natural_one():
+    result = linresp.estimate(gallery("wca-shear"), tolerance=0.012)
+    assert result.responses[0].value == pytest.approx(0.1054, abs=0.012)
+    assert result.settings["estimator"] == "finite-difference"
+    assert 0.3 < result.settings["epsilon"] < 1.2
+    assert result.warnings == ()
+
+
+def test_fixed_settings_change_their_pilots_only_beyond_the_budget(monkeypatch):
+    def run(seconds):
+        monkeypatch.setattr(fixed, "_PILOT_SECONDS", seconds)
+        settings = {"step": 0.1, "horizon": 300, "samples": 128, "scheme": "euler"}
+        return linresp.estimate(colloids(16, bath=2), estimator="windowed", **settings)
+
+    unlimited, usual, frugal = run(np.inf), run(10), run(0)
+    assert usual.responses == unlimited.responses
+    steps = 128 * (300 + frugal.settings["burn_in"]) / 0.1
+    assert frugal.path_steps < 3 * steps < unlimited.path_steps
+    assert abs(frugal.responses[0].value - 1) < 4 * frugal.responses[0].stderr
+
+
+@pytest.mark.slow
+def test_species_that_mix_slowly_leave_no_steady_current():
+    """A force that separates them drives a current at first, of 0.06."""
+    wave = "(-1)^i*sin(2*pi*q[i, 1]/L)"
+    keys = read_yaml(model("wca-fluid").path) | {"sizes": {"N": 108}}
+    keys["forcings"] = {"f": {"p[i, 1]": wave}}
+    keys["observables"] = {"o": f"sum(p[i, 1]*{wave} for i in range(N))/N"}
+    assert_answers(Model(**keys), 0, 0.01)
