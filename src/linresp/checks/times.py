@@ -66,6 +66,9 @@ def relaxation_times(
     variances, counts = observed_variances(model, tally)
     # The variance of a rare event cannot be read off the kept states.
     integrated = np.where(counts > _RARE, half * late.variance / (2 * variances), 0)
+    # The largest of a profile's many noisy ratios is too large by this many standard errors.
+    noise = np.sqrt(2 / late.count + 1 / np.fmax(counts, _RARE))
+    integrated /= 1 + model.quantities.widened(0) * noise
     errors = model.quantities.widened(SIGNIFICANT)
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count, errors)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
