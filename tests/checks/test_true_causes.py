@@ -6,7 +6,13 @@ from support import ANSWERS, gallery
 
 import linresp
 from linresp import Model
+from linresp.checks.basins import search_basins
+from linresp.checks.ensemble import TRAPPED_LIMIT, Ensemble
+from linresp.checks.probes import live_probes
+from linresp.checks.quench import conservative_momenta
 from linresp.checks.sampling import tail_exponent
+from linresp.engine import Runner
+from linresp.estimators.plain import PlainSampler
 from linresp.runs import tolerance
 from linresp.runs.extrapolation import Extrapolation
 
@@ -66,3 +72,38 @@ def test_a_forcing_on_a_variable_at_rest(drift):
     result = linresp.estimate(given, tolerance=0.01, controls="none")
     assert result.response().value == pytest.approx(1, abs=0.01)
     assert result.warnings == ()
+
+
+def pinned_chain(pin):
+    energy = f"sum({pin} for i in range(N)) + sum((q[i+1] - q[i])^2 for i in range(N - 1))/2"
+    return Model(
+        {"q": "N", "p": "N"},
+        {"q[i]": "p[i]", "p[i]": "-diff(V, q[i]) - (i == 0 or i == N - 1)*p[i]"},
+        {"p[0]": "sqrt(2)", "p[N-1]": "sqrt(2)"},
+        {"pull": {"p[i]": 1}},
+        {"place": "sum(q[i] for i in range(N))/N"},
+        initial={"q[i]": 2},
+        sizes={"N": 12},
+        let={"V": energy},
+    )
+
+
+@pytest.mark.parametrize(
+    ("pin", "has_basin"), [("q[i]^2/2 + q[i]^4/4", False), ("(q[i]^2 - 4)^2", True)]
+)
+def test_a_breather_is_no_basin_but_a_second_well_is(pin, has_basin):
+    chain = pinned_chain(pin)
+    sampler = PlainSampler(chain, "baoab", "double")
+    ensemble = Ensemble(sampler, live_probes(chain), 256)
+    home = ensemble.series(Runner(), 0.03, (0, 30_000), seed=0).states[..., -1]
+    found = search_basins(chain, sampler, Runner(), 0.03, 0, home, time=40)
+    assert (found.trapped > TRAPPED_LIMIT) == has_basin
+
+
+@pytest.mark.parametrize(
+    ("force", "has_potential"), [("-x - y^2", True), ("-x + y^2", False), ("1 - sin(x)", False)]
+)
+def test_only_forces_with_a_potential_are_cooled(force, has_potential):
+    drift = ["p", f"{force} - p", "r", "-y - r" + "- 2*x*y" * ("y" in force)]
+    given = Model(["x", "p", "y", "r"], drift, [0, 1, 0, 1], {"f": [0, 1, 0, 0]}, {"x": "x"})
+    assert conservative_momenta(given, given.sample_points(8)) == [1, 3] * has_potential

@@ -151,12 +151,12 @@ def test_a_method_without_loops_gets_the_model_written_out():
 
 
 def test_code_does_not_grow_and_a_pair_is_visited_once_a_step():
-    sources = {
-        n: Windowed(model("wca-fluid", N=n), "baoab", "score").kernel.source for n in (32, 256)
-    }
+    """The cutoff is too long for lists, which tests/engine/test_lists.py covers."""
+    fluids = {n: model("wca-fluid", N=n, cutoff=7) for n in (32, 256)}
+    sources = {n: Windowed(fluid, "baoab", "score").kernel.source for n, fluid in fluids.items()}
     assert len(sources[256].text) < 1.01 * len(sources[32].text)
     assert sources[256].array_bytes < 8 * sources[32].array_bytes
-    euler = Windowed(model("wca-fluid", N=256), "euler", "plain").kernel.source
+    euler = Windowed(fluids[256], "euler", "plain").kernel.source
     assert sources[256].operations < 1.05 * euler.operations < 40 * 256 * 255 / 2
 
 

@@ -14,6 +14,7 @@ from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, Ensemble, Series, wat
 from linresp.checks.evidence import Evidence
 from linresp.checks.landscape import crossings
 from linresp.checks.probes import live_probes
+from linresp.checks.quench import conservative_momenta, quenched
 from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
@@ -87,6 +88,12 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
+def _at(start: Start, states: Array) -> Start:
+    """With a state of its own for each trajectory."""
+    origin = 0 * start.middle
+    return replace(start, middle=origin, width=origin, offsets=lambda r: states[:, r])
+
+
 def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(_TRAJECTORIES, dtype=bool)
@@ -126,6 +133,10 @@ def search_basins(
         stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
         return series, stayed
 
+    def advance(states: Array, steps: int) -> Array:
+        ensemble = Ensemble(sampler.started(_at(start, states)), live_probes(model), _TRAJECTORIES)
+        return ensemble.series(runner, step, (0, steps), seed, may_diverge=True).states[..., -1]
+
     # The drift is usually stiffer out there.
     step, start = step / 2, _wide_start(model, sampler, home, edges)
     series, stayed = watch(start, step)
@@ -133,12 +144,15 @@ def search_basins(
     trapped = ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
-    if len(rates) > TRAPPED_LIMIT and rates.max() > RATE_LIMIT:
-        # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
-        copies = np.arange(_TRAJECTORIES) % len(rates)
-        gaps = trapped[:, copies] - home.mean(axis=1, keepdims=True)
-        again = replace(start, width=0 * start.width, offsets=lambda r: gaps[:, r])
-        trapped = trapped[:, np.unique(copies[watch(again, step / 4)[1]])]
+    if len(rates) > TRAPPED_LIMIT:
+        copies, is_coarse = np.arange(_TRAJECTORIES) % len(rates), rates.max() > RATE_LIMIT
+        again = trapped[:, copies]
+        if momenta := conservative_momenta(model, trapped):
+            again = quenched(again, home, momenta, advance)
+        if momenta or is_coarse:
+            # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
+            holds = watch(_at(start, again), step / 4 if is_coarse else step)[1]
+            trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
     is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
     strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)

@@ -64,7 +64,8 @@ class Question:
     Attributes:
         model: as it was given, with nothing put in its place.
         constraints: the functions that the chain is held to, where it would otherwise drift off.
-        error: the answer's total error.
+        error: the answer's total error. Unless `is_smooth`, tries at several steps may agree by
+            accident, so it includes the bias that the answer's own runs showed.
         pushes: the natural size of each forcing.
         is_smooth: whether the schemes keep their order.
         least_exposure: the time that trajectories must cover to have seen all of the steady state.

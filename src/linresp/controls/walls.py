@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import null_space
 
 from linresp.controls.family import Family
 from linresp.estimators.moments import Array
@@ -37,6 +36,8 @@ def _defects(model: Model, families: Sequence[Family], states: Array) -> Iterato
 
 def allowed_combinations(model: Model, families: Sequence[Family], states: Array) -> Array:
     """As (combination, function), for a model without loops."""
+    from scipy.linalg import null_space  # It would slow the start of every run.
+
     states = states[:, : _STATES_PER_FUNCTION * sum(map(len, families))]
     sizes = np.abs(np.vstack([family.values(states) for family in families])).max(axis=1) + 1e-300
     defects = np.hstack(list(_defects(model, families, states))) / sizes[:, None]

@@ -130,6 +130,11 @@ def _particles(model: Model, rescaled: bool) -> list[_Particle]:
     return particles
 
 
+def langevin_forces(model: Model) -> list[tuple[int, int, sp.Expr]]:
+    """The index of each position and of its momentum, and its force. It refuses as BAOAB does."""
+    return [(p.position, p.momentum, p.force) for p in _particles(model, rescaled=False)]
+
+
 def _first_half(model: Model, particles: list[_Particle]) -> dict[sp.Symbol, sp.Expr]:
     """The state after B and A."""
     half = {}

@@ -160,6 +160,11 @@ class Extrapolation:
         sampling = half_width(estimates.stderr, fewest)
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
 
+    def largest_bias(self, read: Reading) -> Array:
+        """How far any one run lies from the value."""
+        value = self.combined(self.weights, read).value
+        return np.max([np.abs(read(self.runs[r]).value - value) for r in self.weights], axis=0)
+
     def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""
         return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}

@@ -32,7 +32,7 @@ from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan, rebuilt_request, request_contents
 from linresp.runs.tolerance import plan_and_sample, result_of
 
-PARTS_FORMAT = 3
+PARTS_FORMAT = 2
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
 _BATCH = 64

@@ -87,7 +87,7 @@ def _second_opinion(run: SequentialRun) -> Check:
     question = Question(
         model=steady.discretisation.given,
         constraints=steady.discretisation.constraints,
-        error=run.total,
+        error=run.total + (0 if steady.is_regular else run.levels.largest_bias(run.read)),
         pushes=natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time),
         step=steady.step,
         is_smooth=steady.is_regular,
