@@ -1,4 +1,4 @@
-# A Lennard-Jones liquid under a sinusoidal shear force, whose response U gives its viscosity.
+# The viscosity of a Lennard-Jones liquid, from its response U to a sinusoidal shear force.
 sizes: {N: 108}
 state: {q: [N, 3], p: [N, 3]}
 parameters: {density: 0.7, T: 0.8, gamma: 1, cutoff: 2.5}
@@ -23,3 +23,5 @@ forcings:
     p[i, 0]: wave[i]
 observables:
   U: sum(p[i, 0]*wave[i] for i in range(N))/N
+derived:
+  viscosity: density*(1/(2*response(U, shear)) - gamma)*(L/(2*pi))^2

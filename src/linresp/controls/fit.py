@@ -194,7 +194,7 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
         )
     else:
         solve = solver(values[:, :half], images)
-    observed = model.evaluate(list(model.observables.values()), points)
+    observed = model.observe(points)
     first = solve(observed)
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
     averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)

@@ -25,7 +25,7 @@ from linresp.model.reflecting import check_walls, read_walls, with_momenta
 from linresp.model.settings import Values
 from linresp.model.variation import Rows, Vector, ito_drift
 from linresp.model.walls import places
-from linresp.model.written import is_small, written_out
+from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
 
@@ -47,7 +47,9 @@ def build(keys: Mapping[str, Any]) -> Parts:
         _require_continuous_noise(definition.state, noise, values)
         parts_of_sde = (definition.state, drift, noise)
         drift = ito_drift_of_kicks(*parts_of_sde, shared) if shared else ito_drift(*parts_of_sde)
-    observables = definition.observables(keys["observables"])
+    observables, quantities = definition.observables(
+        keys["observables"], keys["derived"], keys["forcings"]
+    )
     walls = read_walls(definition, keys.get("reflecting"))
     equations = Equations(
         state=definition.state,
@@ -59,6 +61,7 @@ def build(keys: Mapping[str, Any]) -> Parts:
             keys["forcings"], drift, noise, observables, settings, places(walls)
         ),
         observables=observables,
+        quantities=quantities,
         controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
         walls=walls,
         shared_noises=shared,
@@ -69,6 +72,8 @@ def build(keys: Mapping[str, Any]) -> Parts:
     declared = Declared(
         definition.parameter_names, meanings, definition.sizes, settings, _copied(keys)
     )
+    if quantities.profiles and not equations.has_arrays:
+        equations = with_observables_written(equations, values.parameters)
     parts = _checked(Parts(equations, values, declared))
     if equations.has_arrays and is_small(equations):
         values = settings.values(definition.values)

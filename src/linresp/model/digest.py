@@ -33,6 +33,11 @@ def digest_of(equations: Equations, values: Values) -> str:
             roots += variation.direct.values()
         if variation.moved_jump:
             layout.append((label, [str(variation.parameter)], [str(variation.total)]))
+    quantities = equations.quantities
+    if quantities.formulas or quantities.profiles:
+        means = [(str(symbol), label) for symbol, label in quantities.means.items()]
+        layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
+        roots += quantities.formulas
     if equations.walls:
         layout.append(("", [(i, own.momentum) for i, own in equations.walls.items()], ["walls"]))
         roots += places(equations.walls)

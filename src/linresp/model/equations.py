@@ -11,6 +11,7 @@ import sympy as sp
 
 from linresp.expressions.arrays import Shape, shape_of, size_of
 from linresp.model.keyed import entry_names
+from linresp.model.quantities import Quantities
 from linresp.model.variation import Rows, Variation, Vector
 from linresp.model.walls import Walls
 
@@ -27,6 +28,7 @@ class Equations:
         drift: b in Itô's convention, one expression for each symbol.
         noise: the entries of each row of σ that are not zero.
         columns: the number of columns of σ, with an array counted as one.
+        observables: the plain ones, of which `quantities` are functions. One may be an array.
         walls: by the index of each symbol that has any.
         shared_noises: with arrays, the named noises if σ is not diagonal. Its one column then
             holds each variable's whole kick, which is linear in these symbols.
@@ -39,6 +41,7 @@ class Equations:
     columns: int
     variations: dict[str, Variation]
     observables: dict[str, sp.Expr]
+    quantities: Quantities
     controls: Vector
     walls: dict[int, Walls] = field(default_factory=dict)
     shared_noises: tuple[sp.Symbol, ...] = ()

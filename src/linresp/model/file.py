@@ -26,6 +26,7 @@ _OPTIONAL = (
     "controls",
     "sizes",
     "let",
+    "derived",
     "reflecting",
     "noises",
 )

@@ -53,6 +53,7 @@ class Model(Sde):
         controls: Any = None,
         sizes: Mapping[Any, Any] | None = None,
         let: Mapping[Any, Any] | None = None,
+        derived: Mapping[Any, Any] | None = None,
         reflecting: Mapping[Any, Any] | None = None,
         noises: Any = None,
     ) -> None:
@@ -69,6 +70,7 @@ class Model(Sde):
             "controls": controls,
             "sizes": sizes,
             "let": let,
+            "derived": derived,
             "reflecting": reflecting,
             "noises": noises,
         }
@@ -152,6 +154,7 @@ class Model(Sde):
             ),
             "noises": str(self.noise_dimension),
             "forcings": listed(self.forcings),
-            "observables": listed(self.observables),
+            "observables": listed(self.quantities.declared),
+            "derived": listed(self.quantities.derived),
         }
         return f"<Model {self.name!r}: {'; '.join(f'{k} {v}' for k, v in parts.items() if v)}>"

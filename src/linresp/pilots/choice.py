@@ -101,6 +101,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
     request, notes = pilots.request, dict[str, str]()
     kinds = _in_order(request.candidates, steady, pilots)
     pilots.best = first = _first(kinds, steady, pilots, notes)
+    first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
         first = with_controls(first, pilots, _FIRST_SEARCH * building)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series, watched_rows
 from linresp.checks.probes import Probes
 from linresp.engine import Runner
 from linresp.estimators.moments import Array, root_mean_square
@@ -171,7 +171,7 @@ def _run(
     )
     # Two intervals become one, over which θ is averaged and at whose end the probes are read.
     pairs = last.values[:, : ensemble.trajectories].reshape(*later.values.shape, 2)
-    averages, probes = np.split(pairs, [ensemble.sampler.shape[0]])
+    averages, probes = np.split(pairs, [len(watched_rows(ensemble.sampler.model))])
     earlier = np.concatenate([averages.mean(axis=-1), probes[..., 1]])
     values = np.concatenate([earlier, later.values], axis=-1)
     return replace(later, values=values, peaks=highest(last.peaks, later.peaks))
@@ -203,8 +203,7 @@ def explore(
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < INTERVALS // 2
-        late = series.values[: sampler.shape[0], :, INTERVALS // 2 :]
-        means = sampler.start.centre + late.mean(axis=(1, 2))
+        means = sampler.start.centre + series.late.mean(axis=1)
         waiting = settling * stride * step + HIDDEN_TRANSIENT * (
             max(memory, slowest) * stride * step
         )

@@ -18,6 +18,8 @@ from linresp.estimators.finished import rounded_up, two_digits
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
+from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
+from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
@@ -135,6 +137,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
         # The run is known to be long, and its trials gain from the wider step as well.
         steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
     trial, reason = choose(steady, pilots)
+    trial.refuse_zero_divisors()
     if trial.seconds > _WORTH_SAYING:
         announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
     is_long = trial.seconds >= _LONG_SECONDS and not is_thinned
@@ -154,7 +157,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
         window=blocks,
         order=trial.order,
         truncation_error=trial.rounding + (trial.tail.error(window) if blocks else 0),
-        sizes=steady.sizes,
+        sizes=trial.sizes,
         exposure=exposure,
         settings=_settings(pilots, trial.controls, reason),
         fit=trial.fit,
@@ -168,6 +171,11 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     kind = discretisation.leader or request.candidates[-1]
     estimator = discretisation.estimator(kind, fit.controlled(), request)
     estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.residuals.mean(axis=1))
+    formulas = Formulas(steady.model, fit.residuals.mean(axis=1), fit.averaged.mean(axis=-1))
+    states = steady.relaxation.visited
+    remainder = fit.rounding_error(steady.sizes) + _REMAINDER * fit.averaged.std(axis=-1)
+    remainder = with_formula_rounding(formulas, states, remainder)
+    require_defined(steady.model, formulas.means, formulas.rows, remainder)
     reason = "the control variates are exact for a linear model, so any estimator serves"
     return Plan(
         steady=steady,
@@ -175,8 +183,8 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
         timeline=Timeline(steady.step, _CONFIRMING_BURN_IN, TRAJECTORIES, _CONFIRMING_BLOCK),
         window=0,
         order=steady.order(estimator.weight),
-        truncation_error=fit.rounding_error(steady.sizes) + _REMAINDER * fit.averaged.std(axis=-1),
-        sizes=steady.sizes,
+        truncation_error=remainder,
+        sizes=with_formula_sizes(formulas, states, steady.sizes),
         exposure=0,
         settings=_settings(pilots, fit.size, reason),
         fit=fit,
@@ -192,9 +200,10 @@ def make_plan(discretisation: Discretisation, step: float, pilots: Pilots) -> Pl
         plan = _sampled_plan(steady, pilots)
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
-        looser = max(10 * plan.truncation_error.max(), 1e-4 * plan.sizes.max())
+        rows = steady.model.quantities.is_reported
+        looser = max(10 * plan.truncation_error[rows].max(), 1e-4 * plan.sizes[rows].max())
         raise InputError(
-            f"The tolerance {goal.absolute:g} is below what rounding allows for this model; "
-            f"use --tolerance {rounded_up(looser):g}."
+            f"The tolerance {np.min(goal.absolute):g} is below what rounding allows for this "
+            f"model; use --tolerance {rounded_up(looser):g}."
         )
     return plan

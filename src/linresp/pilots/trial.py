@@ -16,8 +16,10 @@ from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array, Estimates, fewest_carriers
 from linresp.estimators.readings import TANGENT_LIMIT, Readings
-from linresp.estimators.report import sampled
+from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
+from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
+from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.goal import Goal
 from linresp.pilots.steady_state import SteadyState
@@ -42,6 +44,8 @@ _MOST_REFINEMENT = 16
 _FIRST_ROUND = 1.5
 #: A trial gets at least the first of these seconds, and up to the second if its events are rare.
 _CHEAP, _PATIENCE = 0.004, 2.0
+#: The first gets up to these to tell a divisor from 0.
+_DIVISOR_PATIENCE = 0.6
 #: Otherwise it grows while it takes under this share of the time that is at stake.
 _STAKE_SHARE = 0.005
 #: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
@@ -74,12 +78,16 @@ def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = N
 
 @dataclass(frozen=True)
 class Trial:
-    """`fit` is that of the estimator's control variates, if it has any."""
+    """`fit` is that of the estimator's control variates, if it has any.
+
+    `centre` is what was subtracted from θ in the tally.
+    """
 
     steady: SteadyState
     goal: Goal
     estimator: SteadyEstimator
     tally: Tally[Readings]
+    centre: Array
     fit: Fit | None = None
 
     @classmethod
@@ -96,30 +104,43 @@ class Trial:
 
         fewest = steady.trajectories(TRAJECTORIES)
         tally = sample(fewest * min(8, math.ceil(_CHEAP / each / fewest)))
-        trial = cls(steady, pilots.goal, estimator, tally, fit)
+        trial = cls(steady, pilots.goal, estimator, tally, estimator.start.centre, fit)
         while True:
             stake = min(trial.seconds, pilots.stake)
             count = trial.tally.quarters.count
             patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.best is None else _LOOK)
+            if pilots.best is None and trial.doubts_a_divisor:
+                patience = min(10 * _STAKE_SHARE * pilots.stake, _DIVISOR_PATIENCE)
             if trial.is_sparse:
                 # The first trial of a rare event cannot know what is at stake.
                 patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
             if 4 * count * each > patience:
                 break
-            trial = replace(trial, tally=trial.tally.merge(sample(3 * count)))
-        centre = estimator.start.centre + trial.tally.averages.mean[: estimator.shape[0], 0]
-        return replace(trial, estimator=estimator.centred_on(centre))
+            trial = replace(trial, tally=estimator.pooled(trial.tally, sample(3 * count)))
+        return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
 
     @property
     def controls(self) -> int:
         """The size of the control variates' basis."""
         return 0 if self.fit is None else self.fit.size
 
-    @property
+    @cached_property
+    def formulas(self) -> Formulas:
+        """At this trial's means and responses."""
+        means = self.centre + self.tally.averages.mean[: len(self.centre), 0]
+        return Formulas(self.steady.model, means, self.estimates.value)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The natural size of each row."""
+        return with_formula_sizes(self.formulas, self.steady.relaxation.visited, self.steady.sizes)
+
+    @cached_property
     def rounding(self) -> Array:
         """The least error that each response can have with this estimator."""
         sizes = self.steady.sizes
-        return _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        plain = _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        return with_formula_rounding(self.formulas, self.steady.relaxation.visited, plain)
 
     @property
     def is_sparse(self) -> bool:
@@ -127,13 +148,35 @@ class Trial:
         model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
         unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
         carriers = self.estimator.effective_samples(
-            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * sizes
+            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
-            np.any(unseen & list(map(model.depends_on_state, model.observables.values())))
+            np.any(unseen & model.varying_rows)
             or carriers < fewest_carriers(readings.windows.count) / 4
         )
+
+    @property
+    def _errors(self) -> Array:
+        return self.rounding + NORMAL_95 * self.estimates.stderr
+
+    @property
+    def doubts_a_divisor(self) -> bool:
+        """Whether one cannot be told from 0 yet."""
+        model = self.steady.model
+        return bool(
+            model.quantities.divisors
+            and vanishing_divisor(model, self.estimates.value, self._errors)
+        )
+
+    def refuse_zero_divisors(self) -> None:
+        """If the trial was long enough to say so, or only rounding is left in them."""
+        timeline, steady = trial_timeline(self.steady), self.steady
+        times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
+        if self.doubts_a_divisor and (
+            times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
+        ):
+            require_defined(steady.model, self.formulas.means, self.estimates.value, self._errors)
 
     @cached_property
     def _times(self) -> Array:
@@ -157,7 +200,7 @@ class Trial:
     def allowed(self) -> Array:
         """The error that each response may have, as far as this trial can tell."""
         value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
-        return self.goal.allowed(value, error, self.steady.sizes)
+        return self.goal.allowed(value, error, self.sizes)
 
     @cached_property
     def window(self) -> float:
@@ -210,7 +253,8 @@ class Trial:
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Within their noise, their windows, and that share of the value."""
         ours, theirs = self.estimates, other.estimates
-        allowed = _AGREEMENT * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
+        errors = self.steady.model.quantities.widened(_AGREEMENT)
+        allowed = errors * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
         return bool(
             np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
@@ -227,8 +271,10 @@ class Trial:
             self.tail.error(window),
             half_width(estimates.stderr, estimates.count),
         )
+        model, means = self.steady.model, self.formulas.means
+        require_defined(model, means, estimates.value, truncation + sampling)
         responses = sampled(
-            self.steady.model,
+            model,
             estimates,
             error=truncation + sampling,
             truncation_error=truncation,
@@ -236,7 +282,8 @@ class Trial:
         )
         settings = pilots.request.settings(self.estimator, timeline, estimates.count)
         run = FinishedRun(
-            model=self.steady.model,
+            model=model,
+            centre=self.centre,
             runner=pilots.runner,
             seed=pilots.request.seed,
             timeline=timeline,
@@ -247,7 +294,9 @@ class Trial:
             "The time ran out, so this is a pilot's value: its step's bias is not in the error"
         )
         late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
-        result = Result(responses, settings | {"window": window}, pilots.runner.path_steps)
+        result = result_from(
+            model, responses, settings | {"window": window}, pilots.runner.path_steps
+        )
         return result.checked(*filter(None, [total(run)]), late)
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Tally
@@ -103,9 +104,11 @@ class Extrapolation:
         """Of each run in the value."""
         return _sum(self._uncorrected, *self.biases)
 
-    def with_run(self, level: Level, tally: Tally[Readings]) -> Extrapolation:
-        """With more trajectories at one level."""
-        merged = self.runs[level].merge(tally) if level in self.runs else tally
+    def with_run(
+        self, level: Level, tally: Tally[Readings], estimator: SteadyEstimator
+    ) -> Extrapolation:
+        """With more of that estimator's trajectories at one level."""
+        merged = estimator.pooled(self.runs[level], tally) if level in self.runs else tally
         return replace(self, runs={**self.runs, level: merged})
 
     def lowered(self, *, step: bool = False, push: bool = False) -> Extrapolation:
@@ -156,6 +159,11 @@ class Extrapolation:
         step, push = self._step_error(read), self.combined(self.biases[1], read)
         sampling = half_width(estimates.stderr, fewest)
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
+
+    def largest_bias(self, read: Reading) -> Array:
+        """How far any one run lies from the value."""
+        value = self.combined(self.weights, read).value
+        return np.max([np.abs(read(self.runs[r]).value - value) for r in self.weights], axis=0)
 
     def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""
