@@ -1,4 +1,4 @@
-# A Lennard-Jones liquid under a sinusoidal shear force, whose response U gives its viscosity.
+# The viscosity of a Lennard-Jones liquid, from its response U to a sinusoidal shear force.
 sizes: {N: 108}
 state: {q: [N, 3], p: [N, 3]}
 parameters: {density: 0.7, T: 0.8, gamma: 1, cutoff: 2.5}

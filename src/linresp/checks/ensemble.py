@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from linresp.checks.probes import Probes
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
+from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
@@ -16,6 +19,12 @@ from linresp.model import Model
 
 #: So many trajectories may stay away from home by chance.
 TRAPPED_LIMIT = 2
+#: The size of a pilot's ensemble, and the least to which it is thinned. Both are powers of 2.
+USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES = 256, 16
+#: An ensemble is thinned while its run would take longer than these seconds.
+_QUICK_SECONDS = 0.15
+#: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
+_FEWEST_VARIABLES = 2048
 #: The entries of a profile whose time series are kept. A slow mode spreads over many.
 _WATCHED = 9
 
@@ -24,6 +33,11 @@ def watched_rows(model: Model) -> list[int]:
     """The plain observables, with a profile at a few even places."""
     places = ((r, np.linspace(0, len(r) - 1, _WATCHED)) for r in model.observable_rows.values())
     return sorted({rows[round(place)] for rows, own in places for place in own})
+
+
+def fewest_states(model: Model) -> int:
+    """Enough to be typical. Each state of a large model shows many local arrangements."""
+    return max(FEWEST_TRAJECTORIES, math.ceil(_FEWEST_VARIABLES / model.dimension))
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,7 @@ class Series:
             at its end.
         late: every row's centred average over the second half of the intervals, by trajectory.
         twin: the same for a second chain, if the sampler has twins.
-        states: at the ends of the last intervals.
+        states: at the ends of some intervals.
         peaks: as in a Tally.
     """
 
@@ -80,6 +94,14 @@ class Ensemble:
     trajectories: int
     has_twins: bool = False
 
+    def thinned(self, steps: int) -> Ensemble:
+        """With fewer trajectories, if the model is large and a run of so many steps is costly."""
+        count, each = self.trajectories, run_seconds(steps, operations(self.sampler))
+        fewest = fewest_states(self.sampler.model)
+        while count * each > _QUICK_SECONDS and count // 2 >= fewest:
+            count //= 2
+        return replace(self, trajectories=count)
+
     def series(
         self,
         runner: Runner,
@@ -87,11 +109,12 @@ class Ensemble:
         records: tuple[int, ...],
         seed: int,
         *,
-        kept: int = 1,
+        kept: Sequence[int] = (-1,),
         may_diverge: bool = False,
+        stream: str = "exploration",
     ) -> Series:
-        """Run the ensemble, keeping the states at the last `kept` records."""
-        sampler, key = self.sampler, stream_key(seed, f"exploration {step} {records[-1]}")
+        """Run the ensemble, keeping the states at the `kept` records."""
+        sampler, key = self.sampler, stream_key(seed, f"{stream} {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
         watched, half = np.array(watched_rows(sampler.model)), (len(records) - 1) // 2
 
@@ -102,7 +125,7 @@ class Ensemble:
             return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
 
         def reduce(recorded: Records) -> tuple[Array, ...]:
-            states = np.moveaxis(recorded.states[-kept:, :d], 0, -1).copy()
+            states = np.moveaxis(recorded.states[list(kept), :d], 0, -1)
             chains = (chain(recorded, which) for which in range(1 + self.has_twins))
             late = recorded.sums[-1, :observables] - recorded.sums[half, :observables]
             return sampler.peaks(recorded), states, late / (records[-1] - records[half]), *chains

@@ -76,6 +76,14 @@ class Start:
         values = model.observe(points)
         return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
 
+    def at(self, states: Array) -> Start:
+        """The trajectories start from these (variable, state) in turn."""
+
+        def offsets(trajectories: range) -> Array:
+            return states[:, np.array(trajectories) % states.shape[1]]
+
+        return replace(self, middle=0 * self.middle, width=0 * self.width, offsets=offsets)
+
     def constants(self, model: Model) -> dict[sp.Symbol, float]:
         """The values of the symbols that `ProgramBuilder` uses."""
         periods = [period or 0.0 for period in model.periods]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -25,14 +26,18 @@ from linresp.expressions.arrays import size_of
 from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.perturbation import perturbed, push_symbol
-from linresp.model import Model
 from linresp.model.formulas import padded
 from linresp.model.graph import moved_by
 from linresp.result import Check
 
 #: As shares of the natural push: one whose bias is negligible, and the search's first.
 _GENTLE, _FIRST = 0.02, 0.25
-_MOST_DOUBLINGS = 12
+#: The most doublings, and those for a large model. Its noise is small enough to tempt the search
+#: beyond the natural push, where the response levels off and two pushes agree though both are off.
+_MOST_DOUBLINGS, _DOUBLINGS_IF_LARGE = 12, 2
+#: A large model's push is searched only if the run takes this many times its least size. Otherwise
+#: it is the widest that is allowed, and the run halves it if need be.
+_WORTH_A_SEARCH = 4
 #: A change between two pushes shows if it is this many standard errors.
 _VISIBLE = 3
 #: A doubling is worth another if it leaves less than this share of the noise.
@@ -65,11 +70,19 @@ def _gentle_push(conditions: Conditions) -> float:
     return two_digits(_GENTLE * noise / (force * math.sqrt(time))) if noise and force else 0.01
 
 
-def _cheapest(model: Model, pushes: list[float], trials: Sequence[Trial], j: int) -> float:
+def _cheapest(
+    conditions: Conditions, pushes: list[float], trials: Sequence[Trial], j: int
+) -> float:
     """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
     before, last = (trial.estimates for trial in trials[-2:])
-    change = np.abs(last.value - before.value) + np.hypot(last.stderr, before.stderr)
-    noises = np.log([trial.noise[:, j] + 1e-300 for trial in trials])
+    change, doubt = np.abs(last.value - before.value), np.hypot(last.stderr, before.stderr)
+    noises, model = np.log([trial.noise[:, j] + 1e-300 for trial in trials]), conditions.model
+    if conditions.is_large:
+        # Such trials are rough, so one power of ε is fitted to their noise, and the run is left
+        # to find a bias that they cannot see.
+        slope, first_noise = np.polyfit(np.arange(len(trials)), noises, 1)
+        noises, doubt = first_noise + np.outer(np.arange(len(trials)), slope), -doubt
+    change = np.maximum(change + doubt, 0)
     # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
     is_rough = ~model.by_row(model.is_smooth)
     least = padded(model, is_rough, is_rough[model.quantities.inputs].any())
@@ -162,12 +175,8 @@ class FiniteDifference(SteadyEstimator):
         is_blind = self._counts_crossings & (largest == 0)
         return 0.0 if is_blind.any() else super().effective_samples(readings, which, negligible)
 
-    @staticmethod
-    def _natural(conditions: Conditions) -> Array:
-        return natural_pushes(conditions.model, conditions.states, conditions.relaxation_time)
-
     def preset(self, conditions: Conditions) -> Self:
-        return self.pushed_by(_GENTLE * self._natural(conditions))
+        return self.pushed_by(_GENTLE * conditions.natural_pushes)
 
     def at_fixed_settings(self, conditions: Conditions) -> Self:
         return self.pushed_by(conditions.options.get("epsilon") or _gentle_push(conditions))
@@ -178,15 +187,26 @@ class FiniteDifference(SteadyEstimator):
         A bias as small as the tolerance is lost in a pilot's noise. But it grows as ε² while the
         noise falls, so the search doubles ε until the bias shows, and then scales it back.
         """
-        pushes = [_FIRST * self._natural(conditions)]
-        trials = [trial(self.pushed_by(pushes[0]))]
+
+        @functools.cache
+        def tried(*pushes: float) -> T:
+            return trial(self.pushed_by(np.array(pushes)))
+
+        pushes = [np.array(list(map(two_digits, _FIRST * conditions.natural_pushes)))]
+        if conditions.is_large:
+            with contextlib.suppress(Divergence):
+                widest = tried(*2 * pushes[0])
+                if widest.seconds < _WORTH_A_SEARCH * widest.seconds_with(0 * widest.noise):
+                    return widest
+        trials = [tried(*pushes[0])]
         doublings = np.zeros(len(pushes[0]), dtype=int)
         visible = self.model.quantities.widened(_VISIBLE)
         climbing = np.ones(len(doublings), dtype=bool)
-        while climbing.any() and len(trials) <= _MOST_DOUBLINGS:
+        most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
+        while climbing.any() and len(trials) <= most:
             pushes.append(np.where(climbing, 2, 1) * pushes[-1])
             try:
-                trials.append(trial(self.pushed_by(pushes[-1])))
+                trials.append(tried(*pushes[-1]))
             except Divergence:
                 break
             doublings += climbing
@@ -195,14 +215,16 @@ class FiniteDifference(SteadyEstimator):
             noise = visible * np.hypot(now.estimates.stderr, before.estimates.stderr)
             shows = change > np.maximum(noise, trials[0].allowed)
             is_quieter = now.noise < _QUIETER * before.noise
-            climbing &= ~shows.any(axis=0) & is_quieter.any(axis=0) & (before.seconds > _IDLE / 2)
+            pays = conditions.is_large | is_quieter.any(axis=0)
+            climbing &= ~shows.any(axis=0) & pays & (before.seconds > _IDLE / 2)
         best = [
-            _cheapest(conditions.model, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
+            _cheapest(conditions, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
             if n
             else _FIRST * pushes[0][j]
             for j, n in enumerate(doublings)
         ]
-        return trial(self.pushed_by(np.array(list(map(two_digits, best)))))
+        is_tried = any(np.array_equal(push, best) for push in pushes)
+        return tried(*(best if is_tried else map(two_digits, best)))
 
     def checks(self, run: FinishedRun) -> Iterator[Check]:
         yield self._rounding(run)

@@ -17,6 +17,7 @@ from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.estimators.scales import natural_pushes
 from linresp.methods import Scheme, find_scheme
 from linresp.model import Model
 from linresp.result import Check
@@ -99,6 +100,7 @@ class Conditions:
         states: from the steady state, as (variable, state).
         options: those that the user gave.
         least_setting: the setting must be at least this, as a failed check has shown.
+        is_large: whether the model has many variables, and trials are costly.
         is_constrained: whether the chain is held on a constraint, or off a pole.
     """
 
@@ -108,7 +110,13 @@ class Conditions:
     relaxation_time: float
     options: Mapping[str, float] = field(default_factory=dict)
     least_setting: float = 0.0
+    is_large: bool = False
     is_constrained: bool = False
+
+    @property
+    def natural_pushes(self) -> Array:
+        """For each forcing. A large model's response stays linear while each variable's does."""
+        return natural_pushes(self.model, self.states, self.relaxation_time, each=self.is_large)
 
 
 class Trial(Protocol):

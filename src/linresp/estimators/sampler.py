@@ -171,6 +171,10 @@ class Sampler:
         other.start = start
         return other
 
+    def resumed(self, states: Array) -> Self:
+        """The same kernel, started from these (variable, state) in turn."""
+        return self.started(self.start.at(states))
+
     def centred_on(self, means: Array) -> Self:
         """The same kernel, subtracting these from the observables."""
         return self.started(replace(self.start, centre=means))

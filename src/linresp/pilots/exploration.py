@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks.ensemble import Ensemble
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series, watched_rows
+from linresp.checks.probes import Probes
 from linresp.engine import Runner
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, root_mean_square
+from linresp.estimators.peaks import highest
 from linresp.estimators.plain import TwinSampler
 from linresp.estimators.sampler import Sampler
 from linresp.model import Model
@@ -24,7 +25,9 @@ _KEPT_NUMBERS = 2**18
 _SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
 #: A decay time is read where the correlation has fallen to this share.
 _FALLEN = 0.4
-#: It has not died out while it is beyond this at long lags, however noisy.
+#: A thinned ensemble must be watched for this many decay times.
+_FEWEST_DECAYS = 8
+#: It has not died out while it is beyond this at long lags, however noisy, in the usual ensemble.
 _LASTING = 0.1
 #: A mean is in its transient while it is this many standard errors from its final level.
 _TRANSIENT_ERRORS = 5
@@ -58,6 +61,26 @@ class Relaxation:
         return self.states[..., -1]
 
     @property
+    def trajectories(self) -> int:
+        """How many the run had."""
+        return self.states.shape[1]
+
+    @property
+    def is_thinned(self) -> bool:
+        """Whether it had fewer than usual, because they cost so much."""
+        return self.trajectories < USUAL_TRAJECTORIES
+
+    @property
+    def typical(self) -> Array:
+        """A few hundred states, as (variable, state): the last, and earlier ones if need be."""
+        apart = max(1, self.states[0].size // USUAL_TRAJECTORIES)
+        return (
+            self.states[..., ::-apart].reshape(len(self.states), -1)
+            if self.is_thinned
+            else self.ends
+        )
+
+    @property
     def memory(self) -> float:
         """The relaxation time, or infinity if the run found no end to it."""
         return self.time if self.resolved else math.inf
@@ -68,14 +91,12 @@ class Relaxation:
         return self.states.reshape(len(self.states), -1)
 
 
-def pilot_ensemble(model: Model, sampler: Sampler, trajectories: int) -> Ensemble:
+def pilot_ensemble(model: Model, sampler: Sampler, probes: Probes, trajectories: int) -> Ensemble:
     """With twins, if surroundings that no forcing can move might hide the relaxation."""
     if shared := surroundings(model):
         twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
-        return Ensemble(
-            twins.started(sampler.start), live_probes(model), trajectories, has_twins=True
-        )
-    return Ensemble(sampler, live_probes(model), trajectories)
+        return Ensemble(twins.started(sampler.start), probes, trajectories, has_twins=True)
+    return Ensemble(sampler, probes, trajectories)
 
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
@@ -91,13 +112,23 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
+    thinning = USUAL_TRAJECTORIES / len(series)
+    if thinning > 1:
+        # From so few trajectories, the noise at one lag may be far too low by chance.
+        noise = np.maximum(noise, root_mean_square(noise[None]))
     last = int(np.flatnonzero(mean > np.maximum(_SEEN_ERRORS * noise, _SEEN_SIZE)).max(initial=0))
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    died_out = last < length // 4 and mean[length // 4 :].max() < _LASTING
+    lasting = _LASTING * math.sqrt(max(1, thinning))
+    died_out = last < length // 4 and mean[length // 4 :].max() < lasting
+    if thinning > 1:
+        if last and mean[last] > 1 / math.e:
+            # It sank into the noise early, and would have gone on as it began.
+            decay = max(decay, last / -math.log(min(mean[last], 1 - 1 / length)))
+        died_out &= _FEWEST_DECAYS * decay < length
     return float(decay), bool(died_out)
 
 
@@ -117,19 +148,55 @@ def _slowest(series: Array) -> tuple[float, bool]:
     return max(*decays, 0.5), all(died_out)
 
 
+def _kept_records(ensemble: Ensemble) -> range:
+    """Those whose states are kept. A thinned ensemble's are spread over the second half."""
+    count, half = ensemble.trajectories, INTERVALS // 2
+    fitting = _KEPT_NUMBERS // (ensemble.sampler.model.dimension * count)
+    kept = min(half, max(fitting, 4, USUAL_TRAJECTORIES // count))
+    gap = half // kept if count < USUAL_TRAJECTORIES else 1
+    return range(INTERVALS - (kept - 1) * gap, INTERVALS + 1, gap)
+
+
+def _run(
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, stride: int, last: Series | None
+) -> Series:
+    """INTERVALS of so many steps. A thinned ensemble takes its `last` run as the first half."""
+    kept, half = _kept_records(ensemble), INTERVALS // 2
+    records = tuple(range(0, stride * INTERVALS + 1, stride))
+    if last is None or ensemble.has_twins or ensemble.trajectories >= USUAL_TRAJECTORIES:
+        return ensemble.series(runner, step, records, seed, kept=kept)
+    resumed = replace(ensemble, sampler=ensemble.sampler.resumed(last.states[..., -1]))
+    later = resumed.series(
+        runner, step, records[: half + 1], seed, kept=[k - half for k in kept], stream="resumed"
+    )
+    # Two intervals become one, over which θ is averaged and at whose end the probes are read.
+    pairs = last.values[:, : ensemble.trajectories].reshape(*later.values.shape, 2)
+    averages, probes = np.split(pairs, [len(watched_rows(ensemble.sampler.model))])
+    earlier = np.concatenate([averages.mean(axis=-1), probes[..., 1]])
+    values = np.concatenate([earlier, later.values], axis=-1)
+    return replace(later, values=values, peaks=highest(last.peaks, later.peaks))
+
+
 def explore(
-    ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
+    ensemble: Ensemble,
+    runner: Runner,
+    step: float,
+    seed: int,
+    min_steps: int = 0,
+    *,
+    may_thin: bool = True,
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
     sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
     model = sampler.model
-    kept = max(4, min(INTERVALS // 2, _KEPT_NUMBERS // (model.dimension * ensemble.trajectories)))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
-    forgot = False
+    forgot, series = False, None
     while True:
-        steps, spacing = stride * INTERVALS, stride * step
-        series = ensemble.series(runner, step, tuple(range(0, steps + 1, stride)), seed, kept=kept)
+        steps = stride * INTERVALS
+        ensemble = ensemble.thinned(steps) if may_thin else ensemble
+        spacing = _kept_records(ensemble).step * stride * step
+        series = _run(ensemble, runner, step, seed, stride, series)
         memory, forgets = _slowest(series.values - (0 if series.twin is None else series.twin))
         slowest, dies_out = memory, forgets
         if ensemble.has_twins and not starts_steady:
@@ -150,11 +217,3 @@ def explore(
         if resolved:
             return
         stride *= 2
-
-
-def explore_within(
-    ensemble: Ensemble, runner: Runner, step: float, seed: int, steps: int
-) -> Relaxation:
-    """The last run that is no longer than `steps`."""
-    runs = explore(ensemble, runner, step, seed)
-    return next(run for run in runs if run.resolved or 2 * run.steps > steps)

@@ -15,7 +15,7 @@ from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import more_time, rounded_up, two_digits
 from linresp.estimators.report import mean_column, result_from, sampled
 from linresp.estimators.sampler import Divergence
-from linresp.estimators.scales import MEAN_ROUNDING, natural_pushes
+from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.broken_totals import plane_left_by_a_forcing
 from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
@@ -87,8 +87,8 @@ def _second_opinion(run: SequentialRun) -> Check:
     question = Question(
         model=steady.discretisation.given,
         constraints=steady.discretisation.constraints,
-        error=run.total,
-        pushes=natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time),
+        error=run.total + (0 if steady.is_regular else run.levels.largest_bias(run.read)),
+        pushes=steady.conditions(run.pilots).natural_pushes,
         step=steady.step,
         is_smooth=steady.is_regular,
         relaxation_time=steady.relaxation_time,
