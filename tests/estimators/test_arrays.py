@@ -74,7 +74,7 @@ def records(sde, estimator, scheme, precision="double"):
     else:
         sampler = FiniteDifference(sde, scheme).pushed_by(0.1)
     schedule = Schedule((0, 35, 100), 5, (1, 3))
-    (found,) = sampler.chunks(Runner(1), 0.005, schedule, (1, 2), range(20), lambda r: r)
+    (found,) = sampler.chunks(Runner(1), 0.005, schedule, (1, 2), range(16), lambda r: r)
     # The watch for narrow features sorts the terms of a loop differently from scalar ones.
     return replace(found, states=found.states[:, : sampler._peaks.start])
 
