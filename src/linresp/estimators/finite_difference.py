@@ -20,7 +20,7 @@ from linresp.estimators.interface import Conditions, Option, SteadyEstimator, T,
 from linresp.estimators.moments import Array, root_mean_square
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence
-from linresp.estimators.scales import natural_pushes
+from linresp.estimators.scales import natural_pushes, widest_pushes
 from linresp.expressions.algebra import moves_a_jump
 from linresp.expressions.arrays import size_of
 from linresp.inputs import parse_positive
@@ -203,6 +203,7 @@ class FiniteDifference(SteadyEstimator):
         visible = self.model.quantities.widened(_VISIBLE)
         climbing = np.ones(len(doublings), dtype=bool)
         most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
+        limits = widest_pushes(self.model, conditions.states)
         while climbing.any() and len(trials) <= most:
             pushes.append(np.where(climbing, 2, 1) * pushes[-1])
             try:
@@ -217,6 +218,7 @@ class FiniteDifference(SteadyEstimator):
             is_quieter = now.noise < _QUIETER * before.noise
             pays = conditions.is_large | is_quieter.any(axis=0)
             climbing &= ~shows.any(axis=0) & pays & (before.seconds > _IDLE / 2)
+            climbing &= 2 * pushes[-1] <= limits
         best = [
             _cheapest(conditions, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
             if n

@@ -29,25 +29,38 @@ def _variances(model: Model, states: Array) -> Array:
     return np.where(variances > 0, variances, np.inf)
 
 
+def _squares(model: Model, rows: Rows, states: Array) -> Array:
+    field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
+    return model.evaluate_field(field, states).mean(axis=1)
+
+
+def widest_pushes(model: Model, states: Array) -> Array:
+    """For each forcing, the ε that changes some variable's noise by half; infinite if none does.
+
+    Beyond it, σ − εδσ nears 0 and turns back, and the bias no longer grows as ε².
+    """
+    own, pushes = _squares(model, model.noise_rows, states), []
+    for variation in model.variations.values():
+        change = _squares(model, variation.noise, states) if variation.noise else 0 * own
+        share = np.max(change[own > 0] / own[own > 0], initial=0) ** 0.5
+        pushes.append(0.5 / share if share else np.inf)
+    return np.array(pushes)
+
+
 def natural_pushes(model: Model, states: Array, time: float, *, each: bool = False) -> Array:
     """For each forcing, the ε that in one relaxation time does as much as the noise.
 
     That is to the whole state, or with `each` to the variable that feels it most. For a push on all
     of N particles the two differ by √N.
     """
-
-    def squares(rows: Rows) -> Array:
-        field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
-        return model.evaluate_field(field, states).mean(axis=1)
-
     # What the noise adds to a variable's variance in that time; without noise, the variance.
-    reaches = time * squares(model.noise_rows)
+    reaches = time * _squares(model, model.noise_rows, states)
     reaches = np.where(reaches, reaches, _variances(model, states)) + 1e-290
     pushes = []
     for forcing, variation in model.variations.items():
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
-            effects += 4 * time * squares(variation.noise)
+            effects += 4 * time * _squares(model, variation.noise, states)
         effect = (np.max if each else np.sum)(effects / reaches)
         smooth = effect**-0.5 if effect else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
