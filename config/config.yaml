@@ -189,7 +189,7 @@ transport-viscosity:
   kind: transport
   model: lj-liquid
   values: 108
-  relative_tolerance: 0.3
+  relative_tolerance: 0.2
   response_label: shear response U
 
 # The estimator is named, so that the answer is sampled and never solved for.

@@ -32,7 +32,7 @@ chain: {values: [0.25, 0.5, 1, 1.5, 2]}
 barrier: {values: [0.5, 1, 2, 3, 4]}
 
 transport-mobility: {values: [108, 256, 500, 1000], tolerance: 0.005}
-transport-viscosity: {values: [108, 500, 1000], relative_tolerance: 0.08}
-transport-harmonic: {values: [2, 3, 4, 8, 16]}
+transport-viscosity: {values: [108, 500, 1000], relative_tolerance: 0.05}
+transport-harmonic: {values: [2, 3, 4, 8]}
 transport-anharmonic: {values: [4, 8, 16, 32], tolerance: 0.02}
 transport-cost: {values: [8, 32, 108, 256, 1000], samples: 512}

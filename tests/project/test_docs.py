@@ -17,7 +17,7 @@ def blocks(page, language):
 
 
 def test_the_tutorials_commands_run_without_a_warning(tmp_path):
-    (tmp_path / "anharmonic.yaml").write_text(*blocks("tutorial.md", "yaml"))
+    (tmp_path / "anharmonic.yaml").write_text(blocks("tutorial.md", "yaml")[0])
     for command in blocks("tutorial.md", "sh"):
         arguments = [sys.executable, "-m", *shlex.split(command)]
         done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -25,6 +25,11 @@ def test_the_tutorials_commands_run_without_a_warning(tmp_path):
         assert done.stdout.count(label) == 2
         assert "Warning" not in done.stderr
     assert (tmp_path / "response.png").is_file()
+
+
+def test_the_tutorials_liquid_is_the_bundled_one():
+    liquid = (ROOT / "config" / "models" / "lj-liquid.yaml").read_text("utf-8")
+    assert liquid.partition("\n")[2] in blocks("tutorial.md", "yaml")
 
 
 @pytest.mark.filterwarnings("error::linresp.errors.AccuracyWarning")

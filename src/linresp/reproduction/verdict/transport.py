@@ -35,7 +35,7 @@ def _compared(claim: Statement, pairs: pd.DataFrame, theirs: str) -> Claim:
     measured = (
         f"agreement in {pairs['agree'].sum()} of {counted(len(pairs), 'value')} "
         f"({listed(dict.fromkeys(pairs['source_theirs']))}; "
-        f"{listed(dict.fromkeys(pairs['model']))}; sizes {span(pairs['parameter_value'], None)})"
+        f"{listed(dict.fromkeys(pairs['model']))}; at size {span(pairs['parameter_value'], None)})"
     )
     shares = span(100 * pairs["error"] / pairs["value_theirs"].abs(), 1)
     return claim.judged(measured, f"ours is {shares}%{theirs}", cases)
