@@ -58,7 +58,7 @@ def observing(text):
         ({"drift": ["-x"]}, "drift must have keys"),
         ({"sizes": {"N": 2.5}}, "size 'N' must be a whole number"),
         ({"sizes": {"N": 0}}, "size 'N' must be at least 1"),
-        ({"sizes": {"N": "1e9"}}, "size 'N' must be at most 20000"),
+        ({"sizes": {"N": "1e9"}}, "size 'N' must be at most 100000"),
         ({"state": {"x": ["N", "N^3"]}}, "160,000 entries, over the limit"),
         ({"let": {"a": 1}}, "let 'a' repeats a name"),
         ({"let": {"u": "v", "v": 1}}, "let 'u': 'v' has the unknown symbol 'v'"),
