@@ -29,8 +29,12 @@ def _variances(model: Model, states: Array) -> Array:
     return np.where(variances > 0, variances, np.inf)
 
 
-def natural_pushes(model: Model, states: Array, time: float) -> Array:
-    """For each forcing, the ε that in one relaxation time does as much as the noise."""
+def natural_pushes(model: Model, states: Array, time: float, *, each: bool = False) -> Array:
+    """For each forcing, the ε that in one relaxation time does as much as the noise.
+
+    That is to the whole state, or with `each` to the variable that feels it most. For a push on all
+    of N particles the two differ by √N.
+    """
 
     def squares(rows: Rows) -> Array:
         field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
@@ -44,7 +48,8 @@ def natural_pushes(model: Model, states: Array, time: float) -> Array:
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
         if variation.noise:
             effects += 4 * time * squares(variation.noise)
-        smooth = np.sum(effects / reaches) ** -0.5 if np.any(effects / reaches) else np.inf
+        effect = (np.max if each else np.sum)(effects / reaches)
+        smooth = effect**-0.5 if effect else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
     return np.where(np.isinf(pushes), 1.0, pushes)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from linresp.checks.resolution import coarseness
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.finished import rounded_up
+from linresp.estimators.costs import in_words, operations, run_seconds
+from linresp.estimators.finished import rounded_up, two_digits
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
@@ -23,13 +23,19 @@ from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.linear import ExactControls
 from linresp.pilots.steady_state import SteadyState, find_steady_state
-from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial
+from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
+from linresp.progress import announce
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a step with up to this much of the fastest rate.
-_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.5
+_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.45
+#: A cost beyond these seconds is announced at once, and not only after the first round.
+_WORTH_SAYING = 3
+#: A transient is at most about the natural size, and the horizon averages it down to this share.
+_OVERSHOOT = 0.25
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
 _WANTED_TRAJECTORIES = 1024
 #: At this many times its burn-in, a longer trajectory saves nothing more.
@@ -85,17 +91,16 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
-def _coarsest_step(trial: Trial, pilots: Pilots) -> float:
-    """The pilots' step, or for a long run twice that, if nothing but a smooth rate limits it."""
-    steady, wider = trial.steady, 2 * trial.steady.step
-    is_limited = pilots.limits.step < math.inf or steady.discretisation.edges
-    if trial.seconds < _LONG_SECONDS or trial.order < 2 or is_limited:
+def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots) -> float:
+    """For a long run: up to twice the pilots' step, if nothing but a smooth rate limits it."""
+    wider = 2 * steady.step
+    if order < 2 or pilots.limits.step < math.inf or steady.discretisation.edges:
         return steady.step
     model, sampler, relaxation = steady.model, steady.discretisation.sampler, steady.relaxation
-    if coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT) > 1:
-        return steady.step
+    if (excess := coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT)) > 1:
+        wider = two_digits(wider / excess)
     resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
-    return wider if resolving == wider else steady.step
+    return max(resolving, steady.step)
 
 
 def _least_exposure(trial: Trial, pilots: Pilots) -> float:
@@ -114,24 +119,37 @@ def _least_exposure(trial: Trial, pilots: Pilots) -> float:
 
 def _burn_in(trial: Trial, window: float) -> float:
     """Long enough to forget the start and fill the window, and for paths to part."""
-    relaxation, parting = trial.steady.relaxation, 0.0
+    steady, parting = trial.steady, 0.0
+    time, settling = steady.relaxation.time, steady.settling_time
     if trial.estimator.is_pathwise:
-        shares = np.abs(trial.estimates.value) / (TRUNCATION_SHARE * trial.allowed)
-        parting = relaxation.time * math.log(np.clip(shares.max(), 1, 1 / np.finfo(float).eps))
-    return relaxation.settling_time + max(window, parting)
+        # A small response may overshoot on its way. The wait from the start usually covers that.
+        size = np.maximum(
+            np.abs(trial.estimates.value), 0 if settling else _OVERSHOOT * steady.sizes
+        )
+        shares = size / (TRUNCATION_SHARE * trial.allowed)
+        parting = time * math.log(np.clip(shares.max(), 1, 1 / np.finfo(float).eps))
+    return max(settling + max(window, parting), HIDDEN_TRANSIENT * time)
 
 
 def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
+    is_thinned = steady.relaxation.is_thinned
+    if is_thinned:
+        # The run is known to be long, and its trials gain from the wider step as well.
+        steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
     trial, reason = choose(steady, pilots)
     trial.refuse_zero_divisors()
-    step = _coarsest_step(trial, pilots)
+    if trial.seconds > _WORTH_SAYING:
+        announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
+    is_long = trial.seconds >= _LONG_SECONDS and not is_thinned
+    step = _coarsest_step(steady, trial.order, pilots) if is_long else steady.step
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
     burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    each = min(max(steps / _WANTED_TRAJECTORIES, burn_in), _LONGEST_HORIZON * burn_in)
+    wanted = first_round(steady) if is_thinned else _WANTED_TRAJECTORIES
+    each = min(max(steps / wanted, burn_in), _LONGEST_HORIZON * burn_in)
     return Plan(
         steady=steady,
         estimator=trial.estimator,

@@ -5,27 +5,35 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
-from linresp.checks.ensemble import TRAPPED_LIMIT, Basins, SlowMode
+from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
+    TRAPPED_LIMIT,
+    USUAL_TRAJECTORIES,
+    Basins,
+    SlowMode,
+)
 from linresp.checks.features import resolving_step
+from linresp.checks.probes import live_probes
 from linresp.checks.resolution import STEP_MARGIN
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Divergence
+from linresp.estimators.sampler import Divergence, Sampler
 from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
 from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
-from linresp.model.graph import observed, upstream
+from linresp.model.graph import observed, surroundings, upstream
 from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
@@ -33,7 +41,8 @@ from linresp.pilots.linear import ExactControls, exact_controls
 from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
 from linresp.progress import enter_stage
 
-_TRAJECTORIES = 256
+S = TypeVar("S", bound=Sampler)
+
 #: The longest exploratory trajectory in steps, and the relaxation times that one must span.
 _LONGEST, _SPAN = 2**24, 64
 #: From this length on, it is worth asking whether control variates solve the model outright.
@@ -77,6 +86,29 @@ class SteadyState:
         """Exact controls know it, where no pilot could wait for it."""
         return self.exact.time if self.exact else self.relaxation.time
 
+    def trajectories(self, usual: int, fewest: int = FEWEST_TRAJECTORIES) -> int:
+        """The size of an ensemble, thinned as that of the exploration was."""
+        return int(
+            np.clip(usual * self.relaxation.trajectories // USUAL_TRAJECTORIES, fewest, usual)
+        )
+
+    @cached_property
+    def _resumes(self) -> bool:
+        """Whether runs go on from the pilots' last states, to save the wait from the start.
+
+        Several then share a state, so all of it must be forgotten. A clock's phase is not.
+        """
+        return self.relaxation.is_thinned and not surroundings(self.model)
+
+    def started(self, sampler: S) -> S:
+        """With the start that `settling_time` is meant for."""
+        return sampler.resumed(self.relaxation.ends) if self._resumes else sampler
+
+    @property
+    def settling_time(self) -> float:
+        """The wait before a response starts to build up, for a sampler that was `started`."""
+        return 0.0 if self._resumes else self.relaxation.settling_time
+
     @cached_property
     def sizes(self) -> Array:
         """The natural size of each response."""
@@ -97,6 +129,7 @@ class SteadyState:
             self.relaxation_time,
             pilots.request.options,
             least_setting=pilots.limits.setting,
+            is_large=self.relaxation.is_thinned,
             is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )
 
@@ -186,7 +219,7 @@ def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
 
 def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
-    ensemble = pilot_ensemble(model, discretisation.sampler, _TRAJECTORIES)
+    ensemble = pilot_ensemble(model, discretisation.sampler, live_probes(model), USUAL_TRAJECTORIES)
     first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
     spent = pilots.runner.seconds
@@ -226,15 +259,17 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
     """Any that are out of reach. For one within reach, the run is made long and fine enough."""
     enter_stage("looking for other basins")
     relaxation, discretisation = steady.relaxation, steady.discretisation
+    spaced = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
     found = search_basins(
         steady.model,
         discretisation.sampler,
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        relaxation.states[..., ::8].reshape(len(relaxation.states), -1),
+        relaxation.typical if relaxation.is_thinned else spaced,
         relaxation.time,
         discretisation.edges,
+        steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
     )
     time, exposure = min(found.passages), _VISITS * found.passages[0]
     if found.trapped <= TRAPPED_LIMIT or not _is_reachable(time, steady.step):
@@ -256,7 +291,7 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
         pilots.runner,
         steady.step,
         pilots.request.seed,
-        steady.relaxation.ends,
+        steady.relaxation.typical,
         steady.relaxation.time,
     )
     if found.excess > 1 and _is_reachable(found.time, steady.step):

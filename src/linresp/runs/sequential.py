@@ -10,19 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks import Evidence
+from linresp.checks.evidence import MIN_STATES
 from linresp.checks.windows import visible_truncation
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates
+from linresp.estimators.moments import Array, Estimates, fewest_carriers
 from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.planning import Plan
-from linresp.pilots.trial import TRAJECTORIES
+from linresp.pilots.trial import first_round
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
 from linresp.runs.extrapolation import Errors, Extrapolation, Level
@@ -73,6 +74,8 @@ class SequentialRun:
         self.levels = Extrapolation.starting(plan.order, plan.estimator.has_push)
         #: The measured time over the nominal one.
         self.speed = 1.0
+        #: Trajectories are added in multiples of this.
+        self._batch = plan.steady.trajectories(MAX_LANES)
         self._announced = 0.0
 
     @property
@@ -90,7 +93,7 @@ class SequentialRun:
 
     def estimator(self, level: Level) -> SteadyEstimator:
         """Of one run."""
-        return self.plan.estimator.with_push_halved(level.push)
+        return self.plan.steady.started(self.plan.estimator.with_push_halved(level.push))
 
     @property
     def errors(self) -> Errors:
@@ -131,6 +134,11 @@ class SequentialRun:
     def _seconds(self, counts: Mapping[Level, float]) -> float:
         return run_seconds(self._steps(counts), operations(self.plan.estimator))
 
+    @property
+    def seconds(self) -> float:
+        """The nominal time of the runs that the value rests on."""
+        return self._seconds(self.levels.counts())
+
     def _effective_samples(self, level: Level) -> float:
         readings, which = self.levels.runs[level].estimates, self.windows.index(self.plan.window)
         return self.plan.estimator.effective_samples(readings, which, _NEGLIGIBLE * self.allowed)
@@ -152,6 +160,7 @@ class SequentialRun:
             windows=self.windows,
             window=self.plan.window,
             effective_samples=self._effective_samples(levels.fine),
+            fewest_samples=min(MIN_STATES, first_round(steady)),
             memory=None if steady.exact else steady.relaxation.time,
             tolerance=self.allowed,
             edges=steady.discretisation.edges,
@@ -163,7 +172,7 @@ class SequentialRun:
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
         """With more trajectories. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        trajectories, key = MAX_LANES * math.ceil(count / MAX_LANES), self.pilots.key()
+        trajectories, key = self._batch * math.ceil(count / self._batch), self.pilots.key()
         try:
             tally = self.estimator(level).sample(
                 runner, self.timeline(level), key, trajectories, self.windows
@@ -189,7 +198,7 @@ class SequentialRun:
                 # The time may run out in the next run, and this one should not be lost.
                 self.levels = levels if all(levels.counts().values()) else self.levels
         while missing := [level for level, count in levels.counts().items() if not count]:
-            levels = self._sampled(levels, min(missing), TRAJECTORIES)
+            levels = self._sampled(levels, min(missing), first_round(self.plan.steady))
         self.levels = levels
 
     @property
@@ -217,7 +226,7 @@ class SequentialRun:
         return self._if_possible(self.levels.lowered(step=step, push=push and not step))
 
     def _if_possible(self, lowered: Extrapolation) -> Extrapolation | None:
-        seconds = _CATCHING_UP * self.speed * self._seconds(self.levels.counts())
+        seconds = _CATCHING_UP * self.speed * self.seconds
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
         return lowered if lowered.fine != self.levels.fine and is_possible else None
 
@@ -241,7 +250,7 @@ class SequentialRun:
                     least, _OVERSHOOT * needed[level], 0 if behind else _NUDGE * count
                 )
         for level, count in counts.items():
-            is_sparse = self._effective_samples(level) < FEWEST_CARRIERS
+            is_sparse = self._effective_samples(level) < fewest_carriers(count)
             has_room = (
                 count < _RARE_GROWTH * needed[level]
                 or self._seconds({level: count}) < _RARE_SECONDS
@@ -276,7 +285,9 @@ class SequentialRun:
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
             more = {
-                level: share * count for level, count in more.items() if share * count >= MAX_LANES
+                level: share * count
+                for level, count in more.items()
+                if share * count >= self._batch
             }
         if more:
             return Round(self.levels, more, seconds)
@@ -286,8 +297,8 @@ class SequentialRun:
         return None
 
     def _opening(self, lowered: Extrapolation) -> Round:
-        seconds = 3 * self._seconds(dict.fromkeys(self.levels.weights, TRAJECTORIES))
-        return Round(lowered, {}, seconds)
+        counts = dict.fromkeys(self.levels.weights, first_round(self.plan.steady))
+        return Round(lowered, {}, 3 * self._seconds(counts))
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
