@@ -4,7 +4,7 @@ To run some of them, see `random_study.py`.
 """
 
 import pytest
-from runs.random_study import MODELS, counts, study
+from runs.random_study import MODELS, counts, outcome, study
 
 
 @pytest.mark.slow
@@ -15,3 +15,9 @@ def test_random_models_are_right_or_warned():
     assert found["alarm"] <= 0.02 * found["right"]
     assert found["unwarned"] >= 0.8 * MODELS
     assert found["clean"] >= 0.9 * found["unwarned"]
+
+
+@pytest.mark.parametrize("seed", [162, 444], ids=["rarely visited wells", "sites at rest"])
+def test_an_ordinary_model_is_not_refused(seed):
+    found = outcome(seed)
+    assert "clean" in found.kinds, found

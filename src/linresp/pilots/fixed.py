@@ -108,7 +108,7 @@ def _released_relaxations(
     model = estimator.model
 
     def explored(ensemble: Ensemble) -> Relaxation:
-        return _last(explore(ensemble, runner, timeline.step, seed, may_thin=False), timeline)
+        return _last(explore(ensemble, runner, timeline.step, seed, as_released=True), timeline)
 
     def own(sampler: Sampler) -> Relaxation:
         """Without the slow motion of the surroundings, or of terms that are switched off."""
