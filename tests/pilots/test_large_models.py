@@ -1,5 +1,7 @@
 """The pilots of models with many variables: fewer trajectories, and no less care."""
 
+import json
+
 import numpy as np
 import pytest
 from support import ANSWERS, assert_answers, gallery, model
@@ -15,6 +17,9 @@ from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
 from linresp.pilots import fixed
 from linresp.pilots.exploration import explore
+from linresp.pilots.goal import Goal
+from linresp.pilots.request import Request
+from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 
 
 def colloids(count=128, bath=20):
@@ -101,3 +106,14 @@ def test_species_that_mix_slowly_leave_no_steady_current():
     keys["forcings"] = {"f": {"p[i, 1]": wave}}
     keys["observables"] = {"o": f"sum(p[i, 1]*{wave} for i in range(N))/N"}
     assert_answers(Model(**keys), 0, 0.01)
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_thinned_plan_can_be_stored_and_shared_out():
+    sde, options = colloids(), {"scheme": None, "weight": None, "estimator": None, "curve": False}
+    request = Request(seed=0, precision="double", controls=False, goal=Goal(0.005), **options)
+    plan = json.loads(json.dumps(plan_estimate(sde, request, Runner(1))))
+    parts = [sample_part(sde, plan, part, 2, Runner(1)) for part in range(2)]
+    result = merge_parts(sde, plan, parts, Runner(1))
+    assert result.responses[0].value == pytest.approx(1, abs=0.005)
+    assert result.warnings == ()
