@@ -13,14 +13,15 @@ import math
 import os
 import re
 import shutil
-import subprocess
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import fluid_accuracy
 import numpy as np
 import report
+from fluid_accuracy import lattice_of, loop_seconds, run_lammps
 
 import linresp
 from linresp.engine import Kernel, Schedule
@@ -62,24 +63,15 @@ print "energy $(f_mean)"
 
 def lammps(count: int, cutoff: float, commands: str) -> str:
     """The output of commands that follow the melting."""
-    lattice, sites = ("sc", 1) if round(count ** (1 / 3)) ** 3 == count else ("fcc", 4)
-    cells = round((count / sites) ** (1 / 3))
-    script = _SETUP.format(lattice=lattice, cells=cells, cutoff=cutoff, step=STEP, melting=MELTING)
-    command = ["lmp", "-log", "none"]
-    return subprocess.run(
-        command, input=script + commands, capture_output=True, text=True, check=True
-    ).stdout
+    script = _SETUP.format(**lattice_of(count), cutoff=cutoff, step=STEP, melting=MELTING)
+    return run_lammps(script + commands)
 
 
 def lammps_times(count: int, cutoff: float, skins: Sequence[float]) -> list[float]:
     """Microseconds of CPU time a step, with each skin."""
     steps = _PARTICLE_STEPS // count
     output = lammps(count, cutoff, "".join(f"neighbor {s} bin\nrun {steps}\n" for s in skins))
-    seconds, shares = (
-        map(float, re.findall(pattern, output)[1:])
-        for pattern in (r"Loop time of (\S+)", r"(\S+)% CPU use")
-    )
-    return [1e4 * loop * share / steps for loop, share in zip(seconds, shares, strict=True)]
+    return [1e6 * seconds / steps for seconds in loop_seconds(output)[1:]]
 
 
 class Fluid:
@@ -151,17 +143,21 @@ def main() -> None:
     parser.add_argument("--target", choices=("native", "avx2"), default="native")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--most", type=float, default=math.inf, help="the largest size to run")
+    parser.add_argument("--accuracy", action="store_true", help="time an accuracy, not a step")
     parser.add_argument("--json", type=Path, help="default: under results/benchmarks")
     arguments = parser.parse_args()
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
     os.environ["LINRESP_TARGET"] = arguments.target
     facts = {"core": report.pin_to_one_core(), **report.machine()}
-    rows = [study(*case, arguments.rounds) for case in CASES if case[0] <= arguments.most]
+    if arguments.accuracy:
+        sizes = [count for count in fluid_accuracy.SIZES if count <= arguments.most]
+        rows = [fluid_accuracy.study(c, n) for n in sizes for c in fluid_accuracy.COEFFICIENTS]
+    else:
+        rows = [study(*case, arguments.rounds) for case in CASES if case[0] <= arguments.most]
     print(report.heading(facts), report.table(rows), sep="\n\n")
-    report.write_json(
-        arguments.json or report.default_json(f"fluid-{arguments.target}"), facts, rows
-    )
+    name = f"fluid-{'accuracy-' * arguments.accuracy}{arguments.target}"
+    report.write_json(arguments.json or report.default_json(name), facts, rows)
 
 
 if __name__ == "__main__":
