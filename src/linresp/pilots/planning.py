@@ -38,6 +38,8 @@ _WORTH_SAYING = 3
 _OVERSHOOT = 0.25
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
 _WANTED_TRAJECTORIES = 1024
+#: With the biases' noise, the cheapest level needs about this many times the trial's exposure.
+_COARSE_EXPOSURE = 2
 #: At this many times its burn-in, a longer trajectory saves nothing more.
 _LONGEST_HORIZON = 50
 #: The steps of all levels together, for each at the coarsest: in the first round, and in the end.
@@ -148,7 +150,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
     burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    wanted = first_round(steady) if is_thinned else _WANTED_TRAJECTORIES
+    wanted = first_round(steady) / _COARSE_EXPOSURE if is_thinned else _WANTED_TRAJECTORIES
     each = min(max(steps / wanted, burn_in), _LONGEST_HORIZON * burn_in)
     return Plan(
         steady=steady,
