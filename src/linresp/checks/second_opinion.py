@@ -45,8 +45,8 @@ _PUSH, _PARAMETER_SHARE = 0.15, 0.25
 _BUILD_UP = 4
 #: A trajectory is then averaged for up to this many times as long.
 _HORIZON = 3
-#: The first try need not resolve less than this share of the answer.
-_FINE_ENOUGH = 0.03
+#: The first try's own bias is about this share of the answer, so it need not resolve less.
+_FINE_ENOUGH = 0.05
 #: A disagreement below this share of the answer is put down to the crude method.
 _SLACK = 0.005
 #: With one try only, its bias is unknown, and taken to be this share of the value.
@@ -240,9 +240,10 @@ def _opinion(
             break
         tries.append(found)
         gap = np.abs(found.value - answer)
-        if len(tries) == 1 and np.all(gap <= found.noise + slack):
+        crude = found.noise + slack + _FINE_ENOUGH * np.abs(answer)
+        if len(tries) == 1 and np.all(gap <= crude):
             # A larger gap would have had to stand out in the next try as well.
-            return found.value, 2 * found.noise + slack
+            return found.value, found.noise + crude
         if len(tries) > 1 and np.all(gap <= _allowance(tries, answer) + slack):
             break
         # The last try takes all of its budget, so that it sees as much as it can.
