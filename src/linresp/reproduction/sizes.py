@@ -56,4 +56,4 @@ def cost_curves(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     for _, own in rows.groupby(["estimator", "epsilon"], sort=False, dropna=False):
         name, push = own[["estimator", "epsilon"]].iloc[0]
         label = name if pd.isna(push) else f"{name}, ε = {push:g}"
-        yield label, own.sort_values("parameter_value")
+        yield label, own.sort_values("parameter_value", kind="stable")

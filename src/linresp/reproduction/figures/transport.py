@@ -31,7 +31,10 @@ def _series(
 def _ours(sheet: Sheet, axes: Axes, rows: pd.DataFrame, x: str, suffix: str = "") -> None:
     groups = rows.groupby("experiment", sort=False)
     for k, (experiment, unordered) in enumerate(groups):
-        own, look = unordered.sort_values(x), _OURS[k] if k < len(_OURS) else nth_look(k + 1)
+        own, look = (
+            unordered.sort_values(x, kind="stable"),
+            _OURS[k] if k < len(_OURS) else nth_look(k + 1),
+        )
         name = (str(experiment) if len(groups) > 1 else "ours") + suffix.format(**own.iloc[0])
         _series(sheet, axes, name, own[x], own["value"], own["error"], look)
 

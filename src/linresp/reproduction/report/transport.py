@@ -33,7 +33,9 @@ def _places(run: Run) -> Iterator[Data]:
     rows, pairs = coefficients(run.tables), comparisons(run.tables)
     rows = rows.assign(order=rows.groupby(PLACE[:-1], sort=False).ngroup())
     agreeing = pairs[pairs["agree"]].groupby(PLACE)["source_theirs"].agg(list).to_dict()
-    for place, own in rows.sort_values(["order", "parameter_value"]).groupby(PLACE, sort=False):
+    for place, own in rows.sort_values(["order", "parameter_value"], kind="stable").groupby(
+        PLACE, sort=False
+    ):
         first, size = own.iloc[0], own["parameter_value"].iloc[0]
         ours, theirs = own[own["source"] == OURS], own[own["source"] != OURS]
         others = [
@@ -58,7 +60,7 @@ def _trends(run: Run) -> Iterator[Data]:
     """How each coefficient changes from the smallest size to the largest."""
     rows = coefficients(run.tables).query("source == @OURS")
     for _, own in rows.groupby(PLACE[:-1], sort=False):
-        small, large = (own.sort_values("parameter_value").iloc[k] for k in (0, -1))
+        small, large = (own.sort_values("parameter_value", kind="stable").iloc[k] for k in (0, -1))
         change, error = large["value"] - small["value"], large["error"] + small["error"]
         if len(own) > 1:
             yield {
