@@ -25,7 +25,8 @@ def install(stamp: str) -> None:
     subprocess.run([*pip, "--requirement", ROOT / "requirements.lock"], check=True)
     subprocess.run([*pip, "--no-deps", "--no-build-isolation", "--editable", ROOT], check=True)
     # Without bytecode every workflow job would compile its imports again. This uses all cores.
-    subprocess.run([python, "-m", "compileall", "-qq", "-j0", "-x", "/tests/", VENV / "lib"])
+    folders = (VENV / "lib", ROOT / "src")
+    subprocess.run([python, "-m", "compileall", "-qq", "-j0", "-x", "/tests/", *folders])
     STAMP.write_text(stamp)
 
 

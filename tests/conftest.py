@@ -11,6 +11,12 @@ def pytest_xdist_auto_num_workers(config):
     return 0 if config.option.markexpr == "slow" else None
 
 
+def pytest_configure(config):
+    """The workers fill the cores already, and BLAS's idle threads would spin against them."""
+    if config.option.markexpr != "slow":
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_kernel_cache(tmp_path_factory):
     """The tests neither read nor fill the user's cache."""
