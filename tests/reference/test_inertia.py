@@ -113,11 +113,3 @@ def test_a_quartic_trap_under_coloured_noise_matches_a_simulation():
 def test_an_oscillator_without_a_density_is_refused(force, noise, cause):
     with pytest.raises(RunError, match=cause):
         solve_stationary(Model([x, y], [y, force], [0, noise], {"f": [0, 1]}, {"x": x}))
-
-
-@slow
-def test_a_drift_too_steep_for_the_grid_is_named():
-    energy = sp.exp(x**2 + y**2 + 1.9 * x * y) + (x - y) ** 2 / 2
-    drift = [-energy.diff(x), -energy.diff(y)]
-    with pytest.raises(RunError, match="too steep"):
-        solve_stationary(Model([x, y], drift, sp.sqrt(2), {"f": [1, 0]}, {"x": x}))

@@ -121,7 +121,7 @@ def _solve_on(
             values[:, :, column] += value
             errors[:, :, column] += error
     law = chain.limit[0]
-    floor = np.tile(fast_response(model, grid, law), len(step.weights))
+    floor = np.tile(fast_response(model, grid.points, law, grid.spacings), len(step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
     sizes = np.array([spread(model, observables, points, p) for p in (law, *states[:, 0])])
     size = np.maximum(sizes[0], sizes[1:]).T

@@ -78,6 +78,10 @@ class Grid:
         return np.reshape(mesh, (len(self.axes), -1))
 
     @property
+    def spacings(self) -> Array:
+        return np.array([axis.length / axis.size for axis in self.axes])
+
+    @property
     def cell(self) -> float:
         """The volume that one node stands for."""
         return math.prod(axis.length / axis.size for axis in self.axes)
@@ -119,15 +123,19 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
     return values
 
 
-def require_smooth_coefficients(model: Model, needed_by: str) -> None:
-    """At a jump, values at the nodes converge too erratically for two grids to show the error."""
+def coefficient_entries(model: Model) -> dict[str, tuple[sp.Expr, ...]]:
+    """The entries of b, of σ, and of what the forcings do to them."""
     changes = [e for v in model.variations.values() for row in v.noise for e in row.values()]
-    entries = {
+    return {
         "drift": model.drift,
         "diffusion": sum(model.diffusion, ()),
         "forcing": sum(model.forcings.values(), tuple(changes)),
     }
-    for what, expressions in entries.items():
+
+
+def require_smooth_coefficients(model: Model, needed_by: str) -> None:
+    """At a jump, values at the nodes converge too erratically for two grids to show the error."""
+    for what, expressions in coefficient_entries(model).items():
         if not all(map(model.is_smooth, expressions)):
             raise InputError(
                 f"{needed_by} needs smooth coefficients, but the {what} has a jump or a kink; "

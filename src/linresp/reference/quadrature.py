@@ -19,6 +19,7 @@ from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval
 from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, finite_values
+from linresp.reference.landmarks import find_landmarks, switches
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
 from linresp.reference.scalar import ScalarLaw, scalar_law
@@ -44,13 +45,6 @@ def has_positive_noise(model: Model) -> bool:
     points = Axis(0.0, period, 2**15, periodic=False).nodes[None]
     (noise,) = finite_values(model, [diffusivity(model)], points, "the diffusion")
     return bool(noise.min() > 1e-6 * noise.max())
-
-
-def _switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """The expressions whose signs select the branches of the functions."""
-    whole = sp.Tuple(*functions)
-    steps = [node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)]
-    return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
 
 
 def _expansions(model: Model) -> Array:
@@ -85,8 +79,8 @@ class _Sample:
         #: The size of δψ′ before its two terms cancel.
         self.efforts = np.abs(forcings[: len(fields)]) + np.abs(drift / noise * self.heatings)
         self.observables = finite_values(model, observables, self.points, what)
-        switches = _switches([*coefficients, *fields, *changes, *observables])
-        self.branches = model.evaluate(switches, self.points) > 0
+        tests = switches([*coefficients, *fields, *changes, *observables])
+        self.branches = model.evaluate(tests, self.points) > 0
         self.slope = drift / noise
         self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
 
@@ -213,6 +207,7 @@ def solve_by_quadrature(
         shares[0] = 0
         edges = np.quantile(points, shares)
         inner = profile.within(0.7 * depth)[[0, -1]]
+    edges = find_landmarks(model, model.expressions()).crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """On halved panels, and on a shorter line."""

@@ -27,7 +27,7 @@ _SAFETY = 3
 
 
 class UnsolvedError(RunError):
-    """One grid gave no solution. An earlier one may still be good enough."""
+    """A grid or a method gave no solution. Another may."""
 
 
 @dataclass(frozen=True)
@@ -122,22 +122,34 @@ def _next_axis(axis: Axis, growth: float, widenings: list[float]) -> Axis:
     return Axis(axis.lower - below * axis.length, axis.length * stretch, size, axis.periodic)
 
 
-def _compare(level: Level, previous: Level) -> tuple[Level, float, float]:
-    """The level with its full errors, and the largest required and optional relative changes."""
+def compare(
+    found: dict[str, Quantity], previous: dict[str, Quantity], rounding: float, least: float = 0.0
+) -> tuple[dict[str, Quantity], float, float]:
+    """The quantities with their full errors, and the largest required and optional changes.
+
+    The changes are relative, as are `rounding` and the `least` change that is believed.
+    """
     quantities, changes = {}, np.zeros(2)
-    cut = 0 if all(axis.periodic for axis in level.grid.axes) else _CONTAINED
-    for name, quantity in level.quantities.items():
-        earlier = previous.quantities[name]
+    for name, quantity in found.items():
+        earlier = previous[name]
         change = np.abs(quantity.value - earlier.value)
-        floor = quantity.error + (level.rounding + cut + 1e-13) * quantity.scale
+        floor = quantity.error + (rounding + 1e-13) * quantity.scale
         # A finer grid would not reduce the part that is quadrature or rounding error.
-        excess = np.max((change - floor - earlier.error) / (quantity.scale + 1e-300), initial=0)
+        excess = np.max((change - floor - earlier.error) / (quantity.scale + 1e-300), initial=least)
         # One entry's change may be small by chance, so each gets at least the worst one's share.
         error = floor + _SAFETY * np.maximum(change, excess * quantity.scale)
         quantities[name] = replace(quantity, error=error)
         kind = int(quantity.optional)
         changes[kind] = np.maximum(changes[kind], excess)
-    return replace(level, quantities=quantities), changes[0], changes[1]
+    return quantities, changes[0], changes[1]
+
+
+def _compare(level: Level, previous: Level) -> tuple[Level, float, float]:
+    cut = 0 if all(axis.periodic for axis in level.grid.axes) else _CONTAINED
+    quantities, change, optional = compare(
+        level.quantities, previous.quantities, level.rounding + cut
+    )
+    return replace(level, quantities=quantities), change, optional
 
 
 def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: str) -> Level:
@@ -182,7 +194,7 @@ def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: 
         previous = level
         grid = Grid(tuple(map(_next_axis, grid.axes, _growths(level, tails, change), widenings)))
     if best is None:
-        raise RunError(
+        raise UnsolvedError(
             f"The reference solver did not converge at {grid} nodes ({reason}): {causes}."
         )
     return best

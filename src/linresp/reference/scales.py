@@ -10,7 +10,7 @@ import sympy as sp
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.coefficients import operator_terms
-from linresp.reference.grid import Array, Grid
+from linresp.reference.grid import Array
 
 
 def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
@@ -21,11 +21,10 @@ def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array
     return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
 
 
-def fast_response(model: Model, grid: Grid, law: Array) -> Array:
+def fast_response(model: Model, points: Array, law: Array, spacings: Array) -> Array:
     """For each forcing, the mass that it would move if the law relaxed at its fastest rate."""
-    points = grid.points
     widths = spread(model, model.state, points - (points @ law)[:, None], law)
-    widths += [axis.length / axis.size for axis in grid.axes]
+    widths += spacings
 
     def typical(field: Sequence[sp.Expr]) -> Array:
         return np.abs(np.nan_to_num(model.evaluate(field, points))) @ (np.abs(law) + 1e-16)

@@ -10,6 +10,7 @@ from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable, is_wall
 from linresp.reference.grid import Array
+from linresp.reference.landmarks import Landmarks, find_landmarks
 from linresp.reference.refinement import not_confined
 
 #: Two Gauss rules, whose disagreement shows that a cell holds too many ripples.
@@ -18,6 +19,8 @@ _RULES = [np.polynomial.legendre.leggauss(count) for count in (20, 24)]
 _LEAST_DEPTH = 25.0
 #: Points that reach an end stop well within this share of its size, or of its distance.
 _CROWDED = 1e-11
+#: Points to the width of a narrow feature, for the trapezoid rule to cross it within a few kT.
+_PER_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,15 @@ def _rises(model: Model, points: Array, slope: Array) -> tuple[Array, Array]:
     return rises, doubts
 
 
-def _side(model: Model, centre: float, width: float, end: float) -> tuple[Array, Array]:
+def _side(
+    model: Model, centre: float, width: float, end: float, landmarks: Landmarks
+) -> tuple[Array, Array]:
     """Points and log density from the centre towards an end, as far as they can be trusted."""
     points = _outwards(centre, width, end)
     if len(points) < 3:
         return points[:0], points[:0]
+    if landmarks.points.size:
+        points = landmarks.crowded(points, _PER_WIDTH)[:: 1 if end > centre else -1]
     distances = np.abs(points - centre)
     drift, noise = coefficients(model, points)
     slope = drift / noise
@@ -81,7 +88,9 @@ def _side(model: Model, centre: float, width: float, end: float) -> tuple[Array,
     fall = np.maximum.accumulate(log_density) - log_density
     fallen = distances[fall > 200]
     if fallen.size:
-        usable &= distances < 1000 * fallen[0] + 10 * abs(centre)
+        usable &= (
+            distances < 1000 * fallen[0] + 10 * np.abs(np.r_[centre, landmarks.points[0]]).max()
+        )
         usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
     if np.isfinite(end) and not is_wall(model, end) and is_attainable(model, end, centre):
         # Behind so high a barrier, what happens at the end does not matter.
@@ -137,11 +146,12 @@ def find_profile(model: Model, interval: Interval | None = None) -> Profile:
     """
     interval = interval or Interval(model.initial[0] if model.initial else 0.0)
     centre, width = interval.start, 1.0
+    landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
     for _ in range(12):
         width = min(width, float(interval.clearance(np.array(centre))))
         with np.errstate(all="ignore"):
-            below = _side(model, centre, width, interval.lower)
-            above = _side(model, centre, width, interval.upper)
+            below = _side(model, centre, width, interval.lower, landmarks)
+            above = _side(model, centre, width, interval.upper, landmarks)
         points, log_density = (np.r_[b[::-1], a] for b, a in zip(below, above, strict=True))
         if len(points) < 3:
             raise RunError(

@@ -1,0 +1,102 @@
+"""The stationary law of a metastable generator, with every entry to its own relative accuracy.
+
+Rounding the diagonal kills or creates mass at a rate of 1e-16, which swamps an escape rate of e⁻⁴⁰.
+So one node in each well is pinned. Stopped at the pins, the process is fast, and a sparse LU does.
+The chain between the pins is then solved as by Grassmann, Taksar and Heyman, without its diagonal.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linresp.reference.grid import Array
+from linresp.reference.refinement import UnsolvedError
+
+Indices = NDArray[np.intp]
+#: Below this a rate has lost digits to underflow.
+_LEAST_RATE = 1e-290
+
+
+def generator_from(rates: Array, sources: Indices, targets: Indices, size: int) -> Any:
+    """The sparse matrix with these entries off the diagonal, and rows that sum to zero."""
+    from scipy import sparse
+
+    moves = sources != targets
+    matrix = sparse.csr_array((rates[moves], (sources[moves], targets[moves])), shape=(size, size))
+    return matrix - sparse.diags_array(matrix.sum(axis=1))
+
+
+class StoppedProcess:
+    """A generator, whose rows sum to zero, stopped at some nodes.
+
+    Attributes:
+        occupations: [pin, node], the measure that leaves a pin and has not yet met one again.
+        committors: [pin, node], the chance that this pin is the first to be met.
+        rates: [pin, pin], the flux from each occupation into each other pin.
+    """
+
+    def __init__(self, generator: Any, pins: Indices) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        self._free = np.ones(generator.shape[0])
+        self._free[pins] = 0
+        free = sparse.diags_array(self._free)
+        stopped = sparse.diags_array(1 - self._free) - free @ generator @ free
+        try:
+            # Exchanging rows would mix entries of very different sizes.
+            self._factors = splu(
+                stopped.tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError:
+            raise UnsolvedError("part of the grid is never left") from None
+        self.occupations = self.occupation(generator[pins].toarray())
+        self.committors = self._factors.solve(free @ generator[:, pins].toarray()).T
+        for part in (self.occupations, self.committors):
+            part[np.arange(len(pins)), pins] = 1
+        self.rates = generator[pins] @ self.committors.T
+
+    def occupation(self, sources: Array) -> Array:
+        """The measures that these sources [row, node] keep up, when the pins absorb."""
+        return np.asarray(self._factors.solve((sources * self._free).T, "T").T)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of the LU, which grows if a well has no pin."""
+        return float(np.abs(self.committors.sum(axis=0) - 1).max())
+
+
+def solve_chain(rates: Array, changes: Array) -> tuple[Array, Array, float]:
+    """A small chain's law, its derivative along each of `changes`, and its slowest time.
+
+    The diagonals are never read. The derivatives are right up to a multiple of the law.
+    """
+    rates, changes = rates.copy(), changes.copy()
+    left, steps, slowest = np.arange(len(rates)), [], 0.0
+    while len(left) > 1:
+        np.fill_diagonal(rates, 0)
+        exits = rates[np.ix_(left, left)].sum(axis=1)
+        # The fastest state goes first, so that no ratio overflows.
+        state, total = left[exits.argmax()], exits.max()
+        if not total > _LEAST_RATE:
+            raise UnsolvedError("the rates between its wells underflow")
+        left, slowest = left[left != state], max(slowest, 1 / total)
+        row, row_change = rates[state, left], changes[:, state, left]
+        shares = rates[left, state] / total
+        share_changes = (changes[:, left, state] - np.outer(row_change.sum(axis=1), shares)) / total
+        rates[left[:, None], left] += np.outer(shares, row)
+        changes[:, left[:, None], left] += (
+            share_changes[:, :, None] * row + shares[:, None] * row_change[:, None]
+        )
+        steps.append((state, left, shares, share_changes))
+    law, shifts = np.ones(len(rates)), np.zeros(changes.shape[:2])
+    for state, others, shares, share_changes in reversed(steps):
+        law[state] = law[others] @ shares
+        shifts[:, state] = shifts[:, others] @ shares + share_changes @ law[others]
+    return law / law.sum(), shifts / law.sum(), slowest

@@ -1,0 +1,152 @@
+"""The Fokker–Planck equation on spectral elements.
+
+For a density p and a test function f the form is ∫ (bp − ∇·(Dp))·∇f, which lets no flux through
+the border. As a matrix with a row for each node of p, it is a generator: its rows sum to zero.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from linresp.reference.barriers.basis import Basis
+from linresp.reference.barriers.elimination import (
+    Indices,
+    StoppedProcess,
+    generator_from,
+    solve_chain,
+)
+from linresp.reference.barriers.mesh import Mesh
+from linresp.reference.grid import Array
+from linresp.reference.refinement import UnsolvedError
+
+#: Elements whose dense matrices are built at once.
+_BATCH = 32
+#: A peak behind a lower barrier than this costs the LU too few digits to need a pin.
+_SHALLOW = 4.0
+_MOST_PINS = 48
+
+
+def _templates(basis: Basis) -> Array:
+    """The form on the unit square for a unit of b₁, b₂, D₁₁, D₁₂ and D₂₂, as [term, node, node]."""
+    dx, dy = basis.derivatives
+    wx, wy = (basis.weights[:, None] * derivative for derivative in basis.derivatives)
+    return np.array([wx, wy, -dx.T @ wx, -dx.T @ wy - dy.T @ wx, -dy.T @ wy])
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    """Rows [row, element, i] times each element's matrix [element, i, j]."""
+    return (rows.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+
+
+class Galerkin:
+    """The stationary law at one degree, and its changes. Densities are [..., element, node].
+
+    Attributes:
+        weights: the area that each node stands for.
+        rounding: the relative error that the elimination may have left.
+    """
+
+    def __init__(self, mesh: Mesh, basis: Basis) -> None:
+        self.mesh, self.basis = mesh, basis
+        self.points = mesh.points(basis.nodes)
+        self.weights = np.outer(mesh.widths.prod(axis=0), basis.weights)
+        self._templates, self._numbers = _templates(basis), mesh.edge_nodes(basis)
+        self._size = int(self._numbers.max()) + 1
+        factors = self._factors()
+        # The drift across each node's share of an edge, at no less than diffusion's own speed.
+        self._exits = np.abs(factors).sum(axis=0) * basis.weights / np.sqrt(basis.weights[0])
+        condensed = self._condense(factors)
+        sources, targets = np.broadcast_arrays(self._numbers[:, :, None], self._numbers[:, None])
+        generator = generator_from(condensed.ravel(), sources.ravel(), targets.ravel(), self._size)
+        self._stopped = stopped = StoppedProcess(generator, self._pins())
+        self.rounding = stopped.rounding
+        occupations = self._extend(stopped.occupations, self._entering)
+        totals = np.tensordot(occupations, self.weights)
+        self._occupations = occupations / totals[:, None, None]
+        self._committors = self._extend(stopped.committors, self._leaving.swapaxes(1, 2))
+        self._rates = stopped.rates / totals[:, None]
+        self._shares, _, self._slowest = solve_chain(self._rates, self._rates[None][:0])
+        self.density = np.tensordot(self._shares, self._occupations, 1)
+
+    def _factors(self, forcing: str | None = None) -> Array:
+        """What multiplies each row of each template, as [term, element, node]."""
+        drift, noise = self.mesh.plane.coefficients(self.points, forcing)
+        dx, dy = self.mesh.widths[:, :, None]
+        factors = np.array(
+            [
+                drift[0] * dy,
+                drift[1] * dx,
+                noise[0, 0] * dy / dx,
+                noise[0, 1],
+                noise[1, 1] * dx / dy,
+            ]
+        )
+        if not np.isfinite(factors).all():
+            raise UnsolvedError("a coefficient or a forcing is not finite where the law lies")
+        return factors
+
+    def _condense(self, factors: Array) -> Array:
+        """Eliminate the inside of each element, and return the rates between its edge nodes."""
+        edge, count = self.basis.on_edge, self.mesh.size
+        order, inner, outer = np.argsort(edge, kind="stable"), int((~edge).sum()), int(edge.sum())
+        templates = self._templates[:, order[:, None], order].swapaxes(0, 1).copy()
+        self._inverses, self._leaving = (np.empty((count, inner, n)) for n in (inner, outer))
+        self._entering, rates = (np.empty((count, outer, n)) for n in (inner, outer))
+        for first in range(0, count, _BATCH):
+            part = slice(first, first + _BATCH)
+            matrices = (factors[:, part][:, :, order].T @ templates).swapaxes(0, 1)
+            self._inverses[part] = -np.linalg.inv(matrices[:, :inner, :inner])
+            self._leaving[part] = self._inverses[part] @ matrices[:, :inner, inner:]
+            self._entering[part] = matrices[:, inner:, :inner] @ self._inverses[part]
+            detours = matrices[:, inner:, :inner] @ self._leaving[part]
+            rates[part] = matrices[:, inner:, inner:] + detours
+        return rates
+
+    def _pins(self) -> Indices:
+        """For each surveyed peak, the nearest node on an edge of its element."""
+        highest, *others = self.mesh.survey.peaks
+        others = sorted((p for p in others if p.barrier > _SHALLOW), key=lambda p: -p.barrier)
+        cells = [peak.node for peak in (highest, *others[:_MOST_PINS])]
+        elements, places = self.mesh.locate(self.mesh.survey.volumes.points[:, cells])
+        square = np.meshgrid(self.basis.nodes, self.basis.nodes, indexing="ij")
+        nodes = np.reshape(square, (2, 1, -1))[:, :, self.basis.on_edge]
+        nearest = np.sum((nodes - places[:, :, None]) ** 2, axis=0).argmin(axis=1)
+        return np.unique(self._numbers[elements, nearest][elements >= 0])
+
+    def _extend(self, rows: Array, inward: Array) -> Array:
+        """From values on the edges to values at all nodes."""
+        values = np.empty((len(rows), *self.weights.shape))
+        values[..., self.basis.on_edge] = on_edges = rows[:, self._numbers]
+        values[..., ~self.basis.on_edge] = _times(on_edges, inward)
+        return values
+
+    def _solve(self, sources: Array, changes: Array) -> Array:
+        """The densities of zero mass that balance sources, which change the pins' rates so."""
+        edge = self.basis.on_edge
+        loads = sources[..., edge] + _times(sources[..., ~edge], self._leaving)
+        gathered = [np.bincount(self._numbers.ravel(), row.ravel(), self._size) for row in loads]
+        result = self._extend(self._stopped.occupation(np.array(gathered)), self._entering)
+        result[..., ~edge] += _times(sources[..., ~edge], self._inverses)
+        result += np.tensordot(solve_chain(self._rates, changes)[1], self._occupations, 1)
+        return np.asarray(result - np.tensordot(result, self.weights)[:, None, None] * self.density)
+
+    def shift(self, forcing: str) -> Array:
+        """∂p/∂ε. Each well's flux into each other is kept apart, since their sum cancels."""
+        loads = np.zeros_like(self._occupations)
+        for factor, template in zip(self._factors(forcing), self._templates, strict=True):
+            if factor.any():
+                loads += (self._occupations * factor) @ template
+        changes = np.tensordot(loads, self._committors, ([1, 2], [1, 2]))
+        return np.asarray(self._solve(np.tensordot(self._shares, loads, 1)[None], changes[None])[0])
+
+    def relaxed(self, sources: Array) -> Array:
+        """The time integrals of what becomes of measures [row, element, node] of zero mass."""
+        heaviest = self._shares.argmax()
+        changes = np.zeros((len(sources), *self._rates.shape))
+        changes[:, heaviest] = np.tensordot(sources, self._committors, ([1, 2], [1, 2]))
+        return self._solve(sources, changes / self._shares[heaviest])
+
+    def misplaced(self) -> float:
+        """The mass that the cut may move between wells: the flux onto it, for the slowest time."""
+        flux = np.sum(np.abs(self.density * self._exits)[self.mesh.on_cut(self.basis)])
+        return float(flux * self._slowest)

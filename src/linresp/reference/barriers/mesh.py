@@ -1,0 +1,142 @@
+"""The rectangles of a graded product grid that cover the surveyed region."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.reference.barriers.basis import Basis, basis_of
+from linresp.reference.barriers.elimination import Indices
+from linresp.reference.barriers.spacing import Spacing
+from linresp.reference.barriers.survey import Survey
+from linresp.reference.grid import Array
+from linresp.reference.landmarks import Landmarks
+from linresp.reference.refinement import UnsolvedError
+
+#: The density may change by this many powers of e across an element.
+_RISE = 8.0
+#: An element spans this many widths of a landmark, and grows by this share of its distance.
+_SPAN, _GROWTH = 2.0, 0.6
+_LEAST_INTERVALS, _MOST_INTERVALS = 4, 250
+#: With more elements than this, even the lowest degrees would take many seconds.
+_MOST_ELEMENTS = 3500
+#: An interval is halved if polynomials of this degree miss ∫b/D or log D by more than this.
+_TRIAL_DEGREE, _ROUGH = 8, 3e-3
+_MOST_HALVINGS = 6
+#: Nodes on an edge are evaluated this share of the width inside, on their own side of a jump.
+_INSIDE = 1e-11
+
+
+class Mesh:
+    """The elements between these edges that touch the region.
+
+    Attributes:
+        cells: [axis, element], the interval that each element takes.
+        corners, widths: [axis, element].
+        depths: the least surveyed depth in each element.
+    """
+
+    def __init__(self, survey: Survey, edges: Sequence[Array]) -> None:
+        self.survey, self.plane, self.edges = survey, survey.volumes.plane, edges
+        depths = np.where(survey.region, survey.depths, np.inf).reshape(survey.volumes.shape)
+        for ends, cuts in zip(edges, survey.volumes.edges, strict=True):
+            firsts, lasts = (
+                np.searchsorted(cuts, ends[:-1], "right"),
+                np.searchsorted(cuts, ends[1:]),
+            )
+            depths = np.array(
+                [depths[a - 1 : b].min(axis=0) for a, b in zip(firsts, lasts, strict=True)]
+            ).T
+        self.cells = np.array(np.nonzero(np.isfinite(depths)))
+        self.depths, self.size = depths[tuple(self.cells)], self.cells.shape[1]
+        if self.size > _MOST_ELEMENTS:
+            raise UnsolvedError("the landscape needs too fine a grid")
+        self._numbers = np.full(depths.shape, -1)
+        self._numbers[tuple(self.cells)] = np.arange(self.size)
+        self.corners = np.array([e[i] for e, i in zip(edges, self.cells, strict=True)])
+        self.widths = np.array([np.diff(e)[i] for e, i in zip(edges, self.cells, strict=True)])
+
+    def points(self, places: Array, chosen: Indices | slice = slice(None)) -> Array:
+        """As [axis, element, node], the product of these places in [0, 1] with themselves."""
+        square = np.reshape(np.meshgrid(places, places, indexing="ij"), (2, 1, -1))
+        corners, widths = self.corners[:, chosen, None], self.widths[:, chosen, None]
+        inside = _INSIDE + 1e-15 * np.abs(corners) / widths
+        return np.asarray(corners + widths * square.clip(inside, 1 - inside))
+
+    def locate(self, points: Array) -> tuple[Indices, Array]:
+        """The element of each point, or −1 if it has none, and its place in that element."""
+        cells = [
+            np.searchsorted(e, row, "right") for e, row in zip(self.edges, points, strict=True)
+        ]
+        elements = np.pad(self._numbers, 1, constant_values=-1)[tuple(cells)]
+        return elements, (points - self.corners[:, elements]) / self.widths[:, elements]
+
+    def edge_nodes(self, basis: Basis) -> Indices:
+        """As [element, node on its edge], numbers that neighbours share."""
+        local = np.divmod(np.flatnonzero(basis.on_edge), basis.degree + 1)
+        lines = [basis.degree * i[:, None] + j for i, j in zip(self.cells, local, strict=True)]
+        counts = [
+            basis.degree * (len(ends) - 1) + (period is None)
+            for ends, period in zip(self.edges, self.plane.model.periods, strict=True)
+        ]
+        flat = np.ravel_multi_index(lines, counts, mode="wrap")
+        return np.unique(flat, return_inverse=True)[1].reshape(self.size, -1)
+
+    def on_cut(self, basis: Basis) -> NDArray[np.bool_]:
+        """As [element, node], where the mesh ends although the plane goes on."""
+        model, cut = (
+            self.plane.model,
+            np.zeros((self.size, basis.degree + 1, basis.degree + 1), bool),
+        )
+        for axis, (end, step) in itertools.product(range(2), [(0, -1), (-1, 1)]):
+            beyond = np.roll(self._numbers, -step, axis) < 0
+            if not model.periods[axis]:
+                np.moveaxis(beyond, axis, 0)[end] = self.edges[axis][end] != model.limits[end, axis]
+            np.moveaxis(cut, axis + 1, 0)[end] |= beyond[tuple(self.cells)][:, None]
+        return cut.reshape(self.size, -1)
+
+    def halved(self) -> Mesh | None:
+        """With the intervals cut in two on which b or D is rough; None if there are none."""
+        basis = basis_of(_TRIAL_DEGREE)
+        points = self.points(basis.nodes)
+        noise = np.einsum("ii...->i...", self.plane.coefficients(points)[1])
+        values = np.array([self.plane.slopes(points) * self.widths[:, :, None], np.log(noise)])
+        if not np.isfinite(values).all():
+            raise UnsolvedError("the law comes too close to where b or σ is singular")
+        # An error of the drift counts twice, in the law and in the test function.
+        allowed = _ROUGH * np.exp((self.depths - self.survey.bulk).clip(0) / 2)
+        rough = basis.tails(values).max(axis=(1, 2)) > allowed
+        middles = self.corners + self.widths / 2
+        edges = [np.union1d(self.edges[i], middles[i, rough[i]]) for i in range(2)]
+        return Mesh(self.survey, edges) if rough.any() else None
+
+
+def _edges(survey: Survey, marks: Landmarks, functions: Sequence[sp.Expr], axis: int) -> Array:
+    volumes, plane = survey.volumes, survey.volumes.plane
+    period, cuts = plane.model.periods[axis], volumes.edges[axis]
+    held = np.flatnonzero(survey.region.reshape(volumes.shape).any(axis=1 - axis))
+    lower, upper = (0.0, period) if period else (cuts[held[0]], cuts[held[-1] + 1])
+    places = np.r_[volumes.nodes[axis], marks.points[axis]]
+    sizes = np.r_[_RISE * survey.scales(axis), _SPAN * marks.widths[axis]]
+    spacing, largest = Spacing(places, sizes, _GROWTH, period), (upper - lower) / _LEAST_INTERVALS
+    breaks = np.r_[lower, plane.breaks(functions, axis, lower, upper)]
+    # Two switches at one place may differ by rounding.
+    breaks = np.r_[breaks[np.diff(breaks, append=upper) > _INSIDE * (upper - lower)], upper]
+    breaks[0] = lower
+    pieces = [spacing.edges(a, b, largest, _MOST_INTERVALS) for a, b in itertools.pairwise(breaks)]
+    return np.unique(np.concatenate(pieces))
+
+
+def find_mesh(survey: Survey, landmarks: Landmarks, functions: Sequence[sp.Expr]) -> Mesh:
+    """Elements that follow the law's slope and the landmarks, and end at the functions' jumps."""
+    marks = survey.volumes.plane.turned(landmarks)
+    mesh = Mesh(survey, [_edges(survey, marks, functions, axis) for axis in range(2)])
+    for _ in range(_MOST_HALVINGS):
+        if (finer := mesh.halved()) is None:
+            return mesh
+        mesh = finer
+    raise UnsolvedError("the drift or the noise is too rough")

@@ -1,0 +1,143 @@
+"""A model of two variables, in the linear coordinates that suit a product grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from linresp.methods.calculus import generator_terms
+from linresp.model import Model
+from linresp.reference.equilibria import Equilibria
+from linresp.reference.grid import Array, coefficient_entries
+from linresp.reference.landmarks import Landmarks, scattered, switches, widths_at, wrapped
+
+_TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
+#: A correlation of the noises below this is rounding.
+UNCORRELATED = 1e-9
+#: The axes are turned if that saves this factor in the number of cells.
+_WORTH_TURNING = 1.3
+#: Halvings that take a bracket down to the rounding of its ends.
+_BISECTIONS = 60
+_SCAN = 4097
+_SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The model in coordinates u, where the state is `basis`·u."""
+
+    model: Model
+    basis: Array
+
+    @classmethod
+    def find(cls, model: Model, equilibria: Equilibria) -> Plane | None:
+        """Coordinates with independent noise on both axes, along the wells if they are oblique."""
+        plain = cls(model, np.eye(2))
+        noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 2)])[1]
+        noise = noise[
+            ..., np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
+        ]
+        correlations = np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
+        if not correlations.size or correlations.max() > 1 - UNCORRELATED:
+            return None
+        independent = correlations.max() < UNCORRELATED
+        shapes = noise / noise[0, 0]
+        fixed = (
+            any(model.periods)
+            or model.walls
+            or switches(sum(coefficient_entries(model).values(), ()))
+        )
+        if fixed or not np.allclose(shapes, shapes[..., :1], rtol=UNCORRELATED, atol=0):
+            return plain if independent else None
+        # Once the noise is isotropic, it stays so under any rotation.
+        root = np.linalg.cholesky(shapes[..., 0])
+        jacobians = np.linalg.solve(root, equilibria.jacobians[equilibria.stable] @ root)
+        stiffness = -(jacobians + jacobians.swapaxes(1, 2))
+        total = np.sum(stiffness / np.einsum("nii->n", stiffness)[:, None, None], axis=0)
+        sizes, rotation = np.linalg.eigh(total)
+        oblique = 0 < _WORTH_TURNING**2 * sizes.prod() < total.diagonal().prod()
+        return plain if independent and not oblique else cls(model, root @ rotation)
+
+    def states(self, points: Array) -> Array:
+        """From u to the model's own variables."""
+        return wrapped(self.model, np.tensordot(self.basis, points, 1))
+
+    def coordinates(self, states: Array) -> Array:
+        """From the model's own variables to u."""
+        return np.tensordot(np.linalg.inv(self.basis), states, 1)
+
+    def evaluate(self, functions: Sequence[sp.Expr], points: Array) -> Array:
+        return self.model.evaluate(functions, self.states(points))
+
+    def coefficients(self, points: Array, forcing: str | None = None) -> tuple[Array, Array]:
+        """b [2, ...] and D [2, 2, ...] in u, or their derivatives under a forcing."""
+        terms = generator_terms(self.model, range(2), forcing)
+        values = self.evaluate([terms.get(axes, sp.S.Zero) for axes in _TERMS], points)
+        noise = np.array([[values[2], values[3] / 2], [values[3] / 2, values[4]]])
+        if np.array_equal(self.basis, np.eye(2)):
+            return values[:2], noise
+        return self.coordinates(values[:2]), self.coordinates(
+            self.coordinates(noise).swapaxes(0, 1)
+        )
+
+    def slopes(self, points: Array) -> Array:
+        """b/D along each axis, which is ∇log(Dp) in a reversible model."""
+        drift, noise = self.coefficients(points)
+        return np.asarray(drift / np.einsum("ii...->i...", noise))
+
+    def thermal(self, states: Array) -> Landmarks:
+        """These states in u, with the distances over which the drift does the work of kT."""
+        points = self.coordinates(states)
+        return Landmarks(points, widths_at(points, lambda u, i, far: self.slopes(u)[i] * far))
+
+    def turned(self, landmarks: Landmarks) -> Landmarks:
+        """The landmarks in u."""
+        crossings = np.abs(self.basis).T @ (1 / landmarks.widths)
+        return Landmarks(self.coordinates(landmarks.points), 1 / crossings)
+
+    def is_aligned(self, switch: sp.Expr, axis: int) -> bool:
+        """Whether a switch depends on no coordinate but this one."""
+        held = [switch.has(x) for x in self.model.state]
+        return not self.basis[held, 1 - axis].any()
+
+    def follows_switches(self) -> bool:
+        """Whether all jumps and kinks of the coefficients are along the axes, and σ has no jump."""
+        model, entries = self.model, sum(coefficient_entries(self.model).values(), ())
+        tests = switches(entries)
+        # Any switch of another kind, such as floor, is still there when these are replaced.
+        pieces = sp.Tuple(*entries).replace(
+            lambda node: isinstance(node, _SWITCHES),
+            lambda node: sp.Add(
+                *(sp.exp(a[0] if isinstance(a, sp.Tuple) else a) for a in node.args)
+            ),
+        )
+        return (
+            all(self.is_aligned(test, 0) or self.is_aligned(test, 1) for test in tests)
+            and all(map(model.is_smooth, pieces))
+            and all(map(model.is_continuous, sum(model.diffusion, ())))
+        )
+
+    def breaks(self, functions: Sequence[sp.Expr], axis: int, lower: float, upper: float) -> Array:
+        """Where on an axis the functions switch branch, for the switches that are aligned."""
+        tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
+        if not tests:
+            return np.empty(0)
+
+        def branches(places: Array) -> Array:
+            return self.evaluate(tests, np.outer(np.eye(2)[axis], places)) > 0
+
+        scan, found = np.linspace(lower, upper, _SCAN), np.empty(0)
+        # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
+        for _ in range(2):
+            scan = np.union1d(scan, found)
+            signs = branches(scan)
+            rows, cells = np.nonzero(signs[:, 1:] != signs[:, :-1])
+            near, found = scan[cells], scan[cells + 1]
+            for _ in range(_BISECTIONS):
+                middle = (near + found) / 2
+                same = branches(middle)[rows, np.arange(len(rows))] == signs[rows, cells]
+                near, found = np.where(same, middle, near), np.where(same, found, middle)
+        return np.unique(found)

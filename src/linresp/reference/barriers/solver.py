@@ -1,0 +1,185 @@
+"""Raise the elements' degree until the answers agree, and report them with their errors."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.reference.barriers.basis import basis_of
+from linresp.reference.barriers.galerkin import Galerkin
+from linresp.reference.barriers.integrals import Integrand
+from linresp.reference.barriers.mesh import Mesh, find_mesh
+from linresp.reference.barriers.survey import Survey
+from linresp.reference.explicit import explicit_means, where_known
+from linresp.reference.grid import Array, Axis, Grid
+from linresp.reference.landmarks import Landmarks
+from linresp.reference.projection import integrate
+from linresp.reference.refinement import TOLERANCE, Quantity, UnsolvedError, compare
+from linresp.reference.result import Stationary
+from linresp.reference.scales import fast_response, spread
+
+_DEGREES = (6, 8, 10, 12, 14, 16)
+#: A larger grid would take many seconds, and hundreds of megabytes.
+_MOST_NODES = 250_000
+#: Up to each number of nodes, the change at which another degree is not worth its time.
+_AIMS = ((12_000, TOLERANCE), (70_000, 1e-7), (_MOST_NODES, 1e-5))
+#: The most relative error that is returned. It is loose, since at a barrier sampling is no resort.
+_ACCEPTABLE = 1e-3
+#: Two degrees may agree by chance, so a change counts as at least this share of the one before.
+_FASTEST_FALL = 3e-3
+#: The survey's masses outside the mesh, and the LU's own measure of rounding, may be this far out.
+_ROUGHLY = 10.0
+#: The returned density has this many nodes to the narrowest element, within these limits.
+_DENSITY_NODES, _DENSITY_SIZES = 4, (48, 384)
+
+Integrands = Callable[[sp.Expr, str], Integrand]
+Answers = Callable[[Galerkin], tuple[dict[str, Quantity], float]]
+
+
+def _outside(law: Galerkin, functions: Sequence[sp.Expr], means: Array) -> Array:
+    """For each function, about ∫|f − μf|p over what the mesh leaves out."""
+    survey, plane = law.mesh.survey, law.mesh.plane
+    cut = law.mesh.on_cut(law.basis)
+    # Each node on the cut stands for a strip as wide as its element.
+    strips = np.abs(law.density * law.weights)[cut] / law.basis.weights[0] ** 0.5
+    beyond = law.mesh.locate(survey.volumes.points)[0] < 0
+    points = np.c_[law.points[:, cut], survey.volumes.points[:, beyond]]
+    values = np.nan_to_num(plane.evaluate(functions, points), posinf=0, neginf=0)
+    return np.abs(values - means[:, None]) @ np.r_[strips, _ROUGHLY * survey.masses[beyond]]
+
+
+def _quantities(
+    law: Galerkin, integrands: Integrands, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
+) -> tuple[dict[str, Quantity], float]:
+    """The answers at one degree, and the relative error that the cut and rounding add to all."""
+    plane, model = law.mesh.plane, law.mesh.plane.model
+    density, weights = law.density.ravel(), law.weights.ravel()
+    states, masses = plane.states(law.points).reshape(2, -1), density * weights
+
+    def loads_of(functions: Sequence[sp.Expr], what: str) -> Array:
+        loads = [integrands(function, what).loads(law.basis) for function in functions]
+        return np.stack(loads, axis=1).reshape(-1, len(functions), len(density))
+
+    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
+        value, error = integrate(loads_of([function], what), density)
+        size = spread(model, [function], states, masses)
+        return value[0], size[0], (error + _outside(law, [function], value))[0]
+
+    def weight_variance(rate: sp.Expr) -> tuple[Array | float, ...]:
+        try:
+            return average(rate, "U")
+        except InputError:
+            return 0.0, 1.0, np.inf
+
+    loads = loads_of(observables, "the observables")
+    mean, mean_error = integrate(loads, density)
+    size, outside = spread(model, observables, states, masses), _outside(law, observables, mean)
+    centred = loads - mean[:, None] * weights
+    shifts = np.array([law.shift(forcing).ravel() for forcing in model.forcings])
+    response, response_error = integrate(centred, shifts)
+    moved = np.abs(shifts) @ weights + fast_response(model, states, masses, np.zeros(2))
+    sources = (centred.mean(axis=0) * density).reshape(-1, *law.weights.shape)
+    relaxed = law.relaxed(sources).reshape(len(observables), -1)
+    variance, variance_error = (2 * part.diagonal() for part in integrate(centred, relaxed))
+    variance_scale = np.abs(variance) + 1e-300
+    quantities = {
+        "mean": Quantity(mean, size, mean_error),
+        "response": Quantity(response, np.outer(size, moved), response_error),
+        "variance": Quantity(variance, variance_scale, variance_error, optional=True),
+        "weight": Quantity(*np.array(list(map(weight_variance, rates))).T, optional=True),
+        **explicit_means(model, average),
+    }
+    # In the tails a forcing changes the law by more, about in proportion to the depth.
+    tails = law.mesh.survey.level * np.max(outside / (size + 1e-300))
+    return quantities, float(tails + law.misplaced() + _ROUGHLY * law.rounding)
+
+
+def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
+    """The density on a uniform grid in the model's own variables."""
+    mesh, plane = law.mesh, law.mesh.plane
+    states = np.tensordot(plane.basis, mesh.points(np.array([0.0, 1.0])), 1).reshape(2, -1)
+    narrowest = np.abs(plane.basis) @ mesh.widths.min(axis=1)
+    axes = []
+    for row, width, period in zip(states, narrowest, plane.model.periods, strict=True):
+        lower, length = (0.0, period) if period else (row.min(), np.ptp(row))
+        size = int(np.clip(_DENSITY_NODES * length / width, *_DENSITY_SIZES))
+        axes.append(Axis(lower, length, size, bool(period)))
+    grid = Grid(tuple(axes))
+    elements, places = mesh.locate(plane.coordinates(grid.points))
+    squares = law.density.reshape(mesh.size, law.basis.degree + 1, -1)
+    density = np.zeros(grid.size)
+    for part in np.array_split(np.flatnonzero(elements >= 0), grid.shape[0] // 8):
+        across, along = map(law.basis.at, places[:, part])
+        density[part] = (across[:, None] @ squares[elements[part]] @ along[:, :, None]).ravel()
+    density /= abs(np.linalg.det(plane.basis))
+    return tuple(axis.nodes for axis in axes), density.reshape(grid.shape)
+
+
+def _result(law: Galerkin, quantities: dict[str, Quantity]) -> Stationary:
+    response, direct, mean = (quantities[name] for name in ("response", "direct", "mean"))
+    weight = quantities["weight"]
+    axes, density = _density(law)
+    return Stationary(
+        response=response.value + direct.value,
+        response_error=response.error + direct.error,
+        mean=mean.value,
+        mean_error=mean.doubt,
+        asymptotic_variance=where_known(quantities["variance"]),
+        weight_variance=where_known(replace(weight, scale=np.abs(weight.value))),
+        axes=axes,
+        density=density,
+        direct=direct.value,
+        unsaid=where_known(quantities["unsaid"]),
+    )
+
+
+def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantity], float]:
+    """The last law, its answers with their errors, and the share of those that the cut causes."""
+    previous, change, box = None, 1.0, np.inf
+    for degree in _DEGREES:
+        nodes = mesh.size * degree**2
+        if nodes > _MOST_NODES:
+            break
+        try:
+            law = Galerkin(mesh, basis_of(degree))
+        except UnsolvedError:
+            # Too low a degree may make a slow rate negative.
+            if degree > _DEGREES[1]:
+                raise
+            previous, change = None, 1.0
+            continue
+        last_box, (found, box) = box, answers(law)
+        if previous is not None:
+            least = _FASTEST_FALL * min(change, 1)
+            settled, change = (
+                compare(found, previous, box, least)[0],
+                compare(found, previous, 0)[1],
+            )
+            aim = next(aim for most, aim in _AIMS if nodes <= most)
+            # Ripples on the cut die away with the degree, and true mass there does not.
+            rippled = 10 * aim < box < last_box / 2
+            if max(change, least) < max(aim, min(box, _ACCEPTABLE) / 10) and not rippled:
+                break
+        previous = found
+    if not change < _ACCEPTABLE:
+        raise UnsolvedError("the highest degrees that fit still disagree")
+    return law, settled, box
+
+
+def solve_by_elements(
+    survey: Survey, landmarks: Landmarks, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
+) -> Stationary:
+    """`rates` holds |U|² for each forcing. An UnsolvedError says why there is no answer."""
+    mesh = find_mesh(survey, landmarks, survey.volumes.plane.model.expressions())
+    integrands = functools.cache(functools.partial(Integrand, mesh))
+    law, quantities, box = _converge(
+        mesh, lambda law: _quantities(law, integrands, observables, rates)
+    )
+    if not box < _ACCEPTABLE:
+        raise UnsolvedError("mass reaches the border of the grid")
+    return _result(law, quantities)

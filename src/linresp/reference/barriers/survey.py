@@ -1,0 +1,187 @@
+"""Which part of the plane matters: the wells that hold mass, and the passes between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.reference.barriers.peaks import find_peaks
+from linresp.reference.barriers.plane import Plane
+from linresp.reference.barriers.spacing import Spacing
+from linresp.reference.barriers.volumes import Volumes
+from linresp.reference.equilibria import Equilibria
+from linresp.reference.grid import Array
+from linresp.reference.landmarks import Landmarks
+from linresp.reference.refinement import UnsolvedError
+
+#: The region ends this many powers of e past the highest barrier, or past an observable's bulk.
+_MARGIN = 27.0
+#: It passes the saddle of a light well, and the box passes it in turn, by at least this much.
+_CLEARANCE = 5.0
+#: A rough law may misjudge the depth of a well by this share of its saddle's.
+_MISJUDGED = 0.4
+#: The first box reaches this many thermal widths past each zero of the drift.
+_REACH = 13.0
+#: A side that mass reaches moves out by this share of the box.
+_WIDENING = 0.4
+_MOST_ROUNDS = 10
+_LEAST_CELLS, _MOST_CELLS = 40, 400
+#: Cells grow by this share of their distance from a landmark, where they are half its width.
+_GROWTH = 0.25
+#: The density should change by this many powers of e across a cell, with no more cells on an axis.
+_RISE, _AFFORDABLE_CELLS = 2.0, 140
+#: The grid is laid anew if a cell is this many times too large.
+_TOO_COARSE, _MOST_REFINEMENTS = 2.0, 2
+#: Numerical diffusion is taken out this often, unless it changes the fluxes by less than this.
+_CORRECTIONS, _NEGLIGIBLE_EXCESS = 2, 0.02
+#: Below the highest barrier, a cell's allowed rise doubles within this many powers of e.
+_TAPER = 14.0
+#: The weight of b/D against the density's own slope. Flow along a contour needs fewer cells.
+_FLOW = 0.3
+
+
+class Survey:
+    """A rough law, and the region of it that an accurate solver needs.
+
+    Attributes:
+        depths: −log of the density in each cell, from the highest peak.
+        peaks: those that may hold mass, the highest first.
+        barrier: the highest that any of them must cross to reach a higher one.
+        bulk: the depth down to which the law needs its full relative accuracy.
+        level: the depth at which the region ends.
+    """
+
+    def __init__(self, volumes: Volumes, masses: Array, observables: Sequence[sp.Expr]) -> None:
+        self.volumes, self.masses = volumes, masses
+        density = masses.clip(0) / volumes.areas
+        self.depths = np.log(density.max()) - np.log(density)
+        self.peaks = [
+            peak
+            for peak in find_peaks(self.depths, masses, np.hstack(volumes.links))
+            if -np.log(peak.mass) < _MARGIN + _MISJUDGED * peak.saddle
+        ]
+        self.barrier = max(peak.barrier for peak in self.peaks)
+        values = np.nan_to_num(
+            volumes.plane.evaluate(observables, volumes.points), posinf=0, neginf=0
+        )
+        weights = np.abs(values - (values @ masses)[:, None]) * masses
+        bulks = weights @ np.nan_to_num(self.depths, posinf=0) / (weights.sum(axis=1) + 1e-300)
+        # An error in the flux over a pass moves mass in proportion to the lighter side.
+        passes = [peak.saddle + np.log(peak.lighter) for peak in self.peaks]
+        self.bulk = max(*passes, *bulks)
+        self.level = max(self.bulk + _MARGIN, *(peak.saddle + _CLEARANCE for peak in self.peaks))
+
+    @cached_property
+    def region(self) -> NDArray[np.bool_]:
+        """The cells above `level` that are joined to the highest peak."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        links = np.hstack(self.volumes.links)
+        links = links[:, np.all(self.depths[links] < self.level, axis=0)]
+        graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(len(self.depths),) * 2)
+        labels = connected_components(graph, directed=False)[1]
+        return np.asarray(labels == labels[self.peaks[0].node])
+
+    def open_sides(self) -> NDArray[np.bool_]:
+        """As [end, axis], the sides of the box that the law has not died away at."""
+        depths, model = self.depths.reshape(self.volumes.shape), self.volumes.plane.model
+        least = np.array([[depths[end].min(), depths[:, end].min()] for end in (0, -1)])
+        free = np.isinf(model.limits) & [period is None for period in model.periods]
+        return np.asarray(free & (least < self.level + _CLEARANCE))
+
+    def scales(self, axis: int) -> Array:
+        """At each node of an axis, the least distance over which the law changes by a factor e."""
+        volumes, links = self.volumes, self.volumes.links[axis]
+        inside = self.region[links].any(axis=0)
+        depths = self.depths[links[:, inside]]
+        rises = np.maximum(np.ptp(depths, axis=0), _FLOW * np.abs(volumes.rises[axis][inside]))
+        allowed = 1 + (depths.mean(axis=0) - self.bulk).clip(0, _MARGIN) / _TAPER
+        lengths = volumes.lengths[axis][inside] * allowed / rises
+        scales = np.full(volumes.shape[axis], np.inf)
+        for cells in links[:, inside]:
+            np.fmin.at(scales, np.unravel_index(cells, volumes.shape)[axis], lengths)
+        return scales
+
+    def sizes(self, axis: int) -> Array:
+        """At each node of an axis, the size that the cells should have, if that is affordable."""
+        scales = self.scales(axis)
+        count = np.sum(np.diff(self.volumes.edges[axis]) / scales)
+        return np.asarray(scales * max(_RISE, count / _AFFORDABLE_CELLS))
+
+
+def _first_box(plane: Plane, marks: Landmarks) -> Array:
+    """As [end, axis]: all of a period, up to each wall, and else well past every mark."""
+    reach = _REACH * np.where(np.isfinite(marks.widths), marks.widths, 0)
+    box = np.array([(marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)])
+    box = np.where(np.isfinite(plane.model.limits), plane.model.limits, box)
+    for i, period in enumerate(plane.model.periods):
+        if period:
+            box[:, i] = 0, period
+    if not np.all(box[0] < box[1]):
+        raise UnsolvedError("nothing confines it")
+    return box
+
+
+def _marks(plane: Plane, equilibria: Equilibria) -> tuple[Landmarks, Array]:
+    """The points that the box must hold, and the one among them at which the process starts."""
+    model = plane.model
+    start = np.reshape(model.initial or np.zeros(2), (2, 1))
+    states = equilibria.points.clip(*model.limits[:, :, None])
+    noise = plane.coefficients(plane.coordinates(states))[1]
+    states = states[:, (noise[0, 0] > 0) & (noise[1, 1] > 0)]
+    states = states if states.size else start.clip(*model.limits[:, :, None])
+    first = np.abs(states - start).sum(axis=0).argmin()
+    # The law may pile up against a wall, in a layer with a width of its own.
+    for end, axis in np.argwhere(np.isfinite(model.limits)):
+        pressed = np.where(np.arange(2)[:, None] == axis, model.limits[end, axis], states)
+        states = np.c_[states, np.unique(pressed, axis=1)]
+    marks = plane.thermal(states)
+    return marks, marks.points[:, [first]]
+
+
+def _solve(volumes: Volumes, start: Array, wells: Array, observables: Sequence[sp.Expr]) -> Survey:
+    """The survey on one grid, solved again without the numerical diffusion if it has any."""
+    survey, excesses = Survey(volumes, volumes.masses(start, wells), observables), None
+    for _ in range(_CORRECTIONS):
+        found = volumes.excesses(survey.masses)
+        if np.abs(found[survey.region[np.hstack(volumes.links)[0]]]).mean() < _NEGLIGIBLE_EXCESS:
+            break
+        # Undamped, the corrections may oscillate.
+        excesses = found if excesses is None else (excesses + found) / 2
+        survey = Survey(volumes, volumes.masses(start, wells, excesses), observables)
+    return survey
+
+
+def find_survey(
+    plane: Plane, equilibria: Equilibria, landmarks: Landmarks, observables: Sequence[sp.Expr]
+) -> Survey:
+    """Solve roughly on a box that holds every zero of the drift, and widen it as the law asks."""
+    marks, start = _marks(plane, equilibria)
+    box, marks = _first_box(plane, marks), marks + plane.turned(landmarks)
+    wells = plane.coordinates(equilibria.points[:, equilibria.stable])
+    places, sizes, refinements = list(marks.points), list(marks.widths / 2), 0
+    for _ in range(_MOST_ROUNDS):
+        edges = [
+            Spacing(places[i], sizes[i], _GROWTH, plane.model.periods[i]).edges(
+                lower, upper, (upper - lower) / _LEAST_CELLS, _MOST_CELLS
+            )
+            for i, (lower, upper) in enumerate(box.T)
+        ]
+        survey = _solve(Volumes(plane, edges), start, wells, observables)
+        wanted, sides = [survey.sizes(i) for i in range(2)], survey.open_sides()
+        coarse = any(np.any(np.diff(edges[i]) > _TOO_COARSE * wanted[i]) for i in range(2))
+        if coarse and refinements < _MOST_REFINEMENTS:
+            # Before any widening, since coarse cells spread the law.
+            refinements += 1
+        elif sides.any():
+            box = box + _WIDENING * sides * np.outer([-1, 1], box[1] - box[0])
+        else:
+            return survey
+        places = [np.r_[marks.points[i], survey.volumes.nodes[i]] for i in range(2)]
+        sizes = [np.r_[marks.widths[i] / 2, wanted[i]] for i in range(2)]
+    raise UnsolvedError("mass still reaches the sides of the box")

@@ -1,0 +1,194 @@
+"""Where a formula may have a narrow feature, read from its structure.
+
+No scan sees a well that is narrower than its spacing. But such a well is a function of an inner
+argument, as in exp(−r²/w²) or 1/(1 + r²/w²), and Newton's method finds from afar where that
+argument is zero or stationary.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.expressions.differential import partial
+from linresp.model import Model
+from linresp.reference.grid import Array
+
+#: Distances at which a width is sought. They cover any system of units.
+_DISTANCES = np.geomspace(1e-24, 1e24, 240)
+_STARTS = 16
+#: Enough for a multiple root, which Newton's method nears only by a fixed factor a step.
+_ITERATIONS = 50
+#: An iteration has arrived when a step changes the argument by this share of its unit.
+_ARRIVED = 1e-6
+#: Functions that have no feature of their own at one place, or whose feature is a switch.
+_FEATURELESS = (sp.sin, sp.cos, sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise)
+
+#: From points [d, n] to their steps, and to whether each has arrived.
+Stepper = Callable[[Array], tuple[Array, NDArray[np.bool_]]]
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """Points [d, n], and the width of the feature at each along every axis, which may be ∞."""
+
+    points: Array
+    widths: Array
+
+    def __add__(self, other: Landmarks) -> Landmarks:
+        return Landmarks(np.c_[self.points, other.points], np.c_[self.widths, other.widths])
+
+    def __getitem__(self, chosen: NDArray[np.bool_] | list[int]) -> Landmarks:
+        return Landmarks(self.points[:, chosen], self.widths[:, chosen])
+
+    def distinct(self) -> list[int]:
+        """The indices that remain when each point absorbs those within its widths."""
+        left, kept = np.argsort(np.log(self.widths.clip(None, 1e300)).sum(axis=0)), []
+        while left.size:
+            first, left = left[:1], left[1:]
+            kept.append(int(first[0]))
+            gaps = np.abs(self.points[:, left] - self.points[:, first])
+            left = left[np.any(gaps > self.widths[:, first], axis=0)]
+        return kept
+
+    def crowded(self, points: Array, per_width: int) -> Array:
+        """Points on a line, with more around each landmark that is narrow against their spacing."""
+        ordered, added = np.sort(points), [points]
+        for place, width in zip(self.points[0], self.widths[0], strict=True):
+            cell = int(np.searchsorted(ordered, place))
+            if 0 < cell < len(ordered):
+                reach = per_width * (ordered[cell] - ordered[cell - 1])
+                if width < reach:
+                    count = np.ceil(per_width * np.arcsinh(reach / width))
+                    more = place + width * np.sinh(np.arange(0.5 - count, count) / per_width)
+                    added.append(more[(ordered[0] < more) & (more < ordered[-1])])
+        return np.unique(np.concatenate(added))
+
+
+def wrapped(model: Model, points: Array) -> Array:
+    """The points [d, ...] with each angle in its first period."""
+    pairs = zip(points, model.periods, strict=True)
+    return np.array([row % period if period else row for row, period in pairs])
+
+
+def scattered(model: Model, count: int, decades: float) -> Array:
+    """Points round the start at distances of 10^±decades, and all over each period."""
+    random, d = np.random.default_rng(0), model.dimension
+    points = random.normal(size=(d, count)) * np.logspace(-decades, decades, count)
+    points += np.reshape(model.initial or np.zeros(d), (d, 1))
+    for i, period in enumerate(model.periods):
+        if period:
+            points[i] = period * (random.permutation(count) + 1 / np.pi) / count
+    return points
+
+
+def iterate(model: Model, stepper: Stepper, points: Array) -> Array:
+    """Where the points arrive. Those that never do are left out."""
+    found = []
+    for _ in range(_ITERATIONS):
+        steps, arrived = stepper(points)
+        found.append(points[:, arrived])
+        points = wrapped(model, (points + steps)[:, ~arrived & np.isfinite(steps).all(axis=0)])
+        if not points.size:
+            break
+    return np.hstack(found)
+
+
+def widths_at(points: Array, change: Callable[[Array, int, Array], Array]) -> Array:
+    """Along each axis, the least distance at which `change(moved, axis, distance)` passes 1."""
+    widths = np.empty_like(points)
+    for i, direction in enumerate(np.eye(len(points))):
+        offsets = np.multiply.outer(direction, np.outer([-1, 1], _DISTANCES))
+        moved = points[:, :, None, None] + offsets[:, None]
+        passed = np.any(np.abs(change(moved, i, _DISTANCES)) > 1, axis=1)
+        widths[i] = np.where(passed, _DISTANCES, np.inf).min(axis=1)
+    return widths
+
+
+@dataclass(frozen=True)
+class _Argument:
+    """An inner argument g. Its unit is 1, or |g| if only its relative changes matter."""
+
+    model: Model
+    formula: sp.Expr
+    is_relative: bool
+
+    @functools.cached_property
+    def _slopes(self) -> list[sp.Expr]:
+        return [partial(self.formula, x) for x in self.model.state]
+
+    @functools.cached_property
+    def _curvatures(self) -> list[sp.Expr]:
+        return [partial(slope, x) for slope in self._slopes for x in self.model.state]
+
+    def _unit(self, values: Array) -> Array:
+        return np.abs(values) if self.is_relative else np.ones_like(values)
+
+    def _to_zero(self, points: Array) -> tuple[Array, NDArray[np.bool_]]:
+        values = self.model.evaluate([self.formula, *self._slopes], points)
+        value, slopes = values[0], values[1:]
+        return -value * slopes / np.sum(slopes**2, axis=0), np.abs(value) < _ARRIVED
+
+    def _to_extremum(self, points: Array) -> tuple[Array, NDArray[np.bool_]]:
+        d = len(points)
+        values = self.model.evaluate([self.formula, *self._slopes, *self._curvatures], points)
+        slopes, hessians = values[1 : 1 + d], values[1 + d :].T.reshape(-1, d, d)
+        # Scaled to a unit diagonal, so that a ridge is told from a change of units.
+        sizes = np.sqrt(np.abs(np.einsum("nii->ni", hessians))) + 1e-100
+        scaled = np.nan_to_num(hessians / sizes[:, None] / sizes[:, :, None], posinf=0, neginf=0)
+        inverses = np.linalg.pinv(scaled, 1e-10, hermitian=True)
+        steps = -(np.einsum("nij,nj->ni", inverses, slopes.T / sizes) / sizes).T
+        gains = np.abs(steps * slopes).sum(axis=0)
+        return steps, gains < _ARRIVED * self._unit(values[0])
+
+    def landmarks(self) -> Landmarks:
+        model, starts = self.model, scattered(self.model, _STARTS, 1)
+        found = [starts[:, :0]]
+        if not self.is_relative:
+            found.append(iterate(model, self._to_zero, starts))
+        if any(entry != 0 for entry in self._curvatures):
+            found.append(iterate(model, self._to_extremum, starts))
+        points = np.hstack(found)
+        values = model.evaluate([self.formula], points)[0, :, None, None]
+        widths = widths_at(
+            points,
+            lambda moved, *_: (
+                (model.evaluate([self.formula], moved)[0] - values) / self._unit(values)
+            ),
+        )
+        # A width that is lost in rounding marks a singularity, which has no scale to resolve.
+        return Landmarks(points, widths)[np.all(widths > 1e-13 * np.abs(points) + 1e-23, axis=0)]
+
+
+def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
+    """The places of the features of these functions. Polynomials and sines have none."""
+    whole = sp.Tuple(*functions)
+    arguments = {
+        (node.args[0], isinstance(node, sp.log))
+        for node in whole.atoms(sp.Function)
+        if len(node.args) == 1 and not isinstance(node, _FEATURELESS)
+    }
+    for node in whole.atoms(sp.Pow):
+        if not (node.exp.is_Integer and node.exp > 0):
+            arguments |= {(node.base, True), (node.exp, False)}
+    found = Landmarks(*np.empty((2, model.dimension, 0)))
+    with np.errstate(all="ignore"):
+        for formula, is_relative in sorted(arguments, key=sp.default_sort_key):
+            if model.depends_on_state(formula):
+                found += _Argument(model, formula, is_relative).landmarks()
+    return found[found.distinct()]
+
+
+def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """The expressions whose signs select the branches of the functions."""
+    whole = sp.Tuple(*functions)
+    steps = [node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)]
+    for node in whole.atoms(sp.Min, sp.Max):
+        steps += [first - second for first, second in itertools.combinations(node.args, 2)]
+    return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
