@@ -259,7 +259,6 @@ def test_rotor_chain(rotors):
         ([y, -sin(x) - y], [[0], [1]], y, None, "No interval holds the law of x"),
         ([-x, -y], [[1], [0]], x, None, "No noise reaches y"),
         ([x, -y], 1, x, None, "escape"),
-        ([-900 * sin(2 * x), 0], sqrt(2), cos(x), TORUS, "too slow|underflow"),
     ],
 )
 def test_fails_without_a_usable_stationary_law(drift, diffusion, observable, periodic, cause):

@@ -10,6 +10,7 @@ from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference.closure import balanced_intervals
 from linresp.reference.grid import Array, Axis, Grid, odd
+from linresp.reference.landmarks import find_landmarks
 from linresp.reference.pilot import run_pilot
 from linresp.reference.support import find_profile
 
@@ -26,7 +27,8 @@ _MUCH_LONGER = 1.5
 def _intervals(model: Model) -> Array:
     """For each variable, the two ends of an interval that holds nearly all of the law."""
     if model.dimension == 1:
-        return find_profile(model).within(28)[None, [0, -1]]
+        landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
+        return find_profile(model, landmarks).within(28)[None, [0, -1]]
     try:
         pilot = run_pilot(model)
     except RunError:

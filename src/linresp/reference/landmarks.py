@@ -16,6 +16,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.expressions.algebra import nodes
 from linresp.expressions.differential import partial
 from linresp.model import Model
 from linresp.reference.grid import Array
@@ -155,6 +156,8 @@ class _Argument:
         if any(entry != 0 for entry in self._curvatures):
             found.append(iterate(model, self._to_extremum, starts))
         points = np.hstack(found)
+        if not points.size:
+            return Landmarks(points, points)
         values = model.evaluate([self.formula], points)[0, :, None, None]
         widths = widths_at(
             points,
@@ -166,29 +169,29 @@ class _Argument:
         return Landmarks(points, widths)[np.all(widths > 1e-13 * np.abs(points) + 1e-23, axis=0)]
 
 
-def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
-    """The places of the features of these functions. Polynomials and sines have none."""
-    whole = sp.Tuple(*functions)
-    arguments = {
-        (node.args[0], isinstance(node, sp.log))
-        for node in whole.atoms(sp.Function)
-        if len(node.args) == 1 and not isinstance(node, _FEATURELESS)
-    }
-    for node in whole.atoms(sp.Pow):
-        if not (node.exp.is_Integer and node.exp > 0):
-            arguments |= {(node.base, True), (node.exp, False)}
-    found = Landmarks(*np.empty((2, model.dimension, 0)))
-    with np.errstate(all="ignore"):
-        for formula, is_relative in sorted(arguments, key=sp.default_sort_key):
-            if model.depends_on_state(formula):
-                found += _Argument(model, formula, is_relative).landmarks()
-    return found[found.distinct()]
-
-
 def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
     """The expressions whose signs select the branches of the functions."""
-    whole = sp.Tuple(*functions)
-    steps = [node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)]
-    for node in whole.atoms(sp.Min, sp.Max):
-        steps += [first - second for first, second in itertools.combinations(node.args, 2)]
-    return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
+    tests = []
+    for node in nodes(*functions):
+        if isinstance(node, sp.Heaviside | sp.sign | sp.Abs):
+            tests.append(node.args[0])
+        elif isinstance(node, sp.Rel | sp.Min | sp.Max):
+            tests += [first - second for first, second in itertools.combinations(node.args, 2)]
+    return tests
+
+
+def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
+    """The places of the features of these functions. Polynomials and sines have none."""
+    # A switch that changes sign close to its extremum marks out a small patch.
+    arguments = [(test, True) for test in switches(functions)]
+    for node in nodes(*functions):
+        if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
+            arguments += [(node.base, True), (node.exp, False)]
+        elif node.is_Function and len(node.args) == 1 and not isinstance(node, _FEATURELESS):
+            arguments.append((node.args[0], isinstance(node, sp.log)))
+    found = Landmarks(*np.empty((2, model.dimension, 0)))
+    with np.errstate(all="ignore"):
+        for formula, is_relative in dict.fromkeys(arguments):
+            if isinstance(formula, sp.Expr) and model.depends_on_state(formula):
+                found += _Argument(model, formula, is_relative).landmarks()
+    return found[found.distinct()]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 import sympy as sp
 
@@ -26,6 +24,8 @@ WALLS_NEED = (
 _SCAN = 48
 #: In kT. Below the first barrier collocation keeps its digits, and past the second it has too few.
 _LOW_BARRIER, _HIGH_BARRIER = 10.0, 22.0
+#: Where b/D is this many times the slope of the law, elements would need thousands of cells.
+_FAST_FLOW = 15.0
 
 
 def _is_gentle_torus(model: Model, landmarks: Landmarks) -> bool:
@@ -40,35 +40,43 @@ def _is_gentle_torus(model: Model, landmarks: Landmarks) -> bool:
     return bool(np.max(climbs) < _LOW_BARRIER and np.all(landmarks.widths > spacings))
 
 
+@np.errstate(all="ignore")
 def solve_in_two_variables(
     model: Model, observables: list[sp.Expr], rates: list[sp.Expr]
 ) -> Stationary:
     """Spectral elements if both variables have noise, and collocation for what they leave.
 
-    On a gentle torus collocation is the faster, and goes first.
+    Collocation is the quicker on a gentle torus, and round one well in a fast flow.
     """
     entries = sum(coefficient_entries(model).values(), ())
     smooth = not model.walls and all(map(model.is_smooth, entries))
-    with np.errstate(all="ignore"):
-        landmarks = find_landmarks(model, model.expressions())
-        if smooth and _is_gentle_torus(model, landmarks):
-            with contextlib.suppress(UnsolvedError):
-                return solve_by_collocation(model, observables, rates)
-        equilibria = find_equilibria(model, landmarks)
-        plane, barrier = Plane.find(model, equilibria), 0.0
-        if plane is not None and (smooth or plane.follows_switches()):
-            try:
-                survey = find_survey(plane, equilibria, landmarks, observables)
-                barrier = survey.barrier
-                return solve_by_elements(survey, landmarks, observables, rates)
-            except UnsolvedError as error:
-                if barrier > _HIGH_BARRIER or not smooth:
-                    raise RunError(
-                        f"The reference solver cannot resolve this law: {error}; use "
-                        "`linresp estimate`."
-                    ) from None
-        if model.walls:
-            raise InputError(WALLS_NEED)
-        result = solve_by_collocation(model, observables, rates)
-        require_wells_seen(model, equilibria, result)
+    landmarks, failure = find_landmarks(model, model.expressions()), None
+    if smooth and _is_gentle_torus(model, landmarks):
+        try:
+            return solve_by_collocation(model, observables, rates)
+        except UnsolvedError as error:
+            failure = error
+    equilibria = find_equilibria(model, landmarks)
+    plane, barrier = Plane.find(model, equilibria), 0.0
+    if plane is None:
+        suits_elements = False
+    elif smooth:
+        suits_elements = equilibria.stable.sum() > 1 or not plane.stirring(equilibria) > _FAST_FLOW
+    else:
+        suits_elements = plane.follows_switches()
+    if plane is not None and suits_elements:
+        try:
+            survey = find_survey(plane, equilibria, landmarks, observables)
+            barrier = survey.barrier
+            return solve_by_elements(survey, landmarks, observables, rates)
+        except UnsolvedError as error:
+            if barrier > _HIGH_BARRIER or not smooth:
+                raise RunError(
+                    f"The reference solver cannot resolve this law: {error}; use "
+                    "`linresp estimate`."
+                ) from None
+    if failure or model.walls:
+        raise failure or InputError(WALLS_NEED)
+    result = solve_by_collocation(model, observables, rates)
+    require_wells_seen(model, equilibria, result)
     return result

@@ -97,7 +97,11 @@ class _Sample:
     @property
     def rounding(self) -> float:
         """The relative error that rounding may cause in an integral."""
-        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness))
+        # Rounding x tilts a narrow well, which moves mass from one side of it to the other.
+        below = np.cumsum(self.law.masses.sum(axis=1))
+        tilts = np.ptp(self.slope, axis=1) * np.abs(self.edges[1:])
+        tilt = tilts @ np.minimum(below, 1 - below).clip(0)
+        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
     def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
         """The panels on which some integrand is not yet a polynomial."""
@@ -195,11 +199,12 @@ def solve_by_quadrature(
     """`rates` holds |U|² for each forcing. The error comes from halved panels on a longer line."""
     (period,) = model.periods
     interval = Interval(0.0) if period else find_interval(model)
+    landmarks = find_landmarks(model, model.expressions())
     if period:
         edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
         inner = edges[[0, -1]]
     else:
-        profile = find_profile(model, interval)
+        profile = find_profile(model, landmarks, interval)
         depth = min(_DEPTH, profile.end_depth)
         points = profile.within(depth)
         # The first edge is not nudged: by a steep wall, that would cut off mass unnoticed.
@@ -207,7 +212,7 @@ def solve_by_quadrature(
         shares[0] = 0
         edges = np.quantile(points, shares)
         inner = profile.within(0.7 * depth)[[0, -1]]
-    edges = find_landmarks(model, model.expressions()).crowded(edges, per_width=1)
+    edges = landmarks.crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """On halved panels, and on a shorter line."""

@@ -10,7 +10,7 @@ from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable, is_wall
 from linresp.reference.grid import Array
-from linresp.reference.landmarks import Landmarks, find_landmarks
+from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import not_confined
 
 #: Two Gauss rules, whose disagreement shows that a cell holds too many ripples.
@@ -139,14 +139,13 @@ def _to_the_walls(model: Model, interval: Interval, profile: Profile) -> Profile
     return Profile(points, depths)
 
 
-def find_profile(model: Model, interval: Interval | None = None) -> Profile:
+def find_profile(model: Model, landmarks: Landmarks, interval: Interval | None = None) -> Profile:
     """Integrate log p roughly, and move to its peak and its width until they settle.
 
     The law is sought on the interval, or else on the whole line.
     """
     interval = interval or Interval(model.initial[0] if model.initial else 0.0)
     centre, width = interval.start, 1.0
-    landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
     for _ in range(12):
         width = min(width, float(interval.clearance(np.array(centre))))
         with np.errstate(all="ignore"):

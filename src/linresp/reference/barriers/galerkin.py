@@ -59,7 +59,8 @@ class Galerkin:
         sources, targets = np.broadcast_arrays(self._numbers[:, :, None], self._numbers[:, None])
         generator = generator_from(condensed.ravel(), sources.ravel(), targets.ravel(), self._size)
         self._stopped = stopped = StoppedProcess(generator, self._pins())
-        self.rounding = stopped.rounding
+        # Far from 0, the nodes' own places are rounded too.
+        self.rounding = stopped.rounding + 1e-15 * np.max(np.abs(mesh.corners) / mesh.widths)
         occupations = self._extend(stopped.occupations, self._entering)
         totals = np.tensordot(occupations, self.weights)
         self._occupations = occupations / totals[:, None, None]

@@ -60,12 +60,15 @@ class Mesh:
         self.corners = np.array([e[i] for e, i in zip(edges, self.cells, strict=True)])
         self.widths = np.array([np.diff(e)[i] for e, i in zip(edges, self.cells, strict=True)])
 
-    def points(self, places: Array, chosen: Indices | slice = slice(None)) -> Array:
-        """As [axis, element, node], the product of these places in [0, 1] with themselves."""
-        square = np.reshape(np.meshgrid(places, places, indexing="ij"), (2, 1, -1))
+    def placed(self, square: Array, chosen: list[int] | slice = slice(None)) -> Array:
+        """Points [axis, 1, node] of the unit square in some elements, as [axis, element, node]."""
         corners, widths = self.corners[:, chosen, None], self.widths[:, chosen, None]
         inside = _INSIDE + 1e-15 * np.abs(corners) / widths
         return np.asarray(corners + widths * square.clip(inside, 1 - inside))
+
+    def points(self, places: Array) -> Array:
+        """In every element, the product of these places in [0, 1] with themselves."""
+        return self.placed(np.reshape(np.meshgrid(places, places, indexing="ij"), (2, 1, -1)))
 
     def locate(self, points: Array) -> tuple[Indices, Array]:
         """The element of each point, or −1 if it has none, and its place in that element."""

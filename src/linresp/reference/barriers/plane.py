@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
@@ -23,6 +24,17 @@ _WORTH_TURNING = 1.3
 _BISECTIONS = 60
 _SCAN = 4097
 _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
+
+
+def bisect(
+    is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
+) -> Array:
+    """In each bracket, the first place that no longer passes the test."""
+    for _ in range(count):
+        middle = (near + far) / 2
+        passed = is_near(middle)
+        near, far = np.where(passed, middle, near), np.where(passed, far, middle)
+    return far
 
 
 @dataclass(frozen=True)
@@ -54,8 +66,8 @@ class Plane:
             return plain if independent else None
         # Once the noise is isotropic, it stays so under any rotation.
         root = np.linalg.cholesky(shapes[..., 0])
-        jacobians = np.linalg.solve(root, equilibria.jacobians[equilibria.stable] @ root)
-        stiffness = -(jacobians + jacobians.swapaxes(1, 2))
+        inverse = np.linalg.inv(root)
+        stiffness = np.linalg.pinv(inverse @ equilibria.covariances[equilibria.stable] @ inverse.T)
         total = np.sum(stiffness / np.einsum("nii->n", stiffness)[:, None, None], axis=0)
         sizes, rotation = np.linalg.eigh(total)
         oblique = 0 < _WORTH_TURNING**2 * sizes.prod() < total.diagonal().prod()
@@ -98,6 +110,16 @@ class Plane:
         crossings = np.abs(self.basis).T @ (1 / landmarks.widths)
         return Landmarks(self.coordinates(landmarks.points), 1 / crossings)
 
+    def stirring(self, equilibria: Equilibria) -> float:
+        """At the calmest well, by what factor b/D exceeds the slope of the law, or 1 without one."""
+        inverse, wells = np.linalg.inv(self.basis), equilibria.stable
+        jacobians = inverse @ equilibria.jacobians[wells] @ self.basis
+        covariances = inverse @ equilibria.covariances[wells] @ inverse.T
+        speeds = np.einsum("nij,njk,nik->in", jacobians, covariances, jacobians)
+        slopes = np.einsum("nii->in", covariances)[::-1] / np.linalg.det(covariances)
+        noise = np.einsum("iin->in", self.coefficients(inverse @ equilibria.points[:, wells])[1])
+        return float(min(np.max(np.sqrt(speeds / slopes) / noise, axis=0), default=1))
+
     def is_aligned(self, switch: sp.Expr, axis: int) -> bool:
         """Whether a switch depends on no coordinate but this one."""
         held = [switch.has(x) for x in self.model.state]
@@ -126,18 +148,17 @@ class Plane:
         if not tests:
             return np.empty(0)
 
-        def branches(places: Array) -> Array:
+        def branches(places: Array) -> NDArray[np.bool_]:
             return self.evaluate(tests, np.outer(np.eye(2)[axis], places)) > 0
 
-        scan, found = np.linspace(lower, upper, _SCAN), np.empty(0)
-        # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
-        for _ in range(2):
-            scan = np.union1d(scan, found)
+        def zeros(scan: Array) -> Array:
             signs = branches(scan)
-            rows, cells = np.nonzero(signs[:, 1:] != signs[:, :-1])
-            near, found = scan[cells], scan[cells + 1]
-            for _ in range(_BISECTIONS):
-                middle = (near + found) / 2
-                same = branches(middle)[rows, np.arange(len(rows))] == signs[rows, cells]
-                near, found = np.where(same, middle, near), np.where(same, found, middle)
-        return np.unique(found)
+            rows, cells = np.nonzero(np.diff(signs))
+            own, before = (rows, np.arange(len(rows))), signs[rows, cells]
+            return bisect(
+                lambda at: branches(at)[own] == before, scan[cells], scan[cells + 1], _BISECTIONS
+            )
+
+        scan = np.linspace(lower, upper, _SCAN)
+        # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
+        return np.unique(zeros(np.union1d(scan, zeros(scan))))

@@ -17,7 +17,7 @@ from linresp.reference.barriers.mesh import Mesh, find_mesh
 from linresp.reference.barriers.survey import Survey
 from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, Grid
-from linresp.reference.landmarks import Landmarks
+from linresp.reference.landmarks import Landmarks, scattered
 from linresp.reference.projection import integrate
 from linresp.reference.refinement import TOLERANCE, Quantity, UnsolvedError, compare
 from linresp.reference.result import Stationary
@@ -35,7 +35,7 @@ _FASTEST_FALL = 3e-3
 #: The survey's masses outside the mesh, and the LU's own measure of rounding, may be this far out.
 _ROUGHLY = 10.0
 #: The returned density has this many nodes to the narrowest element, within these limits.
-_DENSITY_NODES, _DENSITY_SIZES = 4, (48, 384)
+_DENSITY_NODES, _LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES = 6, 64, 150_000
 
 Integrands = Callable[[sp.Expr, str], Integrand]
 Answers = Callable[[Galerkin], tuple[dict[str, Quantity], float]]
@@ -83,6 +83,11 @@ def _quantities(
     shifts = np.array([law.shift(forcing).ravel() for forcing in model.forcings])
     response, response_error = integrate(centred, shifts)
     moved = np.abs(shifts) @ weights + fast_response(model, states, masses, np.zeros(2))
+    # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
+    far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 12))).ptp(axis=1)
+    unseen = np.where(size + outside > 0, 0, far.filled(0) * np.exp(-law.mesh.survey.level))
+    mean_error += unseen
+    response_error += law.mesh.survey.level * np.outer(unseen, moved)
     sources = (centred.mean(axis=0) * density).reshape(-1, *law.weights.shape)
     relaxed = law.relaxed(sources).reshape(len(observables), -1)
     variance, variance_error = (2 * part.diagonal() for part in integrate(centred, relaxed))
@@ -91,7 +96,7 @@ def _quantities(
         "mean": Quantity(mean, size, mean_error),
         "response": Quantity(response, np.outer(size, moved), response_error),
         "variance": Quantity(variance, variance_scale, variance_error, optional=True),
-        "weight": Quantity(*np.array(list(map(weight_variance, rates))).T, optional=True),
+        "weight": replace(Quantity(*np.array(list(map(weight_variance, rates))).T), optional=True),
         **explicit_means(model, average),
     }
     # In the tails a forcing changes the law by more, about in proportion to the depth.
@@ -103,17 +108,18 @@ def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
     """The density on a uniform grid in the model's own variables."""
     mesh, plane = law.mesh, law.mesh.plane
     states = np.tensordot(plane.basis, mesh.points(np.array([0.0, 1.0])), 1).reshape(2, -1)
-    narrowest = np.abs(plane.basis) @ mesh.widths.min(axis=1)
-    axes = []
-    for row, width, period in zip(states, narrowest, plane.model.periods, strict=True):
-        lower, length = (0.0, period) if period else (row.min(), np.ptp(row))
-        size = int(np.clip(_DENSITY_NODES * length / width, *_DENSITY_SIZES))
-        axes.append(Axis(lower, length, size, bool(period)))
-    grid = Grid(tuple(axes))
+    periods = plane.model.periods
+    lowers = np.where([bool(period) for period in periods], 0.0, states.min(axis=1))
+    lengths = np.array([period or np.ptp(row) for period, row in zip(periods, states, strict=True)])
+    sizes = _DENSITY_NODES * lengths / (np.abs(plane.basis) @ mesh.widths.min(axis=1))
+    sizes = sizes.clip(_LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES / _LEAST_DENSITY_SIZE)
+    sizes /= max(1, np.sqrt(sizes.prod() / _MOST_DENSITY_NODES))
+    axes = tuple(Axis(lowers[i], lengths[i], int(sizes[i]), bool(periods[i])) for i in range(2))
+    grid = Grid(axes)
     elements, places = mesh.locate(plane.coordinates(grid.points))
     squares = law.density.reshape(mesh.size, law.basis.degree + 1, -1)
     density = np.zeros(grid.size)
-    for part in np.array_split(np.flatnonzero(elements >= 0), grid.shape[0] // 8):
+    for part in np.array_split(np.flatnonzero(elements >= 0), grid.size // 4096 + 1):
         across, along = map(law.basis.at, places[:, part])
         density[part] = (across[:, None] @ squares[elements[part]] @ along[:, :, None]).ravel()
     density /= abs(np.linalg.det(plane.basis))

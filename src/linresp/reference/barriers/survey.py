@@ -18,8 +18,10 @@ from linresp.reference.grid import Array
 from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import UnsolvedError
 
-#: The region ends this many powers of e past the highest barrier, or past an observable's bulk.
+#: The region ends this many powers of e past the highest barrier.
 _MARGIN = 27.0
+#: It leaves out no more than this share of an observable that grows in the tails.
+_LEFT_OUT = 1e-10
 #: It passes the saddle of a light well, and the box passes it in turn, by at least this much.
 _CLEARANCE = 5.0
 #: A rough law may misjudge the depth of a well by this share of its saddle's.
@@ -65,15 +67,20 @@ class Survey:
             if -np.log(peak.mass) < _MARGIN + _MISJUDGED * peak.saddle
         ]
         self.barrier = max(peak.barrier for peak in self.peaks)
-        values = np.nan_to_num(
-            volumes.plane.evaluate(observables, volumes.points), posinf=0, neginf=0
-        )
-        weights = np.abs(values - (values @ masses)[:, None]) * masses
-        bulks = weights @ np.nan_to_num(self.depths, posinf=0) / (weights.sum(axis=1) + 1e-300)
         # An error in the flux over a pass moves mass in proportion to the lighter side.
         passes = [peak.saddle + np.log(peak.lighter) for peak in self.peaks]
-        self.bulk = max(*passes, *bulks)
+        self.bulk = max(*passes, self._reach(observables) - _MARGIN)
         self.level = max(self.bulk + _MARGIN, *(peak.saddle + _CLEARANCE for peak in self.peaks))
+
+    def _reach(self, observables: Sequence[sp.Expr]) -> float:
+        """The depth beyond which nothing of any ∫|θ − μθ|p is left."""
+        values = self.volumes.plane.evaluate(observables, self.volumes.points)
+        values, order = np.nan_to_num(values, posinf=0, neginf=0), np.argsort(-self.depths)
+        weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
+        beyond = np.cumsum(weights[:, order], axis=1)
+        return float(
+            self.depths[order][np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)].max(initial=0)
+        )
 
     @cached_property
     def region(self) -> NDArray[np.bool_]:
