@@ -78,5 +78,5 @@ def solve_in_two_variables(
     if failure or model.walls:
         raise failure or InputError(WALLS_NEED)
     result = solve_by_collocation(model, observables, rates)
-    require_wells_seen(model, equilibria, result)
+    require_wells_seen(model, landmarks, equilibria, result)
     return result

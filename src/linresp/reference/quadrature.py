@@ -33,6 +33,8 @@ _STEEPEST = 3.0
 _DEPTH = 200.0
 #: Keeps the nodes off round numbers, where sin(x)/x and the like are undefined.
 _NUDGE = 1 / (np.pi * _FIRST_PANELS)
+#: About how many operations of a formula round x, or a constant that is taken from it.
+_ROUNDINGS = 10
 #: The first node of the first panel, and the last of the last.
 _ENDS = (..., [0, -1], [0, -1])
 
@@ -100,7 +102,7 @@ class _Sample:
         # Rounding x tilts a narrow well, which moves mass from one side of it to the other.
         below = np.cumsum(self.law.masses.sum(axis=1))
         tilts = np.ptp(self.slope, axis=1) * np.abs(self.edges[1:])
-        tilt = tilts @ np.minimum(below, 1 - below).clip(0)
+        tilt = _ROUNDINGS * tilts @ np.minimum(below, 1 - below).clip(0)
         return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
     def unresolved(self, interval: Interval) -> NDArray[np.bool_]:

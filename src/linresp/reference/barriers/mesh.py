@@ -23,7 +23,7 @@ _RISE = 8.0
 _SPAN, _GROWTH = 2.0, 0.6
 _LEAST_INTERVALS, _MOST_INTERVALS = 4, 250
 #: With more elements than this, even the lowest degrees would take many seconds.
-_MOST_ELEMENTS = 3500
+_MOST_ELEMENTS = 3200
 #: An interval is halved if polynomials of this degree miss ∫b/D or log D by more than this.
 _TRIAL_DEGREE, _ROUGH = 8, 3e-3
 _MOST_HALVINGS = 6

@@ -111,7 +111,7 @@ class Plane:
         return Landmarks(self.coordinates(landmarks.points), 1 / crossings)
 
     def stirring(self, equilibria: Equilibria) -> float:
-        """At the calmest well, by what factor b/D exceeds the slope of the law, or 1 without one."""
+        """The ratio of b/D to the slope of the law at the calmest well; 1 without wells."""
         inverse, wells = np.linalg.inv(self.basis), equilibria.stable
         jacobians = inverse @ equilibria.jacobians[wells] @ self.basis
         covariances = inverse @ equilibria.covariances[wells] @ inverse.T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -25,13 +26,15 @@ from linresp.reference.scales import fast_response, spread
 
 _DEGREES = (6, 8, 10, 12, 14, 16)
 #: A larger grid would take many seconds, and hundreds of megabytes.
-_MOST_NODES = 250_000
+_MOST_NODES = 320_000
 #: Up to each number of nodes, the change at which another degree is not worth its time.
 _AIMS = ((12_000, TOLERANCE), (70_000, 1e-7), (_MOST_NODES, 1e-5))
 #: The most relative error that is returned. It is loose, since at a barrier sampling is no resort.
 _ACCEPTABLE = 1e-3
 #: Two degrees may agree by chance, so a change counts as at least this share of the one before.
 _FASTEST_FALL = 3e-3
+#: Changes that fall more slowly than this from one degree to the next are rounding.
+_SLOWEST_FALL = 0.9
 #: The survey's masses outside the mesh, and the LU's own measure of rounding, may be this far out.
 _ROUGHLY = 10.0
 #: The returned density has this many nodes to the narrowest element, within these limits.
@@ -144,37 +147,43 @@ def _result(law: Galerkin, quantities: dict[str, Quantity]) -> Stationary:
     )
 
 
-def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantity], float]:
-    """The last law, its answers with their errors, and the share of those that the cut causes."""
-    previous, change, box = None, 1.0, np.inf
-    for degree in _DEGREES:
-        nodes = mesh.size * degree**2
-        if nodes > _MOST_NODES:
-            break
+def _believed(change: float, earlier: float, step: int) -> float:
+    """The relative change that an error is built on, from the last two and the rise in degree."""
+    change *= 2 / step
+    # If the changes fall slowly, as at a corner, all the later ones add up.
+    fall = min(change / (earlier + 1e-300), _SLOWEST_FALL)
+    return max(change * max(1, fall / (1 - fall)), _FASTEST_FALL * min(earlier, 1))
+
+
+def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantity]]:
+    """The law at the last degree, and its answers with their full errors."""
+    highest = math.isqrt(_MOST_NODES // mesh.size)
+    previous, last_degree, change, believed, box = None, 0, 1.0, np.inf, np.inf
+    for degree in sorted({min(wanted, highest) for wanted in _DEGREES}):
         try:
             law = Galerkin(mesh, basis_of(degree))
         except UnsolvedError:
             # Too low a degree may make a slow rate negative.
             if degree > _DEGREES[1]:
                 raise
-            previous, change = None, 1.0
+            previous = None
             continue
         last_box, (found, box) = box, answers(law)
         if previous is not None:
-            least = _FASTEST_FALL * min(change, 1)
-            settled, change = (
-                compare(found, previous, box, least)[0],
-                compare(found, previous, 0)[1],
-            )
-            aim = next(aim for most, aim in _AIMS if nodes <= most)
+            earlier, change = change, compare(found, previous, 0)[1]
+            believed = _believed(change, earlier, degree - last_degree)
+            settled = compare(found, previous, box, believed)[0]
+            aim = next(aim for most, aim in _AIMS if mesh.size * degree**2 <= most)
             # Ripples on the cut die away with the degree, and true mass there does not.
             rippled = 10 * aim < box < last_box / 2
-            if max(change, least) < max(aim, min(box, _ACCEPTABLE) / 10) and not rippled:
+            if believed < max(aim, min(box, _ACCEPTABLE) / 10) and not rippled:
                 break
-        previous = found
-    if not change < _ACCEPTABLE:
+        previous, last_degree = found, degree
+    if not believed < _ACCEPTABLE:
         raise UnsolvedError("the highest degrees that fit still disagree")
-    return law, settled, box
+    if not box < _ACCEPTABLE:
+        raise UnsolvedError("mass reaches the border of the grid")
+    return law, settled
 
 
 def solve_by_elements(
@@ -183,9 +192,4 @@ def solve_by_elements(
     """`rates` holds |U|² for each forcing. An UnsolvedError says why there is no answer."""
     mesh = find_mesh(survey, landmarks, survey.volumes.plane.model.expressions())
     integrands = functools.cache(functools.partial(Integrand, mesh))
-    law, quantities, box = _converge(
-        mesh, lambda law: _quantities(law, integrands, observables, rates)
-    )
-    if not box < _ACCEPTABLE:
-        raise UnsolvedError("mass reaches the border of the grid")
-    return _result(law, quantities)
+    return _result(*_converge(mesh, lambda law: _quantities(law, integrands, observables, rates)))

@@ -38,8 +38,10 @@ _GROWTH = 0.25
 _RISE, _AFFORDABLE_CELLS = 2.0, 140
 #: The grid is laid anew if a cell is this many times too large.
 _TOO_COARSE, _MOST_REFINEMENTS = 2.0, 2
-#: Numerical diffusion is taken out this often, unless it changes the fluxes by less than this.
-_CORRECTIONS, _NEGLIGIBLE_EXCESS = 2, 0.02
+#: Numerical diffusion is taken out up to this often, if it changes the fluxes by this share.
+_CORRECTIONS, _NEGLIGIBLE_EXCESS = 5, 0.02
+#: A correction that moves the highest barrier by less than this is the last.
+_SETTLED = 0.7
 #: Below the highest barrier, a cell's allowed rise doubles within this many powers of e.
 _TAPER = 14.0
 #: The weight of b/D against the density's own slope. Flow along a contour needs fewer cells.
@@ -160,7 +162,9 @@ def _solve(volumes: Volumes, start: Array, wells: Array, observables: Sequence[s
             break
         # Undamped, the corrections may oscillate.
         excesses = found if excesses is None else (excesses + found) / 2
-        survey = Survey(volumes, volumes.masses(start, wells, excesses), observables)
+        last, survey = survey, Survey(volumes, volumes.masses(start, wells, excesses), observables)
+        if abs(survey.bulk - last.bulk) < _SETTLED:
+            break
     return survey
 
 
