@@ -101,6 +101,7 @@ def test_a_small_chain_keeps_the_digits_of_its_slow_rates():
         pytest.param("-40*sin(2*x)", {"periodic": {"x": "2*pi"}, "theta": "sin(2*x)"}, id="circle"),
         pytest.param(SITE, {}, id="remote trench", marks=pytest.mark.slow),
         pytest.param("-sign(x) - max(x - 1, 0)", {"theta": "x > 0.5"}, id="jump and kink"),
+        pytest.param("-tanh(x) - 20*sign(x - 30)*(abs(x - 30) < 1.5)", {}, id="remote cusp"),
         pytest.param("-1 + sin(x)", {"reflecting": {"x": [0, 5]}}, id="walls"),
     ],
 )

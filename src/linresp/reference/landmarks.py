@@ -181,11 +181,11 @@ def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
 
 
 def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
-    """The places of the features of these functions. Polynomials and sines have none."""
+    """The places of the features of these functions. Polynomials, roots and sines have none."""
     # A switch that changes sign close to its extremum marks out a small patch.
     arguments = [(test, True) for test in switches(functions)]
     for node in nodes(*functions):
-        if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
+        if node.is_Pow and not (node.exp.is_Number and node.exp > 0):
             arguments += [(node.base, True), (node.exp, False)]
         elif node.is_Function and len(node.args) == 1 and not isinstance(node, _FEATURELESS):
             arguments.append((node.args[0], isinstance(node, sp.log)))

@@ -24,8 +24,8 @@ WALLS_NEED = (
 _SCAN = 48
 #: In kT. Below the first barrier collocation keeps its digits, and past the second it has too few.
 _LOW_BARRIER, _HIGH_BARRIER = 10.0, 22.0
-#: Where b/D is this many times the slope of the law, elements would need thousands of cells.
-_FAST_FLOW = 15.0
+#: Where b/D is this many times the slope of the law, elements are slower than collocation.
+_FAST_FLOW = 6.0
 
 
 def _is_gentle_torus(model: Model, landmarks: Landmarks) -> bool:
@@ -46,37 +46,42 @@ def solve_in_two_variables(
 ) -> Stationary:
     """Spectral elements if both variables have noise, and collocation for what they leave.
 
-    Collocation is the quicker on a gentle torus, and round one well in a fast flow.
+    Collocation is the quicker on a gentle torus and round one well in a fast flow, so there it
+    goes first.
     """
     entries = sum(coefficient_entries(model).values(), ())
     smooth = not model.walls and all(map(model.is_smooth, entries))
-    landmarks, failure = find_landmarks(model, model.expressions()), None
+    landmarks = find_landmarks(model, model.expressions())
+    failure: RunError | None = None
     if smooth and _is_gentle_torus(model, landmarks):
         try:
             return solve_by_collocation(model, observables, rates)
         except UnsolvedError as error:
             failure = error
     equilibria = find_equilibria(model, landmarks)
+
+    def collocate() -> Stationary:
+        if failure or model.walls:
+            raise failure or InputError(WALLS_NEED)
+        result = solve_by_collocation(model, observables, rates)
+        require_wells_seen(model, landmarks, equilibria, result)
+        return result
+
     plane, barrier = Plane.find(model, equilibria), 0.0
-    if plane is None:
-        suits_elements = False
-    elif smooth:
-        suits_elements = equilibria.stable.sum() > 1 or not plane.stirring(equilibria) > _FAST_FLOW
-    else:
-        suits_elements = plane.follows_switches()
-    if plane is not None and suits_elements:
+    if plane is None or not (smooth or plane.follows_switches()):
+        return collocate()
+    if smooth and equilibria.stable.sum() <= 1 and plane.stirring(equilibria) > _FAST_FLOW:
         try:
-            survey = find_survey(plane, equilibria, landmarks, observables)
-            barrier = survey.barrier
-            return solve_by_elements(survey, landmarks, observables, rates)
-        except UnsolvedError as error:
-            if barrier > _HIGH_BARRIER or not smooth:
-                raise RunError(
-                    f"The reference solver cannot resolve this law: {error}; use "
-                    "`linresp estimate`."
-                ) from None
-    if failure or model.walls:
-        raise failure or InputError(WALLS_NEED)
-    result = solve_by_collocation(model, observables, rates)
-    require_wells_seen(model, landmarks, equilibria, result)
-    return result
+            return collocate()
+        except RunError as error:
+            failure = error
+    try:
+        survey = find_survey(plane, equilibria, landmarks, observables)
+        barrier = survey.barrier
+        return solve_by_elements(survey, landmarks, observables, rates)
+    except UnsolvedError as error:
+        if barrier > _HIGH_BARRIER or not smooth:
+            raise RunError(
+                f"The reference solver cannot resolve this law: {error}; use `linresp estimate`."
+            ) from None
+    return collocate()

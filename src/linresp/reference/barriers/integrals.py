@@ -34,7 +34,7 @@ def _rule(points: int, panels: int = 1) -> tuple[Array, Array]:
 
 
 def _legendre(places: Array) -> Array:
-    return np.polynomial.legendre.legvander(2 * places - 1, _DEGREE)
+    return np.asarray(np.polynomial.legendre.legvander(2 * places - 1, _DEGREE))
 
 
 @functools.cache
@@ -64,7 +64,7 @@ class Integrand:
         self._rough = np.flatnonzero(~smooth | crossings.any(axis=0))
         self._rough_moments = np.empty((len(_PANELS), len(self._rough), _DEGREE + 1, _DEGREE + 1))
         for rule, count in enumerate(_PANELS):
-            for row, element in enumerate(self._rough):
+            for row, element in enumerate(self._rough.tolist()):
                 axis = int(crossings[:, element].argmax())
                 self._rough_moments[rule, row] = self._along_lines(element, axis, count)
 

@@ -27,6 +27,8 @@ _MOST_ELEMENTS = 3200
 #: An interval is halved if polynomials of this degree miss ∫b/D or log D by more than this.
 _TRIAL_DEGREE, _ROUGH = 8, 3e-3
 _MOST_HALVINGS = 6
+#: Points along an axis at which switches are sought.
+_SCAN = 4097
 #: Nodes on an edge are evaluated this share of the width inside, on their own side of a jump.
 _INSIDE = 1e-11
 
@@ -126,7 +128,7 @@ def _edges(survey: Survey, marks: Landmarks, functions: Sequence[sp.Expr], axis:
     places = np.r_[volumes.nodes[axis], marks.points[axis]]
     sizes = np.r_[_RISE * survey.scales(axis), _SPAN * marks.widths[axis]]
     spacing, largest = Spacing(places, sizes, _GROWTH, period), (upper - lower) / _LEAST_INTERVALS
-    breaks = np.r_[lower, plane.breaks(functions, axis, lower, upper)]
+    breaks = np.r_[lower, plane.breaks(functions, axis, np.linspace(lower, upper, _SCAN))]
     # Two switches at one place may differ by rounding.
     breaks = np.r_[breaks[np.diff(breaks, append=upper) > _INSIDE * (upper - lower)], upper]
     breaks[0] = lower

@@ -22,7 +22,6 @@ UNCORRELATED = 1e-9
 _WORTH_TURNING = 1.3
 #: Halvings that take a bracket down to the rounding of its ends.
 _BISECTIONS = 60
-_SCAN = 4097
 _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
 
 
@@ -111,8 +110,8 @@ class Plane:
         return Landmarks(self.coordinates(landmarks.points), 1 / crossings)
 
     def stirring(self, equilibria: Equilibria) -> float:
-        """The ratio of b/D to the slope of the law at the calmest well; 1 without wells."""
-        inverse, wells = np.linalg.inv(self.basis), equilibria.stable
+        """The ratio of b/D to the slope of the law at the calmest well or focus, or else 1."""
+        inverse, wells = np.linalg.inv(self.basis), np.linalg.det(equilibria.jacobians) > 0
         jacobians = inverse @ equilibria.jacobians[wells] @ self.basis
         covariances = inverse @ equilibria.covariances[wells] @ inverse.T
         speeds = np.einsum("nij,njk,nik->in", jacobians, covariances, jacobians)
@@ -142,8 +141,8 @@ class Plane:
             and all(map(model.is_continuous, sum(model.diffusion, ())))
         )
 
-    def breaks(self, functions: Sequence[sp.Expr], axis: int, lower: float, upper: float) -> Array:
-        """Where on an axis the functions switch branch, for the switches that are aligned."""
+    def breaks(self, functions: Sequence[sp.Expr], axis: int, scan: Array) -> Array:
+        """Where along a scan of an axis the functions switch branch, for the switches that are aligned."""
         tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
         if not tests:
             return np.empty(0)
@@ -159,6 +158,5 @@ class Plane:
                 lambda at: branches(at)[own] == before, scan[cells], scan[cells + 1], _BISECTIONS
             )
 
-        scan = np.linspace(lower, upper, _SCAN)
         # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
         return np.unique(zeros(np.union1d(scan, zeros(scan))))

@@ -24,15 +24,15 @@ from linresp.reference.refinement import TOLERANCE, Quantity, UnsolvedError, com
 from linresp.reference.result import Stationary
 from linresp.reference.scales import fast_response, spread
 
-_DEGREES = (6, 8, 10, 12, 14, 16)
+_DEGREES = (6, 8, 10, 11, 12, 14, 16)
 #: A larger grid would take many seconds, and hundreds of megabytes.
 _MOST_NODES = 320_000
 #: Up to each number of nodes, the change at which another degree is not worth its time.
 _AIMS = ((12_000, TOLERANCE), (70_000, 1e-7), (_MOST_NODES, 1e-5))
 #: The most relative error that is returned. It is loose, since at a barrier sampling is no resort.
 _ACCEPTABLE = 1e-3
-#: Two degrees may agree by chance, so a change counts as at least this share of the one before.
-_FASTEST_FALL = 3e-3
+#: Two degrees may agree by chance, so an error is taken to fall by no more than this a degree.
+_FASTEST_FALL = 0.05
 #: Changes that fall more slowly than this from one degree to the next are rounding.
 _SLOWEST_FALL = 0.9
 #: The survey's masses outside the mesh, and the LU's own measure of rounding, may be this far out.
@@ -147,18 +147,22 @@ def _result(law: Galerkin, quantities: dict[str, Quantity]) -> Stationary:
     )
 
 
-def _believed(change: float, earlier: float, step: int) -> float:
-    """The relative change that an error is built on, from the last two and the rise in degree."""
-    change *= 2 / step
+def _believed(changes: list[float], degrees: list[int]) -> float:
+    """The relative change that an error is built on, from those between all degrees so far."""
+    # The first change has only the answer's own size to be compared with.
+    earlier, change = [1.0, *changes][-2:]
+    earlier_step, step = np.diff(degrees, prepend=degrees[0] - 2)[-2:]
     # If the changes fall slowly, as at a corner, all the later ones add up.
     fall = min(change / (earlier + 1e-300), _SLOWEST_FALL)
-    return max(change * max(1, fall / (1 - fall)), _FASTEST_FALL * min(earlier, 1))
+    tail = change * max(2 / step, fall / (1 - fall))
+    return float(max(tail, min(earlier, 1) * _FASTEST_FALL**earlier_step))
 
 
 def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantity]]:
     """The law at the last degree, and its answers with their full errors."""
     highest = math.isqrt(_MOST_NODES // mesh.size)
-    previous, last_degree, change, believed, box = None, 0, 1.0, np.inf, np.inf
+    previous, believed, box = None, np.inf, np.inf
+    degrees, changes = [], []
     for degree in sorted({min(wanted, highest) for wanted in _DEGREES}):
         try:
             law = Galerkin(mesh, basis_of(degree))
@@ -166,19 +170,19 @@ def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantit
             # Too low a degree may make a slow rate negative.
             if degree > _DEGREES[1]:
                 raise
-            previous = None
             continue
+        degrees.append(degree)
         last_box, (found, box) = box, answers(law)
         if previous is not None:
-            earlier, change = change, compare(found, previous, 0)[1]
-            believed = _believed(change, earlier, degree - last_degree)
+            changes.append(compare(found, previous, 0)[1])
+            believed = _believed(changes, degrees)
             settled = compare(found, previous, box, believed)[0]
             aim = next(aim for most, aim in _AIMS if mesh.size * degree**2 <= most)
             # Ripples on the cut die away with the degree, and true mass there does not.
             rippled = 10 * aim < box < last_box / 2
             if believed < max(aim, min(box, _ACCEPTABLE) / 10) and not rippled:
                 break
-        previous, last_degree = found, degree
+        previous = found
     if not believed < _ACCEPTABLE:
         raise UnsolvedError("the highest degrees that fit still disagree")
     if not box < _ACCEPTABLE:

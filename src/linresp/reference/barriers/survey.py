@@ -31,6 +31,8 @@ _REACH = 13.0
 #: A side that mass reaches moves out by this share of the box.
 _WIDENING = 0.4
 _MOST_ROUNDS = 10
+#: Offsets at which jumps of the drift are sought, in any units.
+_FAR = np.sinh(np.linspace(-70, 70, 4001)) / 1e15
 _LEAST_CELLS, _MOST_CELLS = 40, 400
 #: Cells grow by this share of their distance from a landmark, where they are half its width.
 _GROWTH = 0.25
@@ -145,6 +147,11 @@ def _marks(plane: Plane, equilibria: Equilibria) -> tuple[Landmarks, Array]:
     states = states[:, (noise[0, 0] > 0) & (noise[1, 1] > 0)]
     states = states if states.size else start.clip(*model.limits[:, :, None])
     first = np.abs(states - start).sum(axis=0).argmin()
+    # A well may have its bottom at a jump of the drift, which no search for zeros finds.
+    for axis, period in enumerate(model.periods):
+        scan = np.linspace(0, period, len(_FAR)) if period else states[axis, first] + _FAR
+        for place in plane.breaks(model.drift, axis, scan).clip(*model.limits[:, axis]):
+            states = np.c_[states, np.where(np.arange(2) == axis, place, states[:, first])]
     # The law may pile up against a wall, in a layer with a width of its own.
     for end, axis in np.argwhere(np.isfinite(model.limits)):
         pressed = np.where(np.arange(2)[:, None] == axis, model.limits[end, axis], states)
