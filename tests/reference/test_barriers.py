@@ -192,3 +192,16 @@ def test_a_parameter_in_the_observable_at_a_barrier():
 def test_what_the_elements_cannot_follow_is_refused(system, cause):
     with pytest.raises(InputError, match=cause):
         solve_stationary(system)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "keys", "cause"),
+    [
+        (["1 + a*(x > 0)", 1], {}, "jump or a kink"),
+        ([[1, "a"], [0, 1]], {"reflecting": {"x": [0, 1]}}, "With walls"),
+    ],
+)
+def test_the_same_holds_if_only_the_forcing_brings_it_about(diffusion, keys, cause):
+    forcings, keys = {"a": {"parameter": "a"}}, {"parameters": {"a": 0}, **keys}
+    with pytest.raises(InputError, match=cause):
+        solve_stationary(Model(["x", "y"], ["-x", "-y"], diffusion, forcings, {"x": "x"}, **keys))

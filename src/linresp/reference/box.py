@@ -9,7 +9,7 @@ import numpy as np
 from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference.closure import balanced_intervals
-from linresp.reference.grid import Array, Axis, Grid, odd
+from linresp.reference.grid import Array, Axis, Grid, coefficient_entries, odd
 from linresp.reference.landmarks import find_landmarks
 from linresp.reference.pilot import run_pilot
 from linresp.reference.support import find_profile
@@ -56,8 +56,7 @@ def _seeing_coefficients(model: Model, grid: Grid, index: int) -> Axis:
     random = np.random.default_rng(0)
     points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
     points[index] = replace(axis, size=_SCAN).nodes
-    entries = [*model.drift, *sum(model.diffusion, ()), *sum(model.forcings.values(), ())]
-    entries += [e for v in model.variations.values() for row in v.noise for e in row.values()]
+    entries = sum(coefficient_entries(model).values(), ())
     spectra = np.abs(np.fft.rfft(np.nan_to_num(model.evaluate(entries, points)))).max(axis=1)
     _, modes = np.nonzero(spectra > 1e-3 * spectra.max(axis=1, keepdims=True))
     return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))

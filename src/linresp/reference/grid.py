@@ -123,13 +123,17 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
     return values
 
 
+def noise_changes(model: Model) -> tuple[sp.Expr, ...]:
+    """The entries of δσ, for all forcings."""
+    return tuple(e for v in model.variations.values() for row in v.noise for e in row.values())
+
+
 def coefficient_entries(model: Model) -> dict[str, tuple[sp.Expr, ...]]:
     """The entries of b, of σ, and of what the forcings do to them."""
-    changes = [e for v in model.variations.values() for row in v.noise for e in row.values()]
     return {
         "drift": model.drift,
         "diffusion": sum(model.diffusion, ()),
-        "forcing": sum(model.forcings.values(), tuple(changes)),
+        "forcing": sum(model.forcings.values(), noise_changes(model)),
     }
 
 

@@ -58,9 +58,8 @@ class Integrand:
         size = np.nansum(masses * np.abs(values).max(axis=1))
         smooth = masses * basis.tails(values).max(axis=0) <= _SMOOTH * size
         places, tests = _tested(_DEGREE + 1)
-        self._moments = (
-            tests.T @ self._values(mesh.points(places)).reshape(-1, *places.shape * 2) @ tests
-        )
+        squares = self._values(mesh.points(places)).reshape(mesh.size, len(places), -1)
+        self._moments = tests.T @ squares @ tests
         self._rough = np.flatnonzero(~smooth | crossings.any(axis=0))
         self._rough_moments = np.empty((len(_PANELS), len(self._rough), _DEGREE + 1, _DEGREE + 1))
         for rule, count in enumerate(_PANELS):
@@ -69,10 +68,8 @@ class Integrand:
                 self._rough_moments[rule, row] = self._along_lines(element, axis, count)
 
     def _values(self, points: Array) -> Array:
-        plane = self._mesh.plane
-        return np.asarray(
-            finite_values(plane.model, [self._function], plane.states(points), self._what)[0]
-        )
+        model, states = self._mesh.plane.model, self._mesh.plane.states(points)
+        return np.asarray(finite_values(model, [self._function], states, self._what)[0])
 
     def _branches(self, points: Array) -> NDArray[np.bool_]:
         return self._mesh.plane.evaluate(self._switches, points) > 0
@@ -91,22 +88,18 @@ class Integrand:
         values = self._values(points(places[:, None], steps)).reshape(len(places), count, -1)
         values[lines, panels] = 0
         sums = values.reshape(len(places), -1) @ tests
+
+        def is_before(middle: Array) -> NDArray[np.bool_]:
+            same = self._branches(points(places[lines], middle)) == ends[:, lines, panels]
+            return np.asarray(same.all(axis=0))
+
         if lines.size:
             lower, upper = panels / count, (panels + 1) / count
-            cut = bisect(
-                lambda middle: np.all(
-                    self._branches(points(places[lines], middle)) == ends[:, lines, panels], axis=0
-                ),
-                lower,
-                upper,
-                _BISECTIONS,
-            )
+            cut = bisect(is_before, lower, upper, _BISECTIONS)
             nodes, shares = _rule(_PANEL_POINTS)
-            for first, last in ((lower, cut), (cut, upper)):
-                along = first[:, None] + np.outer(last - first, nodes)
-                parts = self._values(points(places[lines, None], along)) * np.outer(
-                    last - first, shares
-                )
+            for first, length in ((lower, cut - lower), (cut, upper - cut)):
+                along = first[:, None] + np.outer(length, nodes)
+                parts = self._values(points(places[lines, None], along)) * np.outer(length, shares)
                 np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, _legendre(along)))
         return np.asarray(line_tests.T @ sums if axis else sums.T @ line_tests)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 from linresp.reference.equilibria import Equilibria
-from linresp.reference.grid import Array, coefficient_entries
+from linresp.reference.grid import Array, coefficient_entries, noise_changes
 from linresp.reference.landmarks import Landmarks, scattered, switches, widths_at, wrapped
 
 _TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
@@ -48,19 +48,20 @@ class Plane:
         """Coordinates with independent noise on both axes, along the wells if they are oblique."""
         plain = cls(model, np.eye(2))
         noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 2)])[1]
-        noise = noise[
-            ..., np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
-        ]
+        usable = np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
+        noise = noise[..., usable]
         correlations = np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
         if not correlations.size or correlations.max() > 1 - UNCORRELATED:
             return None
         independent = correlations.max() < UNCORRELATED
         shapes = noise / noise[0, 0]
-        fixed = (
-            any(model.periods)
-            or model.walls
-            or switches(sum(coefficient_entries(model).values(), ()))
-        )
+        # A wall reflects along its normal, and the elements would reflect along D's image of it.
+        if model.walls and any(
+            (0, 1) in generator_terms(model, range(2), f) for f in model.forcings
+        ):
+            return None
+        tests = switches(sum(coefficient_entries(model).values(), ()))
+        fixed = any(model.periods) or model.walls or tests
         if fixed or not np.allclose(shapes, shapes[..., :1], rtol=UNCORRELATED, atol=0):
             return plain if independent else None
         # Once the noise is isotropic, it stays so under any rotation.
@@ -90,9 +91,8 @@ class Plane:
         noise = np.array([[values[2], values[3] / 2], [values[3] / 2, values[4]]])
         if np.array_equal(self.basis, np.eye(2)):
             return values[:2], noise
-        return self.coordinates(values[:2]), self.coordinates(
-            self.coordinates(noise).swapaxes(0, 1)
-        )
+        noise = self.coordinates(self.coordinates(noise).swapaxes(0, 1))
+        return self.coordinates(values[:2]), noise
 
     def slopes(self, points: Array) -> Array:
         """b/D along each axis, which is ∇log(Dp) in a reversible model."""
@@ -138,11 +138,11 @@ class Plane:
         return (
             all(self.is_aligned(test, 0) or self.is_aligned(test, 1) for test in tests)
             and all(map(model.is_smooth, pieces))
-            and all(map(model.is_continuous, sum(model.diffusion, ())))
+            and all(map(model.is_continuous, sum(model.diffusion, noise_changes(model))))
         )
 
     def breaks(self, functions: Sequence[sp.Expr], axis: int, scan: Array) -> Array:
-        """Where along a scan of an axis the functions switch branch, for the switches that are aligned."""
+        """Where along a scan of an axis the aligned switches of the functions change sign."""
         tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
         if not tests:
             return np.empty(0)

@@ -82,9 +82,8 @@ class Survey:
         values, order = np.nan_to_num(values, posinf=0, neginf=0), np.argsort(-self.depths)
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
         beyond = np.cumsum(weights[:, order], axis=1)
-        return float(
-            self.depths[order][np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)].max(initial=0)
-        )
+        needed = np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)
+        return float(self.depths[order][needed].max(initial=0))
 
     @cached_property
     def region(self) -> NDArray[np.bool_]:
