@@ -76,12 +76,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="names or groups")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--solver", choices=["auto", "none"], default="auto")
     arguments = parser.parse_args()
     passes = []
     print("| case | seed | outcome | seconds | estimator | passes |\n|---|---|---|---|---|---|")
     for name in selected(arguments.only):
         for seed in arguments.seeds:
-            done = ask(name, seed)
+            done = ask(name, seed, "--solver", arguments.solver)
             outcome, passed = verdict(name, done)
             estimator = done.result["settings"]["estimator"] if done.result else ""
             cells = (

@@ -1,3 +1,4 @@
+import math
 import os
 import time
 
@@ -21,6 +22,13 @@ def pytest_configure(config):
 def private_kernel_cache(tmp_path_factory):
     """The tests neither read nor fill the user's cache."""
     os.environ["LINRESP_CACHE_DIR"] = str(tmp_path_factory.mktemp("kernels"))
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_solver(request, monkeypatch):
+    """A solver's answer would hide a sampler's fault, so only tests marked `solvers` get one."""
+    if not request.node.get_closest_marker("solvers"):
+        monkeypatch.setattr("linresp.runs.handover._solver_seconds", lambda model: math.inf)
 
 
 @pytest.fixture

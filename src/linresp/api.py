@@ -26,6 +26,7 @@ from linresp.model.formulas import Formulas, padded, solved_rows
 from linresp.progress import reporting
 from linresp.result import Result
 from linresp.runs.fixed import estimate_at_fixed_settings
+from linresp.runs.handover import estimate_to_tolerance, with_solver_advice
 from linresp.runs.settings import (
     Number,
     read_burn_in,
@@ -34,7 +35,6 @@ from linresp.runs.settings import (
     read_weight,
     refuse_given,
 )
-from linresp.runs.tolerance import estimate_to_tolerance
 
 _MAX_THREADS = 4096
 
@@ -57,6 +57,7 @@ def estimate(
     weight: str | None = None,
     estimator: str | None = None,
     controls: str | None = None,
+    solver: str | None = None,
     burn_in: Number | None = None,
     window: Number | None = None,
     epsilon: Number | None = None,
@@ -71,7 +72,8 @@ def estimate(
 ) -> Result:
     """Sample every observable's response to every forcing.
 
-    Give `tolerance` or `relative_tolerance`, or all of `step`, `horizon` and `samples`. The other
+    Give `tolerance` or `relative_tolerance`, or all of `step`, `horizon` and `samples`. With a
+    tolerance and no estimator, a noise-free solver may answer, unless `solver` is "none". The other
     arguments mirror the options of `linresp estimate`, and `options` takes those of an
     estimator that was added to the list. `curve` records more points for `Result.plot`, and
     `progress` writes the stage and the predicted cost to standard error. The model may also be
@@ -95,6 +97,7 @@ def estimate(
         weight=weight,
         estimator=estimator,
         controls=controls,
+        solver=solver,
         burn_in=burn_in,
         window=window,
         epsilon=epsilon,
@@ -109,7 +112,7 @@ def estimate(
         with runner.bounded():
             loaded = _model(model)
         result = run(loaded, request, runner)
-    return _warned(result)
+    return _warned(result if request.may_solve else with_solver_advice(result, loaded))
 
 
 def _warned(result: Result, depth: int = 3) -> Result:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 RESULT_FORMAT = 1
 #: What a relative tolerance is a share of, for a response that cannot be told from 0.
 NATURAL_SIZE = "natural size"
+#: What stands for the estimator where a solver answered in its place.
+SOLVER = "reference"
 #: The normal law's 97.5% quantile.
 NORMAL_95 = 1.959963984540054
 #: A longer profile is printed at this many even places.
@@ -55,6 +57,7 @@ class Response:
     sum of the three errors after it; from `reference` it is the solver's own.
     `push_error` is the part of `truncation_error` that comes from a finite push. With a relative
     tolerance, `tolerance` is the error that was allowed, and `held_to` says what it is a share of.
+    It `is_solved` if a solver answered a request with a tolerance.
     """
 
     observable: str
@@ -73,10 +76,11 @@ class Response:
     mean_error: float | None = None
     tolerance: float | None = None
     held_to: str | None = None
+    is_solved: bool = field(default=False, repr=False)
 
     def to_row(self) -> dict[str, Any]:
         """The fields that apply."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {k: v for k, v in vars(self).items() if v is not None and k != "is_solved"}
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON."""
@@ -93,11 +97,11 @@ class Response:
     def _label(self) -> str:
         return f"{self.title}: "
 
-    def with_total_error(self) -> str:
+    def with_total_error(self, name: str = "total error") -> str:
         """In one line, for an estimate to a tolerance."""
         error = self.error or 0.0
         value = f"{self.value:#.{_digits(self.value, error)}g}"
-        return f"{self._label}{value} ± {error:.2g} (total error)"
+        return f"{self._label}{value} ± {error:.2g} ({name})"
 
     def __str__(self) -> str:
         label = self._label
@@ -112,7 +116,9 @@ class Response:
                 "95% interval of the sampling error: "
                 f"[{self.low:#.{digits}g}, {self.high:#.{digits}g}]",
             ]
-        if self.error is not None:
+        if self.is_solved:
+            lines = [self.with_total_error("solver's error")]
+        elif self.error is not None:
             step = "(not measured)" if self.step_error is None else f"{self.step_error:.2g}"
             push = "" if self.push_error is None else f" (of which the push {self.push_error:.2g})"
             lines.append(
@@ -156,11 +162,18 @@ def _cells(response: Response) -> dict[str, str]:
         "observable": response.observable,
         "forcing": response.forcing,
         "response": written(response.value, _digits(response.value, doubt)),
-        "standard error": written(response.stderr),
+        "standard error": written(None if response.is_solved else response.stderr),
         "total error": written(response.error),
         "mean": written(mean, _digits(mean, mean_error) if mean and mean_error else 4),
         "mean's error": written(mean_error),
     }
+
+
+def _margin(response: Response) -> float:
+    """Half of the 95% interval, or the solver's error."""
+    if response.is_solved:
+        return response.error or 0
+    return 0 if response.high is None else response.high - response.value
 
 
 def _title(response: Response) -> str:
@@ -186,7 +199,7 @@ def _profile_panel(profile: Profile, rows: Sequence[Response]) -> ProfilePanel:
     (index, at), *others = profile.ranges.items()
     if others:
         index, at = f"entry, with {others[-1][0]} running fastest", range(len(rows))
-    margins = [row.error or (0 if row.high is None else row.high - row.value) for row in rows]
+    margins = [row.error or _margin(row) for row in rows]
     legend = "with its 95% interval" if rows[0].error is None else "with its total error"
     title = f"Response of {profile.label} to {rows[0].forcing}"
     return ProfilePanel(title, index, at, [row.value for row in rows], margins, f"value, {legend}")
@@ -199,7 +212,7 @@ class Check:
     `finding` says what a failure means, and `remedy`, if there is one, what to do about it. If
     pilots chose the settings, they try again within `limits`. Where `ends_sampling`, more
     trajectories would not help. A check that compares values gives, for each response, the error
-    that is `detectable`.
+    that is `detectable`. Where it `is_barrier` that makes the check fail, a solver may help.
     """
 
     name: str
@@ -210,6 +223,7 @@ class Check:
     limits: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
     ends_sampling: bool = field(default=False, repr=False)
     detectable: tuple[float, ...] = ()
+    is_barrier: bool = field(default=False, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -255,11 +269,13 @@ class Curve:
             Panel(
                 _title(series[0]),
                 [point.value for point in series],
-                [0 if point.high is None else point.high - point.value for point in series],
+                [_margin(point) for point in series],
             )
             for series in zip(*(responses for _, responses in self.points), strict=True)
         ]
-        return Convergence(self.setting, [value for value, _ in self.points], chosen, panels)
+        is_solved = any(row.is_solved for _, rows in self.points for row in rows)
+        at = [value for value, _ in self.points]
+        return Convergence(self.setting, at, None if is_solved else chosen, panels, is_solved)
 
 
 @dataclass(frozen=True)
@@ -340,10 +356,12 @@ class Result:
         return save_drawing(lambda: draw_convergence(curve), path)
 
     def _footer(self) -> list[str]:
+        is_solved = self.settings.get("estimator") == SOLVER
+        shown = ("estimator", "tolerance", "relative_tolerance") if is_solved else self.settings
         settings = ", ".join(
             f"{name.replace('_', '-')} {format(value, 'g' if isinstance(value, float) else '')}"
             for name, value in self.settings.items()
-            if value is not None and name != "choice"
+            if value is not None and name != "choice" and name in shown
         )
         choice = [f"choice: {self.settings['choice']}"] if "choice" in self.settings else []
         cost = [f"cost: {self.path_steps:.3g} steps"] if self.path_steps else []

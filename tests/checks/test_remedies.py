@@ -172,7 +172,8 @@ def test_an_angle_that_was_left_on_the_line():
     assert linresp.estimate(free(periodic={"x": "2*pi"}), tolerance=0.1).warnings == ()
 
 
+@pytest.mark.solvers
 def test_a_basin_out_of_reach():
-    result = linresp.estimate(gallery("deep-wells"), tolerance=0.02)
+    result = linresp.estimate(gallery("deep-wells"), tolerance=0.02, solver="none")
     assert "`linresp reference`" in failed(result)["basins"].remedy
     assert linresp.reference(gallery("deep-wells")).response().value == pytest.approx(0.977553)

@@ -32,6 +32,14 @@ def test_case(name):
     require_pass(name, scoring.ask(name, seed=0))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [n for n, c in scoring.CASES.items() if c["group"] != "landscapes"]
+)
+def test_case_without_a_solver(name):
+    require_pass(name, scoring.ask(name, 0, "--solver", "none"))
+
+
 @pytest.mark.parametrize(
     ("name", "miss", "ending"),
     [

@@ -7,6 +7,7 @@ from release import program_812ab20 as program
 from release.comparison import assert_holds, assert_none_is_gone
 
 OBSERVED = json.loads((program.STORED / "observed.json").read_text())
+pytestmark = pytest.mark.solvers
 
 
 def test_no_name_argument_flag_or_key_is_gone():

@@ -2,6 +2,9 @@
 
 PYTHONPATH=tests ./run python -m runs.random_study 0:100 --family moved-kink controls=none
 PYTHONPATH=tests ./run python -m runs.random_study 37 --show
+
+Only the samplers answer, unless `solver=auto` is given. Even then a family whose answers come from
+a solver is sampled.
 """
 
 import argparse
@@ -38,6 +41,7 @@ class Outcome:
     miss: float | None = None
     failed: frozenset = frozenset()
     error: str = ""
+    is_solved: bool = False
 
     @property
     def kinds(self):
@@ -52,6 +56,7 @@ class Outcome:
             "wrong": unwarned and not self.miss <= 2,
             "alarm": right and bool(self.failed - {"tolerance"}),
             "late": "tolerance" in self.failed,
+            "solved": self.is_solved,
         }
         return {kind for kind, is_true in holds.items() if is_true}
 
@@ -68,6 +73,7 @@ COLUMNS = {
     "wrong": "unwarned, and off by over 2 tolerances",
     "alarm": "right, with a warning besides that of the time limit",
     "late": "warned that the tolerance was not reached",
+    "solved": "answered by a noise-free solver",
     "no time": "out of time before there was a value",
     "refused": "refused, or crashed",
 }
@@ -77,6 +83,8 @@ def outcome(seed, **options):
     """`options` go to `estimate`, in the place of the study's own."""
     case, began = random_case(seed), time.process_time()
     own = {"tolerance": case.tolerance, "seed": seed, "max_seconds": SECONDS, "threads": 1}
+    if "solver" not in options or family_of(seed) == "landscape":
+        options["solver"] = "none"
     try:
         with warnings.catch_warnings(), mock.patch("linresp.engine.runner.time", _CPU_CLOCK):
             warnings.simplefilter("ignore", linresp.AccuracyWarning)
@@ -86,7 +94,8 @@ def outcome(seed, **options):
     pairs = zip(result.responses, case.exact, strict=True)
     miss = max(abs(response.value - exact) for response, exact in pairs) / case.tolerance
     failed = frozenset(check.name for check in result.checks if not check.passed)
-    return Outcome(seed, time.process_time() - began, miss, failed)
+    is_solved = result.settings["estimator"] == "reference"
+    return Outcome(seed, time.process_time() - began, miss, failed, is_solved=is_solved)
 
 
 def counts(outcomes):

@@ -60,7 +60,8 @@ def test_intervals_cover_95_percent_of_200_seeds(estimator):
 def test_the_tolerance_is_met(name, seeds, needed):
     (truth, tolerance), met = TOLERANCES[name], 0
     for seed in range(seeds):
-        response = linresp.estimate(model(name), tolerance=tolerance, seed=seed).response()
+        settings = {"tolerance": tolerance, "seed": seed, "solver": "none"}
+        response = linresp.estimate(model(name), **settings).response()
         parts = response.step_error + response.truncation_error + response.sampling_error
         assert response.error == pytest.approx(parts)
         assert response.error <= tolerance

@@ -8,8 +8,9 @@ from runs.random_study import MODELS, counts, outcome, study
 
 
 @pytest.mark.slow
-def test_random_models_are_right_or_warned():
-    found = counts(study(range(MODELS)))
+@pytest.mark.parametrize("solver", ["none", "auto"])
+def test_random_models_are_right_or_warned(solver):
+    found = counts(study(range(MODELS), solver=solver))
     assert found["wrong"] == 0
     assert found["refused"] == 0
     assert found["alarm"] <= 0.02 * found["right"]

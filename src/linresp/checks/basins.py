@@ -10,12 +10,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.checks.barriers import barrier_between
 from linresp.checks.ensemble import (
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
     Ensemble,
     Series,
+    exploring_seconds,
     watched_rows,
 )
 from linresp.checks.evidence import Evidence
@@ -25,6 +27,7 @@ from linresp.checks.quench import conservative_momenta, quenched
 from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.chains import Start
+from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.differential import substitution
@@ -181,14 +184,20 @@ def _weighed(
     places = np.hstack([trapped, peaks.reshape(len(home), -1)])
     lines = crossings(model, home, places, edges) if places.size else []
     if lines is None:
-        return Basins(count, None, (math.inf, math.inf) if trapped.size else (0.0, 0.0))
+        if not trapped.size:
+            return Basins(count)
+        words = barrier_between(model, home, trapped).words
+        return Basins(count, None, (math.inf, math.inf), barrier=words)
     weighty = np.array(
         [not c.share < _NEGLIGIBLE_SHARE and c.known < _KNOWN_SHARE for c in lines], dtype=bool
     )
     times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
     slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
-    count = max(count, TRAPPED_LIMIT + 1) if weighty.any() else 0
-    return Basins(count, places[:, weighty], (slowest[0], slowest[1]))
+    if not weighty.any():
+        return Basins(0, places[:, weighty])
+    words = barrier_between(model, home, places[:, weighty]).words
+    count = max(count, TRAPPED_LIMIT + 1)
+    return Basins(count, places[:, weighty], (slowest[0], slowest[1]), barrier=words)
 
 
 def basins(evidence: Evidence) -> Check | None:
@@ -204,13 +213,18 @@ def basins(evidence: Evidence) -> Check | None:
             )
         except OutOfTime:
             return evidence.out_of_time("basins", "the search for other basins")
-    passage = min(found.passages)
-    wait = f", and crossing takes a time of about {passage:.1g}" if passage < math.inf else ""
+    cost = "No pilot could time a crossing, so the cost of sampling both is unknown"
+    if (passage := min(found.passages)) < math.inf:
+        seconds = exploring_seconds(evidence.estimator, passage, timeline.step)
+        cost = (
+            f"A crossing takes a time of about {passage:.1g}, and sampling enough of them over "
+            f"{in_words(seconds)}"
+        )
     return Check(
         "basins",
         found.trapped,
         TRAPPED_LIMIT,
-        f"There is another basin that the trajectories did not reach{wait}, so this is the "
-        "response of one basin only",
-        "use `linresp reference` for the whole" if model.dimension == 1 else "",
+        f"There is another basin that the trajectories did not reach, behind {found.barrier}, so "
+        f"this is the response of one basin only. {cost}",
+        is_barrier=True,
     )

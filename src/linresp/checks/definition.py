@@ -122,13 +122,25 @@ def reached_boundary(
     )
 
 
+def boundary_share(
+    model: Model, edges: Sequence[Edge], states: Array, values: Array, allowed: Array
+) -> Check | None:
+    """The same, against the share that would spoil values with these allowed errors."""
+    accuracy = allowed / np.maximum(np.abs(values), allowed)
+    return reached_boundary(model, edges, states, float(accuracy.min()) / _BOUNDARY_EFFECT)
+
+
 def boundary(evidence: Evidence) -> Check | None:
     """Whether the answer depends on a rule that the model does not give."""
     if evidence.visited is None or evidence.tolerance is None:
         return None
-    accuracy = evidence.tolerance / np.maximum(np.abs(evidence.estimates.value), evidence.tolerance)
-    limit = float(accuracy.min()) / _BOUNDARY_EFFECT
-    return reached_boundary(evidence.model, evidence.edges, evidence.visited, limit)
+    return boundary_share(
+        evidence.model,
+        evidence.edges,
+        evidence.visited,
+        evidence.estimates.value,
+        evidence.tolerance,
+    )
 
 
 def cutoff(evidence: Evidence) -> Check | None:

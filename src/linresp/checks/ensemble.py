@@ -27,6 +27,8 @@ _QUICK_SECONDS = 0.15
 _FEWEST_VARIABLES = 2048
 #: The entries of a profile whose time series are kept. A slow mode spreads over many.
 _WATCHED = 9
+#: The relaxation times that an exploratory trajectory must span.
+SPAN = 64
 
 
 def watched_rows(model: Model) -> list[int]:
@@ -38,6 +40,11 @@ def watched_rows(model: Model) -> list[int]:
 def fewest_states(model: Model) -> int:
     """Enough to be typical. Each state of a large model shows many local arrangements."""
     return max(FEWEST_TRAJECTORIES, math.ceil(_FEWEST_VARIABLES / model.dimension))
+
+
+def exploring_seconds(sampler: Sampler, time: float, step: float) -> float:
+    """What it takes just to see a relaxation that is so slow."""
+    return run_seconds(USUAL_TRAJECTORIES * SPAN * time / step, operations(sampler))
 
 
 @dataclass(frozen=True)
@@ -69,12 +76,14 @@ class Basins:
         peaks: states of large force in regions that carry weight.
         passages: the mean times to such a region and back, or infinity where they are unknown.
         strays: for each variable, whether many of them never brought it home.
+        barrier: the way to the other basin, in words.
     """
 
     trapped: float = 0
     peaks: Array | None = None
     passages: tuple[float, float] = (0.0, 0.0)
     strays: NDArray[np.bool_] | None = None
+    barrier: str = "a barrier"
 
 
 @dataclass(frozen=True)

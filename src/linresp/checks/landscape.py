@@ -37,6 +37,8 @@ class Crossing:
     time_back: float
     #: The share of the states at home that lie at that peak already.
     known: float = 0.0
+    #: The fall of the log-density from home to the pass.
+    height: float = 0.0
 
 
 def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Crossing:
@@ -54,7 +56,8 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     out, back = (np.exp(mass + walls) * spacing**2 for mass in (home, away))
     misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
     known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
-    return Crossing(share, out, back, float(known))
+    height = log_density[:dip].max() - log_density[dip]
+    return Crossing(share, out, back, float(known), float(height))
 
 
 def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:

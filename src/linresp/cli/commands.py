@@ -100,6 +100,12 @@ class _WithEstimatorOptions(click.Command):
     help="Control variates: auto (the default with a tolerance) or none.",
 )
 @click.option(
+    "--solver",
+    metavar="NAME",
+    help="auto (the default): with a tolerance and no named estimator, a noise-free solver answers "
+    "if sampling is slow or in doubt. none: always sample.",
+)
+@click.option(
     "--burn-in",
     metavar="T0",
     help="Time to run before averaging. Default: 0 for clr, lr and clr-optimal, else from a pilot.",

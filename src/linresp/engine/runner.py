@@ -90,10 +90,14 @@ class Runner:
 
     def bounded(self) -> contextlib.AbstractContextManager[None]:
         """Work in this block that overruns the time limit ends in OutOfTime, whatever it is."""
-        if self.time_limit == math.inf:
+        return self.at_most(self.time_left + max(_GRACE_SECONDS, _GRACE_SHARE * self.time_limit))
+
+    def at_most(self, seconds: float) -> contextlib.AbstractContextManager[None]:
+        """The same for work that may take only some of the time that is left."""
+        if seconds == math.inf:
             return contextlib.nullcontext()
-        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self.time_limit)
-        return interrupted_when(lambda: self.time_left < -grace, OutOfTime(self))
+        kept = self.time_left - seconds
+        return interrupted_when(lambda: self.time_left < kept, OutOfTime(self))
 
     @contextlib.contextmanager
     def within(self, operations: float) -> Iterator[None]:

@@ -33,6 +33,6 @@ def fit_seconds(functions: int, states: int, forcings: int) -> float:
 
 def in_words(seconds: float) -> str:
     """A duration, to two digits."""
-    units = ((86400, "days"), (3600, "hours"), (60, "minutes"))
+    units = ((3.16e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"))
     size, unit = next(((s, u) for s, u in units if seconds >= 2 * s), (1, "s"))
     return f"{float(f'{seconds / size:.2g}'):g} {unit}"

@@ -81,6 +81,7 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Trial |
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
     if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
+    pilots.before_search(seconds, pilots.predicted)
     model = estimator.model if first.fit else steady.model
     try:
         return _trial(kind, steady, pilots, model, estimator.start.centre, first.fit)

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from linresp.engine import Runner, stream_key
+from linresp.estimators.moments import Array
+from linresp.methods.floors import Edge
+from linresp.model import Model
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request
 from linresp.result import Result
+
+#: The seconds that pilots may spend on shortening a run before they say how long it would be.
+_SEARCH_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,20 @@ class Provisional(Protocol):
         """The value, with a warning."""
 
 
+@dataclass(frozen=True)
+class Explored:
+    """The states that the last exploration visited, and its relaxation time, or a lower bound."""
+
+    model: Model
+    edges: Sequence[Edge]
+    states: Array
+    time: float
+
+
+def _carry_on(seconds: float, reason: str) -> None:
+    """However long it takes."""
+
+
 @dataclass
 class Pilots:
     """The question, the stream of fresh noise, and the best value so far."""
@@ -68,7 +88,12 @@ class Pilots:
     best: Provisional | None = None
     #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
     fixed_seconds: float = math.inf
+    explored: Explored | None = None
+    #: Is told the nominal seconds that sampling would take, and why if that is known. Infinity
+    #: means that no time would do. It may end the run by raising.
+    expect: Callable[[float, str], None] = _carry_on
     _runs: int = 0
+    _searched: float = 0.0
 
     @property
     def predicted(self) -> float:
@@ -79,6 +104,12 @@ class Pilots:
     def stake(self) -> float:
         """The most seconds that the answer will take."""
         return min(self.predicted, self.fixed_seconds, self.runner.time_left)
+
+    def before_search(self, seconds: float, predicted: float) -> None:
+        """The pilots are about to spend so long on shortening a run of the `predicted` seconds."""
+        self._searched += seconds
+        if self._searched > _SEARCH_SECONDS:
+            self.expect(predicted, "")
 
     def key(self) -> tuple[int, int]:
         """Every run draws from a stream of its own."""

@@ -196,6 +196,7 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Tri
         )
         if seconds > min(max(allowed, _IDLE - spent), budget - spent):
             return False
+        pilots.before_search(seconds, remaining)
         spent += seconds
         return True
 

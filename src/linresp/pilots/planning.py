@@ -140,6 +140,7 @@ def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
         steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
     trial, reason = choose(steady, pilots)
     trial.refuse_zero_divisors()
+    pilots.expect(trial.seconds, "")
     if trial.seconds > _WORTH_SAYING:
         announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
     is_long = trial.seconds >= _LONG_SECONDS and not is_thinned

@@ -31,6 +31,7 @@ class Request:
     Attributes:
         curve: asks for more points on the result's curve.
         controls: allows control variates.
+        may_solve: allows a noise-free solver to answer.
         options: the estimator's own, as far as they were given.
     """
 
@@ -41,6 +42,7 @@ class Request:
     precision: str
     curve: bool
     controls: bool
+    may_solve: bool = False
     options: Mapping[str, float] = field(default_factory=dict)
     goal: Goal | None = None
     sizes: Sizes | None = None

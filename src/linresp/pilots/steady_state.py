@@ -9,14 +9,17 @@ from typing import TypeVar
 
 import numpy as np
 
+from linresp.checks.barriers import Barrier, barrier_among
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary, shares_at
 from linresp.checks.ensemble import (
     FEWEST_TRAJECTORIES,
+    SPAN,
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
     SlowMode,
+    exploring_seconds,
 )
 from linresp.checks.features import resolving_step
 from linresp.checks.probes import live_probes
@@ -24,6 +27,7 @@ from linresp.checks.resolution import STEP_MARGIN
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
+from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
@@ -34,17 +38,22 @@ from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
 from linresp.model.graph import observed, surroundings, upstream
-from linresp.pilots.context import Pilots, Restart
+from linresp.pilots.context import Explored, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
 from linresp.pilots.linear import ExactControls, exact_controls
 from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
 from linresp.progress import enter_stage
+from linresp.result import Check
 
 S = TypeVar("S", bound=Sampler)
 
-#: The longest exploratory trajectory in steps, and the relaxation times that one must span.
-_LONGEST, _SPAN = 2**24, 64
+#: The longest exploratory trajectory, in steps.
+_LONGEST = 2**24
+#: The later pilots and the shortest answer take about this many times the last exploration.
+_WHOLE_RUN = 8
+#: A crossing may take this many times as long as along a straight line.
+_DETOUR = 4
 #: From this length on, it is worth asking whether control variates solve the model outright.
 _LONG = 2**13
 #: The step's bias is measured, so a step may exceed its limit this much before work is redone.
@@ -113,6 +122,18 @@ class SteadyState:
     def sizes(self) -> Array:
         """The natural size of each response."""
         return natural_sizes(self.model, self.relaxation.visited, self.relaxation_time)
+
+    @cached_property
+    def barrier(self) -> Barrier | None:
+        """One between the visited states. A thinned ensemble has too few to show it."""
+        relaxation = self.relaxation
+        return None if relaxation.is_thinned else barrier_among(self.model, relaxation.visited)
+
+    def costed(self, check: Check, seconds: float) -> Check:
+        """A missed tolerance, with the time that it would take and any barrier that is to blame."""
+        cause = f", since trajectories must cross {self.barrier.words}" if self.barrier else ""
+        finding = f"{check.finding}. The tolerance would take {in_words(seconds)} or more{cause}"
+        return replace(check, finding=finding, is_barrier=self.barrier is not None)
 
     @property
     def is_incomplete(self) -> bool:
@@ -201,27 +222,48 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
         raise Runaway(model, step, relaxation.steps * step)
 
 
-def _unrelaxed(model: Model, relaxation: Relaxation, step: float) -> RunError:
-    loose = ~is_settled(relaxation.states)
+def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
+    """The refusal of a model that has not relaxed, within the time limit or within any."""
+    model, relaxation, step = steady.model, steady.relaxation, steady.step
+    loose, waited = ~is_settled(relaxation.states), relaxation.steps * step
     names = [
         model.state_names[i] for i in model.entries_of(upstream(model, observed(model))) if loose[i]
     ]
     cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
-    if names:
+    may_relax = is_late
+    if barrier := steady.barrier:
+        time = max(barrier.time if barrier.time < math.inf else 0, waited / SPAN, relaxation.time)
+        seconds = exploring_seconds(steady.discretisation.sampler, time, step)
+        cause = (
+            f"trajectories seldom cross {barrier.words}, so the pilots alone would take over "
+            f"{in_words(seconds)}, and an answer far longer"
+        )
+        may_relax &= _is_reachable(_DETOUR * time, step)
+    elif names and not is_late:
         cause = (
             f"{names[0]} is still spreading, so its steady state is out of reach or does not "
             "exist; if it is an angle, list it under 'periodic'"
         )
-    return RunError(
-        f"The model had not relaxed by the time {relaxation.steps * step:.2g}: {cause}."
-    )
+    start = "The time will not suffice: the" if is_late else "The"
+    remedy = "; leave out --max-seconds" if may_relax else ""
+    return RunError(f"{start} model had not relaxed by the time {waited:.2g}: {cause}{remedy}.")
+
+
+def _expect_exploration(sampler: Sampler, steps: float, pilots: Pilots, finding: str) -> None:
+    """Say what a run would cost that starts with an exploration of so many steps in all."""
+    seconds = _WHOLE_RUN * run_seconds(steps, operations(sampler))
+    pilots.expect(seconds, f"{finding}, and sampling would take {in_words(seconds)} or more")
 
 
 def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
     ensemble = pilot_ensemble(model, discretisation.sampler, live_probes(model), USUAL_TRAJECTORIES)
-    first = min(math.ceil(_SPAN / 2 * shortest / step), _LONGEST)
+    first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
+    if shortest:
+        steps = ensemble.thinned(first).trajectories * first
+        finding = f"the model takes a time of about {shortest:.1g} to relax"
+        _expect_exploration(ensemble.sampler, steps, pilots, finding)
     spent = pilots.runner.seconds
     for relaxation in explore(ensemble, pilots.runner, step, pilots.request.seed, first):
         enter_stage(
@@ -229,21 +271,23 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
         )
         steady = SteadyState(discretisation, step, relaxation)
         _refuse_runaway(model, relaxation, step)
+        pilots.explored = Explored(model, discretisation.edges, relaxation.visited, relaxation.time)
         if relaxation.resolved or relaxation.steps >= _LONG:
             _require_resolution(steady, pilots, relaxation.peaks[1:])
         if may_solve and relaxation.steps >= _LONG:
             if exact := exact_controls(model, relaxation.visited):
                 return replace(steady, exact=exact)
             may_solve = False
-        if not relaxation.resolved and 2 * relaxation.steps > _LONGEST:
-            raise _unrelaxed(model, relaxation, step)
+        if relaxation.resolved:
+            break
+        steps = 2 * relaxation.steps * relaxation.trajectories
+        finding = f"the model had not relaxed by the time {relaxation.steps * step:.2g}"
+        _expect_exploration(ensemble.sampler, steps, pilots, finding)
         last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
-        if not relaxation.resolved and 2 * last > pilots.runner.time_left and not pilots.best:
-            raise RunError(
-                f"The time will not suffice: the model had not relaxed by the time "
-                f"{relaxation.steps * step:.2g}, and its fastest motion needs a step of {step:g}; "
-                "leave out --max-seconds."
-            )
+        if 2 * relaxation.steps > _LONGEST:
+            raise _unrelaxed(steady, is_late=False)
+        if 2 * last > pilots.runner.time_left and not pilots.best:
+            raise _unrelaxed(steady, is_late=True)
     longer = max(0.0, shortest - relaxation.time)
     settling = relaxation.settling_time + HIDDEN_TRANSIENT * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)
@@ -252,7 +296,7 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
 
 def _is_reachable(time: float, step: float) -> bool:
     """Whether the pilots could wait for a motion that is so slow."""
-    return _SPAN * time / step <= _LONGEST
+    return SPAN * time / step <= _LONGEST
 
 
 def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
@@ -272,7 +316,10 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
         steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
     )
     time, exposure = min(found.passages), _VISITS * found.passages[0]
-    if found.trapped <= TRAPPED_LIMIT or not _is_reachable(time, steady.step):
+    if found.trapped <= TRAPPED_LIMIT:
+        return found
+    if not _is_reachable(time, steady.step):
+        pilots.expect(math.inf, f"trajectories do not cross {found.barrier}")
         return found
     assert found.peaks is not None
     _require_resolution(steady, pilots, found.peaks)
@@ -294,8 +341,11 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
         steady.relaxation.typical,
         steady.relaxation.time,
     )
-    if found.excess > 1 and _is_reachable(found.time, steady.step):
-        raise Restart("A slow mode takes longer than any run allows.", relaxation_time=found.time)
+    if found.excess > 1:
+        if _is_reachable(found.time, steady.step):
+            reason = "A slow mode takes longer than any run allows."
+            raise Restart(reason, relaxation_time=found.time)
+        pilots.expect(math.inf, f"a slow mode takes a time of about {found.time:.1g} to fill")
     return found
 
 

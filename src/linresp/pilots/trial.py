@@ -294,6 +294,7 @@ class Trial:
             "The time ran out, so this is a pilot's value: its step's bias is not in the error"
         )
         late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
+        late = self.steady.costed(late, max(self.seconds, pilots.runner.time_limit))
         result = result_from(
             model, responses, settings | {"window": window}, pilots.runner.path_steps
         )

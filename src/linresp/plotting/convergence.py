@@ -30,12 +30,16 @@ class Panel:
 
 @dataclass(frozen=True)
 class Convergence:
-    """The panels, against the values `at` of a setting, of which one may have been chosen."""
+    """The panels, against the values `at` of a setting, of which one may have been chosen.
+
+    A solver has no such setting, and gives one point.
+    """
 
     setting: str
     at: Sequence[float]
     chosen: float | None
     panels: Sequence[Panel]
+    is_solved: bool = False
 
 
 def check_destination(path: str | Path) -> None:
@@ -80,7 +84,7 @@ def draw_convergence(curve: Convergence) -> Figure:
     settings, chosen = curve.at, curve.chosen
     for axes, panel in zip(shown, curve.panels, strict=False):
         values, margins = panel.values, panel.margins
-        label = "estimate, with its 95% interval"
+        label = "solved, with its error" if curve.is_solved else "estimate, with its 95% interval"
         axes.errorbar(settings, values, margins, fmt="o-", color=BLUE, mfc="white", label=label)
         if chosen is not None:
             label = f"chosen {curve.setting}, {chosen:g}"
@@ -89,6 +93,11 @@ def draw_convergence(curve: Convergence) -> Figure:
             axes.set_xscale("log")
             axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.set(xlabel=curve.setting, ylabel="response", title=literal(panel.title))
+        if curve.is_solved:
+            axes.set(xlabel="", xticks=[])
+            axes.annotate(
+                f"{values[0]:.10g}", (0, values[0]), (8, 0), textcoords="offset points", va="center"
+            )
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=2)
     return figure

@@ -76,6 +76,8 @@ class SequentialRun:
         self.speed = 1.0
         #: Trajectories are added in multiples of this.
         self._batch = plan.steady.trajectories(MAX_LANES)
+        #: The seconds that the goal would take in all, as last predicted.
+        self.predicted = 0.0
         self._announced = 0.0
 
     @property
@@ -301,7 +303,8 @@ class SequentialRun:
         return Round(lowered, {}, 3 * self._seconds(counts))
 
     def _announce(self, wanted: dict[Level, float]) -> None:
-        steps, seconds = self._steps(wanted), self.speed * self._seconds(wanted)
+        steps, self.predicted = self._steps(wanted), self.speed * self._seconds(wanted)
+        self.pilots.expect(self._seconds(wanted), "")
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "

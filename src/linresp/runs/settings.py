@@ -162,6 +162,7 @@ def read_request(
     weight: str | None = None,
     estimator: str | None = None,
     controls: str | None = None,
+    solver: str | None = None,
     burn_in: Number | None = None,
     window: Number | None = None,
     seed: int | str = 0,
@@ -188,6 +189,7 @@ def read_request(
     if chosen and not chosen.takes_weight:
         refuse_given(f"has no use with --estimator {chosen.name}", weight=weight)
     precision = parse_choice(precision, "--precision", list(PRECISIONS))
+    solver = parse_choice("auto" if solver is None else solver, "--solver", ["auto", "none"])
     return Request(
         options=_read_options(chosen, options, chosen_by),
         scheme=None if scheme is None and has_goal else read_scheme(scheme),
@@ -197,6 +199,7 @@ def read_request(
         precision=precision,
         curve=curve,
         controls=_read_controls(controls, chosen, has_goal, precision),
+        may_solve=solver == "auto" and has_goal and chosen is None,
         goal=goal if has_goal else None,
         sizes=None if has_goal else _read_sizes(sizes),
     )

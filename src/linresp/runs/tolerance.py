@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from linresp.checks.second_opinion import Question, second_opinion
-from linresp.engine import OutOfTime, Runner
+from linresp.engine import OutOfTime
 from linresp.errors import RunError
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.finished import more_time, rounded_up, two_digits
+from linresp.estimators.moments import Array
 from linresp.estimators.report import mean_column, result_from, sampled
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import MEAN_ROUNDING
@@ -22,8 +24,8 @@ from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.goal import Goal
 from linresp.pilots.planning import Plan, make_plan
-from linresp.pilots.request import Request
 from linresp.pilots.steady_state import Runaway
 from linresp.pilots.step import find_step
 from linresp.progress import announce, enter_stage
@@ -43,41 +45,41 @@ _REMEDY_MARGIN = 1.5
 _PASSAGES = 20
 
 
-def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
-    """The worst total error, over what is allowed. A hopeless run's other check has the remedy."""
-    error, allowed, goal, runner = (
-        run.total,
-        run.allowed,
-        run.pilots.request.goal,
-        run.pilots.runner,
-    )
-    assert goal
+def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
+    """The worst total error, over what is allowed."""
     worst = np.unravel_index(np.argmax(error / allowed), error.shape)
     ratio = float(error[worst] / allowed[worst])
     option, given = (
         ("--relative-tolerance", goal.relative) if goal.relative else ("--tolerance", goal.absolute)
     )
     remedy = f"use {option} {rounded_up(_REMEDY_MARGIN * max(ratio, 1) * float(given)):g}"
-    if is_hopeless:
-        remedy = ""
-    elif math.isfinite(runner.time_limit):
-        remedy += f", or {more_time(runner, 2 * max(ratio, 1) ** 2)}"
     finding = (
         f"The tolerance {allowed[worst]:.2g} was not reached: the total error is {error[worst]:.2g}"
     )
     return Check("tolerance", ratio, 1, finding, remedy)
 
 
-def _marks(run: SequentialRun) -> dict[str, Any]:
+def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
+    """With what the goal would cost, and why. A hopeless run's other check has the remedy."""
+    goal, runner, steady = run.pilots.request.goal, run.pilots.runner, run.plan.steady
+    assert goal
+    check = tolerance_check(goal, run.total, run.allowed)
+    if is_hopeless:
+        return replace(check, remedy="")
+    if check.passed or math.isinf(runner.time_limit):
+        return check
+    seconds = max(check.statistic**2 * runner.time_limit, run.predicted)
+    remedy = f"{check.remedy}, or {more_time(runner, 2 * seconds / runner.time_limit)}"
+    return steady.costed(replace(check, remedy=remedy), seconds)
+
+
+def marks(goal: Goal, value: Array, error: Array, sizes: Array) -> dict[str, Any]:
     """The error that a relative tolerance allowed each response, and what that is a share of."""
-    goal, value = run.pilots.goal, run.errors.estimates.value
     if not goal.relative:
         return {}
-    by_size = goal.is_held_to_size(value, run.total, run.plan.sizes)
-    kinds = np.where(
-        by_size, NATURAL_SIZE, np.where(run.allowed > goal.absolute, "value", "tolerance")
-    )
-    return {"tolerance": run.allowed, "held_to": kinds}
+    allowed, by_size = goal.allowed(value, error, sizes), goal.is_held_to_size(value, error, sizes)
+    kinds = np.where(by_size, NATURAL_SIZE, np.where(allowed > goal.absolute, "value", "tolerance"))
+    return {"tolerance": allowed, "held_to": kinds}
 
 
 def _second_opinion(run: SequentialRun) -> Check:
@@ -130,7 +132,7 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
         sampling_error=errors.sampling,
         mean=mean_column(model, mean, errors.estimates.value),
         mean_error=mean_column(model, means.total + MEAN_ROUNDING * np.abs(mean), run.total),
-        **_marks(run),
+        **marks(pilots.goal, errors.estimates.value, run.total, plan.sizes),
         **({"push_error": errors.push} if levels.has_push else {}),
     )
     times = [duration(blocks * timeline.block, timeline.step) for blocks in run.windows]
@@ -170,6 +172,8 @@ def plan_and_sample(
                 growth_time = divergence.time
         except Restart as restart:
             reason, limits = str(restart), restart.limits
+            if attempt == _ATTEMPTS:
+                pilots.expect(math.inf, "the pilots found no settings that pass their checks")
             discretisation = discretisation.with_widths(restart.widths, pilots.request)
         pilots.limits = pilots.limits.tightened(limits)
         if pilots.best is not None:
@@ -177,11 +181,8 @@ def plan_and_sample(
     raise RunError(reason + plane_left_by_a_forcing(model))
 
 
-@np.errstate(all="ignore")
-def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
+def sample_to_tolerance(model: Model, pilots: Pilots) -> Result:
     """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
-    assert request.goal
-    pilots = Pilots(request, runner, request.goal.by_row(model))
     try:
         return result_of(*plan_and_sample(model, pilots, SequentialRun))
     except OutOfTime:

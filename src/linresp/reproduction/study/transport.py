@@ -24,6 +24,7 @@ def run_transport(
             tolerance=job["tolerance"] or None,
             relative_tolerance=job["relative_tolerance"] or None,
             estimator=job["estimator"],
+            solver="none",
             precision=job["precision"],
             seed=job_seed(job, size),
             threads=threads,

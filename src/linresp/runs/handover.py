@@ -1,0 +1,188 @@
+"""`--solver auto`: a solver answers where sampling would be slow, or cannot be trusted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from linresp.checks.basins import may_trap
+from linresp.checks.definition import boundary_share
+from linresp.engine import OutOfTime, Runner
+from linresp.errors import InputError, RunError
+from linresp.estimators.costs import in_words
+from linresp.estimators.moments import Array
+from linresp.estimators.peaks import localised_forces
+from linresp.methods.conservation import reduced
+from linresp.model import Model
+from linresp.pilots.context import Pilots
+from linresp.pilots.request import Request
+from linresp.progress import announce, enter_stage
+from linresp.result import Check, Result
+from linresp.runs.solved import solved_result
+from linresp.runs.tolerance import sample_to_tolerance
+
+if TYPE_CHECKING:
+    from linresp.reference import Stationary
+
+#: Sampling is slow beyond these seconds, by a count of operations.
+_SLOW = 10.0
+#: It is also slow beyond this share of a time limit, as the count leaves out the pilots.
+_SLOW_SHARE = 0.25
+#: The share of the time left that a solver may take: if sampling could do without it, and if not.
+_FAIR_SHARE, _LAST_HOPE = 0.5, 0.85
+#: Chance does not put a sampled value this many of its total errors from the truth.
+_DISAGREEMENT = 2
+#: These checks doubt the model, which a solver would take on trust.
+_ON_THE_MODEL = ("start", "boundary", "wall", "cutoff")
+#: A solver shares the first, and the derivatives that the second doubts.
+_SHARED = ("total", "second-opinion")
+_ADVICE = "use `linresp reference`, which does not sample"
+
+
+class _Solved(Exception):
+    """Ends the sampling, at whatever stage it is."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+
+def _doubts(result: Result) -> list[Check]:
+    """The failed checks that a solver would put an end to."""
+    return [c for c in result.checks if not c.passed and c.name not in _ON_THE_MODEL + _SHARED]
+
+
+def _allowed(result: Result) -> Array:
+    """The error that each response may have."""
+    return np.array([row.tolerance or result.settings["tolerance"] for row in result.responses])
+
+
+def _column(result: Result, name: str) -> Array:
+    return np.array([getattr(row, name) for row in result.responses])
+
+
+def _differ(sampled: Result, solved: Result) -> bool:
+    gaps = np.abs(_column(sampled, "value") - _column(solved, "value"))
+    chance = np.maximum(_DISAGREEMENT * _column(sampled, "error"), _allowed(sampled))
+    return bool(np.any(gaps > chance + _column(solved, "error")))
+
+
+def _solver_seconds(model: Model) -> float:
+    # Most runs never ask, and are spared the import.
+    from linresp.reference.solvers import solver_seconds
+
+    return solver_seconds(model)
+
+
+@dataclass
+class _Handover:
+    """It solves at most once, and sampling goes on undisturbed if that gives nothing."""
+
+    given: Model
+    pilots: Pilots
+    is_tried: bool = False
+    solution: Stationary | None = None
+    refusal: str = ""
+
+    @cached_property
+    def model(self) -> Model:
+        return reduced(self.given)
+
+    def _solve(self, seconds: float) -> None:
+        from linresp.reference import solve_stationary
+
+        runner, self.is_tried = self.pilots.runner, True
+        share = _FAIR_SHARE if seconds < runner.time_left else _LAST_HOPE
+        enter_stage("solving without sampling")
+        try:
+            with runner.at_most(share * runner.time_left):
+                self.solution = solve_stationary(self.model)
+        except OutOfTime:
+            self.refusal = "it ran out of time."
+        except (InputError, RunError) as error:
+            self.refusal = str(error).replace("; use `linresp estimate`", "")
+
+    def answer(self, reason: str, seconds: float) -> Result | None:
+        """The solver's, if there is one that beats the seconds that sampling would take."""
+        if not (explored := self.pilots.explored):
+            return None
+        if not self.is_tried and _solver_seconds(self.model) < seconds:
+            self._solve(seconds)
+        if self.solution is None:
+            return None
+        try:
+            result = solved_result(self.model, self.solution, self.pilots, reason)
+        except InputError:
+            return None
+        # A solver continues the equation past a boundary, where the model has no rule.
+        values, allowed = _column(result, "value"), _allowed(result)
+        reached = boundary_share(explored.model, explored.edges, explored.states, values, allowed)
+        return result if reached is None or reached.passed else None
+
+    def offer(self, seconds: float, reason: str) -> None:
+        """Sampling would take so long. Infinity stands for a doubt that no time would lift."""
+        if seconds <= min(_SLOW, _SLOW_SHARE * self.pilots.runner.time_limit):
+            return
+        was_tried = self.is_tried
+        reason = reason or f"sampling would take about {in_words(seconds)}"
+        if (result := self.answer(reason, seconds)) and not _doubts(result):
+            raise _Solved(result)
+        if self.is_tried and not was_tried:
+            why = self.refusal or "its answer does not settle the question."
+            announce(f"Sampling goes on, since the solver gave no answer: {why}")
+
+    def better_than(self, sampled: Result) -> Result | None:
+        """The solver's answer, if the finished run is in doubt or contradicts it."""
+        failed = {check.name for check in sampled.checks if not check.passed}
+        if not failed.isdisjoint(_ON_THE_MODEL):
+            return None
+        if (doubts := _doubts(sampled)) and "second-opinion" not in failed:
+            solved = self.answer(f"sampling failed the check '{doubts[0].name}'", math.inf)
+            if solved and doubts[0].name == "tolerance":
+                return solved if solved.checks[-1].statistic < doubts[0].statistic else None
+            return solved
+        # A well that no trajectory met fails no check, and in one variable a solver is quick.
+        model = self.model
+        may_hide = model.dimension == 1 and (may_trap(model) or localised_forces(model))
+        if not (may_hide or "second-opinion" in failed):
+            return None
+        solved = self.answer("it contradicts the sampled value", _SLOW)
+        return solved if solved and not _doubts(solved) and _differ(sampled, solved) else None
+
+
+@np.errstate(all="ignore")
+def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
+    """By sampling, unless a solver may answer and has a reason to."""
+    assert request.goal
+    pilots = Pilots(request, runner, request.goal.by_row(model))
+    if not request.may_solve:
+        return sample_to_tolerance(model, pilots)
+    handover = _Handover(model, pilots)
+    pilots.expect = handover.offer
+    try:
+        sampled = sample_to_tolerance(model, pilots)
+        solved = handover.better_than(sampled)
+    except _Solved as early:
+        solved = early.result
+    if solved is None:
+        return sampled
+    announce(f"A noise-free solver answers, since {solved.settings['choice']}.")
+    return solved
+
+
+def with_solver_advice(result: Result, model: Model) -> Result:
+    """Where a solver was not allowed to answer, a barrier's warning points to it."""
+    if not any(c.is_barrier for c in _doubts(result)) or math.isinf(
+        _solver_seconds(reduced(model))
+    ):
+        return result
+
+    def advised(check: Check) -> Check:
+        if check.passed or not check.is_barrier:
+            return check
+        return replace(check, remedy=", or ".join(filter(None, [_ADVICE, check.remedy])))
+
+    return replace(result, warnings=(), checks=()).checked(*map(advised, result.checks))
