@@ -210,6 +210,8 @@ def test_ctrl_c_ends_a_run_that_would_take_days():
         "1e-6",
         "--controls",
         "none",
+        "--solver",
+        "none",
     ]
     with subprocess.Popen(
         command,

@@ -78,8 +78,9 @@ def test_a_free_polymer():
 
 @pytest.mark.usefixtures("always_costly")
 def test_a_sheared_fluid_takes_a_finite_push_below_the_natural_one():
-    result = linresp.estimate(gallery("wca-shear"), tolerance=0.012)
-    assert result.responses[0].value == pytest.approx(0.1054, abs=0.012)
+    """At twice the tolerance, `windowed` is so quick that no rival is surely worth a trial."""
+    result = linresp.estimate(gallery("wca-shear"), tolerance=0.006)
+    assert result.responses[0].value == pytest.approx(0.1054, abs=0.006 + 0.002)
     assert result.settings["estimator"] == "finite-difference"
     assert 0.3 < result.settings["epsilon"] < 1.2
     assert result.warnings == ()
