@@ -1,5 +1,6 @@
 """A time limit also ends work that never looks at the clock."""
 
+import contextlib
 import itertools
 import threading
 import time
@@ -12,6 +13,7 @@ from linresp import RunError
 from linresp.controls.bases import Bases
 from linresp.deadline import interrupted_when
 from linresp.engine import Runner
+from linresp.expressions.numeric import as_double
 from linresp.pilots import controls
 
 
@@ -24,6 +26,23 @@ def endless(*arguments):
         except Exception:
             continue
     raise AssertionError("nothing interrupted this")
+
+
+def test_an_interruption_that_was_swallowed_comes_again(monkeypatch):
+    monkeypatch.setattr("linresp.deadline._AGAIN_SECONDS", 0.2)
+    with pytest.raises(RunError, match="late"), interrupted_when(lambda: True, RunError("late")):
+        with contextlib.suppress(BaseException):
+            endless()
+        endless()
+
+
+def test_reading_a_constant_does_not_swallow_ctrl_c():
+    class Interrupted:
+        def __float__(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        as_double(Interrupted())
 
 
 def test_work_is_interrupted_in_any_thread():

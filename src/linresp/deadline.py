@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 
 _POLL_SECONDS = 0.1
+#: Native code may swallow an interruption, so it comes again, after time enough to clean up.
+_AGAIN_SECONDS = 2.0
 
 
 class _Overdue(BaseException):
@@ -25,11 +27,12 @@ def interrupted_when(is_late: Callable[[], bool], error: Exception) -> Iterator[
     caller, finished, lock = threading.get_ident(), threading.Event(), threading.Lock()
 
     def watch() -> None:
-        while not finished.wait(_POLL_SECONDS):
+        pause = _POLL_SECONDS
+        while not finished.wait(pause):
             with lock:
                 if is_late() and not finished.is_set():
                     _interrupt(caller)
-                    return
+                    pause = _AGAIN_SECONDS
 
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -40,4 +43,5 @@ def interrupted_when(is_late: Callable[[], bool], error: Exception) -> Iterator[
             with lock:
                 finished.set()
     except _Overdue:
+        finished.set()
         raise error from None

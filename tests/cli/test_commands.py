@@ -221,7 +221,10 @@ def test_ctrl_c_ends_a_run_that_would_take_days():
     ) as process:
         assert any("Predicted cost" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
-        assert process.wait() == 130
+        try:
+            assert process.wait(timeout=60) == 130
+        finally:
+            process.kill()
         assert "Traceback" not in process.stderr.read()
 
 

@@ -128,7 +128,7 @@ class Walk:
             value, own = np.asarray(self.values[node], dtype=float), shape_of(node)
             return value.reshape(own + self.spare) if own and value.shape == own else value
         if not node.args:
-            return np.float64(math.nan if node in (sp.I, sp.zoo) else node)
+            return as_double(node)
         if isinstance(node, At):
             return self.value(node.array, {})[self.place(node.place, trip)]
         if isinstance(node, Total):
@@ -253,3 +253,9 @@ def evaluate(
             result[row : row + size].reshape(own + shape)[...] = walk.value(expression, {})
             row += size
     return result
+
+
+def as_double(number: sp.Basic) -> np.float64:
+    """A constant's value, or NaN if it is not real."""
+    # NumPy's own conversion would swallow a Ctrl-C that arrives during it.
+    return np.float64(math.nan if number in (sp.I, sp.zoo) else float(number))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from linresp.expressions.algebra import JUMPS
 from linresp.expressions.arrays import At, Total, shape_of
 from linresp.expressions.near_pairs import evaluate
-from linresp.expressions.numeric import OPERATIONS, Wrap
+from linresp.expressions.numeric import OPERATIONS, Wrap, as_double
 
 Array = NDArray[np.float64]
 
@@ -55,7 +55,7 @@ def evaluate_with_error(
         if node.is_Symbol:
             return np.asarray(values[node], dtype=float)
         if not node.args:
-            return np.float64(np.nan if node in (sp.I, sp.zoo) else node)
+            return as_double(node)
         arguments = [walk(argument) for argument in node.args]
         if node.is_Pow:
             # A negative base needs its exponent to stay a whole number.
