@@ -1,0 +1,86 @@
+"""Whether a model is linear, as read from the structure of its expressions."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+import sympy as sp
+
+from linresp.expressions.arrays import At, Total
+from linresp.model import Model
+from linresp.model.graph import observed, upstream, variables_in
+
+#: The degree of what is certainly 0.
+VANISHES = -math.inf
+
+
+def degrees(model: Model, variables: Collection[sp.Symbol]) -> Callable[[sp.Basic], float]:
+    """The map from an expression to a bound on its degree in the variables, or to infinity.
+
+    Unlike `calculus.degree`, it follows a choice that holds no variable, and it knows that a
+    parameter of value 0 switches a term off, unless a forcing varies that parameter.
+    """
+    varied = {variation.parameter for variation in model.variations.values()}
+    zeros = {s for s, value in model.parameter_values.items() if not np.any(value)} - varied
+
+    @functools.cache
+    def degree(node: sp.Basic) -> float:
+        if not node.args:
+            return VANISHES if node in zeros or node is sp.S.Zero else float(node in variables)
+        if isinstance(node, At):
+            return degree(node.array)
+        if isinstance(node, Total):
+            return max(degree(term) for _, term in node.targets)
+        if node.is_Piecewise and all(degree(pair.cond) <= 0 for pair in node.args):
+            return max(degree(pair.expr) for pair in node.args)
+        parts = list(map(degree, node.args))
+        if node.is_Add:
+            return max(parts)
+        if node.is_Mul:
+            return VANISHES if VANISHES in parts else sum(parts)
+        is_positive_power = node.is_Pow and node.exp.is_Rational and node.exp > 0
+        if is_positive_power and (node.exp.is_Integer or parts[0] <= 0):
+            return parts[0] * float(node.exp)
+        return 0 if max(parts) <= 0 else math.inf
+
+    return degree
+
+
+def _coefficients(model: Model, variables: Collection[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """These variables' entries of b and of σ, each with its changes under the forcings."""
+    noises = [model.noise_rows, *(v.noise for v in model.variations.values() if v.noise)]
+    return (
+        [field[i] for field in (model.drift, *model.forcings.values()) for i in variables],
+        [entry for rows in noises for i in variables for entry in rows[i].values()],
+    )
+
+
+def relevant_variables(model: Model) -> list[int]:
+    """The indices of the variables that act on an observable, with or without a forcing."""
+    found: set[int] = set()
+    wanted = observed(model)
+    while not wanted <= found:
+        found = upstream(model, found | wanted)
+        drifts, noises = _coefficients(model, found)
+        wanted = variables_in(model, *drifts, *noises)
+    return sorted(found)
+
+
+def is_linear(model: Model) -> bool:
+    """Whether `solve_linear` is known to apply, whatever the model's size.
+
+    That needs an affine drift and forcings, constant noise, and observables of degree two at most.
+    Variables that act on no observable may do anything.
+    """
+    degree = degrees(model, model.index)
+    direct = (f for variation in model.variations.values() for f in variation.direct.values())
+    if model.moves_a_jump or any(degree(f) > 2 for f in (*model.observables.values(), *direct)):
+        return False
+    variables = relevant_variables(model)
+    if any(model.is_periodic(i) or i in model.reflected for i in variables):
+        return False
+    drifts, noises = _coefficients(model, variables)
+    return all(degree(b) <= 1 for b in drifts) and all(degree(sigma) <= 0 for sigma in noises)
