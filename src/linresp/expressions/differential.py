@@ -15,7 +15,7 @@ from linresp.expressions.arrays import At, Total
 FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 _ZERO = sp.S.Zero
 #: Lost in the rounding of a radicand in any units, yet its inverse and its logarithm are finite.
-_TINY = sp.Rational(1, 10**150)
+TINY = sp.Rational(1, 10**150)
 
 
 def is_guarded(radicand: sp.Expr) -> bool:
@@ -42,7 +42,7 @@ def slope(node: sp.Expr, which: int) -> sp.Expr:
         return sp.Mul(*arguments[:which], *arguments[which + 1 :])
     if node.is_Pow:
         base, exponent = arguments
-        base += _TINY if is_guarded_root(node) else 0
+        base += TINY if is_guarded_root(node) else 0
         return node * sp.log(base) if which else exponent * base ** (exponent - 1)
     if isinstance(node, sp.Max | sp.Min):
         return _extremum_slope(node, which)

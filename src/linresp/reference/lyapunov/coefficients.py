@@ -16,6 +16,7 @@ import sympy as sp
 
 from linresp.expressions.algebra import SWITCHES
 from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, size_of
+from linresp.expressions.differential import TINY, is_guarded_root
 from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
 from linresp.model import Model
 from linresp.model.quantities import consecutive
@@ -130,6 +131,9 @@ class Coefficients:
             return functools.reduce(operator.add if node.is_Add else operator.mul, parts)
         if node.is_Pow and node.exp.is_Integer:
             return parts[0] ** int(node.exp)
+        if is_guarded_root(node):
+            # Its slope was kept finite at 0, and times a σ of 0 would pass for no change of σσᵀ.
+            parts[0] = ZERO.where(np.abs(parts[0].value) < 2 * float(TINY), parts[0])
         if isinstance(node, sp.Abs | sp.Max | sp.Min):
             sign = -1 if isinstance(node, sp.Min) else 1
             rivals = [*parts, -parts[0]] if isinstance(node, sp.Abs) else parts

@@ -137,7 +137,7 @@ class Numbers:
         value, left, right = self.value * other.value, magnitude(self.value), magnitude(other.value)
         error = self.error * (right + other.error) + left * (other.error + EXTENDED * right)
         product = Numbers(value, error, self.residue * other.residue % PRIME)
-        # The slope of √(γT) in T is γ/(2√(γT)), and that must be 0 at a site with γ = 0.
+        # With g = (i < n), the slope g/(2√(gT)) of √(gT) must be 0 at the sites where g is.
         is_defined = np.isfinite(error).all()
         return product if is_defined else ZERO.where(self.is_zero | other.is_zero, product)
 

@@ -19,6 +19,7 @@ def _middle(triangle: Array) -> int:
 
 def _sylvester(left: Array, right: Array, source: Array) -> Array:
     """X with left·X + X·rightᵀ + source = 0, for upper quasi-triangular matrices."""
+    from scipy.linalg import lu_factor, lu_solve
     from scipy.linalg.lapack import dtrsyl
 
     if max(source.shape) <= _LEAF:
@@ -31,7 +32,7 @@ def _sylvester(left: Array, right: Array, source: Array) -> Array:
         return _sylvester(right, left, source.T).T
     if not k:
         operator = np.kron(left, np.eye(len(right))) + np.kron(np.eye(len(left)), right)
-        return np.linalg.solve(operator, -source.ravel()).reshape(source.shape)
+        return lu_solve(lu_factor(operator), -source.ravel(), check_finite=False).reshape(source.shape)
     lower = _sylvester(left[k:, k:], right, source[k:])
     return np.vstack([_sylvester(left[:k, :k], right, source[:k] + left[:k, k:] @ lower), lower])
 

@@ -23,8 +23,8 @@ from linresp.reference.lyapunov.sparse import Sparse
 
 #: A parameter's relative move to a nearby value: too small to turn a switch, yet not rounded away.
 _NUDGE = 1e-9
-#: The slope of a guarded root is about 1e75 where the root is 0, and stands for infinity.
-_INFINITE_SLOPE = 1e60
+#: Its move from 0, which is small in any units. The residues see a move of any size.
+_NUDGE_FROM_ZERO = 1e-60
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _nearby(reader: _Reader) -> list[tuple[str, Dynamics]]:
     model, size, found = reader.model, reader.of_state.size, []
     for label, variation in model.variations.items():
         if variation.parameter is not None:
-            step = _NUDGE * (abs(model.varied_value(label)) or 1)
+            step = _NUDGE * abs(model.varied_value(label)) or _NUDGE_FROM_ZERO
             value = model.parameter_values[variation.parameter] + step
             moved = _Reader(model, reader.variables, {variation.parameter: value})
             found.append((label, moved.dynamics(model.drift, model.noise_rows)))
@@ -153,8 +153,7 @@ def _nearby(reader: _Reader) -> list[tuple[str, Dynamics]]:
 
 
 def _require_derivative(label: str, change: Dynamics) -> None:
-    is_finite = np.abs(change.noise.entries.value) < _INFINITE_SLOPE
-    if not (is_finite.all() and np.isfinite(change.drift.entries.value).all()):
+    if not all(np.isfinite(part.entries.value).all() for part in (change.drift, change.noise)):
         raise InputError(
             f"forcing {label!r} varies a parameter where a coefficient has no finite derivative, "
             "as √T has none at T = 0; give the parameter a value away from that point."
