@@ -115,6 +115,31 @@ def test_random_arrays(kind, seed):
 
 
 @pytest.mark.slow
+def test_arrays_beside_a_scalar():
+    model = Model(
+        sizes={"N": 17},
+        state={"x": "N", "y": []},
+        parameters={"k": 1.5, "a": ["k", "2*k", *[1] * 15]},
+        drift={
+            "x[i]": "y - a[i]*x[i] + abs(k - 3) + max(k, i)*sin(pi*i/N)",
+            "y": "sum(x[i] for i in range(N))/50 - y",
+        },
+        diffusion={"x": 0.5, "y": 1},
+        forcings={"k": {"parameter": "k"}, "push": {"x": 1}, "follow": {"x": "y"}},
+        observables={"product": "y*x[3]", "two": 2, "p[i]": "where(i > 2, x[i]^2, y)"},
+    )
+    assert_exact(model)
+
+
+@pytest.mark.slow
+def test_equal_coefficients_that_round_alike():
+    """All pairs are coupled, which is too dense for extended precision."""
+    drift = "k*sum(x[j] - x[i] for j in range(N))/N"
+    result = solve_linear(sites(drift, "(x[i] - sum(x[j] for j in range(N))/N)^2", 500))
+    assert_honest(result, 0.998 / 0.7, -0.998 / 0.49)
+
+
+@pytest.mark.slow
 def test_a_chain_of_500_sites():
     model, start = chain(500), time.process_time()
     result = solve_linear(model)
@@ -258,6 +283,11 @@ def test_a_guarded_root_at_zero_is_refused():
     model = sites("-x[i]", diffusion={"x[i]": "sqrt(1e-40*k*(i < 3))"}, parameters={"k": 0})
     with pytest.raises(InputError, match="no finite derivative"):
         solve_linear(model)
+
+
+def test_an_overflow_is_refused():
+    with pytest.raises(RunError, match="beyond the range"):
+        solve_linear(sites("where(i > 0, 1e9*x[i-1], k) - x[i]", "x[i]^2"))
 
 
 def test_too_many_variables():

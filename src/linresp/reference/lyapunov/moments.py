@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linresp.errors import InputError, RunError
+from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, magnitude
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
 from linresp.reference.lyapunov.schur import Schur
@@ -32,6 +33,15 @@ class Moments:
 
     mean: Uncertain
     covariance: Uncertain
+
+
+def require_in_range(*results: Array) -> None:
+    """Refuse after an overflow."""
+    if not all(np.isfinite(result).all() for result in results):
+        raise RunError(
+            "The moments of this linear model are beyond the range of double precision; rescale "
+            "its variables."
+        )
 
 
 def stable_schur(matrix: Sparse) -> Schur:
@@ -90,6 +100,7 @@ class SteadyState:
         """With noise on every variable, since a mode that σ does not reach must decay as well."""
         source = Uncertain.exact(np.diag(self.schur.scales**2), samples=1)
         trial = self._solve(source, refinements=0)
+        require_in_range(trial.deviations)
         errors = np.abs(trial.deviations[0].diagonal() / trial.value.diagonal().astype(float))
         return float(errors.max(initial=0))
 

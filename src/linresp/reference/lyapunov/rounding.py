@@ -67,6 +67,8 @@ class Rounding:
         self._random = np.random.default_rng(0)
         # Equal coefficients round alike, so their errors add up where random ones would cancel.
         self._margin = math.sqrt(matrix.count + 1) * _CHANCE ** (-1 / self.samples)
+        # And so may the terms of the last sum, over a row in double precision.
+        self._floor = DOUBLE * (matrix.height + 1)
 
     def draw(self, bound: Array) -> Array:
         return bound * self._random.standard_normal(bound.shape)
@@ -79,7 +81,7 @@ class Rounding:
     def error(self, result: Uncertain) -> Array:
         """An estimate from above, for the result once it is rounded to double precision."""
         spread = np.hypot.reduce(result.deviations, axis=0) / math.sqrt(self.samples)
-        return self._margin * spread + DOUBLE * magnitude(result.value)
+        return self._margin * spread + self._floor * magnitude(result.value)
 
 
 class Operator:

@@ -32,7 +32,9 @@ def _sylvester(left: Array, right: Array, source: Array) -> Array:
         return _sylvester(right, left, source.T).T
     if not k:
         operator = np.kron(left, np.eye(len(right))) + np.kron(np.eye(len(left)), right)
-        return lu_solve(lu_factor(operator), -source.ravel(), check_finite=False).reshape(source.shape)
+        return lu_solve(lu_factor(operator), -source.ravel(), check_finite=False).reshape(
+            source.shape
+        )
     lower = _sylvester(left[k:, k:], right, source[k:])
     return np.vstack([_sylvester(left[:k, :k], right, source[:k] + left[:k, k:] @ lower), lower])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from linresp.errors import InputError, RunError
+from linresp.errors import InputError
 from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.graph import variables_in
@@ -14,7 +14,7 @@ from linresp.reference.grid import Array
 from linresp.reference.lyapunov.averages import Averages
 from linresp.reference.lyapunov.cost import MOST_VARIABLES, count_variables
 from linresp.reference.lyapunov.linearity import degrees, is_linear, relevant_variables
-from linresp.reference.lyapunov.moments import SteadyState, stable_schur
+from linresp.reference.lyapunov.moments import SteadyState, require_in_range, stable_schur
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.system import Function, read_system
 from linresp.reference.lyapunov.variances import asymptotic_variances, weight_rate
@@ -96,11 +96,7 @@ def solve_linear(model: Model) -> Stationary:
         found = averages.responses(state.moments, state.derivative(change))
         response[:, j] += found.value[:count]
         response_error[:, j] += state.rounding.error(found)[:count]
-    if not (np.isfinite(response_error).all() and np.isfinite(errors[:count]).all()):
-        raise RunError(
-            "The moments of this linear model are beyond the range of double precision; rescale "
-            "its variables."
-        )
+    require_in_range(response_error, errors[:count])
     return Stationary(
         response=response,
         response_error=response_error,
