@@ -147,7 +147,7 @@ def reference(
     weight: str | None = None,
     burn_in: Number | None = None,
 ) -> Result:
-    """Responses without sampling noise, for models of few variables.
+    """Responses without sampling noise, for linear models and those of few variables.
 
     Without `step` they are the SDE's own, and `variance` is CLR's in the limit of long horizons.
     With it they are the CLR estimator's exact expectation, by default at an infinite horizon.
@@ -163,7 +163,7 @@ def reference(
             Formulas(model, steady.mean, steady.response),
             (steady.mean_error, steady.response_error),
             steady.unsaid,
-            {"solver": "fokker-planck"},
+            {"solver": "fokker-planck" if steady.axes else "lyapunov"},
             variance=padded(model, steady.clr_variance, np.nan),
         )
 

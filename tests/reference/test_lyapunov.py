@@ -18,7 +18,6 @@ from linresp.reference.lyapunov import (
     MOST_VARIABLES,
     is_linear,
     predicted_seconds,
-    relaxation_time,
     solve_linear,
 )
 
@@ -91,7 +90,6 @@ def test_a_rate_of_1e_minus_10_is_kept():
     model = gallery("light-atom")
     # From `exact`, which takes some seconds.
     assert solve_linear(model).response[1, 0] == pytest.approx(0.47595229, abs=2e-8)
-    assert relaxation_time(model) == pytest.approx(1.43e10, rel=0.01)
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("stiff", 1), ("defective", 1), ("mixed", 1)])

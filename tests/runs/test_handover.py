@@ -61,6 +61,14 @@ def test_a_slow_run_is_solved():
     assert result.response().value == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.parametrize("name", ["disordered-chain", "light-atom"])
+def test_a_linear_model_that_no_simulation_outlasts_is_solved(name):
+    result = linresp.estimate(gallery(name), tolerance=1e-4)
+    assert (result.settings["estimator"], result.warnings) == ("reference", ())
+    for key, exact in ANSWERS[name]["exact"].items():
+        assert result.response(*key.split("|")).value == pytest.approx(exact, abs=1e-7)
+
+
 def test_a_quick_run_is_sampled_as_if_there_were_no_solver(sampled):
     assert sampled.response().stderr > 0
     assert sampled == linresp.estimate(model("cosine"), tolerance=0.01, solver="none")

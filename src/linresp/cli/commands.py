@@ -164,7 +164,7 @@ def estimate(
         result.plot(plot)
 
 
-@click.command(short_help="Solve for a small model's responses, without sampling.")
+@click.command(short_help="Solve a small or linear model, without sampling.")
 @_model
 @_step
 @click.option("--horizon", metavar="T", help="With --step. Default: infinite.")
@@ -174,12 +174,12 @@ def estimate(
 @_set
 @_json
 def reference(model: str, assignments: tuple[str, ...], as_json: bool, **settings: Any) -> None:
-    """Solve for the responses of MODEL, a file or an example's name, on a grid.
+    """Solve for the responses of MODEL, a file or an example's name, without sampling.
 
-    Alone, this gives the SDE's own response, for up to three variables. With --step it gives the
-    exact expectation of the clr estimator, for up to two.
+    Alone, this gives the SDE's own response, for a linear model or up to three variables. With
+    --step it gives the exact expectation of the clr estimator, for up to two.
     """
-    with reporting("solving on a grid"):
+    with reporting("solving"):
         from linresp import api
 
         result = api.reference(_load(model, assignments), **settings)

@@ -14,7 +14,7 @@ from linresp.reference.grid import Array
 from linresp.reference.lyapunov.averages import Averages
 from linresp.reference.lyapunov.cost import MOST_VARIABLES, count_variables
 from linresp.reference.lyapunov.linearity import degrees, is_linear, relevant_variables
-from linresp.reference.lyapunov.moments import SteadyState, require_in_range, stable_schur
+from linresp.reference.lyapunov.moments import SteadyState, require_in_range
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.system import Function, read_system
 from linresp.reference.lyapunov.variances import asymptotic_variances, weight_rate
@@ -109,16 +109,3 @@ def solve_linear(model: Model) -> Stationary:
         direct=direct,
         unsaid=wanted.table("unsaid", means),
     )
-
-
-@np.errstate(all="ignore")
-def relaxation_time(model: Model) -> float:
-    """The time of the slowest mode among the variables that act on an observable.
-
-    Conserved totals and unseen free directions do not count. It takes about a third of the time
-    of `solve_linear`, and raises as that does.
-    """
-    _require_solvable(model)
-    observables = [Function(f, size_of(f)) for f in model.observables.values()]
-    rates = stable_schur(relaxing_part(read_system(model, observables)).own.matrix).rates
-    return float(1 / rates.min(initial=np.inf))
