@@ -1,4 +1,4 @@
-"""Time to an accuracy, beside the release in the same run, with start-up and warm caches."""
+"""Time to an accuracy, with start-up and warm caches, and any loss since the release."""
 
 from __future__ import annotations
 
@@ -15,15 +15,16 @@ from pathlib import Path
 import gallery
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "dd7cc11"
-#: (bundled model, tolerance, whether the release can do it in minutes).
+RELEASE = "812ab20"
+#: (bundled model, tolerance).
 TARGETS = (
-    ("cosine", 1e-4, True),
-    ("washboard", 1e-4, True),
-    ("cosine", 1e-6, False),
-    ("langevin", 1e-3, True),
-    ("rotors-64", 1e-3, True),
+    ("cosine", 1e-4),
+    ("cosine", 1e-6),
+    ("washboard", 1e-4),
+    ("langevin", 1e-3),
+    ("rotors-64", 1e-3),
 )
+_SAMPLED = ("--solver", "none")
 ESTIMATORS = ("windowed", "path-kernel", "finite-difference")
 _BRIEF = 10
 #: A model whose kernel also watches for narrow features.
@@ -51,20 +52,13 @@ def _table(*titles: str) -> None:
     _row(*["---"] * len(titles))
 
 
-def targets(release: Path, patience: float) -> None:
-    """The release gets `patience` seconds. Where that is too few, the ratio is a lower bound."""
-    _table("model", "tolerance", "seconds", "steps", "the release's seconds", "ratio")
-    for name, tolerance, is_feasible in TARGETS:
-        file, options = Path("config", "models", f"{name}.yaml"), ("--tolerance", tolerance)
-        gallery.run(ROOT / file, *options)
-        ours = gallery.run(ROOT / file, *options)
-        cells: tuple[object, ...] = ("", "")
-        if is_feasible:
-            limit = ("--max-seconds", patience)
-            theirs = gallery.run(release / file, *options, *limit, source=release / "src")
-            over = "over " if theirs.doubts else ""
-            cells = (f"{over}{theirs.seconds:.3g}", f"{over}{theirs.seconds / ours.seconds:.3g}")
-        _row(name, tolerance, ours.seconds, float(ours.result["path_steps"]), *cells)
+def targets() -> None:
+    _table("model", "tolerance", "seconds", "steps", "estimator", "controls")
+    for name, tolerance in TARGETS:
+        file = ROOT / "config" / "models" / f"{name}.yaml"
+        done = _warm(partial(gallery.run, file, "--tolerance", tolerance, *_SAMPLED))
+        steps, settings = float(done.result["path_steps"]), done.result["settings"]
+        _row(name, tolerance, done.seconds, steps, settings["estimator"], settings["controls"])
 
 
 def regressions(release: Path, names: list[str]) -> None:
@@ -91,7 +85,7 @@ def kernels(release: Path) -> None:
 def controls(names: list[str], tighter: float) -> None:
     _table("case", "functions kept", "seconds", "with --controls none")
     for name in names:
-        tolerance = ("--tolerance", gallery.CASES[name]["tolerance"] / tighter)
+        tolerance = ("--tolerance", gallery.CASES[name]["tolerance"] / tighter, *_SAMPLED)
         on, off = (
             _warm(partial(gallery.ask, name, 0, *tolerance, "--controls", choice))
             for choice in ("auto", "none")
@@ -102,7 +96,7 @@ def controls(names: list[str], tighter: float) -> None:
 def choices(names: list[str], tighter: float) -> None:
     _table("case", "auto", *ESTIMATORS)
     for name in names:
-        tolerance = ("--tolerance", gallery.CASES[name]["tolerance"] / tighter)
+        tolerance = ("--tolerance", gallery.CASES[name]["tolerance"] / tighter, *_SAMPLED)
         runs = (gallery.ask(name, 0, *tolerance, "--estimator", e) for e in ("auto", *ESTIMATORS))
         _row(name, *(run.seconds if run.result and not run.doubts else "no answer" for run in runs))
 
@@ -114,19 +108,16 @@ def main() -> None:
     )
     parser.add_argument("only", nargs="*", help="the gallery's names or groups")
     parser.add_argument("--tighter", type=float, default=1, help="divides the cases' tolerances")
-    parser.add_argument(
-        "--patience", type=float, default=3600, help="the release's seconds for a target"
-    )
     arguments = parser.parse_args()
     names = gallery.selected(arguments.only)
+    if arguments.section == "targets":
+        return targets()
     if section := {"choices": choices, "controls": controls}.get(arguments.section):
         return section(names, arguments.tighter)
     command = ["git", "archive", RELEASE, "src", "config"]
     archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        if arguments.section == "targets":
-            return targets(Path(folder), arguments.patience)
         if arguments.section == "kernels":
             return kernels(Path(folder))
         return regressions(Path(folder), names)

@@ -171,7 +171,7 @@ def tolerance(effort: float) -> Rows:
             Worker("jobs", "Job", {"LINRESP_CACHE_DIR": cache}) as worker,
         ):
             started = time.perf_counter()
-            run = worker.call("run", tolerance=goal, threads=2, seed=seed)
+            run = worker.call("run", tolerance=goal, threads=2, seed=seed, solver="none")
             seconds = time.perf_counter() - started
         rows.append(
             {
