@@ -61,7 +61,9 @@ def test_a_slow_run_is_solved():
     assert result.response().value == pytest.approx(exact, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["disordered-chain", "light-atom"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("disordered-chain", marks=pytest.mark.slow), "light-atom"]
+)
 def test_a_linear_model_that_no_simulation_outlasts_is_solved(name):
     result = linresp.estimate(gallery(name), tolerance=1e-4)
     assert (result.settings["estimator"], result.warnings) == ("reference", ())
@@ -124,6 +126,14 @@ def test_formulas_and_a_response_of_zero_meet_a_relative_tolerance():
     # By the fluctuation-response relation.
     assert result.derived[0].value == pytest.approx(1, abs=1e-9)
     assert result.derived[0].stderr == 0
+
+
+def test_a_tiny_response_need_not_have_digits_of_its_own():
+    """The solver tells it from 0, but a sampler would have held it to its natural size."""
+    result = linresp.estimate(wells("x^2 + 1e-11*x"), relative_tolerance=1e-4)
+    row = result.response()
+    assert 1e-4 * row.value < row.error < row.value / 2
+    assert (row.held_to, result.warnings) == ("natural size", ())
 
 
 def test_a_doubt_about_the_model_outlives_the_handover():

@@ -32,6 +32,10 @@ def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: st
     sizes = with_formula_sizes(
         formulas, explored.states, natural_sizes(model, explored.states, explored.time)
     )
+    # A response that a sampler could not tell from 0 need not have digits of its own here either.
+    goal = pilots.goal
+    is_missed = error > goal.allowed(value, error, sizes)
+    blurred = np.where(is_missed, np.maximum(error, goal.relative * sizes), error)
     mean = solution.mean[:, None]
     rows = label(
         model,
@@ -44,7 +48,7 @@ def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: st
             model, solution.mean_error[:, None] + MEAN_ROUNDING * np.abs(mean), error
         ),
         is_solved=True,
-        **marks(pilots.goal, value, error, sizes),
+        **marks(goal, value, blurred, sizes),
     )
     settings: dict[str, object] = {
         "scheme": "none",
@@ -56,6 +60,6 @@ def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: st
     settings |= {"window": 0.0, "controls": 0, "choice": reason}
     result = result_from(model, rows, settings, pilots.runner.path_steps)
     unsaid = unsaid_total(formulas, np.broadcast_to(solution.unsaid, formulas.responses.shape))
-    reached = tolerance_check(request.goal, error, pilots.goal.allowed(value, error, sizes))
+    reached = tolerance_check(request.goal, error, goal.allowed(value, blurred, sizes))
     result = replace(result, curve=Curve("window", [(0.0, rows)]))
     return result.checked(*filter(None, [unsaid]), reached)
