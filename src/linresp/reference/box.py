@@ -9,7 +9,8 @@ import numpy as np
 from linresp.errors import RunError
 from linresp.model import Model
 from linresp.reference.closure import balanced_intervals
-from linresp.reference.grid import Array, Axis, Grid, odd
+from linresp.reference.grid import Array, Axis, Grid, coefficient_entries, odd
+from linresp.reference.landmarks import find_landmarks
 from linresp.reference.pilot import run_pilot
 from linresp.reference.support import find_profile
 
@@ -26,7 +27,8 @@ _MUCH_LONGER = 1.5
 def _intervals(model: Model) -> Array:
     """For each variable, the two ends of an interval that holds nearly all of the law."""
     if model.dimension == 1:
-        return find_profile(model).within(28)[None, [0, -1]]
+        landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
+        return find_profile(model, landmarks).within(28)[None, [0, -1]]
     try:
         pilot = run_pilot(model)
     except RunError:
@@ -54,8 +56,7 @@ def _seeing_coefficients(model: Model, grid: Grid, index: int) -> Axis:
     random = np.random.default_rng(0)
     points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
     points[index] = replace(axis, size=_SCAN).nodes
-    entries = [*model.drift, *sum(model.diffusion, ()), *sum(model.forcings.values(), ())]
-    entries += [e for v in model.variations.values() for row in v.noise for e in row.values()]
+    entries = sum(coefficient_entries(model).values(), ())
     spectra = np.abs(np.fft.rfft(np.nan_to_num(model.evaluate(entries, points)))).max(axis=1)
     _, modes = np.nonzero(spectra > 1e-3 * spectra.max(axis=1, keepdims=True))
     return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))

@@ -19,6 +19,7 @@ from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval
 from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, finite_values
+from linresp.reference.landmarks import find_landmarks, switches
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
 from linresp.reference.scalar import ScalarLaw, scalar_law
@@ -32,6 +33,8 @@ _STEEPEST = 3.0
 _DEPTH = 200.0
 #: Keeps the nodes off round numbers, where sin(x)/x and the like are undefined.
 _NUDGE = 1 / (np.pi * _FIRST_PANELS)
+#: About how many operations of a formula round x, or a constant that is taken from it.
+_ROUNDINGS = 10
 #: The first node of the first panel, and the last of the last.
 _ENDS = (..., [0, -1], [0, -1])
 
@@ -44,13 +47,6 @@ def has_positive_noise(model: Model) -> bool:
     points = Axis(0.0, period, 2**15, periodic=False).nodes[None]
     (noise,) = finite_values(model, [diffusivity(model)], points, "the diffusion")
     return bool(noise.min() > 1e-6 * noise.max())
-
-
-def _switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """The expressions whose signs select the branches of the functions."""
-    whole = sp.Tuple(*functions)
-    steps = [node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)]
-    return steps + [test.lhs - test.rhs for test in whole.atoms(sp.Rel)]
 
 
 def _expansions(model: Model) -> Array:
@@ -85,8 +81,8 @@ class _Sample:
         #: The size of δψ′ before its two terms cancel.
         self.efforts = np.abs(forcings[: len(fields)]) + np.abs(drift / noise * self.heatings)
         self.observables = finite_values(model, observables, self.points, what)
-        switches = _switches([*coefficients, *fields, *changes, *observables])
-        self.branches = model.evaluate(switches, self.points) > 0
+        tests = switches([*coefficients, *fields, *changes, *observables])
+        self.branches = model.evaluate(tests, self.points) > 0
         self.slope = drift / noise
         self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
 
@@ -103,7 +99,11 @@ class _Sample:
     @property
     def rounding(self) -> float:
         """The relative error that rounding may cause in an integral."""
-        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness))
+        # Rounding x tilts a narrow well, which moves mass from one side of it to the other.
+        below = np.cumsum(self.law.masses.sum(axis=1))
+        tilts = np.ptp(self.slope, axis=1) * np.abs(self.edges[1:])
+        tilt = _ROUNDINGS * tilts @ np.minimum(below, 1 - below).clip(0)
+        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
     def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
         """The panels on which some integrand is not yet a polynomial."""
@@ -201,11 +201,12 @@ def solve_by_quadrature(
     """`rates` holds |U|² for each forcing. The error comes from halved panels on a longer line."""
     (period,) = model.periods
     interval = Interval(0.0) if period else find_interval(model)
+    landmarks = find_landmarks(model, model.expressions())
     if period:
         edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
         inner = edges[[0, -1]]
     else:
-        profile = find_profile(model, interval)
+        profile = find_profile(model, landmarks, interval)
         depth = min(_DEPTH, profile.end_depth)
         points = profile.within(depth)
         # The first edge is not nudged: by a steep wall, that would cut off mass unnoticed.
@@ -213,6 +214,7 @@ def solve_by_quadrature(
         shares[0] = 0
         edges = np.quantile(points, shares)
         inner = profile.within(0.7 * depth)[[0, -1]]
+    edges = landmarks.crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """On halved panels, and on a shorter line."""

@@ -1,0 +1,162 @@
+"""A model of two variables, in the linear coordinates that suit a product grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from linresp.methods.calculus import generator_terms
+from linresp.model import Model
+from linresp.reference.equilibria import Equilibria
+from linresp.reference.grid import Array, coefficient_entries, noise_changes
+from linresp.reference.landmarks import Landmarks, scattered, switches, widths_at, wrapped
+
+_TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
+#: A correlation of the noises below this is rounding.
+UNCORRELATED = 1e-9
+#: The axes are turned if that saves this factor in the number of cells.
+_WORTH_TURNING = 1.3
+#: Halvings that take a bracket down to the rounding of its ends.
+_BISECTIONS = 60
+_SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
+
+
+def bisect(
+    is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
+) -> Array:
+    """In each bracket, the first place that no longer passes the test."""
+    for _ in range(count):
+        middle = (near + far) / 2
+        passed = is_near(middle)
+        near, far = np.where(passed, middle, near), np.where(passed, far, middle)
+    return far
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The model in coordinates u, where the state is `basis`·u."""
+
+    model: Model
+    basis: Array
+
+    @classmethod
+    def find(cls, model: Model, equilibria: Equilibria) -> Plane | None:
+        """Coordinates with independent noise on both axes, along the wells if they are oblique."""
+        plain = cls(model, np.eye(2))
+        noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 2)])[1]
+        usable = np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
+        noise = noise[..., usable]
+        correlations = np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
+        if not correlations.size or correlations.max() > 1 - UNCORRELATED:
+            return None
+        independent = correlations.max() < UNCORRELATED
+        shapes = noise / noise[0, 0]
+        # A wall reflects along its normal, and the elements would reflect along D's image of it.
+        if model.walls and any(
+            (0, 1) in generator_terms(model, range(2), f) for f in model.forcings
+        ):
+            return None
+        tests = switches(sum(coefficient_entries(model).values(), ()))
+        fixed = any(model.periods) or model.walls or tests
+        if fixed or not np.allclose(shapes, shapes[..., :1], rtol=UNCORRELATED, atol=0):
+            return plain if independent else None
+        # Once the noise is isotropic, it stays so under any rotation.
+        root = np.linalg.cholesky(shapes[..., 0])
+        inverse = np.linalg.inv(root)
+        stiffness = np.linalg.pinv(inverse @ equilibria.covariances[equilibria.stable] @ inverse.T)
+        total = np.sum(stiffness / np.einsum("nii->n", stiffness)[:, None, None], axis=0)
+        sizes, rotation = np.linalg.eigh(total)
+        oblique = 0 < _WORTH_TURNING**2 * sizes.prod() < total.diagonal().prod()
+        return plain if independent and not oblique else cls(model, root @ rotation)
+
+    def states(self, points: Array) -> Array:
+        """From u to the model's own variables."""
+        return wrapped(self.model, np.tensordot(self.basis, points, 1))
+
+    def coordinates(self, states: Array) -> Array:
+        """From the model's own variables to u."""
+        return np.tensordot(np.linalg.inv(self.basis), states, 1)
+
+    def evaluate(self, functions: Sequence[sp.Expr], points: Array) -> Array:
+        return self.model.evaluate(functions, self.states(points))
+
+    def coefficients(self, points: Array, forcing: str | None = None) -> tuple[Array, Array]:
+        """b [2, ...] and D [2, 2, ...] in u, or their derivatives under a forcing."""
+        terms = generator_terms(self.model, range(2), forcing)
+        values = self.evaluate([terms.get(axes, sp.S.Zero) for axes in _TERMS], points)
+        noise = np.array([[values[2], values[3] / 2], [values[3] / 2, values[4]]])
+        if np.array_equal(self.basis, np.eye(2)):
+            return values[:2], noise
+        noise = self.coordinates(self.coordinates(noise).swapaxes(0, 1))
+        return self.coordinates(values[:2]), noise
+
+    def slopes(self, points: Array) -> Array:
+        """b/D along each axis, which is ∇log(Dp) in a reversible model."""
+        drift, noise = self.coefficients(points)
+        return np.asarray(drift / np.einsum("ii...->i...", noise))
+
+    def thermal(self, states: Array) -> Landmarks:
+        """These states in u, with the distances over which the drift does the work of kT."""
+        points = self.coordinates(states)
+        return Landmarks(points, widths_at(points, lambda u, i, far: self.slopes(u)[i] * far))
+
+    def turned(self, landmarks: Landmarks) -> Landmarks:
+        """The landmarks in u."""
+        crossings = np.abs(self.basis).T @ (1 / landmarks.widths)
+        return Landmarks(self.coordinates(landmarks.points), 1 / crossings)
+
+    def stirring(self, equilibria: Equilibria) -> float:
+        """The ratio of b/D to the slope of the law at the calmest well or focus, or else 1."""
+        inverse, wells = np.linalg.inv(self.basis), np.linalg.det(equilibria.jacobians) > 0
+        jacobians = inverse @ equilibria.jacobians[wells] @ self.basis
+        covariances = inverse @ equilibria.covariances[wells] @ inverse.T
+        speeds = np.einsum("nij,njk,nik->in", jacobians, covariances, jacobians)
+        slopes = np.einsum("nii->in", covariances)[::-1] / np.linalg.det(covariances)
+        noise = np.einsum("iin->in", self.coefficients(inverse @ equilibria.points[:, wells])[1])
+        return float(min(np.max(np.sqrt(speeds / slopes) / noise, axis=0), default=1))
+
+    def is_aligned(self, switch: sp.Expr, axis: int) -> bool:
+        """Whether a switch depends on no coordinate but this one."""
+        held = [switch.has(x) for x in self.model.state]
+        return not self.basis[held, 1 - axis].any()
+
+    def follows_switches(self) -> bool:
+        """Whether all jumps and kinks of the coefficients are along the axes, and σ has no jump."""
+        model, entries = self.model, sum(coefficient_entries(self.model).values(), ())
+        tests = switches(entries)
+        # Any switch of another kind, such as floor, is still there when these are replaced.
+        pieces = sp.Tuple(*entries).replace(
+            lambda node: isinstance(node, _SWITCHES),
+            lambda node: sp.Add(
+                *(sp.exp(a[0] if isinstance(a, sp.Tuple) else a) for a in node.args)
+            ),
+        )
+        return (
+            all(self.is_aligned(test, 0) or self.is_aligned(test, 1) for test in tests)
+            and all(map(model.is_smooth, pieces))
+            and all(map(model.is_continuous, sum(model.diffusion, noise_changes(model))))
+        )
+
+    def breaks(self, functions: Sequence[sp.Expr], axis: int, scan: Array) -> Array:
+        """Where along a scan of an axis the aligned switches of the functions change sign."""
+        tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
+        if not tests:
+            return np.empty(0)
+
+        def branches(places: Array) -> NDArray[np.bool_]:
+            return self.evaluate(tests, np.outer(np.eye(2)[axis], places)) > 0
+
+        def zeros(scan: Array) -> Array:
+            signs = branches(scan)
+            rows, cells = np.nonzero(np.diff(signs))
+            own, before = (rows, np.arange(len(rows))), signs[rows, cells]
+            return bisect(
+                lambda at: branches(at)[own] == before, scan[cells], scan[cells + 1], _BISECTIONS
+            )
+
+        # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
+        return np.unique(zeros(np.union1d(scan, zeros(scan))))
