@@ -49,23 +49,20 @@ Without its last option it makes a smaller run. The second judges the committed 
 
 #heading(numbering: none)[References]
 
-#grid(
-  columns: 2,
-  gutter: 0.7em,
-  [[1]],
-  [
+#let entries = (
+  plechac: [
     P. Plecháč, G. Stoltz and T. Wang. Convergence of the likelihood ratio method for linear response of
     non-equilibrium stationary states. _ESAIM: Mathematical Modelling and Numerical Analysis_ 55
     (2021), S593–S623. arXiv:1910.02479.
   ],
-  [[2]],
-  [A. Ni. Preprint, arXiv:2503.00718.],
-  ..if data.transport != none {
-    (
-      [[3]],
-      [N. Blassel and G. Stoltz. Preprint, arXiv:2305.08224. The values are from the figures in Blassel's thesis.],
-      [[4]],
-      [Z. Rieder, J. L. Lebowitz and E. Lieb. Properties of a harmonic crystal in a stationary nonequilibrium state.],
-    )
-  },
+  ni: [A. Ni. Path-kernel method for differentiating unstable diffusions. arXiv:2503.00718 (2025).],
+  blassel: [
+    N. Blassel and G. Stoltz. Fixing the flux: a dual approach to computing transport coefficients.
+    arXiv:2305.08224 (2023). The values are from the figures in Blassel's thesis.
+  ],
+  rieder: [
+    Z. Rieder, J. L. Lebowitz and E. Lieb. Properties of a harmonic crystal in a stationary nonequilibrium
+    state. _Journal of Mathematical Physics_ 8 (1967), 1073.
+  ],
 )
+#grid(columns: 2, gutter: 0.7em, ..cited.map(key => (source(key), entries.at(key))).flatten())

@@ -34,6 +34,11 @@
 #let listed(items) = items.join(", ", last: " and ")
 #let names(items) = listed(items.map(name => box(raw(name))))
 #let plot(part, kind, ..size) = image(part.figures.at(kind) + ".pdf", ..size)
+// At the text's width, unless it would then be taller than this.
+#let plot-within(part, kind, height) = layout(room => {
+  let is-tall = measure(plot(part, kind, width: room.width)).height > height
+  if is-tall { plot(part, kind, height: height) } else { plot(part, kind, width: 100%) }
+})
 #let absent(what) = emph[This run has no experiment for #what.]
 
 #let ruled(header, rows, size: 8.5pt, ..options) = {
@@ -51,8 +56,23 @@
   )
 }
 
+// Whether the section on transport has a model whose name starts so.
+#let has(model) = data.transport != none and data.transport.rows.any(row => row.model.starts-with(model))
+
+// The references that this run's text cites, in order. Their entries are in closing.typ.
+#let cited = ("plechac", "ni", ..if has("lj-") { ("blassel",) }, ..if has("fpu-chain") { ("rieder",) })
+#let source(key) = [[#(cited.position(other => other == key) + 1)]]
+
 #let mean(x) = $lr(chevron.l #x chevron.r)$
 #let poisson = $hat(theta)$
 
-// No page break, and so no figure, can come between an equation and the sentence that it is in.
-#let together(body) = block(breakable: false, width: 100%, body)
+// No page break, and so no figure, can come between an equation and the line that leads to it.
+// The equation is set as that paragraph's last line, which is never left alone. The text may break
+// anywhere else, and so fills whatever room the figures leave.
+#let together(body) = for part in body.children {
+  if part.func() == math.equation and part.block {
+    linebreak()
+    box(width: 100%, inset: (top: 0.37em), part)
+    parbreak()
+  } else { part }
+}

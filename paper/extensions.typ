@@ -21,13 +21,20 @@ and we claim no priority for it.
 ]
 
 #if costs.len() > 0 [
+  #let notes = (
+    lr: [is not centred],
+    green-kubo: [needs reversible dynamics],
+    finite-difference: [takes two paths with common noise],
+  )
+  #let drawn = notes.keys().filter(name => costs.any(cost => name in cost.estimators))
+  #let baselines = drawn.map(name => [#raw(name) #notes.at(name)])
   #figure(
     placement: auto,
     stack(..costs.map(cost => plot(cost, "cost", width: 84%))),
     caption: [
       Error against cost, with 95% intervals. Seconds are one core's, and include deriving each kernel,
-      which dominates the short runs. Of the baselines, `lr` is not centred, `green-kubo` needs reversible
-      dynamics, and `finite-difference` takes two paths with common noise.
+      which dominates the short runs.
+      #if baselines.len() > 0 [Of the baselines, #listed(baselines).]
     ],
   ) <cost>
 ]
@@ -35,7 +42,7 @@ and we claim no priority for it.
 *Time to an accuracy.* Bounded variance does not make CLR cheap. A longer trajectory reduces only its
 bias, so even at the best $h$, $T$ and $s$ its error falls as the cost to the power $-m\/(3m + 1)$. The
 known remedy, `windowed`, correlates $theta$ with only the recent part of the weight. The `path-kernel`
-estimator [2] adds a damped tangent, and also takes parameters of $sigma$. With `+controls`, $theta$ gives
+estimator #source("ni") adds a damped tangent, and also takes parameters of $sigma$. With `+controls`, $theta$ gives
 way to $theta + L g$ for a fitted approximation $g$ of $poisson$, and the mean of $F dot nabla g$ is added back.
 #if costs.len() == 0 { absent[the estimators' costs] } else [
   @cost compares the estimators. Pilot runs, which are charged to each and never see the answer, choose

@@ -42,7 +42,7 @@
 #let theorems = ("consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon")
 
 #pad(x: 11mm, y: 2mm, text(size: 9.3pt)[
-  *Abstract.* Plecháč, Stoltz and Wang [1] analyse the centred likelihood ratio (CLR) estimator of the
+  *Abstract.* Plecháč, Stoltz and Wang #source("plechac") analyse the centred likelihood ratio (CLR) estimator of the
   linear response of a stochastic differential equation, and give it a form of second order in the
   time step. The method and its theory are theirs. We wrote the code anew from their text, without
   their involvement, and test it against expectations computed without sampling noise.

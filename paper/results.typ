@@ -161,7 +161,7 @@
   ) <rates>
 
   #figure(
-    placement: auto,
+    placement: top,
     plot(sampled, "ranges", width: 88%),
     caption: [
       The rate fitted to the exact error at $T$~=~#sampled.horizon, on every range of steps and for two ways
@@ -194,7 +194,7 @@
 
 #if variance != none [
   #figure(
-    placement: auto,
+    placement: top,
     plot(variance, "variance", width: 56%),
     caption: [
       The estimator's mean and variance against the horizon, from $s$~=~#variance.samples trajectories.

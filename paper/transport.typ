@@ -3,7 +3,6 @@
 
 #if transport != none [
   #let (rows, cost) = transport
-  #let has(model) = rows.any(row => row.model.starts-with(model))
 
   = Transport coefficients
 
@@ -18,7 +17,7 @@
 
   #figure(
     placement: auto,
-    plot(transport, "transport", width: 100%, height: 125mm, fit: "contain"),
+    plot-within(transport, "transport", 125mm),
     caption: [
       Coefficients against the size, profiles at the largest size, and the cost of a 95% sampling error. Our
       coefficients have total errors, and the other bars are 95% intervals.
@@ -59,7 +58,7 @@
     its cutoff. The mobility is the response of their current when alternate particles are pushed in opposite
     directions. $U$ is the response of the mean of $p_x sin(2 pi y \/ L)$ to the force $sin(2 pi y \/ L)$ in a
     box of side $L$, and the viscosity is the density times $(1 \/ (2U) - 1)(L \/ 2 pi)^2$. The published values
-    [3] were read from figures and have no error bars. Those of LAMMPS are from runs of ours at one step and
+    #source("blassel") were read from figures and have no error bars. Those of LAMMPS are from runs of ours at one step and
     one push, and their errors omit both biases. The others' viscosities follow from their $U$.
     #if "transport-simulated" in claims {
       outcome(
@@ -81,7 +80,7 @@
     *A chain.* Unit masses between walls have the bond energy $r^2\/2 + beta r^4\/4$, and a heat bath at each
     end. The conductance is the response of the heat current to the baths' difference, and the profile is
     that of $p_i^2$. For $beta = 0$ the Lyapunov equation gives the exact conductance, which tends to
-    $(3 - sqrt(5))\/4$ [4]: heat crosses a harmonic chain without scattering.
+    $(3 - sqrt(5))\/4$ #source("rieder"): heat crosses a harmonic chain without scattering.
     #if "transport-exact" in claims {
       outcome(
         "transport-exact",
@@ -102,7 +101,7 @@
     #box(raw(cost.model)), and count the operations that a given sampling error would take. The step
     (#cost.step), the horizon (#cost.horizon), the window (#cost.window) and the push $epsilon$ are fixed, and their
     biases are not charged. Only CLR pays for the burn-in (#cost.burn_in), since the others can run on. At
-    $N$~=~#cost.largest the values are #listed(cost.values.map(box)), in the order of the legend.
+    $N$~=~#cost.largest the response is #listed(cost.values.map(one => [#box(one.value) (#typeset(one.name))])).
     CLR costs #cost.clr times as much as `windowed`, which has the same weight.
     #for one in cost.pushes [
       Against a finite difference at $epsilon$~=~#one.push, `windowed` is

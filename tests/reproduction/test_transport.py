@@ -170,7 +170,9 @@ def test_the_figure_and_the_report_show_the_tables(tables, tmp_path):
     text = words(tmp_path / "report.pdf")
     for said in ("ours, not the paper", "Our samples agree with it", "0.16667 (exact)", LABEL):
         assert said in text
-    assert "LAMMPS" not in text
+    for unsaid in ("LAMMPS", "Blassel"):
+        assert unsaid not in text
+    assert "[3] Z. Rieder" in text
 
 
 def test_a_committed_run_without_them_adopts_them(tables, tmp_path):

@@ -4,7 +4,9 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 from reproduction.verdict.editing import COMMITTED, Copy
 from support import ROOT
 
@@ -31,6 +33,17 @@ def test_the_report_is_short_and_the_same_each_time(tmp_path):
     assert b"CreationDate" not in first
     assert 5 <= len(re.findall(rb"/Type\s*/Page\b", first)) <= 10
     assert "The results agree with the theorems" in words(tmp_path / "a.pdf")
+
+
+def test_only_the_last_page_has_a_wide_gap(tmp_path):
+    if not shutil.which("pdftoppm"):
+        pytest.skip("pdftoppm is not installed")
+    pdf = build(COMMITTED, tmp_path / "report.pdf")
+    subprocess.run(["pdftoppm", "-r", "30", "-gray", "-png", pdf, tmp_path / "page"], check=True)
+    *pages, _ = sorted(tmp_path.glob("page-*.png"))
+    for page in pages:
+        has_ink = (imread(page) < 0.95).any(axis=1)
+        assert np.diff(np.nonzero(has_ink)[0]).max() < 0.12 * len(has_ink), page.name
 
 
 def test_the_prose_follows_a_failed_verdict(tmp_path):

@@ -104,6 +104,7 @@ def _cost(run: Run, name: str) -> Data:
     gain = clr["rms_error"] / rows[0]["rms_error"] if clr and is_beaten else None
     return _describe(run, name) | {
         "repeats": int(table["repeats"].min()),
+        "estimators": list(dict.fromkeys(table["estimator"])),
         "clr": clr and _spent(clr),
         "best": _spent(rows[0]) if rows and (is_beaten or clr is None) else None,
         "gain": gain,

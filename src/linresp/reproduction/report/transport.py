@@ -93,8 +93,8 @@ def _cost(run: Run, rows: pd.DataFrame) -> Data:
             if own["epsilon"].notna().all()
         ],
         "values": [
-            _written(last["value"], last["high"] - last["value"])
-            for last in (own.iloc[-1] for own in curves.values())
+            {"name": name, "value": _written(last["value"], last["high"] - last["value"])}
+            for name, last in ((name, own.iloc[-1]) for name, own in curves.items())
         ],
     }
 
