@@ -31,13 +31,9 @@
 
 #heading(numbering: none)[Reproducing this report]
 
-In a checkout of `linresp`, the first command below recomputes everything at the paper's sample sizes.
-Without its last option it makes a smaller run. The second judges the committed tables again.
-#let origin(part) = [#if part.commit != "" [from commit #raw(part.commit)#if part.dirty [ with uncommitted changes], ]on
-  #part.cores cores (#part.cpu)]
-#if machine != none [
-  The full run took #machine.minutes minutes, #origin(machine).
-  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update). ]
+#block(sticky: true)[
+  In a checkout of `linresp`, the first command below recomputes everything at the paper's sample sizes.
+  Without its last option it makes a smaller run. The second judges the committed tables again.
 ]
 
 #pad(left: 1.5em)[
@@ -45,6 +41,13 @@ Without its last option it makes a smaller run. The second judges the committed 
   ./run snakemake --cores all --configfile config/paper.yaml
   ./run linresp verify
   ```
+]
+
+#let origin(part) = [#if part.commit != "" [from commit #raw(part.commit)#if part.dirty [ with uncommitted changes], ]on
+  #part.cores cores (#part.cpu)]
+#if machine != none [
+  The full run took #machine.minutes minutes, #origin(machine).
+  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update). ]
 ]
 
 #heading(numbering: none)[References]
@@ -65,4 +68,5 @@ Without its last option it makes a smaller run. The second judges the committed 
     state. _Journal of Mathematical Physics_ 8 (1967), 1073.
   ],
 )
+#set text(size: 9pt)
 #grid(columns: 2, gutter: 0.7em, ..cited.map(key => (source(key), entries.at(key))).flatten())

@@ -23,7 +23,7 @@
 
 // The claims are plain text, written for a terminal too. This sets their symbols as mathematics.
 #let typeset(plain) = {
-  show regex("\\b[hTzO]\\b|[ρα]"): it => math.equation(symbol(it.text))
+  show regex("\\b[hTzO]\\b|[ραε]"): it => math.equation(symbol(it.text))
   plain.replace(" = ", "\u{a0}=\u{a0}").replace(regex(" [12]$"), m => "\u{a0}" + m.text.last())
 }
 #let measured(key) = typeset(claims.at(key).measured)

@@ -8,8 +8,8 @@
 derivative in $epsilon$ of the log-likelihood of Euler's chain, so @limit equals
 $partial_epsilon mu_h^epsilon (theta)$. It is therefore enough to expand the perturbed chain's steady
 state in $h$, and to differentiate last. Until then $b$, $L$, $mu$ and $poisson$ are those of the perturbed
-drift. Taylor's formula gives $P = I + h L + h^2 A_2 + h^3 A_3 + dots$, and the steady density
-$p + h p_1 + h^2 p_2 + dots$ follows order by order:
+drift. Taylor's formula gives $P = I + h L + h^2 A_2 + h^3 A_3 + dots$, and so a steady density
+$p + h p_1 + h^2 p_2 + dots$, with
 $
   A_k = 1/k! sum_(j=0)^k binom(k, j) b^j partial_x^(2k - j), quad
   L^* p_1 = -A_2^* p, quad L^* p_2 = -A_2^* p_1 - A_3^* p,

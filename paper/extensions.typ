@@ -7,7 +7,7 @@
 *A second-order weight for any noise.* The paper's does not cover a state-dependent $sigma$ in several
 variables. Our `taylor` weight treats $dif Z = U dot dif W$ as one more component of the equation, and
 advances it by the same Itô–Taylor step as $X$. It needs no correction term. With $A = F dot nabla$, the
-pair's generator maps $z f(x)$ to $z L f + A f$, so that
+pair's generator maps $z f(x)$ to $z L f + A f$. The pair's weak order then gives
 $ h^(-1) Q f = A f + h/2 (L A + A L) f + O(h^2). $
 In @limit this is averaged at $f = poisson + h/2 theta + O(h^2)$. The mean of $L A poisson$ is zero, and
 $A L poisson = -A theta$ cancels the correction to $f$, which leaves $rho + O(h^2)$. The argument is formal,

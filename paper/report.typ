@@ -16,7 +16,7 @@
 #show raw: set text(size: 1.02em)
 #show regex("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+"): power
 #show figure.where(kind: table): set figure.caption(position: top)
-#show figure.caption: it => block(width: 100%, align(left, text(size: 9pt)[
+#show figure.caption: it => block(width: 100%, sticky: it.position == top, align(left, text(size: 9pt)[
   *#it.supplement #context it.counter.display(it.numbering).* #it.body
 ]))
 #show ref: it => if it.element != none and it.element.func() == math.equation {

@@ -14,16 +14,19 @@
 ]
 
 #let words = (holds: [holds], differs: [*differs*], unresolved: [_not resolved_])
+// It runs on over a page break. As a float it could miss its page, and hold back every figure.
+#show <claims>: set block(breakable: true)
+#show <claims>: set table.cell(breakable: false)
 #figure(
-  placement: auto,
   ruled(
     ([Claim], [The paper says], [We measure], [Uncertainty], [Verdict]),
     claims.values().map(c => (
       ..(c.title, c.paper, c.measured, c.uncertainty).map(typeset),
       words.at(c.outcome) + if c.fails [*: fails*],
     )),
-    size: 8.3pt,
-    columns: (1.45fr, 1.9fr, 4fr, 1.95fr, auto),
+    size: 8pt,
+    inset: (x: 3.5pt, y: 2.6pt),
+    columns: (1.6fr, 1.9fr, 4fr, 1.95fr, auto),
     align: left,
     fill: (_, row) => if calc.even(row) and row > 0 { luma(244) },
   ),
@@ -34,7 +37,8 @@
 ) <claims>
 
 #if sampled != none [
-  #place(auto, float: true, grid(
+  // At the foot of a page, so that they never come between two parts of the claims.
+  #place(bottom, float: true, grid(
     columns: (50%, 47%),
     column-gutter: 3%,
     [#figure(
@@ -55,7 +59,7 @@
 
   #let methods = sampled.methods
   #figure(
-    placement: auto,
+    placement: bottom,
     ruled(
       (
         [],

@@ -7,8 +7,8 @@
   = Transport coefficients
 
   The paper names mobility, shear viscosity and thermal conductivity as its uses, and computes none of
-  them for many particles. *The claims of this section are ours, not the paper's.* @transport shows them
-  against the size $N$.
+  them for many particles. *The claims of this section are ours, not the paper's.* @transport shows the
+  coefficients against the size $N$. A _push_ is the finite $epsilon$ of a finite difference.
   #if rows.len() > 0 [
     Each value in @coefficients is a run to a tolerance, whose total error holds the biases of the step and
     of the push or window, and 95% of the sampling error.
@@ -38,7 +38,7 @@
             row.size,
             [#row.ours#if row.warned [ †]],
             raw(row.estimator),
-            [#row.others.map(other => [#other.value (#other.source)]).join[; ]],
+            [#row.others.map(other => box[#other.value (#other.source)]).join[; ]],
           )
         }),
         size: 8pt,
@@ -68,9 +68,9 @@
         unresolved: [Some of our values miss LAMMPS's, by no more than chance allows (@claims).],
       )
     }
-    #for row in rows.filter(row => row.apart != none and row.quantity != "viscosity") [
+    #for row in rows.filter(row => row.apart != none and row.ours != none and row.quantity != "viscosity") [
       For the #row.quantity at $N$~=~#row.size, the two sources are #row.apart standard errors apart, and
-      #if row.ours == none [this run does not reach that size.] else if row.agreeing.len() == 2 [
+      #if row.agreeing.len() == 2 [
         our error is too wide to choose between them.
       ] else if row.agreeing.len() == 1 [we agree only with #row.agreeing.first().] else [*we agree with neither*.]
     ]
