@@ -43,11 +43,15 @@
   ```
 ]
 
-#let origin(part) = [#if part.commit != "" [from commit #raw(part.commit)#if part.dirty [ with uncommitted changes], ]on
-  #part.cores cores (#part.cpu)]
 #if machine != none [
-  The full run took #machine.minutes minutes, #origin(machine).
-  #for update in machine.updates [The rows of #names(update.experiments) were made later, #origin(update). ]
+  #set text(size: 9pt)
+  #let commit(part) = if part.commit != "" [ from commit #raw(part.commit)#if part.dirty [ with uncommitted changes]]
+  #let host(part) = [ on #part.cores cores (#part.cpu)]
+  #let later(update) = [#names(update.experiments)#commit(update)#if host(update) != host(machine) { host(update) }]
+  The run#commit(machine) took #machine.minutes minutes#host(machine).
+  #if machine.updates.len() > 0 [
+    That leaves out the rows made later: #machine.updates.map(later).join[; ].
+  ]
 ]
 
 #heading(numbering: none)[References]

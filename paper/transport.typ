@@ -17,7 +17,7 @@
 
   #figure(
     placement: auto,
-    plot-within(transport, "transport", 125mm),
+    plot-within(transport, "transport", 118mm),
     caption: [
       Coefficients against the size, profiles at the largest size, and the cost of a 95% sampling error. Our
       coefficients have total errors, and the other bars are 95% intervals.
@@ -71,7 +71,7 @@
     #for row in rows.filter(row => row.apart != none and row.ours != none and row.quantity != "viscosity") [
       For the #row.quantity at $N$~=~#row.size, the two sources are #row.apart standard errors apart, and
       #if row.agreeing.len() == 2 [
-        our error is too wide to choose between them.
+        our error is too wide to choose.
       ] else if row.agreeing.len() == 1 [we agree only with #row.agreeing.first().] else [*we agree with neither*.]
     ]
   ]
