@@ -12,22 +12,20 @@
 + In the recipe for a general second-order scheme, the formula for $d_1$ lacks a factor $sigma^(-2)$. As
   printed it gives $sigma^2 F$ for the Itô–Taylor scheme, where the text goes on to use $F$.
 + The first formula for $rho$ integrates against $dif x$, where it needs $mu(dif x)$.
-+ The brackets in the second-order estimator suggest that $mu_h (theta)$ is subtracted once from the
-  sum. It is subtracted from every term.
++ The second-order estimator's brackets seem to subtract $mu_h (theta)$ once. It belongs in every term.
 
 = Limits
 
 - Computation on a few models can contradict a theorem, but cannot prove one. The exact expectations are
   limited to two variables, and a bounded variance is seen only up to the longest horizon.
 - The sampler and the exact solver read one symbolic definition of each step. Their agreement tests the
-  sampler, not that definition. The definition is tested by the convergence to $rho$, which is solved for
-  separately, and by its order.
+  sampler, not that definition. Its order of convergence to $rho$, which is solved for
+  separately, tests that.
 - We worked from the paper's text, without its figures, its grid of steps or its code. Our figures show
   the same quantities, and are not a point-by-point comparison.
 - The intervals cover sampling error only, unless they are called total errors. Those of a variance assume the kurtosis of a product of normal
   factors, and are not measured.
-- The theorems assume a torus, smooth coefficients and invertible noise. Beyond those, our evidence is
-  numerical only.
+- Beyond a torus, smooth coefficients and invertible noise, which the theorems assume, we have no proof.
 
 #heading(numbering: none)[Reproducing this report]
 

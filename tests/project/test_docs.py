@@ -27,6 +27,16 @@ def test_the_tutorials_commands_run_without_a_warning(tmp_path):
     assert (tmp_path / "response.png").is_file()
 
 
+def test_the_tutorials_barrier_gets_the_answer_shown():
+    command, reason, response = blocks("tutorial.md", "console")[0].splitlines()
+    arguments = [sys.executable, "-m", *shlex.split(command.removeprefix("$ "))]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert reason in done.stderr
+    assert "Warning" not in done.stderr
+    # The last digits, and the error, may differ between machines.
+    assert done.stdout.startswith(response.partition(" ± ")[0][:-5])
+
+
 def test_the_tutorials_liquid_is_the_bundled_one():
     liquid = (ROOT / "config" / "models" / "lj-liquid.yaml").read_text("utf-8")
     assert liquid.partition("\n")[2] in blocks("tutorial.md", "yaml")
