@@ -42,6 +42,7 @@ def test_the_tutorials_liquid_is_the_bundled_one():
     assert liquid.partition("\n")[2] in blocks("tutorial.md", "yaml")
 
 
+@pytest.mark.solvers
 @pytest.mark.filterwarnings("error::linresp.errors.AccuracyWarning")
 def test_the_tutorials_python_runs_without_a_warning():
     names = {}
