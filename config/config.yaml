@@ -192,7 +192,6 @@ transport-viscosity:
   relative_tolerance: 0.2
   response_label: shear response U
 
-# The estimator is named, so that the answer is sampled and never solved for.
 transport-harmonic:
   kind: transport
   model: fpu-chain

@@ -1,4 +1,4 @@
-"""Putting a barrier into words, for a warning or a refusal. No decision rests on it."""
+"""Naming the barrier that makes sampling slow. No sampled value rests on it."""
 
 from __future__ import annotations
 

@@ -52,7 +52,7 @@ S = TypeVar("S", bound=Sampler)
 _LONGEST = 2**24
 #: The later pilots and the shortest answer take about this many times the last exploration.
 _WHOLE_RUN = 8
-#: A crossing may take this many times as long as along a straight line.
+#: A crossing's time along a straight line may be off by this factor, either way.
 _DETOUR = 4
 #: From this length on, it is worth asking whether control variates solve the model outright.
 _LONG = 2**13
@@ -280,6 +280,9 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
             may_solve = False
         if relaxation.resolved:
             break
+        if relaxation.steps >= _LONG and (barrier := steady.barrier) and barrier.time < math.inf:
+            seconds = exploring_seconds(ensemble.sampler, barrier.time / _DETOUR, step)
+            pilots.expect(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
         steps = 2 * relaxation.steps * relaxation.trajectories
         finding = f"the model had not relaxed by the time {relaxation.steps * step:.2g}"
         _expect_exploration(ensemble.sampler, steps, pilots, finding)
