@@ -16,7 +16,7 @@
 #show raw: set text(size: 1.02em)
 #show regex("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+"): power
 #show figure.where(kind: table): set figure.caption(position: top)
-#show figure.caption: it => block(width: 100%, align(left, text(size: 9pt)[
+#show figure.caption: it => block(width: 100%, sticky: it.position == top, align(left, text(size: 9pt)[
   *#it.supplement #context it.counter.display(it.numbering).* #it.body
 ]))
 #show ref: it => if it.element != none and it.element.func() == math.equation {
@@ -42,7 +42,7 @@
 #let theorems = ("consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon")
 
 #pad(x: 11mm, y: 2mm, text(size: 9.3pt)[
-  *Abstract.* Plecháč, Stoltz and Wang [1] analyse the centred likelihood ratio (CLR) estimator of the
+  *Abstract.* Plecháč, Stoltz and Wang #source("plechac") analyse the centred likelihood ratio (CLR) estimator of the
   linear response of a stochastic differential equation, and give it a form of second order in the
   time step. The method and its theory are theirs. We wrote the code anew from their text, without
   their involvement, and test it against expectations computed without sampling noise.
