@@ -7,7 +7,7 @@ from scipy import stats
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.stationary import solve_stationary
+from linresp.reference.gridded import solve_on_a_grid as solve_stationary
 
 x, y = sp.symbols("x y")
 slow = pytest.mark.slow

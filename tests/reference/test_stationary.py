@@ -12,7 +12,7 @@ from sympy import cos, pi, sin, sqrt
 from linresp.errors import InputError, RunError
 from linresp.model import Model
 from linresp.reference.collocation import solve_by_collocation
-from linresp.reference.stationary import solve_stationary
+from linresp.reference.gridded import solve_on_a_grid as solve_stationary
 
 x, y, z = sp.symbols("x y z")
 CIRCLE = {x: 2 * pi}

@@ -202,3 +202,16 @@ def test_a_barrier_that_slows_sampling_is_named_and_its_remedy_works(clock_of_st
     assert "or more, since trajectories must cross a barrier of about" in check.finding
     looser = check.remedy.split()[2].rstrip(",")
     assert linresp.estimate(sde, tolerance=looser, **settings).warnings == ()
+
+
+def test_a_chemical_switch_is_solved_up_to_where_its_noise_vanishes():
+    rates = [f"14*(0.4 + 3/(1 + ({other}/14)^4))" for other in "vu"]
+    drift = [f"{rate} - {x}" for rate, x in zip(rates, "uv", strict=True)]
+    noise = [f"sqrt({rate} + {x})" for rate, x in zip(rates, "uv", strict=True)]
+    observables = {"u": "u", "v": "v"}
+    sde = Model(["u", "v"], drift, noise, {"f": [1, -1]}, observables, initial=[42, 7])
+    u, v = linresp.reference(sde).responses
+    # The start is in one well, and by symmetry both hold the same mass.
+    assert u.mean == pytest.approx(v.mean, rel=1e-7)
+    assert u.value == pytest.approx(-v.value, rel=1e-6)
+    assert u.value > 10

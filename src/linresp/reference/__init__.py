@@ -2,6 +2,6 @@
 
 from linresp.reference.discrete import Discrete, solve_discrete
 from linresp.reference.result import Stationary
-from linresp.reference.solvers import solve_stationary
+from linresp.reference.stationary import solve_stationary
 
 __all__ = ["Discrete", "Stationary", "solve_discrete", "solve_stationary"]

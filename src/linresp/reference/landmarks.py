@@ -50,7 +50,8 @@ class Landmarks:
 
     def distinct(self) -> list[int]:
         """The indices that remain when each point absorbs those within its widths."""
-        left, kept = np.argsort(np.log(self.widths.clip(None, 1e300)).sum(axis=0)), []
+        sizes = np.log(self.widths.clip(None, 1e300)).sum(axis=0)
+        left, kept = np.argsort(sizes, kind="stable"), []
         while left.size:
             first, left = left[:1], left[1:]
             kept.append(int(first[0]))

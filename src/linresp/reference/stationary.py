@@ -1,54 +1,52 @@
-"""The SDE's own stationary law, response and limiting variances."""
+"""The SDE's own stationary response: which solver takes a model, and at what cost."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 
-import sympy as sp
-
-from linresp.errors import InputError
-from linresp.methods.euler import girsanov_field
+from linresp.errors import InputError, RunError
 from linresp.model import Model
-from linresp.model.walls import MOVES_A_WALL
-from linresp.reference.collocation import MOST_NODES, solve_by_collocation
-from linresp.reference.planar import WALLS_NEED, solve_in_two_variables
-from linresp.reference.projection import split_constant
-from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
+from linresp.reference.gridded import require_a_grid, solve_on_a_grid
+from linresp.reference.lyapunov import (
+    MOST_VARIABLES,
+    count_variables,
+    is_linear,
+    predicted_seconds,
+    solve_linear,
+)
 from linresp.reference.result import Stationary
 
 
-def _weight_rate(model: Model, forcing: str) -> sp.Expr:
-    """|U|², or NaN where the noise cannot imitate the forcing."""
+def _fits_a_grid(model: Model) -> bool:
     try:
-        return sp.Add(*(u**2 for u in girsanov_field(model, forcing)))
+        require_a_grid(model)
     except InputError:
-        return sp.nan
+        return False
+    return True
+
+
+def solver_seconds(model: Model) -> float:
+    """The least time that a solver takes, or infinity if there is none for this kind of model."""
+    if _fits_a_grid(model):
+        return 0.0
+    if is_linear(model) and count_variables(model) <= MOST_VARIABLES:
+        return predicted_seconds(model)
+    return math.inf
 
 
 def solve_stationary(model: Model) -> Stationary:
-    """Solve the Fokker–Planck equation and its derivative in ε, for up to three variables."""
-    for forcing, variation in model.variations.items():
-        if variation.moved_jump != MOVES_A_WALL or model.dimension == 2:
-            model.require_derivatives("the reference solver", forcing)
-    if model.walls and (model.dimension > 2 or not all(model.noise_rows)):
-        raise InputError(WALLS_NEED)
-    if model.dimension not in MOST_NODES:
-        raise InputError(
-            f"The reference solver works on a grid, in up to {max(MOST_NODES)} variables, but "
-            f"this model has {model.dimension}; use `linresp estimate`."
-        )
-    if model.dimension == 3 and None in model.periods:
-        raise InputError(
-            "In three variables the reference solver needs all of them periodic; use "
-            "`linresp estimate`."
-        )
-    parts = [split_constant(model, observable) for observable in model.observables.values()]
-    observables = [rest for _, rest in parts]
-    rates = [_weight_rate(model, forcing) for forcing in model.forcings]
-    if model.dimension == 1 and has_positive_noise(model):
-        result = solve_by_quadrature(model, observables, rates)
-    elif model.dimension == 2:
-        result = solve_in_two_variables(model, observables, rates)
-    else:
-        result = solve_by_collocation(model, observables, rates)
-    return replace(result, mean=result.mean + [constant for constant, _ in parts])
+    """The SDE's own means and responses, for a small or a linear model.
+
+    A grid comes first, since it also gives the density.
+    """
+    if is_linear(model) and not _fits_a_grid(model):
+        return solve_linear(model)
+    try:
+        return solve_on_a_grid(model)
+    except (InputError, RunError) as refusal:
+        if not is_linear(model):
+            raise
+        try:
+            return solve_linear(model)
+        except (InputError, RunError):
+            raise refusal from None

@@ -72,7 +72,7 @@ def _differ(sampled: Result, solved: Result) -> bool:
 
 def _solver_seconds(model: Model) -> float:
     # Most runs never ask, and are spared the import.
-    from linresp.reference.solvers import solver_seconds
+    from linresp.reference.stationary import solver_seconds
 
     return solver_seconds(model)
 

@@ -53,7 +53,11 @@ class Mesh:
             depths = np.array(
                 [depths[a - 1 : b].min(axis=0) for a, b in zip(firsts, lasts, strict=True)]
             ).T
-        self.cells = np.array(np.nonzero(np.isfinite(depths)))
+        # Where a noise vanishes the mesh ends, and the flux onto that cut counts as an error.
+        corners = np.array(np.meshgrid(*edges, indexing="ij"))
+        is_sound = np.all(np.einsum("ii...->i...", self.plane.coefficients(corners)[1]) > 0, axis=0)
+        is_sound = is_sound[1:] & is_sound[:-1]
+        self.cells = np.array(np.nonzero(np.isfinite(depths) & is_sound[:, 1:] & is_sound[:, :-1]))
         self.depths, self.size = depths[tuple(self.cells)], self.cells.shape[1]
         if self.size > _MOST_ELEMENTS:
             raise UnsolvedError("the landscape needs too fine a grid")

@@ -34,7 +34,7 @@ class Peak:
 def find_peaks(depths: Array, masses: Array, links: Indices) -> list[Peak]:
     """The highest peak, and then those joined to it by the links [2, n] at a finite depth."""
     order = np.argsort(depths, kind="stable")
-    ranks = np.argsort(order)
+    ranks = np.argsort(order, kind="stable")
     links = ranks[links[:, np.isfinite(depths[links]).all(axis=0)]]
     low, high = links.max(axis=0), links.min(axis=0)
     # Each node climbs to its highest neighbour, and so on up to a summit.

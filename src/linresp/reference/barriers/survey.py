@@ -79,7 +79,8 @@ class Survey:
     def _reach(self, observables: Sequence[sp.Expr]) -> float:
         """The depth beyond which nothing of any ∫|θ − μθ|p is left."""
         values = self.volumes.plane.evaluate(observables, self.volumes.points)
-        values, order = np.nan_to_num(values, posinf=0, neginf=0), np.argsort(-self.depths)
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        order = np.argsort(-self.depths, kind="stable")
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
         beyond = np.cumsum(weights[:, order], axis=1)
         needed = np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)
