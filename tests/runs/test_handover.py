@@ -173,12 +173,12 @@ def test_a_well_that_no_trajectory_meets_is_found():
     assert result.response().value == pytest.approx(square - mean**2, abs=1e-6)
 
 
-@pytest.mark.parametrize("fault", ["refuses", "is slow"])
+@pytest.mark.parametrize("fault", ["refuses", "breaks", "is slow"])
 def test_a_solver_that_fails_hands_back(fault, monkeypatch, capsys):
     def solver(model):
         while fault == "is slow":
             time.sleep(0.01)
-        raise RunError("The grid is too coarse.")
+        raise (RunError if fault == "refuses" else ArithmeticError)("The grid is too coarse.")
 
     replace_solver(monkeypatch, solver)
     monkeypatch.setattr("linresp.runs.handover._LAST_HOPE", 0.005)

@@ -12,7 +12,7 @@ import numpy as np
 from linresp.checks.basins import may_trap
 from linresp.checks.definition import boundary_share
 from linresp.engine import OutOfTime, Runner
-from linresp.errors import InputError, RunError
+from linresp.errors import InputError
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
@@ -102,7 +102,8 @@ class _Handover:
                 self.solution = solve_stationary(self.model)
         except OutOfTime:
             self.refusal = "it ran out of time."
-        except (InputError, RunError) as error:
+        # Whatever goes wrong in a solver, the sampler may still answer.
+        except Exception as error:
             self.refusal = str(error).replace("; use `linresp estimate`", "")
 
     def answer(self, reason: str, seconds: float) -> Result | None:
@@ -175,9 +176,10 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Res
 
 def with_solver_advice(result: Result, model: Model) -> Result:
     """Where a solver was not allowed to answer, a barrier's warning points to it."""
-    if not any(c.is_barrier for c in _doubts(result)) or math.isinf(
-        _solver_seconds(reduced(model))
-    ):
+    if not any(check.is_barrier for check in _doubts(result)):
+        return result
+    # With a variable that has no noise, the solvers lose their digits at a barrier.
+    if not all(model.noise_rows) or math.isinf(_solver_seconds(reduced(model))):
         return result
 
     def advised(check: Check) -> Check:
