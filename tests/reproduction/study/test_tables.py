@@ -41,7 +41,7 @@ CLOSED_FORMS = runpy.run_path(str(ROOT / "workflow/scripts/closed_forms.py"))["C
 # Four independent Ornstein-Uhlenbeck variables: too many for the solvers.
 UNSOLVED = """
 state: [a, b, c, d]
-drift: [-a, -b, -c, -d]
+drift: [-a, -b - b^3, -c, -d]
 diffusion: 1
 forcings: {"=push": [1, 0, 0, 0]}
 observables: {other: b, NA: a}
@@ -238,7 +238,7 @@ def test_an_estimate_has_a_row_for_each_value_and_response(tmp_path):
     rows = run(tmp_path, experiments="mine", mine=mine)["estimates"]
     assert list(rows["observable"] + rows["forcing"]) == ["other=push", "NA=push"] * 2
     assert list(rows["value"]) == pytest.approx([0, 1, 0, 0.5], abs=0.02)
-    assert set(Response.__annotations__) <= set(rows.columns)
+    assert set(Response.__annotations__) - {"is_solved"} <= set(rows.columns)
     draw_run(tmp_path, tmp_path / "figures")
     drawn = read_table(tmp_path / "figures", "figure", "mine").query("panel == '2'")
     assert list(drawn["high"] - drawn["y"]) == pytest.approx(list(rows["error"][1::2]))
