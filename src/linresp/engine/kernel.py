@@ -28,6 +28,8 @@ LISTED_LANES = CHUNK
 _WIDEST_REGISTER = 512
 #: A program of more variables may be run on few trajectories, which the threads should share.
 _MANY_VARIABLES = 32
+#: With their successors, so many variables in 16 lanes fill a first-level cache.
+_CACHED_VARIABLES = 192
 
 # ctypes releases the interpreter's lock for the length of the call.
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -47,9 +49,10 @@ class Records:
 def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
     """Enough independent lanes to hide a polynomial's latency. One variable needs more of them.
 
-    With AVX2 this spills registers, and is still faster than fewer lanes.
+    With AVX2 this spills registers, and is still faster than fewer lanes, unless the state is so
+    large that it must leave the cache too.
     """
-    unit = min(512, 2 * register_bits) // bits
+    unit = min(512, register_bits * (1 if program.size > _CACHED_VARIABLES else 2)) // bits
     return Layout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
 
 

@@ -31,6 +31,8 @@ from linresp.expressions.pair_sums import PairSum, as_pair_sum, column_bounds, i
 _FEWEST_TRIPS = 100_000
 #: The most neighbours of an average particle, which keeps the memory linear.
 _MOST_NEIGHBOURS = 400
+#: The particles from which that is judged. Counting for all would cost more than the search.
+_POLLED = 64
 #: The pairs that are evaluated at once, so that their temporaries stay in cache.
 _BLOCK = 2**14
 #: Up to this many cutoffs from 0, a coordinate's rounding is far inside the cutoff's margin.
@@ -54,7 +56,8 @@ def _near_pairs(
     folded = np.where(periods > 0, places % periods, places)
     # A tiny negative number folds to the period itself, which the tree refuses.
     tree = KDTree(np.where(folded == periods, 0, folded), boxsize=periods)
-    if tree.count_neighbors(tree, cutoff) > _MOST_NEIGHBOURS * len(places):
+    polled = np.random.default_rng(0).choice(tree.data, _POLLED)
+    if tree.query_ball_point(polled, cutoff, return_length=True).mean() > _MOST_NEIGHBOURS:
         return None
     near = tree.query_pairs(cutoff, output_type="ndarray").T
     rows, columns = pairs = np.hstack([near, near[::-1], [np.arange(len(places))] * 2])
