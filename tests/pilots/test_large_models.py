@@ -1,9 +1,12 @@
 """The pilots of models with many variables: fewer trajectories, and no less care."""
 
 import json
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import ANSWERS, assert_answers, gallery, model
 
 import linresp
@@ -12,6 +15,7 @@ from linresp.checks import ensemble
 from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
 from linresp.engine import Runner
+from linresp.estimators.moments import Estimates
 from linresp.estimators.plain import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
@@ -19,6 +23,7 @@ from linresp.pilots import fixed
 from linresp.pilots.exploration import explore
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request
+from linresp.runs.extrapolation import Extrapolation, Level
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 
 
@@ -118,3 +123,18 @@ def test_a_thinned_plan_can_be_stored_and_shared_out():
     result = merge_parts(sde, plan, parts, Runner(1))
     assert result.responses[0].value == pytest.approx(1, abs=0.005)
     assert result.warnings == ()
+
+
+def test_students_quantile_follows_the_run_that_carries_the_variance():
+    def widening(fine, wide):
+        levels = Extrapolation.starting(2, has_push=True)
+        sizes = {levels.fine: (fine, 32), levels.coarse: (1, 16), Level(0, -1): (wide, 16)}
+        runs = {
+            level: SimpleNamespace(quarters=Estimates(np.zeros((1, 1)), np.full((1, 1), v), n))
+            for level, (v, n) in sizes.items()
+        }
+        errors = replace(levels, runs=runs).errors(lambda run: run.quarters)
+        return (errors.sampling / errors.estimates.stderr).item()
+
+    assert widening(1, 0.25) == pytest.approx(stats.t.ppf(0.975, 31), rel=1e-4)
+    assert widening(1e-9, 1) == pytest.approx(stats.t.ppf(0.975, 15), rel=1e-4)

@@ -21,6 +21,8 @@ from linresp.model import Model
 TRAPPED_LIMIT = 2
 #: The size of a pilot's ensemble, and the least to which it is thinned. Both are powers of 2.
 USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES = 256, 16
+#: The steps of the shortest pilot.
+SHORTEST = 256
 #: An ensemble is thinned while its run would take longer than these seconds.
 _QUICK_SECONDS = 0.15
 #: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
@@ -40,6 +42,14 @@ def watched_rows(model: Model) -> list[int]:
 def fewest_states(model: Model) -> int:
     """Enough to be typical. Each state of a large model shows many local arrangements."""
     return max(FEWEST_TRAJECTORIES, math.ceil(_FEWEST_VARIABLES / model.dimension))
+
+
+def thinned_count(sampler: Sampler, count: int, steps: int) -> int:
+    """So many trajectories, halved while they are costly and a large model has enough."""
+    each, fewest = run_seconds(steps, operations(sampler)), fewest_states(sampler.model)
+    while count * each > _QUICK_SECONDS and count // 2 >= fewest:
+        count //= 2
+    return count
 
 
 def exploring_seconds(sampler: Sampler, time: float, step: float) -> float:
@@ -105,11 +115,7 @@ class Ensemble:
 
     def thinned(self, steps: int) -> Ensemble:
         """With fewer trajectories, if the model is large and a run of so many steps is costly."""
-        count, each = self.trajectories, run_seconds(steps, operations(self.sampler))
-        fewest = fewest_states(self.sampler.model)
-        while count * each > _QUICK_SECONDS and count // 2 >= fewest:
-            count //= 2
-        return replace(self, trajectories=count)
+        return replace(self, trajectories=thinned_count(self.sampler, self.trajectories, steps))
 
     def series(
         self,

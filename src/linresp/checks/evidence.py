@@ -30,6 +30,7 @@ class Evidence(FinishedRun):
             estimator of the whole path has none, but gives `halfway` at half the horizon.
         effective_samples: the trajectories that carry the variance, where a tolerance needs it.
         fewest_samples: those that the error bar needs. A plan for a large model takes fewer.
+        stretch: the factor on the usual limit of the step, which such a plan may have.
         truncates: whether all of the response passes through the window. A tangent or a control
             variate leaves only a part to it.
         edges: the model's singular places, which `visited` states may have reached.
@@ -42,6 +43,7 @@ class Evidence(FinishedRun):
     halfway: Estimates | None = None
     effective_samples: float | None = None
     fewest_samples: int = MIN_STATES
+    stretch: int = 1
     truncates: bool = False
     edges: tuple[Edge, ...] = ()
     visited: Array | None = None

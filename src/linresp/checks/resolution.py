@@ -100,7 +100,8 @@ def step(evidence: Evidence) -> Check | None:
         return None  # The control variates are exact, at any step.
 
     def excess(step: float) -> float:
-        return coarseness(evidence.model, evidence.estimator, step, evidence.tally.ends)
+        rate = evidence.stretch * RATE_LIMIT
+        return coarseness(evidence.model, evidence.estimator, step, evidence.tally.ends, rate)
 
     given = evidence.timeline.step
     found, limit = excess(given), _PLANNED_LIMIT if evidence.is_planned else 1

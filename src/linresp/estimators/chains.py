@@ -128,6 +128,7 @@ class ProgramBuilder:
 
     Attributes:
         products: as in a Program.
+        chains: the rows of the records that hold each copy of the state.
         constants: the first values of symbols that are not the model's.
         unpushed: if the first chain is pushed, it rewrites a function so that its average is the
             model's own.
@@ -138,6 +139,7 @@ class ProgramBuilder:
         self.variables: list[Variable] = []
         self.sums: list[sp.Expr] = []
         self.steps: list[Step] = []
+        self.chains: list[slice] = []
         self.products: list[tuple[int, int]] = []
         self.constants: dict[sp.Symbol, float] = {}
         self.unpushed: Callable[[sp.Expr], sp.Expr] | None = None
@@ -156,6 +158,8 @@ class ProgramBuilder:
         own = alike(f"copy{len(self.steps)}_", model) if self.steps else model.state
         renamed = substitution({**dict(zip(model.state, own, strict=True)), **(replaced or {})})
         self.steps.append(step)
+        first = size_of(*(variable.symbol for variable in self.variables))
+        self.chains.append(slice(first, first + model.dimension))
         silent = silent_entries(step.model)
         for g in step.normals:
             here = silent.get(g, np.zeros(size_of(g), dtype=bool))

@@ -37,7 +37,7 @@ _GENTLE, _FIRST = 0.02, 0.25
 _MOST_DOUBLINGS, _DOUBLINGS_IF_LARGE = 12, 2
 #: A large model's push is searched only if the run takes this many times its least size. Otherwise
 #: it is the widest that is allowed, and the run halves it if need be.
-_WORTH_A_SEARCH = 4
+_WORTH_A_SEARCH = 8
 #: A change between two pushes shows if it is this many standard errors.
 _VISIBLE = 3
 #: A doubling is worth another if it leaves less than this share of the noise.

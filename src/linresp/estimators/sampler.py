@@ -149,7 +149,8 @@ class Sampler:
         else:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
-        self._peaks = watch_peaks(builder)
+        self._peaks, self._chains = watch_peaks(builder), builder.chains
+        self._bounds: Array | None = None
         self.kernel = Kernel(builder.build(), precision, expected=self.model.parameter_values)
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
@@ -174,6 +175,12 @@ class Sampler:
     def resumed(self, states: Array) -> Self:
         """The same kernel, started from these (variable, state) in turn."""
         return self.started(self.start.at(states))
+
+    def bounded(self, bounds: Array) -> Self:
+        """The same kernel, for which a state that ends beyond these sizes has diverged."""
+        other = copy.copy(self)
+        other._bounds = bounds[:, None]
+        return other
 
     def centred_on(self, means: Array) -> Self:
         """The same kernel, subtracting these from the observables."""
@@ -217,6 +224,12 @@ class Sampler:
         values.update(dict.fromkeys(step.signs, 0.0))
         return evaluate(step.update, values, states.shape[1:])
 
+    def _has_diverged(self, states: Array, sums: Array) -> bool:
+        if not all(np.all(np.abs(f) < _DIVERGED) for f in (states[: self._peaks.start], sums)):
+            return True
+        bounds = self._bounds
+        return bounds is not None and any(np.any(np.abs(states[c]) > bounds) for c in self._chains)
+
     def chunks(
         self,
         runner: Runner,
@@ -231,8 +244,7 @@ class Sampler:
         """Each chunk's reduction. A divergence fails the run, unless it is allowed."""
 
         def checked(records: Records) -> T:
-            finals = (records.states[-1, : self._peaks.start], records.sums[-1])
-            if not (may_diverge or all(np.all(np.abs(f) < _DIVERGED) for f in finals)):
+            if not may_diverge and self._has_diverged(records.states[-1], records.sums[-1]):
                 raise Divergence(self.model, step)
             return reduce(records)
 

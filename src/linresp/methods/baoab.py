@@ -186,7 +186,7 @@ def _explicit_drift(model: Model) -> Field:
     return tuple(drift)
 
 
-BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True, bounces=True)
+BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True, bounces=True, is_symmetric=True)
 RESCALED_BAOAB = Scheme(
     "baoab-rescaled",
     2,

@@ -50,7 +50,8 @@ class Scheme:
     `modified` weight comes from the general recipe instead of the paper's formula. A scheme that
     takes part of the drift exactly gives the rest, which limits its step, as `explicit_drift`.
     Unless it `takes_arrays`, a model is written out for it. One that `bounces` reflects
-    positions with a momentum itself, and keeps its order in doing so.
+    positions with a momentum itself, and keeps its order in doing so. The bias of one that
+    `is_symmetric` has only even powers of the step.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Scheme:
     explicit_drift: Callable[[Model], Field] | None = None
     takes_arrays: bool = False
     bounces: bool = False
+    is_symmetric: bool = False
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,8 @@ class Pilots:
     #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
     fixed_seconds: float = math.inf
     explored: Explored | None = None
+    #: Whether the answer can still halve its step if a trajectory diverges. Shards cannot.
+    can_retreat: bool = True
     #: Is told the nominal seconds that sampling would take, and why if that is known. Infinity
     #: means that no time would do. It may end the run by raising.
     expect: Callable[[float, str], None] = _carry_on

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import sympy as sp
 
+from linresp.checks.ensemble import SHORTEST, USUAL_TRAJECTORIES, thinned_count
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
@@ -53,6 +55,25 @@ class Discretisation:
         """The same under another scheme."""
         sampler, leader = _first_sampler(self.model, [scheme], request)
         return replace(self, sampler=sampler.started(self.sampler.start), leader=leader)
+
+    @cached_property
+    def trajectories(self) -> int:
+        """Of the first pilots. Where even those are thinned, it is as far as later ones need."""
+        is_costly = thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST) < USUAL_TRAJECTORIES
+        return thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST * (16 if is_costly else 1))
+
+    @cached_property
+    def stretch(self) -> int:
+        """How many times the usual limit on the step, against the fastest rate, this model gets.
+
+        In a large system that rate is the hardest of many collisions, and most motion is far
+        slower. A symmetric scheme stays accurate there, if the forces are smooth.
+        """
+        model, is_large = self.model, self.trajectories < USUAL_TRAJECTORIES
+        is_held = self.edges or self.constraints or model.walls
+        if is_held or not (is_large and self.sampler.scheme.is_symmetric):
+            return 1
+        return 2 if all(map(model.keeps_order, model.drift)) else 1
 
     @property
     def widths(self) -> dict[str, float]:

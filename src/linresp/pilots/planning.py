@@ -8,19 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import may_trap
-from linresp.checks.features import resolving_step
-from linresp.checks.resolution import coarseness
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.finished import rounded_up, two_digits
+from linresp.estimators.finished import rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
+from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, coarsest_step, tolerable_rate
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
@@ -30,8 +29,8 @@ from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_ro
 from linresp.progress import announce
 
 _BLOCKS_PER_WINDOW = 8
-#: A run of over these seconds may start at a step with up to this much of the fastest rate.
-_LONG_SECONDS, _WIDER_RATE_LIMIT = 10, 0.45
+#: A run of over these seconds may start at a wider step than the pilots'.
+_LONG_SECONDS = 10
 #: A cost beyond these seconds is announced at once, and not only after the first round.
 _WORTH_SAYING = 3
 #: A transient is at most about the natural size, and the horizon averages it down to this share.
@@ -93,18 +92,6 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
-def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots) -> float:
-    """For a long run: up to twice the pilots' step, if nothing but a smooth rate limits it."""
-    wider = 2 * steady.step
-    if order < 2 or pilots.limits.step < math.inf or steady.discretisation.edges:
-        return steady.step
-    model, sampler, relaxation = steady.model, steady.discretisation.sampler, steady.relaxation
-    if (excess := coarseness(model, sampler, wider, relaxation.ends, _WIDER_RATE_LIMIT)) > 1:
-        wider = two_digits(wider / excess)
-    resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
-    return max(resolving, steady.step)
-
-
 def _least_exposure(trial: Trial, pilots: Pilots) -> float:
     """The total time that the answer must cover, however small its variance seems."""
     steady = trial.steady
@@ -133,18 +120,36 @@ def _burn_in(trial: Trial, window: float) -> float:
     return max(settling + max(window, parting), HIDDEN_TRANSIENT * time)
 
 
-def _sampled_plan(steady: SteadyState, pilots: Pilots) -> Plan:
-    is_thinned = steady.relaxation.is_thinned
-    if is_thinned:
-        # The run is known to be long, and its trials gain from the wider step as well.
-        steady = replace(steady, step=_coarsest_step(steady, steady.order(None), pilots))
+def _for_trials(steady: SteadyState, pilots: Pilots) -> SteadyState:
+    """A thinned run is known to be long, and its trials gain from the wider step as well."""
+    if not steady.relaxation.is_thinned:
+        return steady
+    is_bold = steady.discretisation.stretch > 1
+    step = coarsest_step(steady, steady.order(None), pilots, BOLD_RATE if is_bold else USUAL_RATE)
+    return replace(steady, step=step, is_bold=is_bold and step > steady.step)
+
+
+def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
+    """That of the coarsest run."""
+    steady, rate = trial.steady, USUAL_RATE
+    if steady.discretisation.stretch > 1:
+        if pilots.can_retreat:
+            sizes = np.maximum(np.abs(trial.estimates.value), _OVERSHOOT * trial.sizes)
+            rate = tolerable_rate(trial.allowed, sizes)
+        is_settled = rate == BOLD_RATE
+    else:
+        is_settled = steady.relaxation.is_thinned or trial.seconds < _LONG_SECONDS
+    return steady.step if is_settled else coarsest_step(explored, trial.order, pilots, rate)
+
+
+def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Plan:
+    steady, is_thinned = _for_trials(explored, pilots), explored.relaxation.is_thinned
     trial, reason = choose(steady, pilots)
     trial.refuse_zero_divisors()
     pilots.expect(trial.seconds, "")
     if trial.seconds > _WORTH_SAYING:
         announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
-    is_long = trial.seconds >= _LONG_SECONDS and not is_thinned
-    step = _coarsest_step(steady, trial.order, pilots) if is_long else steady.step
+    step = _answers_step(explored, trial, pilots)
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step

@@ -60,6 +60,8 @@ _LONG = 2**13
 _LEEWAY = 1.3
 #: A spread that grows this much in half a run is running away.
 _RUNAWAY = 30
+#: A variable this many times the largest in its array that the pilots saw has blown up.
+_BLOWN_UP = 1000
 #: The visits to a far basin that the answer's trajectories must make.
 _VISITS = 100
 #: A boundary that is still reached at a step this many times finer is the SDE's own.
@@ -76,7 +78,10 @@ class Runaway(Divergence):
 
 @dataclass(frozen=True)
 class SteadyState:
-    """A model at a step that resolves it. With `exact` controls it needs no search."""
+    """A model at a step that resolves it. With `exact` controls it needs no search.
+
+    If the step `is_bold`, a trajectory may blow up at it now and then.
+    """
 
     discretisation: Discretisation
     step: float
@@ -84,6 +89,7 @@ class SteadyState:
     basins: Basins | None = None
     slow_mode: SlowMode | None = None
     exact: ExactControls | None = None
+    is_bold: bool = False
 
     @cached_property
     def model(self) -> Model:
@@ -109,9 +115,14 @@ class SteadyState:
         """
         return self.relaxation.is_thinned and not surroundings(self.model)
 
-    def started(self, sampler: S) -> S:
-        """With the start that `settling_time` is meant for."""
-        return sampler.resumed(self.relaxation.ends) if self._resumes else sampler
+    def started(self, sampler: S, halvings: int = 0) -> S:
+        """With the start that `settling_time` is meant for, to run at the step halved so often."""
+        ends = self.relaxation.ends
+        if self.is_bold and not halvings:
+            # A fluid that has blown up in its box stays finite, so overflow would not show it.
+            sizes = [np.full(len(rows), np.abs(ends[rows]).max()) for rows in self.model.rows]
+            sampler = sampler.bounded(_BLOWN_UP * np.concatenate(sizes))
+        return sampler.resumed(ends) if self._resumes else sampler
 
     @property
     def settling_time(self) -> float:
@@ -257,7 +268,8 @@ def _expect_exploration(sampler: Sampler, steps: float, pilots: Pilots, finding:
 
 def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
-    ensemble = pilot_ensemble(model, discretisation.sampler, live_probes(model), USUAL_TRAJECTORIES)
+    sampler, count = discretisation.sampler, discretisation.trajectories
+    ensemble = pilot_ensemble(model, sampler, live_probes(model), count)
     first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
     if shortest:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.checks.definition import shares_at, stuck_at_start
-from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble
+from linresp.checks.ensemble import SHORTEST, Ensemble
 from linresp.checks.probes import live_probes
 from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness
 from linresp.errors import InputError, RunError
@@ -25,8 +25,7 @@ from linresp.pilots.discretisation import Discretisation
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
-#: The length of each try, and the most tries.
-_STEPS, _TRIES = 256, 60
+_TRIES = 60
 #: The most by which one try changes the step.
 LARGEST_CHANGE = 8
 #: The search ends at a step between these multiples of the one that it aims at.
@@ -42,7 +41,9 @@ def excess(discretisation: Discretisation, step: float, states: Array) -> float:
     model = at_step(discretisation.model, step)
     repelling = [edge for edge in discretisation.edges if not edge.reachable]
     on_floor = shares_at(model, repelling, states).max(initial=0)
-    return max(coarseness(model, discretisation.sampler, step, states), on_floor / FLOOR_SHARE)
+    rate = discretisation.stretch * RATE_LIMIT
+    coarse = coarseness(model, discretisation.sampler, step, states, rate)
+    return max(coarse, on_floor / FLOOR_SHARE)
 
 
 def _search(
@@ -50,11 +51,11 @@ def _search(
 ) -> tuple[Discretisation, float, Array]:
     """The step, with floors that suit it, and the last try's states."""
     probes = live_probes(discretisation.model)
-    ensemble = Ensemble(discretisation.sampler, probes, USUAL_TRAJECTORIES).thinned(_STEPS)
+    ensemble = Ensemble(discretisation.sampler, probes, discretisation.trajectories)
     ceiling, ends = math.inf, None
     for _ in range(_TRIES):
         try:
-            series = ensemble.series(pilots.runner, step, (0, _STEPS), pilots.request.seed)
+            series = ensemble.series(pilots.runner, step, (0, SHORTEST), pilots.request.seed)
         except Divergence:
             found = float(LARGEST_CHANGE)
         else:
@@ -85,10 +86,8 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
-        is_overdamped = (
-            wider * rates_at(model, forces, ends[:, : model.affordable(256, 8)]).mean() < RATE_LIMIT
-        )
-        if is_overdamped and momenta.isdisjoint(observed(model)):
+        few, is_unseen = ends[:, : model.affordable(256, 8)], momenta.isdisjoint(observed(model))
+        if is_unseen and wider * rates_at(model, forces, few).mean() < RATE_LIMIT:
             discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
             discretisation, step, _ = _search(discretisation, pilots, wider)
     if estimator := pilots.request.estimator:

@@ -61,13 +61,15 @@ def first_round(steady: SteadyState) -> int:
     return steady.trajectories(TRAJECTORIES, _FEWEST_FINAL)
 
 
-def trial_timeline(steady: SteadyState) -> Timeline:
+def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
     """It fills the longest window, and then measures for twice as long again."""
-    block = pilot_block(steady.step, steady.relaxation)
-    # So few trajectories could not tell the longest windows apart.
-    block = math.ceil(block / 2) if steady.relaxation.is_thinned else block
+    block, spans = pilot_block(steady.step, steady.relaxation), 2
+    if steady.relaxation.is_thinned:
+        # So few trajectories could not tell the longest windows apart. Without a window only
+        # their variance is wanted, which a longer run measures no better.
+        block, spans = math.ceil(block / 2), 2 if takes_window else 1
     burn_in = math.ceil(steady.settling_time / steady.step) + block * _WINDOWS[-1]
-    return Timeline.aligned(steady.step, burn_in, 2 * block * _WINDOWS[-1], block)
+    return Timeline.aligned(steady.step, burn_in, spans * block * _WINDOWS[-1], block)
 
 
 def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
@@ -95,7 +97,7 @@ class Trial:
         cls, steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
     ) -> Trial:
         """Sample until enough trajectories share the variance, and on while that is cheap."""
-        timeline = trial_timeline(steady)
+        timeline = trial_timeline(steady, estimator.takes_window)
         each = run_seconds(timeline.total, operations(estimator))
 
         def sample(count: int) -> Tally[Readings]:
@@ -118,6 +120,11 @@ class Trial:
                 break
             trial = replace(trial, tally=estimator.pooled(trial.tally, sample(3 * count)))
         return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
+
+    @property
+    def timeline(self) -> Timeline:
+        """That of the tally."""
+        return trial_timeline(self.steady, self.estimator.takes_window)
 
     @property
     def controls(self) -> int:
@@ -171,7 +178,7 @@ class Trial:
 
     def refuse_zero_divisors(self) -> None:
         """If the trial was long enough to say so, or only rounding is left in them."""
-        timeline, steady = trial_timeline(self.steady), self.steady
+        timeline, steady = self.timeline, self.steady
         times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
         if self.doubts_a_divisor and (
             times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
@@ -180,7 +187,7 @@ class Trial:
 
     @cached_property
     def _times(self) -> Array:
-        return self.steady.step * trial_timeline(self.steady).block * np.array(_WINDOWS)
+        return self.steady.step * self.timeline.block * np.array(_WINDOWS)
 
     @cached_property
     def tail(self) -> Tail:
@@ -214,7 +221,7 @@ class Trial:
     @cached_property
     def noise(self) -> Array:
         """The variance at that window, times the total time simulated."""
-        which, timeline = self._which(self.window), trial_timeline(self.steady)
+        which, timeline = self._which(self.window), self.timeline
         variance = self.tally.estimates.windows.feature(which).variance
         return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
 
@@ -264,7 +271,7 @@ class Trial:
         """The best that there is when the time runs out before a plan has been sampled."""
         estimates, timeline, window = (
             self.estimates,
-            trial_timeline(self.steady),
+            self.timeline,
             self.tail.window(np.inf),
         )
         truncation, sampling = (

@@ -37,6 +37,8 @@ Reading = Callable[[Tally[Readings]], Estimates]
 _LEAST_SHARE = 0.125
 #: The mean size of a normal deviate.
 _MEAN_SIZE = 0.8
+#: With this many trajectories Student's quantile is within 4% of the normal one.
+_AMPLE = 32
 
 
 @dataclass(frozen=True)
@@ -153,11 +155,20 @@ class Extrapolation:
         bound = np.clip(doubt + weight * gap.stderr, _LEAST_SHARE * size, size)
         return replace(correction, value=np.maximum(bound, shown))
 
+    def _samples(self, read: Reading) -> int:
+        """For Student's quantile: the fewest, or more by Welch and Satterthwaite's rule."""
+        counts = self.counts()
+        squares = np.array([(w * read(self.runs[r]).stderr) ** 2 for r, w in self.weights.items()])
+        shares = np.nan_to_num(squares / (squares.sum(axis=0) + 1e-300))
+        inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
+        effective = 1 + round(1 / (np.max(inverse) + 1e-9))
+        return max(min(counts.values()), min(effective, _AMPLE))
+
     def errors(self, read: Reading) -> Errors:
         """For one quantity that every run has measured."""
-        estimates, fewest = self.combined(self.weights, read), min(self.counts().values())
+        estimates = self.combined(self.weights, read)
         step, push = self._step_error(read), self.combined(self.biases[1], read)
-        sampling = half_width(estimates.stderr, fewest)
+        sampling = half_width(estimates.stderr, self._samples(read))
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
 
     def largest_bias(self, read: Reading) -> Array:

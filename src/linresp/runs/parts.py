@@ -60,7 +60,8 @@ def plan_estimate(
 ) -> dict[str, Any]:
     """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
     assert request.goal
-    pilots = Pilots(request, runner, request.goal.by_row(model), Limits(step=largest_step))
+    goal, limits = request.goal.by_row(model), Limits(step=largest_step)
+    pilots = Pilots(request, runner, goal, limits, can_retreat=False)
     first_stage, _ = plan_and_sample(model, pilots, FirstStage)
     first_stage.require_defined()
     levels, counts = first_stage.allotment()

@@ -43,6 +43,8 @@ def sample_in_rounds(run: SequentialRun, may_restart: bool) -> tuple[Check, ...]
         if following is None or following.seconds > max(_LONG_ROUND, run.seconds):
             checks = run_checks(run.evidence())
             failed = [check for check in checks if not check.passed]
+            if any("step" in check.limits for check in failed) and (finer := run.retreat()):
+                following, failed = finer, []
             if may_restart:
                 _restart_if_useful(run, failed)
             if following is None or any(check.ends_sampling for check in failed):

@@ -23,7 +23,7 @@ from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.planning import Plan
-from linresp.pilots.trial import first_round
+from linresp.pilots.trial import TRAJECTORIES, first_round
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
 from linresp.runs.extrapolation import Errors, Extrapolation, Level
@@ -93,9 +93,13 @@ class SequentialRun:
         """Of one run."""
         return self.plan.timeline.refined(2**level.step)
 
+    def _is_bold(self, level: Level) -> bool:
+        return self.plan.steady.is_bold and level.step == 0
+
     def estimator(self, level: Level) -> SteadyEstimator:
         """Of one run."""
-        return self.plan.steady.started(self.plan.estimator.with_push_halved(level.push))
+        pushed = self.plan.estimator.with_push_halved(level.push)
+        return self.plan.steady.started(pushed, level.step)
 
     @property
     def errors(self) -> Errors:
@@ -163,6 +167,7 @@ class SequentialRun:
             window=self.plan.window,
             effective_samples=self._effective_samples(levels.fine),
             fewest_samples=min(MIN_STATES, first_round(steady)),
+            stretch=steady.discretisation.stretch,
             memory=None if steady.exact else steady.relaxation.time,
             tolerance=self.allowed,
             edges=steady.discretisation.edges,
@@ -182,10 +187,16 @@ class SequentialRun:
         except Divergence:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
-            return levels.without(level)
+            # A bold step is the likelier cause than a wide push.
+            return levels.without(Level(0, levels.fine.push) if self._is_bold(level) else level)
         if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
         return levels.with_run(level, tally, self.plan.estimator)
+
+    def _first(self, levels: Extrapolation, level: Level) -> int:
+        """The checks read the finest run, and the others weigh little in the value."""
+        steady = self.plan.steady
+        return first_round(steady) if level == levels.fine else steady.trajectories(TRAJECTORIES)
 
     def begin(self) -> None:
         """Sample a few trajectories at each level."""
@@ -200,7 +211,7 @@ class SequentialRun:
                 # The time may run out in the next run, and this one should not be lost.
                 self.levels = levels if all(levels.counts().values()) else self.levels
         while missing := [level for level, count in levels.counts().items() if not count]:
-            levels = self._sampled(levels, min(missing), first_round(self.plan.steady))
+            levels = self._sampled(levels, min(missing), self._first(levels, min(missing)))
         self.levels = levels
 
     @property
@@ -232,6 +243,17 @@ class SequentialRun:
         is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
         return lowered if lowered.fine != self.levels.fine and is_possible else None
 
+    def _aim(self, needed: dict[Level, float]) -> dict[Level, float]:
+        """The counts that a run which is short of its goal should go on to."""
+        counts = self.levels.counts()
+        if self.plan.steady.relaxation.is_thinned:
+            # Its variances are rough and its rounds costly, so they approach the goal from below.
+            aim = {r: needed[r] * (1 - math.sqrt(2 / count)) for r, count in counts.items()}
+            last = max(counts, key=lambda level: needed[level] / counts[level])
+            return aim | {last: max(aim[last], _NUDGE * counts[last])}
+        nudge = 0 if any(needed[r] > _BEHIND * count for r, count in counts.items()) else _NUDGE
+        return {r: max(_OVERSHOOT * needed[r], nudge * count) for r, count in counts.items()}
+
     def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
         levels, counts, timeline = (
@@ -246,11 +268,7 @@ class SequentialRun:
             self.read, np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
         )
         if self._is_short:
-            behind = any(needed[level] > _BEHIND * count for level, count in counts.items())
-            for level, count in counts.items():
-                wanted[level] = max(
-                    least, _OVERSHOOT * needed[level], 0 if behind else _NUDGE * count
-                )
+            wanted = {level: max(least, n) for level, n in self._aim(needed).items()}
         for level, count in counts.items():
             is_sparse = self._effective_samples(level) < fewest_carriers(count)
             has_room = (
@@ -298,8 +316,13 @@ class SequentialRun:
             return self._opening(lowered) if lowered else None
         return None
 
+    def retreat(self) -> Round | None:
+        """The round that gives up a bold step. The pilots ran at a finer one, and still hold."""
+        lowered = self._if_possible(self.levels.lowered(step=True))
+        return self._opening(lowered) if lowered and self._is_bold(self.levels.coarse) else None
+
     def _opening(self, lowered: Extrapolation) -> Round:
-        counts = dict.fromkeys(self.levels.weights, first_round(self.plan.steady))
+        counts = {level: self._first(self.levels, level) for level in self.levels.weights}
         return Round(lowered, {}, 3 * self._seconds(counts))
 
     def _announce(self, wanted: dict[Level, float]) -> None:
