@@ -12,6 +12,7 @@ from support import ANSWERS, assert_answers, gallery, model
 import linresp
 from linresp import Model
 from linresp.checks import ensemble
+from linresp.checks.basins import _wide_start
 from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
 from linresp.engine import Runner
@@ -138,3 +139,13 @@ def test_students_quantile_follows_the_run_that_carries_the_variance():
 
     assert widening(1, 0.25) == pytest.approx(stats.t.ppf(0.975, 31), rel=1e-4)
     assert widening(1e-9, 1) == pytest.approx(stats.t.ppf(0.975, 15), rel=1e-4)
+
+
+def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix():
+    sde = colloids(20_000)
+    home = np.random.default_rng(0).normal(size=(sde.dimension, 32))
+    home -= home.mean(axis=0)
+    offsets = _wide_start(sde, usual_ensemble(sde).sampler, home, ()).offsets(range(3))
+    assert np.abs(offsets.mean(axis=0)).max() < 1e-12
+    # Each is uniform within its radius, along every axis.
+    assert offsets.std(axis=0) == pytest.approx(np.array([6, 12, 30]) / 3**0.5, rel=0.3)

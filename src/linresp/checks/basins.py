@@ -75,6 +75,15 @@ def may_trap(model: Model) -> bool:
     )
 
 
+def _principal_axes(deviations: Array) -> tuple[Array, Array]:
+    """The variances and the axes. With far more variables than states, only those that exist."""
+    variables, states = deviations.shape
+    if variables > 4 * states:
+        axes, sizes, _ = np.linalg.svd(deviations, full_matrices=False)
+        return sizes**2 / states, axes
+    return np.linalg.eigh(deviations @ deviations.T / states)
+
+
 def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
     """Along the axes of the states at home, so that what the model conserves stays the same."""
     periods = np.array([period or 0.0 for period in model.periods])
@@ -82,17 +91,19 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     scaled = (home - home.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, np.inf)[
         :, None
     ]
-    variances, axes = np.linalg.eigh(scaled @ scaled.T / home.shape[1])
+    variances, axes = _principal_axes(scaled)
     frame = spreads[:, None] * axes * np.sqrt(np.where(variances > 1e-12, variances, 0))
-    draws = np.random.default_rng(0).uniform(-1, 1, (len(home), USUAL_TRAJECTORIES))
+    draws = np.random.default_rng(0).uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
     middle = home.mean(axis=1)
     if model.walls:
         offsets = np.clip(middle + offsets.T, *model.limits).T - middle[:, None]
     if edges:
         # No path crosses a pole, so no start lies beyond one.
-        rays = middle[:, None, None] + offsets[..., None] * np.linspace(0, 1, 257)[1:]
-        is_clear = np.all(model.evaluate([edge.clear for edge in edges], rays) > 0, axis=0)
+        parts = np.array_split(np.linspace(0, 1, 257)[1:], min(256, math.ceil(len(home) / 64)))
+        rays = (middle[:, None, None] + offsets[..., None] * shares for shares in parts)
+        clear = [edge.clear for edge in edges]
+        is_clear = np.hstack([np.all(model.evaluate(clear, ray) > 0, axis=0) for ray in rays])
         offsets *= np.logical_and.accumulate(is_clear, axis=1).mean(axis=1)
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
