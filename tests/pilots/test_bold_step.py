@@ -12,12 +12,13 @@ from linresp.checks import ensemble, resolution
 from linresp.engine import Runner
 from linresp.estimators.sampler import Divergence, Timeline
 from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, tolerable_rate
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.goal import Goal
 from linresp.pilots.planning import make_plan
 from linresp.pilots.request import Request
 from linresp.pilots.step import find_step
+from linresp.runs import tolerance
 from linresp.runs.rounds import sample_in_rounds
 from linresp.runs.sequential import SequentialRun
 
@@ -25,9 +26,9 @@ from linresp.runs.sequential import SequentialRun
 MOBILITY = 0.1184
 
 
-def pilots_for(sde, tolerance, **more):
+def pilots_for(sde, error, **more):
     options = {"scheme": None, "weight": None, "estimator": None, "curve": False}
-    request = Request(seed=0, precision="double", controls=False, goal=Goal(tolerance), **options)
+    request = Request(seed=0, precision="double", controls=False, goal=Goal(error), **options)
     return Pilots(request, Runner(1), request.goal.by_row(sde), **more)
 
 
@@ -97,12 +98,12 @@ def test_what_the_extrapolation_leaves_at_the_tolerable_rate_is_within_the_toler
 
 @pytest.mark.usefixtures("always_costly")
 @pytest.mark.parametrize(
-    ("tolerance", "can_retreat", "rate"),
+    ("error", "can_retreat", "rate"),
     [(0.02, True, BOLD_RATE), (1e-6, True, USUAL_RATE), (0.02, False, USUAL_RATE)],
 )
-def test_a_tight_tolerance_and_shards_take_the_usual_step(tolerance, can_retreat, rate):
+def test_a_tight_tolerance_and_shards_take_the_usual_step(error, can_retreat, rate):
     sde = oscillators()
-    plan = plan_for(sde, pilots_for(sde, tolerance, can_retreat=can_retreat))
+    plan = plan_for(sde, pilots_for(sde, error, can_retreat=can_retreat))
     assert 3 * plan.timeline.step == pytest.approx(rate, rel=0.15)
 
 
@@ -116,3 +117,35 @@ def test_only_smooth_forces_under_a_symmetric_scheme_get_the_wider_step():
     assert stretch(oscillators("-sign(q[i])")) == 1
     assert stretch(oscillators(), linresp.methods.SCHEMES["heun"]) == 1
     assert stretch(model("langevin")) == 1
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_the_first_restart_only_gives_up_the_wider_step(monkeypatch):
+    steps = []
+
+    def plan(discretisation, step, pilots):
+        steps.append(step)
+        if len(steps) < 3:
+            raise Restart("A feature is narrow.", step=step / 50)
+        raise LookupError
+
+    monkeypatch.setattr(tolerance, "make_plan", plan)
+    with pytest.raises(LookupError):
+        tolerance.plan_and_sample(oscillators(), pilots_for(oscillators(), 1), SequentialRun)
+    assert np.divide(steps[:-1], steps[1:]) == pytest.approx([4, 50], rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_liquids_error_bar_is_as_wide_as_the_scatter_between_seeds():
+    """Rounds that stop on a small error must not make it too small. The limit is 3 errors."""
+    seeds = 60
+    results = [
+        linresp.estimate(model("lj-mobility"), tolerance=0.005, seed=s) for s in range(seeds)
+    ]
+    values, errors = np.transpose([(r.response().value, r.response().stderr) for r in results])
+    ratio = np.sqrt(np.sum(((values - values.mean()) / errors) ** 2) / (seeds - 1))
+    met, warned = np.sum(np.abs(values - MOBILITY) < 0.005), sum(bool(r.warnings) for r in results)
+    print(f"mean {values.mean():.4f}, scatter over error {ratio:.2f}, {met} met, {warned} warned")
+    assert ratio < 1 + 3 / np.sqrt(2 * seeds)
+    assert met >= 0.9 * seeds
+    assert warned <= 1

@@ -13,7 +13,7 @@ from linresp.estimators.moments import Array
 from linresp.pilots.context import Pilots
 from linresp.pilots.steady_state import SteadyState
 
-#: The step times the fastest rate: as a rule, and at most. Hard collisions blow up from about 1.3.
+#: The step times the fastest rate: as a rule, and at most. Hard collisions blow up from about 1.2.
 USUAL_RATE, BOLD_RATE = 0.45, 0.85
 #: At that product x, a symmetric scheme's extrapolation leaves x⁴ over this of an oscillator's
 #: response. It may take this share of the tolerance.

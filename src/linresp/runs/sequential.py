@@ -318,7 +318,7 @@ class SequentialRun:
 
     def retreat(self) -> Round | None:
         """The round that gives up a bold step. The pilots ran at a finer one, and still hold."""
-        lowered = self._if_possible(self.levels.lowered(step=True))
+        lowered = self._if_possible(self.levels.without(self.levels.coarse))
         return self._opening(lowered) if lowered and self._is_bold(self.levels.coarse) else None
 
     def _opening(self, lowered: Extrapolation) -> Round:

@@ -37,6 +37,8 @@ R = TypeVar("R", bound=SequentialRun)
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
+#: The most by which the first restart shortens a large system's wider step.
+_FIRST_RETREAT = 4
 #: Growth that is the scheme's own takes over this many times as long at half the step.
 _SLOWER = 1.5
 #: A remedy asks for this many times the tolerance, or twice the time, that would just have done.
@@ -172,6 +174,9 @@ def plan_and_sample(
                 growth_time = divergence.time
         except Restart as restart:
             reason, limits = str(restart), restart.limits
+            if discretisation.stretch > 1 and pilots.limits.step == math.inf:
+                # One collision that the wider step got wrong looks like a very narrow feature.
+                limits = replace(limits, step=max(limits.step, step / _FIRST_RETREAT))
             if attempt == _ATTEMPTS:
                 pilots.expect(math.inf, "the pilots found no settings that pass their checks")
             discretisation = discretisation.with_widths(restart.widths, pilots.request)
