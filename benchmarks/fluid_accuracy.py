@@ -23,7 +23,7 @@ from linresp.result import NORMAL_95
 
 TOLERANCE = 0.005
 #: Size → the seeds of our runs, and LAMMPS's blocks of 10 time units.
-SIZES = {108: (3, 200), 1000: (1, 30)}
+SIZES = {108: (9, 800), 1000: (3, 150)}
 _SCRIPT = """
 units lj
 lattice {lattice} {density}
