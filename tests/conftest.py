@@ -32,6 +32,12 @@ def no_hidden_solver(request, monkeypatch):
 
 
 @pytest.fixture
+def always_costly(monkeypatch):
+    """Every pilot of a large model is thinned."""
+    monkeypatch.setattr("linresp.checks.ensemble._QUICK_SECONDS", 0)
+
+
+@pytest.fixture
 def clock_of_steps(monkeypatch):
     """A clock on which each step takes 10 ns and nothing else takes any time."""
     now, run = [0.0], Kernel.run

@@ -4,19 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import model
+from support import model, plain_request
 
 import linresp
 from linresp import Model
-from linresp.checks import ensemble, resolution
+from linresp.checks import resolution
 from linresp.engine import Runner
 from linresp.estimators.sampler import Divergence, Timeline
 from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, tolerable_rate
 from linresp.pilots.context import Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
-from linresp.pilots.goal import Goal
 from linresp.pilots.planning import make_plan
-from linresp.pilots.request import Request
 from linresp.pilots.step import find_step
 from linresp.runs import tolerance
 from linresp.runs.rounds import sample_in_rounds
@@ -27,8 +25,7 @@ MOBILITY = 0.1184
 
 
 def pilots_for(sde, error, **more):
-    options = {"scheme": None, "weight": None, "estimator": None, "curve": False}
-    request = Request(seed=0, precision="double", controls=False, goal=Goal(error), **options)
+    request = plain_request(error)
     return Pilots(request, Runner(1), request.goal.by_row(sde), **more)
 
 
@@ -57,11 +54,6 @@ def oscillators(force="-9*q[i]"):
         forcings={"f": {"p": 1}},
         observables={"centre": "sum(q[i] for i in range(N))/N"},
     )
-
-
-@pytest.fixture
-def always_costly(monkeypatch):
-    monkeypatch.setattr(ensemble, "_QUICK_SECONDS", 0)
 
 
 def test_a_liquid_that_has_blown_up_is_finite_and_still_counts_as_diverged(liquid):

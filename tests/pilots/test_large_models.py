@@ -7,11 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from support import ANSWERS, assert_answers, gallery, model
+from support import ANSWERS, assert_answers, gallery, model, plain_request
 
 import linresp
 from linresp import Model
-from linresp.checks import ensemble
 from linresp.checks.basins import _wide_start
 from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
@@ -22,8 +21,6 @@ from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
 from linresp.pilots import fixed
 from linresp.pilots.exploration import explore
-from linresp.pilots.goal import Goal
-from linresp.pilots.request import Request
 from linresp.runs.extrapolation import Extrapolation, Level
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 
@@ -38,11 +35,6 @@ def colloids(count=128, bath=20):
         forcings={"f": {"x": 1}},
         observables={"x": "sum(x[i] for i in range(N))/N"},
     )
-
-
-@pytest.fixture
-def always_costly(monkeypatch):
-    monkeypatch.setattr(ensemble, "_QUICK_SECONDS", 0)
 
 
 def usual_ensemble(sde):
@@ -117,8 +109,7 @@ def test_species_that_mix_slowly_leave_no_steady_current():
 
 @pytest.mark.usefixtures("always_costly")
 def test_a_thinned_plan_can_be_stored_and_shared_out():
-    sde, options = colloids(), {"scheme": None, "weight": None, "estimator": None, "curve": False}
-    request = Request(seed=0, precision="double", controls=False, goal=Goal(0.005), **options)
+    sde, request = colloids(), plain_request(0.005)
     plan = json.loads(json.dumps(plan_estimate(sde, request, Runner(1))))
     parts = [sample_part(sde, plan, part, 2, Runner(1)) for part in range(2)]
     result = merge_parts(sde, plan, parts, Runner(1))

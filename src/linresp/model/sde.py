@@ -43,6 +43,7 @@ class Sde(HoldsExpressions):
         #: For the questions in `properties`, whose answer may be unknown.
         self.domain = parts.domain
         self._solved: dict[Vector, Vector] = {}
+        self._continuous: dict[sp.Expr, bool] = {}
 
         self.equations = equations = parts.equations
         self.state = equations.state
@@ -202,7 +203,9 @@ class Sde(HoldsExpressions):
 
     def is_continuous(self, expression: sp.Expr) -> bool:
         """True if the expression certainly has no jump in the state."""
-        return jumps.jumps(self.domain, expression).is_no
+        if expression not in self._continuous:
+            self._continuous[expression] = jumps.jumps(self.domain, expression).is_no
+        return self._continuous[expression]
 
     def keeps_order(self, expression: sp.Expr) -> bool:
         """Whether the schemes that take this coefficient certainly keep their order on it."""

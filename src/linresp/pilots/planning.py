@@ -24,7 +24,8 @@ from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.linear import ExactControls
-from linresp.pilots.steady_state import SteadyState, find_steady_state
+from linresp.pilots.settling import find_steady_state
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
 from linresp.progress import announce
 

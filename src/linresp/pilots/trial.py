@@ -62,7 +62,7 @@ def first_round(steady: SteadyState) -> int:
 
 
 def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
-    """It fills the longest window, and then measures for twice as long again."""
+    """It fills the longest window, and then measures for once or twice as long again."""
     block, spans = pilot_block(steady.step, steady.relaxation), 2
     if steady.relaxation.is_thinned:
         # So few trajectories could not tell the longest windows apart. Without a window only
@@ -269,11 +269,7 @@ class Trial:
 
     def result(self, pilots: Pilots) -> Result:
         """The best that there is when the time runs out before a plan has been sampled."""
-        estimates, timeline, window = (
-            self.estimates,
-            self.timeline,
-            self.tail.window(np.inf),
-        )
+        estimates, timeline, window = self.estimates, self.timeline, self.tail.window(np.inf)
         truncation, sampling = (
             self.tail.error(window),
             half_width(estimates.stderr, estimates.count),

@@ -55,7 +55,6 @@ def _divides_by_a_root(domain: Domain, expression: sp.Expr, parameter: sp.Symbol
     return False
 
 
-@functools.lru_cache(maxsize=64)
 def jumps(domain: Domain, expression: sp.Expr, parameter: sp.Symbol | None = None) -> Answer:
     """Whether some term has a jump in the state. With a parameter: one that it moves."""
     result = no("the branches of each switch agree where it turns")

@@ -158,11 +158,13 @@ class Extrapolation:
     def _samples(self, read: Reading) -> int:
         """For Student's quantile: the fewest, or more by Welch and Satterthwaite's rule."""
         counts = self.counts()
+        if (fewest := min(counts.values())) >= _AMPLE:
+            return fewest
         squares = np.array([(w * read(self.runs[r]).stderr) ** 2 for r, w in self.weights.items()])
         shares = np.nan_to_num(squares / (squares.sum(axis=0) + 1e-300))
         inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
         effective = 1 + round(1 / (np.max(inverse) + 1e-9))
-        return max(min(counts.values()), min(effective, _AMPLE))
+        return max(fewest, min(effective, _AMPLE))
 
     def errors(self, read: Reading) -> Errors:
         """For one quantity that every run has measured."""

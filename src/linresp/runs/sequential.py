@@ -93,9 +93,6 @@ class SequentialRun:
         """Of one run."""
         return self.plan.timeline.refined(2**level.step)
 
-    def _is_bold(self, level: Level) -> bool:
-        return self.plan.steady.is_bold and level.step == 0
-
     def estimator(self, level: Level) -> SteadyEstimator:
         """Of one run."""
         pushed = self.plan.estimator.with_push_halved(level.push)
@@ -188,7 +185,8 @@ class SequentialRun:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
             # A bold step is the likelier cause than a wide push.
-            return levels.without(Level(0, levels.fine.push) if self._is_bold(level) else level)
+            is_bold = self.plan.steady.is_bold_after(level.step)
+            return levels.without(Level(0, levels.fine.push) if is_bold else level)
         if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
             self.speed = (runner.seconds - before) / nominal
         return levels.with_run(level, tally, self.plan.estimator)
@@ -318,8 +316,10 @@ class SequentialRun:
 
     def retreat(self) -> Round | None:
         """The round that gives up a bold step. The pilots ran at a finer one, and still hold."""
+        if not self.plan.steady.is_bold_after(self.levels.coarse.step):
+            return None
         lowered = self._if_possible(self.levels.without(self.levels.coarse))
-        return self._opening(lowered) if lowered and self._is_bold(self.levels.coarse) else None
+        return self._opening(lowered) if lowered else None
 
     def _opening(self, lowered: Extrapolation) -> Round:
         counts = {level: self._first(self.levels, level) for level in self.levels.weights}

@@ -26,7 +26,7 @@ from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.goal import Goal
 from linresp.pilots.planning import Plan, make_plan
-from linresp.pilots.steady_state import Runaway
+from linresp.pilots.settling import Runaway
 from linresp.pilots.step import find_step
 from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result

@@ -1,0 +1,231 @@
+"""The second stage: the steady state, how fast it is reached, and whether it has other basins."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from linresp.checks.basins import search_basins
+from linresp.checks.definition import reached_boundary
+from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
+    SPAN,
+    TRAPPED_LIMIT,
+    USUAL_TRAJECTORIES,
+    Basins,
+    SlowMode,
+    exploring_seconds,
+)
+from linresp.checks.features import resolving_step
+from linresp.checks.probes import live_probes
+from linresp.checks.resolution import STEP_MARGIN
+from linresp.checks.slow_modes import find_slow_mode
+from linresp.controls.bases import is_settled
+from linresp.errors import RunError
+from linresp.estimators.costs import in_words, operations, run_seconds
+from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Divergence, Sampler
+from linresp.methods.floors import at_step
+from linresp.model import Model
+from linresp.model.graph import observed, upstream
+from linresp.pilots.context import Explored, Pilots, Restart
+from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
+from linresp.pilots.linear import exact_controls
+from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
+from linresp.progress import enter_stage
+
+#: The longest exploratory trajectory, in steps.
+_LONGEST = 2**24
+#: The later pilots and the shortest answer take about this many times the last exploration.
+_WHOLE_RUN = 8
+#: A crossing's time along a straight line may be off by this factor, either way.
+_DETOUR = 4
+#: From this length on, it is worth asking whether control variates solve the model outright.
+_LONG = 2**13
+#: The step's bias is measured, so a step may exceed its limit this much before work is redone.
+_LEEWAY = 1.3
+#: A spread that grows this much in half a run is running away.
+_RUNAWAY = 30
+#: The visits to a far basin that the answer's trajectories must make.
+_VISITS = 100
+#: A boundary that is still reached at a step this many times finer is the SDE's own.
+_BOUNDARY_REFINEMENT = 16
+
+
+class Runaway(Divergence):
+    """Exponential growth, which had become plain by that `time`."""
+
+    def __init__(self, model: Model, step: float, time: float) -> None:
+        super().__init__(model, step)
+        self.time = time
+
+
+def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> None:
+    """The steady state may be stiffer than the start was, and hold features that it did not."""
+    discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
+    if widths := discretisation.narrower_widths(step, relaxation.visited):
+        raise Restart("The floor under a pole acts on states far from it.", widths)
+    if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
+        raise Restart(
+            "No step resolves the model.", step=STEP_MARGIN * step / min(found, LARGEST_CHANGE)
+        )
+    finer = resolving_step(steady.model, discretisation.sampler, step, relaxation.ends, peaks)
+    if finer < step:
+        raise Restart("The model has a feature too narrow for any step.", step=finer)
+    boundary = reached_boundary(steady.model, discretisation.edges, relaxation.visited, FLOOR_SHARE)
+    if boundary and not boundary.passed:
+        if pilots.limits.step < math.inf:
+            raise RunError(boundary.warning)
+        raise Restart(boundary.warning, step=step / _BOUNDARY_REFINEMENT)
+
+
+def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
+    """Exponential growth hides correlations, and is a divergence long before it overflows."""
+    states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
+    early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
+    if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
+        raise Runaway(model, step, relaxation.steps * step)
+
+
+def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
+    """The refusal of a model that has not relaxed, within the time limit or within any."""
+    model, relaxation, step = steady.model, steady.relaxation, steady.step
+    loose, waited = ~is_settled(relaxation.states), relaxation.steps * step
+    names = [
+        model.state_names[i] for i in model.entries_of(upstream(model, observed(model))) if loose[i]
+    ]
+    cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
+    may_relax = is_late
+    if barrier := steady.barrier:
+        time = max(barrier.time if barrier.time < math.inf else 0, waited / SPAN, relaxation.time)
+        seconds = exploring_seconds(steady.discretisation.sampler, time, step)
+        cause = (
+            f"trajectories seldom cross {barrier.words}, so the pilots alone would take over "
+            f"{in_words(seconds)}, and an answer far longer"
+        )
+        may_relax &= _is_reachable(_DETOUR * time, step)
+    elif names and not is_late:
+        cause = (
+            f"{names[0]} is still spreading, so its steady state is out of reach or does not "
+            "exist; if it is an angle, list it under 'periodic'"
+        )
+    start = "The time will not suffice: the" if is_late else "The"
+    remedy = "; leave out --max-seconds" if may_relax else ""
+    return RunError(f"{start} model had not relaxed by the time {waited:.2g}: {cause}{remedy}.")
+
+
+def _expect_exploration(sampler: Sampler, steps: float, pilots: Pilots, finding: str) -> None:
+    """Say what a run would cost that starts with an exploration of so many steps in all."""
+    seconds = _WHOLE_RUN * run_seconds(steps, operations(sampler))
+    pilots.expect(seconds, f"{finding}, and sampling would take {in_words(seconds)} or more")
+
+
+def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+    model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
+    sampler, count = discretisation.sampler, discretisation.trajectories
+    ensemble = pilot_ensemble(model, sampler, live_probes(model), count)
+    first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
+    may_solve = pilots.request.controls and not discretisation.edges
+    if shortest:
+        steps = ensemble.thinned(first).trajectories * first
+        finding = f"the model takes a time of about {shortest:.1g} to relax"
+        _expect_exploration(ensemble.sampler, steps, pilots, finding)
+    spent = pilots.runner.seconds
+    for relaxation in explore(ensemble, pilots.runner, step, pilots.request.seed, first):
+        enter_stage(
+            f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
+        )
+        steady = SteadyState(discretisation, step, relaxation)
+        _refuse_runaway(model, relaxation, step)
+        pilots.explored = Explored(model, discretisation.edges, relaxation.visited, relaxation.time)
+        if relaxation.resolved or relaxation.steps >= _LONG:
+            _require_resolution(steady, pilots, relaxation.peaks[1:])
+        if may_solve and relaxation.steps >= _LONG:
+            if exact := exact_controls(model, relaxation.visited):
+                return replace(steady, exact=exact)
+            may_solve = False
+        if relaxation.resolved:
+            break
+        if relaxation.steps >= _LONG and (barrier := steady.barrier) and barrier.time < math.inf:
+            seconds = exploring_seconds(ensemble.sampler, barrier.time / _DETOUR, step)
+            pilots.expect(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
+        steps = 2 * relaxation.steps * relaxation.trajectories
+        finding = f"the model had not relaxed by the time {relaxation.steps * step:.2g}"
+        _expect_exploration(ensemble.sampler, steps, pilots, finding)
+        last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
+        if 2 * relaxation.steps > _LONGEST:
+            raise _unrelaxed(steady, is_late=False)
+        if 2 * last > pilots.runner.time_left and not pilots.best:
+            raise _unrelaxed(steady, is_late=True)
+    longer = max(0.0, shortest - relaxation.time)
+    settling = relaxation.settling_time + HIDDEN_TRANSIENT * longer
+    relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)
+    return SteadyState(discretisation, step, relaxation)
+
+
+def _is_reachable(time: float, step: float) -> bool:
+    """Whether the pilots could wait for a motion that is so slow."""
+    return SPAN * time / step <= _LONGEST
+
+
+def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
+    """Any that are out of reach. For one within reach, the run is made long and fine enough."""
+    enter_stage("looking for other basins")
+    relaxation, discretisation = steady.relaxation, steady.discretisation
+    spaced = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
+    found = search_basins(
+        steady.model,
+        discretisation.sampler,
+        pilots.runner,
+        steady.step,
+        pilots.request.seed,
+        relaxation.typical if relaxation.is_thinned else spaced,
+        relaxation.time,
+        discretisation.edges,
+        steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
+    )
+    time, exposure = min(found.passages), _VISITS * found.passages[0]
+    if found.trapped <= TRAPPED_LIMIT:
+        return found
+    if not _is_reachable(time, steady.step):
+        pilots.expect(math.inf, f"trajectories do not cross {found.barrier}")
+        return found
+    assert found.peaks is not None
+    _require_resolution(steady, pilots, found.peaks)
+    if time > 2 * relaxation.time or exposure > 2 * pilots.limits.exposure:
+        reason = "A far basin holds trajectories for longer than any run allows."
+        raise Restart(reason, relaxation_time=time, exposure=exposure)
+    return replace(found, trapped=0)
+
+
+def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
+    """Any that is out of reach. For one within reach, the pilots wait until it has filled."""
+    enter_stage("looking for slow modes")
+    found = find_slow_mode(
+        steady.model,
+        steady.discretisation.sampler,
+        pilots.runner,
+        steady.step,
+        pilots.request.seed,
+        steady.relaxation.typical,
+        steady.relaxation.time,
+    )
+    if found.excess > 1:
+        if _is_reachable(found.time, steady.step):
+            reason = "A slow mode takes longer than any run allows."
+            raise Restart(reason, relaxation_time=found.time)
+        pilots.expect(math.inf, f"a slow mode takes a time of about {found.time:.1g} to fill")
+    return found
+
+
+def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+    """Explore from the start, and then from elsewhere."""
+    enter_stage("waiting for the model to relax")
+    steady = _relaxed(discretisation, step, pilots)
+    if steady.exact:
+        return steady
+    return replace(steady, basins=_basins(steady, pilots), slow_mode=_slow_mode(steady, pilots))
