@@ -181,3 +181,28 @@ def test_a_parameter_follows_its_size_until_it_is_set():
     assert first.with_parameters(N=30).with_parameters(N=40).parameters["J"] == 1 / 40
     assert first.with_parameters(J=0.5).with_parameters(N=30).parameters["J"] == 0.5
     assert first.with_parameters(J="2/N").with_parameters(N=8).parameters["J"] == 0.25
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("floor(i/49)", lambda i: i // 49),
+        ("floor((i + 1)/a)", lambda i: (i + 1) // 49),
+        ("ceil(i/10)", lambda i: -(-i // 10)),
+        ("floor(i/3^mod(i, 4))", lambda i: i // 3 ** (i % 4)),
+        ("floor((a + 951)^(1/3))", lambda i: 10 + 0 * i),
+        ("mod(i/49, 1) == 0", lambda i: i % 49 == 0),
+        ("sign(i/a - 1)", lambda i: np.sign(i - 49)),
+        ("abs(i/49 - 2) < 1", lambda i: abs(i - 98) < 49),
+    ],
+)
+def test_arithmetic_on_whole_numbers_lands_on_its_jumps(text, exact):
+    """In doubles, 49 × (1/49) is below 1 and 30 × (1/10) is above 3."""
+    sde = chain(sizes={"N": 200}, parameters={"a": 49}, initial={"x[i]": text})
+    np.testing.assert_array_equal(sde.initial, exact(np.arange(200)))
+
+
+def test_a_block_of_49_sites_is_pushed_whole():
+    forcings = {"f": {"x[i]": "floor(i/49) == 1"}}
+    sde = chain(sizes={"N": 100}, forcings=forcings, **observing("x[49]"))
+    assert linresp.estimate(sde, tolerance=0.01).response().value == pytest.approx(1, abs=0.01)

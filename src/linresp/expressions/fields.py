@@ -13,7 +13,7 @@ from linresp.expressions.algebra import rebuilt
 from linresp.expressions.arrays import At, Loops, Total, indices_in, whole
 from linresp.expressions.cutoffs import COLUMN, ROW, Cutoff, Test
 from linresp.expressions.entrywise import reindexed
-from linresp.expressions.numeric import evaluate
+from linresp.expressions.numeric import TURNING, evaluate
 
 #: The most pairs of species whose cutoffs NumPy works out at once.
 _BLOCK = 2**18
@@ -22,7 +22,7 @@ _MARGIN = 1e-5
 
 
 class Inseparable(Exception):
-    """A term reads a table in both indices, or a power that only NumPy can take."""
+    """A term reads a table in both indices, or a power or a jump that only NumPy can take."""
 
 
 def each_particle(count: int) -> Loops:
@@ -38,6 +38,13 @@ def for_each_particle(field: sp.Expr, count: int) -> sp.Expr:
 def field_symbol(side: sp.Symbol, number: int) -> sp.Symbol:
     """Stands for a field of the particle ROW or COLUMN."""
     return sp.Symbol(f"field {number} of {side}", real=True)
+
+
+def _turns_on_rounding(node: sp.Basic) -> bool:
+    """As floor((i − j)/49) does. A division by 2 is exact."""
+    parts = node.args if isinstance(node, TURNING) else ()
+    terms = (term for part in parts for term in sp.Add.make_args(part) if indices_in(term))
+    return any(term.as_numer_denom()[1] not in (1, 2) for term in terms)
 
 
 class Fields:
@@ -67,7 +74,7 @@ class Fields:
             if not (self._is_fixed(node.base) and node.exp.is_Add):
                 raise Inseparable
             return sp.Mul(*(self.separated(node.base**part) for part in node.exp.args))
-        if isinstance(node, At):
+        if isinstance(node, At) or (not self._varies(node) and _turns_on_rounding(node)):
             raise Inseparable
         return rebuilt(node, tuple(map(self.separated, node.args)))
 

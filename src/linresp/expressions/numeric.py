@@ -12,11 +12,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.arrays import At, Loops, Total, indices_in, shape_of, size_of
+from linresp.expressions.arrays import At, Loops, Total, indices_in, is_table, shape_of, size_of
 from linresp.expressions.floor import Above, Floored
 
 #: The most numbers in one block of a loop's trips.
 _BLOCK = 2**15
+#: Nodes that jump where arithmetic on whole numbers may land exactly, and its relative error.
+TURNING = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside, sp.Rel)
+_ROUNDING = 1e-14
 
 
 class Wrap(sp.Function):
@@ -98,6 +101,12 @@ def _whole_power(base: Any, exponent: int) -> Any:
     return square * base if exponent % 2 else square
 
 
+@functools.lru_cache(maxsize=2**12)
+def _plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
+    own = [node] if node.is_Symbol and not indices_in(node) else []
+    return frozenset(own).union(*map(_plain_symbols, node.args))
+
+
 def _add_rows(result: Any, rows: Any, terms: Any) -> None:
     """result[rows] += terms, where a row may come more than once."""
     if len(rows) <= 32:
@@ -135,7 +144,31 @@ class Walk:
             return self.total(node)
         if trip and node.is_Pow and node.exp.is_Integer:
             return _whole_power(self.value(node.base, trip), int(node.exp))
-        return OPERATIONS[type(node)](*(self.value(part, trip) for part in node.args))
+        arguments = [self.value(part, trip) for part in node.args]
+        if isinstance(node, TURNING) and self.is_constant(node):
+            return self.at_turn(node, arguments, trip)
+        return OPERATIONS[type(node)](*arguments)
+
+    def is_constant(self, node: sp.Basic) -> bool:
+        """Whether it is the same at all points. Indices and tables count as constants."""
+        return all(
+            np.ndim(self.values[symbol]) <= is_table(symbol) * len(shape_of(symbol))
+            for symbol in _plain_symbols(node)
+        )
+
+    def at_turn(self, node: sp.Basic, arguments: list[Any], trip: dict[sp.Basic, Any]) -> Any:
+        """A constant within rounding of a jump is on it: 49 × (1/49) is 1 to floor(i/49)."""
+        operation, (x, *others) = OPERATIONS[type(node)], arguments
+        size = sum(np.abs(self.value(term, trip)) for term in sp.Add.make_args(node.args[0]))
+        if isinstance(node, sp.Mod):
+            turn = np.rint(x / others[0]) * others[0]
+        elif isinstance(node, sp.floor | sp.ceiling):
+            turn = np.rint(x)
+        else:
+            turn = others[0] if node.is_Relational else 0.0
+        on_turn = 0.0 if isinstance(node, sp.Mod) else operation(turn, *others)
+        is_on_turn = (np.abs(x - turn) < _ROUNDING * size) & (size < np.inf)
+        return np.where(is_on_turn, on_turn, operation(*arguments))
 
     def place(self, place: Sequence[sp.Expr], trip: dict[sp.Basic, Any]) -> tuple[Any, ...]:
         values = (np.asarray(self.value(i, trip)).astype(int) for i in place)
