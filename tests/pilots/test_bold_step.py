@@ -12,7 +12,7 @@ from linresp.checks import resolution
 from linresp.engine import Runner
 from linresp.estimators.sampler import Divergence, Timeline
 from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, tolerable_rate
-from linresp.pilots.context import Pilots, Restart
+from linresp.pilots.context import Limits, Pilots, Restart
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.planning import make_plan
 from linresp.pilots.step import find_step
@@ -44,14 +44,14 @@ def run_at(plan, step):
     return SequentialRun(replace(plan, timeline=timeline), pilots_for(plan.steady.model, 0.02))
 
 
-def oscillators(force="-9*q[i]"):
+def oscillators(force="-9*q[i]", push=1):
     """Their frequency is 3. Linear functions of them are smooth enough for any step tried."""
     return Model(
         sizes={"N": 64},
         state={"q": "N", "p": "N"},
         drift={"q[i]": "p[i]", "p[i]": f"{force} - p[i]/2"},
         diffusion={"p": 1},
-        forcings={"f": {"p": 1}},
+        forcings={"f": {"p[i]": push}},
         observables={"centre": "sum(q[i] for i in range(N))/N"},
     )
 
@@ -97,6 +97,23 @@ def test_a_tight_tolerance_and_shards_take_the_usual_step(error, can_retreat, ra
     sde = oscillators()
     plan = plan_for(sde, pilots_for(sde, error, can_retreat=can_retreat))
     assert 3 * plan.timeline.step == pytest.approx(rate, rel=0.15)
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_shards_keep_to_the_usual_step_after_a_restart_too():
+    sde, step = oscillators(), 0.7 / 3
+    pilots = pilots_for(sde, 0.02, can_retreat=False, limits=Limits(step=step))
+    plan = make_plan(Discretisation.of(sde, pilots.request), step, pilots)
+    assert 3 * plan.timeline.step == pytest.approx(USUAL_RATE, rel=0.15)
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_first_order_answer_gets_none_of_the_wider_step():
+    sde = oscillators(push="sign(q[i])")
+    with np.errstate(all="ignore"):
+        plan = plan_for(sde, pilots_for(sde, 0.02))
+    assert (plan.order, plan.steady.discretisation.stretch) == (1, 2)
+    assert 3 * plan.timeline.step < resolution.RATE_LIMIT
 
 
 @pytest.mark.usefixtures("always_costly")

@@ -27,13 +27,15 @@ def tolerable_rate(allowed: Array, sizes: Array) -> float:
 
 
 def coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
-    """Up to twice the pilots' step, if nothing but a smooth rate limits it."""
-    wider, discretisation = 2 * steady.step, steady.discretisation
-    if order < 2 or pilots.limits.step < math.inf or discretisation.edges:
-        return steady.step
+    """Up to twice the pilots' step, if only a smooth rate limits it, and down to the usual one."""
+    discretisation = steady.discretisation
+    usual = steady.step / discretisation.stretch
+    if order < 2 or discretisation.edges:
+        return usual
+    wider = steady.step * (2 if pilots.limits.step == math.inf else 1)
     model, sampler, relaxation = steady.model, discretisation.sampler, steady.relaxation
     if (excess := coarseness(model, sampler, wider, relaxation.ends, rate)) > 1:
         wider = two_digits(wider / excess)
     resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
     # The pilots' step has passed its checks, and only a stricter rate than theirs can lower it.
-    return max(resolving, steady.step / (1 if rate == BOLD_RATE else discretisation.stretch))
+    return max(resolving, steady.step if rate == BOLD_RATE else usual)

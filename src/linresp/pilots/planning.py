@@ -137,7 +137,7 @@ def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
         if pilots.can_retreat:
             sizes = np.maximum(np.abs(trial.estimates.value), _OVERSHOOT * trial.sizes)
             rate = tolerable_rate(trial.allowed, sizes)
-        is_settled = rate == BOLD_RATE
+        is_settled = rate == BOLD_RATE and trial.order >= 2
     else:
         is_settled = steady.relaxation.is_thinned or trial.seconds < _LONG_SECONDS
     return steady.step if is_settled else coarsest_step(explored, trial.order, pilots, rate)
