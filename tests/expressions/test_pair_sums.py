@@ -1,9 +1,10 @@
-"""Which sums have a cutoff, and NumPy's sum over near pairs against its sum over all."""
+"""Which sums have a cutoff, and their compiled values against NumPy's."""
 
 import numpy as np
 import pytest
 
-from linresp.expressions import near_pairs, numeric
+from linresp.engine import Kernel, pairs, totals
+from linresp.expressions import numeric
 from linresp.expressions.arrays import Total, array, holds_arrays
 from linresp.expressions.fields import largest_cutoff
 from linresp.expressions.pair_sums import as_pair_sum
@@ -22,6 +23,16 @@ def total(term, image="wrap(D, L)", clauses=HALF):
     text = f"sum({term.replace('R2', square)} {clauses})"
     (found,) = Reader(Scope({"q": Q, "rc": RC, "L": L}, short=4)).read(text, "V").atoms(Total)
     return found
+
+
+@pytest.fixture
+def listed(monkeypatch):
+    """Compiles even these short sums, and says of each call whether it went by a list."""
+    calls, run = [], Kernel.run
+    monkeypatch.setattr(totals, "_FEWEST_TRIPS", 1000)
+    monkeypatch.setattr(pairs, "_PER_PARTICLE", -1000)
+    monkeypatch.setattr(Kernel, "run", lambda k, *a: calls.append(bool(k.listing)) or run(k, *a))
+    return calls
 
 
 def cutoff_of(node, values=VALUES):
@@ -49,11 +60,11 @@ def cutoff_of(node, values=VALUES):
     ],
     ids=range(9),
 )
-def test_a_cutoff_is_found_and_loses_no_pair(node, cutoff, monkeypatch):
+def test_a_cutoff_is_found_and_loses_no_pair(node, cutoff, listed):
     assert cutoff < cutoff_of(node) < 1.001 * cutoff
     expected = numeric.evaluate([node], VALUES, (3,))
-    monkeypatch.setattr(near_pairs, "_FEWEST_TRIPS", 1000)
-    np.testing.assert_allclose(near_pairs.evaluate([node], VALUES, (3,)), expected, rtol=1e-10)
+    np.testing.assert_allclose(totals.evaluate([node], VALUES, (3,)), expected, rtol=1e-10)
+    assert listed == [True]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +81,7 @@ def test_a_cutoff_is_found_and_loses_no_pair(node, cutoff, monkeypatch):
         "(R2 < 1)*q[i - j, 0]",
         "(R2 < 1)*q[j + 1, 0]",
         "(R2 < 1)*(-1)^(i*j)",
+        "(R2 < 1)*floor((i - j)/49)",
     ],
 )
 def test_any_other_sum_keeps_all_its_pairs(term):
@@ -80,11 +92,21 @@ def test_a_scale_that_turns_out_negative_leaves_no_cutoff():
     assert cutoff_of(total("R2/rc < 1"), VALUES | {RC: -1.0}) == np.inf
 
 
-@pytest.mark.parametrize("place", [np.nan, 1e300])
-def test_numpy_takes_all_pairs_where_it_cannot_search(place, monkeypatch):
-    monkeypatch.setattr(near_pairs, "_FEWEST_TRIPS", 1000)
-    values, node = VALUES | {Q: VALUES[Q].copy()}, total("(R2 < 1)*R2", "D")
+@pytest.mark.parametrize("place", [np.nan, np.inf])
+def test_all_pairs_are_taken_where_a_list_cannot_be_made(place, listed):
+    values, node = VALUES | {Q: VALUES[Q].copy()}, total("where(R2 < 1, R2, 0)")
     values[Q][5, 0, 1] = place
-    np.testing.assert_array_equal(
-        *(m.evaluate([node], values, (3,)) for m in (near_pairs, numeric))
-    )
+    found = (m.evaluate([node], values, (3,)) for m in (totals, numeric))
+    np.testing.assert_allclose(*found, rtol=1e-12)
+    assert listed == [True, False]
+
+
+@pytest.mark.parametrize("shape", [(), (2, 3)])
+def test_a_compiled_sum_follows_its_constants_and_takes_points_of_any_shape(shape, listed):
+    node = total("exp(-R2/rc + q[0, 0]*q[j, 1])", "D")
+    places = np.random.default_rng(1).normal(size=(COUNT, 2, *shape))
+    for width in (1.5, 2.5, np.random.default_rng(2).uniform(1, 2, shape)):
+        values = {Q: places, RC: width}
+        found = (m.evaluate([node], values, shape) for m in (totals, numeric))
+        np.testing.assert_allclose(*found, rtol=1e-12)
+    assert listed == [False] * 3

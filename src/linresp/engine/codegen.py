@@ -133,7 +133,10 @@ class _Writer:
         arrays = [(value, s.shape, s.stored(1)) for s, value in slots.items() if s.shape]
         arrays[:0] = [(f, shape_of(f), Accumulator(s.v, s.pointer)) for f, s in summed]
         wanted = [*scalars.values(), *sums]
-        emitter = Emitter(v, self.heap, self.constants, sources, wanted, arrays, self.listing)
+        regroups = self.program.regroups or self.listing is not None
+        emitter = Emitter(
+            v, self.heap, self.constants, sources, wanted, arrays, self.listing, regroups
+        )
         found = {slot: emitter.lowering.value(value) for slot, value in scalars.items()}
 
         def commit() -> None:

@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import sympy as sp
 
@@ -15,6 +16,7 @@ from linresp.engine.memory import Constants, Heap, Trip
 from linresp.engine.nests import Job, Planner
 from linresp.engine.pair_loops import Listing, PairLoop
 from linresp.engine.pairs import PairNest, listed_nests
+from linresp.engine.poles import with_poles_factored
 from linresp.engine.scalars import counting
 from linresp.engine.slots import Reader, Stored, each_entry
 from linresp.engine.vector import Cell, Value, Vectors, for_range, index, operations
@@ -24,6 +26,10 @@ from linresp.expressions.entrywise import leaves, varying
 from linresp.expressions.fields import each_particle
 from linresp.expressions.numeric import count_trips
 from linresp.expressions.pair_sums import in_row, side_of
+
+
+def _regrouped(job: Job) -> Job:
+    return replace(job, targets=tuple((p, with_poles_factored(term)) for p, term in job.targets))
 
 
 class Emitter:
@@ -42,8 +48,9 @@ class Emitter:
         scalars: Sequence[sp.Expr],
         arrays: Sequence[tuple[sp.Expr, Shape, Stored]],
         listing: Listing | None = None,
+        regroups: bool = False,
     ) -> None:
-        self._v, self._heap, self._constants = v, heap, constants
+        self._v, self._heap, self._constants, self._regroups = v, heap, constants, regroups
         self._sources, self._varies = dict(sources), varying(sources.keys())
         self._inputs: dict[sp.Expr, Callable[[], Value]] = {
             node: functools.partial(self._read, node, index(0))
@@ -62,9 +69,9 @@ class Emitter:
             key = values if is_own else sp.Dummy()
             wanted[key], self._places[key] = (values, shape), stored
         for nest in Planner(sources, self._varies).nests(scalars, wanted):
-            jobs = nest
+            jobs = list(map(_regrouped, nest)) if regroups else nest
             if listing is not None:
-                for pairs in listed_nests(nest, self._varies, listing.expected):
+                for pairs in listed_nests(jobs, self._varies, listing.expected):
                     self._listed_nest(pairs, listing)
                     jobs = [job for job in jobs if job not in pairs.sums]
             if jobs:
@@ -109,7 +116,7 @@ class Emitter:
             for part in parts
         }
         constant = functools.partial(self._constants.value, self._v, trip=trip)
-        return Lowering(self._v, inputs, constant, terms)
+        return Lowering(self._v, inputs, constant, terms, self._regroups and len(trip.loops) > 1)
 
     def _begin(self, starts: Mapping[Job, sp.Expr]) -> dict[Job, Cell]:
         """Give each job's result a place, which starts as a constant. A scalar's is a cell."""

@@ -59,6 +59,7 @@ class Lowering:
     """Emits `expressions` into the current block, computing each subexpression once.
 
     `inputs` loads each varying symbol or part when it is first needed; `constant` loads the rest.
+    With `whole_powers`, Horner's rule takes out a shared power at once, which shortens its chain.
     """
 
     def __init__(
@@ -67,9 +68,10 @@ class Lowering:
         inputs: Mapping[sp.Expr, Callable[[], Value]],
         constant: Callable[[sp.Expr], Value],
         expressions: Iterable[sp.Expr],
+        whole_powers: bool = False,
     ) -> None:
         self._v, self._inputs, self._constant = v, inputs, constant
-        self._uses = _count_uses(expressions)
+        self._uses, self._whole_powers = _count_uses(expressions), whole_powers
         self._values: list[Value] = []
         self._nodes: dict[Any, int] = {}
         self._forms: dict[sp.Basic, Form] = {}
@@ -99,11 +101,13 @@ class Lowering:
             common, count = counts.most_common(1)[0]
             if count < 2:
                 break
-            quotient = {}
-            for monomial in [m for m in terms if common in m]:
+            multiples, quotient = [m for m in terms if common in m], {}
+            power = min(m.count(common) for m in multiples) if self._whole_powers else 1
+            for monomial in multiples:
                 position = monomial.index(common)
-                quotient[monomial[:position] + monomial[position + 1 :]] = terms.pop(monomial)
-            products.append((self._values[common], self._values[self._collapse(quotient)]))
+                quotient[monomial[:position] + monomial[position + power :]] = terms.pop(monomial)
+            cofactor = self._values[self._collapse(quotient)]
+            products.append((self._product((common,) * power), cofactor))
 
         groups: dict[sp.Expr, list[Value]] = defaultdict(list)
         for monomial, coefficient in terms.items():

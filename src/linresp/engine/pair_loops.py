@@ -167,7 +167,7 @@ class PairLoop:
             for number in range(len(self.fields))
         }
         constant = functools.partial(self._constants.value, v)
-        lowering = Lowering(v, inputs, constant, self._formulas)
+        lowering = Lowering(v, inputs, constant, self._formulas, whole_powers=True)
         is_near = v.compare("<=", lowering.value(self._square), constant(self._cutoff**2))
         return [v.select(is_near, lowering.value(formula), 0.0) for formula in self._formulas]
 

@@ -37,6 +37,9 @@ class Program:
     Variables, normals, uniforms, inputs and constants may be arrays, whose entries are numbered
     one symbol after another. The `silent` entries of the normals are not drawn: they repeat
     another, so the program must multiply them by 0.
+
+    If it `regroups`, terms in two indices are rearranged for speed. That changes their rounding,
+    which a fluid amplifies, and the count of operations. A kernel with lists always does so.
     """
 
     variables: tuple[Variable, ...]
@@ -47,6 +50,7 @@ class Program:
     products: tuple[tuple[int, int], ...] = ()
     inputs: tuple[sp.Symbol, ...] = ()
     silent: frozenset[int] = frozenset()
+    regroups: bool = False
 
     @property
     def size(self) -> int:

@@ -197,6 +197,7 @@ class ProgramBuilder:
             tuple(self.products),
             offsets,
             frozenset(silent.tolist()),
+            self.model.regroups,
         )
 
 

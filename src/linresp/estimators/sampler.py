@@ -13,12 +13,12 @@ import numpy as np
 import sympy as sp
 
 from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
+from linresp.engine.totals import evaluate
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder, Start
 from linresp.estimators.moments import Array, Moments, root_mean_square
 from linresp.estimators.peaks import highest, watch_peaks
 from linresp.expressions.arrays import shape_of
-from linresp.expressions.near_pairs import evaluate
 from linresp.expressions.numeric import split_rows
 from linresp.methods import Scheme
 from linresp.methods.floors import FLOOR_STEP, is_singular

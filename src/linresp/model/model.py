@@ -103,6 +103,10 @@ class Model(Sde):
         require_writable(self.equations, needed_by)
         return self.with_equations(written_out(self.equations, self.parameter_values))
 
+    def regrouped(self) -> Model:
+        """The same model, for a run whose rounding is not tied to a release's."""
+        return self._made_of(replace(self._parts, regroups=True)) if self.has_arrays else self
+
     def with_equations(
         self, equations: Equations, constants: Mapping[sp.Symbol, float] | None = None
     ) -> Model:

@@ -32,11 +32,12 @@ class Declared:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """All that a model is made of."""
+    """All that a model is made of. If it `regroups`, so may its kernels, as a Program says."""
 
     equations: Equations
     values: Values
     declared: Declared
+    regroups: bool = False
 
     @cached_property
     def domain(self) -> Domain:

@@ -11,10 +11,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.engine.totals import evaluate
 from linresp.errors import InputError
 from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Total, shape_of, size_of
-from linresp.expressions.near_pairs import evaluate
 from linresp.expressions.numeric import count_trips, split_rows
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.expressions.sharing import with_shared_calls
@@ -39,7 +39,7 @@ class Sde(HoldsExpressions):
         self.name = name
         #: The file that the model was read from, which later refusals name.
         self.path = path
-        self._parts = parts
+        self._parts, self.regroups = parts, parts.regroups
         #: For the questions in `properties`, whose answer may be unknown.
         self.domain = parts.domain
         self._solved: dict[Vector, Vector] = {}

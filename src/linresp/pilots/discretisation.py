@@ -46,7 +46,7 @@ class Discretisation:
         """With the request's scheme, or else the most accurate one that takes the model."""
         given = request.model_for(model)
         kept = tuple(constraints(given))
-        model, edges = floored(given)
+        model, edges = floored(given.regrouped())
         schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
         sampler, leader = _first_sampler(model, schemes, request)
         return cls(given, model, sampler.started(steady_start(model)), edges, kept, leader)

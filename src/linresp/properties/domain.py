@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import indices_in, shape_of
-from linresp.expressions.near_pairs import evaluate
 from linresp.expressions.numeric import split_rows
 from linresp.properties.rounding import Array, evaluate_with_error
 

@@ -13,9 +13,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import JUMPS
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.near_pairs import evaluate
 from linresp.expressions.numeric import OPERATIONS, Wrap, as_double
 
 Array = NDArray[np.float64]
