@@ -1,6 +1,6 @@
 """CPU time for a liquid's transport coefficients to 0.005, beside LAMMPS. `fluid.py` runs it.
 
-LAMMPS takes one run at a push and a step that were chosen by hand. Its time is scaled from the
+LAMMPS runs at a push and a step that were chosen by hand. Its time is scaled from the
 variance of block averages to a 95% sampling error, and covers neither bias nor the melting. Ours is
 that of `estimate`, with its pilots and checks, and bounds both biases too.
 """
@@ -22,8 +22,8 @@ from linresp.inputs.yaml_file import read_yaml
 from linresp.result import NORMAL_95
 
 TOLERANCE = 0.005
-#: Size → the seeds of our runs, and LAMMPS's blocks of 10 time units.
-SIZES = {108: (9, 800), 1000: (3, 150)}
+#: Size → the seeds, and LAMMPS's blocks of 10 time units for each.
+SIZES = {108: (15, 80), 1000: (3, 50)}
 _SCRIPT = """
 units lj
 lattice {lattice} {density}
@@ -37,7 +37,7 @@ neighbor 0.45 bin
 neigh_modify delay 0 every 1 check yes
 timestep 0.005
 fix move all nve
-fix bath all langevin {temperature} {temperature} 1 7
+fix bath all langevin {temperature} {temperature} 1 {seed}
 variable shape atom {shape}
 {force}
 variable flow atom v_shape*vx/{push}
@@ -94,7 +94,10 @@ def loop_seconds(output: str) -> list[float]:
     return [float(wall) * float(share) / 100 for wall, share in zip(walls, shares, strict=True)]
 
 
-def _lammps(coefficient: Coefficient, model: linresp.Model, blocks: int) -> dict[str, Any]:
+def _lammps(
+    coefficient: Coefficient, model: linresp.Model, blocks: int, seed: int
+) -> tuple[list[float], float]:
+    """The blocks' means, and their CPU time."""
     count, push, parameters = model.sizes["N"], coefficient.push, model.parameters
     output = run_lammps(
         _SCRIPT.format(
@@ -105,30 +108,34 @@ def _lammps(coefficient: Coefficient, model: linresp.Model, blocks: int) -> dict
             force=coefficient.force.format(count=count, push=push),
             push=push,
             steps=2000 * blocks,
+            seed=seed + 1,
         )
     )
-    means = np.array(re.findall(r"\nblock (\S+)", output)[-blocks:], float)
-    stderr = float(means.std(ddof=1) / blocks**0.5)
-    return {
-        "LAMMPS's value": f"{means.mean():.4f} ± {stderr:.4f}",
-        "LAMMPS (s)": loop_seconds(output)[-1] * (NORMAL_95 * stderr / TOLERANCE) ** 2,
-    }
+    means = re.findall(r"\nblock (\S+)", output)[-blocks:]
+    return list(map(float, means)), loop_seconds(output)[-1]
 
 
 def study(coefficient: Coefficient, count: int) -> dict[str, Any]:
-    """One coefficient at one size."""
+    """One coefficient at one size. The two take turns, so that a busy machine slows both."""
     report.progress(f"{coefficient.name} of {count} particles")
     keys = read_yaml(report.MODELS / f"{coefficient.model}.yaml")
     keys |= {"sizes": {"N": count}, "derived": None}
-    (seeds, blocks), values, seconds = SIZES[count], [], []
+    (seeds, blocks), values, seconds, theirs = SIZES[count], [], [], []
     for seed in range(seeds):
         started = time.process_time()
         model = linresp.Model(**keys)
         values.append(linresp.estimate(model, tolerance=TOLERANCE, seed=seed).response().value)
         seconds.append(time.process_time() - started)
+        if shutil.which("lmp"):
+            theirs.append(_lammps(coefficient, model, blocks, seed))
     row: dict[str, Any] = {"response": coefficient.name, "particles": count}
-    row |= {"values": ", ".join(f"{v:.4f}" for v in values), "linresp (s)": report.spread(seconds)}
-    if shutil.which("lmp"):
-        row |= _lammps(coefficient, model, blocks)
-        row["LAMMPS ÷ linresp"] = row["LAMMPS (s)"] / float(np.median(seconds))
+    row |= {"values": f"{min(values):.4f} to {max(values):.4f}"}
+    row |= {"linresp (s)": report.spread(seconds), "their mean": float(np.mean(seconds))}
+    if theirs:
+        means, times = np.concatenate([m for m, _ in theirs]), [t for _, t in theirs]
+        stderr = float(means.std(ddof=1) / len(means) ** 0.5)
+        needed = seeds * np.array(times) * (NORMAL_95 * stderr / TOLERANCE) ** 2
+        row["LAMMPS's value"] = f"{means.mean():.4f} ± {stderr:.4f}"
+        row["LAMMPS (s)"] = report.spread(needed.tolist())
+        row["LAMMPS ÷ linresp"] = float(np.median(needed / seconds))
     return row
