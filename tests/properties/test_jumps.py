@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from linresp import Model
@@ -157,3 +158,25 @@ def test_a_cutoff_where_the_force_is_not_zero_is_a_jump_that_moves():
     model = fluid("where(r2 < 2*d^2, 4/r2^6 - 4/r2^3, 0)", 4)
     assert model.variations["diameter"].moved_jump == "moves a jump in the drift"
     assert not outgrows_the_box(model.domain, model.drift[0])
+
+
+@pytest.mark.parametrize("count", [30, 100])
+@pytest.mark.parametrize("kink", [0, 1])
+def test_one_pair_that_jumps_is_found_among_many_diameters(count, kink):
+    """Each pair is a case of its own. Those of 30 particles are all tried, a bundle at a time."""
+    diameters = np.random.default_rng(0).uniform(0.9, 1.1, count).tolist()
+    fluid = Model(
+        sizes={"N": count},
+        state={"q": "N"},
+        parameters={"d": diameters, "c": [0] * (count - 2) + [kink, kink]},
+        let={
+            "s[i, j]": "1 - (q[i] - q[j])^2/(d[i] + d[j])",
+            "pair[i, j]": "where(s[i, j] > 0, s[i, j]^2 + c[i]*c[j]*s[i, j], 0)",
+            "V": "sum(pair[i, j] for i in range(N) for j in range(i))",
+        },
+        drift={"q[i]": "-diff(V, q[i]) - q[i]"},
+        diffusion=1,
+        forcings={"f": {"q": 1}},
+        observables={"o": "q[0]"},
+    )
+    assert jumps(fluid.domain, fluid.drift[0]).holds is bool(kink)

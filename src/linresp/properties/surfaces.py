@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from linresp.properties.templates import Template, source_of
 
 #: The number of rays in all, and for each case of the indices.
 _FEWEST_RAYS, _RAYS_PER_CASE = 96, 12
+#: The cases whose rays are followed together.
+_BUNDLE = 64
 #: The model's units are unknown, so a ray is looked at from 1e-12 to 1e9 typical lengths.
 _DISTANCES = np.geomspace(1e-12, 1e9, 106)
 #: A ray takes one of its first few turns: a periodic switch loses its digits far out.
@@ -45,8 +48,15 @@ class Rays:
     pick: Array
 
     @classmethod
-    def through(cls, domain: Domain, template: Template) -> Rays:
-        cases, random = template.cases(domain), np.random.default_rng(0)
+    def bundles(cls, domain: Domain, template: Template) -> Iterator[Rays]:
+        """For all the cases, a few at a time to bound the memory."""
+        cases = template.cases(domain)
+        for first in range(0, cases.shape[1], _BUNDLE):
+            yield cls._through(domain, template, cases[:, first : first + _BUNDLE])
+
+    @classmethod
+    def _through(cls, domain: Domain, template: Template, cases: Array) -> Rays:
+        random = np.random.default_rng(0)
         count = max(_FEWEST_RAYS, _RAYS_PER_CASE * cases.shape[1])
         lap, case = np.divmod(np.arange(count), cases.shape[1])
         # Rays come in opposite pairs. Every third pair starts at 0, where particles coincide.

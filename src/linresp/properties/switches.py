@@ -196,6 +196,5 @@ def at_switches(
         switches_among(list(nodes(*template.formulas)), varying(template.variables.keys()))
     )
     if asked := [switch for switch in switches if is_asked(switch.level)]:
-        rays = Rays.through(domain, template)
-        for switch in asked if len(rays.case) else ():
-            yield _at_switch(template, switches, _Surface(switch, rays))
+        for rays in Rays.bundles(domain, template):
+            yield from (_at_switch(template, switches, _Surface(s, rays)) for s in asked)

@@ -32,7 +32,7 @@ from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
 
 #: The most cases that are all tried. Of more, the extremes, each pattern of signs and a sample are.
-_MOST_CASES = 2048
+_MOST_CASES, _SAMPLE = 2048, 128
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Template:
 
 def _some(table: Array) -> Array:
     count = table.shape[1]
-    sample = np.random.default_rng(0).choice(count, min(count, _MOST_CASES), replace=False)
+    sample = np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False)
     kept = [table.argmin(axis=1), table.argmax(axis=1), _firsts(np.sign(table)), sample]
     return table[:, np.unique(np.concatenate(kept))]
 
