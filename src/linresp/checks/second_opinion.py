@@ -68,6 +68,8 @@ class Question:
             accident, so it includes the bias that the answer's own runs showed.
         pushes: the natural size of each forcing.
         is_smooth: whether the schemes keep their order.
+        settled: states that spare the `settling_time`, if the answer started from such. A varied
+            parameter may set the start, so it gets the rebuilt one.
         least_exposure: the time that trajectories must cover to have seen all of the steady state.
         seconds: the nominal time of the run so far.
     """
@@ -80,6 +82,7 @@ class Question:
     is_smooth: bool
     relaxation_time: float
     settling_time: float
+    settled: Array | None
     least_exposure: float
     seconds: float
 
@@ -186,17 +189,23 @@ def _try(
     # At a low order the bias falls slowly, so the first refinement is larger.
     is_accurate = sampler.scheme.order > 1 and question.is_smooth
     step = question.step / ((1, 2, 4) if is_accurate else (2, 8, 16))[level]
-    wait = question.settling_time + _BUILD_UP * (level + 1) * question.relaxation_time
+    settled = question.settled if model.variations[forcing].parameter is None else None
+    wait = question.settling_time if settled is None else 0.0
+    wait += _BUILD_UP * (level + 1) * question.relaxation_time
     burn_in = math.ceil(wait / step)
     budget = np.clip(_SHARE * question.seconds, _LEAST_SECONDS, _MOST_SECONDS) * _BUDGETS[level]
     steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
-    if 2 * _FEWEST * burn_in > _OVERDRAFT * steps:
+    longest = _OVERDRAFT * steps / _FEWEST - burn_in
+    if longest < burn_in:
         return None
-    horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, burn_in, _HORIZON * burn_in))
+    # Part of a wait that was spared goes into the average.
+    least = burn_in if settled is None else min(2 * burn_in, longest)
+    horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, least, _HORIZON * burn_in))
     most = max(_FEWEST, int(steps / (burn_in + horizon)))
     if level and most * horizon * step < question.least_exposure:
         return None
     sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]
+    sides = sides if settled is None else [side.resumed(settled) for side in sides]
     key = stream_key(evidence.seed, f"second opinion {j} {level}")
     significance = math.sqrt(2 * math.log(_ODDS * question.error.size))
     averages, wanted = np.empty((2, sampler.shape[0], 0)), min(most, 2 * MAX_LANES)

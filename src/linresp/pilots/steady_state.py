@@ -72,7 +72,7 @@ class SteadyState:
         )
 
     @cached_property
-    def _resumes(self) -> bool:
+    def resumes(self) -> bool:
         """Whether runs go on from the pilots' last states, to save the wait from the start.
 
         Several then share a state, so all of it must be forgotten. A clock's phase is not.
@@ -90,12 +90,12 @@ class SteadyState:
             # A fluid that has blown up in its box stays finite, so overflow would not show it.
             sizes = [np.full(len(rows), np.abs(ends[rows]).max()) for rows in self.model.rows]
             sampler = sampler.bounded(_BLOWN_UP * np.concatenate(sizes))
-        return sampler.resumed(ends) if self._resumes else sampler
+        return sampler.resumed(ends) if self.resumes else sampler
 
     @property
     def settling_time(self) -> float:
         """The wait before a response starts to build up, for a sampler that was `started`."""
-        return 0.0 if self._resumes else self.relaxation.settling_time
+        return 0.0 if self.resumes else self.relaxation.settling_time
 
     @cached_property
     def sizes(self) -> Array:

@@ -97,6 +97,7 @@ def _second_opinion(run: SequentialRun) -> Check:
         is_smooth=steady.is_regular,
         relaxation_time=steady.relaxation_time,
         settling_time=steady.relaxation.settling_time,
+        settled=steady.relaxation.ends if steady.resumes else None,
         least_exposure=0.0
         if steady.is_incomplete
         else _PASSAGES * np.nan_to_num(passage, posinf=0),
