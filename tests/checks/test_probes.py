@@ -82,3 +82,15 @@ def test_a_fluids_last_probe_shows_whether_the_lattice_has_melted():
     gas = np.random.default_rng(0).uniform(0, fluid.periods[0], (fluid.dimension, 50))
     assert Probes(fluid)(lattice)[-1] == pytest.approx(1)
     assert abs(Probes(fluid)(gas)[-1].mean()) < 0.1
+
+
+def test_only_unlike_particles_must_also_change_their_neighbours():
+    fluid, generator = model("lj-mobility"), np.random.default_rng(0)
+    probes, lattice = Probes(fluid).until_mixed(), np.array(fluid.initial)[:, None]
+    rattled, moved = (lattice + generator.normal(0, s, (len(lattice), 50)) for s in (0.5, 2.5))
+    unmelted, unmixed = probes(rattled)[-2:].mean(axis=1)
+    assert unmelted < 0.1 < 0.8 < unmixed
+    assert np.ptp(probes(moved)[-1]) == 0
+    assert probes(lattice + 2.0)[-1] == pytest.approx(1)
+    alike = Probes(model("lj-liquid"))
+    assert len(alike.until_mixed()(lattice)) == len(alike(lattice))

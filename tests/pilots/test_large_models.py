@@ -20,7 +20,11 @@ from linresp.estimators.plain import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
 from linresp.pilots import fixed
+from linresp.pilots.context import Pilots
+from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import explore
+from linresp.pilots.settling import find_steady_state
+from linresp.pilots.step import find_step
 from linresp.runs.extrapolation import Extrapolation, Level
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 
@@ -140,3 +144,43 @@ def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix():
     assert np.abs(offsets.mean(axis=0)).max() < 1e-12
     # Each is uniform within its radius, along every axis.
     assert offsets.std(axis=0) == pytest.approx(np.array([6, 12, 30]) / 3**0.5, rel=0.3)
+
+
+def brownian_discs(count):
+    """Soft and without inertia, so that their lattice melts long before their colours mix."""
+    return Model(
+        sizes={"N": count},
+        state={"q": ["N", 2]},
+        let={
+            "L": "sqrt(N/0.8)",
+            "r[i, j]": "sqrt(sum(wrap(q[i, a] - q[j, a], L)^2 for a in range(2)))",
+            "V": "sum(50*max(0, 1 - r[i, j])^2 for i in range(N) for j in range(i))",
+        },
+        periodic={"q": "L"},
+        drift={"q[i, a]": "-diff(V, q[i, a])"},
+        diffusion={"q": "sqrt(2.4)"},
+        initial={"q": "lattice"},
+        forcings={"colour": {"q[i, 0]": "(-1)^i"}},
+        observables={"drag": "sum(-diff(V, q[i, 0])*(-1)^i for i in range(N))/N"},
+    )
+
+
+def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_colours_mix():
+    sde, request = brownian_discs(400), plain_request(0.01)
+    pilots = Pilots(request, Runner(1), request.goal.by_row(sde))
+    with np.errstate(all="ignore"):
+        steady = find_steady_state(*find_step(Discretisation.of(sde, request), pilots), pilots)
+    places, period = steady.relaxation.ends.reshape(400, 2, -1), sde.periods[0]
+    gaps = (places[:, None] - places + period / 2) % period - period / 2
+    rows, columns, _ = np.nonzero(np.sum(gaps**2, axis=2) < 1)
+    signs = (-1.0) ** (rows + columns)[rows > columns]
+    # It is −0.15 when the lattice has melted, which is over 10 standard errors.
+    assert abs(signs.mean()) < 4 / np.sqrt(len(signs))
+
+
+@pytest.mark.slow
+def test_a_large_liquids_second_opinion_starts_from_the_pilots_states_and_so_has_a_verdict():
+    result = linresp.estimate(model("lj-mobility").with_parameters({"N": 1000}), tolerance=0.005)
+    (check,) = (check for check in result.checks if check.name == "second-opinion")
+    assert check.passed
+    assert check.detectable[0] < result.response().value

@@ -9,6 +9,7 @@ particles is where.
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
@@ -18,13 +19,23 @@ import sympy as sp
 
 from linresp.checks.translations import Translations, free_translations
 from linresp.estimators.moments import Array
-from linresp.expressions.arrays import Loops, Total, shape_of, whole
-from linresp.expressions.entrywise import entry, has_pairs, has_scalar_pairs, opened, reindexed
+from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import Loops, Total, indices_in, is_table, shape_of, whole
+from linresp.expressions.entrywise import (
+    entry,
+    has_pairs,
+    has_scalar_pairs,
+    leaves,
+    opened,
+    reindexed,
+)
 from linresp.methods.calculus import degree
 from linresp.model import Model
 from linresp.model.graph import is_fluid, without_zero_terms
 
 _MAX_PROBES = 32
+#: A wave this many spacings long has fallen to that level once particles have moved about one.
+_MIXING_SPACINGS, _MIXED = 4, 0.375
 
 
 def _influences(model: Model) -> list[sp.Expr]:
@@ -65,11 +76,21 @@ def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
         yield reindexed(term, trip)
 
 
+def _unmixed(moves: Array, count: int, across: int) -> Array:
+    """What is left of a long wave, after moves of (..., entry) boxes. A common drift leaves it all.
+
+    Only the wait matters, so it ends at a level above its noise.
+    """
+    turns = max(1, round(across / _MIXING_SPACINGS)) * moves.reshape(*moves.shape[:-1], count, -1)
+    parts = (f(2 * np.pi * turns, dtype=np.float32).mean(axis=-2) for f in (np.cos, np.sin))
+    return np.maximum(np.hypot(*parts).mean(axis=-1).T, _MIXED)
+
+
 class Probes:
     """Calling it evaluates the probes at states of shape (d, ...)."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model, self._awaits_mixing = model, False
         pieces = [p for function in _influences(model) for p in self._pieces(function)]
         pieces = list(dict.fromkeys(pieces))
         self._probes = pieces[:: len(pieces) // _MAX_PROBES + 1]
@@ -79,6 +100,19 @@ class Probes:
     @functools.cached_property
     def _is_fluid(self) -> bool:
         return is_fluid(self._model)
+
+    def until_mixed(self) -> Probes:
+        """For a wait from the start, whose pattern of unlike particles outlasts its lattice."""
+        other = copy.copy(self)
+        other._awaits_mixing = self._is_fluid and self._has_species()
+        return other
+
+    def _has_species(self) -> bool:
+        """Whether a coefficient depends on an index, as a charge or a diameter does."""
+        functions = _influences(self._model)
+        terms = (t for n in nodes(*functions) if isinstance(n, Total) for _, t in n.targets)
+        fixed = (n for n in leaves(*functions, *terms) if not self._model.depends_on_state(n))
+        return any(indices_in(leaf) or is_table(leaf) for leaf in fixed)
 
     def _pieces(self, function: sp.Expr) -> Iterator[sp.Expr]:
         if function.is_Add or function.is_Mul or (function.is_Pow and function.exp.is_Integer):
@@ -121,6 +155,8 @@ class Probes:
                 across = round(shape[0] ** (shape[0] / len(rows)))
                 moves = states[rows].T - np.array(model.initial)[rows]
                 found.append(np.cos(2 * np.pi * across * moves / periods).T.mean(axis=0)[None])
+                if self._awaits_mixing:
+                    found.append(_unmixed(moves / periods, shape[0], across)[None])
         return np.concatenate(found)
 
     def __call__(self, states: Array) -> Array:

@@ -85,7 +85,9 @@ def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> No
 
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     """Exponential growth hides correlations, and is a divergence long before it overflows."""
-    states = relaxation.states[model.entries_of(upstream(model, observed(model)))][..., [0, -1]]
+    # An angle's spread leaps when it first wraps, and can go no further.
+    rows = [i for i in model.entries_of(upstream(model, observed(model))) if not model.periods[i]]
+    states = relaxation.states[rows][..., [0, -1]]
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
         raise Runaway(model, step, relaxation.steps * step)
@@ -127,7 +129,7 @@ def _expect_exploration(sampler: Sampler, steps: float, pilots: Pilots, finding:
 def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
     sampler, count = discretisation.sampler, discretisation.trajectories
-    ensemble = pilot_ensemble(model, sampler, live_probes(model), count)
+    ensemble = pilot_ensemble(model, sampler, live_probes(model).until_mixed(), count)
     first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
     if shortest:
