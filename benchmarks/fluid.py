@@ -28,6 +28,9 @@ from linresp.engine import Kernel, Schedule
 from linresp.estimators.windowed import Windowed
 from linresp.inputs.yaml_file import read_yaml
 
+#: Measures the microseconds of a step.
+Timer = Callable[[], float]
+
 STEP, MELTING = 0.005, 1000
 WCA = 2 ** (1 / 6)
 CASES = [(count, WCA) for count in (32, 108, 256, 500, 1000, 4000)]
@@ -99,8 +102,8 @@ class Fluid:
         states = self._states(tuple(range(MELTING, 2 * MELTING, 200))).swapaxes(0, 1)
         return float(model.evaluate([model.observables["u"]], states).mean())
 
-    def timer(self, kernel: Kernel) -> Callable[[], float]:
-        """Measures microseconds a step. As LAMMPS does, it leaves out a run's first forces."""
+    def timer(self, kernel: Kernel) -> Timer:
+        """The kernel's timer. As LAMMPS does, it leaves out a run's first forces."""
         constants, lanes = kernel.constants(self._values), range(kernel.layout.lanes)
         melted = self._melted[:, np.array(lanes) % self._melted.shape[1]]
         offsets = melted - self._sampler.start.middle[:, None]
@@ -115,8 +118,8 @@ class Fluid:
         return lambda: 1e6 * (seconds(steps) - seconds(0)) / (steps * len(lanes))
 
 
-def study(count: int, cutoff: float, rounds: int) -> dict[str, Any]:
-    """One size and cutoff, in alternating rounds."""
+def contenders(count: int, cutoff: float) -> tuple[dict[str, Any], dict[str, Timer]]:
+    """What is known of one size and cutoff before the timing, and the timers. Ours is first."""
     report.progress(f"{count} particles, cutoff {cutoff:.3g}")
     fluid = Fluid(count, cutoff)
     kernel = fluid.kernel
@@ -129,19 +132,26 @@ def study(count: int, cutoff: float, rounds: int) -> dict[str, Any]:
         if count <= _LARGEST_COMPARED:
             (energy,) = re.findall(r"\nenergy (\S+)", lammps(count, cutoff, _ENERGY))
             row |= {"energy": fluid.energy(), "LAMMPS's energy": float(energy)}
-    own, *peers = np.transpose([[timer() for timer in timers.values()] for _ in range(rounds)])
-    row["linresp (µs)"] = report.spread(own.tolist())
-    row["a particle (ns)"] = 1e3 * float(np.median(own)) / count
-    for name, times in zip(list(timers)[1:], peers, strict=True):
-        row[f"{name} (µs)"] = float(np.median(times))
-        row[f"{name} ÷ linresp"] = report.spread((times / own).tolist())
-    return row
+    return row, timers
+
+
+def study(cases: Sequence[tuple[int, float]], rounds: int) -> list[dict[str, Any]]:
+    """Each round times every case, so that a busy spell does not pass for the cost of a size."""
+    prepared = [contenders(*case) for case in cases]
+    laps = [[[t() for t in timers.values()] for _, timers in prepared] for _ in range(rounds)]
+    for (row, timers), (own, *peers) in zip(prepared, np.moveaxis(laps, 0, -1), strict=True):
+        row["linresp (µs)"] = report.spread(own.tolist())
+        row["a particle (ns)"] = 1e3 * float(np.median(own)) / row["particles"]
+        for name, times in zip(list(timers)[1:], peers, strict=True):
+            row[f"{name} (µs)"] = float(np.median(times))
+            row[f"{name} ÷ linresp"] = report.spread((times / own).tolist())
+    return [row for row, _ in prepared]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", choices=("native", "avx2"), default="native")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--most", type=float, default=math.inf, help="the largest size to run")
     parser.add_argument("--accuracy", action="store_true", help="time an accuracy, not a step")
     parser.add_argument("--json", type=Path, help="default: under results/benchmarks")
@@ -154,7 +164,7 @@ def main() -> None:
         sizes = [count for count in fluid_accuracy.SIZES if count <= arguments.most]
         rows = [fluid_accuracy.study(c, n) for n in sizes for c in fluid_accuracy.COEFFICIENTS]
     else:
-        rows = [study(*case, arguments.rounds) for case in CASES if case[0] <= arguments.most]
+        rows = study([case for case in CASES if case[0] <= arguments.most], arguments.rounds)
     print(report.heading(facts), report.table(rows), sep="\n\n")
     name = f"fluid-{'accuracy-' * arguments.accuracy}{arguments.target}"
     report.write_json(arguments.json or report.default_json(name), facts, rows)
