@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from linresp.engine.kernel import Kernel
 from linresp.engine.program import Program, Schedule, Variable
 from linresp.expressions import numeric
-from linresp.expressions.algebra import symbols_in
-from linresp.expressions.arrays import At, Total, indices_in, like, shape_of, size_of
+from linresp.expressions.arrays import At, Total, like, shape_of, size_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves, varying
 
@@ -71,13 +70,12 @@ class _CompiledWalk(numeric.Walk):
         trips, points = numeric.count_trips(node.loops), math.prod(self.shape)
         if len(node.loops) < 2 or trips * points < _FEWEST_TRIPS:
             return super().total(node)
-        symbols = frozenset(s for s in symbols_in(node) if not indices_in(s))
-        program, parts = _with_inputs(
-            node, frozenset(s for s in symbols if not self.is_constant(s))
-        )
+        symbols = numeric.plain_symbols(node)
+        moving = frozenset(s for s in symbols if not self.is_constant(s))
+        program, parts = _with_inputs(node, moving)
         if not parts or trips < _TRIPS_PER_ENTRY * size_of(node, *parts):
             return super().total(node)
-        fixed = symbols & symbols_in(*program.sums)
+        fixed = symbols & numeric.plain_symbols(program.sums[0])
         constants = frozenset((s, np.asarray(self.values[s], float).tobytes()) for s in fixed)
         rows = (np.broadcast_to(self.value(p, {}), shape_of(p) + self.shape) for p in parts)
         inputs = np.concatenate([entries.reshape(-1, points) for entries in rows])

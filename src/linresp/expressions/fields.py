@@ -30,11 +30,6 @@ def each_particle(count: int) -> Loops:
     return whole((count,))[0]
 
 
-def for_each_particle(field: sp.Expr, count: int) -> sp.Expr:
-    """The array of a field's values."""
-    return Total((count,), each_particle(count), [((ROW,), field)])
-
-
 def field_symbol(side: sp.Symbol, number: int) -> sp.Symbol:
     """Stands for a field of the particle ROW or COLUMN."""
     return sp.Symbol(f"field {number} of {side}", real=True)
@@ -83,7 +78,7 @@ def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) 
     """A little more than any pair's cutoff, among `count` particles. It is infinite if unknown."""
     fields = Fields(lambda node: False)
     formulas = [fields.separated(part) for part in (*cutoff.squares, *cutoff.scales)]
-    tables = [for_each_particle(f, count) for f in fields.numbers]
+    tables = [Total((count,), each_particle(count), [((ROW,), f)]) for f in fields.numbers]
     # Particles with equal fields are one species, and most models have few.
     species = np.zeros((0, 1))
     if tables:

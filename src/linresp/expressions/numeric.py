@@ -102,9 +102,10 @@ def _whole_power(base: Any, exponent: int) -> Any:
 
 
 @functools.lru_cache(maxsize=2**12)
-def _plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
+def plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
+    """Those that need a value: all but the indices."""
     own = [node] if node.is_Symbol and not indices_in(node) else []
-    return frozenset(own).union(*map(_plain_symbols, node.args))
+    return frozenset(own).union(*map(plain_symbols, node.args))
 
 
 def _add_rows(result: Any, rows: Any, terms: Any) -> None:
@@ -153,7 +154,7 @@ class Walk:
         """Whether it is the same at all points. Indices and tables count as constants."""
         return all(
             np.ndim(self.values[symbol]) <= is_table(symbol) * len(shape_of(symbol))
-            for symbol in _plain_symbols(node)
+            for symbol in plain_symbols(node)
         )
 
     def at_turn(self, node: sp.Basic, arguments: list[Any], trip: dict[sp.Basic, Any]) -> Any:
