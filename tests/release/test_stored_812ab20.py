@@ -3,27 +3,27 @@
 They are those of a `snakemake` run. Its plans and parts were then packed with xz.
 """
 
-import json
-import lzma
-import shutil
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from release.comparison import assert_holds, assert_opens_with_every_cell
 from release.program_812ab20 import STORED
-from support import ROOT
+from release.stored_runs import (
+    RUN,
+    assert_gives_released_tables,
+    assert_merges_as_released,
+    merged,
+    plan_file,
+    read,
+    sample_first_part_anew,
+)
 
 from linresp.errors import InputError
 from linresp.reproduction.study import receipts
-from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.estimates import run_merge, run_part
-from linresp.reproduction.study.plan import JobGraph
 from linresp.reproduction.study.tables import write_tables
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.run import load_run
 
-RUN = Path("results/stored")
 TABLES = STORED / RUN / "tables"
 #: The experiment and the value of each plan.
 ESTIMATES = [
@@ -34,50 +34,6 @@ ESTIMATES = [
     ("slow", "single"),
     ("ring", "single"),
 ]
-MAY_IMPROVE = ("checks", "warnings", "path_steps")
-
-
-def read(path):
-    return json.loads(Path(path).read_bytes())
-
-
-@pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    folder = shutil.copytree(STORED, tmp_path_factory.mktemp("release"), dirs_exist_ok=True)
-    for path in list(folder.rglob("*.xz")):
-        path.with_suffix("").write_bytes(lzma.decompress(path.read_bytes()))
-        path.unlink()
-    return folder
-
-
-@pytest.fixture
-def plan(unpacked, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(unpacked, tmp_path, dirs_exist_ok=True))
-    return JobGraph(ROOT, load_config(ROOT, ["config.yaml"]))
-
-
-@pytest.fixture
-def released_code(monkeypatch):
-    """The receipts meet the code that they name, so all else in them decides."""
-    stored = map(read, (STORED / RUN / "receipts").rglob("*.json"))
-    digests = {receipt["rule"]: receipt["code"] for receipt in stored}
-    monkeypatch.setattr(receipts, "code_digest", lambda script: digests[script.stem])
-
-
-def plan_file(name, value):
-    return str(RUN / "estimates" / name / value / "plan.json")
-
-
-def merged(plan, name, value):
-    return run_merge(
-        plan.merge_job(name, value), plan_file(name, value), plan.parts(name, value), 1
-    )
-
-
-def assert_merges_as_released(plan, name, value):
-    rows = read(RUN / "estimates" / name / value / "result.json")["rows"]
-    released = [{key: row[key] for key in row if key not in MAY_IMPROVE} for row in rows]
-    assert_holds(merged(plan, name, value)["rows"], released, f"{name}/{value}")
 
 
 @pytest.mark.parametrize(("name", "value"), ESTIMATES)
@@ -87,9 +43,7 @@ def test_a_plan_and_its_parts_merge_to_the_released_rows(plan, name, value):
 
 @pytest.mark.parametrize(("name", "value"), ESTIMATES)
 def test_a_part_sampled_anew_merges_with_the_released_ones(plan, name, value):
-    parts = plan.parts(name, value)
-    part = run_part(plan.estimate_job(name, value), plan_file(name, value), 1, len(parts), 1)
-    Path(parts[0]).write_text(json.dumps(read(parts[0]) | part))
+    sample_first_part_anew(plan, name, value)
     assert_merges_as_released(plan, name, value)
 
 
@@ -105,11 +59,7 @@ def test_the_config_means_what_the_provenance_recorded(plan):
 
 @pytest.mark.usefixtures("released_code")
 def test_records_with_their_receipts_give_the_released_tables(plan, tmp_path):
-    paths = {name: tmp_path / f"{name}.csv" for name in ("experiments", "estimates", "timings")}
-    write_tables(plan.tables_job(), paths, need_receipts=True)
-    for name, path in paths.items():
-        released = pd.read_csv(TABLES / f"{name}.csv")
-        pd.testing.assert_frame_equal(pd.read_csv(path)[released.columns], released, rtol=1e-9)
+    assert_gives_released_tables(plan, ("experiments", "estimates", "timings"), tmp_path)
 
 
 @pytest.mark.usefixtures("released_code")
