@@ -204,7 +204,7 @@ def _described(sde):
     if sde.dimension <= 2:
         parts = (sde.drift, sde.diffusion, sde.forcings, sde.observables)
         found["formulas"] = list(map(str, parts))
-    return json.loads(json.dumps(found))
+    return json.loads(json.dumps(found, default=lambda table: table.tolist()))
 
 
 def models():
