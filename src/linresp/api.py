@@ -19,7 +19,6 @@ from linresp.estimators.moments import Array
 from linresp.estimators.report import label, mean_column, result_from
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
-from linresp.methods.conservation import reduced
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model, load_model
 from linresp.model.formulas import Formulas, padded, solved_rows
@@ -35,6 +34,7 @@ from linresp.runs.settings import (
     read_weight,
     refuse_given,
 )
+from linresp.transforms.conservation import reduced
 
 _MAX_THREADS = 4096
 

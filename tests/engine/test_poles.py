@@ -40,7 +40,7 @@ def cluster(pair, image="wrap(D, 4)", start="1.2*mod(floor(i/3^a), 3)"):
 
 def compare(sde, make):
     """The operations of both kernels, once their runs have been found to agree."""
-    samplers, runs = [make(sde), make(sde.regrouped())], []
+    samplers, runs = [make(sde), make(sde.altered(regroups=True))], []
     for sampler in samplers:
         kernel = sampler.kernel
         records = kernel.run(

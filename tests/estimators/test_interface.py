@@ -17,11 +17,11 @@ from linresp.estimators.interface import Option
 from linresp.estimators.scales import natural_pushes
 from linresp.inputs import parse_positive
 from linresp.methods import build_step
-from linresp.methods.perturbation import perturbed
 from linresp.reproduction.study.fields import KINDS
 from linresp.result import Check
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
+from linresp.transforms.perturbation import perturbed
 
 NUDGE = sp.Symbol("nudge", real=True)
 

@@ -8,8 +8,8 @@ import linresp
 from linresp import Model
 from linresp.errors import InputError
 from linresp.methods.calculus import generator, generator_change
-from linresp.methods.conservation import reduced
 from linresp.model import written
+from linresp.transforms.conservation import reduced
 
 BONDS = "s*(w[mod(i + 1, N)] - w[i])"
 

@@ -14,8 +14,8 @@ import linresp
 from linresp import Model
 from linresp.errors import InputError
 from linresp.methods import build_step
-from linresp.methods.conservation import reduced
 from linresp.reproduction.study.code import model_digest
+from linresp.transforms.conservation import reduced
 
 
 def bead(parameters, varied="eta", **keys):

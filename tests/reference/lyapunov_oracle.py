@@ -10,7 +10,6 @@ from decimal import Decimal
 
 import numpy as np
 import sympy as sp
-
 from linresp.model.restriction import start_of
 
 DIGITS = 200

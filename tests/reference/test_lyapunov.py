@@ -13,13 +13,13 @@ from support import ANSWERS, gallery
 
 from linresp import Model
 from linresp.errors import InputError, RunError
-from linresp.methods.conservation import reduced
 from linresp.reference.lyapunov import (
     MOST_VARIABLES,
     is_linear,
     predicted_seconds,
     solve_linear,
 )
+from linresp.transforms.conservation import reduced
 
 LINEAR_GALLERY = [
     "active-ou",

@@ -13,9 +13,9 @@ from linresp import InputError, Model, estimate, reference
 from linresp.controls.fit import fit_controls
 from linresp.controls.polynomials import Line, Polynomials
 from linresp.engine import Runner
-from linresp.methods.conservation import reduced
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
+from linresp.transforms.conservation import reduced
 
 VALUES = {"a": 0, "L": 2, "g": 1, "T": 1}
 

@@ -32,11 +32,11 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import degree, gradient
-from linresp.methods.floors import Edge
 from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.model.graph import is_fluid
 from linresp.result import Check
+from linresp.transforms.floors import Edge
 
 #: Trajectories start within these many standard deviations, in turn.
 _RADII = (6, 12, 30)

@@ -15,7 +15,6 @@ from linresp.estimators.finished import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
 from linresp.expressions.arrays import size_of
-from linresp.methods.floors import Edge
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.model.formulas import Formulas
@@ -23,6 +22,7 @@ from linresp.model.graph import observed, upstream
 from linresp.model.quantities import consecutive
 from linresp.properties.cutoffs import outgrows_the_box
 from linresp.result import Check
+from linresp.transforms.floors import Edge
 
 #: The rule at a boundary may change a response by this many times the share of time spent there.
 _BOUNDARY_EFFECT = 30

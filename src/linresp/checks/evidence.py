@@ -12,8 +12,8 @@ from linresp.checks.times import SIGNIFICANT, relaxation_times
 from linresp.estimators import Estimator
 from linresp.estimators.finished import FinishedRun, more_time
 from linresp.estimators.moments import Array, Estimates
-from linresp.methods.floors import Edge
 from linresp.result import Check
+from linresp.transforms.floors import Edge
 
 #: Fewer states than this say little about a variance.
 MIN_STATES = 100

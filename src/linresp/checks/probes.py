@@ -143,7 +143,7 @@ class Probes:
 
     def _free(self) -> Translations:
         model = self._model
-        noises = [entry for row in model.noise_rows for entry in row.values()]
+        noises = model.noise_entries
         fields = [model.drift, *model.forcings.values()]
         return free_translations(model, [*model.observables.values(), *noises], fields)
 

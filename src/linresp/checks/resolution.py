@@ -74,7 +74,7 @@ def coarseness(
         forces = [force for force, row in zip(drift, model.noise_rows, strict=True) if row]
     rate = np.sqrt(np.mean(rates_at(model, drift, few) ** 2))
     functions = [*forces, *model.observables.values()]
-    functions += [entry for row in model.noise_rows for entry in row.values()]
+    functions += model.noise_entries
     functions += [entry for field in model.forcings.values() for entry in field]
     later = sampler.advance(step, states)
     loss = min(_roughness(model, functions, states, later), 0.99)

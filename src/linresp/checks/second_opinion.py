@@ -26,11 +26,11 @@ from linresp.estimators.sampler import Divergence, Sampler
 from linresp.expressions.arrays import shape_of, size_of
 from linresp.expressions.differential import substitution
 from linresp.methods import SCHEMES, Scheme, build_step
-from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import projected
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 from linresp.result import Check
+from linresp.transforms.perturbation import perturbed, push_symbol
 
 #: Its first try gets this share of the run's nominal time, within these seconds.
 _SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60

@@ -25,10 +25,10 @@ from linresp.expressions.algebra import moves_a_jump
 from linresp.expressions.arrays import size_of
 from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
-from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.model.formulas import padded
 from linresp.model.graph import moved_by
 from linresp.result import Check
+from linresp.transforms.perturbation import perturbed, push_symbol
 
 #: As shares of the natural push: one whose bias is negligible, and the search's first.
 _GENTLE, _FIRST = 0.02, 0.25

@@ -32,13 +32,13 @@ from linresp.expressions.numeric import split_rows
 from linresp.inputs import parse_number
 from linresp.methods import ROOT_STEP, Scheme, build_step
 from linresp.methods.calculus import covariance, entrywise_slope
-from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.rates import rates_at
 from linresp.methods.step import normals
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.properties import vanishing
 from linresp.result import Check
+from linresp.transforms.perturbation import perturbed, push_symbol
 
 #: The most that αh may be for a pilot's choice. At 1 the tangent is wiped out in one step.
 _STRONGEST = 0.5
@@ -64,7 +64,7 @@ def _require_continuity(model: Model) -> None:
         )
     parts = {
         "the drift": model.drift,
-        "the diffusion": [entry for row in model.noise_rows for entry in row.values()],
+        "the diffusion": model.noise_entries,
         **{f"observable {label!r}": [f] for label, f in model.observables.items()},
     }
     for what, expressions in parts.items():

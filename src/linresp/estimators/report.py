@@ -66,4 +66,4 @@ def result_from(
     count = len(rows) - len(model.quantities.derived)
     derived = tuple(row for row in rows[count:] if isinstance(row, Derived))
     profiles = tuple(model.quantities.profiles.values())
-    return Result(rows[:count], settings, path_steps, (), curve, (), derived, profiles)
+    return Result(rows[:count], settings, path_steps, model.warnings, curve, (), derived, profiles)

@@ -21,9 +21,8 @@ from linresp.estimators.peaks import highest, watch_peaks
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.numeric import split_rows
 from linresp.methods import Scheme
-from linresp.methods.floors import FLOOR_STEP, is_singular
 from linresp.model import Model
-from linresp.model.sde import Sde
+from linresp.transforms.floors import FLOOR_STEP, is_singular
 
 #: Trajectories whose states are kept for the checks.
 KEPT_STATES = 1024
@@ -131,7 +130,7 @@ class Divergence(RunError):
         return RunError, self.args
 
 
-def unsaid_terms(model: Sde) -> dict[tuple[str, str], sp.Expr]:
+def unsaid_terms(model: Model) -> dict[tuple[str, str], sp.Expr]:
     """(observable, forcing) → ∂θ/∂parameter, where the model does not say whether it counts."""
     variations = model.variations.items()
     return {(o, f): term for f, variation in variations for o, term in variation.unsaid.items()}

@@ -6,10 +6,10 @@ import numpy as np
 import sympy as sp
 
 from linresp.estimators.moments import Array
-from linresp.methods.perturbation import sweeping_push
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 from linresp.model.variation import Rows
+from linresp.transforms.perturbation import sweeping_push
 
 #: A mean is rounded to about this share of itself.
 MEAN_ROUNDING = 1e-13

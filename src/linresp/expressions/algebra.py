@@ -18,7 +18,7 @@ import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import At, Total
+from linresp.expressions.arrays import At, Total, shape_of
 from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
 
 MAX_EXPONENT = 1000
@@ -77,7 +77,8 @@ def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) ->
 
 
 def _is_constant(expression: sp.Basic) -> bool:
-    return not any(node.is_Symbol for node in nodes(expression))
+    """Whether it is one number. An array is not, even if it holds no symbol."""
+    return not (shape_of(expression) or any(node.is_Symbol for node in nodes(expression)))
 
 
 def _value(constant: sp.Expr) -> float:

@@ -107,9 +107,7 @@ def generator(model: Model, function: sp.Expr) -> sp.Expr:
 
 def has_constant_noise(model: Model) -> bool:
     """Whether σ is the same at every point."""
-    return not any(
-        model.depends_on_state(entry) for row in model.noise_rows for entry in row.values()
-    )
+    return not any(map(model.depends_on_state, model.noise_entries))
 
 
 def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:

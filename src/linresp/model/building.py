@@ -1,84 +1,94 @@
-"""From the keys of a model file to a model's parts, and the checks on them."""
+"""From the keys of a model file to its equations, and the checks on them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import is_table
 from linresp.inputs import parse_choice
-from linresp.model.checks import check_periodic, check_start
-from linresp.model.declarations import read_sizes
+from linresp.model.checks import check_periodic, check_settings, check_start
 from linresp.model.definition import Definition
-from linresp.model.equations import Equations
-from linresp.model.given import with_changes, with_tables
+from linresp.model.given import with_tables
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
-from linresp.model.parts import Declared, Parts
-from linresp.model.reflecting import check_walls, read_walls, with_momenta
-from linresp.model.settings import Values
-from linresp.model.variation import Rows, Vector, ito_drift
+from linresp.model.reflecting import check_walls, read_walls, wall_warnings, with_momenta
+from linresp.model.sde import Sde
+from linresp.model.variation import ito_drift
 from linresp.model.walls import places
 from linresp.model.written import is_small, with_observables_written, written_out
-from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
 
+S = TypeVar("S", bound=Sde)
 _CONVENTIONS = ("ito", "stratonovich")
 
 
-def build(keys: Mapping[str, Any]) -> Parts:
-    """Read the keys, which are the arguments of `Model`."""
-    keys = {**keys, "parameters": with_tables(keys["parameters"], Path())}
+def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
+    """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
+    keys = {**keys, "parameters": with_tables(keys.get("parameters"), Path())}
     definition = Definition(keys)
-    drift = definition.vector(keys["drift"], "drift", "drift")
+    drift = definition.vector(keys["drift"], "drift", missing=None)
     if definition.noises:
         noise, columns, shared = definition.kicks(keys["diffusion"])
     else:
         (noise, columns), shared = definition.diffusion(keys["diffusion"]), ()
-    settings = definition.settings(keys["periodic"], keys["initial"])
-    values = settings.values(definition.values | noise_draws(shared))
-    if parse_choice(str(keys["convention"]).lower(), "convention", _CONVENTIONS) == "stratonovich":
-        _require_continuous_noise(definition.state, noise, values)
-        parts_of_sde = (definition.state, drift, noise)
-        drift = ito_drift_of_kicks(*parts_of_sde, shared) if shared else ito_drift(*parts_of_sde)
+    periods = definition.periods(keys.get("periodic"))
+    start, lattices = definition.start(keys.get("initial"))
+    word = str(keys.get("convention", "ito")).lower()
+    convention = parse_choice(word, "convention", _CONVENTIONS)
+    if convention == "stratonovich":
+        given = (definition.state, drift, noise)
+        drift = ito_drift_of_kicks(*given, shared) if shared else ito_drift(*given)
     observables, quantities = definition.observables(
-        keys["observables"], keys["derived"], keys["forcings"]
+        keys["observables"], keys.get("derived"), keys["forcings"]
     )
     walls = read_walls(definition, keys.get("reflecting"))
-    equations = Equations(
+    elsewhere = (*(start or ()), *places(walls))
+    sde = Sde(
         state=definition.state,
-        names=definition.state_names,
+        family_names=definition.state_names,
         drift=drift,
-        noise=noise,
-        columns=columns,
+        noise_rows=noise,
+        noise_columns=columns,
+        shared_noises=shared,
         variations=definition.forcings(
-            keys["forcings"], drift, noise, observables, settings, places(walls)
+            keys["forcings"], drift, noise, observables, periods, elsewhere
         ),
         observables=observables,
         quantities=quantities,
-        controls=() if keys["controls"] is None else definition.controls(keys["controls"]),
+        controls=definition.controls(keys.get("controls")),
         walls=walls,
-        shared_noises=shared,
+        period_formulas=periods,
+        start_formulas=start,
+        lattices=lattices,
+        parameter_values=definition.values | noise_draws(shared),
+        parameter_names=definition.parameter_names,
+        meanings=tuple(definition.given.meanings),
+        sizes=definition.sizes,
+        keys=_copied(keys),
+        warnings=(),
+        name=name,
+        path=path,
     )
-    definition.require_no_noise(equations)
+    definition.require_no_noise(sde)
     definition.check_tables()
-    meanings = tuple(definition.given.meanings)
-    declared = Declared(
-        definition.parameter_names, meanings, definition.sizes, settings, _copied(keys)
-    )
-    if quantities.profiles and not equations.has_arrays:
-        equations = with_observables_written(equations, values.parameters)
-    parts = _checked(Parts(equations, values, declared))
-    if equations.has_arrays and is_small(equations):
-        values = settings.values(definition.values)
-        parts = _checked(Parts(written_out(equations, values.parameters), values, declared))
-    return _marked(parts)
+    check_settings(sde)
+    if convention == "stratonovich" and not all(
+        jumps(sde.domain, entry).is_no for entry in sde.noise_entries
+    ):
+        raise InputError("convention: stratonovich needs a diffusion without jumps.")
+    if quantities.profiles and not sde.has_arrays:
+        sde = with_observables_written(sde)
+    if sde.has_arrays and is_small(sde):
+        _check(sde)
+        sde = written_out(sde.altered(parameter_values=definition.values))
+    sde = completed(sde)
+    warnings = (*definition.warnings, *wall_warnings(sde))
+    return sde.altered(warnings=warnings) if warnings else sde
 
 
 def _copied(value: Any) -> Any:
@@ -90,51 +100,14 @@ def _copied(value: Any) -> Any:
     return list(map(_copied, value)) if isinstance(value, list) else value
 
 
-def _require_continuous_noise(state: Vector, noise: Rows, values: Values) -> None:
-    entries = [entry for row in noise for entry in row.values()]
-    domain = Domain(state, values.parameters, values.periods, values.initial, entries)
-    if not all(jumps(domain, entry).is_no for entry in entries):
-        raise InputError("convention: stratonovich needs a diffusion without jumps.")
+def _check(sde: Sde) -> None:
+    for check in (check_settings, check_walls, check_start, check_periodic):
+        check(sde)
 
 
-def with_values(parts: Parts, changes: Sequence[tuple[Any, Any]], folder: Path) -> Parts:
-    """The parts with other values for some parameters or sizes. A file's path is from `folder`."""
-    declared, old = parts.declared, parts.values.parameters
-    parameters, sizes = with_changes(declared.keys["parameters"], declared.sizes, changes, folder)
-    keys = declared.keys | {"parameters": parameters, "sizes": sizes}
-    if read_sizes(sizes) != declared.sizes:
-        return build(keys)
-    definition = Definition(keys)
-    new = definition.values
-    # The equations hold the formulas of parameters that follow others, and entries of tables.
-    if tuple(definition.given.meanings) != declared.meanings or not all(
-        np.array_equal(new[symbol], old[symbol]) for symbol in filter(is_table, new)
-    ):
-        return build(keys)
-    return revalued(
-        replace(parts, declared=replace(declared, keys=keys)),
-        new | noise_draws(parts.equations.shared_noises),
-    )
-
-
-def revalued(parts: Parts, parameters: dict[sp.Symbol, Any]) -> Parts:
-    """The same equations, with these values for their symbols."""
-    return completed(replace(parts, values=parts.declared.settings.values(parameters)))
-
-
-def completed(parts: Parts) -> Parts:
-    """New parts, checked and with their momenta and moved jumps marked."""
-    return _marked(_checked(parts))
-
-
-def _marked(parts: Parts) -> Parts:
-    equations = with_moved_jumps(parts.domain, with_momenta(parts.domain, parts.equations))
-    return parts if equations is parts.equations else replace(parts, equations=equations)
-
-
-def _checked(parts: Parts) -> Parts:
-    """The parts, once all that depends on the parameters' values has been checked."""
-    check_walls(parts.domain, parts.equations)
-    check_start(parts.domain, parts.equations)
-    check_periodic(parts.domain, parts.equations)
-    return parts
+def completed(sde: S) -> S:
+    """The model, checked at its parameters' values, with its momenta and moved jumps marked."""
+    _check(sde)
+    walls, variations = with_momenta(sde), with_moved_jumps(sde)
+    is_marked = (walls, variations) == (sde.walls, sde.variations)
+    return sde if is_marked else sde.altered(walls=walls, variations=variations)

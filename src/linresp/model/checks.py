@@ -11,7 +11,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Total, holds_arrays, shape_of
 from linresp.inputs.text import listed
-from linresp.model.equations import Equations
+from linresp.model.sde import Sde
 from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
 
@@ -19,6 +19,7 @@ from linresp.properties.rounding import Array
 _PERIOD_TOLERANCE = 1e-7
 #: In loops the mismatches of many terms add up.
 _PERIOD_TOLERANCE_IN_LOOPS = 2e-6
+_LARGEST = 1e250
 
 
 def describe_point(point: Array, variables: Iterable[int], names: Sequence[str]) -> str:
@@ -32,10 +33,31 @@ def _overlaps(domain: Domain, expression: sp.Expr) -> bool:
     return any(not domain.is_finite(total, domain.centre) for total in pairs)
 
 
-def check_start(domain: Domain, equations: Equations) -> None:
+def check_settings(sde: Sde) -> None:
+    """Refuse a period that is not positive, and a start that is no point or no lattice."""
+    periods = sde.numbers(sde.period_formulas)
+    start = sde.numbers(sde.start_formulas) if sde.start_formulas else np.zeros(sde.dimension)
+    for i, (name, rows) in enumerate(zip(sde.family_names, sde.rows, strict=True)):
+        own, period = periods[rows], f"periodic: the period of {name!r}"
+        for what, values in ((period, own), (f"initial for {name!r}", start[rows])):
+            if not np.isfinite(values).all():
+                raise InputError(f"{what} has no finite value.")
+            if np.abs(values).max() > _LARGEST:
+                raise InputError(f"{what} must be below {_LARGEST:g} in size.")
+        if sde.period_formulas[i] != 0 and (own.min() < 0 or not own.any()):
+            raise InputError(f"{period} must be positive, not {own.min():g}.")
+        if i in sde.lattices and not (own.all() and sde.shapes[i][1:] in ((), (1,), (2,), (3,))):
+            raise InputError(
+                f"initial: a lattice needs {name!r} to be periodic, with the shape N, "
+                "[N, 2] or [N, 3]."
+            )
+
+
+def check_start(sde: Sde) -> None:
     """Refuse a coefficient with no value where trajectories start, or where particles may."""
+    domain = sde.domain
     points, is_random = domain.starts, domain.periods.any() and not domain.has_initial
-    for expression, what in equations.coefficients.items():
+    for expression, what in sde.coefficients.items():
         undefined = ~np.isfinite(domain.entries(expression, points))
         first = np.unravel_index(undefined.any(axis=1).argmax(), shape_of(expression))
         entry = f" in entry {list(map(int, first))}" if first and undefined.any() else ""
@@ -54,7 +76,7 @@ def check_start(domain: Domain, equations: Equations) -> None:
             if is_constant and not domain.is_finite(node, domain.centre):
                 raise InputError(f"{what} has no finite real value with these parameters.")
         point = points[:, undefined[0].argmax()]
-        place = describe_point(point, domain.variables(expression), equations.entry_names)
+        place = describe_point(point, domain.variables(expression), sde.state_names)
         advice = "change 'initial'" if domain.has_initial else "set 'initial' to another point"
         raise InputError(f"{what} has no finite value at the starting point {place}; {advice}.")
 
@@ -78,24 +100,23 @@ def _repeats(domain: Domain, expression: sp.Expr, pairs: Array) -> bool:
         return not np.any(np.abs(here - there) > 2 * error + slack)
 
 
-def check_periodic(domain: Domain, equations: Equations) -> None:
+def check_periodic(sde: Sde) -> None:
     """Refuse a coefficient that does not repeat with the period of one of its variables."""
+    domain = sde.domain
     if not domain.periods.any():
         return
     # Shifting all variables at once, each by its own number of periods, takes one evaluation.
     turns = np.random.default_rng(2).choice([-2, -1, 1, 2], domain.probes.shape)
     pairs = np.stack([domain.probes, domain.probes + turns * domain.periods[:, None]], axis=1)
-    controls = {g: f"control {n}" for n, g in enumerate(equations.controls, start=1)}
-    for expression, what in (controls | equations.coefficients).items():
+    controls = {g: f"control {n}" for n, g in enumerate(sde.controls, start=1)}
+    for expression, what in (controls | sde.coefficients).items():
         # Other terms would only add rounding error, and a large one could hide a mismatch.
         terms = [
             t for t in sp.Add.make_args(expression) if domain.periods[domain.variables(t)].any()
         ]
         if not terms or _repeats(domain, part := sp.Add(*terms), pairs):
             continue
-        for symbol, name, rows in zip(
-            equations.state, equations.names, equations.rows, strict=True
-        ):
+        for symbol, name, rows in zip(sde.state, sde.family_names, sde.rows, strict=True):
             if symbol not in domain.symbols(part) or not domain.periods[rows].any():
                 continue
             alone = pairs[:, [0, 0]]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
@@ -27,7 +26,6 @@ from linresp.model.declarations import (
     read_shapes,
     read_sizes,
 )
-from linresp.model.equations import Equations
 from linresp.model.keyed import keyed
 from linresp.model.named_noises import (
     as_columns,
@@ -39,7 +37,7 @@ from linresp.model.named_noises import (
 from linresp.model.observables import Observables
 from linresp.model.parameters import Parameters, check_tables_are_read
 from linresp.model.quantities import Quantities
-from linresp.model.settings import Settings
+from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
 
 MAX_CONTROLS = 100
@@ -59,7 +57,7 @@ class Definition:
     """Reads the other keys, once the variables and parameters are named."""
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
-        self.sizes = read_sizes(keys["sizes"])
+        self.sizes = read_sizes(keys.get("sizes"))
         numbers = {canonical(name): sp.Integer(size) for name, size in self.sizes.items()}
         self.state_names, shapes = read_shapes(keys["state"], "state", Reader(Scope(numbers)))
         self.state = tuple(array(f"x{i}", shape) for i, shape in enumerate(shapes))
@@ -75,7 +73,7 @@ class Definition:
                 raise InputError(f"{name!r} is named twice in {places}.")
             names[canonical(name)] = symbol
         self.noises: dict[sp.Symbol, str] = {}
-        if keys["noises"] is not None:
+        if keys.get("noises") is not None:
             declared = read_shapes(keys["noises"], "noises", Reader(Scope(numbers)))
             for k, (name, shape) in enumerate(zip(*declared, strict=True)):
                 if canonical(name) in names or canonical(name) in numbers:
@@ -88,12 +86,14 @@ class Definition:
                 self._varied(value, f"forcing {label!r}")
         self.has_arrays = any(shapes)
         scope = Scope(names | numbers, short=_SHORT_SUM if self.has_arrays else MAX_WRITTEN)
-        let = pairs_of({} if keys["let"] is None else keys["let"], "let", "V: x^2/2")
+        let = pairs_of({} if keys.get("let") is None else keys["let"], "let", "V: x^2/2")
         variables = dict(zip(self.state, self.state_names, strict=True)) | self.noises
         self.reader = Reader(given.read(scope, let, variables))
-        self.parameter_names, self.parameters = tuple(given.names), tuple(given.symbols)
+        self.parameter_names = tuple(given.names)
         self.user_names = variables | dict(zip(given.symbols, given.names, strict=True))
         self.values = given.values
+        #: A sentence on each entry that may not mean what its author meant.
+        self.warnings: list[str] = []
 
     def _varied(self, forcing: Mapping[Any, Any], what: str) -> tuple[sp.Symbol, str]:
         name, *others = as_list(forcing["parameter"]) or [""]
@@ -106,22 +106,7 @@ class Definition:
         lengths = {*self.sizes.values(), *(n for x in self.state for n in shape_of(x))}
         check_tables_are_read(self.reader.scope.shared.tables, lengths)
 
-    def constant(self, value: Any, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
-        """An expression that holds no symbols but those allowed."""
-        return self._fixed(self.reader.read(value, what), what, allowed)
-
-    def fixed(self, expression: sp.Expr, what: str) -> sp.Expr:
-        """The expression, which may hold parameters but no variable."""
-        return self._fixed(expression, what, self.parameters)
-
-    def _fixed(self, expression: sp.Expr, what: str, allowed: Iterable[sp.Symbol]) -> sp.Expr:
-        if others := (algebra.symbols_in(expression) & self.user_names.keys()).difference(allowed):
-            name = min(self.user_names[symbol] for symbol in others)
-            raise InputError(f"{what} must be a constant, but depends on {name!r}.")
-        return expression
-
-    def per_variable(self, value: Any, what: str, key: str) -> list[tuple[Any, str]]:
-        """One entry for each variable, with the phrase that names it."""
+    def _per_variable(self, value: Any, what: str) -> Vector:
         if self.has_arrays:
             raise InputError(f"{what} must have keys such as 'x[i]', since the state holds arrays.")
         entries = entries_of(value)
@@ -129,28 +114,36 @@ class Definition:
             raise ShapeError(
                 f"{what} has {counted(len(entries), 'entry', 'entries')}, "
                 f"but state has {counted(len(self.state), 'variable')}.",
-                key,
+                "forcings" if what.startswith("forcing") else what,
             )
-        return [(e, f"{what} for {n!r}") for e, n in zip(entries, self.state_names, strict=True)]
+        pairs = zip(entries, self.state_names, strict=True)
+        return tuple(self.reader.read(entry, f"{what} for {name!r}") for entry, name in pairs)
 
-    def vector(self, value: Any, what: str, key: str) -> Vector:
-        """One expression for each variable or array."""
-        if isinstance(value, Mapping):
-            pairs = dict(pairs_of(value, what, ""))
-            return keyed(
-                self.reader.scope, self.state_names, self.state, pairs, what, key == "drift"
-            )
-        return tuple(self.reader.read(*entry) for entry in self.per_variable(value, what, key))
+    def vector(self, value: Any, what: str, missing: sp.Expr | None = sp.S.Zero) -> Vector:
+        """One expression for each variable or array, from a list or as `keyed` reads it."""
+        if not isinstance(value, Mapping):
+            return self._per_variable(value, what)
+        pairs = dict(pairs_of(value, what, ""))
+        return keyed(self.reader.scope, self.state_names, self.state, pairs, what, missing)
+
+    def constants(self, value: Any, key: str, phrase: str, missing: sp.Expr = sp.S.Zero) -> Vector:
+        """The same for constants. In a refusal, the phrase goes before a variable's name."""
+        found = self.vector(value, key, missing)
+        for name, expression in zip(self.state_names, found, strict=True):
+            if held := algebra.symbols_in(expression).intersection([*self.state, *self.noises]):
+                other = min(map(self.user_names.__getitem__, held))
+                raise InputError(f"{phrase} {name!r} must be a constant, but depends on {other!r}.")
+        return found
 
     def diffusion(self, value: Any) -> tuple[list[dict[int, sp.Expr]], int]:
         """The entries of each row of σ that are not zero, and the number of columns."""
         size = len(self.state)
         if isinstance(value, Mapping) or (self.has_arrays and is_list(value)):
-            diagonal = self.vector(value, "diffusion", "diffusion")
+            diagonal = self.vector(value, "diffusion")
         elif not is_list(value):
             diagonal = (self.reader.read(value, "diffusion"),) * size
         elif not any(map(is_list, as_list(value))):
-            diagonal = self.vector(value, "diffusion", "diffusion")
+            diagonal = self.vector(value, "diffusion")
         else:
             return self._matrix([entries_of(row) for row in as_list(value)])
         return [{i: entry} if entry != 0 else {} for i, entry in enumerate(diagonal)], size
@@ -158,9 +151,9 @@ class Definition:
     def kicks(self, value: Any) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
         """The same from a diffusion in named noises, and those noises if σ still holds them."""
         if isinstance(value, Mapping) or is_list(value):
-            kicks = self.vector(value, "diffusion", "diffusion")
+            kicks = self.vector(value, "diffusion")
         else:
-            kicks = self.vector(dict.fromkeys(self.state_names, value), "diffusion", "diffusion")
+            kicks = self.vector(dict.fromkeys(self.state_names, value), "diffusion")
         for name, kick in zip(self.state_names, kicks, strict=True):
             require_linear(kick, self.noises, f"diffusion for {name!r}")
         noises = tuple(self.noises)
@@ -172,10 +165,10 @@ class Definition:
             return diagonal, len(self.state), ()
         return as_kicks(kicks), 1, noises
 
-    def require_no_noise(self, equations: Equations) -> None:
+    def require_no_noise(self, sde: Sde) -> None:
         """Refuse a named noise anywhere but in the diffusion."""
-        fields = {k: v for k, v in equations.variations.items() if v.parameter is None}
-        own = replace(equations, noise=[{}] * len(self.state), variations=fields)
+        fields = {k: v for k, v in sde.variations.items() if v.parameter is None}
+        own = sde.altered(noise_rows=[{}] * len(self.state), variations=fields)
         controls = {g: f"control {n}" for n, g in enumerate(own.controls, start=1)}
         for expression, what in (own.coefficients | controls).items() if self.noises else ():
             if held := algebra.symbols_in(expression) & self.noises.keys():
@@ -208,42 +201,27 @@ class Definition:
             result.append({k: entry for k, entry in entries.items() if entry is not sp.S.Zero})
         return result, width
 
-    def settings(self, periodic: Any, initial: Any) -> Settings:
-        """The periods and the starting point."""
-        periods: dict[int, sp.Expr] = {}
-        indexed = {}
-        for name, value in pairs_of({} if periodic is None else periodic, "periodic", "x: 2*pi"):
-            if self.has_arrays and "[" in str(name):
-                indexed[name] = value
-                continue
-            index = find_name(name, self.state_names, "periodic names", "state variable")
-            what = f"periodic: the period of {self.state_names[index]!r}"
-            if index in periods:
-                raise InputError(f"{what} is given twice.")
-            periods[index] = self.constant(value, what, self.parameters)
-        if indexed:
-            entries = self.vector(indexed, "periodic", "periodic")
-            for i, period in enumerate(entries):
-                what = f"periodic: the period of {self.state_names[i]!r}"
-                if (
-                    period != 0
-                    and periods.setdefault(i, self._fixed(period, what, self.parameters)) != period
-                ):
-                    raise InputError(f"{what} is given twice.")
-        lattices: list[int] = []
+    def periods(self, periodic: Any) -> Vector:
+        """The period of each variable or array, with 0 on the real line."""
+        given = dict(pairs_of({} if periodic is None else periodic, "periodic", "x: 2*pi"))
+        found = self.constants(given, "periodic", "periodic: the period of")
+        named = self.vector(dict.fromkeys((k for k in given if "[" not in str(k)), 1), "periodic")
+        for name, period, is_named in zip(self.state_names, found, named, strict=True):
+            if is_named and period == 0:
+                raise InputError(f"periodic: the period of {name!r} must be positive, not 0.")
+        return found
+
+    def start(self, initial: Any) -> tuple[Vector | None, tuple[int, ...]]:
+        """The starting point, and the indices of the arrays that start on a lattice instead."""
+        if initial is None:
+            return None, ()
+        spread = []
         if isinstance(initial, Mapping) and "lattice" not in self.reader.scope.names:
-            for key in (
-                k for k, v in initial.items() if isinstance(v, str) and v.strip() == "lattice"
-            ):
-                lattices.append(
-                    find_name(key, self.state_names, "initial spreads", "state variable")
-                )
-                initial = {**initial, key: 0}
-        if initial is not None:
-            pairs = zip(self.vector(initial, "initial", "initial"), self.state_names, strict=True)
-            initial = tuple(self._fixed(e, f"initial for {n!r}", self.parameters) for e, n in pairs)
-        shapes = tuple(map(shape_of, self.state))
-        return Settings(self.state_names, shapes, periods, initial, tuple(lattices))
+            spread = [k for k, v in initial.items() if str(v).strip() == "lattice"]
+            initial = {**initial, **dict.fromkeys(spread, 0)}
+        names = self.state_names
+        lattices = tuple(find_name(k, names, "initial spreads", "state variable") for k in spread)
+        return self.constants(initial, "initial", "initial for"), lattices
 
     def observables(
         self, mapping: Any, derived: Any, forcings: Any
@@ -264,6 +242,8 @@ class Definition:
 
     def controls(self, value: Any) -> Vector:
         """The user's own functions for the control variates."""
+        if value is None:
+            return ()
         entries = list(value.values()) if isinstance(value, Mapping) else entries_of(value)
         if len(entries) > MAX_CONTROLS:
             raise InputError(f"controls has more entries than the limit of {MAX_CONTROLS}.")
@@ -284,15 +264,15 @@ class Definition:
         drift: Vector,
         noise: Rows,
         observables: Mapping[str, sp.Expr],
-        settings: Settings,
-        walls: Vector = (),
+        periods: Vector,
+        elsewhere: Vector,
     ) -> dict[str, Variation]:
-        """What each forcing changes, by label."""
+        """What each forcing changes, by label. The start and the walls are `elsewhere`."""
         result = {}
         for label, value in labelled(mapping, "forcings", "tilt: [1]").items():
             what = f"forcing {label!r}"
             if not isinstance(value, Mapping) or self._is_field(value):
-                result[label] = Variation(self.vector(value, what, "forcings"), (), {}, {})
+                result[label] = Variation(self.vector(value, what), (), {}, {})
                 continue
             check_keys(value, ["parameter", "total"], what)
             if "parameter" not in value:
@@ -300,18 +280,12 @@ class Definition:
             total = _truth(value["total"], f"{what}: total") if "total" in value else None
             parameter, name = self._varied(value, what)
             what = f"{what} varies {name!r}"
-            if parameter in algebra.symbols_in(*settings.periods.values()):
+            if parameter in algebra.symbols_in(*periods):
                 raise InputError(
                     f"{what}, which also enters a period; rescale that variable to a fixed period."
                 )
             result[label] = Variation.of_parameter(
-                parameter,
-                total,
-                drift,
-                noise,
-                observables,
-                what,
-                (*(settings.initial or ()), *walls),
+                parameter, total, drift, noise, observables, what, elsewhere
             )
         return result
 

@@ -67,7 +67,7 @@ def _build(document: Document, parameters: Mapping[Any, Any], path: Path) -> Mod
     )
     commas = document.tight_commas
     try:
-        model = Model(**arguments, name=path.stem)
+        model = Model.from_keys(arguments, path.stem, path)
     except ShapeError as error:
         if error.key not in commas:
             raise
@@ -86,8 +86,6 @@ def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) ->
     """Read a model file. `parameters` overrides values in the file."""
     document = read_document(path)
     try:
-        model = _build(document, parameters or {}, Path(path))
+        return _build(document, parameters or {}, Path(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    model.path = Path(path)
-    return model

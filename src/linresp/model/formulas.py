@@ -16,8 +16,8 @@ from linresp.expressions.arrays import array, like, shape_of
 from linresp.expressions.differential import differential
 from linresp.expressions.numeric import evaluate
 from linresp.inputs.text import shown
+from linresp.model.model import Model
 from linresp.model.quantities import Quantities, response_symbol
-from linresp.model.sde import Sde
 
 Array = NDArray[np.float64]
 #: A value within this many times its error of 0 cannot be told from it.
@@ -49,7 +49,7 @@ class Formulas:
     Any further rows are ignored.
     """
 
-    model: Sde
+    model: Model
     means: Array
     responses: Array
 
@@ -107,13 +107,13 @@ def solved_rows(formulas: Formulas, means: Array, responses: Array | float) -> t
     return formulas.rows, errors
 
 
-def padded(model: Sde, plain: NDArray[Any], value: Any) -> NDArray[Any]:
+def padded(model: Model, plain: NDArray[Any], value: Any) -> NDArray[Any]:
     """An array for the plain observables, with this value in the formulas' rows."""
     more = np.full((model.quantities.count - len(plain), *plain.shape[1:]), value)
     return np.concatenate([plain, more])
 
 
-def vanishing_divisor(model: Sde, values: Array, errors: Array) -> str:
+def vanishing_divisor(model: Model, values: Array, errors: Array) -> str:
     """A sentence on the first divisor that cannot be told from 0, if any, given all the rows."""
     quantities = model.quantities
     for divisor, rows in zip(quantities.divisors, quantities.divisor_rows, strict=True):
@@ -127,7 +127,7 @@ def vanishing_divisor(model: Sde, values: Array, errors: Array) -> str:
     return ""
 
 
-def require_defined(model: Sde, means: Array, values: Array, errors: Array) -> None:
+def require_defined(model: Model, means: Array, values: Array, errors: Array) -> None:
     """Refuse a result whose formulas have no value, or none that can be trusted."""
     quantities = model.quantities
     finding = vanishing_divisor(model, values, errors)

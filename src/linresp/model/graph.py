@@ -85,7 +85,7 @@ def moved_by(model: Model, *forcings: str) -> set[int]:
 def moved_walls(model: Model, forcing: str) -> list[int]:
     """The variables that have a wall which the forcing moves."""
     parameter = model.variations[forcing].parameter
-    return [i for i, own in model.walls.items() if parameter in symbols_in(own.lower, own.upper)]
+    return [i for i, own in model.walls.items() if parameter in symbols_in(*own.places)]
 
 
 def is_free_phase(model: Model, i: int) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import ExpressionError, tree_size
-from linresp.expressions.arrays import At, Total, shape_of, whole
+from linresp.expressions.algebra import ExpressionError, choose, tree_size
+from linresp.expressions.arrays import At, shape_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.names import NAME, canonical, is_name
 from linresp.expressions.numeric import evaluate
@@ -91,14 +91,20 @@ def keyed(
     state: Sequence[sp.Symbol],
     mapping: Mapping[Any, Any],
     what: str,
-    complete: bool = False,
+    missing: sp.Expr | None,
 ) -> tuple[sp.Expr, ...]:
-    """One expression for each of the state's symbols. What no key covers is 0, or refused."""
+    """One expression for each of the state's symbols. Every key of a model file is read by this.
+
+    An entry that no key covers gets the value `missing`, or is refused if that is None.
+    """
     known = {canonical(name): i for i, name in enumerate(names)}
     parts: list[list[sp.Expr]] = [[] for _ in state]
+    masks = [sp.S.Zero for _ in state]
     counts = [np.zeros(shape_of(symbol)).ravel() for symbol in state]
     for key, value in mapping.items():
-        name, indices = split_key(key, what)
+        # A variable that was given as a SymPy symbol may be called anything, even x[0].
+        text = str(key).strip()
+        name, indices = (text, []) if canonical(text) in known else split_key(key, what)
         if (i := known.get(canonical(name))) is None:
             advice = suggestion(name, names, "state variables")
             raise InputError(f"{what} names {shown(name)}, which is not a state variable; {advice}")
@@ -106,15 +112,17 @@ def keyed(
             inner, target = _target(scope, state[i], canonical(name), indices)
         except ExpressionError as error:
             raise InputError(f"{what}: the key {shown(key)} {str(error).rstrip('?')}.") from None
-        term = Reader(inner).read(value, f"{what} for {str(key).strip()!r}")
+        term = Reader(inner).read(value, f"{what} for {text!r}")
         shape, place = shape_of(state[i]), target.args[1:]
         parts[i].append(filled(shape, inner.loops, place, term))
-        counts[i] += evaluate([Total(shape, inner.loops, [(place, sp.S.One)])], {})
+        masks[i] += (mask := filled(shape, inner.loops, place, sp.S.One))
+        counts[i] += evaluate([mask], {})
         if counts[i].max() > 1:
             twice = entry_names(names[i], shape)[counts[i].argmax()]
             raise InputError(f"{what} gives {twice} twice, the second time as {shown(key)}.")
-    for name, symbol, count in zip(names, state, counts, strict=True) if complete else ():
-        if not count.all():
-            missing = entry_names(name, shape_of(symbol))[count.argmin()]
-            raise InputError(f"{what} has no equation for {missing}.")
-    return tuple(sp.Add(*own) for own in parts)
+    for name, symbol, count in zip(names, state, counts, strict=True):
+        if missing is None and not count.all():
+            absent = entry_names(name, shape_of(symbol))[count.argmin()]
+            raise InputError(f"{what} has no equation for {absent}.")
+    pairs = zip(masks, (sp.Add(*own) for own in parts), strict=True)
+    return tuple(choose(mask, value, missing) if missing else value for mask, value in pairs)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def lattice(count: int, dimension: int) -> NDArray[np.float64]:
+def lattice(count: int = 1, dimension: int = 1) -> NDArray[np.float64]:
     """Places in the unit box, as (particle, axis), on the cubic lattice that keeps them widest."""
     corners = np.array(list(itertools.product((0, 0.5), repeat=dimension)))
     # A cell's sites and their distance: simple, face-centred and body-centred.

@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -21,7 +21,7 @@ from linresp.properties.domain import Domain
 from linresp.properties.rounding import Array
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
-Rows = dict[int, dict[int, sp.Expr]]
+Rows = Mapping[int, Mapping[int, sp.Expr]]
 
 #: The number of terms in the determinants of a block that is solved in closed form.
 MAX_TERMS = 2000
@@ -193,7 +193,7 @@ class System:
         else:
             for i, row in list(rows.items()):
                 self.divisors.append(factor := _common_factor(list(row.values())))
-                rows = rows | {i: {k: _divided(entry, factor) for k, entry in row.items()}}
+                rows = {**rows, i: {k: _divided(entry, factor) for k, entry in row.items()}}
                 field[i] = _divided(field[i], factor)
 
         @functools.cache

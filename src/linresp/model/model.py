@@ -1,26 +1,41 @@
-"""The model: dX = (b + εF) dt + σ dW, and the observables θ."""
+"""The model, dX = (b + εF) dt + σ dW with the observables θ, and what can be asked of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
+from linresp.engine.totals import evaluate
+from linresp.errors import AccuracyWarning, InputError
+from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.arrays import Total, shape_of, size_of
+from linresp.expressions.numeric import count_trips, split_rows
+from linresp.expressions.sharing import with_shared_calls
 from linresp.expressions.tables import described
+from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
-from linresp.model.building import build, revalued, with_values
-from linresp.model.equations import Equations
-from linresp.model.parts import Parts
-from linresp.model.sde import Sde
-from linresp.model.variation import Rows, Variation, Vector
-from linresp.model.walls import Walls
+from linresp.model import noise
+from linresp.model.building import build, completed
+from linresp.model.digest import digest_of
+from linresp.model.given import with_changes
+from linresp.model.named_noises import noise_draws
+from linresp.model.sde import COEFFICIENTS, Sde, dense
+from linresp.model.variation import Vector
 from linresp.model.written import require_writable, written_out
+from linresp.properties import jumps, smoothness, vanishing
+
+_QUICK_REPEATS = 64
 
 
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Model(Sde):
     """An SDE with named forcings and observables. The arguments are the model file's keys.
 
@@ -30,11 +45,8 @@ class Model(Sde):
               forcings={"tilt": 1}, observables={"wave": "sin(2*pi*x)"})
 
     The expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name
-    can clash with ours. Parameters stay symbolic, and the drift is stored in Itô's convention.
-    A model is not changed once built.
-
-    A symbol of `state` may be an array. The drift and the like then have one expression for each
-    symbol, while numbers (`periods`, `initial`, points) and `state_names` go entry by entry.
+    can clash with ours. A model cannot be changed once built. Input that has two readings gives an
+    AccuracyWarning, which is kept in `warnings` and repeated in every result.
     """
 
     def __init__(
@@ -74,76 +86,253 @@ class Model(Sde):
             "reflecting": reflecting,
             "noises": noises,
         }
-        super().__init__(build(keys), str(name))
+        self._read(keys, str(name), None)
 
-    def _made_of(self, parts: Parts) -> Model:
-        """A model with this one's name and file."""
-        other = object.__new__(type(self))
-        Sde.__init__(other, parts, self.name, self.path)
-        return other
+    def _read(self, keys: Mapping[str, Any], name: str, path: Path | None) -> None:
+        vars(self).update(vars(build(keys, name, path)))
+        for warning in self.warnings:
+            warnings.warn(warning, AccuracyWarning, stacklevel=3)
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any], name: str, path: Path | None) -> Self:
+        """The model with these keys, which came from that file."""
+        model = object.__new__(cls)
+        model._read(keys, name, path)
+        return model
 
     def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Model:
         """The same model with other values. The mapping serves for names such as `lambda`."""
         changes = [*(values or {}).items(), *by_name.items()]
         folder = self.path.parent if self.path else Path()
-        return self._made_of(with_values(self._parts, changes, folder))
+        parameters, sizes = with_changes(self.keys["parameters"], self.sizes, changes, folder)
+        keys = self.keys | {"parameters": parameters, "sizes": sizes}
+        other = self.from_keys(keys, self.name, self.path)
+        return other if self.has_arrays or other.sizes != self.sizes else other.written_out()
 
     def moved(self, forcing: str, change: float) -> Model:
-        """With the parameter or entry that a forcing varies moved, and all that follows it.
+        """The model with the parameter or entry that a forcing varies moved, and all that follows.
 
         The equations stay the same, so a compiled kernel serves for both.
         """
-        symbol, values = self.variations[forcing].parameter, self.parameter_values
-        return self._made_of(revalued(self._parts, values | {symbol: values[symbol] + change}))
+        symbol = self.variations[forcing].parameter
+        values = self.parameter_values | {symbol: self.parameter_values[symbol] + change}
+        return completed(self.altered(parameter_values=values))
 
     def written_out(self, needed_by: str = "This") -> Model:
         """The same model with a symbol for each entry of its arrays."""
         if not self.has_arrays:
             return self
-        require_writable(self.equations, needed_by)
-        return self.with_equations(written_out(self.equations, self.parameter_values))
+        require_writable(self, needed_by)
+        return written_out(self)
 
-    def regrouped(self) -> Model:
-        """The same model, for a run whose rounding is not tied to a release's."""
-        return self._made_of(replace(self._parts, regroups=True)) if self.has_arrays else self
-
-    def with_equations(
-        self, equations: Equations, constants: Mapping[sp.Symbol, float] | None = None
-    ) -> Model:
-        """A copy on the same states, whose equations may hold further symbols as `constants`."""
-        parameters = {**self.parameter_values, **(constants or {})}
-        values = replace(self._parts.values, parameters=parameters)
-        return self._made_of(replace(self._parts, equations=equations, values=values))
-
-    def altered(
-        self,
-        *,
-        drift: Vector | None = None,
-        noise: Rows | None = None,
-        variations: Mapping[str, Variation] | None = None,
-        observables: Mapping[str, sp.Expr] | None = None,
-        walls: Mapping[int, Walls] | None = None,
-        constants: Mapping[sp.Symbol, float] | None = None,
-    ) -> Model:
-        """A copy for the library's own transformations, which may add symbols as `constants`."""
-        equations = replace(
-            self.equations,
-            drift=drift or self.drift,
-            noise=noise or self.noise_rows,
-            variations=dict(variations or self.variations),
-            observables=dict(observables or self.observables),
-            walls=dict(self.walls if walls is None else walls),
-        )
-        other = self.with_equations(equations, constants)
-        if not noise:
-            other._solved = self._solved  # U depends on σ alone, and is slow to find.
+    def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
+        """As for an Sde, but U is kept while σ is, since it is slow to find."""
+        other = super().altered(constants, **changes)
+        if changes.keys().isdisjoint({"noise_rows", "parameter_values"}):
+            vars(other)["_solved"] = self._solved
         return other
 
-    def rewritten(
-        self, rule: Callable[[sp.Expr], sp.Expr], constants: Mapping[sp.Symbol, float]
-    ) -> Model:
-        """A copy with the rule applied to every expression."""
-        return self.with_equations(self.equations.rewritten(rule), constants)
+    @cached_property
+    def _solved(self) -> dict[Vector, Vector]:
+        return {}
+
+    @cached_property
+    def _continuous(self) -> dict[sp.Expr, bool]:
+        return {}
+
+    def written(self, expression: sp.Expr) -> str:
+        """The expression in the user's names."""
+        symbols = (*self.state, *self.parameter_values)
+        names = map(sp.Symbol, self.family_names + self.parameter_names)
+        return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
+
+    @property
+    def _source(self) -> str:
+        return f"{self.path}: " if self.path else ""
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters' values, by the user's names. A table's is an array."""
+        return dict(zip(self.parameter_names, map(self._value, self.meanings), strict=False))
+
+    def _value(self, constant: sp.Expr) -> Any:
+        if constant in self.parameter_values:
+            return self.parameter_values[constant]
+        entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
+        return entries.reshape(shape) if shape else float(entries[0])
+
+    def varied_value(self, forcing: str) -> float:
+        """The value of the parameter that a forcing varies, or 0 for a field."""
+        symbol = self.variations[forcing].parameter
+        meanings = dict(zip(self.parameter_values, self.meanings, strict=False))
+        return 0.0 if symbol is None else float(self._value(meanings.get(symbol, symbol)))
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of everything that a result depends on."""
+        return digest_of(self)
+
+    def depends_on_state(self, expression: sp.Expr) -> bool:
+        """Whether the expression holds a state variable."""
+        return bool(expression.args or expression.is_Symbol) and any(
+            node in self.index for node in nodes(expression)
+        )
+
+    def evaluate(
+        self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
+        values = {**self.parameter_values, **split_rows(self.state, points)}
+        if self.shared_noises and not symbols_in(*expressions).isdisjoint(self.shared_noises):
+            values |= noise_draws(self.shared_noises, points.shape[1:])
+        shared = with_shared_calls(*expressions) if self.has_arrays else expressions
+        return evaluate(shared, values, points.shape[1:])
+
+    def evaluate_field(
+        self, field: Sequence[sp.Expr], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The same for one expression for each symbol of the state, as (d, ...)."""
+        return self.spread(field, self.evaluate(field, points))
+
+    def observe(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The plain observables at `points`, as (row, ...)."""
+        return self.evaluate(list(self.observables.values()), points)
+
+    def by_row(self, question: Callable[[sp.Expr], Any]) -> NDArray[Any]:
+        """The answer for each plain observable, once for each of its rows."""
+        functions = self.observables.values()
+        return np.repeat(list(map(question, functions)), list(map(size_of, functions)), axis=0)
+
+    @cached_property
+    def varying_rows(self) -> NDArray[np.bool_]:
+        """Those that hold a variable. A continuous profile may be constant in some entries."""
+        varies = self.by_row(self.depends_on_state)
+        if self.has_profiles:
+            is_plain = self.by_row(lambda f: bool(shape_of(f)) and self.is_continuous(f))
+            varies &= ~is_plain | (np.ptp(self.observe(self.sample_points(8)), axis=1) != 0)
+        return varies
+
+    @property
+    def has_profiles(self) -> bool:
+        """Whether a plain observable is an array."""
+        return any(map(shape_of, self.observables.values()))
+
+    @property
+    def repeats(self) -> float:
+        """About how often one step runs each formula: 1 without arrays."""
+        parts = nodes(*self.drift) if self.has_arrays else ()
+        trips = (count_trips(node.loops) for node in parts if isinstance(node, Total))
+        return max([self.dimension / len(self.state), *trips])
+
+    def affordable(self, count: int, least: int) -> int:
+        """How many of `count` states NumPy can take quickly, where loops are long."""
+        return min(count, max(least, int(count * _QUICK_REPEATS / self.repeats)))
+
+    def entries_of(self, variables: Iterable[int]) -> list[int]:
+        """The rows of the flat state that these symbols of the state take, by their indices."""
+        return [row for i in sorted(variables) for row in self.rows[i]]
+
+    def is_periodic(self, i: int) -> bool:
+        """Whether the symbol of the state with that index has a period in some entry."""
+        return any(self.periods[self.rows[i].start : self.rows[i].stop])
+
+    def is_continuous(self, expression: sp.Expr) -> bool:
+        """True if the expression certainly has no jump in the state."""
+        if expression not in self._continuous:
+            self._continuous[expression] = jumps.jumps(self.domain, expression).is_no
+        return self._continuous[expression]
+
+    def keeps_order(self, expression: sp.Expr) -> bool:
+        """Whether the schemes that take this coefficient certainly keep their order on it."""
+        # With loops, the schemes that take a cutoff need only a force that is continuous there.
+        return self.is_continuous(expression) if self.has_arrays else self.is_smooth(expression)
+
+    def sample_points(self, count: int) -> NDArray[np.float64]:
+        """Fixed points, of shape (d, count), at which every coefficient is defined.
+
+        They cover each period. On a real line they lie around the starting point.
+        """
+        return self.domain.sample(parse_count(count, "The number of points"))
+
+    def start_points(self) -> NDArray[np.float64]:
+        """Points, of shape (d, count), where a trajectory may start."""
+        return self.domain.starts
+
+    def vanishes(self, expression: sp.Expr) -> bool:
+        """True if the expression is certainly zero everywhere, up to its own rounding."""
+        return vanishing.vanishes(self.domain, sp.sympify(expression, strict=True)).is_yes
+
+    def noiseless_entries(self, k: int) -> NDArray[np.bool_]:
+        """The entries of the k-th array of noises that certainly act on nothing, under any push."""
+        # The library's own constants, such as a push, get other values at run time.
+        free = set(list(self.parameter_values)[len(self.parameter_names) :])
+        rows = [self.noise_rows[k], *(v.noise[k] for v in self.variations.values() if v.noise)]
+        silent = np.ones(len(self.rows[k]), dtype=bool)
+        for row in rows:
+            silent &= vanishing.zero_entries(self.domain, row.get(k, sp.S.Zero), free)
+        return silent
+
+    def require_diagonal_noise(self, needed_by: str, remedy: str) -> None:
+        """Refuse a model that keeps its loops and shares its noises."""
+        if self.shared_noises:
+            raise InputError(
+                f"{self._source}the model is large and shares its noises between variables, "
+                f"which {needed_by} cannot take; use {remedy}."
+            )
+
+    def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
+        """The m expressions U with σU = field. `what` names the field in a refusal.
+
+        Where several U solve it, this is the shortest, unless σ is large and state-dependent.
+        """
+        self.require_diagonal_noise("a likelihood ratio", "--estimator finite-difference")
+        entries = tuple(sp.sympify(entry, strict=True) for entry in field)
+        if entries not in self._solved:
+            try:
+                solution = noise.solve(
+                    self.domain, self.noise_rows, entries, self.state_names, what
+                )
+            except InputError as error:
+                raise InputError(f"{self._source}{error}") from None
+            self._solved[entries] = dense(solution, self.noise_columns)
+        return self._solved[entries]
+
+    @property
+    def moves_a_jump(self) -> bool:
+        """Whether some forcing does, so that its `Variation` is not the whole derivative."""
+        return any(variation.moved_jump for variation in self.variations.values())
+
+    def require_derivatives(self, needed_by: str, *forcings: str) -> None:
+        """Refuse if one of these forcings, or by default any, moves a jump."""
+        for forcing in forcings or self.variations:
+            if jump := self.variations[forcing].moved_jump:
+                raise InputError(
+                    f"{self._source}forcing {forcing!r} {jump}, which {needed_by} would miss; "
+                    "use `linresp estimate` with --estimator finite-difference."
+                )
+
+    def require_fixed_noise(self, forcing: str) -> None:
+        """Refuse a forcing that changes σ or moves a jump, on behalf of a likelihood ratio."""
+        self.require_derivatives("a likelihood ratio", forcing)
+        if self.variations[forcing].noise:
+            raise InputError(
+                f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
+                "exists only for a change of the drift; use --estimator path-kernel or "
+                "--estimator finite-difference."
+            )
+
+    def is_smooth(self, expression: sp.Expr) -> bool:
+        """True if the expression has derivatives in the state wherever it is defined."""
+        return smoothness.is_smooth(self.domain, expression).is_yes
+
+    def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
+        """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
+        for what, expression in self.named_entries(parse_choice(key, "The key", COEFFICIENTS)):
+            if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
+                raise InputError(
+                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but "
+                    f"{needed_by} needs its derivatives; {remedy}."
+                )
 
     def __repr__(self) -> str:
         state = listed(

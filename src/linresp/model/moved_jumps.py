@@ -9,27 +9,26 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES, nodes, symbols_in
-from linresp.model.equations import Equations
+from linresp.model.sde import Sde
 from linresp.model.variation import Variation
 from linresp.model.walls import MOVES_A_WALL, places
-from linresp.properties.domain import Domain
 from linresp.properties.jumps import is_at_threshold, jumps
 
 
-def _followers(equations: Equations, variation: Variation) -> Iterator[tuple[str, sp.Expr]]:
+def _followers(sde: Sde, variation: Variation) -> Iterator[tuple[str, sp.Expr]]:
     """The coefficients that follow the parameter, with the words for each."""
-    yield from (("the drift", entry) for entry in equations.drift)
-    yield from (("the diffusion", entry) for row in equations.noise for entry in row.values())
+    yield from (("the drift", entry) for entry in sde.drift)
+    yield from (("the diffusion", entry) for entry in sde.noise_entries)
     if variation.total:
-        yield from ((f"observable {label!r}", f) for label, f in equations.observables.items())
+        yield from ((f"observable {label!r}", f) for label, f in sde.observables.items())
 
 
-def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
-    variation = equations.variations[label]
+def _marked(sde: Sde, label: str) -> Variation:
+    domain, variation = sde.domain, sde.variations[label]
     if (parameter := variation.parameter) is None:
         return variation
     found = ""
-    for part, expression in _followers(equations, variation):
+    for part, expression in _followers(sde, variation):
         if parameter not in domain.symbols(expression):
             continue
         if is_at_threshold(domain, expression, parameter):
@@ -39,7 +38,7 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
             )
         if not (found or (answer := jumps(domain, expression, parameter)).is_no):
             found = f"{'moves' if answer.is_yes else 'may move'} a jump in {part}"
-    if not found and parameter in symbols_in(*places(equations.walls)):
+    if not found and parameter in symbols_in(*places(sde.walls)):
         found = MOVES_A_WALL
 
     def has_slope(observable: sp.Expr) -> bool:
@@ -47,11 +46,12 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
         return is_continuous and not is_at_threshold(domain, observable, parameter)
 
     unsaid = {
-        name: slope if has_slope(equations.observables[name]) else sp.nan
+        name: slope if has_slope(sde.observables[name]) else sp.nan
         for name, slope in variation.unsaid.items()
     }
-    entries = (entry for row in equations.noise for entry in row.values())
-    switches = (node for node in nodes(*equations.drift, *entries) if isinstance(node, SWITCHES))
+    switches = (
+        node for node in nodes(*sde.drift, *sde.noise_entries) if isinstance(node, SWITCHES)
+    )
     moves = any(parameter in domain.symbols(node) and domain.holds_state(node) for node in switches)
     is_pushed = moves or bool(found)
     return replace(
@@ -63,9 +63,6 @@ def _marked(domain: Domain, equations: Equations, label: str) -> Variation:
     )
 
 
-def with_moved_jumps(domain: Domain, equations: Equations) -> Equations:
-    """The equations, with each variation saying whether it moves a jump at the domain's values."""
-    variations = {label: _marked(domain, equations, label) for label in equations.variations}
-    if variations == equations.variations:
-        return equations
-    return replace(equations, variations=variations)
+def with_moved_jumps(sde: Sde) -> dict[str, Variation]:
+    """The variations, each saying whether it moves a jump at the model's values."""
+    return {label: _marked(sde, label) for label in sde.variations}

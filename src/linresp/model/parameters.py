@@ -18,6 +18,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in, tree_size
 from linresp.expressions.arrays import indices_in, table_symbol
 from linresp.expressions.names import canonical
+from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import Scope
@@ -26,7 +27,6 @@ from linresp.inputs.text import listed
 from linresp.model.declarations import is_list, read_name
 from linresp.model.given import find_entry
 from linresp.model.keyed import MAX_LET_SIZE, split_key, with_let
-from linresp.model.settings import constant_value
 
 #: Each entry of a table that is a formula in parameters is a term of its own in every equation.
 MAX_FORMULAS = 200
@@ -132,7 +132,7 @@ class Parameters:
         return formula
 
     def _meaning(self, i: int, formula: sp.Expr, is_varied: bool, what: str) -> sp.Expr:
-        value = constant_value(formula, self.values, what)
+        value = _number(formula, self.values, what)
         if _follows(formula):
             return formula + self.symbols[i] if is_varied else formula
         self.values[self.symbols[i]] = value
@@ -147,9 +147,9 @@ class Parameters:
             if type(value) in (float, int) and abs(value) < np.inf:
                 numbers[place] = value
             elif _follows(formula := self._constant(reader, value, what)):
-                constant_value(formulas.setdefault(place, formula), self.values, what)
+                _number(formulas.setdefault(place, formula), self.values, what)
             else:
-                numbers[place] = constant_value(formula, {}, what)
+                numbers[place] = _number(formula, {}, what)
             if len(formulas) > MAX_FORMULAS:
                 raise InputError(
                     f"{what} is past the limit of {MAX_FORMULAS} formulas in a table; "
@@ -162,6 +162,13 @@ class Parameters:
         numbers.flags.writeable = False
         self.values[self.symbols[i]] = numbers
         return Table(self.symbols[i], numbers, formulas)
+
+
+def _number(formula: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> float:
+    number = float(evaluate([formula], values)[0])
+    if not np.isfinite(number):
+        raise InputError(f"{what} has no finite value.")
+    return number
 
 
 def _follows(formula: sp.Expr) -> bool:

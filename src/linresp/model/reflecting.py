@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,20 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import choose, symbols_in
+from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves
-from linresp.inputs.text import shown
+from linresp.inputs import parse_choice
+from linresp.inputs.text import listed, shown
 from linresp.model.declarations import entries_of, pairs_of
 from linresp.model.definition import Definition, ShapeError
-from linresp.model.equations import Equations
-from linresp.model.walls import FAR, Walls
-from linresp.properties.domain import Domain
+from linresp.model.sde import Sde
+from linresp.model.walls import FAR, RULES, Walls
 from linresp.properties.vanishing import vanishes, zero_entries
 
 _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
+#: Just inside a wall is this share of the variable's size away: far above rounding, and no more.
+_JUST_INSIDE = 1e-9
 
 
 def _place(definition: Definition, value: Any) -> Any:
@@ -34,90 +37,148 @@ def _place(definition: Definition, value: Any) -> Any:
 
 def read_walls(definition: Definition, given: Any) -> dict[int, Walls]:
     """The walls by the variable's index. A key may name some entries of an array."""
-    pairs = {}
+    pairs, rules = {}, {}
     for key, value in pairs_of({} if given is None else given, "reflecting", "z: [0, inf]"):
-        pairs[key] = [_place(definition, entry) for entry in entries_of(value)]
-        if len(pairs[key]) != 2:
+        entries, what = entries_of(value), f"reflecting for {shown(str(key))}"
+        word = str(entries.pop()).strip() if len(entries) == 3 else ""
+        if len(entries) != 2 or (word and not word.isalpha()):
             raise ShapeError(
-                f"reflecting for {shown(str(key))} must be a lower and an upper wall, such as "
-                f"[0, 1] or [0, inf], not {shown(value)}.",
+                f"{what} must be a lower and an upper wall, such as [0, 1], [0, inf] or "
+                f"[0, 1, bounce], not {shown(value)}.",
                 "reflecting",
             )
-    if not pairs:
-        return {}
+        pairs[key] = [_place(definition, entry) for entry in entries]
+        rules[key] = RULES.index(word and parse_choice(word.lower(), what, RULES[1:]))
 
-    def side(n: int, missing: sp.Expr) -> list[sp.Expr]:
+    def side(n: int, missing: sp.Expr) -> tuple[sp.Expr, ...]:
         own = {key: pair[n] for key, pair in pairs.items() if pair[n] is not missing}
-        values, masks = (
-            definition.vector(entries, "reflecting", "reflecting")
-            for entries in (own, dict.fromkeys(own, 1))
-        )
-        return [
-            choose(mask, definition.fixed(value, f"reflecting: a wall of {name!r}"), missing)
-            for name, value, mask in zip(definition.state_names, values, masks, strict=True)
-        ]
+        return definition.constants(own, "reflecting", "reflecting: a wall of", missing)
 
-    # This refuses a key that is unknown or repeated, even if its walls are infinite.
-    definition.vector(dict.fromkeys(pairs, 1), "reflecting", "reflecting")
-    found = enumerate(map(Walls, side(0, -FAR), side(1, FAR)))
-    return {i: own for i, own in found if own != Walls(-FAR, FAR)}
+    said = definition.vector(rules, "reflecting")
+    found = enumerate(map(Walls, side(0, -FAR), side(1, FAR), said))
+    return {i: own for i, own in found if own.places != (-FAR, FAR)}
 
 
-def _momentum(domain: Domain, equations: Equations, i: int) -> int | None:
-    """The variable whose reversal reverses the drift of this one, if this one has no noise."""
-    x, drift, name = equations.state[i], equations.drift[i], equations.names[i]
-    if noise := equations.noise[i]:
-        if equations.has_arrays:
-            walled = np.isfinite(domain.limits[:, equations.rows[i]]).any(axis=0)
-            if np.any(walled & np.ravel(zero_entries(domain, sp.Add(*noise.values())))):
-                raise InputError(
-                    f"reflecting: only some entries of {name!r} have noise; give those with walls "
-                    "and without noise an array of their own."
-                )
-        return None
-    held = sorted(domain.index[s] for s in symbols_in(drift) & domain.index.keys() - {x})
-    momenta = [j for j in held if not domain.periods[equations.rows[j]].any()]
+def _rules(sde: Sde, i: int) -> set[str]:
+    """What the file says of those entries of a symbol that have a wall."""
+    walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
+    said = np.resize(sde.domain.entries(sde.walls[i].rule, sde.domain.centre), len(sde.rows[i]))
+    return {RULES[int(rule)] for rule in said[walled]}
+
+
+def _reversed_by(sde: Sde, i: int) -> list[sp.Symbol]:
+    """The variables whose reversal reverses the drift of this one: each alone, or all together."""
+    x, drift, domain = sde.state[i], sde.drift[i], sde.domain
+    held = sorted(sde.index[s] for s in symbols_in(drift) & sde.index.keys() - {x})
+    momenta = [sde.state[j] for j in held if not domain.periods[sde.rows[j]].any()]
     # A heading is no momentum, even if it is not listed as periodic.
     angles = symbols_in(*drift.atoms(sp.sin, sp.cos))
-    flips = {p: -p for p in (equations.state[j] for j in momenta) if p not in angles}
+    momenta = [p for p in momenta if p not in angles]
 
     def reverses(*symbols: sp.Symbol) -> bool:
-        total = drift + substitution({p: flips[p] for p in symbols})(drift)
+        total = drift + substitution({p: -p for p in symbols})(drift)
         return total == 0 or vanishes(domain, total).is_yes
 
-    single = [p for p in flips if reverses(p)]
-    if not (single or (flips and reverses(*flips))):
+    return list(filter(reverses, momenta)) or (momenta if reverses(*momenta) else [])
+
+
+def _momentum(sde: Sde, i: int) -> int | None:
+    """The variable that changes sign when this one meets a wall, if it bounces."""
+    name, rules = sde.family_names[i], _rules(sde, i)
+    if noise := sde.noise_rows[i]:
+        walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
+        if sde.has_arrays and np.any(walled & zero_entries(sde.domain, sp.Add(*noise.values()))):
+            raise InputError(
+                f"reflecting: only some entries of {name!r} have noise; give those with walls "
+                "and without noise an array of their own."
+            )
+        if any(rules):
+            raise InputError(
+                f"reflecting: {name!r} has noise, so its walls reflect it; leave out "
+                f"{max(rules)!r}, which is for a variable without noise."
+            )
         return None
-    entries = symbols_in(*(leaf for leaf in leaves(drift) if not leaf.is_Symbol))
-    if len(single) == 1 and single[0] not in entries:
-        j = domain.index[single[0]]
-        if equations.shapes[j] == equations.shapes[i] and j not in equations.walls:
+    momenta = [] if rules <= {"stop"} else _reversed_by(sde, i)
+    if not momenta and "bounce" not in rules:
+        return None
+    if "stop" in rules:
+        raise InputError(
+            f"reflecting: only some entries of {name!r} stop at their walls; say 'stop' for all, "
+            "or give those an array of their own."
+        )
+    entries = symbols_in(*(leaf for leaf in leaves(sde.drift[i]) if not leaf.is_Symbol))
+    if len(momenta) == 1 and momenta[0] not in entries:
+        j = sde.index[momenta[0]]
+        if sde.shapes[j] == sde.shapes[i] and j not in sde.walls:
             return j
     raise InputError(
         f"reflecting: {name!r} can bounce only if its drift is set by one momentum of its own, "
-        "which has no walls; write the model in such variables."
+        "which has no walls; write the model in such variables, or write [lower, upper, stop] "
+        "if it stays at a wall until its drift points inwards."
     )
 
 
-def with_momenta(domain: Domain, equations: Equations) -> Equations:
-    """The equations, with each position at a wall knowing its momentum."""
+def with_momenta(sde: Sde) -> dict[int, Walls]:
+    """The walls, with each position that bounces knowing its momentum."""
     walls, owners = {}, dict[int, int]()
-    for i, own in equations.walls.items():
-        walls[i] = replace(own, momentum=(j := _momentum(domain, equations, i)))
+    for i, own in sde.walls.items():
+        walls[i] = replace(own, momentum=(j := _momentum(sde, i)))
         if j is not None and owners.setdefault(j, i) != i:
-            first, second, shared = (equations.names[k] for k in (owners[j], i, j))
+            first, second, shared = (sde.family_names[k] for k in (owners[j], i, j))
             raise InputError(
                 f"reflecting: {first!r} and {second!r} cannot both bounce, since they share the "
-                f"momentum {shared!r}."
+                f"momentum {shared!r}; write [lower, upper, stop] for one that stays at a wall."
             )
-    return equations if walls == equations.walls else replace(equations, walls=walls)
+    return walls
 
 
-def check_walls(domain: Domain, equations: Equations) -> None:
+def _holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr) -> bool:
+    """Whether a comparison such as x <= 0 changes the coefficient on a wall, and not beside it."""
+    domain, rows = sde.domain, sde.rows[i]
+    comparisons = (n for n in nodes(coefficient) if isinstance(n, sp.Heaviside) and n.args[1] == 1)
+    strict = {
+        n: sp.Heaviside(n.args[0], 0, evaluate=False)
+        for n in comparisons
+        if sde.state[i] in domain.symbols(n)
+    }
+    for side, inwards in zip(sde.limits[:, rows, None], (1, -1), strict=True) if strict else ():
+        on_wall, inside = domain.typical.copy(), domain.typical.copy()
+        on_wall[rows] = np.where(np.isfinite(side), side, on_wall[rows])
+        inside[rows] = on_wall[rows] + inwards * _JUST_INSIDE * np.abs(domain.typical[rows]).max()
+        there, beside = (domain.entries(coefficient, points) for points in (on_wall, inside))
+        without = domain.entries(substitution(strict)(coefficient), on_wall)
+        with np.errstate(invalid="ignore"):
+            if np.any(np.abs(beside - without) < np.abs(there - without) / 2):
+                return True
+    return False
+
+
+def wall_warnings(sde: Sde) -> Iterator[str]:
+    """A sentence on walls that have two readings, and on comparisons that hold only on a wall."""
+    if unsaid := [sde.family_names[i] for i in sde.bouncing if "" in _rules(sde, i)]:
+        yield (
+            f"reflecting does not say what happens to {listed(map(repr, unsaid))} at a wall, so it "
+            "is taken to bounce, as a particle does whose momentum changes sign; write "
+            "[lower, upper, bounce] for that, or [lower, upper, stop] if it stays there until its "
+            "drift points inwards, as a full store does."
+        )
+    passing = [i for i in sde.walls if sde.noise_rows[i] or i in sde.bouncing]
+    for coefficient, what in sde.coefficients.items():
+        if found := [i for i in passing if _holds_only_on_a_wall(sde, i, coefficient)]:
+            name = sde.family_names[found[0]]
+            yield (
+                f"The {what.removeprefix('the ')} has a comparison that holds only on a wall of "
+                f"{name!r}, which spends no time there, so it counts for nothing; compare with a "
+                "level inside the wall."
+            )
+
+
+def check_walls(sde: Sde) -> None:
     """Refuse walls that enclose nothing, stand on a circle, or leave the start outside."""
-    if not equations.walls:
+    if not sde.walls:
         return
-    rows = zip(equations.entry_names, *domain.limits, domain.periods, domain.centre, strict=True)
+    domain = sde.domain
+    rows = zip(sde.state_names, *sde.limits, domain.periods, domain.centre, strict=True)
     for name, lower, upper, period, start in rows:
         pair = f"[{lower:.10g}, {upper:.10g}]"
         if np.isnan([lower, upper]).any():

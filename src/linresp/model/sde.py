@@ -1,157 +1,195 @@
-"""What can be read from a model, and asked of it."""
+"""What a model holds, each thing once, and what follows from that."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.engine.totals import evaluate
-from linresp.errors import InputError
-from linresp.expressions.algebra import nodes, symbols_in
-from linresp.expressions.arrays import Total, shape_of, size_of
-from linresp.expressions.numeric import count_trips, split_rows
+from linresp.expressions.arrays import Shape, shape_of, size_of
+from linresp.expressions.numeric import evaluate
 from linresp.expressions.pickling import HoldsExpressions
-from linresp.expressions.sharing import with_shared_calls
-from linresp.inputs import parse_choice, parse_count
-from linresp.model import noise
-from linresp.model.digest import digest_of
-from linresp.model.equations import COEFFICIENTS
-from linresp.model.named_noises import noise_draws
-from linresp.model.parts import Parts
-from linresp.model.quantities import consecutive
-from linresp.model.variation import Vector
-from linresp.properties import jumps, smoothness, vanishing
-from linresp.properties.bounds import keeps_its_sign
+from linresp.model.keyed import entry_names
+from linresp.model.lattice import lattice
+from linresp.model.quantities import Quantities, consecutive
+from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.walls import FAR, Walls
+from linresp.properties.domain import Domain
 
-_QUICK_REPEATS = 64
+#: The keys of a model that hold its coefficients.
+COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 
 
+class _ReadOnly(dict[Any, Any]):
+    """A dict that cannot be changed. Unlike a MappingProxyType, it can be pickled."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("A model cannot be changed; build another, or use with_parameters.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_frozen, value))
+    return _ReadOnly(value) if isinstance(value, dict) else value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sde(HoldsExpressions):
-    """The half of `Model` that answers questions. It is not changed once built."""
+    """The equations of a model, in internal symbols and with the parameters still symbolic.
 
-    def __init__(self, parts: Parts, name: str, path: Path | None = None) -> None:
-        self.name = name
-        #: The file that the model was read from, which later refusals name.
-        self.path = path
-        self._parts, self.regroups = parts, parts.regroups
-        #: For the questions in `properties`, whose answer may be unknown.
-        self.domain = parts.domain
-        self._solved: dict[Vector, Vector] = {}
-        self._continuous: dict[sp.Expr, bool] = {}
+    A symbol of `state` may be an array. A Vector has one expression for each symbol, while numbers
+    (`periods`, `initial`, `limits`, points) and `state_names` go entry by entry.
 
-        self.equations = equations = parts.equations
-        self.state = equations.state
-        self.index = {symbol: i for i, symbol in enumerate(self.state)}
-        self.shapes = equations.shapes
-        self.has_arrays = equations.has_arrays
-        self.rows = equations.rows
-        self.family_names = equations.names
-        self.state_names = equations.entry_names
-        self.drift = equations.drift
-        self.noise_rows = [dict(row) for row in equations.noise]
-        self.shared_noises = equations.shared_noises
-        self.variations = equations.variations
-        self.forcings = {label: v.drift for label, v in self.variations.items()}
-        self.observables = equations.observables
-        self.quantities = equations.quantities
-        #: Where each plain observable stands in an array of numbers, and the name of each row.
-        sizes = map(size_of, self.observables.values())
-        self.observable_rows = dict(zip(self.observables, consecutive(sizes), strict=True))
-        self.observable_names = self.quantities.plain_names
-        self.controls = equations.controls
-        self.walls = equations.walls
-        #: The index of each position that bounces off its walls → that of its momentum.
-        self.bouncing = {i: w.momentum for i, w in self.walls.items() if w.momentum is not None}
-        #: Those that a wall can change.
-        self.reflected = {*self.walls, *self.bouncing.values()}
-        #: The lower and the upper wall of each entry, as (2, d).
-        self.limits = self.domain.limits
+    Attributes:
+        family_names: the user's name for each symbol of the state.
+        drift: b in Itô's convention.
+        noise_rows: the entries of each row of σ that are not zero.
+        noise_columns: the number of columns of σ, with an array counted as one.
+        shared_noises: with arrays, the named noises if σ is not diagonal. Its one column then
+            holds each variable's whole kick, which is linear in these symbols.
+        observables: the plain ones, of which `quantities` are functions. One may be an array.
+        walls: by the index of each symbol that has any.
+        period_formulas: the periods in terms of the parameters, with 0 on the real line.
+        start_formulas: the start in terms of the parameters, if there is one.
+        lattices: the symbols that start spread through their periodic box instead.
+        parameter_values: a number or an array for each symbol, the library's own ones last.
+        meanings: what each declared parameter stands for: its symbol, or a formula in others.
+        keys: the keys as they were given, which `with_parameters` reads again.
+        warnings: a sentence on each part of the keys that may not mean what its author meant.
+        path: the file that the model was read from, which later refusals name.
+        regroups: whether its kernels may round differently from a release's, as a Program says.
+    """
 
-        self.sizes = parts.declared.sizes
-        self.parameter_names = parts.declared.parameter_names
-        self._meanings = parts.declared.meanings
-        self.parameter_values = parts.values.parameters
-        self.periods = parts.values.periods
-        self.initial = parts.values.initial
+    state: tuple[sp.Symbol, ...]
+    family_names: tuple[str, ...]
+    drift: Vector
+    noise_rows: Rows
+    noise_columns: int
+    shared_noises: tuple[sp.Symbol, ...]
+    variations: dict[str, Variation]
+    observables: dict[str, sp.Expr]
+    quantities: Quantities
+    controls: Vector
+    walls: dict[int, Walls]
+    period_formulas: Vector
+    start_formulas: Vector | None
+    lattices: tuple[int, ...]
+    parameter_values: dict[sp.Symbol, Any]
+    parameter_names: tuple[str, ...]
+    meanings: Vector
+    sizes: dict[str, int]
+    keys: dict[str, Any]
+    warnings: tuple[str, ...]
+    name: str
+    path: Path | None
+    regroups: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
+
+    def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
+        """Another model, with these attributes changed and these further symbols as constants.
+
+        Nothing that was derived is copied, so nothing can be left over from this one.
+        """
+        given = {field.name: getattr(self, field.name) for field in fields(self)} | changes
+        given["parameter_values"] = {**given["parameter_values"], **(constants or {})}
+        other = object.__new__(type(self))
+        Sde.__init__(other, **given)
+        return other
+
+    def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Self:
+        """Another model, with the rule applied to b, σ, the forcings, θ and the controls."""
+        return self.altered(
+            drift=tuple(map(rule, self.drift)),
+            noise_rows=[{k: rule(entry) for k, entry in row.items()} for row in self.noise_rows],
+            variations={label: v.rewritten(rule) for label, v in self.variations.items()},
+            observables={label: rule(f) for label, f in self.observables.items()},
+            controls=tuple(map(rule, self.controls)),
+        )
 
     @cached_property
-    def diffusion(self) -> tuple[Vector, ...]:
-        """σ, with its zeros."""
-        return tuple(_dense(row, self.equations.columns) for row in self.noise_rows)
+    def index(self) -> dict[sp.Symbol, int]:
+        """Where each symbol stands in `state`."""
+        return {symbol: i for i, symbol in enumerate(self.state)}
 
-    def expressions(self) -> list[sp.Expr]:
-        """The entries of b, σ, the forcings and the observables, apart from plain numbers."""
-        return self.equations.expressions()
+    @cached_property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The shape of each symbol of the state."""
+        return tuple(map(shape_of, self.state))
 
-    def written(self, expression: sp.Expr) -> str:
-        """The expression in the user's names."""
-        symbols = (*self.state, *self.parameter_values)
-        names = map(sp.Symbol, self.family_names + self.parameter_names)
-        return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
+    @cached_property
+    def has_arrays(self) -> bool:
+        """Whether the model keeps its loops."""
+        return any(self.shapes)
 
-    @property
-    def _source(self) -> str:
-        return f"{self.path}: " if self.path else ""
+    @cached_property
+    def rows(self) -> tuple[range, ...]:
+        """Where each symbol of the state stands in a flat array of numbers."""
+        return tuple(consecutive(map(size_of, self.state)))
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """The parameters' values, by the user's names. A table's is an array."""
-        return dict(zip(self.parameter_names, map(self._value, self._meanings), strict=False))
-
-    def _value(self, constant: sp.Expr) -> Any:
-        if constant in self.parameter_values:
-            return self.parameter_values[constant]
-        entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
-        return entries.reshape(shape) if shape else float(entries[0])
-
-    def varied_value(self, forcing: str) -> float:
-        """The value of the parameter that a forcing varies, or 0 for a field."""
-        symbol = self.variations[forcing].parameter
-        meanings = dict(zip(self.parameter_values, self._meanings, strict=False))
-        return 0.0 if symbol is None else float(self._value(meanings.get(symbol, symbol)))
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        """The user's name for each entry of the flat state."""
+        return tuple(itertools.chain(*map(entry_names, self.family_names, self.shapes)))
 
     @property
     def dimension(self) -> int:
         """The number of variables, d."""
-        return self.equations.dimension
+        return self.rows[-1].stop
 
     @property
     def noise_dimension(self) -> int:
         """The number of Brownian motions, m."""
-        return self.equations.noise_dimension
+        return size_of(*self.shared_noises or self.state) if self.has_arrays else self.noise_columns
 
     @cached_property
-    def digest(self) -> str:
-        """A hash of everything that a result depends on."""
-        return digest_of(self.equations, self._parts.values)
+    def diffusion(self) -> tuple[Vector, ...]:
+        """σ, with its zeros."""
+        return tuple(dense(row, self.noise_columns) for row in self.noise_rows)
 
-    def depends_on_state(self, expression: sp.Expr) -> bool:
-        """Whether the expression holds a state variable."""
-        return bool(expression.args or expression.is_Symbol) and any(
-            node in self.domain.index for node in nodes(expression)
-        )
+    @property
+    def noise_entries(self) -> list[sp.Expr]:
+        """The entries of σ that are not zero."""
+        return [entry for row in self.noise_rows for entry in row.values()]
 
-    def evaluate(
-        self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
-        """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
-        values = {**self.parameter_values, **split_rows(self.state, points)}
-        if self.shared_noises and not symbols_in(*expressions).isdisjoint(self.shared_noises):
-            values |= noise_draws(self.shared_noises, points.shape[1:])
-        shared = with_shared_calls(*expressions) if self.has_arrays else expressions
-        return evaluate(shared, values, points.shape[1:])
+    @cached_property
+    def forcings(self) -> dict[str, Vector]:
+        """F, by label."""
+        return _ReadOnly({label: variation.drift for label, variation in self.variations.items()})
 
-    def evaluate_field(
-        self, field: Sequence[sp.Expr], points: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
-        """The same for one expression for each symbol of the state, as (d, ...)."""
-        return self.spread(field, self.evaluate(field, points))
+    @cached_property
+    def observable_rows(self) -> dict[str, range]:
+        """Where each plain observable stands in an array of numbers."""
+        rows = consecutive(map(size_of, self.observables.values()))
+        return dict(zip(self.observables, rows, strict=True))
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        """The name of each of those rows."""
+        return self.quantities.plain_names
+
+    @cached_property
+    def bouncing(self) -> dict[int, int]:
+        """The index of each position that bounces off its walls → that of its momentum."""
+        return {i: own.momentum for i, own in self.walls.items() if own.momentum is not None}
+
+    @property
+    def reflected(self) -> set[int]:
+        """The indices of the symbols that a wall can change."""
+        return {*self.walls, *self.bouncing.values()}
 
     def spread(self, field: Sequence[sp.Expr], values: NDArray[Any]) -> NDArray[Any]:
         """A field's values, with a scalar's repeated for each entry that it stands for."""
@@ -159,154 +197,77 @@ class Sde(HoldsExpressions):
         repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
         return np.repeat(values, repeats, axis=0) if self.has_arrays else values
 
-    def observe(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The plain observables at `points`, as (row, ...)."""
-        return self.evaluate(list(self.observables.values()), points)
-
-    def by_row(self, question: Callable[[sp.Expr], Any]) -> NDArray[Any]:
-        """The answer for each plain observable, once for each of its rows."""
-        functions = self.observables.values()
-        return np.repeat(list(map(question, functions)), list(map(size_of, functions)), axis=0)
+    def numbers(self, field: Sequence[sp.Expr]) -> NDArray[np.float64]:
+        """A number for each entry of the state, from a constant for each of its symbols."""
+        return self.spread(field, evaluate(field, self.parameter_values))
 
     @cached_property
-    def varying_rows(self) -> NDArray[np.bool_]:
-        """Those that hold a variable. A continuous profile may be constant in some entries."""
-        varies = self.by_row(self.depends_on_state)
-        if self.has_profiles:
-            is_plain = self.by_row(lambda f: bool(shape_of(f)) and self.is_continuous(f))
-            varies &= ~is_plain | (np.ptp(self.observe(self.sample_points(8)), axis=1) != 0)
-        return varies
+    def periods(self) -> tuple[float | None, ...]:
+        """Each entry's period, or None on the real line."""
+        return tuple(period or None for period in self.numbers(self.period_formulas).tolist())
 
-    @property
-    def has_profiles(self) -> bool:
-        """Whether a plain observable is an array."""
-        return any(map(shape_of, self.observables.values()))
+    @cached_property
+    def initial(self) -> tuple[float, ...] | None:
+        """The starting point, if there is one."""
+        if self.start_formulas is None:
+            return None
+        point, periods = self.numbers(self.start_formulas), self.numbers(self.period_formulas)
+        for i in self.lattices:
+            point[self.rows[i]] = lattice(*self.shapes[i]).ravel() * periods[self.rows[i]]
+        return tuple(point.tolist())
 
-    @property
-    def repeats(self) -> float:
-        """About how often one step runs each formula: 1 without arrays."""
-        parts = nodes(*self.drift) if self.has_arrays else ()
-        trips = (count_trips(node.loops) for node in parts if isinstance(node, Total))
-        return max([self.dimension / len(self.state), *trips])
+    @cached_property
+    def limits(self) -> NDArray[np.float64]:
+        """The lower and the upper wall of each entry, as (2, d). A missing one is infinite."""
+        walls = [self.walls.get(i, Walls(-FAR, FAR)) for i in self.index.values()]
+        found = np.array(list(map(self.numbers, zip(*(w.places for w in walls), strict=True))))
+        return np.where(np.abs(found) >= float(FAR), np.copysign(np.inf, found), found)
 
-    def affordable(self, count: int, least: int) -> int:
-        """How many of `count` states NumPy can take quickly, where loops are long."""
-        return min(count, max(least, int(count * _QUICK_REPEATS / self.repeats)))
+    def named_entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
+        """The entries of one of COEFFICIENTS, each with the phrase that names it in a refusal."""
+        vectors = {"drift": self.drift} if key == "drift" else {}
+        if key == "forcings":
+            vectors = {f"forcing {label!r}": field for label, field in self.forcings.items()}
+        for what, vector in vectors.items():
+            for name, entry in zip(self.family_names, vector, strict=True):
+                if not entry.is_Number:
+                    yield f"{what} for {name!r}", entry
+        if key == "diffusion":
+            for name, row in zip(self.family_names, self.noise_rows, strict=True):
+                for k, entry in row.items():
+                    column = f", column {k + 1}," if len(row) > 1 else ""
+                    yield f"diffusion for {name!r}{column}", entry
+        if key == "forcings":
+            for label, variation in self.variations.items():
+                for name, changes in zip(self.family_names, variation.noise, strict=False):
+                    for entry in changes.values():
+                        yield f"the change that forcing {label!r} makes to {name!r}'s noise", entry
+        if key == "observables":
+            yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
 
-    def entries_of(self, variables: Iterable[int]) -> list[int]:
-        """The rows of the flat state that these symbols of the state take, by their indices."""
-        return [row for i in sorted(variables) for row in self.rows[i]]
+    @cached_property
+    def coefficients(self) -> dict[sp.Expr, str]:
+        """Each distinct coefficient, with the first phrase that names it."""
+        entries: dict[sp.Expr, str] = {}
+        for key in COEFFICIENTS:
+            for what, expression in self.named_entries(key):
+                entries.setdefault(expression, what)
+        return entries
 
-    def is_periodic(self, i: int) -> bool:
-        """Whether the symbol of the state with that index has a period in some entry."""
-        return any(self.periods[self.rows[i].start : self.rows[i].stop])
+    def expressions(self) -> list[sp.Expr]:
+        """The entries of b, σ, the forcings and the observables, apart from plain numbers."""
+        direct = (f for variation in self.variations.values() for f in variation.direct.values())
+        return [*(e for e in self.coefficients if not e.is_Number), *direct]
 
-    def is_continuous(self, expression: sp.Expr) -> bool:
-        """True if the expression certainly has no jump in the state."""
-        if expression not in self._continuous:
-            self._continuous[expression] = jumps.jumps(self.domain, expression).is_no
-        return self._continuous[expression]
-
-    def keeps_order(self, expression: sp.Expr) -> bool:
-        """Whether the schemes that take this coefficient certainly keep their order on it."""
-        # With loops, the schemes that take a cutoff need only a force that is continuous there.
-        return self.is_continuous(expression) if self.has_arrays else self.is_smooth(expression)
-
-    def sample_points(self, count: int) -> NDArray[np.float64]:
-        """Fixed points, of shape (d, count), at which every coefficient is defined.
-
-        They cover each period. On a real line they lie around the starting point.
-        """
-        return self.domain.sample(parse_count(count, "The number of points"))
-
-    def start_points(self) -> NDArray[np.float64]:
-        """Points, of shape (d, count), where a trajectory may start."""
-        return self.domain.starts
-
-    def may_vanish(self, expression: sp.Expr) -> bool:
-        """False if the expression certainly stays away from zero."""
-        return not keeps_its_sign(self.domain, expression)
-
-    def vanishes(self, expression: sp.Expr) -> bool:
-        """True if the expression is certainly zero everywhere, up to its own rounding."""
-        return vanishing.vanishes(self.domain, sp.sympify(expression, strict=True)).is_yes
-
-    def noiseless_entries(self, k: int) -> NDArray[np.bool_]:
-        """The entries of the k-th array of noises that certainly act on nothing, under any push."""
-        # The library's own constants, such as a push, get other values at run time.
-        free = set(list(self.parameter_values)[len(self.parameter_names) :])
-        rows = [self.noise_rows[k], *(v.noise[k] for v in self.variations.values() if v.noise)]
-        silent = np.ones(len(self.rows[k]), dtype=bool)
-        for row in rows:
-            silent &= vanishing.zero_entries(self.domain, row.get(k, sp.S.Zero), free)
-        return silent
-
-    def require_diagonal_noise(self, needed_by: str, remedy: str) -> None:
-        """Refuse a model that keeps its loops and shares its noises."""
-        if self.shared_noises:
-            raise InputError(
-                f"{self._source}the model is large and shares its noises between variables, "
-                f"which {needed_by} cannot take; use {remedy}."
-            )
-
-    def solve_noise(self, field: Sequence[sp.Expr], what: str) -> tuple[sp.Expr, ...]:
-        """The m expressions U with σU = field. `what` names the field in a refusal.
-
-        Where several U solve it, this is the shortest, unless σ is large and state-dependent.
-        """
-        self.require_diagonal_noise("a likelihood ratio", "--estimator finite-difference")
-        entries = tuple(sp.sympify(entry, strict=True) for entry in field)
-        if entries not in self._solved:
-            try:
-                solution = noise.solve(
-                    self.domain, self.noise_rows, entries, self.state_names, what
-                )
-            except InputError as error:
-                raise InputError(f"{self._source}{error}") from None
-            self._solved[entries] = _dense(solution, self.equations.columns)
-        return self._solved[entries]
-
-    @property
-    def moves_a_jump(self) -> bool:
-        """Whether some forcing does, so that its `Variation` is not the whole derivative."""
-        return any(variation.moved_jump for variation in self.variations.values())
-
-    def require_derivatives(self, needed_by: str, *forcings: str) -> None:
-        """Refuse if one of these forcings, or by default any, moves a jump."""
-        for forcing in forcings or self.variations:
-            if jump := self.variations[forcing].moved_jump:
-                raise InputError(
-                    f"{self._source}forcing {forcing!r} {jump}, which {needed_by} would miss; "
-                    "use `linresp estimate` with --estimator finite-difference."
-                )
-
-    def require_fixed_noise(self, forcing: str) -> None:
-        """Refuse a forcing that changes σ or moves a jump, on behalf of a likelihood ratio."""
-        self.require_derivatives("a likelihood ratio", forcing)
-        if self.variations[forcing].noise:
-            raise InputError(
-                f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
-                "exists only for a change of the drift; use --estimator path-kernel or "
-                "--estimator finite-difference."
-            )
-
-    def is_smooth(self, expression: sp.Expr) -> bool:
-        """True if the expression has derivatives in the state wherever it is defined."""
-        return smoothness.is_smooth(self.domain, expression).is_yes
-
-    def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
-        """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
-        for what, expression in self.equations.named_entries(
-            parse_choice(key, "The key", COEFFICIENTS)
-        ):
-            if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
-                raise InputError(
-                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but "
-                    f"{needed_by} needs its derivatives; {remedy}."
-                )
+    @cached_property
+    def domain(self) -> Domain:
+        """The states on which the equations are defined, for the questions in `properties`."""
+        numbers = (self.parameter_values, self.periods, self.initial)
+        return Domain(self.state, *numbers, list(self.coefficients), self.limits)
 
 
-def _dense(row: Mapping[int, sp.Expr], width: int) -> tuple[sp.Expr, ...]:
+def dense(row: Mapping[int, sp.Expr], width: int) -> Vector:
+    """A sparse row, with its zeros."""
     entries = [sp.S.Zero] * width
     for k, entry in row.items():
         entries[k] = entry

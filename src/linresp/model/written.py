@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
+import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import Shape, array
+from linresp.expressions.arrays import At, Shape, array
 from linresp.expressions.expansion import count_terms, expansion
-from linresp.model.equations import Equations
+from linresp.expressions.tables import exact
+from linresp.model.lattice import lattice
 from linresp.model.named_noises import as_columns, scalar_noises
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
 from linresp.model.walls import FAR, Walls
 
+S = TypeVar("S", bound=Sde)
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
 WRITABLE = (2000, 20_000)
@@ -24,39 +27,37 @@ WRITABLE = (2000, 20_000)
 SHORT = (100, 600)
 
 
-def _fits(equations: Equations, limits: tuple[int, int]) -> bool:
-    return equations.dimension <= limits[0] and count_terms(*equations.expressions()) <= limits[1]
+def _fits(sde: Sde, limits: tuple[int, int]) -> bool:
+    return sde.dimension <= limits[0] and count_terms(*sde.expressions()) <= limits[1]
 
 
-def is_small(equations: Equations) -> bool:
+def is_small(sde: Sde) -> bool:
     """Whether scalars serve better than loops, in which few methods take shared noises."""
-    return _fits(equations, SHORT if equations.shared_noises else SMALL)
+    return _fits(sde, SHORT if sde.shared_noises else SMALL)
 
 
-def is_short_chain(model: Sde) -> bool:
+def is_short_chain(sde: Sde) -> bool:
     """Whether it keeps its loops, although writing it out would be quick."""
-    return model.equations.has_arrays and _fits(model.equations, SHORT)
+    return sde.has_arrays and _fits(sde, SHORT)
 
 
-def is_writable(equations: Equations) -> bool:
+def is_writable(sde: Sde) -> bool:
     """Whether the equations can be written out at all."""
-    return _fits(equations, WRITABLE)
+    return _fits(sde, WRITABLE)
 
 
-def require_writable(equations: Equations, needed_by: str) -> None:
+def require_writable(sde: Sde, needed_by: str) -> None:
     """Refuse, on behalf of a method, a model that is too large to write out."""
-    if not is_writable(equations):
+    if not is_writable(sde):
         raise InputError(
             f"{needed_by} needs the model written out, which is limited to {WRITABLE[0]} "
             f"variables and {WRITABLE[1]:,} terms."
         )
 
 
-def _by_entry(
-    equations: Equations, entries: Callable[[sp.Expr, Shape], list[sp.Expr]]
-) -> Equations:
+def _by_entry(sde: S, entries: Callable[[sp.Expr, Shape], list[sp.Expr]]) -> S:
     """With each entry of an observable as an observable of its own."""
-    quantities = equations.quantities
+    quantities = sde.quantities
 
     def split(functions: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
         result: dict[str, sp.Expr] = {}
@@ -67,33 +68,47 @@ def _by_entry(
 
     variations = {
         label: replace(v, direct=split(v.direct), unsaid=split(v.unsaid))
-        for label, v in equations.variations.items()
+        for label, v in sde.variations.items()
     }
-    return replace(equations, observables=split(equations.observables), variations=variations)
+    return sde.altered(observables=split(sde.observables), variations=variations)
 
 
-def with_observables_written(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equations:
+def with_observables_written(sde: Sde) -> Sde:
     """For a model of scalars, which keeps no loop, but whose observables may go along a table."""
-    if len(equations.quantities.plain_names) > WRITABLE[0]:
+    if len(sde.quantities.plain_names) > WRITABLE[0]:
         raise InputError(f"observables may have {WRITABLE[0]} entries if the state has no array.")
-    return _by_entry(equations, expansion({}, values))
+    return _by_entry(sde, expansion({}, sde.parameter_values))
 
 
-def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equations:
+def _picked(sde: Sde, field: Vector) -> list[sp.Expr]:
+    """The entries of a constant for each symbol. Picked and not expanded, they round as before."""
+    pairs = zip(field, sde.shapes, strict=True)
+    return [At(values, *place) for values, shape in pairs for place in np.ndindex(shape)]
+
+
+def _periods_and_start(sde: Sde) -> tuple[Vector, Vector | None]:
+    pairs = zip(_picked(sde, sde.period_formulas), sde.periods, strict=True)
+    periods = tuple(formula if period else sp.S.Zero for formula, period in pairs)
+    if sde.start_formulas is None:
+        return periods, None
+    start = _picked(sde, sde.start_formulas)
+    for i in sde.lattices:
+        for row, share in zip(sde.rows[i], lattice(*sde.shapes[i]).flat, strict=True):
+            start[row] = sp.Mul(exact(share), periods[row], evaluate=False)
+    return periods, tuple(start)
+
+
+def written_out(sde: S) -> S:
     """The same equations with a symbol for each entry of the arrays, and a table's numbers."""
-    state = tuple(array(f"x{i}") for i in range(equations.dimension))
-    places = zip(equations.state, equations.rows, strict=True)
-    noises = scalar_noises(equations.shared_noises)
-    columns = [w for own in noises.values() for w in own]
-    entries = expansion({x: state[rows.start : rows.stop] for x, rows in places} | noises, values)
-    equations = _by_entry(equations, entries)
-
-    def scalar(expression: sp.Expr) -> sp.Expr:
-        return entries(expression, ())[0]
+    state = tuple(array(f"x{i}") for i in range(sde.dimension))
+    own = {x: state[rows.start : rows.stop] for x, rows in zip(sde.state, sde.rows, strict=True)}
+    noises = scalar_noises(sde.shared_noises)
+    columns = [w for entries in noises.values() for w in entries]
+    entries = expansion(own | noises, sde.parameter_values)
+    sde = _by_entry(sde, entries)
 
     def vector(field: Vector) -> Vector:
-        pairs = zip(field, equations.shapes, strict=True)
-        return tuple(e for pair in pairs for e in entries(*pair))
+        return tuple(e for pair in zip(field, sde.shapes, strict=True) for e in entries(*pair))
 
     def sigma(noise: Rows) -> Rows:
         found = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
@@ -105,22 +120,25 @@ def written_out(equations: Equations, values: Mapping[sp.Symbol, Any]) -> Equati
         return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
 
     walls = {}
-    for i, own in equations.walls.items():
-        sides = (entries(place, equations.shapes[i]) for place in (own.lower, own.upper))
-        for n, (row, lower, upper) in enumerate(zip(equations.rows[i], *sides, strict=True)):
+    for i, old in sde.walls.items():
+        parts = (entries(part, sde.shapes[i]) for part in (*old.places, old.rule))
+        for n, (row, lower, upper, rule) in enumerate(zip(sde.rows[i], *parts, strict=True)):
             if (lower, upper) != (-FAR, FAR):
-                momentum = None if own.momentum is None else equations.rows[own.momentum][n]
-                walls[row] = Walls(lower, upper, momentum)
+                momentum = None if old.momentum is None else sde.rows[old.momentum][n]
+                walls[row] = Walls(lower, upper, rule, momentum)
 
-    return Equations(
+    periods, start = _periods_and_start(sde)
+    return sde.altered(
         state=state,
-        names=equations.entry_names,
-        drift=vector(equations.drift),
-        noise=sigma(equations.noise),
-        columns=len(columns or state),
-        variations={label: variation(v) for label, v in equations.variations.items()},
-        observables=equations.observables,
-        quantities=equations.quantities,
-        controls=tuple(map(scalar, equations.controls)),
+        family_names=sde.state_names,
+        drift=vector(sde.drift),
+        noise_rows=sigma(sde.noise_rows),
+        noise_columns=len(columns or state),
+        shared_noises=(),
+        variations={label: variation(v) for label, v in sde.variations.items()},
+        controls=tuple(entries(control, ())[0] for control in sde.controls),
         walls=walls,
+        period_formulas=periods,
+        start_formulas=start,
+        lattices=(),
     )

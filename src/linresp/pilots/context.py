@@ -9,11 +9,11 @@ from typing import Protocol
 
 from linresp.engine import Runner, stream_key
 from linresp.estimators.moments import Array
-from linresp.methods.floors import Edge
 from linresp.model import Model
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request
 from linresp.result import Result
+from linresp.transforms.floors import Edge
 
 #: The seconds that pilots may spend on shortening a run before they say how long it would be.
 _SEARCH_SECONDS = 2.0

@@ -18,11 +18,11 @@ from linresp.estimators.plain import PlainSampler
 from linresp.estimators.sampler import Sampler
 from linresp.expressions.entrywise import has_pairs
 from linresp.methods import SCHEMES, Scheme, build_step
-from linresp.methods.floors import Edge, at_step, floored, has_removable_pole, narrower_widths
-from linresp.methods.perturbation import perturbed, push_symbol
 from linresp.methods.projection import constraints, projected
 from linresp.model import Model
 from linresp.pilots.request import Request
+from linresp.transforms.floors import Edge, at_step, floored, has_removable_pole, narrower_widths
+from linresp.transforms.perturbation import perturbed, push_symbol
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Discretisation:
         """With the request's scheme, or else the most accurate one that takes the model."""
         given = request.model_for(model)
         kept = tuple(constraints(given))
-        model, edges = floored(given.regrouped())
+        model, edges = floored(given.altered(regroups=True) if given.has_arrays else given)
         schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
         sampler, leader = _first_sampler(model, schemes, request)
         return cls(given, model, sampler.started(steady_start(model)), edges, kept, leader)

@@ -27,7 +27,6 @@ from linresp.errors import RunError
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
-from linresp.methods.floors import at_step
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
 from linresp.pilots.context import Explored, Pilots, Restart
@@ -37,6 +36,7 @@ from linresp.pilots.linear import exact_controls
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
 from linresp.progress import enter_stage
+from linresp.transforms.floors import at_step
 
 #: The longest exploratory trajectory, in steps.
 _LONGEST = 2**24

@@ -23,7 +23,6 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
 from linresp.estimators.scales import natural_sizes
 from linresp.methods import response_order
-from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
@@ -33,6 +32,7 @@ from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation
 from linresp.pilots.linear import ExactControls
 from linresp.result import Check
+from linresp.transforms.floors import at_step
 
 S = TypeVar("S", bound=Sampler)
 
@@ -142,7 +142,7 @@ class SteadyState:
     def is_regular(self) -> bool:
         """Whether the bias can be expected to fall at the scheme's own order from this step on."""
         model = self.model
-        entries = [*model.drift, *(e for row in model.noise_rows for e in row.values())]
+        entries = [*model.drift, *model.noise_entries]
         entries += [entry for field in model.forcings.values() for entry in field]
         if left_to_reflect(model, scheme := self.discretisation.sampler.scheme):
             return False
@@ -157,7 +157,7 @@ class SteadyState:
         model, visited = self.model, self.relaxation.visited
         for side in model.limits[..., None] if model.walls else ():
             visited = np.hstack([visited, np.where(np.isfinite(side), side, self.relaxation.ends)])
-        entries = [e for row in model.noise_rows for e in row.values() if not model.is_smooth(e)]
+        entries = [e for e in model.noise_entries if not model.is_smooth(e)]
         is_zero = model.evaluate(entries, visited) == 0
         is_switched = np.any(is_zero.any(axis=1) & ~is_zero.all(axis=1))
         return bool(is_switched) or not all(map(model.is_continuous, entries))

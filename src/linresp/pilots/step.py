@@ -17,11 +17,11 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.expressions.differential import substitution
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
-from linresp.methods.floors import at_step
 from linresp.methods.rates import rates_at
 from linresp.model.graph import observed
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
+from linresp.transforms.floors import at_step
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03

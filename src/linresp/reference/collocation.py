@@ -18,6 +18,7 @@ from linresp.reference.refinement import TOLERANCE, Level, Quantity, refine
 from linresp.reference.result import Stationary
 from linresp.reference.scales import fast_response, rounding_error, spread
 from linresp.reference.shear import Shear
+from linresp.transforms.shear import in_sheared_variables, sheared
 
 #: Dimension → the largest grid.
 MOST_NODES = {1: 1500, 2: 70_000, 3: 300_000}
@@ -92,8 +93,7 @@ def solve_by_collocation(
     shear = Shear.find(model)
     if shear is None:
         return _collocate(model, observables, rates, first_grid(model))
-    sheared = shear.sheared()
-    observables, rates = (list(map(shear.function, group)) for group in (observables, rates))
-    return shear.restore(
-        _collocate(sheared, observables, rates, first_grid(sheared, shear.bounds()))
-    )
+    change = (model, 1 - shear.driven, shear.offset)
+    other, function = sheared(*change), in_sheared_variables(*change)
+    observables, rates = (list(map(function, group)) for group in (observables, rates))
+    return shear.restore(_collocate(other, observables, rates, first_grid(other, shear.bounds())))

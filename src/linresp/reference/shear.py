@@ -6,7 +6,6 @@ steep. In x and w = u + f(x)/c it is a round hill, and the same volume element h
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,6 @@ import sympy as sp
 
 from linresp.expressions.algebra import derivative
 from linresp.model import Model
-from linresp.model.variation import Variation, Vector
 from linresp.reference.closure import balanced_intervals
 from linresp.reference.grid import Array, Axis
 from linresp.reference.result import Stationary
@@ -47,32 +45,6 @@ class Shear:
             ):
                 return cls(model, i, model.drift[i].xreplace({u: sp.S.Zero}) / gain)
         return None
-
-    def function(self, expression: sp.Expr) -> sp.Expr:
-        """The same function of x and w. The symbol of u stands for w."""
-        u = self.model.state[1 - self.driven]
-        return expression.xreplace({u: u - self.offset})
-
-    def _field(self, field: Vector) -> Vector:
-        i, moved = self.driven, [self.function(entry) for entry in field]
-        moved[1 - i] += derivative(self.offset, self.model.state[i]) * moved[i]
-        return tuple(moved)
-
-    def _variation(self, variation: Variation) -> Variation:
-        return replace(variation.rewritten(self.function), drift=self._field(variation.drift))
-
-    def sheared(self) -> Model:
-        """The dynamics in x and w. The offset is held fixed as a parameter varies."""
-        model, other = self.model, copy.copy(self.model)
-        other.drift = self._field(model.drift)
-        other.diffusion = tuple(tuple(map(self.function, row)) for row in model.diffusion)
-        other.variations = {name: self._variation(v) for name, v in model.variations.items()}
-        other.forcings = {name: v.drift for name, v in other.variations.items()}
-        if model.initial:
-            start = np.array(model.initial)
-            start[1 - self.driven] += self._offsets(start[[self.driven]])[0]
-            other.initial = tuple(start)
-        return other
 
     def _offsets(self, positions: Array) -> Array:
         return np.asarray(self.model.evaluate([self.offset], np.array([positions, positions]))[0])

@@ -13,7 +13,6 @@ from linresp.estimators import SteadyEstimator
 from linresp.estimators.finished import more_time
 from linresp.estimators.report import mean_column, require_sampled, result_from, sampled
 from linresp.estimators.whole_path import WholePathEstimator
-from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.graph import surroundings
@@ -22,6 +21,7 @@ from linresp.pilots.request import Request, Sizes
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import enter_stage
 from linresp.result import Check, Curve, Result
+from linresp.transforms.conservation import reduced
 
 #: The horizons on a curve, each half of the last. The checks need two.
 _CURVE_HORIZONS = 10

@@ -16,7 +16,6 @@ from linresp.errors import InputError
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
-from linresp.methods.conservation import reduced
 from linresp.model import Model
 from linresp.pilots.context import Pilots
 from linresp.pilots.request import Request
@@ -24,6 +23,7 @@ from linresp.progress import announce, enter_stage
 from linresp.result import Check, Result
 from linresp.runs.solved import solved_result
 from linresp.runs.tolerance import sample_to_tolerance
+from linresp.transforms.conservation import reduced
 
 if TYPE_CHECKING:
     from linresp.reference import Stationary
@@ -187,4 +187,4 @@ def with_solver_advice(result: Result, model: Model) -> Result:
             return check
         return replace(check, remedy=", or ".join(filter(None, [_ADVICE, check.remedy])))
 
-    return replace(result, warnings=(), checks=()).checked(*map(advised, result.checks))
+    return replace(result, warnings=model.warnings, checks=()).checked(*map(advised, result.checks))

@@ -20,7 +20,6 @@ from linresp.checks import run_checks
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.sampler import KEPT_STATES
-from linresp.methods.conservation import reduced
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots
 from linresp.pilots.request import Request
@@ -31,6 +30,7 @@ from linresp.runs.first_stage import FirstStage
 from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan, rebuilt_request, request_contents
 from linresp.runs.tolerance import plan_and_sample, result_of
+from linresp.transforms.conservation import reduced
 
 PARTS_FORMAT = 2
 Stored = Mapping[str, Any]

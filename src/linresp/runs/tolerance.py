@@ -18,8 +18,6 @@ from linresp.estimators.moments import Array
 from linresp.estimators.report import mean_column, result_from, sampled
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import MEAN_ROUNDING
-from linresp.methods.broken_totals import plane_left_by_a_forcing
-from linresp.methods.conservation import reduced
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, Restart
@@ -32,6 +30,8 @@ from linresp.progress import announce, enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result
 from linresp.runs.rounds import sample_in_rounds
 from linresp.runs.sequential import SequentialRun
+from linresp.transforms.broken_totals import plane_left_by_a_forcing
+from linresp.transforms.conservation import reduced
 
 R = TypeVar("R", bound=SequentialRun)
 

@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.methods.starts import written_sum
 from linresp.reference.lyapunov.modular import Integers
 from linresp.reference.lyapunov.null_space import Basis, null_space
 from linresp.reference.lyapunov.sparse import Sparse
 from linresp.reference.lyapunov.system import Dynamics, System
+from linresp.transforms.starts import written_sum
 
 
 def _padded(directions: Sparse) -> Sparse:

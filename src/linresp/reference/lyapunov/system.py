@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import size_of
-from linresp.methods.starts import start_shifts
 from linresp.model import Model
-from linresp.model.restriction import start_of
 from linresp.model.variation import Rows, Vector
 from linresp.reference.lyapunov.coefficients import Coefficients
 from linresp.reference.lyapunov.linearity import relevant_variables
 from linresp.reference.lyapunov.modular import Integers
 from linresp.reference.lyapunov.quadratics import Quadratics
 from linresp.reference.lyapunov.sparse import Sparse
+from linresp.transforms.starts import start_shifts
+from linresp.transforms.totals import start_of
 
 #: A parameter's relative move to a nearby value: too small to turn a switch, yet not rounded away.
 _NUDGE = 1e-9

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from linresp.errors import InputError
 from linresp.files import write_atomically
 from linresp.inputs import parse_choice
-from linresp.methods.conservation import reduced
 from linresp.model import Model, load_model
 from linresp.reproduction.study.code import model_digest
+from linresp.transforms.conservation import reduced
 
 if TYPE_CHECKING:
     from linresp.estimators.shards import Experiment

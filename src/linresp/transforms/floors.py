@@ -23,6 +23,7 @@ from linresp.expressions.floor import Above, Floored
 from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.rates import Array, local_rates
 from linresp.model import Model
+from linresp.properties.bounds import keeps_its_sign
 
 #: The step, as the floors see it.
 FLOOR_STEP = sp.Symbol("floor_step", positive=True)
@@ -56,7 +57,7 @@ class Edge:
 
 
 def _coefficients(model: Model) -> list[sp.Expr]:
-    return [*model.drift, *(entry for row in model.noise_rows for entry in row.values())]
+    return [*model.drift, *model.noise_entries]
 
 
 def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
@@ -81,7 +82,7 @@ def _singular_parts(
         # A root in a branch or of a kink has been guarded by the model's author.
         guarded = node in branches or is_guarded(base)
         is_root = bool(exponent % 1)
-        if (exponent < 0 or (is_root and not guarded)) and model.may_vanish(base):
+        if (exponent < 0 or (is_root and not guarded)) and not keeps_its_sign(model.domain, base):
             yield node, base, is_root and not guarded
 
 
@@ -237,7 +238,7 @@ def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
     guard = _with_bases({node: found[base].under for node, base, _ in parts if base in found})
     constants = {FLOOR_STEP: 1e-6} | {floor.width: 1.0 for floor in found.values()}
     edges = (Edge(b, f.clear(guard(b)), f.reachable, f.width, f.needed) for b, f in found.items())
-    return model.rewritten(guard, constants), tuple(edges)
+    return model.rewritten(guard).altered(constants, controls=model.controls), tuple(edges)
 
 
 def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[str, float]:

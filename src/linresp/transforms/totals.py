@@ -17,14 +17,14 @@ from sympy.polys.matrices import DomainMatrix
 from linresp.expressions.algebra import JUMPS, nodes
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
+from linresp.expressions.expansion import expansion
 from linresp.expressions.identity import all_cancel
 from linresp.expressions.tables import exact
 from linresp.expressions.terms import Expander
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
-from linresp.model.restriction import start_of
-from linresp.model.variation import Variation
+from linresp.model.variation import Variation, Vector
 
 #: c, by the variable's index. The first entry is 1, and no other total holds that variable.
 Total = dict[int, sp.Expr]
@@ -205,6 +205,17 @@ def conserved_everywhere(
         rows = ({i: row[i] for i in variables if i in row} for row in conditions)
         conditions = [row for row in rows if row]
     return _solutions(conditions, variables)
+
+
+def start_of(model: Model) -> Vector:
+    """The start in terms of the parameters, for each symbol of the state. By default it is 0."""
+    start = model.start_formulas or (sp.S.Zero,) * len(model.state)
+    if model.has_arrays:
+        return start
+    entries, at_numbers = expansion({}, model.parameter_values), enumerate(model.initial or ())
+    # A scalar may stand on a lattice too, which is known only by its numbers.
+    spread = {i: exact(value) for i, value in at_numbers if i in model.lattices}
+    return tuple(spread.get(i) or entries(e, ())[0] for i, e in enumerate(start))
 
 
 def eliminations(model: Model, totals: Sequence[Total]) -> dict[int, sp.Expr]:

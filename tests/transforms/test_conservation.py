@@ -7,9 +7,9 @@ from support import assert_answers, gallery
 import linresp
 from linresp import InputError, Model, RunError
 from linresp.engine import Runner
-from linresp.methods.conservation import reduced
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
+from linresp.transforms.conservation import reduced
 
 
 def solved(model):

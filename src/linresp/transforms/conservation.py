@@ -15,9 +15,13 @@ import sympy as sp
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.differential import partial, substitution
-from linresp.methods.broken_totals import refuse_broken_totals
-from linresp.methods.starts import displaced, start_shifts, with_moving_start
-from linresp.methods.totals import (
+from linresp.model import Model
+from linresp.model.building import completed
+from linresp.model.graph import clocks
+from linresp.model.variation import Variation
+from linresp.transforms.broken_totals import refuse_broken_totals
+from linresp.transforms.starts import displaced, start_shifts, with_moving_start
+from linresp.transforms.totals import (
     ROUNDING,
     Fixed,
     Total,
@@ -32,11 +36,8 @@ from linresp.methods.totals import (
     own_fields,
     proposed_planes,
     sparse,
+    start_of,
 )
-from linresp.model import Model
-from linresp.model.graph import clocks
-from linresp.model.restriction import restricted
-from linresp.model.variation import Variation
 
 #: Angles whose turns are not in a ratio with at most this denominator are not tied by their total.
 _MOST_TURNS = 12
@@ -139,22 +140,23 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     variations = {label: _following(model, label, solved) for label in model.variations}
     # An observable follows a parameter through the totals, so where it must not, it gets a number.
     freeze = substitution(exact_values(model, _held_fixed(model, totals)))
-    equations = replace(
-        model.equations,
+    start = start_of(model)
+    restricted = model.altered(
         state=model.state[: len(kept)],
-        names=tuple(model.family_names[i] for i in kept),
+        family_names=tuple(model.family_names[i] for i in kept),
         drift=tuple(model.drift[i] for i in kept),
-        noise=[model.noise_rows[i] for i in kept],
+        noise_rows=[model.noise_rows[i] for i in kept],
         variations={label: _on_rows(v, kept) for label, v in variations.items()},
         observables={label: freeze(f) for label, f in model.observables.items()},
         walls={
             places[i]: replace(own, momentum=None if own.momentum is None else places[own.momentum])
             for i, own in model.walls.items()
         },
+        period_formulas=tuple(model.period_formulas[i] * turns for i, turns in kept.items()),
+        start_formulas=model.start_formulas and tuple(start[i] for i in kept),
+        lattices=(),
     )
-    onto = substitution(values)
-    controls = tuple(map(onto, model.controls))
-    return restricted(model, replace(equations.rewritten(onto), controls=controls), kept)
+    return completed(restricted.rewritten(substitution(values)))
 
 
 def _following(model: Model, label: str, solved: Mapping[int, sp.Expr]) -> Variation:

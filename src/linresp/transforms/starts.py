@@ -18,7 +18,12 @@ from linresp.expressions.algebra import moves_a_jump, symbols_in
 from linresp.expressions.differential import differential, partial
 from linresp.methods.calculus import entrywise_slope
 from linresp.methods.rates import Array
-from linresp.methods.totals import (
+from linresp.model import Model
+from linresp.model.graph import observed, upstream, variables_in
+from linresp.model.linear import blocks
+from linresp.model.variation import Variation, Vector
+from linresp.model.walls import places
+from linresp.transforms.totals import (
     MOST_DENSE,
     ROUNDING,
     candidates,
@@ -28,14 +33,9 @@ from linresp.methods.totals import (
     numbers_of,
     own_fields,
     proposed_planes,
+    start_of,
     values_of,
 )
-from linresp.model import Model
-from linresp.model.graph import observed, upstream, variables_in
-from linresp.model.linear import blocks
-from linresp.model.restriction import declared_start, start_of
-from linresp.model.variation import Variation, Vector
-from linresp.model.walls import places
 
 #: Among this many variables, every product of two is tried as a term of a conserved quadratic.
 _MOST_PAIRED = 24
@@ -45,7 +45,7 @@ _MOST_SHOWN = 6
 
 def start_shifts(model: Model) -> dict[str, Vector]:
     """∂x₀/∂ε, for each forcing whose parameter is in `initial`."""
-    held = symbols_in(*declared_start(model))
+    held = symbols_in(*model.start_formulas or ())
     return {
         label: tuple(partial(entry, variation.parameter) for entry in start_of(model))
         for label, variation in model.variations.items()
@@ -191,8 +191,7 @@ def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
 
 def _following_the_start(model: Model, label: str, shift: Vector) -> Variation:
     moved = {x for x, v in zip(model.state, shift, strict=True) if v != 0}
-    sigma = (entry for row in model.noise_rows for entry in row.values())
-    parts = (*model.drift, *sigma, *model.observables.values())
+    parts = (*model.drift, *model.noise_entries, *model.observables.values())
     switched = (part for part in parts if moves_a_jump(part, moved))
     if model.variations[label].moved_jump or not all(map(model.is_continuous, switched)):
         raise InputError(
@@ -223,6 +222,5 @@ def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
 
 
 def _acts(model: Model, variation: Variation) -> bool:
-    sigma = (entry for row in model.noise_rows for entry in row.values())
-    held = symbols_in(*model.drift, *sigma, *places(model.walls))
+    held = symbols_in(*model.drift, *model.noise_entries, *places(model.walls))
     return bool(variation.direct) or variation.parameter in held

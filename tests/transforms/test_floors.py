@@ -7,9 +7,9 @@ from support import assert_answers, gallery
 import linresp
 from linresp import Model
 from linresp.engine import Runner
-from linresp.methods.floors import at_step, floored, has_removable_pole, narrower_widths
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
+from linresp.transforms.floors import at_step, floored, has_removable_pole, narrower_widths
 
 
 def scalar(drift, noise, varied, start, **parameters):

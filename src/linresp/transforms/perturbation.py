@@ -49,7 +49,7 @@ def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
             row.update({k: row.get(k, 0) + push * change for k, change in changes.items()})
     constants = dict.fromkeys(pushes.values(), 0.0)
     return model.altered(
-        drift=tuple(drift), noise=noise, observables=observables, walls=walls, constants=constants
+        constants, drift=drift, noise_rows=noise, observables=observables, walls=walls
     )
 
 
@@ -58,7 +58,7 @@ def _wall_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float
     parameter, rate = model.variations[forcing].parameter, 0.0
     for i in moved_walls(model, forcing):
         spreads = states[model.rows[i]].std(axis=1) + 1e-150
-        for place in (model.walls[i].lower, model.walls[i].upper):
+        for place in model.walls[i].places:
             speeds = evaluate([partial(place, parameter)], model.parameter_values)
             rate = max(rate, np.max(np.abs(speeds) / spreads))
     return 1 / rate if rate else np.inf
@@ -72,7 +72,7 @@ def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> fl
     parameter, push = variation.parameter, push_symbol(0)
     if variation.moved_jump == MOVES_A_WALL:
         return _wall_push(model, forcing, states)
-    parts = [*model.drift, *(entry for row in model.noise_rows for entry in row.values())]
+    parts = [*model.drift, *model.noise_entries]
     parts += model.observables.values() if variation.total else ()
     parts = [part for part in parts if part.has(parameter)]
     # Only the switches move, so a value changes only where one has turned.

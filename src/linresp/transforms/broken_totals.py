@@ -11,8 +11,11 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import JUMPS, nodes
 from linresp.methods.calculus import gradient
 from linresp.methods.rates import Array
-from linresp.methods.starts import seeming_totals, unshaken_entries, written_sum
-from linresp.methods.totals import (
+from linresp.model import Model
+from linresp.model.graph import clocks
+from linresp.model.written import is_writable
+from linresp.transforms.starts import seeming_totals, unshaken_entries, written_sum
+from linresp.transforms.totals import (
     MOST_DENSE,
     ROUNDING,
     candidates,
@@ -27,9 +30,6 @@ from linresp.methods.totals import (
     proposed_planes,
     values_of,
 )
-from linresp.model import Model
-from linresp.model.graph import clocks
-from linresp.model.written import is_writable
 
 #: The states at which slopes are compared. Too few would leave a model unrefused, as it was.
 _POINTS = 8
@@ -53,7 +53,7 @@ def _symmetries(model: Model) -> Array:
 
     # A jump has no slope, but what decides it has.
     jumps = [n for n in nodes(*model.expressions()) if isinstance(n, JUMPS) and not n.is_Piecewise]
-    sigma = {entry for row in model.noise_rows for entry in row.values() if not entry.is_Number}
+    sigma = {entry for entry in model.noise_entries if not entry.is_Number}
     felt = [*model.observables.values(), *sigma, *(jump.args[0] for jump in jumps)]
     direct = np.hstack(list(map(slopes, felt)))
     jacobian = np.array([slopes(b).ravel() for b in model.drift])
@@ -84,7 +84,7 @@ def refuse_broken_totals(model: Model) -> None:
     if model.dimension > _MOST_VARIABLES:
         return
     if model.has_arrays:
-        if _seems_to_break_a_total(model) and is_writable(model.equations):
+        if _seems_to_break_a_total(model) and is_writable(model):
             refuse_broken_totals(model.written_out())
         return
     timed = clocks(model)

@@ -1,0 +1,1 @@
+"""Changes of variables, and other functions from a model to a model."""

@@ -1,0 +1,40 @@
+"""The change of variables w = u + offset(x), in which w keeps the symbol of u."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import sympy as sp
+
+from linresp.expressions.differential import substitution
+from linresp.methods.calculus import along
+from linresp.model import Model
+from linresp.model.variation import Vector
+
+
+def in_sheared_variables(model: Model, u: int, offset: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:
+    """The map from a function of the old variables to the same function of the new ones."""
+    return substitution({model.state[u]: model.state[u] - offset})
+
+
+def sheared(model: Model, u: int, offset: sp.Expr) -> Model:
+    """The model with the offset added to the variable that has the index u.
+
+    The offset may hold only other variables that have no noise, so Itô's formula adds no term. It
+    is held fixed as a parameter varies.
+    """
+
+    def moved(field: Vector, change: sp.Expr) -> Vector:
+        return tuple(entry + change if i == u else entry for i, entry in enumerate(field))
+
+    def pushed_forward(field: Vector) -> Vector:
+        return moved(field, along(model, field, offset))
+
+    if start := model.start_formulas:
+        start = moved(start, substitution(dict(zip(model.state, start, strict=True)))(offset))
+    variations = {k: replace(v, drift=pushed_forward(v.drift)) for k, v in model.variations.items()}
+    other = model.altered(
+        drift=pushed_forward(model.drift), variations=variations, start_formulas=start
+    )
+    return other.rewritten(in_sheared_variables(model, u, offset))
