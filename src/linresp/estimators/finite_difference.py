@@ -54,6 +54,21 @@ _AS_FAST = 1.1
 _WIDER = 4
 #: It takes this share of the trajectories, and allows this many standard errors.
 _CHECK_SHARE, _CHECK_NOISE = 1 / 16, 3.5
+#: By the side to which a parameter can move, with 0 for both: the chains' multiples of ε, and their
+#: weights in the values ahead, behind and unpushed. Each quotient has a bias of order ε².
+_STENCILS = {
+    0: ((1, -1), (1, 0), (0, 1), (1, 1)),
+    1: ((0, 1, 2), (-3, 4, 0), (0, 0, 1), (1, 0, 0)),
+    -1: ((0, -1, -2), (0, 0, 1), (-3, 4, 0), (1, 0, 0)),
+}
+
+Rule = Callable[[sp.Expr], sp.Expr]
+
+
+def _mixed(chains: Sequence[Rule], weights: Sequence[int], function: sp.Expr) -> sp.Expr:
+    """A weighted mean of a function's values on some chains."""
+    pairs = zip(weights, chains, strict=True)
+    return sp.Add(*(weight * chain(function) for weight, chain in pairs if weight)) / sum(weights)
 
 
 def _gentle_push(conditions: Conditions) -> float:
@@ -112,18 +127,20 @@ class FiniteDifference(SteadyEstimator):
     evaluations = 2
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
-        model, copies = builder.model, []
+        model, middles = builder.model, []
         self._symbols = [push_symbol(j) for j in range(len(model.forcings))]
         for forcing, push in zip(model.forcings, self._symbols, strict=True):
             pushed = perturbed(model, {forcing: push})
             step = build_step(pushed, scheme, [])
-            for sign in (1, -1):
-                copies.append(builder.add_chain(step, {push: sign * push}))
-                builder.add_sums([copies[-1](f) for f in centred_observables(pushed)])
+            multiples, *weights, middle = _STENCILS[model.variations[forcing].side]
+            chains = [builder.add_chain(step, {push: n * push}) for n in multiples]
+            for own in weights:
+                builder.add_sums([_mixed(chains, own, f) for f in centred_observables(pushed)])
+            middles.append(functools.partial(_mixed, chains, middle))
         self._pushed = slice(0, size_of(*builder.sums))
 
         def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
-            return (copies[2 * forcing](function) + copies[2 * forcing + 1](function)) / 2
+            return middles[forcing](function)
 
         follows = [v.is_pushed_in_observables for v in model.variations.values()]
         pairs = zip(direct_terms(model), itertools.cycle(follows))

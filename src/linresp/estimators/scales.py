@@ -9,7 +9,7 @@ from linresp.estimators.moments import Array
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 from linresp.model.variation import Rows
-from linresp.transforms.perturbation import sweeping_push
+from linresp.transforms.perturbation import perturbed, push_symbol, sweeping_push
 
 #: A mean is rounded to about this share of itself.
 MEAN_ROUNDING = 1e-13
@@ -18,6 +18,8 @@ _RESIDUE = 1e-11
 #: A variable is at rest if its variance is below these shares of the largest in its array, or of
 #: its own squared size.
 _BESIDE_OTHERS, _BESIDE_ITSELF = 1e-6, 1e-16
+#: A push so small that a noise which it switches on has a variance in proportion.
+_UNIT = 1e-10
 
 
 def _variances(model: Model, states: Array) -> Array:
@@ -41,7 +43,11 @@ def widest_pushes(model: Model, states: Array) -> Array:
     """
     own, pushes = _squares(model, model.noise_rows, states), []
     for variation in model.variations.values():
-        change = _squares(model, variation.noise, states) if variation.noise else 0 * own
+        change = (
+            _squares(model, variation.noise, states)
+            if variation.noise and not variation.side
+            else 0 * own
+        )
         share = np.max(change[own > 0] / own[own > 0], initial=0) ** 0.5
         pushes.append(0.5 / share if share else np.inf)
     return np.array(pushes)
@@ -59,7 +65,14 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
     pushes = []
     for forcing, variation in model.variations.items():
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
-        if variation.noise:
+        if variation.side:
+            # The variance grows as ε, and not as ε².
+            pushed = perturbed(model, {forcing: push_symbol(0)})
+            pushed = pushed.altered({push_symbol(0): variation.side * _UNIT})
+            pairs = zip(pushed.noise_rows, model.noise_rows, strict=True)
+            added = [{k: entry - row[k] for k, entry in new.items()} for new, row in pairs]
+            effects += (time * _squares(pushed, added, states) / _UNIT) ** 2 / reaches
+        elif variation.noise:
             effects += 4 * time * _squares(model, variation.noise, states)
         effect = (np.max if each else np.sum)(effects / reaches)
         smooth = effect**-0.5 if effect else np.inf

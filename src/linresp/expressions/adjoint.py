@@ -13,16 +13,28 @@ from collections.abc import Callable, Iterator
 import sympy as sp
 
 from linresp.expressions.algebra import ExpressionError, compare
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, summed
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Place,
+    Shape,
+    Total,
+    index,
+    indices_in,
+    shape_of,
+    summed,
+)
 from linresp.expressions.differential import FLAT, differential, slope
 from linresp.expressions.entrywise import opened, varying
-from linresp.expressions.numeric import Wrap, along_loops
+from linresp.expressions.numeric import Wrap, along_loops, count_trips
 
 Test = Callable[[sp.Basic], bool]
+#: A Jacobian is kept whole if it has few terms, or if it only adds the axes of space to a sum.
+_MOST_TRIPS, _SHORT_AXIS = 100_000, 4
 
 
 class TooEntangled(ExpressionError):
-    """The derivative needs the whole Jacobian of an array that is itself a sum."""
+    """The derivative needs the whole Jacobian of a large array that is itself a sum."""
 
     def __init__(self) -> None:
         super().__init__("differentiates, entry by entry, a function of a sum that has an index")
@@ -125,6 +137,29 @@ def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
     return same if len(seen) == 2 else sp.Integer(True in seen)
 
 
+def _through_total(leaf: At, symbol: sp.Symbol, place: Place) -> sp.Expr:
+    """∂leaf/∂symbol[place] for an entry of a `Total`, by the same loops over the terms' slopes.
+
+    An axis of the symbol whose index the leaf does not share gets a loop of its own.
+    """
+    total, shape, sizes = leaf.array, shape_of(leaf.array), shape_of(symbol)
+    shared = {i: axis for axis, i in enumerate(leaf.place) if indices_in(i)}
+    tied = {
+        k: shared[i] for k, i in enumerate(place) if i in shared and shape[shared[i]] <= sizes[k]
+    }
+    free = [k for k, i in enumerate(place) if k not in tied and indices_in(i)]
+    own = {k: index(len(total.loops) + n) for n, k in enumerate(free)}
+    loops = (*total.loops, *((own[k], sp.S.Zero, sp.Integer(sizes[k])) for k in free))
+    if count_trips(loops) > max(_MOST_TRIPS, _SHORT_AXIS * count_trips(total.loops)):
+        raise TooEntangled
+    targets = []
+    for at, term in total.targets:
+        moved = tuple(at[tied[k]] if k in tied else own.get(k, i) for k, i in enumerate(place))
+        targets.append(((*at, *own.values()), entry_derivative(term, symbol, moved, loops)))
+    jacobian = Total((*shape, *(sizes[k] for k in free)), loops, targets)
+    return At(jacobian, *leaf.place, *(place[k] for k in free))
+
+
 def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loops) -> sp.Expr:
     """∂term/∂symbol[place], where both may hold the indices of the loops."""
     if not indices_in(term):
@@ -134,7 +169,7 @@ def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loop
         if isinstance(leaf, At) and leaf.array == symbol:
             parts.append(value * _coincide(leaf.place, place, loops))
         elif indices_in(leaf):
-            raise TooEntangled
+            parts.append(value * _through_total(leaf, symbol, place))
         else:
             parts.append(value * At(gradient(leaf, symbol), *place))
     return sp.Add(*parts)

@@ -36,6 +36,10 @@ class ExpressionError(InputError):
     """The cause alone, as in "divides by zero". The caller says which entry it is about."""
 
 
+class TooMuchWork(ExpressionError):
+    """The expression is too long or too intricate as it stands."""
+
+
 def nodes(*expressions: sp.Basic) -> Iterator[sp.Basic]:
     """Every distinct subexpression, once."""
     seen = set()
@@ -58,13 +62,17 @@ def tree_size(node: sp.Basic) -> int:
     return 1 + sum(map(tree_size, node.args))
 
 
+def _as_given(kind: type, *arguments: sp.Basic) -> sp.Expr:
+    """A choice or a branch. SymPy's constructor would rewrite a condition that holds a choice."""
+    return sp.Basic.__new__(kind, *arguments)
+
+
 def rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Expr:
     """A node of the same kind on other arguments. One that is not smooth stays unevaluated."""
     if arguments == node.args:
         return node
     if isinstance(node, sp.Piecewise | ExprCondPair):
-        # Their constructors would rewrite a condition that has come to hold another choice.
-        return sp.Basic.__new__(node.func, *arguments)
+        return _as_given(node.func, *arguments)
     if node.is_Relational or isinstance(node, (*JUMPS, *KINKS, sp.atan2)):
         return node.func(*arguments, evaluate=False)
     return node.func(*arguments)
@@ -172,6 +180,8 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 def _apply(function: type, *arguments: sp.Expr) -> sp.Expr:
+    if function in (sp.Mod, Wrap) and arguments[1] == 0:
+        raise ExpressionError("divides by zero")
     if all(map(_is_constant, arguments)):
         if function in (sp.sin, sp.cos, sp.tan, sp.cot):
             turns = arguments[0] / sp.pi
@@ -210,6 +220,17 @@ def compare(left: sp.Expr, relation: str, right: sp.Expr) -> sp.Expr:
     return _apply(sp.Heaviside, excess, sp.Integer(relation.endswith("=")))
 
 
+def is_condition(node: sp.Expr) -> bool:
+    """Whether it is made of comparisons, so that its value is 0 or 1."""
+    if node.is_Add:
+        return node.as_coeff_Add()[0] == 1 and is_condition(1 - node)
+    if node.is_Mul or node.is_Piecewise:
+        return all(is_condition(part if node.is_Mul else part.expr) for part in node.args)
+    if node.is_Pow:
+        return bool(node.exp.is_Integer and node.exp > 0) and is_condition(node.base)
+    return (node.args[1] if isinstance(node, sp.Heaviside) else node) in (0, 1)
+
+
 def either(conditions: Iterable[sp.Expr]) -> sp.Expr:
     """1 where any of the conditions is 1."""
     return 1 - sp.Mul(*(1 - condition for condition in conditions))
@@ -219,10 +240,9 @@ def choose(condition: sp.Expr, inside: sp.Expr, outside: sp.Expr) -> sp.Expr:
     """`inside` where the condition is 1. The branch that is not taken may be undefined."""
     if _is_constant(condition):
         return inside if _value(condition) else outside
-    if any(isinstance(node, sp.Piecewise) for node in nodes(condition)):
-        raise ExpressionError("has a piecewise function inside the condition of another")
     holds = sp.StrictGreaterThan(condition, sp.S.Half, evaluate=False)
-    return sp.Piecewise((inside, holds), (outside, True), evaluate=False)
+    pairs = (_as_given(ExprCondPair, inside, holds), _as_given(ExprCondPair, outside, sp.true))
+    return _as_given(sp.Piecewise, *pairs)
 
 
 @dataclass(frozen=True)
@@ -291,12 +311,3 @@ def moves_a_jump(expression: sp.Expr, symbols: Set[sp.Symbol]) -> bool:
             if not symbols.isdisjoint(symbols_in(*moved)):
                 return True
     return False
-
-
-def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """The derivative, with x^n/x joined to x^(n−1) so that it has a value at x = 0."""
-    terms = [term for term in sp.Add.make_args(expression) if symbol in symbols_in(term)]
-    result = sp.Add(*(term.diff(symbol) for term in terms))
-    if any(node.is_Pow and not node.exp.is_Number for node in nodes(result)):
-        return sp.powsimp(result, combine="exp", deep=True)
-    return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+import itertools
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import sympy as sp
 
@@ -118,13 +119,29 @@ class Averages:
         first, last = arguments[0], arguments[-1]
         return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
-    def divisors(self, node: sp.Basic, loops: Loops = ()) -> Iterator[tuple[sp.Expr, str]]:
-        """The functions of means at whose zeros an expression has no slope, and their texts."""
+    def divisors(
+        self, node: sp.Basic, loops: Loops, kinks: bool
+    ) -> Iterator[tuple[sp.Expr, str, bool]]:
+        """The functions of means at whose zeros an expression has no slope.
+
+        Each comes with its text, and with whether the expression has a kink or a jump there and
+        not a pole. Those are left out without `kinks`.
+        """
         if not self.holds_means(node):
             return
-        is_singular = node.is_Pow and not (node.exp.is_Number and node.exp >= 1)
-        if (is_singular or isinstance(node, sp.log)) and self.holds_means(base := node.args[0]):
+        is_pole = isinstance(node, sp.log) or (
+            node.is_Pow and not (node.exp.is_Number and node.exp >= 1)
+        )
+        zeros = node.args[:1] if is_pole else _turns(node) if kinks else ()
+        for zero in filter(self.holds_means, zeros):
             # An entry that no trip visits is 1.
-            yield tabulated(base - 1, loops)[0] + 1, self.texts.get(base, "")
+            yield tabulated(zero - 1, loops)[0] + 1, self.texts.get(zero, ""), not is_pole
         for part in node.args:
-            yield from self.divisors(part, node.loops if isinstance(node, Total) else loops)
+            yield from self.divisors(part, node.loops if isinstance(node, Total) else loops, kinks)
+
+
+def _turns(node: sp.Basic) -> Sequence[sp.Expr]:
+    """The expressions at whose zeros a node turns from one formula to another."""
+    if isinstance(node, sp.Max | sp.Min):
+        return [a - b for a, b in itertools.combinations(node.args, 2)]
+    return node.args[:1] if isinstance(node, sp.Abs | sp.sign | sp.Heaviside) else ()

@@ -9,8 +9,16 @@ from collections.abc import Callable, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import JUMPS, KINKS, in_branches, nodes, rebuilt
-from linresp.expressions.arrays import At, Total
+from linresp.expressions.algebra import (
+    JUMPS,
+    KINKS,
+    in_branches,
+    moves_a_jump,
+    nodes,
+    rebuilt,
+    symbols_in,
+)
+from linresp.expressions.arrays import At, Total, holds_arrays
 
 FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 _ZERO = sp.S.Zero
@@ -35,14 +43,23 @@ def _extremum_slope(node: sp.Expr, which: int) -> sp.Expr:
     return sp.Heaviside(lead if isinstance(node, sp.Max) else -lead, sp.S.Half, evaluate=False)
 
 
-def slope(node: sp.Expr, which: int) -> sp.Expr:
-    """The derivative of a node in one of its arguments."""
+def slope(node: sp.Expr, which: int, guards: bool = False) -> sp.Expr:
+    """The derivative of a node in one of its arguments.
+
+    With `guards`, that of any power has a value where the base is 0. Where the base is negative,
+    the power is taken to keep its sign as the exponent changes.
+    """
     arguments = node.args
     if node.is_Mul:
         return sp.Mul(*arguments[:which], *arguments[which + 1 :])
     if node.is_Pow:
         base, exponent = arguments
-        base += TINY if is_guarded_root(node) else 0
+        if guards and which:
+            return node * sp.log(base**2 + TINY) / 2
+        # An exponent such as n - 2, left by earlier slopes, may be 0 where the base is too.
+        is_lowered = exponent.is_Add and exponent.as_coeff_Add()[0] < 0
+        if is_lowered or is_guarded_root(node) or (guards and not exponent.is_Integer):
+            base += TINY
         return node * sp.log(base) if which else exponent * base ** (exponent - 1)
     if isinstance(node, sp.Max | sp.Min):
         return _extremum_slope(node, which)
@@ -53,7 +70,9 @@ def slope(node: sp.Expr, which: int) -> sp.Expr:
     return node.fdiff(which + 1)
 
 
-def differential(changes: Mapping[sp.Symbol, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+def differential(
+    changes: Mapping[sp.Symbol, sp.Expr], guards: bool = False
+) -> Callable[[sp.Expr], sp.Expr]:
     """The map from f to Σ ∂f/∂s · changes[s]. It remembers the parts that it has seen."""
     known: dict[sp.Basic, sp.Expr] = dict(changes)
 
@@ -69,7 +88,7 @@ def differential(changes: Mapping[sp.Symbol, sp.Expr]) -> Callable[[sp.Expr], sp
         if node.is_Piecewise:
             return in_branches(node, walk)
         moved = enumerate(map(walk, node.args))
-        return sp.Add(*(slope(node, i) * change for i, change in moved if change is not _ZERO))
+        return sp.Add(*(slope(node, i, guards) * d for i, d in moved if d is not _ZERO))
 
     def walk(node: sp.Expr) -> sp.Expr:
         if node not in known:
@@ -82,6 +101,29 @@ def differential(changes: Mapping[sp.Symbol, sp.Expr]) -> Callable[[sp.Expr], sp
 def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """∂expression/∂symbol."""
     return differential({symbol: sp.S.One})(expression)
+
+
+def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
+    """SymPy knows no arrays or guards, gives a jump a delta function, and rewrites conditions."""
+    parts = list(nodes(expression))
+    conditions = nodes(*(pair.cond for node in parts if node.is_Piecewise for pair in node.args))
+    return not (
+        holds_arrays(expression)
+        or moves_a_jump(expression, {symbol})
+        or any(map(is_guarded_root, parts))
+        or any(node.is_Piecewise for node in conditions)
+    )
+
+
+def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """`partial`, in SymPy's tidier form where that is the same: x^n/x is joined to x^(n−1)."""
+    if not _suits_sympy(expression, symbol):
+        return partial(expression, symbol)
+    terms = [term for term in sp.Add.make_args(expression) if symbol in symbols_in(term)]
+    result = sp.Add(*(term.diff(symbol) for term in terms))
+    if any(node.is_Pow and not node.exp.is_Number for node in nodes(result)):
+        return sp.powsimp(result, combine="exp", deep=True)
+    return result
 
 
 def substitution(values: Mapping[sp.Basic, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from linresp.expressions.algebra import ExpressionError
+from linresp.expressions.algebra import TooMuchWork
 
 _FREE_EVENTS = 4_000_000
 _EVENTS_PER_CHARACTER = 3000
@@ -39,6 +39,6 @@ def limited_effort(characters: int) -> Iterator[None]:
     try:
         yield
     except _Exhausted:
-        raise ExpressionError("nests powers and functions too intricately to analyse") from None
+        raise TooMuchWork("nests powers and functions too intricately to analyse") from None
     finally:
         sys.setprofile(None)

@@ -244,7 +244,7 @@ def is_linear(expression: sp.Expr) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
-    """The least value on any trip, and one more than the greatest."""
+    """The least value on any trip that has one, and one more than the greatest."""
     rows: Iterator[NDArray[np.float64]]
     if len(loops) > 1 and is_linear(expression):
         # Then only the innermost loop's first and last trips count, where it has any.
@@ -253,7 +253,7 @@ def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
         rows = (block[1:, block[0] > 0] for block in along_loops(ends, loops[:-1]))
     else:
         rows = along_loops([expression], loops)
-    blocks = [(v.min(), v.max()) for v in rows if v.size]
+    blocks = [(v.min(), v.max()) for v in (v[np.isfinite(v)] for v in rows) if v.size]
     return (int(np.min(blocks)), int(np.max(blocks)) + 1) if blocks else (0, 1)
 
 

@@ -75,7 +75,6 @@ class _Parser:
         self.tokens.append(_Token("end", "", len(text)))
         self.position = 0
         self.depth = 0
-        self.conditions: set[sp.Expr] = set()
 
     @property
     def next(self) -> _Token:
@@ -111,6 +110,11 @@ class _Parser:
                 if self.text.count(opening) > self.text.count(closing):
                     return ExpressionError(f"lacks a {closing!r}")
             return ExpressionError(f"ends after {before.text!r}")
+        if before.kind != "number" and token.text == "(" and self.is_at_a_time():
+            return ExpressionError(
+                "reads a value at a time t, but a model holds only the present state, written "
+                "without (t); a delay cannot be taken"
+            )
         follows_value = before.kind in ("number", "name") or before.text in (")", "]")
         if follows_value and (token.kind != "sign" or token.text in "(√"):
             found = shown(self.text[before.start : token.start + len(token.text)])
@@ -123,6 +127,14 @@ class _Parser:
             return ExpressionError(f"has an index on a scalar; {cause}")
         advice = f"; {_SIGN_ADVICE[token.text]}" if token.text in _SIGN_ADVICE else ""
         return ExpressionError(f"has an unexpected {token.text!r}{advice}")
+
+    def is_at_a_time(self) -> bool:
+        """Whether the next bracket is as in x(t - 1), and not a factor that holds a declared t."""
+        before, after = self.tokens[self.position - 1], self.tokens[self.position + 1]
+        is_variable = (
+            before.text == "]" or self.names.get(canonical(before.text)) in self.scope.state
+        )
+        return after.text == "t" and (is_variable or "t" not in self.names)
 
     def since(self, start: int) -> str:
         return self.text[start : self.next.start].strip()
@@ -142,13 +154,8 @@ class _Parser:
         self.depth -= 1
         return result
 
-    def condition(self, indicator: sp.Expr) -> sp.Expr:
-        """Note that this value is 0 or 1."""
-        self.conditions.add(indicator)
-        return indicator
-
     def require_conditions(self, operands: list[sp.Expr], user: str) -> list[sp.Expr]:
-        if not self.conditions.issuperset(operands):
+        if not all(map(algebra.is_condition, operands)):
             raise ExpressionError(f"gives {user} a value where it needs a comparison, like x > 0")
         return operands
 
@@ -158,7 +165,7 @@ class _Parser:
             operands.append(self.both())
         if len(operands) == 1:
             return operands[0]
-        return self.condition(algebra.either(self.require_conditions(operands, "'or'")))
+        return algebra.either(self.require_conditions(operands, "'or'"))
 
     def both(self) -> sp.Expr:
         operands = [self.negation()]
@@ -166,18 +173,18 @@ class _Parser:
             operands.append(self.negation())
         if len(operands) == 1:
             return operands[0]
-        return self.condition(sp.Mul(*self.require_conditions(operands, "'and'")))
+        return sp.Mul(*self.require_conditions(operands, "'and'"))
 
     def negation(self) -> sp.Expr:
         if "not" not in self.names and self.accept("not"):
             (operand,) = self.require_conditions([self.nested(self.negation)], "'not'")
-            return self.condition(1 - operand)
+            return 1 - operand
         left, links = self.sum(), []
         while relation := self.accept(*_RELATIONS):
             right = self.sum()
             links.append(algebra.compare(left, relation, right))
             left = right
-        return self.condition(sp.Mul(*links)) if links else left
+        return sp.Mul(*links) if links else left
 
     def sum(self) -> sp.Expr:
         terms = [self.product()]
@@ -339,9 +346,10 @@ class _Parser:
     def call(self, name: str) -> sp.Expr:
         if canonical(name) in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
-        if canonical(name) in self.scope.macros or shape_of(self.names.get(canonical(name))):
+        is_array = canonical(name) in self.scope.macros or shape_of(self.names.get(canonical(name)))
+        if is_array and not self.is_at_a_time():
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
-        if canonical(name) in self.names or name in ("pi", "π"):
+        if is_array or canonical(name) in self.names or name in ("pi", "π"):
             raise self.unexpected()
         if name in ("sum", "diff"):
             self.position += 1

@@ -47,7 +47,9 @@ def index_ranges(
         if _moved_by(access).isdisjoint(outer):
             continue
         for guard, value, *trip in along_loops([access.guard, access.index, *outer], loops):
-            is_wrong = (guard != 0) & ~((value >= 0) & (value < access.size) & (value % 1 == 0))
+            is_wrong = (guard != 0) & ~(
+                (value >= 0) & (value < access.size) & (value == value.round())
+            )
             exists[tuple(i[is_wrong].astype(int) for i in trip)] = False
     if not exists.any():
         raise ExpressionError(f"has an index out of range at every {' and '.join(names)}")

@@ -12,7 +12,7 @@ import sympy as sp
 
 from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
-from linresp.expressions.algebra import ExpressionError
+from linresp.expressions.algebra import ExpressionError, TooMuchWork
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -107,6 +107,7 @@ class Scope:
 
     names: Mapping[str, sp.Expr]
     macros: Mapping[str, Macro] = field(default_factory=dict)
+    state: tuple[sp.Symbol, ...] = ()
     short: int = MAX_WRITTEN
     loops: Loops = ()
     labels: tuple[str, ...] = ()
@@ -211,7 +212,7 @@ class Scope:
     def _spend(self) -> None:
         self.shared.written += 1
         if self.shared.written > MAX_WRITTEN:
-            raise ExpressionError(f"takes the model past {MAX_WRITTEN} written-out terms")
+            raise TooMuchWork(f"takes the model past {MAX_WRITTEN} written-out terms")
 
     def total(self, clauses: Sequence[Clause], term: Rule) -> sp.Expr:
         """The sum of `term` over the clauses."""

@@ -65,7 +65,8 @@ def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]
             if len(own := uses[_argument(template)]) > 1:
                 start, stop = min(use[0] for use in own), max(use[1] for use in own)
                 stored = Total((stop,), [(_INDEX, start, stop)], [((_INDEX,), template)])
-                kept[call] = At(stored, _INDEX + shift)
+                # The loop that is itself that array has to compute it.
+                kept[call] = call if stored == total else At(stored, _INDEX + shift)
         return substitution(kept)(term)
 
     return shared

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative
 from linresp.methods.calculus import covariance, gradient, has_constant_noise
 from linresp.methods.step import Field
 from linresp.model import Model

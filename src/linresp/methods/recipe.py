@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative
 from linresp.methods.calculus import generator
 from linresp.methods.euler import girsanov_field
 from linresp.methods.series import Series, expand, multiply

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import compare
+from linresp.expressions.algebra import choose, compare
 from linresp.methods.step import Scheme
 from linresp.model import Model
 from linresp.model.walls import FAR, Walls
@@ -37,18 +37,20 @@ def reflected(
 ) -> dict[sp.Symbol, sp.Expr]:
     """The ends of a move, once these variables, or by default all, have met their walls.
 
-    A position reverses its momentum. A variable with neither that nor noise stays at the wall.
+    A position that bounces reverses its momentum, and a variable that stops stays at the wall.
     """
     result = dict(ends)
     for i in model.walls if variables is None else variables:
         x, walls = model.state[i], model.walls[i]
-        sticks = walls.momentum is None and not model.noise_rows[i]
-        result[x], sign = _mirrored(result[x], walls, sticks=sticks)
+        (stopped, _), (mirrored, sign) = (
+            _mirrored(ends[x], walls, sticks=s) for s in (True, False)
+        )
+        result[x] = choose(walls.stops, stopped, mirrored)
         if walls.momentum is not None:
-            result[model.state[walls.momentum]] *= sign
+            result[model.state[walls.momentum]] *= choose(walls.bounces, sign, sp.S.One)
     return result
 
 
 def left_to_reflect(model: Model, scheme: Scheme) -> list[int]:
     """The variables that are reflected only after the step, which limits its order to 1."""
-    return [i for i in model.walls if not (scheme.bounces and i in model.bouncing)]
+    return [i for i, walls in model.walls.items() if not (scheme.bounces and walls.bounces == 1)]

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative
 
 #: Power → coefficient.
 Series = dict[int, sp.Expr]

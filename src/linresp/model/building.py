@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import TooMuchWork
 from linresp.inputs import parse_choice
 from linresp.model.checks import check_periodic, check_settings, check_start
 from linresp.model.definition import Definition
@@ -18,6 +19,7 @@ from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.reflecting import check_walls, read_walls, wall_warnings, with_momenta
 from linresp.model.sde import Sde
+from linresp.model.singular import with_limits
 from linresp.model.variation import ito_drift
 from linresp.model.walls import places
 from linresp.model.written import is_small, with_observables_written, written_out
@@ -30,12 +32,18 @@ _CONVENTIONS = ("ito", "stratonovich")
 def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
     """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
     keys = {**keys, "parameters": with_tables(keys.get("parameters"), Path())}
-    definition = Definition(keys)
+    try:
+        return _build(keys, Definition(keys), name, path)
+    except InputError as error:
+        if not isinstance(error.__context__, TooMuchWork):
+            raise
+    # The sums of a model without arrays are written out, unless they turn out to be too long.
+    return _build(keys, Definition(keys, keeps_loops=True), name, path)
+
+
+def _build(keys: Mapping[str, Any], definition: Definition, name: str, path: Path | None) -> Sde:
     drift = definition.vector(keys["drift"], "drift", missing=None)
-    if definition.noises:
-        noise, columns, shared = definition.kicks(keys["diffusion"])
-    else:
-        (noise, columns), shared = definition.diffusion(keys["diffusion"]), ()
+    noise, columns, shared = definition.diffusion(keys["diffusion"])
     periods = definition.periods(keys.get("periodic"))
     start, lattices = definition.start(keys.get("initial"))
     word = str(keys.get("convention", "ito")).lower()
@@ -51,6 +59,7 @@ def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
     sde = Sde(
         state=definition.state,
         family_names=definition.state_names,
+        has_arrays=definition.has_arrays,
         drift=drift,
         noise_rows=noise,
         noise_columns=columns,
@@ -83,6 +92,7 @@ def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
         raise InputError("convention: stratonovich needs a diffusion without jumps.")
     if quantities.profiles and not sde.has_arrays:
         sde = with_observables_written(sde)
+    sde = with_limits(sde, everywhere=False)
     if sde.has_arrays and is_small(sde):
         _check(sde)
         sde = written_out(sde.altered(parameter_values=definition.values))

@@ -26,7 +26,7 @@ from linresp.model.declarations import (
     read_shapes,
     read_sizes,
 )
-from linresp.model.keyed import keyed
+from linresp.model.keyed import keyed, label_indices
 from linresp.model.named_noises import (
     as_columns,
     as_diagonal,
@@ -56,7 +56,7 @@ class ShapeError(InputError):
 class Definition:
     """Reads the other keys, once the variables and parameters are named."""
 
-    def __init__(self, keys: Mapping[str, Any]) -> None:
+    def __init__(self, keys: Mapping[str, Any], keeps_loops: bool = False) -> None:
         self.sizes = read_sizes(keys.get("sizes"))
         numbers = {canonical(name): sp.Integer(size) for name, size in self.sizes.items()}
         self.state_names, shapes = read_shapes(keys["state"], "state", Reader(Scope(numbers)))
@@ -84,8 +84,10 @@ class Definition:
         for label, value in labelled(keys["forcings"], "forcings", "tilt: [1]").items():
             if isinstance(value, Mapping) and "parameter" in value:
                 self._varied(value, f"forcing {label!r}")
-        self.has_arrays = any(shapes)
-        scope = Scope(names | numbers, short=_SHORT_SUM if self.has_arrays else MAX_WRITTEN)
+        self._has_axes = any(shapes)
+        self.has_arrays = self._has_axes or keeps_loops
+        short = _SHORT_SUM if self.has_arrays else MAX_WRITTEN
+        scope = Scope(names | numbers, state=self.state, short=short)
         let = pairs_of({} if keys.get("let") is None else keys["let"], "let", "V: x^2/2")
         variables = dict(zip(self.state, self.state_names, strict=True)) | self.noises
         self.reader = Reader(given.read(scope, let, variables))
@@ -107,7 +109,7 @@ class Definition:
         check_tables_are_read(self.reader.scope.shared.tables, lengths)
 
     def _per_variable(self, value: Any, what: str) -> Vector:
-        if self.has_arrays:
+        if self._has_axes:
             raise InputError(f"{what} must have keys such as 'x[i]', since the state holds arrays.")
         entries = entries_of(value)
         if len(entries) != len(self.state):
@@ -135,28 +137,29 @@ class Definition:
                 raise InputError(f"{phrase} {name!r} must be a constant, but depends on {other!r}.")
         return found
 
-    def diffusion(self, value: Any) -> tuple[list[dict[int, sp.Expr]], int]:
-        """The entries of each row of σ that are not zero, and the number of columns."""
-        size = len(self.state)
-        if isinstance(value, Mapping) or (self.has_arrays and is_list(value)):
-            diagonal = self.vector(value, "diffusion")
-        elif not is_list(value):
-            diagonal = (self.reader.read(value, "diffusion"),) * size
-        elif not any(map(is_list, as_list(value))):
-            diagonal = self.vector(value, "diffusion")
-        else:
-            return self._matrix([entries_of(row) for row in as_list(value)])
-        return [{i: entry} if entry != 0 else {} for i, entry in enumerate(diagonal)], size
-
-    def kicks(self, value: Any) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
-        """The same from a diffusion in named noises, and those noises if σ still holds them."""
+    def diffusion(self, value: Any) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
+        """The entries of σ's rows that are not zero, its columns, and any noises that it holds."""
+        is_matrix = is_list(value) and any(map(is_list, as_list(value))) and not self._has_axes
+        if is_matrix and not self.noises:
+            rows, width = self._matrix([entries_of(row) for row in as_list(value)])
+            if not self.has_arrays:
+                return rows, width, ()
+            noises = tuple(array(f"noise{k}") for k in range(width))
+            kicks = (sp.Add(*(entry * noises[k] for k, entry in row.items())) for row in rows)
+            return self._of_kicks(tuple(kicks), noises)
         if isinstance(value, Mapping) or is_list(value):
-            kicks = self.vector(value, "diffusion")
+            entries = self.vector(value, "diffusion")
+        elif self.noises or self._has_axes:
+            entries = self.vector(dict.fromkeys(self.state_names, value), "diffusion")
         else:
-            kicks = self.vector(dict.fromkeys(self.state_names, value), "diffusion")
-        for name, kick in zip(self.state_names, kicks, strict=True):
+            entries = (self.reader.read(value, "diffusion"),) * len(self.state)
+        if not self.noises:
+            return [{i: e} if e != 0 else {} for i, e in enumerate(entries)], len(entries), ()
+        for name, kick in zip(self.state_names, entries, strict=True):
             require_linear(kick, self.noises, f"diffusion for {name!r}")
-        noises = tuple(self.noises)
+        return self._of_kicks(entries, tuple(self.noises))
+
+    def _of_kicks(self, kicks: Vector, noises: Vector) -> tuple[Rows, int, tuple[sp.Symbol, ...]]:
         if not self.has_arrays:
             own = scalar_noises(noises)
             entries, flat = expansion(own, self.values), [w for ws in own.values() for w in ws]
@@ -258,6 +261,18 @@ class Definition:
             is_indexed or not known.isdisjoint(map(canonical, names))
         )
 
+    def _warn_of_an_index(self, label: str, field: Any) -> None:
+        """A label such as h[i] gives an observable an entry for each i, but not a forcing."""
+        indices = {"i", "j"}.union(*map(label_indices, map(str, field if self._has_axes else ())))
+        if self._has_axes and indices.intersection(label_indices(label)) - {
+            *self.reader.scope.names
+        }:
+            self.warnings.append(
+                f"The forcing {label!r} is one push on all of its entries at once, although its "
+                "label has an index; give each entry a forcing of its own to push them one by "
+                "one, or take the index out of the label."
+            )
+
     def forcings(
         self,
         mapping: Any,
@@ -273,6 +288,7 @@ class Definition:
             what = f"forcing {label!r}"
             if not isinstance(value, Mapping) or self._is_field(value):
                 result[label] = Variation(self.vector(value, what), (), {}, {})
+                self._warn_of_an_index(label, value)
                 continue
             check_keys(value, ["parameter", "total"], what)
             if "parameter" not in value:

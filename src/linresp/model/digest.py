@@ -35,10 +35,12 @@ def digest_of(sde: Sde) -> str:
     if quantities.formulas or quantities.profiles:
         means = [(str(symbol), label) for symbol, label in quantities.means.items()]
         layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
-        roots += quantities.formulas
+        kinks = [divisor.value for divisor in quantities.divisors if divisor.is_kink]
+        roots += [formula for formula in quantities.formulas if formula not in kinks]
     if sde.walls:
         layout.append(("", [(i, own.momentum) for i, own in sde.walls.items()], ["walls"]))
         roots += places(sde.walls)
+        roots += [own.stops for own in sde.walls.values() if not own.stops.is_Number]
     numbers = {node: i for i, node in enumerate(nodes(*roots))}
     parts = (
         [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],

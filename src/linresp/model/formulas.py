@@ -118,11 +118,14 @@ def vanishing_divisor(model: Model, values: Array, errors: Array) -> str:
     quantities = model.quantities
     for divisor, rows in zip(quantities.divisors, quantities.divisor_rows, strict=True):
         for row in np.array(rows)[np.abs(values[rows, 0]) <= DISTINCT * errors[rows, 0]]:
-            name = f"the denominator {shown(divisor.text)}" if divisor.text else "a denominator"
+            kind = "argument" if divisor.is_kink else "denominator"
+            name = f"the {kind} {shown(divisor.text)}" if divisor.text else f"one {kind}"
+            kink = ", where the observable has no derivative" * divisor.is_kink
             entry = f" in entry {row - rows.start}" if shape_of(divisor.value) else ""
             return (
                 f"{divisor.owner}: {name} is {values[row, 0]:.2g} ± {errors[row, 0]:.2g}{entry}, "
-                "which cannot be told from 0; if it is not 0, a more precise run will show that."
+                f"which cannot be told from 0{kink}; if it is not 0, a more precise run will "
+                "show that."
             )
     return ""
 

@@ -46,6 +46,12 @@ def split_key(key: Any, what: str) -> tuple[str, list[str]]:
     return match[1], parts
 
 
+def label_indices(label: str) -> set[str]:
+    """The names in the last square brackets of a label, as i in h[i, 0]."""
+    parts = label.rpartition("[")[2][:-1].split(",") if re.search(r"\[.*\]$", label) else []
+    return {canonical(part.strip()) for part in parts if is_name(part.strip())}
+
+
 def with_let(scope: Scope, key: Any, value: Any) -> Scope:
     """The scope with one more named expression."""
     name, indices = split_key(key, "let")

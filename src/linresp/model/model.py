@@ -27,6 +27,7 @@ from linresp.model.building import build, completed
 from linresp.model.digest import digest_of
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
+from linresp.model.reflecting import with_momenta
 from linresp.model.sde import COEFFICIENTS, Sde, dense
 from linresp.model.variation import Vector
 from linresp.model.written import require_writable, written_out
@@ -123,7 +124,8 @@ class Model(Sde):
         if not self.has_arrays:
             return self
         require_writable(self, needed_by)
-        return written_out(self)
+        other = written_out(self)
+        return other.altered(walls=with_momenta(other))
 
     def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
         """As for an Sde, but U is kept while σ is, since it is slow to find."""

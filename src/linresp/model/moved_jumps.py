@@ -10,7 +10,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES, nodes, symbols_in
 from linresp.model.sde import Sde
-from linresp.model.variation import Variation
+from linresp.model.variation import SWITCHES_ON_NOISE, Variation
 from linresp.model.walls import MOVES_A_WALL, places
 from linresp.properties.jumps import is_at_threshold, jumps
 
@@ -40,6 +40,7 @@ def _marked(sde: Sde, label: str) -> Variation:
             found = f"{'moves' if answer.is_yes else 'may move'} a jump in {part}"
     if not found and parameter in symbols_in(*places(sde.walls)):
         found = MOVES_A_WALL
+    found = found or SWITCHES_ON_NOISE * bool(variation.side)
 
     def has_slope(observable: sp.Expr) -> bool:
         is_continuous = jumps(domain, observable, parameter).is_no

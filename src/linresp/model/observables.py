@@ -61,9 +61,9 @@ class Observables:
         self._profiles: dict[str, Profile] = {}
         self._divisors: dict[sp.Expr, Divisor] = {}
 
-    def _note_divisors(self, term: sp.Expr, scope: Scope, what: str) -> None:
-        for value, text in self._averages.divisors(term, scope.loops):
-            self._divisors.setdefault(value, Divisor(value, text, what))
+    def _note_divisors(self, term: sp.Expr, scope: Scope, what: str, kinks: bool = True) -> None:
+        for value, text, is_kink in self._averages.divisors(term, scope.loops, kinks):
+            self._divisors.setdefault(value, Divisor(value, text, what, is_kink))
 
     def _term(self, reader: Reader, value: Any, what: str) -> sp.Expr:
         """An observable stands for its mean, so beside a mean a variable is averaged too."""
@@ -159,7 +159,8 @@ class Observables:
         if averages.holds_state(term):
             held = min(self._names[s] for s in symbols_in(term) if averages.holds_state(s))
             raise InputError(f"{what} holds the variable {held!r} outside mean(...).")
-        self._note_divisors(term, self._scope, what)
+        # No derivative is taken of a derived value.
+        self._note_divisors(term, self._scope, what, kinks=False)
         self._derived[name] = term
 
     def reduced(self) -> tuple[dict[str, sp.Expr], Quantities]:

@@ -33,11 +33,15 @@ class Profile(NamedTuple):
 
 
 class Divisor(NamedTuple):
-    """A function of means that must not vanish, as the user wrote it, and the entry it is in."""
+    """A function of means that must not vanish, as the user wrote it, and the entry it is in.
+
+    Where one that `is_kink` vanishes, the entry has a value but no derivative.
+    """
 
     value: sp.Expr
     text: str
     owner: str
+    is_kink: bool
 
 
 def response_symbol(mean: sp.Symbol, forcing: int) -> sp.Symbol:

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.algebra import compare, nodes, symbols_in
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves
 from linresp.inputs import parse_choice
@@ -19,7 +21,7 @@ from linresp.model.declarations import entries_of, pairs_of
 from linresp.model.definition import Definition, ShapeError
 from linresp.model.sde import Sde
 from linresp.model.walls import FAR, RULES, Walls
-from linresp.properties.vanishing import vanishes, zero_entries
+from linresp.properties.vanishing import support, vanishes
 
 _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
 #: Just inside a wall is this share of the variable's size away: far above rounding, and no more.
@@ -59,11 +61,33 @@ def read_walls(definition: Definition, given: Any) -> dict[int, Walls]:
     return {i: own for i, own in found if own.places != (-FAR, FAR)}
 
 
-def _rules(sde: Sde, i: int) -> set[str]:
-    """What the file says of those entries of a symbol that have a wall."""
-    walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
-    said = np.resize(sde.domain.entries(sde.walls[i].rule, sde.domain.centre), len(sde.rows[i]))
-    return {RULES[int(rule)] for rule in said[walled]}
+def _where(sde: Sde, mask: sp.Expr) -> NDArray[np.bool_]:
+    return sde.domain.entries(mask, sde.domain.centre) > 0
+
+
+def _entries_with(sde: Sde, i: int, *rules: str) -> NDArray[np.bool_]:
+    """Those entries of a symbol that have a wall, with one of these rules."""
+    said = sde.domain.entries(sde.walls[i].rule, sde.domain.centre)
+    is_walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
+    return is_walled & np.isin(said, list(map(RULES.index, rules)))
+
+
+def _noiseless(sde: Sde, i: int) -> sp.Expr:
+    """1 for the entries of a symbol that have no noise, and 0 for the others."""
+    if not shape_of(sde.state[i]) or not sde.noise_rows[i]:
+        return sp.Integer(not sde.noise_rows[i])
+    return compare(support(sde.domain, sp.Add(*sde.noise_rows[i].values())), "<=", sp.S.Zero)
+
+
+def _seem_to_bounce(sde: Sde, i: int) -> NDArray[np.bool_]:
+    """The entries whose drift ends and reverses with the variables that could be momenta."""
+    domain = sde.domain
+    is_free = (np.isinf(sde.limits).all(axis=0) & (domain.periods == 0))[:, None]
+    ahead, at_rest, back = (
+        domain.entries(sde.drift[i], np.where(is_free, sign, 1) * domain.typical)
+        for sign in (1, 0, -1)
+    )
+    return np.any(ahead * back < 0, axis=1) & ~at_rest.any(axis=1)
 
 
 def _reversed_by(sde: Sde, i: int) -> list[sp.Symbol]:
@@ -82,52 +106,58 @@ def _reversed_by(sde: Sde, i: int) -> list[sp.Symbol]:
     return list(filter(reverses, momenta)) or (momenta if reverses(*momenta) else [])
 
 
-def _momentum(sde: Sde, i: int) -> int | None:
-    """The variable that changes sign when this one meets a wall, if it bounces."""
-    name, rules = sde.family_names[i], _rules(sde, i)
-    if noise := sde.noise_rows[i]:
-        walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
-        if sde.has_arrays and np.any(walled & zero_entries(sde.domain, sp.Add(*noise.values()))):
-            raise InputError(
-                f"reflecting: only some entries of {name!r} have noise; give those with walls "
-                "and without noise an array of their own."
-            )
-        if any(rules):
-            raise InputError(
-                f"reflecting: {name!r} has noise, so its walls reflect it; leave out "
-                f"{max(rules)!r}, which is for a variable without noise."
-            )
+def _momentum(sde: Sde, i: int, is_open: NDArray[np.bool_]) -> int | None:
+    """The variable that changes sign when one of these entries meets a wall, if they bounce."""
+    momenta = _reversed_by(sde, i)
+    # In an array, some entries may have momenta although the whole has none.
+    in_part = bool(sde.shapes[i]) and np.any(_seem_to_bounce(sde, i) & is_open)
+    if not (momenta or in_part or _entries_with(sde, i, "bounce").any()):
         return None
-    momenta = [] if rules <= {"stop"} else _reversed_by(sde, i)
-    if not momenta and "bounce" not in rules:
-        return None
-    if "stop" in rules:
-        raise InputError(
-            f"reflecting: only some entries of {name!r} stop at their walls; say 'stop' for all, "
-            "or give those an array of their own."
-        )
     entries = symbols_in(*(leaf for leaf in leaves(sde.drift[i]) if not leaf.is_Symbol))
     if len(momenta) == 1 and momenta[0] not in entries:
         j = sde.index[momenta[0]]
         if sde.shapes[j] == sde.shapes[i] and j not in sde.walls:
             return j
+    own = ", in an array of the same shape" * bool(sde.shapes[i])
     raise InputError(
-        f"reflecting: {name!r} can bounce only if its drift is set by one momentum of its own, "
-        "which has no walls; write the model in such variables, or write [lower, upper, stop] "
-        "if it stays at a wall until its drift points inwards."
+        f"reflecting: {sde.family_names[i]!r} can bounce only if its drift is set by one momentum "
+        f"of its own, which has no walls{own}; write the model in such variables, or write "
+        "[lower, upper, stop] if it stays at a wall until its drift points inwards."
     )
 
 
+def _resolved(sde: Sde, i: int) -> Walls:
+    """The walls of a symbol, with what each entry does there."""
+    walls, noiseless = sde.walls[i], _noiseless(sde, i)
+    is_noiseless = _where(sde, noiseless)
+    if np.any(is_said := _entries_with(sde, i, "bounce", "stop") & ~is_noiseless):
+        raise InputError(
+            f"reflecting: {sde.state_names[sde.rows[i][is_said.argmax()]]!r} has noise, so its "
+            "walls reflect it; 'bounce' and 'stop' are for a variable without noise."
+        )
+    is_open = _entries_with(sde, i, "", "bounce") & is_noiseless
+    momentum = _momentum(sde, i, is_open) if is_open.any() else None
+    says_stop = compare(walls.rule, ">=", sp.Integer(RULES.index("stop")))
+    stops = noiseless if momentum is None else says_stop
+    is_walled = _entries_with(sde, i, *RULES)
+
+    def simplest(mask: sp.Expr) -> sp.Expr:
+        values = _where(sde, mask) & is_walled
+        return mask if 0 < values.sum() < is_walled.sum() else sp.Integer(bool(values.any()))
+
+    bounces = simplest(noiseless - stops)
+    return replace(walls, stops=simplest(stops), bounces=bounces, momentum=momentum)
+
+
 def with_momenta(sde: Sde) -> dict[int, Walls]:
-    """The walls, with each position that bounces knowing its momentum."""
-    walls, owners = {}, dict[int, int]()
-    for i, own in sde.walls.items():
-        walls[i] = replace(own, momentum=(j := _momentum(sde, i)))
-        if j is not None and owners.setdefault(j, i) != i:
-            first, second, shared = (sde.family_names[k] for k in (owners[j], i, j))
+    """The walls, each knowing which entries stop, and which bounce with which momentum."""
+    walls, owners = {i: _resolved(sde, i) for i in sde.walls}, dict[int, int]()
+    for i, own in walls.items():
+        if own.momentum is not None and owners.setdefault(own.momentum, i) != i:
+            names = (sde.family_names[k] for k in (owners[own.momentum], i, own.momentum))
             raise InputError(
-                f"reflecting: {first!r} and {second!r} cannot both bounce, since they share the "
-                f"momentum {shared!r}; write [lower, upper, stop] for one that stays at a wall."
+                "reflecting: {!r} and {!r} cannot both bounce, since they share the momentum {!r}; "
+                "write [lower, upper, stop] for one that stays at a wall.".format(*names)
             )
     return walls
 
@@ -141,7 +171,9 @@ def _holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr) -> bool:
         for n in comparisons
         if sde.state[i] in domain.symbols(n)
     }
-    for side, inwards in zip(sde.limits[:, rows, None], (1, -1), strict=True) if strict else ():
+    # An entry that stops does spend time on its walls.
+    limits = np.where(_where(sde, sde.walls[i].stops), np.nan, sde.limits[:, rows])
+    for side, inwards in zip(limits[..., None], (1, -1), strict=True) if strict else ():
         on_wall, inside = domain.typical.copy(), domain.typical.copy()
         on_wall[rows] = np.where(np.isfinite(side), side, on_wall[rows])
         inside[rows] = on_wall[rows] + inwards * _JUST_INSIDE * np.abs(domain.typical[rows]).max()
@@ -155,16 +187,18 @@ def _holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr) -> bool:
 
 def wall_warnings(sde: Sde) -> Iterator[str]:
     """A sentence on walls that have two readings, and on comparisons that hold only on a wall."""
-    if unsaid := [sde.family_names[i] for i in sde.bouncing if "" in _rules(sde, i)]:
+    guessed = (
+        i for i, w in sde.walls.items() if any(_entries_with(sde, i, "") & _where(sde, w.bounces))
+    )
+    if unsaid := [sde.family_names[i] for i in guessed]:
         yield (
             f"reflecting does not say what happens to {listed(map(repr, unsaid))} at a wall, so it "
             "is taken to bounce, as a particle does whose momentum changes sign; write "
             "[lower, upper, bounce] for that, or [lower, upper, stop] if it stays there until its "
             "drift points inwards, as a full store does."
         )
-    passing = [i for i in sde.walls if sde.noise_rows[i] or i in sde.bouncing]
     for coefficient, what in sde.coefficients.items():
-        if found := [i for i in passing if _holds_only_on_a_wall(sde, i, coefficient)]:
+        if found := [i for i in sde.walls if _holds_only_on_a_wall(sde, i, coefficient)]:
             name = sde.family_names[found[0]]
             yield (
                 f"The {what.removeprefix('the ')} has a comparison that holds only on a wall of "

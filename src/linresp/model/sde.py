@@ -54,6 +54,7 @@ class Sde(HoldsExpressions):
 
     Attributes:
         family_names: the user's name for each symbol of the state.
+        has_arrays: whether it keeps its loops. A state of scalars does if a sum is very long.
         drift: b in Itô's convention.
         noise_rows: the entries of each row of σ that are not zero.
         noise_columns: the number of columns of σ, with an array counted as one.
@@ -74,6 +75,7 @@ class Sde(HoldsExpressions):
 
     state: tuple[sp.Symbol, ...]
     family_names: tuple[str, ...]
+    has_arrays: bool
     drift: Vector
     noise_rows: Rows
     noise_columns: int
@@ -129,11 +131,6 @@ class Sde(HoldsExpressions):
     def shapes(self) -> tuple[Shape, ...]:
         """The shape of each symbol of the state."""
         return tuple(map(shape_of, self.state))
-
-    @cached_property
-    def has_arrays(self) -> bool:
-        """Whether the model keeps its loops."""
-        return any(self.shapes)
 
     @cached_property
     def rows(self) -> tuple[range, ...]:
@@ -239,7 +236,8 @@ class Sde(HoldsExpressions):
                     yield f"diffusion for {name!r}{column}", entry
         if key == "forcings":
             for label, variation in self.variations.items():
-                for name, changes in zip(self.family_names, variation.noise, strict=False):
+                finite = () if variation.side else variation.noise
+                for name, changes in zip(self.family_names, finite, strict=False):
                     for entry in changes.values():
                         yield f"the change that forcing {label!r} makes to {name!r}'s noise", entry
         if key == "observables":
@@ -263,7 +261,7 @@ class Sde(HoldsExpressions):
     def domain(self) -> Domain:
         """The states on which the equations are defined, for the questions in `properties`."""
         numbers = (self.parameter_values, self.periods, self.initial)
-        return Domain(self.state, *numbers, list(self.coefficients), self.limits)
+        return Domain(self.state, *numbers, list(self.coefficients), self.limits, self.has_arrays)
 
 
 def dense(row: Mapping[int, sp.Expr], width: int) -> Vector:

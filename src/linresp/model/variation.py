@@ -9,13 +9,15 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions import algebra
-from linresp.expressions.arrays import holds_arrays, like, shape_of
+from linresp.expressions.arrays import like, shape_of
 from linresp.expressions.contraction import quadratic_mean
-from linresp.expressions.differential import differential, is_guarded_root, partial
+from linresp.expressions.differential import derivative, differential
 
 Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
 Rows = Sequence[Mapping[int, sp.Expr]]
+#: A `Variation.moved_jump`, since here too only a push of the parameter itself will do.
+SWITCHES_ON_NOISE = "switches on a noise"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Variation:
         is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
             better where it moves a continuous switch, at which F would jump.
         is_pushed_in_observables: whether θ then follows the push, which replaces `direct`.
+        side: 1 or −1 if the parameter switches on a noise, and so can move only to that side.
+            δσ is then infinite, and only its product with σ has a value.
         follows_start: whether the parameter's move of the start is already part of all this.
     """
 
@@ -47,6 +51,7 @@ class Variation:
     moved_jump: str = ""
     is_pushed_itself: bool = False
     is_pushed_in_observables: bool = False
+    side: int = 0
     follows_start: bool = False
 
     def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Variation:
@@ -76,9 +81,7 @@ class Variation:
             raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
         def slope(expression: sp.Expr, part: str) -> sp.Expr:
-            has_guard = any(map(is_guarded_root, algebra.nodes(expression)))
             try:
-                derivative = partial if has_guard else _derivative
                 return algebra.checked(derivative(expression, parameter))
             except algebra.ExpressionError as error:
                 raise InputError(f"{what}, but the derivative of {part} {error}.") from None
@@ -97,12 +100,6 @@ class Variation:
         return cls(field, rows if any(rows) else (), direct, unsaid, parameter, bool(total))
 
 
-def _derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """A jump counts for nothing. SymPy's own derivative would hold a delta function."""
-    is_plain = not (holds_arrays(expression) or algebra.moves_a_jump(expression, {symbol}))
-    return (algebra.derivative if is_plain else partial)(expression, symbol)
-
-
 def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
     """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
     index = {symbol: j for j, symbol in enumerate(state)}
@@ -115,7 +112,7 @@ def ito_drift(state: Sequence[sp.Symbol], drift: Vector, noise: Rows) -> Vector:
             result.append(entry + sigma * term / 2)
             continue
         terms = (
-            noise[index[x]].get(k, 0) * _derivative(e, x)
+            noise[index[x]].get(k, 0) * derivative(e, x)
             for k, e in row.items()
             for x in algebra.symbols_in(e) & index.keys()
         )

@@ -21,12 +21,16 @@ class Walls:
 
     Attributes:
         rule: what the file says of each entry, as an index into RULES.
-        momentum: the index of the symbol that changes sign at a wall, if this one bounces.
+        stops: 1 for the entries that stay at a wall, and 0 for those that are mirrored.
+        bounces: 1 for the entries whose momentum changes sign too, and 0 for the others.
+        momentum: the index of the symbol that holds those momenta.
     """
 
     lower: sp.Expr
     upper: sp.Expr
     rule: sp.Expr = sp.S.Zero
+    stops: sp.Expr = sp.S.Zero
+    bounces: sp.Expr = sp.S.Zero
     momentum: int | None = None
 
     @property

@@ -99,7 +99,10 @@ def _periods_and_start(sde: Sde) -> tuple[Vector, Vector | None]:
 
 
 def written_out(sde: S) -> S:
-    """The same equations with a symbol for each entry of the arrays, and a table's numbers."""
+    """The same equations with a symbol for each entry of the arrays, and a table's numbers.
+
+    What bounces is left to be found again.
+    """
     state = tuple(array(f"x{i}") for i in range(sde.dimension))
     own = {x: state[rows.start : rows.stop] for x, rows in zip(sde.state, sde.rows, strict=True)}
     noises = scalar_noises(sde.shared_noises)
@@ -119,25 +122,23 @@ def written_out(sde: S) -> S:
     def variation(old: Variation) -> Variation:
         return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
 
-    walls = {}
+    walls: dict[int, Walls] = {}
     for i, old in sde.walls.items():
         parts = (entries(part, sde.shapes[i]) for part in (*old.places, old.rule))
-        for n, (row, lower, upper, rule) in enumerate(zip(sde.rows[i], *parts, strict=True)):
-            if (lower, upper) != (-FAR, FAR):
-                momentum = None if old.momentum is None else sde.rows[old.momentum][n]
-                walls[row] = Walls(lower, upper, rule, momentum)
+        walls.update(zip(sde.rows[i], map(Walls, *parts), strict=True))
 
     periods, start = _periods_and_start(sde)
     return sde.altered(
         state=state,
         family_names=sde.state_names,
+        has_arrays=False,
         drift=vector(sde.drift),
         noise_rows=sigma(sde.noise_rows),
         noise_columns=len(columns or state),
         shared_noises=(),
         variations={label: variation(v) for label, v in sde.variations.items()},
         controls=tuple(entries(control, ())[0] for control in sde.controls),
-        walls=walls,
+        walls={row: own for row, own in walls.items() if own.places != (-FAR, FAR)},
         period_formulas=periods,
         start_formulas=start,
         lattices=(),

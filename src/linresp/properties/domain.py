@@ -37,10 +37,11 @@ class Domain:
         initial: Sequence[float] | None,
         coefficients: Sequence[sp.Expr],
         limits: Array | None = None,
+        has_arrays: bool = False,
     ) -> None:
         self.index = {symbol: i for i, symbol in enumerate(state)}
         self.rows = split_rows(state, np.arange(len(periods)))
-        self.has_arrays = any(map(shape_of, state))
+        self.has_arrays = has_arrays or any(map(shape_of, state))
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
         #: The lower and the upper wall of each variable, as (2, d).

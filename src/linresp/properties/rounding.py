@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import JUMPS
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.numeric import OPERATIONS, Wrap, as_double
+from linresp.expressions.numeric import OPERATIONS, Walk, Wrap, as_double
 
 Array = NDArray[np.float64]
 
@@ -53,7 +53,7 @@ def evaluate_with_error(
                 disturbed(typical) - typical
             )
         if node.is_Symbol:
-            return np.asarray(values[node], dtype=float)
+            return Walk(values, points).value(node, {})
         if not node.args:
             return as_double(node)
         arguments = [walk(argument) for argument in node.args]

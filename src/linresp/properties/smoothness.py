@@ -44,7 +44,9 @@ def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
     In loops, a pole or a root is taken to be out of reach, and a minimum image to make no kink.
     """
     for node in nodes(expression):
-        is_rough = isinstance(node, JUMPS + KINKS) and domain.holds_state(node)
+        # A choice by the indices or the parameters alone is as smooth as its branches.
+        deciding = [pair.cond for pair in node.args] if node.is_Piecewise else [node]
+        is_rough = isinstance(node, JUMPS + KINKS) and any(map(domain.holds_state, deciding))
         if is_rough and not (domain.has_arrays and isinstance(node, Wrap)):
             is_cutoff = domain.has_arrays and node.is_Piecewise
             return no(

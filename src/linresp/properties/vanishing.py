@@ -23,37 +23,41 @@ _KEEP_ZERO = (sp.Add, *KINKS, sp.sign, sp.sin, sp.tan, sp.sinh, sp.tanh, sp.atan
 _GENERIC_POINTS = 32
 
 
-def zero_entries(
-    domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozenset()
-) -> NDArray[np.bool_]:
-    """The entries that are certainly zero, whatever the state and the `free` parameters are.
+def support(domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozenset()) -> sp.Expr:
+    """A constant that is positive in the entries that may differ from zero, and else 0.
 
     What is constant is evaluated at every index. For the rest, only a zero factor counts.
     """
     varies = varying(domain.index.keys() | free)
 
     @functools.cache
-    def support(node: sp.Expr) -> sp.Expr:
-        """A constant that is positive wherever the node may differ from zero."""
+    def walk(node: sp.Expr) -> sp.Expr:
         if node.is_Number:
             return sp.Integer(node != 0)
         if not varies(node):
             return sp.Abs(sp.sign(node, evaluate=False), evaluate=False)
         if isinstance(node, At):
-            return At(support(node.array), *node.place)
+            return At(walk(node.array), *node.place)
         if isinstance(node, Total):
-            return node.mapped(support)
+            return node.mapped(walk)
         if node.is_Piecewise:
             if any(varies(pair.cond) for pair in node.args):
-                return sp.Add(*(support(pair.expr) for pair in node.args))
-            return in_branches(node, support)
+                return sp.Add(*(walk(pair.expr) for pair in node.args))
+            return in_branches(node, walk)
         if node.is_Pow and node.exp.is_positive:
-            return support(node.base)
+            return walk(node.base)
         if node.is_Mul or isinstance(node, _KEEP_ZERO):
-            return (sp.Mul if node.is_Mul else sp.Add)(*map(support, node.args))
+            return (sp.Mul if node.is_Mul else sp.Add)(*map(walk, node.args))
         return sp.S.One
 
-    is_zero = domain.entries(support(expression), domain.centre) == 0
+    return walk(expression)
+
+
+def zero_entries(
+    domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozenset()
+) -> NDArray[np.bool_]:
+    """The entries that are certainly zero, whatever the state and the `free` parameters are."""
+    is_zero = domain.entries(support(domain, expression, free), domain.centre) == 0
     return np.broadcast_to(is_zero, size_of(expression))
 
 

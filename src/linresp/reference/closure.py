@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from linresp.expressions.differential import derivative
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.boundaries import OFFSETS
@@ -65,7 +66,7 @@ class _Closure:
         model, (count, d) = self.model, means.shape
         pairs = list(itertools.product(self.free, repeat=2))
         entries = [model.drift[i] for i in self.free]
-        entries += [model.drift[i].diff(model.state[j]) for i, j in pairs]
+        entries += [derivative(model.drift[i], model.state[j]) for i, j in pairs]
         entries += [covariance(model, i, j) for i, j in pairs]
         normals = np.array(list(itertools.product(_NORMALS, repeat=d))).T
         weights = np.prod(list(itertools.product(_WEIGHTS / _WEIGHTS.sum(), repeat=d)), axis=1)

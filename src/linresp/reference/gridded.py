@@ -9,6 +9,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.methods.euler import girsanov_field
 from linresp.model import Model
+from linresp.model.variation import SWITCHES_ON_NOISE
 from linresp.model.walls import MOVES_A_WALL
 from linresp.reference.collocation import MOST_NODES, solve_by_collocation
 from linresp.reference.planar import WALLS_NEED, solve_in_two_variables
@@ -28,7 +29,8 @@ def _weight_rate(model: Model, forcing: str) -> sp.Expr:
 def require_a_grid(model: Model) -> None:
     """Refuse what the model's form alone shows that no grid can take."""
     for forcing, variation in model.variations.items():
-        if variation.moved_jump != MOVES_A_WALL or model.dimension == 2:
+        moves_its_wall = variation.moved_jump == MOVES_A_WALL and model.dimension != 2
+        if not (moves_its_wall or variation.moved_jump == SWITCHES_ON_NOISE):
             model.require_derivatives("the reference solver", forcing)
     if model.dimension not in MOST_NODES:
         raise InputError(
@@ -47,6 +49,7 @@ def require_a_grid(model: Model) -> None:
 def solve_on_a_grid(model: Model) -> Stationary:
     """Solve the equation and its derivative in ε."""
     require_a_grid(model)
+    model = model.written_out("The reference solver")
     parts = [split_constant(model, observable) for observable in model.observables.values()]
     observables = [rest for _, rest in parts]
     rates = [_weight_rate(model, forcing) for forcing in model.forcings]

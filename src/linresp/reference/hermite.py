@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative
 from linresp.model import Model
 from linresp.reference.coefficients import operator_terms
 from linresp.reference.grid import Array, Axis, Grid, finite_values

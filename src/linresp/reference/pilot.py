@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linresp.errors import RunError
+from linresp.expressions.differential import derivative
 from linresp.model import Model
 from linresp.reference.grid import Array
 from linresp.reference.refinement import not_confined
@@ -56,7 +57,7 @@ def run_pilot(model: Model) -> Pilot:
     random, d = np.random.default_rng(0), model.dimension
     if all(model.vanishes(entry) for row in model.diffusion for entry in row):
         raise RunError("The model has no noise, so the stationary law has no density.")
-    jacobian = [drift.diff(x) for drift in model.drift for x in model.state]
+    jacobian = [derivative(drift, x) for drift in model.drift for x in model.state]
     entries = [*model.drift, *jacobian, *(entry for row in model.diffusion for entry in row)]
     states = scattered_starts(model, random, _PATHS)
     step, kept = 1e-8, []

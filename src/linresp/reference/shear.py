@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative, substitution
 from linresp.model import Model
 from linresp.reference.closure import balanced_intervals
 from linresp.reference.grid import Array, Axis
@@ -43,7 +43,7 @@ class Shear:
                 and not sp.Tuple(model.drift[1 - i], *model.diffusion[1 - i]).has(x)
                 and not (model.depends_on_state(gain) or model.vanishes(gain))
             ):
-                return cls(model, i, model.drift[i].xreplace({u: sp.S.Zero}) / gain)
+                return cls(model, i, substitution({u: sp.S.Zero})(model.drift[i]) / gain)
         return None
 
     def _offsets(self, positions: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from linresp.errors import InputError, RunError
+from linresp.expressions.expansion import count_terms
 from linresp.model import Model
 from linresp.reference.gridded import require_a_grid, solve_on_a_grid
 from linresp.reference.lyapunov import (
@@ -15,6 +16,9 @@ from linresp.reference.lyapunov import (
     solve_linear,
 )
 from linresp.reference.result import Stationary
+
+#: A grid needs the loops written out, and SymPy then takes about this long over each term.
+_SECONDS_A_TERM = 0.02
 
 
 def _fits_a_grid(model: Model) -> bool:
@@ -28,7 +32,7 @@ def _fits_a_grid(model: Model) -> bool:
 def solver_seconds(model: Model) -> float:
     """The least time that a solver takes, or infinity if there is none for this kind of model."""
     if _fits_a_grid(model):
-        return 0.0
+        return _SECONDS_A_TERM * count_terms(*model.expressions())
     if is_linear(model) and count_variables(model) <= MOST_VARIABLES:
         return predicted_seconds(model)
     return math.inf

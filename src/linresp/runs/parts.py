@@ -87,7 +87,8 @@ def _empty_run(
 ) -> tuple[SequentialRun, dict[Level, int]]:
     """The plan's run before any sampling, and the number of batches at each level."""
     with _reading(plan, "plan") as stored:
-        if stored["model"] != model.digest:
+        rows = len(stored["plan"]["sizes"])
+        if (stored["model"], rows) != (model.digest, model.quantities.count):
             raise InputError("The plan was made for another model, or other parameters.")
         request = rebuilt_request(stored)
         pilots = Pilots(request, runner, stored["goal"].by_row(model))

@@ -18,6 +18,7 @@ from linresp.expressions.differential import partial, substitution
 from linresp.model import Model
 from linresp.model.building import completed
 from linresp.model.graph import clocks
+from linresp.model.singular import with_limits
 from linresp.model.variation import Variation
 from linresp.transforms.broken_totals import refuse_broken_totals
 from linresp.transforms.starts import displaced, start_shifts, with_moving_start
@@ -51,6 +52,7 @@ def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
     on the observables. An InputError names a total that a forcing does not conserve, or a varied
     parameter that acts through the start in another way.
     """
+    model = with_limits(model, everywhere=True)
     refuse_broken_totals(model)
     shifts = start_shifts(model)
     if model.has_arrays or (only_if_varied and not shifts):

@@ -13,6 +13,7 @@ from linresp.expressions.differential import partial, substitution
 from linresp.expressions.numeric import evaluate
 from linresp.model import Model
 from linresp.model.graph import moved_walls
+from linresp.model.variation import SWITCHES_ON_NOISE
 from linresp.model.walls import MOVES_A_WALL
 
 #: A natural push carries a jump past this share of the states, in one direction or the other.
@@ -67,7 +68,7 @@ def _wall_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float
 def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> float:
     """The ε that carries a forcing's jumps past many of the states; infinite if it moves none."""
     variation = model.variations[forcing]
-    if not variation.moved_jump:
+    if variation.moved_jump in ("", SWITCHES_ON_NOISE):
         return np.inf
     parameter, push = variation.parameter, push_symbol(0)
     if variation.moved_jump == MOVES_A_WALL:

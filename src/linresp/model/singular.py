@@ -1,0 +1,110 @@
+"""Derivatives in a parameter where the chain rule has no value, although the response has.
+
+At x = 0 the derivative of xⁿ in n is 0·∞, and gets its limit. At k = 0 that of σ = √k in k is
+infinite, but that of σσᵀ is not, so k can be pushed to the side where σ is real.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions.algebra import nodes
+from linresp.expressions.differential import TINY, differential, substitution
+from linresp.expressions.numeric import evaluate
+from linresp.model.sde import Sde
+from linresp.model.variation import Variation
+from linresp.properties.domain import Domain
+from linresp.properties.rounding import Array
+
+S = TypeVar("S", bound=Sde)
+#: A limit stays the same under a guard this much wider, which rounding still hides.
+_WIDER = 10**50
+#: What even that guard leaves of a limit of 0.
+_NOTHING = 1e-20
+#: Two small changes of a parameter, as shares of it unless it is 0. The second is the smaller.
+_NUDGES = (1e-8, 1e-12)
+
+
+def _may_be_singular(slope: sp.Expr) -> bool:
+    return any(isinstance(n, sp.log) or (n.is_Pow and not n.exp.is_positive) for n in nodes(slope))
+
+
+def _side(domain: Domain, entry: sp.Expr, parameter: sp.Symbol, is_kick: bool) -> int:
+    """The side to which a parameter can move so that σ² changes at a finite rate, or else 0."""
+    values, value = domain.values(entry, domain.typical), domain.parameters[parameter]
+
+    def rate(nudge: float) -> float:
+        before, after = (
+            evaluate([entry], values | {parameter: p}, domain.typical.shape[1:])
+            for p in (value, value + nudge)
+        )
+        # A kick holds other noises too, which are independent of the one that is switched on.
+        return np.abs(((after - before) ** 2 if is_kick else after**2 - before**2) / nudge).max()
+
+    for side in (1, -1):
+        wide, narrow = (rate(side * nudge * (abs(value) or 1)) for nudge in _NUDGES)
+        if narrow <= 2 * wide:
+            return side
+    return 0
+
+
+def _regular(sde: Sde, label: str, domain: Domain, points: Callable[[Domain], Array]) -> Variation:
+    variation = sde.variations[label]
+    guarded = differential({variation.parameter: sp.S.One}, guards=True)
+    wider, sides = substitution({TINY: TINY * _WIDER}), set()
+
+    def has_value(slope: sp.Expr, at: Array) -> bool:
+        """A guard turns an infinity into a number, but one that depends on the guard."""
+        near, nearer = (domain.entries(e, at) for e in (wider(slope), slope))
+        return np.allclose(near, nearer, atol=_NOTHING) and bool(np.isfinite(nearer).all())
+
+    def limit(coefficient: sp.Expr, slope: sp.Expr) -> sp.Expr:
+        if not _may_be_singular(slope) or has_value(slope, points(domain)):
+            return slope
+        return found if has_value(found := guarded(coefficient), points(domain)) else slope
+
+    def noise_limit(entry: sp.Expr, slope: sp.Expr) -> sp.Expr:
+        if _may_be_singular(slope) and not has_value(guarded(entry), domain.typical):
+            sides.add(_side(domain, entry, variation.parameter, bool(sde.shared_noises)))
+        return limit(entry, slope)
+
+    def of_observables(slopes: dict[str, sp.Expr]) -> dict[str, sp.Expr]:
+        return {name: limit(sde.observables[name], slope) for name, slope in slopes.items()}
+
+    rows = zip(sde.noise_rows, variation.noise, strict=False)
+    noise = [{k: noise_limit(row[k], slope) for k, slope in own.items()} for row, own in rows]
+    if sides not in (set(), {1}, {-1}):
+        raise InputError(
+            f"forcing {label!r} varies a parameter at a value where the noise's variance has no "
+            "finite derivative; give the parameter a value away from that point."
+        )
+    return replace(
+        variation,
+        drift=tuple(map(limit, sde.drift, variation.drift)),
+        noise=noise or (),
+        direct=of_observables(dict(variation.direct)),
+        unsaid=of_observables(dict(variation.unsaid)),
+        side=sum(sides),
+    )
+
+
+def with_limits(sde: S, *, everywhere: bool) -> S:
+    """The model with each such derivative mended, if it has no value at the start.
+
+    With `everywhere`, also if it has none at some other point where the model is defined.
+    """
+    if not (varied := [label for label, v in sde.variations.items() if v.parameter is not None]):
+        return sde
+
+    def points(domain: Domain) -> Array:
+        return np.hstack([domain.starts, domain.probes]) if everywhere else domain.starts
+
+    domain = sde.altered(variations={}).domain
+    variations = sde.variations | {k: _regular(sde, k, domain, points) for k in varied}
+    return sde if variations == sde.variations else sde.altered(variations=variations)
