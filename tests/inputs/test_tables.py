@@ -30,16 +30,20 @@ SAME = {
 }
 
 
+def first_reading(path):
+    return read_table(path)[0][0].numbers.tolist()
+
+
 @pytest.mark.parametrize("form", SAME)
 def test_the_same_numbers(tmp_path, form):
     (path := tmp_path / "w.csv").write_bytes(SAME[form])
-    assert read_table(path).tolist() == MATRIX
+    assert first_reading(path) == MATRIX
 
 
 @pytest.mark.parametrize("text", ["1\n2.5\n", "1, 2.5", "mass\n1\n2.5", "a 1\nb 2.5", "1;2,5"])
 def test_a_row_or_a_column_is_a_list(tmp_path, text):
     (path := tmp_path / "m.txt").write_text(text)
-    assert read_table(path).tolist() == [1, 2.5]
+    assert first_reading(path) == [1, 2.5]
 
 
 REFUSED = {
@@ -48,11 +52,11 @@ REFUSED = {
     "line 1, column 1: 'NaN' is not a finite number": "NaN\n2\n",
     "line 2, column 1: '#DIV/0!' is not a finite number": "1\n#DIV/0!\n2\n",
     "line 2, column 2: 'ca. 1.5' is not a finite number": "site,mass\nA,ca. 1.5\nB,2\n",
-    "line 2, column 1: 'x' is not a finite number": "1,2\nx,4\n",
+    "line 2, column 1: 'x' is not a finite number": "3,2\nx,4\n",
     "line 2, column 2: the cell is empty": "1,2,3\n4,,6\n",
-    "line 2 has 1 cell, but line 1 has 2; if a comma is a decimal mark": "1,5\n2\n2,5\n",
+    "line 2 has 1 cell, but others have 2": "1 5\n2\n3 5\n",
     "line 1: the comma in '1,234' may be a decimal mark or separate thousands": "1,234\t5\n",
-    "line 2: the comma in '1.234,5' may be": "1;2\n1.234,5;2\n",
+    "line 2: the comma in '2,5' may be": "3;2\n1.234;2,5\n",
     "holds no numbers": "a,b\n\n",
 }
 
@@ -66,7 +70,7 @@ def test_refusals(tmp_path, message):
 
 def test_an_array_file_is_read_but_never_unpickled(tmp_path):
     np.save(path := tmp_path / "w.npy", np.asfortranarray(MATRIX, dtype=">f4"))
-    assert read_table(path).tolist() == MATRIX
+    assert first_reading(path) == MATRIX
     np.save(path, np.array([{}, 1], dtype=object))
     with pytest.raises(InputError, match=r"not a complete \.npy file of plain numbers"):
         read_table(path)

@@ -169,6 +169,12 @@ def test_a_total_that_a_table_conserves_is_found():
     assert reduced(model).dimension == 2
 
 
+@pytest.mark.parametrize("terms", ["k[N] + {}", "{} + k[N]"])
+def test_what_counts_as_read_does_not_depend_on_the_order(terms):
+    model = sites({"k": [1, 2, 3, 4]}, terms.format("-k[i]*x[i]"), "k[0]")
+    assert model.parameters["k"].tolist() == [1, 2, 3, 4]
+
+
 FILE = """
 sizes: {N: 3}
 state: {x: N}
@@ -222,7 +228,7 @@ REFUSED = {
     "'k' has 3 entries, but the model reads only the first 2": lambda: bead(
         {"k": [0, 1, 2], "drag": "sum(k[i] for i in range(2))"}, "drag"
     ),
-    "gives k 1 index, but that table has 3 × 2 entries; if its commas": lambda: sites(
+    "gives k 1 index, but that table has 3 × 2 entries": lambda: sites(
         {"k": [[1, 5]] * 3}, varied="k[0, 0]"
     ),
     "'k': row 2 has a list of 1 entry, but row 1 has 2": lambda: sites({"k": [[1, 2], [3]]}),

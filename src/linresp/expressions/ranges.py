@@ -27,8 +27,7 @@ def index_ranges(
 ) -> list[range]:
     """For each name, from 0 on. An index that wraps goes once round its axis."""
     accesses: list[Access] = []
-    tables = {name: replace(table, reached={}) for name, table in scope.shared.tables.items()}
-    trial = replace(scope, accesses=accesses, shared=replace(scope.shared, uses={}, tables=tables))
+    trial = replace(scope, accesses=accesses, shared=replace(scope.shared, uses={}))
     for name in names:
         trial = trial.inside(name, 0, 1)
     read(trial)

@@ -158,25 +158,25 @@ class Scope:
 
     def value(self, name: str, found: sp.Expr) -> sp.Expr:
         """A name that came without indices."""
+        if table := self.shared.tables.get(name):
+            table.reach.add(self.implied, self.implied)
         if (shape := shape_of(found)) and shape != self.implied:
             example = ", ".join("ijkl"[: len(shape)])
-            is_table = name in self.shared.tables
-            cause = f", but it has {described(shape)}" * (is_table and bool(self.implied))
+            cause = f", but it has {described(shape)}" if table and self.implied else ""
             raise ExpressionError(f"uses the array {name} whole{cause}; write {name}[{example}]")
-        if table := self.shared.tables.get(name):
-            table.reached.update(enumerate(shape))
         return At(found, *whole(shape)[1])
 
     def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
         """name[place], for an array or a `let`. `looped` marks indices of a written-out sum."""
         macro, table = self.macros.get(name), self.shared.tables.get(name)
         rank = len(macro.indices if macro else shape_of(self.names[name]))
+        if table:
+            table.reach.add([0] * len(place))
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
             cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
-            raise ExpressionError(
-                table.rank_refusal(name, given) if table else f"gives {name} {given}, but {cause}"
-            )
+            cause = f"that table has {described(table.numbers.shape)}" if table else cause
+            raise ExpressionError(f"gives {name} {given}, but {cause}")
         what = f"an index to {name}"
         if table:
             return self._table_entry(table, what, place, looped)
@@ -195,16 +195,24 @@ class Scope:
     def _table_entry(
         self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
     ) -> sp.Expr:
-        shape = table.numbers.shape
-        try:
-            place = [self.whole_number(i, what, n) for i, n in zip(place, shape, strict=True)]
-        except ExpressionError as error:
-            raise ExpressionError(f"{error}; that table has {described(shape)}") from None
-        if not count_trips(self.loops):  # As where a `let` is first read, and nothing is checked.
+        shape, place = table.numbers.shape, list(place)
+        for axis, size in enumerate(shape):
+            try:
+                place[axis] = self.whole_number(place[axis], what, size)
+            except ExpressionError as error:
+                table.reach.add([0] * axis + [size + 1])
+                raise ExpressionError(f"{error}; that table has {described(shape)}") from None
+        if not (trips := count_trips(self.loops)):  # As where a `let` is first read.
             return At(table.whole, *place)
-        for axis, i in enumerate(place):
-            if indices_in(i) or axis in table.reached or any(looped[axis : axis + 1]):
-                table.reached[axis] = max(table.reached.get(axis, 0), extent(i, self.loops)[1])
+        if self.accesses is not None:
+            table.reach.sets_range = True
+        else:
+            guard = self.guard if trips <= MAX_TRIPS else sp.S.One
+            moves = [indices_in(i) or any(looped[k : k + 1]) for k, i in enumerate(place)]
+            table.reach.add(
+                [extent(algebra.choose(guard, i, sp.S.Zero), self.loops)[1] for i in place],
+                [extent(i, self.loops)[1] if m else 0 for i, m in zip(place, moves, strict=True)],
+            )
         if any(map(indices_in, place)):
             return At(table.whole, *place)
         return table.at(tuple(evaluate(place, {})))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,19 @@ def structured(value: Any, what: str) -> Any:
     return parse_document(value, what).data if is_yaml else value
 
 
-def file_of(value: Any, folder: Path, what: str) -> Path | None:
-    """The file that a parameter's value names, if it does."""
+def files_of(value: Any, folders: Sequence[Path], what: str) -> list[Path]:
+    """The different files that a parameter's value names in these folders, if it names any.
+
+    The first one counts. If no folder has the file, the result is where it was first looked for.
+    """
     if not isinstance(value := structured(value, what), Mapping):
-        return None
-    check_keys(value, ["file"], what)
+        return []
+    check_keys(value, ["file", "column"], what)
     if not isinstance(value.get("file"), str | Path) or not str(value["file"]).strip():
         raise InputError(f"{what} needs the name of one file, as in {{file: masses.csv}}.")
-    return folder / Path(value["file"]).expanduser()
+    paths = [folder / Path(value["file"]).expanduser() for folder in folders]
+    found = list(filter(os.path.isfile, paths)) or paths[:1]
+    return found[:1] + [path for path in found[1:] if not path.samefile(found[0])]
 
 
 def source_files(path: Path, changes: Mapping[str, Any]) -> list[Path]:
@@ -35,6 +41,8 @@ def source_files(path: Path, changes: Mapping[str, Any]) -> list[Path]:
     with contextlib.suppress(InputError):
         keys = read_yaml(path)
         given = keys.get("parameters") if isinstance(keys, dict) else None
-        for value in (*(given.values() if isinstance(given, dict) else ()), *changes.values()):
-            files += filter(None, [file_of(value, path.parent, "")])
+        for value in given.values() if isinstance(given, dict) else ():
+            files += files_of(value, [path.parent], "")
+        for value in changes.values():
+            files += files_of(value, [path.parent, Path()], "")[:1]
     return [file for file in files if file.is_file()]

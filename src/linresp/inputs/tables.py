@@ -1,10 +1,15 @@
-"""Tables of numbers, from .npy files and from text as people and spreadsheets save it."""
+"""Tables of numbers, from .npy files and from text as people and spreadsheets save it.
+
+Numbers at a table's edge may be data, or else a header, an index or totals. So a file gives all its
+plausible readings, and the shape that the model needs picks among them.
+"""
 
 from __future__ import annotations
 
 import itertools
-import math
 import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +18,39 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.inputs.encoding import read_text
-from linresp.inputs.text import counted, plain_signs, shown
+from linresp.inputs.sheet import Sheet, SheetError, is_label, number, sheets
+from linresp.inputs.text import listed, shown, suggestion
 
 #: In all of a model's tables. That is 2000 × 2000, and about the longest sum that a model may hold.
 MAX_TABLE_ENTRIES = 4_000_000
 #: NumPy's savetxt writes up to 26 bytes for an entry.
 MAX_TABLE_BYTES = 110_000_000
+#: A total may be this far from the sum of its rounded terms, relative to their size.
+_ROUNDING = 1e-3
 
 Array = NDArray[np.float64]
-#: A line's number in the file, and its text.
-Line = tuple[int, str]
 
-#: A cell that starts like a number, or marks a missing one, is never taken for a label.
-_NUMERIC = re.compile(
-    r"[+-]?[.,]?\d|([+-]?(nan|inf|infinity)|#?n/?a|#\S+[!?]|null|)$", re.IGNORECASE
+_TOTAL = re.compile(
+    r"(grand |row |col\w* )?(totale?s?|sum(s|me|ma|a)?|somm[ae]|gesamt\w*|all|mean|average):?",
+    re.IGNORECASE,
 )
-#: Comments, Markdown's fences and Excel's note of the separator, but not its errors, as #DIV/0!.
-_SKIPPED = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|```|sep=)")
-_THOUSANDS = re.compile(r"(?<![0-9])[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One way to read a file: the numbers, the words for it, and any reasons to doubt it."""
+
+    numbers: NDArray[Any]
+    how: str = "as it stands"
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.numbers.shape
+
+    def __str__(self) -> str:
+        first = listed(f"{v:g}" if isinstance(v, float) else str(v) for v in self.numbers.flat[:3])
+        return f"{self.how} ({first}{', ...' * (self.numbers.size > 3)})"
 
 
 def check_size(count: int, what: str) -> None:
@@ -54,132 +74,135 @@ def as_table(values: Any, what: str) -> Array:
     return table
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    cells = np.loadtxt([line], object, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
-    return [cell.strip() for cell in cells]
-
-
-def _delimiter(line: str) -> str | None:
-    """None stands for spaces. In '1,5 2,5' they separate, and in '1, 5' the comma does."""
-    line = re.sub('"[^"]*"', "label", line)
-    if found := [mark for mark in ";|\t" if mark in line]:
-        return found[0]
-    is_spaced = re.search(r"[0-9] +[+-]?[.,]?[0-9]", line) and not re.search(", | ,", line)
-    return "," if "," in line and not is_spaced else None
-
-
-def _is_label(cell: str) -> bool:
-    return not _NUMERIC.match(cell)
-
-
-def _is_header(cells: list[str]) -> bool:
-    """Names, or after an empty corner the numbers that pandas gives to columns."""
-    if not cells[0] and cells[1:] == list(map(str, range(len(cells) - 1))):
-        return True
-    return all(map(_is_label, filter(None, cells)))
-
-
-def _with_decimal_points(lines: list[Line], path: Path) -> list[Line]:
-    """For lines in which a comma separates nothing."""
-    if not (commas := [(n, line) for n, line in lines if re.search(",[0-9]", line)]):
-        return lines
-    has_points = any(re.search(r"[0-9]\.[0-9]", line) for _, line in lines)
-    may_group = not any(re.search(",[0-9]", _THOUSANDS.sub("", line)) for _, line in commas)
-    if has_points or (may_group and ";" not in commas[0][1]):
-        cell = re.findall("[0-9.]*,[0-9.,]+", commas[0][1])[0]
-        raise InputError(
-            f"{path}, line {commas[0][0]}: the comma in {shown(cell)} may be a decimal mark or "
-            "separate thousands; write decimal points throughout, and nothing between thousands."
-        )
-    return [(n, line.replace(",", ".")) for n, line in lines]
-
-
-def _split_off_header(lines: list[Line], delimiter: str | None) -> tuple[list[str], list[Line]]:
-    """The names of the columns, if there are any, and the lines of data. Titles are dropped."""
-    rows = (_cells(line, delimiter) for _, line in lines)
-    headers = list(itertools.takewhile(_is_header, rows))
-    # Below the names, a line with a cell missing or with a number inside a cell is damaged data.
-    if len(headers) > 1:
-        has_number = bool(re.search(r"[0-9][.,][0-9]", " ".join(headers[-1])))
-        if len(headers[-2]) + has_number > len(headers[-1]):
-            headers.pop()
-    return headers[-1] if headers else [], lines[len(headers) :]
-
-
-def _numbers(lines: list[Line], delimiter: str | None, labels: list[int]) -> Array:
-    """Raises ValueError unless all lines have the same number of finite numbers."""
-    texts = [text for _, text in lines]
-    skipped: dict[int | str, Any] = dict.fromkeys(labels, lambda cell: 0.0)
-    table = np.loadtxt(
-        texts, comments=None, delimiter=delimiter, converters=skipped, quotechar='"', ndmin=2
+def order_fault(rows: Iterable[Any], columns: Iterable[Any]) -> str:
+    """What is wrong, if a matrix has the same labels along its axes in different orders."""
+    down, across = ([str(label).casefold() for label in axis] for axis in (rows, columns))
+    if down == across or sorted(down) != sorted(across):
+        return ""
+    return (
+        f"the rows are in the order {listed(down)}, but the columns in the order {listed(across)}; "
+        "put both in the order of the model's indices"
     )
-    if not np.isfinite(table).all():
-        raise ValueError
-    return np.delete(table, labels, axis=1)
 
 
-def _fault(lines: list[Line], delimiter: str | None, labels: list[int], path: Path) -> InputError:
-    """Names the first line that cannot be read."""
-    width = len(_cells(lines[0][1], delimiter))
-    for number, line in lines:
-        cells = _cells(line, delimiter)
-        for column, cell in enumerate(cells):
-            try:
-                is_number = math.isfinite(float(cell)) and cell.isascii() and "_" not in cell
-            except ValueError:
-                is_number = False
-            if not is_number and column not in labels:
-                cause = f"{shown(cell)} is not a finite number" if cell else "the cell is empty"
-                return InputError(f"{path}, line {number}, column {column + 1}: {cause}.")
-        if len(cells) != width:
-            advice = "; if a comma is a decimal mark, write a point" * (delimiter == ",")
-            return InputError(
-                f"{path}, line {number} has {counted(len(cells), 'cell')}, "
-                f"but line {lines[0][0]} has {width}{advice}."
-            )
-    return InputError(f"{path}: a quotation mark is not closed.")
+def _are_names(values: Array) -> bool:
+    """Whether these are several different whole numbers."""
+    return not np.any(values % 1) and len(np.unique(values)) == len(values) > 1
 
 
-def _from_text(path: Path) -> Array:
+def _is_numbering(values: Array) -> bool:
+    """Whether they count up from 0 or 1, or from any whole number if there are more than two."""
+    counts = _are_names(values) and np.all(np.diff(values) == 1)
+    return bool(counts and (values[0] in (0, 1) or len(values) > 2))
+
+
+def _sums_up(block: Array) -> bool:
+    """Whether the last row holds the totals of the others."""
+    error = np.abs(block[:-1].sum(axis=0) - block[-1])
+    return len(block) > 3 and bool(np.all(error <= _ROUNDING * np.abs(block[:-1]).sum(axis=0)))
+
+
+def _position(column: Any, sheet: Sheet) -> int:
+    """Where a column is, by its name or by its number among all the file's columns."""
+    name, width = str(column).strip(), sheet.cells.shape[1]
+    named = {k for names in sheet.names for k, own in enumerate(names) if own == name}
+    if name.isdecimal() and int(name) < width:
+        for k in named - {int(name)}:
+            sheet.doubts.append(f"column {name} is counted from 0, though column {k} has that name")
+        return int(name)
+    if len(named) > 1:
+        raise SheetError(f" has several columns named {shown(name)}; give one's number from 0")
+    if not named:
+        names = filter(None, sheet.names[0] if sheet.names else map(str, range(width)))
+        raise SheetError(f" has no column {shown(name)}; {suggestion(name, names, 'columns')}")
+    if min(named) >= width:
+        raise SheetError(f": the column {shown(name)} is empty")
+    return named.pop()
+
+
+def _readings(sheet: Sheet, column: Any) -> Iterator[Reading | str]:
+    """Each plausible choice of the edges to leave out, from none on, or why it cannot be read."""
+    cells, values, height = sheet.cells, sheet.values, len(sheet.lines)
+    # A name that is a number, as a year is, shows that the first row is the header.
+    is_named = str(column) in cells[0] and number(str(column)) >= len(cells[0])
+    sheet.names += [list(cells[0])] * is_named
+    columns = sheet.columns if column is None else [_position(column, sheet)]
+    # Empty cells or words at the end may be a column that is shorter than others, or a footer.
+    end = height
+    while end > 1 and all(not cell or is_label(cell) for cell in cells[end - 1, columns]):
+        end -= 1
+    has_total_row = any(map(_TOTAL.fullmatch, cells[-1]))
+    has_total_column = len(columns) > 1 and any(
+        _TOTAL.fullmatch(n[columns[-1]]) for n in sheet.names
+    )
+    # Fortran and LAMMPS may first say how many rows follow, and pandas calls a single column 0.
+    head = [cell for cell in cells[0, sheet.columns] if cell]
+    is_count = str(height - 1) in head and len(head) <= max(2, len(sheet.columns) - 1)
+    is_count &= all(map(str.isdecimal, head))
+    is_title = is_count or [cell for cell in head if not is_label(cell)] == ["0"]
+    is_title &= not any(map(all, sheet.names)) or (is_count and len(sheet.columns) > 1)
+    for top, left, bottom, right in itertools.product(range(is_named, 2), *[range(2)] * 3):
+        rows = slice(top, min(end, height - 1) if bottom else height)
+        own = columns[left : len(columns) - right]
+        first = values[0, sheet.columns[left : len(sheet.columns) - right]]
+        index = values[rows, columns[0]]
+        is_crossed = top and left and _are_names(first) and sorted(first) == sorted(index)
+        is_header = is_named or is_title or is_crossed or _is_numbering(first)
+        if (
+            not (own and index.size)
+            or (top and not is_header)
+            or (left and not (is_crossed or _is_numbering(index)))
+            or (bottom and not (end < height or has_total_row or _sums_up(values[top:, own])))
+            or (right and not (has_total_column or _sums_up(values[rows, columns[left:]].T)))
+        ):
+            continue
+        names = [[row[k] for k in own] for row in (*sheet.names, *cells[:top])]
+        orders = itertools.starmap(order_fault, itertools.product(cells[rows, : own[0]].T, names))
+        if fault := sheet.fault(rows, own) or next((f": {o}" for o in orders if o), ""):
+            yield fault
+            continue
+        ids = values[rows, 0]
+        is_id = 0 not in sheet.columns or any(n[0].lower() == "id" for n in sheet.names)
+        doubts = {
+            "a value may be missing there": bottom and end < height,
+            "those may be row numbers, since a column that has a name is empty": (
+                any(len(row) > len(cells[0]) for row in sheet.names)
+                and _is_numbering(values[rows, own].ravel())
+            ),
+            "its last row may be totals, by its label": has_total_row and not bottom,
+            "its last column may be totals, by its name": has_total_column and not right,
+            "its rows are numbered in another order, which is ignored": (
+                is_id and own[0] and _is_numbering(np.sort(ids)) and not _is_numbering(ids)
+            ),
+        }
+        edges = {
+            f"the header in line {sheet.lines[0]}": top,
+            "its first column of numbers, an index": left,
+            f"what follows line {sheet.lines[rows][-1]}": bottom,
+            "its last column, of totals": right,
+        }
+        cut = " and ".join(filter(edges.get, edges))
+        how = ", ".join(filter(None, [sheet.how, cut and f"without {cut}"])) or Reading.how
+        yield Reading(values[rows, own], how, (*sheet.doubts, *filter(doubts.get, doubts)))
+    # Fortran wraps a long list.
+    *full, last = sheet.widths
+    if column is None and sheet.delimiter is None and len(set(full)) == 1 and last < full[0]:
+        flat = np.fromiter(map(number, filter(None, cells.flat)), float)
+        if np.isfinite(flat).all():
+            yield Reading(flat, "as one list", ("its last row may lack a value instead",))
+
+
+def _from_text(path: Path, column: Any) -> Iterator[Reading | str]:
     text = read_text(path, MAX_TABLE_BYTES)
     check_size(text.count("\n") // 2, str(path))
-    lines = [
-        (number, line.rstrip(",; \t"))
-        for number, line in enumerate((text if text.isascii() else _plain(text)).split("\n"), 1)
-        if line.strip(',;" \t') and not _SKIPPED.match(line)
-    ]
-    delimiter = _delimiter(lines[-1][1]) if lines else None
-    header, lines = _split_off_header(lines, delimiter)
-    if not lines:
-        raise InputError(f"{path}: the file holds no numbers.")
-    width = len(first := _cells(lines[0][1], delimiter))
-    check_size(len(lines) * (width - 1 or 1), str(path))
-    # In quotes a comma separates nothing.
-    if delimiter == "," and any(re.search('"[+-]?[0-9.]*,[0-9]+"', line) for _, line in lines):
-        lines, delimiter = [(n, "\t".join(_cells(line, ","))) for n, line in lines], "\t"
-    if delimiter != ",":
-        lines = _with_decimal_points(lines, path)
-    labels = [k for k, cell in enumerate(first) if _is_label(cell)]
-    for cells in (_cells(line, delimiter) for _, line in lines) if labels else ():
-        labels = [k for k in labels if k >= len(cells) or _is_label(cells[k])]
-    if header[:1] == [""] and len(header) == width:
-        labels.append(0)
-    try:
-        return _numbers(lines, delimiter, labels)
-    except ValueError:
-        raise _fault(lines, delimiter, labels, path) from None
+    for sheet in sheets(text, lambda count: check_size(count, str(path))):
+        try:
+            yield from _readings(sheet, column)
+        except SheetError as error:
+            yield str(error)
 
 
-def _plain(text: str) -> str:
-    """With ordinary minus signs, and the lines where they were."""
-    return "\n".join(line.replace(line.strip(), plain_signs(line), 1) for line in text.split("\n"))
-
-
-def read_table(path: Path) -> Array:
-    """The numbers in a file. In text, one row or one column is a list."""
-    if path.suffix.lower() != ".npy" or not path.is_file():
-        table = _from_text(path)
-        return as_table(table.ravel() if 1 in table.shape else table, str(path))
+def _from_npy(path: Path, column: Any) -> Reading:
     try:
         # A map reads only the header, so the size is known before any memory is taken.
         stored = np.lib.format.open_memmap(path, mode="r")
@@ -187,4 +210,31 @@ def read_table(path: Path) -> Array:
         raise InputError(
             f"{path}: this is not a complete .npy file of plain numbers; save it with numpy.save."
         ) from None
-    return as_table(stored, str(path))
+    if column is None:
+        return Reading(stored)
+    if stored.ndim != 2 or str(column) not in map(str, range(stored.shape[1])):
+        raise InputError(f"{path} has the shape {stored.shape}, and so no column {shown(column)}.")
+    return Reading(stored[:, int(column)])
+
+
+def read_table(path: Path, column: Any = None) -> tuple[list[Reading], str]:
+    """The readings of a file or of one of its columns, from the most literal on.
+
+    One row or one column is both a list and a matrix. The second result is empty, or else says why
+    the file cannot be read as it stands, in words that follow its name.
+    """
+    is_npy = path.suffix.lower() == ".npy" and path.is_file()
+    found: list[Reading | str]
+    try:
+        found = [_from_npy(path, column)] if is_npy else list(_from_text(path, column))
+    except SheetError as error:
+        found = [str(error)]
+    readings = []
+    for reading in (r for r in found if isinstance(r, Reading)):
+        forms = [table := as_table(reading.numbers, str(path))]
+        if table.ndim == 2 and 1 in table.shape:
+            forms.insert(is_npy, table.ravel())
+        readings += [replace(reading, numbers=form) for form in forms]
+    if not readings:
+        raise InputError(f"{path}{found[0]}" + "." * (str(found[0])[-1] not in ".?"))
+    return readings, found[0] if isinstance(found[0], str) else ""

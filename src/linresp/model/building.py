@@ -14,7 +14,7 @@ from linresp.expressions.algebra import TooMuchWork
 from linresp.inputs import parse_choice
 from linresp.model.checks import check_periodic, check_settings, check_start
 from linresp.model.definition import Definition
-from linresp.model.given import with_tables
+from linresp.model.given import with_fitting_files
 from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.reflecting import check_walls, read_walls, wall_warnings, with_momenta
@@ -31,14 +31,17 @@ _CONVENTIONS = ("ito", "stratonovich")
 
 def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
     """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
-    keys = {**keys, "parameters": with_tables(keys.get("parameters"), Path())}
-    try:
-        return _build(keys, Definition(keys), name, path)
-    except InputError as error:
-        if not isinstance(error.__context__, TooMuchWork):
-            raise
-    # The sums of a model without arrays are written out, unless they turn out to be too long.
-    return _build(keys, Definition(keys, keeps_loops=True), name, path)
+
+    def with_these_tables(keys: Mapping[str, Any]) -> Sde:
+        try:
+            return _build(keys, Definition(keys), name, path)
+        except InputError as error:
+            if not isinstance(error.__context__, TooMuchWork):
+                raise
+        # Without arrays a sum is written out, unless that turns out to be too much work.
+        return _build(keys, Definition(keys, keeps_loops=True), name, path)
+
+    return with_fitting_files(keys, with_these_tables)
 
 
 def _build(keys: Mapping[str, Any], definition: Definition, name: str, path: Path | None) -> Sde:

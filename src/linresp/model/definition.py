@@ -35,7 +35,7 @@ from linresp.model.named_noises import (
     scalar_noises,
 )
 from linresp.model.observables import Observables
-from linresp.model.parameters import Parameters, check_tables_are_read
+from linresp.model.parameters import Parameters
 from linresp.model.quantities import Quantities
 from linresp.model.sde import Sde
 from linresp.model.variation import Rows, Variation, Vector
@@ -106,7 +106,7 @@ class Definition:
     def check_tables(self) -> None:
         """Refuse a table of the wrong shape. All the keys must have been read."""
         lengths = {*self.sizes.values(), *(n for x in self.state for n in shape_of(x))}
-        check_tables_are_read(self.reader.scope.shared.tables, lengths)
+        self.warnings += self.given.check_tables(lengths)
 
     def _per_variable(self, value: Any, what: str) -> Vector:
         if self._has_axes:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -13,13 +14,16 @@ from linresp.errors import InputError
 from linresp.expressions.names import canonical
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import Scope
-from linresp.expressions.tables import described
+from linresp.expressions.tables import Reach, described
 from linresp.inputs import as_list, parse_count
-from linresp.inputs.sources import file_of, structured
-from linresp.inputs.tables import as_table, check_size, read_table
+from linresp.inputs.sources import files_of, structured
+from linresp.inputs.tables import as_table, check_size, order_fault, read_table
 from linresp.inputs.text import counted, shown
 from linresp.model.declarations import find_name, is_list, pairs_of, read_name, read_sizes
 from linresp.model.keyed import MAX_AXES, split_key
+from linresp.model.table_file import TableFile
+
+Built = TypeVar("Built")
 
 
 def _from_lists(value: Any, what: str) -> Any:
@@ -46,14 +50,22 @@ def _from_lists(value: Any, what: str) -> Any:
     return np.fromiter(level, object).reshape(shape)
 
 
-def _loaded(value: Any, folder: Path, what: str) -> Any:
-    if path := file_of(value := structured(value, what), folder, what):
+def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
+    if paths := files_of(value := structured(value, what), folders, what):
         try:
-            return read_table(path)
+            readings, fault = read_table(paths[0], value.get("column"))
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
+        notes = [
+            f"{what}: {paths[0]}, in the model's folder, is read, and not {other.absolute()}; "
+            "for that one, give its full path."
+            for other in paths[1:]
+        ]
+        return TableFile(f"{what}: {paths[0]}", readings, fault, readings[0], notes)
     if not is_list(value) and not isinstance(value, range):
         return value
+    if hasattr(value, "iloc") and value.ndim == 2 and (fault := order_fault(*value.axes)):
+        raise InputError(f"{what}: {fault}.")
     value = value.toarray() if hasattr(value, "toarray") else value
     value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if isinstance(value, np.ndarray) and value.dtype.kind not in "OU":
@@ -62,26 +74,57 @@ def _loaded(value: Any, folder: Path, what: str) -> Any:
 
 
 def with_tables(parameters: Any, folder: Path) -> dict[Any, Any]:
-    """A copy of the parameters, in which each list and each file has become an array."""
+    """A copy of the parameters, in which each list is an array and each file a `TableFile`."""
     result, entries = {}, 0
     for key, value in pairs_of({} if parameters is None else parameters, "parameters", "a: 0.5"):
         what = f"parameter {read_name(key, 'parameters')!r}"
-        result[key] = table = _loaded(value, folder, what)
-        if is_list(table):
+        result[key] = _loaded(value, [folder], what)
+        if is_list(table := entries_in(result[key])):
             if table.ndim > MAX_AXES:
                 raise InputError(f"{what} has more axes than the limit of {MAX_AXES}.")
             check_size(entries := entries + table.size, f"with {what}, the model")
     return result
 
 
+def entries_in(value: Any) -> Any:
+    """A file's table as it is read at present, or else the value itself."""
+    return value.chosen.numbers if isinstance(value, TableFile) else value
+
+
+def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]], Built]) -> Built:
+    """Build a model from its keys, with the reading of each file that fits it.
+
+    Only reading the model shows what shapes it needs. So if it is refused, and what it has read so
+    far suits another reading of a file, it is built again with that one.
+    """
+    parameters = with_tables(keys.get("parameters"), Path())
+    files = {k: replace(v, reach=Reach()) for k, v in parameters.items() if type(v) is TableFile}
+    refusals: dict[tuple[Any, ...], InputError] = {}
+    while True:
+        files = {key: replace(file, chosen=file.best()) for key, file in files.items()}
+        if (choice := tuple(file.chosen for file in files.values())) in refusals:
+            for file in files.values():
+                file.check_entries()
+            raise refusals[choice]
+        try:
+            return build({**keys, "parameters": parameters | files})
+        except InputError as error:
+            refusals[choice] = error
+
+
 def find_entry(
     key: Any, names: Sequence[str], values: Sequence[Any], sizes: Mapping[str, int], what: str
 ) -> tuple[int, tuple[int, ...]]:
-    """Which parameter a key such as `a` or `m[3]` names, and which of its entries."""
+    """Which parameter a key such as `a` or `m[3]` names, and which of its entries.
+
+    A file has an entry if any of its readings has it.
+    """
     if "[" not in str(key) or str(key) in names:
         return find_name(key, names, what, "parameter"), ()
     name, parts = split_key(key, what)
-    shape = np.shape(values[which := find_name(name, names, what, "parameter")])
+    value = values[which := find_name(name, names, what, "parameter")]
+    tables = [r.numbers for r in value.readings] if isinstance(value, TableFile) else [value]
+    shape = np.shape(max(tables, key=lambda table: (np.ndim(table) == len(parts), np.size(table))))
     what = f"{what} {shown(str(key))}"
     if len(parts) != len(shape):
         cause = f"has {described(shape)}" if shape else "is a scalar, and takes no index"
@@ -92,10 +135,25 @@ def find_entry(
     return which, tuple(parse_count(reader.read(i, what), what, 0, n - 1) for i, n in place)
 
 
+def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
+    """A copy with one entry set. A file keeps the readings that have that entry."""
+    if isinstance(table, TableFile):
+        reach = Reach({axis: i + 1 for axis, i in enumerate(place)})
+        kept = (r for r in table.readings if reach.is_within(r.shape))
+        readings = [replace(r, numbers=_with_entry(r.numbers, place, value)) for r in kept]
+        return replace(table, readings=readings)
+    table = table.astype(object)
+    table[place] = value
+    return table
+
+
 def with_changes(
     parameters: Any, sizes: Any, changes: Iterable[tuple[Any, Any]], folder: Path
 ) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The parameters and the sizes, with some values or entries replaced."""
+    """The parameters and the sizes, with some values or entries replaced.
+
+    A file's path is from `folder`. One that a change names may also be in the working folder.
+    """
     parameters, sizes = with_tables(parameters, folder), dict(pairs_of(sizes, "sizes", "N: 64"))
     if sizes.keys() & parameters.keys():
         return parameters, sizes
@@ -109,10 +167,15 @@ def with_changes(
             raise InputError(f"parameter {names[which]!r} is set twice.")
         changed.add((which, place))
         if place:
-            values[which] = values[which].astype(object)
-            values[which][place] = value
+            values[which] = _with_entry(values[which], place, value)
         else:
             what = f"parameter {names[which]!r}"
-            values[which] = _loaded(value, folder, what) if which < count else value
+            values[which] = _loaded(value, [folder, Path()], what) if which < count else value
+    former = {
+        str(n) for n, new in zip(sizes.values(), values[count:], strict=True) if str(n) != str(new)
+    }
+    for which, value in enumerate(values):
+        if former and isinstance(value, TableFile) and (which, ()) not in changed:
+            values[which] = value.resized(former)
     pairs = list(zip(keys, values, strict=True))
     return dict(pairs[:count]), dict(pairs[count:])

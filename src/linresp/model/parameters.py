@@ -22,11 +22,12 @@ from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import Scope
-from linresp.expressions.tables import Table, described, exact
+from linresp.expressions.tables import Reach, Table, described, exact
 from linresp.inputs.text import listed
 from linresp.model.declarations import is_list, read_name
-from linresp.model.given import find_entry
+from linresp.model.given import entries_in, find_entry
 from linresp.model.keyed import MAX_LET_SIZE, split_key, with_let
+from linresp.model.table_file import TableFile
 
 #: Each entry of a table that is a formula in parameters is a term of its own in every equation.
 MAX_FORMULAS = 200
@@ -67,7 +68,9 @@ class Parameters:
     """
 
     def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
-        self._given, self._sizes = list(given.values()), sizes
+        self._sources, self._sizes = list(given.values()), sizes
+        self._given = list(map(entries_in, self._sources))
+        self._reaches = [v.reach if isinstance(v, TableFile) else Reach() for v in self._sources]
         self.names = [read_name(key, "parameters") for key in given]
         self.symbols = [
             table_symbol(i, value.shape) if is_list(value) else sp.Symbol(f"p{i}", real=True)
@@ -80,8 +83,11 @@ class Parameters:
     def varied(self, key: Any, what: str) -> tuple[sp.Symbol, str]:
         """The symbol that a forcing varies, and its name. It must first be asked before `read`."""
         declared = self.names[: len(self._given)]
-        which, place = find_entry(key, declared, self._given, self._sizes, what)
+        which, place = find_entry(key, declared, self._sources, self._sizes, what)
         name, shape = self.names[which], np.shape(self._given[which])
+        self._reaches[which].add(i + 1 for i in place)
+        if not self._reaches[which].is_within(shape):
+            raise InputError(f"{what} {name}{list(place)}, but {name} has {described(shape)}.")
         if len(place) < len(shape):
             raise InputError(
                 f"{what} the whole table {name!r}; name one entry, as in "
@@ -161,7 +167,22 @@ class Parameters:
                 formulas[place], numbers[place] = self._meaning(own, formula, True, ""), 0
         numbers.flags.writeable = False
         self.values[self.symbols[i]] = numbers
-        return Table(self.symbols[i], numbers, formulas)
+        return Table(self.symbols[i], numbers, formulas, self._reaches[i])
+
+    def check_tables(self, lengths: Set[int]) -> list[str]:
+        """Refuse a table that is longer than the loops over it, and return warnings about files.
+
+        A header or labels that are numbers would otherwise pass for data, and shift all the rest.
+        `lengths` are the model's sizes, and all its keys must have been read.
+        """
+        warnings = []
+        for name, source, reach in zip(self.names, self._sources, self._reaches, strict=False):
+            reach.lengths.update(lengths)
+            if isinstance(source, TableFile):
+                warnings += source.checked()
+            elif not reach.allows(shape := np.shape(source)):
+                raise InputError(f"parameter {name!r} {reach.refusal(shape)}.")
+        return warnings
 
 
 def _number(formula: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> float:
@@ -173,20 +194,3 @@ def _number(formula: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> f
 
 def _follows(formula: sp.Expr) -> bool:
     return any(not indices_in(symbol) for symbol in symbols_in(formula))
-
-
-def check_tables_are_read(tables: Mapping[str, Table], lengths: Set[int]) -> None:
-    """Refuse a table that is longer than the loops over it, unless the model has that length.
-
-    A header or row labels that are numbers would otherwise pass for data, and shift all the rest.
-    """
-    for name, table in tables.items():
-        shape = table.numbers.shape
-        for axis, reached in table.reached.items():
-            if reached < shape[axis] and shape[axis] not in lengths:
-                along = f" along axis {axis + 1}" * (len(shape) > 1)
-                raise InputError(
-                    f"parameter {name!r} has {described(shape)}, but the model reads only the "
-                    f"first {reached}{along}; remove the rest, such as a header or labels that "
-                    f"are numbers, or declare {shape[axis]} under 'sizes'."
-                )
