@@ -9,7 +9,7 @@ import sympy as sp
 from support import model
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import derivative
+from linresp.expressions.differential import derivative
 from linresp.model import Model
 
 
