@@ -8,6 +8,7 @@ its force goes on growing on one side.
 from __future__ import annotations
 
 import numpy as np
+import sympy as sp
 
 from linresp.checks.evidence import Evidence
 from linresp.checks.resolution import largest_passing
@@ -47,8 +48,9 @@ def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at
     # The peaks come with the highest first.
     count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
     reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
+    field = [forces.get(i, sp.S.Zero) for i in model.index.values()]
     here, *sides = (
-        model.evaluate(list(forces.values()), at[..., None] + move)
+        model.evaluate_field(field, at[..., None] + move)[rows]
         for move in (0, _neighbours(reach), -_neighbours(reach))
     )
     # Without noise a move is only as long as the kicks are, so the spread is brought in.

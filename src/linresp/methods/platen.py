@@ -5,6 +5,7 @@ It evaluates b twice and σ three times. Its weight comes from the recipe.
 
 from __future__ import annotations
 
+from linresp.expressions.differential import substitution
 from linresp.methods.recipe import RECIPE_WEIGHTS, scalar_coefficients
 from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, normal
 from linresp.model import Model
@@ -14,9 +15,9 @@ def _advance(model: Model) -> Field:
     x, b, sigma = scalar_coefficients(model, "platen2")
     noise = normal(0)
     drifted = x + b * STEP
-    predicted = b.xreplace({x: drifted + sigma * ROOT_STEP * noise})
-    above = sigma.xreplace({x: drifted + sigma * ROOT_STEP})
-    below = sigma.xreplace({x: drifted - sigma * ROOT_STEP})
+    predicted = substitution({x: drifted + sigma * ROOT_STEP * noise})(b)
+    above = substitution({x: drifted + sigma * ROOT_STEP})(sigma)
+    below = substitution({x: drifted - sigma * ROOT_STEP})(sigma)
     return (
         x
         + (predicted + b) * STEP / 2

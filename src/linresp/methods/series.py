@@ -10,7 +10,8 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from linresp.expressions.differential import derivative
+from linresp.expressions.algebra import in_branches
+from linresp.expressions.differential import derivative, substitution
 
 #: Power → coefficient.
 Series = dict[int, sp.Expr]
@@ -43,7 +44,7 @@ def _compose(node: sp.Expr, arguments: list[Series], order: int) -> Series:
     terms: list[tuple[int, sp.Expr]] = []
     for count in range(order + 1):
         for choice in itertools.product(moving, repeat=count):
-            slope = functools.reduce(derivative, choice, function).xreplace(at_start)
+            slope = substitution(at_start)(functools.reduce(derivative, choice, function))
             product = multiply((rests[moving[slot]] for slot in choice), order)
             terms += [(n, slope * c / math.factorial(count)) for n, c in product.items()]
     return _collect(terms)
@@ -53,12 +54,18 @@ def expand(expression: sp.Expr, symbol: sp.Symbol, order: int | None = None) -> 
     """The series in `symbol` about 0. Without an order, the expression must be a polynomial."""
     limit = math.inf if order is None else order
 
+    def coefficient(power: int, node: sp.Expr) -> sp.Expr:
+        return walk(node).get(power, sp.S.Zero)
+
     @functools.cache
     def walk(node: sp.Expr) -> Series:
         if not node.has(symbol):
             return {0: node}
         if node == symbol:
             return {1: sp.S.One}
+        if node.is_Piecewise and not any(pair.cond.has(symbol) for pair in node.args):
+            powers = sorted({n for pair in node.args for n in walk(pair.expr)})
+            return {n: in_branches(node, functools.partial(coefficient, n)) for n in powers}
         parts = [walk(argument) for argument in node.args]
         if node.is_Add:
             return _collect(term for part in parts for term in part.items())

@@ -102,7 +102,7 @@ def _divided(
     ratio = force / sigma
     divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
     for divisor in set(divisors) & set(nodes(sigma)):
-        if domain.holds_state(divisor) and not keeps_its_sign(domain, divisor):
+        if domain.holds_state(divisor) and not keeps_its_sign(domain, divisor, silent):
             raise InputError(
                 f"the diffusion may vanish where {what} does not, so the likelihood ratio's "
                 f"weight may be unbounded; {REMEDY}."

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.arrays import indices_in, shape_of
+from linresp.expressions.arrays import At, Total, indices_in, shape_of
 from linresp.expressions.floor import Floored
+from linresp.expressions.numeric import evaluate
 from linresp.properties.domain import Domain
 
 #: The least and the greatest value. They may be arrays, with an interval for each of some points.
@@ -31,6 +32,11 @@ _MARGIN = 1e-9
 def _times(left: Interval, right: Interval) -> Interval:
     corners = [np.where((a != 0) & (b != 0), a * b, 0.0) for a in left for b in right]
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
+
+
+def _hull(interval: Interval) -> Interval:
+    """One interval that holds those of all the entries."""
+    return np.min(interval[0]), np.max(interval[1])
 
 
 def _power(base: Interval, exponent: float) -> Interval:
@@ -62,6 +68,22 @@ def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
             return functools.reduce(_times, map(bounds, node.args))
         if node.is_Pow and node.exp.is_Number:
             return _power(bounds(node.base), float(node.exp))
+        if isinstance(node, At):
+            return _hull(bounds(node.array))
+        if isinstance(node, Total):
+            # Each entry is so many terms.
+            ones = (Total(shape_of(node), node.loops, [(p, sp.S.One)]) for p, _ in node.targets)
+            counts = (evaluate([one], {}).reshape(shape_of(node)) for one in ones)
+            terms = (_hull(bounds(term)) for _, term in node.targets)
+            lows, highs = zip(*map(_times, ((n, n) for n in counts), terms), strict=True)
+            return sum(lows), sum(highs)
+        if node.is_Piecewise and len(node.args) == 2 and isinstance(node.args[0].cond, sp.Gt):
+            (inside, condition), (outside, _) = node.args
+            (least, most), yes, no = map(bounds, (condition.lhs, inside, outside))
+            return tuple(
+                np.where(least > 0.5, a, np.where(most < 0.5, b, either(a, b)))
+                for a, b, either in zip(yes, no, (np.minimum, np.maximum), strict=True)
+            )
         return _RANGES.get(type(node), _ANYTHING)
 
     with np.errstate(all="ignore"):
@@ -69,13 +91,13 @@ def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
         return (low > 0) | (high < 0)
 
 
-def keeps_its_sign(domain: Domain, expression: sp.Expr) -> bool:
-    """True if the expression certainly stays away from zero. False proves nothing."""
+def keeps_its_sign(domain: Domain, expression: sp.Expr, apart_from: Any = False) -> bool:
+    """True if all entries but those certainly stay away from zero. False proves nothing."""
 
     def constant(node: sp.Expr) -> Any:
         if domain.holds_state(node) or indices_in(node):
             return None
         values = domain.entries(node, domain.centre)
-        return values if shape_of(node) else values[0]
+        return values.reshape(shape_of(node))
 
-    return bool(np.all(excludes_zero(expression, constant)))
+    return bool(np.all(np.ravel(excludes_zero(expression, constant)) | apart_from))
