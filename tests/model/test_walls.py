@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from linresp import InputError, Model, load_model
+from linresp import AccuracyWarning, InputError, Model, load_model
 
 INF = math.inf
 KEYS = {
@@ -108,6 +108,9 @@ THREE = {"state": ["q", "p", "r"], "diffusion": [0, 1, 0], "forcings": {"f": [0,
         ({"reflecting": {"L": ["-inf", "inf"]}}, "'L', which is not a state variable"),
         ({"reflecting": {"q": 0}}, "for 'q' must be a lower and an upper wall"),
         ({"reflecting": {"q": [0, 1, 2]}}, "must be a lower and an upper wall"),
+        ({"reflecting": {"q": [0, 1, "bonce"]}}, "'bonce'.*'bounce'"),
+        ({"reflecting": {"p": [0, 1, "stop"]}}, "'p' has noise, so its walls reflect it"),
+        ({"reflecting": {"q": [0, 1, "bounce"]}, "drift": ["p - 1", "-p"]}, "can bounce only if"),
         ({"reflecting": ["q"]}, "reflecting must hold 'name: value' pairs"),
         ({"reflecting": {"q": [0, "p"]}}, "a wall of 'q' must be a constant, but depends on 'p'"),
         ({"reflecting": {"q": [0, "H"]}}, "reflecting for 'q'.*'H'"),
@@ -134,5 +137,60 @@ def test_bad_walls_are_refused_in_arrays_and_when_a_value_is_set():
         slab(20).with_parameters(L=-0.5)
     with pytest.raises(InputError, match=r"gives q\[3, 1\] twice"):
         slab(20, reflecting={"q[i, 1]": [0, 1], "q[3, 1]": [0, 2]})
-    with pytest.raises(InputError, match="only some entries of 'q' have noise"):
-        slab(20, diffusion={"p": 1, "q[i, 0]": 1})
+
+
+@pytest.mark.parametrize("size", [3, 20])
+@pytest.mark.parametrize("entry", [0, 2])
+def test_a_key_for_one_entry_walls_that_entry_alone(size, entry):
+    model = slab(size, reflecting={f"q[{entry}, 1]": [0, "L", "bounce"]})
+    assert np.flatnonzero(np.isfinite(model.limits).any(axis=0)).tolist() == [2 * entry + 1]
+
+
+@pytest.mark.parametrize(("word", "bouncing"), [("bounce", {0: 1}), ("stop", {}), (" Stop", {})])
+def test_the_file_may_say_what_happens_at_a_wall(word, bouncing):
+    model = walled(reflecting={"q": [0, "L", word]})
+    assert (model.bouncing, model.warnings) == (bouncing, ())
+
+
+def test_left_unsaid_it_bounces_with_a_warning_that_names_both_words():
+    with pytest.warns(AccuracyWarning, match="'q' at a wall.*bounce.*stop"):
+        model = walled()
+    assert model.digest == walled(reflecting={"q": [0, "L", "bounce"]}).digest
+    assert walled(drift=["p - 1", "-p"]).warnings == ()
+
+
+def test_a_drift_of_several_variables_may_stop():
+    keys = THREE | {"drift": ["p - r", "-p", "-r"], "reflecting": {"q": [0, 1, "stop"]}}
+    assert walled(**keys).walls[0].stops == 1
+
+
+def test_momenta_inside_the_array_of_their_positions_are_not_taken_to_stop():
+    keys = {
+        "state": {"q": ["N", 2]},
+        "periodic": None,
+        "drift": {"q[i, 1]": "q[i, 0]", "q[i, 0]": "-q[i, 0]"},
+        "diffusion": {"q[i, 0]": 1},
+    }
+    assert slab(2, **keys).bouncing == {1: 0, 3: 2}
+    with pytest.raises(InputError, match="in an array of the same shape"):
+        slab(20, **keys)
+
+
+@pytest.mark.parametrize(
+    ("observable", "word", "is_warned"),
+    [
+        ("q <= 0", "bounce", True),
+        ("q == 0", "bounce", True),
+        ("p*(q >= L)", "bounce", True),
+        ("q <= 0", "stop", False),
+        ("q >= 0", "bounce", False),
+        ("q <= 0.01", "bounce", False),
+        ("where(q <= 0, 0, q*log(q))", "bounce", False),
+    ],
+)
+def test_a_comparison_that_holds_only_on_a_wall(observable, word, is_warned):
+    model = walled(reflecting={"q": [0, "L", word]}, observables={"a": observable})
+    assert ["holds only on a wall of 'q'" in text for text in model.warnings] == [True] * is_warned
+    keys = {"reflecting": {"q[i, 1]": [0, "L", word]}}
+    indexed = observable.replace("q", "q[i, 1]").replace("p*", "")
+    assert len(slab(20, **keys, observables={"a[i]": indexed}).warnings) == is_warned

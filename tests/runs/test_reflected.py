@@ -45,7 +45,7 @@ def overdamped(varied, **changes):
 
 def inertial(varied, **changes):
     keys = {"state": ["z", "p"], "drift": ["p", "-g - p"], "diffusion": [0, "sqrt(2*T)"]}
-    return overdamped(varied, **keys | changes)
+    return overdamped(varied, **keys | {"reflecting": {"z": ["a", "L", "bounce"]}} | changes)
 
 
 def gas(varied):

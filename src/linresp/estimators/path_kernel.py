@@ -25,6 +25,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.products import ProductEstimator
 from linresp.estimators.readings import TANGENT_LIMIT
 from linresp.estimators.sampler import Divergence
+from linresp.estimators.scales import moving_spreads
 from linresp.expressions.algebra import choose, compare
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
@@ -202,7 +203,7 @@ class PathKernel(ProductEstimator):
 
     def preset(self, conditions: Conditions) -> Self:
         damping = conditions.options.get("damping", _STRONGEST / conditions.step)
-        return self.damped_by(damping, conditions.states.std(axis=1))
+        return self.damped_by(damping, moving_spreads(self.model, conditions.states))
 
     def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
         """The fastest trial that can be trusted. A damping that the user gave is just tried.
@@ -215,7 +216,9 @@ class PathKernel(ProductEstimator):
         trusted: list[T] = []
         for damping in _dampings(conditions):
             try:
-                tried = trial(self.damped_by(damping, conditions.states.std(axis=1)))
+                tried = trial(
+                    self.damped_by(damping, moving_spreads(self.model, conditions.states))
+                )
             except Divergence:
                 break
             is_light = tried.tally.estimates.tangent_scatter <= TANGENT_LIMIT / _MARGIN

@@ -31,6 +31,12 @@ def _variances(model: Model, states: Array) -> Array:
     return np.where(variances > 0, variances, np.inf)
 
 
+def moving_spreads(model: Model, states: Array) -> Array:
+    """A scale for each variable that differs between the states by more than rounding, else 0."""
+    moves = states.var(axis=1) > _BESIDE_ITSELF * np.mean(states**2, axis=1)
+    return np.where(moves, np.sqrt(_variances(model, states)), 0)
+
+
 def _squares(model: Model, rows: Rows, states: Array) -> Array:
     field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
     return model.evaluate_field(field, states).mean(axis=1)

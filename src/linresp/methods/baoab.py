@@ -135,6 +135,11 @@ def langevin_forces(model: Model) -> list[tuple[int, int, sp.Expr]]:
     return [(p.position, p.momentum, p.force) for p in _particles(model, rescaled=False)]
 
 
+def _walled(model: Model, particles: list[_Particle]) -> list[int]:
+    """The positions that meet their walls after each drift, since a force may end there."""
+    return [particle.position for particle in particles if particle.position in model.walls]
+
+
 def _first_half(model: Model, particles: list[_Particle]) -> dict[sp.Symbol, sp.Expr]:
     """The state after B and A."""
     half = {}
@@ -142,7 +147,7 @@ def _first_half(model: Model, particles: list[_Particle]) -> dict[sp.Symbol, sp.
         q, p = model.state[particle.position], model.state[particle.momentum]
         half[p] = p + STEP / 2 * particle.pace * particle.force
         half[q] = q + STEP / 2 * particle.pace * particle.inverse_mass * half[p]
-    return reflected(model, half, model.bouncing)
+    return reflected(model, half, _walled(model, particles))
 
 
 def _advance(model: Model, rescaled: bool = False) -> Field:
@@ -152,7 +157,7 @@ def _advance(model: Model, rescaled: bool = False) -> Field:
         q, p = model.state[particle.position], model.state[particle.momentum]
         end[p] = particle.damping * end[p] + particle.kick * particle.noise
         end[q] += STEP / 2 * particle.pace * particle.inverse_mass * end[p]
-    end = reflected(model, end, model.bouncing)
+    end = reflected(model, end, _walled(model, particles))
     at_end = substitution(end)
     for particle in particles:
         end[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_end(particle.force)
