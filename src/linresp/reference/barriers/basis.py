@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.special import roots_jacobi
 
 from linresp.reference.grid import Array
 
@@ -22,7 +23,8 @@ class Basis:
     def __init__(self, degree: int) -> None:
         self.degree = degree
         highest = np.eye(degree + 1)[degree]
-        roots = np.r_[-1, legendre.legroots(legendre.legder(highest)), 1]
+        # The zeros of its derivative. A general root finder may return them as complex numbers.
+        roots = np.r_[-1, roots_jacobi(degree - 1, 1, 1)[0], 1]
         self.nodes = (roots + 1) / 2
         weights = 1 / (degree * (degree + 1) * legendre.legval(roots, highest) ** 2)
         self.weights = np.kron(weights, weights)
