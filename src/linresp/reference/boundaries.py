@@ -12,6 +12,7 @@ from linresp.errors import RunError
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.grid import Array
+from linresp.reference.landmarks import switches
 
 #: sinh of these spans 26 decades at a spacing of 0.4%.
 OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
@@ -19,6 +20,8 @@ OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
 _MOST_ZEROS = 32
 #: A start on a wall moves in by this share of its size.
 _OFF_THE_WALL = 1e-3
+#: What changes by this factor over some decades of the distance tends to 0 or ∞.
+_TREND = 1.5
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ def _zeros(model: Model, start: float, direction: int) -> Array:
     whole = sp.Tuple(model.drift[0], *model.diffusion[0])
     parts = {part for part in whole.atoms(sp.Expr) if part.has(*model.state)}
     parts |= {sp.cos(part.args[0]) for part in whole.atoms(sp.tan)}
-    parts |= {test.lhs - test.rhs for test in whole.atoms(sp.Rel)}
+    parts |= set(switches(list(whole)))
     points = start + direction * np.r_[0, np.geomspace(1e-30, 1e-3, 200), OFFSETS]
     found = [np.empty(0)]
     for part in parts:
@@ -80,7 +83,7 @@ def _is_singular(model: Model, places: Array, reach: Array) -> NDArray[np.bool_]
     drift, noise = coefficients(model, np.array([places - distances, places + distances]))
     singular = np.isnan(drift + noise)[:, 1:].all(axis=1)
     for size in (np.abs(drift), noise, 1 / noise):
-        singular |= np.all((size[:, 1:] >= 1.5 * size[:, :-1]) & (size[:, 1:] > 0), axis=1)
+        singular |= np.all((size[:, 1:] >= _TREND * size[:, :-1]) & (size[:, 1:] > 0), axis=1)
     return np.asarray(singular.any(axis=0))
 
 
@@ -147,3 +150,23 @@ def is_attainable(model: Model, end: float, inside: float) -> bool:
         ratios.append(np.logaddexp(ratios[-1] - rise, share))
     power = (ratios[-1] - ratios[-100]) / (logs[-1] - logs[-100]) + 1
     return bool(power > 1e-4)
+
+
+@np.errstate(all="ignore")
+def is_reflecting(model: Model, end: float, inside: float) -> bool:
+    """Whether the process reaches this end, at which σ vanishes and the drift points inwards."""
+    if np.isinf(end) or is_wall(model, end):
+        return False
+    gaps = np.sign(inside - end) * max(1e-13 * abs(end), 1e-60) * np.array([1, 1e4, -1])
+    drift, noise = coefficients(model, end + gaps)
+    pull = drift * gaps / noise
+    # With noise on the far side too, the process crosses, unless D falls as fast as the distance.
+    is_crossed = noise[2] > 0 and _TREND * pull[0] < pull[1] and end not in model.limits[:, 0]
+    return bool(
+        np.isfinite(model.evaluate(model.diffusion[0], end + gaps[None, :1])).all()
+        and 0 < noise[0] < noise[1]
+        and pull[0] > 0
+        and 1 / _TREND < drift[0] / drift[1] < _TREND
+        and not is_crossed
+        and is_attainable(model, end, inside)
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,8 +21,9 @@ from linresp.reference.grid import Array, Axis, finite_values
 from linresp.reference.landmarks import find_landmarks, switches
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
-from linresp.reference.scalar import ScalarLaw, scalar_law
+from linresp.reference.scalar import scalar_law
 from linresp.reference.support import find_profile
+from linresp.reference.tails import Tail
 
 _FIRST_PANELS = 512
 _MOST_PANELS = 60_000
@@ -31,6 +31,8 @@ _MOST_PANELS = 60_000
 _STEEPEST = 3.0
 #: The line is cut where the mass has fallen by this many powers of e.
 _DEPTH = 200.0
+#: The share of that depth at which it is cut a second time, to measure the error.
+_SHORTER = 0.7
 #: Keeps the nodes off round numbers, where sin(x)/x and the like are undefined.
 _NUDGE = 1 / (np.pi * _FIRST_PANELS)
 #: About how many operations of a formula round x, or a constant that is taken from it.
@@ -60,31 +62,63 @@ def _expansions(model: Model) -> Array:
 
 
 class _Sample:
-    """The model's functions on given panels, and the law that they give."""
+    """The model's functions on given panels and in the tails beyond, and the law that they give."""
 
     def __init__(
-        self, model: Model, observables: Sequence[sp.Expr], what: str, edges: Array
+        self,
+        model: Model,
+        observables: Sequence[sp.Expr],
+        what: str,
+        edges: Array,
+        tails: Sequence[Tail] = (),
     ) -> None:
         (period,) = model.periods
-        self.edges = edges
+        self.edges, self.tails = edges, tails
+        #: The panels between the edges.
+        first = sum(len(tail.widths) for tail in tails if tail.gap > 0)
+        self.inner = slice(first, first + len(edges) - 1)
         #: How fast each forcing moves the lower and the upper end outwards, if it is a wall.
         self.expansions = _expansions(model)
-        self.points = panels.nodes(edges)[None] % period if period else panels.nodes(edges)[None]
+        nodes = panels.nodes(edges) % period if period else panels.nodes(edges)
+        #: The nodes, and after them a row with each tail's points.
+        self.points = np.vstack([nodes, *(np.resize(t.points, nodes.shape[1]) for t in tails)])[
+            None
+        ]
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
         fields = [field[0] for field in model.forcings.values()]
         changes = [covariance_change(model, forcing, 0, 0) / 2 for forcing in model.forcings]
         forcings = finite_values(model, fields + changes, self.points, "the forcings") / noise
         #: δD/D and δψ′, for each forcing.
-        self.heatings = forcings[len(fields) :]
-        self.pushes = forcings[: len(fields)] - drift / noise * self.heatings
+        self.heatings = self.extended(forcings[len(fields) :])
+        self.slope = self.extended(drift / noise, 1)
+        forces = self.extended(forcings[: len(fields)], 1)
+        self.pushes = forces - self.slope * self.heatings
         #: The size of δψ′ before its two terms cancel.
-        self.efforts = np.abs(forcings[: len(fields)]) + np.abs(drift / noise * self.heatings)
-        self.observables = finite_values(model, observables, self.points, what)
+        self.efforts = np.abs(forces) + np.abs(self.slope * self.heatings)
+        inner = finite_values(model, observables, nodes[None], what)
+        self.observables = self.joined(inner, [tail.observed(model, observables) for tail in tails])
         tests = switches([*coefficients, *fields, *changes, *observables])
         self.branches = model.evaluate(tests, self.points) > 0
-        self.slope = drift / noise
-        self.law: ScalarLaw = scalar_law(panels.Panels(np.diff(edges)), drift, noise, bool(period))
+        widths = self.joined(np.diff(edges), [tail.widths for tail in tails], axis=0)
+        self.law = scalar_law(
+            panels.Panels(widths), self.slope, self.extended(noise, -1), bool(period)
+        )
+
+    def joined(self, inner: Array, outer: Sequence[Array], axis: int = -2) -> Array:
+        """The values on all panels, from those between the edges and those in each tail."""
+        for tail, values in zip(self.tails, outer, strict=True):
+            inner = np.concatenate([values, inner] if tail.gap > 0 else [inner, values], axis)
+        return inner
+
+    def extended(self, values: Array, power: int = 0) -> Array:
+        """A function on all panels, from its values at `points`. It has the unit of x^−power."""
+        count = len(self.edges) - 1
+        outer = [
+            tail.continued(values[..., count + i, : len(tail.points)], power)
+            for i, tail in enumerate(self.tails)
+        ]
+        return self.joined(values[..., :count, :], outer)
 
     @property
     def steep(self) -> NDArray[np.bool_]:
@@ -93,17 +127,18 @@ class _Sample:
     @property
     def remoteness(self) -> float:
         """The law's distance from 0 in units of its width, by which rounding of x is magnified."""
-        law, x = self.law, self.points[0]
+        law, x = self.law, self.extended(self.points[0])
         return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
 
     @property
     def rounding(self) -> float:
         """The relative error that rounding may cause in an integral."""
         # Rounding x tilts a narrow well, which moves mass from one side of it to the other.
-        below = np.cumsum(self.law.masses.sum(axis=1))
-        tilts = np.ptp(self.slope, axis=1) * np.abs(self.edges[1:])
+        below = np.cumsum(self.law.masses.sum(axis=1))[self.inner]
+        tilts = np.ptp(self.slope[self.inner], axis=1) * np.abs(self.edges[1:])
         tilt = _ROUNDINGS * tilts @ np.minimum(below, 1 - below).clip(0)
-        return float(1e-13 + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
+        blur = sum(np.spacing(abs(tail.end)) / abs(tail.gap) for tail in self.tails)
+        return float(1e-13 + blur + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
     def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
         """The panels on which some integrand is not yet a polynomial."""
@@ -148,10 +183,15 @@ class _Sample:
 
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
-        distances = np.abs(self.points[0][_ENDS] - [interval.lower, interval.upper])
+        distances = np.abs(self.edges[[0, -1]] - [interval.lower, interval.upper])
         masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[_ENDS]
         centred = np.abs(self.law.centre(self.observables)[_ENDS])
-        return np.asarray(2 * (centred * masses) @ np.abs(self.heatings[_ENDS]).T)
+        # At a wall where the noise vanishes, the density is infinite.
+        has_tail = [any(side * tail.gap > 0 for tail in self.tails) for side in (1, -1)]
+        moves_a_wall = np.any(self.expansions * has_tail, axis=1)
+        return np.where(
+            moves_a_wall, np.inf, 2 * (centred * masses) @ np.abs(self.heatings[_ENDS]).T
+        )
 
 
 def _resolve(
@@ -178,13 +218,13 @@ def _density(sample: _Sample) -> tuple[Array, Array]:
     if law.periodic:
         lower, length = 0.0, edges[-1] - edges[0]
     else:
-        below = np.cumsum(law.masses.sum(axis=1))
+        below = np.cumsum(law.masses.sum(axis=1))[sample.inner]
         first, last = np.searchsorted(below, [1e-11, 1 - 1e-11])
         lower, length = edges[first], edges[min(last + 1, len(below))] - edges[first]
     for power in range(8, 17):
         nodes = Axis(lower, length, 2**power, law.periodic).nodes
         wrapped = (nodes - edges[0]) % length + edges[0] if law.periodic else nodes
-        density = panels.interpolate(law.density, edges, wrapped)
+        density = panels.interpolate(law.density[sample.inner], edges, wrapped)
         if abs(density.mean() * length - 1) < 1e-9:
             break
     return nodes, density
@@ -195,6 +235,7 @@ def _agreed(fine: Array, coarse: Array) -> Array:
     return np.where(np.abs(fine - coarse) <= 1e-4 * fine + 1e-25, fine, np.nan)
 
 
+@np.errstate(all="ignore")
 def solve_by_quadrature(
     model: Model, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
 ) -> Stationary:
@@ -202,6 +243,7 @@ def solve_by_quadrature(
     (period,) = model.periods
     interval = Interval(0.0) if period else find_interval(model)
     landmarks = find_landmarks(model, model.expressions())
+    reflecting = {}
     if period:
         edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
         inner = edges[[0, -1]]
@@ -213,15 +255,29 @@ def solve_by_quadrature(
         shares = np.linspace(_NUDGE, 1, _FIRST_PANELS + 1)
         shares[0] = 0
         edges = np.quantile(points, shares)
-        inner = profile.within(0.7 * depth)[[0, -1]]
+        inner = profile.within(_SHORTER * depth)[[0, -1]]
+        # A tail is needed where the panels come up to its boundary. The shorter line's is wider.
+        reflecting = {
+            i: end for i, end in profile.reflecting.items() if edges[i] == profile.points[i]
+        }
+        for i, end in reflecting.items():
+            inner[i] = end + 4 * (edges[i] - end)
     edges = landmarks.crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """On halved panels, and on a shorter line."""
+
+        def sample(cuts: Array, depth: float) -> _Sample:
+            tails = [Tail.beyond(model, end, cuts[i], depth) for i, end in reflecting.items()]
+            return _Sample(model, functions, what, cuts, tails)
+
         resolved = _resolve(model, functions, what, edges, interval)
         shorter = resolved[(inner[0] <= resolved) & (resolved <= inner[1])]
-        sample = functools.partial(_Sample, model, functions, what)
-        return sample(panels.bisect(resolved)), sample(shorter)
+        fine, coarse = sample(panels.bisect(resolved), _DEPTH), sample(shorter, _SHORTER * _DEPTH)
+        # Only one of the two is corrected, so what the tails miss counts as an error.
+        missed = [tail.missed(model, functions) for tail in fine.tails]
+        fine.observables += fine.joined(0 * fine.observables[:, fine.inner], missed)
+        return fine, coarse
 
     def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
         fine, coarse = samples([function], what)
@@ -232,32 +288,34 @@ def solve_by_quadrature(
             raise RunError(f"The integral of {what} does not converge.")
         return value, size, error
 
-    with np.errstate(all="ignore"):
-        fine, coarse = samples(observables, "the observables")
-        (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
-        weight_variance = _agreed(
-            *(sample.law.mean(model.evaluate(rates, sample.points)) for sample in (fine, coarse))
+    fine, coarse = samples(observables, "the observables")
+    (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
+    weight_variance = _agreed(
+        *(
+            sample.law.mean(sample.extended(model.evaluate(rates, sample.points)))
+            for sample in (fine, coarse)
         )
-        variance = _agreed(variance, earlier[3])
-        swept = fine.swept(interval)
-        explicit = explicit_means(model, average)
+    )
+    variance = _agreed(variance, earlier[3])
+    swept = fine.swept(interval)
+    explicit = explicit_means(model, average)
     law = fine.law
     error = 2 * np.abs(response - earlier[1]) + fine.rounding * size + swept
-    for name, good in zip(
-        model.forcings, np.all(~(swept > ACCEPTABLE * size), axis=0), strict=True
-    ):
-        if not good:
+    is_swept = (swept > ACCEPTABLE * size) | (np.isinf(swept) & np.isfinite(mean)[:, None])
+    for name, moves in zip(model.forcings, is_swept.T, strict=True):
+        if moves.any():
             raise RunError(
                 f"Forcing {name!r} moves a boundary at which the density does not vanish fast "
                 "enough for the reference solver; measure the variable from that boundary."
             )
     settled = np.abs(mean - earlier[0]) <= ACCEPTABLE * law.mean(np.abs(fine.observables))
-    settled &= np.all(error <= ACCEPTABLE * size, axis=1)
+    settled &= np.all((error <= ACCEPTABLE * size) & np.isfinite(size), axis=1)
     for name, good in zip(model.observables, settled, strict=True):
         if not good:
             raise RunError(
                 f"The integrals for observable {name!r} do not converge: it grows too fast for "
-                "the law's tails, or it, a forcing or a coefficient is too singular."
+                "the law's tails, or it, a forcing or a coefficient is too singular"
+                f"{' at a boundary' if reflecting else ''}."
             )
     nodes, density = _density(fine)
     direct = explicit["direct"]

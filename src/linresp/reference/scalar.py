@@ -102,9 +102,8 @@ def _lap(panels: Panels, potential: Array, values: Array, gain: float) -> tuple[
     return near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale), scale
 
 
-def scalar_law(panels: Panels, drift: Array, diffusivity: Array, periodic: bool) -> ScalarLaw:
-    """q ∝ e^ψ on the line, and q(x) ∝ ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L) on a circle."""
-    slope = drift / diffusivity
+def scalar_law(panels: Panels, slope: Array, diffusivity: Array, periodic: bool) -> ScalarLaw:
+    """The law for the slope ψ′: q ∝ e^ψ, or on a circle ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L)."""
     potential = panels.primitive(slope, int(panels.primitive(slope).max(axis=1).argmax()))
     log_q = potential
     if periodic:

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.boundaries import OFFSETS, Interval, coefficients, is_attainable, is_wall
+from linresp.reference.boundaries import (
+    OFFSETS,
+    Interval,
+    coefficients,
+    is_attainable,
+    is_reflecting,
+    is_wall,
+)
 from linresp.reference.grid import Array
 from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import not_confined
+from linresp.reference.tails import nearest_distance
 
 #: Two Gauss rules, whose disagreement shows that a cell holds too many ripples.
 _RULES = [np.polynomial.legendre.leggauss(count) for count in (20, 24)]
@@ -29,6 +38,8 @@ class Profile:
 
     points: Array
     depths: Array
+    #: The reflecting boundary that lies just beyond the first point (0) or the last (−1).
+    reflecting: Mapping[int, float]
 
     def within(self, depth: float) -> Array:
         """The run of points that holds all those less deep than this."""
@@ -92,14 +103,16 @@ def _side(
             distances < 1000 * fallen[0] + 10 * np.abs(np.r_[centre, landmarks.points[0]]).max()
         )
         usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
-    if np.isfinite(end) and not is_wall(model, end) and is_attainable(model, end, centre):
+    has_rule = np.isinf(end) or is_wall(model, end) or is_reflecting(model, end, centre)
+    if not has_rule and is_attainable(model, end, centre):
         # Behind so high a barrier, what happens at the end does not matter.
         barrier = (np.maximum.accumulate(potential) - potential > 250) & (fall > 200)
         if not barrier.any():
             raise RunError(
                 f"The process reaches {model.state_names[0]} = {end:g} in finite time (Feller's "
-                "test), where the noise vanishes or a coefficient is singular; the reference "
-                "solver handles only boundaries that are never reached."
+                "test), where the noise vanishes or a coefficient is singular. The reference "
+                "solver takes such a boundary only if a finite drift there points inwards, and no "
+                "noise carries the process across."
             )
         usable[barrier.argmax() + 1 :] = False
     usable = np.logical_and.accumulate(usable)
@@ -127,16 +140,19 @@ def _require_passable(model: Model, points: Array) -> None:
         )
 
 
-def _to_the_walls(model: Model, interval: Interval, profile: Profile) -> Profile:
-    """With each wall that the points have crowded up to. No mass lies beyond it."""
-    points, depths = profile.points.copy(), profile.depths.copy()
+def _to_the_ends(model: Model, interval: Interval, points: Array, depths: Array) -> Profile:
+    """The profile, closed at each wall or reflecting boundary that its points crowd up to."""
+    points, peak, reflecting = points.copy(), points[depths.argmin()], {}
     for last, end in ((0, interval.lower), (-1, interval.upper)):
-        gap = abs(points[last] - end)
-        if is_wall(model, end) and gap < _CROWDED * max(
-            abs(end), abs(points[depths.argmin()] - end)
-        ):
+        if not abs(points[last] - end) < _CROWDED * max(abs(end), abs(peak - end)):
+            continue
+        if is_wall(model, end):
             points[last], depths[last] = end, np.inf
-    return Profile(points, depths)
+        elif is_reflecting(model, end, interval.start):
+            kept = np.abs(points - end) >= nearest_distance(end, abs(peak - end))
+            points, depths, reflecting[last] = points[kept], depths[kept], end
+            depths[last] = np.inf
+    return Profile(points, depths, reflecting)
 
 
 def find_profile(model: Model, landmarks: Landmarks, interval: Interval | None = None) -> Profile:
@@ -164,13 +180,14 @@ def find_profile(model: Model, landmarks: Landmarks, interval: Interval | None =
         height = log_density if interval.is_line else log_density + np.log(clearance)
         peak = int(height.argmax())
         distances = np.abs(points - points[peak])[height < height[peak] - 1]
+        distances = distances if interval.is_line else np.append(distances, clearance[peak])
         if not distances.size or abs(points[peak] - centre) > 1e20 * width:
             break
         at_an_end = height[peak] - max(height[0], height[-1]) < 1e-3
         if at_an_end and clearance[peak] < 1e-6 * width:
             break
         if abs(points[peak] - centre) < 10 * width and 0.1 < distances.min() / width < 10:
-            profile = _to_the_walls(model, interval, Profile(points, log_mass.max() - log_mass))
+            profile = _to_the_ends(model, interval, points, log_mass.max() - log_mass)
             if profile.end_depth > _LEAST_DEPTH:
                 return profile
             break
