@@ -163,6 +163,32 @@ def test_a_boundary_that_is_reached():
     assert linresp.estimate(rate("0.3*sqrt(max(x, 0))"), tolerance=0.1).responses
 
 
+@pytest.mark.parametrize(
+    "sizes", [{"tolerance": 0.1}, {"step": 0.01, "horizon": 20, "samples": 128}]
+)
+@pytest.mark.parametrize(
+    "drift", ["0.1*(1 - x) - 0.2*x", "0.05*(1 - x) - 2*x", "2*(1 - x) - 0.05*x"]
+)
+def test_either_boundary_of_an_interval_is_named(drift, sizes):
+    subject = line(drift, diffusion="sqrt(x*(1 - x))", forcing=["1 - x"], initial=0.5)
+    with pytest.raises(RunError, match=r"reaches the boundary x\*\(1 - x\) = 0"):
+        linresp.estimate(subject, **sizes)
+
+
+def test_an_observable_at_a_guarded_boundary():
+    def run(observable, **sizes):
+        subject = line(
+            "0.2 - x", observable, diffusion="sqrt(2*max(x, 0))", forcing=["x"], initial=1
+        )
+        return linresp.estimate(subject, **sizes)
+
+    with pytest.raises(RunError, match="reaches the boundary x = 0"):
+        run("sqrt(x)", tolerance=0.1)
+    sizes = {"scheme": "euler", "estimator": "finite-difference", "step": 0.01, "horizon": 20}
+    assert "boundary" in failed(run("max(x, 0)^0.1", samples=256, **sizes))
+    assert "boundary" not in failed(run("sqrt(max(x, 0))", samples=256, **sizes))
+
+
 def test_an_angle_that_was_left_on_the_line():
     def free(**more):
         return line("0", "sin(x) + x" if not more else "sin(x)", **more)

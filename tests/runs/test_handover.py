@@ -160,6 +160,19 @@ def test_a_solver_does_not_answer_past_a_boundary_that_is_reached(clock_of_steps
     assert "reaches the boundary" in result.warnings[0]
 
 
+@pytest.mark.parametrize("noise", ["sqrt(T*x*(1 - x))", "sqrt(T*max(x*(1 - x), 0))"])
+def test_a_solver_answers_at_a_reflecting_boundary(noise):
+    """The beta law with the parameters (0.2 + 2ε)/T and 0.4/T, whose mean does not depend on T."""
+    forcings = {"f": ["1 - x"], "T": {"parameter": "T"}}
+    observables = {"x": "x", "variance": "mean(x^2) - mean(x)^2"}
+    sde = Model(["x"], ["0.1*(1 - x) - 0.2*x"], noise, forcings, observables, parameters={"T": 1})
+    result = linresp.estimate(sde, relative_tolerance=1e-4)
+    assert "x = 0, a reflecting boundary" in result.settings["choice"]
+    values = [result.response(o, f).value for o in observables for f in forcings]
+    assert values == pytest.approx([20 / 9, 0, 125 / 432, 5 / 96], abs=1e-6)
+    assert not result.warnings
+
+
 def test_a_well_that_no_trajectory_meets_is_found():
     well = "-x - 60*(x - 10)/0.01*exp(-(x - 10)^2/0.02)"
     sde = Model(["x"], [well], "sqrt(2)", {"f": [1]}, {"x": "x"})

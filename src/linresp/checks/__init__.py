@@ -27,6 +27,7 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
     definition.start,
     definition.boundary,
     walls.vanishing_noise,
+    walls.steep_observable,
     definition.cutoff,
     sampling.samples,
     sampling.variation,

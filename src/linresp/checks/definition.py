@@ -22,7 +22,7 @@ from linresp.model.graph import observed, upstream
 from linresp.model.quantities import consecutive
 from linresp.properties.cutoffs import outgrows_the_box
 from linresp.result import Check
-from linresp.transforms.floors import Edge
+from linresp.transforms.floors import Edge, reaching
 
 #: The rule at a boundary may change a response by this many times the share of time spent there.
 _BOUNDARY_EFFECT = 30
@@ -111,36 +111,22 @@ def reached_boundary(
     if not (edges := [edge for edge in edges if edge.reachable]):
         return None
     shares = shares_at(model, edges, states)
-    return Check(
-        "boundary",
-        shares.max(),
-        limit,
-        f"The process reaches the boundary {model.written(edges[shares.argmax()].base)} = 0, where "
-        f"the equation does not say what happens next, and spends {shares.max():.2%} of its time "
-        "there",
-        "write the rule that you mean into the model, as in sqrt(max(x, 0))",
-    )
+    finding, remedy = reaching(model, edges[shares.argmax()].base)
+    finding += f", and spends {shares.max():.2%} of its time there"
+    return Check("boundary", shares.max(), limit, finding, remedy)
 
 
-def boundary_share(
-    model: Model, edges: Sequence[Edge], states: Array, values: Array, allowed: Array
-) -> Check | None:
-    """The same, against the share that would spoil values with these allowed errors."""
-    accuracy = allowed / np.maximum(np.abs(values), allowed)
-    return reached_boundary(model, edges, states, float(accuracy.min()) / _BOUNDARY_EFFECT)
+def tolerable_share(values: Array, allowed: Array) -> float:
+    """The share of the time at a boundary that would spoil values with these allowed errors."""
+    return float(np.min(allowed / np.maximum(np.abs(values), allowed))) / _BOUNDARY_EFFECT
 
 
 def boundary(evidence: Evidence) -> Check | None:
     """Whether the answer depends on a rule that the model does not give."""
     if evidence.visited is None or evidence.tolerance is None:
         return None
-    return boundary_share(
-        evidence.model,
-        evidence.edges,
-        evidence.visited,
-        evidence.estimates.value,
-        evidence.tolerance,
-    )
+    limit = tolerable_share(evidence.estimates.value, evidence.tolerance)
+    return reached_boundary(evidence.model, evidence.edges, evidence.visited, limit)
 
 
 def cutoff(evidence: Evidence) -> Check | None:

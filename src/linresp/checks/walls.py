@@ -1,4 +1,4 @@
-"""A wall at which the noise vanishes, and which the process reaches all the same.
+"""A wall or a guarded root at which the noise vanishes, and which the process reaches all the same.
 
 With σ² ∝ d at the distance d, the density goes as d^(ν − 1), where ν = 2bd/σ². The step's bias is
 then of about order ν, which may be too low for any extrapolation.
@@ -13,6 +13,7 @@ from linresp.checks.evidence import Evidence
 from linresp.estimators.moments import Array
 from linresp.model import Model
 from linresp.result import Check
+from linresp.transforms.floors import guarded_orders
 
 #: An extrapolation assumes order ½ there, and needs a margin.
 _LOWEST_ORDER = 0.7
@@ -53,3 +54,21 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
         "where the step's bias falls too slowly to be measured",
         "move that wall to where some noise is left",
     )
+
+
+def steep_observable(evidence: Evidence) -> Check | None:
+    """Whether θ is so steep where a guarded root vanishes that the bias is not of order ½."""
+    model, step = evidence.model, evidence.timeline.step
+    with np.errstate(all="ignore"):
+        for base, orders in guarded_orders(model, step, evidence.tally.ends):
+            if (is_slow := orders < 0.5).any():
+                return Check(
+                    "boundary",
+                    int(is_slow.sum()),
+                    0,
+                    f"The noise vanishes at the boundary {model.written(base)} = 0, where "
+                    f"{model.observable_names[is_slow.argmax()]!r} is so steep that the step's "
+                    "bias falls too slowly to be measured",
+                    "smooth it there, or in one variable use `linresp reference`",
+                )
+    return None

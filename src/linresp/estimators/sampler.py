@@ -22,7 +22,7 @@ from linresp.expressions.arrays import shape_of
 from linresp.expressions.numeric import split_rows
 from linresp.methods import Scheme
 from linresp.model import Model
-from linresp.transforms.floors import FLOOR_STEP, is_singular
+from linresp.transforms.floors import FLOOR_STEP, crossed_boundary, is_singular
 
 #: Trajectories whose states are kept for the checks.
 KEPT_STATES = 1024
@@ -112,10 +112,13 @@ class Tally(Generic[M]):
 
 
 class Divergence(RunError):
-    """Some trajectory blew up."""
+    """Some trajectory blew up. `boundary` says so if it crossed one, which no step prevents."""
 
-    def __init__(self, model: Model, step: float) -> None:
-        if is_singular(model):
+    def __init__(self, model: Model, step: float, *, is_finite: bool = False) -> None:
+        self.boundary = crossed_boundary(model, is_finite)
+        if self.boundary:
+            cause = f". {self.boundary} If it should stay clear, the step {step:g} is too large"
+        elif is_singular(model):
             cause = (
                 f" or left the region where the model is defined: the step {step:g} is too large "
                 "near a pole or a root of its coefficients. A run with --tolerance copes with those"
@@ -244,7 +247,8 @@ class Sampler:
 
         def checked(records: Records) -> T:
             if not may_diverge and self._has_diverged(records.states[-1], records.sums[-1]):
-                raise Divergence(self.model, step)
+                ends = records.states[-1, : self.model.dimension]
+                raise Divergence(self.model, step, is_finite=bool(np.abs(ends).max() < _DIVERGED))
             return reduce(records)
 
         return runner.chunks(

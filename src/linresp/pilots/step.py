@@ -52,12 +52,12 @@ def _search(
     """The step, with floors that suit it, and the last try's states."""
     probes = live_probes(discretisation.model)
     ensemble = Ensemble(discretisation.sampler, probes, discretisation.trajectories)
-    ceiling, ends = math.inf, None
+    ceiling, ends, boundary = math.inf, None, ""
     for _ in range(_TRIES):
         try:
             series = ensemble.series(pilots.runner, step, (0, SHORTEST), pilots.request.seed)
-        except Divergence:
-            found = float(LARGEST_CHANGE)
+        except Divergence as divergence:
+            found, boundary = float(LARGEST_CHANGE), divergence.boundary
         else:
             ends = series.states[..., -1]
             if not (check := stuck_at_start(discretisation.model, ends)).passed:
@@ -75,7 +75,7 @@ def _search(
         change = min(max(found, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
         step = two_digits(min(step / change, _BELOW_CEILING * ceiling))
     fault = "leave the region where the model is defined" if ends is None else "are not resolved"
-    raise RunError(f"Trajectories {fault} at every step down to {step:g}.")
+    raise RunError(boundary or f"Trajectories {fault} at every step down to {step:g}.")
 
 
 def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretisation, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,14 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from linresp.checks.basins import may_trap
-from linresp.checks.definition import boundary_share
+from linresp.checks.definition import reached_boundary, tolerable_share
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import InputError
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
+from linresp.estimators.sampler import KEPT_STATES
+from linresp.methods.calculus import has_constant_noise
 from linresp.model import Model
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Explored, Pilots
 from linresp.pilots.request import Request
 from linresp.progress import announce, enter_stage
 from linresp.result import Check, Result
@@ -119,9 +122,49 @@ class _Handover:
         except InputError:
             return None
         # A solver continues the equation past a boundary, where the model has no rule.
-        values, allowed = _column(result, "value"), _allowed(result)
-        reached = boundary_share(explored.model, explored.edges, explored.states, values, allowed)
+        limit = tolerable_share(_column(result, "value"), _allowed(result))
+        reached = reached_boundary(explored.model, explored.edges, explored.states, limit)
         return result if reached is None or reached.passed else None
+
+    def _reflecting_end(self) -> float | None:
+        if has_constant_noise(self.given) or (self.given.has_arrays and self.given.dimension > 1):
+            return None
+        # As in a solver, whatever goes wrong here is left to the sampler.
+        with contextlib.suppress(Exception), self.pilots.runner.bounded():
+            if self.model.periods == (None,) and math.isfinite(_solver_seconds(self.model)):
+                from linresp.reference.boundaries import find_interval, is_reflecting
+
+                line = find_interval(self.model)
+                for end in (line.lower, line.upper):
+                    if is_reflecting(self.model, end, line.start):
+                        return end
+        return None
+
+    def if_reflected(self) -> Result | None:
+        """The solver's answer where the noise vanishes at a boundary that reflects the process.
+
+        It comes before any pilot, since no step follows the process there, nor would do better.
+        """
+        if (end := self._reflecting_end()) is None:
+            return None
+        model = self.model
+        self._solve(0)
+        if self.solution is None:
+            announce(f"Sampling goes on, since the solver gave no answer: {self.refusal}")
+            return None
+        (nodes,), density = self.solution.axes, self.solution.density.clip(0)
+        variances = np.sum(model.evaluate(model.diffusion[0], nodes[None]) ** 2, axis=0)
+        # The law stands in for the pilots' states, and the time to diffuse across it for theirs.
+        shares = density / density.sum()
+        states = np.random.default_rng(0).choice(nodes, (1, KEPT_STATES), p=shares)
+        explored = Explored(model, (), states, 2 * states.var() / np.nansum(variances * shares))
+        reason = f"the noise vanishes at {model.state_names[0]} = {end:g}, a reflecting boundary"
+        result = solved_result(
+            model, self.solution, replace(self.pilots, explored=explored), reason
+        )
+        # At its other end, the solver may have continued the equation to where σ has no value.
+        limit = tolerable_share(_column(result, "value"), _allowed(result))
+        return None if shares[np.isnan(variances)].sum() > limit else result
 
     def offer(self, seconds: float, reason: str) -> None:
         """Sampling would take so long. Infinity stands for a doubt that no time would lift."""
@@ -164,8 +207,9 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Res
     handover = _Handover(model, pilots)
     pilots.expect = handover.offer
     try:
-        sampled = sample_to_tolerance(model, pilots)
-        solved = handover.better_than(sampled)
+        if not (solved := handover.if_reflected()):
+            sampled = sample_to_tolerance(model, pilots)
+            solved = handover.better_than(sampled)
     except _Solved as early:
         solved = early.result
     if solved is None:

@@ -163,7 +163,7 @@ def plan_and_sample(
                 run = start(make_plan(discretisation, step, pilots), pilots)
             return run, sample_in_rounds(run, may_restart=attempt < _ATTEMPTS)
         except Divergence as divergence:
-            reason = (
+            reason = divergence.boundary or (
                 f"Trajectories run away at every step down to {step:g}, so nothing confines them."
             )
             limits, divergences = Limits(step=step / 2), divergences + 1

@@ -18,7 +18,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.differential import differential, is_guarded
+from linresp.expressions.differential import differential, is_guarded, is_guarded_root
 from linresp.expressions.floor import Above, Floored
 from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.rates import Array, local_rates
@@ -46,7 +46,7 @@ class Edge:
         reachable: whether the SDE itself gets to the zero, by Feller's test.
         width: the constant by which the fitted floor is multiplied.
         needed: the share of the floor that the motion at a state calls for. Beyond the zero it
-            is negative or has no value.
+            is negative, if only as −0, or has no value.
     """
 
     base: sp.Expr
@@ -86,7 +86,7 @@ def _singular_parts(
             yield node, base, is_root and not guarded
 
 
-def _approach(model: Model, base: sp.Expr, targets: Array) -> Array | None:
+def _approaches(model: Model, base: sp.Expr, targets: Array) -> Iterator[Array]:
     """States near the start, as (variable, target), at which `base` takes these values."""
     slopes, samples = gradient(model, base), model.sample_points(8)
     held = list(slopes)
@@ -96,10 +96,13 @@ def _approach(model: Model, base: sp.Expr, targets: Array) -> Array | None:
         value, *parts = model.evaluate([base, *slopes.values()], points)
         misses = value - targets[:, None]
         found = np.all(np.abs(misses) < 0.01 * np.abs(targets[:, None]), axis=0)
-        if found.any():
-            return points[:, :, found.argmax()]
+        yield from np.moveaxis(points[:, :, found], -1, 0)
         points[held] -= misses * np.array(parts) / np.sum(np.square(parts), axis=0)
-    return None
+        points = points[:, :, ~found]
+
+
+def _approach(model: Model, base: sp.Expr, targets: Array) -> Array | None:
+    return next(_approaches(model, base, targets), None)
 
 
 def _blows_up(model: Model, points: Array) -> bool:
@@ -161,7 +164,7 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
         return None
     if not (_blows_up(model, points) or (is_root and not _is_walled_off(model, base, distances))):
         return None
-    noise, pull = model.evaluate([_jitter(model, base), base * generator(model, base)], points)
+    (noise,) = model.evaluate([_jitter(model, base)], points)
     slopes = np.abs(model.evaluate(list(gradient(model, base).values()), points)).max(axis=0)
     nudges = 1e-3 * distances / slopes + 1e-12 * np.abs(points)
     rates = np.maximum(local_rates(model, model.drift, points, nudges), noise / distances**2)
@@ -170,7 +173,11 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
     # The rate grows as a power of 1/d, and the floor is where it reaches 1/h.
     power = np.log(distances[-3] / distances[-1]) / np.log(rates[-1] / rates[-3])
     level = width * sp.Float(distances[-1]) * (sp.Float(rates[-1]) * FLOOR_STEP) ** sp.Float(power)
-    reachable = bool(2 * pull[-1] < 0.98 * noise[-1])
+    # A radicand in one variable, such as x(1 − x), may have a zero on either side of the start.
+    has_two = is_root and len(gradient(model, base)) == 1
+    ways = _approaches(model, base, distances) if has_two else [points]
+    feller = [2 * base * generator(model, base) - 0.98 * _jitter(model, base)]
+    reachable = any(model.evaluate(feller, way)[0, -1] < 0 for way in ways)
     shifted = model.start_points() + np.array([[period or 0] for period in model.periods])
     one_sided = np.all(
         side * model.evaluate([base], np.hstack([model.start_points(), shifted])) > 0
@@ -250,7 +257,7 @@ def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[
             continue
         with np.errstate(all="ignore"):
             shares = model.evaluate([edge.needed], on_floor)[0]
-        needed = np.median(np.where(shares >= 0, shares, 1))
+        needed = np.median(np.where(np.isnan(shares) | np.signbit(shares), 1, shares))
         if needed < 1 / _TOO_WIDE:
             narrowed = model.parameter_values[edge.width] * max(needed, _MOST_NARROWING)
             widths[str(edge.width)] = float(f"{narrowed:.2g}")
@@ -261,3 +268,44 @@ def at_step(model: Model, step: float) -> Model:
     """The model with its floors, if it has any, set for this step."""
     is_floored = FLOOR_STEP in model.parameter_values
     return model.altered(constants={FLOOR_STEP: step}) if is_floored else model
+
+
+def reaching(model: Model, base: sp.Expr) -> tuple[str, str]:
+    """What to say of a process that reaches the zero of `base`, and the remedy."""
+    return (
+        f"The process reaches the boundary {model.written(base)} = 0, at or beyond which a "
+        "formula of the model has no value",
+        "write the rule that you mean into the model, as in sqrt(max(x, 0)), which reflects if "
+        "the drift points inwards",
+    )
+
+
+def crossed_boundary(model: Model, is_finite: bool) -> str:
+    """The boundary to blame for a failed trajectory, in words, or else nothing.
+
+    If its state `is_finite`, the fault lies in a root or a logarithm of an observable.
+    """
+    bases = [edge.base for edge in floored(model)[1] if edge.reachable]
+    if is_finite:
+        parts = _singular_parts(model, list(model.observables.values()))
+        bases += [base for _, base, is_root in parts if is_root]
+    return "; ".join(reaching(model, bases[0])) + "." if bases else ""
+
+
+def guarded_orders(model: Model, step: float, states: Array) -> Iterator[tuple[sp.Expr, Array]]:
+    """Each guarded radicand d of σ that is 0 at some state, and the order of each θ's bias there.
+
+    No step resolves the layer d < h, which holds a mass of order h^ν, for ν = 2d·Ld/σ_d². If θ
+    varies as d^α across it, the bias has the order ν + α.
+    """
+    entries = [] if model.has_arrays else model.noise_entries
+    for base in dict.fromkeys(node.base for node in nodes(*entries) if is_guarded_root(node)):
+        values, jitter = model.evaluate([base, _jitter(model, base)], states)
+        if values.min() > 0 or not values.max() > 0:
+            continue
+        layer = step * np.median(jitter[values > 0] / values[values > 0])
+        if (points := _approach(model, base, layer * np.array([1e-6, 1, 2]))) is not None:
+            pull = 2 * base * along(model, model.drift, base) / _jitter(model, base)
+            edge, near, far = model.observe(points).T
+            roughness = np.log2(np.abs((far - edge) / (near - edge)))
+            yield base, model.evaluate([pull], points)[0, 0] + roughness
