@@ -134,9 +134,9 @@ class _Handover:
             if self.model.periods == (None,) and math.isfinite(_solver_seconds(self.model)):
                 from linresp.reference.boundaries import find_interval, is_reflecting
 
-                line = find_interval(self.model)
+                line = find_interval(model := self.model.written_out())
                 for end in (line.lower, line.upper):
-                    if is_reflecting(self.model, end, line.start):
+                    if is_reflecting(model, end, line.start):
                         return end
         return None
 
