@@ -7,6 +7,7 @@ plausible readings, and the shape that the model needs picks among them.
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -34,6 +35,8 @@ _TOTAL = re.compile(
     r"(grand |row |col\w* )?(totale?s?|sum(s|me|ma|a)?|somm[ae]|gesamt\w*|all|mean|average):?",
     re.IGNORECASE,
 )
+#: A comma that cannot be between thousands, unlike that in 1,234.
+_DECIMAL_COMMA = re.compile(r"(^|[^\d]|\d{4}|\b0),|,(?!\d{3}\b)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,121 +88,157 @@ def order_fault(rows: Iterable[Any], columns: Iterable[Any]) -> str:
     )
 
 
-def _are_names(values: Array) -> bool:
-    """Whether these are several different whole numbers."""
-    return not np.any(values % 1) and len(np.unique(values)) == len(values) > 1
+def _values(cells: Any) -> Array:
+    """The numbers in some cells, with NaN for whatever else they hold."""
+    return np.vectorize(number, [float])(np.asarray(cells, object))
 
 
 def _is_numbering(values: Array) -> bool:
     """Whether they count up from 0 or 1, or from any whole number if there are more than two."""
-    counts = _are_names(values) and np.all(np.diff(values) == 1)
+    counts = len(values) > 1 and not values[0] % 1 and np.all(np.diff(values) == 1)
     return bool(counts and (values[0] in (0, 1) or len(values) > 2))
 
 
-def _sums_up(block: Array) -> bool:
-    """Whether the last row holds the totals of the others."""
-    error = np.abs(block[:-1].sum(axis=0) - block[-1])
-    return len(block) > 3 and bool(np.all(error <= _ROUNDING * np.abs(block[:-1]).sum(axis=0)))
+def _has_total_row(sheet: Sheet) -> bool:
+    """Whether a label says that the last row holds totals."""
+    return any(map(_TOTAL.fullmatch, sheet.cells[-1]))
 
 
-def _position(column: Any, sheet: Sheet) -> int:
-    """Where a column is, by its name or by its number among all the file's columns."""
-    name, width = str(column).strip(), sheet.cells.shape[1]
+def _has_total_column(sheet: Sheet) -> bool:
+    """Whether a name says that the last of several columns holds totals."""
+    *others, last = sheet.columns
+    return bool(others) and any(_TOTAL.fullmatch(names[last]) for names in sheet.names)
+
+
+def _below_first_row(sheet: Sheet) -> Sheet:
+    """The sheet with its first row taken for the names of the columns."""
+    return sheet.changed(
+        f"without the header in line {sheet.lines[0]}",
+        lines=sheet.lines[1:],
+        cells=sheet.cells[1:],
+        names=[list(sheet.cells[0]), *sheet.names],
+    )
+
+
+def _without_header(sheet: Sheet) -> Iterator[Sheet]:
+    """Leave out a first row that numbers the columns, or is pandas' 0 for a single one."""
+    first = [cell for cell in sheet.cells[0] if cell and not is_label(cell)]
+    if _is_numbering(_values(first)):
+        yield _below_first_row(sheet)
+    elif first == ["0"] and (sheet.columns[0] or not any(map(all, sheet.names))):
+        yield _below_first_row(sheet).doubted(
+            "that 0 may be the first entry of a list that is one too long; if it is the header "
+            "that pandas writes, put a name in its place",
+            len(sheet.columns) == 1,
+        )
+
+
+def _without_last_row(sheet: Sheet) -> Iterator[Sheet]:
+    """Leave out a last row of totals, or one that has no values."""
+    *terms, total = _values(sheet.cells[:, sheet.columns[-1]])
+    how = f"without line {sheet.lines[-1]}"
+    rest = sheet.changed(how, lines=sheet.lines[:-1], cells=sheet.cells[:-1])
+    if _has_total_row(sheet):
+        yield rest
+    elif all(not cell or is_label(cell) for cell in sheet.data[-1]):
+        yield rest.doubted("a value may be missing there", True)
+    elif len(terms) > 2 and math.isclose(sum(terms), total, rel_tol=_ROUNDING):
+        yield rest.doubted("that line looks like a total, but has no such label", True)
+
+
+def _without_index(sheet: Sheet) -> Iterator[Sheet]:
+    """Leave out a first column that numbers the rows."""
+    index, *others = sheet.columns
+    if others and _is_numbering(_values(sheet.cells[:, index])):
+        may_group = not sheet.separator or (sheet.separator == "," and not sheet.names)
+        rest = sheet.changed("without its first column of numbers, an index", columns=others)
+        yield rest.doubted(
+            "that column may hold the thousands of the next, as in 1 234",
+            may_group and all(re.fullmatch(r"\d{3}([.,]\d*)?", c) for c in rest.data[:, 0]),
+        )
+
+
+def _without_total_column(sheet: Sheet) -> Iterator[Sheet]:
+    """Leave out a last column that is named as totals."""
+    if _has_total_column(sheet):
+        yield sheet.changed("without its last column, of totals", columns=sheet.columns[:-1])
+
+
+def _one_column(sheet: Sheet, name: str) -> Sheet:
+    """Keep one column, given by its name or by its number among all the file's columns."""
+    places = list(map(str, range(sheet.cells.shape[1])))
     named = {k for names in sheet.names for k, own in enumerate(names) if own == name}
-    if name.isdecimal() and int(name) < width:
-        for k in named - {int(name)}:
-            sheet.doubts.append(f"column {name} is counted from 0, though column {k} has that name")
-        return int(name)
+    if name in places:
+        doubt = f"column {name} is counted from 0, though another has that name"
+        return replace(sheet, columns=[int(name)]).doubted(doubt, named - {int(name)})
     if len(named) > 1:
         raise SheetError(f" has several columns named {shown(name)}; give one's number from 0")
     if not named:
-        names = filter(None, sheet.names[0] if sheet.names else map(str, range(width)))
+        names = filter(None, [*sheet.names, places][0])
         raise SheetError(f" has no column {shown(name)}; {suggestion(name, names, 'columns')}")
-    if min(named) >= width:
-        raise SheetError(f": the column {shown(name)} is empty")
-    return named.pop()
+    return replace(sheet, columns=list(named))
 
 
-def _readings(sheet: Sheet, column: Any) -> Iterator[Reading | str]:
-    """Each plausible choice of the edges to leave out, from none on, or why it cannot be read."""
-    cells, values, height = sheet.cells, sheet.values, len(sheet.lines)
-    # A name that is a number, as a year is, shows that the first row is the header.
-    is_named = str(column) in cells[0] and number(str(column)) >= len(cells[0])
-    sheet.names += [list(cells[0])] * is_named
-    columns = sheet.columns if column is None else [_position(column, sheet)]
-    # Empty cells or words at the end may be a column that is shorter than others, or a footer.
-    end = height
-    while end > 1 and all(not cell or is_label(cell) for cell in cells[end - 1, columns]):
-        end -= 1
-    has_total_row = any(map(_TOTAL.fullmatch, cells[-1]))
-    has_total_column = len(columns) > 1 and any(
-        _TOTAL.fullmatch(n[columns[-1]]) for n in sheet.names
+def _parts(sheet: Sheet, column: Any) -> list[Sheet]:
+    """The sheet or its column, and each part that is left without edges that may not be data."""
+    name = str(column).strip()
+    # A name that is too large for a column's number, as a year is, shows which row is the header.
+    first = sheet.cells[0]
+    is_named = len(sheet.lines) > 1 and name in first and number(name) >= len(first)
+    parts = [_below_first_row(sheet)] if is_named else [sheet, *_without_header(sheet)]
+    parts = [part if column is None else _one_column(part, name) for part in parts]
+    for cut in (_without_last_row, _without_index, _without_total_column):
+        parts += [rest for part in parts if part.lines for rest in cut(part)]
+    return [part for part in parts if part.lines]
+
+
+def _cell_fault(sheet: Sheet, values: Array) -> str:
+    """Why the cells of data are not all plain numbers, or else nothing."""
+    for i, j in np.argwhere(np.isnan(values))[:1]:
+        cell = sheet.data[i, j]
+        cause = f"{shown(cell)} is not a finite number" if cell else "the cell is empty"
+        return f", line {sheet.lines[i]}, column {sheet.columns[j] + 1}: {cause}"
+    text = " ".join(sheet.data.flat)
+    if "," in text and ("." in text or not (sheet.separator == ";" or _DECIMAL_COMMA.search(text))):
+        line, cell = next(
+            (n, c) for n, row in zip(sheet.lines, sheet.data, strict=True) for c in row if "," in c
+        )
+        return (
+            f", line {line}: the comma in {shown(cell)} may be a decimal mark or separate "
+            "thousands; write decimal points throughout, and nothing between thousands"
+        )
+    return ""
+
+
+def _reading(sheet: Sheet) -> Reading | str:
+    """The numbers of a sheet, or else why they cannot be read."""
+    if fault := _cell_fault(sheet, values := _values(sheet.data)):
+        return fault
+    for labels, names in itertools.product(sheet.cells.T[: sheet.columns[0]], sheet.names):
+        if fault := order_fault(labels, [names[k] for k in sheet.columns]):
+            return f": {fault}"
+    index = _values(sheet.cells[:, 0])
+    is_shuffled = sheet.columns[0] and _is_numbering(np.sort(index)) and not _is_numbering(index)
+    sheet = (
+        sheet.doubted("its last row may be totals, by its label", _has_total_row(sheet))
+        .doubted("its last column may be totals, by its name", _has_total_column(sheet))
+        .doubted("its rows are numbered in another order, which is ignored", is_shuffled)
     )
-    # Fortran and LAMMPS may first say how many rows follow, and pandas calls a single column 0.
-    head = [cell for cell in cells[0, sheet.columns] if cell]
-    is_count = str(height - 1) in head and len(head) <= max(2, len(sheet.columns) - 1)
-    is_count &= all(map(str.isdecimal, head))
-    is_title = is_count or [cell for cell in head if not is_label(cell)] == ["0"]
-    is_title &= not any(map(all, sheet.names)) or (is_count and len(sheet.columns) > 1)
-    for top, left, bottom, right in itertools.product(range(is_named, 2), *[range(2)] * 3):
-        rows = slice(top, min(end, height - 1) if bottom else height)
-        own = columns[left : len(columns) - right]
-        first = values[0, sheet.columns[left : len(sheet.columns) - right]]
-        index = values[rows, columns[0]]
-        is_crossed = top and left and _are_names(first) and sorted(first) == sorted(index)
-        is_header = is_named or is_title or is_crossed or _is_numbering(first)
-        if (
-            not (own and index.size)
-            or (top and not is_header)
-            or (left and not (is_crossed or _is_numbering(index)))
-            or (bottom and not (end < height or has_total_row or _sums_up(values[top:, own])))
-            or (right and not (has_total_column or _sums_up(values[rows, columns[left:]].T)))
-        ):
-            continue
-        names = [[row[k] for k in own] for row in (*sheet.names, *cells[:top])]
-        orders = itertools.starmap(order_fault, itertools.product(cells[rows, : own[0]].T, names))
-        if fault := sheet.fault(rows, own) or next((f": {o}" for o in orders if o), ""):
-            yield fault
-            continue
-        ids = values[rows, 0]
-        is_id = 0 not in sheet.columns or any(n[0].lower() == "id" for n in sheet.names)
-        doubts = {
-            "a value may be missing there": bottom and end < height,
-            "those may be row numbers, since a column that has a name is empty": (
-                any(len(row) > len(cells[0]) for row in sheet.names)
-                and _is_numbering(values[rows, own].ravel())
-            ),
-            "its last row may be totals, by its label": has_total_row and not bottom,
-            "its last column may be totals, by its name": has_total_column and not right,
-            "its rows are numbered in another order, which is ignored": (
-                is_id and own[0] and _is_numbering(np.sort(ids)) and not _is_numbering(ids)
-            ),
-        }
-        edges = {
-            f"the header in line {sheet.lines[0]}": top,
-            "its first column of numbers, an index": left,
-            f"what follows line {sheet.lines[rows][-1]}": bottom,
-            "its last column, of totals": right,
-        }
-        cut = " and ".join(filter(edges.get, edges))
-        how = ", ".join(filter(None, [sheet.how, cut and f"without {cut}"])) or Reading.how
-        yield Reading(values[rows, own], how, (*sheet.doubts, *filter(doubts.get, doubts)))
-    # Fortran wraps a long list.
-    *full, last = sheet.widths
-    if column is None and sheet.delimiter is None and len(set(full)) == 1 and last < full[0]:
-        flat = np.fromiter(map(number, filter(None, cells.flat)), float)
-        if np.isfinite(flat).all():
-            yield Reading(flat, "as one list", ("its last row may lack a value instead",))
+    return Reading(values, " and ".join(sheet.how) or Reading.how, sheet.doubts)
 
 
 def _from_text(path: Path, column: Any) -> Iterator[Reading | str]:
+    """Each reading of a text file, or in its place why it fails."""
     text = read_text(path, MAX_TABLE_BYTES)
     check_size(text.count("\n") // 2, str(path))
-    for sheet in sheets(text, lambda count: check_size(count, str(path))):
-        try:
-            yield from _readings(sheet, column)
-        except SheetError as error:
-            yield str(error)
+    try:
+        for sheet in sheets(text, lambda count: check_size(count, str(path))):
+            try:
+                yield from map(_reading, _parts(sheet, column))
+            except SheetError as error:  # Another separator may still give that column.
+                yield str(error)
+    except SheetError as error:
+        yield str(error)
 
 
 def _from_npy(path: Path, column: Any) -> Reading:
@@ -224,11 +263,7 @@ def read_table(path: Path, column: Any = None) -> tuple[list[Reading], str]:
     the file cannot be read as it stands, in words that follow its name.
     """
     is_npy = path.suffix.lower() == ".npy" and path.is_file()
-    found: list[Reading | str]
-    try:
-        found = [_from_npy(path, column)] if is_npy else list(_from_text(path, column))
-    except SheetError as error:
-        found = [str(error)]
+    found = [_from_npy(path, column)] if is_npy else list(_from_text(path, column))
     readings = []
     for reading in (r for r in found if isinstance(r, Reading)):
         forms = [table := as_table(reading.numbers, str(path))]

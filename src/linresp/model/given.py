@@ -171,11 +171,5 @@ def with_changes(
         else:
             what = f"parameter {names[which]!r}"
             values[which] = _loaded(value, [folder, Path()], what) if which < count else value
-    former = {
-        str(n) for n, new in zip(sizes.values(), values[count:], strict=True) if str(n) != str(new)
-    }
-    for which, value in enumerate(values):
-        if former and isinstance(value, TableFile) and (which, ()) not in changed:
-            values[which] = value.resized(former)
     pairs = list(zip(keys, values, strict=True))
     return dict(pairs[:count]), dict(pairs[count:])

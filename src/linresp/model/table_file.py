@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class TableFile:
         readings, fault: what `read_table` gave.
         chosen: the reading that the model is built with.
         notes: warnings that hold for any reading.
-        earlier: how the file is read at the sizes that the model had before they were set.
+        reach: how much of the table the model has read so far.
     """
 
     what: str
@@ -29,12 +30,6 @@ class TableFile:
     chosen: Reading
     notes: list[str]
     reach: Reach = field(default_factory=Reach)
-    earlier: str | None = None
-
-    def resized(self, former: set[str]) -> TableFile:
-        """The file with `earlier` set, from its last use or else from the former sizes."""
-        fits = (r.how for r in self.readings if str(r.shape[0]) in former)
-        return replace(self, earlier=self.chosen.how if self.reach.stops else next(fits, None))
 
     def best(self) -> Reading:
         """The first reading if the model allows it, or else the one that fits most closely."""
@@ -61,33 +56,39 @@ class TableFile:
         reach, chosen = self.reach, self.chosen
         if chosen is not self.best() or not reach.allows(chosen.shape):
             raise InputError(f"{self.what}{self.fault or ' ' + reach.refusal(chosen.shape)}.")
-        if not all(reach.shape or [0]):
+        if not all(reach.shape or [0]):  # The model reads none of it.
             return self.notes
-        read = tuple(map(slice, reach.shape))
-        rivals = [
-            other
-            for other in self.readings
-            if reach.allows(other.shape)
-            and not np.array_equal(other.numbers[read], chosen.numbers[read])
-        ]
-        if reach.sets_range and chosen.shape[0] not in reach.lengths:
-            rivals += [r for r in self.readings if r.shape[0] in reach.lengths]
-        for other in rivals:
+        for other in self._rivals():
             if other.shape == chosen.shape and chosen is not self.readings[0]:
                 raise InputError(
                     f"{self.what} fits the model both {chosen} and {other}; name its columns in a "
                     "header, or remove what is not data."
                 )
-        doubts = [*chosen.doubts, *(f"it can also be read {other}" for other in rivals[:1])]
-        if reach.shape != chosen.shape:
-            doubts.append(
-                f"it {reach.shortfall(chosen.shape)}, so a header or a total may have been taken "
-                "for data"
-            )
-        if self.fault and not all(reach.spans.values() or [0]):
-            doubts.append(
-                f"no loop confirms that shape, and as it stands it is refused{self.fault}"
-            )
-        if self.earlier not in (None, chosen.how):
-            doubts.append(f"at the model's former sizes it is read {self.earlier}")
-        return self.notes + [f"{self.what} is read {chosen}: {'; '.join(doubts)}."] * bool(doubts)
+        if doubts := "; ".join(self._doubts()):
+            return [*self.notes, f"{self.what} is read {chosen}: {doubts}."]
+        return self.notes
+
+    def _rivals(self) -> list[Reading]:
+        """The readings that also fit, and would give the model other numbers."""
+        reach, read = self.reach, tuple(map(slice, self.reach.shape))
+        rivals = [
+            other
+            for other in self.readings
+            if reach.allows(other.shape)
+            and not np.array_equal(other.numbers[read], self.chosen.numbers[read])
+        ]
+        # A range that is taken from the table fits any length, but one of the sizes is likelier.
+        if reach.sets_range and self.chosen.shape[0] not in reach.lengths:
+            rivals += [r for r in self.readings if r.shape[0] in reach.lengths]
+        return rivals
+
+    def _doubts(self) -> Iterator[str]:
+        """The reasons why the chosen reading may be wrong."""
+        yield from self.chosen.doubts
+        for other in self._rivals()[:1]:
+            yield f"it can also be read {other}"
+        if self.reach.shape != self.chosen.shape:
+            shortfall = self.reach.shortfall(self.chosen.shape)
+            yield f"it {shortfall}, so a header or a total may have been taken for data"
+        if self.fault and not all(self.reach.spans.values() or [0]):
+            yield f"no loop confirms that shape, and as it stands it is refused{self.fault}"
