@@ -200,3 +200,18 @@ def test_a_variable_that_decays_without_noise_is_no_divergence_of_the_tangent():
     settings = {"step": 0.05, "horizon": 20, "samples": 256, "damping": 0}
     found = linresp.estimate(model, estimator="path-kernel", **settings).response()
     assert found.value == pytest.approx(1 / 3, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"let": {"m": "where(x[3] > 9, 1, 2)"}, "drift": {"x": "-where(m > 1, x, 0)^3 - x"}},
+        {"drift": {"x": "where(x[8] > -9, -x, 0)"}, "reflecting": {"x[9]": [-1, 1]}},
+    ],
+    ids=["a power of a choice by a choice", "one entry decides for all"],
+)
+def test_a_kernel_takes_the_choice(keys):
+    settings = {"scheme": "euler", "step": 0.05, "horizon": 0.05, "burn_in": 0, "samples": 16}
+    with pytest.warns(AccuracyWarning):
+        result = linresp.estimate(Model(**ARRAY | keys), estimator="finite-difference", **settings)
+    assert math.isfinite(result.response().value)

@@ -231,8 +231,10 @@ class Lowering:
 
     def _function(self, node: sp.Expr) -> Value:
         v = self._v
-        if isinstance(node, sp.Gt) and node.rhs is sp.S.Half and isinstance(node.lhs, sp.Heaviside):
-            return self._comparison(*node.lhs.args)
+        holds = node.lhs if isinstance(node, sp.Gt) and node.rhs is sp.S.Half else None
+        # One that a loop has worked out beforehand comes as an input, without its parts.
+        if isinstance(holds, sp.Heaviside) and holds not in self._inputs:
+            return self._comparison(*holds.args)
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:

@@ -19,7 +19,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
+from linresp.expressions.numeric import OPERATIONS, Piecewise, Wrap, evaluate
 
 MAX_EXPONENT = 1000
 MAX_ARGUMENTS = 100
@@ -62,17 +62,12 @@ def tree_size(node: sp.Basic) -> int:
     return 1 + sum(map(tree_size, node.args))
 
 
-def _as_given(kind: type, *arguments: sp.Basic) -> sp.Expr:
-    """A choice or a branch. SymPy's constructor would rewrite a condition that holds a choice."""
-    return sp.Basic.__new__(kind, *arguments)
-
-
 def rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Expr:
     """A node of the same kind on other arguments. One that is not smooth stays unevaluated."""
     if arguments == node.args:
         return node
     if isinstance(node, sp.Piecewise | ExprCondPair):
-        return _as_given(node.func, *arguments)
+        return sp.Basic.__new__(Piecewise if node.is_Piecewise else ExprCondPair, *arguments)
     if node.is_Relational or isinstance(node, (*JUMPS, *KINKS, sp.atan2)):
         return node.func(*arguments, evaluate=False)
     return node.func(*arguments)
@@ -241,8 +236,7 @@ def choose(condition: sp.Expr, inside: sp.Expr, outside: sp.Expr) -> sp.Expr:
     if _is_constant(condition):
         return inside if _value(condition) else outside
     holds = sp.StrictGreaterThan(condition, sp.S.Half, evaluate=False)
-    pairs = (_as_given(ExprCondPair, inside, holds), _as_given(ExprCondPair, outside, sp.true))
-    return _as_given(sp.Piecewise, *pairs)
+    return Piecewise.of([(inside, holds), (outside, sp.true)])
 
 
 @dataclass(frozen=True)

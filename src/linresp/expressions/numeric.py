@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.functions.elementary.piecewise import ExprCondPair
 
 from linresp.expressions.arrays import At, Loops, Total, indices_in, is_table, shape_of, size_of
 from linresp.expressions.floor import Above, Floored
@@ -30,6 +31,22 @@ class Wrap(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         distance, period = self.args
         return sp.S.One if argindex == 1 else (self - distance) / period
+
+
+class Piecewise(sp.Piecewise):
+    """A choice whose conditions may hold other choices, which SymPy's own would try to rewrite."""
+
+    def __new__(cls, *branches: Any, **options: Any) -> Any:
+        if any(isinstance(c, sp.Basic) and c.has(sp.Piecewise) for _, c in branches):
+            return cls.of(branches)
+        tidied = sp.Piecewise(*branches, **options)
+        return cls.of(tidied.args) if tidied.is_Piecewise else tidied
+
+    @classmethod
+    def of(cls, branches: Iterable[Any]) -> sp.Expr:
+        """The choice among these (value, condition) pairs, exactly as they are."""
+        pairs = (sp.Basic.__new__(ExprCondPair, *map(sp.sympify, pair)) for pair in branches)
+        return sp.Basic.__new__(cls, *pairs)
 
 
 def _fold(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -77,8 +94,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Max: _fold(np.maximum),
     Floored: np.maximum,
     Above: lambda x, level: np.greater(x, level) * 1.0,
-    sp.Piecewise: _piecewise,
-    sp.functions.elementary.piecewise.ExprCondPair: lambda value, condition: (value, condition),
+    **dict.fromkeys((Piecewise, sp.Piecewise), _piecewise),
+    ExprCondPair: lambda value, condition: (value, condition),
     sp.StrictLessThan: np.less,
     sp.LessThan: np.less_equal,
     sp.StrictGreaterThan: np.greater,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from linresp.expressions.algebra import JUMPS, KINKS, nodes
-from linresp.expressions.numeric import Wrap
+from linresp.expressions.numeric import Piecewise, Wrap
 from linresp.properties.answer import Answer, no, yes
 from linresp.properties.domain import Domain
 from linresp.properties.jumps import jumps
@@ -16,7 +16,7 @@ from linresp.properties.zeros import factors, find_zeros
 
 _WORDS = {
     sp.Heaviside: "a comparison or heaviside",
-    sp.Piecewise: "a piecewise function",
+    Piecewise: "a piecewise function",
     sp.Max: "max or abs",
 }
 
