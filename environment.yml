@@ -9,10 +9,10 @@ dependencies:
   - llvmlite>=0.45
   - matplotlib-base>=3.9
   - numpy>=2.0
-  - pandas>=2.2.2
+  - pandas>=2.2.3
   - platformdirs>=4.0
   - pyyaml>=6.0
-  - scipy>=1.13
+  - scipy>=1.14
   - sympy>=1.13
   - tqdm>=4.66
   - typst-py>=0.14
@@ -30,6 +30,6 @@ dependencies:
   - pip
   - pip:
       # Snakemake and its plugins are not on conda-forge.
-      - snakemake>=9.0,<9.28
+      - snakemake>=9.11.8,<9.28
       - snakemake-executor-plugin-slurm>=2.1
       - --editable .
