@@ -1,0 +1,34 @@
+"""What is wrong with the library's handling of a drawn model, as lines of text."""
+
+import re
+import traceback
+from pathlib import Path
+
+from grammar.coefficients import misreadings
+from grammar.library import Built, load
+from grammar.reader import Reader
+
+import linresp
+
+
+def described(error):
+    if isinstance(error, linresp.InputError):
+        return "refused: " + re.sub(r"\S*drawn\.yaml: ", "", str(error))
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    where = f"{Path(frame.filename).name}:{frame.lineno}"
+    return f"crashed: {type(error).__name__} at {where}: {error}"
+
+
+def faults(drawn, checks=(misreadings,)):
+    """Each check takes the library's reading and the reader's, and yields its findings."""
+    try:
+        built = Built(load(drawn.text))
+    except Exception as error:
+        return [f"loading: {described(error)}"]
+    reader, found = Reader(drawn.keys), []
+    for check in checks:
+        try:
+            found += [f"{check.__name__}: {line}" for line in check(built, reader)]
+        except Exception as error:
+            found.append(f"{check.__name__}: {described(error)}")
+    return found
