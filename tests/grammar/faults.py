@@ -6,9 +6,14 @@ from pathlib import Path
 
 from grammar.coefficients import misreadings
 from grammar.library import Built, load
+from grammar.methods import estimators, euler_step, linear_responses, schemes, weights
 from grammar.reader import Reader
+from grammar.rewritings import rewritings
 
 import linresp
+
+METHODS = (weights, euler_step, schemes, estimators, linear_responses)
+ALL = (misreadings, *METHODS, rewritings)
 
 
 def described(error):
@@ -27,6 +32,8 @@ def faults(drawn, checks=(misreadings,)):
         return [f"loading: {described(error)}"]
     reader, found = Reader(drawn.keys), []
     for check in checks:
+        if check is linear_responses and not drawn.is_linear:
+            continue
         try:
             found += [f"{check.__name__}: {line}" for line in check(built, reader)]
         except Exception as error:

@@ -1,6 +1,7 @@
 """Check the drawn models FIRST to LAST, and print a line for each that shows a fault.
 
 ./run python tests/grammar/study.py 0 1999
+./run python tests/grammar/study.py 0 299 --methods
 ./run python tests/grammar/study.py 17 --show
 """
 
@@ -16,13 +17,13 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from grammar.faults import faults
+from grammar.faults import ALL, METHODS, faults
 from grammar.models import draw
 
 
-def examined(seed):
+def examined(checks, seed):
     start = time.process_time()
-    return seed, faults(draw(seed)), time.process_time() - start
+    return seed, faults(draw(seed), checks), time.process_time() - start
 
 
 def main():
@@ -30,15 +31,20 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int, nargs="?")
     parser.add_argument("--show", action="store_true", help="print the models as YAML")
+    parser.add_argument("--methods", action="store_true", help="also run schemes and estimators")
+    parser.add_argument("--only", nargs="+", choices=[check.__name__ for check in ALL])
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     given = parser.parse_args()
     seeds = range(given.first, (given.first if given.last is None else given.last) + 1)
     if given.show:
         print("---\n".join(draw(seed).text for seed in seeds), end="")
         return 0
-    counts, seconds = collections.Counter(), {}
+    checks = [ALL[0], *(METHODS if given.methods else ())]
+    if given.only:
+        checks = [check for check in ALL if check.__name__ in given.only]
+    examine, counts, seconds = functools.partial(examined, checks), collections.Counter(), {}
     with multiprocessing.Pool(given.processes) as pool:
-        for seed, found, seconds[seed] in pool.imap_unordered(functools.partial(examined), seeds):
+        for seed, found, seconds[seed] in pool.imap_unordered(examine, seeds):
             counts.update({line.partition(":")[0] for line in found})
             if found:
                 counts["in all"] += 1
