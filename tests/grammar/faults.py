@@ -1,27 +1,13 @@
 """What is wrong with the library's handling of a drawn model, as lines of text."""
 
-import re
-import traceback
-from pathlib import Path
-
 from grammar.coefficients import misreadings
-from grammar.library import Built, load
+from grammar.library import Built, described, load
 from grammar.methods import estimators, euler_step, linear_responses, schemes, weights
 from grammar.reader import Reader
 from grammar.rewritings import rewritings
 
-import linresp
-
 METHODS = (weights, euler_step, schemes, estimators, linear_responses)
 ALL = (misreadings, *METHODS, rewritings)
-
-
-def described(error):
-    if isinstance(error, linresp.InputError):
-        return "refused: " + re.sub(r"\S*drawn\.yaml: ", "", str(error))
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    where = f"{Path(frame.filename).name}:{frame.lineno}"
-    return f"crashed: {type(error).__name__} at {where}: {error}"
 
 
 def faults(drawn, checks=(misreadings,)):

@@ -1,8 +1,10 @@
 """The library's reading of a model, in the reader's shapes. Only this file uses its internals."""
 
 import tempfile
+import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import sympy as sp
@@ -24,6 +26,24 @@ def load(text):
         path = Path(folder) / "drawn.yaml"
         path.write_text(text, encoding="utf-8")
         return linresp.load_model(path)
+
+
+def message(error):
+    """Without the path of the file that `load` wrote."""
+    return str(error).rpartition("drawn.yaml: ")[2]
+
+
+def described(error):
+    if isinstance(error, linresp.InputError):
+        return f"refused: {message(error)}"
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"crashed: {type(error).__name__} at {Path(frame.filename).name}:{frame.lineno}: {error}"
+
+
+def estimate(model, **settings):
+    """On one thread, and with pilots that do not wait long for a model that never relaxes."""
+    with mock.patch("linresp.pilots.fixed._LEAST_STEPS", 2**7, create=True):
+        return linresp.estimate(model, threads=1, **settings)
 
 
 class Built:

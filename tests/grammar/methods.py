@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 from grammar.coefficients import differences, product
-from grammar.library import Stepper
+from grammar.library import Stepper, described, estimate, message
 from grammar.linear import Linear
 from grammar.refusals import Facts, is_true
 
@@ -28,15 +28,14 @@ MOMENT_ERRORS, ESTIMATE_ERRORS = 6.5, 5.5
 
 @contextlib.contextmanager
 def _judged(what, facts, found):
-    """A refusal ends the block, and is added to `found` unless its reason is true."""
+    """An error ends the block, and is added to `found` unless it is a true refusal."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", linresp.AccuracyWarning)
             yield
-    except linresp.InputError as error:
-        message = str(error).rpartition("drawn.yaml: ")[2]
-        if not is_true(message, facts):
-            found.append(f"{what} is falsely refused: {message}")
+    except Exception as error:
+        if not (isinstance(error, linresp.InputError) and is_true(message(error), facts)):
+            found.append(f"{what} {described(error)}")
 
 
 def weights(built, reader):
@@ -99,10 +98,10 @@ def schemes(built, reader):
 def estimators(built, reader):
     """A short run of each gives finite numbers."""
     facts, found = Facts(reader, built.model.has_arrays), []
-    brief = {"scheme": "euler", "step": 0.05, "horizon": 0.5, "samples": 32, "threads": 1}
+    brief = {"scheme": "euler", "step": 0.05, "horizon": 0.5, "samples": 32}
     for name, settings in ESTIMATORS.items():
         with _judged(name, facts, found):
-            result = linresp.estimate(built.model, estimator=name, **brief, **settings)
+            result = estimate(built.model, estimator=name, **brief, **settings)
             if not np.isfinite([(r.value, r.stderr) for r in result.responses]).all():
                 found.append(f"{name} gives a number that is not finite")
     return found
@@ -133,7 +132,7 @@ def linear_responses(built, reader):
         "clr": {"samples": 1024},
     }.items():
         with _judged(name, facts, found):
-            result = linresp.estimate(built.model, estimator=name, threads=1, **common, **settings)
+            result = estimate(built.model, estimator=name, **common, **settings)
             values, errors = _table(result, reader)
             # The push, the window and the burn-in leave under 0.2%.
             allowed = ESTIMATE_ERRORS * errors + 0.002 * (np.abs(exact) + 0.1)

@@ -3,11 +3,9 @@
 import re
 
 from grammar.coefficients import misreadings
-from grammar.library import Built, load
+from grammar.library import Built, described, load
 from grammar.models import Drawn
 from grammar.reader import Reader, split
-
-import linresp
 
 
 def _replaced(text, values):
@@ -144,8 +142,8 @@ def rewritings(built, reader):
         other = rewrite(keys)
         try:
             rewritten = Built(load(Drawn(other).text))
-        except linresp.InputError as error:
-            yield f"{rewrite.__name__} is refused: {str(error).rpartition('drawn.yaml: ')[2]}"
+        except Exception as error:
+            yield f"{rewrite.__name__} {described(error)}"
             continue
         expected = Reader(other) if rewrite is in_reverse else reader
         yield from (f"{rewrite.__name__}: {line}" for line in misreadings(rewritten, expected))
