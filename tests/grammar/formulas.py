@@ -240,6 +240,8 @@ class Formulas:
     def total(self, at, make):
         """The mean of `make(place)` over one or two loops."""
         size = self.pick("N", *(n for n in self.sizes if self._can_sum(at, n)))
+        if "K" in self.sizes and self._can_sum(at, "K") and self.chance(0.6):
+            size = "K"
         n, outer = self.sizes[size], [i for i, (_, b) in at.ranges.items() if b < self.sizes[size]]
         bounds = [(size, 0, n - 1)] * 3
         bounds += [(f"{size} - 1", 0, n - 2), (f"1, {size}", 1, n - 1)] if n > 1 else []
@@ -283,9 +285,10 @@ class Formulas:
         return self.pick(*shapes)
 
     def _energies(self, name, level, at):
-        """A sum over the sites, the bonds or the pairs of one variable."""
-        if not (shape := self.state[name]):
-            return f"{self.coefficient(at)}*{self._energy(name, name, level)}"
+        """One entry's energy, or a sum over the sites, the bonds or the pairs of an array."""
+        if not (shape := self.state[name]) or self.chance(0.15):
+            entry = self.entry(Place(), name, shape)
+            return f"{self.coefficient(at)}*{self._energy(name, entry, level)}"
         size, n = shape[0], self.sizes[shape[0]]
         kind = self.pick("sites", "sites", "bonds", "ring", "pairs", "all") if n > 1 else "sites"
         i, inner = at.inside(0, n - 1 - (kind == "bonds"))
@@ -311,7 +314,7 @@ class Formulas:
         def potential(at):
             parts = [self._energies(name, level, at) for _ in range(self.pick(1, 1, 2, 3))]
             parts = [f"{self.coefficient(at)}*{p}" if self.chance(0.3) else p for p in parts]
-            text = " + ".join(parts)
+            text = (self.pick(" + ", " - ") if name in self.angles else " + ").join(parts)
             return self.pick(text, text, f"({text})/2", f"{self.parameter()}*({text})")
 
         def new():

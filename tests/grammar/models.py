@@ -36,8 +36,8 @@ def _layout(random, is_langevin):
     scale = pick(random, "scalar", "small", "small", "large", "large", "large")
     sizes = {"N": int(random.integers(1, 6)), "M": pick(random, 2, 2, 3)}
     if scale == "scalar":
-        if random.random() < 0.15:
-            sizes["K"] = pick(random, 30, 30, 120, 120, 120, 1000)
+        if random.random() < 0.25:
+            sizes["K"] = pick(random, 30, 30, 120, 120, 1000)
         shapes = [()] * pick(random, 1, 1, 2, 2, 3)
     else:
         shapes = [pick(random, ("N",), ("N",), ("N",), ("N", "M"))]
@@ -204,7 +204,6 @@ class _Drawing:
     def reflecting(self):
         reader, walls = self._reader(), {}
         is_noisy, periods = reader.sigma(reader.points(4)).any(axis=(1, 2)), reader.periods()
-        word = self.pick("bounce", "bounce", "stop") if self.is_langevin else "stop"
         for key in self.some(["q"] if self.is_langevin else list(self.state), 0.4):
             rows = [row for row, _ in reader.covered(key.text)]
             if periods[rows].any():
@@ -213,6 +212,7 @@ class _Drawing:
             wall = self.pick(
                 [0, b], [f"-{a}", b], [-1, 1.5], [0, "inf"], ["-inf", b], [f"-{a}", "inf"]
             )
+            word = self.pick("bounce", "bounce", "stop") if self.is_langevin else "stop"
             # Without the word, an angle's drift might be taken for a momentum.
             must_say = key.text[0] in self.angles or (self.is_langevin and word == "stop")
             if not is_noisy[rows].any():
