@@ -31,7 +31,8 @@ class Scope:
     Attributes:
         formulas: (name, place) → a function of the scope, or name → one of it and the indices.
         depth: the number of central differences that are being taken.
-        switches: if it is a set, it gains "kink" or "jump" for each switch that holds a variable.
+        switches: if it is a set, it gains "variable" where one is read, and "kink" or "jump" for
+            each switch that holds one.
     """
 
     def __init__(self, given, formulas, depth=0, switches=None):
@@ -47,6 +48,8 @@ class Scope:
                 self.known[key] = self.formulas[name](self, *place)
             else:
                 raise IndexError(f"there is no {name}{list(place)}")
+        if self.switches is not None and np.shape(self.known[key])[-1:] > (1,):
+            self.switches.add("variable")
         return self.known[key]
 
     def having(self, values, deeper=0):
@@ -70,7 +73,7 @@ class Scope:
             return self.slope(function, {(name, place): 1})
         inner = Scope(self.given, self.formulas, self.depth, set())
         slope = inner.slope(function, {(name, place): 1})
-        self.switches |= {"jump"} if inner.switches else set()
+        self.switches |= {"jump" if kind == "kink" else kind for kind in inner.switches}
         return slope
 
     def _centre(self, value, kind):

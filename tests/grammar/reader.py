@@ -202,7 +202,7 @@ class Reader:
         return np.random.default_rng(seed).uniform(lower, upper, (len(self.entries), count))
 
     def switches(self, key):
-        """Which of "kink" and "jump" may occur in b, σ, the forcings or θ as the state moves."""
+        """Which of "variable", "kink" and "jump" stand in b, σ, the forcings or θ as written."""
         scope = self._scope(self.points(2), found := set())
         if key == "forcings":
             for forcing, given in self.keys[key].items():

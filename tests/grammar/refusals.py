@@ -19,11 +19,11 @@ class Facts:
     def has(self, kind, *keys):
         """Whether a switch of that kind, or else of any, stands under one of these keys."""
         found = set().union(*map(self.switches, keys))
-        return kind in found if kind else bool(found)
+        return kind in found if kind else bool(found & {"kink", "jump"})
 
     @property
     def sigma_varies(self):
-        return np.ptp(self.sigma, axis=2).any() or self.has(None, "diffusion")
+        return self.has("variable", "diffusion")
 
     @property
     def is_diagonal(self):
