@@ -1,28 +1,55 @@
 """The library takes each drawn model, and does with it what the independent reader does."""
 
+import itertools
+
 import pytest
-from grammar.faults import ALL, faults
+from grammar.coefficients import misreadings
+from grammar.faults import faults
+from grammar.methods import estimators, euler_step, linear_responses, schemes, weights
 from grammar.models import draw
-
-#: Check → how many models it gets in a quick run, and in all.
-COUNTS = {
-    "misreadings": (60, 2000),
-    "weights": (60, 300),
-    "euler_step": (16, 300),
-    "schemes": (5, 300),
-    "estimators": (2, 300),
-    "linear_responses": (5, 300),
-    "rewritings": (5, 300),
-}
-CASES = [
-    pytest.param(check, seed, id=f"{name}-{seed}", marks=[pytest.mark.slow] * (seed >= quick))
-    for check in ALL
-    for name, (quick, count) in [(check.__name__, COUNTS[check.__name__])]
-    for seed in range(count)
-]
+from grammar.rewritings import rewritings
 
 
-@pytest.mark.parametrize(("check", "seed"), CASES)
-def test_a_drawn_model_shows_no_fault(check, seed):
-    drawn = draw(seed)
+def seeds(quick, slow):
+    later = (pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))
+    return pytest.mark.parametrize("seed", [*range(quick), *later])
+
+
+def assert_no_fault(drawn, check):
     assert not (found := faults(drawn, [check])), "\n".join([*found, drawn.text])
+
+
+@seeds(60, 2000)
+def test_the_coefficients_agree_with_the_reader(seed):
+    assert_no_fault(draw(seed), misreadings)
+
+
+@seeds(60, 300)
+def test_the_weight_solves_its_equation_or_is_rightly_refused(seed):
+    assert_no_fault(draw(seed), weights)
+
+
+@seeds(16, 300)
+def test_a_step_of_the_kernel_is_the_readers(seed):
+    assert_no_fault(draw(seed), euler_step)
+
+
+@seeds(5, 300)
+def test_every_scheme_has_the_right_moments_or_is_rightly_refused(seed):
+    assert_no_fault(draw(seed), schemes)
+
+
+@seeds(2, 300)
+def test_every_estimator_runs_or_is_rightly_refused(seed):
+    assert_no_fault(draw(seed), estimators)
+
+
+@seeds(3, 100)
+def test_a_linear_model_gets_its_exact_responses(seed):
+    linear = (drawn for drawn in map(draw, itertools.count(20 * seed)) if drawn.is_linear)
+    assert_no_fault(next(linear), linear_responses)
+
+
+@seeds(5, 300)
+def test_a_rewriting_leaves_the_model_as_it_is(seed):
+    assert_no_fault(draw(seed), rewritings)
