@@ -5,7 +5,7 @@ import pytest
 from support import gallery, model
 
 from linresp import Model
-from linresp.checks.probes import Probes, ReleasedProbes
+from linresp.checks.probes import Probes
 
 
 def chain(force="0", forcing="r[i, 1]", **keys):
@@ -32,9 +32,8 @@ def lifted(states):
     return states + 3 * np.isin(np.arange(len(states)), range(1, 16, 2))[:, None]
 
 
-def test_a_free_centre_of_mass_is_left_out_but_not_at_fixed_settings():
+def test_a_free_centre_of_mass_is_left_out():
     assert not sees(Probes, chain(), lifted)
-    assert sees(ReleasedProbes, chain(), lifted)
 
 
 def test_also_among_scalars():

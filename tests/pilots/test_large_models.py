@@ -19,7 +19,6 @@ from linresp.estimators.moments import Estimates
 from linresp.estimators.plain import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
-from linresp.pilots import fixed
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import explore
@@ -88,17 +87,12 @@ def test_a_sheared_fluid_takes_a_finite_push_below_the_natural_one():
     assert result.warnings == ()
 
 
-def test_fixed_settings_change_their_pilots_only_beyond_the_budget(monkeypatch):
-    def run(seconds):
-        monkeypatch.setattr(fixed, "_PILOT_SECONDS", seconds)
-        settings = {"step": 0.1, "horizon": 300, "samples": 128, "scheme": "euler"}
-        return linresp.estimate(colloids(16, bath=2), estimator="windowed", **settings)
-
-    unlimited, usual, frugal = run(np.inf), run(10), run(0)
-    assert usual.responses == unlimited.responses
-    steps = 128 * (300 + frugal.settings["burn_in"]) / 0.1
-    assert frugal.path_steps < 3 * steps < unlimited.path_steps
-    assert abs(frugal.responses[0].value - 1) < 4 * frugal.responses[0].stderr
+@pytest.mark.usefixtures("always_costly")
+def test_the_pilots_of_a_large_model_cost_less_than_its_run_at_fixed_settings():
+    settings = {"step": 0.1, "horizon": 300, "samples": 128, "scheme": "euler"}
+    result = linresp.estimate(colloids(bath=2), estimator="windowed", **settings)
+    assert result.path_steps < 2 * 128 * (300 + result.settings["burn_in"]) / 0.1
+    assert abs(result.responses[0].value - 1) < 4 * result.responses[0].stderr
 
 
 @pytest.mark.slow

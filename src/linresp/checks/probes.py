@@ -24,7 +24,6 @@ from linresp.expressions.arrays import Loops, Total, indices_in, is_table, shape
 from linresp.expressions.entrywise import (
     entry,
     has_pairs,
-    has_scalar_pairs,
     leaves,
     opened,
     reindexed,
@@ -166,27 +165,6 @@ class Probes:
             values[self._shifted] = self._model.evaluate(probes, self._translations.removed(states))
         values = np.concatenate([values, self._melting(states)])
         return np.nan_to_num(values, posinf=0, neginf=0)
-
-
-class ReleasedProbes(Probes):
-    """Those that set a seed's value at fixed settings. They also wait for some unseen motion."""
-
-    @functools.cached_property
-    def _is_fluid(self) -> bool:
-        return self._model.initial is not None and has_scalar_pairs(*self._model.drift)
-
-    def _of_piece(self, piece: sp.Expr) -> Iterator[sp.Expr]:
-        if not has_scalar_pairs(piece):
-            yield from (*_sums(piece, 2), *_few_entries(piece))
-
-    def _of_product(self, function: sp.Expr) -> Iterator[sp.Expr]:
-        return iter(())
-
-    def _may_drift(self, probe: sp.Expr) -> bool:
-        return probe.is_Symbol and not self._model.has_arrays
-
-    def _free(self) -> Translations:
-        return free_translations(self._model, _influences(self._model))
 
 
 @functools.lru_cache(maxsize=4)

@@ -49,10 +49,6 @@ class OutOfTime(RunError):
         return RunError, self.args
 
 
-class OverBudget(Exception):
-    """An ensemble was not started, since it would have gone beyond `Runner.within`."""
-
-
 def available_threads() -> int:
     """The cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -80,7 +76,6 @@ class Runner:
     time_limit: float = math.inf
     path_steps: int = 0
     seconds: float = 0.0
-    _operations_left: float = math.inf
     _made: float = field(default_factory=lambda: time.monotonic())
 
     @property
@@ -98,15 +93,6 @@ class Runner:
             return contextlib.nullcontext()
         kept = self.time_left - seconds
         return interrupted_when(lambda: self.time_left < kept, OutOfTime(self))
-
-    @contextlib.contextmanager
-    def within(self, operations: float) -> Iterator[None]:
-        """The ensembles in this block may take so many operations in all."""
-        self._operations_left = operations
-        try:
-            yield
-        finally:
-            self._operations_left = math.inf
 
     @property
     def has_time_to_retry(self) -> bool:
@@ -131,9 +117,6 @@ class Runner:
         A trajectory stands for `paths` paths, and `reduce` needs `numbers` floats for each.
         `inputs` gives the program's inputs for some of the trajectories.
         """
-        self._operations_left -= len(trajectories) * schedule.records[-1] * kernel.source.operations
-        if self._operations_left < 0:
-            raise OverBudget
         constants, stop = kernel.constants(values), ctypes.c_int64(0)
         size = _chunk_size(kernel, schedule, numbers, len(trajectories))
         steps = schedule.records[-1] * paths

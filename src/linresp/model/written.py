@@ -36,11 +36,6 @@ def is_small(sde: Sde) -> bool:
     return _fits(sde, SHORT if sde.shared_noises else SMALL)
 
 
-def is_short_chain(sde: Sde) -> bool:
-    """Whether it keeps its loops, although writing it out would be quick."""
-    return sde.has_arrays and _fits(sde, SHORT)
-
-
 def is_writable(sde: Sde) -> bool:
     """Whether the equations can be written out at all."""
     return _fits(sde, WRITABLE)

@@ -106,8 +106,8 @@ def _fits(
     model, states = steady.model, steady.relaxation.visited
     given, kinds = basis_series(steady)
     if model.has_arrays:
-        # At fixed settings a seed keeps its value, and so the basis that it had.
-        del kinds["local terms" if pilots.request.sizes else "terms"]
+        # Only stored plans still name that series.
+        del kinds["terms"]
     first = ["own", "terms"] if model.dimension > _MANY_VARIABLES and "terms" in kinds else []
     for kind in dict.fromkeys([*first, *kinds]):
         if kind != "own" and not may_spend(_LEAST_SECONDS):

@@ -99,7 +99,7 @@ def pilot_ensemble(model: Model, sampler: Sampler, probes: Probes, trajectories:
     return Ensemble(sampler, probes, trajectories)
 
 
-def _correlation_intervals(series: Array, as_released: bool) -> tuple[float, bool]:
+def _correlation_intervals(series: Array) -> tuple[float, bool]:
     """The slowest decay time in one series' autocorrelation, and whether that died out."""
     length = series.shape[1]
     deviations = series - series.mean()
@@ -112,10 +112,9 @@ def _correlation_intervals(series: Array, as_released: bool) -> tuple[float, boo
         np.abs(correlations.mean(axis=0)),
         correlations.std(axis=0) / math.sqrt(len(series)),
     )
-    if not as_released:
-        # At a lag where rare events never coincide, the trajectories all agree on a correlation
-        # just below 0. The noise is at least that of independent values.
-        noise = np.maximum(noise, (len(series) * (length - np.arange(length // 2))) ** -0.5)
+    # At a lag where rare events never coincide, the trajectories all agree on a correlation
+    # just below 0. The noise is at least that of independent values.
+    noise = np.maximum(noise, (len(series) * (length - np.arange(length // 2))) ** -0.5)
     thinning = USUAL_TRAJECTORIES / len(series)
     if thinning > 1:
         # From so few trajectories, the noise at one lag may be far too low by chance.
@@ -146,9 +145,9 @@ def _settling_intervals(series: Array) -> int:
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
-def _slowest(series: Array, as_released: bool) -> tuple[float, bool]:
+def _slowest(series: Array) -> tuple[float, bool]:
     """In intervals, over the second half of several series, and whether all died out."""
-    found = (_correlation_intervals(one, as_released) for one in series[..., INTERVALS // 2 :])
+    found = (_correlation_intervals(one) for one in series[..., INTERVALS // 2 :])
     decays, died_out = zip(*found, strict=True)
     return max(*decays, 0.5), all(died_out)
 
@@ -183,15 +182,9 @@ def _run(
 
 
 def explore(
-    ensemble: Ensemble,
-    runner: Runner,
-    step: float,
-    seed: int,
-    min_steps: int = 0,
-    *,
-    as_released: bool = False,
+    ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
-    """What each run shows, up to the first that is resolved. `as_released` keeps a seed's value."""
+    """What each run shows, up to the first that is resolved."""
     sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
     model = sampler.model
     # A free phase starts in its steady law, so its own correlations need no waiting for.
@@ -199,14 +192,14 @@ def explore(
     forgot, series = False, None
     while True:
         steps = stride * INTERVALS
-        ensemble = ensemble if as_released else ensemble.thinned(steps)
+        ensemble = ensemble.thinned(steps)
         spacing = _kept_records(ensemble).step * stride * step
         series = _run(ensemble, runner, step, seed, stride, series)
         gaps = series.values - (0 if series.twin is None else series.twin)
-        memory, forgets = _slowest(gaps, as_released)
+        memory, forgets = _slowest(gaps)
         slowest, dies_out = memory, forgets
         if ensemble.has_twins and not starts_steady:
-            slowest, dies_out = _slowest(series.values, as_released)
+            slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < INTERVALS // 2
         means = sampler.start.centre + series.late.mean(axis=1)

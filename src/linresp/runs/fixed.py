@@ -16,7 +16,7 @@ from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.graph import surroundings
-from linresp.pilots.fixed import frugal_relaxation, plan_fixed_run
+from linresp.pilots.fixed import find_relaxation, plan_fixed_run
 from linresp.pilots.request import Request, Sizes
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import enter_stage
@@ -42,7 +42,7 @@ def _whole_path(
     enter_stage("checking the result")
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
-        memory = frugal_relaxation(estimator, runner, sizes, seed).memory
+        memory = find_relaxation(estimator, runner, sizes, seed).memory
     evidence = Evidence(
         model=model,
         estimator=estimator,
