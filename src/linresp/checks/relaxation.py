@@ -19,7 +19,7 @@ _SLIGHT_DRIFT = 0.02
 #: After a sign of slow motion, the next plan takes the model to relax this many times more slowly.
 SLOWER = 3
 #: A run may show this many times the planned relaxation time. The next plan then adds a margin.
-_PLANNED_LIMIT, _MARGIN = 2, 1.5
+PLANNED_LIMIT, _MARGIN = 2, 1.5
 #: An ensemble runs away if it is this far from its start, and grows this much in a quarter.
 _FAR, _RUNAWAY_GROWTH = 1e6, 10
 
@@ -100,7 +100,7 @@ def forecast(evidence: Evidence) -> Check | None:
     return Check(
         "relaxation",
         slowest / evidence.memory,
-        _PLANNED_LIMIT,
+        PLANNED_LIMIT,
         f"The run shows a relaxation time of {slowest:.2g}, but was planned for "
         f"{evidence.memory:.2g}, so part of the response may be cut off",
         evidence.use(),

@@ -10,6 +10,7 @@ import numpy as np
 
 from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series, watched_rows
 from linresp.checks.probes import Probes
+from linresp.checks.relaxation import PLANNED_LIMIT
 from linresp.engine import Runner
 from linresp.estimators.moments import Array, root_mean_square
 from linresp.estimators.peaks import highest
@@ -33,6 +34,10 @@ _LASTING = 0.1
 _TRANSIENT_ERRORS = 5
 #: The last of a transient hides in the noise, so this many relaxation times are added.
 HIDDEN_TRANSIENT = 4
+#: In a mixture a series counts up to this many standard deviations, so that no tail can carry it.
+_CLIP = 3
+#: A direction with less than this share of the largest variance is rounding.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -152,6 +157,40 @@ def _slowest(series: Array) -> tuple[float, bool]:
     return max(*decays, 0.5), all(died_out)
 
 
+def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
+    """The combination of some series and their squares that stays most correlated over a lag.
+
+    Energy can diffuse slowly while every variable decorrelates fast. This is time-lagged
+    independent component analysis (Molgedey and Schuster, 1994). Each half of the trajectories
+    takes the weights that the other half gives, so a correlation that chance has fitted is not seen.
+    """
+    late = values[..., INTERVALS // 2 :]
+    centres, spreads = (f(late, axis=(1, 2), keepdims=True) for f in (np.mean, np.std))
+
+    def features(series: Array) -> Array:
+        scores = np.clip((series - centres) / np.where(spreads > 0, spreads, np.inf), -_CLIP, _CLIP)
+        return np.concatenate([scores, scores**2])
+
+    def weights(own: Array) -> Array:
+        own = own - own.mean(axis=(1, 2), keepdims=True)
+        before, after = (a.reshape(len(own), -1) for a in (own[..., :-lag], own[..., lag:]))
+        variances, axes = np.linalg.eigh(before @ before.T + after @ after.T)
+        is_kept = variances > _ROUNDING * variances[-1]
+        whitening = axes[:, is_kept] / np.sqrt(variances[is_kept])
+        lagged = whitening.T @ (before @ after.T) @ whitening
+        return whitening @ np.linalg.eigh(lagged + lagged.T)[1][:, -1:].sum(axis=1)
+
+    found = features(values) - (0 if twin is None else features(twin))
+    halves = np.array_split(found, 2, axis=1)
+    mixtures = [
+        np.tensordot(weights(other[..., INTERVALS // 2 :]), own, 1)
+        for own, other in zip(halves, halves[::-1], strict=True)
+    ]
+    levels = [own[:, INTERVALS // 2 :] for own in mixtures]
+    pairs = zip(mixtures, levels, strict=True)
+    return np.concatenate([(own - late.mean()) / (late.std() or 1) for own, late in pairs])[None]
+
+
 def _kept_records(ensemble: Ensemble) -> range:
     """Those whose states are kept. A thinned ensemble's are spread over the second half."""
     count, half = ensemble.trajectories, INTERVALS // 2
@@ -189,7 +228,7 @@ def explore(
     model = sampler.model
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
-    forgot, series = False, None
+    forgot, series, hidden = False, None, 0.0
     while True:
         steps = stride * INTERVALS
         ensemble = ensemble.thinned(steps)
@@ -197,6 +236,14 @@ def explore(
         series = _run(ensemble, runner, step, seed, stride, series)
         gaps = series.values - (0 if series.twin is None else series.twin)
         memory, forgets = _slowest(gaps)
+        if forgets:
+            lag = min(math.ceil(2 * memory), INTERVALS // _FEWEST_DECAYS)
+            mixed, fades = _slowest(_slowest_mixture(series.values, series.twin, lag))
+            hidden = max(hidden, mixed * stride) if mixed > PLANNED_LIMIT * memory else hidden
+            # A later run with fewer trajectories may lose sight of it.
+            if hidden > PLANNED_LIMIT * memory * stride:
+                memory = hidden / stride
+                forgets = fades and _FEWEST_DECAYS * memory < INTERVALS // 2
         slowest, dies_out = memory, forgets
         if ensemble.has_twins and not starts_steady:
             slowest, dies_out = _slowest(series.values)

@@ -109,8 +109,9 @@ class SteadyState:
         return None if relaxation.is_thinned else barrier_among(self.model, relaxation.visited)
 
     def costed(self, check: Check, seconds: float) -> Check:
-        """A missed tolerance, with the time that it would take and any barrier that is to blame."""
-        cause = f", since trajectories must cross {self.barrier.words}" if self.barrier else ""
+        """A missed tolerance, with the time that it would take and the barrier or relaxation to blame."""
+        cause = f", with a relaxation time of about {self.relaxation_time:.2g}"
+        cause = f", since trajectories must cross {self.barrier.words}" if self.barrier else cause
         finding = f"{check.finding}. The tolerance would take {in_words(seconds)} or more{cause}"
         return replace(check, finding=finding, is_barrier=self.barrier is not None)
 
