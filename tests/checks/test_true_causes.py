@@ -41,8 +41,10 @@ def test_the_far_side_of_a_root_is_no_basin():
     [("-x", "1 + (x > 0)", 0.5), ("-x - sign(x)", "1", 1), ("-x - x^3", "1", 2)],
 )
 def test_the_order_is_a_lower_bound_where_it_is_not_known(monkeypatch, drift, diffusion, order):
-    plans, make_plan = [], tolerance.make_plan
-    monkeypatch.setattr(tolerance, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
+    plans, result_of = [], tolerance.result_of
+    monkeypatch.setattr(
+        tolerance, "result_of", lambda run, checks: plans.append(run.plan) or result_of(run, checks)
+    )
     linresp.estimate(Model("x", drift, diffusion, {"f": 1}, {"x": "x"}), tolerance=0.3)
     assert plans[-1].order == order
 

@@ -12,12 +12,13 @@ from linresp.checks import resolution
 from linresp.engine import Runner
 from linresp.estimators.sampler import Divergence, Timeline
 from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, tolerable_rate
-from linresp.pilots.context import Limits, Pilots, Restart
+from linresp.pilots.context import Limits, Pilots, Retry, outcome
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.planning import make_plan
+from linresp.pilots.settling import find_steady_state
 from linresp.pilots.step import find_step
-from linresp.runs import tolerance
-from linresp.runs.rounds import sample_in_rounds
+from linresp.runs import loop
+from linresp.runs.loop import sample_in_rounds
 from linresp.runs.sequential import SequentialRun
 
 #: Of `lj-mobility`, from LAMMPS.
@@ -29,8 +30,10 @@ def pilots_for(sde, error, **more):
     return Pilots(request, Runner(1), request.goal.by_row(sde), **more)
 
 
-def plan_for(sde, pilots):
-    return make_plan(*find_step(Discretisation.of(sde, pilots.request), pilots), pilots)
+def plan_for(sde, pilots, step=None):
+    discretisation = Discretisation.of(sde, pilots.request)
+    start = (discretisation, step) if step else find_step(discretisation, pilots)
+    return outcome(make_plan(outcome(find_steady_state(*start, pilots)), pilots))
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +69,7 @@ def test_a_liquid_that_has_blown_up_is_finite_and_still_counts_as_diverged(liqui
 
 def test_the_answer_gives_up_a_step_that_blows_up_and_keeps_its_push(liquid):
     run = run_at(liquid, 0.03)
-    checks = sample_in_rounds(run, may_restart=False)
+    checks = outcome(sample_in_rounds(run, may_retry=False))
     assert run.levels.fine == (2, 0)
     assert all(check.passed for check in checks)
     assert run.errors.estimates.value.item() == pytest.approx(MOBILITY, abs=0.02)
@@ -75,7 +78,7 @@ def test_the_answer_gives_up_a_step_that_blows_up_and_keeps_its_push(liquid):
 def test_a_bold_step_that_fails_its_check_is_halved_without_new_pilots(liquid, monkeypatch):
     monkeypatch.setattr(resolution, "_PLANNED_LIMIT", 1)
     run = run_at(liquid, 0.015)
-    checks = sample_in_rounds(run, may_restart=True)
+    checks = outcome(sample_in_rounds(run, may_retry=True))
     assert run.levels.fine == (2, 0)
     assert all(check.passed for check in checks)
 
@@ -103,7 +106,7 @@ def test_a_tight_tolerance_and_shards_take_the_usual_step(error, can_retreat, ra
 def test_shards_keep_to_the_usual_step_after_a_restart_too():
     sde, step = oscillators(), 0.7 / 3
     pilots = pilots_for(sde, 0.02, can_retreat=False, limits=Limits(step=step))
-    plan = make_plan(Discretisation.of(sde, pilots.request), step, pilots)
+    plan = plan_for(sde, pilots, step)
     assert 3 * plan.timeline.step == pytest.approx(USUAL_RATE, rel=0.15)
 
 
@@ -133,14 +136,15 @@ def test_the_first_restart_only_gives_up_the_wider_step(monkeypatch):
     steps = []
 
     def plan(discretisation, step, pilots):
+        yield from ()
         steps.append(step)
         if len(steps) < 3:
-            raise Restart("A feature is narrow.", step=step / 50)
+            return Retry("A feature is narrow.", Limits(step=step / 50))
         raise LookupError
 
-    monkeypatch.setattr(tolerance, "make_plan", plan)
+    monkeypatch.setattr(loop, "find_steady_state", plan)
     with pytest.raises(LookupError):
-        tolerance.plan_and_sample(oscillators(), pilots_for(oscillators(), 1), SequentialRun)
+        outcome(loop.plan_and_sample(oscillators(), pilots_for(oscillators(), 1), SequentialRun))
     assert np.divide(steps[:-1], steps[1:]) == pytest.approx([4, 50], rel=0.05)
 
 

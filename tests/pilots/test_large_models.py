@@ -19,7 +19,7 @@ from linresp.estimators.moments import Estimates
 from linresp.estimators.plain import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, outcome
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import explore
 from linresp.pilots.settling import find_steady_state
@@ -163,7 +163,8 @@ def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_co
     sde, request = brownian_discs(400), plain_request(0.01)
     pilots = Pilots(request, Runner(1), request.goal.by_row(sde))
     with np.errstate(all="ignore"):
-        steady = find_steady_state(*find_step(Discretisation.of(sde, request), pilots), pilots)
+        start = find_step(Discretisation.of(sde, request), pilots)
+        steady = outcome(find_steady_state(*start, pilots))
     places, period = steady.relaxation.ends.reshape(400, 2, -1), sde.periods[0]
     gaps = (places[:, None] - places + period / 2) % period - period / 2
     rows, columns, _ = np.nonzero(np.sum(gaps**2, axis=2) < 1)

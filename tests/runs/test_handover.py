@@ -1,5 +1,6 @@
 """`--solver auto`: when a solver answers, what its result holds, and when it hands back."""
 
+import contextlib
 import importlib
 import json
 import math
@@ -195,7 +196,9 @@ def test_a_solver_that_fails_hands_back(fault, monkeypatch, capsys):
 
     replace_solver(monkeypatch, solver)
     monkeypatch.setattr("linresp.runs.handover._LAST_HOPE", 0.005)
-    result = linresp.estimate(wells(), tolerance=0.02, max_seconds=100, progress=True)
+    reported = pytest.warns(RuntimeWarning, match="solver has a fault.*ArithmeticError")
+    with reported if fault == "breaks" else contextlib.nullcontext():
+        result = linresp.estimate(wells(), tolerance=0.02, max_seconds=100, progress=True)
     assert "Sampling goes on" in capsys.readouterr().err
     assert result.response().stderr > 0
     assert "25 kT" in result.warnings[0]

@@ -11,9 +11,10 @@ from support import REFERENCE, gallery, model
 from linresp import InputError, Model
 from linresp.engine import Runner, stream_key
 from linresp.estimators.sampler import KEPT_STATES
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, outcome
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.planning import make_plan
+from linresp.pilots.settling import find_steady_state
 from linresp.pilots.step import find_step
 from linresp.runs.encoding import decoded, encoded
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
@@ -114,7 +115,8 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
 def test_a_stored_plan_gives_back_its_sampler(name, tolerance, estimator):
     subject, request = gallery(name), read_request(tolerance=tolerance, estimator=estimator)
     asked = Pilots(request, Runner(), request.goal)
-    plan = make_plan(*find_step(Discretisation.of(subject, asked.request), asked), asked)
+    start = find_step(Discretisation.of(subject, asked.request), asked)
+    plan = outcome(make_plan(outcome(find_steady_state(*start, asked)), asked))
     assert plan.fit is not None
     stored = decoded(through_json(encoded(plan_contents(plan))))
     again = rebuilt_plan(subject, replace(request, scheme=plan.estimator.scheme), stored)

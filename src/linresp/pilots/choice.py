@@ -13,7 +13,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, Stage
 from linresp.pilots.controls import with_controls
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds, tuned
@@ -74,14 +74,15 @@ def _first(
             notes[kind.name] = "does not apply"
 
 
-def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Trial | str:
+def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[Trial | str]:
     """Another estimator's trial with the same controls, or why there is none."""
     estimator, steady = first.estimator, first.steady
     cost = (1 + len(steady.model.forcings)) * operations(estimator)
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
     if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
         return "was not worth a trial"
-    pilots.before_search(seconds, pilots.predicted)
+    pilots.searched += seconds
+    yield from pilots.forecast_if_slow(pilots.predicted)
     model = estimator.model if first.fit else steady.model
     try:
         return _trial(kind, steady, pilots, model, estimator.start.centre, first.fit)
@@ -93,7 +94,7 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Trial |
         return "could not be trusted"
 
 
-def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
+def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     """The fastest trial, and how it came to be chosen.
 
     Quick control variates come first, as they often leave nothing to gain. The other estimators
@@ -105,12 +106,12 @@ def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
     first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
-        first = with_controls(first, pilots, _FIRST_SEARCH * building)
+        first = yield from with_controls(first, pilots, _FIRST_SEARCH * building)
     pilots.best = best = first
     # The last needs least of the model, usually gains more where it gains at all, and so leaves
     # less at stake.
     for kind in reversed(kinds):
-        rival = _rival(kind, first, pilots)
+        rival = yield from _rival(kind, first, pilots)
         if isinstance(rival, str):
             notes[kind.name] = rival
             continue
@@ -119,7 +120,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> tuple[Trial, str]:
             pilots.best = best = rival
     # Rich controls leave so little variance that the cheapest step wins, which is the first's.
     while request.controls and best.seconds > _SECOND_SEARCH * building:
-        first, earlier = with_controls(first, pilots), first
+        first, earlier = (yield from with_controls(first, pilots)), first
         if first is earlier:
             break
         if first.seconds < best.seconds:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from linresp.engine import Runner, stream_key
 from linresp.estimators.moments import Array
+from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.goal import Goal
 from linresp.pilots.request import Request
 from linresp.result import Result
 from linresp.transforms.floors import Edge
 
+T = TypeVar("T")
 #: The seconds that pilots may spend on shortening a run before they say how long it would be.
 _SEARCH_SECONDS = 2.0
 
@@ -38,18 +40,40 @@ class Limits:
         return replace(Limits(**floors), step=min(self.step, other.step))
 
 
-class Restart(Exception):
-    """A stage has found that an earlier one was wrong. It is the only way to start over.
+@dataclass(frozen=True)
+class Retry:
+    """What a stage returns on finding that an earlier one was wrong.
 
-    `widths` are new ones for some floors.
+    Attributes:
+        reason: the refusal, if no later attempt does better.
+        widths: new ones for some floors.
+        divergence: what blew up, if that is the reason.
     """
 
-    def __init__(
-        self, reason: str, widths: Mapping[str, float] | None = None, /, **limits: float
-    ) -> None:
-        super().__init__(reason)
-        self.widths = widths or {}
-        self.limits = Limits(**limits)
+    reason: str
+    limits: Limits = field(default_factory=Limits)
+    widths: Mapping[str, float] = field(default_factory=dict)
+    divergence: Divergence | None = None
+
+
+class Forecast(NamedTuple):
+    """The nominal seconds that sampling would take, or infinity if no time will do, and why."""
+
+    seconds: float
+    reason: str = ""
+
+
+#: A stage yields each forecast as soon as it has it, so that the caller may turn to a solver.
+Stage = Generator[Forecast, None, T]
+
+
+def outcome(stage: Stage[T]) -> T:
+    """What a stage returns, whatever it forecasts on the way."""
+    while True:
+        try:
+            next(stage)
+        except StopIteration as end:
+            return end.value
 
 
 class Provisional(Protocol):
@@ -73,10 +97,6 @@ class Explored:
     time: float
 
 
-def _carry_on(seconds: float, reason: str) -> None:
-    """However long it takes."""
-
-
 @dataclass
 class Pilots:
     """The question, the stream of fresh noise, and the best value so far."""
@@ -91,11 +111,11 @@ class Pilots:
     explored: Explored | None = None
     #: Whether the answer can still halve its step if a trajectory diverges. Shards cannot.
     can_retreat: bool = True
-    #: Is told the nominal seconds that sampling would take, and why if that is known. Infinity
-    #: means that no time would do. It may end the run by raising.
-    expect: Callable[[float, str], None] = _carry_on
+    #: What the earlier attempts ended in.
+    retries: list[Retry] = field(default_factory=list)
+    #: The nominal seconds that have gone into shortening the run.
+    searched: float = 0.0
     _runs: int = 0
-    _searched: float = 0.0
 
     @property
     def predicted(self) -> float:
@@ -107,11 +127,15 @@ class Pilots:
         """The most seconds that the answer will take."""
         return min(self.predicted, self.fixed_seconds, self.runner.time_left)
 
-    def before_search(self, seconds: float, predicted: float) -> None:
-        """The pilots are about to spend so long on shortening a run of the `predicted` seconds."""
-        self._searched += seconds
-        if self._searched > _SEARCH_SECONDS:
-            self.expect(predicted, "")
+    @property
+    def has_cut_the_step(self) -> bool:
+        """Whether an earlier attempt ended because its step was too coarse."""
+        return any(retry.limits.step < math.inf for retry in self.retries)
+
+    def forecast_if_slow(self, predicted: float) -> Stage[None]:
+        """Say what the run would take as it stands, once shortening it is itself taking long."""
+        if self.searched > _SEARCH_SECONDS:
+            yield Forecast(predicted)
 
     def key(self) -> tuple[int, int]:
         """Every run draws from a stream of its own."""

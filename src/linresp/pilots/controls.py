@@ -20,7 +20,7 @@ from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import build_seconds, fit_seconds, operations
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, Stage
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, trial_seconds
 from linresp.progress import enter_stage
@@ -99,10 +99,10 @@ def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[
     return given, {"own": alone, **kinds}
 
 
-def _fits(
-    steady: SteadyState, pilots: Pilots, may_spend: Callable[[float], bool], larger_than: int
-) -> Iterator[Fit]:
-    """Of growing bases: the user's own, and beside them each kind that `Bases` has."""
+def _bases(
+    steady: SteadyState, may_spend: Callable[[float], bool], larger_than: int
+) -> Iterator[tuple[list[Family], tuple[str, int]]]:
+    """Growing bases with their recipes: the user's own, beside each kind that `Bases` has."""
     model, states = steady.model, steady.relaxation.visited
     given, kinds = basis_series(steady)
     if model.has_arrays:
@@ -120,10 +120,7 @@ def _fits(
             points = int(states.shape[1] * model.repeats)
             if not may_spend(fit_seconds(size, points, len(model.forcings))):
                 break
-            enter_stage(f"fitting {size} control variates")
-            fast_share = min(1.0, steady.step / steady.relaxation.time)
-            fit = fit_controls(model, given + families, states, fast_share)
-            yield replace(fit, recipe=(kind, place))
+            yield given + families, (kind, place)
             # Each generation of terms is several times the last, and deriving it is the work.
             growth = _TERMS_GROWTH if kind.endswith("terms") else _GROWTH
             if not may_spend(build_seconds(growth * formulas, model) - build_seconds(0, model)):
@@ -173,7 +170,7 @@ def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
     return start
 
 
-def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Trial:
+def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Stage[Trial]:
     """The trial itself, or a faster one with a larger basis. Fits take at most `budget`.
 
     Nothing is built unless it promises to beat the best trial so far.
@@ -196,11 +193,17 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Tri
         )
         if seconds > min(max(allowed, _IDLE - spent), budget - spent):
             return False
-        pilots.before_search(seconds, remaining)
+        pilots.searched += seconds
         spent += seconds
         return True
 
-    for fit in _fits(start.steady, pilots, may_spend, start.controls):
+    steady = start.steady
+    fast_share = min(1.0, steady.step / steady.relaxation.time)
+    for families, recipe in _bases(steady, may_spend, start.controls):
+        yield from pilots.forecast_if_slow(remaining)
+        enter_stage(f"fitting {sum(map(len, families))} control variates")
+        fit = fit_controls(steady.model, families, steady.relaxation.visited, fast_share)
+        fit = replace(fit, recipe=recipe)
         setting_up, answering = _prediction(start, fit)
         is_in_time = setting_up < _HOPEFUL_SHARE * 2 * pilots.runner.time_left
         is_worthy = answering < _LEAST_GAIN * start.seconds

@@ -162,7 +162,7 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
 
     Energy can diffuse slowly while every variable decorrelates fast. This is time-lagged
     independent component analysis (Molgedey and Schuster, 1994). Each half of the trajectories
-    takes the weights that the other half gives, so a correlation that chance has fitted is not seen.
+    takes the weights that the other half gives, so what was fitted by chance is not seen.
     """
     late = values[..., INTERVALS // 2 :]
     centres, spreads = (f(late, axis=(1, 2), keepdims=True) for f in (np.mean, np.std))

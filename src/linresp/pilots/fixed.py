@@ -20,7 +20,7 @@ from linresp.estimators.plain import PlainSampler
 from linresp.estimators.products import split_window
 from linresp.estimators.sampler import Sampler, Timeline
 from linresp.model.formulas import padded
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Pilots, outcome
 from linresp.pilots.controls import with_controls
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
@@ -124,7 +124,8 @@ def _best_trial(
         model, estimator, runner, steady.step, request.seed, home, relaxation.time, (), count
     )
     trial = replace(trial, steady=replace(steady, basins=basins), goal=pilots.goal)
-    return with_controls(trial, pilots, max(_FIT_SECONDS, _FIT_SHARE * pilots.fixed_seconds))
+    budget = max(_FIT_SECONDS, _FIT_SHARE * pilots.fixed_seconds)
+    return outcome(with_controls(trial, pilots, budget))
 
 
 def plan_fixed_run(

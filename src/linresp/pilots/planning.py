@@ -1,4 +1,4 @@
-"""The row of stages that leads to a plan: the steady state, the choice, and the run's sizes."""
+"""From a steady state to a plan: the choice of an estimator, and the run's sizes."""
 
 from __future__ import annotations
 
@@ -20,11 +20,9 @@ from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
 from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, coarsest_step, tolerable_rate
-from linresp.pilots.context import Pilots
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.linear import ExactControls
-from linresp.pilots.settling import find_steady_state
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
 from linresp.progress import announce
@@ -143,11 +141,11 @@ def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
     return steady.step if is_settled else coarsest_step(explored, trial.order, pilots, rate)
 
 
-def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Plan:
+def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     steady, is_thinned = _for_trials(explored, pilots), explored.relaxation.is_thinned
-    trial, reason = choose(steady, pilots)
+    trial, reason = yield from choose(steady, pilots)
     trial.refuse_zero_divisors()
-    pilots.expect(trial.seconds, "")
+    yield Forecast(trial.seconds)
     if trial.seconds > _WORTH_SAYING:
         announce(f"Predicted cost: about {in_words(trial.seconds)} on two cores, from the trials.")
     step = _answers_step(explored, trial, pilots)
@@ -200,13 +198,12 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     )
 
 
-def make_plan(discretisation: Discretisation, step: float, pilots: Pilots) -> Plan:
-    """Each stage takes what the last one found. Any of them may raise a Restart."""
-    steady = find_steady_state(discretisation, step, pilots)
+def make_plan(steady: SteadyState, pilots: Pilots) -> Stage[Plan]:
+    """Choose the estimator and the sizes of the run."""
     if steady.exact:
         plan = _exact_plan(steady, steady.exact, pilots)
     else:
-        plan = _sampled_plan(steady, pilots)
+        plan = yield from _sampled_plan(steady, pilots)
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
         rows = steady.model.quantities.is_reported

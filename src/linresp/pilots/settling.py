@@ -29,7 +29,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
-from linresp.pilots.context import Explored, Pilots, Restart
+from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
 from linresp.pilots.linear import exact_controls
@@ -64,23 +64,23 @@ class Runaway(Divergence):
         self.time = time
 
 
-def _require_resolution(steady: SteadyState, pilots: Pilots, peaks: Array) -> None:
+def _unresolved(steady: SteadyState, pilots: Pilots, peaks: Array) -> Retry | None:
     """The steady state may be stiffer than the start was, and hold features that it did not."""
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
     if widths := discretisation.narrower_widths(step, relaxation.visited):
-        raise Restart("The floor under a pole acts on states far from it.", widths)
+        return Retry("The floor under a pole acts on states far from it.", widths=widths)
     if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
-        raise Restart(
-            "No step resolves the model.", step=STEP_MARGIN * step / min(found, LARGEST_CHANGE)
-        )
+        finer = STEP_MARGIN * step / min(found, LARGEST_CHANGE)
+        return Retry("No step resolves the model.", Limits(step=finer))
     finer = resolving_step(steady.model, discretisation.sampler, step, relaxation.ends, peaks)
     if finer < step:
-        raise Restart("The model has a feature too narrow for any step.", step=finer)
+        return Retry("The model has a feature too narrow for any step.", Limits(step=finer))
     boundary = reached_boundary(steady.model, discretisation.edges, relaxation.visited, FLOOR_SHARE)
-    if boundary and not boundary.passed:
-        if pilots.limits.step < math.inf:
-            raise RunError(boundary.warning)
-        raise Restart(boundary.warning, step=step / _BOUNDARY_REFINEMENT)
+    if boundary is None or boundary.passed:
+        return None
+    if pilots.has_cut_the_step:
+        raise RunError(boundary.warning)
+    return Retry(boundary.warning, Limits(step=step / _BOUNDARY_REFINEMENT))
 
 
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
@@ -120,13 +120,15 @@ def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
     return RunError(f"{start} model had not relaxed by the time {waited:.2g}: {cause}{remedy}.")
 
 
-def _expect_exploration(sampler: Sampler, steps: float, pilots: Pilots, finding: str) -> None:
-    """Say what a run would cost that starts with an exploration of so many steps in all."""
+def _after_exploring(sampler: Sampler, steps: float, finding: str) -> Forecast:
+    """What a run would cost that starts with an exploration of so many steps in all."""
     seconds = _WHOLE_RUN * run_seconds(steps, operations(sampler))
-    pilots.expect(seconds, f"{finding}, and sampling would take {in_words(seconds)} or more")
+    return Forecast(seconds, f"{finding}, and sampling would take {in_words(seconds)} or more")
 
 
-def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+def _relaxed(
+    discretisation: Discretisation, step: float, pilots: Pilots
+) -> Stage[SteadyState | Retry]:
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
     sampler, count = discretisation.sampler, discretisation.trajectories
     ensemble = pilot_ensemble(model, sampler, live_probes(model).until_mixed(), count)
@@ -135,7 +137,7 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
     if shortest:
         steps = ensemble.thinned(first).trajectories * first
         finding = f"the model takes a time of about {shortest:.1g} to relax"
-        _expect_exploration(ensemble.sampler, steps, pilots, finding)
+        yield _after_exploring(ensemble.sampler, steps, finding)
     spent = pilots.runner.seconds
     for relaxation in explore(ensemble, pilots.runner, step, pilots.request.seed, first):
         enter_stage(
@@ -144,8 +146,9 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
         steady = SteadyState(discretisation, step, relaxation)
         _refuse_runaway(model, relaxation, step)
         pilots.explored = Explored(model, discretisation.edges, relaxation.visited, relaxation.time)
-        if relaxation.resolved or relaxation.steps >= _LONG:
-            _require_resolution(steady, pilots, relaxation.peaks[1:])
+        is_typical = relaxation.resolved or relaxation.steps >= _LONG
+        if is_typical and (retry := _unresolved(steady, pilots, relaxation.peaks[1:])):
+            return retry
         if may_solve and relaxation.steps >= _LONG:
             if exact := exact_controls(model, relaxation.visited):
                 return replace(steady, exact=exact)
@@ -154,10 +157,10 @@ def _relaxed(discretisation: Discretisation, step: float, pilots: Pilots) -> Ste
             break
         if relaxation.steps >= _LONG and (barrier := steady.barrier) and barrier.time < math.inf:
             seconds = exploring_seconds(ensemble.sampler, barrier.time / _DETOUR, step)
-            pilots.expect(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
+            yield Forecast(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
         steps = 2 * relaxation.steps * relaxation.trajectories
         finding = f"the model had not relaxed by the time {relaxation.steps * step:.2g}"
-        _expect_exploration(ensemble.sampler, steps, pilots, finding)
+        yield _after_exploring(ensemble.sampler, steps, finding)
         last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
         if 2 * relaxation.steps > _LONGEST:
             raise _unrelaxed(steady, is_late=False)
@@ -174,7 +177,7 @@ def _is_reachable(time: float, step: float) -> bool:
     return SPAN * time / step <= _LONGEST
 
 
-def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
+def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
     """Any that are out of reach. For one within reach, the run is made long and fine enough."""
     enter_stage("looking for other basins")
     relaxation, discretisation = steady.relaxation, steady.discretisation
@@ -194,17 +197,18 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Basins:
     if found.trapped <= TRAPPED_LIMIT:
         return found
     if not _is_reachable(time, steady.step):
-        pilots.expect(math.inf, f"trajectories do not cross {found.barrier}")
+        yield Forecast(math.inf, f"trajectories do not cross {found.barrier}")
         return found
     assert found.peaks is not None
-    _require_resolution(steady, pilots, found.peaks)
+    if retry := _unresolved(steady, pilots, found.peaks):
+        return retry
     if time > 2 * relaxation.time or exposure > 2 * pilots.limits.exposure:
         reason = "A far basin holds trajectories for longer than any run allows."
-        raise Restart(reason, relaxation_time=time, exposure=exposure)
+        return Retry(reason, Limits(relaxation_time=time, exposure=exposure))
     return replace(found, trapped=0)
 
 
-def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
+def _slow_mode(steady: SteadyState, pilots: Pilots) -> Stage[SlowMode | Retry]:
     """Any that is out of reach. For one within reach, the pilots wait until it has filled."""
     enter_stage("looking for slow modes")
     found = find_slow_mode(
@@ -219,15 +223,21 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> SlowMode:
     if found.excess > 1:
         if _is_reachable(found.time, steady.step):
             reason = "A slow mode takes longer than any run allows."
-            raise Restart(reason, relaxation_time=found.time)
-        pilots.expect(math.inf, f"a slow mode takes a time of about {found.time:.1g} to fill")
+            return Retry(reason, Limits(relaxation_time=found.time))
+        yield Forecast(math.inf, f"a slow mode takes a time of about {found.time:.1g} to fill")
     return found
 
 
-def find_steady_state(discretisation: Discretisation, step: float, pilots: Pilots) -> SteadyState:
+def find_steady_state(
+    discretisation: Discretisation, step: float, pilots: Pilots
+) -> Stage[SteadyState | Retry]:
     """Explore from the start, and then from elsewhere."""
     enter_stage("waiting for the model to relax")
-    steady = _relaxed(discretisation, step, pilots)
-    if steady.exact:
+    steady = yield from _relaxed(discretisation, step, pilots)
+    if isinstance(steady, Retry) or steady.exact:
         return steady
-    return replace(steady, basins=_basins(steady, pilots), slow_mode=_slow_mode(steady, pilots))
+    if isinstance(basins := (yield from _basins(steady, pilots)), Retry):
+        return basins
+    if isinstance(mode := (yield from _slow_mode(steady, pilots)), Retry):
+        return mode
+    return replace(steady, basins=basins, slow_mode=mode)

@@ -109,7 +109,7 @@ class SteadyState:
         return None if relaxation.is_thinned else barrier_among(self.model, relaxation.visited)
 
     def costed(self, check: Check, seconds: float) -> Check:
-        """A missed tolerance, with the time that it would take and the barrier or relaxation to blame."""
+        """A missed tolerance, with the time that it would take and the likely cause."""
         cause = f", with a relaxation time of about {self.relaxation_time:.2g}"
         cause = f", since trajectories must cross {self.barrier.words}" if self.barrier else cause
         finding = f"{check.finding}. The tolerance would take {in_words(seconds)} or more{cause}"

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,7 +15,7 @@ import numpy as np
 from linresp.checks.basins import may_trap
 from linresp.checks.definition import reached_boundary, tolerable_share
 from linresp.engine import OutOfTime, Runner
-from linresp.errors import InputError
+from linresp.errors import InputError, RunError
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
 from linresp.estimators.peaks import localised_forces
@@ -46,11 +48,17 @@ _SHARED = ("total", "second-opinion")
 _ADVICE = "use `linresp reference`, which does not sample"
 
 
-class _Solved(Exception):
-    """Ends the sampling, at whatever stage it is."""
-
-    def __init__(self, result: Result) -> None:
-        self.result = result
+@contextlib.contextmanager
+def _reporting_faults() -> Iterator[None]:
+    """A fault in a solver is reported as one, and leaves the question to the sampler."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        message = f"linresp's solver has a fault, which is no fault of the model: {error!r}."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        raise RunError(message) from error
 
 
 def _doubts(result: Result) -> list[Check]:
@@ -101,12 +109,11 @@ class _Handover:
         share = _FAIR_SHARE if seconds < runner.time_left else _LAST_HOPE
         enter_stage("solving without sampling")
         try:
-            with runner.at_most(share * runner.time_left):
+            with _reporting_faults(), runner.at_most(share * runner.time_left):
                 self.solution = solve_stationary(self.model)
         except OutOfTime:
             self.refusal = "it ran out of time."
-        # Whatever goes wrong in a solver, the sampler may still answer.
-        except Exception as error:
+        except (InputError, RunError) as error:
             self.refusal = str(error).replace("; use `linresp estimate`", "")
 
     def answer(self, reason: str, seconds: float) -> Result | None:
@@ -129,8 +136,8 @@ class _Handover:
     def _reflecting_end(self) -> float | None:
         if has_constant_noise(self.given) or (self.given.has_arrays and self.given.dimension > 1):
             return None
-        # As in a solver, whatever goes wrong here is left to the sampler.
-        with contextlib.suppress(Exception), self.pilots.runner.bounded():
+        runner = self.pilots.runner
+        with contextlib.suppress(InputError, RunError), _reporting_faults(), runner.bounded():
             if self.model.periods == (None,) and math.isfinite(_solver_seconds(self.model)):
                 from linresp.reference.boundaries import find_interval, is_reflecting
 
@@ -166,17 +173,18 @@ class _Handover:
         limit = tolerable_share(_column(result, "value"), _allowed(result))
         return None if shares[np.isnan(variances)].sum() > limit else result
 
-    def offer(self, seconds: float, reason: str) -> None:
-        """Sampling would take so long. Infinity stands for a doubt that no time would lift."""
+    def instead_of(self, seconds: float, reason: str) -> Result | None:
+        """The solver's answer, if sampling is forecast to take so long that it is worth a try."""
         if seconds <= min(_SLOW, _SLOW_SHARE * self.pilots.runner.time_limit):
-            return
+            return None
         was_tried = self.is_tried
         reason = reason or f"sampling would take about {in_words(seconds)}"
         if (result := self.answer(reason, seconds)) and not _doubts(result):
-            raise _Solved(result)
+            return result
         if self.is_tried and not was_tried:
             why = self.refusal or "its answer does not settle the question."
             announce(f"Sampling goes on, since the solver gave no answer: {why}")
+        return None
 
     def better_than(self, sampled: Result) -> Result | None:
         """The solver's answer, if the finished run is in doubt or contradicts it."""
@@ -202,18 +210,15 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Res
     """By sampling, unless a solver may answer and has a reason to."""
     assert request.goal
     pilots = Pilots(request, runner, request.goal.by_row(model))
+    handover, sampling = _Handover(model, pilots), sample_to_tolerance(model, pilots)
     if not request.may_solve:
-        return sample_to_tolerance(model, pilots)
-    handover = _Handover(model, pilots)
-    pilots.expect = handover.offer
-    try:
-        if not (solved := handover.if_reflected()):
-            sampled = sample_to_tolerance(model, pilots)
-            solved = handover.better_than(sampled)
-    except _Solved as early:
-        solved = early.result
-    if solved is None:
-        return sampled
+        return next(news for news in sampling if isinstance(news, Result))
+    solved = handover.if_reflected()
+    while solved is None:
+        if not isinstance(news := next(sampling), Result):
+            solved = handover.instead_of(*news)
+        elif (solved := handover.better_than(news)) is None:
+            return news
     announce(f"A noise-free solver answers, since {solved.settings['choice']}.")
     return solved
 

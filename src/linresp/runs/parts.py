@@ -21,15 +21,16 @@ from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.sampler import KEPT_STATES
 from linresp.model import Model
-from linresp.pilots.context import Limits, Pilots
+from linresp.pilots.context import Limits, Pilots, outcome
 from linresp.pilots.request import Request
 from linresp.result import Result
 from linresp.runs.encoding import contents, decoded, encoded
 from linresp.runs.extrapolation import Level
 from linresp.runs.first_stage import FirstStage
+from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import plan_contents, rebuilt_plan, rebuilt_request, request_contents
-from linresp.runs.tolerance import plan_and_sample, result_of
+from linresp.runs.tolerance import result_of
 from linresp.transforms.conservation import reduced
 
 PARTS_FORMAT = 2
@@ -62,7 +63,7 @@ def plan_estimate(
     assert request.goal
     goal, limits = request.goal.by_row(model), Limits(step=largest_step)
     pilots = Pilots(request, runner, goal, limits, can_retreat=False)
-    first_stage, _ = plan_and_sample(model, pilots, FirstStage)
+    first_stage, _ = outcome(plan_and_sample(model, pilots, FirstStage))
     first_stage.require_defined()
     levels, counts = first_stage.allotment()
     batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}

@@ -21,7 +21,7 @@ from linresp.estimators.peaks import highest
 from linresp.estimators.readings import Readings
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
-from linresp.pilots.context import Pilots
+from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES, first_round
 from linresp.pilots.truncation import recorded_windows
@@ -287,7 +287,7 @@ class SequentialRun:
             self.require_defined()
         return True
 
-    def next_round(self) -> Round | None:
+    def next_round(self) -> Stage[Round | None]:
         """None when the goal is met, or the time is up."""
         is_in_doubt = self._doubts_a_divisor()
         if self._is_short and (lowered := self._lowered()):
@@ -296,7 +296,9 @@ class SequentialRun:
         if is_in_doubt:
             wanted = {level: 2.0 * count for level, count in counts.items()}
         else:
-            self._announce(wanted := self._wanted())
+            wanted = self._wanted()
+            yield Forecast(self._seconds(wanted))
+            self._announce(wanted)
         growth = max(_GROWTH, _BRIEF / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = _TIME_SHARE * max(self._time_left, 0) / self.speed
@@ -327,7 +329,6 @@ class SequentialRun:
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         steps, self.predicted = self._steps(wanted), self.speed * self._seconds(wanted)
-        self.pilots.expect(self._seconds(wanted), "")
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "

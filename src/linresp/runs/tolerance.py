@@ -1,46 +1,30 @@
-"""Estimates to a stated accuracy: pilots make a plan, and fresh trajectories give the answer."""
+"""The result of a run to a tolerance: its errors, its second opinion and its last check."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
-from linresp.errors import RunError
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.finished import more_time, rounded_up, two_digits
+from linresp.estimators.finished import more_time, rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.report import mean_column, result_from, sampled
-from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.step import duration
 from linresp.model import Model
-from linresp.pilots.context import Limits, Pilots, Restart
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.context import Forecast, Pilots
 from linresp.pilots.goal import Goal
-from linresp.pilots.planning import Plan, make_plan
-from linresp.pilots.settling import Runaway
-from linresp.pilots.step import find_step
-from linresp.progress import announce, enter_stage
+from linresp.progress import enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result
-from linresp.runs.rounds import sample_in_rounds
+from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
-from linresp.transforms.broken_totals import plane_left_by_a_forcing
-from linresp.transforms.conservation import reduced
 
-R = TypeVar("R", bound=SequentialRun)
-
-#: The most plans that are made, and the most that may diverge.
-_ATTEMPTS, _DIVERGENCES = 10, 5
-#: The most by which the first restart shortens a large system's wider step.
-_FIRST_RETREAT = 4
-#: Growth that is the scheme's own takes over this many times as long at half the step.
-_SLOWER = 1.5
 #: A remedy asks for this many times the tolerance, or twice the time, that would just have done.
 _REMEDY_MARGIN = 1.5
 #: A second opinion has seen a far basin once it has had the time for this many passages.
@@ -146,52 +130,12 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     return result.checked(*checks)
 
 
-def plan_and_sample(
-    model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
-) -> tuple[R, tuple[Check, ...]]:
-    """The run that `start` makes of a plan, and its checks. A restart means safer settings."""
-    with pilots.runner.bounded():
-        enter_stage("building the kernel")
-        discretisation = Discretisation.of(reduced(model), pilots.request)
-        enter_stage("finding a step")
-        discretisation, step = find_step(discretisation, pilots)
-    divergences, growth_time = 0, 0.0
-    for attempt in range(1, _ATTEMPTS + 1):
-        step = min(step, two_digits(pilots.limits.step))
-        try:
-            with pilots.runner.bounded():
-                run = start(make_plan(discretisation, step, pilots), pilots)
-            return run, sample_in_rounds(run, may_restart=attempt < _ATTEMPTS)
-        except Divergence as divergence:
-            reason = divergence.boundary or (
-                f"Trajectories run away at every step down to {step:g}, so nothing confines them."
-            )
-            limits, divergences = Limits(step=step / 2), divergences + 1
-            if divergences > _DIVERGENCES:
-                break
-            if isinstance(divergence, Runaway):
-                if divergence.time < _SLOWER * growth_time:
-                    break
-                growth_time = divergence.time
-        except Restart as restart:
-            reason, limits = str(restart), restart.limits
-            if discretisation.stretch > 1 and pilots.limits.step == math.inf:
-                # One collision that the wider step got wrong looks like a very narrow feature.
-                limits = replace(limits, step=max(limits.step, step / _FIRST_RETREAT))
-            if attempt == _ATTEMPTS:
-                pilots.expect(math.inf, "the pilots found no settings that pass their checks")
-            discretisation = discretisation.with_widths(restart.widths, pilots.request)
-        pilots.limits = pilots.limits.tightened(limits)
-        if pilots.best is not None:
-            announce("The pilots had missed something; starting again with safer settings.")
-    raise RunError(reason + plane_left_by_a_forcing(model))
-
-
-def sample_to_tolerance(model: Model, pilots: Pilots) -> Result:
-    """Step bias + truncation + 95% of the sampling error ≤ the tolerance, for each response."""
+def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Result]:
+    """Forecasts, and in the end a result whose total error is within the tolerance."""
     try:
-        return result_of(*plan_and_sample(model, pilots, SequentialRun))
+        result = result_of(*(yield from plan_and_sample(model, pilots, SequentialRun)))
     except OutOfTime:
         if pilots.best is None:
             raise
-        return pilots.best.result(pilots)
+        result = pilots.best.result(pilots)
+    yield result
