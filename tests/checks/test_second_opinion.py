@@ -41,7 +41,7 @@ def test_a_forcing_that_is_taken_to_vanish(monkeypatch):
 
 
 def test_a_conserved_total_that_is_overlooked(monkeypatch):
-    monkeypatch.setattr("linresp.runs.tolerance.reduced", lambda given: given)
+    monkeypatch.setattr("linresp.runs.loop.reduced", lambda given: given)
     assert_caught("sis-town-size", looser=10)
 
 

@@ -36,8 +36,8 @@ _TRANSIENT_ERRORS = 5
 HIDDEN_TRANSIENT = 4
 #: In a mixture a series counts up to this many standard deviations, so that no tail can carry it.
 _CLIP = 3
-#: A direction with less than this share of the largest variance is rounding.
-_ROUNDING = 1e-10
+#: It is chosen at a lag of this many known decay times, by which what was seen already is gone.
+_LAG = 3
 
 
 @dataclass(frozen=True)
@@ -174,11 +174,13 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
     def weights(own: Array) -> Array:
         own = own - own.mean(axis=(1, 2), keepdims=True)
         before, after = (a.reshape(len(own), -1) for a in (own[..., :-lag], own[..., lag:]))
-        variances, axes = np.linalg.eigh(before @ before.T + after @ after.T)
-        is_kept = variances > _ROUNDING * variances[-1]
-        whitening = axes[:, is_kept] / np.sqrt(variances[is_kept])
+        variances, axes = np.linalg.eigh(
+            (before @ before.T + after @ after.T) / before.shape[1] / 2
+        )
+        # A mixture counts less if it varies less than one series. An empty mode has its own check.
+        whitening = axes / np.sqrt(variances + 1)
         lagged = whitening.T @ (before @ after.T) @ whitening
-        return whitening @ np.linalg.eigh(lagged + lagged.T)[1][:, -1:].sum(axis=1)
+        return whitening @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
 
     found = features(values) - (0 if twin is None else features(twin))
     halves = np.array_split(found, 2, axis=1)
@@ -237,7 +239,7 @@ def explore(
         gaps = series.values - (0 if series.twin is None else series.twin)
         memory, forgets = _slowest(gaps)
         if forgets:
-            lag = min(math.ceil(2 * memory), INTERVALS // _FEWEST_DECAYS)
+            lag = min(math.ceil(_LAG * memory), INTERVALS // _FEWEST_DECAYS)
             mixed, fades = _slowest(_slowest_mixture(series.values, series.twin, lag))
             hidden = max(hidden, mixed * stride) if mixed > PLANNED_LIMIT * memory else hidden
             # A later run with fewer trajectories may lose sight of it.
