@@ -37,6 +37,7 @@ from linresp.model import Model
 from linresp.model.graph import is_fluid
 from linresp.result import Check
 from linresp.transforms.floors import Edge
+from linresp.transforms.shifts import free_shifts
 
 #: Trajectories start within these many standard deviations, in turn.
 _RADII = (6, 12, 30)
@@ -218,7 +219,7 @@ def basins(evidence: Evidence) -> Check | None:
         if (time := evidence.settled_time) is None:
             return None
         try:
-            runner, home = evidence.runner, evidence.tally.ends
+            runner, home = evidence.runner, free_shifts(model).removed(evidence.tally.ends)
             found = search_basins(
                 model, evidence.estimator, runner, timeline.step, evidence.seed, home, time
             )

@@ -66,7 +66,7 @@ class Series:
             at its end.
         late: every row's centred average over the second half of the intervals, by trajectory.
         twin: the same for a second chain, if the sampler has twins.
-        states: at the ends of some intervals.
+        states: at the ends of some intervals. They and the peaks are without their free shifts.
         peaks: as in a Tally.
     """
 
@@ -151,4 +151,7 @@ class Ensemble:
             raise OutOfTime(runner)
         peaks, *arrays = zip(*parts, strict=True)
         states, late, values, *twin = (np.concatenate(array, axis=1) for array in arrays)
-        return Series(values, late, twin[0] if twin else None, states, highest(*peaks))
+        removed, top = self.probes.shifts.removed, highest(*peaks)
+        if top.size:
+            top[1:] = removed(top[1:])
+        return Series(values, late, twin[0] if twin else None, removed(states), top)

@@ -14,6 +14,8 @@ from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
 from linresp.model import Model
 from linresp.transforms.floors import Edge
+from linresp.transforms.shifts import free_shifts
+from linresp.transforms.totals import changes_sums
 
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)
@@ -74,6 +76,8 @@ def crossings(
         slopes = log_density_slopes(model)
     except InputError:
         return None
+    if changes_sums(free_shifts(model).directions.T, model.evaluate(slopes, home[:, :1])):
+        return None  # A net force drives a free shift, so that is not the density of the rest.
     noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
     periods = np.array([period or np.inf for period in model.periods])
     centre = np.where(np.isfinite(periods), home[:, 0], np.median(home, axis=1))

@@ -17,7 +17,6 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
-from linresp.checks.translations import Translations, free_translations
 from linresp.estimators.moments import Array
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Loops, Total, indices_in, is_table, shape_of, whole
@@ -28,9 +27,9 @@ from linresp.expressions.entrywise import (
     opened,
     reindexed,
 )
-from linresp.methods.calculus import degree
 from linresp.model import Model
 from linresp.model.graph import is_fluid, without_zero_terms
+from linresp.transforms.shifts import free_shifts
 
 _MAX_PROBES = 32
 #: A wave this many spacings long has fallen to that level once particles have moved about one.
@@ -93,8 +92,7 @@ class Probes:
         pieces = [p for function in _influences(model) for p in self._pieces(function)]
         pieces = list(dict.fromkeys(pieces))
         self._probes = pieces[:: len(pieces) // _MAX_PROBES + 1]
-        self._shifted = [row for row, probe in enumerate(self._probes) if self._may_drift(probe)]
-        self._translations = self._free() if self._shifted and model.dimension > 1 else None
+        self.shifts = free_shifts(model)
 
     @functools.cached_property
     def _is_fluid(self) -> bool:
@@ -135,17 +133,6 @@ class Probes:
         if self._is_fluid and is_weighted and not has_pairs(function):
             yield from filter(self._model.depends_on_state, _sums(function, 1))
 
-    def _may_drift(self, probe: sp.Expr) -> bool:
-        """Whether it is a coordinate or a sum of their squares, which a free shift carries off."""
-        most = 2 if isinstance(probe, Total) else 1
-        return not self._is_fluid and degree(self._model, probe) <= most
-
-    def _free(self) -> Translations:
-        model = self._model
-        noises = model.noise_entries
-        fields = [model.drift, *model.forcings.values()]
-        return free_translations(model, [*model.observables.values(), *noises], fields)
-
     def _melting(self, states: Array) -> Array:
         """For each array of particles in a box, how many are still where they started."""
         model, found = self._model, [states[:0]]
@@ -159,10 +146,7 @@ class Probes:
         return np.concatenate(found)
 
     def __call__(self, states: Array) -> Array:
-        values = self._model.evaluate(self._probes, states)
-        if self._translations and self._translations.directions.size:
-            probes = [self._probes[row] for row in self._shifted]
-            values[self._shifted] = self._model.evaluate(probes, self._translations.removed(states))
+        values = self._model.evaluate(self._probes, self.shifts.removed(states))
         values = np.concatenate([values, self._melting(states)])
         return np.nan_to_num(values, posinf=0, neginf=0)
 

@@ -23,6 +23,7 @@ from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
 from linresp.model.graph import is_fluid, observed, upstream
 from linresp.result import Check
+from linresp.transforms.shifts import free_shifts
 
 #: A mode is slow if it takes over this many of the known relaxation times. The kicked trajectories
 #: get as long to come back, and are then watched for as long.
@@ -63,10 +64,13 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
     is_linear = all(degree(model, drift) <= 1 for drift in model.drift)
     if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
         return None
+    shifts = free_shifts(model)
+    states = shifts.removed(states)
     few = states[:, : 1 if is_linear else model.affordable(_STATES, 2)]
-    values, right = np.linalg.eig(np.nan_to_num(mean_jacobian(model, rows, few)))
+    jacobian, free = np.nan_to_num(mean_jacobian(model, rows, few)), shifts.directions[rows]
+    values, right = np.linalg.eig(jacobian - free @ (np.linalg.pinv(free) @ jacobian))
     rates, floor = -values.real, _ROUNDING * np.abs(values).max()
-    # An eigenvalue of 0 belongs to something that is conserved, or that diffuses freely.
+    # An eigenvalue of 0 belongs to something that is conserved, or to a free shift.
     is_slow = (rates > -floor) & (rates * _SLOW * time < 1) & (np.abs(values) > floor)
     if not (is_slow := is_slow & (values.imag >= 0)).any():
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in, without_zero_terms
+from linresp.transforms.shifts import free_shifts
 
 MOST_FUNCTIONS = 260
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14, 18)
@@ -56,6 +58,11 @@ class Bases:
     states: Array
     confined: NDArray[np.bool_]
 
+    @functools.cached_property
+    def _relative(self) -> Array:
+        """The states as the axes take them, with the pivot of each free shift at 0."""
+        return self.model.evaluate(free_shifts(self.model).relative, self.states)
+
     def _is_light(self, functions: list[sp.Expr]) -> bool:
         values = self.model.evaluate(functions, self.states.reshape(len(self.states), -1))
         # A constant has no count.
@@ -64,11 +71,11 @@ class Bases:
         )
 
     def admitted(self, functions: Iterable[sp.Expr]) -> list[sp.Expr]:
-        """Those that are smooth, stationary, and light in the tails, as are their derivatives."""
+        """Those that are smooth, invariant and stationary, with light tails in each derivative."""
         model, kept = self.model, []
         for function in functions:
             held = model.entries_of(variables_in(model, function))
-            if not held or not model.is_smooth(function):
+            if not (held and model.is_smooth(function) and free_shifts(model).keep(function)):
                 continue
             # With loops, nothing combines functions so that they suit a wall.
             if model.has_arrays and variables_in(model, function) & model.reflected:
@@ -94,7 +101,7 @@ class Bases:
         model = without_zero_terms(self.model)
         axes: dict[int, Line | Circle] = {}
         for i in sorted(upstream(model, observed(model))):
-            low, high = np.quantile(self.states[i], [5e-4, 1 - 5e-4])
+            low, high = np.quantile(self._relative[i], [5e-4, 1 - 5e-4])
             if period := model.periods[i]:
                 axes[i] = Circle(period)
             elif self.confined[i] and high > low:
@@ -105,7 +112,7 @@ class Bases:
         """Of rising degree. A power with heavy tails is taken of a bounded variable."""
         plain, bounded = self.axes(False), self.axes(True)
         lines = [i for i, axis in plain.items() if isinstance(axis, Line)]
-        deviations = self.states[lines].reshape(len(lines), self.states[0].size)
+        deviations = self._relative[lines].reshape(len(lines), self.states[0].size)
         deviations = deviations - deviations.mean(axis=1, keepdims=True)
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
         # Each wall sets a condition, which leaves nothing of the lowest degrees.
@@ -121,9 +128,9 @@ class Bases:
 
     def _steps(self, i: int, count: int) -> list[sp.Expr]:
         """Smooth steps along one variable, which overlap their neighbours."""
-        low, high = np.quantile(self.states[i], [2e-3, 1 - 2e-3])
+        low, high = np.quantile(self._relative[i], [2e-3, 1 - 2e-3])
         places, spacing = np.linspace(low, high, count + 2, retstep=True)
-        x, width = self.model.state[i], 1.5 * spacing
+        x, width = free_shifts(self.model).relative[i], 1.5 * spacing
         return [sp.tanh(x / width - place / width, evaluate=False) for place in places[1:-1]]
 
     def steps(self) -> Iterator[list[Family]]:
@@ -162,5 +169,7 @@ class Bases:
 
         Where a variable has no law, as in a free chain, a barren generation only breeds more.
         """
-        most_barren = _MOST_BARREN if self.confined.all() else 1
-        yield from self._growing(generations(self.model, pairs=False), most_barren)
+        has_law = self.confined.all() and not free_shifts(self.model).pivots
+        yield from self._growing(
+            generations(self.model, pairs=False), _MOST_BARREN if has_law else 1
+        )

@@ -17,8 +17,9 @@ import sympy as sp
 
 from linresp.controls.family import Constants
 from linresp.estimators.moments import Array
-from linresp.methods.calculus import generator_terms
+from linresp.methods.calculus import generator_terms, gradient
 from linresp.model import Model
+from linresp.transforms.shifts import free_shifts
 
 #: (k, e) stands for uᵏ, or on a circle for cosᵏ·sinᵉ with e ≤ 1.
 Factor = tuple[int, int]
@@ -42,7 +43,7 @@ class Line:
         u = (x - self.centre) / self.reach
         return (np.tanh(u) if self.bounded else u,)
 
-    def formulas(self, x: sp.Symbol, constants: Constants) -> tuple[sp.Expr, ...]:
+    def formulas(self, x: sp.Expr, constants: Constants) -> tuple[sp.Expr, ...]:
         u = constants.named(f"scale_{x}", 1 / self.reach) * x
         u -= constants.named(f"shift_{x}", self.centre / self.reach)
         return (sp.tanh(u, evaluate=False) if self.bounded else u,)
@@ -67,7 +68,7 @@ class Circle:
         angle = 2 * math.pi / self.period * x
         return np.cos(angle), np.sin(angle)
 
-    def formulas(self, x: sp.Symbol, constants: Constants) -> tuple[sp.Expr, ...]:
+    def formulas(self, x: sp.Expr, constants: Constants) -> tuple[sp.Expr, ...]:
         # Spelt as the model would spell it, the kernel computes each only once.
         frequency = sp.Float(2 * math.pi / self.period)
         for unit in (sp.S.One, sp.pi):
@@ -102,12 +103,22 @@ def _monomials(axes: Axes, variables: Sequence[int], degree: int) -> Iterator[Mo
 
 
 class Polynomials:
-    """All monomials up to a total degree, apart from the constant."""
+    """All monomials up to a total degree, apart from the constant.
+
+    Under a free shift, each axis stands for its variable relative to the shift's pivot.
+    """
 
     def __init__(self, model: Model, axes: Axes, degree: int) -> None:
         self._model, self._axes = model, axes
         self._monomials = list(_monomials(axes, sorted(axes), degree))[1:]
-        self._terms = functools.cache(lambda forcing: generator_terms(model, sorted(axes), forcing))
+        self._variables = free_shifts(model).relative
+        #: Variable → axis → the slope of that axis in it.
+        self._jacobian: dict[int, dict[int, float]] = defaultdict(dict)
+        for j in axes:
+            for i, slope in gradient(model, self._variables[j]).items():
+                self._jacobian[i][j] = float(slope)
+        held = sorted(self._jacobian)
+        self._terms = functools.cache(lambda forcing: generator_terms(model, held, forcing))
         self._table: tuple[Array, dict[Monomial, Array]] = (np.empty(0), {})
 
     def __len__(self) -> int:
@@ -117,10 +128,11 @@ class Polynomials:
         for i in variables:
             result: dict[Monomial, float] = defaultdict(float)
             for monomial, weight in polynomial.items():
-                factors = dict(monomial)
-                for factor, c in self._axes[i].slope(factors[i]).items() if i in factors else ():
-                    changed = (item for item in {**factors, i: factor}.items() if any(item[1]))
-                    result[tuple(changed)] += c * weight
+                factors, slopes = dict(monomial), self._jacobian[i]
+                for j in filter(slopes.__contains__, factors):
+                    for factor, c in self._axes[j].slope(factors[j]).items():
+                        changed = (item for item in {**factors, j: factor}.items() if any(item[1]))
+                        result[tuple(changed)] += c * weight * slopes[j]
             polynomial = result
         return polynomial
 
@@ -129,7 +141,8 @@ class Polynomials:
             self._table = states, {(): np.ones(states.shape[1])}
             for i, axis in self._axes.items():
                 firsts = (((i, factor),) for factor in axis.factors(1))
-                self._table[1].update(zip(firsts, axis.coordinates(states[i]), strict=True))
+                (x,) = self._model.evaluate([self._variables[i]], states)
+                self._table[1].update(zip(firsts, axis.coordinates(x), strict=True))
         table = self._table[1]
         if monomial not in table:
             i, (k, e) = monomial[0]
@@ -165,7 +178,7 @@ class Polynomials:
     ) -> list[sp.Expr]:
         whole = dict(zip(self._monomials, weights, strict=True))
         formulas = {
-            i: axis.formulas(self._model.state[i], constants) for i, axis in self._axes.items()
+            i: axis.formulas(self._variables[i], constants) for i, axis in self._axes.items()
         }
 
         @functools.cache

@@ -14,6 +14,7 @@ from linresp.estimators.moments import Array
 from linresp.methods.calculus import degree, generator_terms
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
+from linresp.transforms.shifts import free_shifts
 
 _HIGHEST_DEGREE = 6
 _EXACT = 1e-7
@@ -50,6 +51,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     ):
         return None
     centres, spreads = states.mean(axis=1), states.std(axis=1)
+    variables = [i for i in variables if i not in free_shifts(model).pivots]
     axes = {i: Line(centres[i], spreads[i], bounded=False) for i in variables}
     if not spreads[variables].all() or count_monomials(axes, int(highest)) > MOST_FUNCTIONS:
         return None

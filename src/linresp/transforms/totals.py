@@ -33,7 +33,7 @@ SparseField = Mapping[int, sp.Expr]
 Fixed = Mapping[sp.Basic, sp.Expr]
 
 #: A singular value below this share of the largest is rounding.
-_RANK_TOLERANCE = 1e-10
+RANK_TOLERANCE = 1e-10
 #: A sum below this share of its terms' sizes is rounding.
 ROUNDING = 1e-8
 #: Up to this many variables, a dense numerical rank is quicker than an exact one.
@@ -91,8 +91,8 @@ def null_space(matrix: Array) -> Array:
     balanced = matrix / scales
     balanced /= np.abs(balanced).max(axis=0)
     left, singular, _ = np.linalg.svd(balanced, full_matrices=len(matrix) > matrix.shape[1])
-    null = left[:, np.sum(singular > _RANK_TOLERANCE * singular[0]) :]
-    return (np.where(np.abs(null) > _RANK_TOLERANCE, null, 0) / scales).T
+    null = left[:, np.sum(singular > RANK_TOLERANCE * singular[0]) :]
+    return (np.where(np.abs(null) > RANK_TOLERANCE, null, 0) / scales).T
 
 
 def values_of(
@@ -198,7 +198,7 @@ def conserved_everywhere(
         numbers = values_of(model, conditions, variables, model.start_points()[:, :1])
         normals = null_space(numbers)
         # Most totals have plain fractions for weights, and exact elimination can be slow.
-        plain = list(_as_totals(normals, variables))
+        plain = list(as_totals(normals, variables))
         if all_cancel(_dot(total, row) for total in plain for row in conditions):
             return plain
         variables = [i for n, i in enumerate(variables) if normals[:, n].any()]
@@ -243,7 +243,7 @@ def _normals(model: Model, fields: Sequence[SparseField], variables: Sequence[in
         values = values_of(model, fields, variables, points)
         # A field that is 0 here leaves only rounding, which must not pass for a direction.
         typical = np.nan_to_num(np.abs(values_of(model, fields, variables, model.sample_points(4))))
-        values[np.abs(values) < _RANK_TOLERANCE * typical.max(axis=1, initial=0)[:, None]] = 0
+        values[np.abs(values) < RANK_TOLERANCE * typical.max(axis=1, initial=0)[:, None]] = 0
         fewer = null_space(values)
         if len(fewer) >= len(normals):
             break
@@ -251,7 +251,7 @@ def _normals(model: Model, fields: Sequence[SparseField], variables: Sequence[in
     return normals
 
 
-def _as_totals(normals: Array, variables: Sequence[int]) -> Iterator[Total]:
+def as_totals(normals: Array, variables: Sequence[int]) -> Iterator[Total]:
     """The rows in echelon form, with their entries read as fractions."""
     rows = normals.copy()
     firsts: list[int] = []
@@ -276,7 +276,7 @@ def proposed_planes(
     """The totals that seem to stay as they are at the start. They are not proved."""
     if not 0 < len(variables) <= _MOST_ON_PLANES:
         return []
-    return list(_as_totals(_normals(model, fields, variables), variables))
+    return list(as_totals(_normals(model, fields, variables), variables))
 
 
 def is_invariant(
