@@ -1,5 +1,7 @@
 """A warning names what is wrong, and a sound model gets none."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support import ANSWERS, gallery
@@ -100,6 +102,17 @@ def test_a_breather_is_no_basin_but_a_second_well_is(pin, has_basin):
     home = ensemble.series(Runner(), 0.03, (0, 30_000), seed=0).states[..., -1]
     found = search_basins(chain, sampler, Runner(), 0.03, 0, home, time=40)
     assert (found.trapped > TRAPPED_LIMIT) == has_basin
+
+
+@pytest.mark.parametrize(("well", "has_basin"), [("0", False), ("-45*exp(-(y - 40)^2/8)", True)])
+def test_a_rod_that_a_steep_wall_threw_out_is_no_basin_but_a_far_well_is(well, has_basin):
+    keys = {"let": {"V": f"30*max(1 - x, 0)^3 + 30*max(1 + x - y, 0)^3 + y + {well}"}}
+    drift, forcings = ["-diff(V, x)", "-diff(V, y)"], {"f": [0, 1]}
+    rods = Model(["x", "y"], drift, "sqrt(2)", forcings, {"y": "y"}, initial=[2, 4], **keys)
+    settings = {"scheme": "euler", "step": 0.004, "horizon": 300, "burn_in": 200, "samples": 256}
+    with warnings.catch_warnings(action="ignore"):
+        checks = {check.name: check for check in linresp.estimate(rods, **settings).checks}
+    assert checks["basins"].passed != has_basin
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,22 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
-def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.bool_]:
+def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
+    """For each trajectory, whether it overflowed, or an unstable step threw it beyond all starts.
+
+    Thrown by a steep repulsion, it stays finite, and may take any time to come back.
+    """
+    starts, ends, steepest = series.states[..., 0], series.states[..., -1], series.steepest
+    blew_up = ~np.all(np.abs(ends) < 1e30, axis=0)
+    is_beyond = np.any(np.clip(ends.T, starts.min(axis=1), starts.max(axis=1)) != ends.T, axis=1)
+    if steepest.size and is_beyond.any():
+        blew_up |= is_beyond & (step * rates_at(model, model.drift, steepest, starts) > _UNSTABLE)
+    return blew_up
+
+
+def _stayed_out(
+    ensemble: Ensemble, series: Series, home: Array, is_sound: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
     stayed = np.zeros(ensemble.trajectories, dtype=bool)
     readings = series.values[len(watched_rows(ensemble.sampler.model)) :, :, 1:]
@@ -117,6 +132,7 @@ def _stayed_out(ensemble: Ensemble, series: Series, home: Array) -> NDArray[np.b
         low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
         slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
         is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
+        is_out &= is_sound
         early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
         if is_out.any() and np.median(late[is_out] / early[is_out]) > _NO_NEARER:
             stayed |= is_out
@@ -142,12 +158,11 @@ def search_basins(
         ensemble = Ensemble(sampler.started(start), live_probes(model), trajectories)
         stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-        series = ensemble.series(runner, step, records, seed, may_diverge=True)
-        ends = series.states[..., -1]
+        series = ensemble.series(runner, step, records, seed, kept=(0, -1), may_diverge=True)
         # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-        stayed = _stayed_out(ensemble, series, home) & np.all(np.abs(ends) < 1e30, axis=0)
-        stayed &= np.all(model.evaluate([edge.clear for edge in edges], ends) > 0, axis=0)
-        return series, stayed
+        clear = model.evaluate([edge.clear for edge in edges], series.states[..., -1])
+        is_sound = np.all(clear > 0, axis=0) & ~_blew_up(model, series, step)
+        return series, _stayed_out(ensemble, series, home, is_sound)
 
     def advance(states: Array, steps: int) -> Array:
         ensemble = Ensemble(sampler.started(start.at(states)), live_probes(model), trajectories)
@@ -170,7 +185,8 @@ def search_basins(
             holds = watch(start.at(again), step / 4 if is_coarse else step)[1]
             trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
     distances = np.abs(ends - home.mean(axis=1, keepdims=True))
-    is_far = (distances > _RADII[0] * home.std(axis=1, keepdims=True)) & (distances < 1e30)
+    is_far = distances > _RADII[0] * home.std(axis=1, keepdims=True)
+    is_far &= ~_blew_up(model, series, step)
     strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
     return replace(_weighed(model, home, trapped, series.peaks[1:], edges), strays=strays)
 

@@ -66,8 +66,9 @@ class Series:
             at its end.
         late: every row's centred average over the second half of the intervals, by trajectory.
         twin: the same for a second chain, if the sampler has twins.
-        states: at the ends of some intervals. They and the peaks are without their free shifts.
+        states: at the ends of some intervals. Like all states here, they have no free shift.
         peaks: as in a Tally.
+        steepest: each trajectory's state of largest force, if the model has localised forces.
     """
 
     values: Array
@@ -75,6 +76,7 @@ class Series:
     twin: Array | None
     states: Array
     peaks: Array
+    steepest: Array
 
 
 @dataclass(frozen=True)
@@ -149,9 +151,10 @@ class Ensemble:
         parts = list(sampler.chunks(*arguments, may_diverge=may_diverge))
         if sum(part[1].shape[1] for part in parts) < self.trajectories:
             raise OutOfTime(runner)
-        peaks, *arrays = zip(*parts, strict=True)
-        states, late, values, *twin = (np.concatenate(array, axis=1) for array in arrays)
-        removed, top = self.probes.shifts.removed, highest(*peaks)
-        if top.size:
-            top[1:] = removed(top[1:])
-        return Series(values, late, twin[0] if twin else None, removed(states), top)
+        arrays = (np.concatenate(array, axis=1) for array in zip(*parts, strict=True))
+        peaks, states, late, values, *twin = arrays
+        removed = self.probes.shifts.removed
+        if peaks.size:
+            peaks[1:] = removed(peaks[1:])
+        twins = twin[0] if twin else None
+        return Series(values, late, twins, removed(states), highest(peaks), peaks[1:])

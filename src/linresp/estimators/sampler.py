@@ -189,8 +189,8 @@ class Sampler:
         return self.started(replace(self.start, centre=means))
 
     def peaks(self, records: Records) -> Array:
-        """As in a Tally."""
-        return highest(records.states[-1, self._peaks])
+        """Each trajectory's largest localised force: a row of scores, and then the states."""
+        return records.states[-1, self._peaks]
 
     def averaged(self, records: Records, begin: int) -> Array:
         """The sums behind a Tally's `averages`, from the record `begin` to the last."""
@@ -282,7 +282,7 @@ class Sampler:
             quarters = Moments.of(parts.swapaxes(0, 1))
             averages = Moments.of(self.averaged(records, begin)[:, None] / timeline.steps)
             states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
-            return Tally(reduce(records), quarters, averages, states, self.peaks(records))
+            return Tally(reduce(records), quarters, averages, states, highest(self.peaks(records)))
 
         chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)
         first = next(chunks, None)

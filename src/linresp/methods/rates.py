@@ -34,9 +34,12 @@ def local_rates(model: Model, field: Sequence[sp.Expr], states: Array, nudges: A
     return np.nan_to_num(growth, posinf=0) ** (2 / _ITERATIONS)
 
 
-def rates_at(model: Model, field: Sequence[sp.Expr], states: Array) -> Array:
-    """The field's fastest rate at each of the states, which also give the variables' scales."""
-    nudges = 1e-6 * (states.std(axis=1, keepdims=True) + 1e-3 * np.abs(states)) + 1e-150
+def rates_at(
+    model: Model, field: Sequence[sp.Expr], states: Array, typical: Array | None = None
+) -> Array:
+    """The field's fastest rate at each of the states. They, or `typical` ones, give the scales."""
+    spreads = (states if typical is None else typical).std(axis=1, keepdims=True)
+    nudges = 1e-6 * (spreads + 1e-3 * np.abs(states)) + 1e-150
     return local_rates(model, field, states, nudges)
 
 
