@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from linresp.errors import InputError, RunError
-from linresp.reproduction.study.adoption import adopt
 from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.provenance import adopt
 from linresp.reproduction.verdict.run import COMMITTED, load_run, locate
 
 ROOT = Path(__file__).resolve().parent.parent

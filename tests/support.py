@@ -7,8 +7,7 @@ import numpy as np
 
 import linresp
 from linresp.model import load_model
-from linresp.pilots.goal import Goal
-from linresp.pilots.request import Request
+from linresp.pilots.request import Goal, Request
 
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "config" / "models"

@@ -11,8 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
 from linresp.model.quantities import Profile
-from linresp.plotting.convergence import Convergence, Panel, draw_convergence, save_drawing
-from linresp.plotting.profile import ProfilePanel, draw_profiles
+from linresp.plotting.responses import (
+    Convergence,
+    Panel,
+    ProfilePanel,
+    draw_convergence,
+    draw_profiles,
+    save_drawing,
+)
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from support import ANSWERS, gallery, model
 
 import linresp
 from linresp.model import Model
-from linresp.properties import answer, jumps, vanishing
+from linresp.properties import answer, smoothness, vanishing
 
 
 def opinion(result):
@@ -28,7 +28,7 @@ def test_a_noise_that_is_taken_to_be_off(monkeypatch):
 
 
 def test_a_jump_that_is_missed(monkeypatch):
-    monkeypatch.setattr(jumps, "jumps", lambda *_: answer.no("none was seen"))
+    monkeypatch.setattr(smoothness, "jumps", lambda *_: answer.no("none was seen"))
     assert_caught("last-tail")
 
 

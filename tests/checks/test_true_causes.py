@@ -8,13 +8,12 @@ from support import ANSWERS, gallery
 
 import linresp
 from linresp import Model
-from linresp.checks.basins import search_basins
+from linresp.checks.basins import conservative_momenta, search_basins
 from linresp.checks.ensemble import TRAPPED_LIMIT, Ensemble
 from linresp.checks.probes import live_probes
-from linresp.checks.quench import conservative_momenta
 from linresp.checks.sampling import tail_exponent
 from linresp.engine import Runner
-from linresp.estimators.plain import PlainSampler
+from linresp.estimators.sampler import PlainSampler
 from linresp.runs import tolerance
 from linresp.runs.extrapolation import Extrapolation
 

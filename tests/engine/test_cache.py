@@ -8,8 +8,8 @@ import pytest
 from support import MODELS, ROOT, model
 
 import linresp
-from linresp.engine import cache as store
 from linresp.engine import compiler
+from linresp.engine import compiler as store
 
 TINY = {"step": 0.01, "horizon": 1, "samples": 200}
 

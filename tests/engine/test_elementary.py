@@ -4,9 +4,8 @@ import sympy as sp
 from kernels import X, tabulator
 from scipy import special
 
-from linresp.engine.functions import FUNCTIONS
-from linresp.expressions.floor import Above, Floored
-from linresp.expressions.numeric import OPERATIONS, Wrap, evaluate
+from linresp.engine.lowering import FUNCTIONS
+from linresp.expressions.numeric import OPERATIONS, Above, Floored, Wrap, evaluate
 
 EPSILON = {"double": 2.0**-52, "single": 2.0**-23}
 precisions = pytest.mark.parametrize("precision", list(EPSILON))

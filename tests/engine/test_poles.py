@@ -7,7 +7,7 @@ from support import model
 from linresp import Model
 from linresp.engine import Schedule
 from linresp.estimators.path_kernel import PathKernel
-from linresp.estimators.plain import PlainSampler
+from linresp.estimators.sampler import PlainSampler
 from linresp.methods import SCHEMES
 
 LJ = "4*e*((s/r[i, j])^12 - (s/r[i, j])^6)"

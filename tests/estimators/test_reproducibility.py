@@ -8,8 +8,8 @@ from support import ROOT, model
 import linresp
 from linresp import InputError, Model
 from linresp.estimators import named_estimators
-from linresp.estimators.centring import ProductMoments
 from linresp.estimators.shards import Experiment, merge_shards, run_shard, shard_rows, write_shard
+from linresp.estimators.whole_path import ProductMoments
 
 SMALL = {"step": 0.01, "horizon": 3, "samples": 5000}
 METHODS = (("euler", "plain"), ("taylor2", "modified"))

@@ -3,8 +3,7 @@ import pytest
 import sympy as sp
 
 from linresp.expressions.differential import differential, substitution
-from linresp.expressions.floor import Floored
-from linresp.expressions.numeric import evaluate
+from linresp.expressions.numeric import Floored, evaluate
 from linresp.expressions.parser import parse
 
 X, Y = sp.symbols("x y", real=True)

@@ -6,8 +6,7 @@ import pytest
 from linresp.engine import Kernel, pairs, totals
 from linresp.expressions import numeric
 from linresp.expressions.arrays import Total, array, holds_arrays
-from linresp.expressions.fields import largest_cutoff
-from linresp.expressions.pair_sums import as_pair_sum
+from linresp.expressions.pair_sums import as_pair_sum, largest_cutoff
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import Scope
 

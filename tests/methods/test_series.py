@@ -5,7 +5,7 @@ import math
 import pytest
 import sympy as sp
 
-from linresp.methods.series import expand
+from linresp.methods.recipe import expand
 
 t = sp.Symbol("t", real=True)
 

@@ -11,7 +11,7 @@ from support import model
 import linresp
 from linresp.errors import InputError
 from linresp.model import written
-from linresp.model.lattice import lattice
+from linresp.model.sde import lattice
 
 CHAIN = {
     "sizes": {"N": 20},

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import MODELS, model
 
 from linresp.errors import InputError
-from linresp.model import examples, load_model
+from linresp.model import file as examples
+from linresp.model import load_model
 
 CLEAN = {
     "state": "[x]",

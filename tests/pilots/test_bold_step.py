@@ -11,12 +11,10 @@ from linresp import Model
 from linresp.checks import resolution
 from linresp.engine import Runner
 from linresp.estimators.sampler import Divergence, Timeline
-from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, tolerable_rate
 from linresp.pilots.context import Limits, Pilots, Retry, outcome
-from linresp.pilots.discretisation import Discretisation
-from linresp.pilots.planning import make_plan
+from linresp.pilots.discretisation import Discretisation, find_step
+from linresp.pilots.planning import BOLD_RATE, USUAL_RATE, make_plan, tolerable_rate
 from linresp.pilots.settling import find_steady_state
-from linresp.pilots.step import find_step
 from linresp.runs import loop
 from linresp.runs.loop import sample_in_rounds
 from linresp.runs.sequential import SequentialRun

@@ -16,14 +16,13 @@ from linresp.checks.ensemble import Ensemble
 from linresp.checks.probes import live_probes
 from linresp.engine import Runner
 from linresp.estimators.moments import Estimates
-from linresp.estimators.plain import PlainSampler
+from linresp.estimators.sampler import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
 from linresp.methods import SCHEMES
 from linresp.pilots.context import Pilots, outcome
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.discretisation import Discretisation, find_step
 from linresp.pilots.exploration import explore
 from linresp.pilots.settling import find_steady_state
-from linresp.pilots.step import find_step
 from linresp.runs.extrapolation import Extrapolation, Level
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from linresp import InputError, Response, Result
-from linresp.plotting.convergence import check_destination, draw_convergence
+from linresp.plotting.responses import check_destination, draw_convergence
 from linresp.result import Curve
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from linresp import Model
-from linresp.properties.cutoffs import outgrows_the_box
-from linresp.properties.jumps import jumps
+from linresp.properties.smoothness import jumps, outgrows_the_box
 
 
 def asked(text, moved=None, *, arrays=False):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr
 
-from linresp.reproduction.ranges import PAPER_SAMPLES, all_ranges
+from linresp.reproduction.rates import PAPER_SAMPLES, all_ranges
 
 STEPS = np.geomspace(1e-3, 0.016, 17)
 

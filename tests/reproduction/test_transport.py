@@ -17,16 +17,15 @@ from linresp.inputs import read_yaml
 from linresp.model.formulas import Formulas
 from linresp.reproduction.figures.run import draw_run
 from linresp.reproduction.report.pdf import build_report
-from linresp.reproduction.study.adoption import adopt
 from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
+from linresp.reproduction.study.cost import run_scaling
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.study.jobs import record
 from linresp.reproduction.study.plan import ALL_TABLES, JobGraph
-from linresp.reproduction.study.provenance import record_finish, record_start
-from linresp.reproduction.study.scaling import run_scaling
+from linresp.reproduction.study.provenance import adopt, record_finish, record_start
+from linresp.reproduction.study.sweep import run_transport
 from linresp.reproduction.study.tables import write_tables
-from linresp.reproduction.study.transport import run_transport
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED
 from linresp.reproduction.verdict.run import load_run

@@ -12,14 +12,12 @@ from linresp import InputError, Model
 from linresp.engine import Runner, stream_key
 from linresp.estimators.sampler import KEPT_STATES
 from linresp.pilots.context import Pilots, outcome
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.discretisation import Discretisation, find_step
 from linresp.pilots.planning import make_plan
 from linresp.pilots.settling import find_steady_state
-from linresp.pilots.step import find_step
-from linresp.runs.encoding import decoded, encoded
 from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
-from linresp.runs.stored_plan import plan_contents, rebuilt_plan
+from linresp.runs.stored_plan import decoded, encoded, plan_contents, rebuilt_plan
 
 
 def through_json(value):

@@ -9,7 +9,7 @@ from support import model
 import linresp
 from linresp.engine import Runner
 from linresp.estimators import named_estimators
-from linresp.estimators.batches import BATCHES, Batches
+from linresp.estimators.moments import BATCHES, Batches
 from linresp.estimators.shards import (
     Experiment,
     merge_shards,

@@ -12,7 +12,7 @@ from twins.plain_steps import STEPS
 import linresp
 from linresp.engine import Kernel, Schedule
 from linresp.estimators.chains import ProgramBuilder
-from linresp.estimators.plain import PlainSampler
+from linresp.estimators.sampler import PlainSampler
 from linresp.methods import build_step
 
 QUICK, ALL = 6, 120

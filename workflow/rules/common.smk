@@ -10,10 +10,10 @@ from snakemake.settings.types import DeploymentMethod
 from snakemake.utils import validate
 
 from linresp.errors import InputError
-from linresp.reproduction.study.conda import write_environment
+from linresp.reproduction.study.environment import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
-from linresp.reproduction.study.interpreter import shorten_interpreter_path
-from linresp.reproduction.study.overrides import packed, read_overrides
+from linresp.reproduction.study.environment import shorten_interpreter_path
+from linresp.reproduction.study.config import packed, read_overrides
 from linresp.reproduction.study.plan import ALL_TABLES, FIGURE_SUFFIXES, JobGraph, part_minutes
 
 shorten_interpreter_path()

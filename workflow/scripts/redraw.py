@@ -4,7 +4,7 @@ from pathlib import Path
 
 from linresp.reproduction.figures.run import draw_run
 from linresp.reproduction.report.pdf import build_report
-from linresp.reproduction.study.logs import logged
+from linresp.reproduction.study.receipts import logged
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.output import require_pass, write_claims
 from linresp.reproduction.verdict.run import load_run

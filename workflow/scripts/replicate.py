@@ -4,7 +4,7 @@ from pathlib import Path
 
 from linresp.reproduction.study.csv_files import write_table
 from linresp.reproduction.study.receipts import accounted
-from linresp.reproduction.verdict.replication import replicate
+from linresp.reproduction.verdict.agreement import replicate
 from linresp.reproduction.verdict.run import load_run
 
 with accounted(snakemake):

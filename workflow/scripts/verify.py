@@ -8,8 +8,13 @@ from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.jobs import read_record
 from linresp.reproduction.study.receipts import accounted
-from linresp.reproduction.verdict.findings import findings, tests_the_paper
-from linresp.reproduction.verdict.output import as_text, read_claims, require_pass
+from linresp.reproduction.verdict.output import (
+    as_text,
+    findings,
+    read_claims,
+    require_pass,
+    tests_the_paper,
+)
 
 terminal = sys.stderr
 with accounted(snakemake):

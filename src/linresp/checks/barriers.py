@@ -1,15 +1,30 @@
-"""Naming the barrier that makes sampling slow. No sampled value rests on it."""
+"""The barrier before a far place: its name, and under detailed balance its height and time."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from linresp.checks.landscape import crossings
+from linresp.errors import InputError
 from linresp.estimators.moments import Array
+from linresp.methods.calculus import covariance
+from linresp.methods.conjugate_flux import log_density_slopes
 from linresp.model import Model
+from linresp.transforms.floors import Edge
+from linresp.transforms.shifts import free_shifts
+from linresp.transforms.totals import changes_sums
+
+#: Positions along the line from home, at 0, to a far place, at 1.
+_LINE = np.linspace(-0.5, 1.25, 7001)
+_HOME = 2000
+#: The most that the log-density changes between two of them.
+_STEEPEST = 1e3
+#: It has a second peak if it rises by this much from a dip.
+_RISE = 0.5
 
 #: Two clusters have a barrier between them if they are this many of their spreads apart. The halves
 #: of a flat law are 3.5 apart, and those of a sine's values 4.1.
@@ -17,6 +32,82 @@ _APART = 5
 #: The smaller holds at least this share of the states.
 _LEAST_SHARE = 0.01
 _MOST_STATES = 4096
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A straight line from home to another peak of the density.
+
+    `share` is about what that peak would add to the variance, as a share of home's. The times
+    are those of mean first passage, were the motion held to the line.
+    """
+
+    share: float
+    time_out: float
+    time_back: float
+    #: The share of the states at home that lie at that peak already.
+    known: float = 0.0
+    #: The fall of the log-density from home to the pass.
+    height: float = 0.0
+
+
+def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Crossing:
+    """The gap and the states are measured from the centre, in standard deviations."""
+    outward = log_density[_HOME:]
+    # The pass is the dip from which the density rises most.
+    rises = outward - np.minimum.accumulate(outward)
+    summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
+    if summit == _HOME:
+        return Crossing(0.0, 0.0, 0.0)
+    dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
+    home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
+    walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
+    share = np.exp(away - home) * (1 + np.abs(gap * _LINE[summit]).max() ** 2)
+    out, back = (np.exp(mass + walls) * spacing**2 for mass in (home, away))
+    misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
+    known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
+    height = log_density[:dip].max() - log_density[dip]
+    return Crossing(share, out, back, float(known), float(height))
+
+
+def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The places on the line that can be reached from home."""
+    closed = np.cumsum(~is_open)
+    return is_open & (closed == closed[_HOME])
+
+
+def crossings(
+    model: Model, home: Array, places: Array, edges: Sequence[Edge] = ()
+) -> list[Crossing] | None:
+    """One for each of the places, from the states at home. None without a known density."""
+    try:
+        slopes = log_density_slopes(model)
+    except InputError:
+        return None
+    if changes_sums(free_shifts(model).directions.T, model.evaluate(slopes, home[:, :1])):
+        return None  # A net force drives a free shift, so that is not the density of the rest.
+    noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
+    periods = np.array([period or np.inf for period in model.periods])
+    centre = np.where(np.isfinite(periods), home[:, 0], np.median(home, axis=1))
+
+    def from_centre(states: Array) -> Array:
+        gaps, lengths = states.T - centre, np.where(np.isfinite(periods), periods, 0)
+        return (gaps - lengths * np.round(gaps / periods)).T
+
+    spreads, found = from_centre(home).std(axis=1) + 1e-300, []
+    scaled = from_centre(home) / spreads[:, None]
+    for gap in from_centre(places).T:
+        line = centre[:, None] + gap[:, None] * _LINE
+        rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
+        # No path crosses a place where the model has no value, or a floor holds it back.
+        guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
+        is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
+        is_open &= ~model.domain.is_beyond_walls(line)
+        log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
+        log_density[~_reached(is_open)] = -np.inf
+        diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
+        found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
+    return found
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from linresp.checks.probes import Probes
 from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
+from linresp.estimators.chains import highest
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
-from linresp.estimators.peaks import highest
 from linresp.estimators.sampler import Sampler
 from linresp.model import Model
 

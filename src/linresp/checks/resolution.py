@@ -1,23 +1,41 @@
-"""Whether the step resolves the motion at typical states."""
+"""Whether the step and the floating-point format resolve the motion.
+
+The kernel keeps the states of the largest force. If the force there is much smaller one step away
+on both sides, then trajectories feel it only by chance. A wall, however steep, is not like that:
+its force goes on growing on one side.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.checks.ensemble import fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
-from linresp.checks.rounding import cancelled
-from linresp.estimators.moments import Array, effective_count, fewest_carriers
-from linresp.estimators.sampler import Sampler
+from linresp.estimators.chains import localised_forces
+from linresp.estimators.moments import Array, effective_count, fewest_carriers, root_mean_square
+from linresp.estimators.sampler import ROUNDING_LIMIT, Sampler
+from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import size_of
+from linresp.expressions.entrywise import has_pairs
+from linresp.expressions.numeric import Above, Floored
 from linresp.methods import ROOT_STEP
+from linresp.methods.calculus import covariance
 from linresp.methods.rates import rates_at
 from linresp.model import Model
+from linresp.model.checks import describe_point
 from linresp.model.graph import variables_in
 from linresp.result import Check
+
+#: The share of an observable's spread that one rounding error may be.
+_SPREAD_LIMIT = 1e-3
+#: A variable without noise stalls near its fixed point, with a drift of up to about 100/(h × rate)
+#: rounding errors. Up to this many, it is at rest.
+_AT_REST = 1e6
+_STATES = 16
 
 #: The step times the drift's fastest rate, beyond which a step is too coarse.
 RATE_LIMIT = 0.3
@@ -29,6 +47,69 @@ _WALL_LIMIT = 0.12
 STEP_MARGIN = 0.7
 #: A plan measures the step's bias, so its step may be this many times the coarsest.
 _PLANNED_LIMIT = 2
+
+#: The kick that a step may miss, as a share of a typical step's move.
+KICK_LIMIT = 0.15
+_NEIGHBOURS = 15
+#: The most features whose tops are looked for.
+_MOST_SUMMITS = 16
+
+
+def cancelled(model: Model, functions: Sequence[sp.Expr], states: Array) -> NDArray[np.bool_]:
+    """For each entry of the functions, whether its terms cancel at these states, as at rest."""
+    found = []
+    for function in functions:
+        if has_pairs(function):  # Too costly, and a fluid is never at rest.
+            found.append(np.zeros(size_of(function), dtype=bool))
+            continue
+        value, error = model.domain.value_and_error(function, states[:, :_STATES])
+        found.append(np.all(np.abs(value) <= _AT_REST * error, axis=-1).ravel())
+    return np.concatenate(found)
+
+
+def state_rounding(evidence: Evidence) -> Check:
+    """A variable's rounding error over its drift's move in a step, or else its noise's."""
+    model, sampler, states = evidence.model, evidence.estimator, evidence.tally.ends
+    step = evidence.timeline.step
+    moves = step * root_mean_square(model.evaluate_field(model.drift, states))
+    # A variable at its fixed point has no move to lose.
+    moves = np.where(model.spread(model.drift, cancelled(model, model.drift, states)), 0, moves)
+    if not moves.all():
+        noises = model.evaluate_field(
+            [covariance(model, i, i) for i in model.index.values()], states
+        )
+        moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
+    shares = sampler.rounding_errors(states) / np.where(moves > 0, moves, np.inf)
+    worst, is_single = int(shares.argmax()), sampler.precision == "single"
+    return Check(
+        "state-rounding",
+        shares[worst],
+        ROUNDING_LIMIT,
+        f"Rounding distorts the motion of {model.state_names[worst]}: a step moves it by only "
+        f"{1 / max(shares[worst], 1e-300):.2g} rounding errors in {sampler.precision} precision",
+        "use --precision double" if is_single else "measure that variable from its typical value",
+    )
+
+
+def observable_rounding(evidence: Evidence) -> Check | None:
+    """An observable's rounding error over its spread."""
+    model, sampler = evidence.model, evidence.estimator
+    if sampler.precision != "single":
+        return None
+    # The kernel keeps a constant term out of the lanes.
+    parts = [f.as_independent(*model.state, as_Add=True)[1] for f in model.observables.values()]
+    values = model.evaluate(parts, evidence.tally.ends)
+    spreads = values.std(axis=1)
+    shares = sampler.rounding_errors(values) / np.where(spreads > 0, spreads, np.inf)
+    worst = int(shares.argmax())
+    return Check(
+        "observable-rounding",
+        shares[worst],
+        _SPREAD_LIMIT,
+        f"Rounding hides the variation of {model.observable_names[worst]!r}, which is "
+        f"{spreads[worst]:.2g} against a size of {root_mean_square(values)[worst]:.2g}",
+        "use --precision double",
+    )
 
 
 def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
@@ -113,4 +194,89 @@ def step(evidence: Evidence) -> Check | None:
         "in the error bar",
         evidence.use(step=largest_passing(excess, given)) if found > limit else "",
         limits={"step": STEP_MARGIN * given / max(found, 1)},
+    )
+
+
+def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
+    """How far each variable typically moves in a step."""
+    typical = typical[:, : sampler.model.affordable(256, 32)]
+    moves = np.abs(sampler.advance(step, typical) - typical)
+    # For normal moves this is the root mean square, and no wild one can spoil it.
+    return 1.48 * np.median(np.nan_to_num(moves, nan=np.inf), axis=1) + 1e-300
+
+
+def _neighbours(reach: Array) -> Array:
+    return reach[:, None, None] * np.random.default_rng(0).normal(size=(len(reach), 1, _NEIGHBOURS))
+
+
+def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> Array:
+    """At each of the states `at`, the kick that a landing one step to either side would miss."""
+    forces = localised_forces(model)
+    if not forces or not at.shape[1]:
+        return np.zeros(at.shape[1])
+    # The peaks come with the highest first.
+    count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
+    reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
+    field = [forces.get(i, sp.S.Zero) for i in model.index.values()]
+    here, *sides = (
+        model.evaluate_field(field, at[..., None] + move)[rows]
+        for move in (0, _neighbours(reach), -_neighbours(reach))
+    )
+    # Without noise a move is only as long as the kicks are, so the spread is brought in.
+    has_noise = np.repeat(list(map(bool, model.noise_rows)), list(map(len, model.rows)))
+    units = np.where(has_noise, reach, np.sqrt(reach * np.maximum(reach, typical.std(axis=1))))
+    drops = np.abs(here) - np.max(np.sign(here) * sides, axis=0)
+    kicks = np.median(np.nan_to_num(drops, posinf=0, neginf=0), axis=-1) * step
+    kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
+    # A pole is narrow at any step, and its floor has seen to it.
+    clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
+    around = at[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
+    kicks = np.where(np.all(model.evaluate(clear, around) > 0, axis=(0, 2)), kicks, 0)
+    return np.pad(kicks, (0, count - len(kicks)))
+
+
+def _summits(model: Model, reach: Array, states: Array) -> Array:
+    """Climb to the top of the force, which a coarse step will have hit only roughly."""
+    forces = list(localised_forces(model).values())
+    for shrink in 2.0 ** -np.arange(2, 12):
+        nearby = states[..., None] + shrink * _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
+        heights = np.nan_to_num(np.abs(model.evaluate(forces, nearby)), posinf=0).max(axis=0)
+        states = nearby[:, np.arange(states.shape[1]), heights.argmax(axis=1)]
+    return states
+
+
+def resolving_step(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> float:
+    """The step itself, or a smaller one that resolves the features at these states."""
+    kicks = missed_kicks(model, sampler, step, typical, at)
+    if not np.any(kicks > KICK_LIMIT):
+        return step
+    missed = at[
+        :, np.argsort(-kicks, kind="stable")[: min(_MOST_SUMMITS, np.sum(kicks > KICK_LIMIT))]
+    ]
+    tops = np.hstack([missed, _summits(model, _reach(sampler, step, typical), missed)])
+    return largest_passing(
+        lambda h: missed_kicks(model, sampler, h, typical, tops).max() / KICK_LIMIT, step
+    )
+
+
+def narrow_feature(evidence: Evidence) -> Check | None:
+    """The largest kick that the step misses, anywhere that a trajectory has been."""
+    model, tally, step = evidence.model, evidence.tally, evidence.timeline.step
+    if not tally.peaks.size:
+        return None
+    kicks = missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    finer = step
+    if kicks.max() > KICK_LIMIT:
+        finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    place = describe_point(
+        tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
+    )
+    return Check(
+        "narrow-feature",
+        kicks.max(),
+        KICK_LIMIT,
+        f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "
+        "is not in the error bar",
+        evidence.use(step=finer),
+        limits={"step": finer},
     )

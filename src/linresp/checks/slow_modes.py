@@ -12,9 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from linresp.checks.ensemble import Ensemble, SlowMode, watched_rows
-from linresp.checks.evidence import Evidence
+from linresp.checks.evidence import SIGNIFICANT, Evidence
 from linresp.checks.probes import live_probes
-from linresp.checks.times import SIGNIFICANT
 from linresp.engine import OutOfTime, Runner
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler

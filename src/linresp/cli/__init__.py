@@ -10,8 +10,7 @@ import warnings
 
 import click
 
-from linresp.cli.commands import estimate, example, reference
-from linresp.cli.verify import verify
+from linresp.cli.commands import estimate, example, reference, verify
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 

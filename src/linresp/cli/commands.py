@@ -1,9 +1,10 @@
-"""`estimate`, `reference` and `example`. Values stay text until the input layer reads them."""
+"""The commands. Values stay text until the input layer reads them."""
 
 from __future__ import annotations
 
 import copy
 import json
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +39,7 @@ _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON obj
 def _load(path: str, assignments: tuple[str, ...]) -> Model:
     from linresp.inputs import parse_assignments
     from linresp.model import load_model
-    from linresp.model.examples import file_or_example
+    from linresp.model.file import file_or_example
 
     return load_model(file_or_example(path), parse_assignments(list(assignments)))
 
@@ -143,7 +144,7 @@ def estimate(
       linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
     """
     if plot is not None:
-        from linresp.plotting.convergence import check_destination
+        from linresp.plotting.responses import check_destination
 
         check_destination(Path(plot))
 
@@ -190,6 +191,31 @@ def reference(model: str, assignments: tuple[str, ...], as_json: bool, **setting
 @click.argument("name", required=False)
 def example(name: str | None) -> None:
     """Print the bundled model NAME, or describe them all."""
-    from linresp.model.examples import example_list, example_text
+    from linresp.model.file import example_list, example_text
 
     click.echo(example_list() if name is None else example_text(name).rstrip("\n"))
+
+
+@click.command(short_help="Check the paper's claims on a run's tables.")
+@click.argument("run", required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def verify(run: str | None, as_json: bool) -> int:
+    """Say which of the paper's claims hold on the tables of RUN.
+
+    RUN is a run's name, its folder or a folder of tables, and is also compared with the committed
+    full-scale run. Without it, the committed tables in paper/tables are checked.
+
+    The exit status is 1 if a theorem fails, if samples contradict the exact values, or if a table
+    is missing or damaged. A published figure that we do not reproduce is no failure.
+    """
+    from linresp.reproduction.verdict import judge, output
+    from linresp.reproduction.verdict.run import COMMITTED, checkout, load_run, locate
+
+    folder = locate(run)
+    claims = judge(load_run(folder), checkout() / COMMITTED)
+    if as_json:
+        click.echo(json.dumps(output.as_json(claims, folder), allow_nan=False))
+    else:
+        width = shutil.get_terminal_size((120, 24)).columns
+        click.echo(f"Tables: {click.format_filename(folder)}\n\n{output.as_text(claims, width)}")
+    return int(any(claim.fails for claim in claims))

@@ -22,15 +22,22 @@ from typing import Any
 import sympy as sp
 from llvmlite import ir
 
-from linresp.engine.carrying import carried_totals
 from linresp.engine.frame import bounded_code
 from linresp.engine.loops import Emitter
 from linresp.engine.lowering import split_linear
-from linresp.engine.memory import Constants, Heap
+from linresp.engine.memory import (
+    Accumulator,
+    Constants,
+    Heap,
+    Reader,
+    Slot,
+    Stored,
+    Totals,
+    each_entry,
+)
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.pair_loops import Listing
-from linresp.engine.program import Program
-from linresp.engine.slots import Accumulator, Reader, Slot, Stored, Totals, each_entry
+from linresp.engine.program import Program, carried_totals
 from linresp.engine.vector import (
     INDEX,
     POINTER,

@@ -16,7 +16,7 @@ from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, gene
 from linresp.engine.pair_loops import Listing
 from linresp.engine.pairs import has_lists
 from linresp.engine.program import Program, Schedule
-from linresp.engine.quads import CHUNK
+from linresp.engine.vector import CHUNK
 from linresp.expressions.arrays import size_of
 from linresp.expressions.numeric import evaluate
 

@@ -23,12 +23,19 @@ from linresp.engine.lowering import Lowering
 from linresp.engine.memory import Constants, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.pairs import PairNest
-from linresp.engine.quads import CHUNK, QUAD, joined, to_fields, to_quads
 from linresp.engine.scalars import Scalar, Table, counting
-from linresp.engine.vector import Value, Vectors, operations
+from linresp.engine.vector import (
+    CHUNK,
+    QUAD,
+    Value,
+    Vectors,
+    joined,
+    operations,
+    to_fields,
+    to_quads,
+)
 from linresp.expressions.cutoffs import COLUMN, ROW, Test
-from linresp.expressions.fields import Fields, field_symbol, largest_cutoff
-from linresp.expressions.pair_sums import side_of
+from linresp.expressions.pair_sums import Fields, field_symbol, largest_cutoff, side_of
 
 #: A cutoff is kept between these, so that its square and its inverse are finite doubles.
 _SHORTEST, _LONGEST = 1e-100, 1e100

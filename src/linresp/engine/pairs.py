@@ -12,14 +12,13 @@ import sympy as sp
 
 from linresp.engine.nests import Job
 from linresp.engine.program import Program
-from linresp.engine.quads import CHUNK
+from linresp.engine.vector import CHUNK
 from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Loops, Total, shape_of
 from linresp.expressions.cutoffs import Cutoff, Metric, Test
 from linresp.expressions.entrywise import varying
-from linresp.expressions.fields import largest_cutoff
 from linresp.expressions.numeric import count_trips, evaluate
-from linresp.expressions.pair_sums import PairSum, as_pair_sum
+from linresp.expressions.pair_sums import PairSum, as_pair_sum, largest_cutoff
 
 #: The skin that a liquid settles on, as a share of the cutoff.
 _TYPICAL_SKIN = 0.25

@@ -15,10 +15,18 @@ from numpy.typing import NDArray
 
 from linresp.engine import OutOfTime, Records, stream_key
 from linresp.estimators.chains import ProgramBuilder, centred_observables, direct_terms
-from linresp.estimators.finished import FinishedRun, more_time, rounded_up, two_digits
-from linresp.estimators.interface import Conditions, Option, SteadyEstimator, T, Trial
-from linresp.estimators.moments import Array, root_mean_square
-from linresp.estimators.readings import Readings
+from linresp.estimators.interface import (
+    Conditions,
+    FinishedRun,
+    Option,
+    SteadyEstimator,
+    T,
+    Trial,
+    more_time,
+    rounded_up,
+    two_digits,
+)
+from linresp.estimators.moments import Array, Readings, root_mean_square
 from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence
 from linresp.estimators.scales import natural_pushes, widest_pushes
 from linresp.expressions.algebra import moves_a_jump

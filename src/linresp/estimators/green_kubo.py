@@ -8,7 +8,7 @@ import sympy as sp
 
 from linresp.engine import Variable
 from linresp.estimators.chains import ProgramBuilder
-from linresp.estimators.products import ProductEstimator
+from linresp.estimators.windowed import ProductEstimator
 from linresp.methods import STEP, Scheme, build_step
 from linresp.methods.conjugate_flux import conjugate_fluxes
 from linresp.model import Model

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+
+from linresp.model import Model
+from linresp.model.formulas import Formulas
 
 Array = NDArray[np.float64]
 #: A variance that fewer samples carry is little more than a guess.
 FEWEST_CARRIERS = 20
 #: Of normal samples a third carry the variance, and by chance seldom under half of that.
 _CARRYING_SHARE = 1 / 6
+
+#: A standard error from this many is itself good to 4%.
+BATCHES = 256
+
+#: The most `tangent_scatter` that is trusted. A tangent with light tails gives under 1. One whose
+#: mean rare paths carry gives about as much as there are trajectories.
+TANGENT_LIMIT = 3.0
 
 
 def fewest_carriers(count: int) -> float:
@@ -100,3 +110,127 @@ class Estimates:
 
     def __getitem__(self, key: int | tuple[int | slice | list[int] | None, ...]) -> Estimates:
         return Estimates(self.value[key], self.variance[key], self.count)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The trajectory k is in the batch k mod BATCHES, which is the last axis of `sums`."""
+
+    count: int
+    sums: Array
+
+    @classmethod
+    def of(cls, samples: Array) -> Batches:
+        """From samples, with the trajectory on the last axis."""
+        *shape, count = samples.shape
+        padded = np.concatenate([samples, np.zeros((*shape, -count % BATCHES))], axis=-1)
+        return cls(count, padded.reshape(*shape, -(-count // BATCHES), BATCHES).sum(axis=-2))
+
+    def merge(self, other: Batches) -> Batches:
+        """The other's trajectories follow these, so the result does not depend on the chunks."""
+        return Batches(self.count + other.count, self.sums + np.roll(other.sums, self.count, -1))
+
+    @property
+    def mean(self) -> Array:
+        """Over all the trajectories."""
+        return self.sums.sum(axis=-1) / self.count
+
+    @property
+    def deviations(self) -> Array:
+        """Of each batch from the mean, scaled so that their scatter is that of the trajectories."""
+        filled = min(self.count, BATCHES)
+        sizes = (self.count - 1 - np.arange(filled)) // BATCHES + 1
+        gaps = self.sums[..., :filled] / sizes - self.mean[..., None]
+        return gaps * np.sqrt(sizes * (self.count - 1) / max(filled - 1, 1))
+
+    def moments(self, values: Array, deviations: Array) -> Moments:
+        """Of functions of the samples, from their values (..., k) and their deviations."""
+        scatter = np.einsum("...is,...js->...ij", deviations, deviations)
+        return Moments(self.count, np.nan_to_num(values, posinf=0, neginf=0), scatter)
+
+
+def merged(first: Batches | None, second: Batches | None) -> Batches | None:
+    """A model without formulas keeps no batches."""
+    return first and second and first.merge(second)
+
+
+def in_plain_rows(model: Model, inputs: Array) -> Array:
+    """From the rows that formulas read, to those of all the plain observables."""
+    rows = np.zeros((len(model.observable_names), *inputs.shape[1:]))
+    rows[model.quantities.inputs] = inputs
+    return rows
+
+
+def _quartic(deviations: Array) -> tuple[Array, Array]:
+    unit = np.abs(deviations).max(axis=-1) + 1e-300
+    return np.square(np.square(deviations / unit[..., None])).sum(axis=-1), unit
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Moments over the trajectories, by (observable, forcing).
+
+    Attributes:
+        windows: of the estimate at each window.
+        quartic: the sum of its deviations' fourth powers, in units of `unit`.
+        transient: of the estimate less that from the run's last quarter alone.
+        tangents: by forcing, of the mean square of a tangent, where the estimator has one.
+        batches: for the rows that formulas read, of the estimate at each window, of the transient
+            and of θ's centred average.
+    """
+
+    windows: Moments
+    quartic: Array
+    unit: Array
+    transient: Moments
+    tangents: Moments
+    batches: Batches | None = None
+
+    @classmethod
+    def of(cls, windows: Array, transient: Array, tangents: Array) -> Readings:
+        """From samples, with the trajectory on the last axis."""
+        quartic, unit = _quartic(windows - windows.mean(axis=-1, keepdims=True))
+        change, squares = (Moments.of(values[..., None, :]) for values in (transient, tangents))
+        return cls(Moments.of(windows), quartic, unit, change, squares)
+
+    def merge(self, other: Readings) -> Readings:
+        unit = np.maximum(self.unit, other.unit)
+        quartic = np.sum([part.quartic * (part.unit / unit) ** 4 for part in (self, other)], axis=0)
+        transient, tangents = self.transient.merge(other.transient), self.tangents
+        windows = self.windows.merge(other.windows)
+        batches = merged(self.batches, other.batches)
+        return Readings(windows, quartic, unit, transient, tangents.merge(other.tangents), batches)
+
+    def with_formulas(self, model: Model, centre: Array) -> Readings:
+        """With the formulas' rows at the present means, by the delta method. A merge undoes it."""
+        if (batches := self.batches) is None:
+            return self
+        mean, gaps = (in_plain_rows(model, a) for a in (batches.mean, batches.deviations))
+        formulas = Formulas(model, centre[:, None] + mean[:, 0, -1:], mean[:, :, :-2])
+        deviations = formulas.changes(gaps[:, 0, -1:], gaps[:, :, :-2])
+        # The transient is a change of the responses, to which the longest window's slope applies.
+        last = Formulas(model, formulas.means, formulas.responses[:, :, -1:])
+        shift, *spread = (
+            last.changes(0 * a[:, 0, -1:], a[:, :, -2:-1]) for a in (mean[..., None], gaps)
+        )
+        quartic, unit = _quartic(deviations)
+        plain = len(centre)
+        return replace(
+            self,
+            windows=self.windows.joined(plain, batches.moments(formulas.values, deviations)),
+            quartic=np.concatenate([self.quartic[:plain], quartic]),
+            unit=np.concatenate([self.unit[:plain], unit]),
+            transient=self.transient.joined(plain, batches.moments(shift[..., 0], *spread)),
+        )
+
+    def effective_count(self, which: int) -> Array:
+        """How many trajectories carry the variance of the estimate at one window."""
+        scatter = self.windows.scatter[..., which, which] / self.unit[..., which] ** 2
+        counts = scatter**2 / self.quartic[..., which]
+        return np.fmin(counts, self.windows.count)
+
+    @property
+    def tangent_scatter(self) -> float:
+        """The variance of the tangent's mean square between trajectories, over its squared mean."""
+        squares = self.tangents.feature(0)
+        return float(np.nan_to_num(squares.variance / squares.value**2).max(initial=0))

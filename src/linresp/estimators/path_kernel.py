@@ -19,13 +19,19 @@ import sympy as sp
 from linresp.engine import Records, Variable
 from linresp.errors import InputError
 from linresp.estimators.chains import ProgramBuilder, alike
-from linresp.estimators.finished import FinishedRun, rounded_up, two_digits
-from linresp.estimators.interface import Conditions, Option, T, Untrusted
-from linresp.estimators.moments import Array
-from linresp.estimators.products import ProductEstimator
-from linresp.estimators.readings import TANGENT_LIMIT
+from linresp.estimators.interface import (
+    Conditions,
+    FinishedRun,
+    Option,
+    T,
+    Untrusted,
+    rounded_up,
+    two_digits,
+)
+from linresp.estimators.moments import TANGENT_LIMIT, Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import moving_spreads
+from linresp.estimators.windowed import ProductEstimator
 from linresp.expressions.algebra import choose, compare
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -15,12 +15,12 @@ import sympy as sp
 from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
 from linresp.engine.totals import evaluate
 from linresp.errors import InputError, RunError
-from linresp.estimators.chains import ProgramBuilder, Start
+from linresp.estimators.chains import ProgramBuilder, Start, highest, watch_peaks
 from linresp.estimators.moments import Array, Moments, root_mean_square
-from linresp.estimators.peaks import highest, watch_peaks
+from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.numeric import split_rows
-from linresp.methods import Scheme
+from linresp.methods import Scheme, build_step
 from linresp.model import Model
 from linresp.transforms.floors import FLOOR_STEP, crossed_boundary, is_singular
 
@@ -289,3 +289,31 @@ class Sampler:
         if first is None:
             raise OutOfTime(runner)
         return functools.reduce(Tally.merge, chunks, first)
+
+
+class PlainSampler(Sampler):
+    """The chain and its observables."""
+
+    def __init__(self, model: Model, scheme: Scheme, precision: str) -> None:
+        builder = ProgramBuilder(model)
+        builder.add_chain(build_step(model, scheme, []))
+        builder.add_sums(builder.observables)
+        super().__init__(builder, precision)
+
+
+class TwinSampler(Sampler):
+    """Two chains in which the variables `shared` move alike, and the others on their own noise.
+
+    The twins' difference holds only the motion that is left once those variables are given.
+    """
+
+    def __init__(
+        self, model: Model, scheme: Scheme, precision: str, shared: Collection[int]
+    ) -> None:
+        builder, step = ProgramBuilder(model), build_step(model, scheme, [])
+        kept = symbols_in(*(step.update[i] for i in shared))
+        noises = (g for g in (*step.normals, *step.signs) if g not in kept)
+        for replaced in ({}, {g: sp.Symbol(f"twin_{g}", real=True) for g in noises}):
+            own = builder.add_chain(step, replaced)
+            builder.add_sums([own(f) for f in builder.observables])
+        super().__init__(builder, precision)

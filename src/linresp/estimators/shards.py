@@ -15,12 +15,10 @@ import numpy as np
 
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators.batches import BATCHES, Batches
-from linresp.estimators.centring import ProductMoments
-from linresp.estimators.moments import Array, Estimates, Moments
+from linresp.estimators.moments import BATCHES, Array, Batches, Estimates, Moments
 from linresp.estimators.report import mean_column, require_sampled, sampled
 from linresp.estimators.sampler import Timeline
-from linresp.estimators.whole_path import CENTRINGS, WholePathSampler
+from linresp.estimators.whole_path import CENTRINGS, ProductMoments, WholePathSampler
 from linresp.files import write_atomically
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model

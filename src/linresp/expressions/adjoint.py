@@ -1,4 +1,4 @@
-"""Derivatives in the entries of arrays, by going backwards through each loop once.
+"""Gradients and Laplacians in the entries of arrays, by going backwards through each loop once.
 
 The gradient of a sum over pairs is then one loop over the same pairs, which gives each force to
 both of its particles.
@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import ExpressionError, compare
+from linresp.expressions.algebra import ExpressionError, compare, in_branches
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -23,9 +23,10 @@ from linresp.expressions.arrays import (
     indices_in,
     shape_of,
     summed,
+    whole,
 )
 from linresp.expressions.differential import FLAT, differential, slope
-from linresp.expressions.entrywise import opened, varying
+from linresp.expressions.entrywise import entry, filled, opened, varying
 from linresp.expressions.numeric import Wrap, along_loops, count_trips
 
 Test = Callable[[sp.Basic], bool]
@@ -173,3 +174,52 @@ def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loop
         else:
             parts.append(value * At(gradient(leaf, symbol), *place))
     return sp.Add(*parts)
+
+
+def quadratic_mean(form: sp.Expr, variances: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The mean of a scalar or array each of whose terms is of degree 2 in the noises.
+
+    The noises' entries are independent, with mean 0 and the given variances.
+    """
+    is_random = varying(variances.keys())
+
+    def covariance(left: sp.Expr, right: sp.Expr, loops: Loops) -> sp.Expr:
+        parts = []
+        for leaf, factor in slopes(opened(left), is_random).items():
+            if isinstance(leaf, At) and leaf.array in variances:
+                shared = entry_derivative(right, leaf.array, leaf.place, loops)
+                parts.append(factor * At(variances[leaf.array], *leaf.place) * shared)
+            elif indices_in(leaf):
+                raise TooEntangled
+            else:
+                weights = {noise: v * gradient(leaf, noise) for noise, v in variances.items()}
+                parts.append(factor * differential(weights)(right))
+        return sp.Add(*parts)
+
+    @functools.cache
+    def mean(node: sp.Expr, loops: Loops) -> sp.Expr:
+        if not is_random(node):
+            return node
+        if isinstance(node, Total):
+            return node.mapped(lambda term: mean(term, node.loops))
+        if isinstance(node, At):
+            return At(mean(node.array, ()), *node.place)
+        if shape := shape_of(node):
+            own, place = whole(shape)
+            return filled(shape, own, place, mean(entry(node, place), own))
+        if node.is_Add:
+            return sp.Add(*(mean(term, loops) for term in node.args))
+        if node.is_Piecewise:
+            return in_branches(node, lambda branch: mean(branch, loops))
+        if node.is_Pow:
+            return covariance(node.base, node.base, loops)
+        random = list(filter(is_random, node.args))
+        rest = sp.Mul(*(factor for factor in node.args if not is_random(factor)))
+        if len(random) == 1:
+            return rest * mean(random[0], loops)
+        try:
+            return rest * covariance(random[0], random[1], loops)
+        except TooEntangled:
+            return rest * covariance(random[1], random[0], loops)
+
+    return mean(form, ())

@@ -14,13 +14,31 @@ from numpy.typing import NDArray
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from linresp.expressions.arrays import At, Loops, Total, indices_in, is_table, shape_of, size_of
-from linresp.expressions.floor import Above, Floored
 
 #: The most numbers in one block of a loop's trips.
 _BLOCK = 2**15
 #: Nodes that jump where arithmetic on whole numbers may land exactly, and its relative error.
 TURNING = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside, sp.Rel)
 _ROUNDING = 1e-14
+
+
+class Floored(sp.Function):
+    """max(x, level), for a positive level."""
+
+    is_positive = is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        above = Above(*self.args)
+        return above if argindex == 1 else 1 - above
+
+
+class Above(sp.Function):
+    """1 where x > level, and 0 elsewhere."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
 
 
 class Wrap(sp.Function):

@@ -1,5 +1,8 @@
 """Text to expression, by recursive descent. The text is never handed to Python or to SymPy.
 
+To decide whether, say, tanh((sqrt(x) + y)^500) is real, SymPy expands it, which takes hours.
+No limit on the text rules out all such cases, so the function calls are counted instead.
+
 either     = both {("or" | "|") both}
 both       = negation {("and" | "&") negation}
 negation   = "not" negation | sum {relation sum}
@@ -17,26 +20,27 @@ label      = name ["[" whole numbers "]"] | text in quotes
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from typing import NamedTuple
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions import algebra
-from linresp.expressions.algebra import FUNCTIONS, ExpressionError
+from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.averages import STATISTICS
-from linresp.expressions.effort import limited_effort
-from linresp.expressions.names import NAME, RAISED, canonical, is_name, look_up
-from linresp.expressions.scope import Clause, Scope
+from linresp.expressions.scope import NAME, RAISED, Clause, Scope, canonical, is_name, look_up
 from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
 
+_FREE_EVENTS = 4_000_000
+_EVENTS_PER_CHARACTER = 3000
+
 MAX_LENGTH = 100_000
 MAX_NESTING = 30
-
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
 )
@@ -44,7 +48,6 @@ _LABEL = rf"""\s*(?:"([^"]*)"|'([^']*)'|({NAME}(?:\[[\d, ]*\])?))\s*"""
 _LABELS = re.compile(rf"\({_LABEL},{_LABEL}\)")
 _LOWERED = str.maketrans(RAISED, "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
-
 _SIGN_ADVICE = {
     ",": "write a decimal point (0.5), and put a list in [square brackets]",
     "%": "write mod(a, b) for a remainder",
@@ -59,6 +62,33 @@ _FUNCTION_ADVICE = {
     "sinc": "it has two conventions, so write sin(x)/x or sin(pi*x)/(pi*x)",
     "piecewise": "write where(condition, value, otherwise)",
 }
+
+
+class _Exhausted(BaseException):
+    """Not an Exception, which SymPy might catch."""
+
+
+@contextmanager
+def limited_effort(characters: int) -> Iterator[None]:
+    """Refuse after a few seconds' work, or more for a long text."""
+    remaining = _FREE_EVENTS + _EVENTS_PER_CHARACTER * characters
+
+    def count(frame: Any, event: str, argument: Any) -> None:
+        nonlocal remaining
+        remaining -= 1
+        if remaining < 0:
+            raise _Exhausted
+
+    if sys.getprofile() is not None:  # Someone is profiling, and the hook is theirs.
+        yield
+        return
+    sys.setprofile(count)
+    try:
+        yield
+    except _Exhausted:
+        raise TooMuchWork("nests powers and functions too intricately to analyse") from None
+    finally:
+        sys.setprofile(None)
 
 
 class _Token(NamedTuple):

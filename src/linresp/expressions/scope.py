@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -12,12 +14,14 @@ import sympy as sp
 
 from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
-from linresp.expressions.algebra import ExpressionError, TooMuchWork
+from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork
 from linresp.expressions.arrays import (
     At,
     Loops,
     Shape,
+    Table,
     Total,
+    described,
     holds_arrays,
     index,
     indices_in,
@@ -29,8 +33,7 @@ from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import reindexed
 from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent, is_linear
 from linresp.expressions.pair_sums import as_pair_sum
-from linresp.expressions.tables import Table, described
-from linresp.inputs.text import counted, listed
+from linresp.inputs.text import counted, listed, nearest, shown
 
 MAX_TRIPS = 5_000_000
 #: For a sum over pairs with a cutoff: all pairs of 10,000 particles, along three axes.
@@ -39,10 +42,17 @@ MAX_PAIR_TRIPS = 300_000_000
 MAX_INNER_SUMS = 100_000
 #: How many terms and uses of a `let` may be written out in one model.
 MAX_WRITTEN = 2000
-
 Rule = Callable[["Scope"], sp.Expr]
 #: One `for`: the index's name, and how to read its start and its stop.
 Clause = tuple[str, Callable[["Scope"], tuple[sp.Expr, sp.Expr]]]
+
+NAME = r"[^\W\d][\w\u0300-\u036f]*"
+RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_NAME_ADVICE = {
+    **dict.fromkeys(("e", "E"), "write exp(...) for a power of Euler's number, or declare it"),
+    **dict.fromkeys(("nan", "inf", "infinity", "oo"), "only finite numbers are allowed"),
+    "t": "coefficients cannot depend on time, unless it is a state variable",
+}
 
 
 class TooManyTerms(ExpressionError):
@@ -285,3 +295,34 @@ class Scope:
         if not variable.is_Symbol or indices_in(variable):
             raise ExpressionError("gives diff a second argument that is no variable or parameter")
         return partial(function, variable)
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike, such as µ and μ, or x₁ and x1."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def is_name(text: str) -> bool:
+    """Whether an expression could refer to this name."""
+    return bool(re.fullmatch(NAME, text)) and set(text).isdisjoint(RAISED)
+
+
+def look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+    """What a name stands for. The user's names come before ours."""
+    key = canonical(name)
+    if key in names:
+        return names[key]
+    if key in ("pi", "π"):
+        return sp.pi
+    if key in FUNCTIONS:
+        raise ExpressionError(f"uses the function {name} without brackets; write {name}(...)")
+    known = [*names, "pi"]
+    splits = [(key[:i], key[i:]) for i in range(1, min(len(key), 40))]
+    products = [f"{a}*{b}" for a, b in splits if {a, b} <= {*known, "π"}]
+    if (word := key if len(key) == 1 else key.lower()) in _NAME_ADVICE:
+        advice = _NAME_ADVICE[word]
+    elif near := (products[0] if products else nearest(key, known)):
+        advice = f"did you mean {near!r}?"
+    else:
+        advice = f"the names allowed here are {listed(known)}"
+    raise ExpressionError(f"has the unknown symbol {shown(name)}; {advice}")

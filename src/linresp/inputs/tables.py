@@ -18,9 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.inputs.encoding import read_text
 from linresp.inputs.sheet import Sheet, SheetError, is_label, number, sheets
-from linresp.inputs.text import listed, shown, suggestion
+from linresp.inputs.text import listed, read_text, shown, suggestion
 
 #: In all of a model's tables. That is 2000 × 2000, and about the longest sum that a model may hold.
 MAX_TABLE_ENTRIES = 4_000_000

@@ -15,8 +15,7 @@ from typing import Any
 import yaml
 
 from linresp.errors import InputError
-from linresp.inputs.encoding import MAX_BYTES, UNDECODED, read_text
-from linresp.inputs.text import shown
+from linresp.inputs.text import MAX_BYTES, UNDECODED, read_text, shown
 
 MAX_DEPTH = 20
 MAX_VALUES = 300_000

@@ -12,10 +12,9 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions import adjoint
-from linresp.expressions.adjoint import TooEntangled
+from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, like
-from linresp.expressions.contraction import quadratic_mean
 from linresp.expressions.differential import differential, partial, substitution
 from linresp.expressions.entrywise import leaves
 from linresp.model import Model

@@ -20,7 +20,7 @@ from linresp.methods.calculus import along, along_noise, generator, generator_ch
 from linresp.methods.rates import Array
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
-from linresp.model.linear import blocks
+from linresp.model.noise import blocks
 
 _LARGEST_BLOCK = 9
 _NEWTON_STEPS = 2

@@ -14,7 +14,7 @@ import sympy as sp
 from linresp.expressions.algebra import choose, compare
 from linresp.methods.step import Scheme
 from linresp.model import Model
-from linresp.model.walls import FAR, Walls
+from linresp.model.sde import FAR, Walls
 
 
 def _mirrored(x: sp.Expr, walls: Walls, *, sticks: bool) -> tuple[sp.Expr, sp.Expr]:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.contraction import quadratic_mean
+from linresp.expressions.adjoint import quadratic_mean
 from linresp.methods.calculus import along, along_noise, generator, has_constant_noise
 from linresp.methods.euler import apply_noise, dot_noise, girsanov_field
 from linresp.methods.step import STEP, Field, Scheme, Weight, normal, normals, two_point

@@ -15,15 +15,13 @@ from linresp.inputs import parse_choice
 from linresp.model.checks import check_periodic, check_settings, check_start
 from linresp.model.definition import Definition
 from linresp.model.given import with_fitting_files
-from linresp.model.moved_jumps import with_moved_jumps
 from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
 from linresp.model.reflecting import check_walls, read_walls, wall_warnings, with_momenta
-from linresp.model.sde import Sde
-from linresp.model.singular import with_limits
+from linresp.model.sde import Sde, places
+from linresp.model.singular import with_limits, with_moved_jumps
 from linresp.model.variation import ito_drift
-from linresp.model.walls import places
 from linresp.model.written import is_small, with_observables_written, written_out
-from linresp.properties.jumps import jumps
+from linresp.properties.smoothness import jumps
 
 S = TypeVar("S", bound=Sde)
 _CONVENTIONS = ("ito", "stratonovich")

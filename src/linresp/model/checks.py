@@ -12,8 +12,7 @@ from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Total, holds_arrays, shape_of
 from linresp.inputs.text import listed
 from linresp.model.sde import Sde
-from linresp.properties.domain import Domain
-from linresp.properties.rounding import Array
+from linresp.properties.domain import Array, Domain
 
 #: A mismatch this small against a coefficient's variation passes, as for a period of 6.283185307.
 _PERIOD_TOLERANCE = 1e-7

@@ -11,9 +11,8 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import Shape
-from linresp.expressions.names import canonical, is_name
 from linresp.expressions.reader import Reader
-from linresp.expressions.scope import Scope
+from linresp.expressions.scope import Scope, canonical, is_name
 from linresp.inputs import as_list, parse_count
 from linresp.inputs.text import shown, suggestion
 from linresp.model.keyed import MAX_AXES

@@ -10,10 +10,9 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.arrays import array, shape_of
-from linresp.expressions.expansion import expansion
-from linresp.expressions.names import canonical
+from linresp.expressions.entrywise import expansion
 from linresp.expressions.reader import Reader
-from linresp.expressions.scope import MAX_WRITTEN, Scope
+from linresp.expressions.scope import MAX_WRITTEN, Scope, canonical
 from linresp.inputs import as_list, check_keys, parse_choice
 from linresp.inputs.text import counted, shown
 from linresp.model.declarations import (

@@ -1,4 +1,4 @@
-"""Model files."""
+"""Model files, and the examples that come with the package."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from linresp.errors import InputError
-from linresp.inputs import check_keys, parse_count
+from linresp.inputs import check_keys, parse_choice, parse_count
 from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import Document, read_document
 from linresp.model.definition import ShapeError
@@ -16,7 +16,6 @@ from linresp.model.model import Model
 
 FORMAT = 1
 MAX_CHARACTERS = 300_000
-
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
 _OPTIONAL = (
     "periodic",
@@ -89,3 +88,37 @@ def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) ->
         return _build(document, parameters or {}, Path(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _folder() -> Path:
+    """A wheel holds a copy of the checkout's config/models."""
+    here = Path(__file__).resolve().parent
+    bundled = here / "bundled"
+    return bundled if bundled.is_dir() else here.parents[2] / "config" / "models"
+
+
+def example_names() -> list[str]:
+    """The examples' names, in alphabetical order."""
+    return sorted(path.stem for path in _folder().glob("*.yaml"))
+
+
+def example_text(name: str) -> str:
+    """An example's model file."""
+    name = parse_choice(name.removesuffix(".yaml"), "The example's name", example_names())
+    return (_folder() / f"{name}.yaml").read_text(encoding="utf-8")
+
+
+def example_list() -> str:
+    """Each example's name, beside the comment that opens its file."""
+    names = example_names()
+    width = max(map(len, names))
+    firsts = (example_text(name).partition("\n")[0] for name in names)
+    comments = (line[1:].strip() if line.startswith("#") else "" for line in firsts)
+    return "\n".join(f"{n:{width}}  {c}".rstrip() for n, c in zip(names, comments, strict=True))
+
+
+def file_or_example(name: str) -> str:
+    """The path itself, unless it is no file and an example has that name."""
+    if name in example_names() and not Path(name).is_file():
+        return str(_folder() / f"{name}.yaml")
+    return name

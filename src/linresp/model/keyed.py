@@ -14,11 +14,10 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import ExpressionError, choose, tree_size
 from linresp.expressions.arrays import At, shape_of, whole
 from linresp.expressions.entrywise import filled
-from linresp.expressions.names import NAME, canonical, is_name
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
 from linresp.expressions.reader import Reader
-from linresp.expressions.scope import Macro, Scope
+from linresp.expressions.scope import NAME, Macro, Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
 
 #: A `let` may use the one before it twice, so a short file could otherwise spell a huge formula.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,24 +17,63 @@ from numpy.typing import NDArray
 from linresp.engine.totals import evaluate
 from linresp.errors import AccuracyWarning, InputError
 from linresp.expressions.algebra import nodes, symbols_in
-from linresp.expressions.arrays import Total, shape_of, size_of
+from linresp.expressions.arrays import Total, described, shape_of, size_of
 from linresp.expressions.numeric import count_trips, split_rows
 from linresp.expressions.sharing import with_shared_calls
-from linresp.expressions.tables import described
 from linresp.inputs import parse_choice, parse_count
 from linresp.inputs.text import listed
 from linresp.model import noise
 from linresp.model.building import build, completed
-from linresp.model.digest import digest_of
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
 from linresp.model.reflecting import with_momenta
-from linresp.model.sde import COEFFICIENTS, Sde, dense
+from linresp.model.sde import COEFFICIENTS, Sde, dense, places
 from linresp.model.variation import Vector
 from linresp.model.written import require_writable, written_out
-from linresp.properties import jumps, smoothness, vanishing
+from linresp.properties import smoothness, vanishing
 
 _QUICK_REPEATS = 64
+
+
+def _summary(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return value.shape, hashlib.sha256((value + 0.0).astype("<f8").tobytes()).hexdigest()
+
+
+def digest_of(sde: Sde) -> str:
+    """The same for equal equations, labels and values, whatever the names."""
+    fields = [entry for variation in sde.variations.values() for entry in variation.drift]
+    roots = [*sde.drift, *sde.noise_entries, *fields, *sde.observables.values()]
+    # Parts that a released model cannot have come last, so that its digest stays the same.
+    layout: list[tuple[str, list[Any], list[str]]] = []
+    for label, variation in sde.variations.items():
+        if variation.noise or variation.direct:
+            layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
+            roots += [entry for row in variation.noise for entry in row.values()]
+            roots += variation.direct.values()
+        if variation.moved_jump:
+            layout.append((label, [str(variation.parameter)], [str(variation.total)]))
+    quantities = sde.quantities
+    if quantities.formulas or quantities.profiles:
+        means = [(str(symbol), label) for symbol, label in quantities.means.items()]
+        layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
+        kinks = [divisor.value for divisor in quantities.divisors if divisor.is_kink]
+        roots += [formula for formula in quantities.formulas if formula not in kinks]
+    if sde.walls:
+        layout.append(("", [(i, own.momentum) for i, own in sde.walls.items()], ["walls"]))
+        roots += places(sde.walls)
+        roots += [own.stops for own in sde.walls.values() if not own.stops.is_Number]
+    numbers = {node: i for i, node in enumerate(nodes(*roots))}
+    parts = (
+        [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
+        [numbers[root] for root in roots],
+        [list(row) for row in sde.noise_rows],
+        (sde.noise_dimension, list(sde.variations), list(sde.observables)),
+        (sde.periods, list(map(_summary, sde.parameter_values.values())), sde.initial),
+        *layout,
+    )
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -241,7 +281,7 @@ class Model(Sde):
     def is_continuous(self, expression: sp.Expr) -> bool:
         """True if the expression certainly has no jump in the state."""
         if expression not in self._continuous:
-            self._continuous[expression] = jumps.jumps(self.domain, expression).is_no
+            self._continuous[expression] = smoothness.jumps(self.domain, expression).is_no
         return self._continuous[expression]
 
     def keeps_order(self, expression: sp.Expr) -> bool:

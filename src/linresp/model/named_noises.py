@@ -15,10 +15,9 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.adjoint import TooEntangled
+from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, array, shape_of, size_of
-from linresp.expressions.contraction import quadratic_mean
 from linresp.expressions.differential import differential, partial
 from linresp.expressions.entrywise import leaves, varying
 from linresp.model.variation import Rows, Vector

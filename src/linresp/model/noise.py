@@ -1,8 +1,17 @@
-"""U with σU = F, which every likelihood ratio needs, and the reasons why there may be none."""
+"""U with σU = F, which every likelihood ratio needs, and the reasons why there may be none.
+
+The system falls into independent blocks. Triangular parts are solved by substitution, small
+blocks by determinants, and large constant ones numerically. Gaussian elimination is avoided:
+its pivots can vanish where σ is regular.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -10,14 +19,274 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import JUMPS, KINKS, choose, compare, nodes
 from linresp.model.checks import describe_point
-from linresp.model.linear import OutOfRangeError, System, TooLargeError, blocks
 from linresp.properties import vanishing
-from linresp.properties.bounds import keeps_its_sign
-from linresp.properties.domain import Domain
-from linresp.properties.rounding import Array
-from linresp.properties.zeros import factors, find_zeros, pole, scans
+from linresp.properties.domain import Array, Domain
+from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, pole, scans
+
+#: A sparse matrix: the entries that are not zero, by row and then by column.
+Rows = Mapping[int, Mapping[int, sp.Expr]]
+#: The number of terms in the determinants of a block that is solved in closed form.
+MAX_TERMS = 2000
+_LARGEST_EXACT_CONSTANT = 4
+_RANK_TOLERANCE = 1e-11
+#: A term of F is in the range of a constant σ if it misses it by no more than the SVD's rounding.
+_RANGE_TOLERANCE = 1e-9
 
 REMEDY = "use --estimator finite-difference"
+
+
+class OutOfRangeError(Exception):
+    """No U solves the system."""
+
+
+class TooLargeError(Exception):
+    """A block of σ varies with the state, and is too large for a closed form."""
+
+
+def _columns(rows: Rows) -> dict[int, list[int]]:
+    """The rows in which each column has an entry."""
+    columns = defaultdict(list)
+    for i, row in rows.items():
+        for k in row:
+            columns[k].append(i)
+    return dict(sorted(columns.items()))
+
+
+def blocks(rows: Rows) -> Iterator[Rows]:
+    """The groups of rows that share no column with the others."""
+    columns, unseen = _columns(rows), set(rows)
+    for first in rows:
+        if first in unseen:
+            unseen.remove(first)
+            members = [first]
+            for i in members:
+                for k in rows[i]:
+                    joined = unseen.intersection(columns.pop(k, ()))
+                    unseen -= joined
+                    members.extend(joined)
+            yield {i: rows[i] for i in sorted(members)}
+
+
+def _factors(entry: sp.Expr) -> tuple[sp.Expr, ...]:
+    """An entry's factors. SymPy stores 3·(2 + x) as 6 + 3x, which is undone here."""
+    if not entry.is_Add:
+        return sp.Mul.make_args(entry)
+    number, rest = entry.primitive()
+    return (-number, -rest) if rest.could_extract_minus_sign() else (number, rest)
+
+
+def _common_factor(entries: Sequence[sp.Expr]) -> sp.Expr:
+    shared = set.intersection(*(set(_factors(entry)) for entry in entries))
+    return sp.Mul(*(factor for factor in shared if not factor.is_number))
+
+
+def _balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
+    """The matrix with its largest entry along an axis scaled to 1, and the scales."""
+    scales = np.abs(matrix).max(axis=axis, keepdims=True)
+    scales[scales == 0] = 1
+    return matrix / scales, scales
+
+
+class System:
+    """One block of σU = F. After `solve`, U is in `solution`."""
+
+    def __init__(self, domain: Domain, rows: Rows, field: Sequence[sp.Expr]) -> None:
+        self.domain = domain
+        self.rows = rows
+        self.field = field
+        self.solution: dict[int, sp.Expr] = {}
+        #: Everything that was divided by.
+        self.divisors: list[sp.Expr] = []
+        self._unchecked: list[int] = []
+
+    def solve(self) -> None:
+        """Find U, and check the equations that were not used for it."""
+        self._solve(self.rows)
+        for i in self._unchecked:
+            # Left unevaluated, so that the residual is judged against the size of its terms.
+            terms = [
+                sp.Mul(entry, self.solution.get(k, sp.S.Zero), evaluate=False)
+                for k, entry in self.rows[i].items()
+            ]
+            if not vanishing.vanishes(
+                self.domain, sp.Add(*terms, -self.field[i], evaluate=False)
+            ).is_yes:
+                raise OutOfRangeError
+
+    def _remainder(self, i: int) -> sp.Expr:
+        """F_i, less what the columns that are solved contribute."""
+        known = [e * self.solution[k] for k, e in self.rows[i].items() if k in self.solution]
+        return self.field[i] - sp.Add(*known)
+
+    def _substitute(self, i: int, k: int) -> None:
+        self.divisors.append(self.rows[i][k])
+        self.solution[k] = self._remainder(i) / self.rows[i][k]
+
+    def _is_constant(self, rows: Rows) -> bool:
+        return all(
+            vanishing.stays_constant(self.domain, e).is_yes
+            for row in rows.values()
+            for e in row.values()
+        )
+
+    def _solve(self, rows: Rows) -> None:
+        height, width = len(rows), len(_columns(rows))
+        is_small = max(height, width) <= _LARGEST_EXACT_CONSTANT or min(height, width) == 1
+        if not is_small and self._solve_scaled_constant(rows):
+            return
+        # In an oblong block other entries can stand in where a pivot vanishes.
+        if self._peel(rows, any_pivot=height == width, by_column=height == width):
+            return
+        rank = self._rank(rows)
+        if math.comb(height, rank) * math.comb(width, rank) * math.factorial(rank) <= MAX_TERMS:
+            self._solve_by_minors(rows, rank)
+        elif not self._peel(rows, any_pivot=True, by_column=True):
+            raise TooLargeError
+
+    def _peel(self, rows: Rows, any_pivot: bool, by_column: bool) -> bool:
+        """Solve by substitution the rows with one unknown, and the unknowns in one row."""
+        rest = {i: dict(row) for i, row in rows.items()}
+        postponed = []
+        while True:
+            columns = _columns(rest)
+            pivots = [(i, k) for i, row in rest.items() if len(row) == 1 for k in row]
+            by_row = bool(pivots)
+            if by_column and not by_row:
+                pivots = [(members[0], k) for k, members in columns.items() if len(members) == 1]
+            constant = [(i, k) for i, k in pivots if not self.domain.variables(rest[i][k])]
+            if not (pivots := constant or (pivots if any_pivot else [])):
+                break
+            i, k = pivots[0]
+            del rest[i]
+            if by_row:
+                self._substitute(i, k)
+                for j in columns[k]:
+                    rest.get(j, {}).pop(k, None)
+            else:
+                postponed.append((i, k))
+        if len(rest) == len(rows):
+            return False
+        self._unchecked += [i for i, row in rest.items() if not row]
+        for block in blocks({i: row for i, row in rest.items() if row}):
+            self._solve(block)
+        for i, k in reversed(postponed):
+            self._substitute(i, k)
+        return True
+
+    def _values(self, rows: Rows, points: Array) -> Array:
+        """The block at each point, with shape (points, rows, columns)."""
+        place = {k: column for column, k in enumerate(_columns(rows))}
+        matrices = np.zeros((points.shape[1], len(rows), len(place)))
+        for line, row in enumerate(rows.values()):
+            for k, entry in row.items():
+                value = float(entry) if entry.is_Number else self.domain.value(entry, points)
+                matrices[:, line, place[k]] = value
+        return matrices
+
+    def _rank(self, rows: Rows) -> int:
+        """The rank at a typical point. If it is higher elsewhere, the residual shows it."""
+        matrices = self._values(rows, self.domain.probes[:, : 1 if self._is_constant(rows) else 42])
+        matrices = _balanced(_balanced(np.nan_to_num(matrices), 2)[0], 1)[0]
+        return int(np.linalg.matrix_rank(matrices, rtol=_RANK_TOLERANCE).max())
+
+    def _solve_by_minors(self, rows: Rows, rank: int) -> None:
+        """The shortest U: the mean of Cramer's solutions, weighted by the squared minors."""
+        field = {i: self._remainder(i) for i in rows}
+        if rank < len(rows):
+            self._unchecked += rows
+        else:
+            for i, row in list(rows.items()):
+                self.divisors.append(factor := _common_factor(list(row.values())))
+                rows = {**rows, i: {k: _without_factor(entry, factor) for k, entry in row.items()}}
+                field[i] = _without_factor(field[i], factor)
+
+        @functools.cache
+        def minor(lines: tuple[int, ...], columns: tuple[int, ...]) -> sp.Expr:
+            if not lines:
+                return sp.S.One
+            return sp.Add(
+                *(
+                    (-1) ** n * rows[lines[0]][k] * minor(lines[1:], _without(columns, n))
+                    for n, k in enumerate(columns)
+                    if k in rows[lines[0]]
+                )
+            )
+
+        choices = itertools.product(
+            itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
+        )
+        regular = [
+            choice
+            for choice in choices
+            if not vanishing.vanishes(self.domain, minor(*choice)).is_yes
+        ]
+        numerators, denominator = defaultdict(list), []
+        for lines, columns in regular:
+            weight = minor(lines, columns) if len(regular) > 1 else sp.S.One
+            denominator.append(weight * minor(lines, columns))
+            for n, k in enumerate(columns):
+                cofactors = (
+                    (-1) ** (m + n) * field[i] * minor(_without(lines, m), _without(columns, n))
+                    for m, i in enumerate(lines)
+                )
+                numerators[k].append(weight * sp.Add(*cofactors))
+        self.divisors.append(sp.Add(*denominator))
+        self.solution |= {k: sp.Add(*terms) / self.divisors[-1] for k, terms in numerators.items()}
+
+    def _solve_scaled_constant(self, rows: Rows) -> bool:
+        """Solve a block that is constant, apart from a factor in each row or in each column."""
+        columns = _columns(rows)
+        by_row = {i: _common_factor(list(row.values())) for i, row in rows.items()}
+        by_column = {k: _common_factor([rows[i][k] for i in columns[k]]) for k in columns}
+        for left, right in ((by_row, {}), ({}, by_column), ({}, {})):
+            matrix = {
+                i: {
+                    k: _without_factor(entry, left.get(i) or right.get(k))
+                    for k, entry in row.items()
+                }
+                for i, row in rows.items()
+            }
+            if self._is_constant(matrix):
+                field = [_without_factor(self._remainder(i), left.get(i)) for i in rows]
+                for k, entry in zip(columns, self._solve_constant(matrix, field), strict=True):
+                    self.solution[k] = _without_factor(entry, right.get(k))
+                self.divisors += [*left.values(), *right.values()]
+                return True
+        return False
+
+    def _solve_constant(self, rows: Rows, field: list[sp.Expr]) -> list[sp.Expr]:
+        """The shortest U, by a numerical pseudo-inverse."""
+        rank = self._rank(rows)
+        matrix, row_scales = _balanced(self._values(rows, self.domain.probes[:, :1])[0], 1)
+        # Scaling the columns would change which U is shortest, if there is a choice.
+        matrix, column_scales = _balanced(matrix, 0) if rank == matrix.shape[1] else (matrix, 1.0)
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+        left, singular, right = left[:, :rank], singular[:rank], right[:rank]
+        # Like terms are collected here: SymPy would take seconds over a dense block.
+        parts = [entry.as_coefficients_dict() for entry in field]
+        terms = list(dict.fromkeys(term for part in parts for term in part))
+        given = np.array([[float(part.get(term, 0)) for term in terms] for part in parts])
+        given = given / row_scales
+        outside = np.abs(given - left @ (left.T @ given)).max(axis=0)
+        if rank < len(rows) and np.any(outside > _RANGE_TOLERANCE * np.abs(given).max(axis=0)):
+            # Terms that lie outside the range one by one may still cancel.
+            self._unchecked += rows
+        result = (right.T / singular) @ (left.T @ given)
+        result[np.abs(result) < 1e-15 * np.abs(result).max(axis=0)] = 0
+        return [
+            sp.Add(*(sp.Float(c) * term for c, term in zip(line, terms, strict=True) if c))
+            for line in (result.T / column_scales).T
+        ]
+
+
+def _without(items: tuple[int, ...], position: int) -> tuple[int, ...]:
+    return items[:position] + items[position + 1 :]
+
+
+def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
+    if factor is None or factor is sp.S.One:
+        return entry
+    return sp.Mul(*_factors(entry), 1 / factor)
 
 
 def _cancelled(expression: sp.Expr) -> sp.Expr:

@@ -27,11 +27,9 @@ from linresp.expressions.arrays import (
 from linresp.expressions.averages import Averages
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import filled
-from linresp.expressions.names import canonical, is_name
 from linresp.expressions.parser import spelt_plainly
-from linresp.expressions.ranges import index_ranges
-from linresp.expressions.reader import Reader, refusal
-from linresp.expressions.scope import Scope
+from linresp.expressions.reader import Reader, index_ranges, refusal
+from linresp.expressions.scope import Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
 from linresp.model.quantities import Divisor, Profile, Quantities, response_of
 

@@ -16,18 +16,15 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in, tree_size
-from linresp.expressions.arrays import indices_in, table_symbol
-from linresp.expressions.names import canonical
+from linresp.expressions.arrays import Reach, Table, described, exact, indices_in, table_symbol
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
 from linresp.expressions.reader import Reader
-from linresp.expressions.scope import Scope
-from linresp.expressions.tables import Reach, Table, described, exact
+from linresp.expressions.scope import Scope, canonical
 from linresp.inputs.text import listed
 from linresp.model.declarations import is_list, read_name
-from linresp.model.given import entries_in, find_entry
+from linresp.model.given import TableFile, entries_in, find_entry
 from linresp.model.keyed import MAX_LET_SIZE, split_key, with_let
-from linresp.model.table_file import TableFile
 
 #: Each entry of a table that is a formula in parameters is a term of its own in every equation.
 MAX_FORMULAS = 200

@@ -19,8 +19,7 @@ from linresp.inputs import parse_choice
 from linresp.inputs.text import listed, shown
 from linresp.model.declarations import entries_of, pairs_of
 from linresp.model.definition import Definition, ShapeError
-from linresp.model.sde import Sde
-from linresp.model.walls import FAR, RULES, Walls
+from linresp.model.sde import FAR, RULES, Sde, Walls
 from linresp.properties.vanishing import support, vanishes
 
 _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")

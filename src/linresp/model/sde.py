@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn, Self
@@ -17,14 +18,71 @@ from linresp.expressions.arrays import Shape, shape_of, size_of
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.model.keyed import entry_names
-from linresp.model.lattice import lattice
 from linresp.model.quantities import Quantities, consecutive
 from linresp.model.variation import Rows, Variation, Vector
-from linresp.model.walls import FAR, Walls
 from linresp.properties.domain import Domain
+
+#: Stands for no wall, so that the entries of an array share one formula. It fits single precision.
+FAR = sp.Integer(10**37)
+#: What a model's file may say that a variable without noise does at a wall.
+RULES = ("", "bounce", "stop")
+#: A `Variation.moved_jump`: the motion changes abruptly at a wall, as it does at a jump.
+MOVES_A_WALL = "moves a wall"
+
 
 #: The keys of a model that hold its coefficients.
 COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
+
+
+@dataclass(frozen=True)
+class Walls:
+    """The walls of one symbol of the state, in terms of the parameters.
+
+    Attributes:
+        rule: what the file says of each entry, as an index into RULES.
+        stops: 1 for the entries that stay at a wall, and 0 for those that are mirrored.
+        bounces: 1 for the entries whose momentum changes sign too, and 0 for the others.
+        momentum: the index of the symbol that holds those momenta.
+    """
+
+    lower: sp.Expr
+    upper: sp.Expr
+    rule: sp.Expr = sp.S.Zero
+    stops: sp.Expr = sp.S.Zero
+    bounces: sp.Expr = sp.S.Zero
+    momentum: int | None = None
+
+    @property
+    def places(self) -> tuple[sp.Expr, sp.Expr]:
+        """The lower wall and the upper one."""
+        return self.lower, self.upper
+
+    def rewritten(self, change: Callable[[sp.Expr], sp.Expr]) -> Walls:
+        """With the change made to both places."""
+        return replace(self, lower=change(self.lower), upper=change(self.upper))
+
+
+def places(walls: Mapping[int, Walls]) -> tuple[sp.Expr, ...]:
+    """The expressions for all the walls."""
+    return tuple(place for own in walls.values() for place in own.places)
+
+
+def lattice(count: int = 1, dimension: int = 1) -> NDArray[np.float64]:
+    """Places in the unit box, as (particle, axis), on the cubic lattice that keeps them widest."""
+    corners = np.array(list(itertools.product((0, 0.5), repeat=dimension)))
+    # A cell's sites and their distance: simple, face-centred and body-centred.
+    cells = [(corners[:1], 1.0)]
+    if dimension > 1:
+        cells.append((corners[corners.sum(axis=1) % 1 == 0], math.sqrt(0.5)))
+        cells.append((corners[[0, -1]], min(1, math.sqrt(dimension) / 2)))
+
+    def across(sites: NDArray[np.float64]) -> int:
+        return next(n for n in itertools.count(1) if n**dimension * len(sites) >= count)
+
+    sites, _ = max(cells, key=lambda cell: cell[1] / across(cell[0]))
+    origins = np.indices((across(sites),) * dimension).reshape(dimension, -1).T
+    places = (origins[:, None] + sites + 0.25).reshape(-1, dimension) / across(sites)
+    return places[np.arange(count) * len(places) // count]
 
 
 class _ReadOnly(dict[Any, Any]):

@@ -1,4 +1,4 @@
-"""Derivatives in a parameter where the chain rule has no value, although the response has.
+"""Where a varied parameter does not act smoothly: it moves a jump, or the chain rule has no value.
 
 At x = 0 the derivative of xⁿ in n is 0·∞, and gets its limit. At k = 0 that of σ = √k in k is
 infinite, but that of σσᵀ is not, so k can be pushed to the side where σ is real.
@@ -6,7 +6,7 @@ infinite, but that of σσᵀ is not, so k can be pushed to the side where σ is
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
@@ -14,13 +14,13 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes
+from linresp.expressions.algebra import SWITCHES, nodes, symbols_in
 from linresp.expressions.differential import TINY, differential, substitution
 from linresp.expressions.numeric import evaluate
-from linresp.model.sde import Sde
-from linresp.model.variation import Variation
-from linresp.properties.domain import Domain
-from linresp.properties.rounding import Array
+from linresp.model.sde import MOVES_A_WALL, Sde, places
+from linresp.model.variation import SWITCHES_ON_NOISE, Variation
+from linresp.properties.domain import Array, Domain
+from linresp.properties.smoothness import is_at_threshold, jumps
 
 S = TypeVar("S", bound=Sde)
 #: A limit stays the same under a guard this much wider, which rounding still hides.
@@ -108,3 +108,57 @@ def with_limits(sde: S, *, everywhere: bool) -> S:
     domain = sde.altered(variations={}).domain
     variations = sde.variations | {k: _regular(sde, k, domain, points) for k in varied}
     return sde if variations == sde.variations else sde.altered(variations=variations)
+
+
+def _followers(sde: Sde, variation: Variation) -> Iterator[tuple[str, sp.Expr]]:
+    """The coefficients that follow the parameter, with the words for each."""
+    yield from (("the drift", entry) for entry in sde.drift)
+    yield from (("the diffusion", entry) for entry in sde.noise_entries)
+    if variation.total:
+        yield from ((f"observable {label!r}", f) for label, f in sde.observables.items())
+
+
+def _marked(sde: Sde, label: str) -> Variation:
+    domain, variation = sde.domain, sde.variations[label]
+    if (parameter := variation.parameter) is None:
+        return variation
+    found = ""
+    for part, expression in _followers(sde, variation):
+        if parameter not in domain.symbols(expression):
+            continue
+        if is_at_threshold(domain, expression, parameter):
+            raise InputError(
+                f"forcing {label!r} varies a parameter at the very value where {part} switches "
+                "from one formula to another: no derivative exists."
+            )
+        if not (found or (answer := jumps(domain, expression, parameter)).is_no):
+            found = f"{'moves' if answer.is_yes else 'may move'} a jump in {part}"
+    if not found and parameter in symbols_in(*places(sde.walls)):
+        found = MOVES_A_WALL
+    found = found or SWITCHES_ON_NOISE * bool(variation.side)
+
+    def has_slope(observable: sp.Expr) -> bool:
+        is_continuous = jumps(domain, observable, parameter).is_no
+        return is_continuous and not is_at_threshold(domain, observable, parameter)
+
+    unsaid = {
+        name: slope if has_slope(sde.observables[name]) else sp.nan
+        for name, slope in variation.unsaid.items()
+    }
+    switches = (
+        node for node in nodes(*sde.drift, *sde.noise_entries) if isinstance(node, SWITCHES)
+    )
+    moves = any(parameter in domain.symbols(node) and domain.holds_state(node) for node in switches)
+    is_pushed = moves or bool(found)
+    return replace(
+        variation,
+        unsaid=unsaid,
+        moved_jump=found,
+        is_pushed_itself=is_pushed,
+        is_pushed_in_observables=is_pushed and variation.total,
+    )
+
+
+def with_moved_jumps(sde: Sde) -> dict[str, Variation]:
+    """The variations, each saying whether it moves a jump at the model's values."""
+    return {label: _marked(sde, label) for label in sde.variations}

@@ -9,8 +9,8 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions import algebra
+from linresp.expressions.adjoint import quadratic_mean
 from linresp.expressions.arrays import like, shape_of
-from linresp.expressions.contraction import quadratic_mean
 from linresp.expressions.differential import derivative, differential
 
 Vector = tuple[sp.Expr, ...]

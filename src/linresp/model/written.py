@@ -10,14 +10,11 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import At, Shape, array
-from linresp.expressions.expansion import count_terms, expansion
-from linresp.expressions.tables import exact
-from linresp.model.lattice import lattice
+from linresp.expressions.arrays import At, Shape, array, exact
+from linresp.expressions.entrywise import count_terms, expansion
 from linresp.model.named_noises import as_columns, scalar_noises
-from linresp.model.sde import Sde
+from linresp.model.sde import FAR, Sde, Walls, lattice
 from linresp.model.variation import Rows, Variation, Vector
-from linresp.model.walls import FAR, Walls
 
 S = TypeVar("S", bound=Sde)
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.

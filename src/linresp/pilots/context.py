@@ -11,8 +11,7 @@ from linresp.engine import Runner, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.model import Model
-from linresp.pilots.goal import Goal
-from linresp.pilots.request import Request
+from linresp.pilots.request import Goal, Request
 from linresp.result import Result
 from linresp.transforms.floors import Edge
 

@@ -12,10 +12,9 @@ from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series, watche
 from linresp.checks.probes import Probes
 from linresp.checks.relaxation import PLANNED_LIMIT
 from linresp.engine import Runner
+from linresp.estimators.chains import highest
 from linresp.estimators.moments import Array, root_mean_square
-from linresp.estimators.peaks import highest
-from linresp.estimators.plain import TwinSampler
-from linresp.estimators.sampler import Sampler
+from linresp.estimators.sampler import Sampler, TwinSampler
 from linresp.model import Model
 from linresp.model.graph import is_free_phase, surroundings
 

@@ -10,22 +10,20 @@ import numpy as np
 from linresp.checks.basins import search_basins
 from linresp.checks.ensemble import USUAL_TRAJECTORIES
 from linresp.checks.probes import live_probes
-from linresp.checks.windows import AMPLE_TIMES
+from linresp.checks.relaxation import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import Conditions
-from linresp.estimators.plain import PlainSampler
-from linresp.estimators.products import split_window
-from linresp.estimators.sampler import Sampler, Timeline
+from linresp.estimators.sampler import PlainSampler, Sampler, Timeline
+from linresp.estimators.windowed import split_window
 from linresp.model.formulas import padded
 from linresp.pilots.context import Pilots, outcome
 from linresp.pilots.controls import with_controls
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
-from linresp.pilots.goal import ANY_ERROR, Goal
-from linresp.pilots.request import Request, Sizes
+from linresp.pilots.request import ANY_ERROR, Goal, Request, Sizes
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, tuned
 from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline

@@ -8,24 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import may_trap
+from linresp.checks.resolution import coarseness, resolving_step
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.chains import localised_forces
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.finished import rounded_up
+from linresp.estimators.interface import rounded_up, two_digits
 from linresp.estimators.moments import Array
-from linresp.estimators.peaks import localised_forces
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
-from linresp.pilots.coarsest import BOLD_RATE, USUAL_RATE, coarsest_step, tolerable_rate
 from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
-from linresp.pilots.linear import ExactControls
-from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.steady_state import ExactControls, SteadyState
 from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
 from linresp.progress import announce
+
+#: The step times the fastest rate: as a rule, and at most. Hard collisions blow up from about 1.2.
+USUAL_RATE, BOLD_RATE = 0.45, 0.85
+#: At that product x, a symmetric scheme's extrapolation leaves x⁴ over this of an oscillator's
+#: response. It may take this share of the tolerance.
+_QUARTIC_DIVISOR, _QUARTIC_SHARE = 64, 0.5
 
 _BLOCKS_PER_WINDOW = 8
 #: A run of over these seconds may start at a wider step than the pilots'.
@@ -53,6 +58,27 @@ _BEYOND_FIT, _STEPS_APART = 30, 30
 _CONFIRMING_BURN_IN, _CONFIRMING_BLOCK = 64, 8
 #: Their remainder counts as an error with this many of its standard deviations.
 _REMAINDER = 4
+
+
+def tolerable_rate(allowed: Array, sizes: Array) -> float:
+    """The product that a bold run may keep, since two steps cannot measure a term in h⁴."""
+    share = _QUARTIC_SHARE * np.min(allowed / (sizes + 1e-300))
+    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, USUAL_RATE, BOLD_RATE))
+
+
+def coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
+    """Up to twice the pilots' step, if only a smooth rate limits it, and down to the usual one."""
+    discretisation = steady.discretisation
+    usual = steady.step / discretisation.stretch
+    if order < 2 or discretisation.edges:
+        return usual
+    wider = steady.step * (2 if pilots.limits.step == math.inf else 1)
+    model, sampler, relaxation = steady.model, discretisation.sampler, steady.relaxation
+    if (excess := coarseness(model, sampler, wider, relaxation.ends, rate)) > 1:
+        wider = two_digits(wider / excess)
+    resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
+    # The pilots' step has passed its checks, and only a stricter rate than theirs can lower it.
+    return max(resolving, steady.step if rate == BOLD_RATE else usual)
 
 
 @dataclass(frozen=True, kw_only=True)

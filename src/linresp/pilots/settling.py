@@ -18,9 +18,8 @@ from linresp.checks.ensemble import (
     SlowMode,
     exploring_seconds,
 )
-from linresp.checks.features import resolving_step
 from linresp.checks.probes import live_probes
-from linresp.checks.resolution import STEP_MARGIN
+from linresp.checks.resolution import STEP_MARGIN, resolving_step
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
@@ -30,11 +29,9 @@ from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
 from linresp.model.graph import observed, upstream
 from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation, excess
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
-from linresp.pilots.linear import exact_controls
-from linresp.pilots.steady_state import SteadyState
-from linresp.pilots.step import FLOOR_SHARE, LARGEST_CHANGE, excess
+from linresp.pilots.steady_state import SteadyState, exact_controls
 from linresp.progress import enter_stage
 from linresp.transforms.floors import at_step
 

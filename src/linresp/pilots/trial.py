@@ -13,15 +13,14 @@ from linresp.checks.definition import total
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.finished import FinishedRun
-from linresp.estimators.moments import Array, Estimates, fewest_carriers
-from linresp.estimators.readings import TANGENT_LIMIT, Readings
+from linresp.estimators.interface import FinishedRun
+from linresp.estimators.moments import TANGENT_LIMIT, Array, Estimates, Readings, fewest_carriers
 from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
-from linresp.pilots.goal import Goal
+from linresp.pilots.request import Goal
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
 from linresp.progress import enter_stage

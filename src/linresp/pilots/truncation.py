@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.checks.windows import significance
+from linresp.checks.relaxation import significance
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.pilots.exploration import Relaxation

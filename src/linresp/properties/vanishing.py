@@ -13,9 +13,8 @@ from linresp.expressions.algebra import KINKS, in_branches, nodes
 from linresp.expressions.arrays import At, Total, holds_arrays, size_of
 from linresp.expressions.entrywise import varying
 from linresp.properties.answer import Answer, no, unknown, yes
-from linresp.properties.branches import freed, may_hide, shape_with
-from linresp.properties.domain import Domain
-from linresp.properties.rounding import Array, evaluate_with_error
+from linresp.properties.domain import Array, Domain, evaluate_with_error
+from linresp.properties.templates import freed, may_hide, shape_with
 
 #: These are zero where all their arguments are.
 _KEEP_ZERO = (sp.Add, *KINKS, sp.sign, sp.sin, sp.tan, sp.sinh, sp.tanh, sp.atan, sp.erf)

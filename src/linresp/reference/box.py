@@ -8,10 +8,9 @@ import numpy as np
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.closure import balanced_intervals
+from linresp.reference.closure import balanced_intervals, run_pilot
 from linresp.reference.grid import Array, Axis, Grid, coefficient_entries, odd
 from linresp.reference.landmarks import find_landmarks
-from linresp.reference.pilot import run_pilot
 from linresp.reference.support import find_profile
 
 #: Dimension → nodes along a periodic and along a real-line axis.

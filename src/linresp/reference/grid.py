@@ -14,9 +14,13 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 
 Array = NDArray[np.float64]
+
+#: An operator Σ derivative(coefficient × p), each derivative named by its axes.
+Terms = dict[tuple[int, ...], sp.Expr]
 
 
 def odd(size: float) -> int:
@@ -145,3 +149,9 @@ def require_smooth_coefficients(model: Model, needed_by: str) -> None:
                 f"{needed_by} needs smooth coefficients, but the {what} has a jump or a kink; "
                 "smooth it, or use `linresp estimate`."
             )
+
+
+def operator_terms(model: Model, forcing: str | None = None) -> Terms:
+    """L*p = −∇·(bp) + ∇∇:(Dp) with D = σσᵀ/2, or its derivative in ε under a forcing."""
+    terms = generator_terms(model, range(model.dimension), forcing)
+    return {axes: -term if len(axes) == 1 else term for axes, term in terms.items()}

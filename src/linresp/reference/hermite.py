@@ -16,8 +16,7 @@ import sympy as sp
 
 from linresp.expressions.differential import derivative
 from linresp.model import Model
-from linresp.reference.coefficients import operator_terms
-from linresp.reference.grid import Array, Axis, Grid, finite_values
+from linresp.reference.grid import Array, Axis, Grid, finite_values, operator_terms
 from linresp.reference.linear import Solver, factorise_banded
 
 _HIGHEST_DEGREE = 3

@@ -13,17 +13,16 @@ from linresp.expressions.differential import partial
 from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance_change
 from linresp.model import Model
-from linresp.model.walls import places
+from linresp.model.sde import places
 from linresp.reference import panels
-from linresp.reference.boundaries import Interval, diffusivity, find_interval
-from linresp.reference.explicit import explicit_means, where_known
+from linresp.reference.boundaries import Interval, Tail, diffusivity, find_interval
 from linresp.reference.grid import Array, Axis, finite_values
 from linresp.reference.landmarks import find_landmarks, switches
+from linresp.reference.panels import scalar_law
+from linresp.reference.projection import explicit_means, where_known
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Stationary
-from linresp.reference.scalar import scalar_law
 from linresp.reference.support import find_profile
-from linresp.reference.tails import Tail
 
 _FIRST_PANELS = 512
 _MOST_PANELS = 60_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from linresp.errors import InputError, RunError
-from linresp.expressions.expansion import count_terms
+from linresp.expressions.entrywise import count_terms
 from linresp.model import Model
 from linresp.reference.gridded import require_a_grid, solve_on_a_grid
 from linresp.reference.lyapunov import (

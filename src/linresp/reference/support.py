@@ -16,11 +16,11 @@ from linresp.reference.boundaries import (
     is_attainable,
     is_reflecting,
     is_wall,
+    nearest_distance,
 )
 from linresp.reference.grid import Array
 from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import not_confined
-from linresp.reference.tails import nearest_distance
 
 #: Two Gauss rules, whose disagreement shows that a cell holds too many ripples.
 _RULES = [np.polynomial.legendre.leggauss(count) for count in (20, 24)]

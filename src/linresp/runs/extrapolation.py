@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.readings import Readings
+from linresp.estimators.moments import Array, Estimates, Readings
 from linresp.estimators.sampler import Tally
 from linresp.result import NORMAL_95, half_width
 

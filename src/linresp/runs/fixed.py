@@ -10,7 +10,7 @@ import numpy as np
 from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.finished import more_time
+from linresp.estimators.interface import more_time
 from linresp.estimators.report import mean_column, require_sampled, result_from, sampled
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration

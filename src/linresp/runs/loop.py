@@ -12,19 +12,17 @@ import numpy as np
 from linresp.checks import run_checks
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
-from linresp.estimators.finished import two_digits
+from linresp.estimators.interface import two_digits
 from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Limits, Pilots, Retry, Stage
-from linresp.pilots.discretisation import Discretisation
+from linresp.pilots.discretisation import Discretisation, find_step
 from linresp.pilots.planning import Plan, make_plan
 from linresp.pilots.settling import Runaway, find_steady_state
-from linresp.pilots.step import find_step
 from linresp.progress import announce, enter_stage
 from linresp.result import Check
 from linresp.runs.sequential import SequentialRun
-from linresp.transforms.broken_totals import plane_left_by_a_forcing
-from linresp.transforms.conservation import reduced
+from linresp.transforms.conservation import plane_left_by_a_forcing, reduced
 
 R = TypeVar("R", bound=SequentialRun)
 T = TypeVar("T")

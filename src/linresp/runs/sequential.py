@@ -11,14 +11,13 @@ import numpy as np
 
 from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
-from linresp.checks.windows import visible_truncation
+from linresp.checks.relaxation import visible_truncation
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.chains import highest
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.moments import Array, Estimates, fewest_carriers
-from linresp.estimators.peaks import highest
-from linresp.estimators.readings import Readings
+from linresp.estimators.moments import Array, Estimates, Readings, fewest_carriers
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Forecast, Pilots, Stage

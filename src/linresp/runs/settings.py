@@ -12,8 +12,7 @@ from linresp.estimators.sampler import Timeline
 from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
 from linresp.methods import SCHEMES, WEIGHTS, Scheme, count_steps
 from linresp.methods.step import horizon_steps
-from linresp.pilots.goal import Goal
-from linresp.pilots.request import Request, Sizes
+from linresp.pilots.request import Goal, Request, Sizes
 
 #: Numbers may be given as text, in any spelling that a model file allows.
 Number = float | str

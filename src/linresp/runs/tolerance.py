@@ -12,14 +12,14 @@ import numpy as np
 from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.finished import more_time, rounded_up
+from linresp.estimators.interface import more_time, rounded_up
 from linresp.estimators.moments import Array
 from linresp.estimators.report import mean_column, result_from, sampled
 from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Pilots
-from linresp.pilots.goal import Goal
+from linresp.pilots.request import Goal
 from linresp.progress import enter_stage
 from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result
 from linresp.runs.loop import plan_and_sample

@@ -19,11 +19,11 @@ import sympy as sp
 
 from linresp.expressions.algebra import nodes, rebuilt
 from linresp.expressions.differential import differential, is_guarded, is_guarded_root
-from linresp.expressions.floor import Above, Floored
+from linresp.expressions.numeric import Above, Floored
 from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.rates import Array, local_rates
 from linresp.model import Model
-from linresp.properties.bounds import keeps_its_sign
+from linresp.properties.zeros import keeps_its_sign
 
 #: The step, as the floors see it.
 FLOOR_STEP = sp.Symbol("floor_step", positive=True)

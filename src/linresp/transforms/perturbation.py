@@ -13,8 +13,8 @@ from linresp.expressions.differential import partial, substitution
 from linresp.expressions.numeric import evaluate
 from linresp.model import Model
 from linresp.model.graph import moved_walls
+from linresp.model.sde import MOVES_A_WALL
 from linresp.model.variation import SWITCHES_ON_NOISE
-from linresp.model.walls import MOVES_A_WALL
 
 #: A natural push carries a jump past this share of the states, in one direction or the other.
 _SWEPT = 0.4

@@ -18,11 +18,10 @@ from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.arrays import At, Total, like
+from linresp.expressions.arrays import At, Total, exact, like
 from linresp.expressions.differential import TINY, differential
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import split_rows
-from linresp.expressions.tables import exact
 from linresp.methods.calculus import degree
 from linresp.methods.rates import Array
 from linresp.model import Model

@@ -20,9 +20,9 @@ from linresp.methods.calculus import entrywise_slope
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
-from linresp.model.linear import blocks
+from linresp.model.noise import blocks
+from linresp.model.sde import places
 from linresp.model.variation import Variation, Vector
-from linresp.model.walls import places
 from linresp.transforms.totals import (
     MOST_DENSE,
     ROUNDING,

@@ -15,12 +15,10 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from linresp.expressions.algebra import JUMPS, nodes
-from linresp.expressions.arrays import shape_of
+from linresp.expressions.arrays import exact, shape_of
 from linresp.expressions.differential import substitution
-from linresp.expressions.expansion import expansion
-from linresp.expressions.identity import all_cancel
-from linresp.expressions.tables import exact
-from linresp.expressions.terms import Expander
+from linresp.expressions.entrywise import expansion
+from linresp.expressions.terms import Expander, all_cancel
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in

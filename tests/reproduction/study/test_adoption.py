@@ -6,9 +6,9 @@ from reproduction.verdict.editing import Copy
 from support import ROOT
 
 from linresp import InputError
-from linresp.reproduction.study.adoption import adopt
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import write_table
+from linresp.reproduction.study.provenance import adopt
 from linresp.reproduction.verdict.run import load_run
 
 

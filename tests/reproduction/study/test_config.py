@@ -12,8 +12,7 @@ from linresp import InputError
 from linresp.estimators import named_estimators, steady_estimators
 from linresp.methods import SCHEMES
 from linresp.reproduction.study import fields
-from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.overrides import packed, read_overrides
+from linresp.reproduction.study.config import load_config, packed, read_overrides
 from linresp.reproduction.study.plan import JobGraph
 
 CLEAN = "experiments: [bias]\nbias:\n  steps: [0.001]\n  samples: 1000000\n"

@@ -7,8 +7,7 @@ from support import ROOT
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.study.plan import JobGraph
-from linresp.reproduction.verdict.agreement import samples_against_exact
-from linresp.reproduction.verdict.replication import replicate
+from linresp.reproduction.verdict.agreement import replicate, samples_against_exact
 from linresp.reproduction.verdict.run import load_run
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,16 @@ from numpy.typing import NDArray
 
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.equilibria import Equilibria
 from linresp.reference.grid import Array, coefficient_entries, noise_changes
-from linresp.reference.landmarks import Landmarks, scattered, switches, widths_at, wrapped
+from linresp.reference.landmarks import (
+    Equilibria,
+    Landmarks,
+    scattered,
+    switches,
+    widths_at,
+    wrapped,
+)
+from linresp.reference.refinement import UnsolvedError
 
 _TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
 #: A correlation of the noises below this is rounding.
@@ -23,6 +31,9 @@ _WORTH_TURNING = 1.3
 #: Halvings that take a bracket down to the rounding of its ends.
 _BISECTIONS = 60
 _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
+
+#: Steps to a cell, with which the number of cells is integrated.
+_SUBSTEPS = 3
 
 
 def bisect(
@@ -160,3 +171,31 @@ class Plane:
 
         # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
         return np.unique(zeros(np.union1d(scan, zeros(scan))))
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Cells of at most `sizes` at `places`, which may grow by `growth` times the distance."""
+
+    places: Array
+    sizes: Array
+    growth: float
+    period: float | None
+
+    def at(self, place: float) -> float:
+        distances = np.abs(self.places - place)
+        if self.period:
+            distances = np.minimum(distances, np.abs(self.period - distances))
+        return float(np.min(self.sizes + self.growth * distances, initial=np.inf))
+
+    def edges(self, lower: float, upper: float, largest: float, most: int) -> Array:
+        """From `lower` to `upper`, in no more than `most` cells, and none over `largest`."""
+        marks = [lower]
+        while marks[-1] < upper:
+            if len(marks) > most * _SUBSTEPS:
+                raise UnsolvedError("the landscape needs too fine a grid")
+            marks.append(marks[-1] + min(self.at(marks[-1]), largest) / _SUBSTEPS)
+        counts = np.arange(len(marks)) / _SUBSTEPS
+        total = float(np.interp(upper, marks, counts))
+        edges = np.interp(np.linspace(0, total, math.ceil(total) + 1), counts, marks)
+        return np.r_[edges[:-1], upper]

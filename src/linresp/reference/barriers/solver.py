@@ -11,18 +11,21 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.reference.barriers.basis import basis_of
-from linresp.reference.barriers.galerkin import Galerkin
-from linresp.reference.barriers.integrals import Integrand
-from linresp.reference.barriers.mesh import Mesh, find_mesh
+from linresp.reference.barriers.galerkin import Galerkin, Integrand
+from linresp.reference.barriers.mesh import Mesh, basis_of, find_mesh
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.explicit import explicit_means, where_known
 from linresp.reference.grid import Array, Axis, Grid
 from linresp.reference.landmarks import Landmarks, scattered
-from linresp.reference.projection import integrate
-from linresp.reference.refinement import TOLERANCE, Quantity, UnsolvedError, compare
+from linresp.reference.projection import explicit_means, integrate, where_known
+from linresp.reference.refinement import (
+    TOLERANCE,
+    Quantity,
+    UnsolvedError,
+    compare,
+    fast_response,
+    spread,
+)
 from linresp.reference.result import Stationary
-from linresp.reference.scales import fast_response, spread
 
 _DEGREES = (6, 8, 10, 11, 12, 14, 16)
 #: A larger grid would take many seconds, and hundreds of megabytes.

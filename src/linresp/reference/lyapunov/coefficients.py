@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.expressions.algebra import SWITCHES
 from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, size_of
@@ -21,13 +22,60 @@ from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
 from linresp.model import Model
 from linresp.model.quantities import consecutive
 from linresp.reference.lyapunov.linearity import VANISHES, degrees
-from linresp.reference.lyapunov.modular import Integers
-from linresp.reference.lyapunov.numbers import ONE, ZERO, Numbers, applied
-from linresp.reference.lyapunov.quadratics import Quadratics
-from linresp.reference.lyapunov.sparse import Sparse
+from linresp.reference.lyapunov.numbers import ONE, PRIME, ZERO, Integers, Numbers, Sparse, applied
 
 #: The width of a polynomial's coefficients, which leaves room for any number of products.
 _WIDTH = 2**32
+
+
+def _generic(count: int, seed: int) -> Numbers:
+    """Whole numbers so random that a sum weighted by them is 0 only if its terms are."""
+    return Numbers.whole(np.random.default_rng(seed).integers(1, PRIME, count))
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """The function in row r is Σₖ weights[r, k] (left[k]·z)(right[k]·z), with z = (x, 1)."""
+
+    weights: Sparse
+    left: Sparse
+    right: Sparse
+
+    def defined(self) -> tuple[Quadratics, NDArray[np.bool_]]:
+        """Without the terms that are not finite, and which rows had any."""
+        weights, left, right = parts = (self.weights, self.left, self.right)
+        bad = [~np.isfinite(part.entries.value) for part in parts]
+        bad[0] |= np.isin(weights.columns, np.append(left.rows[bad[1]], right.rows[bad[2]]))
+        finite = Quadratics(*(part.terms(~own) for part, own in zip(parts, bad, strict=True)))
+        return finite, weights.terms(bad[0]).lengths > 0
+
+    def substituted(self, embedding: Sparse) -> Quadratics:
+        """As functions of y, where z = embedding·y."""
+        return replace(self, left=self.left @ embedding, right=self.right @ embedding)
+
+    def combined(self, rows: NDArray[np.bool_]) -> Quadratics:
+        """One function that depends on every direction that any of these rows depends on."""
+        factors = Sparse.column(_generic(len(rows), seed=0)).terms(rows).transposed
+        return replace(self, weights=factors @ self.weights)
+
+    def slopes(self, directions: Sparse) -> Sparse:
+        """For a single function, its derivative along each column, as coefficients of z."""
+        weights = self.weights.dense()
+        first, second = (
+            outer.transposed @ (inner @ directions).scaled(weights)
+            for outer, inner in ((self.left, self.right), (self.right, self.left))
+        )
+        return first + second
+
+    def depend_on(self, directions: Sparse) -> NDArray[np.bool_]:
+        """Which rows change along some column of `directions`."""
+        along = directions @ Sparse.column(_generic(directions.width, seed=1))
+        point = Sparse.column(_generic(self.left.width, seed=2))
+        first, second = (
+            (outer @ along).scaled((inner @ point).dense())
+            for outer, inner in ((self.left, self.right), (self.right, self.left))
+        )
+        return (self.weights @ (first + second)).lengths > 0
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from linresp.reference.grid import Array
-from linresp.reference.lyapunov.numbers import DOUBLE, EXTENDED, Extended, magnitude
-from linresp.reference.lyapunov.sparse import Sparse
+from linresp.reference.lyapunov.numbers import DOUBLE, EXTENDED, Extended, Sparse, magnitude
 
 #: Each sample costs a Lyapunov solve for each forcing, so a large model gets few.
 _SMALL_MODEL, _MANY_SAMPLES, _FEW_SAMPLES = 200, 8, 2

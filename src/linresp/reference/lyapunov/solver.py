@@ -2,23 +2,114 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import size_of
+from linresp.expressions.arrays import size_of, summed
+from linresp.methods.euler import girsanov_field
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.model.quantities import consecutive
 from linresp.reference.grid import Array
-from linresp.reference.lyapunov.averages import Averages
-from linresp.reference.lyapunov.cost import MOST_VARIABLES, count_variables
-from linresp.reference.lyapunov.linearity import degrees, is_linear, relevant_variables
-from linresp.reference.lyapunov.moments import SteadyState, require_in_range
+from linresp.reference.lyapunov.coefficients import Quadratics
+from linresp.reference.lyapunov.linearity import (
+    MOST_VARIABLES,
+    count_variables,
+    degrees,
+    is_linear,
+    relevant_variables,
+)
+from linresp.reference.lyapunov.moments import Moments, SteadyState, require_in_range
+from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
+from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
 from linresp.reference.lyapunov.system import Function, read_system
-from linresp.reference.lyapunov.variances import asymptotic_variances, weight_rate
 from linresp.reference.result import Stationary
+
+#: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
+_MOST_VARIABLES, _MOST_ROWS = 100, 200
+#: The variances are not refined, and are given only if one solve yields three digits.
+_MOST_SOLVE_ERROR = 1e-3
+
+
+def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
+    """The coefficient of xᵢxⱼ in each row's product, in column i·n + j."""
+    terms = right.take(left.rows).scaled(left.entries)
+    columns = left.columns[terms.rows] * right.width + terms.columns
+    return replace(terms, width=right.width**2, columns=columns).sent(left.rows, left.height)
+
+
+class Averages:
+    """The mean of (l·z)(r·z) is the product of the means, plus lᵀCr."""
+
+    def __init__(self, functions: Quadratics, rounding: Rounding) -> None:
+        weights, size = functions.weights, functions.left.width - 1
+        self._weights = Operator(weights, rounding)
+        self._left, self._right = (Operator(f, rounding) for f in (functions.left, functions.right))
+        left, right = functions.left.between(0, size), functions.right.between(0, size)
+        # A product of short sums is multiplied out. One of long sums costs less as a row of LC.
+        is_long = left.lengths * right.lengths > size
+        short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
+        of_short, of_long = (weights.transposed.take(k).transposed for k in (short, long))
+        monomials = _multiplied_out(left.take(short), right.take(short))
+        self._monomials = Operator(of_short @ monomials, rounding)
+        self._long_weights = Operator(of_long, rounding)
+        self._long_left = Operator(left.take(long), rounding)
+        self._long_right = rounding.dense(right.take(long))
+
+    def _fluctuations(self, covariance: Uncertain) -> Uncertain:
+        products = (self._long_left @ covariance) * self._long_right
+        long = self._long_weights @ products.mapped(lambda terms: terms.sum(axis=1))
+        return self._monomials @ covariance.mapped(np.ravel) + long
+
+    def means(self, moments: Moments) -> Uncertain:
+        products = (self._left @ moments.mean) * (self._right @ moments.mean)
+        return self._weights @ products + self._fluctuations(moments.covariance)
+
+    def responses(self, moments: Moments, change: Moments) -> Uncertain:
+        """The derivative of `means`, from that of the moments."""
+        first = (self._left @ change.mean) * (self._right @ moments.mean)
+        second = (self._left @ moments.mean) * (self._right @ change.mean)
+        return self._weights @ (first + second) + self._fluctuations(change.covariance)
+
+
+def weight_rate(model: Model, forcing: str) -> sp.Expr:
+    """|U|², or NaN where the noise cannot imitate the forcing or the model is large."""
+    if model.dimension > _MOST_VARIABLES:
+        return sp.nan
+    try:
+        squares = [u**2 for u in girsanov_field(model, forcing)]
+    except InputError:
+        return sp.nan
+    return sp.Add(*(map(summed, squares, model.shapes) if model.has_arrays else squares))
+
+
+def asymptotic_variances(state: SteadyState, functions: Quadratics, count: int) -> Array:
+    """Twice the integral of the autocovariance, for that many rows from the first on.
+
+    With y = x − m and θ = g·y + yᵀQy + constant, the autocovariance is gᵀe^{At}Cg +
+    2 tr(Q e^{At} CQC e^{Aᵀt}), by Isserlis's theorem.
+    """
+    variances, size = np.full(count, np.nan), functions.left.width - 1
+    if size > _MOST_VARIABLES or count > _MOST_ROWS or state.solve_error > _MOST_SOLVE_ERROR:
+        return variances
+    mean = state.moments.mean.value.astype(float)
+    covariance = state.moments.covariance.value.astype(float)
+    weights, left, right = (
+        part.filled(part.entries.value.astype(float))
+        for part in (functions.weights, functions.left, functions.right)
+    )
+    for row in range(count):
+        form = (left.T.multiply(weights[[row]]) @ right).toarray()
+        form = (form + form.T) / 2
+        slope, curvature = 2 * form[:size] @ mean, form[:size, :size]
+        linear = slope @ state.schur.solve(covariance @ slope)
+        quadratic = np.sum(curvature * state.schur.solve(covariance @ curvature @ covariance))
+        variances[row] = max(2 * linear + 4 * quadratic, 0)
+    return variances
 
 
 class _Wanted:

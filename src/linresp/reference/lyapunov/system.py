@@ -13,11 +13,9 @@ from linresp.errors import InputError
 from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.variation import Rows, Vector
-from linresp.reference.lyapunov.coefficients import Coefficients
+from linresp.reference.lyapunov.coefficients import Coefficients, Quadratics
 from linresp.reference.lyapunov.linearity import relevant_variables
-from linresp.reference.lyapunov.modular import Integers
-from linresp.reference.lyapunov.quadratics import Quadratics
-from linresp.reference.lyapunov.sparse import Sparse
+from linresp.reference.lyapunov.numbers import Integers, Sparse
 from linresp.transforms.starts import start_shifts
 from linresp.transforms.totals import start_of
 

@@ -6,12 +6,22 @@ from pathlib import Path
 
 from linresp.inputs import parse_choice, parse_run_name
 from linresp.plotting.style import styled
-from linresp.reproduction.figures.applications import draw_cost, draw_estimate, draw_sweep
-from linresp.reproduction.figures.horizons import draw_centring, draw_horizon, draw_variance
-from linresp.reproduction.figures.ranges import draw_ranges
+from linresp.reproduction.figures.applications import (
+    draw_cost,
+    draw_estimate,
+    draw_sweep,
+    draw_transport,
+)
+from linresp.reproduction.figures.paper import (
+    draw_centring,
+    draw_error,
+    draw_horizon,
+    draw_orders,
+    draw_ranges,
+    draw_response,
+    draw_variance,
+)
 from linresp.reproduction.figures.sheet import Study
-from linresp.reproduction.figures.steps import draw_error, draw_orders, draw_response
-from linresp.reproduction.figures.transport import draw_transport
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.fields import KINDS, SIZE_KINDS
 from linresp.reproduction.study.plan import ALL_TABLES, TRANSPORT, figure_names

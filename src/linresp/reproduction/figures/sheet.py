@@ -17,8 +17,7 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from linresp.plotting.style import Look, literal, nth_look, save
-from linresp.reproduction.ranges import method_name
-from linresp.reproduction.rates import RESOLVED
+from linresp.reproduction.rates import RESOLVED, method_name
 from linresp.reproduction.study.csv_files import write_table
 
 STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"

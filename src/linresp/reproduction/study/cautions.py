@@ -3,13 +3,30 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from linresp.inputs.text import listed
-from linresp.reproduction.study.biases import set_biases_apart
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair
+
+
+def set_biases_apart(row: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
+    """A record's row, with the failed checks that the experiment declares moved to `biases`.
+
+    A row that names no checks, from an earlier release or a failed run, keeps its warnings.
+    """
+    if "failed_checks" not in row:
+        return {**row, "biases": ""}
+    biases, warnings = [], []
+    for check in row["failed_checks"]:
+        if check["name"] in study["deliberate_bias"]:
+            size = f"{check['name']} {check['statistic']:.3g} (limit {check['limit']:g})"
+            biases.append(f"{size}: {check['finding']}.")
+        else:
+            warnings.append(check["warning"])
+    return {**row, "biases": " | ".join(biases), "warnings": " | ".join(warnings)}
 
 
 def _unsaid_total(study: Job) -> Iterator[str]:

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import itertools
+import json
 import re
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from linresp.errors import InputError
 from linresp.inputs import as_list, check_keys, parse_choice, parse_count, parse_run_name, read_yaml
 from linresp.inputs.text import shown
+from linresp.inputs.yaml_file import parse_document
 from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
 
 CONFIG_FORMAT = 1
 #: The run whose tables and figures are committed.
 FULL_SCALE = "paper"
 Settings = dict[str, Any]
-
 _TOP_KEYS = ("format", "run", "experiments", *SHARED)
+
+# No experiment's name can start with an underscore.
+_PACKED = "_packed=x"
 
 
 def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
@@ -165,3 +169,36 @@ def load_config(
                 "stands, whose results are committed; add --config run=NAME."
             )
     return config
+
+
+def _unpacked(entries: Sequence[str]) -> list[str]:
+    if len(entries) == 1 and entries[0].startswith(_PACKED):
+        return json.loads(bytes.fromhex(entries[0].removeprefix(_PACKED)))
+    return list(entries)
+
+
+def packed(entries: Sequence[str]) -> list[str]:
+    """The entries for a cluster job. Snakemake's quoting would let the shell change $ and \\."""
+    return [_PACKED + json.dumps(_unpacked(entries)).encode().hex()] if entries else []
+
+
+def _value(key: str, text: str) -> Any:
+    """A list or a mapping is YAML, as in a file. Anything else is the text itself."""
+    try:
+        data = parse_document(text, f"--config {key}").data
+    except InputError:
+        if text.lstrip().startswith(("[", "{")):
+            raise
+        return text
+    return data if text and isinstance(data, list | dict) else text
+
+
+def read_overrides(entries: Sequence[str]) -> Settings:
+    """KEY=VALUE entries as one layer of the config."""
+    overrides: Settings = {}
+    for entry in _unpacked(entries):
+        key, _, text = entry.partition("=")
+        if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+            text = text[1:-1]
+        overrides = merged(overrides, {key: _value(key, text)})
+    return overrides

@@ -9,19 +9,20 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import sys
+import time
+import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from linresp.errors import InputError
+from linresp.errors import InputError, RunError
 from linresp.files import write_atomically
 from linresp.reproduction.study.code import code_digest, digest
-from linresp.reproduction.study.logs import logged
 
 RECEIPT_FORMAT = 1
 Receipt = dict[str, Any]
-
 _NO_RECEIPT = "nothing records what it was computed from"
 _PARTS = {
     "code": "the code has changed",
@@ -29,6 +30,27 @@ _PARTS = {
     "inputs": "an input has changed",
     "outputs": "it is incomplete, or is not the file that its job wrote",
 }
+
+
+@contextlib.contextmanager
+def logged(path: str) -> Iterator[None]:
+    """Send output to `path`. A refusal also reaches the terminal, as one sentence."""
+    started, terminal = time.perf_counter(), sys.stderr
+    with (
+        Path(path).open("w", encoding="utf-8") as log,
+        contextlib.redirect_stdout(log),
+        contextlib.redirect_stderr(log),
+    ):
+        try:
+            yield
+        except (InputError, RunError) as error:
+            for stream in (log, terminal):
+                print(f"error: {error}", file=stream)
+            raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+        except Exception:
+            traceback.print_exc()
+            raise
+        print(f"Done in {time.perf_counter() - started:.1f} s.")
 
 
 def _places(file: str) -> tuple[Path, Path]:

@@ -16,7 +16,7 @@ from linresp.estimators.shards import merge_shards, shard_rows
 from linresp.methods import response_order
 from linresp.model import Model
 from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
-from linresp.reproduction.study.biases import set_biases_apart
+from linresp.reproduction.study.cautions import set_biases_apart
 from linresp.reproduction.study.csv_files import COLUMNS, write_table
 from linresp.reproduction.study.fields import SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.jobs import (

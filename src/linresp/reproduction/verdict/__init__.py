@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from linresp.errors import RunError
-from linresp.reproduction.verdict import agreement, bookkeeping, published, remarks, theorems
+from linresp.reproduction.verdict import agreement, bookkeeping, published, theorems
 from linresp.reproduction.verdict.claim import Claim
 from linresp.reproduction.verdict.run import Run, load_run
 from linresp.reproduction.verdict.transport import transport_claims
@@ -22,8 +22,8 @@ def judge(run: Run, committed: Path | None = None) -> list[Claim]:
         theorems.finite_horizon(run),
         *(published.published_rate(run, order) for order in (1, 2)),
         published.both_rates(run),
-        remarks.first_order_can_win(run),
-        remarks.optimal_centring(run),
+        published.first_order_can_win(run),
+        published.optimal_centring(run),
         theorems.taylor_order(run),
         agreement.samples_against_exact(run),
         agreement.sweeps_against_known(run),

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from linresp.estimators.shards import run_shard, shard_rows
 from linresp.inputs.text import counted
+from linresp.reproduction.study.jobs import Job, job_experiment, job_model
 from linresp.reproduction.verdict.claim import (
     DIFFERS,
     Case,
@@ -32,7 +35,6 @@ _SKEWNESS = math.sqrt(8)
 #: How many times larger a second sample is. A bias would stand out twice as far in it.
 REPLICATION_FACTOR = 4
 SAME_POINT = [*POINT, "estimator"]
-
 COMPARISON = Statement("committed", "Against the committed run", "not in the paper", True)
 
 
@@ -202,3 +204,22 @@ def against_committed(run: Run, committed: Run) -> Claim:
         text += f", of which {nested} share trajectories and so are not independent evidence"
     text = "; ".join(filter(None, [text, note]))
     return _judge(COMPARISON, text, point_names(rows), z, fewest[rows.index])
+
+
+def replicate(run: Run, jobs: Mapping[str, Job], threads: int) -> pd.DataFrame:
+    """The table `replications`, from each experiment's shard settings. It is almost always empty.
+
+    The trajectories are those that come next in the ensemble's own stream, so nothing is chosen.
+    Outliers in several independent ensembles are no accident, and get no second sample.
+    """
+    points = outliers(run)
+    if len(points.drop_duplicates(["experiment", "step"])) != 1:
+        return pd.DataFrame()
+    job, first = jobs[points["experiment"].iloc[0]], int(points["samples"].iloc[0])
+    model, experiment = job_model(job), job_experiment(job, float(points["step"].iloc[0]))
+    experiment = replace(experiment, horizons=tuple(sorted(set(points["horizon"]))))
+    shard = run_shard(model, experiment, range(first, (1 + REPLICATION_FACTOR) * first), threads)
+    observable, forcing = (run.about[job["name"]][key] for key in ("observable", "forcing"))
+    rows = pd.DataFrame(shard_rows(model, experiment, shard)).assign(experiment=job["name"])
+    rows = rows[(rows["observable"] == observable) & (rows["forcing"] == forcing)]
+    return points[SAME_POINT].assign(original=points["value"]).merge(rows, on=SAME_POINT)

@@ -1,7 +1,10 @@
-"""The jobs' conda environment, for --software-deployment-method conda."""
+"""The interpreter and the conda environment in which jobs run."""
 
 from __future__ import annotations
 
+import os
+import shlex
+import sys
 from pathlib import Path
 
 import yaml
@@ -22,3 +25,11 @@ def write_environment(base: Path, root: Path, folder: Path) -> Path:
     path = folder.resolve() / base.name
     write_atomically(path, yaml.safe_dump(environment).encode())
     return path
+
+
+def shorten_interpreter_path() -> None:
+    """Snakemake gives sys.executable to the shell unquoted, so an awkward one goes by PATH."""
+    if shlex.quote(sys.executable) != sys.executable:
+        python = Path(sys.executable)
+        os.environ["PATH"] = os.pathsep.join([str(python.parent), *os.get_exec_path()])
+        sys.executable = python.name

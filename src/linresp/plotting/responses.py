@@ -1,4 +1,4 @@
-"""One estimate's responses against the window or the horizon."""
+"""One estimate's responses against the window, the horizon or an observable's index."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
 
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".pdf", ".png", ".svg")
 MAX_PANELS = 36
+
+#: Beyond this many entries, markers would hide the error bars.
+_MOST_MARKERS = 64
 
 
 @dataclass(frozen=True)
@@ -114,3 +117,37 @@ def save_drawing(draw: Callable[[], Figure], path: str | Path) -> None:
             save(figure, Path(path))
         except OSError as error:
             raise InputError(f"The plot cannot be written to {path}: {error.strerror}.") from None
+
+
+@dataclass(frozen=True)
+class ProfilePanel:
+    """One profile's response to one forcing, and what its `margins` are, if it has any."""
+
+    title: str
+    index: str
+    at: Sequence[int]
+    values: Sequence[float]
+    margins: Sequence[float]
+    legend: str
+
+
+def draw_profiles(panels: Sequence[ProfilePanel]) -> Figure:
+    """One panel for each."""
+    from matplotlib.ticker import MaxNLocator
+
+    from linresp.plotting.style import BLUE, SKY, literal
+
+    figure, shown = panel_figure(len(panels))
+    for axes, panel in zip(shown, panels, strict=False):
+        size = 5 if len(panel.at) <= _MOST_MARKERS else 1
+        look: dict[str, Any] = {
+            "color": BLUE,
+            "ecolor": BLUE if size > 1 else SKY,
+            "mfc": "white",
+            "ms": size,
+        }
+        axes.errorbar(panel.at, panel.values, panel.margins, fmt="o", label=panel.legend, **look)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.set(xlabel=literal(panel.index), ylabel="response", title=literal(panel.title))
+    figure.legend(*shown[0].get_legend_handles_labels(), loc="outside lower center")
+    return figure
