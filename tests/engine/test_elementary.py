@@ -5,7 +5,7 @@ from kernels import X, tabulator
 from scipy import special
 
 from linresp.engine.lowering import FUNCTIONS
-from linresp.expressions.numeric import OPERATIONS, Above, Floored, Wrap, evaluate
+from linresp.expressions.numeric import OPERATIONS, Above, Floored, Piecewise, Wrap, evaluate
 
 EPSILON = {"double": 2.0**-52, "single": 2.0**-23}
 precisions = pytest.mark.parametrize("precision", list(EPSILON))
@@ -70,6 +70,7 @@ def test_every_node_that_a_model_may_hold_compiles():
         sp.Min(X, X**2, 0.2) - sp.Max(X, 0),
         sp.Piecewise((X, either), (2, sp.Gt(X, 0.8) & sp.Ne(X, 3)), (-X, True)),
         sp.Piecewise((1, sp.Not(either)), (0, True)),
+        Piecewise.of([(X, sp.Piecewise((X, X > 0), (1, True)) > half), (0, True)]),
         (X + 1) ** 1.7 + 2**X + (X + 1) ** X + X**21 + X**-3 + (X + 1) ** (-3 * half),
     ]
     used = {type(node) for e in expressions for node in sp.preorder_traversal(e)}

@@ -10,7 +10,8 @@ from decimal import Decimal
 
 import numpy as np
 import sympy as sp
-from linresp.model.restriction import start_of
+
+from linresp.transforms.totals import start_of
 
 DIGITS = 200
 PUSH = sp.Rational(1, 10**40)

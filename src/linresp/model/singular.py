@@ -87,7 +87,7 @@ def _regular(sde: Sde, label: str, domain: Domain, points: Callable[[Domain], Ar
     return replace(
         variation,
         drift=tuple(map(limit, sde.drift, variation.drift)),
-        noise=noise or (),
+        noise=noise or variation.noise,
         direct=of_observables(dict(variation.direct)),
         unsaid=of_observables(dict(variation.unsaid)),
         side=sum(sides),
