@@ -130,7 +130,7 @@ def test_only_the_cache_s_own_files_are_deleted(cache, monkeypatch):
 
 
 CHURN = """
-from linresp.engine import cache
+from linresp.engine import compiler as cache
 cache.MAX_FILES = 3
 for k in range(200):
     code = bytes([k % 5]) * 1000
