@@ -215,3 +215,48 @@ def test_a_kernel_takes_the_choice(keys):
     with pytest.warns(AccuracyWarning):
         result = linresp.estimate(Model(**ARRAY | keys), estimator="finite-difference", **settings)
     assert math.isfinite(result.response().value)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_rate_of_zero_that_would_feed_an_empty_species(start):
+    model = Model(
+        ["m", "p"],
+        ["50 - m", "leak*m - p"],
+        {"m": "sqrt(50)*w[0] - sqrt(m)*w[1]", "p": "sqrt(leak*m)*w[2] - sqrt(max(p, 0))*w[3]"},
+        {"leak": {"parameter": "leak"}},
+        {"p": "p"},
+        noises={"w": 4},
+        parameters={"leak": 0},
+        initial=[50, start],
+    )
+    assert_answers(model, 50, 2)
+
+
+def test_particles_in_a_slab_relax_although_one_axis_is_periodic():
+    keys = {
+        "sizes": {"N": 5},
+        "state": {"q": ["N", 2], "p": ["N", 2]},
+        "parameters": {"g": 1},
+        "periodic": {"q[i, 0]": 3},
+        "reflecting": {"q[i, 1]": [0, 2, "bounce"]},
+        "drift": {"q[i, a]": "p[i, a]", "p[i, a]": "-p[i, a] - g*(a == 1)"},
+        "diffusion": {"p[i, a]": "sqrt(2)"},
+        "forcings": {"g": {"parameter": "g"}},
+        "observables": {"z": "sum(q[i, 1] for i in range(N))/N"},
+    }
+    assert_answers(Model(**keys), 1 / math.sinh(1) ** 2 - 1, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore::linresp.errors.AccuracyWarning")
+def test_a_costly_forcing_does_not_widen_the_push_of_another():
+    model = Model(
+        "r",
+        "(level - r)/2",
+        "0.3*sqrt(max(r - low, 0))",
+        {"level": {"parameter": "level"}, "low": {"parameter": "low"}},
+        {"v": "var(r)"},
+        parameters={"level": 0.02, "low": -0.01},
+        initial=0.02,
+    )
+    found = linresp.estimate(model, tolerance=0.08).response("v", "level")
+    assert abs(found.value - 0.09) < 2 * found.error < 0.04

@@ -90,12 +90,15 @@ def total(evidence: FinishedRun) -> Check | None:
 def stuck_at_start(model: Model, states: Array) -> Check:
     """The number of variables that matter, and have noise, but sit where it vanishes."""
     start = model.start_points()[:, :1]
+    # A start that was given is meant, if a varied rate of 0 would move the variable off it.
+    switched_on = [v.drift for v in model.variations.values() if v.side and model.initial]
     stuck = [
         i
         for i in sorted(upstream(model, observed(model)))
         if np.all(states[model.rows[i]] == start[model.rows[i]])
         and any(map(model.depends_on_state, model.noise_rows[i].values()))
         and not model.evaluate([model.drift[i], *model.noise_rows[i].values()], states).any()
+        and not any(model.evaluate([drift[i]], states).any() for drift in switched_on)
     ]
     place = describe_point(start[:, 0], model.entries_of(stuck), model.state_names)
     return Check(

@@ -36,17 +36,18 @@ _MAX_PROBES = 32
 _MIXING_SPACINGS, _MIXED = 4, 0.375
 
 
-def _influences(model: Model) -> list[sp.Expr]:
-    """The observables, and the coefficients of every variable that can affect them."""
-    index = {symbol: i for i, symbol in enumerate(model.state)}
+def _influences(model: Model) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """θ and the coefficients of all that can affect it, and the positions that a wall acts on."""
+    index, positions = dict(model.index), []
     functions = list(model.observables.values())
-    for function in functions:
+    for function in (reached := list(functions)):
         for i in sorted(index.pop(symbol) for symbol in function.free_symbols & index.keys()):
             row = (model.drift[i], *model.diffusion[i], *(f[i] for f in model.forcings.values()))
-            # A wall makes the place of its variable matter, and that of a momentum's position.
-            row += tuple(model.state[j] for j in model.walls if i in (j, model.bouncing.get(j)))
-            functions.extend(f for f in row if model.depends_on_state(f))
-    return list(dict.fromkeys(functions))
+            walled = [model.state[j] for j in model.walls if i in (j, model.bouncing.get(j))]
+            functions += filter(model.depends_on_state, row)
+            positions += walled
+            reached += [*row, *walled]
+    return list(dict.fromkeys(functions)), positions
 
 
 def _terms(piece: sp.Expr) -> tuple[Loops, list[sp.Expr]]:
@@ -89,10 +90,13 @@ class Probes:
 
     def __init__(self, model: Model) -> None:
         self._model, self._awaits_mixing = model, False
-        pieces = [p for function in _influences(model) for p in self._pieces(function)]
-        pieces = list(dict.fromkeys(pieces))
-        self._probes = pieces[:: len(pieces) // _MAX_PROBES + 1]
+        functions, positions = _influences(model)
+        self._probes, self._positions = self._thinned(functions), self._thinned(positions)
         self.shifts = free_shifts(model)
+
+    def _thinned(self, functions: list[sp.Expr]) -> list[sp.Expr]:
+        pieces = list(dict.fromkeys(p for function in functions for p in self._pieces(function)))
+        return pieces[:: len(pieces) // _MAX_PROBES + 1]
 
     @functools.cached_property
     def _is_fluid(self) -> bool:
@@ -106,7 +110,7 @@ class Probes:
 
     def _has_species(self) -> bool:
         """Whether a coefficient depends on an index, as a charge or a diameter does."""
-        functions = _influences(self._model)
+        functions, _ = _influences(self._model)
         terms = (t for n in nodes(*functions) if isinstance(n, Total) for _, t in n.targets)
         fixed = (n for n in leaves(*functions, *terms) if not self._model.depends_on_state(n))
         return any(indices_in(leaf) or is_table(leaf) for leaf in fixed)
@@ -146,9 +150,13 @@ class Probes:
         return np.concatenate(found)
 
     def __call__(self, states: Array) -> Array:
-        values = self._model.evaluate(self._probes, self.shifts.removed(states))
-        values = np.concatenate([values, self._melting(states)])
-        return np.nan_to_num(values, posinf=0, neginf=0)
+        model, relative = self._model, self.shifts.removed(states)
+        values = [model.evaluate(self._probes, relative), self._melting(states)]
+        if self._positions:
+            # An array with walls may also have periodic axes, which the kernel seldom wraps.
+            is_line = np.logical_not(model.periods)
+            values.append(model.evaluate(self._positions, (relative.T * is_line).T))
+        return np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
 
 
 @functools.lru_cache(maxsize=4)

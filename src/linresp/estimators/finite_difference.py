@@ -48,6 +48,8 @@ _MOST_DOUBLINGS, _DOUBLINGS_IF_LARGE = 12, 2
 _WORTH_A_SEARCH = 8
 #: A change between two pushes shows if it is this many standard errors.
 _VISIBLE = 3
+#: The bias no longer grows as ε² once a doubling changes the response by this share.
+_LINEAR = 0.1
 #: A doubling is worth another if it leaves less than this share of the noise.
 _QUIETER = 0.8
 #: Seconds that are not worth any risk of bias.
@@ -239,10 +241,13 @@ class FiniteDifference(SteadyEstimator):
             before, now = trials[-2:]
             change = np.abs(now.estimates.value - before.estimates.value)
             noise = visible * np.hypot(now.estimates.stderr, before.estimates.stderr)
-            shows = change > np.maximum(noise, trials[0].allowed)
+            # Where the response levels off, no single doubling need change it by the tolerance.
+            linear = np.minimum(trials[0].allowed, _LINEAR * np.abs(before.estimates.value))
+            shows = change > np.maximum(noise, linear)
             is_quieter = now.noise < _QUIETER * before.noise
             pays = conditions.is_large | is_quieter.any(axis=0)
-            climbing &= ~shows.any(axis=0) & pays & (before.seconds > _IDLE / 2)
+            seconds = [before.seconds_with(before.noise * own) for own in np.eye(len(climbing))]
+            climbing &= ~shows.any(axis=0) & pays & np.greater(seconds, _IDLE / 2)
             climbing &= 2 * pushes[-1] <= limits
         best = [
             _cheapest(conditions, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)

@@ -71,16 +71,22 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
     pushes = []
     for forcing, variation in model.variations.items():
         effects = np.mean(model.evaluate_field(variation.drift, states) ** 2, axis=1) * time**2
+        own = reaches
         if variation.side:
             # The variance grows as ε, and not as ε².
             pushed = perturbed(model, {forcing: push_symbol(0)})
             pushed = pushed.altered({push_symbol(0): variation.side * _UNIT})
             pairs = zip(pushed.noise_rows, model.noise_rows, strict=True)
             added = [{k: entry - row[k] for k, entry in new.items()} for new, row in pairs]
-            effects += (time * _squares(pushed, added, states) / _UNIT) ** 2 / reaches
+            kicks = time * _squares(pushed, added, states) / _UNIT
+            # A species that has died out has no scale but one molecule, where drift meets noise.
+            molecules = np.divide(kicks**2, effects, out=0 * effects, where=effects > 0)
+            own = np.where(reaches > _BESIDE_OTHERS * molecules, reaches, molecules)
+            own = np.where(np.isinf(own) & (molecules > 0), molecules, own)
+            effects += kicks**2 / own
         elif variation.noise:
             effects += 4 * time * _squares(model, variation.noise, states)
-        effect = (np.max if each else np.sum)(effects / reaches)
+        effect = (np.max if each else np.sum)(effects / own)
         smooth = effect**-0.5 if effect else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))
     return np.where(np.isinf(pushes), 1.0, pushes)
