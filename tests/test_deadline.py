@@ -14,7 +14,7 @@ from linresp.controls.bases import Bases
 from linresp.deadline import interrupted_when
 from linresp.engine import Runner
 from linresp.expressions.numeric import as_double
-from linresp.pilots import controls
+from linresp.pilots import choice
 
 
 def endless(*arguments):
@@ -73,7 +73,7 @@ def test_symbolic_work_in_the_pilots_ends_with_their_value(monkeypatch):
         monkeypatch.setattr(Runner, "time_left", -1000.0)
         endless()
 
-    monkeypatch.setattr(controls, "basis_series", late)
+    monkeypatch.setattr(choice, "basis_series", late)
     result = linresp.estimate(model("cosine"), tolerance=1e-6, max_seconds=100)
     assert "this is a pilot's value" in result.warnings[0]
 

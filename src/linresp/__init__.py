@@ -12,9 +12,9 @@ from linresp.errors import AccuracyWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from linresp.api import estimate, reference
+    from linresp.estimators.costs import balance_errors
     from linresp.methods.recipe import scalar_scheme, second_order_recipe
     from linresp.model import Model, load_model
-    from linresp.pilots.budget import balance_errors
     from linresp.result import Response, Result
 
 __all__ = [
@@ -36,7 +36,7 @@ _HOMES = {
     "Model": "model",
     "Response": "result",
     "Result": "result",
-    "balance_errors": "pilots.budget",
+    "balance_errors": "estimators.costs",
     "estimate": "api",
     "load_model": "model",
     "reference": "api",

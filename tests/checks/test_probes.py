@@ -5,7 +5,7 @@ import pytest
 from support import gallery, model
 
 from linresp import Model
-from linresp.checks.probes import Probes
+from linresp.checks.ensemble import Probes
 
 
 def chain(force="0", forcing="r[i, 1]", **keys):

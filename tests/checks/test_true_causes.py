@@ -9,8 +9,7 @@ from support import ANSWERS, gallery
 import linresp
 from linresp import Model
 from linresp.checks.basins import conservative_momenta, search_basins
-from linresp.checks.ensemble import TRAPPED_LIMIT, Ensemble
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import TRAPPED_LIMIT, Ensemble, live_probes
 from linresp.checks.sampling import tail_exponent
 from linresp.engine import Runner
 from linresp.estimators.sampler import PlainSampler

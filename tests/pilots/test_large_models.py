@@ -12,8 +12,7 @@ from support import ANSWERS, assert_answers, gallery, model, plain_request
 import linresp
 from linresp import Model
 from linresp.checks.basins import _wide_start
-from linresp.checks.ensemble import Ensemble
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import Ensemble, live_probes
 from linresp.engine import Runner
 from linresp.estimators.moments import Estimates
 from linresp.estimators.sampler import PlainSampler

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from linresp.checks.principles import (
+    TINY,
+)
 from linresp.errors import InputError
 from linresp.estimators.moments import Array
 from linresp.methods.calculus import covariance
@@ -20,7 +23,7 @@ from linresp.transforms.totals import changes_sums
 
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)
-_HOME = 2000
+_HOME = int(np.abs(_LINE).argmin())
 #: The most that the log-density changes between two of them.
 _STEEPEST = 1e3
 #: It has a second peak if it rises by this much from a dip.
@@ -31,11 +34,12 @@ _RISE = 0.5
 _APART = 5
 #: The smaller holds at least this share of the states.
 _LEAST_SHARE = 0.01
+#: So many states place a threshold well enough for a message.
 _MOST_STATES = 4096
 
 
 @dataclass(frozen=True)
-class Crossing:
+class Passage:
     """A straight line from home to another peak of the density.
 
     `share` is about what that peak would add to the variance, as a share of home's. The times
@@ -51,14 +55,14 @@ class Crossing:
     height: float = 0.0
 
 
-def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Crossing:
-    """The gap and the states are measured from the centre, in standard deviations."""
+def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Passage:
+    """The passage along one line. Lengths are from the centre, in standard deviations."""
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
     summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
     if summit == _HOME:
-        return Crossing(0.0, 0.0, 0.0)
+        return Passage(0.0, 0.0, 0.0)
     dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
     home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
     walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
@@ -67,7 +71,7 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
     known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
     height = log_density[:dip].max() - log_density[dip]
-    return Crossing(share, out, back, float(known), float(height))
+    return Passage(share, out, back, float(known), float(height))
 
 
 def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -78,8 +82,8 @@ def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def crossings(
     model: Model, home: Array, places: Array, edges: Sequence[Edge] = ()
-) -> list[Crossing] | None:
-    """One for each of the places, from the states at home. None without a known density."""
+) -> list[Passage] | None:
+    """The passage from the states at home to each place, or None if the density is not known."""
     try:
         slopes = log_density_slopes(model)
     except InputError:
@@ -94,7 +98,7 @@ def crossings(
         gaps, lengths = states.T - centre, np.where(np.isfinite(periods), periods, 0)
         return (gaps - lengths * np.round(gaps / periods)).T
 
-    spreads, found = from_centre(home).std(axis=1) + 1e-300, []
+    spreads, found = from_centre(home).std(axis=1) + TINY, []
     scaled = from_centre(home) / spreads[:, None]
     for gap in from_centre(places).T:
         line = centre[:, None] + gap[:, None] * _LINE
@@ -112,16 +116,16 @@ def crossings(
 
 @dataclass(frozen=True)
 class Barrier:
-    """`time` is about that of the faster crossing, or infinity where the density is not known."""
+    """A barrier in words, and about the time of its faster crossing if the density is known."""
 
     words: str
     time: float = math.inf
 
 
 def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
-    """It is placed by the variable that tells the two sets of states apart best."""
+    """The barrier between two sets of states, placed by the variable that tells them apart best."""
     here = np.median(home, axis=1)
-    spreads = home.std(axis=1, keepdims=True) + 1e-300
+    spreads = home.std(axis=1, keepdims=True) + TINY
     # The states away may lie in several wells, so one of them picks the well.
     gaps = np.abs(away - here[:, None]) / spreads
     there = away[:, np.argsort(gaps.max(axis=0), kind="stable")[away.shape[1] // 2]]
@@ -149,7 +153,7 @@ def _best_split(values: Array) -> tuple[float, float]:
 
 
 def barrier_among(model: Model, states: Array) -> Barrier | None:
-    """If the states fall into two clusters along a variable that is no angle."""
+    """The barrier between two clusters of states along a variable that is no angle, if any."""
     # An odd stride does not keep to the same few records of each trajectory.
     states = states[:, :: (states.shape[1] // _MOST_STATES) | 1]
     splits = {i: _best_split(states[i]) for i, period in enumerate(model.periods) if not period}

@@ -7,7 +7,7 @@ basin: under forces that have a potential, friction leaves no attractor but the 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,23 +16,31 @@ from numpy.typing import NDArray
 
 from linresp.checks.barriers import barrier_between, crossings
 from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
-    Ensemble,
+    Home,
     Series,
     exploring_seconds,
+    live_probes,
     watched_rows,
 )
 from linresp.checks.evidence import Evidence
-from linresp.checks.probes import live_probes
+from linresp.checks.principles import (
+    GROWTH,
+    NEGLIGIBLE,
+    ROUNDING,
+    VISIBLE,
+    times_to_forget,
+)
 from linresp.checks.resolution import RATE_LIMIT
-from linresp.engine import OutOfTime, Runner
+from linresp.engine import OutOfTime
 from linresp.errors import InputError
 from linresp.estimators.chains import Start
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Sampler
+from linresp.estimators.sampler import DIVERGED, Sampler
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import like
 from linresp.expressions.differential import differential, substitution
@@ -44,34 +52,25 @@ from linresp.model import Model
 from linresp.model.graph import is_fluid
 from linresp.result import Check
 from linresp.transforms.floors import Edge
-from linresp.transforms.shifts import free_shifts
-
-#: Each round takes out about half of the excess energy. Their lengths in steps vary, so that both
-#: fast and slow modes are caught in motion.
-_ROUNDS = (16, 64, 256) * 8
-#: Two products with the Hessian are the same if they differ by less than this share.
-_ROUNDING = 1e-9
-_STATES = 8
 
 #: Trajectories start within these many standard deviations, in turn.
 _RADII = (6, 12, 30)
-#: They get this many relaxation times to come home, and are then watched for as long.
-_WAIT = 8
+#: They get the time to forget that, and are then read this often during as long again.
 _READINGS = 16
 #: A trajectory stays out if this share of its readings do, and its distance keeps this share.
 _MOSTLY, _NO_NEARER = 0.75, 0.9
+#: Home is where all but this share of the states lie, and a peak that holds as many is part of it.
+_OUTSIDE = 0.005
+#: A basin that would add less than this share of the variance does not count.
+_LEAST_WEIGHT = 2e-4
 #: Where the step times the drift's rate is beyond this, the scheme says nothing about the SDE.
 _UNSTABLE = 1.5
-#: A variable strays if this share of the trajectories leave it far from home.
-_STRAY_SHARE = 0.05
-#: A basin that would add less than this share of the variance does not count.
-_NEGLIGIBLE_SHARE = 2e-4
-#: A peak that holds this share of the states at home is part of home.
-_KNOWN_SHARE = 0.005
-_MOST_LINES = 12
+#: Each round of a quench takes out about half of the excess energy. Their lengths in steps vary,
+#: so that both fast and slow modes are caught in motion.
+_ROUNDS = (16, 64, 256) * 8
 
 
-def conservative_momenta(model: Model, states: Array) -> list[int]:
+def _conservative_momenta(model: Model, states: Array) -> list[int]:
     """The rows of the momenta, if the forces have a potential at these states; else none."""
     try:
         positions, momenta, forces = zip(*langevin_forces(model), strict=True)
@@ -85,7 +84,7 @@ def conservative_momenta(model: Model, states: Array) -> list[int]:
     # A slope of 0 has lost its array's shape, which this gives back.
     zeros = {like(model.state[i], f"zero{i}"): f for i, f in zip(positions, forces, strict=True)}
     slopes = [differential(shifts)(force) + zero for zero, force in zeros.items()]
-    few, size = states[:, :_STATES], len(model.entries_of(positions))
+    few, size = _some(states), len(model.entries_of(positions))
     given = {**model.parameter_values, **split_rows(model.state, few)}
     given |= split_rows(list(zeros), np.zeros((size, few.shape[1])))
     u, v = np.random.default_rng(0).normal(size=(2, size, few.shape[1]))
@@ -94,23 +93,21 @@ def conservative_momenta(model: Model, states: Array) -> list[int]:
         for w in (u, v)
     )
     gaps, scales = v * along_u - u * along_v, np.abs(v * along_u) + np.abs(u * along_v)
-    is_symmetric = np.all(np.abs(gaps.sum(axis=0)) <= _ROUNDING * scales.sum(axis=0))
+    is_symmetric = np.all(np.abs(gaps.sum(axis=0)) <= ROUNDING**0.5 * scales.sum(axis=0))
     return model.entries_of(momenta) if is_symmetric else []
 
 
-def quenched(
-    states: Array, home: Array, momenta: list[int], advance: Callable[[Array, int], Array]
-) -> Array:
-    """The states after rounds that each begin with momenta from `home`."""
-    random, states = np.random.default_rng(0), states.copy()
+def _quenched(home: Home, start: Start, step: float, states: Array, momenta: list[int]) -> Array:
+    """The states after rounds that each begin with momenta from home."""
+    random, states, count = np.random.default_rng(0), states.copy(), states.shape[1]
     for steps in _ROUNDS:
-        states[momenta] = home[momenta][:, random.integers(home.shape[1], size=states.shape[1])]
-        states = advance(states, steps)
+        states[momenta] = random.choice(home.states[momenta], count, axis=1)
+        states = home.series(start.at(states), step, (0, steps), count).states[..., -1]
     return states
 
 
 def may_trap(model: Model) -> bool:
-    """Not if the start covers each circle, and the drift is linear in the other variables."""
+    """Whether other basins may exist: not if the start covers each circle and b is linear."""
     if model.initial is not None and any(model.periods):
         # Particles that start apart cannot be thrown together at random.
         return not is_fluid(model)
@@ -131,21 +128,21 @@ def may_trap(model: Model) -> bool:
 def _principal_axes(deviations: Array) -> tuple[Array, Array]:
     """The variances and the axes. With far more variables than states, only those that exist."""
     variables, states = deviations.shape
-    if variables > 4 * states:
+    if variables > 2 * states:
         axes, sizes, _ = np.linalg.svd(deviations, full_matrices=False)
         return sizes**2 / states, axes
     return np.linalg.eigh(deviations @ deviations.T / states)
 
 
 def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
-    """Along the axes of the states at home, so that what the model conserves stays the same."""
+    """A start far out along the axes of home's states, which keeps what the model conserves."""
     periods = np.array([period or 0.0 for period in model.periods])
     spreads = np.where(periods > 0, 0, home.std(axis=1))
     scaled = (home - home.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, np.inf)[
         :, None
     ]
     variances, axes = _principal_axes(scaled)
-    frame = spreads[:, None] * axes * np.sqrt(np.where(variances > 1e-12, variances, 0))
+    frame = spreads[:, None] * axes * np.sqrt(np.where(variances > ROUNDING, variances, 0))
     draws = np.random.default_rng(0).uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
     middle = home.mean(axis=1)
@@ -167,22 +164,20 @@ def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
     Thrown by a steep repulsion, it stays finite, and may take any time to come back.
     """
     starts, ends, steepest = series.states[..., 0], series.states[..., -1], series.steepest
-    blew_up = ~np.all(np.abs(ends) < 1e30, axis=0)
+    blew_up = ~np.all(np.abs(ends) < DIVERGED, axis=0)
     is_beyond = np.any(np.clip(ends.T, starts.min(axis=1), starts.max(axis=1)) != ends.T, axis=1)
     if steepest.size and is_beyond.any():
         blew_up |= is_beyond & (step * rates_at(model, model.drift, steepest, starts) > _UNSTABLE)
     return blew_up
 
 
-def _stayed_out(
-    ensemble: Ensemble, series: Series, home: Array, is_sound: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
+def _stayed_out(home: Home, series: Series, is_sound: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
-    stayed = np.zeros(ensemble.trajectories, dtype=bool)
-    readings = series.values[len(watched_rows(ensemble.sampler.model)) :, :, 1:]
-    for probe, at_home in zip(readings, ensemble.probes(home), strict=True):
-        low, middle, high = np.quantile(at_home, [0.005, 0.5, 0.995])
-        slack = 0.1 * (high - low) + 1e-6 * np.abs(at_home).max()
+    stayed = np.zeros_like(is_sound)
+    readings = series.values[len(watched_rows(home.sampler.model)) :, :, 1:]
+    for probe, at_home in zip(readings, live_probes(home.model)(home.states), strict=True):
+        low, middle, high = np.quantile(at_home, [_OUTSIDE, 0.5, 1 - _OUTSIDE])
+        slack = 0.1 * (high - low) + ROUNDING**0.5 * np.abs(at_home).max()
         is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
         is_out &= is_sound
         early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
@@ -192,36 +187,24 @@ def _stayed_out(
 
 
 def search_basins(
-    model: Model,
-    sampler: Sampler,
-    runner: Runner,
-    step: float,
-    seed: int,
-    home: Array,
-    time: float,
-    edges: Sequence[Edge] = (),
-    trajectories: int = USUAL_TRAJECTORIES,
+    home: Home, edges: Sequence[Edge] = (), trajectories: int = USUAL_TRAJECTORIES
 ) -> Basins:
-    """Start far and wide, and see whether all come back to `home`, which relaxes in `time`."""
+    """Start far and wide, and see whether all come back home."""
+    model, states = home.model, home.states
     if not may_trap(model):
         return Basins()
 
     def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
-        ensemble = Ensemble(sampler.started(start), live_probes(model), trajectories)
-        stride = max(8, math.ceil(_WAIT * time / step / _READINGS))
+        stride = math.ceil(times_to_forget(NEGLIGIBLE) * max(1, home.time / step / _READINGS))
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-        series = ensemble.series(runner, step, records, seed, kept=(0, -1), may_diverge=True)
+        series = home.series(start, step, records, trajectories)
         # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
         clear = model.evaluate([edge.clear for edge in edges], series.states[..., -1])
         is_sound = np.all(clear > 0, axis=0) & ~_blew_up(model, series, step)
-        return series, _stayed_out(ensemble, series, home, is_sound)
-
-    def advance(states: Array, steps: int) -> Array:
-        ensemble = Ensemble(sampler.started(start.at(states)), live_probes(model), trajectories)
-        return ensemble.series(runner, step, (0, steps), seed, may_diverge=True).states[..., -1]
+        return series, _stayed_out(home, series, is_sound)
 
     # The drift is usually stiffer out there.
-    step, start = step / 2, _wide_start(model, sampler, home, edges)
+    step, start = home.step / 2, _wide_start(model, home.sampler, states, edges)
     series, stayed = watch(start, step)
     ends = series.states[..., -1]
     trapped = ends[:, stayed]
@@ -230,22 +213,22 @@ def search_basins(
     if len(rates) > TRAPPED_LIMIT:
         copies, is_coarse = np.arange(trajectories) % len(rates), rates.max() > RATE_LIMIT
         again = trapped[:, copies]
-        if momenta := conservative_momenta(model, trapped):
-            again = quenched(again, home, momenta, advance)
+        if momenta := _conservative_momenta(model, trapped):
+            again = _quenched(home, start, step, again, momenta)
         if momenta or is_coarse:
             # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
-            holds = watch(start.at(again), step / 4 if is_coarse else step)[1]
+            holds = watch(start.at(again), step / GROWTH if is_coarse else step)[1]
             trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
-    distances = np.abs(ends - home.mean(axis=1, keepdims=True))
-    is_far = distances > _RADII[0] * home.std(axis=1, keepdims=True)
+    distances = np.abs(ends - states.mean(axis=1, keepdims=True))
+    is_far = distances > _RADII[0] * states.std(axis=1, keepdims=True)
     is_far &= ~_blew_up(model, series, step)
-    strays = (is_far.mean(axis=1) > _STRAY_SHARE) & (start.width == 0)
-    return replace(_weighed(model, home, trapped, series.peaks[1:], edges), strays=strays)
+    strays = (is_far.mean(axis=1) > VISIBLE) & (start.width == 0)
+    return replace(_weighed(model, states, trapped, series.peaks[1:], edges), strays=strays)
 
 
 def _some(states: Array) -> Array:
     """A few of the states, from across their order."""
-    return states[:, :: math.ceil(states.shape[1] / _MOST_LINES) or 1]
+    return states[:, :: math.ceil(states.shape[1] / FEWEST_TRAJECTORIES) or 1]
 
 
 def _weighed(
@@ -269,7 +252,7 @@ def _weighed(
         words = barrier_between(model, home, trapped).words
         return Basins(count, None, (math.inf, math.inf), barrier=words)
     weighty = np.array(
-        [not c.share < _NEGLIGIBLE_SHARE and c.known < _KNOWN_SHARE for c in lines], dtype=bool
+        [not c.share < _LEAST_WEIGHT and c.known < _OUTSIDE for c in lines], dtype=bool
     )
     times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
     slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
@@ -282,15 +265,12 @@ def _weighed(
 
 def basins(evidence: Evidence) -> Check | None:
     """How many trajectories from elsewhere stay in a basin of their own."""
-    model, found, timeline = evidence.model, evidence.basins, evidence.timeline
+    found, timeline = evidence.basins, evidence.timeline
     if found is None:
-        if (time := evidence.settled_time) is None:
+        if (home := evidence.home) is None:
             return None
         try:
-            runner, home = evidence.runner, free_shifts(model).removed(evidence.tally.ends)
-            found = search_basins(
-                model, evidence.estimator, runner, timeline.step, evidence.seed, home, time
-            )
+            found = search_basins(home)
         except OutOfTime:
             return evidence.out_of_time("basins", "the search for other basins")
     cost = "No pilot could time a crossing, so the cost of sampling both is unknown"

@@ -14,7 +14,11 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
 from linresp.checks.evidence import Evidence
+from linresp.checks.principles import (
+    ROUNDING,
+)
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
@@ -33,10 +37,6 @@ _BOUNDARY_EFFECT = 30
 
 #: An extrapolation assumes order ½ there, and needs a margin.
 _LOWEST_ORDER = 0.7
-#: Such a wall gathers the density, so this many states show it.
-_STATES = 512
-#: Noise has vanished once its variance is this share of that within a step's reach.
-_VANISHED = 1e-6
 #: Shared noises are evaluated at random draws, and this many give a variance to a fifth.
 _DRAWS = 50
 
@@ -171,7 +171,7 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
     model = evidence.model
     if not model.walls:
         return None
-    states = evidence.tally.ends[:, : model.affordable(_STATES, 8)]
+    states = evidence.tally.ends[:, : model.affordable(2 * USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES)]
     here, is_slow = _variances(model, states), np.zeros(model.dimension, dtype=bool)
     for side in model.limits[..., None]:
         gaps = states - side
@@ -179,7 +179,7 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
         at_wall = np.where(is_near, side, states)
         drift, there = model.evaluate_field(model.drift, at_wall), _variances(model, at_wall)
         is_weak = 2 * drift * gaps < _LOWEST_ORDER * here
-        is_slow |= np.any(is_near & is_weak & (there < _VANISHED * here), axis=1)
+        is_slow |= np.any(is_near & is_weak & (there < ROUNDING**0.5 * here), axis=1)
     return Check(
         "wall",
         int(is_slow.sum()),

@@ -9,45 +9,52 @@ from typing import Any
 
 import numpy as np
 
-from linresp.checks.ensemble import Basins, SlowMode
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import Basins, Home, SlowMode, live_probes
+from linresp.checks.principles import (
+    GROWTH,
+    NEGLIGIBLE,
+    ROUNDING,
+    TINY,
+    VISIBLE,
+    significance,
+    times_to_forget,
+    varies,
+)
 from linresp.estimators import Estimator
 from linresp.estimators.interface import FinishedRun, more_time
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, Estimates, Moments, effective_count
+from linresp.estimators.moments import FEWEST_EFFECTIVE, Array, Estimates, Moments, effective_count
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.model import Model
 from linresp.model.graph import surroundings
 from linresp.result import Check
 from linresp.transforms.floors import Edge
+from linresp.transforms.shifts import free_shifts
 
-#: A difference of this many standard errors is taken to be real.
-SIGNIFICANT = 4.5
-#: A smaller correlation is not taken as a sign of slow motion.
-_VISIBLE_CORRELATION = 0.05
+#: A run has about this many checks, which share the rate of false alarms.
+SIGNIFICANT = significance(20)
 #: An observable whose variance no more states carry is a rare event.
 _RARE = 5
 
 #: Fewer states than this say little about a variance.
 MIN_STATES = 100
 #: The relaxation times that a run must span, for its own measure of them to hold.
-FEWEST_TIMES = 8
+FEWEST_TIMES = times_to_forget(NEGLIGIBLE)
 
 
 def observed_variances(model: Model, tally: Tally[Any]) -> tuple[Array, Array]:
     """Each observable's variance, infinite if it is constant, and the states that carry it."""
     values = model.observe(tally.ends)
     # No time average varies more than the observable does.
-    variances = np.maximum(values.var(axis=1), tally.quarters.covariance[:, 3, 3])
-    varies = variances > 1e-26 * np.mean(values**2, axis=1)
-    return np.where(varies, variances, np.inf), effective_count(values)
+    variances = np.maximum(values.var(axis=1), tally.quarters.covariance[:, -1, -1])
+    return np.where(varies(variances, values), variances, np.inf), effective_count(values)
 
 
 def _decay_time(covariance: Array, gap: float, count: int, errors: float = SIGNIFICANT) -> Array:
-    """From 2×2 covariances across a gap in time; 0 where no correlation is left to see."""
+    """The decay time in 2×2 covariances across a gap, or 0 where no correlation is left to see."""
     spreads = np.sqrt(covariance[:, 0, 0]) * np.sqrt(covariance[:, 1, 1])
     correlation = np.abs(covariance[:, 0, 1]) / spreads
-    time = gap / -np.log(np.minimum(correlation, 0.999))
-    floor = max(_VISIBLE_CORRELATION, errors / math.sqrt(count))
+    time = gap / -np.log(np.minimum(correlation, 1 - NEGLIGIBLE))
+    floor = max(VISIBLE, errors / math.sqrt(count))
     return np.where(correlation > floor, time, 0)
 
 
@@ -56,9 +63,9 @@ def _hidden_time(model: Model, timeline: Timeline, tally: Tally[Any]) -> float:
     values = live_probes(model)(tally.states.swapaxes(0, 1))
     covariance = Moments.of(values).covariance
     # A probe that is constant, or whose variance comes from a few states, says nothing.
-    telling = np.minimum(*effective_count(values).T) > FEWEST_CARRIERS
-    telling &= covariance[:, 1, 1] > 1e-24 * np.mean(values[:, 1] ** 2, axis=1)
-    gap = (timeline.total - timeline.quarters[3]) * timeline.step
+    telling = np.minimum(*effective_count(values).T) > FEWEST_EFFECTIVE
+    telling &= varies(covariance[:, 1, 1], values[:, 1])
+    gap = (timeline.total - timeline.quarters[-2]) * timeline.step
     return float(_decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0))
 
 
@@ -85,9 +92,9 @@ def relaxation_times(
     decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count, errors)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
     lasts = (counts > _RARE) | (
-        _decay_time(tally.quarters.covariance[:, 1:3, 1:3], half, late.count) > 0
+        _decay_time(tally.quarters.covariance[:, 1:-1, 1:-1], half, late.count) > 0
     )
-    own = np.maximum(integrated, np.where(lasts & (late.variance > 1e-20 * variances), decay, 0))
+    own = np.maximum(integrated, np.where(lasts & (late.variance > ROUNDING * variances), decay, 0))
     return np.maximum(own, _hidden_time(model, timeline, tally))
 
 
@@ -134,23 +141,28 @@ class Evidence(FinishedRun):
     def times(self) -> Array:
         """Each observable's relaxation time, as far as this run shows it."""
         found = relaxation_times(self.model, self.timeline, self.tally, self.memory)
-        return np.maximum(found, 1e-300)
+        return np.maximum(found, TINY)
 
     @property
-    def settled_time(self) -> float | None:
-        """The relaxation time, if the user's run has a steady state to search around.
+    def home(self) -> Home | None:
+        """Where to search from, if the user's run has reached a steady state.
 
         A run too short to relax has its own warning, and a plan's pilots have searched already.
         """
+        timeline = self.timeline
         if self.is_planned or not self.has_quarters or self.estimates.count < MIN_STATES:
             return None
         time = max(float(self.times.max()), self.memory or 0)
-        return time if FEWEST_TIMES * time <= self.timeline.total * self.timeline.step else None
+        if FEWEST_TIMES * time > timeline.total * timeline.step:
+            return None
+        states = free_shifts(self.model).removed(self.tally.ends)
+        return Home(self.model, self.estimator, self.runner, timeline.step, self.seed, states, time)
 
     def out_of_time(self, name: str, what: str) -> Check:
         """The failure of a check that could not be made."""
         return Check(name, np.inf, 1, f"The time ran out before {what}", more_time(self.runner))
 
-    def longer_memory(self, factor: float) -> dict[str, float]:
-        """The limits of a new plan, in which the model takes that much longer to relax."""
-        return {"relaxation_time": factor * self.memory} if self.memory else {}
+    @property
+    def longer_memory(self) -> dict[str, float]:
+        """The limits of a new plan, after a sign that the model takes longer to relax."""
+        return {"relaxation_time": GROWTH * self.memory} if self.memory else {}

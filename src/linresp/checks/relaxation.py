@@ -8,29 +8,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from linresp.checks.evidence import FEWEST_TIMES, Evidence, observed_variances
+from linresp.checks.principles import (
+    GROWTH,
+    NEGLIGIBLE,
+    ROUNDING,
+    SLIGHT,
+    TINY,
+    VISIBLE,
+    significance,
+    times_to_forget,
+)
 from linresp.estimators.interface import rounded_up
 from linresp.estimators.moments import Array, Estimates, Readings
 from linresp.estimators.sampler import Divergence
 from linresp.result import Check
 
 #: A relative bias from a short horizon or window is allowed up to two standard errors, but always
-#: up to the first of these, and never beyond the second.
-_NEGLIGIBLE_BIAS, _LARGE_BIAS = 0.002, 0.05
-#: The share of an observable's spread by which its mean may still move.
-_SLIGHT_DRIFT = 0.02
-#: After a sign of slow motion, the next plan takes the model to relax this many times more slowly.
-SLOWER = 3
-#: A run may show this many times the planned relaxation time. The next plan then adds a margin.
-PLANNED_LIMIT, _MARGIN = 2, 1.5
-#: An ensemble runs away if it is this far from its start, and grows this much in a quarter.
-_FAR, _RUNAWAY_GROWTH = 1e6, 10
-
-#: The relaxation times that a window must span.
-_FEWEST_TIMES = 2.5
-#: Those that leave out nothing to speak of.
-AMPLE_TIMES = 8
+#: up to this, and never where it is VISIBLE.
+_HARMLESS_BIAS = 0.002
+#: A run may show this many times the planned relaxation time.
+PLANNED_LIMIT = 2
+#: The relaxation times that a window must span, and those that leave out nothing to speak of.
+_FEWEST_TIMES, AMPLE_TIMES = 2.5, times_to_forget(NEGLIGIBLE)
 #: With a tolerance, a visible change joins the error, and is a fault only beyond this share of it.
 _TOLERATED_SHARE = 0.3
+#: An ensemble runs away if it is this far from its start, and grows this much in a quarter.
+_FAR, _RUNAWAY_GROWTH = 1e6, 10
 
 
 def refuse_runaway(evidence: Evidence) -> None:
@@ -39,15 +42,15 @@ def refuse_runaway(evidence: Evidence) -> None:
     spreads = np.sqrt(np.diagonal(tally.quarters.covariance, axis1=1, axis2=2))
     sizes = np.hypot(tally.quarters.mean, spreads)
     far = np.abs(tally.ends).max() > _FAR * (1 + np.abs(evidence.estimator.start.middle).max())
-    if far and np.any(sizes[:, 3] > _RUNAWAY_GROWTH * sizes[:, 2]) and not evidence.is_planned:
+    if far and np.any(sizes[:, -1] > _RUNAWAY_GROWTH * sizes[:, -2]) and not evidence.is_planned:
         raise Divergence(evidence.model, evidence.timeline.step)
 
 
-def bias_excess(relative_bias: Array, estimates: Estimates) -> float:
+def _bias_excess(relative_bias: Array, estimates: Estimates) -> float:
     """A bias, by observable and relative to the response, over what is allowed."""
     estimates = estimates[: len(relative_bias), :]
     noise = np.nan_to_num(2 * estimates.stderr / np.abs(estimates.value), nan=np.inf)
-    return float(np.max(relative_bias[:, None] / np.clip(noise, _NEGLIGIBLE_BIAS, _LARGE_BIAS)))
+    return float(np.max(relative_bias[:, None] / np.clip(noise, _HARMLESS_BIAS, VISIBLE)))
 
 
 def horizon(evidence: Evidence) -> Check | None:
@@ -62,11 +65,11 @@ def horizon(evidence: Evidence) -> Check | None:
         return Check("horizon", 4 * timeline.block / timeline.total, 0, finding, remedy)
     times, slowest = evidence.times, float(evidence.times.max())
     transient = times / length * np.exp(-burn_in / times)
-    signs = [bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
+    signs = [_bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.
-        noise = evidence.significant * np.hypot(final.stderr, half.stderr) + 1e-300
+        noise = evidence.significant * np.hypot(final.stderr, half.stderr) + TINY
         signs.append(float(np.max(np.abs(final.value - half.value) / noise)))
         if max(signs[:2]) <= 1:
             cause = "gives another value than half of it does"
@@ -76,7 +79,7 @@ def horizon(evidence: Evidence) -> Check | None:
         max(signs),
         1,
         f"The horizon {length:g} {cause}, so the response has not built up",
-        evidence.use(horizon=rounded_up(max(length, 4 * wait)), burn_in=wait),
+        evidence.use(horizon=rounded_up(max(length, GROWTH * wait)), burn_in=wait),
     )
 
 
@@ -84,10 +87,10 @@ def drift(evidence: Evidence) -> Check | None:
     """The change of a mean between the last two quarters, over what noise and habit allow."""
     if not evidence.has_quarters:
         return None
-    change, timeline = evidence.tally.quarters.difference(3, 2), evidence.timeline
+    change, timeline = evidence.tally.quarters.difference(-1, -2), evidence.timeline
     spreads = np.sqrt(observed_variances(evidence.model, evidence.tally)[0])
     excess = np.abs(change.value) / np.maximum(
-        evidence.significant * change.stderr, _SLIGHT_DRIFT * spreads
+        evidence.significant * change.stderr, SLIGHT * spreads
     )
     worst = int(excess.argmax())
     return Check(
@@ -96,8 +99,8 @@ def drift(evidence: Evidence) -> Check | None:
         1,
         f"The ensemble is still drifting: the mean of {evidence.model.observable_names[worst]!r} "
         f"moved by {change.value[worst]:.2g} between the last two quarters of the run",
-        evidence.use(burn_in=rounded_up(4 * timeline.total * timeline.step)),
-        limits=evidence.longer_memory(SLOWER),
+        evidence.use(burn_in=rounded_up(GROWTH * timeline.total * timeline.step)),
+        limits=evidence.longer_memory,
     )
 
 
@@ -113,22 +116,17 @@ def forecast(evidence: Evidence) -> Check | None:
         f"The run shows a relaxation time of {slowest:.2g}, but was planned for "
         f"{evidence.memory:.2g}, so part of the response may be cut off",
         evidence.use(),
-        limits={"relaxation_time": _MARGIN * slowest},
+        limits={"relaxation_time": 2 * slowest},
     )
 
 
-def significance(comparisons: int) -> float:
-    """The standard errors that chance exceeds about once in a hundred sets of comparisons."""
-    return math.sqrt(2 * math.log(25 * comparisons))
-
-
 def _noise(change: Estimates) -> Array:
-    return significance(40 * change.value.size) * change.stderr + 1e-300
+    return significance(change.value.size) * change.stderr + TINY
 
 
 def _gains(readings: Readings, windows: Sequence[int], window: int) -> list[Estimates]:
     """What the windows that are two and four times as long add."""
-    longer = [i for i, w in enumerate(windows) if window and w in (2 * window, 4 * window)]
+    longer = [i for i, w in enumerate(windows) if window and w in (2 * window, GROWTH * window)]
     return [readings.windows.difference(i, windows.index(window)) for i in longer]
 
 
@@ -141,7 +139,7 @@ def visible_truncation(readings: Readings, windows: Sequence[int], window: int) 
 def _excess(evidence: Evidence, change: Estimates) -> Array:
     """The change over its noise, and over what does not matter."""
     final = evidence.estimates
-    slight = 1e-6 * np.abs(final.value) + final.stderr / 4
+    slight = ROUNDING**0.5 * np.abs(final.value) + final.stderr / 4
     if evidence.tolerance is not None:
         slight = _TOLERATED_SHARE * evidence.tolerance
     return np.abs(change.value) / np.maximum(_noise(change), slight)
@@ -149,7 +147,7 @@ def _excess(evidence: Evidence, change: Estimates) -> Array:
 
 def _longer_window(evidence: Evidence, window: float) -> str:
     timeline = evidence.timeline
-    horizon = rounded_up(max(timeline.steps * timeline.step, 4 * window))
+    horizon = rounded_up(max(timeline.steps * timeline.step, GROWTH * window))
     window = rounded_up(window)
     return evidence.use(window=window, burn_in=rounded_up(2 * window), horizon=horizon)
 
@@ -163,7 +161,7 @@ def window(evidence: Evidence) -> Check | None:
     memory = min(evidence.memory or 0, timeline.total * timeline.step)
     excess = _FEWEST_TIMES * memory / length
     if evidence.truncates:
-        excess = max(excess, bias_excess(np.exp(-length / evidence.times), evidence.estimates))
+        excess = max(excess, _bias_excess(np.exp(-length / evidence.times), evidence.estimates))
     slowest = max(float(evidence.times.max()), memory)
     return Check(
         "window",
@@ -187,8 +185,8 @@ def plateau(evidence: Evidence) -> Check | None:
         1,
         f"The response still changes beyond the window {length:g}, by up to "
         f"{max(np.abs(gain.value).max() for gain in gains):.2g}",
-        _longer_window(evidence, max(4 * length, AMPLE_TIMES * float(evidence.times.max()))),
-        limits=evidence.longer_memory(SLOWER),
+        _longer_window(evidence, max(GROWTH * length, AMPLE_TIMES * float(evidence.times.max()))),
+        limits=evidence.longer_memory,
     )
 
 
@@ -204,5 +202,5 @@ def transient(evidence: Evidence) -> Check | None:
         f"The response is still building up after the burn-in: the end of the run gives a value "
         f"that differs by up to {np.abs(change.value).max():.2g}",
         evidence.use(burn_in=rounded_up(2 * timeline.total * timeline.step)),
-        limits=evidence.longer_memory(SLOWER),
+        limits=evidence.longer_memory,
     )

@@ -7,16 +7,22 @@ its force goes on growing on one side.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.checks.ensemble import fewest_states
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES, fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
+from linresp.checks.principles import (
+    TINY,
+    varies,
+)
 from linresp.estimators.chains import localised_forces
-from linresp.estimators.moments import Array, effective_count, fewest_carriers, root_mean_square
+from linresp.estimators.interface import two_digits
+from linresp.estimators.moments import Array, effective_count, fewest_effective, root_mean_square
 from linresp.estimators.sampler import ROUNDING_LIMIT, Sampler
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import size_of
@@ -35,7 +41,6 @@ _SPREAD_LIMIT = 1e-3
 #: A variable without noise stalls near its fixed point, with a drift of up to about 100/(h × rate)
 #: rounding errors. Up to this many, it is at rest.
 _AT_REST = 1e6
-_STATES = 16
 
 #: The step times the drift's fastest rate, beyond which a step is too coarse.
 RATE_LIMIT = 0.3
@@ -45,24 +50,25 @@ _ROUGHNESS_LIMIT = 0.5
 _WALL_LIMIT = 0.12
 #: A step that we choose or suggest is this share of the coarsest acceptable one.
 STEP_MARGIN = 0.7
+#: A search for a step ends after so many tries, which span any change of units.
+MOST_TRIES = 60
 #: A plan measures the step's bias, so its step may be this many times the coarsest.
 _PLANNED_LIMIT = 2
 
 #: The kick that a step may miss, as a share of a typical step's move.
-KICK_LIMIT = 0.15
+_KICK_LIMIT = 0.15
+#: The landings that are tried around a state. The number is odd, for the sake of a median.
 _NEIGHBOURS = 15
-#: The most features whose tops are looked for.
-_MOST_SUMMITS = 16
 
 
-def cancelled(model: Model, functions: Sequence[sp.Expr], states: Array) -> NDArray[np.bool_]:
+def _cancelled(model: Model, functions: Sequence[sp.Expr], states: Array) -> NDArray[np.bool_]:
     """For each entry of the functions, whether its terms cancel at these states, as at rest."""
     found = []
     for function in functions:
         if has_pairs(function):  # Too costly, and a fluid is never at rest.
             found.append(np.zeros(size_of(function), dtype=bool))
             continue
-        value, error = model.domain.value_and_error(function, states[:, :_STATES])
+        value, error = model.domain.value_and_error(function, states[:, :FEWEST_TRAJECTORIES])
         found.append(np.all(np.abs(value) <= _AT_REST * error, axis=-1).ravel())
     return np.concatenate(found)
 
@@ -73,7 +79,7 @@ def state_rounding(evidence: Evidence) -> Check:
     step = evidence.timeline.step
     moves = step * root_mean_square(model.evaluate_field(model.drift, states))
     # A variable at its fixed point has no move to lose.
-    moves = np.where(model.spread(model.drift, cancelled(model, model.drift, states)), 0, moves)
+    moves = np.where(model.spread(model.drift, _cancelled(model, model.drift, states)), 0, moves)
     if not moves.all():
         noises = model.evaluate_field(
             [covariance(model, i, i) for i in model.index.values()], states
@@ -86,7 +92,7 @@ def state_rounding(evidence: Evidence) -> Check:
         shares[worst],
         ROUNDING_LIMIT,
         f"Rounding distorts the motion of {model.state_names[worst]}: a step moves it by only "
-        f"{1 / max(shares[worst], 1e-300):.2g} rounding errors in {sampler.precision} precision",
+        f"{1 / max(shares[worst], TINY):.2g} rounding errors in {sampler.precision} precision",
         "use --precision double" if is_single else "measure that variable from its typical value",
     )
 
@@ -121,10 +127,10 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
     before, after = (model.evaluate(functions, points) for points in (states, later))
     spread, change = np.var(before, axis=1) + np.var(after, axis=1), np.var(after - before, axis=1)
     # A function that is constant up to rounding, or moved by a few states only, says nothing.
-    telling = spread > 1e-24 * np.mean(before**2, axis=1)
-    telling &= effective_count(before) > fewest_carriers(count)
+    telling = varies(spread, before)
+    telling &= effective_count(before) > fewest_effective(count)
     if np.any(telling & (change > _ROUGHNESS_LIMIT * spread)):
-        telling &= ~cancelled(model, functions, states)
+        telling &= ~_cancelled(model, functions, states)
     spread, change = np.where(telling, [spread, change], 0)
     if count < MIN_STATES:
         # The worst of many entries would be mere noise, so those of an array are pooled.
@@ -147,7 +153,10 @@ def coarseness(
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
     drift, scheme = model.drift, sampler.scheme
     fewest = min(MIN_STATES, fewest_states(model))
-    forces, few = list(drift), states[:, : model.affordable(256, min(8, fewest // 4))]
+    forces, few = (
+        list(drift),
+        states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))],
+    )
     states = states[:, : model.affordable(states.shape[1], fewest)]
     if scheme.explicit_drift:
         drift = scheme.explicit_drift(model)
@@ -158,20 +167,24 @@ def coarseness(
     functions += model.noise_entries
     functions += [entry for field in model.forcings.values() for entry in field]
     later = sampler.advance(step, states)
-    loss = min(_roughness(model, functions, states, later), 0.99)
-    at_walls = min(_roughness(model, [model.state[i] for i in model.walls], states, later), 0.99)
-    by_roughness = np.log1p(-loss) / np.log1p(-_ROUGHNESS_LIMIT)
-    by_walls = np.log1p(-at_walls) / np.log1p(-_WALL_LIMIT)
+
+    def against(limit: float, functions: list[sp.Expr]) -> float:
+        # A correlation that decays exponentially says by how much the step is too long.
+        loss = min(_roughness(model, functions, states, later), 0.99)
+        return math.log1p(-loss) / math.log1p(-limit)
+
+    by_roughness = against(_ROUGHNESS_LIMIT, functions)
+    by_walls = against(_WALL_LIMIT, [model.state[i] for i in model.walls])
     by_turning = step * _turning(model, functions, few)
     return float(max(step * rate / rate_limit, by_roughness, by_walls, by_turning))
 
 
-def largest_passing(excess: Callable[[float], float], step: float) -> float:
+def _largest_passing(excess: Callable[[float], float], step: float) -> float:
     """A step of two digits, at most the given one, whose excess is within the margin."""
-    for _ in range(60):
+    for _ in range(MOST_TRIES):
         if (found := excess(step)) <= STEP_MARGIN:
             break
-        step = float(f"{step * np.clip(STEP_MARGIN / found, 0.5, 0.9):.2g}")
+        step = two_digits(step * np.clip(STEP_MARGIN / found, 0.5, 0.9))
     return step
 
 
@@ -192,24 +205,24 @@ def step(evidence: Evidence) -> Check | None:
         limit,
         f"The step {given:g} is too coarse for the drift or the observable, and its bias is not "
         "in the error bar",
-        evidence.use(step=largest_passing(excess, given)) if found > limit else "",
+        evidence.use(step=_largest_passing(excess, given)) if found > limit else "",
         limits={"step": STEP_MARGIN * given / max(found, 1)},
     )
 
 
 def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
     """How far each variable typically moves in a step."""
-    typical = typical[:, : sampler.model.affordable(256, 32)]
+    typical = typical[:, : sampler.model.affordable(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)]
     moves = np.abs(sampler.advance(step, typical) - typical)
     # For normal moves this is the root mean square, and no wild one can spoil it.
-    return 1.48 * np.median(np.nan_to_num(moves, nan=np.inf), axis=1) + 1e-300
+    return 1.48 * np.median(np.nan_to_num(moves, nan=np.inf), axis=1) + TINY
 
 
 def _neighbours(reach: Array) -> Array:
     return reach[:, None, None] * np.random.default_rng(0).normal(size=(len(reach), 1, _NEIGHBOURS))
 
 
-def missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> Array:
+def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> Array:
     """At each of the states `at`, the kick that a landing one step to either side would miss."""
     forces = localised_forces(model)
     if not forces or not at.shape[1]:
@@ -247,15 +260,16 @@ def _summits(model: Model, reach: Array, states: Array) -> Array:
 
 def resolving_step(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> float:
     """The step itself, or a smaller one that resolves the features at these states."""
-    kicks = missed_kicks(model, sampler, step, typical, at)
-    if not np.any(kicks > KICK_LIMIT):
+    kicks = _missed_kicks(model, sampler, step, typical, at)
+    if not np.any(kicks > _KICK_LIMIT):
         return step
     missed = at[
-        :, np.argsort(-kicks, kind="stable")[: min(_MOST_SUMMITS, np.sum(kicks > KICK_LIMIT))]
+        :,
+        np.argsort(-kicks, kind="stable")[: min(FEWEST_TRAJECTORIES, np.sum(kicks > _KICK_LIMIT))],
     ]
     tops = np.hstack([missed, _summits(model, _reach(sampler, step, typical), missed)])
-    return largest_passing(
-        lambda h: missed_kicks(model, sampler, h, typical, tops).max() / KICK_LIMIT, step
+    return _largest_passing(
+        lambda h: _missed_kicks(model, sampler, h, typical, tops).max() / _KICK_LIMIT, step
     )
 
 
@@ -264,9 +278,9 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     model, tally, step = evidence.model, evidence.tally, evidence.timeline.step
     if not tally.peaks.size:
         return None
-    kicks = missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    kicks = _missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
     finer = step
-    if kicks.max() > KICK_LIMIT:
+    if kicks.max() > _KICK_LIMIT:
         finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
     place = describe_point(
         tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
@@ -274,7 +288,7 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     return Check(
         "narrow-feature",
         kicks.max(),
-        KICK_LIMIT,
+        _KICK_LIMIT,
         f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "
         "is not in the error bar",
         evidence.use(step=finer),

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from linresp.checks.evidence import MIN_STATES, Evidence
-from linresp.estimators.moments import Array, fewest_carriers
+from linresp.estimators.moments import Array, fewest_effective
 from linresp.result import Check
 
 #: The exponents of a power tail below which the variance is infinite, and the mean may be: the
@@ -35,7 +35,7 @@ def variation(evidence: Evidence) -> Check | None:
     model = evidence.model
     if not evidence.has_quarters or evidence.estimator.model.observables != model.observables:
         return None
-    is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, 3, 3] == 0)
+    is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, -1, -1] == 0)
     frozen = list(itertools.compress(model.observable_names, is_frozen))
     remedy = "" if evidence.is_planned else evidence.use(samples=1000 * evidence.estimates.count)
     return Check(
@@ -48,7 +48,7 @@ def variation(evidence: Evidence) -> Check | None:
     )
 
 
-def tail_exponent(values: Array) -> Array:
+def _tail_exponent(values: Array) -> Array:
     """Hill's estimate, for each row, of the α in P(|value| > x) ~ x^(−α), from the largest few."""
     sizes = np.sort(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
     largest = sizes[:, -math.isqrt(sizes.shape[1]) :]
@@ -59,11 +59,11 @@ def tail_exponent(values: Array) -> Array:
 
 def tails(evidence: Evidence) -> Check | None:
     """The share of the variance that a single trajectory carries."""
-    if (carriers := evidence.effective_samples) is None or evidence.visited is None:
+    if (effective := evidence.effective_samples) is None or evidence.visited is None:
         return None
     model, count = evidence.model, evidence.estimates.count
-    finding = f"About {np.ceil(carriers):.0f} of the {count} trajectories carry the variance"
-    exponents = tail_exponent(model.observe(evidence.visited))
+    finding = f"About {np.ceil(effective):.0f} of the {count} trajectories carry the variance"
+    exponents = _tail_exponent(model.observe(evidence.visited))
     if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
         name, exponent = model.observable_names[exponents.argmin()], exponents.min()
         finding += (
@@ -77,9 +77,9 @@ def tails(evidence: Evidence) -> Check | None:
         remedy = evidence.use()
     return Check(
         "tails",
-        1 / max(carriers, 1),
+        1 / max(effective, 1),
         # Sampling goes on up to twice this count, so chance alone does not bring it down so far.
-        2 / fewest_carriers(count),
+        2 / fewest_effective(count),
         finding,
         remedy,
         ends_sampling=is_heavy and count > _ENOUGH_TO_TELL,

@@ -16,12 +16,21 @@ import numpy as np
 import sympy as sp
 
 from linresp.checks.evidence import Evidence
+from linresp.checks.principles import (
+    FALSE_ALARMS,
+    GROWTH,
+    SLIGHT,
+    TINY,
+    VISIBLE,
+    significance,
+    times_to_forget,
+)
 from linresp.engine import OutOfTime, Program, Runner, Schedule, stream_key
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators.chains import ProgramBuilder, steady_start
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.moments import FEWEST_CARRIERS, Array, effective_count
+from linresp.estimators.moments import FEWEST_EFFECTIVE, Array, effective_count
 from linresp.estimators.sampler import Divergence, Sampler
 from linresp.expressions.arrays import shape_of, size_of
 from linresp.expressions.differential import substitution
@@ -33,28 +42,21 @@ from linresp.result import Check
 from linresp.transforms.perturbation import perturbed, push_symbol
 
 #: Its first try gets this share of the run's nominal time, within these seconds.
-_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60
+SECOND_OPINION_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60
 #: Each try may take this many times that. The last comes only before a warning.
 _BUDGETS = (1, 3, 30)
-#: A try is left out if its fewest trajectories take over this many times its budget.
-_OVERDRAFT = 3
+#: The fewest trajectories whose spread makes a bound.
 _FEWEST = MAX_LANES // 2
 #: The first push, as a share of the natural one, and at most of a parameter's own value.
 _PUSH, _PARAMETER_SHARE = 0.15, 0.25
-#: Each try adds this many relaxation times to the burn-in.
-_BUILD_UP = 4
-#: A trajectory is then averaged for up to this many times as long.
+#: A trajectory is averaged for up to this many times its burn-in.
 _HORIZON = 3
-#: The first try's own bias is about this share of the answer, so it need not resolve less.
-_FINE_ENOUGH = 0.05
 #: A disagreement below this share of the answer is put down to the crude method.
 _SLACK = 0.005
 #: With one try only, its bias is unknown, and taken to be this share of the value.
 _UNMEASURED_BIAS = 0.5
-#: Chance passes the bound on the noise once in this many runs, in each try.
-_ODDS = 1000
 #: The two paths may part too rarely to be seen. No more than this many partings go unseen so often.
-_UNSEEN = math.log(_ODDS)
+_UNSEEN = -math.log(FALSE_ALARMS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +72,7 @@ class Question:
         is_smooth: whether the schemes keep their order.
         settled: states that spare the `settling_time`, if the answer started from such. A varied
             parameter may set the start, so it gets the rebuilt one.
-        least_exposure: the time that trajectories must cover to have seen all of the steady state.
+        least_time: the time that trajectories must cover to have seen all of the steady state.
         seconds: the nominal time of the run so far.
     """
 
@@ -83,7 +85,7 @@ class Question:
     relaxation_time: float
     settling_time: float
     settled: Array | None
-    least_exposure: float
+    least_time: float
     seconds: float
 
 
@@ -118,7 +120,7 @@ class _RebuiltChain:
         self.sampler = Sampler(builder, "double")
 
     def pushed(self, forcing: str, push: float) -> Sampler:
-        """With one forcing at that strength."""
+        """The sampler with one forcing at that strength."""
         given = rebuilt = self._given
         variation, values = given.variations[forcing], {}
         if variation.parameter is None:
@@ -133,7 +135,7 @@ class _RebuiltChain:
 
 @dataclass(frozen=True)
 class _Try:
-    """By observable: a difference quotient, and a bound on its noise."""
+    """A difference quotient for each observable, and a bound on its noise."""
 
     value: Array
     noise: Array
@@ -167,19 +169,19 @@ def _reported(sampler: Sampler, averages: Array) -> Array:
     return np.concatenate([averages, np.nan_to_num(values[:, 0])])[rows]
 
 
-def _quotient(ahead: Array, behind: Array, push: float, significance: float) -> _Try:
+def _quotient(ahead: Array, behind: Array, push: float, errors: float) -> _Try:
     count, quotients = ahead.shape[1], (ahead - behind) / (2 * push)
-    noise = significance * quotients.std(axis=1, ddof=1) / math.sqrt(count)
+    noise = errors * quotients.std(axis=1, ddof=1) / math.sqrt(count)
     noise += _UNSEEN * ahead.std(axis=1) / (2 * push * count)
     # Of a rare event, or a heavy tail, so few trajectories say nothing.
-    is_seen = effective_count(ahead) > min(FEWEST_CARRIERS / 2, count / 8)
+    is_seen = effective_count(ahead) > min(FEWEST_EFFECTIVE / 2, count / 8)
     return _Try(quotients.mean(axis=1), np.where(is_seen, noise, np.inf))
 
 
 def _try(
     chain: _RebuiltChain, evidence: Evidence, question: Question, j: int, level: int, aim: Array
 ) -> _Try | None:
-    """For the forcing j, with noise down to `aim` if the budget allows. None if it allows none."""
+    """One try for the forcing j, with noise down to `aim` if the budget allows, or None."""
     model, sampler = question.model, chain.sampler
     forcing = list(model.variations)[j]
     push = _PUSH * question.pushes[j]
@@ -188,26 +190,29 @@ def _try(
     push /= 2**level
     # At a low order the bias falls slowly, so the first refinement is larger.
     is_accurate = sampler.scheme.order > 1 and question.is_smooth
-    step = question.step / ((1, 2, 4) if is_accurate else (2, 8, 16))[level]
+    step = question.step / (2**level if is_accurate else (2, 8, 16)[level])
     settled = question.settled if model.variations[forcing].parameter is None else None
     wait = question.settling_time if settled is None else 0.0
-    wait += _BUILD_UP * (level + 1) * question.relaxation_time
+    wait += times_to_forget(SLIGHT) * (level + 1) * question.relaxation_time
     burn_in = math.ceil(wait / step)
-    budget = np.clip(_SHARE * question.seconds, _LEAST_SECONDS, _MOST_SECONDS) * _BUDGETS[level]
+    budget = (
+        np.clip(SECOND_OPINION_SHARE * question.seconds, _LEAST_SECONDS, _MOST_SECONDS)
+        * _BUDGETS[level]
+    )
     steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
-    longest = _OVERDRAFT * steps / _FEWEST - burn_in
+    # A try is left out if its fewest trajectories would take what the next may.
+    longest = _BUDGETS[1] * steps / _FEWEST - burn_in
     if longest < burn_in:
         return None
     # Part of a wait that was spared goes into the average.
     least = burn_in if settled is None else min(2 * burn_in, longest)
     horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, least, _HORIZON * burn_in))
     most = max(_FEWEST, int(steps / (burn_in + horizon)))
-    if level and most * horizon * step < question.least_exposure:
+    if level and most * horizon * step < question.least_time:
         return None
     sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]
     sides = sides if settled is None else [side.resumed(settled) for side in sides]
     key = stream_key(evidence.seed, f"second opinion {j} {level}")
-    significance = math.sqrt(2 * math.log(_ODDS * question.error.size))
     averages, wanted = np.empty((2, sampler.shape[0], 0)), min(most, 2 * MAX_LANES)
     while True:
         more = range(averages.shape[-1], wanted)
@@ -215,10 +220,10 @@ def _try(
         fresh = [_averages(side, evidence.runner, step, records, key, more) for side in sides]
         averages = np.concatenate([averages, fresh], axis=-1)
         ahead, behind = (_reported(sampler, side) for side in averages)
-        found = _quotient(ahead, behind, push, significance)
+        found = _quotient(ahead, behind, push, significance(question.error.size))
         if wanted == most or np.all(found.noise <= aim):
             return found
-        wanted = min(most, 4 * wanted)
+        wanted = min(most, GROWTH * wanted)
 
 
 def _allowance(tries: Sequence[_Try], answer: Array) -> Array:
@@ -233,11 +238,12 @@ def _allowance(tries: Sequence[_Try], answer: Array) -> Array:
 def _opinion(
     chain: _RebuiltChain, evidence: Evidence, question: Question, j: int
 ) -> tuple[Array, Array] | None:
-    """By observable, its value for the forcing j, and how far from the answer that may lie."""
+    """Each observable's response to the forcing j, and how far from the answer that may lie."""
     answer = evidence.estimates.value[:, j]
     slack = question.error[:, j] + _SLACK * np.abs(answer)
     assert evidence.tolerance is not None
-    aim, tries = np.maximum(evidence.tolerance[:, j], _FINE_ENOUGH * np.abs(answer)), []
+    # The first try has a visible bias of its own, so it need not resolve less.
+    aim, tries = np.maximum(evidence.tolerance[:, j], VISIBLE * np.abs(answer)), []
     for level in range(len(_BUDGETS)):
         try:
             found = _try(chain, evidence, question, j, level, aim)
@@ -249,7 +255,7 @@ def _opinion(
             break
         tries.append(found)
         gap = np.abs(found.value - answer)
-        crude = found.noise + slack + _FINE_ENOUGH * np.abs(answer)
+        crude = found.noise + slack + VISIBLE * np.abs(answer)
         if len(tries) == 1 and np.all(gap <= crude):
             # A larger gap would have had to stand out in the next try as well.
             return found.value, found.noise + crude
@@ -274,7 +280,7 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
             opinions[j] = _opinion(chain, evidence, question, j) or opinions[j]
     value, allowed = np.transpose(opinions, (1, 2, 0))
     gap = np.abs(value - answer)
-    excess = gap / np.maximum(allowed, 1e-300)
+    excess = gap / np.maximum(allowed, TINY)
     worst = np.unravel_index(excess.argmax(), excess.shape)
     name = list(model.quantities.responses)[worst[0]]
     return Check(

@@ -7,16 +7,25 @@ scatter, so trajectories are kicked along them to see whether θ's mean comes ba
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from linresp.checks.ensemble import Ensemble, SlowMode, watched_rows
+from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
+    Home,
+    SlowMode,
+    watched_rows,
+)
 from linresp.checks.evidence import SIGNIFICANT, Evidence
-from linresp.checks.probes import live_probes
-from linresp.engine import OutOfTime, Runner
+from linresp.checks.principles import (
+    NEGLIGIBLE,
+    ROUNDING,
+    SLIGHT,
+    TINY,
+    times_to_forget,
+)
+from linresp.engine import OutOfTime
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Sampler
 from linresp.methods.calculus import degree
 from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
@@ -26,20 +35,16 @@ from linresp.transforms.shifts import free_shifts
 
 #: A mode is slow if it takes over this many of the known relaxation times. The kicked trajectories
 #: get as long to come back, and are then watched for as long.
-_SLOW = 8
+_SLOW = times_to_forget(NEGLIGIBLE)
 #: It is empty if it holds less than this share of the variance that the noise would give it.
 _EMPTY = 0.25
-#: An eigenvalue is known to this share of the largest.
-_ROUNDING = 1e-13
 #: No kick moves a variable by more than this many of its standard deviations.
 _LARGEST_KICK = 5
-#: θ has come back if it is within this share of its spread, or closes half its gap while watched.
-_SLIGHT = 0.02
 #: The eigenvectors take about a second for the first of these sizes, and a minute for the second,
 #: which is worth it only where no nonlinear term can fill a mode.
 _MOST_VARIABLES, _MOST_LINEAR_VARIABLES = 600, 2500
+#: Kicked and unkicked trajectories share their noise, so few will do.
 _TRAJECTORIES = 64
-_STATES = 16
 
 
 def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> Array:
@@ -64,11 +69,10 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
     if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
         return None
     shifts = free_shifts(model)
-    states = shifts.removed(states)
-    few = states[:, : 1 if is_linear else model.affordable(_STATES, 2)]
+    few = states[:, : 1 if is_linear else model.affordable(FEWEST_TRAJECTORIES, 2)]
     jacobian, free = np.nan_to_num(mean_jacobian(model, rows, few)), shifts.directions[rows]
     values, right = np.linalg.eig(jacobian - free @ (np.linalg.pinv(free) @ jacobian))
-    rates, floor = -values.real, _ROUNDING * np.abs(values).max()
+    rates, floor = -values.real, ROUNDING * np.abs(values).max()
     # An eigenvalue of 0 belongs to something that is conserved, or to a free shift.
     is_slow = (rates > -floor) & (rates * _SLOW * time < 1) & (np.abs(values) > floor)
     if not (is_slow := is_slow & (values.imag >= 0)).any():
@@ -89,31 +93,18 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
     return kick, float(1 / max(rates[is_empty].min(), floor))
 
 
-def find_slow_mode(
-    model: Model,
-    sampler: Sampler,
-    runner: Runner,
-    step: float,
-    seed: int,
-    states: Array,
-    time: float,
-) -> SlowMode:
-    """Look around `states`, which seem to relax in `time`. A fluid's collisions fill every mode."""
-    if is_fluid(model) or not (proposed := _proposed(model, states, time)):
+def find_slow_mode(home: Home) -> SlowMode:
+    """Kick the states along their slow and empty modes. A fluid's collisions fill every mode."""
+    model, states = home.model, home.states
+    if is_fluid(model) or not (proposed := _proposed(model, states, home.time)):
         return SlowMode()
-    kick, slowest = proposed
-    half = math.ceil(_SLOW * time / step / 2)
-    watched = watched_rows(model)
-    starts = states[:, np.arange(_TRAJECTORIES) % states.shape[1]]
+    (kick, slowest), watched = proposed, watched_rows(model)
+    half = math.ceil(_SLOW * home.time / home.step / 2)
 
     def averages(sign: int) -> Array:
         """θ over the two halves of the watch, as (observable, trajectory, half)."""
-        start = replace(
-            sampler.start, middle=sign * kick, width=0 * kick, offsets=lambda r: starts[:, r]
-        )
-        ensemble = Ensemble(sampler.started(start), live_probes(model), _TRAJECTORIES)
-        records = (0, 2 * half, 3 * half, 4 * half)
-        series = ensemble.series(runner, step, records, seed, may_diverge=True)
+        start = home.sampler.start.at(states + sign * kick[:, None])
+        series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)
         return series.values[: len(watched), :, 1:]
 
     at_rest = averages(0)
@@ -121,7 +112,8 @@ def find_slow_mode(
     early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
     noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES)
     spreads = model.observe(states)[watched].std(axis=1)
-    allowed = np.maximum(np.maximum(noise, _SLIGHT * spreads), 1e-300)
+    allowed = np.maximum(np.maximum(noise, SLIGHT * spreads), TINY)
+    # θ has come back if its gap is slight, or closes by half while it is watched.
     # A kick that the scheme cannot take gives no number, and says nothing.
     return SlowMode(float(np.where(late > early / 2, late / allowed, 0).max()), slowest)
 
@@ -130,13 +122,10 @@ def slow_mode(evidence: Evidence) -> Check | None:
     """What a kick along an empty mode leaves in θ's mean, over its noise and what is slight."""
     found = evidence.slow_mode
     if found is None:
-        if (time := evidence.settled_time) is None:
+        if (home := evidence.home) is None:
             return None
-        runner, step, states = evidence.runner, evidence.timeline.step, evidence.tally.ends
         try:
-            found = find_slow_mode(
-                evidence.model, evidence.estimator, runner, step, evidence.seed, states, time
-            )
+            found = find_slow_mode(home)
         except OutOfTime:
             return evidence.out_of_time("slow-mode", "the search for slow modes")
     return Check(

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.controls.family import Family, Formulas, image
+from linresp.controls.family import Family, FormulaFamily, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
 from linresp.errors import InputError
@@ -29,7 +29,7 @@ _STEP_COUNTS = (12, 20, 32)
 #: Beyond this degree, a variable on the line enters through its tanh.
 _PLAIN_DEGREE = 4
 #: A function whose variance fewer of the states carry may have none at all.
-_FEWEST_CARRIERS = 12
+_FEWEST_EFFECTIVE = 12
 #: Up to this many variables get local functions, and more get the model's own terms.
 _FEW_VARIABLES = 2
 #: The generations never end, and their tails only grow. After so many with nothing to admit, stop.
@@ -67,7 +67,7 @@ class Bases:
         values = self.model.evaluate(functions, self.states.reshape(len(self.states), -1))
         # A constant has no count.
         return bool(np.isfinite(values).all()) and not np.any(
-            effective_count(values[np.ptp(values, axis=1) > 0]) < _FEWEST_CARRIERS
+            effective_count(values[np.ptp(values, axis=1) > 0]) < _FEWEST_EFFECTIVE
         )
 
     def admitted(self, functions: Iterable[sp.Expr]) -> list[sp.Expr]:
@@ -122,7 +122,7 @@ class Bases:
                 return
             axes = dict(bounded)
             if degree <= _PLAIN_DEGREE:
-                is_light = effective_count(deviations**degree) >= _FEWEST_CARRIERS
+                is_light = effective_count(deviations**degree) >= _FEWEST_EFFECTIVE
                 axes |= {i: plain[i] for i, light in zip(lines, is_light, strict=True) if light}
             yield [Polynomials(self.model, axes, degree)]
 
@@ -140,7 +140,10 @@ class Bases:
         if len(axes) <= _FEW_VARIABLES and lines:
             (low,) = next(itertools.islice(self.polynomials(), 2, None))
             for count in _STEP_COUNTS:
-                yield [low, Formulas(self.model, [f for i in lines for f in self._steps(i, count)])]
+                yield [
+                    low,
+                    FormulaFamily(self.model, [f for i in lines for f in self._steps(i, count)]),
+                ]
 
     def _growing(self, series: Iterator[list[sp.Expr]], most_barren: int) -> Iterator[list[Family]]:
         functions: list[sp.Expr] = []
@@ -156,7 +159,7 @@ class Bases:
                     return
                 if fresh:
                     functions += fresh
-                    yield [Formulas(self.model, functions)]
+                    yield [FormulaFamily(self.model, functions)]
 
     def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""

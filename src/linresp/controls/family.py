@@ -62,7 +62,7 @@ def image(model: Model, forcing: str | None, function: sp.Expr) -> sp.Expr:
     return generator_change(model, forcing, function)
 
 
-class Formulas:
+class FormulaFamily:
     """Functions that SymPy differentiates one by one."""
 
     def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:

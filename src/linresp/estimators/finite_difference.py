@@ -19,9 +19,9 @@ from linresp.estimators.interface import (
     Conditions,
     FinishedRun,
     Option,
+    Prediction,
     SteadyEstimator,
     T,
-    Trial,
     more_time,
     rounded_up,
     two_digits,
@@ -96,7 +96,7 @@ def _gentle_push(conditions: Conditions) -> float:
 
 
 def _cheapest(
-    conditions: Conditions, pushes: list[float], trials: Sequence[Trial], j: int
+    conditions: Conditions, pushes: list[float], trials: Sequence[Prediction], j: int
 ) -> float:
     """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
     before, last = (trial.estimates for trial in trials[-2:])

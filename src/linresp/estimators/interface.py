@@ -172,7 +172,7 @@ class Conditions:
         return natural_pushes(self.model, self.states, self.relaxation_time, each=self.is_large)
 
 
-class Trial(Protocol):
+class Prediction(Protocol):
     """A short run at one setting, and what it predicts."""
 
     @property
@@ -201,7 +201,7 @@ class Trial(Protocol):
         """Whether both give the same responses, within their errors."""
 
 
-T = TypeVar("T", bound=Trial)
+T = TypeVar("T", bound=Prediction)
 
 
 class Untrusted(RunError):

@@ -12,7 +12,7 @@ from linresp.model.formulas import Formulas
 
 Array = NDArray[np.float64]
 #: A variance that fewer samples carry is little more than a guess.
-FEWEST_CARRIERS = 20
+FEWEST_EFFECTIVE = 20
 #: Of normal samples a third carry the variance, and by chance seldom under half of that.
 _CARRYING_SHARE = 1 / 6
 
@@ -24,9 +24,9 @@ BATCHES = 256
 TANGENT_LIMIT = 3.0
 
 
-def fewest_carriers(count: int) -> float:
-    """FEWEST_CARRIERS, or less where so few samples could not have that many."""
-    return min(FEWEST_CARRIERS, _CARRYING_SHARE * count)
+def fewest_effective(count: int) -> float:
+    """FEWEST_EFFECTIVE, or less where so few samples could not have that many."""
+    return min(FEWEST_EFFECTIVE, _CARRYING_SHARE * count)
 
 
 def root_mean_square(values: Array) -> Array:

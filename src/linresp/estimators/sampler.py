@@ -27,7 +27,7 @@ from linresp.transforms.floors import FLOOR_STEP, crossed_boundary, is_singular
 #: Trajectories whose states are kept for the checks.
 KEPT_STATES = 1024
 #: A value beyond this has diverged. The moments take its fourth power.
-_DIVERGED = 1e60
+DIVERGED = 1e60
 #: The share of a step's move that one rounding error may be.
 ROUNDING_LIMIT = 1e-2
 
@@ -227,7 +227,7 @@ class Sampler:
         return evaluate(step.update, values, states.shape[1:])
 
     def _has_diverged(self, states: Array, sums: Array) -> bool:
-        if not all(np.all(np.abs(f) < _DIVERGED) for f in (states[: self._peaks.start], sums)):
+        if not all(np.all(np.abs(f) < DIVERGED) for f in (states[: self._peaks.start], sums)):
             return True
         bounds = self._bounds
         return bounds is not None and any(np.any(np.abs(states[c]) > bounds) for c in self._chains)
@@ -248,7 +248,7 @@ class Sampler:
         def checked(records: Records) -> T:
             if not may_diverge and self._has_diverged(records.states[-1], records.sums[-1]):
                 ends = records.states[-1, : self.model.dimension]
-                raise Divergence(self.model, step, is_finite=bool(np.abs(ends).max() < _DIVERGED))
+                raise Divergence(self.model, step, is_finite=bool(np.abs(ends).max() < DIVERGED))
             return reduce(records)
 
         return runner.chunks(

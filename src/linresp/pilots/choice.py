@@ -1,35 +1,225 @@
-"""The third stage: the estimator, its setting and its control variates, by predicted time."""
+"""The third stage: the estimator, its setting and its control variates, by predicted time.
+
+A fit on stored states is cheap, and predicts the variance roughly. Only a basis that promises to
+pay for its kernel is compiled, and only its own trial can make it the choice.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from linresp.controls.fit import Fit
+from linresp.checks.principles import (
+    PILOT_SHARE,
+)
+from linresp.controls.bases import Bases, is_settled
+from linresp.controls.family import Family, FormulaFamily
+from linresp.controls.fit import Fit, fit_controls
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.costs import build_seconds, in_words, operations
+from linresp.estimators.costs import build_seconds, fit_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
 from linresp.pilots.context import Pilots, Stage
-from linresp.pilots.controls import with_controls
 from linresp.pilots.steady_state import SteadyState
-from linresp.pilots.trial import Trial, trial_seconds, tuned
+from linresp.pilots.trial import TRUNCATION_SHARE, Trial, trial_seconds, tuned
+from linresp.progress import enter_stage
 
-#: Another estimator is tried if that takes no more than this share of the predicted time.
-_PILOT_SHARE = 0.2
-#: About how many trials it takes to tune one.
+#: The seconds that it takes to set up a kind of basis.
+_LEAST_SECONDS = 0.02
+#: Beyond this many variables, the model's own terms are more likely to pay than polynomials.
+_MANY_VARIABLES = 6
+#: Poor controls cancel large terms, which adds to the step's bias. So they must halve the time.
+_LEAST_GAIN = 0.5
+#: The step's bias differs with the controls, by up to about this share of the response.
+_BIAS_SLACK = 0.2
+#: With its building, a fit must promise less than this share of the time of the best so far.
+_FURTHER_GAIN = 0.9
+#: The next basis takes this many times the last one's formulas: of terms, and of any other kind.
+_TERMS_GROWTH, _GROWTH = 8, 1.5
+#: A variance up to this many times that of independent states counts as uncorrelated.
+_UNCORRELATED = 1.25
+#: A row whose neighbouring states correlate less than this has no slow part to see.
+_SLOW_CORRELATION = 0.3
+
+#: About how many trials it takes to tune an estimator.
 _TRIALS = 5
 #: Predictions are rough, so another estimator must take less than this share of the time.
 _CLEAR_GAIN = 0.8
 #: The first search for control variates takes as long as building this many kernels.
 _FIRST_SEARCH = 3
-#: The search goes on if the answer would take as long as building this many.
-_SECOND_SEARCH = 20
 #: A push on more variables than this far outweighs the second path and third run that it needs.
 _MANY_PUSHED = 50
+
+
+def _controlled(estimator: SteadyEstimator, fit: Fit) -> SteadyEstimator:
+    """The same estimator, with the same setting, on the model with these controls."""
+    built = type(estimator)(
+        fit.controlled(), estimator.scheme, estimator.weight, estimator.precision
+    )
+    built = built.with_values(estimator.extra_values).started(estimator.start)
+    return built.centred_on(fit.residuals.mean(axis=1))
+
+
+def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
+    """A rough asymptotic variance at the held-out states, which resolve only slow motion."""
+    relaxation = steady.relaxation
+    length, spacing = relaxation.states.shape[-1], relaxation.spacing
+    means = values.reshape(*values.shape[:-1], -1, length).mean(axis=-1)
+    variance = values.var(axis=-1)
+    slow = np.maximum(length * means.var(axis=-1) - _UNCORRELATED * variance, 0) * spacing
+    return slow + _UNCORRELATED * math.sqrt(steady.step * spacing) * variance
+
+
+def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
+    """The share of the slow variance in the rows `before` that the rows `after` certainly keep.
+
+    A large fast part hides this from the variance, but not from the covariance with the past.
+    """
+    own, (before, after) = before.shape[:-1], (a.reshape(-1, a.shape[-1]) for a in (before, after))
+    shape = (len(before), -1, steady.relaxation.states.shape[-1])
+    old, new = (rows.reshape(shape) - rows.mean(axis=1)[:, None, None] for rows in (before, after))
+    whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
+    kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
+    certain = kept.mean(axis=1) ** 2 - kept.var(axis=1) / kept.shape[1]
+    return np.where(whole > _SLOW_CORRELATION * before.var(axis=1), certain / whole**2, 0).reshape(
+        own
+    )
+
+
+def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
+    """The user's own functions, and by name each series of growing bases that can join them."""
+    model = steady.model
+    is_angle = np.array([period is not None for period in model.periods])
+    confined = is_settled(steady.relaxation.states) | is_angle
+    if steady.basins is not None and steady.basins.strays is not None:
+        confined &= ~steady.basins.strays
+    bases = Bases(model, steady.relaxation.states, confined)
+    own = bases.admitted(model.controls)
+    given: list[Family] = [FormulaFamily(model, own)] if own else []
+    alone: list[list[Family]] = [[]] if own else []
+    kinds = {"polynomials": bases.polynomials(), "steps": bases.steps(), "terms": bases.terms()}
+    if model.has_arrays:
+        kinds = {"terms": kinds["terms"], "local terms": bases.local_terms()}
+    return given, {"own": alone, **kinds}
+
+
+def _bases(
+    steady: SteadyState, may_spend: Callable[[float], bool], larger_than: int
+) -> Iterator[tuple[list[Family], tuple[str, int]]]:
+    """Growing bases with their recipes: the user's own, beside each kind that `Bases` has."""
+    model, states = steady.model, steady.relaxation.visited
+    given, kinds = basis_series(steady)
+    if model.has_arrays:
+        # Only stored plans still name that series.
+        del kinds["terms"]
+    first = ["own", "terms"] if model.dimension > _MANY_VARIABLES and "terms" in kinds else []
+    for kind in dict.fromkeys([*first, *kinds]):
+        if kind != "own" and not may_spend(_LEAST_SECONDS):
+            return
+        for place, families in enumerate(kinds[kind]):
+            size = sum(map(len, given + families))
+            formulas = sum(f.operations() for f in families if isinstance(f, FormulaFamily))
+            if size <= larger_than and not formulas:
+                continue
+            points = int(states.shape[1] * model.repeats)
+            if not may_spend(fit_seconds(size, points, len(model.forcings))):
+                break
+            yield given + families, (kind, place)
+            # Each generation of terms is several times the last, and deriving it is the work.
+            growth = _TERMS_GROWTH if kind.endswith("terms") else _GROWTH
+            if not may_spend(build_seconds(growth * formulas, model) - build_seconds(0, model)):
+                break
+
+
+def _by_response(trial: Trial, terms: Array) -> Array:
+    """What terms of the plain responses, as (row, forcing, state), add to every row."""
+    if not trial.steady.model.quantities.formulas:
+        return terms
+    terms = np.broadcast_to(terms, (*trial.steady.sizes.shape, terms.shape[-1]))
+    return np.concatenate([terms, trial.formulas.changes(0 * terms[:, 0], terms)])
+
+
+def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
+    """The seconds to build and try the fit, and those that the answer would then take."""
+    steady = trial.steady
+    more = fit.operations - (trial.fit.operations if trial.fit else 0)
+    cost = operations(trial.estimator) + trial.estimator.evaluations * max(more, 0)
+    if trial.fit:
+        observed = trial.fit.residuals
+        averaged = _asymptotic_variance(steady, _by_response(trial, trial.fit.averaged))
+    else:
+        held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
+        observed = steady.model.observe(held_out)
+        averaged = np.zeros_like(trial.noise)
+    old, new = (_by_response(trial, rows[:, None]) for rows in (observed, fit.residuals))
+    before, after = (_asymptotic_variance(steady, rows) for rows in (old, new))
+    share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    share = np.maximum(share, _slow_share(steady, old, new))
+    noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share
+    noise += _asymptotic_variance(steady, _by_response(trial, fit.averaged))
+    setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
+    return setting_up, trial.seconds_with(noise, cost)
+
+
+def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
+    """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
+    try:
+        trial = Trial.of(start.steady, _controlled(start.estimator, fit), pilots, fit)
+    except (Divergence, InputError):
+        return start
+    is_precise = np.all(
+        trial.rounding <= np.maximum(TRUNCATION_SHARE * trial.allowed, start.rounding)
+    )
+    is_faster = trial.seconds < _LEAST_GAIN * start.seconds
+    if is_faster and is_precise and trial.agrees_with(start, _BIAS_SLACK):
+        return trial
+    return start
+
+
+def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Stage[Trial]:
+    """The trial itself, or a faster one with a larger basis. Fits take at most `budget`.
+
+    Nothing is built unless it promises to beat the best trial so far.
+    """
+    # The controls need the generator's derivative in ε, and a formula for each row.
+    if start.steady.model.moves_a_jump or start.steady.model.has_profiles:
+        return start
+    best: Fit | None = None
+    total = remaining = min(start.seconds, pilots.predicted)
+    # What a promising fit cost is paid for by its gain, and the search gets a new budget.
+    spent = paid = 0.0
+    if total < 2 * build_seconds(operations(start.estimator), start.steady.model):
+        return start
+
+    def may_spend(seconds: float) -> bool:
+        nonlocal spent
+        if spent + seconds > budget or not pilots.can_afford(spent - paid + seconds, remaining):
+            return False
+        pilots.searched += seconds
+        spent += seconds
+        return True
+
+    steady = start.steady
+    fast_share = min(1.0, steady.step / steady.relaxation.time)
+    for families, recipe in _bases(steady, may_spend, start.controls):
+        yield from pilots.forecast_if_slow(remaining)
+        enter_stage(f"fitting {sum(map(len, families))} control variates")
+        fit = fit_controls(steady.model, families, steady.relaxation.visited, fast_share)
+        fit = replace(fit, recipe=recipe)
+        setting_up, answering = _prediction(start, fit)
+        is_in_time = setting_up < PILOT_SHARE * 2 * pilots.runner.time_left
+        is_worthy = answering < _LEAST_GAIN * start.seconds
+        is_better = setting_up + answering < _FURTHER_GAIN * total
+        if is_in_time and is_worthy and is_better:
+            best, total, remaining, paid = fit, setting_up + answering, answering, spent
+    return start if best is None else _tried(start, best, pilots)
 
 
 def _trial(
@@ -53,7 +243,7 @@ def _in_order(
 
     The variance of a weight grows with the number of variables that a forcing pushes.
     """
-    if not steady.relaxation.is_thinned:
+    if not steady.relaxation.is_large:
         return kinds
     whole = natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time)
     pushed = np.max(steady.conditions(pilots).natural_pushes / whole) ** 2
@@ -79,7 +269,8 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[T
     estimator, steady = first.estimator, first.steady
     cost = (1 + len(steady.model.forcings)) * operations(estimator)
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
-    if seconds > _PILOT_SHARE * min(pilots.predicted, 2 * pilots.runner.time_left):
+    # A rival that wins saves most of the run, so it gets twice the share.
+    if not pilots.can_afford(seconds / 2):
         return "was not worth a trial"
     pilots.searched += seconds
     yield from pilots.forecast_if_slow(pilots.predicted)
@@ -109,7 +300,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
         first = yield from with_controls(first, pilots, _FIRST_SEARCH * building)
     pilots.best = best = first
     # The last needs least of the model, usually gains more where it gains at all, and so leaves
-    # less at stake.
+    # the others a smaller budget.
     for kind in reversed(kinds):
         rival = yield from _rival(kind, first, pilots)
         if isinstance(rival, str):
@@ -119,7 +310,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
         if rival.seconds < _CLEAR_GAIN * best.seconds:
             pilots.best = best = rival
     # Rich controls leave so little variance that the cheapest step wins, which is the first's.
-    while request.controls and best.seconds > _SECOND_SEARCH * building:
+    while request.controls and pilots.can_afford(2 * building):
         first, earlier = (yield from with_controls(first, pilots)), first
         if first is earlier:
             break

@@ -7,6 +7,10 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, TypeVar
 
+from linresp.checks.principles import (
+    BRIEF_SECONDS,
+    PILOT_SHARE,
+)
 from linresp.engine import Runner, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
@@ -24,13 +28,13 @@ _SEARCH_SECONDS = 2.0
 class Limits:
     """What earlier attempts have shown that the next plan must respect.
 
-    The step is an upper limit, and the others are lower ones. `exposure` is the total time that
+    The step is an upper limit, and the others are lower ones. `total_time` is the time that
     the answer's trajectories must cover, and `setting` is the estimator's own.
     """
 
     step: float = math.inf
     relaxation_time: float = 0.0
-    exposure: float = 0.0
+    total_time: float = 0.0
     setting: float = 0.0
 
     def tightened(self, other: Limits) -> Limits:
@@ -109,7 +113,7 @@ class Pilots:
     fixed_seconds: float = math.inf
     explored: Explored | None = None
     #: Whether the answer can still halve its step if a trajectory diverges. Shards cannot.
-    can_retreat: bool = True
+    can_halve_step: bool = True
     #: What the earlier attempts ended in.
     retries: list[Retry] = field(default_factory=list)
     #: The nominal seconds that have gone into shortening the run.
@@ -122,9 +126,13 @@ class Pilots:
         return math.inf if self.best is None else self.best.seconds
 
     @property
-    def stake(self) -> float:
+    def answer_seconds(self) -> float:
         """The most seconds that the answer will take."""
         return min(self.predicted, self.fixed_seconds, self.runner.time_left)
+
+    def can_afford(self, seconds: float, predicted: float = math.inf) -> bool:
+        """Whether a pilot of these nominal seconds is brief, or within its share of the time."""
+        return seconds <= max(BRIEF_SECONDS, PILOT_SHARE * min(predicted, self.answer_seconds))
 
     @property
     def has_cut_the_step(self) -> bool:

@@ -11,9 +11,18 @@ from typing import cast
 import sympy as sp
 
 from linresp.checks.definition import shares_at, stuck_at_start
-from linresp.checks.ensemble import SHORTEST, USUAL_TRAJECTORIES, Ensemble, thinned_count
-from linresp.checks.probes import live_probes
-from linresp.checks.resolution import RATE_LIMIT, STEP_MARGIN, coarseness
+from linresp.checks.ensemble import (
+    FEWEST_TRAJECTORIES,
+    SHORTEST,
+    USUAL_TRAJECTORIES,
+    Ensemble,
+    live_probes,
+    thinned_count,
+)
+from linresp.checks.principles import (
+    GROWTH,
+)
+from linresp.checks.resolution import MOST_TRIES, RATE_LIMIT, STEP_MARGIN, coarseness
 from linresp.errors import InputError, RunError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import steady_start
@@ -35,15 +44,12 @@ from linresp.transforms.perturbation import perturbed, push_symbol
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
-_TRIES = 60
 #: The most by which one try changes the step.
 LARGEST_CHANGE = 8
 #: The search ends at a step between these multiples of the one that it aims at.
-_NEAR_BELOW, _NEAR_ABOVE = 0.7, 1.2
-#: It stays this far below a step that has failed.
-_BELOW_CEILING = 0.8
-#: If a step this long passes, nothing in the model varies.
-_ENDLESS = 1e30
+_NEAR_BELOW, _NEAR_ABOVE = STEP_MARGIN, 1.2
+#: The search starts at a step that suits units of 1. If the second passes, nothing varies.
+_FIRST_STEP, _ENDLESS = 0.01, 1e30
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Discretisation:
 
     @classmethod
     def of(cls, model: Model, request: Request) -> Discretisation:
-        """With the request's scheme, or else the most accurate one that takes the model."""
+        """The model under the request's scheme, or else the most accurate one that takes it."""
         given = request.model_for(model)
         kept = tuple(constraints(given))
         model, edges = floored(given.altered(regroups=True) if given.has_arrays else given)
@@ -79,9 +85,11 @@ class Discretisation:
 
     @cached_property
     def trajectories(self) -> int:
-        """Of the first pilots. Where even those are thinned, it is as far as later ones need."""
+        """The first pilots' size. If even they are thinned, it is as far as later ones need."""
         is_costly = thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST) < USUAL_TRAJECTORIES
-        return thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST * (16 if is_costly else 1))
+        return thinned_count(
+            self.sampler, USUAL_TRAJECTORIES, SHORTEST * (GROWTH**2 if is_costly else 1)
+        )
 
     @cached_property
     def stretch(self) -> int:
@@ -98,7 +106,7 @@ class Discretisation:
 
     @property
     def widths(self) -> dict[str, float]:
-        """Of the floors, by name."""
+        """The floors' widths, by name."""
         return {str(edge.width): self.model.parameter_values[edge.width] for edge in self.edges}
 
     def with_widths(self, widths: Mapping[str, float], request: Request) -> Discretisation:
@@ -110,13 +118,13 @@ class Discretisation:
         return narrowed.with_scheme(self.sampler.scheme, request)
 
     def narrower_widths(self, step: float, states: Array) -> dict[str, float]:
-        """For the floors that act on these states without need."""
+        """New widths for the floors that act on these states without need."""
         return narrower_widths(at_step(self.model, step), self.edges, states)
 
     def estimator(
         self, kind: type[SteadyEstimator], model: Model, request: Request
     ) -> SteadyEstimator:
-        """With this scheme and start, on the model with its floors set or with control variates."""
+        """An estimator with this scheme and start, for the model with its floors or controls."""
         if kind is self.leader and model is self.model:
             return cast(SteadyEstimator, self.sampler)
         built = kind(model, self.sampler.scheme, request.weight, request.precision)
@@ -124,7 +132,7 @@ class Discretisation:
 
 
 def _schemes(model: Model, request: Request) -> list[Scheme]:
-    """Those to try, the most accurate first."""
+    """The schemes to try, the most accurate first."""
     if request.scheme or request.weight:
         return [request.scheme or SCHEMES["taylor2"]]
     names = ["baoab", "taylor2", "euler"]
@@ -182,7 +190,7 @@ def _search(
     probes = live_probes(discretisation.model)
     ensemble = Ensemble(discretisation.sampler, probes, discretisation.trajectories)
     ceiling, ends, boundary = math.inf, None, ""
-    for _ in range(_TRIES):
+    for _ in range(MOST_TRIES):
         try:
             series = ensemble.series(pilots.runner, step, (0, SHORTEST), pilots.request.seed)
         except Divergence as divergence:
@@ -202,20 +210,23 @@ def _search(
                 return discretisation, 1.0, ends
         ceiling = step if found > _NEAR_ABOVE else ceiling
         change = min(max(found, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
-        step = two_digits(min(step / change, _BELOW_CEILING * ceiling))
+        step = two_digits(min(step / change, ceiling / _NEAR_ABOVE))
     fault = "leave the region where the model is defined" if ends is None else "are not resolved"
     raise RunError(boundary or f"Trajectories {fault} at every step down to {step:g}.")
 
 
 def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretisation, float]:
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
-    discretisation, step, ends = _search(discretisation, pilots, 0.01)
+    discretisation, step, ends = _search(discretisation, pilots, _FIRST_STEP)
     if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
         model, wider = discretisation.model, LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
-        few, is_unseen = ends[:, : model.affordable(256, 8)], momenta.isdisjoint(observed(model))
+        few, is_unseen = (
+            ends[:, : model.affordable(USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES // 2)],
+            momenta.isdisjoint(observed(model)),
+        )
         if is_unseen and wider * rates_at(model, forces, few).mean() < RATE_LIMIT:
             discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
             discretisation, step, _ = _search(discretisation, pilots, wider)

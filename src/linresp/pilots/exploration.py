@@ -8,8 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Series, watched_rows
-from linresp.checks.probes import Probes
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, Ensemble, Probes, Series, watched_rows
+from linresp.checks.principles import (
+    NEGLIGIBLE,
+    ROUNDING,
+    SLIGHT,
+    VISIBLE,
+    significance,
+    times_to_forget,
+    varies,
+)
 from linresp.checks.relaxation import PLANNED_LIMIT
 from linresp.engine import Runner
 from linresp.estimators.chains import highest
@@ -18,25 +26,20 @@ from linresp.estimators.sampler import Sampler, TwinSampler
 from linresp.model import Model
 from linresp.model.graph import is_free_phase, surroundings
 
+#: A run is recorded at so many times, whatever its length.
 INTERVALS = 256
 #: The most numbers that a pilot keeps of its states.
 _KEPT_NUMBERS = 2**18
-#: A correlation is seen if it is beyond this many standard errors, and this size.
-_SEEN_ERRORS, _SEEN_SIZE = 4, 0.01
-#: A decay time is read where the correlation has fallen to this share.
+#: A correlation below this is not seen, and one above the second at long lags has not died out.
+_SEEN_SIZE, _LASTING = 0.01, 0.1
+#: A decay time is read where the correlation has fallen to this share, which is about 1/e.
 _FALLEN = 0.4
 #: A thinned ensemble must be watched for this many decay times.
-_FEWEST_DECAYS = 8
-#: It has not died out while it is beyond this at long lags, however noisy, in the usual ensemble.
-_LASTING = 0.1
-#: A mean is in its transient while it is this many standard errors from its final level.
-_TRANSIENT_ERRORS = 5
+_FEWEST_DECAYS = times_to_forget(NEGLIGIBLE)
 #: The last of a transient hides in the noise, so this many relaxation times are added.
-HIDDEN_TRANSIENT = 4
+HIDDEN_TRANSIENT = times_to_forget(SLIGHT)
 #: In a mixture a series counts up to this many standard deviations, so that no tail can carry it.
 _CLIP = 3
-#: It is chosen at a lag of this many known decay times, by which what was seen already is gone.
-_LAG = 3
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,8 @@ class Relaxation:
         return self.states.shape[1]
 
     @property
-    def is_thinned(self) -> bool:
-        """Whether it had fewer than usual, because they cost so much."""
+    def is_large(self) -> bool:
+        """Whether the model is so large that the run had fewer trajectories than usual."""
         return self.trajectories < USUAL_TRAJECTORIES
 
     @property
@@ -79,9 +82,7 @@ class Relaxation:
         """A few hundred states, as (variable, state): the last, and earlier ones if need be."""
         apart = max(1, self.states[0].size // USUAL_TRAJECTORIES)
         return (
-            self.states[..., ::-apart].reshape(len(self.states), -1)
-            if self.is_thinned
-            else self.ends
+            self.states[..., ::-apart].reshape(len(self.states), -1) if self.is_large else self.ends
         )
 
     @property
@@ -96,7 +97,7 @@ class Relaxation:
 
 
 def pilot_ensemble(model: Model, sampler: Sampler, probes: Probes, trajectories: int) -> Ensemble:
-    """With twins, if surroundings that no forcing can move might hide the relaxation."""
+    """The ensemble, with twins if surroundings that no forcing moves might hide the relaxation."""
     if shared := surroundings(model):
         twins = TwinSampler(model, sampler.scheme, sampler.precision, shared)
         return Ensemble(twins.started(sampler.start), probes, trajectories, has_twins=True)
@@ -109,7 +110,7 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
     deviations = series - series.mean()
     spectrum = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
     covariances = np.fft.irfft(spectrum)[:, : length // 2] / (length - np.arange(length // 2))
-    if covariances[:, 0].mean() <= 1e-24 * np.mean(series**2):
+    if not varies(covariances[:, 0].mean(), series.ravel()):
         return 0.0, True
     correlations = covariances / covariances[:, 0].mean()
     mean, noise = (
@@ -123,14 +124,16 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
     if thinning > 1:
         # From so few trajectories, the noise at one lag may be far too low by chance.
         noise = np.maximum(noise, root_mean_square(noise[None]))
-    last = int(np.flatnonzero(mean > np.maximum(_SEEN_ERRORS * noise, _SEEN_SIZE)).max(initial=0))
+    # Neighbouring lags move together, so they count as a few comparisons.
+    is_seen = mean > np.maximum(significance(4) * noise, _SEEN_SIZE)
+    last = int(np.flatnonzero(is_seen).max(initial=0))
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    lasting = _LASTING * math.sqrt(max(1, thinning))
-    died_out = last < length // 4 and mean[length // 4 :].max() < lasting
+    lasting, middle = _LASTING * math.sqrt(max(1, thinning)), len(mean) // 2
+    died_out = last < middle and mean[middle:].max() < lasting
     if thinning > 1:
         if last and mean[last] > 1 / math.e:
             # It sank into the noise early, and would have gone on as it began.
@@ -145,12 +148,12 @@ def _settling_intervals(series: Array) -> int:
     departures = np.abs(series.mean(axis=0) - late.mean())
     # An interval's own spread keeps one rare excursion from passing for a transient.
     noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
-    floor = _TRANSIENT_ERRORS * noise + 1e-12 * np.abs(late).max()
+    floor = significance(INTERVALS) * noise + ROUNDING * np.abs(late).max()
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
 def _slowest(series: Array) -> tuple[float, bool]:
-    """In intervals, over the second half of several series, and whether all died out."""
+    """The slowest decay in some series' second halves, in intervals, and whether all died out."""
     found = (_correlation_intervals(one) for one in series[..., INTERVALS // 2 :])
     decays, died_out = zip(*found, strict=True)
     return max(*decays, 0.5), all(died_out)
@@ -193,7 +196,7 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
 
 
 def _kept_records(ensemble: Ensemble) -> range:
-    """Those whose states are kept. A thinned ensemble's are spread over the second half."""
+    """The records whose states are kept. A thinned ensemble's are spread over the second half."""
     count, half = ensemble.trajectories, INTERVALS // 2
     fitting = _KEPT_NUMBERS // (ensemble.sampler.model.dimension * count)
     kept = min(half, max(fitting, 4, USUAL_TRAJECTORIES // count))
@@ -238,7 +241,8 @@ def explore(
         gaps = series.values - (0 if series.twin is None else series.twin)
         memory, forgets = _slowest(gaps)
         if forgets:
-            lag = min(math.ceil(_LAG * memory), INTERVALS // _FEWEST_DECAYS)
+            # By this lag, what was seen already is gone.
+            lag = math.ceil(min(times_to_forget(VISIBLE) * memory, INTERVALS / _FEWEST_DECAYS))
             mixed, fades = _slowest(_slowest_mixture(series.values, series.twin, lag))
             hidden = max(hidden, mixed * stride) if mixed > PLANNED_LIMIT * memory else hidden
             # A later run with fewer trajectories may lose sight of it.

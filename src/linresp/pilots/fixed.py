@@ -8,8 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import search_basins
-from linresp.checks.ensemble import USUAL_TRAJECTORIES
-from linresp.checks.probes import live_probes
+from linresp.checks.ensemble import USUAL_TRAJECTORIES, live_probes
+from linresp.checks.principles import (
+    GROWTH,
+    LONG_SECONDS,
+    PILOT_SHARE,
+)
 from linresp.checks.relaxation import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
@@ -19,8 +23,8 @@ from linresp.estimators.interface import Conditions
 from linresp.estimators.sampler import PlainSampler, Sampler, Timeline
 from linresp.estimators.windowed import split_window
 from linresp.model.formulas import padded
+from linresp.pilots.choice import with_controls
 from linresp.pilots.context import Pilots, outcome
-from linresp.pilots.controls import with_controls
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation, explore, pilot_ensemble
 from linresp.pilots.request import ANY_ERROR, Goal, Request, Sizes
@@ -30,13 +34,8 @@ from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95
 
-#: The share of the main run's steps that goes into choosing its window.
-_PILOT_SHARE = 0.02
-_MIN_PILOT_SAMPLES = 256
 #: The truncation error that a chosen window may leave, in standard errors.
 _TRUNCATION_SHARE = 0.25
-#: The pilot's windows are stretched by these factors in turn, until the response levels off.
-_STRETCHES = (1, 4, 16)
 #: The exploration may take twice the run's steps, and always this many.
 _LEAST_STEPS = 2**14
 #: The search for control variates gets this share of the run's time, and always these seconds.
@@ -45,13 +44,11 @@ _FIT_SHARE, _FIT_SECONDS = 0.25, 0.15
 _FIT_GAIN = 30
 #: Paths that are compared have almost no variance, so they wait this many settling times.
 _PATHWISE_WAIT = 3
-#: It may take as long as the run, and always these nominal seconds.
-_PILOT_SECONDS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class FixedPlan:
-    """`window` counts blocks, and `settings` is what the result says of the pilots' choices."""
+    """What the pilots chose. `window` counts blocks, and `settings` goes into the result."""
 
     estimator: SteadyEstimator
     timeline: Timeline
@@ -67,7 +64,7 @@ def find_relaxation(sampler: Sampler, runner: Runner, sizes: Sizes, seed: int) -
     started = sampler.started(steady_start(model))
     ensemble = pilot_ensemble(model, started, live_probes(model), USUAL_TRAJECTORIES)
     longest = max(2 * timeline.total, _LEAST_STEPS)
-    seconds = max(_PILOT_SECONDS, run_seconds(sizes.samples * timeline.total, operations(sampler)))
+    seconds = max(LONG_SECONDS, run_seconds(sizes.samples * timeline.total, operations(sampler)))
     affordable = seconds / run_seconds(1, operations(ensemble.sampler))
     # The next run is twice as long, and all the earlier ones add as much again.
     return next(
@@ -82,11 +79,13 @@ def _choose_window(
 ) -> int:
     """The window, in steps, whose truncation error is small against the coming error bar."""
     timeline, samples, step = sizes.timeline, sizes.samples, sizes.timeline.step
-    if relaxation.resolved and relaxation.is_thinned:
+    if relaxation.resolved and relaxation.is_large:
         return math.ceil(AMPLE_TIMES * relaxation.time / step)
-    for stretch in _STRETCHES if relaxation.resolved else ():
+    # The windows are stretched until the response levels off. Each try takes that much longer.
+    for stretch in (1, GROWTH, GROWTH**2) if relaxation.resolved else ():
         pilot = pilot_timeline(step, relaxation, stretch)
-        count = max(_MIN_PILOT_SAMPLES, int(_PILOT_SHARE * samples * timeline.steps / pilot.total))
+        share = PILOT_SHARE / GROWTH * timeline.steps / pilot.total
+        count = max(USUAL_TRAJECTORIES, int(share * samples))
         key = stream_key(seed, f"window {stretch}")
         moments = estimator.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates.windows
         times = step * pilot.block * np.array(PILOT_WINDOWS)
@@ -105,24 +104,22 @@ def _best_trial(
     sizes: Sizes,
     relaxation: Relaxation,
 ) -> Trial:
-    """With the setting and the controls that suit the accuracy that this run will have."""
+    """The trial whose setting and controls suit the accuracy that this run will have."""
     timeline, model = sizes.timeline, estimator.model
     steady = SteadyState(Discretisation(model, model, estimator), timeline.step, relaxation)
-    exposure = sizes.samples * timeline.steps * timeline.step
-    errors = steady.sizes * math.sqrt(relaxation.time / exposure)
+    total_time = sizes.samples * timeline.steps * timeline.step
+    errors = steady.sizes * math.sqrt(relaxation.time / total_time)
     pilots = Pilots(request, runner, Goal(padded(model, errors, ANY_ERROR)))
     pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(estimator))
     trial = (tuned if estimator.needs_trials else Trial.of)(steady, estimator, pilots)
     if not request.controls:
         return trial
-    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / exposure) / _FIT_GAIN)
+    pilots.goal = Goal(NORMAL_95 * np.sqrt(trial.noise / total_time) / _FIT_GAIN)
     # It tells which variables have no law, and so must stay out of the basis.
-    home, count = relaxation.typical, steady.trajectories(USUAL_TRAJECTORIES)
-    basins = search_basins(
-        model, estimator, runner, steady.step, request.seed, home, relaxation.time, (), count
-    )
+    basins = search_basins(steady.home(pilots), (), steady.trajectories(USUAL_TRAJECTORIES))
     trial = replace(trial, steady=replace(steady, basins=basins), goal=pilots.goal)
     budget = max(_FIT_SECONDS, _FIT_SHARE * pilots.fixed_seconds)
+    pilots.fixed_seconds = math.inf
     return outcome(with_controls(trial, pilots, budget))
 
 

@@ -8,6 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import may_trap
+from linresp.checks.principles import (
+    LONG_SECONDS,
+    NEGLIGIBLE,
+    SLIGHT,
+    TINY,
+    significance,
+)
 from linresp.checks.resolution import coarseness, resolving_step
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
@@ -16,7 +23,7 @@ from linresp.estimators.chains import localised_forces
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.interface import rounded_up, two_digits
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Timeline
+from linresp.estimators.sampler import KEPT_STATES, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
@@ -27,24 +34,19 @@ from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_ro
 from linresp.progress import announce
 
 #: The step times the fastest rate: as a rule, and at most. Hard collisions blow up from about 1.2.
-USUAL_RATE, BOLD_RATE = 0.45, 0.85
+USUAL_RATE, WIDE_RATE = 0.45, 0.85
 #: At that product x, a symmetric scheme's extrapolation leaves x⁴ over this of an oscillator's
 #: response. It may take this share of the tolerance.
 _QUARTIC_DIVISOR, _QUARTIC_SHARE = 64, 0.5
 
+#: A block adds half its length to the window's variance, and shorter ones cost the kernel more.
 _BLOCKS_PER_WINDOW = 8
-#: A run of over these seconds may start at a wider step than the pilots'.
-_LONG_SECONDS = 10
-#: A cost beyond these seconds is announced at once, and not only after the first round.
-_WORTH_SAYING = 3
 #: A transient is at most about the natural size, and the horizon averages it down to this share.
 _OVERSHOOT = 0.25
 #: Long trajectories waste less on burn-in, but the error bar wants about this many of them.
-_WANTED_TRAJECTORIES = 1024
-#: With the biases' noise, the cheapest level needs about this many times the trial's exposure.
+_WANTED_TRAJECTORIES = KEPT_STATES
+#: With the biases' noise, the cheapest level needs about this many times the trial's total_time.
 _COARSE_EXPOSURE = 2
-#: At this many times its burn-in, a longer trajectory saves nothing more.
-_LONGEST_HORIZON = 50
 #: The steps of all levels together, for each at the coarsest: in the first round, and in the end.
 _FIRST_LEVELS, _ALL_LEVELS = 3, 20
 #: The first round covers this share of what the trial predicts, but for a second at most. It could
@@ -52,22 +54,22 @@ _FIRST_LEVELS, _ALL_LEVELS = 3, 20
 _FIRST_SHARE = 0.5
 #: Where something might hide in the tails, the answer's trajectories get at least these seconds.
 _WATCH_SECONDS = 0.08
+#: A cost beyond these seconds is announced at once, and not only after the first round.
+_WORTH_SAYING = 3
 #: With controls they visit this many times the fit's states, counting one in so many steps.
 _BEYOND_FIT, _STEPS_APART = 30, 30
 #: Exact controls leave constants, so this short run confirms them.
-_CONFIRMING_BURN_IN, _CONFIRMING_BLOCK = 64, 8
-#: Their remainder counts as an error with this many of its standard deviations.
-_REMAINDER = 4
+_CONFIRMING = {"burn_in": 64, "steps": TRAJECTORIES, "block": _BLOCKS_PER_WINDOW}
 
 
-def tolerable_rate(allowed: Array, sizes: Array) -> float:
-    """The product that a bold run may keep, since two steps cannot measure a term in h⁴."""
-    share = _QUARTIC_SHARE * np.min(allowed / (sizes + 1e-300))
-    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, USUAL_RATE, BOLD_RATE))
+def _tolerable_rate(allowed: Array, sizes: Array) -> float:
+    """The step times the rate that a run may keep, since two steps cannot measure a term in h⁴."""
+    share = _QUARTIC_SHARE * np.min(allowed / (sizes + TINY))
+    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, USUAL_RATE, WIDE_RATE))
 
 
-def coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
-    """Up to twice the pilots' step, if only a smooth rate limits it, and down to the usual one."""
+def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
+    """The answer's step: up to twice the pilots', if only a smooth rate limits it."""
     discretisation = steady.discretisation
     usual = steady.step / discretisation.stretch
     if order < 2 or discretisation.edges:
@@ -78,7 +80,7 @@ def coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float
         wider = two_digits(wider / excess)
     resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
     # The pilots' step has passed its checks, and only a stricter rate than theirs can lower it.
-    return max(resolving, steady.step if rate == BOLD_RATE else usual)
+    return max(resolving, steady.step if rate == WIDE_RATE else usual)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +93,7 @@ class Plan:
         order: of the step's bias.
         truncation_error: what the window and rounding are expected to leave.
         sizes: the responses' natural sizes.
-        exposure: the least total time to simulate.
+        total_time: the least total time to simulate.
         settings: what the result says of the choice.
         fit: the estimator's control variates.
     """
@@ -103,13 +105,13 @@ class Plan:
     order: float
     truncation_error: Array
     sizes: Array
-    exposure: float
+    total_time: float
     settings: dict[str, object]
     fit: Fit | None
 
     @property
     def needs_third_step(self) -> bool:
-        """At a wall the bias has terms of both signs, so two coarse steps may agree by accident."""
+        """Whether two steps may agree by accident, as at a wall, where the bias has both signs."""
         return bool(self.steady.model.walls) and not self.steady.exact
 
 
@@ -117,11 +119,14 @@ def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
-def _least_exposure(trial: Trial, pilots: Pilots) -> float:
+def _least_time(trial: Trial, pilots: Pilots) -> float:
     """The total time that the answer must cover, however small its variance seems."""
     steady = trial.steady
     per_second = steady.step / run_seconds(_FIRST_LEVELS, operations(trial.estimator))
-    floors = [pilots.limits.exposure, min(_FIRST_SHARE * trial.exposure(trial.noise), per_second)]
+    floors = [
+        pilots.limits.total_time,
+        min(_FIRST_SHARE * trial.total_time(trial.noise), per_second),
+    ]
     if may_trap(steady.model) or localised_forces(steady.model):
         floors.append(_WATCH_SECONDS * per_second)
     if trial.fit:
@@ -132,7 +137,7 @@ def _least_exposure(trial: Trial, pilots: Pilots) -> float:
 
 
 def _burn_in(trial: Trial, window: float) -> float:
-    """Long enough to forget the start and fill the window, and for paths to part."""
+    """The time to forget the start and fill the window, and for paths to part."""
     steady, parting = trial.steady, 0.0
     time, settling = steady.relaxation.time, steady.settling_time
     if trial.estimator.is_pathwise:
@@ -146,29 +151,29 @@ def _burn_in(trial: Trial, window: float) -> float:
 
 
 def _for_trials(steady: SteadyState, pilots: Pilots) -> SteadyState:
-    """A thinned run is known to be long, and its trials gain from the wider step as well."""
-    if not steady.relaxation.is_thinned:
+    """The steady state at the trials' step, which for a large model is the answer's wider one."""
+    if not steady.relaxation.is_large:
         return steady
-    is_bold = steady.discretisation.stretch > 1
-    step = coarsest_step(steady, steady.order(None), pilots, BOLD_RATE if is_bold else USUAL_RATE)
-    return replace(steady, step=step, is_bold=is_bold and step > steady.step)
+    is_wide = steady.discretisation.stretch > 1
+    step = _coarsest_step(steady, steady.order(None), pilots, WIDE_RATE if is_wide else USUAL_RATE)
+    return replace(steady, step=step, has_wide_step=is_wide and step > steady.step)
 
 
 def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
-    """That of the coarsest run."""
+    """The step of the answer's coarsest run."""
     steady, rate = trial.steady, USUAL_RATE
     if steady.discretisation.stretch > 1:
-        if pilots.can_retreat:
+        if pilots.can_halve_step:
             sizes = np.maximum(np.abs(trial.estimates.value), _OVERSHOOT * trial.sizes)
-            rate = tolerable_rate(trial.allowed, sizes)
-        is_settled = rate == BOLD_RATE and trial.order >= 2
+            rate = _tolerable_rate(trial.allowed, sizes)
+        is_settled = rate == WIDE_RATE and trial.order >= 2
     else:
-        is_settled = steady.relaxation.is_thinned or trial.seconds < _LONG_SECONDS
-    return steady.step if is_settled else coarsest_step(explored, trial.order, pilots, rate)
+        is_settled = steady.relaxation.is_large or trial.seconds < LONG_SECONDS
+    return steady.step if is_settled else _coarsest_step(explored, trial.order, pilots, rate)
 
 
 def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
-    steady, is_thinned = _for_trials(explored, pilots), explored.relaxation.is_thinned
+    steady, is_large = _for_trials(explored, pilots), explored.relaxation.is_large
     trial, reason = yield from choose(steady, pilots)
     trial.refuse_zero_divisors()
     yield Forecast(trial.seconds)
@@ -178,11 +183,12 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
-    burn_in, exposure = math.ceil(_burn_in(trial, window) / step), _least_exposure(trial, pilots)
+    burn_in, total_time = math.ceil(_burn_in(trial, window) / step), _least_time(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
-    steps = min(max(exposure, trial.exposure(trial.noise)) / step, affordable)
-    wanted = first_round(steady) / _COARSE_EXPOSURE if is_thinned else _WANTED_TRAJECTORIES
-    each = min(max(steps / wanted, burn_in), _LONGEST_HORIZON * burn_in)
+    steps = min(max(total_time, trial.total_time(trial.noise)) / step, affordable)
+    wanted = first_round(steady) / _COARSE_EXPOSURE if is_large else _WANTED_TRAJECTORIES
+    # Once the burn-in is a slight part of a trajectory, a longer one saves nothing more.
+    each = min(max(steps / wanted, burn_in), burn_in / SLIGHT)
     return Plan(
         steady=steady,
         estimator=trial.estimator,
@@ -191,14 +197,14 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
         order=trial.order,
         truncation_error=trial.rounding + (trial.tail.error(window) if blocks else 0),
         sizes=trial.sizes,
-        exposure=exposure,
+        total_time=total_time,
         settings=_settings(pilots, trial.controls, reason),
         fit=trial.fit,
     )
 
 
 def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Plan:
-    """The controls leave constants, so a short run from any state confirms them."""
+    """A short run that confirms exact controls, which leave constants at any state."""
     fit, discretisation, request = exact.fit, steady.discretisation, pilots.request
     # The last needs least of the model.
     kind = discretisation.leader or request.candidates[-1]
@@ -206,19 +212,19 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.residuals.mean(axis=1))
     formulas = Formulas(steady.model, fit.residuals.mean(axis=1), fit.averaged.mean(axis=-1))
     states = steady.relaxation.visited
-    remainder = fit.rounding_error(steady.sizes) + _REMAINDER * fit.averaged.std(axis=-1)
+    remainder = fit.rounding_error(steady.sizes) + significance() * fit.averaged.std(axis=-1)
     remainder = with_formula_rounding(formulas, states, remainder)
     require_defined(steady.model, formulas.means, formulas.rows, remainder)
     reason = "the control variates are exact for a linear model, so any estimator serves"
     return Plan(
         steady=steady,
         estimator=estimator,
-        timeline=Timeline(steady.step, _CONFIRMING_BURN_IN, TRAJECTORIES, _CONFIRMING_BLOCK),
+        timeline=Timeline(steady.step, **_CONFIRMING),
         window=0,
         order=steady.order(estimator.weight),
         truncation_error=remainder,
         sizes=with_formula_sizes(formulas, states, steady.sizes),
-        exposure=0,
+        total_time=0,
         settings=_settings(pilots, fit.size, reason),
         fit=fit,
     )
@@ -233,7 +239,7 @@ def make_plan(steady: SteadyState, pilots: Pilots) -> Stage[Plan]:
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
         rows = steady.model.quantities.is_reported
-        looser = max(10 * plan.truncation_error[rows].max(), 1e-4 * plan.sizes[rows].max())
+        looser = max(10 * plan.truncation_error[rows].max(), NEGLIGIBLE * plan.sizes[rows].max())
         raise InputError(
             f"The tolerance {np.min(goal.absolute):g} is below what rounding allows for this "
             f"model; use --tolerance {rounded_up(looser):g}."

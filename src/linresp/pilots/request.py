@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from linresp.checks.principles import (
+    TINY,
+)
 from linresp.estimators import Estimator, SteadyEstimator, steady_estimators
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Timeline
@@ -23,7 +26,7 @@ ANY_ERROR = 1e100
 
 @dataclass(frozen=True)
 class Goal:
-    """A response is done when it meets either tolerance. One that was not given is 0."""
+    """The tolerances, of which a response must meet either. One that was not given is 0."""
 
     absolute: float | Array = 0.0
     relative: float = 0.0
@@ -34,7 +37,7 @@ class Goal:
         return {"tolerance": self.absolute or None, **relative}
 
     def by_row(self, model: Model) -> Goal:
-        """For the rows of the model's quantities, of which only those reported are held to it."""
+        """The goal for each row of the model's quantities. Only the reported ones have any."""
         is_reported = model.quantities.is_reported[:, None]
         return Goal(np.where(is_reported, self.absolute, ANY_ERROR), self.relative)
 
@@ -45,7 +48,7 @@ class Goal:
     def allowed(self, value: Array, error: Array, size: Array) -> Array:
         """The total error that each response may have, given its error so far."""
         scale = np.where(self.is_held_to_size(value, error, size), size, np.abs(value))
-        return np.maximum(np.maximum(self.absolute, self.relative * scale), 1e-140)
+        return np.maximum(np.maximum(self.absolute, self.relative * scale), TINY**0.5)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Sizes:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """It has either a `goal` or `sizes`. Elsewhere, None leaves a choice to the library.
+    """What was asked for, with either a `goal` or `sizes`. None leaves a choice to the library.
 
     Attributes:
         curve: asks for more points on the result's curve.

@@ -17,8 +17,11 @@ from linresp.checks.ensemble import (
     Basins,
     SlowMode,
     exploring_seconds,
+    live_probes,
 )
-from linresp.checks.probes import live_probes
+from linresp.checks.principles import (
+    GROWTH,
+)
 from linresp.checks.resolution import STEP_MARGIN, resolving_step
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
@@ -49,8 +52,6 @@ _LEEWAY = 1.3
 _RUNAWAY = 30
 #: The visits to a far basin that the answer's trajectories must make.
 _VISITS = 100
-#: A boundary that is still reached at a step this many times finer is the SDE's own.
-_BOUNDARY_REFINEMENT = 16
 
 
 class Runaway(Divergence):
@@ -62,7 +63,7 @@ class Runaway(Divergence):
 
 
 def _unresolved(steady: SteadyState, pilots: Pilots, peaks: Array) -> Retry | None:
-    """The steady state may be stiffer than the start was, and hold features that it did not."""
+    """A retry, if the steady state is stiffer than the start or has narrower features."""
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
     if widths := discretisation.narrower_widths(step, relaxation.visited):
         return Retry("The floor under a pole acts on states far from it.", widths=widths)
@@ -77,11 +78,12 @@ def _unresolved(steady: SteadyState, pilots: Pilots, peaks: Array) -> Retry | No
         return None
     if pilots.has_cut_the_step:
         raise RunError(boundary.warning)
-    return Retry(boundary.warning, Limits(step=step / _BOUNDARY_REFINEMENT))
+    # A boundary that is still reached at a far finer step is the SDE's own.
+    return Retry(boundary.warning, Limits(step=step / GROWTH**2))
 
 
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
-    """Exponential growth hides correlations, and is a divergence long before it overflows."""
+    """Refuse exponential growth, which hides correlations long before it overflows."""
     # An angle's spread leaps when it first wraps, and can go no further.
     rows = [i for i in model.entries_of(upstream(model, observed(model))) if not model.periods[i]]
     states = relaxation.states[rows][..., [0, -1]]
@@ -175,22 +177,15 @@ def _is_reachable(time: float, step: float) -> bool:
 
 
 def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
-    """Any that are out of reach. For one within reach, the run is made long and fine enough."""
+    """The basins that are out of reach, or a retry that is long and fine enough to reach them."""
     enter_stage("looking for other basins")
-    relaxation, discretisation = steady.relaxation, steady.discretisation
-    spaced = relaxation.states[..., ::8].reshape(len(relaxation.states), -1)
-    found = search_basins(
-        steady.model,
-        discretisation.sampler,
-        pilots.runner,
-        steady.step,
-        pilots.request.seed,
-        relaxation.typical if relaxation.is_thinned else spaced,
-        relaxation.time,
-        discretisation.edges,
-        steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES),
-    )
-    time, exposure = min(found.passages), _VISITS * found.passages[0]
+    relaxation, home = steady.relaxation, steady.home(pilots)
+    if not relaxation.is_large:
+        # The range of home needs more states than one from each trajectory.
+        home = replace(home, states=relaxation.states[..., ::8].reshape(len(home.states), -1))
+    count = steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
+    found = search_basins(home, steady.discretisation.edges, count)
+    time, total_time = min(found.passages), _VISITS * found.passages[0]
     if found.trapped <= TRAPPED_LIMIT:
         return found
     if not _is_reachable(time, steady.step):
@@ -199,24 +194,16 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
     assert found.peaks is not None
     if retry := _unresolved(steady, pilots, found.peaks):
         return retry
-    if time > 2 * relaxation.time or exposure > 2 * pilots.limits.exposure:
+    if time > 2 * relaxation.time or total_time > 2 * pilots.limits.total_time:
         reason = "A far basin holds trajectories for longer than any run allows."
-        return Retry(reason, Limits(relaxation_time=time, exposure=exposure))
+        return Retry(reason, Limits(relaxation_time=time, total_time=total_time))
     return replace(found, trapped=0)
 
 
 def _slow_mode(steady: SteadyState, pilots: Pilots) -> Stage[SlowMode | Retry]:
-    """Any that is out of reach. For one within reach, the pilots wait until it has filled."""
+    """A slow mode that is out of reach, or a retry that waits until it has filled."""
     enter_stage("looking for slow modes")
-    found = find_slow_mode(
-        steady.model,
-        steady.discretisation.sampler,
-        pilots.runner,
-        steady.step,
-        pilots.request.seed,
-        steady.relaxation.typical,
-        steady.relaxation.time,
-    )
+    found = find_slow_mode(steady.home(pilots))
     if found.excess > 1:
         if _is_reachable(found.time, steady.step):
             reason = "A slow mode takes longer than any run allows."

@@ -15,7 +15,11 @@ from linresp.checks.ensemble import (
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
+    Home,
     SlowMode,
+)
+from linresp.checks.principles import (
+    ROUNDING,
 )
 from linresp.controls.bases import MOST_FUNCTIONS
 from linresp.controls.fit import Fit, decay_rates, fit_controls
@@ -39,10 +43,14 @@ from linresp.result import Check
 from linresp.transforms.floors import at_step
 from linresp.transforms.shifts import free_shifts
 
+#: Beyond this degree, monomials lose the digits that an exact solution needs.
 _HIGHEST_DEGREE = 6
+#: Controls are exact if they leave this share of θ, which is what normal equations can resolve.
 _EXACT = 1e-7
 
 S = TypeVar("S", bound=Sampler)
+#: No estimate resolves less than this share of its natural size.
+ROUNDING_OF_SIZE = 1e-14
 #: A variable this many times the largest in its array that the pilots saw has blown up.
 _BLOWN_UP = 1000
 
@@ -56,7 +64,7 @@ class ExactControls:
 
 
 def exact_controls(model: Model, states: Array) -> ExactControls | None:
-    """If L keeps the degree of polynomials, and their means decay, any states fix the solution."""
+    """Polynomials that solve the model outright, if L keeps their degree and their means decay."""
     if model.has_arrays or model.moves_a_jump:
         return None
     variables = sorted(upstream(model, observed(model)))
@@ -83,15 +91,18 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     if not spreads[variables].all() or count_monomials(axes, int(highest)) > MOST_FUNCTIONS:
         return None
     family = Polynomials(model, axes, int(highest))
-    draws = np.random.default_rng(0).uniform(-2, 2, (model.dimension, 8 * len(family) + 256))
+    draws = np.random.default_rng(0).uniform(
+        -2, 2, (model.dimension, 8 * len(family) + USUAL_TRAJECTORIES)
+    )
     cloud = centres[:, None] + spreads[:, None] * draws
     rates = decay_rates(family, cloud)
-    if not rates.min() > 1e-12 * rates.max():
+    if not rates.min() > ROUNDING * rates.max():
         return None
     fit = fit_controls(model, [family], cloud, 1.0)
     spread = model.observe(cloud).std(axis=1)
     is_exact = np.all(
-        fit.residuals.std(axis=1) <= _EXACT * spread * rates.min() / rates.max() + 1e-14 * spread
+        fit.residuals.std(axis=1)
+        <= _EXACT * spread * rates.min() / rates.max() + ROUNDING_OF_SIZE * spread
     )
     return ExactControls(fit, 1 / rates.min()) if is_exact else None
 
@@ -100,7 +111,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
 class SteadyState:
     """A model at a step that resolves it. With `exact` controls it needs no search.
 
-    If the step `is_bold`, a trajectory may blow up at it now and then.
+    If it `has_wide_step`, near the limit of stability, a trajectory may blow up now and then.
     """
 
     discretisation: Discretisation
@@ -109,16 +120,16 @@ class SteadyState:
     basins: Basins | None = None
     slow_mode: SlowMode | None = None
     exact: ExactControls | None = None
-    is_bold: bool = False
+    has_wide_step: bool = False
 
     @cached_property
     def model(self) -> Model:
-        """With its floors set for the step."""
+        """The model with its floors set for the step."""
         return at_step(self.discretisation.model, self.step)
 
     @property
     def relaxation_time(self) -> float:
-        """Exact controls know it, where no pilot could wait for it."""
+        """The relaxation time, which exact controls know where no pilot could wait for it."""
         return self.exact.time if self.exact else self.relaxation.time
 
     def trajectories(self, usual: int, fewest: int = FEWEST_TRAJECTORIES) -> int:
@@ -133,16 +144,16 @@ class SteadyState:
 
         Several then share a state, so all of it must be forgotten. A clock's phase is not.
         """
-        return self.relaxation.is_thinned and not surroundings(self.model)
+        return self.relaxation.is_large and not surroundings(self.model)
 
-    def is_bold_after(self, halvings: int) -> bool:
-        """Half of a bold step is no wider than the pilots' own."""
-        return self.is_bold and not halvings
+    def may_blow_up(self, halvings: int) -> bool:
+        """Whether the step is still wide after so many halvings. Half of it is the pilots'."""
+        return self.has_wide_step and not halvings
 
     def started(self, sampler: S, halvings: int = 0) -> S:
-        """With the start that `settling_time` is meant for, to run at the step halved so often."""
+        """The sampler with the start that `settling_time` is meant for, at a halved step."""
         ends = self.relaxation.ends
-        if self.is_bold_after(halvings):
+        if self.may_blow_up(halvings):
             # A fluid that has blown up in its box stays finite, so overflow would not show it.
             sizes = [np.full(len(rows), np.abs(ends[rows]).max()) for rows in self.model.rows]
             sampler = sampler.bounded(_BLOWN_UP * np.concatenate(sizes))
@@ -160,9 +171,9 @@ class SteadyState:
 
     @cached_property
     def barrier(self) -> Barrier | None:
-        """One between the visited states. A thinned ensemble has too few to show it."""
+        """A barrier between the visited states. A thinned ensemble has too few to show one."""
         relaxation = self.relaxation
-        return None if relaxation.is_thinned else barrier_among(self.model, relaxation.visited)
+        return None if relaxation.is_large else barrier_among(self.model, relaxation.visited)
 
     def costed(self, check: Check, seconds: float) -> Check:
         """A missed tolerance, with the time that it would take and the likely cause."""
@@ -177,6 +188,12 @@ class SteadyState:
         has_basin = self.basins is not None and self.basins.trapped > TRAPPED_LIMIT
         return has_basin or (self.slow_mode is not None and self.slow_mode.excess > 1)
 
+    def home(self, pilots: Pilots) -> Home:
+        """Where the searches for other basins and for slow modes set out from."""
+        sampler, seed = self.discretisation.sampler, pilots.request.seed
+        states, time = self.relaxation.typical, self.relaxation.time
+        return Home(self.model, sampler, pilots.runner, self.step, seed, states, time)
+
     def conditions(self, pilots: Pilots) -> Conditions:
         """What an estimator needs to choose its setting."""
         return Conditions(
@@ -186,7 +203,7 @@ class SteadyState:
             self.relaxation_time,
             pilots.request.options,
             least_setting=pilots.limits.setting,
-            is_large=self.relaxation.is_thinned,
+            is_large=self.relaxation.is_large,
             is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )
 
@@ -220,7 +237,7 @@ class SteadyState:
         return bool(is_switched) or not all(map(model.is_continuous, entries))
 
     def order(self, weight: str | None) -> float:
-        """Of the step's bias, or a lower bound where it is not known.
+        """The order of the step's bias, or a lower bound where it is not known.
 
         A step that crosses a jump of σ is wrong by its whole length, √h. The order is then ½.
         """

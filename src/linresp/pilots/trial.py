@@ -10,60 +10,55 @@ from functools import cached_property
 import numpy as np
 
 from linresp.checks.definition import total
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
+from linresp.checks.principles import (
+    BRIEF_SECONDS,
+    GROWTH,
+    NEGLIGIBLE,
+    PILOT_SHARE,
+    significance,
+)
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import FinishedRun
-from linresp.estimators.moments import TANGENT_LIMIT, Array, Estimates, Readings, fewest_carriers
+from linresp.estimators.moments import TANGENT_LIMIT, Array, Estimates, Readings, fewest_effective
 from linresp.estimators.report import result_from, sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
 from linresp.pilots.context import Pilots
 from linresp.pilots.request import Goal
-from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.steady_state import ROUNDING_OF_SIZE, SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Check, Result, half_width
 
-#: Of a trial, and of the answer's first round at each level, unless the ensembles are thinned.
-TRAJECTORIES = 128
-#: An error bar rests on at least this many.
-_FEWEST_FINAL = 32
+#: The size of a trial and of the answer's first round, unless the ensembles are thinned.
+TRAJECTORIES = USUAL_TRAJECTORIES // 2
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 TRUNCATION_SHARE = 0.08
-_WINDOWS = PILOT_WINDOWS[:9]
+#: A trial leaves out the two longest windows, and so takes half the time.
+_WINDOWS = PILOT_WINDOWS[:-2]
 #: Order → the cost of all steps and the extrapolation, over that of the coarsest step alone.
 _EXTRAPOLATION_COST: dict[float, float] = {0.5: 300.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
-#: The forecast for a wall goes no further, since the process may seldom reach it.
-_MOST_REFINEMENT = 16
 #: The answer's first round takes about this many trials' time, however small the variance.
 _FIRST_ROUND = 1.5
-#: A trial gets at least the first of these seconds, and up to the second if its events are rare.
+#: A trial gets at least the first of these seconds, and up to the second if it has not seen enough.
 _CHEAP, _PATIENCE = 0.004, 2.0
-#: The first gets up to these to tell a divisor from 0.
-_DIVISOR_PATIENCE = 0.6
-#: Otherwise it grows while it takes under this share of the time that is at stake.
-_STAKE_SHARE = 0.005
-#: But never beyond these seconds. The first trials get less, since controls may soon undercut them.
-_LOOK, _FIRST_LOOK = 0.1, 0.02
-#: As shares of a response's natural size: rounding, and a standard error that does not matter.
-_ROUNDING, _NEGLIGIBLE = 1e-14, 1e-3
-#: Two trials agree if they lie within this many standard errors.
-_AGREEMENT = 4
 
 
 def first_round(steady: SteadyState) -> int:
     """The trajectories with which the answer begins at each level."""
-    return steady.trajectories(TRAJECTORIES, _FEWEST_FINAL)
+    return steady.trajectories(TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
 
 
 def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
-    """It fills the longest window, and then measures for once or twice as long again."""
+    """A run that fills the longest window, and then measures for once or twice as long again."""
     block, spans = pilot_block(steady.step, steady.relaxation), 2
-    if steady.relaxation.is_thinned:
+    if steady.relaxation.is_large:
         # So few trajectories could not tell the longest windows apart. Without a window only
         # their variance is wanted, which a longer run measures no better.
         block, spans = math.ceil(block / 2), 2 if takes_window else 1
@@ -72,16 +67,16 @@ def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
 
 
 def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
-    """For a kernel of so many operations."""
+    """The nominal time of a trial, for a kernel of so many operations."""
     count = trajectories or steady.trajectories(TRAJECTORIES)
     return _CHEAP + run_seconds(count * trial_timeline(steady).total, cost)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`fit` is that of the estimator's control variates, if it has any.
+    """A short run of an estimator, and the time that it predicts for the answer.
 
-    `centre` is what was subtracted from θ in the tally.
+    `fit` holds its control variates, if any, and `centre` is what was subtracted from θ.
     """
 
     steady: SteadyState
@@ -106,23 +101,22 @@ class Trial:
         fewest = steady.trajectories(TRAJECTORIES)
         tally = sample(fewest * min(8, math.ceil(_CHEAP / each / fewest)))
         trial = cls(steady, pilots.goal, estimator, tally, estimator.start.centre, fit)
-        while True:
-            stake = min(trial.seconds, pilots.stake)
-            count = trial.tally.quarters.count
-            patience = min(_STAKE_SHARE * stake, _FIRST_LOOK if pilots.best is None else _LOOK)
-            if pilots.best is None and trial.doubts_a_divisor:
-                patience = min(10 * _STAKE_SHARE * pilots.stake, _DIVISOR_PATIENCE)
-            if trial.is_sparse:
-                # The first trial of a rare event cannot know what is at stake.
-                patience = min(10 * _STAKE_SHARE * pilots.stake, _PATIENCE)
-            if 4 * count * each > patience:
-                break
-            trial = replace(trial, tally=estimator.pooled(trial.tally, sample(3 * count)))
+        while GROWTH * (count := trial.estimates.count) * each <= trial._budget(pilots):
+            more = sample((GROWTH - 1) * count)
+            trial = replace(trial, tally=estimator.pooled(trial.tally, more))
         return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
+
+    def _budget(self, pilots: Pilots) -> float:
+        """The seconds to which the trial may grow."""
+        if self.is_sparse or (pilots.best is None and self.doubts_a_divisor):
+            # Its own prediction means nothing yet.
+            return min(PILOT_SHARE * pilots.answer_seconds, _PATIENCE)
+        # A search takes about ten trials, and control variates may soon undercut them all.
+        return min(PILOT_SHARE**2 * min(self.seconds, pilots.answer_seconds), BRIEF_SECONDS)
 
     @property
     def timeline(self) -> Timeline:
-        """That of the tally."""
+        """The trial's own timeline."""
         return trial_timeline(self.steady, self.estimator.takes_window)
 
     @property
@@ -132,7 +126,7 @@ class Trial:
 
     @cached_property
     def formulas(self) -> Formulas:
-        """At this trial's means and responses."""
+        """The model's formulas at this trial's means and responses."""
         means = self.centre + self.tally.averages.mean[: len(self.centre), 0]
         return Formulas(self.steady.model, means, self.estimates.value)
 
@@ -145,21 +139,21 @@ class Trial:
     def rounding(self) -> Array:
         """The least error that each response can have with this estimator."""
         sizes = self.steady.sizes
-        plain = _ROUNDING * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
+        plain = ROUNDING_OF_SIZE * sizes + (self.fit.rounding_error(sizes) if self.fit else 0)
         return with_formula_rounding(self.formulas, self.steady.relaxation.visited, plain)
 
     @property
     def is_sparse(self) -> bool:
         """Whether an observable has not varied yet, or few trajectories carry an estimate."""
         model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
-        unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, 3, 3] == 0)
-        carriers = self.estimator.effective_samples(
-            readings, len(_WINDOWS) // 2, _NEGLIGIBLE * self.sizes
+        unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, -1, -1] == 0)
+        effective = self.estimator.effective_samples(
+            readings, len(_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
             np.any(unseen & model.varying_rows)
-            or carriers < fewest_carriers(readings.windows.count) / 4
+            or effective < fewest_effective(readings.windows.count) / 4
         )
 
     @property
@@ -168,7 +162,7 @@ class Trial:
 
     @property
     def doubts_a_divisor(self) -> bool:
-        """Whether one cannot be told from 0 yet."""
+        """Whether a divisor in a formula cannot be told from 0 yet."""
         model = self.steady.model
         return bool(
             model.quantities.divisors
@@ -176,7 +170,7 @@ class Trial:
         )
 
     def refuse_zero_divisors(self) -> None:
-        """If the trial was long enough to say so, or only rounding is left in them."""
+        """Refuse a divisor of 0, if the trial was long enough or only rounding is left in it."""
         timeline, steady = self.timeline, self.steady
         times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
         if self.doubts_a_divisor and (
@@ -196,7 +190,7 @@ class Trial:
 
     @cached_property
     def estimates(self) -> Estimates:
-        """At the shortest window that leaves out nothing visible."""
+        """The responses at the shortest window that leaves out nothing visible."""
         return self.tally.estimates.windows.feature(self._which(self.tail.window(np.inf)))
 
     def _which(self, window: float) -> int:
@@ -226,7 +220,7 @@ class Trial:
 
     @property
     def order(self) -> float:
-        """Of the step's bias."""
+        """The order of the step's bias."""
         return self.steady.order(self.estimator.weight)
 
     @property
@@ -236,9 +230,10 @@ class Trial:
         if not steady.model.walls or self.order > 1:
             return 1.0
         bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation_time
-        return float(np.clip(np.max(bias / self.allowed), 1, _MOST_REFINEMENT))
+        # The forecast goes only so far, since the process may seldom reach the wall.
+        return float(np.clip(np.max(bias / self.allowed), 1, GROWTH**2))
 
-    def exposure(self, noise: Array) -> float:
+    def total_time(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
         return float(np.max(noise * (NORMAL_95 / ((1 - TRUNCATION_SHARE) * self.allowed)) ** 2))
 
@@ -247,7 +242,7 @@ class Trial:
         cost = operations(self.estimator) if cost is None else cost
         factor = _EXTRAPOLATION_COST[min(self.order, 2)] * self._refinement
         factor *= _PUSH_COST if self.estimator.has_push else 1
-        steps = factor * self.exposure(noise) / self.steady.step
+        steps = factor * self.total_time(noise) / self.steady.step
         least = _FIRST_ROUND * trial_seconds(self.steady, cost, first_round(self.steady))
         return run_seconds(steps, cost) + least
 
@@ -257,9 +252,9 @@ class Trial:
         return self.seconds_with(self.noise)
 
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
-        """Within their noise, their windows, and that share of the value."""
+        """Whether two trials agree within their noise, their windows and a share of the value."""
         ours, theirs = self.estimates, other.estimates
-        errors = self.steady.model.quantities.widened(_AGREEMENT)
+        errors = self.steady.model.quantities.widened(significance())
         allowed = errors * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
         return bool(

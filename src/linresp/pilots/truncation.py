@@ -8,14 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.checks.relaxation import significance
+from linresp.checks.principles import (
+    GROWTH,
+    TINY,
+    VISIBLE,
+    significance,
+    times_to_forget,
+)
 from linresp.estimators.moments import Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.pilots.exploration import Relaxation
 
-#: The windows of a pilot run, in blocks of about half a relaxation time.
-PILOT_WINDOWS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45)
-_MIN_RELAXATION_TIMES = 3
+#: The windows of a pilot run, in blocks of about half a relaxation time. Two steps double one.
+PILOT_WINDOWS = tuple(sorted({round(2 ** (k / 2)) for k in range(12)}))
 #: With blocks of this many steps, a few more windows cost next to nothing.
 _LONG_BLOCK = 32
 
@@ -30,14 +35,14 @@ def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Tim
     block = stretch * pilot_block(step, relaxation)
     longest = block * PILOT_WINDOWS[-1]
     burn_in = math.ceil(relaxation.settling_time / step) + longest
-    return Timeline.aligned(step, burn_in, block * math.ceil(4 * burn_in / block), block)
+    return Timeline.aligned(step, burn_in, block * math.ceil(GROWTH * burn_in / block), block)
 
 
 def recorded_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:
     """The chosen window, with shorter and longer ones that show whether it is long enough."""
     windows = {blocks, 2 * blocks}
     if timeline.block >= _LONG_BLOCK:
-        windows |= {math.ceil(blocks / 2), 4 * blocks}
+        windows |= {math.ceil(blocks / 2), GROWTH * blocks}
     if curve:
         windows |= set(range(1, 2 * blocks))
     return tuple(sorted(windows))
@@ -63,7 +68,7 @@ class Tail:
 
     def window(self, target: Array | float) -> float:
         """The shortest window that leaves out no more than `target` of any response."""
-        excess = np.maximum(self.size / np.maximum(target, 1e-300), 1)
+        excess = np.maximum(self.size / np.maximum(target, TINY), 1)
         return max(self.shortest, float(np.max(self.plateau + np.log(excess) / self.rate)))
 
 
@@ -73,7 +78,9 @@ def _fit_one(
     variances = np.diag(covariance)
     errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
     changes = np.abs(values[:, None] - values)
-    ahead = (windows > windows[:, None]) & (windows <= 4 * np.maximum(windows[:, None], windows[1]))
+    ahead = (windows > windows[:, None]) & (
+        windows <= GROWTH * np.maximum(windows[:, None], windows[1])
+    )
     moving = np.flatnonzero(np.any(ahead & (changes > threshold * errors), axis=1))
     flat = min(max(moving.max(initial=0) + 1, 1), len(windows) - 2)
     doubled = min(flat + 2, len(windows) - 1)
@@ -88,17 +95,17 @@ def _fit_one(
 
 
 def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float) -> Tail:
-    """From a pilot's estimates at several windows, which are given as times."""
+    """The tail that fits a pilot's estimates at several windows, which are given as times."""
     # An empty window has a response of exactly zero, which anchors the curve.
     times = np.array([0.0, *windows])
     anchored = moments.transformed(np.eye(len(times))[:, 1:])
     shape = moments.mean.shape[:-1]
-    threshold = significance(len(times) * math.prod(shape))
+    threshold = significance(math.prod(shape))
     covariance = anchored.covariance / anchored.count
     fits = [
         _fit_one(times, anchored.mean[pair], covariance[pair], threshold, 1 / relaxation_time)
         for pair in np.ndindex(shape)
     ]
-    plateau, size, rate = np.array(fits).T.reshape(3, *shape)
+    plateau, size, rate = np.array(fits).T.reshape(-1, *shape)
     settled = bool(plateau.max() <= times[-1] / 2)
-    return Tail(plateau, size, rate, _MIN_RELAXATION_TIMES * relaxation_time, settled)
+    return Tail(plateau, size, rate, times_to_forget(VISIBLE) * relaxation_time, settled)

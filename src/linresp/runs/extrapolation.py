@@ -16,6 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linresp.checks.principles import (
+    ROUNDING,
+    TINY,
+)
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import Array, Estimates, Readings
 from linresp.estimators.sampler import Tally
@@ -34,8 +38,12 @@ Reading = Callable[[Tally[Readings]], Estimates]
 
 #: However well a third run agrees, the step error keeps this share of the correction.
 _LEAST_SHARE = 0.125
+#: Sampling aims at no less than this share of the tolerance, whatever the biases take.
+LEAST_ROOM = 0.25
 #: The mean size of a normal deviate.
-_MEAN_SIZE = 0.8
+_MEAN_SIZE = (2 / np.pi) ** 0.5
+#: A bias is taken to lie within this many standard errors, on the side that matters.
+ONE_SIDED_95 = 1.65
 #: With this many trajectories Student's quantile is within 4% of the normal one.
 _AMPLE = 32
 
@@ -56,7 +64,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """`fine` is the finest run. With `has_push`, a run at twice the push joins the two steps."""
+    """The runs so far, down to `fine`. With `has_push`, one at twice the push joins two steps."""
 
     order: float
     has_push: bool
@@ -65,12 +73,12 @@ class Extrapolation:
 
     @classmethod
     def starting(cls, order: float, has_push: bool) -> Extrapolation:
-        """With the coarsest run at the plan's step."""
+        """No runs yet, with the coarsest to be at the plan's step."""
         return cls(order, has_push, Level(4 if order < 1 else 1, 0))
 
     @property
     def _halvings(self) -> int:
-        """Between two runs."""
+        """The halvings of the step between two runs."""
         return 2 if self.order < 1 else 1
 
     def _coarser(self, level: Level) -> Level:
@@ -102,23 +110,23 @@ class Extrapolation:
 
     @property
     def weights(self) -> Weights:
-        """Of each run in the value."""
+        """The weight of each run in the value."""
         return _sum(self._uncorrected, *self.biases)
 
     def with_run(
         self, level: Level, tally: Tally[Readings], estimator: SteadyEstimator
     ) -> Extrapolation:
-        """With more of that estimator's trajectories at one level."""
+        """The runs with more of that estimator's trajectories at one level."""
         merged = estimator.pooled(self.runs[level], tally) if level in self.runs else tally
         return replace(self, runs={**self.runs, level: merged})
 
     def lowered(self, *, step: bool = False, push: bool = False) -> Extrapolation:
-        """With the step or the push halved. The old runs stay, and serve where they still fit."""
+        """Halve the step or the push. The old runs stay, and serve where they still fit."""
         fine = Level(self.fine.step + step * self._halvings, self.fine.push + push)
         return replace(self, fine=fine)
 
     def without(self, diverged: Level) -> Extrapolation:
-        """Past a run that diverged: at half the push if it was the widest, else at a finer step."""
+        """Give up a run that diverged, for half the push if it was the widest or a finer step."""
         if diverged.push < self.fine.push:
             return replace(self.lowered(push=True), runs={})
         runs = {level: run for level, run in self.runs.items() if level.step > diverged.step}
@@ -155,18 +163,18 @@ class Extrapolation:
         return replace(correction, value=np.maximum(bound, shown))
 
     def _samples(self, read: Reading) -> int:
-        """For Student's quantile: the fewest, or more by Welch and Satterthwaite's rule."""
+        """The count for Student's quantile: the fewest, or more by Welch and Satterthwaite."""
         counts = self.counts()
         if (fewest := min(counts.values())) >= _AMPLE:
             return fewest
         squares = np.array([(w * read(self.runs[r]).stderr) ** 2 for r, w in self.weights.items()])
-        shares = np.nan_to_num(squares / (squares.sum(axis=0) + 1e-300))
+        shares = np.nan_to_num(squares / (squares.sum(axis=0) + TINY))
         inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
-        effective = 1 + round(1 / (np.max(inverse) + 1e-9))
+        effective = 1 + round(1 / (np.max(inverse) + ROUNDING))
         return max(fewest, min(effective, _AMPLE))
 
     def errors(self, read: Reading) -> Errors:
-        """For one quantity that every run has measured."""
+        """The value and the errors of one quantity that every run has measured."""
         estimates = self.combined(self.weights, read)
         step, push = self._step_error(read), self.combined(self.biases[1], read)
         sampling = half_width(estimates.stderr, self._samples(read))
@@ -190,12 +198,12 @@ class Extrapolation:
     def needed(self, read: Reading, room: Array) -> dict[Level, float]:
         """The cheapest counts at which the total error should come within `room`."""
         combinations = {NORMAL_95: [self.weights], _MEAN_SIZE: list(self.biases)}
-        room = np.maximum(room - sum(self.certain_biases(read, 1.5)), room / 4)
+        room = np.maximum(room - sum(self.certain_biases(read, ONE_SIDED_95)), LEAST_ROOM * room)
         variances = {level: read(self.runs[level]).variance / room**2 for level in self.weights}
         shares = {}
         for level, variance in variances.items():
             weight = sum(z * w.get(level, 0) ** 2 for z, ws in combinations.items() for w in ws)
-            shares[level] = np.sqrt(weight * variance.max() / 2**level.step) + 1e-150
+            shares[level] = np.sqrt(weight * variance.max() / 2**level.step) + TINY**0.5
         noise = sum(
             z
             * np.sqrt(sum(w**2 * variances[level] / shares[level] for level, w in weights.items()))

@@ -30,7 +30,7 @@ _CURVE_HORIZONS = 10
 def _whole_path(
     estimator: WholePathEstimator, request: Request, runner: Runner, sizes: Sizes
 ) -> Result:
-    """It needs no pilot, and its curve is against the horizon."""
+    """Run one of the paper's estimators, which need no pilot."""
     model, timeline, seed = estimator.model, sizes.timeline, request.seed
     halvings = range(_CURVE_HORIZONS if request.curve else 2)
     horizons = sorted({max(1, timeline.steps >> k) for k in halvings})
@@ -70,7 +70,7 @@ def _whole_path(
 
 
 def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes) -> Result:
-    """Independent pilots supply θ's centre and whatever is unset."""
+    """Run a steady estimator, after pilots that supply θ's centre and whatever is unset."""
     model = estimator.model
     with runner.bounded():
         plan = plan_fixed_run(estimator, request, runner, sizes)
@@ -113,7 +113,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
 
 @np.errstate(all="ignore")
 def estimate_at_fixed_settings(model: Model, request: Request, runner: Runner) -> Result:
-    """The error bar covers sampling only, and checks warn of what else may be off."""
+    """Estimate with an error bar for sampling only. Checks warn of what else may be off."""
     kind, scheme, sizes = request.estimator, request.scheme, request.sizes
     assert kind and scheme and sizes
     kind.require_step(sizes.timeline.step, request.options)

@@ -14,6 +14,9 @@ import numpy as np
 
 from linresp.checks.basins import may_trap
 from linresp.checks.definition import reached_boundary, tolerable_share, unsaid_total
+from linresp.checks.principles import (
+    LONG_SECONDS,
+)
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import localised_forces
@@ -38,9 +41,7 @@ if TYPE_CHECKING:
 #: Nothing was sampled. A number stays a number, for programs that compute with the settings.
 _NO_SAMPLING = {"step": 0.0, "steps": 0, "horizon": 0.0, "burn_in": 0.0, "samples": 0}
 
-#: Sampling is slow beyond these seconds, by a count of operations.
-_SLOW = 10.0
-#: It is also slow beyond this share of a time limit, as the count leaves out the pilots.
+#: Sampling is slow if it is long, or beyond this share of a time limit: the count omits the pilots.
 _SLOW_SHARE = 0.25
 #: The share of the time left that a solver may take: if sampling could do without it, and if not.
 _FAIR_SHARE, _LAST_HOPE = 0.5, 0.85
@@ -54,7 +55,7 @@ _ADVICE = "use `linresp reference`, which does not sample"
 
 
 def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: str) -> Result:
-    """The solver's error counts as truncation. The pilots' states give the natural sizes."""
+    """A solver's answer as a result. Its error counts as truncation."""
     request, explored = pilots.request, pilots.explored
     assert request.goal and explored
     formulas = Formulas(model, solution.mean, solution.response)
@@ -137,7 +138,7 @@ def _solver_seconds(model: Model) -> float:
 
 @dataclass
 class _Handover:
-    """It solves at most once, and sampling goes on undisturbed if that gives nothing."""
+    """A solver's one chance to answer. Sampling goes on undisturbed if that gives nothing."""
 
     given: Model
     pilots: Pilots
@@ -164,7 +165,7 @@ class _Handover:
             self.refusal = str(error).replace("; use `linresp estimate`", "")
 
     def answer(self, reason: str, seconds: float) -> Result | None:
-        """The solver's, if there is one that beats the seconds that sampling would take."""
+        """A solver's answer, if there is one that beats the seconds that sampling would take."""
         if not (explored := self.pilots.explored):
             return None
         if not self.is_tried and _solver_seconds(self.model) < seconds:
@@ -222,7 +223,7 @@ class _Handover:
 
     def instead_of(self, seconds: float, reason: str) -> Result | None:
         """The solver's answer, if sampling is forecast to take so long that it is worth a try."""
-        if seconds <= min(_SLOW, _SLOW_SHARE * self.pilots.runner.time_limit):
+        if seconds <= min(LONG_SECONDS, _SLOW_SHARE * self.pilots.runner.time_limit):
             return None
         was_tried = self.is_tried
         reason = reason or f"sampling would take about {in_words(seconds)}"
@@ -248,13 +249,13 @@ class _Handover:
         may_hide = model.dimension == 1 and (may_trap(model) or localised_forces(model))
         if not (may_hide or "second-opinion" in failed):
             return None
-        solved = self.answer("it contradicts the sampled value", _SLOW)
+        solved = self.answer("it contradicts the sampled value", LONG_SECONDS)
         return solved if solved and not _doubts(solved) and _differ(sampled, solved) else None
 
 
 @np.errstate(all="ignore")
 def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
-    """By sampling, unless a solver may answer and has a reason to."""
+    """Estimate by sampling, unless a solver may answer and has a reason to."""
     assert request.goal
     pilots = Pilots(request, runner, request.goal.by_row(model))
     handover, sampling = _Handover(model, pilots), sample_to_tolerance(model, pilots)

@@ -10,6 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from linresp.checks import run_checks
+from linresp.checks.principles import (
+    GROWTH,
+)
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
 from linresp.estimators.interface import two_digits
@@ -30,8 +33,6 @@ Checks = tuple[Check, ...]
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
-#: The most by which the first retry shortens a large system's wider step.
-_FIRST_RETREAT = 4
 #: Growth that is the scheme's own takes over this many times as long at half the step.
 _SLOWER = 1.5
 #: Before a round of more than these seconds, and more than the run so far, the checks make sure
@@ -58,7 +59,7 @@ def plan_and_sample(
         limits = found.limits
         if discretisation.stretch > 1 and not (pilots.has_cut_the_step or found.divergence):
             # One collision that the wider step got wrong looks like a very narrow feature.
-            limits = replace(limits, step=max(limits.step, step / _FIRST_RETREAT))
+            limits = replace(limits, step=max(limits.step, step / GROWTH))
         pilots.retries.append(found)
         if _is_hopeless(pilots.retries):
             if not found.divergence:
@@ -79,14 +80,14 @@ def _attempt(
         if isinstance(steady, Retry):
             return steady
         run = start((yield from _in_time(runner, make_plan(steady, pilots))), pilots)
-        checks = yield from sample_in_rounds(run, may_retry=len(pilots.retries) + 1 < _ATTEMPTS)
+        checks = yield from _sample_in_rounds(run, may_retry=len(pilots.retries) + 1 < _ATTEMPTS)
     except Divergence as divergence:
         reason = f"Trajectories run away at every step down to {step:g}, so nothing confines them."
         return Retry(divergence.boundary or reason, Limits(step=step / 2), divergence=divergence)
     return checks if isinstance(checks, Retry) else (run, checks)
 
 
-def sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Retry]:
+def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Retry]:
     """Grow the run until it meets its goal or the time is up, and give its checks."""
     enter_stage("sampling")
     run.begin()
@@ -95,7 +96,9 @@ def sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Retr
         if following is None or following.seconds > max(_LONG_ROUND, run.seconds):
             checks = run_checks(run.evidence())
             failed = [check for check in checks if not check.passed]
-            if any("step" in check.limits for check in failed) and (finer := run.retreat()):
+            if any("step" in check.limits for check in failed) and (
+                finer := run.without_wide_step()
+            ):
                 following, failed = finer, []
             if may_retry and (retry := _better_plan(run, failed)):
                 return retry

@@ -19,6 +19,10 @@ from typing import Any
 import numpy as np
 
 from linresp.checks import run_checks
+from linresp.checks.principles import (
+    PILOT_SHARE,
+    TINY,
+)
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.moments import Array
@@ -27,9 +31,9 @@ from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, outcome
 from linresp.pilots.request import Request
 from linresp.result import NORMAL_95, Result
-from linresp.runs.extrapolation import Extrapolation, Level, Weights
+from linresp.runs.extrapolation import LEAST_ROOM, ONE_SIDED_95, Extrapolation, Level, Weights
 from linresp.runs.loop import plan_and_sample
-from linresp.runs.sequential import LEAST_ROOM, SequentialRun
+from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import (
     contents,
     decoded,
@@ -42,10 +46,8 @@ from linresp.runs.stored_plan import (
 from linresp.runs.tolerance import result_of
 from linresp.transforms.conservation import reduced
 
-#: The share of the long run's cost that is aimed at, and the least growth that is worth a round.
-_SHARE, _LEAST_GROWTH = 0.07, 1.3
-#: The long run's measured bias should stay below its forecast plus this many standard deviations.
-_MARGIN = 1.65
+#: The least growth of the first stage that is worth a round.
+_LEAST_GROWTH = 1.3
 #: The most by which a relative tolerance is tightened for doubt about the value.
 _MOST_DOUBT = 0.2
 #: The most halvings of the step that the long run may add.
@@ -60,10 +62,10 @@ _BATCH = 64
 
 
 class FirstStage(SequentialRun):
-    """Its own trajectories only decide; none of them enters the value."""
+    """The first stage of two-stage sampling. Its trajectories only decide the sizes of the run."""
 
     def _variance(self, weights: Weights, counts: dict[Level, float]) -> Array:
-        """Of a combination of runs of these sizes. A variance from few samples may be too low."""
+        """The variance of a combination of runs of these sizes, with a margin for few samples."""
         runs = {level: self.read(self.levels.runs[level]) for level in weights}
         return sum(
             (
@@ -87,15 +89,17 @@ class FirstStage(SequentialRun):
             seen = levels.combined(weights, self.read)
             spread = np.sqrt(self._variance(weights, counts) / scales)
             doubt = np.hypot(shrinking * seen.stderr, spread)
-            bias = shrinking * np.abs(seen.value) + _MARGIN * (doubt - spread)
-            error += np.minimum(bias, most) + _MARGIN * spread
+            bias = shrinking * np.abs(seen.value) + ONE_SIDED_95 * (doubt - spread)
+            error += np.minimum(bias, most) + ONE_SIDED_95 * spread
         return error
 
     @property
     def _least_allowed(self) -> Array:
         """A relative tolerance tightens if the value turns out smaller than it seems now."""
         seen = self.errors.estimates
-        doubt = np.minimum(_MARGIN * seen.stderr / (np.abs(seen.value) + 1e-150), _MOST_DOUBT)
+        doubt = np.minimum(
+            ONE_SIDED_95 * seen.stderr / (np.abs(seen.value) + TINY**0.5), _MOST_DOUBT
+        )
         return np.maximum(self.pilots.goal.absolute, (1 - doubt) * self.allowed)
 
     def allotment(self) -> tuple[Extrapolation, dict[Level, float]]:
@@ -106,7 +110,7 @@ class FirstStage(SequentialRun):
             self._least_allowed,
         )
         room = np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
-        least = self.plan.exposure / (timeline.steps * timeline.step)
+        least = self.plan.total_time / (timeline.steps * timeline.step)
         needed = {level: max(n, 1.0) for level, n in levels.needed(self.read, room).items()}
         options = []
         for halvings in range(_HALVINGS + 1):
@@ -125,7 +129,7 @@ class FirstStage(SequentialRun):
 
     def _wanted(self) -> dict[Level, float]:
         counts: dict[Level, float] = dict(self.levels.counts())
-        growth = _SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
+        growth = PILOT_SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
         # The forecast falls as this stage grows, so each round goes only part of the way.
         factor = min(growth, max(2.0, growth / 2)) if growth > _LEAST_GROWTH else 1.0
         return {level: factor * count for level, count in counts.items()}
@@ -154,7 +158,7 @@ def plan_estimate(
     """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
     assert request.goal
     goal, limits = request.goal.by_row(model), Limits(step=largest_step)
-    pilots = Pilots(request, runner, goal, limits, can_retreat=False)
+    pilots = Pilots(request, runner, goal, limits, can_halve_step=False)
     first_stage, _ = outcome(plan_and_sample(model, pilots, FirstStage))
     first_stage.require_defined()
     levels, counts = first_stage.allotment()
@@ -213,7 +217,7 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
 
 @np.errstate(all="ignore")
 def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Runner) -> Result:
-    """From all the parts, taken one at a time and in order. It counts every stage's steps."""
+    """The result from all the parts, taken one at a time and in order."""
     run, _ = _empty_run(model, plan, runner)
     runner.path_steps += plan["path_steps"]
     mismatch = InputError("The parts are not all those of this plan, each once and in order.")

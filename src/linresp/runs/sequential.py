@@ -11,13 +11,19 @@ import numpy as np
 
 from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
+from linresp.checks.principles import (
+    BRIEF_SECONDS,
+    GROWTH,
+    LONG_SECONDS,
+)
 from linresp.checks.relaxation import visible_truncation
+from linresp.checks.second_opinion import SECOND_OPINION_SHARE
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import highest
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.moments import Array, Estimates, Readings, fewest_carriers
+from linresp.estimators.moments import Array, Estimates, Readings, fewest_effective
 from linresp.estimators.sampler import Divergence, Tally, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Forecast, Pilots, Stage
@@ -25,35 +31,26 @@ from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES, first_round
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
-from linresp.runs.extrapolation import Errors, Extrapolation, Level
+from linresp.runs.extrapolation import LEAST_ROOM, Errors, Extrapolation, Level
 
-#: The most by which a round multiplies a run, unless the round is shorter than these seconds.
-_GROWTH, _BRIEF = 4, 0.05
 #: A bias beyond this share of the allowed error costs more than halving the step or the push does.
 _BIAS_SHARE = 0.35
-_MOST_HALVINGS = 16
-_MOST_STEPS = 1e18
-#: For the sake of rare events, a run may grow this much, or for these seconds, beyond its goal.
-_RARE_GROWTH, _RARE_SECONDS = 8, 10.0
+#: No run could pay for more halvings of the step, or more steps.
+_MOST_HALVINGS, _MOST_STEPS = 16, 1e18
+#: For the sake of rare events, a run may grow this much beyond its goal, or until it is long.
+_RARE_GROWTH = 8
 #: A standard error below this share of the tolerance need not be sound.
-_NEGLIGIBLE = 0.1
-#: Sampling aims at no less than this share of the tolerance, whatever the truncation takes.
-LEAST_ROOM = 0.25
-#: A bias is certain as far as it goes beyond this many standard errors.
+_HARMLESS = 0.1
+#: The share of the time left that a round may plan to take, since its speed may vary.
+_TIME_SHARE = 0.9
+#: The seconds that a run may always take to tell a divisor from 0.
+_DIVISOR_SECONDS = 1.0
+#: A bias is certain as far as it goes beyond this many standard errors. A miss only costs time.
 _CERTAIN = 3
 #: A halving pays only if the time left would cover the runs so far this many times.
 _CATCHING_UP = 6
-#: A round aims this much beyond what seems needed. If no run is over this far behind and the goal
-#: is still missed, all grow by the last factor.
-_OVERSHOOT, _BEHIND, _NUDGE = 1.03, 1.1, 1.15
-#: The share of the time left that a round may plan to take.
-_TIME_SHARE = 0.9
-#: The share of a time limit that is kept for the second opinion.
-_RESERVE = 0.06
-#: The predicted cost is announced again when it has changed by this factor.
-_NEWS = 3
-#: The seconds that a run may always take to tell a divisor from 0.
-_DIVISOR_SECONDS = 1.0
+#: A round aims this much beyond what seems needed, and grows a run by at least the second factor.
+_OVERSHOOT, _NUDGE = 1.03, 1.15
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ class SequentialRun:
 
     @property
     def windows(self) -> tuple[int, ...]:
-        """Those that each run records."""
+        """The windows that each run records."""
         return recorded_windows(self.plan.window, self.plan.timeline, self.pilots.request.curve)
 
     def read(self, tally: Tally[Readings]) -> Estimates:
@@ -89,17 +86,17 @@ class SequentialRun:
         return tally.estimates.windows.feature(self.windows.index(self.plan.window))
 
     def timeline(self, level: Level) -> Timeline:
-        """Of one run."""
+        """The timeline of one run."""
         return self.plan.timeline.refined(2**level.step)
 
     def estimator(self, level: Level) -> SteadyEstimator:
-        """Of one run."""
+        """The estimator of one run."""
         pushed = self.plan.estimator.with_push_halved(level.push)
         return self.plan.steady.started(pushed, level.step)
 
     @property
     def errors(self) -> Errors:
-        """Of the responses."""
+        """The responses and their errors."""
         return self.levels.errors(self.read)
 
     @property
@@ -121,7 +118,7 @@ class SequentialRun:
 
     @property
     def means(self) -> Errors:
-        """Of the plain observables, less their centre."""
+        """The plain observables' means, less their centre, and their errors."""
         rows = self.plan.estimator.shape[0]
         return self.levels.errors(lambda tally: tally.averages.feature(0)[:rows, None])
 
@@ -143,7 +140,7 @@ class SequentialRun:
 
     def _effective_samples(self, level: Level) -> float:
         readings, which = self.levels.runs[level].estimates, self.windows.index(self.plan.window)
-        return self.plan.estimator.effective_samples(readings, which, _NEGLIGIBLE * self.allowed)
+        return self.plan.estimator.effective_samples(readings, which, _HARMLESS * self.allowed)
 
     def evidence(self) -> Evidence:
         """The finest run, judged at the coarser step, since the value rests on both."""
@@ -173,7 +170,7 @@ class SequentialRun:
         )
 
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
-        """With more trajectories. If any diverge, that whole run gives way to a finer one."""
+        """Add trajectories to a level. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
         trajectories, key = self._batch * math.ceil(count / self._batch), self.pilots.key()
         try:
@@ -183,15 +180,15 @@ class SequentialRun:
         except Divergence:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
-            # A bold step is the likelier cause than a wide push.
-            is_bold = self.plan.steady.is_bold_after(level.step)
-            return levels.without(Level(0, levels.fine.push) if is_bold else level)
-        if (nominal := self._seconds({level: tally.quarters.count})) > _BRIEF / 4:
+            # A wide step is the likelier cause than a wide push.
+            is_wide = self.plan.steady.may_blow_up(level.step)
+            return levels.without(Level(0, levels.fine.push) if is_wide else level)
+        if (nominal := self._seconds({level: tally.quarters.count})) > BRIEF_SECONDS / GROWTH:
             self.speed = (runner.seconds - before) / nominal
         return levels.with_run(level, tally, self.plan.estimator)
 
     def _first(self, levels: Extrapolation, level: Level) -> int:
-        """The checks read the finest run, and the others weigh little in the value."""
+        """A level's first trajectories. The checks read the finest, and the others weigh little."""
         steady = self.plan.steady
         return first_round(steady) if level == levels.fine else steady.trajectories(TRAJECTORIES)
 
@@ -214,7 +211,8 @@ class SequentialRun:
     @property
     def _time_left(self) -> float:
         runner = self.pilots.runner
-        return runner.time_left - _RESERVE * min(runner.time_limit, sys.float_info.max)
+        # The second opinion is still to come.
+        return runner.time_left - SECOND_OPINION_SHARE * min(runner.time_limit, sys.float_info.max)
 
     @property
     def _is_short(self) -> bool:
@@ -228,7 +226,7 @@ class SequentialRun:
         )
 
     def _lowered(self) -> Extrapolation | None:
-        """With the step or the push halved, if its bias takes too much of the allowed error."""
+        """The levels with the step or the push halved, if its bias takes too much of the error."""
         biases = self.levels.certain_biases(
             self.read, self.plan.steady.model.quantities.widened(_CERTAIN)
         )
@@ -243,12 +241,12 @@ class SequentialRun:
     def _aim(self, needed: dict[Level, float]) -> dict[Level, float]:
         """The counts that a run which is short of its goal should go on to."""
         counts = self.levels.counts()
-        if self.plan.steady.relaxation.is_thinned:
+        if self.plan.steady.relaxation.is_large:
             # Its variances are rough and its rounds costly, so they approach the goal from below.
             aim = {r: needed[r] * (1 - math.sqrt(2 / count)) for r, count in counts.items()}
             last = max(counts, key=lambda level: needed[level] / counts[level])
             return aim | {last: max(aim[last], _NUDGE * counts[last])}
-        nudge = 0 if any(needed[r] > _BEHIND * count for r, count in counts.items()) else _NUDGE
+        nudge = 0 if any(needed[r] > _NUDGE * count for r, count in counts.items()) else _NUDGE
         return {r: max(_OVERSHOOT * needed[r], nudge * count) for r, count in counts.items()}
 
     def _wanted(self) -> dict[Level, float]:
@@ -258,7 +256,7 @@ class SequentialRun:
             self.levels.counts(),
             self.plan.timeline,
         )
-        least = self.plan.exposure / (timeline.steps * timeline.step)
+        least = self.plan.total_time / (timeline.steps * timeline.step)
         wanted = dict.fromkeys(counts, least)
         allowed = self.allowed
         needed = levels.needed(
@@ -267,17 +265,16 @@ class SequentialRun:
         if self._is_short:
             wanted = {level: max(least, n) for level, n in self._aim(needed).items()}
         for level, count in counts.items():
-            is_sparse = self._effective_samples(level) < fewest_carriers(count)
+            is_sparse = self._effective_samples(level) < fewest_effective(count)
             has_room = (
-                count < _RARE_GROWTH * needed[level]
-                or self._seconds({level: count}) < _RARE_SECONDS
+                count < _RARE_GROWTH * needed[level] or self._seconds({level: count}) < LONG_SECONDS
             )
             if is_sparse and has_room:
                 wanted[level] = max(wanted[level], 2 * count)
         return wanted
 
     def _doubts_a_divisor(self) -> bool:
-        """Whether one may be 0, so that no error means much yet. In the end that is refused."""
+        """Whether a divisor may be 0, so that no error means much. In the end that is refused."""
         steady, timeline, counts = self.plan.steady, self.plan.timeline, self.levels.counts()
         if not vanishing_divisor(steady.model, self.errors.estimates.value, self.total):
             return False
@@ -287,7 +284,7 @@ class SequentialRun:
         return True
 
     def next_round(self) -> Stage[Round | None]:
-        """None when the goal is met, or the time is up."""
+        """The round to take next, or None when the goal is met or the time is up."""
         is_in_doubt = self._doubts_a_divisor()
         if self._is_short and (lowered := self._lowered()):
             return self._opening(lowered)
@@ -298,7 +295,7 @@ class SequentialRun:
             wanted = self._wanted()
             yield Forecast(self._seconds(wanted))
             self._announce(wanted)
-        growth = max(_GROWTH, _BRIEF / self._seconds(counts))
+        growth = max(GROWTH, BRIEF_SECONDS / self._seconds(counts))
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = _TIME_SHARE * max(self._time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
@@ -315,9 +312,9 @@ class SequentialRun:
             return self._opening(lowered) if lowered else None
         return None
 
-    def retreat(self) -> Round | None:
-        """The round that gives up a bold step. The pilots ran at a finer one, and still hold."""
-        if not self.plan.steady.is_bold_after(self.levels.coarse.step):
+    def without_wide_step(self) -> Round | None:
+        """The round that gives up a wide step. The pilots ran at a finer one, and still hold."""
+        if not self.plan.steady.may_blow_up(self.levels.coarse.step):
             return None
         lowered = self._if_possible(self.levels.without(self.levels.coarse))
         return self._opening(lowered) if lowered else None
@@ -334,7 +331,7 @@ class SequentialRun:
                 "--max-seconds 60 for the best that a minute gives."
             )
         steps = max(steps, self._steps(self.levels.counts()))
-        if not self._announced / _NEWS < steps < _NEWS * self._announced:
+        if not self._announced / GROWTH < steps < GROWTH * self._announced:
             self._announced = steps
             seconds = self.speed * run_seconds(steps, operations(self.plan.estimator))
             announce(f"Predicted cost: {steps:.2g} steps, about {in_words(seconds)}.")

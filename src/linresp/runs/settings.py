@@ -12,10 +12,11 @@ from linresp.estimators.sampler import Timeline
 from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
 from linresp.methods import SCHEMES, WEIGHTS, Scheme, count_steps
 from linresp.methods.step import horizon_steps
-from linresp.pilots.request import Goal, Request, Sizes
+from linresp.pilots.request import ANY_ERROR, Goal, Request, Sizes
 
 #: Numbers may be given as text, in any spelling that a model file allows.
 Number = float | str
+#: A larger count is not exact in double precision.
 _MAX_SAMPLES = 2**53
 #: A window of more than this many times the whole run is taken for a slip.
 _LONGEST_WINDOW = 100
@@ -46,7 +47,7 @@ def read_weight(weight: str | None) -> str | None:
 
 
 def read_burn_in(burn_in: Number | None, step: float) -> int:
-    """In steps."""
+    """The burn-in, in steps."""
     length = 0.0 if burn_in is None else parse_number(burn_in, "--burn-in")
     if length < 0:
         raise InputError(f"--burn-in must not be negative, but is {length:g}.")
@@ -80,7 +81,7 @@ def _read_sizes(given: Mapping[str, Any]) -> Sizes:
 
 def _read_tolerance(value: Number | None, option: str, largest: float) -> float:
     accuracy = 0.0 if value is None else parse_positive(value, option)
-    if value is not None and not 1e-100 < accuracy < largest:
+    if value is not None and not 1 / ANY_ERROR < accuracy < largest:
         raise InputError(f"{option} must lie between 1e-100 and {largest:g}, not {accuracy:g}.")
     return accuracy
 
@@ -171,7 +172,7 @@ def read_request(
 ) -> Request:
     """Check the settings against each other. They are those of `linresp.estimate`."""
     goal = Goal(
-        _read_tolerance(tolerance, "--tolerance", 1e100),
+        _read_tolerance(tolerance, "--tolerance", ANY_ERROR),
         _read_tolerance(relative_tolerance, "--relative-tolerance", 1),
     )
     has_goal = goal != Goal()

@@ -24,7 +24,7 @@ from linresp.estimators.moments import Batches, Moments, Readings
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.methods import SCHEMES
 from linresp.model import Model
-from linresp.pilots.controls import basis_series
+from linresp.pilots.choice import basis_series
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation
 from linresp.pilots.planning import Plan
@@ -113,7 +113,8 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
         "constants": {str(symbol): value for symbol, value in estimator.extra_values.items()},
         "start": contents(estimator.start, "offsets"),
         "controls": fit and {"recipe": fit.recipe, "first": fit.first, "second": fit.second},
-        "plan": contents(plan, "steady", "estimator", "fit"),
+        "plan": contents(plan, "steady", "estimator", "fit", "total_time")
+        | {"exposure": plan.total_time},
     }
 
 
@@ -146,4 +147,6 @@ def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> P
     estimator = estimator.with_values(constants).started(
         replace(estimator.start, **stored["start"])
     )
-    return Plan(steady=steady, estimator=estimator, fit=fit, **stored["plan"])
+    sizes = dict(stored["plan"])
+    sizes["total_time"] = sizes.pop("exposure")
+    return Plan(steady=steady, estimator=estimator, fit=fit, **sizes)

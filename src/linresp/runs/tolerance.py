@@ -46,7 +46,7 @@ def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
 
 
 def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
-    """With what the goal would cost, and why. A hopeless run's other check has the remedy."""
+    """The check of the tolerance, with its cost. A hopeless run's other check has the remedy."""
     goal, runner, steady = run.pilots.request.goal, run.pilots.runner, run.plan.steady
     assert goal
     check = tolerance_check(goal, run.total, run.allowed)
@@ -82,9 +82,7 @@ def _second_opinion(run: SequentialRun) -> Check:
         relaxation_time=steady.relaxation_time,
         settling_time=steady.relaxation.settling_time,
         settled=steady.relaxation.ends if steady.resumes else None,
-        least_exposure=0.0
-        if steady.is_incomplete
-        else _PASSAGES * np.nan_to_num(passage, posinf=0),
+        least_time=0.0 if steady.is_incomplete else _PASSAGES * np.nan_to_num(passage, posinf=0),
         seconds=run_seconds(
             run.pilots.runner.path_steps, operations(estimator) / len(estimator.steps)
         ),

@@ -13,7 +13,7 @@ from typing import Any
 
 from linresp.engine import Runner, stream_key
 from linresp.estimators import Estimator, SteadyEstimator, named_estimators, steady_estimators
-from linresp.estimators.costs import operations
+from linresp.estimators.costs import balance_errors, operations
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.moments import Estimates
 from linresp.estimators.report import sampled
@@ -23,7 +23,6 @@ from linresp.estimators.windowed import Windowed, split_window
 from linresp.methods import count_steps, find_scheme, response_order
 from linresp.methods.step import duration
 from linresp.model import Model
-from linresp.pilots.budget import balance_errors
 from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, job_seed, split_method
 from linresp.reproduction.study.sweep import estimate_row
