@@ -1,11 +1,11 @@
-"""The probes leave out motion that the response cannot see, and nothing else."""
+"""The pilots wait for all motion that the response can see, and for no other."""
 
-import numpy as np
+import math
+
 import pytest
-from support import gallery, model
 
+import linresp
 from linresp import Model
-from linresp.checks.ensemble import Probes
 
 
 def chain(force="0", forcing="r[i, 1]", **keys):
@@ -22,24 +22,20 @@ def chain(force="0", forcing="r[i, 1]", **keys):
     )
 
 
-def sees(probes, sde, change):
-    states = np.random.default_rng(0).uniform(0.5, 2, (sde.dimension, 5))
-    return not np.allclose(probes(sde)(change(states)), probes(sde)(states))
-
-
-def lifted(states):
-    """With 3 added to every bead's second coordinate."""
-    return states + 3 * np.isin(np.arange(len(states)), range(1, 16, 2))[:, None]
+def wait(sde, step=0.1, scheme="baoab"):
+    """The burn-in that the pilots choose. It is the horizon if they see no end to the wait."""
+    settings = {"step": step, "scheme": scheme, "horizon": 1000, "samples": 8, "window": step}
+    return linresp.estimate(sde, estimator="windowed", **settings).settings["burn_in"]
 
 
 def test_a_free_centre_of_mass_is_left_out():
-    assert not sees(Probes, chain(), lifted)
+    assert wait(chain()) < 100
 
 
 def test_also_among_scalars():
     drift = ["x2 - x1", "y2 - y1", "x1 - x2", "y1 - y2"]
     forcings, stress = {"flow": ["y1", 0, "y2", 0]}, {"o": "(x1 - x2)*(y1 - y2)"}
-    assert not sees(Probes, Model(["x1", "y1", "x2", "y2"], drift, 1, forcings, stress), lifted)
+    assert wait(Model(["x1", "y1", "x2", "y2"], drift, 1, forcings, stress), scheme="euler") < 10
 
 
 @pytest.mark.parametrize(
@@ -52,44 +48,38 @@ def test_also_among_scalars():
     ],
     ids=["a weak trap", "far soft walls", "far walls", "a push that it turns into a stretch"],
 )
-def test_a_centre_of_mass_that_matters_is_kept(keys):
-    assert sees(Probes, chain(**keys), lifted)
+def test_a_centre_of_mass_that_matters_is_waited_for(keys):
+    assert wait(chain(**keys)) >= 1000
 
 
-def swapped(first, second):
-    def change(states):
-        particles = states.reshape(2, 32, 3, -1).copy()
-        particles[:, [first, second]] = particles[:, [second, first]]
-        return particles.reshape(states.shape)
-
-    return change
-
-
-def without_melting(sde):
-    return lambda states: Probes(sde)(states)[:-1]
+def fluid(count, spacing, push):
+    """Soft particles on a ring, which pass through each other with a diffusivity of about 1."""
+    return Model(
+        sizes={"N": count},
+        state={"q": "N", "p": "N"},
+        let={
+            "L": count * spacing,
+            "V": "sum(2*max(0, 1 - wrap(q[i] - q[j], L)^2)^3 for i in range(N) for j in range(i))",
+        },
+        periodic={"q": "L"},
+        drift={"q[i]": "p[i]", "p[i]": "-diff(V, q[i]) - p[i]"},
+        diffusion={"p": "sqrt(2)"},
+        initial={"q": "lattice"},
+        forcings={"f": {"p[i]": push}},
+        observables={"current": f"sum(p[i]*{push} for i in range(N))/N"},
+    )
 
 
 def test_a_fluids_labels_are_left_out_but_its_species_are_not():
-    assert not sees(without_melting, gallery("wca-shear"), swapped(0, 1))
-    assert not sees(without_melting, model("wca-fluid"), swapped(0, 2))
-    assert sees(without_melting, model("wca-fluid"), swapped(0, 1))
+    """Pressure evens out the density, long before a particle has diffused round the ring."""
+    wave, time = "sin(2*pi*q[i]/L)", (16 / (2 * math.pi)) ** 2
+    alike, unlike = (wait(fluid(32, 0.5, push), 0.05) for push in (wave, f"(-1)^i*{wave}"))
+    assert alike < 4 * time < unlike
 
 
-def test_a_fluids_last_probe_shows_whether_the_lattice_has_melted():
-    fluid = model("wca-fluid")
-    lattice = np.array(fluid.initial)[:, None]
-    gas = np.random.default_rng(0).uniform(0, fluid.periods[0], (fluid.dimension, 50))
-    assert Probes(fluid)(lattice)[-1] == pytest.approx(1)
-    assert abs(Probes(fluid)(gas)[-1].mean()) < 0.1
-
-
-def test_only_unlike_particles_must_also_change_their_neighbours():
-    fluid, generator = model("lj-mobility"), np.random.default_rng(0)
-    probes, lattice = Probes(fluid).until_mixed(), np.array(fluid.initial)[:, None]
-    rattled, moved = (lattice + generator.normal(0, s, (len(lattice), 50)) for s in (0.5, 2.5))
-    unmelted, unmixed = probes(rattled)[-2:].mean(axis=1)
-    assert unmelted < 0.1 < 0.8 < unmixed
-    assert np.ptp(probes(moved)[-1]) == 0
-    assert probes(lattice + 2.0)[-1] == pytest.approx(1)
-    alike = Probes(model("lj-liquid"))
-    assert len(alike.until_mixed()(lattice)) == len(alike(lattice))
+def test_a_lattice_must_melt_and_only_unlike_particles_must_also_change_their_neighbours():
+    """The momenta relax in a time of 1. The lattice takes 4, and a wave of 4 spacings takes 64."""
+    settings = {"tolerance": 0.3, "estimator": "windowed", "controls": "none"}
+    results = (linresp.estimate(fluid(16, 4 * math.pi, push), **settings) for push in (1, "(-1)^i"))
+    alike, unlike = (result.settings["burn_in"] for result in results)
+    assert 4 * 4 < alike < unlike / 2

@@ -1,5 +1,7 @@
 """The second opinion alone catches a shortcut that has gone wrong. Each test puts one in."""
 
+import sys
+
 import numpy as np
 import pytest
 from support import ANSWERS, gallery, model
@@ -7,6 +9,7 @@ from support import ANSWERS, gallery, model
 import linresp
 from linresp.model import Model
 from linresp.properties import answer, smoothness, vanishing
+from linresp.transforms.conservation import reduced
 
 
 def opinion(result):
@@ -41,7 +44,9 @@ def test_a_forcing_that_is_taken_to_vanish(monkeypatch):
 
 
 def test_a_conserved_total_that_is_overlooked(monkeypatch):
-    monkeypatch.setattr("linresp.runs.loop.reduced", lambda given: given)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("linresp.") and vars(module).get("reduced") is reduced:
+            monkeypatch.setattr(module, "reduced", lambda given, **_: given)
     assert_caught("sis-town-size", looser=10)
 
 

@@ -4,16 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+from runs.watching import check_named, stored_plan
 from support import ANSWERS, gallery
 
 import linresp
 from linresp import Model
-from linresp.checks.basins import conservative_momenta, search_basins
-from linresp.checks.ensemble import TRAPPED_LIMIT, Ensemble, live_probes
 from linresp.checks.sampling import tail_exponent
-from linresp.engine import Runner
-from linresp.estimators.sampler import PlainSampler
-from linresp.runs import tolerance
 from linresp.runs.extrapolation import Extrapolation
 
 
@@ -40,13 +36,9 @@ def test_the_far_side_of_a_root_is_no_basin():
     ("drift", "diffusion", "order"),
     [("-x", "1 + (x > 0)", 0.5), ("-x - sign(x)", "1", 1), ("-x - x^3", "1", 2)],
 )
-def test_the_order_is_a_lower_bound_where_it_is_not_known(monkeypatch, drift, diffusion, order):
-    plans, result_of = [], tolerance.result_of
-    monkeypatch.setattr(
-        tolerance, "result_of", lambda run, checks: plans.append(run.plan) or result_of(run, checks)
-    )
-    linresp.estimate(Model("x", drift, diffusion, {"f": 1}, {"x": "x"}), tolerance=0.3)
-    assert plans[-1].order == order
+def test_the_order_is_a_lower_bound_where_it_is_not_known(drift, diffusion, order):
+    plan = stored_plan(Model("x", drift, diffusion, {"f": 1}, {"x": "x"}), tolerance=0.3)
+    assert plan["plan"]["order"] == order
 
 
 def test_the_terms_of_order_half_and_one_are_both_taken_out():
@@ -94,12 +86,9 @@ def pinned_chain(pin):
     ("pin", "has_basin"), [("q[i]^2/2 + q[i]^4/4", False), ("(q[i]^2 - 4)^2", True)]
 )
 def test_a_breather_is_no_basin_but_a_second_well_is(pin, has_basin):
-    chain = pinned_chain(pin)
-    sampler = PlainSampler(chain, "baoab", "double")
-    ensemble = Ensemble(sampler, live_probes(chain), 256)
-    home = ensemble.series(Runner(), 0.03, (0, 30_000), seed=0).states[..., -1]
-    found = search_basins(chain, sampler, Runner(), 0.03, 0, home, time=40)
-    assert (found.trapped > TRAPPED_LIMIT) == has_basin
+    settings = {"tolerance": 0.5, "estimator": "finite-difference", "controls": "none"}
+    result = linresp.estimate(pinned_chain(pin), **settings)
+    assert check_named(result, "basins").passed != has_basin
 
 
 @pytest.mark.parametrize(("well", "has_basin"), [("0", False), ("-45*exp(-(y - 40)^2/8)", True)])
@@ -114,9 +103,20 @@ def test_a_rod_that_a_steep_wall_threw_out_is_no_basin_but_a_far_well_is(well, h
 
 
 @pytest.mark.parametrize(
-    ("force", "has_potential"), [("-x - y^2", True), ("-x + y^2", False), ("1 - sin(x)", False)]
+    ("along_x", "along_y"),
+    [("-x - x^3/20 - swirl*y", "-y - y^3/20 + swirl*x"), ("0.5 - sin(x)", "-y")],
+    ids=["a swirl", "a tilted circle"],
 )
-def test_only_forces_with_a_potential_are_cooled(force, has_potential):
-    drift = ["p", f"{force} - p", "r", "-y - r" + "- 2*x*y" * ("y" in force)]
-    given = Model(["x", "p", "y", "r"], drift, [0, 1, 0, 1], {"f": [0, 1, 0, 0]}, {"x": "x"})
-    assert conservative_momenta(given, given.sample_points(8)) == [1, 3] * has_potential
+def test_motion_that_a_force_without_a_potential_keeps_up_is_a_basin(along_x, along_y):
+    """Cooling would stop it, as it does a breather."""
+    sde = Model(
+        ["x", "y", "p", "r"],
+        ["p", "r", f"{along_x} - p/10", f"{along_y} - r/10"],
+        [0, 0, 0.06, 0.06],
+        {"f": [0, 0, 1, 0]},
+        {"p": "p"},
+        let={"swirl": "0.15*(x^2 + y^2)^2/(1 + (x^2 + y^2)^2)"},
+    )
+    settings = {"scheme": "baoab", "step": 0.05, "horizon": 500, "burn_in": 200, "samples": 128}
+    result = linresp.estimate(sde, estimator="windowed", window=100, **settings)
+    assert not check_named(result, "basins").passed

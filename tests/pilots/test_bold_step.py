@@ -4,51 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import model, plain_request
+from runs.watching import belongs_to, in_shards, intercept
+from support import model
 
 import linresp
 from linresp import Model
-from linresp.checks import resolution
-from linresp.engine import Runner
-from linresp.estimators.sampler import Divergence, Timeline
-from linresp.pilots.context import Limits, Pilots, Retry, outcome
-from linresp.pilots.discretisation import Discretisation, find_step
-from linresp.pilots.planning import BOLD_RATE, USUAL_RATE, make_plan, tolerable_rate
-from linresp.pilots.settling import find_steady_state
-from linresp.runs import loop
-from linresp.runs.loop import sample_in_rounds
-from linresp.runs.sequential import SequentialRun
+from linresp.pilots.planning import tolerable_rate
 
 #: Of `lj-mobility`, from LAMMPS.
 MOBILITY = 0.1184
+#: The coarser of the answer's two steps times the fastest rate: as a rule, and at most.
+USUAL_RATE, BOLD_RATE = 0.45, 0.85
+RESTART = "starting again"
 
 
-def pilots_for(sde, error, **more):
-    request = plain_request(error)
-    return Pilots(request, Runner(1), request.goal.by_row(sde), **more)
-
-
-def plan_for(sde, pilots, step=None):
-    discretisation = Discretisation.of(sde, pilots.request)
-    start = (discretisation, step) if step else find_step(discretisation, pilots)
-    return outcome(make_plan(outcome(find_steady_state(*start, pilots)), pilots))
-
-
-@pytest.fixture(scope="module")
-def liquid():
-    sde = model("lj-mobility")
-    return plan_for(sde, pilots_for(sde, 0.02))
-
-
-def run_at(plan, step):
-    timeline = Timeline.aligned(step, round(5 / step), 2 * round(2.5 / step), 2)
-    return SequentialRun(replace(plan, timeline=timeline), pilots_for(plan.steady.model, 0.02))
-
-
-def oscillators(force="-9*q[i]", push=1):
+def oscillators(force="-9*q[i]", push=1, count=64):
     """Their frequency is 3. Linear functions of them are smooth enough for any step tried."""
     return Model(
-        sizes={"N": 64},
+        sizes={"N": count},
         state={"q": "N", "p": "N"},
         drift={"q[i]": "p[i]", "p[i]": f"{force} - p[i]/2"},
         diffusion={"p": 1},
@@ -57,28 +30,47 @@ def oscillators(force="-9*q[i]", push=1):
     )
 
 
-def test_a_liquid_that_has_blown_up_is_finite_and_still_counts_as_diverged(liquid):
-    arguments = (Runner(1), Timeline(0.04, 100, 100), (1, 2), 16)
-    wild = liquid.steady.started(liquid.estimator, halvings=1).sample(*arguments)
-    assert 1e6 < np.abs(wild.ends).max() < 1e60
-    with pytest.raises(Divergence):
-        liquid.steady.started(liquid.estimator).sample(*arguments)
+def answer(sde, tolerance=0.02, **settings):
+    return linresp.estimate(sde, tolerance=tolerance, controls="none", progress=True, **settings)
 
 
-def test_the_answer_gives_up_a_step_that_blows_up_and_keeps_its_push(liquid):
-    run = run_at(liquid, 0.03)
-    checks = outcome(sample_in_rounds(run, may_retry=False))
-    assert run.levels.fine == (2, 0)
-    assert all(check.passed for check in checks)
-    assert run.errors.estimates.value.item() == pytest.approx(MOBILITY, abs=0.02)
+def rate(result):
+    """Of the oscillators."""
+    return 3 * 2 * result.settings["step"]
 
 
-def test_a_bold_step_that_fails_its_check_is_halved_without_new_pilots(liquid, monkeypatch):
-    monkeypatch.setattr(resolution, "_PLANNED_LIMIT", 1)
-    run = run_at(liquid, 0.015)
-    checks = outcome(sample_in_rounds(run, may_retry=True))
-    assert run.levels.fine == (2, 0)
-    assert all(check.passed for check in checks)
+def test_the_answer_gives_up_a_step_that_blows_up_and_keeps_its_push(monkeypatch, capsys):
+    """A liquid that has blown up in its box stays finite."""
+    liquid = model("lj-mobility")
+    sound = answer(liquid)
+
+    def blow_up(sample, timeline):
+        is_bold = belongs_to(sound, timeline, coarser=2)
+        return sample(replace(timeline, step=0.04) if is_bold else timeline)
+
+    intercept(monkeypatch, blow_up)
+    result = answer(liquid)
+    assert result.settings["step"] == sound.settings["step"] / 2
+    assert result.settings["epsilon"] == sound.settings["epsilon"]
+    assert result.response().value == pytest.approx(MOBILITY, abs=0.02)
+    assert result.warnings == ()
+    assert RESTART not in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("always_costly")
+def test_a_bold_step_that_fails_its_check_is_halved_without_new_pilots(monkeypatch, capsys):
+    sde = oscillators("-9*q[i] - q[i]^3/10")
+    sound = answer(sde)
+
+    def stiffen(sample, timeline):
+        tally = sample(timeline)
+        return replace(tally, states=20 * tally.states) if belongs_to(sound, timeline) else tally
+
+    intercept(monkeypatch, stiffen)
+    result = answer(sde)
+    assert result.settings["step"] == sound.settings["step"] / 2
+    assert result.warnings == ()
+    assert RESTART not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("allowed", [0.002, 0.005, 0.01, 0.02, 0.5])
@@ -90,60 +82,53 @@ def test_what_the_extrapolation_leaves_at_the_tolerable_rate_is_within_the_toler
 
 
 @pytest.mark.usefixtures("always_costly")
-@pytest.mark.parametrize(
-    ("error", "can_retreat", "rate"),
-    [(0.02, True, BOLD_RATE), (1e-6, True, USUAL_RATE), (0.02, False, USUAL_RATE)],
-)
-def test_a_tight_tolerance_and_shards_take_the_usual_step(error, can_retreat, rate):
-    sde = oscillators()
-    plan = plan_for(sde, pilots_for(sde, error, can_retreat=can_retreat))
-    assert 3 * plan.timeline.step == pytest.approx(rate, rel=0.15)
+@pytest.mark.parametrize(("tolerance", "expected"), [(0.02, BOLD_RATE), (1e-5, USUAL_RATE)])
+def test_a_tight_tolerance_takes_the_usual_step(tolerance, expected):
+    assert rate(answer(oscillators(), tolerance)) == pytest.approx(expected, rel=0.15)
 
 
 @pytest.mark.usefixtures("always_costly")
-def test_shards_keep_to_the_usual_step_after_a_restart_too():
-    sde, step = oscillators(), 0.7 / 3
-    pilots = pilots_for(sde, 0.02, can_retreat=False, limits=Limits(step=step))
-    plan = plan_for(sde, pilots, step)
-    assert 3 * plan.timeline.step == pytest.approx(USUAL_RATE, rel=0.15)
+@pytest.mark.parametrize("largest", [np.inf, 0.7 / 3])
+def test_shards_take_the_usual_step_whatever_they_are_allowed(largest):
+    result = in_shards(oscillators(), largest_step=largest, tolerance=0.02, controls="none")
+    assert rate(result) == pytest.approx(USUAL_RATE, rel=0.15)
 
 
 @pytest.mark.usefixtures("always_costly")
 def test_a_first_order_answer_gets_none_of_the_wider_step():
-    sde = oscillators(push="sign(q[i])")
-    with np.errstate(all="ignore"):
-        plan = plan_for(sde, pilots_for(sde, 0.02))
-    assert (plan.order, plan.steady.discretisation.stretch) == (1, 2)
-    assert 3 * plan.timeline.step < resolution.RATE_LIMIT
+    assert rate(answer(oscillators(push="sign(q[i])"))) < 0.3
 
 
 @pytest.mark.usefixtures("always_costly")
-def test_only_smooth_forces_under_a_symmetric_scheme_get_the_wider_step():
-    def stretch(sde, scheme=None):
-        request = replace(pilots_for(sde, 1).request, scheme=scheme)
-        return Discretisation.of(sde, request).stretch
-
-    assert stretch(oscillators()) == 2
-    assert stretch(oscillators("-sign(q[i])")) == 1
-    assert stretch(oscillators(), linresp.methods.SCHEMES["heun"]) == 1
-    assert stretch(model("langevin")) == 1
+@pytest.mark.parametrize(
+    ("keys", "scheme"),
+    [({"force": "-9*q[i] - sign(q[i])/100"}, None), ({}, "heun"), ({"count": 2}, None)],
+    ids=["a jump", "no symmetry", "small"],
+)
+def test_only_large_models_with_smooth_forces_and_a_symmetric_scheme_get_it(keys, scheme):
+    assert rate(answer(oscillators(**keys), scheme=scheme)) < 1.15 * USUAL_RATE
 
 
 @pytest.mark.usefixtures("always_costly")
-def test_the_first_restart_only_gives_up_the_wider_step(monkeypatch):
-    steps = []
+@pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_first_restart_only_gives_up_the_wider_step(monkeypatch, capsys, is_real):
+    """A collision that the wider step got wrong looks like a narrow feature, but does not recur."""
+    sde = oscillators("-9*q[i] + 100*exp(-(q[i] - 20)^2/0.002)")
+    sound = answer(sde, 0.05, estimator="windowed")
 
-    def plan(discretisation, step, pilots):
-        yield from ()
-        steps.append(step)
-        if len(steps) < 3:
-            return Retry("A feature is narrow.", Limits(step=step / 50))
-        raise LookupError
+    def visit_the_feature(sample, timeline):
+        tally = sample(timeline)
+        if not (is_real or belongs_to(sound, timeline)):
+            return tally
+        peaks = np.zeros((1 + sde.dimension, 1))
+        peaks[:2, 0] = 1e9, 20
+        return replace(tally, peaks=peaks)
 
-    monkeypatch.setattr(loop, "find_steady_state", plan)
-    with pytest.raises(LookupError):
-        outcome(loop.plan_and_sample(oscillators(), pilots_for(oscillators(), 1), SequentialRun))
-    assert np.divide(steps[:-1], steps[1:]) == pytest.approx([4, 50], rel=0.05)
+    intercept(monkeypatch, visit_the_feature)
+    result = answer(sde, 0.05, estimator="windowed")
+    assert (result.settings["step"] < sound.settings["step"] / 10) == is_real
+    assert capsys.readouterr().err.count(RESTART) == 1 + is_real
+    assert result.warnings == ()
 
 
 @pytest.mark.slow

@@ -1,29 +1,20 @@
 """The pilots of models with many variables: fewer trajectories, and no less care."""
 
-import json
+import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from runs.watching import check_named, in_shards, intercept
 from scipy import stats
-from support import ANSWERS, assert_answers, gallery, model, plain_request
+from support import ANSWERS, assert_answers, gallery, model
 
 import linresp
-from linresp import Model
-from linresp.checks.basins import _wide_start
-from linresp.checks.ensemble import Ensemble, live_probes
+from linresp import Model, RunError
 from linresp.engine import Runner
-from linresp.estimators.moments import Estimates
-from linresp.estimators.sampler import PlainSampler
 from linresp.inputs.yaml_file import read_yaml
-from linresp.methods import SCHEMES
-from linresp.pilots.context import Pilots, outcome
-from linresp.pilots.discretisation import Discretisation, find_step
-from linresp.pilots.exploration import explore
-from linresp.pilots.settling import find_steady_state
-from linresp.runs.extrapolation import Extrapolation, Level
-from linresp.runs.parts import merge_parts, plan_estimate, sample_part
+from linresp.runs.parts import plan_estimate
+from linresp.runs.settings import read_request
 
 
 def colloids(count=128, bath=20):
@@ -38,27 +29,40 @@ def colloids(count=128, bath=20):
     )
 
 
-def usual_ensemble(sde):
-    return Ensemble(PlainSampler(sde, SCHEMES["euler"], "double"), live_probes(sde), 256)
+def test_only_a_large_model_is_thinned_and_only_for_a_costly_run(request):
+    def steps():
+        settings = {"step": 0.02, "horizon": 2, "samples": 16, "estimator": "windowed"}
+        return [linresp.estimate(sde, scheme="euler", **settings).path_steps for sde in models]
 
-
-def test_only_a_large_model_is_thinned_and_only_for_a_costly_run():
-    assert usual_ensemble(colloids()).thinned(10).trajectories == 256
-    assert usual_ensemble(colloids()).thinned(10**9).trajectories == 16
-    assert usual_ensemble(model("double-well")).thinned(10**9).trajectories == 256
+    quick = {"forcings": {"f": {"x": 1}}, "observables": {"x": "sum(x[i] for i in range(N))/N"}}
+    models = [Model({"x": "N"}, {"x": "-10*x"}, 1, sizes={"N": n}, **quick) for n in (128, 4)]
+    large, small = steps()
+    request.getfixturevalue("always_costly")
+    costly_large, costly_small = steps()
+    assert costly_large < large / 8
+    assert costly_small == small
 
 
 @pytest.mark.usefixtures("always_costly")
-def test_a_thinned_exploration_repeats_no_step_and_finds_the_slow_time():
-    few, times = usual_ensemble(colloids()), []
-    for seed in range(6):
-        runner = Runner(1)
-        *_, last = explore(few, runner, 0.1, seed)
-        assert runner.path_steps == 16 * last.steps
-        assert last.typical.shape[1] >= 256
-        times.append(last.time)
+def test_a_thinned_exploration_finds_the_slow_time():
+    """It is 21, and a window of 8 times that leaves out nothing to speak of."""
+    settings = {"step": 0.1, "horizon": 3000, "samples": 8, "scheme": "euler"}
+    results = [
+        linresp.estimate(colloids(), estimator="windowed", seed=s, **settings) for s in range(6)
+    ]
+    times = [result.settings["window"] / 8 for result in results]
     assert np.median(times) == pytest.approx(21, rel=0.3)
     assert min(times) > 21 / 2
+
+
+@pytest.mark.usefixtures("always_costly", "clock_of_steps")
+def test_a_thinned_exploration_repeats_no_step():
+    """Were each doubling to start afresh, the wait would take twice the steps."""
+    runner = Runner(1, time_limit=0.003)
+    with pytest.raises(RunError, match="had not relaxed") as refusal:
+        plan_estimate(colloids(bath=1e5), read_request(tolerance=0.01), runner)
+    waited, step = map(float, re.search(r"time (\S+): .* step (\S+) ", str(refusal.value)).groups())
+    assert runner.path_steps < 1.5 * 16 * waited / step
 
 
 @pytest.mark.usefixtures("always_costly")
@@ -105,37 +109,46 @@ def test_species_that_mix_slowly_leave_no_steady_current():
 
 @pytest.mark.usefixtures("always_costly")
 def test_a_thinned_plan_can_be_stored_and_shared_out():
-    sde, request = colloids(), plain_request(0.005)
-    plan = json.loads(json.dumps(plan_estimate(sde, request, Runner(1))))
-    parts = [sample_part(sde, plan, part, 2, Runner(1)) for part in range(2)]
-    result = merge_parts(sde, plan, parts, Runner(1))
+    result = in_shards(colloids(), tolerance=0.005, controls="none")
     assert result.responses[0].value == pytest.approx(1, abs=0.005)
     assert result.warnings == ()
 
 
+@pytest.mark.usefixtures("always_costly")
 def test_students_quantile_follows_the_run_that_carries_the_variance():
-    def widening(fine, wide):
-        levels = Extrapolation.starting(2, has_push=True)
-        sizes = {levels.fine: (fine, 32), levels.coarse: (1, 16), Level(0, -1): (wide, 16)}
-        runs = {
-            level: SimpleNamespace(quarters=Estimates(np.zeros((1, 1)), np.full((1, 1), v), n))
-            for level, (v, n) in sizes.items()
-        }
-        errors = replace(levels, runs=runs).errors(lambda run: run.quarters)
-        return (errors.sampling / errors.estimates.stderr).item()
-
-    assert widening(1, 0.25) == pytest.approx(stats.t.ppf(0.975, 31), rel=1e-4)
-    assert widening(1e-9, 1) == pytest.approx(stats.t.ppf(0.975, 15), rel=1e-4)
+    """That is the finest, which has 32 trajectories where the coarser one has 16."""
+    result = linresp.estimate(
+        colloids(bath=2), tolerance=0.3, estimator="windowed", controls="none"
+    )
+    response = result.response()
+    assert result.settings["samples"] == 32
+    assert response.sampling_error / response.stderr == pytest.approx(
+        stats.t.ppf(0.975, 31), rel=0.005
+    )
 
 
-def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix():
-    sde = colloids(20_000)
-    home = np.random.default_rng(0).normal(size=(sde.dimension, 32))
-    home -= home.mean(axis=0)
-    offsets = _wide_start(sde, usual_ensemble(sde).sampler, home, ()).offsets(range(3))
-    assert np.abs(offsets.mean(axis=0)).max() < 1e-12
-    # Each is uniform within its radius, along every axis.
-    assert offsets.std(axis=0) == pytest.approx(np.array([6, 12, 30]) / 3**0.5, rel=0.3)
+@pytest.mark.usefixtures("always_costly")
+def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix(monkeypatch):
+    """Starts with another total would never come home."""
+    sde = Model(
+        sizes={"N": 1200},
+        state={"x": "N"},
+        noises={"w": "N"},
+        let={"force[i]": "-x[i] - tanh(x[i])/10", "net": "sum(force[j] for j in range(N))"},
+        drift={"x[i]": "force[i] - net/N"},
+        diffusion={"x[i]": "w[i] - w[mod(i + 1, N)]"},
+        forcings={"f": {"x[i]": "(-1)^i"}},
+        observables={"o": "sum((-1)^i*x[i] for i in range(N))/N"},
+    )
+    eigh = np.linalg.eigh
+
+    def small_only(matrix):
+        assert len(matrix) < sde.dimension
+        return eigh(matrix)
+
+    monkeypatch.setattr(np.linalg, "eigh", small_only)
+    settings = {"scheme": "euler", "estimator": "path-kernel", "controls": "none"}
+    assert check_named(linresp.estimate(sde, tolerance=0.3, **settings), "basins").passed
 
 
 def brownian_discs(count):
@@ -157,13 +170,20 @@ def brownian_discs(count):
     )
 
 
-def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_colours_mix():
-    sde, request = brownian_discs(400), plain_request(0.01)
-    pilots = Pilots(request, Runner(1), request.goal.by_row(sde))
-    with np.errstate(all="ignore"):
-        start = find_step(Discretisation.of(sde, request), pilots)
-        steady = outcome(find_steady_state(*start, pilots))
-    places, period = steady.relaxation.ends.reshape(400, 2, -1), sde.periods[0]
+def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_colours_mix(
+    monkeypatch,
+):
+    class Seen(Exception):
+        """The first ensemble that samples the response is enough."""
+
+    def stop(sample, timeline):
+        raise Seen(sample(replace(timeline, burn_in=0, steps=4, block=1)).ends)
+
+    sde = brownian_discs(400)
+    intercept(monkeypatch, stop)
+    with pytest.raises(Seen) as seen:
+        linresp.estimate(sde, tolerance=0.01, controls="none", threads=1)
+    places, period = seen.value.args[0][:, :16].reshape(400, 2, -1), sde.periods[0]
     gaps = (places[:, None] - places + period / 2) % period - period / 2
     rows, columns, _ = np.nonzero(np.sum(gaps**2, axis=2) < 1)
     signs = (-1.0) ** (rows + columns)[rows > columns]
@@ -174,6 +194,6 @@ def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_co
 @pytest.mark.slow
 def test_a_large_liquids_second_opinion_starts_from_the_pilots_states_and_so_has_a_verdict():
     result = linresp.estimate(model("lj-mobility").with_parameters({"N": 1000}), tolerance=0.005)
-    (check,) = (check for check in result.checks if check.name == "second-opinion")
+    check = check_named(result, "second-opinion")
     assert check.passed
     assert check.detectable[0] < result.response().value

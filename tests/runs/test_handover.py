@@ -190,15 +190,18 @@ def test_a_well_that_no_trajectory_meets_is_found():
 @pytest.mark.parametrize("fault", ["refuses", "breaks", "is slow"])
 def test_a_solver_that_fails_hands_back(fault, monkeypatch, capsys):
     def solver(model):
-        while fault == "is slow":
-            time.sleep(0.01)
+        if fault == "is slow":
+            clock = time.monotonic
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 950)
+            for _ in range(1000):
+                time.sleep(0.01)
+            pytest.fail("The solver was left to take all the time.")
         raise (RunError if fault == "refuses" else ArithmeticError)("The grid is too coarse.")
 
     replace_solver(monkeypatch, solver)
-    monkeypatch.setattr("linresp.runs.handover._LAST_HOPE", 0.005)
     reported = pytest.warns(RuntimeWarning, match="solver has a fault.*ArithmeticError")
     with reported if fault == "breaks" else contextlib.nullcontext():
-        result = linresp.estimate(wells(), tolerance=0.02, max_seconds=100, progress=True)
+        result = linresp.estimate(wells(), tolerance=0.02, max_seconds=1000, progress=True)
     assert "Sampling goes on" in capsys.readouterr().err
     assert result.response().stderr > 0
     assert "25 kT" in result.warnings[0]

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from runs.watching import intercept
 from support import ANSWERS, gallery, model
 
 import linresp
 from linresp import InputError, Model
 from linresp.engine import Runner
-from linresp.runs.sequential import SequentialRun
 
 
 def assert_right(result, exact):
@@ -189,16 +189,20 @@ def test_a_pilots_value_is_returned_when_the_time_runs_out(clock_of_steps):
 
 
 def test_a_goal_met_as_the_time_ends_is_a_result(monkeypatch):
-    whole = linresp.estimate(model("cosine"), tolerance=0.02)
-    take = SequentialRun.take
+    timelines, last = [], None
 
-    def slow_take(answer, round_):
-        take(answer, round_)
-        if answer.next_round() is None:
+    def run_out_after_the_last(sample, timeline):
+        tally = sample(timeline)
+        timelines.append(timeline)
+        if len(timelines) == last:
             monkeypatch.setattr(Runner, "time_left", -1e-3)
+        return tally
 
-    monkeypatch.setattr(SequentialRun, "take", slow_take)
+    intercept(monkeypatch, run_out_after_the_last)
+    whole = linresp.estimate(model("cosine"), tolerance=0.02)
+    last = 2 * len(timelines)
     late = linresp.estimate(model("cosine"), tolerance=0.02, max_seconds=1000)
+    assert len(timelines) == last
     assert abs(late.response().value - whole.response().value) < 1e-12
 
 
