@@ -129,16 +129,16 @@ def test_students_quantile_follows_the_run_that_carries_the_variance():
 
 @pytest.mark.usefixtures("always_costly")
 def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix(monkeypatch):
-    """Starts with another total would never come home."""
+    """From a start with another total, the gauge would never come home."""
     sde = Model(
         sizes={"N": 1200},
-        state={"x": "N"},
-        noises={"w": "N"},
+        state={"x": "N", "gauge": []},
+        noises={"w": "N", "v": []},
         let={"force[i]": "-x[i] - tanh(x[i])/10", "net": "sum(force[j] for j in range(N))"},
-        drift={"x[i]": "force[i] - net/N"},
-        diffusion={"x[i]": "w[i] - w[mod(i + 1, N)]"},
+        drift={"x[i]": "force[i] - net/N", "gauge": "sum(x[j] for j in range(N)) - gauge"},
+        diffusion={"x[i]": "w[i] - w[mod(i + 1, N)]", "gauge": "v"},
         forcings={"f": {"x[i]": "(-1)^i"}},
-        observables={"o": "sum((-1)^i*x[i] for i in range(N))/N"},
+        observables={"o": "sum((-1)^i*x[i] for i in range(N))/N + gauge/N"},
     )
     eigh = np.linalg.eigh
 
