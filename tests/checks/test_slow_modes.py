@@ -1,4 +1,4 @@
-"""A mode that starts empty, and that no run would fill."""
+"""Slow modes that no single variable shows: empty ones, and energy that diffuses."""
 
 import re
 
@@ -55,3 +55,15 @@ def test_a_mode_that_the_observable_cannot_see_is_no_fault():
 
 def test_modes_that_nonlinear_terms_scatter_are_no_fault():
     assert slow_mode(linresp.estimate(model("anharmonic-chain"), tolerance=0.05)).passed
+
+
+def test_energy_that_diffuses_slowly_is_waited_for():
+    """Each momentum forgets itself in a time of 1, but the mean energies obey a heat equation."""
+    size = 16
+    # Each end loses at the rate 1 to its neighbour, and at the rate 2 to its bath.
+    cooling = np.diag([3, *[2] * (size - 2), 3]) - np.eye(size, k=1) - np.eye(size, k=-1)
+    slowest = 1 / np.linalg.eigvalsh(cooling)[0]
+    chain = gallery("momentum-conductivity", N=size)
+    settings = {"step": 0.1, "horizon": 1500, "samples": 8, "epsilon": 0.1}
+    result = linresp.estimate(chain, estimator="finite-difference", **settings)
+    assert result.settings["burn_in"] > 4 * slowest
