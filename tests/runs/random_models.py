@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from runs import array_families, conserved_families, scalar_families
+from runs import array_families, conserved_families, scalar_families, slow_families
 from runs.landscapes import landscape
 from runs.units import in_odd_units
 
@@ -12,8 +12,10 @@ import linresp
 #: Name → (how many of every 20 seeds, the function that draws one).
 FAMILIES = {
     "landscape": (4, landscape),
-    "linear-array": (3, array_families.linear_array),
-    "product-array": (3, array_families.product_array),
+    "linear-array": (2, array_families.linear_array),
+    "slow-energy": (1, slow_families.slow_energy),
+    "product-array": (2, array_families.product_array),
+    "free-shifts": (1, slow_families.free_shifts),
     "moved-kink": (2, scalar_families.moved_kink),
     "observable-jump": (2, scalar_families.observable_jump),
     "drift-jump": (1, scalar_families.drift_jump),

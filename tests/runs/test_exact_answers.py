@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from plain_model import PlainModel, value
-from runs import conserved_families, scalar_families
+from runs import conserved_families, scalar_families, slow_families
 from runs.exact_answers import cubic_mean, linear_law, slope, tails
 from runs.scalar_families import Scalar
 from runs.units import in_odd_units
 from scipy.integrate import solve_ivp
+from scipy.linalg import null_space
 from scipy.special import iv
 from scipy.stats import norm
 
@@ -106,3 +107,75 @@ def test_a_conserved_total_matches_the_rate_equations_from_the_start(family, err
         return at(path.y[:, -1], "observables")[0]
 
     assert slope(settled, push=0.5) == pytest.approx(response, abs=error)
+
+
+def noise_columns(plain, states):
+    """σ as (noise, variable, ...), from a diffusion that names its noises."""
+    size, shapes = plain.constants["N"], plain.keys["noises"]
+    silent = {name: np.zeros(size) if shape else 0 for name, shape in shapes.items()}
+    columns = []
+    for name, shape in shapes.items():
+        for unit in np.eye(size) if shape else [1]:
+            plain.constants |= silent | {name: unit}
+            columns.append(plain.noise(states))
+    return np.array(columns)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_slow_energy_matches_the_equation_for_all_second_moments(seed):
+    """It is closed, since Itô's drift is linear and σσᵀ is a constant plus a quadratic form."""
+    keys, response = slow_families.slow_energy(np.random.default_rng(seed))
+
+    def mean(push):
+        plain = PlainModel(keys, push)
+        size, axes = plain.dimension, np.eye(plain.dimension)
+        at_rest = noise_columns(plain, np.zeros((size, 1)))
+        slopes = (noise_columns(plain, axes) - noise_columns(plain, -axes)) / 2
+        matrix = plain.drift(axes) + np.sum(slopes @ slopes, axis=0) / 2
+        # Polarisation gives the form's coefficients, from its values at each sum of two axes.
+        sums, differences = (
+            noise_columns(plain, axes[..., None] + s * axes[:, None]) for s in (1, -1)
+        )
+        form = (
+            sum(s * np.einsum("nikl,njkl->ijkl", c, c) for s, c in ((1, sums), (-1, differences)))
+            / 4
+        )
+        rates = np.kron(matrix, axes) + np.kron(axes, matrix) + form.reshape(size**2, -1)
+        source = np.einsum("nik,njk->ij", at_rest, at_rest)
+        covariance = np.linalg.solve(rates, -source.ravel()).reshape(size, size)
+        return cubic_mean(plain.observables, np.zeros(size), covariance)
+
+    assert slope(mean) == pytest.approx(response, rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "family", [slow_families.free_springs, slow_families.interface, slow_families.ranks]
+)
+def test_a_free_shift_matches_boltzmanns_law_for_four_sites(family, seed):
+    """The work of the model's own force is summed along rays, on which the sites' sum is 0."""
+    keys, response = family(np.random.default_rng(seed), 4)
+    reach = 70 if family is slow_families.ranks else 10
+    # A tail's indicator jumps, so it needs a finer grid.
+    count, cells = (3000, 400) if ">" in keys["observables"]["theta"] else (1000, 150)
+    # Fibonacci's points on the sphere, and radii that are closer together near the centre.
+    heights, angles = (
+        (2 * np.arange(count) + 1) / count - 1,
+        np.pi * (1 + 5**0.5) * np.arange(count),
+    )
+    circle = np.sqrt(1 - heights**2) * [np.cos(angles), np.sin(angles)]
+    rays = null_space(np.ones((1, 4))) @ np.vstack([circle, heights])
+    edges = reach * np.linspace(0, 1, cells + 1) ** 2
+    radii, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+    def mean(push):
+        plain = PlainModel(keys, push)
+        states = np.zeros((plain.dimension, count, len(radii)))
+        states[:4] = rays[..., None] * radii
+        work = np.einsum("ir,irk->rk", rays, plain.drift(states)[-4:]) * widths
+        weights = (
+            np.exp((work.cumsum(axis=1) - work / 2) / plain.constants["T"]) * radii**2 * widths
+        )
+        return np.average(plain.observables(states)[0], weights=weights)
+
+    assert slope(mean) == pytest.approx(response, rel=5e-3)
