@@ -70,6 +70,7 @@ def fluid(count, spacing, push):
     )
 
 
+@pytest.mark.slow
 def test_a_fluids_labels_are_left_out_but_its_species_are_not():
     """Pressure evens out the density, long before a particle has diffused round the ring."""
     wave, time = "sin(2*pi*q[i]/L)", (16 / (2 * math.pi)) ** 2
@@ -77,6 +78,7 @@ def test_a_fluids_labels_are_left_out_but_its_species_are_not():
     assert alike < 4 * time < unlike
 
 
+@pytest.mark.slow
 def test_a_lattice_must_melt_and_only_unlike_particles_must_also_change_their_neighbours():
     """The momenta relax in a time of 1. The lattice takes 4, and a wave of 4 spacings takes 64."""
     settings = {"tolerance": 0.3, "estimator": "windowed", "controls": "none"}

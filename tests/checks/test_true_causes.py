@@ -82,6 +82,7 @@ def pinned_chain(pin):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pin", "has_basin"), [("q[i]^2/2 + q[i]^4/4", False), ("(q[i]^2 - 4)^2", True)]
 )

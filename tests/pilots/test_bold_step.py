@@ -39,6 +39,7 @@ def rate(result):
     return 3 * 2 * result.settings["step"]
 
 
+@pytest.mark.slow
 def test_the_answer_gives_up_a_step_that_blows_up_and_keeps_its_push(monkeypatch, capsys):
     """A liquid that has blown up in its box stays finite."""
     liquid = model("lj-mobility")
@@ -109,8 +110,9 @@ def test_only_large_models_with_smooth_forces_and_a_symmetric_scheme_get_it(keys
     assert rate(answer(oscillators(**keys), scheme=scheme)) < 1.15 * USUAL_RATE
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("always_costly")
-@pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_real", [False, True])
 def test_the_first_restart_only_gives_up_the_wider_step(monkeypatch, capsys, is_real):
     """A collision that the wider step got wrong looks like a narrow feature, but does not recur."""
     sde = oscillators("-9*q[i] + 100*exp(-(q[i] - 20)^2/0.002)")

@@ -127,6 +127,7 @@ def test_students_quantile_follows_the_run_that_carries_the_variance():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("always_costly")
 def test_far_starts_of_a_huge_model_keep_its_total_and_need_no_square_matrix(monkeypatch):
     """From a start with another total, the gauge would never come home."""
@@ -170,6 +171,7 @@ def brownian_discs(count):
     )
 
 
+@pytest.mark.slow
 def test_particles_that_cross_the_edge_of_their_box_do_not_run_away_and_their_colours_mix(
     monkeypatch,
 ):

@@ -121,6 +121,7 @@ def noise_columns(plain, states):
     return np.array(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_slow_energy_matches_the_equation_for_all_second_moments(seed):
     """It is closed, since Itô's drift is linear and σσᵀ is a constant plus a quadratic form."""
@@ -148,6 +149,7 @@ def test_slow_energy_matches_the_equation_for_all_second_moments(seed):
     assert slope(mean) == pytest.approx(response, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "family", [slow_families.free_springs, slow_families.interface, slow_families.ranks]
