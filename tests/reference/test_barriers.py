@@ -11,7 +11,7 @@ from support import gallery
 from linresp.errors import InputError, RunError
 from linresp.model import Model
 from linresp.reference.barriers.elimination import solve_chain
-from linresp.reference.gridded import solve_on_a_grid as solve_stationary
+from linresp.reference.stationary import solve_on_a_grid as solve_stationary
 
 #: A well 30 kT deep and 0.01 wide, 24 kT up the side of another.
 SITE = "-x - 30*(x - 7)/0.0001*exp(-(x - 7)^2/0.0002)"

@@ -7,7 +7,7 @@ import sympy as sp
 from scipy import integrate
 from sympy import sqrt
 
-from linresp.errors import RunError
+from linresp.errors import InputError, RunError
 from linresp.model import Model
 from linresp.reference import solve_stationary
 
@@ -169,3 +169,30 @@ def test_a_noise_that_vanishes_more_slowly_than_a_square_root():
 def test_what_a_reflecting_boundary_hides_is_refused(noise, observable, more, cause):
     with pytest.raises(RunError, match=cause):
         varied("a + 0.05 - x", noise, {"a": 1}, [observable], 2, **more)
+
+
+@pytest.mark.parametrize(
+    ("noise", "cause"),
+    [("sqrt(1 - exp(-x))", "σ cancels there"), ("sqrt(max(x, 1e-30))", "all but vanishes")],
+)
+@pytest.mark.parametrize("inflow", [0.05, 0.2])
+def test_a_boundary_that_the_formula_blurs_is_refused_by_its_cause(noise, cause, inflow):
+    with pytest.raises(RunError, match=cause):
+        solve(inflow - x, noise, 1)
+
+
+def test_a_blurred_boundary_does_not_matter_if_the_law_keeps_clear_of_it():
+    result = solve(1 - x, "sqrt(1 - exp(-x))", 1)
+    assert abs(result.response.item() - 1) <= result.response_error.item() < 1e-10
+
+
+def test_a_noise_that_is_switched_on_is_solved_or_refused():
+    def response(noise):
+        forcings, parameters = {"k": {"parameter": "k"}}, {"k": 0}
+        system = Model("x", "-x", [[1, noise]], forcings, {"o": "x^2"}, parameters=parameters)
+        return solve_stationary(system).response.item()
+
+    assert response("sqrt(k*(1 + x^2))") == pytest.approx(0.75)
+    # This noise vanishes at the start, so its slope is guarded and no longer cancels against σ.
+    with pytest.raises(InputError, match="switches on a noise"):
+        response("sqrt(k*x^2)")

@@ -7,7 +7,7 @@ from scipy import stats
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.gridded import solve_on_a_grid as solve_stationary
+from linresp.reference.stationary import solve_on_a_grid as solve_stationary
 
 x, y = sp.symbols("x y")
 slow = pytest.mark.slow
@@ -37,6 +37,15 @@ def test_an_inertial_particle_has_the_gibbs_response(potential, friction, temper
     points = np.linspace(-reach, reach, 4001)
     weights = np.exp(-sp.lambdify(x, potential)(points) / temperature)
     assert_honest(result, np.cov(points, aweights=weights, ddof=0) / temperature, 1e-5)
+
+
+def test_a_limit_cycle_has_the_response_of_its_known_law():
+    """No normal law is near a ring, so only the simulation can place the grid."""
+    drift = [y, -x + (6 - x**2 - y**2) * y / 2]
+    result = solve_stationary(Model([x, y], drift, [0, 1], {"f": [0, y]}, {"r": x**2 + y**2}))
+    # The density is exp(−(r − 6 − 2ε)²/4) in r = x² + y², so the response is the variance of r.
+    ring = stats.truncnorm(-6 / np.sqrt(2), np.inf, loc=6, scale=np.sqrt(2))
+    assert_honest(result, ring.var(), 1e-5)
 
 
 def test_a_nearly_undamped_oscillator_with_the_velocity_first():

@@ -12,7 +12,7 @@ from sympy import cos, pi, sin, sqrt
 from linresp.errors import InputError, RunError
 from linresp.model import Model
 from linresp.reference.collocation import solve_by_collocation
-from linresp.reference.gridded import solve_on_a_grid as solve_stationary
+from linresp.reference.stationary import solve_on_a_grid as solve_stationary
 
 x, y, z = sp.symbols("x y z")
 CIRCLE = {x: 2 * pi}
@@ -119,8 +119,7 @@ def test_the_two_solvers_agree_in_one_variable(tilt):
         CIRCLE,
     )
     by_integrals = solve_stationary(system)
-    rates = [field[0] ** 2 / system.diffusion[0][0] ** 2 for field in system.forcings.values()]
-    by_waves = solve_by_collocation(system, list(system.observables.values()), rates)
+    by_waves = solve_by_collocation(system)
     for key in ("response", "mean", "asymptotic_variance", "weight_variance"):
         assert getattr(by_waves, key) == pytest.approx(getattr(by_integrals, key), rel=1e-8)
 

@@ -1,28 +1,20 @@
-"""The part of the real line to which a single variable is held, and Feller's test of its ends.
-
-The density there goes as d^(ν − 1) at the distance d. With ν = 0.02, half of the mass lies within
-1e-15 of the boundary. So the panels stop at a distance δ, and go on in the coordinate δ·log(d/δ),
-in which the boundary is infinitely far. There each function is continued as A + B·d^α, or as its
-limit A + B·log d, from three of its values: this is Aitken's extrapolation.
-"""
+"""Where the law of one real variable lies: its boundaries, its centre and its scale."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
-from scipy.special import exprel
 
 from linresp.errors import RunError
-from linresp.expressions.numeric import OPERATIONS
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference import panels
-from linresp.reference.grid import Array
-from linresp.reference.landmarks import switches
+from linresp.reference.grid import Array, bisect, gauss_rule
+from linresp.reference.landmarks import Landmarks, switches
+from linresp.reference.refinement import not_confined
 
 #: sinh of these spans 26 decades at a spacing of 0.4%.
 OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
@@ -33,11 +25,16 @@ _OFF_THE_WALL = 1e-3
 #: What changes by this factor over some decades of the distance tends to 0 or ∞.
 _TREND = 1.5
 
-#: The three distances, in units of δ.
-_DISTANCES = np.array([1.0, 4.0, 16.0])
-_STRIDE = np.log(_DISTANCES[1])
-#: The relative error that rounding leaves in a formula, or in the place of its zero.
-_ROUNDING = 2e-15
+#: The sizes of two Gauss rules, whose disagreement shows that a cell holds too many ripples.
+_RULES = (20, 24)
+#: The mass must fall by at least this many powers of e before the line ends.
+_LEAST_DEPTH = 25.0
+#: Points that reach an end stop well within this share of its size, or of its distance.
+_CROWDED = 1e-11
+#: Below this share of its size elsewhere, D has all but vanished.
+_VANISHED = 1e-10
+#: Points to the width of a narrow feature, for the trapezoid rule to cross it within a few kT.
+_PER_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ def diffusivity(model: Model) -> sp.Expr:
 
 
 def coefficients(model: Model, points: Array) -> Array:
-    """b and D."""
+    """The values of b and D at these points."""
     return model.evaluate([model.drift[0], diffusivity(model)], points[None])
 
 
@@ -74,21 +71,21 @@ def _zeros(model: Model, start: float, direction: int) -> Array:
     parts |= {sp.cos(part.args[0]) for part in whole.atoms(sp.tan)}
     parts |= set(switches(list(whole)))
     points = start + direction * np.r_[0, np.geomspace(1e-30, 1e-3, 200), OFFSETS]
-    found = [np.empty(0)]
-    for part in parts:
-        signs = np.sign(model.evaluate([part], points[None])[0])
-        signed = np.flatnonzero(np.abs(signs) == 1)
-        changes = np.flatnonzero(np.diff(signs[signed]))[:_MOST_ZEROS]
-        if not changes.size:
-            continue
-        near, far = points[signed[changes]], points[signed[changes + 1]]
-        negligible = 1e-15 * np.abs(far - near)
-        for _ in range(64):
-            middle = (near + far) / 2
-            same = np.sign(model.evaluate([part], middle[None])[0]) == signs[signed[changes]]
-            near, far = np.where(same, middle, near), np.where(same, far, middle)
-        found.append(np.where(np.abs(far) < negligible, 0.0, far))
-    return np.concatenate(found)
+
+    def zeros_of(part: sp.Expr) -> Array:
+        def signs_at(places: Array) -> Array:
+            return np.sign(model.evaluate([part], places[None])[0])
+
+        signs = signs_at(points)
+        places, signs = (values[np.abs(signs) == 1] for values in (points, signs))
+        cells = np.flatnonzero(np.diff(signs))[:_MOST_ZEROS]
+        near, far = places[cells], places[cells + 1]
+        found = (
+            bisect(lambda at: signs_at(at) == signs[cells], near, far, 64) if cells.size else far
+        )
+        return np.where(np.abs(found) < 1e-15 * np.abs(far - near), 0.0, found)
+
+    return np.concatenate([[], *map(zeros_of, parts)])
 
 
 def _is_singular(model: Model, places: Array, reach: Array) -> NDArray[np.bool_]:
@@ -100,11 +97,11 @@ def _is_singular(model: Model, places: Array, reach: Array) -> NDArray[np.bool_]
     singular = np.isnan(drift + noise)[:, 1:].all(axis=1)
     for size in (np.abs(drift), noise, 1 / noise):
         singular |= np.all((size[:, 1:] >= _TREND * size[:, :-1]) & (size[:, 1:] > 0), axis=1)
-    return np.asarray(singular.any(axis=0))
+    return singular.any(axis=0)
 
 
 def _step_inside(model: Model, start: float) -> float:
-    """A start on a boundary moves to the side to which the drift carries it."""
+    """Move a start that lies on a boundary to the side to which the drift carries it."""
     step = 1e-6 * (abs(start) or 1.0)
     drift, noise = coefficients(model, start + step * np.array([-1.0, 0.0, 1.0]))
     name = model.state_names[0]
@@ -121,32 +118,32 @@ def _step_inside(model: Model, start: float) -> float:
     )
 
 
+@np.errstate(all="ignore")
 def find_interval(model: Model) -> Interval:
     """Cut the line at the nearest wall or singular point on each side of the start."""
     start, walls = model.initial[0] if model.initial else 0.0, model.limits[:, 0]
     if start in walls:
         inward = 1 if start == walls[0] else -1
         start += inward * min(np.ptp(walls) / 2, _OFF_THE_WALL * (abs(start) or 1.0))
+    if _is_singular(model, np.array([start]), np.ones(1))[0]:
+        start = _step_inside(model, start)
     ends = []
-    with np.errstate(all="ignore"):
-        if _is_singular(model, np.array([start]), np.ones(1))[0]:
-            start = _step_inside(model, start)
-        for direction, wall in zip((-1, 1), walls, strict=True):
-            places = _zeros(model, start, direction)
-            places = places[_is_singular(model, places, np.abs(places - start))]
-            ends.append(direction * float(np.min(direction * places, initial=direction * wall)))
+    for direction, wall in zip((-1, 1), walls, strict=True):
+        places = _zeros(model, start, direction)
+        places = places[_is_singular(model, places, np.abs(places - start))]
+        ends.append(direction * float(np.min(direction * places, initial=direction * wall)))
     return Interval(start, *ends)
 
 
-def is_wall(model: Model, end: float) -> bool:
+def _is_wall(model: Model, end: float) -> bool:
     """Whether a wall stands at this end, with a finite drift and some noise."""
-    if not (np.isfinite(end) and end in model.limits[:, 0]):
+    if np.isinf(end) or end not in model.limits:
         return False
     drift, noise = coefficients(model, np.array(end))
     return bool(np.isfinite(drift) and 0 < noise < np.inf)
 
 
-def is_attainable(model: Model, end: float, inside: float) -> bool:
+def _is_attainable(model: Model, end: float, inside: float) -> bool:
     """Feller's test: whether ∫ e^{−ψ(y)} M(y) dy converges at the end, for M(y) = ∫_y e^ψ/D.
 
     It does if the integrand per unit of log(distance) falls like a power of the distance.
@@ -171,91 +168,201 @@ def is_attainable(model: Model, end: float, inside: float) -> bool:
 @np.errstate(all="ignore")
 def is_reflecting(model: Model, end: float, inside: float) -> bool:
     """Whether the process reaches this end, at which σ vanishes and the drift points inwards."""
-    if np.isinf(end) or is_wall(model, end):
+    if np.isinf(end) or _is_wall(model, end):
         return False
     gaps = np.sign(inside - end) * max(1e-13 * abs(end), 1e-60) * np.array([1, 1e4, -1])
     drift, noise = coefficients(model, end + gaps)
     pull = drift * gaps / noise
     # With noise on the far side too, the process crosses, unless D falls as fast as the distance.
-    is_crossed = noise[2] > 0 and _TREND * pull[0] < pull[1] and end not in model.limits[:, 0]
+    is_crossed = noise[2] > 0 and _TREND * pull[0] < pull[1] and end not in model.limits
     return bool(
         np.isfinite(model.evaluate(model.diffusion[0], end + gaps[None, :1])).all()
         and 0 < noise[0] < noise[1]
         and pull[0] > 0
         and 1 / _TREND < drift[0] / drift[1] < _TREND
         and not is_crossed
-        and is_attainable(model, end, inside)
+        and _is_attainable(model, end, inside)
     )
 
 
-def nearest_distance(end: float, width: float) -> float:
+def _nearest_distance(end: float, width: float) -> float:
     """The δ at which rounding of x costs as much as the continuation, for a law of this width."""
     return float(np.sqrt(np.finfo(float).eps * abs(end) * width))
 
 
 @dataclass(frozen=True)
-class Tail:
-    """Panels from `end + gap` to the boundary at `end`. Their `edges` are values of log(δ/d)."""
+class _DepthProfile:
+    """Points that thin out away from the law's peak, and how far log(mass) has fallen at each."""
 
-    end: float
-    gap: float
-    edges: Array
+    points: Array
+    depths: Array
+    #: The reflecting boundary that lies just beyond the first point (0) or the last (−1).
+    reflecting: Mapping[int, float]
 
-    @classmethod
-    def beyond(cls, model: Model, end: float, cut: float, depth: float) -> Tail:
-        """The tail from `cut` on, until its mass has fallen by `depth` powers of e."""
-        gap = cut - end
-        drift, noise = coefficients(model, end + gap * _DISTANCES)
-        exponent = 1 + gap * drift[0] / noise[0] - np.log(noise[1] / noise[0]) / _STRIDE
-        # The mass falls slowly with depth, and the functions level off quickly.
-        shares = np.union1d(np.linspace(0, 1, int(depth)), 0.5 ** np.arange(32))
-        return cls(end, gap, shares * depth / abs(exponent))
+    def within(self, depth: float) -> Array:
+        """The run of points that holds all those less deep than this."""
+        inside = np.flatnonzero(self.depths < depth)
+        return self.points[max(inside[0] - 1, 0) : inside[-1] + 2]
 
     @property
-    def points(self) -> Array:
-        """Where a function's values are needed."""
-        return self.end + self.gap * _DISTANCES
+    def end_depth(self) -> float:
+        return float(min(self.depths[0], self.depths[-1]))
 
-    @property
-    def widths(self) -> Array:
-        """The panels' widths, from left to right."""
-        return abs(self.gap) * np.diff(self.edges)[:: -1 if self.gap > 0 else 1]
 
-    @property
-    def _depths(self) -> Array:
-        depths = panels.nodes(self.edges)
-        return panels.flip(depths) if self.gap > 0 else depths
+def _outwards(centre: float, width: float, end: float) -> Array:
+    """Points that thin out away from the centre, and crowd again towards a finite end."""
+    offsets = np.copysign(width * OFFSETS, end - centre)
+    if np.isinf(end):
+        return centre + offsets
+    gap = end - centre
+    shrink = -4 * np.log1p(offsets / (4 * gap))
+    points = np.where(shrink > -1, centre - gap * np.expm1(shrink), end - gap * np.exp(shrink))
+    return points[np.abs(points - end) > 1e-13 * abs(end)]
 
-    def _continued(self, values: Array, depths: Array) -> Array:
-        near, middle, far = np.moveaxis(values, -1, 0)[..., None, None]
-        ratio = (near - middle) / (middle - far)
-        rounding = _ROUNDING * (1 + abs(self.end / self.gap)) * np.abs(near)
-        varies = (np.abs(middle - far) > rounding) & (ratio > 0)
-        growth, strides = np.log(ratio), depths / _STRIDE
-        change = (near - middle) * ratio * strides * exprel(growth * strides) / exprel(growth)
-        return np.asarray(near + np.where(varies, change, 0))
 
-    def continued(self, values: Array, power: int) -> Array:
-        """f·(d/δ)^power on the panels, from the values of f at `points`."""
-        return self._continued(values * _DISTANCES**power, self._depths)
+def _rises(model: Model, points: Array, slope: Array) -> tuple[Array, Array]:
+    """The change of ψ across each cell, and the doubt in it where the slope is rippled."""
+    steps = np.diff(points)
+    rises, doubts = (slope[1:] + slope[:-1]) / 2 * steps, np.zeros_like(steps)
+    bends = np.abs(np.diff(slope, 2, append=np.nan))
+    rippled = (bends > 1e-2 * np.abs(slope[1:])) & (bends * np.abs(steps) > 1e-3)
+    # A ripple whose period is the spacing looks smooth, so its neighbours vouch for it.
+    rippled = np.convolve(rippled, np.ones(129))[64:-64] > 0
+    sums = []
+    for nodes, weights in map(gauss_rule, _RULES):
+        inner = points[:-1][rippled, None] + steps[rippled, None] * nodes
+        drift, noise = coefficients(model, inner)
+        sums.append(drift / noise @ weights * steps[rippled])
+    rises[rippled], doubts[rippled] = sums[1], np.abs(sums[1] - sums[0])
+    return rises, doubts
 
-    def _observed(self, model: Model, function: sp.Expr, depths: Array) -> Array:
-        """A polynomial in logarithms is continued part by part, since log² d is no power of d."""
-        is_power = function.is_Pow and function.exp.is_Integer
-        if function.has(sp.log) and (function.is_Add or function.is_Mul or is_power):
-            parts = (self._observed(model, part, depths) for part in function.args)
-            return np.asarray(OPERATIONS[type(function)](*parts))
-        return self._continued(model.evaluate([function], self.points[None]), depths)
 
-    def observed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
-        """The observables on the panels."""
-        return np.concatenate([self._observed(model, f, self._depths) for f in functions])
+def _side(
+    model: Model, centre: float, width: float, end: float, landmarks: Landmarks
+) -> tuple[Array, Array]:
+    """Points and log density from the centre towards an end, as far as they can be trusted."""
+    points = _outwards(centre, width, end)
+    if len(points) < 3:
+        return points[:0], points[:0]
+    if landmarks.points.size:
+        points = landmarks.crowded(points, _PER_WIDTH)[:: 1 if end > centre else -1]
+    distances = np.abs(points - centre)
+    drift, noise = coefficients(model, points)
+    slope = drift / noise
+    rises, doubts = _rises(model, points, slope)
+    potential = slope[0] * (points[0] - centre) + np.r_[0, np.cumsum(rises)]
+    log_density = potential - np.log(noise)
+    usable = np.isfinite(log_density)
+    # Look well past the first deep fall for other wells, but not so far that ripples alias.
+    fall = np.maximum.accumulate(log_density) - log_density
+    fallen = distances[fall > 200]
+    if fallen.size:
+        usable &= (
+            distances < 1000 * fallen[0] + 10 * np.abs(np.r_[centre, landmarks.points[0]]).max()
+        )
+        usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
+    has_rule = np.isinf(end) or _is_wall(model, end) or is_reflecting(model, end, centre)
+    if not has_rule:
+        # A vanishing D that cancels, as 1 − exp(−x) does, ends in steps that are only rounding.
+        usable &= (np.diff(noise, prepend=0) != 0) | (noise > _VANISHED * noise[0])
+    if not has_rule and _is_attainable(model, end, centre):
+        # Behind so high a barrier, what happens at the end does not matter.
+        barrier = (np.maximum.accumulate(potential) - potential > 250) & (fall > 200)
+        if not barrier.any():
+            raise RunError(
+                f"The process reaches {model.state_names[0]} = {end:g} in finite time (Feller's "
+                "test), where the noise vanishes or a coefficient is singular. The reference "
+                "solver takes such a boundary only if a finite drift there points inwards, and no "
+                "noise carries the process across."
+            )
+        usable[barrier.argmax() + 1 :] = False
+    usable = np.logical_and.accumulate(usable)
+    return points[usable], log_density[usable]
 
-    def missed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
-        """By how much the observables differ from their continuations, as far as x can tell."""
-        blur = np.copysign(max(_ROUNDING * abs(self.end), np.finfo(float).tiny), self.gap)
-        depths = np.minimum(self._depths, np.log(abs(self.gap)) - np.log(2 * abs(blur)))
-        points = self.end + self.gap * np.exp(-depths)
-        guess = np.concatenate([self._observed(model, f, depths) for f in functions])
-        bounds = [model.evaluate(functions, points[None] + shift) for shift in (-blur, blur)]
-        return np.asarray(np.clip(guess, np.fmin(*bounds), np.fmax(*bounds)) - guess)
+
+def _unconfined(model: Model, interval: Interval, peak: float, log_mass: Array) -> RunError:
+    """The refusal for a law whose mass has not died away at one of the ends."""
+    name, end = (
+        model.state_names[0],
+        interval.lower if log_mass[0] > log_mass[-1] else interval.upper,
+    )
+    if np.isfinite(end):
+        return RunError(
+            f"The law of {name} piles up at the boundary {name} = {end:g}: there is no stationary "
+            "density, or too much of it lies closer to the boundary than the reference solver "
+            "resolves. If the formula for σ cancels there, as 1 − exp(−x) does, rewrite it."
+        )
+    at_peak, at_start = coefficients(model, np.array([peak, interval.start]))[1]
+    if at_peak < _VANISHED * at_start:
+        return RunError(
+            f"The law of {name} piles up near {name} = {peak:.3g}, where the noise all but vanishes. "
+            "If that is a boundary, let σ vanish there exactly, as sqrt(max(x, 0)) does."
+        )
+    return not_confined(name)
+
+
+def _require_passable(model: Model, points: Array) -> None:
+    values = np.sign(model.evaluate([model.drift[0], *model.diffusion[0]], points[None]))
+    stuck = np.all(values[:, 1:] * values[:, :-1] <= 0, axis=0)
+    if stuck.any():
+        raise RunError(
+            f"The drift and the noise both vanish near {model.state_names[0]} = "
+            f"{points[stuck.argmax()]:.3g}, so the invariant measure is not unique."
+        )
+
+
+def _to_the_ends(model: Model, interval: Interval, points: Array, depths: Array) -> _DepthProfile:
+    """The profile, closed at each wall or reflecting boundary that its points crowd up to."""
+    points, peak, reflecting = points.copy(), points[depths.argmin()], {}
+    for last, end in ((0, interval.lower), (-1, interval.upper)):
+        if not abs(points[last] - end) < _CROWDED * max(abs(end), abs(peak - end)):
+            continue
+        if _is_wall(model, end):
+            points[last], depths[last] = end, np.inf
+        elif is_reflecting(model, end, interval.start):
+            kept = np.abs(points - end) >= _nearest_distance(end, abs(peak - end))
+            points, depths, reflecting[last] = points[kept], depths[kept], end
+            depths[last] = np.inf
+    return _DepthProfile(points, depths, reflecting)
+
+
+@np.errstate(all="ignore")
+def find_profile(
+    model: Model, landmarks: Landmarks, interval: Interval | None = None
+) -> _DepthProfile:
+    """Integrate log p roughly, and move to its peak and its width until they settle.
+
+    The law is sought on the interval, or else on the whole line.
+    """
+    interval = interval or Interval(model.initial[0] if model.initial else 0.0)
+    centre, width = interval.start, 1.0
+    for _ in range(12):
+        width = min(width, float(interval.clearance(np.array(centre))))
+        below = _side(model, centre, width, interval.lower, landmarks)
+        above = _side(model, centre, width, interval.upper, landmarks)
+        points, log_density = (np.r_[b[::-1], a] for b, a in zip(below, above, strict=True))
+        if len(points) < 3:
+            raise RunError(
+                f"The drift must be finite and the noise positive near {model.state_names[0]} = "
+                f"{centre:g}; set `initial` to a point where they are."
+            )
+        _require_passable(model, points)
+        clearance = interval.clearance(points)
+        log_mass = log_density + np.log(np.minimum(np.hypot(points - centre, width), clearance))
+        # The density may be infinite at an end, but not the mass per unit of log(distance).
+        height = log_density if interval.is_line else log_density + np.log(clearance)
+        peak = int(height.argmax())
+        distances = np.abs(points - points[peak])[height < height[peak] - 1]
+        distances = distances if interval.is_line else np.append(distances, clearance[peak])
+        if not distances.size or abs(points[peak] - centre) > 1e20 * width:
+            break
+        at_an_end = height[peak] - max(height[0], height[-1]) < 1e-3
+        if at_an_end and clearance[peak] < 1e-6 * width:
+            break
+        if abs(points[peak] - centre) < 10 * width and 0.1 < distances.min() / width < 10:
+            profile = _to_the_ends(model, interval, points, log_mass.max() - log_mass)
+            if profile.end_depth > _LEAST_DEPTH:
+                return profile
+            break
+        centre, width = points[peak], distances.min()
+    raise _unconfined(model, interval, points[peak], log_mass)

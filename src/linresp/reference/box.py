@@ -1,17 +1,50 @@
-"""A first grid, which on the real line means finding roughly where the law lies."""
+"""A first Fourier grid, which on the real line means finding roughly where the law lies.
+
+In two variables a crude simulation says where. Normal laws that the dynamics keep, found by
+implicit steps, take over where weak damping, stiffness or the units keep it from relaxing.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linresp.errors import RunError
+from linresp.expressions.differential import partial
+from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.closure import balanced_intervals, run_pilot
-from linresp.reference.grid import Array, Axis, Grid, coefficient_entries, odd
+from linresp.reference.boundaries import OFFSETS, find_profile
+from linresp.reference.grid import (
+    Array,
+    FourierAxis,
+    FourierGrid,
+    coefficient_entries,
+    odd,
+    product_points,
+)
 from linresp.reference.landmarks import find_landmarks
-from linresp.reference.support import find_profile
+from linresp.reference.refinement import not_confined
+
+_PATHS = 256
+_SIMULATED_STEPS = 2000
+#: The least decay per step at which the start is forgotten, and Heun's own heating is small.
+_LEAST_DECAY = 0.03
+
+_STARTS = 16
+_IMPLICIT_STEPS = 300
+#: The change of the Jacobian that one step aims at, relative to the matrix that it inverts.
+_CHANGE = 0.25
+#: An interval ends where the density has fallen by this many powers of e.
+_DEPTH = 28.0
+#: Distances along a ray, up to 10⁵ standard deviations.
+_RAY = np.r_[0, OFFSETS[:3000]]
+#: Further out the points step over ripples of the drift, so a fall there proves nothing.
+_FARTHEST = 300.0
+_NORMALS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_ANGLES = 16
 
 #: Dimension → nodes along a periodic and along a real-line axis.
 _PERIODIC_SIZES = {1: 25, 2: 15, 3: 9}
@@ -23,31 +56,230 @@ _MUCH_SHORTER = 1.2
 _MUCH_LONGER = 1.5
 
 
+@dataclass(frozen=True)
+class _Simulation:
+    """The late states [d, sample] of a crude simulation.
+
+    Attributes:
+        relaxed: whether the run was long against the slowest decay of the variables on the line.
+        contracting: whether the flow shrinks areas at every state, which rules out a limit cycle.
+    """
+
+    states: Array
+    relaxed: bool
+    contracting: bool
+
+    @property
+    def intervals(self) -> Array:
+        """For each variable, the two ends of an interval that holds nearly all of the law."""
+        # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
+        shares = [0.005, 0.16, 0.84, 0.995]
+        low, inner_low, inner_high, high = np.quantile(self.states, shares, axis=1)
+        return np.array([low - 3.0 * (inner_low - low), high + 3.0 * (high - inner_high)]).T
+
+
+def _scattered_starts(model: Model, random: np.random.Generator, count: int) -> Array:
+    """Starts at several distances and on both sides of the origin, to find other wells."""
+    d = model.dimension
+    initial = np.reshape(model.initial or np.zeros(d), (d, 1))
+    states = random.normal(size=(d, count)) * np.geomspace(1e-2, 3, count)
+    states += initial * np.resize([1, 1, 1, -1], count)
+    for i, period in enumerate(model.periods):
+        if period:
+            states[i] = period * random.random(count)
+    return states
+
+
+def _simulate(model: Model) -> _Simulation:
+    """Run an ensemble by Heun's scheme. The step follows its fastest rate, in any unit of time."""
+    random, d = np.random.default_rng(0), model.dimension
+    if all(map(model.vanishes, model.noise_entries)):
+        raise RunError("The model has no noise, so the stationary law has no density.")
+    jacobian = [partial(drift, x) for drift in model.drift for x in model.state]
+    entries = [*model.drift, *jacobian, *itertools.chain(*model.diffusion)]
+    states = _scattered_starts(model, random, _PATHS)
+    step, kept = 1e-8, []
+    for count in range(_SIMULATED_STEPS):
+        drift, slopes, noise = np.split(model.evaluate(entries, states), [d, d + d * d])
+        slopes = np.abs(slopes.reshape(d, d, _PATHS))
+        rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
+        step = min(1.2 * step, 0.5 / (rate + 1e-300))
+        normals = random.normal(size=(model.noise_dimension, _PATHS)) * np.sqrt(step)
+        moved = states + np.einsum("ikp,kp->ip", noise.reshape(d, -1, _PATHS), normals)
+        states = moved + step / 2 * (drift + model.evaluate(model.drift, moved + step * drift))
+        if not np.all(np.abs(states) < 1e30):
+            raise RunError(
+                "Trajectories escape to infinity, or leave the region where the coefficients are "
+                "defined, so the reference solver finds no stationary law."
+            )
+        if count % 20 == 0:
+            kept.append(states)
+    early, _, recent, late = np.hsplit(np.hstack(kept), 4)
+    lines = [i for i, period in enumerate(model.periods) if period is None]
+    first, earlier, last = (part.std(axis=1) for part in (early, recent, late))
+    for i in lines:
+        name = model.state_names[i]
+        if last[i] > 2 * first[i]:
+            raise not_confined(name)
+        if not last[i] > earlier[i] / 100 + 1e-12 * abs(late[i, 0]):
+            raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
+    slopes = np.nan_to_num(model.evaluate(jacobian, late)).reshape(d, d, -1)
+    decay = -np.linalg.eigvals(slopes.mean(axis=2)[np.ix_(lines, lines)]).real.max()
+    relaxed = decay * step > _LEAST_DECAY and not np.any(earlier[lines] > 1.3 * last[lines])
+    return _Simulation(late, relaxed, contracting=bool(np.all(np.trace(slopes) < 0)))
+
+
+def _eigenvalues(matrices: Array) -> NDArray[np.complex128]:
+    return np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0)).astype(complex)
+
+
+def _lyapunov(slopes: Array, sources: Array, shifts: Array) -> Array:
+    """For each start, the C with shift·C − JC − CJᵀ = source."""
+    count, d, _ = slopes.shape
+    eye = np.eye(d)
+    matrices = shifts[:, None, None] * np.eye(d * d) - np.kron(slopes, eye) - np.kron(eye, slopes)
+    return np.linalg.solve(matrices, sources.reshape(count, d * d, 1)).reshape(slopes.shape)
+
+
+@dataclass(frozen=True)
+class _Closure:
+    """Normal laws in the variables `free`. Any other is an angle, and is taken as uniform."""
+
+    model: Model
+    free: list[int]
+
+    def _lift(self, points: Array) -> Array:
+        """Add the angles to the points: from [free variable, ...] to [variable, ..., angle]."""
+        periods = [p for i, p in enumerate(self.model.periods) if p and i not in self.free]
+        angles = np.arange(_ANGLES if periods else 1) / _ANGLES * (periods[0] if periods else 0)
+        whole = np.zeros((self.model.dimension, *points.shape[1:], 1)) + angles
+        whole[self.free] = points[..., None]
+        return whole
+
+    def balance(self, means: Array) -> list[tuple[Array, Array, Array]]:
+        """The mean, the covariance and the average Jacobian, for each start that comes to rest."""
+        model, (count, d) = self.model, means.shape
+        pairs = list(itertools.product(self.free, repeat=2))
+        entries = [model.drift[i] for i in self.free]
+        entries += [partial(model.drift[i], model.state[j]) for i, j in pairs]
+        entries += [covariance(model, i, j) for i, j in pairs]
+        normals = product_points(*[_NORMALS] * d)
+        weights = product_points(*[_WEIGHTS / _WEIGHTS.sum()] * d).prod(axis=0)
+
+        def averages(means: Array, spreads: Array) -> list[Array]:
+            """The means of b, its Jacobian and σσᵀ under each normal law."""
+            sizes = np.sqrt(np.abs(np.einsum("sii->si", spreads)))[:, :, None] + 1e-150
+            values, vectors = np.linalg.eigh(np.nan_to_num(spreads / sizes / sizes.swapaxes(1, 2)))
+            points = (
+                means[:, :, None] + sizes * vectors * np.sqrt(np.abs(values))[:, None] @ normals
+            )
+            found = model.evaluate(entries, self._lift(points.swapaxes(0, 1))).mean(axis=-1)
+            parts = np.split((found @ weights).T, [d, d + d * d], axis=1)
+            return [part.reshape(count, d, -1) for part in parts]
+
+        spreads, steps = np.zeros((count, d, d)), np.full(count, 1e-20)
+        drift, slopes, noise = map(np.nan_to_num, averages(means, spreads))
+        for _ in range(_IMPLICIT_STEPS):
+            # A long implicit step would hide an instability.
+            growth = _eigenvalues(slopes).real.max(axis=1)
+            steps = np.clip(np.minimum(steps, 0.25 / np.maximum(growth, 1e-30)), 1e-300, None)
+            inverse = np.linalg.inv(np.eye(d) / steps[:, None, None] - slopes)
+            moved = means + (inverse @ drift)[:, :, 0]
+            spread = _lyapunov(slopes, spreads / steps[:, None, None] + noise, 1 / steps)
+            found = averages(moved, spread)
+            change = np.abs(_eigenvalues(inverse @ (found[1] - slopes))).max(axis=1)
+            change[~np.isfinite(np.concatenate(found, axis=2)).all(axis=(1, 2))] = np.inf
+            good = change < 2 * _CHANGE
+            olds = (means, spreads, drift, slopes, noise)
+            for old, new in zip(olds, (moved, spread, *found), strict=True):
+                old[good] = new[good]
+            steps *= np.clip(_CHANGE / change, 0.25, 4)
+            if np.all(-growth * steps > 1e6):
+                break
+        stable = _eigenvalues(slopes).real.max(axis=1) < 0
+        means, drift, slopes, noise = (part[stable] for part in (means, drift, slopes, noise))
+        spreads = _lyapunov(slopes, noise, np.zeros(len(means)))
+        remaining = np.linalg.solve(slopes, drift)[:, :, 0]
+        resting = np.all(remaining**2 < np.einsum("sii->si", spreads), axis=1)
+        return list(zip(means[resting], spreads[resting], slopes[resting], strict=True))
+
+    def reach(self, mean: Array, spread: Array, slopes: Array, k: int) -> Array:
+        """The two ends for the free variable k; NaN if the density does not die away.
+
+        ∇log p = −C⁻¹J⁻¹b holds for a normal law, and with the true b also for a particle in any
+        potential. It is integrated along the likeliest way out, and so meets other wells on it.
+        """
+        size = np.sqrt(spread[k, k])
+        distances = np.r_[-_RAY[:0:-1], _RAY]
+        points = mean[:, None] + np.outer(spread[k] / size, distances)
+        drift = self.model.evaluate([self.model.drift[i] for i in self.free], self._lift(points))
+        slope = -np.linalg.inv(slopes)[k] @ drift.mean(axis=-1) / size
+        rises = (slope[1:] + slope[:-1]) / 2 * np.diff(distances)
+        below, above = np.split(rises, 2)
+        heights = np.r_[-np.cumsum(below[::-1])[::-1], 0, np.cumsum(above)]
+        places, heights = points[k, np.isfinite(heights)], heights[np.isfinite(heights)]
+        first, last = np.flatnonzero(heights >= heights.max() - _DEPTH)[[0, -1]]
+        ends = np.r_[np.nan, places, np.nan][[first, last + 2]]
+        return np.where(np.abs(ends - mean[k]) < _FARTHEST * size, ends, np.nan)
+
+
+@np.errstate(all="ignore")
+def balanced_intervals(model: Model) -> Array | None:
+    """For each variable on the line, two ends that hold the laws reached from several starts.
+
+    None if there is no such law, or if the density does not die away around one.
+    """
+    lines = [i for i, period in enumerate(model.periods) if period is None]
+    periods = np.array([period or np.inf for period in model.periods])
+    starts = _scattered_starts(model, np.random.default_rng(0), _STARTS)
+    # The one start that assumes no unit of length.
+    starts[:, 0] = model.initial or 0.0
+    ends = []
+    # An angle may run round, or stay in a well.
+    for free in {tuple(lines), tuple(range(model.dimension))}:
+        closure = _Closure(model, list(free))
+        try:
+            laws = closure.balance(starts[closure.free].T.copy())
+        except np.linalg.LinAlgError:
+            continue
+        ends += [
+            [closure.reach(mean, spread, slopes, free.index(i)) for i in lines]
+            for mean, spread, slopes in laws
+            if np.all(np.sqrt(spread.diagonal()) < periods[closure.free] / 4)
+        ]
+    if not ends or np.isnan(ends).any():
+        return None
+    result = np.zeros((model.dimension, 2))
+    result[lines] = np.c_[np.min(ends, axis=(0, 2)), np.max(ends, axis=(0, 2))]
+    return result
+
+
+@np.errstate(all="ignore")
 def _intervals(model: Model) -> Array:
     """For each variable, the two ends of an interval that holds nearly all of the law."""
     if model.dimension == 1:
         landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
-        return find_profile(model, landmarks).within(28)[None, [0, -1]]
+        return find_profile(model, landmarks).within(_DEPTH)[None, [0, -1]]
     try:
-        pilot = run_pilot(model)
+        simulation = _simulate(model)
     except RunError:
         # Under weak damping, the simulation's own heating looks like an escape.
         if (balanced := balanced_intervals(model)) is None:
             raise
         return balanced
-    ends, superseded = pilot.intervals, pilot.contracting and not pilot.relaxed
+    ends, superseded = simulation.intervals, simulation.contracting and not simulation.relaxed
     if (any(model.periods) and not superseded) or (balanced := balanced_intervals(model)) is None:
         return ends
     if superseded:
         return balanced
-    holds = np.all((balanced[:, :1] < pilot.states) & (pilot.states < balanced[:, 1:]))
+    holds = np.all((balanced[:, :1] < simulation.states) & (simulation.states < balanced[:, 1:]))
     ratios = np.diff(balanced) / np.diff(ends)
     # Around a limit cycle the balanced laws reach much too far.
-    longer = (ratios > _MUCH_LONGER) & pilot.contracting
+    longer = (ratios > _MUCH_LONGER) & simulation.contracting
     return np.where(holds & ((ratios < 1 / _MUCH_SHORTER) | longer), balanced, ends)
 
 
-def _seeing_coefficients(model: Model, grid: Grid, index: int) -> Axis:
+def _seeing_coefficients(model: Model, grid: FourierGrid, index: int) -> FourierAxis:
     """A periodic axis, with enough nodes that no narrow feature of the model falls between them."""
     axis = grid.axes[index]
     if not axis.periodic:
@@ -55,28 +287,27 @@ def _seeing_coefficients(model: Model, grid: Grid, index: int) -> Axis:
     random = np.random.default_rng(0)
     points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
     points[index] = replace(axis, size=_SCAN).nodes
-    entries = sum(coefficient_entries(model).values(), ())
-    spectra = np.abs(np.fft.rfft(np.nan_to_num(model.evaluate(entries, points)))).max(axis=1)
+    values = np.nan_to_num(model.evaluate(coefficient_entries(model), points))
+    spectra = np.abs(np.fft.rfft(values)).max(axis=1)
     _, modes = np.nonzero(spectra > 1e-3 * spectra.max(axis=1, keepdims=True))
     return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))
 
 
-def first_grid(model: Model, bounds: Array | None = None) -> Grid:
+def first_grid(model: Model, bounds: Array | None = None) -> FourierGrid:
     """A coarse grid that holds the stationary law. Refinement widens it if need be.
 
     `bounds` holds two ends for each variable, which the law is known not to pass.
     """
     d = model.dimension
-    with np.errstate(all="ignore"):
-        ends = _intervals(model) if None in model.periods else np.empty((0, 2))
+    ends = _intervals(model) if None in model.periods else np.empty((0, 2))
     if bounds is not None:
         ends = np.clip(ends, bounds[:, :1], bounds[:, 1:])
-    grid = Grid(
+    grid = FourierGrid(
         tuple(
-            Axis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
+            FourierAxis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
             if period
-            else Axis(ends[i, 0], ends[i, 1] - ends[i, 0], _LINE_SIZES[d], periodic=False)
+            else FourierAxis(ends[i, 0], np.ptp(ends[i]), _LINE_SIZES[d], periodic=False)
             for i, period in enumerate(model.periods)
         )
     )
-    return Grid(tuple(_seeing_coefficients(model, grid, i) for i in range(d)))
+    return FourierGrid(tuple(_seeing_coefficients(model, grid, i) for i in range(d)))

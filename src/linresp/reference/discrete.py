@@ -1,7 +1,4 @@
-"""The exact expectation of the CLR estimator, at a finite step and a finite or infinite horizon.
-
-They obey pₙ₊₁ = pₙP and wₙ₊₁ = wₙP + pₙQ. A state stacks p and then one w for each weight.
-"""
+"""The exact expectation of the CLR estimator, at a finite step and a finite or infinite horizon."""
 
 from __future__ import annotations
 
@@ -9,65 +6,176 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.expressions.numeric import evaluate
 from linresp.methods import ROOT_STEP, Step, correction_term
 from linresp.model import Model
 from linresp.reference.boundaries import find_interval
 from linresp.reference.box import first_grid
-from linresp.reference.grid import Array, Axis, Grid, odd, require_smooth_coefficients
-from linresp.reference.linear import factorise
-from linresp.reference.projection import (
-    explicit_means,
+from linresp.reference.factorisation import factorise
+from linresp.reference.grid import (
+    Array,
+    FourierAxis,
+    FourierGrid,
     integrate,
+    odd,
+    product_points,
     project,
-    split_constant,
-    where_known,
+    require_smooth_coefficients,
 )
-from linresp.reference.refinement import (
-    Level,
+from linresp.reference.refinement import GridSolution, UnsolvedError, refine, rounding_error
+from linresp.reference.result import (
     Quantity,
-    UnsolvedError,
+    explicit_means,
     fast_response,
-    refine,
-    rounding_error,
+    split_observables,
     spread,
 )
-from linresp.reference.transition import MOST_WAVES, Transition
+
+#: The normal density and its Fourier transform are both below 1e-13 beyond this.
+_REACH = 7.8
+#: Pairs of a starting point and a noise in one chunk, which should stay in cache.
+_CHUNK = 2**13
+#: Number of normals → the most such pairs times their waves. 1e9 is a few seconds of work.
+_MOST_WAVES = {1: 1.5e9, 2: 1.5e9, 3: 6e9}
 
 #: Dimension → the largest grid.
 _MOST_NODES = {1: 2000, 2: 4000}
 
 
+class _Transition:
+    """One step of a scheme as matrices: Pf = E f(X₁), and Qf = E[f(X₁)ΔY] for each weight."""
+
+    def __init__(self, step: Step, time_step: float) -> None:
+        self.step, self.constants = step, step.constants(time_step)
+        self.moves = [new - old for new, old in zip(step.update, step.model.state, strict=True)]
+        self.increments = [weight.increment for group in step.weights.values() for weight in group]
+
+    def _evaluate(self, expressions: list[sp.Expr], points: Array, noise: Array) -> Array:
+        """Values with shape (expression, point, noise)."""
+        step = self.step
+        values = {
+            **self.constants,
+            **dict(zip(step.model.state, points[:, :, None], strict=True)),
+            **dict(zip(step.normals + step.signs, noise, strict=True)),
+        }
+        result = evaluate(expressions, values, (points.shape[1], noise.shape[1]))
+        if not np.isfinite(result).all():
+            raise InputError(
+                f"A step of the {step.scheme.name} scheme or its weight is not finite everywhere; "
+                "check that the diffusion does not vanish, or take a smaller step."
+            )
+        return result
+
+    def _noise_rule(self, grid: FourierGrid) -> tuple[Array, Array]:
+        """Nodes (noise, count) and probabilities: the trapezoid rule in each G, and every sign.
+
+        The rule is exact, to rounding, for waves slower than 2π/spacing − _REACH. It needs far
+        fewer nodes than Gauss–Hermite, most of whose nodes lie where the density is nothing.
+        """
+        normals, signs = len(self.step.normals), len(self.step.signs)
+        highest = np.array([axis.frequencies.max() for axis in grid.axes])
+        lines = []
+        for k in range(normals):
+            probe = np.zeros((normals + signs, 5))
+            probe[k] = np.arange(-2, 3)
+            slopes = np.abs(np.diff(self._evaluate(self.moves, grid.points, probe)))
+            fastest = np.tensordot(highest, slopes, axes=1).max()
+            spacing = 2 * np.pi / (fastest + _REACH + 1)
+            count = math.floor(_REACH / spacing)
+            waves = (2.0 * count) ** normals * 2**signs * grid.size * sum(grid.shape)
+            if waves > _MOST_WAVES[normals]:
+                raise UnsolvedError("the integral over the noise is too large at this step size")
+            lines.append(spacing * np.arange(-count, count + 1))
+        nodes = product_points(*lines, *[np.array([-1.0, 1.0])] * signs)
+        radii = np.sum(nodes[:normals] ** 2, axis=0)
+        inside = radii <= _REACH**2
+        probabilities = np.exp(-radii[inside] / 2)
+        return nodes[:, inside], probabilities / probabilities.sum()
+
+    def matrices(self, grid: FourierGrid) -> Array:
+        """P and then each Q, with shape (1 + weights, node, node)."""
+        noise, probabilities = self._noise_rule(grid)
+        points, dimension = grid.points, len(grid.axes)
+        result = np.empty((1 + len(self.increments), grid.size, grid.size))
+        # SymPy's tree is walked once per block, and the waves are built chunk by chunk.
+        chunk = max(1, _CHUNK // len(probabilities))
+        for first in range(0, grid.size, 8 * chunk):
+            block = points[:, first : first + 8 * chunk]
+            values = self._evaluate(self.moves + self.increments, block, noise)
+            ends = block[:, :, None] + values[:dimension]
+            factors = np.concatenate([np.ones_like(values[:1]), values[dimension:]]) * probabilities
+            for start in range(0, block.shape[1], chunk):
+                part = slice(start, start + chunk)
+                masses = _deposit(grid, ends[:, part], factors[:, part])
+                result[:, first + start : first + start + masses.shape[1]] = masses
+        return result
+
+
+def _waves(axis: FourierAxis, positions: Array) -> NDArray[np.complex128]:
+    """e^{−ikx} for k ≥ 0, with shape (point, k, noise)."""
+    phase = (axis.nodes[0] - positions) * (2 * np.pi / axis.length)
+    base = np.cos(phase) + 1j * np.sin(phase)
+    waves = np.empty((axis.size // 2 + 1, *positions.shape), dtype=complex)
+    waves[0] = 1
+    for k in range(1, len(waves)):
+        np.multiply(waves[k - 1], base, out=waves[k])
+    return waves.transpose(1, 0, 2)
+
+
+def _deposit(grid: FourierGrid, ends: Array, factors: Array) -> Array:
+    """Spread `factors` [measure, point, noise] from `ends` [d, point, noise] to the nodes."""
+    measures, points, _ = factors.shape
+    last = _waves(grid.axes[-1], ends[-1]).transpose(0, 2, 1)
+    if len(grid.axes) == 1:
+        spectrum = factors.transpose(1, 0, 2) @ last
+        return np.fft.irfft(spectrum, grid.size).transpose(1, 0, 2)
+    # Real and imaginary parts of the first axis's waves give the modes k and −k in one product.
+    first = _waves(grid.axes[0], ends[0])
+    count = first.shape[1]
+    parts = np.concatenate([first.real, first.imag], axis=1)
+    weighted = factors.transpose(1, 0, 2)[:, :, None] * parts[:, None]
+    right = np.ascontiguousarray(last).view(float)
+    product = (weighted.reshape(points, measures * 2 * count, -1) @ right).view(complex)
+    cosines, sines = product.reshape(points, measures, 2, count, -1).transpose(2, 1, 0, 3, 4)
+    negative = (cosines - 1j * sines)[:, :, :0:-1]
+    spectrum = np.concatenate([cosines + 1j * sines, negative], axis=2)
+    return np.fft.irfft2(spectrum, grid.shape).reshape(measures, points, -1)
+
+
 def _advance(state: Array, matrices: Array) -> Array:
+    """A state after the steps that the matrices stand for. The state may be such matrices too."""
     result = state @ matrices[0]
     result[1:] += state[0] @ matrices[1:]
     return result
 
 
-class Chain:
-    """Built from P and the Q's, stacked. `limit` is the state as n → ∞; `solve` inverts P − I."""
+class _Chain:
+    """The law pₙ₊₁ = pₙP and the weighted laws wₙ₊₁ = wₙP + pₙQ, from P and the Q's, stacked.
+
+    A state stacks p and then each w. `limit` is the state as n → ∞, and `solve` inverts P − I.
+    """
 
     def __init__(self, matrices: Array) -> None:
         self._matrices = matrices
         law, self.solve = factorise(matrices[0] - np.eye(matrices.shape[1]))
         self.limit: Array = np.vstack([law, -self.solve(law @ matrices[1:])])
+        #: For each k so far, 2^k steps at once. P's eigenvalue 1 is removed, so that rounding
+        #: cannot build up.
         self._powers: list[Array] = []
 
     def _power(self, level: int) -> Array:
-        """2^level steps at once. P's eigenvalue 1 is removed, so that rounding cannot build up."""
         if not self._powers:
             self._powers.append(self._matrices.copy())
             self._powers[0][0] -= self.limit[0]
         while len(self._powers) <= level:
-            last = self._powers[-1]
-            square = last @ last[0]
-            square[1:] += last[0] @ last[1:]
-            self._powers.append(square)
+            self._powers.append(_advance(self._powers[-1], self._powers[-1]))
         return self._powers[level]
 
     def _decay(self, deviation: Array, count: int) -> Array:
@@ -119,7 +227,7 @@ class Discrete:
     mean: Array
     mean_error: Array
     error: float
-    unsaid: Array = field(default_factory=lambda: np.zeros(()))
+    unsaid: Array
 
 
 def _start(model: Model) -> list[float | None]:
@@ -127,7 +235,7 @@ def _start(model: Model) -> list[float | None]:
     return list(model.initial or (None if period else 0.0 for period in model.periods))
 
 
-def _initial_law(model: Model, grid: Grid) -> Array:
+def _initial_law(model: Model, grid: FourierGrid) -> Array:
     factors = []
     for axis, position in zip(grid.axes, _start(model), strict=True):
         if position is None:
@@ -141,26 +249,27 @@ def _initial_law(model: Model, grid: Grid) -> Array:
     return functools.reduce(np.kron, factors)
 
 
-def _reaching_start(model: Model, grid: Grid) -> Grid:
+def _reaching_start(model: Model, grid: FourierGrid) -> FourierGrid:
     """The grid, stretched so that the start lies well inside it."""
     axes = []
     for axis, position in zip(grid.axes, _start(model), strict=True):
         if position is not None and not axis.periodic:
             lower = min(axis.lower, position - axis.length / 3)
             length = max(axis.lower + axis.length, position + axis.length / 3) - lower
-            axis = Axis(lower, length, odd(axis.size * length / axis.length), periodic=False)
+            axis = FourierAxis(lower, length, odd(axis.size * length / axis.length), periodic=False)
         axes.append(axis)
-    return Grid(tuple(axes))
+    return FourierGrid(tuple(axes))
 
 
 def _solve_on(
-    step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int, grid: Grid
-) -> Level:
+    step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int, grid: FourierGrid
+) -> GridSolution:
     model, points = step.model, grid.points
-    chain, start = Chain(Transition(step, time_step).matrices(grid)), _initial_law(model, grid)
+    chain, start = _Chain(_Transition(step, time_step).matrices(grid)), _initial_law(model, grid)
     states = np.array(
         [chain.limit if n is None else chain.average(start, burn_in_steps, int(n)) for n in steps]
     )
+    law = chain.limit[0]
     sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
 
     def averages(functions: list[sp.Expr], projected: Array) -> tuple[Array, Array]:
@@ -173,14 +282,18 @@ def _solve_on(
             values[:, :, 0] += np.outer(exact - integrate(projected, start)[0], shares)
         return values, errors
 
+    def sizes(functions: list[sp.Expr]) -> Array:
+        """The natural sizes, [function, horizon]."""
+        spreads = [spread(model, functions, points, masses) for masses in (law, *states[:, 0])]
+        return np.maximum(spreads[0], spreads[1:]).T
+
     def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
         values, errors = averages([function], project(model, [function], grid, what))
         if not np.isfinite(values).all():
             raise InputError(f"The reference solver needs a finite value of {what} at the start.")
-        sizes = [spread(model, [function], points, p)[0] for p in (chain.limit[0], *states[:, 0])]
-        return values[0, :, 0], np.maximum(sizes[0], sizes[1:]), errors[0, :, 0]
+        return values[0, :, 0], errors[0, :, 0], sizes([function])[0]
 
-    observables = [split_constant(model, theta)[1] for theta in model.observables.values()]
+    observables = split_observables(model)[1]
     projected = project(model, observables, grid, "the observables")
     values, errors = averages(observables, projected)
     weights = [weight for group in step.weights.values() for weight in group]
@@ -193,18 +306,15 @@ def _solve_on(
             value, error = integrate(project(model, terms, grid, "∇θ·F"), states[:, 0])
             values[:, :, column] += value
             errors[:, :, column] += error
-    law = chain.limit[0]
-    floor = np.tile(fast_response(model, grid.points, law, grid.spacings), len(step.weights))
+    floor = np.tile(fast_response(model, points, law, grid.spacings), len(step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
-    sizes = np.array([spread(model, observables, points, p) for p in (law, *states[:, 0])])
-    size = np.maximum(sizes[0], sizes[1:]).T
     sources = (projected[0] - (projected[0] @ law)[:, None]) * law
     transients = tuple(state[0] for state, n in zip(states, steps, strict=True) if n)
-    return Level(
+    return GridSolution(
         grid,
         measures=chain.limit / moved[:, None],
         quantities={
-            "averages": Quantity(values, size[:, :, None] * moved, errors),
+            "averages": Quantity(values, errors, sizes(observables)[:, :, None] * moved),
             **explicit_means(model, average, (len(steps),)),
         },
         # The entries of P − I carry the rounding of P, whose norm is 1, from a sum of many terms.
@@ -215,23 +325,24 @@ def _solve_on(
 
 
 def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int) -> None:
-    if step.model.walls:
+    model = step.model
+    if model.walls:
         raise InputError(
             "An estimator's exact expectation takes no walls; use `linresp estimate`, or "
             "`linresp reference` without --step."
         )
-    if step.model.dimension not in _MOST_NODES:
+    if model.dimension not in _MOST_NODES:
         raise InputError(
             f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables, but "
-            f"this model has {step.model.dimension}; use `linresp estimate`."
+            f"this model has {model.dimension}; use `linresp estimate`."
         )
-    if len(step.normals) not in MOST_WAVES:
+    if len(step.normals) not in _MOST_WAVES:
         raise InputError(
-            f"An estimator's exact expectation needs 1 to {max(MOST_WAVES)} noises, but this model "
-            f"has {len(step.normals)}; use `linresp estimate`."
+            f"An estimator's exact expectation needs 1 to {max(_MOST_WAVES)} noises, but this "
+            f"model has {len(step.normals)}; use `linresp estimate`."
         )
-    require_smooth_coefficients(step.model, "An estimator's exact expectation")
-    if step.model.periods == (None,) and not find_interval(step.model).is_line:
+    require_smooth_coefficients(model, "An estimator's exact expectation")
+    if model.periods == (None,) and not find_interval(model).is_line:
         raise InputError(
             "An estimator's exact expectation needs a circle or the whole line, but this model "
             "has a boundary; use `linresp estimate`, or `linresp reference` without --step."
@@ -262,11 +373,10 @@ def solve_discrete(
     averages, direct = level.quantities["averages"], level.quantities["direct"]
     values = averages.value.transpose(1, 0, 2)
     responses = np.split(values[:, :, 1:], len(step.weights), axis=2) if step.weights else []
-    constants = [split_constant(model, theta)[0] for theta in model.observables.values()]
     return Discrete(
         response={k: r + direct.value for k, r in zip(step.weights, responses, strict=True)},
-        mean=values[:, :, 0] + constants,
-        mean_error=averages.doubt[:, :, 0].T,
+        mean=values[:, :, 0] + split_observables(model)[0],
+        mean_error=averages.floored_error[:, :, 0].T,
         error=float(averages.error[:, :, 1:].max(initial=0) + direct.error.max(initial=0)),
-        unsaid=where_known(level.quantities["unsaid"]),
+        unsaid=level.quantities["unsaid"].where_known,
     )

@@ -1,12 +1,10 @@
-"""The Fokker–Planck operator L*p = −∇·(bp) + ∇∇:(Dp), D = σσᵀ/2, by Fourier collocation.
-
-Unlike an FFT it follows the flow, which matters where noise is weak or absent in some variable.
-"""
+"""The Fokker–Planck operator L*p = −∇·(bp) + ∇∇:(Dp), D = σσᵀ/2, by Fourier collocation."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,55 +13,66 @@ from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.model import Model
-from linresp.reference.grid import Array, Grid, Terms, finite_values, odd, operator_terms, regrid
-from linresp.reference.hermite import HermiteSolver
-from linresp.reference.linear import Solver, factorise
+from linresp.reference.factorisation import HermiteSolver, Solver, factorise
+from linresp.reference.grid import (
+    Array,
+    FourierAxis,
+    FourierGrid,
+    Terms,
+    finite_values,
+    odd,
+    operator_terms,
+    regrid,
+)
 from linresp.reference.refinement import UnsolvedError
 
 #: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
 _DENSE_NODES = 1500
 _FALLBACK_NODES = 7000
 _ITERATIONS = 200
-#: Up to here GMRES goes first if there is an angle, so that published tables keep their digits.
-_SMALL_NODES = 2000
 #: A drift whose largest value is this many times its median swamps the rest of the operator.
 _STEEPEST = 1e5
 
 
-def _derivative(grid: Grid, axes: tuple[int, ...], radius: int) -> Any:
-    """The sparse central difference for a derivative, named by its axes."""
+def _derivative(
+    grid: FourierGrid, axes: tuple[int, ...], along: Callable[[FourierAxis, int], Array]
+) -> Any:
+    """The sparse matrix of a derivative, from the matrix of each order along one axis."""
     from scipy import sparse
 
-    offsets = np.arange(-radius, radius + 1)
-    product = sparse.eye_array(1)
-    for i, axis in enumerate(grid.axes):
-        size, order = axis.size, axes.count(i)
-        factor = sparse.eye_array(size)
-        if order:
-            moments = math.factorial(order) * np.eye(len(offsets))[order]
-            stencil = np.linalg.solve(np.vander(offsets, increasing=True).T, moments)
-            rows = np.repeat(np.arange(size), len(offsets))
-            columns = (rows + np.tile(offsets, size)) % size
-            entries = np.tile(stencil * (size / axis.length) ** order, size)
-            factor = sparse.coo_array((entries, (rows, columns)), shape=(size, size))
-        product = sparse.kron(product, factor, format="csr")
-    return product
+    factors = (sparse.coo_array(along(axis, axes.count(i))) for i, axis in enumerate(grid.axes))
+    return functools.reduce(functools.partial(sparse.kron, format="coo"), factors)
 
 
-def difference_preconditioner(grid: Grid, terms: Mapping[tuple[int, ...], Array]) -> Solver:
-    """An approximate inverse of Σ derivative(coefficient × p), on measures of zero mass."""
+def _difference_preconditioner(grid: FourierGrid, terms: Mapping[tuple[int, ...], Array]) -> Solver:
+    """An approximate inverse of Σ derivative(coefficient × p), on measures of zero mass.
+
+    Unlike an FFT it follows the flow, which matters where noise is weak or absent in some variable.
+    """
     from scipy import sparse
+    from scipy.linalg import circulant
     from scipy.sparse.linalg import splu
 
     radius = 3 if grid.size < 15_000 else 2
+    offsets = np.arange(-radius, radius + 1)
+
+    def central_difference(axis: FourierAxis, order: int) -> Array:
+        if not order:
+            return np.eye(axis.size)
+        stencil = np.linalg.inv(np.vander(offsets, increasing=True))[order] * math.factorial(order)
+        return circulant(np.bincount(-offsets % axis.size, stencil / axis.spacing**order))
+
+    def term(axes: tuple[int, ...], coefficient: Array) -> Any:
+        return _derivative(grid, axes, central_difference) @ sparse.diags_array(coefficient)
+
     matrix = sparse.csr_array((grid.size, grid.size))
     for axes, coefficient in terms.items():
-        matrix += _derivative(grid, axes, radius) @ sparse.diags_array(coefficient)
+        matrix += term(axes, coefficient)
         if len(axes) == 1:
             # A central first difference is blind to the fastest mode, so damp it as upwinding does.
-            spacing = grid.axes[axes[0]].length / grid.shape[axes[0]]
+            spacing = grid.spacings[axes]
             damping = 2 * (-(spacing**2) / 4) ** radius / spacing * np.abs(coefficient)
-            matrix -= _derivative(grid, axes * 2 * radius, radius) @ sparse.diags_array(damping)
+            matrix -= term(axes * 2 * radius, damping)
     matrix -= 1e-13 * np.abs(matrix.diagonal()).mean() * sparse.eye_array(grid.size)
     factors = splu(
         matrix.tocsc(),
@@ -84,7 +93,7 @@ def difference_preconditioner(grid: Grid, terms: Mapping[tuple[int, ...], Array]
 class FokkerPlanck:
     """A sum of terms derivative(coefficient × p), each derivative named by its axes."""
 
-    def __init__(self, model: Model, grid: Grid) -> None:
+    def __init__(self, model: Model, grid: FourierGrid) -> None:
         self.model, self.grid = model, grid
         self.terms = self._values(operator_terms(model), "the drift and diffusion")
         frequencies = [axis.frequencies for axis in grid.axes]
@@ -111,8 +120,7 @@ class FokkerPlanck:
     @property
     def norm(self) -> float:
         """A bound on the operator's size."""
-        sizes = (np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
-        return float(sum(sizes))
+        return sum(np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
 
     def _apply(self, terms: dict[tuple[int, ...], Array], masses: Array) -> Array:
         parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
@@ -129,23 +137,20 @@ class FokkerPlanck:
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""
-        from scipy import sparse
-
         result = np.zeros((self.grid.size, self.grid.size))
         for axes, coefficient in self.terms.items():
-            product = sparse.diags_array([1.0])
-            for i, axis in enumerate(self.grid.axes):
-                factor = sparse.coo_array(axis.derivative(axes.count(i)).T)
-                product = sparse.kron(product, factor, format="coo")
-            result[product.row, product.col] += coefficient[product.row] * product.data
+            product = _derivative(self.grid, axes, FourierAxis.derivative)
+            result[product.col, product.row] += coefficient[product.col] * product.data
         return result
 
     def _fourier_preconditioner(self) -> Solver:
         """LU for the low modes, and the operator with averaged coefficients for the others."""
         ratio = (_DENSE_NODES / self.grid.size) ** (1 / self.model.dimension)
-        coarse = Grid(tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes))
+        coarse = FourierGrid(
+            tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes)
+        )
         _, solve_coarse = factorise(FokkerPlanck(self.model, coarse).matrix())
-        symbol = np.zeros(np.broadcast_shapes(*(wave.shape for wave in self._waves)), dtype=complex)
+        symbol = np.zeros_like(sum(self._waves), dtype=complex)
         for axes, coefficient in self.terms.items():
             symbol += coefficient.mean() * self._symbol(axes)
             if len(axes) == 1:
@@ -168,7 +173,7 @@ class FokkerPlanck:
         size = self.grid.size
         # In three dimensions a sparse LU fills in too much.
         precondition = (
-            difference_preconditioner(self.grid, self.terms)
+            _difference_preconditioner(self.grid, self.terms)
             if self.model.dimension < 3
             else self._fourier_preconditioner()
         )
@@ -211,21 +216,18 @@ class FokkerPlanck:
 
     def invert(self) -> tuple[Array, Solver]:
         """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
-        model, grid = self.model, self.grid
-        if grid.size <= _DENSE_NODES:
+        if self.grid.size <= _DENSE_NODES:
             return self._dense()
-        hermite = HermiteSolver.find(model, grid)
-        if hermite and not hermite.fits:
+        if hermite := HermiteSolver.find(self.model, self.grid):
+            if hermite.fits:
+                return hermite.invert()
             # On so fine a grid, the iteration has a chance only if noise acts on both variables.
             if not {(0, 0), (1, 1)} <= self.terms.keys():
                 raise UnsolvedError("the direct solver's matrix is too large")
-            hermite = None
-        if hermite and (grid.size > _SMALL_NODES or not any(model.periods)):
-            return hermite.invert()
         try:
             return self._iterative()
         except UnsolvedError:
             self._require_moderate_drift()
-            if grid.size > _FALLBACK_NODES:
+            if self.grid.size > _FALLBACK_NODES:
                 raise
-        return hermite.invert() if hermite else self._dense()
+        return self._dense()

@@ -1,12 +1,14 @@
-"""Fourier grids. A real-line variable is cut to an interval, whose ends are then joined.
+"""Fourier grids, and the values and integrals of functions on them.
 
-A measure is stored as its masses at the nodes, so that integrating is a dot product.
+A real-line variable is cut to an interval, whose ends are then joined. A measure is stored as
+its masses at the nodes, so that integrating is a dot product.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +20,37 @@ from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 
 Array = NDArray[np.float64]
-
 #: An operator Σ derivative(coefficient × p), each derivative named by its axes.
 Terms = dict[tuple[int, ...], sp.Expr]
+
+#: Each function is sampled on this many shifted grids. Their spread is the quadrature error.
+_SHIFTS = 5
+_SMOOTH_POINTS = 2**13
+_ROUGH_POINTS = 2**19
+
+
+def product_points(*lines: Array) -> Array:
+    """Every combination of one value from each line, as [line, point], the last line fastest."""
+    return np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1))
+
+
+@functools.cache
+def gauss_rule(points: int, panels: int = 1) -> tuple[Array, Array]:
+    """The nodes and weights of a composite Gauss rule on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    places = np.add.outer(np.arange(panels), (nodes + 1) / 2).ravel() / panels
+    return places, np.tile(weights, panels) / (2 * panels)
+
+
+def bisect(
+    is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
+) -> Array:
+    """In each bracket, the first place that no longer passes the test."""
+    for _ in range(count):
+        middle = (near + far) / 2
+        passed = is_near(middle)
+        near, far = np.where(passed, middle, near), np.where(passed, far, middle)
+    return far
 
 
 def odd(size: float) -> int:
@@ -29,7 +59,7 @@ def odd(size: float) -> int:
 
 
 @dataclass(frozen=True)
-class Axis:
+class FourierAxis:
     """Equally spaced nodes from `lower`, over a period or an interval of the real line."""
 
     lower: float
@@ -38,10 +68,14 @@ class Axis:
     periodic: bool
 
     @property
+    def spacing(self) -> float:
+        return self.length / self.size
+
+    @property
     def nodes(self) -> Array:
         # On the line the join lies midway between two nodes, so that both ends are treated alike.
         offset = 0.0 if self.periodic else 0.5
-        return self.lower + (np.arange(self.size) + offset) * (self.length / self.size)
+        return self.lower + (np.arange(self.size) + offset) * self.spacing
 
     @property
     def modes(self) -> NDArray[np.int64]:
@@ -58,14 +92,14 @@ class Axis:
 
         if not order:
             return np.eye(self.size)
-        return np.asarray(circulant(np.fft.ifft((1j * self.frequencies) ** order).real))
+        return circulant(np.fft.ifft((1j * self.frequencies) ** order).real)
 
 
 @dataclass(frozen=True)
-class Grid:
+class FourierGrid:
     """A product of axes."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[FourierAxis, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,23 +112,17 @@ class Grid:
     @property
     def points(self) -> Array:
         """The nodes, with shape (d, size)."""
-        mesh = np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij")
-        return np.reshape(mesh, (len(self.axes), -1))
+        return product_points(*(axis.nodes for axis in self.axes))
 
     @property
     def spacings(self) -> Array:
-        return np.array([axis.length / axis.size for axis in self.axes])
-
-    @property
-    def cell(self) -> float:
-        """The volume that one node stands for."""
-        return math.prod(axis.length / axis.size for axis in self.axes)
+        return np.array([axis.spacing for axis in self.axes])
 
     def __str__(self) -> str:
         return " × ".join(map(str, self.shape))
 
 
-def resample(values: Array, dimension: int, source: Axis, target: Axis) -> Array:
+def resample(values: Array, dimension: int, source: FourierAxis, target: FourierAxis) -> Array:
     """Move the Fourier modes that both axes hold to the nodes of `target`, along one dimension."""
     if source == target:
         return values
@@ -105,7 +133,7 @@ def resample(values: Array, dimension: int, source: Axis, target: Axis) -> Array
     return np.moveaxis(np.fft.irfft(spectrum, target.size, norm="forward"), -1, dimension)
 
 
-def regrid(values: Array, source: Grid, target: Grid) -> Array:
+def regrid(values: Array, source: FourierGrid, target: FourierGrid) -> Array:
     """`resample` along every axis, for functions stored flat in the last dimension."""
     leading = values.shape[:-1]
     values = values.reshape(*leading, *source.shape)
@@ -114,15 +142,19 @@ def regrid(values: Array, source: Grid, target: Grid) -> Array:
     return values.reshape(*leading, target.size)
 
 
+def written_point(model: Model, point: Array) -> str:
+    """A state as a message shows it, such as `x = 7, y = 0`."""
+    return ", ".join(f"{name} = {x:.4g}" for name, x in zip(model.state_names, point, strict=True))
+
+
 def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, what: str) -> Array:
     """`Model.evaluate`, refusing a value that is undefined or infinite."""
     values = model.evaluate(expressions, points)
     bad = ~np.isfinite(values).all(axis=0)
     if bad.any():
-        place = zip(model.state_names, points[:, bad][:, 0], strict=True)
         raise InputError(
             f"The reference solver needs {what} on the whole domain, but there is no finite value "
-            f"at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
+            f"at {written_point(model, points[:, bad][:, 0])}."
         )
     return values
 
@@ -132,21 +164,19 @@ def noise_changes(model: Model) -> tuple[sp.Expr, ...]:
     return tuple(e for v in model.variations.values() for row in v.noise for e in row.values())
 
 
-def coefficient_entries(model: Model) -> dict[str, tuple[sp.Expr, ...]]:
+def coefficient_entries(model: Model) -> list[sp.Expr]:
     """The entries of b, of σ, and of what the forcings do to them."""
-    return {
-        "drift": model.drift,
-        "diffusion": sum(model.diffusion, ()),
-        "forcing": sum(model.forcings.values(), noise_changes(model)),
-    }
+    return [*model.drift, *model.noise_entries, *sum(model.forcings.values(), noise_changes(model))]
 
 
 def require_smooth_coefficients(model: Model, needed_by: str) -> None:
-    """At a jump, values at the nodes converge too erratically for two grids to show the error."""
-    for what, expressions in coefficient_entries(model).items():
-        if not all(map(model.is_smooth, expressions)):
+    """Refuse a jump or a kink, at which two grids converge too erratically to show the error."""
+    for entry in coefficient_entries(model):
+        if not model.is_smooth(entry):
+            part = "diffusion" if entry in model.noise_entries else "forcing"
             raise InputError(
-                f"{needed_by} needs smooth coefficients, but the {what} has a jump or a kink; "
+                f"{needed_by} needs smooth coefficients, but the "
+                f"{'drift' if entry in model.drift else part} has a jump or a kink; "
                 "smooth it, or use `linresp estimate`."
             )
 
@@ -155,3 +185,46 @@ def operator_terms(model: Model, forcing: str | None = None) -> Terms:
     """L*p = −∇·(bp) + ∇∇:(Dp) with D = σσᵀ/2, or its derivative in ε under a forcing."""
     terms = generator_terms(model, range(model.dimension), forcing)
     return {axes: -term if len(axes) == 1 else term for axes, term in terms.items()}
+
+
+def _fine_grids(model: Model, function: sp.Expr, grid: FourierGrid) -> Iterator[FourierGrid]:
+    """The shifted grids on which a function is sampled."""
+    from scipy.fft import next_fast_len
+
+    used = [function.has(x) for x in model.state]
+    budget = _SMOOTH_POINTS if model.is_smooth(function) else _ROUGH_POINTS
+    wanted = budget ** (1 / max(1, sum(used)))
+
+    def fine(i: int, axis: FourierAxis, shift: int) -> FourierAxis:
+        # Unequal sizes keep a diagonal jump from lining up with the nodes.
+        size = next_fast_len(int(max(wanted * (1 + i / 13), 1.25 * axis.size))) if used[i] else 1
+        # Each axis meets every offset once, each in a different order.
+        offset = (shift * (i + 1) % _SHIFTS + 0.5) / _SHIFTS
+        return FourierAxis(
+            axis.lower + offset * axis.length / size, axis.length, size, periodic=True
+        )
+
+    for shift in range(_SHIFTS):
+        yield FourierGrid(tuple(fine(i, axis, shift) for i, axis in enumerate(grid.axes)))
+
+
+def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what: str) -> Array:
+    """The functions' low modes at the grid's nodes, as [shifted grid, function, node].
+
+    A function need not be smooth. It is sampled on much finer grids and cut to the modes that a
+    measure holds, so its dot product with the masses is the fine integral, without Gibbs error.
+    """
+    result = np.empty((_SHIFTS, len(functions), grid.size))
+    for row, function in enumerate(functions):
+        for shift, fine in enumerate(_fine_grids(model, function, grid)):
+            values = finite_values(model, [function], fine.points, what).reshape(fine.shape)
+            for i in np.argsort(fine.shape, kind="stable")[::-1]:
+                values = resample(values, int(i), fine.axes[i], grid.axes[i])
+            result[shift, row] = values.ravel()
+    return result
+
+
+def integrate(functions: Array, masses: Array) -> tuple[Array, Array]:
+    """Integrals [function, ...] of projected functions against masses [..., node], and errors."""
+    integrals = np.tensordot(functions, masses, axes=(-1, -1))
+    return integrals.mean(axis=0), np.ptp(integrals, axis=0)

@@ -7,7 +7,6 @@ argument is zero or stationary.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -32,7 +31,7 @@ _ARRIVED = 1e-6
 #: Functions that have no feature of their own at one place, or whose feature is a switch.
 _FEATURELESS = (sp.sin, sp.cos, sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise)
 #: From points [d, n] to their steps, and to whether each has arrived.
-Stepper = Callable[[Array], tuple[Array, NDArray[np.bool_]]]
+_Stepper = Callable[[Array], tuple[Array, NDArray[np.bool_]]]
 
 #: Newton's method starts from this many points, spread over 10^±12 in distance.
 _NEWTON_STARTS, _DECADES = 384, 12
@@ -97,7 +96,7 @@ def scattered(model: Model, count: int, decades: float) -> Array:
     return points
 
 
-def iterate(model: Model, stepper: Stepper, points: Array) -> Array:
+def _iterate(model: Model, stepper: _Stepper, points: Array) -> Array:
     """Where the points arrive. Those that never do are left out."""
     found = []
     for _ in range(_ITERATIONS):
@@ -120,21 +119,13 @@ def widths_at(points: Array, change: Callable[[Array, int, Array], Array]) -> Ar
     return widths
 
 
-@dataclass(frozen=True)
 class _Argument:
     """An inner argument g. Its unit is 1, or |g| if only its relative changes matter."""
 
-    model: Model
-    formula: sp.Expr
-    is_relative: bool
-
-    @functools.cached_property
-    def _slopes(self) -> list[sp.Expr]:
-        return [partial(self.formula, x) for x in self.model.state]
-
-    @functools.cached_property
-    def _curvatures(self) -> list[sp.Expr]:
-        return [partial(slope, x) for slope in self._slopes for x in self.model.state]
+    def __init__(self, model: Model, formula: sp.Expr, is_relative: bool) -> None:
+        self.model, self.formula, self.is_relative = model, formula, is_relative
+        self._slopes = [partial(formula, x) for x in model.state]
+        self._curvatures = [partial(slope, x) for slope in self._slopes for x in model.state]
 
     def _unit(self, values: Array) -> Array:
         return np.abs(values) if self.is_relative else np.ones_like(values)
@@ -160,9 +151,9 @@ class _Argument:
         model, starts = self.model, scattered(self.model, _STARTS, 1)
         found = [starts[:, :0]]
         if not self.is_relative:
-            found.append(iterate(model, self._to_zero, starts))
+            found.append(_iterate(model, self._to_zero, starts))
         if any(entry != 0 for entry in self._curvatures):
-            found.append(iterate(model, self._to_extremum, starts))
+            found.append(_iterate(model, self._to_extremum, starts))
         points = np.hstack(found)
         if not points.size:
             return Landmarks(points, points)
@@ -188,6 +179,7 @@ def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
     return tests
 
 
+@np.errstate(all="ignore")
 def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
     """The places of the features of these functions. Polynomials, roots and sines have none."""
     # A switch that changes sign close to its extremum marks out a small patch.
@@ -198,10 +190,9 @@ def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
         elif node.is_Function and len(node.args) == 1 and not isinstance(node, _FEATURELESS):
             arguments.append((node.args[0], isinstance(node, sp.log)))
     found = Landmarks(*np.empty((2, model.dimension, 0)))
-    with np.errstate(all="ignore"):
-        for formula, is_relative in dict.fromkeys(arguments):
-            if isinstance(formula, sp.Expr) and model.depends_on_state(formula):
-                found += _Argument(model, formula, is_relative).landmarks()
+    for formula, is_relative in dict.fromkeys(arguments):
+        if isinstance(formula, sp.Expr) and model.depends_on_state(formula):
+            found += _Argument(model, formula, is_relative).landmarks()
     return found[found.distinct()]
 
 
@@ -215,14 +206,14 @@ class Equilibria:
 
     @property
     def stable(self) -> NDArray[np.bool_]:
-        """Which of them are wells."""
+        """Which zeros are wells."""
         traces = np.einsum("nii->n", self.jacobians)
-        return np.asarray((traces < 0) & (np.linalg.det(self.jacobians) > 0))
+        return (traces < 0) & (np.linalg.det(self.jacobians) > 0)
 
     @property
     def deviations(self) -> Array:
-        """As [2, n]. At a zero that is not stable they only give a scale."""
-        return np.asarray(np.sqrt(np.abs(np.einsum("nii->in", self.covariances))))
+        """The standard deviations, [2, n]. At a zero that is not stable they only give a scale."""
+        return np.sqrt(np.abs(np.einsum("nii->in", self.covariances)))
 
 
 class _Newton:
@@ -267,18 +258,18 @@ class _Newton:
         return points[:, Landmarks(points, _SAME * sizes + 1e-300).distinct()]
 
 
+@np.errstate(all="ignore")
 def find_equilibria(model: Model, landmarks: Landmarks) -> Equilibria:
     """The zeros that are reached from starts at every scale, and from around each landmark."""
     newton = _Newton(model)
     reach = np.where(np.isfinite(landmarks.widths), landmarks.widths, 0)
     offsets = np.random.default_rng(0).normal(size=(2, 1, 8)) * np.linspace(0, 1, 8)
     near = (landmarks.points[:, :, None] + reach[:, :, None] * offsets).reshape(2, -1)
-    with np.errstate(all="ignore"):
-        starts = np.c_[scattered(model, _NEWTON_STARTS, _DECADES), wrapped(model, near)]
-        found = newton.distinct(iterate(model, newton.step, starts))
-        if found.size:
-            spans = np.ptp(found, axis=1) + 10 * newton.linearised(found)[1].deviations.min(axis=1)
-            lines = np.linspace(found.min(axis=1) - spans, found.max(axis=1) + spans, _SIDE).T
-            starts = wrapped(model, np.reshape(np.meshgrid(*lines), (2, -1)))
-            found = newton.distinct(np.c_[found, iterate(model, newton.step, starts)])
-        return newton.linearised(found)[1]
+    starts = np.c_[scattered(model, _NEWTON_STARTS, _DECADES), wrapped(model, near)]
+    found = newton.distinct(_iterate(model, newton.step, starts))
+    if found.size:
+        spans = np.ptp(found, axis=1) + 10 * newton.linearised(found)[1].deviations.min(axis=1)
+        lines = np.linspace(found.min(axis=1) - spans, found.max(axis=1) + spans, _SIDE).T
+        starts = wrapped(model, np.reshape(np.meshgrid(*lines), (2, -1)))
+        found = newton.distinct(np.c_[found, _iterate(model, newton.step, starts)])
+    return newton.linearised(found)[1]

@@ -8,12 +8,18 @@ barriers of any height and coefficients with jumps cost no accuracy.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
+from scipy.special import exprel
 
+from linresp.expressions.numeric import OPERATIONS
+from linresp.model import Model
+from linresp.reference.boundaries import coefficients
 from linresp.reference.grid import Array
 
 _DEGREE = 16
@@ -21,6 +27,12 @@ _NODES = chebyshev.chebpts2(_DEGREE + 1)
 #: From the values at the nodes to the coefficients, and to the integrals up to each node.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _TO_PRIMITIVE = chebyshev.chebval(_NODES, chebyshev.chebint(_TO_SERIES.T, lbnd=-1)) / 2
+
+#: The three distances from which a tail is continued, in units of δ.
+_DISTANCES = np.array([1.0, 4.0, 16.0])
+_STRIDE = np.log(_DISTANCES[1])
+#: The relative error that rounding leaves in a formula, or in the place of its zero.
+_ROUNDING = 2e-15
 
 
 def nodes(edges: Array) -> Array:
@@ -47,8 +59,8 @@ def interpolate(values: Array, edges: Array, points: Array) -> Array:
     return np.asarray(chebyshev.chebval(local, (values @ _TO_SERIES)[panel].T, tensor=False))
 
 
-def flip(values: Array) -> Array:
-    """The same function, read from right to left."""
+def _flip(values: Array) -> Array:
+    """A function, read from right to left."""
     return values[..., ::-1, ::-1]
 
 
@@ -83,9 +95,9 @@ class Panels:
         return within + np.array(carried)[:, None], scale[:, None]
 
     def from_right(self, values: Array, exponent: Array) -> tuple[Array, Array]:
-        """The same integral from each node to the right end."""
-        mantissa, scale = Panels(self.widths[::-1]).from_left(flip(values), flip(exponent))
-        return flip(mantissa), flip(scale)
+        """Like `from_left`, but from each node to the right end."""
+        mantissa, scale = Panels(self.widths[::-1]).from_left(_flip(values), _flip(exponent))
+        return _flip(mantissa), _flip(scale)
 
 
 @dataclass(frozen=True)
@@ -145,7 +157,7 @@ class ScalarLaw:
         widths = np.roll(self.panels.widths, -cut)
         stack = np.roll([source, self.log_q, chi], -cut, axis=1)
         if tilt < 0:
-            widths, stack = widths[::-1], flip(stack)
+            widths, stack = widths[::-1], _flip(stack)
         panels, (source, log_q, chi) = Panels(widths), stack
         chi = chi - chi[-1, -1]
         ratio = _flux_ratio(panels, source, log_q)
@@ -186,3 +198,77 @@ def scalar_law(panels: Panels, slope: Array, diffusivity: Array, periodic: bool)
     log_q = log_q - log_q.max()
     log_q -= np.log(np.sum(np.exp(log_q) / diffusivity * panels.weights))
     return ScalarLaw(panels, periodic, diffusivity, potential, log_q)
+
+
+@dataclass(frozen=True)
+class BoundaryTail:
+    """Panels from `end + gap` to the boundary at `end`. Their `edges` are values of log(δ/d).
+
+    The density there goes as d^(ν − 1) at the distance d. With ν = 0.02, half of the mass lies
+    within 1e-15 of the boundary. So the panels stop at a distance δ, and go on in the coordinate
+    δ·log(d/δ), in which the boundary is infinitely far. There each function is continued as
+    A + B·d^α, or as its limit A + B·log d, from three of its values: Aitken's extrapolation.
+    """
+
+    end: float
+    gap: float
+    edges: Array
+
+    @classmethod
+    def beyond(cls, model: Model, end: float, cut: float, depth: float) -> BoundaryTail:
+        """The tail from `cut` on, until its mass has fallen by `depth` powers of e."""
+        gap = cut - end
+        drift, noise = coefficients(model, end + gap * _DISTANCES)
+        exponent = 1 + gap * drift[0] / noise[0] - np.log(noise[1] / noise[0]) / _STRIDE
+        # The mass falls slowly with depth, and the functions level off quickly.
+        shares = np.union1d(np.linspace(0, 1, int(depth)), 0.5 ** np.arange(32))
+        return cls(end, gap, shares * depth / abs(exponent))
+
+    @property
+    def points(self) -> Array:
+        """Where a function's values are needed."""
+        return self.end + self.gap * _DISTANCES
+
+    @property
+    def widths(self) -> Array:
+        """The panels' widths, from left to right."""
+        return abs(self.gap) * np.diff(self.edges)[:: -1 if self.gap > 0 else 1]
+
+    @property
+    def _depths(self) -> Array:
+        depths = nodes(self.edges)
+        return _flip(depths) if self.gap > 0 else depths
+
+    def _continued(self, values: Array, depths: Array) -> Array:
+        near, middle, far = np.moveaxis(values, -1, 0)[..., None, None]
+        ratio = (near - middle) / (middle - far)
+        rounding = _ROUNDING * (1 + abs(self.end / self.gap)) * np.abs(near)
+        varies = (np.abs(middle - far) > rounding) & (ratio > 0)
+        growth, strides = np.log(ratio), depths / _STRIDE
+        change = (near - middle) * ratio * strides * exprel(growth * strides) / exprel(growth)
+        return near + np.where(varies, change, 0)
+
+    def continued(self, values: Array, power: int) -> Array:
+        """f·(d/δ)^power on the panels, from the values of f at `points`."""
+        return self._continued(values * _DISTANCES**power, self._depths)
+
+    def _observed(self, model: Model, function: sp.Expr, depths: Array) -> Array:
+        """A polynomial in logarithms is continued part by part, since log² d is no power of d."""
+        is_power = function.is_Pow and function.exp.is_Integer
+        if function.has(sp.log) and (function.is_Add or function.is_Mul or is_power):
+            parts = (self._observed(model, part, depths) for part in function.args)
+            return OPERATIONS[type(function)](*parts)
+        return self._continued(model.evaluate([function], self.points[None]), depths)
+
+    def observed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
+        """The observables on the panels."""
+        return np.concatenate([self._observed(model, f, self._depths) for f in functions])
+
+    def missed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
+        """The gap between the observables and their continuations, as far as x can tell."""
+        blur = np.copysign(max(_ROUNDING * abs(self.end), np.finfo(float).tiny), self.gap)
+        depths = np.minimum(self._depths, np.log(abs(self.gap)) - np.log(2 * abs(blur)))
+        points = self.end + self.gap * np.exp(-depths)
+        guess = np.concatenate([self._observed(model, f, depths) for f in functions])
+        bounds = [model.evaluate(functions, points[None] + shift) for shift in (-blur, blur)]
+        return np.clip(guess, np.fmin(*bounds), np.fmax(*bounds)) - guess

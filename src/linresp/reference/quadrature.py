@@ -15,14 +15,18 @@ from linresp.methods.calculus import covariance_change
 from linresp.model import Model
 from linresp.model.sde import places
 from linresp.reference import panels
-from linresp.reference.boundaries import Interval, Tail, diffusivity, find_interval
-from linresp.reference.grid import Array, Axis, finite_values
+from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
+from linresp.reference.grid import Array, FourierAxis, finite_values
 from linresp.reference.landmarks import find_landmarks, switches
-from linresp.reference.panels import scalar_law
-from linresp.reference.projection import explicit_means, where_known
+from linresp.reference.panels import BoundaryTail, scalar_law
 from linresp.reference.refinement import ACCEPTABLE
-from linresp.reference.result import Stationary
-from linresp.reference.support import find_profile
+from linresp.reference.result import (
+    Quantity,
+    Stationary,
+    explicit_means,
+    stationary_from,
+    weight_rate,
+)
 
 _FIRST_PANELS = 512
 _MOST_PANELS = 60_000
@@ -45,13 +49,13 @@ def has_positive_noise(model: Model) -> bool:
     (period,) = model.periods
     if period is None:
         return True
-    points = Axis(0.0, period, 2**15, periodic=False).nodes[None]
+    points = FourierAxis(0.0, period, 2**15, periodic=False).nodes[None]
     (noise,) = finite_values(model, [diffusivity(model)], points, "the diffusion")
     return bool(noise.min() > 1e-6 * noise.max())
 
 
 def _expansions(model: Model) -> Array:
-    """As (forcing, end)."""
+    """How fast each forcing moves the lower and the upper wall outwards, as [forcing, end]."""
     speeds = [
         partial(place, variation.parameter) if variation.parameter else sp.S.Zero
         for variation in model.variations.values()
@@ -69,20 +73,18 @@ class _Sample:
         observables: Sequence[sp.Expr],
         what: str,
         edges: Array,
-        tails: Sequence[Tail] = (),
+        tails: Sequence[BoundaryTail] = (),
     ) -> None:
         (period,) = model.periods
         self.edges, self.tails = edges, tails
         #: The panels between the edges.
         first = sum(len(tail.widths) for tail in tails if tail.gap > 0)
         self.inner = slice(first, first + len(edges) - 1)
-        #: How fast each forcing moves the lower and the upper end outwards, if it is a wall.
         self.expansions = _expansions(model)
         nodes = panels.nodes(edges) % period if period else panels.nodes(edges)
         #: The nodes, and after them a row with each tail's points.
-        self.points = np.vstack([nodes, *(np.resize(t.points, nodes.shape[1]) for t in tails)])[
-            None
-        ]
+        rows = [np.resize(tail.points, nodes.shape[1]) for tail in tails]
+        self.points = np.vstack([nodes, *rows])[None]
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
         fields = [field[0] for field in model.forcings.values()]
@@ -211,7 +213,7 @@ def _resolve(
     return edges
 
 
-def _density(sample: _Sample) -> tuple[Array, Array]:
+def _density(sample: _Sample) -> tuple[tuple[Array], Array]:
     """The density on a uniform grid, fine enough for a plain sum to integrate it."""
     law, edges = sample.law, sample.edges
     if law.periodic:
@@ -221,12 +223,12 @@ def _density(sample: _Sample) -> tuple[Array, Array]:
         first, last = np.searchsorted(below, [1e-11, 1 - 1e-11])
         lower, length = edges[first], edges[min(last + 1, len(below))] - edges[first]
     for power in range(8, 17):
-        nodes = Axis(lower, length, 2**power, law.periodic).nodes
+        nodes = FourierAxis(lower, length, 2**power, law.periodic).nodes
         wrapped = (nodes - edges[0]) % length + edges[0] if law.periodic else nodes
         density = panels.interpolate(law.density[sample.inner], edges, wrapped)
         if abs(density.mean() * length - 1) < 1e-9:
             break
-    return nodes, density
+    return (nodes,), density
 
 
 def _agreed(fine: Array, coarse: Array) -> Array:
@@ -235,10 +237,8 @@ def _agreed(fine: Array, coarse: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def solve_by_quadrature(
-    model: Model, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
-) -> Stationary:
-    """`rates` holds |U|² for each forcing. The error comes from halved panels on a longer line."""
+def solve_by_quadrature(model: Model) -> Stationary:
+    """Solve in one variable. The error comes from halving the panels and lengthening the line."""
     (period,) = model.periods
     interval = Interval(0.0) if period else find_interval(model)
     landmarks = find_landmarks(model, model.expressions())
@@ -264,10 +264,12 @@ def solve_by_quadrature(
     edges = landmarks.crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
-        """On halved panels, and on a shorter line."""
+        """The functions on halved panels, and on a shorter line."""
 
         def sample(cuts: Array, depth: float) -> _Sample:
-            tails = [Tail.beyond(model, end, cuts[i], depth) for i, end in reflecting.items()]
+            tails = [
+                BoundaryTail.beyond(model, end, cuts[i], depth) for i, end in reflecting.items()
+            ]
             return _Sample(model, functions, what, cuts, tails)
 
         resolved = _resolve(model, functions, what, edges, interval)
@@ -285,21 +287,15 @@ def solve_by_quadrature(
         error = 2 * np.abs(value - earlier) + fine.rounding * size
         if not error <= ACCEPTABLE * size:
             raise RunError(f"The integral of {what} does not converge.")
-        return value, size, error
+        return value, error, size
 
-    fine, coarse = samples(observables, "the observables")
+    fine, coarse = samples(list(model.observables.values()), "the observables")
     (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
-    weight_variance = _agreed(
-        *(
-            sample.law.mean(sample.extended(model.evaluate(rates, sample.points)))
-            for sample in (fine, coarse)
-        )
-    )
-    variance = _agreed(variance, earlier[3])
-    swept = fine.swept(interval)
-    explicit = explicit_means(model, average)
-    law = fine.law
+    rates = [weight_rate(model, forcing) for forcing in model.forcings]
+    weights = [s.law.mean(s.extended(model.evaluate(rates, s.points))) for s in (fine, coarse)]
+    explicit, swept = explicit_means(model, average), fine.swept(interval)
     error = 2 * np.abs(response - earlier[1]) + fine.rounding * size + swept
+    mean_change, mean_size = np.abs(mean - earlier[0]), fine.law.mean(np.abs(fine.observables))
     is_swept = (swept > ACCEPTABLE * size) | (np.isinf(swept) & np.isfinite(mean)[:, None])
     for name, moves in zip(model.forcings, is_swept.T, strict=True):
         if moves.any():
@@ -307,7 +303,7 @@ def solve_by_quadrature(
                 f"Forcing {name!r} moves a boundary at which the density does not vanish fast "
                 "enough for the reference solver; measure the variable from that boundary."
             )
-    settled = np.abs(mean - earlier[0]) <= ACCEPTABLE * law.mean(np.abs(fine.observables))
+    settled = mean_change <= ACCEPTABLE * mean_size
     settled &= np.all((error <= ACCEPTABLE * size) & np.isfinite(size), axis=1)
     for name, good in zip(model.observables, settled, strict=True):
         if not good:
@@ -316,17 +312,9 @@ def solve_by_quadrature(
                 "the law's tails, or it, a forcing or a coefficient is too singular"
                 f"{' at a boundary' if reflecting else ''}."
             )
-    nodes, density = _density(fine)
-    direct = explicit["direct"]
-    return Stationary(
-        response=response + direct.value,
-        response_error=error + direct.error,
-        mean=mean,
-        mean_error=np.abs(mean - earlier[0]) + fine.rounding * law.mean(np.abs(fine.observables)),
-        asymptotic_variance=variance,
-        weight_variance=weight_variance,
-        axes=(nodes,),
-        density=density,
-        direct=direct.value,
-        unsaid=where_known(explicit["unsaid"]),
-    )
+    found = {
+        "mean": Quantity(mean, mean_change + fine.rounding * mean_size, mean_size),
+        "response": Quantity(response, error, size),
+        **explicit,
+    }
+    return stationary_from(found, _agreed(variance, earlier[3]), _agreed(*weights), *_density(fine))

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy as sp
 
 from linresp.errors import RunError
-from linresp.methods.calculus import covariance
-from linresp.model import Model
-from linresp.reference.grid import Array, Axis, Grid, odd, operator_terms
+from linresp.reference.grid import Array, FourierAxis, FourierGrid, odd
+from linresp.reference.result import Quantity, compare
 
 #: Errors relative to a quantity's natural size: the aim, and the most that is ever returned.
 TOLERANCE = 1e-9
@@ -25,8 +23,6 @@ _COSTLY_NODES = 2000
 _LARGE_NODES = 10_000
 _MOST_WIDENINGS = 6
 _MOST_LEVELS = 24
-#: The change between two grids is multiplied by this, in case convergence is slow.
-_SAFETY = 3
 
 
 class UnsolvedError(RunError):
@@ -34,23 +30,7 @@ class UnsolvedError(RunError):
 
 
 @dataclass(frozen=True)
-class Quantity:
-    """Values, their natural size, and the error that comparing two grids would not reveal."""
-
-    value: Array
-    scale: Array
-    error: Array
-    #: Refined for only while that is cheap. The caller must look at its error.
-    optional: bool = False
-
-    @property
-    def doubt(self) -> Array:
-        """The error, which for a value of 0 is at least its rounding."""
-        return self.error + 1e-13 * self.scale
-
-
-@dataclass(frozen=True)
-class Level:
+class GridSolution:
     """The solution on one grid.
 
     Attributes:
@@ -60,7 +40,7 @@ class Level:
         sharp: the axes along which the transients start from a point.
     """
 
-    grid: Grid
+    grid: FourierGrid
     measures: Array
     quantities: dict[str, Quantity]
     rounding: float
@@ -68,7 +48,7 @@ class Level:
     sharp: tuple[int, ...] = ()
 
 
-def _tails(level: Level) -> list[float]:
+def _tails(level: GridSolution) -> list[float]:
     """For each axis, the largest Fourier coefficient among its highest modes."""
     grid = level.grid
     axes = range(1, len(grid.axes) + 1)
@@ -79,7 +59,7 @@ def _tails(level: Level) -> list[float]:
     ]
 
 
-def _widenings(level: Level, index: int, tail: float) -> list[float]:
+def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
     """By what share of its length to move each end of a cut; 0 where no mass reaches it."""
     axis = level.grid.axes[index]
     if axis.periodic:
@@ -107,7 +87,7 @@ def _widenings(level: Level, index: int, tail: float) -> list[float]:
     return np.where(ends > max(_CONTAINED, min(tail, 0.05)), shares, 0.0).tolist()
 
 
-def _growths(level: Level, tails: list[float], change: float) -> list[float]:
+def _growths(level: GridSolution, tails: list[float], change: float) -> list[float]:
     """By what factor to refine each axis."""
     worst = max(tails)
     if worst < min(change, 1e-5) / 100:
@@ -117,48 +97,21 @@ def _growths(level: Level, tails: list[float], change: float) -> list[float]:
     return [1 if tail < max(worst / 100, 1e-12) else 1.2 if tail < 1e-5 else 1.4 for tail in tails]
 
 
-def _next_axis(axis: Axis, growth: float, widenings: list[float]) -> Axis:
+def _next_axis(axis: FourierAxis, growth: float, widenings: list[float]) -> FourierAxis:
     # Every axis and every cut changes a little, so that no error is common to two levels.
     below, above = (0.0 if axis.periodic else max(share, 0.015) for share in widenings)
     stretch = 1 + below + above
     size = odd(max(axis.size + 2, axis.size * max(growth, stretch)))
-    return Axis(axis.lower - below * axis.length, axis.length * stretch, size, axis.periodic)
+    return FourierAxis(axis.lower - below * axis.length, axis.length * stretch, size, axis.periodic)
 
 
-def compare(
-    found: dict[str, Quantity], previous: dict[str, Quantity], rounding: float, least: float = 0.0
-) -> tuple[dict[str, Quantity], float, float]:
-    """The quantities with their full errors, and the largest required and optional changes.
-
-    The changes are relative, as are `rounding` and the `least` change that is believed.
-    """
-    quantities, changes = {}, np.zeros(2)
-    for name, quantity in found.items():
-        earlier = previous[name]
-        change = np.abs(quantity.value - earlier.value)
-        floor = quantity.error + (rounding + 1e-13) * quantity.scale
-        # A finer grid would not reduce the part that is quadrature or rounding error.
-        excess = np.max((change - floor - earlier.error) / (quantity.scale + 1e-300), initial=least)
-        # One entry's change may be small by chance, so each gets at least the worst one's share.
-        error = floor + _SAFETY * np.maximum(change, excess * quantity.scale)
-        quantities[name] = replace(quantity, error=error)
-        kind = int(quantity.optional)
-        changes[kind] = np.maximum(changes[kind], excess)
-    return quantities, changes[0], changes[1]
-
-
-def _compare(level: Level, previous: Level) -> tuple[Level, float, float]:
-    cut = 0 if all(axis.periodic for axis in level.grid.axes) else _CONTAINED
-    quantities, change, optional = compare(
-        level.quantities, previous.quantities, level.rounding + cut
-    )
-    return replace(level, quantities=quantities), change, optional
-
-
-def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: str) -> Level:
+def refine(
+    solve: Callable[[FourierGrid], GridSolution], grid: FourierGrid, most_nodes: int, causes: str
+) -> GridSolution:
     """The converged solution, with errors. Otherwise a RunError, which ends with `causes`."""
     previous, best, best_change = None, None, ACCEPTABLE
     widened, reason = 0, f"the limit is {most_nodes}"
+    is_torus = all(axis.periodic for axis in grid.axes)
     for _ in range(_MOST_LEVELS):
         if grid.size > most_nodes:
             break
@@ -176,15 +129,17 @@ def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: 
                 break
         elif previous is not None and max(tails) >= _RESOLVED:
             # At a large step the law can be singular, while its smooth averages still converge.
-            if all(axis.periodic for axis in grid.axes) and level.rounding < TOLERANCE:
-                compared, *changes = _compare(level, previous)
+            if is_torus and level.rounding < TOLERANCE:
+                found, *changes = compare(level.quantities, previous, level.rounding)
                 if max(changes) < TOLERANCE:
-                    return compared
+                    return replace(level, quantities=found)
         elif previous is not None:
             if not level.rounding < 10 * ACCEPTABLE:
                 reason = "relaxation is too slow to resolve in double precision"
                 break
-            compared, change, optional = _compare(level, previous)
+            cut = 0 if is_torus else _CONTAINED
+            found, change, optional = compare(level.quantities, previous, level.rounding + cut)
+            compared = replace(level, quantities=found)
             if grid.size > _COSTLY_NODES:
                 large = grid.size > _LARGE_NODES and len(grid.axes) == 2
                 if change < (1000 if large else 100) * TOLERANCE:
@@ -194,8 +149,10 @@ def refine(solve: Callable[[Grid], Level], grid: Grid, most_nodes: int, causes: 
             if change < max(best_change, TOLERANCE):
                 best, best_change = compared, change
             change = max(change, optional / 100)
-        previous = level
-        grid = Grid(tuple(map(_next_axis, grid.axes, _growths(level, tails, change), widenings)))
+        previous = level.quantities
+        grid = FourierGrid(
+            tuple(map(_next_axis, grid.axes, _growths(level, tails, change), widenings))
+        )
     if best is None:
         raise UnsolvedError(
             f"The reference solver did not converge at {grid} nodes ({reason}): {causes}."
@@ -209,31 +166,6 @@ def not_confined(name: str) -> RunError:
         f"No interval holds the law of {name}: there is no stationary law, or its tails are too "
         f"heavy for the reference solver. If {name} is an angle, list it under `periodic`."
     )
-
-
-def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
-    """Roughly each function's standard deviation, and never lost in the rounding of its mean."""
-    values = np.nan_to_num(model.evaluate(functions, points), posinf=0, neginf=0)
-    weights = np.abs(law) / np.abs(law).sum()
-    mean = values @ weights
-    return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
-
-
-def fast_response(model: Model, points: Array, law: Array, spacings: Array) -> Array:
-    """For each forcing, the mass that it would move if the law relaxed at its fastest rate."""
-    widths = spread(model, model.state, points - (points @ law)[:, None], law)
-    widths += spacings
-
-    def typical(field: Sequence[sp.Expr]) -> Array:
-        return np.abs(np.nan_to_num(model.evaluate(field, points))) @ (np.abs(law) + 1e-16)
-
-    noise = typical([covariance(model, i, i) for i in range(model.dimension)])
-    rate = np.sum(typical(model.drift) / widths + noise / widths**2)
-    speeds = [
-        np.sum(typical(list(terms.values())) / [widths[list(axes)].prod() for axes in terms])
-        for terms in (operator_terms(model, forcing) for forcing in model.forcings)
-    ]
-    return np.array(speeds) / rate + 1e-300
 
 
 def rounding_error(norm: float, sources: Array, solutions: Array) -> float:

@@ -2,12 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
 
 from linresp.errors import InputError, RunError
+from linresp.expressions.differential import TINY
 from linresp.expressions.entrywise import count_terms
 from linresp.model import Model
-from linresp.reference.gridded import require_a_grid, solve_on_a_grid
+from linresp.model.sde import MOVES_A_WALL
+from linresp.model.variation import SWITCHES_ON_NOISE
+from linresp.reference.barriers import Plane, find_survey, solve_by_elements
+from linresp.reference.collocation import MOST_NODES, solve_by_collocation
+from linresp.reference.grid import (
+    coefficient_entries,
+    noise_changes,
+    written_point,
+)
+from linresp.reference.landmarks import (
+    Equilibria,
+    Landmarks,
+    find_equilibria,
+    find_landmarks,
+    wrapped,
+)
 from linresp.reference.lyapunov import (
     MOST_VARIABLES,
     count_variables,
@@ -15,15 +36,141 @@ from linresp.reference.lyapunov import (
     predicted_seconds,
     solve_linear,
 )
-from linresp.reference.result import Stationary
+from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
+from linresp.reference.refinement import UnsolvedError
+from linresp.reference.result import Stationary, split_observables
+
+#: A well whose density is this many powers of e below the peak holds less than a grid's cut.
+_NEGLIGIBLE = 23.0
+#: The nodes to the width of a feature that a grid cannot miss.
+_RESOLVED = 2.0
+#: Shares of the way from one well to another, crowded at the second, which may be narrow.
+_WAY = 1 - np.r_[np.geomspace(1, 1e-9, 8000), 0]
+_WALLS_NEED = (
+    "With walls, the reference solver needs one or two variables, each with a noise of its own; "
+    "use `linresp estimate`."
+)
+#: In kT. Past this barrier, collocation has too few digits to stand in for the elements.
+_HIGH_BARRIER = 22.0
+#: Where b/D is this many times the slope of the law, elements are slower than collocation.
+_FAST_FLOW = 6.0
 
 #: A grid needs the loops written out, and SymPy then takes about this long over each term.
 _SECONDS_A_TERM = 0.02
 
 
+def _require_wells_seen(
+    model: Model, landmarks: Landmarks, equilibria: Equilibria, result: Stationary
+) -> None:
+    """Refuse if a well that may hold mass lies outside the grid, or between its nodes.
+
+    Its depth comes from ∇log p = −C⁻¹J⁻¹b, with the covariance and the Jacobian of the main well.
+    That is exact for a particle in a potential, with or without inertia, and else a guess.
+    """
+    wells, unseen = equilibria.points, np.zeros_like(equilibria.stable)
+    for i, axis in enumerate(result.axes):
+        spacing = axis[1] - axis[0]
+        # Without a narrow feature, even a sharp well has slopes that the nodes feel.
+        if np.any(landmarks.widths[i] < _RESOLVED * spacing):
+            unseen |= equilibria.deviations[i] < spacing / _RESOLVED
+        if model.periods[i] is None:
+            unseen |= (wells[i] < axis[0]) | (wells[i] > axis[-1])
+    seen = np.flatnonzero(equilibria.stable & ~unseen)
+    cells = [np.searchsorted(a[:-1], row) for a, row in zip(result.axes, wells, strict=True)]
+    for well in wells.T[equilibria.stable & unseen]:
+        if seen.size:
+            main = seen[result.density[tuple(cells)][seen].argmax()]
+            gap = well - wells[:, main]
+            drift = model.evaluate(
+                model.drift, wrapped(model, wells[:, [main]] + np.outer(gap, _WAY))
+            )
+            pull = np.linalg.solve((equilibria.jacobians @ equilibria.covariances)[main], drift)
+            # Past a point where the drift is undefined, the well is out of reach.
+            if not np.trapezoid(gap @ pull, _WAY) < _NEGLIGIBLE:
+                continue
+        raise RunError(
+            f"The drift has a well at {written_point(model, well)}, which is too narrow or too "
+            "remote for the reference solver's grid; use `linresp estimate`."
+        )
+
+
+@np.errstate(all="ignore")
+def _solve_in_two_variables(model: Model) -> Stationary:
+    """Use spectral elements if both variables have noise, and collocation for what they leave.
+
+    Collocation is the quicker round one well in a fast flow, so there it goes first.
+    """
+    smooth = not model.walls and all(map(model.is_smooth, coefficient_entries(model)))
+    landmarks = find_landmarks(model, model.expressions())
+    equilibria = find_equilibria(model, landmarks)
+    plane, barrier, failure = Plane.find(model, equilibria), 0.0, None
+
+    def collocate() -> Stationary:
+        if failure or model.walls:
+            raise failure or InputError(_WALLS_NEED)
+        result = solve_by_collocation(model)
+        _require_wells_seen(model, landmarks, equilibria, result)
+        return result
+
+    if plane is None or not (smooth or plane.follows_switches()):
+        return collocate()
+    if smooth and equilibria.stable.sum() <= 1 and plane.stirring(equilibria) > _FAST_FLOW:
+        try:
+            return collocate()
+        except RunError as error:
+            failure = error
+    try:
+        survey = find_survey(plane, equilibria, landmarks)
+        barrier = survey.barrier
+        return solve_by_elements(survey, landmarks)
+    except UnsolvedError as error:
+        if barrier > _HIGH_BARRIER or not smooth:
+            raise RunError(
+                f"The reference solver cannot resolve this law: {error}; use `linresp estimate`."
+            ) from None
+    return collocate()
+
+
+def _require_a_grid(model: Model) -> None:
+    """Refuse what the model's form alone shows that no grid can take."""
+    # The root in σ cancels the one that divides δσ, unless that one was guarded against 0.
+    cancels = not sp.Tuple(*noise_changes(model)).has(TINY)
+    followed = {MOVES_A_WALL: model.dimension != 2, SWITCHES_ON_NOISE: cancels}
+    for forcing, variation in model.variations.items():
+        if not followed.get(variation.moved_jump):
+            model.require_derivatives("the reference solver", forcing)
+    if model.dimension not in MOST_NODES:
+        raise InputError(
+            f"The reference solver takes linear models, and others of up to {max(MOST_NODES)} "
+            f"variables, but this one has {model.dimension}; use `linresp estimate`."
+        )
+    if model.walls and (model.dimension > 2 or not all(model.noise_rows)):
+        raise InputError(_WALLS_NEED)
+    if model.dimension == 3 and None in model.periods:
+        raise InputError(
+            "In three variables the reference solver needs all of them periodic, or a linear "
+            "model; use `linresp estimate`."
+        )
+
+
+def solve_on_a_grid(model: Model) -> Stationary:
+    """Solve the Fokker–Planck equation of a small model, and its derivative in ε."""
+    _require_a_grid(model)
+    model = model.written_out("The reference solver")
+    constants, rests = split_observables(model)
+    model = model.altered(observables=dict(zip(model.observables, rests, strict=True)))
+    if model.dimension == 1 and has_positive_noise(model):
+        result = solve_by_quadrature(model)
+    elif model.dimension == 2:
+        result = _solve_in_two_variables(model)
+    else:
+        result = solve_by_collocation(model)
+    return replace(result, mean=result.mean + constants)
+
+
 def _fits_a_grid(model: Model) -> bool:
     try:
-        require_a_grid(model)
+        _require_a_grid(model)
     except InputError:
         return False
     return True
@@ -47,10 +194,7 @@ def solve_stationary(model: Model) -> Stationary:
         return solve_linear(model)
     try:
         return solve_on_a_grid(model)
-    except (InputError, RunError) as refusal:
-        if not is_linear(model):
-            raise
-        try:
+    except (InputError, RunError):
+        with contextlib.suppress(InputError, RunError):
             return solve_linear(model)
-        except (InputError, RunError):
-            raise refusal from None
+        raise

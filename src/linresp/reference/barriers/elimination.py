@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from linresp.reference.grid import Array
 from linresp.reference.refinement import UnsolvedError
@@ -64,7 +64,7 @@ class StoppedProcess:
 
     def occupation(self, sources: Array) -> Array:
         """The measures that these sources [row, node] keep up, when the pins absorb."""
-        return np.asarray(self._factors.solve((sources * self._free).T, "T").T)
+        return self._factors.solve((sources * self._free).T, "T").T
 
     @property
     def rounding(self) -> float:
@@ -72,12 +72,12 @@ class StoppedProcess:
         return float(np.abs(self.committors.sum(axis=0) - 1).max())
 
 
-def solve_chain(rates: Array, changes: Array) -> tuple[Array, Array, float]:
+def solve_chain(rates: Array, changes: ArrayLike = ()) -> tuple[Array, Array, float]:
     """A small chain's law, its derivative along each of `changes`, and its slowest time.
 
     The diagonals are never read. The derivatives are right up to a multiple of the law.
     """
-    rates, changes = rates.copy(), changes.copy()
+    rates, changes = rates.copy(), np.array(changes).reshape(-1, *rates.shape)
     left, steps, slowest = np.arange(len(rates)), [], 0.0
     while len(left) > 1:
         np.fill_diagonal(rates, 0)

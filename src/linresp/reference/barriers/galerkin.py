@@ -18,9 +18,8 @@ from linresp.reference.barriers.elimination import (
     generator_from,
     solve_chain,
 )
-from linresp.reference.barriers.mesh import Basis, Mesh, basis_of
-from linresp.reference.barriers.plane import bisect
-from linresp.reference.grid import Array, finite_values
+from linresp.reference.barriers.mesh import LagrangeBasis, Mesh, basis_of
+from linresp.reference.grid import Array, bisect, finite_values, gauss_rule, product_points
 from linresp.reference.landmarks import switches
 from linresp.reference.refinement import UnsolvedError
 
@@ -41,7 +40,7 @@ _PANEL_POINTS = 4
 _BISECTIONS = 22
 
 
-def _templates(basis: Basis) -> Array:
+def _templates(basis: LagrangeBasis) -> Array:
     """The form on the unit square for a unit of b₁, b₂, D₁₁, D₁₂ and D₂₂, as [term, node, node]."""
     dx, dy = basis.derivatives
     wx, wy = (basis.weights[:, None] * derivative for derivative in basis.derivatives)
@@ -61,7 +60,7 @@ class Galerkin:
         rounding: the relative error that the elimination may have left.
     """
 
-    def __init__(self, mesh: Mesh, basis: Basis) -> None:
+    def __init__(self, mesh: Mesh, basis: LagrangeBasis) -> None:
         self.mesh, self.basis = mesh, basis
         self.points = mesh.points(basis.nodes)
         self.weights = np.outer(mesh.widths.prod(axis=0), basis.weights)
@@ -72,7 +71,7 @@ class Galerkin:
         self._exits = np.abs(factors).sum(axis=0) * basis.weights / np.sqrt(basis.weights[0])
         condensed = self._condense(factors)
         sources, targets = np.broadcast_arrays(self._numbers[:, :, None], self._numbers[:, None])
-        generator = generator_from(condensed.ravel(), sources.ravel(), targets.ravel(), self._size)
+        generator = generator_from(condensed, sources, targets, self._size)
         self._stopped = stopped = StoppedProcess(generator, self._pins())
         # Far from 0, the nodes' own places are rounded too.
         self.rounding = stopped.rounding + 1e-15 * np.max(np.abs(mesh.corners) / mesh.widths)
@@ -81,7 +80,7 @@ class Galerkin:
         self._occupations = occupations / totals[:, None, None]
         self._committors = self._extend(stopped.committors, self._leaving.swapaxes(1, 2))
         self._rates = stopped.rates / totals[:, None]
-        self._shares, _, self._slowest = solve_chain(self._rates, self._rates[None][:0])
+        self._shares, _, self._slowest = solve_chain(self._rates)
         self.density = np.tensordot(self._shares, self._occupations, 1)
 
     def _factors(self, forcing: str | None = None) -> Array:
@@ -124,13 +123,12 @@ class Galerkin:
         others = sorted((p for p in others if p.barrier > _SHALLOW), key=lambda p: -p.barrier)
         cells = [peak.node for peak in (highest, *others[:_MOST_PINS])]
         elements, places = self.mesh.locate(self.mesh.survey.volumes.points[:, cells])
-        square = np.meshgrid(self.basis.nodes, self.basis.nodes, indexing="ij")
-        nodes = np.reshape(square, (2, 1, -1))[:, :, self.basis.on_edge]
+        nodes = product_points(self.basis.nodes, self.basis.nodes)[:, None, self.basis.on_edge]
         nearest = np.sum((nodes - places[:, :, None]) ** 2, axis=0).argmin(axis=1)
         return np.unique(self._numbers[elements, nearest][elements >= 0])
 
     def _extend(self, rows: Array, inward: Array) -> Array:
-        """From values on the edges to values at all nodes."""
+        """The values at all nodes, from those on the edges."""
         values = np.empty((len(rows), *self.weights.shape))
         values[..., self.basis.on_edge] = on_edges = rows[:, self._numbers]
         values[..., ~self.basis.on_edge] = _times(on_edges, inward)
@@ -144,7 +142,7 @@ class Galerkin:
         result = self._extend(self._stopped.occupation(np.array(gathered)), self._entering)
         result[..., ~edge] += _times(sources[..., ~edge], self._inverses)
         result += np.tensordot(solve_chain(self._rates, changes)[1], self._occupations, 1)
-        return np.asarray(result - np.tensordot(result, self.weights)[:, None, None] * self.density)
+        return result - np.tensordot(result, self.weights)[:, None, None] * self.density
 
     def shift(self, forcing: str) -> Array:
         """∂p/∂ε. Each well's flux into each other is kept apart, since their sum cancels."""
@@ -153,7 +151,7 @@ class Galerkin:
             if factor.any():
                 loads += (self._occupations * factor) @ template
         changes = np.tensordot(loads, self._committors, ([1, 2], [1, 2]))
-        return np.asarray(self._solve(np.tensordot(self._shares, loads, 1)[None], changes[None])[0])
+        return self._solve(np.tensordot(self._shares, loads, 1)[None], changes[None])[0]
 
     def relaxed(self, sources: Array) -> Array:
         """The time integrals of what becomes of measures [row, element, node] of zero mass."""
@@ -168,14 +166,6 @@ class Galerkin:
         return float(flux * self._slowest)
 
 
-@functools.cache
-def _rule(points: int, panels: int = 1) -> tuple[Array, Array]:
-    """A composite Gauss rule on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    places = np.add.outer(np.arange(panels), (nodes + 1) / 2).ravel() / panels
-    return places, np.tile(weights, panels) / (2 * panels)
-
-
 def _legendre(places: Array) -> Array:
     return np.asarray(np.polynomial.legendre.legvander(2 * places - 1, _DEGREE))
 
@@ -183,7 +173,7 @@ def _legendre(places: Array) -> Array:
 @functools.cache
 def _tested(points: int, panels: int = 1) -> tuple[Array, Array]:
     """A rule's places, and the matrix that takes values there to moments."""
-    places, weights = _rule(points, panels)
+    places, weights = gauss_rule(points, panels)
     return places, _legendre(places) * weights[:, None]
 
 
@@ -212,7 +202,7 @@ class Integrand:
 
     def _values(self, points: Array) -> Array:
         model, states = self._mesh.plane.model, self._mesh.plane.states(points)
-        return np.asarray(finite_values(model, [self._function], states, self._what)[0])
+        return finite_values(model, [self._function], states, self._what)[0]
 
     def _branches(self, points: Array) -> NDArray[np.bool_]:
         return self._mesh.plane.evaluate(self._switches, points) > 0
@@ -224,7 +214,7 @@ class Integrand:
 
         def points(across: Array, along: Array) -> Array:
             square = np.array(np.broadcast_arrays(across, along))[:: 1 if axis else -1]
-            return self._mesh.placed(square.reshape(2, 1, -1), [element]).reshape(square.shape)
+            return self._mesh.placed(square.reshape(2, -1), [element]).reshape(square.shape)
 
         ends = self._branches(points(places[:, None], np.linspace(0, 1, count + 1)))
         lines, panels = np.nonzero(np.diff(ends).any(axis=0))
@@ -233,27 +223,26 @@ class Integrand:
         sums = values.reshape(len(places), -1) @ tests
 
         def is_before(middle: Array) -> NDArray[np.bool_]:
-            same = self._branches(points(places[lines], middle)) == ends[:, lines, panels]
-            return np.asarray(same.all(axis=0))
+            return (self._branches(points(places[lines], middle)) == ends[:, lines, panels]).all(0)
 
         if lines.size:
             lower, upper = panels / count, (panels + 1) / count
             cut = bisect(is_before, lower, upper, _BISECTIONS)
-            nodes, shares = _rule(_PANEL_POINTS)
+            nodes, shares = gauss_rule(_PANEL_POINTS)
             for first, length in ((lower, cut - lower), (cut, upper - cut)):
                 along = first[:, None] + np.outer(length, nodes)
                 parts = self._values(points(places[lines, None], along)) * np.outer(length, shares)
                 np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, _legendre(along)))
-        return np.asarray(line_tests.T @ sums if axis else sums.T @ line_tests)
+        return line_tests.T @ sums if axis else sums.T @ line_tests
 
-    def loads(self, basis: Basis) -> Array:
-        """As [rule, element, node], the integrals against the basis."""
+    def loads(self, basis: LagrangeBasis) -> Array:
+        """The integrals against the basis, [rule, element, node]."""
         size = basis.degree + 1
 
         def nodal(moments: Array) -> Array:
-            return np.asarray(basis.series.T @ moments[..., :size, :size] @ basis.series)
+            return basis.series.T @ moments[..., :size, :size] @ basis.series
 
         loads = np.repeat(nodal(self._moments)[None], len(_PANELS), axis=0)
         loads[:, self._rough] = nodal(self._rough_moments)
         areas = self._mesh.widths.prod(axis=0)
-        return np.asarray(loads.reshape(len(_PANELS), len(areas), -1) * areas[:, None])
+        return loads.reshape(len(_PANELS), len(areas), -1) * areas[:, None]

@@ -7,7 +7,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import sympy as sp
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.special import roots_jacobi
@@ -15,7 +14,7 @@ from scipy.special import roots_jacobi
 from linresp.reference.barriers.elimination import Indices
 from linresp.reference.barriers.plane import Spacing
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, product_points
 from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import UnsolvedError
 
@@ -35,7 +34,7 @@ _SCAN = 4097
 _INSIDE = 1e-11
 
 
-class Basis:
+class LagrangeBasis:
     """The Lagrange polynomials of one degree on [0, 1], and their products, row by row.
 
     Attributes:
@@ -61,7 +60,7 @@ class Basis:
 
     def at(self, places: Array) -> Array:
         """The polynomials' values at places in [0, 1], as [place, node]."""
-        return np.asarray(legendre.legvander(2 * places - 1, self.degree) @ self.series)
+        return legendre.legvander(2 * places - 1, self.degree) @ self.series
 
     def tails(self, values: Array) -> Array:
         """For values [..., node], the size of the two highest coefficients along each axis."""
@@ -71,9 +70,9 @@ class Basis:
 
 
 @functools.cache
-def basis_of(degree: int) -> Basis:
+def basis_of(degree: int) -> LagrangeBasis:
     """The basis of this degree, built once."""
-    return Basis(degree)
+    return LagrangeBasis(degree)
 
 
 class Mesh:
@@ -89,16 +88,12 @@ class Mesh:
         self.survey, self.plane, self.edges = survey, survey.volumes.plane, edges
         depths = np.where(survey.region, survey.depths, np.inf).reshape(survey.volumes.shape)
         for ends, cuts in zip(edges, survey.volumes.edges, strict=True):
-            firsts, lasts = (
-                np.searchsorted(cuts, ends[:-1], "right"),
-                np.searchsorted(cuts, ends[1:]),
-            )
-            depths = np.array(
-                [depths[a - 1 : b].min(axis=0) for a, b in zip(firsts, lasts, strict=True)]
-            ).T
+            firsts = np.searchsorted(cuts, ends[:-1], "right") - 1
+            spans = map(slice, firsts, np.searchsorted(cuts, ends[1:]))
+            depths = np.array([depths[span].min(axis=0) for span in spans]).T
         # Where a noise vanishes the mesh ends, and the flux onto that cut counts as an error.
         corners = np.array(np.meshgrid(*edges, indexing="ij"))
-        is_sound = np.all(np.einsum("ii...->i...", self.plane.coefficients(corners)[1]) > 0, axis=0)
+        is_sound = np.all(self.plane.diffusivities(corners) > 0, axis=0)
         is_sound = is_sound[1:] & is_sound[:-1]
         self.cells = np.array(np.nonzero(np.isfinite(depths) & is_sound[:, 1:] & is_sound[:, :-1]))
         self.depths, self.size = depths[tuple(self.cells)], self.cells.shape[1]
@@ -110,14 +105,14 @@ class Mesh:
         self.widths = np.array([np.diff(e)[i] for e, i in zip(edges, self.cells, strict=True)])
 
     def placed(self, square: Array, chosen: list[int] | slice = slice(None)) -> Array:
-        """Points [axis, 1, node] of the unit square in some elements, as [axis, element, node]."""
+        """Points [axis, node] of the unit square in some elements, as [axis, element, node]."""
         corners, widths = self.corners[:, chosen, None], self.widths[:, chosen, None]
         inside = _INSIDE + 1e-15 * np.abs(corners) / widths
-        return np.asarray(corners + widths * square.clip(inside, 1 - inside))
+        return corners + widths * square[:, None].clip(inside, 1 - inside)
 
     def points(self, places: Array) -> Array:
         """In every element, the product of these places in [0, 1] with themselves."""
-        return self.placed(np.reshape(np.meshgrid(places, places, indexing="ij"), (2, 1, -1)))
+        return self.placed(product_points(places, places))
 
     def locate(self, points: Array) -> tuple[Indices, Array]:
         """The element of each point, or −1 if it has none, and its place in that element."""
@@ -127,8 +122,8 @@ class Mesh:
         elements = np.pad(self._numbers, 1, constant_values=-1)[tuple(cells)]
         return elements, (points - self.corners[:, elements]) / self.widths[:, elements]
 
-    def edge_nodes(self, basis: Basis) -> Indices:
-        """As [element, node on its edge], numbers that neighbours share."""
+    def edge_nodes(self, basis: LagrangeBasis) -> Indices:
+        """Number the nodes on the edges, [element, node], so that neighbours share them."""
         local = np.divmod(np.flatnonzero(basis.on_edge), basis.degree + 1)
         lines = [basis.degree * i[:, None] + j for i, j in zip(self.cells, local, strict=True)]
         counts = [
@@ -138,12 +133,10 @@ class Mesh:
         flat = np.ravel_multi_index(lines, counts, mode="wrap")
         return np.unique(flat, return_inverse=True)[1].reshape(self.size, -1)
 
-    def on_cut(self, basis: Basis) -> NDArray[np.bool_]:
-        """As [element, node], where the mesh ends although the plane goes on."""
-        model, cut = (
-            self.plane.model,
-            np.zeros((self.size, basis.degree + 1, basis.degree + 1), bool),
-        )
+    def on_cut(self, basis: LagrangeBasis) -> NDArray[np.bool_]:
+        """Which nodes [element, node] lie where the mesh ends although the plane goes on."""
+        model, side = self.plane.model, basis.degree + 1
+        cut = np.zeros((self.size, side, side), bool)
         for axis, (end, step) in itertools.product(range(2), [(0, -1), (-1, 1)]):
             beyond = np.roll(self._numbers, -step, axis) < 0
             if not model.periods[axis]:
@@ -152,10 +145,10 @@ class Mesh:
         return cut.reshape(self.size, -1)
 
     def halved(self) -> Mesh | None:
-        """With the intervals cut in two on which b or D is rough; None if there are none."""
+        """The mesh with each interval halved on which b or D is rough; None if there is none."""
         basis = basis_of(_TRIAL_DEGREE)
         points = self.points(basis.nodes)
-        noise = np.einsum("ii...->i...", self.plane.coefficients(points)[1])
+        noise = self.plane.diffusivities(points)
         values = np.array([self.plane.slopes(points) * self.widths[:, :, None], np.log(noise)])
         if not np.isfinite(values).all():
             raise UnsolvedError("the law comes too close to where b or σ is singular")
@@ -167,7 +160,7 @@ class Mesh:
         return Mesh(self.survey, edges) if rough.any() else None
 
 
-def _edges(survey: Survey, marks: Landmarks, functions: Sequence[sp.Expr], axis: int) -> Array:
+def _edges(survey: Survey, marks: Landmarks, axis: int) -> Array:
     volumes, plane = survey.volumes, survey.volumes.plane
     period, cuts = plane.model.periods[axis], volumes.edges[axis]
     held = np.flatnonzero(survey.region.reshape(volumes.shape).any(axis=1 - axis))
@@ -175,7 +168,8 @@ def _edges(survey: Survey, marks: Landmarks, functions: Sequence[sp.Expr], axis:
     places = np.r_[volumes.nodes[axis], marks.points[axis]]
     sizes = np.r_[_RISE * survey.scales(axis), _SPAN * marks.widths[axis]]
     spacing, largest = Spacing(places, sizes, _GROWTH, period), (upper - lower) / _LEAST_INTERVALS
-    breaks = np.r_[lower, plane.breaks(functions, axis, np.linspace(lower, upper, _SCAN))]
+    scan = np.linspace(lower, upper, _SCAN)
+    breaks = np.r_[lower, plane.breaks(plane.model.expressions(), axis, scan)]
     # Two switches at one place may differ by rounding.
     breaks = np.r_[breaks[np.diff(breaks, append=upper) > _INSIDE * (upper - lower)], upper]
     breaks[0] = lower
@@ -183,10 +177,10 @@ def _edges(survey: Survey, marks: Landmarks, functions: Sequence[sp.Expr], axis:
     return np.unique(np.concatenate(pieces))
 
 
-def find_mesh(survey: Survey, landmarks: Landmarks, functions: Sequence[sp.Expr]) -> Mesh:
-    """Elements that follow the law's slope and the landmarks, and end at the functions' jumps."""
+def find_mesh(survey: Survey, landmarks: Landmarks) -> Mesh:
+    """Elements that follow the law's slope and the landmarks, and end at the model's jumps."""
     marks = survey.volumes.plane.turned(landmarks)
-    mesh = Mesh(survey, [_edges(survey, marks, functions, axis) for axis in range(2)])
+    mesh = Mesh(survey, [_edges(survey, marks, axis) for axis in range(2)])
     for _ in range(_MOST_HALVINGS):
         if (finer := mesh.halved()) is None:
             return mesh

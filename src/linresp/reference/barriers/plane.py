@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.grid import Array, coefficient_entries, noise_changes
+from linresp.reference.grid import Array, bisect, coefficient_entries, noise_changes
 from linresp.reference.landmarks import (
     Equilibria,
     Landmarks,
@@ -34,17 +34,6 @@ _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
 
 #: Steps to a cell, with which the number of cells is integrated.
 _SUBSTEPS = 3
-
-
-def bisect(
-    is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
-) -> Array:
-    """In each bracket, the first place that no longer passes the test."""
-    for _ in range(count):
-        middle = (near + far) / 2
-        passed = is_near(middle)
-        near, far = np.where(passed, middle, near), np.where(passed, far, middle)
-    return far
 
 
 @dataclass(frozen=True)
@@ -71,7 +60,7 @@ class Plane:
             (0, 1) in generator_terms(model, range(2), f) for f in model.forcings
         ):
             return None
-        tests = switches(sum(coefficient_entries(model).values(), ()))
+        tests = switches(coefficient_entries(model))
         fixed = any(model.periods) or model.walls or tests
         if fixed or not np.allclose(shapes, shapes[..., :1], rtol=UNCORRELATED, atol=0):
             return plain if independent else None
@@ -85,11 +74,11 @@ class Plane:
         return plain if independent and not oblique else cls(model, root @ rotation)
 
     def states(self, points: Array) -> Array:
-        """From u to the model's own variables."""
+        """The model's own variables at these points in u."""
         return wrapped(self.model, np.tensordot(self.basis, points, 1))
 
     def coordinates(self, states: Array) -> Array:
-        """From the model's own variables to u."""
+        """The points in u of these states."""
         return np.tensordot(np.linalg.inv(self.basis), states, 1)
 
     def evaluate(self, functions: Sequence[sp.Expr], points: Array) -> Array:
@@ -105,13 +94,17 @@ class Plane:
         noise = self.coordinates(self.coordinates(noise).swapaxes(0, 1))
         return self.coordinates(values[:2]), noise
 
+    def diffusivities(self, points: Array) -> Array:
+        """The diagonal of D in u."""
+        return np.einsum("ii...->i...", self.coefficients(points)[1])
+
     def slopes(self, points: Array) -> Array:
         """b/D along each axis, which is ∇log(Dp) in a reversible model."""
         drift, noise = self.coefficients(points)
-        return np.asarray(drift / np.einsum("ii...->i...", noise))
+        return drift / np.einsum("ii...->i...", noise)
 
     def thermal(self, states: Array) -> Landmarks:
-        """These states in u, with the distances over which the drift does the work of kT."""
+        """The states in u, with the distances over which the drift does the work of kT."""
         points = self.coordinates(states)
         return Landmarks(points, widths_at(points, lambda u, i, far: self.slopes(u)[i] * far))
 
@@ -127,7 +120,7 @@ class Plane:
         covariances = inverse @ equilibria.covariances[wells] @ inverse.T
         speeds = np.einsum("nij,njk,nik->in", jacobians, covariances, jacobians)
         slopes = np.einsum("nii->in", covariances)[::-1] / np.linalg.det(covariances)
-        noise = np.einsum("iin->in", self.coefficients(inverse @ equilibria.points[:, wells])[1])
+        noise = self.diffusivities(inverse @ equilibria.points[:, wells])
         return float(min(np.max(np.sqrt(speeds / slopes) / noise, axis=0), default=1))
 
     def is_aligned(self, switch: sp.Expr, axis: int) -> bool:
@@ -137,7 +130,7 @@ class Plane:
 
     def follows_switches(self) -> bool:
         """Whether all jumps and kinks of the coefficients are along the axes, and σ has no jump."""
-        model, entries = self.model, sum(coefficient_entries(self.model).values(), ())
+        model, entries = self.model, coefficient_entries(self.model)
         tests = switches(entries)
         # Any switch of another kind, such as floor, is still there when these are replaced.
         pieces = sp.Tuple(*entries).replace(

@@ -12,20 +12,21 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.reference.barriers.galerkin import Galerkin, Integrand
-from linresp.reference.barriers.mesh import Mesh, basis_of, find_mesh
+from linresp.reference.barriers.mesh import basis_of, find_mesh
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array, Axis, Grid
+from linresp.reference.grid import Array, FourierAxis, FourierGrid, integrate
 from linresp.reference.landmarks import Landmarks, scattered
-from linresp.reference.projection import explicit_means, integrate, where_known
-from linresp.reference.refinement import (
-    TOLERANCE,
+from linresp.reference.refinement import TOLERANCE, UnsolvedError
+from linresp.reference.result import (
     Quantity,
-    UnsolvedError,
+    Stationary,
     compare,
+    explicit_means,
     fast_response,
     spread,
+    stationary_from,
+    weight_rate,
 )
-from linresp.reference.result import Stationary
 
 _DEGREES = (6, 8, 10, 11, 12, 14, 16)
 #: A larger grid would take many seconds, and hundreds of megabytes.
@@ -43,9 +44,6 @@ _ROUGHLY = 10.0
 #: The returned density has this many nodes to the narrowest element, within these limits.
 _DENSITY_NODES, _LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES = 6, 64, 150_000
 
-Integrands = Callable[[sp.Expr, str], Integrand]
-Answers = Callable[[Galerkin], tuple[dict[str, Quantity], float]]
-
 
 def _outside(law: Galerkin, functions: Sequence[sp.Expr], means: Array) -> Array:
     """For each function, about ∫|f − μf|p over what the mesh leaves out."""
@@ -60,10 +58,12 @@ def _outside(law: Galerkin, functions: Sequence[sp.Expr], means: Array) -> Array
 
 
 def _quantities(
-    law: Galerkin, integrands: Integrands, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
+    law: Galerkin, integrands: Callable[[sp.Expr, str], Integrand]
 ) -> tuple[dict[str, Quantity], float]:
     """The answers at one degree, and the relative error that the cut and rounding add to all."""
-    plane, model = law.mesh.plane, law.mesh.plane.model
+    plane, level = law.mesh.plane, law.mesh.survey.level
+    model = plane.model
+    observables = list(model.observables.values())
     density, weights = law.density.ravel(), law.weights.ravel()
     states, masses = plane.states(law.points).reshape(2, -1), density * weights
 
@@ -74,13 +74,13 @@ def _quantities(
     def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
         value, error = integrate(loads_of([function], what), density)
         size = spread(model, [function], states, masses)
-        return value[0], size[0], (error + _outside(law, [function], value))[0]
+        return value[0], (error + _outside(law, [function], value))[0], size[0]
 
-    def weight_variance(rate: sp.Expr) -> tuple[Array | float, ...]:
+    def weight_variance(forcing: str) -> tuple[Array | float, ...]:
         try:
-            return average(rate, "U")
+            return average(weight_rate(model, forcing), "U")
         except InputError:
-            return 0.0, 1.0, np.inf
+            return 0.0, np.inf, 1.0
 
     loads = loads_of(observables, "the observables")
     mean, mean_error = integrate(loads, density)
@@ -91,22 +91,23 @@ def _quantities(
     moved = np.abs(shifts) @ weights + fast_response(model, states, masses, np.zeros(2))
     # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
     far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 12))).ptp(axis=1)
-    unseen = np.where(size + outside > 0, 0, far.filled(0) * np.exp(-law.mesh.survey.level))
+    unseen = np.where(size + outside > 0, 0, far.filled(0) * np.exp(-level))
     mean_error += unseen
-    response_error += law.mesh.survey.level * np.outer(unseen, moved)
+    response_error += level * np.outer(unseen, moved)
     sources = (centred.mean(axis=0) * density).reshape(-1, *law.weights.shape)
     relaxed = law.relaxed(sources).reshape(len(observables), -1)
     variance, variance_error = (2 * part.diagonal() for part in integrate(centred, relaxed))
-    variance_scale = np.abs(variance) + 1e-300
     quantities = {
-        "mean": Quantity(mean, size, mean_error),
-        "response": Quantity(response, np.outer(size, moved), response_error),
-        "variance": Quantity(variance, variance_scale, variance_error, optional=True),
-        "weight": replace(Quantity(*np.array(list(map(weight_variance, rates))).T), optional=True),
+        "mean": Quantity(mean, mean_error, size),
+        "response": Quantity(response, response_error, np.outer(size, moved)),
+        "variance": Quantity(variance, variance_error, np.abs(variance) + 1e-300, optional=True),
+        "weight": replace(
+            Quantity(*np.array(list(map(weight_variance, model.forcings))).T), optional=True
+        ),
         **explicit_means(model, average),
     }
     # In the tails a forcing changes the law by more, about in proportion to the depth.
-    tails = law.mesh.survey.level * np.max(outside / (size + 1e-300))
+    tails = level * np.max(outside / (size + 1e-300))
     return quantities, float(tails + law.misplaced() + _ROUGHLY * law.rounding)
 
 
@@ -115,13 +116,15 @@ def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
     mesh, plane = law.mesh, law.mesh.plane
     states = np.tensordot(plane.basis, mesh.points(np.array([0.0, 1.0])), 1).reshape(2, -1)
     periods = plane.model.periods
-    lowers = np.where([bool(period) for period in periods], 0.0, states.min(axis=1))
     lengths = np.array([period or np.ptp(row) for period, row in zip(periods, states, strict=True)])
     sizes = _DENSITY_NODES * lengths / (np.abs(plane.basis) @ mesh.widths.min(axis=1))
     sizes = sizes.clip(_LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES / _LEAST_DENSITY_SIZE)
     sizes /= max(1, np.sqrt(sizes.prod() / _MOST_DENSITY_NODES))
-    axes = tuple(Axis(lowers[i], lengths[i], int(sizes[i]), bool(periods[i])) for i in range(2))
-    grid = Grid(axes)
+    axes = tuple(
+        FourierAxis(0.0 if period else states[i].min(), lengths[i], int(sizes[i]), bool(period))
+        for i, period in enumerate(periods)
+    )
+    grid = FourierGrid(axes)
     elements, places = mesh.locate(plane.coordinates(grid.points))
     squares = law.density.reshape(mesh.size, law.basis.degree + 1, -1)
     density = np.zeros(grid.size)
@@ -130,24 +133,6 @@ def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
         density[part] = (across[:, None] @ squares[elements[part]] @ along[:, :, None]).ravel()
     density /= abs(np.linalg.det(plane.basis))
     return tuple(axis.nodes for axis in axes), density.reshape(grid.shape)
-
-
-def _result(law: Galerkin, quantities: dict[str, Quantity]) -> Stationary:
-    response, direct, mean = (quantities[name] for name in ("response", "direct", "mean"))
-    weight = quantities["weight"]
-    axes, density = _density(law)
-    return Stationary(
-        response=response.value + direct.value,
-        response_error=response.error + direct.error,
-        mean=mean.value,
-        mean_error=mean.doubt,
-        asymptotic_variance=where_known(quantities["variance"]),
-        weight_variance=where_known(replace(weight, scale=np.abs(weight.value))),
-        axes=axes,
-        density=density,
-        direct=direct.value,
-        unsaid=where_known(quantities["unsaid"]),
-    )
 
 
 def _believed(changes: list[float], degrees: list[int]) -> float:
@@ -161,8 +146,10 @@ def _believed(changes: list[float], degrees: list[int]) -> float:
     return float(max(tail, min(earlier, 1) * _FASTEST_FALL**earlier_step))
 
 
-def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantity]]:
-    """The law at the last degree, and its answers with their full errors."""
+def solve_by_elements(survey: Survey, landmarks: Landmarks) -> Stationary:
+    """Solve on the surveyed region. An UnsolvedError says why there is no answer."""
+    mesh = find_mesh(survey, landmarks)
+    integrands = functools.cache(functools.partial(Integrand, mesh))
     highest = math.isqrt(_MOST_NODES // mesh.size)
     previous, believed, box = None, np.inf, np.inf
     degrees, changes = [], []
@@ -175,7 +162,7 @@ def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantit
                 raise
             continue
         degrees.append(degree)
-        last_box, (found, box) = box, answers(law)
+        last_box, (found, box) = box, _quantities(law, integrands)
         if previous is not None:
             changes.append(compare(found, previous, 0)[1])
             believed = _believed(changes, degrees)
@@ -190,13 +177,7 @@ def _converge(mesh: Mesh, answers: Answers) -> tuple[Galerkin, dict[str, Quantit
         raise UnsolvedError("the highest degrees that fit still disagree")
     if not box < _ACCEPTABLE:
         raise UnsolvedError("mass reaches the border of the grid")
-    return law, settled
-
-
-def solve_by_elements(
-    survey: Survey, landmarks: Landmarks, observables: Sequence[sp.Expr], rates: Sequence[sp.Expr]
-) -> Stationary:
-    """`rates` holds |U|² for each forcing. An UnsolvedError says why there is no answer."""
-    mesh = find_mesh(survey, landmarks, survey.volumes.plane.model.expressions())
-    integrands = functools.cache(functools.partial(Integrand, mesh))
-    return _result(*_converge(mesh, lambda law: _quantities(law, integrands, observables, rates)))
+    weight = replace(settled["weight"], scale=np.abs(settled["weight"].value))
+    return stationary_from(
+        settled, settled["variance"].where_known, weight.where_known, *_density(law)
+    )

@@ -1,6 +1,7 @@
 """Which part of the plane matters: the wells that hold mass, and the passes between them.
 
-They make a Markov chain however coarse the grid, and a reversible law is exact at their nodes.
+Finite volumes give a rough law. They make a Markov chain however coarse the grid, and a
+reversible law is exact at their nodes.
 """
 
 from __future__ import annotations
@@ -11,8 +12,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
+from scipy.special import exprel
 
 from linresp.reference.barriers.elimination import (
     Indices,
@@ -21,11 +22,11 @@ from linresp.reference.barriers.elimination import (
     solve_chain,
 )
 from linresp.reference.barriers.plane import UNCORRELATED, Plane, Spacing
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, gauss_rule, product_points
 from linresp.reference.landmarks import Equilibria, Landmarks
 from linresp.reference.refinement import UnsolvedError
 
-_GAUSS = np.polynomial.legendre.leggauss(3)
+_PLACES, _WEIGHTS = gauss_rule(3)
 #: A steeper climb across one link is cut to this, which keeps every rate above underflow.
 _STEEPEST = 200.0
 #: A larger correction of a flux, as a logarithm, would be made on too coarse a grid to trust.
@@ -67,7 +68,7 @@ _FLOW = 0.3
 
 
 @dataclass(frozen=True)
-class Peak:
+class _Peak:
     """A local maximum. Depths are −log of the density, from the highest peak.
 
     Attributes:
@@ -87,7 +88,7 @@ class Peak:
         return self.saddle - self.depth
 
 
-def find_peaks(depths: Array, masses: Array, links: Indices) -> list[Peak]:
+def _find_peaks(depths: Array, masses: Array, links: Indices) -> list[_Peak]:
     """The highest peak, and then those joined to it by the links [2, n] at a finite depth."""
     order = np.argsort(depths, kind="stable")
     ranks = np.argsort(order, kind="stable")
@@ -108,18 +109,18 @@ def find_peaks(depths: Array, masses: Array, links: Indices) -> list[Peak]:
             summit = merged[summit]
         return summit
 
-    peaks = [Peak(int(order[0]), 0.0, 0.0, 1.0, 1.0)]
+    peaks = [_Peak(int(order[0]), 0.0, 0.0, 1.0, 1.0)]
     for below, above in zip(low[passes], high[passes], strict=True):
         first, second = sorted((root(summits[below]), root(summits[above])))
         if first != second:
             merged[second] = first
             node, lighter = int(order[second]), min(held[first], held[second])
-            peaks.append(Peak(node, depths[node], depths[order[below]], held[second], lighter))
+            peaks.append(_Peak(node, depths[node], depths[order[below]], held[second], lighter))
             held[first] += held[second]
     return peaks
 
 
-class Volumes:
+class _Volumes:
     """The cells between the given edges, numbered row by row.
 
     Attributes:
@@ -131,8 +132,8 @@ class Volumes:
         self.plane, self.edges = plane, edges
         self.nodes = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
         self.shape = tuple(map(len, self.nodes))
-        self.points = np.reshape(np.meshgrid(*self.nodes, indexing="ij"), (2, -1))
-        self._widths = np.reshape(np.meshgrid(*map(np.diff, edges), indexing="ij"), (2, -1))
+        self.points = product_points(*self.nodes)
+        self._widths = product_points(*map(np.diff, edges))
         self.areas = self._widths.prod(axis=0)
         drift, noise = plane.coefficients(self.points)
         self._noise = np.einsum("iin->in", noise)
@@ -140,15 +141,16 @@ class Volumes:
         if np.any(np.abs(noise[0, 1]) > 10 * UNCORRELATED * np.sqrt(self._noise.prod(axis=0))):
             raise UnsolvedError("the correlation of the noises varies")
         self.links, self.lengths, self.rises = zip(*map(self._faces, range(2)), strict=True)
+        self.all_links = np.hstack(self.links)
 
     def _faces(self, axis: int) -> tuple[Indices, Array, Array]:
         cells = np.moveaxis(np.arange(len(self.areas)).reshape(self.shape), axis, 0)
         pairs = np.array([cells, np.roll(cells, -1, axis=0)])
         links = pairs[:, : None if self.plane.model.periods[axis] else -1].reshape(2, -1)
         lengths = self._widths[axis, links].mean(axis=0)
-        points = np.repeat(self.points[:, links[0], None], len(_GAUSS[0]), axis=2)
-        points[axis] += np.outer(lengths, (_GAUSS[0] + 1) / 2)
-        rises = self.plane.slopes(points)[axis] @ _GAUSS[1] * lengths / 2
+        points = np.repeat(self.points[:, links[0], None], len(_PLACES), axis=2)
+        points[axis] += np.outer(lengths, _PLACES)
+        rises = self.plane.slopes(points)[axis] @ _WEIGHTS * lengths
         passable = self._defined[links].all(axis=0) & np.isfinite(rises)
         return links[:, passable], lengths[passable], rises[passable]
 
@@ -157,17 +159,16 @@ class Volumes:
         cells = [
             np.searchsorted(ends, row) - 1 for ends, row in zip(self.edges, points, strict=True)
         ]
-        return np.asarray(np.ravel_multi_index(cells, self.shape, mode="clip"))
+        return np.ravel_multi_index(cells, self.shape, mode="clip")
 
     def excesses(self, masses: Array) -> Array:
         """The log of the factor by which each link's flux is too large, for a law like this one.
 
         It is 0 in detailed balance. A flow along the contours makes it the numerical diffusion.
         """
-        from scipy.special import exprel
 
         def log_sinhc(rise: Array) -> Array:
-            return np.asarray(np.abs(rise) / 2 + np.log(exprel(-np.abs(rise))))
+            return np.abs(rise) / 2 + np.log(exprel(-np.abs(rise)))
 
         logs, rises = np.log(masses / self.areas * self._noise), np.hstack(self.rises)
         steps = np.hstack([np.diff(logs[i, self.links[i]], axis=0)[0] for i in range(2)])
@@ -175,18 +176,15 @@ class Volumes:
         return np.nan_to_num(excesses).clip(-_MOST_EXCESS, _MOST_EXCESS)
 
     def _generator(self, excesses: Array | float) -> Any:
-        from scipy.special import exprel
-
         rates = [
             (self._noise[i] / self._widths[i])[self.links[i]]
             / (self.lengths[i] * exprel(np.outer([-1, 1], self.rises[i]).clip(None, _STEEPEST)))
             for i in range(2)
         ]
-        links = np.hstack(self.links)
         return generator_from(
-            (np.hstack(rates) / np.exp(excesses)).ravel(),
-            links.ravel(),
-            links[::-1].ravel(),
+            np.hstack(rates) / np.exp(excesses),
+            self.all_links,
+            self.all_links[::-1],
             len(self.areas),
         )
 
@@ -213,7 +211,7 @@ class Volumes:
         else:
             raise UnsolvedError("it has too many wells")
         totals = stopped.occupations.sum(axis=1, keepdims=True)
-        law = solve_chain(stopped.rates / totals, np.empty((0, len(pins), len(pins))))[0]
+        law = solve_chain(stopped.rates / totals)[0]
         masses = np.zeros_like(self.areas)
         masses[reached] = law @ (stopped.occupations / totals)
         return masses
@@ -230,24 +228,25 @@ class Survey:
         level: the depth at which the region ends.
     """
 
-    def __init__(self, volumes: Volumes, masses: Array, observables: Sequence[sp.Expr]) -> None:
+    def __init__(self, volumes: _Volumes, masses: Array) -> None:
         self.volumes, self.masses = volumes, masses
         density = masses.clip(0) / volumes.areas
         self.depths = np.log(density.max()) - np.log(density)
         self.peaks = [
             peak
-            for peak in find_peaks(self.depths, masses, np.hstack(volumes.links))
+            for peak in _find_peaks(self.depths, masses, volumes.all_links)
             if -np.log(peak.mass) < _MARGIN + _MISJUDGED * peak.saddle
         ]
         self.barrier = max(peak.barrier for peak in self.peaks)
         # An error in the flux over a pass moves mass in proportion to the lighter side.
         passes = [peak.saddle + np.log(peak.lighter) for peak in self.peaks]
-        self.bulk = max(*passes, self._reach(observables) - _MARGIN)
+        self.bulk = max(*passes, self._reach() - _MARGIN)
         self.level = max(self.bulk + _MARGIN, *(peak.saddle + _CLEARANCE for peak in self.peaks))
 
-    def _reach(self, observables: Sequence[sp.Expr]) -> float:
+    def _reach(self) -> float:
         """The depth beyond which nothing of any ∫|θ − μθ|p is left."""
-        values = self.volumes.plane.evaluate(observables, self.volumes.points)
+        plane = self.volumes.plane
+        values = plane.model.observe(plane.states(self.volumes.points))
         values = np.nan_to_num(values, posinf=0, neginf=0)
         order = np.argsort(-self.depths, kind="stable")
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
@@ -261,18 +260,18 @@ class Survey:
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        links = np.hstack(self.volumes.links)
+        links = self.volumes.all_links
         links = links[:, np.all(self.depths[links] < self.level, axis=0)]
         graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(len(self.depths),) * 2)
         labels = connected_components(graph, directed=False)[1]
-        return np.asarray(labels == labels[self.peaks[0].node])
+        return labels == labels[self.peaks[0].node]
 
     def open_sides(self) -> NDArray[np.bool_]:
-        """As [end, axis], the sides of the box that the law has not died away at."""
+        """The sides [end, axis] of the box at which the law has not died away."""
         depths, model = self.depths.reshape(self.volumes.shape), self.volumes.plane.model
         least = np.array([[depths[end].min(), depths[:, end].min()] for end in (0, -1)])
         free = np.isinf(model.limits) & [period is None for period in model.periods]
-        return np.asarray(free & (least < self.level + _CLEARANCE))
+        return free & (least < self.level + _CLEARANCE)
 
     def scales(self, axis: int) -> Array:
         """At each node of an axis, the least distance over which the law changes by a factor e."""
@@ -291,11 +290,11 @@ class Survey:
         """At each node of an axis, the size that the cells should have, if that is affordable."""
         scales = self.scales(axis)
         count = np.sum(np.diff(self.volumes.edges[axis]) / scales)
-        return np.asarray(scales * max(_RISE, count / _AFFORDABLE_CELLS))
+        return scales * max(_RISE, count / _AFFORDABLE_CELLS)
 
 
 def _first_box(plane: Plane, marks: Landmarks) -> Array:
-    """As [end, axis]: all of a period, up to each wall, and else well past every mark."""
+    """A box [end, axis] over all of a period, up to each wall, and else well past every mark."""
     reach = _REACH * np.where(np.isfinite(marks.widths), marks.widths, 0)
     box = np.array([(marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)])
     box = np.where(np.isfinite(plane.model.limits), plane.model.limits, box)
@@ -312,8 +311,7 @@ def _marks(plane: Plane, equilibria: Equilibria) -> tuple[Landmarks, Array]:
     model = plane.model
     start = np.reshape(model.initial or np.zeros(2), (2, 1))
     states = equilibria.points.clip(*model.limits[:, :, None])
-    noise = plane.coefficients(plane.coordinates(states))[1]
-    states = states[:, (noise[0, 0] > 0) & (noise[1, 1] > 0)]
+    states = states[:, np.all(plane.diffusivities(plane.coordinates(states)) > 0, axis=0)]
     states = states if states.size else start.clip(*model.limits[:, :, None])
     first = np.abs(states - start).sum(axis=0).argmin()
     # A well may have its bottom at a jump of the drift, which no search for zeros finds.
@@ -329,24 +327,22 @@ def _marks(plane: Plane, equilibria: Equilibria) -> tuple[Landmarks, Array]:
     return marks, marks.points[:, [first]]
 
 
-def _solve(volumes: Volumes, start: Array, wells: Array, observables: Sequence[sp.Expr]) -> Survey:
+def _solve(volumes: _Volumes, start: Array, wells: Array) -> Survey:
     """The survey on one grid, solved again without the numerical diffusion if it has any."""
-    survey, excesses = Survey(volumes, volumes.masses(start, wells), observables), None
+    survey, excesses = Survey(volumes, volumes.masses(start, wells)), None
     for _ in range(_CORRECTIONS):
         found = volumes.excesses(survey.masses)
-        if np.abs(found[survey.region[np.hstack(volumes.links)[0]]]).mean() < _NEGLIGIBLE_EXCESS:
+        if np.abs(found[survey.region[volumes.all_links[0]]]).mean() < _NEGLIGIBLE_EXCESS:
             break
         # Undamped, the corrections may oscillate.
         excesses = found if excesses is None else (excesses + found) / 2
-        last, survey = survey, Survey(volumes, volumes.masses(start, wells, excesses), observables)
+        last, survey = survey, Survey(volumes, volumes.masses(start, wells, excesses))
         if abs(survey.bulk - last.bulk) < _SETTLED:
             break
     return survey
 
 
-def find_survey(
-    plane: Plane, equilibria: Equilibria, landmarks: Landmarks, observables: Sequence[sp.Expr]
-) -> Survey:
+def find_survey(plane: Plane, equilibria: Equilibria, landmarks: Landmarks) -> Survey:
     """Solve roughly on a box that holds every zero of the drift, and widen it as the law asks."""
     marks, start = _marks(plane, equilibria)
     box, marks = _first_box(plane, marks), marks + plane.turned(landmarks)
@@ -359,7 +355,7 @@ def find_survey(
             )
             for i, (lower, upper) in enumerate(box.T)
         ]
-        survey = _solve(Volumes(plane, edges), start, wells, observables)
+        survey = _solve(_Volumes(plane, edges), start, wells)
         wanted, sides = [survey.sizes(i) for i in range(2)], survey.open_sides()
         coarse = any(np.any(np.diff(edges[i]) > _TOO_COARSE * wanted[i]) for i in range(2))
         if coarse and refinements < _MOST_REFINEMENTS:

@@ -14,6 +14,7 @@ from linresp.expressions.arrays import At, Total
 from linresp.expressions.numeric import count_trips
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
+from linresp.model.variation import SWITCHES_ON_NOISE
 from linresp.reference.lyapunov.rounding import sample_count
 
 #: The degree of what is certainly 0.
@@ -63,7 +64,7 @@ def degrees(model: Model, variables: Collection[sp.Symbol]) -> Callable[[sp.Basi
 
 
 def _coefficients(model: Model, variables: Collection[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """These variables' entries of b and of σ, each with its changes under the forcings."""
+    """The variables' entries of b and of σ, each with its changes under the forcings."""
     noises = [model.noise_rows, *(v.noise for v in model.variations.values() if v.noise)]
     return (
         [field[i] for field in (model.drift, *model.forcings.values()) for i in variables],
@@ -83,14 +84,15 @@ def relevant_variables(model: Model) -> list[int]:
 
 
 def is_linear(model: Model) -> bool:
-    """Whether `solve_linear` is known to apply, whatever the model's size.
+    """Whether the model has the form that `solve_linear` takes, whatever its size.
 
     That needs an affine drift and forcings, constant noise, and observables of degree two at most.
     Variables that act on no observable may do anything.
     """
     degree = degrees(model, model.index)
     direct = (f for variation in model.variations.values() for f in variation.direct.values())
-    if model.moves_a_jump or any(degree(f) > 2 for f in (*model.observables.values(), *direct)):
+    moves = any(v.moved_jump not in ("", SWITCHES_ON_NOISE) for v in model.variations.values())
+    if moves or any(degree(f) > 2 for f in (*model.observables.values(), *direct)):
         return False
     variables = relevant_variables(model)
     if any(model.is_periodic(i) or i in model.reflected for i in variables):

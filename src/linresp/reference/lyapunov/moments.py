@@ -49,15 +49,14 @@ def _sylvester(left: Array, right: Array, source: Array) -> Array:
         return _sylvester(right, left, source.T).T
     if not k:
         operator = np.kron(left, np.eye(len(right))) + np.kron(np.eye(len(left)), right)
-        return lu_solve(lu_factor(operator), -source.ravel(), check_finite=False).reshape(
-            source.shape
-        )
+        solution = lu_solve(lu_factor(operator), -source.ravel(), check_finite=False)
+        return solution.reshape(source.shape)
     lower = _sylvester(left[k:, k:], right, source[k:])
     return np.vstack([_sylvester(left[:k, :k], right, source[:k] + left[:k, k:] @ lower), lower])
 
 
 def _lyapunov(triangle: Array, source: Array) -> Array:
-    """The same with both matrices equal and a symmetric source, at half the cost."""
+    """Like `_sylvester` with both matrices equal and a symmetric source, at half the cost."""
     if len(triangle) <= _LEAF:
         # Slow oscillations amplify the skew part of the rounding, which the caller takes for 0.
         solution = _sylvester(triangle, triangle, source)
@@ -89,7 +88,7 @@ def _components(matrix: Array) -> list[Integers]:
     return groups
 
 
-class Schur:
+class _Schur:
     """A = V T V⁻¹, with T upper quasi-triangular and V orthogonal but for a scale in each row.
 
     Each group of variables that act on each other is balanced and factored alone. So a cascade
@@ -136,7 +135,7 @@ class Schur:
 
 
 @dataclass(frozen=True)
-class Moments:
+class GaussianMoments:
     """The mean of (x, 1) and the covariance of x, or the derivative of each."""
 
     mean: Uncertain
@@ -152,12 +151,12 @@ def require_in_range(*results: Array) -> None:
         )
 
 
-def stable_schur(matrix: Sparse) -> Schur:
+def _stable_schur(matrix: Sparse) -> _Schur:
     """The Schur form of A, once all its modes are seen to decay."""
     doubles = matrix.doubles()
     if not np.isfinite(doubles).all():
         raise InputError("A coefficient of the drift has no finite value.")
-    schur = Schur(doubles)
+    schur = _Schur(doubles)
     if np.any(schur.rates < -_SURELY_GROWING * schur.norms):
         raise InputError(
             f"This linear model is unstable: a mode grows at the rate {-schur.rates.min():.3g}, so "
@@ -168,7 +167,7 @@ def stable_schur(matrix: Sparse) -> Schur:
     return schur
 
 
-class SteadyState:
+class MomentEquations:
     """Solves Am + c = 0 and AC + CAᵀ + σσᵀ = 0, and the same equations differentiated.
 
     Attributes:
@@ -177,22 +176,22 @@ class SteadyState:
 
     def __init__(self, dynamics: Dynamics) -> None:
         matrix, self._noise = dynamics.matrix, dynamics.noise
-        self.schur, self.rounding = stable_schur(matrix), Rounding(matrix)
+        self.schur, self.rounding = _stable_schur(matrix), Rounding(matrix)
         self._matrix = Operator(matrix, self.rounding)
         self.solve_error = self._trial_error()
         if not self.solve_error <= _MOST_SOLVE_ERROR:
             raise RunError(_UNDAMPED)
         origin = Uncertain.exact(np.append(np.zeros(matrix.height), 1), self.rounding.samples)
         mean = self._mean(Operator(dynamics.drift, self.rounding) @ origin) + origin
-        self.moments = Moments(mean, self._solve(self._outer(dynamics.noise)))
+        self.moments = GaussianMoments(mean, self._solve(self._outer(dynamics.noise)))
 
-    def derivative(self, change: Dynamics) -> Moments:
-        """Of the moments, under that change of the coefficients."""
+    def derivative(self, change: Dynamics) -> GaussianMoments:
+        """The derivative of the moments, under that change of the coefficients."""
         push = Operator(change.drift, self.rounding) @ self.moments.mean
         source = self._outer(change.noise)
         if change.matrix.count:
             source += Operator(change.matrix, self.rounding) @ self.moments.covariance
-        return Moments(self._mean(push), self._solve(source.plus_transpose()))
+        return GaussianMoments(self._mean(push), self._solve(source.plus_transpose()))
 
     def _mean(self, source: Uncertain) -> Uncertain:
         return self._solve(source).mapped(lambda mean: np.append(mean, 0))
@@ -205,7 +204,7 @@ class SteadyState:
         return Operator(left, self.rounding) @ self.rounding.dense(right)
 
     def _trial_error(self) -> float:
-        """With noise on every variable, since a mode that σ does not reach must decay as well."""
+        """The error of a solve with noise on every variable, since every mode must decay."""
         source = Uncertain.exact(np.diag(self.schur.scales**2), samples=1)
         trial = self._solve(source, refinements=0)
         require_in_range(trial.deviations)
@@ -213,7 +212,7 @@ class SteadyState:
         return float(errors.max(initial=0))
 
     def _solve(self, source: Uncertain, refinements: int = _MOST_REFINEMENTS) -> Uncertain:
-        """As `Schur.solve`, and refined until the residual is as small as its own rounding."""
+        """Solve, and refine until the residual is as small as its own rounding."""
         is_matrix = source.value.ndim == 2
         solution = self.schur.solve(source.value.astype(float)).astype(np.longdouble)
         for done in range(refinements):

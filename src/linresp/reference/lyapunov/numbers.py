@@ -33,8 +33,8 @@ _REACH = 1130
 _MOST_TERMS = 30_000_000
 
 
-def modular_power(base: Integers, exponent: int) -> Integers:
-    """Entry by entry. A negative power of 0 is 0."""
+def _modular_power(base: Integers, exponent: int) -> Integers:
+    """The power of each residue. A negative power of 0 is 0."""
     result = np.ones_like(base)
     for bit in f"{exponent % (PRIME - 1):b}":
         result = result * result % PRIME
@@ -155,35 +155,35 @@ class Numbers:
 
     @classmethod
     def joined(cls, parts: Sequence[Numbers]) -> Numbers:
-        """One list after another."""
-        return cls(*map(np.concatenate, zip(*(part._arrays for part in parts), strict=True)))
+        """The lists, one after another."""
+        return cls(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
 
     @property
-    def _arrays(self) -> tuple[NDArray[Any], ...]:
+    def arrays(self) -> tuple[NDArray[Any], ...]:
         return self.value, self.error, self.residue
 
     @property
     def is_zero(self) -> NDArray[np.bool_]:
-        """The value guards against a residue that is 0 by chance."""
+        """Which numbers are exactly 0. The value guards against a residue that is 0 by chance."""
         return (self.residue == 0) & (magnitude(self.value) <= 2 * self.error)
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, which: Any) -> Numbers:
-        return Numbers(*(part[which] for part in self._arrays))
+        return Numbers(*(part[which] for part in self.arrays))
 
     def repeated(self, count: int) -> Numbers:
-        """With that length, which it has already unless it is a single number."""
+        """The list at that length, which it has already unless it is a single number."""
         return self if len(self) == count else self[np.zeros(count, dtype=int)]
 
     def where(self, condition: NDArray[np.bool_], other: Numbers) -> Numbers:
         """These numbers where the condition holds, and the others elsewhere."""
-        pairs = zip(self._arrays, other._arrays, strict=True)
+        pairs = zip(self.arrays, other.arrays, strict=True)
         return Numbers(*(np.where(condition, *pair) for pair in pairs))
 
     def _without_traces(self) -> Numbers:
-        """With no rounding left where terms have cancelled."""
+        """The numbers with no rounding left where terms have cancelled."""
         is_zero = self.is_zero
         return ZERO.where(is_zero, self) if is_zero.any() else self
 
@@ -207,11 +207,11 @@ class Numbers:
         value, size = self.value**exponent, magnitude(self.value)
         slope = abs(exponent) * (size + self.error * (exponent > 0)) ** (exponent - 1)
         error = slope * self.error + abs(exponent) * EXTENDED * magnitude(value)
-        return Numbers(value, error, modular_power(self.residue, exponent))
+        return Numbers(value, error, _modular_power(self.residue, exponent))
 
     def sums(self, starts: Integers) -> Numbers:
         """The sum of each run of numbers, from one start to the next."""
-        value, error, residue = (np.add.reduceat(part, starts) for part in self._arrays)
+        value, error, residue = (np.add.reduceat(part, starts) for part in self.arrays)
         additions = np.diff(starts, append=len(self)) - 1
         error += additions * EXTENDED * np.add.reduceat(magnitude(self.value), starts)
         return Numbers(value, error, residue % PRIME)._without_traces()
@@ -233,7 +233,7 @@ def applied(function: Callable[..., Array], name: str, arguments: Sequence[Numbe
         step = argument.error + DOUBLE * np.abs(points[k])
         ends = (function(*points[:k], points[k] + s, *points[k + 1 :]) for s in (step, -step))
         error += np.nan_to_num(np.fmax(*(np.abs(end - value) for end in ends)))
-        residue = (modular_power((residue + argument.residue) % PRIME, 5) + residue) % PRIME
+        residue = (_modular_power((residue + argument.residue) % PRIME, 5) + residue) % PRIME
     # As √0, exp(0) and log(1) are.
     is_exact = np.isin(arguments[0].residue, (0, 1)) & np.isin(value, (0, 1))
     is_exact &= np.isin(points[0], (0, 1))
@@ -263,7 +263,7 @@ class Sparse:
 
     @classmethod
     def selection(cls, columns: Integers, width: int) -> Sparse:
-        """These rows of the identity."""
+        """The given rows of the identity."""
         count = len(columns)
         return cls(count, width, np.arange(count), columns, ONE.repeated(count), True)
 
@@ -281,7 +281,7 @@ class Sparse:
 
     @classmethod
     def stacked(cls, parts: Sequence[Sparse], width: int) -> Sparse:
-        """One below another."""
+        """The matrices, one below another."""
         edges = np.cumsum([0, *(part.height for part in parts)])
         moved = (replace(p, rows=p.rows + edge) for p, edge in zip(parts, edges, strict=False))
         return cls.sum([cls.zeros(int(edges[-1]), width), *moved])
@@ -301,12 +301,12 @@ class Sparse:
         return Sparse(self.width, self.height, self.columns, self.rows, self.entries)
 
     def terms(self, kept: NDArray[Any]) -> Sparse:
-        """With only these terms."""
+        """The matrix with only these terms."""
         rows, columns = self.rows[kept], self.columns[kept]
         return replace(self, rows=rows, columns=columns, entries=self.entries[kept])
 
     def collected(self) -> Sparse:
-        """With like terms added up."""
+        """The matrix with like terms added up."""
         if self.is_collected or not self.count:
             return self
         places = self.rows * self.width + self.columns
@@ -317,7 +317,7 @@ class Sparse:
         return whole.terms(~sums.is_zero)
 
     def take(self, rows: Integers) -> Sparse:
-        """These rows, which may repeat."""
+        """The given rows, which may repeat."""
         source = self.collected()
         lengths = source.lengths
         counts = lengths[rows]
@@ -332,20 +332,20 @@ class Sparse:
         return Sparse(len(rows), self.width, targets, columns, entries, True)
 
     def repeated(self, height: int) -> Sparse:
-        """With that height, which it has already unless it is a single row."""
+        """The matrix at that height, which it has already unless it is a single row."""
         return self if self.height == height else self.take(np.zeros(height, dtype=np.int64))
 
     def sent(self, targets: Integers, height: int) -> Sparse:
-        """With each row added to its target, in a matrix of that height."""
+        """A matrix of that height, in which each row is added to its target."""
         return Sparse(height, self.width, targets[self.rows], self.columns, self.entries)
 
     def between(self, first: int, stop: int) -> Sparse:
-        """That range of columns."""
+        """The columns from `first` up to `stop`."""
         part = self.terms((first <= self.columns) & (self.columns < stop))
         return replace(part, width=stop - first, columns=part.columns - first)
 
     def scaled(self, factors: Numbers) -> Sparse:
-        """With each row times its factor, or all times the only one."""
+        """The matrix with each row times its factor, or all times the only one."""
         own = factors if len(factors) == 1 else factors[self.rows]
         return Sparse(self.height, self.width, self.rows, self.columns, self.entries * own)
 
@@ -364,9 +364,8 @@ class Sparse:
         own, size = self.collected(), self.height * self.width
         result = Numbers.whole(np.zeros(size))
         places = own.rows * self.width + own.columns
-        result.value[places] = own.entries.value
-        result.error[places] = own.entries.error
-        result.residue[places] = own.entries.residue
+        for whole, part in zip(result.arrays, own.entries.arrays, strict=True):
+            whole[places] = part
         return result
 
     def filled(self, data: NDArray[Any]) -> Any:

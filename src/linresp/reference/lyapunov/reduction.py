@@ -19,7 +19,7 @@ from linresp.reference.lyapunov.numbers import (
     magnitude,
     null_vectors,
 )
-from linresp.reference.lyapunov.system import Dynamics, System
+from linresp.reference.lyapunov.system import Dynamics, LinearSystem
 from linresp.transforms.starts import written_sum
 
 #: No rounding makes a singular matrix look this regular, by its reciprocal condition number.
@@ -37,7 +37,7 @@ _LOST = (
 
 
 @dataclass(frozen=True)
-class Basis:
+class _Subspace:
     """Columns that span a subspace. Its rows `pivots` are those of the identity."""
 
     vectors: Sparse
@@ -57,14 +57,14 @@ class Basis:
         slide = self.vectors.take(others) @ Sparse.selection(self.pivots, size)
         return Sparse.selection(others, size) - slide
 
-    def where_zero(self, images: Sparse) -> Basis:
+    def where_zero(self, images: Sparse) -> _Subspace:
         """The part that a linear map sends to 0, given its image of each vector."""
-        inner = null_space(images)
-        return Basis(self.vectors @ inner.vectors, self.pivots[inner.pivots])
+        inner = _null_space(images)
+        return _Subspace(self.vectors @ inner.vectors, self.pivots[inner.pivots])
 
 
 def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
-    """With rows and columns of like size, by Sinkhorn's scaling; and the factors of each."""
+    """The matrix after Sinkhorn's scaling, and the factors of its rows and its columns."""
     sizes, columns = np.abs(matrix), np.ones(matrix.shape[1])
     for _ in range(_SWEEPS):
         rows = 1 / np.where((sums := sizes @ columns) > 0, sums, 1)
@@ -119,12 +119,12 @@ def _normalised(vectors: Integers, pivots: Integers) -> Integers:
     return basis[np.argsort(found, kind="stable"), len(pivots) :]
 
 
-def null_space(matrix: Sparse) -> Basis:
+def _null_space(matrix: Sparse) -> _Subspace:
     """The vectors that the matrix maps to exactly 0."""
     matrix, width = matrix.collected(), matrix.width
-    nothing = Basis(Sparse.zeros(width, 0), np.zeros(0, dtype=np.int64))
+    nothing = _Subspace(Sparse.zeros(width, 0), np.zeros(0, dtype=np.int64))
     if not matrix.count:
-        return Basis(Sparse.selection(np.arange(width), width), np.arange(width))
+        return _Subspace(Sparse.selection(np.arange(width), width), np.arange(width))
     if _is_plainly_regular(matrix):
         return nothing
     matrix = matrix.take(np.flatnonzero(matrix.lengths))
@@ -140,11 +140,11 @@ def null_space(matrix: Sparse) -> Basis:
     entries = whole.where(is_whole, Numbers(found.value, found.error, residues))
     rows, columns = np.divmod(np.arange(len(entries)), dimension)
     vectors = Sparse(width, dimension, support[rows], columns, entries)
-    return Basis(vectors.collected(), support[pivots])
+    return _Subspace(vectors.collected(), support[pivots])
 
 
 def _padded(directions: Sparse) -> Sparse:
-    """As changes of (x, 1)."""
+    """The directions as changes of (x, 1)."""
     return replace(directions, height=directions.height + 1)
 
 
@@ -153,15 +153,15 @@ def _inclusion(kept: Integers, size: int) -> Sparse:
     return Sparse.selection(np.append(kept, size), size + 1).transposed
 
 
-def _without_unseen(system: System, unseen: Basis) -> System:
+def _without_unseen(system: LinearSystem, unseen: _Subspace) -> LinearSystem:
     """The motion across a subspace, which must not depend on the position along it."""
     is_lost = system.is_lost | system.functions.depend_on(_padded(unseen.vectors))
     embedding = _inclusion(unseen.others, system.size)
     return replace(system.restricted(unseen.others, unseen.quotient, embedding), is_lost=is_lost)
 
 
-def _without_totals(system: System, totals: Basis) -> System:
-    """With one variable for each total written in terms of the others and the start."""
+def _without_totals(system: LinearSystem, totals: _Subspace) -> LinearSystem:
+    """The system with one variable for each total written in the others and the start."""
     size, kept, normals = system.size, totals.others, totals.vectors.transposed
     inclusion = _inclusion(kept, size)
     at_start = normals @ system.start @ Sparse.selection(np.array([len(kept)]), len(kept) + 1)
@@ -170,7 +170,7 @@ def _without_totals(system: System, totals: Basis) -> System:
     return system.restricted(kept, Sparse.selection(kept, size), embedding)
 
 
-def _idle_entries(system: System) -> Basis:
+def _idle_entries(system: LinearSystem) -> _Subspace:
     """The entries from which no chain of couplings leads to a required function."""
     size, functions = system.size, system.functions
     products = functions.weights.columns[system.is_required[functions.weights.rows]]
@@ -185,10 +185,10 @@ def _idle_entries(system: System) -> Basis:
         fresh = acts[fresh].any(axis=0) & ~is_felt
         is_felt |= fresh
     idle = np.flatnonzero(~is_felt[:size])
-    return Basis(Sparse.selection(idle, size).transposed, idle)
+    return _Subspace(Sparse.selection(idle, size).transposed, idle)
 
 
-def _unseen(system: System, free: Basis) -> Basis:
+def _unseen(system: LinearSystem, free: _Subspace) -> _Subspace:
     """The free directions that no function feels, nor any that a forcing turns them into."""
     felt = system.functions.combined(system.is_required)
     found = free.where_zero(felt.slopes(_padded(free.vectors)))
@@ -201,16 +201,16 @@ def _unseen(system: System, free: Basis) -> Basis:
     return found
 
 
-def _conserved(totals: Basis, *parts: Dynamics) -> Basis:
-    """Those of the totals that none of these drifts and noises changes."""
+def _conserved(totals: _Subspace, *parts: Dynamics) -> _Subspace:
+    """The totals that none of these drifts and noises changes."""
     changes = [m.transposed @ totals.vectors for part in parts for m in (part.drift, part.noise)]
     return totals.where_zero(Sparse.stacked(changes, len(totals)))
 
 
-def _refusal(system: System, totals: Basis) -> InputError:
+def _refusal(system: LinearSystem, totals: _Subspace) -> InputError:
     """Says why these totals, which nothing pulls back, cannot be set aside."""
 
-    def written(basis: Basis) -> str:
+    def written(basis: _Subspace) -> str:
         return written_sum(basis.vectors.doubles()[:, 0], list(map(sp.Symbol, system.names)))
 
     kept = _conserved(totals, system.own)
@@ -229,7 +229,7 @@ def _refusal(system: System, totals: Basis) -> InputError:
     )
 
 
-def relaxing_part(system: System) -> System:
+def relaxing_part(system: LinearSystem) -> LinearSystem:
     """An equivalent system whose matrix A is regular.
 
     It takes several rounds where one free direction drives another, as a ring's total momentum
@@ -237,11 +237,11 @@ def relaxing_part(system: System) -> System:
     """
     if idle := _idle_entries(system):
         system = _without_unseen(system, idle)
-    while free := null_space(system.own.matrix):
+    while free := _null_space(system.own.matrix):
         if unseen := _unseen(system, free):
             system = _without_unseen(system, unseen)
             continue
-        totals = null_space(system.own.matrix.transposed)
+        totals = _null_space(system.own.matrix.transposed)
         if not (conserved := _conserved(totals, system.own, *(p for _, p in system.forced))):
             raise _refusal(system, totals)
         system = _without_totals(system, conserved)

@@ -45,13 +45,13 @@ class Uncertain:
         return Uncertain(self.value + other.value, self.deviations + other.deviations)
 
     def __mul__(self, other: Uncertain) -> Uncertain:
-        """Entry by entry. The term of second order counts where both factors are 0."""
+        """The product of each entry. The term of second order counts where both factors are 0."""
         first, second = self.value.astype(float), other.value.astype(float)
         deviations = self.deviations * (second + other.deviations) + first * other.deviations
         return Uncertain(self.value * other.value, deviations)
 
     def mapped(self, function: Any) -> Uncertain:
-        """After a linear function whose own rounding does not matter."""
+        """The image under a linear function whose own rounding does not matter."""
         return Uncertain(function(self.value), np.array(list(map(function, self.deviations))))
 
     def plus_transpose(self) -> Uncertain:

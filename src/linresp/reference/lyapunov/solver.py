@@ -8,13 +8,11 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import size_of, summed
-from linresp.methods.euler import girsanov_field
+from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.model.quantities import consecutive
 from linresp.reference.grid import Array
-from linresp.reference.lyapunov.coefficients import Quadratics
 from linresp.reference.lyapunov.linearity import (
     MOST_VARIABLES,
     count_variables,
@@ -22,15 +20,15 @@ from linresp.reference.lyapunov.linearity import (
     is_linear,
     relevant_variables,
 )
-from linresp.reference.lyapunov.moments import Moments, SteadyState, require_in_range
+from linresp.reference.lyapunov.moments import GaussianMoments, MomentEquations, require_in_range
 from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
-from linresp.reference.lyapunov.system import Function, read_system
-from linresp.reference.result import Stationary
+from linresp.reference.lyapunov.system import Quadratics, WantedFunction, read_system
+from linresp.reference.result import Stationary, weight_rate
 
 #: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
-_MOST_VARIABLES, _MOST_ROWS = 100, 200
+_MOST_FOR_VARIANCE, _MOST_ROWS = 100, 200
 #: The variances are not refined, and are given only if one solve yields three digits.
 _MOST_SOLVE_ERROR = 1e-3
 
@@ -42,8 +40,8 @@ def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
     return replace(terms, width=right.width**2, columns=columns).sent(left.rows, left.height)
 
 
-class Averages:
-    """The mean of (l·z)(r·z) is the product of the means, plus lᵀCr."""
+class _QuadraticMeans:
+    """Means of quadratics. For (l·z)(r·z) it is the product of the means, plus lᵀCr."""
 
     def __init__(self, functions: Quadratics, rounding: Rounding) -> None:
         weights, size = functions.weights, functions.left.width - 1
@@ -65,36 +63,27 @@ class Averages:
         long = self._long_weights @ products.mapped(lambda terms: terms.sum(axis=1))
         return self._monomials @ covariance.mapped(np.ravel) + long
 
-    def means(self, moments: Moments) -> Uncertain:
-        products = (self._left @ moments.mean) * (self._right @ moments.mean)
+    def _products(self, first: GaussianMoments, second: GaussianMoments) -> Uncertain:
+        return (self._left @ first.mean) * (self._right @ second.mean)
+
+    def means(self, moments: GaussianMoments) -> Uncertain:
+        products = self._products(moments, moments)
         return self._weights @ products + self._fluctuations(moments.covariance)
 
-    def responses(self, moments: Moments, change: Moments) -> Uncertain:
+    def responses(self, moments: GaussianMoments, change: GaussianMoments) -> Uncertain:
         """The derivative of `means`, from that of the moments."""
-        first = (self._left @ change.mean) * (self._right @ moments.mean)
-        second = (self._left @ moments.mean) * (self._right @ change.mean)
-        return self._weights @ (first + second) + self._fluctuations(change.covariance)
+        products = self._products(change, moments) + self._products(moments, change)
+        return self._weights @ products + self._fluctuations(change.covariance)
 
 
-def weight_rate(model: Model, forcing: str) -> sp.Expr:
-    """|U|², or NaN where the noise cannot imitate the forcing or the model is large."""
-    if model.dimension > _MOST_VARIABLES:
-        return sp.nan
-    try:
-        squares = [u**2 for u in girsanov_field(model, forcing)]
-    except InputError:
-        return sp.nan
-    return sp.Add(*(map(summed, squares, model.shapes) if model.has_arrays else squares))
-
-
-def asymptotic_variances(state: SteadyState, functions: Quadratics, count: int) -> Array:
+def _asymptotic_variances(state: MomentEquations, functions: Quadratics, count: int) -> Array:
     """Twice the integral of the autocovariance, for that many rows from the first on.
 
     With y = x − m and θ = g·y + yᵀQy + constant, the autocovariance is gᵀe^{At}Cg +
     2 tr(Q e^{At} CQC e^{Aᵀt}), by Isserlis's theorem.
     """
     variances, size = np.full(count, np.nan), functions.left.width - 1
-    if size > _MOST_VARIABLES or count > _MOST_ROWS or state.solve_error > _MOST_SOLVE_ERROR:
+    if size > _MOST_FOR_VARIANCE or count > _MOST_ROWS or state.solve_error > _MOST_SOLVE_ERROR:
         return variances
     mean = state.moments.mean.value.astype(float)
     covariance = state.moments.covariance.value.astype(float)
@@ -119,16 +108,17 @@ class _Wanted:
         self._model, self._degree = model, degrees(model, model.index)
         self._relevant = set(relevant_variables(model))
         self._functions = {
-            ("observable", name, ""): Function(f, size_of(f))
+            ("observable", name, ""): WantedFunction(f, size_of(f))
             for name, f in model.observables.items()
         }
         for label, variation in model.variations.items():
             for name, slope in variation.direct.items():
                 size = len(model.observable_rows[name])
-                self._functions["direct", name, label] = Function(slope, size)
+                self._functions["direct", name, label] = WantedFunction(slope, size)
             for name, slope in variation.unsaid.items():
                 self._offer(("unsaid", name, label), slope, len(model.observable_rows[name]))
-            self._offer(("weight", "", label), weight_rate(model, label), 1)
+            rate = weight_rate(model, label) if model.dimension <= _MOST_FOR_VARIANCE else sp.nan
+            self._offer(("weight", "", label), rate, 1)
         self.functions = list(self._functions.values())
         rows = consecutive(function.size for function in self.functions)
         self._rows = dict(zip(self._functions, rows, strict=True))
@@ -137,7 +127,9 @@ class _Wanted:
         """Add one that nobody asked for, and that is NaN if it is beyond the solver."""
         is_known = self._degree(function) <= 2
         is_known &= variables_in(self._model, function) <= self._relevant
-        self._functions[key] = Function(function if is_known else sp.nan, size, is_optional=True)
+        self._functions[key] = WantedFunction(
+            function if is_known else sp.nan, size, is_optional=True
+        )
 
     def table(self, kind: str, means: Array) -> Array:
         """`direct` or `unsaid` as [observable, forcing], from the means of all the functions."""
@@ -176,8 +168,8 @@ def solve_linear(model: Model) -> Stationary:
     _require_solvable(model)
     wanted, count = _Wanted(model), len(model.observable_names)
     system = relaxing_part(read_system(model, wanted.functions))
-    state = SteadyState(system.own)
-    averages = Averages(system.functions, state.rounding)
+    state = MomentEquations(system.own)
+    averages = _QuadraticMeans(system.functions, state.rounding)
     found = averages.means(state.moments)
     means = np.where(system.is_lost, np.nan, found.value.astype(float))
     errors = state.rounding.error(found)
@@ -193,7 +185,7 @@ def solve_linear(model: Model) -> Stationary:
         response_error=response_error,
         mean=means[:count],
         mean_error=errors[:count],
-        asymptotic_variance=asymptotic_variances(state, system.functions, count),
+        asymptotic_variance=_asymptotic_variances(state, system.functions, count),
         weight_variance=wanted.weight_variances(means),
         axes=(),
         density=np.zeros(0),

@@ -1,41 +1,100 @@
-"""A direct solver for two variables, when the coefficients are polynomials in one of them.
-
-In Hermite functions of that variable, a velocity for example, the operator is banded. Its LU does
-not mind weak damping or missing noise, which stall an iteration. The functions are the orthonormal
-ones: they assume no temperature, and transport stays skew-symmetric in them.
-"""
+"""Direct solvers for a generator: dense LU, and banded LU in Hermite functions."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.differential import derivative
+from linresp.errors import RunError
+from linresp.expressions.differential import partial
 from linresp.model import Model
-from linresp.reference.grid import Array, Axis, Grid, finite_values, operator_terms
-from linresp.reference.linear import Solver, factorise_banded
+from linresp.reference.grid import Array, FourierGrid, finite_values, operator_terms
+
+Solver = Callable[[Array], Array]
+_SINGULAR = (
+    "The invariant measure is not unique, or relaxation to it is too slow to resolve in double "
+    "precision; check that the noise reaches every variable."
+)
 
 _HIGHEST_DEGREE = 3
 #: Beyond this many functions the first of them underflows at the ends of the interval.
 _MOST_FUNCTIONS = 881
 #: Entries of the factors: 480 MB, and a few seconds of work.
 _MOST_ENTRIES = 6e7
-
 #: (the axes of a derivative, a power) → the derivative of that order of its coefficient.
-Series = Mapping[tuple[tuple[int, ...], int], sp.Expr]
+_Series = Mapping[tuple[tuple[int, ...], int], sp.Expr]
 
 
-def _series(model: Model, index: int) -> Series | None:
+def factorise(generator: Array) -> tuple[Array, Solver]:
+    """The law that a generator keeps, and the map from f to the x of zero mass with x·A = f.
+
+    Rows of the generator A sum to zero, as must those of f. The matrix is overwritten.
+    """
+    from scipy.linalg import lapack
+
+    size = len(generator)
+    # Adding a constant to every entry moves the zero eigenvalue away and leaves the others.
+    shift = np.abs(generator.diagonal()).mean() / size or 1.0
+    generator -= shift
+    norm = lapack.dlange("1", generator.T)
+    factors, pivots, _ = lapack.dgetrf(generator.T, overwrite_a=True)
+    if not lapack.dgecon(factors, norm)[0] > 1e-15:
+        raise RunError(_SINGULAR)
+
+    def solve(rows: Array) -> Array:
+        return lapack.dgetrs(factors, pivots, rows.reshape(-1, size).T)[0].T.reshape(rows.shape)
+
+    law = solve(np.full(size, -shift))
+    return law / law.sum(), solve
+
+
+def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
+    """Like `factorise`, for a sparse banded A that acts from the left, where `mass`·A = 0."""
+    from scipy.linalg import lapack
+
+    entries = operator.tocoo()
+    offsets = entries.row - entries.col
+    below, above = int(offsets.max()), int(-offsets.min())
+    band = np.zeros((2 * below + above + 1, len(mass)), order="F")
+    band[below + above + offsets, entries.col] = entries.data
+    factors, pivots, _ = lapack.dgbtrf(band, below, above, overwrite_ab=True)
+    rounding = np.finfo(float).eps * np.abs(entries.data).max()
+    diagonal = factors[below + above]
+    diagonal[diagonal == 0] = rounding
+
+    def divide(rows: Array) -> Array:
+        return lapack.dgbtrs(factors, below, above, rows.T, pivots)[0].T
+
+    # A is singular but for rounding, so any mass in a source comes back as a multiple of the law.
+    (law,) = divide(mass[None])
+    law /= law @ mass
+
+    def solve(rows: Array) -> Array:
+        solution = np.zeros_like(rows)
+        # The second pass mends what the cancellation of that multiple cost.
+        for _ in range(2):
+            residual = rows - (operator @ solution.T).T
+            solution += divide(residual - np.outer(residual @ mass, law))
+            solution -= np.outer(solution @ mass, law)
+        return solution
+
+    probe = law * np.random.default_rng(0).normal(size=(1, len(mass)))
+    if not rounding * np.abs(solve(probe)).sum() < 1e-3 * np.abs(probe).sum():
+        raise RunError(_SINGULAR)
+    return law, solve
+
+
+def _series(model: Model, index: int) -> _Series | None:
     """The coefficients' derivatives in one variable, or None if they do not end."""
     series = {}
     for axes, term in operator_terms(model).items():
         for power in range(_HIGHEST_DEGREE + 1):
             if term != 0:
-                series[axes, power], term = term, derivative(term, model.state[index])
+                series[axes, power], term = term, partial(term, model.state[index])
         if term != 0:
             return None
     return series
@@ -46,24 +105,28 @@ def _functions(points: Array, count: int) -> Array:
     values = np.zeros((count + 1, len(points)))
     values[0] = np.exp(-(points**2) / 2) / np.pi**0.25
     for n in range(count - 1):
-        values[n + 1] = (math.sqrt(2) * points * values[n] - math.sqrt(n) * values[n - 1]) / (
-            math.sqrt(n + 1)
-        )
+        values[n + 1] = (2**0.5 * points * values[n] - n**0.5 * values[n - 1]) / (n + 1) ** 0.5
     return values[:count]
 
 
 class HermiteSolver:
-    """The operator in Hermite functions of variable `index`, and at the nodes of the other."""
+    """The operator in Hermite functions of variable `index`, and at the nodes of the other.
 
-    def __init__(self, model: Model, grid: Grid, index: int, series: Series) -> None:
+    If the coefficients are polynomials in that variable, a velocity for example, the operator is
+    banded. Its LU does not mind weak damping or missing noise, which stall an iteration. The
+    functions are the orthonormal ones: they assume no temperature, and transport stays
+    skew-symmetric in them.
+    """
+
+    def __init__(self, model: Model, grid: FourierGrid, index: int, series: _Series) -> None:
         self.model, self.grid, self.index, self.series = model, grid, index, series
-        self.axis: Axis = grid.axes[index]
+        self.axis = grid.axes[index]
         self.centre = self.axis.lower + self.axis.length / 2
         # At this width the functions reach a little past both the interval and its top frequency.
         self.width = self.axis.length / math.sqrt(2 * math.pi * self.axis.size)
 
     @classmethod
-    def find(cls, model: Model, grid: Grid) -> HermiteSolver | None:
+    def find(cls, model: Model, grid: FourierGrid) -> HermiteSolver | None:
         """The best such solver for the grid, if the model allows one."""
         options = [
             cls(model, grid, index, series)
@@ -115,7 +178,7 @@ class HermiteSolver:
         integrals = np.zeros(axis.size)
         integrals[::2] = np.cumprod(np.sqrt(np.r_[1, 1 - 1 / np.arange(2, axis.size, 2)]))
         across = grid.shape[1 - self.index]
-        kept, solve_series = factorise_banded(self._matrix(), np.repeat(integrals, across))
+        kept, solve_series = _factorise_banded(self._matrix(), np.repeat(integrals, across))
 
         def at_nodes(rows: Array) -> Array:
             masses = basis.T @ rows.reshape(-1, axis.size, across)
