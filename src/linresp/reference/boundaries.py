@@ -295,8 +295,8 @@ def _unconfined(model: Model, interval: Interval, peak: float, log_mass: Array) 
     at_peak, at_start = coefficients(model, np.array([peak, interval.start]))[1]
     if at_peak < _VANISHED * at_start:
         return RunError(
-            f"The law of {name} piles up near {name} = {peak:.3g}, where the noise all but vanishes. "
-            "If that is a boundary, let σ vanish there exactly, as sqrt(max(x, 0)) does."
+            f"The law of {name} piles up near {name} = {peak:.3g}, where the noise all but "
+            "vanishes. If that is a boundary, let σ vanish exactly, as sqrt(max(x, 0)) does."
         )
     return not_confined(name)
 

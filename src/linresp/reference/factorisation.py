@@ -15,6 +15,7 @@ from linresp.model import Model
 from linresp.reference.grid import Array, FourierGrid, finite_values, operator_terms
 
 Solver = Callable[[Array], Array]
+
 _SINGULAR = (
     "The invariant measure is not unique, or relaxation to it is too slow to resolve in double "
     "precision; check that the noise reaches every variable."

@@ -46,6 +46,7 @@ _NEGLIGIBLE = 23.0
 _RESOLVED = 2.0
 #: Shares of the way from one well to another, crowded at the second, which may be narrow.
 _WAY = 1 - np.r_[np.geomspace(1, 1e-9, 8000), 0]
+
 _WALLS_NEED = (
     "With walls, the reference solver needs one or two variables, each with a noise of its own; "
     "use `linresp estimate`."

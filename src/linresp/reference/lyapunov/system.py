@@ -56,7 +56,7 @@ class Quadratics:
         return finite, weights.terms(bad[0]).lengths > 0
 
     def substituted(self, embedding: Sparse) -> Quadratics:
-        """The same functions in terms of y, where z = embedding·y."""
+        """The functions in terms of y, where z = embedding·y."""
         return replace(self, left=self.left @ embedding, right=self.right @ embedding)
 
     def combined(self, rows: NDArray[np.bool_]) -> Quadratics:
@@ -134,7 +134,7 @@ class _Coefficients:
         return self._stacked(expressions, sizes).between(0, self.size + 1)
 
     def quadratics(self, expressions: Sequence[sp.Expr], sizes: Sequence[int]) -> Quadratics:
-        """Like `affine`, for expressions of degree two. An affine part is its own product with 1."""
+        """Read expressions of degree two. An affine part is its own product with 1."""
         whole, width = self._stacked(expressions, sizes), self.size + 1
         one = Sparse.selection(np.full(whole.height, self.size), width)
         factors = [*self._factors, (whole.between(0, width), one)]
