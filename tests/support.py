@@ -7,7 +7,6 @@ import numpy as np
 
 import linresp
 from linresp.model import load_model
-from linresp.pilots.request import Goal, Request
 
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "config" / "models"
@@ -18,12 +17,6 @@ REFERENCE = json.loads((ROOT / "tests" / "data" / "reference-values.json").read_
 
 def model(name, **parameters):
     return load_model(MODELS / f"{name}.yaml", parameters)
-
-
-def plain_request(tolerance):
-    """It leaves every choice to the pilots, and has no control variates."""
-    options = {"scheme": None, "weight": None, "estimator": None, "curve": False}
-    return Request(seed=0, precision="double", controls=False, goal=Goal(tolerance), **options)
 
 
 def gallery(name, **parameters):

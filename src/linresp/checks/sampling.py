@@ -48,7 +48,7 @@ def variation(evidence: Evidence) -> Check | None:
     )
 
 
-def _tail_exponent(values: Array) -> Array:
+def tail_exponent(values: Array) -> Array:
     """Hill's estimate, for each row, of the α in P(|value| > x) ~ x^(−α), from the largest few."""
     sizes = np.sort(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
     largest = sizes[:, -math.isqrt(sizes.shape[1]) :]
@@ -63,7 +63,7 @@ def tails(evidence: Evidence) -> Check | None:
         return None
     model, count = evidence.model, evidence.estimates.count
     finding = f"About {np.ceil(effective):.0f} of the {count} trajectories carry the variance"
-    exponents = _tail_exponent(model.observe(evidence.visited))
+    exponents = tail_exponent(model.observe(evidence.visited))
     if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
         name, exponent = model.observable_names[exponents.argmin()], exponents.min()
         finding += (

@@ -62,7 +62,7 @@ _BEYOND_FIT, _STEPS_APART = 30, 30
 _CONFIRMING = {"burn_in": 64, "steps": TRAJECTORIES, "block": _BLOCKS_PER_WINDOW}
 
 
-def _tolerable_rate(allowed: Array, sizes: Array) -> float:
+def tolerable_rate(allowed: Array, sizes: Array) -> float:
     """The step times the rate that a run may keep, since two steps cannot measure a term in h⁴."""
     share = _QUARTIC_SHARE * np.min(allowed / (sizes + TINY))
     return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, USUAL_RATE, WIDE_RATE))
@@ -165,7 +165,7 @@ def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
     if steady.discretisation.stretch > 1:
         if pilots.can_halve_step:
             sizes = np.maximum(np.abs(trial.estimates.value), _OVERSHOOT * trial.sizes)
-            rate = _tolerable_rate(trial.allowed, sizes)
+            rate = tolerable_rate(trial.allowed, sizes)
         is_settled = rate == WIDE_RATE and trial.order >= 2
     else:
         is_settled = steady.relaxation.is_large or trial.seconds < LONG_SECONDS
