@@ -21,11 +21,10 @@ import linresp.transforms
 from linresp.expressions.arrays import At
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import generator, generator_change
-from linresp.transforms.conservation import reduced
+from linresp.transforms.conservation import reduced, with_moving_start
 from linresp.transforms.floors import at_step, floored
 from linresp.transforms.perturbation import perturbed, push_symbol
 from linresp.transforms.shear import sheared
-from linresp.transforms.starts import with_moving_start
 
 
 class Change(NamedTuple):

@@ -16,10 +16,10 @@ from linresp.errors import InputError
 from linresp.estimators.moments import Array
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
+from linresp.methods.invariants import changes_sums
 from linresp.model import Model
 from linresp.transforms.floors import Edge
 from linresp.transforms.shifts import free_shifts
-from linresp.transforms.totals import changes_sums
 
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)

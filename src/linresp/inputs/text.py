@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
 import re
 import unicodedata
@@ -27,20 +26,14 @@ _SIGNS = str.maketrans(
 MAX_BYTES = 2_000_000
 #: Stands for a byte that is not UTF-8. That is harmless in a comment, and refused elsewhere.
 UNDECODED = "\ufffd"
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-# Without a mark, the zero bytes of the first character tell (YAML 1.2, section 5.2).
-_ZEROS = (
-    (rb"\0\0\0[^\0]", "utf-32-be"),
-    (rb"[^\0]\0\0\0", "utf-32-le"),
-    (rb"\0[^\0]", "utf-16-be"),
-    (rb"[^\0]\0", "utf-16-le"),
-)
+#: Each encoding's byte-order mark, or else the zero bytes of a first character (YAML 1.2, section
+#: 5.2). UTF-32's patterns start as UTF-16's do, so they come first.
+_ENCODINGS = {
+    "utf-32-be": rb"\0\0\xfe\xff|\0\0\0[^\0]",
+    "utf-32-le": rb"\xff\xfe\0\0|[^\0]\0\0\0",
+    "utf-16-be": rb"\xfe\xff|\0[^\0]",
+    "utf-16-le": rb"\xff\xfe|[^\0]\0",
+}
 
 
 def plain_signs(text: str) -> str:
@@ -91,12 +84,6 @@ def suggestion(word: str, choices: Iterable[str], kind: str = "choices") -> str:
     return f"the {kind} are {listed(choices)}." if choices else f"there are no {kind}."
 
 
-def _encoding(data: bytes) -> str:
-    marked = [name for mark, name in _MARKS if data.startswith(mark)]
-    guessed = [name for pattern, name in _ZEROS if re.match(pattern, data)]
-    return [*marked, *guessed, "utf-8"][0]
-
-
 def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     """The file's text, with Unix line ends, ordinary spaces and no byte-order mark."""
     try:
@@ -111,7 +98,8 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
         raise InputError(f"{path}: the file cannot be read ({cause}).") from None
     if len(data) > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
-    text = data.decode(_encoding(data), errors="replace").rstrip("\x1a\0")
+    encoding = next((name for name, start in _ENCODINGS.items() if re.match(start, data)), "utf-8")
+    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file.")
     if text.isascii() and not ("\r" in text or "\f" in text):

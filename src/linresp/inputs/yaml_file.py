@@ -54,7 +54,9 @@ def _could_be_decimal(left: Any, right: Any) -> bool:
     )
 
 
-class _Reader:
+class _DocumentBuilder:
+    """Turns the parser's events into a Document, and refuses what has two readings."""
+
     def __init__(self, text: str, path: str | Path) -> None:
         self.path = path
         self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
@@ -245,20 +247,15 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
     )
 
 
-def read_document(path: str | Path) -> Document:
-    """Like `read_yaml`, but also says where a comma might have been a decimal mark."""
-    return parse_document(read_text(path), path)
-
-
 def parse_document(text: str, path: str | Path) -> Document:
     """YAML from any source, which refusals call `path`."""
     text = _without_tabs(text, path)
     try:
-        return _Reader(text, path).document()
+        return _DocumentBuilder(text, path).document()
     except yaml.YAMLError as error:
         raise _syntax_refusal(error, text, path) from None
 
 
 def read_yaml(path: str | Path) -> Any:
     """The file as dicts, lists and text. A missing value is "", and an empty file is {}."""
-    return read_document(path).data
+    return parse_document(read_text(path), path).data

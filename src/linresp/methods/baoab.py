@@ -26,6 +26,8 @@ from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme, Weight, normals
 from linresp.model import Model
 
+_State = dict[sp.Symbol, sp.Expr]
+
 
 @dataclass(frozen=True)
 class _Particle:
@@ -84,7 +86,7 @@ def _momentum_of(model: Model, i: int) -> tuple[int, sp.Expr] | None:
 
 
 def _pairs(model: Model) -> dict[int, tuple[int, sp.Expr]]:
-    """Position → its momentum and 1/m."""
+    """The momentum and 1/m of each position."""
     pairs: dict[int, tuple[int, sp.Expr]] = {}
     taken: set[int] = set()
     for i in model.index.values():
@@ -135,33 +137,35 @@ def langevin_forces(model: Model) -> list[tuple[int, int, sp.Expr]]:
     return [(p.position, p.momentum, p.force) for p in _particles(model, rescaled=False)]
 
 
-def _walled(model: Model, particles: list[_Particle]) -> list[int]:
-    """The positions that meet their walls after each drift, since a force may end there."""
-    return [particle.position for particle in particles if particle.position in model.walls]
-
-
-def _first_half(model: Model, particles: list[_Particle]) -> dict[sp.Symbol, sp.Expr]:
-    """The state after B and A."""
-    half = {}
+def _drifted(model: Model, particles: list[_Particle], state: _State) -> _State:
+    """The state after A. The positions meet their walls at once, since a force may end there."""
+    moved = dict(state)
     for particle in particles:
         q, p = model.state[particle.position], model.state[particle.momentum]
-        half[p] = p + STEP / 2 * particle.pace * particle.force
-        half[q] = q + STEP / 2 * particle.pace * particle.inverse_mass * half[p]
-    return reflected(model, half, _walled(model, particles))
+        moved[q] += STEP / 2 * particle.pace * particle.inverse_mass * state[p]
+    return reflected(model, moved, [p.position for p in particles if p.position in model.walls])
+
+
+def _kicked(model: Model, particles: list[_Particle], state: _State) -> _State:
+    """The state after B."""
+    moved, at_state = dict(state), substitution(state)
+    for particle in particles:
+        moved[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_state(particle.force)
+    return moved
+
+
+def _first_half(model: Model, particles: list[_Particle]) -> _State:
+    """The state after B and A."""
+    return _drifted(model, particles, _kicked(model, particles, {x: x for x in model.state}))
 
 
 def _advance(model: Model, rescaled: bool = False) -> Field:
     particles = _particles(model, rescaled)
-    end = _first_half(model, particles)
+    state = _first_half(model, particles)
     for particle in particles:
-        q, p = model.state[particle.position], model.state[particle.momentum]
-        end[p] = particle.damping * end[p] + particle.kick * particle.noise
-        end[q] += STEP / 2 * particle.pace * particle.inverse_mass * end[p]
-    end = reflected(model, end, _walled(model, particles))
-    at_end = substitution(end)
-    for particle in particles:
-        end[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_end(particle.force)
-    return tuple(end[x] for x in model.state)
+        p = model.state[particle.momentum]
+        state[p] = particle.damping * state[p] + particle.kick * particle.noise
+    return tuple(_kicked(model, particles, _drifted(model, particles, state)).values())
 
 
 def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:

@@ -54,14 +54,20 @@ def entrywise_slope(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
     return None if symbol in symbols_in(*mixed) else partial(function, symbol)
 
 
-def covariance(model: Model, i: int, j: int) -> sp.Expr:
-    """(σσᵀ)^{ij}."""
-    left, right = model.noise_rows[i], model.noise_rows[j]
-    return sp.Add(*(left[k] * right[k] for k in left.keys() & right.keys()))
+def covariance(model: Model, i: int, j: int, forcing: str | None = None) -> sp.Expr:
+    """(σσᵀ)^{ij}, or the change that a forcing makes to it."""
+    rows = model.noise_rows
+    if forcing is None:
+        return sp.Add(*(rows[i][k] * rows[j][k] for k in rows[i].keys() & rows[j].keys()))
+    changes = model.variations[forcing].noise
+    pairs = ((i, j), (j, i)) if changes else ()
+    entries = ((d, rows[b].get(k, 0)) for a, b in pairs for k, d in changes[a].items())
+    # Term by term, so that a root in σ cancels against the one that divides δσ.
+    return sp.Add(*(term * other for d, other in entries for term in sp.Add.make_args(d)))
 
 
-def _array_operator(model: Model, forcing: str | None, function: sp.Expr) -> sp.Expr:
-    """L, or δL for a forcing. Its second part is the mean of two derivatives along a noise."""
+def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp.Expr:
+    """σσᵀ : ∇²f or its change, for arrays. It is the mean of two derivatives along a noise."""
     rows = model.index.values()
     if model.shared_noises:
         # δ(σσᵀ) = 2 δσ σᵀ, against a symmetric Hessian.
@@ -73,34 +79,30 @@ def _array_operator(model: Model, forcing: str | None, function: sp.Expr) -> sp.
         form = substitution(dict(zip(kicks, left, strict=True)))(form)
         variances = dict.fromkeys(model.shared_noises, sp.S.One)
     else:
-        own = [
-            covariance_change(model, forcing, i, i) if forcing else covariance(model, i, i)
-            for i in rows
-        ]
+        own = [covariance(model, i, i, forcing) for i in rows]
         kicks = [like(model.state[i], f"kick{i}") if own[i] != 0 else sp.S.Zero for i in rows]
         form = along(model, kicks, along(model, kicks, function))
         variances = {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0}
     try:
-        mean = quadratic_mean(form, variances)
+        return quadratic_mean(form, variances)
     except TooEntangled:
         raise InputError(
             "The second derivatives of a function of an indexed sum would take too long; "
             "use --scheme heun or --scheme euler."
         ) from None
-    return along(model, model.forcings[forcing] if forcing else model.drift, function) + mean / 2
 
 
-def generator(model: Model, function: sp.Expr) -> sp.Expr:
-    """Lf = b·∇f + ½ σσᵀ : ∇²f."""
+def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp.Expr:
+    """Lf = b·∇f + ½ σσᵀ : ∇²f, or for a forcing δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
+    drift = model.forcings[forcing] if forcing else model.drift
     if model.has_arrays:
-        return _array_operator(model, None, function)
-    terms = []
+        return along(model, drift, function) + _array_curvature(model, function, forcing) / 2
     slopes = gradient(model, function)
-    for i, slope in slopes.items():
-        terms.append(model.drift[i] * slope)
-        for j in slopes:
-            if (entry := covariance(model, i, j)) != 0:
-                terms.append(entry * partial(slope, model.state[j]) / 2)
+    terms = [drift[i] * slope for i, slope in slopes.items()]
+    if not forcing or model.variations[forcing].noise:
+        for i, j in itertools.product(slopes, repeat=2):
+            if (entry := covariance(model, i, j, forcing)) != 0:
+                terms.append(entry * partial(slopes[i], model.state[j]) / 2)
     return sp.Add(*terms)
 
 
@@ -109,25 +111,9 @@ def has_constant_noise(model: Model) -> bool:
     return not any(map(model.depends_on_state, model.noise_entries))
 
 
-def covariance_change(model: Model, forcing: str, i: int, j: int) -> sp.Expr:
-    """δ(σσᵀ)^{ij}. Term by term, so that a root in σ cancels against the one that divides δσ."""
-    changes, rows = model.variations[forcing].noise, model.noise_rows
-    pairs = ((i, j), (j, i)) if changes else ()
-    entries = ((d, rows[b].get(k, 0)) for a, b in pairs for k, d in changes[a].items())
-    return sp.Add(*(term * other for d, other in entries for term in sp.Add.make_args(d)))
-
-
 def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:
-    """δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
-    if model.has_arrays:
-        return _array_operator(model, forcing, function)
-    slopes = gradient(model, function)
-    terms = [model.forcings[forcing][i] * slope for i, slope in slopes.items()]
-    for i, slope in slopes.items() if model.variations[forcing].noise else ():
-        for j in slopes:
-            if (entry := covariance_change(model, forcing, i, j)) != 0:
-                terms.append(entry * partial(slope, model.state[j]) / 2)
-    return sp.Add(*terms)
+    """δLf, the derivative of Lf in a forcing's strength."""
+    return generator(model, function, forcing)
 
 
 def generator_terms(
@@ -137,15 +123,13 @@ def generator_terms(
     drift = model.drift if forcing is None else model.forcings[forcing]
     terms: dict[tuple[int, ...], sp.Expr] = {(i,): drift[i] for i in variables}
     for i, j in itertools.combinations_with_replacement(variables, 2):
-        entry = (
-            covariance(model, i, j) if forcing is None else covariance_change(model, forcing, i, j)
-        )
+        entry = covariance(model, i, j, forcing)
         terms[i, j] = entry / 2 if i == j else entry
     return {axes: term for axes, term in terms.items() if term != 0}
 
 
 def degree(model: Model, function: sp.Expr, *, sines: bool = False) -> float:
-    """As a polynomial in the variables, or in them and sines of their sums; else infinity."""
+    """The degree as a polynomial in the variables, and perhaps their sines; else infinity."""
 
     @functools.cache
     def walk(node: sp.Basic) -> float:

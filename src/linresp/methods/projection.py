@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,10 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import along, along_noise, generator, generator_change, gradient
+from linresp.methods.calculus import along, along_noise, generator, gradient
+from linresp.methods.invariants import (
+    null_space,
+)
 from linresp.methods.rates import Array
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
@@ -33,20 +36,27 @@ def _newton(model: Model, constraint: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
     return {model.state[i]: model.state[i] - length * slope for i, slope in slopes.items()}
 
 
-def _unshaken(model: Model, variables: Sequence[sp.Symbol]) -> sp.Expr | None:
-    """The quadratic in these variables that no noise moves, if there is just one."""
-    pairs = itertools.combinations_with_replacement(variables, 2)
-    terms = [*variables, *(a * b for a, b in pairs)]
-    shakes, points = [along_noise(model, term) for term in terms], model.sample_points(64)
-    noises = sorted({k for shake in shakes for k in shake})
-    rows = [model.evaluate([s.get(k, sp.S.Zero) for k in noises], points).ravel() for s in shakes]
-    sizes = np.linalg.norm(rows, axis=1) + 1e-300
-    _, singular, directions = np.linalg.svd(np.transpose(rows) / sizes, full_matrices=False)
-    if np.sum(singular < 1e-10) != 1:
-        return None
-    weights = np.where(np.abs(directions[-1]) > 1e-9, directions[-1] / sizes, 0)
-    weights /= weights[np.abs(weights).argmax()]
-    return sp.Add(*(sp.Rational(f"{w:.13g}") * t for w, t in zip(weights, terms, strict=True)))
+def _unshaken_quadratics(model: Model) -> Iterator[sp.Expr]:
+    """For each group of variables that share noises, the one quadratic that those leave alone."""
+    for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
+        varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
+        if not (varies and 1 < len(block) <= _LARGEST_BLOCK) or any(map(model.is_periodic, block)):
+            continue
+        variables = [model.state[i] for i in block]
+        terms = variables + [
+            a * b for a, b in itertools.combinations_with_replacement(variables, 2)
+        ]
+        shakes, points = [along_noise(model, term) for term in terms], model.sample_points(64)
+        noises = sorted(set().union(*shakes))
+        rows = [
+            model.evaluate([s.get(k, sp.S.Zero) for k in noises], points).ravel() for s in shakes
+        ]
+        found = null_space(np.array(rows))
+        if len(found) == 1 and found[0, len(block) :].any():
+            weights = found[0] / max(found[0], key=abs)
+            yield sp.Add(
+                *(sp.Rational(f"{w:.13g}") * t for w, t in zip(weights, terms, strict=True))
+            )
 
 
 def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: float) -> bool:
@@ -64,19 +74,7 @@ def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: flo
 
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
-    for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
-        varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
-        if (
-            not varies
-            or not 1 < len(block) <= _LARGEST_BLOCK
-            or any(model.periods[i] for i in block)
-        ):
-            continue
-        quadratic = _unshaken(model, [model.state[i] for i in block])
-        if quadratic is None or not any(
-            map(model.depends_on_state, gradient(model, quadratic).values())
-        ):
-            continue
+    for quadratic in _unshaken_quadratics(model):
         constraint = quadratic - sp.Float(model.evaluate([quadratic], model.start_points())[0, 0])
         points, newton = model.sample_points(16), _newton(model, constraint)
         moved = [newton.get(x, x) for x in model.state]
@@ -85,18 +83,15 @@ def constraints(model: Model) -> Iterator[sp.Expr]:
             points = model.evaluate(moved, points)
         speeds = np.abs(model.evaluate(list(along_noise(model, sp.Add(*newton)).values()), points))
         noise_level = 1e-9 * (np.nanmax(off) + np.sum(np.nan_to_num(speeds) ** 2))
-        changes = [generator_change(model, forcing, constraint) for forcing in model.forcings]
-        values = np.abs(model.evaluate([generator(model, constraint), *changes], points))
-        own, *forced = np.median(values, axis=1) <= noise_level
-        if own and not all(forced):
-            if _attracts(model, constraint, points, noise_level):
-                continue
+        changes = [generator(model, constraint, forcing) for forcing in (None, *model.forcings)]
+        own, *forced = np.median(np.abs(model.evaluate(changes, points)), axis=1) <= noise_level
+        if own and all(forced):
+            yield constraint
+        elif own and not _attracts(model, constraint, points, noise_level):
             raise InputError(
                 f"The model conserves {model.written(quadratic)}, but a forcing does not, so the "
                 "response has no steady value; make the forcing tangent to that constraint."
             )
-        if own:
-            yield constraint
 
 
 def _advance(scheme: Scheme, kept: tuple[sp.Expr, ...], model: Model) -> Field:

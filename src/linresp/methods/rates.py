@@ -1,18 +1,20 @@
-"""How fast a drift acts at given states."""
+"""How fast a drift acts at given states: its Jacobian, and that matrix's spectral radius."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.engine.totals import evaluate
 from linresp.expressions.arrays import like
 from linresp.expressions.differential import differential
-from linresp.expressions.numeric import evaluate, split_rows
+from linresp.expressions.numeric import split_rows
 from linresp.model import Model
+from linresp.model.named_noises import noise_draws
 
 Array = NDArray[np.float64]
 _ITERATIONS = 8
@@ -43,14 +45,31 @@ def rates_at(
     return local_rates(model, field, states, nudges)
 
 
+class Slopes:
+    """The derivatives of some functions of the state along any directions, exact to rounding."""
+
+    def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:
+        self._model = model
+        self._tangent = [like(x, f"direction{i}") for i, x in enumerate(model.state)]
+        along = differential(dict(zip(model.state, self._tangent, strict=True)))
+        self.formulas = list(map(along, functions))
+
+    def at(self, points: Array, directions: Array, more: Mapping[sp.Symbol, Array]) -> Array:
+        """Their values as (entry, point, direction). `more` gives those of further symbols."""
+        model, count = self._model, points.shape[1]
+        values = {**model.parameter_values, **noise_draws(model.shared_noises, (count, 1)), **more}
+        values |= split_rows(model.state, points[..., None])
+        blocks = np.array_split(directions, math.ceil(directions.shape[1] / _DIRECTIONS), axis=1)
+        found = [
+            evaluate(
+                self.formulas, values | split_rows(self._tangent, v[:, None]), (count, v.shape[1])
+            )
+            for v in blocks
+        ]
+        return np.concatenate(found, axis=-1)
+
+
 def mean_jacobian(model: Model, rows: Sequence[int], states: Array) -> Array:
-    """∇b among these entries of the state, averaged over the states. It is exact to rounding."""
-    tangent = [like(x, f"direction{i}") for i, x in enumerate(model.state)]
-    slopes = list(map(differential(dict(zip(model.state, tangent, strict=True))), model.drift))
-    values = {**model.parameter_values, **split_rows(model.state, states[:, None])}
-    columns = []
-    for block in np.array_split(rows, math.ceil(len(rows) / _DIRECTIONS)):
-        units = (np.arange(model.dimension)[:, None] == block)[..., None] * 1.0
-        found = evaluate(slopes, values | split_rows(tangent, units), (len(block), states.shape[1]))
-        columns.append(model.spread(slopes, found)[rows].mean(axis=-1))
-    return np.hstack(columns)
+    """∇b among these entries of the state, averaged over the states."""
+    slopes, units = Slopes(model, model.drift), np.equal.outer(range(model.dimension), rows) * 1.0
+    return model.spread(slopes.formulas, slopes.at(states, units, {}).mean(axis=1))[rows]

@@ -8,88 +8,36 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import in_branches
-from linresp.expressions.differential import derivative, substitution
+from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.differential import derivative, differential, substitution
+from linresp.expressions.entrywise import varying
 from linresp.methods.calculus import generator
 from linresp.methods.euler import girsanov_field
 from linresp.methods.step import ROOT_STEP, STEP, Field, Scheme, Weight, normal
 from linresp.model import Model
 
-#: Power → coefficient.
-Series = dict[int, sp.Expr]
-
 #: The weights that a scheme built on the recipe can carry.
 RECIPE_WEIGHTS = ("modified", "modified-uncorrected", "taylor", "plain")
+#: The nodes of a polynomial, apart from powers. A Tuple is a branch of a Piecewise.
+_POLYNOMIAL = (sp.Symbol, sp.Add, sp.Mul, sp.Piecewise, sp.Tuple)
+
+Coefficients = Callable[[sp.Symbol, sp.Expr, sp.Expr, sp.Symbol], tuple[sp.Expr, ...]]
 
 
-def _collect(terms: Iterable[tuple[int, sp.Expr]]) -> Series:
-    groups = defaultdict(list)
-    for power, coefficient in terms:
-        groups[power].append(coefficient)
-    return {power: total for power, group in groups.items() if (total := sp.Add(*group)) != 0}
-
-
-def multiply(factors: Iterable[Series], order: float = math.inf) -> Series:
-    """The product, up to the power `order`."""
-    product = {0: sp.S.One}
-    for factor in factors:
-        pairs = itertools.product(product.items(), factor.items())
-        product = _collect((m + n, a * b) for (m, a), (n, b) in pairs if m + n <= order)
-    return product
-
-
-def _compose(node: sp.Expr, arguments: list[Series], order: int) -> Series:
-    """Taylor's formula for a function of series, about their constant terms."""
-    starts = [argument.get(0, sp.S.Zero) for argument in arguments]
-    rests = [{n: c for n, c in argument.items() if n} for argument in arguments]
-    moving = {sp.Dummy(real=True): i for i, rest in enumerate(rests) if rest}
-    slots = {i: slot for slot, i in moving.items()}
-    function = node.func(*(slots.get(i, start) for i, start in enumerate(starts)))
-    at_start = {slot: starts[i] for slot, i in moving.items()}
-    terms: list[tuple[int, sp.Expr]] = []
-    for count in range(order + 1):
-        for choice in itertools.product(moving, repeat=count):
-            slope = substitution(at_start)(functools.reduce(derivative, choice, function))
-            product = multiply((rests[moving[slot]] for slot in choice), order)
-            terms += [(n, slope * c / math.factorial(count)) for n, c in product.items()]
-    return _collect(terms)
-
-
-def expand(expression: sp.Expr, symbol: sp.Symbol, order: int | None = None) -> Series:
-    """The series in `symbol` about 0. Without an order, the expression must be a polynomial."""
-    limit = math.inf if order is None else order
-
-    def coefficient(power: int, node: sp.Expr) -> sp.Expr:
-        return walk(node).get(power, sp.S.Zero)
-
-    @functools.cache
-    def walk(node: sp.Expr) -> Series:
-        if not node.has(symbol):
-            return {0: node}
-        if node == symbol:
-            return {1: sp.S.One}
-        if node.is_Piecewise and not any(pair.cond.has(symbol) for pair in node.args):
-            powers = sorted({n for pair in node.args for n in walk(pair.expr)})
-            return {n: in_branches(node, functools.partial(coefficient, n)) for n in powers}
-        parts = [walk(argument) for argument in node.args]
-        if node.is_Add:
-            return _collect(term for part in parts for term in part.items())
-        if node.is_Mul:
-            return multiply(parts, limit)
-        if node.is_Pow and node.exp.is_Integer and node.exp > 0:
-            return multiply([parts[0]] * int(node.exp), limit)
-        if order is None:
-            raise sp.PolynomialError(f"{node} is not a polynomial in {symbol}")
-        return _compose(node, parts, order)
-
-    return walk(expression)
+def expand(expression: sp.Expr, symbol: sp.Symbol, order: float = math.inf) -> dict[int, sp.Expr]:
+    """Taylor's coefficients in `symbol` about 0, by power. Only a polynomial needs no order."""
+    slope, at_zero = differential({symbol: sp.S.One}), substitution({symbol: sp.S.Zero})
+    series = {0: at_zero(expression)}
+    while (n := len(series)) <= order and symbol in symbols_in(expression):
+        expression = slope(expression)
+        series[n] = at_zero(expression) / math.factorial(n)
+    return series
 
 
 @dataclass(frozen=True)
@@ -106,23 +54,14 @@ class Recipe:
     correction: sp.Expr
 
 
-def _powers(expression: sp.Expr, noise: sp.Symbol) -> Series:
-    try:
-        return expand(sp.sympify(expression, strict=True), noise)
-    except sp.PolynomialError:
-        raise InputError(
-            "The recipe needs coefficients that are polynomials in the normal G."
-        ) from None
-
-
-def _product_mean(factors: Iterable[Series]) -> sp.Expr:
-    """The expectation of a product of polynomials in a standard normal."""
-    terms = multiply(factors).items()
-    return sp.Add(*(sp.factorial2(degree - 1) * c for degree, c in terms if degree % 2 == 0))
-
-
 def _mean(expression: sp.Expr, noise: sp.Symbol) -> sp.Expr:
-    return _product_mean([_powers(expression, noise)])
+    """The expectation of a polynomial in a standard normal."""
+    for node in filter(varying({noise}), nodes(expression)):
+        is_power = node.is_Pow and node.exp.is_Integer and node.exp > 0
+        if not (is_power or isinstance(node, _POLYNOMIAL)):
+            raise InputError("The recipe needs coefficients that are polynomials in the normal G.")
+    terms = expand(expression, noise).items()
+    return sp.Add(*(sp.factorial2(degree - 1) * c for degree, c in terms if degree % 2 == 0))
 
 
 def second_order_recipe(
@@ -176,10 +115,10 @@ def _require_second_order(model: Model, name: str, coefficients: Sequence[sp.Exp
         (3, 4): 3 * sigma**2 * (b + sigma * derivative(sigma, x)),
         (4, 4): 3 * sigma**4,
     }
-    series = {n: _powers(c, normal(0)) for n, c in enumerate(coefficients, start=1)}
+    series = dict(enumerate(coefficients, start=1))
     for moment, power in itertools.combinations_with_replacement(range(1, 6), 2):
         choices = (c for c in itertools.product(series, repeat=moment) if sum(c) == power)
-        found = sp.Add(*(_product_mean(series[n] for n in choice) for choice in choices))
+        found = _mean(sp.Add(*(sp.prod(map(series.get, choice)) for choice in choices)), normal(0))
         if not model.vanishes(found - exact.get((moment, power), 0)):
             raise InputError(
                 f"The {name} scheme is not of weak order 2: moment {moment} of its increment is "
@@ -208,9 +147,6 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     (direction,) = girsanov_field(model, forcing)
     increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
     return Weight(increment, (STEP * recipe.correction,))
-
-
-Coefficients = Callable[[sp.Symbol, sp.Expr, sp.Expr, sp.Symbol], tuple[sp.Expr, ...]]
 
 
 def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:

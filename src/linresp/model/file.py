@@ -8,8 +8,8 @@ from typing import Any
 
 from linresp.errors import InputError
 from linresp.inputs import check_keys, parse_choice, parse_count
-from linresp.inputs.text import shown
-from linresp.inputs.yaml_file import Document, read_document
+from linresp.inputs.text import read_text, shown
+from linresp.inputs.yaml_file import Document, parse_document
 from linresp.model.definition import ShapeError
 from linresp.model.given import with_changes
 from linresp.model.model import Model
@@ -83,7 +83,7 @@ def _build(document: Document, parameters: Mapping[Any, Any], path: Path) -> Mod
 
 def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) -> Model:
     """Read a model file. `parameters` overrides values in the file."""
-    document = read_document(path)
+    document = parse_document(read_text(path), path)
     try:
         return _build(document, parameters or {}, Path(path))
     except InputError as error:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
 from linresp.expressions.numeric import evaluate
-from linresp.methods.calculus import covariance_change
+from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.model.sde import places
 from linresp.reference import panels
@@ -88,7 +88,7 @@ class _Sample:
         coefficients = [model.drift[0], diffusivity(model)]
         drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
         fields = [field[0] for field in model.forcings.values()]
-        changes = [covariance_change(model, forcing, 0, 0) / 2 for forcing in model.forcings]
+        changes = [covariance(model, 0, 0, forcing) / 2 for forcing in model.forcings]
         forcings = finite_values(model, fields + changes, self.points, "the forcings") / noise
         #: δD/D and δψ′, for each forcing.
         self.heatings = self.extended(forcings[len(fields) :])

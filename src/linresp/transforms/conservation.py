@@ -2,12 +2,15 @@
 
 The start sets such a total for ever, so a parameter in `initial` changes the steady state. In the
 reduced model that parameter stands in the equations, where every estimator and solver sees it.
+
+Where no total can be eliminated, the variables x − x₀ do the same: the start stands still in them.
+That change is exact whether or not anything is conserved, so it needs no proof, and it keeps loops.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -15,82 +18,49 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import JUMPS, nodes, symbols_in
-from linresp.expressions.differential import partial, substitution
-from linresp.methods.calculus import gradient
+from linresp.expressions.algebra import moves_a_jump, symbols_in
+from linresp.expressions.differential import differential, partial, substitution
+from linresp.methods.invariants import (
+    MOST_DENSE,
+    ROUNDING,
+    changes_sums,
+    null_space,
+    without_rounding,
+    written_sum,
+)
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.building import completed
 from linresp.model.graph import clocks
+from linresp.model.sde import places
 from linresp.model.singular import with_limits
-from linresp.model.variation import Variation
+from linresp.model.variation import Variation, Vector
 from linresp.model.written import is_writable
-from linresp.transforms.starts import (
-    displaced,
-    seeming_totals,
-    start_shifts,
-    unshaken_entries,
-    with_moving_start,
-    written_sum,
-)
+from linresp.transforms.shifts import seeming_shifts
 from linresp.transforms.totals import (
-    MOST_DENSE,
-    ROUNDING,
     Fixed,
     Total,
     candidates,
-    changes_of,
-    changes_sums,
+    changed_invariant,
     conserved_everywhere,
     eliminations,
     exact_values,
+    fields_of,
     is_invariant,
-    null_space,
-    numbers_of,
+    normals_of,
     own_fields,
+    product_pairs,
     proposed_planes,
-    sparse,
     start_of,
+    unshaken_entries,
     values_of,
 )
 
-#: The states at which slopes are compared. Too few would leave a model unrefused, as it was.
-_POINTS = 8
-#: Beyond this, the search for symmetries would take many seconds.
+#: Beyond this, the search for shifts would take many seconds.
 _MOST_VARIABLES = 2 * MOST_DENSE
 
 #: Angles whose turns are not in a ratio with at most this denominator are not tied by their total.
 _MOST_TURNS = 12
-
-
-def _without_rounding(left: Array, right: Array) -> Array:
-    """The matrix product, with 0 where its terms cancel."""
-    product = left @ right
-    return np.where(np.abs(product) > ROUNDING * (np.abs(left) @ np.abs(right)), product, 0)
-
-
-def _symmetries(model: Model) -> Array:
-    """Rows v for shifts of the state that no observable feels, such as a chain's translation."""
-    points, everything = model.sample_points(_POINTS), range(model.dimension)
-
-    def slopes(expression: sp.Expr) -> Array:
-        values = values_of(model, [gradient(model, expression)], everything, points)
-        return np.nan_to_num(values) if values.size else np.zeros(points.shape)
-
-    # A jump has no slope, but what decides it has.
-    jumps = [n for n in nodes(*model.expressions()) if isinstance(n, JUMPS) and not n.is_Piecewise]
-    sigma = {entry for entry in model.noise_entries if not entry.is_Number}
-    felt = [*model.observables.values(), *sigma, *(jump.args[0] for jump in jumps)]
-    direct = np.hstack(list(map(slopes, felt)))
-    jacobian = np.array([slopes(b).ravel() for b in model.drift])
-    found = np.zeros((0, model.dimension))
-    while True:
-        # A shift may also drive one that is unfelt, as a common velocity drives a translation.
-        driven = _without_rounding(null_space(found.T), jacobian).reshape(-1, *points.shape)
-        more = null_space(np.hstack([direct, *driven]))
-        if len(more) <= len(found):
-            return found
-        found = more
 
 
 def _written(model: Model, normal: Array) -> str:
@@ -102,40 +72,36 @@ def _seems_to_break_a_total(model: Model) -> bool:
         return False
     points = model.sample_points(2)
     pushes = np.hstack([model.evaluate_field(field, points) for field in model.forcings.values()])
-    return bool(pushes[entries].any()) and changes_sums(seeming_totals(model, entries), pushes)
+    return bool(pushes[entries].any() and changed_invariant(model, entries, points, pushes))
 
 
-def refuse_broken_totals(model: Model) -> None:
-    """A total that a forcing changes would drift for ever, at however small a strength."""
+def _refuse_broken_totals(model: Model) -> None:
+    """Refuse a forcing that changes a total, which would drift for ever at any strength."""
     if model.dimension > _MOST_VARIABLES:
         return
     if model.has_arrays:
         if _seems_to_break_a_total(model) and is_writable(model):
-            refuse_broken_totals(model.written_out())
+            _refuse_broken_totals(model.written_out())
         return
     timed = clocks(model)
     variables = [i for i in candidates(model) if i not in timed]
-    if not variables:
-        return
     fields, values = own_fields(model), exact_values(model, model.parameter_values)
-    if not (totals := conserved_everywhere(model, fields, variables, values)):
+    if not (variables and (totals := conserved_everywhere(model, fields, variables, values))):
         return
-    points, everything = model.sample_points(_POINTS), range(model.dimension)
+    normals = normals_of(model, totals)
     for label, variation in model.variations.items():
         fixed = {p: value for p, value in values.items() if p != variation.parameter}
-        changes = changes_of(variation)
+        changes = fields_of(variation.drift, variation.noise)
         # A parameter may change c itself, and yet leave as many totals as there were.
         forced = fields if variation.parameter else fields + changes
         if len(conserved_everywhere(model, forced, variables, fixed)) >= len(totals):
             continue
-        pushes = values_of(model, changes, everything, points)
-        normals = np.array([numbers_of(model, total) for total in totals])
-        # The totals that drift unseen are those that a symmetry changes.
-        for normal in null_space(_without_rounding(normals, _symmetries(model).T)) @ normals:
-            if changes_sums(normal[None], pushes):
-                total = _written(model, normal)
+        pushes = values_of(model, changes, range(model.dimension), model.sample_points(8))
+        # The totals that drift unseen are those that a free shift changes.
+        for normal in null_space(without_rounding(normals, seeming_shifts(model).T)) @ normals:
+            if changes_sums(normal, pushes):
                 raise InputError(
-                    f"The model conserves {total}, but forcing {label!r} does "
+                    f"The model conserves {_written(model, normal)}, but forcing {label!r} does "
                     "not, so that total drifts and the response has no steady value; make the "
                     "forcing conserve it, or vary a parameter in 'initial' to change it."
                 )
@@ -153,9 +119,9 @@ def plane_left_by_a_forcing(model: Model) -> str:
     if not planes or not is_invariant(model, planes, fields, values):
         return ""
     for (label, variation), plane in itertools.product(model.variations.items(), planes):
-        changes = changes_of(variation)
+        changes = fields_of(variation.drift, variation.noise)
         if len(plane) > 1 and not is_invariant(model, [plane], changes, values):
-            total = _written(model, numbers_of(model, plane))
+            total = _written(model, normals_of(model, [plane])[0])
             return (
                 f" The model conserves {total} at its starting value, but forcing {label!r} does "
                 "not; make the forcing conserve that total."
@@ -172,17 +138,22 @@ def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
     parameter that acts through the start in another way.
     """
     model = with_limits(model, everywhere=True)
-    refuse_broken_totals(model)
+    _refuse_broken_totals(model)
     shifts = start_shifts(model)
     if model.has_arrays or (only_if_varied and not shifts):
         return with_moving_start(model)
     totals = _totals(model)
-    setting = {label for label, shift in shifts.items() if _are_moved(model, totals, shift)}
+    normals, start = normals_of(model, totals), model.start_points()[:, :1]
+    setting = {
+        k for k, v in shifts.items() if changes_sums(normals, model.evaluate_field(v, start))
+    }
     if not setting:
         # Clocks keep their phases without help, and the pilots know them as they are.
         timed = clocks(model)
         totals = [] if only_if_varied else [total for total in totals if total.keys() - timed]
-    if not 0 < len(totals) < model.dimension or _has_two_meanings(model, totals):
+    # One formula cannot both hold a parameter fixed in θ, and vary it there for another forcing.
+    followed = {v.parameter for v in model.variations.values() if v.total}
+    if not 0 < len(totals) < model.dimension or followed & _held_fixed(model, totals):
         return with_moving_start(model)
     return with_moving_start(_eliminated(model, totals), setting)
 
@@ -192,7 +163,7 @@ def _totals(model: Model) -> list[Total]:
     if not (variables := candidates(model)):
         return []
     variations = model.variations.values()
-    fields = own_fields(model) + [sparse(v.drift) for v in variations if v.parameter is None]
+    fields = own_fields(model) + [fields_of(v.drift, ())[0] for v in variations if not v.parameter]
     unvaried = model.parameter_values.keys() - {v.parameter for v in variations}
     choices: list[Fixed] = [{}, exact_values(model, unvaried)]
     best: list[Total] = []
@@ -201,7 +172,7 @@ def _totals(model: Model) -> list[Total]:
         best = max(best, [total for total in totals if _turns(model, total) is not None], key=len)
     reals = candidates(model, with_angles=False)
     # A plane may move with a varied parameter, or else lie in a larger one that does not.
-    for forced in ([], [field for v in variations for field in changes_of(v)]):
+    for forced in ([], [field for v in variations for field in fields_of(v.drift, v.noise)]):
         planes = proposed_planes(model, fields + forced, reals)
         # A variable that stays at a fixed point of its own cannot drift off it.
         if len(planes) <= len(best) or all(len(total) == 1 for total in planes):
@@ -213,7 +184,7 @@ def _totals(model: Model) -> list[Total]:
 
 def _turns(model: Model, total: Total) -> dict[int, int] | None:
     """After how many turns of each other angle the first variable repeats. None if never."""
-    (first, *others), numbers = total, numbers_of(model, total)
+    (first, *others), numbers = total, normals_of(model, [total])[0]
     if not np.isfinite(numbers).all():
         return None
     varied = {variation.parameter for variation in model.variations.values()}
@@ -231,22 +202,11 @@ def _turns(model: Model, total: Total) -> dict[int, int] | None:
     return turns
 
 
-def _are_moved(model: Model, totals: Sequence[Total], shift: Sequence[sp.Expr]) -> bool:
-    normals = np.array([numbers_of(model, total) for total in totals]).reshape(-1, model.dimension)
-    return changes_sums(normals, model.evaluate_field(shift, model.start_points()[:, :1]))
-
-
 def _held_fixed(model: Model, totals: Sequence[Total]) -> set[sp.Symbol]:
     """The parameters of the totals that some forcing varies, but holds fixed in an observable."""
     held = {v.parameter for v in model.variations.values() if not v.total}
     own = symbols_in(*model.observables.values())
     return held & own & symbols_in(*eliminations(model, totals).values())
-
-
-def _has_two_meanings(model: Model, totals: Sequence[Total]) -> bool:
-    """Whether another forcing varies such a parameter in the observables too."""
-    followed = {v.parameter for v in model.variations.values() if v.total}
-    return not followed.isdisjoint(_held_fixed(model, totals))
 
 
 def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
@@ -256,9 +216,8 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         for i, turns in (_turns(model, total) or {}).items():
             kept[i] = int(np.lcm(kept[i], turns))
     renamed = {model.state[i]: model.state[n] for n, i in enumerate(kept)}
-    rename, places = substitution(renamed), {i: n for n, i in enumerate(kept)}
+    rename, index = substitution(renamed), {i: n for n, i in enumerate(kept)}
     values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
-    variations = {label: _following(model, label, solved) for label in model.variations}
     # An observable follows a parameter through the totals, so where it must not, it gets a number.
     freeze = substitution(exact_values(model, _held_fixed(model, totals)))
     start = start_of(model)
@@ -267,10 +226,10 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         family_names=tuple(model.family_names[i] for i in kept),
         drift=tuple(model.drift[i] for i in kept),
         noise_rows=[model.noise_rows[i] for i in kept],
-        variations={label: _on_rows(v, kept) for label, v in variations.items()},
+        variations={k: _on_rows(_following(model, k, solved), kept) for k in model.variations},
         observables={label: freeze(f) for label, f in model.observables.items()},
         walls={
-            places[i]: replace(own, momentum=None if own.momentum is None else places[own.momentum])
+            index[i]: replace(own, momentum=None if own.momentum is None else index[own.momentum])
             for i, own in model.walls.items()
         },
         period_formulas=tuple(model.period_formulas[i] * turns for i, turns in kept.items()),
@@ -287,10 +246,97 @@ def _following(model: Model, label: str, solved: Mapping[int, sp.Expr]) -> Varia
         return variation
     rows = range(model.dimension)
     slopes = [partial(solved.get(i, sp.S.Zero), variation.parameter) for i in rows]
-    return replace(displaced(model, label, slopes), total=True)
+    return replace(_displaced(model, label, slopes), total=True)
 
 
 def _on_rows(variation: Variation, kept: Iterable[int]) -> Variation:
     noise = [variation.noise[i] for i in kept] if variation.noise else []
     drift = tuple(variation.drift[i] for i in kept)
     return replace(variation, drift=drift, noise=noise if any(noise) else ())
+
+
+def start_shifts(model: Model) -> dict[str, Vector]:
+    """How the start moves, ∂x₀/∂ε, for each forcing whose parameter is in `initial`."""
+    held = symbols_in(*model.start_formulas or ())
+    return {
+        label: tuple(partial(entry, variation.parameter) for entry in start_of(model))
+        for label, variation in model.variations.items()
+        if variation.parameter in held and not variation.follows_start
+    }
+
+
+def _displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
+    """The forcing's variation, if it also moves the state by ε·shift in every coefficient.
+
+    The observables' part is a true direct term, whatever `total` says of their own parameters.
+    """
+    variation = model.variations[label]
+    slope = differential({x: v for x, v in zip(model.state, shift, strict=True) if v != 0})
+    pairs = zip(variation.drift, model.drift, strict=True)
+    drift = tuple(change + slope(b) for change, b in pairs)
+    noise = []
+    for row, old in zip(model.noise_rows, variation.noise or [{}] * len(drift), strict=True):
+        sums = {k: old.get(k, 0) + slope(entry) for k, entry in row.items()}
+        noise.append({k: change for k, change in sums.items() if change != 0})
+    direct = dict(variation.direct)
+    for name, observable in model.observables.items():
+        if (change := slope(observable)) != 0:
+            direct[name] = direct.get(name, 0) + change
+    return replace(variation, drift=drift, noise=noise if any(noise) else (), direct=direct)
+
+
+def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
+    """False if no conserved total feels the shift. One that is quadratic is refused."""
+    entries, start = unshaken_entries(model), model.start_points()[:, :1]
+    moves = model.evaluate_field(shift, start)
+    if not moves[entries].any():
+        return False
+    pairs = product_pairs(model, entries)
+    # One draw of shared noises does not give the mean change of a quadratic.
+    if max(len(entries), len(pairs)) > MOST_DENSE or model.shared_noises:
+        return True
+    planes = [] if model.has_arrays else proposed_planes(model, own_fields(model), entries)
+    if changes_sums(normals_of(model, planes), moves) or changed_invariant(
+        model, entries, start, moves
+    ):
+        return True
+    if quadratic := changed_invariant(model, entries, start, moves, pairs):
+        raise InputError(
+            f"The model conserves {quadratic}, and forcing {label!r} changes that through "
+            "'initial'; rescale the variables, so that the parameter stands in the equations and "
+            "the start is fixed."
+        )
+    return False
+
+
+def _following_the_start(model: Model, label: str, shift: Vector) -> Variation:
+    moved = {x for x, v in zip(model.state, shift, strict=True) if v != 0}
+    parts = (*model.drift, *model.noise_entries, *model.observables.values())
+    switched = (part for part in parts if moves_a_jump(part, moved))
+    if model.variations[label].moved_jump or not all(map(model.is_continuous, switched)):
+        raise InputError(
+            f"forcing {label!r} may change a conserved total through 'initial', and also moves a "
+            "jump; smooth the jump, or write the model without that total."
+        )
+    # A push of the parameter itself would leave the start behind.
+    return replace(_displaced(model, label, shift), is_pushed_itself=False, follows_start=True)
+
+
+def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:
+    """The model, with the state following the start wherever that may set a total.
+
+    The forcings in `acting` have set a total that is already eliminated.
+    """
+    changed = {}
+    for label, shift in start_shifts(model).items():
+        variation = model.variations[label]
+        held = symbols_in(*model.drift, *model.noise_entries, *places(model.walls))
+        if _may_set_a_total(model, label, shift):
+            changed[label] = _following_the_start(model, label, shift)
+        elif not (label in acting or variation.direct or variation.parameter in held):
+            raise InputError(
+                f"forcing {label!r} varies {model.written(variation.parameter)!r}, which does not "
+                "appear in the drift or the diffusion, and sets no conserved total through "
+                "'initial'."
+            )
+    return model.altered(variations=model.variations | changed) if changed else model

@@ -16,18 +16,22 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.engine.totals import evaluate
-from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.arrays import At, Total, exact, like
-from linresp.expressions.differential import TINY, differential
+from linresp.expressions.algebra import JUMPS, nodes, rebuilt
+from linresp.expressions.arrays import At, Total, exact
+from linresp.expressions.differential import TINY
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import split_rows
 from linresp.methods.calculus import degree
-from linresp.methods.rates import Array
+from linresp.methods.invariants import (
+    MOST_DENSE,
+    RANK_TOLERANCE,
+    ROUNDING,
+    echelon_form,
+    null_space,
+    without_rounding,
+)
+from linresp.methods.rates import Array, Slopes
 from linresp.model import Model
 from linresp.model.graph import is_fluid, observed, upstream, variables_in, without_zero_terms
-from linresp.model.named_noises import noise_draws
-from linresp.transforms.totals import MOST_DENSE, RANK_TOLERANCE, ROUNDING, as_totals, null_space
 
 Rule = Callable[[sp.Expr], sp.Expr]
 
@@ -64,9 +68,9 @@ class Shifts:
         """True if the function is shown to be invariant."""
         if not self.pivots:
             return True
-        model, directions = self.model, self.directions
-        slopes = (_Slopes(model, [rule(function)]) for rule in _generic_rules(model))
-        return any(_are_rounding(*one.at(_points(directions), directions)).all() for one in slopes)
+        slopes = (Slopes(self.model, [rule(function)]) for rule in _generic_rules(self.model))
+        found = (_with_sizes(one, _points(self.directions), self.directions) for one in slopes)
+        return any(_are_rounding(*pair).all() for pair in found)
 
     @functools.cached_property
     def relative(self) -> list[sp.Expr]:
@@ -129,31 +133,19 @@ def _generic_rules(model: Model) -> list[Rule]:
 
 
 def _points(directions: Array, seed: int = 0) -> Array:
-    """One on each scale, and each of those shifted far along the directions, either way."""
+    """A point on each scale, and each of those shifted far along the directions, either way."""
     random, count = np.random.default_rng(seed), len(_SCALES) - 1
     near = random.normal(size=(len(directions), count)) * _SCALES[:-1]
     far = directions @ random.normal(size=(directions.shape[1], count)) * _SCALES[1:]
     return np.hstack([near, near + far, near - far])
 
 
-class _Slopes:
-    """The derivatives of some functions, as (entry, point, direction)."""
-
-    def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:
-        self._model = model
-        self._tangent = [like(x, f"direction{i}") for i, x in enumerate(model.state)]
-        along = differential(dict(zip(model.state, self._tangent, strict=True)))
-        self.formulas = list(map(along, functions))
-
-    def at(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        """Their values, and the size of the terms that cancel in each, which its rounding shows."""
-        model, count = self._model, points.shape[1]
-        both = np.hstack([directions, np.pi * directions])[:, None]
-        values = {**model.parameter_values, **noise_draws(model.shared_noises, (count, 1))}
-        values |= split_rows(model.state, points[..., None]) | split_rows(self._tangent, both)
-        values[_RATE] = 1 / np.abs(points[..., None]).max(axis=0, initial=1)
-        once, again = np.split(evaluate(self.formulas, values, (count, both.shape[-1])), 2, axis=-1)
-        return once, np.abs(once) + np.abs(again / np.pi - once) / np.finfo(float).eps
+def _with_sizes(slopes: Slopes, points: Array, directions: Array) -> tuple[Array, Array]:
+    """The slopes' values, and the size of the terms that cancel in each, which rounding shows."""
+    rate = {_RATE: 1 / np.abs(points[..., None]).max(axis=0, initial=1)}
+    both = slopes.at(points, np.hstack([directions, np.pi * directions]), rate)
+    once, again = np.split(both, 2, axis=-1)
+    return once, np.abs(once) + np.abs(again / np.pi - once) / np.finfo(float).eps
 
 
 def _are_rounding(values: Array, sizes: Array) -> NDArray[np.bool_]:
@@ -161,7 +153,7 @@ def _are_rounding(values: Array, sizes: Array) -> NDArray[np.bool_]:
 
 
 def _groups(model: Model) -> Array:
-    """As (variable, group), those that may shift together: a scalar alone, or all particles."""
+    """What may shift together, as (variable, group): a scalar alone, or all particles."""
     labels = np.arange(model.dimension)
     for rows, shape in zip(model.rows, model.shapes, strict=True):
         own = labels[rows].reshape(shape)
@@ -172,6 +164,31 @@ def _groups(model: Model) -> Array:
     return (labels[:, None] == np.setdiff1d(labels, labels[held])).astype(float)
 
 
+@np.errstate(all="ignore")
+def _sampled_slopes(model: Model, functions: Sequence[sp.Expr], directions: Array) -> Array:
+    """The slopes at a few typical states, as (entry, point, direction), with 0 for rounding."""
+    points = model.sample_points(model.affordable(8, 2))
+    slopes, sizes = _with_sizes(Slopes(model, functions), points, directions)
+    return np.where(_are_rounding(slopes, sizes) | ~np.isfinite(slopes), 0, slopes)
+
+
+def seeming_shifts(model: Model) -> Array:
+    """Rows for the shifts that seem free in a model of scalars, even if they turn an angle."""
+    # A jump has no slope, but what decides it has.
+    jumps = [n for n in nodes(*model.expressions()) if isinstance(n, JUMPS) and not n.is_Piecewise]
+    felt = [*model.observables.values(), *set(model.noise_entries), *(j.args[0] for j in jumps)]
+    slopes = _sampled_slopes(model, [*model.drift, *felt], np.eye(model.dimension))
+    jacobian, direct = np.split(slopes.reshape(len(slopes), -1), [model.dimension])
+    found = np.zeros((0, model.dimension))
+    while True:
+        # A shift may also drive one that is unfelt, as a common velocity drives a translation.
+        driven = without_rounding(null_space(found.T), jacobian)
+        more = null_space(np.vstack([direct, driven]).reshape(-1, model.dimension).T)
+        if len(more) <= len(found):
+            return found
+        found = more
+
+
 def _may_wander(model: Model, groups: Array) -> bool:
     """Whether b and θ seem flat along some shift of what acts on θ. This spares most the proof."""
     relevant = upstream(model, observed(model))
@@ -179,22 +196,21 @@ def _may_wander(model: Model, groups: Array) -> bool:
     if not 0 < groups.shape[1] <= MOST_DENSE:
         return False
     functions = [*model.observables.values(), *(model.drift[i] for i in relevant)]
-    slopes, sizes = _Slopes(model, functions).at(
-        model.sample_points(model.affordable(8, 2)), groups
-    )
-    slopes[_are_rounding(slopes, sizes) | ~np.isfinite(slopes)] = 0
+    slopes = _sampled_slopes(model, functions, groups)
     slopes /= np.abs(slopes).max(axis=(1, 2), keepdims=True) + 1e-300
     return np.linalg.matrix_rank(slopes.reshape(-1, groups.shape[1]), ROUNDING) < groups.shape[1]
 
 
 def _conditions(
-    shifts: Shifts, fixed: _Slopes, fields: Sequence[_Slopes], groups: Array, seed: int
+    shifts: Shifts, fixed: Slopes, fields: Sequence[Slopes], groups: Array, seed: int
 ) -> tuple[Array, Array]:
     """Rows c, with their sizes, such that c·w = 0 if the groups' weights w make a free shift."""
     points = _points(shifts.directions, seed)
-    found = [fixed.at(points, groups)]
+    found = [_with_sizes(fixed, points, groups)]
     for field in fields:
-        moves, sizes = (shifts.model.spread(field.formulas, a) for a in field.at(points, groups))
+        moves, sizes = (
+            shifts.model.spread(field.formulas, a) for a in _with_sizes(field, points, groups)
+        )
         if field is not fields[0] or groups.shape[1] <= _MOST_DRIVEN:
             moves -= np.tensordot(shifts.directions, moves[shifts.pivots], 1)
             sizes += np.tensordot(np.abs(shifts.directions), sizes[shifts.pivots], 1)
@@ -213,7 +229,7 @@ def _proved(model: Model, rule: Rule, groups: Array) -> Shifts:
     noises = [e for v in model.variations.values() for row in v.noise for e in row.values()]
     seen = [*model.observables.values(), *direct, *model.noise_entries, *noises]
     parts = (seen, model.drift, *model.forcings.values())
-    fixed, *fields = (_Slopes(model, list(map(rule, part))) for part in parts)
+    fixed, *fields = (Slopes(model, list(map(rule, part))) for part in parts)
     count, firsts = groups.shape[1], groups.argmax(axis=0).tolist()
     shifts, known = Shifts(model, groups, firsts), np.empty((0, count))
     while shifts.pivots:
@@ -226,7 +242,7 @@ def _proved(model: Model, rule: Rule, groups: Array) -> Shifts:
         largest = np.abs(rows).max(axis=1)
         is_sharp = largest > ROUNDING**0.5 * np.max(sizes * (rows != 0), axis=1)
         known = np.vstack([known, rows[is_sharp] / largest[is_sharp, None]])
-        fewer = list(as_totals(null_space(known.T), range(count)))
+        fewer = list(echelon_form(null_space(known.T), range(count)))
         if len(fewer) >= len(shifts.pivots):
             break
         weights = np.array([[float(shift.get(n, 0)) for shift in fewer] for n in range(count)])
@@ -237,7 +253,7 @@ def _proved(model: Model, rule: Rule, groups: Array) -> Shifts:
 @functools.lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def free_shifts(model: Model) -> Shifts:
-    """Those that can be proved free, and that move a variable on which θ or a forcing depends."""
+    """The shifts that are proved free, and move a variable on which θ or a forcing depends."""
     if (live := without_zero_terms(model)) is not model:
         return replace(free_shifts(live), model=model)
     if is_fluid(model) or not _may_wander(model, groups := _groups(model)):

@@ -1,14 +1,14 @@
-"""Proposes and proves the linear totals c·x that a model conserves.
+"""Proposes and proves the totals c·x that a model conserves, and proposes conserved quadratics.
 
-The model holds no arrays. `fixed` gives numbers for some parameters, and a total then holds for
-every value of the others.
+Only `unshaken_entries`, `changed_invariant` and `start_of` take a model with arrays. `fixed` gives
+numbers for some parameters, and a total then holds for every value of the others.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from fractions import Fraction
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -19,10 +19,21 @@ from linresp.expressions.arrays import exact, shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import expansion
 from linresp.expressions.terms import Expander, all_cancel
+from linresp.methods.calculus import entrywise_slope
+from linresp.methods.invariants import (
+    MOST_DENSE,
+    RANK_TOLERANCE,
+    ROUNDING,
+    changes_sums,
+    echelon_form,
+    null_space,
+    written_sum,
+)
 from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
-from linresp.model.variation import Variation, Vector
+from linresp.model.noise import blocks
+from linresp.model.variation import Rows, Vector
 
 #: c, by the variable's index. The first entry is 1, and no other total holds that variable.
 Total = dict[int, sp.Expr]
@@ -30,67 +41,36 @@ Total = dict[int, sp.Expr]
 SparseField = Mapping[int, sp.Expr]
 Fixed = Mapping[sp.Basic, sp.Expr]
 
-#: A singular value below this share of the largest is rounding.
-RANK_TOLERANCE = 1e-10
-#: A sum below this share of its terms' sizes is rounding.
-ROUNDING = 1e-8
-#: Up to this many variables, a dense numerical rank is quicker than an exact one.
-MOST_DENSE = 400
-#: Up to this many, planes are looked for. Each new direction costs an evaluation of the model.
+#: Up to this many variables, planes are looked for. Each new direction costs an evaluation.
 _MOST_ON_PLANES = 64
-#: A numerical coefficient is read as a fraction with at most this denominator.
-_LARGEST_DENOMINATOR = 10**6
+#: Among this many variables, every product of two is tried as a term of a conserved quadratic.
+_MOST_PAIRED = 24
+
+
+def fields_of(drift: Vector, noise: Rows) -> list[SparseField]:
+    """A drift and then the columns of a noise, such as δb and δσ."""
+    columns: dict[int, dict[int, sp.Expr]] = defaultdict(dict)
+    for i, row in enumerate(noise):
+        for k, entry in row.items():
+            columns[k][i] = entry
+    return [{i: entry for i, entry in enumerate(drift) if entry != 0}, *columns.values()]
 
 
 def own_fields(model: Model) -> list[SparseField]:
     """b and the columns of σ: all the ways in which the state moves."""
-    return [sparse(model.drift), *columns_of(model.noise_rows)]
+    return fields_of(model.drift, model.noise_rows)
 
 
-def sparse(field: Sequence[sp.Expr]) -> SparseField:
-    """The entries that are not zero."""
-    return {i: entry for i, entry in enumerate(field) if entry != 0}
-
-
-def columns_of(rows: Sequence[Mapping[int, sp.Expr]]) -> list[SparseField]:
-    """The columns of σ, or of a change to it."""
-    columns: dict[int, dict[int, sp.Expr]] = defaultdict(dict)
-    for i, row in enumerate(rows):
-        for k, entry in row.items():
-            columns[k][i] = entry
-    return list(columns.values())
-
-
-def uncancelled(conditions: Iterable[Iterable[int]], variables: Iterable[int]) -> set[int]:
-    """The variables that no total can hold, since in some condition nothing could cancel them."""
-    allowed = set(variables)
-    members = [allowed.intersection(condition) for condition in conditions]
-    places = defaultdict(list)
-    for held in members:
-        for i in held:
-            places[i].append(held)
-    found, pending = set(), [held for held in members if len(held) == 1]
-    while pending:
-        for i in list(pending.pop()):
-            found.add(i)
-            for held in places[i]:
-                held.discard(i)
-                pending += [held] * (len(held) == 1)
-    return found
-
-
-def null_space(matrix: Array) -> Array:
-    """Rows c that span the solutions of c·matrix = 0, whatever the units of rows and columns."""
-    matrix = matrix[:, np.isfinite(matrix).all(axis=0) & matrix.any(axis=0)]
-    if not matrix.size:
-        return np.eye(len(matrix))
-    scales = np.abs(matrix).max(axis=1, keepdims=True)
-    scales[scales == 0] = 1
-    balanced = matrix / scales
-    balanced /= np.abs(balanced).max(axis=0)
-    left, singular, _ = np.linalg.svd(balanced, full_matrices=len(matrix) > matrix.shape[1])
-    null = left[:, np.sum(singular > RANK_TOLERANCE * singular[0]) :]
-    return (np.where(np.abs(null) > RANK_TOLERANCE, null, 0) / scales).T
+def _cancellable(conditions: Iterable[Iterable[int]], variables: Iterable[int]) -> set[int]:
+    """The variables that a total may hold: in each condition, another of them can cancel it."""
+    allowed, count, pending = set(variables), 0, list(conditions)
+    while len(allowed) != count:
+        count = len(allowed)
+        pending.reverse()  # So two sweeps clear a chain, from whichever end.
+        for condition in pending:
+            if len(held := allowed.intersection(condition)) == 1:
+                allowed -= held
+    return allowed
 
 
 def values_of(
@@ -107,13 +87,12 @@ def values_of(
 
 def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
     """The variables that a total that matters may hold, with the best to eliminate first."""
-    relevant = upstream(model, observed(model))
     switched_off = {
         p: sp.S.Zero for p, value in model.parameter_values.items() if not np.any(value)
     }
     without_zeros = substitution(switched_off)
-    shaken = [[i for i in c if without_zeros(c[i]) != 0] for c in columns_of(model.noise_rows)]
-    variables = relevant - uncancelled(shaken, relevant) - model.reflected
+    shaken = [[i for i in c if without_zeros(c[i]) != 0] for c in own_fields(model)[1:]]
+    variables = _cancellable(shaken, upstream(model, observed(model))) - model.reflected
     if model.initial is None or not with_angles:  # Without `initial`, angles start at random.
         variables = {i for i in variables if not model.periods[i]}
     if not variables:
@@ -133,22 +112,12 @@ def exact_values(model: Model, parameters: Iterable[sp.Symbol]) -> Fixed:
     return {p: exact(model.parameter_values[p]) for p in parameters if not shape_of(p)}
 
 
-def changes_of(variation: Variation) -> list[SparseField]:
-    """δb and the columns of δσ."""
-    return [sparse(variation.drift), *columns_of(variation.noise)]
-
-
-def numbers_of(model: Model, total: Total) -> Array:
-    """c, with an entry for every variable."""
-    result = np.zeros(model.dimension)
-    result[list(total)] = model.evaluate(list(total.values()), model.start_points()[:, :1])[:, 0]
-    return result
-
-
-def changes_sums(normals: Array, vectors: Array) -> bool:
-    """Whether some row c has c·v ≠ 0, beyond rounding, for some column v."""
-    vectors = np.nan_to_num(vectors, posinf=0, neginf=0)
-    return bool(np.any(np.abs(normals @ vectors) > ROUNDING * (np.abs(normals) @ np.abs(vectors))))
+def normals_of(model: Model, totals: Sequence[Total]) -> Array:
+    """The totals' weights c in numbers, as (total, variable)."""
+    normals, start = np.zeros((len(totals), model.dimension)), model.start_points()[:, 0]
+    for row, total in zip(normals, totals, strict=True):
+        row[list(total)] = model.evaluate(list(total.values()), start)
+    return normals
 
 
 def _dot(total: Total, field: SparseField) -> sp.Expr:
@@ -161,11 +130,12 @@ def _solutions(conditions: Sequence[SparseField], variables: Sequence[int]) -> l
     order = list(reversed(variables))
     place = {i: n for n, i in enumerate(order)}
     # Without their common factors most conditions are plain numbers, and many are the same.
+    parts = ([i for i in sorted(row) if i in place] for row in conditions)
     rows = dict.fromkeys(
-        tuple((place[i], entry / next(iter(row.values()))) for i, entry in row.items())
-        for row in conditions
+        tuple((place[i], row[i] / row[held[0]]) for i in held)
+        for row, held in zip(conditions, parts, strict=True)
     )
-    entries = {n: dict(row) for n, row in enumerate(rows)}
+    entries = {n: dict(row) for n, row in enumerate(rows) if row}
     matrix = DomainMatrix.from_dict_sympy(max(len(rows), 1), len(order), entries)
     echelon, pivots = matrix.to_field().rref()
     totals = {n: {order[n]: sp.S.One} for n in reversed(range(len(order))) if n not in pivots}
@@ -186,22 +156,17 @@ def conserved_everywhere(
         for i in allowed.intersection(field):
             for term, constant in expander.terms(with_numbers(field[i])).items():
                 by_term[k, term][i] = constant
-    allowed -= uncancelled(by_term.values(), allowed)
-    variables = [i for i in variables if i in allowed]
-    rows = ({i: row[i] for i in sorted(allowed.intersection(row))} for row in by_term.values())
-    conditions = [row for row in rows if row]
-    if not variables:
+    conditions = list(by_term.values())
+    allowed = _cancellable(conditions, allowed)
+    if not (variables := [i for i in variables if i in allowed]):
         return []
     if len(variables) <= MOST_DENSE:
-        numbers = values_of(model, conditions, variables, model.start_points()[:, :1])
-        normals = null_space(numbers)
+        normals = null_space(values_of(model, conditions, variables, model.start_points()[:, :1]))
         # Most totals have plain fractions for weights, and exact elimination can be slow.
-        plain = list(as_totals(normals, variables))
+        plain = list(echelon_form(normals, variables))
         if all_cancel(_dot(total, row) for total in plain for row in conditions):
             return plain
         variables = [i for n, i in enumerate(variables) if normals[:, n].any()]
-        rows = ({i: row[i] for i in variables if i in row} for row in conditions)
-        conditions = [row for row in rows if row]
     return _solutions(conditions, variables)
 
 
@@ -226,12 +191,17 @@ def eliminations(model: Model, totals: Sequence[Total]) -> dict[int, sp.Expr]:
     return result
 
 
-def _normals(model: Model, fields: Sequence[SparseField], variables: Sequence[int]) -> Array:
-    """Rows c for the smallest plane through the start to which the fields seem to be tangent."""
+def proposed_planes(
+    model: Model, fields: Sequence[SparseField], variables: Sequence[int]
+) -> list[Total]:
+    """The totals of the smallest plane through the start to which the fields seem tangent."""
+    if not 0 < len(variables) <= _MOST_ON_PLANES:
+        return []
     points = model.sample_points(2 * len(variables) + 8)
     start = model.start_points()[variables, :1]
     offsets = points[variables] - start
     scales = np.abs(offsets).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    typical = np.nan_to_num(np.abs(values_of(model, fields, variables, model.sample_points(4))))
     normals = np.eye(len(variables))
     while len(normals):
         basis = np.linalg.qr(normals.T * scales)[0]
@@ -240,41 +210,11 @@ def _normals(model: Model, fields: Sequence[SparseField], variables: Sequence[in
         points[variables] = start + tangent / 16
         values = values_of(model, fields, variables, points)
         # A field that is 0 here leaves only rounding, which must not pass for a direction.
-        typical = np.nan_to_num(np.abs(values_of(model, fields, variables, model.sample_points(4))))
         values[np.abs(values) < RANK_TOLERANCE * typical.max(axis=1, initial=0)[:, None]] = 0
-        fewer = null_space(values)
-        if len(fewer) >= len(normals):
+        if len(fewer := null_space(values)) >= len(normals):
             break
         normals = fewer
-    return normals
-
-
-def as_totals(normals: Array, variables: Sequence[int]) -> Iterator[Total]:
-    """The rows in echelon form, with their entries read as fractions."""
-    rows = normals.copy()
-    firsts: list[int] = []
-    for column in range(len(variables)):
-        done, sizes = len(firsts), np.abs(normals[:, column])
-        if done == len(rows) or np.abs(rows[done:, column]).max() <= ROUNDING * sizes.max():
-            continue
-        best = done + int(np.abs(rows[done:, column]).argmax())
-        rows[[done, best]] = rows[[best, done]]
-        pivot = rows[done] / rows[done, column]
-        rows -= np.outer(rows[:, column], pivot)
-        rows[done] = pivot
-        firsts.append(column)
-    for first, row in zip(firsts, rows, strict=False):
-        numbers = [sp.Rational(Fraction(c).limit_denominator(_LARGEST_DENOMINATOR)) for c in row]
-        yield {variables[n]: numbers[n] for n in range(first, len(row)) if numbers[n] != 0}
-
-
-def proposed_planes(
-    model: Model, fields: Sequence[SparseField], variables: Sequence[int]
-) -> list[Total]:
-    """The totals that seem to stay as they are at the start. They are not proved."""
-    if not 0 < len(variables) <= _MOST_ON_PLANES:
-        return []
-    return list(as_totals(_normals(model, fields, variables), variables))
+    return list(echelon_form(normals, variables))
 
 
 def is_invariant(
@@ -286,3 +226,76 @@ def is_invariant(
     return all_cancel(
         with_numbers(onto(_dot(total, field))) for total in totals for field in fields
     )
+
+
+def unshaken_entries(model: Model) -> list[int]:
+    """The entries of the state that a conserved function may hold: no noise moves one alone."""
+    if not model.has_arrays:
+        return candidates(model)
+    sigma = [sp.Add(*row.values()) for row in model.noise_rows]
+    start = model.start_points()[:, :1]
+    is_shaken = (model.evaluate_field(sigma, start)[:, 0] != 0) & (not model.shared_noises)
+    variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
+    variables -= model.reflected
+    sources = {i: variables_in(model, model.drift[i]) for i in variables}
+
+    def is_position(i: int) -> bool:
+        """Whether it follows a shaken momentum of its own, entry by entry."""
+        others = set().union(variables, *(sources[j] for j in variables - {i}))
+        momenta = (
+            model.state[j] for j in sources[i] - others if model.shapes[j] == model.shapes[i]
+        )
+        slopes = (entrywise_slope(model.drift[i], momentum) for momentum in momenta)
+        return any(slope is not None and model.evaluate([slope], start).all() for slope in slopes)
+
+    entries = model.entries_of(itertools.filterfalse(is_position, variables))
+    return [i for i in entries if not is_shaken[i]]
+
+
+def product_pairs(model: Model, entries: Sequence[int]) -> list[tuple[int, int]]:
+    """The products that a conserved quadratic may hold, by their factors' places in `entries`."""
+    reals = {i: n for n, i in enumerate(entries) if not model.periods[i]}
+    groups = [list(reals.values())]
+    if len(reals) > _MOST_PAIRED:
+        rows = {n: {} if model.has_arrays else model.noise_rows[i] for i, n in reals.items()}
+        groups = [list(block) for block in blocks(rows)]
+    return [pair for group in groups for pair in itertools.combinations_with_replacement(group, 2)]
+
+
+@np.errstate(all="ignore")
+def changed_invariant(
+    model: Model,
+    entries: list[int],
+    points: Array,
+    moves: Array,
+    pairs: Sequence[tuple[int, int]] = (),
+) -> str:
+    """A function that seems conserved, but that these moves from these points change, as text.
+
+    Its terms are the unshaken entries and the products of the pairs. If there is none, it is empty.
+    """
+    count, (first, second) = len(entries), np.array(pairs, int).reshape(-1, 2).T
+    samples = model.sample_points(2 * (count + len(pairs)) + 8)
+
+    def changes(states: Array, field: Array) -> Array:
+        """The rate at which each term changes along a field, given for the entries."""
+        x = states[entries]
+        return np.concatenate([field, x[first] * field[second] + x[second] * field[first]])
+
+    if model.shared_noises:
+        noise = model.evaluate_field([row[0] for row in model.diffusion], samples)[entries]
+    else:
+        noise = values_of(
+            model, [] if model.has_arrays else own_fields(model)[1:], entries, samples
+        )
+    noise = noise.reshape(count, -1, samples.shape[1])
+    means = changes(samples, model.evaluate_field(model.drift, samples)[entries])
+    ito = np.sum(noise[first] * noise[second], axis=1)
+    sums = means[count:] + ito
+    means[count:] = np.where(np.abs(sums) > ROUNDING * np.abs(ito), sums, 0)
+    kicks = changes(samples[:, None], noise).reshape(len(means), -1)
+    names = [sp.Symbol(model.state_names[i]) for i in entries]
+    for weights in null_space(np.hstack([means, kicks])):
+        if changes_sums(weights, changes(points, moves[entries])):
+            return written_sum(weights, names + [names[a] * names[b] for a, b in pairs])
+    return ""

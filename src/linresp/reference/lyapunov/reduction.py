@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError, RunError
+from linresp.methods.invariants import written_sum
 from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import (
     EXTENDED,
@@ -20,7 +21,7 @@ from linresp.reference.lyapunov.numbers import (
     null_vectors,
 )
 from linresp.reference.lyapunov.system import Dynamics, LinearSystem
-from linresp.transforms.starts import written_sum
+from linresp.methods.invariants import written_sum
 
 #: No rounding makes a singular matrix look this regular, by its reciprocal condition number.
 _PLAINLY_REGULAR = 1e-11

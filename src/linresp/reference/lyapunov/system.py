@@ -22,7 +22,7 @@ from linresp.model.quantities import consecutive
 from linresp.model.variation import Rows, Vector
 from linresp.reference.lyapunov.linearity import VANISHES, degrees, relevant_variables
 from linresp.reference.lyapunov.numbers import ONE, PRIME, ZERO, Integers, Numbers, Sparse, applied
-from linresp.transforms.starts import start_shifts
+from linresp.transforms.conservation import start_shifts
 from linresp.transforms.totals import start_of
 
 #: The width of a polynomial's coefficients, which leaves room for any number of products.

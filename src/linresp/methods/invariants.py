@@ -1,0 +1,80 @@
+"""The linear algebra that proposes a model's invariants, from its values at some states.
+
+An invariant is a null vector. A conserved total is a left one of all the fields that move the
+state, a conserved quadratic one of the changes that they make to monomials, and a free shift a
+right one of their Jacobians. Whoever relies on an invariant must still prove it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+
+from linresp.methods.rates import Array
+
+#: A singular value below this share of the largest is rounding.
+RANK_TOLERANCE = 1e-10
+#: A sum below this share of its terms' sizes is rounding.
+ROUNDING = 1e-8
+#: Up to this many variables, a dense numerical rank is quicker than an exact one.
+MOST_DENSE = 400
+#: A numerical coefficient is read as a fraction with at most this denominator.
+_LARGEST_DENOMINATOR = 10**6
+#: The terms of a sum that a message shows.
+_MOST_SHOWN = 6
+
+
+def null_space(matrix: Array) -> Array:
+    """Rows c that span the solutions of c·matrix = 0, whatever the units of rows and columns."""
+    matrix = matrix[:, np.isfinite(matrix).all(axis=0) & matrix.any(axis=0)]
+    if not matrix.size:
+        return np.eye(len(matrix))
+    scales = np.abs(matrix).max(axis=1, keepdims=True)
+    scales[scales == 0] = 1
+    balanced = matrix / scales
+    balanced /= np.abs(balanced).max(axis=0)
+    left, singular, _ = np.linalg.svd(balanced, full_matrices=len(matrix) > matrix.shape[1])
+    null = left[:, np.sum(singular > RANK_TOLERANCE * singular[0]) :]
+    return (np.where(np.abs(null) > RANK_TOLERANCE, null, 0) / scales).T
+
+
+def without_rounding(left: Array, right: Array) -> Array:
+    """The matrix product, with 0 where its terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) > ROUNDING * (np.abs(left) @ np.abs(right)), product, 0)
+
+
+def changes_sums(normals: Array, vectors: Array) -> bool:
+    """Whether some row c has c·v ≠ 0, beyond rounding, for some column v."""
+    return bool(without_rounding(normals, np.nan_to_num(vectors, posinf=0, neginf=0)).any())
+
+
+def echelon_form(normals: Array, variables: Sequence[int]) -> Iterator[dict[int, sp.Expr]]:
+    """The rows in echelon form, by variable, with their entries read as fractions."""
+    rows = normals.copy()
+    firsts: list[int] = []
+    for column in range(len(variables)):
+        done, sizes = len(firsts), np.abs(normals[:, column])
+        if done == len(rows) or np.abs(rows[done:, column]).max() <= ROUNDING * sizes.max():
+            continue
+        best = done + int(np.abs(rows[done:, column]).argmax())
+        rows[[done, best]] = rows[[best, done]]
+        pivot = rows[done] / rows[done, column]
+        rows -= np.outer(rows[:, column], pivot)
+        rows[done] = pivot
+        firsts.append(column)
+    for first, row in zip(firsts, rows, strict=False):
+        numbers = [sp.Rational(Fraction(c).limit_denominator(_LARGEST_DENOMINATOR)) for c in row]
+        yield {variables[n]: numbers[n] for n in range(first, len(row)) if numbers[n] != 0}
+
+
+def written_sum(weights: Array, terms: Sequence[sp.Expr]) -> str:
+    """Σ weights·terms for a message, scaled so that the first weight is 1."""
+    held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max()).tolist()
+    shown = [sp.Float(weights[i] / weights[held[0]], 4) for i in held[:_MOST_SHOWN]]
+    parts = [(int(w) if w % 1 == 0 else w) * terms[i] for w, i in zip(shown, held, strict=False)]
+    text = sp.sstr(sp.Add(*parts), full_prec=False).replace("**", "^")
+    return text + " + ..." * (len(held) > _MOST_SHOWN)
