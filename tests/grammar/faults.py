@@ -4,6 +4,7 @@ from grammar.coefficients import misreadings
 from grammar.library import Built, described, load
 from grammar.methods import estimators, euler_step, linear_responses, schemes, weights
 from grammar.reader import Reader
+from grammar.refusals import is_rightly_unread
 from grammar.rewritings import rewritings
 
 METHODS = (weights, euler_step, schemes, estimators, linear_responses)
@@ -12,11 +13,11 @@ ALL = (misreadings, *METHODS, rewritings)
 
 def faults(drawn, checks=(misreadings,)):
     """Each check takes the library's reading and the reader's, and yields its findings."""
+    reader, found = Reader(drawn.keys), []
     try:
         built = Built(load(drawn.text))
     except Exception as error:
-        return [f"loading: {described(error)}"]
-    reader, found = Reader(drawn.keys), []
+        return [] if is_rightly_unread(error, reader) else [f"loading: {described(error)}"]
     for check in checks:
         if check is linear_responses and not drawn.is_linear:
             continue

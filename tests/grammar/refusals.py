@@ -1,9 +1,13 @@
-"""Whether a method's refusal gives a reason that the docs state and that is true of the model."""
+"""Whether a refusal gives a reason that the docs state and that is true of the model."""
 
 import functools
+import math
 import re
 
 import numpy as np
+from grammar.reader import split
+
+from linresp import InputError
 
 
 class Facts:
@@ -29,6 +33,15 @@ class Facts:
     def is_diagonal(self):
         loud = self.sigma.any(axis=2)
         return loud.sum(axis=0).max() <= 1 and loud.sum(axis=1).max() <= 1
+
+    @property
+    def shares_noises(self):
+        """A named noise also counts as shared if a key gives it to only some entries of an array."""
+        reader, given = self.reader, self.reader.keys["diffusion"]
+        keys = given if "noises" in reader.keys and isinstance(given, dict) else ()
+        return not self.is_diagonal or any(
+            len(list(reader.covered(key))) < math.prod(reader.shapes[split(key)[0]]) for key in keys
+        )
 
     def changes_sigma(self, forcing):
         return np.abs(self.reader.sigma_change(forcing, self.points)).max() > 1e-9
@@ -73,6 +86,16 @@ class Facts:
         return np.abs(slopes - slopes.T).max() > 1e-8 or self.has(None, "drift")
 
 
+def is_rightly_unread(error, reader):
+    """Whether loading refused an indexed observable whose entries are indeed all equal."""
+    found = re.search(r"observable '(\w+)\[.* is the same for every ", str(error))
+    if not (found and isinstance(error, InputError)):
+        return False
+    is_own = [split(name)[0] == found[1] for name in reader.observable_names()]
+    entries = reader.observables(reader.points(16, seed=2))[is_own]
+    return len(entries) > 0 and np.allclose(entries, entries[0], rtol=1e-12, atol=1e-12)
+
+
 def is_true(message, facts):
     """False also for a reason that is not listed here."""
     reader, keys = facts.reader, facts.reader.keys
@@ -90,7 +113,7 @@ def is_true(message, facts):
         "changes the diffusion": lambda: any(map(facts.changes_sigma, named)),
         "outside the range": lambda: any(map(facts.leaves_the_range, named)),
         "is singular|too many to solve": lambda: facts.may_be_singular,
-        "shares its noises": lambda: facts.has_loops and not facts.is_diagonal,
+        "shares its noises": lambda: facts.has_loops and facts.shares_noises,
         "heun scheme needs a constant diffusion": lambda: facts.sigma_varies,
         "taylor2 .*constant diffusion": lambda: facts.has_loops and facts.sigma_varies,
         "function of an indexed sum": lambda: facts.has_loops and has_sums,

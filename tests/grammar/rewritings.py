@@ -6,6 +6,7 @@ from grammar.coefficients import misreadings
 from grammar.library import Built, described, load
 from grammar.models import Drawn
 from grammar.reader import Reader, split
+from grammar.refusals import is_rightly_unread
 
 
 def _replaced(text, values):
@@ -143,7 +144,8 @@ def rewritings(built, reader):
         try:
             rewritten = Built(load(Drawn(other).text))
         except Exception as error:
-            yield f"{rewrite.__name__} {described(error)}"
+            if not is_rightly_unread(error, reader):
+                yield f"{rewrite.__name__} {described(error)}"
             continue
         expected = Reader(other) if rewrite is in_reverse else reader
         yield from (f"{rewrite.__name__}: {line}" for line in misreadings(rewritten, expected))

@@ -53,3 +53,12 @@ def test_a_linear_model_gets_its_exact_responses(seed):
 @seeds(5, 300)
 def test_a_rewriting_leaves_the_model_as_it_is(seed):
     assert_no_fault(draw(seed), rewritings)
+
+
+@pytest.mark.parametrize(
+    ("seed", "check"),
+    [(1456, misreadings), (36, rewritings), (226, weights)],
+    ids=["equal entries", "equal entries once rewritten", "a noise under one entry's key"],
+)
+def test_a_rare_refusal_is_true(seed, check):
+    assert_no_fault(draw(seed), check)

@@ -8,7 +8,7 @@ import sympy as sp
 from linresp.estimators.moments import Array
 from linresp.model import Model
 from linresp.model.formulas import Formulas
-from linresp.model.variation import Rows
+from linresp.model.sde import Rows
 from linresp.transforms.perturbation import perturbed, push_symbol, sweeping_push
 
 #: A mean is rounded to about this share of itself.

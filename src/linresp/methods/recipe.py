@@ -6,7 +6,6 @@ The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with on
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -103,27 +102,24 @@ def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, 
     return model.state[0], model.drift[0], model.diffusion[0][0]
 
 
-def _require_second_order(model: Model, name: str, coefficients: Sequence[sp.Expr]) -> None:
-    """The increment's moments must be the SDE's, up to terms in h³."""
-    x, b, sigma = scalar_coefficients(model, name)
-    # The terms of E[ΔX^k] = h L(y − x)^k + (h²/2) L²(y − x)^k, by k and by the power of √h.
-    exact = {
-        (1, 2): b,
-        (1, 4): generator(model, b) / 2,
-        (2, 2): sigma**2,
-        (2, 4): b**2 + sigma**2 * derivative(b, x) + generator(model, sigma**2) / 2,
-        (3, 4): 3 * sigma**2 * (b + sigma * derivative(sigma, x)),
-        (4, 4): 3 * sigma**4,
-    }
-    series = dict(enumerate(coefficients, start=1))
-    for moment, power in itertools.combinations_with_replacement(range(1, 6), 2):
-        choices = (c for c in itertools.product(series, repeat=moment) if sum(c) == power)
-        found = _mean(sp.Add(*(sp.prod(map(series.get, choice)) for choice in choices)), normal(0))
-        if not model.vanishes(found - exact.get((moment, power), 0)):
-            raise InputError(
-                f"The {name} scheme is not of weak order 2: moment {moment} of its increment is "
-                f"wrong at order h^{power / 2:g}."
-            )
+def _require_second_order(model: Model, name: str, increment: sp.Expr) -> None:
+    """Refuse unless the increment's moments are the SDE's, up to terms in h³."""
+    (x,), origin = model.state, sp.Dummy(real=True)
+    for moment in range(1, 6):
+        # E[ΔX^k] = h L(x − x₀)^k + (h²/2) L²(x − x₀)^k, at x₀ = x.
+        rate = generator(model, (x - origin) ** moment)
+        exact = substitution({origin: x})(rate * STEP + generator(model, rate) * STEP**2 / 2)
+        for power, error in expand(increment**moment - exact, ROOT_STEP, 5).items():
+            if not model.vanishes(_mean(error, normal(0))):
+                raise InputError(
+                    f"The {name} scheme is not of weak order 2: moment {moment} of its increment "
+                    f"is wrong at order h^{power / 2:g}."
+                )
+
+
+def _increment(coefficients: Sequence[sp.Expr]) -> sp.Expr:
+    """c₀ h^½ + c₁ h + c₂ h^{3/2} + R h²."""
+    return sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(coefficients, start=1)))
 
 
 def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
@@ -143,7 +139,7 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
         diffusion=sigma,
         forcing=model.forcings[forcing][0],
     )
-    _require_second_order(model, scheme.name, (c0, c1, c2, remainder))
+    _require_second_order(model, scheme.name, _increment((c0, c1, c2, remainder)))
     (direction,) = girsanov_field(model, forcing)
     increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
     return Weight(increment, (STEP * recipe.correction,))
@@ -158,7 +154,7 @@ def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:
         terms.append(generator(model, b) / 2)
     if len(terms) != 4:
         raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
-    return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
+    return (x + _increment(terms),)
 
 
 def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:

@@ -49,7 +49,7 @@ def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
 
 
 def _double_integrals_of_arrays(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
-    """The same sum without V's signs, which a constant σ leaves no other term to meet."""
+    """The double integrals without V's signs, which a constant σ leaves no other term to meet."""
     form = dot_noise(model, [along(model, _kicks(model), entry) for entry in row])
     return (form - quadratic_mean(form, dict.fromkeys(normals(model), sp.S.One))) / 2
 

@@ -1,4 +1,4 @@
-"""From the keys of a model file to its equations, and the checks on them."""
+"""Reads the keys of a model file into its equations, and checks those."""
 
 from __future__ import annotations
 
@@ -10,100 +10,384 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import TooMuchWork
-from linresp.inputs import parse_choice
+from linresp.expressions.adjoint import TooEntangled, quadratic_mean
+from linresp.expressions.algebra import TooMuchWork, checked, symbols_in
+from linresp.expressions.arrays import array, like, shape_of
+from linresp.expressions.differential import derivative, differential
+from linresp.expressions.entrywise import expansion
+from linresp.expressions.reader import Reader
+from linresp.expressions.scope import MAX_WRITTEN, Scope, canonical
+from linresp.inputs import as_list, check_keys, parse_choice
+from linresp.inputs.text import counted, shown
 from linresp.model.checks import check_periodic, check_settings, check_start
-from linresp.model.definition import Definition
 from linresp.model.given import with_fitting_files
-from linresp.model.named_noises import ito_drift_of_kicks, noise_draws
-from linresp.model.reflecting import check_walls, read_walls, wall_warnings, with_momenta
-from linresp.model.sde import Sde, places
-from linresp.model.singular import with_limits, with_moved_jumps
-from linresp.model.variation import ito_drift
+from linresp.model.keyed import (
+    MAX_DIMENSION,
+    entries_of,
+    find_name,
+    first_held,
+    is_list,
+    keyed,
+    label_indices,
+    labelled,
+    mapping_of,
+    read_arrays,
+    read_sizes,
+    require_constant,
+    size_names,
+)
+from linresp.model.named_noises import (
+    as_columns,
+    as_diagonal,
+    noise_draws,
+    require_linear,
+    scalar_noises,
+)
+from linresp.model.observables import Observables
+from linresp.model.parameters import Parameters
+from linresp.model.quantities import Quantities
+from linresp.model.reflecting import check_walls, wall_warnings, with_momenta
+from linresp.model.sde import FAR, RULES, Rows, Sde, Variation, Vector, Walls, diagonal
+from linresp.model.variation import variation_of, with_limits, with_moved_jump
 from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.smoothness import jumps
 
 S = TypeVar("S", bound=Sde)
 _CONVENTIONS = ("ito", "stratonovich")
+_VARYING = ("parameter", "total")
+_INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
+_MAX_CONTROLS = 100
+#: Beside arrays, a sum this short is written out, as over the axes of space.
+_SHORT_SUM = 4
 
 
-def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
-    """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
+class ShapeError(InputError):
+    """A list of the wrong length, which a decimal comma in a file may explain."""
 
-    def with_these_tables(keys: Mapping[str, Any]) -> Sde:
-        try:
-            return _build(keys, Definition(keys), name, path)
-        except InputError as error:
-            if not isinstance(error.__context__, TooMuchWork):
-                raise
-        # Without arrays a sum is written out, unless that turns out to be too much work.
-        return _build(keys, Definition(keys, keeps_loops=True), name, path)
-
-    return with_fitting_files(keys, with_these_tables)
+    def __init__(self, message: str, key: str) -> None:
+        super().__init__(message)
+        self.key = key
 
 
-def _build(keys: Mapping[str, Any], definition: Definition, name: str, path: Path | None) -> Sde:
-    drift = definition.vector(keys["drift"], "drift", missing=None)
-    noise, columns, shared = definition.diffusion(keys["diffusion"])
-    periods = definition.periods(keys.get("periodic"))
-    start, lattices = definition.start(keys.get("initial"))
-    word = str(keys.get("convention", "ito")).lower()
-    convention = parse_choice(word, "convention", _CONVENTIONS)
-    if convention == "stratonovich":
-        given = (definition.state, drift, noise)
-        drift = ito_drift_of_kicks(*given, shared) if shared else ito_drift(*given)
-    observables, quantities = definition.observables(
-        keys["observables"], keys.get("derived"), keys["forcings"]
-    )
-    walls = read_walls(definition, keys.get("reflecting"))
-    elsewhere = (*(start or ()), *places(walls))
-    sde = Sde(
-        state=definition.state,
-        family_names=definition.state_names,
-        has_arrays=definition.has_arrays,
-        drift=drift,
-        noise_rows=noise,
-        noise_columns=columns,
-        shared_noises=shared,
-        variations=definition.forcings(
-            keys["forcings"], drift, noise, observables, periods, elsewhere
-        ),
-        observables=observables,
-        quantities=quantities,
-        controls=definition.controls(keys.get("controls")),
-        walls=walls,
-        period_formulas=periods,
-        start_formulas=start,
-        lattices=lattices,
-        parameter_values=definition.values | noise_draws(shared),
-        parameter_names=definition.parameter_names,
-        meanings=tuple(definition.given.meanings),
-        sizes=definition.sizes,
-        keys=_copied(keys),
-        warnings=(),
-        name=name,
-        path=path,
-    )
-    definition.require_no_noise(sde)
-    definition.check_tables()
-    check_settings(sde)
-    if convention == "stratonovich" and not all(
-        jumps(sde.domain, entry).is_no for entry in sde.noise_entries
-    ):
-        raise InputError("convention: stratonovich needs a diffusion without jumps.")
-    if quantities.profiles and not sde.has_arrays:
-        sde = with_observables_written(sde)
-    sde = with_limits(sde, everywhere=False)
-    if sde.has_arrays and is_small(sde):
-        _check(sde)
-        sde = written_out(sde.altered(parameter_values=definition.values))
-    sde = completed(sde)
-    warnings = (*definition.warnings, *wall_warnings(sde))
-    return sde.altered(warnings=warnings) if warnings else sde
+class _Definition:
+    """Names a model's variables and parameters, and then reads its other keys."""
+
+    def __init__(self, keys: Mapping[str, Any], keeps_loops: bool = False) -> None:
+        self._keys, self._sizes = keys, read_sizes(keys.get("sizes"))
+        state = read_arrays(keys["state"], "state", "x", self._sizes)
+        self._state, self._names = tuple(state), tuple(state.values())
+        self._parameters = given = Parameters(keys["parameters"], self._sizes)
+        self._noises = {}
+        if keys.get("noises") is not None:
+            self._noises = read_arrays(keys["noises"], "noises", "noise", self._sizes)
+        self._variables = state | self._noises
+
+        names: dict[str, sp.Expr] = {}
+        sizes = size_names(self._sizes)
+        for symbol, name in (state | given.user_names | self._noises).items():
+            if names.setdefault(canonical(name), symbol) != symbol or canonical(name) in sizes:
+                key = "noises" if symbol in self._noises else "sizes" * (canonical(name) in sizes)
+                places = f"{key} and elsewhere" if key else "state and parameters"
+                raise InputError(f"{name!r} is named twice in {places}.")
+        self._forcings = labelled(keys["forcings"], "forcings", "tilt: [1]")
+        # A table's entry, or a parameter that follows others, gets a symbol only if it is varied.
+        self._varied = {}
+        for label, value in self._forcings.items():
+            if isinstance(value, Mapping) and "parameter" in value:
+                what, (name, *others) = f"forcing {label!r}", as_list(value["parameter"]) or [""]
+                if others:
+                    raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
+                self._varied[label] = given.varied(name, f"{what} varies")
+        self._has_axes = any(map(shape_of, state))
+        self._has_arrays = self._has_axes or keeps_loops
+        short = _SHORT_SUM if self._has_arrays else MAX_WRITTEN
+        scope = Scope(names | sizes, state=self._state, short=short)
+        lets = mapping_of(keys.get("let"), "let", "V: x^2/2")
+        self._scope = given.read(scope, lets, self._variables)
+        self._read = Reader(self._scope).read
+        self._warnings: list[str] = []
+
+    def equations(self, name: str, path: Path | None) -> Sde:
+        """Read all the keys, and check the model that they make."""
+        keys, given = self._keys, self._parameters
+        drift = self._vector(keys["drift"], "drift", missing=None)
+        noise, columns, shared = self._diffusion(keys["diffusion"])
+        periods = self._periods(keys.get("periodic"))
+        start, lattices = self._start(keys.get("initial"))
+        word = str(keys.get("convention", "ito")).lower()
+        is_ito = parse_choice(word, "convention", _CONVENTIONS) == "ito"
+        observables, quantities = self._observables(keys["observables"], keys.get("derived"))
+        sde = Sde(
+            state=self._state,
+            family_names=self._names,
+            has_arrays=self._has_arrays,
+            drift=drift,
+            noise_rows=noise,
+            noise_columns=columns,
+            shared_noises=shared,
+            variations={},
+            observables=observables,
+            quantities=quantities,
+            walls=self._walls(keys.get("reflecting")),
+            controls=self._controls(keys.get("controls")),
+            period_formulas=periods,
+            start_formulas=start,
+            lattices=lattices,
+            parameter_values=given.values | noise_draws(shared),
+            parameter_names=tuple(given.names),
+            meanings=tuple(given.meanings),
+            sizes=self._sizes,
+            keys=_copied(keys),
+            name=name,
+            path=path,
+        )
+        sde = sde if is_ito else sde.altered(drift=_ito_drift(sde))
+        sde = sde.altered(variations={k: self._variation(sde, k) for k in self._forcings})
+        if self._noises:
+            self._require_no_noise(sde)
+        self._warnings += given.check_tables(set(self._sizes.values()).union(*sde.shapes))
+        check_settings(sde)
+        if not (is_ito or all(jumps(sde.domain, entry).is_no for entry in sde.noise_entries)):
+            raise InputError("convention: stratonovich needs a diffusion without jumps.")
+        if quantities.profiles and not sde.has_arrays:
+            sde = with_observables_written(sde)
+        sde = with_limits(sde, everywhere=False)
+        if sde.has_arrays and is_small(sde):
+            _check(sde)
+            sde = written_out(sde.altered(parameter_values=given.values))
+        sde = completed(sde)
+        warnings = (*self._warnings, *wall_warnings(sde))
+        return sde.altered(warnings=warnings) if warnings else sde
+
+    def _check_length(self, length: int, what: str, *units: str) -> None:
+        """Refuse a list that does not have an entry for each variable."""
+        if length != len(self._state):
+            raise ShapeError(
+                f"{what} has {counted(length, *units)}, "
+                f"but state has {counted(len(self._state), 'variable')}.",
+                "forcings" if what.startswith("forcing") else what,
+            )
+
+    def _vector(self, value: Any, what: str, missing: sp.Expr | None = sp.S.Zero) -> Vector:
+        """One expression for each variable or array, from a list or as `keyed` reads it."""
+        if isinstance(value, Mapping):
+            pairs = mapping_of(value, what, "")
+            return keyed(self._scope, self._names, self._state, pairs, what, missing)
+        if self._has_axes:
+            raise InputError(f"{what} must have keys such as 'x[i]', since the state holds arrays.")
+        self._check_length(len(entries := entries_of(value)), what, "entry", "entries")
+        return tuple(map(self._read, entries, (f"{what} for {name!r}" for name in self._names)))
+
+    def _constants(self, value: Any, key: str, phrase: str, missing: sp.Expr = sp.S.Zero) -> Vector:
+        """A vector of constants. In a refusal, the phrase goes before a variable's name."""
+        found = self._vector(value, key, missing)
+        for name, expression in zip(self._names, found, strict=True):
+            require_constant(expression, self._variables, f"{phrase} {name!r}")
+        return found
+
+    def _diffusion(self, value: Any) -> tuple[Rows, int, Vector]:
+        """The entries of σ's rows that are not zero, its columns, and any noises that it holds."""
+        is_keyed = self._noises or self._has_axes
+        if is_list(value) and any(map(is_list, as_list(value))) and not is_keyed:
+            rows, width = self._matrix([entries_of(row) for row in as_list(value)])
+            if not self._has_arrays:
+                return rows, width, ()
+            noises = tuple(array(f"noise{k}") for k in range(width))
+            kicks = (sp.Add(*(entry * noises[k] for k, entry in row.items())) for row in rows)
+            return self._of_kicks(tuple(kicks), noises)
+        if isinstance(value, Mapping) or is_list(value):
+            entries = self._vector(value, "diffusion")
+        elif is_keyed:
+            entries = self._vector(dict.fromkeys(self._names, value), "diffusion")
+        else:
+            entries = (self._read(value, "diffusion"),) * len(self._state)
+        if not self._noises:
+            return diagonal(entries), len(entries), ()
+        for name, kick in zip(self._names, entries, strict=True):
+            require_linear(kick, self._noises, f"diffusion for {name!r}")
+        return self._of_kicks(entries, tuple(self._noises))
+
+    def _of_kicks(self, kicks: Vector, noises: Vector) -> tuple[Rows, int, Vector]:
+        """The diffusion, given each variable's whole noise term."""
+        if not self._has_arrays:
+            own = scalar_noises(noises)
+            entries = expansion(own, self._parameters.values)
+            flat = [w for ws in own.values() for w in ws]
+            return as_columns(tuple(entries(kick, ())[0] for kick in kicks), flat), len(flat), ()
+        if (rows := as_diagonal(self._state, kicks, noises)) is not None:
+            return rows, len(rows), ()
+        return [{0: kick} if kick != 0 else {} for kick in kicks], 1, noises
+
+    def _matrix(self, rows: list[list[Any]]) -> tuple[Rows, int]:
+        self._check_length(len(rows), "diffusion", "row")
+        width = len(rows[0])
+        if not 1 <= width <= MAX_DIMENSION:
+            raise InputError(f"diffusion must have 1 to {MAX_DIMENSION} columns, not {width}.")
+        result = []
+        for i, row in enumerate(rows, start=1):
+            if len(row) != width:
+                raise ShapeError(
+                    f"diffusion row {i} has {counted(len(row), 'entry', 'entries')}, "
+                    f"but row 1 has {width}.",
+                    "diffusion",
+                )
+            entries = {
+                k: self._read(entry, f"diffusion row {i}, column {k + 1}")
+                for k, entry in enumerate(row)
+                if not (type(entry) in (int, float) and entry == 0)
+            }
+            result.append({k: entry for k, entry in entries.items() if entry is not sp.S.Zero})
+        return result, width
+
+    def _require_no_noise(self, sde: Sde) -> None:
+        """Refuse a named noise anywhere but in the diffusion."""
+        fields = {k: v for k, v in sde.variations.items() if k not in self._varied}
+        own = sde.altered(noise_rows=[{}] * len(self._state), variations=fields)
+        for expression, what in (own.coefficients | own.named_controls).items():
+            if name := first_held(expression, self._noises):
+                raise InputError(f"{what} holds the noise {name!r}, which only 'diffusion' can.")
+
+    def _periods(self, periodic: Any) -> Vector:
+        """The period of each variable or array, with 0 on the real line."""
+        given = mapping_of(periodic, "periodic", "x: 2*pi")
+        found = self._constants(given, "periodic", "periodic: the period of")
+        named = self._vector({key: 1 for key in given if "[" not in str(key)}, "periodic")
+        for name, period, is_named in zip(self._names, found, named, strict=True):
+            if is_named and period == 0:
+                raise InputError(f"periodic: the period of {name!r} must be positive, not 0.")
+        return found
+
+    def _start(self, initial: Any) -> tuple[Vector | None, tuple[int, ...]]:
+        """The starting point, and the indices of the arrays that start on a lattice instead."""
+        if initial is None:
+            return None, ()
+        spread = []
+        if isinstance(initial, Mapping) and "lattice" not in self._scope.names:
+            spread = [k for k, v in initial.items() if str(v).strip() == "lattice"]
+            initial = {**initial, **dict.fromkeys(spread, 0)}
+        lattices = tuple(
+            find_name(k, self._names, "initial spreads", "state variable") for k in spread
+        )
+        return self._constants(initial, "initial", "initial for"), lattices
+
+    def _wall(self, value: Any) -> Any:
+        """The entry as it was given, or ±FAR for an infinity that is no name in the model."""
+        text = str(value).strip().replace("−", "-")
+        word = text.lstrip("+-").strip()
+        if word.lower() not in _INFINITY or word in self._scope.names:
+            return value
+        return -FAR if text.startswith("-") else FAR
+
+    def _walls(self, given: Any) -> dict[int, Walls]:
+        """The walls by the variable's index. A key may name some entries of an array."""
+        pairs, rules = {}, {}
+        for key, value in mapping_of(given, "reflecting", "z: [0, inf]").items():
+            entries, what = entries_of(value), f"reflecting for {shown(str(key))}"
+            word = str(entries.pop()).strip() if len(entries) == 3 else ""
+            if len(entries) != 2 or (word and not word.isalpha()):
+                raise ShapeError(
+                    f"{what} must be a lower and an upper wall, such as [0, 1], [0, inf] or "
+                    f"[0, 1, bounce], not {shown(value)}.",
+                    "reflecting",
+                )
+            pairs[key] = list(map(self._wall, entries))
+            rules[key] = RULES.index(word and parse_choice(word.lower(), what, RULES[1:]))
+
+        def side(n: int, missing: sp.Expr) -> Vector:
+            own = {key: pair[n] for key, pair in pairs.items() if pair[n] is not missing}
+            return self._constants(own, "reflecting", "reflecting: a wall of", missing)
+
+        said = self._vector(rules, "reflecting")
+        found = enumerate(map(Walls, side(0, -FAR), side(1, FAR), said))
+        return {i: own for i, own in found if own.places != (-FAR, FAR)}
+
+    def _observables(self, given: Any, derived: Any) -> tuple[dict[str, sp.Expr], Quantities]:
+        """The plain observables by label, and what is reported in terms of them."""
+        names = self._variables | self._parameters.user_names
+        found = Observables(self._scope, tuple(self._variables), names)
+        for label, value in labelled(given, "observables", "position: x").items():
+            if len(entries := entries_of(value)) != 1:
+                message = f"observable {label!r} must be one expression, not {shown(value)}."
+                raise ShapeError(message, "observables")
+            found.declare(label, entries[0])
+        if derived is not None and derived != {}:
+            for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
+                found.derive(name, value, list(self._forcings))
+        return found.reduced()
+
+    def _controls(self, value: Any) -> Vector:
+        """The user's own functions for the control variates."""
+        if value is None:
+            return ()
+        entries = list(value.values()) if isinstance(value, Mapping) else entries_of(value)
+        if len(entries) > _MAX_CONTROLS:
+            raise InputError(f"controls has more entries than the limit of {_MAX_CONTROLS}.")
+        return tuple(self._read(e, f"control {n}") for n, e in enumerate(entries, start=1))
+
+    def _variation(self, sde: Sde, label: str) -> Variation:
+        """What a forcing changes. Its key `parameter` keeps that meaning beside any variable."""
+        value, what = self._forcings[label], f"forcing {label!r}"
+        if label in self._varied:
+            check_keys(value, _VARYING, what)
+            total = _truth(value["total"], f"{what}: total") if "total" in value else None
+            parameter, name = self._varied[label]
+            return variation_of(sde, parameter, total, f"{what} varies {name!r}")
+        known = set(map(canonical, self._names))
+        if isinstance(value, Mapping) and not any(
+            "[" in key or canonical(key.strip()) in known for key in map(str, value)
+        ):
+            check_keys(value, _VARYING, what)
+            raise InputError(f"{what} needs the key 'parameter'.")
+        field = self._vector(value, what)
+        # A label such as h[i] gives an observable an entry for each i, but not a forcing.
+        free = label_indices(label) - self._scope.names.keys()
+        if self._has_axes and free & {"i", "j"}.union(*map(label_indices, map(str, value))):
+            self._warnings.append(
+                f"The forcing {label!r} is one push on all of its entries at once, although its "
+                "label has an index; give each entry a forcing of its own to push them one by "
+                "one, or take the index out of the label."
+            )
+        return Variation(field, (), {}, {})
+
+
+def _truth(value: Any, what: str) -> bool:
+    word = str(value).strip().lower()
+    word = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(word, word)
+    return parse_choice(word, what, ["true", "false"]) == "true"
+
+
+def _ito_drift(sde: Sde) -> Vector:
+    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
+    kicks = [sp.Add(*row.values()) for row in sde.noise_rows]
+    along_kicks = differential(dict(zip(sde.state, kicks, strict=True)))
+
+    def corrected(x: sp.Symbol, b: sp.Expr, row: Mapping[int, sp.Expr], kick: sp.Expr) -> sp.Expr:
+        if sde.shared_noises:
+            units = dict.fromkeys(sde.shared_noises, sp.S.One)
+            return b + quadratic_mean(along_kicks(kick), units) / 2
+        if any(sde.shapes):
+            own = like(x, "kick")
+            return (
+                b + kick * quadratic_mean(own * differential({x: own})(kick), {own: sp.S.One}) / 2
+            )
+        terms = (
+            sde.noise_rows[sde.index[y]].get(k, 0) * derivative(e, y)
+            for k, e in row.items()
+            for y in symbols_in(e) & sde.index.keys()
+        )
+        return checked(b + sp.Add(*terms) / 2)
+
+    try:
+        return tuple(map(corrected, sde.state, sde.drift, sde.noise_rows, kicks))
+    except TooEntangled:
+        raise InputError(
+            "convention: stratonovich cannot be converted where a noise that depends on the state "
+            "is shared through a sum or through several keys; write the Itô drift yourself."
+        ) from None
 
 
 def _copied(value: Any) -> Any:
-    """The caller may go on to change the lists and mappings that it gave."""
+    """A copy of the lists and mappings, which the caller may go on to change."""
     if isinstance(value, Mapping):
         return {key: _copied(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | sp.MutableDenseMatrix):
@@ -119,6 +403,21 @@ def _check(sde: Sde) -> None:
 def completed(sde: S) -> S:
     """The model, checked at its parameters' values, with its momenta and moved jumps marked."""
     _check(sde)
-    walls, variations = with_momenta(sde), with_moved_jumps(sde)
+    walls, variations = with_momenta(sde), {k: with_moved_jump(sde, k) for k in sde.variations}
     is_marked = (walls, variations) == (sde.walls, sde.variations)
     return sde if is_marked else sde.altered(walls=walls, variations=variations)
+
+
+def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
+    """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
+
+    def with_these_tables(keys: Mapping[str, Any]) -> Sde:
+        try:
+            return _Definition(keys).equations(name, path)
+        except InputError as error:
+            if not isinstance(error.__context__, TooMuchWork):
+                raise
+        # Without arrays a sum is written out, unless that turns out to be too much work.
+        return _Definition(keys, keeps_loops=True).equations(name, path)
+
+    return with_fitting_files(keys, with_these_tables)

@@ -107,8 +107,7 @@ def check_periodic(sde: Sde) -> None:
     # Shifting all variables at once, each by its own number of periods, takes one evaluation.
     turns = np.random.default_rng(2).choice([-2, -1, 1, 2], domain.probes.shape)
     pairs = np.stack([domain.probes, domain.probes + turns * domain.periods[:, None]], axis=1)
-    controls = {g: f"control {n}" for n, g in enumerate(sde.controls, start=1)}
-    for expression, what in (controls | sde.coefficients).items():
+    for expression, what in (sde.named_controls | sde.coefficients).items():
         # Other terms would only add rounding error, and a large one could hide a mismatch.
         terms = [
             t for t in sp.Add.make_args(expression) if domain.periods[domain.variables(t)].any()

@@ -10,7 +10,7 @@ from linresp.errors import InputError
 from linresp.inputs import check_keys, parse_choice, parse_count
 from linresp.inputs.text import read_text, shown
 from linresp.inputs.yaml_file import Document, parse_document
-from linresp.model.definition import ShapeError
+from linresp.model.building import ShapeError
 from linresp.model.given import with_changes
 from linresp.model.model import Model
 
@@ -28,6 +28,7 @@ _OPTIONAL = (
     "derived",
     "reflecting",
     "noises",
+    "format",
 )
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
@@ -39,14 +40,15 @@ def _texts(data: Any) -> set[str]:
     return set().union(*map(_texts, data.values() if isinstance(data, dict) else data))
 
 
-def _arguments(data: Any) -> dict[str, Any]:
+def _keys(data: Any) -> dict[str, Any]:
+    """The keys of a file, which are the arguments of `Model`."""
     # A newer format may have other keys, so its number is the more useful refusal.
     if isinstance(data, dict) and parse_count(data.get("format", FORMAT), "format") > FORMAT:
         raise InputError(
             f"the file has format {data['format']}, but this version of linresp reads format "
             f"{FORMAT}; upgrade linresp."
         )
-    check_keys(data, (*_REQUIRED, *_OPTIONAL, "format"), "the model")
+    check_keys(data, (*_REQUIRED, *_OPTIONAL), "the model")
     if not data:
         raise InputError("the file is empty; `linresp example cosine` prints one to start from.")
     for key in _REQUIRED:
@@ -54,19 +56,14 @@ def _arguments(data: Any) -> dict[str, Any]:
             raise InputError(f"the key {key!r} is {'empty' if key in data else 'missing'}.")
     if sum(map(len, _texts(data))) > MAX_CHARACTERS:
         raise InputError(f"the expressions exceed the limit of {MAX_CHARACTERS} characters in all.")
-    optional = {key: data[key] for key in _OPTIONAL if data.get(key, "") not in _NOTHING}
-    return {key: data[key] for key in _REQUIRED} | optional
+    return {k: v for k, v in data.items() if k in _REQUIRED or v not in _NOTHING}
 
 
 def _build(document: Document, parameters: Mapping[Any, Any], path: Path) -> Model:
-    arguments = _arguments(document.data)
-    given = (arguments.get("parameters", {}), arguments.get("sizes", {}))
-    arguments["parameters"], arguments["sizes"] = with_changes(
-        *given, parameters.items(), path.parent
-    )
+    keys = with_changes(_keys(document.data), parameters.items(), path.parent)
     commas = document.tight_commas
     try:
-        model = Model.from_keys(arguments, path.stem, path)
+        model = Model.from_keys(keys, path.stem, path)
     except ShapeError as error:
         if error.key not in commas:
             raise

@@ -11,7 +11,6 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.errors import InputError
 from linresp.expressions.arrays import array, like, shape_of
 from linresp.expressions.differential import differential
 from linresp.expressions.numeric import evaluate
@@ -44,9 +43,9 @@ def _expressions(quantities: Quantities, forcings: int) -> tuple[list[sp.Expr], 
 
 @dataclass(frozen=True)
 class Formulas:
-    """At these means and responses of the plain observables, as (row, ...) and (row, forcing, ...).
+    """A model's formulas, at given means and responses of its plain observables.
 
-    Any further rows are ignored.
+    Those are (row, ...) and (row, forcing, ...). Any further rows are ignored.
     """
 
     model: Model
@@ -84,7 +83,7 @@ class Formulas:
         return np.concatenate([plain, self.values])
 
     def changes(self, means: Array, responses: Array) -> Array:
-        """To first order, for changes that have one more axis. It is 0 where there is no slope."""
+        """The formulas' first-order changes, with one more axis, or 0 where there is no slope."""
         values = self._given(self.means[..., None], self.responses[..., None], sp.sympify)
         values |= self._given(means, responses, _change)
         axes = ((*self.responses.shape[2:], 1), means.shape[1:], responses.shape[2:])
@@ -141,4 +140,4 @@ def require_defined(model: Model, means: Array, values: Array, errors: Array) ->
     for owner in (owner for owner, rows in owners.items() if not is_finite[rows].all()):
         finding = finding or f"{owner} has no finite real value at the means that were found."
     if finding:
-        raise InputError(f"{model.path}: {finding}" if model.path else finding)
+        raise model.refusal(finding)

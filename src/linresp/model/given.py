@@ -8,18 +8,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import Reach, described
-from linresp.expressions.reader import Reader
-from linresp.expressions.scope import Scope, canonical
-from linresp.inputs import as_list, parse_count
+from linresp.inputs import as_list
 from linresp.inputs.sources import files_of, structured
 from linresp.inputs.tables import Reading, as_table, check_size, order_fault, read_table
 from linresp.inputs.text import counted, shown
-from linresp.model.declarations import find_name, is_list, pairs_of, read_name, read_sizes
-from linresp.model.keyed import MAX_AXES, split_key
+from linresp.model.keyed import (
+    MAX_AXES,
+    find_name,
+    is_list,
+    mapping_of,
+    read_count,
+    read_name,
+    read_sizes,
+    split_key,
+)
 
 Built = TypeVar("Built")
 
@@ -153,10 +158,10 @@ def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
     return _from_lists(as_list(value), what)
 
 
-def with_tables(parameters: Any, folder: Path) -> dict[Any, Any]:
+def _with_tables(parameters: Any, folder: Path) -> dict[Any, Any]:
     """A copy of the parameters, in which each list is an array and each file a `TableFile`."""
     result, entries = {}, 0
-    for key, value in pairs_of({} if parameters is None else parameters, "parameters", "a: 0.5"):
+    for key, value in mapping_of(parameters, "parameters", "a: 0.5").items():
         what = f"parameter {read_name(key, 'parameters')!r}"
         result[key] = _loaded(value, [folder], what)
         if is_list(table := entries_in(result[key])):
@@ -177,7 +182,7 @@ def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]]
     Only reading the model shows what shapes it needs. So if it is refused, and what it has read so
     far suits another reading of a file, it is built again with that one.
     """
-    parameters = with_tables(keys.get("parameters"), Path())
+    parameters = _with_tables(keys.get("parameters"), Path())
     files = {k: replace(v, reach=Reach()) for k, v in parameters.items() if type(v) is TableFile}
     refusals: dict[tuple[Any, ...], InputError] = {}
     while True:
@@ -193,7 +198,7 @@ def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]]
 
 
 def find_entry(
-    key: Any, names: Sequence[str], values: Sequence[Any], sizes: Mapping[str, int], what: str
+    key: Any, names: Sequence[str], values: Sequence[Any], sizes: Any, what: str
 ) -> tuple[int, tuple[int, ...]]:
     """Which parameter a key such as `a` or `m[3]` names, and which of its entries.
 
@@ -209,10 +214,8 @@ def find_entry(
     if len(parts) != len(shape):
         cause = f"has {described(shape)}" if shape else "is a scalar, and takes no index"
         raise InputError(f"{what}, but {name} {cause}.")
-    reader = Reader(Scope({canonical(name): sp.Integer(size) for name, size in sizes.items()}))
-    what = f"{what}, whose index"
-    place = zip(parts, shape, strict=True)
-    return which, tuple(parse_count(reader.read(i, what), what, 0, n - 1) for i, n in place)
+    what, place = f"{what}, whose index", zip(parts, shape, strict=True)
+    return which, tuple(read_count(i, what, read_sizes(sizes), 0, n - 1) for i, n in place)
 
 
 def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
@@ -228,28 +231,28 @@ def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
 
 
 def with_changes(
-    parameters: Any, sizes: Any, changes: Iterable[tuple[Any, Any]], folder: Path
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The parameters and the sizes, with some values or entries replaced.
+    keys: Mapping[str, Any], changes: Iterable[tuple[Any, Any]], folder: Path
+) -> dict[str, Any]:
+    """A model's keys, with some parameters, entries of tables or sizes replaced.
 
     A file's path is from `folder`. One that a change names may also be in the working folder.
     """
-    parameters, sizes = with_tables(parameters, folder), dict(pairs_of(sizes, "sizes", "N: 64"))
-    if sizes.keys() & parameters.keys():
-        return parameters, sizes
-    keys, values = [*parameters, *sizes], [*parameters.values(), *sizes.values()]
-    names, count, changed = [read_name(key, "parameters") for key in keys], len(parameters), set()
+    parameters = _with_tables(keys.get("parameters"), folder)
+    sizes = mapping_of(keys.get("sizes"), "sizes", "N: 64")
+    declared, changed = [*parameters, *sizes], set()
+    names = [read_name(key, "parameters") for key in declared]
     # An entry is set last, in the table and with the sizes that the other changes leave.
     for key, value in sorted(changes, key=lambda change: "[" in str(change[0])):
-        known = read_sizes(dict(zip(sizes, values[count:], strict=True))) if "[" in str(key) else {}
-        which, place = find_entry(key, names, values, known, "cannot set")
+        values = [*parameters.values(), *sizes.values()]
+        which, place = find_entry(key, names, values, sizes, "cannot set")
+        own, what = declared[which], f"parameter {names[which]!r}"
         if (which, place) in changed:
-            raise InputError(f"parameter {names[which]!r} is set twice.")
+            raise InputError(f"{what} is set twice.")
         changed.add((which, place))
-        if place:
-            values[which] = _with_entry(values[which], place, value)
+        if own in sizes:
+            sizes[own] = value
+        elif place:
+            parameters[own] = _with_entry(parameters[own], place, value)
         else:
-            what = f"parameter {names[which]!r}"
-            values[which] = _loaded(value, [folder, Path()], what) if which < count else value
-    pairs = list(zip(keys, values, strict=True))
-    return dict(pairs[:count]), dict(pairs[count:])
+            parameters[own] = _loaded(value, [folder, Path()], what)
+    return {**keys, "parameters": parameters, "sizes": sizes}

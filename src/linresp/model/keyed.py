@@ -1,9 +1,9 @@
-"""Equations by key, such as `p[i, 0]: ...`, and the keys of `let`."""
+"""The names and keys in a model file: labels, sizes, shapes, `let`, and keys such as `p[i, 0]`."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,20 +11,155 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import ExpressionError, choose, tree_size
-from linresp.expressions.arrays import At, shape_of, whole
+from linresp.expressions.algebra import ExpressionError, choose, symbols_in, tree_size
+from linresp.expressions.arrays import At, array, shape_of, size_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import NAME, Macro, Scope, canonical, is_name
+from linresp.inputs import as_list, parse_count
 from linresp.inputs.text import shown, suggestion
 
 #: A `let` may use the one before it twice, so a short file could otherwise spell a huge formula.
-MAX_LET_SIZE = 200_000
+_MAX_LET_SIZE = 200_000
 MAX_AXES = 4
+MAX_DIMENSION = 2000
+_MAX_NAMED = 10_000
+_MAX_NAME_LENGTH = 200
+_MAX_ENTRIES = 100_000
 
 _KEY = re.compile(rf"\s*({NAME})\s*(?:\[(.*)\])?\s*", re.DOTALL)
+
+
+def read_name(value: Any, key: str) -> str:
+    """The name of a variable or parameter. A SymPy symbol may be called anything."""
+    if isinstance(value, sp.Symbol | sp.Indexed):
+        return getattr(value, "name", str(value))
+    if not isinstance(value, str) or not is_name(value.strip()):
+        several = key == "state" and isinstance(value, str) and re.search(r"\w[, ]+\w", value)
+        advice = "list several as [x, y]" if several else "use letters, digits and '_', as in x_1"
+        raise InputError(f"{key}: {shown(value)} is not a name; {advice}.")
+    if len(value) > _MAX_NAME_LENGTH:
+        raise InputError(f"{key}: {shown(value)} is longer than {_MAX_NAME_LENGTH} characters.")
+    return value.strip()
+
+
+def mapping_of(given: Any, key: str, example: str) -> dict[Any, Any]:
+    """A copy of the 'name: value' pairs under a key, which may be missing."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{key} must hold 'name: value' pairs, such as {{{example}}}, not {shown(given)}."
+        )
+    if len(given) > _MAX_NAMED:
+        raise InputError(f"{key} has more entries than the limit of {_MAX_NAMED}.")
+    return dict(given)
+
+
+def labelled(mapping: Any, key: str, example: str) -> dict[str, Any]:
+    """Forcings or observables by label. A label is any one line of text."""
+    result = {}
+    for name, value in mapping_of(mapping, key, example).items():
+        label = str(name).strip()
+        if not label or not label.isprintable() or len(label) > _MAX_NAME_LENGTH:
+            raise InputError(
+                f"{key}: the label {shown(name)} must be one line of 1 to {_MAX_NAME_LENGTH} "
+                "printable characters."
+            )
+        if label in result:
+            raise InputError(f"{key}: the label {shown(label)} is given twice.")
+        result[label] = value
+    if not result:
+        raise InputError(f"{key} needs at least one entry, such as {{{example}}}.")
+    return result
+
+
+def entries_of(value: Any) -> list[Any]:
+    """A list's entries. A matrix with one row or one column counts as a list."""
+    shape = getattr(value, "shape", ())
+    if hasattr(value, "tolist") and len(shape) == 2 and 1 in shape:
+        return [entry for row in value.tolist() for entry in row]
+    return as_list(value)
+
+
+def is_list(value: Any) -> bool:
+    """Whether a value is a list, a tuple, or an array with an axis."""
+    return isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
+
+
+def find_name(name: Any, names: Sequence[str], what: str, kind: str) -> int:
+    """Where `name` stands among the model's variables or parameters."""
+    text = name.name if isinstance(name, sp.Symbol) else str(name).strip()
+    if text in names:
+        return names.index(text)
+    for index, candidate in enumerate(names):
+        if canonical(candidate) == canonical(text):
+            return index
+    advice = suggestion(text, names, f"{kind}s")
+    raise InputError(f"{what} {shown(text)}, which is not a {kind}; {advice}")
+
+
+def read_sizes(sizes: Any) -> dict[str, int]:
+    """The value of each name under `sizes`."""
+    result: dict[str, int] = {}
+    for key, value in mapping_of(sizes, "sizes", "N: 64").items():
+        name = read_name(key, "sizes")
+        if canonical(name) in map(canonical, result):
+            raise InputError(f"{name!r} is named twice in sizes.")
+        result[name] = read_count(value, f"size {name!r}", {})
+    return result
+
+
+def size_names(sizes: Mapping[str, int]) -> dict[str, sp.Expr]:
+    """The sizes, as the names of a Scope."""
+    return {canonical(name): sp.Integer(size) for name, size in sizes.items()}
+
+
+def read_count(
+    value: Any, what: str, sizes: Mapping[str, int], least: int = 1, most: int = _MAX_ENTRIES
+) -> int:
+    """A whole number, which may be a formula in the sizes."""
+    return parse_count(Reader(Scope(size_names(sizes))).read(value, what), what, least, most)
+
+
+def read_bounded(reader: Reader, value: Any, what: str) -> sp.Expr:
+    """A formula that others may use in turn, and whose size is therefore limited."""
+    formula = reader.read(value, what)
+    if tree_size(formula) > _MAX_LET_SIZE:
+        raise InputError(f"{what} has over {_MAX_LET_SIZE:,} parts once its names are replaced.")
+    return formula
+
+
+def first_held(expression: sp.Expr, names: Mapping[sp.Symbol, str]) -> str:
+    """The first name, in alphabetical order, of these symbols in the expression, or else ""."""
+    return min(map(names.__getitem__, symbols_in(expression) & names.keys()), default="")
+
+
+def require_constant(expression: sp.Expr, variables: Mapping[sp.Symbol, str], what: str) -> None:
+    """Refuse an expression that holds one of these variables."""
+    if name := first_held(expression, variables):
+        raise InputError(f"{what} must be a constant, but depends on {name!r}.")
+
+
+def read_arrays(given: Any, key: str, stem: str, sizes: Mapping[str, int]) -> dict[sp.Symbol, str]:
+    """A symbol, numbered after the stem, for each name under `state` or `noises`."""
+    pairs: Collection[tuple[Any, Any]] = (
+        given.items() if isinstance(given, Mapping) else [(x, []) for x in entries_of(given)]
+    )
+    if not 1 <= len(pairs) <= MAX_DIMENSION:
+        raise InputError(f"{key} must name 1 to {MAX_DIMENSION} variables, not {len(pairs)}.")
+    names = {}
+    for i, (text, axes) in enumerate(pairs):
+        name = read_name(text, key)
+        if len(as_list(axes)) > MAX_AXES:
+            raise InputError(f"{key}: {name!r} has more axes than the limit of {MAX_AXES}.")
+        shape = (read_count(n, f"{key}: the size of {name!r}", sizes) for n in as_list(axes))
+        names[array(f"{stem}{i}", tuple(shape))] = name
+    if (count := size_of(*names)) > _MAX_ENTRIES:
+        raise InputError(f"{key} has {count:,} entries, over the limit of {_MAX_ENTRIES:,}.")
+    return names
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -67,9 +202,7 @@ def with_let(scope: Scope, key: Any, value: Any) -> Scope:
             trial = trial.inside(label, 0, 0)
     except ExpressionError as error:
         raise InputError(f"{what} {error}.") from None
-    expression = Reader(trial).read(value, what)
-    if tree_size(expression) > MAX_LET_SIZE:
-        raise InputError(f"{what} has over {MAX_LET_SIZE:,} parts once its names are replaced.")
+    expression = read_bounded(Reader(trial), value, what)
     if not labels:
         return replace(scope, names={**scope.names, name: expression})
     formula = value if isinstance(value, str | sp.Basic) else expression

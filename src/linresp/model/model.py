@@ -27,9 +27,8 @@ from linresp.model.building import build, completed
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
 from linresp.model.reflecting import with_momenta
-from linresp.model.sde import COEFFICIENTS, Sde, dense, places
-from linresp.model.variation import Vector
-from linresp.model.written import require_writable, written_out
+from linresp.model.sde import COEFFICIENTS, Sde, Vector, dense, places
+from linresp.model.written import WRITABLE, is_writable, written_out
 from linresp.properties import smoothness, vanishing
 
 _QUICK_REPEATS = 64
@@ -39,41 +38,6 @@ def _summary(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     return value.shape, hashlib.sha256((value + 0.0).astype("<f8").tobytes()).hexdigest()
-
-
-def digest_of(sde: Sde) -> str:
-    """The same for equal equations, labels and values, whatever the names."""
-    fields = [entry for variation in sde.variations.values() for entry in variation.drift]
-    roots = [*sde.drift, *sde.noise_entries, *fields, *sde.observables.values()]
-    # Parts that a released model cannot have come last, so that its digest stays the same.
-    layout: list[tuple[str, list[Any], list[str]]] = []
-    for label, variation in sde.variations.items():
-        if variation.noise or variation.direct:
-            layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
-            roots += [entry for row in variation.noise for entry in row.values()]
-            roots += variation.direct.values()
-        if variation.moved_jump:
-            layout.append((label, [str(variation.parameter)], [str(variation.total)]))
-    quantities = sde.quantities
-    if quantities.formulas or quantities.profiles:
-        means = [(str(symbol), label) for symbol, label in quantities.means.items()]
-        layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
-        kinks = [divisor.value for divisor in quantities.divisors if divisor.is_kink]
-        roots += [formula for formula in quantities.formulas if formula not in kinks]
-    if sde.walls:
-        layout.append(("", [(i, own.momentum) for i, own in sde.walls.items()], ["walls"]))
-        roots += places(sde.walls)
-        roots += [own.stops for own in sde.walls.values() if not own.stops.is_Number]
-    numbers = {node: i for i, node in enumerate(nodes(*roots))}
-    parts = (
-        [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
-        [numbers[root] for root in roots],
-        [list(row) for row in sde.noise_rows],
-        (sde.noise_dimension, list(sde.variations), list(sde.observables)),
-        (sde.periods, list(map(_summary, sde.parameter_values.values())), sde.initial),
-        *layout,
-    )
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -145,9 +109,7 @@ class Model(Sde):
         """The same model with other values. The mapping serves for names such as `lambda`."""
         changes = [*(values or {}).items(), *by_name.items()]
         folder = self.path.parent if self.path else Path()
-        parameters, sizes = with_changes(self.keys["parameters"], self.sizes, changes, folder)
-        keys = self.keys | {"parameters": parameters, "sizes": sizes}
-        other = self.from_keys(keys, self.name, self.path)
+        other = self.from_keys(with_changes(self.keys, changes, folder), self.name, self.path)
         return other if self.has_arrays or other.sizes != self.sizes else other.written_out()
 
     def moved(self, forcing: str, change: float) -> Model:
@@ -163,12 +125,16 @@ class Model(Sde):
         """The same model with a symbol for each entry of its arrays."""
         if not self.has_arrays:
             return self
-        require_writable(self, needed_by)
+        if not is_writable(self):
+            raise InputError(
+                f"{needed_by} needs the model written out, which is limited to {WRITABLE[0]} "
+                f"variables and {WRITABLE[1]:,} terms."
+            )
         other = written_out(self)
         return other.altered(walls=with_momenta(other))
 
     def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
-        """As for an Sde, but U is kept while σ is, since it is slow to find."""
+        """Another model, as for an Sde. U is kept while σ is, since it is slow to find."""
         other = super().altered(constants, **changes)
         if changes.keys().isdisjoint({"noise_rows", "parameter_values"}):
             vars(other)["_solved"] = self._solved
@@ -188,9 +154,9 @@ class Model(Sde):
         names = map(sp.Symbol, self.family_names + self.parameter_names)
         return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
 
-    @property
-    def _source(self) -> str:
-        return f"{self.path}: " if self.path else ""
+    def refusal(self, cause: str) -> InputError:
+        """An error that names the model's file, if it has one."""
+        return InputError(f"{self.path}: {cause}" if self.path else cause)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -211,14 +177,42 @@ class Model(Sde):
 
     @cached_property
     def digest(self) -> str:
-        """A hash of everything that a result depends on."""
-        return digest_of(self)
+        """A hash of all that a result depends on: equations, labels and values, but no names."""
+        fields = [entry for variation in self.variations.values() for entry in variation.drift]
+        roots = [*self.drift, *self.noise_entries, *fields, *self.observables.values()]
+        # Parts that a released model cannot have come last, so that its digest stays the same.
+        layout: list[tuple[str, list[Any], list[str]]] = []
+        for label, variation in self.variations.items():
+            if variation.noise or variation.direct:
+                layout.append((label, list(map(list, variation.noise)), list(variation.direct)))
+                roots += [entry for row in variation.noise for entry in row.values()]
+                roots += variation.direct.values()
+            if variation.moved_jump:
+                layout.append((label, [str(variation.parameter)], [str(variation.total)]))
+        quantities = self.quantities
+        if quantities.formulas or quantities.profiles:
+            means = [(str(symbol), label) for symbol, label in quantities.means.items()]
+            layout.append((str(list(quantities.derived)), means, list(quantities.responses)))
+            kinks = [divisor.value for divisor in quantities.divisors if divisor.is_kink]
+            roots += [formula for formula in quantities.formulas if formula not in kinks]
+        if self.walls:
+            layout.append(("", [(i, own.momentum) for i, own in self.walls.items()], ["walls"]))
+            roots += places(self.walls)
+            roots += [own.stops for own in self.walls.values() if not own.stops.is_Number]
+        numbers = {node: i for i, node in enumerate(nodes(*roots))}
+        parts = (
+            [(type(n).__name__, [numbers[a] for a in n.args] or str(n)) for n in numbers],
+            [numbers[root] for root in roots],
+            [list(row) for row in self.noise_rows],
+            (self.noise_dimension, list(self.variations), list(self.observables)),
+            (self.periods, list(map(_summary, self.parameter_values.values())), self.initial),
+            *layout,
+        )
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
     def depends_on_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a state variable."""
-        return bool(expression.args or expression.is_Symbol) and any(
-            node in self.index for node in nodes(expression)
-        )
+        return not self.index.keys().isdisjoint(nodes(expression))
 
     def evaluate(
         self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
@@ -233,7 +227,7 @@ class Model(Sde):
     def evaluate_field(
         self, field: Sequence[sp.Expr], points: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """The same for one expression for each symbol of the state, as (d, ...)."""
+        """The values, as (d, ...), of one expression for each symbol of the state."""
         return self.spread(field, self.evaluate(field, points))
 
     def observe(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -247,7 +241,7 @@ class Model(Sde):
 
     @cached_property
     def varying_rows(self) -> NDArray[np.bool_]:
-        """Those that hold a variable. A continuous profile may be constant in some entries."""
+        """Which rows of θ vary. A continuous profile may be constant in some entries."""
         varies = self.by_row(self.depends_on_state)
         if self.has_profiles:
             is_plain = self.by_row(lambda f: bool(shape_of(f)) and self.is_continuous(f))
@@ -317,8 +311,8 @@ class Model(Sde):
     def require_diagonal_noise(self, needed_by: str, remedy: str) -> None:
         """Refuse a model that keeps its loops and shares its noises."""
         if self.shared_noises:
-            raise InputError(
-                f"{self._source}the model is large and shares its noises between variables, "
+            raise self.refusal(
+                "the model is large and shares its noises between variables, "
                 f"which {needed_by} cannot take; use {remedy}."
             )
 
@@ -335,21 +329,21 @@ class Model(Sde):
                     self.domain, self.noise_rows, entries, self.state_names, what
                 )
             except InputError as error:
-                raise InputError(f"{self._source}{error}") from None
+                raise self.refusal(str(error)) from None
             self._solved[entries] = dense(solution, self.noise_columns)
         return self._solved[entries]
 
     @property
     def moves_a_jump(self) -> bool:
-        """Whether some forcing does, so that its `Variation` is not the whole derivative."""
+        """Whether a forcing moves a jump, so that its `Variation` is not the whole derivative."""
         return any(variation.moved_jump for variation in self.variations.values())
 
     def require_derivatives(self, needed_by: str, *forcings: str) -> None:
         """Refuse if one of these forcings, or by default any, moves a jump."""
         for forcing in forcings or self.variations:
             if jump := self.variations[forcing].moved_jump:
-                raise InputError(
-                    f"{self._source}forcing {forcing!r} {jump}, which {needed_by} would miss; "
+                raise self.refusal(
+                    f"forcing {forcing!r} {jump}, which {needed_by} would miss; "
                     "use `linresp estimate` with --estimator finite-difference."
                 )
 
@@ -357,8 +351,8 @@ class Model(Sde):
         """Refuse a forcing that changes σ or moves a jump, on behalf of a likelihood ratio."""
         self.require_derivatives("a likelihood ratio", forcing)
         if self.variations[forcing].noise:
-            raise InputError(
-                f"{self._source}forcing {forcing!r} changes the diffusion, and a likelihood ratio "
+            raise self.refusal(
+                f"forcing {forcing!r} changes the diffusion, and a likelihood ratio "
                 "exists only for a change of the drift; use --estimator path-kernel or "
                 "--estimator finite-difference."
             )
@@ -371,8 +365,8 @@ class Model(Sde):
         """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
         for what, expression in self.named_entries(parse_choice(key, "The key", COEFFICIENTS)):
             if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
-                raise InputError(
-                    f"{self._source}{what} is not smooth (it holds {answer.reason}), but "
+                raise self.refusal(
+                    f"{what} is not smooth (it holds {answer.reason}), but "
                     f"{needed_by} needs its derivatives; {remedy}."
                 )
 

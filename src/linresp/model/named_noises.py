@@ -15,12 +15,12 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, array, shape_of, size_of
-from linresp.expressions.differential import differential, partial
+from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import leaves, varying
-from linresp.model.variation import Rows, Vector
+from linresp.model.keyed import first_held
+from linresp.model.sde import Rows, Vector
 
 
 def require_linear(kick: sp.Expr, noises: Mapping[sp.Symbol, str], what: str) -> None:
@@ -28,7 +28,7 @@ def require_linear(kick: sp.Expr, noises: Mapping[sp.Symbol, str], what: str) ->
     is_random = varying(noises.keys())
 
     def refusal(node: sp.Basic, cause: str) -> InputError:
-        name = min(noises[symbol] for symbol in symbols_in(node) & noises.keys())
+        name = first_held(node, noises)
         return InputError(f"{what} is not linear in its noises: {name!r} {cause}.")
 
     @functools.cache
@@ -89,31 +89,7 @@ def as_diagonal(state: Vector, kicks: Vector, noises: Sequence[sp.Symbol]) -> Ro
     return rows
 
 
-def as_kicks(kicks: Vector) -> Rows:
-    """The one column."""
-    return [{0: kick} if kick != 0 else {} for kick in kicks]
-
-
 def noise_draws(noises: Sequence[sp.Symbol], points: tuple[int, ...] = ()) -> dict[sp.Symbol, Any]:
     """Fixed normal draws for each point, with which kicks are evaluated as if they were σ."""
     random = np.random.default_rng(0)
     return {w: random.standard_normal(shape_of(w) + points) for w in noises}
-
-
-def ito_drift_of_kicks(
-    state: Vector, drift: Vector, noise: Rows, noises: Sequence[sp.Symbol]
-) -> Vector:
-    """The Itô drift of a Stratonovich form: b plus half of each kick's mean change along all."""
-    kicks = [row.get(0, sp.S.Zero) for row in noise]
-    along, units = (
-        differential(dict(zip(state, kicks, strict=True))),
-        dict.fromkeys(noises, sp.S.One),
-    )
-    try:
-        pairs = zip(drift, kicks, strict=True)
-        return tuple(b + quadratic_mean(along(kick), units) / 2 for b, kick in pairs)
-    except TooEntangled:
-        raise InputError(
-            "convention: stratonovich cannot be converted where a noise that depends on the state "
-            "is shared through a sum or through several keys; write the Itô drift yourself."
-        ) from None

@@ -26,20 +26,19 @@ from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, pole, 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
 Rows = Mapping[int, Mapping[int, sp.Expr]]
 #: The number of terms in the determinants of a block that is solved in closed form.
-MAX_TERMS = 2000
+_MAX_TERMS = 2000
 _LARGEST_EXACT_CONSTANT = 4
 _RANK_TOLERANCE = 1e-11
 #: A term of F is in the range of a constant σ if it misses it by no more than the SVD's rounding.
 _RANGE_TOLERANCE = 1e-9
+_REMEDY = "use --estimator finite-difference"
 
-REMEDY = "use --estimator finite-difference"
 
-
-class OutOfRangeError(Exception):
+class _OutOfRangeError(Exception):
     """No U solves the system."""
 
 
-class TooLargeError(Exception):
+class _TooLargeError(Exception):
     """A block of σ varies with the state, and is too large for a closed form."""
 
 
@@ -87,7 +86,7 @@ def _balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
     return matrix / scales, scales
 
 
-class System:
+class _NoiseBlock:
     """One block of σU = F. After `solve`, U is in `solution`."""
 
     def __init__(self, domain: Domain, rows: Rows, field: Sequence[sp.Expr]) -> None:
@@ -101,7 +100,7 @@ class System:
 
     def solve(self) -> None:
         """Find U, and check the equations that were not used for it."""
-        self._solve(self.rows)
+        self._solve_blocks(self.rows)
         for i in self._unchecked:
             # Left unevaluated, so that the residual is judged against the size of its terms.
             terms = [
@@ -111,7 +110,7 @@ class System:
             if not vanishing.vanishes(
                 self.domain, sp.Add(*terms, -self.field[i], evaluate=False)
             ).is_yes:
-                raise OutOfRangeError
+                raise _OutOfRangeError
 
     def _remainder(self, i: int) -> sp.Expr:
         """F_i, less what the columns that are solved contribute."""
@@ -129,6 +128,12 @@ class System:
             for e in row.values()
         )
 
+    def _solve_blocks(self, rows: Rows) -> None:
+        """Solve each independent part. A row without unknowns is left to be checked."""
+        self._unchecked += [i for i, row in rows.items() if not row]
+        for block in blocks({i: row for i, row in rows.items() if row}):
+            self._solve(block)
+
     def _solve(self, rows: Rows) -> None:
         height, width = len(rows), len(_columns(rows))
         is_small = max(height, width) <= _LARGEST_EXACT_CONSTANT or min(height, width) == 1
@@ -138,10 +143,10 @@ class System:
         if self._peel(rows, any_pivot=height == width, by_column=height == width):
             return
         rank = self._rank(rows)
-        if math.comb(height, rank) * math.comb(width, rank) * math.factorial(rank) <= MAX_TERMS:
+        if math.comb(height, rank) * math.comb(width, rank) * math.factorial(rank) <= _MAX_TERMS:
             self._solve_by_minors(rows, rank)
         elif not self._peel(rows, any_pivot=True, by_column=True):
-            raise TooLargeError
+            raise _TooLargeError
 
     def _peel(self, rows: Rows, any_pivot: bool, by_column: bool) -> bool:
         """Solve by substitution the rows with one unknown, and the unknowns in one row."""
@@ -166,9 +171,7 @@ class System:
                 postponed.append((i, k))
         if len(rest) == len(rows):
             return False
-        self._unchecked += [i for i, row in rest.items() if not row]
-        for block in blocks({i: row for i, row in rest.items() if row}):
-            self._solve(block)
+        self._solve_blocks(rest)
         for i, k in reversed(postponed):
             self._substitute(i, k)
         return True
@@ -320,7 +323,7 @@ def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) ->
     return None
 
 
-def _check_divisors(system: System, names: Sequence[str], what: str) -> None:
+def _check_divisors(system: _NoiseBlock, names: Sequence[str], what: str) -> None:
     """Refuse if U is unbounded at a zero of σ. If the zero cancels, take it out of U."""
     domain, solution = system.domain, system.solution
     for divisor in dict.fromkeys(f for whole in system.divisors for f in factors(domain, whole)):
@@ -337,11 +340,11 @@ def _check_divisors(system: System, names: Sequence[str], what: str) -> None:
             fault = "vanishes" if len(system.rows) == 1 else "is singular"
             raise InputError(
                 f"the diffusion {fault} at {place} while {what} does not vanish with it, so the "
-                f"likelihood ratio's weight is unbounded; {REMEDY}."
+                f"likelihood ratio's weight is unbounded; {_REMEDY}."
             )
 
 
-def _check_start(system: System, names: Sequence[str], what: str) -> None:
+def _check_start(system: _NoiseBlock, names: Sequence[str], what: str) -> None:
     domain = system.domain
     points = domain.starts
     for entry in system.solution.values():
@@ -357,7 +360,7 @@ def _check_start(system: System, names: Sequence[str], what: str) -> None:
 def _outside_range(what: str, members: str) -> InputError:
     return InputError(
         f"{what} is outside the range of the diffusion: it pushes {members} in a direction "
-        f"that has no noise, so there is no likelihood ratio; {REMEDY}."
+        f"that has no noise, so there is no likelihood ratio; {_REMEDY}."
     )
 
 
@@ -374,7 +377,7 @@ def _divided(
         if domain.holds_state(divisor) and not keeps_its_sign(domain, divisor, silent):
             raise InputError(
                 f"the diffusion may vanish where {what} does not, so the likelihood ratio's "
-                f"weight may be unbounded; {REMEDY}."
+                f"weight may be unbounded; {_REMEDY}."
             )
     is_noisy = compare(sigma, "!=", sp.S.Zero)
     return force * choose(is_noisy, 1 / sigma, sp.S.Zero) if silent.any() else ratio
@@ -406,21 +409,18 @@ def solve(
     for block in blocks(sigma):
         if all(field[i] == 0 for i in block):
             continue
-        system = System(domain, block, field)
+        system = _NoiseBlock(domain, block, field)
         members = ", ".join(repr(names[i]) for i in list(block)[:8]) + ", ..." * (len(block) > 8)
         try:
-            if any(block.values()):
-                system.solve()
-            elif not all(vanishing.vanishes(domain, field[i]).is_yes for i in block):
-                raise OutOfRangeError
+            system.solve()
             _check_divisors(system, names, what)
             _check_start(system, names, what)
-        except OutOfRangeError:
+        except _OutOfRangeError:
             raise _outside_range(what, members) from None
-        except (TooLargeError, RecursionError):
+        except (_TooLargeError, RecursionError):
             raise InputError(
                 f"the diffusion varies with the state and couples {len(block)} variables "
-                f"({members}), too many to solve σU = F for {what}; {REMEDY}."
+                f"({members}), too many to solve σU = F for {what}; {_REMEDY}."
             ) from None
         solution |= system.solution
     return solution

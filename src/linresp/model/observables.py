@@ -39,7 +39,7 @@ _INDEXED = re.compile(r"(.*)\[([^\[\]]*)\]")
 
 
 def _position(text: str, labels: Sequence[str], kind: str) -> int:
-    """Of a label in `response`, whose text has been through the parser's changes of signs."""
+    """Find a label in `response`, whose text has been through the parser's changes of signs."""
     for tidy in (str, lambda label: canonical(spelt_plainly(label)).replace(" ", "")):
         if tidy(text) in (known := list(map(tidy, labels))):
             return known.index(tidy(text))

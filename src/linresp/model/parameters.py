@@ -7,7 +7,7 @@ it. If a forcing varies it too, its own symbol is an offset from that formula, w
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -15,19 +15,25 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import symbols_in, tree_size
+from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import Reach, Table, described, exact, indices_in, table_symbol
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
 from linresp.expressions.reader import Reader
 from linresp.expressions.scope import Scope, canonical
 from linresp.inputs.text import listed
-from linresp.model.declarations import is_list, read_name
 from linresp.model.given import TableFile, entries_in, find_entry
-from linresp.model.keyed import MAX_LET_SIZE, split_key, with_let
+from linresp.model.keyed import (
+    is_list,
+    read_bounded,
+    read_name,
+    require_constant,
+    split_key,
+    with_let,
+)
 
 #: Each entry of a table that is a formula in parameters is a term of its own in every equation.
-MAX_FORMULAS = 200
+_MAX_FORMULAS = 200
 
 
 def _mentions(value: Any) -> set[str]:
@@ -61,7 +67,6 @@ class Parameters:
         names: the user's name for each of `symbols`. A table's entry that is varied comes last.
         values: a number for each symbol, or an array.
         meanings: what each declared name stands for.
-        scope: the one that was given, with all of these.
     """
 
     def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
@@ -77,8 +82,13 @@ class Parameters:
         self.meanings = list(self.symbols)
         self._varied: dict[tuple[int, tuple[int, ...]], int] = {}
 
+    @property
+    def user_names(self) -> dict[sp.Symbol, str]:
+        """The user's name for each symbol."""
+        return dict(zip(self.symbols, self.names, strict=True))
+
     def varied(self, key: Any, what: str) -> tuple[sp.Symbol, str]:
-        """The symbol that a forcing varies, and its name. It must first be asked before `read`."""
+        """The symbol that a forcing varies, and its name. Ask for each one before `read`."""
         declared = self.names[: len(self._given)]
         which, place = find_entry(key, declared, self._sources, self._sizes, what)
         name, shape = self.names[which], np.shape(self._given[which])
@@ -97,13 +107,10 @@ class Parameters:
             self.values[self.symbols[own]] = 0.0
         return self.symbols[own], self.names[own]
 
-    def read(
-        self, scope: Scope, let: Iterable[tuple[Any, Any]], others: Mapping[Any, str]
-    ) -> Scope:
+    def read(self, scope: Scope, lets: dict[Any, Any], others: Mapping[Any, str]) -> Scope:
         """The scope with all of them. `others` names the symbols that no constant may hold."""
         self._others = others
         places = {canonical(name): i for i, name in enumerate(self.names[: len(self._given)])}
-        lets = dict(let)
         keys = {canonical(split_key(key, "let")[0]): key for key in lets}
         given = {name: self._given[i] for name, i in places.items()}
         for name in _in_order(given, {name: lets[key] for name, key in keys.items()}):
@@ -126,12 +133,7 @@ class Parameters:
         return scope
 
     def _constant(self, reader: Reader, value: Any, what: str) -> sp.Expr:
-        formula = reader.read(value, what)
-        if tree_size(formula) > MAX_LET_SIZE:
-            raise InputError(f"{what} has over {MAX_LET_SIZE:,} parts once its names are replaced.")
-        if held := symbols_in(formula) & self._others.keys():
-            name = min(self._others[symbol] for symbol in held)
-            raise InputError(f"{what} must be a constant, but depends on {name!r}.")
+        require_constant(formula := read_bounded(reader, value, what), self._others, what)
         return formula
 
     def _meaning(self, i: int, formula: sp.Expr, is_varied: bool, what: str) -> sp.Expr:
@@ -153,9 +155,9 @@ class Parameters:
                 _number(formulas.setdefault(place, formula), self.values, what)
             else:
                 numbers[place] = _number(formula, {}, what)
-            if len(formulas) > MAX_FORMULAS:
+            if len(formulas) > _MAX_FORMULAS:
                 raise InputError(
-                    f"{what} is past the limit of {MAX_FORMULAS} formulas in a table; "
+                    f"{what} is past the limit of {_MAX_FORMULAS} formulas in a table; "
                     "multiply a table of numbers by the parameter instead."
                 )
         for (which, place), own in self._varied.items():

@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Divisor(NamedTuple):
 
 
 def response_symbol(mean: sp.Symbol, forcing: int) -> sp.Symbol:
-    """For the response of the function whose mean has that symbol."""
+    """The symbol for the response of the function whose mean has that symbol."""
     return like(mean, f"{mean.name.partition('⟨')[0]}_{forcing}")
 
 
@@ -63,7 +63,7 @@ def consecutive(sizes: Iterable[int], first: int = 0) -> list[range]:
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """It stays as it is when a model is transformed, since the rows do.
+    """What a model reports, and in which rows. A transform of the model leaves it as it is.
 
     Attributes:
         declared: the labels under `observables`.
@@ -76,15 +76,15 @@ class Quantities:
 
     declared: tuple[str, ...]
     shapes: Mapping[str, Shape]
-    profiles: Mapping[str, Profile] = field(default_factory=dict)
-    means: Mapping[sp.Symbol, str] = field(default_factory=dict)
-    functions: Mapping[str, sp.Expr] = field(default_factory=dict)
-    derived: Mapping[str, sp.Expr] = field(default_factory=dict)
-    divisors: tuple[Divisor, ...] = ()
+    profiles: Mapping[str, Profile]
+    means: Mapping[sp.Symbol, str]
+    functions: Mapping[str, sp.Expr]
+    derived: Mapping[str, sp.Expr]
+    divisors: tuple[Divisor, ...]
 
     @property
     def formulas(self) -> list[sp.Expr]:
-        """Those whose rows follow the functions' responses."""
+        """The formulas whose rows follow the functions' responses."""
         return [*self.functions.values(), *self.derived.values(), *(d.value for d in self.divisors)]
 
     def entries(self, label: str) -> tuple[str, ...]:
@@ -96,7 +96,7 @@ class Quantities:
 
     @cached_property
     def plain_names(self) -> tuple[str, ...]:
-        """For each row of the plain observables."""
+        """The name of each row of the plain observables."""
         return tuple(name for label in self.shapes for name in self.entries(label))
 
     @cached_property
@@ -111,7 +111,7 @@ class Quantities:
 
     @cached_property
     def rows(self) -> dict[str, range]:
-        """Of the responses of each plain observable and each function of means."""
+        """The rows of the responses of each plain observable and each function of means."""
         return dict(zip([*self.shapes, *self.functions], self._blocks, strict=False))
 
     @cached_property
@@ -143,24 +143,19 @@ class Quantities:
         return np.isin(np.arange(self.count), rows)
 
     @cached_property
-    def longest(self) -> int:
-        """The most rows that one label stands for."""
-        return max(map(len, self._blocks))
-
-    @cached_property
     def inputs(self) -> list[int]:
         """The rows of the plain observables that formulas read."""
         return sorted(row for label in self.means.values() for row in self.rows[label])
 
     def plain_rows(self, label: str) -> list[int]:
-        """Those that a declared observable is made of."""
+        """The rows of the plain observables that a declared one is made of."""
         held = symbols_in(self.functions[label]) if label in self.functions else ()
         labels = [plain for mean, plain in self.means.items() if mean in held] or [label]
         return [row for plain in labels for row in self.rows[plain]]
 
     def widened(self, errors: float) -> float:
         """The standard errors that chance passes as rarely in a profile as these in one row."""
-        return math.sqrt(errors**2 + 2 * math.log(self.longest))
+        return math.sqrt(errors**2 + 2 * math.log(max(map(len, self._blocks))))
 
     def column(self, forcing: int) -> list[tuple[sp.Expr, Shape]]:
         """The formulas' rows for one forcing. A derivative may have lost its array's shape."""

@@ -1,10 +1,9 @@
-"""The key `reflecting`: reading it, finding what bounces, and checking where the walls stand."""
+"""Finds what each variable does at its walls, and checks where they stand."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -15,49 +14,12 @@ from linresp.expressions.algebra import compare, nodes, symbols_in
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves
-from linresp.inputs import parse_choice
-from linresp.inputs.text import listed, shown
-from linresp.model.declarations import entries_of, pairs_of
-from linresp.model.definition import Definition, ShapeError
-from linresp.model.sde import FAR, RULES, Sde, Walls
+from linresp.inputs.text import listed
+from linresp.model.sde import RULES, Sde, Walls
 from linresp.properties.vanishing import support, vanishes
 
-_INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
 #: Just inside a wall is this share of the variable's size away: far above rounding, and no more.
 _JUST_INSIDE = 1e-9
-
-
-def _place(definition: Definition, value: Any) -> Any:
-    """The entry as it was given, or ±FAR for an infinity that is no name in the model."""
-    text = str(value).strip().replace("−", "-")
-    word = text.lstrip("+-").strip()
-    if word.lower() not in _INFINITY or word in definition.reader.scope.names:
-        return value
-    return -FAR if text.startswith("-") else FAR
-
-
-def read_walls(definition: Definition, given: Any) -> dict[int, Walls]:
-    """The walls by the variable's index. A key may name some entries of an array."""
-    pairs, rules = {}, {}
-    for key, value in pairs_of({} if given is None else given, "reflecting", "z: [0, inf]"):
-        entries, what = entries_of(value), f"reflecting for {shown(str(key))}"
-        word = str(entries.pop()).strip() if len(entries) == 3 else ""
-        if len(entries) != 2 or (word and not word.isalpha()):
-            raise ShapeError(
-                f"{what} must be a lower and an upper wall, such as [0, 1], [0, inf] or "
-                f"[0, 1, bounce], not {shown(value)}.",
-                "reflecting",
-            )
-        pairs[key] = [_place(definition, entry) for entry in entries]
-        rules[key] = RULES.index(word and parse_choice(word.lower(), what, RULES[1:]))
-
-    def side(n: int, missing: sp.Expr) -> tuple[sp.Expr, ...]:
-        own = {key: pair[n] for key, pair in pairs.items() if pair[n] is not missing}
-        return definition.constants(own, "reflecting", "reflecting: a wall of", missing)
-
-    said = definition.vector(rules, "reflecting")
-    found = enumerate(map(Walls, side(0, -FAR), side(1, FAR), said))
-    return {i: own for i, own in found if own.places != (-FAR, FAR)}
 
 
 def _where(sde: Sde, mask: sp.Expr) -> NDArray[np.bool_]:
@@ -65,7 +27,7 @@ def _where(sde: Sde, mask: sp.Expr) -> NDArray[np.bool_]:
 
 
 def _entries_with(sde: Sde, i: int, *rules: str) -> NDArray[np.bool_]:
-    """Those entries of a symbol that have a wall, with one of these rules."""
+    """Which entries of a symbol have a wall with one of these rules."""
     said = sde.domain.entries(sde.walls[i].rule, sde.domain.centre)
     is_walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
     return is_walled & np.isin(said, list(map(RULES.index, rules)))
@@ -189,9 +151,9 @@ def wall_warnings(sde: Sde) -> Iterator[str]:
     guessed = (
         i for i, w in sde.walls.items() if any(_entries_with(sde, i, "") & _where(sde, w.bounces))
     )
-    if unsaid := [sde.family_names[i] for i in guessed]:
+    if names := [repr(sde.family_names[i]) for i in guessed]:
         yield (
-            f"reflecting does not say what happens to {listed(map(repr, unsaid))} at a wall, so it "
+            f"reflecting does not say what happens to {listed(names)} at a wall, so it "
             "is taken to bounce, as a particle does whose momentum changes sign; write "
             "[lower, upper, bounce] for that, or [lower, upper, stop] if it stays there until its "
             "drift points inwards, as a full store does."

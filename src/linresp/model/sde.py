@@ -19,8 +19,12 @@ from linresp.expressions.numeric import evaluate
 from linresp.expressions.pickling import HoldsExpressions
 from linresp.model.keyed import entry_names
 from linresp.model.quantities import Quantities, consecutive
-from linresp.model.variation import Rows, Variation, Vector
 from linresp.properties.domain import Domain
+
+Vector = tuple[sp.Expr, ...]
+#: The entries of each row of σ that are not zero.
+Rows = Sequence[Mapping[int, sp.Expr]]
+Rule = Callable[[sp.Expr], sp.Expr]
 
 #: Stands for no wall, so that the entries of an array share one formula. It fits single precision.
 FAR = sp.Integer(10**37)
@@ -28,10 +32,60 @@ FAR = sp.Integer(10**37)
 RULES = ("", "bounce", "stop")
 #: A `Variation.moved_jump`: the motion changes abruptly at a wall, as it does at a jump.
 MOVES_A_WALL = "moves a wall"
-
-
+#: Another, since here too only a push of the parameter itself will do.
+SWITCHES_ON_NOISE = "switches on a noise"
 #: The keys of a model that hold its coefficients.
 COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
+
+
+def map_values(rule: Rule, entries: Mapping[Any, sp.Expr]) -> dict[Any, sp.Expr]:
+    """The mapping with the rule applied to each value."""
+    return {key: rule(entry) for key, entry in entries.items()}
+
+
+@dataclass(frozen=True)
+class Variation:
+    """What one forcing changes: the derivatives in ε of a model's parts.
+
+    Attributes:
+        drift: δb, which is F.
+        noise: δσ, or nothing where σ stays as it is.
+        direct: observable → ∂θ/∂parameter, whose mean `total: true` adds to the response.
+        unsaid: the same where `total` was left out, so that a warning can give the total.
+            It is NaN where the parameter moves a jump of θ.
+        parameter: the symbol that is varied, or None for a field.
+        total: whether θ follows the parameter.
+        moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
+            lack a delta function, and only a push of the parameter itself gives the response.
+        is_pushed_itself: whether a finite push changes the parameter, and not b + εF. That is also
+            better where it moves a continuous switch, at which F would jump.
+        is_pushed_in_observables: whether θ then follows the push, which replaces `direct`.
+        side: 1 or −1 if the parameter switches on a noise, and so can move only to that side.
+            δσ is then infinite, and only its product with σ has a value.
+        follows_start: whether the parameter's move of the start is already part of all this.
+    """
+
+    drift: Vector
+    noise: Rows
+    direct: Mapping[str, sp.Expr]
+    unsaid: Mapping[str, sp.Expr]
+    parameter: sp.Symbol | None = None
+    total: bool = False
+    moved_jump: str = ""
+    is_pushed_itself: bool = False
+    is_pushed_in_observables: bool = False
+    side: int = 0
+    follows_start: bool = False
+
+    def rewritten(self, rule: Rule) -> Variation:
+        """The variation with the rule applied to every expression."""
+        return replace(
+            self,
+            drift=tuple(map(rule, self.drift)),
+            noise=[map_values(rule, row) for row in self.noise],
+            direct=map_values(rule, self.direct),
+            unsaid=map_values(rule, self.unsaid),
+        )
 
 
 @dataclass(frozen=True)
@@ -57,8 +111,8 @@ class Walls:
         """The lower wall and the upper one."""
         return self.lower, self.upper
 
-    def rewritten(self, change: Callable[[sp.Expr], sp.Expr]) -> Walls:
-        """With the change made to both places."""
+    def rewritten(self, change: Rule) -> Walls:
+        """The walls with the change made to both places."""
         return replace(self, lower=change(self.lower), upper=change(self.upper))
 
 
@@ -151,7 +205,7 @@ class Sde(HoldsExpressions):
     meanings: Vector
     sizes: dict[str, int]
     keys: dict[str, Any]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
     name: str
     path: Path | None
     regroups: bool = False
@@ -170,13 +224,13 @@ class Sde(HoldsExpressions):
         Sde.__init__(other, **given)
         return other
 
-    def rewritten(self, rule: Callable[[sp.Expr], sp.Expr]) -> Self:
+    def rewritten(self, rule: Rule) -> Self:
         """Another model, with the rule applied to b, σ, the forcings, θ and the controls."""
         return self.altered(
             drift=tuple(map(rule, self.drift)),
-            noise_rows=[{k: rule(entry) for k, entry in row.items()} for row in self.noise_rows],
+            noise_rows=[map_values(rule, row) for row in self.noise_rows],
             variations={label: v.rewritten(rule) for label, v in self.variations.items()},
-            observables={label: rule(f) for label, f in self.observables.items()},
+            observables=map_values(rule, self.observables),
             controls=tuple(map(rule, self.controls)),
         )
 
@@ -280,25 +334,26 @@ class Sde(HoldsExpressions):
 
     def named_entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
         """The entries of one of COEFFICIENTS, each with the phrase that names it in a refusal."""
-        vectors = {"drift": self.drift} if key == "drift" else {}
-        if key == "forcings":
-            vectors = {f"forcing {label!r}": field for label, field in self.forcings.items()}
-        for what, vector in vectors.items():
-            for name, entry in zip(self.family_names, vector, strict=True):
-                if not entry.is_Number:
-                    yield f"{what} for {name!r}", entry
-        if key == "diffusion":
+
+        def of_field(what: str, field: Vector) -> Iterator[tuple[str, sp.Expr]]:
+            pairs = zip(self.family_names, field, strict=True)
+            return ((f"{what} for {name!r}", entry) for name, entry in pairs if not entry.is_Number)
+
+        if key == "drift":
+            yield from of_field("drift", self.drift)
+        elif key == "diffusion":
             for name, row in zip(self.family_names, self.noise_rows, strict=True):
                 for k, entry in row.items():
                     column = f", column {k + 1}," if len(row) > 1 else ""
                     yield f"diffusion for {name!r}{column}", entry
-        if key == "forcings":
+        elif key == "forcings":
             for label, variation in self.variations.items():
+                yield from of_field(f"forcing {label!r}", variation.drift)
                 finite = () if variation.side else variation.noise
                 for name, changes in zip(self.family_names, finite, strict=False):
                     for entry in changes.values():
                         yield f"the change that forcing {label!r} makes to {name!r}'s noise", entry
-        if key == "observables":
+        else:
             yield from ((f"observable {label!r}", e) for label, e in self.observables.items())
 
     @cached_property
@@ -310,6 +365,11 @@ class Sde(HoldsExpressions):
                 entries.setdefault(expression, what)
         return entries
 
+    @property
+    def named_controls(self) -> dict[sp.Expr, str]:
+        """Each of the user's controls, with the phrase that names it."""
+        return {g: f"control {n}" for n, g in enumerate(self.controls, start=1)}
+
     def expressions(self) -> list[sp.Expr]:
         """The entries of b, σ, the forcings and the observables, apart from plain numbers."""
         direct = (f for variation in self.variations.values() for f in variation.direct.values())
@@ -320,6 +380,11 @@ class Sde(HoldsExpressions):
         """The states on which the equations are defined, for the questions in `properties`."""
         numbers = (self.parameter_values, self.periods, self.initial)
         return Domain(self.state, *numbers, list(self.coefficients), self.limits, self.has_arrays)
+
+
+def diagonal(entries: Vector) -> Rows:
+    """The sparse rows of a diagonal matrix."""
+    return [{i: entry} if entry != 0 else {} for i, entry in enumerate(entries)]
 
 
 def dense(row: Mapping[int, sp.Expr], width: int) -> Vector:

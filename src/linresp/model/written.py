@@ -13,8 +13,7 @@ from linresp.errors import InputError
 from linresp.expressions.arrays import At, Shape, array, exact
 from linresp.expressions.entrywise import count_terms, expansion
 from linresp.model.named_noises import as_columns, scalar_noises
-from linresp.model.sde import FAR, Sde, Walls, lattice
-from linresp.model.variation import Rows, Variation, Vector
+from linresp.model.sde import FAR, Rows, Sde, Variation, Vector, Walls, diagonal, lattice
 
 S = TypeVar("S", bound=Sde)
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
@@ -38,17 +37,8 @@ def is_writable(sde: Sde) -> bool:
     return _fits(sde, WRITABLE)
 
 
-def require_writable(sde: Sde, needed_by: str) -> None:
-    """Refuse, on behalf of a method, a model that is too large to write out."""
-    if not is_writable(sde):
-        raise InputError(
-            f"{needed_by} needs the model written out, which is limited to {WRITABLE[0]} "
-            f"variables and {WRITABLE[1]:,} terms."
-        )
-
-
 def _by_entry(sde: S, entries: Callable[[sp.Expr, Shape], list[sp.Expr]]) -> S:
-    """With each entry of an observable as an observable of its own."""
+    """The model with each entry of an observable as an observable of its own."""
     quantities = sde.quantities
 
     def split(functions: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
@@ -66,7 +56,7 @@ def _by_entry(sde: S, entries: Callable[[sp.Expr, Shape], list[sp.Expr]]) -> S:
 
 
 def with_observables_written(sde: Sde) -> Sde:
-    """For a model of scalars, which keeps no loop, but whose observables may go along a table."""
+    """Write out the observables of a model of scalars, which may go along a table."""
     if len(sde.quantities.plain_names) > WRITABLE[0]:
         raise InputError(f"observables may have {WRITABLE[0]} entries if the state has no array.")
     return _by_entry(sde, expansion({}, sde.parameter_values))
@@ -107,9 +97,7 @@ def written_out(sde: S) -> S:
 
     def sigma(noise: Rows) -> Rows:
         found = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
-        if columns:
-            return as_columns(found, columns)
-        return [{i: entry} if entry != 0 else {} for i, entry in enumerate(found)]
+        return as_columns(found, columns) if columns else diagonal(found)
 
     def variation(old: Variation) -> Variation:
         return replace(old, drift=vector(old.drift), noise=sigma(old.noise))

@@ -32,9 +32,8 @@ from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.building import completed
 from linresp.model.graph import clocks
-from linresp.model.sde import places
-from linresp.model.singular import with_limits
-from linresp.model.variation import Variation, Vector
+from linresp.model.sde import Variation, Vector, map_values, places
+from linresp.model.variation import with_limits
 from linresp.model.written import is_writable
 from linresp.transforms.shifts import seeming_shifts
 from linresp.transforms.totals import (
@@ -227,7 +226,7 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         drift=tuple(model.drift[i] for i in kept),
         noise_rows=[model.noise_rows[i] for i in kept],
         variations={k: _on_rows(_following(model, k, solved), kept) for k in model.variations},
-        observables={label: freeze(f) for label, f in model.observables.items()},
+        observables=map_values(freeze, model.observables),
         walls={
             index[i]: replace(own, momentum=None if own.momentum is None else index[own.momentum])
             for i, own in model.walls.items()

@@ -11,7 +11,7 @@ pilots visit have the last word: see `narrower_widths`.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,7 +70,7 @@ def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
 
 
 def _singular_parts(
-    model: Model, expressions: list[sp.Expr]
+    model: Model, expressions: Iterable[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
     """Each node that may be singular, its d, and whether it needs d > 0. Arrays get no floors."""
     everything = [] if model.has_arrays else list(nodes(*expressions))
@@ -143,7 +143,7 @@ def _jitter(model: Model, base: sp.Expr) -> sp.Expr:
 
 def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
     """The rate that is due to d being small, without the rates of whatever else acts there."""
-    exposed = _with_bases({n: lambda d: d for n, _, _ in _singular_parts(model, list(model.drift))})
+    exposed = _with_bases({n: lambda d: d for n, _, _ in _singular_parts(model, model.drift)})
     through_base = differential({base: sp.S.One})
     forces = [through_base(exposed(b)) for b in model.drift]
     # They act on d itself, or with inertia on its speed.
@@ -154,7 +154,8 @@ def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
 
 def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Floor | None:
     """The floor under `base`, or None if nothing blows up at its zero."""
-    starts = model.evaluate([base], model.start_points())[0]
+    start = model.start_points()
+    starts = model.evaluate([base], start)[0]
     if not np.abs(starts).max() > 0:
         starts = model.evaluate([base], model.sample_points(8))[0]
     side = 1 if is_root or starts[0] > 0 else -1
@@ -178,10 +179,8 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
     ways = _approaches(model, base, distances) if has_two else [points]
     feller = [2 * base * generator(model, base) - 0.98 * _jitter(model, base)]
     reachable = any(model.evaluate(feller, way)[0, -1] < 0 for way in ways)
-    shifted = model.start_points() + np.array([[period or 0] for period in model.periods])
-    one_sided = np.all(
-        side * model.evaluate([base], np.hstack([model.start_points(), shifted])) > 0
-    )
+    shifted = start + model.domain.periods[:, None]
+    one_sided = np.all(side * model.evaluate([base], np.hstack([start, shifted])) > 0)
     side = side if is_root or one_sided else 0
     distance = side * base if side else sp.Max(base, -base, evaluate=False)
     own_rate, needed = _own_rate(model, base), sp.S.One
@@ -215,16 +214,16 @@ def is_singular(model: Model) -> bool:
     return any(_singular_parts(model, _coefficients(model)))
 
 
+@np.errstate(all="ignore")
 def has_removable_pole(model: Model) -> bool:
-    """As in x/(1 − e⁻ˣ), where the derivatives that a scheme takes lose every digit."""
-    with np.errstate(all="ignore"):
-        for _, base, is_root in _singular_parts(model, _coefficients(model)):
-            size = np.nanmedian(np.abs(model.evaluate([base], model.sample_points(8))))
-            points = (
-                None if is_root or base.has(Floored) else _approach(model, base, size * _APPROACH)
-            )
-            if points is not None and _approach(model, base, -size * _APPROACH[-1:]) is not None:
-                return not _blows_up(model, points)
+    """Whether b or σ is like x/(1 − e⁻ˣ), whose derivatives lose every digit near 0."""
+    for _, base, is_root in _singular_parts(model, _coefficients(model)):
+        if is_root or base.has(Floored):
+            continue
+        distances = np.nanmedian(np.abs(model.evaluate([base], model.sample_points(8)))) * _APPROACH
+        points = _approach(model, base, distances)
+        if points is not None and _approach(model, base, -distances[-1:]) is not None:
+            return not _blows_up(model, points)
     return False
 
 
@@ -287,7 +286,7 @@ def crossed_boundary(model: Model, is_finite: bool) -> str:
     """
     bases = [edge.base for edge in floored(model)[1] if edge.reachable]
     if is_finite:
-        parts = _singular_parts(model, list(model.observables.values()))
+        parts = _singular_parts(model, model.observables.values())
         bases += [base for _, base, is_root in parts if is_root]
     return "; ".join(reaching(model, bases[0])) + "." if bases else ""
 

@@ -13,8 +13,7 @@ from linresp.expressions.differential import partial, substitution
 from linresp.expressions.numeric import evaluate
 from linresp.model import Model
 from linresp.model.graph import moved_walls
-from linresp.model.sde import MOVES_A_WALL
-from linresp.model.variation import SWITCHES_ON_NOISE
+from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE, map_values
 
 #: A natural push carries a jump past this share of the states, in one direction or the other.
 _SWEPT = 0.4
@@ -40,10 +39,10 @@ def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
         if variation.is_pushed_itself:
             shifted = substitution({variation.parameter: variation.parameter + push})
             drift = list(map(shifted, drift))
-            noise = [{k: shifted(entry) for k, entry in row.items()} for row in noise]
+            noise = [map_values(shifted, row) for row in noise]
             walls = {i: own.rewritten(shifted) for i, own in walls.items()}
             if variation.is_pushed_in_observables:
-                observables = {label: shifted(f) for label, f in observables.items()}
+                observables = map_values(shifted, observables)
             continue
         drift = [b + push * change for b, change in zip(drift, variation.drift, strict=True)]
         for row, changes in zip(noise, variation.noise, strict=False):

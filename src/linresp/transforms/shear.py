@@ -10,7 +10,7 @@ import sympy as sp
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import along
 from linresp.model import Model
-from linresp.model.variation import Vector
+from linresp.model.sde import Vector
 
 
 def in_sheared_variables(model: Model, u: int, offset: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:

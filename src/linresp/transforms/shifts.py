@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,8 +32,7 @@ from linresp.methods.invariants import (
 from linresp.methods.rates import Array, Slopes
 from linresp.model import Model
 from linresp.model.graph import is_fluid, observed, upstream, variables_in, without_zero_terms
-
-Rule = Callable[[sp.Expr], sp.Expr]
+from linresp.model.sde import Rule
 
 #: An axis of an array that is no longer than this may be that of space.
 _SPACE = 3

@@ -33,7 +33,7 @@ from linresp.methods.rates import Array
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
 from linresp.model.noise import blocks
-from linresp.model.variation import Rows, Vector
+from linresp.model.sde import Rows, Vector
 
 #: c, by the variable's index. The first entry is 1, and no other total holds that variable.
 Total = dict[int, sp.Expr]
