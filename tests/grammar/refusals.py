@@ -36,7 +36,7 @@ class Facts:
 
     @property
     def shares_noises(self):
-        """A named noise also counts as shared if a key gives it to only some entries of an array."""
+        """A named noise also counts as shared if its key covers only part of an array."""
         reader, given = self.reader, self.reader.keys["diffusion"]
         keys = given if "noises" in reader.keys and isinstance(given, dict) else ()
         return not self.is_diagonal or any(

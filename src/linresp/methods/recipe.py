@@ -6,6 +6,7 @@ The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with on
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -102,24 +103,22 @@ def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, 
     return model.state[0], model.drift[0], model.diffusion[0][0]
 
 
-def _require_second_order(model: Model, name: str, increment: sp.Expr) -> None:
+def _require_second_order(model: Model, name: str, coefficients: Sequence[sp.Expr]) -> None:
     """Refuse unless the increment's moments are the SDE's, up to terms in h³."""
     (x,), origin = model.state, sp.Dummy(real=True)
+    series, at_origin = dict(enumerate(coefficients, start=1)), substitution({origin: x})
     for moment in range(1, 6):
-        # E[ΔX^k] = h L(x − x₀)^k + (h²/2) L²(x − x₀)^k, at x₀ = x.
+        # E[ΔX^k] = h L(x − x₀)^k + (h²/2) L²(x − x₀)^k at x₀ = x, by the power of √h.
         rate = generator(model, (x - origin) ** moment)
-        exact = substitution({origin: x})(rate * STEP + generator(model, rate) * STEP**2 / 2)
-        for power, error in expand(increment**moment - exact, ROOT_STEP, 5).items():
-            if not model.vanishes(_mean(error, normal(0))):
+        exact = {2: at_origin(rate), 4: at_origin(generator(model, rate)) / 2}
+        for power in range(moment, 6):
+            choices = (c for c in itertools.product(series, repeat=moment) if sum(c) == power)
+            found = sp.Add(*(sp.prod(map(series.get, choice)) for choice in choices))
+            if not model.vanishes(_mean(found, normal(0)) - exact.get(power, 0)):
                 raise InputError(
                     f"The {name} scheme is not of weak order 2: moment {moment} of its increment "
                     f"is wrong at order h^{power / 2:g}."
                 )
-
-
-def _increment(coefficients: Sequence[sp.Expr]) -> sp.Expr:
-    """c₀ h^½ + c₁ h + c₂ h^{3/2} + R h²."""
-    return sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(coefficients, start=1)))
 
 
 def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
@@ -139,7 +138,7 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
         diffusion=sigma,
         forcing=model.forcings[forcing][0],
     )
-    _require_second_order(model, scheme.name, _increment((c0, c1, c2, remainder)))
+    _require_second_order(model, scheme.name, (c0, c1, c2, remainder))
     (direction,) = girsanov_field(model, forcing)
     increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
     return Weight(increment, (STEP * recipe.correction,))
@@ -154,7 +153,7 @@ def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:
         terms.append(generator(model, b) / 2)
     if len(terms) != 4:
         raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
-    return (x + _increment(terms),)
+    return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
 
 
 def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:
