@@ -72,15 +72,41 @@ def estimate(
 ) -> Result:
     """Sample every observable's response to every forcing.
 
-    Give `tolerance` or `relative_tolerance`, or all of `step`, `horizon` and `samples`. With a
-    tolerance and no estimator, a noise-free solver may answer, unless `solver` is "none". The other
-    arguments mirror the options of `linresp estimate`, and `options` takes those of an
-    estimator that was added to the list. `curve` records more points for `Result.plot`, and
-    `progress` writes the stage and the predicted cost to standard error. The model may also be
-    a path, or a function that makes it, whose time then counts towards `max_seconds`.
+    Give `tolerance` or `relative_tolerance`, or all of `step`, `horizon` and `samples`. Most
+    arguments mirror an option of `linresp estimate`, and a number may be given as text.
 
-    Raises InputError for bad input and RunError for a run that fails. Doubts about a result are
-    issued as AccuracyWarning, and kept in `Result.warnings` and `Result.checks`.
+    Args:
+        model: a Model, the path of its file, or a function that makes it, whose time then counts
+            towards `max_seconds`.
+        step: the time step.
+        horizon: the time over which each trajectory is averaged.
+        samples: the number of trajectories.
+        tolerance: the total error to stay below, with about 95% confidence.
+        relative_tolerance: the same, as a share of each response. With both, either must be met.
+        scheme: how a step is taken, such as "euler" or "taylor2".
+        weight: the likelihood ratio's weight. By default it is the scheme's own.
+        estimator: its name. By default "auto" with a tolerance, and otherwise "clr".
+        controls: "auto" or "none", for control variates.
+        solver: with a tolerance and no estimator, a noise-free solver may answer unless "none".
+        burn_in: the time to run before averaging.
+        window: for the estimators that have one. By default it comes from a pilot.
+        epsilon: the push of "finite-difference". By default it comes from a pilot.
+        damping: for "path-kernel". By default it comes from pilots.
+        seed: decides all the noise.
+        threads: by default every core. It does not change the result.
+        precision: "double" or "single".
+        max_seconds: stop by then, and report the accuracy reached.
+        curve: record more points for `Result.plot`.
+        progress: write the stage and the predicted cost to standard error.
+        options: those of an estimator that was added to the list.
+
+    Returns:
+        Every response, with its errors. Doubts about it are issued as AccuracyWarning, and kept in
+        `Result.warnings` and `Result.checks`.
+
+    Raises:
+        InputError: for bad input.
+        RunError: for a run that fails.
     """
     runner = Runner(progress=progress)
     if threads is not None:
@@ -129,7 +155,7 @@ def _solved(
     settings: dict[str, Any],
     **more: Array,
 ) -> Result:
-    """`errors` are those of the plain observables' means and responses."""
+    """A solver's result. `errors` are those of the plain observables' means and responses."""
     value, error = solved_rows(formulas, *errors)
     mean = mean_column(model, formulas.means[:, None], value)
     result = result_from(model, label(model, value=value, error=error, mean=mean, **more), settings)

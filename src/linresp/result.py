@@ -11,19 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
 from linresp.model.quantities import Profile
-from linresp.plotting.responses import (
-    Convergence,
-    Panel,
-    ProfilePanel,
-    draw_convergence,
-    draw_profiles,
-    save_drawing,
-)
+from linresp.plotting.responses import Panel, save_panels
 
 if TYPE_CHECKING:
     import pandas as pd
 
-RESULT_FORMAT = 1
+_RESULT_FORMAT = 1
 #: What a relative tolerance is a share of, for a response that cannot be told from 0.
 NATURAL_SIZE = "natural size"
 #: What stands for the estimator where a solver answered in its place.
@@ -85,40 +78,35 @@ class Response:
     is_solved: bool = field(default=False, repr=False)
 
     def to_row(self) -> dict[str, Any]:
-        """The fields that apply."""
+        """The fields that apply, as a row of a table."""
         return {k: v for k, v in vars(self).items() if v is not None and k != "is_solved"}
 
     def to_dict(self) -> dict[str, Any]:
-        """For JSON."""
+        """The fields that apply, for JSON."""
         return self.to_row()
 
     @property
     def title(self) -> str:
-        """What the value is."""
+        """The words for what the value is, such as 'response of x to push'."""
         return (
             f"response of {self.observable} to {self.forcing}" if self.forcing else self.observable
         )
 
-    @property
-    def _label(self) -> str:
-        return f"{self.title}: "
-
     def with_total_error(self, name: str = "total error") -> str:
-        """In one line, for an estimate to a tolerance."""
+        """Write the value and its total error in one line, for an estimate to a tolerance."""
         error = self.error or 0.0
         value = f"{self.value:#.{_digits(self.value, error)}g}"
-        return f"{self._label}{value} ± {error:.2g} ({name})"
+        return f"{self.title}: {value} ± {error:.2g} ({name})"
 
     def __str__(self) -> str:
-        label = self._label
         if self.stderr is None:
             error = "" if self.error is None else f"  (solver's error {self.error:.1g})"
-            return f"{label}{self.value:.10g}{error}"
+            return f"{self.title}: {self.value:.10g}{error}"
         digits = _digits(self.value, max(self.stderr, (self.error or 0) / 100))
-        lines = [f"{label}{self.value:.{digits}g} ± 0 (every trajectory gave the same)"]
+        lines = [f"{self.title}: {self.value:.{digits}g} ± 0 (every trajectory gave the same)"]
         if self.stderr:
             lines = [
-                f"{label}{self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)",
+                f"{self.title}: {self.value:#.{digits}g} ± {self.stderr:.2g} (standard error)",
                 "95% interval of the sampling error: "
                 f"[{self.low:#.{digits}g}, {self.high:#.{digits}g}]",
             ]
@@ -147,11 +135,11 @@ class Derived(Response):
 
     @property
     def name(self) -> str:
-        """As under `derived` in the model."""
+        """Its name under `derived` in the model."""
         return self.observable
 
     def to_dict(self) -> dict[str, Any]:
-        """For JSON. `stderr` and `error` are None where they do not apply."""
+        """The fields for JSON. `stderr` and `error` are None where they do not apply."""
         fields = {k: v for k, v in self.to_row().items() if k not in ("observable", "forcing")}
         return {"name": self.name, "value": None, "stderr": None, "error": None} | fields
 
@@ -182,10 +170,6 @@ def _margin(response: Response) -> float:
     return 0 if response.high is None else response.high - response.value
 
 
-def _title(response: Response) -> str:
-    return response.title.replace("r", "R", 1) if response.forcing else response.title
-
-
 def _profile_table(profile: Profile, rows: Sequence[Response]) -> str:
     """A line for each entry of one response, or for some of them."""
     stride = math.ceil((len(rows) - 1) / (_MOST_PRINTED - 1)) or 1
@@ -201,14 +185,19 @@ def _profile_table(profile: Profile, rows: Sequence[Response]) -> str:
     return "\n  ".join([f"response of {profile.label} to {rows[0].forcing}{some}:", *table, *notes])
 
 
-def _profile_panel(profile: Profile, rows: Sequence[Response]) -> ProfilePanel:
+def _profile_panel(profile: Profile, rows: Sequence[Response]) -> Panel:
     (index, at), *others = profile.ranges.items()
     if others:
         index, at = f"entry, with {others[-1][0]} running fastest", range(len(rows))
-    margins = [row.error or _margin(row) for row in rows]
-    legend = "with its 95% interval" if rows[0].error is None else "with its total error"
-    title = f"Response of {profile.label} to {rows[0].forcing}"
-    return ProfilePanel(title, index, at, [row.value for row in rows], margins, f"value, {legend}")
+    return Panel(
+        f"Response of {profile.label} to {rows[0].forcing}",
+        index,
+        at,
+        [row.value for row in rows],
+        [row.error or _margin(row) for row in rows],
+        "value, with its 95% interval" if rows[0].error is None else "value, with its total error",
+        is_profile=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -233,7 +222,7 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        """A statistic that has no value does not pass."""
+        """Whether the statistic is within the limit. One that has no value is not."""
         return bool(self.statistic <= self.limit)
 
     @property
@@ -242,7 +231,7 @@ class Check:
         return f"{self.finding}; {self.remedy}." if self.remedy else f"{self.finding}."
 
     def to_dict(self) -> dict[str, Any]:
-        """For JSON, which has no infinity. Only a failure has a remedy."""
+        """The fields for JSON, which has no infinity. Only a failure has a remedy."""
         detectable = [size if math.isfinite(size) else None for size in self.detectable]
         return {
             "name": self.name,
@@ -269,19 +258,18 @@ class Curve:
     setting: str
     points: Sequence[tuple[float, Sequence[Response]]]
 
-    def plotted(self, chosen: float | None) -> Convergence:
-        """The same as plain numbers and titles."""
-        panels = [
-            Panel(
-                _title(series[0]),
-                [point.value for point in series],
-                [_margin(point) for point in series],
-            )
-            for series in zip(*(responses for _, responses in self.points), strict=True)
-        ]
-        is_solved = any(row.is_solved for _, rows in self.points for row in rows)
-        at = [value for value, _ in self.points]
-        return Convergence(self.setting, at, None if is_solved else chosen, panels, is_solved)
+    def plotted(self, chosen: float | None) -> list[Panel]:
+        """A panel for each response, with the chosen value of the setting marked."""
+        at, responses = zip(*self.points, strict=True)
+        setting, legend = self.setting, "estimate, with its 95% interval"
+        if responses[0][0].is_solved:
+            setting, legend, chosen = "", "solved, with its error", None
+        panels = []
+        for series in zip(*responses, strict=True):
+            title = series[0].title.replace("r", "R", 1) if series[0].forcing else series[0].title
+            values, margins = [point.value for point in series], list(map(_margin, series))
+            panels.append(Panel(title, setting, at, values, margins, legend, chosen))
+        return panels
 
 
 @dataclass(frozen=True)
@@ -320,7 +308,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         return {
-            "format": RESULT_FORMAT,
+            "format": _RESULT_FORMAT,
             "responses": [response.to_dict() for response in self.responses],
             "derived": [value.to_dict() for value in self.derived],
             "settings": dict(self.settings),
@@ -352,14 +340,14 @@ class Result:
         """
         if self.profiles:
             panels = [_profile_panel(*pair) for pair in self._by_profile()]
-            return save_drawing(lambda: draw_profiles(panels), path)
-        if self.curve is None:
+        elif self.curve:
+            panels = self.curve.plotted(self.settings.get(self.curve.setting))
+        else:
             raise InputError(
                 "This result has no curve to draw; only sampled estimates with a window or a "
                 "horizon to vary have one."
             )
-        curve = self.curve.plotted(self.settings.get(self.curve.setting))
-        return save_drawing(lambda: draw_convergence(curve), path)
+        save_panels(panels, path)
 
     def _footer(self) -> list[str]:
         is_solved = self.settings.get("estimator") == SOLVER

@@ -14,7 +14,7 @@ import linresp
 from linresp import Model
 from linresp.errors import InputError
 from linresp.methods import build_step
-from linresp.reproduction.study.code import model_digest
+from linresp.reproduction.study.receipts import model_digest
 from linresp.transforms.conservation import reduced
 
 

@@ -12,7 +12,7 @@ import pytest
 import linresp
 from linresp import Model
 from linresp.errors import AccuracyWarning, InputError
-from linresp.reproduction.study.code import model_digest
+from linresp.reproduction.study.receipts import model_digest
 
 LIST = [1.5, 2.25, 0.75, 3.5]
 MATRIX = [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6], [0.7, 0.8, 0.9]]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from linresp import InputError, Response, Result
-from linresp.plotting.responses import check_destination, draw_convergence
+from linresp.plotting.responses import check_destination, draw_panels
 from linresp.result import Curve
 
 
@@ -18,7 +18,7 @@ def result(observable="x"):
 
 
 def test_the_curve_its_bars_and_the_chosen_window_are_drawn():
-    axes = draw_convergence(result().curve.plotted(2)).axes[0]
+    axes = draw_panels(result().curve.plotted(2)).axes[0]
     line, _, (bars,) = axes.containers[0]
     assert list(line.get_ydata()) == [0.5, 0.8, 0.9]
     assert bars.get_segments()[0].ravel() == pytest.approx([1, 0.4, 1, 0.6])

@@ -15,8 +15,8 @@ from support import ROOT, model
 from linresp import InputError, RunError
 from linresp.inputs import read_yaml
 from linresp.model.formulas import Formulas
-from linresp.reproduction.figures.run import draw_run
-from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.figures import draw_run
+from linresp.reproduction.report import build_report
 from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.cost import run_scaling

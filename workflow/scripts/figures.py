@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from linresp.reproduction.figures.run import draw_run
+from linresp.reproduction.figures import draw_run
 from linresp.reproduction.study.receipts import accounted
 
 with accounted(snakemake):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.report import build_report
 from linresp.reproduction.study.receipts import accounted
 
 with accounted(snakemake):

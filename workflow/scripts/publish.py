@@ -7,4 +7,4 @@ from linresp.reproduction.study.receipts import accounted
 
 with accounted(snakemake):
     for source, target in zip(snakemake.input, snakemake.output, strict=True):
-        write_atomically(Path(target), Path(source).read_bytes())
+        write_atomically(target, Path(source).read_bytes())

@@ -7,4 +7,4 @@ from linresp.reproduction.study.receipts import accounted
 
 with accounted(snakemake):
     for name, target in snakemake.output.items():
-        write_atomically(Path(target), Path(snakemake.input[name]).read_bytes())
+        write_atomically(target, Path(snakemake.input[name]).read_bytes())

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from linresp.reproduction.figures.run import draw_run
-from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.figures import draw_run
+from linresp.reproduction.report import build_report
 from linresp.reproduction.study.receipts import logged
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.output import require_pass, write_claims

@@ -32,5 +32,5 @@ with accounted(snakemake):
     if any(claim.fails for claim in claims):
         print(text, file=terminal)
     require_pass(claims)
-    write_atomically(Path(snakemake.output.verdict), f"{as_text(claims)}\n".encode())
-    write_atomically(Path(snakemake.output.findings), text.encode())
+    write_atomically(snakemake.output.verdict, f"{as_text(claims)}\n".encode())
+    write_atomically(snakemake.output.findings, text.encode())

@@ -15,17 +15,16 @@ import numpy as np
 
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators.moments import BATCHES, Array, Batches, Estimates, Moments
+from linresp.estimators.moments import BATCHES, Batches, Moments
 from linresp.estimators.report import mean_column, require_sampled, sampled
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.whole_path import CENTRINGS, ProductMoments, WholePathSampler
-from linresp.files import write_atomically
+from linresp.files import read_json, reading, write_atomically
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
-from linresp.result import Response
 
 #: Format 2 adds the batches, so a model without formulas still writes 1.
-SHARD_FORMAT = 2
+_SHARD_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Experiment:
 
     @property
     def steps(self) -> list[int]:
-        """N for each horizon."""
+        """The number of steps to each horizon."""
         return [horizon_steps(horizon, self.step) for horizon in self.horizons]
 
     @property
@@ -86,7 +85,7 @@ def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: S
     """Store a shard as JSON. The file appears whole or not at all."""
     product = shard.moments
     contents = {
-        "format": SHARD_FORMAT if product.batches else 1,
+        "format": _SHARD_FORMAT if product.batches else 1,
         "settings": _identity(model, experiment),
         "trajectories": [shard.trajectories.start, shard.trajectories.stop],
         "seconds": shard.seconds,
@@ -97,27 +96,15 @@ def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: S
         "scatter": product.moments.scatter.tolist(),
         **({"batches": product.batches.sums.tolist()} if product.batches else {}),
     }
-    write_atomically(Path(path), json.dumps({**contents, "checksum": _checksum(contents)}).encode())
+    write_atomically(path, json.dumps({**contents, "checksum": _checksum(contents)}).encode())
 
 
-def read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
+def _read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
     """Load a shard, refusing one that is damaged or belongs to another experiment."""
-    damaged = InputError(f"The shard {path} is truncated or damaged; delete it and run again.")
-    try:
-        contents = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"The shard {path} is missing or unreadable: {error.strerror}.") from error
-    except ValueError as error:
-        raise damaged from error
-    if not isinstance(contents, dict) or "format" not in contents:
-        raise damaged
-    if contents["format"] not in range(1, SHARD_FORMAT + 1):
-        raise InputError(
-            f"The shard {path} has format {contents['format']}, and this release reads up to "
-            f"{SHARD_FORMAT}; upgrade linresp."
-        )
-    if contents.pop("checksum", None) != _checksum(contents):
-        raise damaged
+    contents = read_json(path, _SHARD_FORMAT)
+    with reading(path):
+        if contents.pop("checksum") != _checksum(contents):
+            raise ValueError("its checksum differs")
     for key, expected in _identity(model, experiment).items():
         if (found := contents["settings"].get(key)) != expected:
             raise InputError(
@@ -139,7 +126,7 @@ def merge_shards(
     paths: Iterable[str | Path], model: Model, experiment: Experiment, samples: int
 ) -> Shard:
     """Pool shards that hold the trajectories 0 … samples − 1 exactly once."""
-    shards = [(path, read_shard(path, model, experiment)) for path in paths]
+    shards = [(path, _read_shard(path, model, experiment)) for path in paths]
     shards.sort(key=lambda named: named[1].trajectories.start)
     covered, previous = 0, None
     for path, shard in shards:
@@ -164,16 +151,12 @@ def merge_shards(
 
 def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
     """One tidy row per method, horizon, centring, observable and forcing."""
-    averages = shard.moments.average()
+    averages = shard.moments.average().value
     responses = {
         estimator.name: estimator.with_formulas(model, shard.moments) for estimator in CENTRINGS
     }
-
-    def rows(estimates: Estimates, means: Array) -> tuple[Response, ...]:
-        return sampled(model, estimates, mean=mean_column(model, means, estimates.value))
-
     longest = (0, int(np.argmax(experiment.steps)))
-    require_sampled(model, averages.value[longest][:, 0], responses[CENTRINGS[0].name][longest])
+    require_sampled(model, averages[longest][:, 0], responses[CENTRINGS[0].name][longest])
     return [
         {
             "scheme": scheme,
@@ -189,5 +172,7 @@ def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[
         for i, (scheme, weight) in enumerate(experiment.methods)
         for j, steps in enumerate(experiment.steps)
         for name, estimates in responses.items()
-        for response in rows(estimates[i, j], averages.value[i, j])
+        for response in sampled(
+            model, estimates[i, j], mean=mean_column(model, averages[i, j], estimates[i, j].value)
+        )
     ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -38,7 +38,7 @@ _SETTINGS: dict[str, Any] = {
     "svg.hashsalt": "linresp",
 }
 #: Suffix → the metadata that would otherwise hold a date or a version.
-FORMATS: dict[str, dict[str, None]] = {
+_FORMATS: dict[str, dict[str, None]] = {
     ".pdf": {"CreationDate": None, "Creator": None, "Producer": None},
     ".png": {"Software": None},
     ".svg": {"Date": None, "Creator": None},
@@ -74,20 +74,24 @@ def nth_look(index: int) -> Look:
     return Look(look.colour, "X<>"[turn % 3], look.line) if turn else look
 
 
+def square_grid(count: int) -> tuple[int, int]:
+    """The rows and columns of the squarest grid that holds so many panels."""
+    columns = math.ceil(math.sqrt(count))
+    return math.ceil(count / columns), columns
+
+
 def literal(text: str) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
 
 
-@contextlib.contextmanager
-def styled() -> Iterator[None]:
-    """Our style, whatever the user's matplotlibrc says."""
-    with matplotlib.style.context(["default", _SETTINGS]):
-        yield
+def styled() -> contextlib.AbstractContextManager[None]:
+    """A context that sets our style whatever the user's matplotlibrc says."""
+    return matplotlib.style.context(["default", _SETTINGS])
 
 
 def save(figure: Figure, path: Path) -> None:
     """Write the figure in the format of the path's suffix."""
     suffix, buffer = path.suffix.lower(), io.BytesIO()
-    figure.savefig(buffer, format=suffix[1:], metadata=FORMATS[suffix])
+    figure.savefig(buffer, format=suffix[1:], metadata=_FORMATS[suffix])
     write_atomically(path, buffer.getvalue())

@@ -21,11 +21,11 @@ from linresp.result import NORMAL_95
 #: An error counts if it is at least this many standard errors from zero.
 RESOLVED = 4.0
 #: Below this p-value the points do not lie on one power law.
-POOR_FIT = 0.05
+_POOR_FIT = 0.05
 #: Points are dropped only below this one: dropping them by chance would spoil the coverage.
-CURVED = 0.001
+_CURVED = 0.001
 #: Two points would fit any curve perfectly.
-MIN_POINTS = 3
+_MIN_POINTS = 3
 
 Array = NDArray[np.float64]
 #: The paper's algorithms by their number, and the size of its experiment.
@@ -63,46 +63,46 @@ class Rate:
     exact_rate: float = math.nan
 
 
-def counted_points(steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike) -> NDArray[np.intp]:
-    """The resolved points, from the smallest step up to the first change of sign."""
-    error, stderr = np.asarray(errors, float), np.asarray(stderrs, float)
-    order = np.argsort(steps, kind="stable")
+def _counted_points(*columns: ArrayLike) -> Array:
+    """The resolved points, from the smallest step up to the first change of sign.
+
+    The columns, and the rows of the result, start with the steps, errors and standard errors.
+    """
+    points = np.array(np.broadcast_arrays(*columns), float)
+    step, error, stderr = points[:3]
+    order = np.argsort(step, kind="stable")
     resolved = order[((np.abs(error) >= RESOLVED * stderr) & (stderr > 0))[order]]
     signs = np.sign(error[resolved])
-    return resolved[np.cumsum(signs != signs[:1]) == 0]
+    return np.take(points, resolved[np.cumsum(signs != signs[:1]) == 0], axis=1)
 
 
 def fit_rate(
-    steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike | None = None
+    steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike = math.nan
 ) -> Rate:
     """Weighted least squares of log|error| on log h, for independent points.
 
     If χ² rejects a straight line, the interval comes from the points' scatter about it instead,
     with Student's quantile. More samples then cannot shrink it.
     """
-    kept = counted_points(steps, errors, stderrs)
-    if len(kept) < MIN_POINTS:
-        return Rate(len(kept))
-    step, error, stderr = (np.asarray(a, float)[kept] for a in (steps, errors, stderrs))
+    step, error, stderr, exact = _counted_points(steps, errors, stderrs, expected)
+    if (count := len(step)) < _MIN_POINTS:
+        return Rate(count)
     x, y, weights = np.log(step), np.log(np.abs(error)), (error / stderr) ** 2
     centred = x - np.average(x, weights=weights)
     information = float(weights @ centred**2)
     gains = weights * centred / information
     rate = float(gains @ y)
     intercept = float(np.average(y - rate * x, weights=weights))
-    chi_square, freedom = float(weights @ (y - intercept - rate * x) ** 2), len(kept) - 2
+    chi_square, freedom = float(weights @ (y - intercept - rate * x) ** 2), count - 2
     p_value = float(special.chdtrc(freedom, chi_square))
     spread, quantile = information**-0.5, NORMAL_95
-    if p_value < POOR_FIT:
+    if p_value < _POOR_FIT:
         spread *= math.sqrt(chi_square / freedom)
         quantile = float(special.stdtrit(freedom, 0.975))
-    exact_rate = math.nan
-    if expected is not None and np.all(sizes := np.abs(np.asarray(expected, float)[kept])):
-        exact_rate = float(gains @ np.log(sizes))
     return Rate(
-        points=len(kept),
-        smallest_step=float(step[0]),
-        largest_step=float(step[-1]),
+        points=count,
+        smallest_step=step[0],
+        largest_step=step[-1],
         rate=rate,
         stderr=spread,
         low=rate - quantile * spread,
@@ -110,23 +110,20 @@ def fit_rate(
         coefficient=math.exp(intercept),
         chi_square=chi_square,
         p_value=p_value,
-        exact_rate=exact_rate,
+        exact_rate=gains @ np.log(np.abs(exact)) if exact.all() else math.nan,
     )
 
 
 def fit_asymptotic_rate(
-    steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike | None = None
+    steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike = math.nan
 ) -> Rate:
     """Like `fit_rate`, but drop the largest step until χ² accepts a line, or three are left."""
-    kept = counted_points(steps, errors, stderrs)
+    points = _counted_points(steps, errors, stderrs, expected)
     while True:
-        step, error, stderr = (np.asarray(a, float)[kept] for a in (steps, errors, stderrs))
-        fit = fit_rate(
-            step, error, stderr, None if expected is None else np.asarray(expected)[kept]
-        )
-        if len(kept) <= MIN_POINTS or fit.p_value >= CURVED:
+        fit = fit_rate(*points)
+        if fit.points <= _MIN_POINTS or fit.p_value >= _CURVED:
             return fit
-        kept = kept[:-1]
+        points = points[:, :-1]
 
 
 def local_slopes(steps: ArrayLike, errors: ArrayLike, noise: ArrayLike = 0) -> NDArray[np.float64]:
@@ -142,7 +139,7 @@ def local_slopes(steps: ArrayLike, errors: ArrayLike, noise: ArrayLike = 0) -> N
 
 
 def root_mean_square(errors: ArrayLike) -> tuple[float, float, float]:
-    """The value and its 95% interval, which is exact for centred normal errors.
+    """The root mean square and its 95% interval, which is exact for centred normal errors.
 
     With a bias the interval is wider than it need be.
     """
@@ -178,8 +175,8 @@ def method_name(method: str) -> str:
     return names.get(method, method)
 
 
-def fitted_slopes(steps: Array, errors: Array) -> Array:
-    """Of log|error| against log h, by unweighted least squares along the last axis."""
+def _fitted_slopes(steps: Array, errors: Array) -> Array:
+    """The slope of log|error| against log h, by unweighted least squares along the last axis."""
     centred = np.log(steps) - np.log(steps).mean(axis=-1, keepdims=True)
     gains = centred / np.sum(centred**2, axis=-1, keepdims=True)
     return np.sum(gains * np.log(np.abs(errors) + 1e-300), axis=-1)
@@ -200,18 +197,24 @@ def _ranges(
         grid = layout(smallest, largest)[:, None]
         # Every range takes the same draws, so that the picture is smooth.
         draws = np.random.default_rng(0).standard_normal((_DRAWS, grid.shape[-1]))
-        fits = fitted_slopes(grid, curve(grid) + noise * draws)
-        exact = fitted_slopes(grid, curve(grid))[:, 0]
+        fits = _fitted_slopes(grid, curve(grid) + noise * draws)
+        exact = _fitted_slopes(grid, curve(grid))[:, 0]
         agrees, landed = (np.abs(found - rate) <= NORMAL_95 * spread for found in (exact, fits))
         band = np.quantile(fits, [0.05, 0.95], axis=1)
         columns.append((exact, agrees, *band, landed.mean(axis=1)))
     return Ranges(smallest, largest, *map(np.array, zip(*columns, strict=True)))
 
 
+def paper_rate(rates: pd.DataFrame, samples: pd.DataFrame) -> tuple[float, float]:
+    """The paper's rate for the method of these samples, and its uncertainty, or else NaN."""
+    own = rates.merge(samples[["experiment", "scheme", "weight"]]).iloc[0]
+    return float(own["published_rate"]), float(own["published_uncertainty"])
+
+
 def all_ranges(
     curve: pd.DataFrame, reference: float, variance: float, published: tuple[float, float]
 ) -> Ranges | None:
-    """From one method's rows of `exact`, with the noise of the paper's number of trajectories.
+    """Fit every range of one method's rows of `exact`, with the noise of the paper's sample size.
 
     `published` is a rate and its standard error, or NaN. Without a curve there are no ranges.
     """
@@ -223,5 +226,5 @@ def all_ranges(
 
 
 def joint_chance(first: Ranges, second: Ranges) -> Array | None:
-    """That both published rates come out of one range, if the two have independent noise."""
+    """The chance that both published rates come out of one range, with independent noise."""
     return first.chance * second.chance if np.array_equal(first.largest, second.largest) else None

@@ -8,7 +8,7 @@ import sympy as sp
 from support import model
 
 import linresp
-from linresp.reproduction.report.data import euler_coefficient
+from linresp.reproduction.report import euler_coefficient
 
 SIZE = 63
 X = np.arange(SIZE) / SIZE

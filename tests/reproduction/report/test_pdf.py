@@ -10,7 +10,7 @@ from matplotlib.image import imread
 from reproduction.verdict.editing import COMMITTED, Copy
 from support import ROOT
 
-from linresp.reproduction.report.pdf import build_report
+from linresp.reproduction.report import build_report
 
 pytest.importorskip("typst")
 

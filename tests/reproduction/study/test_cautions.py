@@ -6,7 +6,7 @@ from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.csv_files import write_table
 from linresp.reproduction.study.plan import JobGraph
-from linresp.reproduction.study.screen import screen
+from linresp.reproduction.study.sweep import screen
 
 MODEL = """
 state: x

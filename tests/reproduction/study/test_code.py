@@ -8,7 +8,7 @@ import grimp
 import pytest
 from support import ROOT
 
-from linresp.reproduction.study.code import code_digest, code_files
+from linresp.reproduction.study.receipts import code_digest, code_files
 
 SCRIPTS = ROOT / "workflow" / "scripts"
 PACKAGE = (ROOT / "src" / "linresp").resolve()
@@ -60,6 +60,6 @@ def test_each_rule_s_script_has_its_name():
 
 
 def test_finding_the_code_imports_none_of_it():
-    code = "import pathlib, sys\nfrom linresp.reproduction.study.code import code_digest\n"
+    code = "import pathlib, sys\nfrom linresp.reproduction.study.receipts import code_digest\n"
     code += "code_digest(pathlib.Path(sys.argv[1]))\nsys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code, SCRIPTS / "merge.py"]).returncode == 0

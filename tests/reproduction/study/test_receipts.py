@@ -9,11 +9,11 @@ from release.program import STORED
 from support import ROOT
 
 from linresp import InputError
-from linresp.reproduction.study import code, receipts
+from linresp.reproduction.study import receipts
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.jobs import job_model
 from linresp.reproduction.study.plan import JobGraph
-from linresp.reproduction.study.receipts import Task, require_current
+from linresp.reproduction.study.receipts import Task, code_digest, require_current
 from linresp.reproduction.study.tables import write_tables
 
 SCRIPTS = ROOT / "workflow" / "scripts"
@@ -71,7 +71,7 @@ def test_a_model_counts_by_its_contents_and_not_its_folder():
 
 
 def test_other_code_outdates_its_rule(monkeypatch):
-    monkeypatch.setattr(receipts, "code_digest", lambda s: code.code_digest(s) * (s.stem != "cost"))
+    monkeypatch.setattr(receipts, "code_digest", lambda s: code_digest(s) * (s.stem != "cost"))
     assert stale() == {"cost"}
     with pytest.raises(InputError, match="the code has changed"):
         write_tables(plan().tables_job(), {})

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 from linresp import InputError, Response
-from linresp.reproduction.figures.run import draw_run
+from linresp.reproduction.figures import draw_run
 from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
 from linresp.reproduction.study.cost import run_costs
@@ -19,8 +19,7 @@ from linresp.reproduction.study.estimates import run_merge, run_part, run_plan
 from linresp.reproduction.study.exact import solve_study
 from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
 from linresp.reproduction.study.plan import ALL_TABLES, JobGraph
-from linresp.reproduction.study.screen import screen
-from linresp.reproduction.study.sweep import run_sweep
+from linresp.reproduction.study.sweep import run_sweep, screen
 from linresp.reproduction.study.tables import write_tables
 
 LABELS = [

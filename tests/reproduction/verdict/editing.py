@@ -8,7 +8,6 @@ from support import ROOT
 
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.study.plan import ALL_TABLES
-from linresp.reproduction.verdict.published import refit
 from linresp.reproduction.verdict.run import load_run
 
 COMMITTED = ROOT / "paper" / "tables"
@@ -65,5 +64,5 @@ class Copy:
         keys = list(zip(rates["experiment"], rates["scheme"], rates["weight"], strict=True))
         for series in load_run(self.save()).of_kind("bias", "orders"):
             key = (series.experiment, series.scheme, series.weight)
-            rates.loc[[found == key for found in keys], "rate"] = refit(series).rate
+            rates.loc[[found == key for found in keys], "rate"] = series.fitted().rate
         return self.save()

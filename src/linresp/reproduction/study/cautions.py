@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from linresp.inputs.text import listed
+from linresp.reproduction.study import Job, Row
 from linresp.reproduction.study.csv_files import read_table
-from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair
+from linresp.reproduction.study.jobs import job_model, job_pair
+
+#: Kind of experiment → the table that holds its warnings.
+_WARNING_TABLES = {
+    "estimate": "estimates",
+    "transport": "transport",
+    "sweep": "sweeps",
+    "cost": "cost_runs",
+}
 
 
 def set_biases_apart(row: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,8 +40,13 @@ def set_biases_apart(row: Mapping[str, Any], study: Mapping[str, Any]) -> dict[s
     return {**row, "biases": " | ".join(biases), "warnings": " | ".join(warnings)}
 
 
-def _unsaid_total(study: Job) -> Iterator[str]:
-    """Asked of the model, so that the remedy can name the file."""
+def screen_findings(study: Job, screened: Iterable[Row]) -> list[Row]:
+    """What the checks of one ensemble found, with its declared biases set apart."""
+    return [set_biases_apart(row, study) for row in screened if row["name"] == study["name"]]
+
+
+def _omitted_direct_change(study: Job) -> Iterator[str]:
+    """Warn if θ holds the varied parameter. The model is asked, so the remedy can name its file."""
     model = job_model(study)
     observable, forcing = job_pair(study, model)
     unsaid, quantities = model.variations[forcing].unsaid, model.quantities
@@ -48,45 +64,37 @@ def _split(cell: str) -> list[str]:
     return list(filter(None, cell.split(" | ")))
 
 
-def _by_value(study: Job, tables: Path, name: str) -> Iterator[str]:
-    table = read_table(tables, name)
-    rows = table[table["experiment"] == study["name"]].drop_duplicates("parameter_value")
+def _by_value(study: Job, rows: pd.DataFrame) -> Iterator[str]:
     values = defaultdict(list)
-    for value, cell in zip(rows["parameter_value"], rows["warnings"], strict=True):
-        for warning in _split(cell):
-            values[warning].append(f"{value:g}")
+    for row in rows.drop_duplicates("parameter_value").itertuples():
+        for warning in _split(str(row.warnings)):
+            values[warning].append(f"{row.parameter_value:g}")
     for warning, where in values.items():
         place = f" at {study['parameter']} = {listed(where)}" if study["parameter"] else ""
         yield f"{study['name']}{place}: {warning}"
 
 
-def _by_estimator(study: Job, tables: Path) -> Iterator[str]:
-    """Repeats word one doubt with different numbers, so only the first is given."""
-    runs = read_table(tables, "cost_runs")
-    for name, own in runs[runs["experiment"] == study["name"]].groupby("estimator", sort=False):
+def _by_estimator(study: Job, runs: pd.DataFrame) -> Iterator[str]:
+    """Count the repeats that warned. They word one doubt with different numbers, so give one."""
+    for name, own in runs.groupby("estimator", sort=False):
         if cells := list(filter(None, own["warnings"])):
             count = f"{len(cells)} of {len(own)} repeats"
             yield f"{study['name']}, {name}, in {count}; the first: {_split(cells[0])[0]}"
 
 
-def _warnings(study: Job, tables: Path, screened: Iterable[Row]) -> Iterator[str]:
-    if study["kind"] == "estimate":
-        yield from _by_value(study, tables, "estimates")
-        return
-    if study["kind"] == "transport":
-        yield from _by_value(study, tables, "transport")
-        return
-    yield from _unsaid_total(study)
-    if study["kind"] == "sweep":
-        yield from _by_value(study, tables, "sweeps")
-    elif study["kind"] == "cost":
-        yield from _by_estimator(study, tables)
-    for row in (set_biases_apart(row, study) for row in screened if row["name"] == study["name"]):
+def _warnings(study: Job, tables: Path, screened: Sequence[Row]) -> Iterator[str]:
+    kind = study["kind"]
+    if kind not in ("estimate", "transport"):
+        yield from _omitted_direct_change(study)
+    if kind in _WARNING_TABLES:
+        table = read_table(tables, _WARNING_TABLES[kind])
+        summarise = _by_estimator if kind == "cost" else _by_value
+        yield from summarise(study, table[table["experiment"] == study["name"]])
+    for row in screen_findings(study, screened):
         where = f"{row['name']}, even at h = {row['step']:g} and T = {row['horizon']:g}"
         yield from (f"{where}: {warning}" for warning in _split(row["warnings"]))
 
 
-def run_warnings(studies: Iterable[Job], tables: Path, screened: Iterable[Row] = ()) -> list[str]:
+def run_warnings(studies: Iterable[Job], tables: Path, screened: Sequence[Row] = ()) -> list[str]:
     """Each warning once, after the experiment and the values that it concerns."""
-    rows = list(screened)
-    return [warning for study in studies for warning in _warnings(study, tables, rows)]
+    return [warning for study in studies for warning in _warnings(study, tables, screened)]

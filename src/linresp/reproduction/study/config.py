@@ -16,7 +16,7 @@ from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import parse_document
 from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
 
-CONFIG_FORMAT = 1
+_CONFIG_FORMAT = 1
 #: The run whose tables and figures are committed.
 FULL_SCALE = "paper"
 Settings = dict[str, Any]
@@ -26,14 +26,14 @@ _TOP_KEYS = ("format", "run", "experiments", *SHARED)
 _PACKED = "_packed=x"
 
 
-def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
+def _merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
     """Mappings are merged key by key, and any other value replaces the one before."""
     result = dict(base)
     for key, value in update.items():
         both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
         # An experiment of another kind has other keys, so it starts afresh.
         if both and value.get("kind", base[key].get("kind")) == base[key].get("kind"):
-            value = merged(base[key], value)
+            value = _merged(base[key], value)
         result[key] = value
     return result
 
@@ -57,7 +57,7 @@ def _written(value: Any) -> str:
 def _refuse_misplaced(
     layer: Mapping[str, Any], config: Settings, names: list[str], where: str
 ) -> None:
-    """An experiment's key at the top level. The example names a chosen experiment that takes it."""
+    """Refuse an experiment's key at the top level, and show it inside one that takes it."""
     chosen = [name for name in as_list(config.get("experiments", [])) if name in names]
     for key in (key for key in layer if key not in (*_TOP_KEYS, *names)):
         for name, spelling in itertools.product([*chosen, *names], (key, f"{key}s")):
@@ -74,9 +74,9 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
     if not isinstance(layer, Mapping):
         raise InputError(f"{where} must hold 'key: value' pairs, not {shown(layer)}.")
     try:
-        if (found := parse_count(layer.get("format", 1), "config key 'format'")) > CONFIG_FORMAT:
+        if (found := parse_count(layer.get("format", 1), "config key 'format'")) > _CONFIG_FORMAT:
             raise InputError(f"format {found} is newer than this release reads; upgrade linresp.")
-        result = merged(base, layer)
+        result = _merged(base, layer)
         names = [k for k, v in result.items() if isinstance(v, Mapping) and "kind" in v]
         _refuse_misplaced(layer, result, names, where)
         check_keys(layer, dict.fromkeys([*_TOP_KEYS, *base, *names]), "the config")
@@ -93,15 +93,6 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
     return result
 
 
-def _check_estimate(name: str, study: Settings) -> None:
-    if not (study["tolerance"] or study["relative_tolerance"]):
-        raise InputError(f"The experiment {name!r} needs 'tolerance' or 'relative_tolerance'.")
-    if bool(study["parameter"]) != bool(study["values"]):
-        raise InputError(
-            f"The experiment {name!r} needs both 'parameter' and 'values', or neither."
-        )
-
-
 def _check_study(name: str, study: Settings) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,59}", name):
         raise InputError(
@@ -111,7 +102,12 @@ def _check_study(name: str, study: Settings) -> None:
     if study.get("axes") == "log" and min(study["values"], default=1) <= 0:
         raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
     if study["kind"] in ("estimate", "transport"):
-        _check_estimate(name, study)
+        if not (study["tolerance"] or study["relative_tolerance"]):
+            raise InputError(f"The experiment {name!r} needs 'tolerance' or 'relative_tolerance'.")
+        if bool(study["parameter"]) != bool(study["values"]):
+            raise InputError(
+                f"The experiment {name!r} needs both 'parameter' and 'values', or neither."
+            )
         return
     steps = study.get("steps") or [study.get("step") or study["pilot_step"]]
     horizons = study.get("horizons") or [study["horizon"]]
@@ -144,7 +140,7 @@ def _resolve(root: Path, layers: Iterable[tuple[str, Any]]) -> Settings:
         studies[name] = {"kind": kind, **study}
         _check_study(name, studies[name])
     run = parse_run_name(given.get("run", "default"))
-    return {"format": CONFIG_FORMAT, "run": run, "seed": shared["seed"], "experiments": studies}
+    return {"format": _CONFIG_FORMAT, "run": run, "seed": shared["seed"], "experiments": studies}
 
 
 def load_config(
@@ -200,5 +196,5 @@ def read_overrides(entries: Sequence[str]) -> Settings:
         key, _, text = entry.partition("=")
         if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
             text = text[1:-1]
-        overrides = merged(overrides, {key: _value(key, text)})
+        overrides = _merged(overrides, {key: _value(key, text)})
     return overrides

@@ -1,8 +1,4 @@
-"""What an accuracy costs: estimates at a given cost, and the cost at each size of a model.
-
-No pilot and no check is run: they would cost more than the measurement, and the biases are
-the config's own choice. Each row keeps its value, so that the estimators can be compared.
-"""
+"""What an accuracy costs: estimates at a given cost, and the cost at each size of a model."""
 
 from __future__ import annotations
 
@@ -24,7 +20,7 @@ from linresp.methods import count_steps, find_scheme, response_order
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.reproduction.study.fields import CONTROLLED
-from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, job_seed, split_method
+from linresp.reproduction.study.jobs import job_model, job_pair, job_seed
 from linresp.reproduction.study.sweep import estimate_row
 from linresp.result import NORMAL_95
 
@@ -34,11 +30,11 @@ _MIN_SAMPLES = 64
 _TINY = 1e-50
 #: The values of ε that are weighed, as fractions of the pilots'.
 _FRACTIONS = [2 ** (-k / 4) for k in range(41)]
+#: The trajectories that give θ's centre. They also compile the kernel, which is thus not timed.
+_WARM_UP = 16
 
 Sampled = tuple[Tally[Any], Estimates]
 Sample = Callable[[Any, range], Sampled]
-#: The trajectories that give θ's centre. They also compile the kernel, which is thus not timed.
-_WARM_UP = 16
 
 
 def _deviation(pilot: Row) -> float:
@@ -57,12 +53,11 @@ def _best_step(step_bias: float, order: int, noise: float, largest: float) -> fl
 
 
 def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -> Row:
+    """Spend the budget on pilots that measure the biases, then on the run that balances them."""
     estimator, started = job["estimator"].removesuffix(CONTROLLED), time.process_time()
-    scheme, weight = split_method(job["method"])
-    takes_weight, steady = (
-        named_estimators()[estimator].takes_weight,
-        steady_estimators().get(estimator),
-    )
+    scheme, weight = job["method"].split("/")
+    takes_weight = named_estimators()[estimator].takes_weight
+    steady = steady_estimators().get(estimator)
     order = response_order(scheme, weight) if takes_weight else find_scheme(scheme).order
     is_difference = steady is not None and steady.has_push
     paths = 2 * len(model.forcings) if is_difference else 1
@@ -103,12 +98,12 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
         _, step, epsilon = min(candidates)
     else:
         step = _best_step(step_bias, order, deviation * scale, coarsest)
-    final = run(float(f"{step:.3g}"), horizon, epsilon, cost)
-    spent = {
+    return run(float(f"{step:.3g}"), horizon, epsilon, cost) | {
+        "budget": budget,
+        "repeat": repeat,
         "path_steps": sum(r["path_steps"] for r in runs),
         "seconds": time.process_time() - started,
     }
-    return {**final, "budget": budget, "repeat": repeat, **spent}
 
 
 def run_costs(job: Job, threads: int) -> dict[str, list[Row]]:
@@ -137,7 +132,7 @@ def _measured(
     return row | {
         "estimator": estimator.name,
         **estimator.settings(),
-        **{key: job[key] for key in ("step", "samples", "tolerance")},
+        **picked(job, "step", "samples", "tolerance"),
         "horizon": duration(timeline.steps, timeline.step),
         "burn_in": duration(timeline.burn_in, timeline.step),
         "needed_steps": needed,
@@ -148,7 +143,7 @@ def _measured(
 
 
 def _at_size(job: Job, model: Model, runner: Runner, seed: int) -> Iterator[Row]:
-    name, weight = split_method(job["method"])
+    name, weight = job["method"].split("/")
     scheme, step, precision = find_scheme(name), job["step"], job["precision"]
     burn_in, steps, span = (count_steps(job[key], step) for key in ("burn_in", "horizon", "window"))
     block, blocks = split_window(span)
@@ -175,11 +170,14 @@ def _at_size(job: Job, model: Model, runner: Runner, seed: int) -> Iterator[Row]
 
 
 def run_scaling(job: Job, threads: int) -> dict[str, list[Row]]:
-    """CLR, `windowed`, and a finite difference at each push, all on noise of their own."""
+    """Time CLR, `windowed`, and a finite difference at each push, all on noise of their own.
+
+    No pilot and no check is run: they would cost more than the measurement, and the biases are
+    the config's own choice. Each row keeps its value, so that the estimators can be compared.
+    """
     rows = []
     for size in job["values"]:
-        model = job_model(job, {job["parameter"]: size})
-        for row in _at_size(job, model, Runner(threads), job_seed(job, size)):
+        for row in _at_size(job, job_model(job, size), Runner(threads), job_seed(job, size)):
             push = f" epsilon={row['epsilon']!r}" if "epsilon" in row else ""
             part = f"{job['parameter']}={size} {row['estimator']}{push}"
             rows.append(row | {"parameter_value": size, "part": part})

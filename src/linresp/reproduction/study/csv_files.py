@@ -9,10 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from linresp.errors import InputError
-from linresp.files import write_atomically
+from linresp.files import reading, require_format, write_atomically
 
-TABLE_FORMAT = 1
+_TABLE_FORMAT = 1
 
 _ESTIMATE = "value stderr low high variance"
 _SETTINGS = "scheme weight estimator precision step steps horizon burn_in window epsilon samples"
@@ -48,15 +47,16 @@ _COLUMNS = {
     "figure": "panel series x y low high",
 }
 COLUMNS = {name: columns.split() for name, columns in _COLUMNS.items()}
-_TEXT = {
-    *("experiment", "kind", "model", "parameters", "observable", "forcing", "precision"),
-    *("parameter", "axes", "parameter_label", "response_label", "source", "note", "scheme"),
-    *("weight", "estimator", "basis", "published_source", "warnings", "stage", "part", "cpu"),
-    *("panel", "series", "selection", "held_to", "epsilons", "choice", "checks"),
-    *("claim", "title", "paper", "measured", "uncertainty", "verdict", "deliberate_bias", "biases"),
-}
-_WHOLE = {"order", "steps", "samples", "points", "repeat", "repeats", "warned", "jobs", "budget"}
-_WHOLE |= {"controls", "shards", "seed", "biased"}
+_TEXT_COLUMNS = (
+    "experiment kind model parameters observable forcing precision parameter axes parameter_label "
+    "response_label source note scheme weight estimator basis published_source warnings stage part "
+    "cpu panel series selection held_to epsilons choice checks claim title paper measured "
+    "uncertainty verdict deliberate_bias biases"
+)
+_WHOLE_COLUMNS = (
+    "order steps samples points repeat repeats warned jobs budget controls shards seed biased"
+)
+_TEXT, _WHOLE = set(_TEXT_COLUMNS.split()), set(_WHOLE_COLUMNS.split())
 #: Up to here, a float holds every integer.
 _EXACT_LIMIT = 2**53
 #: A run of an earlier release may have no file for these, and so no rows.
@@ -73,7 +73,7 @@ def _guarded(cell: object) -> str:
 
 
 def _whole(cell: object) -> object:
-    """Without the ".0" that an integer gets in a column of floats."""
+    """Drop the ".0" that an integer gets in a column of floats."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) <= _EXACT_LIMIT:
         return int(cell)
     return cell
@@ -86,7 +86,7 @@ def _number(cell: str) -> float:
 
 
 def _numbers(cells: Iterable[str]) -> pd.Series:
-    """Floats, unless that would round an integer. Python's own hold a seed of any size."""
+    """Read floats, unless that would round an integer. Python's ints hold a seed of any size."""
     numbers = list(map(_number, cells))
     return pd.Series(numbers, dtype=object if int in map(type, numbers) else float)
 
@@ -99,11 +99,11 @@ def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
             frame[column] = [_guarded(cell) for cell in frame[column]]
         elif column in _WHOLE:
             frame[column] = pd.Series(list(map(_whole, frame[column])), frame.index, dtype=object)
-    frame.insert(0, "format", TABLE_FORMAT)
+    frame.insert(0, "format", _TABLE_FORMAT)
     # The writer quotes a lone carriage return only if that is part of its line ending.
     lone_return = any("\r" in cell for c in _TEXT.intersection(frame.columns) for cell in frame[c])
     text = frame.to_csv(index=False, lineterminator="\r\n" if lone_return else "\n")
-    write_atomically(Path(path), text.encode())
+    write_atomically(path, text.encode())
 
 
 def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.DataFrame:
@@ -112,24 +112,14 @@ def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.Dat
     Numbers are floats, but an integer above 2^53 is a Python int, in a column of objects.
     """
     path = Path(folder) / f"{stem or name}.csv"
-    numeric = [column for column in COLUMNS[name] if column not in _TEXT]
     is_absent = name in _LATER and path.parent.is_dir() and not path.exists()
     source = io.StringIO(",".join(["format", *COLUMNS[name]])) if is_absent else path
-    try:
+    with reading(path):
         frame = pd.read_csv(source, dtype=str, keep_default_na=False)
-        if (frame["format"].astype(int) > TABLE_FORMAT).any():
-            raise InputError(f"The table {path} has a newer format; upgrade linresp.")
+        for found in set(frame["format"]):
+            require_format(path, int(found), _TABLE_FORMAT)
         frame = frame.assign(**{c: "" for c in _LATER_COLUMNS if c not in frame})
         frame = frame[COLUMNS[name]].copy()
-        for column in COLUMNS[name]:
-            if column in numeric:
-                frame[column] = _numbers(frame[column])
-            else:
-                frame[column] = frame[column].str.removeprefix("'")
-    except OSError as error:
-        raise InputError(f"The table {path} is missing or unreadable: {error.strerror}.") from None
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError) as error:
-        raise InputError(f"The table {path} is damaged ({error}); make it again.") from None
+        for column, cells in frame.items():
+            frame[column] = cells.str.removeprefix("'") if column in _TEXT else _numbers(cells)
     return frame

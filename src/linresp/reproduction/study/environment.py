@@ -28,7 +28,7 @@ def write_environment(base: Path, root: Path, folder: Path) -> Path:
 
 
 def shorten_interpreter_path() -> None:
-    """Snakemake gives sys.executable to the shell unquoted, so an awkward one goes by PATH."""
+    """Find an awkwardly named interpreter by PATH, since Snakemake does not quote its path."""
     if shlex.quote(sys.executable) != sys.executable:
         python = Path(sys.executable)
         os.environ["PATH"] = os.pathsep.join([str(python.parent), *os.get_exec_path()])

@@ -8,79 +8,65 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from linresp.engine import Runner
-from linresp.model import Model
-from linresp.reproduction.study.jobs import Job, job_model, job_seed, read_record
+from linresp.reproduction.study import Job, Row
+from linresp.reproduction.study.jobs import (
+    job_model,
+    read_record,
+    result_rows,
+    tolerance_settings,
+)
 from linresp.runs.parts import Stored, merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
 
 
-def _model(job: Job) -> Model:
-    return job_model(job, {job["parameter"]: job["value"]} if job["parameter"] else {})
-
-
 def run_plan(job: Job, threads: int) -> dict[str, Any]:
-    """The pilots. Each value of the parameter has noise of its own."""
-    request = read_request(
-        tolerance=job["tolerance"] or None,
-        relative_tolerance=job["relative_tolerance"] or None,
-        estimator=job["estimator"],
-        # A config's default is auto, also in single precision, where there are none.
-        controls=None if job["controls"] == "auto" else job["controls"],
-        seed=job_seed(job, job["value"]),
-        precision=job["precision"],
-    )
-    largest_step = job["largest_step"] or math.inf
-    return {"plan": plan_estimate(_model(job), request, Runner(threads), largest_step)}
+    """Run the pilots for one value of the parameter."""
+    # A config's default is auto, also in single precision, where there are none.
+    controls = None if job["controls"] == "auto" else job["controls"]
+    request = read_request(controls=controls, **tolerance_settings(job, job["value"]))
+    model, largest_step = job_model(job, job["value"]), job["largest_step"] or math.inf
+    return {"plan": plan_estimate(model, request, Runner(threads), largest_step)}
 
 
 def run_part(job: Job, plan: str, part: int, parts: int, threads: int) -> dict[str, Any]:
-    """One shard, counted from 1."""
+    """Sample one share of the plan's trajectories. Parts count from 1."""
     stored = read_record(plan)["plan"]
-    return {"part": sample_part(_model(job), stored, part - 1, parts, Runner(threads))}
-
-
-def _cost(record: Stored, key: str) -> dict[str, Any]:
-    """All that is kept of a job's record once it has been merged."""
     return {
-        "path_steps": record[key]["path_steps"],
-        "seconds": record["seconds"],
-        "cpu": record["cpu"],
+        "part": sample_part(job_model(job, job["value"]), stored, part - 1, parts, Runner(threads))
+    }
+
+
+def _cost(record: Stored, key: str) -> tuple[int, float, str]:
+    """A job's steps, seconds and CPU, which are all that is kept once it has been merged."""
+    return record[key]["path_steps"], record["seconds"], record["cpu"]
+
+
+def _timing(stage: str, *costs: tuple[int, float, str]) -> Row:
+    steps, seconds, cpus = zip(*costs, strict=True)
+    return {
+        "stage": stage,
+        "jobs": len(costs),
+        "path_steps": sum(steps),
+        "seconds": sum(seconds),
+        "cpu": " ".join(sorted(set(cpus))),
     }
 
 
 def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[str, Any]:
     """A row for each response and derived value, and what the earlier jobs cost."""
-    planned = read_record(plan)
-    costs = {"plan": [_cost(planned, "plan")], "shards": []}
+    planned, costs = read_record(plan), []
 
     def stream() -> Iterator[Stored]:
-        for path in parts:
-            record = read_record(path)
-            costs["shards"].append(_cost(record, "part"))
+        for record in map(read_record, parts):
+            costs.append(_cost(record, "part"))
             yield record["part"]
 
-    result = merge_parts(_model(job), planned["plan"], stream(), Runner(threads))
-    shared = {
-        **result.settings,
-        "parameter_value": job["value"],
-        "shards": len(parts),
-        "path_steps": result.path_steps,
-        "checks": json.dumps([check.to_dict() for check in result.checks], ensure_ascii=False),
-        "warnings": " | ".join(result.warnings),
-    }
-    if "epsilons" in shared:
-        shared["epsilons"] = json.dumps(shared["epsilons"], ensure_ascii=False)
-    timings = [
-        {
-            "stage": stage,
-            "jobs": len(records),
-            "path_steps": sum(record["path_steps"] for record in records),
-            "seconds": sum(record["seconds"] for record in records),
-            "cpu": " ".join(sorted({record["cpu"] for record in records})),
-        }
-        for stage, records in costs.items()
-    ]
+    result = merge_parts(job_model(job, job["value"]), planned["plan"], stream(), Runner(threads))
+    lists = {"checks": [check.to_dict() for check in result.checks]}
+    if "epsilons" in result.settings:
+        lists["epsilons"] = result.settings["epsilons"]
+    texts = {name: json.dumps(entries, ensure_ascii=False) for name, entries in lists.items()}
     return {
-        "rows": [shared | r.to_row() for r in result.responses + result.derived],
-        "timings": timings,
+        "rows": result_rows(result, parameter_value=job["value"], shards=len(parts), **texts),
+        "timings": [_timing("plan", _cost(planned, "plan")), _timing("shards", *costs)],
     }

@@ -15,8 +15,9 @@ from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model
 from linresp.model.formulas import Formulas, padded, solved_rows
 from linresp.reference import solve_discrete, solve_stationary
+from linresp.reproduction.study import Job, Row
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, STEP_KINDS
-from linresp.reproduction.study.jobs import Job, Row, job_model, job_pair, split_method
+from linresp.reproduction.study.jobs import job_model, job_pair
 
 #: Name → the response as a function of the swept parameter.
 ClosedForms = Mapping[str, Callable[[float], float]]
@@ -53,7 +54,7 @@ def _filled(sampled: list[float], grid: list[float]) -> list[float]:
 
 
 def _geometric(low: float, high: float, density: int) -> list[float]:
-    """From `high` down to `low`, with `density` points to each halving."""
+    """A geometric grid from `high` down to `low`, with `density` points to each halving."""
     count = max(0, math.ceil(density * math.log2(high / low) - 0.5))
     return [high * 2 ** (-k / density) for k in range(count)] + [low]
 
@@ -65,7 +66,7 @@ def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
         steps = _filled(steps, _geometric(min(job["smallest_step"], *steps), max(steps), density))
     else:
         horizons = _filled(horizons, _geometric(min(horizons), max(horizons), density))
-    methods, (i, j) = list(map(split_method, job["methods"])), _indices(job, model)
+    methods, (i, j) = [tuple(method.split("/")) for method in job["methods"]], _indices(job, model)
     rows, notes = [], []
     for scheme, symbolic in build_steps(model, methods).items():
         for step in steps:
@@ -98,7 +99,7 @@ def _sweep(job: Job, closed_forms: ClosedForms) -> list[Row]:
     rows = []
     for value in _filled(job["values"], grid.tolist()):
         if answer == "solver":
-            row = _stationary(job, job_model(job, {job["parameter"]: value}))
+            row = _stationary(job, job_model(job, value))
         else:
             row = {"source": answer, "reference": float(closed_forms[answer](value))}
         rows.append({"parameter_value": value, **row})

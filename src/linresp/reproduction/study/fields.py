@@ -32,25 +32,25 @@ ESTIMATORS = (
     "path-kernel",
     "finite-difference",
 )
-#: Those that work to a tolerance, and take control variates.
+#: The estimators that work to a tolerance, and take control variates.
 STEADY = ESTIMATORS[3:]
 CONTROLLED = "+controls"
 #: The `source` of our own rows in the table `transport`.
 OURS = "linresp"
 MAX_SHARDS = 20_000
-MAX_ENTRIES = 200
-MAX_SAMPLES = 10**12
+_MAX_ENTRIES = 200
+_MAX_SAMPLES = 10**12
 
 
 def text(value: Any, what: str) -> str:
-    """A name or a label."""
+    """Read a name or a label."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{what} must be text, not {shown(value)}.")
     return str(value)
 
 
-def method(value: Any, what: str) -> str:
-    """'scheme/weight'. A scheme alone takes its default weight."""
+def _method(value: Any, what: str) -> str:
+    """Read 'scheme/weight'. A scheme alone takes its default weight."""
     scheme, slash, weight = (part.strip() for part in text(value, what).partition("/"))
     scheme = parse_choice(scheme, f"The scheme in {what}", SCHEME_WEIGHTS)
     weights = SCHEME_WEIGHTS[scheme]
@@ -63,8 +63,8 @@ def several(read: Reader) -> Reader:
 
     def read_all(value: Any, what: str) -> list[Any]:
         given = as_list(value)
-        if not 0 < len(given) <= MAX_ENTRIES:
-            raise InputError(f"{what} needs 1 to {MAX_ENTRIES} entries, not {len(given)}.")
+        if not 0 < len(given) <= _MAX_ENTRIES:
+            raise InputError(f"{what} needs 1 to {_MAX_ENTRIES} entries, not {len(given)}.")
         entries = [read(entry, what) for entry in given]
         for entry in entries:
             if entries.count(entry) > 1:
@@ -98,7 +98,7 @@ def _choice(*choices: str) -> Reader:
 
 
 def _estimator(names: Callable[[Sequence[str], Sequence[str]], Sequence[str]]) -> Reader:
-    """`names` gives the choices, from all the estimators and the steady ones."""
+    """A reader of an estimator's name. `names` gives the choices, from all and the steady."""
 
     def read(value: Any, what: str) -> str:
         if value in names(ESTIMATORS, STEADY):
@@ -123,6 +123,12 @@ def _biases(*checks: str) -> tuple[Reader, list[str]]:
 #: Key → (reader, default). A default of None makes the key required.
 Fields = dict[str, tuple[Reader, Any]]
 
+_POSITIVE, _POSITIVES = (parse_positive, None), (several(parse_positive), None)
+_OPTIONAL_TEXT = (text, "")
+_METHOD = (_method, "taylor2/taylor")
+_SAMPLES = (_count(2, _MAX_SAMPLES), None)
+_AXES = (_choice("linear", "log"), "linear")
+
 #: Set for the whole run; an experiment may override them.
 SHARED: Fields = {
     "seed": (_count(0), 0),
@@ -130,12 +136,12 @@ SHARED: Fields = {
     "shard_steps": (_count(1000), 2 * 10**10),
 }
 _MODEL: Fields = {"model": (text, None), "parameters": (_parameters, {})}
-_COMMON: Fields = _MODEL | {"observable": (text, ""), "forcing": (text, "")}
+_COMMON: Fields = _MODEL | {"observable": _OPTIONAL_TEXT, "forcing": _OPTIONAL_TEXT}
 _ENSEMBLE: Fields = _COMMON | {
-    "methods": (several(method), None),
-    "steps": (several(parse_positive), None),
-    "horizons": (several(parse_positive), None),
-    "samples": (_count(2, MAX_SAMPLES), None),
+    "methods": (several(_method), None),
+    "steps": _POSITIVES,
+    "horizons": _POSITIVES,
+    "samples": _SAMPLES,
     "curve_density": (_count(1, 16), 4),
     "deliberate_bias": _biases("horizon", "step"),
 }
@@ -156,49 +162,51 @@ KINDS: dict[str, Fields] = {
     "horizon": _ENSEMBLE,
     "cost": _UNSHARDED
     | {
-        "method": (method, "taylor2/taylor"),
+        "method": _METHOD,
         "estimators": (several(_FIXED), None),
         "budgets": (several(_count(10**5)), None),
         "repeats": (_count(2, 10_000), None),
-        "pilot_step": (parse_positive, None),
+        "pilot_step": _POSITIVE,
         "pilot_epsilon": (parse_positive, 1.0),
-        "pilot_horizon": (parse_positive, None),
-        "horizon": (parse_positive, None),
+        "pilot_horizon": _POSITIVE,
+        "horizon": _POSITIVE,
     },
     "sweep": _UNSHARDED
     | {
-        "method": (method, "taylor2/taylor"),
+        "method": _METHOD,
         "estimator": (_FIXED, "windowed"),
         "parameter": (text, None),
         "values": (several(parse_number), None),
-        "step": (parse_positive, None),
-        "horizon": (parse_positive, None),
-        "samples": (_count(2, MAX_SAMPLES), None),
+        "step": _POSITIVE,
+        "horizon": _POSITIVE,
+        "samples": _SAMPLES,
         "answer": (text, "solver"),
         "offset": (parse_number, 0.0),
         "curve_points": (_count(2, 1000), 25),
-        "axes": (_choice("linear", "log"), "linear"),
-        "parameter_label": (text, ""),
-        "response_label": (text, ""),
+        "axes": _AXES,
+        "parameter_label": _OPTIONAL_TEXT,
+        "response_label": _OPTIONAL_TEXT,
     },
     "estimate": _TO_TOLERANCE
     | {
         "shards": (_count(1, MAX_SHARDS), 1),
-        "parameter": (text, ""),
+        "parameter": _OPTIONAL_TEXT,
         "values": (several(parse_number), []),
         "controls": (_choice("auto", "none"), "auto"),
         "largest_step": (parse_positive, 0.0),
-        "axes": (_choice("linear", "log"), "linear"),
-        "parameter_label": (text, ""),
+        "axes": _AXES,
+        "parameter_label": _OPTIONAL_TEXT,
     },
-    "transport": _TO_TOLERANCE | _SIZES | {"answer": (text, ""), "response_label": (text, "")},
+    "transport": _TO_TOLERANCE
+    | _SIZES
+    | {"answer": _OPTIONAL_TEXT, "response_label": _OPTIONAL_TEXT},
     "scaling": _COMMON
     | _SIZES
     | {
-        "method": (method, "taylor2/taylor"),
-        **dict.fromkeys(("step", "burn_in", "horizon", "window"), (parse_positive, None)),
-        "epsilons": (several(parse_positive), None),
-        "samples": (_count(2, MAX_SAMPLES), None),
+        "method": _METHOD,
+        **dict.fromkeys(("step", "burn_in", "horizon", "window"), _POSITIVE),
+        "epsilons": _POSITIVES,
+        "samples": _SAMPLES,
         "tolerance": (_tolerance(1e100), None),
     },
 }

@@ -5,48 +5,43 @@ from __future__ import annotations
 import hashlib
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from linresp.errors import InputError
-from linresp.files import write_atomically
+from linresp.files import read_json, write_atomically
 from linresp.inputs import parse_choice
 from linresp.model import Model, load_model
-from linresp.reproduction.study.code import model_digest
+from linresp.reproduction.study import Job, Row, picked
+from linresp.reproduction.study.receipts import model_digest
 from linresp.transforms.conservation import reduced
 
 if TYPE_CHECKING:
     from linresp.estimators.shards import Experiment
+    from linresp.result import Result
 
-RECORD_FORMAT = 1
-Job = Mapping[str, Any]
-Row = dict[str, Any]
+_RECORD_FORMAT = 1
 
 
-def job_model(job: Job, overrides: Mapping[str, float] | None = None) -> Model:
-    """The job's model, with its parameters set."""
+def job_model(job: Job, value: float | None = None) -> Model:
+    """The job's model, with its parameters set. The one that the job varies takes `value`."""
     path = Path(job["model"])
     if path.is_file() and model_digest(path, job["parameters"]) != job["model_digest"]:
         raise InputError(f"The model {path} was edited during the run; run the workflow again.")
-    model = load_model(job["model"], {**job["parameters"], **(overrides or {})})
-    return reduced(model, only_if_varied=True)
+    varied = {} if value is None else {job["parameter"]: value}
+    return reduced(load_model(job["model"], job["parameters"] | varied), only_if_varied=True)
 
 
 def job_pair(job: Job, model: Model) -> tuple[str, str]:
     """The observable and the forcing under study: by default the model's first."""
-    choices = {"observable": list(model.quantities.responses), "forcing": list(model.forcings)}
-    observable, forcing = (
-        parse_choice(job[key] or names[0], f"config key '{job['name']}.{key}'", names)
-        for key, names in choices.items()
-    )
-    return observable, forcing
 
+    def chosen(key: str, names: Iterable[str]) -> str:
+        return parse_choice(
+            job[key] or next(iter(names)), f"config key '{job['name']}.{key}'", names
+        )
 
-def split_method(method: str) -> tuple[str, str]:
-    """(scheme, weight)."""
-    scheme, _, weight = method.partition("/")
-    return scheme, weight
+    return chosen("observable", model.quantities.responses), chosen("forcing", model.forcings)
 
 
 def job_seed(job: Job, *labels: object) -> int:
@@ -55,11 +50,26 @@ def job_seed(job: Job, *labels: object) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6], "big")
 
 
+def tolerance_settings(job: Job, value: float | None) -> Row:
+    """The arguments of an estimate to the job's tolerance. Each value has noise of its own."""
+    return picked(job, "estimator", "precision") | {
+        "tolerance": job["tolerance"] or None,
+        "relative_tolerance": job["relative_tolerance"] or None,
+        "seed": job_seed(job, value),
+    }
+
+
+def result_rows(result: Result, **columns: Any) -> list[Row]:
+    """A row for each response and derived value, with the run's settings, cost and warnings."""
+    columns |= {"path_steps": result.path_steps, "warnings": " | ".join(result.warnings)}
+    return [{**result.settings, **columns, **r.to_row()} for r in result.responses + result.derived]
+
+
 def job_experiment(job: Job, step: float) -> Experiment:
     """The ensemble at one step. Its label makes it independent of every other."""
     from linresp.estimators.shards import Experiment
 
-    methods = tuple(map(split_method, job["methods"]))
+    methods = tuple(tuple(method.split("/")) for method in job["methods"])
     label, horizons = f"{job['name']} h={step!r}", tuple(sorted(job["horizons"]))
     return Experiment(label, methods, step, horizons, job["seed"], job["precision"])
 
@@ -77,17 +87,11 @@ def record(path: str, compute: Callable[[], Mapping[str, Any]]) -> None:
     from linresp.engine.compiler import host_target
 
     started = time.process_time()
-    contents = {"format": RECORD_FORMAT, **compute(), "seconds": time.process_time() - started}
+    contents = {"format": _RECORD_FORMAT, **compute(), "seconds": time.process_time() - started}
     contents["cpu"] = host_target().cpu
-    write_atomically(Path(path), json.dumps(contents).encode())
+    write_atomically(path, json.dumps(contents).encode())
 
 
 def read_record(path: str) -> dict[str, Any]:
-    """What `record` stored."""
-    try:
-        contents = json.loads(Path(path).read_bytes())
-    except (OSError, ValueError):
-        contents = None
-    if not isinstance(contents, dict) or contents.get("format") != RECORD_FORMAT:
-        raise InputError(f"{path} is missing, damaged or of another format; delete it and rerun.")
-    return contents
+    """Read what `record` stored."""
+    return read_json(path, _RECORD_FORMAT)

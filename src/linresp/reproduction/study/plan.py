@@ -11,12 +11,13 @@ from pathlib import Path
 from linresp.errors import InputError
 from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
-from linresp.reproduction.study.code import code_digest, model_digest
+from linresp.reproduction.study import picked, without
 from linresp.reproduction.study.config import Settings
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS, SIZE_KINDS
+from linresp.reproduction.study.receipts import code_digest, model_digest
 
 TABLES = ("experiments", "reference", "exact", "samples", "rates", "cost_runs", "cost", "sweeps")
-#: With those that a run of the first release does not have.
+#: Every table but `timings`, including those that a run of the first release does not have.
 ALL_TABLES = (*TABLES, "cost_times", "estimates", *SIZE_KINDS)
 FIGURE_SUFFIXES = ("pdf", "png", "csv")
 #: The stem of the one figure that all the experiments on sizes share.
@@ -26,11 +27,13 @@ TRANSPORT = "transport"
 _SHARD_UNIT = 1024
 #: The folder of an estimate that varies no parameter.
 _NO_VALUE = "single"
-#: Keys that change how results are shown, and no result.
-_PRESENTATION = ("parameter_label", "response_label", "offset", "deliberate_bias")
+#: The keys that change how results are shown or split into shards, and no number in them.
+_INCIDENTAL = ("parameter_label", "response_label", "offset", "deliberate_bias", "shard_steps")
+#: The keys that every job on an ensemble's trajectories needs.
+_ENSEMBLE = ("name", "model", "model_digest", "parameters", "seed", "precision")
 
 
-def shard_size(study: Settings, step: float) -> int:
+def _shard_size(study: Settings, step: float) -> int:
     """Trajectories in a full shard. It does not depend on `samples`, so shards can be reused."""
     schemes = {method.partition("/")[0] for method in study["methods"]}
     cost = round(max(study["horizons"]) / step) * len(schemes)
@@ -57,10 +60,6 @@ def figure_names(name: str, kind: str) -> dict[str, str]:
     if kind == "bias":
         return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes", "ranges")}
     return {} if kind in SIZE_KINDS else {name: kind}
-
-
-def _without(settings: Settings, *keys: str) -> Settings:
-    return {key: value for key, value in settings.items() if key not in keys}
 
 
 @dataclass(frozen=True)
@@ -95,15 +94,21 @@ class JobGraph:
         """An experiment's settings, with its name and its model's file and digest."""
         study = self.config["experiments"][name]
         path = self._model_path(study["model"])
-        contents = model_digest(path, study["parameters"])
-        source = {"model": os.path.relpath(path), "model_digest": contents}
-        return {"name": name, **study, **source}
+        digest = model_digest(path, study["parameters"])
+        return {"name": name, **study, "model": os.path.relpath(path), "model_digest": digest}
+
+    def studies(self, *kinds: str) -> list[Settings]:
+        """The settings of the chosen experiments of these kinds, or of all."""
+        return list(map(self.study, self.names(*kinds)))
+
+    def _job(self, name: str, *unused: str) -> Settings:
+        return without(self.study(name), *_INCIDENTAL, *unused)
 
     def shards(self, name: str) -> dict[str, list[str]]:
         """Step, as it is written in paths → its shards' files."""
         study, files = self.config["experiments"][name], {}
         for step in study["steps"]:
-            size, samples = shard_size(study, step), study["samples"]
+            size, samples = _shard_size(study, step), study["samples"]
             if samples > MAX_SHARDS * size:
                 raise InputError(
                     f"The experiment {name!r} needs over {MAX_SHARDS} shards at the step "
@@ -120,16 +125,13 @@ class JobGraph:
         return files
 
     def shard_job(self, name: str, step: str) -> Settings:
-        """What all the shards at one step share."""
-        study = self.study(name)
-        keys = ("name", "model", "model_digest", "parameters", "methods", "horizons")
-        shared = {key: study[key] for key in (*keys, "seed", "precision")}
-        return {**shared, "step": float(step)}
+        """The settings that all the shards at one step share."""
+        return picked(self.study(name), *_ENSEMBLE, "methods", "horizons") | {"step": float(step)}
 
     def replication_jobs(self) -> dict[str, Settings]:
         """Each ensemble's settings, for a second sample at any of its steps."""
         return {
-            name: _without(self.shard_job(name, "nan"), "step")
+            name: picked(self.study(name), *_ENSEMBLE, "methods", "horizons")
             for name in self.names(*ENSEMBLE_KINDS)
         }
 
@@ -145,42 +147,41 @@ class JobGraph:
         return int(10 + steps * 50e-9 / 60)
 
     def exact_job(self, name: str) -> Settings:
-        """The noise-free answers, which no seed or sample size changes."""
-        unused = ("seed", "samples", "precision", "shard_steps", "budgets", "repeats", "estimators")
-        return _without(self.study(name), *unused, *_PRESENTATION)
+        """The settings of the noise-free answers, which no seed or sample size changes."""
+        return self._job(name, "seed", "samples", "precision", "budgets", "repeats", "estimators")
 
     def cost_job(self, name: str, estimator: str) -> Settings:
-        """One estimator at every budget."""
-        job = _without(self.study(name), "estimators", "shard_steps", *_PRESENTATION)
-        return {**job, "estimator": estimator}
+        """The settings of one estimator at every budget."""
+        return self._job(name, "estimators") | {"estimator": estimator}
 
     def sweep_job(self, name: str) -> Settings:
-        """One estimate for each value of a parameter."""
-        unused = ("shard_steps", "answer", "curve_points", "axes", *_PRESENTATION)
-        return _without(self.study(name), *unused)
+        """The settings of one estimate for each value of a parameter."""
+        return self._job(name, "answer", "curve_points", "axes")
 
     def sizes_job(self, name: str) -> Settings:
-        """All the sizes, since a job's start would cost as much as a small one."""
-        return _without(self.study(name), "shard_steps", *_PRESENTATION)
+        """The settings of all the sizes, since a job's start would cost as much as a small one."""
+        return self._job(name)
 
     def screen_jobs(self) -> list[Settings]:
         """Each ensemble's finest step and longest horizon, with a method of its highest order."""
-        keys = ("name", "model", "model_digest", "parameters", "observable", "forcing", "seed")
         return [
-            {key: study[key] for key in (*keys, "precision", "samples")}
-            | {"step": min(study["steps"]), "horizon": max(study["horizons"]), "estimator": "clr"}
-            | {"method": min(study["methods"], key=lambda method: method.startswith("euler"))}
-            for study in map(self.study, self.names(*ENSEMBLE_KINDS))
+            {
+                **picked(study, *_ENSEMBLE, "observable", "forcing", "samples"),
+                "step": min(study["steps"]),
+                "horizon": max(study["horizons"]),
+                "estimator": "clr",
+                "method": min(study["methods"], key=lambda method: method.startswith("euler")),
+            }
+            for study in self.studies(*ENSEMBLE_KINDS)
         ]
 
     def estimate_job(self, name: str, value: str) -> Settings:
-        """One value's plan, and each of its shards."""
-        unused = ("values", "shards", "shard_steps", "axes", *_PRESENTATION)
-        job = _without(self.study(name), *unused)
-        return {**job, "value": None if value == _NO_VALUE else float(value)}
+        """The settings of one value's plan, and of each of its shards."""
+        job = self._job(name, "values", "shards", "axes")
+        return job | {"value": None if value == _NO_VALUE else float(value)}
 
     def merge_job(self, name: str, value: str) -> Settings:
-        """Another number of shards keeps the plan."""
+        """The settings of one value's merge. Another number of shards keeps the plan."""
         return {**self.estimate_job(name, value), "shards": self.study(name)["shards"]}
 
     def parts(self, name: str, value: str) -> list[str]:
@@ -191,27 +192,29 @@ class JobGraph:
     def sources(self, name: str) -> list[Settings]:
         """The experiment's records, in groups: the `files` that a `rule` makes from a `job`."""
         study, results = self.config["experiments"][name], self.results
-        groups = [("exact", self.exact_job(name), [f"{results}/exact/{name}.json"])]
-        if study["kind"] == "estimate":
-            groups = [
-                ("merge", self.merge_job(name, v), [f"{results}/estimates/{name}/{v}/result.json"])
+
+        def group(rule: str, job: Settings, *files: str) -> Settings:
+            return {"rule": rule, "script": self._script(rule), "job": job, "files": list(files)}
+
+        if (kind := study["kind"]) == "estimate":
+            return [
+                group(
+                    "merge", self.merge_job(name, v), f"{results}/estimates/{name}/{v}/result.json"
+                )
                 for v in list(map(repr, study["values"])) or [_NO_VALUE]
             ]
-        elif study["kind"] in SIZE_KINDS:
-            groups = [("sizes", self.sizes_job(name), [f"{results}/sizes/{name}.json"])]
-        elif study["kind"] in ENSEMBLE_KINDS:
-            groups += [("shard", self.shard_job(name, h), f) for h, f in self.shards(name).items()]
-        elif study["kind"] == "cost":
-            groups += [
-                ("cost", self.cost_job(name, e), [f"{results}/cost/{name}/{e}.json"])
+        if kind in SIZE_KINDS:
+            return [group("sizes", self.sizes_job(name), f"{results}/sizes/{name}.json")]
+        exact = group("exact", self.exact_job(name), f"{results}/exact/{name}.json")
+        if kind == "sweep":
+            return [exact, group("sweep", self.sweep_job(name), f"{results}/sweeps/{name}.json")]
+        if kind == "cost":
+            return [exact] + [
+                group("cost", self.cost_job(name, e), f"{results}/cost/{name}/{e}.json")
                 for e in study["estimators"]
             ]
-        else:
-            groups.append(("sweep", self.sweep_job(name), [f"{results}/sweeps/{name}.json"]))
-        return [
-            {"rule": rule, "script": self._script(rule), "job": job, "files": files}
-            for rule, job, files in groups
-        ]
+        shards = self.shards(name).items()
+        return [exact] + [group("shard", self.shard_job(name, h), *files) for h, files in shards]
 
     def tables_job(self) -> Settings:
         """Every experiment, with the files that hold its results."""
@@ -231,13 +234,13 @@ class JobGraph:
         return {"studies": studies, "sources": sources, "published": published}
 
     def result_files(self) -> list[str]:
-        """All that the tables are made from."""
+        """The files that the tables are made from."""
         return [
             f for name in self.names() for source in self.sources(name) for f in source["files"]
         ]
 
     def figures(self) -> list[tuple[str, str, str]]:
-        """(experiment, file stem, type) of each figure."""
+        """Each figure's experiment, file stem and type."""
         found: dict[str, tuple[str, str, str]] = {}
         if self.names(*SIZE_KINDS):
             found[TRANSPORT] = ("all sizes", TRANSPORT, TRANSPORT)
@@ -251,7 +254,3 @@ class JobGraph:
         """The digest of each stage that computes."""
         stages = ("shard", "exact", "cost", "sweep", "plan", "sizes")
         return {stage: code_digest(self._script(stage)) for stage in stages}
-
-    def studies(self) -> list[Settings]:
-        """Every chosen experiment's settings."""
-        return list(map(self.study, self.names()))

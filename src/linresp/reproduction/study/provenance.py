@@ -16,12 +16,13 @@ from typing import Any
 import pandas as pd
 
 from linresp.errors import InputError
-from linresp.files import write_atomically
+from linresp.files import read_json, write_atomically
+from linresp.reproduction.study import picked, without
 from linresp.reproduction.study.config import Settings
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.study.plan import ALL_TABLES
 
-PROVENANCE_FORMAT = 2
+_PROVENANCE_FORMAT = 2
 _PACKAGES = ("linresp", "llvmlite", "matplotlib", "numpy", "pandas", "scipy", "snakemake", "sympy")
 # The full-scale run rewrites these itself.
 _PRODUCTS = (":!figures/paper", ":!paper/tables", ":!paper/*.pdf")
@@ -45,25 +46,24 @@ def _processor() -> str:
     return found[1] if found else platform.processor() or platform.machine()
 
 
-def recorded_studies(config: Mapping[str, Any]) -> dict[str, Any]:
+def _recorded_studies(config: Mapping[str, Any]) -> dict[str, Any]:
     """Each experiment's settings, without its model's folder."""
     studies = config["experiments"].items()
     return {name: {**study, "model": Path(study["model"]).name} for name, study in studies}
 
 
-def write_record(path: str | Path, contents: Mapping[str, Any]) -> None:
-    """As JSON that a person can read."""
+def _write_record(path: str | Path, contents: Mapping[str, Any]) -> None:
+    """Write JSON that a person can read."""
     text = json.dumps(contents, indent=2, ensure_ascii=False) + "\n"
-    write_atomically(Path(path), text.encode())
+    write_atomically(path, text.encode())
 
 
 def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping[str, str]) -> None:
     """Note the checkout's state before the simulations, since it may change while they run."""
     changes = _git(root, "status", "--porcelain", "--", ".", *_PRODUCTS)
     contents = {
-        "format": PROVENANCE_FORMAT,
-        "run": config["run"],
-        "seed": config["seed"],
+        "format": _PROVENANCE_FORMAT,
+        **picked(config, "run", "seed"),
         "commit": _git(root, "rev-parse", "HEAD"),
         "dirty": None if changes is None else bool(changes),
         "code": code,
@@ -72,16 +72,14 @@ def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping
         "cpu": _processor(),
         "cores": os.cpu_count(),
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "config": {**config, "experiments": recorded_studies(config)},
+        "config": {**config, "experiments": _recorded_studies(config)},
     }
-    write_record(path, contents)
+    _write_record(path, contents)
 
 
 def record_finish(path: str, start: str, timings: str) -> None:
     """Add the time taken, up to the moment when the tables were written."""
-    from linresp.reproduction.study.csv_files import read_table
-
-    contents = json.loads(Path(start).read_bytes())
+    contents = read_json(start, _PROVENANCE_FORMAT)
     table, config = read_table(Path(timings).parent, "timings"), contents.pop("config")
     started = datetime.fromisoformat(contents["started"]).timestamp()
     times = {
@@ -89,19 +87,12 @@ def record_finish(path: str, start: str, timings: str) -> None:
         "job_seconds": round(float(table["seconds"].sum())),
         "kernel_targets": sorted({cpu for cell in table["cpu"] for cpu in cell.split()}),
     }
-    write_record(path, {**contents, **times, "config": config})
+    _write_record(path, {**contents, **times, "config": config})
 
 
-def _record(folder: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads((folder / "provenance.json").read_bytes()))
-    except (OSError, ValueError):
-        raise InputError(f"{folder} holds no finished run's tables.") from None
-
-
-def _computed(study: Settings) -> Settings:
-    """The settings that decide the numbers. Earlier releases could not declare a bias."""
-    return {key: value for key, value in study.items() if key != "deliberate_bias"}
+def read_provenance(folder: Path) -> dict[str, Any]:
+    """Read the provenance in a folder of tables."""
+    return read_json(folder / "provenance.json", _PROVENANCE_FORMAT)
 
 
 def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
@@ -109,13 +100,18 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
 
     The provenance gains an entry that says which commit made which rows. Returns their experiments.
     """
-    new, old, wanted = _record(tables), _record(committed), recorded_studies(config)
+    new, old, wanted = (
+        read_provenance(tables),
+        read_provenance(committed),
+        _recorded_studies(config),
+    )
     if new["dirty"] is not False:
         raise InputError(f"{tables} was not made from a clean commit, so nothing could name it.")
     fresh = new.pop("config")["experiments"]
     studies = old["config"]["experiments"] | fresh
     for name, study in studies.items():
-        if _computed(study) != _computed(wanted.get(name, {})):
+        # A declared bias changes no number, and earlier releases could not declare one.
+        if without(study, "deliberate_bias") != without(wanted.get(name, {}), "deliberate_bias"):
             raise InputError(
                 f"The experiment {name!r} would not have the full-scale run's settings; "
                 "run it with those too."
@@ -132,9 +128,9 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
         for update in old.pop("updates", [])
         if (kept := [name for name in update["experiments"] if name not in fresh])
     ]
-    about = {key: value for key, value in new.items() if key not in ("format", "run", "seed")}
+    about = without(new, "format", "run", "seed")
     updates = [*earlier, {"experiments": list(fresh), "tables": filled, **about}]
     settings = old.pop("config") | {"experiments": {n: studies[n] for n in wanted if n in studies}}
-    record = old | {"format": PROVENANCE_FORMAT, "updates": updates, "config": settings}
-    write_record(committed / "provenance.json", record)
+    record = old | {"format": _PROVENANCE_FORMAT, "updates": updates, "config": settings}
+    _write_record(committed / "provenance.json", record)
     return list(fresh)

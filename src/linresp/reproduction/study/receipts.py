@@ -2,13 +2,18 @@
 
 A job's receipt holds its settings and the digests of its code, inputs and outputs. A result is
 current if its job would write the same receipt today. No time, and no path outside the run, counts.
+A rule's code is all that its script imports, directly or not.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import hashlib
+import importlib.util
 import json
 import os
+import re
 import sys
 import time
 import traceback
@@ -18,18 +23,77 @@ from pathlib import Path
 from typing import Any
 
 from linresp.errors import InputError, RunError
-from linresp.files import write_atomically
-from linresp.reproduction.study.code import code_digest, digest
+from linresp.files import NewerFormatError, read_json, write_atomically
+from linresp.inputs.sources import source_files
 
-RECEIPT_FORMAT = 1
+_SOURCE = Path(__file__).parents[3]
+# Parsing whole files would add a quarter of a second to every job.
+_IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
+#: The library imports this for `Result.plot` alone, so it changes no number. It counts only where
+#: the workflow's own code imports it.
+_PLOTTING = _SOURCE / "linresp" / "plotting"
+_REPRODUCTION = Path(__file__).parents[1]
+
+_RECEIPT_FORMAT = 1
 Receipt = dict[str, Any]
-_NO_RECEIPT = "nothing records what it was computed from"
 _PARTS = {
     "code": "the code has changed",
     "script": "the rule's script has changed",
     "inputs": "an input has changed",
     "outputs": "it is incomplete, or is not the file that its job wrote",
 }
+
+
+def _digest(*contents: bytes) -> str:
+    """A short hash."""
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+
+
+def model_digest(path: Path, parameters: Mapping[str, str]) -> str:
+    """A hash of a model's file and of its data files."""
+    return _digest(*(file.read_bytes() for file in source_files(path, parameters)))
+
+
+def _imported_names(file: Path, root: Path) -> Iterator[str]:
+    """Every dotted name in the file's imports, at any depth. Some name no module."""
+    package = ".".join(file.parent.relative_to(root).parts)
+    for origin, names in _IMPORT.findall(re.sub("#.*", "", file.read_text("utf-8"))):
+        if origin:
+            origin = importlib.util.resolve_name(origin, package)
+            yield origin
+        for name in re.findall(r"([\w.]+)(?: +as +\w+)?", names):
+            yield f"{origin}.{name}" if origin else name
+
+
+@functools.cache
+def _imported_files(file: Path, scripts: Path) -> frozenset[Path]:
+    """The modules that the file imports from the library, or a script from its own folder."""
+    is_script, found = file.is_relative_to(scripts), set()
+    for name in _imported_names(file, scripts if is_script else _SOURCE):
+        parts = name.split(".")
+        if parts[0] == "linresp" or is_script:
+            place = Path(_SOURCE if parts[0] == "linresp" else scripts, *parts)
+            found |= {place / "__init__.py", place.with_suffix(".py")}
+    may_draw = is_script or any(map(file.is_relative_to, (_REPRODUCTION, _PLOTTING)))
+    return frozenset(f for f in found if f.is_file() and (may_draw or _PLOTTING not in f.parents))
+
+
+def code_files(script: Path) -> set[Path]:
+    """The files that the script's imports lead to. They are read as text, and never run."""
+    found: set[Path] = set()
+    waiting = [script]
+    while waiting:
+        new = _imported_files(waiting.pop(), script.parent) - found
+        found |= new
+        waiting += new
+    return found
+
+
+@functools.cache
+def code_digest(script: Path) -> str:
+    """A hash of the code behind a rule's script, which Snakemake itself does not watch."""
+    # In the order of their contents, which is the same wherever the files are.
+    return _digest(*sorted(file.read_bytes() for file in code_files(script)))
 
 
 @contextlib.contextmanager
@@ -60,20 +124,18 @@ def _places(file: str) -> tuple[Path, Path]:
     return Path(results, run), Path(results, run, "receipts", name)
 
 
-def _file_digest(path: str | Path) -> str | None:
+def _file_digest(path: Path) -> str | None:
     try:
-        return digest(Path(path).read_bytes())
+        return _digest(path.read_bytes())
     except OSError:
         return None
 
 
 def _digests(files: Iterable[str], run: Path) -> dict[str, str | None]:
-    """By the name within the run; other files go by their last part alone."""
+    """The digest of each file, by its path within the run, or else by its name alone."""
     return {
-        os.path.relpath(file, run) if Path(file).is_relative_to(run) else Path(file).name: (
-            _file_digest(file)
-        )
-        for file in files
+        os.path.relpath(file, run) if file.is_relative_to(run) else file.name: _file_digest(file)
+        for file in map(Path, files)
     }
 
 
@@ -98,17 +160,17 @@ def _changed_setting(stored: Any, wanted: Any, name: str = "settings") -> str:
 def _fault(path: Path, wanted: Receipt) -> str | None:
     """Why the stored receipt differs from the parts in `wanted`, if it does."""
     try:
-        stored = json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return _NO_RECEIPT
-    if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
-        return _NO_RECEIPT
-    if stored["format"] > RECEIPT_FORMAT:
-        raise InputError(f"{path} has a newer format; upgrade linresp, or use another run name.")
+        stored = read_json(path, _RECEIPT_FORMAT)
+    except NewerFormatError as error:
+        raise InputError(f"{error} Or use another run name.") from None
+    except InputError:
+        return "nothing records what it was computed from"
     if stored.get("settings") != wanted["settings"]:
         return f"{_changed_setting(stored.get('settings'), wanted['settings'])!r} has changed"
-    changed = (part for part in _PARTS if part in wanted and stored.get(part) != wanted[part])
-    return next(map(_PARTS.get, changed), None)
+    for part, reason in _PARTS.items():
+        if part in wanted and stored.get(part) != wanted[part]:
+            return reason
+    return None
 
 
 @dataclass(frozen=True)
@@ -125,7 +187,7 @@ class Task:
     def _sources(self, run: Path) -> Receipt:
         script = self.scripts / f"{self.rule}.py"
         return {
-            "format": RECEIPT_FORMAT,
+            "format": _RECEIPT_FORMAT,
             "rule": self.rule,
             "settings": _portable(self.settings),
             "code": code_digest(script),

@@ -7,93 +7,93 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from operator import itemgetter
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from linresp.estimators.shards import merge_shards, shard_rows
 from linresp.methods import response_order
 from linresp.model import Model
 from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
-from linresp.reproduction.study.cautions import set_biases_apart
+from linresp.reproduction.study import Job, Row, picked
+from linresp.reproduction.study.cautions import screen_findings, set_biases_apart
 from linresp.reproduction.study.csv_files import COLUMNS, write_table
 from linresp.reproduction.study.fields import SIZE_KINDS, STEP_KINDS
-from linresp.reproduction.study.jobs import (
-    Job,
-    Row,
-    job_experiment,
-    job_model,
-    job_pair,
-    read_record,
-)
+from linresp.reproduction.study.jobs import job_experiment, job_model, job_pair, read_record
 from linresp.reproduction.study.receipts import require_current
 
 Rows = dict[str, list[Row]]
 # A product of two jointly normal factors has a kurtosis between 9 and 15.
 _KURTOSIS = 15
+_method_and_step = itemgetter("scheme", "weight", "step")
 
 
-def _z(row: Row, expected: float) -> float:
-    return (row["value"] - expected) / row["stderr"] if row["stderr"] > 0 else math.nan
+def _compared(row: Row, reference: float, expected: float) -> Row:
+    """An estimate with its error against the SDE's response, and its z against its expectation."""
+    z = (row["value"] - expected) / row["stderr"] if row["stderr"] > 0 else math.nan
+    return row | {"reference": reference, "error": row["value"] - reference, "z": z}
 
 
 def _variance_stderr(row: Row) -> float:
-    return float(row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"]))
+    return row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"])
 
 
 def _is_example(study: Job, name: str) -> bool:
     return Path(study["model"]).parts[-3:] == ("config", "models", f"{name}.yaml")
 
 
-def _exact(study: Job, rows: list[Row], reference: Row) -> list[Row]:
-    if not rows:
-        return []
-    frame = pd.DataFrame(rows)
-    frame["order"] = [response_order(row["scheme"], row["weight"]) for row in rows]
-    frame["reference"] = reference.get("reference", math.nan)
-    frame["error"] = frame["exact"] - frame["reference"]
-    infinite = np.isinf(frame["horizon"])
-    keys = [frame[key] for key in ("scheme", "weight", "step")]
-    frame["horizon_bias"] = frame["exact"] - frame["exact"].where(infinite).groupby(keys).transform(
-        "max"
-    )
-    frame["slope"] = math.nan
-    if study["kind"] in STEP_KINDS:
-        for _, curve in frame[infinite].groupby(["scheme", "weight"]):
-            noise = curve["solver_error"] + reference.get("solver_error", 0)
-            frame.loc[curve.index, "slope"] = local_slopes(curve["step"], curve["error"], noise)
-    return [{str(k): v for k, v in row.items()} for row in frame.to_dict("records")]
+def _add_slopes(exact: list[Row], reference_error: float) -> None:
+    """Give each row at an infinite horizon the slope of its error up to the next step."""
+    limits = pd.DataFrame(exact, columns=COLUMNS["exact"]).query("horizon == inf")
+    for _, curve in limits.groupby(["scheme", "weight"]):
+        noise = curve["solver_error"] + reference_error
+        slopes = local_slopes(curve["step"], curve["error"], noise)
+        for index, slope in zip(curve.index, slopes.tolist(), strict=True):
+            exact[index]["slope"] = slope
 
 
-def _ensembles(study: Job, model: Model, exact: list[Row], reference: float) -> Rows:
-    expected = {(r["scheme"], r["weight"], r["step"], r["horizon"]): r["exact"] for r in exact}
-    pair, tables = job_pair(study, model), Rows(samples=[], timings=[])
+def _samples(study: Job, model: Model, timings: list[Row]) -> Iterator[Row]:
+    """Merge each step's shards into the rows under study, and add their cost to `timings`."""
+    pair = job_pair(study, model)
     for step, files in study["shards"].items():
         experiment = job_experiment(study, float(step))
         shard = merge_shards(files, model, experiment, study["samples"])
-        cost = {"jobs": len(files), "path_steps": experiment.cost * study["samples"]}
-        timing = {"stage": "shards", "part": f"h={step}", "seconds": shard.seconds}
-        tables["timings"].append({**timing, **cost, "cpu": shard.cpu})
+        timings.append(
+            {
+                "stage": "shards",
+                "part": f"h={step}",
+                "jobs": len(files),
+                "path_steps": experiment.cost * study["samples"],
+                "seconds": shard.seconds,
+                "cpu": shard.cpu,
+            }
+        )
         for row in shard_rows(model, experiment, shard):
             wanted = study["kind"] == "centring" or row["estimator"] == "clr"
-            if not wanted or (row["observable"], row["forcing"]) != pair:
-                continue
-            key = (row["scheme"], row["weight"], row["step"])
-            finite = expected.get((*key, row["horizon"]), math.nan)
-            infinite = expected.get((*key, math.inf), math.nan)
-            row |= {
-                "order": response_order(row["scheme"], row["weight"]),
-                "variance_stderr": _variance_stderr(row),
-                "exact": finite,
-                "exact_infinite": infinite,
-                "reference": reference,
-                "z": _z(row, finite),
-                "error": row["value"] - reference,
-                "step_error": row["value"] - reference - (finite - infinite),
-            }
-            tables["samples"].append(row)
-    return tables
+            if wanted and (row["observable"], row["forcing"]) == pair:
+                yield row | {"is_longest": row["steps"] == max(experiment.steps)}
+
+
+def _compare_ensemble(tables: Rows, reference: float, findings: list[Row]) -> None:
+    """Set the samples beside their exact values, and both beside the SDE's own response."""
+    expected = {(*_method_and_step(row), row["horizon"]): row["exact"] for row in tables["exact"]}
+    for row in (*tables["exact"], *tables["samples"]):
+        row["order"] = response_order(row["scheme"], row["weight"])
+        row["exact"], row["exact_infinite"] = (
+            expected.get((*_method_and_step(row), horizon), math.nan)
+            for horizon in (row["horizon"], math.inf)
+        )
+        row["horizon_bias"] = row["exact"] - row["exact_infinite"]
+    for row in tables["exact"]:
+        row |= {"reference": reference, "error": row["exact"] - reference}
+    biases = {found["step"]: found["biases"] for found in findings}
+    for row in tables["samples"]:
+        row |= _compared(row, reference, row["exact"])
+        row["step_error"] = row["error"] - row["horizon_bias"]
+        row["variance_stderr"] = _variance_stderr(row)
+        # The checks ran at one step's longest horizon.
+        row["biases"] = biases.get(row["step"]) if row["is_longest"] else ""
 
 
 def _published(study: Job, method: str, published: Job) -> Row:
@@ -108,57 +108,49 @@ def _published(study: Job, method: str, published: Job) -> Row:
     return {}
 
 
-def _rates(study: Job, samples: list[Row], published: Job) -> list[Row]:
-    rows = []
+def _rates(study: Job, samples: list[Row], published: Job) -> Iterator[Row]:
     for _, points in pd.DataFrame(samples).groupby(["scheme", "weight"], sort=False):
-        method = {key: points[key].iloc[0] for key in ("scheme", "weight", "order")}
-        theirs = _published(study, f"{method['scheme']}/{method['weight']}", published)
+        method = picked(points.iloc[0], "scheme", "weight", "order")
+        method |= _published(study, "{scheme}/{weight}".format(**method), published)
         for basis, exact in (("error", "exact"), ("step_error", "exact_infinite")):
             expected = points[exact] - points["reference"]
             for selection, fit in (("asymptotic", fit_asymptotic_rate), ("all", fit_rate)):
-                rate = asdict(fit(points["step"], points[basis], points["stderr"], expected))
-                rows.append({**method, "basis": basis, "selection": selection, **rate, **theirs})
-    return rows
+                rate = fit(points["step"], points[basis], points["stderr"], expected)
+                yield {**method, "basis": basis, "selection": selection, **asdict(rate)}
 
 
-def _costs(runs: list[Row], reference: float) -> Rows:
-    runs = [{**run, "reference": reference, "error": run["value"] - reference} for run in runs]
-    rows, times = [], []
-    for _, group in pd.DataFrame(runs).groupby(["estimator", "budget"], sort=False):
+def _costs(runs: list[Row]) -> Iterator[Row]:
+    """A row of both `cost` and `cost_times`, for each estimator and budget."""
+    # Old records have no times.
+    frame = pd.DataFrame(runs, columns=[*COLUMNS["cost_runs"], "seconds"])
+    for (estimator, budget), group in frame.groupby(["estimator", "budget"], sort=False):
         error, low, high = root_mean_square(group["error"])
-        about = {key: group[key].iloc[0] for key in ("estimator", "budget")}
-        about["repeats"] = len(group)
-        # The median leaves out the repeat that compiled the kernel. Old records have no times.
-        seconds = group.reindex(columns=["seconds"])["seconds"].quantile([0.5, 0, 1])
-        times.append(about | dict(zip(("seconds", "fastest", "slowest"), seconds, strict=True)))
-        rows.append(
-            {
-                **about,
-                "path_steps": group["path_steps"].mean(),
-                "rms_error": error,
-                "low": low,
-                "high": high,
-                "rms_stderr": root_mean_square(group["stderr"])[0],
-                "warned": int((group["warnings"] != "").sum()),
-                "biased": int((group["biases"] != "").sum()),
-            }
-        )
-    return {"cost_runs": runs, "cost": rows, "cost_times": times}
+        # The median leaves out the repeat that compiled the kernel.
+        seconds, fastest, slowest = group["seconds"].quantile([0.5, 0, 1])
+        yield {
+            "estimator": estimator,
+            "budget": budget,
+            "repeats": len(group),
+            "path_steps": group["path_steps"].mean(),
+            "rms_error": error,
+            "low": low,
+            "high": high,
+            "rms_stderr": root_mean_square(group["stderr"])[0],
+            "warned": sum(map(bool, group["warnings"])),
+            "biased": sum(map(bool, group["biases"])),
+            "seconds": seconds,
+            "fastest": fastest,
+            "slowest": slowest,
+        }
 
 
 def _description(study: Job) -> Row:
-    parameters = json.dumps(study["parameters"]) if study["parameters"] else ""
-    about = {"model": Path(study["model"]).stem, "parameters": parameters}
-    return {**study, **about, "deliberate_bias": " ".join(study.get("deliberate_bias", []))}
-
-
-def _note_biases(study: Job, samples: list[Row], screened: Sequence[Row]) -> None:
-    """Put what an ensemble's checks found beside the point at which they ran."""
-    for found in (row for row in screened if row["name"] == study["name"]):
-        checked = [row for row in samples if row["step"] == found["step"]]
-        longest = max(row["horizon"] for row in checked)
-        for row in (row for row in checked if row["horizon"] == longest):
-            row["biases"] = set_biases_apart(found, study)["biases"]
+    return {
+        **study,
+        "model": Path(study["model"]).stem,
+        "parameters": json.dumps(study["parameters"]) if study["parameters"] else "",
+        "deliberate_bias": " ".join(study.get("deliberate_bias", [])),
+    }
 
 
 def _estimate_tables(study: Job) -> Rows:
@@ -173,7 +165,7 @@ def _estimate_tables(study: Job) -> Rows:
 
 
 def _others_values(study: Job, published: Job) -> Iterator[Row]:
-    """Those of the very same model and parameters, at whatever sizes they are known."""
+    """The published values for the very same model and parameters, at any size."""
     for system in published["systems"]:
         parameters = {name: str(value) for name, value in system.get("parameters", {}).items()}
         is_same = (parameters, "N") == (study["parameters"], study["parameter"])
@@ -184,51 +176,58 @@ def _others_values(study: Job, published: Job) -> Iterator[Row]:
 
 
 def _size_tables(study: Job, published: Job) -> Rows:
-    kind, stored = study["kind"], read_record(study["runs"][0])
+    kind, stored, description = study["kind"], read_record(study["runs"][0]), _description(study)
+    rows = stored["rows"]
     if kind == "transport":
-        description = _description(study)
-        rows = [*stored["rows"], *_others_values(study, published["transport"])]
+        rows += _others_values(study, published["transport"])
     else:
-        pair = {key: stored["rows"][0][key] for key in ("observable", "forcing")}
-        description = _description(study) | pair
-        rows = [row | {"variance_stderr": _variance_stderr(row)} for row in stored["rows"]]
+        description |= picked(rows[0], "observable", "forcing")
+        rows = [row | {"variance_stderr": _variance_stderr(row)} for row in rows]
     timings = [row | {"stage": kind, "cpu": stored["cpu"]} for row in stored["timings"]]
     return {"experiments": [description], kind: rows, "timings": timings}
 
 
 def _study_tables(study: Job, published: Job, screened: Sequence[Row]) -> Rows:
-    if study["kind"] == "estimate":
+    if (kind := study["kind"]) == "estimate":
         return _estimate_tables(study)
-    if study["kind"] in SIZE_KINDS:
+    if kind in SIZE_KINDS:
         return _size_tables(study, published)
     model, solved = job_model(study), read_record(study["exact"])
     observable, forcing = job_pair(study, model)
     description = _description(study) | {"observable": observable, "forcing": forcing}
-    known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
-    tables = Rows(experiments=[description], reference=solved["reference"])
     timings = [{"stage": "exact", "jobs": 1, "seconds": solved["seconds"]}]
+    tables = picked(solved, "reference", "exact") | {
+        "experiments": [description],
+        "timings": timings,
+    }
+    known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
     runs: list[Row] = []
-    for path in study.get("runs", []):
-        stored = read_record(path)
-        runs += [set_biases_apart(row, study) for row in stored["rows"]]
-        cost = {"jobs": 1, "path_steps": sum(row["path_steps"] for row in stored["rows"])}
-        timing = {"stage": study["kind"], "part": stored["rows"][0]["estimator"]}
-        timings.append({**timing, **cost, "seconds": stored["seconds"], "cpu": stored.get("cpu")})
-    if study["kind"] == "cost":
-        tables |= _costs(runs, known[None])
-    elif study["kind"] == "sweep":
-        answers = [known[run["parameter_value"]] for run in runs]
-        tables["sweeps"] = [
-            {**run, "reference": answer, "z": _z(run, answer)}
-            for run, answer in zip(runs, answers, strict=True)
-        ]
+    for stored in map(read_record, study.get("runs", [])):
+        for row in stored["rows"]:
+            reference = known[row.get("parameter_value")]
+            runs.append(_compared(set_biases_apart(row, study), reference, reference))
+        timings.append(
+            {
+                "stage": kind,
+                "part": runs[-1]["estimator"],
+                "jobs": 1,
+                "path_steps": sum(row["path_steps"] for row in stored["rows"]),
+                "seconds": stored["seconds"],
+                "cpu": stored.get("cpu"),
+            }
+        )
+    if kind == "sweep":
+        tables["sweeps"] = runs
+    elif kind == "cost":
+        tables["cost_runs"] = runs
+        tables["cost"] = tables["cost_times"] = list(_costs(runs))
     else:
-        tables["exact"] = _exact(study, solved["exact"], solved["reference"][0])
-        tables |= _ensembles(study, model, tables["exact"], known[None])
-        _note_biases(study, tables["samples"], screened)
-        if study["kind"] in STEP_KINDS:
-            tables["rates"] = _rates(study, tables["samples"], published)
-    return tables | {"timings": timings + tables.get("timings", [])}
+        tables["samples"] = list(_samples(study, model, timings))
+        _compare_ensemble(tables, known[None], screen_findings(study, screened))
+    if kind in STEP_KINDS:
+        _add_slopes(tables["exact"], solved["reference"][0].get("solver_error", 0))
+        tables["rates"] = list(_rates(study, tables["samples"], published))
+    return tables
 
 
 def write_tables(

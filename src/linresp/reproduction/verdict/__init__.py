@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from linresp.errors import RunError
-from linresp.reproduction.verdict import agreement, bookkeeping, published, theorems
+from linresp.reproduction.verdict import agreement, published, theorems
 from linresp.reproduction.verdict.claim import Claim
 from linresp.reproduction.verdict.run import Run, load_run
 from linresp.reproduction.verdict.transport import transport_claims
@@ -28,7 +28,7 @@ def judge(run: Run, committed: Path | None = None) -> list[Claim]:
         agreement.samples_against_exact(run),
         agreement.sweeps_against_known(run),
         *transport_claims(run),
-        bookkeeping.tables_agree(run),
+        agreement.tables_agree(run),
     ]
     if committed is not None and committed.is_dir() and not committed.samefile(run.folder):
         try:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from linresp.reproduction.study import Row, without
 
 HOLDS, DIFFERS, UNRESOLVED = "holds", "differs", "not resolved at this sample size"
 
@@ -16,9 +18,9 @@ class Case:
     """One measurement: an experiment's method, or a single point."""
 
     name: str
-    value: float
-    uncertainty: float
-    verdict: str
+    value: float = math.nan
+    uncertainty: float = math.nan
+    verdict: str = UNRESOLVED
 
 
 @dataclass(frozen=True)
@@ -27,55 +29,45 @@ class Claim:
 
     key: str
     title: str
-    paper: str
-    binding: bool
-    measured: str
+    paper: str = "not in the paper"
+    binding: bool = False
+    measured: str = ""
     uncertainty: str = ""
     verdict: str = UNRESOLVED
-    cases: tuple[Case, ...] = ()
+    cases: Sequence[Case] = ()
 
     @property
     def fails(self) -> bool:
         """Whether this claim makes the exit status 1."""
         return self.binding and self.verdict == DIFFERS
 
-
-@dataclass(frozen=True)
-class Statement:
-    """A claim before it is measured."""
-
-    key: str
-    title: str
-    paper: str
-    binding: bool = False
+    def to_row(self) -> Row:
+        """Its row of claims.csv."""
+        cells = without(vars(self), "key", "binding", "cases")
+        return {"claim": self.key, **cells, "fails": self.fails}
 
     def untested(self, reason: str) -> Claim:
-        """The run lacks what this claim needs."""
-        return Claim(self.key, self.title, self.paper, self.binding, reason)
+        """The claim left unresolved, since the run lacks what it needs."""
+        return replace(self, measured=reason)
 
     def judged(
         self, measured: str, uncertainty: str, cases: Sequence[Case], verdict: str = ""
     ) -> Claim:
-        """By default the verdict is that of the worst case, and those cases are named."""
+        """The claim with its verdict: by default that of the worst cases, which are then named."""
         if not verdict:
-            verdict = worst(case.verdict for case in cases)
-            names = [case.name for case in cases if case.verdict == verdict]
+            found = {case.verdict for case in cases}
+            verdict = decide(found == {HOLDS}, DIFFERS in found)
             if verdict != HOLDS and len(cases) > 1:
                 word = "Differs" if verdict == DIFFERS else "Not resolved"
-                measured += f". {word}: {few(names)}"
-        head = (self.key, self.title, self.paper, self.binding)
-        return Claim(*head, measured, uncertainty, verdict, tuple(cases))
+                measured += f". {word}: {few([c.name for c in cases if c.verdict == verdict])}"
+        return replace(
+            self, measured=measured, uncertainty=uncertainty, verdict=verdict, cases=cases
+        )
 
 
 def decide(holds: bool, differs: bool) -> str:
     """The verdict, from two tests of which neither need pass."""
     return DIFFERS if differs else HOLDS if holds else UNRESOLVED
-
-
-def worst(verdicts: Iterable[str]) -> str:
-    """A claim holds only if it has cases and every one holds."""
-    found = set(verdicts)
-    return decide(found == {HOLDS}, DIFFERS in found)
 
 
 def few(names: Sequence[str]) -> str:
@@ -84,12 +76,12 @@ def few(names: Sequence[str]) -> str:
 
 
 def fixed(value: float, decimals: int = 2) -> str:
-    """With a true minus sign, and none on a zero."""
+    """Write a number with a true minus sign, and none on a zero."""
     return f"{value:z.{decimals}f}".replace("-", "−") if not math.isnan(value) else "unknown"
 
 
 def rounded(value: float, digits: int = 2) -> str:
-    """To so many significant digits, with a power of ten if it is large or small."""
+    """Write a number to so many significant digits, with a power of ten if it needs one."""
     if not math.isfinite(value) or value == 0:
         return fixed(value, 0)
     mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
@@ -100,7 +92,7 @@ def rounded(value: float, digits: int = 2) -> str:
 
 
 def span(values: Iterable[float], decimals: int | None = 2) -> str:
-    """'a to b', or one number if they are written alike. None writes them in full."""
+    """Write 'a to b', or one number if the two look alike. None writes them in full."""
     known = [value for value in values if not math.isnan(value)] or [math.nan]
     ends = [f"{v:g}" if decimals is None else fixed(v, decimals) for v in (min(known), max(known))]
     return " to ".join(dict.fromkeys(ends))
@@ -109,3 +101,8 @@ def span(values: Iterable[float], decimals: int | None = 2) -> str:
 def largest(values: Iterable[float]) -> float:
     """The largest magnitude among those that are known."""
     return max((abs(value) for value in values if not math.isnan(value)), default=math.nan)
+
+
+def widest(cases: Iterable[Case], digits: int = 1) -> str:
+    """Write the largest of the cases' uncertainties, after a ±."""
+    return "±" + rounded(largest(case.uncertainty for case in cases), digits)

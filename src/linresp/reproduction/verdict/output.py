@@ -6,7 +6,6 @@ import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -14,24 +13,25 @@ from typing import Any
 import pandas as pd
 
 from linresp.errors import RunError
+from linresp.reproduction.study import Row, without
 from linresp.reproduction.study.csv_files import read_table, write_table
-from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED, Claim
+from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED, Case, Claim
 from linresp.result import Response
 
-VERDICT_FORMAT = 1
+_VERDICT_FORMAT = 1
 _HEADINGS = ("claim", "the paper says", "we measure", "uncertainty", "verdict")
 _SHARES = (0.14, 0.19, 0.38, 0.17, 0.12)
 
-THEOREMS = ("consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon")
+_THEOREMS = {"consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon"}
 _MOST_ESTIMATES = 8
 
 
-def printable(text: str) -> str:
-    """With control characters spelt out."""
+def _printable(text: str) -> str:
+    """The text with its control characters spelt out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def summary(claims: Sequence[Claim]) -> str:
+def _summary(claims: Sequence[Claim]) -> str:
     """The counts, and whether the verification passed."""
     counts = Counter(claim.verdict for claim in claims)
     text = (
@@ -49,7 +49,7 @@ def as_text(claims: Sequence[Claim], width: int = 120) -> str:
 
     def lines(cells: Sequence[str]) -> list[str]:
         columns = [
-            textwrap.wrap(printable(cell), size, break_on_hyphens=False)
+            textwrap.wrap(_printable(cell), size, break_on_hyphens=False)
             for cell, size in zip(cells, widths, strict=True)
         ]
         rows = zip_longest(*columns, fillvalue="")
@@ -60,47 +60,33 @@ def as_text(claims: Sequence[Claim], width: int = 120) -> str:
     for c in claims:
         verdict = f"{c.verdict}: FAILED" if c.fails else c.verdict
         table += [*lines((c.title, c.paper, c.measured, c.uncertainty, verdict)), ""]
-    return "\n".join([*table[:-1], *rule, summary(claims)])
+    return "\n".join([*table[:-1], *rule, _summary(claims)])
 
 
-def _record(claim: Claim) -> dict[str, Any]:
-    cells = {key: getattr(claim, key) for key in ("title", "paper", "measured", "uncertainty")}
-    return {"claim": claim.key, **cells, "verdict": claim.verdict, "fails": claim.fails}
+def _finite(case: Case) -> Row:
+    return {k: v if isinstance(v, str) or math.isfinite(v) else None for k, v in vars(case).items()}
 
 
 def as_json(claims: Sequence[Claim], folder: Path) -> dict[str, Any]:
-    """With each claim's cases. A number that is unknown or infinite is null."""
-
-    def cases(claim: Claim) -> list[dict[str, Any]]:
-        return [
-            {k: v if isinstance(v, str) or math.isfinite(v) else None for k, v in asdict(c).items()}
-            for c in claim.cases
-        ]
-
+    """The claims and their cases, for JSON. A number that is unknown or infinite is null."""
     return {
-        "format": VERDICT_FORMAT,
+        "format": _VERDICT_FORMAT,
         "tables": str(folder),
         "passed": not any(claim.fails for claim in claims),
-        "claims": [{**_record(claim), "cases": cases(claim)} for claim in claims],
+        "claims": [c.to_row() | {"cases": list(map(_finite, c.cases))} for c in claims],
     }
 
 
 def write_claims(path: str | Path, claims: Sequence[Claim]) -> None:
     """Write claims.csv."""
-    rows = [{**_record(claim), "fails": int(claim.fails)} for claim in claims]
+    rows = [claim.to_row() | {"fails": int(claim.fails)} for claim in claims]
     write_table(path, "claims", pd.DataFrame(rows))
 
 
 def read_claims(folder: Path) -> list[Claim]:
-    """What `write_claims` wrote. The cases are not kept."""
+    """Read what `write_claims` wrote. The cases are not kept."""
     return [
-        Claim(
-            row["claim"],
-            row["title"],
-            row["paper"],
-            bool(row["fails"]),
-            *(row[key] for key in ("measured", "uncertainty", "verdict")),
-        )
+        Claim(row["claim"], binding=bool(row["fails"]), **without(row, "claim", "fails"))
         for row in read_table(folder, "claims").to_dict("records")
     ]
 
@@ -108,31 +94,30 @@ def read_claims(folder: Path) -> list[Claim]:
 def require_pass(claims: Sequence[Claim]) -> None:
     """Raise a RunError if the verification fails."""
     if any(claim.fails for claim in claims):
-        raise RunError(summary(claims))
+        raise RunError(_summary(claims))
 
 
 def tests_the_paper(claims: Sequence[Claim]) -> bool:
-    """A run of the user's own estimates resolves no claim, and has no use for their table."""
+    """Whether the run resolves any claim. One of the user's own estimates does not."""
     return any(c.verdict == DIFFERS or (c.verdict == HOLDS and c.key != "tables") for c in claims)
 
 
 def _verdicts(claims: Sequence[Claim]) -> Iterator[str]:
-    found = {claim.key: claim for claim in claims}
-    yield summary(claims)
-    if all(found[key].verdict == HOLDS for key in THEOREMS):
+    holding = {claim.key for claim in claims if claim.verdict == HOLDS}
+    yield _summary(claims)
+    if holding >= _THEOREMS:
         yield "The paper's theorems on bias and variance hold on every model tried."
-    if all(found[key].verdict == HOLDS for key in ("rate-1", "rate-2")):
+    if holding >= {"rate-1", "rate-2"}:
         yield "A correct code can give each of its fitted rates, whose steps it does not list."
     yield from (f"Differs: {c.title}: {c.measured}." for c in claims if c.verdict == DIFFERS)
 
 
 def _estimates(estimates: pd.DataFrame, about: pd.DataFrame) -> Iterator[str]:
-    parameters = dict(zip(about["experiment"], about["parameter"], strict=True))
-    for row in estimates.head(_MOST_ESTIMATES).to_dict("records"):
-        name, parameter = row["experiment"], parameters[row["experiment"]]
-        place = f" at {parameter} = {row['parameter_value']:g}" if parameter else ""
+    rows = estimates.merge(about[["experiment", "parameter"]])
+    for row in rows.head(_MOST_ESTIMATES).to_dict("records"):
+        place = " at {parameter} = {parameter_value:g}".format_map(row) if row["parameter"] else ""
         response = Response(row["observable"], row["forcing"], row["value"], error=row["error"])
-        yield f"{name}{place}: {response.with_total_error()}"
+        yield f"{row['experiment']}{place}: {response.with_total_error()}"
     if len(estimates) > _MOST_ESTIMATES:
         yield f"estimates.csv has {len(estimates) - _MOST_ESTIMATES} more."
 
@@ -143,11 +128,11 @@ def findings(
     warnings: Sequence[str],
     places: dict[str, str],
 ) -> str:
-    """`places` says where each kind of product is."""
+    """The last lines of a run. `places` says where each kind of product is."""
     lines = [
         *(f"Warning: {warning}" for warning in warnings),
         *(_verdicts(claims) if tests_the_paper(claims) else ()),
         *_estimates(tables["estimates"], tables["experiments"]),
         *(f"{what}: {where}" for what, where in places.items()),
     ]
-    return "".join(f"{printable(line)}\n" for line in lines)
+    return "".join(f"{_printable(line)}\n" for line in lines)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -16,63 +16,45 @@ from linresp.reproduction.rates import (
     PAPER_HORIZON,
     Array,
     Ranges,
-    Rate,
     all_ranges,
-    fit_asymptotic_rate,
     joint_chance,
+    paper_rate,
 )
 from linresp.reproduction.verdict.claim import (
     DIFFERS,
-    HOLDS,
     Case,
     Claim,
-    Statement,
     decide,
     fixed,
     largest,
     rounded,
     span,
 )
-from linresp.reproduction.verdict.run import Run, Series, models
+from linresp.reproduction.verdict.run import MethodResults, Run, models
 from linresp.reproduction.verdict.theorems import step_order
 from linresp.result import NORMAL_95
 
-NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
+_NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
 _RULE = f"a range counts if {LEAST_CHANCE:.0%} of its noisy fits agree"
 
 #: "Not much benefit" is read as less than this share of the variance.
 _SLIGHT = 0.1
 
 
-def benchmark(run: Run) -> dict[str, Series]:
+def benchmark(run: Run) -> dict[str, MethodResults]:
     """Method → its series in the paper's benchmark: the experiment that has published rates."""
     names = run.tables["rates"].dropna(subset="published_rate")["experiment"]
     return {s.method: s for s in run.series if len(names) and s.experiment == names.iloc[0]}
 
 
-def refit(series: Series, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rate:
-    """Our own rate, by default as the figure defines it, from the samples themselves."""
-    rows, reference = series.samples, series.known["reference"]
-    errors, expected = rows["value"] - reference, rows["exact"] - reference
-    return fit(rows["step"], errors, rows["stderr"], expected)
-
-
-def published(run: Run, series: Series) -> tuple[float, float]:
-    """The paper's rate for this series and its uncertainty, or NaN."""
-    rates = run.tables["rates"].set_index(["experiment", "scheme", "weight"])
-    rates = rates.sort_index(kind="stable")
-    rows = rates.loc[[(series.experiment, series.scheme, series.weight)]]
-    return float(rows["published_rate"].iloc[0]), float(rows["published_uncertainty"].iloc[0])
-
-
 def paper_ranges(run: Run, order: int) -> Ranges | None:
-    """Those of one algorithm, if the run has its exact curve at the paper's horizon."""
+    """The ranges of one algorithm, if the run has its exact curve at the paper's horizon."""
     if (series := benchmark(run).get(ALGORITHMS[order])) is None:
         return None
     if not math.isclose(series.samples["horizon"].max(), PAPER_HORIZON, rel_tol=0.01):
         return None
     known = series.known["reference"], series.known["clr_variance"]
-    return all_ranges(series.exact, *known, published(run, series))
+    return all_ranges(series.exact, *known, paper_rate(run.tables["rates"], series.samples))
 
 
 def _best(ranges: Ranges, chance: Array) -> tuple[Case, str]:
@@ -85,26 +67,27 @@ def _best(ranges: Ranges, chance: Array) -> tuple[Case, str]:
 
 
 def published_rate(run: Run, order: int) -> Claim:
-    """Whether a correct code can give it. The paper's ± is read as one standard error."""
-    key, title = f"rate-{order}", f"Fitted rate, Algorithm {order}"
+    """Whether a correct code can give the rate. The paper's ± is read as one standard error."""
+    claim = Claim(
+        f"rate-{order}", f"Fitted rate, Algorithm {order}", "a rate fitted on its benchmark"
+    )
     if (ranges := paper_ranges(run, order)) is None:
-        claim = Statement(key, title, "a rate fitted on its benchmark")
-        return claim.untested(NO_BENCHMARK.format(f"{ALGORITHMS[order]} at T = {PAPER_HORIZON}"))
+        return claim.untested(_NO_BENCHMARK.format(f"{ALGORITHMS[order]} at T = {PAPER_HORIZON}"))
     series = benchmark(run)[ALGORITHMS[order]]
-    theirs = " ± ".join(map(fixed, published(run, series)))
+    theirs = " ± ".join(map(fixed, paper_rate(run.tables["rates"], series.samples)))
     case, text = _best(ranges, ranges.chance)
     measured = f"it can come from {text}. The order is {fixed(step_order(series, order).value)}"
-    if not math.isnan((fit := refit(series)).rate):
+    if not math.isnan((fit := series.fitted()).rate):
         measured += f"; our steps give {fixed(fit.rate)} ± {fixed(fit.high - fit.rate)}"
-    return Statement(key, title, f"{theirs}, on unlisted steps").judged(measured, _RULE, [case])
+    return replace(claim, paper=f"{theirs}, on unlisted steps").judged(measured, _RULE, [case])
 
 
 def both_rates(run: Run) -> Claim:
     """The paper does not say that it fitted both on the same steps, so this is a stricter test."""
-    claim = Statement("rates-together", "Both rates on one range", "not stated")
+    claim = Claim("rates-together", "Both rates on one range", "not stated")
     first, second = (paper_ranges(run, order) for order in ALGORITHMS)
     if first is None or second is None or (chance := joint_chance(first, second)) is None:
-        return claim.untested(NO_BENCHMARK.format(f"both algorithms at T = {PAPER_HORIZON}"))
+        return claim.untested(_NO_BENCHMARK.format(f"both algorithms at T = {PAPER_HORIZON}"))
     case, text = _best(first, chance)
     exactly = int(np.sum(first.agrees & second.agrees))
     measured = f"both at once can come from {text}, and without noise from {exactly or 'none'}"
@@ -114,20 +97,19 @@ def both_rates(run: Run) -> Claim:
 def first_order_can_win(run: Run) -> Claim:
     """At one h Euler's step is the cheaper, so it wins wherever its error is the smaller."""
     paper = "on the benchmark it can beat order 2 over a range of h"
-    claim, series = Statement("first-order-wins", "Order 1 can win", paper), benchmark(run)
+    claim, series = Claim("first-order-wins", "Order 1 can win", paper), benchmark(run)
     if not all(method in series for method in ALGORITHMS.values()):
-        return claim.untested(NO_BENCHMARK.format("both algorithms"))
+        return claim.untested(_NO_BENCHMARK.format("both algorithms"))
     first, second = (series[method].samples.set_index("step") for method in ALGORITHMS.values())
-    lead = (second["value"] - second["reference"]).abs()
-    lead -= (first["value"] - first["reference"]).abs()
+    lead = second["error"].abs() - first["error"].abs()
     # The sum bounds the difference's standard error however the two are paired.
     stderr = first["stderr"] + second["stderr"]
-    threshold = float(-special.ndtri(0.025 / len(lead)))
+    threshold = -special.ndtri(0.025 / len(lead))
     cases = [
         Case(f"h = {h:g}", gap, error, decide(gap > threshold * error, gap < -threshold * error))
         for h, gap, error in zip(first.index, lead, stderr, strict=True)
     ]
-    wins = [h for h, case in zip(first.index, cases, strict=True) if case.verdict == HOLDS]
+    wins = list(lead.index[lead > threshold * stderr])
     measured = f"its sampled error is clearly the smaller at {len(wins)} of "
     measured += counted(len(cases), "step")
     if wins:
@@ -141,7 +123,7 @@ def first_order_can_win(run: Run) -> Claim:
 def optimal_centring(run: Run) -> Claim:
     """α* removes the share r² of the variance, where r is the estimator's correlation with Y."""
     paper = "centring by α* brings little"
-    claim, cases, horizons, plain = Statement("alpha-star", "The remark on α*", paper), [], [], []
+    claim, cases, horizons, plain = Claim("alpha-star", "The remark on α*", paper), [], [], []
     for series in run.of_kind("centring"):
         for step, rows in series.samples.groupby("step"):
             last = rows[rows["horizon"] == rows["horizon"].max()].set_index("estimator")
@@ -153,7 +135,7 @@ def optimal_centring(run: Run) -> Claim:
             margin = NORMAL_95 * math.sqrt(math.sqrt(45) / last["samples"].iloc[0])
             low, high = np.clip(math.sqrt(gain) + np.array([-margin, margin]), 0, 1) ** 2
             verdict = decide(high < _SLIGHT, low > _SLIGHT)
-            cases.append(Case(f"{series.name}, h = {step}", gain, float(high - gain), verdict))
+            cases.append(Case(f"{series.name}, h = {step}", gain, high - gain, verdict))
             horizons.append(last["horizon"].iloc[0])
             plain.append(variance["lr"] / variance["clr"])
     if not cases:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
-import json
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,12 +13,15 @@ import numpy as np
 import pandas as pd
 
 from linresp.errors import InputError, RunError
+from linresp.files import reading
 from linresp.inputs.text import counted, listed, shown, suggestion
 from linresp.methods import count_steps
+from linresp.reproduction.rates import Array, Rate, fit_asymptotic_rate
+from linresp.reproduction.study import Row
 from linresp.reproduction.study.csv_files import COLUMNS, read_table
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, OURS, SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.plan import ALL_TABLES
-from linresp.reproduction.study.provenance import PROVENANCE_FORMAT
+from linresp.reproduction.study.provenance import read_provenance
 
 COMMITTED = Path("paper", "tables")
 METHOD = ["experiment", "scheme", "weight"]
@@ -39,7 +40,7 @@ _REQUIRED = {
 
 
 @dataclass(frozen=True)
-class Series:
+class MethodResults:
     """One experiment's method: its samples, its exact values and the SDE's own."""
 
     experiment: str
@@ -52,13 +53,25 @@ class Series:
 
     @property
     def method(self) -> str:
-        """As a config writes it."""
+        """The scheme and the weight, as a config writes them."""
         return f"{self.scheme}/{self.weight}"
 
     @property
     def name(self) -> str:
-        """Enough to find its rows."""
+        """The experiment and the method, by which its rows are found."""
         return f"{self.experiment}, {self.method}"
+
+    def step_errors(self) -> tuple[Array, Array, Array]:
+        """The increasing steps, the exact errors as T → ∞, and the solvers' errors."""
+        curve = self.exact[np.isinf(self.exact["horizon"])]
+        errors = curve["exact"] - self.known["reference"]
+        noise = curve["solver_error"] + self.known["solver_error"]
+        return curve["step"].to_numpy(), errors.to_numpy(), noise.to_numpy()
+
+    def fitted(self, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rate:
+        """Fit the rate to the samples themselves, by default as the figure defines it."""
+        rows = self.samples
+        return fit(rows["step"], rows["error"], rows["stderr"])
 
 
 @dataclass(frozen=True)
@@ -74,10 +87,10 @@ class Run:
     provenance: dict[str, Any]
     about: dict[str, dict[str, Any]]
     points: pd.DataFrame
-    series: tuple[Series, ...]
+    series: list[MethodResults]
     replications: pd.DataFrame
 
-    def of_kind(self, *kinds: str) -> list[Series]:
+    def of_kind(self, *kinds: str) -> list[MethodResults]:
         """The series of the experiments of these kinds."""
         return [s for s in self.series if self.about[s.experiment]["kind"] in kinds]
 
@@ -115,10 +128,7 @@ def locate(run: str | None) -> Path:
 
 def _read(folder: Path, name: str) -> pd.DataFrame:
     path = folder / f"{name}.csv"
-    try:
-        frame = read_table(folder, name)
-    except InputError as error:
-        raise RunError(str(error)) from None
+    frame = read_table(folder, name)
     if not path.exists():
         return frame
     # pandas would pad a row that was cut short, or take a number without its last digits.
@@ -145,11 +155,13 @@ def _planned_rows(study: dict[str, Any], version: int) -> Iterator[tuple[str, in
         yield kind, runs
         yield "timings", runs
     elif kind in ENSEMBLE_KINDS:
+        yield "reference", 1
         points = {(h, count_steps(t, h)) for h in study["steps"] for t in study["horizons"]}
         yield "samples", len(points) * len(study["methods"]) * (3 if kind == "centring" else 1)
         yield "rates", 4 * len(study["methods"]) * (kind in STEP_KINDS)
         yield "timings", 1 + len(study["steps"])
     elif kind == "cost":
+        yield "reference", 1
         groups = len(study["estimators"]) * len(study["budgets"])
         yield "cost", groups
         yield "cost_times", groups * (version > 1)
@@ -158,25 +170,17 @@ def _planned_rows(study: dict[str, Any], version: int) -> Iterator[tuple[str, in
     else:
         yield "sweeps", len(study["values"])
         yield "timings", 2
-    if kind not in ("sweep", "estimate", *SIZE_KINDS):
-        yield "reference", 1
 
 
-def _provenance(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """The run's record, whose settings say how many rows each table must have."""
-    path = folder / "provenance.json"
-    try:
-        record = json.loads(path.read_bytes())
-        if record["format"] > PROVENANCE_FORMAT:
-            raise RunError(f"The file {path} has a newer format; upgrade linresp.")
-        studies, version = record["config"]["experiments"], record["format"]
+def _require_rows(folder: Path, tables: dict[str, pd.DataFrame], provenance: Row) -> None:
+    """Refuse a table that has other rows than the run's settings call for."""
+    with reading(folder / "provenance.json"):
+        studies = provenance["config"]["experiments"]
         plan = [
-            (n, *rows) for n, study in studies.items() for rows in _planned_rows(study, version)
+            (experiment, *rows)
+            for experiment, study in studies.items()
+            for rows in _planned_rows(study, provenance["format"])
         ]
-    except OSError as error:
-        raise RunError(f"The file {path} is missing or unreadable: {error.strerror}.") from None
-    except (ValueError, KeyError, TypeError, ArithmeticError) as error:
-        raise RunError(f"The file {path} is damaged ({error}); make it again.") from None
     for experiment, name, rows in plan:
         own = tables[name][tables[name]["experiment"] == experiment]
         if name == "transport":
@@ -195,7 +199,6 @@ def _provenance(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, Any]
                 f"The table {folder / name}.csv has rows of {strangers[0]!r}, which is not an "
                 "experiment of this run."
             )
-    return record
 
 
 def _join(folder: Path, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -223,12 +226,11 @@ def _join(folder: Path, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     swept = ["experiment", "parameter_value"]
     if len(tables["sweeps"][swept].merge(reference[swept])) < len(tables["sweeps"]):
         raise RunError(f"The table {folder / 'reference.csv'} is truncated: it lacks swept values.")
-    return points.drop(columns="note")
+    return points.assign(error=points["value"] - points["reference"]).drop(columns="note")
 
 
-def _records(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
-    rows = frame.to_dict("records")
-    return {row["experiment"]: {str(k): v for k, v in row.items()} for row in rows}
+def _by_experiment(table: pd.DataFrame) -> dict[str, Any]:
+    return {row["experiment"]: row for row in table.to_dict("records")}
 
 
 def _in_order(points: pd.DataFrame) -> pd.DataFrame:
@@ -237,32 +239,28 @@ def _in_order(points: pd.DataFrame) -> pd.DataFrame:
 
 def load_run(folder: Path) -> Run:
     """Read every table. One that is missing, truncated or emptied raises a RunError naming it."""
-    tables = {name: _read(folder, name) for name in (*ALL_TABLES, "timings")}
-    provenance = _provenance(folder, tables)
+    try:
+        tables = {name: _read(folder, name) for name in (*ALL_TABLES, "timings")}
+        provenance = read_provenance(folder)
+        _require_rows(folder, tables, provenance)
+        # This is made from the others, so it may not exist yet. Without it no outlier is excused.
+        replications = pd.DataFrame(columns=COLUMNS["replications"])
+        if (folder / "replications.csv").exists():
+            replications = _read(folder, "replications")
+    except InputError as error:
+        raise RunError(str(error)) from None
     points = _join(folder, tables)
-    about, known = _records(tables["experiments"]), _records(tables["reference"])
+    about, known = _by_experiment(tables["experiments"]), _by_experiment(tables["reference"])
     curves = _in_order(tables["exact"][[*POINT, "exact", "solver_error"]])
     by_method = dict(list(curves.groupby(METHOD)))
     series = []
     for key, rows in points.groupby(METHOD, sort=False):
         name, scheme, weight = map(str, key)
         own = (_in_order(rows), by_method.get(key, curves[:0]), known[name])
-        series.append(Series(name, about[name]["model"], scheme, weight, *own))
-    # This table is made from the others, so it may not exist yet. Without it no outlier is excused.
-    replications = pd.DataFrame(columns=COLUMNS["replications"])
-    if (folder / "replications.csv").exists():
-        replications = _read(folder, "replications")
-    return Run(folder, tables, provenance, about, points, tuple(series), replications)
+        series.append(MethodResults(name, about[name]["model"], scheme, weight, *own))
+    return Run(folder, tables, provenance, about, points, series, replications)
 
 
-def models(series: Iterable[Series]) -> str:
+def models(series: Iterable[MethodResults]) -> str:
     """The models' names, each once."""
     return listed(dict.fromkeys(one.model for one in series))
-
-
-def step_errors(series: Series) -> tuple[list[float], list[float], list[float]]:
-    """The increasing steps, the exact errors at an infinite horizon, and the solvers' errors."""
-    curve = series.exact[series.exact["horizon"] == math.inf]
-    errors = curve["exact"] - series.known["reference"]
-    noise = curve["solver_error"] + series.known["solver_error"]
-    return curve["step"].tolist(), errors.tolist(), noise.tolist()

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from linresp.inputs.text import counted, listed
-from linresp.reproduction.sizes import comparisons, cost_curves
 from linresp.reproduction.verdict.agreement import thresholds, z_scores
-from linresp.reproduction.verdict.claim import Case, Claim, Statement, decide, fixed, span
+from linresp.reproduction.verdict.claim import Case, Claim, decide, fixed, span
 from linresp.reproduction.verdict.run import Run
+from linresp.reproduction.views import comparisons, cost_curves
 from linresp.result import NORMAL_95
 
 _OURS = "nothing: this claim is ours"
-_EXACT = Statement("transport-exact", "Ours: transport against exact values", _OURS, True)
-_SIMULATED = Statement("transport-simulated", "Ours: transport against another code", _OURS)
-_PUBLISHED = Statement("transport-published", "Ours: transport against published values", _OURS)
-_COST = Statement("transport-cost", "Ours: size favours finite differences", _OURS)
+_EXACT = Claim("transport-exact", "Ours: transport against exact values", _OURS, True)
+_SIMULATED = Claim("transport-simulated", "Ours: transport against another code", _OURS)
+_PUBLISHED = Claim("transport-published", "Ours: transport against published values", _OURS)
+_COST = Claim("transport-cost", "Ours: size favours finite differences", _OURS)
 
 
-def _compared(claim: Statement, pairs: pd.DataFrame, theirs: str) -> Claim:
-    """A gap differs only beyond our bounds on the biases, and then beyond both samplings' noise."""
+def _compared(claim: Claim, pairs: pd.DataFrame, theirs: str) -> Claim:
+    """Judge gaps. One differs only beyond our bounds on the biases and both samplings' noise."""
     stderr = np.hypot(pairs["stderr"], pairs["stderr_theirs"].fillna(0))
     z = z_scores(pairs["gap"], stderr, pairs["step_error"] + pairs["truncation_error"])
     apart = (np.abs(z) > thresholds(pairs["samples"], len(pairs))) & ~pairs["agree"]
@@ -56,7 +56,7 @@ def _gains(rows: pd.DataFrame) -> Iterator[Case]:
 
 
 def transport_claims(run: Run) -> Iterator[Claim]:
-    """An exact value has a standard error of 0, and a published one has none."""
+    """Judge the claims. An exact value has a standard error of 0, and a published one has none."""
     pairs = comparisons(run.tables)
     stderr = pairs["stderr_theirs"]
     for claim, chosen, theirs in (

@@ -1,4 +1,4 @@
-"""The tables `transport` and `scaling`, arranged for the figure, the verdict and the report."""
+"""Tables joined and arranged as the figures, the verdict and the report all need them."""
 
 from __future__ import annotations
 
@@ -10,9 +10,15 @@ from linresp.reproduction.study.fields import OURS
 from linresp.result import NORMAL_95, Response
 
 Tables = Mapping[str, pd.DataFrame]
-#: What one value is of.
+#: The columns that say what a value of `transport` is a value of.
 PLACE = ["experiment", "observable", "forcing", "parameter_value"]
 _ENTRY = r"^(?P<profile>.*)\[(?P<site>-?\d+)\]$"
+
+
+def timed_costs(tables: Tables) -> pd.DataFrame:
+    """The table `cost`, with the median seconds from `cost_times` where there are any."""
+    times = tables["cost_times"][["experiment", "estimator", "budget", "seconds"]]
+    return tables["cost"].merge(times, how="left")
 
 
 def _described(tables: Tables) -> pd.DataFrame:
@@ -22,7 +28,7 @@ def _described(tables: Tables) -> pd.DataFrame:
 
 
 def coefficients(tables: Tables) -> pd.DataFrame:
-    """The rows that are no entry of a profile, each with the name of its `quantity`."""
+    """The rows of `transport` outside profiles, each with the name of its `quantity`."""
     rows = _described(tables).query("site.isna()")
     pairs = zip(rows["observable"], rows["forcing"], strict=True)
     titles = pd.Series([Response(*pair, 0).title for pair in pairs], rows.index, dtype=str)

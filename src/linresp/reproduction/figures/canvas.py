@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
@@ -25,13 +25,13 @@ STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\thet
 _AXIS_INCHES = 0.33
 # These keep their looks from figure to figure. The first three have the paper's markers.
 _METHODS = (
-    ("euler", "plain"),
-    ("taylor2", "modified"),
-    ("taylor2", "modified-uncorrected"),
-    ("taylor2", "plain"),
-    ("taylor2", "taylor"),
-    ("platen2", "modified-uncorrected"),
-    ("platen2", "modified"),
+    "euler/plain",
+    "taylor2/modified",
+    "taylor2/modified-uncorrected",
+    "taylor2/plain",
+    "taylor2/taylor",
+    "platen2/modified-uncorrected",
+    "platen2/modified",
 )
 
 
@@ -39,7 +39,7 @@ _METHODS = (
 class Study:
     """One experiment's row of the table `experiments`, and its rows of the others."""
 
-    about: dict[str, Any]
+    about: dict[Any, Any]
     tables: dict[str, pd.DataFrame]
 
     @property
@@ -51,17 +51,19 @@ class Study:
         """One of the SDE's own values, or NaN."""
         return float(self.tables["reference"][column].iloc[0])
 
-    def methods(self) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
-        """Each method's name, look, sampled rows and exact rows."""
-        samples, exact = self.tables["samples"], self.tables["exact"]
-        methods = list(dict.fromkeys(zip(samples["scheme"], samples["weight"], strict=True)))
-        order = list(dict.fromkeys([*_METHODS, *methods]))
-        for scheme, weight in methods:
-            points, curve = (
-                t[(t["scheme"] == scheme) & (t["weight"] == weight)] for t in (samples, exact)
-            )
-            look = nth_look(order.index((scheme, weight)))
-            yield method_name(f"{scheme}/{weight}"), look, points, curve
+    def methods(
+        self, infinite: bool = False
+    ) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
+        """Each method's name, look, sampled rows, and exact rows at finite or infinite horizons."""
+        exact, order = self.tables["exact"], list(_METHODS)
+        exact = exact[np.isinf(exact["horizon"]) == infinite]
+        for (scheme, weight), points in self.tables["samples"].groupby(
+            ["scheme", "weight"], sort=False
+        ):
+            if (method := f"{scheme}/{weight}") not in order:
+                order.append(method)
+            curve = exact[(exact["scheme"] == scheme) & (exact["weight"] == weight)]
+            yield method_name(method), nth_look(order.index(method)), points, curve
 
 
 def _marker(look: Look) -> dict[str, Any]:
@@ -70,17 +72,29 @@ def _marker(look: Look) -> dict[str, Any]:
     return {"color": look.colour, "marker": look.marker, "mfc": face, "ms": size}
 
 
-class Sheet:
+class Canvas:
     """Panels over one legend, which stands outside them and so covers no data."""
 
     def __init__(
-        self, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.2), **grid: Any
+        self,
+        rows: int = 1,
+        columns: int = 1,
+        size: tuple[float, float] = (5.2, 4.2),
+        *,
+        title: str = "",
+        legend_columns: int = 2,
+        count: int | None = None,
+        **grid: Any,
     ) -> None:
+        """Lay out a grid, of which only the first `count` panels are shown if that is given."""
         self.figure = Figure(size, layout="constrained")
-        self.panels: list[Axes] = list(
-            self.figure.subplots(rows, columns, squeeze=False, **grid).flat
-        )
-        self.legend_columns = 2
+        cells: list[Axes] = list(self.figure.subplots(rows, columns, squeeze=False, **grid).flat)
+        self.panels = cells[:count]
+        for axes in cells[len(self.panels) :]:
+            axes.set_visible(False)
+        if title:
+            self.figure.suptitle(title, fontsize=10)
+        self._legend_columns = legend_columns
         self._keys: dict[str, Line2D] = {}
         self._numbers: list[pd.DataFrame] = []
 
@@ -99,24 +113,32 @@ class Sheet:
     def legend_under(self, axes: Axes) -> None:
         """Give the entries so far to this panel alone."""
         below = axes.transAxes + ScaledTranslation(0, -_AXIS_INCHES, self.figure.dpi_scale_trans)
-        place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below, "labelspacing": 0.2}
-        axes.legend(list(self._keys.values()), list(self._keys), loc="upper center", **place)
-        self._keys = {}
+        axes.legend(
+            *self._take_keys(),
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=below,
+            labelspacing=0.2,
+        )
+
+    def _take_keys(self) -> tuple[list[Line2D], list[str]]:
+        keys, self._keys = self._keys, {}
+        return list(keys.values()), list(keys)
 
     def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
-        """A line without markers."""
+        """Draw a line without markers."""
         axes.plot(x, y, color=look.colour, linestyle=look.line, zorder=2)
         self.record(axes, series, x=x, y=y)
 
     def size_curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
-        """|y| as a line, with a gap wherever y changes sign."""
-        across, values = np.asarray(x, float), np.asarray(y, float)
-        gaps = np.flatnonzero(values[1:] * values[:-1] < 0) + 1
-        across, values = np.insert(across, gaps, np.nan), np.insert(values, gaps, np.nan)
+        """Draw |y| as a line, with a gap wherever y changes sign."""
+        line = np.array([x, y], float)
+        gaps = np.flatnonzero(line[1, 1:] * line[1, :-1] < 0) + 1
+        across, values = np.insert(line, gaps, np.nan, axis=1)
         self.curve(axes, series, across, np.abs(values), look)
 
     def level(self, axes: Axes, series: str, y: float, look: Look) -> None:
-        """A horizontal line, if its height is known."""
+        """Draw a horizontal line, if its height is known."""
         if np.isfinite(y):
             axes.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
             self.record(axes, series, y=[y])
@@ -131,18 +153,19 @@ class Sheet:
         look: Look,
         alpha: float = 1,
     ) -> None:
-        """Markers with error bars."""
-        middle, low, high = (np.asarray(values, float) for values in (y, *interval))
+        """Draw markers with error bars."""
+        middle, low, high = np.array([y, *interval], float)
         if np.isfinite(middle).any():
-            bars = np.array([middle - low, high - middle])
-            style = {"linestyle": "none", "elinewidth": 0.8, "alpha": alpha, **_marker(look)}
-            axes.errorbar(x, middle, bars, zorder=3, **style)
+            bars, marker = [middle - low, high - middle], _marker(look)
+            axes.errorbar(
+                x, middle, bars, ls="none", elinewidth=0.8, alpha=alpha, zorder=3, **marker
+            )
             self.record(axes, series, x=x, y=y, low=low, high=high)
 
     def sizes(
         self, axes: Axes, series: str, rows: pd.DataFrame, x: str, y: str, look: Look, faint: bool
     ) -> None:
-        """|y| with its interval. Points that are lost in noise are `faint`, or else not drawn."""
+        """Draw |y| with its interval. Points lost in noise are `faint`, or else left out."""
         resolved = rows[y].abs() >= RESOLVED * rows["stderr"]
         groups = [(series, rows[resolved], 1.0)]
         if faint:
@@ -156,10 +179,10 @@ class Sheet:
         """Write the PDF, the PNG and the CSV."""
         for axes in self.panels:
             _tidy_log_axes(axes)
-        handles, labels = list(self._keys.values()), list(self._keys)
-        if labels:
-            columns = self.legend_columns
-            self.figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        if self._keys:
+            self.figure.legend(
+                *self._take_keys(), loc="outside lower center", ncols=self._legend_columns
+            )
         for suffix in ("pdf", "png"):
             save(self.figure, folder / f"{stem}.{suffix}")
         numbers = pd.concat(self._numbers) if self._numbers else pd.DataFrame()
@@ -168,18 +191,16 @@ class Sheet:
 
 def _tidy_log_axes(axes: Axes) -> None:
     """Label a short log axis at 1, 2 and 5, and make one with nothing on it linear."""
-    for axis, scale, limits, data in (
-        (axes.xaxis, axes.set_xscale, axes.get_xlim, axes.dataLim.intervalx),
-        (axes.yaxis, axes.set_yscale, axes.get_ylim, axes.dataLim.intervaly),
-    ):
+    for axis, set_scale in ((axes.xaxis, axes.set_xscale), (axes.yaxis, axes.set_yscale)):
         if axis.get_scale() != "log":
             continue
-        if not data[1] > 0:
-            scale("linear")
-        elif limits()[1] < 40 * limits()[0] and 1e-2 < limits()[1] < 1e4:
-            is_short = limits()[1] < 4 * limits()[0]
-            axis.set_major_locator(LogLocator(subs=range(1, 10) if is_short else (1, 2, 5)))
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        if not axis.get_data_interval()[1] > 0:
+            set_scale("linear")
+            continue
+        low, high = axis.get_view_interval()
+        if high < 40 * low and 1e-2 < high < 1e4:
+            axis.set_major_locator(LogLocator(subs=range(1, 10) if high < 4 * low else (1, 2, 5)))
+            axis.set_major_formatter(lambda value, _: f"{value:g}")
             axis.set_minor_formatter(NullFormatter())
-        elif limits()[1] > 20 * limits()[0]:
+        elif high > 20 * low:
             axis.set_minor_formatter(NullFormatter())
