@@ -53,7 +53,7 @@ def _show(result: Result, as_json: bool, verbose: bool = False) -> None:
 
 
 class _WithEstimatorOptions(click.Command):
-    """It also takes any option that an estimator declares.
+    """A command that also takes any option that an estimator declares.
 
     They are looked up only when a flag is not known, so that `--help` need not load the library.
     """

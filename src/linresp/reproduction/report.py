@@ -70,7 +70,7 @@ def _fitted(fit: Rate) -> str:
 
 
 def _rates(run: Run) -> Iterator[Data]:
-    """For each algorithm whose ranges the run has: the paper's rate, the family's, and our own."""
+    """The paper's rate, the ranges that give it and our own rate, for each algorithm in the run."""
     for order, method in ALGORITHMS.items():
         if ranges := paper_ranges(run, order):
             series = benchmark(run)[method]
@@ -214,7 +214,7 @@ def _written(value: float, error: float) -> str:
 
 
 def _places(run: Run) -> Iterator[Data]:
-    """For each coefficient and size, our value and the others'."""
+    """Our value and the others', for each coefficient and size."""
     rows, pairs = coefficients(run.tables), comparisons(run.tables)
     rows = rows.assign(order=rows.groupby(PLACE[:-1], sort=False).ngroup())
     agreeing = pairs[pairs["agree"]].groupby(PLACE)["source_theirs"].agg(list).to_dict()

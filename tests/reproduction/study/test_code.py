@@ -49,7 +49,7 @@ def test_a_script_s_neighbours_and_lazy_imports_count_wherever_it_is(tmp_path):
         return tmp_path / folder / "rule.py"
 
     first, moved, edited = written("a", ""), written("z", ""), written("b", "x = 1\n")
-    assert {file.name for file in code_files(first)} == {"helper.py", "files.py"}
+    assert {file.name for file in code_files(first)} == {"helper.py", "files.py", "errors.py"}
     assert code_digest(first) == code_digest(moved) != code_digest(edited)
 
 

@@ -1,4 +1,4 @@
-"""From config files and command-line overrides to checked settings of built-in types."""
+"""Reading config files and command-line overrides into checked settings of built-in types."""
 
 from __future__ import annotations
 

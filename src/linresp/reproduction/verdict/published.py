@@ -95,7 +95,7 @@ def both_rates(run: Run) -> Claim:
 
 
 def first_order_can_win(run: Run) -> Claim:
-    """At one h Euler's step is the cheaper, so it wins wherever its error is the smaller."""
+    """Whether Euler can win. Its step is the cheaper, so it does wherever its error is smaller."""
     paper = "on the benchmark it can beat order 2 over a range of h"
     claim, series = Claim("first-order-wins", "Order 1 can win", paper), benchmark(run)
     if not all(method in series for method in ALGORITHMS.values()):

@@ -42,7 +42,7 @@ def _compared(claim: Claim, pairs: pd.DataFrame, theirs: str) -> Claim:
 
 
 def _gains(rows: pd.DataFrame) -> Iterator[Case]:
-    """For each push, the power of the size by which `windowed` loses ground to it."""
+    """The power of the size by which `windowed` loses ground to each finite difference."""
     curves = {name: own.iloc[[0, -1]] for name, own in cost_curves(rows)}
     ratio = curves["windowed"]
     growth = math.log(ratio["parameter_value"].iloc[1] / ratio["parameter_value"].iloc[0])
