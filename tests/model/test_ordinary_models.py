@@ -260,3 +260,21 @@ def test_a_costly_forcing_does_not_widen_the_push_of_another():
     )
     found = linresp.estimate(model, tolerance=0.08).response("v", "level")
     assert abs(found.value - 0.09) < 2 * found.error < 0.04
+
+
+@pytest.mark.parametrize(("observable", "sign"), [("S == 0", 1), ("S != 0", -1)])
+def test_an_equality_jumps_where_a_store_stops(observable, sign):
+    def dam(observable):
+        forcings, walls = {"d": {"parameter": "d"}}, {"S": [0, 1, "stop"]}
+        keys = {"parameters": {"d": 0.3}, "reflecting": walls}
+        return Model(
+            ["S", "u"], ["u - d", "-u"], [0, "sqrt(2)"], forcings, {"o": observable}, **keys
+        )
+
+    settings = {"step": 0.02, "horizon": 50, "samples": 256}
+    with pytest.raises(InputError, match="would miss its jump"):
+        linresp.estimate(dam(observable), estimator="path-kernel", **settings)
+    found, plain = (
+        linresp.estimate(dam(o), tolerance=0.05).response() for o in (observable, "S <= 0")
+    )
+    assert abs(sign * found.value - plain.value) < 4 * math.hypot(found.stderr, plain.stderr) + 0.02

@@ -26,7 +26,7 @@ from linresp.model import noise
 from linresp.model.building import build, completed
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
-from linresp.model.reflecting import with_momenta
+from linresp.model.reflecting import holds_only_on_a_wall, with_momenta
 from linresp.model.sde import COEFFICIENTS, Sde, Vector, dense, places
 from linresp.model.written import WRITABLE, is_writable, written_out
 from linresp.properties import smoothness, vanishing
@@ -275,7 +275,10 @@ class Model(Sde):
     def is_continuous(self, expression: sp.Expr) -> bool:
         """True if the expression certainly has no jump in the state."""
         if expression not in self._continuous:
-            self._continuous[expression] = smoothness.jumps(self.domain, expression).is_no
+            # x == 0 is the same on both sides of 0, yet it jumps for a variable that stops there.
+            at_walls = (holds_only_on_a_wall(self, i, expression, stops=True) for i in self.walls)
+            is_continuous = smoothness.jumps(self.domain, expression).is_no
+            self._continuous[expression] = is_continuous and not any(at_walls)
         return self._continuous[expression]
 
     def keeps_order(self, expression: sp.Expr) -> bool:

@@ -123,8 +123,11 @@ def with_momenta(sde: Sde) -> dict[int, Walls]:
     return walls
 
 
-def _holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr) -> bool:
-    """Whether a comparison such as x <= 0 changes the coefficient on a wall, and not beside it."""
+def holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr, *, stops: bool) -> bool:
+    """Whether a comparison such as x <= 0 changes the coefficient on a wall, and not beside it.
+
+    It asks either of the entries that stop, and so spend time on their walls, or of the others.
+    """
     domain, rows = sde.domain, sde.rows[i]
     comparisons = (n for n in nodes(coefficient) if isinstance(n, sp.Heaviside) and n.args[1] == 1)
     strict = {
@@ -132,8 +135,7 @@ def _holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr) -> bool:
         for n in comparisons
         if sde.state[i] in domain.symbols(n)
     }
-    # An entry that stops does spend time on its walls.
-    limits = np.where(_where(sde, sde.walls[i].stops), np.nan, sde.limits[:, rows])
+    limits = np.where(_where(sde, sde.walls[i].stops) == stops, sde.limits[:, rows], np.nan)
     for side, inwards in zip(limits[..., None], (1, -1), strict=True) if strict else ():
         on_wall, inside = domain.typical.copy(), domain.typical.copy()
         on_wall[rows] = np.where(np.isfinite(side), side, on_wall[rows])
@@ -159,7 +161,9 @@ def wall_warnings(sde: Sde) -> Iterator[str]:
             "drift points inwards, as a full store does."
         )
     for coefficient, what in sde.coefficients.items():
-        if found := [i for i in sde.walls if _holds_only_on_a_wall(sde, i, coefficient)]:
+        if found := [
+            i for i in sde.walls if holds_only_on_a_wall(sde, i, coefficient, stops=False)
+        ]:
             name = sde.family_names[found[0]]
             yield (
                 f"The {what.removeprefix('the ')} has a comparison that holds only on a wall of "

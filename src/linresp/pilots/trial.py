@@ -30,7 +30,7 @@ from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, van
 from linresp.pilots.context import Pilots
 from linresp.pilots.request import Goal
 from linresp.pilots.steady_state import ROUNDING_OF_SIZE, SteadyState
-from linresp.pilots.truncation import PILOT_WINDOWS, Tail, fit_tail, pilot_block
+from linresp.pilots.truncation import PILOT_WINDOWS, Truncation, fit_tail, pilot_block
 from linresp.progress import enter_stage
 from linresp.result import NORMAL_95, Check, Result, half_width
 
@@ -183,7 +183,7 @@ class Trial:
         return self.steady.step * self.timeline.block * np.array(_WINDOWS)
 
     @cached_property
-    def tail(self) -> Tail:
+    def tail(self) -> Truncation:
         """What a window leaves out."""
         windows = self.tally.estimates.windows
         return fit_tail(windows, list(self._times), self.steady.relaxation.time)

@@ -49,7 +49,7 @@ def recorded_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int,
 
 
 @dataclass(frozen=True)
-class Tail:
+class Truncation:
     """A model of what a window w leaves out: size·exp(−rate·(w − plateau)), for each response.
 
     From `plateau` on, the pilot could no longer see the response change. Unless `settled`, it was
@@ -94,7 +94,7 @@ def _fit_one(
     return windows[flat], size, rate
 
 
-def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float) -> Tail:
+def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float) -> Truncation:
     """The tail that fits a pilot's estimates at several windows, which are given as times."""
     # An empty window has a response of exactly zero, which anchors the curve.
     times = np.array([0.0, *windows])
@@ -108,4 +108,4 @@ def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float)
     ]
     plateau, size, rate = np.array(fits).T.reshape(-1, *shape)
     settled = bool(plateau.max() <= times[-1] / 2)
-    return Tail(plateau, size, rate, times_to_forget(VISIBLE) * relaxation_time, settled)
+    return Truncation(plateau, size, rate, times_to_forget(VISIBLE) * relaxation_time, settled)

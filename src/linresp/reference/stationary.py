@@ -13,8 +13,7 @@ from linresp.errors import InputError, RunError
 from linresp.expressions.differential import TINY
 from linresp.expressions.entrywise import count_terms
 from linresp.model import Model
-from linresp.model.sde import MOVES_A_WALL
-from linresp.model.variation import SWITCHES_ON_NOISE
+from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE
 from linresp.reference.barriers import Plane, find_survey, solve_by_elements
 from linresp.reference.collocation import MOST_NODES, solve_by_collocation
 from linresp.reference.grid import (

@@ -14,7 +14,7 @@ from linresp.expressions.arrays import At, Total
 from linresp.expressions.numeric import count_trips
 from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
-from linresp.model.variation import SWITCHES_ON_NOISE
+from linresp.model.sde import SWITCHES_ON_NOISE
 from linresp.reference.lyapunov.rounding import sample_count
 
 #: The degree of what is certainly 0.

@@ -21,7 +21,6 @@ from linresp.reference.lyapunov.numbers import (
     null_vectors,
 )
 from linresp.reference.lyapunov.system import Dynamics, LinearSystem
-from linresp.methods.invariants import written_sum
 
 #: No rounding makes a singular matrix look this regular, by its reciprocal condition number.
 _PLAINLY_REGULAR = 1e-11

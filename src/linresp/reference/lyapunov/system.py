@@ -19,7 +19,7 @@ from linresp.expressions.differential import TINY, is_guarded_root
 from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
 from linresp.model import Model
 from linresp.model.quantities import consecutive
-from linresp.model.variation import Rows, Vector
+from linresp.model.sde import Rows, Vector
 from linresp.reference.lyapunov.linearity import VANISHES, degrees, relevant_variables
 from linresp.reference.lyapunov.numbers import ONE, PRIME, ZERO, Integers, Numbers, Sparse, applied
 from linresp.transforms.conservation import start_shifts

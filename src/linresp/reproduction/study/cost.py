@@ -19,6 +19,7 @@ from linresp.estimators.windowed import Windowed, split_window
 from linresp.methods import count_steps, find_scheme, response_order
 from linresp.methods.step import duration
 from linresp.model import Model
+from linresp.reproduction.study import Job, Row, picked
 from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import job_model, job_pair, job_seed
 from linresp.reproduction.study.sweep import estimate_row
