@@ -247,6 +247,7 @@ def test_particles_in_a_slab_relax_although_one_axis_is_periodic():
     assert_answers(Model(**keys), 1 / math.sinh(1) ** 2 - 1, 0.02)
 
 
+@pytest.mark.slow
 def test_a_costly_forcing_does_not_widen_the_push_of_another():
     model = Model(
         "r",
@@ -258,7 +259,7 @@ def test_a_costly_forcing_does_not_widen_the_push_of_another():
         initial=0.02,
     )
     with pytest.warns(AccuracyWarning, match="boundary"):
-        found = linresp.estimate(model, tolerance=0.08).response("v", "level")
+        found = linresp.estimate(model, tolerance=0.02).response("v", "level")
     assert abs(found.value - 0.09) < 2 * found.error < 0.04
 
 
