@@ -10,7 +10,7 @@ from kernels import X
 from support import model
 
 from linresp.engine import Kernel, Program, Schedule, Variable, compiler, frame
-from linresp.engine.codegen import Layout, generate
+from linresp.engine.codegen import LaneLayout, generate
 from linresp.estimators.windowed import Windowed
 
 G = sp.Symbol("g")
@@ -40,7 +40,7 @@ def spills(count):
 
 
 def assembly(program):
-    return compiler.assembly(generate(program, Layout(32, 32, 64)).text, compiler.host_target())
+    return compiler.assembly(generate(program, LaneLayout(32, 32, 64)).text, compiler.host_target())
 
 
 def frames(program):

@@ -4,7 +4,7 @@ from kernels import draws
 from scipy import stats
 
 from linresp.engine import stream_key
-from linresp.engine.codegen import Layout
+from linresp.engine.codegen import LaneLayout
 
 
 def splitmix(z):
@@ -104,5 +104,5 @@ def test_neighbouring_seeds_and_experiments_share_no_trajectory():
 
 def test_a_trajectory_depends_on_neither_its_lane_nor_the_layout():
     whole = draws(range(200), 70, normals=3, signs=1)
-    part = draws(range(37, 200), 70, normals=3, signs=1, layout=Layout(8, 8, 64))
+    part = draws(range(37, 200), 70, normals=3, signs=1, layout=LaneLayout(8, 8, 64))
     np.testing.assert_array_equal(whole[..., 37:], part)

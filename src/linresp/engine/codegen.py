@@ -12,48 +12,40 @@ for each batch of lanes:              a lane is a trajectory
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from llvmlite import ir
 
 from linresp.engine.frame import bounded_code
 from linresp.engine.loops import Emitter
 from linresp.engine.lowering import split_linear
-from linresp.engine.memory import (
-    Accumulator,
-    Constants,
-    Heap,
-    Reader,
-    Slot,
-    Stored,
-    Totals,
-    each_entry,
-)
+from linresp.engine.memory import Accumulator, ConstantTable, EntryReader, Heap, Slot, Stored
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.pair_loops import Listing
 from linresp.engine.program import Program, carried_totals
-from linresp.engine.vector import (
+from linresp.engine.scalars import (
     INDEX,
     POINTER,
+    Buffer,
     Cell,
+    Index,
+    Local,
+    Scalar,
     Value,
-    Vectors,
-    for_range,
-    index,
-    operations,
+    counting,
     while_loop,
 )
-from linresp.expressions.arrays import array, shape_of, size_of
+from linresp.engine.vector import Vectors, operations
+from linresp.expressions.arrays import Shape, array, shape_of, size_of
 
 ENTRY_POINT = "simulate"
 _OPERATIONS_PER_NORMAL = 12
-_NORMAL_ROWS = "normal_rows"
 #: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
 INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
 POINTERS = (
@@ -61,7 +53,8 @@ POINTERS = (
     "singles",
     "record_steps",
     "lag_blocks",
-    "scratch",
+    "products",
+    "ring",
     "workspace",
     "arrays",
     "inputs",
@@ -71,7 +64,7 @@ POINTERS = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class LaneLayout:
     """Lanes in the step's loop and in the noise's loop, and the width of a float in bits."""
 
     lanes: int
@@ -93,52 +86,67 @@ class Source:
     operations: int
 
 
+def _in_sequence(symbols: Sequence[sp.Symbol], read: EntryReader) -> dict[sp.Expr, EntryReader]:
+    """Readers for symbols whose entries follow one another."""
+
+    def shifted(first: int) -> EntryReader:
+        return lambda entry: read(entry + first)
+
+    firsts = itertools.accumulate(map(size_of, symbols), initial=0)
+    return dict(zip(symbols, map(shifted, firsts), strict=False))
+
+
 class _Writer:
-    def __init__(self, program: Program, layout: Layout, listing: Listing | None) -> None:
-        self.program, self.lanes, self.listing = program, layout.lanes, listing
-        self.module = ir.Module("kernel")
+    def __init__(self, program: Program, layout: LaneLayout, listing: Listing | None) -> None:
+        self.program, self.listing = program, listing
         kinds = [INDEX] * len(INTEGERS) + [POINTER] * len(POINTERS)
-        function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), kinds), ENTRY_POINT)
-        self.arguments = SimpleNamespace(
-            **dict(zip(INTEGERS + POINTERS, function.args, strict=True))
-        )
-        for name in POINTERS[:-1]:
-            getattr(self.arguments, name).add_attribute("noalias")
+        signature = ir.FunctionType(ir.VoidType(), kinds)
+        function = ir.Function(ir.Module("kernel"), signature, ENTRY_POINT)
         self.builder = builder = ir.IRBuilder(function.append_basic_block("entry"))
         start = function.append_basic_block("start")
         builder.branch(start)
         builder.position_at_end(start)
-        self.v, self.wide = (Vectors(builder, layout.lanes, bits) for bits in (layout.bits, 64))
-        self.drawn = size_of(*program.normals) - len(program.silent)
+        self.arguments = arguments = SimpleNamespace()
+        for name, argument in zip(INTEGERS + POINTERS, function.args, strict=True):
+            setattr(arguments, name, Scalar(builder, argument) if name in INTEGERS else argument)
+            if name in POINTERS[:-1]:
+                argument.add_attribute("noalias")
+
+        self.v = Vectors(builder, layout.lanes, layout.bits)
+        self.wide = wide = Vectors(builder, layout.lanes, 64)
+        drawn = size_of(*program.normals) - len(program.silent)
         self.noise = NoiseBuffer(
-            builder, layout.lanes, layout.noise_lanes, self.drawn, len(program.signs)
+            builder, layout.lanes, layout.noise_lanes, drawn, len(program.signs)
         )
-        self.operations = _OPERATIONS_PER_NORMAL * self.drawn
-        self.constants = Constants(builder, self.arguments.doubles, self.arguments.singles)
-        self.heap, self.carried = Heap(builder, self.arguments.arrays), carried_totals(program)
+        self.operations = _OPERATIONS_PER_NORMAL * drawn
+        self.constants = ConstantTable(builder, arguments.doubles, arguments.singles)
+        self.heap = heap = Heap(builder, arguments.arrays)
+        self.carried = carried_totals(program)
         self.updates = {v.symbol: v.update for v in program.variables} | self.carried
-        self.slots = {node: Slot(self.v, self.heap, node) for node in self.updates}
-        self.state = [self.slots[variable.symbol] for variable in program.variables]
-        self.totals = [Totals(self.wide, self.heap, node) for node in program.sums]
-        # Each product's first sum as it stood when the block began.
-        firsts = dict.fromkeys(a for a, _ in program.products)
-        self.marks = {a: Totals(self.wide, self.heap, program.sums[a]) for a in firsts}
-        self.in_block = {a: Totals(self.wide, self.heap, program.sums[a]) for a in firsts}
+        self.slots = {node: Slot(self.v, heap, shape_of(node)) for node in self.updates}
+        shapes = list(map(shape_of, program.sums))
+        self.totals = [heap.array(wide, shape) for shape in shapes]
+        # Each product's first sum as it stood when the block began, and what the block added.
+        self.marks, self.in_block = (
+            {a: heap.array(wide, shapes[a]) for a in dict(program.products)} for _ in range(2)
+        )
+        self.products = Stored(wide, arguments.products, arguments.lags * program.product_size)
+        # The ring holds each product's second sum as it stood after each of the last blocks.
         self.weights = list(dict.fromkeys(b for _, b in program.products))
+        self.ring = Stored(wide, arguments.ring, arguments.ring_size * len(self.weights))
 
     def assign(
         self,
         v: Vectors,
-        sources: Mapping[sp.Expr, Reader],
+        sources: Mapping[sp.Expr, EntryReader],
         values: Mapping[sp.Expr, sp.Expr],
         sums: Sequence[sp.Expr] = (),
-        summed: Sequence[tuple[sp.Expr, Stored]] = (),
+        summed: Sequence[tuple[sp.Expr, Shape, Stored]] = (),
     ) -> tuple[Emitter, Callable[[], None]]:
         """Compute new values for some slots, and give the function that puts them in place."""
         slots = {self.slots[node]: value for node, value in values.items()}
         scalars = {slot: value for slot, value in slots.items() if not slot.shape}
-        arrays = [(value, s.shape, s.stored(1)) for s, value in slots.items() if s.shape]
-        arrays[:0] = [(f, shape_of(f), Accumulator(s.v, s.pointer)) for f, s in summed]
+        arrays = [*summed, *((value, s.shape, s.place(1)) for s, value in slots.items() if s.shape)]
         wanted = [*scalars.values(), *sums]
         regroups = self.program.regroups or self.listing is not None
         emitter = Emitter(
@@ -148,222 +156,174 @@ class _Writer:
 
         def commit() -> None:
             for slot in slots:
-                fresh = (
-                    [c.get() for c in slot.cells[::-1]]
-                    if slot.shape
-                    else [self.v.convert(found[slot])]
-                )
-                for cell, value in zip(slot.cells, fresh, strict=True):
-                    cell.set(value)
+                if slot.shape:
+                    slot.swap()
+                else:
+                    slot.place().set(0, found[slot])
 
         return emitter, commit
 
-    def rows(self, symbols: Sequence[sp.Symbol], read: Reader) -> dict[sp.Expr, Reader]:
-        """Readers for symbols whose entries follow one another."""
-        firsts = itertools.accumulate(map(size_of, symbols), initial=0)
-
-        def shifted(first: int, entry: Value) -> Value:
-            return read(self.builder.add(entry, index(first)))
-
-        return {s: functools.partial(shifted, n) for s, n in zip(symbols, firsts, strict=False)}
-
-    def integer_at(self, pointer: Value, position: Value) -> Value:
-        address = self.builder.gep(pointer, [position], source_etype=INDEX)
-        return self.builder.load(address, typ=INDEX)
-
-    def linear(self, major: Value, stride: Value, minor: Value) -> Value:
-        """major·stride + minor."""
-        major, stride, minor = (
-            index(n) if isinstance(n, int) else n for n in (major, stride, minor)
-        )
-        return self.builder.add(self.builder.mul(major, stride), minor)
-
     def write(self) -> None:
         builder, arguments = self.builder, self.arguments
-        with for_range(builder, index(0), arguments.batches) as batch:
+        with counting(builder, arguments.batches) as batch:
             self.begin(batch)
-            done, blocks = Cell(builder, index(0)), Cell(builder, index(0))
-            position = Cell(builder, index(self.noise.steps))
-            with for_range(builder, index(0), arguments.records) as record:
-                due = self.integer_at(arguments.record_steps, record)
-                with while_loop(builder, lambda: builder.icmp_signed("<", done.get(), due)):
-                    steps = self.smaller(builder.sub(due, done.get()), arguments.block)
+            done, blocks, position = (
+                Local(builder),
+                Local(builder),
+                Local(builder, self.noise.steps),
+            )
+            with counting(builder, arguments.records) as record:
+                due = Buffer(builder, arguments.record_steps, INDEX)[record]
+                with while_loop(builder, lambda: done.get() < due):
+                    steps = (due - done.get()).at_most(arguments.block)
                     self.take_steps(steps, position)
-                    done.set(builder.add(done.get(), steps))
-                    blocks.set(builder.add(blocks.get(), index(1)))
+                    done.add(steps)
+                    blocks.add(1)
                     self.end_block(blocks.get())
                 self.write_record(batch, record)
         builder.ret_void()
 
-    def smaller(self, a: Value, b: Value) -> Value:
-        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
-
-    def begin(self, batch: Value) -> None:
+    def begin(self, batch: Scalar) -> None:
         program, wide, arguments = self.program, self.wide, self.arguments
+        uniforms = self.heap.array(wide, (size_of(*program.uniforms),))
         key = (arguments.key_low, arguments.key_high)
-        first = self.linear(batch, self.lanes, arguments.first)
-        uniforms = Stored(wide, self.heap.allocate(wide, size_of(*program.uniforms)))
-        self.noise.seed(key, first, size_of(*program.uniforms), uniforms.pointer)
-
-        def given(row: Value) -> Value:
-            offset = self.linear(self.linear(row, arguments.batches, batch), self.lanes, 0)
-            return wide.load(arguments.inputs, offset)
-
-        sources = self.rows(program.uniforms, uniforms.get) | self.rows(program.inputs, given)
+        self.noise.seed(key, batch * wide.lanes + arguments.first, uniforms)
+        inputs = Stored(wide, arguments.inputs)
+        sources = _in_sequence(program.uniforms, uniforms.get)
+        sources |= _in_sequence(
+            program.inputs, lambda row: inputs.get(arguments.batches * row + batch)
+        )
         self.assign(wide, sources, {v.symbol: v.initial for v in program.variables})[1]()
-        if self.carried:
-            state = {v.symbol: self.slots[v.symbol].source() for v in program.variables}
-            self.assign(self.v, state, {total: total for total in self.carried})[1]()
-        for total in (*self.totals, *self.marks.values()):
-            with each_entry(self.builder, total.size) as entry:
-                total.set(entry, wide.number(0.0))
-        rows = self.linear(arguments.ring_size, len(self.weights), self.product_rows())
-        with for_range(self.builder, index(0), rows) as row:
-            wide.store(0.0, arguments.scratch, self.linear(row, self.lanes, 0))
+        state = {v.symbol: self.slots[v.symbol].place().get for v in program.variables}
+        self.assign(self.v, state, {total: total for total in self.carried})[1]()
+        for stored in (*self.totals, *self.marks.values(), self.products, self.ring):
+            stored.clear()
 
-    def product_rows(self) -> Value:
-        """The scratch memory holds these rows, then a ring of the weights' past totals."""
-        return self.linear(self.arguments.lags, self.program.product_size, 0)
-
-    def take_steps(self, count: Value, position: Cell) -> None:
-        builder, capacity = self.builder, index(self.noise.steps)
-        left = Cell(builder, count)
-        with while_loop(builder, lambda: builder.icmp_signed(">", left.get(), index(0))):
-            with builder.if_then(builder.icmp_signed("==", position.get(), capacity)):
+    def take_steps(self, count: Scalar, position: Local) -> None:
+        builder, capacity = self.builder, Scalar(self.builder, self.noise.steps)
+        left = Local(builder, count)
+        with while_loop(builder, lambda: left.get() > 0):
+            with builder.if_then(position.get() >= capacity):
                 stop = builder.load_atomic(self.arguments.stop, "monotonic", 8, typ=INDEX)
-                with builder.if_then(builder.icmp_signed("!=", stop, index(0)), likely=False):
+                with builder.if_then(Scalar(builder, stop) > 0, likely=False):
                     builder.ret_void()
                 self.noise.refill()
-                self.wrap()
-                position.set(index(0))
+                for variable in self.program.variables:
+                    if variable.period is not None:
+                        self.wrap(self.slots[variable.symbol].place(), variable.period)
+                position.set(0)
             start = position.get()
-            span = self.smaller(left.get(), builder.sub(capacity, start))
-            position.set(builder.add(start, span))
-            left.set(builder.sub(left.get(), span))
+            span = left.get().at_most(capacity - start)
+            position.add(span)
+            left.set(left.get() - span)
             self.take_span(start, position.get())
 
-    def wrap(self) -> None:
-        for variable, slot in zip(self.program.variables, self.state, strict=True):
-            if variable.period is not None:
-                slot.wrap(variable.period, self.constants)
+    def wrap(self, stored: Stored, period: sp.Expr) -> None:
+        """Move each entry to its image nearest 0. In an array, a period of 0 means none."""
+        v, inverse = self.v, 1 / period
+        if shape_of(period):
+            inverse = sp.Piecewise((inverse, period > 0), (0, True))
+        with counting(self.builder, stored.size) as entry:
+            scales = (self.constants.value(v, c, entry=entry) for c in (inverse, -period))
+            stored.set(entry, v.wrap(stored.get(entry), *scales))
 
-    def noise_sources(self, step: Value) -> dict[sp.Expr, Reader]:
+    def noise_sources(self, step: Scalar) -> dict[sp.Expr, EntryReader]:
         program = self.program
 
-        def normal(entry: Value) -> Value:
+        def normal(entry: Index) -> Value:
             if program.silent:
-                first = self.constants.first_slot(array(_NORMAL_ROWS, (size_of(*program.normals),)))
-                entry = self.constants.whole_number(self.linear(entry, 1, first))
+                entry = self.constants.scalar(_normal_rows(program), entry=entry).whole()
             return self.noise.normal(step, entry)
 
-        def sign(which: int, entry: Value) -> Value:
-            return self.noise.sign(step, which)
+        def sign(which: int) -> EntryReader:
+            return lambda entry: self.noise.sign(step, which)
 
-        signs = {symbol: functools.partial(sign, i) for i, symbol in enumerate(program.signs)}
-        return self.rows(program.normals, normal) | signs
+        signs = {symbol: sign(which) for which, symbol in enumerate(program.signs)}
+        return _in_sequence(program.normals, normal) | signs
 
-    def take_span(self, start: Value, end: Value) -> None:
+    def take_span(self, start: Scalar, end: Scalar) -> None:
         """The hot loop. A sum's constant offset and scale wait until the loop is over."""
-        builder, v, wide, program = self.builder, self.v, self.wide, self.program
-        pairs = list(zip(program.sums, self.totals, strict=True))
-        scalars = [f for f, total in pairs if not total.stored]
-        arrays = [(f, total.stored) for f, total in pairs if total.stored]
-        partial_sums = [Cell(builder, v.number(0.0)) for _ in scalars]
+        builder, v, wide = self.builder, self.v, self.wide
+        pairs = list(zip(self.program.sums, self.totals, strict=True))
+        scalars = [
+            (f, total, Cell(builder, v.number(0.0))) for f, total in pairs if not shape_of(f)
+        ]
+        arrays = [(f, shape_of(f), Accumulator(wide, t.pointer)) for f, t in pairs if shape_of(f)]
         shared: dict[Any, Cell] = {}
         flushes = []
-        with for_range(builder, start, end) as step:
-            sources = {node: slot.source() for node, slot in self.slots.items()}
+        with counting(builder, end, start) as step:
+            sources = {node: slot.place().get for node, slot in self.slots.items()}
             sources |= self.noise_sources(step)
-            emitter, commit = self.assign(v, sources, self.updates, scalars, arrays)
-            lowering = emitter.lowering
-            for expression, cell in zip(scalars, partial_sums, strict=True):
-                offset, scale, rest = split_linear(lowering.form(expression))
-                key = frozenset(rest.items())
-                if key not in shared:
-                    shared[key] = cell
-                    cell.set(lowering.add_to(cell.get(), rest))
-                flushes.append((offset, scale, shared[key]))
+            emitter, commit = self.assign(v, sources, self.updates, [s[0] for s in scalars], arrays)
+            for expression, total, cell in scalars:
+                offset, scale, rest = split_linear(emitter.lowering.form(expression))
+                if (own := shared.setdefault(frozenset(rest.items()), cell)) is cell:
+                    cell.set(emitter.lowering.add_to(cell.get(), rest))
+                flushes.append((total, offset, scale, own))
             commit()
             self.operations += emitter.operations + operations(builder.block.instructions)
-        count = wide.broadcast(builder.sitofp(builder.sub(end, start), wide.scalar))
-        cells = (total.cell for total in self.totals if not total.stored)
-        for total, (offset, scale, cell) in zip(cells, flushes, strict=True):
+        count = wide.broadcast((end - start).real())
+        for total, offset, scale, cell in flushes:
             value = total.get()
             if offset != 0:
                 value = wide.fma(count, self.constants.value(wide, offset), value)
-            total.set(wide.fma(wide.convert(cell.get()), self.constants.value(wide, scale), value))
+            partial_sum = wide.convert(cell.get())
+            total.set(0, wide.fma(partial_sum, self.constants.value(wide, scale), value))
 
-    def end_block(self, blocks: Value) -> None:
+    def end_block(self, blocks: Scalar) -> None:
         builder, wide, arguments = self.builder, self.wide, self.arguments
-        products = self.program.products
-        for variable, slot in zip(self.program.variables, self.state, strict=True):
+        for variable in self.program.variables:
             if variable.resets:
-                slot.change(lambda entry, value: self.v.number(0.0))
-        if not products:
+                self.slots[variable.symbol].place().clear()
+        if not self.program.products:
             return
 
-        def ring(block: Value, weight: int) -> Value:
-            slot = builder.and_(block, builder.sub(arguments.ring_size, index(1)))
-            row = self.linear(slot, len(self.weights), self.weights.index(weight))
-            return self.linear(builder.add(row, self.product_rows()), self.lanes, 0)
+        def in_ring(block: Scalar, weight: int) -> Scalar:
+            slot = block & (arguments.ring_size - 1)
+            return slot * len(self.weights) + self.weights.index(weight)
 
         for a, mark in self.marks.items():
-            with each_entry(builder, mark.size) as entry:
+            with counting(builder, mark.size) as entry:
                 total = self.totals[a].get(entry)
                 self.in_block[a].set(entry, wide.sub(total, mark.get(entry)))
                 mark.set(entry, total)
         for b in self.weights:
-            wide.store(self.totals[b].cell.get(), arguments.scratch, ring(blocks, b))
-        with for_range(builder, index(0), arguments.lags) as lag:
-            past = builder.sub(blocks, self.integer_at(arguments.lag_blocks, lag))
+            self.ring.set(in_ring(blocks, b), self.totals[b].get())
+        with counting(builder, arguments.lags) as lag:
+            past = blocks - Buffer(builder, arguments.lag_blocks, INDEX)[lag]
             recent = {
-                b: wide.sub(self.totals[b].cell.get(), wide.load(arguments.scratch, ring(past, b)))
+                b: wide.sub(self.totals[b].get(), self.ring.get(in_ring(past, b)))
                 for b in self.weights
             }
-            first = self.linear(lag, self.program.product_size, 0)
-            for a, b in products:
-                with each_entry(builder, self.marks[a].size) as entry:
-                    offset = self.linear(builder.add(first, entry), self.lanes, 0)
-                    so_far = wide.load(arguments.scratch, offset)
-                    total = wide.fma(self.in_block[a].get(entry), recent[b], so_far)
-                    wide.store(total, arguments.scratch, offset)
-                first = builder.add(first, index(self.marks[a].size))
+            first = lag * self.program.product_size
+            for a, b in self.program.products:
+                with counting(builder, self.marks[a].size) as entry:
+                    row = first + entry
+                    total = wide.fma(self.in_block[a].get(entry), recent[b], self.products.get(row))
+                    self.products.set(row, total)
+                first += self.marks[a].size
 
-    def write_record(self, batch: Value, record: Value) -> None:
-        builder, wide, arguments = self.builder, self.wide, self.arguments
-        sums = size_of(*self.program.sums)
-        fields = builder.add(self.product_rows(), index(self.program.size + sums))
-
-        def write(field: Value, value: Value) -> None:
-            row = self.linear(self.linear(record, fields, field), arguments.batches, batch)
-            wide.store(wide.convert(value), arguments.output, self.linear(row, self.lanes, 0))
-
-        first = 0
-        for slot in self.state:
-            with each_entry(builder, slot.size) as entry:
-                write(self.linear(entry, 1, first) if slot.shape else first, slot.source()(entry))
-            first += slot.size
-        for total in self.totals:
-            with each_entry(builder, total.size) as entry:
-                write(self.linear(entry, 1, first), total.get(entry))
-            first += total.size
-        with for_range(builder, index(0), self.product_rows()) as row:
-            value = wide.load(arguments.scratch, self.linear(row, self.lanes, 0))
-            write(builder.add(row, index(first)), value)
+    def write_record(self, batch: Scalar, record: Scalar) -> None:
+        program, output = self.program, Stored(self.wide, self.arguments.output)
+        state = [self.slots[variable.symbol].place() for variable in program.variables]
+        field = record * (self.products.size + (program.size + size_of(*program.sums)))
+        for stored in (*state, *self.totals, self.products):
+            with counting(self.builder, stored.size) as entry:
+                output.set((field + entry) * self.arguments.batches + batch, stored.get(entry))
+            field += stored.size
 
 
-def own_values(program: Program) -> dict[sp.Symbol, list[int]]:
+def _normal_rows(program: Program) -> sp.Symbol:
+    return array("normal_rows", (size_of(*program.normals),))
+
+
+def own_values(program: Program) -> dict[sp.Symbol, Any]:
     """The value of the kernel's own constant: the row of the noise that each normal reads."""
-    count = size_of(*program.normals)
-    ranks = itertools.accumulate(entry not in program.silent for entry in range(count))
-    return (
-        {array(_NORMAL_ROWS, (count,)): [max(0, rank - 1) for rank in ranks]}
-        if program.silent
-        else {}
-    )
+    is_drawn = np.isin(np.arange(size_of(*program.normals)), list(program.silent), invert=True)
+    return {_normal_rows(program): np.maximum(np.cumsum(is_drawn) - 1, 0)}
 
 
-def generate(program: Program, layout: Layout, listing: Listing | None = None) -> Source:
+def generate(program: Program, layout: LaneLayout, listing: Listing | None = None) -> Source:
     """The kernel's code. Of the user's names and numbers it holds only sizes and indices."""
     writer = _Writer(program, layout, listing)
     writer.write()

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from llvmlite import ir
 
 from linresp.engine.polynomials import COSINE, EXPONENTIAL, LOGARITHM, SINE
-from linresp.engine.vector import Value, Vectors, declare
+from linresp.engine.scalars import WORD, Value, declare
+from linresp.engine.vector import Vectors
 
 # log 2 in two parts; the first is short enough that its product with an exponent is exact.
 _LOG_TWO_HIGH = 355 / 512
@@ -33,7 +34,7 @@ class Angle:
 
 
 def reduce_angle(v: Vectors, turns: Value) -> Angle:
-    """Exact, since the angle comes in turns."""
+    """Reduce an angle that is given in turns, which is exact."""
     whole, words = _round(v, turns, 0.5)
     rest = v.sub(turns, whole)
     return Angle(rest, v.mul(rest, rest), v.bitwise("shl", words, v.bits - 1))
@@ -89,7 +90,7 @@ def _split_exponent(v: Vectors, x: Value) -> tuple[Value, Value]:
     exponent = v.bitwise("ashr", offset, v.mantissa_bits)
     mantissa = v.bitwise("add", v.bitwise("and_", offset, 2**v.mantissa_bits - 1), lowest)
     if v.bits == 64:  # AVX2 converts only 32-bit integers.
-        exponent = v.builder.trunc(exponent, ir.VectorType(ir.IntType(32), v.lanes))
+        exponent = v.builder.trunc(exponent, ir.VectorType(WORD, v.lanes))
     return v.builder.sitofp(exponent, v.real), v.sub(v.as_reals(mantissa), 1.0)
 
 
@@ -115,7 +116,7 @@ def lane_by_lane(v: Vectors, name: str, *arguments: Value) -> Value:
         scalar = declare(module, name + "f" * (v.bits == 32), [v.scalar] * len(arguments))
         builder = ir.IRBuilder(wrapper.append_basic_block())
         result = wrapper.args[0]
-        for lane in (ir.Constant(ir.IntType(32), i) for i in range(v.lanes)):
+        for lane in map(WORD, range(v.lanes)):
             value = builder.call(scalar, [builder.extract_element(a, lane) for a in wrapper.args])
             result = builder.insert_element(result, value, lane)
         builder.ret(result)

@@ -13,7 +13,8 @@ from collections.abc import Iterable
 
 from llvmlite import ir
 
-from linresp.engine.vector import Value, bytes_in
+from linresp.engine.scalars import Value
+from linresp.engine.vector import bytes_in
 
 #: Cutting costs speed, so a kernel stays whole up to these bytes held at once, and this length.
 _MOST_HELD = 2**17
@@ -42,23 +43,23 @@ class _Workspace:
         self._pointer, self.size = pointer.get_reference(), 0
         self._offsets: dict[Value, int] = {}
 
-    def _address(self, name: str, value: Value, kind: ir.Type) -> str:
+    def _address(self, value: Value, kind: ir.Type) -> str:
         if value not in self._offsets:
             self._offsets[value] = self.size
             self.size += -(-bytes_in(kind) // _CACHE_LINE) * _CACHE_LINE
-        return f"{name} = getelementptr i8, ptr {self._pointer}, i64 {self._offsets[value]}"
+        return f"getelementptr i8, ptr {self._pointer}, i64 {self._offsets[value]}"
 
-    def save(self, value: Value) -> list[str]:
+    def _access(self, value: Value, operation: str) -> str:
         name = f'%"at{value.name}"'
-        store = f"store {value.type} {value.get_reference()}, ptr {name}, align 8"
-        return [self._address(name, value, value.type), store]
+        return f"{name} = {self._address(value, value.type)}\n{operation}, ptr {name}, align 8"
 
-    def fetch(self, value: Value) -> list[str]:
+    def save(self, value: Value) -> str:
+        return self._access(value, f"store {value.type} {value.get_reference()}")
+
+    def fetch(self, value: Value) -> str:
         if isinstance(value, ir.AllocaInstr):
-            return [self._address(value.get_reference(), value, value.allocated_type)]
-        name = f'%"at{value.name}"'
-        load = f"{value.get_reference()} = load {value.type}, ptr {name}, align 8"
-        return [self._address(name, value, value.type), load]
+            return f"{value.get_reference()} = {self._address(value, value.allocated_type)}"
+        return self._access(value, f"{value.get_reference()} = load {value.type}")
 
 
 def _held(block: ir.Block) -> int:
@@ -108,32 +109,28 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
             "\n".join([f"define {header}({arguments}) {_ATTRIBUTES} {{", *lines, "}"])
         )
 
-    def in_place(instruction: Value) -> list[str]:
+    def in_place(instruction: Value) -> str:
         if not isinstance(instruction, ir.AllocaInstr):
-            return [
-                str(instruction),
-                *(workspace.save(instruction) if instruction in shared else []),
-            ]
+            saved = f"\n{workspace.save(instruction)}" if instruction in shared else ""
+            return f"{instruction}{saved}"
         if instruction in shared or bytes_in(instruction.allocated_type) > _LARGEST_ARRAY:
-            return workspace.fetch(instruction) if instruction in needed else []
-        return [str(instruction)]
+            return workspace.fetch(instruction) if instruction in needed else ""
+        return str(instruction)
 
-    def outline(piece: list[Value]) -> list[str]:
-        number = home[piece[0]]
-        lines, known = [], set(piece)
+    def outline(piece: list[Value]) -> str:
+        name, known = f"@piece{home[piece[0]]}", set(piece)
+        lines: list[str] = []
         for instruction in piece:
             missing = [value for value in _operands([instruction]) if value not in known]
             known.update(missing)
-            lines += [line for value in missing for line in workspace.fetch(value)]
-            lines += in_place(instruction)
-        define(f"internal void @piece{number}", [*lines, "ret void"])
-        results = [line for v in piece if v in needed for line in workspace.fetch(v)]
-        return [f"call void @piece{number}({arguments})", *results]
+            lines += [*map(workspace.fetch, missing), in_place(instruction)]
+        define(f"internal void {name}", [*lines, "ret void"])
+        results = (workspace.fetch(value) for value in piece if value in needed)
+        return "\n".join([f"call void {name}({arguments})", *results])
 
     lines = []
     for block in function.blocks:
-        lines.append(f"{block.name}:")
-        lines += [line for piece in pieces.get(block, []) for line in outline(piece)]
-        lines += [line for i in block.instructions if home[i] is None for line in in_place(i)]
+        lines += [f"{block.name}:", *map(outline, pieces.get(block, []))]
+        lines += [in_place(i) for i in block.instructions if home[i] is None]
     define(f"void {function.get_reference()}", lines)
     return "\n".join([*definitions, *map(str, function.module.metadata)]), workspace.size

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import compiler
-from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, Layout, generate, own_values
+from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, LaneLayout, generate, own_values
 from linresp.engine.pair_loops import Listing
 from linresp.engine.pairs import has_lists
 from linresp.engine.program import Program, Schedule
@@ -24,7 +24,7 @@ PRECISIONS = {"double": 64, "single": 32}
 #: Every layout's number of lanes divides this.
 MAX_LANES = 64
 #: With neighbour lists, the fewest lanes that a transpose fills: a large state then stays in cache.
-LISTED_LANES = CHUNK
+_LISTED_LANES = CHUNK
 _WIDEST_REGISTER = 512
 #: A program of more variables may be run on few trajectories, which the threads should share.
 _MANY_VARIABLES = 32
@@ -46,14 +46,14 @@ class Records:
     products: NDArray[np.float64]  # (record, lag, product, trajectory)
 
 
-def choose_layout(program: Program, bits: int, register_bits: int) -> Layout:
-    """Enough independent lanes to hide a polynomial's latency. One variable needs more of them.
+def _choose_layout(program: Program, bits: int, register_bits: int) -> LaneLayout:
+    """Choose enough independent lanes to hide a polynomial's latency. One variable needs more.
 
     With AVX2 this spills registers, and is still faster than fewer lanes, unless the state is so
     large that it must leave the cache too.
     """
     unit = min(512, register_bits * (1 if program.size > _CACHED_VARIABLES else 2)) // bits
-    return Layout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
+    return LaneLayout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
 
 
 def _aligned(size: int, make: Callable[[int], Any] = np.empty) -> NDArray[np.float64]:
@@ -74,16 +74,16 @@ class Kernel:
         self,
         program: Program,
         precision: str = "double",
-        layout: Layout | None = None,
+        layout: LaneLayout | None = None,
         expected: Mapping[sp.Symbol, Any] | None = None,
     ) -> None:
         self.program, self.target = program, compiler.host_target()
         bits, register_bits = PRECISIONS[precision], self.target.register_bits
-        usual = choose_layout(program, bits, register_bits)
+        usual = _choose_layout(program, bits, register_bits)
         self.listing = None
         if expected is not None and has_lists(program, expected):
             self.listing = Listing(expected, register_bits // 32)
-            usual = replace(usual, lanes=LISTED_LANES)
+            usual = replace(usual, lanes=_LISTED_LANES)
         self.layout = layout or usual
         self.source = generate(program, self.layout, self.listing)
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
@@ -93,8 +93,8 @@ class Kernel:
     def batch(self) -> int:
         """The fewest trajectories that leave no lane idle, on any machine."""
         if self.listing:
-            return LISTED_LANES
-        widest = choose_layout(self.program, self.layout.bits, _WIDEST_REGISTER)
+            return _LISTED_LANES
+        widest = _choose_layout(self.program, self.layout.bits, _WIDEST_REGISTER)
         return widest.lanes if self.program.size > _MANY_VARIABLES else MAX_LANES
 
     def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
@@ -141,7 +141,8 @@ class Kernel:
             singles,
             np.array(schedule.records, dtype=np.int64),
             np.array(schedule.lags, dtype=np.int64),
-            _aligned((lags * program.product_size + ring_size * weights) * lanes),
+            _aligned(lags * program.product_size * lanes),
+            _aligned(ring_size * weights * lanes),
             _aligned(self.source.workspace_bytes // 8),
             _aligned(self.source.array_bytes // 8, np.zeros),
             given,

@@ -1,13 +1,12 @@
 """Emits expressions that may hold arrays: first their loop nests, then the scalars.
 
-With b = r², a shifted force such as 2/b⁷ − 1/b⁴ + c/√b becomes (2/b⁶ − 1/b³ + c√b)/b. Divisions and
-roots are the slowest part of such a loop.
+Divisions and roots are the slowest part of a loop over pairs, so its terms may be regrouped first.
+With b = r², a shifted force such as 2/b⁷ − 1/b⁴ + c/√b becomes (2/b⁶ − 1/b³ + c√b)/b.
 """
 
 from __future__ import annotations
 
 import functools
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -16,13 +15,13 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
-from linresp.engine.memory import Constants, Heap, Reader, Stored, Trip, each_entry
+from linresp.engine.memory import OUTSIDE, ConstantTable, EntryReader, Heap, Stored, Trip
 from linresp.engine.nests import Job, Planner
 from linresp.engine.pair_loops import Listing, PairLoop
 from linresp.engine.pairs import PairNest, listed_nests
-from linresp.engine.scalars import counting
-from linresp.engine.vector import Cell, Value, Vectors, for_range, index, operations
-from linresp.expressions.algebra import rebuilt
+from linresp.engine.scalars import Cell, Value, counting
+from linresp.engine.vector import Vectors, operations
+from linresp.expressions.algebra import outermost, with_arguments
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
 from linresp.expressions.cutoffs import ROW
 from linresp.expressions.differential import TINY, substitution
@@ -30,9 +29,12 @@ from linresp.expressions.entrywise import leaves, varying
 from linresp.expressions.numeric import count_trips
 from linresp.expressions.pair_sums import each_particle, in_row, side_of
 
+_Targets = list[tuple[Job, Place, sp.Expr]]
+_RunningSums = dict[tuple[Job, Place], Cell]
+
 
 def _order(node: sp.Expr, base: sp.Expr) -> sp.Rational:
-    """Of the pole where the base is 0, as far as sums and products show it."""
+    """The order of the pole where the base is 0, as far as sums and products show it."""
     if node.is_Pow and node.base == base and node.exp.is_Rational:
         return -node.exp
     if node.is_Add or node.is_Mul:
@@ -52,7 +54,7 @@ def _times(node: sp.Expr, power: sp.Expr, base: sp.Expr) -> sp.Expr:
 
 
 def _inverse_roots(node: sp.Expr) -> list[sp.Expr]:
-    """Those in two indices that sums and products lead to."""
+    """The inverse square roots in two indices that sums and products lead to."""
     if node.is_Add or node.is_Mul:
         return [root for part in node.args for root in _inverse_roots(part)]
     is_root = node.is_Pow and node.exp.is_Rational and node.exp.q == 2 and node.exp < 0
@@ -75,17 +77,17 @@ def _factored(total: sp.Expr) -> sp.Expr:
 
 
 @functools.lru_cache(maxsize=2**12)
-def with_poles_factored(node: sp.Expr) -> sp.Expr:
+def _with_poles_factored(node: sp.Expr) -> sp.Expr:
     """The same term of a loop. The arrays that it reads stay as they are."""
     if len(indices_in(node)) < 2 or isinstance(node, At):
         return node
     if node.is_Add and (factored := _factored(node)) != node:
         return factored
-    return rebuilt(node, tuple(map(with_poles_factored, node.args)))
+    return with_arguments(node, _with_poles_factored)
 
 
 def _regrouped(job: Job) -> Job:
-    return replace(job, targets=tuple((p, with_poles_factored(term)) for p, term in job.targets))
+    return replace(job, targets=tuple((p, _with_poles_factored(term)) for p, term in job.targets))
 
 
 class Emitter:
@@ -99,20 +101,19 @@ class Emitter:
         self,
         v: Vectors,
         heap: Heap,
-        constants: Constants,
-        sources: Mapping[sp.Expr, Reader],
+        constants: ConstantTable,
+        sources: Mapping[sp.Expr, EntryReader],
         scalars: Sequence[sp.Expr],
         arrays: Sequence[tuple[sp.Expr, Shape, Stored]],
         listing: Listing | None = None,
         regroups: bool = False,
     ) -> None:
         self._v, self._heap, self._constants, self._regroups = v, heap, constants, regroups
-        self._sources, self._varies = dict(sources), varying(sources.keys())
-        self._inputs: dict[sp.Expr, Callable[[], Value]] = {
-            node: functools.partial(self._read, node, index(0))
-            for node in sources
-            if not shape_of(node)
-        }
+        self._varies = varying(sources.keys())
+        self._sources: dict[sp.Expr, EntryReader] = {}
+        self._inputs: dict[sp.Expr, Callable[[], Value]] = {}
+        for node, read in sources.items():
+            self._provide(node, read)
         self._known: dict[sp.Expr, Value] = {}
         self.operations = 0
         self.lowering = Lowering(v, self._inputs, functools.partial(constants.value, v), scalars)
@@ -134,33 +135,29 @@ class Emitter:
                 self._nest(jobs)
         self._entries(*scalars)
 
-    def _read(self, node: sp.Expr, entry: Value) -> Value:
-        return self._v.convert(self._sources[node](entry))
+    def _provide(self, node: sp.Expr, read: EntryReader) -> None:
+        self._sources[node] = lambda entry: self._v.convert(read(entry))
+        if not shape_of(node):
+            self._inputs[node] = lambda: self._sources[node](0)
 
     def _load(self, node: At, trip: Trip) -> Value:
         offset = self._constants.offset(node.place, shape_of(node.array), trip)
-        return self._read(node.array, offset)
+        return self._sources[node.array](offset)
 
     def _parts(self, terms: Sequence[sp.Expr], moving: frozenset[sp.Symbol]) -> list[sp.Expr]:
         """The varying entries in the terms, and the largest parts that hold none of `moving`."""
-        found: dict[sp.Basic, bool] = {}
 
-        def visit(node: sp.Basic) -> None:
-            if node not in found and self._varies(node):
-                is_still = isinstance(node, sp.Expr) and moving.isdisjoint(indices_in(node))
-                found[node] = is_still or isinstance(node, At)
-                for part in () if found[node] else node.args:
-                    visit(part)
+        def is_last(node: sp.Basic) -> bool:
+            is_still = isinstance(node, sp.Expr) and moving.isdisjoint(indices_in(node))
+            return is_still or isinstance(node, At) or not self._varies(node)
 
-        for term in terms:
-            visit(term)
-        return [node for node, is_part in found.items() if is_part]
+        return list(filter(self._varies, outermost(is_last, *terms)))
 
     def _entries(self, *terms: sp.Expr) -> None:
         """Let the scalars read entries at fixed places."""
         for leaf in filter(self._varies, leaves(*terms)):
             if isinstance(leaf, At) and not indices_in(leaf):
-                self._inputs[leaf] = functools.partial(self._load, leaf, Trip((), {}))
+                self._inputs[leaf] = functools.partial(self._load, leaf, OUTSIDE)
 
     def _lowering(self, terms: Sequence[sp.Expr], trip: Trip) -> Lowering:
         """For terms that hold only the indices of the loops entered so far."""
@@ -174,30 +171,25 @@ class Emitter:
         constant = functools.partial(self._constants.value, self._v, trip=trip)
         return Lowering(self._v, inputs, constant, terms, self._regroups and len(trip.loops) > 1)
 
-    def _begin(self, starts: Mapping[Job, sp.Expr]) -> dict[Job, Cell]:
-        """Give each job's result a place, which starts as a constant. A scalar's is a cell."""
-        v, cells = self._v, {}
+    def _begin(self, job: Job, start: sp.Expr = sp.S.Zero) -> None:
+        """Give the job's result a place, which starts as a constant."""
+        if job.result not in self._places:
+            self._places[job.result] = self._heap.array(self._v, job.shape)
+        stored = self._places[job.result]
+        self._provide(job.result, stored.get)
+        if start != 0:
+            stored.fill(lambda entry: self._constants.value(self._v, start, entry=entry))
+        elif not job.assigns:
+            stored.clear()
 
-        def constant(start: sp.Expr, entry: Value) -> Value:
-            return v.number(0.0) if start == 0 else self._constants.entry(v, start, entry)
-
-        for job, start in starts.items():
-            if not job.shape:
-                cells[job] = Cell(v.builder, constant(start, index(0)))
-                self._inputs[job.result] = cells[job].get
-                continue
-            if job.result not in self._places:
-                self._places[job.result] = Stored(v, self._heap.allocate(v, math.prod(job.shape)))
-            self._sources[job.result] = self._places[job.result].get
-            if not job.assigns:
-                with each_entry(v.builder, math.prod(job.shape)) as entry:
-                    self._places[job.result].set(entry, constant(start, entry))
-        return cells
+    def _add(self, job: Job, place: Place, trip: Trip, value: Value) -> None:
+        self._places[job.result].add(self._constants.offset(place, job.shape, trip), value)
 
     def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
         """Pack each particle's fields, add up the listed pairs, and put the sums in place."""
         v, builder = self._v, self._v.builder
-        cells = self._begin({job: pair_sum.far for job, pair_sum in nest.sums.items()})
+        for job, pair_sum in nest.sums.items():
+            self._begin(job, pair_sum.far)
         loop = PairLoop(v, self._heap, self._constants, listing, nest, self._varies)
         particles = each_particle(nest.count)
         parts = self._parts(loop.fields, frozenset([ROW]))
@@ -205,67 +197,56 @@ class Emitter:
         self._entries(*still)
         self._known = {part: self.lowering.value(part) for part in still}
         with counting(builder, nest.count) as particle:
-            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle.value}))
+            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle}))
             loop.pack(particle, [lowering.value(field) for field in loop.fields])
         self.operations += loop.run()
         with counting(builder, nest.count) as particle:
-            sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle.value})
+            sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle})
             for job, pair_sum in nest.sums.items():
                 for place, term in pair_sum.targets:
-                    total = sums[side_of(place), term]
-                    if job in cells:
-                        cells[job].set(v.add(cells[job].get(), total))
-                        continue
-                    entry = self._constants.offset(in_row(place), job.shape, trip)
-                    self._places[job.result].add(entry, total)
+                    self._add(job, in_row(place), trip, sums[side_of(place), term])
 
     def _nest(self, jobs: list[Job]) -> None:
         builder, loops = self._v.builder, jobs[0].loops
-        cells = self._begin(dict.fromkeys(jobs, sp.S.Zero))
+        for job in jobs:
+            self._begin(job)
+        targets = [(job, place, term) for job in jobs for place, term in job.targets]
         # Each part is computed in the outermost loop that has all of its indices.
-        levels = [[term for job in jobs for _, term in job.targets]]
+        levels = [[term for _, _, term in targets]]
         for own, _, _ in reversed(loops):
             parts = self._parts(levels[0], frozenset([own]))
             levels.insert(0, [part for part in parts if own not in indices_in(part)])
         self._entries(*levels[0])
-        lowering, trip = self.lowering, Trip((), {})
-        sums: dict[tuple[Job, Place], Cell] = {}
+        lowering, trip = self.lowering, OUTSIDE
+        sums: _RunningSums = {}
         with ExitStack() as stack:
             for depth, (own, start, stop) in enumerate(loops):
                 self._known = {part: lowering.value(part) for part in levels[depth]}
                 if depth == len(loops) - 1:
-                    stack.enter_context(self._running_sums(jobs, own, trip, sums))
-                bounds = [self._constants.integer(bound, trip) for bound in (start, stop)]
-                current = stack.enter_context(for_range(builder, *bounds))
+                    sums = stack.enter_context(self._running_sums(targets, own, trip))
+                first, last = (self._constants.integer(bound, trip) for bound in (start, stop))
+                current = stack.enter_context(counting(builder, last, first))
                 trip = Trip(loops[: depth + 1], {**trip.indices, own: current})
                 lowering = self._lowering(levels[depth + 1], trip)
-            sums |= {(job, ()): cell for job, cell in cells.items()}
-            self._body(jobs, lowering, trip, sums)
-            self.operations += (
-                count_trips(loops) * operations(builder.block.instructions) * bool(loops)
-            )
+            self._body(targets, lowering, trip, sums)
+            if loops:
+                self.operations += count_trips(loops) * operations(builder.block.instructions)
 
     @contextmanager
     def _running_sums(
-        self, jobs: list[Job], inner: sp.Symbol, trip: Trip, sums: dict[tuple[Job, Place], Cell]
-    ) -> Iterator[None]:
+        self, targets: _Targets, inner: sp.Symbol, trip: Trip
+    ) -> Iterator[_RunningSums]:
         """A place that the innermost loop does not move is summed in a register."""
-        v = self._v
-        own = {
-            (job, place): Cell(v.builder, v.number(0.0))
-            for job in jobs
-            for place, _ in job.targets
+        sums = {
+            (job, place): Cell(self._v.builder, self._v.number(0.0))
+            for job, place, _ in targets
             if place and inner not in indices_in(sp.Tuple(*place))
         }
-        sums |= own
-        yield
-        for (job, place), cell in own.items():
-            self._places[job.result].add(self._constants.offset(place, job.shape, trip), cell.get())
+        yield sums
+        for (job, place), cell in sums.items():
+            self._add(job, place, trip, cell.get())
 
-    def _body(
-        self, jobs: list[Job], lowering: Lowering, trip: Trip, sums: dict[tuple[Job, Place], Cell]
-    ) -> None:
-        targets = [(job, place, term) for job in jobs for place, term in job.targets]
+    def _body(self, targets: _Targets, lowering: Lowering, trip: Trip, sums: _RunningSums) -> None:
         # A term that goes to several places is computed once, unless it is one multiply-add.
         uses = defaultdict(list)
         for _, _, term in targets:

@@ -10,16 +10,19 @@ from __future__ import annotations
 import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 
 from linresp.engine import elementary
-from linresp.engine.vector import Value, Vectors
+from linresp.engine.scalars import Value
+from linresp.engine.vector import Vectors
+from linresp.expressions.algebra import nodes
+from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import Above, Floored, Wrap
 
-Emitter = Callable[..., Value]
+_Operation = Callable[..., Value]
 
 #: Monomial (sorted indices of computed values) → constant coefficient.
 Form = dict[tuple[int, ...], sp.Expr]
@@ -28,23 +31,15 @@ _MAX_REPEATED_FACTOR = 8
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
 
 
-def _intrinsic(name: str) -> Emitter:
-    return lambda v, x: v.intrinsic(name, x)
+def _named(operation: _Operation, name: str) -> _Operation:
+    return lambda v, *arguments: operation(v, name, *arguments)
 
 
-def _scalar(name: str) -> Emitter:
-    return lambda v, *arguments: elementary.lane_by_lane(v, name, *arguments)
-
-
-def _relation(relation: str) -> Emitter:
-    return lambda v, a, b: v.compare(relation, a, b)
-
-
-def _extremum(name: str) -> Emitter:
+def _extremum(name: str) -> _Operation:
     return lambda v, *values: functools.reduce(functools.partial(v.intrinsic, name), values)
 
 
-def _logical(name: str) -> Emitter:
+def _logical(name: str) -> _Operation:
     return lambda v, *conditions: functools.reduce(getattr(v.builder, name), conditions)
 
 
@@ -58,15 +53,15 @@ def _modulo(v: Vectors, x: Value, divisor: Value) -> Value:
     return v.fma(v.intrinsic("floor", v.div(x, divisor)), v.neg(divisor), x)
 
 
-FUNCTIONS: dict[type, Emitter] = {
+FUNCTIONS: dict[type, _Operation] = {
     sp.exp: elementary.exp,
     sp.log: elementary.log,
     sp.tanh: elementary.tanh,
     sp.cosh: elementary.cosh,
     sp.sinh: lambda v, x: v.mul(elementary.tanh(v, x), elementary.cosh(v, x)),
-    sp.Abs: _intrinsic("fabs"),
-    sp.floor: _intrinsic("floor"),
-    sp.ceiling: _intrinsic("ceil"),
+    sp.Abs: _named(Vectors.intrinsic, "fabs"),
+    sp.floor: _named(Vectors.intrinsic, "floor"),
+    sp.ceiling: _named(Vectors.intrinsic, "ceil"),
     sp.Mod: _modulo,
     sp.sign: lambda v, x: _by_sign(v, x, -1.0, 0.0, 1.0),
     sp.Heaviside: lambda v, x, at_zero: _by_sign(v, x, 0.0, at_zero, 1.0),
@@ -77,23 +72,15 @@ FUNCTIONS: dict[type, Emitter] = {
     sp.And: _logical("and_"),
     sp.Or: _logical("or_"),
     sp.Not: lambda v, condition: v.builder.not_(condition),
-    **{kind: _relation(kind.rel_op) for kind in (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)},
     **{
-        getattr(sp, name): _scalar(name)
+        kind: _named(Vectors.compare, kind.rel_op)
+        for kind in (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
+    },
+    **{
+        getattr(sp, name): _named(elementary.lane_by_lane, name)
         for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc")
     },
 }
-
-
-def _count_uses(expressions: Iterable[sp.Expr]) -> Counter[sp.Basic]:
-    uses: Counter[sp.Basic] = Counter()
-    pending = list(expressions)
-    while pending:
-        node = pending.pop()
-        uses[node] += 1
-        if uses[node] == 1:
-            pending.extend(node.args)
-    return uses
 
 
 def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
@@ -125,26 +112,22 @@ class Lowering:
         v: Vectors,
         inputs: Mapping[sp.Expr, Callable[[], Value]],
         constant: Callable[[sp.Expr], Value],
-        expressions: Iterable[sp.Expr],
+        expressions: Sequence[sp.Expr],
         whole_powers: bool = False,
     ) -> None:
         self._v, self._inputs, self._constant = v, inputs, constant
-        self._uses, self._whole_powers = _count_uses(expressions), whole_powers
+        self._varies, self._whole_powers = varying(inputs.keys()), whole_powers
+        self._uses = Counter(expressions)
+        self._uses.update(part for node in nodes(*expressions) for part in node.args)
         self._values: list[Value] = []
         self._nodes: dict[Any, int] = {}
-        self._forms: dict[sp.Basic, Form] = {}
-        self._angles: dict[sp.Expr, elementary.Angle] = {}
-        self._varying: dict[sp.Basic, bool] = {}
+        self._angle = functools.cache(self._reduced)
+        #: Gives an expression as a polynomial in computed values.
+        self.form = functools.cache(self._new_form)
 
     def value(self, expression: sp.Expr) -> Value:
         """The expression in every lane."""
-        return self._values[self._collapse(self.form(expression))]
-
-    def form(self, expression: sp.Expr) -> Form:
-        """The expression as a polynomial in computed values."""
-        if expression not in self._forms:
-            self._forms[expression] = self._new_form(expression)
-        return self._forms[expression]
+        return self._computed(self.form(expression))
 
     def collapsed(self, expression: sp.Expr, negated: bool) -> Form:
         """The expression or its opposite, as one computed value."""
@@ -164,7 +147,7 @@ class Lowering:
             for monomial in multiples:
                 position = monomial.index(common)
                 quotient[monomial[:position] + monomial[position + power :]] = terms.pop(monomial)
-            cofactor = self._values[self._collapse(quotient)]
+            cofactor = self._computed(quotient)
             products.append((self._product((common,) * power), cofactor))
 
         groups: dict[sp.Expr, list[Value]] = defaultdict(list)
@@ -216,18 +199,14 @@ class Lowering:
                 return monomial[0]
         return self._node(frozenset(form.items()), lambda: self.add_to(None, form))
 
-    def _varies(self, node: sp.Basic) -> bool:
-        if node not in self._varying:
-            self._varying[node] = node in self._inputs or any(map(self._varies, node.args))
-        return self._varying[node]
+    def _computed(self, form: Form) -> Value:
+        return self._values[self._collapse(form)]
 
     def _new_form(self, node: sp.Expr) -> Form:
         if not self._varies(node):
             return {(): node} if node != 0 else {}
         if node in self._inputs:
             return {(self._node(node, self._inputs[node]),): _ONE}
-        if isinstance(node, Wrap):
-            return self._wrapped(*node.args)
         if node.is_Add:
             parts: dict[tuple[int, ...], list[sp.Expr]] = defaultdict(list)
             for term in node.args:
@@ -258,19 +237,11 @@ class Lowering:
         terms = {(): _ONE} if spread is None else spread
         return {tuple(sorted(m + factors)): sp.Mul(c, *coefficients) for m, c in terms.items()}
 
-    def _wrapped(self, distance: sp.Expr, period: sp.Expr) -> Form:
-        v, x = self._v, self.value(distance)
-
-        def emit() -> Value:
-            return v.wrap(x, self.value(1 / period), self.value(-period))
-
-        return {(self._node((Wrap, distance, period), emit),): _ONE}
-
     def _comparison(self, excess: sp.Expr, at_zero: sp.Expr) -> Value:
-        """The constant goes to the other side, since r² in r² < c is needed anyway."""
+        """Compare with the constant on the other side, since r² in r² < c is needed anyway."""
         rest = {monomial: c for monomial, c in self.form(excess).items() if monomial}
         sign = -1 if all(c.could_extract_minus_sign() for c in rest.values()) else 1
-        value = self._values[self._collapse({m: sign * c for m, c in rest.items()})]
+        value = self._computed({m: sign * c for m, c in rest.items()})
         limit = self._constant(-sign * self.form(excess).get((), sp.S.Zero))
         return self._v.compare("<>"[sign > 0] + "=" * (at_zero == 1), value, limit)
 
@@ -293,6 +264,9 @@ class Lowering:
         # One that a loop has worked out beforehand comes as an input, without its parts.
         if isinstance(holds, sp.Heaviside) and holds not in self._inputs:
             return self._comparison(*holds.args)
+        if isinstance(node, Wrap):
+            distance, period = node.args
+            return v.wrap(*map(self.value, (distance, 1 / period, -period)))
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:
@@ -310,13 +284,13 @@ class Lowering:
         lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
         return FUNCTIONS[type(node)](v, *map(lower, node.args))
 
+    def _reduced(self, argument: sp.Expr) -> elementary.Angle:
+        turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
+        return elementary.reduce_angle(self._v, self._computed(turns))
+
     def _trigonometric(self, node: sp.Expr) -> Value:
         v, (argument,) = self._v, node.args
-        if argument not in self._angles:
-            turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
-            reduced = elementary.reduce_angle(v, self._values[self._collapse(turns)])
-            self._angles[argument] = reduced
-        angle = self._angles[argument]
+        angle = self._angle(argument)
 
         def part(kind: type) -> Value:
             emit = elementary.sine if kind is sp.sin else elementary.cosine

@@ -26,14 +26,27 @@ import numpy as np
 import sympy as sp
 from llvmlite import ir
 
-from linresp.engine.memory import Constants, Heap, Stored
+from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.pairs import PairNest
-from linresp.engine.scalars import DOUBLE, WORD, Local, Scalar, Table, counting
-from linresp.engine.vector import CHUNK, Cell, Value, Vectors, declare, while_loop
+from linresp.engine.scalars import (
+    BYTE,
+    DOUBLE,
+    POINTER,
+    WORD,
+    Buffer,
+    Cell,
+    Local,
+    Scalar,
+    Value,
+    counting,
+    declare,
+    while_loop,
+)
+from linresp.engine.vector import CHUNK, Vectors, word_vector
 from linresp.expressions.pair_sums import column_bounds
 
 #: The most candidates that are tested at once. Each cell ends in that many that never pass.
-MAX_SCAN = 16
+_MAX_SCAN = 16
 _NO_PARTICLE = 2**31 - 1
 _FRACTION_BITS = 32
 #: Finer cells than this would cost more to set up than they save.
@@ -60,7 +73,7 @@ def _compress(v: Vectors, words: Value, keep: Value) -> tuple[Value, Scalar]:
     builder, module = v.builder, v.builder.module
     bits = builder.zext(builder.bitcast(keep, ir.IntType(v.lanes)), WORD)
     count = Scalar(builder, builder.ctpop(bits))
-    if v.lanes == MAX_SCAN:
+    if v.lanes == _MAX_SCAN:
         name = f"llvm.experimental.vector.compress.v{v.lanes}i32"
         compress = declare(module, name, [v.word, keep.type, v.word])
         return builder.call(compress, [words, keep, words]), count
@@ -68,11 +81,11 @@ def _compress(v: Vectors, words: Value, keep: Value) -> tuple[Value, Scalar]:
     if "orders" not in module.globals:
         masks, lanes = range(2**v.lanes), range(v.lanes)
         orders = bytearray(k for m in masks for k in sorted(lanes, key=lambda k: ~m >> k & 1))
-        kind = ir.ArrayType(ir.IntType(8), len(orders))
+        kind = ir.ArrayType(BYTE, len(orders))
         table = ir.GlobalVariable(module, kind, "orders")
-        table.initializer, table.global_constant = ir.Constant(kind, orders), True
-        table.linkage, table.type = "private", ir.PointerType()
-    table = Table(builder, module.globals["orders"], ir.IntType(8))
+        table.initializer, table.global_constant = kind(orders), True
+        table.linkage, table.type = "private", POINTER
+    table = Buffer(builder, module.globals["orders"], BYTE)
     order = builder.zext(table.load(Scalar(builder, bits) * v.lanes, v.lanes), v.word)
     moved = words
     for lane in map(WORD, range(v.lanes)):
@@ -81,7 +94,7 @@ def _compress(v: Vectors, words: Value, keep: Value) -> tuple[Value, Scalar]:
     return moved, count
 
 
-class _Axis:
+class _CellAxis:
     """The cells along one axis."""
 
     def __init__(self, period: Scalar | None, reach: Scalar, most: int) -> None:
@@ -105,7 +118,7 @@ class _Axis:
         return upper.where(upper > 0, self.cells) - 1, upper.where(upper < self.cells, 0)
 
 
-class Grid:
+class _CellGrid:
     """The cells of `count` particles. A particle is known by its label, `stride` × its index.
 
     A period of None is an open axis. `scanned` counts the candidates that were tested.
@@ -125,44 +138,46 @@ class Grid:
         reach = reach * (1 + _MARGIN)
         for period in (p for p in periods if p is not None):
             reach = reach + period * _RESOLUTION
-        self._axes = [_Axis(period, reach, most) for period in periods]
+        self._axes = [_CellAxis(period, reach, most) for period in periods]
         self._units = [axis.period / reach * 2.0**-_FRACTION_BITS for axis in self._axes]
         cells = most ** len(periods)
-        room = 2 ** len(periods) * count + MAX_SCAN * cells
+        room = 2 ** len(periods) * count + _MAX_SCAN * cells
 
-        table = functools.partial(heap.table, WORD)
+        table = functools.partial(heap.buffer, WORD)
         self._starts, self._ends, self._labels = table(cells), table(cells), table(room)
         self._fractions = [table(count) for _ in periods]
         self._candidates = [table(room) for _ in periods]
-        self.scanned = Local(Scalar(v.builder, 0))
+        self.scanned = Local(v.builder)
 
-    def _in_nearest_cells(self, particle: Scalar, visit: Callable[[Scalar], None]) -> None:
+    def _nearest_cells(self, particle: Scalar) -> Iterator[Scalar]:
+        """Each cell in which the particle is a candidate. A `for` writes its body out for each."""
         builder, axes = self._v.builder, self._axes
         pairs = [a.nearest_cells(t[particle]) for a, t in zip(axes, self._fractions, strict=True)]
 
-        def descend(depth: int, cell: Scalar) -> None:
+        def descend(depth: int, cell: Scalar) -> Iterator[Scalar]:
             if depth == len(axes):
-                visit(cell)
+                yield cell
                 return
             cells, (lower, upper) = axes[depth].cells, pairs[depth]
             first = cell * cells
-            descend(depth + 1, first + lower)
+            yield from descend(depth + 1, first + lower)
             with builder.if_then(cells > 1):
-                descend(depth + 1, first + upper)
+                yield from descend(depth + 1, first + upper)
 
-        descend(0, Scalar(builder, 0))
+        return descend(0, Scalar(builder, 0))
 
     def fill(self, position: Callable[[Scalar], Sequence[Scalar]]) -> None:
         """Sort the particles, whose coordinates must be finite, into the cells."""
         v, builder, ends = self._v, self._v.builder, self._ends
-        cells = math.prod((axis.cells for axis in self._axes), start=Scalar(builder, 1))
+        cells = math.prod(axis.cells for axis in self._axes)
         with counting(builder, cells) as cell:
             ends[cell] = 0
         with counting(builder, self._count) as particle:
             for axis, table, x in zip(self._axes, self._fractions, position(particle), strict=True):
                 table[particle] = axis.fraction(x)
-            self._in_nearest_cells(particle, lambda cell: ends.add(cell, 1))
-        start = Local(Scalar(builder, 0))
+            for cell in self._nearest_cells(particle):
+                ends[cell] += 1
+        start = Local(builder)
         with counting(builder, cells) as cell:
             end = start.get() + ends[cell]
             self._starts[cell] = ends[cell] = start.get()
@@ -170,33 +185,30 @@ class Grid:
             start.set(end + v.lanes)
         with counting(builder, self._count) as particle:
             fractions = [table[particle] for table in self._fractions]
-
-            def append(cell: Scalar) -> None:
+            for cell in self._nearest_cells(particle):
                 place = ends[cell]
                 ends[cell] = place + 1
                 self._labels[place] = particle * self._stride
                 for table, fraction in zip(self._candidates, fractions, strict=True):
                     table[place] = fraction
 
-            self._in_nearest_cells(particle, append)
-
-    def search(self, particle: Scalar, start: Scalar, stop: Scalar, found: Table) -> Scalar:
+    def search(self, particle: Scalar, start: Scalar, stop: Scalar, found: Buffer) -> Scalar:
         """Write the labels of its neighbours in start ≤ j < stop, in order, and count them.
 
-        Up to MAX_SCAN entries after those are overwritten too.
+        Up to _MAX_SCAN entries after those are overwritten too.
         """
         v, builder, labels = self._v, self._v.builder, self._labels
         fractions, cell = [table[particle] for table in self._fractions], Scalar(builder, 0)
         for axis, fraction in zip(self._axes, fractions, strict=True):
             cell = cell * axis.cells + axis.own_cell(fraction)
         low, high = start * self._stride, stop * self._stride
-        place, count = Local(self._starts[cell]), Local(Scalar(builder, 0))
+        place, count = Local(builder, self._starts[cell]), Local(builder)
         with while_loop(builder, lambda: labels[place.get() + (v.lanes - 1)] < low):
             place.add(v.lanes)
         first = place.get()
-        own, units = [f.spread(v) for f in fractions], [unit.spread(v) for unit in self._units]
-        lowest, highest = low.spread(v), high.spread(v)
-        last_label = Local(Scalar(builder, 0))
+        own, units = list(map(v.broadcast, fractions)), list(map(v.broadcast, self._units))
+        lowest, highest = v.broadcast(low), v.broadcast(high)
+        last_label = Local(builder)
         with while_loop(builder, lambda: last_label.get() < high):
             square = None
             for table, fraction, unit in zip(self._candidates, own, units, strict=True):
@@ -228,8 +240,8 @@ class Chunks:
     """`count` chunks, each one index in `rows` and CHUNK labels in `columns`."""
 
     count: Scalar
-    rows: Table
-    columns: Table
+    rows: Buffer
+    columns: Buffer
 
 
 class NeighbourLists:
@@ -243,7 +255,7 @@ class NeighbourLists:
         v: Vectors,
         scan: Vectors,
         heap: Heap,
-        constants: Constants,
+        constants: ConstantTable,
         nest: PairNest,
         cutoff: sp.Symbol,
         stride: int,
@@ -251,7 +263,7 @@ class NeighbourLists:
         self._v, self._scan, self._heap, self._constants = v, scan, heap, constants
         self._nest, self._cutoff, self._stride = nest, cutoff, stride
         self._periods = [axis.period for axis in nest.metric.axes]
-        self._built_at = Stored(v, heap.allocate(v, nest.count * len(self._periods)))
+        self._built_at = heap.array(v, (nest.count, len(self._periods)))
         # The two largest squared displacements, and the largest coordinate in periods.
         self._largest, self._second, self._turns = (Cell(v.builder, v.number(0.0)) for _ in "123")
         # 0 while every coordinate is finite, and NaN otherwise.
@@ -266,7 +278,7 @@ class NeighbourLists:
 
         turns = []
         for axis, (x, period) in enumerate(zip(coordinates, self._periods, strict=True)):
-            moved = v.sub(x, self._built_at.get((particle * len(coordinates) + axis).value))
+            moved = v.sub(x, self._built_at.get(particle * len(coordinates) + axis))
             if period is not None:
                 inverse, opposite = (self._constants.value(v, c) for c in (1 / period, -period))
                 moved = v.wrap(moved, inverse, opposite)
@@ -287,7 +299,7 @@ class NeighbourLists:
         return v.add(v.fma(self._turns.get(), epsilon, epsilon), self._fault.get())
 
     def is_sound(self) -> Value:
-        """In each lane, whether the coordinates are finite and still have a place in the box."""
+        """Whether each lane's coordinates are finite and still have a place in the box."""
         return self._v.compare("<", self._rounding(), 1.0)
 
     @contextmanager
@@ -298,10 +310,10 @@ class NeighbourLists:
         v, builder, nest = self._v, self._v.builder, self._nest
         room = -(-nest.count * min(_ROOM, nest.count + CHUNK) // CHUNK)
         # A row is begun while there is room, and may be as long as all the particles.
-        size = room + nest.count // CHUNK + 2 * MAX_SCAN
+        size = room + nest.count // CHUNK + 2 * _MAX_SCAN
 
-        def own(kind: ir.Type, entries: int) -> Table:
-            return self._heap.tables(kind, entries, v.lanes)(lane)
+        def own(kind: ir.Type, entries: int) -> Buffer:
+            return self._heap.buffers(kind, entries, v.lanes)(lane)
 
         def in_lane(vector: Value) -> Scalar:
             return Scalar(builder, builder.extract_element(vector, lane.value))
@@ -315,36 +327,36 @@ class NeighbourLists:
 
         cutoff, skin = self._constants.scalar(self._cutoff), self._next_skin(state)
         reach = cutoff * (skin + 1) + rounding
-        grid = Grid(self._scan, self._heap, nest.count, self._stride, periods, reach)
+        grid = _CellGrid(self._scan, self._heap, nest.count, self._stride, periods, reach)
         with builder.if_then(is_stale):
             grid.fill(lambda particle: self._remembered(lane, particle, position(particle)))
             state[_State.SKIN], state[_State.ALLOWANCE] = skin, skin * cutoff
             state[_State.AGE] = state[_State.PAIRS] = 0.0
         state[_State.AGE] += 1
 
-        _, start, stop = nest.loops[0]
-        row = Local(Scalar(builder, int(start)))
-        with while_loop(builder, lambda: row.get() < int(stop)):
+        start, stop = map(int, nest.loops[0][1:])
+        row = Local(builder, start)
+        with while_loop(builder, lambda: row.get() < stop):
             with builder.if_else(is_stale) as (rebuild, reuse):
                 with rebuild:
-                    self._build(grid, row, room, state, rows, columns)
-                    with builder.if_then(row.get() < int(stop)):
+                    self._build(grid, row, stop, room, state, rows, columns)
+                    with builder.if_then(row.get() < stop):
                         state[_State.ALLOWANCE] = 0.0
                 with reuse:
-                    row.set(Scalar(builder, int(stop)))
+                    row.set(stop)
             yield Chunks(state[_State.CHUNKS].whole(), rows, columns)
 
     def _remembered(
         self, lane: Scalar, particle: Scalar, position: Sequence[Scalar]
     ) -> Sequence[Scalar]:
-        """The position, which is kept to measure displacements from."""
-        table = Table(self._v.builder, self._built_at.pointer, self._v.scalar)
+        """Keep the position to measure displacements from, and return it."""
+        table = Buffer(self._v.builder, self._built_at.pointer, self._v.scalar)
         for axis, x in enumerate(position):
             table[(particle * len(position) + axis) * self._v.lanes + lane] = x
         return position
 
-    def _next_skin(self, state: Table) -> Scalar:
-        """Thicker if that saves more in rebuilds than it adds in pairs, and thinner otherwise.
+    def _next_skin(self, state: Buffer) -> Scalar:
+        """The next list's skin: thicker if that saves more in rebuilds than it adds in pairs.
 
         A list lives in proportion to its skin, and grows as the reach to the power of the axes.
         """
@@ -356,16 +368,21 @@ class NeighbourLists:
         return changed.clamp(_THINNEST, _THICKEST).where(skin > 0, _FIRST_SKIN)
 
     def _build(
-        self, grid: Grid, row: Local, room: int, state: Table, rows: Table, columns: Table
+        self,
+        grid: _CellGrid,
+        row: Local,
+        stop: int,
+        room: int,
+        state: Buffer,
+        rows: Buffer,
+        columns: Buffer,
     ) -> None:
         """List the rows from `row` on, until they or the room run out."""
         builder, scan, count = self._v.builder, self._scan, self._nest.count
-        _, _, stop = self._nest.loops[0]
-        labels = [(count + k) * self._stride for k in range(CHUNK)]
-        padding = ir.Constant(ir.VectorType(WORD, CHUNK), labels)
-        chunks, pairs = Local(Scalar(builder, 0)), Local(Scalar(builder, 0))
-        with while_loop(builder, lambda: builder.and_(row.get() < int(stop), chunks.get() < room)):
-            i, written = row.get(), Local(chunks.get())
+        padding = word_vector([(count + k) * self._stride for k in range(CHUNK)])
+        chunks, pairs = Local(builder), Local(builder)
+        with while_loop(builder, lambda: builder.and_(row.get() < stop, chunks.get() < room)):
+            i, written = row.get(), Local(builder, chunks.get())
             low, high = (i * slope + offset for slope, offset in column_bounds(self._nest.loops))
             free = columns.shifted(chunks.get() * CHUNK)
             found = grid.search(i, low, high, free)
@@ -373,10 +390,10 @@ class NeighbourLists:
             pairs.add(found)
             chunks.add(found.groups_of(CHUNK))
             # One store nearly always does, and is made regardless so that no branch is missed.
-            rows.store(written.get(), i.spread(scan))
+            rows.store(written.get(), scan.broadcast(i))
             with while_loop(builder, lambda: written.get() + scan.lanes < chunks.get()):
                 written.add(scan.lanes)
-                rows.store(written.get(), i.spread(scan))
+                rows.store(written.get(), scan.broadcast(i))
             row.add(1)
         # One more chunk, of padding alone, for a loop that takes them two at a time.
         rows[chunks.get()] = count

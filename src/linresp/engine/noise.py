@@ -12,8 +12,20 @@ import math
 
 from llvmlite import ir
 
+from linresp.engine.memory import Stored
 from linresp.engine.polynomials import COSINE, RADIUS, SINE
-from linresp.engine.vector import INDEX, Cell, Value, Vectors, allocate, for_range, index
+from linresp.engine.scalars import (
+    FLOAT,
+    WORD,
+    Buffer,
+    Cell,
+    Index,
+    Scalar,
+    Value,
+    allocate,
+    counting,
+)
+from linresp.engine.vector import Vectors
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _SIGN_BIT = 0x80000000
@@ -37,38 +49,11 @@ def _mix(wide: Vectors, words: Value) -> Value:
     return words
 
 
-class _Generator:
-    """The generators of some lanes, held in locals."""
-
-    def __init__(self, v: Vectors, state: list[Value]) -> None:
-        self._v = v
-        self.state = [Cell(v.builder, words) for words in state]
-
-    def words(self) -> Value:
-        """32 random bits in each lane."""
-        v = self._v
-        s0, s1, s2, s3 = (cell.get() for cell in self.state)
-
-        def xor(*words: Value) -> Value:
-            return functools.reduce(v.builder.xor, words)
-
-        # No two lines share a partial result, so each is one three-input instruction on AVX-512.
-        following = (
-            xor(s0, s3, s1),
-            xor(s1, s2, s0),
-            xor(s2, v.bitwise("shl", s1, 9), s0),
-            v.rotate(xor(s3, s1), 11),
-        )
-        for cell, words in zip(self.state, following, strict=True):
-            cell.set(words)
-        return v.bitwise("add", v.rotate(v.bitwise("add", s0, s3), 7), s0)
-
-
 def _with_bits(v: Vectors, words: Value, keep: int, add: int) -> Value:
     return v.bitwise("or_", v.bitwise("and_", words, keep), add)
 
 
-def box_muller(v: Vectors, radius_words: Value, angle_words: Value) -> tuple[Value, Value]:
+def _box_muller(v: Vectors, radius_words: Value, angle_words: Value) -> tuple[Value, Value]:
     """Two independent standard normals, from all of one word and bits 7–22 of another.
 
     The radius takes 30 bits, and so reaches 6.56. With its sign, there are 2¹⁷ directions.
@@ -89,9 +74,39 @@ def box_muller(v: Vectors, radius_words: Value, angle_words: Value) -> tuple[Val
     )
 
 
-def _four_normals(v: Vectors, generator: _Generator) -> tuple[Value, ...]:
-    first, second, angles = (generator.words() for _ in range(3))
-    return (*box_muller(v, first, angles), *box_muller(v, second, v.rotate(angles, 16)))
+class _Generator:
+    """The generators of some lanes, held in locals."""
+
+    def __init__(self, v: Vectors, state: list[Value]) -> None:
+        self._v = v
+        self._state = [Cell(v.builder, words) for words in state]
+
+    def words(self) -> Value:
+        """32 random bits in each lane."""
+        v = self._v
+        s0, s1, s2, s3 = (cell.get() for cell in self._state)
+
+        def xor(*words: Value) -> Value:
+            return functools.reduce(v.builder.xor, words)
+
+        # No two lines share a partial result, so each is one three-input instruction on AVX-512.
+        following = (
+            xor(s0, s3, s1),
+            xor(s1, s2, s0),
+            xor(s2, v.bitwise("shl", s1, 9), s0),
+            v.rotate(xor(s3, s1), 11),
+        )
+        for cell, words in zip(self._state, following, strict=True):
+            cell.set(words)
+        return v.bitwise("add", v.rotate(v.bitwise("add", s0, s3), 7), s0)
+
+    def four_normals(self) -> tuple[Value, ...]:
+        v, first, second, angles = self._v, self.words(), self.words(), self.words()
+        return _box_muller(v, first, angles) + _box_muller(v, second, v.rotate(angles, 16))
+
+    def save(self, buffer: Buffer, stride: int) -> None:
+        for row, cell in enumerate(self._state):
+            buffer.store(row * stride, cell.get())
 
 
 class NoiseBuffer:
@@ -111,63 +126,55 @@ class NoiseBuffer:
         rows = max(1, normals + self._sign_words)
         self.steps = 4 * max(1, min(_MAX_BUFFER_STEPS, _BUFFER_SIZE // (rows * lanes)) // 4)
         self._state, self._normal_rows, self._sign_rows = (
-            allocate(builder, ir.ArrayType(ir.FloatType(), count * lanes))
-            for count in (4, normals * self.steps, self._sign_words * self.steps)
+            Buffer(builder, allocate(builder, ir.ArrayType(kind, count * lanes)), kind)
+            for kind, count in (
+                (WORD, 4),
+                (FLOAT, normals * self.steps),
+                (WORD, self._sign_words * self.steps),
+            )
         )
 
-    def seed(self, key: tuple[Value, Value], first: Value, uniforms: int, place: Value) -> None:
-        """Start the trajectories from `first` on, and put doubles uniform on (0, 1) at `place`."""
-        builder, v = self._builder, self._all
-        wide = Vectors(builder, v.lanes, 64)
-        lanes = ir.Constant(wide.word, [ir.Constant(INDEX, i) for i in range(v.lanes)])
-        spread = wide.bitwise("mul", builder.add(wide.broadcast(first), lanes), _GOLDEN)
-        state = []
+    def seed(self, key: tuple[Scalar, Scalar], first: Scalar, uniforms: Stored) -> None:
+        """Start the trajectories from `first` on, and draw doubles that are uniform on (0, 1)."""
+        builder, v, wide = self._builder, self._all, uniforms.v
+        trajectories = builder.add(wide.broadcast(first), wide.word(list(range(v.lanes))))
+        spread, state = wide.bitwise("mul", trajectories, _GOLDEN), []
         for half in key:
             words = _mix(wide, builder.add(spread, wide.broadcast(half)))
             state += [builder.trunc(w, v.word) for w in (words, wide.bitwise("lshr", words, 32))]
         generator = _Generator(v, state)
-        with for_range(builder, index(0), index(uniforms)) as row:
-            drawn = wide.fma(builder.uitofp(generator.words(), wide.real), 2.0**-32, 2.0**-33)
-            wide.store(drawn, place, builder.mul(row, index(v.lanes)))
-        for row, cell in enumerate(generator.state):
-            v.store(v.as_reals(cell.get()), self._state, row * v.lanes)
-
-    def _offset(self, major: Value, rows: int, row: Value) -> Value:
-        builder = self._builder
-        return builder.mul(
-            builder.add(builder.mul(major, index(rows)), row), index(self._all.lanes)
+        uniforms.fill(
+            lambda entry: wide.fma(builder.uitofp(generator.words(), wide.real), 2.0**-32, 2.0**-33)
         )
+        generator.save(self._state, v.lanes)
 
     def refill(self) -> None:
         """Draw the next steps' noise, a few lanes at a time so that all fits in registers."""
         builder, v, lanes = self._builder, self._group, self._all.lanes
-        with for_range(builder, index(0), index(lanes // v.lanes)) as group:
-            start = builder.mul(group, index(v.lanes))
+        with counting(builder, lanes // v.lanes) as group:
             state, normals, signs = (
-                v.at(base, start) for base in (self._state, self._normal_rows, self._sign_rows)
+                rows.shifted(group * v.lanes)
+                for rows in (self._state, self._normal_rows, self._sign_rows)
             )
-            generator = _Generator(v, [v.as_words(v.load(state, i * lanes)) for i in range(4)])
-            with for_range(builder, index(0), index(self.steps // 4)) as four_steps:
-                with for_range(builder, index(0), index(self._normals)) as quartet:
-                    first = self._offset(
-                        four_steps, 4 * self._normals, builder.mul(quartet, index(4))
-                    )
-                    deviates = _four_normals(v, generator)
-                    for row, deviate in enumerate(deviates):
-                        v.store(deviate, normals, builder.add(first, index(row * lanes)))
-                with for_range(builder, index(0), index(4 * self._sign_words)) as row:
-                    offset = self._offset(four_steps, 4 * self._sign_words, row)
-                    v.store(v.as_reals(generator.words()), signs, offset)
-            for row, cell in enumerate(generator.state):
-                v.store(v.as_reals(cell.get()), state, row * lanes)
+            generator = _Generator(v, [state.load(row * lanes, v.lanes) for row in range(4)])
+            with counting(builder, self.steps // 4) as four_steps:
+                with counting(builder, self._normals) as quartet:
+                    first = (four_steps * self._normals + quartet) * (4 * lanes)
+                    for row, deviate in enumerate(generator.four_normals()):
+                        normals.store(first + row * lanes, deviate)
+                with counting(builder, 4 * self._sign_words) as word:
+                    place = (four_steps * (4 * self._sign_words) + word) * lanes
+                    signs.store(place, generator.words())
+            generator.save(state, lanes)
 
-    def normal(self, step: Value, which: Value) -> Value:
+    def normal(self, step: Scalar, which: Index) -> Value:
         """A normal of the buffer's step `step`."""
-        return self._all.load(self._normal_rows, self._offset(step, self._normals, which))
+        lanes = self._all.lanes
+        return self._normal_rows.load((step * self._normals + which) * lanes, lanes)
 
-    def sign(self, step: Value, which: int) -> Value:
+    def sign(self, step: Scalar, which: int) -> Value:
         """A fair ±1 of the buffer's step `step`."""
         v = self._all
-        offset = self._offset(step, self._sign_words, index(which // 32))
-        bit = v.bitwise("shl", v.as_words(v.load(self._sign_rows, offset)), which % 32)
-        return v.flip_sign(v.number(1.0), v.bitwise("and_", bit, _SIGN_BIT))
+        words = self._sign_rows.load((step * self._sign_words + which // 32) * v.lanes, v.lanes)
+        bit = v.bitwise("and_", v.bitwise("shl", words, which % 32), _SIGN_BIT)
+        return v.flip_sign(v.number(1.0), bit)

@@ -20,14 +20,13 @@ import numpy as np
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
-from linresp.engine.memory import Constants, Heap
+from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.pairs import PairNest
-from linresp.engine.scalars import Scalar, Table, counting
+from linresp.engine.scalars import BYTE, Buffer, Index, Scalar, Value, counting
 from linresp.engine.vector import (
     CHUNK,
     QUAD,
-    Value,
     Vectors,
     joined,
     operations,
@@ -80,7 +79,7 @@ class PairLoop:
         self,
         v: Vectors,
         heap: Heap,
-        constants: Constants,
+        constants: ConstantTable,
         listing: Listing,
         nest: PairNest,
         varies: Test,
@@ -106,14 +105,14 @@ class PairLoop:
         self._record = self._first_sum + QUAD * self._quads[COLUMN]
         self._row_record = QUAD * self._quads[ROW]
         self._records, self._row_sums = (
-            heap.tables(v.scalar, (nest.count + CHUNK) * size, v.lanes)
+            heap.buffers(v.scalar, (nest.count + CHUNK) * size, v.lanes)
             for size in (self._record, self._row_record)
         )
-        self._buffers = [heap.table(v.scalar, _BLOCK * CHUNK) for _ in self._terms]
+        self._buffers = [heap.buffer(v.scalar, _BLOCK * CHUNK) for _ in self._terms]
         scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
         self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
 
-    def _sums(self, side: sp.Symbol, lane: Scalar | int, particle: Scalar) -> Table:
+    def _sums(self, side: sp.Symbol, lane: Index, particle: Scalar) -> Buffer:
         if side == ROW:
             return self._row_sums(lane).shifted(particle * self._row_record)
         return self._records(lane).shifted(particle * self._record + self._first_sum)
@@ -152,7 +151,7 @@ class PairLoop:
                 cost = self._add_pairs(lane, chunks)
         return nest.operations(cost)
 
-    def _terms_of(self, rows: Sequence[Table], columns: Sequence[Table]) -> list[Value]:
+    def _terms_of(self, rows: Sequence[Buffer], columns: Sequence[Buffer]) -> list[Value]:
         """The terms, with a lane for each of the columns' records. A row serves a chunk."""
         builder, bits = self._v.builder, self._v.bits
         v, chunk = Vectors(builder, len(columns), bits), Vectors(builder, CHUNK, bits)
@@ -165,8 +164,7 @@ class PairLoop:
             return gathered(number - number % QUAD)[number % QUAD]
 
         def of_row(number: int) -> Value:
-            own = (builder.load(record.address(number), typ=v.scalar) for record in rows)
-            return joined(builder, [chunk.broadcast(x) for x in own])
+            return joined(builder, [chunk.broadcast(record[number]) for record in rows])
 
         inputs = {
             field_symbol(side, number): functools.partial(read, number)
@@ -178,7 +176,7 @@ class PairLoop:
         is_near = v.compare("<=", lowering.value(self._square), constant(self._cutoff**2))
         return [v.select(is_near, lowering.value(formula), 0.0) for formula in self._formulas]
 
-    def _hand_out(self, terms: Sequence[Value], row: Table, columns: Sequence[Table]) -> None:
+    def _hand_out(self, terms: Sequence[Value], row: Buffer, columns: Sequence[Buffer]) -> None:
         """Add a chunk's terms to the sums of its row and of its columns."""
         builder = self._v.builder
         add = Vectors(builder, QUAD, self._v.bits).add
@@ -197,9 +195,9 @@ class PairLoop:
         """
         builder, records = self._v.builder, self._records(lane)
 
-        def columns(first: Scalar, count: int) -> list[Table]:
+        def columns(first: Scalar, count: int) -> list[Buffer]:
             labels = (chunks.columns[first * CHUNK + k] for k in range(count * CHUNK))
-            return [records.shifted_by_bytes(label) for label in labels]
+            return [records.shifted(label, BYTE) for label in labels]
 
         with counting(builder, chunks.count.groups_of(_BLOCK)) as block:
             first = block * _BLOCK

@@ -1,22 +1,19 @@
-"""A thin layer on llvmlite's builder: arithmetic on vectors of lanes, memory and loops.
+"""A thin layer on llvmlite's builder: arithmetic on vectors of lanes, and their transposes.
 
 The vectors are explicit, so nothing depends on an auto-vectoriser. No fast-math flag is set: the
 only liberty taken is the fused multiply-add that `fma` asks for.
 
-Eight short loads and a transpose are several times faster than a gather for each field.
+A transpose turns quads, which hold four fields of one particle, into a vector for each field.
+With eight short loads, that is several times faster than a gather for each field.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
 from llvmlite import ir
 
-Value = Any
-INDEX = ir.IntType(64)
-POINTER = ir.PointerType()
+from linresp.engine.scalars import DOUBLE, FLOAT, INDEX, WORD, Scalar, Value, declare
 
 QUAD = 4
 #: The particles in one transpose, and so the multiple to which a list's rows are padded.
@@ -29,16 +26,11 @@ _LOW_PAIRS, _HIGH_PAIRS = (0, 1, 8, 9, 2, 3, 10, 11), (4, 5, 12, 13, 6, 7, 14, 1
 _PARTNERS = ((0, 2), (1, 3), (4, 6), (5, 7))
 
 
-def index(number: int) -> Value:
-    """A scalar 64-bit constant."""
-    return ir.Constant(INDEX, number)
-
-
 class _Splat(ir.Constant):
     """A constant vector in LLVM's short form; llvmlite would spell out every lane."""
 
     def __init__(self, kind: ir.VectorType, value: float) -> None:
-        self.type, self.constant = kind, ir.Constant(kind.element, value)
+        self.type, self.constant = kind, kind.element(value)
 
     def get_reference(self) -> str:
         return f"splat ({self.constant})"
@@ -49,36 +41,30 @@ class Vectors:
 
     def __init__(self, builder: ir.IRBuilder, lanes: int, bits: int) -> None:
         self.builder, self.lanes, self.bits = builder, lanes, bits
-        self.scalar = ir.DoubleType() if bits == 64 else ir.FloatType()
+        self.scalar = DOUBLE if bits == 64 else FLOAT
         self.real = ir.VectorType(self.scalar, lanes)
         self.word = ir.VectorType(ir.IntType(bits), lanes)
         self.mantissa_bits = 52 if bits == 64 else 23
 
     def number(self, value: Value) -> Value:
         """The value itself, or a vector full of it."""
-        if not isinstance(value, int | float):
-            return value
-        return _Splat(self.real, float(value))
+        return _Splat(self.real, float(value)) if isinstance(value, int | float) else value
 
     def integer(self, value: Value) -> Value:
         """Like `number`, for integer lanes."""
-        if not isinstance(value, int):
-            return value
-        return _Splat(self.word, value % 2**self.bits)
+        return _Splat(self.word, value % 2**self.bits) if isinstance(value, int) else value
 
-    def broadcast(self, scalar: Value) -> Value:
+    def broadcast(self, scalar: Scalar) -> Value:
         """A run-time scalar in every lane."""
-        empty = ir.Constant(ir.VectorType(scalar.type, self.lanes), ir.Undefined)
-        first = self.builder.insert_element(empty, scalar, ir.Constant(ir.IntType(32), 0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), self.lanes), None)
-        return self.builder.shuffle_vector(first, empty, zeros)
+        kind = self.word if scalar.value.type == INDEX else self.real
+        empty = kind(ir.Undefined)
+        first = self.builder.insert_element(empty, scalar.narrowed(kind.element), WORD(0))
+        return self.builder.shuffle_vector(first, empty, ir.VectorType(WORD, self.lanes)(None))
 
     def convert(self, value: Value) -> Value:
-        """A vector of floats of either width, in this one."""
-        if value.type == self.real:
-            return value
+        """A number, or a vector of floats of either width, in this width."""
         cast = self.builder.fpext if self.bits == 64 else self.builder.fptrunc
-        return cast(value, self.real)
+        return cast(self.number(value), self.real)
 
     def add(self, a: Value, b: Value) -> Value:
         return self.builder.fadd(self.number(a), self.number(b))
@@ -117,7 +103,7 @@ class Vectors:
         return self.builder.select(condition, self.number(a), self.number(b))
 
     def clamp(self, x: Value, low: float, high: float) -> Value:
-        """Keeps a NaN."""
+        """Limit x to an interval. A NaN stays."""
         x = self.select(self.compare("<", x, low), low, x)
         return self.select(self.compare(">", x, high), high, x)
 
@@ -144,34 +130,16 @@ class Vectors:
     def flip_sign(self, x: Value, sign_bit: Value) -> Value:
         return self.as_reals(self.bitwise("xor", self.as_words(x), sign_bit))
 
-    def at(self, pointer: Value, offset: Value) -> Value:
-        """The address `offset` scalars on."""
-        offset = index(offset) if isinstance(offset, int) else offset
-        return self.builder.gep(pointer, [offset], source_etype=self.scalar)
-
-    def load(self, pointer: Value, offset: Value) -> Value:
-        return self.builder.load(self.at(pointer, offset), typ=self.real, align=self.bits // 8)
-
-    def store(self, value: Value, pointer: Value, offset: Value) -> None:
-        self.builder.store(self.number(value), self.at(pointer, offset), align=self.bits // 8)
-
     def _call(self, name: str, arguments: Sequence[Value]) -> Value:
         function = declare(self.builder.module, name, [a.type for a in arguments])
         return self.builder.call(function, arguments)
-
-
-def declare(module: ir.Module, name: str, types: Sequence[ir.Type]) -> ir.Function:
-    """The function of that name, which returns the type of its first argument."""
-    if name not in module.globals:
-        ir.Function(module, ir.FunctionType(types[0], types), name)
-    return module.globals[name]
 
 
 def bytes_in(kind: ir.Type) -> int:
     """Bytes enough for a value of this type."""
     if isinstance(kind, ir.ArrayType | ir.VectorType):
         return kind.count * bytes_in(kind.element)
-    return 4 if kind in (ir.FloatType(), ir.IntType(32)) else 8
+    return 4 if kind in (FLOAT, WORD) else 8
 
 
 def operations(instructions: Sequence[Value]) -> int:
@@ -188,58 +156,13 @@ def operations(instructions: Sequence[Value]) -> int:
     return total
 
 
-def allocate(builder: ir.IRBuilder, kind: ir.Type) -> Value:
-    """Stack memory, aligned to a cache line."""
-    with builder.goto_entry_block():
-        pointer = builder.alloca(kind)
-    pointer.align = 64
-    pointer.type = POINTER
-    return pointer
+def word_vector(numbers: Sequence[int]) -> Value:
+    """A constant vector of 32-bit integers."""
+    return ir.VectorType(WORD, len(numbers))(list(numbers))
 
 
-class Cell:
-    """A mutable local. LLVM keeps it in registers where it can."""
-
-    def __init__(self, builder: ir.IRBuilder, value: Value) -> None:
-        self._builder, self._type = builder, value.type
-        self._pointer = allocate(builder, value.type)
-        self.set(value)
-
-    def get(self) -> Value:
-        return self._builder.load(self._pointer, typ=self._type)
-
-    def set(self, value: Value) -> None:
-        self._builder.store(value, self._pointer)
-
-
-@contextmanager
-def while_loop(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterator[None]:
-    """Repeat the body while the condition holds."""
-    test, body, end = (builder.append_basic_block(name) for name in ("test", "body", "end"))
-    builder.branch(test)
-    builder.position_at_end(test)
-    builder.cbranch(condition(), body, end)
-    builder.position_at_end(body)
-    yield
-    builder.branch(test)
-    builder.position_at_end(end)
-
-
-@contextmanager
-def for_range(builder: ir.IRBuilder, start: Value, stop: Value) -> Iterator[Value]:
-    """Repeat the body for start ≤ i < stop."""
-    counter = Cell(builder, start)
-    with while_loop(builder, lambda: builder.icmp_signed("<", counter.get(), stop)):
-        current = counter.get()
-        yield current
-        counter.set(builder.add(current, index(1), flags=["nsw"]))
-
-
-def _shuffled(builder: ir.IRBuilder, a: Value, b: Value, order: Iterable[int]) -> Value:
-    places = list(order)
-    return builder.shuffle_vector(
-        a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-    )
+def _shuffled(builder: ir.IRBuilder, a: Value, b: Value, order: Sequence[int]) -> Value:
+    return builder.shuffle_vector(a, b, word_vector(order))
 
 
 def joined(builder: ir.IRBuilder, parts: Sequence[Value]) -> Value:
@@ -268,7 +191,7 @@ def to_fields(builder: ir.IRBuilder, quads: Sequence[Value]) -> list[Value]:
 
 def to_quads(builder: ir.IRBuilder, fields: Sequence[Value]) -> list[Value]:
     """A quad for each lane of up to four vectors. Fields that are not given are 0."""
-    padded = [*fields, *[ir.Constant(fields[0].type, None)] * (QUAD - len(fields))]
+    padded = [*fields, *[fields[0].type(None)] * (QUAD - len(fields))]
     quads = []
     for x, y, z, w in zip(*(_pieces(builder, field, CHUNK) for field in padded), strict=True):
         for half in (_LOW_PAIRS, _HIGH_PAIRS):

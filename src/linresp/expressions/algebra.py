@@ -21,6 +21,8 @@ from linresp.errors import InputError
 from linresp.expressions.arrays import At, Total, shape_of
 from linresp.expressions.numeric import OPERATIONS, Piecewise, Wrap, evaluate
 
+Test = Callable[[sp.Basic], bool]
+
 MAX_EXPONENT = 1000
 MAX_ARGUMENTS = 100
 
@@ -40,15 +42,21 @@ class TooMuchWork(ExpressionError):
     """The expression is too long or too intricate as it stands."""
 
 
-def nodes(*expressions: sp.Basic) -> Iterator[sp.Basic]:
-    """Every distinct subexpression, once."""
+def nodes(*expressions: sp.Basic, stop: Test | None = None) -> Iterator[sp.Basic]:
+    """Every distinct subexpression, once. The inside of those that pass `stop` is left out."""
     seen = set()
     stack = list(reversed(expressions))
     while stack:
         if (node := stack.pop()) not in seen:
             seen.add(node)
-            stack.extend(reversed(node.args))
+            if not (stop and stop(node)):
+                stack.extend(reversed(node.args))
             yield node
+
+
+def outermost(test: Test, *expressions: sp.Basic) -> Iterator[sp.Expr]:
+    """The largest subexpressions that pass the test."""
+    return filter(test, nodes(*expressions, stop=test))
 
 
 def symbols_in(*expressions: sp.Basic) -> set[sp.Symbol]:
@@ -71,6 +79,11 @@ def rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Expr:
     if node.is_Relational or isinstance(node, (*JUMPS, *KINKS, sp.atan2)):
         return node.func(*arguments, evaluate=False)
     return node.func(*arguments)
+
+
+def with_arguments(node: sp.Basic, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """The node, `rebuilt` on a function of each of its arguments."""
+    return rebuilt(node, tuple(map(function, node.args)))
 
 
 def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:

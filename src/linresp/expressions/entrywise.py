@@ -19,12 +19,13 @@ from linresp.expressions.arrays import (
     Total,
     exact,
     holds_arrays,
+    index,
     indices_in,
     is_table,
     shape_of,
     whole,
 )
-from linresp.expressions.numeric import along_loops, count_trips
+from linresp.expressions.numeric import along_loops, count_trips, extent
 
 Trip = tuple[int, ...]
 
@@ -81,15 +82,37 @@ def opened(term: sp.Expr) -> sp.Expr:
     return with_leaves(term, lambda n: entry(n.array, n.place) if isinstance(n, At) else n)
 
 
-def reindexed(term: sp.Expr, indices: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """The term with its free indices replaced."""
+def reindexed(term: Any, indices: Mapping[sp.Symbol, sp.Expr]) -> Any:
+    """The term, or each term in nested tuples, with its free indices replaced."""
+    if isinstance(term, tuple):
+        return tuple(reindexed(part, indices) for part in term)
 
     def replace(leaf: sp.Expr) -> sp.Expr:
         if isinstance(leaf, At):
-            return At(leaf.array, *(reindexed(part, indices) for part in leaf.place))
+            return At(leaf.array, *reindexed(leaf.place, indices))
         return indices.get(leaf, leaf)
 
     return with_leaves(term, replace)
+
+
+def renumbered(loops: Loops, terms: Any) -> tuple[Loops, Any]:
+    """Some loops out of a nest and terms in them, with the indices numbered from 0 again."""
+    return reindexed((loops, terms), {loop[0]: index(depth) for depth, loop in enumerate(loops)})
+
+
+def moving_loops(term: sp.Basic, loops: Loops) -> Loops:
+    """The loops that the term depends on, also through the bounds of inner ones."""
+    held = indices_in(term)
+    for loop in reversed(loops):
+        if loop[0] in held:
+            held |= indices_in(sp.Tuple(*loop))
+    return tuple(loop for loop in loops if loop[0] in held)
+
+
+def bounding_box(kept: Loops, loops: Loops) -> tuple[Loops, Shape, Place]:
+    """Loops with fixed bounds that cover some of a nest's, their shape, and a trip's place in it."""
+    box = tuple((i, *map(sp.Integer, extent(i, loops))) for i, _, _ in kept)
+    return box, tuple(int(high - low) for _, low, high in box), tuple(i - low for i, low, _ in box)
 
 
 def _is_fixed(node: sp.Expr) -> bool:
