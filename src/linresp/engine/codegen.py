@@ -22,6 +22,7 @@ import numpy as np
 import sympy as sp
 from llvmlite import ir
 
+from linresp.engine.elementary import wrap
 from linresp.engine.frame import bounded_code
 from linresp.engine.loops import Emitter
 from linresp.engine.lowering import split_linear
@@ -29,16 +30,16 @@ from linresp.engine.memory import Accumulator, ConstantTable, EntryReader, Heap,
 from linresp.engine.noise import NoiseBuffer
 from linresp.engine.pair_loops import Listing
 from linresp.engine.program import Program, carried_totals
-from linresp.engine.scalars import (
+from linresp.engine.values import (
+    DOUBLE,
     INDEX,
     POINTER,
     Buffer,
     Cell,
     Index,
-    Local,
-    Scalar,
     Value,
     counting,
+    when,
     while_loop,
 )
 from linresp.engine.vector import Vectors, operations
@@ -108,7 +109,7 @@ class _Writer:
         builder.position_at_end(start)
         self.arguments = arguments = SimpleNamespace()
         for name, argument in zip(INTEGERS + POINTERS, function.args, strict=True):
-            setattr(arguments, name, Scalar(builder, argument) if name in INTEGERS else argument)
+            setattr(arguments, name, Value(builder, argument) if name in INTEGERS else argument)
             if name in POINTERS[:-1]:
                 argument.add_attribute("noalias")
 
@@ -159,7 +160,7 @@ class _Writer:
                 if slot.shape:
                     slot.swap()
                 else:
-                    slot.place().set(0, found[slot])
+                    slot.place()[0] = found[slot]
 
         return emitter, commit
 
@@ -168,9 +169,9 @@ class _Writer:
         with counting(builder, arguments.batches) as batch:
             self.begin(batch)
             done, blocks, position = (
-                Local(builder),
-                Local(builder),
-                Local(builder, self.noise.steps),
+                Cell(builder),
+                Cell(builder),
+                Cell(builder, self.noise.steps),
             )
             with counting(builder, arguments.records) as record:
                 due = Buffer(builder, arguments.record_steps, INDEX)[record]
@@ -183,7 +184,7 @@ class _Writer:
                 self.write_record(batch, record)
         builder.ret_void()
 
-    def begin(self, batch: Scalar) -> None:
+    def begin(self, batch: Value) -> None:
         program, wide, arguments = self.program, self.wide, self.arguments
         uniforms = self.heap.array(wide, (size_of(*program.uniforms),))
         key = (arguments.key_low, arguments.key_high)
@@ -199,18 +200,18 @@ class _Writer:
         for stored in (*self.totals, *self.marks.values(), self.products, self.ring):
             stored.clear()
 
-    def take_steps(self, count: Scalar, position: Local) -> None:
-        builder, capacity = self.builder, Scalar(self.builder, self.noise.steps)
-        left = Local(builder, count)
+    def take_steps(self, count: Value, position: Cell) -> None:
+        builder, capacity = self.builder, Value(self.builder, self.noise.steps)
+        left = Cell(builder, count)
         with while_loop(builder, lambda: left.get() > 0):
-            with builder.if_then(position.get() >= capacity):
+            with when(position.get() >= capacity):
                 stop = builder.load_atomic(self.arguments.stop, "monotonic", 8, typ=INDEX)
-                with builder.if_then(Scalar(builder, stop) > 0, likely=False):
+                with when(Value(builder, stop) > 0, likely=False):
                     builder.ret_void()
                 self.noise.refill()
                 for variable in self.program.variables:
                     if variable.period is not None:
-                        self.wrap(self.slots[variable.symbol].place(), variable.period)
+                        self.wrap_variable(self.slots[variable.symbol].place(), variable.period)
                 position.set(0)
             start = position.get()
             span = left.get().at_most(capacity - start)
@@ -218,21 +219,21 @@ class _Writer:
             left.set(left.get() - span)
             self.take_span(start, position.get())
 
-    def wrap(self, stored: Stored, period: sp.Expr) -> None:
+    def wrap_variable(self, stored: Stored, period: sp.Expr) -> None:
         """Move each entry to its image nearest 0. In an array, a period of 0 means none."""
         v, inverse = self.v, 1 / period
         if shape_of(period):
             inverse = sp.Piecewise((inverse, period > 0), (0, True))
         with counting(self.builder, stored.size) as entry:
             scales = (self.constants.value(v, c, entry=entry) for c in (inverse, -period))
-            stored.set(entry, v.wrap(stored.get(entry), *scales))
+            stored[entry] = wrap(stored.get(entry), *scales)
 
-    def noise_sources(self, step: Scalar) -> dict[sp.Expr, EntryReader]:
+    def noise_sources(self, step: Value) -> dict[sp.Expr, EntryReader]:
         program = self.program
 
         def normal(entry: Index) -> Value:
             if program.silent:
-                entry = self.constants.scalar(_normal_rows(program), entry=entry).whole()
+                entry = self.constants.scalar(_normal_rows(program), entry=entry).to(INDEX)
             return self.noise.normal(step, entry)
 
         def sign(which: int) -> EntryReader:
@@ -241,13 +242,11 @@ class _Writer:
         signs = {symbol: sign(which) for which, symbol in enumerate(program.signs)}
         return _in_sequence(program.normals, normal) | signs
 
-    def take_span(self, start: Scalar, end: Scalar) -> None:
+    def take_span(self, start: Value, end: Value) -> None:
         """The hot loop. A sum's constant offset and scale wait until the loop is over."""
         builder, v, wide = self.builder, self.v, self.wide
         pairs = list(zip(self.program.sums, self.totals, strict=True))
-        scalars = [
-            (f, total, Cell(builder, v.number(0.0))) for f, total in pairs if not shape_of(f)
-        ]
+        scalars = [(f, total, v.cell()) for f, total in pairs if not shape_of(f)]
         arrays = [(f, shape_of(f), Accumulator(wide, t.pointer)) for f, t in pairs if shape_of(f)]
         shared: dict[Any, Cell] = {}
         flushes = []
@@ -262,54 +261,53 @@ class _Writer:
                 flushes.append((total, offset, scale, own))
             commit()
             self.operations += emitter.operations + operations(builder.block.instructions)
-        count = wide.broadcast((end - start).real())
+        count = wide.broadcast((end - start).to(DOUBLE))
         for total, offset, scale, cell in flushes:
             value = total.get()
             if offset != 0:
-                value = wide.fma(count, self.constants.value(wide, offset), value)
-            partial_sum = wide.convert(cell.get())
-            total.set(0, wide.fma(partial_sum, self.constants.value(wide, scale), value))
+                value = count.fma(self.constants.value(wide, offset), value)
+            total[0] = cell.get().to(DOUBLE).fma(self.constants.value(wide, scale), value)
 
-    def end_block(self, blocks: Scalar) -> None:
-        builder, wide, arguments = self.builder, self.wide, self.arguments
+    def end_block(self, blocks: Value) -> None:
+        builder, arguments = self.builder, self.arguments
         for variable in self.program.variables:
             if variable.resets:
                 self.slots[variable.symbol].place().clear()
         if not self.program.products:
             return
 
-        def in_ring(block: Scalar, weight: int) -> Scalar:
+        def in_ring(block: Value, weight: int) -> Value:
             slot = block & (arguments.ring_size - 1)
             return slot * len(self.weights) + self.weights.index(weight)
 
         for a, mark in self.marks.items():
             with counting(builder, mark.size) as entry:
                 total = self.totals[a].get(entry)
-                self.in_block[a].set(entry, wide.sub(total, mark.get(entry)))
-                mark.set(entry, total)
+                self.in_block[a][entry] = total - mark.get(entry)
+                mark[entry] = total
         for b in self.weights:
-            self.ring.set(in_ring(blocks, b), self.totals[b].get())
+            self.ring[in_ring(blocks, b)] = self.totals[b].get()
         with counting(builder, arguments.lags) as lag:
             past = blocks - Buffer(builder, arguments.lag_blocks, INDEX)[lag]
             recent = {
-                b: wide.sub(self.totals[b].get(), self.ring.get(in_ring(past, b)))
-                for b in self.weights
+                b: self.totals[b].get() - self.ring.get(in_ring(past, b)) for b in self.weights
             }
             first = lag * self.program.product_size
             for a, b in self.program.products:
                 with counting(builder, self.marks[a].size) as entry:
                     row = first + entry
-                    total = wide.fma(self.in_block[a].get(entry), recent[b], self.products.get(row))
-                    self.products.set(row, total)
+                    self.products[row] = (
+                        self.in_block[a].get(entry).fma(recent[b], self.products.get(row))
+                    )
                 first += self.marks[a].size
 
-    def write_record(self, batch: Scalar, record: Scalar) -> None:
+    def write_record(self, batch: Value, record: Value) -> None:
         program, output = self.program, Stored(self.wide, self.arguments.output)
         state = [self.slots[variable.symbol].place() for variable in program.variables]
         field = record * (self.products.size + (program.size + size_of(*program.sums)))
         for stored in (*state, *self.totals, self.products):
             with counting(self.builder, stored.size) as entry:
-                output.set((field + entry) * self.arguments.batches + batch, stored.get(entry))
+                output[(field + entry) * self.arguments.batches + batch] = stored.get(entry)
             field += stored.size
 
 

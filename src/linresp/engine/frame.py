@@ -13,7 +13,6 @@ from collections.abc import Iterable
 
 from llvmlite import ir
 
-from linresp.engine.scalars import Value
 from linresp.engine.vector import bytes_in
 
 #: Cutting costs speed, so a kernel stays whole up to these bytes held at once, and this length.
@@ -30,7 +29,7 @@ _CACHE_LINE = 64
 _ATTRIBUTES = 'noinline "probe-stack"="inline-asm"'
 
 
-def _operands(instructions: Iterable[Value]) -> list[Value]:
+def _operands(instructions: Iterable[ir.Value]) -> list[ir.Value]:
     """The results of instructions that these use, once each and in a repeatable order."""
     used = (v for i in instructions for v in i.operands if isinstance(v, ir.Instruction))
     return list(dict.fromkeys(used))
@@ -39,24 +38,24 @@ def _operands(instructions: Iterable[Value]) -> list[Value]:
 class _Workspace:
     """Places on the heap, and the code that fills and reads them under the values' own names."""
 
-    def __init__(self, pointer: Value) -> None:
+    def __init__(self, pointer: ir.Value) -> None:
         self._pointer, self.size = pointer.get_reference(), 0
-        self._offsets: dict[Value, int] = {}
+        self._offsets: dict[ir.Value, int] = {}
 
-    def _address(self, value: Value, kind: ir.Type) -> str:
+    def _address(self, value: ir.Value, kind: ir.Type) -> str:
         if value not in self._offsets:
             self._offsets[value] = self.size
             self.size += -(-bytes_in(kind) // _CACHE_LINE) * _CACHE_LINE
         return f"getelementptr i8, ptr {self._pointer}, i64 {self._offsets[value]}"
 
-    def _access(self, value: Value, operation: str) -> str:
+    def _access(self, value: ir.Value, operation: str) -> str:
         name = f'%"at{value.name}"'
         return f"{name} = {self._address(value, value.type)}\n{operation}, ptr {name}, align 8"
 
-    def save(self, value: Value) -> str:
+    def save(self, value: ir.Value) -> str:
         return self._access(value, f"store {value.type} {value.get_reference()}")
 
-    def fetch(self, value: Value) -> str:
+    def fetch(self, value: ir.Value) -> str:
         if isinstance(value, ir.AllocaInstr):
             return f"{value.get_reference()} = {self._address(value, value.allocated_type)}"
         return self._access(value, f"{value.get_reference()} = load {value.type}")
@@ -64,7 +63,7 @@ class _Workspace:
 
 def _held(block: ir.Block) -> int:
     """The most bytes that the block's results fill at once, if it runs in the order written."""
-    live: set[Value] = set()
+    live: set[ir.Value] = set()
     held = most = 0
     for instruction in reversed(block.instructions):
         held -= bytes_in(instruction.type) if instruction in live else 0
@@ -75,7 +74,7 @@ def _held(block: ir.Block) -> int:
     return most
 
 
-def _cut(function: ir.Function) -> dict[ir.Block, list[list[Value]]]:
+def _cut(function: ir.Function) -> dict[ir.Block, list[list[ir.Value]]]:
     """The pieces of each long block. The entry block holds only allocations."""
     entry, *blocks = function.blocks
     bodies = {block: block.instructions[:-1] for block in blocks}
@@ -90,11 +89,11 @@ def _cut(function: ir.Function) -> dict[ir.Block, list[list[Value]]]:
     }
 
 
-def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
+def bounded_code(function: ir.Function, pointer: ir.Value) -> tuple[str, int]:
     """The code of the function's module, and the bytes that it needs at the argument `pointer`."""
     workspace, pieces = _Workspace(pointer), _cut(function)
     # The piece that each instruction goes to; None is the function itself.
-    home: defaultdict[Value, int | None] = defaultdict(lambda: None)
+    home: defaultdict[ir.Value, int | None] = defaultdict(lambda: None)
     for number, piece in enumerate(p for block in pieces.values() for p in block):
         home.update(dict.fromkeys(piece, number))
     instructions = [i for block in function.blocks for i in block.instructions]
@@ -109,7 +108,7 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
             "\n".join([f"define {header}({arguments}) {_ATTRIBUTES} {{", *lines, "}"])
         )
 
-    def in_place(instruction: Value) -> str:
+    def in_place(instruction: ir.Value) -> str:
         if not isinstance(instruction, ir.AllocaInstr):
             saved = f"\n{workspace.save(instruction)}" if instruction in shared else ""
             return f"{instruction}{saved}"
@@ -117,7 +116,7 @@ def bounded_code(function: ir.Function, pointer: Value) -> tuple[str, int]:
             return workspace.fetch(instruction) if instruction in needed else ""
         return str(instruction)
 
-    def outline(piece: list[Value]) -> str:
+    def outline(piece: list[ir.Value]) -> str:
         name, known = f"@piece{home[piece[0]]}", set(piece)
         lines: list[str] = []
         for instruction in piece:

@@ -19,7 +19,11 @@ from linresp.engine.memory import OUTSIDE, ConstantTable, EntryReader, Heap, Sto
 from linresp.engine.nests import Job, Planner
 from linresp.engine.pair_loops import Listing, PairLoop
 from linresp.engine.pairs import PairNest, listed_nests
-from linresp.engine.scalars import Cell, Value, counting
+from linresp.engine.values import (
+    Cell,
+    Value,
+    counting,
+)
 from linresp.engine.vector import Vectors, operations
 from linresp.expressions.algebra import outermost, with_arguments
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
@@ -136,7 +140,7 @@ class Emitter:
         self._entries(*scalars)
 
     def _provide(self, node: sp.Expr, read: EntryReader) -> None:
-        self._sources[node] = lambda entry: self._v.convert(read(entry))
+        self._sources[node] = lambda entry: read(entry).to(self._v.scalar)
         if not shape_of(node):
             self._inputs[node] = lambda: self._sources[node](0)
 
@@ -238,7 +242,7 @@ class Emitter:
     ) -> Iterator[_RunningSums]:
         """A place that the innermost loop does not move is summed in a register."""
         sums = {
-            (job, place): Cell(self._v.builder, self._v.number(0.0))
+            (job, place): self._v.cell()
             for job, place, _ in targets
             if place and inner not in indices_in(sp.Tuple(*place))
         }
@@ -262,4 +266,4 @@ class Emitter:
                 continue
             stored, entry = self._places[job.result], self._constants.offset(place, job.shape, trip)
             start = None if job.assigns else stored.get(entry)
-            stored.set(entry, lowering.add_to(start, forms[term]))
+            stored[entry] = lowering.add_to(start, forms[term])

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,11 +17,11 @@ from typing import Any
 import sympy as sp
 
 from linresp.engine import elementary
-from linresp.engine.scalars import Value
+from linresp.engine.values import Operand, Value
 from linresp.engine.vector import Vectors
 from linresp.expressions.algebra import nodes
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import Above, Floored, Wrap
+from linresp.expressions.numeric import Above, Floored, Wrap, folding
 
 _Operation = Callable[..., Value]
 
@@ -31,26 +32,14 @@ _MAX_REPEATED_FACTOR = 8
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
 
 
-def _named(operation: _Operation, name: str) -> _Operation:
-    return lambda v, *arguments: operation(v, name, *arguments)
+def _method(method: _Operation, name: str) -> _Operation:
+    return lambda x, *others: method(x, name, *others)
 
 
-def _extremum(name: str) -> _Operation:
-    return lambda v, *values: functools.reduce(functools.partial(v.intrinsic, name), values)
-
-
-def _logical(name: str) -> _Operation:
-    return lambda v, *conditions: functools.reduce(getattr(v.builder, name), conditions)
-
-
-def _by_sign(v: Vectors, x: Value, negative: Value, zero: Value, positive: Value) -> Value:
-    rest = v.select(v.compare("==", x, 0.0), zero, x)  # x is NaN here, and stays so.
-    rest = v.select(v.compare("<", x, 0.0), negative, rest)
-    return v.select(v.compare(">", x, 0.0), positive, rest)
-
-
-def _modulo(v: Vectors, x: Value, divisor: Value) -> Value:
-    return v.fma(v.intrinsic("floor", v.div(x, divisor)), v.neg(divisor), x)
+def _by_sign(x: Value, negative: float, zero: Operand, positive: float) -> Value:
+    rest = x.compare("==", 0.0).select(zero, x)  # x is NaN here, and stays so.
+    rest = (x < 0.0).select(negative, rest)
+    return (x > 0.0).select(positive, rest)
 
 
 FUNCTIONS: dict[type, _Operation] = {
@@ -58,29 +47,35 @@ FUNCTIONS: dict[type, _Operation] = {
     sp.log: elementary.log,
     sp.tanh: elementary.tanh,
     sp.cosh: elementary.cosh,
-    sp.sinh: lambda v, x: v.mul(elementary.tanh(v, x), elementary.cosh(v, x)),
-    sp.Abs: _named(Vectors.intrinsic, "fabs"),
-    sp.floor: _named(Vectors.intrinsic, "floor"),
-    sp.ceiling: _named(Vectors.intrinsic, "ceil"),
-    sp.Mod: _modulo,
-    sp.sign: lambda v, x: _by_sign(v, x, -1.0, 0.0, 1.0),
-    sp.Heaviside: lambda v, x, at_zero: _by_sign(v, x, 0.0, at_zero, 1.0),
-    sp.Min: _extremum("minimum"),
-    sp.Max: _extremum("maximum"),
-    Floored: lambda v, x, level: v.select(v.compare("<", x, level), level, x),
-    Above: lambda v, x, level: v.select(v.compare(">", x, level), 1.0, 0.0),
-    sp.And: _logical("and_"),
-    sp.Or: _logical("or_"),
-    sp.Not: lambda v, condition: v.builder.not_(condition),
+    sp.sinh: lambda x: elementary.tanh(x) * elementary.cosh(x),
+    sp.Abs: abs,
+    sp.floor: _method(Value.intrinsic, "floor"),
+    sp.ceiling: _method(Value.intrinsic, "ceil"),
+    sp.Mod: lambda x, divisor: (x / divisor).intrinsic("floor").fma(-divisor, x),
+    sp.sign: lambda x: _by_sign(x, -1.0, 0.0, 1.0),
+    sp.Heaviside: lambda x, at_zero: _by_sign(x, 0.0, at_zero, 1.0),
+    sp.Min: folding(_method(Value.intrinsic, "minimum")),
+    sp.Max: folding(_method(Value.intrinsic, "maximum")),
+    Floored: Value.at_least,
+    Above: lambda x, level: (x > level).select(x.like(1.0), 0.0),
+    sp.And: folding(operator.and_),
+    sp.Or: folding(operator.or_),
+    sp.Not: operator.invert,
     **{
-        kind: _named(Vectors.compare, kind.rel_op)
+        kind: _method(Value.compare, kind.rel_op)
         for kind in (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
     },
     **{
-        getattr(sp, name): _named(elementary.lane_by_lane, name)
+        getattr(sp, name): functools.partial(elementary.lane_by_lane, name)
         for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc")
     },
 }
+
+
+def _sum(values: list[Value]) -> Value:
+    """Add in a balanced tree, whose chain is shortest."""
+    middle = len(values) // 2
+    return _sum(values[:middle]) + _sum(values[middle:]) if middle else values[0]
 
 
 def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
@@ -135,7 +130,6 @@ class Lowering:
 
     def add_to(self, start: Value | None, form: Form) -> Value:
         """start + form, by a greedy Horner rule and fused multiply-adds."""
-        v = self._v
         terms = {monomial: c for monomial, c in form.items() if monomial}
         products: list[tuple[Value, Value]] = []
         while counts := Counter(node for monomial in terms for node in dict.fromkeys(monomial)):
@@ -155,13 +149,13 @@ class Lowering:
             size, negative = _without_sign(coefficient)
             if size is _ONE and len(monomial) > 1:
                 left = self._product(monomial[:-1])
-                products.append((v.neg(left) if negative else left, self._values[monomial[-1]]))
+                products.append((-left if negative else left, self._values[monomial[-1]]))
             else:
                 product = self._product(monomial)
-                groups[size].append(v.neg(product) if negative else product)
+                groups[size].append(-product if negative else product)
         plain = groups.pop(_ONE, [])
         for size, members in groups.items():
-            products.append((self._constant(size), self._sum(members)))
+            products.append((self._constant(size), _sum(members)))
 
         plain += [] if start is None else [start]
         result = self._constant(form[()]) if () in form else None
@@ -169,14 +163,8 @@ class Lowering:
         if result is None and plain:
             result = plain.pop()
         for left, right in products:
-            result = v.mul(left, right) if result is None else v.fma(left, right, result)
-        return self._sum(plain + ([] if result is None else [result]) or [v.number(0.0)])
-
-    def _sum(self, values: list[Value]) -> Value:
-        middle = len(values) // 2
-        if not middle:
-            return values[0]
-        return self._v.add(self._sum(values[:middle]), self._sum(values[middle:]))
+            result = left * right if result is None else left.fma(right, result)
+        return _sum(plain + ([] if result is None else [result]) or [self._v.number(0.0)])
 
     def _node(self, key: Any, emit: Callable[[], Value]) -> int:
         if key not in self._nodes:
@@ -189,8 +177,8 @@ class Lowering:
         middle = len(monomial) // 2
         if not middle:
             return self._values[monomial[0]]
-        halves = (monomial[:middle], monomial[middle:])
-        return self._values[self._node(monomial, lambda: self._v.mul(*map(self._product, halves)))]
+        halves = map(self._product, (monomial[:middle], monomial[middle:]))
+        return self._values[self._node(monomial, lambda: operator.mul(*halves))]
 
     def _collapse(self, form: Form) -> int:
         if len(form) == 1:
@@ -243,15 +231,15 @@ class Lowering:
         sign = -1 if all(c.could_extract_minus_sign() for c in rest.values()) else 1
         value = self._computed({m: sign * c for m, c in rest.items()})
         limit = self._constant(-sign * self.form(excess).get((), sp.S.Zero))
-        return self._v.compare("<>"[sign > 0] + "=" * (at_zero == 1), value, limit)
+        return value.compare("<>"[sign > 0] + "=" * (at_zero == 1), limit)
 
     def _power_form(self, base: sp.Expr, halves: int) -> Form:
-        v, node = self._v, self._collapse(self.form(base))
+        node = self._collapse(self.form(base))
         count = abs(halves) if halves % 2 else abs(halves) // 2
         if halves % 2:
-            node = self._node(("root", node), lambda: v.intrinsic("sqrt", self._values[node]))
+            node = self._node(("root", node), lambda: self._values[node].intrinsic("sqrt"))
         if halves < 0:
-            node = self._node(("inverse", node), lambda: v.div(1.0, self._values[node]))
+            node = self._node(("inverse", node), lambda: 1.0 / self._values[node])
         odd: tuple[int, ...] = ()
         while count > _MAX_REPEATED_FACTOR:
             odd += (node,) * (count % 2)
@@ -266,7 +254,7 @@ class Lowering:
             return self._comparison(*holds.args)
         if isinstance(node, Wrap):
             distance, period = node.args
-            return v.wrap(*map(self.value, (distance, 1 / period, -period)))
+            return elementary.wrap(*map(self.value, (distance, 1 / period, -period)))
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:
@@ -275,26 +263,23 @@ class Lowering:
             result = v.number(math.nan)
             for branch, condition in reversed(node.args):
                 value = self.value(branch) if branch != 0 else v.number(0.0)
-                result = (
-                    value
-                    if condition is sp.true
-                    else v.select(self._function(condition), value, result)
-                )
+                is_last = condition is sp.true
+                result = value if is_last else self._function(condition).select(value, result)
             return result
         lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
-        return FUNCTIONS[type(node)](v, *map(lower, node.args))
+        return FUNCTIONS[type(node)](*map(lower, node.args))
 
     def _reduced(self, argument: sp.Expr) -> elementary.Angle:
         turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
-        return elementary.reduce_angle(self._v, self._computed(turns))
+        return elementary.Angle(self._computed(turns))
 
     def _trigonometric(self, node: sp.Expr) -> Value:
-        v, (argument,) = self._v, node.args
+        (argument,) = node.args
         angle = self._angle(argument)
 
         def part(kind: type) -> Value:
-            emit = elementary.sine if kind is sp.sin else elementary.cosine
-            return self._values[self._node((kind, argument), lambda: emit(v, angle))]
+            emit = angle.sine if kind is sp.sin else angle.cosine
+            return self._values[self._node((kind, argument), emit)]
 
         # Side by side, the two polynomials hide each other's latency.
         for kind in (sp.sin, sp.cos):
@@ -303,18 +288,19 @@ class Lowering:
         if isinstance(node, sp.sin | sp.cos):
             return part(type(node))
         above, below = (sp.sin, sp.cos) if isinstance(node, sp.tan) else (sp.cos, sp.sin)
-        return v.div(part(above), part(below))
+        return part(above) / part(below)
 
     def _general_power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
-        v, power = self._v, self.value(exponent)
+        power = self.value(exponent)
         if not self._varies(base):
-            return elementary.exp(v, v.mul(power, self._constant(sp.log(base, evaluate=False))))
+            return elementary.exp(power * self._constant(sp.log(base, evaluate=False)))
         x = self.value(base)
-        result = elementary.exp(v, v.mul(power, elementary.log(v, v.intrinsic("fabs", x))))
+        result = elementary.exp(power * elementary.log(abs(x)))
         # A negative base is allowed if a parameter makes the exponent whole.
-        if self._varies(exponent):
-            sign = v.number(math.nan)
-        else:
-            sign = self._constant(sp.Pow(-1, exponent, evaluate=False))
-        result = v.select(v.compare("<", x, 0.0), v.mul(result, sign), result)
-        return v.select(v.compare("==", power, 0.0), 1.0, result)
+        sign = (
+            math.nan
+            if self._varies(exponent)
+            else self._constant(sp.Pow(-1, exponent, evaluate=False))
+        )
+        result = (x < 0.0).select(result * sign, result)
+        return power.compare("==", 0.0).select(1.0, result)

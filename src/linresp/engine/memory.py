@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 from llvmlite import ir
 
-from linresp.engine.scalars import (
+from linresp.engine.values import (
     BYTE,
     DOUBLE,
     FLOAT,
+    INDEX,
     Buffer,
     Cell,
     Index,
-    Scalar,
+    Operand,
     Value,
     allocate,
     counting,
-    unwrapped,
 )
 from linresp.engine.vector import Vectors, bytes_in
 from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, shape_of, size_of
@@ -35,29 +36,19 @@ _STAGGER = 576
 EntryReader = Callable[[Index], Value]
 
 
-@dataclass(frozen=True)
-class Stored:
-    """An array in memory, of `size` entries that each have a number in every lane."""
+class Stored(Buffer):
+    """An array of `size` entries, each of which has a number in every lane."""
 
-    v: Vectors
-    pointer: Value
-    size: Index = 0
-
-    def _address(self, entry: Index) -> Value:
-        return self.v.builder.gep(self.pointer, [unwrapped(entry)], source_etype=self.v.real)
-
-    def get(self, entry: Index = 0) -> Value:
-        return self.v.builder.load(self._address(entry), typ=self.v.real, align=4)
-
-    def set(self, entry: Index, value: Value) -> None:
-        self.v.builder.store(self.v.convert(value), self._address(entry), align=4)
+    def __init__(self, v: Vectors, pointer: Any, size: Index = 0) -> None:
+        super().__init__(v.builder, pointer, v.real)
+        self.v, self.size = v, size
 
     def add(self, entry: Index, value: Value) -> None:
-        self.set(entry, self.v.add(self.get(entry), value))
+        self[entry] = self.get(entry) + value
 
-    def fill(self, read: EntryReader) -> None:
-        with counting(self.v.builder, self.size) as entry:
-            self.set(entry, read(entry))
+    def fill(self, read: Callable[[Index], Operand]) -> None:
+        with counting(self.builder, self.size) as entry:
+            self[entry] = read(entry)
 
     def clear(self) -> None:
         self.fill(lambda entry: 0.0)
@@ -66,14 +57,14 @@ class Stored:
 class Accumulator(Stored):
     """An array that adds up what is written to it."""
 
-    def set(self, entry: Index, value: Value) -> None:
-        super().set(entry, self.v.add(self.get(entry), self.v.convert(value)))
+    def __setitem__(self, entry: Index, value: Any) -> None:
+        super().__setitem__(entry, self.get(entry) + value.to(self.v.scalar))
 
 
 class Heap:
     """Hands out arrays from one block of memory, which is 0 when the kernel starts."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: Value) -> None:
+    def __init__(self, builder: ir.IRBuilder, pointer: Any) -> None:
         self._builder, self._pointer = builder, pointer
         self.size = self._count = 0
 
@@ -108,7 +99,8 @@ class Slot:
 
     def place(self, which: int = 0) -> Stored:
         """The present value, or with 1 an array's next one. It is valid until the next `swap`."""
-        return replace(self._first, pointer=self._turns[which].get()) if self.shape else self._first
+        first = self._first
+        return Stored(first.v, self._turns[which].get().raw, first.size) if self.shape else first
 
     def swap(self) -> None:
         for cell, pointer in zip(self._turns, [c.get() for c in self._turns[::-1]], strict=True):
@@ -120,7 +112,7 @@ class Trip:
     """Some loops, and the present value of each index."""
 
     loops: Loops
-    indices: Mapping[sp.Symbol, Scalar]
+    indices: Mapping[sp.Symbol, Value]
 
 
 OUTSIDE = Trip((), {})
@@ -132,7 +124,7 @@ class ConstantTable:
     What depends on indices takes one slot for each of their values.
     """
 
-    def __init__(self, builder: ir.IRBuilder, doubles: Value, singles: Value) -> None:
+    def __init__(self, builder: ir.IRBuilder, doubles: Any, singles: Any) -> None:
         self._builder = builder
         self._tables = {64: Buffer(builder, doubles, DOUBLE), 32: Buffer(builder, singles, FLOAT)}
         self.slots: dict[sp.Expr, int] = {}
@@ -140,7 +132,7 @@ class ConstantTable:
 
     def scalar(
         self, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0, bits: int = 64
-    ) -> Scalar:
+    ) -> Value:
         """The expression on this trip, or an array's entry. A scalar is an array full of it."""
         if held := tuple(loop for loop in trip.loops if loop[0] in indices_in(expression)):
             box, shape, place = bounding_box(held, trip.loops)
@@ -150,7 +142,8 @@ class ConstantTable:
         if expression not in self.slots:
             self.slots[expression] = self._size
             self._size += size_of(expression)
-        return self._tables[bits][self.slots[expression] + (entry if shape_of(expression) else 0)]
+        slot = self.slots[expression] + (entry if shape_of(expression) else 0)
+        return self._tables[bits].get(slot)
 
     def value(
         self, v: Vectors, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0
@@ -158,15 +151,15 @@ class ConstantTable:
         """That scalar in every lane."""
         return v.broadcast(self.scalar(expression, trip, entry, v.bits))
 
-    def integer(self, expression: sp.Expr, trip: Trip) -> Scalar:
+    def integer(self, expression: sp.Expr, trip: Trip) -> Value:
         """An index: by arithmetic if it is linear in the loops' own, and else from the table."""
         if not is_linear(expression):
-            return self.scalar(expression, trip).whole()
+            return self.scalar(expression, trip).to(INDEX)
         terms = expression.as_coefficients_dict()
         moving = (value * int(terms[i]) for i, value in trip.indices.items() if i in terms)
-        return sum(moving, Scalar(self._builder, int(terms.get(sp.S.One, 0))))
+        return sum(moving, Value(self._builder, int(terms.get(sp.S.One, 0))))
 
-    def offset(self, place: Place, shape: Shape, trip: Trip) -> Scalar:
+    def offset(self, place: Place, shape: Shape, trip: Trip) -> Value:
         """The entry's number, with the last axis running fastest."""
         terms = (i * math.prod(shape[axis + 1 :]) for axis, i in enumerate(place))
         return self.integer(sp.Add(*terms), trip)

@@ -21,25 +21,27 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from llvmlite import ir
 
+from linresp.engine.elementary import wrap
 from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.pairs import PairNest
-from linresp.engine.scalars import (
+from linresp.engine.values import (
     BYTE,
     DOUBLE,
+    FLOAT,
+    INDEX,
     POINTER,
     WORD,
     Buffer,
     Cell,
-    Local,
-    Scalar,
     Value,
     counting,
-    declare,
+    when,
     while_loop,
 )
 from linresp.engine.vector import CHUNK, Vectors, word_vector
@@ -68,54 +70,50 @@ _CANDIDATE_COST, _SORTING_COST = 0.1, 40.0
 _ROUNDINGS = 16
 
 
-def _compress(v: Vectors, words: Value, keep: Value) -> tuple[Value, Scalar]:
+def _compress(words: Value, keep: Value) -> tuple[Value, Value]:
     """The kept words, moved to the front, and their number."""
-    builder, module = v.builder, v.builder.module
-    bits = builder.zext(builder.bitcast(keep, ir.IntType(v.lanes)), WORD)
-    count = Scalar(builder, builder.ctpop(bits))
-    if v.lanes == _MAX_SCAN:
-        name = f"llvm.experimental.vector.compress.v{v.lanes}i32"
-        compress = declare(module, name, [v.word, keep.type, v.word])
-        return builder.call(compress, [words, keep, words]), count
+    builder, module, lanes = words.builder, words.builder.module, range(words.type.count)
+    bits = keep.like(builder.bitcast(keep.raw, ir.IntType(len(lanes)))).to(WORD)
+    count = bits.intrinsic("ctpop").to(INDEX)
+    if len(lanes) == _MAX_SCAN:
+        return words.intrinsic("experimental.vector.compress", keep, words), count
     # Without AVX-512 there is no such instruction, so a table gives the order for each mask.
     if "orders" not in module.globals:
-        masks, lanes = range(2**v.lanes), range(v.lanes)
+        masks = range(2 ** len(lanes))
         orders = bytearray(k for m in masks for k in sorted(lanes, key=lambda k: ~m >> k & 1))
         kind = ir.ArrayType(BYTE, len(orders))
         table = ir.GlobalVariable(module, kind, "orders")
         table.initializer, table.global_constant = kind(orders), True
         table.linkage, table.type = "private", POINTER
     table = Buffer(builder, module.globals["orders"], BYTE)
-    order = builder.zext(table.load(Scalar(builder, bits) * v.lanes, v.lanes), v.word)
-    moved = words
-    for lane in map(WORD, range(v.lanes)):
-        word = builder.extract_element(words, builder.extract_element(order, lane))
-        moved = builder.insert_element(moved, word, lane)
+    order, moved = table.get(bits.to(INDEX) * len(lanes), len(lanes)).to(WORD), words
+    for lane in lanes:
+        moved = moved.apply("insert_element", words.lane(order.lane(lane)), WORD(lane))
     return moved, count
 
 
 class _CellAxis:
     """The cells along one axis."""
 
-    def __init__(self, period: Scalar | None, reach: Scalar, most: int) -> None:
+    def __init__(self, period: Value | None, reach: Value, most: int) -> None:
         self._farthest = reach * _FARTHEST if period is None else None
         self.period = reach * ((2 + _MARGIN) * most) if period is None else period
-        self._inverse = Scalar(reach.builder, 1.0) / self.period
-        fitting = (self.period / (reach * 2)).clamp(1, most).whole()
-        self.cells = fitting.where(fitting >= _FEWEST_CELLS, 1)
+        self._inverse = 1.0 / self.period
+        fitting = (self.period / (reach * 2)).clamp(1, most).to(INDEX)
+        self.cells = (fitting >= _FEWEST_CELLS).select(fitting, 1)
 
-    def fraction(self, x: Scalar) -> Scalar:
+    def fraction(self, x: Value) -> Value:
         if self._farthest is not None:
-            x = x.clamp(self._farthest * -1, self._farthest)
+            x = x.clamp(-self._farthest, self._farthest)
         turns = x * self._inverse
-        return ((turns - turns.intrinsic("rint")) * 2**_FRACTION_BITS).whole()
+        return ((turns - turns.intrinsic("rint")) * 2**_FRACTION_BITS).to(INDEX)
 
-    def own_cell(self, fraction: Scalar) -> Scalar:
+    def own_cell(self, fraction: Value) -> Value:
         return fraction * self.cells >> _FRACTION_BITS
 
-    def nearest_cells(self, fraction: Scalar) -> tuple[Scalar, Scalar]:
+    def nearest_cells(self, fraction: Value) -> tuple[Value, Value]:
         upper = fraction * self.cells + 2 ** (_FRACTION_BITS - 1) >> _FRACTION_BITS
-        return upper.where(upper > 0, self.cells) - 1, upper.where(upper < self.cells, 0)
+        return (upper > 0).select(upper, self.cells) - 1, (upper < self.cells).select(upper, 0)
 
 
 class _CellGrid:
@@ -130,8 +128,8 @@ class _CellGrid:
         heap: Heap,
         count: int,
         stride: int,
-        periods: Sequence[Scalar | None],
-        reach: Scalar,
+        periods: Sequence[Value | None],
+        reach: Value,
     ) -> None:
         self._v, self._count, self._stride = v, count, stride
         most = math.ceil((count / _PARTICLES_PER_CELL) ** (1 / len(periods)))
@@ -147,26 +145,26 @@ class _CellGrid:
         self._starts, self._ends, self._labels = table(cells), table(cells), table(room)
         self._fractions = [table(count) for _ in periods]
         self._candidates = [table(room) for _ in periods]
-        self.scanned = Local(v.builder)
+        self.scanned = Cell(v.builder)
 
-    def _nearest_cells(self, particle: Scalar) -> Iterator[Scalar]:
+    def _nearest_cells(self, particle: Value) -> Iterator[Value]:
         """Each cell in which the particle is a candidate. A `for` writes its body out for each."""
         builder, axes = self._v.builder, self._axes
         pairs = [a.nearest_cells(t[particle]) for a, t in zip(axes, self._fractions, strict=True)]
 
-        def descend(depth: int, cell: Scalar) -> Iterator[Scalar]:
+        def descend(depth: int, cell: Value) -> Iterator[Value]:
             if depth == len(axes):
                 yield cell
                 return
             cells, (lower, upper) = axes[depth].cells, pairs[depth]
             first = cell * cells
             yield from descend(depth + 1, first + lower)
-            with builder.if_then(cells > 1):
+            with when(cells > 1):
                 yield from descend(depth + 1, first + upper)
 
-        return descend(0, Scalar(builder, 0))
+        return descend(0, Value(builder, 0))
 
-    def fill(self, position: Callable[[Scalar], Sequence[Scalar]]) -> None:
+    def fill(self, position: Callable[[Value], Sequence[Value]]) -> None:
         """Sort the particles, whose coordinates must be finite, into the cells."""
         v, builder, ends = self._v, self._v.builder, self._ends
         cells = math.prod(axis.cells for axis in self._axes)
@@ -177,11 +175,11 @@ class _CellGrid:
                 table[particle] = axis.fraction(x)
             for cell in self._nearest_cells(particle):
                 ends[cell] += 1
-        start = Local(builder)
+        start = Cell(builder)
         with counting(builder, cells) as cell:
             end = start.get() + ends[cell]
             self._starts[cell] = ends[cell] = start.get()
-            self._labels.store(end, v.integer(_NO_PARTICLE))
+            self._labels[end] = v.broadcast(end.like(_NO_PARTICLE))
             start.set(end + v.lanes)
         with counting(builder, self._count) as particle:
             fractions = [table[particle] for table in self._fractions]
@@ -192,36 +190,31 @@ class _CellGrid:
                 for table, fraction in zip(self._candidates, fractions, strict=True):
                     table[place] = fraction
 
-    def search(self, particle: Scalar, start: Scalar, stop: Scalar, found: Buffer) -> Scalar:
+    def search(self, particle: Value, start: Value, stop: Value, found: Buffer) -> Value:
         """Write the labels of its neighbours in start ≤ j < stop, in order, and count them.
 
         Up to _MAX_SCAN entries after those are overwritten too.
         """
         v, builder, labels = self._v, self._v.builder, self._labels
-        fractions, cell = [table[particle] for table in self._fractions], Scalar(builder, 0)
+        fractions, cell = [table[particle] for table in self._fractions], Value(builder, 0)
         for axis, fraction in zip(self._axes, fractions, strict=True):
             cell = cell * axis.cells + axis.own_cell(fraction)
         low, high = start * self._stride, stop * self._stride
-        place, count = Local(builder, self._starts[cell]), Local(builder)
+        place, count = Cell(builder, self._starts[cell]), Cell(builder)
         with while_loop(builder, lambda: labels[place.get() + (v.lanes - 1)] < low):
             place.add(v.lanes)
         first = place.get()
         own, units = list(map(v.broadcast, fractions)), list(map(v.broadcast, self._units))
         lowest, highest = v.broadcast(low), v.broadcast(high)
-        last_label = Local(builder)
+        last_label = Cell(builder)
         with while_loop(builder, lambda: last_label.get() < high):
-            square = None
+            square: Any = None
             for table, fraction, unit in zip(self._candidates, own, units, strict=True):
-                difference = builder.sub(table.load(place.get(), v.lanes), fraction)
-                along = v.mul(builder.sitofp(difference, v.real), unit)
-                square = v.mul(along, along) if square is None else v.fma(along, along, square)
-            these = labels.load(place.get(), v.lanes)
-            is_wanted = builder.and_(
-                builder.icmp_signed(">=", these, lowest), builder.icmp_signed("<", these, highest)
-            )
-            keep = builder.and_(is_wanted, builder.not_(v.compare(">", square, 1.0)))
-            kept, number = _compress(v, these, keep)
-            found.store(count.get(), kept)
+                along = (table.get(place.get(), v.lanes) - fraction).to(FLOAT) * unit
+                square = along * along if square is None else along.fma(along, square)
+            these = labels.get(place.get(), v.lanes)
+            keep = (these >= lowest) & (these < highest) & ~(square > 1.0)
+            found[count.get()], number = _compress(these, keep)
             count.add(number)
             last_label.set(labels[place.get() + (v.lanes - 1)])
             place.add(v.lanes)
@@ -239,7 +232,7 @@ class _State:
 class Chunks:
     """`count` chunks, each one index in `rows` and CHUNK labels in `columns`."""
 
-    count: Scalar
+    count: Value
     rows: Buffer
     columns: Buffer
 
@@ -265,47 +258,39 @@ class NeighbourLists:
         self._periods = [axis.period for axis in nest.metric.axes]
         self._built_at = heap.array(v, (nest.count, len(self._periods)))
         # The two largest squared displacements, and the largest coordinate in periods.
-        self._largest, self._second, self._turns = (Cell(v.builder, v.number(0.0)) for _ in "123")
+        self._largest, self._second, self._turns = (v.cell() for _ in "123")
         # 0 while every coordinate is finite, and NaN otherwise.
-        self._fault = Cell(v.builder, v.number(0.0))
+        self._fault = v.cell()
 
-    def watch(self, particle: Scalar, coordinates: Sequence[Value]) -> None:
+    def watch(self, particle: Value, coordinates: Sequence[Value]) -> None:
         """Note how far a particle has moved, in all lanes at once."""
         v, square = self._v, self._v.number(0.0)
-
-        def larger(a: Value, b: Value) -> Value:
-            return v.select(v.compare(">", a, b), a, b)
-
         turns = []
         for axis, (x, period) in enumerate(zip(coordinates, self._periods, strict=True)):
-            moved = v.sub(x, self._built_at.get(particle * len(coordinates) + axis))
+            moved = x - self._built_at.get(particle * len(coordinates) + axis)
             if period is not None:
                 inverse, opposite = (self._constants.value(v, c) for c in (1 / period, -period))
-                moved = v.wrap(moved, inverse, opposite)
-                turns.append(v.intrinsic("fabs", v.mul(x, inverse)))
-            square = v.fma(moved, moved, square)
-            self._fault.set(v.fma(x, 0.0, self._fault.get()))
+                moved = wrap(moved, inverse, opposite)
+                turns.append(abs(x * inverse))
+            square = moved.fma(moved, square)
+            self._fault.set(x.fma(0.0, self._fault.get()))
         for value in turns:
-            self._turns.set(larger(value, self._turns.get()))
+            self._turns.set(self._turns.get().at_least(value))
         largest = self._largest.get()
-        runner_up = v.select(v.compare("<", square, largest), square, largest)
-        self._second.set(larger(runner_up, self._second.get()))
-        self._largest.set(larger(square, largest))
+        self._second.set(self._second.get().at_least(largest.at_most(square)))
+        self._largest.set(largest.at_least(square))
 
     def _rounding(self) -> Value:
         """A bound on the error of a wrapped difference in each lane, in periods."""
-        v = self._v
-        epsilon = _ROUNDINGS * float(np.finfo(f"float{v.bits}").eps)
-        return v.add(v.fma(self._turns.get(), epsilon, epsilon), self._fault.get())
+        epsilon = _ROUNDINGS * float(np.finfo(f"float{self._v.bits}").eps)
+        return self._turns.get().fma(epsilon, epsilon) + self._fault.get()
 
     def is_sound(self) -> Value:
         """Whether each lane's coordinates are finite and still have a place in the box."""
-        return self._v.compare("<", self._rounding(), 1.0)
+        return self._rounding() < 1.0
 
     @contextmanager
-    def chunks(
-        self, lane: Scalar, position: Callable[[Scalar], Sequence[Scalar]]
-    ) -> Iterator[Chunks]:
+    def chunks(self, lane: Value, position: Callable[[Value], Sequence[Value]]) -> Iterator[Chunks]:
         """Run the body on a sound lane's list, or on each part of it, after all were watched."""
         v, builder, nest = self._v, self._v.builder, self._nest
         room = -(-nest.count * min(_ROOM, nest.count + CHUNK) // CHUNK)
@@ -315,62 +300,62 @@ class NeighbourLists:
         def own(kind: ir.Type, entries: int) -> Buffer:
             return self._heap.buffers(kind, entries, v.lanes)(lane)
 
-        def in_lane(vector: Value) -> Scalar:
-            return Scalar(builder, builder.extract_element(vector, lane.value))
+        def in_lane(vector: Value) -> Value:
+            return vector.lane(lane).to(DOUBLE)
 
         state = own(DOUBLE, _State.SIZE)
         rows, columns = own(WORD, size), own(WORD, size * CHUNK)
         periods = [p if p is None else self._constants.scalar(sp.Abs(p)) for p in self._periods]
-        rounding = in_lane(self._rounding()) * sum(filter(None, periods), Scalar(builder, 0.0))
+        rounding = in_lane(self._rounding()) * sum(filter(None, periods))
         first, second = (in_lane(c.get()).intrinsic("sqrt") for c in (self._largest, self._second))
-        is_stale = builder.not_(first + second + rounding < state[_State.ALLOWANCE])
+        is_stale = ~(first + second + rounding < state[_State.ALLOWANCE])
 
         cutoff, skin = self._constants.scalar(self._cutoff), self._next_skin(state)
         reach = cutoff * (skin + 1) + rounding
         grid = _CellGrid(self._scan, self._heap, nest.count, self._stride, periods, reach)
-        with builder.if_then(is_stale):
+        with when(is_stale):
             grid.fill(lambda particle: self._remembered(lane, particle, position(particle)))
             state[_State.SKIN], state[_State.ALLOWANCE] = skin, skin * cutoff
             state[_State.AGE] = state[_State.PAIRS] = 0.0
         state[_State.AGE] += 1
 
         start, stop = map(int, nest.loops[0][1:])
-        row = Local(builder, start)
+        row = Cell(builder, start)
         with while_loop(builder, lambda: row.get() < stop):
-            with builder.if_else(is_stale) as (rebuild, reuse):
+            with builder.if_else(is_stale.raw) as (rebuild, reuse):
                 with rebuild:
                     self._build(grid, row, stop, room, state, rows, columns)
-                    with builder.if_then(row.get() < stop):
+                    with when(row.get() < stop):
                         state[_State.ALLOWANCE] = 0.0
                 with reuse:
                     row.set(stop)
-            yield Chunks(state[_State.CHUNKS].whole(), rows, columns)
+            yield Chunks(state[_State.CHUNKS].to(INDEX), rows, columns)
 
     def _remembered(
-        self, lane: Scalar, particle: Scalar, position: Sequence[Scalar]
-    ) -> Sequence[Scalar]:
+        self, lane: Value, particle: Value, position: Sequence[Value]
+    ) -> Sequence[Value]:
         """Keep the position to measure displacements from, and return it."""
         table = Buffer(self._v.builder, self._built_at.pointer, self._v.scalar)
         for axis, x in enumerate(position):
             table[(particle * len(position) + axis) * self._v.lanes + lane] = x
         return position
 
-    def _next_skin(self, state: Buffer) -> Scalar:
+    def _next_skin(self, state: Buffer) -> Value:
         """The next list's skin: thicker if that saves more in rebuilds than it adds in pairs.
 
         A list lives in proportion to its skin, and grows as the reach to the power of the axes.
         """
-        builder, skin = self._v.builder, state[_State.SKIN]
+        skin = state[_State.SKIN]
         added = state[_State.PAIRS] * len(self._periods) * skin / (skin + 1)
         pays = state[_State.COST] > added * state[_State.AGE]
         had_room = state[_State.ALLOWANCE] > 0
-        changed = (skin * _SKIN_CHANGE).where(builder.and_(pays, had_room), skin / _SKIN_CHANGE)
-        return changed.clamp(_THINNEST, _THICKEST).where(skin > 0, _FIRST_SKIN)
+        changed = (pays & had_room).select(skin * _SKIN_CHANGE, skin / _SKIN_CHANGE)
+        return (skin > 0).select(changed.clamp(_THINNEST, _THICKEST), _FIRST_SKIN)
 
     def _build(
         self,
         grid: _CellGrid,
-        row: Local,
+        row: Cell,
         stop: int,
         room: int,
         state: Buffer,
@@ -380,23 +365,23 @@ class NeighbourLists:
         """List the rows from `row` on, until they or the room run out."""
         builder, scan, count = self._v.builder, self._scan, self._nest.count
         padding = word_vector([(count + k) * self._stride for k in range(CHUNK)])
-        chunks, pairs = Local(builder), Local(builder)
-        with while_loop(builder, lambda: builder.and_(row.get() < stop, chunks.get() < room)):
-            i, written = row.get(), Local(builder, chunks.get())
+        chunks, pairs = Cell(builder), Cell(builder)
+        with while_loop(builder, lambda: (row.get() < stop) & (chunks.get() < room)):
+            i, written = row.get(), Cell(builder, chunks.get())
             low, high = (i * slope + offset for slope, offset in column_bounds(self._nest.loops))
             free = columns.shifted(chunks.get() * CHUNK)
             found = grid.search(i, low, high, free)
-            free.store(found, padding)
+            free[found] = padding
             pairs.add(found)
             chunks.add(found.groups_of(CHUNK))
             # One store nearly always does, and is made regardless so that no branch is missed.
-            rows.store(written.get(), scan.broadcast(i))
+            rows[written.get()] = scan.broadcast(i)
             with while_loop(builder, lambda: written.get() + scan.lanes < chunks.get()):
                 written.add(scan.lanes)
-                rows.store(written.get(), scan.broadcast(i))
+                rows[written.get()] = scan.broadcast(i)
             row.add(1)
         # One more chunk, of padding alone, for a loop that takes them two at a time.
         rows[chunks.get()] = count
-        columns.store(chunks.get() * CHUNK, padding)
-        state[_State.CHUNKS], state[_State.PAIRS] = chunks.get().real(), pairs.get().real()
-        state[_State.COST] = grid.scanned.get().real() * _CANDIDATE_COST + count * _SORTING_COST
+        columns[chunks.get() * CHUNK] = padding
+        state[_State.CHUNKS], state[_State.PAIRS] = chunks.get(), pairs.get()
+        state[_State.COST] = grid.scanned.get().to(DOUBLE) * _CANDIDATE_COST + count * _SORTING_COST

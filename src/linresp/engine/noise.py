@@ -6,26 +6,27 @@ the same noise in both. docs/performance.md bounds the error of their law.
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import math
 
 from llvmlite import ir
 
+from linresp.engine.elementary import flip_sign, polynomial
 from linresp.engine.memory import Stored
 from linresp.engine.polynomials import COSINE, RADIUS, SINE
-from linresp.engine.scalars import (
+from linresp.engine.values import (
+    DOUBLE,
     FLOAT,
+    INDEX,
     WORD,
     Buffer,
     Cell,
     Index,
-    Scalar,
     Value,
     allocate,
     counting,
 )
-from linresp.engine.vector import Vectors
+from linresp.engine.vector import word_vector
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _SIGN_BIT = 0x80000000
@@ -41,72 +42,64 @@ def stream_key(seed: int, experiment: str) -> tuple[int, int]:
     return int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little")
 
 
-def _mix(wide: Vectors, words: Value) -> Value:
+def _mix(words: Value) -> Value:
     """SplitMix64's bijective hash."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        words = wide.bitwise("xor", words, wide.bitwise("lshr", words, shift))
-        words = wide.bitwise("mul", words, factor)
+        words = (words ^ words.apply("lshr", shift)) * factor
     return words
 
 
-def _with_bits(v: Vectors, words: Value, keep: int, add: int) -> Value:
-    return v.bitwise("or_", v.bitwise("and_", words, keep), add)
+def _rotated(words: Value, count: int) -> Value:
+    """Each lane's bits, rotated to the left."""
+    return words.intrinsic("fshl", words, count)
 
 
-def _box_muller(v: Vectors, radius_words: Value, angle_words: Value) -> tuple[Value, Value]:
+def _box_muller(radius_words: Value, angle_words: Value) -> tuple[Value, Value]:
     """Two independent standard normals, from all of one word and bits 7–22 of another.
 
     The radius takes 30 bits, and so reaches 6.56. With its sign, there are 2¹⁷ directions.
     """
-    uniform = v.as_words(v.builder.sitofp(_with_bits(v, radius_words, 2**31 - 1, 1), v.real))
+    uniform = ((radius_words & (2**31 - 1)) | 1).to(FLOAT).reinterpreted()
     # A float's bits, read as an integer, are a piecewise linear logarithm. RADIUS is the rest.
-    rough = v.builder.sitofp(v.bitwise("sub", uniform, _ONE + (31 << 23)), v.real)
-    mantissa = v.sub(v.as_reals(_with_bits(v, uniform, 2**23 - 1, _ONE)), 1.5)
-    square = v.fma(rough, -2 * math.log(2) / 2**23, v.polynomial(mantissa, RADIUS[32]))
+    rough = (uniform - (_ONE + (31 << 23))).to(FLOAT)
+    mantissa = ((uniform & (2**23 - 1)) | _ONE).reinterpreted() - 1.5
+    square = rough.fma(-2 * math.log(2) / 2**23, polynomial(mantissa, RADIUS))
     # The polynomial's error can take the smallest squares below zero.
-    radius = v.intrinsic("sqrt", v.intrinsic("fabs", square))
-    radius = v.flip_sign(radius, v.bitwise("and_", radius_words, _SIGN_BIT))
-    turns = v.sub(v.as_reals(_with_bits(v, angle_words, 0xFFFF << 7, _HALF | 1 << 6)), 0.75)
-    turns_square = v.mul(turns, turns)
-    return (
-        v.mul(radius, v.polynomial(turns_square, COSINE[32])),
-        v.mul(v.mul(radius, turns), v.polynomial(turns_square, SINE[32])),
+    radius = flip_sign(abs(square).intrinsic("sqrt"), radius_words & _SIGN_BIT)
+    turns = ((angle_words & (0xFFFF << 7)) | (_HALF | 1 << 6)).reinterpreted() - 0.75
+    turns_square = turns * turns
+    return radius * polynomial(turns_square, COSINE), radius * turns * polynomial(
+        turns_square, SINE
     )
 
 
 class _Generator:
     """The generators of some lanes, held in locals."""
 
-    def __init__(self, v: Vectors, state: list[Value]) -> None:
-        self._v = v
-        self._state = [Cell(v.builder, words) for words in state]
+    def __init__(self, state: list[Value]) -> None:
+        self._state = [Cell(words.builder, words) for words in state]
 
     def words(self) -> Value:
         """32 random bits in each lane."""
-        v = self._v
         s0, s1, s2, s3 = (cell.get() for cell in self._state)
-
-        def xor(*words: Value) -> Value:
-            return functools.reduce(v.builder.xor, words)
-
         # No two lines share a partial result, so each is one three-input instruction on AVX-512.
         following = (
-            xor(s0, s3, s1),
-            xor(s1, s2, s0),
-            xor(s2, v.bitwise("shl", s1, 9), s0),
-            v.rotate(xor(s3, s1), 11),
+            s0 ^ s3 ^ s1,
+            s1 ^ s2 ^ s0,
+            s2 ^ (s1 << 9) ^ s0,
+            _rotated(s3 ^ s1, 11),
         )
         for cell, words in zip(self._state, following, strict=True):
             cell.set(words)
-        return v.bitwise("add", v.rotate(v.bitwise("add", s0, s3), 7), s0)
+        return _rotated(s0 + s3, 7) + s0
 
     def four_normals(self) -> tuple[Value, ...]:
-        v, first, second, angles = self._v, self.words(), self.words(), self.words()
-        return _box_muller(v, first, angles) + _box_muller(v, second, v.rotate(angles, 16))
+        first, second, angles = self.words(), self.words(), self.words()
+        return _box_muller(first, angles) + _box_muller(second, _rotated(angles, 16))
 
     def save(self, buffer: Buffer, stride: int) -> None:
         for row, cell in enumerate(self._state):
-            buffer.store(row * stride, cell.get())
+            buffer[row * stride] = cell.get()
 
 
 class NoiseBuffer:
@@ -119,8 +112,7 @@ class NoiseBuffer:
         self, builder: ir.IRBuilder, lanes: int, group: int, normals: int, signs: int
     ) -> None:
         self._builder, self._normals, self._signs = builder, normals, signs
-        self._all = Vectors(builder, lanes, 32)
-        self._group = Vectors(builder, min(group, lanes), 32)
+        self._lanes, self._group = lanes, min(group, lanes)
         # Normals come in fours, so steps do too. One word holds 32 signs.
         self._sign_words = -(-signs // 32)
         rows = max(1, normals + self._sign_words)
@@ -134,47 +126,40 @@ class NoiseBuffer:
             )
         )
 
-    def seed(self, key: tuple[Scalar, Scalar], first: Scalar, uniforms: Stored) -> None:
+    def seed(self, key: tuple[Value, Value], first: Value, uniforms: Stored) -> None:
         """Start the trajectories from `first` on, and draw doubles that are uniform on (0, 1)."""
-        builder, v, wide = self._builder, self._all, uniforms.v
-        trajectories = builder.add(wide.broadcast(first), wide.word(list(range(v.lanes))))
-        spread, state = wide.bitwise("mul", trajectories, _GOLDEN), []
-        for half in key:
-            words = _mix(wide, builder.add(spread, wide.broadcast(half)))
-            state += [builder.trunc(w, v.word) for w in (words, wide.bitwise("lshr", words, 32))]
-        generator = _Generator(v, state)
-        uniforms.fill(
-            lambda entry: wide.fma(builder.uitofp(generator.words(), wide.real), 2.0**-32, 2.0**-33)
-        )
-        generator.save(self._state, v.lanes)
+        wide = uniforms.v
+        trajectories = wide.broadcast(first) + first.like(word_vector(range(wide.lanes))).to(INDEX)
+        halves = (_mix(trajectories * _GOLDEN + wide.broadcast(half)) for half in key)
+        generator = _Generator([w.to(WORD) for h in halves for w in (h, h >> 32)])
+        uniforms.fill(lambda _: generator.words().cast("uitofp", DOUBLE).fma(2.0**-32, 2.0**-33))
+        generator.save(self._state, self._lanes)
 
     def refill(self) -> None:
         """Draw the next steps' noise, a few lanes at a time so that all fits in registers."""
-        builder, v, lanes = self._builder, self._group, self._all.lanes
-        with counting(builder, lanes // v.lanes) as group:
+        builder, lanes, width = self._builder, self._lanes, self._group
+        with counting(builder, lanes // width) as group:
             state, normals, signs = (
-                rows.shifted(group * v.lanes)
+                rows.shifted(group * width)
                 for rows in (self._state, self._normal_rows, self._sign_rows)
             )
-            generator = _Generator(v, [state.load(row * lanes, v.lanes) for row in range(4)])
+            generator = _Generator([state.get(row * lanes, width) for row in range(4)])
             with counting(builder, self.steps // 4) as four_steps:
                 with counting(builder, self._normals) as quartet:
                     first = (four_steps * self._normals + quartet) * (4 * lanes)
                     for row, deviate in enumerate(generator.four_normals()):
-                        normals.store(first + row * lanes, deviate)
+                        normals[first + row * lanes] = deviate
                 with counting(builder, 4 * self._sign_words) as word:
                     place = (four_steps * (4 * self._sign_words) + word) * lanes
-                    signs.store(place, generator.words())
+                    signs[place] = generator.words()
             generator.save(state, lanes)
 
-    def normal(self, step: Scalar, which: Index) -> Value:
+    def normal(self, step: Value, which: Index) -> Value:
         """A normal of the buffer's step `step`."""
-        lanes = self._all.lanes
-        return self._normal_rows.load((step * self._normals + which) * lanes, lanes)
+        return self._normal_rows.get((step * self._normals + which) * self._lanes, self._lanes)
 
-    def sign(self, step: Scalar, which: int) -> Value:
+    def sign(self, step: Value, which: int) -> Value:
         """A fair ±1 of the buffer's step `step`."""
-        v = self._all
-        words = self._sign_rows.load((step * self._sign_words + which // 32) * v.lanes, v.lanes)
-        bit = v.bitwise("and_", v.bitwise("shl", words, which % 32), _SIGN_BIT)
-        return v.flip_sign(v.number(1.0), bit)
+        row = step * self._sign_words + which // 32
+        words = self._sign_rows.get(row * self._lanes, self._lanes)
+        return (((words << which % 32) & _SIGN_BIT) ^ _ONE).reinterpreted()

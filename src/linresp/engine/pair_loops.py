@@ -23,7 +23,14 @@ from linresp.engine.lowering import Lowering
 from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.pairs import PairNest
-from linresp.engine.scalars import BYTE, Buffer, Index, Scalar, Value, counting
+from linresp.engine.values import (
+    BYTE,
+    Buffer,
+    Index,
+    Value,
+    counting,
+    when,
+)
 from linresp.engine.vector import (
     CHUNK,
     QUAD,
@@ -112,42 +119,38 @@ class PairLoop:
         scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
         self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
 
-    def _sums(self, side: sp.Symbol, lane: Index, particle: Scalar) -> Buffer:
+    def _sums(self, side: sp.Symbol, lane: Index, particle: Value) -> Buffer:
         if side == ROW:
             return self._row_sums(lane).shifted(particle * self._row_record)
         return self._records(lane).shifted(particle * self._record + self._first_sum)
 
-    def pack(self, particle: Scalar, values: Sequence[Value]) -> None:
+    def pack(self, particle: Value, values: Sequence[Value]) -> None:
         """Put a particle's fields into its records, and clear its sums."""
-        builder = self._v.builder
-        zero = Vectors(builder, QUAD, self._v.bits).number(0.0)
+        zero = Vectors(self._v.builder, QUAD, self._v.bits).number(0.0)
         self._lists.watch(particle, values[: len(self._nest.metric.axes)])
-        quads = zip(*(to_quads(builder, four) for four in _in_quads(values)), strict=True)
+        quads = zip(*(to_quads(four) for four in _in_quads(values)), strict=True)
         for lane, own in enumerate(quads):
             record = self._records(lane).shifted(particle * self._record)
             for number, quad in enumerate(own):
-                record.store(QUAD * number, quad)
+                record[QUAD * number] = quad
             for side, count in self._quads.items():
                 for number in range(count):
-                    self._sums(side, lane, particle).store(QUAD * number, zero)
+                    self._sums(side, lane, particle)[QUAD * number] = zero
 
     def run(self) -> int:
         """Add up the listed pairs in each sound lane. Gives the expected count of operations."""
         v, builder, nest = self._v, self._v.builder, self._nest
-        is_sound = v.select(self._lists.is_sound(), 1.0, 0.0)
+        is_sound = self._lists.is_sound().select(v.number(1.0), 0.0)
         with counting(builder, v.lanes) as lane:
             records = self._records(lane)
 
-            def position(particle: Scalar) -> list[Scalar]:
+            def position(particle: Value) -> list[Value]:
                 return [records[particle * self._record + a] for a in range(len(nest.metric.axes))]
 
             # The padding is at no distance that passes the cutoff.
             for spare in range(nest.count, nest.count + CHUNK):
                 records[spare * self._record] = math.nan
-            with (
-                builder.if_then(Scalar(builder, builder.extract_element(is_sound, lane.value)) > 0),
-                self._lists.chunks(lane, position) as chunks,
-            ):
+            with when(is_sound.lane(lane) > 0), self._lists.chunks(lane, position) as chunks:
                 cost = self._add_pairs(lane, chunks)
         return nest.operations(cost)
 
@@ -158,13 +161,13 @@ class PairLoop:
 
         @functools.cache
         def gathered(first: int) -> list[Value]:
-            return to_fields(builder, [record.load(first, QUAD) for record in columns])
+            return to_fields([record.get(first, QUAD) for record in columns])
 
         def of_column(number: int) -> Value:
             return gathered(number - number % QUAD)[number % QUAD]
 
         def of_row(number: int) -> Value:
-            return joined(builder, [chunk.broadcast(record[number]) for record in rows])
+            return joined([chunk.broadcast(record.get(number)) for record in rows])
 
         inputs = {
             field_symbol(side, number): functools.partial(read, number)
@@ -173,29 +176,27 @@ class PairLoop:
         }
         constant = functools.partial(self._constants.value, v)
         lowering = Lowering(v, inputs, constant, self._formulas, whole_powers=True)
-        is_near = v.compare("<=", lowering.value(self._square), constant(self._cutoff**2))
-        return [v.select(is_near, lowering.value(formula), 0.0) for formula in self._formulas]
+        is_near = lowering.value(self._square) <= constant(self._cutoff**2)
+        return [is_near.select(lowering.value(formula), 0.0) for formula in self._formulas]
 
     def _hand_out(self, terms: Sequence[Value], row: Buffer, columns: Sequence[Buffer]) -> None:
         """Add a chunk's terms to the sums of its row and of its columns."""
-        builder = self._v.builder
-        add = Vectors(builder, QUAD, self._v.bits).add
         for number, four in enumerate(_in_quads(terms)):
-            quads, place = to_quads(builder, four), QUAD * number
-            row.store(place, functools.reduce(add, quads, row.load(place, QUAD)))
+            quads, place = to_quads(four), QUAD * number
+            row[place] = sum(quads, row.get(place, QUAD))
             if number < self._quads[COLUMN]:
                 place += self._first_sum
                 for record, quad in zip(columns, quads, strict=True):
-                    record.store(place, add(record.load(place, QUAD), quad))
+                    record[place] = record.get(place, QUAD) + quad
 
-    def _add_pairs(self, lane: Scalar, chunks: Chunks) -> int:
+    def _add_pairs(self, lane: Value, chunks: Chunks) -> int:
         """The two hot loops. Gives the operations in one pair's terms.
 
         As one loop, they would be too long a chain for the core to overlap its trips.
         """
         builder, records = self._v.builder, self._records(lane)
 
-        def columns(first: Scalar, count: int) -> list[Buffer]:
+        def columns(first: Value, count: int) -> list[Buffer]:
             labels = (chunks.columns[first * CHUNK + k] for k in range(count * CHUNK))
             return [records.shifted(label, BYTE) for label in labels]
 
@@ -208,22 +209,22 @@ class PairLoop:
                 rows = [records.shifted(i * self._record) for i in indices]
                 terms = self._terms_of(rows, columns(chunk, _AT_ONCE))
                 for buffer, term in zip(self._buffers, terms, strict=True):
-                    buffer.store(trip * (_AT_ONCE * CHUNK), term)
+                    buffer[trip * (_AT_ONCE * CHUNK)] = term
                 cost = operations(builder.block.instructions)
             with counting(builder, count) as trip:
-                terms = [buffer.load(trip * CHUNK, CHUNK) for buffer in self._buffers]
+                terms = [buffer.get(trip * CHUNK, CHUNK) for buffer in self._buffers]
                 row = self._sums(ROW, lane, chunks.rows[first + trip])
                 self._hand_out(terms, row, columns(first + trip, 1))
         return cost
 
-    def unpack(self, particle: Scalar) -> dict[tuple[sp.Symbol, sp.Expr], Value]:
+    def unpack(self, particle: Value) -> dict[tuple[sp.Symbol, sp.Expr], Value]:
         """(side, term) → the particle's sum of it, which is NaN in a lane that is not sound."""
         v, is_sound, sums = self._v, self._lists.is_sound(), {}
         for side, count in self._quads.items():
             tables = [self._sums(side, lane, particle) for lane in range(v.lanes)]
             for number, terms in enumerate(_in_quads(self._terms)[:count]):
-                found = to_fields(v.builder, [table.load(QUAD * number, QUAD) for table in tables])
+                found = to_fields([table.get(QUAD * number, QUAD) for table in tables])
                 for term, total in zip(terms, found, strict=False):
-                    sums[side, term] = v.select(is_sound, total, math.nan)
-                    sums[side, -term] = v.neg(sums[side, term])
+                    sums[side, term] = is_sound.select(total, math.nan)
+                    sums[side, -term] = -sums[side, term]
         return sums

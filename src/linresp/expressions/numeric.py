@@ -67,7 +67,8 @@ class Piecewise(sp.Piecewise):
         return sp.Basic.__new__(cls, *pairs)
 
 
-def _fold(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def folding(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """An operation on two arguments, extended to any number of them."""
     return lambda *arguments: functools.reduce(operation, arguments)
 
 
@@ -80,8 +81,8 @@ def _piecewise(*branches: tuple[Any, Any]) -> Any:
 
 #: Every kind of node that a model may hold. The kernel compiles the same set.
 OPERATIONS: dict[type, Callable[..., Any]] = {
-    sp.Add: _fold(operator.add),
-    sp.Mul: _fold(operator.mul),
+    sp.Add: folding(operator.add),
+    sp.Mul: folding(operator.mul),
     sp.Pow: np.power,
     sp.sin: np.sin,
     sp.cos: np.cos,
@@ -108,8 +109,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Mod: np.mod,
     Wrap: lambda x, period: x - period * np.rint(x / period),
     sp.Heaviside: np.heaviside,
-    sp.Min: _fold(np.minimum),
-    sp.Max: _fold(np.maximum),
+    sp.Min: folding(np.minimum),
+    sp.Max: folding(np.maximum),
     Floored: np.maximum,
     Above: lambda x, level: np.greater(x, level) * 1.0,
     **dict.fromkeys((Piecewise, sp.Piecewise), _piecewise),
@@ -120,8 +121,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.GreaterThan: np.greater_equal,
     sp.Equality: np.equal,
     sp.Unequality: np.not_equal,
-    sp.And: _fold(np.logical_and),
-    sp.Or: _fold(np.logical_or),
+    sp.And: folding(np.logical_and),
+    sp.Or: folding(np.logical_or),
     sp.Not: np.logical_not,
 }
 
