@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from linresp import Model
-from linresp.engine import Kernel, Runner, Schedule, neighbours, pairs
+from linresp.engine import Kernel, Runner, Schedule, neighbours, nests
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
 from linresp.estimators.windowed import Windowed
@@ -191,8 +191,8 @@ def test_tangents():
 def test_all_pairs_stay_where_they_are_faster():
     sampler = usual().sampler
     program, values = sampler.kernel.program, sampler.model.parameter_values
-    assert not pairs.has_lists(program, sampler.model.with_parameters({"rc": 4}).parameter_values)
-    assert pairs.has_lists(program, values)
+    assert not nests.has_lists(program, sampler.model.with_parameters({"rc": 4}).parameter_values)
+    assert nests.has_lists(program, values)
 
 
 def test_cost_and_memory_are_linear_up_to_ten_thousand_particles():

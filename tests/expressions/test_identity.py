@@ -2,7 +2,7 @@ import pytest
 import sympy as sp
 
 from linresp.expressions.parser import parse
-from linresp.expressions.terms import all_cancel
+from linresp.properties.vanishing import all_cancel
 
 NAMES = {name: sp.Symbol(name, real=True) for name in "xy"}
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from linresp.engine import Kernel, pairs, totals
+from linresp.engine import Kernel, nests, totals
 from linresp.expressions import numeric
 from linresp.expressions.arrays import Total, array, holds_arrays
 from linresp.expressions.pair_sums import as_pair_sum, largest_cutoff
-from linresp.expressions.reader import Reader
+from linresp.expressions.reader import ExpressionReader
 from linresp.expressions.scope import Scope
 
 COUNT = 80
@@ -20,7 +20,9 @@ def total(term, image="wrap(D, L)", clauses=HALF):
     """In the term, R2 is the squared distance; in the image, D is a difference."""
     square = f"sum(({image.replace('D', '(q[i, a] - q[j, a])')})^2 for a in range(2))"
     text = f"sum({term.replace('R2', square)} {clauses})"
-    (found,) = Reader(Scope({"q": Q, "rc": RC, "L": L}, short=4)).read(text, "V").atoms(Total)
+    (found,) = (
+        ExpressionReader(Scope({"q": Q, "rc": RC, "L": L}, short=4)).read(text, "V").atoms(Total)
+    )
     return found
 
 
@@ -29,7 +31,7 @@ def listed(monkeypatch):
     """Compiles even these short sums, and says of each call whether it went by a list."""
     calls, run = [], Kernel.run
     monkeypatch.setattr(totals, "_FEWEST_TRIPS", 1000)
-    monkeypatch.setattr(pairs, "_PER_PARTICLE", -1000)
+    monkeypatch.setattr(nests, "_PER_PARTICLE", -1000)
     monkeypatch.setattr(Kernel, "run", lambda k, *a: calls.append(bool(k.listing)) or run(k, *a))
     return calls
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from linresp.engine import compiler
 from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, LaneLayout, generate, own_values
+from linresp.engine.nests import has_lists
 from linresp.engine.pair_loops import Listing
-from linresp.engine.pairs import has_lists
 from linresp.engine.program import Program, Schedule
 from linresp.engine.vector import CHUNK
 from linresp.expressions.arrays import size_of

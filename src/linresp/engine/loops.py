@@ -16,9 +16,8 @@ import sympy as sp
 
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import OUTSIDE, ConstantTable, EntryReader, Heap, Stored, Trip
-from linresp.engine.nests import Job, Planner
+from linresp.engine.nests import Job, PairNest, Planner, listed_nests
 from linresp.engine.pair_loops import Listing, PairLoop
-from linresp.engine.pairs import PairNest, listed_nests
 from linresp.engine.values import (
     Cell,
     Value,
@@ -27,11 +26,10 @@ from linresp.engine.values import (
 from linresp.engine.vector import Vectors, operations
 from linresp.expressions.algebra import outermost, with_arguments
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
-from linresp.expressions.cutoffs import ROW
 from linresp.expressions.differential import TINY, substitution
 from linresp.expressions.entrywise import leaves, varying
 from linresp.expressions.numeric import count_trips
-from linresp.expressions.pair_sums import each_particle, in_row, side_of
+from linresp.expressions.pair_sums import ROW, each_particle, in_row, side_of
 
 _Targets = list[tuple[Job, Place, sp.Expr]]
 _RunningSums = dict[tuple[Job, Place], Cell]

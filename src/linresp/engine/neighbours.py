@@ -29,7 +29,7 @@ from llvmlite import ir
 
 from linresp.engine.elementary import wrap
 from linresp.engine.memory import ConstantTable, Heap
-from linresp.engine.pairs import PairNest
+from linresp.engine.nests import PairNest
 from linresp.engine.values import (
     BYTE,
     DOUBLE,

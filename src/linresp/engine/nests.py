@@ -1,4 +1,4 @@
-"""Turns the arrays and sums in some expressions into a row of loop nests.
+"""Plans the loops: which nests compute the arrays and sums, and which go by neighbour lists.
 
 Each array that is read by place is computed once and stored. Loops over the same range share one
 nest where their order allows, and so share whatever they have in common.
@@ -6,17 +6,41 @@ nest where their order allows, and so share whatever they have in common.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, shape_of, whole
-from linresp.expressions.entrywise import leaves, with_leaves
-from linresp.expressions.numeric import count_trips
+from linresp.engine.program import Program
+from linresp.engine.vector import CHUNK
+from linresp.expressions.algebra import Test, symbols_in, totals_in, with_arguments
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Place,
+    Shape,
+    Total,
+    is_leaf,
+    shape_of,
+    source_of,
+    whole,
+)
+from linresp.expressions.entrywise import leaves, varying, with_leaves
+from linresp.expressions.numeric import count_trips, evaluate
+from linresp.expressions.pair_sums import Cutoff, Metric, PairSum, as_pair_sum, largest_cutoff
 from linresp.expressions.sharing import shared_calls
+
+#: The skin that a liquid settles on, as a share of the cutoff.
+_TYPICAL_SKIN = 0.25
+#: Without a box the density is unknown: this many neighbours are assumed, as in a liquid.
+_OPEN_NEIGHBOURS = 40
+#: Measured costs, in operations: of a typical term, of fetching a listed pair and handing out its
+#: term, and of a particle's packing with its share of the rebuilds.
+_TYPICAL_TERM, _PER_SLOT, _PER_PARTICLE = 36, 21, 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +55,21 @@ class Job:
 
 
 class Planner:
-    """`given` holds the arrays and sums that are at hand, and `varies` tells constants apart."""
+    """Orders the jobs. `given` holds what is at hand, and `varies` tells constants apart."""
 
-    def __init__(self, given: Collection[sp.Expr], varies: Callable[[sp.Basic], bool]) -> None:
+    def __init__(self, given: Collection[sp.Expr], varies: Test) -> None:
         self._given, self._varies = given, varies
         self._jobs: dict[sp.Basic, Job] = {}
         self._needs: dict[sp.Basic, set[sp.Basic]] = {}
         self._stored: set[sp.Basic] = set()
 
     def nests(
-        self, scalars: Iterable[sp.Expr], arrays: dict[sp.Basic, tuple[sp.Expr, Shape]]
+        self, scalars: Sequence[sp.Expr], arrays: dict[sp.Basic, tuple[sp.Expr, Shape]]
     ) -> Iterator[list[Job]]:
         """All that the scalars need, and each of the arrays under its key."""
-        scalars = list(scalars)
-        parts = nodes(*scalars, *(values for values, _ in arrays.values()))
-        totals = [node for node in parts if isinstance(node, Total)]
+        totals = totals_in(*scalars, *(values for values, _ in arrays.values()))
         for total in totals:
-            entries = (n for _, t in total.targets for n in leaves(t) if isinstance(n, At))
+            entries = (n for n in leaves(*total.terms) if isinstance(n, At))
             self._stored |= {n.array for n in entries if not _is_whole(n, total.loops)}
         self._shared = shared_calls(t for t in totals if t not in self._given and self._varies(t))
         self._stored |= arrays.keys()
@@ -59,12 +81,10 @@ class Planner:
     def _entry(self, values: sp.Expr, place: Place, is_root: bool = False) -> sp.Expr:
         if not shape_of(values):
             return values
-        is_stored = values in self._stored and not is_root
-        if is_stored or values.is_Symbol or isinstance(values, Total):
+        is_constant = isinstance(values, sp.Expr) and not self._varies(values)
+        if is_leaf(values) or is_constant or (values in self._stored and not is_root):
             return At(values, *place)
-        if isinstance(values, sp.Expr) and not self._varies(values):
-            return At(values, *place)
-        return rebuilt(values, tuple(self._entry(part, place) for part in values.args))
+        return with_arguments(values, lambda part: self._entry(part, place))
 
     def _add(self, key: sp.Basic, values: sp.Expr, shape: Shape) -> None:
         if key in self._jobs:
@@ -85,7 +105,7 @@ class Planner:
         self._jobs[key] = Job(key, shape, loops, targets, assigns)
 
     def _require(self, *terms: sp.Expr) -> set[sp.Basic]:
-        sources = (leaf.array if isinstance(leaf, At) else leaf for leaf in leaves(*terms))
+        sources = map(source_of, leaves(*terms))
         needs = [s for s in sources if s.args and s not in self._given and self._varies(s)]
         for source in needs:
             self._add(source, source, shape_of(source))
@@ -110,3 +130,65 @@ class Planner:
 def _is_whole(leaf: sp.Expr, loops: Loops) -> bool:
     """Whether the loops read each entry once, so that it need not be stored for them."""
     return isinstance(leaf, At) and (loops, leaf.place) == whole(shape_of(leaf.array))
+
+
+@dataclass(frozen=True)
+class PairNest:
+    """Sums over the same pairs of `count` particles, which share a list.
+
+    `slots` is the expected length of that list, with its padding.
+    """
+
+    loops: Loops
+    count: int
+    metric: Metric
+    cutoff: Cutoff
+    sums: Mapping[Job, PairSum]
+    slots: float = math.inf
+
+    def operations(self, term: int) -> int:
+        """The expected cost, given that of one pair's terms."""
+        return round(self.slots * (term + _PER_SLOT) + self.count * _PER_PARTICLE)
+
+
+def _expected_slots(nest: PairNest, expected: Mapping[sp.Symbol, Any]) -> float:
+    """The length of the list, if the particles are spread evenly."""
+    periods = [axis.period for axis in nest.metric.axes if axis.period is not None]
+    constants = symbols_in(*periods, *nest.cutoff.squares, *nest.cutoff.scales)
+    values = {s: expected.get(s, np.zeros(shape_of(s))) for s in constants}
+    reach = (1 + _TYPICAL_SKIN) * largest_cutoff(nest.cutoff, nest.count, values)
+    lengths, dimension = np.abs(evaluate(periods, values)), len(nest.metric.axes)
+    if not (0 < reach < math.inf and np.all(lengths > 0)):
+        return math.inf
+    share = _OPEN_NEIGHBOURS / nest.count
+    if len(periods) == dimension:
+        unit_ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+        share = unit_ball * float(np.prod(reach / lengths))
+    return min(1, share) * count_trips(nest.loops) + count_trips(nest.loops[:1]) * CHUNK / 2
+
+
+def listed_nests(
+    jobs: Iterable[Job], varies: Test, expected: Mapping[sp.Symbol, Any]
+) -> list[PairNest]:
+    """The jobs that lists make faster, at the expected values of the constants."""
+    nests: dict[tuple[Loops, Metric], PairNest] = {}
+    for job in jobs:
+        if not (own := as_pair_sum(job.shape, job.loops, job.targets, varies)):
+            continue
+        nest = PairNest(own.loops, own.count, own.metric, own.cutoff, {job: own})
+        if other := nests.get((nest.loops, nest.metric)):
+            nest = replace(other, cutoff=other.cutoff | nest.cutoff, sums={**other.sums, job: own})
+        nest = replace(nest, slots=_expected_slots(nest, expected))
+        all_pairs = _TYPICAL_TERM * count_trips(nest.loops)
+        if math.isfinite(nest.slots) and nest.operations(_TYPICAL_TERM) < all_pairs:
+            nests[nest.loops, nest.metric] = nest
+    return list(nests.values())
+
+
+def has_lists(program: Program, expected: Mapping[sp.Symbol, Any]) -> bool:
+    """Whether some sum in the program's step goes by a list."""
+    updates = {variable.symbol: variable.update for variable in program.variables}
+    varies = varying({*updates, *program.normals, *program.signs})
+    totals = totals_in(*updates.values(), *program.sums)
+    jobs = (Job(t, shape_of(t), t.loops, tuple(t.targets), assigns=False) for t in totals)
+    return any(listed_nests([job], varies, expected) for job in jobs)

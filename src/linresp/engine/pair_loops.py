@@ -22,7 +22,7 @@ import sympy as sp
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
-from linresp.engine.pairs import PairNest
+from linresp.engine.nests import PairNest
 from linresp.engine.values import (
     BYTE,
     Buffer,
@@ -40,8 +40,8 @@ from linresp.engine.vector import (
     to_fields,
     to_quads,
 )
-from linresp.expressions.cutoffs import COLUMN, ROW, Test
-from linresp.expressions.pair_sums import Fields, field_symbol, largest_cutoff, side_of
+from linresp.expressions.algebra import Test
+from linresp.expressions.pair_sums import COLUMN, ROW, Fields, field_symbol, largest_cutoff, side_of
 
 #: A cutoff is kept between these, so that its square and its inverse are finite doubles.
 _SHORTEST, _LONGEST = 1e-100, 1e100

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from linresp.expressions.algebra import nodes, symbols_in
-from linresp.expressions.arrays import Total, size_of
+from linresp.expressions.algebra import symbols_in, totals_in
+from linresp.expressions.arrays import size_of
 from linresp.expressions.differential import substitution
 
 
@@ -85,8 +85,7 @@ def carried_totals(program: Program) -> dict[sp.Expr, sp.Expr]:
     """
     updates = {v.symbol: v.update for v in program.variables if not v.resets}
     others = {*program.normals, *program.signs, *(v.symbol for v in program.variables if v.resets)}
-    totals = [node for node in nodes(*updates.values(), *program.sums) if isinstance(node, Total)]
-    held = {total: symbols_in(total) for total in totals}
+    held = {total: symbols_in(total) for total in totals_in(*updates.values(), *program.sums)}
     after = substitution(updates)
     following = {
         total: after(total)

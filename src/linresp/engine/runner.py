@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -80,7 +80,7 @@ class Runner:
 
     @property
     def time_left(self) -> float:
-        """In seconds."""
+        """The seconds until the time limit."""
         return self._made + self.time_limit - time.monotonic()
 
     def bounded(self) -> contextlib.AbstractContextManager[None]:
@@ -88,7 +88,7 @@ class Runner:
         return self.at_most(self.time_left + max(_GRACE_SECONDS, _GRACE_SHARE * self.time_limit))
 
     def at_most(self, seconds: float) -> contextlib.AbstractContextManager[None]:
-        """The same for work that may take only some of the time that is left."""
+        """Work in this block that takes longer than this ends in OutOfTime."""
         if seconds == math.inf:
             return contextlib.nullcontext()
         kept = self.time_left - seconds
@@ -122,13 +122,14 @@ class Runner:
         steps = schedule.records[-1] * paths
         chunks = (trajectories[start : start + size] for start in range(0, len(trajectories), size))
 
-        def work(chunk: range) -> tuple[int, T] | None:
-            given = [inputs(chunk)] if inputs else []
-            records = kernel.run(constants, schedule, key, chunk, stop, *given)
+        def work(chunk: range) -> Any:
+            records = kernel.run(
+                constants, schedule, key, chunk, stop, inputs(chunk) if inputs else None
+            )
             return None if stop.value else (len(chunk), reduce(records))
 
         started = time.monotonic()
-        pending: deque[Future[tuple[int, T] | None]] = deque()
+        pending: deque[Future[tuple[int, T]]] = deque()
         bar = progress_bar(len(trajectories) * steps, self.progress)
         with ThreadPoolExecutor(self.threads) as pool, bar as advance:
             try:
@@ -139,12 +140,11 @@ class Runner:
                         pending.append(pool.submit(contextvars.copy_context().run, work, chunk))
                     if not pending or self.time_left <= 0:
                         return
-                    if wait([pending[0]], _POLL_SECONDS).done and (
-                        done := pending.popleft().result()
-                    ):
-                        self.path_steps += done[0] * steps
-                        advance(done[0] * steps)
-                        yield done[1]
+                    if wait([pending[0]], _POLL_SECONDS).done:
+                        count, result = pending.popleft().result()
+                        self.path_steps += count * steps
+                        advance(count * steps)
+                        yield result
             finally:
                 # The kernel polls this, so Ctrl-C need not wait for a long trajectory.
                 stop.value = 1

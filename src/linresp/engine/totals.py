@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from linresp.engine.kernel import Kernel
 from linresp.engine.program import Program, Schedule, Variable
 from linresp.expressions import numeric
-from linresp.expressions.arrays import At, Total, like, shape_of, size_of
+from linresp.expressions.arrays import Total, like, shape_of, size_of, source_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves, varying
 
@@ -35,7 +35,7 @@ def _with_inputs(node: Total, moving: frozenset[sp.Symbol]) -> tuple[Program, li
 
     A force is then the same program before a scheme's step and after it.
     """
-    read = (n.array if isinstance(n, At) else n for n in leaves(*(t for _, t in node.targets)))
+    read = map(source_of, leaves(*node.terms))
     parts = list(dict.fromkeys(filter(varying(moving), read)))
     held, given = ([like(p, f"{name}{i}") for i, p in enumerate(parts)] for name in ("held", "in"))
     total = node.mapped(substitution(dict(zip(parts, held, strict=True))))
@@ -56,7 +56,7 @@ def _compiled(
 def _sums(
     program: Program, constants: frozenset[tuple[sp.Symbol, bytes]], inputs: Array, may_list: bool
 ) -> Array:
-    """From (entry, point) to (entry, point)."""
+    """The sum as (entry, point), from its inputs as (entry, point)."""
     kernel, table = _compiled(program, constants, may_list)
     sums = kernel.run(table, Schedule((1,)), (0, 0), range(inputs.shape[1]), None, inputs).sums[0]
     # Lists give up on a point that has no place in the box, where the sum may still have a value.

@@ -8,19 +8,19 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
-from linresp.expressions.algebra import ExpressionError, compare, in_branches
+from linresp.expressions.algebra import ExpressionError, Test, compare, in_branches
 from linresp.expressions.arrays import (
     At,
     Loops,
     Place,
-    Shape,
     Total,
     index,
     indices_in,
+    is_leaf,
     shape_of,
     summed,
     whole,
@@ -29,7 +29,6 @@ from linresp.expressions.differential import FLAT, differential, slope
 from linresp.expressions.entrywise import entry, filled, opened, varying
 from linresp.expressions.numeric import Wrap, along_loops, count_trips
 
-Test = Callable[[sp.Basic], bool]
 #: A Jacobian is kept whole if it has few terms, or if it only adds the axes of space to a sum.
 _MOST_TRIPS, _SHORT_AXIS = 100_000, 4
 
@@ -41,14 +40,10 @@ class TooEntangled(ExpressionError):
         super().__init__("differentiates, entry by entry, a function of a sum that has an index")
 
 
-def _is_leaf(node: sp.Basic) -> bool:
-    return node.is_Symbol or isinstance(node, At | Total)
-
-
 @functools.lru_cache(maxsize=2**12)
 def _is_finite(node: sp.Basic) -> bool:
     """Whether the expression and its slopes have values everywhere."""
-    if _is_leaf(node) or not node.args:
+    if is_leaf(node) or not node.args:
         return True
     if node.is_Pow:
         return bool(node.exp.is_Integer and node.exp > 0) and _is_finite(node.base)
@@ -66,7 +61,7 @@ def _finite_parts(node: sp.Basic, varies: Test) -> Iterator[sp.Expr]:
 
 def _operands(node: sp.Expr, varies: Test) -> list[tuple[sp.Expr, sp.Expr]]:
     """What a node is a function of, with its slope in each."""
-    if _is_leaf(node) or isinstance(node, FLAT):
+    if is_leaf(node) or isinstance(node, FLAT):
         return []
     if node.is_Piecewise:
         # A branch that is not taken may have no value, so its slopes stay inside the choice.
@@ -93,7 +88,7 @@ def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Exp
         total = sp.Add(*received[node])
         for part, factor in operands:
             received[part].append(total * factor)
-    return {node: sp.Add(*received[node]) for node in order if _is_leaf(node)}
+    return {node: sp.Add(*received[node]) for node in order if is_leaf(node)}
 
 
 @functools.lru_cache(maxsize=256)
@@ -101,26 +96,21 @@ def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The array of a scalar's derivatives in each entry of `symbol`."""
     varies = varying({symbol})
 
-    def through_terms(
-        loops: Loops, terms: list[tuple[sp.Expr, sp.Expr]]
-    ) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    def through_terms(loops: Loops, terms: list[tuple[sp.Expr, sp.Expr]]) -> sp.Expr:
         targets = defaultdict(list)
         for term, seed in terms:
             for leaf, value in slopes(term, varies, seed).items():
                 source, place = (leaf.array, leaf.place) if isinstance(leaf, At) else (leaf, ())
                 targets[source].append((place, value))
-        for source, own in targets.items():
-            yield source, Total(shape_of(source), loops, own)
+        return sp.Add(*(pull(s, Total(shape_of(s), loops, own)) for s, own in targets.items()))
 
     def pull(node: sp.Expr, seed: sp.Expr) -> sp.Expr:
-        shape: Shape = shape_of(node)
         if node == symbol:
             return seed
         if isinstance(node, Total):
-            terms = [(term, At(seed, *place)) for place, term in node.targets]
-            return sp.Add(*(pull(*pair) for pair in through_terms(node.loops, terms)))
-        if not shape:
-            return sp.Add(*(pull(*pair) for pair in through_terms((), [(node, seed)])))
+            return through_terms(node.loops, [(t, At(seed, *place)) for place, t in node.targets])
+        if not (shape := shape_of(node)):
+            return through_terms((), [(node, seed)])
         parts = slopes(node, varies, seed).items()
         return sp.Add(*(pull(leaf, s if shape_of(leaf) else summed(s, shape)) for leaf, s in parts))
 
@@ -213,8 +203,8 @@ def quadratic_mean(form: sp.Expr, variances: Mapping[sp.Symbol, sp.Expr]) -> sp.
             return in_branches(node, lambda branch: mean(branch, loops))
         if node.is_Pow:
             return covariance(node.base, node.base, loops)
-        random = list(filter(is_random, node.args))
-        rest = sp.Mul(*(factor for factor in node.args if not is_random(factor)))
+        random, fixed = sp.sift(node.args, is_random, binary=True)
+        rest = sp.Mul(*fixed)
         if len(random) == 1:
             return rest * mean(random[0], loops)
         try:

@@ -10,16 +10,17 @@ Numbers are stored as fractions, so that 0.5 and 1/2 give the same model.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass
 
 import sympy as sp
-from sympy.functions.elementary.piecewise import ExprCondPair
+from sympy.functions.elementary import piecewise
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.numeric import OPERATIONS, Piecewise, Wrap, evaluate
+from linresp.expressions.numeric import OPERATIONS, ExprCondPair, Piecewise, Wrap, evaluate
 
 Test = Callable[[sp.Basic], bool]
 
@@ -30,12 +31,13 @@ MAX_ARGUMENTS = 100
 SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside)
 JUMPS = (*SWITCHES, sp.Piecewise)
 KINKS = (sp.Abs, sp.Min, sp.Max)
+_ROUGH = (*JUMPS, *KINKS, sp.atan2)
 
 _OUT_OF_RANGE = "has a constant outside the range of double precision"
 
 
 class ExpressionError(InputError):
-    """The cause alone, as in "divides by zero". The caller says which entry it is about."""
+    """A fault in an expression, as in "divides by zero". The caller adds which entry it is."""
 
 
 class TooMuchWork(ExpressionError):
@@ -59,6 +61,11 @@ def outermost(test: Test, *expressions: sp.Basic) -> Iterator[sp.Expr]:
     return filter(test, nodes(*expressions, stop=test))
 
 
+def totals_in(*expressions: sp.Basic) -> list[Total]:
+    """Every distinct `Total`, also those inside others."""
+    return [node for node in nodes(*expressions) if isinstance(node, Total)]
+
+
 def symbols_in(*expressions: sp.Basic) -> set[sp.Symbol]:
     """Like free_symbols, but a shared subexpression is visited once."""
     return {node for node in nodes(*expressions) if node.is_Symbol}
@@ -74,9 +81,11 @@ def rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Expr:
     """A node of the same kind on other arguments. One that is not smooth stays unevaluated."""
     if arguments == node.args:
         return node
-    if isinstance(node, sp.Piecewise | ExprCondPair):
-        return sp.Basic.__new__(Piecewise if node.is_Piecewise else ExprCondPair, *arguments)
-    if node.is_Relational or isinstance(node, (*JUMPS, *KINKS, sp.atan2)):
+    if node.is_Piecewise:
+        return Piecewise.of(arguments)
+    if isinstance(node, piecewise.ExprCondPair):
+        return ExprCondPair(*arguments)
+    if node.is_Relational or isinstance(node, _ROUGH):
         return node.func(*arguments, evaluate=False)
     return node.func(*arguments)
 
@@ -86,10 +95,27 @@ def with_arguments(node: sp.Basic, function: Callable[[sp.Expr], sp.Expr]) -> sp
     return rebuilt(node, tuple(map(function, node.args)))
 
 
+def rewriting(test: Test, replace: Callable[[sp.Expr], sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+    """The map that replaces the largest parts that pass the test. It visits a shared part once."""
+
+    @functools.cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        return replace(node) if test(node) else rebuilt(node, tuple(map(walk, node.args)))
+
+    return walk
+
+
 def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
     """The same conditions, on a function of each branch."""
-    pairs = tuple(rebuilt(pair, (function(pair.expr), pair.cond)) for pair in choice.args)
+    pairs = tuple(ExprCondPair(function(value), condition) for value, condition in choice.args)
     return sp.S.Zero if all(pair.expr == 0 for pair in pairs) else rebuilt(choice, pairs)
+
+
+def margins(node: sp.Expr) -> list[sp.Expr]:
+    """The functions whose signs select the branch of a comparison, a sign or a kink."""
+    if isinstance(node, sp.Max | sp.Min):
+        return [a - b for a, b in itertools.combinations(node.args, 2)]
+    return [node.args[0]]
 
 
 def _is_constant(expression: sp.Basic) -> bool:
@@ -142,11 +168,15 @@ def product(factors: Iterable[sp.Expr]) -> sp.Expr:
     return number * sp.Mul(*others)
 
 
+def factored(term: sp.Expr, test: Test) -> tuple[sp.Expr, sp.Expr]:
+    """The product of the factors that pass the test, and that of the others."""
+    passed, others = sp.sift(sp.Mul.make_args(term), test, binary=True)
+    return sp.Mul(*passed), sp.Mul(*others)
+
+
 def _split(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """A positive constant factor, and the rest."""
-    factors = sp.Mul.make_args(expression)
-    constant = sp.Mul(*filter(_is_constant, factors))
-    rest = sp.Mul(*(factor for factor in factors if not _is_constant(factor)))
+    constant, rest = factored(expression, _is_constant)
     return (constant, rest) if _value(constant) > 0 else (-constant, -rest)
 
 
@@ -187,6 +217,11 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return checked(base**exponent)
 
 
+def reciprocal(divisor: sp.Expr) -> sp.Expr:
+    """1/divisor."""
+    return power(divisor, sp.S.NegativeOne)
+
+
 def _apply(function: type, *arguments: sp.Expr) -> sp.Expr:
     if function in (sp.Mod, Wrap) and arguments[1] == 0:
         raise ExpressionError("divides by zero")
@@ -196,7 +231,7 @@ def _apply(function: type, *arguments: sp.Expr) -> sp.Expr:
             if turns.is_Rational and 12 % turns.q == 0:
                 return checked(function(*arguments))
         return _decimal(_value(function(*arguments, evaluate=False)))
-    if function in (*JUMPS, *KINKS, sp.atan2):
+    if function in _ROUGH:
         return function(*arguments, evaluate=False)
     return checked(function(*arguments))
 
@@ -262,11 +297,11 @@ class Function:
 
 
 def _direct(function: type, fewest: int = 1, most: int = 1) -> Function:
-    return Function(lambda *arguments: _apply(function, *arguments), fewest, most)
+    return Function(functools.partial(_apply, function), fewest, most)
 
 
-def _reciprocal(function: type) -> Function:
-    return Function(lambda x: power(_apply(function, x), sp.S.NegativeOne))
+def _one_over(function: type) -> Function:
+    return Function(lambda x: reciprocal(_apply(function, x)))
 
 
 def _logarithm_to(base: int) -> Function:
@@ -278,11 +313,11 @@ _INVERSES = (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
 
 FUNCTIONS: dict[str, Function] = {
     **{f.__name__: _direct(f) for f in (*_DIRECT, *_INVERSES, sp.sign, sp.floor, sp.ceiling)},
-    "sec": _reciprocal(sp.cos),
-    "csc": _reciprocal(sp.sin),
-    "sech": _reciprocal(sp.cosh),
-    "csch": _reciprocal(sp.sinh),
-    "coth": _reciprocal(sp.tanh),
+    "sec": _one_over(sp.cos),
+    "csc": _one_over(sp.sin),
+    "sech": _one_over(sp.cosh),
+    "csch": _one_over(sp.sinh),
+    "coth": _one_over(sp.tanh),
     "atan2": _direct(sp.atan2, 2, 2),
     "log": Function(_logarithm),
     "log2": _logarithm_to(2),
@@ -306,7 +341,7 @@ FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"], "ceil": FUNCTION
 
 
 def call(name: str, *arguments: sp.Expr) -> sp.Expr:
-    """One of FUNCTIONS, applied."""
+    """Apply one of FUNCTIONS."""
     return FUNCTIONS[name].build(*arguments)
 
 

@@ -60,15 +60,15 @@ def whole(shape: Shape) -> tuple[Loops, Place]:
 
 @_remembered
 def shape_of(node: sp.Basic) -> Shape:
-    """() for a scalar."""
+    """The shape of an expression, which is () for a scalar."""
     if not isinstance(node, sp.Basic):
         return ()
     if node.is_Symbol:
         _, bracket, sizes = node.name.partition("⟨")
         return tuple(map(int, sizes[:-1].split(","))) if bracket else ()
-    if isinstance(node, At | Total):
-        return tuple(map(int, node.args[0])) if isinstance(node, Total) else ()
-    return max(map(shape_of, node.args), default=())
+    if isinstance(node, Total):
+        return tuple(map(int, node.args[0]))
+    return () if isinstance(node, At) else max(map(shape_of, node.args), default=())
 
 
 def size_of(*expressions: sp.Basic) -> int:
@@ -143,9 +143,23 @@ class Total(sp.Expr):
     def targets(self) -> list[tuple[Place, sp.Expr]]:
         return [(place.args, term) for place, term in self.args[2]]
 
+    @property
+    def terms(self) -> list[sp.Expr]:
+        return [term for _, term in self.args[2]]
+
     def mapped(self, function: Any) -> sp.Expr:
         """The same loops, over a function of each term."""
         return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
+
+
+def is_leaf(node: sp.Basic) -> bool:
+    """Whether it is a symbol, an entry or a total, of which a loop's terms are made."""
+    return node.is_Symbol or isinstance(node, At | Total)
+
+
+def source_of(leaf: sp.Expr) -> sp.Expr:
+    """The array of which a leaf is an entry, or else the leaf itself."""
+    return leaf.array if isinstance(leaf, At) else leaf
 
 
 def _common_factor(terms: list[sp.Expr]) -> tuple[sp.Expr, list[sp.Expr]]:
@@ -191,7 +205,7 @@ def exact(number: float) -> sp.Expr:
 
 
 def described(shape: tuple[int, ...]) -> str:
-    """'8 entries' or '3 × 4 entries'."""
+    """A shape in words, as '8 entries' or '3 × 4 entries'."""
     return f"{' × '.join(map(str, shape))} {'entry' if shape == (1,) else 'entries'}"
 
 
@@ -226,7 +240,7 @@ class Reach:
         return len(self.stops) in (0, len(shape)) and all(map(int.__le__, self.shape, shape))
 
     def allows(self, shape: Shape) -> bool:
-        """Whether it also is no longer than the loops over it, but for a length of the model's."""
+        """Whether a table has all that is read, and ends with its loops or at a model's size."""
         return self.is_within(shape) and all(
             not span or shape[axis] <= max(span, self.stops[axis]) or shape[axis] in self.lengths
             for axis, span in self.spans.items()
@@ -238,7 +252,7 @@ class Reach:
         return f"has {described(shape)}, but the model reads only the first {first}"
 
     def refusal(self, shape: Shape) -> str:
-        """The same, with what to do if that is not allowed."""
+        """The `shortfall`, with what to do if that is not allowed."""
         return (
             f"{self.shortfall(shape)}; remove the rest, such as a header or labels that are "
             "numbers, or declare its length under 'sizes'"
@@ -247,7 +261,7 @@ class Reach:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The symbol stands for `numbers`, which are 0 where an entry is one of the `formulas`."""
+    """A parameter that is an array. `symbol` stands for `numbers`, with 0 for the `formulas`."""
 
     symbol: sp.Symbol
     numbers: NDArray[np.float64]

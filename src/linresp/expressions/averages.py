@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 
 import sympy as sp
 
 from linresp.expressions import algebra
-from linresp.expressions.algebra import ExpressionError, symbols_in
-from linresp.expressions.arrays import At, Loops, Place, Total, index, indices_in, like
-from linresp.expressions.entrywise import filled, reindexed
-from linresp.expressions.numeric import extent
+from linresp.expressions.algebra import KINKS, ExpressionError, margins, symbols_in
+from linresp.expressions.arrays import At, Loops, Place, Total, index, indices_in, like, whole
+from linresp.expressions.entrywise import bounding_box, filled, moving_loops, reindexed, varying
 
 #: Name → the number of its arguments.
 STATISTICS = {"mean": 1, "var": 1, "cov": 2}
@@ -20,26 +18,21 @@ _MOST_TERMS = 64
 
 
 def is_mean(symbol: sp.Symbol) -> bool:
-    """Or a response, whose symbol is named after a mean's."""
+    """Whether it stands for a mean, or for a response, whose symbol is named after a mean's."""
     return symbol.name.startswith("mean")
 
 
-def tabulated(term: sp.Expr, loops: Loops) -> tuple[sp.Expr, Place]:
+def _tabulated(term: sp.Expr, loops: Loops) -> tuple[sp.Expr, Place]:
     """The array of a term's values on the trips of some loops, and the term's place in it."""
-    needed = set(indices_in(term))
-    for loop in reversed(loops):
-        needed |= indices_in(sp.Tuple(*loop)) if loop[0] in needed else set()
-    if not (kept := [loop for loop in loops if loop[0] in needed]):
+    if not (kept := moving_loops(term, loops)):
         return term, ()
-    spans = {i: extent(i, loops) for i, _, _ in kept}
-    fresh = {i: index(depth) + spans[i][0] for depth, i in enumerate(spans)}
+    box, shape, place = bounding_box(kept, loops)
+    fresh = {i: index(depth) + low for depth, (i, low, _) in enumerate(box)}
     nest = tuple(
-        (index(depth), reindexed(start, fresh) - spans[i][0], reindexed(stop, fresh) - spans[i][0])
-        for depth, (i, start, stop) in enumerate(kept)
+        tuple(part - low for part in reindexed(loop, fresh))
+        for loop, (_, low, _) in zip(kept, box, strict=True)
     )
-    shape = tuple(high - low for low, high in spans.values())
-    values = filled(shape, nest, tuple(i for i, _, _ in nest), reindexed(term, fresh))
-    return values, tuple(i - low for i, (low, _) in spans.items())
+    return filled(shape, nest, whole(shape)[1], reindexed(term, fresh)), place
 
 
 class Averages:
@@ -53,26 +46,23 @@ class Averages:
     """
 
     def __init__(self, state: Collection[sp.Symbol]) -> None:
-        self._state = frozenset(state)
+        self.holds_state = varying(frozenset(state))
         self.symbols: dict[sp.Expr, sp.Symbol] = {}
         self.origins: dict[sp.Symbol, str] = {}
         self.texts: dict[sp.Expr, str] = {}
         self.response: Callable[[str, str], sp.Expr] | None = None
 
     def symbol(self, function: sp.Expr, text: str) -> sp.Symbol:
-        """For the mean of a scalar or an array."""
+        """The symbol for the mean of a scalar or an array."""
         symbol = self.symbols.setdefault(function, like(function, f"mean{len(self.symbols)}"))
         self.origins.setdefault(symbol, text)
         return symbol
-
-    def holds_state(self, expression: sp.Expr) -> bool:
-        return not self._state.isdisjoint(symbols_in(expression))
 
     def holds_means(self, expression: sp.Expr) -> bool:
         return any(map(is_mean, symbols_in(expression)))
 
     def _separated(self, node: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
-        """As a sum of (factor without the state) × (factor without means)."""
+        """Write it as a sum of (factor without the state) × (factor without means)."""
         if not self.holds_state(node):
             return [(node, sp.S.One)]
         if not self.holds_means(node):
@@ -96,28 +86,17 @@ class Averages:
         return [(weight, function) for function, weight in terms.items()]
 
     def mean(self, expression: sp.Expr, text: str, loops: Loops, guard: sp.Expr) -> sp.Expr:
-        """In terms of the symbols. The trips on which `guard` is 0 are not looked at."""
+        """The mean, in terms of the symbols. The trips on which `guard` is 0 are not looked at."""
 
         def plain(function: sp.Expr) -> sp.Expr:
             if not self.holds_state(function):
                 return function
             if indices_in(function):
                 function = algebra.choose(guard, function, sp.S.Zero)
-            values, place = tabulated(algebra.checked(function), loops)
+            values, place = _tabulated(algebra.checked(function), loops)
             return At(self.symbol(values, text), *place)
 
         return sp.Add(*(weight * plain(f) for weight, f in self._separated(expression)))
-
-    def statistic(
-        self, name: str, arguments: list[sp.Expr], text: str, loops: Loops, guard: sp.Expr
-    ) -> sp.Expr:
-        """One of STATISTICS, applied."""
-
-        def mean(expression: sp.Expr) -> sp.Expr:
-            return self.mean(expression, text, loops, guard)
-
-        first, last = arguments[0], arguments[-1]
-        return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
     def divisors(
         self, node: sp.Basic, loops: Loops, kinks: bool
@@ -132,16 +111,9 @@ class Averages:
         is_pole = isinstance(node, sp.log) or (
             node.is_Pow and not (node.exp.is_Number and node.exp >= 1)
         )
-        zeros = node.args[:1] if is_pole else _turns(node) if kinks else ()
-        for zero in filter(self.holds_means, zeros):
+        is_kink = kinks and isinstance(node, (*KINKS, sp.sign, sp.Heaviside))
+        for zero in filter(self.holds_means, margins(node) if is_pole or is_kink else ()):
             # An entry that no trip visits is 1.
-            yield tabulated(zero - 1, loops)[0] + 1, self.texts.get(zero, ""), not is_pole
+            yield _tabulated(zero - 1, loops)[0] + 1, self.texts.get(zero, ""), is_kink
         for part in node.args:
             yield from self.divisors(part, node.loops if isinstance(node, Total) else loops, kinks)
-
-
-def _turns(node: sp.Basic) -> Sequence[sp.Expr]:
-    """The expressions at whose zeros a node turns from one formula to another."""
-    if isinstance(node, sp.Max | sp.Min):
-        return [a - b for a, b in itertools.combinations(node.args, 2)]
-    return node.args[:1] if isinstance(node, sp.Abs | sp.sign | sp.Heaviside) else ()

@@ -5,6 +5,7 @@ They hold almost everywhere: a jump counts for nothing, so the caller must rule 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 
 import sympy as sp
@@ -15,7 +16,7 @@ from linresp.expressions.algebra import (
     in_branches,
     moves_a_jump,
     nodes,
-    rebuilt,
+    rewriting,
     symbols_in,
 )
 from linresp.expressions.arrays import At, Total, holds_arrays
@@ -32,7 +33,7 @@ def is_guarded(radicand: sp.Expr) -> bool:
 
 
 def is_guarded_root(node: sp.Basic) -> bool:
-    """As √max(x, 0), for whose slope the plain chain rule gives 0/0 where x < 0."""
+    """Whether it is like √max(x, 0), for whose slope the chain rule gives 0/0 where x < 0."""
     return bool(node.is_Pow and not node.exp.is_Integer and is_guarded(node.base))
 
 
@@ -74,9 +75,12 @@ def differential(
     changes: Mapping[sp.Symbol, sp.Expr], guards: bool = False
 ) -> Callable[[sp.Expr], sp.Expr]:
     """The map from f to Σ ∂f/∂s · changes[s]. It remembers the parts that it has seen."""
-    known: dict[sp.Basic, sp.Expr] = dict(changes)
+    changes = dict(changes)
 
-    def compute(node: sp.Expr) -> sp.Expr:
+    @functools.cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        if node in changes:
+            return changes[node]
         if not node.args or isinstance(node, FLAT):
             return _ZERO
         if isinstance(node, At):
@@ -90,11 +94,6 @@ def differential(
         moved = enumerate(map(walk, node.args))
         return sp.Add(*(slope(node, i, guards) * d for i, d in moved if d is not _ZERO))
 
-    def walk(node: sp.Expr) -> sp.Expr:
-        if node not in known:
-            known[node] = compute(node)
-        return known[node]
-
     return walk
 
 
@@ -104,7 +103,10 @@ def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 
 def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
-    """SymPy knows no arrays or guards, gives a jump a delta function, and rewrites conditions."""
+    """Whether SymPy's `diff` is right.
+
+    It knows no arrays or guards, gives a jump a delta function, and rewrites conditions.
+    """
     parts = list(nodes(expression))
     conditions = nodes(*(pair.cond for node in parts if node.is_Piecewise for pair in node.args))
     return not (
@@ -116,7 +118,10 @@ def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """`partial`, in SymPy's tidier form where that is the same: x^n/x is joined to x^(n−1)."""
+    """`partial`, in SymPy's tidier form where that is the same: x^n/x is joined to x^(n−1).
+
+    A model's digest holds this form of a parameter's forcing, so `partial` cannot replace it.
+    """
     if not _suits_sympy(expression, symbol):
         return partial(expression, symbol)
     terms = [term for term in sp.Add.make_args(expression) if symbol in symbols_in(term)]
@@ -128,11 +133,5 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 def substitution(values: Mapping[sp.Basic, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
     """Like `xreplace`, but a shared part is rebuilt once, and non-smooth ones stay unevaluated."""
-    known: dict[sp.Basic, sp.Basic] = dict(values)
-
-    def walk(node: sp.Expr) -> sp.Expr:
-        if node not in known:
-            known[node] = rebuilt(node, tuple(map(walk, node.args)))
-        return known[node]
-
-    return walk
+    values = dict(values)
+    return rewriting(values.__contains__, values.__getitem__)

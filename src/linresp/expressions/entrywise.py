@@ -10,7 +10,17 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import ExpressionError, nodes, power, rebuilt, symbols_in
+from linresp.expressions.algebra import (
+    ExpressionError,
+    Test,
+    outermost,
+    power,
+    rebuilt,
+    rewriting,
+    symbols_in,
+    totals_in,
+    with_arguments,
+)
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -21,16 +31,17 @@ from linresp.expressions.arrays import (
     holds_arrays,
     index,
     indices_in,
+    is_leaf,
     is_table,
     shape_of,
     whole,
 )
 from linresp.expressions.numeric import along_loops, count_trips, extent
 
-Trip = tuple[int, ...]
+_Trip = tuple[int, ...]
 
 
-def varying(symbols: Set[sp.Symbol]) -> Callable[[sp.Basic], bool]:
+def varying(symbols: Set[sp.Expr]) -> Test:
     """A test of whether an expression holds one of the symbols."""
 
     @functools.cache
@@ -42,26 +53,12 @@ def varying(symbols: Set[sp.Symbol]) -> Callable[[sp.Basic], bool]:
 
 def leaves(*expressions: sp.Basic) -> Iterator[sp.Expr]:
     """The symbols, entries and totals that the expressions are made of, without looking inside."""
-    seen, stack = set(), list(reversed(expressions))
-    while stack:
-        if (node := stack.pop()) not in seen:
-            seen.add(node)
-            if node.is_Symbol or isinstance(node, At | Total):
-                yield node
-            else:
-                stack.extend(reversed(node.args))
+    return outermost(is_leaf, *expressions)
 
 
 def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
     """The expression with each of its `leaves` replaced."""
-
-    @functools.cache
-    def walk(node: sp.Expr) -> sp.Expr:
-        if node.is_Symbol or isinstance(node, At | Total):
-            return replace(node)
-        return rebuilt(node, tuple(map(walk, node.args)))
-
-    return walk(expression)
+    return rewriting(is_leaf, replace)(expression)
 
 
 def entry(values: sp.Expr, place: Place) -> sp.Expr:
@@ -110,7 +107,7 @@ def moving_loops(term: sp.Basic, loops: Loops) -> Loops:
 
 
 def bounding_box(kept: Loops, loops: Loops) -> tuple[Loops, Shape, Place]:
-    """Loops with fixed bounds that cover some of a nest's, their shape, and a trip's place in it."""
+    """Fixed bounds that cover some loops of a nest, their shape, and a trip's place in it."""
     box = tuple((i, *map(sp.Integer, extent(i, loops))) for i, _, _ in kept)
     return box, tuple(int(high - low) for _, low, high in box), tuple(i - low for i, low, _ in box)
 
@@ -154,10 +151,9 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
         if _is_fixed(node) and isinstance(node, sp.Expr) and not node.is_Relational:
             return loop(node)
         if is_entrywise(node):
-            return rebuilt(node, tuple(map(lift, node.args)))
+            return with_arguments(node, lift)
         if node.is_Add or node.is_Mul:
-            outside = [part for part in node.args if is_entrywise(part)]
-            inside = [part for part in node.args if not is_entrywise(part)]
+            outside, inside = sp.sift(node.args, is_entrywise, binary=True)
             rest = lift(inside[0]) if len(inside) == 1 else loop(node.func(*inside))
             return node.func(*map(lift, outside), rest)
         return loop(node)
@@ -170,11 +166,8 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
 
 def _nests(*expressions: sp.Expr) -> Iterator[tuple[int, list[At]]]:
     """The depth of each nest of loops that reads entries, and those entries."""
-    for total in (node for node in nodes(*expressions) if isinstance(node, Total)):
-        terms = (term for _, term in total.targets)
-        if entries := [
-            leaf for leaf in leaves(*terms) if isinstance(leaf, At) and not _is_data(leaf)
-        ]:
+    for total in totals_in(*expressions):
+        if entries := [n for n in leaves(*total.terms) if isinstance(n, At) and not _is_data(n)]:
             yield len(total.loops), entries
 
 
@@ -196,12 +189,11 @@ def has_scalar_pairs(*expressions: sp.Expr) -> bool:
 
 def count_terms(*expressions: sp.Expr) -> int:
     """How many terms the loops stand for."""
-    totals = (node for node in nodes(*expressions) if isinstance(node, Total))
-    return sum(count_trips(total.loops) * len(total.targets) for total in totals)
+    return sum(count_trips(total.loops) * len(total.terms) for total in totals_in(*expressions))
 
 
 def _folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
-    """Comparisons of indices are settled, so that what they switch off is gone."""
+    """Rebuild a node and settle comparisons of indices, so that what they switch off is gone."""
     if all(argument.is_Rational for argument in arguments):
         return node.func(*arguments)
     if node.is_Piecewise:
@@ -212,7 +204,7 @@ def _folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    """SymPy would try to factorise a long decimal under a root."""
+    """A power, without SymPy's attempt to factorise a long decimal under a root."""
     try:
         return power(base, exponent)
     except ExpressionError:
@@ -238,14 +230,14 @@ def expansion(
                     terms[position(place, shape, trip)].append(walk(term, 0, trip))
         return [sp.Add(*own) for own in terms]
 
-    def position(place: Sequence[sp.Expr], shape: Shape, trip: Trip) -> int:
+    def position(place: Sequence[sp.Expr], shape: Shape, trip: _Trip) -> int:
         return int(np.ravel_multi_index([int(walk(i, 0, trip)) for i in place], shape))
 
-    def walk(node: sp.Expr, at: int, trip: Trip) -> sp.Expr:
+    def walk(node: sp.Expr, at: int, trip: _Trip) -> sp.Expr:
         return compute(node, at if shape_of(node) else 0, trip if indices_in(node) else ())
 
     @functools.cache
-    def compute(node: sp.Expr, at: int, trip: Trip) -> sp.Expr:
+    def compute(node: sp.Expr, at: int, trip: _Trip) -> sp.Expr:
         if isinstance(node, Total):
             return total(node)[at]
         if isinstance(node, At):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
-from sympy.functions.elementary.piecewise import ExprCondPair
+from sympy.functions.elementary import piecewise
 
 from linresp.expressions.arrays import At, Loops, Total, indices_in, is_table, shape_of, size_of
 
@@ -51,20 +52,30 @@ class Wrap(sp.Function):
         return sp.S.One if argindex == 1 else (self - distance) / period
 
 
+class ExprCondPair(piecewise.ExprCondPair):
+    """A branch that stays as it is given. SymPy's own folds a condition that holds a choice.
+
+    The name is SymPy's, since a model's digest holds it.
+    """
+
+    def __new__(cls, value: Any, condition: Any) -> Any:
+        return sp.Basic.__new__(cls, sp.sympify(value), sp.sympify(condition))
+
+
 class Piecewise(sp.Piecewise):
     """A choice whose conditions may hold other choices, which SymPy's own would try to rewrite."""
 
     def __new__(cls, *branches: Any, **options: Any) -> Any:
-        if any(isinstance(c, sp.Basic) and c.has(sp.Piecewise) for _, c in branches):
-            return cls.of(branches)
+        given = cls.of(branches)
+        if any(pair.cond.has(sp.Piecewise) for pair in given.atoms(piecewise.ExprCondPair)):
+            return given
         tidied = sp.Piecewise(*branches, **options)
         return cls.of(tidied.args) if tidied.is_Piecewise else tidied
 
     @classmethod
     def of(cls, branches: Iterable[Any]) -> sp.Expr:
         """The choice among these (value, condition) pairs, exactly as they are."""
-        pairs = (sp.Basic.__new__(ExprCondPair, *map(sp.sympify, pair)) for pair in branches)
-        return sp.Basic.__new__(cls, *pairs)
+        return sp.Basic.__new__(cls, *itertools.starmap(ExprCondPair, branches))
 
 
 def folding(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -114,7 +125,7 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     Floored: np.maximum,
     Above: lambda x, level: np.greater(x, level) * 1.0,
     **dict.fromkeys((Piecewise, sp.Piecewise), _piecewise),
-    ExprCondPair: lambda value, condition: (value, condition),
+    **dict.fromkeys((ExprCondPair, piecewise.ExprCondPair), lambda *pair: pair),
     sp.StrictLessThan: np.less,
     sp.LessThan: np.less_equal,
     sp.StrictGreaterThan: np.greater,
@@ -128,7 +139,7 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 def _whole_power(base: Any, exponent: int) -> Any:
-    """By squaring, which is many times faster than NumPy's power."""
+    """Raise to a power by squaring, which is many times faster than NumPy's power."""
     if exponent < 0:
         return 1 / _whole_power(base, -exponent)
     if exponent < 2:
@@ -139,7 +150,7 @@ def _whole_power(base: Any, exponent: int) -> Any:
 
 @functools.lru_cache(maxsize=2**12)
 def plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
-    """Those that need a value: all but the indices."""
+    """The symbols that need a value, which are all but the indices."""
     own = [node] if node.is_Symbol and not indices_in(node) else []
     return frozenset(own).union(*map(plain_symbols, node.args))
 
@@ -157,7 +168,10 @@ def _add_rows(result: Any, rows: Any, terms: Any) -> None:
 
 
 class Walk:
-    """An array's own axes come first, and inside a loop so does the axis of its trips."""
+    """Evaluates expressions at points of one shape, and remembers their parts.
+
+    An array's own axes come first, and inside a loop so does the axis of its trips.
+    """
 
     def __init__(self, values: Mapping[sp.Symbol, Any], shape: tuple[int, ...]) -> None:
         self.values, self.shape, self.spare = values, shape, (1,) * len(shape)
@@ -194,7 +208,7 @@ class Walk:
         )
 
     def at_turn(self, node: sp.Basic, arguments: list[Any], trip: dict[sp.Basic, Any]) -> Any:
-        """A constant within rounding of a jump is on it: 49 × (1/49) is 1 to floor(i/49)."""
+        """Evaluate a jump, and put a constant within rounding of it on it: 49 × (1/49) is 1."""
         operation, (x, *others) = OPERATIONS[type(node)], arguments
         size = sum(np.abs(self.value(term, trip)) for term in sp.Add.make_args(node.args[0]))
         if isinstance(node, sp.Mod):

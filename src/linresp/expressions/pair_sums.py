@@ -1,35 +1,210 @@
-"""Recognises a `Total` as a sum over pairs of particles, of which only the near ones count."""
+"""Recognises a `Total` as a sum over pairs of particles, of which only the near ones count.
+
+This follows from the term's structure alone. Each comparison, minimum or maximum that a large
+distance decides is replaced by its outcome there, and what is left must be constant.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import rebuilt
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, whole
-from linresp.expressions.cutoffs import COLUMN, ROW, Cutoff, Metric, Test, tail_of
+from linresp.expressions.algebra import Test, factored, rebuilt, with_arguments
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Place,
+    Shape,
+    Total,
+    index,
+    indices_in,
+    shape_of,
+    whole,
+)
 from linresp.expressions.entrywise import leaves, reindexed
-from linresp.expressions.numeric import TURNING, count_trips, evaluate, extent
+from linresp.expressions.numeric import TURNING, Wrap, count_trips, evaluate, extent
+
+#: The indices of the outer and of the inner loop over particles.
+ROW, COLUMN = index(0), index(1)
+#: A particle goes into 2^axes cells, which stops paying in more dimensions than these.
+_MAX_AXES = 3
 
 #: The most pairs of species whose cutoffs NumPy works out at once.
 _BLOCK = 2**18
 #: Above the rounding of single precision, so that a term's own comparison decides at its cutoff.
 _MARGIN = 1e-5
-
-Targets = tuple[tuple[Place, sp.Expr], ...]
+_Targets = tuple[tuple[Place, sp.Expr], ...]
 #: A loop this short runs over the axes of space, and is written out.
 _SHORT_LOOP = 4
 #: A search for neighbours never pays for fewer particles, so their sums are not even analysed.
 _FEWEST_PARTICLES = 64
 
 
-class Inseparable(Exception):
+@dataclass(frozen=True)
+class Axis:
+    """A coordinate of the particle ROW, and its period if the nearest image is taken."""
+
+    coordinate: sp.Expr
+    period: sp.Expr | None
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A Euclidean distance between the particles ROW and COLUMN, however it is spelt."""
+
+    key: frozenset[Axis]
+    axes: tuple[Axis, ...] = field(compare=False)
+    square: sp.Expr = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """The squared cutoff is the largest of `squares`, provided that all `scales` are positive.
+
+    Both are constants, which may depend on the indices.
+    """
+
+    squares: tuple[sp.Expr, ...] = ()
+    scales: tuple[sp.Expr, ...] = ()
+
+    def __or__(self, other: Cutoff) -> Cutoff:
+        squares, scales = self.squares + other.squares, self.scales + other.scales
+        return Cutoff(tuple(dict.fromkeys(squares)), tuple(dict.fromkeys(scales)))
+
+
+@dataclass(frozen=True)
+class _Tail:
+    """What some terms are beyond a cutoff."""
+
+    metric: Metric
+    cutoff: Cutoff
+    values: tuple[sp.Expr, ...]
+
+
+@dataclass(frozen=True)
+class _Crossing:
+    """Beyond the cutoff, an expression keeps one sign."""
+
+    metric: Metric
+    cutoff: Cutoff
+    is_positive: bool
+
+
+def _nearest_image(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr | None]:
+    """(d, L) for wrap(d, L), also as d − L floor(d/L + ½) or as mod(d + L/2, L) − L/2."""
+    if isinstance(difference, Wrap):
+        return difference.args[0], difference.args[1]
+    for term in sp.Add.make_args(difference):
+        rest = difference - term
+        if isinstance(term, sp.Mod) and rest == -term.args[1] / 2:
+            return term.args[0] + rest, term.args[1]
+        for factor in sp.Mul.make_args(term):
+            if isinstance(factor, sp.floor):
+                period = -term / factor
+                if factor.args[0] == rest / period + sp.S.Half:
+                    return rest, period
+    return difference, None
+
+
+def _axis(square: sp.Expr, varies: Test) -> Axis | None:
+    """The axis, if this is the square of the two particles' difference along one."""
+    base, exponent = square.as_base_exp()
+    difference, period = _nearest_image(base)
+    if exponent != 2 or (period is not None and (varies(period) or indices_in(period))):
+        return None
+    other = sp.Add(*(part for part in sp.Add.make_args(difference) if COLUMN in indices_in(part)))
+    own = difference - other
+    if indices_in(own) != {ROW} or reindexed(own, {ROW: COLUMN}) != -other:
+        return None
+    return Axis(-own if own.could_extract_minus_sign() else own, period)
+
+
+def _metric(squares: Sequence[sp.Expr], varies: Test) -> Metric | None:
+    axes = tuple(axis for square in squares if (axis := _axis(square, varies)))
+    if not len(squares) == len(set(axes)) <= _MAX_AXES:
+        return None
+    return Metric(frozenset(axes), axes, sp.Add(*squares))
+
+
+def _crossing(expression: sp.Expr, varies: Test) -> _Crossing | None:
+    """Where a constant plus a multiple of r², or of a positive power of such a sum, is 0."""
+    moving, fixed = sp.sift(sp.Add.make_args(expression), varies, binary=True)
+    terms = [factored(term, varies) for term in moving]
+    if len({scale for _, scale in terms}) != 1:
+        return None
+    scale, rests = terms[0][1], [rest for rest, _ in terms]
+    # A parameter is taken to be positive. If it turns out not to be, the cutoff is infinite.
+    rises = not scale.could_extract_minus_sign()
+    assumed, level = Cutoff(scales=(scale if rises else -scale,)), -sp.Add(*fixed) / scale
+    if metric := _metric(rests, varies):
+        return _Crossing(metric, assumed | Cutoff(squares=(level,)), rises)
+    base, exponent = rests[0].as_base_exp()
+    if len(rests) > 1 or not (base.is_Add and exponent.is_Number and exponent > 0):
+        return None
+    inner = _crossing(base - sp.Abs(level, evaluate=False) ** (1 / exponent), varies)
+    if inner is None or not inner.is_positive:
+        return None
+    return _Crossing(inner.metric, assumed | inner.cutoff, rises)
+
+
+def _decided(choice: sp.Piecewise) -> sp.Expr:
+    """The choice without the branches that a condition on numbers rules out."""
+    kept = []
+    for pair in choice.args:
+        condition = pair.cond
+        if condition.is_Relational and all(side.is_Number for side in condition.args):
+            condition = condition.func(*condition.args)
+        if condition is not sp.false:
+            kept.append(rebuilt(pair, (pair.expr, condition)))
+        if condition is sp.true:
+            break
+    if kept and kept[-1].cond is sp.true and len({pair.expr for pair in kept}) == 1:
+        return kept[0].expr
+    return rebuilt(choice, tuple(kept)) if kept else choice
+
+
+def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> _Tail | None:
+    """The terms' constant values beyond a cutoff, if they have any.
+
+    The metric is that of the first comparison which has one.
+    """
+    found: list[_Crossing] = []
+
+    def outcome(excess: sp.Expr, if_positive: sp.Expr, otherwise: sp.Expr) -> sp.Expr | None:
+        crossing = _crossing(excess, varies)
+        if crossing is None or (found and crossing.metric != found[0].metric):
+            return None
+        found.append(crossing)
+        return if_positive if crossing.is_positive else otherwise
+
+    @functools.cache
+    def far(node: sp.Basic) -> sp.Basic:
+        if isinstance(node, At | Total) or not varies(node):
+            return node
+        node, value = with_arguments(node, far), None
+        if isinstance(node, sp.Heaviside):
+            value = outcome(node.args[0], sp.S.One, sp.S.Zero)
+        elif isinstance(node, sp.Max | sp.Min) and len(node.args) == 2:
+            a, b = node.args
+            value = outcome(a - b if isinstance(node, sp.Max) else b - a, a, b)
+        elif isinstance(node, sp.Piecewise):
+            value = _decided(node)
+        return node if value is None else value
+
+    values = tuple(map(far, terms))
+    if not found or any(map(varies, values)):
+        return None
+    cutoff = functools.reduce(Cutoff.__or__, (crossing.cutoff for crossing in found))
+    return _Tail(found[0].metric, cutoff, values)
+
+
+class _Inseparable(Exception):
     """A term reads a table in both indices, or a power or a jump that only NumPy can take."""
 
 
@@ -44,14 +219,14 @@ def field_symbol(side: sp.Symbol, number: int) -> sp.Symbol:
 
 
 def _turns_on_rounding(node: sp.Basic) -> bool:
-    """As floor((i − j)/49) does. A division by 2 is exact."""
+    """Whether rounding may tip a jump, as in floor((i − j)/49). A division by 2 is exact."""
     parts = node.args if isinstance(node, TURNING) else ()
     terms = (term for part in parts for term in sp.Add.make_args(part) if indices_in(term))
     return any(term.as_numer_denom()[1] not in (1, 2) for term in terms)
 
 
 class Fields:
-    """Numbers the fields as it meets them, each as an expression in ROW."""
+    """Writes a pair's terms in fields, which are functions of one particle, numbered as met."""
 
     def __init__(self, varies: Test, first: Iterable[sp.Expr] = ()) -> None:
         self.numbers = {expression: number for number, expression in enumerate(first)}
@@ -67,19 +242,19 @@ class Fields:
             return node
         if isinstance(node, sp.Expr) and len(indices_in(node)) < 2:
             # Without their constant factors, x[i] and −x[j] are one field.
-            factors = sp.Mul.make_args(node)
-            own = reindexed(sp.Mul(*(f for f in factors if not self._is_fixed(f))), {COLUMN: ROW})
-            number = self.numbers.setdefault(own, len(self.numbers))
-            side = COLUMN if COLUMN in indices_in(node) else ROW
-            return sp.Mul(*filter(self._is_fixed, factors), field_symbol(side, number))
+            scale, rest = factored(node, self._is_fixed)
+            number = self.numbers.setdefault(reindexed(rest, {COLUMN: ROW}), len(self.numbers))
+            return sp.Mul(
+                scale, field_symbol(COLUMN if COLUMN in indices_in(node) else ROW, number)
+            )
         if node.is_Pow and indices_in(node.exp) and not self._varies(node.exp):
             # The kernel's power of a negative base, as in (−1)^(i + j), would be NaN.
             if not (self._is_fixed(node.base) and node.exp.is_Add):
-                raise Inseparable
+                raise _Inseparable
             return sp.Mul(*(self.separated(node.base**part) for part in node.exp.args))
         if isinstance(node, At) or (not self._varies(node) and _turns_on_rounding(node)):
-            raise Inseparable
-        return rebuilt(node, tuple(map(self.separated, node.args)))
+            raise _Inseparable
+        return with_arguments(node, self.separated)
 
 
 def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) -> float:
@@ -117,7 +292,7 @@ class PairSum:
     metric: Metric
     cutoff: Cutoff
     far: sp.Expr
-    targets: Targets
+    targets: _Targets
 
 
 def side_of(place: Place) -> sp.Symbol:
@@ -127,7 +302,7 @@ def side_of(place: Place) -> sp.Symbol:
 
 def in_row(place: Place) -> Place:
     """The place, for the particle ROW."""
-    return tuple(reindexed(i, {COLUMN: ROW}) for i in place)
+    return reindexed(place, {COLUMN: ROW})
 
 
 def column_bounds(loops: Loops) -> list[tuple[int, int]]:
@@ -135,22 +310,22 @@ def column_bounds(loops: Loops) -> list[tuple[int, int]]:
     return [(int(bound.coeff(ROW)), int(bound.subs(ROW, 0))) for bound in loops[1][1:]]
 
 
-def _over_two_loops(loops: Loops, targets: Targets) -> tuple[Loops, Targets] | None:
+def _over_two_loops(loops: Loops, targets: _Targets) -> tuple[Loops, _Targets] | None:
     """The same sum with its short loops written out, if that leaves ROW and COLUMN."""
     short = {
         own: range(start, stop)
         for own, start, stop in loops
         if start.is_Integer and stop.is_Integer and stop - start <= _SHORT_LOOP
     }
-    long = [loop for loop in loops if loop[0] not in short]
+    long = tuple(loop for loop in loops if loop[0] not in short)
     if len(long) != 2 or not indices_in(sp.Tuple(*long)).isdisjoint(short):
         return None
-    renamed, written = {long[0][0]: ROW, long[1][0]: COLUMN}, []
+    renamed, written = {long[0][0]: ROW, long[1][0]: COLUMN}, ()
     for trip in itertools.product(*short.values()):
-        indices = renamed | dict(zip(short, map(sp.Integer, trip), strict=True))
-        for place, term in targets:
-            written.append((tuple(reindexed(i, indices) for i in place), reindexed(term, indices)))
-    return tuple(tuple(reindexed(part, renamed) for part in loop) for loop in long), tuple(written)
+        written += reindexed(
+            targets, renamed | dict(zip(short, map(sp.Integer, trip), strict=True))
+        )
+    return reindexed(long, renamed), written
 
 
 def _count_particles(loops: Loops) -> int:
@@ -170,7 +345,7 @@ def _exists_for_all(place: Place, shape: Shape, count: int) -> bool:
     return all(low >= 0 and high <= size for (low, high), size in zip(spans, shape, strict=True))
 
 
-def _constant_total(shape: Shape, loops: Loops, targets: Targets) -> sp.Expr:
+def _constant_total(shape: Shape, loops: Loops, targets: _Targets) -> sp.Expr:
     terms = [term for _, term in targets]
     if not shape and not indices_in(sp.Tuple(*terms)):
         return count_trips(loops) * sp.Add(*terms)
@@ -187,12 +362,12 @@ def as_pair_sum(
     loops, (places, terms) = paired[0], zip(*paired[1], strict=True)
     entries = [(place, shape) for place in places]
     entries += [(n.place, shape_of(n.array)) for n in leaves(*terms) if isinstance(n, At)]
-    tail = tail_of(terms, varies)
+    tail = _tail_of(terms, varies)
     if tail is None or not all(_exists_for_all(*entry, count) for entry in entries):
         return None
     try:
         Fields(varies).separated(sp.Tuple(*terms, *tail.cutoff.squares, *tail.cutoff.scales))
-    except Inseparable:
+    except _Inseparable:
         return None
     far = _constant_total(shape, loops, tuple(zip(places, tail.values, strict=True)))
     near = tuple(

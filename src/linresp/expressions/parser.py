@@ -65,11 +65,11 @@ _FUNCTION_ADVICE = {
 
 
 class _Exhausted(BaseException):
-    """Not an Exception, which SymPy might catch."""
+    """Stops a parse that takes too long. It is no Exception, which SymPy might catch."""
 
 
 @contextmanager
-def limited_effort(characters: int) -> Iterator[None]:
+def _limited_effort(characters: int) -> Iterator[None]:
     """Refuse after a few seconds' work, or more for a long text."""
     remaining = _FREE_EVENTS + _EVENTS_PER_CHARACTER * characters
 
@@ -122,7 +122,7 @@ class _Parser:
         """Read one expression in another scope, and perhaps from another place."""
         outer, self.scope = self.scope, scope
         self.position = self.position if position is None else position
-        result = self.nested(self.either)
+        result = self.inner()
         self.scope = outer
         return result
 
@@ -184,6 +184,10 @@ class _Parser:
         self.depth -= 1
         return result
 
+    def inner(self) -> sp.Expr:
+        """Read a whole expression that stands in brackets."""
+        return self.nested(self.either)
+
     def require_conditions(self, operands: list[sp.Expr], user: str) -> list[sp.Expr]:
         if not all(map(algebra.is_condition, operands)):
             raise ExpressionError(f"gives {user} a value where it needs a comparison, like x > 0")
@@ -226,7 +230,7 @@ class _Parser:
         factors = [self.signed()]
         while sign := self.accept("*", "/"):
             factor = self.signed()
-            factors.append(factor if sign == "*" else algebra.power(factor, sp.S.NegativeOne))
+            factors.append(factor if sign == "*" else algebra.reciprocal(factor))
         return algebra.product(factors)
 
     def signed(self) -> sp.Expr:
@@ -241,7 +245,7 @@ class _Parser:
     def atom(self) -> sp.Expr:
         token = self.next
         if self.accept("("):
-            value = self.nested(self.either)
+            value = self.inner()
             self.expect(")")
             return value
         if self.accept("√"):
@@ -259,17 +263,11 @@ class _Parser:
         if self.next.text == ".":
             raise self.unexpected()
         name = canonical(token.text)
-        found = sp.S.Zero if name in self.scope.macros else look_up(token.text, self.names)
-        if (name in self.names or name in self.scope.macros) and self.accept("["):
-            place = self.place()
-            if self.next.text == "[":
-                raise self.unexpected()
-            return self.scope.entry(name, *place)
-        return (
-            self.scope.entry(name, [])
-            if name in self.scope.macros
-            else self.scope.value(name, found)
-        )
+        is_macro = name in self.scope.macros
+        found = sp.S.Zero if is_macro else look_up(token.text, self.names)
+        if (is_macro or name in self.names) and self.accept("["):
+            return self.scope.entry(name, *self.place())
+        return self.scope.entry(name, []) if is_macro else self.scope.value(name, found)
 
     def place(self) -> tuple[list[sp.Expr], list[bool]]:
         """The indices in square brackets, and whether each holds the index of a loop."""
@@ -277,10 +275,12 @@ class _Parser:
         looped = []
         while not indices or self.accept(","):
             start = self.position
-            indices.append(self.nested(self.either))
+            indices.append(self.inner())
             words = (canonical(token.text) for token in self.tokens[start : self.position])
             looped.append(not self.scope.indices.isdisjoint(words))
         self.expect("]")
+        if self.next.text == "[":
+            raise self.unexpected()
         return indices, looped
 
     def find(self, *texts: str) -> int:
@@ -311,7 +311,7 @@ class _Parser:
         return canonical(words[1]), bounds
 
     def total(self) -> sp.Expr:
-        """The clauses are read first, since they name the indices."""
+        """Read a sum, and its clauses first, since they name the indices."""
         start = self.position
         self.position = middle = self.find("for")
         clauses = [self.clause()]
@@ -341,14 +341,14 @@ class _Parser:
         return result
 
     def derivative(self) -> sp.Expr:
-        function = self.nested(self.either)
+        function = self.inner()
         if not self.accept(","):
             raise ExpressionError("gives diff no variable; write diff(e, x)")
         name, shared = canonical(self.next.text), self.scope.shared
         if name in shared.tables or name in shared.followers:
             cause = "is a table" if name in shared.tables else "follows other parameters"
             raise ExpressionError(f"gives diff {name}, which {cause}")
-        variable = self.nested(self.either)
+        variable = self.inner()
         self.expect(")")
         return self.scope.derivative(function, variable)
 
@@ -365,45 +365,48 @@ class _Parser:
         return response(*(label.strip() for label in match.groups() if label is not None))
 
     def statistic(self, name: str) -> sp.Expr:
-        start = self.tokens[self.position - 1].start
-        self.position += 1
-        arguments = [self.nested(self.either)]
+        start = self.tokens[self.position - 2].start
+        arguments = [self.inner()]
         while self.accept(","):
-            arguments.append(self.nested(self.either))
+            arguments.append(self.inner())
         self.expect(")")
         return self.scope.statistic(name, arguments, self.since(start))
 
     def call(self, name: str) -> sp.Expr:
-        if canonical(name) in self.names and name in FUNCTIONS:
+        key = canonical(name)
+        if key in self.names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
-        is_array = canonical(name) in self.scope.macros or shape_of(self.names.get(canonical(name)))
+        is_array = key in self.scope.macros or shape_of(self.names.get(key))
         if is_array and not self.is_at_a_time():
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
-        if is_array or canonical(name) in self.names or name in ("pi", "π"):
+        if is_array or key in self.names or name in ("pi", "π"):
             raise self.unexpected()
+        if name == "response":
+            return self.response()
+        self.expect("(")
         if name in ("sum", "diff"):
-            self.position += 1
             return self.total() if name == "sum" else self.derivative()
-        if name in STATISTICS or name == "response":
-            return self.statistic(name) if name in STATISTICS else self.response()
+        if name in STATISTICS:
+            return self.statistic(name)
         if name not in FUNCTIONS:
             near = nearest(name, sorted(FUNCTIONS))
             advice = f"did you mean {near!r}?" if near else "docs/models.md lists the functions"
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
-        self.position += 1
         given = canonical(self.next.text)
         is_bare = self.next.kind == "name" and self.tokens[self.position + 1].text in (",", ")")
         if is_bare and shape_of(self.names.get(given)) not in ((), self.scope.implied):
             raise ExpressionError(
                 f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
             )
-        arguments, commas = [self.nested(self.either)], []
+        arguments, commas = [self.inner()], []
         while self.next.text == ",":
             commas.append(self.text[self.next.start - 1 : self.next.start + 2])
             self.position += 1
             taken = arguments[0] if len(arguments) == 1 else 1 - arguments[0]
-            arguments.append(self.branch(taken) if name == "where" else self.nested(self.either))
+            arguments.append(
+                self.within(self.scope.provided(taken) if name == "where" else self.scope)
+            )
         self.expect(")")
         self.check_arguments(name, len(arguments), commas)
         if name in ("indicator", "where"):
@@ -415,9 +418,6 @@ class _Parser:
                 raise
             numbers = listed(f"{float(argument):g}" for argument in arguments)
             raise ExpressionError(f"{error}: {name} cannot take {numbers}") from None
-
-    def branch(self, taken: sp.Expr) -> sp.Expr:
-        return self.within(self.scope.provided(taken))
 
     def check_arguments(self, name: str, count: int, commas: list[str]) -> None:
         function = FUNCTIONS[name]
@@ -437,7 +437,7 @@ class _Parser:
 
 
 def spelt_plainly(text: str) -> str:
-    """With plain signs, and with ^ for raised digits."""
+    """The text with plain signs, and with ^ for raised digits."""
     return re.sub(f"[{RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain_signs(text))
 
 
@@ -460,7 +460,7 @@ def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     # Counting slows SymPy down, and polynomials in sines and cosines have no need of it.
     words = {token.text for token in parser.tokens}
     is_tame = words.isdisjoint(FUNCTIONS.keys() - {"sin", "cos"} | {"^", "**", "√", "diff"})
-    with nullcontext() if is_tame else limited_effort(len(text) + 2000 * ("sum" in words)):
+    with nullcontext() if is_tame else _limited_effort(len(text) + 2000 * ("sum" in words)):
         expression = parser.either()
     if parser.next.kind != "end":
         raise parser.unexpected()

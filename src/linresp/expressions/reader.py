@@ -13,8 +13,9 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError
-from linresp.expressions.arrays import index, indices_in
+from linresp.expressions.arrays import index
 from linresp.expressions.averages import STATISTICS
+from linresp.expressions.entrywise import moving_loops
 from linresp.expressions.numeric import along_loops, count_trips, extent
 from linresp.expressions.parser import MAX_NESTING, parse
 from linresp.expressions.scope import MAX_TRIPS, Access, Scope, canonical, look_up
@@ -34,7 +35,7 @@ def refusal(value: Any, what: str) -> Iterator[None]:
         raise InputError(f"{what} is nested too deeply.") from None
 
 
-class Reader:
+class ExpressionReader:
     """Reads entries that may use what a scope names."""
 
     def __init__(self, scope: Scope | Mapping[str, sp.Expr]) -> None:
@@ -42,7 +43,7 @@ class Reader:
         self._known: dict[Any, sp.Expr] = {}
 
     def read(self, value: Any, what: str) -> sp.Expr:
-        """`what` names the entry in a refusal."""
+        """The expression for an entry, which `what` names in a refusal."""
         if value is None or (isinstance(value, str) and not value.strip()):
             raise InputError(f"{what} is empty.")
         if isinstance(value, list | tuple | Mapping | sp.MatrixBase):
@@ -102,13 +103,9 @@ class Reader:
         if isinstance(node, sp.Derivative | sp.Integral | sp.Sum | sp.Product):
             raise ExpressionError(f"holds an unevaluated {type(node).__name__}; call .doit() first")
         name = type(node).__name__
-        if (
-            name == "response"
-            and scope.averages
-            and scope.averages.response
-            and len(node.args) == 2
-        ):
-            return scope.averages.response(*map(str, node.args))
+        response = scope.averages and scope.averages.response
+        if name == "response" and response and len(node.args) == 2:
+            return response(*map(str, node.args))
         arguments = [self._convert(argument, depth) for argument in node.args]
         if name in STATISTICS:
             return scope.statistic(name, arguments, str(node))
@@ -135,37 +132,36 @@ def _combine(node: sp.Basic, arguments: list[sp.Expr]) -> sp.Expr:
     if isinstance(node, sp.Heaviside):
         return sp.Heaviside(*arguments, evaluate=False)
     if isinstance(node, sp.sinc):
-        ratio = algebra.call("sin", first) * algebra.power(first, sp.S.NegativeOne)
+        ratio = algebra.call("sin", first) * algebra.reciprocal(first)
         return algebra.choose(algebra.compare(first, "!=", sp.S.Zero), ratio, sp.S.One)
     if isinstance(node, sp.frac):
         return algebra.call("mod", first, sp.S.One)
     if isinstance(node, sp.acot):
-        return algebra.call("atan", algebra.power(first, sp.S.NegativeOne))
+        return algebra.call("atan", algebra.reciprocal(first))
     # Symbols are real here, whatever SymPy was told when it differentiated abs(x).
     if isinstance(node, sp.re | sp.conjugate):
         return first
     if isinstance(node, sp.im):
         return sp.S.Zero
     if isinstance(node, sp.log) and len(arguments) == 2:
-        base = algebra.power(algebra.call("log", arguments[1]), sp.S.NegativeOne)
-        return algebra.call("log", first) * base
+        return algebra.call("log", first) * algebra.reciprocal(algebra.call("log", arguments[1]))
     if name in FUNCTIONS and not isinstance(node, sp.core.function.AppliedUndef):
         return algebra.call(name, *arguments)
     raise ExpressionError(f"uses {name}, which a model cannot hold")
 
 
-def _moved_by(access: Access) -> frozenset[sp.Symbol]:
+def _moved_by(access: Access) -> set[sp.Symbol]:
     """The indices that move the entry, also through the bounds of a sum."""
-    held = indices_in(access.index)
-    for loop in reversed(access.loops):
-        held |= indices_in(sp.Tuple(*loop)) if loop[0] in held else frozenset()
-    return held
+    return {i for i, _, _ in moving_loops(access.index, access.loops)}
 
 
 def index_ranges(
     scope: Scope, names: Sequence[str], read: Callable[[Scope], object]
 ) -> list[range]:
-    """For each name, from 0 on. An index that wraps goes once round its axis."""
+    """The range of each named index in which every entry that `read` uses exists.
+
+    A range starts at 0 or later. An index that wraps goes once round its axis.
+    """
     accesses: list[Access] = []
     trial = replace(scope, accesses=accesses, shared=replace(scope.shared, uses={}))
     for name in names:

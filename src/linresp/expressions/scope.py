@@ -30,16 +30,16 @@ from linresp.expressions.arrays import (
 )
 from linresp.expressions.averages import STATISTICS, Averages
 from linresp.expressions.differential import partial
-from linresp.expressions.entrywise import reindexed
+from linresp.expressions.entrywise import bounding_box, moving_loops, renumbered
 from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent, is_linear
 from linresp.expressions.pair_sums import as_pair_sum
 from linresp.inputs.text import counted, listed, nearest, shown
 
 MAX_TRIPS = 5_000_000
 #: For a sum over pairs with a cutoff: all pairs of 10,000 particles, along three axes.
-MAX_PAIR_TRIPS = 300_000_000
+_MAX_PAIR_TRIPS = 300_000_000
 #: The most entries in an array that holds the values of an inner sum.
-MAX_INNER_SUMS = 100_000
+_MAX_INNER_SUMS = 100_000
 #: How many terms and uses of a `let` may be written out in one model.
 MAX_WRITTEN = 2000
 Rule = Callable[["Scope"], sp.Expr]
@@ -55,13 +55,13 @@ _NAME_ADVICE = {
 }
 
 
-class TooManyTerms(ExpressionError):
+class _TooManyTerms(ExpressionError):
     """A sum is too long to evaluate."""
 
     def __init__(self) -> None:
         super().__init__(
             f"has more terms than the limit of {MAX_TRIPS:,}, "
-            f"or of {MAX_PAIR_TRIPS:,} for pairs with a cutoff"
+            f"or of {_MAX_PAIR_TRIPS:,} for pairs with a cutoff"
         )
 
 
@@ -108,8 +108,9 @@ def _first_fault(
 
 @dataclass(frozen=True)
 class Scope:
-    """`names` are in canonical form. A sum of up to `short` terms is written out.
+    """The names that an expression may use, and the loops and conditions around it.
 
+    `names` are in canonical form. A sum of up to `short` terms is written out.
     `guard` is 0 on the trips where a condition rules the expression out. An array of the shape
     `implied` may go without indices, and then means the entry that the equation is for. Means may
     be taken only with `averages`. With `accesses`, a moving index is listed, not checked.
@@ -129,26 +130,26 @@ class Scope:
     accesses: list[Access] | None = None
 
     def bound(self, name: str, value: sp.Expr) -> Scope:
-        """With one more index, which may hide an outer one."""
+        """This scope with one more index, which may hide an outer one."""
         if name in self.macros or (name in self.names and name not in self.indices):
             raise ExpressionError(f"uses {name!r} as an index, but that name is taken")
         return replace(self, names={**self.names, name: value}, indices=self.indices | {name})
 
     def inside(self, name: str, start: sp.Expr | int, stop: sp.Expr | int) -> Scope:
-        """Within one more loop."""
+        """This scope within one more loop."""
         own = index(len(self.loops))
         loops = (*self.loops, (own, sp.sympify(start), sp.sympify(stop)))
-        if count_trips(self.loops) > MAX_TRIPS or count_trips(loops) > MAX_PAIR_TRIPS:
-            raise TooManyTerms
+        if count_trips(self.loops) > MAX_TRIPS or count_trips(loops) > _MAX_PAIR_TRIPS:
+            raise _TooManyTerms
         return replace(self.bound(name, own), loops=loops, labels=(*self.labels, name))
 
     def provided(self, condition: sp.Expr) -> Scope:
-        """Where a condition holds. Only one on the indices alone can excuse an index."""
+        """This scope where a condition holds. Only one on the indices alone can excuse an index."""
         is_known = algebra.symbols_in(condition) <= indices_in(condition)
         return replace(self, guard=self.guard * condition) if is_known else self
 
     def whole_number(self, value: sp.Expr, what: str, size: int | None = None) -> sp.Expr:
-        """An index along an axis of that size, or the bound of a range."""
+        """Check an index along an axis of that size, or the bound of a range."""
         if not algebra.symbols_in(value) <= indices_in(value):
             raise ExpressionError(f"has {what} that depends on more than sizes and indices")
         if size is not None and self.accesses is not None and indices_in(value):
@@ -167,7 +168,7 @@ class Scope:
         return value
 
     def value(self, name: str, found: sp.Expr) -> sp.Expr:
-        """A name that came without indices."""
+        """The value of a name that came without indices."""
         if table := self.shared.tables.get(name):
             table.reach.add(self.implied, self.implied)
         if (shape := shape_of(found)) and shape != self.implied:
@@ -252,39 +253,34 @@ class Scope:
         return terms
 
     def _closed(self, terms: list[tuple[Loops, sp.Expr]]) -> sp.Expr:
-        """A sum that depends on outer indices becomes an entry of the array of all its values."""
+        """Add the terms up. A sum that has outer indices is an entry of the array of its values."""
         parts = []
         for loops in dict.fromkeys(own for own, _ in terms):
             term, inner = sp.Add(*(t for own, t in terms if own == loops)), loops[len(self.loops) :]
             if not inner or not count_trips(loops):
                 parts.append(sp.S.Zero if inner else term)
                 continue
-            needed = set(indices_in(sp.Tuple(term, *inner)))
-            for loop in reversed(self.loops):
-                needed |= indices_in(sp.Tuple(*loop)) if loop[0] in needed else set()
-            kept = tuple(loop for loop in loops if loop[0] in needed)
-            fresh = {i: index(depth) for depth, (i, _, _) in enumerate(kept)}
-            spans = {i: extent(i, self.loops) for i, _, _ in kept[: -len(inner)]}
-            shape = tuple(high - low for low, high in spans.values())
-            if np.prod(shape) > MAX_INNER_SUMS:
-                raise ExpressionError(f"has an inner sum with over {MAX_INNER_SUMS:,} values")
-            place = [i - low for i, (low, _) in spans.items()]
-            nest = tuple(tuple(reindexed(part, fresh) for part in loop) for loop in kept)
-            target = (tuple(reindexed(i, fresh) for i in place), reindexed(term, fresh))
+            outer = moving_loops(sp.Tuple(term, *inner), self.loops)
+            _, shape, place = bounding_box(outer, self.loops)
+            if np.prod(shape) > _MAX_INNER_SUMS:
+                raise ExpressionError(f"has an inner sum with over {_MAX_INNER_SUMS:,} values")
+            nest, target = renumbered(outer + inner, (place, term))
             is_long = count_trips(loops) > MAX_TRIPS
             if is_long and not as_pair_sum(shape, nest, [target], holds_arrays):
-                raise TooManyTerms
+                raise _TooManyTerms
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)
 
     def statistic(self, name: str, arguments: list[sp.Expr], text: str) -> sp.Expr:
-        """mean, var or cov."""
+        """Apply mean, var or cov."""
         if self.averages is None:
             raise ExpressionError(f"uses {name}, which belongs only in 'observables' or 'derived'")
         if len(arguments) != STATISTICS[name]:
             given = counted(len(arguments), "argument")
             raise ExpressionError(f"gives {name} {given}, but it takes {STATISTICS[name]}")
-        return self.averages.statistic(name, arguments, text, self.loops, self.guard)
+        mean = functools.partial(self.averages.mean, text=text, loops=self.loops, guard=self.guard)
+        first, last = arguments[0], arguments[-1]
+        return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """diff(function, variable)."""

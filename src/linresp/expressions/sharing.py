@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import sympy as sp
 
-from linresp.expressions.algebra import nodes, rebuilt
-from linresp.expressions.arrays import At, Total, index, indices_in
+from linresp.expressions.algebra import outermost, rewriting, totals_in
+from linresp.expressions.arrays import At, Total, index, indices_in, is_leaf
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves, reindexed, with_leaves
 
@@ -19,16 +19,14 @@ _INDEX = index(0)
 
 @functools.lru_cache(maxsize=2**14)
 def _depth(node: sp.Basic) -> int:
-    """Totals of different depths cannot share a nest."""
+    """How deeply totals are nested. Those of different depths cannot share a nest."""
     return isinstance(node, Total) + max(map(_depth, node.args), default=0)
 
 
-def _calls(node: sp.Basic) -> Iterator[sp.Expr]:
-    if isinstance(node, _COSTLY) and indices_in(node):
-        yield node
-    elif not isinstance(node, At | Total):
-        for part in node.args:
-            yield from _calls(part)
+def _calls(*terms: sp.Expr) -> Iterator[sp.Expr]:
+    """The outermost costly functions of an index."""
+    parts = outermost(lambda node: is_leaf(node) or isinstance(node, _COSTLY), *terms)
+    return (part for part in parts if not is_leaf(part) and indices_in(part))
 
 
 def _argument(call: sp.Expr) -> sp.Expr:
@@ -53,8 +51,8 @@ def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]
     for total in totals:
         if len(total.loops) != 1:
             continue
-        (_, start, stop), terms = total.loops[0], sp.Tuple(*(term for _, term in total.targets))
-        for call in dict.fromkeys(_calls(terms)):
+        _, start, stop = total.loops[0]
+        for call in _calls(*total.terms):
             if moved := _unshifted(call):
                 found[total][call] = (template, shift) = moved
                 uses[_argument(template)].add((start + shift, stop + shift, _depth(total)))
@@ -74,13 +72,11 @@ def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]
 
 @functools.lru_cache(maxsize=64)
 def with_shared_calls(*expressions: sp.Expr) -> list[sp.Expr]:
-    """The expressions, with that done in all their loops."""
-    shared = shared_calls(node for node in nodes(*expressions) if isinstance(node, Total))
+    """The expressions, with the `shared_calls` replaced in all their loops."""
+    shared = shared_calls(totals_in(*expressions))
 
-    @functools.cache
-    def walk(node: sp.Expr) -> sp.Expr:
-        if isinstance(node, Total):
-            return node.mapped(lambda term: with_leaves(shared(node, term), walk))
-        return rebuilt(node, tuple(map(walk, node.args)))
+    def in_terms(total: Total) -> sp.Expr:
+        return total.mapped(lambda term: with_leaves(shared(total, term), walk))
 
+    walk = rewriting(lambda node: isinstance(node, Total), in_terms)
     return list(map(walk, expressions))

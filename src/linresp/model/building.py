@@ -15,7 +15,7 @@ from linresp.expressions.algebra import TooMuchWork, checked, symbols_in
 from linresp.expressions.arrays import array, like, shape_of
 from linresp.expressions.differential import derivative, differential
 from linresp.expressions.entrywise import expansion
-from linresp.expressions.reader import Reader
+from linresp.expressions.reader import ExpressionReader
 from linresp.expressions.scope import MAX_WRITTEN, Scope, canonical
 from linresp.inputs import as_list, check_keys, parse_choice
 from linresp.inputs.text import counted, shown
@@ -104,7 +104,7 @@ class _Definition:
         scope = Scope(names | sizes, state=self._state, short=short)
         lets = mapping_of(keys.get("let"), "let", "V: x^2/2")
         self._scope = given.read(scope, lets, self._variables)
-        self._read = Reader(self._scope).read
+        self._read = ExpressionReader(self._scope).read
         self._warnings: list[str] = []
 
     def equations(self, name: str, path: Path | None) -> Sde:

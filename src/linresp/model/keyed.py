@@ -16,7 +16,7 @@ from linresp.expressions.arrays import At, array, shape_of, size_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
-from linresp.expressions.reader import Reader
+from linresp.expressions.reader import ExpressionReader
 from linresp.expressions.scope import NAME, Macro, Scope, canonical, is_name
 from linresp.inputs import as_list, parse_count
 from linresp.inputs.text import shown, suggestion
@@ -121,10 +121,10 @@ def read_count(
     value: Any, what: str, sizes: Mapping[str, int], least: int = 1, most: int = _MAX_ENTRIES
 ) -> int:
     """A whole number, which may be a formula in the sizes."""
-    return parse_count(Reader(Scope(size_names(sizes))).read(value, what), what, least, most)
+    return parse_count(ExpressionReader(Scope(size_names(sizes))).read(value, what), what, least, most)
 
 
-def read_bounded(reader: Reader, value: Any, what: str) -> sp.Expr:
+def read_bounded(reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
     """A formula that others may use in turn, and whose size is therefore limited."""
     formula = reader.read(value, what)
     if tree_size(formula) > _MAX_LET_SIZE:
@@ -202,11 +202,11 @@ def with_let(scope: Scope, key: Any, value: Any) -> Scope:
             trial = trial.inside(label, 0, 0)
     except ExpressionError as error:
         raise InputError(f"{what} {error}.") from None
-    expression = read_bounded(Reader(trial), value, what)
+    expression = read_bounded(ExpressionReader(trial), value, what)
     if not labels:
         return replace(scope, names={**scope.names, name: expression})
     formula = value if isinstance(value, str | sp.Basic) else expression
-    macro = Macro(labels, scope, lambda inner: Reader(inner).expression(formula))
+    macro = Macro(labels, scope, lambda inner: ExpressionReader(inner).expression(formula))
     return replace(scope, macros={**scope.macros, name: macro})
 
 
@@ -250,7 +250,7 @@ def keyed(
             inner, target = _target(scope, state[i], canonical(name), indices)
         except ExpressionError as error:
             raise InputError(f"{what}: the key {shown(key)} {str(error).rstrip('?')}.") from None
-        term = Reader(inner).read(value, f"{what} for {text!r}")
+        term = ExpressionReader(inner).read(value, f"{what} for {text!r}")
         shape, place = shape_of(state[i]), target.args[1:]
         parts[i].append(filled(shape, inner.loops, place, term))
         masks[i] += (mask := filled(shape, inner.loops, place, sp.S.One))

@@ -28,7 +28,7 @@ from linresp.expressions.averages import Averages
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import filled
 from linresp.expressions.parser import spelt_plainly
-from linresp.expressions.reader import Reader, index_ranges, refusal
+from linresp.expressions.reader import ExpressionReader, index_ranges, refusal
 from linresp.expressions.scope import Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
 from linresp.model.quantities import Divisor, Profile, Quantities, response_of
@@ -53,7 +53,7 @@ class Observables:
     def __init__(self, scope: Scope, state: Sequence[sp.Symbol], names: dict[sp.Expr, str]) -> None:
         self._averages, self._names = Averages(state), names
         self._scope = replace(scope, averages=self._averages)
-        self._reader = Reader(self._scope)
+        self._reader = ExpressionReader(self._scope)
         self._declared: dict[str, sp.Expr] = {}
         self._derived: dict[str, sp.Expr] = {}
         self._profiles: dict[str, Profile] = {}
@@ -63,7 +63,7 @@ class Observables:
         for value, text, is_kink in self._averages.divisors(term, scope.loops, kinks):
             self._divisors.setdefault(value, Divisor(value, text, what, is_kink))
 
-    def _term(self, reader: Reader, value: Any, what: str) -> sp.Expr:
+    def _term(self, reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
         """An observable stands for its mean, so beside a mean a variable is averaged too."""
         term, scope = reader.read(value, what), reader.scope
         if self._averages.holds_means(term):
@@ -75,7 +75,7 @@ class Observables:
         free = [p for p in dict.fromkeys(map(canonical, parts)) if self._is_free(p)]
 
         def read(scope: Scope) -> sp.Expr:
-            return Reader(scope).expression(value)
+            return ExpressionReader(scope).expression(value)
 
         with refusal(value, what):
             ranges = dict(zip(free, index_ranges(self._scope, free, read), strict=True))
@@ -84,7 +84,7 @@ class Observables:
             raise InputError(f"{what} has more entries than the limit of {MAX_ROWS:,}.")
         for depth, (name, own) in enumerate(ranges.items()):
             scope = scope.inside(name, 0, len(own)).bound(name, index(depth) + own.start)
-        term = self._term(Reader(scope), value, what)
+        term = self._term(ExpressionReader(scope), value, what)
         self._note_divisors(term, scope, what)
         trips = (dict(zip(free, trip, strict=True)) for trip in itertools.product(*ranges.values()))
         places = (", ".join(str(trip.get(canonical(p), p)) for p in parts) for trip in trips)

@@ -19,7 +19,7 @@ from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import Reach, Table, described, exact, indices_in, table_symbol
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
-from linresp.expressions.reader import Reader
+from linresp.expressions.reader import ExpressionReader
 from linresp.expressions.scope import Scope, canonical
 from linresp.inputs.text import listed
 from linresp.model.given import TableFile, entries_in, find_entry
@@ -119,11 +119,11 @@ class Parameters:
                 continue
             i = places[name]
             if is_list(given[name]):
-                scope.shared.tables[name] = table = self._table(i, Reader(scope))
+                scope.shared.tables[name] = table = self._table(i, ExpressionReader(scope))
                 self.meanings[i] = table.whole
             else:
                 what = f"parameter {self.names[i]!r}"
-                formula = self._constant(Reader(scope), given[name], what)
+                formula = self._constant(ExpressionReader(scope), given[name], what)
                 self.meanings[i] = self._meaning(i, formula, (i, ()) in self._varied, what)
             if self.meanings[i] != self.symbols[i]:
                 scope = replace(scope, names={**scope.names, name: self.meanings[i]})
@@ -132,7 +132,7 @@ class Parameters:
             scope = with_let(scope, key, value)
         return scope
 
-    def _constant(self, reader: Reader, value: Any, what: str) -> sp.Expr:
+    def _constant(self, reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
         require_constant(formula := read_bounded(reader, value, what), self._others, what)
         return formula
 
@@ -143,7 +143,7 @@ class Parameters:
         self.values[self.symbols[i]] = value
         return self.symbols[i]
 
-    def _table(self, i: int, reader: Reader) -> Table:
+    def _table(self, i: int, reader: ExpressionReader) -> Table:
         given = self._given[i]
         formulas: dict[tuple[int, ...], sp.Expr] = {}
         numbers = np.zeros(given.shape) if given.dtype == object else given.copy()

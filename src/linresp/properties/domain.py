@@ -7,7 +7,7 @@ relative amount well above double precision. A value smaller than the effect is 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import JUMPS, symbols_in
 from linresp.expressions.arrays import At, Total, indices_in, shape_of
-from linresp.expressions.numeric import OPERATIONS, Walk, Wrap, as_double, split_rows
+from linresp.expressions.numeric import OPERATIONS, Walk, Wrap, split_rows
 
 Array = NDArray[np.float64]
 _DISTURBANCE = 1e-12
@@ -41,7 +41,6 @@ def evaluate_with_error(
     """
     points, shape = shape, shape_of(expression) + shape
     generator = np.random.default_rng(0)
-    known: dict[sp.Basic, Any] = {sp.true: True, sp.false: False}
 
     def disturbed(value: Any) -> Any:
         shifts = generator.normal(0, _DISTURBANCE, (1 + _REPEATS,) + (1,) * len(shape))
@@ -51,7 +50,8 @@ def evaluate_with_error(
     def plain(value: Any) -> Any:
         return value[0] if np.ndim(value) > len(shape) else value
 
-    def compute(node: sp.Basic) -> Any:
+    @cache
+    def walk(node: sp.Basic) -> Any:
         if isinstance(node, At | Total):
             entries = evaluate([node], values, points)
             # Its terms may cancel, so its error goes with a typical entry as well as its own.
@@ -59,11 +59,9 @@ def evaluate_with_error(
             return disturbed(entries.reshape(shape_of(node) + points)) + (
                 disturbed(typical) - typical
             )
-        if node.is_Symbol:
-            return Walk(values, points).value(node, {})
         if not node.args:
-            return as_double(node)
-        arguments = [walk(argument) for argument in node.args]
+            return Walk(values, points).value(node, {})
+        arguments = list(map(walk, node.args))
         if node.is_Pow:
             # A negative base needs its exponent to stay a whole number.
             return disturbed(np.power(arguments[0], plain(arguments[1])))
@@ -78,11 +76,6 @@ def evaluate_with_error(
         if node.is_Mul:
             return disturbed(OPERATIONS[sp.Mul](*arguments))
         return OPERATIONS[type(node)](*map(disturbed, arguments))
-
-    def walk(node: sp.Basic) -> Any:
-        if node not in known:
-            known[node] = compute(node)
-        return known[node]
 
     with np.errstate(all="ignore"):
         results = np.broadcast_to(disturbed(walk(expression)), (1 + _REPEATS, *shape))
@@ -155,7 +148,7 @@ class Domain:
         return self.entries(expression, points)[0]
 
     def value_and_error(self, expression: sp.Expr, points: Array) -> tuple[Array, Array]:
-        """The same with a bound on the rounding error, and with an array's own axes first."""
+        """The value and a bound on its rounding error, with an array's own axes first."""
         return evaluate_with_error(expression, self.values(expression, points), points.shape[1:])
 
     def is_finite(self, expression: sp.Expr, points: Array) -> Any:
@@ -170,7 +163,7 @@ class Domain:
         return result
 
     def is_beyond_walls(self, points: Array) -> Any:
-        """For each of the points, of shape (d, ...)."""
+        """Whether each of the points, of shape (d, ...), lies beyond a wall."""
         return np.any((self.limits[0] > points.T) | (self.limits[1] < points.T), axis=-1).T
 
     def _draw(self, count: int, scales: Sequence[float]) -> Array:

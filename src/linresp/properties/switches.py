@@ -14,12 +14,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import KINKS, SWITCHES, nodes, symbols_in, tree_size
+from linresp.expressions.algebra import KINKS, SWITCHES, Test, margins, nodes, symbols_in, tree_size
+from linresp.expressions.arrays import source_of
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import Wrap, evaluate
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Array, Domain, evaluate_with_error
-from linresp.properties.templates import Template, freed, margins, may_hide, shape_with, source_of
+from linresp.properties.templates import Template, freed, may_hide, shape_with
 from linresp.properties.zeros import excludes_zero
 
 #: The number of rays in all, and for each case of the indices.
@@ -36,7 +37,9 @@ _PARTS, _ROUNDS = 8, 17
 _TILT = 0.01
 #: Gaps around the surface, as shares of the ray's length. A continuous formula changes much less
 #: over each than over the next, even at a root or with a cutoff that is given to 7 digits.
-NEAR, MIDDLE, FAR = 1e-13, 1e-9, 1e-5
+_NEAR, _MIDDLE, _FAR = 1e-13, 1e-9, 1e-5
+#: What grows like 1/distance or faster is a pole, which no path crosses.
+_POLE = 0.1 * _MIDDLE / _NEAR
 #: A level that changes by more than this has turned. The least step is ½, that of heaviside at 0.
 TURN = 0.25
 
@@ -50,7 +53,7 @@ _TIED, _TIED_RAYS = 1e-2, 0.25
 
 
 @dataclass(frozen=True)
-class Rays:
+class _Rays:
     """Rays through a template's variables, each for one case of its constants.
 
     The second half are the twins of the first.
@@ -63,14 +66,14 @@ class Rays:
     pick: Array
 
     @classmethod
-    def bundles(cls, domain: Domain, template: Template) -> Iterator[Rays]:
-        """For all the cases, a few at a time to bound the memory."""
+    def bundles(cls, domain: Domain, template: Template) -> Iterator[_Rays]:
+        """Rays for all the cases, a few at a time to bound the memory."""
         cases = template.cases(domain)
         for first in range(0, cases.shape[1], _BUNDLE):
             yield cls._through(domain, template, cases[:, first : first + _BUNDLE])
 
     @classmethod
-    def _through(cls, domain: Domain, template: Template, cases: Array) -> Rays:
+    def _through(cls, domain: Domain, template: Template, cases: Array) -> _Rays:
         random = np.random.default_rng(0)
         count = max(_FEWEST_RAYS, _RAYS_PER_CASE * cases.shape[1])
         lap, case = np.divmod(np.arange(count), cases.shape[1])
@@ -116,17 +119,13 @@ class Rays:
                 stays = np.abs(self.value(level, cuts[1:-1]) - first) < TURN
                 last = np.cumprod(stays, axis=0).sum(axis=0)
                 low, high = cuts[last, rays], cuts[last + 1, rays]
-            before, after = self.value(level, sides(low, NEAR))
+            before, after = self.value(level, _sides(low, _NEAR))
             return np.where((turns[-1] > 0) & (np.abs(after - before) > TURN), low, np.nan)
 
 
-def sides(distances: Array, gap: float) -> Array:
+def _sides(distances: Array, gap: float) -> Array:
     """Just before and just after each distance."""
     return distances * (1 + np.array([[-gap], [gap]]))
-
-
-#: What grows like 1/distance or faster is a pole, which no path crosses.
-_POLE = 0.1 * MIDDLE / NEAR
 
 
 @dataclass(frozen=True)
@@ -157,9 +156,7 @@ def divisors_across(node: sp.Basic) -> Iterator[sp.Expr]:
             yield factor.base
 
 
-def switches_among(
-    parts: Sequence[sp.Basic], varies: Callable[[sp.Basic], bool]
-) -> Iterator[Switch]:
+def switches_among(parts: Sequence[sp.Basic], varies: Test) -> Iterator[Switch]:
     """The switches and the suspects among the nodes that vary."""
     parts = list(filter(varies, parts))
     divides = any(n.is_Pow and not n.exp.is_positive and varies(n.base) for n in parts)
@@ -185,13 +182,13 @@ def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
 class _Surface:
     """The points at which one switch of a template turns."""
 
-    def __init__(self, switch: Switch, rays: Rays) -> None:
+    def __init__(self, switch: Switch, rays: _Rays) -> None:
         self.switch, self.rays = switch, rays
         self.distances = rays.turn(switch.level)
         self.found = np.isfinite(self.distances)
         self.varies = varying(rays.directions.keys())
 
-    def before(self, node: sp.Expr, gap: float = NEAR) -> Array:
+    def before(self, node: sp.Expr, gap: float = _NEAR) -> Array:
         """The node's value on each ray, just short of the surface."""
         return self.rays.value(node, self.distances * (1 - gap))
 
@@ -211,7 +208,9 @@ class _Surface:
     def breaks(self, formulas: Sequence[sp.Expr], choices: dict[sp.Symbol, Array]) -> Answer:
         """Whether some formula differs between the two sides, for one of the choices."""
         combinations, count = shape_with(choices, int(self.found.sum()))
-        gaps = np.concatenate([sides(self.distances, gap) for gap in (NEAR, MIDDLE, FAR)])[:, None]
+        gaps = np.concatenate([_sides(self.distances, gap) for gap in (_NEAR, _MIDDLE, _FAR)])[
+            :, None
+        ]
         is_seen = False
         for formula in formulas:
             own = self.rays.at(gaps, *(symbols_in(formula) - choices.keys()))
@@ -226,8 +225,8 @@ class _Surface:
         """Whether the node keeps its value along the surface."""
         here, twin = self.before(node).reshape(2, -1)
         with np.errstate(all="ignore"):
-            change = np.abs(self.before(node, FAR)[: len(here)] - here)
-            same = np.abs(here - twin) <= _TIED * (change + FAR * np.abs(here))
+            change = np.abs(self.before(node, _FAR)[: len(here)] - here)
+            same = np.abs(here - twin) <= _TIED * (change + _FAR * np.abs(here))
         return bool(same.sum() > _TIED_RAYS * np.isfinite(here + twin).sum())
 
     def in_every_branch(self, formulas: Sequence[sp.Expr]) -> Answer:
@@ -261,7 +260,7 @@ def _at_switch(template: Template, switches: Sequence[Switch], surface: _Surface
         return (
             no("it cannot turn") if surface.is_complete() else unknown("its switch was not found")
         )
-    gaps = sides(surface.distances, NEAR)
+    gaps = _sides(surface.distances, _NEAR)
     turning = {
         switch.node
         for switch in switches
@@ -289,5 +288,5 @@ def at_switches(
         switches_among(list(nodes(*template.formulas)), varying(template.variables.keys()))
     )
     if asked := [switch for switch in switches if is_asked(switch.level)]:
-        for rays in Rays.bundles(domain, template):
+        for rays in _Rays.bundles(domain, template):
             yield from (_at_switch(template, switches, _Surface(s, rays)) for s in asked)

@@ -20,15 +20,16 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import KINKS, rebuilt, symbols_in
+from linresp.expressions.algebra import KINKS, rebuilt, rewriting, symbols_in
 from linresp.expressions.arrays import (
-    At,
     Loops,
     Total,
     holds_arrays,
     indices_in,
+    is_leaf,
     is_table,
     shape_of,
+    source_of,
     whole,
 )
 from linresp.expressions.differential import FLAT
@@ -67,19 +68,17 @@ class Template:
         variables: dict[sp.Symbol, sp.Expr] = {}
         constants: dict[sp.Symbol, sp.Expr] = {}
 
-        @functools.cache
-        def walk(node: sp.Expr) -> sp.Expr:
+        def is_constant(node: sp.Basic) -> bool:
+            return isinstance(node, sp.Expr) and not domain.holds_state(node)
+
+        def named(node: sp.Expr) -> sp.Expr:
             if node.is_number and not holds_arrays(node):
                 return node
-            if isinstance(node, sp.Expr) and not domain.holds_state(node):
-                found, name = constants, f"constant{len(constants)}"
-            elif node.is_Symbol or isinstance(node, At | Total):
-                found, name = variables, f"variable{len(variables)}"
-            else:
-                return rebuilt(node, tuple(map(walk, node.args)))
-            found[symbol := sp.Symbol(name, real=True)] = node
+            found, name = (constants, "constant") if is_constant(node) else (variables, "variable")
+            found[symbol := sp.Symbol(f"{name}{len(found)}", real=True)] = node
             return symbol
 
+        walk = rewriting(lambda node: is_constant(node) or is_leaf(node), named)
         return cls(tuple(map(walk, terms)), variables, constants, loops)
 
     def cases(self, domain: Domain) -> Array:
@@ -121,18 +120,13 @@ def _distinct(table: Array) -> Array:
     return table[:, _firsts(table)]
 
 
-def source_of(variable: sp.Expr) -> sp.Expr:
-    """The array of which a template's variable is an entry, or else the variable itself."""
-    return variable.array if isinstance(variable, At) else variable
-
-
 def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
     """The expression's own template, and then those of the loops inside it."""
     pending, seen = [expression], {expression}
     while pending:
         part = pending.pop()
         if isinstance(part, Total):
-            loops, terms = part.loops, [opened(term) for _, term in part.targets]
+            loops, terms = part.loops, list(map(opened, part.terms))
         else:
             loops, place = whole(shape_of(part))
             terms = [opened(entry(part, place))] if holds_arrays(part) else [part]
@@ -150,13 +144,6 @@ def may_hide(node: sp.Basic, values: Callable[[sp.Expr], Array]) -> bool:
     if isinstance(node, _FADING):
         return bool(np.mean(np.abs(values(node.args[0])) < _FADED) < 0.5)
     return isinstance(node, FLAT + KINKS)
-
-
-def margins(node: sp.Expr) -> list[sp.Expr]:
-    """The functions whose signs select the branch of a comparison, a sign or a kink."""
-    if isinstance(node, sp.Max | sp.Min):
-        return [a - b for a, b in itertools.combinations(node.args, 2)]
-    return [node.args[0]]
 
 
 def freed(
@@ -198,5 +185,5 @@ def freed(
 
 
 def shape_with(choices: dict[sp.Symbol, Array], points: int) -> tuple[int, int]:
-    """(combinations, points)."""
+    """The shape (combinations, points) of a formula that holds these choices."""
     return max(map(len, choices.values()), default=1), points

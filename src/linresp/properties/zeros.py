@@ -21,9 +21,9 @@ from linresp.expressions.numeric import Floored, evaluate
 from linresp.properties.domain import Array, Domain
 
 #: The least and the greatest value. They may be arrays, with an interval for each of some points.
-Interval = tuple[Any, Any]
+_Interval = tuple[Any, Any]
 _ANYTHING = (-math.inf, math.inf)
-_RANGES: dict[type, Interval] = {
+_RANGES: dict[type, _Interval] = {
     **dict.fromkeys((sp.sin, sp.cos, sp.tanh, sp.erf, sp.sign), (-1.0, 1.0)),
     **dict.fromkeys((sp.exp, sp.Abs), (0.0, math.inf)),
     sp.cosh: (1.0, math.inf),
@@ -39,17 +39,17 @@ _RUNG = 8.0
 _LADDER = _RUNG ** np.arange(-34, 4)
 
 
-def _times(left: Interval, right: Interval) -> Interval:
+def _times(left: _Interval, right: _Interval) -> _Interval:
     corners = [np.where((a != 0) & (b != 0), a * b, 0.0) for a in left for b in right]
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
 
-def _hull(interval: Interval) -> Interval:
+def _hull(interval: _Interval) -> _Interval:
     """One interval that holds those of all the entries."""
     return np.min(interval[0]), np.max(interval[1])
 
 
-def _power(base: Interval, exponent: float) -> Interval:
+def _power(base: _Interval, exponent: float) -> _Interval:
     low, high = base
     if exponent % 2 == 0:
         low, high = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
@@ -62,7 +62,7 @@ def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
     """Where the expression certainly is not zero. `known` gives a part's value, or else None."""
 
     @functools.cache
-    def bounds(node: sp.Expr) -> Interval:
+    def bounds(node: sp.Expr) -> _Interval:
         if (value := float(node) if node.is_Number else known(node)) is not None:
             low, high = (np.where(np.isfinite(value), value, end) for end in _ANYTHING)
             return low, high
@@ -84,7 +84,7 @@ def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
             # Each entry is so many terms.
             ones = (Total(shape_of(node), node.loops, [(p, sp.S.One)]) for p, _ in node.targets)
             counts = (evaluate([one], {}).reshape(shape_of(node)) for one in ones)
-            terms = (_hull(bounds(term)) for _, term in node.targets)
+            terms = (_hull(bounds(term)) for term in node.terms)
             lows, highs = zip(*map(_times, ((n, n) for n in counts), terms), strict=True)
             return sum(lows), sum(highs)
         if node.is_Piecewise and len(node.args) == 2 and isinstance(node.args[0].cond, sp.Gt):
@@ -226,7 +226,7 @@ def _descend(domain: Domain, function: sp.Expr, starts: Array) -> Array:
 
 
 def _snapped(domain: Domain, function: sp.Expr, points: Array) -> Array:
-    """A coordinate that tends to 0 never gets there, and has no rounding error to hide in."""
+    """Set tiny coordinates to 0: they never get there, and have no rounding error to hide in."""
     snapped = np.where(np.abs(points) < 1e-7 * domain.widths[:, None], 0, points)
     no_worse = _size(domain, function, snapped) <= _size(domain, function, points)
     return np.where(no_worse, snapped, points)

@@ -18,7 +18,7 @@ from linresp.expressions.algebra import JUMPS, nodes
 from linresp.expressions.arrays import exact, shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import expansion
-from linresp.expressions.terms import Expander, all_cancel
+from linresp.properties.vanishing import Expander, all_cancel
 from linresp.methods.calculus import entrywise_slope
 from linresp.methods.invariants import (
     MOST_DENSE,
