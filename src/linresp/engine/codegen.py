@@ -317,7 +317,7 @@ def _normal_rows(program: Program) -> sp.Symbol:
 
 def own_values(program: Program) -> dict[sp.Symbol, Any]:
     """The value of the kernel's own constant: the row of the noise that each normal reads."""
-    is_drawn = np.isin(np.arange(size_of(*program.normals)), list(program.silent), invert=True)
+    is_drawn = [entry not in program.silent for entry in range(size_of(*program.normals))]
     return {_normal_rows(program): np.maximum(np.cumsum(is_drawn) - 1, 0)}
 
 

@@ -37,7 +37,7 @@ _LOCK = threading.RLock()
 _SETTINGS = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
-def cache_directory() -> Path:
+def _cache_directory() -> Path:
     """LINRESP_CACHE_DIR, or the user's cache folder."""
     return Path(os.environ.get("LINRESP_CACHE_DIR") or platformdirs.user_cache_dir("linresp"))
 
@@ -60,7 +60,7 @@ def _evict(folder: Path) -> None:
 def cached(description: str, build: Callable[[], bytes]) -> bytes:
     """What `build` returns, from the disk if a sound copy is stored under this description."""
     name = hashlib.sha256(f"{_FORMAT}\n{description}".encode()).hexdigest()
-    path = cache_directory() / f"{name}.kernel"
+    path = _cache_directory() / f"{name}.kernel"
 
     def seal(code: bytes) -> bytes:
         return hashlib.sha256(name.encode() + code).digest()

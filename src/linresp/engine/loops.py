@@ -80,7 +80,7 @@ def _factored(total: sp.Expr) -> sp.Expr:
 
 @functools.lru_cache(maxsize=2**12)
 def _with_poles_factored(node: sp.Expr) -> sp.Expr:
-    """The same term of a loop. The arrays that it reads stay as they are."""
+    """Regroup a loop's term around its poles. The arrays that it reads stay as they are."""
     if len(indices_in(node)) < 2 or isinstance(node, At):
         return node
     if node.is_Add and (factored := _factored(node)) != node:
@@ -162,7 +162,7 @@ class Emitter:
                 self._inputs[leaf] = functools.partial(self._load, leaf, OUTSIDE)
 
     def _lowering(self, terms: Sequence[sp.Expr], trip: Trip) -> Lowering:
-        """For terms that hold only the indices of the loops entered so far."""
+        """A lowering for terms that hold only the indices of the loops entered so far."""
         parts = self._parts(terms, frozenset(list(trip.indices)[-1:]))
         inputs = {
             part: functools.partial(self._known.__getitem__, part)
@@ -189,10 +189,10 @@ class Emitter:
 
     def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
         """Pack each particle's fields, add up the listed pairs, and put the sums in place."""
-        v, builder = self._v, self._v.builder
+        builder = self._v.builder
         for job, pair_sum in nest.sums.items():
             self._begin(job, pair_sum.far)
-        loop = PairLoop(v, self._heap, self._constants, listing, nest, self._varies)
+        loop = PairLoop(self._v, self._heap, self._constants, listing, nest, self._varies)
         particles = each_particle(nest.count)
         parts = self._parts(loop.fields, frozenset([ROW]))
         still = [part for part in parts if not indices_in(part)]
@@ -238,7 +238,7 @@ class Emitter:
     def _running_sums(
         self, targets: _Targets, inner: sp.Symbol, trip: Trip
     ) -> Iterator[_RunningSums]:
-        """A place that the innermost loop does not move is summed in a register."""
+        """Sum in a register each place that the innermost loop does not move."""
         sums = {
             (job, place): self._v.cell()
             for job, place, _ in targets

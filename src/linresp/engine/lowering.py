@@ -26,7 +26,7 @@ from linresp.expressions.numeric import Above, Floored, Wrap, folding
 _Operation = Callable[..., Value]
 
 #: Monomial (sorted indices of computed values) → constant coefficient.
-Form = dict[tuple[int, ...], sp.Expr]
+_Form = dict[tuple[int, ...], sp.Expr]
 _ONE = sp.S.One
 _MAX_REPEATED_FACTOR = 8
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
@@ -83,7 +83,7 @@ def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
     return (-coefficient if negative else coefficient), negative
 
 
-def split_linear(form: Form) -> tuple[sp.Expr, sp.Expr, Form]:
+def split_linear(form: _Form) -> tuple[sp.Expr, sp.Expr, _Form]:
     """(offset, scale, rest) with form = offset + scale·rest, where rest is as plain as can be."""
     rest = {monomial: c for monomial, c in form.items() if monomial}
     parts = {monomial: _without_sign(c) for monomial, c in rest.items()}
@@ -124,11 +124,11 @@ class Lowering:
         """The expression in every lane."""
         return self._computed(self.form(expression))
 
-    def collapsed(self, expression: sp.Expr, negated: bool) -> Form:
+    def collapsed(self, expression: sp.Expr, negated: bool) -> _Form:
         """The expression or its opposite, as one computed value."""
         return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}
 
-    def add_to(self, start: Value | None, form: Form) -> Value:
+    def add_to(self, start: Value | None, form: _Form) -> Value:
         """start + form, by a greedy Horner rule and fused multiply-adds."""
         terms = {monomial: c for monomial, c in form.items() if monomial}
         products: list[tuple[Value, Value]] = []
@@ -180,17 +180,17 @@ class Lowering:
         halves = map(self._product, (monomial[:middle], monomial[middle:]))
         return self._values[self._node(monomial, lambda: operator.mul(*halves))]
 
-    def _collapse(self, form: Form) -> int:
+    def _collapse(self, form: _Form) -> int:
         if len(form) == 1:
             ((monomial, coefficient),) = form.items()
             if len(monomial) == 1 and coefficient is _ONE:
                 return monomial[0]
         return self._node(frozenset(form.items()), lambda: self.add_to(None, form))
 
-    def _computed(self, form: Form) -> Value:
+    def _computed(self, form: _Form) -> Value:
         return self._values[self._collapse(form)]
 
-    def _new_form(self, node: sp.Expr) -> Form:
+    def _new_form(self, node: sp.Expr) -> _Form:
         if not self._varies(node):
             return {(): node} if node != 0 else {}
         if node in self._inputs:
@@ -207,11 +207,11 @@ class Lowering:
             return self._power_form(node.base, int(2 * node.exp))
         return {(self._node(node, lambda: self._function(node)),): _ONE}
 
-    def _product_form(self, node: sp.Mul) -> Form:
+    def _product_form(self, node: sp.Mul) -> _Form:
         """Multiplies out at most one sum, and none that is needed elsewhere."""
         factors: tuple[int, ...] = ()
         coefficients: list[sp.Expr] = []
-        spread: Form | None = None
+        spread: _Form | None = None
         for factor in node.args:
             form = self.form(factor)
             if len(form) == 1:
@@ -233,7 +233,7 @@ class Lowering:
         limit = self._constant(-sign * self.form(excess).get((), sp.S.Zero))
         return value.compare("<>"[sign > 0] + "=" * (at_zero == 1), limit)
 
-    def _power_form(self, base: sp.Expr, halves: int) -> Form:
+    def _power_form(self, base: sp.Expr, halves: int) -> _Form:
         node = self._collapse(self.form(base))
         count = abs(halves) if halves % 2 else abs(halves) // 2
         if halves % 2:

@@ -148,7 +148,7 @@ class ConstantTable:
     def value(
         self, v: Vectors, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0
     ) -> Value:
-        """That scalar in every lane."""
+        """The `scalar`, in every lane."""
         return v.broadcast(self.scalar(expression, trip, entry, v.bits))
 
     def integer(self, expression: sp.Expr, trip: Trip) -> Value:

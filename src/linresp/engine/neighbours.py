@@ -134,8 +134,8 @@ class _CellGrid:
         self._v, self._count, self._stride = v, count, stride
         most = math.ceil((count / _PARTICLES_PER_CELL) ** (1 / len(periods)))
         reach = reach * (1 + _MARGIN)
-        for period in (p for p in periods if p is not None):
-            reach = reach + period * _RESOLUTION
+        for period in filter(None, periods):
+            reach += period * _RESOLUTION
         self._axes = [_CellAxis(period, reach, most) for period in periods]
         self._units = [axis.period / reach * 2.0**-_FRACTION_BITS for axis in self._axes]
         cells = most ** len(periods)
@@ -149,10 +149,10 @@ class _CellGrid:
 
     def _nearest_cells(self, particle: Value) -> Iterator[Value]:
         """Each cell in which the particle is a candidate. A `for` writes its body out for each."""
-        builder, axes = self._v.builder, self._axes
+        axes = self._axes
         pairs = [a.nearest_cells(t[particle]) for a, t in zip(axes, self._fractions, strict=True)]
 
-        def descend(depth: int, cell: Value) -> Iterator[Value]:
+        def descend(depth: int, cell: Any) -> Iterator[Value]:
             if depth == len(axes):
                 yield cell
                 return
@@ -162,7 +162,7 @@ class _CellGrid:
             with when(cells > 1):
                 yield from descend(depth + 1, first + upper)
 
-        return descend(0, Value(builder, 0))
+        return descend(0, 0)
 
     def fill(self, position: Callable[[Value], Sequence[Value]]) -> None:
         """Sort the particles, whose coordinates must be finite, into the cells."""
@@ -193,7 +193,7 @@ class _CellGrid:
     def search(self, particle: Value, start: Value, stop: Value, found: Buffer) -> Value:
         """Write the labels of its neighbours in start ≤ j < stop, in order, and count them.
 
-        Up to _MAX_SCAN entries after those are overwritten too.
+        Up to a vector of entries after those is overwritten too.
         """
         v, builder, labels = self._v, self._v.builder, self._labels
         fractions, cell = [table[particle] for table in self._fractions], Value(builder, 0)
@@ -230,7 +230,7 @@ class _State:
 
 @dataclass(frozen=True)
 class Chunks:
-    """`count` chunks, each one index in `rows` and CHUNK labels in `columns`."""
+    """A list of `count` chunks, each one index in `rows` and CHUNK labels in `columns`."""
 
     count: Value
     rows: Buffer
@@ -258,24 +258,21 @@ class NeighbourLists:
         self._periods = [axis.period for axis in nest.metric.axes]
         self._built_at = heap.array(v, (nest.count, len(self._periods)))
         # The two largest squared displacements, and the largest coordinate in periods.
-        self._largest, self._second, self._turns = (v.cell() for _ in "123")
+        self._largest, self._second, self._turns = v.cell(), v.cell(), v.cell()
         # 0 while every coordinate is finite, and NaN otherwise.
         self._fault = v.cell()
 
     def watch(self, particle: Value, coordinates: Sequence[Value]) -> None:
         """Note how far a particle has moved, in all lanes at once."""
         v, square = self._v, self._v.number(0.0)
-        turns = []
         for axis, (x, period) in enumerate(zip(coordinates, self._periods, strict=True)):
             moved = x - self._built_at.get(particle * len(coordinates) + axis)
             if period is not None:
                 inverse, opposite = (self._constants.value(v, c) for c in (1 / period, -period))
                 moved = wrap(moved, inverse, opposite)
-                turns.append(abs(x * inverse))
+                self._turns.set(self._turns.get().at_least(abs(x * inverse)))
             square = moved.fma(moved, square)
             self._fault.set(x.fma(0.0, self._fault.get()))
-        for value in turns:
-            self._turns.set(self._turns.get().at_least(value))
         largest = self._largest.get()
         self._second.set(self._second.get().at_least(largest.at_most(square)))
         self._largest.set(largest.at_least(square))
@@ -300,14 +297,12 @@ class NeighbourLists:
         def own(kind: ir.Type, entries: int) -> Buffer:
             return self._heap.buffers(kind, entries, v.lanes)(lane)
 
-        def in_lane(vector: Value) -> Value:
-            return vector.lane(lane).to(DOUBLE)
-
         state = own(DOUBLE, _State.SIZE)
         rows, columns = own(WORD, size), own(WORD, size * CHUNK)
         periods = [p if p is None else self._constants.scalar(sp.Abs(p)) for p in self._periods]
-        rounding = in_lane(self._rounding()) * sum(filter(None, periods))
-        first, second = (in_lane(c.get()).intrinsic("sqrt") for c in (self._largest, self._second))
+        rounding = self._rounding().lane(lane).to(DOUBLE) * sum(filter(None, periods))
+        squares = (cell.get().lane(lane).to(DOUBLE) for cell in (self._largest, self._second))
+        first, second = (square.intrinsic("sqrt") for square in squares)
         is_stale = ~(first + second + rounding < state[_State.ALLOWANCE])
 
         cutoff, skin = self._constants.scalar(self._cutoff), self._next_skin(state)

@@ -49,7 +49,7 @@ class OutOfTime(RunError):
         return RunError, self.args
 
 
-def available_threads() -> int:
+def _available_threads() -> int:
     """The cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -71,7 +71,7 @@ class Runner:
     It stops `time_limit` seconds after it was made. `progress` shows a bar on a terminal.
     """
 
-    threads: int = field(default_factory=available_threads)
+    threads: int = field(default_factory=_available_threads)
     progress: bool = False
     time_limit: float = math.inf
     path_steps: int = 0

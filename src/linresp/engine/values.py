@@ -155,7 +155,7 @@ class Value:
         return self.like(getattr(self.builder, operation)(self.raw, kind))
 
     def to(self, kind: ir.Type) -> Value:
-        """The same number in another type. An integer is widened as if it had no sign."""
+        """Convert to another type. An integer is widened as if it had no sign."""
         if self.is_whole != isinstance(kind, ir.IntType):
             return self.cast("sitofp" if self.is_whole else "fptosi", kind)
         narrow, widen = ("trunc", "zext") if self.is_whole else ("fptrunc", "fpext")

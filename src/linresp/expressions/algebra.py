@@ -24,8 +24,8 @@ from linresp.expressions.numeric import OPERATIONS, ExprCondPair, Piecewise, Wra
 
 Test = Callable[[sp.Basic], bool]
 
-MAX_EXPONENT = 1000
-MAX_ARGUMENTS = 100
+_MAX_EXPONENT = 1000
+_MAX_ARGUMENTS = 100
 
 #: Nodes that jump, and nodes that are continuous but have a kink. A choice turns on a switch.
 SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside)
@@ -67,7 +67,7 @@ def totals_in(*expressions: sp.Basic) -> list[Total]:
 
 
 def symbols_in(*expressions: sp.Basic) -> set[sp.Symbol]:
-    """Like free_symbols, but a shared subexpression is visited once."""
+    """The symbols that they hold. Unlike `free_symbols`, it visits a shared part once."""
     return {node for node in nodes(*expressions) if node.is_Symbol}
 
 
@@ -106,7 +106,7 @@ def rewriting(test: Test, replace: Callable[[sp.Expr], sp.Expr]) -> Callable[[sp
 
 
 def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
-    """The same conditions, on a function of each branch."""
+    """Apply a function to each branch of a choice."""
     pairs = tuple(ExprCondPair(function(value), condition) for value, condition in choice.args)
     return sp.S.Zero if all(pair.expr == 0 for pair in pairs) else rebuilt(choice, pairs)
 
@@ -144,8 +144,8 @@ def checked(expression: sp.Expr) -> sp.Expr:
                 raise ExpressionError(_OUT_OF_RANGE)
             if node.q.bit_length() > 1200:
                 long_fractions[node] = _decimal(float(node))
-        elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
-            raise ExpressionError(f"has an exponent beyond the limit of {MAX_EXPONENT}")
+        elif node.is_Pow and node.exp.is_Number and abs(node.exp) > _MAX_EXPONENT:
+            raise ExpressionError(f"has an exponent beyond the limit of {_MAX_EXPONENT}")
         elif isinstance(node, At | Total | sp.Tuple):
             continue
         elif not node.args:
@@ -200,8 +200,8 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
             exponent = _decimal(_value(exponent))
         if _is_constant(base):
             return _constant_power(base, exponent)
-        if abs(exponent) > MAX_EXPONENT:
-            raise ExpressionError(f"has an exponent beyond the limit of {MAX_EXPONENT}")
+        if abs(exponent) > _MAX_EXPONENT:
+            raise ExpressionError(f"has an exponent beyond the limit of {_MAX_EXPONENT}")
     elif _is_constant(base):
         if base == -1:
             return base**exponent
@@ -329,8 +329,8 @@ FUNCTIONS: dict[str, Function] = {
     "abs": Function(_absolute),
     "mod": _direct(sp.Mod, 2, 2),
     "wrap": _direct(Wrap, 2, 2),
-    "min": _direct(sp.Min, 2, MAX_ARGUMENTS),
-    "max": _direct(sp.Max, 2, MAX_ARGUMENTS),
+    "min": _direct(sp.Min, 2, _MAX_ARGUMENTS),
+    "max": _direct(sp.Max, 2, _MAX_ARGUMENTS),
     "heaviside": Function(lambda x: _apply(sp.Heaviside, x, sp.S.Half)),
     "indicator": Function(lambda condition: condition),
     "where": Function(choose, 3, 3),

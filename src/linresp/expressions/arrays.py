@@ -148,7 +148,7 @@ class Total(sp.Expr):
         return [term for _, term in self.args[2]]
 
     def mapped(self, function: Any) -> sp.Expr:
-        """The same loops, over a function of each term."""
+        """Apply a function to each term."""
         return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
 
 

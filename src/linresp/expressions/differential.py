@@ -132,6 +132,6 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 
 def substitution(values: Mapping[sp.Basic, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
-    """Like `xreplace`, but a shared part is rebuilt once, and non-smooth ones stay unevaluated."""
+    """The map that puts in these values. Unlike `xreplace`, it evaluates no jump or kink."""
     values = dict(values)
     return rewriting(values.__contains__, values.__getitem__)

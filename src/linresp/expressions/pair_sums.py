@@ -1,7 +1,9 @@
 """Recognises a `Total` as a sum over pairs of particles, of which only the near ones count.
 
-This follows from the term's structure alone. Each comparison, minimum or maximum that a large
+The cutoff follows from the term's structure alone. Each comparison, minimum or maximum that a large
 distance decides is replaced by its outcome there, and what is left must be constant.
+
+The near terms are then written in fields, each of which belongs to one particle.
 """
 
 from __future__ import annotations
@@ -34,16 +36,16 @@ from linresp.expressions.numeric import TURNING, Wrap, count_trips, evaluate, ex
 ROW, COLUMN = index(0), index(1)
 #: A particle goes into 2^axes cells, which stops paying in more dimensions than these.
 _MAX_AXES = 3
-
 #: The most pairs of species whose cutoffs NumPy works out at once.
 _BLOCK = 2**18
 #: Above the rounding of single precision, so that a term's own comparison decides at its cutoff.
 _MARGIN = 1e-5
-_Targets = tuple[tuple[Place, sp.Expr], ...]
 #: A loop this short runs over the axes of space, and is written out.
 _SHORT_LOOP = 4
 #: A search for neighbours never pays for fewer particles, so their sums are not even analysed.
 _FEWEST_PARTICLES = 64
+
+_Targets = tuple[tuple[Place, sp.Expr], ...]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Metric:
 
 @dataclass(frozen=True)
 class Cutoff:
-    """The squared cutoff is the largest of `squares`, provided that all `scales` are positive.
+    """A cutoff whose square is the largest of `squares`, provided that all `scales` are positive.
 
     Both are constants, which may depend on the indices.
     """
@@ -79,17 +81,8 @@ class Cutoff:
 
 
 @dataclass(frozen=True)
-class _Tail:
-    """What some terms are beyond a cutoff."""
-
-    metric: Metric
-    cutoff: Cutoff
-    values: tuple[sp.Expr, ...]
-
-
-@dataclass(frozen=True)
 class _Crossing:
-    """Beyond the cutoff, an expression keeps one sign."""
+    """The cutoff beyond which an expression keeps one sign, and that sign."""
 
     metric: Metric
     cutoff: Cutoff
@@ -169,8 +162,8 @@ def _decided(choice: sp.Piecewise) -> sp.Expr:
     return rebuilt(choice, tuple(kept)) if kept else choice
 
 
-def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> _Tail | None:
-    """The terms' constant values beyond a cutoff, if they have any.
+def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, list[sp.Expr]] | None:
+    """A cutoff and the terms' constant values beyond it, if they have any.
 
     The metric is that of the first comparison which has one.
     """
@@ -197,11 +190,11 @@ def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> _Tail | None:
             value = _decided(node)
         return node if value is None else value
 
-    values = tuple(map(far, terms))
+    values = list(map(far, terms))
     if not found or any(map(varies, values)):
         return None
     cutoff = functools.reduce(Cutoff.__or__, (crossing.cutoff for crossing in found))
-    return _Tail(found[0].metric, cutoff, values)
+    return found[0].metric, cutoff, values
 
 
 class _Inseparable(Exception):
@@ -237,7 +230,7 @@ class Fields:
         return not (indices_in(node) or self._varies(node))
 
     def _separated(self, node: sp.Basic) -> sp.Expr:
-        """The same value, with a `field_symbol` for each largest part that has one index."""
+        """Put a `field_symbol` in place of each largest part that has one index."""
         if self._is_fixed(node):
             return node
         if isinstance(node, sp.Expr) and len(indices_in(node)) < 2:
@@ -311,7 +304,7 @@ def column_bounds(loops: Loops) -> list[tuple[int, int]]:
 
 
 def _over_two_loops(loops: Loops, targets: _Targets) -> tuple[Loops, _Targets] | None:
-    """The same sum with its short loops written out, if that leaves ROW and COLUMN."""
+    """Write a sum's short loops out, if that leaves ROW and COLUMN."""
     short = {
         own: range(start, stop)
         for own, start, stop in loops
@@ -345,13 +338,6 @@ def _exists_for_all(place: Place, shape: Shape, count: int) -> bool:
     return all(low >= 0 and high <= size for (low, high), size in zip(spans, shape, strict=True))
 
 
-def _constant_total(shape: Shape, loops: Loops, targets: _Targets) -> sp.Expr:
-    terms = [term for _, term in targets]
-    if not shape and not indices_in(sp.Tuple(*terms)):
-        return count_trips(loops) * sp.Add(*terms)
-    return Total(shape, loops, targets)
-
-
 def as_pair_sum(
     shape: Shape, loops: Loops, targets: Sequence[tuple[Place, sp.Expr]], varies: Test
 ) -> PairSum | None:
@@ -365,12 +351,14 @@ def as_pair_sum(
     tail = _tail_of(terms, varies)
     if tail is None or not all(_exists_for_all(*entry, count) for entry in entries):
         return None
+    metric, cutoff, tails = tail
     try:
-        Fields(varies).separated(sp.Tuple(*terms, *tail.cutoff.squares, *tail.cutoff.scales))
+        Fields(varies).separated(sp.Tuple(*terms, *cutoff.squares, *cutoff.scales))
     except _Inseparable:
         return None
-    far = _constant_total(shape, loops, tuple(zip(places, tail.values, strict=True)))
-    near = tuple(
-        (p, term - value) for p, term, value in zip(places, terms, tail.values, strict=True)
-    )
-    return PairSum(loops, count, tail.metric, tail.cutoff, far, near)
+    if shape or any(map(indices_in, tails)):
+        far = Total(shape, loops, zip(places, tails, strict=True))
+    else:
+        far = count_trips(loops) * sp.Add(*tails)
+    near = tuple((p, term - value) for p, term, value in zip(places, terms, tails, strict=True))
+    return PairSum(loops, count, metric, cutoff, far, near)

@@ -39,7 +39,7 @@ from linresp.inputs.values import exact_decimal
 _FREE_EVENTS = 4_000_000
 _EVENTS_PER_CHARACTER = 3000
 
-MAX_LENGTH = 100_000
+_MAX_LENGTH = 100_000
 MAX_NESTING = 30
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
@@ -443,14 +443,14 @@ def spelt_plainly(text: str) -> str:
 
 def names_in(text: str) -> set[str]:
     """The words in an expression, in `canonical` form."""
-    tokens = _TOKEN.finditer(spelt_plainly(text[:MAX_LENGTH]))
+    tokens = _TOKEN.finditer(spelt_plainly(text[:_MAX_LENGTH]))
     return {canonical(token[0]) for token in tokens if token.lastgroup == "name"}
 
 
 def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
     """The expression that `text` spells. The keys of `names` are in `canonical` form."""
-    if len(text) > MAX_LENGTH:
-        raise ExpressionError(f"is longer than the limit of {MAX_LENGTH} characters")
+    if len(text) > _MAX_LENGTH:
+        raise ExpressionError(f"is longer than the limit of {_MAX_LENGTH} characters")
     text = spelt_plainly(text)
     if not text:
         raise ExpressionError("is empty")

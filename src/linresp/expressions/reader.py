@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -112,39 +113,39 @@ class ExpressionReader:
         return _combine(node, arguments)
 
 
+def _sinc(x: sp.Expr) -> sp.Expr:
+    ratio = algebra.call("sin", x) * algebra.reciprocal(x)
+    return algebra.choose(algebra.compare(x, "!=", sp.S.Zero), ratio, sp.S.One)
+
+
+#: How to build those of SymPy's nodes that are not among the FUNCTIONS, or differ from them.
+_BUILDERS: dict[type, Callable[..., sp.Expr]] = {
+    sp.Add: sp.Add,
+    sp.Pow: algebra.power,
+    **dict.fromkeys((sp.Mul, sp.And), lambda *factors: algebra.product(factors)),
+    sp.Or: lambda *conditions: algebra.either(conditions),
+    sp.Not: lambda condition: 1 - condition,
+    sp.ITE: lambda condition, inside, outside: condition * inside + (1 - condition) * outside,
+    sp.Heaviside: functools.partial(sp.Heaviside, evaluate=False),
+    sp.sinc: _sinc,
+    sp.frac: lambda x: algebra.call("mod", x, sp.S.One),
+    sp.acot: lambda x: algebra.call("atan", algebra.reciprocal(x)),
+    # Symbols are real here, whatever SymPy was told when it differentiated abs(x).
+    **dict.fromkeys((sp.re, sp.conjugate), lambda x: x),
+    sp.im: lambda x: sp.S.Zero,
+}
+
+
 def _combine(node: sp.Basic, arguments: list[sp.Expr]) -> sp.Expr:
     """A node of the same kind as `node`, on converted arguments."""
-    name, first = type(node).__name__, arguments[0]
-    if node.is_Add:
-        return sp.Add(*arguments)
-    if node.is_Mul or isinstance(node, sp.And):
-        return algebra.product(arguments)
-    if node.is_Pow:
-        return algebra.power(*arguments)
+    name = type(node).__name__
+    if build := _BUILDERS.get(type(node)):
+        return build(*arguments)
     if node.is_Relational:
-        return algebra.compare(first, node.rel_op, arguments[1])
-    if isinstance(node, sp.Or):
-        return algebra.either(arguments)
-    if isinstance(node, sp.Not):
-        return 1 - first
-    if isinstance(node, sp.ITE):
-        return first * arguments[1] + (1 - first) * arguments[2]
-    if isinstance(node, sp.Heaviside):
-        return sp.Heaviside(*arguments, evaluate=False)
-    if isinstance(node, sp.sinc):
-        ratio = algebra.call("sin", first) * algebra.reciprocal(first)
-        return algebra.choose(algebra.compare(first, "!=", sp.S.Zero), ratio, sp.S.One)
-    if isinstance(node, sp.frac):
-        return algebra.call("mod", first, sp.S.One)
-    if isinstance(node, sp.acot):
-        return algebra.call("atan", algebra.reciprocal(first))
-    # Symbols are real here, whatever SymPy was told when it differentiated abs(x).
-    if isinstance(node, sp.re | sp.conjugate):
-        return first
-    if isinstance(node, sp.im):
-        return sp.S.Zero
+        return algebra.compare(arguments[0], node.rel_op, arguments[1])
     if isinstance(node, sp.log) and len(arguments) == 2:
-        return algebra.call("log", first) * algebra.reciprocal(algebra.call("log", arguments[1]))
+        above, below = (algebra.call("log", argument) for argument in arguments)
+        return above * algebra.reciprocal(below)
     if name in FUNCTIONS and not isinstance(node, sp.core.function.AppliedUndef):
         return algebra.call(name, *arguments)
     raise ExpressionError(f"uses {name}, which a model cannot hold")

@@ -124,7 +124,7 @@ class Domain:
 
     def holds_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a symbol of the state."""
-        return any(symbol in self.index for symbol in self.symbols(expression))
+        return not self.index.keys().isdisjoint(self.symbols(expression))
 
     def variables(self, expression: sp.Expr) -> list[int]:
         """The variables that the expression holds, with every entry of an array."""

@@ -1,8 +1,7 @@
-"""Whether an expression is zero or constant: at the parameters of a model, or identically.
+"""Whether an expression is zero, or constant, over all of a model's states.
 
-A rational function of degree n that is not 0 vanishes at a random point with probability n/2¹²⁷
-(Schwartz and Zippel). Any other function counts as a new unknown for each value of its arguments,
-so a switch is never taken to be off, however far away it lies.
+Most questions are asked at the model's parameters. `Expander` and `all_cancel` work on the terms
+alone, so what they find holds for any values.
 """
 
 from __future__ import annotations
@@ -29,12 +28,12 @@ from linresp.properties.templates import freed, may_hide, shape_with
 _KEEP_ZERO = (sp.Add, *KINKS, sp.sign, sp.sin, sp.tan, sp.sinh, sp.tanh, sp.atan, sp.erf)
 #: With its branches freed an identity is analytic, so a few generic points settle it.
 _GENERIC_POINTS = 32
-
-#: A sum, as the constant that multiplies each product of varying factors.
-Terms = dict[sp.Expr, sp.Expr]
 #: A product is multiplied out only up to this many terms, and a power up to this exponent.
 _MOST_TERMS, _HIGHEST_POWER = 2000, 6
 _PRIME = 2**127 - 1
+
+#: A sum, as the constant that multiplies each product of varying factors.
+_Terms = dict[sp.Expr, sp.Expr]
 
 
 def support(domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozenset()) -> sp.Expr:
@@ -122,7 +121,7 @@ def stays_constant(domain: Domain, expression: sp.Expr) -> Answer:
     return unknown("it holds a variable, but is the same where it was tried")
 
 
-def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
+def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> _Terms:
     parts = defaultdict(list)
     for product, constant in pairs:
         # Factors may merge into something with a constant part, as √(2x)·√(2x) does.
@@ -135,15 +134,10 @@ def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
 class Expander:
     """Multiplies out sums and products, but nothing inside a function, a root or a divisor."""
 
-    def __init__(self, varying: Set[sp.Symbol]) -> None:
-        self._varying = varying
-        self._varies = functools.cache(self._holds_varying)
-        self.terms = functools.cache(self._terms)
+    def __init__(self, variables: Set[sp.Symbol]) -> None:
+        self._varies, self.terms = varying(variables), functools.cache(self._terms)
 
-    def _holds_varying(self, node: sp.Basic) -> bool:
-        return node in self._varying or any(map(self._varies, node.args))
-
-    def _terms(self, node: sp.Expr) -> Terms:
+    def _terms(self, node: sp.Expr) -> _Terms:
         if not self._varies(node):
             return _collected([(sp.S.One, node)])
         if node.is_Add:
@@ -163,11 +157,16 @@ class Expander:
 
 
 def all_cancel(expressions: Iterable[sp.Expr]) -> bool:
-    """True if each is 0 for all values of its symbols. False proves nothing."""
+    """True if each is 0 for all values of its symbols. False proves nothing.
+
+    A rational function of degree n that is not 0 vanishes at a random point with probability n/2¹²⁷
+    (Schwartz and Zippel). Any other function counts as a new unknown for each value of its
+    arguments, so a switch is never taken to be off, however far away it lies.
+    """
     generator = random.Random(0)
 
     @functools.cache
-    def unknown(key: Hashable) -> int:
+    def drawn(key: Hashable) -> int:
         return generator.randrange(1, _PRIME)
 
     @functools.cache
@@ -175,14 +174,14 @@ def all_cancel(expressions: Iterable[sp.Expr]) -> bool:
         if node.is_Rational:
             return int(node.p) * pow(int(node.q), -1, _PRIME) % _PRIME
         if not node.args:
-            return unknown(node)
+            return drawn(node)
         parts = tuple(map(residue, node.args))
         if node.is_Add or node.is_Mul:
             return (sum(parts) if node.is_Add else math.prod(parts)) % _PRIME
         if node.is_Pow and node.exp.is_Rational:
-            root = parts[0] if node.exp.q == 1 else unknown((parts[0], node.exp.q))
+            root = parts[0] if node.exp.q == 1 else drawn((parts[0], node.exp.q))
             return pow(root, int(node.exp.p), _PRIME)
-        return unknown((node.func, parts))
+        return drawn((node.func, parts))
 
     try:
         return not any(map(residue, expressions))

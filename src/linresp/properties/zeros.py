@@ -22,6 +22,8 @@ from linresp.properties.domain import Array, Domain
 
 #: The least and the greatest value. They may be arrays, with an interval for each of some points.
 _Interval = tuple[Any, Any]
+#: Gives |f| at some points, and infinity where f has no value.
+_Size = Callable[[Array], Array]
 _ANYTHING = (-math.inf, math.inf)
 _RANGES: dict[type, _Interval] = {
     **dict.fromkeys((sp.sin, sp.cos, sp.tanh, sp.erf, sp.sign), (-1.0, 1.0)),
@@ -141,13 +143,7 @@ def factors(domain: Domain, expression: sp.Expr) -> Iterator[sp.Expr]:
         yield expression
 
 
-def _size(domain: Domain, function: sp.Expr, points: Array) -> Array:
-    return np.nan_to_num(np.abs(domain.value(function, points)), nan=np.inf, posinf=np.inf)
-
-
-def _refine(
-    domain: Domain, function: sp.Expr, origins: Array, directions: Array, brackets: Array
-) -> Array:
+def _refine(size: _Size, origins: Array, directions: Array, brackets: Array) -> Array:
     """The least point on each line. `brackets` has shape (n, 3), and its middle is lowest."""
     rows = np.arange(len(brackets))[:, None]
     fractions = np.linspace(0, 1, 9)
@@ -156,7 +152,7 @@ def _refine(
         steps = np.hstack(
             [middle + (low - middle) * fractions[:0:-1], middle + (high - middle) * fractions]
         )
-        sizes = _size(domain, function, origins[..., None] + directions[..., None] * steps)
+        sizes = size(origins[..., None] + directions[..., None] * steps)
         best = np.where(sizes[:, 8] <= sizes.min(axis=1), 8, sizes.argmin(axis=1))
         brackets = steps[rows, np.clip(best[:, None] + [-1, 0, 1], 0, 16)]
         if np.all(sizes.max(axis=1) <= 1.01 * sizes.min(axis=1)):
@@ -184,7 +180,7 @@ def scans(domain: Domain, function: sp.Expr) -> Iterator[tuple[Array, Array, Arr
         yield origins, np.eye(len(origins))[i], _axis(domain, i)
 
 
-def _minima(domain: Domain, function: sp.Expr) -> tuple[Array, Array]:
+def _minima(domain: Domain, function: sp.Expr, size: _Size) -> tuple[Array, Array]:
     """The minima of |f| along the scanned lines, and the directions of those lines."""
     points, directions = [], []
     for origins, direction, steps in scans(domain, function):
@@ -196,52 +192,56 @@ def _minima(domain: Domain, function: sp.Expr) -> tuple[Array, Array]:
         keep = np.argsort(distance, kind="stable")[: _MOST_MINIMA * origins.shape[1]]
         along = np.repeat(direction[:, None], len(keep), axis=1)
         brackets = steps[places[keep, None] + np.arange(3)]
-        points.append(_refine(domain, function, origins[:, lines[keep]], along, brackets))
+        points.append(_refine(size, origins[:, lines[keep]], along, brackets))
         directions.append(along * (domain.widths @ direction))
     return np.hstack(points), np.hstack(directions)
 
 
-def _descend(domain: Domain, function: sp.Expr, starts: Array) -> Array:
+def _descend(size: _Size, widths: Array, starts: Array) -> Array:
     """Conjugate gradients on |f|, from each starting point, in units of the domain's widths."""
-    widths = domain.widths[:, None]
-    nudges = 1e-5 * np.diag(domain.widths)[:, :, None]
+    nudges = 1e-5 * np.diagflat(widths)[:, :, None]
     steps = np.concatenate([[0], np.geomspace(1e-15, 10, 54)])
-    points, sizes = starts, _size(domain, function, starts)
+    points, sizes = starts, size(starts)
     search, previous = np.zeros_like(starts), np.ones_like(starts)
     stalls = 0
     for _ in range(30):
-        ahead, behind = (_size(domain, function, points[:, None] + s * nudges) for s in (1, -1))
+        ahead, behind = (size(points[:, None] + s * nudges) for s in (1, -1))
         slope = np.nan_to_num(ahead - behind, posinf=0, neginf=0)
         memory = (slope * (slope - previous)).sum(axis=0) / (previous**2).sum(axis=0)
         search, previous = np.nan_to_num(np.maximum(memory, 0) * search - slope), slope
         directions = np.nan_to_num(search / np.abs(search).max(axis=0)) * widths
-        best = _size(domain, function, points[..., None] + directions[..., None] * steps).argmin(1)
+        best = size(points[..., None] + directions[..., None] * steps).argmin(1)
         brackets = steps[np.clip(best[:, None] + [-1, 0, 1], 0, len(steps) - 1)]
-        points = _refine(domain, function, points, directions, brackets)
-        sizes, before = _size(domain, function, points), sizes
+        points = _refine(size, points, directions, brackets)
+        sizes, before = size(points), sizes
         stalls = 0 if np.any(sizes < 0.7 * before) else stalls + 1
         if stalls == 2:
             break
     return points
 
 
-def _snapped(domain: Domain, function: sp.Expr, points: Array) -> Array:
+def _snapped(size: _Size, widths: Array, points: Array) -> Array:
     """Set tiny coordinates to 0: they never get there, and have no rounding error to hide in."""
-    snapped = np.where(np.abs(points) < 1e-7 * domain.widths[:, None], 0, points)
-    no_worse = _size(domain, function, snapped) <= _size(domain, function, points)
+    snapped = np.where(np.abs(points) < 1e-7 * widths, 0, points)
+    no_worse = size(snapped) <= size(points)
     return np.where(no_worse, snapped, points)
 
 
 def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
     """Zeros with the model defined, and the function not zero, on both sides."""
+
+    def size(points: Array) -> Array:
+        return np.nan_to_num(np.abs(domain.value(function, points)), nan=np.inf, posinf=np.inf)
+
+    widths = domain.widths[:, None]
     with np.errstate(all="ignore"):
-        points, directions = _minima(domain, function)
+        points, directions = _minima(domain, function, size)
         if len(domain.variables(function)) > 1:
-            lowest = np.argsort(_size(domain, function, points), kind="stable")[:8]
-            more = _descend(domain, function, np.hstack([points[:, lowest], domain.sample(8)]))
-            slanted = np.random.default_rng(0).uniform(0.5, 1, more.shape) * domain.widths[:, None]
+            lowest = np.argsort(size(points), kind="stable")[:8]
+            more = _descend(size, widths, np.hstack([points[:, lowest], domain.sample(8)]))
+            slanted = np.random.default_rng(0).uniform(0.5, 1, more.shape) * widths
             points, directions = np.hstack([points, more]), np.hstack([directions, slanted])
-        points = _snapped(domain, function, points)
+        points = _snapped(size, widths, points)
         value, error = domain.value_and_error(function, points)
         is_zero = np.abs(value) <= error
         if len(domain.index) == 1:  # With more variables, a zero may go on between the walls.
