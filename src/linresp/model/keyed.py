@@ -121,7 +121,9 @@ def read_count(
     value: Any, what: str, sizes: Mapping[str, int], least: int = 1, most: int = _MAX_ENTRIES
 ) -> int:
     """A whole number, which may be a formula in the sizes."""
-    return parse_count(ExpressionReader(Scope(size_names(sizes))).read(value, what), what, least, most)
+    return parse_count(
+        ExpressionReader(Scope(size_names(sizes))).read(value, what), what, least, most
+    )
 
 
 def read_bounded(reader: ExpressionReader, value: Any, what: str) -> sp.Expr:

@@ -18,7 +18,6 @@ from linresp.expressions.algebra import JUMPS, nodes
 from linresp.expressions.arrays import exact, shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import expansion
-from linresp.properties.vanishing import Expander, all_cancel
 from linresp.methods.calculus import entrywise_slope
 from linresp.methods.invariants import (
     MOST_DENSE,
@@ -34,6 +33,7 @@ from linresp.model import Model
 from linresp.model.graph import observed, upstream, variables_in
 from linresp.model.noise import blocks
 from linresp.model.sde import Rows, Vector
+from linresp.properties.vanishing import Expander, all_cancel
 
 #: c, by the variable's index. The first entry is 1, and no other total holds that variable.
 Total = dict[int, sp.Expr]
