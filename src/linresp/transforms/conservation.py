@@ -71,6 +71,7 @@ def _seems_to_break_a_total(model: Model) -> bool:
         return False
     points = model.sample_points(2)
     pushes = np.hstack([model.evaluate_field(field, points) for field in model.forcings.values()])
+    points = np.tile(points, len(model.forcings))
     return bool(pushes[entries].any() and changed_invariant(model, entries, points, pushes))
 
 
