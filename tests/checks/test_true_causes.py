@@ -42,7 +42,7 @@ def test_the_order_is_a_lower_bound_where_it_is_not_known(drift, diffusion, orde
 
 
 def test_the_terms_of_order_half_and_one_are_both_taken_out():
-    weights = Extrapolation.starting(0.5, has_push=False).weights
+    weights = Extrapolation.starting(0.5, has_push=False, read=None).weights
     for power, left in {0: 1, 0.5: 0, 1: 0}.items():
         total = sum(share * 0.5 ** (power * level.step) for level, share in weights.items())
         assert total == pytest.approx(left)

@@ -6,7 +6,7 @@ from support import REFERENCE, gallery, model
 import linresp
 from linresp import Model
 from linresp.controls.bases import Bases
-from linresp.controls.family import Constants, Formulas
+from linresp.controls.family import Constants, FormulaFamily
 from linresp.controls.fit import fit_controls
 from linresp.controls.polynomials import Circle, Line, Polynomials
 from linresp.controls.terms import generations
@@ -58,7 +58,7 @@ def test_any_fit_leaves_the_responses_and_means_as_they_are():
     states = np.random.default_rng(0).normal(size=(1, 64))
     families = [
         Polynomials(sde, {0: Circle(2 * np.pi)}, 2),
-        Formulas(sde, [sp.exp(sp.sin(*sde.state))]),
+        FormulaFamily(sde, [sp.exp(sp.sin(*sde.state))]),
     ]
     controlled = fit_controls(sde, families, states, 0.1).controlled()
     assert controlled.observables != sde.observables

@@ -37,7 +37,7 @@ def test_every_scheme_and_weight(name, step, samples, precision, resolution):
     tally = sampler.sample(
         Runner(), timeline, stream_key(0, name), range(samples), [timeline.steps]
     )
-    estimates = CentredRatio.responses(tally.estimates)
+    estimates = tally.estimates.response(CentredRatio.centre(tally.estimates))
     errors = np.abs(estimates.value.ravel() - list(expected.values()))
     assert np.all(errors < 4 * estimates.stderr.ravel())
     assert 4 * estimates.stderr.max() < resolution

@@ -55,7 +55,7 @@ def test_merged_moments_give_the_papers_formulas():
     for centring, centre in {"clr": alpha.mean(), "lr": 0, "clr-optimal": best}.items():
         terms, estimates = (
             (alpha - centre) * weight + added,
-            named_estimators()[centring].responses(merged),
+            merged.response(named_estimators()[centring].centre(merged)),
         )
         assert estimates.value == pytest.approx(terms.mean(), abs=1e-12)
         assert estimates.variance == pytest.approx(terms.var(ddof=1), rel=1e-11)

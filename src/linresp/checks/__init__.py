@@ -46,5 +46,4 @@ CHECKS: tuple[Callable[[Evidence], Check | None], ...] = (
 def run_checks(evidence: Evidence) -> tuple[Check, ...]:
     """The outcome of every check that applies, and of the estimator's own."""
     relaxation.refuse_runaway(evidence)
-    own = tuple(evidence.estimator.checks(evidence))
-    return (*own, *(outcome for check in CHECKS if (outcome := check(evidence)) is not None))
+    return (*evidence.estimator.checks(evidence), *filter(None, (c(evidence) for c in CHECKS)))

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from linresp.checks.principles import (
-    TINY,
-)
 from linresp.errors import InputError
-from linresp.estimators.moments import Array
+from linresp.estimators.chains import periods_of
+from linresp.estimators.moments import TINY, Array, or_infinite
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
 from linresp.methods.invariants import changes_sums
@@ -23,7 +21,7 @@ from linresp.transforms.shifts import free_shifts
 
 #: Positions along the line from home, at 0, to a far place, at 1.
 _LINE = np.linspace(-0.5, 1.25, 7001)
-_HOME = int(np.abs(_LINE).argmin())
+_HOME, _SPACING = int(np.abs(_LINE).argmin()), _LINE[1] - _LINE[0]
 #: The most that the log-density changes between two of them.
 _STEEPEST = 1e3
 #: It has a second peak if it rises by this much from a dip.
@@ -39,7 +37,7 @@ _MOST_STATES = 4096
 
 
 @dataclass(frozen=True)
-class Passage:
+class _Passage:
     """A straight line from home to another peak of the density.
 
     `share` is about what that peak would add to the variance, as a share of home's. The times
@@ -55,23 +53,23 @@ class Passage:
     height: float = 0.0
 
 
-def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> Passage:
+def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: Array) -> _Passage:
     """The passage along one line. Lengths are from the centre, in standard deviations."""
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
     summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
     if summit == _HOME:
-        return Passage(0.0, 0.0, 0.0)
-    dip, spacing = _HOME + int(log_density[_HOME:summit].argmin()), _LINE[1] - _LINE[0]
+        return _Passage(0.0, 0.0, 0.0)
+    dip = _HOME + int(log_density[_HOME:summit].argmin())
     home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
     walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
     share = np.exp(away - home) * (1 + np.abs(gap * _LINE[summit]).max() ** 2)
-    out, back = (np.exp(mass + walls) * spacing**2 for mass in (home, away))
+    out, back = (np.exp(mass + walls) * _SPACING**2 for mass in (home, away))
     misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
     known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
     height = log_density[:dip].max() - log_density[dip]
-    return Passage(share, out, back, float(known), float(height))
+    return _Passage(share, out, back, float(known), float(height))
 
 
 def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -82,7 +80,7 @@ def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def crossings(
     model: Model, home: Array, places: Array, edges: Sequence[Edge] = ()
-) -> list[Passage] | None:
+) -> list[_Passage] | None:
     """The passage from the states at home to each place, or None if the density is not known."""
     try:
         slopes = log_density_slopes(model)
@@ -91,18 +89,19 @@ def crossings(
     if changes_sums(free_shifts(model).directions.T, model.evaluate(slopes, home[:, :1])):
         return None  # A net force drives a free shift, so that is not the density of the rest.
     noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
-    periods = np.array([period or np.inf for period in model.periods])
-    centre = np.where(np.isfinite(periods), home[:, 0], np.median(home, axis=1))
+    periods = periods_of(model)
+    centre = np.where(periods, home[:, 0], np.median(home, axis=1))
 
     def from_centre(states: Array) -> Array:
-        gaps, lengths = states.T - centre, np.where(np.isfinite(periods), periods, 0)
-        return (gaps - lengths * np.round(gaps / periods)).T
+        gaps = states.T - centre
+        return (gaps - periods * np.round(gaps / or_infinite(periods))).T
 
-    spreads, found = from_centre(home).std(axis=1) + TINY, []
+    spreads = from_centre(home).std(axis=1) + TINY
     scaled = from_centre(home) / spreads[:, None]
+    found = []
     for gap in from_centre(places).T:
         line = centre[:, None] + gap[:, None] * _LINE
-        rises = gap @ model.evaluate(slopes, line) * (_LINE[1] - _LINE[0])
+        rises = gap @ model.evaluate(slopes, line) * _SPACING
         # No path crosses a place where the model has no value, or a floor holds it back.
         guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
         is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
@@ -131,9 +130,11 @@ def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
     there = away[:, np.argsort(gaps.max(axis=0), kind="stable")[away.shape[1] // 2]]
     i = int(np.argmax(np.abs(there - here) / spreads[:, 0]))
     there = np.median(away[:, np.abs(away[i] - there[i]) <= abs(there[i] - here[i]) / 2], axis=1)
+    # The two places are given to a tenth of their distance.
     digits = max(0, -math.floor(math.log10(abs(there[i] - here[i]) / 10 or 1)))
-    ends = (f"{model.state_names[i]} = {round(x[i], digits) + 0.0:.4g}" for x in (here, there))
-    place = " and ".join(ends)
+    place = " and ".join(
+        f"{model.state_names[i]} = {round(x[i], digits) + 0.0:.4g}" for x in (here, there)
+    )
     for line in crossings(model, home, there[:, None]) or ():
         if line.height > 0 and math.isfinite(time := min(line.time_out, line.time_back)):
             return Barrier(f"a barrier of about {line.height:.2g} kT between {place}", time)

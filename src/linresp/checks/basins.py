@@ -27,19 +27,13 @@ from linresp.checks.ensemble import (
     watched_rows,
 )
 from linresp.checks.evidence import Evidence
-from linresp.checks.principles import (
-    GROWTH,
-    NEGLIGIBLE,
-    ROUNDING,
-    VISIBLE,
-    times_to_forget,
-)
+from linresp.checks.principles import GROWTH, NEGLIGIBLE, ROUNDING, VISIBLE, times_to_forget
 from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime
 from linresp.errors import InputError
-from linresp.estimators.chains import Start
+from linresp.estimators.chains import Start, periods_of
 from linresp.estimators.costs import in_words
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, less_mean, or_infinite
 from linresp.estimators.sampler import DIVERGED, Sampler
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import like
@@ -102,7 +96,7 @@ def _quenched(home: Home, start: Start, step: float, states: Array, momenta: lis
     random, states, count = np.random.default_rng(0), states.copy(), states.shape[1]
     for steps in _ROUNDS:
         states[momenta] = random.choice(home.states[momenta], count, axis=1)
-        states = home.series(start.at(states), step, (0, steps), count).states[..., -1]
+        states = home.series(start.at(states), step, (0, steps), count).ends
     return states
 
 
@@ -136,12 +130,9 @@ def _principal_axes(deviations: Array) -> tuple[Array, Array]:
 
 def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
     """A start far out along the axes of home's states, which keeps what the model conserves."""
-    periods = np.array([period or 0.0 for period in model.periods])
+    periods = periods_of(model)
     spreads = np.where(periods > 0, 0, home.std(axis=1))
-    scaled = (home - home.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, np.inf)[
-        :, None
-    ]
-    variances, axes = _principal_axes(scaled)
+    variances, axes = _principal_axes(less_mean(home) / or_infinite(spreads)[:, None])
     frame = spreads[:, None] * axes * np.sqrt(np.where(variances > ROUNDING, variances, 0))
     draws = np.random.default_rng(0).uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
@@ -150,6 +141,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
         offsets = np.clip(middle + offsets.T, *model.limits).T - middle[:, None]
     if edges:
         # No path crosses a pole, so no start lies beyond one.
+        # Each ray is tried at 256 points, in parts that keep a large model's arrays small.
         parts = np.array_split(np.linspace(0, 1, 257)[1:], min(256, math.ceil(len(home) / 64)))
         rays = (middle[:, None, None] + offsets[..., None] * shares for shares in parts)
         clear = [edge.clear for edge in edges]
@@ -159,11 +151,11 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
 
 
 def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
-    """For each trajectory, whether it overflowed, or an unstable step threw it beyond all starts.
+    """Whether each trajectory overflowed, or an unstable step threw it beyond all starts.
 
     Thrown by a steep repulsion, it stays finite, and may take any time to come back.
     """
-    starts, ends, steepest = series.states[..., 0], series.states[..., -1], series.steepest
+    starts, ends, steepest = series.states[..., 0], series.ends, series.steepest
     blew_up = ~np.all(np.abs(ends) < DIVERGED, axis=0)
     is_beyond = np.any(np.clip(ends.T, starts.min(axis=1), starts.max(axis=1)) != ends.T, axis=1)
     if steepest.size and is_beyond.any():
@@ -172,11 +164,12 @@ def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
 
 
 def _stayed_out(home: Home, series: Series, is_sound: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """For each trajectory, whether some probe keeps outside home's range and comes no nearer."""
+    """Whether each trajectory has a probe that keeps outside home's range, and comes no nearer."""
     stayed = np.zeros_like(is_sound)
     readings = series.values[len(watched_rows(home.sampler.model)) :, :, 1:]
     for probe, at_home in zip(readings, live_probes(home.model)(home.states), strict=True):
         low, middle, high = np.quantile(at_home, [_OUTSIDE, 0.5, 1 - _OUTSIDE])
+        # A reading is outside if it is a tenth of the range beyond it.
         slack = 0.1 * (high - low) + ROUNDING**0.5 * np.abs(at_home).max()
         is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
         is_out &= is_sound
@@ -199,15 +192,14 @@ def search_basins(
         records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
         series = home.series(start, step, records, trajectories)
         # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-        clear = model.evaluate([edge.clear for edge in edges], series.states[..., -1])
+        clear = model.evaluate([edge.clear for edge in edges], series.ends)
         is_sound = np.all(clear > 0, axis=0) & ~_blew_up(model, series, step)
         return series, _stayed_out(home, series, is_sound)
 
     # The drift is usually stiffer out there.
     step, start = home.step / 2, _wide_start(model, home.sampler, states, edges)
     series, stayed = watch(start, step)
-    ends = series.states[..., -1]
-    trapped = ends[:, stayed]
+    trapped = series.ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT:
@@ -219,7 +211,7 @@ def search_basins(
             # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
             holds = watch(start.at(again), step / GROWTH if is_coarse else step)[1]
             trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
-    distances = np.abs(ends - states.mean(axis=1, keepdims=True))
+    distances = np.abs(series.ends - states.mean(axis=1, keepdims=True))
     is_far = distances > _RADII[0] * states.std(axis=1, keepdims=True)
     is_far &= ~_blew_up(model, series, step)
     strays = (is_far.mean(axis=1) > VISIBLE) & (start.width == 0)
@@ -236,11 +228,9 @@ def _weighed(
 ) -> Basins:
     """Keep only what carries weight, if the model's density tells."""
     count = trapped.shape[1]
-    trapped = (
-        _some(trapped[:, np.argsort(trapped[0], kind="stable")])
-        if count > TRAPPED_LIMIT
-        else home[:, :0]
-    )
+    trapped = _some(trapped[:, np.argsort(trapped[0], kind="stable")])
+    if count <= TRAPPED_LIMIT:
+        trapped = trapped[:, :0]
     if peaks.size:
         low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
         peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
@@ -251,31 +241,28 @@ def _weighed(
             return Basins(count)
         words = barrier_between(model, home, trapped).words
         return Basins(count, None, (math.inf, math.inf), barrier=words)
-    weighty = np.array(
-        [not c.share < _LEAST_WEIGHT and c.known < _OUTSIDE for c in lines], dtype=bool
-    )
-    times = [(c.time_out, c.time_back) for c, counts in zip(lines, weighty, strict=True) if counts]
-    slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min, default=(0.0, 0.0))
-    if not weighty.any():
-        return Basins(0, places[:, weighty])
-    words = barrier_between(model, home, places[:, weighty]).words
-    count = max(count, TRAPPED_LIMIT + 1)
-    return Basins(count, places[:, weighty], (slowest[0], slowest[1]), barrier=words)
+    weighty = [i for i, c in enumerate(lines) if not c.share < _LEAST_WEIGHT and c.known < _OUTSIDE]
+    places = places[:, weighty]
+    if not weighty:
+        return Basins(0, places)
+    times = [(lines[i].time_out, lines[i].time_back) for i in weighty]
+    slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min)
+    words = barrier_between(model, home, places).words
+    return Basins(max(count, TRAPPED_LIMIT + 1), places, tuple(slowest), barrier=words)
 
 
 def basins(evidence: Evidence) -> Check | None:
     """How many trajectories from elsewhere stay in a basin of their own."""
-    found, timeline = evidence.basins, evidence.timeline
-    if found is None:
-        if (home := evidence.home) is None:
+    if (found := evidence.basins) is None:
+        if evidence.home is None:
             return None
         try:
-            found = search_basins(home)
+            found = search_basins(evidence.home)
         except OutOfTime:
             return evidence.out_of_time("basins", "the search for other basins")
     cost = "No pilot could time a crossing, so the cost of sampling both is unknown"
     if (passage := min(found.passages)) < math.inf:
-        seconds = exploring_seconds(evidence.estimator, passage, timeline.step)
+        seconds = exploring_seconds(evidence.estimator, passage, evidence.timeline.step)
         cost = (
             f"A crossing takes a time of about {passage:.1g}, and sampling enough of them over "
             f"{in_words(seconds)}"

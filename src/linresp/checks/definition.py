@@ -16,9 +16,8 @@ import sympy as sp
 
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
 from linresp.checks.evidence import Evidence
-from linresp.checks.principles import (
-    ROUNDING,
-)
+from linresp.checks.principles import ROUNDING
+from linresp.estimators.chains import relevant
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
@@ -26,7 +25,6 @@ from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.model.formulas import Formulas
-from linresp.model.graph import observed, upstream
 from linresp.model.quantities import consecutive
 from linresp.properties.smoothness import outgrows_the_box
 from linresp.result import Check
@@ -39,6 +37,8 @@ _BOUNDARY_EFFECT = 30
 _LOWEST_ORDER = 0.7
 #: Shared noises are evaluated at random draws, and this many give a variance to a fifth.
 _DRAWS = 50
+#: A warning names no more responses than these.
+_MOST_NAMED = 4
 
 
 def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
@@ -68,23 +68,21 @@ def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
         "total",
         len(findings),
         0,
-        f"The observable {'. Also, '.join(findings[:4])}",
+        f"The observable {'. Also, '.join(findings[:_MOST_NAMED])}",
         "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed",
     )
 
 
-def total(evidence: FinishedRun) -> Check | None:
+def total(run: FinishedRun) -> Check | None:
     """Whether an observable holds a varied parameter, with no word on what that means."""
-    model, averages = evidence.model, evidence.tally.averages.mean[:, 0]
-    terms, plain = unsaid_terms(model), len(model.observable_names)
-    added = np.zeros((plain, len(model.forcings)))
-    places = consecutive(map(size_of, terms.values()), plain)
+    model, terms = run.model, unsaid_terms(run.model)
+    added = np.zeros(run.estimator.shape)
+    places = consecutive(map(size_of, terms.values()), len(added))
     for (observable, forcing), own in zip(terms, places, strict=True):
-        added[model.observable_rows[observable], list(model.forcings).index(forcing)] = averages[
-            own
-        ]
-    means = evidence.centre + averages[:plain]
-    return unsaid_total(Formulas(model, means, evidence.estimates.value), added)
+        cells = model.observable_rows[observable], list(model.forcings).index(forcing)
+        added[cells] = run.tally.averages.mean[own, 0]
+    formulas = Formulas(model, run.estimator.means(run.tally), run.estimates.value)
+    return unsaid_total(formulas, added)
 
 
 def stuck_at_start(model: Model, states: Array) -> Check:
@@ -94,7 +92,7 @@ def stuck_at_start(model: Model, states: Array) -> Check:
     switched_on = [v.drift for v in model.variations.values() if v.side and model.initial]
     stuck = [
         i
-        for i in sorted(upstream(model, observed(model)))
+        for i in relevant(model)
         if np.all(states[model.rows[i]] == start[model.rows[i]])
         and any(map(model.depends_on_state, model.noise_rows[i].values()))
         and not model.evaluate([model.drift[i], *model.noise_rows[i].values()], states).any()
@@ -116,7 +114,7 @@ def start(evidence: Evidence) -> Check:
 
 
 def shares_at(model: Model, edges: Sequence[Edge], states: Array) -> Array:
-    """For each edge, the share of the states that lie on its floor."""
+    """The share of the states that lie on each edge's floor."""
     return 1 - model.evaluate([edge.clear for edge in edges], states).mean(axis=1)
 
 

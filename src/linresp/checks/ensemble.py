@@ -21,11 +21,11 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.engine import OutOfTime, Records, Runner, Schedule, stream_key
-from linresp.estimators.chains import Start, highest
+from linresp.engine import Records, Runner, stream_key
+from linresp.estimators.chains import Start, highest, periods_of
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Sampler
+from linresp.estimators.sampler import Sampler, sums_since
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Loops, Total, indices_in, is_table, shape_of, whole
 from linresp.expressions.entrywise import (
@@ -93,7 +93,7 @@ def _sums(piece: sp.Expr, *powers: int) -> Iterator[sp.Expr]:
 
 
 def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
-    """Its terms at a few places."""
+    """Yield its terms at both ends, in the middle, and a quarter of the way along."""
     loops, terms = _terms(piece)
     for term, share in itertools.product(terms, (0, 0.25, 0.5, 1)):
         trip = {i: start + round(share * int(stop - start - 1)) for i, start, stop in loops}
@@ -157,13 +157,13 @@ class Probes:
         yield from _sums(piece, 1) if is_collective else _few_entries(piece)
 
     def _of_product(self, function: sp.Expr) -> Iterator[sp.Expr]:
-        """In a fluid's sums a factor such as a charge matters, since species mix slowly."""
+        """The sum of a fluid's product, where a factor such as a charge shows slow mixing."""
         is_weighted = function.is_Mul and sum(map(bool, map(shape_of, function.args))) > 1
         if self._is_fluid and is_weighted and not has_pairs(function):
             yield from filter(self._model.depends_on_state, _sums(function, 1))
 
     def _melting(self, states: Array) -> Array:
-        """For each array of particles in a box, how many are still where they started."""
+        """The share of each array of particles in a box that is still where it started."""
         model, found = self._model, [states[:0]]
         for rows, shape in zip(model.rows, model.shapes, strict=True) if self._is_fluid else ():
             if shape and all(periods := model.periods[rows.start : rows.stop]):
@@ -179,7 +179,7 @@ class Probes:
         values = [model.evaluate(self._probes, relative), self._melting(states)]
         if self._positions:
             # An array with walls may also have periodic axes, which the kernel seldom wraps.
-            is_line = np.array([not period for period in model.periods])
+            is_line = periods_of(model) == 0
             values.append(model.evaluate(self._positions, (relative.T * is_line).T))
         return np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
 
@@ -202,7 +202,7 @@ def fewest_states(model: Model) -> int:
 
 
 def thinned_count(sampler: Sampler, count: int, steps: int) -> int:
-    """So many trajectories, halved while they are costly and a large model has enough."""
+    """Halve a count of trajectories while they are costly and a large model has enough."""
     each, fewest = run_seconds(steps, operations(sampler)), fewest_states(sampler.model)
     while count * each > _QUICK_SECONDS and count // 2 >= fewest:
         count //= 2
@@ -222,18 +222,23 @@ class Series:
         values: the centred average of each of the `watched_rows` over an interval, then each probe
             at its end.
         late: every row's centred average over the second half of the intervals, by trajectory.
-        twin: the same for a second chain, if the sampler has twins.
         states: at the ends of some intervals. Like all states here, they have no free shift.
         peaks: as in a Tally.
         steepest: each trajectory's state of largest force, if the model has localised forces.
+        twin: the `values` of a second chain, if the sampler has twins.
     """
 
     values: Array
     late: Array
-    twin: Array | None
     states: Array
     peaks: Array
     steepest: Array
+    twin: Array | None = None
+
+    @property
+    def ends(self) -> Array:
+        """The last states, as (variable, trajectory)."""
+        return self.states[..., -1]
 
 
 @dataclass(frozen=True)
@@ -301,20 +306,16 @@ class Ensemble:
         def reduce(recorded: Records) -> tuple[Array, ...]:
             states = np.moveaxis(recorded.states[list(kept), :d], 0, -1)
             chains = (chain(recorded, which) for which in range(1 + self.has_twins))
-            late = recorded.sums[-1, :observables] - recorded.sums[half, :observables]
+            late = sums_since(recorded, half)[:observables]
             return sampler.peaks(recorded), states, late / (records[-1] - records[half]), *chains
 
-        arguments = (runner, step, Schedule(records), key, range(self.trajectories), reduce)
-        parts = list(sampler.chunks(*arguments, may_diverge=may_diverge))
-        if sum(part[1].shape[1] for part in parts) < self.trajectories:
-            raise OutOfTime(runner)
-        arrays = (np.concatenate(array, axis=1) for array in zip(*parts, strict=True))
-        peaks, states, late, values, *twin = arrays
+        peaks, states, late, values, *twin = sampler.gathered(
+            runner, step, records, key, range(self.trajectories), reduce, may_diverge=may_diverge
+        )
         removed = self.probes.shifts.removed
         if peaks.size:
             peaks[1:] = removed(peaks[1:])
-        twins = twin[0] if twin else None
-        return Series(values, late, twins, removed(states), highest(peaks), peaks[1:])
+        return Series(values, late, removed(states), highest(peaks), peaks[1:], *twin)
 
 
 @dataclass(frozen=True)
@@ -330,7 +331,7 @@ class Home:
     time: float
 
     def series(self, start: Start, step: float, records: tuple[int, ...], count: int) -> Series:
-        """So many trajectories from another start, with their first and last states."""
+        """Run so many trajectories from another start, and keep their first and last states."""
         ensemble = Ensemble(self.sampler.started(start), live_probes(self.model), count)
         return ensemble.series(
             self.runner, step, records, self.seed, kept=(0, -1), may_diverge=True

@@ -14,19 +14,23 @@ from linresp.checks.principles import (
     GROWTH,
     NEGLIGIBLE,
     ROUNDING,
-    TINY,
     VISIBLE,
     significance,
     times_to_forget,
     varies,
 )
-from linresp.estimators import Estimator
-from linresp.estimators.interface import FinishedRun, more_time
-from linresp.estimators.moments import FEWEST_EFFECTIVE, Array, Estimates, Moments, effective_count
+from linresp.estimators.interface import FinishedRun
+from linresp.estimators.moments import (
+    FEWEST_EFFECTIVE,
+    TINY,
+    Array,
+    Estimates,
+    Moments,
+    effective_count,
+)
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.model import Model
 from linresp.model.graph import surroundings
-from linresp.result import Check
 from linresp.transforms.floors import Edge
 from linresp.transforms.shifts import free_shifts
 
@@ -69,17 +73,12 @@ def _hidden_time(model: Model, timeline: Timeline, tally: Tally[Any]) -> float:
     return float(_decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0))
 
 
-def relaxation_times(
-    model: Model, timeline: Timeline, tally: Tally[Any], memory: float | None
-) -> Array:
+def _relaxation_times(model: Model, timeline: Timeline, tally: Tally[Any]) -> Array:
     """Each observable's correlation time. If that is near the run's length, a lower bound.
 
     It is the integrated time from batch means, or the decay time of any correlation that lasts
-    from one part of the run to another. A run cannot tell correlations that come from the
-    surroundings from those that matter, so there the pilot's `memory` stands.
+    from one part of the run to another.
     """
-    if memory is not None and surroundings(model):
-        return np.full(len(model.observable_names), min(memory, timeline.total * timeline.step))
     half = (timeline.total - timeline.quarters[2]) * timeline.step
     late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
     variances, counts = observed_variances(model, tally)
@@ -88,12 +87,10 @@ def relaxation_times(
     # The largest of a profile's many noisy ratios is too large by this many standard errors.
     noise = np.sqrt(2 / late.count + 1 / np.fmax(counts, _RARE))
     integrated /= 1 + model.quantities.widened(0) * noise
-    errors = model.quantities.widened(SIGNIFICANT)
-    decay = _decay_time(tally.quarters.covariance[:, 1::2, 1::2], half, late.count, errors)
+    errors, covariance = model.quantities.widened(SIGNIFICANT), tally.quarters.covariance
+    decay = _decay_time(covariance[:, 1::2, 1::2], half, late.count, errors)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
-    lasts = (counts > _RARE) | (
-        _decay_time(tally.quarters.covariance[:, 1:-1, 1:-1], half, late.count) > 0
-    )
+    lasts = (counts > _RARE) | (_decay_time(covariance[:, 1:-1, 1:-1], half, late.count) > 0)
     own = np.maximum(integrated, np.where(lasts & (late.variance > ROUNDING * variances), decay, 0))
     return np.maximum(own, _hidden_time(model, timeline, tally))
 
@@ -114,7 +111,6 @@ class Evidence(FinishedRun):
         basins, slow_mode: what trajectories from elsewhere found, if a pilot has looked already.
     """
 
-    estimator: Estimator
     windows: tuple[int, ...] = ()
     window: int = 0
     halfway: Estimates | None = None
@@ -139,28 +135,43 @@ class Evidence(FinishedRun):
 
     @cached_property
     def times(self) -> Array:
-        """Each observable's relaxation time, as far as this run shows it."""
-        found = relaxation_times(self.model, self.timeline, self.tally, self.memory)
+        """Each observable's relaxation time, as far as this run shows it.
+
+        A run cannot tell correlations that come from the surroundings from those that matter, so
+        there the pilot's `memory` stands.
+        """
+        model, timeline = self.model, self.timeline
+        if self.memory is not None and surroundings(model):
+            found = np.full(len(model.observable_names), min(self.memory, timeline.length))
+        else:
+            found = _relaxation_times(model, timeline, self.tally)
         return np.maximum(found, TINY)
 
     @property
+    def slowest(self) -> float:
+        """The longest of the observables' relaxation times."""
+        return float(self.times.max())
+
+    @cached_property
     def home(self) -> Home | None:
         """Where to search from, if the user's run has reached a steady state.
 
         A run too short to relax has its own warning, and a plan's pilots have searched already.
         """
-        timeline = self.timeline
         if self.is_planned or not self.has_quarters or self.estimates.count < MIN_STATES:
             return None
-        time = max(float(self.times.max()), self.memory or 0)
-        if FEWEST_TIMES * time > timeline.total * timeline.step:
+        time = max(self.slowest, self.memory or 0)
+        if FEWEST_TIMES * time > self.timeline.length:
             return None
         states = free_shifts(self.model).removed(self.tally.ends)
-        return Home(self.model, self.estimator, self.runner, timeline.step, self.seed, states, time)
+        return Home(
+            self.model, self.estimator, self.runner, self.timeline.step, self.seed, states, time
+        )
 
-    def out_of_time(self, name: str, what: str) -> Check:
-        """The failure of a check that could not be made."""
-        return Check(name, np.inf, 1, f"The time ran out before {what}", more_time(self.runner))
+    @property
+    def window_length(self) -> float:
+        """The window, as a time."""
+        return self.window * self.timeline.block * self.timeline.step
 
     @property
     def longer_memory(self) -> dict[str, float]:

@@ -25,8 +25,6 @@ NEGLIGIBLE = SLIGHT**2
 GROWTH = 4
 #: The relative error that a long evaluation in double precision may gather.
 ROUNDING = 1e-12
-#: Added to a divisor, so that 0/0 is 0.
-TINY = 1e-300
 
 
 def significance(comparisons: int = 1) -> float:

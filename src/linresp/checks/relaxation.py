@@ -13,13 +13,12 @@ from linresp.checks.principles import (
     NEGLIGIBLE,
     ROUNDING,
     SLIGHT,
-    TINY,
     VISIBLE,
     significance,
     times_to_forget,
 )
 from linresp.estimators.interface import rounded_up
-from linresp.estimators.moments import Array, Estimates, Readings
+from linresp.estimators.moments import TINY, Array, Estimates, Readings
 from linresp.estimators.sampler import Divergence
 from linresp.result import Check
 
@@ -58,21 +57,23 @@ def horizon(evidence: Evidence) -> Check | None:
     if evidence.is_planned:
         return None
     timeline, final = evidence.timeline, evidence.estimates
-    length, burn_in = timeline.steps * timeline.step, timeline.burn_in * timeline.step
+    length, burn_in = timeline.horizon, timeline.burn_in * timeline.step
     if not evidence.has_quarters:
         finding = "The horizon is too short to check for relaxation"
+        # Each quarter needs a block, and the remedy leaves ample room.
         remedy = evidence.use(horizon=rounded_up(1000 * timeline.block * timeline.step))
         return Check("horizon", 4 * timeline.block / timeline.total, 0, finding, remedy)
-    times, slowest = evidence.times, float(evidence.times.max())
+    times, slowest = evidence.times, evidence.slowest
     transient = times / length * np.exp(-burn_in / times)
     signs = [_bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.
-        noise = evidence.significant * np.hypot(final.stderr, half.stderr) + TINY
-        signs.append(float(np.max(np.abs(final.value - half.value) / noise)))
+        change, stderr = final.gap_to(half)
+        signs.append(float(np.max(change / (evidence.significant * stderr + TINY))))
         if max(signs[:2]) <= 1:
             cause = "gives another value than half of it does"
+    # The relaxation time is a lower bound, so the remedy waits for more than FEWEST_TIMES of it.
     wait = rounded_up(max(10 * slowest, 2 * burn_in, length / 2))
     return Check(
         "horizon",
@@ -87,7 +88,7 @@ def drift(evidence: Evidence) -> Check | None:
     """The change of a mean between the last two quarters, over what noise and habit allow."""
     if not evidence.has_quarters:
         return None
-    change, timeline = evidence.tally.quarters.difference(-1, -2), evidence.timeline
+    change = evidence.tally.quarters.difference(-1, -2)
     spreads = np.sqrt(observed_variances(evidence.model, evidence.tally)[0])
     excess = np.abs(change.value) / np.maximum(
         evidence.significant * change.stderr, SLIGHT * spreads
@@ -99,7 +100,7 @@ def drift(evidence: Evidence) -> Check | None:
         1,
         f"The ensemble is still drifting: the mean of {evidence.model.observable_names[worst]!r} "
         f"moved by {change.value[worst]:.2g} between the last two quarters of the run",
-        evidence.use(burn_in=rounded_up(GROWTH * timeline.total * timeline.step)),
+        evidence.use(burn_in=rounded_up(GROWTH * evidence.timeline.length)),
         limits=evidence.longer_memory,
     )
 
@@ -108,7 +109,7 @@ def forecast(evidence: Evidence) -> Check | None:
     """The relaxation time in the run, over that for which the pilots planned it."""
     if not evidence.is_planned or evidence.memory is None:
         return None
-    slowest = float(evidence.times.max())
+    slowest = evidence.slowest
     return Check(
         "relaxation",
         slowest / evidence.memory,
@@ -121,6 +122,7 @@ def forecast(evidence: Evidence) -> Check | None:
 
 
 def _noise(change: Estimates) -> Array:
+    """The change that chance may give, in any of the responses."""
     return significance(change.value.size) * change.stderr + TINY
 
 
@@ -139,6 +141,7 @@ def visible_truncation(readings: Readings, windows: Sequence[int], window: int) 
 def _excess(evidence: Evidence, change: Estimates) -> Array:
     """The change over its noise, and over what does not matter."""
     final = evidence.estimates
+    # A change of a quarter of the standard error hardly moves the error bar.
     slight = ROUNDING**0.5 * np.abs(final.value) + final.stderr / 4
     if evidence.tolerance is not None:
         slight = _TOLERATED_SHARE * evidence.tolerance
@@ -146,8 +149,8 @@ def _excess(evidence: Evidence, change: Estimates) -> Array:
 
 
 def _longer_window(evidence: Evidence, window: float) -> str:
-    timeline = evidence.timeline
-    horizon = rounded_up(max(timeline.steps * timeline.step, GROWTH * window))
+    """The remedy that gives this window, with a burn-in and a horizon to suit it."""
+    horizon = rounded_up(max(evidence.timeline.horizon, GROWTH * window))
     window = rounded_up(window)
     return evidence.use(window=window, burn_in=rounded_up(2 * window), horizon=horizon)
 
@@ -156,13 +159,12 @@ def window(evidence: Evidence) -> Check | None:
     """What exponential relaxation would leave beyond the window, over what is allowed."""
     if evidence.is_planned or not evidence.window or not evidence.has_quarters:
         return None
-    timeline = evidence.timeline
-    length = evidence.window * timeline.block * timeline.step
-    memory = min(evidence.memory or 0, timeline.total * timeline.step)
+    length = evidence.window_length
+    memory = min(evidence.memory or 0, evidence.timeline.length)
     excess = _FEWEST_TIMES * memory / length
     if evidence.truncates:
         excess = max(excess, _bias_excess(np.exp(-length / evidence.times), evidence.estimates))
-    slowest = max(float(evidence.times.max()), memory)
+    slowest = max(evidence.slowest, memory)
     return Check(
         "window",
         excess,
@@ -178,14 +180,14 @@ def plateau(evidence: Evidence) -> Check | None:
     if not evidence.window:
         return None
     gains = _gains(evidence.tally.estimates, evidence.windows, evidence.window)
-    length = evidence.window * evidence.timeline.block * evidence.timeline.step
+    length = evidence.window_length
     return Check(
         "plateau",
         max(np.max(_excess(evidence, gain)) for gain in gains),
         1,
         f"The response still changes beyond the window {length:g}, by up to "
         f"{max(np.abs(gain.value).max() for gain in gains):.2g}",
-        _longer_window(evidence, max(GROWTH * length, AMPLE_TIMES * float(evidence.times.max()))),
+        _longer_window(evidence, max(GROWTH * length, AMPLE_TIMES * evidence.slowest)),
         limits=evidence.longer_memory,
     )
 
@@ -194,13 +196,13 @@ def transient(evidence: Evidence) -> Check | None:
     """The estimate less that from the run's last quarter, over what is allowed."""
     if not evidence.windows:
         return None
-    change, timeline = evidence.tally.estimates.transient.feature(0), evidence.timeline
+    change = evidence.tally.estimates.transient.feature(0)
     return Check(
         "transient",
         np.max(_excess(evidence, change)),
         1,
         f"The response is still building up after the burn-in: the end of the run gives a value "
         f"that differs by up to {np.abs(change.value).max():.2g}",
-        evidence.use(burn_in=rounded_up(2 * timeline.total * timeline.step)),
+        evidence.use(burn_in=rounded_up(2 * evidence.timeline.length)),
         limits=evidence.longer_memory,
     )

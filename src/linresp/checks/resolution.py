@@ -7,6 +7,7 @@ its force goes on growing on one side.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -16,13 +17,17 @@ from numpy.typing import NDArray
 
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES, fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
-from linresp.checks.principles import (
-    TINY,
-    varies,
-)
-from linresp.estimators.chains import localised_forces
+from linresp.checks.principles import varies
+from linresp.estimators.chains import localised_forces, periods_of
 from linresp.estimators.interface import two_digits
-from linresp.estimators.moments import Array, effective_count, fewest_effective, root_mean_square
+from linresp.estimators.moments import (
+    TINY,
+    Array,
+    effective_count,
+    fewest_effective,
+    or_infinite,
+    root_mean_square,
+)
 from linresp.estimators.sampler import ROUNDING_LIMIT, Sampler
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import size_of
@@ -62,7 +67,7 @@ _NEIGHBOURS = 15
 
 
 def _cancelled(model: Model, functions: Sequence[sp.Expr], states: Array) -> NDArray[np.bool_]:
-    """For each entry of the functions, whether its terms cancel at these states, as at rest."""
+    """Whether the terms of each entry of the functions cancel at these states, as at rest."""
     found = []
     for function in functions:
         if has_pairs(function):  # Too costly, and a fluid is never at rest.
@@ -85,7 +90,7 @@ def state_rounding(evidence: Evidence) -> Check:
             [covariance(model, i, i) for i in model.index.values()], states
         )
         moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
-    shares = sampler.rounding_errors(states) / np.where(moves > 0, moves, np.inf)
+    shares = sampler.rounding_errors(states) / or_infinite(moves)
     worst, is_single = int(shares.argmax()), sampler.precision == "single"
     return Check(
         "state-rounding",
@@ -106,7 +111,7 @@ def observable_rounding(evidence: Evidence) -> Check | None:
     parts = [f.as_independent(*model.state, as_Add=True)[1] for f in model.observables.values()]
     values = model.evaluate(parts, evidence.tally.ends)
     spreads = values.std(axis=1)
-    shares = sampler.rounding_errors(values) / np.where(spreads > 0, spreads, np.inf)
+    shares = sampler.rounding_errors(values) / or_infinite(spreads)
     worst = int(shares.argmax())
     return Check(
         "observable-rounding",
@@ -119,7 +124,7 @@ def observable_rounding(evidence: Evidence) -> Check | None:
 
 
 def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
-    """One less the correlation across a step, for the function that loses most."""
+    """The correlation that is lost across a step, for the function that loses most."""
     functions = [f for f in dict.fromkeys(functions) if model.depends_on_state(f)]
     count = states.shape[1]
     if count < min(MIN_STATES, fewest_states(model)) or not functions:
@@ -143,8 +148,8 @@ def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     """The fastest speed of an angle that the functions hold, in radians. Roughness may alias it."""
     angles = [i for i in variables_in(model, *functions) if model.is_periodic(i)]
     field = [drift if i in angles else sp.S.Zero for i, drift in enumerate(model.drift)]
-    speeds = np.sqrt(np.mean(model.evaluate_field(field, states) ** 2, axis=1))
-    return float(np.max(2 * np.pi * speeds / [period or np.inf for period in model.periods]))
+    speeds = root_mean_square(model.evaluate_field(field, states))
+    return float(np.max(2 * np.pi * speeds / or_infinite(periods_of(model))))
 
 
 def coarseness(
@@ -153,23 +158,22 @@ def coarseness(
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
     drift, scheme = model.drift, sampler.scheme
     fewest = min(MIN_STATES, fewest_states(model))
-    forces, few = (
-        list(drift),
-        states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))],
-    )
+    forces = list(drift)
+    # Rates are costly, and a few states give their mean.
+    few = states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))]
     states = states[:, : model.affordable(states.shape[1], fewest)]
     if scheme.explicit_drift:
         drift = scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
         forces = [force for force, row in zip(drift, model.noise_rows, strict=True) if row]
-    rate = np.sqrt(np.mean(rates_at(model, drift, few) ** 2))
-    functions = [*forces, *model.observables.values()]
-    functions += model.noise_entries
-    functions += [entry for field in model.forcings.values() for entry in field]
+    rate = float(root_mean_square(rates_at(model, drift, few)))
+    functions = [*forces, *model.observables.values(), *model.noise_entries]
+    functions += itertools.chain(*model.forcings.values())
     later = sampler.advance(step, states)
 
     def against(limit: float, functions: list[sp.Expr]) -> float:
         # A correlation that decays exponentially says by how much the step is too long.
+        # Below a hundredth, it is lost in its noise.
         loss = min(_roughness(model, functions, states, later), 0.99)
         return math.log1p(-loss) / math.log1p(-limit)
 
@@ -184,6 +188,7 @@ def _largest_passing(excess: Callable[[float], float], step: float) -> float:
     for _ in range(MOST_TRIES):
         if (found := excess(step)) <= STEP_MARGIN:
             break
+        # Each try takes off at least a tenth, so that two digits show it, and at most half.
         step = two_digits(step * np.clip(STEP_MARGIN / found, 0.5, 0.9))
     return step
 
@@ -219,11 +224,17 @@ def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
 
 
 def _neighbours(reach: Array) -> Array:
+    """Fixed random moves of that size, as (variable, 1, neighbour)."""
     return reach[:, None, None] * np.random.default_rng(0).normal(size=(len(reach), 1, _NEIGHBOURS))
 
 
+def _around(states: Array, reach: Array) -> Array:
+    """Each state, and after it along a new last axis its neighbours within that reach."""
+    return states[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
+
+
 def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> Array:
-    """At each of the states `at`, the kick that a landing one step to either side would miss."""
+    """The kick that a landing one step to either side would miss, at each of the states `at`."""
     forces = localised_forces(model)
     if not forces or not at.shape[1]:
         return np.zeros(at.shape[1])
@@ -243,16 +254,16 @@ def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, a
     kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
     # A pole is narrow at any step, and its floor has seen to it.
     clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
-    around = at[..., None] + _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
-    kicks = np.where(np.all(model.evaluate(clear, around) > 0, axis=(0, 2)), kicks, 0)
+    kicks = np.where(np.all(model.evaluate(clear, _around(at, reach)) > 0, axis=(0, 2)), kicks, 0)
     return np.pad(kicks, (0, count - len(kicks)))
 
 
 def _summits(model: Model, reach: Array, states: Array) -> Array:
     """Climb to the top of the force, which a coarse step will have hit only roughly."""
     forces = list(localised_forces(model).values())
+    # The moves shrink from a quarter of a step's reach to about a two-thousandth.
     for shrink in 2.0 ** -np.arange(2, 12):
-        nearby = states[..., None] + shrink * _neighbours(reach) * (np.arange(_NEIGHBOURS) > 0)
+        nearby = _around(states, shrink * reach)
         heights = np.nan_to_num(np.abs(model.evaluate(forces, nearby)), posinf=0).max(axis=0)
         states = nearby[:, np.arange(states.shape[1]), heights.argmax(axis=1)]
     return states
@@ -261,12 +272,9 @@ def _summits(model: Model, reach: Array, states: Array) -> Array:
 def resolving_step(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> float:
     """The step itself, or a smaller one that resolves the features at these states."""
     kicks = _missed_kicks(model, sampler, step, typical, at)
-    if not np.any(kicks > _KICK_LIMIT):
+    if not (count := np.sum(kicks > _KICK_LIMIT)):
         return step
-    missed = at[
-        :,
-        np.argsort(-kicks, kind="stable")[: min(FEWEST_TRAJECTORIES, np.sum(kicks > _KICK_LIMIT))],
-    ]
+    missed = at[:, np.argsort(-kicks, kind="stable")[: min(FEWEST_TRAJECTORIES, count)]]
     tops = np.hstack([missed, _summits(model, _reach(sampler, step, typical), missed)])
     return _largest_passing(
         lambda h: _missed_kicks(model, sampler, h, typical, tops).max() / _KICK_LIMIT, step
@@ -278,13 +286,12 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     model, tally, step = evidence.model, evidence.tally, evidence.timeline.step
     if not tally.peaks.size:
         return None
-    kicks = _missed_kicks(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
+    peaks = tally.peaks[1:]
+    kicks = _missed_kicks(model, evidence.estimator, step, tally.ends, peaks)
     finer = step
     if kicks.max() > _KICK_LIMIT:
-        finer = resolving_step(model, evidence.estimator, step, tally.ends, tally.peaks[1:])
-    place = describe_point(
-        tally.peaks[1:, kicks.argmax()], range(model.dimension), model.state_names
-    )
+        finer = resolving_step(model, evidence.estimator, step, tally.ends, peaks)
+    place = describe_point(peaks[:, kicks.argmax()], range(model.dimension), model.state_names)
     return Check(
         "narrow-feature",
         kicks.max(),

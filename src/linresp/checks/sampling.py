@@ -26,6 +26,7 @@ def samples(evidence: Evidence) -> Check:
         1 / math.sqrt(2 * count),
         1 / math.sqrt(2 * evidence.fewest_samples),
         f"With only {count} trajectories the error bar and these checks are rough",
+        # Ten times the fewest give a standard error that is good to 2%.
         evidence.use(samples=10 * MIN_STATES),
     )
 
@@ -37,6 +38,7 @@ def variation(evidence: Evidence) -> Check | None:
         return None
     is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, -1, -1] == 0)
     frozen = list(itertools.compress(model.observable_names, is_frozen))
+    # An event that was never seen may be far rarer than one in this count.
     remedy = "" if evidence.is_planned else evidence.use(samples=1000 * evidence.estimates.count)
     return Check(
         "variation",

@@ -8,8 +8,9 @@ counts only if it survives a smaller step and push and a longer burn-in, twice.
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,19 +21,18 @@ from linresp.checks.principles import (
     FALSE_ALARMS,
     GROWTH,
     SLIGHT,
-    TINY,
     VISIBLE,
     significance,
     times_to_forget,
 )
-from linresp.engine import OutOfTime, Program, Runner, Schedule, stream_key
+from linresp.engine import OutOfTime, Program, Records, stream_key
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators.chains import ProgramBuilder, steady_start
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.moments import FEWEST_EFFECTIVE, Array, effective_count
-from linresp.estimators.sampler import Divergence, Sampler
-from linresp.expressions.arrays import shape_of, size_of
+from linresp.estimators.moments import FEWEST_EFFECTIVE, TINY, Array, effective_count
+from linresp.estimators.sampler import Divergence, Sampler, sums_since
+from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.methods import SCHEMES, Scheme, build_step
 from linresp.methods.projection import projected
@@ -90,6 +90,8 @@ class Question:
 
 
 class _EveryNoise(ProgramBuilder):
+    """A builder whose program draws even the noises that are thought to act on nothing."""
+
     def build(self) -> Program:
         return replace(super().build(), silent=frozenset())
 
@@ -141,22 +143,9 @@ class _Try:
     noise: Array
 
 
-def _averages(
-    sampler: Sampler,
-    runner: Runner,
-    step: float,
-    records: tuple[int, int],
-    key: tuple[int, int],
-    trajectories: range,
-) -> Array:
-    """θ's average between the two records, as (observable, trajectory)."""
-    chunks = sampler.chunks(
-        runner, step, Schedule(records), key, trajectories, lambda r: r.sums[1] - r.sums[0]
-    )
-    sums = np.hstack([np.empty((size_of(*sampler.kernel.program.sums), 0)), *chunks])
-    if sums.shape[1] < len(trajectories):
-        raise OutOfTime(runner)
-    return sums[: sampler.shape[0]] / (records[1] - records[0])
+def _reported_rows(model: Model) -> list[int]:
+    """The rows of the observables that a result reports, which are all that is compared."""
+    return list(model.quantities.responses.values())
 
 
 def _reported(sampler: Sampler, averages: Array) -> Array:
@@ -165,15 +154,17 @@ def _reported(sampler: Sampler, averages: Array) -> Array:
     at_rest = np.zeros((*sampler.shape, 1))
     formulas = Formulas(model, sampler.start.centre + mean, at_rest[..., 0])
     values = formulas.values[..., None] + formulas.changes(averages - mean[:, None], at_rest)
-    rows = model.quantities.mean_rows[list(model.quantities.responses.values())]
+    rows = model.quantities.mean_rows[_reported_rows(model)]
     return np.concatenate([averages, np.nan_to_num(values[:, 0])])[rows]
 
 
 def _quotient(ahead: Array, behind: Array, push: float, errors: float) -> _Try:
+    """The central difference, with so many standard errors as the bound on its noise."""
     count, quotients = ahead.shape[1], (ahead - behind) / (2 * push)
     noise = errors * quotients.std(axis=1, ddof=1) / math.sqrt(count)
     noise += _UNSEEN * ahead.std(axis=1) / (2 * push * count)
-    # Of a rare event, or a heavy tail, so few trajectories say nothing.
+    # Of a rare event, or a heavy tail, so few trajectories say nothing. Of normal
+    # values a third carry the variance, so an eighth is well below that.
     is_seen = effective_count(ahead) > min(FEWEST_EFFECTIVE / 2, count / 8)
     return _Try(quotients.mean(axis=1), np.where(is_seen, noise, np.inf))
 
@@ -181,7 +172,7 @@ def _quotient(ahead: Array, behind: Array, push: float, errors: float) -> _Try:
 def _try(
     chain: _RebuiltChain, evidence: Evidence, question: Question, j: int, level: int, aim: Array
 ) -> _Try | None:
-    """One try for the forcing j, with noise down to `aim` if the budget allows, or None."""
+    """Try the forcing j at one level, with noise down to `aim` if the budget allows."""
     model, sampler = question.model, chain.sampler
     forcing = list(model.variations)[j]
     push = _PUSH * question.pushes[j]
@@ -213,14 +204,18 @@ def _try(
     sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]
     sides = sides if settled is None else [side.resumed(settled) for side in sides]
     key = stream_key(evidence.seed, f"second opinion {j} {level}")
+    records = (burn_in, burn_in + horizon)
+
+    def means(recorded: Records) -> list[Array]:
+        return [sums_since(recorded, 0)[: sampler.shape[0]] / horizon]
+
     averages, wanted = np.empty((2, sampler.shape[0], 0)), min(most, 2 * MAX_LANES)
     while True:
         more = range(averages.shape[-1], wanted)
-        records = (burn_in, burn_in + horizon)
-        fresh = [_averages(side, evidence.runner, step, records, key, more) for side in sides]
-        averages = np.concatenate([averages, fresh], axis=-1)
+        fresh = [side.gathered(evidence.runner, step, records, key, more, means) for side in sides]
+        averages = np.concatenate([averages, np.concatenate(fresh)], axis=-1)
         ahead, behind = (_reported(sampler, side) for side in averages)
-        found = _quotient(ahead, behind, push, significance(question.error.size))
+        found = _quotient(ahead, behind, push, significance(len(ahead) * len(model.forcings)))
         if wanted == most or np.all(found.noise <= aim):
             return found
         wanted = min(most, GROWTH * wanted)
@@ -236,17 +231,15 @@ def _allowance(tries: Sequence[_Try], answer: Array) -> Array:
 
 
 def _opinion(
-    chain: _RebuiltChain, evidence: Evidence, question: Question, j: int
+    try_at: Callable[[int, Array], _Try | None], answer: Array, error: Array, tolerance: Array
 ) -> tuple[Array, Array] | None:
-    """Each observable's response to the forcing j, and how far from the answer that may lie."""
-    answer = evidence.estimates.value[:, j]
-    slack = question.error[:, j] + _SLACK * np.abs(answer)
-    assert evidence.tolerance is not None
+    """Each observable's response to one forcing, and how far from the answer that may lie."""
+    slack = error + _SLACK * np.abs(answer)
     # The first try has a visible bias of its own, so it need not resolve less.
-    aim, tries = np.maximum(evidence.tolerance[:, j], VISIBLE * np.abs(answer)), []
+    aim, tries = np.maximum(tolerance, VISIBLE * np.abs(answer)), []
     for level in range(len(_BUDGETS)):
         try:
-            found = _try(chain, evidence, question, j, level, aim)
+            found = try_at(level, aim)
         except (Divergence, InputError):
             continue  # The step or the push was too large for the plain chain.
         except OutOfTime:
@@ -262,22 +255,23 @@ def _opinion(
         if len(tries) > 1 and np.all(gap <= _allowance(tries, answer) + slack):
             break
         # The last try takes all of its budget, so that it sees as much as it can.
+        # The second must resolve the gap well, and an eighth of it does.
         aim = np.maximum(gap / 8, aim) if len(tries) == 1 else 0 * aim
     return (tries[-1].value, _allowance(tries, answer) + slack) if tries else None
 
 
 def second_opinion(evidence: Evidence, question: Question) -> Check:
     """The largest disagreement with the answer, over what the errors of both allow."""
-    model, rows = question.model, list(question.model.quantities.responses.values())
+    model, rows = question.model, _reported_rows(question.model)
     assert evidence.tolerance is not None
-    estimates, tolerance = evidence.estimates[rows, :], evidence.tolerance[rows]
-    evidence = replace(evidence, estimates=estimates, tolerance=tolerance)
-    question, answer = replace(question, error=question.error[rows]), estimates.value
+    answer = evidence.estimates.value[rows]
     opinions = [(column, np.full(len(column), np.inf)) for column in answer.T]
     with contextlib.suppress(OutOfTime), evidence.runner.bounded():
         chain = _RebuiltChain(evidence, question)
-        for j in range(len(opinions)):
-            opinions[j] = _opinion(chain, evidence, question, j) or opinions[j]
+        for j, column in enumerate(answer.T):
+            try_at = functools.partial(_try, chain, evidence, question, j)
+            found = _opinion(try_at, column, question.error[rows, j], evidence.tolerance[rows, j])
+            opinions[j] = found or opinions[j]
     value, allowed = np.transpose(opinions, (1, 2, 0))
     gap = np.abs(value - answer)
     excess = gap / np.maximum(allowed, TINY)

@@ -17,19 +17,14 @@ from linresp.checks.ensemble import (
     watched_rows,
 )
 from linresp.checks.evidence import SIGNIFICANT, Evidence
-from linresp.checks.principles import (
-    NEGLIGIBLE,
-    ROUNDING,
-    SLIGHT,
-    TINY,
-    times_to_forget,
-)
+from linresp.checks.principles import NEGLIGIBLE, ROUNDING, SLIGHT, times_to_forget
 from linresp.engine import OutOfTime
-from linresp.estimators.moments import Array
+from linresp.estimators.chains import relevant
+from linresp.estimators.moments import TINY, Array
 from linresp.methods.calculus import degree
 from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
-from linresp.model.graph import is_fluid, observed, upstream
+from linresp.model.graph import is_fluid
 from linresp.result import Check
 from linresp.transforms.shifts import free_shifts
 
@@ -64,7 +59,7 @@ def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> A
 
 def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] | None:
     """A kick that fills every slow and empty mode, and the longest of their times."""
-    rows = model.entries_of(upstream(model, observed(model)))
+    rows = model.entries_of(relevant(model))
     is_linear = all(degree(model, drift) <= 1 for drift in model.drift)
     if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
         return None
@@ -104,6 +99,7 @@ def find_slow_mode(home: Home) -> SlowMode:
     def averages(sign: int) -> Array:
         """θ over the two halves of the watch, as (observable, trajectory, half)."""
         start = home.sampler.start.at(states + sign * kick[:, None])
+        # They get two halves to come back, and are watched for two more.
         series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)
         return series.values[: len(watched), :, 1:]
 
@@ -120,12 +116,11 @@ def find_slow_mode(home: Home) -> SlowMode:
 
 def slow_mode(evidence: Evidence) -> Check | None:
     """What a kick along an empty mode leaves in θ's mean, over its noise and what is slight."""
-    found = evidence.slow_mode
-    if found is None:
-        if (home := evidence.home) is None:
+    if (found := evidence.slow_mode) is None:
+        if evidence.home is None:
             return None
         try:
-            found = find_slow_mode(home)
+            found = find_slow_mode(evidence.home)
         except OutOfTime:
             return evidence.out_of_time("slow-mode", "the search for slow modes")
     return Check(

@@ -16,14 +16,17 @@ from linresp.controls.family import Family, FormulaFamily, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
 from linresp.errors import InputError
-from linresp.estimators.moments import Array, effective_count
+from linresp.estimators.chains import relevant
+from linresp.estimators.moments import TINY, Array, effective_count, less_mean
 from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
 from linresp.model import Model
-from linresp.model.graph import observed, upstream, variables_in, without_zero_terms
+from linresp.model.graph import variables_in, without_zero_terms
 from linresp.transforms.shifts import free_shifts
 
+#: The largest basis. The cost of a fit grows as the square of its size.
 MOST_FUNCTIONS = 260
+#: The polynomials' degrees, and the counts of local steps. Stored plans name them by their place.
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14, 18)
 _STEP_COUNTS = (12, 20, 32)
 #: Beyond this degree, a variable on the line enters through its tanh.
@@ -37,20 +40,22 @@ _MOST_BARREN = 4
 
 
 def is_settled(series: Array) -> NDArray[np.bool_]:
-    """For rows of (trajectory, time), whether they neither spread nor wander off."""
+    """Whether each row of (trajectory, time) neither spreads nor wanders off."""
     quarter = max(1, series.shape[-1] // 4)
     early, late = (
         part.reshape(len(series), -1) for part in np.split(series, [quarter, -quarter], -1)[::2]
     )
     spreads = late.std(axis=1)
+    # From the first quarter to the last, free diffusion would multiply the variance far more.
     stays = np.abs(late.mean(axis=1) - early.mean(axis=1)) <= 0.5 * spreads
     return stays & (spreads**2 <= 1.35 * early.var(axis=1))
 
 
 @dataclass(frozen=True)
 class Bases:
-    """`states` is (variable, trajectory, time). `confined` says which variables have a law.
+    """The series of bases for a model, given a pilot's states.
 
+    `states` is (variable, trajectory, time), and `confined` says which variables have a law.
     For any other variable, such as an angle left on the line, μ(Lx) need not be 0.
     """
 
@@ -71,7 +76,7 @@ class Bases:
         )
 
     def admitted(self, functions: Iterable[sp.Expr]) -> list[sp.Expr]:
-        """Those that are smooth, invariant and stationary, with light tails in each derivative."""
+        """Keep the functions that are smooth, invariant and stationary, with light tails."""
         model, kept = self.model, []
         for function in functions:
             held = model.entries_of(variables_in(model, function))
@@ -82,6 +87,7 @@ class Bases:
                 continue
             if not self.confined[held].all() and not self._is_bounded(function, held):
                 continue
+            # A few of the noises stand for all.
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
             if self._is_light([function, image(model, None, function), *shakes]):
                 kept.append(function)
@@ -91,16 +97,19 @@ class Bases:
         """Whether it keeps its size when the loose variables move far off together."""
         states = self.states[:, :, -1]
         loose = np.isin(np.arange(len(states)), held) & ~self.confined
-        moved = states + 1e3 * loose[:, None] * (np.abs(states[loose]).max() + 1e-300)
+        # A function that grows with them then grows a thousandfold, and a bounded one under
+        # tenfold.
+        moved = states + 1e3 * loose[:, None] * (np.abs(states[loose]).max() + TINY)
         here, there = (self.model.evaluate([function], points) for points in (states, moved))
         is_stationary = is_settled(self.model.evaluate([function], self.states))
         return bool(is_stationary.all() and np.abs(there).max() <= 10 * np.abs(here).max())
 
     def axes(self, bounded: bool) -> Axes:
-        """One for each confined variable that can act on an observable."""
+        """An axis for each confined variable that can act on an observable."""
         model = without_zero_terms(self.model)
         axes: dict[int, Line | Circle] = {}
-        for i in sorted(upstream(model, observed(model))):
+        for i in relevant(model):
+            # An axis spans all but a thousandth of the states. A tanh gets half as much room again.
             low, high = np.quantile(self._relative[i], [5e-4, 1 - 5e-4])
             if period := model.periods[i]:
                 axes[i] = Circle(period)
@@ -109,11 +118,10 @@ class Bases:
         return axes
 
     def polynomials(self) -> Iterator[list[Family]]:
-        """Of rising degree. A power with heavy tails is taken of a bounded variable."""
+        """Polynomials of rising degree. A power with heavy tails is taken of a bounded variable."""
         plain, bounded = self.axes(False), self.axes(True)
         lines = [i for i, axis in plain.items() if isinstance(axis, Line)]
-        deviations = self._relative[lines].reshape(len(lines), self.states[0].size)
-        deviations = deviations - deviations.mean(axis=1, keepdims=True)
+        deviations = less_mean(self._relative[lines].reshape(len(lines), self.states[0].size))
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
         # Each wall sets a condition, which leaves nothing of the lowest degrees.
         walls = np.isfinite(self.model.limits[:, list(plain)]).sum(axis=0).max(initial=0)
@@ -128,6 +136,7 @@ class Bases:
 
     def _steps(self, i: int, count: int) -> list[sp.Expr]:
         """Smooth steps along one variable, which overlap their neighbours."""
+        # They leave out the far tails, where few states would fit them.
         low, high = np.quantile(self._relative[i], [2e-3, 1 - 2e-3])
         places, spacing = np.linspace(low, high, count + 2, retstep=True)
         x, width = free_shifts(self.model).relative[i], 1.5 * spacing
@@ -140,10 +149,8 @@ class Bases:
         if len(axes) <= _FEW_VARIABLES and lines:
             (low,) = next(itertools.islice(self.polynomials(), 2, None))
             for count in _STEP_COUNTS:
-                yield [
-                    low,
-                    FormulaFamily(self.model, [f for i in lines for f in self._steps(i, count)]),
-                ]
+                steps = [f for i in lines for f in self._steps(i, count)]
+                yield [low, FormulaFamily(self.model, steps)]
 
     def _growing(self, series: Iterator[list[sp.Expr]], most_barren: int) -> Iterator[list[Family]]:
         functions: list[sp.Expr] = []
@@ -168,7 +175,7 @@ class Bases:
             yield from self._growing(generations(self.model), _MOST_BARREN)
 
     def local_terms(self) -> Iterator[list[Family]]:
-        """Those terms of a model with arrays that are quick to derive: none is a sum over pairs.
+        """The terms of a model with arrays that are quick to derive: none is a sum over pairs.
 
         Where a variable has no law, as in a free chain, a barren generation only breeds more.
         """

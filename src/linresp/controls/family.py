@@ -90,6 +90,7 @@ class FormulaFamily:
         if self._model.has_arrays:
             # A function's values are shared between the shifts of a term.
             return self._model.repeats * sum(1 for n in fresh if n.is_Mul and indices_in(n))
+        # A function such as exp costs about 15 products.
         return float(np.sum([15 if node.is_Function else node.is_Mul for node in fresh]))
 
     def folded(

@@ -6,7 +6,6 @@ value as the momentum is reversed. Both conditions are linear in g, and no forci
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,8 +13,8 @@ import numpy as np
 import sympy as sp
 
 from linresp.controls.family import Constants, Family
-from linresp.estimators.chains import direct_terms
-from linresp.estimators.moments import Array
+from linresp.estimators.chains import direct_terms, periods_of
+from linresp.estimators.moments import TINY, Array, less_mean, root_mean_square
 from linresp.model import Model
 
 #: For each function, this many states are put on each wall.
@@ -27,6 +26,8 @@ _ROUNDING = 1e-13
 _DEGENERATE = 1e-13
 #: The halo reaches to about twice the states' spread, and counts as this share of them.
 _HALO_REACH, _HALO_WEIGHT = 1.2, 0.01
+#: It has one state for this many, and an eighth of its own come from the outermost.
+_HALO_THINNING = 4
 #: One state in this many is among the outermost, which move out by up to this share of their gap.
 _OUTERMOST, _OUTER_REACH = 200, 0.7
 #: A state of the halo loses weight as this power of its drift's excess over the largest seen.
@@ -35,8 +36,13 @@ _STEEPNESS_POWER = 6
 _ROUNDING_MARGIN = 4
 
 
+def _values(families: Sequence[Family], states: Array) -> Array:
+    """All the basis functions, as (function, state)."""
+    return np.vstack([family.values(states) for family in families])
+
+
 def _defects(model: Model, families: Sequence[Family], states: Array) -> Iterator[Array]:
-    """For each wall, what must be 0 there, as (function, state)."""
+    """Yield what must be 0 at each wall, as (function, state)."""
     for i, walls in model.walls.items():
         for place in filter(np.isfinite, model.limits[:, i]):
             points = states.copy()
@@ -46,24 +52,24 @@ def _defects(model: Model, families: Sequence[Family], states: Array) -> Iterato
                 continue
             bounced = points.copy()
             bounced[walls.momentum] *= -1
-            yield np.vstack([family.values(points) - family.values(bounced) for family in families])
+            yield _values(families, points) - _values(families, bounced)
 
 
-def allowed_combinations(model: Model, families: Sequence[Family], states: Array) -> Array:
-    """As (combination, function), for a model without loops."""
+def _allowed_combinations(model: Model, families: Sequence[Family], states: Array) -> Array:
+    """The combinations that suit the walls of a model without loops, as (combination, function)."""
     from scipy.linalg import null_space  # It would slow the start of every run.
 
     states = states[:, : _STATES_PER_FUNCTION * sum(map(len, families))]
-    sizes = np.abs(np.vstack([family.values(states) for family in families])).max(axis=1) + 1e-300
+    sizes = np.abs(_values(families, states)).max(axis=1) + TINY
     defects = np.hstack(list(_defects(model, families, states))) / sizes[:, None]
-    is_defined = np.isfinite(defects).all(axis=1)
     # A function with no value at a wall is left out, and one that is fine alone stays unmixed.
     is_fine = ~defects.any(axis=1)
-    units, rows = np.diag(1 / sizes), defects[is_defined & ~is_fine]
+    is_mixed = np.isfinite(defects).all(axis=1) & ~is_fine
+    units, rows = np.diag(1 / sizes), defects[is_mixed]
     if not len(rows):
         return units[is_fine]
-    conditions = np.linalg.qr((rows / (np.abs(rows).max(axis=0) + 1e-300)).T, mode="r")
-    mixed = null_space(conditions, _ROUNDING).T @ units[is_defined & ~is_fine]
+    conditions = np.linalg.qr((rows / (np.abs(rows).max(axis=0) + TINY)).T, mode="r")
+    mixed = null_space(conditions, _ROUNDING).T @ units[is_mixed]
     return np.vstack([units[is_fine], mixed])
 
 
@@ -94,6 +100,11 @@ class Fit:
     def size(self) -> int:
         """The number of functions in the basis."""
         return self.first.shape[1]
+
+    @property
+    def means(self) -> Array:
+        """The mean of each θ + Lg, which is that of θ."""
+        return self.residuals.mean(axis=1)
 
     def rounding_error(self, sizes: Array) -> Array:
         """What rounding of the coefficients may do to responses of these natural sizes."""
@@ -130,10 +141,6 @@ class Fit:
         return model.altered(observables=observables, variations=variations, constants=constants)
 
 
-def _centred(rows: Array) -> Array:
-    return rows - rows.mean(axis=-1, keepdims=True)
-
-
 def _whitening(rows: Array) -> Array:
     """The matrix whose product with centred rows is orthonormal."""
     gram = rows @ rows.T
@@ -153,7 +160,7 @@ def _poisson_solver(
     part is Galerkin's condition, and keeps slow modes out of r, where they would cost most. It
     takes only as many of the states as `values` has.
     """
-    values, images, count = _centred(values), centred(images), values.shape[1]
+    values, images, count = less_mean(values), centred(images), values.shape[1]
     tests, trials = _whitening(values), _whitening(images)
     overlap = tests @ (values @ images[:, :count].T) @ trials.T
     inverse = np.linalg.inv(overlap.T @ overlap + fast_share * np.eye(len(trials)))
@@ -171,14 +178,18 @@ def _poisson_solver(
     return solve
 
 
-def _within(
-    combinations: Array, solver: Callable[..., Callable[[Array], Array]], *rows: Array
+def _solver_within(
+    allowed: Array,
+    values: Array,
+    images: Array,
+    centred: Callable[[Array], Array],
+    fast_share: float,
 ) -> Callable[[Array], Array]:
-    """The solver for these combinations of the functions, with weights for the functions."""
-    if not len(combinations):
-        return lambda sources: np.zeros((len(sources), combinations.shape[1]))
-    solve = solver(*(combinations @ part for part in rows))
-    return lambda sources: solve(sources) @ combinations
+    """The solver for the allowed combinations of the functions, with weights for the functions."""
+    if not len(allowed):
+        return lambda rows: np.zeros((len(rows), len(values)))
+    solve = _poisson_solver(allowed @ values, allowed @ images, centred, fast_share)
+    return lambda rows: solve(rows) @ allowed
 
 
 def _halo(model: Model, states: Array) -> tuple[Array, Array]:
@@ -188,23 +199,22 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     constant and not 0. Adding it would move the estimate into a tail that no short run visits.
     The Poisson equation holds everywhere, so asking for it a little farther out prevents that.
     """
-    random, count = np.random.default_rng(0), states.shape[1] // 4
+    random, count = np.random.default_rng(0), states.shape[1] // _HALO_THINNING
     first, second, third = (states[:, random.integers(states.shape[1], size=count)] for _ in "123")
     halo = first + random.uniform(0, _HALO_REACH, count) * (second - third)
     # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
-    on_line = np.array([period is None for period in model.periods])[:, None]
-    gaps = (states - states.mean(axis=1, keepdims=True)) * on_line
-    distances = np.abs(gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)).max(axis=0)
+    gaps = less_mean(states) * (periods_of(model) == 0)[:, None]
+    distances = np.abs(gaps / (gaps.std(axis=1, keepdims=True) + TINY)).max(axis=0)
     ranks = np.argsort(-distances, kind="stable")
     outer = np.resize(ranks[: 1 + len(ranks) // _OUTERMOST], count // 8)
     moves = random.uniform(0, _OUTER_REACH, len(outer)) * gaps[:, outer]
     halo[:, : len(outer)] = states[:, outer] + moves
     usual, there = (np.abs(model.evaluate_field(model.drift, points)) for points in (states, halo))
     # Far up a steep wall there is no mass at all.
-    steepness = np.max(there / (usual.max(axis=1, keepdims=True) + 1e-300), axis=0)
+    steepness = np.max(there / (usual.max(axis=1, keepdims=True) + TINY), axis=0)
     is_defined = np.isfinite(model.evaluate(model.expressions(), halo)).all(axis=0)
     is_defined &= ~model.domain.is_beyond_walls(halo)
-    weights = 4 * _HALO_WEIGHT / np.maximum(steepness, 1) ** _STEEPNESS_POWER
+    weights = _HALO_THINNING * _HALO_WEIGHT / np.maximum(steepness, 1) ** _STEEPNESS_POWER
     return halo[:, is_defined], weights[is_defined]
 
 
@@ -226,21 +236,20 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     def images_under(forcing: str | None) -> Array:
         return np.vstack([family.images(forcing, points) for family in families])
 
-    values, images = np.vstack([family.values(points) for family in families]), images_under(None)
-    solver = functools.partial(_poisson_solver, centred=centred, fast_share=fast_share)
-    if model.walls and not model.has_arrays:
-        solve = _within(
-            allowed_combinations(model, families, states), solver, values[:, :half], images
-        )
+    values, images = _values(families, points)[:, :half], images_under(None)
+    if not model.walls or model.has_arrays:
+        solve = _poisson_solver(values, images, centred, fast_share)
     else:
-        solve = solver(values[:, :half], images)
+        allowed = _allowed_combinations(model, families, states)
+        solve = _solver_within(allowed, values, images, centred, fast_share)
     observed = model.observe(points)
     first = solve(observed)
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
     averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)
     second = solve(averaged.reshape(-1, points.shape[1])).reshape(*averaged.shape[:2], -1)
-    errors = np.finfo(float).eps * np.sqrt(np.mean(images[:, : min(half, 1024)] ** 2, axis=1))
-    relative = np.abs(first) @ errors / (observed[:, :half].std(axis=1) + 1e-300)
+    # A typical size needs no more states than these.
+    errors = np.finfo(float).eps * root_mean_square(images[:, : min(half, 1024)])
+    relative = np.abs(first) @ errors / (observed[:, :half].std(axis=1) + TINY)
     return Fit(
         model,
         families,
@@ -254,5 +263,5 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
 
 def decay_rates(family: Family, states: Array) -> Array:
     """The real parts of −L's eigenvalues, for a family that L keeps, up to constants."""
-    values, images = _centred(family.values(states)), _centred(family.images(None, states))
+    values, images = less_mean(family.values(states)), less_mean(family.images(None, states))
     return -np.linalg.eigvals(np.linalg.lstsq(values.T, images.T)[0]).real

@@ -72,6 +72,7 @@ class Circle:
         # Spelt as the model would spell it, the kernel computes each only once.
         frequency = sp.Float(2 * math.pi / self.period)
         for unit in (sp.S.One, sp.pi):
+            # It is a simple fraction, or one times π, if it is that to rounding.
             ratio = Fraction(float(frequency / unit)).limit_denominator(100)
             if math.isclose(ratio, frequency / unit, rel_tol=1e-15):
                 frequency = sp.Rational(ratio) * unit
@@ -103,7 +104,7 @@ def _monomials(axes: Axes, variables: Sequence[int], degree: int) -> Iterator[Mo
 
 
 class Polynomials:
-    """All monomials up to a total degree, apart from the constant.
+    """The family of all monomials up to a total degree, apart from the constant.
 
     Under a free shift, each axis stands for its variable relative to the shift's pivot.
     """

@@ -47,23 +47,23 @@ def _in_bulk(leaf: sp.Expr) -> sp.Expr:
             if (_unwrapped(given) - i).is_Integer
         }
         if solved and len(solved) == len(leaf.array.loops):
-            terms.append(reindexed(bulk(term), solved))
+            terms.append(reindexed(_bulk(term), solved))
     return sp.Add(*terms)
 
 
-def bulk(term: sp.Expr) -> sp.Expr:
+def _bulk(term: sp.Expr) -> sp.Expr:
     """The term in the entries of the state alone."""
     return with_leaves(opened(term), _in_bulk)
 
 
-def summands(function: sp.Expr) -> Iterator[sp.Expr]:
+def _summands(function: sp.Expr) -> Iterator[sp.Expr]:
     """What each sum in a scalar adds up, and each entry that it reads by itself."""
     for leaf in leaves(function):
-        yield from (bulk(t) for _, t in leaf.targets) if isinstance(leaf, Total) else [bulk(leaf)]
+        yield from (_bulk(t) for _, t in leaf.targets) if isinstance(leaf, Total) else [_bulk(leaf)]
 
 
-def summed_where_it_fits(term: sp.Expr) -> sp.Expr | None:
-    """The same for a term and all its shifts. None if an index is not a shifted loop's."""
+def _summed_where_it_fits(term: sp.Expr) -> sp.Expr | None:
+    """Sum a term and all its shifts. None if an index is not a shifted loop's."""
     entries = [leaf for leaf in leaves(term) if isinstance(leaf, At)]
     loops, moves = [], {}
     for depth, i in enumerate(sorted(indices_in(term), key=str)):
@@ -84,6 +84,7 @@ def _terms(model: Model, expression: sp.Expr) -> list[sp.Expr]:
     if expression.is_Add:
         return [term for part in expression.args for term in _terms(model, part)]
     factors = list(expression.args) if expression.is_Mul else []
+    # Higher powers of a sum would give too many terms.
     if expression.is_Pow and expression.base.is_Add and expression.exp in (2, 3, 4):
         factors = [expression.base] * int(expression.exp)
     terms = [sp.S.One] if factors else [expression]
@@ -96,10 +97,10 @@ def _terms(model: Model, expression: sp.Expr) -> list[sp.Expr]:
 
 
 def _sums_of_terms(model: Model, functions: Iterable[sp.Expr]) -> Iterator[sp.Expr]:
-    """With arrays, each term in a loop already stands for all that are like it."""
-    for term in (t for f in functions for part in summands(f) for t in _terms(model, part)):
+    """Yield the sum of each term over its loops, which stands for all that are like it."""
+    for term in (t for f in functions for part in _summands(f) for t in _terms(model, part)):
         factors = (f for f in sp.Mul.make_args(term) if indices_in(f) or variables_in(model, f))
-        total = summed_where_it_fits(sp.Mul(*factors))
+        total = _summed_where_it_fits(sp.Mul(*factors))
         if total is not None and variables_in(model, total):
             yield total
 

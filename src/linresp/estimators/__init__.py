@@ -29,5 +29,5 @@ def named_estimators() -> dict[str, type[Estimator]]:
 
 
 def steady_estimators() -> dict[str, type[SteadyEstimator]]:
-    """Those that work to a tolerance and take control variates, by name."""
+    """The estimators that work to a tolerance and take control variates, by name."""
     return {e.name: e for e in ESTIMATORS if issubclass(e, SteadyEstimator)}

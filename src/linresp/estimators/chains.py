@@ -24,16 +24,37 @@ from linresp.methods import Step
 from linresp.methods.calculus import along_noise, covariance, degree
 from linresp.methods.step import normals
 from linresp.model import Model
-from linresp.model.graph import clocks, is_free_phase
+from linresp.model.graph import clocks, is_free_phase, observed, upstream
 from linresp.model.quantities import consecutive
+from linresp.transforms.perturbation import push_symbol
 
 _GOLDEN = (5**0.5 - 1) / 2
 #: Clocks start at a time spread over this many of their periods. It has many divisors, so that
 #: frequencies in a simple ratio are covered evenly.
 _PERIODS = 5040
 
+#: So many trajectories take random times. Each further lot adds the golden ratio to them.
+_TIMES = 2**12
+
+#: A polynomial up to this degree has no narrow feature. The steepest common wall is of degree 12.
 _TAME_DEGREE = 12
+#: The states of largest force that a run keeps: as many as a pilot has trajectories.
 _KEPT = 256
+
+
+def periods_of(model: Model) -> Array:
+    """The period of each entry of the state, or 0 for one on the line."""
+    return np.array([period or 0.0 for period in model.periods])
+
+
+def relevant(model: Model) -> list[int]:
+    """The indices of the variables that can act on an observable, in order."""
+    return sorted(upstream(model, observed(model)))
+
+
+def push_symbols(model: Model) -> dict[str, sp.Symbol]:
+    """The symbol for the strength ε of each forcing."""
+    return {forcing: push_symbol(j) for j, forcing in enumerate(model.forcings)}
 
 
 def _centres(model: Model) -> list[sp.Symbol]:
@@ -46,7 +67,7 @@ def alike(name: str, model: Model) -> tuple[sp.Symbol, ...]:
 
 
 def silent_entries(model: Model) -> dict[sp.Symbol, NDArray[np.bool_]]:
-    """For each array of normals, the entries that are not drawn, since they act on nothing.
+    """The entries of each array of normals that are not drawn, since they act on nothing.
 
     Leaving one out shifts the others' numbers. So that a seed keeps its value, an entry must also
     be 0 at these arbitrary values of the parameters.
@@ -78,12 +99,12 @@ class Start:
     @classmethod
     def of(cls, model: Model) -> Start:
         """The model's own initial law, with θ centred on a typical initial value."""
-        periods = np.array([period or 0.0 for period in model.periods])
+        periods = periods_of(model)
         width = periods if model.initial is None else 0 * periods
         middle = np.array(model.initial or width / 2)
+        # A rough centre will do. An odd count makes the median one of the values.
         uniforms = np.random.default_rng(0).random((model.dimension, 33)) - 0.5
-        points = middle[:, None] + width[:, None] * uniforms
-        values = model.observe(points)
+        values = model.observe(middle[:, None] + width[:, None] * uniforms)
         return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
 
     def at(self, states: Array) -> Start:
@@ -96,9 +117,9 @@ class Start:
 
     def constants(self, model: Model) -> dict[sp.Symbol, float]:
         """The values of the symbols that `ProgramBuilder` uses."""
-        periods = [period or 0.0 for period in model.periods]
         values = split_rows(_centres(model), self.centre)
-        for name, rows in {"middle": self.middle, "width": self.width, "period": periods}.items():
+        starts = {"middle": self.middle, "width": self.width, "period": periods_of(model)}
+        for name, rows in starts.items():
             values |= split_rows(alike(name, model), rows)
         return values
 
@@ -108,7 +129,7 @@ def steady_start(model: Model) -> Start:
     start, timed = Start.of(model), sorted(clocks(model))
     if model.initial is None:
         return start
-    periods = np.array([period or 0.0 for period in model.periods])
+    periods = periods_of(model)
     noisy = [is_free_phase(model, i) and i not in timed for i in model.index.values()]
     start = replace(start, width=periods * np.repeat(noisy, list(map(len, model.rows))))
     speeds = model.evaluate([model.drift[i] for i in timed], model.start_points())[:, 0]
@@ -119,8 +140,8 @@ def steady_start(model: Model) -> Start:
 
     def offsets(trajectories: range) -> Array:
         # All clocks move on by one time, which keeps the phases between them.
-        draws = np.random.default_rng(0).random(2**12)[np.array(trajectories) % 2**12]
-        times = span * ((draws + _GOLDEN * (np.array(trajectories) >> 12)) % 1)
+        lots, places = np.divmod(trajectories, _TIMES)
+        times = span * ((np.random.default_rng(0).random(_TIMES)[places] + _GOLDEN * lots) % 1)
         result = np.zeros((model.dimension, len(trajectories)))
         result[timed] = np.outer(speeds, times) % periods[timed, None]
         return result
@@ -179,46 +200,44 @@ class ProgramBuilder:
         starts = zip(*(alike(name, model) for name in names), strict=True)
         for i, (middle, width, uniform, offset, period) in enumerate(starts):
             initial = middle + width * (uniform - sp.S.Half) + offset
-            update = renamed(step.update[i])
-            self.variables.append(
-                Variable(own[i], update, initial, period if model.is_periodic(i) else None)
-            )
+            wrap = period if model.is_periodic(i) else None
+            self.variables.append(Variable(own[i], renamed(step.update[i]), initial, wrap))
         return renamed
 
     def add_sums(self, expressions: Sequence[sp.Expr]) -> slice:
-        """Where their totals will stand in the records."""
+        """Sum these along the chain, and say where their totals will stand in the records."""
         first = size_of(*self.sums)
         self.sums.extend(expressions)
         return slice(first, first + size_of(*expressions))
 
     def add_table(self, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
-        """The same as (row, forcing), for a term for each observable and then each forcing."""
+        """Sum a term for each observable and forcing. Their places are given as (row, forcing)."""
         return self.add_sums(terms).start + table_rows(self.model, terms)
 
     def build(self) -> Program:
-        uniforms, offsets = (alike(n, self.model) for n in ("uniform", "offset"))
+        """The program, for the engine to compile."""
         silent = np.flatnonzero(np.concatenate([[], *self._normals.values()]))
         return Program(
             tuple(self.variables),
             tuple(self.sums),
             tuple(self._normals),
             tuple(self._signs),
-            uniforms,
+            alike("uniform", self.model),
             tuple(self.products),
-            offsets,
+            alike("offset", self.model),
             frozenset(silent.tolist()),
             self.model.regroups,
         )
 
 
 def direct_terms(model: Model) -> list[sp.Expr]:
-    """For each observable and then each forcing, the function whose mean joins the response."""
+    """The functions whose means join the responses, by observable and then by forcing."""
     variations = model.variations.values()
     return [v.direct.get(label, sp.S.Zero) for label in model.observables for v in variations]
 
 
 def table_rows(model: Model, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
-    """As (row, forcing), where such terms' entries stand. A scalar serves a whole profile."""
+    """The places of such terms' entries, as (row, forcing). A scalar serves a whole profile."""
     own = iter(consecutive(map(size_of, terms)))
     blocks = (
         np.stack([np.broadcast_to(next(own), len(rows)) for _ in model.forcings], axis=1)
@@ -229,7 +248,7 @@ def table_rows(model: Model, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
 
 @functools.lru_cache(maxsize=4)
 def localised_forces(model: Model) -> dict[int, sp.Expr]:
-    """For each variable that has one, the part of its drift that could hide a narrow feature."""
+    """The part of each variable's drift that could hide a narrow feature, where it has one."""
 
     def wild(expression: sp.Expr) -> bool:
         return degree(model, expression, sines=True) > _TAME_DEGREE
@@ -254,8 +273,7 @@ def watch_peaks(builder: ProgramBuilder) -> slice:
     forces = localised_forces(model)
     if not forces:
         return slice(first, first)
-    noises = [covariance(model, i, i) for i in forces]
-    sizes = [model.evaluate([noise], model.start_points()).mean() for noise in noises]
+    sizes = [model.evaluate([covariance(model, i, i)], model.start_points()).mean() for i in forces]
     # Against its noise, a force has the same unit in every variable.
     units = [sp.Float(1 / size if 0 < size < math.inf else 1) for size in sizes]
     squares = (summed(force**2, model.shapes[i]) for i, force in forces.items())

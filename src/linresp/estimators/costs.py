@@ -11,9 +11,11 @@ from linresp.estimators.sampler import Sampler
 from linresp.inputs import parse_positive
 from linresp.model import Model
 
+#: Every time in this file is that of the nominal machine, and only their ratios decide.
 _SECONDS_PER_OPERATION = 2.5e-11
 #: What a step costs beyond the operations that the engine counts.
 _OVERHEAD = 12
+#: Building a kernel takes a fixed time, and more for each operation in its code.
 _BUILD_SECONDS, _BUILD_SECONDS_PER_OPERATION = 0.08, 3.5e-4
 
 
@@ -23,17 +25,17 @@ def operations(sampler: Sampler) -> float:
 
 
 def run_seconds(steps: float, operations: float) -> float:
-    """For that many steps in all."""
+    """The time of so many steps in all, each of so many operations."""
     return steps * operations * _SECONDS_PER_OPERATION
 
 
 def build_seconds(operations: float, model: Model) -> float:
-    """To derive a kernel and generate its code, in which a loop's body stands once."""
+    """The time to derive a kernel and generate its code, in which a loop's body stands once."""
     return _BUILD_SECONDS + operations / model.repeats * _BUILD_SECONDS_PER_OPERATION
 
 
 def fit_seconds(functions: int, states: int, forcings: int) -> float:
-    """To fit control variates."""
+    """The time to fit control variates: to set up, to evaluate the basis, and to solve."""
     return 0.005 + functions * states * (2e-8 * (1 + forcings / 2) + 5e-11 * functions)
 
 

@@ -14,7 +14,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import OutOfTime, Records, stream_key
-from linresp.estimators.chains import ProgramBuilder, centred_observables, direct_terms
+from linresp.estimators.chains import (
+    ProgramBuilder,
+    centred_observables,
+    direct_terms,
+    push_symbols,
+)
 from linresp.estimators.interface import (
     Conditions,
     FinishedRun,
@@ -22,12 +27,11 @@ from linresp.estimators.interface import (
     Prediction,
     SteadyEstimator,
     T,
-    more_time,
     rounded_up,
     two_digits,
 )
-from linresp.estimators.moments import Array, Readings, root_mean_square
-from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence
+from linresp.estimators.moments import TINY, Array, Readings, root_mean_square
+from linresp.estimators.sampler import ROUNDING_LIMIT, Divergence, sums_since
 from linresp.estimators.scales import natural_pushes, widest_pushes
 from linresp.expressions.algebra import moves_a_jump
 from linresp.expressions.arrays import size_of
@@ -36,7 +40,7 @@ from linresp.methods import Scheme, build_step
 from linresp.model.formulas import padded
 from linresp.model.graph import moved_by
 from linresp.result import Check
-from linresp.transforms.perturbation import perturbed, push_symbol
+from linresp.transforms.perturbation import perturbed
 
 #: As shares of the natural push: one whose bias is negligible, and the search's first.
 _GENTLE, _FIRST = 0.02, 0.25
@@ -62,8 +66,8 @@ _LEAST_ROOM = 0.3
 _AS_FAST = 1.1
 #: The check of linearity takes this many times the push, and so 15 times its bias more.
 _WIDER = 4
-#: It takes this share of the trajectories, and allows this many standard errors.
-_CHECK_SHARE, _CHECK_NOISE = 1 / 16, 3.5
+#: It takes this share of the trajectories, or at least so many, and allows these standard errors.
+_CHECK_SHARE, _CHECK_FEWEST, _CHECK_NOISE = 1 / 16, 64, 3.5
 #: By the side to which a parameter can move, with 0 for both: the chains' multiples of ε, and their
 #: weights in the values ahead, behind and unpushed. Each quotient has a bias of order ε².
 _STENCILS = {
@@ -92,16 +96,19 @@ def _gentle_push(conditions: Conditions) -> float:
 
     noise = math.hypot(*map(size, zip(*model.diffusion, strict=True)))
     force = max(map(size, model.forcings.values()))
+    # Without a noise or a force there is no scale, and the push suits units of 1.
     return two_digits(_GENTLE * noise / (force * math.sqrt(time))) if noise and force else 0.01
 
 
 def _cheapest(
     conditions: Conditions, pushes: list[float], trials: Sequence[Prediction], j: int
 ) -> float:
-    """For the forcing j, from trials at doubling pushes, of which the last two give the bias."""
-    before, last = (trial.estimates for trial in trials[-2:])
-    change, doubt = np.abs(last.value - before.value), np.hypot(last.stderr, before.stderr)
-    noises, model = np.log([trial.noise[:, j] + 1e-300 for trial in trials]), conditions.model
+    """The cheapest push for the forcing j, from trials at doubling pushes.
+
+    The last two trials give the bias.
+    """
+    change, doubt = trials[-1].estimates.gap_to(trials[-2].estimates)
+    noises, model = np.log([trial.noise[:, j] + TINY for trial in trials]), conditions.model
     if conditions.is_large:
         # Such trials are rough, so one power of ε is fitted to their noise, and the run is left
         # to find a bias that they cannot see.
@@ -138,30 +145,30 @@ class FiniteDifference(SteadyEstimator):
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model, middles = builder.model, []
-        self._symbols = [push_symbol(j) for j in range(len(model.forcings))]
-        for forcing, push in zip(model.forcings, self._symbols, strict=True):
+        for forcing, push in push_symbols(model).items():
             pushed = perturbed(model, {forcing: push})
             step = build_step(pushed, scheme, [])
-            multiples, *weights, middle = _STENCILS[model.variations[forcing].side]
+            multiples, *weights, at_rest = _STENCILS[model.variations[forcing].side]
             chains = [builder.add_chain(step, {push: n * push}) for n in multiples]
             for own in weights:
                 builder.add_sums([_mixed(chains, own, f) for f in centred_observables(pushed)])
-            middles.append(functools.partial(_mixed, chains, middle))
+            middles.append(functools.partial(_mixed, chains, at_rest))
         self._pushed = slice(0, size_of(*builder.sums))
-
-        def unpushed(function: sp.Expr, forcing: int = 0) -> sp.Expr:
-            return middles[forcing](function)
-
-        follows = [v.is_pushed_in_observables for v in model.variations.values()]
-        pairs = zip(direct_terms(model), itertools.cycle(follows))
-        terms = enumerate(sp.S.Zero if is_counted else term for term, is_counted in pairs)
-        self._added = builder.add_table([unpushed(f, n % len(self._symbols)) for n, f in terms])
-        builder.unpushed = unpushed
+        # A push that moves θ's own parameter has counted the direct term already.
+        forcings = itertools.cycle(zip(middles, model.variations.values(), strict=True))
+        self._added = builder.add_table(
+            [
+                middle(sp.S.Zero if variation.is_pushed_in_observables else term)
+                for term, (middle, variation) in zip(direct_terms(model), forcings, strict=False)
+            ]
+        )
+        builder.unpushed = middles[0]
+        self._symbols = list(push_symbols(model).values())
         builder.constants |= dict.fromkeys(self._symbols, 0.0)
 
     def totals(self, records: Records, begin: int) -> Array:
         observables, forcings = self.shape
-        sums = records.sums[-1] - records.sums[begin]
+        sums = sums_since(records, begin)
         ahead, behind = sums[self._pushed].reshape(forcings, 2, observables, -1).swapaxes(0, 1)
         quotients = (ahead - behind) / (2 * self.pushes[:, None, None])
         return (quotients.swapaxes(0, 1) + sums[self._added])[:, :, None]
@@ -172,7 +179,7 @@ class FiniteDifference(SteadyEstimator):
         return np.array([self.extra_values[symbol] for symbol in self._symbols])
 
     def pushed_by(self, pushes: Array | float) -> Self:
-        """The same with other values of ε."""
+        """A copy with other values of ε."""
         values = np.broadcast_to(pushes, len(self._symbols)).tolist()
         return self.with_values(dict(zip(self._symbols, values, strict=True)))
 
@@ -186,7 +193,7 @@ class FiniteDifference(SteadyEstimator):
 
     @functools.cached_property
     def _counts_crossings(self) -> NDArray[np.bool_]:
-        """By (observable, forcing), whether a push can carry the path across a jump of θ."""
+        """Whether a push can carry the path across a jump of θ, by (observable, forcing)."""
         model = self.model
         moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
         for symbols, variation in zip(moved, model.variations.values(), strict=True):
@@ -239,11 +246,10 @@ class FiniteDifference(SteadyEstimator):
                 break
             doublings += climbing
             before, now = trials[-2:]
-            change = np.abs(now.estimates.value - before.estimates.value)
-            noise = visible * np.hypot(now.estimates.stderr, before.estimates.stderr)
+            change, stderr = now.estimates.gap_to(before.estimates)
             # Where the response levels off, no single doubling need change it by the tolerance.
             linear = np.minimum(trials[0].allowed, _LINEAR * np.abs(before.estimates.value))
-            shows = change > np.maximum(noise, linear)
+            shows = change > np.maximum(visible * stderr, linear)
             is_quieter = now.noise < _QUIETER * before.noise
             pays = conditions.is_large | is_quieter.any(axis=0)
             seconds = [before.seconds_with(before.noise * own) for own in np.eye(len(climbing))]
@@ -274,6 +280,7 @@ class FiniteDifference(SteadyEstimator):
             if moves.any() and not (variation.noise or variation.moved_jump):
                 share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
         push = float(self.pushes.max())
+        # The remedy passes this check by a factor of 10.
         larger = run.use(epsilon=rounded_up(push * max(1, 10 * share / ROUNDING_LIMIT)))
         return Check(
             "push-rounding",
@@ -286,21 +293,24 @@ class FiniteDifference(SteadyEstimator):
     def _linearity(self, run: FinishedRun) -> Check:
         """The change at a wider push, over its noise or a bias of half a standard error."""
         fine, push = run.estimates, float(self.pushes.max())
-        key, count = stream_key(run.seed, "nonlinearity"), max(64, int(_CHECK_SHARE * fine.count))
+        key, count = (
+            stream_key(run.seed, "nonlinearity"),
+            max(_CHECK_FEWEST, int(_CHECK_SHARE * fine.count)),
+        )
         try:
             wide = self.pushed_by(_WIDER * push).sample(run.runner, run.timeline, key, count)
         except OutOfTime:
-            finding = "The time ran out before the bias in ε was checked"
-            return Check("linearity", np.inf, 1, finding, more_time(run.runner))
+            return run.out_of_time("linearity", "the bias in ε was checked")
         except Divergence:
             excess = np.inf
         else:
-            coarse = wide.estimates.windows.feature(0)
-            errors = self.model.quantities.widened(_CHECK_NOISE)
-            noise = errors * np.hypot(coarse.stderr, fine.stderr) + 1e-6 * np.abs(fine.value)
-            allowed = np.maximum(noise, (_WIDER**2 - 1) * fine.stderr / 2) + 1e-300
-            excess = float(np.max(np.abs(coarse.value - fine.value) / allowed))
+            change, stderr = wide.estimates.windows.feature(0).gap_to(fine)
+            # A change of a millionth is rounding, even where there is no noise.
+            noise = self.model.quantities.widened(_CHECK_NOISE) * stderr + 1e-6 * np.abs(fine.value)
+            allowed = np.maximum(noise, (_WIDER**2 - 1) * fine.stderr / 2) + TINY
+            excess = float(np.max(change / allowed))
         # The change levels off at a large push, so it understates how far ε must fall.
+        # The remedy therefore goes 8 times as far, up to a factor of 1000.
         smaller = two_digits(push / min(8 * max(excess, 1), 1000))
         return Check(
             "linearity",

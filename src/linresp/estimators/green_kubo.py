@@ -28,7 +28,7 @@ def _causal_terms(builder: ProgramBuilder, fluxes: Sequence[sp.Expr]) -> list[sp
 
 
 class GreenKubo(ProductEstimator):
-    """It needs detailed balance, and serves for comparison."""
+    """The Green–Kubo estimator, which needs detailed balance and serves for comparison."""
 
     name = "green-kubo"
     is_automatic = False

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
 from linresp.engine import Records, Runner, Schedule
-from linresp.errors import RunError
+from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder
 from linresp.estimators.moments import Array, Batches, Estimates, Readings
-from linresp.estimators.sampler import Sampler, Tally, Timeline
+from linresp.estimators.sampler import Sampler, Tally, Timeline, sums_since
 from linresp.estimators.scales import natural_pushes
+from linresp.inputs import parse_number
 from linresp.methods import Scheme, find_scheme
 from linresp.model import Model
 from linresp.result import Check
@@ -24,6 +25,7 @@ from linresp.result import Check
 def rounded_up(value: float) -> float:
     """The next number with two significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    # The margin keeps a number that has two digits already from going up by its rounding.
     return float(f"{math.ceil(value / unit - 1e-9) * unit:.2g}")
 
 
@@ -37,26 +39,32 @@ def more_time(runner: Runner, factor: float = 4) -> str:
     return f"use --max-seconds {rounded_up(factor * runner.time_limit):g}"
 
 
-@dataclass(frozen=True, kw_only=True)
+def parse_not_negative(value: Any, flag: str) -> float:
+    """Read an option whose value may be 0 or more."""
+    if (number := parse_number(value, flag)) < 0:
+        raise InputError(f"{flag} must not be negative, but is {number:g}.")
+    return number
+
+
+@dataclass(frozen=True)
 class FinishedRun:
     """What was sampled, and how.
 
     Attributes:
         model: as the user meant it. The estimator's own may carry control variates.
-        centre: what was subtracted from the plain observables in the tally.
         options: the estimator's options that the user gave.
         memory: the relaxation time that a pilot found, or infinity if it found no end.
         tolerance: the error allowed in each response, if pilots chose the settings.
     """
 
     model: Model
+    estimator: Estimator
     runner: Runner
     seed: int
     timeline: Timeline
     tally: Tally[Any]
     estimates: Estimates
-    centre: Array
-    options: frozenset[str] = frozenset()
+    options: Collection[str] = ()
     memory: float | None = None
     tolerance: Array | None = None
 
@@ -65,15 +73,16 @@ class FinishedRun:
         """Whether the settings are the pilots', and not the user's."""
         return self.tolerance is not None
 
-    def use(self, **options: float | str) -> str:
+    def use(self, **options: float) -> str:
         """The remedy that gives these options. Pilots would have tried them, given time."""
         if self.is_planned:
             return "" if self.runner.has_time_to_retry else more_time(self.runner)
-        words = (
-            f"--{name.replace('_', '-')} {value if isinstance(value, str) else f'{value:g}'}"
-            for name, value in options.items()
-        )
+        words = (f"--{name.replace('_', '-')} {value:g}" for name, value in options.items())
         return " ".join(["use", *words])
+
+    def out_of_time(self, name: str, what: str) -> Check:
+        """The failure of a check that could not be made."""
+        return Check(name, np.inf, 1, f"The time ran out before {what}", more_time(self.runner))
 
 
 @dataclass(frozen=True)
@@ -140,9 +149,9 @@ class Estimator(Sampler):
         """What a result reports about this estimator's own setting."""
         return {}
 
-    def checks(self, run: FinishedRun) -> Iterator[Check]:
+    def checks(self, run: FinishedRun) -> Iterable[Check]:
         """The checks that concern this estimator alone."""
-        return iter(())
+        return ()
 
 
 @dataclass(frozen=True)
@@ -168,7 +177,7 @@ class Conditions:
 
     @property
     def natural_pushes(self) -> Array:
-        """For each forcing. A large model's response stays linear while each variable's does."""
+        """The natural ε of each forcing. A large model is linear while each variable is."""
         return natural_pushes(self.model, self.states, self.relaxation_time, each=self.is_large)
 
 
@@ -195,7 +204,7 @@ class Prediction(Protocol):
         """The time that the answer would take."""
 
     def seconds_with(self, noise: Array) -> float:
-        """The same, were the noise another."""
+        """The time that the answer would take with another noise."""
 
     def agrees_with(self, other: Self) -> bool:
         """Whether both give the same responses, within their errors."""
@@ -221,6 +230,7 @@ class SteadyEstimator(Estimator):
         has_push: whether it takes a finite push, whose bias is of order 2.
         needs_trials: whether its setting is searched at fixed settings too.
         evaluations: about how often a step evaluates θ, and so the control variates.
+        tangents: the place of the sums of a tangent's square, one for each forcing, if it has any.
     """
 
     is_automatic: ClassVar[bool] = True
@@ -228,17 +238,18 @@ class SteadyEstimator(Estimator):
     has_push: ClassVar[bool] = False
     needs_trials: ClassVar[bool] = False
     evaluations: ClassVar[float] = 1
+    tangents = slice(0)
 
     @classmethod
     def require(cls, conditions: Conditions) -> None:
         """Raise an InputError if what the pilots have found rules it out."""
 
     def preset(self, conditions: Conditions) -> Self:
-        """At a setting that is safe, if not the best, and needs no trial."""
+        """A copy at a setting that is safe, if not the best, and needs no trial."""
         return self
 
     def at_fixed_settings(self, conditions: Conditions) -> Self:
-        """At the setting for a run whose sizes the user has chosen."""
+        """A copy at the setting for a run whose sizes the user has chosen."""
         return self.preset(conditions)
 
     def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
@@ -246,7 +257,7 @@ class SteadyEstimator(Estimator):
         return trial(self.preset(conditions))
 
     def with_push_halved(self, times: int) -> Self:
-        """For the extrapolation to no push."""
+        """A copy with its push halved so many times, for the extrapolation to no push."""
         return self
 
     @property
@@ -270,10 +281,6 @@ class SteadyEstimator(Estimator):
         """
         raise NotImplementedError
 
-    def tangent_squares(self, records: Records, begin: int) -> Array:
-        """Likewise the sum of a tangent's square, as (forcing, trajectory), if there is one."""
-        return records.sums[-1, :0]
-
     def sample(
         self,
         runner: Runner,
@@ -282,32 +289,31 @@ class SteadyEstimator(Estimator):
         samples: int | range,
         windows: Sequence[int] = (0,),
     ) -> Tally[Readings]:
-        """One estimate for each of `windows`, which count blocks."""
+        """Run the trajectories, with an estimate for each of `windows`, which count blocks."""
         schedule = self.schedule(timeline, windows)
-        late = max(timeline.quarters[3], timeline.burn_in)
+        late = max(timeline.quarters[-2], timeline.burn_in)
         begin, later = map(schedule.records.index, (timeline.burn_in, late))
 
         def reduce(records: Records) -> Readings:
             whole = self.totals(records, begin) / timeline.steps
             recent = self.totals(records, later)[:, :, 0] / (timeline.total - late)
-            tangents = self.tangent_squares(records, begin) / timeline.steps
+            means = sums_since(records, begin) / timeline.steps
             shape = (*self.shape, len(windows), whole.shape[-1])
             whole, transient = np.broadcast_to(whole, shape), whole[:, :, 0] - recent
-            readings = Readings.of(whole, transient, tangents)
+            readings = Readings.of(whole, transient, means[self.tangents])
             if not self.model.quantities.formulas:
                 return readings
             rows = self.model.quantities.inputs
-            averages = self.averaged(records, begin)[rows, None] / timeline.steps
+            averages = means[self._averaged][rows, None]
             more = np.stack(np.broadcast_arrays(transient[rows], averages), axis=2)
-            return replace(
-                readings, batches=Batches.of(np.concatenate([whole[rows], more], axis=2))
-            )
+            batches = Batches.of(np.concatenate([whole[rows], more], axis=2))
+            return replace(readings, batches=batches)
 
         trajectories = samples if isinstance(samples, range) else range(samples)
         return self.pooled(self.tally(runner, timeline, schedule, key, trajectories, reduce))
 
     def pooled(self, *tallies: Tally[Readings]) -> Tally[Readings]:
-        """Some runs of this estimator as one, with the model's formulas at the pooled means."""
+        """Merge runs of this estimator, with the model's formulas at the pooled means."""
         tally = functools.reduce(Tally.merge, tallies)
         return replace(
             tally, estimates=tally.estimates.with_formulas(self.model, self.start.centre)

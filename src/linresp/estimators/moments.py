@@ -11,6 +11,8 @@ from linresp.model import Model
 from linresp.model.formulas import Formulas
 
 Array = NDArray[np.float64]
+#: Added to a divisor, so that 0/0 is 0.
+TINY = 1e-300
 #: A variance that fewer samples carry is little more than a guess.
 FEWEST_EFFECTIVE = 20
 #: Of normal samples a third carry the variance, and by chance seldom under half of that.
@@ -30,13 +32,23 @@ def fewest_effective(count: int) -> float:
 
 
 def root_mean_square(values: Array) -> Array:
-    """Along the last axis."""
+    """The root mean square along the last axis."""
     return np.sqrt(np.mean(values**2, axis=-1))
+
+
+def less_mean(values: Array) -> Array:
+    """The values less their mean along the last axis."""
+    return values - values.mean(axis=-1, keepdims=True)
+
+
+def or_infinite(sizes: Array) -> Array:
+    """The sizes with infinity in place of 0, so that a quotient by them is 0 there."""
+    return np.where(sizes > 0, sizes, np.inf)
 
 
 def effective_count(values: Array) -> Array:
     """How many of the samples, along the last axis, carry the variance."""
-    squares = (values - values.mean(axis=-1, keepdims=True)) ** 2
+    squares = less_mean(values) ** 2
     return 1 / np.sum((squares / squares.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
 
 
@@ -50,7 +62,7 @@ class Moments:
 
     @classmethod
     def of(cls, features: Array) -> Moments:
-        """From samples of shape (..., k, trajectories)."""
+        """The moments of samples of shape (..., k, trajectories)."""
         mean = features.mean(axis=-1)
         deviations = features - mean[..., None]
         return cls(
@@ -108,6 +120,10 @@ class Estimates:
         """The standard error of `value`."""
         return np.sqrt(self.variance / self.count)
 
+    def gap_to(self, other: Estimates) -> tuple[Array, Array]:
+        """The distance to independent estimates, and its standard error."""
+        return np.abs(self.value - other.value), np.hypot(self.stderr, other.stderr)
+
     def __getitem__(self, key: int | tuple[int | slice | list[int] | None, ...]) -> Estimates:
         return Estimates(self.value[key], self.variance[key], self.count)
 
@@ -121,7 +137,7 @@ class Batches:
 
     @classmethod
     def of(cls, samples: Array) -> Batches:
-        """From samples, with the trajectory on the last axis."""
+        """The batches of samples whose last axis is the trajectory."""
         *shape, count = samples.shape
         padded = np.concatenate([samples, np.zeros((*shape, -count % BATCHES))], axis=-1)
         return cls(count, padded.reshape(*shape, -(-count // BATCHES), BATCHES).sum(axis=-2))
@@ -132,37 +148,38 @@ class Batches:
 
     @property
     def mean(self) -> Array:
-        """Over all the trajectories."""
+        """The mean over all the trajectories."""
         return self.sums.sum(axis=-1) / self.count
 
     @property
     def deviations(self) -> Array:
-        """Of each batch from the mean, scaled so that their scatter is that of the trajectories."""
+        """Each batch's gap to the mean, scaled so that the scatter is the trajectories'."""
         filled = min(self.count, BATCHES)
         sizes = (self.count - 1 - np.arange(filled)) // BATCHES + 1
         gaps = self.sums[..., :filled] / sizes - self.mean[..., None]
         return gaps * np.sqrt(sizes * (self.count - 1) / max(filled - 1, 1))
 
     def moments(self, values: Array, deviations: Array) -> Moments:
-        """Of functions of the samples, from their values (..., k) and their deviations."""
+        """The moments of functions of the samples, given their values (..., k) and deviations."""
         scatter = np.einsum("...is,...js->...ij", deviations, deviations)
         return Moments(self.count, np.nan_to_num(values, posinf=0, neginf=0), scatter)
 
 
 def merged(first: Batches | None, second: Batches | None) -> Batches | None:
-    """A model without formulas keeps no batches."""
+    """The two merged, or None for a model without formulas, which keeps no batches."""
     return first and second and first.merge(second)
 
 
 def in_plain_rows(model: Model, inputs: Array) -> Array:
-    """From the rows that formulas read, to those of all the plain observables."""
+    """Put the rows that formulas read in their places among all the plain observables."""
     rows = np.zeros((len(model.observable_names), *inputs.shape[1:]))
     rows[model.quantities.inputs] = inputs
     return rows
 
 
 def _quartic(deviations: Array) -> tuple[Array, Array]:
-    unit = np.abs(deviations).max(axis=-1) + 1e-300
+    """The sum of the fourth powers, and the unit that keeps it from overflowing."""
+    unit = np.abs(deviations).max(axis=-1) + TINY
     return np.square(np.square(deviations / unit[..., None])).sum(axis=-1), unit
 
 
@@ -188,21 +205,25 @@ class Readings:
 
     @classmethod
     def of(cls, windows: Array, transient: Array, tangents: Array) -> Readings:
-        """From samples, with the trajectory on the last axis."""
-        quartic, unit = _quartic(windows - windows.mean(axis=-1, keepdims=True))
+        """The readings of samples whose last axis is the trajectory."""
+        quartic, unit = _quartic(less_mean(windows))
         change, squares = (Moments.of(values[..., None, :]) for values in (transient, tangents))
         return cls(Moments.of(windows), quartic, unit, change, squares)
 
     def merge(self, other: Readings) -> Readings:
         unit = np.maximum(self.unit, other.unit)
         quartic = np.sum([part.quartic * (part.unit / unit) ** 4 for part in (self, other)], axis=0)
-        transient, tangents = self.transient.merge(other.transient), self.tangents
-        windows = self.windows.merge(other.windows)
-        batches = merged(self.batches, other.batches)
-        return Readings(windows, quartic, unit, transient, tangents.merge(other.tangents), batches)
+        return Readings(
+            self.windows.merge(other.windows),
+            quartic,
+            unit,
+            self.transient.merge(other.transient),
+            self.tangents.merge(other.tangents),
+            merged(self.batches, other.batches),
+        )
 
     def with_formulas(self, model: Model, centre: Array) -> Readings:
-        """With the formulas' rows at the present means, by the delta method. A merge undoes it."""
+        """Add the formulas' rows at the present means, by the delta method. A merge undoes it."""
         if (batches := self.batches) is None:
             return self
         mean, gaps = (in_plain_rows(model, a) for a in (batches.mean, batches.deviations))
@@ -210,7 +231,7 @@ class Readings:
         deviations = formulas.changes(gaps[:, 0, -1:], gaps[:, :, :-2])
         # The transient is a change of the responses, to which the longest window's slope applies.
         last = Formulas(model, formulas.means, formulas.responses[:, :, -1:])
-        shift, *spread = (
+        shift, spread = (
             last.changes(0 * a[:, 0, -1:], a[:, :, -2:-1]) for a in (mean[..., None], gaps)
         )
         quartic, unit = _quartic(deviations)
@@ -220,14 +241,13 @@ class Readings:
             windows=self.windows.joined(plain, batches.moments(formulas.values, deviations)),
             quartic=np.concatenate([self.quartic[:plain], quartic]),
             unit=np.concatenate([self.unit[:plain], unit]),
-            transient=self.transient.joined(plain, batches.moments(shift[..., 0], *spread)),
+            transient=self.transient.joined(plain, batches.moments(shift[..., 0], spread)),
         )
 
     def effective_count(self, which: int) -> Array:
         """How many trajectories carry the variance of the estimate at one window."""
         scatter = self.windows.scatter[..., which, which] / self.unit[..., which] ** 2
-        counts = scatter**2 / self.quartic[..., which]
-        return np.fmin(counts, self.windows.count)
+        return np.fmin(scatter**2 / self.quartic[..., which], self.windows.count)
 
     @property
     def tangent_scatter(self) -> float:

@@ -16,19 +16,20 @@ from typing import Any, Self
 import numpy as np
 import sympy as sp
 
-from linresp.engine import Records, Variable
+from linresp.engine import Variable
 from linresp.errors import InputError
-from linresp.estimators.chains import ProgramBuilder, alike
+from linresp.estimators.chains import ProgramBuilder, alike, push_symbols
 from linresp.estimators.interface import (
     Conditions,
     FinishedRun,
     Option,
     T,
     Untrusted,
+    parse_not_negative,
     rounded_up,
     two_digits,
 )
-from linresp.estimators.moments import TANGENT_LIMIT, Array
+from linresp.estimators.moments import TANGENT_LIMIT, TINY, Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import moving_spreads
 from linresp.estimators.windowed import ProductEstimator
@@ -36,7 +37,6 @@ from linresp.expressions.algebra import choose, compare
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
 from linresp.expressions.numeric import split_rows
-from linresp.inputs import parse_number
 from linresp.methods import ROOT_STEP, Scheme, build_step
 from linresp.methods.calculus import covariance, entrywise_slope
 from linresp.methods.rates import rates_at
@@ -45,7 +45,7 @@ from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.properties import vanishing
 from linresp.result import Check
-from linresp.transforms.perturbation import perturbed, push_symbol
+from linresp.transforms.perturbation import perturbed
 
 #: The most that αh may be for a pilot's choice. At 1 the tangent is wiped out in one step.
 _STRONGEST = 0.5
@@ -111,14 +111,8 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
     return feedback
 
 
-def _read_damping(value: Any, flag: str) -> float:
-    if (rate := parse_number(value, flag)) < 0:
-        raise InputError(f"{flag} must not be negative, but is {rate:g}.")
-    return rate
-
-
 def _dampings(conditions: Conditions) -> Iterator[float]:
-    """From the most that the step allows, to well under the relaxation rate, and then none."""
+    """The dampings to try: the most that the step allows, down to a weak one, and then none."""
     damping = _STRONGEST / conditions.step
     weakest = max(conditions.least_setting, _WEAKEST / conditions.relaxation_time)
     yield two_digits(damping)
@@ -129,10 +123,10 @@ def _dampings(conditions: Conditions) -> Iterator[float]:
 
 
 class PathKernel(ProductEstimator):
-    """One path, and one tangent for each forcing. Its setting is the damping α."""
+    """The path-kernel estimator: a path, and a tangent for each forcing, damped at the rate α."""
 
     name = "path-kernel"
-    options = (Option("damping", _read_damping, with_tolerance=True),)
+    options = (Option("damping", parse_not_negative, with_tolerance=True),)
     is_pathwise = True
     needs_trials = True
     evaluations = 2.5
@@ -140,7 +134,7 @@ class PathKernel(ProductEstimator):
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model = builder.model
         _require_continuity(model)
-        pushes = {forcing: push_symbol(j) for j, forcing in enumerate(model.forcings)}
+        pushes = push_symbols(model)
         step = build_step(perturbed(model, pushes), scheme, [])
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
         builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
@@ -156,26 +150,21 @@ class PathKernel(ProductEstimator):
                 builder.variables.append(Variable(v, at_rest(change(update)), sp.S.Zero))
             increments.append(sp.Add(*(dot(shift, g, shape_of(g)) for g, shift in shifts.items())))
             slopes.append(list(map(change, model.observables.values())))
-            squares.append(
-                sp.Add(
-                    *(dot(c, v**2, shape_of(v)) for c, v in zip(self._units, tangent, strict=True))
-                )
-            )
-        self._tangents = builder.add_sums(squares)
+            terms = (dot(c, v**2, shape_of(v)) for c, v in zip(self._units, tangent, strict=True))
+            squares.append(sp.Add(*terms))
+        self.tangents = builder.add_sums(squares)
         added = [slope for row in zip(*slopes, strict=True) for slope in row]
         self.add_products(builder, increments, added)
         builder.constants |= {_DAMPING: 0.0} | split_rows(self._units, np.ones(model.dimension))
 
-    def tangent_squares(self, records: Records, begin: int) -> Array:
-        return records.sums[-1, self._tangents] - records.sums[begin, self._tangents]
-
     @property
     def damping(self) -> float:
-        """α."""
+        """The rate α at which the tangents are damped."""
         return self.extra_values[_DAMPING]
 
     def damped_by(self, damping: float, spreads: Array) -> Self:
-        """The same at another α. The tangent is measured against the variables' spreads."""
+        """A copy at another α. The tangent is measured against the variables' spreads."""
+        # Below this spread the unit could overflow.
         units = [1 / spread**2 if spread > 1e-100 else 0.0 for spread in spreads]
         return self.with_values({_DAMPING: damping} | split_rows(self._units, units))
 
@@ -220,11 +209,10 @@ class PathKernel(ProductEstimator):
         if "damping" in conditions.options:
             return trial(self.preset(conditions))
         trusted: list[T] = []
+        spreads = moving_spreads(self.model, conditions.states)
         for damping in _dampings(conditions):
             try:
-                tried = trial(
-                    self.damped_by(damping, moving_spreads(self.model, conditions.states))
-                )
+                tried = trial(self.damped_by(damping, spreads))
             except Divergence:
                 break
             is_light = tried.tally.estimates.tangent_scatter <= TANGENT_LIMIT / _MARGIN
@@ -243,7 +231,7 @@ class PathKernel(ProductEstimator):
     def checks(self, run: FinishedRun) -> Iterator[Check]:
         """How unevenly the trajectories share the tangent."""
         fastest = rates_at(run.model, run.model.drift, run.tally.ends).max()
-        enough = rounded_up(max(_REMEDY_FACTOR * self.damping, _CONTRACTING * fastest) + 1e-300)
+        enough = rounded_up(max(_REMEDY_FACTOR * self.damping, _CONTRACTING * fastest) + TINY)
         enough = min(enough, _STRONGEST / run.timeline.step)
         limits = {}
         if run.memory and "damping" not in run.options:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.sampler import Timeline
+from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.formulas import require_defined
 from linresp.result import Curve, Derived, Response, Result, half_width
 
 
 def label(model: Model, **columns: Any) -> tuple[Response, ...]:
-    """One Response per observable and forcing, and then the derived values.
+    """Make a Response for each observable and forcing, and then the derived values.
 
     The columns broadcast to (row, forcing), with the rows of the model's `quantities`.
     """
@@ -37,11 +39,19 @@ def label(model: Model, **columns: Any) -> tuple[Response, ...]:
 
 
 def sampled(model: Model, estimates: Estimates, **more: Any) -> tuple[Response, ...]:
-    """Like `label`, with the error bars filled in."""
+    """Make the rows that `label` does, with the error bars filled in."""
     value, stderr = estimates.value, estimates.stderr
     margin = half_width(stderr, estimates.count)
     bars = {"stderr": stderr, "low": value - margin, "high": value + margin}
     return label(model, value=value, variance=estimates.variance, **bars, **more)
+
+
+def window_curve(
+    model: Model, timeline: Timeline, windows: Sequence[int], at: Callable[[int], Estimates]
+) -> Curve:
+    """The responses against the window. `at` gives them by the window's place in the list."""
+    times = (duration(blocks * timeline.block, timeline.step) for blocks in windows)
+    return Curve("window", [(time, sampled(model, at(i))) for i, time in enumerate(times)])
 
 
 def mean_column(model: Model, plain: Array, rows: Array) -> Array:
@@ -51,7 +61,7 @@ def mean_column(model: Model, plain: Array, rows: Array) -> Array:
 
 
 def require_sampled(model: Model, means: Array, estimates: Estimates) -> None:
-    """`require_defined`, where the only known error is that of sampling."""
+    """Refuse formulas that have no value, where the only known error is that of sampling."""
     require_defined(model, means, estimates.value, half_width(estimates.stderr, estimates.count))
 
 
@@ -62,7 +72,7 @@ def result_from(
     path_steps: int = 0,
     curve: Curve | None = None,
 ) -> Result:
-    """With the rows that `label` gives."""
+    """Make a result of the rows that `label` gives."""
     count = len(rows) - len(model.quantities.derived)
     derived = tuple(row for row in rows[count:] if isinstance(row, Derived))
     profiles = tuple(model.quantities.profiles.values())

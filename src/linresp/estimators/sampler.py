@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -32,12 +32,12 @@ DIVERGED = 1e60
 ROUNDING_LIMIT = 1e-2
 
 
-class Mergeable(Protocol):
+class _Mergeable(Protocol):
     def merge(self, other: Self) -> Self: ...
 
 
 T = TypeVar("T")
-M = TypeVar("M", bound=Mergeable)
+M = TypeVar("M", bound=_Mergeable)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,18 @@ class Timeline:
 
     @property
     def total(self) -> int:
+        """The steps of the whole run."""
         return self.burn_in + self.steps
+
+    @property
+    def horizon(self) -> float:
+        """The time that counts."""
+        return self.steps * self.step
+
+    @property
+    def length(self) -> float:
+        """The time of the whole run."""
+        return self.total * self.step
 
     @property
     def quarters(self) -> tuple[int, ...]:
@@ -61,11 +72,11 @@ class Timeline:
 
     @classmethod
     def aligned(cls, step: float, burn_in: int, steps: int, block: int) -> Timeline:
-        """With the burn-in rounded up to whole blocks."""
+        """A timeline whose burn-in is rounded up to whole blocks."""
         return cls(step, math.ceil(burn_in / block) * block, steps, block)
 
     def refined(self, factor: int) -> Timeline:
-        """The same times, in steps that are `factor` times shorter."""
+        """The timeline with the same times, in steps that are `factor` times shorter."""
         counts = (factor * count for count in (self.burn_in, self.steps, self.block))
         return Timeline(self.step / factor, *counts)
 
@@ -139,6 +150,11 @@ def unsaid_terms(model: Model) -> dict[tuple[str, str], sp.Expr]:
     return {(o, f): term for f, variation in variations for o, term in variation.unsaid.items()}
 
 
+def sums_since(records: Records, begin: int) -> Array:
+    """What each sum has gained from the record `begin` to the last, as (sum, trajectory)."""
+    return records.sums[-1] - records.sums[begin]
+
+
 class Sampler:
     """A compiled program whose first sums are the first chain's centred observables."""
 
@@ -159,45 +175,41 @@ class Sampler:
 
     @property
     def scheme(self) -> Scheme:
-        """That of the first chain."""
+        """The first chain's scheme."""
         return self.steps[0].scheme
 
-    def with_values(self, values: Mapping[sp.Symbol, float]) -> Self:
-        """The same kernel with other constants."""
+    def _with(self, **attributes: Any) -> Self:
+        """A copy with other attributes, which shares the compiled kernel."""
         other = copy.copy(self)
-        other.extra_values = {**self.extra_values, **values}
+        vars(other).update(attributes)
         return other
+
+    def with_values(self, values: Mapping[sp.Symbol, float]) -> Self:
+        """A copy with other values for some constants."""
+        return self._with(extra_values={**self.extra_values, **values})
 
     def started(self, start: Start) -> Self:
-        """The same kernel with another start."""
-        other = copy.copy(self)
-        other.start = start
-        return other
+        """A copy with another start."""
+        return self._with(start=start)
 
     def resumed(self, states: Array) -> Self:
-        """The same kernel, started from these (variable, state) in turn."""
+        """A copy that starts from these (variable, state) in turn."""
         return self.started(self.start.at(states))
 
     def bounded(self, bounds: Array) -> Self:
-        """The same kernel, for which a state that ends beyond these sizes has diverged."""
-        other = copy.copy(self)
-        other._bounds = bounds[:, None]
-        return other
+        """A copy for which a state that ends beyond these sizes has diverged."""
+        return self._with(_bounds=bounds[:, None])
 
     def centred_on(self, means: Array) -> Self:
-        """The same kernel, subtracting these from the observables."""
+        """A copy that subtracts these from the observables."""
         return self.started(replace(self.start, centre=means))
 
     def peaks(self, records: Records) -> Array:
         """Each trajectory's largest localised force: a row of scores, and then the states."""
         return records.states[-1, self._peaks]
 
-    def averaged(self, records: Records, begin: int) -> Array:
-        """The sums behind a Tally's `averages`, from the record `begin` to the last."""
-        return records.sums[-1, self._averaged] - records.sums[begin, self._averaged]
-
     def means(self, tally: Tally[Any]) -> Array:
-        """Of the plain observables, in one of this sampler's runs."""
+        """The plain observables' means in one of this sampler's runs."""
         return self.start.centre + tally.averages.mean[: self.shape[0], 0]
 
     def values(self, step: float) -> dict[sp.Symbol, float]:
@@ -212,18 +224,16 @@ class Sampler:
         return values
 
     def rounding_errors(self, values: Array) -> Array:
-        """One unit in the last place, for each row."""
+        """The size of a unit in the last place of each row, in the kernel's precision."""
         return self._format.eps * root_mean_square(values)
 
     def advance(self, time_step: float, states: Array) -> Array:
         """The first chain's states one step later, by NumPy and on a fixed noise."""
         step, generator = self.steps[0], np.random.default_rng(0)
-        values: dict[object, object] = {**self.values(time_step)}
-        values.update(split_rows(self.model.state, states))
-        values.update(
-            {g: generator.standard_normal(shape_of(g) + states.shape[1:]) for g in step.normals}
-        )
-        values.update(dict.fromkeys(step.signs, 0.0))
+        values: dict[Any, Any] = self.values(time_step) | split_rows(self.model.state, states)
+        for g in step.normals:
+            values[g] = generator.standard_normal(shape_of(g) + states.shape[1:])
+        values |= dict.fromkeys(step.signs, 0.0)
         return evaluate(step.update, values, states.shape[1:])
 
     def _has_diverged(self, states: Array, sums: Array) -> bool:
@@ -259,9 +269,28 @@ class Sampler:
             trajectories,
             checked,
             paths=len(self.steps),
+            # A reduction holds about three numbers for each response and record.
             numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),
             inputs=self.start.offsets,
         )
+
+    def gathered(
+        self,
+        runner: Runner,
+        step: float,
+        records: tuple[int, ...],
+        key: tuple[int, int],
+        trajectories: range,
+        reduce: Callable[[Records], Sequence[Array]],
+        *,
+        may_diverge: bool = False,
+    ) -> list[Array]:
+        """Run all the trajectories, and join the chunks' arrays along their second axis."""
+        arguments = (runner, step, Schedule(records), key, trajectories, reduce)
+        parts = list(self.chunks(*arguments, may_diverge=may_diverge))
+        if sum(part[0].shape[1] for part in parts) < len(trajectories):
+            raise OutOfTime(runner)
+        return [np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)]
 
     def tally(
         self,
@@ -280,13 +309,12 @@ class Sampler:
         def summarise(records: Records) -> Tally[M]:
             parts = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
             quarters = Moments.of(parts.swapaxes(0, 1))
-            averages = Moments.of(self.averaged(records, begin)[:, None] / timeline.steps)
+            averages = Moments.of(sums_since(records, begin)[self._averaged, None] / timeline.steps)
             states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
             return Tally(reduce(records), quarters, averages, states, highest(self.peaks(records)))
 
         chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)
-        first = next(chunks, None)
-        if first is None:
+        if (first := next(chunks, None)) is None:
             raise OutOfTime(runner)
         return functools.reduce(Tally.merge, chunks, first)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import TINY, Array, less_mean, or_infinite
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 from linresp.model.sde import Rows
@@ -22,13 +22,17 @@ _BESIDE_OTHERS, _BESIDE_ITSELF = 1e-6, 1e-16
 _UNIT = 1e-10
 
 
+def largest_in_array(model: Model, sizes: Array) -> Array:
+    """Replace the size of each entry of the state by the largest in its array."""
+    return np.concatenate([np.full(len(rows), sizes[rows].max()) for rows in model.rows])
+
+
 def _variances(model: Model, states: Array) -> Array:
-    """For a variable at rest, its array's or else its own size sets the scale, if there is one."""
+    """Each variable's variance. One at rest takes its array's, its squared size, or infinity."""
     variances, squares = states.var(axis=1), np.mean(states**2, axis=1)
-    largest = np.concatenate([np.full(len(rows), variances[rows].max()) for rows in model.rows])
+    largest = largest_in_array(model, variances)
     variances = np.where(variances < _BESIDE_OTHERS * largest, largest, variances)
-    variances = np.where(variances < _BESIDE_ITSELF * squares, squares, variances)
-    return np.where(variances > 0, variances, np.inf)
+    return or_infinite(np.where(variances < _BESIDE_ITSELF * squares, squares, variances))
 
 
 def moving_spreads(model: Model, states: Array) -> Array:
@@ -38,12 +42,13 @@ def moving_spreads(model: Model, states: Array) -> Array:
 
 
 def _squares(model: Model, rows: Rows, states: Array) -> Array:
+    """The mean variance that these rows of noise give each variable in unit time."""
     field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
     return model.evaluate_field(field, states).mean(axis=1)
 
 
 def widest_pushes(model: Model, states: Array) -> Array:
-    """For each forcing, the ε that changes some variable's noise by half; infinite if none does.
+    """The ε of each forcing that changes some variable's noise by half; infinite if none does.
 
     Beyond it, σ − εδσ nears 0 and turns back, and the bias no longer grows as ε².
     """
@@ -60,13 +65,14 @@ def widest_pushes(model: Model, states: Array) -> Array:
 
 
 def natural_pushes(model: Model, states: Array, time: float, *, each: bool = False) -> Array:
-    """For each forcing, the ε that in one relaxation time does as much as the noise.
+    """The ε of each forcing that in one relaxation time does as much as the noise.
 
     That is to the whole state, or with `each` to the variable that feels it most. For a push on all
     of N particles the two differ by √N.
     """
     # What the noise adds to a variable's variance in that time; without noise, the variance.
     reaches = time * _squares(model, model.noise_rows, states)
+    # The floor leaves room to divide by it.
     reaches = np.where(reaches, reaches, _variances(model, states)) + 1e-290
     pushes = []
     for forcing, variation in model.variations.items():
@@ -85,6 +91,7 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
             own = np.where(np.isinf(own) & (molecules > 0), molecules, own)
             effects += kicks**2 / own
         elif variation.noise:
+            # A change δσ changes the variance by 2σδσ, and that 2 is squared here.
             effects += 4 * time * _squares(model, variation.noise, states)
         effect = (np.max if each else np.sum)(effects / own)
         smooth = effect**-0.5 if effect else np.inf
@@ -95,22 +102,22 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
 def natural_sizes(model: Model, states: Array, time: float) -> Array:
     """The responses that would move each observable by its spread, at the natural pushes."""
     spreads = model.observe(states).std(axis=1)
+    # A scale needs no more states than these.
     return spreads[:, None] / natural_pushes(model, states[:, :1024], time)
 
 
 def with_formula_sizes(formulas: Formulas, states: Array, sizes: Array) -> Array:
-    """After the natural sizes, the formulas': their spread if each input varies as its θ does."""
+    """Append the formulas' natural sizes: their spread if each input varies as its θ does."""
     if not formulas.model.quantities.formulas:
         return sizes
-    values = formulas.model.observe(states)
-    gaps = values - values.mean(axis=1, keepdims=True)
-    scores = gaps / (gaps.std(axis=1, keepdims=True) + 1e-300)
+    gaps = less_mean(formulas.model.observe(states))
+    scores = gaps / (gaps.std(axis=1, keepdims=True) + TINY)
     changes = formulas.changes(gaps, sizes[..., None] * scores[:, None])
     return np.concatenate([sizes, changes.std(axis=-1)])
 
 
 def with_formula_rounding(formulas: Formulas, states: Array, rounding: Array) -> Array:
-    """After the responses' rounding errors, the formulas', to which those of the means add."""
+    """Append the formulas' rounding errors, to which those of the means add."""
     if not formulas.model.quantities.formulas:
         return rounding
     spreads = formulas.model.observe(states).std(axis=1)

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -77,7 +77,8 @@ def _identity(model: Model, experiment: Experiment) -> dict[str, Any]:
     return json.loads(json.dumps({"model": model.digest, **asdict(experiment)}))
 
 
-def _checksum(contents: dict[str, Any]) -> str:
+def checksum(contents: Mapping[str, Any]) -> str:
+    """A hash of what JSON can hold, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()
 
 
@@ -96,14 +97,14 @@ def write_shard(path: str | Path, model: Model, experiment: Experiment, shard: S
         "scatter": product.moments.scatter.tolist(),
         **({"batches": product.batches.sums.tolist()} if product.batches else {}),
     }
-    write_atomically(path, json.dumps({**contents, "checksum": _checksum(contents)}).encode())
+    write_atomically(path, json.dumps({**contents, "checksum": checksum(contents)}).encode())
 
 
 def _read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard:
     """Load a shard, refusing one that is damaged or belongs to another experiment."""
     contents = read_json(path, _SHARD_FORMAT)
     with reading(path):
-        if contents.pop("checksum") != _checksum(contents):
+        if contents.pop("checksum") != checksum(contents):
             raise ValueError("its checksum differs")
     for key, expected in _identity(model, experiment).items():
         if (found := contents["settings"].get(key)) != expected:
@@ -116,6 +117,7 @@ def _read_shard(path: str | Path, model: Model, experiment: Experiment) -> Shard
         np.array(contents[k]) for k in ("offset", "origin", "mean", "scatter")
     )
     count, sums = len(trajectories), contents.get("batches")
+    # The three features are those of ProductMoments.
     shape = (-1, mean.shape[-2], 3, *mean.shape[:2], BATCHES)
     batches = None if sums is None else Batches(count, np.reshape(sums, shape))
     moments = ProductMoments(offset, origin, Moments(count, mean, scatter), batches)

@@ -46,7 +46,10 @@ class ProductMoments:
         added: Array,
         rows: list[int] | None = None,
     ) -> ProductMoments:
-        """From arrays that broadcast to (..., row, forcing, trajectory). Some rows keep batches."""
+        """The moments of arrays that broadcast to (..., row, forcing, trajectory).
+
+        Batches are kept for the given `rows`.
+        """
         average, weight, added = np.broadcast_arrays(average, weight, added)
         origin = average.mean(axis=-1)
         centred = average - origin[..., None]
@@ -58,11 +61,6 @@ class ProductMoments:
             )
             batches = Batches.of(np.stack([a, y, a * y + b], axis=2))
         return cls(np.broadcast_to(offset, origin.shape), origin, Moments.of(features), batches)
-
-    @property
-    def count(self) -> int:
-        """The number of trajectories."""
-        return self.moments.count
 
     def merge(self, other: ProductMoments) -> ProductMoments:
         """Move the other's origin to this one's, and pool."""
@@ -78,24 +76,8 @@ class ProductMoments:
         """The ensemble's mean of α."""
         relative = self.moments.feature(_AVERAGE)
         return Estimates(
-            self.offset + (self.origin + relative.value), relative.variance, self.count
+            self.offset + (self.origin + relative.value), relative.variance, relative.count
         )
-
-    @property
-    def mean_centre(self) -> Array:
-        """ᾱ, measured from the origin."""
-        return self.moments.mean[..., _AVERAGE]
-
-    @property
-    def zero_centre(self) -> Array:
-        """0, measured from the origin."""
-        return -(self.offset + self.origin)
-
-    @property
-    def optimal_centre(self) -> Array:
-        """α*, which gives the least variance, measured from the origin."""
-        spread = self.moments.scatter[..., _WEIGHT, _WEIGHT]
-        return self.moments.scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
 
     def response(self, centre: Array) -> Estimates:
         """mean((α − a)Y + β), where a lies `centre` from the origin."""
@@ -119,11 +101,11 @@ class ProductMoments:
             np.concatenate([own, np.moveaxis(other, (0, 1), (-2, -1))], axis=-2)
             for own, other in ((plain.value, more.value), (plain.variance, more.variance))
         )
-        return Estimates(value, variance, self.count)
+        return Estimates(value, variance, plain.count)
 
 
 class WholePathEstimator(Estimator):
-    """A subclass says what it subtracts from θ's average."""
+    """An estimator of the whole path. A subclass says what it subtracts from θ's average."""
 
     takes_weight = True
     curve = "horizon"
@@ -134,13 +116,8 @@ class WholePathEstimator(Estimator):
         raise NotImplementedError
 
     @classmethod
-    def responses(cls, moments: ProductMoments) -> Estimates:
-        """The plain observables' estimates, from a run's moments."""
-        return moments.response(cls.centre(moments))
-
-    @classmethod
     def with_formulas(cls, model: Model, moments: ProductMoments) -> Estimates:
-        """The same for all the rows of the model's quantities."""
+        """The estimates for all the rows of the model's quantities, from a run's moments."""
         return moments.with_formulas(model, cls.centre(moments))
 
     def _methods(self, scheme: Scheme) -> Sequence[Method]:
@@ -161,12 +138,8 @@ class WholePathEstimator(Estimator):
                 ]
                 terms = zip(corrections, direct_terms(model), strict=True)
                 added = [own(correction + direct) for correction, direct in terms]
-                corrected = any(term != 0 for term in added)
-                places[chosen, name] = (
-                    averages,
-                    increments,
-                    builder.add_table(added) if corrected else None,
-                )
+                table = builder.add_table(added) if any(term != 0 for term in added) else None
+                places[chosen, name] = averages, increments, table
         self._places = [places[method] for method in methods]
 
     def sample(
@@ -181,8 +154,9 @@ class WholePathEstimator(Estimator):
 
         The weight runs through the burn-in, so that the response too has relaxed when it ends.
         """
-        schedule = Schedule(timeline.records(*(timeline.burn_in + n for n in horizons)))
-        rows = [schedule.records.index(timeline.burn_in + n) for n in horizons]
+        ends = [timeline.burn_in + n for n in horizons]
+        schedule = Schedule(timeline.records(*ends))
+        rows = list(map(schedule.records.index, ends))
         begin = schedule.records.index(timeline.burn_in)
         counts = np.array(horizons)[:, None, None]
 
@@ -207,27 +181,29 @@ class CentredRatio(WholePathEstimator):
 
     @staticmethod
     def centre(moments: ProductMoments) -> Array:
-        return moments.mean_centre
+        return moments.moments.mean[..., _AVERAGE]
 
 
 class UncentredRatio(WholePathEstimator):
-    """It subtracts nothing, so its variance grows with the horizon."""
+    """The plain likelihood ratio, which subtracts nothing. Its variance grows with the horizon."""
 
     name = "lr"
 
     @staticmethod
     def centre(moments: ProductMoments) -> Array:
-        return moments.zero_centre
+        return -(moments.offset + moments.origin)
 
 
 class OptimallyCentredRatio(WholePathEstimator):
-    """It subtracts the constant that gives the least variance."""
+    """The likelihood ratio that subtracts the constant which gives the least variance."""
 
     name = "clr-optimal"
 
     @staticmethod
     def centre(moments: ProductMoments) -> Array:
-        return moments.optimal_centre
+        scatter = moments.moments.scatter
+        spread = scatter[..., _WEIGHT, _WEIGHT]
+        return scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
 
 
 #: The moments of one pass give all of these.

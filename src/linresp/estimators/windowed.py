@@ -12,7 +12,7 @@ from linresp.engine import Records, Schedule
 from linresp.estimators.chains import ProgramBuilder, direct_terms, table_rows
 from linresp.estimators.interface import SteadyEstimator
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Timeline
+from linresp.estimators.sampler import Timeline, sums_since
 from linresp.methods import Scheme, build_step, correction_term
 
 
@@ -43,7 +43,7 @@ class ProductEstimator(SteadyEstimator):
     def totals(self, records: Records, begin: int) -> Array:
         totals = (records.products[-1] - records.products[begin])[:, self._products]
         if self._added is not None:
-            totals += records.sums[-1, self._added] - records.sums[begin, self._added]
+            totals += sums_since(records, begin)[self._added]
         return np.moveaxis(totals, 0, -2)
 
 
@@ -52,14 +52,16 @@ def split_window(steps: int) -> tuple[int, int]:
 
     Long blocks are cheap, but add half their length to the window's variance.
     """
+    # A window has 4 to 8 blocks, or as few as 2 if it is short. At most 1000 lengths are tried.
     longest = max(1, steps // 4, min(steps // 2, 5))
     shortest = max(1, min(steps // 8, longest), longest - 1000)
+    # The fewest spare steps win, and a block of under 4 steps counts as one more.
     block = min(range(shortest, longest + 1), key=lambda b: (-steps % b + (b < 4), -b))
     return block, math.ceil(steps / block)
 
 
 class Windowed(ProductEstimator):
-    """It needs a forcing that the noise can mimic, and no derivative of θ."""
+    """The windowed likelihood ratio. It needs a forcing that the noise can mimic, and no ∇θ."""
 
     name = "windowed"
     takes_weight = True

@@ -12,17 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from linresp.checks.principles import (
-    PILOT_SHARE,
-)
+from linresp.checks.principles import PILOT_SHARE
 from linresp.controls.bases import Bases, is_settled
 from linresp.controls.family import Family, FormulaFamily
 from linresp.controls.fit import Fit, fit_controls
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
+from linresp.estimators.chains import periods_of
 from linresp.estimators.costs import build_seconds, fit_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, less_mean
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
@@ -59,12 +58,12 @@ _MANY_PUSHED = 50
 
 
 def _controlled(estimator: SteadyEstimator, fit: Fit) -> SteadyEstimator:
-    """The same estimator, with the same setting, on the model with these controls."""
+    """Build the estimator again, with the same setting, on the model with these controls."""
     built = type(estimator)(
         fit.controlled(), estimator.scheme, estimator.weight, estimator.precision
     )
     built = built.with_values(estimator.extra_values).started(estimator.start)
-    return built.centred_on(fit.residuals.mean(axis=1))
+    return built.centred_on(fit.means)
 
 
 def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
@@ -82,22 +81,18 @@ def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
 
     A large fast part hides this from the variance, but not from the covariance with the past.
     """
-    own, (before, after) = before.shape[:-1], (a.reshape(-1, a.shape[-1]) for a in (before, after))
-    shape = (len(before), -1, steady.relaxation.states.shape[-1])
-    old, new = (rows.reshape(shape) - rows.mean(axis=1)[:, None, None] for rows in (before, after))
-    whole = np.mean(old[..., :-1] * old[..., 1:], axis=(1, 2))
-    kept = np.mean(old[..., :-1] * new[..., 1:], axis=2)
-    certain = kept.mean(axis=1) ** 2 - kept.var(axis=1) / kept.shape[1]
-    return np.where(whole > _SLOW_CORRELATION * before.var(axis=1), certain / whole**2, 0).reshape(
-        own
-    )
+    shape = (*before.shape[:-1], -1, steady.relaxation.states.shape[-1])
+    old, new = (less_mean(rows).reshape(shape) for rows in (before, after))
+    whole = np.mean(old[..., :-1] * old[..., 1:], axis=(-2, -1))
+    kept = np.mean(old[..., :-1] * new[..., 1:], axis=-1)
+    certain = kept.mean(axis=-1) ** 2 - kept.var(axis=-1) / kept.shape[-1]
+    return np.where(whole > _SLOW_CORRELATION * before.var(axis=-1), certain / whole**2, 0)
 
 
 def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
     """The user's own functions, and by name each series of growing bases that can join them."""
     model = steady.model
-    is_angle = np.array([period is not None for period in model.periods])
-    confined = is_settled(steady.relaxation.states) | is_angle
+    confined = is_settled(steady.relaxation.states) | (periods_of(model) > 0)
     if steady.basins is not None and steady.basins.strays is not None:
         confined &= ~steady.basins.strays
     bases = Bases(model, steady.relaxation.states, confined)
@@ -162,6 +157,7 @@ def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
     before, after = (_asymptotic_variance(steady, rows) for rows in (old, new))
     share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
     share = np.maximum(share, _slow_share(steady, old, new))
+    # Both are rough, so their difference is taken to be at least a quarter of the noise.
     noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share
     noise += _asymptotic_variance(steady, _by_response(trial, fit.averaged))
     setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
@@ -178,9 +174,7 @@ def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
         trial.rounding <= np.maximum(TRUNCATION_SHARE * trial.allowed, start.rounding)
     )
     is_faster = trial.seconds < _LEAST_GAIN * start.seconds
-    if is_faster and is_precise and trial.agrees_with(start, _BIAS_SLACK):
-        return trial
-    return start
+    return trial if is_faster and is_precise and trial.agrees_with(start, _BIAS_SLACK) else start
 
 
 def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Stage[Trial]:
@@ -188,14 +182,15 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
 
     Nothing is built unless it promises to beat the best trial so far.
     """
+    steady = start.steady
     # The controls need the generator's derivative in ε, and a formula for each row.
-    if start.steady.model.moves_a_jump or start.steady.model.has_profiles:
+    if steady.model.moves_a_jump or steady.model.has_profiles:
         return start
     best: Fit | None = None
     total = remaining = min(start.seconds, pilots.predicted)
     # What a promising fit cost is paid for by its gain, and the search gets a new budget.
     spent = paid = 0.0
-    if total < 2 * build_seconds(operations(start.estimator), start.steady.model):
+    if total < 2 * build_seconds(operations(start.estimator), steady.model):
         return start
 
     def may_spend(seconds: float) -> bool:
@@ -206,7 +201,6 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
         spent += seconds
         return True
 
-    steady = start.steady
     fast_share = min(1.0, steady.step / steady.relaxation.time)
     for families, recipe in _bases(steady, may_spend, start.controls):
         yield from pilots.forecast_if_slow(remaining)
@@ -232,16 +226,17 @@ def _trial(
 ) -> Trial:
     """The estimator at its best setting, on the model with that fit's control variates."""
     kind.require(steady.conditions(pilots))
-    estimator = steady.discretisation.estimator(kind, model, pilots.request)
+    estimator = steady.discretisation.estimator(kind, model)
     return tuned(steady, estimator.centred_on(centre), pilots, fit)
 
 
 def _in_order(
     kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots
 ) -> list[type[SteadyEstimator]]:
-    """As listed, but a finite push comes first where trials are costly and it is sure to win.
+    """Order the estimators as listed, or with a finite push first if it is sure to win.
 
-    The variance of a weight grows with the number of variables that a forcing pushes.
+    That matters where trials are costly. The variance of a weight grows with the number of
+    variables that a forcing pushes.
     """
     if not steady.relaxation.is_large:
         return kinds

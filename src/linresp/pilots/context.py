@@ -7,10 +7,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, TypeVar
 
-from linresp.checks.principles import (
-    BRIEF_SECONDS,
-    PILOT_SHARE,
-)
+from linresp.checks.principles import BRIEF_SECONDS, PILOT_SHARE
 from linresp.engine import Runner, stream_key
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
@@ -79,7 +76,7 @@ def outcome(stage: Stage[T]) -> T:
             return end.value
 
 
-class Provisional(Protocol):
+class _Provisional(Protocol):
     """A pilot's value, which stands in for the answer if the time runs out."""
 
     @property
@@ -108,7 +105,7 @@ class Pilots:
     runner: Runner
     goal: Goal
     limits: Limits = field(default_factory=Limits)
-    best: Provisional | None = None
+    best: _Provisional | None = None
     #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
     fixed_seconds: float = math.inf
     explored: Explored | None = None

@@ -19,13 +19,11 @@ from linresp.checks.ensemble import (
     live_probes,
     thinned_count,
 )
-from linresp.checks.principles import (
-    GROWTH,
-)
+from linresp.checks.principles import GROWTH
 from linresp.checks.resolution import MOST_TRIES, RATE_LIMIT, STEP_MARGIN, coarseness
 from linresp.errors import InputError, RunError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.chains import steady_start
+from linresp.estimators.chains import push_symbols, steady_start
 from linresp.estimators.interface import two_digits
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, PlainSampler, Sampler
@@ -40,7 +38,7 @@ from linresp.model.graph import observed
 from linresp.pilots.context import Pilots
 from linresp.pilots.request import Request
 from linresp.transforms.floors import Edge, at_step, floored, has_removable_pole, narrower_widths
-from linresp.transforms.perturbation import perturbed, push_symbol
+from linresp.transforms.perturbation import perturbed
 
 #: The share of its time that a chain may spend on the floor of a pole.
 FLOOR_SHARE = 0.03
@@ -61,6 +59,7 @@ class Discretisation:
     The scheme keeps the `constraints` at 0.
     """
 
+    request: Request
     given: Model
     model: Model
     sampler: Sampler
@@ -76,11 +75,11 @@ class Discretisation:
         model, edges = floored(given.altered(regroups=True) if given.has_arrays else given)
         schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
         sampler, leader = _first_sampler(model, schemes, request)
-        return cls(given, model, sampler.started(steady_start(model)), edges, kept, leader)
+        return cls(request, given, model, sampler.started(steady_start(model)), edges, kept, leader)
 
-    def with_scheme(self, scheme: Scheme, request: Request) -> Discretisation:
-        """The same under another scheme."""
-        sampler, leader = _first_sampler(self.model, [scheme], request)
+    def with_scheme(self, scheme: Scheme) -> Discretisation:
+        """A copy under another scheme."""
+        sampler, leader = _first_sampler(self.model, [scheme], self.request)
         return replace(self, sampler=sampler.started(self.sampler.start), leader=leader)
 
     @cached_property
@@ -109,25 +108,23 @@ class Discretisation:
         """The floors' widths, by name."""
         return {str(edge.width): self.model.parameter_values[edge.width] for edge in self.edges}
 
-    def with_widths(self, widths: Mapping[str, float], request: Request) -> Discretisation:
-        """The same with these widths for some floors."""
+    def with_widths(self, widths: Mapping[str, float]) -> Discretisation:
+        """A copy with these widths for some floors."""
         if widths.items() <= self.widths.items():
             return self
         constants = {e.width: widths[str(e.width)] for e in self.edges if str(e.width) in widths}
         narrowed = replace(self, model=self.model.altered(constants=constants))
-        return narrowed.with_scheme(self.sampler.scheme, request)
+        return narrowed.with_scheme(self.sampler.scheme)
 
     def narrower_widths(self, step: float, states: Array) -> dict[str, float]:
         """New widths for the floors that act on these states without need."""
         return narrower_widths(at_step(self.model, step), self.edges, states)
 
-    def estimator(
-        self, kind: type[SteadyEstimator], model: Model, request: Request
-    ) -> SteadyEstimator:
+    def estimator(self, kind: type[SteadyEstimator], model: Model) -> SteadyEstimator:
         """An estimator with this scheme and start, for the model with its floors or controls."""
         if kind is self.leader and model is self.model:
             return cast(SteadyEstimator, self.sampler)
-        built = kind(model, self.sampler.scheme, request.weight, request.precision)
+        built = kind(model, self.sampler.scheme, self.request.weight, self.request.precision)
         return built.started(self.sampler.start)
 
 
@@ -147,14 +144,14 @@ def _schemes(model: Model, request: Request) -> list[Scheme]:
 
 def _plain(model: Model, scheme: Scheme, precision: str) -> Sampler:
     """The chain alone, provided that the scheme can also take the perturbed model."""
-    pushes = {forcing: push_symbol(j) for j, forcing in enumerate(model.forcings)}
-    build_step(perturbed(model, pushes), scheme, [])
+    build_step(perturbed(model, push_symbols(model)), scheme, [])
     return PlainSampler(model, scheme, precision)
 
 
 def _first_sampler(
     model: Model, schemes: list[Scheme], request: Request
 ) -> tuple[Sampler, type[SteadyEstimator] | None]:
+    """The first kernel that the model allows, and its estimator unless it is the plain chain."""
     first, *others = request.candidates
     leaders: list[type[SteadyEstimator] | None] = [] if first.is_pathwise else [first]
     if others or first.is_pathwise:
@@ -196,11 +193,11 @@ def _search(
         except Divergence as divergence:
             found, boundary = float(LARGEST_CHANGE), divergence.boundary
         else:
-            ends = series.states[..., -1]
+            ends = series.ends
             if not (check := stuck_at_start(discretisation.model, ends)).passed:
                 raise InputError(check.warning)
             if widths := discretisation.narrower_widths(step, ends):
-                discretisation = discretisation.with_widths(widths, pilots.request)
+                discretisation = discretisation.with_widths(widths)
                 ensemble, ceiling = replace(ensemble, sampler=discretisation.sampler), math.inf
                 continue
             found = excess(discretisation, step, ends) / STEP_MARGIN
@@ -223,12 +220,10 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]
-        few, is_unseen = (
-            ends[:, : model.affordable(USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES // 2)],
-            momenta.isdisjoint(observed(model)),
-        )
+        few = ends[:, : model.affordable(USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES // 2)]
+        is_unseen = momenta.isdisjoint(observed(model))
         if is_unseen and wider * rates_at(model, forces, few).mean() < RATE_LIMIT:
-            discretisation = discretisation.with_scheme(RESCALED_BAOAB, pilots.request)
+            discretisation = discretisation.with_scheme(RESCALED_BAOAB)
             discretisation, step, _ = _search(discretisation, pilots, wider)
     if estimator := pilots.request.estimator:
         step = min(step, estimator.largest_step(pilots.request.options))

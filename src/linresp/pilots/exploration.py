@@ -21,13 +21,14 @@ from linresp.checks.principles import (
 from linresp.checks.relaxation import PLANNED_LIMIT
 from linresp.engine import Runner
 from linresp.estimators.chains import highest
-from linresp.estimators.moments import Array, root_mean_square
+from linresp.estimators.moments import Array, or_infinite, root_mean_square
 from linresp.estimators.sampler import Sampler, TwinSampler
 from linresp.model import Model
 from linresp.model.graph import is_free_phase, surroundings
 
 #: A run is recorded at so many times, whatever its length.
-INTERVALS = 256
+_INTERVALS = 256
+_HALF = _INTERVALS // 2
 #: The most numbers that a pilot keeps of its states.
 _KEPT_NUMBERS = 2**18
 #: A correlation below this is not seen, and one above the second at long lags has not died out.
@@ -106,24 +107,21 @@ def pilot_ensemble(model: Model, sampler: Sampler, probes: Probes, trajectories:
 
 def _correlation_intervals(series: Array) -> tuple[float, bool]:
     """The slowest decay time in one series' autocorrelation, and whether that died out."""
-    length = series.shape[1]
-    deviations = series - series.mean()
-    spectrum = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
-    covariances = np.fft.irfft(spectrum)[:, : length // 2] / (length - np.arange(length // 2))
-    if not varies(covariances[:, 0].mean(), series.ravel()):
+    count, length = series.shape
+    pairs = length - np.arange(length // 2)
+    spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2
+    covariances = np.fft.irfft(spectrum)[:, : len(pairs)] / pairs
+    if not varies(variance := covariances[:, 0].mean(), series.ravel()):
         return 0.0, True
-    correlations = covariances / covariances[:, 0].mean()
-    mean, noise = (
-        np.abs(correlations.mean(axis=0)),
-        correlations.std(axis=0) / math.sqrt(len(series)),
-    )
+    correlations = covariances / variance
+    mean = np.abs(correlations.mean(axis=0))
     # At a lag where rare events never coincide, the trajectories all agree on a correlation
     # just below 0. The noise is at least that of independent values.
-    noise = np.maximum(noise, (len(series) * (length - np.arange(length // 2))) ** -0.5)
-    thinning = USUAL_TRAJECTORIES / len(series)
+    noise = np.maximum(correlations.std(axis=0) / math.sqrt(count), (count * pairs) ** -0.5)
+    thinning = USUAL_TRAJECTORIES / count
     if thinning > 1:
         # From so few trajectories, the noise at one lag may be far too low by chance.
-        noise = np.maximum(noise, root_mean_square(noise[None]))
+        noise = np.maximum(noise, root_mean_square(noise))
     # Neighbouring lags move together, so they count as a few comparisons.
     is_seen = mean > np.maximum(significance(4) * noise, _SEEN_SIZE)
     last = int(np.flatnonzero(is_seen).max(initial=0))
@@ -143,19 +141,19 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
 
 
 def _settling_intervals(series: Array) -> int:
-    """After how many intervals one series' ensemble mean stays at its final level."""
+    """The intervals after which one series' ensemble mean stays at its final level."""
+    # The final level is that of the last quarter.
     late = series[:, -series.shape[1] // 4 :]
     departures = np.abs(series.mean(axis=0) - late.mean())
     # An interval's own spread keeps one rare excursion from passing for a transient.
     noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
-    floor = significance(INTERVALS) * noise + ROUNDING * np.abs(late).max()
+    floor = significance(_INTERVALS) * noise + ROUNDING * np.abs(late).max()
     return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
 
 
 def _slowest(series: Array) -> tuple[float, bool]:
     """The slowest decay in some series' second halves, in intervals, and whether all died out."""
-    found = (_correlation_intervals(one) for one in series[..., INTERVALS // 2 :])
-    decays, died_out = zip(*found, strict=True)
+    decays, died_out = zip(*map(_correlation_intervals, series[..., _HALF:]), strict=True)
     return max(*decays, 0.5), all(died_out)
 
 
@@ -166,11 +164,11 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
     independent component analysis (Molgedey and Schuster, 1994). Each half of the trajectories
     takes the weights that the other half gives, so what was fitted by chance is not seen.
     """
-    late = values[..., INTERVALS // 2 :]
+    late = values[..., _HALF:]
     centres, spreads = (f(late, axis=(1, 2), keepdims=True) for f in (np.mean, np.std))
 
     def features(series: Array) -> Array:
-        scores = np.clip((series - centres) / np.where(spreads > 0, spreads, np.inf), -_CLIP, _CLIP)
+        scores = np.clip((series - centres) / or_infinite(spreads), -_CLIP, _CLIP)
         return np.concatenate([scores, scores**2])
 
     def weights(own: Array) -> Array:
@@ -186,35 +184,35 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
 
     found = features(values) - (0 if twin is None else features(twin))
     halves = np.array_split(found, 2, axis=1)
-    mixtures = [
-        np.tensordot(weights(other[..., INTERVALS // 2 :]), own, 1)
-        for own, other in zip(halves, halves[::-1], strict=True)
-    ]
-    levels = [own[:, INTERVALS // 2 :] for own in mixtures]
-    pairs = zip(mixtures, levels, strict=True)
-    return np.concatenate([(own - late.mean()) / (late.std() or 1) for own, late in pairs])[None]
+    mixtures = []
+    for own, other in zip(halves, halves[::-1], strict=True):
+        mixture = np.tensordot(weights(other[..., _HALF:]), own, 1)
+        settled = mixture[:, _HALF:]
+        mixtures.append((mixture - settled.mean()) / (settled.std() or 1))
+    return np.concatenate(mixtures)[None]
 
 
 def _kept_records(ensemble: Ensemble) -> range:
     """The records whose states are kept. A thinned ensemble's are spread over the second half."""
-    count, half = ensemble.trajectories, INTERVALS // 2
+    count = ensemble.trajectories
     fitting = _KEPT_NUMBERS // (ensemble.sampler.model.dimension * count)
-    kept = min(half, max(fitting, 4, USUAL_TRAJECTORIES // count))
-    gap = half // kept if count < USUAL_TRAJECTORIES else 1
-    return range(INTERVALS - (kept - 1) * gap, INTERVALS + 1, gap)
+    # Four records are the fewest whose first and last quarters can be compared.
+    kept = min(_HALF, max(fitting, 4, USUAL_TRAJECTORIES // count))
+    gap = _HALF // kept if count < USUAL_TRAJECTORIES else 1
+    return range(_INTERVALS - (kept - 1) * gap, _INTERVALS + 1, gap)
 
 
 def _run(
     ensemble: Ensemble, runner: Runner, step: float, seed: int, stride: int, last: Series | None
 ) -> Series:
-    """INTERVALS of so many steps. A thinned ensemble takes its `last` run as the first half."""
-    kept, half = _kept_records(ensemble), INTERVALS // 2
-    records = tuple(range(0, stride * INTERVALS + 1, stride))
+    """Run _INTERVALS of so many steps. A thinned ensemble has its `last` run as the first half."""
+    kept = _kept_records(ensemble)
+    records = tuple(range(0, stride * _INTERVALS + 1, stride))
     if last is None or ensemble.has_twins or ensemble.trajectories >= USUAL_TRAJECTORIES:
         return ensemble.series(runner, step, records, seed, kept=kept)
-    resumed = replace(ensemble, sampler=ensemble.sampler.resumed(last.states[..., -1]))
+    resumed = replace(ensemble, sampler=ensemble.sampler.resumed(last.ends))
     later = resumed.series(
-        runner, step, records[: half + 1], seed, kept=[k - half for k in kept], stream="resumed"
+        runner, step, records[: _HALF + 1], seed, kept=[k - _HALF for k in kept], stream="resumed"
     )
     # Two intervals become one, over which θ is averaged and at whose end the probes are read.
     pairs = last.values[:, : ensemble.trajectories].reshape(*later.values.shape, 2)
@@ -228,13 +226,13 @@ def explore(
     ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
-    sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / INTERVALS))
+    sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / _INTERVALS))
     model = sampler.model
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     forgot, series, hidden = False, None, 0.0
     while True:
-        steps = stride * INTERVALS
+        steps = stride * _INTERVALS
         ensemble = ensemble.thinned(steps)
         spacing = _kept_records(ensemble).step * stride * step
         series = _run(ensemble, runner, step, seed, stride, series)
@@ -242,22 +240,21 @@ def explore(
         memory, forgets = _slowest(gaps)
         if forgets:
             # By this lag, what was seen already is gone.
-            lag = math.ceil(min(times_to_forget(VISIBLE) * memory, INTERVALS / _FEWEST_DECAYS))
+            lag = math.ceil(min(times_to_forget(VISIBLE) * memory, _INTERVALS / _FEWEST_DECAYS))
             mixed, fades = _slowest(_slowest_mixture(series.values, series.twin, lag))
             hidden = max(hidden, mixed * stride) if mixed > PLANNED_LIMIT * memory else hidden
             # A later run with fewer trajectories may lose sight of it.
             if hidden > PLANNED_LIMIT * memory * stride:
                 memory = hidden / stride
-                forgets = fades and _FEWEST_DECAYS * memory < INTERVALS // 2
+                forgets = fades and _FEWEST_DECAYS * memory < _HALF
         slowest, dies_out = memory, forgets
         if ensemble.has_twins and not starts_steady:
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
-        resolved = forgets and dies_out and settling < INTERVALS // 2
+        resolved = forgets and dies_out and settling < _HALF
         means = sampler.start.centre + series.late.mean(axis=1)
-        waiting = settling * stride * step + HIDDEN_TRANSIENT * (
-            max(memory, slowest) * stride * step
-        )
+        longest = max(memory, slowest) * stride * step
+        waiting = settling * stride * step + HIDDEN_TRANSIENT * longest
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
         if not (ensemble.has_twins and forgot and memory <= 1):
             time = memory * stride * step

@@ -9,11 +9,7 @@ import numpy as np
 
 from linresp.checks.basins import search_basins
 from linresp.checks.ensemble import USUAL_TRAJECTORIES, live_probes
-from linresp.checks.principles import (
-    GROWTH,
-    LONG_SECONDS,
-    PILOT_SHARE,
-)
+from linresp.checks.principles import GROWTH, LONG_SECONDS, PILOT_SHARE
 from linresp.checks.relaxation import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
@@ -46,7 +42,7 @@ _FIT_GAIN = 30
 _PATHWISE_WAIT = 3
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class FixedPlan:
     """What the pilots chose. `window` counts blocks, and `settings` goes into the result."""
 
@@ -54,7 +50,7 @@ class FixedPlan:
     timeline: Timeline
     window: int
     memory: float
-    settings: dict[str, int]
+    settings: dict[str, float]
 
 
 def find_relaxation(sampler: Sampler, runner: Runner, sizes: Sizes, seed: int) -> Relaxation:
@@ -89,7 +85,7 @@ def _choose_window(
         key = stream_key(seed, f"window {stretch}")
         moments = estimator.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates.windows
         times = step * pilot.block * np.array(PILOT_WINDOWS)
-        tail = fit_tail(moments, list(times), relaxation.time)
+        tail = fit_tail(moments, times, relaxation.time)
         if tail.settled:
             typical = moments.feature(int(np.searchsorted(times, tail.plateau.max())))
             stderr = np.sqrt(typical.variance * pilot.steps / (timeline.steps * samples))
@@ -106,7 +102,9 @@ def _best_trial(
 ) -> Trial:
     """The trial whose setting and controls suit the accuracy that this run will have."""
     timeline, model = sizes.timeline, estimator.model
-    steady = SteadyState(Discretisation(model, model, estimator), timeline.step, relaxation)
+    steady = SteadyState(
+        Discretisation(request, model, model, estimator), timeline.step, relaxation
+    )
     total_time = sizes.samples * timeline.steps * timeline.step
     errors = steady.sizes * math.sqrt(relaxation.time / total_time)
     pilots = Pilots(request, runner, Goal(padded(model, errors, ANY_ERROR)))
@@ -127,7 +125,8 @@ def plan_fixed_run(
     estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes
 ) -> FixedPlan:
     """θ's centre, and whichever of the setting, the window and the burn-in were not given."""
-    timeline, step, settings = sizes.timeline, sizes.timeline.step, {}
+    timeline, step = sizes.timeline, sizes.timeline.step
+    settings: dict[str, float] = {}
     # An estimator whose setting is still to be found cannot run yet.
     explorer: Sampler = estimator
     if estimator.needs_trials:
@@ -152,10 +151,5 @@ def plan_fixed_run(
         settling = math.ceil(relaxation.settling_time / step)
         settling = settling if relaxation.resolved else min(settling, timeline.steps)
         burn_in = (_PATHWISE_WAIT if estimator.is_pathwise else 1) * settling + block * blocks
-    return FixedPlan(
-        estimator=estimator,
-        timeline=Timeline.aligned(step, burn_in, timeline.steps, block),
-        window=blocks,
-        memory=relaxation.memory,
-        settings=settings,
-    )
+    timeline = Timeline.aligned(step, burn_in, timeline.steps, block)
+    return FixedPlan(estimator, timeline, blocks, relaxation.memory, settings)

@@ -8,13 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import may_trap
-from linresp.checks.principles import (
-    LONG_SECONDS,
-    NEGLIGIBLE,
-    SLIGHT,
-    TINY,
-    significance,
-)
+from linresp.checks.principles import LONG_SECONDS, NEGLIGIBLE, SLIGHT, significance
 from linresp.checks.resolution import coarseness, resolving_step
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
@@ -22,7 +16,7 @@ from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import localised_forces
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.interface import rounded_up, two_digits
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import TINY, Array
 from linresp.estimators.sampler import KEPT_STATES, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import Formulas, require_defined
@@ -30,11 +24,11 @@ from linresp.pilots.choice import choose
 from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
 from linresp.pilots.steady_state import ExactControls, SteadyState
-from linresp.pilots.trial import TRAJECTORIES, TRUNCATION_SHARE, Trial, first_round
+from linresp.pilots.trial import TRUNCATION_SHARE, Trial, first_round
 from linresp.progress import announce
 
 #: The step times the fastest rate: as a rule, and at most. Hard collisions blow up from about 1.2.
-USUAL_RATE, WIDE_RATE = 0.45, 0.85
+_USUAL_RATE, _WIDE_RATE = 0.45, 0.85
 #: At that product x, a symmetric scheme's extrapolation leaves x⁴ over this of an oscillator's
 #: response. It may take this share of the tolerance.
 _QUARTIC_DIVISOR, _QUARTIC_SHARE = 64, 0.5
@@ -58,14 +52,14 @@ _WATCH_SECONDS = 0.08
 _WORTH_SAYING = 3
 #: With controls they visit this many times the fit's states, counting one in so many steps.
 _BEYOND_FIT, _STEPS_APART = 30, 30
-#: Exact controls leave constants, so this short run confirms them.
-_CONFIRMING = {"burn_in": 64, "steps": TRAJECTORIES, "block": _BLOCKS_PER_WINDOW}
+#: Exact controls leave constants, so a run of this burn-in and these steps confirms them.
+_CONFIRMING = 64, 128
 
 
 def tolerable_rate(allowed: Array, sizes: Array) -> float:
     """The step times the rate that a run may keep, since two steps cannot measure a term in h⁴."""
     share = _QUARTIC_SHARE * np.min(allowed / (sizes + TINY))
-    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, USUAL_RATE, WIDE_RATE))
+    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, _USUAL_RATE, _WIDE_RATE))
 
 
 def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
@@ -80,7 +74,7 @@ def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: floa
         wider = two_digits(wider / excess)
     resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
     # The pilots' step has passed its checks, and only a stricter rate than theirs can lower it.
-    return max(resolving, steady.step if rate == WIDE_RATE else usual)
+    return max(resolving, steady.step if rate == _WIDE_RATE else usual)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +110,7 @@ class Plan:
 
 
 def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
+    """What a result reports of the control variates, and of why its estimator was chosen."""
     return {"controls": controls} | ({} if pilots.request.estimator else {"choice": reason})
 
 
@@ -155,24 +150,27 @@ def _for_trials(steady: SteadyState, pilots: Pilots) -> SteadyState:
     if not steady.relaxation.is_large:
         return steady
     is_wide = steady.discretisation.stretch > 1
-    step = _coarsest_step(steady, steady.order(None), pilots, WIDE_RATE if is_wide else USUAL_RATE)
+    step = _coarsest_step(
+        steady, steady.order(None), pilots, _WIDE_RATE if is_wide else _USUAL_RATE
+    )
     return replace(steady, step=step, has_wide_step=is_wide and step > steady.step)
 
 
 def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
     """The step of the answer's coarsest run."""
-    steady, rate = trial.steady, USUAL_RATE
+    steady, rate = trial.steady, _USUAL_RATE
     if steady.discretisation.stretch > 1:
         if pilots.can_halve_step:
             sizes = np.maximum(np.abs(trial.estimates.value), _OVERSHOOT * trial.sizes)
             rate = tolerable_rate(trial.allowed, sizes)
-        is_settled = rate == WIDE_RATE and trial.order >= 2
+        is_settled = rate == _WIDE_RATE and trial.order >= 2
     else:
         is_settled = steady.relaxation.is_large or trial.seconds < LONG_SECONDS
     return steady.step if is_settled else _coarsest_step(explored, trial.order, pilots, rate)
 
 
 def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
+    """Choose by trials, and then size the step, the window and the trajectories for the choice."""
     steady, is_large = _for_trials(explored, pilots), explored.relaxation.is_large
     trial, reason = yield from choose(steady, pilots)
     trial.refuse_zero_divisors()
@@ -205,12 +203,12 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
 
 def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Plan:
     """A short run that confirms exact controls, which leave constants at any state."""
-    fit, discretisation, request = exact.fit, steady.discretisation, pilots.request
+    fit, discretisation = exact.fit, steady.discretisation
     # The last needs least of the model.
-    kind = discretisation.leader or request.candidates[-1]
-    estimator = discretisation.estimator(kind, fit.controlled(), request)
-    estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.residuals.mean(axis=1))
-    formulas = Formulas(steady.model, fit.residuals.mean(axis=1), fit.averaged.mean(axis=-1))
+    kind = discretisation.leader or pilots.request.candidates[-1]
+    estimator = discretisation.estimator(kind, fit.controlled())
+    estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.means)
+    formulas = Formulas(steady.model, fit.means, fit.averaged.mean(axis=-1))
     states = steady.relaxation.visited
     remainder = fit.rounding_error(steady.sizes) + significance() * fit.averaged.std(axis=-1)
     remainder = with_formula_rounding(formulas, states, remainder)
@@ -219,7 +217,7 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     return Plan(
         steady=steady,
         estimator=estimator,
-        timeline=Timeline(steady.step, **_CONFIRMING),
+        timeline=Timeline(steady.step, *_CONFIRMING, _BLOCKS_PER_WINDOW),
         window=0,
         order=steady.order(estimator.weight),
         truncation_error=remainder,
@@ -239,6 +237,7 @@ def make_plan(steady: SteadyState, pilots: Pilots) -> Stage[Plan]:
     goal = pilots.goal
     if not goal.relative and np.any(plan.truncation_error > goal.absolute / 2):
         rows = steady.model.quantities.is_reported
+        # The remedy keeps well clear of the rounding, which another plan would change.
         looser = max(10 * plan.truncation_error[rows].max(), NEGLIGIBLE * plan.sizes[rows].max())
         raise InputError(
             f"The tolerance {np.min(goal.absolute):g} is below what rounding allows for this "

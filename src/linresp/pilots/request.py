@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from linresp.checks.principles import (
-    TINY,
-)
 from linresp.estimators import Estimator, SteadyEstimator, steady_estimators
-from linresp.estimators.moments import Array
+from linresp.estimators.interface import FinishedRun
+from linresp.estimators.moments import TINY, Array
+from linresp.estimators.report import result_from
 from linresp.estimators.sampler import Timeline
 from linresp.methods import Scheme, model_for
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.formulas import DISTINCT
+from linresp.result import Check, Curve, Response, Result
 
 #: The tolerance of a row that only serves a formula. Its square is still finite.
 ANY_ERROR = 1e100
@@ -87,19 +87,27 @@ class Request:
     @property
     def candidates(self) -> list[type[SteadyEstimator]]:
         """The estimators that pilots may choose from: the one named, or those of `auto`."""
-        steady = steady_estimators()
+        steady = steady_estimators().values()
         if self.estimator is None:
-            return [estimator for estimator in steady.values() if estimator.is_automatic]
-        return [estimator for estimator in steady.values() if estimator is self.estimator]
+            return [estimator for estimator in steady if estimator.is_automatic]
+        return [estimator for estimator in steady if estimator is self.estimator]
 
     def model_for(self, model: Model) -> Model:
         """The model, written out if what was asked for knows no arrays."""
         model = self.estimator.model_for(model) if self.estimator else model
         return model_for(model, [(self.scheme or "taylor2", self.weight)])
 
-    def settings(self, estimator: Estimator, timeline: Timeline, samples: int) -> dict[str, Any]:
-        """The settings that were really used."""
-        return {
+    def result(
+        self,
+        run: FinishedRun,
+        rows: tuple[Response, ...],
+        checks: Iterable[Check],
+        chosen: Mapping[str, Any],
+        curve: Curve | None = None,
+    ) -> Result:
+        """The result of a sampled run, with the settings that it used and what else was chosen."""
+        estimator, timeline = run.estimator, run.timeline
+        settings = {
             "scheme": estimator.scheme.name,
             "weight": estimator.weight,
             "estimator": estimator.name,
@@ -107,9 +115,11 @@ class Request:
             "steps": timeline.steps,
             "horizon": duration(timeline.steps, timeline.step),
             "burn_in": duration(timeline.burn_in, timeline.step),
-            "samples": samples,
+            "samples": run.estimates.count,
             "seed": self.seed,
             "precision": self.precision,
             **estimator.settings(),
             **(self.goal.settings() if self.goal else {}),
+            **chosen,
         }
+        return result_from(run.model, rows, settings, run.runner.path_steps, curve).checked(*checks)

@@ -19,18 +19,16 @@ from linresp.checks.ensemble import (
     exploring_seconds,
     live_probes,
 )
-from linresp.checks.principles import (
-    GROWTH,
-)
+from linresp.checks.principles import GROWTH
 from linresp.checks.resolution import STEP_MARGIN, resolving_step
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
+from linresp.estimators.chains import relevant
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
-from linresp.model.graph import observed, upstream
 from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
 from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation, excess
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
@@ -85,8 +83,9 @@ def _unresolved(steady: SteadyState, pilots: Pilots, peaks: Array) -> Retry | No
 def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
     """Refuse exponential growth, which hides correlations long before it overflows."""
     # An angle's spread leaps when it first wraps, and can go no further.
-    rows = [i for i in model.entries_of(upstream(model, observed(model))) if not model.periods[i]]
+    rows = [i for i in model.entries_of(relevant(model)) if not model.periods[i]]
     states = relaxation.states[rows][..., [0, -1]]
+    # The spread is that between the quartiles, which no single trajectory moves.
     early, late = np.ptp(np.quantile(states, [0.25, 0.75], axis=1), axis=0).T
     if relaxation.resolved and np.any((early > 0) & (late > _RUNAWAY * early)):
         raise Runaway(model, step, relaxation.steps * step)
@@ -96,9 +95,7 @@ def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
     """The refusal of a model that has not relaxed, within the time limit or within any."""
     model, relaxation, step = steady.model, steady.relaxation, steady.step
     loose, waited = ~is_settled(relaxation.states), relaxation.steps * step
-    names = [
-        model.state_names[i] for i in model.entries_of(upstream(model, observed(model))) if loose[i]
-    ]
+    names = [model.state_names[i] for i in model.entries_of(relevant(model)) if loose[i]]
     cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
     may_relax = is_late
     if barrier := steady.barrier:
@@ -128,9 +125,10 @@ def _after_exploring(sampler: Sampler, steps: float, finding: str) -> Forecast:
 def _relaxed(
     discretisation: Discretisation, step: float, pilots: Pilots
 ) -> Stage[SteadyState | Retry]:
+    """Explore from the start until the model has relaxed, or the step proves too coarse."""
     model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
-    sampler, count = discretisation.sampler, discretisation.trajectories
-    ensemble = pilot_ensemble(model, sampler, live_probes(model).until_mixed(), count)
+    probes = live_probes(model).until_mixed()
+    ensemble = pilot_ensemble(model, discretisation.sampler, probes, discretisation.trajectories)
     first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
     if shortest:
@@ -139,26 +137,26 @@ def _relaxed(
         yield _after_exploring(ensemble.sampler, steps, finding)
     spent = pilots.runner.seconds
     for relaxation in explore(ensemble, pilots.runner, step, pilots.request.seed, first):
-        enter_stage(
-            f"waiting for the model to relax, beyond the time {relaxation.steps * step:.2g}"
-        )
+        waited = relaxation.steps * step
+        is_long = relaxation.steps >= _LONG
+        enter_stage(f"waiting for the model to relax, beyond the time {waited:.2g}")
         steady = SteadyState(discretisation, step, relaxation)
         _refuse_runaway(model, relaxation, step)
         pilots.explored = Explored(model, discretisation.edges, relaxation.visited, relaxation.time)
-        is_typical = relaxation.resolved or relaxation.steps >= _LONG
+        is_typical = relaxation.resolved or is_long
         if is_typical and (retry := _unresolved(steady, pilots, relaxation.peaks[1:])):
             return retry
-        if may_solve and relaxation.steps >= _LONG:
+        if may_solve and is_long:
             if exact := exact_controls(model, relaxation.visited):
                 return replace(steady, exact=exact)
             may_solve = False
         if relaxation.resolved:
             break
-        if relaxation.steps >= _LONG and (barrier := steady.barrier) and barrier.time < math.inf:
+        if is_long and (barrier := steady.barrier) and barrier.time < math.inf:
             seconds = exploring_seconds(ensemble.sampler, barrier.time / _DETOUR, step)
             yield Forecast(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
         steps = 2 * relaxation.steps * relaxation.trajectories
-        finding = f"the model had not relaxed by the time {relaxation.steps * step:.2g}"
+        finding = f"the model had not relaxed by the time {waited:.2g}"
         yield _after_exploring(ensemble.sampler, steps, finding)
         last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
         if 2 * relaxation.steps > _LONGEST:
@@ -182,6 +180,7 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
     relaxation, home = steady.relaxation, steady.home(pilots)
     if not relaxation.is_large:
         # The range of home needs more states than one from each trajectory.
+        # Neighbouring records are alike, so every eighth will do.
         home = replace(home, states=relaxation.states[..., ::8].reshape(len(home.states), -1))
     count = steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
     found = search_basins(home, steady.discretisation.edges, count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -18,24 +19,22 @@ from linresp.checks.ensemble import (
     Home,
     SlowMode,
 )
-from linresp.checks.principles import (
-    ROUNDING,
-)
+from linresp.checks.principles import ROUNDING
 from linresp.controls.bases import MOST_FUNCTIONS
 from linresp.controls.fit import Fit, decay_rates, fit_controls
 from linresp.controls.polynomials import Line, Polynomials, count_monomials
-from linresp.estimators.chains import direct_terms
+from linresp.estimators.chains import direct_terms, relevant
 from linresp.estimators.costs import in_words
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler
-from linresp.estimators.scales import natural_sizes
+from linresp.estimators.scales import largest_in_array, natural_sizes
 from linresp.methods import response_order
 from linresp.methods.calculus import degree, generator_terms
 from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
-from linresp.model.graph import observed, surroundings, upstream
+from linresp.model.graph import surroundings
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation
@@ -67,7 +66,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     """Polynomials that solve the model outright, if L keeps their degree and their means decay."""
     if model.has_arrays or model.moves_a_jump:
         return None
-    variables = sorted(upstream(model, observed(model)))
+    variables = relevant(model)
 
     def gain(forcing: str | None) -> float:
         terms = generator_terms(model, variables, forcing).items()
@@ -91,19 +90,16 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     if not spreads[variables].all() or count_monomials(axes, int(highest)) > MOST_FUNCTIONS:
         return None
     family = Polynomials(model, axes, int(highest))
-    draws = np.random.default_rng(0).uniform(
-        -2, 2, (model.dimension, 8 * len(family) + USUAL_TRAJECTORIES)
-    )
-    cloud = centres[:, None] + spreads[:, None] * draws
+    # Exactness holds at any states. These lie within two spreads, and far outnumber the functions.
+    shape = (model.dimension, 8 * len(family) + USUAL_TRAJECTORIES)
+    cloud = centres[:, None] + spreads[:, None] * np.random.default_rng(0).uniform(-2, 2, shape)
     rates = decay_rates(family, cloud)
     if not rates.min() > ROUNDING * rates.max():
         return None
     fit = fit_controls(model, [family], cloud, 1.0)
     spread = model.observe(cloud).std(axis=1)
-    is_exact = np.all(
-        fit.residuals.std(axis=1)
-        <= _EXACT * spread * rates.min() / rates.max() + ROUNDING_OF_SIZE * spread
-    )
+    allowed = _EXACT * spread * rates.min() / rates.max() + ROUNDING_OF_SIZE * spread
+    is_exact = np.all(fit.residuals.std(axis=1) <= allowed)
     return ExactControls(fit, 1 / rates.min()) if is_exact else None
 
 
@@ -155,8 +151,8 @@ class SteadyState:
         ends = self.relaxation.ends
         if self.may_blow_up(halvings):
             # A fluid that has blown up in its box stays finite, so overflow would not show it.
-            sizes = [np.full(len(rows), np.abs(ends[rows]).max()) for rows in self.model.rows]
-            sampler = sampler.bounded(_BLOWN_UP * np.concatenate(sizes))
+            sizes = largest_in_array(self.model, np.abs(ends).max(axis=1))
+            sampler = sampler.bounded(_BLOWN_UP * sizes)
         return sampler.resumed(ends) if self.resumes else sampler
 
     @property
@@ -216,8 +212,7 @@ class SteadyState:
     def is_regular(self) -> bool:
         """Whether the bias can be expected to fall at the scheme's own order from this step on."""
         model = self.model
-        entries = [*model.drift, *model.noise_entries]
-        entries += [entry for field in model.forcings.values() for entry in field]
+        entries = itertools.chain(model.drift, model.noise_entries, *model.forcings.values())
         if left_to_reflect(model, scheme := self.discretisation.sampler.scheme):
             return False
         is_stiff = scheme.explicit_drift is not None and (

@@ -11,19 +11,13 @@ import numpy as np
 
 from linresp.checks.definition import total
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
-from linresp.checks.principles import (
-    BRIEF_SECONDS,
-    GROWTH,
-    NEGLIGIBLE,
-    PILOT_SHARE,
-    significance,
-)
+from linresp.checks.principles import BRIEF_SECONDS, GROWTH, NEGLIGIBLE, PILOT_SHARE, significance
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import TANGENT_LIMIT, Array, Estimates, Readings, fewest_effective
-from linresp.estimators.report import result_from, sampled
+from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
@@ -55,7 +49,7 @@ def first_round(steady: SteadyState) -> int:
     return steady.trajectories(TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
 
 
-def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
+def _trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
     """A run that fills the longest window, and then measures for once or twice as long again."""
     block, spans = pilot_block(steady.step, steady.relaxation), 2
     if steady.relaxation.is_large:
@@ -69,21 +63,20 @@ def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
 def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
     """The nominal time of a trial, for a kernel of so many operations."""
     count = trajectories or steady.trajectories(TRAJECTORIES)
-    return _CHEAP + run_seconds(count * trial_timeline(steady).total, cost)
+    return _CHEAP + run_seconds(count * _trial_timeline(steady).total, cost)
 
 
 @dataclass(frozen=True)
 class Trial:
     """A short run of an estimator, and the time that it predicts for the answer.
 
-    `fit` holds its control variates, if any, and `centre` is what was subtracted from θ.
+    `sampler` is the estimator as it ran, and `fit` holds its control variates, if any.
     """
 
     steady: SteadyState
     goal: Goal
-    estimator: SteadyEstimator
+    sampler: SteadyEstimator
     tally: Tally[Readings]
-    centre: Array
     fit: Fit | None = None
 
     @classmethod
@@ -91,7 +84,7 @@ class Trial:
         cls, steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
     ) -> Trial:
         """Sample until enough trajectories share the variance, and on while that is cheap."""
-        timeline = trial_timeline(steady, estimator.takes_window)
+        timeline = _trial_timeline(steady, estimator.takes_window)
         each = run_seconds(timeline.total, operations(estimator))
 
         def sample(count: int) -> Tally[Readings]:
@@ -99,12 +92,18 @@ class Trial:
             return started.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
 
         fewest = steady.trajectories(TRAJECTORIES)
+        # It starts with as many as are cheap, up to 8 times the fewest.
         tally = sample(fewest * min(8, math.ceil(_CHEAP / each / fewest)))
-        trial = cls(steady, pilots.goal, estimator, tally, estimator.start.centre, fit)
+        trial = cls(steady, pilots.goal, estimator, tally, fit)
         while GROWTH * (count := trial.estimates.count) * each <= trial._budget(pilots):
             more = sample((GROWTH - 1) * count)
             trial = replace(trial, tally=estimator.pooled(trial.tally, more))
-        return replace(trial, estimator=estimator.centred_on(estimator.means(trial.tally)))
+        return trial
+
+    @cached_property
+    def estimator(self) -> SteadyEstimator:
+        """The estimator for later runs, which is centred on this trial's means."""
+        return self.sampler.centred_on(self.sampler.means(self.tally))
 
     def _budget(self, pilots: Pilots) -> float:
         """The seconds to which the trial may grow."""
@@ -117,7 +116,7 @@ class Trial:
     @property
     def timeline(self) -> Timeline:
         """The trial's own timeline."""
-        return trial_timeline(self.steady, self.estimator.takes_window)
+        return _trial_timeline(self.steady, self.estimator.takes_window)
 
     @property
     def controls(self) -> int:
@@ -127,8 +126,7 @@ class Trial:
     @cached_property
     def formulas(self) -> Formulas:
         """The model's formulas at this trial's means and responses."""
-        means = self.centre + self.tally.averages.mean[: len(self.centre), 0]
-        return Formulas(self.steady.model, means, self.estimates.value)
+        return Formulas(self.steady.model, self.estimator.start.centre, self.estimates.value)
 
     @cached_property
     def sizes(self) -> Array:
@@ -151,6 +149,7 @@ class Trial:
             readings, len(_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
+        # A trial only ranks estimators, so a quarter of what the answer needs will do.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
             np.any(unseen & model.varying_rows)
             or effective < fewest_effective(readings.windows.count) / 4
@@ -171,8 +170,8 @@ class Trial:
 
     def refuse_zero_divisors(self) -> None:
         """Refuse a divisor of 0, if the trial was long enough or only rounding is left in it."""
-        timeline, steady = self.timeline, self.steady
-        times = self.estimates.count * timeline.steps * timeline.step / steady.relaxation_time
+        steady = self.steady
+        times = self.estimates.count * self.timeline.horizon / steady.relaxation_time
         if self.doubts_a_divisor and (
             times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
         ):
@@ -185,13 +184,12 @@ class Trial:
     @cached_property
     def tail(self) -> Truncation:
         """What a window leaves out."""
-        windows = self.tally.estimates.windows
-        return fit_tail(windows, list(self._times), self.steady.relaxation.time)
+        return fit_tail(self.tally.estimates.windows, self._times, self.steady.relaxation.time)
 
     @cached_property
     def estimates(self) -> Estimates:
         """The responses at the shortest window that leaves out nothing visible."""
-        return self.tally.estimates.windows.feature(self._which(self.tail.window(np.inf)))
+        return self.tally.estimates.windows.feature(self._which(self.tail.window()))
 
     def _which(self, window: float) -> int:
         return min(int(np.searchsorted(self._times, window)), len(_WINDOWS) - 1)
@@ -208,6 +206,7 @@ class Trial:
         if not self.estimator.uses_window:
             return 0.0
         # A relative goal tightens if a response turns out to be small but not zero.
+        # The window allows for a tenth of it.
         target = np.maximum(self.goal.absolute, self.allowed / 10)
         return self.tail.window(TRUNCATION_SHARE * target)
 
@@ -253,49 +252,33 @@ class Trial:
 
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Whether two trials agree within their noise, their windows and a share of the value."""
-        ours, theirs = self.estimates, other.estimates
-        errors = self.steady.model.quantities.widened(significance())
-        allowed = errors * np.hypot(ours.stderr, theirs.stderr) + self.allowed / 2
-        allowed += sum(t.tail.error(t.tail.window(np.inf)) for t in (self, other))
-        return bool(
-            np.all(np.abs(ours.value - theirs.value) <= allowed + slack * np.abs(theirs.value))
-        )
+        gap, stderr = self.estimates.gap_to(other.estimates)
+        allowed = self.steady.model.quantities.widened(significance()) * stderr + self.allowed / 2
+        allowed += sum(t.tail.error(t.tail.window()) for t in (self, other))
+        return bool(np.all(gap <= allowed + slack * np.abs(other.estimates.value)))
 
     def result(self, pilots: Pilots) -> Result:
         """The best that there is when the time runs out before a plan has been sampled."""
-        estimates, timeline, window = self.estimates, self.timeline, self.tail.window(np.inf)
-        truncation, sampling = (
-            self.tail.error(window),
-            half_width(estimates.stderr, estimates.count),
+        model, estimates, runner = self.steady.model, self.estimates, pilots.runner
+        window = self.tail.window()
+        truncation = self.tail.error(window)
+        sampling = half_width(estimates.stderr, estimates.count)
+        error = truncation + sampling
+        require_defined(model, self.formulas.means, estimates.value, error)
+        rows = sampled(
+            model, estimates, error=error, truncation_error=truncation, sampling_error=sampling
         )
-        model, means = self.steady.model, self.formulas.means
-        require_defined(model, means, estimates.value, truncation + sampling)
-        responses = sampled(
-            model,
-            estimates,
-            error=truncation + sampling,
-            truncation_error=truncation,
-            sampling_error=sampling,
-        )
-        settings = pilots.request.settings(self.estimator, timeline, estimates.count)
         run = FinishedRun(
-            model=model,
-            centre=self.centre,
-            runner=pilots.runner,
-            seed=pilots.request.seed,
-            timeline=timeline,
-            tally=self.tally,
-            estimates=estimates,
+            model, self.sampler, runner, pilots.request.seed, self.timeline, self.tally, estimates
         )
         finding = (
             "The time ran out, so this is a pilot's value: its step's bias is not in the error"
         )
         late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
-        late = self.steady.costed(late, max(self.seconds, pilots.runner.time_limit))
-        result = result_from(
-            model, responses, settings | {"window": window}, pilots.runner.path_steps
+        late = self.steady.costed(late, max(self.seconds, runner.time_limit))
+        return pilots.request.result(
+            run, rows, filter(None, [total(run), late]), {"window": window}
         )
-        return result.checked(*filter(None, [total(run)]), late)
 
 
 def tuned(

@@ -3,19 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from linresp.checks.principles import (
-    GROWTH,
-    TINY,
-    VISIBLE,
-    significance,
-    times_to_forget,
-)
-from linresp.estimators.moments import Array, Moments
+from linresp.checks.principles import GROWTH, VISIBLE, significance, times_to_forget
+from linresp.estimators.moments import TINY, Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.pilots.exploration import Relaxation
 
@@ -66,8 +59,11 @@ class Truncation:
         """The truncation error at that window."""
         return self.size * np.exp(-self.rate * (window - self.plateau))
 
-    def window(self, target: Array | float) -> float:
-        """The shortest window that leaves out no more than `target` of any response."""
+    def window(self, target: Array | float = np.inf) -> float:
+        """The shortest window that leaves out no more than `target` of any response.
+
+        Without a target, it leaves out nothing that the pilot could see.
+        """
         excess = np.maximum(self.size / np.maximum(target, TINY), 1)
         return max(self.shortest, float(np.max(self.plateau + np.log(excess) / self.rate)))
 
@@ -75,26 +71,27 @@ class Truncation:
 def _fit_one(
     windows: Array, values: Array, covariance: Array, threshold: float, slowest_rate: float
 ) -> tuple[float, float, float]:
+    """The plateau, the size and the rate of one response's tail."""
     variances = np.diag(covariance)
     errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
     changes = np.abs(values[:, None] - values)
-    ahead = (windows > windows[:, None]) & (
-        windows <= GROWTH * np.maximum(windows[:, None], windows[1])
-    )
+    own = windows[:, None]
+    ahead = (windows > own) & (windows <= GROWTH * np.maximum(own, windows[1]))
     moving = np.flatnonzero(np.any(ahead & (changes > threshold * errors), axis=1))
-    flat = min(max(moving.max(initial=0) + 1, 1), len(windows) - 2)
+    flat = min(moving.max(initial=0) + 1, len(windows) - 2)
     doubled = min(flat + 2, len(windows) - 1)
     size, rate = changes[flat, doubled] + 2 * errors[flat, doubled], slowest_rate
     if flat > 1:
         # The envelope, since the approach may oscillate. Its last visible stretch gives the rate.
         envelope = np.maximum.accumulate(changes[doubled, doubled::-1])[::-1]
+        # Four windows back is a quarter of the time.
         early, late = max(flat - 4, 0), flat - 1
         fall = math.log(envelope[early] / envelope[late]) if envelope[late] > 0 else math.inf
         rate = min(rate, max(fall / (windows[late] - windows[early]), 1 / windows[flat]))
     return windows[flat], size, rate
 
 
-def fit_tail(moments: Moments, windows: Sequence[float], relaxation_time: float) -> Truncation:
+def fit_tail(moments: Moments, windows: Array, relaxation_time: float) -> Truncation:
     """The tail that fits a pilot's estimates at several windows, which are given as times."""
     # An empty window has a response of exactly zero, which anchors the curve.
     times = np.array([0.0, *windows])

@@ -12,16 +12,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from linresp.checks.principles import (
-    ROUNDING,
-    TINY,
-)
+from linresp.checks.principles import ROUNDING
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.moments import Array, Estimates, Readings
+from linresp.estimators.moments import TINY, Array, Estimates, Readings
 from linresp.estimators.sampler import Tally
 from linresp.result import NORMAL_95, half_width
 
@@ -34,7 +32,7 @@ class Level(NamedTuple):
 
 
 Weights = Mapping[Level, float]
-Reading = Callable[[Tally[Readings]], Estimates]
+_Reading = Callable[[Tally[Readings]], Estimates]
 
 #: However well a third run agrees, the step error keeps this share of the correction.
 _LEAST_SHARE = 0.125
@@ -64,17 +62,26 @@ class Errors:
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """The runs so far, down to `fine`. With `has_push`, one at twice the push joins two steps."""
+    """The runs so far, down to `fine`. With `has_push`, one at twice the push joins two steps.
+
+    `read` takes from a run the quantity that is extrapolated.
+    """
 
     order: float
     has_push: bool
     fine: Level
+    read: _Reading
     runs: Mapping[Level, Tally[Readings]] = field(default_factory=dict)
 
     @classmethod
-    def starting(cls, order: float, has_push: bool) -> Extrapolation:
+    def starting(cls, order: float, has_push: bool, read: _Reading) -> Extrapolation:
         """No runs yet, with the coarsest to be at the plan's step."""
-        return cls(order, has_push, Level(4 if order < 1 else 1, 0))
+        # At the order ½ there are three steps, two halvings apart.
+        return cls(order, has_push, Level(4 if order < 1 else 1, 0), read)
+
+    def at(self, level: Level) -> Estimates:
+        """The quantity in one run."""
+        return self.read(self.runs[level])
 
     @property
     def _halvings(self) -> int:
@@ -105,6 +112,7 @@ class Extrapolation:
     def biases(self) -> tuple[Weights, Weights]:
         """The last correction for the step, and that for the push, whose bias is of order 2."""
         wide = Level(self.coarse.step, self.coarse.push - 1)
+        # Doubling a push adds three times its bias.
         push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
         return self._correction(self._uncorrected, max(self.order, 1)), push
 
@@ -133,20 +141,20 @@ class Extrapolation:
         span = self.fine.step - min(self.weights).step
         return replace(self, fine=Level(diverged.step + 1 + span, self.fine.push), runs=runs)
 
-    def combined(self, weights: Weights, read: Reading) -> Estimates:
+    def combined(self, weights: Weights) -> Estimates:
         """Σ weight × run, counted as if it came from the finest run's trajectories."""
-        finest = read(self.runs[self.fine])
+        finest = self.at(self.fine)
         value, square = np.zeros((2, *finest.value.shape))
         for level, weight in weights.items():
-            part = read(self.runs[level])
+            part = self.at(level)
             value, square = value + weight * part.value, square + (weight * part.stderr) ** 2
         return Estimates(value, square * finest.count, finest.count)
 
-    def _step_error(self, read: Reading) -> Estimates:
+    def _step_error(self) -> Estimates:
         """The correction, or the change between two extrapolations where that is smaller."""
-        correction = self.combined(self.biases[0], read)
+        correction = self.combined(self.biases[0])
         if self.order < 1:
-            first = self.combined(self._correction({self.fine: 1.0}, self.order), read)
+            first = self.combined(self._correction({self.fine: 1.0}, self.order))
             least = _LEAST_SHARE * np.abs(first.value)
             return replace(correction, value=np.maximum(np.abs(correction.value), least))
         earlier = self._correction({self.coarse: 1.0}, self.order)
@@ -154,7 +162,7 @@ class Extrapolation:
             return correction
         weight = 1 / (2**self.order - 1)
         lower = {level: -share for level, share in _sum({self.coarse: 1.0}, earlier).items()}
-        gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower), read)
+        gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower))
         size = np.abs(correction.value)
         # Two runs can also agree by accident, and then the third one shows it.
         doubt = weight * np.abs(gap.value)
@@ -162,53 +170,54 @@ class Extrapolation:
         bound = np.clip(doubt + weight * gap.stderr, _LEAST_SHARE * size, size)
         return replace(correction, value=np.maximum(bound, shown))
 
-    def _samples(self, read: Reading) -> int:
+    def _samples(self) -> int:
         """The count for Student's quantile: the fewest, or more by Welch and Satterthwaite."""
         counts = self.counts()
         if (fewest := min(counts.values())) >= _AMPLE:
             return fewest
-        squares = np.array([(w * read(self.runs[r]).stderr) ** 2 for r, w in self.weights.items()])
+        squares = np.array([(w * self.at(r).stderr) ** 2 for r, w in self.weights.items()])
         shares = np.nan_to_num(squares / (squares.sum(axis=0) + TINY))
         inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
         effective = 1 + round(1 / (np.max(inverse) + ROUNDING))
         return max(fewest, min(effective, _AMPLE))
 
-    def errors(self, read: Reading) -> Errors:
-        """The value and the errors of one quantity that every run has measured."""
-        estimates = self.combined(self.weights, read)
-        step, push = self._step_error(read), self.combined(self.biases[1], read)
-        sampling = half_width(estimates.stderr, self._samples(read))
+    @cached_property
+    def errors(self) -> Errors:
+        """The value and the parts of its error."""
+        estimates = self.combined(self.weights)
+        step, push = self._step_error(), self.combined(self.biases[1])
+        sampling = half_width(estimates.stderr, self._samples())
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
 
-    def largest_bias(self, read: Reading) -> Array:
+    def largest_bias(self) -> Array:
         """How far any one run lies from the value."""
-        value = self.combined(self.weights, read).value
-        return np.max([np.abs(read(self.runs[r]).value - value) for r in self.weights], axis=0)
+        value = self.errors.estimates.value
+        return np.max([np.abs(self.at(r).value - value) for r in self.weights], axis=0)
 
     def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""
         return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}
 
-    def certain_biases(self, read: Reading, margin: float) -> tuple[Array, Array]:
+    def certain_biases(self, margin: float) -> tuple[Array, Array]:
         """The step's and the push's error, less that many of their standard errors."""
-        parts = self._step_error(read), self.combined(self.biases[1], read)
+        parts = self._step_error(), self.combined(self.biases[1])
         step, push = (np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in parts)
         return step, push
 
-    def needed(self, read: Reading, room: Array) -> dict[Level, float]:
+    def needed(self, room: Array) -> dict[Level, float]:
         """The cheapest counts at which the total error should come within `room`."""
-        combinations = {NORMAL_95: [self.weights], _MEAN_SIZE: list(self.biases)}
-        room = np.maximum(room - sum(self.certain_biases(read, ONE_SIDED_95)), LEAST_ROOM * room)
-        variances = {level: read(self.runs[level]).variance / room**2 for level in self.weights}
+        # The noise of the value adds to the error, and so does that of each measured bias.
+        combinations = [(NORMAL_95, self.weights), *((_MEAN_SIZE, w) for w in self.biases)]
+        room = np.maximum(room - sum(self.certain_biases(ONE_SIDED_95)), LEAST_ROOM * room)
+        variances = {level: self.at(level).variance / room**2 for level in self.weights}
         shares = {}
         for level, variance in variances.items():
-            weight = sum(z * w.get(level, 0) ** 2 for z, ws in combinations.items() for w in ws)
+            weight = sum(z * w.get(level, 0) ** 2 for z, w in combinations)
             shares[level] = np.sqrt(weight * variance.max() / 2**level.step) + TINY**0.5
         noise = sum(
             z
             * np.sqrt(sum(w**2 * variances[level] / shares[level] for level, w in weights.items()))
-            for z, several in combinations.items()
-            for weights in several
+            for z, weights in combinations
         )
         return {level: float(share * np.max(noise) ** 2) for level, share in shares.items()}
 

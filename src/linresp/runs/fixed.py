@@ -11,7 +11,12 @@ from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.interface import more_time
-from linresp.estimators.report import mean_column, require_sampled, result_from, sampled
+from linresp.estimators.report import (
+    mean_column,
+    require_sampled,
+    sampled,
+    window_curve,
+)
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration
 from linresp.model import Model
@@ -43,30 +48,16 @@ def _whole_path(
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
         memory = find_relaxation(estimator, runner, sizes, seed).memory
-    evidence = Evidence(
-        model=model,
-        estimator=estimator,
-        runner=runner,
-        seed=seed,
-        timeline=timeline,
-        tally=tally,
-        estimates=final,
-        centre=estimator.start.centre,
-        memory=memory,
-        halfway=responses[0, max(len(horizons) - 2, 0)],
+    halfway = responses[0, max(len(horizons) - 2, 0)]
+    run = Evidence(
+        model, estimator, runner, seed, timeline, tally, final, memory=memory, halfway=halfway
     )
-    checks = run_checks(evidence)
     points = [
         (duration(n, timeline.step), sampled(model, responses[0, i]))
         for i, n in enumerate(horizons)
     ]
-    return result_from(
-        model,
-        sampled(model, final, mean=mean_column(model, means, final.value)),
-        request.settings(estimator, timeline, final.count),
-        runner.path_steps,
-        curve=Curve("horizon", points),
-    ).checked(*checks)
+    rows = sampled(model, final, mean=mean_column(model, means, final.value))
+    return request.result(run, rows, run_checks(run), {}, Curve("horizon", points))
 
 
 def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes) -> Result:
@@ -78,37 +69,28 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     enter_stage("sampling")
     windows = recorded_windows(plan.window, timeline, request.curve)
     tally = estimator.sample(runner, timeline, stream_key(request.seed, ""), sizes.samples, windows)
-    points = [
-        (
-            duration(w * timeline.block, timeline.step),
-            sampled(model, tally.estimates.windows.feature(i)),
-        )
-        for i, w in enumerate(windows)
-    ]
-    window, responses = points[windows.index(plan.window)]
     final = tally.estimates.windows.feature(windows.index(plan.window))
     require_sampled(model, estimator.means(tally), final)
     enter_stage("checking the result")
-    evidence = Evidence(
-        model=model,
-        estimator=estimator,
-        runner=runner,
-        seed=request.seed,
-        timeline=timeline,
-        tally=tally,
-        estimates=final,
-        centre=estimator.start.centre,
-        options=frozenset(request.options),
+    run = Evidence(
+        model,
+        estimator,
+        runner,
+        request.seed,
+        timeline,
+        tally,
+        final,
+        request.options,
         memory=plan.memory,
         windows=windows,
         window=plan.window,
         truncates=not estimator.is_pathwise and estimator.model is model,
     )
-    checks = run_checks(evidence)
-    settings = request.settings(estimator, timeline, final.count) | plan.settings
-    settings |= {"window": window} if estimator.takes_window else {}
-    curve = Curve("window", points) if estimator.takes_window else None
-    return result_from(model, responses, settings, runner.path_steps, curve).checked(*checks)
+    chosen, curve = plan.settings, None
+    if estimator.takes_window:
+        chosen = chosen | {"window": duration(plan.window * timeline.block, timeline.step)}
+        curve = window_curve(model, timeline, windows, tally.estimates.windows.feature)
+    return request.result(run, sampled(model, final), run_checks(run), chosen, curve)
 
 
 @np.errstate(all="ignore")

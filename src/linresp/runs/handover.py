@@ -14,9 +14,7 @@ import numpy as np
 
 from linresp.checks.basins import may_trap
 from linresp.checks.definition import reached_boundary, tolerable_share, unsaid_total
-from linresp.checks.principles import (
-    LONG_SECONDS,
-)
+from linresp.checks.principles import LONG_SECONDS
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import localised_forces
@@ -54,10 +52,12 @@ _SHARED = ("total", "second-opinion")
 _ADVICE = "use `linresp reference`, which does not sample"
 
 
-def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: str) -> Result:
+def _solved_result(
+    model: Model, solution: Stationary, pilots: Pilots, explored: Explored, reason: str
+) -> Result:
     """A solver's answer as a result. Its error counts as truncation."""
-    request, explored = pilots.request, pilots.explored
-    assert request.goal and explored
+    request = pilots.request
+    assert request.goal
     formulas = Formulas(model, solution.mean, solution.response)
     value, error = solved_rows(formulas, solution.mean_error, solution.response_error)
     sizes = with_formula_sizes(
@@ -71,9 +71,11 @@ def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: st
     rows = label(
         model,
         value=value,
-        **dict.fromkeys(("low", "high"), value),
+        low=value,
+        high=value,
         **dict.fromkeys(("stderr", "variance", "step_error", "sampling_error"), 0.0),
-        **dict.fromkeys(("error", "truncation_error"), error),
+        error=error,
+        truncation_error=error,
         mean=mean_column(model, mean, value),
         mean_error=mean_column(
             model, solution.mean_error[:, None] + MEAN_ROUNDING * np.abs(mean), error
@@ -81,19 +83,24 @@ def solved_result(model: Model, solution: Stationary, pilots: Pilots, reason: st
         is_solved=True,
         **marks(goal, value, blurred, sizes),
     )
-    settings: dict[str, object] = {
+    settings = {
         "scheme": "none",
         "weight": None,
         "estimator": SOLVER,
         **_NO_SAMPLING,
+        "seed": request.seed,
+        "precision": "double",
+        **request.goal.settings(),
+        "window": 0.0,
+        "controls": 0,
+        "choice": reason,
     }
-    settings |= {"seed": request.seed, "precision": "double", **request.goal.settings()}
-    settings |= {"window": 0.0, "controls": 0, "choice": reason}
-    result = result_from(model, rows, settings, pilots.runner.path_steps)
     unsaid = unsaid_total(formulas, np.broadcast_to(solution.unsaid, formulas.responses.shape))
     reached = tolerance_check(request.goal, error, goal.allowed(value, blurred, sizes))
-    result = replace(result, curve=Curve("window", [(0.0, rows)]))
-    return result.checked(*filter(None, [unsaid]), reached)
+    result = result_from(
+        model, rows, settings, pilots.runner.path_steps, Curve("window", [(0.0, rows)])
+    )
+    return result.checked(*filter(None, [unsaid, reached]))
 
 
 @contextlib.contextmanager
@@ -120,10 +127,12 @@ def _allowed(result: Result) -> Array:
 
 
 def _column(result: Result, name: str) -> Array:
+    """One field of all the responses."""
     return np.array([getattr(row, name) for row in result.responses])
 
 
 def _differ(sampled: Result, solved: Result) -> bool:
+    """Whether a sampled value lies farther from the solved one than their errors allow."""
     gaps = np.abs(_column(sampled, "value") - _column(solved, "value"))
     chance = np.maximum(_DISAGREEMENT * _column(sampled, "error"), _allowed(sampled))
     return bool(np.any(gaps > chance + _column(solved, "error")))
@@ -151,6 +160,7 @@ class _Handover:
         return reduced(self.given)
 
     def _solve(self, seconds: float) -> None:
+        """Try the solver. Its share of the time left depends on what sampling would take."""
         from linresp.reference import solve_stationary
 
         runner, self.is_tried = self.pilots.runner, True
@@ -173,7 +183,7 @@ class _Handover:
         if self.solution is None:
             return None
         try:
-            result = solved_result(self.model, self.solution, self.pilots, reason)
+            result = _solved_result(self.model, self.solution, self.pilots, explored, reason)
         except InputError:
             return None
         # A solver continues the equation past a boundary, where the model has no rule.
@@ -182,6 +192,7 @@ class _Handover:
         return result if reached is None or reached.passed else None
 
     def _reflecting_end(self) -> float | None:
+        """The end of a line at which the noise vanishes and the process is reflected, if any."""
         if has_constant_noise(self.given) or (self.given.has_arrays and self.given.dimension > 1):
             return None
         runner = self.pilots.runner
@@ -214,9 +225,7 @@ class _Handover:
         states = np.random.default_rng(0).choice(nodes, (1, KEPT_STATES), p=shares)
         explored = Explored(model, (), states, 2 * states.var() / np.nansum(variances * shares))
         reason = f"the noise vanishes at {model.state_names[0]} = {end:g}, a reflecting boundary"
-        result = solved_result(
-            model, self.solution, replace(self.pilots, explored=explored), reason
-        )
+        result = _solved_result(model, self.solution, self.pilots, explored, reason)
         # At its other end, the solver may have continued the equation to where σ has no value.
         limit = tolerable_share(_column(result, "value"), _allowed(result))
         return None if shares[np.isnan(variances)].sum() > limit else result

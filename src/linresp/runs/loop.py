@@ -10,9 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from linresp.checks import run_checks
-from linresp.checks.principles import (
-    GROWTH,
-)
+from linresp.checks.principles import GROWTH
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
 from linresp.estimators.interface import two_digits
@@ -65,7 +63,7 @@ def plan_and_sample(
             if not found.divergence:
                 yield Forecast(math.inf, "the pilots found no settings that pass their checks")
             raise RunError(found.reason + plane_left_by_a_forcing(model))
-        discretisation = discretisation.with_widths(found.widths, pilots.request)
+        discretisation = discretisation.with_widths(found.widths)
         pilots.limits = pilots.limits.tightened(limits)
         if pilots.best is not None:
             announce("The pilots had missed something; starting again with safer settings.")

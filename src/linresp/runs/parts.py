@@ -9,8 +9,6 @@ the same value however that was done.
 from __future__ import annotations
 
 import contextlib
-import hashlib
-import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -19,19 +17,17 @@ from typing import Any
 import numpy as np
 
 from linresp.checks import run_checks
-from linresp.checks.principles import (
-    PILOT_SHARE,
-    TINY,
-)
+from linresp.checks.principles import PILOT_SHARE
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import TINY, Array
 from linresp.estimators.sampler import KEPT_STATES
+from linresp.estimators.shards import checksum
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, outcome
 from linresp.pilots.request import Request
 from linresp.result import NORMAL_95, Result
-from linresp.runs.extrapolation import LEAST_ROOM, ONE_SIDED_95, Extrapolation, Level, Weights
+from linresp.runs.extrapolation import ONE_SIDED_95, Extrapolation, Level, Weights
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
 from linresp.runs.stored_plan import (
@@ -55,18 +51,18 @@ _HALVINGS = 4
 #: The sizes that are weighed, as multiples of what the rounds would have aimed at.
 _SCALES = 2.0 ** np.arange(-5, 8, 1 / 16)
 
-PARTS_FORMAT = 2
+_PARTS_FORMAT = 2
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
 _BATCH = 64
 
 
-class FirstStage(SequentialRun):
+class _FirstStage(SequentialRun):
     """The first stage of two-stage sampling. Its trajectories only decide the sizes of the run."""
 
     def _variance(self, weights: Weights, counts: dict[Level, float]) -> Array:
         """The variance of a combination of runs of these sizes, with a margin for few samples."""
-        runs = {level: self.read(self.levels.runs[level]) for level in weights}
+        runs = {level: self.levels.at(level) for level in weights}
         return sum(
             (
                 weights[level] ** 2 * run.variance * (1 + math.sqrt(2 / run.count)) / counts[level]
@@ -81,12 +77,9 @@ class FirstStage(SequentialRun):
         error = NORMAL_95 * np.sqrt(self._variance(levels.weights, counts) / scales)
         step, push = levels.biases
         # Halving a push changes the variance in an unknown way, so that is left to the rounds.
-        biases = (
-            (step, 2.0 ** (-levels.order * halvings), np.inf * room),
-            (push, 1.0, room / 2),
-        )
+        biases = (step, 2.0 ** (-levels.order * halvings), np.inf * room), (push, 1.0, room / 2)
         for weights, shrinking, most in biases:
-            seen = levels.combined(weights, self.read)
+            seen = levels.combined(weights)
             spread = np.sqrt(self._variance(weights, counts) / scales)
             doubt = np.hypot(shrinking * seen.stderr, spread)
             bias = shrinking * np.abs(seen.value) + ONE_SIDED_95 * (doubt - spread)
@@ -96,7 +89,7 @@ class FirstStage(SequentialRun):
     @property
     def _least_allowed(self) -> Array:
         """A relative tolerance tightens if the value turns out smaller than it seems now."""
-        seen = self.errors.estimates
+        seen = self.estimates
         doubt = np.minimum(
             ONE_SIDED_95 * seen.stderr / (np.abs(seen.value) + TINY**0.5), _MOST_DOUBT
         )
@@ -104,14 +97,8 @@ class FirstStage(SequentialRun):
 
     def allotment(self) -> tuple[Extrapolation, dict[Level, float]]:
         """The cheapest long run that should meet the goal: its levels, and the count at each."""
-        levels, timeline, allowed = (
-            self.levels,
-            self.plan.timeline,
-            self._least_allowed,
-        )
-        room = np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
-        least = self.plan.total_time / (timeline.steps * timeline.step)
-        needed = {level: max(n, 1.0) for level, n in levels.needed(self.read, room).items()}
+        levels, room = self.levels, self._room(self._least_allowed)
+        needed = {level: max(n, 1.0) for level, n in levels.needed(room).items()}
         options = []
         for halvings in range(_HALVINGS + 1):
             fits = np.all(self._forecast(needed, halvings, room) <= room, axis=(1, 2))
@@ -119,7 +106,7 @@ class FirstStage(SequentialRun):
                 scale = float(_SCALES[fits.argmax()]) if fits.any() else 1.0
                 counts = {
                     Level(level.step + halvings, level.push): max(
-                        scale * needed[level], least, count
+                        scale * needed[level], self._fewest, count
                     )
                     for level, count in levels.counts().items()
                 }
@@ -136,13 +123,14 @@ class FirstStage(SequentialRun):
 
 
 def _digest(plan: Stored) -> str:
-    return hashlib.sha256(json.dumps(plan, sort_keys=True).encode()).hexdigest()[:16]
+    """The name by which a part knows its plan. Sixteen digits tell any two apart."""
+    return checksum(plan)[:16]
 
 
 @contextlib.contextmanager
 def _reading(stored: Stored, what: str) -> Iterator[Any]:
     try:
-        if stored["format"] not in range(1, PARTS_FORMAT + 1):
+        if stored["format"] not in range(1, _PARTS_FORMAT + 1):
             raise InputError(f"The {what} has another format; make it again with this version.")
         yield decoded(stored)
     except InputError:
@@ -159,18 +147,18 @@ def plan_estimate(
     assert request.goal
     goal, limits = request.goal.by_row(model), Limits(step=largest_step)
     pilots = Pilots(request, runner, goal, limits, can_halve_step=False)
-    first_stage, _ = outcome(plan_and_sample(model, pilots, FirstStage))
+    first_stage, _ = outcome(plan_and_sample(model, pilots, _FirstStage))
     first_stage.require_defined()
     levels, counts = first_stage.allotment()
     batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}
     steps = sum(_BATCH * n * first_stage.timeline(level).total for level, n in batches.items())
     return encoded(
         {
-            "format": PARTS_FORMAT,
+            "format": _PARTS_FORMAT,
             "model": model.digest,
             "request": request_contents(request),
             "goal": request.goal,
-            "ladder": contents(levels, "runs"),
+            "ladder": contents(levels, "runs", "read"),
             "batches": list(batches.items()),
             "path_steps": runner.path_steps,
             "planned_steps": steps * len(first_stage.plan.estimator.steps),
@@ -211,7 +199,7 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
             # The checks read the states of the finest level's first trajectories, and no others.
             kept = max(KEPT_STATES - trajectories.start, 0) if level == run.levels.fine else 0
             tallies.append((level, replace(tally, states=tally.states[..., :kept])))
-    about = {"format": PARTS_FORMAT, "plan": _digest(plan), "part": part, "parts": parts}
+    about = {"format": _PARTS_FORMAT, "plan": _digest(plan), "part": part, "parts": parts}
     return encoded({**about, "path_steps": runner.path_steps - before, "runs": tallies})
 
 

@@ -11,11 +11,7 @@ import numpy as np
 
 from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
-from linresp.checks.principles import (
-    BRIEF_SECONDS,
-    GROWTH,
-    LONG_SECONDS,
-)
+from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS
 from linresp.checks.relaxation import visible_truncation
 from linresp.checks.second_opinion import SECOND_OPINION_SHARE
 from linresp.engine.kernel import MAX_LANES
@@ -23,8 +19,8 @@ from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import highest
 from linresp.estimators.costs import in_words, operations, run_seconds
-from linresp.estimators.moments import Array, Estimates, Readings, fewest_effective
-from linresp.estimators.sampler import Divergence, Tally, Timeline
+from linresp.estimators.moments import Array, Estimates, fewest_effective
+from linresp.estimators.sampler import Divergence, Timeline
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.planning import Plan
@@ -66,8 +62,17 @@ class SequentialRun:
     """Independent runs at each level, which grow in rounds until their error is small enough."""
 
     def __init__(self, plan: Plan, pilots: Pilots) -> None:
-        self.plan, self.pilots = plan, pilots
-        self.levels = Extrapolation.starting(plan.order, plan.estimator.has_push)
+        self.plan, self.pilots, self.steady = plan, pilots, plan.steady
+        #: The windows that each run records, and the place of the plan's among them.
+        self.windows = recorded_windows(plan.window, plan.timeline, pilots.request.curve)
+        which = self._which = self.windows.index(plan.window)
+        self.levels = Extrapolation.starting(
+            plan.order,
+            plan.estimator.has_push,
+            lambda tally: tally.estimates.windows.feature(which),
+        )
+        #: The trajectories that each run must have, however small its variance seems.
+        self._fewest = plan.total_time / plan.timeline.horizon
         #: The measured time over the nominal one.
         self.speed = 1.0
         #: Trajectories are added in multiples of this.
@@ -76,15 +81,6 @@ class SequentialRun:
         self.predicted = 0.0
         self._announced = 0.0
 
-    @property
-    def windows(self) -> tuple[int, ...]:
-        """The windows that each run records."""
-        return recorded_windows(self.plan.window, self.plan.timeline, self.pilots.request.curve)
-
-    def read(self, tally: Tally[Readings]) -> Estimates:
-        """The responses of one run."""
-        return tally.estimates.windows.feature(self.windows.index(self.plan.window))
-
     def timeline(self, level: Level) -> Timeline:
         """The timeline of one run."""
         return self.plan.timeline.refined(2**level.step)
@@ -92,12 +88,12 @@ class SequentialRun:
     def estimator(self, level: Level) -> SteadyEstimator:
         """The estimator of one run."""
         pushed = self.plan.estimator.with_push_halved(level.push)
-        return self.plan.steady.started(pushed, level.step)
+        return self.steady.started(pushed, level.step)
 
     @property
-    def errors(self) -> Errors:
-        """The responses and their errors."""
-        return self.levels.errors(self.read)
+    def estimates(self) -> Estimates:
+        """The extrapolated responses."""
+        return self.levels.errors.estimates
 
     @property
     def truncation(self) -> Array:
@@ -109,23 +105,23 @@ class SequentialRun:
     @property
     def total(self) -> Array:
         """The total error of each response."""
-        return self.errors.total + self.truncation
+        return self.levels.errors.total + self.truncation
 
     @property
     def allowed(self) -> Array:
         """The total error that each response may have."""
-        return self.pilots.goal.allowed(self.errors.estimates.value, self.total, self.plan.sizes)
+        return self.pilots.goal.allowed(self.estimates.value, self.total, self.plan.sizes)
 
     @property
     def means(self) -> Errors:
         """The plain observables' means, less their centre, and their errors."""
         rows = self.plan.estimator.shape[0]
-        return self.levels.errors(lambda tally: tally.averages.feature(0)[:rows, None])
+        return replace(self.levels, read=lambda t: t.averages.feature(0)[:rows, None]).errors
 
     def require_defined(self) -> None:
         """Refuse formulas that have no value, as far as the run can tell."""
         means = self.plan.estimator.start.centre + self.means.estimates.value[:, 0]
-        require_defined(self.plan.steady.model, means, self.errors.estimates.value, self.total)
+        require_defined(self.steady.model, means, self.estimates.value, self.total)
 
     def _steps(self, counts: Mapping[Level, float]) -> float:
         return sum(count * self.timeline(level).total for level, count in counts.items())
@@ -139,12 +135,14 @@ class SequentialRun:
         return self._seconds(self.levels.counts())
 
     def _effective_samples(self, level: Level) -> float:
-        readings, which = self.levels.runs[level].estimates, self.windows.index(self.plan.window)
-        return self.plan.estimator.effective_samples(readings, which, _HARMLESS * self.allowed)
+        readings = self.levels.runs[level].estimates
+        return self.plan.estimator.effective_samples(
+            readings, self._which, _HARMLESS * self.allowed
+        )
 
     def evidence(self) -> Evidence:
         """The finest run, judged at the coarser step, since the value rests on both."""
-        levels, steady, pilots = self.levels, self.plan.steady, self.pilots
+        levels, steady, pilots = self.levels, self.steady, self.pilots
         peaks = highest(*(tally.peaks for tally in levels.runs.values()))
         return Evidence(
             model=steady.model,
@@ -153,9 +151,8 @@ class SequentialRun:
             seed=pilots.request.seed,
             timeline=self.timeline(levels.coarse),
             tally=replace(levels.runs[levels.fine], peaks=peaks),
-            estimates=self.errors.estimates,
-            centre=self.plan.estimator.start.centre,
-            options=frozenset(pilots.request.options),
+            estimates=self.estimates,
+            options=pilots.request.options,
             windows=self.windows,
             window=self.plan.window,
             effective_samples=self._effective_samples(levels.fine),
@@ -181,7 +178,7 @@ class SequentialRun:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
                 raise
             # A wide step is the likelier cause than a wide push.
-            is_wide = self.plan.steady.may_blow_up(level.step)
+            is_wide = self.steady.may_blow_up(level.step)
             return levels.without(Level(0, levels.fine.push) if is_wide else level)
         if (nominal := self._seconds({level: tally.quarters.count})) > BRIEF_SECONDS / GROWTH:
             self.speed = (runner.seconds - before) / nominal
@@ -189,7 +186,7 @@ class SequentialRun:
 
     def _first(self, levels: Extrapolation, level: Level) -> int:
         """A level's first trajectories. The checks read the finest, and the others weigh little."""
-        steady = self.plan.steady
+        steady = self.steady
         return first_round(steady) if level == levels.fine else steady.trajectories(TRAJECTORIES)
 
     def begin(self) -> None:
@@ -218,30 +215,32 @@ class SequentialRun:
     def _is_short(self) -> bool:
         """Whether more sampling is needed, and can help. It cannot shrink the truncation."""
         allowed = self.allowed
-        return bool(
-            np.any(
-                self.errors.total + np.minimum(self.truncation, (1 - LEAST_ROOM) * allowed)
-                > allowed
-            )
-        )
+        truncation = np.minimum(self.truncation, (1 - LEAST_ROOM) * allowed)
+        return bool(np.any(self.levels.errors.total + truncation > allowed))
 
-    def _lowered(self) -> Extrapolation | None:
-        """The levels with the step or the push halved, if its bias takes too much of the error."""
-        biases = self.levels.certain_biases(
-            self.read, self.plan.steady.model.quantities.widened(_CERTAIN)
-        )
+    def _room(self, allowed: Array) -> Array:
+        """What the truncation leaves of the allowed error, for the biases and for sampling."""
+        return np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
+
+    def _against_bias(self) -> Round | None:
+        """The round that halves the step or the push, if its bias takes too much of the error."""
+        biases = self.levels.certain_biases(self.steady.model.quantities.widened(_CERTAIN))
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
-        return self._if_possible(self.levels.lowered(step=step, push=push and not step))
+        return self._opening(self.levels.lowered(step=step, push=push and not step))
 
-    def _if_possible(self, lowered: Extrapolation) -> Extrapolation | None:
-        seconds = _CATCHING_UP * self.speed * self.seconds
-        is_possible = max(lowered.fine) <= _MOST_HALVINGS and seconds < self._time_left
-        return lowered if lowered.fine != self.levels.fine and is_possible else None
+    def _opening(self, lowered: Extrapolation) -> Round | None:
+        """The round that starts finer levels, unless they are not finer or cannot be paid for."""
+        is_in_time = _CATCHING_UP * self.speed * self.seconds < self._time_left
+        if lowered.fine == self.levels.fine or max(lowered.fine) > _MOST_HALVINGS or not is_in_time:
+            return None
+        # It is taken to cost three first rounds: one at half the step, and one at the present step.
+        counts = {level: self._first(self.levels, level) for level in self.levels.weights}
+        return Round(lowered, {}, 3 * self._seconds(counts))
 
     def _aim(self, needed: dict[Level, float]) -> dict[Level, float]:
         """The counts that a run which is short of its goal should go on to."""
         counts = self.levels.counts()
-        if self.plan.steady.relaxation.is_large:
+        if self.steady.relaxation.is_large:
             # Its variances are rough and its rounds costly, so they approach the goal from below.
             aim = {r: needed[r] * (1 - math.sqrt(2 / count)) for r, count in counts.items()}
             last = max(counts, key=lambda level: needed[level] / counts[level])
@@ -251,19 +250,11 @@ class SequentialRun:
 
     def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
-        levels, counts, timeline = (
-            self.levels,
-            self.levels.counts(),
-            self.plan.timeline,
-        )
-        least = self.plan.total_time / (timeline.steps * timeline.step)
-        wanted = dict.fromkeys(counts, least)
-        allowed = self.allowed
-        needed = levels.needed(
-            self.read, np.maximum(allowed - self.truncation, LEAST_ROOM * allowed)
-        )
+        counts = self.levels.counts()
+        wanted = dict.fromkeys(counts, self._fewest)
+        needed = self.levels.needed(self._room(self.allowed))
         if self._is_short:
-            wanted = {level: max(least, n) for level, n in self._aim(needed).items()}
+            wanted = {level: max(self._fewest, n) for level, n in self._aim(needed).items()}
         for level, count in counts.items():
             is_sparse = self._effective_samples(level) < fewest_effective(count)
             has_room = (
@@ -275,19 +266,19 @@ class SequentialRun:
 
     def _doubts_a_divisor(self) -> bool:
         """Whether a divisor may be 0, so that no error means much. In the end that is refused."""
-        steady, timeline, counts = self.plan.steady, self.plan.timeline, self.levels.counts()
-        if not vanishing_divisor(steady.model, self.errors.estimates.value, self.total):
+        counts = self.levels.counts()
+        if not vanishing_divisor(self.steady.model, self.estimates.value, self.total):
             return False
-        times = min(counts.values()) * timeline.steps * timeline.step / steady.relaxation_time
-        if self._seconds(counts) > _DIVISOR_SECONDS and times > DIVISOR_TIMES:
+        times = min(counts.values()) * self.plan.timeline.horizon / self.steady.relaxation_time
+        if self.seconds > _DIVISOR_SECONDS and times > DIVISOR_TIMES:
             self.require_defined()
         return True
 
     def next_round(self) -> Stage[Round | None]:
         """The round to take next, or None when the goal is met or the time is up."""
         is_in_doubt = self._doubts_a_divisor()
-        if self._is_short and (lowered := self._lowered()):
-            return self._opening(lowered)
+        if self._is_short and (finer := self._against_bias()):
+            return finer
         counts = self.levels.counts()
         if is_in_doubt:
             wanted = {level: 2.0 * count for level, count in counts.items()}
@@ -295,35 +286,26 @@ class SequentialRun:
             wanted = self._wanted()
             yield Forecast(self._seconds(wanted))
             self._announce(wanted)
-        growth = max(GROWTH, BRIEF_SECONDS / self._seconds(counts))
+        growth = max(GROWTH, BRIEF_SECONDS / self.seconds)
         more = {r: min(wanted[r], growth * n) - n for r, n in counts.items() if wanted[r] > n}
         affordable = _TIME_SHARE * max(self._time_left, 0) / self.speed
         if (seconds := self._seconds(more)) > affordable:
             share = affordable / seconds
-            more = {
-                level: share * count
-                for level, count in more.items()
-                if share * count >= self._batch
-            }
+            more = {r: share * n for r, n in more.items() if share * n >= self._batch}
         if more:
             return Round(self.levels, more, seconds)
         if self.plan.needs_third_step and self.levels.coarse.step == 0:
-            lowered = self._if_possible(self.levels.lowered(step=True))
-            return self._opening(lowered) if lowered else None
+            return self._opening(self.levels.lowered(step=True))
         return None
 
     def without_wide_step(self) -> Round | None:
         """The round that gives up a wide step. The pilots ran at a finer one, and still hold."""
-        if not self.plan.steady.may_blow_up(self.levels.coarse.step):
+        if not self.steady.may_blow_up(self.levels.coarse.step):
             return None
-        lowered = self._if_possible(self.levels.without(self.levels.coarse))
-        return self._opening(lowered) if lowered else None
-
-    def _opening(self, lowered: Extrapolation) -> Round:
-        counts = {level: self._first(self.levels, level) for level in self.levels.weights}
-        return Round(lowered, {}, 3 * self._seconds(counts))
+        return self._opening(self.levels.without(self.levels.coarse))
 
     def _announce(self, wanted: dict[Level, float]) -> None:
+        """Say what the goal will cost if that has changed much, and refuse an absurd cost."""
         steps, self.predicted = self._steps(wanted), self.speed * self._seconds(wanted)
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(

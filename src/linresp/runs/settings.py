@@ -8,8 +8,9 @@ from typing import Any
 from linresp.engine import PRECISIONS
 from linresp.errors import InputError
 from linresp.estimators import ESTIMATORS, Estimator, named_estimators, steady_estimators
+from linresp.estimators.interface import parse_not_negative
 from linresp.estimators.sampler import Timeline
-from linresp.inputs import parse_choice, parse_count, parse_number, parse_positive
+from linresp.inputs import parse_choice, parse_count, parse_positive
 from linresp.methods import SCHEMES, WEIGHTS, Scheme, count_steps
 from linresp.methods.step import horizon_steps
 from linresp.pilots.request import ANY_ERROR, Goal, Request, Sizes
@@ -48,10 +49,7 @@ def read_weight(weight: str | None) -> str | None:
 
 def read_burn_in(burn_in: Number | None, step: float) -> int:
     """The burn-in, in steps."""
-    length = 0.0 if burn_in is None else parse_number(burn_in, "--burn-in")
-    if length < 0:
-        raise InputError(f"--burn-in must not be negative, but is {length:g}.")
-    return count_steps(length, step)
+    return count_steps(0.0 if burn_in is None else parse_not_negative(burn_in, "--burn-in"), step)
 
 
 def _read_window(window: Number | None, timeline: Timeline) -> int | None:
@@ -87,7 +85,7 @@ def _read_tolerance(value: Number | None, option: str, largest: float) -> float:
 
 
 def _read_estimator(name: str | None, has_goal: bool, has_weight: bool) -> type[Estimator] | None:
-    """None stands for auto, where a weight that is given picks the estimator that takes it."""
+    """The estimator, or None for auto, where a weight that is given picks the one that takes it."""
     named, steady = named_estimators(), steady_estimators()
     default = "auto" if has_goal else ESTIMATORS[0].name
     chosen = parse_choice(name or default, "--estimator", [*named, "auto"])

@@ -9,14 +9,13 @@ from __future__ import annotations
 import base64
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from linresp.checks.ensemble import Basins, SlowMode
-from linresp.controls.family import Family
 from linresp.controls.fit import Fit
 from linresp.errors import InputError
 from linresp.estimators import steady_estimators
@@ -84,7 +83,7 @@ def decoded(value: Any) -> Any:
 
 
 def request_contents(request: Request) -> dict[str, Any]:
-    """All but the scheme, which the plan has, and the goal."""
+    """The request's fields, without the scheme and the goal, which are stored apart."""
     name = request.estimator.name if request.estimator else None
     return contents(request, "scheme", "goal", "sizes") | {"estimator": name}
 
@@ -101,7 +100,7 @@ def rebuilt_request(stored: Mapping[str, Any]) -> Request:
 
 
 def plan_contents(plan: Plan) -> dict[str, Any]:
-    """All that cannot be had from the model."""
+    """The plan's fields that cannot be had from the model."""
     estimator, steady, fit = plan.estimator, plan.steady, plan.fit
     return {
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
@@ -118,31 +117,30 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _basis(steady: SteadyState, recipe: tuple[str, int] | None) -> Sequence[Family]:
-    if recipe is None:
-        return steady.exact.fit.families if steady.exact else []
-    given, kinds = basis_series(steady)
-    return given + next(itertools.islice(kinds[recipe[0]], recipe[1], None), [])
-
-
 def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second: Any) -> Fit:
-    families, unused = _basis(steady, recipe), np.empty(0)
+    """Derive the basis again, and give it the stored coefficients. Exact ones have no recipe."""
+    families = steady.exact.fit.families if steady.exact else []
+    if recipe:
+        given, kinds = basis_series(steady)
+        families = given + next(itertools.islice(kinds[recipe[0]], recipe[1], None), [])
     if sum(map(len, families)) != first.shape[1]:
         raise InputError("The plan's control variates come out otherwise here; make it again.")
+    unused = np.empty(0)
     return Fit(steady.model, families, first, second, unused, unused, (unused, unused), recipe)
 
 
 def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     """The inverse of `plan_contents`."""
-    discretisation, found = Discretisation.of(model, request), stored["scene"]
-    discretisation = discretisation.with_widths(stored.get("floors", {}), request)
-    steady = SteadyState(discretisation, found["step"], found["relaxation"], found["survey"])
-    steady = replace(steady, slow_mode=stored.get("slow_mode"))
+    discretisation = Discretisation.of(model, request).with_widths(stored.get("floors", {}))
+    found = stored["scene"]
+    steady = SteadyState(
+        discretisation, found["step"], found["relaxation"], found["survey"], stored.get("slow_mode")
+    )
     if stored["is_exact"]:
         steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
     fit = stored["controls"] and _fit(steady, **stored["controls"])
     kind = steady_estimators()[stored["estimator"]]
-    estimator = discretisation.estimator(kind, fit.controlled() if fit else steady.model, request)
+    estimator = discretisation.estimator(kind, fit.controlled() if fit else steady.model)
     constants = {symbol: stored["constants"][str(symbol)] for symbol in estimator.extra_values}
     estimator = estimator.with_values(constants).started(
         replace(estimator.start, **stored["start"])

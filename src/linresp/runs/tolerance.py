@@ -13,15 +13,15 @@ from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import more_time, rounded_up
-from linresp.estimators.moments import Array
-from linresp.estimators.report import mean_column, result_from, sampled
+from linresp.estimators.moments import Array, Estimates
+from linresp.estimators.report import mean_column, sampled, window_curve
 from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Pilots
 from linresp.pilots.request import Goal
 from linresp.progress import enter_stage
-from linresp.result import NATURAL_SIZE, Check, Curve, Response, Result
+from linresp.result import NATURAL_SIZE, Check, Result
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
 
@@ -35,9 +35,8 @@ def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
     """The worst total error, over what is allowed."""
     worst = np.unravel_index(np.argmax(error / allowed), error.shape)
     ratio = float(error[worst] / allowed[worst])
-    option, given = (
-        ("--relative-tolerance", goal.relative) if goal.relative else ("--tolerance", goal.absolute)
-    )
+    option = "--relative-tolerance" if goal.relative else "--tolerance"
+    given = goal.relative or goal.absolute
     remedy = f"use {option} {rounded_up(_REMEDY_MARGIN * max(ratio, 1) * float(given)):g}"
     finding = (
         f"The tolerance {allowed[worst]:.2g} was not reached: the total error is {error[worst]:.2g}"
@@ -47,7 +46,7 @@ def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
 
 def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
     """The check of the tolerance, with its cost. A hopeless run's other check has the remedy."""
-    goal, runner, steady = run.pilots.request.goal, run.pilots.runner, run.plan.steady
+    goal, runner, steady = run.pilots.request.goal, run.pilots.runner, run.steady
     assert goal
     check = tolerance_check(goal, run.total, run.allowed)
     if is_hopeless:
@@ -68,14 +67,14 @@ def marks(goal: Goal, value: Array, error: Array, sizes: Array) -> dict[str, Any
     return {"tolerance": allowed, "held_to": kinds}
 
 
-def _second_opinion(run: SequentialRun) -> Check:
-    enter_stage("getting a second opinion")
-    steady, estimator = run.plan.steady, run.plan.estimator
+def _question(run: SequentialRun) -> Question:
+    """What the second opinion needs to know of the run."""
+    steady, estimator = run.steady, run.plan.estimator
     passage = steady.basins.passages[0] if steady.basins else 0.0
-    question = Question(
+    return Question(
         model=steady.discretisation.given,
         constraints=steady.discretisation.constraints,
-        error=run.total + (0 if steady.is_regular else run.levels.largest_bias(run.read)),
+        error=run.total + (0 if steady.is_regular else run.levels.largest_bias()),
         pushes=steady.conditions(run.pilots).natural_pushes,
         step=steady.step,
         is_smooth=steady.is_regular,
@@ -87,45 +86,40 @@ def _second_opinion(run: SequentialRun) -> Check:
             run.pilots.runner.path_steps, operations(estimator) / len(estimator.steps)
         ),
     )
-    return second_opinion(run.evidence(), question)
 
 
 def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     """What the caller gets from the finished run, once it has had a second opinion."""
     run.require_defined()
     is_hopeless = any(check.ends_sampling and not check.passed for check in checks)
-    checks = (*checks, _second_opinion(run), _reached(run, is_hopeless))
-    plan, levels, pilots, errors = run.plan, run.levels, run.pilots, run.errors
-    model, estimator, timeline = (
-        plan.steady.model,
-        run.estimator(levels.fine),
-        run.timeline(levels.fine),
-    )
-
-    def at_window(which: int) -> tuple[Response, ...]:
-        combined = levels.combined(levels.weights, lambda t: t.estimates.windows.feature(which))
-        return sampled(model, combined)
-
-    means = run.means
-    mean = estimator.start.centre[:, None] + means.estimates.value
-    responses = sampled(
+    enter_stage("getting a second opinion")
+    evidence, levels, model = run.evidence(), run.levels, run.steady.model
+    checks = (*checks, second_opinion(evidence, _question(run)), _reached(run, is_hopeless))
+    errors, means, value = levels.errors, run.means, run.estimates.value
+    mean = evidence.estimator.start.centre[:, None] + means.estimates.value
+    rows = sampled(
         model,
-        errors.estimates,
+        run.estimates,
         error=run.total,
         step_error=errors.step,
         truncation_error=run.truncation + errors.push,
         sampling_error=errors.sampling,
-        mean=mean_column(model, mean, errors.estimates.value),
+        mean=mean_column(model, mean, value),
         mean_error=mean_column(model, means.total + MEAN_ROUNDING * np.abs(mean), run.total),
-        **marks(pilots.goal, errors.estimates.value, run.total, plan.sizes),
+        **marks(run.pilots.goal, value, run.total, run.plan.sizes),
         **({"push_error": errors.push} if levels.has_push else {}),
     )
-    times = [duration(blocks * timeline.block, timeline.step) for blocks in run.windows]
-    settings = pilots.request.settings(estimator, timeline, errors.estimates.count)
-    settings |= {"window": times[run.windows.index(plan.window)]} | plan.settings
-    curve = Curve("window", [(time, at_window(i)) for i, time in enumerate(times)])
-    result = result_from(model, responses, settings, pilots.runner.path_steps, curve)
-    return result.checked(*checks)
+
+    def at_window(which: int) -> Estimates:
+        other = replace(levels, read=lambda tally: tally.estimates.windows.feature(which))
+        return other.combined(levels.weights)
+
+    # The settings are those of the finest run.
+    timeline = run.timeline(levels.fine)
+    chosen = {"window": duration(run.plan.window * timeline.block, timeline.step)}
+    curve = window_curve(model, timeline, run.windows, at_window)
+    finest = replace(evidence, timeline=timeline)
+    return run.pilots.request.result(finest, rows, checks, chosen | run.plan.settings, curve)
 
 
 def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Result]:
