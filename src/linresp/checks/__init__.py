@@ -4,14 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from linresp.checks import (
-    basins,
-    definition,
-    relaxation,
-    resolution,
-    sampling,
-    slow_modes,
-)
+from linresp.checks import basins, definition, relaxation, resolution, sampling, slow_modes
 from linresp.checks.evidence import Evidence
 from linresp.result import Check
 

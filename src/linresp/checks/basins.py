@@ -33,7 +33,7 @@ from linresp.engine import OutOfTime
 from linresp.errors import InputError
 from linresp.estimators.chains import Start, periods_of
 from linresp.estimators.costs import in_words
-from linresp.estimators.moments import Array, less_mean, or_infinite
+from linresp.estimators.moments import Array, fixed_random, less_mean, or_infinite
 from linresp.estimators.sampler import DIVERGED, Sampler
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import like
@@ -81,19 +81,20 @@ def _conservative_momenta(model: Model, states: Array) -> list[int]:
     few, size = _some(states), len(model.entries_of(positions))
     given = {**model.parameter_values, **split_rows(model.state, few)}
     given |= split_rows(list(zeros), np.zeros((size, few.shape[1])))
-    u, v = np.random.default_rng(0).normal(size=(2, size, few.shape[1]))
+    u, v = fixed_random().normal(size=(2, size, few.shape[1]))
     along_u, along_v = (
         evaluate(slopes, given | split_rows(list(shifts.values()), w), few.shape[1:])
         for w in (u, v)
     )
-    gaps, scales = v * along_u - u * along_v, np.abs(v * along_u) + np.abs(u * along_v)
+    gaps = v * along_u - u * along_v
+    scales = np.abs(v * along_u) + np.abs(u * along_v)
     is_symmetric = np.all(np.abs(gaps.sum(axis=0)) <= ROUNDING**0.5 * scales.sum(axis=0))
     return model.entries_of(momenta) if is_symmetric else []
 
 
 def _quenched(home: Home, start: Start, step: float, states: Array, momenta: list[int]) -> Array:
     """The states after rounds that each begin with momenta from home."""
-    random, states, count = np.random.default_rng(0), states.copy(), states.shape[1]
+    random, states, count = fixed_random(), states.copy(), states.shape[1]
     for steps in _ROUNDS:
         states[momenta] = random.choice(home.states[momenta], count, axis=1)
         states = home.series(start.at(states), step, (0, steps), count).ends
@@ -134,7 +135,7 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
     spreads = np.where(periods > 0, 0, home.std(axis=1))
     variances, axes = _principal_axes(less_mean(home) / or_infinite(spreads)[:, None])
     frame = spreads[:, None] * axes * np.sqrt(np.where(variances > ROUNDING, variances, 0))
-    draws = np.random.default_rng(0).uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
+    draws = fixed_random().uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
     middle = home.mean(axis=1)
     if model.walls:
@@ -197,13 +198,15 @@ def search_basins(
         return series, _stayed_out(home, series, is_sound)
 
     # The drift is usually stiffer out there.
-    step, start = home.step / 2, _wide_start(model, home.sampler, states, edges)
+    step = home.step / 2
+    start = _wide_start(model, home.sampler, states, edges)
     series, stayed = watch(start, step)
     trapped = series.ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT:
-        copies, is_coarse = np.arange(trajectories) % len(rates), rates.max() > RATE_LIMIT
+        copies = np.arange(trajectories) % len(rates)
+        is_coarse = rates.max() > RATE_LIMIT
         again = trapped[:, copies]
         if momenta := _conservative_momenta(model, trapped):
             again = _quenched(home, start, step, again, momenta)

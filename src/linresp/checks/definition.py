@@ -21,6 +21,7 @@ from linresp.estimators.chains import relevant
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
+from linresp.estimators.scales import noise_squares
 from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.checks import describe_point
@@ -46,13 +47,16 @@ def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
     model = formulas.model
     if not (terms := unsaid_terms(model)):
         return None
-    quantities, forcings = model.quantities, list(model.forcings)
-    is_held, responses = np.zeros(added.shape, dtype=bool), formulas.responses[: len(added)] + added
+    quantities = model.quantities
+    forcings = list(model.forcings)
+    is_held = np.zeros(added.shape, dtype=bool)
+    responses = formulas.responses[: len(added)] + added
     for (observable, forcing), term in terms.items():
         cells = model.observable_rows[observable], forcings.index(forcing)
         is_held[cells] = True
         responses[cells] += np.nan if term is sp.nan else 0
-    totals, findings = replace(formulas, responses=responses).rows, []
+    totals = replace(formulas, responses=responses).rows
+    findings = []
     for (j, forcing), observable in itertools.product(enumerate(forcings), quantities.declared):
         if not is_held[quantities.plain_rows(observable), j].any():
             continue
@@ -159,7 +163,7 @@ def cutoff(evidence: Evidence) -> Check | None:
 
 def _variances(model: Model, states: Array) -> Array:
     """What the noise adds to each variable's variance in unit time."""
-    squares = [sp.Add(*(entry**2 for entry in row.values())) for row in model.noise_rows]
+    squares = noise_squares(model.noise_rows)
     copies = np.repeat(states[..., None], _DRAWS if model.shared_noises else 1, axis=-1)
     return model.evaluate_field(squares, copies).mean(axis=-1)
 
@@ -170,12 +174,14 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
     if not model.walls:
         return None
     states = evidence.tally.ends[:, : model.affordable(2 * USUAL_TRAJECTORIES, FEWEST_TRAJECTORIES)]
-    here, is_slow = _variances(model, states), np.zeros(model.dimension, dtype=bool)
+    here = _variances(model, states)
+    is_slow = np.zeros(model.dimension, dtype=bool)
     for side in model.limits[..., None]:
         gaps = states - side
         is_near = gaps**2 < here * evidence.timeline.step
         at_wall = np.where(is_near, side, states)
-        drift, there = model.evaluate_field(model.drift, at_wall), _variances(model, at_wall)
+        drift = model.evaluate_field(model.drift, at_wall)
+        there = _variances(model, at_wall)
         is_weak = 2 * drift * gaps < _LOWEST_ORDER * here
         is_slow |= np.any(is_near & is_weak & (there < ROUNDING**0.5 * here), axis=1)
     return Check(
@@ -190,9 +196,9 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
 
 def steep_observable(evidence: Evidence) -> Check | None:
     """Whether θ is so steep where a guarded root vanishes that the bias is not of order ½."""
-    model, step = evidence.model, evidence.timeline.step
+    model = evidence.model
     with np.errstate(all="ignore"):
-        for base, orders in guarded_orders(model, step, evidence.tally.ends):
+        for base, orders in guarded_orders(model, evidence.timeline.step, evidence.tally.ends):
             if (is_slow := orders < 0.5).any():
                 return Check(
                     "boundary",

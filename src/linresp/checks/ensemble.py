@@ -28,13 +28,7 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler, sums_since
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import Loops, Total, indices_in, is_table, shape_of, whole
-from linresp.expressions.entrywise import (
-    entry,
-    has_pairs,
-    leaves,
-    opened,
-    reindexed,
-)
+from linresp.expressions.entrywise import entry, has_pairs, leaves, opened, reindexed
 from linresp.model import Model
 from linresp.model.graph import is_fluid, without_zero_terms
 from linresp.transforms.shifts import free_shifts
@@ -80,7 +74,8 @@ def _terms(piece: sp.Expr) -> tuple[Loops, list[sp.Expr]]:
     loops, place = whole(shape_of(piece))
     terms = [entry(piece, place)]
     if isinstance(piece, Total):
-        loops, terms = piece.loops, [opened(term) for _, term in piece.targets[:1]]
+        loops = piece.loops
+        terms = [opened(term) for _, term in piece.targets[:1]]
     is_box = all(stop.is_Integer and start.is_Integer for _, start, stop in loops)
     return loops, terms if is_box else []
 
@@ -116,7 +111,8 @@ class Probes:
     def __init__(self, model: Model) -> None:
         self._model, self._awaits_mixing = model, False
         functions, positions = _influences(model)
-        self._probes, self._positions = self._thinned(functions), self._thinned(positions)
+        self._probes = self._thinned(functions)
+        self._positions = self._thinned(positions)
         self.shifts = free_shifts(model)
 
     def _thinned(self, functions: list[sp.Expr]) -> list[sp.Expr]:
@@ -175,7 +171,8 @@ class Probes:
         return np.concatenate(found)
 
     def __call__(self, states: Array) -> Array:
-        model, relative = self._model, self.shifts.removed(states)
+        model = self._model
+        relative = self.shifts.removed(states)
         values = [model.evaluate(self._probes, relative), self._melting(states)]
         if self._positions:
             # An array with walls may also have periodic axes, which the kernel seldom wraps.
@@ -203,7 +200,8 @@ def fewest_states(model: Model) -> int:
 
 def thinned_count(sampler: Sampler, count: int, steps: int) -> int:
     """Halve a count of trajectories while they are costly and a large model has enough."""
-    each, fewest = run_seconds(steps, operations(sampler)), fewest_states(sampler.model)
+    each = run_seconds(steps, operations(sampler))
+    fewest = fewest_states(sampler.model)
     while count * each > _QUICK_SECONDS and count // 2 >= fewest:
         count //= 2
     return count
@@ -293,9 +291,11 @@ class Ensemble:
         stream: str = "exploration",
     ) -> Series:
         """Run the ensemble, keeping the states at the `kept` records."""
-        sampler, key = self.sampler, stream_key(seed, f"{stream} {step} {records[-1]}")
+        sampler = self.sampler
+        key = stream_key(seed, f"{stream} {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
-        watched, half = np.array(watched_rows(sampler.model)), (len(records) - 1) // 2
+        watched = np.array(watched_rows(sampler.model))
+        half = (len(records) - 1) // 2
 
         def chain(recorded: Records, which: int) -> Array:
             states = recorded.states[1:, which * d : (which + 1) * d]

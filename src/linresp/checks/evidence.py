@@ -87,7 +87,8 @@ def _relaxation_times(model: Model, timeline: Timeline, tally: Tally[Any]) -> Ar
     # The largest of a profile's many noisy ratios is too large by this many standard errors.
     noise = np.sqrt(2 / late.count + 1 / np.fmax(counts, _RARE))
     integrated /= 1 + model.quantities.widened(0) * noise
-    errors, covariance = model.quantities.widened(SIGNIFICANT), tally.quarters.covariance
+    errors = model.quantities.widened(SIGNIFICANT)
+    covariance = tally.quarters.covariance
     decay = _decay_time(covariance[:, 1::2, 1::2], half, late.count, errors)
     # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
     lasts = (counts > _RARE) | (_decay_time(covariance[:, 1:-1, 1:-1], half, late.count) > 0)
@@ -140,11 +141,11 @@ class Evidence(FinishedRun):
         A run cannot tell correlations that come from the surroundings from those that matter, so
         there the pilot's `memory` stands.
         """
-        model, timeline = self.model, self.timeline
+        model = self.model
         if self.memory is not None and surroundings(model):
-            found = np.full(len(model.observable_names), min(self.memory, timeline.length))
+            found = np.full(len(model.observable_names), min(self.memory, self.timeline.length))
         else:
-            found = _relaxation_times(model, timeline, self.tally)
+            found = _relaxation_times(model, self.timeline, self.tally)
         return np.maximum(found, TINY)
 
     @property

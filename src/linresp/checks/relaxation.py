@@ -57,14 +57,15 @@ def horizon(evidence: Evidence) -> Check | None:
     if evidence.is_planned:
         return None
     timeline, final = evidence.timeline, evidence.estimates
-    length, burn_in = timeline.horizon, timeline.burn_in * timeline.step
+    length = timeline.horizon
+    burn_in = timeline.burn_in * timeline.step
     if not evidence.has_quarters:
         finding = "The horizon is too short to check for relaxation"
         # Each quarter needs a block, and the remedy leaves ample room.
         remedy = evidence.use(horizon=rounded_up(1000 * timeline.block * timeline.step))
         return Check("horizon", 4 * timeline.block / timeline.total, 0, finding, remedy)
-    times, slowest = evidence.times, evidence.slowest
-    transient = times / length * np.exp(-burn_in / times)
+    slowest = evidence.slowest
+    transient = evidence.times / length * np.exp(-burn_in / evidence.times)
     signs = [_bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:

@@ -25,6 +25,7 @@ from linresp.estimators.moments import (
     Array,
     effective_count,
     fewest_effective,
+    fixed_random,
     or_infinite,
     root_mean_square,
 )
@@ -91,7 +92,8 @@ def state_rounding(evidence: Evidence) -> Check:
         )
         moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
     shares = sampler.rounding_errors(states) / or_infinite(moves)
-    worst, is_single = int(shares.argmax()), sampler.precision == "single"
+    worst = int(shares.argmax())
+    is_single = sampler.precision == "single"
     return Check(
         "state-rounding",
         shares[worst],
@@ -130,7 +132,8 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
     if count < min(MIN_STATES, fewest_states(model)) or not functions:
         return 0.0
     before, after = (model.evaluate(functions, points) for points in (states, later))
-    spread, change = np.var(before, axis=1) + np.var(after, axis=1), np.var(after - before, axis=1)
+    spread = np.var(before, axis=1) + np.var(after, axis=1)
+    change = np.var(after - before, axis=1)
     # A function that is constant up to rounding, or moved by a few states only, says nothing.
     telling = varies(spread, before)
     telling &= effective_count(before) > fewest_effective(count)
@@ -156,14 +159,14 @@ def coarseness(
     model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
-    drift, scheme = model.drift, sampler.scheme
+    drift = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
     forces = list(drift)
     # Rates are costly, and a few states give their mean.
     few = states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))]
     states = states[:, : model.affordable(states.shape[1], fewest)]
-    if scheme.explicit_drift:
-        drift = scheme.explicit_drift(model)
+    if sampler.scheme.explicit_drift:
+        drift = sampler.scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
         forces = [force for force, row in zip(drift, model.noise_rows, strict=True) if row]
     rate = float(root_mean_square(rates_at(model, drift, few)))
@@ -203,7 +206,8 @@ def step(evidence: Evidence) -> Check | None:
         return coarseness(evidence.model, evidence.estimator, step, evidence.tally.ends, rate)
 
     given = evidence.timeline.step
-    found, limit = excess(given), _PLANNED_LIMIT if evidence.is_planned else 1
+    found = excess(given)
+    limit = _PLANNED_LIMIT if evidence.is_planned else 1
     return Check(
         "step",
         found,
@@ -225,7 +229,7 @@ def _reach(sampler: Sampler, step: float, typical: Array) -> Array:
 
 def _neighbours(reach: Array) -> Array:
     """Fixed random moves of that size, as (variable, 1, neighbour)."""
-    return reach[:, None, None] * np.random.default_rng(0).normal(size=(len(reach), 1, _NEIGHBOURS))
+    return reach[:, None, None] * fixed_random().normal(size=(len(reach), 1, _NEIGHBOURS))
 
 
 def _around(states: Array, reach: Array) -> Array:
@@ -240,11 +244,12 @@ def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, a
         return np.zeros(at.shape[1])
     # The peaks come with the highest first.
     count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
-    reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
+    reach = _reach(sampler, step, typical)
+    rows = model.entries_of(forces)
     field = [forces.get(i, sp.S.Zero) for i in model.index.values()]
+    moves = _neighbours(reach)
     here, *sides = (
-        model.evaluate_field(field, at[..., None] + move)[rows]
-        for move in (0, _neighbours(reach), -_neighbours(reach))
+        model.evaluate_field(field, at[..., None] + m)[rows] for m in (0, moves, -moves)
     )
     # Without noise a move is only as long as the kicks are, so the spread is brought in.
     has_noise = np.repeat(list(map(bool, model.noise_rows)), list(map(len, model.rows)))

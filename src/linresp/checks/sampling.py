@@ -63,11 +63,12 @@ def tails(evidence: Evidence) -> Check | None:
     """The share of the variance that a single trajectory carries."""
     if (effective := evidence.effective_samples) is None or evidence.visited is None:
         return None
-    model, count = evidence.model, evidence.estimates.count
+    count = evidence.estimates.count
     finding = f"About {np.ceil(effective):.0f} of the {count} trajectories carry the variance"
-    exponents = tail_exponent(model.observe(evidence.visited))
+    exponents = tail_exponent(evidence.model.observe(evidence.visited))
     if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
-        name, exponent = model.observable_names[exponents.argmin()], exponents.min()
+        name = evidence.model.observable_names[exponents.argmin()]
+        exponent = exponents.min()
         finding += (
             f", because {name!r} has a heavy tail, with an exponent of about {exponent:.1f}: its "
             f"{'mean' if exponent < _FINITE_MEAN else 'variance'} may be infinite, and the error "

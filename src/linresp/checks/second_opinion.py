@@ -101,12 +101,12 @@ class _RebuiltChain:
 
     def __init__(self, evidence: Evidence, question: Question) -> None:
         # A push may move a wall past the start, which the first step then brings back.
-        self._given, model = question.model.altered(walls={}), evidence.model
-        labels = enumerate(model.variations.items())
+        self._given = question.model.altered(walls={})
+        labels = enumerate(evidence.model.variations.items())
         self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
         scalars = (p for p in self._given.parameter_values if not shape_of(p))
         self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in scalars}
-        pushed = perturbed(model, self._fields)
+        pushed = perturbed(evidence.model, self._fields)
         builder = _EveryNoise(pushed)
         # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
         own = evidence.estimator.scheme
@@ -160,7 +160,8 @@ def _reported(sampler: Sampler, averages: Array) -> Array:
 
 def _quotient(ahead: Array, behind: Array, push: float, errors: float) -> _Try:
     """The central difference, with so many standard errors as the bound on its noise."""
-    count, quotients = ahead.shape[1], (ahead - behind) / (2 * push)
+    count = ahead.shape[1]
+    quotients = (ahead - behind) / (2 * push)
     noise = errors * quotients.std(axis=1, ddof=1) / math.sqrt(count)
     noise += _UNSEEN * ahead.std(axis=1) / (2 * push * count)
     # Of a rare event, or a heavy tail, so few trajectories say nothing. Of normal
@@ -209,7 +210,8 @@ def _try(
     def means(recorded: Records) -> list[Array]:
         return [sums_since(recorded, 0)[: sampler.shape[0]] / horizon]
 
-    averages, wanted = np.empty((2, sampler.shape[0], 0)), min(most, 2 * MAX_LANES)
+    averages = np.empty((2, sampler.shape[0], 0))
+    wanted = min(most, 2 * MAX_LANES)
     while True:
         more = range(averages.shape[-1], wanted)
         fresh = [side.gathered(evidence.runner, step, records, key, more, means) for side in sides]
@@ -236,7 +238,8 @@ def _opinion(
     """Each observable's response to one forcing, and how far from the answer that may lie."""
     slack = error + _SLACK * np.abs(answer)
     # The first try has a visible bias of its own, so it need not resolve less.
-    aim, tries = np.maximum(tolerance, VISIBLE * np.abs(answer)), []
+    aim = np.maximum(tolerance, VISIBLE * np.abs(answer))
+    tries = []
     for level in range(len(_BUDGETS)):
         try:
             found = try_at(level, aim)

@@ -10,17 +10,12 @@ import math
 
 import numpy as np
 
-from linresp.checks.ensemble import (
-    FEWEST_TRAJECTORIES,
-    Home,
-    SlowMode,
-    watched_rows,
-)
+from linresp.checks.ensemble import FEWEST_TRAJECTORIES, Home, SlowMode, watched_rows
 from linresp.checks.evidence import SIGNIFICANT, Evidence
 from linresp.checks.principles import NEGLIGIBLE, ROUNDING, SLIGHT, times_to_forget
 from linresp.engine import OutOfTime
 from linresp.estimators.chains import relevant
-from linresp.estimators.moments import TINY, Array
+from linresp.estimators.moments import TINY, Array, fixed_random
 from linresp.methods.calculus import degree
 from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
@@ -65,7 +60,8 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
         return None
     shifts = free_shifts(model)
     few = states[:, : 1 if is_linear else model.affordable(FEWEST_TRAJECTORIES, 2)]
-    jacobian, free = np.nan_to_num(mean_jacobian(model, rows, few)), shifts.directions[rows]
+    jacobian = np.nan_to_num(mean_jacobian(model, rows, few))
+    free = shifts.directions[rows]
     values, right = np.linalg.eig(jacobian - free @ (np.linalg.pinv(free) @ jacobian))
     rates, floor = -values.real, ROUNDING * np.abs(values).max()
     # An eigenvalue of 0 belongs to something that is conserved, or to a free shift.
@@ -80,7 +76,7 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
     spreads = states[rows].std(axis=1, keepdims=True)
     spreads = np.where(spreads > 0, spreads, spreads.max() or 1)
     largest = _LARGEST_KICK / np.abs(right / spreads).max(axis=0)
-    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(rates)))
+    phases = np.exp(2j * np.pi * fixed_random().random(len(rates)))
     amplitudes = np.minimum(np.sqrt(full), largest) * np.where(values[is_slow].imag, phases, 1)
     kick = np.zeros(model.dimension)
     kick[rows] = (right[:, is_empty] @ amplitudes[is_empty]).real

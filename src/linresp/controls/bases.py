@@ -46,7 +46,7 @@ def is_settled(series: Array) -> NDArray[np.bool_]:
         part.reshape(len(series), -1) for part in np.split(series, [quarter, -quarter], -1)[::2]
     )
     spreads = late.std(axis=1)
-    # From the first quarter to the last, free diffusion would multiply the variance far more.
+    # Noise may move the mean by half a spread, and raise the variance by about a third.
     stays = np.abs(late.mean(axis=1) - early.mean(axis=1)) <= 0.5 * spreads
     return stays & (spreads**2 <= 1.35 * early.var(axis=1))
 
@@ -139,7 +139,9 @@ class Bases:
         # They leave out the far tails, where few states would fit them.
         low, high = np.quantile(self._relative[i], [2e-3, 1 - 2e-3])
         places, spacing = np.linspace(low, high, count + 2, retstep=True)
-        x, width = free_shifts(self.model).relative[i], 1.5 * spacing
+        x = free_shifts(self.model).relative[i]
+        # A step that is wider than the spacing leaves no flat stretch between two.
+        width = 1.5 * spacing
         return [sp.tanh(x / width - place / width, evaluate=False) for place in places[1:-1]]
 
     def steps(self) -> Iterator[list[Family]]:

@@ -14,7 +14,7 @@ import sympy as sp
 
 from linresp.controls.family import Constants, Family
 from linresp.estimators.chains import direct_terms, periods_of
-from linresp.estimators.moments import TINY, Array, less_mean, root_mean_square
+from linresp.estimators.moments import TINY, Array, fixed_random, less_mean, root_mean_square
 from linresp.model import Model
 
 #: For each function, this many states are put on each wall.
@@ -126,7 +126,8 @@ class Fit:
             parts = [family.folded(part, forcings, constants) for family, part in pairs]
             return [sp.Add(*terms) for terms in zip(*parts, strict=True)]
 
-        observables, direct = {}, {f: dict(v.direct) for f, v in model.variations.items()}
+        observables = {}
+        direct = {f: dict(v.direct) for f, v in model.variations.items()}
         for i, (label, observable) in enumerate(model.observables.items()):
             image, *changes = applied(self.first[i], [None, *model.forcings])
             observables[label] = observable + image
@@ -199,7 +200,8 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     constant and not 0. Adding it would move the estimate into a tail that no short run visits.
     The Poisson equation holds everywhere, so asking for it a little farther out prevents that.
     """
-    random, count = np.random.default_rng(0), states.shape[1] // _HALO_THINNING
+    random = fixed_random()
+    count = states.shape[1] // _HALO_THINNING
     first, second, third = (states[:, random.integers(states.shape[1], size=count)] for _ in "123")
     halo = first + random.uniform(0, _HALO_REACH, count) * (second - third)
     # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
@@ -225,7 +227,8 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     """
     half = states.shape[1] // 2
     halo, weights = _halo(model, states[:, :half])
-    points, used = np.hstack([states[:, :half], halo, states[:, half:]]), half + len(weights)
+    points = np.hstack([states[:, :half], halo, states[:, half:]])
+    used = half + len(weights)
     roots = np.sqrt(np.r_[np.ones(half), weights])
 
     def centred(rows: Array) -> Array:
@@ -236,7 +239,8 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     def images_under(forcing: str | None) -> Array:
         return np.vstack([family.images(forcing, points) for family in families])
 
-    values, images = _values(families, points)[:, :half], images_under(None)
+    values = _values(families, points)[:, :half]
+    images = images_under(None)
     if not model.walls or model.has_arrays:
         solve = _poisson_solver(values, images, centred, fast_share)
     else:
@@ -263,5 +267,6 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
 
 def decay_rates(family: Family, states: Array) -> Array:
     """The real parts of −L's eigenvalues, for a family that L keeps, up to constants."""
-    values, images = less_mean(family.values(states)), less_mean(family.images(None, states))
+    values = less_mean(family.values(states))
+    images = less_mean(family.images(None, states))
     return -np.linalg.eigvals(np.linalg.lstsq(values.T, images.T)[0]).real

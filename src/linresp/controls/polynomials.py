@@ -129,7 +129,8 @@ class Polynomials:
         for i in variables:
             result: dict[Monomial, float] = defaultdict(float)
             for monomial, weight in polynomial.items():
-                factors, slopes = dict(monomial), self._jacobian[i]
+                factors = dict(monomial)
+                slopes = self._jacobian[i]
                 for j in filter(slopes.__contains__, factors):
                     for factor, c in self._axes[j].slope(factors[j]).items():
                         changed = (item for item in {**factors, j: factor}.items() if any(item[1]))

@@ -16,7 +16,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import Program, Variable
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, fixed_random
 from linresp.expressions.arrays import like, shape_of, size_of, summed
 from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import Above, Floored, evaluate, split_rows
@@ -28,6 +28,7 @@ from linresp.model.graph import clocks, is_free_phase, observed, upstream
 from linresp.model.quantities import consecutive
 from linresp.transforms.perturbation import push_symbol
 
+#: The multiples of the golden ratio spread most evenly round a circle.
 _GOLDEN = (5**0.5 - 1) / 2
 #: Clocks start at a time spread over this many of their periods. It has many divisors, so that
 #: frequencies in a simple ratio are covered evenly.
@@ -36,7 +37,7 @@ _PERIODS = 5040
 #: So many trajectories take random times. Each further lot adds the golden ratio to them.
 _TIMES = 2**12
 
-#: A polynomial up to this degree has no narrow feature. The steepest common wall is of degree 12.
+#: A polynomial up to this degree is taken to have no narrow feature.
 _TAME_DEGREE = 12
 #: The states of largest force that a run keeps: as many as a pilot has trajectories.
 _KEPT = 256
@@ -72,7 +73,7 @@ def silent_entries(model: Model) -> dict[sp.Symbol, NDArray[np.bool_]]:
     Leaving one out shifts the others' numbers. So that a seed keeps its value, an entry must also
     be 0 at these arbitrary values of the parameters.
     """
-    random = np.random.default_rng(0)
+    random = fixed_random()
     values = {s: random.uniform(0.5, 1, shape_of(s)) for s in model.parameter_values}
     return {
         g: model.noiseless_entries(k) & (evaluate([sigma], values) == 0)
@@ -103,7 +104,7 @@ class Start:
         width = periods if model.initial is None else 0 * periods
         middle = np.array(model.initial or width / 2)
         # A rough centre will do. An odd count makes the median one of the values.
-        uniforms = np.random.default_rng(0).random((model.dimension, 33)) - 0.5
+        uniforms = fixed_random().random((model.dimension, 33)) - 0.5
         values = model.observe(middle[:, None] + width[:, None] * uniforms)
         return cls(middle, width, np.nan_to_num(np.median(values, axis=1), posinf=0, neginf=0))
 
@@ -141,7 +142,7 @@ def steady_start(model: Model) -> Start:
     def offsets(trajectories: range) -> Array:
         # All clocks move on by one time, which keeps the phases between them.
         lots, places = np.divmod(trajectories, _TIMES)
-        times = span * ((np.random.default_rng(0).random(_TIMES)[places] + _GOLDEN * lots) % 1)
+        times = span * ((fixed_random().random(_TIMES)[places] + _GOLDEN * lots) % 1)
         result = np.zeros((model.dimension, len(trajectories)))
         result[timed] = np.outer(speeds, times) % periods[timed, None]
         return result
@@ -269,7 +270,8 @@ def localised_forces(model: Model) -> dict[int, sp.Expr]:
 
 def watch_peaks(builder: ProgramBuilder) -> slice:
     """Add the largest score so far and the state that had it. Gives their place in the records."""
-    model, first = builder.model, size_of(*(v.symbol for v in builder.variables))
+    model = builder.model
+    first = size_of(*(v.symbol for v in builder.variables))
     forces = localised_forces(model)
     if not forces:
         return slice(first, first)

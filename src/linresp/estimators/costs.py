@@ -11,7 +11,7 @@ from linresp.estimators.sampler import Sampler
 from linresp.inputs import parse_positive
 from linresp.model import Model
 
-#: Every time in this file is that of the nominal machine, and only their ratios decide.
+#: The nominal machine's time for one operation on one trajectory.
 _SECONDS_PER_OPERATION = 2.5e-11
 #: What a step costs beyond the operations that the engine counts.
 _OVERHEAD = 12
@@ -64,12 +64,15 @@ def balance_errors(
     K is `cost`, in steps; α is `order`; a is `step_bias`; b is `horizon_bias`; and c is
     `deviation`, the standard deviation of one trajectory's estimator.
     """
-    budget, alpha = parse_positive(cost, "cost"), parse_positive(order, "order")
-    a, b = parse_positive(step_bias, "step_bias"), parse_positive(horizon_bias, "horizon_bias")
+    budget = parse_positive(cost, "cost")
+    alpha = parse_positive(order, "order")
+    a = parse_positive(step_bias, "step_bias")
+    b = parse_positive(horizon_bias, "horizon_bias")
     c = parse_positive(deviation, "deviation")
     # The optimum has N·h^(α+1) = b/(aα) and N^(3/2)·h = 2b√K/c.
     first, second = b / (a * alpha), 2 * b * budget**0.5 / c
     best = (second ** (alpha + 1) / first) ** (2 / (3 * alpha + 1))
     steps = max(1, min(round(best), int(budget)))
-    step, samples = (first / steps) ** (1 / (alpha + 1)), max(1, int(budget // steps))
+    step = (first / steps) ** (1 / (alpha + 1))
+    samples = max(1, int(budget // steps))
     return Balance(step, steps, samples, a * step**alpha + b / (steps * step) + c / samples**0.5)

@@ -87,12 +87,12 @@ def _mixed(chains: Sequence[Rule], weights: Sequence[int], function: sp.Expr) ->
 
 def _gentle_push(conditions: Conditions) -> float:
     """A push that, within one relaxation time, moves the state 2% as far as the noise does."""
-    model, states, time = conditions.model, conditions.states, conditions.relaxation_time
+    model, time = conditions.model, conditions.relaxation_time
     if any(variation.noise or variation.moved_jump for variation in model.variations.values()):
-        return two_digits(_GENTLE * natural_pushes(model, states, time).min())
+        return two_digits(_GENTLE * natural_pushes(model, conditions.states, time).min())
 
     def size(field: Sequence[sp.Expr]) -> float:
-        return math.sqrt(np.sum(model.evaluate_field(field, states) ** 2))
+        return math.sqrt(np.sum(model.evaluate_field(field, conditions.states) ** 2))
 
     noise = math.hypot(*map(size, zip(*model.diffusion, strict=True)))
     force = max(map(size, model.forcings.values()))
@@ -108,7 +108,8 @@ def _cheapest(
     The last two trials give the bias.
     """
     change, doubt = trials[-1].estimates.gap_to(trials[-2].estimates)
-    noises, model = np.log([trial.noise[:, j] + TINY for trial in trials]), conditions.model
+    noises = np.log([trial.noise[:, j] + TINY for trial in trials])
+    model = conditions.model
     if conditions.is_large:
         # Such trials are rough, so one power of ε is fitted to their noise, and the run is left
         # to find a bias that they cannot see.
@@ -272,10 +273,10 @@ class FiniteDifference(SteadyEstimator):
 
     def _rounding(self, run: FinishedRun) -> Check:
         """A variable's rounding error over the push's move in a step, where that is clearest."""
-        model, states, share = run.model, run.tally.ends, 0.0
+        states, share = run.tally.ends, 0.0
         errors = self.rounding_errors(states)
-        for push, variation in zip(self.pushes, model.variations.values(), strict=True):
-            speeds = root_mean_square(model.evaluate_field(variation.drift, states))
+        for push, variation in zip(self.pushes, run.model.variations.values(), strict=True):
+            speeds = root_mean_square(run.model.evaluate_field(variation.drift, states))
             moves = push * run.timeline.step * speeds
             if moves.any() and not (variation.noise or variation.moved_jump):
                 share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
@@ -293,10 +294,8 @@ class FiniteDifference(SteadyEstimator):
     def _linearity(self, run: FinishedRun) -> Check:
         """The change at a wider push, over its noise or a bias of half a standard error."""
         fine, push = run.estimates, float(self.pushes.max())
-        key, count = (
-            stream_key(run.seed, "nonlinearity"),
-            max(_CHECK_FEWEST, int(_CHECK_SHARE * fine.count)),
-        )
+        key = stream_key(run.seed, "nonlinearity")
+        count = max(_CHECK_FEWEST, int(_CHECK_SHARE * fine.count))
         try:
             wide = self.pushed_by(_WIDER * push).sample(run.runner, run.timeline, key, count)
         except OutOfTime:

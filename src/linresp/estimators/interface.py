@@ -35,7 +35,7 @@ def two_digits(value: float) -> float:
 
 
 def more_time(runner: Runner, factor: float = 4) -> str:
-    """The remedy for a run that its time limit cut short."""
+    """The remedy for a run that its time limit cut short. Like any retry, it grows fourfold."""
     return f"use --max-seconds {rounded_up(factor * runner.time_limit):g}"
 
 

@@ -46,6 +46,11 @@ def or_infinite(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, np.inf)
 
 
+def fixed_random() -> np.random.Generator:
+    """Draws that are the same for every seed. They serve as arbitrary points, and not as noise."""
+    return np.random.default_rng(0)
+
+
 def effective_count(values: Array) -> Array:
     """How many of the samples, along the last axis, carry the variance."""
     squares = less_mean(values) ** 2
@@ -71,7 +76,8 @@ class Moments:
 
     def merge(self, other: Moments) -> Moments:
         """The pairwise update of Chan, Golub and LeVeque."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         between = gap[..., :, None] * gap[..., None, :] * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
         return Moments(count, mean, self.scatter + other.scatter + between)

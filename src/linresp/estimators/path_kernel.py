@@ -129,6 +129,7 @@ class PathKernel(ProductEstimator):
     options = (Option("damping", parse_not_negative, with_tolerance=True),)
     is_pathwise = True
     needs_trials = True
+    # θ itself, and its slope along a tangent, which costs somewhat more.
     evaluations = 2.5
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:

@@ -40,9 +40,9 @@ def label(model: Model, **columns: Any) -> tuple[Response, ...]:
 
 def sampled(model: Model, estimates: Estimates, **more: Any) -> tuple[Response, ...]:
     """Make the rows that `label` does, with the error bars filled in."""
-    value, stderr = estimates.value, estimates.stderr
-    margin = half_width(stderr, estimates.count)
-    bars = {"stderr": stderr, "low": value - margin, "high": value + margin}
+    value = estimates.value
+    margin = half_width(estimates.stderr, estimates.count)
+    bars = {"stderr": estimates.stderr, "low": value - margin, "high": value + margin}
     return label(model, value=value, variance=estimates.variance, **bars, **more)
 
 

@@ -16,7 +16,7 @@ from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
 from linresp.engine.totals import evaluate
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder, Start, highest, watch_peaks
-from linresp.estimators.moments import Array, Moments, root_mean_square
+from linresp.estimators.moments import Array, Moments, fixed_random, root_mean_square
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.numeric import split_rows
@@ -167,7 +167,8 @@ class Sampler:
         else:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
-        self._peaks, self._chains = watch_peaks(builder), builder.chains
+        self._peaks = watch_peaks(builder)
+        self._chains = builder.chains
         self._bounds: Array | None = None
         self.kernel = Kernel(builder.build(), precision, expected=self.model.parameter_values)
         self.start = Start.of(self.model)
@@ -229,7 +230,8 @@ class Sampler:
 
     def advance(self, time_step: float, states: Array) -> Array:
         """The first chain's states one step later, by NumPy and on a fixed noise."""
-        step, generator = self.steps[0], np.random.default_rng(0)
+        step = self.steps[0]
+        generator = fixed_random()
         values: dict[Any, Any] = self.values(time_step) | split_rows(self.model.state, states)
         for g in step.normals:
             values[g] = generator.standard_normal(shape_of(g) + states.shape[1:])
@@ -338,7 +340,8 @@ class TwinSampler(Sampler):
     def __init__(
         self, model: Model, scheme: Scheme, precision: str, shared: Collection[int]
     ) -> None:
-        builder, step = ProgramBuilder(model), build_step(model, scheme, [])
+        builder = ProgramBuilder(model)
+        step = build_step(model, scheme, [])
         kept = symbols_in(*(step.update[i] for i in shared))
         noises = (g for g in (*step.normals, *step.signs) if g not in kept)
         for replaced in ({}, {g: sp.Symbol(f"twin_{g}", real=True) for g in noises}):

@@ -29,7 +29,8 @@ def largest_in_array(model: Model, sizes: Array) -> Array:
 
 def _variances(model: Model, states: Array) -> Array:
     """Each variable's variance. One at rest takes its array's, its squared size, or infinity."""
-    variances, squares = states.var(axis=1), np.mean(states**2, axis=1)
+    variances = states.var(axis=1)
+    squares = np.mean(states**2, axis=1)
     largest = largest_in_array(model, variances)
     variances = np.where(variances < _BESIDE_OTHERS * largest, largest, variances)
     return or_infinite(np.where(variances < _BESIDE_ITSELF * squares, squares, variances))
@@ -41,10 +42,14 @@ def moving_spreads(model: Model, states: Array) -> Array:
     return np.where(moves, np.sqrt(_variances(model, states)), 0)
 
 
+def noise_squares(rows: Rows) -> list[sp.Expr]:
+    """The sum of the squares along each row of noise."""
+    return [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
+
+
 def _squares(model: Model, rows: Rows, states: Array) -> Array:
     """The mean variance that these rows of noise give each variable in unit time."""
-    field = [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
-    return model.evaluate_field(field, states).mean(axis=1)
+    return model.evaluate_field(noise_squares(rows), states).mean(axis=1)
 
 
 def widest_pushes(model: Model, states: Array) -> Array:

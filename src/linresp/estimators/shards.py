@@ -66,7 +66,8 @@ def run_shard(model: Model, experiment: Experiment, trajectories: range, threads
     """Simulate some of an experiment's trajectories."""
     sampler = WholePathSampler(model, experiment.methods, experiment.precision)
     timeline = Timeline(experiment.step, 0, max(experiment.steps))
-    key, started = stream_key(experiment.seed, experiment.label), time.process_time()
+    key = stream_key(experiment.seed, experiment.label)
+    started = time.process_time()
     tally = sampler.sample(Runner(threads), timeline, key, trajectories, experiment.steps)
     seconds = time.process_time() - started
     return Shard(trajectories, tally.estimates, seconds, sampler.kernel.target.cpu)

@@ -17,6 +17,7 @@ from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 
+#: The three features of ProductMoments.
 _AVERAGE, _WEIGHT, _PRODUCT = range(3)
 
 Method = tuple[str | Scheme, str]
@@ -109,6 +110,8 @@ class WholePathEstimator(Estimator):
 
     takes_weight = True
     curve = "horizon"
+    #: The methods that run side by side, if there are more than its own.
+    _methods: Sequence[Method] = ()
 
     @staticmethod
     def centre(moments: ProductMoments) -> Array:
@@ -120,11 +123,9 @@ class WholePathEstimator(Estimator):
         """The estimates for all the rows of the model's quantities, from a run's moments."""
         return moments.with_formulas(model, cls.centre(moments))
 
-    def _methods(self, scheme: Scheme) -> Sequence[Method]:
-        return [(scheme, self.weight or scheme.weights[0])]
-
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
-        model, methods = builder.model, self._methods(scheme)
+        model = builder.model
+        methods = self._methods or [(scheme, self.weight or scheme.weights[0])]
         places: dict[Method, tuple[slice, slice, NDArray[np.intp] | None]] = {}
         for chosen, step in build_steps(model, methods).items():
             own = builder.add_chain(step)
@@ -214,8 +215,5 @@ class WholePathSampler(CentredRatio):
     """Several (scheme, weight) methods in one pass, on the same noise."""
 
     def __init__(self, model: Model, methods: Sequence[Method], precision: str = "double") -> None:
-        self._given = methods
+        self._methods = methods
         super().__init__(model_for(model, methods), *methods[0], precision)
-
-    def _methods(self, scheme: Scheme) -> Sequence[Method]:
-        return self._given

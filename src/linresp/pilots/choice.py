@@ -68,8 +68,7 @@ def _controlled(estimator: SteadyEstimator, fit: Fit) -> SteadyEstimator:
 
 def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
     """A rough asymptotic variance at the held-out states, which resolve only slow motion."""
-    relaxation = steady.relaxation
-    length, spacing = relaxation.states.shape[-1], relaxation.spacing
+    length, spacing = steady.relaxation.states.shape[-1], steady.relaxation.spacing
     means = values.reshape(*values.shape[:-1], -1, length).mean(axis=-1)
     variance = values.var(axis=-1)
     slow = np.maximum(length * means.var(axis=-1) - _UNCORRELATED * variance, 0) * spacing
@@ -212,7 +211,10 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
         is_worthy = answering < _LEAST_GAIN * start.seconds
         is_better = setting_up + answering < _FURTHER_GAIN * total
         if is_in_time and is_worthy and is_better:
-            best, total, remaining, paid = fit, setting_up + answering, answering, spent
+            best = fit
+            total = setting_up + answering
+            remaining = answering
+            paid = spent
     return start if best is None else _tried(start, best, pilots)
 
 

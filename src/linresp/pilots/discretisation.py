@@ -97,7 +97,8 @@ class Discretisation:
         In a large system that rate is the hardest of many collisions, and most motion is far
         slower. A symmetric scheme stays accurate there, if the forces are smooth.
         """
-        model, is_large = self.model, self.trajectories < USUAL_TRAJECTORIES
+        model = self.model
+        is_large = self.trajectories < USUAL_TRAJECTORIES
         is_held = self.edges or self.constraints or model.walls
         if is_held or not (is_large and self.sampler.scheme.is_symmetric):
             return 1
@@ -191,14 +192,16 @@ def _search(
         try:
             series = ensemble.series(pilots.runner, step, (0, SHORTEST), pilots.request.seed)
         except Divergence as divergence:
-            found, boundary = float(LARGEST_CHANGE), divergence.boundary
+            found = float(LARGEST_CHANGE)
+            boundary = divergence.boundary
         else:
             ends = series.ends
             if not (check := stuck_at_start(discretisation.model, ends)).passed:
                 raise InputError(check.warning)
             if widths := discretisation.narrower_widths(step, ends):
                 discretisation = discretisation.with_widths(widths)
-                ensemble, ceiling = replace(ensemble, sampler=discretisation.sampler), math.inf
+                ensemble = replace(ensemble, sampler=discretisation.sampler)
+                ceiling = math.inf
                 continue
             found = excess(discretisation, step, ends) / STEP_MARGIN
             if found <= _NEAR_ABOVE and (found > _NEAR_BELOW or 2 * step > ceiling):
@@ -216,7 +219,8 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
     discretisation, step, ends = _search(discretisation, pilots, _FIRST_STEP)
     if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
-        model, wider = discretisation.model, LARGEST_CHANGE * step
+        model = discretisation.model
+        wider = LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
         frictionless = substitution({model.state[i]: sp.S.Zero for i in momenta})
         forces = [frictionless(b) if i in momenta else b for i, b in enumerate(model.drift)]

@@ -130,7 +130,8 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    lasting, middle = _LASTING * math.sqrt(max(1, thinning)), len(mean) // 2
+    lasting = _LASTING * math.sqrt(max(1, thinning))
+    middle = len(mean) // 2
     died_out = last < middle and mean[middle:].max() < lasting
     if thinning > 1:
         if last and mean[last] > 1 / math.e:
@@ -226,7 +227,8 @@ def explore(
     ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
     """What each run shows, up to the first that is resolved."""
-    sampler, stride = ensemble.sampler, max(1, math.ceil(min_steps / _INTERVALS))
+    sampler = ensemble.sampler
+    stride = max(1, math.ceil(min_steps / _INTERVALS))
     model = sampler.model
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))

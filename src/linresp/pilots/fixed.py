@@ -74,21 +74,21 @@ def _choose_window(
     estimator: SteadyEstimator, runner: Runner, sizes: Sizes, seed: int, relaxation: Relaxation
 ) -> int:
     """The window, in steps, whose truncation error is small against the coming error bar."""
-    timeline, samples, step = sizes.timeline, sizes.samples, sizes.timeline.step
+    timeline, step = sizes.timeline, sizes.timeline.step
     if relaxation.resolved and relaxation.is_large:
         return math.ceil(AMPLE_TIMES * relaxation.time / step)
     # The windows are stretched until the response levels off. Each try takes that much longer.
     for stretch in (1, GROWTH, GROWTH**2) if relaxation.resolved else ():
         pilot = pilot_timeline(step, relaxation, stretch)
         share = PILOT_SHARE / GROWTH * timeline.steps / pilot.total
-        count = max(USUAL_TRAJECTORIES, int(share * samples))
+        count = max(USUAL_TRAJECTORIES, int(share * sizes.samples))
         key = stream_key(seed, f"window {stretch}")
         moments = estimator.sample(runner, pilot, key, count, PILOT_WINDOWS).estimates.windows
         times = step * pilot.block * np.array(PILOT_WINDOWS)
         tail = fit_tail(moments, times, relaxation.time)
         if tail.settled:
             typical = moments.feature(int(np.searchsorted(times, tail.plateau.max())))
-            stderr = np.sqrt(typical.variance * pilot.steps / (timeline.steps * samples))
+            stderr = np.sqrt(typical.variance * pilot.steps / (timeline.steps * sizes.samples))
             return math.ceil(tail.window(_TRUNCATION_SHARE * stderr) / step)
     return timeline.steps
 

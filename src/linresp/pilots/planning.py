@@ -69,10 +69,10 @@ def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: floa
     if order < 2 or discretisation.edges:
         return usual
     wider = steady.step * (2 if pilots.limits.step == math.inf else 1)
-    model, sampler, relaxation = steady.model, discretisation.sampler, steady.relaxation
-    if (excess := coarseness(model, sampler, wider, relaxation.ends, rate)) > 1:
+    sampler, relaxation = discretisation.sampler, steady.relaxation
+    if (excess := coarseness(steady.model, sampler, wider, relaxation.ends, rate)) > 1:
         wider = two_digits(wider / excess)
-    resolving = resolving_step(model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
+    resolving = resolving_step(steady.model, sampler, wider, relaxation.ends, relaxation.peaks[1:])
     # The pilots' step has passed its checks, and only a stricter rate than theirs can lower it.
     return max(resolving, steady.step if rate == _WIDE_RATE else usual)
 
@@ -171,7 +171,8 @@ def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
 
 def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     """Choose by trials, and then size the step, the window and the trajectories for the choice."""
-    steady, is_large = _for_trials(explored, pilots), explored.relaxation.is_large
+    steady = _for_trials(explored, pilots)
+    is_large = explored.relaxation.is_large
     trial, reason = yield from choose(steady, pilots)
     trial.refuse_zero_divisors()
     yield Forecast(trial.seconds)
@@ -181,7 +182,8 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     block = max(2, math.ceil(trial.window / step / _BLOCKS_PER_WINDOW))
     blocks = math.ceil(trial.window / step / block)
     window = blocks * block * step
-    burn_in, total_time = math.ceil(_burn_in(trial, window) / step), _least_time(trial, pilots)
+    burn_in = math.ceil(_burn_in(trial, window) / step)
+    total_time = _least_time(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(total_time, trial.total_time(trial.noise)) / step, affordable)
     wanted = first_round(steady) / _COARSE_EXPOSURE if is_large else _WANTED_TRAJECTORIES
@@ -203,10 +205,10 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
 
 def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Plan:
     """A short run that confirms exact controls, which leave constants at any state."""
-    fit, discretisation = exact.fit, steady.discretisation
+    fit = exact.fit
     # The last needs least of the model.
-    kind = discretisation.leader or pilots.request.candidates[-1]
-    estimator = discretisation.estimator(kind, fit.controlled())
+    kind = steady.discretisation.leader or pilots.request.candidates[-1]
+    estimator = steady.discretisation.estimator(kind, fit.controlled())
     estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.means)
     formulas = Formulas(steady.model, fit.means, fit.averaged.mean(axis=-1))
     states = steady.relaxation.visited

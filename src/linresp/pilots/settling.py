@@ -94,7 +94,8 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
 def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
     """The refusal of a model that has not relaxed, within the time limit or within any."""
     model, relaxation, step = steady.model, steady.relaxation, steady.step
-    loose, waited = ~is_settled(relaxation.states), relaxation.steps * step
+    loose = ~is_settled(relaxation.states)
+    waited = relaxation.steps * step
     names = [model.state_names[i] for i in model.entries_of(relevant(model)) if loose[i]]
     cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
     may_relax = is_late
@@ -126,7 +127,8 @@ def _relaxed(
     discretisation: Discretisation, step: float, pilots: Pilots
 ) -> Stage[SteadyState | Retry]:
     """Explore from the start until the model has relaxed, or the step proves too coarse."""
-    model, shortest = at_step(discretisation.model, step), pilots.limits.relaxation_time
+    model = at_step(discretisation.model, step)
+    shortest = pilots.limits.relaxation_time
     probes = live_probes(model).until_mixed()
     ensemble = pilot_ensemble(model, discretisation.sampler, probes, discretisation.trajectories)
     first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
@@ -158,7 +160,8 @@ def _relaxed(
         steps = 2 * relaxation.steps * relaxation.trajectories
         finding = f"the model had not relaxed by the time {waited:.2g}"
         yield _after_exploring(ensemble.sampler, steps, finding)
-        last, spent = pilots.runner.seconds - spent, pilots.runner.seconds
+        last = pilots.runner.seconds - spent
+        spent = pilots.runner.seconds
         if 2 * relaxation.steps > _LONGEST:
             raise _unrelaxed(steady, is_late=False)
         if 2 * last > pilots.runner.time_left and not pilots.best:
@@ -184,7 +187,8 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
         home = replace(home, states=relaxation.states[..., ::8].reshape(len(home.states), -1))
     count = steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
     found = search_basins(home, steady.discretisation.edges, count)
-    time, total_time = min(found.passages), _VISITS * found.passages[0]
+    time = min(found.passages)
+    total_time = _VISITS * found.passages[0]
     if found.trapped <= TRAPPED_LIMIT:
         return found
     if not _is_reachable(time, steady.step):

@@ -26,7 +26,7 @@ from linresp.controls.polynomials import Line, Polynomials, count_monomials
 from linresp.estimators.chains import direct_terms, relevant
 from linresp.estimators.costs import in_words
 from linresp.estimators.interface import Conditions
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, fixed_random
 from linresp.estimators.sampler import Sampler
 from linresp.estimators.scales import largest_in_array, natural_sizes
 from linresp.methods import response_order
@@ -92,7 +92,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     family = Polynomials(model, axes, int(highest))
     # Exactness holds at any states. These lie within two spreads, and far outnumber the functions.
     shape = (model.dimension, 8 * len(family) + USUAL_TRAJECTORIES)
-    cloud = centres[:, None] + spreads[:, None] * np.random.default_rng(0).uniform(-2, 2, shape)
+    cloud = centres[:, None] + spreads[:, None] * fixed_random().uniform(-2, 2, shape)
     rates = decay_rates(family, cloud)
     if not rates.min() > ROUNDING * rates.max():
         return None

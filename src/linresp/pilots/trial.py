@@ -51,11 +51,13 @@ def first_round(steady: SteadyState) -> int:
 
 def _trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
     """A run that fills the longest window, and then measures for once or twice as long again."""
-    block, spans = pilot_block(steady.step, steady.relaxation), 2
+    block = pilot_block(steady.step, steady.relaxation)
+    spans = 2
     if steady.relaxation.is_large:
         # So few trajectories could not tell the longest windows apart. Without a window only
         # their variance is wanted, which a longer run measures no better.
-        block, spans = math.ceil(block / 2), 2 if takes_window else 1
+        block = math.ceil(block / 2)
+        spans = 2 if takes_window else 1
     burn_in = math.ceil(steady.settling_time / steady.step) + block * _WINDOWS[-1]
     return Timeline.aligned(steady.step, burn_in, spans * block * _WINDOWS[-1], block)
 
@@ -143,15 +145,15 @@ class Trial:
     @property
     def is_sparse(self) -> bool:
         """Whether an observable has not varied yet, or few trajectories carry an estimate."""
-        model, readings, sizes = self.steady.model, self.tally.estimates, self.steady.sizes
-        unseen = (sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, -1, -1] == 0)
+        readings = self.tally.estimates
+        unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, -1, -1] == 0)
         effective = self.estimator.effective_samples(
             readings, len(_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         # A trial only ranks estimators, so a quarter of what the answer needs will do.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
-            np.any(unseen & model.varying_rows)
+            np.any(unseen & self.steady.model.varying_rows)
             or effective < fewest_effective(readings.windows.count) / 4
         )
 
@@ -197,8 +199,8 @@ class Trial:
     @cached_property
     def allowed(self) -> Array:
         """The error that each response may have, as far as this trial can tell."""
-        value, error = self.estimates.value, NORMAL_95 * self.estimates.stderr
-        return self.goal.allowed(value, error, self.sizes)
+        error = NORMAL_95 * self.estimates.stderr
+        return self.goal.allowed(self.estimates.value, error, self.sizes)
 
     @cached_property
     def window(self) -> float:
@@ -213,7 +215,8 @@ class Trial:
     @cached_property
     def noise(self) -> Array:
         """The variance at that window, times the total time simulated."""
-        which, timeline = self._which(self.window), self.timeline
+        which = self._which(self.window)
+        timeline = self.timeline
         variance = self.tally.estimates.windows.feature(which).variance
         return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
 

@@ -80,7 +80,8 @@ def _fit_one(
     moving = np.flatnonzero(np.any(ahead & (changes > threshold * errors), axis=1))
     flat = min(moving.max(initial=0) + 1, len(windows) - 2)
     doubled = min(flat + 2, len(windows) - 1)
-    size, rate = changes[flat, doubled] + 2 * errors[flat, doubled], slowest_rate
+    size = changes[flat, doubled] + 2 * errors[flat, doubled]
+    rate = slowest_rate
     if flat > 1:
         # The envelope, since the approach may oscillate. Its last visible stretch gives the rate.
         envelope = np.maximum.accumulate(changes[doubled, doubled::-1])[::-1]

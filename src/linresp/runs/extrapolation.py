@@ -153,17 +153,17 @@ class Extrapolation:
     def _step_error(self) -> Estimates:
         """The correction, or the change between two extrapolations where that is smaller."""
         correction = self.combined(self.biases[0])
+        size = np.abs(correction.value)
         if self.order < 1:
             first = self.combined(self._correction({self.fine: 1.0}, self.order))
             least = _LEAST_SHARE * np.abs(first.value)
-            return replace(correction, value=np.maximum(np.abs(correction.value), least))
+            return replace(correction, value=np.maximum(size, least))
         earlier = self._correction({self.coarse: 1.0}, self.order)
         if not earlier.keys() <= self.runs.keys():
             return correction
         weight = 1 / (2**self.order - 1)
         lower = {level: -share for level, share in _sum({self.coarse: 1.0}, earlier).items()}
         gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower))
-        size = np.abs(correction.value)
         # Two runs can also agree by accident, and then the third one shows it.
         doubt = weight * np.abs(gap.value)
         shown = np.maximum(doubt - 2 * weight * gap.stderr, 0) / 2**self.order
@@ -173,19 +173,22 @@ class Extrapolation:
     def _samples(self) -> int:
         """The count for Student's quantile: the fewest, or more by Welch and Satterthwaite."""
         counts = self.counts()
-        if (fewest := min(counts.values())) >= _AMPLE:
-            return fewest
         squares = np.array([(w * self.at(r).stderr) ** 2 for r, w in self.weights.items()])
         shares = np.nan_to_num(squares / (squares.sum(axis=0) + TINY))
         inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
         effective = 1 + round(1 / (np.max(inverse) + ROUNDING))
-        return max(fewest, min(effective, _AMPLE))
+        return max(min(counts.values()), min(effective, _AMPLE))
+
+    @cached_property
+    def _bias_estimates(self) -> tuple[Estimates, Estimates]:
+        """The step's error and the push's, each with its own standard error."""
+        return self._step_error(), self.combined(self.biases[1])
 
     @cached_property
     def errors(self) -> Errors:
         """The value and the parts of its error."""
         estimates = self.combined(self.weights)
-        step, push = self._step_error(), self.combined(self.biases[1])
+        step, push = self._bias_estimates
         sampling = half_width(estimates.stderr, self._samples())
         return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
 
@@ -200,8 +203,9 @@ class Extrapolation:
 
     def certain_biases(self, margin: float) -> tuple[Array, Array]:
         """The step's and the push's error, less that many of their standard errors."""
-        parts = self._step_error(), self.combined(self.biases[1])
-        step, push = (np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in parts)
+        step, push = (
+            np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in self._bias_estimates
+        )
         return step, push
 
     def needed(self, room: Array) -> dict[Level, float]:

@@ -11,12 +11,7 @@ from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.interface import more_time
-from linresp.estimators.report import (
-    mean_column,
-    require_sampled,
-    sampled,
-    window_curve,
-)
+from linresp.estimators.report import mean_column, require_sampled, sampled, window_curve
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration
 from linresp.model import Model
@@ -42,7 +37,8 @@ def _whole_path(
     enter_stage("sampling")
     tally = estimator.sample(runner, timeline, stream_key(seed, ""), range(sizes.samples), horizons)
     responses = estimator.with_formulas(model, tally.estimates)
-    final, means = responses[0, -1], tally.estimates.average().value[0, -1]
+    final = responses[0, -1]
+    means = tally.estimates.average().value[0, -1]
     require_sampled(model, means[:, 0], final)
     enter_stage("checking the result")
     memory = None

@@ -19,7 +19,7 @@ from linresp.engine import OutOfTime, Runner
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import localised_forces
 from linresp.estimators.costs import in_words
-from linresp.estimators.moments import Array
+from linresp.estimators.moments import Array, fixed_random
 from linresp.estimators.report import label, mean_column, result_from
 from linresp.estimators.sampler import KEPT_STATES
 from linresp.estimators.scales import MEAN_ROUNDING, natural_sizes, with_formula_sizes
@@ -131,6 +131,11 @@ def _column(result: Result, name: str) -> Array:
     return np.array([getattr(row, name) for row in result.responses])
 
 
+def _limit(result: Result) -> float:
+    """The share of the time that the process may spend beyond a boundary, for this result."""
+    return tolerable_share(_column(result, "value"), _allowed(result))
+
+
 def _differ(sampled: Result, solved: Result) -> bool:
     """Whether a sampled value lies farther from the solved one than their errors allow."""
     gaps = np.abs(_column(sampled, "value") - _column(solved, "value"))
@@ -187,8 +192,7 @@ class _Handover:
         except InputError:
             return None
         # A solver continues the equation past a boundary, where the model has no rule.
-        limit = tolerable_share(_column(result, "value"), _allowed(result))
-        reached = reached_boundary(explored.model, explored.edges, explored.states, limit)
+        reached = reached_boundary(explored.model, explored.edges, explored.states, _limit(result))
         return result if reached is None or reached.passed else None
 
     def _reflecting_end(self) -> float | None:
@@ -218,17 +222,17 @@ class _Handover:
         if self.solution is None:
             announce(f"Sampling goes on, since the solver gave no answer: {self.refusal}")
             return None
-        (nodes,), density = self.solution.axes, self.solution.density.clip(0)
+        (nodes,) = self.solution.axes
+        density = self.solution.density.clip(0)
         variances = np.sum(model.evaluate(model.diffusion[0], nodes[None]) ** 2, axis=0)
         # The law stands in for the pilots' states, and the time to diffuse across it for theirs.
         shares = density / density.sum()
-        states = np.random.default_rng(0).choice(nodes, (1, KEPT_STATES), p=shares)
+        states = fixed_random().choice(nodes, (1, KEPT_STATES), p=shares)
         explored = Explored(model, (), states, 2 * states.var() / np.nansum(variances * shares))
         reason = f"the noise vanishes at {model.state_names[0]} = {end:g}, a reflecting boundary"
         result = _solved_result(model, self.solution, self.pilots, explored, reason)
         # At its other end, the solver may have continued the equation to where σ has no value.
-        limit = tolerable_share(_column(result, "value"), _allowed(result))
-        return None if shares[np.isnan(variances)].sum() > limit else result
+        return None if shares[np.isnan(variances)].sum() > _limit(result) else result
 
     def instead_of(self, seconds: float, reason: str) -> Result | None:
         """The solver's answer, if sampling is forecast to take so long that it is worth a try."""
@@ -267,7 +271,8 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Res
     """Estimate by sampling, unless a solver may answer and has a reason to."""
     assert request.goal
     pilots = Pilots(request, runner, request.goal.by_row(model))
-    handover, sampling = _Handover(model, pilots), sample_to_tolerance(model, pilots)
+    handover = _Handover(model, pilots)
+    sampling = sample_to_tolerance(model, pilots)
     if not request.may_solve:
         return next(news for news in sampling if isinstance(news, Result))
     solved = handover.if_reflected()

@@ -72,12 +72,11 @@ def plan_and_sample(
 def _attempt(
     discretisation: Discretisation, step: float, pilots: Pilots, start: Callable[[Plan, Pilots], R]
 ) -> Stage[tuple[R, Checks] | Retry]:
-    runner = pilots.runner
     try:
-        steady = yield from _in_time(runner, find_steady_state(discretisation, step, pilots))
+        steady = yield from _in_time(pilots.runner, find_steady_state(discretisation, step, pilots))
         if isinstance(steady, Retry):
             return steady
-        run = start((yield from _in_time(runner, make_plan(steady, pilots))), pilots)
+        run = start((yield from _in_time(pilots.runner, make_plan(steady, pilots))), pilots)
         checks = yield from _sample_in_rounds(run, may_retry=len(pilots.retries) + 1 < _ATTEMPTS)
     except Divergence as divergence:
         reason = f"Trajectories run away at every step down to {step:g}, so nothing confines them."
@@ -94,9 +93,8 @@ def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Ret
         if following is None or following.seconds > max(_LONG_ROUND, run.seconds):
             checks = run_checks(run.evidence())
             failed = [check for check in checks if not check.passed]
-            if any("step" in check.limits for check in failed) and (
-                finer := run.without_wide_step()
-            ):
+            is_coarse = any("step" in check.limits for check in failed)
+            if is_coarse and (finer := run.without_wide_step()):
                 following, failed = finer, []
             if may_retry and (retry := _better_plan(run, failed)):
                 return retry
@@ -110,14 +108,14 @@ def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Ret
 
 def _better_plan(run: SequentialRun, failed: Sequence[Check]) -> Retry | None:
     """What to retry, if a new plan could do better."""
-    plan, steady = run.plan, run.plan.steady
+    steady = run.steady
     # Exact controls rest on no pilot, and no plan would reach what this one found out of reach.
     if steady.exact or steady.is_incomplete or not run.pilots.runner.has_time_to_retry:
         return None
     for check in failed:
         if check.limits:
             return Retry(f"{check.finding}.", Limits(**check.limits))
-    if plan.window and np.any(plan.truncation_error > _MOST_TRUNCATION * run.allowed):
+    if run.plan.window and np.any(run.plan.truncation_error > _MOST_TRUNCATION * run.allowed):
         longer = Limits(relaxation_time=2 * steady.relaxation.time)
         return Retry("No window is long enough for the tolerance.", longer)
     return None

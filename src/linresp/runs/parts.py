@@ -51,6 +51,7 @@ _HALVINGS = 4
 #: The sizes that are weighed, as multiples of what the rounds would have aimed at.
 _SCALES = 2.0 ** np.arange(-5, 8, 1 / 16)
 
+#: The format in which plans and parts are written. Earlier ones are still read.
 _PARTS_FORMAT = 2
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
@@ -97,7 +98,8 @@ class _FirstStage(SequentialRun):
 
     def allotment(self) -> tuple[Extrapolation, dict[Level, float]]:
         """The cheapest long run that should meet the goal: its levels, and the count at each."""
-        levels, room = self.levels, self._room(self._least_allowed)
+        levels = self.levels
+        room = self._room(self._least_allowed)
         needed = {level: max(n, 1.0) for level, n in levels.needed(room).items()}
         options = []
         for halvings in range(_HALVINGS + 1):
@@ -145,7 +147,8 @@ def plan_estimate(
 ) -> dict[str, Any]:
     """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
     assert request.goal
-    goal, limits = request.goal.by_row(model), Limits(step=largest_step)
+    goal = request.goal.by_row(model)
+    limits = Limits(step=largest_step)
     pilots = Pilots(request, runner, goal, limits, can_halve_step=False)
     first_stage, _ = outcome(plan_and_sample(model, pilots, _FirstStage))
     first_stage.require_defined()
@@ -194,7 +197,8 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
     for level, count in batches.items():
         if trajectories := range(*(_BATCH * (count * k // parts) for k in (part, part + 1))):
             key = stream_key(run.pilots.request.seed, f"part {level.step} {level.push}")
-            estimator, timeline = run.estimator(level), run.timeline(level)
+            estimator = run.estimator(level)
+            timeline = run.timeline(level)
             tally = estimator.sample(runner, timeline, key, trajectories, run.windows)
             # The checks read the states of the finest level's first trajectories, and no others.
             kept = max(KEPT_STATES - trajectories.start, 0) if level == run.levels.fine else 0

@@ -169,7 +169,8 @@ class SequentialRun:
     def _sampled(self, levels: Extrapolation, level: Level, count: float) -> Extrapolation:
         """Add trajectories to a level. If any diverge, that whole run gives way to a finer one."""
         runner, before = self.pilots.runner, self.pilots.runner.seconds
-        trajectories, key = self._batch * math.ceil(count / self._batch), self.pilots.key()
+        trajectories = self._batch * math.ceil(count / self._batch)
+        key = self.pilots.key()
         try:
             tally = self.estimator(level).sample(
                 runner, self.timeline(level), key, trajectories, self.windows
@@ -233,7 +234,7 @@ class SequentialRun:
         is_in_time = _CATCHING_UP * self.speed * self.seconds < self._time_left
         if lowered.fine == self.levels.fine or max(lowered.fine) > _MOST_HALVINGS or not is_in_time:
             return None
-        # It is taken to cost three first rounds: one at half the step, and one at the present step.
+        # The new runs are finer, and are taken to cost three of the present levels' first rounds.
         counts = {level: self._first(self.levels, level) for level in self.levels.weights}
         return Round(lowered, {}, 3 * self._seconds(counts))
 
@@ -306,7 +307,8 @@ class SequentialRun:
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         """Say what the goal will cost if that has changed much, and refuse an absurd cost."""
-        steps, self.predicted = self._steps(wanted), self.speed * self._seconds(wanted)
+        steps = self._steps(wanted)
+        self.predicted = self.speed * self._seconds(wanted)
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "

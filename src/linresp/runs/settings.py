@@ -124,8 +124,7 @@ def _read_controls(
 
 def _needs(takers: Iterable[type[Estimator]]) -> str:
     """Why an option is refused: the estimators that would take it."""
-    names = [estimator.name for estimator in takers]
-    if not names:
+    if not (names := [estimator.name for estimator in takers]):
         return "is not an option of any estimator"
     return "needs --estimator " + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -175,8 +174,13 @@ def read_request(
     )
     has_goal = goal != Goal()
     chosen = _read_estimator(estimator, has_goal, weight is not None)
-    sizes = {"step": step, "horizon": horizon, "samples": samples}
-    sizes |= {"burn_in": burn_in, "window": window}
+    sizes = {
+        "step": step,
+        "horizon": horizon,
+        "samples": samples,
+        "burn_in": burn_in,
+        "window": window,
+    }
     chosen_by = None
     if has_goal:
         option = "--tolerance" if goal.absolute else "--relative-tolerance"

@@ -46,7 +46,7 @@ def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
 
 def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
     """The check of the tolerance, with its cost. A hopeless run's other check has the remedy."""
-    goal, runner, steady = run.pilots.request.goal, run.pilots.runner, run.steady
+    goal, runner = run.pilots.request.goal, run.pilots.runner
     assert goal
     check = tolerance_check(goal, run.total, run.allowed)
     if is_hopeless:
@@ -55,14 +55,15 @@ def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
         return check
     seconds = max(check.statistic**2 * runner.time_limit, run.predicted)
     remedy = f"{check.remedy}, or {more_time(runner, 2 * seconds / runner.time_limit)}"
-    return steady.costed(replace(check, remedy=remedy), seconds)
+    return run.steady.costed(replace(check, remedy=remedy), seconds)
 
 
 def marks(goal: Goal, value: Array, error: Array, sizes: Array) -> dict[str, Any]:
     """The error that a relative tolerance allowed each response, and what that is a share of."""
     if not goal.relative:
         return {}
-    allowed, by_size = goal.allowed(value, error, sizes), goal.is_held_to_size(value, error, sizes)
+    allowed = goal.allowed(value, error, sizes)
+    by_size = goal.is_held_to_size(value, error, sizes)
     kinds = np.where(by_size, NATURAL_SIZE, np.where(allowed > goal.absolute, "value", "tolerance"))
     return {"tolerance": allowed, "held_to": kinds}
 
@@ -93,7 +94,9 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     run.require_defined()
     is_hopeless = any(check.ends_sampling and not check.passed for check in checks)
     enter_stage("getting a second opinion")
-    evidence, levels, model = run.evidence(), run.levels, run.steady.model
+    evidence = run.evidence()
+    levels = run.levels
+    model = run.steady.model
     checks = (*checks, second_opinion(evidence, _question(run)), _reached(run, is_hopeless))
     errors, means, value = levels.errors, run.means, run.estimates.value
     mean = evidence.estimator.start.centre[:, None] + means.estimates.value
