@@ -116,10 +116,11 @@ def test_a_thinned_plan_can_be_stored_and_shared_out():
 
 @pytest.mark.usefixtures("always_costly")
 def test_students_quantile_follows_the_run_that_carries_the_variance():
-    """That is the finest, which has 32 trajectories where the coarser one has 16."""
-    result = linresp.estimate(
-        colloids(bath=2), tolerance=0.3, estimator="windowed", controls="none"
-    )
+    """That is the finest, which has 32 trajectories where the coarser one has 16.
+
+    The tolerance is so loose that the first round is the last.
+    """
+    result = linresp.estimate(colloids(bath=2), tolerance=3, estimator="windowed", controls="none")
     response = result.response()
     assert result.settings["samples"] == 32
     assert response.sampling_error / response.stderr == pytest.approx(

@@ -133,7 +133,10 @@ def test_a_long_profile_meets_its_tolerance_and_is_shown_briefly(tmp_path):
     result = linresp.estimate(sites(60, {"V[i]": "var(x[i])"}), tolerance=0.03)
     assert not result.warnings
     exact = np.outer(-0.5 / (1 + np.arange(60) / 60), [1, 0])
-    assert everything(result) == pytest.approx(exact.ravel(), abs=0.03)
+    # The tolerance is a 95% bound for each entry. All 120 get four standard errors and the biases.
+    errors, stderrs = (np.array(everything(result, name)) for name in ("error", "stderr"))
+    assert np.all(errors <= 0.03)
+    assert np.all(np.abs(everything(result) - exact.ravel()) <= errors + 2 * stderrs + 1e-5)
     lines = str(result).splitlines()
     assert lines[0] == "response of V[i] to k (21 of 60 entries; --json has all):"
     assert [lines[n].split()[0] for n in (2, 3, 22)] == ["V[0]", "V[3]", "V[59]"]

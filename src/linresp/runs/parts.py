@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from linresp.checks import run_checks
-from linresp.checks.principles import PILOT_SHARE
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.moments import TINY, Array
@@ -42,6 +41,8 @@ from linresp.runs.stored_plan import (
 from linresp.runs.tolerance import result_of
 from linresp.transforms.conservation import reduced
 
+#: The first stage's share of the long run's cost. The pilots before it bring that to a tenth.
+_SHARE = 0.07
 #: The least growth of the first stage that is worth a round.
 _LEAST_GROWTH = 1.3
 #: The most by which a relative tolerance is tightened for doubt about the value.
@@ -118,7 +119,7 @@ class _FirstStage(SequentialRun):
 
     def _wanted(self) -> dict[Level, float]:
         counts: dict[Level, float] = dict(self.levels.counts())
-        growth = PILOT_SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
+        growth = _SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
         # The forecast falls as this stage grows, so each round goes only part of the way.
         factor = min(growth, max(2.0, growth / 2)) if growth > _LEAST_GROWTH else 1.0
         return {level: factor * count for level, count in counts.items()}
