@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import gallery, model
+from support import assert_answers, gallery, model
 
 import linresp
 from linresp import Model
@@ -67,3 +67,35 @@ def test_energy_that_diffuses_slowly_is_waited_for():
     settings = {"step": 0.1, "horizon": 1500, "samples": 8, "epsilon": 0.1}
     result = linresp.estimate(chain, estimator="finite-difference", **settings)
     assert result.settings["burn_in"] > 4 * slowest
+
+
+def pool(rate):
+    """Uptake into a pool without noise, which is empty at first and slowly returns half of it."""
+    drift = [f"1 - x - k*x + {rate}*y/2", f"k*x - {rate}*y"]
+    keys = {"parameters": {"k": 0}, "initial": [1, 0]}
+    return Model(["x", "y"], drift, [0.3, 0], {"k": {"parameter": "k"}}, {"x": "x"}, **keys)
+
+
+def test_a_mode_at_rest_that_the_forcing_feeds_is_waited_for():
+    assert_answers(pool(0.002), -0.5, 0.02)
+
+
+def test_at_fixed_settings_such_a_mode_is_warned_of():
+    settings = {"step": 0.05, "horizon": 40, "samples": 512, "estimator": "path-kernel"}
+    (warning,) = linresp.estimate(pool(1e-4), **settings).warnings
+    assert "A slow mode starts empty and takes a time of about 1e+04" in warning
+
+
+@pytest.mark.parametrize(("weight", "is_felt"), [(1, True), (1e-3, False)])
+def test_a_mode_at_rest_counts_by_its_share_of_the_response(weight, is_felt):
+    drift = [f"f + {weight}*y - x - tanh(x)", "1e-9*(f - y)"]
+    forcings = {"f": {"parameter": "f"}}
+    sde = Model(["x", "y"], drift, [1, 0], forcings, {"x": "x"}, parameters={"f": 0})
+    assert slow_mode(linresp.estimate(sde, tolerance=0.02)).passed != is_felt
+
+
+def test_a_varied_rate_of_zero_may_feed_a_compartment_that_starts_empty():
+    drift = ["1 - c - k*c + g/2", "k*c - g"]
+    keys = {"parameters": {"k": 0}, "initial": [1, 0]}
+    sde = Model(["c", "g"], drift, ["0.3*c", "g/5"], {"k": {"parameter": "k"}}, {"c": "c"}, **keys)
+    assert_answers(sde, -0.5, 0.02)

@@ -93,14 +93,24 @@ def stuck_at_start(model: Model, states: Array) -> Check:
     """The number of variables that matter, and have noise, but sit where it vanishes."""
     start = model.start_points()[:, :1]
     # A start that was given is meant, if a varied rate of 0 would move the variable off it.
-    switched_on = [v.drift for v in model.variations.values() if v.side and model.initial]
+    rates = [
+        v
+        for label, v in model.variations.items()
+        if model.initial and v.parameter is not None and not model.varied_value(label)
+    ]
+
+    def is_fed(i: int) -> bool:
+        # A noise that the rate changes has no slope there, unless it is one that is switched on.
+        drifts = [v.drift[i] for v in rates if v.side or not (v.noise and v.noise[i])]
+        return bool(model.evaluate(drifts, states).any())
+
     stuck = [
         i
         for i in relevant(model)
         if np.all(states[model.rows[i]] == start[model.rows[i]])
         and any(map(model.depends_on_state, model.noise_rows[i].values()))
         and not model.evaluate([model.drift[i], *model.noise_rows[i].values()], states).any()
-        and not any(model.evaluate([drift[i]], states).any() for drift in switched_on)
+        and not is_fed(i)
     ]
     place = describe_point(start[:, 0], model.entries_of(stuck), model.state_names)
     return Check(

@@ -1,21 +1,25 @@
 """Slow modes that start empty. Nothing in them moves, so no correlation looks slow.
 
 The drift's mean Jacobian proposes such modes. It also proposes false ones, which nonlinear terms
-scatter, so trajectories are kicked along them to see whether θ's mean comes back.
+scatter, so trajectories are kicked along them to see whether θ's mean comes back. One kick is what
+the noise would fill them with, and one for each forcing is the shift that it would give them.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, Home, SlowMode, watched_rows
 from linresp.checks.evidence import SIGNIFICANT, Evidence
-from linresp.checks.principles import NEGLIGIBLE, ROUNDING, SLIGHT, times_to_forget
+from linresp.checks.principles import NEGLIGIBLE, ROUNDING, SLIGHT, VISIBLE, times_to_forget
 from linresp.engine import OutOfTime
 from linresp.estimators.chains import relevant
-from linresp.estimators.moments import TINY, Array, fixed_random
+from linresp.estimators.moments import TINY, Array, fixed_random, or_infinite
+from linresp.estimators.scales import natural_pushes
 from linresp.methods.calculus import degree
 from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
@@ -37,6 +41,14 @@ _MOST_VARIABLES, _MOST_LINEAR_VARIABLES = 600, 2500
 _TRAJECTORIES = 64
 
 
+class _Kick(NamedTuple):
+    """A move of the state, the gap in each θ that would matter, and its longest mode's time."""
+
+    move: Array
+    matters: Array
+    time: float
+
+
 def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> Array:
     """The rate at which the noise feeds the variance of each row of `left`."""
     weights = np.zeros((len(left), model.dimension), complex)
@@ -52,12 +64,12 @@ def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> A
     return total
 
 
-def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] | None:
-    """A kick that fills every slow and empty mode, and the longest of their times."""
+def _proposed(model: Model, states: Array, time: float, errors: Array) -> Iterator[_Kick]:
+    """The kicks along the slow and empty modes. `errors` are those that responses may have."""
     rows = model.entries_of(relevant(model))
     is_linear = all(degree(model, drift) <= 1 for drift in model.drift)
     if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
-        return None
+        return
     shifts = free_shifts(model)
     few = states[:, : 1 if is_linear else model.affordable(FEWEST_TRAJECTORIES, 2)]
     jacobian = np.nan_to_num(mean_jacobian(model, rows, few))
@@ -67,47 +79,66 @@ def _proposed(model: Model, states: Array, time: float) -> tuple[Array, float] |
     # An eigenvalue of 0 belongs to something that is conserved, or to a free shift.
     is_slow = (rates > -floor) & (rates * _SLOW * time < 1) & (np.abs(values) > floor)
     if not (is_slow := is_slow & (values.imag >= 0)).any():
-        return None
-    left, right, rates = np.linalg.pinv(right)[is_slow], right[:, is_slow], rates[is_slow]
+        return
+    left, right = np.linalg.pinv(right)[is_slow], right[:, is_slow]
+    values, rates = values[is_slow], rates[is_slow]
     # Below the floor the rate and the input are both rounding, and the mode counts as empty.
     full = np.where(rates > floor, _noise_input(model, rows, left, few) / (2 * rates), np.inf)
-    if not (is_empty := np.var(left @ states[rows], axis=1) < _EMPTY * full).any():
-        return None
-    spreads = states[rows].std(axis=1, keepdims=True)
-    spreads = np.where(spreads > 0, spreads, spreads.max() or 1)
-    largest = _LARGEST_KICK / np.abs(right / spreads).max(axis=0)
-    phases = np.exp(2j * np.pi * fixed_random().random(len(rates)))
-    amplitudes = np.minimum(np.sqrt(full), largest) * np.where(values[is_slow].imag, phases, 1)
-    kick = np.zeros(model.dimension)
-    kick[rows] = (right[:, is_empty] @ amplitudes[is_empty]).real
-    kick /= max(1, np.abs(kick[rows] / spreads[:, 0]).max() / _LARGEST_KICK)
-    return kick, float(1 / max(rates[is_empty].min(), floor))
+    held, spreads = np.var(left @ states[rows], axis=1), states[rows].std(axis=1)
+    is_empty, observed_spreads = held < _EMPTY * full, model.observe(states).std(axis=1)
+
+    def along(amplitudes: Array, scales: Array) -> tuple[Array, float]:
+        """The move of the whole state, and the share of it that no variable finds too large."""
+        move = np.zeros(model.dimension)
+        move[rows] = (right @ amplitudes).real
+        return move, 1 / max(1, np.abs(move[rows] / scales).max() / _LARGEST_KICK)
+
+    if is_empty.any():
+        scales = np.where(spreads > 0, spreads, spreads.max() or 1)
+        sizes = np.minimum(np.sqrt(full), _LARGEST_KICK / np.abs(right.T / scales).max(axis=1))
+        phases = np.where(values.imag, np.exp(2j * np.pi * fixed_random().random(len(rates))), 1)
+        move, share = along(is_empty * sizes * phases, scales)
+        yield _Kick(share * move, SLIGHT * observed_spreads, 1 / max(rates[is_empty].min(), floor))
+    # A variable at rest is moved by less than its own value, if it has one.
+    scales = or_infinite(np.maximum(spreads, np.abs(states[rows, 0]) * (spreads == 0) * VISIBLE))
+    pushes = natural_pushes(model, states, time)
+    for field, push, error in zip(model.forcings.values(), pushes, errors.T, strict=True):
+        forces = np.nan_to_num(model.evaluate_field(field, states)[rows]).mean(axis=1)
+        # A complex mode stands for its conjugate too.
+        shifts = -push * (left @ forces) / values * np.where(values.imag, 2, 1)
+        is_fed = (rates > floor) & (is_empty | (held < NEGLIGIBLE * np.abs(shifts) ** 2))
+        if (is_fed & (shifts != 0)).any():
+            move, share = along(is_fed * shifts, scales)
+            matters = share * np.minimum(push * error / 2, SLIGHT * observed_spreads)
+            yield _Kick(share * move, matters, 1 / rates[is_fed].min())
 
 
-def find_slow_mode(home: Home) -> SlowMode:
+def find_slow_mode(home: Home, errors: Array) -> SlowMode:
     """Kick the states along their slow and empty modes. A fluid's collisions fill every mode."""
-    model, states = home.model, home.states
-    if is_fluid(model) or not (proposed := _proposed(model, states, home.time)):
-        return SlowMode()
-    (kick, slowest), watched = proposed, watched_rows(model)
+    model, states, watched = home.model, home.states, watched_rows(home.model)
     half = math.ceil(_SLOW * home.time / home.step / 2)
 
-    def averages(sign: int) -> Array:
+    def averages(move: Array) -> Array:
         """θ over the two halves of the watch, as (observable, trajectory, half)."""
-        start = home.sampler.start.at(states + sign * kick[:, None])
+        start = home.sampler.start.at(states + move[:, None])
         # They get two halves to come back, and are watched for two more.
         series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)
         return series.values[: len(watched), :, 1:]
 
-    at_rest = averages(0)
-    gaps = np.stack([averages(sign) - at_rest for sign in (1, -1)])
-    early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
-    noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES)
-    spreads = model.observe(states)[watched].std(axis=1)
-    allowed = np.maximum(np.maximum(noise, SLIGHT * spreads), TINY)
-    # θ has come back if its gap is slight, or closes by half while it is watched.
-    # A kick that the scheme cannot take gives no number, and says nothing.
-    return SlowMode(float(np.where(late > early / 2, late / allowed, 0).max()), slowest)
+    plain = errors[: len(model.observable_names)]
+    if is_fluid(model) or not (kicks := list(_proposed(model, states, home.time, plain))):
+        return SlowMode()
+    at_rest, found = averages(np.zeros(model.dimension)), []
+    rounding = ROUNDING * np.abs(model.observe(states)[watched]).max(axis=1) + TINY
+    for move, matters, time in kicks:
+        gaps = np.stack([averages(move) - at_rest, averages(-move) - at_rest])
+        early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
+        noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES) + rounding
+        # θ has come back if its gap does not matter, or closes by half while it is watched.
+        # A kick that the scheme cannot take gives no number, and says nothing.
+        excess = np.where(late > early / 2, late / np.maximum(noise, matters[watched]), 0)
+        found.append(SlowMode(float(excess.max()), float(time)))
+    return max(found, key=lambda mode: mode.excess)
 
 
 def slow_mode(evidence: Evidence) -> Check | None:
@@ -116,7 +147,7 @@ def slow_mode(evidence: Evidence) -> Check | None:
         if evidence.home is None:
             return None
         try:
-            found = find_slow_mode(evidence.home)
+            found = find_slow_mode(evidence.home, evidence.significant * evidence.estimates.stderr)
         except OutOfTime:
             return evidence.out_of_time("slow-mode", "the search for slow modes")
     return Check(

@@ -70,7 +70,9 @@ def _side(domain: Domain, entry: sp.Expr, parameter: sp.Symbol, is_kick: bool) -
             for p in (value, value + nudge)
         )
         # A kick holds other noises too, which are independent of the one that is switched on.
-        return np.abs(((after - before) ** 2 if is_kick else after**2 - before**2) / nudge).max()
+        rates = np.abs(((after - before) ** 2 if is_kick else after**2 - before**2) / nudge)
+        # A root may have no value at some states, such as a count below 0, but must at most.
+        return np.nanmax(rates) if np.isnan(rates).mean() < 0.5 else np.nan
 
     for side in (1, -1):
         wide, narrow = (rate(side * nudge * (abs(value) or 1)) for nudge in _NUDGES)

@@ -29,6 +29,7 @@ from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
+from linresp.model.formulas import padded
 from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
 from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation, excess
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
@@ -206,7 +207,9 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
 def _slow_mode(steady: SteadyState, pilots: Pilots) -> Stage[SlowMode | Retry]:
     """A slow mode that is out of reach, or a retry that waits until it has filled."""
     enter_stage("looking for slow modes")
-    found = find_slow_mode(steady.home(pilots))
+    # No response is known yet, so a relative tolerance refers to its natural size.
+    sizes = padded(steady.model, steady.sizes, 0)
+    found = find_slow_mode(steady.home(pilots), pilots.goal.allowed(0 * sizes, 0 * sizes, sizes))
     if found.excess > 1:
         if _is_reachable(found.time, steady.step):
             reason = "A slow mode takes longer than any run allows."

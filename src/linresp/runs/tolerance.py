@@ -11,6 +11,7 @@ import numpy as np
 
 from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
+from linresp.errors import RunError
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import more_time, rounded_up
 from linresp.estimators.moments import Array, Estimates
@@ -130,6 +131,11 @@ def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Res
     try:
         result = result_of(*(yield from plan_and_sample(model, pilots, SequentialRun)))
     except OutOfTime:
+        if pilots.best is None and (time := pilots.limits.relaxation_time):
+            raise RunError(
+                f"The time will not suffice: the model takes a time of about {time:.1g} to relax, "
+                "and the pilots must wait for that; leave out --max-seconds."
+            ) from None
         if pilots.best is None:
             raise
         result = pilots.best.result(pilots)
