@@ -121,3 +121,23 @@ def test_motion_that_a_force_without_a_potential_keeps_up_is_a_basin(along_x, al
     settings = {"scheme": "baoab", "step": 0.05, "horizon": 500, "burn_in": 200, "samples": 128}
     result = linresp.estimate(sde, estimator="windowed", window=100, **settings)
     assert not check_named(result, "basins").passed
+
+
+def test_the_far_side_of_a_pole_in_a_loop_is_no_basin():
+    """Atoms that start in the wrong order stay so, but no trajectory could bring them there."""
+    chain = linresp.Model(
+        sizes={"N": 10},
+        state={"q": "N", "p": "N"},
+        parameters={"P": 3},
+        let={
+            "r[i]": "q[i+1] - q[i]",
+            "V": "sum(4*(r[i]^(-12) - r[i]^(-6)) + P*r[i] for i in range(N - 1))",
+        },
+        drift={"q": "p", "p[i]": "-diff(V, q[i]) - p[i]"},
+        diffusion={"p": "sqrt(2)"},
+        initial={"q[i]": "1.2*i"},
+        forcings={"P": {"parameter": "P"}},
+        observables={"gap": "(q[N-1] - q[0])/(N - 1)"},
+    )
+    assert chain.has_arrays
+    assert check_named(linresp.estimate(chain, tolerance=0.03), "basins").passed

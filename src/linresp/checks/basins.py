@@ -129,6 +129,18 @@ def _principal_axes(deviations: Array) -> tuple[Array, Array]:
     return np.linalg.eigh(deviations @ deviations.T / states)
 
 
+def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bool_]:
+    """For each state, whether a divisor in b has another sign than at home. Scalars have edges."""
+    found, states = np.zeros(states.shape[1], dtype=bool), np.hstack([home[:, :1], states])
+    powers = (n for n in nodes(*model.drift) if n.is_Pow and n.exp.is_negative)
+    for pole in filter(model.depends_on_state, powers) if model.has_arrays else ():
+        # A root has no value where the divisor is negative, which marks the entries that it enters.
+        marked = substitution({pole: sp.Pow(pole.base, sp.S.Half, evaluate=False)})
+        signs = np.isnan(model.evaluate_field(list(map(marked, model.drift)), states))
+        found |= np.any(signs[:, 1:] != signs[:, :1], axis=0)
+    return found
+
+
 def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
     """A start far out along the axes of home's states, which keeps what the model conserves."""
     periods = periods_of(model)
@@ -148,6 +160,11 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
         clear = [edge.clear for edge in edges]
         is_clear = np.hstack([np.all(model.evaluate(clear, ray) > 0, axis=0) for ray in rays])
         offsets *= np.logical_and.accumulate(is_clear, axis=1).mean(axis=1)
+    # So many halvings bring the widest start within one standard deviation.
+    for _ in range(max(_RADII).bit_length()):
+        if not (is_beyond := _is_beyond_a_pole(model, home, middle[:, None] + offsets)).any():
+            break
+        offsets /= 1 + is_beyond
     return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
 
 
@@ -195,6 +212,7 @@ def search_basins(
         # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
         clear = model.evaluate([edge.clear for edge in edges], series.ends)
         is_sound = np.all(clear > 0, axis=0) & ~_blew_up(model, series, step)
+        is_sound &= ~_is_beyond_a_pole(model, states, series.states[..., -1])
         return series, _stayed_out(home, series, is_sound)
 
     # The drift is usually stiffer out there.
