@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import gallery
+from support import assert_answers, gallery
 
 from linresp import Model, RunError, estimate
 from linresp.transforms.shifts import free_shifts
@@ -120,3 +120,18 @@ def test_a_function_of_the_wandering_mean_is_no_control():
 def test_an_observable_that_wanders_is_refused():
     with pytest.raises(RunError, match="had not relaxed"):
         estimate(flock(observables={"o": "u^2"}), tolerance=0.1, solver="none", max_seconds=3)
+
+
+def test_each_molecule_of_an_array_may_wander_by_itself():
+    dumbbells = Model(
+        sizes={"M": 12},
+        state={"a": "M", "b": "M"},
+        let={"tension[i]": "b[i] - a[i] + (b[i] - a[i])^3"},
+        drift={"a[i]": "tension[i]", "b[i]": "-tension[i]"},
+        diffusion="sqrt(2)",
+        forcings={"pull": {"a": -1, "b": 1}},
+        observables={"length": "sum(b[i] - a[i] for i in range(M))/M"},
+    )
+    assert dumbbells.has_arrays and len(free_shifts(dumbbells).pivots) == 12
+    r = np.linspace(-5, 5, 1001)
+    assert_answers(dumbbells, np.average(r**2, weights=np.exp(-(r**2) / 2 - r**4 / 4)), 0.03)

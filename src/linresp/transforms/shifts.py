@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from linresp.expressions.algebra import JUMPS, nodes, rebuilt
 from linresp.expressions.arrays import At, Total, exact
 from linresp.expressions.differential import TINY
-from linresp.expressions.entrywise import varying
+from linresp.expressions.entrywise import has_pairs, varying
 from linresp.methods.calculus import degree
 from linresp.methods.invariants import (
     MOST_DENSE,
@@ -151,12 +151,12 @@ def _are_rounding(values: Array, sizes: Array) -> NDArray[np.bool_]:
     return np.isfinite(sizes) & (np.abs(values) <= RANK_TOLERANCE * sizes)
 
 
-def _groups(model: Model) -> Array:
-    """What may shift together, as (variable, group): a scalar alone, or all particles."""
+def _groups(model: Model, longest: int) -> Array:
+    """What may shift together, as (variable, group): the entries along any axis that is longer."""
     labels = np.arange(model.dimension)
     for rows, shape in zip(model.rows, model.shapes, strict=True):
         own = labels[rows].reshape(shape)
-        first = own[tuple(slice(None if size <= _SPACE else 1) for size in shape)]
+        first = own[tuple(slice(None if size <= longest else 1) for size in shape)]
         labels[rows] = np.broadcast_to(first, shape).ravel()
     # An angle has a steady state, and so has a variable between walls.
     held = model.entries_of(model.reflected | set(filter(model.is_periodic, model.index.values())))
@@ -255,13 +255,17 @@ def free_shifts(model: Model) -> Shifts:
     """The shifts that are proved free, and move a variable on which θ or a forcing depends."""
     if (live := without_zero_terms(model)) is not model:
         return replace(free_shifts(live), model=model)
-    if is_fluid(model) or not _may_wander(model, groups := _groups(model)):
+    # Each molecule in an array may also wander by itself.
+    is_split = model.has_arrays and not has_pairs(*model.drift)
+    choices = [_groups(model, longest) for longest in (_SPACE, MOST_DENSE)[: 1 + is_split]]
+    choices = [] if is_fluid(model) else [g for g in choices if _may_wander(model, g)]
+    if not choices:
         return Shifts(model, np.zeros((model.dimension, 0)), [])
     # Where F is not the whole change, the shift must stay free as the parameter moves.
     pushed = (v.parameter for v in model.variations.values() if v.is_pushed_itself or v.moved_jump)
     values = model.parameter_values
     moved = model.altered({p: values[p] + (values[p] or 1) / 16 for p in pushed if p})
-    found = (_proved(moved, rule, groups) for rule in _generic_rules(model))
+    found = (_proved(moved, rule, groups) for groups in choices for rule in _generic_rules(model))
     best = max(found, key=lambda shifts: len(shifts.pivots))
     pushes = variables_in(model, *itertools.chain(*model.forcings.values()))
     relevant = model.entries_of(upstream(model, observed(model) | pushes))
