@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -6,7 +8,7 @@ from support import REFERENCE, gallery, model
 import linresp
 from linresp import Model
 from linresp.controls.bases import Bases
-from linresp.controls.family import Constants, FormulaFamily
+from linresp.controls.family import Constants, FormulaFamily, image
 from linresp.controls.fit import fit_controls
 from linresp.controls.polynomials import Circle, Line, Polynomials
 from linresp.controls.terms import generations
@@ -161,3 +163,21 @@ def test_a_rich_basis_does_not_move_the_answer_into_the_tail():
         axes = Bases(sde, states[..., None], np.array([True])).axes(bounded=True)
         fit = fit_controls(sde, [Polynomials(sde, axes, 18)], states, 0.004)
         assert fit.averaged.mean() == pytest.approx(law.response.item(), rel=0.15)
+
+
+@pytest.mark.parametrize("end", ["0", "N - 1"])
+def test_a_term_at_the_end_of_a_chain_breeds_none_beyond_it(end):
+    chain = linresp.Model(
+        sizes={"N": 24},
+        state={"a": "N"},
+        let={"H": f"-cos(a[{end}]) - sum(cos(a[j] - a[j-1]) + cos(a[j]) for j in range(1, N))"},
+        periodic={"a": "2*pi"},
+        drift={"a[i]": "-diff(H, a[i])"},
+        diffusion=1,
+        forcings={"f": {"a": 1}},
+        observables={"o": "sum(cos(a[j]) for j in range(N))"},
+    )
+    terms = list(itertools.chain(*itertools.islice(generations(chain, pairs=False), 3)))
+    assert len(terms) > 10
+    images = [image(chain, None, term) for term in terms]
+    assert np.isfinite(chain.evaluate(images, chain.sample_points(2))).all()

@@ -63,11 +63,14 @@ def _summands(function: sp.Expr) -> Iterator[sp.Expr]:
 
 
 def _summed_where_it_fits(term: sp.Expr) -> sp.Expr | None:
-    """Sum a term and all its shifts. None if an index is not a shifted loop's."""
+    """Sum a term and all its shifts. None if an index is no shifted loop's, or fits nowhere."""
     entries = [leaf for leaf in leaves(term) if isinstance(leaf, At)]
+    axes = [pair for at in entries for pair in zip(at.place, shape_of(at.array), strict=True)]
+    # The bulk's formula, taken at an end of the array, reaches beyond it.
+    if any(place.is_Integer and not 0 <= place < size for place, size in axes):
+        return None
     loops, moves = [], {}
     for depth, i in enumerate(sorted(indices_in(term), key=str)):
-        axes = (pair for at in entries for pair in zip(at.place, shape_of(at.array), strict=True))
         spans = [(place - i, size) for place, size in axes if i in indices_in(place)]
         if not spans or not all(shift.is_Integer for shift, _ in spans):
             return None
