@@ -99,3 +99,25 @@ def test_a_varied_rate_of_zero_may_feed_a_compartment_that_starts_empty():
     keys = {"parameters": {"k": 0}, "initial": [1, 0]}
     sde = Model(["c", "g"], drift, ["0.3*c", "g/5"], {"k": {"parameter": "k"}}, {"c": "c"}, **keys)
     assert_answers(sde, -0.5, 0.02)
+
+
+@pytest.mark.slow
+def test_a_step_that_feeds_a_weakly_damped_rotor_is_halved():
+    """The noise only turns u and v, but a coarse step also adds energy, with a heavy tail."""
+    rotor = Model(
+        ["u", "v", "x"],
+        ["-0.03*u", "-0.03*v", "-2*x"],
+        {
+            "u": "1.8*v*turn + sqrt(0.06*T)*hot",
+            "v": "-1.8*u*turn + sqrt(0.06*T)*cold",
+            "x": "sqrt(1 + (u^2 + v^2)/2)*w",
+        },
+        {"T": {"parameter": "T"}},
+        {"o": "x^2"},
+        noises={"turn": [], "hot": [], "cold": [], "w": []},
+        parameters={"T": 1},
+        convention="stratonovich",
+    )
+    result = linresp.estimate(rotor, tolerance=0.05, controls="none", max_seconds=60)
+    assert not result.warnings
+    assert abs(result.response().value - 0.25) < 2 * result.response().error

@@ -31,6 +31,8 @@ Checks = tuple[Check, ...]
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
+#: A tail that is still heavy after so many halvings of the step is the model's own.
+_STABILISING = 3
 #: Growth that is the scheme's own takes over this many times as long at half the step.
 _SLOWER = 1.5
 #: Before a round of more than these seconds, and more than the run so far, the checks make sure
@@ -89,6 +91,9 @@ def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Ret
     enter_stage("sampling")
     run.begin()
     while True:
+        may_halve = len(run.pilots.retries) < _STABILISING and run.pilots.runner.has_time_to_retry
+        if may_halve and run.is_unstable:
+            return Retry("The scheme is unstable.", Limits(step=run.steady.step / 2))
         following = yield from run.next_round()
         if following is None or following.seconds > max(_LONG_ROUND, run.seconds):
             checks = run_checks(run.evidence())

@@ -21,6 +21,7 @@ from linresp.estimators.chains import highest
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import Array, Estimates, fewest_effective
 from linresp.estimators.sampler import Divergence, Timeline
+from linresp.methods.calculus import has_constant_noise
 from linresp.model.formulas import DIVISOR_TIMES, require_defined, vanishing_divisor
 from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.planning import Plan
@@ -41,6 +42,8 @@ _HARMLESS = 0.1
 _TIME_SHARE = 0.9
 #: The seconds that a run may always take to tell a divisor from 0.
 _DIVISOR_SECONDS = 1.0
+#: No bias of a stable step changes a variance by this factor.
+_UNSTABLE = 100
 #: A bias is certain as far as it goes beyond this many standard errors. A miss only costs time.
 _CERTAIN = 3
 #: A halving pays only if the time left would cover the runs so far this many times.
@@ -117,6 +120,17 @@ class SequentialRun:
         """The plain observables' means, less their centre, and their errors."""
         rows = self.plan.estimator.shape[0]
         return replace(self.levels, read=lambda t: t.averages.feature(0)[:rows, None]).errors
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether θ varies far more at the coarser step, under a noise that varies.
+
+        A scheme can gain energy faster than weak damping takes it, and yet never overflow.
+        """
+        tallies = (self.levels.runs[level] for level in (self.levels.coarse, self.levels.fine))
+        coarse, fine = (tally.averages.feature(0).variance for tally in tallies)
+        is_wider = (fine > 0) & (coarse > _UNSTABLE * fine)
+        return bool(is_wider.any()) and not has_constant_noise(self.plan.steady.model)
 
     def require_defined(self) -> None:
         """Refuse formulas that have no value, as far as the run can tell."""
