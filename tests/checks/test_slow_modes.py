@@ -106,10 +106,10 @@ def test_a_step_that_feeds_a_weakly_damped_rotor_is_halved():
     """The noise only turns u and v, but a coarse step also adds energy, with a heavy tail."""
     rotor = Model(
         ["u", "v", "x"],
-        ["-0.03*u", "-0.03*v", "-2*x"],
+        ["-0.01*u", "-0.01*v", "-2*x"],
         {
-            "u": "1.8*v*turn + sqrt(0.06*T)*hot",
-            "v": "-1.8*u*turn + sqrt(0.06*T)*cold",
+            "u": "1.8*v*turn + sqrt(0.02*T)*hot",
+            "v": "-1.8*u*turn + sqrt(0.02*T)*cold",
             "x": "sqrt(1 + (u^2 + v^2)/2)*w",
         },
         {"T": {"parameter": "T"}},

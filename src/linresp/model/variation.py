@@ -71,8 +71,8 @@ def _side(domain: Domain, entry: sp.Expr, parameter: sp.Symbol, is_kick: bool) -
         )
         # A kick holds other noises too, which are independent of the one that is switched on.
         rates = np.abs(((after - before) ** 2 if is_kick else after**2 - before**2) / nudge)
-        # A root may have no value at some states, such as a count below 0, but must at most.
-        return np.nanmax(rates) if np.isnan(rates).mean() < 0.5 else np.nan
+        # The root may lose its value at a few states, such as a count below 0, but not at most.
+        return np.nanmax(rates) if np.isnan(rates).sum() <= np.sum(rates > 0) / 2 else np.nan
 
     for side in (1, -1):
         wide, narrow = (rate(side * nudge * (abs(value) or 1)) for nudge in _NUDGES)
