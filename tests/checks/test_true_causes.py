@@ -141,3 +141,10 @@ def test_the_far_side_of_a_pole_in_a_loop_is_no_basin():
     )
     assert chain.has_arrays
     assert check_named(linresp.estimate(chain, tolerance=0.03), "basins").passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_twist_that_leaves_by_a_free_end_is_no_basin(seed):
+    result = linresp.estimate(gallery("grafted-chain"), tolerance=0.5, seed=seed)
+    assert check_named(result, "basins").passed

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from linresp.checks.barriers import barrier_between, crossings
 from linresp.checks.ensemble import (
     FEWEST_TRAJECTORIES,
+    SPAN,
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
@@ -236,7 +237,19 @@ def search_basins(
     is_far = distances > _RADII[0] * states.std(axis=1, keepdims=True)
     is_far &= ~_blew_up(model, series, step)
     strays = (is_far.mean(axis=1) > VISIBLE) & (start.width == 0)
-    return replace(_weighed(model, states, trapped, series.peaks[1:], edges), strays=strays)
+    found = _weighed(model, states, trapped, series.peaks[1:], edges)
+    if min(found.passages) > SPAN**2 * home.time and trapped.shape[1] > TRAPPED_LIMIT:
+        # It seems out of reach, but there may be an easy way, as for a twist by a chain's free end.
+        # What soon comes home by itself, and was never reached from there, has next to no weight.
+        copies = np.arange(trajectories) % trapped.shape[1]
+        again, holds = trapped[:, copies], np.ones(trajectories, dtype=bool)
+        for _ in range(2):
+            watched, stays = watch(start.at(again), step)
+            again, holds = watched.ends, holds & stays
+            if not (is_lasting := np.bincount(copies, holds) > np.bincount(copies) / 2).any():
+                break
+        found = _weighed(model, states, trapped[:, is_lasting], series.peaks[1:], edges)
+    return replace(found, strays=strays)
 
 
 def _some(states: Array) -> Array:
