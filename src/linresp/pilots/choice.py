@@ -266,8 +266,9 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[T
     estimator, steady = first.estimator, first.steady
     cost = (1 + len(steady.model.forcings)) * operations(estimator)
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
-    # A rival that wins saves most of the run, so it gets twice the share.
-    if not pilots.can_afford(seconds / 2):
+    # A rival that wins saves most of the run, so it gets twice the share. Under a time limit it
+    # may be the only hope, and can take half of what is left.
+    if seconds > min(2 * PILOT_SHARE * pilots.predicted, pilots.runner.time_left / 2):
         return "was not worth a trial"
     pilots.searched += seconds
     yield from pilots.forecast_if_slow(pilots.predicted)
