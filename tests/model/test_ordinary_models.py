@@ -258,8 +258,9 @@ def test_a_costly_forcing_does_not_widen_the_push_of_another():
         parameters={"level": 0.02, "low": -0.01},
         initial=0.02,
     )
-    with pytest.warns(AccuracyWarning, match="boundary"):
-        found = linresp.estimate(model, tolerance=0.02).response("v", "level")
+    # The other response is too costly to finish, and is warned of.
+    with pytest.warns(AccuracyWarning):
+        found = linresp.estimate(model, tolerance=0.02, max_seconds=20).response("v", "level")
     assert abs(found.value - 0.09) < 2 * found.error < 0.04
 
 
