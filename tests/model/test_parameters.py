@@ -237,7 +237,6 @@ REFUSED = {
     "'k' has nan at [1], which is not a finite": lambda: sites({"k": np.array([1, np.nan, 3])}),
     "'k' must hold real numbers": lambda: sites({"k": np.ones(3) * 1j}),
     "over 4,000,000 entries": lambda: sites({"k": np.broadcast_to(1.0, (10**5, 10**5))}),
-    "varies the whole table 'k'; name one entry": lambda: sites({"k": [1, 2, 3]}, varied="k"),
     "'k[3]', whose index must be at most 2": lambda: sites({"k": [1, 2, 3]}, varied="k[3]"),
     "varies 'k[1]', but k is a scalar": lambda: sites({"k": 1}),
     "gives k 1 index, but it takes none, since it is a scalar": lambda: sites({"k": 1}, varied="k"),

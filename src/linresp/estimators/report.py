@@ -21,7 +21,7 @@ def label(model: Model, **columns: Any) -> tuple[Response, ...]:
     The columns broadcast to (row, forcing), with the rows of the model's `quantities`.
     """
     quantities = model.quantities
-    shape = (quantities.count, len(model.forcings))
+    shape = (quantities.count, len(model.columns))
     tables = {name: np.broadcast_to(values, shape).tolist() for name, values in columns.items()}
 
     def cells(i: int, j: int) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def label(model: Model, **columns: Any) -> tuple[Response, ...]:
     responses = [
         Response(observable, forcing, **cells(i, j))
         for observable, i in quantities.responses.items()
-        for j, forcing in enumerate(model.forcings)
+        for j, forcing in enumerate(model.columns)
     ]
     no_mean: dict[str, Any] = {"mean": None, "mean_error": None}
     derived = (Derived(k, "", **cells(i, 0) | no_mean) for k, i in quantities.derived_rows.items())

@@ -32,9 +32,9 @@ def array(name: str, shape: Shape = ()) -> sp.Symbol:
     return sp.Symbol(f"{name}⟨{','.join(map(str, shape))}⟩" if shape else name, real=True)
 
 
-def table_symbol(number: int, shape: Shape) -> sp.Symbol:
-    """The symbol of a parameter that is an array."""
-    return array(f"table{number}", shape)
+def table_symbol(number: int, shape: Shape, *, is_direction: bool = False) -> sp.Symbol:
+    """The symbol of a parameter that is an array, or of the direction in which it is varied."""
+    return array(f"table{number}{'_direction' * is_direction}", shape)
 
 
 def is_table(node: sp.Basic) -> bool:
@@ -261,19 +261,23 @@ class Reach:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A parameter that is an array. `symbol` stands for `numbers`, with 0 for the `formulas`."""
+    """A parameter that is an array. `symbol` stands for `numbers`, with 0 for the `formulas`.
+
+    If it is varied as a whole, `offset` is a scalar of value 0 times the direction.
+    """
 
     symbol: sp.Symbol
     numbers: NDArray[np.float64]
     formulas: Mapping[tuple[int, ...], sp.Expr]
     reach: Reach
+    offset: sp.Expr
 
     @property
     def whole(self) -> sp.Expr:
         """The array of all its entries."""
-        return self.symbol + Total(shape_of(self.symbol), (), self.formulas.items())
+        return self.symbol + Total(shape_of(self.symbol), (), self.formulas.items()) + self.offset
 
     def at(self, place: Place) -> sp.Expr:
-        """An entry at a fixed place. It is as if typed out, so a scalar model holds no array."""
+        """An entry at a fixed place, with its number as if typed out."""
         own = tuple(map(int, place))
-        return self.formulas[own] if own in self.formulas else exact(self.numbers[own])
+        return self.formulas.get(own, exact(self.numbers[own])) + At(self.offset, *own)

@@ -216,7 +216,7 @@ def expansion(
 ) -> Callable[[sp.Expr, Shape], list[sp.Expr]]:
     """The map from an expression and its shape to its entries, given those of each symbol.
 
-    A table's entries become the numbers that it has among the `values`.
+    A table's entries become the numbers that it has among the `values`. A direction stays symbolic.
     """
     has_tables = any(map(is_table, values))
 
@@ -242,6 +242,8 @@ def expansion(
             return total(node)[at]
         if isinstance(node, At):
             return walk(node.array, position(node.place, shape_of(node.array), trip), ())
+        if is_table(node) and "direction" in node.name:
+            return At(node, *map(int, np.unravel_index(at, shape_of(node))))
         if is_table(node):
             return exact(values[node].flat[at])
         if node.is_Symbol:

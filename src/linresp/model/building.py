@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +14,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import TooMuchWork, checked, symbols_in
-from linresp.expressions.arrays import array, like, shape_of
+from linresp.expressions.arrays import Shape, array, described, like, shape_of
 from linresp.expressions.differential import derivative, differential
 from linresp.expressions.entrywise import expansion
 from linresp.expressions.reader import ExpressionReader
@@ -24,6 +26,7 @@ from linresp.model.given import with_fitting_files
 from linresp.model.keyed import (
     MAX_DIMENSION,
     entries_of,
+    entry_names,
     find_name,
     first_held,
     is_list,
@@ -57,6 +60,8 @@ _CONVENTIONS = ("ito", "stratonovich")
 _VARYING = ("parameter", "total")
 _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
 _MAX_CONTROLS = 100
+#: Entry by entry, the work grows as the square of their number.
+_MOST_ENTRIES = 400
 #: Beside arrays, a sum this short is written out, as over the axes of space.
 _SHORT_SUM = 4
 
@@ -72,7 +77,7 @@ class ShapeError(InputError):
 class _Definition:
     """Names a model's variables and parameters, and then reads its other keys."""
 
-    def __init__(self, keys: Mapping[str, Any], keeps_loops: bool = False) -> None:
+    def __init__(self, keys: Mapping[str, Any], keeps_loops: bool, by_entry: bool) -> None:
         self._keys, self._sizes = keys, read_sizes(keys.get("sizes"))
         state = read_arrays(keys["state"], "state", "x", self._sizes)
         self._state, self._names = tuple(state), tuple(state.values())
@@ -89,15 +94,7 @@ class _Definition:
                 key = "noises" if symbol in self._noises else "sizes" * (canonical(name) in sizes)
                 places = f"{key} and elsewhere" if key else "state and parameters"
                 raise InputError(f"{name!r} is named twice in {places}.")
-        self._forcings = labelled(keys["forcings"], "forcings", "tilt: [1]")
-        # A table's entry, or a parameter that follows others, gets a symbol only if it is varied.
-        self._varied = {}
-        for label, value in self._forcings.items():
-            if isinstance(value, Mapping) and "parameter" in value:
-                what, (name, *others) = f"forcing {label!r}", as_list(value["parameter"]) or [""]
-                if others:
-                    raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
-                self._varied[label] = given.varied(name, f"{what} varies")
+        self._name_forcings(labelled(keys["forcings"], "forcings", "tilt: [1]"), by_entry)
         self._has_axes = any(map(shape_of, state))
         self._has_arrays = self._has_axes or keeps_loops
         short = _SHORT_SUM if self._has_arrays else MAX_WRITTEN
@@ -106,6 +103,36 @@ class _Definition:
         self._scope = given.read(scope, lets, self._variables)
         self._read = ExpressionReader(self._scope).read
         self._warnings: list[str] = []
+
+    def _name_forcings(self, given: Mapping[str, Any], by_entry: bool) -> None:
+        """Give each varied parameter its symbol. `by_entry`, each entry of a table is a forcing."""
+        self._forcings: dict[str, Any] = {}
+        self._varied: dict[str, tuple[sp.Symbol, str]] = {}
+        self._tables: dict[str, Shape] = {}
+        self._columns: list[str] = []
+        for label, value in given.items():
+            what = f"forcing {label!r}"
+            places: dict[str, tuple[int, ...]] = {label: ()}
+            shape: Shape = ()
+            if isinstance(value, Mapping) and "parameter" in value:
+                name, *others = as_list(value["parameter"]) or [""]
+                if others:
+                    raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
+                which, places[label], shape = self._parameters.find(name, f"{what} varies")
+                self._tables |= {label: shape} if shape else {}
+                if shape and by_entry:
+                    places = dict(zip(entry_names(label, shape), np.ndindex(shape), strict=True))
+                if len(places) > _MOST_ENTRIES:
+                    raise InputError(
+                        f"{what} varies {described(shape)}, but this model or method must take "
+                        f"them one by one, which is limited to {_MOST_ENTRIES}; vary single "
+                        f"entries, as in '{name}{[0] * len(shape)}'."
+                    )
+                self._varied |= {k: self._parameters.varied(which, p) for k, p in places.items()}
+            self._forcings |= dict.fromkeys(places, value)
+            self._columns += entry_names(label, shape)
+        if (commonest := Counter(self._columns).most_common(1)[0])[1] > 1:
+            raise InputError(f"forcings: the label {shown(commonest[0])} is given twice.")
 
     def equations(self, name: str, path: Path | None) -> Sde:
         """Read all the keys, and check the model that they make."""
@@ -126,6 +153,7 @@ class _Definition:
             noise_columns=columns,
             shared_noises=shared,
             variations={},
+            tables=self._tables,
             observables=observables,
             quantities=quantities,
             walls=self._walls(keys.get("reflecting")),
@@ -312,7 +340,7 @@ class _Definition:
             found.declare(label, entries[0])
         if derived is not None and derived != {}:
             for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
-                found.derive(name, value, list(self._forcings))
+                found.derive(name, value, self._columns)
         return found.reduced()
 
     def _controls(self, value: Any) -> Vector:
@@ -331,7 +359,9 @@ class _Definition:
             check_keys(value, _VARYING, what)
             total = _truth(value["total"], f"{what}: total") if "total" in value else None
             parameter, name = self._varied[label]
-            return variation_of(sde, parameter, total, f"{what} varies {name!r}")
+            is_in_table = label not in labelled(self._keys["forcings"], "forcings", "")
+            found = variation_of(sde, parameter, total, f"{what} varies {name!r}", is_in_table)
+            return replace(found, direction=self._parameters.directions.get(parameter))
         known = set(map(canonical, self._names))
         if isinstance(value, Mapping) and not any(
             "[" in key or canonical(key.strip()) in known for key in map(str, value)
@@ -408,16 +438,21 @@ def completed(sde: S) -> S:
     return sde if is_marked else sde.altered(walls=walls, variations=variations)
 
 
-def build(keys: Mapping[str, Any], name: str, path: Path | None) -> Sde:
-    """Read the keys, which are the arguments of `Model`. One that is optional may be missing."""
+def build(keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool = False) -> Sde:
+    """Read the keys, which are the arguments of `Model`. One that is optional may be missing.
+
+    `by_entry`, or where it moves a jump, a table that is varied has a forcing for each entry.
+    """
 
     def with_these_tables(keys: Mapping[str, Any]) -> Sde:
         try:
-            return _Definition(keys).equations(name, path)
+            return _Definition(keys, False, by_entry).equations(name, path)
         except InputError as error:
             if not isinstance(error.__context__, TooMuchWork):
                 raise
         # Without arrays a sum is written out, unless that turns out to be too much work.
-        return _Definition(keys, keeps_loops=True).equations(name, path)
+        return _Definition(keys, True, by_entry).equations(name, path)
 
-    return with_fitting_files(keys, with_these_tables)
+    sde = with_fitting_files(keys, with_these_tables)
+    moves_a_jump = any(sde.variations[label].moved_jump for label in sde.directions)
+    return build(keys, name, path, by_entry=True) if moves_a_jump else sde

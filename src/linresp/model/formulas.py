@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.arrays import array, like, shape_of
+from linresp.expressions.algebra import symbols_in
+from linresp.expressions.arrays import Shape, like, shape_of
+from linresp.expressions.averages import is_mean
 from linresp.expressions.differential import differential
 from linresp.expressions.numeric import evaluate
 from linresp.inputs.text import shown
 from linresp.model.model import Model
-from linresp.model.quantities import Quantities, response_symbol
+from linresp.model.quantities import EACH, Quantities, response_of, response_symbol
 
 Array = NDArray[np.float64]
 #: A value within this many times its error of 0 cannot be told from it.
@@ -33,48 +35,48 @@ def _change(symbol: sp.Symbol) -> sp.Symbol:
 
 
 @functools.lru_cache(maxsize=16)
-def _expressions(quantities: Quantities, forcings: int) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """The formulas for one forcing after another, and their differentials."""
-    responses = [response_symbol(mean, j) for mean in quantities.means for j in range(forcings)]
-    change = differential({symbol: _change(symbol) for symbol in (*quantities.means, *responses)})
-    rows = [(f, array("zero", shape)) for j in range(forcings) for f, shape in quantities.column(j)]
-    return [f + zero for f, zero in rows], [change(f) + zero for f, zero in rows]
+def _expressions(quantities: Quantities) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The formulas' rows, and their differentials. A derivative may have lost its array's shape."""
+    rows = [response_of(f, EACH) + like(f, "zero") for f in quantities.functions.values()]
+    rows += quantities.formulas
+    change = differential({s: _change(s) for s in symbols_in(*rows) if is_mean(s)})
+    return rows, [change(f) + like(f, "zero") for f in rows]
 
 
 @dataclass(frozen=True)
 class Formulas:
     """A model's formulas, at given means and responses of its plain observables.
 
-    Those are (row, ...) and (row, forcing, ...). Any further rows are ignored.
+    Those are (row, ...) and (row, column, ...). Any further rows are ignored.
     """
 
     model: Model
     means: Array
     responses: Array
 
-    def _given(self, means: Array, responses: Array, name: Callable[..., Any]) -> dict[Any, Any]:
-        quantities, values = self.model.quantities, {}
+    def _given(self, means: Array, responses: Array) -> dict[sp.Symbol, Array]:
+        """The symbols' values, as (row, column, ...). One column stands for all."""
+        quantities, values = self.model.quantities, dict[sp.Symbol, Array]()
         for mean, label in quantities.means.items():
             rows = slice(quantities.rows[label].start, quantities.rows[label].stop)
-            own = {
-                response_symbol(mean, j): r for j, r in enumerate(responses[rows].swapaxes(0, 1))
-            }
-            for symbol, value in {mean: means[rows], **own}.items():
-                values[name(symbol)] = value.reshape(shape_of(mean) + value.shape[1:])
+            values |= {mean: means[rows, None], response_symbol(mean, EACH): responses[rows]}
+            values |= {response_symbol(mean, j): responses[rows, j, None] for j in quantities.named}
         return values
 
-    def _evaluate(self, which: int, values: dict[Any, Any], shape: tuple[int, ...]) -> Array:
-        quantities, forcings = self.model.quantities, len(self.model.forcings)
-        shapes = set(map(shape_of, quantities.formulas))
-        values |= self.model.parameter_values | {array("zero", s): np.zeros(s) for s in shapes}
-        found = evaluate(_expressions(quantities, forcings)[which], values, shape)
-        return found.reshape(forcings, len(found) // forcings, *shape).swapaxes(0, 1)
+    def _evaluate(self, which: int, given: Mapping[sp.Symbol, Array], *axes: Shape) -> Array:
+        quantities, shape = self.model.quantities, np.broadcast_shapes(*axes)
+        values = {like(f, "zero"): np.zeros(shape_of(f)) for f in quantities.formulas}
+        for symbol, value in given.items():
+            spare = (1,) * (len(shape) + 2 - value.ndim)
+            values[symbol] = value.reshape(*shape_of(symbol), -1, *spare, *value.shape[2:])
+        values |= self.model.parameter_values
+        return evaluate(_expressions(quantities)[which], values, (len(self.model.columns), *shape))
 
     @property
     def values(self) -> Array:
-        """The formulas' rows, as (row, forcing, ...). One that is undefined is not finite."""
-        shape = np.broadcast_shapes(self.means.shape[1:], self.responses.shape[2:])
-        return self._evaluate(0, self._given(self.means, self.responses, sp.sympify), shape)
+        """The formulas' rows, as (row, column, ...). One that is undefined is not finite."""
+        given = self._given(self.means, self.responses)
+        return self._evaluate(0, given, self.means.shape[1:], self.responses.shape[2:])
 
     @property
     def rows(self) -> Array:
@@ -84,11 +86,10 @@ class Formulas:
 
     def changes(self, means: Array, responses: Array) -> Array:
         """The formulas' first-order changes, with one more axis, or 0 where there is no slope."""
-        values = self._given(self.means[..., None], self.responses[..., None], sp.sympify)
-        values |= self._given(means, responses, _change)
+        given = self._given(self.means[..., None], self.responses[..., None])
+        given |= {_change(s): value for s, value in self._given(means, responses).items()}
         axes = ((*self.responses.shape[2:], 1), means.shape[1:], responses.shape[2:])
-        found = self._evaluate(1, values, np.broadcast_shapes(*axes))
-        return np.nan_to_num(found, posinf=0, neginf=0)
+        return np.nan_to_num(self._evaluate(1, given, *axes), posinf=0, neginf=0)
 
     def errors(self, means: Array, responses: Array) -> Array:
         """The responses' errors, and then the formulas', if these errors are independent."""

@@ -112,6 +112,14 @@ class Model(Sde):
         other = self.from_keys(with_changes(self.keys, changes, folder), self.name, self.path)
         return other if self.has_arrays or other.sizes != self.sizes else other.written_out()
 
+    def entry_by_entry(self) -> Model:
+        """The model as it was given, with a forcing for each entry of a table that is varied."""
+        if not self.directions:
+            return self
+        other = object.__new__(type(self))
+        vars(other).update(vars(build(self.keys, self.name, self.path, by_entry=True)))
+        return other if self.has_arrays else other.written_out()
+
     def moved(self, forcing: str, change: float) -> Model:
         """The model with the parameter or entry that a forcing varies moved, and all that follows.
 

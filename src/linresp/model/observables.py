@@ -56,6 +56,7 @@ class Observables:
         self._reader = ExpressionReader(self._scope)
         self._declared: dict[str, sp.Expr] = {}
         self._derived: dict[str, sp.Expr] = {}
+        self._named: set[int] = set()
         self._profiles: dict[str, Profile] = {}
         self._divisors: dict[sp.Expr, Divisor] = {}
 
@@ -145,7 +146,8 @@ class Observables:
                 if shape_of(value)
                 else value
             )
-            return response_of(value, _position(forcing, forcings, "forcing"))
+            self._named.add(column := _position(forcing, forcings, "forcing"))
+            return response_of(value, column)
 
         return response
 
@@ -190,5 +192,6 @@ class Observables:
             means=means,
             functions=functions,
             derived=self._derived,
+            named=frozenset(self._named),
             divisors=tuple(self._divisors.values()),
         )

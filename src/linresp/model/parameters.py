@@ -2,6 +2,9 @@
 
 One that is written in terms of others stands for its formula, so that whatever moves them moves
 it. If a forcing varies it too, its own symbol is an offset from that formula, with the value 0.
+
+A table that is varied as a whole gets such an offset along one random direction, and so passes for
+a scalar parameter. Each derivative is linear in that direction, which gives those in all entries.
 """
 
 from __future__ import annotations
@@ -13,10 +16,19 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in
-from linresp.expressions.arrays import Reach, Table, described, exact, indices_in, table_symbol
+from linresp.expressions.arrays import (
+    Reach,
+    Shape,
+    Table,
+    described,
+    exact,
+    indices_in,
+    table_symbol,
+)
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
 from linresp.expressions.reader import ExpressionReader
@@ -81,31 +93,36 @@ class Parameters:
         self.values: dict[sp.Symbol, Any] = dict.fromkeys(self.symbols, 0.0)
         self.meanings = list(self.symbols)
         self._varied: dict[tuple[int, tuple[int, ...]], int] = {}
+        #: The direction of each offset that moves a whole table.
+        self.directions: dict[sp.Symbol, sp.Symbol] = {}
 
     @property
     def user_names(self) -> dict[sp.Symbol, str]:
         """The user's name for each symbol."""
         return dict(zip(self.symbols, self.names, strict=True))
 
-    def varied(self, key: Any, what: str) -> tuple[sp.Symbol, str]:
-        """The symbol that a forcing varies, and its name. Ask for each one before `read`."""
+    def find(self, key: Any, what: str) -> tuple[int, tuple[int, ...], Shape]:
+        """The parameter that a key names, the entry, and its shape if it is a whole table."""
         declared = self.names[: len(self._given)]
         which, place = find_entry(key, declared, self._sources, self._sizes, what)
         name, shape = self.names[which], np.shape(self._given[which])
         self._reaches[which].add(i + 1 for i in place)
         if not self._reaches[which].is_within(shape):
             raise InputError(f"{what} {name}{list(place)}, but {name} has {described(shape)}.")
-        if len(place) < len(shape):
-            raise InputError(
-                f"{what} the whole table {name!r}; name one entry, as in "
-                f"'{name}{[0] * len(shape)}', or multiply the table by a parameter and vary that."
-            )
-        own = self._varied.setdefault((which, place), len(self.symbols) if place else which)
+        return which, place, shape[len(place) :]
+
+    def varied(self, which: int, place: tuple[int, ...]) -> tuple[sp.Symbol, str]:
+        """The symbol that a forcing varies, and its name. Ask for each one before `read`."""
+        own = len(self.symbols) if is_list(self._given[which]) else which
+        own = self._varied.setdefault((which, place), own)
         if own == len(self.symbols):
-            self.names.append(f"{name}{list(place)}")
-            self.symbols.append(sp.Symbol(f"p{own}", real=True))
-            self.values[self.symbols[own]] = 0.0
+            self._add(sp.Symbol(f"p{own}", real=True), f"{self.names[which]}{list(place) or ''}")
         return self.symbols[own], self.names[own]
+
+    def _add(self, symbol: sp.Symbol, name: str, value: Any = 0.0) -> None:
+        self.names.append(name)
+        self.symbols.append(symbol)
+        self.values[symbol] = value
 
     def read(self, scope: Scope, lets: dict[Any, Any], others: Mapping[Any, str]) -> Scope:
         """The scope with all of them. `others` names the symbols that no constant may hold."""
@@ -160,13 +177,19 @@ class Parameters:
                     f"{what} is past the limit of {_MAX_FORMULAS} formulas in a table; "
                     "multiply a table of numbers by the parameter instead."
                 )
+        offset = sp.S.Zero
+        if own := self._varied.get((i, ())):
+            direction = table_symbol(i, numbers.shape, is_direction=True)
+            self._add(direction, f"direction of {self.names[i]}", _direction(numbers))
+            self.directions[self.symbols[own]] = direction
+            offset = self.symbols[own] * direction
         for (which, place), own in self._varied.items():
-            if which == i:
+            if which == i and place:
                 formula = formulas.get(place, exact(numbers[place]))
                 formulas[place], numbers[place] = self._meaning(own, formula, True, ""), 0
         numbers.flags.writeable = False
         self.values[self.symbols[i]] = numbers
-        return Table(self.symbols[i], numbers, formulas, self._reaches[i])
+        return Table(self.symbols[i], numbers, formulas, self._reaches[i], offset)
 
     def check_tables(self, lengths: Set[int]) -> list[str]:
         """Refuse a table that is longer than the loops over it, and return warnings about files.
@@ -182,6 +205,14 @@ class Parameters:
             elif not reach.allows(shape := np.shape(source)):
                 raise InputError(f"parameter {name!r} {reach.refusal(shape)}.")
         return warnings
+
+
+def _direction(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+    """An arbitrary change of each entry, by up to its size. A 0 may be a rate, so it rises."""
+    # This generator's stream is frozen, and a model's digest holds the result.
+    draws = np.random.RandomState(0).uniform(-0.5, 0.5, numbers.shape)
+    usual = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
+    return (draws + np.sign(draws) / 2) * np.where(numbers, numbers, usual * np.sign(draws))
 
 
 def _number(formula: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> float:

@@ -2,7 +2,7 @@
 
 An array of results has a row for each entry of the plain observables, and then one for each entry
 of the formulas: the responses of the functions of means, their values, the derived values, and the
-divisors in all these. Its next axis is the forcing, along which the last three only repeat.
+divisors in all these. Its next axis is the column, along which the last three only repeat.
 """
 
 from __future__ import annotations
@@ -19,9 +19,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.expressions.algebra import symbols_in
-from linresp.expressions.arrays import Shape, like, shape_of, size_of
+from linresp.expressions.arrays import Shape, like, size_of
 from linresp.expressions.averages import is_mean
 from linresp.expressions.differential import differential
+
+#: In place of a column's number, for the responses in all the columns at once.
+EACH = -1
 
 
 class Profile(NamedTuple):
@@ -72,6 +75,7 @@ class Quantities:
         functions: the declared observables that are functions of means. A parameter in one is the
             mean of a constant, so that `total` needs no rule of its own.
         derived: functions of means, responses and parameters.
+        named: the columns whose responses those hold.
     """
 
     declared: tuple[str, ...]
@@ -80,6 +84,7 @@ class Quantities:
     means: Mapping[sp.Symbol, str]
     functions: Mapping[str, sp.Expr]
     derived: Mapping[str, sp.Expr]
+    named: frozenset[int]
     divisors: tuple[Divisor, ...]
 
     @property
@@ -156,8 +161,3 @@ class Quantities:
     def widened(self, errors: float) -> float:
         """The standard errors that chance passes as rarely in a profile as these in one row."""
         return math.sqrt(errors**2 + 2 * math.log(max(map(len, self._blocks))))
-
-    def column(self, forcing: int) -> list[tuple[sp.Expr, Shape]]:
-        """The formulas' rows for one forcing. A derivative may have lost its array's shape."""
-        responses = [(response_of(f, forcing), shape_of(f)) for f in self.functions.values()]
-        return [*responses, *((f, shape_of(f)) for f in self.formulas)]

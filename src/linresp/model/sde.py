@@ -63,6 +63,8 @@ class Variation:
         side: 1 or −1 if the parameter switches on a noise, and so can move only to that side.
             δσ is then infinite, and only its product with σ has a value.
         follows_start: whether the parameter's move of the start is already part of all this.
+        direction: for a whole table, the array along which `parameter` moves it. The derivatives
+            are linear in it, and the forcing has a response for each of its entries.
     """
 
     drift: Vector
@@ -76,6 +78,7 @@ class Variation:
     is_pushed_in_observables: bool = False
     side: int = 0
     follows_start: bool = False
+    direction: sp.Symbol | None = None
 
     def rewritten(self, rule: Rule) -> Variation:
         """The variation with the rule applied to every expression."""
@@ -172,6 +175,8 @@ class Sde(HoldsExpressions):
         noise_columns: the number of columns of σ, with an array counted as one.
         shared_noises: with arrays, the named noises if σ is not diagonal. Its one column then
             holds each variable's whole kick, which is linear in these symbols.
+        tables: the shape of each forcing that varies a whole table, by label. It has one
+            variation with a direction, or else one for each entry.
         observables: the plain ones, of which `quantities` are functions. One may be an array.
         walls: by the index of each symbol that has any.
         period_formulas: the periods in terms of the parameters, with 0 on the real line.
@@ -193,6 +198,7 @@ class Sde(HoldsExpressions):
     noise_columns: int
     shared_noises: tuple[sp.Symbol, ...]
     variations: dict[str, Variation]
+    tables: dict[str, Shape]
     observables: dict[str, sp.Expr]
     quantities: Quantities
     controls: Vector
@@ -278,6 +284,23 @@ class Sde(HoldsExpressions):
     def forcings(self) -> dict[str, Vector]:
         """F, by label."""
         return _ReadOnly({label: variation.drift for label, variation in self.variations.items()})
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The label of each response of one observable. A whole table has one for each entry."""
+        shapes = (shape_of(variation.direction) for variation in self.variations.values())
+        return tuple(itertools.chain(*map(entry_names, self.variations, shapes)))
+
+    @cached_property
+    def forcing_columns(self) -> dict[str, range]:
+        """Where each forcing's responses stand among the `columns`."""
+        sizes = (size_of(variation.direction) for variation in self.variations.values())
+        return dict(zip(self.variations, consecutive(sizes), strict=True))
+
+    @property
+    def directions(self) -> dict[str, sp.Symbol]:
+        """The direction of each forcing that has one."""
+        return {k: v.direction for k, v in self.variations.items() if v.direction is not None}
 
     @cached_property
     def observable_rows(self) -> dict[str, range]:

@@ -30,7 +30,9 @@ _NOTHING = 1e-20
 _NUDGES = (1e-8, 1e-12)
 
 
-def variation_of(sde: Sde, parameter: sp.Symbol, total: bool | None, what: str) -> Variation:
+def variation_of(
+    sde: Sde, parameter: sp.Symbol, total: bool | None, what: str, may_be_unused: bool = False
+) -> Variation:
     """The derivatives in a parameter. `what` begins a refusal."""
     if parameter in symbols_in(*sde.period_formulas):
         raise InputError(
@@ -38,7 +40,7 @@ def variation_of(sde: Sde, parameter: sp.Symbol, total: bool | None, what: str) 
         )
     held = {k: f for k, f in sde.observables.items() if parameter in symbols_in(f)}
     parts = (*sde.drift, *sde.noise_entries, *(sde.start_formulas or ()), *places(sde.walls))
-    if parameter not in symbols_in(*parts) and not (total and held):
+    if not (parameter in symbols_in(*parts) or (total and held) or may_be_unused):
         raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
 
     def slope(expression: sp.Expr, part: str, is_needed: bool = True) -> sp.Expr:

@@ -143,6 +143,9 @@ def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
     if model.has_arrays or (only_if_varied and not shifts):
         return with_moving_start(model)
     totals = _totals(model)
+    if totals and model.directions:
+        # A total is proved at the direction's numbers, so it need not be linear in them.
+        return reduced(model.entry_by_entry(), only_if_varied=only_if_varied)
     normals, start = normals_of(model, totals), model.start_points()[:, :1]
     setting = {
         k for k, v in shifts.items() if changes_sums(normals, model.evaluate_field(v, start))
