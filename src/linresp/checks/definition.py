@@ -48,16 +48,16 @@ def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
     if not (terms := unsaid_terms(model)):
         return None
     quantities = model.quantities
-    forcings = list(model.forcings)
+    columns = {forcing: own.start for forcing, own in model.forcing_columns.items()}
     is_held = np.zeros(added.shape, dtype=bool)
     responses = formulas.responses[: len(added)] + added
     for (observable, forcing), term in terms.items():
-        cells = model.observable_rows[observable], forcings.index(forcing)
+        cells = model.observable_rows[observable], columns[forcing]
         is_held[cells] = True
         responses[cells] += np.nan if term is sp.nan else 0
     totals = replace(formulas, responses=responses).rows
     findings = []
-    for (j, forcing), observable in itertools.product(enumerate(forcings), quantities.declared):
+    for (forcing, j), observable in itertools.product(columns.items(), quantities.declared):
         if not is_held[quantities.plain_rows(observable), j].any():
             continue
         total, *others = totals[quantities.rows[observable], j]
@@ -83,7 +83,7 @@ def total(run: FinishedRun) -> Check | None:
     added = np.zeros(run.estimator.shape)
     places = consecutive(map(size_of, terms.values()), len(added))
     for (observable, forcing), own in zip(terms, places, strict=True):
-        cells = model.observable_rows[observable], list(model.forcings).index(forcing)
+        cells = model.observable_rows[observable], model.forcing_columns[forcing].start
         added[cells] = run.tally.averages.mean[own, 0]
     formulas = Formulas(model, run.estimator.means(run.tally), run.estimates.value)
     return unsaid_total(formulas, added)

@@ -132,7 +132,7 @@ class Evidence(FinishedRun):
     @property
     def significant(self) -> float:
         """The standard errors beyond which a difference in any row is taken to be real."""
-        return self.model.quantities.widened(SIGNIFICANT)
+        return self.model.widened(SIGNIFICANT)
 
     @cached_property
     def times(self) -> Array:

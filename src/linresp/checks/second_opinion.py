@@ -177,7 +177,8 @@ def _try(
     model, sampler = question.model, chain.sampler
     forcing = list(model.variations)[j]
     push = _PUSH * question.pushes[j]
-    if size := abs(model.varied_value(forcing)):
+    # A table's direction is as large as its entries.
+    if size := abs(model.varied_value(forcing)) or forcing in model.directions:
         push = min(push, _PARAMETER_SHARE * size)
     push /= 2**level
     # At a low order the bias falls slowly, so the first refinement is larger.
@@ -267,26 +268,35 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
     """The largest disagreement with the answer, over what the errors of both allow."""
     model, rows = question.model, _reported_rows(question.model)
     assert evidence.tolerance is not None
-    answer = evidence.estimates.value[rows]
+    answer = model.along_directions(evidence.estimates.value[rows])
+    # A direction's random signs average the entries' errors, as far as it has both signs.
+    error, tolerance = (
+        np.maximum(np.abs(model.along_directions(own)), model.along_directions(own, 2) ** 0.5)
+        for own in (question.error[rows], evidence.tolerance[rows])
+    )
     opinions = [(column, np.full(len(column), np.inf)) for column in answer.T]
     with contextlib.suppress(OutOfTime), evidence.runner.bounded():
         chain = _RebuiltChain(evidence, question)
         for j, column in enumerate(answer.T):
             try_at = functools.partial(_try, chain, evidence, question, j)
-            found = _opinion(try_at, column, question.error[rows, j], evidence.tolerance[rows, j])
+            found = _opinion(try_at, column, error[:, j], tolerance[:, j])
             opinions[j] = found or opinions[j]
     value, allowed = np.transpose(opinions, (1, 2, 0))
     gap = np.abs(value - answer)
     excess = gap / np.maximum(allowed, TINY)
     worst = np.unravel_index(excess.argmax(), excess.shape)
-    name = list(model.quantities.responses)[worst[0]]
+    name, forcing = list(model.quantities.responses)[worst[0]], list(model.forcings)[worst[1]]
+    along = " along a random direction" * (forcing in model.directions)
+    entries = np.repeat(range(len(model.forcings)), list(map(len, model.forcing_columns.values())))
     return Check(
         "second-opinion",
         excess[worst],
         1,
         f"A plain finite difference of the rebuilt model gives {value[worst]:.4g} ± "
         f"{allowed[worst]:.2g} for the response of {name!r} to "
-        f"{list(model.forcings)[worst[1]]!r}, against {answer[worst]:.4g}, so one of them is wrong",
+        f"{forcing!r}{along}, against {answer[worst]:.4g}, so one of them is wrong",
         "compare the means of two runs at nearby settings before you trust this value",
-        detectable=tuple((gap + allowed).ravel().tolist()),
+        detectable=tuple(
+            ((gap + allowed)[:, entries] / np.abs(model.column_weights)).ravel().tolist()
+        ),
     )

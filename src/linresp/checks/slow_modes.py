@@ -125,7 +125,9 @@ def find_slow_mode(home: Home, errors: Array) -> SlowMode:
         series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)
         return series.values[: len(watched), :, 1:]
 
-    plain = errors[: len(model.observable_names)]
+    # A table's entries each have their own error, of which this is the typical move.
+    entries = list(map(len, model.forcing_columns.values()))
+    plain = np.sqrt(model.along_directions(errors[: len(model.observable_names)], 2) / entries)
     if is_fluid(model) or not (kicks := list(_proposed(model, states, home.time, plain))):
         return SlowMode()
     at_rest, found = averages(np.zeros(model.dimension)), []

@@ -122,6 +122,7 @@ class _Writer:
         self.operations = _OPERATIONS_PER_NORMAL * drawn
         self.constants = ConstantTable(builder, arguments.doubles, arguments.singles)
         self.heap = heap = Heap(builder, arguments.arrays)
+        self.next_input = Cell(builder)
         self.carried = carried_totals(program)
         self.updates = {v.symbol: v.update for v in program.variables} | self.carried
         self.slots = {node: Slot(self.v, heap, shape_of(node)) for node in self.updates}
@@ -189,16 +190,20 @@ class _Writer:
         uniforms = self.heap.array(wide, (size_of(*program.uniforms),))
         key = (arguments.key_low, arguments.key_high)
         self.noise.seed(key, batch * wide.lanes + arguments.first, uniforms)
-        inputs = Stored(wide, arguments.inputs)
+        self.next_input.set(batch)
         sources = _in_sequence(program.uniforms, uniforms.get)
-        sources |= _in_sequence(
-            program.inputs, lambda row: inputs.get(arguments.batches * row + batch)
-        )
+        sources |= self.given(program.inputs)
         self.assign(wide, sources, {v.symbol: v.initial for v in program.variables})[1]()
         state = {v.symbol: self.slots[v.symbol].place().get for v in program.variables}
         self.assign(self.v, state, {total: total for total in self.carried})[1]()
         for stored in (*self.totals, *self.marks.values(), self.products, self.ring):
             stored.clear()
+
+    def given(self, symbols: Sequence[sp.Symbol]) -> dict[sp.Expr, EntryReader]:
+        """Readers for the next rows of the inputs."""
+        inputs, first = Stored(self.wide, self.arguments.inputs), self.next_input.get()
+        self.next_input.add(self.arguments.batches * size_of(*symbols))
+        return _in_sequence(symbols, lambda row: inputs.get(self.arguments.batches * row + first))
 
     def take_steps(self, count: Value, position: Cell) -> None:
         builder, capacity = self.builder, Value(self.builder, self.noise.steps)
@@ -253,6 +258,7 @@ class _Writer:
         with counting(builder, end, start) as step:
             sources = {node: slot.place().get for node, slot in self.slots.items()}
             sources |= self.noise_sources(step)
+            sources |= self.given(self.program.streams) if self.program.streams else {}
             emitter, commit = self.assign(v, sources, self.updates, [s[0] for s in scalars], arrays)
             for expression, total, cell in scalars:
                 offset, scale, rest = split_linear(emitter.lowering.form(expression))

@@ -123,7 +123,7 @@ class Kernel:
     ) -> Records:
         """Simulate the trajectories. If `stop` is set meanwhile, the records mean nothing.
 
-        `inputs` has the shape (input, trajectory).
+        `inputs` has the shape (input, trajectory), and any that are missing at its end are 0.
         """
         program, lanes = self.program, self.layout.lanes
         batches = -(-len(trajectories) // lanes)
@@ -133,9 +133,11 @@ class Kernel:
         output = _aligned(records * self.fields(schedule) * batches * lanes)
         with np.errstate(over="ignore"):
             singles = constants.astype(np.float32)
-        given = np.zeros((size_of(*program.inputs), batches * lanes))
-        if inputs is not None:
-            given[:, : len(trajectories)] = inputs
+        rows = size_of(*program.inputs) + schedule.records[-1] * size_of(*program.streams)
+        given = np.zeros((0, len(trajectories))) if inputs is None else inputs
+        if given.shape != (rows, batches * lanes):
+            given = np.pad(given, [(0, rows - len(given)), (0, -len(trajectories) % lanes)])
+        given = np.ascontiguousarray(given, dtype=float)
         arrays = (
             constants,
             singles,

@@ -99,10 +99,22 @@ class Planner:
             targets = tuple((place, with_leaves(term, inlined)) for place, term in terms)
         else:
             loops, place = whole(shape)
-            targets = ((place, self._entry(values, place, key == values)),)
+            term = self._entry(values, place, key == values)
+            # A matrix that is only summed along the path is too large to be stored first.
+            is_summed = key.is_Dummy and len(shape) > 1
+            targets = ((place, with_leaves(term, self._in_place) if is_summed else term),)
         assigns = bool(shape) and [(loops, place) for place, _ in targets] == [whole(shape)]
         self._needs[key] = self._require(*(term for _, term in targets))
         self._jobs[key] = Job(key, shape, loops, targets, assigns)
+
+    def _in_place(self, leaf: sp.Expr) -> sp.Expr:
+        """The formula for an entry of a total that has one, and is not at hand otherwise."""
+        total = source_of(leaf)
+        if not isinstance(total, Total) or total in self._stored or total in self._given:
+            return leaf
+        (place, term), *others = total.targets
+        is_entrywise = _is_whole(leaf, total.loops) and place == leaf.place and not others
+        return self._shared(total, term) if is_entrywise else leaf
 
     def _require(self, *terms: sp.Expr) -> set[sp.Basic]:
         sources = map(source_of, leaves(*terms))

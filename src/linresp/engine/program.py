@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -34,6 +35,7 @@ class Program:
     the kernel accumulates (a's sum over the block) × (b's sum over the last `lag` blocks).
     A sum may be an array, and so may a product's first factor. Each entry is then a sum of its own.
     Each trajectory may be given its own values of the `inputs`, which are otherwise 0.
+    The inputs go on with the values of the `streams`, for one step after another.
     Any symbol that is not listed here is a constant, whose value is given at run time.
 
     Variables, normals, uniforms, inputs and constants may be arrays, whose entries are numbered
@@ -53,6 +55,7 @@ class Program:
     inputs: tuple[sp.Symbol, ...] = ()
     silent: frozenset[int] = frozenset()
     regroups: bool = False
+    streams: tuple[sp.Symbol, ...] = ()
 
     @property
     def size(self) -> int:
@@ -72,7 +75,7 @@ class Schedule:
     A record also ends the block in which it falls.
     """
 
-    records: tuple[int, ...]
+    records: Sequence[int]
     block: int = 2**62
     lags: tuple[int, ...] = ()
 
@@ -84,7 +87,8 @@ def carried_totals(program: Program) -> dict[sp.Expr, sp.Expr]:
     variable must leave such a total as it is.
     """
     updates = {v.symbol: v.update for v in program.variables if not v.resets}
-    others = {*program.normals, *program.signs, *(v.symbol for v in program.variables if v.resets)}
+    others = {*program.normals, *program.signs, *program.streams}
+    others |= {v.symbol for v in program.variables if v.resets}
     held = {total: symbols_in(total) for total in totals_in(*updates.values(), *program.sums)}
     after = substitution(updates)
     following = {

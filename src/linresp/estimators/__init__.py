@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from linresp.estimators.adjoint import Adjoint
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.green_kubo import GreenKubo
 from linresp.estimators.interface import Estimator, SteadyEstimator
@@ -19,6 +20,7 @@ ESTIMATORS: list[type[Estimator]] = [
     Windowed,
     GreenKubo,
     PathKernel,
+    Adjoint,
     FiniteDifference,
 ]
 

@@ -21,7 +21,7 @@ _BUILD_SECONDS, _BUILD_SECONDS_PER_OPERATION = 0.08, 3.5e-4
 
 def operations(sampler: Sampler) -> float:
     """The cost of one step of one trajectory."""
-    return sampler.kernel.source.operations + _OVERHEAD
+    return sampler.operations + _OVERHEAD
 
 
 def run_seconds(steps: float, operations: float) -> float:

@@ -235,7 +235,7 @@ class FiniteDifference(SteadyEstimator):
                     return widest
         trials = [tried(*pushes[0])]
         doublings = np.zeros(len(pushes[0]), dtype=int)
-        visible = self.model.quantities.widened(_VISIBLE)
+        visible = self.model.widened(_VISIBLE)
         climbing = np.ones(len(doublings), dtype=bool)
         most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
         limits = widest_pushes(self.model, conditions.states)
@@ -305,7 +305,7 @@ class FiniteDifference(SteadyEstimator):
         else:
             change, stderr = wide.estimates.windows.feature(0).gap_to(fine)
             # A change of a millionth is rounding, even where there is no noise.
-            noise = self.model.quantities.widened(_CHECK_NOISE) * stderr + 1e-6 * np.abs(fine.value)
+            noise = self.model.widened(_CHECK_NOISE) * stderr + 1e-6 * np.abs(fine.value)
             allowed = np.maximum(noise, (_WIDER**2 - 1) * fine.stderr / 2) + TINY
             excess = float(np.max(change / allowed))
         # The change levels off at a large push, so it understates how far ε must fall.

@@ -105,6 +105,7 @@ class Estimator(Sampler):
         options: its own.
         takes_weight: whether it is built on one of the scheme's weights.
         takes_window: whether it correlates θ with a window of the past.
+        takes_tables: whether it gives all the entries of a table from the forcing's direction.
         curve: the setting against which its result can be plotted, if there is one.
     """
 
@@ -112,6 +113,7 @@ class Estimator(Sampler):
     options: ClassVar[tuple[Option, ...]] = ()
     takes_weight: ClassVar[bool] = False
     takes_window: ClassVar[bool] = False
+    takes_tables: ClassVar[bool] = False
     curve: ClassVar[str | None] = None
 
     def __init__(
@@ -121,6 +123,8 @@ class Estimator(Sampler):
         weight: str | None = None,
         precision: str = "double",
     ) -> None:
+        if model.directions and not self.takes_tables:
+            raise InputError(f"The {self.name} estimator takes a table only entry by entry.")
         scheme = find_scheme(scheme)
         self.weight = weight or scheme.weights[0] if self.takes_weight else None
         builder = ProgramBuilder(model)
@@ -229,6 +233,7 @@ class SteadyEstimator(Estimator):
             burn-in and may blow up, so the first pilots run a plain chain instead.
         has_push: whether it takes a finite push, whose bias is of order 2.
         needs_trials: whether its setting is searched at fixed settings too.
+        has_cheap_windows: whether a few more windows cost next to nothing.
         evaluations: about how often a step evaluates θ, and so the control variates.
         tangents: the place of the sums of a tangent's square, one for each forcing, if it has any.
     """
@@ -237,8 +242,19 @@ class SteadyEstimator(Estimator):
     is_pathwise: ClassVar[bool] = False
     has_push: ClassVar[bool] = False
     needs_trials: ClassVar[bool] = False
+    has_cheap_windows: ClassVar[bool] = True
     evaluations: ClassVar[float] = 1
     tangents = slice(0)
+
+    @classmethod
+    def paths(cls, model: Model) -> float:
+        """About how many steps of the plain chain one of its own costs."""
+        return 1 + len(model.columns)
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        """Whether `auto` should consider it."""
+        return cls.is_automatic
 
     @classmethod
     def require(cls, conditions: Conditions) -> None:
@@ -281,6 +297,10 @@ class SteadyEstimator(Estimator):
         """
         raise NotImplementedError
 
+    def late_totals(self, records: Records, begin: int) -> Array:
+        """The `totals` at the first window, from the record at which the late part begins."""
+        return self.totals(records, begin)[:, :, 0]
+
     def sample(
         self,
         runner: Runner,
@@ -291,12 +311,11 @@ class SteadyEstimator(Estimator):
     ) -> Tally[Readings]:
         """Run the trajectories, with an estimate for each of `windows`, which count blocks."""
         schedule = self.schedule(timeline, windows)
-        late = max(timeline.quarters[-2], timeline.burn_in)
-        begin, later = map(schedule.records.index, (timeline.burn_in, late))
+        begin, later = map(schedule.records.index, (timeline.burn_in, timeline.late))
 
         def reduce(records: Records) -> Readings:
             whole = self.totals(records, begin) / timeline.steps
-            recent = self.totals(records, later)[:, :, 0] / (timeline.total - late)
+            recent = self.late_totals(records, later) / (timeline.total - timeline.late)
             means = sums_since(records, begin) / timeline.steps
             shape = (*self.shape, len(windows), whole.shape[-1])
             whole, transient = np.broadcast_to(whole, shape), whole[:, :, 0] - recent

@@ -37,7 +37,7 @@ from linresp.expressions.algebra import choose, compare
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import differential, substitution
 from linresp.expressions.numeric import split_rows
-from linresp.methods import ROOT_STEP, Scheme, build_step
+from linresp.methods import ROOT_STEP, Scheme, Step, build_step
 from linresp.methods.calculus import covariance, entrywise_slope
 from linresp.methods.rates import rates_at
 from linresp.methods.step import normals
@@ -82,8 +82,13 @@ def _require_continuity(model: Model) -> None:
             )
 
 
-def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-    """u for each normal. It acts where there is noise, and through a momentum on its position."""
+def units(model: Model) -> tuple[sp.Symbol, ...]:
+    """The symbols that make the squares of a tangent's entries comparable."""
+    return alike("tangent_unit", model)
+
+
+def noise_shifts(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    """The move s of each normal. It acts where there is noise, and on a momentum's position."""
 
     def may_divide_by(expression: sp.Expr) -> bool:
         # Any u gives the right mean, so in doubt there is none.
@@ -108,7 +113,7 @@ def _feedback(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.
                 # Some entries of an array may be without noise.
                 inverse = choose(compare(entry, "!=", sp.S.Zero), inverse, sp.S.Zero)
             feedback[normals(model)[k]] += _DAMPING * inverse * aim
-    return feedback
+    return {g: ROOT_STEP * u for g, u in feedback.items()}
 
 
 def _dampings(conditions: Conditions) -> Iterator[float]:
@@ -132,7 +137,11 @@ class PathKernel(ProductEstimator):
     # θ itself, and its slope along a tangent, which costs somewhat more.
     evaluations = 2.5
 
-    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+    #: The power of a variable's spread that is the unit of the tangent's square.
+    _unit_power = -2
+
+    def add_path(self, builder: ProgramBuilder, scheme: Scheme) -> Step:
+        """Add the chain and θ's sums, and give the step of the model with its pushes."""
         model = builder.model
         _require_continuity(model)
         pushes = push_symbols(model)
@@ -140,23 +149,28 @@ class PathKernel(ProductEstimator):
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
         builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
         builder.add_sums(builder.observables)
-        self._units = alike("tangent_unit", model)
+        builder.constants |= {_DAMPING: 0.0} | split_rows(units(model), np.ones(model.dimension))
+        return step
+
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        model, step = builder.model, self.add_path(builder, scheme)
+        pushes = push_symbols(model)
+        at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
         increments, slopes, squares = [], [], []
         for j, push in enumerate(pushes.values()):
             tangent = alike(f"tangent{j}_", model)
-            shifts = {g: ROOT_STEP * u for g, u in _feedback(model, tangent).items()}
+            shifts = noise_shifts(model, tangent)
             moves = dict(zip(model.state, tangent, strict=True)) | {push: sp.S.One}
             change = differential(moves | {g: -shift for g, shift in shifts.items()})
             for v, update in zip(tangent, step.update, strict=True):
                 builder.variables.append(Variable(v, at_rest(change(update)), sp.S.Zero))
             increments.append(sp.Add(*(dot(shift, g, shape_of(g)) for g, shift in shifts.items())))
             slopes.append(list(map(change, model.observables.values())))
-            terms = (dot(c, v**2, shape_of(v)) for c, v in zip(self._units, tangent, strict=True))
+            terms = (dot(c, v**2, shape_of(v)) for c, v in zip(units(model), tangent, strict=True))
             squares.append(sp.Add(*terms))
         self.tangents = builder.add_sums(squares)
         added = [slope for row in zip(*slopes, strict=True) for slope in row]
         self.add_products(builder, increments, added)
-        builder.constants |= {_DAMPING: 0.0} | split_rows(self._units, np.ones(model.dimension))
 
     @property
     def damping(self) -> float:
@@ -166,8 +180,8 @@ class PathKernel(ProductEstimator):
     def damped_by(self, damping: float, spreads: Array) -> Self:
         """A copy at another α. The tangent is measured against the variables' spreads."""
         # Below this spread the unit could overflow.
-        units = [1 / spread**2 if spread > 1e-100 else 0.0 for spread in spreads]
-        return self.with_values({_DAMPING: damping} | split_rows(self._units, units))
+        sizes = [spread**self._unit_power if spread > 1e-100 else 0.0 for spread in spreads]
+        return self.with_values({_DAMPING: damping} | split_rows(units(self.model), sizes))
 
     @property
     def uses_window(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 import numpy as np
 import sympy as sp
 
-from linresp.engine import Kernel, OutOfTime, Records, Runner, Schedule
+from linresp.engine import Kernel, OutOfTime, Program, Records, Runner, Schedule
 from linresp.engine.totals import evaluate
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import ProgramBuilder, Start, highest, watch_peaks
@@ -69,6 +69,11 @@ class Timeline:
         """The five edges of the whole run's quarters, none of which cuts a block."""
         inner = (self.total * k // (4 * self.block) * self.block for k in range(4))
         return (*inner, self.total)
+
+    @property
+    def late(self) -> int:
+        """The step at which the last quarter begins, or the burn-in ends if that is later."""
+        return max(self.quarters[-2], self.burn_in)
 
     @classmethod
     def aligned(cls, step: float, burn_in: int, steps: int, block: int) -> Timeline:
@@ -160,7 +165,7 @@ class Sampler:
 
     def __init__(self, builder: ProgramBuilder, precision: str) -> None:
         self.model, self.steps, self.precision = builder.model, builder.steps, precision
-        self.shape = (len(self.model.observable_names), len(self.model.forcings))
+        self.shape = (len(self.model.observable_names), len(self.model.columns))
         unsaid = [sp.S.Zero if f is sp.nan else f for f in unsaid_terms(self.model).values()]
         if unpushed := builder.unpushed:
             self._averaged = np.r_[builder.add_sums([*map(unpushed, builder.observables + unsaid)])]
@@ -170,9 +175,18 @@ class Sampler:
         self._peaks = watch_peaks(builder)
         self._chains = builder.chains
         self._bounds: Array | None = None
-        self.kernel = Kernel(builder.build(), precision, expected=self.model.parameter_values)
+        self.kernel = self.compiled(builder.build())
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
+
+    def compiled(self, program: Program) -> Kernel:
+        """The kernel that runs the program."""
+        return Kernel(program, self.precision, expected=self.model.parameter_values)
+
+    @property
+    def operations(self) -> float:
+        """About how many vector instructions one step takes."""
+        return self.kernel.source.operations
 
     @property
     def scheme(self) -> Scheme:

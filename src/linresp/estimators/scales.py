@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import sympy as sp
 
-from linresp.estimators.moments import TINY, Array, less_mean, or_infinite
+from linresp.estimators.chains import alike
+from linresp.estimators.moments import (
+    TINY,
+    Array,
+    fixed_random,
+    less_mean,
+    or_infinite,
+    root_mean_square,
+)
+from linresp.expressions.adjoint import gradient
+from linresp.expressions.arrays import dot
+from linresp.expressions.numeric import split_rows
 from linresp.model import Model
 from linresp.model.formulas import Formulas
-from linresp.model.sde import Rows
+from linresp.model.sde import Rows, Variation
 from linresp.transforms.perturbation import perturbed, push_symbol, sweeping_push
 
 #: A mean is rounded to about this share of itself.
@@ -20,6 +33,8 @@ _RESIDUE = 1e-11
 _BESIDE_OTHERS, _BESIDE_ITSELF = 1e-6, 1e-16
 #: A push so small that a noise which it switches on has a variance in proportion.
 _UNIT = 1e-10
+#: So many random projections give a size to a tenth.
+_PROBES = 64
 
 
 def largest_in_array(model: Model, sizes: Array) -> Array:
@@ -104,11 +119,32 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
     return np.where(np.isinf(pushes), 1.0, pushes)
 
 
+def _entry_shares(model: Model, variation: Variation, states: Array) -> Array:
+    """How strongly each entry of a table pushes, against the push along its direction."""
+    if variation.direction is None:
+        return np.ones(1)
+    # The mean square of a random projection is the square of the whole.
+    probes, states = alike("probe", model), states[:, :_PROBES]
+    draws = fixed_random().standard_normal(states.shape) / _variances(model, states)[:, None] ** 0.5
+    fields = [variation.drift, [sp.Add(*row.values()) for row in variation.noise]]
+    pairs = (pair for field in fields for pair in zip(field, probes, model.shapes, strict=False))
+    slopes = gradient(sp.Add(*itertools.starmap(dot, pairs)), variation.direction)
+    sizes = root_mean_square(model.altered(split_rows(probes, draws)).evaluate([slopes], states))
+    direction = model.parameter_values[variation.direction].ravel()
+    return (
+        np.where(sizes.any(), sizes, 1) / (np.linalg.norm(sizes * direction) or 1) + 0 * direction
+    )
+
+
 def natural_sizes(model: Model, states: Array, time: float) -> Array:
     """The responses that would move each observable by its spread, at the natural pushes."""
     spreads = model.observe(states).std(axis=1)
     # A scale needs no more states than these.
-    return spreads[:, None] / natural_pushes(model, states[:, :1024], time)
+    pushes = natural_pushes(model, states[:, :1024], time)
+    shares = (_entry_shares(model, variation, states) for variation in model.variations.values())
+    return np.hstack(
+        [np.outer(spreads, own) / push for own, push in zip(shares, pushes, strict=True)]
+    )
 
 
 def with_formula_sizes(formulas: Formulas, states: Array, sizes: Array) -> Array:

@@ -7,12 +7,13 @@ both of its particles.
 from __future__ import annotations
 
 import functools
+import graphlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from linresp.expressions.algebra import ExpressionError, Test, compare, in_branches
+from linresp.expressions.algebra import ExpressionError, Test, compare, in_branches, nodes
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -22,6 +23,7 @@ from linresp.expressions.arrays import (
     indices_in,
     is_leaf,
     shape_of,
+    source_of,
     summed,
     whole,
 )
@@ -91,30 +93,56 @@ def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Exp
     return {node: sp.Add(*received[node]) for node in order if is_leaf(node)}
 
 
-@functools.lru_cache(maxsize=256)
-def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """The array of a scalar's derivatives in each entry of `symbol`."""
-    varies = varying({symbol})
+def pullback(
+    seeds: Sequence[tuple[sp.Expr, sp.Expr]], symbols: Sequence[sp.Symbol], merges: bool = True
+) -> dict[sp.Symbol, sp.Expr]:
+    """The gradient in each symbol of Σ expression·seed over these pairs. No seed holds one.
 
-    def through_terms(loops: Loops, terms: list[tuple[sp.Expr, sp.Expr]]) -> sp.Expr:
+    If it `merges`, a part that is used in several places is gone through once, with all its seeds.
+    """
+    wanted = set(symbols)
+    varies, received = varying(wanted), defaultdict(list)
+
+    def send(node: sp.Expr, seed: sp.Expr) -> None:
+        if merges or node in wanted:
+            received[node].append(seed)
+        else:
+            pull(node, seed)
+
+    def through_terms(loops: Loops, terms: list[tuple[sp.Expr, sp.Expr]]) -> None:
         targets = defaultdict(list)
         for term, seed in terms:
             for leaf, value in slopes(term, varies, seed).items():
-                source, place = (leaf.array, leaf.place) if isinstance(leaf, At) else (leaf, ())
-                targets[source].append((place, value))
-        return sp.Add(*(pull(s, Total(shape_of(s), loops, own)) for s, own in targets.items()))
+                targets[source_of(leaf)].append((leaf.place if isinstance(leaf, At) else (), value))
+        for source, own in targets.items():
+            send(source, Total(shape_of(source), loops, own))
 
-    def pull(node: sp.Expr, seed: sp.Expr) -> sp.Expr:
-        if node == symbol:
-            return seed
+    def pull(node: sp.Expr, seed: sp.Expr) -> None:
         if isinstance(node, Total):
-            return through_terms(node.loops, [(t, At(seed, *place)) for place, t in node.targets])
-        if not (shape := shape_of(node)):
-            return through_terms((), [(node, seed)])
-        parts = slopes(node, varies, seed).items()
-        return sp.Add(*(pull(leaf, s if shape_of(leaf) else summed(s, shape)) for leaf, s in parts))
+            through_terms(node.loops, [(t, At(seed, *place)) for place, t in node.targets])
+        elif shape := shape_of(node):
+            for leaf, value in slopes(node, varies, seed).items():
+                send(leaf, value if shape_of(leaf) else summed(value, shape))
+        else:
+            through_terms((), [(node, seed)])
 
-    return pull(function, sp.S.One)
+    # Scalars share their parts, so they go back as one sum.
+    through_terms((), [(sp.Add(*(f * seed for f, seed in seeds if not shape_of(f))), sp.S.One)])
+    for node, seed in seeds:
+        if shape_of(node):
+            send(node, seed)
+    parts = {node: node.args for node in nodes(*received)}
+    for node in reversed(list(graphlib.TopologicalSorter(parts).static_order())):
+        if node in received and node not in wanted:
+            pull(node, sp.Add(*received[node]))
+    return {symbol: sp.Add(*received[symbol]) for symbol in symbols}
+
+
+@functools.lru_cache(maxsize=256)
+def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The array of a scalar's derivatives in each entry of `symbol`."""
+    # A model's digest holds the form that this has without merging.
+    return pullback([(function, sp.S.One)], [symbol], merges=False)[symbol]
 
 
 def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:

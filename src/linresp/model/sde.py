@@ -52,7 +52,7 @@ class Variation:
         noise: δσ, or nothing where σ stays as it is.
         direct: observable → ∂θ/∂parameter, whose mean `total: true` adds to the response.
         unsaid: the same where `total` was left out, so that a warning can give the total.
-            It is NaN where the parameter moves a jump of θ.
+            It is NaN for a whole table, and where the parameter moves a jump of θ.
         parameter: the symbol that is varied, or None for a field.
         total: whether θ follows the parameter.
         moved_jump: says so, if the parameter moves a jump or may. The derivatives above then
@@ -301,6 +301,22 @@ class Sde(HoldsExpressions):
     def directions(self) -> dict[str, sp.Symbol]:
         """The direction of each forcing that has one."""
         return {k: v.direction for k, v in self.variations.items() if v.direction is not None}
+
+    @property
+    def column_weights(self) -> NDArray[np.float64]:
+        """Each column's entry in its table's direction, or else 1."""
+        values = (self.parameter_values.get(v.direction, 1.0) for v in self.variations.values())
+        return np.hstack(list(map(np.ravel, values)))
+
+    def along_directions(self, rows: NDArray[np.float64], power: int = 1) -> NDArray[np.float64]:
+        """Σ entryᵖ·directionᵖ over each forcing's columns, which turns them into one."""
+        terms = (rows * self.column_weights) ** power
+        return np.add.reduceat(terms, [own.start for own in self.forcing_columns.values()], axis=1)
+
+    def widened(self, errors: float) -> float:
+        """The standard errors that chance passes as rarely in any response as these in one."""
+        entries = max(map(math.prod, self.tables.values()), default=1)
+        return math.sqrt(self.quantities.widened(errors) ** 2 + 2 * math.log(entries))
 
     @cached_property
     def observable_rows(self) -> dict[str, range]:

@@ -166,7 +166,7 @@ def with_moved_jump(sde: Sde, label: str) -> Variation:
         return is_continuous and not is_at_threshold(domain, observable, parameter)
 
     unsaid = {
-        name: slope if has_slope(sde.observables[name]) else sp.nan
+        name: slope if variation.direction is None and has_slope(sde.observables[name]) else sp.nan
         for name, slope in variation.unsaid.items()
     }
     switches = (

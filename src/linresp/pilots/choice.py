@@ -182,8 +182,8 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
     Nothing is built unless it promises to beat the best trial so far.
     """
     steady = start.steady
-    # The controls need the generator's derivative in ε, and a formula for each row.
-    if steady.model.moves_a_jump or steady.model.has_profiles:
+    # The controls need the generator's derivative in ε, and a formula for each row and column.
+    if steady.model.moves_a_jump or steady.model.has_profiles or steady.model.directions:
         return start
     best: Fit | None = None
     total = remaining = min(start.seconds, pilots.predicted)
@@ -255,7 +255,9 @@ def _first(
         kind = kinds.pop(0)
         try:
             return _trial(kind, steady, pilots, steady.model, steady.relaxation.means)
-        except (InputError, Untrusted):
+        except (InputError, Untrusted) as error:
+            if steady.model.directions:
+                raise Untrusted(str(error)) from None
             if not kinds:
                 raise
             notes[kind.name] = "does not apply"
@@ -264,7 +266,7 @@ def _first(
 def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[Trial | str]:
     """Another estimator's trial with the same controls, or why there is none."""
     estimator, steady = first.estimator, first.steady
-    cost = (1 + len(steady.model.forcings)) * operations(estimator)
+    cost = kind.paths(steady.model) * operations(estimator)
     seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
     # A rival that wins saves most of the run, so it gets twice the share. Under a time limit it
     # may be the only hope, and can take half of what is left.
@@ -290,7 +292,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     come next, and a longer search for control variates comes last.
     """
     request, notes = pilots.request, dict[str, str]()
-    kinds = _in_order(request.candidates, steady, pilots)
+    kinds = _in_order(request.candidates(steady.model), steady, pilots)
     pilots.best = first = _first(kinds, steady, pilots, notes)
     first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
@@ -315,5 +317,5 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
         if first.seconds < best.seconds:
             pilots.best = best = first
     notes[first.estimator.name] = f"would take about {in_words(first.seconds)}"
-    names = (kind.name for kind in request.candidates)
+    names = (kind.name for kind in request.candidates(steady.model))
     return best, "; ".join(f"{name} {notes[name]}" for name in names if name in notes)

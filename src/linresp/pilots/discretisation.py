@@ -153,7 +153,7 @@ def _first_sampler(
     model: Model, schemes: list[Scheme], request: Request
 ) -> tuple[Sampler, type[SteadyEstimator] | None]:
     """The first kernel that the model allows, and its estimator unless it is the plain chain."""
-    first, *others = request.candidates
+    first, *others = request.candidates(model)
     leaders: list[type[SteadyEstimator] | None] = [] if first.is_pathwise else [first]
     if others or first.is_pathwise:
         leaders.append(None)

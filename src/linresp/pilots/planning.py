@@ -207,7 +207,7 @@ def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Pl
     """A short run that confirms exact controls, which leave constants at any state."""
     fit = exact.fit
     # The last needs least of the model.
-    kind = steady.discretisation.leader or pilots.request.candidates[-1]
+    kind = steady.discretisation.leader or pilots.request.candidates(steady.model)[-1]
     estimator = steady.discretisation.estimator(kind, fit.controlled())
     estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.means)
     formulas = Formulas(steady.model, fit.means, fit.averaged.mean(axis=-1))

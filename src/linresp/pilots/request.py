@@ -69,6 +69,7 @@ class Request:
         curve: asks for more points on the result's curve.
         controls: allows control variates.
         may_solve: allows a noise-free solver to answer.
+        is_default: whether the estimator was left unsaid, at fixed settings.
         options: the estimator's own, as far as they were given.
     """
 
@@ -80,16 +81,16 @@ class Request:
     curve: bool
     controls: bool
     may_solve: bool = False
+    is_default: bool = False
     options: Mapping[str, float] = field(default_factory=dict)
     goal: Goal | None = None
     sizes: Sizes | None = None
 
-    @property
-    def candidates(self) -> list[type[SteadyEstimator]]:
+    def candidates(self, model: Model) -> list[type[SteadyEstimator]]:
         """The estimators that pilots may choose from: the one named, or those of `auto`."""
-        steady = steady_estimators().values()
+        steady = [e for e in steady_estimators().values() if e.takes_tables or not model.directions]
         if self.estimator is None:
-            return [estimator for estimator in steady if estimator.is_automatic]
+            return [estimator for estimator in steady if estimator.suits(model)]
         return [estimator for estimator in steady if estimator is self.estimator]
 
     def model_for(self, model: Model) -> Model:

@@ -64,7 +64,7 @@ class ExactControls:
 
 def exact_controls(model: Model, states: Array) -> ExactControls | None:
     """Polynomials that solve the model outright, if L keeps their degree and their means decay."""
-    if model.has_arrays or model.moves_a_jump:
+    if model.has_arrays or model.moves_a_jump or model.directions:
         return None
     variables = relevant(model)
 

@@ -256,7 +256,7 @@ class Trial:
     def agrees_with(self, other: Trial, slack: float = 0.0) -> bool:
         """Whether two trials agree within their noise, their windows and a share of the value."""
         gap, stderr = self.estimates.gap_to(other.estimates)
-        allowed = self.steady.model.quantities.widened(significance()) * stderr + self.allowed / 2
+        allowed = self.steady.model.widened(significance()) * stderr + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window()) for t in (self, other))
         return bool(np.all(gap <= allowed + slack * np.abs(other.estimates.value)))
 

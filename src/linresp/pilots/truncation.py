@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linresp.checks.principles import GROWTH, VISIBLE, significance, times_to_forget
+from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import TINY, Array, Moments
 from linresp.estimators.sampler import Timeline
 from linresp.pilots.exploration import Relaxation
@@ -31,12 +32,14 @@ def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Tim
     return Timeline.aligned(step, burn_in, block * math.ceil(GROWTH * burn_in / block), block)
 
 
-def recorded_windows(blocks: int, timeline: Timeline, curve: bool) -> tuple[int, ...]:
+def recorded_windows(
+    estimator: SteadyEstimator, blocks: int, timeline: Timeline, curve: bool
+) -> tuple[int, ...]:
     """The chosen window, with shorter and longer ones that show whether it is long enough."""
     windows = {blocks, 2 * blocks}
-    if timeline.block >= _LONG_BLOCK:
+    if estimator.has_cheap_windows and timeline.block >= _LONG_BLOCK:
         windows |= {math.ceil(blocks / 2), GROWTH * blocks}
-    if curve:
+    if estimator.has_cheap_windows and curve:
         windows |= set(range(1, 2 * blocks))
     return tuple(sorted(windows))
 

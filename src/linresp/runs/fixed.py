@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from linresp.checks import Evidence, run_checks
 from linresp.engine import Runner, stream_key
-from linresp.estimators import SteadyEstimator
+from linresp.errors import InputError
+from linresp.estimators import Estimator, SteadyEstimator
 from linresp.estimators.interface import more_time
 from linresp.estimators.report import mean_column, require_sampled, sampled, window_curve
 from linresp.estimators.whole_path import WholePathEstimator
@@ -63,7 +66,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
         plan = plan_fixed_run(estimator, request, runner, sizes)
     estimator, timeline = plan.estimator, plan.timeline
     enter_stage("sampling")
-    windows = recorded_windows(plan.window, timeline, request.curve)
+    windows = recorded_windows(estimator, plan.window, timeline, request.curve)
     tally = estimator.sample(runner, timeline, stream_key(request.seed, ""), sizes.samples, windows)
     final = tally.estimates.windows.feature(windows.index(plan.window))
     require_sampled(model, estimator.means(tally), final)
@@ -89,18 +92,29 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     return request.result(run, sampled(model, final), run_checks(run), chosen, curve)
 
 
+def _built(model: Model, request: Request) -> Estimator:
+    """The estimator that was named. The default gives way to one that can take a table whole."""
+    kind, scheme = request.estimator, request.scheme
+    assert kind and scheme
+    if request.is_default and model.directions:
+        for other in replace(request, estimator=None).candidates(model):
+            with contextlib.suppress(InputError):
+                return _built(model, replace(request, estimator=other, is_default=False))
+    # Where no varied parameter sets a total, a seed keeps its value.
+    model = reduced(model if kind.takes_tables else model.entry_by_entry(), only_if_varied=True)
+    return kind(request.model_for(model), scheme, request.weight, request.precision)
+
+
 @np.errstate(all="ignore")
 def estimate_at_fixed_settings(model: Model, request: Request, runner: Runner) -> Result:
     """Estimate with an error bar for sampling only. Checks warn of what else may be off."""
-    kind, scheme, sizes = request.estimator, request.scheme, request.sizes
-    assert kind and scheme and sizes
+    kind, sizes = request.estimator, request.sizes
+    assert kind and sizes
     kind.require_step(sizes.timeline.step, request.options)
     with runner.bounded():
-        # Where no varied parameter sets a total, a seed keeps its value.
-        model = reduced(model, only_if_varied=True)
-        estimator = kind(request.model_for(model), scheme, request.weight, request.precision)
-    if request.candidates:
-        result = _steady(cast(SteadyEstimator, estimator), request, runner, sizes)
+        estimator = _built(model, request)
+    if isinstance(estimator, SteadyEstimator):
+        result = _steady(estimator, request, runner, sizes)
     else:
         result = _whole_path(cast(WholePathEstimator, estimator), request, runner, sizes)
     if runner.time_limit == math.inf:

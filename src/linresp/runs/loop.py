@@ -13,7 +13,7 @@ from linresp.checks import run_checks
 from linresp.checks.principles import GROWTH
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import RunError
-from linresp.estimators.interface import two_digits
+from linresp.estimators.interface import Untrusted, two_digits
 from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Limits, Pilots, Retry, Stage
@@ -45,7 +45,22 @@ _MOST_TRUNCATION = 0.5
 def plan_and_sample(
     model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
 ) -> Stage[tuple[R, Checks]]:
-    """The run that `start` makes of a plan, and its checks."""
+    """The run that `start` makes of a plan, and its checks.
+
+    A table goes entry by entry if no estimator that takes it whole is wanted, or can be trusted.
+    """
+    if model.directions and pilots.request.candidates(model):
+        try:
+            return (yield from _loop(model, pilots, start))
+        except Untrusted:
+            if pilots.request.estimator:
+                raise
+    return (yield from _loop(model.entry_by_entry(), pilots, start))
+
+
+def _loop(
+    model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
+) -> Stage[tuple[R, Checks]]:
     with pilots.runner.bounded():
         enter_stage("building the kernel")
         discretisation = Discretisation.of(reduced(model), pilots.request)

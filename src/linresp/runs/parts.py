@@ -160,6 +160,7 @@ def plan_estimate(
         {
             "format": _PARTS_FORMAT,
             "model": model.digest,
+            "keeps_tables": bool(first_stage.steady.model.directions),
             "request": request_contents(request),
             "goal": request.goal,
             "ladder": contents(levels, "runs", "read"),
@@ -181,6 +182,7 @@ def _empty_run(
             raise InputError("The plan was made for another model, or other parameters.")
         request = rebuilt_request(stored)
         pilots = Pilots(request, runner, stored["goal"].by_row(model))
+        model = model if stored.get("keeps_tables") else model.entry_by_entry()
         # A plan of format 1 holds states of the model as it was written.
         planned = model if stored["format"] == 1 else reduced(model)
         run = SequentialRun(rebuilt_plan(planned, request, stored), pilots)

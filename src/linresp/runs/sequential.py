@@ -67,7 +67,9 @@ class SequentialRun:
     def __init__(self, plan: Plan, pilots: Pilots) -> None:
         self.plan, self.pilots, self.steady = plan, pilots, plan.steady
         #: The windows that each run records, and the place of the plan's among them.
-        self.windows = recorded_windows(plan.window, plan.timeline, pilots.request.curve)
+        self.windows = recorded_windows(
+            plan.estimator, plan.window, plan.timeline, pilots.request.curve
+        )
         which = self._which = self.windows.index(plan.window)
         self.levels = Extrapolation.starting(
             plan.order,
@@ -239,7 +241,7 @@ class SequentialRun:
 
     def _against_bias(self) -> Round | None:
         """The round that halves the step or the push, if its bias takes too much of the error."""
-        biases = self.levels.certain_biases(self.steady.model.quantities.widened(_CERTAIN))
+        biases = self.levels.certain_biases(self.steady.model.widened(_CERTAIN))
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         return self._opening(self.levels.lowered(step=step, push=push and not step))
 

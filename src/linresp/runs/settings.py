@@ -202,6 +202,7 @@ def read_request(
         curve=curve,
         controls=_read_controls(controls, chosen, has_goal, precision),
         may_solve=solver == "auto" and has_goal and chosen is None,
+        is_default=not (has_goal or estimator or weight),
         goal=goal if has_goal else None,
         sizes=None if has_goal else _read_sizes(sizes),
     )

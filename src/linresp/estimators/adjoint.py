@@ -1,0 +1,233 @@
+"""The adjoint of the path-kernel estimator (Ni, arXiv:2507.21497): all forcings in one sweep.
+
+The path-kernel estimate is linear in its tangent, whose recurrence is v′ = Φₓv − Φ_G·Kv + Φ_ε for
+the step Φ and the move Kv of the normals G. Its transpose runs back along the same path:
+
+    ν = Φₓᵀν′ + Kᵀ(S·G − Φ_Gᵀν′) + ∇θ,    where S sums the centred θ over the next window,
+
+and the estimate is the average of ν′·Φ_ε. So the two have the same mean under any scheme, but here
+each observable needs a sweep, and the forcings share it.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from linresp.engine import Kernel, Program, Records, Schedule, Variable
+from linresp.engine.replay import ReplayKernel
+from linresp.estimators.chains import ProgramBuilder, alike, push_symbols
+from linresp.estimators.moments import TINY, Array
+from linresp.estimators.path_kernel import PathKernel, noise_shifts, units
+from linresp.estimators.sampler import Timeline
+from linresp.expressions.adjoint import pullback
+from linresp.expressions.arrays import dot, like, size_of
+from linresp.expressions.differential import substitution
+from linresp.methods import Scheme, Step
+from linresp.model import Model
+from linresp.model.graph import moved_by, surroundings
+from linresp.model.quantities import consecutive
+
+#: A covector with no source left is dropped once it has fallen to this share of its size.
+_FORGOTTEN = 1e-9
+
+
+@dataclass(frozen=True)
+class _Sweeps(Schedule):
+    """A schedule whose lags count steps, with the steps at which θ counts, and counts as late."""
+
+    burn_in: int = 0
+    late: int = 0
+
+
+@dataclass
+class _Sweep:
+    """One covector on its way back. It answers for one row of θ, from `first` to `last`."""
+
+    row: int
+    window: int
+    first: int
+    last: int
+    covector: Array
+    totals: Array
+    size: Array | float = 0.0
+
+
+def _backward_program(
+    model: Model, step: Step, shifts: Mapping[sp.Symbol, sp.Expr], tangent: Sequence[sp.Symbol]
+) -> Program:
+    """The recurrence of ν. Its sums are the squares of ν and of its source, then the responses."""
+    pushes, directions = push_symbols(model), model.directions
+    # A table's direction serves as its push, so that each entry gets a derivative.
+    varied = [directions.get(forcing, push) for forcing, push in pushes.items()]
+    offsets = {model.variations[forcing].parameter: sp.S.Zero for forcing in directions}
+    along = substitution(offsets | {pushes[forcing]: sp.S.One for forcing in directions})
+    at_rest = substitution(dict.fromkeys(varied, sp.S.Zero))
+    # No tangent reaches the surroundings, and there a covector might grow without bound.
+    still = surroundings(model) - moved_by(model, *model.forcings)
+    moved = [i for i in model.index.values() if i not in still]
+    covector = alike("covector", model)
+    weights = [like(f, f"counted{k}") for k, f in enumerate(model.observables.values())]
+    future = sp.Symbol("future", real=True)
+
+    seeds = [(along(step.update[i]), covector[i]) for i in moved]
+    for (label, function), weight in zip(model.observables.items(), weights, strict=True):
+        direct = (pushes[f] * v.direct.get(label, 0) for f, v in model.variations.items())
+        seeds.append((along(function + sp.Add(*direct)), weight))
+    slopes = pullback(seeds, [*(model.state[i] for i in moved), *shifts, *varied])
+    slopes = {symbol: at_rest(slope) for symbol, slope in slopes.items()}
+    damped = [(at_rest(along(shift)), future * g - slopes[g]) for g, shift in shifts.items()]
+    damping = pullback(damped, tangent)
+    updates = [slopes[model.state[i]] + damping[tangent[i]] for i in moved]
+
+    def square(entries: Sequence[sp.Expr]) -> sp.Expr:
+        pairs = zip(moved, entries, strict=True)
+        return sp.Add(*(dot(units(model)[i], entry**2, model.shapes[i]) for i, entry in pairs))
+
+    sources = list(map(substitution(dict.fromkeys(covector, sp.S.Zero)), updates))
+    own = [covector[i] for i in moved]
+    starts = [like(v, f"start{k}") for k, v in enumerate(own)]
+    return Program(
+        variables=tuple(map(Variable, own, updates, starts)),
+        sums=(square(own), square(sources), *(slopes[symbol] for symbol in varied)),
+        inputs=tuple(starts),
+        streams=(*model.state, *step.normals, *step.signs, future, *weights),
+        regroups=model.regroups,
+    )
+
+
+class _TwoWayKernel(ReplayKernel):
+    """The chain, and sweeps back along it where the schedule asks for them.
+
+    The products of its records are then the responses' late parts, and their totals at each
+    window, each as (row, column, trajectory). Its last sums say how much ν is amplified.
+    """
+
+    def __init__(self, forward: Program, backward: Program, model: Model, precision: str) -> None:
+        super().__init__(forward, precision, model.parameter_values)
+        self.backward = Kernel(backward, precision)
+        self._dimension, self._rows = model.dimension, len(model.observable_names)
+        # A derivative that is 0 has lost its table's shape.
+        places = consecutive(map(size_of, backward.sums[2:]), 2)
+        pairs = zip(places, model.forcing_columns.values(), strict=True)
+        self._columns = np.concatenate([np.broadcast_to(own, len(all_)) for own, all_ in pairs])
+
+    def constants(self, values: Mapping[sp.Symbol, Any]) -> Array:
+        return np.concatenate([super().constants(values), self.backward.constants(values)])
+
+    def fields(self, schedule: Schedule) -> int:
+        steps = min(self.segment, schedule.records[-1]) if isinstance(schedule, _Sweeps) else 0
+        return super().fields(schedule) * (1 + steps // len(schedule.records))
+
+    def run(
+        self,
+        constants: Array,
+        schedule: Schedule,
+        key: tuple[int, int],
+        trajectories: range,
+        stop: ctypes.c_int64 | None = None,
+        inputs: Array | None = None,
+    ) -> Records:
+        if not isinstance(schedule, _Sweeps):
+            return super().run(constants, schedule, key, trajectories, stop, inputs)
+        steps, count, rows = schedule.records[-1], len(trajectories), self._rows
+        backward, size = self.backward, self.backward.program.size
+        own = constants[size_of(*self.source.constants) :]
+        # The late part is wanted at the first window only.
+        spans = [(schedule.lags[0], schedule.late, steps)]
+        spans += [
+            (w, schedule.burn_in, steps if k else schedule.late)
+            for k, w in enumerate(schedule.lags)
+        ]
+        totals = np.zeros((len(spans), rows, size_of(*backward.program.sums), count))
+        sweeps = [
+            _Sweep(row, *span, np.zeros((size, count)), totals[k, row])
+            for (k, span), row in itertools.product(enumerate(spans), range(rows))
+        ]
+        states, sums = {}, {}
+        # The sums up to each step from the segment's first on, as far as a window reaches.
+        ahead = np.zeros((1, size_of(*self.program.sums), count))
+        for first, path in self.backwards(constants, steps, key, trajectories, stop, inputs):
+            if stop and stop.value:
+                return path
+            length = len(path.sums) - 1
+            earlier = path.sums[:-1] + (ahead[0] - path.sums[-1])
+            ahead = np.concatenate([earlier, ahead[: max(schedule.lags) + 1]])
+            for n in schedule.records:
+                if first <= n <= first + length:
+                    states[n], sums[n] = path.states[n - first].copy(), ahead[n - first].copy()
+            given = np.empty((size + length * size_of(*backward.program.streams), count))
+            tape = given[size:].reshape(length, -1, count)[::-1]
+            tape[:, : self._dimension] = path.states[:-1, : self._dimension]
+            tape[:, self._dimension : -rows - 1] = path.states[1:, self.noise_rows]
+            now = np.arange(length)
+            for sweep in sweeps:
+                begin, end = sweep.first - first, sweep.last - first
+                if end <= 0 or (begin - sweep.window > length and not sweep.covector.any()):
+                    continue
+                edges = np.clip(now + np.array([[1], [1 + sweep.window]]), begin, end)
+                near, far = ahead[np.minimum(edges, len(ahead) - 1), sweep.row]
+                tape[:, -rows - 1], tape[:, -rows:] = far - near, 0
+                tape[max(begin, 0) : end, sweep.row - rows] = 1
+                given[:size] = sweep.covector
+                swept = backward.run(own, Schedule((length,)), key, trajectories, stop, given)
+                sweep.totals += swept.sums[0]
+                sizes = np.abs(swept.states[0]).max(axis=0)
+                sweep.size = np.maximum(sweep.size, sizes)
+                sweep.covector = swept.states[0] * (sizes > _FORGOTTEN * sweep.size)
+        totals[1] += totals[0]
+        amplified = totals[1, :, 0] / (totals[1, :, 1] + TINY)
+        recorded = [
+            np.vstack([sums[n] - sums[0], amplified * (n == steps)]) for n in schedule.records
+        ]
+        kept = np.array([states[n] for n in schedule.records])
+        return Records(kept, np.array(recorded), totals[:, :, self._columns])
+
+
+class Adjoint(PathKernel):
+    """The adjoint path-kernel estimator: a path, and a sweep back along it for each observable."""
+
+    name = "adjoint"
+    takes_tables = True
+    has_cheap_windows = False
+    _unit_power = 2
+
+    def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
+        model = builder.model
+        step, tangent = self.add_path(builder, scheme), alike("tangent", model)
+        self._backward = _backward_program(model, step, noise_shifts(model, tangent), tangent)
+        self.tangents = slice(-len(model.observable_names), None)
+
+    def compiled(self, program: Program) -> Kernel:
+        return _TwoWayKernel(program, self._backward, self.model, self.precision)
+
+    @classmethod
+    def paths(cls, model: Model) -> float:
+        # The path is run twice, and a sweep costs about three.
+        return 2 + 3 * len(model.observable_names)
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        return cls.paths(model) < PathKernel.paths(model)
+
+    @property
+    def operations(self) -> float:
+        assert isinstance(self.kernel, _TwoWayKernel)
+        sweeps = self.shape[0] * (2 if self.uses_window else 1)
+        return 2 * super().operations + sweeps * self.kernel.backward.source.operations
+
+    def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
+        lags = tuple(w * timeline.block for w in windows) if self.uses_window else (0,)
+        return _Sweeps(timeline.records(), lags=lags, burn_in=timeline.burn_in, late=timeline.late)
+
+    def totals(self, records: Records, begin: int) -> Array:
+        return np.moveaxis(records.products[1:], 0, -2)
+
+    def late_totals(self, records: Records, begin: int) -> Array:
+        return records.products[0]
