@@ -159,6 +159,10 @@ def coarseness(
     model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
+    # The forcing of each entry of a table counts alike, however small the entry is.
+    model = model.altered(
+        {d: np.sign(model.parameter_values[d]) for d in model.directions.values()}
+    )
     drift = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
     forces = list(drift)

@@ -48,7 +48,17 @@ from linresp.expressions.arrays import Shape, array, shape_of, size_of
 ENTRY_POINT = "simulate"
 _OPERATIONS_PER_NORMAL = 12
 #: The kernel's arguments, in order. `output` has the shape (records, fields, batches·lanes).
-INTEGERS = ("key_low", "key_high", "first", "batches", "records", "block", "lags", "ring_size")
+INTEGERS = (
+    "key_low",
+    "key_high",
+    "first",
+    "batches",
+    "records",
+    "block",
+    "lags",
+    "ring_size",
+    "pairs_steps",
+)
 POINTERS = (
     "doubles",
     "singles",
@@ -218,6 +228,9 @@ class _Writer:
                     if variable.period is not None:
                         self.wrap_variable(self.slots[variable.symbol].place(), variable.period)
                 position.set(0)
+                with when(self.arguments.pairs_steps > 0, likely=False):
+                    self.noise.pair_steps()
+                    position.set(self.noise.steps // 2)
             start = position.get()
             span = left.get().at_most(capacity - start)
             position.add(span)

@@ -44,6 +44,8 @@ class Records:
     states: NDArray[np.float64]  # (record, variable, trajectory)
     sums: NDArray[np.float64]  # (record, sum, trajectory)
     products: NDArray[np.float64]  # (record, lag, product, trajectory)
+    #: The same trajectories at twice the step, if they were asked for.
+    coarse: Records | None = None
 
 
 def _choose_layout(program: Program, bits: int, register_bits: int) -> LaneLayout:
@@ -151,7 +153,8 @@ class Kernel:
             output,
         )
         stop = ctypes.c_int64(0) if stop is None else stop
-        integers = (*key, trajectories.start, batches, records, schedule.block, lags, ring_size)
+        counts = (batches, records, schedule.block, lags, ring_size)
+        integers = (*key, trajectories.start, *counts, schedule.pairs_steps)
         self._function(*integers, *(a.ctypes.data for a in arrays), ctypes.addressof(stop))
         fields = output.reshape(records, -1, batches * lanes)[..., : len(trajectories)]
         edges = np.cumsum([program.size, size_of(*program.sums)])

@@ -154,6 +154,15 @@ class NoiseBuffer:
                     signs[place] = generator.words()
             generator.save(state, lanes)
 
+    def pair_steps(self) -> None:
+        """Fill the buffer's second half with the scaled sum of each two steps' normals."""
+        with counting(self._builder, self.steps // 2) as done:
+            # From the end, so that no step is overwritten before it is read.
+            step = done * -1 + (self.steps - 1)
+            with counting(self._builder, self._normals) as which:
+                pair = self.normal(step - done, which) + self.normal(step - done - 1, which)
+                self._normal_rows[(step * self._normals + which) * self._lanes] = pair * 0.5**0.5
+
     def normal(self, step: Value, which: Index) -> Value:
         """A normal of the buffer's step `step`."""
         return self._normal_rows.get((step * self._normals + which) * self._lanes, self._lanes)

@@ -72,12 +72,14 @@ class Program:
 class Schedule:
     """When to record, as counts of steps in order, and the blocks and lags of the products.
 
-    A record also ends the block in which it falls.
+    A record also ends the block in which it falls. With `pairs_steps`, each step's normals are the
+    scaled sums of what two steps would draw, so the path follows that at half the step.
     """
 
     records: Sequence[int]
     block: int = 2**62
     lags: tuple[int, ...] = ()
+    pairs_steps: bool = False
 
 
 def carried_totals(program: Program) -> dict[sp.Expr, sp.Expr]:

@@ -21,8 +21,8 @@ from linresp.engine.noise import stream_key
 from linresp.engine.program import Program, Schedule, Variable
 from linresp.expressions.arrays import like, size_of
 
-#: The numbers in a segment of one batch, which should stay in cache, and the fewest steps in one.
-_SEGMENT_NUMBERS, _SHORTEST = 2**19, 16
+#: The numbers in a segment of one batch, which should stay in cache, and half its fewest steps.
+_SEGMENT_NUMBERS, _SHORTEST = 2**19, 8
 #: The most checkpoints at one level.
 _CHECKPOINTS = 256
 
@@ -53,23 +53,27 @@ class ReplayKernel(Kernel):
         self.noise_rows = slice(program.size, None)
         self._given = size_of(*program.inputs)
         fields = super().fields(Schedule(()))
-        self.segment = max(_SHORTEST, _SEGMENT_NUMBERS // (fields * self.batch))
+        self.segment = 2 * max(_SHORTEST, _SEGMENT_NUMBERS // (fields * self.batch) // 2)
 
     def backwards(
         self,
         constants: NDArray[np.float64],
-        steps: int,
+        whole: Schedule,
         key: tuple[int, int],
         trajectories: range,
         stop: ctypes.c_int64 | None,
         inputs: NDArray[np.float64] | None,
     ) -> Iterator[tuple[int, Records]]:
         """Each segment's first step, and records at all of its steps, whose sums begin at 0."""
+        steps, stretch = whole.records[-1], 1 + whole.pairs_steps
+        segment = self.segment // stretch
 
         def run(first: int, start: Any, is_whole: bool) -> Records:
-            length = min(self.segment, steps - first)
-            schedule = Schedule(range(length + 1) if is_whole else (length,))
-            own = stream_key(first, str(key)) if first else key
+            length = min(segment, steps - first)
+            schedule = Schedule(
+                range(length + 1) if is_whole else (length,), pairs_steps=whole.pairs_steps
+            )
+            own = stream_key(first * stretch, str(key)) if first else key
             return Kernel.run(self, constants, schedule, own, trajectories, stop, start)
 
         def after(start: Any, firsts: range) -> Any:
@@ -90,4 +94,4 @@ class ReplayKernel(Kernel):
             for part in reversed(parts):
                 yield from replayed(starts.pop(), part)
 
-        return replayed(inputs, range(0, steps, self.segment))
+        return replayed(inputs, range(0, steps, segment))

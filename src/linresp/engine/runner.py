@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -111,21 +111,26 @@ class Runner:
         paths: int = 1,
         numbers: int = 0,
         inputs: Callable[[range], NDArray[np.float64]] | None = None,
+        coarse: tuple[Mapping[sp.Symbol, float], Schedule] | None = None,
     ) -> Iterator[T]:
         """Each chunk's reduction, in order. At the deadline the sequence just ends.
 
         A trajectory stands for `paths` paths, and `reduce` needs `numbers` floats for each.
-        `inputs` gives the program's inputs for some of the trajectories.
+        `inputs` gives the program's inputs for some of the trajectories. `coarse` has the values
+        and the schedule for a second run of each, on the same noise at twice the step.
         """
         constants, stop = kernel.constants(values), ctypes.c_int64(0)
         size = _chunk_size(kernel, schedule, numbers, len(trajectories))
-        steps = schedule.records[-1] * paths
+        runs = [(constants, schedule)]
+        if coarse:
+            runs.append((kernel.constants(coarse[0]), replace(coarse[1], pairs_steps=True)))
+        steps = sum(own.records[-1] for _, own in runs) * paths
         chunks = (trajectories[start : start + size] for start in range(0, len(trajectories), size))
 
         def work(chunk: range) -> Any:
-            records = kernel.run(
-                constants, schedule, key, chunk, stop, inputs(chunk) if inputs else None
-            )
+            given = inputs(chunk) if inputs else None
+            records, *others = (kernel.run(*run, key, chunk, stop, given) for run in runs)
+            records = replace(records, coarse=others[0]) if others else records
             return None if stop.value else (len(chunk), reduce(records))
 
         started = time.monotonic()

@@ -153,7 +153,7 @@ class _TwoWayKernel(ReplayKernel):
         states, sums = {}, {}
         # The sums up to each step from the segment's first on, as far as a window reaches.
         ahead = np.zeros((1, size_of(*self.program.sums), count))
-        for first, path in self.backwards(constants, steps, key, trajectories, stop, inputs):
+        for first, path in self.backwards(constants, schedule, key, trajectories, stop, inputs):
             if stop and stop.value:
                 return path
             length = len(path.sums) - 1

@@ -308,8 +308,12 @@ class SteadyEstimator(Estimator):
         key: tuple[int, int],
         samples: int | range,
         windows: Sequence[int] = (0,),
+        coarse: Timeline | None = None,
     ) -> Tally[Readings]:
-        """Run the trajectories, with an estimate for each of `windows`, which count blocks."""
+        """Run the trajectories, with an estimate for each of `windows`, which count blocks.
+
+        Given the timeline `coarse` at twice the step, the tally also has the `refinement`.
+        """
         schedule = self.schedule(timeline, windows)
         begin, later = map(schedule.records.index, (timeline.burn_in, timeline.late))
 
@@ -329,7 +333,8 @@ class SteadyEstimator(Estimator):
             return replace(readings, batches=batches)
 
         trajectories = samples if isinstance(samples, range) else range(samples)
-        return self.pooled(self.tally(runner, timeline, schedule, key, trajectories, reduce))
+        other = self.schedule(coarse, windows) if coarse else None
+        return self.pooled(self.tally(runner, timeline, schedule, key, trajectories, reduce, other))
 
     def pooled(self, *tallies: Tally[Readings]) -> Tally[Readings]:
         """Merge runs of this estimator, with the model's formulas at the pooled means."""

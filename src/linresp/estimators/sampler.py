@@ -101,6 +101,8 @@ class Tally(Generic[M]):
         states: of the first trajectories at the ends of the last two quarters, as
             (2, variable, trajectory).
         peaks: the largest localised forces met: a row of scores, and then the states.
+        refinement: the same for the differences from trajectories at twice the step, on the same
+            noise, if those were run.
     """
 
     estimates: M
@@ -108,6 +110,7 @@ class Tally(Generic[M]):
     averages: Moments
     states: Array
     peaks: Array
+    refinement: Tally[M] | None = None
 
     @property
     def ends(self) -> Array:
@@ -124,6 +127,7 @@ class Tally(Generic[M]):
             self.averages.merge(other.averages),
             states,
             highest(self.peaks, other.peaks),
+            self.refinement and other.refinement and self.refinement.merge(other.refinement),
         )
 
 
@@ -268,13 +272,18 @@ class Sampler:
         reduce: Callable[[Records], T],
         *,
         may_diverge: bool = False,
+        coarse: Schedule | None = None,
     ) -> Iterator[T]:
-        """Each chunk's reduction. A divergence fails the run, unless it is allowed."""
+        """Each chunk's reduction. A divergence fails the run, unless it is allowed.
+
+        With the schedule `coarse`, each trajectory is also run at twice the step.
+        """
 
         def checked(records: Records) -> T:
-            if not may_diverge and self._has_diverged(records.states[-1], records.sums[-1]):
-                ends = records.states[-1, : self.model.dimension]
-                raise Divergence(self.model, step, is_finite=bool(np.abs(ends).max() < DIVERGED))
+            for own in filter(None, [records, records.coarse]):
+                if not may_diverge and self._has_diverged(own.states[-1], own.sums[-1]):
+                    size = np.abs(own.states[-1, : self.model.dimension]).max()
+                    raise Divergence(self.model, step, is_finite=bool(size < DIVERGED))
             return reduce(records)
 
         return runner.chunks(
@@ -288,6 +297,7 @@ class Sampler:
             # A reduction holds about three numbers for each response and record.
             numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),
             inputs=self.start.offsets,
+            coarse=(self.values(2 * step), coarse) if coarse else None,
         )
 
     def gathered(
@@ -316,6 +326,7 @@ class Sampler:
         key: tuple[int, int],
         trajectories: range,
         reduce: Callable[[Records], M],
+        coarse: Schedule | None = None,
     ) -> Tally[M]:
         """Run the trajectories, or as many as the deadline allows, and merge their moments."""
         rows = [schedule.records.index(edge) for edge in timeline.quarters]
@@ -327,9 +338,15 @@ class Sampler:
             quarters = Moments.of(parts.swapaxes(0, 1))
             averages = Moments.of(sums_since(records, begin)[self._averaged, None] / timeline.steps)
             states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
-            return Tally(reduce(records), quarters, averages, states, highest(self.peaks(records)))
+            peaks, refinement = highest(self.peaks(records)), None
+            if other := records.coarse:
+                # All that is read is linear in the sums, of which the other has half as many terms.
+                gaps = records.sums - 2 * other.sums, records.products - 2 * other.products
+                refinement = summarise(Records(records.states[..., :0], *gaps))
+            return Tally(reduce(records), quarters, averages, states, peaks, refinement)
 
-        chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, summarise)
+        arguments = (runner, timeline.step, schedule, key, trajectories, summarise)
+        chunks = self.chunks(*arguments, coarse=coarse)
         if (first := next(chunks, None)) is None:
             raise OutOfTime(runner)
         return functools.reduce(Tally.merge, chunks, first)

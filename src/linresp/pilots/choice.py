@@ -299,9 +299,9 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     if request.controls:
         first = yield from with_controls(first, pilots, _FIRST_SEARCH * building)
     pilots.best = best = first
-    # The last needs least of the model, usually gains more where it gains at all, and so leaves
-    # the others a smaller budget.
-    for kind in reversed(kinds):
+    # One that gains leaves the others a smaller budget. So the cheapest comes first, and among
+    # equals the last, which needs least of the model and usually gains more.
+    for kind in sorted(reversed(kinds), key=lambda kind: kind.paths(steady.model)):
         rival = yield from _rival(kind, first, pilots)
         if isinstance(rival, str):
             notes[kind.name] = rival

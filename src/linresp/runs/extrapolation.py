@@ -6,6 +6,9 @@ show that the extrapolation does better than that.
 
 At the order ½, the terms in √h and in h may cancel between two steps, which then agree by accident.
 So there are three steps, each a quarter of the last, and both terms are taken out.
+
+Where paths on the same noise stay close, each finer run instead measures only what halving the step
+changes, which takes few samples. That is multilevel Monte Carlo (Giles, 2008).
 """
 
 from __future__ import annotations
@@ -42,6 +45,8 @@ LEAST_ROOM = 0.25
 _MEAN_SIZE = (2 / np.pi) ** 0.5
 #: A bias is taken to lie within this many standard errors, on the side that matters.
 ONE_SIDED_95 = 1.65
+#: Coupled paths may part too rarely to be seen. The error allows for this many such partings.
+_UNSEEN = 2
 #: With this many trajectories Student's quantile is within 4% of the normal one.
 _AMPLE = 32
 
@@ -64,7 +69,8 @@ class Errors:
 class Extrapolation:
     """The runs so far, down to `fine`. With `has_push`, one at twice the push joins two steps.
 
-    `read` takes from a run the quantity that is extrapolated.
+    `read` takes from a run the quantity that is extrapolated. With a `base`, every finer run is
+    coupled to the step before, and the value at a step is the sum of the runs down to it.
     """
 
     order: float
@@ -72,6 +78,7 @@ class Extrapolation:
     fine: Level
     read: _Reading
     runs: Mapping[Level, Tally[Readings]] = field(default_factory=dict)
+    base: Level | None = None
 
     @classmethod
     def starting(cls, order: float, has_push: bool, read: _Reading) -> Extrapolation:
@@ -80,8 +87,23 @@ class Extrapolation:
         return cls(order, has_push, Level(4 if order < 1 else 1, 0), read)
 
     def at(self, level: Level) -> Estimates:
-        """The quantity in one run."""
-        return self.read(self.runs[level])
+        """The quantity in one run, or its change from the step before if that run is coupled."""
+        own = self.read(run := self.runs[level])
+        if not (run.refinement and self.is_coupled(level)):
+            return own
+        change = self.read(run.refinement)
+        return replace(change, variance=change.variance + _UNSEEN**2 * own.variance / own.count)
+
+    def is_coupled(self, level: Level) -> bool:
+        """Whether the run has each trajectory at the step before as well."""
+        return self.base is not None and level > self.base
+
+    def _of_runs(self, weights: Weights) -> Weights:
+        """The weights of the runs, given those of the values at each step."""
+        if self.base is None or not weights:
+            return weights
+        levels = (Level(step, 0) for step in range(self.base.step, max(weights).step + 1))
+        return {r: sum(w for level, w in weights.items() if level >= r) for r in levels}
 
     @property
     def _halvings(self) -> int:
@@ -114,12 +136,12 @@ class Extrapolation:
         wide = Level(self.coarse.step, self.coarse.push - 1)
         # Doubling a push adds three times its bias.
         push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
-        return self._correction(self._uncorrected, max(self.order, 1)), push
+        return self._of_runs(self._correction(self._uncorrected, max(self.order, 1))), push
 
     @property
     def weights(self) -> Weights:
         """The weight of each run in the value."""
-        return _sum(self._uncorrected, *self.biases)
+        return _sum(self._of_runs(self._uncorrected), *self.biases)
 
     def with_run(
         self, level: Level, tally: Tally[Readings], estimator: SteadyEstimator
@@ -138,8 +160,9 @@ class Extrapolation:
         if diverged.push < self.fine.push:
             return replace(self.lowered(push=True), runs={})
         runs = {level: run for level, run in self.runs.items() if level.step > diverged.step}
-        span = self.fine.step - min(self.weights).step
-        return replace(self, fine=Level(diverged.step + 1 + span, self.fine.push), runs=runs)
+        span = 1 if self.base else self.fine.step - min(self.weights).step
+        fine = Level(diverged.step + 1 + span, self.fine.push)
+        return replace(self, fine=fine, runs=runs, base=None)
 
     def combined(self, weights: Weights) -> Estimates:
         """Σ weight × run, counted as if it came from the finest run's trajectories."""
@@ -163,7 +186,7 @@ class Extrapolation:
             return correction
         weight = 1 / (2**self.order - 1)
         lower = {level: -share for level, share in _sum({self.coarse: 1.0}, earlier).items()}
-        gap = self.combined(_sum({self.fine: 1.0}, self.biases[0], lower))
+        gap = self.combined(_sum(self._of_runs(_sum({self.fine: 1.0}, lower)), self.biases[0]))
         # Two runs can also agree by accident, and then the third one shows it.
         doubt = weight * np.abs(gap.value)
         shown = np.maximum(doubt - 2 * weight * gap.stderr, 0) / 2**self.order
@@ -195,7 +218,8 @@ class Extrapolation:
     def largest_bias(self) -> Array:
         """How far any one run lies from the value."""
         value = self.errors.estimates.value
-        return np.max([np.abs(self.at(r).value - value) for r in self.weights], axis=0)
+        runs = (self.combined(self._of_runs({level: 1.0})) for level in self.weights)
+        return np.max([np.abs(run.value - value) for run in runs], axis=0)
 
     def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""

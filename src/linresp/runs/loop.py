@@ -31,6 +31,8 @@ Checks = tuple[Check, ...]
 
 #: The most plans that are made, and the most that may diverge.
 _ATTEMPTS, _DIVERGENCES = 10, 5
+#: Up to so many variables and columns, control variates gain more than a table taken whole does.
+_SMALL = 6, 32
 #: A tail that is still heavy after so many halvings of the step is the model's own.
 _STABILISING = 3
 #: Growth that is the scheme's own takes over this many times as long at half the step.
@@ -49,11 +51,14 @@ def plan_and_sample(
 
     A table goes entry by entry if no estimator that takes it whole is wanted, or can be trusted.
     """
-    if model.directions and pilots.request.candidates(model):
+    request = pilots.request
+    is_small = model.dimension <= _SMALL[0] and len(model.columns) <= _SMALL[1]
+    wants_controls = is_small and request.controls and not request.estimator
+    if model.directions and request.candidates(model) and not wants_controls:
         try:
             return (yield from _loop(model, pilots, start))
         except Untrusted:
-            if pilots.request.estimator:
+            if request.estimator:
                 raise
     return (yield from _loop(model.entry_by_entry(), pilots, start))
 

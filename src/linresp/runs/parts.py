@@ -163,7 +163,7 @@ def plan_estimate(
             "keeps_tables": bool(first_stage.steady.model.directions),
             "request": request_contents(request),
             "goal": request.goal,
-            "ladder": contents(levels, "runs", "read"),
+            "ladder": contents(levels, "runs", "read", "base"),
             "batches": list(batches.items()),
             "path_steps": runner.path_steps,
             "planned_steps": steps * len(first_stage.plan.estimator.steps),

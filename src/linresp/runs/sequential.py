@@ -11,7 +11,7 @@ import numpy as np
 
 from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
-from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS
+from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS, PILOT_SHARE
 from linresp.checks.relaxation import visible_truncation
 from linresp.checks.second_opinion import SECOND_OPINION_SHARE
 from linresp.engine.kernel import MAX_LANES
@@ -101,9 +101,14 @@ class SequentialRun:
         return self.levels.errors.estimates
 
     @property
+    def _fullest(self) -> Level:
+        """The run that carries most of the value, and so the one that the checks read."""
+        return self.levels.base or self.levels.fine
+
+    @property
     def truncation(self) -> Array:
-        """What the pilots expected, or what the finest run shows if that is more."""
-        readings = self.levels.runs[self.levels.fine].estimates
+        """What the pilots expected, or what the run shows if that is more."""
+        readings = self.levels.runs[self._fullest].estimates
         visible = visible_truncation(readings, self.windows, self.plan.window)
         return np.maximum(self.plan.truncation_error, visible)
 
@@ -151,13 +156,16 @@ class SequentialRun:
         return self._seconds(self.levels.counts())
 
     def _effective_samples(self, level: Level) -> float:
-        readings = self.levels.runs[level].estimates
+        run = self.levels.runs[level]
+        readings = (
+            run.refinement if run.refinement and self.levels.is_coupled(level) else run
+        ).estimates
         return self.plan.estimator.effective_samples(
             readings, self._which, _HARMLESS * self.allowed
         )
 
     def evidence(self) -> Evidence:
-        """The finest run, judged at the coarser step, since the value rests on both."""
+        """The fullest run, judged at the coarser of the two steps on which the value rests."""
         levels, steady, pilots = self.levels, self.steady, self.pilots
         peaks = highest(*(tally.peaks for tally in levels.runs.values()))
         return Evidence(
@@ -166,12 +174,12 @@ class SequentialRun:
             runner=pilots.runner,
             seed=pilots.request.seed,
             timeline=self.timeline(levels.coarse),
-            tally=replace(levels.runs[levels.fine], peaks=peaks),
+            tally=replace(levels.runs[self._fullest], peaks=peaks),
             estimates=self.estimates,
             options=pilots.request.options,
             windows=self.windows,
             window=self.plan.window,
-            effective_samples=self._effective_samples(levels.fine),
+            effective_samples=self._effective_samples(self._fullest),
             fewest_samples=min(MIN_STATES, first_round(steady)),
             stretch=steady.discretisation.stretch,
             memory=None if steady.exact else steady.relaxation.time,
@@ -187,9 +195,10 @@ class SequentialRun:
         runner, before = self.pilots.runner, self.pilots.runner.seconds
         trajectories = self._batch * math.ceil(count / self._batch)
         key = self.pilots.key()
+        coarse = self.timeline(Level(level.step - 1, 0)) if levels.is_coupled(level) else None
         try:
             tally = self.estimator(level).sample(
-                runner, self.timeline(level), key, trajectories, self.windows
+                runner, self.timeline(level), key, trajectories, self.windows, coarse
             )
         except Divergence:
             if max(levels.fine) >= _MOST_HALVINGS // 2:
@@ -209,6 +218,28 @@ class SequentialRun:
     def begin(self) -> None:
         """Sample a few trajectories at each level."""
         self.take(Round(self.levels, {}, math.inf))
+        if self.pilots.can_halve_step:
+            self._couple()
+
+    def _couple(self) -> None:
+        """Couple the steps from now on, if the run would be long, and a trial shows a clear gain.
+
+        A formula is not linear in the differences, and a push has levels of its own.
+        """
+        levels, room = self.levels, self._room(self.allowed)
+        seconds = self._seconds(levels.needed(room))
+        is_plain = self.plan.order >= 1 and not (
+            levels.has_push or self.steady.model.quantities.formulas
+        )
+        if is_plain and max(LONG_SECONDS, self.seconds / PILOT_SHARE) < min(
+            seconds, self._time_left * GROWTH
+        ):
+            coupled = replace(
+                levels, base=levels.coarse, runs={levels.coarse: levels.runs[levels.coarse]}
+            )
+            coupled = self._sampled(coupled, levels.fine, self._first(levels, levels.fine))
+            if coupled.base and self._seconds(coupled.needed(room)) < seconds / 2:
+                self.levels = coupled
 
     def take(self, round_: Round) -> None:
         """Sample a round, and start any run that is missing. No level is left empty."""
