@@ -289,7 +289,9 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
     worst = np.unravel_index(excess.argmax(), excess.shape)
     name, forcing = list(model.quantities.responses)[worst[0]], list(model.forcings)[worst[1]]
     along = " along a random direction" * (forcing in model.directions)
-    entries = np.repeat(range(len(model.forcings)), list(map(len, model.forcing_columns.values())))
+    # For a table, it is the error that would show if each entry had one of that size.
+    seen = (gap + allowed) / model.along_directions(np.ones((1, len(model.columns))), 2) ** 0.5
+    seen = np.repeat(seen, list(map(len, model.forcing_columns.values())), axis=1)
     return Check(
         "second-opinion",
         excess[worst],
@@ -298,7 +300,5 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
         f"{allowed[worst]:.2g} for the response of {name!r} to "
         f"{forcing!r}{along}, against {answer[worst]:.4g}, so one of them is wrong",
         "compare the means of two runs at nearby settings before you trust this value",
-        detectable=tuple(
-            ((gap + allowed)[:, entries] / np.abs(model.column_weights)).ravel().tolist()
-        ),
+        detectable=tuple(seen.ravel().tolist()),
     )

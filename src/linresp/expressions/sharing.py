@@ -1,4 +1,4 @@
-"""Costly functions that several loops along a chain would each compute, kept in an array."""
+"""Costly functions that loops would compute again and again, kept in an array instead."""
 
 from __future__ import annotations
 
@@ -8,10 +8,19 @@ from collections.abc import Callable, Iterable, Iterator
 
 import sympy as sp
 
-from linresp.expressions.algebra import outermost, rewriting, totals_in
-from linresp.expressions.arrays import At, Total, index, indices_in, is_leaf
+from linresp.expressions.algebra import outermost, rewriting, symbols_in, totals_in
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Total,
+    index,
+    indices_in,
+    is_leaf,
+    is_table,
+    shape_of,
+)
 from linresp.expressions.differential import substitution
-from linresp.expressions.entrywise import leaves, reindexed, with_leaves
+from linresp.expressions.entrywise import bounding_box, leaves, reindexed, renumbered, with_leaves
 
 _COSTLY = (sp.sin, sp.cos, sp.exp, sp.log, sp.tanh)
 _INDEX = index(0)
@@ -43,6 +52,28 @@ def _unshifted(call: sp.Expr) -> tuple[sp.Expr, int] | None:
     return reindexed(call, {_INDEX: _INDEX - min(shifts)}), int(min(shifts))
 
 
+def _out_of_inner_loops(term: sp.Expr, loops: Loops) -> sp.Expr:
+    """The term with each costly function of one inner index, as in Σⱼ Wᵢⱼ tanh(xⱼ), stored."""
+
+    def is_repeated(node: sp.Expr) -> bool:
+        is_costly = isinstance(node, _COSTLY) or (
+            node.is_Pow and not (node.exp.is_Integer and node.exp > 0)
+        )
+        arrays = (symbol for symbol in symbols_in(node) if shape_of(symbol))
+        is_inner = is_costly and len(indices_in(node)) == 1 and _INDEX not in indices_in(node)
+        return is_inner and not all(map(is_table, arrays))
+
+    def stored(node: sp.Expr) -> sp.Expr:
+        if is_leaf(node):
+            return node
+        own = tuple(loop for loop in loops if loop[0] in indices_in(node))
+        box, shape, place = bounding_box(own, loops)
+        nest, target = renumbered(box, (place, node))
+        return At(Total(shape, nest, [target]), *place)
+
+    return rewriting(lambda node: is_leaf(node) or is_repeated(node), stored)(term)
+
+
 def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]:
     """The map from one of the totals and a term of it to that term, with the calls replaced."""
     found: dict[Total, dict[sp.Expr, tuple[sp.Expr, int]]] = defaultdict(dict)
@@ -65,7 +96,7 @@ def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]
                 stored = Total((stop,), [(_INDEX, start, stop)], [((_INDEX,), template)])
                 # The loop that is itself that array has to compute it.
                 kept[call] = call if stored == total else At(stored, _INDEX + shift)
-        return substitution(kept)(term)
+        return _out_of_inner_loops(substitution(kept)(term), total.loops)
 
     return shared
 

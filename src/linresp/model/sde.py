@@ -302,15 +302,10 @@ class Sde(HoldsExpressions):
         """The direction of each forcing that has one."""
         return {k: v.direction for k, v in self.variations.items() if v.direction is not None}
 
-    @property
-    def column_weights(self) -> NDArray[np.float64]:
-        """Each column's entry in its table's direction, or else 1."""
-        values = (self.parameter_values.get(v.direction, 1.0) for v in self.variations.values())
-        return np.hstack(list(map(np.ravel, values)))
-
     def along_directions(self, rows: NDArray[np.float64], power: int = 1) -> NDArray[np.float64]:
         """Σ entryᵖ·directionᵖ over each forcing's columns, which turns them into one."""
-        terms = (rows * self.column_weights) ** power
+        values = (self.parameter_values.get(v.direction, 1.0) for v in self.variations.values())
+        terms = (rows * np.hstack(list(map(np.ravel, values)))) ** power
         return np.add.reduceat(terms, [own.start for own in self.forcing_columns.values()], axis=1)
 
     def widened(self, errors: float) -> float:

@@ -301,7 +301,7 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     pilots.best = best = first
     # One that gains leaves the others a smaller budget. So the cheapest comes first, and among
     # equals the last, which needs least of the model and usually gains more.
-    for kind in sorted(reversed(kinds), key=lambda kind: kind.paths(steady.model)):
+    for kind in sorted(kinds, key=lambda kind: -kind.paths(steady.model))[::-1]:
         rival = yield from _rival(kind, first, pilots)
         if isinstance(rival, str):
             notes[kind.name] = rival

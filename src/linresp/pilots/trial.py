@@ -151,10 +151,14 @@ class Trial:
             readings, len(_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
-        # A trial only ranks estimators, so a quarter of what the answer needs will do.
+        # A trial only ranks estimators, so a quarter of what the answer needs will do. Among a
+        # table's many entries, chance alone leaves some with less.
         return readings.tangent_scatter <= TANGENT_LIMIT and bool(
             np.any(unseen & self.steady.model.varying_rows)
-            or effective < fewest_effective(readings.windows.count) / 4
+            or (
+                effective < fewest_effective(readings.windows.count) / 4
+                and not self.steady.model.directions
+            )
         )
 
     @property
