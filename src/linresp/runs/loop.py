@@ -57,9 +57,10 @@ def plan_and_sample(
     if model.directions and request.candidates(model) and not wants_controls:
         try:
             return (yield from _loop(model, pilots, start))
-        except Untrusted:
+        except Untrusted as refusal:
             if request.estimator:
                 raise
+            announce(f"{str(refusal).partition(';')[0]}, so the table is taken entry by entry.")
     return (yield from _loop(model.entry_by_entry(), pilots, start))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
-from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS, PILOT_SHARE
+from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS
 from linresp.checks.relaxation import visible_truncation
 from linresp.checks.second_opinion import SECOND_OPINION_SHARE
 from linresp.engine.kernel import MAX_LANES
@@ -48,6 +48,8 @@ _UNSTABLE = 100
 _CERTAIN = 3
 #: A halving pays only if the time left would cover the runs so far this many times.
 _CATCHING_UP = 6
+#: A run of more seconds than these tries to couple its steps.
+_WORTH_COUPLING = 1.0
 #: A round aims this much beyond what seems needed, and grows a run by at least the second factor.
 _OVERSHOOT, _NUDGE = 1.03, 1.15
 
@@ -227,13 +229,12 @@ class SequentialRun:
         A formula is not linear in the differences, and a push has levels of its own.
         """
         levels, room = self.levels, self._room(self.allowed)
+        if self.plan.order < 1 or levels.has_push or self.steady.model.quantities.formulas:
+            return
         seconds = self._seconds(levels.needed(room))
-        is_plain = self.plan.order >= 1 and not (
-            levels.has_push or self.steady.model.quantities.formulas
-        )
-        if is_plain and max(LONG_SECONDS, self.seconds / PILOT_SHARE) < min(
-            seconds, self._time_left * GROWTH
-        ):
+        # The trial costs about as much as the runs so far.
+        is_long = seconds > max(_WORTH_COUPLING, GROWTH * self.seconds)
+        if is_long and _CATCHING_UP * self.speed * self.seconds < self._time_left:
             coupled = replace(
                 levels, base=levels.coarse, runs={levels.coarse: levels.runs[levels.coarse]}
             )
@@ -272,7 +273,9 @@ class SequentialRun:
 
     def _against_bias(self) -> Round | None:
         """The round that halves the step or the push, if its bias takes too much of the error."""
-        biases = self.levels.certain_biases(self.steady.model.widened(_CERTAIN))
+        # A coupled step costs little, so a likely bias is reason enough.
+        margin = self.steady.model.widened(1 if self.levels.base else _CERTAIN)
+        biases = self.levels.certain_biases(margin)
         step, push = (bool(np.any(bias > _BIAS_SHARE * self.allowed)) for bias in biases)
         return self._opening(self.levels.lowered(step=step, push=push and not step))
 
@@ -299,10 +302,10 @@ class SequentialRun:
     def _wanted(self) -> dict[Level, float]:
         """The trajectories that each run should have in the end."""
         counts = self.levels.counts()
-        wanted = dict.fromkeys(counts, self._fewest)
+        wanted = {level: 0 if self.levels.is_coupled(level) else self._fewest for level in counts}
         needed = self.levels.needed(self._room(self.allowed))
         if self._is_short:
-            wanted = {level: max(self._fewest, n) for level, n in self._aim(needed).items()}
+            wanted = {level: max(wanted[level], n) for level, n in self._aim(needed).items()}
         for level, count in counts.items():
             is_sparse = self._effective_samples(level) < fewest_effective(count)
             has_room = (
