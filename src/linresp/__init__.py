@@ -11,26 +11,16 @@ from typing import TYPE_CHECKING, Any
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 if TYPE_CHECKING:
-    from linresp.api import estimate, reference
-    from linresp.estimators.costs import balance_errors
-    from linresp.methods.recipe import scalar_scheme, second_order_recipe
-    from linresp.model import Model, load_model
-    from linresp.result import Response, Result
-
-__all__ = [
-    "AccuracyWarning",
-    "InputError",
-    "Model",
-    "Response",
-    "Result",
-    "RunError",
-    "balance_errors",
-    "estimate",
-    "load_model",
-    "reference",
-    "scalar_scheme",
-    "second_order_recipe",
-]
+    from linresp.api import estimate as estimate
+    from linresp.api import reference as reference
+    from linresp.estimators.costs import balance_errors as balance_errors
+    from linresp.methods.recipe import scalar_scheme as scalar_scheme
+    from linresp.methods.recipe import second_order_recipe as second_order_recipe
+    from linresp.model import Model as Model
+    from linresp.model import load_model as load_model
+    from linresp.result import Response as Response
+    from linresp.result import Result as Result
+    from linresp.sweeps import sweep as sweep
 
 _HOMES = {
     "Model": "model",
@@ -42,7 +32,10 @@ _HOMES = {
     "reference": "api",
     "scalar_scheme": "methods.recipe",
     "second_order_recipe": "methods.recipe",
+    "sweep": "sweeps",
 }
+__all__ = ["AccuracyWarning", "InputError", "RunError"]
+__all__ += list(_HOMES)
 
 
 class _Package(ModuleType):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from linresp.methods import Scheme, build_step
 from linresp.methods.step import duration, horizon_steps
 from linresp.model import Model, load_model
 from linresp.model.formulas import Formulas, padded, solved_rows
+from linresp.pilots.request import Request
 from linresp.progress import reporting
 from linresp.result import Result
 from linresp.runs.fixed import estimate_at_fixed_settings
@@ -37,16 +37,40 @@ from linresp.runs.settings import (
 from linresp.transforms.conservation import reduced
 
 _MAX_THREADS = 4096
+Source = Model | str | PathLike[str] | Callable[[], Model]
 
 
-def _model(model: Model | str | PathLike[str] | Callable[[], Model]) -> Model:
+def model_of(model: Source) -> Model:
+    """The model itself, or the one in a file, or the one that a function makes."""
     if callable(model):
         return model()
     return model if isinstance(model, Model) else load_model(Path(model))
 
 
+def read_options(
+    threads: Any = None, max_seconds: Any = None, progress: bool = False, **settings: Any
+) -> tuple[Request, Runner]:
+    """Check the options of `estimate`. The time limit starts now."""
+    runner = Runner(progress=progress)
+    if threads is not None:
+        runner.threads = parse_count(threads, "--threads", 1, _MAX_THREADS)
+    if max_seconds is not None:
+        runner.time_limit = parse_positive(max_seconds, "--max-seconds")
+    return read_request(**settings), runner
+
+
+def run_estimate(source: Source, request: Request, runner: Runner) -> Result:
+    """Load the model and estimate, without issuing the result's warnings."""
+    run = estimate_to_tolerance if request.goal else estimate_at_fixed_settings
+    with reporting("building the kernel", runner.progress):
+        with runner.bounded():
+            model = model_of(source)
+        result = run(model, request, runner)
+    return result if request.may_solve else with_solver_advice(result, model)
+
+
 def estimate(
-    model: Model | str | PathLike[str] | Callable[[], Model],
+    model: Source,
     *,
     step: Number | None = None,
     horizon: Number | None = None,
@@ -107,38 +131,15 @@ def estimate(
     Raises:
         InputError: for bad input.
         RunError: for a run that fails.
+
+    Example:
+        >>> model = linresp.Model("x", "-2*x", 1, {"push": 1}, {"position": "x"})
+        >>> round(linresp.estimate(model, tolerance=0.01).response().value, 1)
+        0.5
     """
-    runner = Runner(progress=progress)
-    if threads is not None:
-        runner.threads = parse_count(threads, "--threads", 1, _MAX_THREADS)
-    if max_seconds is not None:
-        runner.time_limit = parse_positive(max_seconds, "--max-seconds")
-    request = read_request(
-        step=step,
-        horizon=horizon,
-        samples=samples,
-        tolerance=tolerance,
-        relative_tolerance=relative_tolerance,
-        scheme=scheme,
-        weight=weight,
-        estimator=estimator,
-        controls=controls,
-        solver=solver,
-        burn_in=burn_in,
-        window=window,
-        epsilon=epsilon,
-        damping=damping,
-        seed=seed,
-        precision=precision,
-        curve=curve,
-        **options,
-    )
-    run = estimate_to_tolerance if request.goal else estimate_at_fixed_settings
-    with reporting("building the kernel") if progress else contextlib.nullcontext():
-        with runner.bounded():
-            loaded = _model(model)
-        result = run(loaded, request, runner)
-    return _warned(result if request.may_solve else with_solver_advice(result, loaded))
+    settings: dict[str, Any] = locals() | options
+    del settings["model"], settings["options"]
+    return _warned(run_estimate(model, *read_options(**settings)))
 
 
 def _warned(result: Result, depth: int = 3) -> Result:
@@ -173,14 +174,30 @@ def reference(
     weight: str | None = None,
     burn_in: Number | None = None,
 ) -> Result:
-    """Responses without sampling noise, for linear models and those of few variables.
+    """Solve for the responses without sampling, for linear models and those of few variables.
 
-    Without `step` they are the SDE's own, and `variance` is CLR's in the limit of long horizons.
-    With it they are the CLR estimator's exact expectation, by default at an infinite horizon.
+    Args:
+        model: a Model, or the path of its file.
+        step: without it, the responses are the SDE's own, and `variance` is CLR's at long horizons.
+            With it, they are the exact expectation of the CLR estimator.
+        horizon, scheme, weight, burn_in: with `step`, as for `estimate`. The default horizon is
+            infinite.
+
+    Returns:
+        Every response, with the solver's own `error`.
+
+    Raises:
+        InputError: for bad input, or a model beyond the solvers.
+        RunError: if the solver does not converge.
+
+    Example:
+        >>> model = linresp.Model("x", "-2*x", 1, {"push": 1}, {"position": "x"})
+        >>> round(linresp.reference(model).response().value, 9)
+        0.5
     """
     from linresp.reference import solve_discrete, solve_stationary
 
-    model = reduced(_model(model))
+    model = reduced(model_of(model))
     if step is None:
         refuse_given("needs --step", horizon=horizon, scheme=scheme, weight=weight, burn_in=burn_in)
         steady = solve_stationary(model)

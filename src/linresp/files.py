@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import csv
+import io
 import json
 import os
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from linresp.errors import InputError
+
+PLOT_SUFFIXES = (".pdf", ".png", ".svg")
+# A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
+_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
 class NewerFormatError(InputError):
@@ -30,6 +37,46 @@ def write_atomically(path: str | Path, contents: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def writing(path: str | Path) -> Iterator[None]:
+    """Turn a failure to write the file into an InputError that names it."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Nothing can be written to {path}: {error.strerror or error}.") from None
+
+
+def check_destination(path: str | Path | None, suffixes: Sequence[str]) -> None:
+    """Refuse a path, if one is given, that cannot be written to, before time is spent on a run."""
+    if path is None:
+        return
+    with writing(path := Path(path)):
+        if path.suffix.lower() not in suffixes:
+            raise OSError(f"its name must end in {' or '.join(suffixes)}")
+        if path.is_dir():
+            raise OSError("it is a folder")
+        if not path.parent.is_dir():
+            raise OSError(f"the folder {path.parent} does not exist")
+        tempfile.TemporaryFile(dir=path.parent).close()
+        if path.exists():
+            path.open("ab").close()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str) and value.lstrip(" ").startswith(_ACTIVE):
+        return f"'{value}"
+    return value if value == value else None
+
+
+def csv_text(rows: Sequence[Sequence[object]]) -> str:
+    """Write rows as CSV. NaN is an empty cell, and no text can become a spreadsheet's formula."""
+    # The writer quotes a lone carriage return only if that is part of its line ending.
+    has_return = any("\r" in str(value) for row in rows for value in row)
+    writer = csv.writer(text := io.StringIO(), lineterminator="\r\n" if has_return else "\n")
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
 
 
 @contextlib.contextmanager

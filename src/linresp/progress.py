@@ -22,16 +22,23 @@ def enter_stage(name: str) -> None:
         stage[0] = name
 
 
+def _say(line: str) -> None:
+    """Write a line to standard error, above any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(line, sys.stderr)
+
+
 def announce(message: str) -> None:
     """Write a line to standard error, if progress was asked for."""
     if _STAGE.get():
-        print(message, file=sys.stderr, flush=True)
+        _say(message)
 
 
 @contextlib.contextmanager
-def reporting(first_stage: str) -> Iterator[None]:
+def reporting(first_stage: str, wanted: bool = True) -> Iterator[None]:
     """Write the stage to standard error at intervals. Inside another report, just join it."""
-    if _STAGE.get():
+    if _STAGE.get() or not wanted:
         enter_stage(first_stage)
         yield
         return
@@ -40,10 +47,7 @@ def reporting(first_stage: str) -> Iterator[None]:
     def report() -> None:
         pause = _FIRST_SECONDS
         while not finished.wait(pause):
-            # On a terminal, the line must first clear the progress bar.
-            clear = "\r\x1b[K" if sys.stderr.isatty() else ""
-            line = f"{clear}After {time.monotonic() - started:.0f} s: {stage[0]}."
-            print(line, file=sys.stderr, flush=True)
+            _say(f"After {time.monotonic() - started:.0f} s: {stage[0]}.")
             pause = _LATER_SECONDS
 
     token, thread = _STAGE.set(stage), threading.Thread(target=report, daemon=True)
@@ -57,12 +61,12 @@ def reporting(first_stage: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(steps: int, wanted: bool) -> Iterator[Callable[[int], object]]:
-    """A function to call with the steps just taken. It draws a bar, on a terminal only."""
+def progress_bar(total: int, wanted: bool, unit: str = "step") -> Iterator[Callable[[int], object]]:
+    """A function to call with the work just done. It draws a bar, on a terminal only."""
     if not (wanted and sys.stderr.isatty()):
-        yield lambda taken: None
+        yield lambda done: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=float(steps), unit="step", unit_scale=True, leave=False, delay=0.5) as bar:
+    with tqdm(total=total, unit=unit, unit_scale=total > 999, leave=False, delay=0.5) as bar:
         yield bar.update

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from linresp.errors import InputError
+from linresp.inputs.text import listed
+from linresp.model.keyed import entry_names
 from linresp.model.quantities import Profile
-from linresp.plotting.responses import Panel, save_panels
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from linresp.plotting.responses import Panel
 
 _RESULT_FORMAT = 1
 #: What a relative tolerance is a share of, for a response that cannot be told from 0.
@@ -25,6 +32,8 @@ SOLVER = "reference"
 NORMAL_95 = 1.959963984540054
 #: A longer profile is printed at this many even places.
 _MOST_PRINTED = 21
+#: Of a gradient, this many entries are printed.
+_LARGEST = 10
 
 
 def half_width(stderr: Any, samples: int) -> Any:
@@ -51,12 +60,21 @@ def _digits(value: float, error: float) -> int:
 class Response:
     """One observable's response to one forcing. A field that does not apply is None.
 
-    `variance` is that of one trajectory's estimator, and `mean` is the observable's own average.
-    `low` and `high` bound the 95% interval of the sampling error. With a tolerance, `error` is the
-    sum of the three errors after it; from `reference` it is the solver's own.
-    `push_error` is the part of `truncation_error` that comes from a finite push. With a relative
-    tolerance, `tolerance` is the error that was allowed, and `held_to` says what it is a share of.
-    It `is_solved` if a solver answered a request with a tolerance.
+    Attributes:
+        observable, forcing: their labels, such as "T[3]" or "W[0, 1]" for an entry.
+        value, stderr: the response and its standard error.
+        variance: that of one trajectory's estimator.
+        low, high: the 95% interval of the sampling error.
+        mean, mean_error: the observable's own average, and its total error.
+        step_error, truncation_error, sampling_error: with a tolerance, the parts of the error.
+        error: their sum, or from `reference` the solver's own.
+        push_error: the part of `truncation_error` that comes from a finite push.
+        tolerance, held_to: the error that a relative tolerance allowed, and what it is a share of.
+        is_solved: whether a solver answered a request with a tolerance.
+
+    Example:
+        >>> linresp.Response("position", "push", 0.5, stderr=0.01).to_dict()
+        {'observable': 'position', 'forcing': 'push', 'value': 0.5, 'stderr': 0.01}
     """
 
     observable: str
@@ -78,12 +96,10 @@ class Response:
     is_solved: bool = field(default=False, repr=False)
 
     def to_row(self) -> dict[str, Any]:
-        """The fields that apply, as a row of a table."""
+        """The fields that apply, as a row of a table or for JSON."""
         return {k: v for k, v in vars(self).items() if v is not None and k != "is_solved"}
 
-    def to_dict(self) -> dict[str, Any]:
-        """The fields that apply, for JSON."""
-        return self.to_row()
+    to_dict = to_row
 
     @property
     def title(self) -> str:
@@ -144,8 +160,8 @@ class Derived(Response):
         return {"name": self.name, "value": None, "stderr": None, "error": None} | fields
 
 
-def _cells(response: Response) -> dict[str, str]:
-    """Heading → text, which is empty where the field does not apply."""
+def cells(response: Response) -> dict[str, str]:
+    """A response as a printed row: heading → text, which is empty where it does not apply."""
 
     def written(number: float | None, digits: int = 2) -> str:
         return "" if number is None else f"{number:.{digits}g}"
@@ -163,41 +179,126 @@ def _cells(response: Response) -> dict[str, str]:
     }
 
 
-def _margin(response: Response) -> float:
-    """Half of the 95% interval, or the solver's error."""
-    if response.is_solved:
-        return response.error or 0
-    return 0 if response.high is None else response.high - response.value
+def _columns(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
+    """The columns that are not empty, each with its heading first."""
+    columns = ([name, *(row[name] for row in rows)] for name in (rows[0] if rows else ()))
+    return [column for column in columns if any(column[1:])]
 
 
-def _profile_table(profile: Profile, rows: Sequence[Response]) -> str:
-    """A line for each entry of one response, or for some of them."""
-    stride = math.ceil((len(rows) - 1) / (_MOST_PRINTED - 1)) or 1
-    cells = [_cells(row) for row in (*rows[:-1:stride], rows[-1])]
-    headings = [name for name in cells[0] if name != "forcing" and any(row[name] for row in cells)]
-    lines = [dict(zip(headings, ["", *headings[1:]], strict=True)), *cells]
-    widths = {name: max(len(line[name]) for line in lines) for name in headings}
-    table = ("  ".join(line[name].rjust(widths[name]) for name in headings) for line in lines)
-    some = f" ({len(cells)} of {len(rows)} entries; --json has all)" if stride > 1 else ""
-    notes = []
-    if count := sum(row.held_to == NATURAL_SIZE for row in rows):
-        notes = [f"{count} cannot be told from 0, and were held to a share of their natural size"]
-    return "\n  ".join([f"response of {profile.label} to {rows[0].forcing}{some}:", *table, *notes])
+def text_table(rows: Sequence[Mapping[str, str]]) -> list[str]:
+    """The lines of a table whose columns are aligned."""
+    columns = ([t.rjust(width) for t in c] for c in _columns(rows) for width in [max(map(len, c))])
+    return ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
 
 
-def _profile_panel(profile: Profile, rows: Sequence[Response]) -> Panel:
-    (index, at), *others = profile.ranges.items()
-    if others:
-        index, at = f"entry, with {others[-1][0]} running fastest", range(len(rows))
-    return Panel(
-        f"Response of {profile.label} to {rows[0].forcing}",
-        index,
-        at,
-        [row.value for row in rows],
-        [row.error or _margin(row) for row in rows],
-        "value, with its 95% interval" if rows[0].error is None else "value, with its total error",
-        is_profile=True,
-    )
+def panels_of(
+    points: Iterable[tuple[str, float, Response]], xlabel: str, **look: Any
+) -> list[Panel]:
+    """A panel for each response among the points, which are (a curve's name, x, the response)."""
+    from linresp.plotting.responses import Panel
+
+    by_title, bars = defaultdict(list), "95% interval"
+    for name, x, row in points:
+        title = row.title.replace("r", "R", 1) if row.forcing else row.title
+        margin = row.error if row.error or row.high is None else row.high - row.value
+        by_title[title].append((name, x, row.value, margin))
+        bars = bars if row.error is None else "total error"
+    return [Panel(title, xlabel, own, bars, **look) for title, own in by_title.items()]
+
+
+class _Block(NamedTuple):
+    """The responses of one observable to one forcing, of which either may have entries.
+
+    The observable may be a `profile`, and the forcing a table of this `shape`.
+    """
+
+    observable: str
+    forcing: str
+    rows: list[Response]
+    profile: Profile | None
+    shape: tuple[int, ...]
+
+    @property
+    def leading(self) -> list[Response]:
+        """All the rows, or of a gradient the largest."""
+        if not self.shape:
+            return self.rows
+        return sorted(self.rows, key=lambda row: -abs(row.value or 0))[:_LARGEST]
+
+    def heading(self, count: int) -> str:
+        """The title of a table that shows so many of the rows."""
+        which = f"the {count} largest" if self.shape else count
+        some = f" ({which} of {len(self.rows)} entries; --json has all)"
+        return f"response of {self.observable} to {self.forcing}{some * (count < len(self.rows))}"
+
+    def __str__(self) -> str:
+        if not (self.profile or self.shape):
+            return str(self.rows[0])
+        rows = self.leading
+        rows = [*rows[: -1 : math.ceil((len(rows) - 1) / (_MOST_PRINTED - 1)) or 1], rows[-1]]
+        same = (
+            {} if self.profile and self.shape else {"forcing" if self.profile else "observable": ""}
+        )
+        lines = [f"{self.heading(len(rows))}:", *text_table([cells(row) | same for row in rows])]
+        if count := sum(row.held_to == NATURAL_SIZE for row in self.rows):
+            lines.append(
+                f"{count} cannot be told from 0, and were held to a share of their natural size"
+            )
+        return "\n  ".join(lines)
+
+    def panels(self) -> list[Panel]:
+        """Points against the index, or a heat map if the forcing's entries have a second axis."""
+        xlabel, at, look = "entry", range(len(self.rows)), {}
+        if self.profile and self.shape:
+            xlabel = f"entry of {self.forcing}" + ", row by row" * (len(self.shape) > 1)
+            look = {"shape": (len(self.profile.entries), -1), "ylabel": "place in the profile"}
+        elif self.profile:
+            (xlabel, indices), *others = self.profile.ranges.items()
+            if others:
+                xlabel = f"entry, with {others[-1][0]} running fastest"
+            else:
+                at = indices
+        elif len(self.shape) > 1:
+            ylabel = "first index" if len(self.shape) == 2 else "other indices, row by row"
+            xlabel, look = "last index", {"shape": (-1, self.shape[-1]), "ylabel": ylabel}
+        rows = (replace(r, observable=self.observable, forcing=self.forcing) for r in self.rows)
+        points = (("", x, row) for x, row in zip(at, rows, strict=True))
+        return panels_of(points, xlabel, is_index=True, **look)
+
+
+def _blocks(result: Result) -> list[_Block]:
+    """The responses, grouped by the observables and forcings that the model declares."""
+    profiles = {entry: profile for profile in result.profiles for entry in profile.entries}
+    tables = {entry: k for k, shape in result.tables.items() for entry in entry_names(k, shape)}
+    blocks: dict[tuple[str, str], _Block] = {}
+    for row in result.responses:
+        profile, forcing = profiles.get(row.observable), tables.get(row.forcing, row.forcing)
+        names = profile.label if profile else row.observable, forcing
+        empty = _Block(*names, [], profile, result.tables.get(forcing, ()))
+        blocks.setdefault(names, empty).rows.append(row)
+    return list(blocks.values())
+
+
+def leading_rows(result: Result) -> list[Response]:
+    """The responses and derived values, but of each gradient only the largest entries."""
+    return [*(row for block in _blocks(result) for row in block.leading), *result.derived]
+
+
+class Gradient(NamedTuple):
+    """The responses to each entry of a table, in its shape. An error that does not apply is NaN."""
+
+    value: NDArray[np.float64]
+    stderr: NDArray[np.float64]
+    error: NDArray[np.float64]
+
+
+def _one_of(name: str | None, names: Iterable[str], what: str) -> str:
+    """The name, which may be left out if there is no choice."""
+    names = list(dict.fromkeys(names))
+    if name not in names and (name is not None or len(names) != 1):
+        wrong = "" if name is None else f", not {name!r}"
+        raise InputError(f"Name one {what} ({listed(map(repr, names)) or 'there is none'}){wrong}.")
+    return name or names[0]
 
 
 @dataclass(frozen=True)
@@ -258,25 +359,26 @@ class Curve:
     setting: str
     points: Sequence[tuple[float, Sequence[Response]]]
 
-    def plotted(self, chosen: float | None) -> list[Panel]:
-        """A panel for each response, with the chosen value of the setting marked."""
-        at, responses = zip(*self.points, strict=True)
-        setting, legend = self.setting, "estimate, with its 95% interval"
-        if responses[0][0].is_solved:
-            setting, legend, chosen = "", "solved, with its error", None
-        panels = []
-        for series in zip(*responses, strict=True):
-            title = series[0].title.replace("r", "R", 1) if series[0].forcing else series[0].title
-            values, margins = [point.value for point in series], list(map(_margin, series))
-            panels.append(Panel(title, setting, at, values, margins, legend, chosen))
-        return panels
-
 
 @dataclass(frozen=True)
 class Result:
     """Every response, the settings really used, the cost, and any reasons for doubt.
 
-    An indexed observable has a response for each entry, and is listed in `profiles`.
+    Attributes:
+        responses: a Response for each observable and forcing, and for each entry of either.
+        settings: the scheme, the estimator, the step and so on.
+        path_steps: the steps of all paths, with pilots and burn-in.
+        warnings, checks: the reasons for doubt, and every check that was run.
+        curve: the responses against the window or the horizon.
+        derived: the model's derived values, each with a `name` and a Response's errors.
+        profiles: the indexed observables.
+        tables: the shape of each forcing that varies a whole table.
+
+    Example:
+        >>> model = linresp.Model("x", "-2*x", 1, {"push": 1}, {"x": "x", "square": "x^2"})
+        >>> result = linresp.reference(model)
+        >>> round(result.response("x").value, 9), len(result.to_dataframe())
+        (0.5, 2)
     """
 
     responses: tuple[Response, ...]
@@ -287,23 +389,57 @@ class Result:
     checks: tuple[Check, ...] = ()
     derived: tuple[Derived, ...] = ()
     profiles: tuple[Profile, ...] = field(default=(), repr=False)
+    tables: Mapping[str, tuple[int, ...]] = field(default_factory=dict, repr=False)
+
+    @property
+    def rows(self) -> tuple[Response, ...]:
+        """The responses, and then the derived values."""
+        return self.responses + self.derived
 
     def checked(self, *checks: Check) -> Result:
         """The same result with more checks, and a warning for each that failed."""
         warnings = (*self.warnings, *(check.warning for check in checks if not check.passed))
         return replace(self, warnings=warnings, checks=(*self.checks, *checks))
 
+    def _of(self, observable: str | None) -> dict[str, Response]:
+        """One observable's responses, by forcing."""
+        name = _one_of(observable, (row.observable for row in self.responses), "observable")
+        return {row.forcing: row for row in self.responses if row.observable == name}
+
     def response(self, observable: str | None = None, forcing: str | None = None) -> Response:
-        """The one response with these names. A name can be left out if there is no choice."""
-        matches = [
-            r
-            for r in self.responses
-            if observable in (None, r.observable) and forcing in (None, r.forcing)
+        """The one response with these labels. A label can be left out if there is no choice.
+
+        Raises:
+            InputError: unless they name one response. For a whole table, use `gradient`.
+        """
+        rows = self._of(observable)
+        what = "entry, or call `gradient` for all" if forcing in self.tables else "forcing"
+        return rows[_one_of(forcing, rows, what)]
+
+    def gradient(self, observable: str | None = None, forcing: str | None = None) -> Gradient:
+        """One observable's responses to a forcing that varies a whole table, as arrays.
+
+        Args:
+            observable, forcing: their labels. One can be left out if there is no choice.
+
+        Returns:
+            `value`, `stderr` and `error` in the table's shape, with NaN where one does not apply.
+
+        Raises:
+            InputError: unless they name one observable, or entry of one, and one table.
+
+        Example:
+            >>> forcings, table = {"k": {"parameter": "k"}}, {"k": [1, 2]}
+            >>> model = linresp.Model("x", "k[0] - k[1]*x", 1, forcings, {"x": "x"}, None, table)
+            >>> linresp.reference(model.entry_by_entry()).gradient("x", "k").value.round(6)
+            array([ 0.5 , -0.25])
+        """
+        name = _one_of(forcing, self.tables, "forcing that varies a whole table")
+        rows, shape = self._of(observable), self.tables[name]
+        numbers = [
+            (r.value, r.stderr, r.error) for r in map(rows.__getitem__, entry_names(name, shape))
         ]
-        if len(matches) != 1:
-            pairs = ", ".join(f"({r.observable!r}, {r.forcing!r})" for r in self.responses)
-            raise InputError(f"Name one observable and one forcing from {pairs}.")
-        return matches[0]
+        return Gradient(*np.array(numbers, float).T.reshape(3, *shape))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -321,33 +457,32 @@ class Result:
         """One row per response and derived value, with the settings beside it."""
         import pandas as pd
 
-        return pd.DataFrame(
-            [{**r.to_row(), **self.settings} for r in self.responses + self.derived]
-        )
-
-    def _by_profile(self) -> Iterator[tuple[Profile, list[Response]]]:
-        """Each profile's responses, for one forcing after another."""
-        for profile in self.profiles:
-            entries = set(profile.entries)
-            rows = [row for row in self.responses if row.observable in entries]
-            forcings = len(rows) // len(entries)
-            yield from ((profile, rows[j::forcings]) for j in range(forcings))
+        return pd.DataFrame([{**row.to_row(), **self.settings} for row in self.rows])
 
     def plot(self, path: str | Path) -> None:
-        """Draw the profiles, or else each response against the window or the horizon.
+        """Draw the profiles and gradients, or else each response against the window or horizon.
 
-        The suffix picks the format.
+        The suffix picks the format: PDF, PNG or SVG.
+
+        Raises:
+            InputError: if there is nothing to draw, or the file cannot be written.
         """
-        if self.profiles:
-            panels = [_profile_panel(*pair) for pair in self._by_profile()]
-        elif self.curve:
-            panels = self.curve.plotted(self.settings.get(self.curve.setting))
-        else:
+        from linresp.plotting.responses import save_panels
+
+        save_panels(self._panels(), path)
+
+    def _panels(self) -> list[Panel]:
+        if blocks := [block for block in _blocks(self) if block.profile or block.shape]:
+            return [panel for block in blocks for panel in block.panels()]
+        if not self.curve:
             raise InputError(
                 "This result has no curve to draw; only sampled estimates with a window or a "
                 "horizon to vary have one."
             )
-        save_panels(panels, path)
+        points = (("", x, row) for x, rows in self.curve.points for row in rows)
+        # A solver's answer is one point, at no setting.
+        setting = "" if self.responses[0].is_solved else self.curve.setting
+        return panels_of(points, setting, chosen=self.settings.get(setting))
 
     def _footer(self) -> list[str]:
         is_solved = self.settings.get("estimator") == SOLVER
@@ -362,21 +497,18 @@ class Result:
         return [f"settings: {settings}", *choice, *cost]
 
     def __str__(self) -> str:
-        entries = {entry for profile in self.profiles for entry in profile.entries}
-        single = (str(row) for row in self.responses if row.observable not in entries)
-        tables = (_profile_table(*pair) for pair in self._by_profile())
-        return "\n".join([*single, *tables, *map(str, self.derived), *self._footer()])
+        return "\n".join(map(str, [*_blocks(self), *self.derived, *self._footer()]))
 
     def _repr_html_(self) -> str:
         """A notebook shows this: a row for each response, then the warnings and the settings."""
-        rows = [_cells(response) for response in self.responses + self.derived]
-        headings = [name for name in rows[0] if any(row[name] for row in rows)] if rows else []
 
         def tagged(tag: str, texts: Iterable[str]) -> str:
             # The class keeps a notebook from reading a user's $ as mathematics.
             return "".join(f'<{tag} class="tex2jax_ignore">{html.escape(t)}</{tag}>' for t in texts)
 
-        body = "".join(f"<tr>{tagged('td', map(row.__getitem__, headings))}</tr>" for row in rows)
-        table = f"<thead><tr>{tagged('th', headings)}</tr></thead><tbody>{body}</tbody>"
-        notes = [*(f"Warning: {warning}" for warning in self.warnings), *self._footer()]
-        return f"<table>{table}</table>{tagged('p', notes)}"
+        lines = zip(*_columns(list(map(cells, leading_rows(self)))), strict=True)
+        head = tagged("th", next(lines, ()))
+        body = "".join(f"<tr>{tagged('td', line)}</tr>" for line in lines)
+        cut = (b.heading(_LARGEST) for b in _blocks(self) if len(b.leading) < len(b.rows))
+        notes = tagged("p", [*cut, *(f"Warning: {w}" for w in self.warnings), *self._footer()])
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{notes}"

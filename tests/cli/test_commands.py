@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 from support import MODELS, REFERENCE
@@ -140,6 +141,7 @@ def test_bad_input_gets_one_line_and_status_2(call, options, message):
         (["estimate", COSINE, "--tolerance", "1e-200"], "between"),
         (["reference", COSINE, "--horizon", "1"], "needs --step"),
         (["reference", MODELS / "rotors-64.yaml"], "64"),
+        (["reference", COSINE, "--plot", "a.png"], "nothing to draw"),
         (["example", "cosin"], "cosine"),
         (["estimate", COSINE, "--stepp", "1"], "--step"),
     ],
@@ -184,6 +186,51 @@ def test_an_example_is_run_by_name_unless_a_file_has_it(call, tmp_path, monkeypa
     assert call("estimate", "cosine", *SMALL) == call("estimate", COSINE, *SMALL)
     (tmp_path / "cosine").write_text((MODELS / "washboard.yaml").read_text())
     assert "response of force" in call("estimate", "cosine", *SMALL)[1]
+
+
+def test_a_sweep_prints_writes_and_draws_what_estimate_gives(call, tmp_path):
+    files = ["--output", tmp_path / "a.csv", "--plot", tmp_path / "a.svg"]
+    status, out, err = call("sweep", "cosine", "--over", "a=0.25:0.5:2", *SMALL, *files, "--json")
+    printed, alone = json.loads(out), json.loads(call("estimate", COSINE, *SMALL, "--json")[1])
+    assert (status, printed["format"], printed["over"]) == (0, 1, ["a"])
+    assert printed["rows"][1]["value"] == alone["responses"][0]["value"]
+    assert err == "Point 1 of 2: a = 0.25.\nPoint 2 of 2: a = 0.5.\n"
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 3
+    assert "Response of drift to tilt" in (tmp_path / "a.svg").read_text()
+
+
+def test_a_sweep_fails_only_if_all_its_points_do(call):
+    status, out, err = call("sweep", "double-well", *SMALL, "--over", "a=1,1e4", "--verbose")
+    assert status == 0
+    assert out.splitlines()[2].split() == ["10000", "position", "tilt"]
+    assert "checks at a = 1:" in out
+    assert "Warning: At (a = 10000): No value: " in err
+    assert call("sweep", "double-well", *SMALL, "--over", "a=1e4")[0] == 1
+    assert call("sweep", COSINE, *SMALL, "--over", "a=1,2", "--scheme", "baoab")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "Say what to vary"),
+        (["--over", "a"], "NAME=VALUE"),
+        (["--over", "a=1", "--over", "a=2"], "twice"),
+        (["--over", "a=1", "--set", "a=2"], "twice"),
+    ],
+)
+def test_a_bad_sweep_gets_one_line_and_status_2(call, options, message):
+    status, out, err = call("sweep", COSINE, *SMALL, *options)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_ctrl_c_prints_the_finished_points_of_a_sweep(call, monkeypatch):
+    def interrupt(done):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("linresp.sweeps.progress_bar", lambda *_: nullcontext(interrupt))
+    status, out, _ = call("sweep", COSINE, *SMALL, "--over", "a=0.5,1")
+    assert (status, len(out.splitlines())) == (130, 2)
 
 
 def imported_by(*arguments):

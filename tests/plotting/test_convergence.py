@@ -5,7 +5,9 @@ from dataclasses import replace
 import pytest
 
 from linresp import InputError, Response, Result
-from linresp.plotting.responses import check_destination, draw_panels
+from linresp.files import PLOT_SUFFIXES, check_destination
+from linresp.plotting.responses import draw_panels
+from linresp.plotting.style import styled
 from linresp.result import Curve
 
 
@@ -18,7 +20,7 @@ def result(observable="x"):
 
 
 def test_the_curve_its_bars_and_the_chosen_window_are_drawn():
-    axes = draw_panels(result().curve.plotted(2)).axes[0]
+    axes = draw_panels(result()._panels()).axes[0]
     line, _, (bars,) = axes.containers[0]
     assert list(line.get_ydata()) == [0.5, 0.8, 0.9]
     assert bars.get_segments()[0].ravel() == pytest.approx([1, 0.4, 1, 0.6])
@@ -41,6 +43,21 @@ def test_labels_are_not_read_as_mathematics(tmp_path, label):
     assert f"Response of {label} to _push" in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "label", ["W" * 150, "the heat that flows " * 12, "温度 ताप θερμότητα حرارة 🔥\t$\x07"]
+)
+def test_any_label_is_drawn_whole_and_without_a_warning(tmp_path, caplog, label):
+    result(label).plot(tmp_path / "a.pdf")
+    with styled():
+        figure = draw_panels(result(label)._panels())
+        figure.draw_without_rendering()
+        box = figure.get_tightbbox()
+    assert figure.bbox_inches.contains(*box.min) and figure.bbox_inches.contains(*box.max)
+    assert figure.axes[0].title.get_text().endswith("_push")
+    assert [record for record in caplog.records if record.levelname == "WARNING"] == []
+
+
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -53,7 +70,7 @@ def test_labels_are_not_read_as_mathematics(tmp_path, label):
 def test_bad_destinations_are_refused(tmp_path, name, cause):
     (tmp_path / "d.png").mkdir()
     with pytest.raises(InputError, match=cause):
-        check_destination(tmp_path / name)
+        check_destination(tmp_path / name, PLOT_SUFFIXES)
 
 
 def test_a_result_without_a_curve_is_refused(tmp_path):

@@ -1,10 +1,15 @@
+import doctest
+import inspect
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+from operator import attrgetter
 
 import pytest
-from support import REFERENCE, ROOT, model
+import sympy
+from support import MODELS, REFERENCE, ROOT, model
 
 import linresp
 
@@ -44,10 +49,30 @@ def test_the_tutorials_liquid_is_the_bundled_one():
 
 @pytest.mark.solvers
 @pytest.mark.filterwarnings("error::linresp.errors.AccuracyWarning")
-def test_the_tutorials_python_runs_without_a_warning():
+def test_the_tutorials_python_runs_without_a_warning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(blocks("tutorial.md", "python")), names)
     assert len(names["sweep"]) == 12
+
+
+@pytest.mark.solvers
+def test_the_page_on_gradients_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("gradients.md", "python")), {})
+
+
+@pytest.mark.parametrize("name", [*linresp.__all__, "Result.gradient"])
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(MODELS / "cosine.yaml", tmp_path)
+    text, names = attrgetter(name)(linresp).__doc__, {"linresp": linresp, "sympy": sympy}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert tried and not failed
+    if not name.endswith(("Error", "Warning")):
+        arguments = inspect.signature(attrgetter(name)(linresp)).parameters.keys() - {"self"}
+        assert [a for a in arguments if not re.search(rf"\b{a}(, \w+)*:", text)] == []
 
 
 def anchors(page):

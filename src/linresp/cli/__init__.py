@@ -10,11 +10,14 @@ import warnings
 
 import click
 
-from linresp.cli.commands import estimate, example, reference, verify
+from linresp.cli.commands import estimate, example, reference, sweep, verify
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    commands=[estimate, example, reference, sweep, verify],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="linresp")
 def linresp() -> None:
     """How the steady-state averages of an SDE respond to a small change in its drift.
@@ -26,10 +29,6 @@ def linresp() -> None:
 
     Exit status: 0 for a result, 2 for bad input, 1 for a run or a verification that failed.
     """
-
-
-for command in (estimate, example, reference, verify):
-    linresp.add_command(command)
 
 
 def main() -> None:

@@ -3,51 +3,99 @@
 from __future__ import annotations
 
 import copy
+import functools
 import json
 import shutil
-from pathlib import Path
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import linresp
 from linresp.errors import InputError
+from linresp.files import PLOT_SUFFIXES, check_destination
+from linresp.inputs import parse_assignments
 from linresp.progress import reporting
 
 if TYPE_CHECKING:
     from linresp import Model, Result
+    from linresp.sweeps import Sweep
 
-_model = click.argument("model")
-_step = click.option("--step", metavar="H", help="Time step.")
-_scheme = click.option(
-    "--scheme",
-    metavar="NAME",
-    help="euler, taylor2 (the default), heun (constant noise), "
-    "platen2 (one variable), or for Langevin dynamics baoab and "
-    "baoab-rescaled (strong friction).",
-)
-_weight = click.option(
-    "--weight",
-    metavar="NAME",
-    help="plain, modified, modified-uncorrected, taylor or score. Default: the scheme's own.",
-)
-_set = click.option(
-    "--set", "assignments", metavar="NAME=VALUE", multiple=True, help="Override a parameter."
-)
-_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+#: An option and the word for its value → its help.
+_METHOD = {
+    "--step H": "Time step.",
+    "--scheme NAME": "euler, taylor2 (the default), heun (constant noise), platen2 (one variable), "
+    "or for Langevin dynamics baoab and baoab-rescaled (strong friction).",
+    "--weight NAME": "plain, modified, modified-uncorrected, taylor or score. "
+    "Default: the scheme's own.",
+}
+_SAMPLING = {
+    "--tolerance EPS": "Choose all settings so that the total error is below EPS, with about 95% "
+    "confidence.",
+    "--relative-tolerance R": "The same, as a share of each response. With both, a response must "
+    "meet either.",
+    **_METHOD,
+    "--horizon T": "Time over which each trajectory is averaged.",
+    "--samples S": "Number of trajectories, such as 1e6.",
+    "--estimator NAME": "auto (the default with a tolerance), windowed, path-kernel, "
+    "finite-difference or green-kubo; with fixed settings also clr (the default), lr and "
+    "clr-optimal.",
+    "--controls NAME": "Control variates: auto (the default with a tolerance) or none.",
+    "--solver NAME": "auto (the default): with a tolerance and no named estimator, a noise-free "
+    "solver answers if sampling is slow or in doubt. none: always sample.",
+    "--burn-in T0": "Time to run before averaging. Default: 0 for clr, lr and clr-optimal, else "
+    "from a pilot.",
+    "--window TAU": "For the estimators with one. Default: from a pilot.",
+    "--epsilon EPS": "For finite-difference. Default: from a pilot.",
+    "--damping A": "For path-kernel. Default: from pilots.",
+    "--seed N": "Decides all the noise. Default: 0.",
+    "--threads N": "Does not change the result. Default: every core.",
+    "--precision NAME": "double (default) or single.",
+    "--max-seconds S": "Stop an estimate by then, and report the accuracy reached.",
+}
+_EXPECTATION = {
+    "--horizon T": "With --step. Default: infinite.",
+    "--burn-in T0": "With --horizon. Default: 0.",
+}
+_JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+_VERBOSE = click.option("--verbose", is_flag=True, help="Print each check's statistic and limit.")
 
 
-def _load(path: str, assignments: tuple[str, ...]) -> Model:
-    from linresp.inputs import parse_assignments
-    from linresp.model import load_model
-    from linresp.model.file import file_or_example
+def _on_a_model(options: dict[str, str], plot: str) -> Callable[[Any], Any]:
+    """A decorator that gives a command MODEL, these options, --plot, --set and --json."""
 
-    return load_model(file_or_example(path), parse_assignments(list(assignments)))
+    def decorate(command: Any) -> Any:
+        text = "Override a parameter."
+        command = click.option("--set", "changes", metavar="NAME=VALUE", multiple=True, help=text)(
+            _JSON(command)
+        )
+        for usage, text in reversed((options | {"--plot FILE": plot}).items()):
+            flag, word = usage.split()
+            command = click.option(flag, metavar=word, help=text)(command)
+        return click.argument("model")(command)
+
+    return decorate
 
 
-def _show(result: Result, as_json: bool, verbose: bool = False) -> None:
+def _given(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _load(path: str, changes: tuple[str, ...] = (), needs_arrays: str = "") -> Model:
+    """Load a model. `needs_arrays` names a run that draws nothing but profiles and tables."""
+    from linresp.model.file import file_or_example, load_model
+
+    model = load_model(file_or_example(path), parse_assignments(changes))
+    if needs_arrays and not (model.quantities.profiles or model.tables):
+        raise InputError(f"--plot has nothing to draw for {needs_arrays}.")
+    return model
+
+
+def _show(result: Result | Sweep, as_json: bool, *checked: tuple[str, Result]) -> None:
+    """Print a result, then any checks under their headings, and then its warnings."""
     click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
-    if verbose:
-        click.echo("\n  ".join(["checks:", *map(str, result.checks)]), err=as_json)
+    for heading, own in checked:
+        click.echo("\n  ".join([heading, *map(str, own.checks)]), err=as_json)
     for warning in result.warnings:
         click.echo(f"Warning: {warning}", err=True)
 
@@ -73,66 +121,10 @@ class _WithEstimatorOptions(click.Command):
 
 
 @click.command(cls=_WithEstimatorOptions, short_help="Sample a model's responses, with error bars.")
-@_model
-@click.option(
-    "--tolerance",
-    metavar="EPS",
-    help="Choose all settings so that the total error is below EPS, with about 95% confidence.",
-)
-@click.option(
-    "--relative-tolerance",
-    metavar="R",
-    help="The same, as a share of each response. With both, a response must meet either.",
-)
-@_step
-@click.option("--horizon", metavar="T", help="Time over which each trajectory is averaged.")
-@click.option("--samples", metavar="S", help="Number of trajectories, such as 1e6.")
-@_scheme
-@_weight
-@click.option(
-    "--estimator",
-    metavar="NAME",
-    help="auto (the default with a tolerance), windowed, path-kernel, finite-difference or "
-    "green-kubo; with fixed settings also clr (the default), lr and clr-optimal.",
-)
-@click.option(
-    "--controls",
-    metavar="NAME",
-    help="Control variates: auto (the default with a tolerance) or none.",
-)
-@click.option(
-    "--solver",
-    metavar="NAME",
-    help="auto (the default): with a tolerance and no named estimator, a noise-free solver answers "
-    "if sampling is slow or in doubt. none: always sample.",
-)
-@click.option(
-    "--burn-in",
-    metavar="T0",
-    help="Time to run before averaging. Default: 0 for clr, lr and clr-optimal, else from a pilot.",
-)
-@click.option("--window", metavar="TAU", help="For the estimators with one. Default: from a pilot.")
-@click.option("--epsilon", metavar="EPS", help="For finite-difference. Default: from a pilot.")
-@click.option("--damping", metavar="A", help="For path-kernel. Default: from pilots.")
-@click.option("--seed", metavar="N", default="0", help="Decides all the noise. Default: 0.")
-@click.option("--threads", metavar="N", help="Does not change the result. Default: every core.")
-@click.option("--precision", metavar="NAME", default="double", help="double (default) or single.")
-@click.option("--max-seconds", metavar="S", help="Stop by then, and report the accuracy reached.")
-@click.option(
-    "--plot",
-    metavar="FILE",
-    help="Draw the profiles, or else the response against the window or horizon.",
-)
-@click.option("--verbose", is_flag=True, help="Also print each check's statistic and limit.")
-@_set
-@_json
+@_on_a_model(_SAMPLING, "Draw profiles and gradients, or else responses by window or horizon.")
+@_VERBOSE
 def estimate(
-    model: str,
-    assignments: tuple[str, ...],
-    as_json: bool,
-    plot: str | None,
-    verbose: bool,
-    **settings: Any,
+    model: str, changes: Any, as_json: bool, plot: str | None, verbose: bool, **settings: Any
 ) -> None:
     """Sample every observable's response to every forcing of MODEL.
 
@@ -143,48 +135,71 @@ def estimate(
       linresp estimate model.yaml --tolerance 1e-3
       linresp estimate model.yaml --step 0.01 --horizon 100 --samples 1e6
     """
-    if plot is not None:
-        from linresp.plotting.responses import check_destination
-
-        check_destination(Path(plot))
-
-    def load() -> Model:
+    check_destination(plot, PLOT_SUFFIXES)
+    with reporting("reading the model"):
         from linresp.estimators import named_estimators
 
-        loaded, named = _load(model, assignments), named_estimators().get(settings["estimator"])
-        if plot and named and not (named.curve or loaded.quantities.profiles):
-            raise InputError(f"--plot has nothing to draw for --estimator {named.name}.")
-        return loaded
-
-    with reporting("reading the model"):
-        from linresp import api
-
-        result = api.estimate(load, curve=bool(plot), progress=True, **settings)
-    _show(result, as_json, verbose)
-    if plot is not None:
+        named = named_estimators().get(settings["estimator"])
+        no_curve = f"--estimator {named.name}" if plot and named and not named.curve else ""
+        load = functools.partial(_load, model, changes, no_curve)
+        result = linresp.estimate(load, curve=bool(plot), progress=True, **_given(settings))
+    _show(result, as_json, *[("checks:", result)] * verbose)
+    if plot:
         result.plot(plot)
 
 
+@click.command(cls=_WithEstimatorOptions, short_help="Estimate at each value of a parameter.")
+@click.option(
+    "--over",
+    metavar="NAME=VALUES",
+    multiple=True,
+    help="A parameter, an entry of a table or a size, and its values: 1,2,4 or START:STOP:COUNT.",
+)
+@_on_a_model(
+    _SAMPLING | {"--output FILE": "A CSV file, which gets each row as it ends."},
+    "Draw each response against the first --over.",
+)
+@_VERBOSE
+def sweep(
+    model: str, over: Any, changes: Any, as_json: bool, verbose: bool, **settings: Any
+) -> None:
+    """Estimate the responses of MODEL at each value of a parameter. A second --over makes a grid.
+
+    \b
+      linresp sweep model.yaml --over k=1,2,4 --tolerance 1e-2 --output k.csv --plot k.png
+
+    A point that fails keeps its rows, with a warning. The command fails only if all points do.
+    """
+    from linresp.sweeps import Sweep, place
+
+    # The changes apply anew at each point, since one such as k[N] may follow a size.
+    model_at = functools.partial(_load(model).with_parameters, parse_assignments(changes))
+    points = Sweep(model_at, parse_assignments(over, "--over"))
+    try:
+        points.run(progress=True, **_given(settings))
+    finally:
+        if points.ended:
+            checked = ((f"checks at {place(at)}:", own) for at, own in points.ended if verbose)
+            _show(points, as_json, *checked)
+    if points.failure and not points.has_values:
+        raise points.failure
+
+
 @click.command(short_help="Solve a small or linear model, without sampling.")
-@_model
-@_step
-@click.option("--horizon", metavar="T", help="With --step. Default: infinite.")
-@click.option("--burn-in", metavar="T0", help="With --horizon. Default: 0.")
-@_scheme
-@_weight
-@_set
-@_json
-def reference(model: str, assignments: tuple[str, ...], as_json: bool, **settings: Any) -> None:
+@_on_a_model(_METHOD | _EXPECTATION, "Draw the profiles and gradients.")
+def reference(model: str, changes: Any, as_json: bool, plot: str | None, **settings: Any) -> None:
     """Solve for the responses of MODEL, a file or an example's name, without sampling.
 
     Alone, this gives the SDE's own response, for a linear model or up to three variables. With
     --step it gives the exact expectation of the clr estimator, for up to two.
     """
+    check_destination(plot, PLOT_SUFFIXES)
     with reporting("solving"):
-        from linresp import api
-
-        result = api.reference(_load(model, assignments), **settings)
+        loaded = _load(model, changes, "a model with no profile and no table" if plot else "")
+        result = linresp.reference(loaded, **settings)
     _show(result, as_json)
+    if plot:
+        result.plot(plot)
 
 
 @click.command(short_help="Print a model file to start from.")
@@ -198,7 +213,7 @@ def example(name: str | None) -> None:
 
 @click.command(short_help="Check the paper's claims on a run's tables.")
 @click.argument("run", required=False)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@_JSON
 def verify(run: str | None, as_json: bool) -> int:
     """Say which of the paper's claims hold on the tables of RUN.
 

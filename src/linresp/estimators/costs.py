@@ -59,10 +59,22 @@ class Balance:
 def balance_errors(
     cost: float, *, order: float, step_bias: float, horizon_bias: float, deviation: float
 ) -> Balance:
-    """Minimise a·h^α + b/(Nh) + c/√s at Ns = K.
+    """Find the step h, the steps N and the samples s that minimise a·h^α + b/(Nh) + c/√s.
 
-    K is `cost`, in steps; α is `order`; a is `step_bias`; b is `horizon_bias`; and c is
-    `deviation`, the standard deviation of one trajectory's estimator.
+    Args:
+        cost: Ns, the number of steps in all.
+        order, step_bias, horizon_bias: α, a and b.
+        deviation: c, the standard deviation of one trajectory's estimator.
+
+    Returns:
+        The best `step`, `steps` and `samples`, and the `error` that they give.
+
+    Raises:
+        InputError: unless all five are positive.
+
+    Example:
+        >>> linresp.balance_errors(1e9, order=2, step_bias=3, horizon_bias=1, deviation=1).steps
+        21752
     """
     budget = parse_positive(cost, "cost")
     alpha = parse_positive(order, "order")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -73,7 +73,9 @@ def result_from(
     curve: Curve | None = None,
 ) -> Result:
     """Make a result of the rows that `label` gives."""
-    count = len(rows) - len(model.quantities.derived)
-    derived = tuple(row for row in rows[count:] if isinstance(row, Derived))
-    profiles = tuple(model.quantities.profiles.values())
-    return Result(rows[:count], settings, path_steps, model.warnings, curve, (), derived, profiles)
+    count, profiles = len(rows) - len(model.quantities.derived), model.quantities.profiles.values()
+    responses, derived = rows[:count], cast(tuple[Derived, ...], rows[count:])
+    warnings, tables = model.warnings, model.tables
+    return Result(
+        responses, settings, path_steps, warnings, curve, (), derived, (*profiles,), tables
+    )

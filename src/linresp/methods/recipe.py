@@ -78,6 +78,23 @@ def second_order_recipe(
     """Derive d₁, d₂, γ and the a-posteriori term from a scheme's coefficients.
 
     These are the paper's formulas, with the factor σ⁻² that its d₁ lacks.
+
+    Args:
+        c0, c1, c2: the scheme's coefficients of h^½, h and h^(3/2), as SymPy expressions.
+        state, noise: the symbols of the variable and of the standard normal G.
+        drift, diffusion, forcing: b, σ and F.
+
+    Returns:
+        The expressions `d1`, `d2`, `gamma` and `correction`.
+
+    Raises:
+        InputError: unless c₀ = σG, and the coefficients are polynomials in G.
+
+    Example:
+        >>> x, G = sympy.symbols("x G")
+        >>> sde = {"drift": -x, "diffusion": 1, "forcing": 1}
+        >>> linresp.second_order_recipe(G, -x, -G / 2, state=x, noise=G, **sde).gamma
+        -G/2
     """
     b, sigma = sp.sympify(drift, strict=True), sp.sympify(diffusion, strict=True)
     if sp.simplify(c0 - sigma * noise) != 0:
@@ -157,10 +174,21 @@ def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:
 
 
 def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:
-    """A user's weak second-order scheme, to pass as `scheme=`. The recipe gives its weight.
+    """Make a weak second-order scheme of your own, for one variable. The recipe gives its weight.
 
-    `coefficients(x, b, σ, G)` returns (c₀, c₁, c₂) or (c₀, c₁, c₂, R). R defaults to ½Lb.
-    The scheme can be pickled for a process pool if that function can: a lambda cannot.
+    Args:
+        name: what results and messages call it.
+        coefficients: a function of (x, b, σ, G) that returns (c₀, c₁, c₂) or (c₀, c₁, c₂, R).
+            R defaults to ½Lb. For a process pool, it must not be a lambda.
+
+    Returns:
+        A scheme to pass as `scheme=`. That call raises InputError if it is not of order 2.
+
+    Example:
+        >>> scheme = linresp.scalar_scheme("mine", lambda x, b, s, G: (s*G, b, s*b.diff(x)*G/2))
+        >>> model = linresp.Model("x", "-x", 1, {"push": 1}, {"x": "x"})
+        >>> round(linresp.reference(model, step=0.01, scheme=scheme).response().value, 3)
+        1.0
     """
     return Scheme(
         name, 2, functools.partial(_advance, name, coefficients), RECIPE_WEIGHTS, recipe=True

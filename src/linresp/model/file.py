@@ -79,7 +79,22 @@ def _build(document: Document, parameters: Mapping[Any, Any], path: Path) -> Mod
 
 
 def load_model(path: str | Path, parameters: Mapping[Any, Any] | None = None) -> Model:
-    """Read a model file. `parameters` overrides values in the file."""
+    """Read a model file.
+
+    Args:
+        path: a YAML file, such as `linresp example cosine` prints.
+        parameters: other values for parameters, entries of tables or sizes, by name.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: naming the file and the cause, if it cannot be used.
+
+    Example:
+        >>> linresp.load_model("cosine.yaml", {"a": 2}).parameters
+        {'a': 2.0}
+    """
     document = parse_document(read_text(path), path)
     try:
         return _build(document, parameters or {}, Path(path))

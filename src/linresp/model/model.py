@@ -44,14 +44,35 @@ def _summary(value: Any) -> Any:
 class Model(Sde):
     """An SDE with named forcings and observables. The arguments are the model file's keys.
 
-    An entry is a SymPy expression, a number or text, and a name is a SymPy symbol or text:
-
-        Model(state="x", periodic={"x": 1}, drift="pi*sin(2*pi*x)", diffusion="sqrt(2)",
-              forcings={"tilt": 1}, observables={"wave": "sin(2*pi*x)"})
-
-    The expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name
-    can clash with ours. A model cannot be changed once built. Input that has two readings gives an
+    An entry is a SymPy expression, a number or text, and a name is a SymPy symbol or text. The
+    expressions are stored in the symbols x0, x1, ... and p0, p1, ..., so that no user's name can
+    clash with ours. A model cannot be changed once built. Input that has two readings gives an
     AccuracyWarning, which is kept in `warnings` and repeated in every result.
+
+    Args:
+        state: the variables' names, or for arrays a mapping from name to shape.
+        drift, diffusion: b and σ, as a list in the order of the state or a mapping by variable.
+        forcings: label → a field like the drift, or {"parameter": name}.
+        observables: label → the expression whose mean responds.
+        periodic: variable → its period.
+        parameters: name → a number, a formula in other parameters, or a table.
+        initial: where trajectories start.
+        name: what the model is called when printed.
+        convention: "ito" or "stratonovich".
+        controls: functions to add to the control variates.
+        sizes: name → a whole number, for the shapes of arrays.
+        let: name → an expression that others use.
+        derived: name → a formula in means and responses.
+        reflecting: variable → its walls.
+        noises: the names of noises that variables share.
+
+    Raises:
+        InputError: naming the key and the cause, if the model cannot be used.
+
+    Example:
+        >>> linresp.Model(state="x", periodic={"x": 1}, drift="sin(2*pi*x)", diffusion="sqrt(2)",
+        ...               forcings={"tilt": 1}, observables={"wave": "sin(2*pi*x)"})
+        <Model 'model': state x mod 1; noises 1; forcings tilt; observables wave>
     """
 
     def __init__(

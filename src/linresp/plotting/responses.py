@@ -1,104 +1,105 @@
-"""One estimate's responses against the window, the horizon or an observable's index."""
+"""Panels of responses: curves with error bars, and heat maps."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from linresp.errors import InputError
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from linresp.files import PLOT_SUFFIXES, check_destination, writing
+from linresp.plotting.style import VERMILION, make_legible, nth_look, save, square_grid, styled
 
-_SUFFIXES = (".pdf", ".png", ".svg")
 _MAX_PANELS = 36
-
-#: Beyond this many entries, markers would hide the error bars.
+#: Beyond this many points, markers would hide the error bars.
 _MOST_MARKERS = 64
+#: The inches that a panel is wide and high, and that a line of its text may take.
+_WIDTH, _HEIGHT, _TEXT_WIDTH = 3.6, 2.6, 3.0
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One response's values and error bars, at several values of a setting or of an index.
+    """One response at several places: (the curve's name, x, value, error bar) for each.
 
-    A solver has neither, so its `xlabel` is empty and it gives one point.
+    `bars` says what the error bars are, and `chosen` is an x to mark. With an empty `xlabel` there
+    is one point. If x `is_index`, it has whole ticks. With a `shape`, the points fill a heat map.
     """
 
     title: str
     xlabel: str
-    at: Sequence[float]
-    values: Sequence[float]
-    margins: Sequence[float]
-    legend: str
+    points: Sequence[tuple[str, float, float, float | None]]
+    bars: str
     chosen: float | None = None
-    is_profile: bool = False
+    is_index: bool = False
+    shape: tuple[int, ...] = ()
+    ylabel: str = "response"
 
 
-def check_destination(path: str | Path) -> None:
-    """Refuse a path that no plot can be written to, before any time is spent on a run."""
-    path = Path(path)
-    try:
-        if path.suffix.lower() not in _SUFFIXES:
-            cause = f"its name must end in one of {', '.join(_SUFFIXES)}"
-        elif path.is_dir():
-            cause = "it is a folder"
-        elif not path.parent.is_dir():
-            cause = f"the folder {path.parent} does not exist"
-        elif not os.access(path.parent, os.W_OK | os.X_OK):
-            cause = f"the folder {path.parent} is not writable"
-        elif path.exists() and not os.access(path, os.W_OK):
-            cause = "it is read-only"
-        else:
-            return
-    except OSError as error:
-        cause = str(error.strerror).lower()
-    raise InputError(f"The plot cannot be written to {path}: {cause}.")
+def _heat_map(axes: Axes, panel: Panel) -> None:
+    _, values, margins = np.array([point[1:] for point in panel.points], float).T
+    matrix = values.reshape(panel.shape)
+    image = axes.imshow(matrix, "RdBu_r", CenteredNorm(), aspect="auto")
+    axes.figure.colorbar(image, label=f"response ({panel.bars} up to ±{margins.max():.2g})")
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def _curves(axes: Axes, panel: Panel, names: list[str]) -> None:
+    """Draw a panel's curves. Each has the look of its place among all the figure's `names`."""
+    for name in dict.fromkeys(point[0] for point in panel.points):
+        own = sorted((point[1:] for point in panel.points if point[0] == name), key=lambda p: p[0])
+        at, values, margins = np.array(own, float).T
+        look = nth_look(names.index(name))
+        style: dict[str, Any] = {"color": look.colour, "marker": look.marker, "ls": look.line}
+        if len(at) > _MOST_MARKERS:
+            style |= {"ms": 1, "elinewidth": 0.3}
+        label = f"{name or 'value'}, with its {panel.bars}"
+        axes.errorbar(at, values, margins, mfc="white", label=label, **style)
+    if panel.chosen is not None:
+        label = f"chosen {panel.xlabel}, {panel.chosen:g}"
+        axes.axvline(panel.chosen, color=VERMILION, linestyle="--", label=label)
+    if not panel.xlabel:
+        axes.set_xticks([])
+        text = f"{values[0]:.10g}"
+        axes.annotate(text, (0, values[0]), (8, 0), textcoords="offset points", va="center")
+    elif 0 < 100 * at[0] < at[-1] and not panel.is_index:
+        axes.set_xscale("log")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def draw_panels(panels: Sequence[Panel]) -> Figure:
     """Draw the panels in a grid, or the first few of them, over one legend."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-
-    from linresp.plotting.style import BLUE, SKY, VERMILION, literal, square_grid
-
-    rows, columns = square_grid(min(len(panels), _MAX_PANELS))
-    figure = Figure((1 + 3.6 * columns, 0.8 + 2.6 * rows), layout="constrained")
-    if len(panels) > _MAX_PANELS:
-        figure.suptitle(f"The first {_MAX_PANELS} of {len(panels)} responses")
-    for place, panel in enumerate(panels[:_MAX_PANELS], 1):
-        axes, at, values = figure.add_subplot(rows, columns, place), panel.at, panel.values
-        look: dict[str, Any] = {"fmt": "o" if panel.is_profile else "o-", "color": BLUE}
-        if len(at) > _MOST_MARKERS:
-            look |= {"ms": 1, "ecolor": SKY}
-        axes.errorbar(at, values, panel.margins, mfc="white", label=panel.legend, **look)
-        axes.set(xlabel=literal(panel.xlabel), ylabel="response", title=literal(panel.title))
-        if panel.chosen is not None:
-            label = f"chosen {panel.xlabel}, {panel.chosen:g}"
-            axes.axvline(panel.chosen, color=VERMILION, linestyle="--", label=label)
-        if panel.is_profile:
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        elif not panel.xlabel:
-            axes.set_xticks([])
-            text = f"{values[0]:.10g}"
-            axes.annotate(text, (0, values[0]), (8, 0), textcoords="offset points", va="center")
-        elif 0 < 100 * min(at) < max(at):
-            axes.set_xscale("log")
-            axes.tick_params(axis="x", which="minor", labelbottom=False)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    shown = panels[:_MAX_PANELS]
+    rows, columns = square_grid(len(shown))
+    figure = Figure(layout="constrained")
+    if len(shown) < len(panels):
+        figure.suptitle(f"The first {len(shown)} of {len(panels)} responses")
+    names = list(dict.fromkeys(point[0] for panel in shown for point in panel.points))
+    heights = []
+    for place, panel in enumerate(shown, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        axes.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
+        heights.append(sum(make_legible(t, _TEXT_WIDTH) for t in (axes.title, axes.xaxis.label)))
+        if panel.shape:
+            _heat_map(axes, panel)
+        else:
+            _curves(axes, panel, names)
+        if panel.is_index:
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    keys = {key.get_label(): key for a in figure.axes for key in a.get_legend_handles_labels()[0]}
+    legend = figure.legend(handles=keys.values(), loc="outside lower center", ncols=columns)
+    below = sum(make_legible(text, _TEXT_WIDTH) + 0.07 for text in legend.texts) / columns
+    figure.set_size_inches(1 + _WIDTH * columns, (_HEIGHT + max(heights)) * rows + 0.3 + below)
     return figure
 
 
 def save_panels(panels: Sequence[Panel], path: str | Path) -> None:
     """Draw the panels in our style to a PDF, PNG or SVG file."""
-    from linresp.plotting.style import save, styled
-
-    check_destination(path)
-    with styled():
-        try:
-            save(draw_panels(panels), Path(path))
-        except OSError as error:
-            raise InputError(f"The plot cannot be written to {path}: {error.strerror}.") from None
+    check_destination(path, PLOT_SUFFIXES)
+    with styled(), writing(path):
+        save(draw_panels(panels), Path(path))

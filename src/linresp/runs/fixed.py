@@ -66,7 +66,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     windows = recorded_windows(plan.window, timeline, request.curve)
     tally = estimator.sample(runner, timeline, stream_key(request.seed, ""), sizes.samples, windows)
     final = tally.estimates.windows.feature(windows.index(plan.window))
-    require_sampled(model, estimator.means(tally), final)
+    require_sampled(model, means := estimator.means(tally), final)
     enter_stage("checking the result")
     run = Evidence(
         model,
@@ -86,7 +86,8 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     if estimator.takes_window:
         chosen = chosen | {"window": duration(plan.window * timeline.block, timeline.step)}
         curve = window_curve(model, timeline, windows, tally.estimates.windows.feature)
-    return request.result(run, sampled(model, final), run_checks(run), chosen, curve)
+    rows = sampled(model, final, mean=mean_column(model, means[:, None], final.value))
+    return request.result(run, rows, run_checks(run), chosen, curve)
 
 
 @np.errstate(all="ignore")

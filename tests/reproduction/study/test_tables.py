@@ -261,6 +261,23 @@ def test_formulas_and_profiles_reach_the_tables(tmp_path):
     draw_run(tmp_path, tmp_path / "figures")
 
 
+def test_a_config_names_one_entry_of_a_table_that_is_varied(tmp_path):
+    (tmp_path / "model.yaml").write_text(
+        "state: x\nparameters: {W: [[1, 2]], s: 1}\ndrift: W[0, 0] - W[0, 1]*x\ndiffusion: s\n"
+        "forcings: {W: {parameter: W}}\nobservables: {x: x}"
+    )
+    common = {"model": "model.yaml", "forcing": "W[0, 1]", "samples": 2000}
+    one = {"kind": "horizon", "methods": "euler", "steps": 0.05, "horizons": 8, "curve_density": 1}
+    two = {"kind": "sweep", "parameter": "s", "values": 1, "step": 0.05, "horizon": 8}
+    two |= {"estimator": "clr", "curve_points": 2}
+    tables = run(tmp_path, experiments=["one", "two"], one=common | one, two=common | two)
+    assert list(tables["reference"]["reference"]) == pytest.approx([-0.25] * 2)
+    assert abs(tables["samples"]["z"].item()) < 4
+    assert abs(tables["sweeps"]["z"].item()) < 4
+    with pytest.raises(InputError, match=r"one.forcing' cannot be 'W'.*W\[0, 1\]"):
+        run(tmp_path, experiments="one", one=common | one | {"forcing": "W"})
+
+
 def test_the_rotor_chain_s_closed_form():
     assert CLOSED_FORMS["rotor-chain"](1) == pytest.approx(0.3543460, abs=1e-7)
     assert CLOSED_FORMS["rotor-chain"](0) == pytest.approx(CLOSED_FORMS["rotor-chain"](1e-6))

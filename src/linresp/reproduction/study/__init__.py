@@ -9,6 +9,8 @@ from typing import Any
 Job = Mapping[str, Any]
 #: One row of a table. Keys that are not among its columns are left out when it is written.
 Row = dict[str, Any]
+#: The kinds that run to a tolerance, and tabulate every response. The others study one.
+TOLERANCE_KINDS = ("estimate", "transport")
 
 
 def picked(source: Any, *keys: str) -> Row:

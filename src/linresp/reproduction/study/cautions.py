@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from linresp.inputs.text import listed
-from linresp.reproduction.study import Job, Row
+from linresp.reproduction.study import TOLERANCE_KINDS, Job, Row
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.jobs import job_model, job_pair
 
@@ -84,7 +84,7 @@ def _by_estimator(study: Job, runs: pd.DataFrame) -> Iterator[str]:
 
 def _warnings(study: Job, tables: Path, screened: Sequence[Row]) -> Iterator[str]:
     kind = study["kind"]
-    if kind not in ("estimate", "transport"):
+    if kind not in TOLERANCE_KINDS:
         yield from _omitted_direct_change(study)
     if kind in _WARNING_TABLES:
         table = read_table(tables, _WARNING_TABLES[kind])

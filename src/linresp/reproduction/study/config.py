@@ -14,9 +14,11 @@ from linresp.errors import InputError
 from linresp.inputs import as_list, check_keys, parse_choice, parse_count, parse_run_name, read_yaml
 from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import parse_document
+from linresp.reproduction.study import TOLERANCE_KINDS, picked
 from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
 
 _CONFIG_FORMAT = 1
+_DEFAULTS = "config/config.yaml"
 #: The run whose tables and figures are committed.
 FULL_SCALE = "paper"
 Settings = dict[str, Any]
@@ -38,20 +40,17 @@ def _merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
     return result
 
 
-def _read(given: Mapping[str, Any], fields: Fields, prefix: str) -> Settings:
-    settings = {}
-    for key, (read, default) in fields.items():
-        what = f"config key '{prefix}{key}'"
-        if key not in given and default is None:
-            raise InputError(f"The {what} is missing.")
-        settings[key] = read(given[key], what) if key in given else default
-    return settings
+def _read(given: Mapping[str, Any], fields: Fields, prefix: str = "") -> Settings:
+    """Read the fields that are given. A value that has been read may be read again."""
+    return {
+        key: read(given[key], f"config key '{prefix}{key}'")
+        for key, (read, _) in fields.items()
+        if key in given
+    }
 
 
-def _written(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key}: {_written(entry)}" for key, entry in value.items()) + "}"
-    return f"[{', '.join(map(_written, value))}]" if isinstance(value, list) else str(value)
+def _defaults(fields: Fields) -> Settings:
+    return {key: default for key, (_, default) in fields.items()}
 
 
 def _refuse_misplaced(
@@ -62,7 +61,8 @@ def _refuse_misplaced(
     for key in (key for key in layer if key not in (*_TOP_KEYS, *names)):
         for name, spelling in itertools.product([*chosen, *names], (key, f"{key}s")):
             if spelling in KINDS.get(str(config[name]["kind"]), ()):
-                entry = _written({spelling: layer[key]})
+                entry = json.dumps({spelling: layer[key]}, ensure_ascii=False, default=str)
+                entry = entry.replace('"', "")
                 example = f"{name}: {entry}"
                 if where == "--config":
                     example = f"--config {shlex.quote(f'{name}={entry}')}"
@@ -80,20 +80,22 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
         names = [k for k, v in result.items() if isinstance(v, Mapping) and "kind" in v]
         _refuse_misplaced(layer, result, names, where)
         check_keys(layer, dict.fromkeys([*_TOP_KEYS, *base, *names]), "the config")
-        _read(layer, SHARED, "")
         for name in (key for key in layer if key not in _TOP_KEYS):
             if name not in names:
                 raise InputError(f"config key {name!r} must hold 'key: value' pairs.")
             kind = parse_choice(result[name]["kind"], f"config key '{name}.kind'", KINDS)
             fields = KINDS[kind] | SHARED
             check_keys(layer[name], ["kind", *fields], f"the experiment {name!r}")
-            _read(layer[name], {k: f for k, f in fields.items() if k in layer[name]}, f"{name}.")
+            result[name] = {"kind": kind} | _read(result[name], fields, f"{name}.")
+        return result | _read(layer, SHARED)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return result
 
 
 def _check_study(name: str, study: Settings) -> None:
+    for key, value in study.items():
+        if value is None:
+            raise InputError(f"The config key '{name}.{key}' is missing.")
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,59}", name):
         raise InputError(
             f"The experiment's name {shown(name)} cannot name a file: use up to 60 letters, "
@@ -101,7 +103,7 @@ def _check_study(name: str, study: Settings) -> None:
         )
     if study.get("axes") == "log" and min(study["values"], default=1) <= 0:
         raise InputError(f"The experiment {name!r} has log axes, so its values must be positive.")
-    if study["kind"] in ("estimate", "transport"):
+    if study["kind"] in TOLERANCE_KINDS:
         if not (study["tolerance"] or study["relative_tolerance"]):
             raise InputError(f"The experiment {name!r} needs 'tolerance' or 'relative_tolerance'.")
         if bool(study["parameter"]) != bool(study["values"]):
@@ -126,21 +128,21 @@ def _check_study(name: str, study: Settings) -> None:
         raise InputError(f"The experiment {name!r} varies the step, and takes one horizon.")
 
 
-def _resolve(root: Path, layers: Iterable[tuple[str, Any]]) -> Settings:
-    given = _layer({}, read_yaml(root / "config" / "config.yaml"), "config/config.yaml")
-    for where, layer in layers:
-        given = _layer(given, layer, where)
-    shared = _read(given, SHARED, "")
+def _resolve(root: Path, files: Iterable[str | Path], overrides: Settings) -> Settings:
+    given = _layer(_defaults(SHARED), read_yaml(root / _DEFAULTS), _DEFAULTS)
+    for path in files:
+        given = _layer(given, read_yaml(path), str(path))
+    given = _layer(given, overrides, "--config")
     defined = [key for key in given if key not in _TOP_KEYS]
     chosen = several(lambda value, what: parse_choice(text(value, what), what, defined))
     studies = {}
     for name in chosen(given.get("experiments", defined), "config key 'experiments'"):
-        kind = parse_choice(given[name]["kind"], "kind", KINDS)
-        study = _read(shared | dict(given[name]), KINDS[kind] | SHARED, f"{name}.")
-        studies[name] = {"kind": kind, **study}
+        kind = given[name]["kind"]
+        studies[name] = {"kind": kind, **_defaults(KINDS[kind]), **picked(given, *SHARED)}
+        studies[name] |= given[name]
         _check_study(name, studies[name])
     run = parse_run_name(given.get("run", "default"))
-    return {"format": _CONFIG_FORMAT, "run": run, "seed": shared["seed"], "experiments": studies}
+    return {"format": _CONFIG_FORMAT, "run": run, "seed": given["seed"], "experiments": studies}
 
 
 def load_config(
@@ -154,16 +156,14 @@ def load_config(
     paths = list(files)
     if "file" in overrides:
         paths.append(text(overrides.pop("file"), "--config file"))
-    layers = [(str(path), read_yaml(path)) for path in paths]
-    config = _resolve(root, [*layers, ("--config", overrides)])
+    config = _resolve(root, paths, overrides)
     # Some file systems ignore case.
-    if config["run"].casefold() == FULL_SCALE:
-        path = root / "config" / f"{FULL_SCALE}.yaml"
-        if config != _resolve(root, [(str(path), read_yaml(path))]):
-            raise InputError(
-                f"The run's name {config['run']!r} is kept for config/{FULL_SCALE}.yaml as it "
-                "stands, whose results are committed; add --config run=NAME."
-            )
+    path = f"config/{FULL_SCALE}.yaml"
+    if config["run"].casefold() == FULL_SCALE and config != _resolve(root, [root / path], {}):
+        raise InputError(
+            f"The run's name {config['run']!r} is kept for {path} as it stands, whose results are "
+            "committed; add --config run=NAME."
+        )
     return config
 
 

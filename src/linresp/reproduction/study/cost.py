@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -61,14 +62,14 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
     steady = steady_estimators().get(estimator)
     order = response_order(scheme, weight) if takes_weight else find_scheme(scheme).order
     is_difference = steady is not None and steady.has_push
-    paths = 2 * len(model.forcings) if is_difference else 1
+    paths = 2 * len(model.columns) if is_difference else 1
     runs: list[Row] = []
 
     def run(step: float, horizon: float, epsilon: float | None, cost: float) -> Row:
         samples = max(_MIN_SAMPLES, int(cost * step / (horizon * paths)))
         seed = job_seed(job, job["estimator"], budget, repeat, len(runs))
         sizes = {"step": step, "horizon": horizon, "epsilon": epsilon, "samples": samples}
-        runs.append(estimate_row(job, model, threads, seed, **sizes))
+        runs.append(estimate_row(job, model, threads=threads, seed=seed, **sizes))
         return runs[-1]
 
     coarsest, share = job["pilot_step"], _PILOT_SHARE * budget
@@ -110,12 +111,8 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
 def run_costs(job: Job, threads: int) -> dict[str, list[Row]]:
     """Independent repeats of the tuning and the estimate, at each budget."""
     model = job_model(job)
-    rows = [
-        _tuned_run(job, model, threads, budget, repeat)
-        for budget in sorted(job["budgets"])
-        for repeat in range(job["repeats"])
-    ]
-    return {"rows": rows}
+    cases = itertools.product(sorted(job["budgets"]), range(job["repeats"]))
+    return {"rows": [_tuned_run(job, model, threads, *case) for case in cases]}
 
 
 def _measured(

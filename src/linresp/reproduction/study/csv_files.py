@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from linresp.files import reading, require_format, write_atomically
+from linresp.files import csv_text, reading, require_format, write_atomically
 
 _TABLE_FORMAT = 1
 
@@ -63,13 +63,6 @@ _EXACT_LIMIT = 2**53
 _LATER = ("cost_times", "estimates", "transport", "scaling")
 #: The tables of earlier releases lack these, which are read as empty.
 _LATER_COLUMNS = ("deliberate_bias", "biases", "biased")
-# A spreadsheet would run a cell that starts with one of these, or drop its apostrophe.
-_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
-
-
-def _guarded(cell: object) -> str:
-    text = "" if cell is None or cell != cell else str(cell)
-    return f"'{text}" if text.startswith("'") or text.lstrip(" ").startswith(_ACTIVE) else text
 
 
 def _whole(cell: object) -> object:
@@ -94,16 +87,9 @@ def _numbers(cells: Iterable[str]) -> pd.Series:
 def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
     """Write the columns of the table `name`. A value that does not apply is left empty."""
     frame = frame.reindex(columns=COLUMNS[name])
-    for column in frame.columns:
-        if column in _TEXT:
-            frame[column] = [_guarded(cell) for cell in frame[column]]
-        elif column in _WHOLE:
-            frame[column] = pd.Series(list(map(_whole, frame[column])), frame.index, dtype=object)
-    frame.insert(0, "format", _TABLE_FORMAT)
-    # The writer quotes a lone carriage return only if that is part of its line ending.
-    lone_return = any("\r" in cell for c in _TEXT.intersection(frame.columns) for cell in frame[c])
-    text = frame.to_csv(index=False, lineterminator="\r\n" if lone_return else "\n")
-    write_atomically(path, text.encode())
+    columns = [list(map(_whole, cells) if c in _WHOLE else cells) for c, cells in frame.items()]
+    rows = [(_TABLE_FORMAT, *row) for row in zip(*columns, strict=True)]
+    write_atomically(path, csv_text([["format", *frame], *rows]).encode())
 
 
 def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.DataFrame:

@@ -25,7 +25,7 @@ ClosedForms = Mapping[str, Callable[[float], float]]
 
 def _indices(job: Job, model: Model) -> tuple[int, int]:
     observable, forcing = job_pair(job, model)
-    return model.quantities.responses[observable], list(model.forcings).index(forcing)
+    return model.quantities.responses[observable], model.columns.index(forcing)
 
 
 def _stationary(job: Job, model: Model) -> Row:

@@ -7,30 +7,36 @@ import json
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from linresp.engine.compiler import host_target
 from linresp.errors import InputError
+from linresp.estimators.shards import Experiment, run_shard, write_shard
 from linresp.files import read_json, write_atomically
 from linresp.inputs import parse_choice
 from linresp.model import Model, load_model
-from linresp.reproduction.study import Job, Row, picked
+from linresp.reproduction.study import TOLERANCE_KINDS, Job, Row
 from linresp.reproduction.study.receipts import model_digest
+from linresp.result import Result
 from linresp.transforms.conservation import reduced
 
-if TYPE_CHECKING:
-    from linresp.estimators.shards import Experiment
-    from linresp.result import Result
-
 _RECORD_FORMAT = 1
+_TO_TOLERANCE = ("estimator", "precision", "tolerance", "relative_tolerance")
 
 
 def job_model(job: Job, value: float | None = None) -> Model:
-    """The job's model, with its parameters set. The one that the job varies takes `value`."""
+    """The job's model, with its parameters set. The one that the job varies takes `value`.
+
+    In a study of one response, each entry of a table that is varied is a forcing of its own.
+    """
     path = Path(job["model"])
     if path.is_file() and model_digest(path, job["parameters"]) != job["model_digest"]:
         raise InputError(f"The model {path} was edited during the run; run the workflow again.")
     varied = {} if value is None else {job["parameter"]: value}
-    return reduced(load_model(job["model"], job["parameters"] | varied), only_if_varied=True)
+    model = load_model(path, job["parameters"] | varied)
+    if job.get("kind") not in TOLERANCE_KINDS:
+        model = model.entry_by_entry()
+    return reduced(model, only_if_varied=True)
 
 
 def job_pair(job: Job, model: Model) -> tuple[str, str]:
@@ -41,7 +47,7 @@ def job_pair(job: Job, model: Model) -> tuple[str, str]:
             job[key] or next(iter(names)), f"config key '{job['name']}.{key}'", names
         )
 
-    return chosen("observable", model.quantities.responses), chosen("forcing", model.forcings)
+    return chosen("observable", model.quantities.responses), chosen("forcing", model.columns)
 
 
 def job_seed(job: Job, *labels: object) -> int:
@@ -50,25 +56,19 @@ def job_seed(job: Job, *labels: object) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6], "big")
 
 
-def tolerance_settings(job: Job, value: float | None) -> Row:
-    """The arguments of an estimate to the job's tolerance. Each value has noise of its own."""
-    return picked(job, "estimator", "precision") | {
-        "tolerance": job["tolerance"] or None,
-        "relative_tolerance": job["relative_tolerance"] or None,
-        "seed": job_seed(job, value),
-    }
+def tolerances(job: Job) -> Row:
+    """The options of an estimate to the job's tolerance. One that the config left out is None."""
+    return {key: job[key] or None for key in _TO_TOLERANCE}
 
 
 def result_rows(result: Result, **columns: Any) -> list[Row]:
     """A row for each response and derived value, with the run's settings, cost and warnings."""
     columns |= {"path_steps": result.path_steps, "warnings": " | ".join(result.warnings)}
-    return [{**result.settings, **columns, **r.to_row()} for r in result.responses + result.derived]
+    return [{**result.settings, **columns, **r.to_row()} for r in result.rows]
 
 
 def job_experiment(job: Job, step: float) -> Experiment:
     """The ensemble at one step. Its label makes it independent of every other."""
-    from linresp.estimators.shards import Experiment
-
     methods = tuple(tuple(method.split("/")) for method in job["methods"])
     label, horizons = f"{job['name']} h={step!r}", tuple(sorted(job["horizons"]))
     return Experiment(label, methods, step, horizons, job["seed"], job["precision"])
@@ -76,16 +76,12 @@ def job_experiment(job: Job, step: float) -> Experiment:
 
 def simulate_shard(job: Job, start: int, stop: int, path: str, threads: int) -> None:
     """Run and store the trajectories start … stop − 1."""
-    from linresp.estimators.shards import run_shard, write_shard
-
     model, experiment = job_model(job), job_experiment(job, job["step"])
     write_shard(path, model, experiment, run_shard(model, experiment, range(start, stop), threads))
 
 
 def record(path: str, compute: Callable[[], Mapping[str, Any]]) -> None:
     """Store what `compute` gives, with its CPU time and the CPU that kernels are compiled for."""
-    from linresp.engine.compiler import host_target
-
     started = time.process_time()
     contents = {"format": _RECORD_FORMAT, **compute(), "seconds": time.process_time() - started}
     contents["cpu"] = host_target().cpu

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from linresp.api import estimate
@@ -13,90 +13,79 @@ from linresp.inputs import parse_choice
 from linresp.model import Model
 from linresp.reproduction.study import Job, Row, picked
 from linresp.reproduction.study.fields import CONTROLLED, OURS
-from linresp.reproduction.study.jobs import (
-    job_model,
-    job_pair,
-    job_seed,
-    result_rows,
-    tolerance_settings,
-)
+from linresp.reproduction.study.jobs import job_model, job_pair, job_seed, result_rows, tolerances
+from linresp.result import Result
+from linresp.sweeps import Sweep
 
 #: The most trajectories on which an ensemble's checks run.
 _SCREENED_SAMPLES = 4096
 
 
-def estimate_row(job: Job, model: Model, threads: int, seed: int, **sizes: Any) -> Row:
-    """One estimate with the job's method and estimator: its settings, cost and warnings."""
+def _method(job: Job) -> Row:
+    """The options of `estimate` for the job's method and estimator."""
     scheme, weight = job["method"].split("/")
-    estimator = job["estimator"].removesuffix(CONTROLLED)
-    result = estimate(
-        model,
-        scheme=scheme,
-        weight=weight if named_estimators()[estimator].takes_weight else None,
-        estimator=estimator,
-        controls="auto" if job["estimator"].endswith(CONTROLLED) else None,
-        precision=job["precision"],
-        threads=threads,
-        seed=seed,
-        **sizes,
-    )
+    estimator, controlled, _ = job["estimator"].partition(CONTROLLED)
     return {
-        **result.settings,
-        "estimator": job["estimator"],
-        **result.response(*job_pair(job, model)).to_dict(),
-        "path_steps": result.path_steps,
-        "warnings": " | ".join(result.warnings),
-        "failed_checks": [
-            check.to_dict() | {"finding": check.finding, "warning": check.warning}
-            for check in result.checks
-            if not check.passed
-        ],
+        "scheme": scheme,
+        "weight": weight if named_estimators()[estimator].takes_weight else None,
+        "estimator": estimator,
+        "controls": "auto" if controlled else None,
+        "precision": job["precision"],
     }
+
+
+def _row(job: Job, model: Model, result: Result) -> Row:
+    """The row of the response under study, with the checks that failed."""
+    failed = [
+        check.to_dict() | {"finding": check.finding, "warning": check.warning}
+        for check in result.checks
+        if not check.passed
+    ]
+    rows = result_rows(result, estimator=job["estimator"], failed_checks=failed)
+    return rows[result.responses.index(result.response(*job_pair(job, model)))]
+
+
+def estimate_row(job: Job, model: Model, **options: Any) -> Row:
+    """One estimate with the job's method and estimator: its settings, cost and warnings."""
+    return _row(job, model, estimate(model, **_method(job), **options))
+
+
+def _swept(job: Job, **options: Any) -> Iterator[tuple[float, Result, float]]:
+    """Each value, its estimate on noise of its own, and the CPU seconds that this took.
+
+    A point that fails ends the job, since its claims cannot be judged on a part of the values.
+    """
+    sweep = Sweep(lambda **at: job_model(job, *at.values()), {job["parameter"]: job["values"]})
+    for value, point in zip(job["values"], sweep.points, strict=True):
+        started = time.process_time()
+        result = sweep.estimate_at(point, seed=job_seed(job, value), **options)
+        if sweep.failure:
+            raise sweep.failure
+        yield value, result, time.process_time() - started
 
 
 def run_sweep(job: Job, threads: int) -> dict[str, list[Row]]:
     """Make an independent estimate at each value."""
-    sizes = picked(job, "step", "horizon", "samples")
-    rows = [
-        estimate_row(job, job_model(job, value), threads, job_seed(job, value), **sizes)
-        | {"parameter_value": value}
-        for value in job["values"]
-    ]
-    return {"rows": rows}
+    model, sizes = job_model(job), picked(job, "step", "horizon", "samples")
+    results = _swept(job, threads=threads, **_method(job), **sizes)
+    return {"rows": [_row(job, model, own) | {"parameter_value": x} for x, own, _ in results]}
 
 
 def run_transport(
     job: Job, closed_forms: Mapping[str, Callable[[float], float]], threads: int
 ) -> dict[str, list[Row]]:
-    """An independent estimate at each size. A closed form is that of the first response."""
+    """Make an independent estimate at each size. A closed form is that of the first response."""
     what, rows, exact, timings = f"config key '{job['name']}.answer'", [], [], []
     answer = job["answer"] and parse_choice(job["answer"], what, closed_forms)
-    for size in job["values"]:
-        started = time.process_time()
-        settings = tolerance_settings(job, size)
-        result = estimate(job_model(job, size), solver="none", threads=threads, **settings)
+    for size, result, seconds in _swept(job, solver="none", threads=threads, **tolerances(job)):
         own = result_rows(result, parameter_value=size, source=OURS)
         rows += own
         if answer:
             known = {"source": "exact", "value": closed_forms[answer](size), "stderr": 0}
             exact.append(picked(own[0], "parameter_value", "observable", "forcing") | known)
-        timings.append(
-            {
-                "part": f"{job['parameter']}={size}",
-                "path_steps": result.path_steps,
-                "seconds": time.process_time() - started,
-            }
-        )
+        part = f"{job['parameter']}={size}"
+        timings.append({"part": part, "path_steps": result.path_steps, "seconds": seconds})
     return {"rows": rows + exact, "timings": timings}
-
-
-def _screened(job: Job, threads: int) -> Row:
-    sizes = picked(job, "step", "horizon") | {"samples": min(job["samples"], _SCREENED_SAMPLES)}
-    try:
-        row = estimate_row(job, job_model(job), threads, job_seed(job, "screen"), **sizes)
-    except RunError as error:
-        return {"warnings": str(error)}
-    return picked(row, "warnings", "failed_checks")
 
 
 def screen(jobs: Iterable[Job], threads: int) -> dict[str, list[Row]]:
@@ -104,6 +93,14 @@ def screen(jobs: Iterable[Job], threads: int) -> dict[str, list[Row]]:
 
     Coarser steps and shorter horizons are there to show a bias, so they get no warning.
     """
-    return {
-        "rows": [picked(job, "name", "step", "horizon") | _screened(job, threads) for job in jobs]
-    }
+    rows = []
+    for job in jobs:
+        sizes = picked(job, "step", "horizon") | {"samples": min(job["samples"], _SCREENED_SAMPLES)}
+        try:
+            seed = job_seed(job, "screen")
+            row = estimate_row(job, job_model(job), threads=threads, seed=seed, **sizes)
+            row = picked(row, "warnings", "failed_checks")
+        except RunError as error:
+            row = {"warnings": str(error)}
+        rows.append(picked(job, "name", "step", "horizon") | row)
+    return {"rows": rows}
