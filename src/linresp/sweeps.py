@@ -7,8 +7,9 @@ import itertools
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,6 +83,7 @@ class Sweep:
         self._names = [f"{name} (swept)" if name in taken else name for name in axes]
         self.columns = [*self._names, *_FIELDS, "warnings"]
         self.ended: list[tuple[Point, Result]] = []
+        self._rows: list[list[Any]] = []
         self.failure: Exception | None = None
 
     def _first_model(self, points: list[Point]) -> Model:
@@ -100,6 +102,8 @@ class Sweep:
             self.failure = self.failure or error
             empty = result_from(model, label(model, value=None), {})
             result = replace(empty, warnings=(f"No value: {error}",))
+        doubts, fields = " | ".join(result.warnings), attrgetter(*_FIELDS)
+        self._rows += [[*point.values(), *fields(row), doubts] for row in result.rows]
         self.ended.append((point, result))
         return result
 
@@ -113,8 +117,8 @@ class Sweep:
         with reporting("starting", progress), bar as advance:
             for k, point in enumerate(self.points, 1):
                 announce(f"Point {k} of {len(self.points)}: {place(point)}.")
-                rows = self._rows(point, self.estimate_at(point, progress=progress, **options))
-                _write(output, "a", [[*row, _SWEEP_FORMAT] for row in rows])
+                count = len(self.estimate_at(point, progress=progress, **options).rows)
+                _write(output, "a", [[*row, _SWEEP_FORMAT] for row in self._rows[-count:]])
                 advance(1)
         if plot and self.has_values:
             self._plot(plot)
@@ -124,24 +128,16 @@ class Sweep:
         """Whether any point has given a result."""
         return any(result.settings for _, result in self.ended)
 
-    def _rows(self, point: Point, result: Result) -> Iterator[list[Any]]:
-        for row in result.rows:
-            fields = (getattr(row, name) for name in _FIELDS)
-            yield [*point.values(), *fields, " | ".join(result.warnings)]
-
-    def _records(self) -> list[dict[str, Any]]:
-        rows = (row for pair in self.ended for row in self._rows(*pair))
-        return [dict(zip(self.columns, row, strict=True)) for row in rows]
-
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return {"format": _SWEEP_FORMAT, "over": self._names, "rows": self._records()}
+        rows = [dict(zip(self.columns, row, strict=True)) for row in self._rows]
+        return {"format": _SWEEP_FORMAT, "over": self._names, "rows": rows}
 
     def to_dataframe(self) -> pd.DataFrame:
         """The rows so far, with NaN where a number does not apply."""
         import pandas as pd
 
-        frame = pd.DataFrame(self._records(), columns=self.columns)
+        frame = pd.DataFrame(self._rows, columns=self.columns)
         return frame.astype(dict.fromkeys(_NUMBERS, float))
 
     @property
@@ -174,8 +170,8 @@ class Sweep:
             for row in leading_rows(result)
         ]
         note = "Of a table, only the largest entries are printed; --output and --json have all."
-        is_cut = len(rows) < sum(len(result.rows) for _, result in self.ended)
-        return "\n".join([*text_table(rows), *[note] * is_cut])
+        is_cut = len(rows) < len(self._rows)
+        return "\n".join(text_table(rows) + ([note] if is_cut else []))
 
 
 def _write(path: str | Path | None, mode: str, rows: list[list[Any]]) -> None:

@@ -6,7 +6,7 @@ import copy
 import functools
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -57,6 +57,9 @@ _EXPECTATION = {
     "--horizon T": "With --step. Default: infinite.",
     "--burn-in T0": "With --horizon. Default: 0.",
 }
+_SET = click.option(
+    "--set", "changes", metavar="NAME=VALUE", multiple=True, help="Override a parameter."
+)
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 _VERBOSE = click.option("--verbose", is_flag=True, help="Print each check's statistic and limit.")
 
@@ -65,10 +68,7 @@ def _on_a_model(options: dict[str, str], plot: str) -> Callable[[Any], Any]:
     """A decorator that gives a command MODEL, these options, --plot, --set and --json."""
 
     def decorate(command: Any) -> Any:
-        text = "Override a parameter."
-        command = click.option("--set", "changes", metavar="NAME=VALUE", multiple=True, help=text)(
-            _JSON(command)
-        )
+        command = _SET(_JSON(command))
         for usage, text in reversed((options | {"--plot FILE": plot}).items()):
             flag, word = usage.split()
             command = click.option(flag, metavar=word, help=text)(command)
@@ -91,7 +91,9 @@ def _load(path: str, changes: tuple[str, ...] = (), needs_arrays: str = "") -> M
     return model
 
 
-def _show(result: Result | Sweep, as_json: bool, *checked: tuple[str, Result]) -> None:
+def _show(
+    result: Result | Sweep, as_json: bool, checked: Iterable[tuple[str, Result]] = ()
+) -> None:
     """Print a result, then any checks under their headings, and then its warnings."""
     click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
     for heading, own in checked:
@@ -143,7 +145,7 @@ def estimate(
         no_curve = f"--estimator {named.name}" if plot and named and not named.curve else ""
         load = functools.partial(_load, model, changes, no_curve)
         result = linresp.estimate(load, curve=bool(plot), progress=True, **_given(settings))
-    _show(result, as_json, *[("checks:", result)] * verbose)
+    _show(result, as_json, [("checks:", result)] if verbose else [])
     if plot:
         result.plot(plot)
 
@@ -180,7 +182,7 @@ def sweep(
     finally:
         if points.ended:
             checked = ((f"checks at {place(at)}:", own) for at, own in points.ended if verbose)
-            _show(points, as_json, *checked)
+            _show(points, as_json, checked)
     if points.failure and not points.has_values:
         raise points.failure
 

@@ -30,7 +30,16 @@ _NO_VALUE = "single"
 #: The keys that change how results are shown or split into shards, and no number in them.
 _INCIDENTAL = ("parameter_label", "response_label", "offset", "deliberate_bias", "shard_steps")
 #: The keys that every job on an ensemble's trajectories needs.
-_ENSEMBLE = ("name", "model", "model_digest", "parameters", "seed", "precision")
+_ENSEMBLE = (
+    "name",
+    "model",
+    "model_digest",
+    "parameters",
+    "seed",
+    "precision",
+    "methods",
+    "horizons",
+)
 
 
 def _shard_size(study: Settings, step: float) -> int:
@@ -126,14 +135,11 @@ class JobGraph:
 
     def shard_job(self, name: str, step: str) -> Settings:
         """The settings that all the shards at one step share."""
-        return picked(self.study(name), *_ENSEMBLE, "methods", "horizons") | {"step": float(step)}
+        return picked(self.study(name), *_ENSEMBLE) | {"step": float(step)}
 
     def replication_jobs(self) -> dict[str, Settings]:
         """Each ensemble's settings, for a second sample at any of its steps."""
-        return {
-            name: picked(self.study(name), *_ENSEMBLE, "methods", "horizons")
-            for name in self.names(*ENSEMBLE_KINDS)
-        }
+        return {study["name"]: picked(study, *_ENSEMBLE) for study in self.studies(*ENSEMBLE_KINDS)}
 
     def minutes(self, name: str) -> int:
         """A generous time limit for one of the experiment's jobs, at 50 ns a path step."""
@@ -235,9 +241,7 @@ class JobGraph:
 
     def result_files(self) -> list[str]:
         """The files that the tables are made from."""
-        return [
-            f for name in self.names() for source in self.sources(name) for f in source["files"]
-        ]
+        return [file for source in self.tables_job()["sources"] for file in source["files"]]
 
     def figures(self) -> list[tuple[str, str, str]]:
         """Each figure's experiment, file stem and type."""

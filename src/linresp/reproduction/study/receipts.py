@@ -29,7 +29,7 @@ from linresp.inputs.sources import source_files
 _SOURCE = Path(__file__).parents[3]
 # Parsing whole files would add a quarter of a second to every job.
 _IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
-#: The library imports this for `Result.plot` alone, so it changes no number. It counts only where
+#: The library imports this only to draw a result, so it changes no number. It counts only where
 #: the workflow's own code imports it.
 _PLOTTING = _SOURCE / "linresp" / "plotting"
 _REPRODUCTION = Path(__file__).parents[1]
