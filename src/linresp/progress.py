@@ -68,5 +68,7 @@ def progress_bar(total: int, wanted: bool, unit: str = "step") -> Iterator[Calla
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=unit, unit_scale=total > 999, leave=False, delay=0.5) as bar:
+    # Runs of steps are many, and most of them too short to need a bar.
+    delay = 0.5 if unit == "step" else 0
+    with tqdm(total=total, unit=unit, unit_scale=total > 999, leave=False, delay=delay) as bar:
         yield bar.update
