@@ -44,7 +44,7 @@ class Panel:
 def _heat_map(axes: Axes, panel: Panel) -> None:
     _, values, margins = np.array([point[1:] for point in panel.points], float).T
     matrix = values.reshape(panel.shape)
-    image = axes.imshow(matrix, "RdBu_r", CenteredNorm(), aspect="auto")
+    image = axes.imshow(matrix, "RdBu_r", CenteredNorm(), aspect="auto", interpolation="none")
     axes.figure.colorbar(image, label=f"response ({panel.bars} up to ±{margins.max():.2g})")
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
