@@ -188,6 +188,15 @@ def test_an_example_is_run_by_name_unless_a_file_has_it(call, tmp_path, monkeypa
     assert "response of force" in call("estimate", "cosine", *SMALL)[1]
 
 
+def test_reference_draws_a_profile(call, tmp_path):
+    (tmp_path / "m.yaml").write_text(
+        "state: {x: 2}\ndrift: {x: -x}\ndiffusion: 1\nforcings: {f: {x: 1}}\n"
+        "observables: {'x[i]': 'x[i]'}"
+    )
+    assert call("reference", tmp_path / "m.yaml", "--plot", tmp_path / "a.svg")[0] == 0
+    assert "Response of x[i] to f" in (tmp_path / "a.svg").read_text()
+
+
 def test_a_sweep_prints_writes_and_draws_what_estimate_gives(call, tmp_path):
     files = ["--output", tmp_path / "a.csv", "--plot", tmp_path / "a.svg"]
     status, out, err = call("sweep", "cosine", "--over", "a=0.25:0.5:2", *SMALL, *files, "--json")
