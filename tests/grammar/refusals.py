@@ -114,8 +114,6 @@ def is_true(message, facts):
         "outside the range": lambda: any(map(facts.leaves_the_range, named)),
         "is singular|too many to solve": lambda: facts.may_be_singular,
         "shares its noises": lambda: facts.has_loops and facts.shares_noises,
-        "heun scheme needs a constant diffusion": lambda: facts.sigma_varies,
-        "taylor2 .*constant diffusion": lambda: facts.has_loops and facts.sigma_varies,
         "function of an indexed sum": lambda: facts.has_loops and has_sums,
         "needs one variable and one noise": lambda: facts.sigma.shape[:2] != (1, 1),
         "baoab scheme needs": lambda: not facts.is_langevin,

@@ -18,7 +18,7 @@ ORDERS = [
     *((name, "taylor2", *pair) for name in GENERIC[:2] for pair in MODIFIED.items()),
     *((GENERIC[0], "platen2", *pair) for pair in {**MODIFIED, "taylor": 2, "plain": 1}.items()),
     (GENERIC[0], "euler", "taylor", 1),
-    (GENERIC[1], "heun", "taylor", 2),
+    *((name, "heun", "taylor", 2) for name in GENERIC),
 ]
 
 

@@ -35,6 +35,7 @@ from linresp.estimators.sampler import Divergence, Sampler, sums_since
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.methods import SCHEMES, Scheme, build_step
+from linresp.methods.calculus import has_constant_noise
 from linresp.methods.projection import projected
 from linresp.model import Model
 from linresp.model.formulas import Formulas
@@ -110,7 +111,8 @@ class _RebuiltChain:
         builder = _EveryNoise(pushed)
         # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
         own = evidence.estimator.scheme
-        for name in [own.name] if own.explicit_drift else ["baoab", "heun", "euler"]:
+        plain = ["baoab", "heun", "euler"] if has_constant_noise(pushed) else ["euler"]
+        for name in [own.name] if own.explicit_drift else plain:
             try:
                 scheme: Scheme = projected(SCHEMES[name], question.constraints)
                 builder.add_chain(build_step(pushed, scheme, []))

@@ -24,6 +24,7 @@ from linresp.methods.step import (
     count_steps,
     is_two_point,
     normals,
+    second_normals,
 )
 from linresp.methods.taylor import TAYLOR2, taylor_weight
 from linresp.model import Model
@@ -102,7 +103,7 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
     }
     increments = [weight.increment for group in built.values() for weight in group]
     used = symbols_in(*update, *increments)
-    drawn = tuple(g for g in normals(model) if g in used)
+    drawn = tuple(g for g in normals(model) + second_normals(model) if g in used)
     signs = tuple(sorted(filter(is_two_point, used), key=str))
     return Step(model, scheme, update, built, drawn, signs)
 

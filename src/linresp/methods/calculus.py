@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
@@ -66,6 +66,26 @@ def covariance(model: Model, i: int, j: int, forcing: str | None = None) -> sp.E
     return sp.Add(*(term * other for d, other in entries for term in sp.Add.make_args(d)))
 
 
+def curvature(
+    model: Model, left: Sequence[sp.Expr], right: Sequence[sp.Expr], function: sp.Expr
+) -> sp.Expr:
+    """left·∇²f·right."""
+    frozen = [like(x, f"kick{i}") for i, x in enumerate(model.state)]
+    form = along(model, right, along(model, frozen, function))
+    return substitution(dict(zip(frozen, left, strict=True)))(form)
+
+
+def noise_mean(form: sp.Expr, variances: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The mean of a quadratic form in arrays of independent noises, unless it is too costly."""
+    try:
+        return quadratic_mean(form, variances)
+    except TooEntangled:
+        raise InputError(
+            "The second derivatives of a function of an indexed sum would take too long; "
+            "use --scheme heun or --scheme euler."
+        ) from None
+
+
 def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp.Expr:
     """σσᵀ : ∇²f or its change, for arrays. It is the mean of two derivatives along a noise."""
     rows = model.index.values()
@@ -74,22 +94,12 @@ def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp
         changes = model.variations[forcing].noise or [{} for _ in rows] if forcing else []
         left = [row[0] for row in model.diffusion]
         right = [2 * row.get(0, sp.S.Zero) for row in changes] or left
-        kicks = [like(x, f"kick{i}") for i, x in enumerate(model.state)]
-        form = along(model, right, along(model, kicks, function))
-        form = substitution(dict(zip(kicks, left, strict=True)))(form)
-        variances = dict.fromkeys(model.shared_noises, sp.S.One)
-    else:
-        own = [covariance(model, i, i, forcing) for i in rows]
-        kicks = [like(model.state[i], f"kick{i}") if own[i] != 0 else sp.S.Zero for i in rows]
-        form = along(model, kicks, along(model, kicks, function))
-        variances = {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0}
-    try:
-        return quadratic_mean(form, variances)
-    except TooEntangled:
-        raise InputError(
-            "The second derivatives of a function of an indexed sum would take too long; "
-            "use --scheme heun or --scheme euler."
-        ) from None
+        form = curvature(model, left, right, function)
+        return noise_mean(form, dict.fromkeys(model.shared_noises, sp.S.One))
+    own = [covariance(model, i, i, forcing) for i in rows]
+    kicks = [like(model.state[i], f"kick{i}") if own[i] != 0 else sp.S.Zero for i in rows]
+    form = along(model, kicks, along(model, kicks, function))
+    return noise_mean(form, {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0})
 
 
 def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp.Expr:

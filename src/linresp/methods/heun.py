@@ -1,28 +1,29 @@
-"""Heun's scheme: weak order 2 for constant σ, from two values of b and no derivative.
+"""Heun's scheme: weak order 2 from two values of b, and no derivative of it.
 
-It keeps that order across a kink of b, where the Taylor scheme would miss a term.
+It keeps that order across a kink of b, where the Taylor scheme would miss a term. A σ that varies
+gets the Taylor scheme's terms, which need two derivatives of it.
 """
 
 from __future__ import annotations
 
-from linresp.errors import InputError
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import has_constant_noise
 from linresp.methods.euler import EULER
 from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme
+from linresp.methods.taylor import noise_terms
 from linresp.model import Model
 
 
 def _advance(model: Model) -> Field:
-    if not has_constant_noise(model):
-        raise InputError("The heun scheme needs a constant diffusion; use --scheme euler.")
-    guess = EULER.advance(model)
-    ends = dict(zip(model.state, guess, strict=True))
+    model.require_smooth("diffusion", "the heun scheme", "use --scheme euler")
+    ends = dict(zip(model.state, EULER.advance(model), strict=True))
     # Beyond a wall b may have no value. A momentum is reversed only once the step is whole.
     inside, walled = reflected(model, ends), [model.state[i] for i in model.walls]
     at_guess = substitution(ends | {x: inside[x] for x in walled})
-    return tuple(x + (at_guess(b) - b) * STEP / 2 for x, b in zip(guess, model.drift, strict=True))
+    return tuple(
+        x + b * STEP + noise_terms(model, row) + (at_guess(b) - b) * STEP / 2
+        for x, b, row in zip(model.state, model.drift, model.diffusion, strict=True)
+    )
 
 
 HEUN = Scheme("heun", 2, _advance, ("taylor", "plain"), takes_arrays=True)

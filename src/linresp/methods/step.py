@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import Shape, array, shape_of
+from linresp.expressions.arrays import Shape, array, like, shape_of
 from linresp.model import Model
 
 #: √h is the symbol, so that every step is a power series in it.
@@ -30,6 +30,11 @@ def normals(model: Model) -> tuple[sp.Symbol, ...]:
     arrays = model.shared_noises or model.state
     shapes = map(shape_of, arrays) if model.has_arrays else [()] * model.noise_dimension
     return tuple(itertools.starmap(normal, enumerate(shapes)))
+
+
+def second_normals(model: Model) -> tuple[sp.Symbol, ...]:
+    """H^k, an independent copy of each G^k. With arrays it stands in for the signs V."""
+    return tuple(like(g, f"H{k}") for k, g in enumerate(normals(model)))
 
 
 def two_point(row: int, column: int) -> sp.Symbol:
@@ -77,7 +82,8 @@ class Weight:
 class Step:
     """A scheme and some weights, applied to a model. Both back ends read this and nothing else.
 
-    `weights` maps a weight's name to one Weight per forcing, in the model's order.
+    `weights` maps a weight's name to one Weight per forcing, in the model's order. `normals` are
+    all that the step draws: those of the noise, and then any `second_normals`.
     """
 
     model: Model

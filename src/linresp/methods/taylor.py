@@ -8,19 +8,39 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy as sp
 
-from linresp.errors import InputError
-from linresp.expressions.adjoint import quadratic_mean
-from linresp.methods.calculus import along, along_noise, generator, has_constant_noise
+from linresp.expressions.differential import substitution
+from linresp.methods.calculus import (
+    along,
+    along_noise,
+    curvature,
+    entrywise_slope,
+    generator,
+    has_constant_noise,
+    noise_mean,
+)
 from linresp.methods.euler import apply_noise, dot_noise, girsanov_field
-from linresp.methods.step import STEP, Field, Scheme, Weight, normal, normals, two_point
+from linresp.methods.step import (
+    STEP,
+    Field,
+    Scheme,
+    Weight,
+    normal,
+    normals,
+    second_normals,
+    two_point,
+)
 from linresp.model import Model
+from linresp.model.graph import variables_in
 
 _REMEDY = "use --scheme euler with the plain weight, or smooth it"
 _REMEDY_FOR_ARRAYS = "use --scheme heun, or for Langevin dynamics --scheme baoab"
+_REMEDY_FOR_SHARED = "--scheme heun or --scheme euler"
+#: A row times ΔW.
+_Product = Callable[[Model, Sequence[sp.Expr]], sp.Expr]
 
 
 @functools.lru_cache(maxsize=4)
@@ -48,51 +68,85 @@ def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
     return STEP / 2 * sp.Add(*terms)
 
 
-def _double_integrals_of_arrays(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
-    """The double integrals without V's signs, which a constant σ leaves no other term to meet."""
-    form = dot_noise(model, [along(model, _kicks(model), entry) for entry in row])
-    return (form - quadratic_mean(form, dict.fromkeys(normals(model), sp.S.One))) / 2
-
-
-def taylor_increment(
-    model: Model, drift: sp.Expr, row: Sequence[sp.Expr], *, summed: bool = False
-) -> sp.Expr:
-    """One step of dY = drift dt + row·dW, whose coefficients are functions of the model's state.
-
-    For arrays, Y has an entry for each of the row's unless it is `summed`.
-    """
-    corrected_row = [e + STEP / 2 * generator(model, e) if e != 0 else e for e in row]
-    return (
-        drift * STEP
-        + (dot_noise if summed else apply_noise)(model, corrected_row)
-        + (_double_integrals_of_arrays if model.has_arrays else _double_integrals)(model, row)
-        + along(model, _kicks(model), drift) * STEP / 2
-        + generator(model, drift) * STEP**2 / 2
+def _needs_areas(model: Model) -> bool:
+    """Whether arrays' noises may fail to commute. They commute if none moves another's size."""
+    if model.shared_noises:
+        return not has_constant_noise(model)
+    noisy = {i: row[i] for i, row in enumerate(model.noise_rows) if row}
+    return any(
+        variables_in(model, entry) & noisy.keys() - {i}
+        or entrywise_slope(entry, model.state[i]) is None
+        for i, entry in noisy.items()
     )
 
 
-def _require_constant_noise(model: Model, what: str) -> None:
-    model.require_diagonal_noise(what, "--scheme heun or --scheme euler")
-    if model.has_arrays and not has_constant_noise(model):
-        raise InputError(f"With arrays, {what} needs a constant diffusion; use --scheme euler.")
+def _noise_terms_of_arrays(model: Model, row: Sequence[sp.Expr], times_noise: _Product) -> sp.Expr:
+    """(g + (h/2) Lg)·ΔW and the double integrals, at a few times the cost of g and σ.
+
+    A sign for each pair of noises would cost too much. With the second normals H,
+    h (H^j G^k − H^k G^j)/√2 has the moments of V^{jk}, and its sum is two derivatives along a kick.
+    The second derivative along σH has the mean σσᵀ : ∇², which is all that order 2 asks of Lg.
+    Where the noises commute, V meets no other term, not even in a weight, and H is not drawn.
+    """
+
+    def integral(kicks: Field) -> sp.Expr:
+        return times_noise(model, [along(model, kicks, e) for e in row])
+
+    first, second = normals(model), second_normals(model)
+    form = integral(_kicks(model))
+    symmetric = (form - noise_mean(form, dict.fromkeys(first, sp.S.One))) / 2
+    if not _needs_areas(model):
+        return times_noise(model, _at_half_step(model, row)) + symmetric
+    swapped = substitution(dict(zip(first + second, second + first, strict=True)))
+    kicks = tuple(map(swapped, _kicks(model)))
+    halfway = [
+        e + STEP / 2 * along(model, model.drift, e) + curvature(model, kicks, kicks, e) / 4
+        for e in row
+    ]
+    area = integral(kicks)
+    return times_noise(model, halfway) + symmetric + (area - swapped(area)) / sp.sqrt(8)
+
+
+def _at_half_step(model: Model, row: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """g + (h/2) Lg."""
+    return [e + STEP / 2 * generator(model, e) if model.depends_on_state(e) else e for e in row]
+
+
+def noise_terms(
+    model: Model, row: Sequence[sp.Expr], times_noise: _Product = apply_noise
+) -> sp.Expr:
+    """One step of dY = g·dW, for a row g of functions of the model's state.
+
+    For arrays Y has an entry for each of g's, unless the product with the noise sums them.
+    """
+    if model.has_arrays:
+        return _noise_terms_of_arrays(model, row, times_noise)
+    return times_noise(model, _at_half_step(model, row)) + _double_integrals(model, row)
 
 
 def _advance(model: Model) -> Field:
-    _require_constant_noise(model, "the taylor2 scheme")
+    model.require_diagonal_noise("the taylor2 scheme", _REMEDY_FOR_SHARED)
     for key in ("drift", "diffusion"):
         model.require_smooth(
             key, "the taylor2 scheme", _REMEDY_FOR_ARRAYS if model.has_arrays else _REMEDY
         )
     rows = zip(model.state, model.drift, model.diffusion, strict=True)
-    return tuple(x + taylor_increment(model, drift, row) for x, drift, row in rows)
+    return tuple(
+        x
+        + b * STEP
+        + noise_terms(model, row)
+        + along(model, _kicks(model), b) * STEP / 2
+        + generator(model, b) * STEP**2 / 2
+        for x, b, row in rows
+    )
 
 
 def taylor_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """Order 2 with a second-order scheme, and nothing to add afterwards."""
-    _require_constant_noise(model, "the taylor weight")
+    model.require_diagonal_noise("the taylor weight", _REMEDY_FOR_SHARED)
     for key in ("diffusion", "forcings"):
         model.require_smooth(key, "the taylor weight", _REMEDY)
-    return Weight(taylor_increment(model, sp.S.Zero, girsanov_field(model, forcing), summed=True))
+    return Weight(noise_terms(model, girsanov_field(model, forcing), dot_noise))
 
 
 TAYLOR2 = Scheme(

@@ -29,15 +29,18 @@ from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, PlainSampler, Sampler
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import has_pairs
-from linresp.methods import SCHEMES, Scheme, build_step
+from linresp.methods import Scheme, build_step
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB
+from linresp.methods.euler import EULER
+from linresp.methods.heun import HEUN
 from linresp.methods.projection import constraints, projected
 from linresp.methods.rates import rates_at
+from linresp.methods.taylor import TAYLOR2
 from linresp.model import Model
 from linresp.model.graph import observed
 from linresp.pilots.context import Pilots
 from linresp.pilots.request import Request
-from linresp.transforms.floors import Edge, at_step, floored, has_removable_pole, narrower_widths
+from linresp.transforms.floors import Edge, at_step, floored, has_safe_derivatives, narrower_widths
 from linresp.transforms.perturbation import perturbed
 
 #: The share of its time that a chain may spend on the floor of a pole.
@@ -132,15 +135,13 @@ class Discretisation:
 def _schemes(model: Model, request: Request) -> list[Scheme]:
     """The schemes to try, the most accurate first."""
     if request.scheme or request.weight:
-        return [request.scheme or SCHEMES["taylor2"]]
-    names = ["baoab", "taylor2", "euler"]
-    if has_removable_pole(model):
-        names = ["baoab", "euler"]
-    if model.has_arrays:
-        # Heun's scheme keeps its order at a cutoff, and costs less on pairs.
-        is_local = not has_pairs(*model.drift)
-        names = ["baoab", *["taylor2"] * is_local, "heun", "euler"]
-    return [SCHEMES[name] for name in names]
+        return [request.scheme or TAYLOR2]
+    if not has_safe_derivatives(model):
+        return [BAOAB, EULER]
+    if not model.has_arrays:
+        return [BAOAB, TAYLOR2, EULER]
+    # Heun's scheme keeps its order at a cutoff, and costs less on pairs.
+    return [BAOAB, HEUN, EULER] if has_pairs(*model.drift) else [BAOAB, TAYLOR2, HEUN, EULER]
 
 
 def _plain(model: Model, scheme: Scheme, precision: str) -> Sampler:

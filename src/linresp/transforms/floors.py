@@ -20,7 +20,7 @@ import sympy as sp
 from linresp.expressions.algebra import nodes, rebuilt
 from linresp.expressions.differential import differential, is_guarded, is_guarded_root
 from linresp.expressions.numeric import Above, Floored
-from linresp.methods.calculus import along, along_noise, generator, gradient
+from linresp.methods.calculus import along, along_noise, curvature, generator, gradient
 from linresp.methods.rates import Array, local_rates
 from linresp.model import Model
 from linresp.properties.zeros import keeps_its_sign
@@ -225,6 +225,26 @@ def has_removable_pole(model: Model) -> bool:
         if points is not None and _approach(model, base, -distances[-1:]) is not None:
             return not _blows_up(model, points)
     return False
+
+
+@np.errstate(all="ignore")
+def has_safe_derivatives(model: Model) -> bool:
+    """Whether a scheme that differentiates the coefficients may be chosen unasked.
+
+    Arrays get no floors. So a σ of theirs that varies must not start at a singular point, meet a
+    wall, or divide by something that may vanish together with a function such as exp.
+    """
+    if not model.has_arrays:
+        return not has_removable_pole(model)
+    entries = list(filter(model.depends_on_state, model.noise_entries))
+    parts = list(filter(model.depends_on_state, nodes(*entries)))
+    divisors = (node.base for node in parts if node.is_Pow and node.exp.is_negative)
+    may_cancel = any(node.is_Function for node in parts) and not all(
+        keeps_its_sign(model.domain, divisor) for divisor in divisors
+    )
+    ones = [sp.S.One] * len(model.state)
+    bends = model.evaluate([curvature(model, ones, ones, e) for e in entries], model.start_points())
+    return not (may_cancel or (entries and model.walls)) and bool(np.isfinite(bends).all())
 
 
 def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
