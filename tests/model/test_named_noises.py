@@ -115,6 +115,39 @@ def test_a_forcing_that_breaks_a_total_is_seen_in_loops(in_loops):
         reduced(field(BONDS, drift=drift, forcings={"f": {"parameter": "f"}}))
 
 
+COMMON = "s*w[i] + common/2"
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "keys", "keeps_loops"),
+    [
+        (COMMON, {}, True),
+        (COMMON, {"drift": {"u[i]": "-u[i]/(1 + u[i]^2)"}}, True),
+        ("s*w[i] + sin(u[i])*common", {}, False),
+        (BONDS, {}, False),
+        (COMMON, {"drift": {"u[i]": "1/u[i] - u[i]"}, "initial": {"u": 1}}, False),
+    ],
+)
+def test_a_short_model_keeps_its_loops_only_if_scalars_would_add_nothing(
+    diffusion, keys, keeps_loops
+):
+    model = field(diffusion, 10, **keys)
+    assert model.has_arrays
+    assert reduced(model, keep_loops=True).has_arrays == keeps_loops
+
+
+def test_a_short_model_is_written_out_on_demand_as_if_on_reading(monkeypatch):
+    keys = {"forcings": {"f": {"parameter": "f"}}}
+    looped = field(COMMON, 10, **keys)
+    monkeypatch.setattr(written, "_FEW_SHARING", 100)
+    scalars = field(COMMON, 10, **keys)
+    assert (looped.has_arrays, scalars.has_arrays) == (True, False)
+    assert looped.digest == scalars.digest
+    settings = {"step": 0.1, "horizon": 1, "samples": 64, "scheme": "euler"}
+    found, expected = (linresp.estimate(m, **settings).response() for m in (looped, scalars))
+    assert found == expected
+
+
 REFUSED = {
     "diffusion for 'u' is not linear in its noises: 'w' stands in a function": ("s*w[i]^2", {}),
     "not linear in its noises: 'common' is multiplied by a noise": ("s*w[i]*common", {}),

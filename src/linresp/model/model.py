@@ -28,7 +28,7 @@ from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
 from linresp.model.reflecting import holds_only_on_a_wall, with_momenta
 from linresp.model.sde import COEFFICIENTS, Sde, Vector, dense, places
-from linresp.model.written import WRITABLE, is_writable, written_out
+from linresp.model.written import WRITABLE, is_short, is_writable, written_out
 from linresp.properties import smoothness, vanishing
 
 _QUICK_REPEATS = 64
@@ -133,6 +133,9 @@ class Model(Sde):
         """The same model with a symbol for each entry of its arrays."""
         if not self.has_arrays:
             return self
+        if is_short(self):
+            own = {p: v for p, v in self.parameter_values.items() if p not in self.shared_noises}
+            return completed(written_out(self.altered(parameter_values=own)))
         if not is_writable(self):
             raise InputError(
                 f"{needed_by} needs the model written out, which is limited to {WRITABLE[0]} "
@@ -140,6 +143,10 @@ class Model(Sde):
             )
         other = written_out(self)
         return other.altered(walls=with_momenta(other))
+
+    def written_out_if_short(self) -> Model:
+        """The model in the form that takes every method that its size allows."""
+        return self.written_out() if is_short(self) else self
 
     def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
         """Another model, as for an Sde. U is kept while σ is, since it is slow to find."""
@@ -186,6 +193,8 @@ class Model(Sde):
     @cached_property
     def digest(self) -> str:
         """A hash of all that a result depends on: equations, labels and values, but no names."""
+        if is_short(self):
+            return self.written_out().digest
         fields = [entry for variation in self.variations.values() for entry in variation.drift]
         roots = [*self.drift, *self.noise_entries, *fields, *self.observables.values()]
         # Parts that a released model cannot have come last, so that its digest stays the same.

@@ -19,17 +19,26 @@ S = TypeVar("S", bound=Sde)
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
 WRITABLE = (2000, 20_000)
-#: And up to which that takes about a second.
+#: Few methods take shared noises in loops, so up to this size a model is written out on demand,
 SHORT = (100, 600)
+#: and with up to this many variables always. Beyond, its kernels take seconds or minutes to build.
+_FEW_SHARING = 9
 
 
 def _fits(sde: Sde, limits: tuple[int, int]) -> bool:
     return sde.dimension <= limits[0] and count_terms(*sde.expressions()) <= limits[1]
 
 
+def is_short(sde: Sde) -> bool:
+    """Whether the model keeps its loops only for the runs that need no scalars."""
+    return bool(sde.shared_noises) and _fits(sde, SHORT)
+
+
 def is_small(sde: Sde) -> bool:
-    """Whether scalars serve better than loops, in which few methods take shared noises."""
-    return _fits(sde, SHORT if sde.shared_noises else SMALL)
+    """Whether the model is written out as it is read. Scalars take more kinds of walls."""
+    if sde.shared_noises:
+        return is_short(sde) and bool(sde.walls or sde.dimension <= _FEW_SHARING)
+    return _fits(sde, SMALL)
 
 
 def is_writable(sde: Sde) -> bool:

@@ -190,6 +190,7 @@ def solve_stationary(model: Model) -> Stationary:
 
     A grid comes first, since it also gives the density.
     """
+    model = model.written_out_if_short()
     if is_linear(model) and not _fits_a_grid(model):
         return solve_linear(model)
     try:

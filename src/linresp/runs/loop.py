@@ -17,7 +17,7 @@ from linresp.estimators.interface import two_digits
 from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Limits, Pilots, Retry, Stage
-from linresp.pilots.discretisation import Discretisation, find_step
+from linresp.pilots.discretisation import Discretisation, find_step, takes_shared_noises
 from linresp.pilots.planning import Plan, make_plan
 from linresp.pilots.settling import Runaway, find_steady_state
 from linresp.progress import announce, enter_stage
@@ -48,7 +48,9 @@ def plan_and_sample(
     """The run that `start` makes of a plan, and its checks."""
     with pilots.runner.bounded():
         enter_stage("building the kernel")
-        discretisation = Discretisation.of(reduced(model), pilots.request)
+        discretisation = Discretisation.of(
+            reduced(model, keep_loops=takes_shared_noises(pilots.request)), pilots.request
+        )
         enter_stage("finding a step")
         discretisation, step = find_step(discretisation, pilots)
     while True:

@@ -151,7 +151,8 @@ def plan_estimate(
     goal = request.goal.by_row(model)
     limits = Limits(step=largest_step)
     pilots = Pilots(request, runner, goal, limits, can_halve_step=False)
-    first_stage, _ = outcome(plan_and_sample(model, pilots, _FirstStage))
+    # Each part builds the plan again, from the model in this form.
+    first_stage, _ = outcome(plan_and_sample(model.written_out_if_short(), pilots, _FirstStage))
     first_stage.require_defined()
     levels, counts = first_stage.allotment()
     batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}

@@ -20,6 +20,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import moves_a_jump, symbols_in
 from linresp.expressions.differential import differential, partial, substitution
+from linresp.methods.calculus import has_constant_noise
 from linresp.methods.invariants import (
     MOST_DENSE,
     ROUNDING,
@@ -34,7 +35,8 @@ from linresp.model.building import completed
 from linresp.model.graph import clocks
 from linresp.model.sde import Variation, Vector, map_values, places
 from linresp.model.variation import with_limits
-from linresp.model.written import is_writable
+from linresp.model.written import is_short, is_writable
+from linresp.transforms.floors import singular_parts
 from linresp.transforms.shifts import seeming_shifts
 from linresp.transforms.totals import (
     Fixed,
@@ -129,14 +131,29 @@ def plane_left_by_a_forcing(model: Model) -> str:
     return ""
 
 
-def reduced(model: Model, *, only_if_varied: bool = False) -> Model:
+def _suits_loops(model: Model) -> bool:
+    """Whether the noise is constant and reaches every direction, and there is no pole to floor.
+
+    Nothing is then conserved, and no position is left for a splitting scheme.
+    """
+    kicks = [row[0] for row in model.diffusion]
+    unreached = null_space(model.evaluate_field(kicks, model.sample_points(2 * model.dimension)))
+    is_plain = has_constant_noise(model) and not any(singular_parts(model, model.drift))
+    return is_plain and not len(unreached)
+
+
+def reduced(model: Model, *, only_if_varied: bool = False, keep_loops: bool = False) -> Model:
     """The model without one variable for each conserved total, or else the model itself.
 
     With `only_if_varied`, variables are eliminated only if a varied parameter sets a total. The
     result holds for other values of the varied parameters, as far as each forcing lets them act
     on the observables. An InputError names a total that a forcing does not conserve, or a varied
     parameter that acts through the start in another way.
+
+    A short model with shared noises is written out, unless it may `keep_loops` and loses nothing.
     """
+    if is_short(model) and not (keep_loops and _suits_loops(model)):
+        model = model.written_out()
     model = with_limits(model, everywhere=True)
     _refuse_broken_totals(model)
     shifts = start_shifts(model)

@@ -18,6 +18,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.algebra import nodes, rebuilt
+from linresp.expressions.arrays import indices_in
 from linresp.expressions.differential import differential, is_guarded, is_guarded_root
 from linresp.expressions.numeric import Above, Floored
 from linresp.methods.calculus import along, along_noise, curvature, generator, gradient
@@ -57,7 +58,8 @@ class Edge:
 
 
 def _coefficients(model: Model) -> list[sp.Expr]:
-    return [*model.drift, *model.noise_entries]
+    """The entries of b and σ that may get floors. Those of arrays get none."""
+    return [] if model.has_arrays else [*model.drift, *model.noise_entries]
 
 
 def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
@@ -69,16 +71,19 @@ def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
     return (node.args[0], sp.S.Half) if isinstance(node, sp.log) else None
 
 
-def _singular_parts(
+def singular_parts(
     model: Model, expressions: Iterable[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
-    """Each node that may be singular, its d, and whether it needs d > 0. Arrays get no floors."""
-    everything = [] if model.has_arrays else list(nodes(*expressions))
+    """Each node that may be singular, its d, and whether it needs d > 0."""
+    everything = list(nodes(*expressions))
     branches = set(nodes(*(node for node in everything if node.is_Piecewise)))
     for node in everything:
         if (power := _as_power(node)) is None or not model.depends_on_state(power[0]):
             continue
-        base, exponent = power[0], model.evaluate([power[1]], model.start_points())[0, 0]
+        base, exponent = power
+        # In a loop, an exponent may differ from one entry to the next.
+        own = sp.S.NegativeOne if indices_in(exponent) else exponent
+        exponent = model.evaluate([own], model.start_points())[0, 0]
         # A root in a branch or of a kink has been guarded by the model's author.
         guarded = node in branches or is_guarded(base)
         is_root = bool(exponent % 1)
@@ -143,7 +148,7 @@ def _jitter(model: Model, base: sp.Expr) -> sp.Expr:
 
 def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
     """The rate that is due to d being small, without the rates of whatever else acts there."""
-    exposed = _with_bases({n: lambda d: d for n, _, _ in _singular_parts(model, model.drift)})
+    exposed = _with_bases({n: lambda d: d for n, _, _ in singular_parts(model, model.drift)})
     through_base = differential({base: sp.S.One})
     forces = [through_base(exposed(b)) for b in model.drift]
     # They act on d itself, or with inertia on its speed.
@@ -211,13 +216,13 @@ def _with_bases(
 
 def is_singular(model: Model) -> bool:
     """Whether b or σ holds a divisor or a radicand that may vanish."""
-    return any(_singular_parts(model, _coefficients(model)))
+    return any(singular_parts(model, _coefficients(model)))
 
 
 @np.errstate(all="ignore")
 def has_removable_pole(model: Model) -> bool:
     """Whether b or σ is like x/(1 − e⁻ˣ), whose derivatives lose every digit near 0."""
-    for _, base, is_root in _singular_parts(model, _coefficients(model)):
+    for _, base, is_root in singular_parts(model, _coefficients(model)):
         if is_root or base.has(Floored):
             continue
         distances = np.nanmedian(np.abs(model.evaluate([base], model.sample_points(8)))) * _APPROACH
@@ -250,7 +255,7 @@ def has_safe_derivatives(model: Model) -> bool:
 def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
     """The model with floors, and its edges. Without a singularity it is the model itself."""
     bases: dict[sp.Expr, bool] = {}
-    for _, base, is_root in _singular_parts(model, _coefficients(model)):
+    for _, base, is_root in singular_parts(model, _coefficients(model)):
         bases[base] = is_root or bases.get(base, False)
     found: dict[sp.Expr, _Floor] = {}
     with np.errstate(all="ignore"):
@@ -260,7 +265,7 @@ def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
                 found[base] = floor
     if not found:
         return model, ()
-    parts = _singular_parts(model, model.expressions())
+    parts = singular_parts(model, model.expressions())
     guard = _with_bases({node: found[base].under for node, base, _ in parts if base in found})
     constants = {FLOOR_STEP: 1e-6} | {floor.width: 1.0 for floor in found.values()}
     edges = (Edge(b, f.clear(guard(b)), f.reachable, f.width, f.needed) for b, f in found.items())
@@ -305,8 +310,8 @@ def crossed_boundary(model: Model, is_finite: bool) -> str:
     If its state `is_finite`, the fault lies in a root or a logarithm of an observable.
     """
     bases = [edge.base for edge in floored(model)[1] if edge.reachable]
-    if is_finite:
-        parts = _singular_parts(model, model.observables.values())
+    if is_finite and not model.has_arrays:
+        parts = singular_parts(model, model.observables.values())
         bases += [base for _, base, is_root in parts if is_root]
     return "; ".join(reaching(model, bases[0])) + "." if bases else ""
 
