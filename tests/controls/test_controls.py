@@ -12,7 +12,7 @@ from linresp.controls.family import Constants, FormulaFamily, image
 from linresp.controls.fit import fit_controls
 from linresp.controls.polynomials import Circle, Line, Polynomials
 from linresp.controls.terms import generations
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.reference import solve_stationary
 
 MIXED = Model(
@@ -40,9 +40,7 @@ def test_the_tables_of_coefficients_agree_with_sympy():
     u, v = sp.tanh((x - 0.3) / 2), (y + 1) / 0.5
     function = u**2 * sp.sin(a) + sp.sin(2 * a) * v - u * v**2 + sp.cos(3 * a)
     weights = np.linalg.lstsq(family.values(states).T, MIXED.evaluate([function], states)[0])[0]
-    expected = MIXED.evaluate(
-        [generator(MIXED, function), generator_change(MIXED, "s", function)], states
-    )
+    expected = MIXED.evaluate([generator(MIXED, function), generator(MIXED, function, "s")], states)
     folded = family.folded(weights, [None, "s"], constants)
     np.testing.assert_allclose(
         [weights @ family.images(f, states) for f in (None, "s")], expected, atol=1e-8
@@ -179,5 +177,5 @@ def test_a_term_at_the_end_of_a_chain_breeds_none_beyond_it(end):
     )
     terms = list(itertools.chain(*itertools.islice(generations(chain, pairs=False), 3)))
     assert len(terms) > 10
-    images = [image(chain, None, term) for term in terms]
+    images = [image(chain, term, None) for term in terms]
     assert np.isfinite(chain.evaluate(images, chain.sample_points(2))).all()

@@ -12,7 +12,7 @@ from linresp.engine import Runner, Schedule
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
 from linresp.estimators.windowed import Windowed
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.model import written
 
 
@@ -127,7 +127,7 @@ def test_the_generator_and_its_change_agree_with_the_twins(name):
     points, values = sde.sample_points(4), []
     for m in (sde, sde.written_out()):
         (f,), (forcing,) = m.observables.values(), m.forcings
-        values.append(m.evaluate([generator(m, f**2), generator_change(m, forcing, f**2)], points))
+        values.append(m.evaluate([generator(m, f**2), generator(m, f**2, forcing)], points))
     np.testing.assert_allclose(*values, rtol=1e-10)
 
 

@@ -7,7 +7,7 @@ from scipy.linalg import solve_continuous_lyapunov
 import linresp
 from linresp import Model
 from linresp.errors import InputError
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.model import written
 from linresp.transforms.conservation import reduced
 
@@ -91,7 +91,7 @@ def test_loops_agree_with_the_matrix_written_by_hand(in_loops, kick, convention)
 
     def values(model):
         f = model.observables["bonds"]
-        images = [generator(model, f), generator_change(model, "s", f)]
+        images = [generator(model, f), generator(model, f, "s")]
         return model.evaluate([*model.drift, *images], points)
 
     assert looped.shared_noises

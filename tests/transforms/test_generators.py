@@ -20,7 +20,7 @@ import linresp
 import linresp.transforms
 from linresp.expressions.arrays import At
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.transforms.conservation import reduced, with_moving_start
 from linresp.transforms.floors import at_step, floored
 from linresp.transforms.perturbation import perturbed, push_symbol
@@ -120,7 +120,7 @@ def test_a_change_of_variables_keeps_the_generator_the_observables_and_the_start
         def applied(model, function, at, forcing=forcing):
             if forcing is None:
                 return model.evaluate([generator(model, function)], at)
-            return model.evaluate([generator_change(model, forcing, function)], at)
+            return model.evaluate([generator(model, function, forcing)], at)
 
         assert_close(applied(new, f, images), applied(old, composed, points))
     assert_close(new.observe(images), old.observe(points))
@@ -144,7 +144,7 @@ def test_a_push_changes_the_generator_as_its_variation_says(seed):
             return pushed.altered({push_symbol(0): push}).evaluate([generator(pushed, f)], points)
 
         assert_close(applied(0), model.evaluate([generator(model, f)], points))
-        expected = model.evaluate([generator_change(model, forcing, f)], points)
+        expected = model.evaluate([generator(model, f, forcing)], points)
         np.testing.assert_allclose(slope(applied), expected, rtol=1e-7)
 
 
@@ -173,7 +173,7 @@ def test_a_parameter_in_the_start_changes_the_generator_as_rebuilding_the_model_
         points = (old.initial + moved)[:, None] + offsets
         return rebuilt.evaluate([generator(rebuilt, substitution(variables)(f))], points)
 
-    found = new.evaluate([generator_change(new, "push", f)], images)
+    found = new.evaluate([generator(new, f, "push")], images)
     np.testing.assert_allclose(found, slope(applied, 1e-2), rtol=1e-6, atol=1e-12)
 
 

@@ -89,7 +89,7 @@ class Bases:
                 continue
             # A few of the noises stand for all.
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
-            if self._is_light([function, image(model, None, function), *shakes]):
+            if self._is_light([function, image(model, function, None), *shakes]):
                 kept.append(function)
         return kept
 

@@ -13,7 +13,7 @@ from linresp.estimators.moments import Array
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import indices_in
 from linresp.expressions.differential import partial
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.model import Model
 
 
@@ -32,12 +32,12 @@ class Constants(dict[sp.Symbol, float]):
 
 
 class Family(Protocol):
-    """Functions φ. `forcing` picks the operator: δL for that forcing, or L for None."""
+    """A set of basis functions φ. `forcing` picks the operator: its δL, or L for None."""
 
     def __len__(self) -> int: ...
 
     def values(self, states: Array) -> Array:
-        """φ, as (function, state)."""
+        """The value of each φ, as (function, state)."""
 
     def slopes(self, i: int, states: Array) -> Array:
         """The derivative of each φ in the scalar variable with that index."""
@@ -54,32 +54,28 @@ class Family(Protocol):
         """Each operator applied to Σ weights·φ."""
 
 
-@functools.lru_cache(maxsize=512)
-def image(model: Model, forcing: str | None, function: sp.Expr) -> sp.Expr:
-    """δL or L, applied to a function."""
-    if forcing is None:
-        return generator(model, function)
-    return generator_change(model, forcing, function)
+#: L or δL applied to a function. The search for a basis asks for each several times.
+image = functools.lru_cache(maxsize=512)(generator)
 
 
 class FormulaFamily:
     """Functions that SymPy differentiates one by one."""
 
     def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:
-        self._model, self.functions = model, list(functions)
+        self._model, self._functions = model, list(functions)
 
     def __len__(self) -> int:
-        return len(self.functions)
+        return len(self._functions)
 
     def _images(self, forcing: str | None) -> list[sp.Expr]:
-        return [image(self._model, forcing, function) for function in self.functions]
+        return [image(self._model, function, forcing) for function in self._functions]
 
     def values(self, states: Array) -> Array:
-        return self._model.evaluate(self.functions, states)
+        return self._model.evaluate(self._functions, states)
 
     def slopes(self, i: int, states: Array) -> Array:
         x = self._model.state[i]
-        return self._model.evaluate([partial(function, x) for function in self.functions], states)
+        return self._model.evaluate([partial(function, x) for function in self._functions], states)
 
     def images(self, forcing: str | None, states: Array) -> Array:
         return self._model.evaluate(self._images(forcing), states)

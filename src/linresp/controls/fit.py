@@ -121,20 +121,21 @@ class Fit:
         model, constants = self.model, Constants()
         edges = np.cumsum([len(family) for family in self.families])[:-1]
 
-        def applied(weights: Array, forcings: Sequence[str | None]) -> list[sp.Expr]:
+        def applied(weights: Array, *forcings: str) -> list[sp.Expr]:
+            """L, and then δL for each forcing, applied to the combination."""
             pairs = zip(self.families, np.split(weights, edges), strict=True)
-            parts = [family.folded(part, forcings, constants) for family, part in pairs]
-            return [sp.Add(*terms) for terms in zip(*parts, strict=True)]
+            parts = [family.folded(part, [None, *forcings], constants) for family, part in pairs]
+            return list(map(sp.Add, *parts))
 
         observables = {}
         direct = {f: dict(v.direct) for f, v in model.variations.items()}
         for i, (label, observable) in enumerate(model.observables.items()):
-            image, *changes = applied(self.first[i], [None, *model.forcings])
+            image, *changes = applied(self.first[i], *model.forcings)
             observables[label] = observable + image
-            for j, terms in enumerate(direct.values()):
-                terms[label] = (
-                    terms.get(label, 0) + changes[j] + applied(self.second[i, j], [None])[0]
-                )
+            for terms, change, weights in zip(
+                direct.values(), changes, self.second[i], strict=True
+            ):
+                terms[label] = sp.Add(terms.get(label, 0), change, *applied(weights))
         variations = {
             f: replace(v, direct=direct[f], is_pushed_in_observables=False)
             for f, v in model.variations.items()
@@ -148,7 +149,7 @@ def _whitening(rows: Array) -> Array:
     sizes = np.sqrt(np.diag(gram))
     sizes[sizes == 0] = np.inf
     variances, directions = np.linalg.eigh(gram / sizes / sizes[:, None])
-    kept = variances > _DEGENERATE * variances.max()
+    kept = variances > _DEGENERATE * variances.max(initial=0)
     return (directions[:, kept] / np.sqrt(variances[kept])).T / sizes
 
 
@@ -177,20 +178,6 @@ def _poisson_solver(
         return weights
 
     return solve
-
-
-def _solver_within(
-    allowed: Array,
-    values: Array,
-    images: Array,
-    centred: Callable[[Array], Array],
-    fast_share: float,
-) -> Callable[[Array], Array]:
-    """The solver for the allowed combinations of the functions, with weights for the functions."""
-    if not len(allowed):
-        return lambda rows: np.zeros((len(rows), len(values)))
-    solve = _poisson_solver(allowed @ values, allowed @ images, centred, fast_share)
-    return lambda rows: solve(rows) @ allowed
 
 
 def _halo(model: Model, states: Array) -> tuple[Array, Array]:
@@ -241,16 +228,16 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
 
     values = _values(families, points)[:, :half]
     images = images_under(None)
-    if not model.walls or model.has_arrays:
-        solve = _poisson_solver(values, images, centred, fast_share)
-    else:
+    allowed, combined = np.eye(len(values)), (values, images)
+    if model.walls and not model.has_arrays:
         allowed = _allowed_combinations(model, families, states)
-        solve = _solver_within(allowed, values, images, centred, fast_share)
+        combined = allowed @ values, allowed @ images
+    solve = _poisson_solver(*combined, centred, fast_share)
     observed = model.observe(points)
-    first = solve(observed)
+    first = solve(observed) @ allowed
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
     averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)
-    second = solve(averaged.reshape(-1, points.shape[1])).reshape(*averaged.shape[:2], -1)
+    second = (solve(np.concatenate(averaged)) @ allowed).reshape(*averaged.shape[:2], -1)
     # A typical size needs no more states than these.
     errors = np.finfo(float).eps * root_mean_square(images[:, : min(half, 1024)])
     relative = np.abs(first) @ errors / (observed[:, :half].std(axis=1) + TINY)

@@ -30,7 +30,7 @@ Polynomial = Mapping[Monomial, float]
 
 @dataclass(frozen=True)
 class Line:
-    """u = (x − centre)/reach. If `bounded` it is the tanh of that, and no power has heavy tails."""
+    """The axis u = (x − centre)/reach or, if `bounded`, its tanh, whose powers have light tails."""
 
     centre: float
     reach: float

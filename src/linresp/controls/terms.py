@@ -27,7 +27,7 @@ _MOST_TERMS = 400
 
 
 def _unwrapped(place: sp.Expr) -> sp.Expr:
-    """Away from its seam, a ring is a chain."""
+    """The index without its modulus: away from its seam, a ring is a chain."""
     return place.args[0] if isinstance(place, sp.Mod) else place
 
 
@@ -109,7 +109,7 @@ def _sums_of_terms(model: Model, functions: Iterable[sp.Expr]) -> Iterator[sp.Ex
 
 
 def _like_terms(model: Model, functions: Iterable[sp.Expr]) -> dict[sp.Expr, list[sp.Expr]]:
-    """Shape → the terms of that shape, each with its weight against the first."""
+    """The terms, grouped by their form, each with its weight against the first."""
     if model.has_arrays:
         return {total: [total] for total in _sums_of_terms(model, functions)}
     found: dict[sp.Expr, list[sp.Expr]] = {}
@@ -150,7 +150,7 @@ def generations(model: Model, *, pairs: bool = True) -> Iterator[list[sp.Expr]]:
         if not functions:
             return
         yield functions
-        sources = [image(model, None, function) for function in functions]
+        sources = [image(model, function, None) for function in functions]
         if generation < 2 and not model.has_arrays:
             # Where the drift is not smooth L gives nothing of use, and powers stand in.
             firsts = _like_terms(model, model.observables.values()).values()

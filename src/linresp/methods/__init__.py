@@ -22,7 +22,6 @@ from linresp.methods.step import (
     Step,
     Weight,
     count_steps,
-    is_two_point,
     normals,
     second_normals,
 )
@@ -104,7 +103,7 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
     increments = [weight.increment for group in built.values() for weight in group]
     used = symbols_in(*update, *increments)
     drawn = tuple(g for g in normals(model) + second_normals(model) if g in used)
-    signs = tuple(sorted(filter(is_two_point, used), key=str))
+    signs = tuple(sorted((v for v in used if v.name.startswith("V")), key=str))
     return Step(model, scheme, update, built, drawn, signs)
 
 

@@ -31,39 +31,35 @@ _State = dict[sp.Symbol, sp.Expr]
 
 @dataclass(frozen=True)
 class _Particle:
-    """dq = p/m dt, dp = (force(q) − γp) dt + σ dW, with the variables given by index."""
+    """A position and its momentum: dq = p/m dt and dp = (force(q) − γp) dt + σ dW.
 
-    position: int
-    momentum: int
+    The Ornstein–Uhlenbeck step is p ← damping·p + kick·noise, and a unit force inside it has the
+    score `score`·noise. `pace` is the factor on h in the other steps.
+    """
+
+    q: sp.Symbol
+    p: sp.Symbol
     inverse_mass: sp.Expr
     force: sp.Expr
-    friction: sp.Expr
-    amplitude: sp.Expr
-    noise: sp.Symbol
-    rescaled: bool
-    is_damped: bool
+    noise: sp.Expr
+    damping: sp.Expr
+    kick: sp.Expr
+    pace: sp.Expr
+    score: sp.Expr
 
-    def where_damped(self, value: sp.Expr, otherwise: int) -> sp.Expr:
-        """A formula that divides by γ, with its value for γ = 0."""
-        if self.is_damped:
-            return value
-        return choose(compare(self.friction, ">", sp.S.Zero), value, sp.Integer(otherwise))
 
-    @property
-    def damping(self) -> sp.Expr:
-        return sp.exp(-self.friction * STEP)
-
-    @property
-    def pace(self) -> sp.Expr:
-        """The factor on h in the kicks and the drifts."""
-        half = self.friction * STEP / 2
-        return self.where_damped(sp.sqrt(sp.tanh(half) / half), 1) if self.rescaled else sp.S.One
-
-    @property
-    def kick(self) -> sp.Expr:
-        return self.amplitude * self.where_damped(
-            sp.sqrt((1 - self.damping**2) / (2 * self.friction)), 0
-        )
+def _thermostat(friction: sp.Expr, amplitude: sp.Expr, rescaled: bool, is_damped: bool) -> Field:
+    """A particle's damping, kick, pace and score. Unless it `is_damped`, γ is 0 in some entries."""
+    has_friction = sp.S.One if is_damped else compare(friction, ">", sp.S.Zero)
+    damping, half = sp.exp(-friction * STEP), friction * STEP / 2
+    kick = amplitude * choose(has_friction, sp.sqrt((1 - damping**2) / (2 * friction)), sp.S.Zero)
+    pace = choose(has_friction, sp.sqrt(sp.tanh(half) / half), sp.S.One) if rescaled else sp.S.One
+    return (
+        damping,
+        kick,
+        pace,
+        choose(has_friction, (1 - damping) / (friction * kick * pace), sp.S.Zero),
+    )
 
 
 def _refusal(reason: str) -> InputError:
@@ -107,92 +103,87 @@ def _pairs(model: Model) -> dict[int, tuple[int, sp.Expr]]:
 def _particles(model: Model, rescaled: bool) -> list[_Particle]:
     """Recognise the Langevin structure, in whatever order the variables come."""
     model.require_diagonal_noise("the baoab scheme", "--scheme heun or --scheme euler")
-    names, pairs, noises = model.family_names, _pairs(model), normals(model)
+    pairs, noises = _pairs(model), normals(model)
     momenta = {model.state[j] for j, _ in pairs.values()}
     particles: list[_Particle] = []
     for i, (j, inverse_mass) in pairs.items():
-        slope = entrywise_slope(model.drift[j], model.state[j])
-        force = substitution({model.state[j]: sp.S.Zero})(model.drift[j])
+        p, name = model.state[j], model.family_names[j]
+        slope = entrywise_slope(model.drift[j], p)
+        force = substitution({p: sp.S.Zero})(model.drift[j])
         if slope is None or model.depends_on_state(slope) or symbols_in(force) & momenta:
-            raise _refusal(
-                f"the drift of {names[j]} is not a force of the positions less γ times it"
-            )
+            raise _refusal(f"the drift of {name} is not a force of the positions less γ times it")
         (k, amplitude), *others = model.noise_rows[j].items() or [(None, sp.S.Zero)]
         if others or model.depends_on_state(amplitude):
-            raise _refusal(f"the noise on {names[j]} is not one constant term")
+            raise _refusal(f"the noise on {name} is not one constant term")
         # Inside a chain between baths a momentum has neither, and the step is Verlet's.
         rates, sizes = (evaluate([e], model.parameter_values) for e in (-slope, amplitude))
         if not np.all((rates > 0) | ((rates == 0) & (sizes == 0))) or model.is_periodic(j):
-            raise _refusal(f"{names[j]} has no friction, or is periodic")
+            raise _refusal(f"{name} has no friction, or is periodic")
         noise = sp.S.Zero if k is None else noises[k]
         if k is not None and any(noise == other.noise for other in particles):
-            raise _refusal(f"{names[j]} or its noise is shared between positions")
-        parts = (inverse_mass, force, -slope, amplitude, noise, rescaled, bool(rates.all()))
-        particles.append(_Particle(i, j, *parts))
+            raise _refusal(f"{name} or its noise is shared between positions")
+        thermostat = _thermostat(-slope, amplitude, rescaled, bool(rates.all()))
+        particles.append(_Particle(model.state[i], p, inverse_mass, force, noise, *thermostat))
     return particles
 
 
 def langevin_forces(model: Model) -> list[tuple[int, int, sp.Expr]]:
     """The index of each position and of its momentum, and its force. It refuses as BAOAB does."""
-    return [(p.position, p.momentum, p.force) for p in _particles(model, rescaled=False)]
+    particles = _particles(model, rescaled=False)
+    return [(model.index[one.q], model.index[one.p], one.force) for one in particles]
 
 
 def _drifted(model: Model, particles: list[_Particle], state: _State) -> _State:
     """The state after A. The positions meet their walls at once, since a force may end there."""
-    moved = dict(state)
-    for particle in particles:
-        q, p = model.state[particle.position], model.state[particle.momentum]
-        moved[q] += STEP / 2 * particle.pace * particle.inverse_mass * state[p]
-    return reflected(model, moved, [p.position for p in particles if p.position in model.walls])
+    moved = {
+        one.q: state[one.q] + STEP / 2 * one.pace * one.inverse_mass * state[one.p]
+        for one in particles
+    }
+    return reflected(model, state | moved, [i for i in model.walls if model.state[i] in moved])
 
 
-def _kicked(model: Model, particles: list[_Particle], state: _State) -> _State:
+def _kicked(particles: list[_Particle], state: _State) -> _State:
     """The state after B."""
-    moved, at_state = dict(state), substitution(state)
-    for particle in particles:
-        moved[model.state[particle.momentum]] += STEP / 2 * particle.pace * at_state(particle.force)
-    return moved
+    at_state = substitution(state)
+    return state | {
+        one.p: state[one.p] + STEP / 2 * one.pace * at_state(one.force) for one in particles
+    }
 
 
 def _first_half(model: Model, particles: list[_Particle]) -> _State:
     """The state after B and A."""
-    return _drifted(model, particles, _kicked(model, particles, {x: x for x in model.state}))
+    return _drifted(model, particles, _kicked(particles, {x: x for x in model.state}))
 
 
 def _advance(model: Model, rescaled: bool = False) -> Field:
     particles = _particles(model, rescaled)
     state = _first_half(model, particles)
-    for particle in particles:
-        p = model.state[particle.momentum]
-        state[p] = particle.damping * state[p] + particle.kick * particle.noise
-    return tuple(_kicked(model, particles, _drifted(model, particles, state)).values())
+    state |= {one.p: one.damping * state[one.p] + one.kick * one.noise for one in particles}
+    return tuple(_kicked(particles, _drifted(model, particles, state)).values())
 
 
 def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
-    """Σ (1 − α) F(q)·G / (γc), with α = e^{−γh} and F taken at the mid-step positions."""
+    """The score Σ (1 − α) F(q)·G / (γc), with α = e^{−γh} and F at the mid-step positions."""
     particles = _particles(model, scheme.name == RESCALED_BAOAB.name)
-    field = model.forcings[forcing]
     girsanov_field(model, forcing)
-    momenta = [model.state[particle.momentum] for particle in particles]
-    if any(component.has(*momenta) for component in field):
+    field = dict(zip(model.state, model.forcings[forcing], strict=True))
+    if symbols_in(*field.values()) & {one.p for one in particles}:
         raise _refusal(f"forcing {forcing!r} depends on a momentum")
     at_half = substitution(_first_half(model, particles))
-    terms = []
-    for p in particles:
-        if field[p.momentum] != 0 and p.noise != 0:
-            factor = (1 - p.damping) / (p.friction * p.kick * p.pace)
-            noise = p.where_damped(factor, 0) * p.noise
-            terms.append(dot(at_half(field[p.momentum]), noise, shape_of(p.noise)))
+    pushed = (one for one in particles if field[one.p] != 0 and one.noise != 0)
+    terms = (
+        dot(at_half(field[one.p]), one.score * one.noise, shape_of(one.noise)) for one in pushed
+    )
     return Weight(sp.Add(*terms))
 
 
 def _explicit_drift(model: Model) -> Field:
     """What the rescaled step takes explicitly: all but the friction, slowed by the pace."""
-    drift = list(model.drift)
-    for particle in _particles(model, rescaled=True):
-        drift[particle.position] *= particle.pace
-        drift[particle.momentum] = particle.pace * particle.force
-    return tuple(drift)
+    drift = dict(zip(model.state, model.drift, strict=True))
+    for one in _particles(model, rescaled=True):
+        drift[one.q] *= one.pace
+        drift[one.p] = one.pace * one.force
+    return tuple(drift.values())
 
 
 BAOAB = Scheme("baoab", 2, _advance, ("score",), takes_arrays=True, bounces=True, is_symmetric=True)

@@ -21,7 +21,7 @@ from linresp.model import Model
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
-    """∂_i f, for the variables that f holds. In an array it is an array, and f must be a scalar."""
+    """A scalar's derivative in each variable that it holds. That in an array is an array."""
     if model.has_arrays:
         held = sorted(map(model.index.__getitem__, symbols_in(function) & model.index.keys()))
         return {i: adjoint.gradient(function, model.state[i]) for i in held}
@@ -33,14 +33,14 @@ def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
 
 
 def along(model: Model, field: Sequence[sp.Expr], function: sp.Expr) -> sp.Expr:
-    """field·∇f."""
+    """A function's derivative along a field."""
     if model.has_arrays:
         return differential(dict(zip(model.state, field, strict=True)))(function)
     return sp.Add(*(field[i] * slope for i, slope in gradient(model, function).items()))
 
 
 def along_noise(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
-    """K^k f = Σ_i σ^{ik} ∂_i f, for the k where it is not zero."""
+    """The derivatives along the columns of σ, K^k f = Σ_i σ^{ik} ∂_i f, that are not zero."""
     result: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for i, slope in gradient(model, function).items():
         for k, entry in model.noise_rows[i].items():
@@ -49,13 +49,13 @@ def along_noise(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
 
 
 def entrywise_slope(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
-    """∂f/∂symbol entry by entry, or None if an entry of f depends on another of the symbol's."""
+    """Each entry's derivative in the same entry of the symbol, or None if it holds others too."""
     mixed = (leaf for leaf in leaves(function) if not leaf.is_Symbol)
     return None if symbol in symbols_in(*mixed) else partial(function, symbol)
 
 
 def covariance(model: Model, i: int, j: int, forcing: str | None = None) -> sp.Expr:
-    """(σσᵀ)^{ij}, or the change that a forcing makes to it."""
+    """One entry of σσᵀ, or the change that a forcing makes to it."""
     rows = model.noise_rows
     if forcing is None:
         return sp.Add(*(rows[i][k] * rows[j][k] for k in rows[i].keys() & rows[j].keys()))
@@ -69,7 +69,7 @@ def covariance(model: Model, i: int, j: int, forcing: str | None = None) -> sp.E
 def curvature(
     model: Model, left: Sequence[sp.Expr], right: Sequence[sp.Expr], function: sp.Expr
 ) -> sp.Expr:
-    """left·∇²f·right."""
+    """A function's second derivative along two fields, left·∇²f·right."""
     frozen = [like(x, f"kick{i}") for i, x in enumerate(model.state)]
     form = along(model, right, along(model, frozen, function))
     return substitution(dict(zip(frozen, left, strict=True)))(form)
@@ -87,7 +87,7 @@ def noise_mean(form: sp.Expr, variances: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr
 
 
 def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp.Expr:
-    """σσᵀ : ∇²f or its change, for arrays. It is the mean of two derivatives along a noise."""
+    """The term σσᵀ : ∇²f or its change for arrays, as the mean of two derivatives along a noise."""
     rows = model.index.values()
     if model.shared_noises:
         # δ(σσᵀ) = 2 δσ σᵀ, against a symmetric Hessian.
@@ -103,7 +103,7 @@ def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp
 
 
 def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp.Expr:
-    """Lf = b·∇f + ½ σσᵀ : ∇²f, or for a forcing δLf = δb·∇f + ½ δ(σσᵀ) : ∇²f."""
+    """Apply the generator, Lf = b·∇f + ½ σσᵀ : ∇²f, or its change δL under a forcing."""
     drift = model.forcings[forcing] if forcing else model.drift
     if model.has_arrays:
         return along(model, drift, function) + _array_curvature(model, function, forcing) / 2
@@ -119,11 +119,6 @@ def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp
 def has_constant_noise(model: Model) -> bool:
     """Whether σ is the same at every point."""
     return not any(map(model.depends_on_state, model.noise_entries))
-
-
-def generator_change(model: Model, forcing: str, function: sp.Expr) -> sp.Expr:
-    """δLf, the derivative of Lf in a forcing's strength."""
-    return generator(model, function, forcing)
 
 
 def generator_terms(

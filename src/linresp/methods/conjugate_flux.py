@@ -43,7 +43,7 @@ def _balanced_slopes(model: Model) -> Field:
 
 def _require_potential(model: Model, slopes: Field) -> None:
     """The slopes must be the gradient of a function that has the model's periods."""
-    derivatives = [gradient(model, slope) for slope in slopes] if model.dimension > 1 else []
+    derivatives = [gradient(model, slope) for slope in slopes]
     for i, row in enumerate(derivatives):
         for j, entry in row.items():
             if i != j and not model.vanishes(entry - derivatives[j].get(i, 0)):
@@ -61,7 +61,7 @@ def _require_potential(model: Model, slopes: Field) -> None:
 
 
 def log_density_slopes(model: Model) -> Field:
-    """∇log μ. A model without detailed balance is refused."""
+    """The gradient ∇log μ of the invariant law. A model without detailed balance is refused."""
     if model.has_arrays:
         raise InputError("Green–Kubo needs model.written_out().")
     for key in ("diffusion",) + ("drift",) * (model.dimension > 1):
@@ -72,7 +72,7 @@ def log_density_slopes(model: Model) -> Field:
 
 
 def conjugate_fluxes(model: Model) -> Field:
-    """S for each forcing."""
+    """The conjugate flux S of each forcing."""
     if model.walls:
         raise InputError(
             "Green–Kubo's flux lacks the part that acts at a wall; use --estimator windowed, or "

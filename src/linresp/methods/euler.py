@@ -22,13 +22,13 @@ def apply_noise(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
 
 
 def dot_noise(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
-    """row·ΔW, summed over the entries."""
+    """A row times ΔW, summed over the entries."""
     pairs = zip(row, normals(model), strict=True)
     return sp.Add(*(dot(entry, ROOT_STEP * g, shape_of(g)) for entry, g in pairs if entry != 0))
 
 
 def girsanov_field(model: Model, forcing: str) -> Field:
-    """U, with σU = F."""
+    """The shift U of the noise that imitates a forcing: σU = F."""
     model.require_fixed_noise(forcing)
     return model.solve_noise(model.forcings[forcing], f"forcing {forcing!r}")
 
@@ -39,7 +39,7 @@ def _advance(model: Model) -> Field:
 
 
 def plain_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
-    """ΔZ = U·ΔW. Order 1 with any scheme."""
+    """The weight ΔZ = U·ΔW of Algorithm 1. Its order is 1 with any scheme."""
     return Weight(dot_noise(model, girsanov_field(model, forcing)))
 
 

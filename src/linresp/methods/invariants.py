@@ -54,25 +54,23 @@ def changes_sums(normals: Array, vectors: Array) -> bool:
 
 def echelon_form(normals: Array, variables: Sequence[int]) -> Iterator[dict[int, sp.Expr]]:
     """The rows in echelon form, by variable, with their entries read as fractions."""
-    rows = normals.copy()
-    firsts: list[int] = []
-    for column in range(len(variables)):
-        done, sizes = len(firsts), np.abs(normals[:, column])
-        if done == len(rows) or np.abs(rows[done:, column]).max() <= ROUNDING * sizes.max():
-            continue
-        best = done + int(np.abs(rows[done:, column]).argmax())
-        rows[[done, best]] = rows[[best, done]]
-        pivot = rows[done] / rows[done, column]
-        rows -= np.outer(rows[:, column], pivot)
-        rows[done] = pivot
-        firsts.append(column)
-    for first, row in zip(firsts, rows, strict=False):
-        numbers = [sp.Rational(Fraction(c).limit_denominator(_LARGEST_DENOMINATOR)) for c in row]
-        yield {variables[n]: numbers[n] for n in range(first, len(row)) if numbers[n] != 0}
+    rows, firsts = normals.copy(), dict[int, int]()
+    for column, sizes in enumerate(np.abs(normals).T):
+        choices = np.abs(rows[:, column])
+        choices[list(firsts)] = 0
+        if np.any(choices > ROUNDING * sizes.max(initial=0)):
+            best = int(choices.argmax())
+            firsts[best] = column
+            pivot = rows[best] / rows[best, column]
+            rows -= np.outer(rows[:, column], pivot)
+            rows[best] = pivot
+    for row, first in firsts.items():
+        numbers = (Fraction(c).limit_denominator(_LARGEST_DENOMINATOR) for c in rows[row, first:])
+        yield {i: sp.Rational(c) for i, c in zip(variables[first:], numbers, strict=True) if c}
 
 
 def written_sum(weights: Array, terms: Sequence[sp.Expr]) -> str:
-    """Σ weights·terms for a message, scaled so that the first weight is 1."""
+    """A weighted sum as text for a message, scaled so that the first weight is 1."""
     held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max()).tolist()
     shown = [sp.Float(weights[i] / weights[held[0]], 4) for i in held[:_MOST_SHOWN]]
     parts = [(int(w) if w % 1 == 0 else w) * terms[i] for w, i in zip(shown, held, strict=False)]

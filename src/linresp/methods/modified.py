@@ -13,7 +13,7 @@ from linresp.model import Model
 
 
 def _paper_weight(model: Model, forcing: str) -> Weight:
-    """ΔY = (U + (h/2) σ⁻¹(Kb − Lσ)U)·ΔW: the paper's scalar and vector formulas in one."""
+    """The paper's scalar and vector weights in one: ΔY = (U + (h/2) σ⁻¹(Kb − Lσ)U)·ΔW."""
     scalar = model.dimension == model.noise_dimension == 1
     if not (scalar or has_constant_noise(model)):
         raise InputError(
@@ -44,11 +44,11 @@ def _weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
 
 
 def modified_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
-    """Y, with (h/2)·mean(∇θ·F) added to the estimate."""
+    """The weight Y of Algorithm 2, with (h/2)·mean(∇θ·F) added to the estimate."""
     model.require_smooth("observables", "the modified weight", "use --weight taylor")
     return _weight(model, scheme, forcing)
 
 
 def uncorrected_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
-    """Y with nothing added, which is of order 1: it shows that the added term is needed."""
+    """The weight Y with nothing added. Its order is 1, which shows that the term is needed."""
     return Weight(_weight(model, scheme, forcing).increment)

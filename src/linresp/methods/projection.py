@@ -17,9 +17,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import along, along_noise, generator, gradient
-from linresp.methods.invariants import (
-    null_space,
-)
+from linresp.methods.invariants import null_space
 from linresp.methods.rates import Array
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
@@ -36,7 +34,7 @@ def _newton(model: Model, constraint: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
     return {model.state[i]: model.state[i] - length * slope for i, slope in slopes.items()}
 
 
-def _unshaken_quadratics(model: Model) -> Iterator[sp.Expr]:
+def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
     """For each group of variables that share noises, the one quadratic that those leave alone."""
     for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
         varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
@@ -74,7 +72,7 @@ def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: flo
 
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
-    for quadratic in _unshaken_quadratics(model):
+    for quadratic in _noiseless_quadratics(model):
         constraint = quadratic - sp.Float(model.evaluate([quadratic], model.start_points())[0, 0])
         points, newton = model.sample_points(16), _newton(model, constraint)
         moved = [newton.get(x, x) for x in model.state]

@@ -55,7 +55,7 @@ class Slopes:
         self.formulas = list(map(along, functions))
 
     def at(self, points: Array, directions: Array, more: Mapping[sp.Symbol, Array]) -> Array:
-        """Their values as (entry, point, direction). `more` gives those of further symbols."""
+        """The slopes as (entry, point, direction). `more` gives those of further symbols."""
         model, count = self._model, points.shape[1]
         values = {**model.parameter_values, **noise_draws(model.shared_noises, (count, 1)), **more}
         values |= split_rows(model.state, points[..., None])
@@ -70,6 +70,6 @@ class Slopes:
 
 
 def mean_jacobian(model: Model, rows: Sequence[int], states: Array) -> Array:
-    """∇b among these entries of the state, averaged over the states."""
+    """The drift's Jacobian among these entries of the state, averaged over the states."""
     slopes, units = Slopes(model, model.drift), np.equal.outer(range(model.dimension), rows) * 1.0
     return model.spread(slopes.formulas, slopes.at(states, units, {}).mean(axis=1))[rows]

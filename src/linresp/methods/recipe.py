@@ -6,7 +6,6 @@ The scheme is X_{n+1} = X_n + c₀ h^½ + c₁ h + c₂ h^{3/2} + R h², with on
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -42,7 +41,9 @@ def expand(expression: sp.Expr, symbol: sp.Symbol, order: float = math.inf) -> d
 
 @dataclass(frozen=True)
 class Recipe:
-    """The weight is ΔY = σ⁻¹F (G + γh)√h, and h·mean(`correction`·θ′) is added to the estimate.
+    """What the recipe derives for one scheme and forcing.
+
+    The weight is ΔY = σ⁻¹F (G + γh)√h, and h·mean(`correction`·θ′) is added to the estimate.
 
     The paper also adds h·mean(d₂(θ − μθ)). A scheme of weak order 2 has d₂ = 0, since that is
     the condition on the third moment of its increment.
@@ -84,17 +85,14 @@ def second_order_recipe(
         raise InputError("The recipe needs c₀ = σG.")
     # d₁ and d₂ are proportional to F. Leaving F out until the end keeps γ finite where F = 0.
     d1 = _mean(noise**4, noise) / 3
-    d2 = (
-        2
-        * sp.expand(_mean(c1 * noise**2, noise) - (b + sigma * derivative(sigma, state)) * d1)
-        / sigma**2
-    )
+    skew = _mean(c1 * noise**2, noise) - (b + sigma * derivative(sigma, state)) * d1
+    d2 = 2 * sp.expand(skew) / sigma**2
     gamma = (d2 * b + d1 * derivative(b, state) - _mean(c2 * noise, noise) / sigma) * noise
     return Recipe(d1 * forcing, d2 * forcing, gamma, (d1 - sp.S.Half) * forcing)
 
 
 def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, sp.Expr]:
-    """(x, b, σ) of a model with one variable and one noise."""
+    """The variable, drift and diffusion of a model. It must have one variable and one noise."""
     if (model.dimension, model.noise_dimension) != (1, 1):
         raise InputError(
             f"The {scheme} scheme needs one variable and one noise, but this model has "
@@ -103,22 +101,25 @@ def scalar_coefficients(model: Model, scheme: str) -> tuple[sp.Symbol, sp.Expr, 
     return model.state[0], model.drift[0], model.diffusion[0][0]
 
 
-def _require_second_order(model: Model, name: str, coefficients: Sequence[sp.Expr]) -> None:
+def _require_second_order(model: Model, name: str, increment: sp.Expr) -> None:
     """Refuse unless the increment's moments are the SDE's, up to terms in h³."""
     (x,), origin = model.state, sp.Dummy(real=True)
-    series, at_origin = dict(enumerate(coefficients, start=1)), substitution({origin: x})
+    at_origin = substitution({origin: x})
     for moment in range(1, 6):
-        # E[ΔX^k] = h L(x − x₀)^k + (h²/2) L²(x − x₀)^k at x₀ = x, by the power of √h.
+        # E[ΔX^k] = h L(x − x₀)^k + (h²/2) L²(x − x₀)^k at x₀ = x.
         rate = generator(model, (x - origin) ** moment)
-        exact = {2: at_origin(rate), 4: at_origin(generator(model, rate)) / 2}
-        for power in range(moment, 6):
-            choices = (c for c in itertools.product(series, repeat=moment) if sum(c) == power)
-            found = sp.Add(*(sp.prod(map(series.get, choice)) for choice in choices))
-            if not model.vanishes(_mean(found, normal(0)) - exact.get(power, 0)):
+        exact = at_origin(STEP * rate + STEP**2 * generator(model, rate) / 2)
+        for power, error in expand(increment**moment - exact, ROOT_STEP, 5).items():
+            if not model.vanishes(_mean(error, normal(0))):
                 raise InputError(
                     f"The {name} scheme is not of weak order 2: moment {moment} of its increment "
                     f"is wrong at order h^{power / 2:g}."
                 )
+
+
+def _series(coefficients: Sequence[sp.Expr]) -> sp.Expr:
+    """The increment that has these coefficients of h^½, h and so on."""
+    return sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(coefficients, start=1)))
 
 
 def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
@@ -127,18 +128,12 @@ def recipe_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     noise = normal(0)
     (update,) = scheme.advance(model)
     series = expand(update, ROOT_STEP, 4)
-    c0, c1, c2, remainder = (series.get(n, sp.S.Zero) for n in (1, 2, 3, 4))
+    terms = [series.get(n, sp.S.Zero) for n in (1, 2, 3, 4)]
+    (force,) = model.forcings[forcing]
     recipe = second_order_recipe(
-        c0,
-        c1,
-        c2,
-        state=x,
-        noise=noise,
-        drift=b,
-        diffusion=sigma,
-        forcing=model.forcings[forcing][0],
+        *terms[:3], state=x, noise=noise, drift=b, diffusion=sigma, forcing=force
     )
-    _require_second_order(model, scheme.name, (c0, c1, c2, remainder))
+    _require_second_order(model, scheme.name, _series(terms))
     (direction,) = girsanov_field(model, forcing)
     increment = direction * (1 + recipe.gamma / noise * STEP) * ROOT_STEP * noise
     return Weight(increment, (STEP * recipe.correction,))
@@ -153,7 +148,7 @@ def _advance(name: str, coefficients: Coefficients, model: Model) -> Field:
         terms.append(generator(model, b) / 2)
     if len(terms) != 4:
         raise InputError(f"The {name} scheme must give 3 or 4 coefficients, not {len(terms)}.")
-    return (x + sp.Add(*(c * ROOT_STEP**n for n, c in enumerate(terms, start=1))),)
+    return (x + _series(terms),)
 
 
 def scalar_scheme(name: str, coefficients: Coefficients) -> Scheme:

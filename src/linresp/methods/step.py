@@ -26,25 +26,20 @@ def normal(index: int, shape: Shape = ()) -> sp.Symbol:
 
 
 def normals(model: Model) -> tuple[sp.Symbol, ...]:
-    """G^k for each column of σ. With arrays it has the shape of its variable or shared noise."""
+    """The normal G^k of each column of σ. An array has the shape of its variable or noise."""
     arrays = model.shared_noises or model.state
     shapes = map(shape_of, arrays) if model.has_arrays else [()] * model.noise_dimension
     return tuple(itertools.starmap(normal, enumerate(shapes)))
 
 
 def second_normals(model: Model) -> tuple[sp.Symbol, ...]:
-    """H^k, an independent copy of each G^k. With arrays it stands in for the signs V."""
+    """An independent copy H^k of each normal G^k. With arrays it stands in for the signs V."""
     return tuple(like(g, f"H{k}") for k, g in enumerate(normals(model)))
 
 
 def two_point(row: int, column: int) -> sp.Symbol:
     """The fair sign V^{jk}/h, for j > k."""
     return sp.Symbol(f"V{row}_{column}", real=True)
-
-
-def is_two_point(symbol: sp.Symbol) -> bool:
-    """Whether `two_point` made the symbol."""
-    return symbol.name.startswith("V")
 
 
 @dataclass(frozen=True)
@@ -103,7 +98,7 @@ MAX_STEPS = 2**53
 
 
 def count_steps(duration: float, step: float) -> int:
-    """floor(duration / step), where a quotient within rounding of a whole number is that number."""
+    """The number of whole steps in a duration. A step that is short only by rounding counts."""
     quotient = duration / step
     if not quotient < MAX_STEPS:
         raise InputError(f"A time of {duration:g} is {quotient:.3g} steps of {step:g}: too many.")
@@ -112,7 +107,7 @@ def count_steps(duration: float, step: float) -> int:
 
 
 def horizon_steps(horizon: float, step: float) -> int:
-    """N = floor(T/h), which must be at least 1."""
+    """The number of steps N = floor(T/h), which must be at least 1."""
     steps = count_steps(horizon, step)
     if steps < 1:
         raise InputError(f"The horizon {horizon:g} is shorter than one step of {step:g}.")
@@ -120,5 +115,5 @@ def horizon_steps(horizon: float, step: float) -> int:
 
 
 def duration(steps: int, step: float) -> float:
-    """steps × step, without the product's rounding noise."""
+    """The time that so many steps take, without the product's rounding noise."""
     return float(f"{steps * step:.15g}")

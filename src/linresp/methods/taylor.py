@@ -45,12 +45,12 @@ _Product = Callable[[Model, Sequence[sp.Expr]], sp.Expr]
 
 @functools.lru_cache(maxsize=4)
 def _kicks(model: Model) -> Field:
-    """σΔW."""
+    """The noise σΔW that each variable gets in a step."""
     return tuple(apply_noise(model, row) for row in model.diffusion)
 
 
 def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
-    """½ Σ_{j,k} K^j g^k (ΔW^j ΔW^k + V^{jk}), with V^{kk} = −h and V^{kj} = −V^{jk}."""
+    """The double integrals ½ Σ K^j g^k (ΔW^j ΔW^k + V^{jk}), with V^{kk} = −h, V^{kj} = −V^{jk}."""
     slopes: dict[tuple[int, int], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for k, entry in enumerate(row):
         if entry != 0:
@@ -81,7 +81,7 @@ def _needs_areas(model: Model) -> bool:
 
 
 def _noise_terms_of_arrays(model: Model, row: Sequence[sp.Expr], times_noise: _Product) -> sp.Expr:
-    """(g + (h/2) Lg)·ΔW and the double integrals, at a few times the cost of g and σ.
+    """The terms of `noise_terms` for arrays, at a few times the cost of g and σ.
 
     A sign for each pair of noises would cost too much. With the second normals H,
     h (H^j G^k − H^k G^j)/√2 has the moments of V^{jk}, and its sum is two derivatives along a kick.
@@ -108,7 +108,7 @@ def _noise_terms_of_arrays(model: Model, row: Sequence[sp.Expr], times_noise: _P
 
 
 def _at_half_step(model: Model, row: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """g + (h/2) Lg."""
+    """The row's mean half a step later, g + (h/2) Lg."""
     return [e + STEP / 2 * generator(model, e) if model.depends_on_state(e) else e for e in row]
 
 
@@ -142,7 +142,7 @@ def _advance(model: Model) -> Field:
 
 
 def taylor_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
-    """Order 2 with a second-order scheme, and nothing to add afterwards."""
+    """The Taylor step of dZ = U·dW. With a scheme of order 2 it has that order as it is."""
     model.require_diagonal_noise("the taylor weight", _REMEDY_FOR_SHARED)
     for key in ("diffusion", "forcings"):
         model.require_smooth(key, "the taylor weight", _REMEDY)

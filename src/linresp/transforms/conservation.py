@@ -43,6 +43,7 @@ from linresp.transforms.totals import (
     Total,
     candidates,
     changed_invariant,
+    conservable_entries,
     conserved_everywhere,
     eliminations,
     exact_values,
@@ -53,7 +54,6 @@ from linresp.transforms.totals import (
     product_pairs,
     proposed_planes,
     start_of,
-    unshaken_entries,
     values_of,
 )
 
@@ -69,7 +69,7 @@ def _written(model: Model, normal: Array) -> str:
 
 
 def _seems_to_break_a_total(model: Model) -> bool:
-    if not 0 < len(entries := unshaken_entries(model)) <= MOST_DENSE:
+    if not 0 < len(entries := conservable_entries(model)) <= MOST_DENSE:
         return False
     points = model.sample_points(2)
     pushes = np.hstack([model.evaluate_field(field, points) for field in model.forcings.values()])
@@ -306,8 +306,8 @@ def _displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
 
 
 def _may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
-    """False if no conserved total feels the shift. One that is quadratic is refused."""
-    entries, start = unshaken_entries(model), model.start_points()[:, :1]
+    """Whether a conserved total may feel the shift. One that is quadratic is refused."""
+    entries, start = conservable_entries(model), model.start_points()[:, :1]
     moves = model.evaluate_field(shift, start)
     if not moves[entries].any():
         return False

@@ -63,7 +63,7 @@ def _coefficients(model: Model) -> list[sp.Expr]:
 
 
 def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
-    """(d, n) for a node that behaves as dⁿ near d = 0. A logarithm counts as a root."""
+    """The d and n of a node that behaves as dⁿ near d = 0. A logarithm counts as a root."""
     if node.is_Pow:
         return node.base, node.exp
     if isinstance(node, sp.tan | sp.cot):
@@ -252,17 +252,17 @@ def has_safe_derivatives(model: Model) -> bool:
     return not (may_cancel or (entries and model.walls)) and bool(np.isfinite(bends).all())
 
 
+@np.errstate(all="ignore")
 def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
     """The model with floors, and its edges. Without a singularity it is the model itself."""
     bases: dict[sp.Expr, bool] = {}
     for _, base, is_root in singular_parts(model, _coefficients(model)):
         bases[base] = is_root or bases.get(base, False)
     found: dict[sp.Expr, _Floor] = {}
-    with np.errstate(all="ignore"):
-        for base, is_root in bases.items():
-            width = sp.Symbol(f"floor_width{len(found)}", positive=True)
-            if floor := _floor(model, base, is_root, width):
-                found[base] = floor
+    for base, is_root in bases.items():
+        width = sp.Symbol(f"floor_width{len(found)}", positive=True)
+        if floor := _floor(model, base, is_root, width):
+            found[base] = floor
     if not found:
         return model, ()
     parts = singular_parts(model, model.expressions())

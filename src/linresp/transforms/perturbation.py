@@ -28,7 +28,7 @@ def push_symbol(index: int) -> sp.Symbol:
 
 
 def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
-    """b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter.
+    """The model with b + Σ εδb and σ + Σ εδσ, over these forcings. Each ε is a new parameter.
 
     A parameter that moves a switch or a wall is pushed itself, and with `total` also in θ.
     """

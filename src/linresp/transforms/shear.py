@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import sympy as sp
@@ -11,11 +10,6 @@ from linresp.expressions.differential import substitution
 from linresp.methods.calculus import along
 from linresp.model import Model
 from linresp.model.sde import Vector
-
-
-def in_sheared_variables(model: Model, u: int, offset: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:
-    """The map from a function of the old variables to the same function of the new ones."""
-    return substitution({model.state[u]: model.state[u] - offset})
 
 
 def sheared(model: Model, u: int, offset: sp.Expr) -> Model:
@@ -37,4 +31,4 @@ def sheared(model: Model, u: int, offset: sp.Expr) -> Model:
     other = model.altered(
         drift=pushed_forward(model.drift), variations=variations, start_formulas=start
     )
-    return other.rewritten(in_sheared_variables(model, u, offset))
+    return other.rewritten(substitution({model.state[u]: model.state[u] - offset}))

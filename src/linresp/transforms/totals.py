@@ -1,7 +1,7 @@
 """Proposes and proves the totals c·x that a model conserves, and proposes conserved quadratics.
 
-Only `unshaken_entries`, `changed_invariant` and `start_of` take a model with arrays. `fixed` gives
-numbers for some parameters, and a total then holds for every value of the others.
+Only `conservable_entries`, `changed_invariant` and `start_of` take a model with arrays. `fixed`
+gives numbers for some parameters, and a total then holds for every value of the others.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def fields_of(drift: Vector, noise: Rows) -> list[SparseField]:
 
 
 def own_fields(model: Model) -> list[SparseField]:
-    """b and the columns of σ: all the ways in which the state moves."""
+    """All the fields that move the state: b and the columns of σ."""
     return fields_of(model.drift, model.noise_rows)
 
 
@@ -91,8 +91,8 @@ def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
         p: sp.S.Zero for p, value in model.parameter_values.items() if not np.any(value)
     }
     without_zeros = substitution(switched_off)
-    shaken = [[i for i in c if without_zeros(c[i]) != 0] for c in own_fields(model)[1:]]
-    variables = _cancellable(shaken, upstream(model, observed(model))) - model.reflected
+    columns = [[i for i in c if without_zeros(c[i]) != 0] for c in own_fields(model)[1:]]
+    variables = _cancellable(columns, upstream(model, observed(model))) - model.reflected
     if model.initial is None or not with_angles:  # Without `initial`, angles start at random.
         variables = {i for i in variables if not model.periods[i]}
     if not variables:
@@ -138,11 +138,9 @@ def _solutions(conditions: Sequence[SparseField], variables: Sequence[int]) -> l
     entries = {n: dict(row) for n, row in enumerate(rows) if row}
     matrix = DomainMatrix.from_dict_sympy(max(len(rows), 1), len(order), entries)
     echelon, pivots = matrix.to_field().rref()
-    totals = {n: {order[n]: sp.S.One} for n in reversed(range(len(order))) if n not in pivots}
-    for (row, n), entry in echelon.to_Matrix().todok().items():
-        if n in totals:
-            totals[n][order[pivots[row]]] = -entry
-    return list(totals.values())
+    found = echelon.nullspace_from_rref(pivots).to_Matrix().todod()
+    totals = (found[k] for k in sorted(found, reverse=True))
+    return [{order[n]: total[n] for n in sorted(total, reverse=True)} for total in totals]
 
 
 def conserved_everywhere(
@@ -228,19 +226,19 @@ def is_invariant(
     )
 
 
-def unshaken_entries(model: Model) -> list[int]:
+def conservable_entries(model: Model) -> list[int]:
     """The entries of the state that a conserved function may hold: no noise moves one alone."""
     if not model.has_arrays:
         return candidates(model)
     sigma = [sp.Add(*row.values()) for row in model.noise_rows]
     start = model.start_points()[:, :1]
-    is_shaken = (model.evaluate_field(sigma, start)[:, 0] != 0) & (not model.shared_noises)
-    variables = {i for i in upstream(model, observed(model)) if not is_shaken[model.rows[i]].all()}
+    is_noisy = (model.evaluate_field(sigma, start)[:, 0] != 0) & (not model.shared_noises)
+    variables = {i for i in upstream(model, observed(model)) if not is_noisy[model.rows[i]].all()}
     variables -= model.reflected
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
     def is_position(i: int) -> bool:
-        """Whether it follows a shaken momentum of its own, entry by entry."""
+        """Whether it follows a noisy momentum of its own, entry by entry."""
         others = set().union(variables, *(sources[j] for j in variables - {i}))
         momenta = (
             model.state[j] for j in sources[i] - others if model.shapes[j] == model.shapes[i]
@@ -249,7 +247,7 @@ def unshaken_entries(model: Model) -> list[int]:
         return any(slope is not None and model.evaluate([slope], start).all() for slope in slopes)
 
     entries = model.entries_of(itertools.filterfalse(is_position, variables))
-    return [i for i in entries if not is_shaken[i]]
+    return [i for i in entries if not is_noisy[i]]
 
 
 def product_pairs(model: Model, entries: Sequence[int]) -> list[tuple[int, int]]:
@@ -272,7 +270,7 @@ def changed_invariant(
 ) -> str:
     """A function that seems conserved, but that these moves from these points change, as text.
 
-    Its terms are the unshaken entries and the products of the pairs. If there is none, it is empty.
+    Its terms are these entries and the products of the pairs. If there is none, it is empty.
     """
     count, (first, second) = len(entries), np.array(pairs, int).reshape(-1, 2).T
     samples = model.sample_points(2 * (count + len(pairs)) + 8)
