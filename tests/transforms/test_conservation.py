@@ -174,7 +174,7 @@ def test_shards_take_the_reduced_model():
 def test_a_plan_of_format_1_holds_the_model_as_it_was_written(monkeypatch):
     model, runner = exchange([1, -1]), Runner()
     with monkeypatch.context() as patch:
-        patch.setattr("linresp.runs.loop.reduced", lambda model: model)
+        patch.setattr("linresp.runs.loop.reduced", lambda model, **_: model)
         plan = plan_estimate(model, read_request(tolerance=0.01), runner)
     request = {key: value for key, value in plan["request"].items() if key != "options"}
     plan |= {"format": 1, "request": request | {"damping": None}}
