@@ -7,7 +7,7 @@ from scipy.linalg import solve_continuous_lyapunov
 import linresp
 from linresp import Model
 from linresp.errors import InputError
-from linresp.methods.calculus import generator, generator_change
+from linresp.methods.calculus import generator
 from linresp.model import written
 from linresp.transforms.conservation import reduced
 
@@ -91,7 +91,7 @@ def test_loops_agree_with_the_matrix_written_by_hand(in_loops, kick, convention)
 
     def values(model):
         f = model.observables["bonds"]
-        images = [generator(model, f), generator_change(model, "s", f)]
+        images = [generator(model, f), generator(model, f, "s")]
         return model.evaluate([*model.drift, *images], points)
 
     assert looped.shared_noises
@@ -113,6 +113,39 @@ def test_a_forcing_that_breaks_a_total_is_seen_in_loops(in_loops):
     drift = {"u[i]": "f + u[mod(i + 1, N)] - 2*u[i] + u[mod(i - 1, N)]"}
     with pytest.raises(InputError, match="conserves"):
         reduced(field(BONDS, drift=drift, forcings={"f": {"parameter": "f"}}))
+
+
+COMMON = "s*w[i] + common/2"
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "keys", "keeps_loops"),
+    [
+        (COMMON, {}, True),
+        (COMMON, {"drift": {"u[i]": "-u[i]/(1 + u[i]^2)"}}, True),
+        ("s*w[i] + sin(u[i])*common", {}, False),
+        (BONDS, {}, False),
+        (COMMON, {"drift": {"u[i]": "1/u[i] - u[i]"}, "initial": {"u": 1}}, False),
+    ],
+)
+def test_a_short_model_keeps_its_loops_only_if_scalars_would_add_nothing(
+    diffusion, keys, keeps_loops
+):
+    model = field(diffusion, 10, **keys)
+    assert model.has_arrays
+    assert reduced(model, keep_loops=True).has_arrays == keeps_loops
+
+
+def test_a_short_model_is_written_out_on_demand_as_if_on_reading(monkeypatch):
+    keys = {"forcings": {"f": {"parameter": "f"}}}
+    looped = field(COMMON, 10, **keys)
+    monkeypatch.setattr(written, "_FEW_SHARING", 100)
+    scalars = field(COMMON, 10, **keys)
+    assert (looped.has_arrays, scalars.has_arrays) == (True, False)
+    assert looped.digest == scalars.digest
+    settings = {"step": 0.1, "horizon": 1, "samples": 64, "scheme": "euler"}
+    found, expected = (linresp.estimate(m, **settings).response() for m in (looped, scalars))
+    assert found == expected
 
 
 REFUSED = {
