@@ -114,6 +114,10 @@ class Formulas:
         table = table.astype(object)
         for _ in range(self.pick(0, 0, 1, 3)):
             table.flat[self.random.integers(table.size)] = self._following()
+        # The first entry decides, so that a seed's other draws stay what they were.
+        if str(table.flat[0])[-1] in "27N" and table.size <= 200:
+            axes = list(shape) if len(shape) > 1 else shape[0]
+            return self._declare("W", {"shape": axes, "fill": table.flat[0]}), shape
         return self._declare("W", table.tolist()), shape
 
     def index(self, at, low, high):

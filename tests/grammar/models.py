@@ -258,9 +258,9 @@ class _Drawing:
 
     def _varied(self):
         """A parameter or a table's entry that changes something, if a few tries find one."""
-        parameters = self.formulas.parameters
+        parameters, shape_of = self.formulas.parameters, self._reader().shape_of
         for name in self.random.permutation(list(parameters))[:3]:
-            place = tuple(int(self.random.integers(n)) for n in np.shape(parameters[name]))
+            place = tuple(int(self.random.integers(n)) for n in shape_of(name))
             forcing = {"parameter": label(str(name), place)}
             if self.chance(0.7):
                 forcing["total"] = self.chance(0.6)

@@ -35,14 +35,17 @@ class Reader:
     def __init__(self, keys):
         self.keys = keys
         self.formulas, tables = {}, set()
+        sizes = {(name, ()): size for name, size in keys.get("sizes", {}).items()}
         for name, value in keys.get("parameters", {}).items():
+            if isinstance(value, dict):
+                shape = [formula(n)(Scope(sizes, {})) for n in as_list(value["shape"])]
+                value = np.full(shape, value["fill"], object)
             table = np.array(value, dtype=object)
             self.formulas |= {(name, at): formula(table[at]) for at in np.ndindex(table.shape)}
             tables |= {name} if table.shape else set()
         for key, text in keys.get("let", {}).items():
             name, indices = split(key)
             self.formulas[name] = formula(text, indices)
-        sizes = {(name, ()): size for name, size in keys.get("sizes", {}).items()}
         self.constants = Scope({("pi", ()): np.pi, ("inf", ()): np.inf, **sizes}, self.formulas)
 
         self.shapes, noises = self._shapes(keys["state"]), self._shapes(keys.get("noises", {}))
@@ -56,6 +59,10 @@ class Reader:
         self.is_matrix = isinstance(diffusion, list) and isinstance(diffusion[0], list)
         columns = len(diffusion[0] if self.is_matrix else self.entries)
         self.noises = self.noises or [("dW", (k,)) for k in range(columns)]
+
+    def shape_of(self, parameter):
+        places = [key[1] for key in self.formulas if key[0] == parameter and type(key) is tuple]
+        return tuple(n + 1 for n in max(places))
 
     def _shapes(self, given):
         if not isinstance(given, dict):

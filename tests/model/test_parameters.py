@@ -249,3 +249,41 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(InputError, match=re.escape(message)):
         REFUSED[message]()
+
+
+def test_a_filled_table_follows_the_sizes_and_keeps_the_entries_that_were_set():
+    drift = "-x[i] + sum(A[i, j]*x[j] for j in range(N))"
+    model = sites({"A": {"shape": ["N", "N"], "fill": 0}}, drift, "A[0, 1]")
+    assert model.digest == sites({"A": np.zeros((3, 3))}, drift, "A[0, 1]").digest
+    changed = model.with_parameters({"A[3, 0]": "1/2", "N": 4}).with_parameters(N=5)
+    expected = np.zeros((5, 5))
+    expected[3, 0] = 0.5
+    assert np.array_equal(pickle.loads(pickle.dumps(changed)).parameters["A"], expected)
+    with pytest.raises(InputError, match=re.escape("'A' has 3 × 3 entries, but [3, 0] was set")):
+        changed.with_parameters(N=3)
+    assert model.with_parameters(A="{shape: [N, N], fill: 1/N}", N=4).parameters["A"][3, 3] == 0.25
+
+
+def test_a_fill_may_follow_other_parameters():
+    model = sites({"k": {"shape": "N + 1", "fill": "2*pi"}, "pi": 3})
+    assert model.with_parameters(pi=2, N=2).parameters["k"].tolist() == [4, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({"shape": "N"}, "either 'file' or both 'shape' and 'fill'"),
+        ({"shape": "N", "fill": 1, "file": "k.csv"}, "either 'file' or both"),
+        ({"shape": "N", "fil": 1}, "did you mean 'fill'"),
+        ({"shape": [], "fill": 1}, "a shape of 1 to 4 axes"),
+        ({"shape": "N/2", "fill": 1}, "its shape must be a whole number"),
+        ({"shape": [10_000, 10_000], "fill": 1}, "the limit for tables"),
+        ({"shape": "N", "fill": [1, 2, 3]}, "must be one expression"),
+        ({"shape": "N", "fill": "nan"}, "only finite numbers"),
+        ({"shape": "N", "fill": "x[0]"}, "must be a constant"),
+        ({"shape": 300, "fill": "a"}, "multiply a table of numbers by the parameter"),
+    ],
+)
+def test_a_faulty_filled_table_is_refused(table, cause):
+    with pytest.raises(InputError, match=f"parameter 'k'.*{cause}"):
+        sites({"k": table, "a": 1})

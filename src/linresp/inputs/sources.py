@@ -13,6 +13,8 @@ from linresp.errors import InputError
 from linresp.inputs.values import check_keys
 from linresp.inputs.yaml_file import parse_document, read_yaml
 
+_FILLED = "{shape: [N, N], fill: 0}"
+
 
 def structured(value: Any, what: str) -> Any:
     """The list or mapping that text spells, as on the command line, or else the value itself."""
@@ -27,7 +29,11 @@ def files_of(value: Any, folders: Sequence[Path], what: str) -> list[Path]:
     """
     if not isinstance(value := structured(value, what), Mapping):
         return []
-    check_keys(value, ["file", "column"], what)
+    check_keys(value, ["file", "column", "shape", "fill"], what)
+    if value.keys() == {"shape", "fill"}:
+        return []
+    if "shape" in value or "fill" in value:
+        raise InputError(f"{what} needs either 'file' or both 'shape' and 'fill', as in {_FILLED}.")
     if not isinstance(value.get("file"), str | Path) or not str(value["file"]).strip():
         raise InputError(f"{what} needs the name of one file, as in {{file: masses.csv}}.")
     paths = [folder / Path(value["file"]).expanduser() for folder in folders]

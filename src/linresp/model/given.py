@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,6 +14,7 @@ import numpy as np
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import Reach, described
+from linresp.expressions.reader import ExpressionReader
 from linresp.inputs import as_list
 from linresp.inputs.sources import files_of, structured
 from linresp.inputs.tables import Reading, as_table, check_size, order_fault, read_table
@@ -23,6 +27,7 @@ from linresp.model.keyed import (
     read_count,
     read_name,
     read_sizes,
+    size_names,
     split_key,
 )
 
@@ -111,6 +116,35 @@ class TableFile:
             yield f"no loop confirms that shape, and as it stands it is refused{self.fault}"
 
 
+@dataclass(frozen=True, eq=False)
+class FilledTable:
+    """A table of one value, but for the `entries` that were set. Its shape follows the sizes."""
+
+    what: str
+    axes: list[Any]
+    fill: Any
+    entries: dict[tuple[int, ...], Any] = field(default_factory=dict)
+
+    def at_sizes(self, sizes: Mapping[str, int]) -> Any:
+        """The array of its entries."""
+        what, fill = self.what, self.fill
+        shape = tuple(read_count(n, f"{what}: its shape", sizes) for n in self.axes)
+        if not 1 <= len(shape) <= MAX_AXES:
+            raise InputError(f"{what} needs a shape of 1 to {MAX_AXES} axes, not {len(shape)}.")
+        check_size(math.prod(shape), what)
+        # A formula in other names than sizes is left to `Parameters`. Even pi may be one of those.
+        if not re.search("pi|π", str(fill)):
+            with contextlib.suppress(InputError):
+                fill = float(ExpressionReader(size_names(sizes)).read(fill, what))
+        table = np.empty(shape, float if type(fill) is float and not self.entries else object)
+        table.fill(fill)
+        for place, value in self.entries.items():
+            if np.any(np.greater_equal(place, shape)):
+                raise InputError(f"{what} has {described(shape)}, but {list(place)} was set.")
+            table[place] = value
+        return table
+
+
 def _from_lists(value: Any, what: str) -> Any:
     """An array of numbers, or else of whatever the entries are."""
     shape: list[int] = []
@@ -147,6 +181,8 @@ def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
             for other in paths[1:]
         ]
         return TableFile(f"{what}: {paths[0]}", readings, fault, readings[0], notes)
+    if isinstance(value, Mapping):
+        return FilledTable(what, as_list(value["shape"]), value["fill"])
     if not is_list(value) and not isinstance(value, range):
         return value
     if hasattr(value, "iloc") and value.ndim == 2 and (fault := order_fault(*value.axes)):
@@ -158,21 +194,23 @@ def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
     return _from_lists(as_list(value), what)
 
 
-def _with_tables(parameters: Any, folder: Path) -> dict[Any, Any]:
-    """A copy of the parameters, in which each list is an array and each file a `TableFile`."""
-    result, entries = {}, 0
-    for key, value in mapping_of(parameters, "parameters", "a: 0.5").items():
+def _with_tables(keys: Mapping[str, Any], folder: Path) -> dict[Any, Any]:
+    """A copy of the parameters, in which each list is an array and each mapping a record."""
+    result, entries, sizes = {}, 0, read_sizes(keys.get("sizes"))
+    for key, value in mapping_of(keys.get("parameters"), "parameters", "a: 0.5").items():
         what = f"parameter {read_name(key, 'parameters')!r}"
         result[key] = _loaded(value, [folder], what)
-        if is_list(table := entries_in(result[key])):
+        if is_list(table := entries_in(result[key], sizes)):
             if table.ndim > MAX_AXES:
                 raise InputError(f"{what} has more axes than the limit of {MAX_AXES}.")
             check_size(entries := entries + table.size, f"with {what}, the model")
     return result
 
 
-def entries_in(value: Any) -> Any:
-    """A file's table as it is read at present, or else the value itself."""
+def entries_in(value: Any, sizes: Mapping[str, int]) -> Any:
+    """A table's array, with a file as it is read at present, or else the value itself."""
+    if isinstance(value, FilledTable):
+        return value.at_sizes(sizes)
     return value.chosen.numbers if isinstance(value, TableFile) else value
 
 
@@ -182,7 +220,7 @@ def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]]
     Only reading the model shows what shapes it needs. So if it is refused, and what it has read so
     far suits another reading of a file, it is built again with that one.
     """
-    parameters = _with_tables(keys.get("parameters"), Path())
+    parameters = _with_tables(keys, Path())
     files = {k: replace(v, reach=Reach()) for k, v in parameters.items() if type(v) is TableFile}
     refusals: dict[tuple[Any, ...], InputError] = {}
     while True:
@@ -208,14 +246,16 @@ def find_entry(
         return find_name(key, names, what, "parameter"), ()
     name, parts = split_key(key, what)
     value = values[which := find_name(name, names, what, "parameter")]
-    tables = [r.numbers for r in value.readings] if isinstance(value, TableFile) else [value]
+    sizes = read_sizes(sizes)
+    is_file = isinstance(value, TableFile)
+    tables = [r.numbers for r in value.readings] if is_file else [entries_in(value, sizes)]
     shape = np.shape(max(tables, key=lambda table: (np.ndim(table) == len(parts), np.size(table))))
     what = f"{what} {shown(str(key))}"
     if len(parts) != len(shape):
         cause = f"has {described(shape)}" if shape else "is a scalar, and takes no index"
         raise InputError(f"{what}, but {name} {cause}.")
     what, place = f"{what}, whose index", zip(parts, shape, strict=True)
-    return which, tuple(read_count(i, what, read_sizes(sizes), 0, n - 1) for i, n in place)
+    return which, tuple(read_count(i, what, sizes, 0, n - 1) for i, n in place)
 
 
 def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
@@ -225,6 +265,8 @@ def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
         kept = (r for r in table.readings if reach.is_within(r.shape))
         readings = [replace(r, numbers=_with_entry(r.numbers, place, value)) for r in kept]
         return replace(table, readings=readings)
+    if isinstance(table, FilledTable):
+        return replace(table, entries=table.entries | {place: value})
     table = table.astype(object)
     table[place] = value
     return table
@@ -237,7 +279,7 @@ def with_changes(
 
     A file's path is from `folder`. One that a change names may also be in the working folder.
     """
-    parameters = _with_tables(keys.get("parameters"), folder)
+    parameters = _with_tables(keys, folder)
     sizes = mapping_of(keys.get("sizes"), "sizes", "N: 64")
     declared, changed = [*parameters, *sizes], set()
     names = [read_name(key, "parameters") for key in declared]

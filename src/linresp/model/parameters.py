@@ -83,7 +83,7 @@ class Parameters:
 
     def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
         self._sources, self._sizes = list(given.values()), sizes
-        self._given = list(map(entries_in, self._sources))
+        self._given = [entries_in(value, sizes) for value in self._sources]
         self._reaches = [v.reach if isinstance(v, TableFile) else Reach() for v in self._sources]
         self.names = [read_name(key, "parameters") for key in given]
         self.symbols = [
@@ -202,7 +202,7 @@ class Parameters:
             reach.lengths.update(lengths)
             if isinstance(source, TableFile):
                 warnings += source.checked()
-            elif not reach.allows(shape := np.shape(source)):
+            elif is_list(source) and not reach.allows(shape := source.shape):
                 raise InputError(f"parameter {name!r} {reach.refusal(shape)}.")
         return warnings
 
