@@ -17,11 +17,12 @@ from typing import Any
 import sympy as sp
 
 from linresp.engine import elementary
-from linresp.engine.values import Operand, Value
+from linresp.engine.values import WORD, Operand, Value
 from linresp.engine.vector import Vectors
 from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import At, size_of
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import Above, Floored, Wrap, folding
+from linresp.expressions.numeric import Above, Floored, Interp, Lookup, Wrap, folding
 
 _Operation = Callable[..., Value]
 
@@ -106,7 +107,7 @@ class Lowering:
         self,
         v: Vectors,
         inputs: Mapping[sp.Expr, Callable[[], Value]],
-        constant: Callable[[sp.Expr], Value],
+        constant: Callable[..., Value],
         expressions: Sequence[sp.Expr],
         whole_powers: bool = False,
     ) -> None:
@@ -117,6 +118,7 @@ class Lowering:
         self._values: list[Value] = []
         self._nodes: dict[Any, int] = {}
         self._angle = functools.cache(self._reduced)
+        self._interval = functools.cache(self._searched)
         #: Gives an expression as a polynomial in computed values.
         self.form = functools.cache(self._new_form)
 
@@ -255,6 +257,8 @@ class Lowering:
         if isinstance(node, Wrap):
             distance, period = node.args
             return elementary.wrap(*map(self.value, (distance, 1 / period, -period)))
+        if isinstance(node, Lookup):
+            return self._lookup(node)
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:
@@ -268,6 +272,32 @@ class Lowering:
             return result
         lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
         return FUNCTIONS[type(node)](*map(lower, node.args))
+
+    def _searched(self, argument: sp.Expr, xs: sp.Expr, radius: int) -> tuple[Value, Value]:
+        """The number of the last point at or below x, and x's distance from it inside the table.
+
+        Even spacing gives a guess, and a bisection around it the rest. No x, not even NaN, takes a
+        number outside the table.
+        """
+        last = size_of(xs) - 1
+        low, high = At(xs, 0), At(xs, last)
+        x = self.value(argument).at_least(self._constant(low)).at_most(self._constant(high))
+        guess = ((x - self._constant(low)) * self._constant(last / (high - low))).intrinsic("rint")
+        k = (guess - float(radius)).clamp(0.0, float(last)).to(WORD)
+        for power in reversed(range((2 * radius - 1).bit_length())):
+            further = (k + 2**power).at_most(last)
+            k = (x >= self._constant(xs, entry=further)).select(further, k)
+        return k, x - self._constant(xs, entry=k)
+
+    def _lookup(self, node: Lookup) -> Value:
+        argument, curve = node.args
+        k, distance = self._interval(argument, curve.xs, int(curve.args[2]))
+        read = functools.partial(self._constant, entry=k)
+        slope = self._values[self._node((argument, curve), lambda: read(curve.slopes))]
+        if isinstance(node, Interp):
+            return distance.fma(slope, read(curve.ys))
+        is_before = self.value(argument) < self._constant(At(curve.xs, 0))
+        return is_before.select(0.0, distance.fma(0.0, slope))  # NaN stays.
 
     def _reduced(self, argument: sp.Expr) -> elementary.Angle:
         turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}

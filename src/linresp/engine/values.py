@@ -38,10 +38,12 @@ def _bits(kind: ir.Type) -> int:
     return int(_element(kind).intrinsic_name[1:])
 
 
-def declare(module: ir.Module, name: str, types: Sequence[ir.Type]) -> ir.Function:
-    """The function of that name, which returns the type of its first argument."""
+def declare(
+    module: ir.Module, name: str, types: Sequence[ir.Type], result: ir.Type | None = None
+) -> ir.Function:
+    """The function of that name, which by default returns the type of its first argument."""
     if name not in module.globals:
-        ir.Function(module, ir.FunctionType(types[0], types), name)
+        ir.Function(module, ir.FunctionType(result or types[0], types), name)
     return module.globals[name]
 
 
@@ -207,9 +209,20 @@ class Buffer:
         return Buffer(self.builder, self._address(place, unit), self._kind)
 
     def get(self, place: Index = 0, count: int = 0) -> Value:
-        """One entry, or a vector of `count` neighbouring ones."""
+        """One entry, a vector of `count` neighbouring ones, or one for each lane's own place."""
+        if isinstance(place, Value) and isinstance(place.type, ir.VectorType):
+            return self._gathered(place)
         kind = ir.VectorType(self._kind, count) if count else self._kind
         return Value(self.builder, self.builder.load(self._address(place), typ=kind, align=4))
+
+    def _gathered(self, places: Value) -> Value:
+        lanes, addresses = places.type.count, self._address(places)
+        addresses.type, kind = ir.VectorType(POINTER, lanes), ir.VectorType(self._kind, lanes)
+        name = f"llvm.masked.gather.v{lanes}{self._kind.intrinsic_name}.v{lanes}p0"
+        # The alignment, the lanes that are wanted, and the value of the others.
+        arguments = [addresses, WORD(4), _Splat(ir.VectorType(ir.IntType(1), lanes), 1), kind(None)]
+        function = declare(self.builder.module, name, [a.type for a in arguments], kind)
+        return Value(self.builder, self.builder.call(function, arguments))
 
     def __getitem__(self, place: Index) -> Value:
         value = self.get(place)

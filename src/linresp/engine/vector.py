@@ -47,7 +47,9 @@ class Vectors:
         return Cell(self.builder, self.number(0.0))
 
     def broadcast(self, scalar: Value) -> Value:
-        """A run-time float or integer in every lane, in this width."""
+        """A run-time float or integer in every lane, in this width. A vector stays as it is."""
+        if isinstance(scalar.type, ir.VectorType):
+            return scalar
         scalar = scalar.to(ir.IntType(self.bits) if scalar.is_whole else self.scalar)
         empty = Value(self.builder, ir.VectorType(scalar.type, self.lanes)(ir.Undefined))
         return _shuffled(empty.apply("insert_element", scalar, WORD(0)), empty, [0] * self.lanes)
@@ -67,7 +69,7 @@ def operations(instructions: Sequence[ir.Instruction]) -> int:
         name = one.callee.name if isinstance(one, ir.CallInstr) else one.opname
         if name.startswith("lanes."):
             total += 300
-        elif name == "fdiv" or name.startswith("llvm.sqrt"):
+        elif name == "fdiv" or name.startswith(("llvm.sqrt", "llvm.masked.gather")):
             total += 8
         else:
             total += name.startswith("llvm.") or name in ("fadd", "fsub", "fmul", "select", "xor")

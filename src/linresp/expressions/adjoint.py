@@ -27,6 +27,7 @@ from linresp.expressions.arrays import (
 )
 from linresp.expressions.differential import FLAT, differential, slope
 from linresp.expressions.entrywise import entry, filled, opened, varying
+from linresp.expressions.interpolation import lookups_as_sums
 from linresp.expressions.numeric import Wrap, along_loops, count_trips
 
 #: A Jacobian is kept whole if it has few terms, or if it only adds the axes of space to a sum.
@@ -114,7 +115,7 @@ def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         parts = slopes(node, varies, seed).items()
         return sp.Add(*(pull(leaf, s if shape_of(leaf) else summed(s, shape)) for leaf, s in parts))
 
-    return pull(function, sp.S.One)
+    return pull(lookups_as_sums(function, symbol), sp.S.One)
 
 
 def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:

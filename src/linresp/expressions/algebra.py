@@ -19,8 +19,16 @@ import sympy as sp
 from sympy.functions.elementary import piecewise
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import At, Total, shape_of
-from linresp.expressions.numeric import OPERATIONS, ExprCondPair, Piecewise, Wrap, evaluate
+from linresp.expressions.arrays import At, Curve, Total, shape_of
+from linresp.expressions.numeric import (
+    OPERATIONS,
+    ExprCondPair,
+    Interp,
+    InterpSlope,
+    Piecewise,
+    Wrap,
+    evaluate,
+)
 
 Test = Callable[[sp.Basic], bool]
 
@@ -28,10 +36,12 @@ _MAX_EXPONENT = 1000
 _MAX_ARGUMENTS = 100
 
 #: Nodes that jump, and nodes that are continuous but have a kink. A choice turns on a switch.
-SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside)
+SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside, InterpSlope)
 JUMPS = (*SWITCHES, sp.Piecewise)
 KINKS = (sp.Abs, sp.Min, sp.Max)
-_ROUGH = (*JUMPS, *KINKS, sp.atan2)
+#: Every node that is made of pieces.
+PIECED = (*JUMPS, *KINKS, Interp)
+_ROUGH = (*PIECED, sp.atan2)
 
 _OUT_OF_RANGE = "has a constant outside the range of double precision"
 
@@ -146,7 +156,7 @@ def checked(expression: sp.Expr) -> sp.Expr:
                 long_fractions[node] = _decimal(float(node))
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > _MAX_EXPONENT:
             raise ExpressionError(f"has an exponent beyond the limit of {_MAX_EXPONENT}")
-        elif isinstance(node, At | Total | sp.Tuple):
+        elif isinstance(node, At | Total | Curve | sp.Tuple):
             continue
         elif not node.args:
             if not (node.is_Symbol or node.is_NumberSymbol or node is sp.true):

@@ -68,7 +68,7 @@ def shape_of(node: sp.Basic) -> Shape:
         return tuple(map(int, sizes[:-1].split(","))) if bracket else ()
     if isinstance(node, Total):
         return tuple(map(int, node.args[0]))
-    return () if isinstance(node, At) else max(map(shape_of, node.args), default=())
+    return () if isinstance(node, At | Curve) else max(map(shape_of, node.args), default=())
 
 
 def size_of(*expressions: sp.Basic) -> int:
@@ -86,7 +86,9 @@ def indices_in(node: sp.Basic) -> frozenset[sp.Symbol]:
 
 @_remembered
 def holds_arrays(node: sp.Basic) -> bool:
-    """Whether any part is an array or a loop."""
+    """Whether any part is an array or a loop, apart from the tables of a lookup."""
+    if isinstance(node, Curve):
+        return False
     return isinstance(node, Total) or bool(shape_of(node)) or any(map(holds_arrays, node.args))
 
 
@@ -152,9 +154,31 @@ class Total(sp.Expr):
         return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
 
 
+class Curve(sp.Basic):
+    """Curve(xs, ys, radius): two constant lists, which a lookup takes whole.
+
+    No interval of `xs` is more than `radius` places from where even spacing would put it.
+    """
+
+    @property
+    def xs(self) -> sp.Expr:
+        return self.args[0]
+
+    @property
+    def ys(self) -> sp.Expr:
+        return self.args[1]
+
+    @property
+    def slopes(self) -> sp.Expr:
+        """The list of the slopes to the right of each point."""
+        k, count = index(0), size_of(self.xs)
+        rise, run = (At(values, k + 1) - At(values, k) for values in (self.ys, self.xs))
+        return Total((count,), [(k, 0, count - 1)], [((k,), rise / run)])
+
+
 def is_leaf(node: sp.Basic) -> bool:
-    """Whether it is a symbol, an entry or a total, of which a loop's terms are made."""
-    return node.is_Symbol or isinstance(node, At | Total)
+    """Whether it is a symbol, an entry, a total or a curve, of which a loop's terms are made."""
+    return node.is_Symbol or isinstance(node, At | Total | Curve)
 
 
 def source_of(leaf: sp.Expr) -> sp.Expr:
@@ -261,16 +285,21 @@ class Reach:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A parameter that is an array. `symbol` stands for `numbers`, with 0 for the `formulas`.
+    """A parameter that is an array.
 
-    If it is varied as a whole, `offset` is a scalar of value 0 times the direction.
+    Attributes:
+        symbol: stands for its `values`, but with 0 in place of the `formulas`.
+        offset: if it is varied as a whole, a scalar of value 0 times the direction.
+        is_varied: whether a forcing moves any of its entries.
     """
 
+    name: str
     symbol: sp.Symbol
-    numbers: NDArray[np.float64]
+    values: NDArray[np.float64]
     formulas: Mapping[tuple[int, ...], sp.Expr]
     reach: Reach
     offset: sp.Expr
+    is_varied: bool
 
     @property
     def whole(self) -> sp.Expr:
@@ -280,4 +309,4 @@ class Table:
     def at(self, place: Place) -> sp.Expr:
         """An entry at a fixed place, with its number as if typed out."""
         own = tuple(map(int, place))
-        return self.formulas.get(own, exact(self.numbers[own])) + At(self.offset, *own)
+        return self.formulas.get(own, exact(self.values[own])) + At(self.offset, *own)

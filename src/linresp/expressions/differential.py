@@ -11,17 +11,17 @@ from collections.abc import Callable, Mapping
 import sympy as sp
 
 from linresp.expressions.algebra import (
-    JUMPS,
-    KINKS,
+    PIECED,
     in_branches,
     moves_a_jump,
     nodes,
     rewriting,
     symbols_in,
 )
-from linresp.expressions.arrays import At, Total, holds_arrays
+from linresp.expressions.arrays import At, Curve, Total, holds_arrays
+from linresp.expressions.numeric import InterpSlope
 
-FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
+FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, InterpSlope)
 _ZERO = sp.S.Zero
 #: Lost in the rounding of a radicand in any units, yet its inverse and its logarithm are finite.
 TINY = sp.Rational(1, 10**150)
@@ -29,7 +29,7 @@ TINY = sp.Rational(1, 10**150)
 
 def is_guarded(radicand: sp.Expr) -> bool:
     """Whether it holds a kink or a jump, as max(x, 0) does, and so may be 0 over a whole region."""
-    return any(isinstance(node, JUMPS + KINKS) for node in nodes(radicand))
+    return any(isinstance(node, PIECED) for node in nodes(radicand))
 
 
 def is_guarded_root(node: sp.Basic) -> bool:
@@ -111,6 +111,7 @@ def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
     conditions = nodes(*(pair.cond for node in parts if node.is_Piecewise for pair in node.args))
     return not (
         holds_arrays(expression)
+        or expression.has(Curve)
         or moves_a_jump(expression, {symbol})
         or any(map(is_guarded_root, parts))
         or any(node.is_Piecewise for node in conditions)

@@ -23,6 +23,7 @@ from linresp.expressions.algebra import (
 )
 from linresp.expressions.arrays import (
     At,
+    Curve,
     Loops,
     Place,
     Shape,
@@ -53,7 +54,7 @@ def varying(symbols: Set[sp.Expr]) -> Test:
 
 def leaves(*expressions: sp.Basic) -> Iterator[sp.Expr]:
     """The symbols, entries and totals that the expressions are made of, without looking inside."""
-    return outermost(is_leaf, *expressions)
+    return (leaf for leaf in outermost(is_leaf, *expressions) if not isinstance(leaf, Curve))
 
 
 def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
@@ -110,6 +111,14 @@ def bounding_box(kept: Loops, loops: Loops) -> tuple[Loops, Shape, Place]:
     """Fixed bounds that cover some loops of a nest, their shape, and a trip's place in it."""
     box = tuple((i, *map(sp.Integer, extent(i, loops))) for i, _, _ in kept)
     return box, tuple(int(high - low) for _, low, high in box), tuple(i - low for i, low, _ in box)
+
+
+def inner_sum(term: sp.Expr, loops: Loops, inner: Loops) -> sp.Expr:
+    """A sum over loops that lie inside others, as an entry of the array of its values."""
+    outer = moving_loops(sp.Tuple(term, *inner), loops)
+    _, shape, place = bounding_box(outer, loops)
+    nest, target = renumbered(outer + inner, (place, term))
+    return At(Total(shape, nest, [target]), *place)
 
 
 def _is_fixed(node: sp.Expr) -> bool:
@@ -248,7 +257,7 @@ def expansion(
             return exact(values[node].flat[at])
         if node.is_Symbol:
             return sp.Integer(trip[int(node.name[1:])]) if trip else entries.get(node, [node])[at]
-        if not node.args:
+        if not node.args or isinstance(node, Curve):
             return node
         arguments = tuple(walk(part, at, trip) for part in node.args)
         if has_tables and node.is_Pow and arguments != node.args:

@@ -7,6 +7,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,16 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.functions.elementary import piecewise
 
-from linresp.expressions.arrays import At, Loops, Total, indices_in, is_table, shape_of, size_of
+from linresp.expressions.arrays import (
+    At,
+    Curve,
+    Loops,
+    Total,
+    indices_in,
+    is_table,
+    shape_of,
+    size_of,
+)
 
 #: The most numbers in one block of a loop's trips.
 _BLOCK = 2**15
@@ -50,6 +60,35 @@ class Wrap(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         distance, period = self.args
         return sp.S.One if argindex == 1 else (self - distance) / period
+
+
+class Lookup(sp.Function):
+    """Lookup(x, curve): a function that is read from a table."""
+
+    is_real = True
+
+
+class Interp(Lookup):
+    """The curve's points joined by lines, and constant outside them."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return InterpSlope(*self.args)
+
+
+class InterpSlope(Lookup):
+    """The slope of an `Interp`, just to the right of x."""
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The value of a `Curve`."""
+
+    xs: NDArray[np.float64]
+    ys: NDArray[np.float64]
+
+    def slope(self, x: Any) -> Any:
+        slopes = np.pad(np.diff(self.ys) / np.diff(self.xs), 1)
+        return np.where(np.isnan(x), x, slopes[np.searchsorted(self.xs, x, side="right")])
 
 
 class ExprCondPair(piecewise.ExprCondPair):
@@ -122,6 +161,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Heaviside: np.heaviside,
     sp.Min: folding(np.minimum),
     sp.Max: folding(np.maximum),
+    Interp: lambda x, curve: np.interp(x, curve.xs, curve.ys),
+    InterpSlope: lambda x, curve: curve.slope(x),
     Floored: np.maximum,
     Above: lambda x, level: np.greater(x, level) * 1.0,
     **dict.fromkeys((Piecewise, sp.Piecewise), _piecewise),
@@ -193,6 +234,9 @@ class Walk:
             return self.value(node.array, {})[self.place(node.place, trip)]
         if isinstance(node, Total):
             return self.total(node)
+        if isinstance(node, Curve):
+            lists = (Walk(self.values, ()).value(part, {}) for part in (node.xs, node.ys))
+            return _Points(*np.broadcast_arrays(*lists))
         if trip and node.is_Pow and node.exp.is_Integer:
             return _whole_power(self.value(node.base, trip), int(node.exp))
         arguments = [self.value(part, trip) for part in node.args]

@@ -11,6 +11,7 @@ product    = signed {("*" | "/") signed}
 signed     = {"+" | "-"} atom [("^" | "**") signed]
 atom       = number | name | name "(" list ")" | name "[" list "]" | "(" either ")" | "√" atom
              | "sum" "(" either clause {clause} ["if" either] ")"
+             | "interp" "(" either "," name "," name ")"
              | "response" "(" label "," label ")"
 clause     = "for" name "in" "range" "(" either ["," either] ")"
 list       = either {"," either}
@@ -352,6 +353,14 @@ class _Parser:
         self.expect(")")
         return self.scope.derivative(function, variable)
 
+    def interp(self) -> sp.Expr:
+        x, names = self.inner(), []
+        while self.accept(","):
+            start, self.position = self.next.start, self.find(",")
+            names.append(self.since(start))
+        self.expect(")")
+        return self.scope.interp(x, *names)
+
     def response(self) -> sp.Expr:
         if not (self.scope.averages and (response := self.scope.averages.response)):
             raise ExpressionError("uses response, which belongs only under 'derived'")
@@ -384,12 +393,13 @@ class _Parser:
         if name == "response":
             return self.response()
         self.expect("(")
-        if name in ("sum", "diff"):
-            return self.total() if name == "sum" else self.derivative()
+        rules = {"sum": self.total, "diff": self.derivative, "interp": self.interp}
+        if name in rules:
+            return rules[name]()
         if name in STATISTICS:
             return self.statistic(name)
         if name not in FUNCTIONS:
-            near = nearest(name, sorted(FUNCTIONS))
+            near = nearest(name, sorted([*FUNCTIONS, "interp"]))
             advice = f"did you mean {near!r}?" if near else "docs/models.md lists the functions"
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")

@@ -107,6 +107,8 @@ class ExpressionReader:
         response = scope.averages and scope.averages.response
         if name == "response" and response and len(node.args) == 2:
             return response(*map(str, node.args))
+        if name == "interp":
+            return scope.interp(self._convert(node.args[0], depth), *map(str, node.args[1:]))
         arguments = [self._convert(argument, depth) for argument in node.args]
         if name in STATISTICS:
             return scope.statistic(name, arguments, str(node))

@@ -31,6 +31,7 @@ from linresp.expressions.arrays import (
 from linresp.expressions.averages import STATISTICS, Averages
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import bounding_box, moving_loops, renumbered
+from linresp.expressions.interpolation import interpolation
 from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent, is_linear
 from linresp.expressions.pair_sums import as_pair_sum
 from linresp.inputs.text import counted, listed, nearest, shown
@@ -90,6 +91,8 @@ class _Shared:
     tables: dict[str, Table] = field(default_factory=dict)
     #: The parameters that stand for formulas in others.
     followers: set[str] = field(default_factory=set)
+    #: The parameters whose values were taken for the points of an `interp`.
+    in_points: set[sp.Symbol] = field(default_factory=set)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -186,7 +189,7 @@ class Scope:
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
             cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
-            cause = f"that table has {described(table.numbers.shape)}" if table else cause
+            cause = f"that table has {described(table.values.shape)}" if table else cause
             raise ExpressionError(f"gives {name} {given}, but {cause}")
         what = f"an index to {name}"
         if table:
@@ -206,7 +209,7 @@ class Scope:
     def _table_entry(
         self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
     ) -> sp.Expr:
-        shape, place = table.numbers.shape, list(place)
+        shape, place = table.values.shape, list(place)
         for axis, size in enumerate(shape):
             try:
                 place[axis] = self.whole_number(place[axis], what, size)
@@ -282,6 +285,20 @@ class Scope:
         first, last = arguments[0], arguments[-1]
         return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
+    def interp(self, x: sp.Expr, *names: str) -> sp.Expr:
+        """interp(x, xs, ys), for the names of two tables."""
+        tables = [table for name in names if (table := self.shared.tables.get(canonical(name)))]
+        if not len(names) == len(tables) == 2:
+            others = [name for name in names if canonical(name) not in self.shared.tables]
+            raise ExpressionError(
+                f"gives interp {shown(others[0]) if others else counted(len(names), 'table')}, but "
+                "it takes the names of two lists under 'parameters', as in interp(x, xs, ys)"
+            )
+        for table in tables:
+            table.reach.add([len(table.values) * (table.values.ndim == 1)])
+        self.shared.in_points |= algebra.symbols_in(*tables[0].formulas.values())
+        return interpolation(x, *tables)
+
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """diff(function, variable)."""
         if self.averages and self.averages.holds_means(function):
@@ -290,6 +307,8 @@ class Scope:
             return entry_derivative(function, variable.array, variable.place, self.loops)
         if not variable.is_Symbol or indices_in(variable):
             raise ExpressionError("gives diff a second argument that is no variable or parameter")
+        if variable in self.shared.in_points:
+            raise ExpressionError("gives diff a parameter that moves the points of an interp")
         return partial(function, variable)
 
 

@@ -17,7 +17,8 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import JUMPS, KINKS, choose, compare, nodes
+from linresp.expressions.algebra import choose, compare, nodes
+from linresp.expressions.differential import is_guarded
 from linresp.model.checks import describe_point
 from linresp.properties import vanishing
 from linresp.properties.domain import Array, Domain
@@ -296,7 +297,7 @@ def _cancelled(expression: sp.Expr) -> sp.Expr:
     """(x + x²)/x as 1 + x, which has a value at x = 0. Large expressions are left alone."""
     parts = list(nodes(expression))
     degree = sp.prod(abs(n.exp.p) for n in parts if n.is_Pow and n.exp.is_Rational)
-    if len(parts) > 60 or degree > 200 or any(isinstance(n, JUMPS + KINKS) for n in parts):
+    if len(parts) > 60 or degree > 200 or is_guarded(expression):
         return expression
     # Functions and roots are hidden, so that SymPy expands nothing inside them.
     hidden = {n: sp.Dummy() for n in parts if n.is_Function or (n.is_Pow and not n.exp.is_Integer)}
@@ -307,7 +308,7 @@ def _cancelled(expression: sp.Expr) -> sp.Expr:
 
 def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) -> Array | None:
     """A point where a divisor such as max(x, 0) is zero, and U has no value."""
-    if not any(isinstance(node, JUMPS + KINKS) for node in nodes(divisor)):
+    if not is_guarded(divisor):
         return None
     for origins, direction, steps in scans(domain, divisor):
         points = (origins[..., None] + direction[:, None, None] * steps).reshape(len(origins), -1)

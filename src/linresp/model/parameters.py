@@ -189,7 +189,14 @@ class Parameters:
                 formulas[place], numbers[place] = self._meaning(own, formula, True, ""), 0
         numbers.flags.writeable = False
         self.values[self.symbols[i]] = numbers
-        return Table(self.symbols[i], numbers, formulas, self._reaches[i], offset)
+        values = numbers.copy()
+        for place, formula in formulas.items():
+            values[place] = _number(formula, self.values, "")
+        movers = symbols_in(offset, *formulas.values())
+        is_varied = any(self.symbols[own] in movers for own in self._varied.values())
+        return Table(
+            self.names[i], self.symbols[i], values, formulas, self._reaches[i], offset, is_varied
+        )
 
     def check_tables(self, lengths: Set[int]) -> list[str]:
         """Refuse a table that is longer than the loops over it, and return warnings about files.

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import JUMPS, symbols_in
-from linresp.expressions.arrays import At, Total, indices_in, shape_of
-from linresp.expressions.numeric import OPERATIONS, Walk, Wrap, split_rows
+from linresp.expressions.arrays import At, Curve, Total, indices_in, shape_of
+from linresp.expressions.numeric import OPERATIONS, Interp, Walk, Wrap, split_rows
 
 Array = NDArray[np.float64]
 _DISTURBANCE = 1e-12
@@ -59,7 +59,7 @@ def evaluate_with_error(
             return disturbed(entries.reshape(shape_of(node) + points)) + (
                 disturbed(typical) - typical
             )
-        if not node.args:
+        if not node.args or isinstance(node, Curve):
             return Walk(values, points).value(node, {})
         arguments = list(map(walk, node.args))
         if node.is_Pow:
@@ -73,6 +73,8 @@ def evaluate_with_error(
             if isinstance(node, sp.Mod | Wrap):
                 return value + (disturbed(arguments[0]) - plain(arguments[0]))
             return value
+        if isinstance(node, Interp):
+            return disturbed(OPERATIONS[Interp](disturbed(arguments[0]), arguments[1]))
         if node.is_Mul:
             return disturbed(OPERATIONS[sp.Mul](*arguments))
         return OPERATIONS[type(node)](*map(disturbed, arguments))

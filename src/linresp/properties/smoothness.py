@@ -8,10 +8,10 @@ from collections.abc import Iterator, Set
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import JUMPS, KINKS, SWITCHES, nodes, symbols_in
+from linresp.expressions.algebra import KINKS, PIECED, SWITCHES, nodes, symbols_in
 from linresp.expressions.arrays import Loops, Total, indices_in
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import Piecewise, Wrap, along_loops, evaluate
+from linresp.expressions.numeric import Interp, InterpSlope, Piecewise, Wrap, along_loops, evaluate
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Domain
 from linresp.properties.switches import TURN, at_switches, divisors_across, level_of, switches_among
@@ -20,11 +20,14 @@ from linresp.properties.zeros import factors, find_zeros
 
 #: A constant switch is at its threshold if this relative change of a parameter turns it.
 _NUDGE = 1e-9
+#: Slopes of `interp` that differ by less than this share make no kink.
+_SAME_SLOPE = 1e-9
 
 _WORDS = {
     sp.Heaviside: "a comparison or heaviside",
     Piecewise: "a piecewise function",
     sp.Max: "max or abs",
+    InterpSlope: "the slope of interp",
 }
 
 
@@ -82,18 +85,17 @@ def is_at_threshold(domain: Domain, expression: sp.Expr, parameter: sp.Symbol) -
     def turns(node: sp.Basic, loops: Loops) -> bool:
         if isinstance(node, Total):
             return turns(node.args[2], node.loops)
-        if (
-            isinstance(node, SWITCHES)
-            and parameter in domain.symbols(node)
-            and not domain.holds_state(node)
-        ):
+        is_moved = isinstance(node, (*SWITCHES, Interp)) and parameter in domain.symbols(node)
+        if is_moved and not domain.holds_state(node):
+            level = InterpSlope(*node.args) if isinstance(node, Interp) else level_of(node)
             below, above = (
-                np.hstack([[[]], *along_loops([level_of(node)], loops, values)])
+                np.hstack([[[]], *along_loops([level], loops, values)])
                 if indices_in(node)
-                else evaluate([level_of(node)], values)
+                else evaluate([level], values)
                 for values in nudged
             )
-            if np.any(np.abs(above - below) > TURN):
+            least = _SAME_SLOPE * np.abs(above) if isinstance(level, InterpSlope) else TURN
+            if np.any(np.abs(above - below) > least):
                 return True
         return any(turns(part, loops) for part in node.args)
 
@@ -125,7 +127,7 @@ def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
     for node in nodes(expression):
         # A choice by the indices or the parameters alone is as smooth as its branches.
         deciding = [pair.cond for pair in node.args] if node.is_Piecewise else [node]
-        is_rough = isinstance(node, JUMPS + KINKS) and any(map(domain.holds_state, deciding))
+        is_rough = isinstance(node, PIECED) and any(map(domain.holds_state, deciding))
         if is_rough and not (domain.has_arrays and isinstance(node, Wrap)):
             is_cutoff = domain.has_arrays and node.is_Piecewise
             return no(

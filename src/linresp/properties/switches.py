@@ -15,9 +15,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.expressions.algebra import KINKS, SWITCHES, Test, margins, nodes, symbols_in, tree_size
-from linresp.expressions.arrays import source_of
+from linresp.expressions.arrays import is_table, source_of
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import Wrap, evaluate
+from linresp.expressions.numeric import InterpSlope, Wrap, evaluate
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Array, Domain, evaluate_with_error
 from linresp.properties.templates import Template, freed, may_hide, shape_with
@@ -80,6 +80,7 @@ class _Rays:
         # Rays come in opposite pairs. Every third pair starts at 0, where particles coincide.
         pair, sense = lap // 2, (-1.0) ** lap
         origins = dict(zip(template.constants, np.tile(cases[:, case], 2), strict=True))
+        origins |= {s: domain.parameters[s] for s in symbols_in(*template.formulas) if is_table(s)}
         directions = {}
         for symbol, variable in template.variables.items():
             pool = domain.entries(source_of(variable), domain.typical).ravel()
@@ -214,7 +215,7 @@ class _Surface:
         is_seen = False
         for formula in formulas:
             own = self.rays.at(gaps, *(symbols_in(formula) - choices.keys()))
-            values = {symbol: value[..., self.found] for symbol, value in own.items()} | choices
+            values = {s: v if is_table(s) else v[..., self.found] for s, v in own.items()} | choices
             value, error = evaluate_with_error(formula, values, (6, combinations, count))
             if _is_step(*(a.reshape(3, 2, -1) for a in (value, error))).any():
                 return yes("the branches differ")
@@ -287,6 +288,10 @@ def at_switches(
     switches = list(
         switches_among(list(nodes(*template.formulas)), varying(template.variables.keys()))
     )
-    if asked := [switch for switch in switches if is_asked(switch.level)]:
+    asked = [switch for switch in switches if is_asked(switch.level)]
+    if any(isinstance(switch.node, InterpSlope) for switch in asked):
+        # A few rays would see only a few of its points.
+        yield unknown("the slope of interp")
+    elif asked:
         for rays in _Rays.bundles(domain, template):
             yield from (_at_switch(template, switches, _Surface(s, rays)) for s in asked)

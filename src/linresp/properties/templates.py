@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import KINKS, rebuilt, rewriting, symbols_in
 from linresp.expressions.arrays import (
+    Curve,
     Loops,
     Total,
     holds_arrays,
@@ -34,7 +35,7 @@ from linresp.expressions.arrays import (
 )
 from linresp.expressions.differential import FLAT
 from linresp.expressions.entrywise import entry, leaves, opened
-from linresp.expressions.numeric import along_loops
+from linresp.expressions.numeric import Interp, along_loops
 from linresp.properties.domain import Array, Domain
 
 #: The most cases that are all tried. Of more, the extremes, each pattern of signs and a sample are.
@@ -72,7 +73,7 @@ class Template:
             return isinstance(node, sp.Expr) and not domain.holds_state(node)
 
         def named(node: sp.Expr) -> sp.Expr:
-            if node.is_number and not holds_arrays(node):
+            if isinstance(node, Curve) or (node.is_number and not holds_arrays(node)):
                 return node
             found, name = (constants, "constant") if is_constant(node) else (variables, "variable")
             found[symbol := sp.Symbol(f"{name}{len(found)}", real=True)] = node
@@ -143,7 +144,7 @@ def may_hide(node: sp.Basic, values: Callable[[sp.Expr], Array]) -> bool:
     """Whether the node could do something elsewhere that it does not show at some points."""
     if isinstance(node, _FADING):
         return bool(np.mean(np.abs(values(node.args[0])) < _FADED) < 0.5)
-    return isinstance(node, FLAT + KINKS)
+    return isinstance(node, (*FLAT, *KINKS, Interp))
 
 
 def freed(

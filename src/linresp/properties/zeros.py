@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.expressions.arrays import At, Total, indices_in, shape_of
-from linresp.expressions.numeric import Floored, evaluate
+from linresp.expressions.numeric import Floored, Interp, evaluate
 from linresp.properties.domain import Array, Domain
 
 #: The least and the greatest value. They may be arrays, with an interval for each of some points.
@@ -80,8 +80,8 @@ def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
             return functools.reduce(_times, map(bounds, node.args))
         if node.is_Pow and node.exp.is_Number:
             return _power(bounds(node.base), float(node.exp))
-        if isinstance(node, At):
-            return _hull(bounds(node.array))
+        if isinstance(node, At | Interp):
+            return _hull(bounds(node.array if isinstance(node, At) else node.args[1].ys))
         if isinstance(node, Total):
             # Each entry is so many terms.
             ones = (Total(shape_of(node), node.loops, [(p, sp.S.One)]) for p, _ in node.targets)

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import nodes
 from linresp.expressions.differential import partial
+from linresp.expressions.interpolation import kink_tests
+from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.grid import Array
@@ -174,9 +176,11 @@ def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
     for node in nodes(*functions):
         if isinstance(node, sp.Heaviside | sp.sign | sp.Abs):
             tests.append(node.args[0])
+        elif isinstance(node, Lookup):
+            tests += kink_tests(node)
         elif isinstance(node, sp.Rel | sp.Min | sp.Max):
             tests += [first - second for first, second in itertools.combinations(node.args, 2)]
-    return tests
+    return list(dict.fromkeys(tests))
 
 
 @np.errstate(all="ignore")

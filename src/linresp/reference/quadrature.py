@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
+from linresp.expressions.interpolation import with_kinks
 from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance
 from linresp.model import Model
@@ -262,6 +263,7 @@ def solve_by_quadrature(model: Model) -> Stationary:
         for i, end in reflecting.items():
             inner[i] = end + 4 * (edges[i] - end)
     edges = landmarks.crowded(edges, per_width=1)
+    edges = with_kinks(edges, model.expressions(), model.state[0], model.parameter_values)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """The functions on halved panels, and on a shorter line."""

@@ -20,6 +20,7 @@ from linresp.expressions.algebra import JUMPS, nodes, rebuilt
 from linresp.expressions.arrays import At, Total, exact
 from linresp.expressions.differential import TINY
 from linresp.expressions.entrywise import has_pairs, varying
+from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import degree
 from linresp.methods.invariants import (
     MOST_DENSE,
@@ -109,6 +110,8 @@ def _generic(model: Model, keeps_exp: bool) -> Rule:
         is_rational = node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer)
         if is_rational or isinstance(node, At | Total | sp.Piecewise | sp.Tuple):
             return rebuilt(node, parts)
+        if isinstance(node, Lookup):
+            return step(a) + bump(a, node.func, parts[1])
         if isinstance(node, sp.Heaviside):
             return step(*parts)
         if isinstance(node, sp.Min | sp.Max):

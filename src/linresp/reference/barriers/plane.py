@@ -10,6 +10,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from linresp.expressions.arrays import Curve
+from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 from linresp.reference.grid import Array, bisect, coefficient_entries, noise_changes
@@ -30,7 +32,7 @@ UNCORRELATED = 1e-9
 _WORTH_TURNING = 1.3
 #: Halvings that take a bracket down to the rounding of its ends.
 _BISECTIONS = 60
-_SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise)
+_SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise, Lookup)
 
 #: Steps to a cell, with which the number of cells is integrated.
 _SUBSTEPS = 3
@@ -136,7 +138,11 @@ class Plane:
         pieces = sp.Tuple(*entries).replace(
             lambda node: isinstance(node, _SWITCHES),
             lambda node: sp.Add(
-                *(sp.exp(a[0] if isinstance(a, sp.Tuple) else a) for a in node.args)
+                *(
+                    sp.exp(a[0] if isinstance(a, sp.Tuple) else a)
+                    for a in node.args
+                    if not isinstance(a, Curve)
+                )
             ),
         )
         return (

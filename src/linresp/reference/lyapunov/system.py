@@ -16,7 +16,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES
 from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, size_of
 from linresp.expressions.differential import TINY, is_guarded_root
-from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
+from linresp.expressions.numeric import OPERATIONS, Lookup, Walk, along_loops
 from linresp.model import Model
 from linresp.model.quantities import consecutive
 from linresp.model.sde import Rows, Vector
@@ -174,7 +174,7 @@ class _Coefficients:
             return ZERO
         if node.is_Rational:
             return Numbers.fraction(node.p, node.q)
-        if not node.args or isinstance(node, SWITCHES):
+        if not node.args or isinstance(node, (*SWITCHES, Lookup)):
             return Numbers.of(self._double(node, trips))
         if isinstance(node, At):
             rows = self._rows(node.place, shape_of(node.array), trips)
