@@ -199,10 +199,11 @@ class _Sample:
 def _resolve(
     model: Model, observables: Sequence[sp.Expr], what: str, edges: Array, interval: Interval
 ) -> Array:
+    most = len(edges) + _MOST_PANELS
     while True:
         sample = _Sample(model, observables, what, edges)
         chosen = sample.unresolved(interval)
-        if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
+        if not chosen.any() or len(edges) + chosen.sum() > most:
             break
         edges = panels.bisect(edges, chosen)
     if sample.steep.any():
