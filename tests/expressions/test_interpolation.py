@@ -210,7 +210,10 @@ def test_a_positive_table_is_a_noise_that_a_force_can_be_divided_by():
         ({"varied": "at[3]"}, "'at', which a forcing cannot vary"),
         ({"varied": "L", "parameters": {"L": 3, "at": [*AT[:8], "L"]}}, "cannot vary"),
         (
-            {"drift": "diff(interp(x, at, force), L)", "parameters": {"L": 3, "at": [*AT[:8], "L"]}},
+            {
+                "drift": "diff(interp(x, at, force), L)",
+                "parameters": {"L": 3, "at": [*AT[:8], "L"]},
+            },
             "moves the points",
         ),
     ],

@@ -64,6 +64,7 @@ class Formulas:
         self.parameters, self.lets, self._made = {}, {}, {}
         self.period = self.pick("2*pi", "2*pi", "L", "3")
         self.fixed = {"L": uniform(random, 2.5, 5), **self.conditions.parameters}
+        self.fixed["knots"] = [-1.23, -0.21, 0.13, 0.41, 2.07]
 
     def pick(self, *choices):
         return pick(self.random, *choices)
@@ -119,6 +120,13 @@ class Formulas:
             axes = list(shape) if len(shape) > 1 else shape[0]
             return self._declare("W", {"shape": axes, "fill": table.flat[0]}), shape
         return self._declare("W", table.tolist()), shape
+
+    def _curve(self):
+        """A value for each of the `knots`, of which one may follow the parameters."""
+        values = [self.number() for _ in self.fixed["knots"]]
+        if self.chance(0.4):
+            values[self.random.integers(len(values))] = self._following()
+        return self._declare("Y", values)
 
     def index(self, at, low, high):
         """A whole-number expression with values in [low, high]."""
@@ -354,7 +362,10 @@ class Formulas:
 
         def kink():
             u = part()
-            return self.pick(f"abs({u})", f"max({u}, 0)", f"min({u}, {self.coefficient(at)})")
+            text = self.pick(f"abs({u})", f"max({u}, 0)", f"min({u}, {self.coefficient(at)})")
+            if len(text) % 3:
+                return text
+            return f"interp({u}, knots, {self._named('curve', self._curve)})"
 
         def jump():
             x = self.variable(at)

@@ -8,6 +8,7 @@ difference is as accurate beside a kink as elsewhere.
 import ast
 import contextlib
 import functools
+import itertools
 import math
 import operator
 
@@ -131,6 +132,14 @@ class Scope:
     def min(self, a, b):
         return -self.max(-a, -b)
 
+    def interp(self, x, xs, ys):
+        """The first value, and as much of each rise as x has passed."""
+        value = self.get(ys, (0,))
+        for k in itertools.takewhile(lambda k: (xs, (k,)) in self.formulas, itertools.count(1)):
+            (a, b), (low, high) = ((self.get(t, (k - 1,)), self.get(t, (k,))) for t in (xs, ys))
+            value = value + (high - low) * self.min(self.max((x - a) / (b - a), 0), 1)
+        return value
+
 
 def _python(node, indices, arrays):
     """Python's text for a node, in which `s` is the scope and `at` is a bare key's place."""
@@ -178,6 +187,8 @@ def _python(node, indices, arrays):
             return f"s.where({inner(condition)}, lambda: {inner(first)}, lambda: {inner(second)})"
         case ast.Call(ast.Name("diff"), [function, variable]):
             return f"s.diff(lambda s: {inner(function)}, {entry(variable)})"
+        case ast.Call(ast.Name("interp"), [x, xs, ys]):
+            return f"s.interp({inner(x)}, {xs.id!r}, {ys.id!r})"
         case ast.Call(ast.Name(name), arguments):
             return f"{'' if name in SMOOTH else 's.'}{name}({', '.join(map(inner, arguments))})"
     raise SyntaxError(f"cannot read {ast.unparse(node)}")

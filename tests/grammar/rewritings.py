@@ -42,6 +42,8 @@ def by_name(keys):
         for key, text in given.items():
             indices = ", ".join("uv"[: len(reader.shapes.get(key, ()))])
             entries = {x: f"{x}[{indices}]" for x in reader.arrays if indices}
+            # The tables of `interp` go whole.
+            entries = {x: e for x, e in entries.items() if not re.match("knots|Y", x)}
             found[entries.get(key, key)] = _replaced(text, entries)
         return found
 

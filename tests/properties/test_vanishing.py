@@ -3,7 +3,7 @@ import pytest
 
 from linresp import InputError, Model
 from linresp.properties.answer import unknown
-from linresp.properties.vanishing import stays_constant, vanishes, zero_entries
+from linresp.properties.vanishing import vanishes, zero_entries
 
 
 def plane(text):
@@ -62,12 +62,6 @@ def test_zero_entries_are_those_at_the_real_parameters():
     (force,), (n, _) = model.forcings["f"], model.parameter_values
     assert np.array_equal(zero_entries(model.domain, force), np.arange(40) >= 10)
     assert not zero_entries(model.domain, force, {n}).any()
-
-
-@pytest.mark.parametrize(("text", "holds"), [("off + 1", True), ("x", False), ("x > 1e99", None)])
-def test_staying_constant(text, holds):
-    model = plane(text)
-    assert stays_constant(model.domain, model.observables["o"]).holds is holds
 
 
 def test_a_forcing_that_acts_far_away_is_kept():

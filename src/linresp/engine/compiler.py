@@ -37,11 +37,6 @@ _LOCK = threading.RLock()
 _SETTINGS = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
-def _cache_directory() -> Path:
-    """LINRESP_CACHE_DIR, or the user's cache folder."""
-    return Path(os.environ.get("LINRESP_CACHE_DIR") or platformdirs.user_cache_dir("linresp"))
-
-
 def _evict(folder: Path) -> None:
     """Delete the least recently used files beyond the bounds. Others may be doing so too."""
     files = []
@@ -60,7 +55,8 @@ def _evict(folder: Path) -> None:
 def cached(description: str, build: Callable[[], bytes]) -> bytes:
     """What `build` returns, from the disk if a sound copy is stored under this description."""
     name = hashlib.sha256(f"{_FORMAT}\n{description}".encode()).hexdigest()
-    path = _cache_directory() / f"{name}.kernel"
+    folder = os.environ.get("LINRESP_CACHE_DIR") or platformdirs.user_cache_dir("linresp")
+    path = Path(folder, f"{name}.kernel")
 
     def seal(code: bytes) -> bytes:
         return hashlib.sha256(name.encode() + code).digest()
@@ -117,7 +113,7 @@ class Target:
 
 
 def host_target() -> Target:
-    """This CPU. LINRESP_TARGET=avx2 leaves its AVX-512 unused."""
+    """The CPU that this runs on. LINRESP_TARGET=avx2 leaves its AVX-512 unused."""
     choice = os.environ.get("LINRESP_TARGET") or "native"
     if choice not in ("native", "avx2"):
         raise InputError(f"LINRESP_TARGET must be native or avx2, not {choice!r}.")

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import math
-import struct
 from collections.abc import Mapping, Sequence
 
 from llvmlite import ir
 
 from linresp.engine.polynomials import COSINE, EXPONENTIAL, LOGARITHM, SINE
-from linresp.engine.values import (
-    WORD,
-    Value,
-    declare,
-)
+from linresp.engine.values import WORD, Value, declare
 
 # log 2 in two parts; the first is short enough that its product with an exponent is exact.
 _LOG_TWO_HIGH = 355 / 512
@@ -68,7 +63,7 @@ def _power_of_two(whole: Value) -> Value:
 
 
 def _reduce_exponent(x: Value, limit: float) -> tuple[Value, Value]:
-    """k and eʳ − 1, where x = k log 2 + r once x is cut off at ±limit."""
+    """Split x, cut off at ±limit, as k log 2 + r, and give k and eʳ − 1."""
     x = x.at_least(-limit).at_most(limit)
     whole, _ = _round(x * (1 / math.log(2)))
     rest = whole.fma(-_LOG_TWO_LOW, whole.fma(-_LOG_TWO_HIGH, x))
@@ -96,9 +91,8 @@ def cosh(x: Value) -> Value:
 
 
 def _split_exponent(x: Value) -> tuple[Value, Value]:
-    """k and t with x = 2ᵏ(1 + t) and √½ ≤ 1 + t < √2, for a positive normal x."""
-    real, word = ("d", "q") if x.bits == 64 else ("f", "i")
-    (lowest,) = struct.unpack(word, struct.pack(real, math.sqrt(0.5)))
+    """Split a positive normal x as 2ᵏ(1 + t) with √½ ≤ 1 + t < √2, and give k and t."""
+    lowest = x.like(math.sqrt(0.5)).reinterpreted()
     offset, places = x.reinterpreted() - lowest, _MANTISSA_BITS[x.bits]
     exponent, mantissa = offset >> places, (offset & 2**places - 1) + lowest
     # AVX2 converts only 32-bit integers.

@@ -18,11 +18,7 @@ from linresp.engine.lowering import Lowering
 from linresp.engine.memory import OUTSIDE, ConstantTable, EntryReader, Heap, Stored, Trip
 from linresp.engine.nests import Job, PairNest, Planner, listed_nests
 from linresp.engine.pair_loops import Listing, PairLoop
-from linresp.engine.values import (
-    Cell,
-    Value,
-    counting,
-)
+from linresp.engine.values import Cell, Value, counting
 from linresp.engine.vector import Vectors, operations
 from linresp.expressions.algebra import outermost, with_arguments
 from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
@@ -46,7 +42,7 @@ def _order(node: sp.Expr, base: sp.Expr) -> sp.Rational:
 
 
 def _times(node: sp.Expr, power: sp.Expr, base: sp.Expr) -> sp.Expr:
-    """node·power, taken into the factor that has the pole."""
+    """Multiply a node by a power, which goes into the factor that has the pole."""
     if node.is_Add:
         return sp.Add(*(_times(term, power, base) for term in node.args))
     if not node.is_Mul:

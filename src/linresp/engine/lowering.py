@@ -24,17 +24,11 @@ from linresp.expressions.arrays import At, size_of
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import Above, Floored, Interp, Lookup, Wrap, folding
 
-_Operation = Callable[..., Value]
-
 #: Monomial (sorted indices of computed values) → constant coefficient.
 _Form = dict[tuple[int, ...], sp.Expr]
 _ONE = sp.S.One
 _MAX_REPEATED_FACTOR = 8
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
-
-
-def _method(method: _Operation, name: str) -> _Operation:
-    return lambda x, *others: method(x, name, *others)
 
 
 def _by_sign(x: Value, negative: float, zero: Operand, positive: float) -> Value:
@@ -43,29 +37,25 @@ def _by_sign(x: Value, negative: float, zero: Operand, positive: float) -> Value
     return (x > 0.0).select(positive, rest)
 
 
-FUNCTIONS: dict[type, _Operation] = {
+FUNCTIONS: dict[type, Callable[..., Value]] = {
     sp.exp: elementary.exp,
     sp.log: elementary.log,
     sp.tanh: elementary.tanh,
     sp.cosh: elementary.cosh,
     sp.sinh: lambda x: elementary.tanh(x) * elementary.cosh(x),
     sp.Abs: abs,
-    sp.floor: _method(Value.intrinsic, "floor"),
-    sp.ceiling: _method(Value.intrinsic, "ceil"),
+    sp.floor: lambda x: x.intrinsic("floor"),
+    sp.ceiling: lambda x: x.intrinsic("ceil"),
     sp.Mod: lambda x, divisor: (x / divisor).intrinsic("floor").fma(-divisor, x),
     sp.sign: lambda x: _by_sign(x, -1.0, 0.0, 1.0),
     sp.Heaviside: lambda x, at_zero: _by_sign(x, 0.0, at_zero, 1.0),
-    sp.Min: folding(_method(Value.intrinsic, "minimum")),
-    sp.Max: folding(_method(Value.intrinsic, "maximum")),
+    sp.Min: folding(lambda a, b: a.intrinsic("minimum", b)),
+    sp.Max: folding(lambda a, b: a.intrinsic("maximum", b)),
     Floored: Value.at_least,
     Above: lambda x, level: (x > level).select(x.like(1.0), 0.0),
     sp.And: folding(operator.and_),
     sp.Or: folding(operator.or_),
     sp.Not: operator.invert,
-    **{
-        kind: _method(Value.compare, kind.rel_op)
-        for kind in (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
-    },
     **{
         getattr(sp, name): functools.partial(elementary.lane_by_lane, name)
         for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc")
@@ -85,7 +75,7 @@ def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
 
 
 def split_linear(form: _Form) -> tuple[sp.Expr, sp.Expr, _Form]:
-    """(offset, scale, rest) with form = offset + scale·rest, where rest is as plain as can be."""
+    """Split a form as offset + scale·rest, where the rest is as plain as can be."""
     rest = {monomial: c for monomial, c in form.items() if monomial}
     parts = {monomial: _without_sign(c) for monomial, c in rest.items()}
     offset, sizes = form.get((), sp.S.Zero), {size for size, _ in parts.values()}
@@ -131,7 +121,7 @@ class Lowering:
         return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}
 
     def add_to(self, start: Value | None, form: _Form) -> Value:
-        """start + form, by a greedy Horner rule and fused multiply-adds."""
+        """Add a form to a value, by a greedy Horner rule and fused multiply-adds."""
         terms = {monomial: c for monomial, c in form.items() if monomial}
         products: list[tuple[Value, Value]] = []
         while counts := Counter(node for monomial in terms for node in dict.fromkeys(monomial)):
@@ -254,6 +244,8 @@ class Lowering:
         # One that a loop has worked out beforehand comes as an input, without its parts.
         if isinstance(holds, sp.Heaviside) and holds not in self._inputs:
             return self._comparison(*holds.args)
+        if node.is_Relational:
+            return self.value(node.lhs).compare(node.rel_op, self.value(node.rhs))
         if isinstance(node, Wrap):
             distance, period = node.args
             return elementary.wrap(*map(self.value, (distance, 1 / period, -period)))
@@ -315,10 +307,9 @@ class Lowering:
         for kind in (sp.sin, sp.cos):
             if self._uses[kind(argument, evaluate=False)]:
                 part(kind)
-        if isinstance(node, sp.sin | sp.cos):
-            return part(type(node))
-        above, below = (sp.sin, sp.cos) if isinstance(node, sp.tan) else (sp.cos, sp.sin)
-        return part(above) / part(below)
+        if isinstance(node, sp.tan):
+            return part(sp.sin) / part(sp.cos)
+        return part(sp.cos) / part(sp.sin) if isinstance(node, sp.cot) else part(type(node))
 
     def _general_power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
         power = self.value(exponent)

@@ -37,7 +37,7 @@ _MAX_BUFFER_STEPS = 64
 
 
 def stream_key(seed: int, experiment: str) -> tuple[int, int]:
-    """128 bits that, with a trajectory's index, decide all of its noise."""
+    """The 128 bits that, with a trajectory's index, decide all of its noise."""
     digest = hashlib.blake2b(f"{seed}\n{experiment}".encode(), digest_size=16).digest()
     return int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little")
 
@@ -80,7 +80,7 @@ class _Generator:
         self._state = [Cell(words.builder, words) for words in state]
 
     def words(self) -> Value:
-        """32 random bits in each lane."""
+        """Draw 32 random bits in each lane."""
         s0, s1, s2, s3 = (cell.get() for cell in self._state)
         # No two lines share a partial result, so each is one three-input instruction on AVX-512.
         following = (

@@ -23,23 +23,8 @@ from linresp.engine.lowering import Lowering
 from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.nests import PairNest
-from linresp.engine.values import (
-    BYTE,
-    Buffer,
-    Index,
-    Value,
-    counting,
-    when,
-)
-from linresp.engine.vector import (
-    CHUNK,
-    QUAD,
-    Vectors,
-    joined,
-    operations,
-    to_fields,
-    to_quads,
-)
+from linresp.engine.values import BYTE, Buffer, Index, Value, counting, when
+from linresp.engine.vector import CHUNK, QUAD, Vectors, joined, operations, transposed
 from linresp.expressions.algebra import Test
 from linresp.expressions.pair_sums import COLUMN, ROW, Fields, field_symbol, largest_cutoff, side_of
 
@@ -79,8 +64,13 @@ def _in_quads(items: Sequence[Any]) -> list[Sequence[Any]]:
     return [items[first : first + QUAD] for first in range(0, len(items), QUAD)]
 
 
+def _by_lane(four: Sequence[Value]) -> list[Value]:
+    """A quad for each lane of up to four vectors, filled up with 0."""
+    return transposed([*four, *[four[0].like(0.0)] * (QUAD - len(four))])
+
+
 class PairLoop:
-    """One nest's code: `pack` each particle's `fields`, `run`, and `unpack` each one's sums."""
+    """Emits one nest: `pack` each particle's `fields`, `run`, and `unpack` each one's sums."""
 
     def __init__(
         self,
@@ -128,7 +118,7 @@ class PairLoop:
         """Put a particle's fields into its records, and clear its sums."""
         zero = Vectors(self._v.builder, QUAD, self._v.bits).number(0.0)
         self._lists.watch(particle, values[: len(self._nest.metric.axes)])
-        quads = zip(*(to_quads(four) for four in _in_quads(values)), strict=True)
+        quads = zip(*map(_by_lane, _in_quads(values)), strict=True)
         for lane, own in enumerate(quads):
             record = self._records(lane).shifted(particle * self._record)
             for number, quad in enumerate(own):
@@ -161,7 +151,7 @@ class PairLoop:
 
         @functools.cache
         def gathered(first: int) -> list[Value]:
-            return to_fields([record.get(first, QUAD) for record in columns])
+            return transposed([record.get(first, QUAD) for record in columns])
 
         def of_column(number: int) -> Value:
             return gathered(number - number % QUAD)[number % QUAD]
@@ -182,7 +172,7 @@ class PairLoop:
     def _hand_out(self, terms: Sequence[Value], row: Buffer, columns: Sequence[Buffer]) -> None:
         """Add a chunk's terms to the sums of its row and of its columns."""
         for number, four in enumerate(_in_quads(terms)):
-            quads, place = to_quads(four), QUAD * number
+            quads, place = _by_lane(four), QUAD * number
             row[place] = sum(quads, row.get(place, QUAD))
             if number < self._quads[COLUMN]:
                 place += self._first_sum
@@ -218,12 +208,12 @@ class PairLoop:
         return cost
 
     def unpack(self, particle: Value) -> dict[tuple[sp.Symbol, sp.Expr], Value]:
-        """(side, term) → the particle's sum of it, which is NaN in a lane that is not sound."""
+        """The particle's sum for each (side, term), which is NaN in a lane that has diverged."""
         v, is_sound, sums = self._v, self._lists.is_sound(), {}
         for side, count in self._quads.items():
             tables = [self._sums(side, lane, particle) for lane in range(v.lanes)]
             for number, terms in enumerate(_in_quads(self._terms)[:count]):
-                found = to_fields([table.get(QUAD * number, QUAD) for table in tables])
+                found = transposed([table.get(QUAD * number, QUAD) for table in tables])
                 for term, total in zip(terms, found, strict=False):
                     sums[side, term] = is_sound.select(total, math.nan)
                     sums[side, -term] = -sums[side, term]

@@ -122,11 +122,11 @@ class Value:
         return self.intrinsic("fabs")
 
     def fma(self, factor: Operand, addend: Operand) -> Value:
-        """self·factor + addend."""
+        """Multiply by a factor and add, in one instruction where the machine has it."""
         return self.intrinsic("fmuladd", factor, addend)
 
     def select(self, inside: Operand, outside: Operand) -> Value:
-        """`inside` where this condition holds, and else `outside`. One must be a `Value`."""
+        """Take `inside` where this condition holds, and else `outside`. One must be a `Value`."""
         typed = next(value for value in (inside, outside) if isinstance(value, Value))
         return self.apply("select", typed.like(inside), typed.like(outside))
 
@@ -209,7 +209,7 @@ class Buffer:
         return Buffer(self.builder, self._address(place, unit), self._kind)
 
     def get(self, place: Index = 0, count: int = 0) -> Value:
-        """One entry, a vector of `count` neighbouring ones, or one for each lane's own place."""
+        """Load an entry, `count` neighbouring ones, or one from each lane's own place."""
         if isinstance(place, Value) and isinstance(place.type, ir.VectorType):
             return self._gathered(place)
         kind = ir.VectorType(self._kind, count) if count else self._kind

@@ -12,23 +12,11 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from linresp.engine.values import (
-    FLOAT,
-    REALS,
-    WORD,
-    Cell,
-    Value,
-)
+from linresp.engine.values import FLOAT, REALS, WORD, Cell, Value
 
 QUAD = 4
 #: The particles in one transpose, and so the multiple to which a list's rows are padded.
 CHUNK = 8
-# Each of these is one instruction on AVX-512, and the first two undo themselves.
-_EVEN, _ODD = (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)
-_EVEN_PAIRS, _ODD_PAIRS = (0, 1, 4, 5, 8, 9, 12, 13), (2, 3, 6, 7, 10, 11, 14, 15)
-_LOW_PAIRS, _HIGH_PAIRS = (0, 1, 8, 9, 2, 3, 10, 11), (4, 5, 12, 13, 6, 7, 14, 15)
-#: The quads that share a register.
-_PARTNERS = ((0, 2), (1, 3), (4, 6), (5, 7))
 
 
 class Vectors:
@@ -94,28 +82,7 @@ def joined(parts: Sequence[Value]) -> Value:
     return _shuffled(low, high, range(2 * low.type.count))
 
 
-def _pieces(vector: Value, size: int) -> list[Value]:
-    starts = range(0, vector.type.count, size)
-    return [_shuffled(vector, vector, range(first, first + size)) for first in starts]
-
-
-def to_fields(quads: Sequence[Value]) -> list[Value]:
-    """Four vectors with a lane for each quad."""
-    chunks = []
-    for first in range(0, len(quads), CHUNK):
-        a, b, c, d = (joined([quads[first + k] for k in pair]) for pair in _PARTNERS)
-        mixed = [(_shuffled(a, b, o), _shuffled(c, d, o)) for o in (_EVEN, _ODD)]
-        chunks.append([_shuffled(*m, o) for o in (_EVEN_PAIRS, _ODD_PAIRS) for m in mixed])
-    return [joined(parts) for parts in zip(*chunks, strict=True)]
-
-
-def to_quads(fields: Sequence[Value]) -> list[Value]:
-    """A quad for each lane of up to four vectors. Fields that are not given are 0."""
-    padded = [*fields, *[fields[0].like(0.0)] * (QUAD - len(fields))]
-    quads = []
-    for x, y, z, w in zip(*(_pieces(field, CHUNK) for field in padded), strict=True):
-        for half in (_LOW_PAIRS, _HIGH_PAIRS):
-            mixed = _shuffled(x, z, half), _shuffled(y, w, half)
-            even, odd = (_pieces(_shuffled(*mixed, o), QUAD) for o in (_EVEN, _ODD))
-            quads += [even[0], odd[0], even[1], odd[1]]
-    return quads
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """A vector for each lane of the rows. LLVM finds the shuffles that suit the machine."""
+    flat, width = joined(rows), rows[0].type.count
+    return [_shuffled(flat, flat, range(lane, flat.type.count, width)) for lane in range(width)]

@@ -115,7 +115,7 @@ def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         parts = slopes(node, varies, seed).items()
         return sp.Add(*(pull(leaf, s if shape_of(leaf) else summed(s, shape)) for leaf, s in parts))
 
-    return pull(lookups_as_sums(function, symbol), sp.S.One)
+    return pull(lookups_as_sums(function, {symbol}), sp.S.One)
 
 
 def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:

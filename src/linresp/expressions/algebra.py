@@ -129,7 +129,7 @@ def margins(node: sp.Expr) -> list[sp.Expr]:
 
 
 def _is_constant(expression: sp.Basic) -> bool:
-    """Whether it is one number. An array is not, even if it holds no symbol."""
+    """Whether the expression is one number. An array is not, even if it holds no symbol."""
     return not (shape_of(expression) or any(node.is_Symbol for node in nodes(expression)))
 
 
@@ -204,7 +204,7 @@ def _constant_power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    """base^exponent."""
+    """Raise to a power, with constants worked out in double precision."""
     if _is_constant(exponent):
         if not exponent.is_Rational:
             exponent = _decimal(_value(exponent))
@@ -228,7 +228,7 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 def reciprocal(divisor: sp.Expr) -> sp.Expr:
-    """1/divisor."""
+    """Divide 1 by an expression."""
     return power(divisor, sp.S.NegativeOne)
 
 
@@ -264,7 +264,7 @@ def _logarithm(argument: sp.Expr) -> sp.Expr:
 
 
 def compare(left: sp.Expr, relation: str, right: sp.Expr) -> sp.Expr:
-    """1 where the relation holds, and 0 elsewhere."""
+    """The indicator of a relation: 1 where it holds, and 0 elsewhere."""
     if relation == "!=":
         return 1 - compare(left, "==", right)
     if relation == "==":
@@ -274,7 +274,7 @@ def compare(left: sp.Expr, relation: str, right: sp.Expr) -> sp.Expr:
 
 
 def is_condition(node: sp.Expr) -> bool:
-    """Whether it is made of comparisons, so that its value is 0 or 1."""
+    """Whether an expression is made of comparisons, so that its value is 0 or 1."""
     if node.is_Add:
         return node.as_coeff_Add()[0] == 1 and is_condition(1 - node)
     if node.is_Mul or node.is_Piecewise:
@@ -285,12 +285,12 @@ def is_condition(node: sp.Expr) -> bool:
 
 
 def either(conditions: Iterable[sp.Expr]) -> sp.Expr:
-    """1 where any of the conditions is 1."""
+    """The condition that at least one of these holds."""
     return 1 - sp.Mul(*(1 - condition for condition in conditions))
 
 
 def choose(condition: sp.Expr, inside: sp.Expr, outside: sp.Expr) -> sp.Expr:
-    """`inside` where the condition is 1. The branch that is not taken may be undefined."""
+    """Take `inside` where the condition is 1. The branch that is not taken may be undefined."""
     if _is_constant(condition):
         return inside if _value(condition) else outside
     holds = sp.StrictGreaterThan(condition, sp.S.Half, evaluate=False)

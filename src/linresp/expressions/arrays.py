@@ -177,7 +177,7 @@ class Curve(sp.Basic):
 
 
 def is_leaf(node: sp.Basic) -> bool:
-    """Whether it is a symbol, an entry, a total or a curve, of which a loop's terms are made."""
+    """Whether a node is a symbol, an entry, a total or a curve, of which terms are made."""
     return node.is_Symbol or isinstance(node, At | Total | Curve)
 
 
@@ -203,7 +203,7 @@ def summed(values: sp.Expr, shape: Shape) -> sp.Expr:
 
 
 def dot(left: sp.Expr, right: sp.Expr, shape: Shape) -> sp.Expr:
-    """Σ left·right. A `Total` in `left` hands its terms straight to the sum."""
+    """The scalar product. A `Total` in `left` hands its terms straight to the sum."""
     if not shape:
         return left * right
     parts, plain = [], []

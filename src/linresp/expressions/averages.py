@@ -18,7 +18,7 @@ _MOST_TERMS = 64
 
 
 def is_mean(symbol: sp.Symbol) -> bool:
-    """Whether it stands for a mean, or for a response, whose symbol is named after a mean's."""
+    """Whether a symbol stands for a mean, or for a response, which is named after one."""
     return symbol.name.startswith("mean")
 
 

@@ -28,19 +28,18 @@ TINY = sp.Rational(1, 10**150)
 
 
 def is_guarded(radicand: sp.Expr) -> bool:
-    """Whether it holds a kink or a jump, as max(x, 0) does, and so may be 0 over a whole region."""
+    """Whether an expression has a kink or a jump, as max(x, 0) has, and so may be 0 on a region."""
     return any(isinstance(node, PIECED) for node in nodes(radicand))
 
 
 def is_guarded_root(node: sp.Basic) -> bool:
-    """Whether it is like √max(x, 0), for whose slope the chain rule gives 0/0 where x < 0."""
+    """Whether a node is like √max(x, 0), whose slope by the chain rule is 0/0 where x < 0."""
     return bool(node.is_Pow and not node.exp.is_Integer and is_guarded(node.base))
 
 
 def _extremum_slope(node: sp.Expr, which: int) -> sp.Expr:
-    others = [a for i, a in enumerate(node.args) if i != which]
-    rival = others[0] if len(others) == 1 else node.func(*others, evaluate=False)
-    lead = node.args[which] - rival
+    own = node.args[which]
+    lead = own - node.func(*(other for other in node.args if other != own), evaluate=False)
     return sp.Heaviside(lead if isinstance(node, sp.Max) else -lead, sp.S.Half, evaluate=False)
 
 
@@ -98,28 +97,27 @@ def differential(
 
 
 def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """∂expression/∂symbol."""
+    """The partial derivative in one symbol."""
     return differential({symbol: sp.S.One})(expression)
 
 
 def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
     """Whether SymPy's `diff` is right.
 
-    It knows no arrays or guards, gives a jump a delta function, and rewrites conditions.
+    It knows no arrays, tables or guards, gives a jump a delta function, and rewrites conditions.
     """
     parts = list(nodes(expression))
     conditions = nodes(*(pair.cond for node in parts if node.is_Piecewise for pair in node.args))
     return not (
         holds_arrays(expression)
-        or expression.has(Curve)
         or moves_a_jump(expression, {symbol})
-        or any(map(is_guarded_root, parts))
+        or any(isinstance(node, Curve) or is_guarded_root(node) for node in parts)
         or any(node.is_Piecewise for node in conditions)
     )
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """`partial`, in SymPy's tidier form where that is the same: x^n/x is joined to x^(n−1).
+    """The derivative, in SymPy's tidier form where that is right: x^n/x is joined to x^(n−1).
 
     A model's digest holds this form of a parameter's forcing, so `partial` cannot replace it.
     """

@@ -122,12 +122,12 @@ def inner_sum(term: sp.Expr, loops: Loops, inner: Loops) -> sp.Expr:
 
 
 def _is_fixed(node: sp.Expr) -> bool:
-    """Whether it holds no arrays but tables."""
+    """Whether an expression holds no arrays but tables."""
     return all(is_table(symbol) or not shape_of(symbol) for symbol in symbols_in(node))
 
 
 def _is_data(node: sp.Expr) -> bool:
-    """Whether it holds tables, and no other arrays."""
+    """Whether an expression holds tables, and no other arrays."""
     return _is_fixed(node) and any(map(is_table, symbols_in(node)))
 
 
@@ -189,7 +189,7 @@ def has_pairs(*expressions: sp.Expr) -> bool:
 
 
 def has_scalar_pairs(*expressions: sp.Expr) -> bool:
-    """Whether it has pairs of single entries, as against pairs of particles with several axes."""
+    """Whether some loop is over pairs of single entries, and not of particles with axes."""
     return any(
         depth > max(len(entry.place) for entry in entries)
         for depth, entries in _nests(*expressions)
@@ -201,7 +201,7 @@ def count_terms(*expressions: sp.Expr) -> int:
     return sum(count_trips(total.loops) * len(total.terms) for total in totals_in(*expressions))
 
 
-def _folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
+def folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
     """Rebuild a node and settle comparisons of indices, so that what they switch off is gone."""
     if all(argument.is_Rational for argument in arguments):
         return node.func(*arguments)
@@ -262,6 +262,6 @@ def expansion(
         arguments = tuple(walk(part, at, trip) for part in node.args)
         if has_tables and node.is_Pow and arguments != node.args:
             return _power(*arguments)
-        return (_folded if trip or holds_arrays(node) else rebuilt)(node, arguments)
+        return (folded if trip or holds_arrays(node) else rebuilt)(node, arguments)
 
     return lambda expression, shape: [walk(expression, at, ()) for at in range(math.prod(shape))]

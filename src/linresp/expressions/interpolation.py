@@ -8,14 +8,21 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import ExpressionError, choose, compare, nodes, with_arguments
+from linresp.expressions.algebra import (
+    ExpressionError,
+    choose,
+    compare,
+    nodes,
+    symbols_in,
+    with_arguments,
+)
 from linresp.expressions.arrays import (
     At,
     Curve,
@@ -113,13 +120,15 @@ def _as_sum(node: Lookup, loops: Loops) -> sp.Expr:
     return inner_sum(term, loops, (sp.sympify(each),))
 
 
-def lookups_as_sums(expression: sp.Expr, table: sp.Symbol) -> sp.Expr:
-    """The expression with each lookup in this table written as a sum over its entries."""
-    varies = varying({table})
+def lookups_as_sums(expression: sp.Expr, tables: Set[sp.Symbol]) -> sp.Expr:
+    """The expression with each lookup in one of these tables written as a sum over its entries."""
+    varies = varying(
+        {n for n in nodes(expression) if isinstance(n, Curve) and tables & symbols_in(n)}
+    )
 
     @functools.cache
     def walk(node: sp.Expr, loops: Loops) -> sp.Expr:
-        if not (varies(node) and node.has(Curve)):
+        if not varies(node):
             return node
         if isinstance(node, Total):
             return node.mapped(lambda term: walk(term, node.loops))

@@ -34,7 +34,7 @@ _ROUNDING = 1e-14
 
 
 class Floored(sp.Function):
-    """max(x, level), for a positive level."""
+    """A function that is kept above a positive level: max(x, level)."""
 
     is_positive = is_real = True
 
@@ -44,7 +44,7 @@ class Floored(sp.Function):
 
 
 class Above(sp.Function):
-    """1 where x > level, and 0 elsewhere."""
+    """The slope of a `Floored`: 1 where x > level, and 0 elsewhere."""
 
     is_real = True
 
@@ -129,32 +129,21 @@ def _piecewise(*branches: tuple[Any, Any]) -> Any:
     return result
 
 
+#: The functions that have one name in SymPy and in NumPy.
+_NAMESAKES = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "exp", "log", "sign", "floor"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
 #: Every kind of node that a model may hold. The kernel compiles the same set.
 OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Add: folding(operator.add),
     sp.Mul: folding(operator.mul),
     sp.Pow: np.power,
-    sp.sin: np.sin,
-    sp.cos: np.cos,
-    sp.tan: np.tan,
+    **{getattr(sp, name): getattr(np, name) for name in _NAMESAKES},
     sp.cot: lambda x: 1 / np.tan(x),
-    sp.asin: np.arcsin,
-    sp.acos: np.arccos,
-    sp.atan: np.arctan,
-    sp.atan2: np.arctan2,
-    sp.sinh: np.sinh,
-    sp.cosh: np.cosh,
-    sp.tanh: np.tanh,
-    sp.asinh: np.arcsinh,
-    sp.acosh: np.arccosh,
-    sp.atanh: np.arctanh,
-    sp.exp: np.exp,
-    sp.log: np.log,
     sp.erf: np.vectorize(math.erf, otypes=[float]),
     sp.erfc: np.vectorize(math.erfc, otypes=[float]),
     sp.Abs: np.abs,
-    sp.sign: np.sign,
-    sp.floor: np.floor,
     sp.ceiling: np.ceil,
     sp.Mod: np.mod,
     Wrap: lambda x, period: x - period * np.rint(x / period),
@@ -189,7 +178,7 @@ def _whole_power(base: Any, exponent: int) -> Any:
     return square * base if exponent % 2 else square
 
 
-@functools.lru_cache(maxsize=2**12)
+@functools.lru_cache(maxsize=2**15)
 def plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
     """The symbols that need a value, which are all but the indices."""
     own = [node] if node.is_Symbol and not indices_in(node) else []
@@ -197,7 +186,7 @@ def plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
 
 
 def _add_rows(result: Any, rows: Any, terms: Any) -> None:
-    """result[rows] += terms, where a row may come more than once."""
+    """Add terms to these rows of the result, of which one may come more than once."""
     if len(rows) <= 32:
         for row, term in zip(rows, terms, strict=True):
             result[row] += term
@@ -245,7 +234,7 @@ class Walk:
         return OPERATIONS[type(node)](*arguments)
 
     def is_constant(self, node: sp.Basic) -> bool:
-        """Whether it is the same at all points. Indices and tables count as constants."""
+        """Whether a node is the same at all points. Indices and tables count as constants."""
         return all(
             np.ndim(self.values[symbol]) <= is_table(symbol) * len(shape_of(symbol))
             for symbol in plain_symbols(node)
@@ -301,11 +290,9 @@ def _trips(loops: Loops, most: int) -> Iterator[tuple[int, dict[sp.Basic, Any]]]
 
 
 def _on_trips(
-    expressions: Sequence[sp.Expr],
-    count: int,
-    block: dict[sp.Basic, Any],
-    values: Mapping[sp.Symbol, Any] | None = None,
+    expressions: Sequence[sp.Expr], count: int, block: dict[sp.Basic, Any], values: Any = None
 ) -> Any:
+    """The expressions on a block of trips, as (expression, trip)."""
     walk, trip = Walk(values or {}, ()), dict(block)
     result = np.empty((len(expressions), count))
     with np.errstate(all="ignore"):
@@ -331,7 +318,7 @@ def count_trips(loops: Loops) -> int:
 
 
 def is_linear(expression: sp.Expr) -> bool:
-    """Whether it is a whole number plus whole multiples of indices."""
+    """Whether an expression is a whole number plus whole multiples of indices."""
     terms = expression.as_coefficients_dict().items()
     return all(c.is_Integer and (t == 1 or indices_in(t) == {t}) for t, c in terms)
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import Test, factored, rebuilt, with_arguments
+from linresp.expressions.algebra import Test, factored, with_arguments
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -26,10 +26,11 @@ from linresp.expressions.arrays import (
     Total,
     index,
     indices_in,
+    is_leaf,
     shape_of,
     whole,
 )
-from linresp.expressions.entrywise import leaves, reindexed
+from linresp.expressions.entrywise import folded, leaves, reindexed
 from linresp.expressions.numeric import TURNING, Wrap, count_trips, evaluate, extent
 
 #: The indices of the outer and of the inner loop over particles.
@@ -90,7 +91,7 @@ class _Crossing:
 
 
 def _nearest_image(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr | None]:
-    """(d, L) for wrap(d, L), also as d − L floor(d/L + ½) or as mod(d + L/2, L) − L/2."""
+    """Find d and L in wrap(d, L), in d − L floor(d/L + ½), or in mod(d + L/2, L) − L/2."""
     if isinstance(difference, Wrap):
         return difference.args[0], difference.args[1]
     for term in sp.Add.make_args(difference):
@@ -146,22 +147,6 @@ def _crossing(expression: sp.Expr, varies: Test) -> _Crossing | None:
     return _Crossing(inner.metric, assumed | inner.cutoff, rises)
 
 
-def _decided(choice: sp.Piecewise) -> sp.Expr:
-    """The choice without the branches that a condition on numbers rules out."""
-    kept = []
-    for pair in choice.args:
-        condition = pair.cond
-        if condition.is_Relational and all(side.is_Number for side in condition.args):
-            condition = condition.func(*condition.args)
-        if condition is not sp.false:
-            kept.append(rebuilt(pair, (pair.expr, condition)))
-        if condition is sp.true:
-            break
-    if kept and kept[-1].cond is sp.true and len({pair.expr for pair in kept}) == 1:
-        return kept[0].expr
-    return rebuilt(choice, tuple(kept)) if kept else choice
-
-
 def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, list[sp.Expr]] | None:
     """A cutoff and the terms' constant values beyond it, if they have any.
 
@@ -178,16 +163,17 @@ def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, li
 
     @functools.cache
     def far(node: sp.Basic) -> sp.Basic:
-        if isinstance(node, At | Total) or not varies(node):
+        if is_leaf(node) or not varies(node):
             return node
-        node, value = with_arguments(node, far), None
+        node, value = folded(node, tuple(map(far, node.args))), None
         if isinstance(node, sp.Heaviside):
             value = outcome(node.args[0], sp.S.One, sp.S.Zero)
         elif isinstance(node, sp.Max | sp.Min) and len(node.args) == 2:
             a, b = node.args
             value = outcome(a - b if isinstance(node, sp.Max) else b - a, a, b)
         elif isinstance(node, sp.Piecewise):
-            value = _decided(node)
+            branches = {pair.expr for pair in node.args if pair.cond is not sp.false}
+            value = branches.pop() if len(branches) == 1 else None
         return node if value is None else value
 
     values = list(map(far, terms))
@@ -322,7 +308,7 @@ def _over_two_loops(loops: Loops, targets: _Targets) -> tuple[Loops, _Targets] |
 
 
 def _count_particles(loops: Loops) -> int:
-    """One more than the largest index, or 0 unless each bound is a number, or ROW + a number."""
+    """The number of particles, or 0 unless each bound is a number, or ROW + a number."""
     (_, first, stop), (_, *bounds) = loops
     if not all(b.is_Integer or (b - ROW).is_Integer for b in (first, stop, *bounds)):
         return 0

@@ -119,10 +119,9 @@ class _Parser:
         if not self.accept(text):
             raise self.unexpected()
 
-    def within(self, scope: Scope, position: int | None = None) -> sp.Expr:
-        """Read one expression in another scope, and perhaps from another place."""
+    def within(self, scope: Scope) -> sp.Expr:
+        """Read one expression in another scope."""
         outer, self.scope = self.scope, scope
-        self.position = self.position if position is None else position
         result = self.inner()
         self.scope = outer
         return result
@@ -189,26 +188,32 @@ class _Parser:
         """Read a whole expression that stands in brackets."""
         return self.nested(self.either)
 
+    def several(self, rule: Callable[[], Any], *separators: str) -> list[Any]:
+        """Read by a rule once, and again after each separator."""
+        found = [rule()]
+        while self.accept(*separators):
+            found.append(rule())
+        return found
+
     def require_conditions(self, operands: list[sp.Expr], user: str) -> list[sp.Expr]:
         if not all(map(algebra.is_condition, operands)):
             raise ExpressionError(f"gives {user} a value where it needs a comparison, like x > 0")
         return operands
 
-    def either(self) -> sp.Expr:
-        operands = [self.both()]
-        while self.accept("or", "|", "||"):
-            operands.append(self.both())
+    def joined(
+        self, rule: Callable[[], sp.Expr], join: Callable[..., sp.Expr], *words: str
+    ) -> sp.Expr:
+        """Read one operand, or several conditions with one of the words between them."""
+        operands = self.several(rule, *words)
         if len(operands) == 1:
             return operands[0]
-        return algebra.either(self.require_conditions(operands, "'or'"))
+        return join(self.require_conditions(operands, repr(words[0])))
+
+    def either(self) -> sp.Expr:
+        return self.joined(self.both, algebra.either, "or", "|", "||")
 
     def both(self) -> sp.Expr:
-        operands = [self.negation()]
-        while self.accept("and", "&", "&&"):
-            operands.append(self.negation())
-        if len(operands) == 1:
-            return operands[0]
-        return sp.Mul(*self.require_conditions(operands, "'and'"))
+        return self.joined(self.negation, algebra.product, "and", "&", "&&")
 
     def negation(self) -> sp.Expr:
         if "not" not in self.names and self.accept("not"):
@@ -267,22 +272,17 @@ class _Parser:
         is_macro = name in self.scope.macros
         found = sp.S.Zero if is_macro else look_up(token.text, self.names)
         if (is_macro or name in self.names) and self.accept("["):
-            return self.scope.entry(name, *self.place())
+            place = self.several(self.index, ",")
+            self.expect("]")
+            if self.next.text == "[":
+                raise self.unexpected()
+            return self.scope.entry(name, *zip(*place, strict=True))
         return self.scope.entry(name, []) if is_macro else self.scope.value(name, found)
 
-    def place(self) -> tuple[list[sp.Expr], list[bool]]:
-        """The indices in square brackets, and whether each holds the index of a loop."""
-        indices: list[sp.Expr] = []
-        looped = []
-        while not indices or self.accept(","):
-            start = self.position
-            indices.append(self.inner())
-            words = (canonical(token.text) for token in self.tokens[start : self.position])
-            looped.append(not self.scope.indices.isdisjoint(words))
-        self.expect("]")
-        if self.next.text == "[":
-            raise self.unexpected()
-        return indices, looped
+    def index(self) -> tuple[sp.Expr, bool]:
+        """An index in square brackets, and whether its text holds the index of a loop."""
+        start, value = self.next.start, self.inner()
+        return value, not self.scope.indices.isdisjoint(names_in(self.since(start)))
 
     def find(self, *texts: str) -> int:
         """Where one of these next stands outside any brackets, or else where the bracket closes."""
@@ -302,12 +302,12 @@ class _Parser:
         self.position = self.find() + 1
 
         def bounds(scope: Scope) -> tuple[sp.Expr, sp.Expr]:
-            first = self.within(scope, start)
-            found = (first, self.within(scope)) if self.accept(",") else (sp.S.Zero, first)
-            if self.next.text == ",":
+            self.position = start
+            found = self.several(lambda: self.within(scope), ",")
+            if len(found) > 2:
                 raise ExpressionError("gives range a step; multiply the index instead")
             self.expect(")")
-            return found
+            return (sp.S.Zero, *found)[-2:]
 
         return canonical(words[1]), bounds
 
@@ -325,7 +325,8 @@ class _Parser:
             raise self.unexpected()
 
         def read(scope: Scope, first: int, last: int) -> sp.Expr:
-            value = self.within(scope, first)
+            self.position = first
+            value = self.within(scope)
             if self.position != last:
                 raise self.unexpected()
             return value
@@ -375,9 +376,7 @@ class _Parser:
 
     def statistic(self, name: str) -> sp.Expr:
         start = self.tokens[self.position - 2].start
-        arguments = [self.inner()]
-        while self.accept(","):
-            arguments.append(self.inner())
+        arguments = self.several(self.inner, ",")
         self.expect(")")
         return self.scope.statistic(name, arguments, self.since(start))
 

@@ -60,7 +60,7 @@ class ExpressionReader:
             return self.expression(value)
 
     def expression(self, value: str | sp.Basic) -> sp.Expr:
-        """Like `read`, but a refusal gives the cause alone."""
+        """Read text or a SymPy expression. A refusal gives the cause alone."""
         if not isinstance(value, str):
             return algebra.checked(self._convert(value, 0))
         if value not in self._known:

@@ -181,7 +181,7 @@ class Scope:
         return At(found, *whole(shape)[1])
 
     def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
-        """name[place], for an array or a `let`. `looped` marks indices of a written-out sum."""
+        """Read an entry of an array or of a `let`. `looped` marks indices of a written-out sum."""
         macro, table = self.macros.get(name), self.shared.tables.get(name)
         rank = len(macro.indices if macro else shape_of(self.names[name]))
         if table:
@@ -286,7 +286,7 @@ class Scope:
         return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
     def interp(self, x: sp.Expr, *names: str) -> sp.Expr:
-        """interp(x, xs, ys), for the names of two tables."""
+        """Apply `interp` to x and the names of two tables."""
         tables = [table for name in names if (table := self.shared.tables.get(canonical(name)))]
         if not len(names) == len(tables) == 2:
             others = [name for name in names if canonical(name) not in self.shared.tables]
@@ -300,7 +300,7 @@ class Scope:
         return interpolation(x, *tables)
 
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
-        """diff(function, variable)."""
+        """Apply `diff` to a function and a variable, an entry or a parameter."""
         if self.averages and self.averages.holds_means(function):
             raise ExpressionError("gives diff a mean; a forcing gives the derivative of one")
         if isinstance(variable, At) and variable.array.is_Symbol:

@@ -166,7 +166,7 @@ def _is_text(row: list[str], layout: _Layout, is_apart: bool, may_be_header: boo
 
 
 def _may_be_header(above: list[str], row: list[str], layout: _Layout) -> bool:
-    """Below a row of names, 'A,' and 'A,ca. 1.5' are damaged data and no second header."""
+    """Whether a row may be a header. Below names, 'A,' and 'A,ca. 1.5' are damaged data."""
     is_damaged = len(row) <= layout.numbered[0] or _DECIMAL.search(" ".join(row))
     return not is_damaged or len(above) < layout.width or bool(number_places(above))
 

@@ -56,7 +56,7 @@ def listed(names: Iterable[str]) -> str:
 
 
 def counted(count: int, one: str, many: str = "") -> str:
-    """'1 row' or '2 rows'."""
+    """A count with its noun, as in '1 row' or '2 rows'."""
     return f"{count} {one if count == 1 else many or one + 's'}"
 
 

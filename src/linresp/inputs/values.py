@@ -118,7 +118,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def parse_choice(value: Any, what: str, choices: Iterable[str]) -> str:
-    """One of `choices`."""
+    """The word, if it is one of the choices."""
     choices = list(choices)
     word = plain_signs(value) if isinstance(value, str) else shown(value)
     for candidate in (value, word):

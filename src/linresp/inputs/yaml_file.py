@@ -6,6 +6,7 @@ last of two equal keys, and expand aliases without limit.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ class _DocumentBuilder:
         self.path = path
         self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         self.next: Any = next(self.events)
-        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.anchors: dict[str, Any] = {}
         self.values = self.characters = 0
         self.keys: list[str] = []
         self.tight_commas: dict[str, str] = {}
@@ -93,9 +94,12 @@ class _DocumentBuilder:
             self.take()
         return Document(found[0] if found else {}, self.tight_commas)
 
-    def count(self, event: Any, values: int, characters: int) -> None:
-        self.values += values
-        self.characters += characters
+    def count(self, event: Any, depth: int, value: Any) -> None:
+        """Hold the file to its limits, with one more value at that depth."""
+        self.values += 1
+        self.characters += len(value) if isinstance(value, str) else 0
+        if depth > MAX_DEPTH:
+            raise self.refusal(event, f"lists and keys are nested more than {MAX_DEPTH} deep")
         if self.values > MAX_VALUES or self.characters > MAX_BYTES:
             limits = f"{MAX_VALUES} values or {MAX_BYTES} characters"
             raise self.refusal(event, f"with aliases expanded, the file holds over {limits}")
@@ -105,35 +109,24 @@ class _DocumentBuilder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise self.refusal(event, f"the alias *{event.anchor} has no anchor before it")
-            data, values, characters = self.anchors[event.anchor]
-            self.count(event, values, characters)
-            return self.copy(data, event, depth)
+            return self.copy(self.anchors[event.anchor], event, depth)
         if event.tag is not None:
             raise self.refusal(event, f"YAML tags such as {shown(event.tag)} are not allowed")
-        self.check_depth(event, depth)
-        values, characters = self.values, self.characters
-        if isinstance(event, yaml.ScalarEvent):
-            data = self.scalar(event, in_flow)
-        elif isinstance(event, yaml.SequenceStartEvent):
-            data = self.sequence(depth + 1, bool(event.flow_style))
-        else:
-            data = self.mapping(depth + 1, bool(event.flow_style))
-        self.count(event, 1, len(data) if isinstance(data, str) else 0)
-        if event.anchor:
-            self.anchors[event.anchor] = data, self.values - values, self.characters - characters
+        data: Any = self.scalar(event, in_flow) if isinstance(event, yaml.ScalarEvent) else None
+        self.count(event, depth, data)
+        if data is None:
+            read = self.sequence if isinstance(event, yaml.SequenceStartEvent) else self.mapping
+            data = read(depth + 1, event.flow_style)
+        self.anchors[event.anchor] = data
         return data
-
-    def check_depth(self, event: Any, depth: int) -> None:
-        if depth > MAX_DEPTH:
-            raise self.refusal(event, f"lists and keys are nested more than {MAX_DEPTH} deep")
 
     def copy(self, data: Any, alias: Any, depth: int) -> Any:
-        self.check_depth(alias, depth)
+        """What an alias stands for, counted as if it were written out."""
+        self.count(alias, depth, data)
+        inner = functools.partial(self.copy, alias=alias, depth=depth + 1)
         if isinstance(data, dict):
-            return {key: self.copy(value, alias, depth + 1) for key, value in data.items()}
-        if isinstance(data, list):
-            return [self.copy(value, alias, depth + 1) for value in data]
-        return data
+            return {inner(key): inner(value) for key, value in data.items()}
+        return list(map(inner, data)) if isinstance(data, list) else data
 
     def scalar(self, event: Any, in_flow: bool) -> str:
         # Between brackets YAML cuts max(x, 0) at its comma: join the pieces again.
@@ -143,7 +136,7 @@ class _DocumentBuilder:
             if self.next.tag or self.next.anchor:
                 break
             piece = self.take()
-            self.count(piece, 1, 0)
+            self.count(piece, 0, None)
             if piece.value:
                 pieces += ["," if _adjacent(event, piece) else ", ", piece.value]
                 unclosed += piece.value.count("(") - piece.value.count(")")

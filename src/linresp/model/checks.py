@@ -22,7 +22,7 @@ _LARGEST = 1e250
 
 
 def describe_point(point: Array, variables: Iterable[int], names: Sequence[str]) -> str:
-    """'x = 0.5, y = 1'."""
+    """A point in words, as in 'x = 0.5, y = 1'."""
     return listed(f"{names[i]} = {point[i] + 0.0:.6g}" for i in variables)
 
 
@@ -74,7 +74,7 @@ def check_start(sde: Sde) -> None:
             is_constant = isinstance(node, sp.Expr) and not domain.holds_state(node)
             if is_constant and not domain.is_finite(node, domain.centre):
                 raise InputError(f"{what} has no finite real value with these parameters.")
-        point = points[:, undefined[0].argmax()]
+        point = points[:, undefined.argmax()]
         place = describe_point(point, domain.variables(expression), sde.state_names)
         advice = "change 'initial'" if domain.has_initial else "set 'initial' to another point"
         raise InputError(f"{what} has no finite value at the starting point {place}; {advice}.")

@@ -149,7 +149,7 @@ def _from_lists(value: Any, what: str) -> Any:
     """An array of numbers, or else of whatever the entries are."""
     shape: list[int] = []
     level = [value]
-    while any(map(is_list, level)):
+    while len(shape) <= MAX_AXES and any(type(e) is not float and is_list(e) for e in level):
         rows = [as_list(row) if is_list(row) else None for row in level]
         lengths = [0 if row is None else len(row) for row in rows]
         if len(set(lengths)) > 1 or not lengths[0]:
@@ -162,8 +162,6 @@ def _from_lists(value: Any, what: str) -> Any:
         shape.append(lengths[0])
         check_size(sum(lengths), what)
         level = [entry for row in rows for entry in row or ()]
-        if len(shape) > MAX_AXES or all(type(entry) is float for entry in level):
-            break
     if all(type(entry) is float for entry in level):
         return as_table(np.reshape(level, shape), what)
     return np.fromiter(level, object).reshape(shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -94,9 +95,8 @@ def find_name(name: Any, names: Sequence[str], what: str, kind: str) -> int:
     text = name.name if isinstance(name, sp.Symbol) else str(name).strip()
     if text in names:
         return names.index(text)
-    for index, candidate in enumerate(names):
-        if canonical(candidate) == canonical(text):
-            return index
+    with contextlib.suppress(ValueError):
+        return list(map(canonical, names)).index(canonical(text))
     advice = suggestion(text, names, f"{kind}s")
     raise InputError(f"{what} {shown(text)}, which is not a {kind}; {advice}")
 
@@ -165,7 +165,7 @@ def read_arrays(given: Any, key: str, stem: str, sizes: Mapping[str, int]) -> di
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """'q[0, 0]', 'q[0, 1]', ..."""
+    """The name of each entry of an array, as in 'q[0, 1]'."""
     return [f"{name}{list(place)}" for place in np.ndindex(shape)] if shape else [name]
 
 
@@ -182,10 +182,15 @@ def split_key(key: Any, what: str) -> tuple[str, list[str]]:
     return match[1], parts
 
 
+def split_label(label: str) -> tuple[str, list[str]]:
+    """A label's stem, and the parts in its last square brackets, as i and 0 in h[i, 0]."""
+    match = re.fullmatch(r"(.*)\[([^\[\]]*)\]", label)
+    return (match[1], [part.strip() for part in match[2].split(",")]) if match else (label, [])
+
+
 def label_indices(label: str) -> set[str]:
-    """The names in the last square brackets of a label, as i in h[i, 0]."""
-    parts = label.rpartition("[")[2][:-1].split(",") if re.search(r"\[.*\]$", label) else []
-    return {canonical(part.strip()) for part in parts if is_name(part.strip())}
+    """The names among those parts."""
+    return set(map(canonical, filter(is_name, split_label(label)[1])))
 
 
 def with_let(scope: Scope, key: Any, value: Any) -> Scope:
@@ -237,17 +242,15 @@ def keyed(
 
     An entry that no key covers gets the value `missing`, or is refused if that is None.
     """
-    known = {canonical(name): i for i, name in enumerate(names)}
+    known = set(map(canonical, names))
     parts: list[list[sp.Expr]] = [[] for _ in state]
-    masks = [sp.S.Zero for _ in state]
+    masks = [sp.S.Zero] * len(state)
     counts = [np.zeros(shape_of(symbol)).ravel() for symbol in state]
     for key, value in mapping.items():
         # A variable that was given as a SymPy symbol may be called anything, even x[0].
         text = str(key).strip()
         name, indices = (text, []) if canonical(text) in known else split_key(key, what)
-        if (i := known.get(canonical(name))) is None:
-            advice = suggestion(name, names, "state variables")
-            raise InputError(f"{what} names {shown(name)}, which is not a state variable; {advice}")
+        i = find_name(name, names, f"{what} names", "state variable")
         try:
             inner, target = _target(scope, state[i], canonical(name), indices)
         except ExpressionError as error:

@@ -63,7 +63,7 @@ def scalar_noises(noises: Sequence[sp.Symbol]) -> dict[sp.Symbol, list[sp.Symbol
 
 
 def as_columns(kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows:
-    """σ, from scalar kicks in scalar noises."""
+    """The rows of σ, from scalar kicks in scalar noises."""
     column = {w: k for k, w in enumerate(noises)}
     rows = []
     for kick in kicks:
@@ -73,7 +73,7 @@ def as_columns(kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows:
 
 
 def as_diagonal(state: Vector, kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows | None:
-    """σ, if each entry of the state has a noise of its own and no other."""
+    """The rows of σ, if each entry of the state has a noise of its own and no other."""
     rows, unused = [], set(noises)
     for i, (x, kick) in enumerate(zip(state, kicks, strict=True)):
         held = symbols_in(kick).intersection(noises)

@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -19,9 +19,10 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import choose, compare, nodes
 from linresp.expressions.differential import is_guarded
+from linresp.inputs.text import listed
 from linresp.model.checks import describe_point
-from linresp.properties import vanishing
 from linresp.properties.domain import Array, Domain
+from linresp.properties.vanishing import vanishes, zero_entries
 from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, pole, scans
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
@@ -32,15 +33,9 @@ _LARGEST_EXACT_CONSTANT = 4
 _RANK_TOLERANCE = 1e-11
 #: A term of F is in the range of a constant σ if it misses it by no more than the SVD's rounding.
 _RANGE_TOLERANCE = 1e-9
+#: The number under which F stands among the columns of σ.
+_FORCE = -1
 _REMEDY = "use --estimator finite-difference"
-
-
-class _OutOfRangeError(Exception):
-    """No U solves the system."""
-
-
-class _TooLargeError(Exception):
-    """A block of σ varies with the state, and is too large for a closed form."""
 
 
 def _columns(rows: Rows) -> dict[int, list[int]]:
@@ -75,7 +70,7 @@ def _factors(entry: sp.Expr) -> tuple[sp.Expr, ...]:
     return (-number, -rest) if rest.could_extract_minus_sign() else (number, rest)
 
 
-def _common_factor(entries: Sequence[sp.Expr]) -> sp.Expr:
+def _common_factor(entries: Iterable[sp.Expr]) -> sp.Expr:
     shared = set.intersection(*(set(_factors(entry)) for entry in entries))
     return sp.Mul(*(factor for factor in shared if not factor.is_number))
 
@@ -88,30 +83,74 @@ def _balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
 
 
 class _NoiseBlock:
-    """One block of σU = F. After `solve`, U is in `solution`."""
+    """Solves one block of σU = F. `names` are the variables', and `what` names F in a refusal."""
 
-    def __init__(self, domain: Domain, rows: Rows, field: Sequence[sp.Expr]) -> None:
-        self.domain = domain
-        self.rows = rows
-        self.field = field
+    def __init__(
+        self, domain: Domain, rows: Rows, field: Sequence[sp.Expr], names: Sequence[str], what: str
+    ) -> None:
+        self.domain, self.rows, self.field, self.names, self.what = domain, rows, field, names, what
+        self.members = listed(repr(names[i]) for i in rows)
         self.solution: dict[int, sp.Expr] = {}
         #: Everything that was divided by.
         self.divisors: list[sp.Expr] = []
         self._unchecked: list[int] = []
 
-    def solve(self) -> None:
-        """Find U, and check the equations that were not used for it."""
-        self._solve_blocks(self.rows)
-        for i in self._unchecked:
-            # Left unevaluated, so that the residual is judged against the size of its terms.
-            terms = [
-                sp.Mul(entry, self.solution.get(k, sp.S.Zero), evaluate=False)
-                for k, entry in self.rows[i].items()
-            ]
-            if not vanishing.vanishes(
-                self.domain, sp.Add(*terms, -self.field[i], evaluate=False)
-            ).is_yes:
-                raise _OutOfRangeError
+    def solved(self) -> dict[int, sp.Expr]:
+        """U, once the equations that were not used for it and its divisors have been checked."""
+        try:
+            self._solve_blocks(self.rows)
+            for i in self._unchecked:
+                self._check_residual(i)
+            self._check_divisors()
+            self._check_start()
+        except RecursionError:
+            raise self._too_large() from None
+        return self.solution
+
+    def _too_large(self) -> InputError:
+        return InputError(
+            f"the diffusion varies with the state and couples {len(self.rows)} variables "
+            f"({self.members}), too many to solve σU = F for {self.what}; {_REMEDY}."
+        )
+
+    def _check_residual(self, i: int) -> None:
+        # Left unevaluated, so that the residual is judged against the size of its terms.
+        terms = (
+            sp.Mul(e, self.solution.get(k, 0), evaluate=False) for k, e in self.rows[i].items()
+        )
+        if not vanishes(self.domain, sp.Add(*terms, -self.field[i], evaluate=False)).is_yes:
+            raise _outside_range(self.what, self.members)
+
+    def _check_divisors(self) -> None:
+        """Refuse if U is unbounded at a zero of σ. If the zero cancels, take it out of U."""
+        domain, solution = self.domain, self.solution
+        for divisor in dict.fromkeys(f for whole in self.divisors for f in factors(domain, whole)):
+            held = domain.variables(sp.Tuple(divisor, *solution.values()))
+            part = domain.restricted(held)
+            point = _flat_zero(part, divisor, solution.values())
+            if point is None and (zeros := find_zeros(part, divisor)):
+                poles = (pole(part, zeros, entry) for entry in solution.values())
+                point = next((found for found in poles if found is not None), None)
+                if point is None:
+                    solution |= {k: _cancelled(entry) for k, entry in solution.items()}
+            if point is not None:
+                names = [self.names[i] for i in held]
+                place = describe_point(point, part.variables(divisor), names)
+                fault = "vanishes" if len(self.rows) == 1 else "is singular"
+                raise InputError(
+                    f"the diffusion {fault} at {place} while {self.what} does not vanish with it, "
+                    f"so the likelihood ratio's weight is unbounded; {_REMEDY}."
+                )
+
+    def _check_start(self) -> None:
+        domain = self.domain
+        for entry in self.solution.values():
+            for point in domain.starts.T[~domain.is_finite(entry, domain.starts)]:
+                place = describe_point(point, domain.variables(entry), self.names)
+                raise InputError(
+                    f"{self.what} cannot be divided by the diffusion at the starting point "
+                    f"{place}; set 'initial' to a point where the diffusion is not zero."
+                )
 
     def _remainder(self, i: int) -> sp.Expr:
         """F_i, less what the columns that are solved contribute."""
@@ -123,11 +162,7 @@ class _NoiseBlock:
         self.solution[k] = self._remainder(i) / self.rows[i][k]
 
     def _is_constant(self, rows: Rows) -> bool:
-        return all(
-            vanishing.stays_constant(self.domain, e).is_yes
-            for row in rows.values()
-            for e in row.values()
-        )
+        return not any(self.domain.holds_state(e) for row in rows.values() for e in row.values())
 
     def _solve_blocks(self, rows: Rows) -> None:
         """Solve each independent part. A row without unknowns is left to be checked."""
@@ -147,7 +182,7 @@ class _NoiseBlock:
         if math.comb(height, rank) * math.comb(width, rank) * math.factorial(rank) <= _MAX_TERMS:
             self._solve_by_minors(rows, rank)
         elif not self._peel(rows, any_pivot=True, by_column=True):
-            raise _TooLargeError
+            raise self._too_large()
 
     def _peel(self, rows: Rows, any_pivot: bool, by_column: bool) -> bool:
         """Solve by substitution the rows with one unknown, and the unknowns in one row."""
@@ -195,52 +230,43 @@ class _NoiseBlock:
 
     def _solve_by_minors(self, rows: Rows, rank: int) -> None:
         """The shortest U: the mean of Cramer's solutions, weighted by the squared minors."""
-        field = {i: self._remainder(i) for i in rows}
+        choices = itertools.product(
+            itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
+        )
+        system = {i: {**row, _FORCE: self._remainder(i)} for i, row in rows.items()}
         if rank < len(rows):
             self._unchecked += rows
         else:
-            for i, row in list(rows.items()):
-                self.divisors.append(factor := _common_factor(list(row.values())))
-                rows = {**rows, i: {k: _without_factor(entry, factor) for k, entry in row.items()}}
-                field[i] = _without_factor(field[i], factor)
+            for i, row in rows.items():
+                self.divisors.append(factor := _common_factor(row.values()))
+                system[i] = {k: _without_factor(entry, factor) for k, entry in system[i].items()}
 
         @functools.cache
         def minor(lines: tuple[int, ...], columns: tuple[int, ...]) -> sp.Expr:
             if not lines:
                 return sp.S.One
-            return sp.Add(
-                *(
-                    (-1) ** n * rows[lines[0]][k] * minor(lines[1:], _without(columns, n))
-                    for n, k in enumerate(columns)
-                    if k in rows[lines[0]]
-                )
+            terms = (
+                (-1) ** n * system[lines[0]][k] * minor(lines[1:], columns[:n] + columns[n + 1 :])
+                for n, k in enumerate(columns)
+                if k in system[lines[0]]
             )
+            return sp.Add(*terms)
 
-        choices = itertools.product(
-            itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
-        )
-        regular = [
-            choice
-            for choice in choices
-            if not vanishing.vanishes(self.domain, minor(*choice)).is_yes
-        ]
+        regular = [choice for choice in choices if not vanishes(self.domain, minor(*choice)).is_yes]
         numerators, denominator = defaultdict(list), []
         for lines, columns in regular:
             weight = minor(lines, columns) if len(regular) > 1 else sp.S.One
             denominator.append(weight * minor(lines, columns))
-            for n, k in enumerate(columns):
-                cofactors = (
-                    (-1) ** (m + n) * field[i] * minor(_without(lines, m), _without(columns, n))
-                    for m, i in enumerate(lines)
-                )
-                numerators[k].append(weight * sp.Add(*cofactors))
+            for k in columns:
+                replaced = tuple(_FORCE if other == k else other for other in columns)
+                numerators[k].append(weight * minor(lines, replaced))
         self.divisors.append(sp.Add(*denominator))
         self.solution |= {k: sp.Add(*terms) / self.divisors[-1] for k, terms in numerators.items()}
 
     def _solve_scaled_constant(self, rows: Rows) -> bool:
         """Solve a block that is constant, apart from a factor in each row or in each column."""
         columns = _columns(rows)
-        by_row = {i: _common_factor(list(row.values())) for i, row in rows.items()}
+        by_row = {i: _common_factor(row.values()) for i, row in rows.items()}
         by_column = {k: _common_factor([rows[i][k] for i in columns[k]]) for k in columns}
         for left, right in ((by_row, {}), ({}, by_column), ({}, {})):
             matrix = {
@@ -283,10 +309,6 @@ class _NoiseBlock:
         ]
 
 
-def _without(items: tuple[int, ...], position: int) -> tuple[int, ...]:
-    return items[:position] + items[position + 1 :]
-
-
 def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
     if factor is None or factor is sp.S.One:
         return entry
@@ -294,7 +316,7 @@ def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
 
 
 def _cancelled(expression: sp.Expr) -> sp.Expr:
-    """(x + x²)/x as 1 + x, which has a value at x = 0. Large expressions are left alone."""
+    """Cancel a ratio such as (x + x²)/x, so that it has a value at 0, unless it is large."""
     parts = list(nodes(expression))
     degree = sp.prod(abs(n.exp.p) for n in parts if n.is_Pow and n.exp.is_Rational)
     if len(parts) > 60 or degree > 200 or is_guarded(expression):
@@ -306,7 +328,7 @@ def _cancelled(expression: sp.Expr) -> sp.Expr:
     return min(expression, result, key=lambda e: sp.count_ops(sp.denom(e)) + (sp.denom(e) != 1))
 
 
-def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) -> Array | None:
+def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Iterable[sp.Expr]) -> Array | None:
     """A point where a divisor such as max(x, 0) is zero, and U has no value."""
     if not is_guarded(divisor):
         return None
@@ -314,48 +336,11 @@ def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Sequence[sp.Expr]) ->
         points = (origins[..., None] + direction[:, None, None] * steps).reshape(len(origins), -1)
         is_zero = domain.value(divisor, points) == 0
         points = points[:, 1:][:, is_zero[1:] & is_zero[:-1]]
-        points = points[
-            :, np.argsort(np.abs(points - domain.centre[:, None]).sum(axis=0), kind="stable")
-        ]
+        points = points[:, domain.defined(points)]
         for entry in solution:
-            wrong = domain.defined(points) & ~np.isfinite(domain.value(entry, points))
-            if wrong.any():
-                return points[:, wrong.argmax()]
+            if wrong := list(points.T[~domain.is_finite(entry, points)]):
+                return min(wrong, key=lambda point: np.abs(point - domain.centre).sum())
     return None
-
-
-def _check_divisors(system: _NoiseBlock, names: Sequence[str], what: str) -> None:
-    """Refuse if U is unbounded at a zero of σ. If the zero cancels, take it out of U."""
-    domain, solution = system.domain, system.solution
-    for divisor in dict.fromkeys(f for whole in system.divisors for f in factors(domain, whole)):
-        held = sorted({i for e in (divisor, *solution.values()) for i in domain.variables(e)})
-        part = domain.restricted(held)
-        point = _flat_zero(part, divisor, list(solution.values()))
-        if point is None and (zeros := find_zeros(part, divisor)):
-            poles = (pole(part, zeros, entry) for entry in solution.values())
-            point = next((found for found in poles if found is not None), None)
-            if point is None:
-                solution |= {k: _cancelled(entry) for k, entry in solution.items()}
-        if point is not None:
-            place = describe_point(point, part.variables(divisor), [names[i] for i in held])
-            fault = "vanishes" if len(system.rows) == 1 else "is singular"
-            raise InputError(
-                f"the diffusion {fault} at {place} while {what} does not vanish with it, so the "
-                f"likelihood ratio's weight is unbounded; {_REMEDY}."
-            )
-
-
-def _check_start(system: _NoiseBlock, names: Sequence[str], what: str) -> None:
-    domain = system.domain
-    points = domain.starts
-    for entry in system.solution.values():
-        undefined = ~np.isfinite(domain.value(entry, points))
-        if undefined.any():
-            place = describe_point(points[:, undefined.argmax()], domain.variables(entry), names)
-            raise InputError(
-                f"{what} cannot be divided by the diffusion at the starting point {place}; "
-                "set 'initial' to a point where the diffusion is not zero."
-            )
 
 
 def _outside_range(what: str, members: str) -> InputError:
@@ -369,8 +354,8 @@ def _divided(
     domain: Domain, force: sp.Expr, sigma: sp.Expr, names: Sequence[str], what: str
 ) -> sp.Expr:
     """F/σ for an array, entry by entry, and 0 where both are."""
-    silent = vanishing.zero_entries(domain, sigma)
-    if (pushed := silent & ~vanishing.zero_entries(domain, force)).any():
+    silent = zero_entries(domain, sigma)
+    if (pushed := silent & ~zero_entries(domain, force)).any():
         raise _outside_range(what, repr(names[int(pushed.argmax())]))
     ratio = force / sigma
     divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
@@ -399,29 +384,15 @@ def solve(
                 domain, force, rows[i].get(i, sp.S.Zero), [names[k] for k in np.ravel(own)], what
             )
             for i, (own, force) in enumerate(zip(domain.rows.values(), field, strict=True))
-            if not vanishing.vanishes(domain, force).is_yes
+            if not vanishes(domain, force).is_yes
         }
     # An entry that is zero for these values of the parameters cannot be divided by.
     sigma = {
-        i: {k: entry for k, entry in row.items() if not vanishing.vanishes(domain, entry).is_yes}
+        i: {k: entry for k, entry in row.items() if not vanishes(domain, entry).is_yes}
         for i, row in enumerate(rows)
     }
     solution: dict[int, sp.Expr] = {}
     for block in blocks(sigma):
-        if all(field[i] == 0 for i in block):
-            continue
-        system = _NoiseBlock(domain, block, field)
-        members = ", ".join(repr(names[i]) for i in list(block)[:8]) + ", ..." * (len(block) > 8)
-        try:
-            system.solve()
-            _check_divisors(system, names, what)
-            _check_start(system, names, what)
-        except _OutOfRangeError:
-            raise _outside_range(what, members) from None
-        except (_TooLargeError, RecursionError):
-            raise InputError(
-                f"the diffusion varies with the state and couples {len(block)} variables "
-                f"({members}), too many to solve σU = F for {what}; {_REMEDY}."
-            ) from None
-        solution |= system.solution
+        if any(field[i] != 0 for i in block):
+            solution |= _NoiseBlock(domain, block, field, names, what).solved()
     return solution

@@ -31,11 +31,11 @@ from linresp.expressions.parser import spelt_plainly
 from linresp.expressions.reader import ExpressionReader, index_ranges, refusal
 from linresp.expressions.scope import Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
+from linresp.model.keyed import split_label
 from linresp.model.quantities import Divisor, Profile, Quantities, response_of
 
 #: The most rows of plain observables and of functions of means.
 MAX_ROWS = 100_000
-_INDEXED = re.compile(r"(.*)\[([^\[\]]*)\]")
 
 
 def _position(text: str, labels: Sequence[str], kind: str) -> int:
@@ -72,8 +72,9 @@ class Observables:
                 term = self._averages.mean(term, str(value), scope.loops, scope.guard)
         return term
 
-    def _profile(self, label: str, stem: str, parts: list[str], value: Any, what: str) -> sp.Expr:
-        free = [p for p in dict.fromkeys(map(canonical, parts)) if self._is_free(p)]
+    def _profile(self, label: str, free: list[str], value: Any, what: str) -> sp.Expr:
+        """The array of an observable's entries, for each value of its `free` indices."""
+        stem, parts = split_label(label)
 
         def read(scope: Scope) -> sp.Expr:
             return ExpressionReader(scope).expression(value)
@@ -96,21 +97,18 @@ class Observables:
         values = filled(shape, loops, place, term)
         return values if shape_of(values) == shape else Total(shape, loops, [(place, term)])
 
-    def _is_free(self, part: str) -> bool:
-        return is_name(part) and part not in self._scope.names and part not in self._scope.macros
-
     def declare(self, label: str, value: Any) -> None:
-        """A label such as T[i] has an index only if its expression cannot do without."""
+        """Read one observable. A label such as T[i] has an index only if the value needs one."""
         what = f"observable {label!r}"
         try:
             term = self._term(self._reader, value, what)
         except InputError:
-            match = _INDEXED.fullmatch(label)
-            parts = [part.strip() for part in match[2].split(",")] if match else []
-            is_formula = isinstance(value, str | sp.Basic)
-            if not (match and is_formula and any(map(self._is_free, map(canonical, parts)))):
+            names = (canonical(part) for part in split_label(label)[1] if is_name(part))
+            taken = self._scope.names.keys() | self._scope.macros.keys()
+            free = [name for name in dict.fromkeys(names) if name not in taken]
+            if not (free and isinstance(value, str | sp.Basic)):
                 raise
-            term = self._profile(label, match[1], parts, value, what)
+            term = self._profile(label, free, value, what)
         else:
             self._note_divisors(term, self._scope, what)
         self._declared[label] = term
@@ -136,23 +134,19 @@ class Observables:
         return entries
 
     def _response(self, forcings: Sequence[str]) -> Callable[[str, str], sp.Expr]:
+        """The function that reads `response(observable, forcing)`."""
         entries = self._entries()
 
         def response(observable: str, forcing: str) -> sp.Expr:
             label, n = list(entries.values())[_position(observable, list(entries), "observable")]
-            value = self._in_means(label)
-            value = (
-                At(value, *map(int, np.unravel_index(n, shape_of(value))))
-                if shape_of(value)
-                else value
-            )
+            values = self._in_means(label)
             self._named.add(column := _position(forcing, forcings, "forcing"))
-            return response_of(value, column)
+            return response_of(At(values, *np.unravel_index(n, shape_of(values))), column)
 
         return response
 
     def derive(self, name: str, value: Any, forcings: Sequence[str]) -> None:
-        """One entry under `derived`."""
+        """Read one entry under `derived`."""
         what, averages = f"derived {name!r}", self._averages
         averages.response = averages.response or self._response(forcings)
         term = self._reader.read(value, what)

@@ -34,7 +34,7 @@ def _entries_with(sde: Sde, i: int, *rules: str) -> NDArray[np.bool_]:
 
 
 def _noiseless(sde: Sde, i: int) -> sp.Expr:
-    """1 for the entries of a symbol that have no noise, and 0 for the others."""
+    """A mask that is 1 for the entries of a symbol that have no noise, and else 0."""
     if not shape_of(sde.state[i]) or not sde.noise_rows[i]:
         return sp.Integer(not sde.noise_rows[i])
     return compare(support(sde.domain, sp.Add(*sde.noise_rows[i].values())), "<=", sp.S.Zero)
@@ -54,11 +54,9 @@ def _seem_to_bounce(sde: Sde, i: int) -> NDArray[np.bool_]:
 def _reversed_by(sde: Sde, i: int) -> list[sp.Symbol]:
     """The variables whose reversal reverses the drift of this one: each alone, or all together."""
     x, drift, domain = sde.state[i], sde.drift[i], sde.domain
-    held = sorted(sde.index[s] for s in symbols_in(drift) & sde.index.keys() - {x})
-    momenta = [sde.state[j] for j in held if not domain.periods[sde.rows[j]].any()]
     # A heading is no momentum, even if it is not listed as periodic.
-    angles = symbols_in(*drift.atoms(sp.sin, sp.cos))
-    momenta = [p for p in momenta if p not in angles]
+    held = symbols_in(drift) - symbols_in(x, *drift.atoms(sp.sin, sp.cos))
+    momenta = [p for p in sde.state if p in held and not domain.periods[domain.rows[p]].any()]
 
     def reverses(*symbols: sp.Symbol) -> bool:
         total = drift + substitution({p: -p for p in symbols})(drift)

@@ -15,9 +15,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
-from linresp.expressions.algebra import JUMPS, symbols_in
-from linresp.expressions.arrays import At, Curve, Total, indices_in, shape_of
-from linresp.expressions.numeric import OPERATIONS, Interp, Walk, Wrap, split_rows
+from linresp.expressions.algebra import JUMPS
+from linresp.expressions.arrays import At, Curve, Total, shape_of
+from linresp.expressions.numeric import OPERATIONS, Interp, Walk, Wrap, plain_symbols, split_rows
 
 Array = NDArray[np.float64]
 _DISTURBANCE = 1e-12
@@ -99,30 +99,24 @@ class Domain:
         periods: Sequence[float | None],
         initial: Sequence[float] | None,
         coefficients: Sequence[sp.Expr],
-        limits: Array | None = None,
+        limits: Array,
         has_arrays: bool = False,
     ) -> None:
         self.index = {symbol: i for i, symbol in enumerate(state)}
         self.rows = split_rows(state, np.arange(len(periods)))
-        self.has_arrays = has_arrays or any(map(shape_of, state))
+        self.has_arrays = has_arrays
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
         #: The lower and the upper wall of each variable, as (2, d).
-        self.limits = (
-            np.outer([-np.inf, np.inf], np.ones(len(periods))) if limits is None else limits
-        )
+        self.limits = limits
         self.has_initial = initial is not None
         self.centre = np.array(initial) if initial else np.zeros(len(periods))
         self.widths = np.where(self.periods > 0, self.periods, np.abs(self.centre))
         self.widths[self.widths == 0] = 1
         self.coefficients = tuple(dict.fromkeys(e for e in coefficients if not e.is_Number))
-        self._symbols: dict[sp.Expr, set[sp.Symbol]] = {}
 
-    def symbols(self, expression: sp.Expr) -> set[sp.Symbol]:
-        """The variables and parameters that the expression holds."""
-        if expression not in self._symbols:
-            self._symbols[expression] = symbols_in(expression)
-        return self._symbols[expression]
+    #: The variables and parameters that an expression holds.
+    symbols = staticmethod(plain_symbols)
 
     def holds_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a symbol of the state."""
@@ -138,7 +132,6 @@ class Domain:
         return {
             symbol: points[self.rows[symbol]] if symbol in self.index else self.parameters[symbol]
             for symbol in self.symbols(expression)
-            if not indices_in(symbol)
         }
 
     def entries(self, expression: sp.Expr, points: Array) -> Array:

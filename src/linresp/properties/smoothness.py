@@ -32,7 +32,7 @@ _WORDS = {
 
 
 def _answers(domain: Domain, expression: sp.Expr, movers: Set[sp.Symbol]) -> Iterator[Answer]:
-    """For each switch that holds the state and one of the movers, whether it makes a jump."""
+    """Whether each switch that holds the state and one of the movers makes a jump."""
     is_moved, holds_state = varying(movers), varying(domain.index.keys())
     if not any(is_moved(s.level) for s in switches_among(list(nodes(expression)), holds_state)):
         return
@@ -120,7 +120,7 @@ def _hazards(domain: Domain, node: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
 
 
 def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
-    """Whether it has derivatives in the state. If not, the reason names the part that has none.
+    """Whether an expression has derivatives in the state. If not, the reason names the part.
 
     In loops, a pole or a root is taken to be out of reach, and a minimum image to make no kink.
     """

@@ -1,4 +1,4 @@
-"""Whether an expression is zero, or constant, over all of a model's states.
+"""Whether an expression is zero over all of a model's states.
 
 Most questions are asked at the model's parameters. `Expander` and `all_cancel` work on the terms
 alone, so what they find holds for any values.
@@ -108,17 +108,6 @@ def vanishes(domain: Domain, expression: sp.Expr) -> Answer:
     if not holds_arrays(expression) and _cancels_in_every_branch(domain, expression):
         return yes("its terms cancel in every branch")
     return unknown("it is zero where it was tried, but may not be elsewhere")
-
-
-def stays_constant(domain: Domain, expression: sp.Expr) -> Answer:
-    """Whether each entry of the expression has the same value at every state."""
-    if not domain.holds_state(expression):
-        return yes("it holds no variable")
-    value, error = domain.value_and_error(expression, domain.probes)
-    with np.errstate(invalid="ignore"):
-        if np.any(np.abs(value - value[..., :1]) > error + error[..., :1]):
-            return no("it differs between two points")
-    return unknown("it holds a variable, but is the same where it was tried")
 
 
 def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> _Terms:

@@ -117,7 +117,7 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr, apart_from: Any = False)
 
 @dataclass(frozen=True)
 class Zeros:
-    """n zeros of a function, and a ladder of points on both sides of each."""
+    """The n zeros that were found, and a ladder of points on both sides of each."""
 
     #: Shape (d, n).
     points: Array
