@@ -249,3 +249,17 @@ def test_the_quadrature_resolves_every_kink(count, is_potential):
     (response,) = linresp.reference(model).responses
     assert response.value == pytest.approx(second / mass - (first / mass) ** 2, rel=1e-6)
     assert response.error < 1e-8
+
+
+def test_the_response_to_each_measured_value_adds_up_to_that_to_a_uniform_pull():
+    model = scalar(forcings={"pull": 1, "force": {"parameter": "force"}})
+    pull, *entries = (r.value for r in linresp.reference(model.entry_by_entry()).responses)
+    assert sum(entries) == pytest.approx(pull, abs=1e-10)
+    assert (pull, entries[4]) == pytest.approx((1.041066, 0.2175106), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_solver_in_two_variables_follows_the_kinks():
+    keys = {"state": ["x", "y"], "forcings": {"pull": [1, 0]}, "observables": {"y": "y"}}
+    (response,) = linresp.reference(scalar(["interp(x, at, force)", "x - y"], **keys)).responses
+    assert response.value == pytest.approx(1.041066, abs=1e-6)

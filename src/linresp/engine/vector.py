@@ -2,7 +2,7 @@
 
 The vectors are explicit, so nothing depends on an auto-vectoriser.
 
-A transpose turns quads, which hold four fields of one particle, into a vector for each field.
+A quad holds four fields of one particle, and a transpose turns quads into a vector for each field.
 With eight short loads, that is several times faster than a gather for each field.
 """
 
