@@ -5,7 +5,7 @@ from kernels import X, tabulator
 from scipy import special
 
 from linresp.engine.lowering import FUNCTIONS
-from linresp.expressions.arrays import Curve, Total
+from linresp.expressions.arrays import Polyline, Total
 from linresp.expressions.numeric import (
     OPERATIONS,
     Above,
@@ -70,7 +70,7 @@ def test_every_node_that_a_model_may_hold_compiles():
     unary += [sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.exp, sp.Abs, sp.sign, sp.Heaviside]
     either = sp.Or(sp.Lt(X, -half), sp.And(sp.Ge(X, 0), sp.Le(sp.sin(X), half)), sp.Eq(X, 2))
     xs, ys = (Total((3,), (), [((1,), a), ((2,), b)]) for a, b in ((half / 5, half), (3, -1)))
-    curve = Curve(xs, ys, sp.Integer(2))
+    curve = Polyline(xs, ys, sp.Integer(2))
     expressions = [f(X) for f in unary] + [
         Interp(X, curve) + InterpSlope(X, curve),
         sp.acosh(X + 2),

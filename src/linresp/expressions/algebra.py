@@ -19,7 +19,7 @@ import sympy as sp
 from sympy.functions.elementary import piecewise
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import At, Curve, Total, shape_of
+from linresp.expressions.arrays import At, Polyline, Total, shape_of
 from linresp.expressions.numeric import (
     OPERATIONS,
     ExprCondPair,
@@ -156,7 +156,7 @@ def checked(expression: sp.Expr) -> sp.Expr:
                 long_fractions[node] = _decimal(float(node))
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > _MAX_EXPONENT:
             raise ExpressionError(f"has an exponent beyond the limit of {_MAX_EXPONENT}")
-        elif isinstance(node, At | Total | Curve | sp.Tuple):
+        elif isinstance(node, At | Total | Polyline | sp.Tuple):
             continue
         elif not node.args:
             if not (node.is_Symbol or node.is_NumberSymbol or node is sp.true):

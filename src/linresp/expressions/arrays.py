@@ -68,7 +68,7 @@ def shape_of(node: sp.Basic) -> Shape:
         return tuple(map(int, sizes[:-1].split(","))) if bracket else ()
     if isinstance(node, Total):
         return tuple(map(int, node.args[0]))
-    return () if isinstance(node, At | Curve) else max(map(shape_of, node.args), default=())
+    return () if isinstance(node, At | Polyline) else max(map(shape_of, node.args), default=())
 
 
 def size_of(*expressions: sp.Basic) -> int:
@@ -87,7 +87,7 @@ def indices_in(node: sp.Basic) -> frozenset[sp.Symbol]:
 @_remembered
 def holds_arrays(node: sp.Basic) -> bool:
     """Whether any part is an array or a loop, apart from the tables of a lookup."""
-    if isinstance(node, Curve):
+    if isinstance(node, Polyline):
         return False
     return isinstance(node, Total) or bool(shape_of(node)) or any(map(holds_arrays, node.args))
 
@@ -154,8 +154,8 @@ class Total(sp.Expr):
         return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
 
 
-class Curve(sp.Basic):
-    """Curve(xs, ys, radius): two constant lists, which a lookup takes whole.
+class Polyline(sp.Basic):
+    """Polyline(xs, ys, radius): two constant lists, which a lookup takes whole.
 
     No interval of `xs` is more than `radius` places from where even spacing would put it.
     """
@@ -178,7 +178,7 @@ class Curve(sp.Basic):
 
 def is_leaf(node: sp.Basic) -> bool:
     """Whether a node is a symbol, an entry, a total or a curve, of which terms are made."""
-    return node.is_Symbol or isinstance(node, At | Total | Curve)
+    return node.is_Symbol or isinstance(node, At | Total | Polyline)
 
 
 def source_of(leaf: sp.Expr) -> sp.Expr:

@@ -18,7 +18,7 @@ from linresp.expressions.algebra import (
     rewriting,
     symbols_in,
 )
-from linresp.expressions.arrays import At, Curve, Total, holds_arrays
+from linresp.expressions.arrays import At, Polyline, Total, holds_arrays
 from linresp.expressions.numeric import InterpSlope
 
 FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, InterpSlope)
@@ -111,7 +111,7 @@ def _suits_sympy(expression: sp.Expr, symbol: sp.Symbol) -> bool:
     return not (
         holds_arrays(expression)
         or moves_a_jump(expression, {symbol})
-        or any(isinstance(node, Curve) or is_guarded_root(node) for node in parts)
+        or any(isinstance(node, Polyline) or is_guarded_root(node) for node in parts)
         or any(node.is_Piecewise for node in conditions)
     )
 

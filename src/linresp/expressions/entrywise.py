@@ -23,9 +23,9 @@ from linresp.expressions.algebra import (
 )
 from linresp.expressions.arrays import (
     At,
-    Curve,
     Loops,
     Place,
+    Polyline,
     Shape,
     Total,
     exact,
@@ -54,7 +54,7 @@ def varying(symbols: Set[sp.Expr]) -> Test:
 
 def leaves(*expressions: sp.Basic) -> Iterator[sp.Expr]:
     """The symbols, entries and totals that the expressions are made of, without looking inside."""
-    return (leaf for leaf in outermost(is_leaf, *expressions) if not isinstance(leaf, Curve))
+    return (leaf for leaf in outermost(is_leaf, *expressions) if not isinstance(leaf, Polyline))
 
 
 def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
@@ -257,7 +257,7 @@ def expansion(
             return exact(values[node].flat[at])
         if node.is_Symbol:
             return sp.Integer(trip[int(node.name[1:])]) if trip else entries.get(node, [node])[at]
-        if not node.args or isinstance(node, Curve):
+        if not node.args or isinstance(node, Polyline):
             return node
         arguments = tuple(walk(part, at, trip) for part in node.args)
         if has_tables and node.is_Pow and arguments != node.args:

@@ -1,7 +1,7 @@
 """`interp(x, xs, ys)`: its expression, its derivatives in a table, and the places of its kinks.
 
 It is linear in `ys`. So whatever moves an entry stays outside the lookup, as the factor of another
-one, and a `Curve` holds only numbers.
+one, and a `Polyline` holds only numbers.
 """
 
 from __future__ import annotations
@@ -25,8 +25,8 @@ from linresp.expressions.algebra import (
 )
 from linresp.expressions.arrays import (
     At,
-    Curve,
     Loops,
+    Polyline,
     Table,
     Total,
     described,
@@ -85,7 +85,7 @@ def interpolation(x: sp.Expr, xs: Table, ys: Table) -> sp.Expr:
         )
 
     def through(values: sp.Expr) -> sp.Expr:
-        return Interp(x, Curve(_numbers(xs), values, sp.Integer(_search_radius(points))))
+        return Interp(x, Polyline(_numbers(xs), values, sp.Integer(_search_radius(points))))
 
     terms = [through(_numbers(ys))]
     for place, formula in ys.formulas.items():
@@ -97,11 +97,11 @@ def interpolation(x: sp.Expr, xs: Table, ys: Table) -> sp.Expr:
     return sp.Add(*terms)
 
 
-def _through(node: Lookup, value: Callable[[sp.Symbol], sp.Expr]) -> Curve:
+def _through(node: Lookup, value: Callable[[sp.Symbol], sp.Expr]) -> Polyline:
     """The node's curve with other values, given as a function of each point's number."""
     xs, _, radius = node.args[1].args
     loops, place = whole(shape_of(xs))
-    return Curve(xs, Total(shape_of(xs), loops, [(place, value(*place))]), radius)
+    return Polyline(xs, Total(shape_of(xs), loops, [(place, value(*place))]), radius)
 
 
 def _as_sum(node: Lookup, loops: Loops) -> sp.Expr:
@@ -123,7 +123,7 @@ def _as_sum(node: Lookup, loops: Loops) -> sp.Expr:
 def lookups_as_sums(expression: sp.Expr, tables: Set[sp.Symbol]) -> sp.Expr:
     """The expression with each lookup in one of these tables written as a sum over its entries."""
     varies = varying(
-        {n for n in nodes(expression) if isinstance(n, Curve) and tables & symbols_in(n)}
+        {n for n in nodes(expression) if isinstance(n, Polyline) and tables & symbols_in(n)}
     )
 
     @functools.cache

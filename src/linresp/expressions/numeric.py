@@ -17,8 +17,8 @@ from sympy.functions.elementary import piecewise
 
 from linresp.expressions.arrays import (
     At,
-    Curve,
     Loops,
+    Polyline,
     Total,
     indices_in,
     is_table,
@@ -81,7 +81,7 @@ class InterpSlope(Lookup):
 
 @dataclass(frozen=True)
 class _Points:
-    """The value of a `Curve`."""
+    """The value of a `Polyline`."""
 
     xs: NDArray[np.float64]
     ys: NDArray[np.float64]
@@ -223,7 +223,7 @@ class Walk:
             return self.value(node.array, {})[self.place(node.place, trip)]
         if isinstance(node, Total):
             return self.total(node)
-        if isinstance(node, Curve):
+        if isinstance(node, Polyline):
             lists = (Walk(self.values, ()).value(part, {}) for part in (node.xs, node.ys))
             return _Points(*np.broadcast_arrays(*lists))
         if trip and node.is_Pow and node.exp.is_Integer:

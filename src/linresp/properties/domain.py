@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
 from linresp.expressions.algebra import JUMPS
-from linresp.expressions.arrays import At, Curve, Total, shape_of
+from linresp.expressions.arrays import At, Polyline, Total, shape_of
 from linresp.expressions.numeric import OPERATIONS, Interp, Walk, Wrap, plain_symbols, split_rows
 
 Array = NDArray[np.float64]
@@ -59,7 +59,7 @@ def evaluate_with_error(
             return disturbed(entries.reshape(shape_of(node) + points)) + (
                 disturbed(typical) - typical
             )
-        if not node.args or isinstance(node, Curve):
+        if not node.args or isinstance(node, Polyline):
             return Walk(values, points).value(node, {})
         arguments = list(map(walk, node.args))
         if node.is_Pow:

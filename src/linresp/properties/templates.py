@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import KINKS, rebuilt, rewriting, symbols_in
 from linresp.expressions.arrays import (
-    Curve,
     Loops,
+    Polyline,
     Total,
     holds_arrays,
     indices_in,
@@ -73,7 +73,7 @@ class Template:
             return isinstance(node, sp.Expr) and not domain.holds_state(node)
 
         def named(node: sp.Expr) -> sp.Expr:
-            if isinstance(node, Curve) or (node.is_number and not holds_arrays(node)):
+            if isinstance(node, Polyline) or (node.is_number and not holds_arrays(node)):
                 return node
             found, name = (constants, "constant") if is_constant(node) else (variables, "variable")
             found[symbol := sp.Symbol(f"{name}{len(found)}", real=True)] = node

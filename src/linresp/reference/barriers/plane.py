@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.arrays import Curve
+from linresp.expressions.arrays import Polyline
 from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
@@ -141,7 +141,7 @@ class Plane:
                 *(
                     sp.exp(a[0] if isinstance(a, sp.Tuple) else a)
                     for a in node.args
-                    if not isinstance(a, Curve)
+                    if not isinstance(a, Polyline)
                 )
             ),
         )
