@@ -17,13 +17,12 @@ from typing import Any
 import sympy as sp
 
 from linresp.engine import elementary
-from linresp.engine.values import Operand, Value
+from linresp.engine.values import WORD, Operand, Value
 from linresp.engine.vector import Vectors
 from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import At, size_of
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import Above, Floored, Wrap, folding
-
-_Operation = Callable[..., Value]
+from linresp.expressions.numeric import Above, Floored, Interp, Lookup, Wrap, folding
 
 #: Monomial (sorted indices of computed values) → constant coefficient.
 _Form = dict[tuple[int, ...], sp.Expr]
@@ -32,39 +31,31 @@ _MAX_REPEATED_FACTOR = 8
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
 
 
-def _method(method: _Operation, name: str) -> _Operation:
-    return lambda x, *others: method(x, name, *others)
-
-
 def _by_sign(x: Value, negative: float, zero: Operand, positive: float) -> Value:
     rest = x.compare("==", 0.0).select(zero, x)  # x is NaN here, and stays so.
     rest = (x < 0.0).select(negative, rest)
     return (x > 0.0).select(positive, rest)
 
 
-FUNCTIONS: dict[type, _Operation] = {
+FUNCTIONS: dict[type, Callable[..., Value]] = {
     sp.exp: elementary.exp,
     sp.log: elementary.log,
     sp.tanh: elementary.tanh,
     sp.cosh: elementary.cosh,
     sp.sinh: lambda x: elementary.tanh(x) * elementary.cosh(x),
     sp.Abs: abs,
-    sp.floor: _method(Value.intrinsic, "floor"),
-    sp.ceiling: _method(Value.intrinsic, "ceil"),
+    sp.floor: lambda x: x.intrinsic("floor"),
+    sp.ceiling: lambda x: x.intrinsic("ceil"),
     sp.Mod: lambda x, divisor: (x / divisor).intrinsic("floor").fma(-divisor, x),
     sp.sign: lambda x: _by_sign(x, -1.0, 0.0, 1.0),
     sp.Heaviside: lambda x, at_zero: _by_sign(x, 0.0, at_zero, 1.0),
-    sp.Min: folding(_method(Value.intrinsic, "minimum")),
-    sp.Max: folding(_method(Value.intrinsic, "maximum")),
+    sp.Min: folding(lambda a, b: a.intrinsic("minimum", b)),
+    sp.Max: folding(lambda a, b: a.intrinsic("maximum", b)),
     Floored: Value.at_least,
     Above: lambda x, level: (x > level).select(x.like(1.0), 0.0),
     sp.And: folding(operator.and_),
     sp.Or: folding(operator.or_),
     sp.Not: operator.invert,
-    **{
-        kind: _method(Value.compare, kind.rel_op)
-        for kind in (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
-    },
     **{
         getattr(sp, name): functools.partial(elementary.lane_by_lane, name)
         for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc")
@@ -84,7 +75,7 @@ def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
 
 
 def split_linear(form: _Form) -> tuple[sp.Expr, sp.Expr, _Form]:
-    """(offset, scale, rest) with form = offset + scale·rest, where rest is as plain as can be."""
+    """Split a form as offset + scale·rest, where the rest is as plain as can be."""
     rest = {monomial: c for monomial, c in form.items() if monomial}
     parts = {monomial: _without_sign(c) for monomial, c in rest.items()}
     offset, sizes = form.get((), sp.S.Zero), {size for size, _ in parts.values()}
@@ -106,7 +97,7 @@ class Lowering:
         self,
         v: Vectors,
         inputs: Mapping[sp.Expr, Callable[[], Value]],
-        constant: Callable[[sp.Expr], Value],
+        constant: Callable[..., Value],
         expressions: Sequence[sp.Expr],
         whole_powers: bool = False,
     ) -> None:
@@ -117,6 +108,7 @@ class Lowering:
         self._values: list[Value] = []
         self._nodes: dict[Any, int] = {}
         self._angle = functools.cache(self._reduced)
+        self._interval = functools.cache(self._searched)
         #: Gives an expression as a polynomial in computed values.
         self.form = functools.cache(self._new_form)
 
@@ -129,7 +121,7 @@ class Lowering:
         return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}
 
     def add_to(self, start: Value | None, form: _Form) -> Value:
-        """start + form, by a greedy Horner rule and fused multiply-adds."""
+        """Add a form to a value, by a greedy Horner rule and fused multiply-adds."""
         terms = {monomial: c for monomial, c in form.items() if monomial}
         products: list[tuple[Value, Value]] = []
         while counts := Counter(node for monomial in terms for node in dict.fromkeys(monomial)):
@@ -252,9 +244,13 @@ class Lowering:
         # One that a loop has worked out beforehand comes as an input, without its parts.
         if isinstance(holds, sp.Heaviside) and holds not in self._inputs:
             return self._comparison(*holds.args)
+        if node.is_Relational:
+            return self.value(node.lhs).compare(node.rel_op, self.value(node.rhs))
         if isinstance(node, Wrap):
             distance, period = node.args
             return elementary.wrap(*map(self.value, (distance, 1 / period, -period)))
+        if isinstance(node, Lookup):
+            return self._lookup(node)
         if isinstance(node, _TRIGONOMETRIC):
             return self._trigonometric(node)
         if node.is_Pow:
@@ -268,6 +264,32 @@ class Lowering:
             return result
         lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
         return FUNCTIONS[type(node)](*map(lower, node.args))
+
+    def _searched(self, argument: sp.Expr, xs: sp.Expr, radius: int) -> tuple[Value, Value]:
+        """The number of the last point at or below x, and x's distance from it inside the table.
+
+        Even spacing gives a guess, and a bisection around it the rest. No x, not even NaN, takes a
+        number outside the table.
+        """
+        last = size_of(xs) - 1
+        low, high = At(xs, 0), At(xs, last)
+        x = self.value(argument).at_least(self._constant(low)).at_most(self._constant(high))
+        guess = ((x - self._constant(low)) * self._constant(last / (high - low))).intrinsic("rint")
+        k = (guess - float(radius)).clamp(0.0, float(last)).to(WORD)
+        for power in reversed(range((2 * radius - 1).bit_length())):
+            further = (k + 2**power).at_most(last)
+            k = (x >= self._constant(xs, entry=further)).select(further, k)
+        return k, x - self._constant(xs, entry=k)
+
+    def _lookup(self, node: Lookup) -> Value:
+        argument, curve = node.args
+        k, distance = self._interval(argument, curve.xs, int(curve.args[2]))
+        read = functools.partial(self._constant, entry=k)
+        slope = self._values[self._node((argument, curve), lambda: read(curve.slopes))]
+        if isinstance(node, Interp):
+            return distance.fma(slope, read(curve.ys))
+        is_before = self.value(argument) < self._constant(At(curve.xs, 0))
+        return is_before.select(0.0, distance.fma(0.0, slope))  # NaN stays.
 
     def _reduced(self, argument: sp.Expr) -> elementary.Angle:
         turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
@@ -285,10 +307,9 @@ class Lowering:
         for kind in (sp.sin, sp.cos):
             if self._uses[kind(argument, evaluate=False)]:
                 part(kind)
-        if isinstance(node, sp.sin | sp.cos):
-            return part(type(node))
-        above, below = (sp.sin, sp.cos) if isinstance(node, sp.tan) else (sp.cos, sp.sin)
-        return part(above) / part(below)
+        if isinstance(node, sp.tan):
+            return part(sp.sin) / part(sp.cos)
+        return part(sp.cos) / part(sp.sin) if isinstance(node, sp.cot) else part(type(node))
 
     def _general_power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
         power = self.value(exponent)

@@ -29,6 +29,7 @@ from linresp.expressions.arrays import (
 )
 from linresp.expressions.differential import FLAT, differential, slope
 from linresp.expressions.entrywise import entry, filled, opened, varying
+from linresp.expressions.interpolation import lookups_as_sums
 from linresp.expressions.numeric import Wrap, along_loops, count_trips
 
 #: A Jacobian is kept whole if it has few terms, or if it only adds the axes of space to a sum.
@@ -126,6 +127,7 @@ def pullback(
         else:
             through_terms((), [(node, seed)])
 
+    seeds = [(lookups_as_sums(f, wanted), seed) for f, seed in seeds]
     # Scalars share their parts, so they go back as one sum.
     through_terms((), [(sp.Add(*(f * seed for f, seed in seeds if not shape_of(f))), sp.S.One)])
     for node, seed in seeds:

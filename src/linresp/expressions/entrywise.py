@@ -25,6 +25,7 @@ from linresp.expressions.arrays import (
     At,
     Loops,
     Place,
+    Polyline,
     Shape,
     Total,
     exact,
@@ -53,7 +54,7 @@ def varying(symbols: Set[sp.Expr]) -> Test:
 
 def leaves(*expressions: sp.Basic) -> Iterator[sp.Expr]:
     """The symbols, entries and totals that the expressions are made of, without looking inside."""
-    return outermost(is_leaf, *expressions)
+    return (leaf for leaf in outermost(is_leaf, *expressions) if not isinstance(leaf, Polyline))
 
 
 def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
@@ -112,13 +113,21 @@ def bounding_box(kept: Loops, loops: Loops) -> tuple[Loops, Shape, Place]:
     return box, tuple(int(high - low) for _, low, high in box), tuple(i - low for i, low, _ in box)
 
 
+def inner_sum(term: sp.Expr, loops: Loops, inner: Loops) -> sp.Expr:
+    """A sum over loops that lie inside others, as an entry of the array of its values."""
+    outer = moving_loops(sp.Tuple(term, *inner), loops)
+    _, shape, place = bounding_box(outer, loops)
+    nest, target = renumbered(outer + inner, (place, term))
+    return At(Total(shape, nest, [target]), *place)
+
+
 def _is_fixed(node: sp.Expr) -> bool:
-    """Whether it holds no arrays but tables."""
+    """Whether an expression holds no arrays but tables."""
     return all(is_table(symbol) or not shape_of(symbol) for symbol in symbols_in(node))
 
 
 def _is_data(node: sp.Expr) -> bool:
-    """Whether it holds tables, and no other arrays."""
+    """Whether an expression holds tables, and no other arrays."""
     return _is_fixed(node) and any(map(is_table, symbols_in(node)))
 
 
@@ -180,7 +189,7 @@ def has_pairs(*expressions: sp.Expr) -> bool:
 
 
 def has_scalar_pairs(*expressions: sp.Expr) -> bool:
-    """Whether it has pairs of single entries, as against pairs of particles with several axes."""
+    """Whether some loop is over pairs of single entries, and not of particles with axes."""
     return any(
         depth > max(len(entry.place) for entry in entries)
         for depth, entries in _nests(*expressions)
@@ -192,7 +201,7 @@ def count_terms(*expressions: sp.Expr) -> int:
     return sum(count_trips(total.loops) * len(total.terms) for total in totals_in(*expressions))
 
 
-def _folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
+def folded(node: sp.Expr, arguments: tuple[sp.Expr, ...]) -> sp.Expr:
     """Rebuild a node and settle comparisons of indices, so that what they switch off is gone."""
     if all(argument.is_Rational for argument in arguments):
         return node.func(*arguments)
@@ -248,11 +257,11 @@ def expansion(
             return exact(values[node].flat[at])
         if node.is_Symbol:
             return sp.Integer(trip[int(node.name[1:])]) if trip else entries.get(node, [node])[at]
-        if not node.args:
+        if not node.args or isinstance(node, Polyline):
             return node
         arguments = tuple(walk(part, at, trip) for part in node.args)
         if has_tables and node.is_Pow and arguments != node.args:
             return _power(*arguments)
-        return (_folded if trip or holds_arrays(node) else rebuilt)(node, arguments)
+        return (folded if trip or holds_arrays(node) else rebuilt)(node, arguments)
 
     return lambda expression, shape: [walk(expression, at, ()) for at in range(math.prod(shape))]

@@ -60,7 +60,7 @@ class ExpressionReader:
             return self.expression(value)
 
     def expression(self, value: str | sp.Basic) -> sp.Expr:
-        """Like `read`, but a refusal gives the cause alone."""
+        """Read text or a SymPy expression. A refusal gives the cause alone."""
         if not isinstance(value, str):
             return algebra.checked(self._convert(value, 0))
         if value not in self._known:
@@ -107,6 +107,8 @@ class ExpressionReader:
         response = scope.averages and scope.averages.response
         if name == "response" and response and len(node.args) == 2:
             return response(*map(str, node.args))
+        if name == "interp":
+            return scope.interp(self._convert(node.args[0], depth), *map(str, node.args[1:]))
         arguments = [self._convert(argument, depth) for argument in node.args]
         if name in STATISTICS:
             return scope.statistic(name, arguments, str(node))

@@ -31,6 +31,7 @@ from linresp.expressions.arrays import (
 from linresp.expressions.averages import STATISTICS, Averages
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import bounding_box, moving_loops, renumbered
+from linresp.expressions.interpolation import interpolation
 from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent, is_linear
 from linresp.expressions.pair_sums import as_pair_sum
 from linresp.inputs.text import counted, listed, nearest, shown
@@ -90,6 +91,8 @@ class _Shared:
     tables: dict[str, Table] = field(default_factory=dict)
     #: The parameters that stand for formulas in others.
     followers: set[str] = field(default_factory=set)
+    #: The parameters whose values were taken for the points of an `interp`.
+    in_points: set[sp.Symbol] = field(default_factory=set)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -178,7 +181,7 @@ class Scope:
         return At(found, *whole(shape)[1])
 
     def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
-        """name[place], for an array or a `let`. `looped` marks indices of a written-out sum."""
+        """Read an entry of an array or of a `let`. `looped` marks indices of a written-out sum."""
         macro, table = self.macros.get(name), self.shared.tables.get(name)
         rank = len(macro.indices if macro else shape_of(self.names[name]))
         if table:
@@ -186,7 +189,7 @@ class Scope:
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
             cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
-            cause = f"that table has {described(table.numbers.shape)}" if table else cause
+            cause = f"that table has {described(table.values.shape)}" if table else cause
             raise ExpressionError(f"gives {name} {given}, but {cause}")
         what = f"an index to {name}"
         if table:
@@ -206,7 +209,7 @@ class Scope:
     def _table_entry(
         self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
     ) -> sp.Expr:
-        shape, place = table.numbers.shape, list(place)
+        shape, place = table.values.shape, list(place)
         for axis, size in enumerate(shape):
             try:
                 place[axis] = self.whole_number(place[axis], what, size)
@@ -282,14 +285,30 @@ class Scope:
         first, last = arguments[0], arguments[-1]
         return mean(first) if name == "mean" else mean(first * last) - mean(first) * mean(last)
 
+    def interp(self, x: sp.Expr, *names: str) -> sp.Expr:
+        """Apply `interp` to x and the names of two tables."""
+        tables = [table for name in names if (table := self.shared.tables.get(canonical(name)))]
+        if not len(names) == len(tables) == 2:
+            others = [name for name in names if canonical(name) not in self.shared.tables]
+            raise ExpressionError(
+                f"gives interp {shown(others[0]) if others else counted(len(names), 'table')}, but "
+                "it takes the names of two lists under 'parameters', as in interp(x, xs, ys)"
+            )
+        for table in tables:
+            table.reach.add([len(table.values) * (table.values.ndim == 1)])
+        self.shared.in_points |= algebra.symbols_in(*tables[0].formulas.values())
+        return interpolation(x, *tables)
+
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
-        """diff(function, variable)."""
+        """Apply `diff` to a function and a variable, an entry or a parameter."""
         if self.averages and self.averages.holds_means(function):
             raise ExpressionError("gives diff a mean; a forcing gives the derivative of one")
         if isinstance(variable, At) and variable.array.is_Symbol:
             return entry_derivative(function, variable.array, variable.place, self.loops)
         if not variable.is_Symbol or indices_in(variable):
             raise ExpressionError("gives diff a second argument that is no variable or parameter")
+        if variable in self.shared.in_points:
+            raise ExpressionError("gives diff a parameter that moves the points of an interp")
         return partial(function, variable)
 
 

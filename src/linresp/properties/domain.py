@@ -15,9 +15,9 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
-from linresp.expressions.algebra import JUMPS, symbols_in
-from linresp.expressions.arrays import At, Total, indices_in, shape_of
-from linresp.expressions.numeric import OPERATIONS, Walk, Wrap, split_rows
+from linresp.expressions.algebra import JUMPS
+from linresp.expressions.arrays import At, Polyline, Total, shape_of
+from linresp.expressions.numeric import OPERATIONS, Interp, Walk, Wrap, plain_symbols, split_rows
 
 Array = NDArray[np.float64]
 _DISTURBANCE = 1e-12
@@ -59,7 +59,7 @@ def evaluate_with_error(
             return disturbed(entries.reshape(shape_of(node) + points)) + (
                 disturbed(typical) - typical
             )
-        if not node.args:
+        if not node.args or isinstance(node, Polyline):
             return Walk(values, points).value(node, {})
         arguments = list(map(walk, node.args))
         if node.is_Pow:
@@ -73,6 +73,8 @@ def evaluate_with_error(
             if isinstance(node, sp.Mod | Wrap):
                 return value + (disturbed(arguments[0]) - plain(arguments[0]))
             return value
+        if isinstance(node, Interp):
+            return disturbed(OPERATIONS[Interp](disturbed(arguments[0]), arguments[1]))
         if node.is_Mul:
             return disturbed(OPERATIONS[sp.Mul](*arguments))
         return OPERATIONS[type(node)](*map(disturbed, arguments))
@@ -97,30 +99,24 @@ class Domain:
         periods: Sequence[float | None],
         initial: Sequence[float] | None,
         coefficients: Sequence[sp.Expr],
-        limits: Array | None = None,
+        limits: Array,
         has_arrays: bool = False,
     ) -> None:
         self.index = {symbol: i for i, symbol in enumerate(state)}
         self.rows = split_rows(state, np.arange(len(periods)))
-        self.has_arrays = has_arrays or any(map(shape_of, state))
+        self.has_arrays = has_arrays
         self.parameters = parameters
         self.periods = np.array([period or 0.0 for period in periods])
         #: The lower and the upper wall of each variable, as (2, d).
-        self.limits = (
-            np.outer([-np.inf, np.inf], np.ones(len(periods))) if limits is None else limits
-        )
+        self.limits = limits
         self.has_initial = initial is not None
         self.centre = np.array(initial) if initial else np.zeros(len(periods))
         self.widths = np.where(self.periods > 0, self.periods, np.abs(self.centre))
         self.widths[self.widths == 0] = 1
         self.coefficients = tuple(dict.fromkeys(e for e in coefficients if not e.is_Number))
-        self._symbols: dict[sp.Expr, set[sp.Symbol]] = {}
 
-    def symbols(self, expression: sp.Expr) -> set[sp.Symbol]:
-        """The variables and parameters that the expression holds."""
-        if expression not in self._symbols:
-            self._symbols[expression] = symbols_in(expression)
-        return self._symbols[expression]
+    #: The variables and parameters that an expression holds.
+    symbols = staticmethod(plain_symbols)
 
     def holds_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a symbol of the state."""
@@ -136,7 +132,6 @@ class Domain:
         return {
             symbol: points[self.rows[symbol]] if symbol in self.index else self.parameters[symbol]
             for symbol in self.symbols(expression)
-            if not indices_in(symbol)
         }
 
     def entries(self, expression: sp.Expr, points: Array) -> Array:

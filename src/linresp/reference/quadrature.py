@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
+from linresp.expressions.interpolation import with_kinks
 from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance
 from linresp.model import Model
@@ -198,10 +199,11 @@ class _Sample:
 def _resolve(
     model: Model, observables: Sequence[sp.Expr], what: str, edges: Array, interval: Interval
 ) -> Array:
+    most = len(edges) + _MOST_PANELS
     while True:
         sample = _Sample(model, observables, what, edges)
         chosen = sample.unresolved(interval)
-        if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
+        if not chosen.any() or len(edges) + chosen.sum() > most:
             break
         edges = panels.bisect(edges, chosen)
     if sample.steep.any():
@@ -262,6 +264,7 @@ def solve_by_quadrature(model: Model) -> Stationary:
         for i, end in reflecting.items():
             inner[i] = end + 4 * (edges[i] - end)
     edges = landmarks.crowded(edges, per_width=1)
+    edges = with_kinks(edges, model.expressions(), model.state[0], model.parameter_values)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """The functions on halved panels, and on a shorter line."""
