@@ -115,7 +115,7 @@ def estimate(
         burn_in: the time to run before averaging.
         window: for the estimators that have one. By default it comes from a pilot.
         epsilon: the push of "finite-difference". By default it comes from a pilot.
-        damping: for "path-kernel". By default it comes from pilots.
+        damping: for "path-kernel" and "adjoint". By default it comes from pilots.
         seed: decides all the noise.
         threads: by default every core. It does not change the result.
         precision: "double" or "single".

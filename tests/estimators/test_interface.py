@@ -138,7 +138,7 @@ def test_its_option_and_its_check_reach_the_command_line():
     ("settings", "message"),
     [
         ({"estimator": "windowed", "nudge": 1}, "--nudge needs --estimator forward"),
-        ({"window": 1}, "--window needs --estimator windowed, green-kubo or path-kernel"),
+        ({"window": 1}, "--window needs --estimator windowed, green-kubo, path-kernel or adjoint"),
         ({"weight": "plain"}, "--weight has no use with --estimator forward"),
         ({"nudge": -1}, "--nudge must be positive"),
         ({"nudges": 1}, "--nudges is not an option of any estimator"),

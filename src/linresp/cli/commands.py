@@ -37,9 +37,9 @@ _SAMPLING = {
     **_METHOD,
     "--horizon T": "Time over which each trajectory is averaged.",
     "--samples S": "Number of trajectories, such as 1e6.",
-    "--estimator NAME": "auto (the default with a tolerance), windowed, path-kernel, "
-    "finite-difference or green-kubo; with fixed settings also clr (the default), lr and "
-    "clr-optimal.",
+    "--estimator NAME": "auto (the default with a tolerance), windowed, path-kernel, adjoint, "
+    "finite-difference or green-kubo; with fixed settings also clr, lr and clr-optimal. "
+    "The default there is clr, or adjoint for a table.",
     "--controls NAME": "Control variates: auto (the default with a tolerance) or none.",
     "--solver NAME": "auto (the default): with a tolerance and no named estimator, a noise-free "
     "solver answers if sampling is slow or in doubt. none: always sample.",
@@ -47,7 +47,7 @@ _SAMPLING = {
     "from a pilot.",
     "--window TAU": "For the estimators with one. Default: from a pilot.",
     "--epsilon EPS": "For finite-difference. Default: from a pilot.",
-    "--damping A": "For path-kernel. Default: from pilots.",
+    "--damping A": "For path-kernel and adjoint. Default: from pilots.",
     "--seed N": "Decides all the noise. Default: 0.",
     "--threads N": "Does not change the result. Default: every core.",
     "--precision NAME": "double (default) or single.",

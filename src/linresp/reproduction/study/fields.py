@@ -30,6 +30,7 @@ ESTIMATORS = (
     "windowed",
     "green-kubo",
     "path-kernel",
+    "adjoint",
     "finite-difference",
 )
 #: The estimators that work to a tolerance, and take control variates.
