@@ -19,7 +19,6 @@ dependencies:
   - editables>=0.5
   - hatchling>=1.27
   - hypothesis>=6.100
-  - import-linter>=2.6
   - mypy>=1.11
   - pandas-stubs>=2.2
   - pytest>=8.0
@@ -29,7 +28,8 @@ dependencies:
   - types-tqdm>=4.66
   - pip
   - pip:
-      # Snakemake and its plugins are not on conda-forge.
+      # Snakemake and its plugins are not on conda-forge, and not every mirror has import-linter.
+      - import-linter>=2.6
       - snakemake>=9.11.8,<9.28
       - snakemake-executor-plugin-slurm>=2.1
       - --editable .
