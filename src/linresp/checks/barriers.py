@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.estimators.chains import periods_of
-from linresp.estimators.moments import TINY, Array, or_infinite
+from linresp.estimators.moments import TINY, Array, less_mean, or_infinite
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
 from linresp.methods.invariants import changes_sums
@@ -40,13 +41,12 @@ _MOST_STATES = 4096
 class _Passage:
     """A straight line from home to another peak of the density.
 
-    `share` is about what that peak would add to the variance, as a share of home's. The times
-    are those of mean first passage, were the motion held to the line.
+    `share` is about what that peak would add to the variance, as a share of home's. The `times`
+    are those of mean first passage out and back, were the motion held to the line.
     """
 
-    share: float
-    time_out: float
-    time_back: float
+    share: float = 0.0
+    times: tuple[float, ...] = ()
     #: The share of the states at home that lie at that peak already.
     known: float = 0.0
     #: The fall of the log-density from home to the pass.
@@ -58,24 +58,19 @@ def _crossing(log_density: Array, diffusivity: Array, gap: Array, home_states: A
     outward = log_density[_HOME:]
     # The pass is the dip from which the density rises most.
     rises = outward - np.minimum.accumulate(outward)
-    summit = _HOME + int(np.argmax(np.where(rises > _RISE, outward, -np.inf)))
+    summit = _HOME + np.argmax(np.where(rises > _RISE, outward, -np.inf))
     if summit == _HOME:
-        return _Passage(0.0, 0.0, 0.0)
-    dip = _HOME + int(log_density[_HOME:summit].argmin())
-    home, away = (np.logaddexp.reduce(part) for part in np.split(log_density, [dip]))
+        return _Passage()
+    dip, peak = _HOME + log_density[_HOME:summit].argmin(), gap * _LINE[summit]
+    home, away = map(np.logaddexp.reduce, np.split(log_density, [dip]))
     walls = np.logaddexp.reduce(-(log_density + np.log(diffusivity))[_HOME:summit])
-    share = np.exp(away - home) * (1 + np.abs(gap * _LINE[summit]).max() ** 2)
-    out, back = (np.exp(mass + walls) * _SPACING**2 for mass in (home, away))
-    misses = np.linalg.norm(home_states.T - gap * _LINE[summit], axis=1)
-    known = np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip]))
-    height = log_density[:dip].max() - log_density[dip]
-    return _Passage(share, out, back, float(known), float(height))
-
-
-def _reached(is_open: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The places on the line that can be reached from home."""
-    closed = np.cumsum(~is_open)
-    return is_open & (closed == closed[_HOME])
+    misses = np.linalg.norm(home_states - peak, axis=1)
+    return _Passage(
+        np.exp(away - home) * (1 + np.max(peak**2)),
+        tuple(np.exp([home + walls, away + walls]) * _SPACING**2),
+        np.mean(misses < np.linalg.norm(gap) * (_LINE[summit] - _LINE[dip])),
+        log_density[:dip].max() - log_density[dip],
+    )
 
 
 def crossings(
@@ -91,15 +86,12 @@ def crossings(
     noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
     periods = periods_of(model)
     centre = np.where(periods, home[:, 0], np.median(home, axis=1))
-
-    def from_centre(states: Array) -> Array:
-        gaps = states.T - centre
-        return (gaps - periods * np.round(gaps / or_infinite(periods))).T
-
-    spreads = from_centre(home).std(axis=1) + TINY
-    scaled = from_centre(home) / spreads[:, None]
-    found = []
-    for gap in from_centre(places).T:
+    at_home, gaps = (
+        moves - periods * np.round(moves / or_infinite(periods))
+        for moves in (home.T - centre, places.T - centre)
+    )
+    spreads, found = at_home.std(axis=0) + TINY, []
+    for gap in gaps:
         line = centre[:, None] + gap[:, None] * _LINE
         rises = gap @ model.evaluate(slopes, line) * _SPACING
         # No path crosses a place where the model has no value, or a floor holds it back.
@@ -107,9 +99,10 @@ def crossings(
         is_open = np.isfinite(rises) & np.all(guards > 0, axis=0)
         is_open &= ~model.domain.is_beyond_walls(line)
         log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
-        log_density[~_reached(is_open)] = -np.inf
-        diffusivity = 1 / (gap**2 @ (1 / model.evaluate(noises, line)))
-        found.append(_crossing(log_density, diffusivity, gap / spreads, scaled))
+        stretches = np.cumsum(~is_open)
+        log_density[~is_open | (stretches != stretches[_HOME])] = -np.inf
+        diffusivity = 1 / (gap**2 @ (1 / guards[: len(noises)]))
+        found.append(_crossing(log_density, diffusivity, gap / spreads, at_home / spreads))
     return found
 
 
@@ -124,11 +117,10 @@ class Barrier:
 def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
     """The barrier between two sets of states, placed by the variable that tells them apart best."""
     here = np.median(home, axis=1)
-    spreads = home.std(axis=1, keepdims=True) + TINY
+    gaps = np.abs(away.T - here) / (home.std(axis=1) + TINY)
     # The states away may lie in several wells, so one of them picks the well.
-    gaps = np.abs(away - here[:, None]) / spreads
-    there = away[:, np.argsort(gaps.max(axis=0), kind="stable")[away.shape[1] // 2]]
-    i = int(np.argmax(np.abs(there - here) / spreads[:, 0]))
+    typical = np.argsort(gaps.max(axis=1), kind="stable")[len(gaps) // 2]
+    there, i = away[:, typical], gaps[typical].argmax()
     there = np.median(away[:, np.abs(away[i] - there[i]) <= abs(there[i] - here[i]) / 2], axis=1)
     # The two places are given to a tenth of their distance.
     digits = max(0, -math.floor(math.log10(abs(there[i] - here[i]) / 10 or 1)))
@@ -136,31 +128,29 @@ def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
         f"{model.state_names[i]} = {round(x[i], digits) + 0.0:.4g}" for x in (here, there)
     )
     for line in crossings(model, home, there[:, None]) or ():
-        if line.height > 0 and math.isfinite(time := min(line.time_out, line.time_back)):
+        if line.height > 0 and math.isfinite(time := min(line.times)):
             return Barrier(f"a barrier of about {line.height:.2g} kT between {place}", time)
     return Barrier(f"a barrier between {place}")
 
 
-def _best_split(values: Array) -> tuple[float, float]:
-    """Otsu's threshold, and how far apart that puts the clusters (Ashman's D)."""
-    ordered = np.sort(values - values.mean(), kind="stable")
-    below = np.arange(1, len(ordered))
-    cut = 1 + int(np.argmax(np.cumsum(ordered)[:-1] ** 2 / (below * below[::-1])))
-    low, high = ordered[:cut], ordered[cut:]
-    if min(len(low), len(high)) < _LEAST_SHARE * len(ordered) or not low.var() + high.var():
-        return 0.0, 0.0
-    apart = (high.mean() - low.mean()) / math.sqrt((low.var() + high.var()) / 2)
-    return float(values.mean() + (low[-1] + high[0]) / 2), float(apart)
+def _best_split(values: Array) -> tuple[float, NDArray[np.bool_]]:
+    """How far apart two clusters are (Ashman's D), and which values lie below Otsu's threshold."""
+    centred = less_mean(values)
+    ordered, below = np.sort(centred, kind="stable"), np.arange(1, len(values))
+    cut = 1 + np.argmax(np.cumsum(ordered)[:-1] ** 2 / (below * below[::-1]))
+    low, high = np.split(ordered, [cut])
+    spread = math.sqrt((low.var() + high.var()) / 2)
+    counts = spread > 0 and min(len(low), len(high)) >= _LEAST_SHARE * len(values)
+    return (high.mean() - low.mean()) / spread if counts else 0.0, centred < high[0]
 
 
 def barrier_among(model: Model, states: Array) -> Barrier | None:
     """The barrier between two clusters of states along a variable that is no angle, if any."""
     # An odd stride does not keep to the same few records of each trajectory.
     states = states[:, :: (states.shape[1] // _MOST_STATES) | 1]
-    splits = {i: _best_split(states[i]) for i, period in enumerate(model.periods) if not period}
-    best = max(splits, key=lambda i: splits[i][1], default=None)
-    if best is None or splits[best][1] < _APART:
+    splits = map(_best_split, states[periods_of(model) == 0])
+    apart, is_low = max(splits, key=itemgetter(0), default=(0.0, np.True_))
+    if apart < _APART:
         return None
-    is_low = states[best] < splits[best][0]
     is_home = is_low if is_low.mean() > 0.5 else ~is_low
     return barrier_between(model, states[:, is_home], states[:, ~is_home])

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -35,14 +36,13 @@ from linresp.errors import InputError
 from linresp.estimators.chains import Start, periods_of
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array, fixed_random, less_mean, or_infinite
-from linresp.estimators.sampler import DIVERGED, Sampler
+from linresp.estimators.sampler import DIVERGED
 from linresp.expressions.algebra import nodes
-from linresp.expressions.arrays import like
-from linresp.expressions.differential import differential, substitution
-from linresp.expressions.numeric import Wrap, evaluate, split_rows
+from linresp.expressions.differential import substitution
+from linresp.expressions.numeric import Wrap
 from linresp.methods.baoab import langevin_forces
 from linresp.methods.calculus import degree, gradient
-from linresp.methods.rates import rates_at
+from linresp.methods.rates import Slopes, rates_at
 from linresp.model import Model
 from linresp.model.graph import is_fluid
 from linresp.result import Check
@@ -75,30 +75,23 @@ def _conservative_momenta(model: Model, states: Array) -> list[int]:
     turns = (n for n in nodes(*forces) if isinstance(n, sp.sin | sp.cos | sp.tan | sp.Mod | Wrap))
     if any(map(model.depends_on_state, turns)) or any(map(model.is_periodic, positions)):
         return []
-    shifts = {model.state[i]: like(model.state[i], f"shift{i}") for i in positions}
-    # A slope of 0 has lost its array's shape, which this gives back.
-    zeros = {like(model.state[i], f"zero{i}"): f for i, f in zip(positions, forces, strict=True)}
-    slopes = [differential(shifts)(force) + zero for zero, force in zeros.items()]
-    few, size = _some(states), len(model.entries_of(positions))
-    given = {**model.parameter_values, **split_rows(model.state, few)}
-    given |= split_rows(list(zeros), np.zeros((size, few.shape[1])))
-    u, v = fixed_random().normal(size=(2, size, few.shape[1]))
-    along_u, along_v = (
-        evaluate(slopes, given | split_rows(list(shifts.values()), w), few.shape[1:])
-        for w in (u, v)
+    # A gradient has a symmetric Jacobian J, so u·Jv = v·Ju for any two moves.
+    along = dict(zip(positions, forces, strict=True))
+    slopes = Slopes(model, [along.get(i, sp.S.Zero) for i in model.index.values()])
+    moves = fixed_random().normal(size=(model.dimension, 2))
+    terms = (
+        model.spread(slopes.formulas, slopes.at(_some(states), moves, {})) * moves[:, None, ::-1]
     )
-    gaps = v * along_u - u * along_v
-    scales = np.abs(v * along_u) + np.abs(u * along_v)
-    is_symmetric = np.all(np.abs(gaps.sum(axis=0)) <= ROUNDING**0.5 * scales.sum(axis=0))
-    return model.entries_of(momenta) if is_symmetric else []
+    gaps, scales = np.ptp(terms.sum(axis=0), axis=1), np.abs(terms).sum(axis=(0, 2))
+    return model.entries_of(momenta) if np.all(gaps <= ROUNDING**0.5 * scales) else []
 
 
-def _quenched(home: Home, start: Start, step: float, states: Array, momenta: list[int]) -> Array:
+def _quenched(home: Home, step: float, states: Array, momenta: list[int]) -> Array:
     """The states after rounds that each begin with momenta from home."""
     random, states, count = fixed_random(), states.copy(), states.shape[1]
     for steps in _ROUNDS:
         states[momenta] = random.choice(home.states[momenta], count, axis=1)
-        states = home.series(start.at(states), step, (0, steps), count).ends
+        states = home.series(home.sampler.start.at(states), step, (0, steps), count).ends
     return states
 
 
@@ -142,7 +135,7 @@ def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bo
     return found
 
 
-def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edge]) -> Start:
+def _wide_start(model: Model, start: Start, home: Array, edges: Sequence[Edge]) -> Start:
     """A start far out along the axes of home's states, which keeps what the model conserves."""
     periods = periods_of(model)
     spreads = np.where(periods > 0, 0, home.std(axis=1))
@@ -166,7 +159,12 @@ def _wide_start(model: Model, sampler: Sampler, home: Array, edges: Sequence[Edg
         if not (is_beyond := _is_beyond_a_pole(model, home, middle[:, None] + offsets)).any():
             break
         offsets /= 1 + is_beyond
-    return replace(sampler.start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
+    return replace(start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
+
+
+def _is_outside(states: Array, others: Array) -> NDArray[np.bool_]:
+    """For each state, whether it lies outside the box that holds the others."""
+    return np.any(np.clip(states.T, others.min(axis=1), others.max(axis=1)) != states.T, axis=1)
 
 
 def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
@@ -174,82 +172,80 @@ def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
 
     Thrown by a steep repulsion, it stays finite, and may take any time to come back.
     """
-    starts, ends, steepest = series.states[..., 0], series.ends, series.steepest
-    blew_up = ~np.all(np.abs(ends) < DIVERGED, axis=0)
-    is_beyond = np.any(np.clip(ends.T, starts.min(axis=1), starts.max(axis=1)) != ends.T, axis=1)
-    if steepest.size and is_beyond.any():
+    starts, steepest = series.states[..., 0], series.steepest
+    blew_up = ~np.all(np.abs(series.ends) < DIVERGED, axis=0)
+    if steepest.size and (is_beyond := _is_outside(series.ends, starts)).any():
         blew_up |= is_beyond & (step * rates_at(model, model.drift, steepest, starts) > _UNSTABLE)
     return blew_up
 
 
-def _stayed_out(home: Home, series: Series, is_sound: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Whether each trajectory has a probe that keeps outside home's range, and comes no nearer."""
-    stayed = np.zeros_like(is_sound)
+def _watch(
+    home: Home, edges: Sequence[Edge], count: int, start: Start, step: float
+) -> tuple[Series, NDArray[np.bool_], NDArray[np.bool_]]:
+    """Run trajectories from the start, and say which did not blow up and which stayed out.
+
+    One stays out if it has a probe that keeps outside home's range, and comes no nearer.
+    """
+    model = home.model
+    stride = math.ceil(times_to_forget(NEGLIGIBLE) * max(1, home.time / step / _READINGS))
+    records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
+    series = home.series(start, step, records, count)
+    # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
+    is_stable, stayed = ~_blew_up(model, series, step), np.zeros(count, dtype=bool)
+    is_clear = np.all(model.evaluate([edge.clear for edge in edges], series.ends) > 0, axis=0)
+    is_sound = is_stable & is_clear & ~_is_beyond_a_pole(model, home.states, series.ends)
     readings = series.values[len(watched_rows(home.sampler.model)) :, :, 1:]
-    for probe, at_home in zip(readings, live_probes(home.model)(home.states), strict=True):
+    for probe, at_home in zip(readings, live_probes(model)(home.states), strict=True):
         low, middle, high = np.quantile(at_home, [_OUTSIDE, 0.5, 1 - _OUTSIDE])
         # A reading is outside if it is a tenth of the range beyond it.
         slack = 0.1 * (high - low) + ROUNDING**0.5 * np.abs(at_home).max()
-        is_out = ((probe < low - slack) | (probe > high + slack)).mean(axis=1) >= _MOSTLY
-        is_out &= is_sound
+        share = np.mean((probe < low - slack) | (probe > high + slack), axis=1)
         early, late = (np.abs(half - middle).mean(axis=1) for half in np.hsplit(probe, 2))
+        is_out = is_sound & (share >= _MOSTLY)
         if is_out.any() and np.median(late[is_out] / early[is_out]) > _NO_NEARER:
             stayed |= is_out
-    return stayed
+    return series, is_stable, stayed
 
 
 def search_basins(
     home: Home, edges: Sequence[Edge] = (), trajectories: int = USUAL_TRAJECTORIES
 ) -> Basins:
     """Start far and wide, and see whether all come back home."""
-    model, states = home.model, home.states
+    model, states, start = home.model, home.states, home.sampler.start
     if not may_trap(model):
         return Basins()
-
-    def watch(start: Start, step: float) -> tuple[Series, NDArray[np.bool_]]:
-        stride = math.ceil(times_to_forget(NEGLIGIBLE) * max(1, home.time / step / _READINGS))
-        records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-        series = home.series(start, step, records, trajectories)
-        # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
-        clear = model.evaluate([edge.clear for edge in edges], series.ends)
-        is_sound = np.all(clear > 0, axis=0) & ~_blew_up(model, series, step)
-        is_sound &= ~_is_beyond_a_pole(model, states, series.states[..., -1])
-        return series, _stayed_out(home, series, is_sound)
-
     # The drift is usually stiffer out there.
-    step = home.step / 2
-    start = _wide_start(model, home.sampler, states, edges)
-    series, stayed = watch(start, step)
+    watch, step = partial(_watch, home, edges, trajectories), home.step / 2
+    series, is_stable, stayed = watch(_wide_start(model, start, states, edges), step)
     trapped = series.ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
     if len(rates) > TRAPPED_LIMIT:
-        copies = np.arange(trajectories) % len(rates)
-        is_coarse = rates.max() > RATE_LIMIT
+        copies, is_coarse = np.arange(trajectories) % len(rates), rates.max() > RATE_LIMIT
         again = trapped[:, copies]
         if momenta := _conservative_momenta(model, trapped):
-            again = _quenched(home, start, step, again, momenta)
+            again = _quenched(home, step, again, momenta)
         if momenta or is_coarse:
             # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
-            holds = watch(start.at(again), step / GROWTH if is_coarse else step)[1]
+            *_, holds = watch(start.at(again), step / GROWTH if is_coarse else step)
             trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
-    distances = np.abs(series.ends - states.mean(axis=1, keepdims=True))
-    is_far = distances > _RADII[0] * states.std(axis=1, keepdims=True)
-    is_far &= ~_blew_up(model, series, step)
-    strays = (is_far.mean(axis=1) > VISIBLE) & (start.width == 0)
-    found = _weighed(model, states, trapped, series.peaks[1:], edges)
+    peaks = series.peaks[1:].reshape(len(states), -1)
+    weigh = partial(_weighed, model, states, edges, _some(peaks[:, _is_outside(peaks, states)]))
+    found = weigh(trapped)
     if min(found.passages) > SPAN**2 * home.time and trapped.shape[1] > TRAPPED_LIMIT:
         # It seems out of reach, but there may be an easy way, as for a twist by a chain's free end.
         # What soon comes home by itself, and was never reached from there, has next to no weight.
         copies = np.arange(trajectories) % trapped.shape[1]
-        again, holds = trapped[:, copies], np.ones(trajectories, dtype=bool)
-        for _ in range(2):
-            watched, stays = watch(start.at(again), step)
+        again, holds = trapped, np.ones(trajectories, dtype=bool)
+        for _attempt in range(2):
+            watched, _, stays = watch(start.at(again), step)
             again, holds = watched.ends, holds & stays
             if not (is_lasting := np.bincount(copies, holds) > np.bincount(copies) / 2).any():
                 break
-        found = _weighed(model, states, trapped[:, is_lasting], series.peaks[1:], edges)
-    return replace(found, strays=strays)
+        found = weigh(trapped[:, is_lasting])
+    is_far = np.abs(series.ends.T - states.mean(axis=1)) > _RADII[0] * states.std(axis=1)
+    strays = (is_far.T & is_stable).mean(axis=1) > VISIBLE
+    return replace(found, strays=strays & (periods_of(model) == 0))
 
 
 def _some(states: Array) -> Array:
@@ -258,17 +254,12 @@ def _some(states: Array) -> Array:
 
 
 def _weighed(
-    model: Model, home: Array, trapped: Array, peaks: Array, edges: Sequence[Edge]
+    model: Model, home: Array, edges: Sequence[Edge], peaks: Array, trapped: Array
 ) -> Basins:
-    """Keep only what carries weight, if the model's density tells."""
-    count = trapped.shape[1]
-    trapped = _some(trapped[:, np.argsort(trapped[0], kind="stable")])
-    if count <= TRAPPED_LIMIT:
-        trapped = trapped[:, :0]
-    if peaks.size:
-        low, high = (extreme(home, axis=1, keepdims=True) for extreme in (np.min, np.max))
-        peaks = _some(peaks[:, np.any((peaks < low) | (peaks > high), axis=0)])
-    places = np.hstack([trapped, peaks.reshape(len(home), -1)])
+    """The basins of those trapped states and peaks that carry weight, if the density tells."""
+    count, order = trapped.shape[1], np.argsort(trapped[0], kind="stable")
+    trapped = _some(trapped[:, order if count > TRAPPED_LIMIT else []])
+    places = np.hstack([trapped, peaks])
     lines = crossings(model, home, places, edges) if places.size else []
     if lines is None:
         if not trapped.size:
@@ -279,8 +270,7 @@ def _weighed(
     places = places[:, weighty]
     if not weighty:
         return Basins(0, places)
-    times = [(lines[i].time_out, lines[i].time_back) for i in weighty]
-    slowest = max(np.nan_to_num(times, nan=np.inf).tolist(), key=min)
+    slowest = max(np.nan_to_num([lines[i].times for i in weighty], nan=np.inf).tolist(), key=min)
     words = barrier_between(model, home, places).words
     return Basins(max(count, TRAPPED_LIMIT + 1), places, tuple(slowest), barrier=words)
 

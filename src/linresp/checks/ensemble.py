@@ -80,11 +80,10 @@ def _terms(piece: sp.Expr) -> tuple[Loops, list[sp.Expr]]:
     return loops, terms if is_box else []
 
 
-def _sums(piece: sp.Expr, *powers: int) -> Iterator[sp.Expr]:
-    """Sums of powers of its terms, where a slow warming stands out from the noise of one entry."""
+def _sum(piece: sp.Expr, power: int) -> list[sp.Expr]:
+    """The sum of a power of its terms, where a slow warming stands out from one entry's noise."""
     loops, terms = _terms(piece)
-    for term, power in itertools.product(terms if loops else (), powers):
-        yield Total((), loops, [((), term**power)])
+    return [Total((), loops, [((), term**power)]) for term in terms if loops]
 
 
 def _few_entries(piece: sp.Expr) -> Iterator[sp.Expr]:
@@ -106,22 +105,17 @@ def _unmixed(moves: Array, count: int, across: int) -> Array:
 
 
 class Probes:
-    """A model's probes. A call evaluates them at states of shape (d, ...)."""
+    """A model's functions that reveal slow motion. A call evaluates them at (d, ...) states."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._awaits_mixing = model, False
-        functions, positions = _influences(model)
-        self._probes = self._thinned(functions)
-        self._positions = self._thinned(positions)
+        self._model, self._is_fluid, self._awaits_mixing = model, is_fluid(model), False
+        self._functions, positions = _influences(model)
+        self._probes, self._positions = map(self._thinned, (self._functions, positions))
         self.shifts = free_shifts(model)
 
     def _thinned(self, functions: list[sp.Expr]) -> list[sp.Expr]:
         pieces = list(dict.fromkeys(p for function in functions for p in self._pieces(function)))
         return pieces[:: len(pieces) // _MAX_PROBES + 1]
-
-    @functools.cached_property
-    def _is_fluid(self) -> bool:
-        return is_fluid(self._model)
 
     def until_mixed(self) -> Probes:
         """The probes for a wait from the start, where unlike particles must also mix."""
@@ -131,32 +125,27 @@ class Probes:
 
     def _has_species(self) -> bool:
         """Whether a coefficient depends on an index, as a charge or a diameter does."""
-        functions, _ = _influences(self._model)
-        terms = (t for n in nodes(*functions) if isinstance(n, Total) for _, t in n.targets)
-        fixed = (n for n in leaves(*functions, *terms) if not self._model.depends_on_state(n))
+        terms = (t for n in nodes(*self._functions) if isinstance(n, Total) for _, t in n.targets)
+        fixed = itertools.filterfalse(
+            self._model.depends_on_state, leaves(*self._functions, *terms)
+        )
         return any(indices_in(leaf) or is_table(leaf) for leaf in fixed)
 
     def _pieces(self, function: sp.Expr) -> Iterator[sp.Expr]:
+        """The scalars that stand for a function's terms and factors. Pairs cost too much."""
+        varies = self._model.depends_on_state
         if function.is_Add or function.is_Mul or (function.is_Pow and function.exp.is_Integer):
             for argument in function.args:
                 yield from self._pieces(argument)
-            yield from self._of_product(function)
-        elif self._model.depends_on_state(function):
-            yield from self._of_piece(function) if self._model.has_arrays else [function]
-
-    def _of_piece(self, piece: sp.Expr) -> Iterator[sp.Expr]:
-        """The scalars that stand for a piece of a model with arrays. Pairs cost too much."""
-        if has_pairs(piece):
-            return
-        is_collective = self._is_fluid and bool(_terms(piece)[0])
-        yield from _sums(piece, 2)
-        yield from _sums(piece, 1) if is_collective else _few_entries(piece)
-
-    def _of_product(self, function: sp.Expr) -> Iterator[sp.Expr]:
-        """The sum of a fluid's product, where a factor such as a charge shows slow mixing."""
-        is_weighted = function.is_Mul and sum(map(bool, map(shape_of, function.args))) > 1
-        if self._is_fluid and is_weighted and not has_pairs(function):
-            yield from filter(self._model.depends_on_state, _sums(function, 1))
+            # In a fluid, the sum of a product with a factor such as a charge shows slow mixing.
+            is_weighted = function.is_Mul and sum(map(bool, map(shape_of, function.args))) > 1
+            if self._is_fluid and is_weighted and not has_pairs(function):
+                yield from filter(varies, _sum(function, 1))
+        elif varies(function) and not self._model.has_arrays:
+            yield function
+        elif varies(function) and not has_pairs(function):
+            yield from (squares := _sum(function, 2))
+            yield from _sum(function, 1) if self._is_fluid and squares else _few_entries(function)
 
     def _melting(self, states: Array) -> Array:
         """The share of each array of particles in a box that is still where it started."""
@@ -201,8 +190,7 @@ def fewest_states(model: Model) -> int:
 def thinned_count(sampler: Sampler, count: int, steps: int) -> int:
     """Halve a count of trajectories while they are costly and a large model has enough."""
     each = run_seconds(steps, operations(sampler))
-    fewest = fewest_states(sampler.model)
-    while count * each > _QUICK_SECONDS and count // 2 >= fewest:
+    while count * each > _QUICK_SECONDS and count // 2 >= fewest_states(sampler.model):
         count //= 2
     return count
 
@@ -214,7 +202,7 @@ def exploring_seconds(sampler: Sampler, time: float, step: float) -> float:
 
 @dataclass(frozen=True)
 class Series:
-    """Arrays whose last two axes are the trajectory and the interval between records.
+    """What an ensemble recorded. The last two axes are the trajectory and the interval.
 
     Attributes:
         values: the centred average of each of the `watched_rows` over an interval, then each probe

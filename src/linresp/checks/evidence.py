@@ -70,7 +70,7 @@ def _hidden_time(model: Model, timeline: Timeline, tally: Tally[Any]) -> float:
     telling = np.minimum(*effective_count(values).T) > FEWEST_EFFECTIVE
     telling &= varies(covariance[:, 1, 1], values[:, 1])
     gap = (timeline.total - timeline.quarters[-2]) * timeline.step
-    return float(_decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0))
+    return _decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0)
 
 
 def _relaxation_times(model: Model, timeline: Timeline, tally: Tally[Any]) -> Array:

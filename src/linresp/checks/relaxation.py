@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linresp.checks.evidence import FEWEST_TIMES, Evidence, observed_variances
+from linresp.checks.evidence import FEWEST_TIMES, SIGNIFICANT, Evidence, observed_variances
 from linresp.checks.principles import (
     GROWTH,
     NEGLIGIBLE,
@@ -36,7 +36,7 @@ _FAR, _RUNAWAY_GROWTH = 1e6, 10
 
 
 def refuse_runaway(evidence: Evidence) -> None:
-    """Exponential growth is a divergence long before it overflows."""
+    """Refuse exponential growth, which is a divergence long before it overflows."""
     tally = evidence.tally
     spreads = np.sqrt(np.diagonal(tally.quarters.covariance, axis1=1, axis2=2))
     sizes = np.hypot(tally.quarters.mean, spreads)
@@ -47,9 +47,9 @@ def refuse_runaway(evidence: Evidence) -> None:
 
 def _bias_excess(relative_bias: Array, estimates: Estimates) -> float:
     """A bias, by observable and relative to the response, over what is allowed."""
-    estimates = estimates[: len(relative_bias), :]
     noise = np.nan_to_num(2 * estimates.stderr / np.abs(estimates.value), nan=np.inf)
-    return float(np.max(relative_bias[:, None] / np.clip(noise, _HARMLESS_BIAS, VISIBLE)))
+    allowed = np.clip(noise[: len(relative_bias)], _HARMLESS_BIAS, VISIBLE)
+    return np.max(relative_bias / allowed.T)
 
 
 def horizon(evidence: Evidence) -> Check | None:
@@ -71,7 +71,7 @@ def horizon(evidence: Evidence) -> Check | None:
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.
         change, stderr = final.gap_to(half)
-        signs.append(float(np.max(change / (evidence.significant * stderr + TINY))))
+        signs.append(np.max(change / (evidence.significant * stderr + TINY)))
         if max(signs[:2]) <= 1:
             cause = "gives another value than half of it does"
     # The relaxation time is a lower bound, so the remedy waits for more than FEWEST_TIMES of it.
@@ -91,10 +91,10 @@ def drift(evidence: Evidence) -> Check | None:
         return None
     change = evidence.tally.quarters.difference(-1, -2)
     spreads = np.sqrt(observed_variances(evidence.model, evidence.tally)[0])
-    excess = np.abs(change.value) / np.maximum(
-        evidence.significant * change.stderr, SLIGHT * spreads
-    )
-    worst = int(excess.argmax())
+    # There is one mean for each row, however many columns the responses have.
+    noise = evidence.model.quantities.widened(SIGNIFICANT) * change.stderr
+    excess = np.abs(change.value) / np.maximum(noise, SLIGHT * spreads)
+    worst = excess.argmax()
     return Check(
         "drift",
         excess[worst],
@@ -139,14 +139,18 @@ def visible_truncation(readings: Readings, windows: Sequence[int], window: int) 
     return np.max([np.abs(c.value) * (np.abs(c.value) > _noise(c)) for c in changes], axis=0)
 
 
-def _excess(evidence: Evidence, change: Estimates) -> Array:
-    """The change over its noise, and over what does not matter."""
+def _settled(
+    evidence: Evidence, name: str, changes: Sequence[Estimates], finding: str, remedy: str
+) -> Check:
+    """The check that no change of a response is beyond both its noise and what does not matter."""
     final = evidence.estimates
     # A change of a quarter of the standard error hardly moves the error bar.
     slight = ROUNDING**0.5 * np.abs(final.value) + final.stderr / 4
     if evidence.tolerance is not None:
         slight = _TOLERATED_SHARE * evidence.tolerance
-    return np.abs(change.value) / np.maximum(_noise(change), slight)
+    sizes = np.abs([change.value for change in changes])
+    excess = np.max(sizes / np.maximum(list(map(_noise, changes)), slight))
+    return Check(name, excess, 1, f"{finding} {sizes.max():.2g}", remedy, evidence.longer_memory)
 
 
 def _longer_window(evidence: Evidence, window: float) -> str:
@@ -182,15 +186,9 @@ def plateau(evidence: Evidence) -> Check | None:
         return None
     gains = _gains(evidence.tally.estimates, evidence.windows, evidence.window)
     length = evidence.window_length
-    return Check(
-        "plateau",
-        max(np.max(_excess(evidence, gain)) for gain in gains),
-        1,
-        f"The response still changes beyond the window {length:g}, by up to "
-        f"{max(np.abs(gain.value).max() for gain in gains):.2g}",
-        _longer_window(evidence, max(GROWTH * length, AMPLE_TIMES * evidence.slowest)),
-        limits=evidence.longer_memory,
-    )
+    finding = f"The response still changes beyond the window {length:g}, by up to"
+    remedy = _longer_window(evidence, max(GROWTH * length, AMPLE_TIMES * evidence.slowest))
+    return _settled(evidence, "plateau", gains, finding, remedy)
 
 
 def transient(evidence: Evidence) -> Check | None:
@@ -198,12 +196,9 @@ def transient(evidence: Evidence) -> Check | None:
     if not evidence.windows:
         return None
     change = evidence.tally.estimates.transient.feature(0)
-    return Check(
-        "transient",
-        np.max(_excess(evidence, change)),
-        1,
-        f"The response is still building up after the burn-in: the end of the run gives a value "
-        f"that differs by up to {np.abs(change.value).max():.2g}",
-        evidence.use(burn_in=rounded_up(2 * evidence.timeline.length)),
-        limits=evidence.longer_memory,
+    finding = (
+        "The response is still building up after the burn-in: the end of the run gives a value "
+        "that differs by up to"
     )
+    remedy = evidence.use(burn_in=rounded_up(2 * evidence.timeline.length))
+    return _settled(evidence, "transient", [change], finding, remedy)

@@ -92,7 +92,7 @@ def state_rounding(evidence: Evidence) -> Check:
         )
         moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
     shares = sampler.rounding_errors(states) / or_infinite(moves)
-    worst = int(shares.argmax())
+    worst = shares.argmax()
     is_single = sampler.precision == "single"
     return Check(
         "state-rounding",
@@ -114,7 +114,7 @@ def observable_rounding(evidence: Evidence) -> Check | None:
     values = model.evaluate(parts, evidence.tally.ends)
     spreads = values.std(axis=1)
     shares = sampler.rounding_errors(values) / or_infinite(spreads)
-    worst = int(shares.argmax())
+    worst = shares.argmax()
     return Check(
         "observable-rounding",
         shares[worst],
@@ -125,18 +125,18 @@ def observable_rounding(evidence: Evidence) -> Check | None:
     )
 
 
-def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Array) -> float:
-    """The correlation that is lost across a step, for the function that loses most."""
-    functions = [f for f in dict.fromkeys(functions) if model.depends_on_state(f)]
+def _roughness(
+    model: Model, states: Array, later: Array, functions: list[sp.Expr], limit: float
+) -> float:
+    """The step over one across which no function loses more than `limit` of its correlation."""
+    functions = list(filter(model.depends_on_state, dict.fromkeys(functions)))
     count = states.shape[1]
     if count < min(MIN_STATES, fewest_states(model)) or not functions:
         return 0.0
-    before, after = (model.evaluate(functions, points) for points in (states, later))
-    spread = np.var(before, axis=1) + np.var(after, axis=1)
-    change = np.var(after - before, axis=1)
+    before, after = model.evaluate(functions, states), model.evaluate(functions, later)
+    spread, change = before.var(axis=1) + after.var(axis=1), np.var(after - before, axis=1)
     # A function that is constant up to rounding, or moved by a few states only, says nothing.
-    telling = varies(spread, before)
-    telling &= effective_count(before) > fewest_effective(count)
+    telling = varies(spread, before) & (effective_count(before) > fewest_effective(count))
     if np.any(telling & (change > _ROUGHNESS_LIMIT * spread)):
         telling &= ~_cancelled(model, functions, states)
     spread, change = np.where(telling, [spread, change], 0)
@@ -144,7 +144,10 @@ def _roughness(model: Model, functions: list[sp.Expr], states: Array, later: Arr
         # The worst of many entries would be mere noise, so those of an array are pooled.
         firsts = np.cumsum([0, *map(size_of, functions[:-1])])
         spread, change = np.add.reduceat([spread, change], firsts, axis=1)
-    return float(np.nan_to_num(change[spread > 0] / spread[spread > 0]).max(initial=0.0))
+    # A correlation that decays exponentially says by how much the step is too long.
+    # Below a hundredth, it is lost in its noise.
+    loss = min(np.nan_to_num(change / or_infinite(spread)).max(), 0.99)
+    return math.log1p(-loss) / math.log1p(-limit)
 
 
 def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
@@ -152,36 +155,28 @@ def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     angles = [i for i in variables_in(model, *functions) if model.is_periodic(i)]
     field = [drift if i in angles else sp.S.Zero for i, drift in enumerate(model.drift)]
     speeds = root_mean_square(model.evaluate_field(field, states))
-    return float(np.max(2 * np.pi * speeds / or_infinite(periods_of(model))))
+    return np.max(math.tau * speeds / or_infinite(periods_of(model)))
 
 
 def coarseness(
     model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
-    drift = model.drift
+    drift = forces = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
-    forces = list(drift)
     # Rates are costly, and a few states give their mean.
     few = states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))]
     states = states[:, : model.affordable(states.shape[1], fewest)]
     if sampler.scheme.explicit_drift:
         drift = sampler.scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
-        forces = [force for force, row in zip(drift, model.noise_rows, strict=True) if row]
-    rate = float(root_mean_square(rates_at(model, drift, few)))
+        forces = tuple(itertools.compress(drift, model.noise_rows))
+    rate = root_mean_square(rates_at(model, drift, few))
     functions = [*forces, *model.observables.values(), *model.noise_entries]
     functions += itertools.chain(*model.forcings.values())
-    later = sampler.advance(step, states)
-
-    def against(limit: float, functions: list[sp.Expr]) -> float:
-        # A correlation that decays exponentially says by how much the step is too long.
-        # Below a hundredth, it is lost in its noise.
-        loss = min(_roughness(model, functions, states, later), 0.99)
-        return math.log1p(-loss) / math.log1p(-limit)
-
-    by_roughness = against(_ROUGHNESS_LIMIT, functions)
-    by_walls = against(_WALL_LIMIT, [model.state[i] for i in model.walls])
+    later, walled = sampler.advance(step, states), [model.state[i] for i in model.walls]
+    by_roughness = _roughness(model, states, later, functions, _ROUGHNESS_LIMIT)
+    by_walls = _roughness(model, states, later, walled, _WALL_LIMIT)
     by_turning = step * _turning(model, functions, few)
     return float(max(step * rate / rate_limit, by_roughness, by_walls, by_turning))
 
@@ -238,14 +233,12 @@ def _around(states: Array, reach: Array) -> Array:
 
 
 def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, at: Array) -> Array:
-    """The kick that a landing one step to either side would miss, at each of the states `at`."""
-    forces = localised_forces(model)
-    if not forces or not at.shape[1]:
-        return np.zeros(at.shape[1])
+    """The kick that a landing one step to either side would miss, at the first states of `at`."""
+    if not (forces := localised_forces(model)) or not at.size:
+        return np.zeros(1)
     # The peaks come with the highest first.
-    count, at = at.shape[1], at[:, : model.affordable(at.shape[1], 2)]
-    reach = _reach(sampler, step, typical)
-    rows = model.entries_of(forces)
+    at = at[:, : model.affordable(at.shape[1], 2)]
+    reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
     field = [forces.get(i, sp.S.Zero) for i in model.index.values()]
     moves = _neighbours(reach)
     here, *sides = (
@@ -259,8 +252,7 @@ def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, a
     kicks = np.max(kicks / units[rows, None], axis=0, initial=0)
     # A pole is narrow at any step, and its floor has seen to it.
     clear = [Above(*node.args) for node in nodes(*forces.values()) if isinstance(node, Floored)]
-    kicks = np.where(np.all(model.evaluate(clear, _around(at, reach)) > 0, axis=(0, 2)), kicks, 0)
-    return np.pad(kicks, (0, count - len(kicks)))
+    return np.where(np.all(model.evaluate(clear, _around(at, reach)) > 0, axis=(0, 2)), kicks, 0)
 
 
 def _summits(model: Model, reach: Array, states: Array) -> Array:

@@ -66,9 +66,8 @@ def tails(evidence: Evidence) -> Check | None:
     count = evidence.estimates.count
     finding = f"About {np.ceil(effective):.0f} of the {count} trajectories carry the variance"
     exponents = tail_exponent(evidence.model.observe(evidence.visited))
-    if is_heavy := bool(exponents.min() < _FINITE_VARIANCE):
-        name = evidence.model.observable_names[exponents.argmin()]
-        exponent = exponents.min()
+    exponent, name = exponents.min(), evidence.model.observable_names[exponents.argmin()]
+    if is_heavy := bool(exponent < _FINITE_VARIANCE):
         finding += (
             f", because {name!r} has a heavy tail, with an exponent of about {exponent:.1f}: its "
             f"{'mean' if exponent < _FINITE_MEAN else 'variance'} may be infinite, and the error "

@@ -155,11 +155,9 @@ def merge_shards(
 def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
     """One tidy row per method, horizon, centring, observable and forcing."""
     averages = shard.moments.average().value
-    responses = {
-        estimator.name: estimator.with_formulas(model, shard.moments) for estimator in CENTRINGS
-    }
+    responses = {kind.name: kind.with_formulas(model, shard.moments) for kind in CENTRINGS}
     longest = (0, int(np.argmax(experiment.steps)))
-    require_sampled(model, averages[longest][:, 0], responses[CENTRINGS[0].name][longest])
+    require_sampled(model, averages[longest][:, 0], responses["clr"][longest])
     return [
         {
             "scheme": scheme,

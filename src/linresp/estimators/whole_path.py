@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,15 @@ from numpy.typing import NDArray
 from linresp.engine import Records, Runner, Schedule
 from linresp.estimators.chains import ProgramBuilder, direct_terms
 from linresp.estimators.interface import Estimator
-from linresp.estimators.moments import Array, Batches, Estimates, Moments, in_plain_rows, merged
+from linresp.estimators.moments import (
+    Array,
+    Batches,
+    Estimates,
+    Moments,
+    in_plain_rows,
+    merged,
+    or_infinite,
+)
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
@@ -57,16 +66,14 @@ class ProductMoments:
         features = np.stack([centred, weight, centred * weight + added], axis=-2)
         batches = None
         if rows is not None:
-            a, y, b = (
-                np.moveaxis(x[..., rows, :, :], (-3, -2), (0, 1)) for x in (average, weight, added)
-            )
-            batches = Batches.of(np.stack([a, y, a * y + b], axis=2))
+            a, y, b = (x[..., rows, :, :] for x in (average, weight, added))
+            batches = Batches.of(np.moveaxis([a, y, a * y + b], (-3, -2), (0, 1)))
         return cls(np.broadcast_to(offset, origin.shape), origin, Moments.of(features), batches)
 
     def merge(self, other: ProductMoments) -> ProductMoments:
         """Move the other's origin to this one's, and pool."""
         shift = (other.offset - self.offset) + (other.origin - self.origin)
-        matrix = np.broadcast_to(np.eye(3), (*shift.shape, 3, 3)).copy()
+        matrix = np.tile(np.eye(3), (*shift.shape, 1, 1))
         matrix[..., _PRODUCT, _WEIGHT] = shift
         moved = other.moments.transformed(matrix)
         moved.mean[..., _AVERAGE] += shift
@@ -76,33 +83,11 @@ class ProductMoments:
     def average(self) -> Estimates:
         """The ensemble's mean of α."""
         relative = self.moments.feature(_AVERAGE)
-        return Estimates(
-            self.offset + (self.origin + relative.value), relative.variance, relative.count
-        )
+        return replace(relative, value=self.offset + (self.origin + relative.value))
 
     def response(self, centre: Array) -> Estimates:
         """mean((α − a)Y + β), where a lies `centre` from the origin."""
-        ones = np.ones_like(centre)
-        return self.moments.combination(np.stack([0 * ones, -centre, ones], axis=-1))
-
-    def with_formulas(self, model: Model, centre: Array) -> Estimates:
-        """The responses, and after their rows the formulas', by the delta method."""
-        plain = self.response(centre)
-        if (batches := self.batches) is None:
-            return plain
-        means, responses, subtracted = (
-            np.moveaxis(a, (-2, -1), (0, 1))
-            for a in (self.average().value, plain.value, self.origin + centre)
-        )
-        average, weight, product = np.moveaxis(in_plain_rows(model, batches.deviations), 2, 0)
-        formulas = Formulas(model, means[:, 0], responses)
-        deviations = formulas.changes(average[:, 0], product - subtracted[..., None] * weight)
-        more = batches.moments(formulas.values[..., None], deviations[..., None, :]).feature(0)
-        value, variance = (
-            np.concatenate([own, np.moveaxis(other, (0, 1), (-2, -1))], axis=-2)
-            for own, other in ((plain.value, more.value), (plain.variance, more.variance))
-        )
-        return Estimates(value, variance, plain.count)
+        return self.moments.combination(np.stack(np.broadcast_arrays(0, -centre, 1), axis=-1))
 
 
 class WholePathEstimator(Estimator):
@@ -121,7 +106,20 @@ class WholePathEstimator(Estimator):
     @classmethod
     def with_formulas(cls, model: Model, moments: ProductMoments) -> Estimates:
         """The estimates for all the rows of the model's quantities, from a run's moments."""
-        return moments.with_formulas(model, cls.centre(moments))
+        centre = cls.centre(moments)
+        plain = moments.response(centre)
+        if (batches := moments.batches) is None:
+            return plain
+        # The formulas' rows follow by the delta method, which has rows and forcings in front.
+        arrays = [moments.average().value, plain.value, moments.origin + centre]
+        means, responses, subtracted = np.moveaxis(arrays, (-2, -1), (1, 2))
+        average, weight, product = np.moveaxis(in_plain_rows(model, batches.deviations), 2, 0)
+        formulas = Formulas(model, means[:, 0], responses)
+        deviations = formulas.changes(average[:, 0], product - subtracted[..., None] * weight)
+        more = batches.moments(formulas.values[..., None], deviations[..., None, :]).feature(0)
+        added = np.moveaxis([more.value, more.variance], (1, 2), (-2, -1))
+        value, variance = np.concatenate([[plain.value, plain.variance], added], axis=-2)
+        return Estimates(value, variance, plain.count)
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model = builder.model
@@ -132,13 +130,11 @@ class WholePathEstimator(Estimator):
             averages = builder.add_sums([own(f) for f in builder.observables])
             for name, weights in step.weights.items():
                 increments = builder.add_sums([own(weight.increment) for weight in weights])
-                corrections = [
-                    correction_term(model, weight, observable)
-                    for observable in model.observables.values()
-                    for weight in weights
+                pairs = itertools.product(model.observables.values(), weights)
+                added = [
+                    own(correction_term(model, weight, observable) + direct)
+                    for (observable, weight), direct in zip(pairs, direct_terms(model), strict=True)
                 ]
-                terms = zip(corrections, direct_terms(model), strict=True)
-                added = [own(correction + direct) for correction, direct in terms]
                 table = builder.add_table(added) if any(term != 0 for term in added) else None
                 places[chosen, name] = averages, increments, table
         self._places = [places[method] for method in methods]
@@ -203,8 +199,7 @@ class OptimallyCentredRatio(WholePathEstimator):
     @staticmethod
     def centre(moments: ProductMoments) -> Array:
         scatter = moments.moments.scatter
-        spread = scatter[..., _WEIGHT, _WEIGHT]
-        return scatter[..., _PRODUCT, _WEIGHT] / np.where(spread > 0, spread, 1)
+        return scatter[..., _PRODUCT, _WEIGHT] / or_infinite(scatter[..., _WEIGHT, _WEIGHT])
 
 
 #: The moments of one pass give all of these.

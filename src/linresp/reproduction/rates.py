@@ -6,7 +6,6 @@ ours enters, so the outcome is the same at every sample size.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,10 +15,13 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from linresp.estimators.moments import TINY, Array, less_mean
 from linresp.result import NORMAL_95
 
 #: An error counts if it is at least this many standard errors from zero.
 RESOLVED = 4.0
+#: An exact error is clear of the solver's own at this ratio.
+CLEAR = 100
 #: Below this p-value the points do not lie on one power law.
 _POOR_FIT = 0.05
 #: Points are dropped only below this one: dropping them by chance would spoil the coverage.
@@ -27,14 +29,18 @@ _CURVED = 0.001
 #: Two points would fit any curve perfectly.
 _MIN_POINTS = 3
 
-Array = NDArray[np.float64]
 #: The paper's algorithms by their number, and the size of its experiment.
 ALGORITHMS = {1: "euler/plain", 2: "taylor2/modified"}
+_NAMES = {
+    "euler/plain": "Algorithm 1",
+    "taylor2/modified": "Algorithm 2",
+    "taylor2/modified-uncorrected": "Algorithm 2, uncorrected",
+}
 PAPER_HORIZON, PAPER_SAMPLES = 100, 5e7
 #: The two usual ways to fill a range with steps.
-LAYOUTS: dict[str, Callable[[Array, Array], Array]] = {
-    "5 steps in equal ratios": lambda low, high: np.geomspace(low, high, 5, axis=-1),
-    "10 steps equally spaced": lambda low, high: np.linspace(low, high, 10, axis=-1),
+LAYOUTS: dict[str, tuple[Callable[..., Array], int]] = {
+    "5 steps in equal ratios": (np.geomspace, 5),
+    "10 steps equally spaced": (np.linspace, 10),
 }
 #: A range gives a rate if at least this share of its fits lands in the published 95% interval.
 LEAST_CHANCE = 0.05
@@ -45,7 +51,7 @@ _DRAWS = 1000
 
 @dataclass(frozen=True)
 class Rate:
-    """|error| ≈ coefficient·h^rate, with the rate's 95% interval. NaN if too few points count.
+    """A fit of |error| ≈ coefficient·h^rate, with a 95% interval. NaN if too few points count.
 
     `exact_rate` is the same fit, with the same points and weights, to the errors' expectations.
     """
@@ -89,16 +95,16 @@ def fit_rate(
         return Rate(count)
     x, y, weights = np.log(step), np.log(np.abs(error)), (error / stderr) ** 2
     centred = x - np.average(x, weights=weights)
-    information = float(weights @ centred**2)
+    information = weights @ centred**2
     gains = weights * centred / information
-    rate = float(gains @ y)
-    intercept = float(np.average(y - rate * x, weights=weights))
-    chi_square, freedom = float(weights @ (y - intercept - rate * x) ** 2), count - 2
-    p_value = float(special.chdtrc(freedom, chi_square))
+    rate = gains @ y
+    intercept = np.average(y - rate * x, weights=weights)
+    chi_square, freedom = weights @ (y - intercept - rate * x) ** 2, count - 2
+    p_value = special.chdtrc(freedom, chi_square)
     spread, quantile = information**-0.5, NORMAL_95
     if p_value < _POOR_FIT:
         spread *= math.sqrt(chi_square / freedom)
-        quantile = float(special.stdtrit(freedom, 0.975))
+        quantile = special.stdtrit(freedom, 0.975)
     return Rate(
         points=count,
         smallest_step=step[0],
@@ -117,25 +123,22 @@ def fit_rate(
 def fit_asymptotic_rate(
     steps: ArrayLike, errors: ArrayLike, stderrs: ArrayLike, expected: ArrayLike = math.nan
 ) -> Rate:
-    """Like `fit_rate`, but drop the largest step until χ² accepts a line, or three are left."""
+    """Fit the small steps: drop the largest until χ² accepts a line, or three are left."""
     points = _counted_points(steps, errors, stderrs, expected)
-    while True:
-        fit = fit_rate(*points)
-        if fit.points <= _MIN_POINTS or fit.p_value >= _CURVED:
-            return fit
+    while (fit := fit_rate(*points)).points > _MIN_POINTS and fit.p_value < _CURVED:
         points = points[:, :-1]
+    return fit
 
 
 def local_slopes(steps: ArrayLike, errors: ArrayLike, noise: ArrayLike = 0) -> NDArray[np.float64]:
     """The slope of log|error| from each of the increasing steps to the next.
 
-    It is NaN at the last step, across a change of sign, and where an error is under 100 × `noise`.
+    It is NaN at the last step, across a change of sign, and where an error is not CLEAR of `noise`.
     """
-    error = np.asarray(errors, float)
-    error = np.where(np.abs(error) > 100 * np.asarray(noise), error, np.nan)
+    error = np.where(np.abs(errors) > np.multiply(CLEAR, noise), errors, np.nan)
     ratios = error[1:] / error[:-1]
     rises = np.log(np.where(ratios > 0, ratios, np.nan))
-    return np.append(rises / np.diff(np.log(np.asarray(steps, float))), np.nan)
+    return np.append(rises / np.diff(np.log(steps)), np.nan)
 
 
 def root_mean_square(errors: ArrayLike) -> tuple[float, float, float]:
@@ -150,7 +153,9 @@ def root_mean_square(errors: ArrayLike) -> tuple[float, float, float]:
 
 @dataclass(frozen=True)
 class Ranges:
-    """Arrays by (layout, range). The range n runs from `smallest[n]` to `largest[n]`.
+    """The rates fitted on every range of steps.
+
+    The range n runs from `smallest[n]` to `largest[n]`. The other arrays are by (layout, range).
 
     Attributes:
         exact: the rate fitted to the exact errors.
@@ -169,46 +174,14 @@ class Ranges:
 
 
 def method_name(method: str) -> str:
-    """The paper's own methods go by the paper's names."""
-    names = {own: f"Algorithm {number}" for number, own in ALGORITHMS.items()}
-    names[f"{ALGORITHMS[2]}-uncorrected"] = "Algorithm 2, uncorrected"
-    return names.get(method, method)
+    """The name under which a method is shown: the paper's, if it has one."""
+    return _NAMES.get(method, method)
 
 
 def _fitted_slopes(steps: Array, errors: Array) -> Array:
     """The slope of log|error| against log h, by unweighted least squares along the last axis."""
-    centred = np.log(steps) - np.log(steps).mean(axis=-1, keepdims=True)
-    gains = centred / np.sum(centred**2, axis=-1, keepdims=True)
-    return np.sum(gains * np.log(np.abs(errors) + 1e-300), axis=-1)
-
-
-@functools.lru_cache(maxsize=8)
-def _ranges(
-    steps: tuple[float, ...], errors: tuple[float, ...], noise: float, rate: float, spread: float
-) -> Ranges:
-    from scipy.interpolate import CubicSpline
-
-    # The error is smooth in h, and unlike its logarithm it may change sign.
-    curve = CubicSpline(steps, errors)
-    ends = np.geomspace(steps[0], steps[-1], 1 + round(_DENSITY * math.log2(steps[-1] / steps[0])))
-    smallest, largest = (ends[which] for which in np.triu_indices(len(ends), _DENSITY))
-    columns = []
-    for layout in LAYOUTS.values():
-        grid = layout(smallest, largest)[:, None]
-        # Every range takes the same draws, so that the picture is smooth.
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, grid.shape[-1]))
-        fits = _fitted_slopes(grid, curve(grid) + noise * draws)
-        exact = _fitted_slopes(grid, curve(grid))[:, 0]
-        agrees, landed = (np.abs(found - rate) <= NORMAL_95 * spread for found in (exact, fits))
-        band = np.quantile(fits, [0.05, 0.95], axis=1)
-        columns.append((exact, agrees, *band, landed.mean(axis=1)))
-    return Ranges(smallest, largest, *map(np.array, zip(*columns, strict=True)))
-
-
-def paper_rate(rates: pd.DataFrame, samples: pd.DataFrame) -> tuple[float, float]:
-    """The paper's rate for the method of these samples, and its uncertainty, or else NaN."""
-    own = rates.merge(samples[["experiment", "scheme", "weight"]]).iloc[0]
-    return float(own["published_rate"]), float(own["published_uncertainty"])
+    centred = less_mean(np.log(steps))
+    return np.vecdot(centred, np.log(np.abs(errors) + TINY)) / np.vecdot(centred, centred)
 
 
 def all_ranges(
@@ -218,11 +191,28 @@ def all_ranges(
 
     `published` is a rate and its standard error, or NaN. Without a curve there are no ranges.
     """
+    from scipy.interpolate import CubicSpline
+
     curve = curve[np.isfinite(curve["horizon"])].sort_values("step", kind="stable")
-    steps, errors = curve["step"], curve["exact"] - reference
-    if len(curve) < 4 or steps.max() < 4 * steps.min() or not math.isfinite(reference + variance):
+    first, last = curve["step"].min(), curve["step"].max()
+    if len(curve) < 4 or last < 4 * first or not math.isfinite(reference + variance):
         return None
-    return _ranges(tuple(steps), tuple(errors), math.sqrt(variance / PAPER_SAMPLES), *published)
+    # The error is smooth in h, and unlike its logarithm it may change sign.
+    error = CubicSpline(curve["step"], curve["exact"] - reference)
+    ends = np.geomspace(first, last, 1 + round(_DENSITY * math.log2(last / first)))
+    smallest, largest = ends[np.array(np.triu_indices(len(ends), _DENSITY))]
+    rate, spread = published
+    columns = []
+    for fill, count in LAYOUTS.values():
+        grid = fill(smallest, largest, count, axis=-1)[:, None]
+        # Every range takes the same draws, so that the picture is smooth.
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, count))
+        fits = _fitted_slopes(grid, error(grid) + math.sqrt(variance / PAPER_SAMPLES) * draws)
+        exact = _fitted_slopes(grid, error(grid))[:, 0]
+        agrees, landed = (np.abs(found - rate) <= NORMAL_95 * spread for found in (exact, fits))
+        band = np.quantile(fits, [0.05, 0.95], axis=1)
+        columns.append((exact, agrees, *band, landed.mean(axis=1)))
+    return Ranges(smallest, largest, *map(np.array, zip(*columns, strict=True)))
 
 
 def joint_chance(first: Ranges, second: Ranges) -> Array | None:

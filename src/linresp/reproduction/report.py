@@ -6,7 +6,7 @@ import json
 import math
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,8 @@ from linresp.reproduction.rates import (
     Rate,
     fit_rate,
     method_name,
-    paper_rate,
 )
-from linresp.reproduction.study import picked, without
+from linresp.reproduction.study import without
 from linresp.reproduction.study.config import FULL_SCALE
 from linresp.reproduction.study.fields import OURS
 from linresp.reproduction.study.plan import TRANSPORT, figure_names
@@ -38,20 +37,28 @@ from linresp.reproduction.verdict.claim import (
     Claim,
     fixed,
     largest,
+    plus_minus,
     rounded,
     span,
 )
 from linresp.reproduction.verdict.published import benchmark, paper_ranges
 from linresp.reproduction.verdict.run import Run, load_run
 from linresp.reproduction.verdict.theorems import step_order
-from linresp.reproduction.views import PLACE, coefficients, comparisons, cost_curves, timed_costs
+from linresp.reproduction.views import (
+    PLACE,
+    coefficients,
+    comparisons,
+    cost_curves,
+    described,
+    records,
+    timed_costs,
+)
 from linresp.result import NORMAL_95
 
 Data = dict[str, Any]
 
 #: The a of the paper's potential, a·cos(2πx).
 _AMPLITUDE = 0.5
-_DATA_FORMAT = 2
 # What fits in one table on a page.
 _MOST_METHODS, _MOST_STEPS, _MOST_ROWS = 3, 12, 30
 
@@ -60,13 +67,13 @@ def euler_coefficient(a: float) -> float:
     """The coefficient of h² in Euler's bias, as paper/euler.typ prints it."""
     ratio = special.i1(a) / special.i0(a)
     terms = 17 * a**2 - 22 * a * ratio + 9 * (a * ratio) ** 2 + 16 * a**3 * ratio
-    return float((2 * math.pi) ** 4 * terms / (144 * special.i0(a) ** 2))
+    return math.tau**4 * terms / (144 * special.i0(a) ** 2)
 
 
 def _fitted(fit: Rate) -> str:
     if math.isnan(fit.rate):
         return "–"
-    return f"{fixed(fit.rate)} ± {fixed(fit.high - fit.rate)} (h ≤ {fit.largest_step:g})"
+    return f"{plus_minus(fit.rate, fit.high - fit.rate)} (h ≤ {fit.largest_step:g})"
 
 
 def _rates(run: Run) -> Iterator[Data]:
@@ -76,7 +83,7 @@ def _rates(run: Run) -> Iterator[Data]:
             series = benchmark(run)[method]
             yield {
                 "order": order,
-                "theirs": " ± ".join(map(fixed, paper_rate(run.tables["rates"], series.samples))),
+                "theirs": plus_minus(*series.published),
                 "ranges": ranges.exact.size,
                 "ends": span([*ranges.smallest, *ranges.largest], None),
                 "noiseless": int(ranges.agrees.sum()),
@@ -100,86 +107,91 @@ def _euler(run: Run) -> dict[str, Any]:
     return {"predicted": fixed(predicted, 4), "measured": measured}
 
 
-def _names(run: Run, kind: str) -> list[str]:
-    return [name for name, about in run.about.items() if about["kind"] == kind]
+def _describe(about: Any) -> Data:
+    """An experiment's model, and the file of each type of figure that it has."""
+    stems = figure_names(about.experiment, about.kind)
+    return {"model": about.model, "figures": {kind: stem for stem, kind in stems.items()}}
 
 
-def _describe(run: Run, name: str) -> Data:
-    about, rows = run.about[name], run.points[run.points["experiment"] == name]
-    stems = figure_names(name, about["kind"])
-    described = {"model": about["model"], "figures": {kind: stem for stem, kind in stems.items()}}
-    if len(rows):
-        reference = rows["reference"].iloc[0]
-        described |= {
-            "samples": rounded(rows["samples"].iloc[0], 3),
-            "horizon": f"{rows['horizon'].max():g}",
-            "steps": span(rows["step"], None),
-            "reference": None if math.isnan(reference) else fixed(reference, 8),
-            "precision": about["precision"],
-        }
-    return described
+def _ensemble(run: Run, about: Any) -> Data:
+    """The description of an experiment that samples an ensemble, with its sizes."""
+    rows = run.points[run.points["experiment"] == about.experiment]
+    samples, horizon = rows[["samples", "horizon"]].max()
+    return _describe(about) | {
+        "samples": rounded(samples, 3),
+        "horizon": f"{horizon:g}",
+        "is_full_size": horizon == PAPER_HORIZON and samples == PAPER_SAMPLES,
+        "reference": None if math.isnan(about.reference) else fixed(about.reference, 8),
+        "precision": about.precision,
+    }
+
+
+def _decimals(error: float) -> int:
+    """The decimals that show two digits of an error."""
+    return max(0, 1 - math.floor(math.log10(error)))
+
+
+def _shortened(rows: list[Any], most: int) -> Data:
+    """The rows that fit in a table, and how many are left out."""
+    return {"rows": rows[:most], "omitted": len(rows[most:])}
 
 
 def _grid(run: Run) -> Data | None:
     """The paper's first two figures, and their numbers."""
-    theirs = [series.experiment for series in benchmark(run).values()]
-    if not (names := theirs or _names(run, "bias")):
+    theirs = list(benchmark(run).values())
+    if not (candidates := theirs or run.of_kind("bias")):
         return None
-    series = [s for s in run.series if s.experiment == names[0]][:_MOST_METHODS]
+    about = candidates[0].about
+    series = [s for s in candidates if s.about.experiment == about.experiment][:_MOST_METHODS]
     stderr = max(s.samples["stderr"].max() for s in series)
-    decimals = min(8, max(2, 1 - math.floor(math.log10(stderr)))) if stderr > 0 else 6
+    decimals = np.clip(_decimals(stderr), 2, 8) if stderr > 0 else 6
     z = scored(run)["z"]
-    rows = [[f"{step:g}"] for step in series[0].samples["step"]]
+    rows: dict[float, list[str]] = {}
     for one in series:
-        points = one.samples[["value", "exact"]].itertuples()
-        for row, (index, value, exact) in zip(rows, points, strict=True):
-            row += fixed(value, decimals), fixed(exact, decimals), fixed(z.get(index, math.nan), 1)
-    return _describe(run, names[0]) | {
+        for point in records(one.samples):
+            row = rows.setdefault(point.step, [f"{point.step:g}"])
+            row += fixed(point.value, decimals), fixed(point.exact, decimals)
+            row.append(fixed(z.get(point.Index, math.nan), 1))
+    return {
+        **_ensemble(run, about),
+        **_shortened(list(rows.values()), _MOST_STEPS),
         "is_benchmark": bool(theirs),
         "methods": [method_name(s.method) for s in series],
-        "is_full_size": list(series[0].samples[["horizon", "samples"]].max())
-        == [PAPER_HORIZON, PAPER_SAMPLES],
-        "rows": rows[:_MOST_STEPS],
-        "omitted": max(0, len(rows) - _MOST_STEPS),
         "stderr": rounded(stderr),
     }
 
 
 def _single(run: Run) -> Data | None:
     """How the points in single precision agree with the exact values."""
-    names = [name for name, about in run.about.items() if about["precision"] == "single"]
-    if not names:
+    if not (names := [name for name, about in run.about.items() if about.precision == "single"]):
         return None
     z = scored(run).query("precision == 'single'")["z"]
     return {"experiments": names, "points": len(z), "largest": fixed(largest(z))}
 
 
-def _spent(row: Mapping[Any, Any]) -> Data:
+def _spent(row: Any) -> Data:
     return {
-        "name": row["estimator"],
-        "error": rounded(row["rms_error"]),
-        "steps": rounded(row["path_steps"]),
-        "seconds": None if math.isnan(row["seconds"]) else rounded(row["seconds"]),
+        "name": row.estimator,
+        "error": rounded(row.rms_error),
+        "steps": rounded(row.path_steps),
+        "seconds": None if math.isnan(row.seconds) else rounded(row.seconds),
     }
 
 
-def _cost(run: Run, name: str) -> Data:
+def _cost(run: Run, about: Any) -> Data:
     """CLR at the largest budget, and the most accurate estimator there."""
-    table = timed_costs(run.tables).query("experiment == @name")
+    table = timed_costs(run.tables).query("experiment == @about.experiment")
     last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
-    rows = last.sort_values("rms_error", kind="stable").to_dict("records")
-    clr = next((row for row in rows if row["estimator"] == "clr"), None)
-    gain = None
-    if clr and rows[0]["high"] < clr["low"]:
-        gain = clr["rms_error"] / rows[0]["rms_error"]
-    return _describe(run, name) | {
-        "repeats": int(table["repeats"].min()),
-        "estimators": list(dict.fromkeys(table["estimator"])),
+    rows = records(last.sort_values("rms_error", kind="stable"))
+    clr = next((row for row in rows if row.estimator == "clr"), None)
+    gain = clr.rms_error / rows[0].rms_error if clr and rows[0].high < clr.low else None
+    return _describe(about) | {
+        "estimators": list(table["estimator"].unique()),
         "clr": clr and _spent(clr),
         "best": _spent(rows[0]) if rows and (gain or not clr) else None,
         "gain": gain,
-        "warned": [row["estimator"] for row in rows if row["warned"]],
-        "biased": [row["estimator"] for row in rows if row["biased"] > 0],
+        "warned": [row.estimator for row in rows if row.warned],
+        "biased": [row.estimator for row in rows if row.biased > 0],
     }
 
 
@@ -209,70 +221,61 @@ def _written(value: float, error: float) -> str:
     """Write a value to the second digit of its error, if it has one."""
     if not error > 0:
         return f"{value:.5g}".replace("-", "−")
-    decimals = max(0, 1 - math.floor(math.log10(error)))
-    return f"{fixed(value, decimals)} ± {fixed(error, decimals)}"
+    return plus_minus(value, error, _decimals(error))
 
 
-def _places(run: Run) -> Iterator[Data]:
-    """Our value and the others', for each coefficient and size."""
-    rows, pairs = coefficients(run.tables), comparisons(run.tables)
-    rows = rows.assign(order=rows.groupby(PLACE[:-1], sort=False).ngroup())
-    agreeing = pairs[pairs["agree"]].groupby(PLACE)["source_theirs"].agg(list).to_dict()
-    rows = rows.sort_values(["order", "parameter_value"], kind="stable")
-    for place, own in rows.groupby(PLACE, sort=False):
-        first = own.iloc[0]
-        ours, theirs = own[own["source"] == OURS], own[own["source"] != OURS]
-        others = [
-            {"source": source, "value": _written(value, NORMAL_95 * stderr)}
-            for source, value, stderr in theirs[["source", "value", "stderr"]].to_numpy()
-        ]
-        # Two other sources can be set against each other, if one has an error bar.
-        is_pair = len(theirs) == 2 and (noise := math.hypot(*theirs["stderr"].fillna(0))) > 0
-        yield {
-            **picked(first, "experiment", "model", "quantity"),
-            "size": f"{first['parameter_value']:g}".replace("inf", "∞"),
-            "ours": _written(*ours[["value", "error"]].iloc[0]) if len(ours) else None,
-            "estimator": ours["estimator"].iloc[0] if len(ours) else "",
-            "warned": any(ours["warnings"]),
-            "others": others,
-            "agreeing": agreeing.get(place, []),
-            "apart": fixed(abs(theirs["value"].diff().iloc[1]) / noise, 1) if is_pair else None,
-        }
+def _place(rows: list[Any], agreeing: list[str]) -> Data:
+    """Our value and the others', for one coefficient and size."""
+    ours = next((row for row in rows if row.source == OURS), None)
+    first, theirs, apart = rows[0], [row for row in rows if row.source != OURS], None
+    # Two other sources can be set against each other, if one has an error bar.
+    noise = math.hypot(*np.nan_to_num([row.stderr for row in theirs]))
+    if len(theirs) == 2 and noise > 0:
+        apart = fixed(abs(theirs[0].value - theirs[1].value) / noise, 1)
+    return {
+        "experiment": first.experiment,
+        "model": first.model,
+        "quantity": first.quantity,
+        "size": f"{first.parameter_value:g}".replace("inf", "∞"),
+        "ours": ours and _written(ours.value, ours.error),
+        "estimator": ours.estimator if ours else "",
+        "warned": bool(ours and ours.warnings),
+        "others": [
+            {"source": row.source, "value": _written(row.value, NORMAL_95 * row.stderr)}
+            for row in theirs
+        ],
+        "agreeing": agreeing,
+        "apart": apart,
+    }
 
 
-def _trends(run: Run) -> Iterator[Data]:
-    """How each coefficient changes from the smallest size to the largest."""
-    rows = coefficients(run.tables).query("source == @OURS")
-    for _, own in rows.groupby(PLACE[:-1], sort=False):
-        if len(own) > 1:
-            small, *_, large = own.sort_values("parameter_value", kind="stable").to_dict("records")
-            change, error = large["value"] - small["value"], large["error"] + small["error"]
-            yield {
-                **picked(small, "experiment", "model"),
-                "sizes": span(own["parameter_value"], None),
-                "trend": "falls" if change < -error else "rises" if change > error else "level",
-                "ratio": rounded(large["value"] / small["value"]) if small["value"] else "unknown",
-            }
+def _trend(small: Any, large: Any) -> Data:
+    """How one of our coefficients changes from the smallest size to the largest."""
+    change, error = large.value - small.value, large.error + small.error
+    return {
+        "experiment": small.experiment,
+        "model": small.model,
+        "sizes": span([small.parameter_value, large.parameter_value], None),
+        "trend": "falls" if change < -error else "rises" if change > error else "level",
+        "ratio": rounded(large.value / small.value) if small.value else "unknown",
+    }
 
 
-def _scaling(run: Run, rows: pd.DataFrame) -> Data:
+def _scaling(rows: pd.DataFrame) -> Data:
     """The cost of `windowed` against that of each other estimator, size by size."""
-    first = rows.iloc[0]
-    curves = {name: own.set_index("parameter_value") for name, own in cost_curves(rows)}
+    first, curves = rows.iloc[0], cost_curves(rows)
     windowed = curves["windowed"]["needed_operations"]
     pushes, values = [], []
     for name, own in curves.items():
-        last, ratios = own.iloc[-1], windowed / own["needed_operations"]
-        values.append(
-            {"name": name, "value": _written(last["value"], last["high"] - last["value"])}
-        )
-        if pd.notna(push := last["epsilon"]):
+        last, ratios = records(own)[-1], windowed / own["needed_operations"]
+        values.append({"name": name, "value": _written(last.value, last.high - last.value)})
+        if pd.notna(last.epsilon):
             beaten = [f"{size:g}" for size in ratios.index[ratios < 1]]
             pushes.append(
-                {"push": f"{push:g}", "beaten": beaten, "ratio": rounded(ratios.iloc[-1])}
+                {"push": f"{last.epsilon:g}", "beaten": beaten, "ratio": rounded(ratios.iloc[-1])}
             )
     return {
-        "model": run.about[first["experiment"]]["model"],
+        "model": first["model"],
         **{key: f"{first[key]:g}" for key in ("step", "horizon", "burn_in", "samples")},
         "window": f"{rows['window'].max():g}",
         "largest": f"{windowed.index[-1]:g}",
@@ -284,25 +287,24 @@ def _scaling(run: Run, rows: pd.DataFrame) -> Data:
 
 def _transport(run: Run) -> Data | None:
     """The page on transport, or None if the run has no experiment that varies a size."""
-    places, costs = list(_places(run)), run.tables["scaling"].groupby("experiment", sort=False)
-    if not places and not len(costs):
-        return None
-    return {
-        "figures": {TRANSPORT: TRANSPORT},
-        "rows": places[:_MOST_ROWS],
-        "omitted": max(0, len(places) - _MOST_ROWS),
-        "trends": list(_trends(run)),
-        "cost": next((_scaling(run, rows) for _, rows in costs), None),
-    }
+    pairs = comparisons(run.tables).query("agree")
+    agreeing = pairs.groupby(PLACE)["source_theirs"].agg(list).to_dict()
+    places, trends = [], []
+    for _, rows in coefficients(run.tables).groupby(PLACE[:-1], sort=False):
+        places += [_place(records(own), agreeing.get(at, [])) for at, own in rows.groupby(PLACE)]
+        if len(ours := records(rows[rows["source"] == OURS].sort_values("parameter_value"))) > 1:
+            trends.append(_trend(ours[0], ours[-1]))
+    costs = described(run.tables, "scaling").groupby("experiment", sort=False)
+    cost = next((_scaling(rows) for _, rows in costs), None)
+    page = {"figures": {TRANSPORT: TRANSPORT}, "trends": trends, "cost": cost}
+    return page | _shortened(places, _MOST_ROWS) if places or cost else None
 
 
 def report_data(run: Run) -> Data:
     """Every number and verdict, as text. A part that the run lacks is None, or an empty list."""
-    variances = _names(run, "variance")
-    costs = [_cost(run, name) for name in _names(run, "cost")[:2]]
+    costs = [_cost(run, about) for about in run.about.values() if about.kind == "cost"][:2]
     gains = [gain for cost in costs if (gain := cost.pop("gain"))]
     return {
-        "format": _DATA_FORMAT,
         "run": str(run.provenance["run"]),
         "seed": str(run.provenance["seed"]),
         "machine": _machine(run),
@@ -311,7 +313,7 @@ def report_data(run: Run) -> Data:
         "grid": _grid(run),
         "single": _single(run),
         "rates": list(_rates(run)),
-        "variance": _describe(run, variances[0]) if variances else None,
+        "variance": next((_ensemble(run, s.about) for s in run.of_kind("variance")), None),
         "euler": _euler(run),
         "costs": costs,
         "transport": _transport(run),

@@ -2,44 +2,121 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from linresp.estimators.moments import Array
+from linresp.reproduction.rates import Ranges, Rate, all_ranges, fit_asymptotic_rate
 from linresp.reproduction.study.fields import OURS
 from linresp.result import NORMAL_95, Response
 
-Tables = Mapping[str, pd.DataFrame]
+Tables = dict[str, pd.DataFrame]
+#: The columns that say which method a row belongs to.
+METHOD = ["experiment", "scheme", "weight"]
 #: The columns that say what a value of `transport` is a value of.
 PLACE = ["experiment", "observable", "forcing", "parameter_value"]
 _ENTRY = r"^(?P<profile>.*)\[(?P<site>-?\d+)\]$"
 
 
+def records(table: pd.DataFrame) -> list[Any]:
+    """The table's rows as named tuples."""
+    return list(table.itertuples())
+
+
+def row_names(table: pd.DataFrame, template: str) -> list[str]:
+    """A name for each row, from a template that holds the names of columns in braces."""
+    return list(map(template.format_map, table.to_dict("records")))
+
+
+def experiments(tables: Tables) -> pd.DataFrame:
+    """The table `experiments`, with the SDE's own values from the table `reference`."""
+    return tables["experiments"].merge(tables["reference"].drop_duplicates("experiment"), "left")
+
+
+@dataclass(frozen=True)
+class MethodResults:
+    """One method of one experiment, with its rows of the tables `samples` and `exact`.
+
+    Attributes:
+        method: the scheme and the weight, as a config writes them.
+        about: its row of `experiments`, joined to its asymptotic fit in `rates` if it has one.
+    """
+
+    method: str
+    about: Any
+    samples: pd.DataFrame
+    exact: pd.DataFrame
+
+    @property
+    def name(self) -> str:
+        """The experiment and the method, by which its rows are found."""
+        return f"{self.about.experiment}, {self.method}"
+
+    @property
+    def published(self) -> tuple[float, float]:
+        """The paper's rate and its uncertainty, or else NaN."""
+        return self.about.published_rate, self.about.published_uncertainty
+
+    @cached_property
+    def ranges(self) -> Ranges | None:
+        """The rates that its exact errors give on every range of steps."""
+        return all_ranges(self.exact, self.about.reference, self.about.clr_variance, self.published)
+
+    def step_errors(self) -> tuple[Array, Array, Array]:
+        """The steps, the exact errors as T → ∞, and the solvers' errors."""
+        curve = self.exact[np.isinf(self.exact["horizon"])]
+        steps, exact, noise = curve[["step", "exact", "solver_error"]].to_numpy().T
+        return steps, exact - self.about.reference, noise + self.about.solver_error
+
+    def fitted(self, fit: Callable[..., Rate] = fit_asymptotic_rate) -> Rate:
+        """Fit the rate to the samples themselves, by default as the figure defines it."""
+        rows = self.samples
+        return fit(rows["step"], rows["error"], rows["stderr"])
+
+
+def method_results(tables: Tables) -> Iterator[MethodResults]:
+    """The results of each method that was sampled, in the order of the table `samples`."""
+    samples, exact = tables["samples"], tables["exact"]
+    fits = tables["rates"].query("basis == 'error' and selection == 'asymptotic'")
+    methods = samples[METHOD].merge(experiments(tables)).merge(fits, "left").drop_duplicates(METHOD)
+    curves = dict(list(exact.groupby(METHOD)))
+    for row, (key, own) in zip(records(methods), samples.groupby(METHOD, sort=False), strict=True):
+        yield MethodResults(f"{row.scheme}/{row.weight}", row, own, curves.get(key, exact[:0]))
+
+
 def timed_costs(tables: Tables) -> pd.DataFrame:
     """The table `cost`, with the median seconds from `cost_times` where there are any."""
-    times = tables["cost_times"][["experiment", "estimator", "budget", "seconds"]]
-    return tables["cost"].merge(times, how="left")
+    return tables["cost"].merge(tables["cost_times"].drop(columns="repeats"), "left")
 
 
-def _described(tables: Tables) -> pd.DataFrame:
+def described(tables: Tables, name: str) -> pd.DataFrame:
+    """The table `transport` or `scaling`, with each experiment's model and labels."""
     about = tables["experiments"][["experiment", "model", "parameter", "response_label"]]
-    rows = tables["transport"].merge(about, on="experiment")
+    return tables[name].merge(about)
+
+
+def _with_sites(tables: Tables) -> pd.DataFrame:
+    rows = described(tables, "transport")
     return rows.join(rows["observable"].astype(str).str.extract(_ENTRY))
 
 
 def coefficients(tables: Tables) -> pd.DataFrame:
     """The rows of `transport` outside profiles, each with the name of its `quantity`."""
-    rows = _described(tables).query("site.isna()")
-    pairs = zip(rows["observable"], rows["forcing"], strict=True)
-    titles = pd.Series([Response(*pair, 0).title for pair in pairs], rows.index, dtype=str)
-    is_first = titles == titles.groupby(rows["experiment"]).transform("first")
-    is_labelled = is_first & (rows["response_label"] != "")
-    return rows.assign(quantity=titles.mask(is_labelled, rows["response_label"]))
+    rows = _with_sites(tables).query("site.isna()")
+    titles = [Response(row.observable, row.forcing, 0).title for row in records(rows)]
+    names, labels = pd.Series(titles, rows.index, dtype=str), rows["response_label"]
+    is_first = names == names.groupby(rows["experiment"]).transform("first")
+    return rows.assign(quantity=names.mask(is_first & (labels != ""), labels))
 
 
 def profiles(tables: Tables) -> pd.DataFrame:
     """The entries of observables with one index, at each experiment's largest size."""
-    rows = _described(tables).query("site.notna()").astype({"site": float})
+    rows = _with_sites(tables).query("site.notna()").astype({"site": float})
     largest = rows.groupby("experiment")["parameter_value"].transform("max")
     return rows[rows["parameter_value"] == largest]
 
@@ -50,16 +127,18 @@ def comparisons(tables: Tables) -> pd.DataFrame:
     They `agree` if the gap is within our total error plus their 95% interval, if they give one.
     """
     rows = coefficients(tables)
-    theirs = rows[rows["source"] != OURS][[*PLACE, "source", "value", "stderr"]]
-    pairs = rows[rows["source"] == OURS].merge(theirs, on=PLACE, suffixes=("", "_theirs"))
+    is_ours = rows["source"] == OURS
+    pairs = rows[is_ours].merge(rows[~is_ours], on=PLACE, suffixes=("", "_theirs"))
     gap = pairs["value"] - pairs["value_theirs"]
     margin = pairs["error"] + NORMAL_95 * pairs["stderr_theirs"].fillna(0)
     return pairs.assign(gap=gap, margin=margin, agree=gap.abs() <= margin)
 
 
-def cost_curves(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """One experiment's rows of `scaling` by estimator and push, in order of size."""
-    for _, own in rows.groupby(["estimator", "epsilon"], sort=False, dropna=False):
-        name, push = own[["estimator", "epsilon"]].iloc[0]
-        label = name if pd.isna(push) else f"{name}, ε = {push:g}"
-        yield label, own.sort_values("parameter_value", kind="stable")
+def cost_curves(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """One experiment's rows of `scaling` by estimator and push, indexed by the increasing size."""
+    names = [
+        row.estimator if pd.isna(row.epsilon) else f"{row.estimator}, ε = {row.epsilon:g}"
+        for row in records(rows)
+    ]
+    groups = rows.set_index("parameter_value").groupby(names, sort=False)
+    return {str(name): own.sort_index() for name, own in groups}

@@ -63,6 +63,6 @@ class Copy:
         rates = self.tables["rates"]
         keys = list(zip(rates["experiment"], rates["scheme"], rates["weight"], strict=True))
         for series in load_run(self.save()).of_kind("bias", "orders"):
-            key = (series.experiment, series.scheme, series.weight)
+            key = (series.about.experiment, series.about.scheme, series.about.weight)
             rates.loc[[found == key for found in keys], "rate"] = series.fitted().rate
         return self.save()

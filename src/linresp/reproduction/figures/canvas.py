@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,73 +11,133 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from linresp.plotting.style import Look, literal, nth_look, save
-from linresp.reproduction.rates import RESOLVED, method_name
+from linresp.plotting.style import Look, literal, save
+from linresp.reproduction.rates import RESOLVED
 from linresp.reproduction.study.csv_files import write_table
 
-STEP, HORIZON, RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
 #: The height of an axis's ticks and label.
 _AXIS_INCHES = 0.33
-# These keep their looks from figure to figure. The first three have the paper's markers.
-_METHODS = (
-    "euler/plain",
-    "taylor2/modified",
-    "taylor2/modified-uncorrected",
-    "taylor2/plain",
-    "taylor2/taylor",
-    "platen2/modified-uncorrected",
-    "platen2/modified",
-)
 
 
-@dataclass(frozen=True)
-class Study:
-    """One experiment's row of the table `experiments`, and its rows of the others."""
-
-    about: dict[Any, Any]
-    tables: dict[str, pd.DataFrame]
-
-    @property
-    def title(self) -> str:
-        """The model's name, ready to be drawn."""
-        return f"model: {literal(self.about['model'])}"
-
-    def known(self, column: str) -> float:
-        """One of the SDE's own values, or NaN."""
-        return float(self.tables["reference"][column].iloc[0])
-
-    def methods(
-        self, infinite: bool = False
-    ) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
-        """Each method's name, look, sampled rows, and exact rows at finite or infinite horizons."""
-        exact, order = self.tables["exact"], list(_METHODS)
-        exact = exact[np.isinf(exact["horizon"]) == infinite]
-        for (scheme, weight), points in self.tables["samples"].groupby(
-            ["scheme", "weight"], sort=False
-        ):
-            if (method := f"{scheme}/{weight}") not in order:
-                order.append(method)
-            curve = exact[(exact["scheme"] == scheme) & (exact["weight"] == weight)]
-            yield method_name(method), nth_look(order.index(method)), points, curve
+def model_title(model: str) -> str:
+    """The model's name, ready to be drawn."""
+    return f"model: {literal(model)}"
 
 
 def _marker(look: Look) -> dict[str, Any]:
-    face = look.colour if look.filled else "none"
-    size = 3.8 if look.filled else 5.5
+    face, size = (look.colour, 3.8) if look.filled else ("none", 5.5)
     return {"color": look.colour, "marker": look.marker, "mfc": face, "ms": size}
 
 
-class Canvas:
+class Chart(Axes):
+    """One panel of a Canvas. Each series that it draws has a name in the figure's CSV."""
+
+    figure: Canvas
+
+    def record(self, series: str, **columns: Any) -> None:
+        """Keep numbers for the CSV. An inset repeats those of its panel, so it keeps none."""
+        if self in (panels := self.figure.panels):
+            rows = pd.DataFrame(columns).assign(panel=panels.index(self) + 1, series=series)
+            self.figure.numbers += rows.dropna(subset="y").to_dict("records")
+
+    def key(self, label: str, look: Look) -> None:
+        """Add an entry to the legend."""
+        self.figure.keys[label] = Line2D([], [], label=label, linestyle=look.line, **_marker(look))
+
+    def legend_under(self) -> None:
+        """Give the legend's entries so far to this panel alone."""
+        self.legend(
+            handles=self.figure.keys.values(),
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=offset_copy(self.transAxes, self.figure, y=-_AXIS_INCHES),
+            labelspacing=0.2,
+        )
+        self.figure.keys = {}
+
+    def curve(self, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+        """Draw a line without markers."""
+        self.plot(x, y, color=look.colour, linestyle=look.line)
+        self.record(series, x=x, y=y)
+
+    def size_curve(self, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+        """Draw |y| as a line, with a gap wherever y changes sign."""
+        gaps = np.flatnonzero(np.abs(np.diff(np.sign(y))) == 2) + 1
+        across, sizes = np.insert([x, np.abs(y)], gaps, np.nan, axis=1)
+        self.curve(series, across, sizes, look)
+
+    def level(self, series: str, y: float, look: Look, label: str = "") -> None:
+        """Draw a horizontal line if its height is known, and add it to the legend."""
+        self.key(label or literal(series), look)
+        if np.isfinite(y):
+            self.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
+            self.record(series, y=[y])
+
+    def points(
+        self,
+        series: str,
+        x: ArrayLike,
+        y: pd.Series,
+        low: pd.Series,
+        high: pd.Series,
+        look: Look,
+        label: str = "",
+        alpha: float = 1,
+    ) -> None:
+        """Draw markers with error bars, and add them to the legend."""
+        self.key(label or literal(series), look)
+        if y.notna().any():
+            bars = [y - low, high - y]
+            self.errorbar(
+                x, y, bars, ls="none", elinewidth=0.8, alpha=alpha, zorder=3, **_marker(look)
+            )
+            self.record(series, x=x, y=y, low=low, high=high)
+
+    def sizes(
+        self, series: str, x: str, y: str, rows: pd.DataFrame, look: Look, label: str = ""
+    ) -> None:
+        """Draw |y| with its interval. Points that are lost in noise are faint."""
+        resolved = is_resolved(rows, y)
+        for name, own, alpha in (
+            (series, rows[resolved], 1),
+            (f"{series}, lost in noise", rows[~resolved], 0.35),
+        ):
+            size, margin = own[y].abs(), own["high"] - own["value"]
+            low = (size - margin).clip(lower=0)
+            self.points(name, own[x], size, low, size + margin, look, label or series, alpha)
+
+    def tidy_log_axes(self) -> None:
+        """Label a short log axis at 1, 2 and 5, and make one with nothing on it linear."""
+        for axis, set_scale in ((self.xaxis, self.set_xscale), (self.yaxis, self.set_yscale)):
+            if axis.get_scale() != "log":
+                continue
+            if not axis.get_data_interval()[1] > 0:
+                set_scale("linear")
+                continue
+            low, high = axis.get_view_interval()
+            if is_short := high < 40 * low and 1e-2 < high < 1e4:
+                digits = range(1, 10) if high < 4 * low else (1, 2, 5)
+                axis.set(major_locator=LogLocator(subs=digits), major_formatter="{x:g}")
+            if is_short or high > 20 * low:
+                axis.set_minor_formatter(NullFormatter())
+
+
+def is_resolved(rows: pd.DataFrame, column: str) -> pd.Series:
+    """Whether each value in the column stands out from its row's noise."""
+    return rows[column].abs() >= RESOLVED * rows["stderr"]
+
+
+class Canvas(Figure):
     """Panels over one legend, which stands outside them and so covers no data."""
 
     def __init__(
         self,
-        rows: int = 1,
-        columns: int = 1,
-        size: tuple[float, float] = (5.2, 4.2),
+        rows: int,
+        columns: int,
+        size: tuple[float, float],
         *,
         title: str = "",
         legend_columns: int = 2,
@@ -87,120 +145,23 @@ class Canvas:
         **grid: Any,
     ) -> None:
         """Lay out a grid, of which only the first `count` panels are shown if that is given."""
-        self.figure = Figure(size, layout="constrained")
-        cells: list[Axes] = list(self.figure.subplots(rows, columns, squeeze=False, **grid).flat)
-        self.panels = cells[:count]
-        for axes in cells[len(self.panels) :]:
+        super().__init__(size, layout="constrained")
+        self.subplots(rows, columns, subplot_kw={"axes_class": Chart}, **grid)
+        self.panels: list[Chart] = self.axes[:count]  # type: ignore[assignment]
+        for axes in self.axes[len(self.panels) :]:
             axes.set_visible(False)
         if title:
-            self.figure.suptitle(title, fontsize=10)
+            self.suptitle(title, fontsize=10)
         self._legend_columns = legend_columns
-        self._keys: dict[str, Line2D] = {}
-        self._numbers: list[pd.DataFrame] = []
-
-    def record(self, axes: Axes, series: str, **columns: Any) -> None:
-        """Keep numbers for the CSV."""
-        if axes in self.panels:
-            panel = str(self.panels.index(axes) + 1)
-            arrays = {name: np.asarray(values, float) for name, values in columns.items()}
-            frame = pd.DataFrame({"panel": panel, "series": series, **arrays})
-            self._numbers.append(frame.dropna(subset="y"))
-
-    def key(self, label: str, look: Look) -> None:
-        """Add an entry to the legend."""
-        self._keys[label] = Line2D([], [], linestyle=look.line, **_marker(look))
-
-    def legend_under(self, axes: Axes) -> None:
-        """Give the entries so far to this panel alone."""
-        below = axes.transAxes + ScaledTranslation(0, -_AXIS_INCHES, self.figure.dpi_scale_trans)
-        axes.legend(
-            *self._take_keys(),
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            bbox_transform=below,
-            labelspacing=0.2,
-        )
-
-    def _take_keys(self) -> tuple[list[Line2D], list[str]]:
-        keys, self._keys = self._keys, {}
-        return list(keys.values()), list(keys)
-
-    def curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
-        """Draw a line without markers."""
-        axes.plot(x, y, color=look.colour, linestyle=look.line, zorder=2)
-        self.record(axes, series, x=x, y=y)
-
-    def size_curve(self, axes: Axes, series: str, x: ArrayLike, y: ArrayLike, look: Look) -> None:
-        """Draw |y| as a line, with a gap wherever y changes sign."""
-        line = np.array([x, y], float)
-        gaps = np.flatnonzero(line[1, 1:] * line[1, :-1] < 0) + 1
-        across, values = np.insert(line, gaps, np.nan, axis=1)
-        self.curve(axes, series, across, np.abs(values), look)
-
-    def level(self, axes: Axes, series: str, y: float, look: Look) -> None:
-        """Draw a horizontal line, if its height is known."""
-        if np.isfinite(y):
-            axes.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
-            self.record(axes, series, y=[y])
-
-    def points(
-        self,
-        axes: Axes,
-        series: str,
-        x: ArrayLike,
-        y: ArrayLike,
-        interval: tuple[ArrayLike, ArrayLike],
-        look: Look,
-        alpha: float = 1,
-    ) -> None:
-        """Draw markers with error bars."""
-        middle, low, high = np.array([y, *interval], float)
-        if np.isfinite(middle).any():
-            bars, marker = [middle - low, high - middle], _marker(look)
-            axes.errorbar(
-                x, middle, bars, ls="none", elinewidth=0.8, alpha=alpha, zorder=3, **marker
-            )
-            self.record(axes, series, x=x, y=y, low=low, high=high)
-
-    def sizes(
-        self, axes: Axes, series: str, rows: pd.DataFrame, x: str, y: str, look: Look, faint: bool
-    ) -> None:
-        """Draw |y| with its interval. Points lost in noise are `faint`, or else left out."""
-        resolved = rows[y].abs() >= RESOLVED * rows["stderr"]
-        groups = [(series, rows[resolved], 1.0)]
-        if faint:
-            groups.append((f"{series}, lost in noise", rows[~resolved], 0.35))
-        for name, group, alpha in groups:
-            size, margin = group[y].abs(), group["high"] - group["value"]
-            interval = ((size - margin).clip(lower=0), size + margin)
-            self.points(axes, name, group[x], size, interval, look, alpha)
+        self.keys: dict[str, Line2D] = {}
+        self.numbers: list[dict[Any, Any]] = []
 
     def save(self, folder: Path, stem: str) -> None:
         """Write the PDF, the PNG and the CSV."""
         for axes in self.panels:
-            _tidy_log_axes(axes)
-        if self._keys:
-            self.figure.legend(
-                *self._take_keys(), loc="outside lower center", ncols=self._legend_columns
-            )
+            axes.tidy_log_axes()
+        if keys := self.keys.values():
+            self.legend(handles=keys, loc="outside lower center", ncols=self._legend_columns)
         for suffix in ("pdf", "png"):
-            save(self.figure, folder / f"{stem}.{suffix}")
-        numbers = pd.concat(self._numbers) if self._numbers else pd.DataFrame()
-        write_table(folder / f"{stem}.csv", "figure", numbers.reset_index(drop=True))
-
-
-def _tidy_log_axes(axes: Axes) -> None:
-    """Label a short log axis at 1, 2 and 5, and make one with nothing on it linear."""
-    for axis, set_scale in ((axes.xaxis, axes.set_xscale), (axes.yaxis, axes.set_yscale)):
-        if axis.get_scale() != "log":
-            continue
-        if not axis.get_data_interval()[1] > 0:
-            set_scale("linear")
-            continue
-        low, high = axis.get_view_interval()
-        if high < 40 * low and 1e-2 < high < 1e4:
-            axis.set_major_locator(LogLocator(subs=range(1, 10) if high < 4 * low else (1, 2, 5)))
-            axis.set_major_formatter(lambda value, _: f"{value:g}")
-            axis.set_minor_formatter(NullFormatter())
-        elif high > 20 * low:
-            axis.set_minor_formatter(NullFormatter())
+            save(self, folder / f"{stem}.{suffix}")
+        write_table(folder / f"{stem}.csv", "figure", pd.DataFrame(self.numbers))

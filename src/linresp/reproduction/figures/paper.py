@@ -1,4 +1,7 @@
-"""The paper's figures: errors and variances against the step and the horizon, and fitted rates."""
+"""The paper's figures: errors and variances against the step and the horizon, and fitted rates.
+
+Each is drawn from one experiment's row of `experiments`, and its rows of the other tables.
+"""
 
 from __future__ import annotations
 
@@ -6,213 +9,237 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
-from linresp.plotting.style import BLACK, GREY, GUIDE, LOOKS, OTHER_GUIDE, VERMILION, Look, nth_look
-from linresp.reproduction.figures.canvas import HORIZON, RESPONSE, STEP, Canvas, Study
+from linresp.estimators.moments import Array
+from linresp.plotting.style import (
+    BLACK,
+    GREEN,
+    GREY,
+    GUIDE,
+    OTHER_GUIDE,
+    PURPLE,
+    VERMILION,
+    Look,
+    nth_look,
+)
+from linresp.reproduction.figures.canvas import Canvas, Chart, is_resolved, model_title
 from linresp.reproduction.rates import (
     ALGORITHMS,
     LAYOUTS,
     LEAST_CHANCE,
-    Array,
     Ranges,
-    all_ranges,
     joint_chance,
     method_name,
-    paper_rate,
 )
+from linresp.reproduction.views import Tables, method_results
 from linresp.result import NORMAL_95
 
-_CENTRINGS = {
-    "lr": ("LR", LOOKS[3]),
-    "clr": ("CLR", LOOKS[1]),
-    "clr-optimal": (r"CLR with $\alpha^*$", LOOKS[2]),
-}
+_STEP, _HORIZON, _RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
 _LIMIT = r"predicted limit ($h\to 0$)"
+# These keep their looks from figure to figure. The first three have the paper's markers.
+_METHODS = (
+    "euler/plain",
+    "taylor2/modified",
+    "taylor2/modified-uncorrected",
+    "taylor2/plain",
+    "taylor2/taylor",
+    "platen2/modified-uncorrected",
+    "platen2/modified",
+)
+_CENTRINGS = {
+    "lr": ("LR", Look(PURPLE, "^", "none")),
+    "clr": ("CLR", Look(VERMILION, "s", "none")),
+    "clr-optimal": (r"CLR with $\alpha^*$", Look(GREEN, "o", "none", filled=True)),
+}
 
-_LINE, _DOTS = Look(VERMILION), Look(BLACK, ".", "none", filled=True)
-
-
-def _sizes(study: Study) -> str:
-    samples = study.tables["samples"]
-    mantissa, exponent = f"{samples['samples'].iloc[0]:.3e}".split("e")
-    factor = "" if float(mantissa) == 1 else rf"{float(mantissa):g}\times"
-    horizon = samples["horizon"].max()
-    return f"{study.title},  $T = {horizon:g}$,  $s = {factor}10^{{{int(exponent)}}}$"
-
-
-def draw_response(study: Study) -> Canvas:
-    """The paper's first figure: the estimates against h, with the small steps in an inset."""
-    canvas = Canvas(size=(5.6, 5.0))
-    axes, steps = canvas.panels[0], np.unique(study.tables["samples"]["step"])
-    inset, small = axes.inset_axes((0.14, 0.65, 0.42, 0.32)), steps[len(steps) // 2]
-    for panel, largest in ((axes, steps[-1]), (inset, small)):
-        for name, look, points, curve in study.methods():
-            points, curve = (t[t["step"] <= largest] for t in (points, curve))
-            canvas.curve(panel, f"{name}, exact", curve["step"], curve["exact"], look)
-            interval = (points["low"], points["high"])
-            canvas.points(panel, name, points["step"], points["value"], interval, look)
-            canvas.key(name, look)
-        canvas.level(panel, "reference", study.known("reference"), OTHER_GUIDE)
-        panel.set_xlim(0, 1.04 * largest)
-    canvas.key("reference", OTHER_GUIDE)
-    # Raise the top until the inset, over the left part of the axes, is clear of the data.
-    bottom, top = axes.get_ylim()
-    heights = [bottom, study.known("reference")]
-    for table, column in (("samples", "high"), ("exact", "exact")):
-        rows = study.tables[table]
-        heights.append(rows[column][rows["step"] <= 0.65 * steps[-1]].max())
-    highest = np.nanmax(heights)
-    axes.set_ylim(bottom, max(top, bottom + (highest - bottom) / 0.57))
-    inset.tick_params(labelsize=8)
-    inset.locator_params(nbins=4)
-    axes.set(xlabel=STEP, ylabel=RESPONSE, title=_sizes(study))
-    return canvas
+#: A name, its look, its sampled rows and its exact rows.
+_Series = tuple[str, Look, pd.DataFrame, pd.DataFrame]
 
 
-def _rate_label(name: str, fit: pd.Series[float]) -> str:
-    if np.isnan(fit["rate"]):
-        return f"{name}: too few points for a rate"
-    label = f"{name}: rate {fit['rate']:.2f} ± {fit['high'] - fit['rate']:.2f}"
-    if np.isfinite(fit["published_rate"]):
-        label += f" (paper: {fit['published_rate']:.2f} ± {fit['published_uncertainty']:.2f})"
-    return label
+def _methods(tables: Tables, infinite: bool = False) -> Iterator[_Series]:
+    """The series of each method, with its exact rows at finite or at infinite horizons."""
+    order = list(_METHODS)
+    for one in method_results(tables):
+        if one.method not in order:
+            order.append(one.method)
+        curve = one.exact[np.isinf(one.exact["horizon"]) == infinite]
+        yield method_name(one.method), nth_look(order.index(one.method)), one.samples, curve
 
 
-def draw_error(study: Study) -> Canvas:
-    """The paper's second figure: the errors against h, with the fitted rates."""
-    canvas = Canvas(size=(5.2, 4.9), legend_columns=1)
-    (axes,) = canvas.panels
-    rates, samples = study.tables["rates"], study.tables["samples"]
-    fits = rates.query("basis == 'error' and selection == 'asymptotic'")
-    for (name, look, points, curve), (_, fit) in zip(study.methods(), fits.iterrows(), strict=True):
-        curve = curve[curve["step"] >= 0.8 * samples["step"].min()]
-        canvas.size_curve(axes, f"{name}, exact", curve["step"], curve["error"], Look(look.colour))
-        ends = np.array([fit["smallest_step"], fit["largest_step"]])
-        line = fit["coefficient"] * ends ** fit["rate"]
-        canvas.curve(axes, f"{name}, fit", ends, line, Look(look.colour, line=":"))
-        canvas.sizes(axes, name, points, "step", "error", look, faint=True)
-        canvas.key(_rate_label(name, fit), replace(look, line="none"))
-    canvas.key("exact expectation", Look(GREY))
-    canvas.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
-    axes.set(xscale="log", yscale="log", xlabel=STEP, ylabel="absolute error", title=_sizes(study))
-    return canvas
-
-
-def draw_orders(study: Study) -> Canvas:
-    """The bias at an infinite horizon, and its local slope."""
-    canvas = Canvas(1, 2, (7.2, 4.0), title=study.title, legend_columns=3)
-    bias, slopes = canvas.panels
-    for name, look, points, curve in study.methods(infinite=True):
-        canvas.size_curve(bias, f"{name}, exact", curve["step"], curve["error"], look)
-        canvas.sizes(bias, name, points, "step", "step_error", look, faint=False)
-        middles = np.sqrt(curve["step"] * curve["step"].shift(-1))
-        canvas.curve(slopes, name, middles, curve["slope"], look)
-        canvas.key(name, look)
-    for order in (1, 2):
-        slopes.axhline(order, color=GUIDE.colour, linewidth=0.4, zorder=1)
-    bias.set(xscale="log", yscale="log", xlabel=STEP, ylabel=r"absolute bias as $T\to\infty$")
-    slopes.set(xscale="log", xlabel=STEP, ylabel="exact local slope", ylim=(0, 3))
-    return canvas
-
-
-def _series(study: Study) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
-    """Each method at each step: its label, look, sampled rows and finite-horizon exact rows."""
+def _methods_by_step(tables: Tables) -> Iterator[_Series]:
+    """The series of each method at each step."""
     looks = map(nth_look, itertools.count())
-    for name, _, points, curve in study.methods():
+    for name, _, points, curve in _methods(tables):
         for step, rows in points.groupby("step", sort=False):
             yield f"{name}, h = {step:g}", next(looks), rows, curve[curve["step"] == step]
 
 
-def _variances(canvas: Canvas, axes: Axes, name: str, rows: pd.DataFrame, look: Look) -> None:
-    variance, margin = rows["variance"], NORMAL_95 * rows["variance_stderr"]
-    interval = (variance - margin, variance + margin)
-    canvas.points(axes, name, rows["horizon"], variance, interval, look)
+def _title_with_sizes(about: Any, samples: pd.DataFrame) -> str:
+    mantissa, exponent = map(float, f"{samples['samples'].iloc[0]:.3e}".split("e"))
+    factor = "" if mantissa == 1 else rf"{mantissa:g}\times"
+    horizon = samples["horizon"].max()
+    return f"{model_title(about.model)},  $T = {horizon:g}$,  $s = {factor}10^{{{exponent:g}}}$"
 
 
-def draw_variance(study: Study) -> Canvas:
-    """The paper's third figure: the estimator's mean and variance against T."""
-    canvas = Canvas(2, 1, (5.2, 5.2), sharex=True)
-    mean, variance = canvas.panels
-    for name, look, points, curve in _series(study):
-        canvas.curve(mean, f"{name}, exact", curve["horizon"], curve["exact"], look)
-        interval = (points["low"], points["high"])
-        canvas.points(mean, name, points["horizon"], points["value"], interval, look)
-        _variances(canvas, variance, name, points, look)
-        canvas.key(name, look)
-    canvas.level(mean, "reference", study.known("reference"), OTHER_GUIDE)
-    canvas.level(variance, "predicted limit", study.known("clr_variance"), GUIDE)
-    canvas.key(f"reference {RESPONSE}", OTHER_GUIDE)
-    canvas.key(_LIMIT, GUIDE)
-    mean.set(ylabel="mean of the estimator", title=study.title)
-    variance.set(xscale="log", xlabel=HORIZON, ylabel="variance of the estimator")
+def _estimates(
+    axes: Chart, x: str, name: str, look: Look, points: pd.DataFrame, curve: pd.DataFrame
+) -> None:
+    """Draw a series' sampled values on its exact curve."""
+    axes.curve(f"{name}, exact", curve[x], curve["exact"], look)
+    axes.points(name, points[x], points["value"], points["low"], points["high"], look)
+
+
+def draw_response(about: Any, tables: Tables) -> Canvas:
+    """The paper's first figure: the estimates against h, with the small steps in an inset."""
+    canvas, samples = Canvas(1, 1, (5.6, 5.0)), tables["samples"]
+    (axes,), steps = canvas.panels, np.unique(samples["step"])
+    inset: Any = axes.inset_axes((0.14, 0.65, 0.42, 0.32), axes_class=Chart)
+    for panel, largest in ((axes, steps[-1]), (inset, steps[len(steps) // 2])):
+        for name, look, *rows in _methods(tables):
+            _estimates(panel, "step", name, look, *(t[t["step"] <= largest] for t in rows))
+        panel.level("reference", about.reference, OTHER_GUIDE)
+        panel.set_xlim(0, 1.04 * largest)
+    # Raise the top until the inset, over the left part of the axes, is clear of the data.
+    bottom, top = axes.get_ylim()
+    heights = [
+        rows[column][rows["step"] <= 0.65 * steps[-1]].max()
+        for rows, column in ((samples, "high"), (tables["exact"], "exact"))
+    ]
+    highest = np.nanmax([bottom, about.reference, *heights])
+    axes.set_ylim(bottom, max(top, bottom + (highest - bottom) / 0.57))
+    inset.tick_params(labelsize=8)
+    inset.locator_params(nbins=4)
+    axes.set(xlabel=_STEP, ylabel=_RESPONSE, title=_title_with_sizes(about, samples))
     return canvas
 
 
-def draw_centring(study: Study) -> Canvas:
+def _rate_label(name: str, fit: Any) -> str:
+    if np.isnan(fit.rate):
+        return f"{name}: too few points for a rate"
+    label = f"{name}: rate {fit.rate:.2f} ± {fit.high - fit.rate:.2f}"
+    if np.isfinite(fit.published_rate):
+        label += f" (paper: {fit.published_rate:.2f} ± {fit.published_uncertainty:.2f})"
+    return label
+
+
+def draw_error(about: Any, tables: Tables) -> Canvas:
+    """The paper's second figure: the errors against h, with the fitted rates."""
+    canvas, samples = Canvas(1, 1, (5.2, 4.9), legend_columns=1), tables["samples"]
+    (axes,) = canvas.panels
+    for (name, look, points, curve), one in zip(
+        _methods(tables), method_results(tables), strict=True
+    ):
+        curve, fit = curve[curve["step"] >= 0.8 * samples["step"].min()], one.about
+        axes.size_curve(f"{name}, exact", curve["step"], curve["error"], Look(look.colour))
+        ends = np.array([fit.smallest_step, fit.largest_step])
+        line = fit.coefficient * ends**fit.rate
+        axes.curve(f"{name}, fit", ends, line, Look(look.colour, line=":"))
+        axes.sizes(
+            name, "step", "error", points, replace(look, line="none"), _rate_label(name, fit)
+        )
+    axes.key("exact expectation", Look(GREY))
+    axes.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
+    title = _title_with_sizes(about, samples)
+    axes.set(xscale="log", yscale="log", xlabel=_STEP, ylabel="absolute error", title=title)
+    return canvas
+
+
+def draw_orders(about: Any, tables: Tables) -> Canvas:
+    """The bias at an infinite horizon, and its local slope."""
+    canvas = Canvas(1, 2, (7.2, 4.0), title=model_title(about.model), legend_columns=3)
+    bias, slopes = canvas.panels
+    for name, look, points, curve in _methods(tables, infinite=True):
+        steps = curve["step"]
+        bias.size_curve(f"{name}, exact", steps, curve["error"], look)
+        bias.sizes(name, "step", "step_error", points[is_resolved(points, "step_error")], look)
+        slopes.curve(name, np.sqrt(steps * steps.shift(-1)), curve["slope"], look)
+    for order in (1, 2):
+        slopes.axhline(order, color=GREY, linewidth=0.4, zorder=1)
+    bias.set(xscale="log", yscale="log", xlabel=_STEP, ylabel=r"absolute bias as $T\to\infty$")
+    slopes.set(xscale="log", xlabel=_STEP, ylabel="exact local slope", ylim=(0, 3))
+    return canvas
+
+
+def _variances(axes: Chart, name: str, rows: pd.DataFrame, look: Look, label: str) -> None:
+    variance, margin = rows["variance"], NORMAL_95 * rows["variance_stderr"]
+    axes.points(name, rows["horizon"], variance, variance - margin, variance + margin, look, label)
+
+
+def draw_variance(about: Any, tables: Tables) -> Canvas:
+    """The paper's third figure: the estimator's mean and variance against T."""
+    canvas = Canvas(2, 1, (5.2, 5.2), sharex=True)
+    mean, variance = canvas.panels
+    for name, look, points, curve in _methods_by_step(tables):
+        _estimates(mean, "horizon", name, look, points, curve)
+        _variances(variance, name, points, look, name)
+    mean.level("reference", about.reference, OTHER_GUIDE, f"reference {_RESPONSE}")
+    variance.level("predicted limit", about.clr_variance, GUIDE, _LIMIT)
+    mean.set(ylabel="mean of the estimator", title=model_title(about.model))
+    variance.set(xscale="log", xlabel=_HORIZON, ylabel="variance of the estimator")
+    return canvas
+
+
+def draw_centring(about: Any, tables: Tables) -> Canvas:
     """The variance of each centring against T, one panel per method."""
-    series = list(_series(study))
+    series, title = list(_methods_by_step(tables)), model_title(about.model)
     size, columns = (max(5.2, 3.6 * len(series)), 3.7), 5 if len(series) > 1 else 3
-    canvas = Canvas(1, len(series), size, title=study.title, legend_columns=columns, sharey=True)
-    limit = study.known("clr_variance")
-    growth = study.known("mean") ** 2 * study.known("weight_variance")
+    canvas = Canvas(1, len(series), size, title=title, legend_columns=columns, sharey=True)
+    limit, growth = about.clr_variance, about.mean**2 * about.weight_variance
     for axes, (name, _, points, _) in zip(canvas.panels, series, strict=True):
         for centring, (label, look) in _CENTRINGS.items():
-            _variances(canvas, axes, centring, points[points["estimator"] == centring], look)
-            canvas.key(label, replace(look, line="none"))
-        canvas.level(axes, "predicted limit", limit, GUIDE)
-        late = np.geomspace(points["horizon"].max() / 20, points["horizon"].max(), 20)
-        canvas.curve(axes, "predicted growth", late, limit + growth * late, OTHER_GUIDE)
-        axes.set(xscale="log", yscale="log", xlabel=HORIZON, title=name)
-    canvas.key(_LIMIT, GUIDE)
-    canvas.key(r"limit $+\ \mu(\theta)^2\mu(|U|^2)\,T$", OTHER_GUIDE)
+            _variances(axes, centring, points[points["estimator"] == centring], look, label)
+        axes.level("predicted limit", limit, GUIDE, _LIMIT)
+        longest = points["horizon"].max()
+        late = np.geomspace(longest / 20, longest, 20)
+        axes.curve("predicted growth", late, limit + growth * late, OTHER_GUIDE)
+        axes.key(r"limit $+\ \mu(\theta)^2\mu(|U|^2)\,T$", OTHER_GUIDE)
+        axes.set(xscale="log", yscale="log", xlabel=_HORIZON, title=name)
     canvas.panels[0].set_ylabel("variance of the estimator")
     return canvas
 
 
-def draw_horizon(study: Study) -> Canvas:
+def draw_horizon(about: Any, tables: Tables) -> Canvas:
     """The bias of a finite horizon against T, beside the slope of the paper's bound."""
-    canvas = Canvas()
-    axes = canvas.panels[0]
-    for name, look, points, curve in _series(study):
-        canvas.size_curve(axes, f"{name}, exact", curve["horizon"], curve["horizon_bias"], look)
+    canvas = Canvas(1, 1, (5.2, 4.2))
+    (axes,) = canvas.panels
+    for name, look, points, curve in _methods_by_step(tables):
+        axes.size_curve(f"{name}, exact", curve["horizon"], curve["horizon_bias"], look)
         points = points.assign(bias=points["value"] - points["exact_infinite"])
-        canvas.sizes(axes, name, points, "horizon", "bias", look, faint=True)
-        canvas.key(name, look)
-    exact = study.tables["exact"].query("horizon < inf")
-    ends = np.array([exact["horizon"].min(), exact["horizon"].max()])
+        axes.sizes(name, "horizon", "bias", points, look)
+    exact = tables["exact"].query("horizon < inf")
+    horizons = exact["horizon"]
+    ends = np.array([horizons.min(), horizons.max()])
     for power, label, look in ((0.5, "1/2", GUIDE), (1, "1", OTHER_GUIDE)):
-        height = 1.5 * (exact["horizon_bias"].abs() * exact["horizon"] ** power).max()
-        canvas.curve(axes, f"slope −{label}", ends, height * ends**-power, look)
-        canvas.key(rf"$\propto T^{{-{label}}}$", look)
-    ylabel = "absolute bias of the finite horizon"
-    axes.set(xscale="log", yscale="log", xlabel=HORIZON, ylabel=ylabel, title=study.title)
+        height = 1.5 * (exact["horizon_bias"].abs() * horizons**power).max()
+        axes.curve(f"slope −{label}", ends, height * ends**-power, look)
+        axes.key(rf"$\propto T^{{-{label}}}$", look)
+    ylabel, title = "absolute bias of the finite horizon", model_title(about.model)
+    axes.set(xscale="log", yscale="log", xlabel=_HORIZON, ylabel=ylabel, title=title)
     return canvas
 
 
-def _families(study: Study) -> list[tuple[str, float, Ranges]]:
+def _families(tables: Tables) -> list[tuple[str, float, Ranges]]:
     """The paper's algorithms, or else the first two methods: name, published rate and ranges."""
-    known = study.known("reference"), study.known("clr_variance")
-    found = {}
-    for name, _, points, curve in study.methods():
-        theirs = paper_rate(study.tables["rates"], points)
-        if ranges := all_ranges(curve, *known, theirs):
-            found[name] = (name, theirs[0], ranges)
-    papers = [name for name in map(method_name, ALGORITHMS.values()) if name in found]
-    return [found[name] for name in (papers or list(found))[:2]]
+    found = {
+        one.method: (method_name(one.method), one.about.published_rate, one.ranges)
+        for one in method_results(tables)
+        if one.ranges
+    }
+    return ([found[m] for m in ALGORITHMS.values() if m in found] or list(found.values()))[:2]
 
 
-def _square(ranges: Ranges, values: Array) -> tuple[Array, Array, Array]:
+def _square(ranges: Ranges, values: Array) -> tuple[Any, Any, Any]:
     """The smallest steps, the largest, and the values on their grid: NaN where no range is."""
     square = pd.Series(values, [ranges.largest, ranges.smallest]).unstack()
-    return np.array(square.columns), np.array(square.index), np.array(square)
+    return square.columns, square.index, square
 
 
-def _shade(axes: Axes, ranges: Ranges, values: Array, colours: str, top: float) -> QuadMesh:
+def _shade(axes: Chart, ranges: Ranges, values: Array, colours: str, top: float) -> QuadMesh:
     x, y, square = _square(ranges, values)
     half = math.sqrt(x[1] / x[0])
     edges = (np.append(ends / half, ends[-1] * half) for ends in (x, y))
@@ -220,30 +247,31 @@ def _shade(axes: Axes, ranges: Ranges, values: Array, colours: str, top: float) 
     return axes.pcolormesh(*edges, square, cmap=colours, vmin=0, vmax=top, rasterized=True)
 
 
-def _mark(canvas: Canvas, axes: Axes, ranges: Ranges, chance: Array) -> None:
+def _record(axes: Chart, name: str, ranges: Ranges, **columns: Array) -> None:
+    steps = [float(f"{step:.3g}") for step in ranges.smallest]
+    for largest, rows in pd.DataFrame(columns).round(3).assign(x=steps).groupby(ranges.largest):
+        axes.record(f"{name} to {largest:.3g}", **rows)
+
+
+def _mark(axes: Chart, ranges: Ranges, chance: Array) -> None:
     likely = chance >= LEAST_CHANCE
     axes.plot(ranges.smallest[likely], ranges.largest[likely], ".", color=BLACK, markersize=1.8)
-    canvas.key(f"with noise, at least {LEAST_CHANCE:.0%} of fits agree with the paper", _DOTS)
-    _record(canvas, axes, "chance", ranges, y=chance)
+    label = f"with noise, at least {LEAST_CHANCE:.0%} of fits agree with the paper"
+    axes.key(label, Look(BLACK, ".", "none", filled=True))
+    _record(axes, "chance", ranges, y=chance)
 
 
-def _record(canvas: Canvas, axes: Axes, name: str, ranges: Ranges, **columns: Array) -> None:
-    for largest in np.unique(ranges.largest):
-        own = ranges.largest == largest
-        values = {key: column[own].round(3) for key, column in columns.items()}
-        steps = [float(f"{step:.3g}") for step in ranges.smallest[own]]
-        canvas.record(axes, f"{name} to {largest:.3g}", x=steps, **values)
+def draw_ranges(about: Any, tables: Tables) -> Canvas:
+    """The rate on every range of steps: a row for each layout, and a column for each method.
 
-
-def draw_ranges(study: Study) -> Canvas:
-    """A row for each layout of the steps; a column for each method, and one for both."""
-    if not (families := _families(study)):
-        canvas = Canvas()
-        canvas.panels[0].set_title(f"{study.title}: no exact curve to fit")
+    A last column has the chance that one range gives both published rates.
+    """
+    if not (families := _families(tables)):
+        canvas = Canvas(1, 1, (5.2, 4.2))
+        canvas.panels[0].set_title(f"{model_title(about.model)}: no exact curve to fit")
         return canvas
-    both = None
-    if len(families) == 2 and all(math.isfinite(rate) for _, rate, _ in families):
-        both = joint_chance(families[0][2], families[1][2])
+    published = [ranges for _, rate, ranges in families if math.isfinite(rate)]
+    both = joint_chance(*published) if len(published) == 2 else None
     width = len(families) + (both is not None)
     canvas = Canvas(len(LAYOUTS), width, (1.6 + 2.1 * width, 4.7), sharex=True, sharey=True)
     panels = np.array(canvas.panels).reshape(-1, width)
@@ -251,25 +279,23 @@ def draw_ranges(study: Study) -> Canvas:
         for axes, (name, rate, ranges) in zip(panels[row], families, strict=False):
             exact = ranges.exact[row]
             rates = _shade(axes, ranges, exact, "YlGnBu", 3)
-            _record(
-                canvas, axes, "rate", ranges, y=exact, low=ranges.low[row], high=ranges.high[row]
-            )
+            _record(axes, "rate", ranges, y=exact, low=ranges.low[row], high=ranges.high[row])
             if math.isfinite(rate):
-                axes.contour(*_square(ranges, exact), [rate], colors=_LINE.colour)
-                canvas.key("the published rate, without noise", _LINE)
-                _mark(canvas, axes, ranges, ranges.chance[row])
+                axes.contour(*_square(ranges, exact), [rate], colors=VERMILION)
+                axes.key("the published rate, without noise", Look(VERMILION))
+                _mark(axes, ranges, ranges.chance[row])
                 name += f" (paper: {rate:.2f})"
             axes.set_title("" if row else name)
         if both is not None:
             axes, top = panels[row, -1], 200 * max(both.max(), LEAST_CHANCE)
             chances = _shade(axes, ranges, 100 * both[row], "Purples", top)
             axes.set_title("" if row else "both on one range")
-            _mark(canvas, axes, ranges, both[row])
+            _mark(axes, ranges, both[row])
         panels[row, 0].set_ylabel(f"{layout}\nlargest step")
     for axes in panels[-1]:
         axes.set_xlabel("smallest step")
-    beside = list(panels[:, len(families) - 1])
-    canvas.figure.colorbar(rates, ax=beside, label="fitted rate", extend="both", aspect=35)
+    beside = panels[:, len(families) - 1]
+    canvas.colorbar(rates, ax=beside, label="fitted rate", extend="both", aspect=35)
     if both is not None:
-        canvas.figure.colorbar(chances, ax=list(panels[:, -1]), label="chance, %", aspect=35)
+        canvas.colorbar(chances, ax=panels[:, -1], label="chance, %", aspect=35)
     return canvas

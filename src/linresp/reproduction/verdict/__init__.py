@@ -15,8 +15,8 @@ def judge(run: Run, committed: Path | None = None) -> list[Claim]:
     """Every claim. If `committed` is another folder of tables, the run is compared with it."""
     claims = [
         theorems.consistency(run),
-        theorems.first_order(run),
-        theorems.second_order(run),
+        theorems.proved_order(run, 1, "h", "euler/plain"),
+        theorems.proved_order(run, 2, "h²", "the modified weight"),
         theorems.correction(run),
         *(theorems.bounded_variance(run, order) for order in (1, 2)),
         theorems.finite_horizon(run),

@@ -16,6 +16,7 @@ from linresp.errors import RunError
 from linresp.reproduction.study import Row, without
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED, Case, Claim
+from linresp.reproduction.views import Tables, records
 from linresp.result import Response
 
 _VERDICT_FORMAT = 1
@@ -113,18 +114,17 @@ def _verdicts(claims: Sequence[Claim]) -> Iterator[str]:
 
 
 def _estimates(estimates: pd.DataFrame, about: pd.DataFrame) -> Iterator[str]:
-    rows = estimates.merge(about[["experiment", "parameter"]])
-    for row in rows.head(_MOST_ESTIMATES).to_dict("records"):
-        place = " at {parameter} = {parameter_value:g}".format_map(row) if row["parameter"] else ""
-        response = Response(row["observable"], row["forcing"], row["value"], error=row["error"])
-        yield f"{row['experiment']}{place}: {response.with_total_error()}"
+    for row in records(estimates.merge(about[["experiment", "parameter"]]))[:_MOST_ESTIMATES]:
+        place = f" at {row.parameter} = {row.parameter_value:g}" if row.parameter else ""
+        response = Response(row.observable, row.forcing, row.value, error=row.error)
+        yield f"{row.experiment}{place}: {response.with_total_error()}"
     if len(estimates) > _MOST_ESTIMATES:
         yield f"estimates.csv has {len(estimates) - _MOST_ESTIMATES} more."
 
 
 def findings(
     claims: Sequence[Claim],
-    tables: dict[str, pd.DataFrame],
+    tables: Tables,
     warnings: Sequence[str],
     places: dict[str, str],
 ) -> str:

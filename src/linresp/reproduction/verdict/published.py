@@ -8,30 +8,30 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from linresp.estimators.moments import Array
 from linresp.inputs.text import counted
 from linresp.reproduction.rates import (
     ALGORITHMS,
     LAYOUTS,
     LEAST_CHANCE,
     PAPER_HORIZON,
-    Array,
     Ranges,
-    all_ranges,
     joint_chance,
-    paper_rate,
 )
 from linresp.reproduction.verdict.claim import (
-    DIFFERS,
     Case,
     Claim,
     decide,
     fixed,
     largest,
+    plus_minus,
     rounded,
     span,
+    value_span,
 )
-from linresp.reproduction.verdict.run import MethodResults, Run, models
+from linresp.reproduction.verdict.run import Run, models
 from linresp.reproduction.verdict.theorems import step_order
+from linresp.reproduction.views import MethodResults, records
 from linresp.result import NORMAL_95
 
 _NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
@@ -43,25 +43,23 @@ _SLIGHT = 0.1
 
 def benchmark(run: Run) -> dict[str, MethodResults]:
     """Method → its series in the paper's benchmark: the experiment that has published rates."""
-    names = run.tables["rates"].dropna(subset="published_rate")["experiment"]
-    return {s.method: s for s in run.series if len(names) and s.experiment == names.iloc[0]}
+    names = [s.about.experiment for s in run.series if math.isfinite(s.about.published_rate)]
+    return {s.method: s for s in run.series if s.about.experiment in names[:1]}
 
 
 def paper_ranges(run: Run, order: int) -> Ranges | None:
     """The ranges of one algorithm, if the run has its exact curve at the paper's horizon."""
-    if (series := benchmark(run).get(ALGORITHMS[order])) is None:
-        return None
-    if not math.isclose(series.samples["horizon"].max(), PAPER_HORIZON, rel_tol=0.01):
-        return None
-    known = series.known["reference"], series.known["clr_variance"]
-    return all_ranges(series.exact, *known, paper_rate(run.tables["rates"], series.samples))
+    series = benchmark(run).get(ALGORITHMS[order])
+    if series and math.isclose(series.samples["horizon"].max(), PAPER_HORIZON, rel_tol=0.01):
+        return series.ranges
+    return None
 
 
 def _best(ranges: Ranges, chance: Array) -> tuple[Case, str]:
     """The likeliest range, and how many there are like it."""
     layout, best = np.unravel_index(chance.argmax(), chance.shape)
     ends = f"h = {rounded(ranges.smallest[best])} to {rounded(ranges.largest[best])}"
-    most, count = float(chance.max()), int(np.sum(chance >= LEAST_CHANCE))
+    most, count = chance.max(), np.sum(chance >= LEAST_CHANCE)
     case = Case(f"{ends}, {list(LAYOUTS)[layout]}", most, 0, decide(count > 0, count == 0))
     return case, f"{count or 'none'} of {chance.size} ranges (at best {most:.0%} of fits, {ends})"
 
@@ -74,22 +72,22 @@ def published_rate(run: Run, order: int) -> Claim:
     if (ranges := paper_ranges(run, order)) is None:
         return claim.untested(_NO_BENCHMARK.format(f"{ALGORITHMS[order]} at T = {PAPER_HORIZON}"))
     series = benchmark(run)[ALGORITHMS[order]]
-    theirs = " ± ".join(map(fixed, paper_rate(run.tables["rates"], series.samples)))
+    claim = replace(claim, paper=f"{plus_minus(*series.published)}, on unlisted steps")
     case, text = _best(ranges, ranges.chance)
     measured = f"it can come from {text}. The order is {fixed(step_order(series, order).value)}"
     if not math.isnan((fit := series.fitted()).rate):
-        measured += f"; our steps give {fixed(fit.rate)} ± {fixed(fit.high - fit.rate)}"
-    return replace(claim, paper=f"{theirs}, on unlisted steps").judged(measured, _RULE, [case])
+        measured += f"; our steps give {plus_minus(fit.rate, fit.high - fit.rate)}"
+    return claim.judged(measured, _RULE, [case])
 
 
 def both_rates(run: Run) -> Claim:
-    """The paper does not say that it fitted both on the same steps, so this is a stricter test."""
+    """Whether one range of steps gives both rates. The paper does not claim so much."""
     claim = Claim("rates-together", "Both rates on one range", "not stated")
     first, second = (paper_ranges(run, order) for order in ALGORITHMS)
     if first is None or second is None or (chance := joint_chance(first, second)) is None:
         return claim.untested(_NO_BENCHMARK.format(f"both algorithms at T = {PAPER_HORIZON}"))
     case, text = _best(first, chance)
-    exactly = int(np.sum(first.agrees & second.agrees))
+    exactly = np.sum(first.agrees & second.agrees)
     measured = f"both at once can come from {text}, and without noise from {exactly or 'none'}"
     return claim.judged(measured, _RULE, [case])
 
@@ -105,43 +103,43 @@ def first_order_can_win(run: Run) -> Claim:
     # The sum bounds the difference's standard error however the two are paired.
     stderr = first["stderr"] + second["stderr"]
     threshold = -special.ndtri(0.025 / len(lead))
-    cases = [
-        Case(f"h = {h:g}", gap, error, decide(gap > threshold * error, gap < -threshold * error))
-        for h, gap, error in zip(first.index, lead, stderr, strict=True)
-    ]
-    wins = list(lead.index[lead > threshold * stderr])
-    measured = f"its sampled error is clearly the smaller at {len(wins)} of "
-    measured += counted(len(cases), "step")
-    if wins:
+    wins, losses = lead > threshold * stderr, lead < -threshold * stderr
+    cases = [Case(f"h = {h:g}", lead[h], stderr[h], decide(wins[h], losses[h])) for h in lead.index]
+    steps = counted(len(cases), "step")
+    measured = f"its sampled error is clearly the smaller at {wins.sum()} of {steps}"
+    if wins.any():
         ratios = (second["exact"] - second["reference"]) / (first["exact"] - first["reference"])
-        measured += f" (h = {span(wins, None)}), by exact factors of {span(ratios[wins].abs(), 1)}"
-    verdict = decide(bool(wins), all(case.verdict == DIFFERS for case in cases))
+        ratios = ratios[wins].abs()
+        measured += f" (h = {span(ratios.index, None)}), by exact factors of {span(ratios, 1)}"
     uncertainty = f"a lead counts beyond {fixed(threshold, 1)} standard errors"
-    return claim.judged(measured, uncertainty, cases, verdict)
+    return claim.judged(measured, uncertainty, cases, decide(wins.any(), losses.all()))
 
 
 def optimal_centring(run: Run) -> Claim:
-    """α* removes the share r² of the variance, where r is the estimator's correlation with Y."""
-    paper = "centring by α* brings little"
-    claim, cases, horizons, plain = Claim("alpha-star", "The remark on α*", paper), [], [], []
+    """Whether α* brings little.
+
+    It removes the share r² of the variance, where r is the estimator's correlation with Y.
+    """
+    claim = Claim("alpha-star", "The remark on α*", "centring by α* brings little")
+    cases, horizons, plain = [], [], []
     for series in run.of_kind("centring"):
         for step, rows in series.samples.groupby("step"):
-            last = rows[rows["horizon"] == rows["horizon"].max()].set_index("estimator")
-            variance = last["variance"].to_dict()
-            if not variance["clr"] > 0:
+            # The rows are in order, so those that stay are of the longest horizon.
+            last = {row.estimator: row for row in records(rows)}
+            if not (clr := last["clr"]).variance > 0:
                 continue
-            gain = max(0.0, 1 - variance["clr-optimal"] / variance["clr"])
+            gain = max(0.0, 1 - last["clr-optimal"].variance / clr.variance)
             # By Cauchy–Schwarz s·Var(r) is at most √(15·3), from the kurtoses of the two.
-            margin = NORMAL_95 * math.sqrt(math.sqrt(45) / last["samples"].iloc[0])
-            low, high = np.clip(math.sqrt(gain) + np.array([-margin, margin]), 0, 1) ** 2
+            margin = NORMAL_95 * math.sqrt(math.sqrt(45) / clr.samples)
+            low, high = np.clip([gain**0.5 - margin, gain**0.5 + margin], 0, 1) ** 2
             verdict = decide(high < _SLIGHT, low > _SLIGHT)
             cases.append(Case(f"{series.name}, h = {step}", gain, high - gain, verdict))
-            horizons.append(last["horizon"].iloc[0])
-            plain.append(variance["lr"] / variance["clr"])
+            horizons.append(clr.horizon)
+            plain.append(last["lr"].variance / clr.variance)
     if not cases:
         return claim.untested("no experiment compares the centrings")
     measured = (
-        f"it removes {span(100 * c.value for c in cases)}% of the variance at T = "
+        f"it removes {value_span(cases, 100)}% of the variance at T = "
         f"{span(horizons, None)} ({models(run.of_kind('centring'))}); with no centring the "
         f"variance is {span(plain, 0)} times as large"
     )

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from linresp.estimators.moments import Array
 from linresp.inputs.text import counted, listed
-from linresp.reproduction.rates import Array, local_slopes
+from linresp.reproduction.rates import CLEAR, local_slopes
 from linresp.reproduction.study.fields import STEP_KINDS
 from linresp.reproduction.verdict.claim import (
     DIFFERS,
@@ -22,14 +24,14 @@ from linresp.reproduction.verdict.claim import (
     largest,
     rounded,
     span,
+    value_span,
     widest,
 )
-from linresp.reproduction.verdict.run import MethodResults, Run, models
+from linresp.reproduction.verdict.run import Run, models
+from linresp.reproduction.views import MethodResults, records
 
 #: A slope may fall short of its order by this much, and has settled if it changes by less.
 _SLACK = 0.1
-# An error is clear of the solver's own at this ratio, as in `local_slopes`.
-_CLEAR = 100
 
 #: The variance's relative standard error is at most this over √s, for a product of two normals.
 _VARIANCE_NOISE = math.sqrt(14)
@@ -38,13 +40,13 @@ _NO_BIAS = "no bias above the solver's own error"
 _SLOPES = "{}, the change of slope over one halving"
 
 
-def _doublings(x: Array, count: int) -> list[int]:
-    """Up to `count` indices from the start of the increasing x, about a doubling apart."""
+def _doublings(x: Array, indices: Iterable[int]) -> list[int]:
+    """Those of the indices at which the increasing x has about doubled since the last."""
     chosen: list[int] = []
-    for index, value in enumerate(x):
-        if not chosen or value >= 1.9 * x[chosen[-1]]:
+    for index in indices:
+        if not chosen or x[index] >= 1.9 * x[chosen[-1]]:
             chosen.append(index)
-    return chosen[:count]
+    return chosen
 
 
 def order_case(
@@ -55,10 +57,10 @@ def order_case(
     Its uncertainty is the change to the next doubling. A low slope refutes nothing until it has
     settled and the error is below `small`, since one that has yet to start falling is flat too.
     """
-    clear = np.flatnonzero(abs(errors) > _CLEAR * noise)
-    if not clear.size and len(x) > 1 and max(noise) * _CLEAR < small:
+    clear = np.flatnonzero(abs(errors) > CLEAR * noise)
+    if not clear.size and len(x) > 1 and max(noise) * CLEAR < small:
         return Case(name, verdict=HOLDS)
-    if len(chosen := clear[_doublings(x[clear], 3)]) < 3:
+    if len(chosen := _doublings(x, clear)[:3]) < 3:
         return Case(name)
     first, second, _ = local_slopes(x[chosen], errors[chosen])
     error = abs(errors[chosen[0]])
@@ -79,13 +81,13 @@ def limit_case(name: str, x: Array, errors: Array, noise: Array, target: float) 
 
     The uncertainty is the gap to the quadratic's value, and the solver's error as amplified.
     """
-    if len(chosen := _doublings(x, 4)) < 4:
+    if len(chosen := _doublings(x, range(len(x)))[:4]) < 4:
         return Case(name)
     cubic, quadratic = _to_zero(x[chosen]), _to_zero(x[chosen[:3]])
-    limit = float(errors[chosen] @ cubic)
-    uncertainty = float(abs(limit - errors[chosen[:3]] @ quadratic) + noise[chosen] @ np.abs(cubic))
+    limit = errors[chosen] @ cubic
+    uncertainty = abs(limit - errors[chosen[:3]] @ quadratic) + noise[chosen] @ np.abs(cubic)
     scale = max(abs(target), *abs(errors))
-    if scale <= _CLEAR * max(noise):
+    if scale <= CLEAR * max(noise):
         return Case(name, limit, uncertainty, HOLDS)
     sharp = uncertainty < 1e-3 * scale
     # A step far longer than the relaxation time sees no response at all, however it is halved.
@@ -97,19 +99,18 @@ def limit_case(name: str, x: Array, errors: Array, noise: Array, target: float) 
 
 def _order(series: MethodResults) -> int:
     """The order that the paper proves for this method, or 0."""
-    return 1 if series.method == "euler/plain" else 2 if series.weight == "modified" else 0
+    return 1 if series.method == "euler/plain" else 2 if series.about.weight == "modified" else 0
 
 
 def _solved(run: Run) -> list[MethodResults]:
     """The series with an exact error against the step."""
-    series = run.of_kind(*STEP_KINDS)
-    return [s for s in series if len(s.exact) and math.isfinite(s.known["reference"])]
+    return [s for s in run.of_kind(*STEP_KINDS) if len(s.exact) and np.isfinite(s.about.reference)]
 
 
 def step_order(series: MethodResults, order: int) -> Case:
     """Whether the series' bias is O(h^order)."""
     steps, errors, noise = series.step_errors()
-    scale = max(abs(series.known["reference"]), largest(errors))
+    scale = max(abs(series.about.reference), largest(errors))
     return order_case(series.name, steps, errors, noise, order, 0.1 * scale)
 
 
@@ -118,8 +119,8 @@ def consistency(run: Run) -> Claim:
     claim = Claim("consistency", "Consistency", "the mean tends to ρ as T → ∞, h → 0", True)
     if not (series := _solved(run)):
         return claim.untested(_NO_CURVE.format("any method"))
-    cases = [limit_case(s.name, *s.step_errors(), s.known["reference"]) for s in series]
-    gap, count = largest(c.value for c in cases), len({s.model for s in series})
+    cases = [limit_case(s.name, *s.step_errors(), s.about.reference) for s in series]
+    gap, count = largest(c.value for c in cases), len({s.about.model for s in series})
     measured = (
         f"exact means, extrapolated to h = 0, are within {rounded(gap)} of ρ in "
         f"{counted(len(cases), 'case')} on {counted(count, 'model')}"
@@ -134,35 +135,31 @@ def _unbiased(cases: Sequence[Case]) -> bool:
 def _orders(claim: Claim, series: Sequence[MethodResults], order: int, method: str) -> Claim:
     if not series:
         return claim.untested(_NO_CURVE.format(method))
-    cases = [step_order(s, order) for s in series]
+    cases: list[Case] = []
+    by_model = defaultdict(list)
+    for one in series:
+        cases.append(case := step_order(one, order))
+        by_model[one.about.model].append(case)
     if _unbiased(cases):
         return claim.judged(_NO_BIAS, "", cases)
-    by_model: dict[str, list[Case]] = {}
-    for one, case in zip(series, cases, strict=True):
-        by_model.setdefault(one.model, []).append(case)
     each = listed(
-        f"{'no bias' if _unbiased(own) else span(c.value for c in own)} ({model})"
+        f"{'no bias' if _unbiased(own) else value_span(own)} ({model})"
         for model, own in by_model.items()
     )
     return claim.judged(f"exact slope as h → 0: {each}", _SLOPES.format(widest(cases)), cases)
 
 
-def first_order(run: Run) -> Claim:
-    """Algorithm 1 has order 1. The theorem is an upper bound, so a steeper slope satisfies it."""
-    claim = Claim("order-1", "Order 1", "Algorithm 1 has a bias O(h)", True)
-    return _orders(claim, [s for s in _solved(run) if _order(s) == 1], 1, "euler/plain")
-
-
-def second_order(run: Run) -> Claim:
-    """Algorithm 2 has order 2, as has the general recipe."""
-    claim = Claim("order-2", "Order 2", "Algorithm 2 has a bias O(h²)", True)
-    return _orders(claim, [s for s in _solved(run) if _order(s) == 2], 2, "the modified weight")
+def proved_order(run: Run, order: int, bias: str, method: str) -> Claim:
+    """An algorithm has its order. The theorem is a bound, so a steeper slope satisfies it."""
+    paper = f"Algorithm {order} has a bias O({bias})"
+    claim = Claim(f"order-{order}", f"Order {order}", paper, True)
+    return _orders(claim, [s for s in _solved(run) if _order(s) == order], order, method)
 
 
 def taylor_order(run: Run) -> Claim:
-    """The weight that is not in the paper, for which there is an argument but no theorem."""
+    """The weight that is not in the paper has order 2. There is an argument, but no theorem."""
     claim = Claim("taylor-weight", "Order 2 of the taylor weight")
-    return _orders(claim, [s for s in _solved(run) if s.weight == "taylor"], 2, "this weight")
+    return _orders(claim, [s for s in _solved(run) if s.about.weight == "taylor"], 2, "this weight")
 
 
 def correction(run: Run) -> Claim:
@@ -171,8 +168,7 @@ def correction(run: Run) -> Claim:
     series = {s.name: s for s in _solved(run)}
     corrected, cases = [], []
     for name, bare in series.items():
-        twin = series.get(name.removesuffix("-uncorrected"))
-        if twin and twin is not bare:
+        if (twin := series.get(name.removesuffix("-uncorrected"), bare)) is not bare:
             full, case = step_order(twin, 2), step_order(bare, 2)
             needed = full.verdict == HOLDS and case.verdict == DIFFERS
             corrected.append(full)
@@ -180,50 +176,48 @@ def correction(run: Run) -> Claim:
     if not cases:
         return claim.untested(_NO_CURVE.format("the modified weight with and without it"))
     measured = (
-        f"exact slope {span(c.value for c in cases)} without it and "
-        f"{span(c.value for c in corrected)} with it, in {counted(len(cases), 'case')}"
+        f"exact slope {value_span(cases)} without it and "
+        f"{value_span(corrected)} with it, in {counted(len(cases), 'case')}"
     )
     verdicts = {case.verdict for case in cases}
     verdict = decide(HOLDS in verdicts, DIFFERS in verdicts)
     return claim.judged(measured, _SLOPES.format(widest(corrected + cases)), cases, verdict)
 
 
-def _growth(name: str, rows: pd.DataFrame, limit: float) -> Case:
+def _growth(name: str, rows: Sequence[Any], limit: float) -> Case:
     """The variance's power of T over the last factor of 4 or more: 0 if bounded, 1 for LR."""
-    last = rows.iloc[-1]
-    earlier = rows[(rows["horizon"] <= last["horizon"] / 3.9) & (rows["variance"] > 0)]
-    if earlier.empty or not last["variance"] > 0:
+    last = rows[-1]
+    earlier = [r for r in rows if r.horizon <= last.horizon / 3.9 and r.variance > 0]
+    if not earlier or not last.variance > 0:
         return Case(name)
-    first = earlier.iloc[-1]
-    width = math.log(last["horizon"] / first["horizon"])
-    exponent = math.log(last["variance"] / first["variance"]) / width
+    width = math.log(last.horizon / earlier[-1].horizon)
+    exponent = math.log(last.variance / earlier[-1].variance) / width
     # The two are paired, so their errors are added and not taken in quadrature.
-    stderr = 2 * _VARIANCE_NOISE / math.sqrt(last["samples"]) / width
+    stderr = 2 * _VARIANCE_NOISE / math.sqrt(last.samples) / width
     # A bounded variance also grows at first: until the start is forgotten and its limit is reached.
-    relaxed = abs(last["exact"] - last["exact_infinite"]) < 0.1 * abs(last["exact_infinite"])
-    grows = exponent - 4 * stderr > 0.5 and relaxed and last["variance"] > 3 * limit
+    relaxed = abs(last.exact - last.exact_infinite) < 0.1 * abs(last.exact_infinite)
+    grows = exponent - 4 * stderr > 0.5 and relaxed and last.variance > 3 * limit
     # Paths that are still trapped in one well have a level variance too, far below the limit.
-    level = exponent + 2 * stderr < 0.25 and not last["variance"] < limit / 3
+    level = exponent + 2 * stderr < 0.25 and not last.variance < limit / 3
     return Case(name, exponent, stderr, decide(level, grows))
 
 
 def bounded_variance(run: Run, order: int) -> Claim:
-    """The variance theorem of this order."""
+    """An algorithm's variance stays bounded as the horizon grows."""
     paper = f"Algorithm {order}'s variance is bounded as T → ∞"
     claim = Claim(f"variance-{order}", f"Bounded variance, order {order}", paper, True)
     cases, ratios, horizons = [], [], []
     studied = [s for s in run.of_kind("variance", "centring") if _order(s) == order]
     for series in studied:
-        limit = series.known["clr_variance"]
-        for step, rows in series.samples[series.samples["estimator"] == "clr"].groupby("step"):
+        limit = series.about.clr_variance
+        for step, own in series.samples.query("estimator == 'clr'").groupby("step"):
+            rows = records(own)
             cases.append(_growth(f"{series.name}, h = {step}", rows, limit))
-            ratios.append(rows["variance"].iloc[-1] / limit if limit > 0 else math.nan)
-            horizons.append(rows["horizon"].iloc[-1])
+            ratios.append(rows[-1].variance / limit if limit > 0 else math.nan)
+            horizons.append(rows[-1].horizon)
     if all(math.isnan(case.value) for case in cases):
         return claim.untested("no experiment follows this method's variance over a range of T")
-    measured = (
-        f"it goes as T to the power {span(c.value for c in cases)} up to T = {span(horizons, None)}"
-    )
+    measured = f"it goes as T to the power {value_span(cases)} up to T = {span(horizons, None)}"
     if np.isfinite(ratios).any():
         measured += f", and is then {span(ratios)} of its predicted limit"
     measured += f" ({models(studied)})"
@@ -231,7 +225,7 @@ def bounded_variance(run: Run, order: int) -> Claim:
 
 
 def finite_horizon(run: Run) -> Claim:
-    """The part of the bias that the horizon causes."""
+    """The bias of a finite horizon falls at least as fast as 1/√T."""
     paper = "it adds a bias O(1/√T)"
     claim, cases = Claim("horizon", "The finite horizon", paper, True), []
     for series in run.of_kind("horizon", "variance", "centring"):
@@ -251,7 +245,7 @@ def finite_horizon(run: Run) -> Claim:
     if _unbiased(cases):
         return claim.judged(_NO_BIAS, "", cases)
     measured = (
-        f"the exact bias goes as T to the power {span(-c.value for c in cases)} at the longest "
+        f"the exact bias goes as T to the power {value_span(cases, -1)} at the longest "
         f"horizons, in {counted(len(cases), 'case')}"
     )
     return claim.judged(measured, f"{widest(cases)}, the change of slope over one doubling", cases)

@@ -8,11 +8,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from linresp.inputs.text import counted, listed
-from linresp.reproduction.verdict.agreement import thresholds, z_scores
-from linresp.reproduction.verdict.claim import Case, Claim, decide, fixed, span
+from linresp.inputs.text import counted
+from linresp.reproduction.verdict.agreement import with_limits, z_scores
+from linresp.reproduction.verdict.claim import (
+    Case,
+    Claim,
+    decide,
+    distinct,
+    fixed,
+    span,
+    value_span,
+)
 from linresp.reproduction.verdict.run import Run
-from linresp.reproduction.views import comparisons, cost_curves
+from linresp.reproduction.views import comparisons, cost_curves, records, row_names
 from linresp.result import NORMAL_95
 
 _OURS = "nothing: this claim is ours"
@@ -26,33 +34,34 @@ def _compared(claim: Claim, pairs: pd.DataFrame, theirs: str) -> Claim:
     """Judge gaps. One differs only beyond our bounds on the biases and both samplings' noise."""
     stderr = np.hypot(pairs["stderr"], pairs["stderr_theirs"].fillna(0))
     z = z_scores(pairs["gap"], stderr, pairs["step_error"] + pairs["truncation_error"])
-    apart = (np.abs(z) > thresholds(pairs["samples"], len(pairs))) & ~pairs["agree"]
-    name = "{experiment}, {quantity}, {parameter} = {parameter_value:g}"
+    names = row_names(pairs, "{experiment}, {quantity}, {parameter} = {parameter_value:g}")
     cases = [
-        Case(name.format_map(row), row["gap"], row["margin"], decide(row["agree"], differs))
-        for (_, row), differs in zip(pairs.iterrows(), apart, strict=True)
+        Case(row.name, row.gap, row.margin, decide(row.agree, row.beyond and not row.agree))
+        for row in records(with_limits(pairs.assign(z=z, name=names)))
     ]
     measured = (
         f"agreement in {pairs['agree'].sum()} of {counted(len(pairs), 'value')} "
-        f"({listed(dict.fromkeys(pairs['source_theirs']))}; "
-        f"{listed(dict.fromkeys(pairs['model']))}; at size {span(pairs['parameter_value'], None)})"
+        f"({distinct(pairs['source_theirs'])}; {distinct(pairs['model'])}; "
+        f"at size {span(pairs['parameter_value'], None)})"
     )
     shares = span(100 * pairs["error"] / pairs["value_theirs"].abs(), 1)
     return claim.judged(measured, f"ours is {shares}%{theirs}", cases)
 
 
-def _gains(rows: pd.DataFrame) -> Iterator[Case]:
+def _gains(scaling: pd.DataFrame) -> Iterator[Case]:
     """The power of the size by which `windowed` loses ground to each finite difference."""
-    curves = {name: own.iloc[[0, -1]] for name, own in cost_curves(rows)}
-    ratio = curves["windowed"]
-    growth = math.log(ratio["parameter_value"].iloc[1] / ratio["parameter_value"].iloc[0])
-    for name, own in curves.items():
-        ends = pd.concat([ratio, own])
-        if own["epsilon"].notna().all() and growth > 0 and (ends["variance"] > 0).all():
-            power = float(np.log(ends["needed_operations"]) @ np.array([-1, 1, 1, -1])) / growth
-            error = NORMAL_95 * math.hypot(*(ends["variance_stderr"] / ends["variance"])) / growth
-            place = f"{own['experiment'].iloc[0]}, {name}"
-            yield Case(place, power, error, decide(power > error, power < -error))
+    for experiment, rows in scaling.groupby("experiment"):
+        curves = {name: own.iloc[[0, -1]] for name, own in cost_curves(rows).items()}
+        for name, own in curves.items():
+            ends, growth = (
+                pd.concat([curves["windowed"], own]),
+                math.log(own.index[1] / own.index[0]),
+            )
+            if own["epsilon"].notna().all() and growth > 0 and (ends["variance"] > 0).all():
+                power = np.dot(np.log(ends["needed_operations"]), [-1, 1, 1, -1]) / growth
+                error = NORMAL_95 * math.hypot(*ends["variance_stderr"] / ends["variance"]) / growth
+                verdict = decide(power > error, power < -error)
+                yield Case(f"{experiment}, {name}", power, error, verdict)
 
 
 def transport_claims(run: Run) -> Iterator[Claim]:
@@ -67,9 +76,9 @@ def transport_claims(run: Run) -> Iterator[Claim]:
         if chosen.any():
             yield _compared(claim, pairs[chosen], theirs)
     scaling = run.tables["scaling"]
-    if cases := [case for _, rows in scaling.groupby("experiment") for case in _gains(rows)]:
+    if cases := list(_gains(scaling)):
         measured = (
             "the cost of windowed over that of a finite difference grows as the size to the power "
-            f"{span((c.value for c in cases), 1)} (sizes {span(scaling['parameter_value'], None)})"
+            f"{value_span(cases, decimals=1)} (sizes {span(scaling['parameter_value'], None)})"
         )
         yield _COST.judged(measured, f"±{fixed(max(c.uncertainty for c in cases), 1)} (95%)", cases)
