@@ -60,6 +60,12 @@ def test_a_basin_that_no_trajectory_leaves(observable, estimator):
     assert "one basin only" in warned(sde, step=0.001, horizon=2, samples=500, estimator=estimator)
 
 
+@pytest.mark.parametrize("drift", ["6*sign(x) - x", "12*(x > 0) - 6 - x"])
+def test_a_basin_behind_a_jump_of_a_linear_drift(drift):
+    sde = line(drift, initial=[6])
+    assert "one basin only" in warned(sde, step=0.02, horizon=20, samples=200, scheme="euler")
+
+
 def test_an_observable_that_never_varies():
     text = warned(line("-40*x*(x^2 - 1)", "x > 0", initial=[1]), step=0.001, horizon=2, samples=500)
     assert "'theta' did not vary" in text

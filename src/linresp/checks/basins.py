@@ -38,10 +38,11 @@ from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array, fixed_random, less_mean, or_infinite
 from linresp.estimators.sampler import DIVERGED
 from linresp.expressions.algebra import nodes
+from linresp.expressions.arrays import like
 from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import Wrap
 from linresp.methods.baoab import langevin_forces
-from linresp.methods.calculus import degree, gradient
+from linresp.methods.calculus import degree
 from linresp.methods.rates import Slopes, rates_at
 from linresp.model import Model
 from linresp.model.graph import is_fluid
@@ -102,16 +103,9 @@ def may_trap(model: Model) -> bool:
         return not is_fluid(model)
     if any(map(model.depends_on_state, model.drift)) and model.walls:
         return True  # Even a linear drift can hold trajectories against a wall.
-    if model.has_arrays:
-        circles = {x: sp.S.One for x, i in model.index.items() if model.is_periodic(i)}
-        return any(degree(model, substitution(circles)(b)) > 1 for b in model.drift)
-    line = {x for x, period in zip(model.state, model.periods, strict=True) if not period}
-    return any(
-        model.state[i] in line and not slope.free_symbols.isdisjoint(line)
-        for drift in model.drift
-        if not drift.free_symbols.isdisjoint(line)
-        for i, slope in gradient(model, drift).items()
-    )
+    circles = (x for x, i in model.index.items() if model.is_periodic(i))
+    at_fixed_angles = substitution({x: like(x, f"angle_{x}") for x in circles})
+    return any(degree(model, at_fixed_angles(drift)) > 1 for drift in model.drift)
 
 
 def _principal_axes(deviations: Array) -> tuple[Array, Array]:
