@@ -2,7 +2,6 @@
 
 import runpy
 
-import numpy as np
 import pytest
 from kernels import draws
 from support import REFERENCE, ROOT, model

@@ -21,7 +21,9 @@ def test_environment_yml_is_in_step_with_pyproject():
     assert python.startswith("python" + PROJECT["requires-python"])
     renamed = [re.sub("^(matplotlib)-base|^(typst)-py", r"\1\2", entry) for entry in conda]
     assert sorted([*renamed, *pip["pip"]]) == sorted([*NEEDED, "--editable ."])
-    assert all(entry.startswith(("snakemake", "import-linter", "--editable")) for entry in pip["pip"])
+    assert all(
+        entry.startswith(("snakemake", "import-linter", "--editable")) for entry in pip["pip"]
+    )
 
 
 def test_the_slurm_plugin_is_new_enough_for_the_documented_status_command():

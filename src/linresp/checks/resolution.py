@@ -171,7 +171,7 @@ def coarseness(
         drift = sampler.scheme.explicit_drift(model)
         model = model.altered(constants={ROOT_STEP: step**0.5})
         forces = tuple(itertools.compress(drift, model.noise_rows))
-    rate = root_mean_square(rates_at(model, drift, few))
+    rate = float(root_mean_square(rates_at(model, drift, few)))
     functions = [*forces, *model.observables.values(), *model.noise_entries]
     functions += itertools.chain(*model.forcings.values())
     later, walled = sampler.advance(step, states), [model.state[i] for i in model.walls]

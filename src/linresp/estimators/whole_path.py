@@ -67,7 +67,7 @@ class ProductMoments:
         batches = None
         if rows is not None:
             a, y, b = (x[..., rows, :, :] for x in (average, weight, added))
-            batches = Batches.of(np.moveaxis([a, y, a * y + b], (-3, -2), (0, 1)))
+            batches = Batches.of(np.moveaxis(np.stack([a, y, a * y + b]), (-3, -2), (0, 1)))
         return cls(np.broadcast_to(offset, origin.shape), origin, Moments.of(features), batches)
 
     def merge(self, other: ProductMoments) -> ProductMoments:
@@ -111,13 +111,13 @@ class WholePathEstimator(Estimator):
         if (batches := moments.batches) is None:
             return plain
         # The formulas' rows follow by the delta method, which has rows and forcings in front.
-        arrays = [moments.average().value, plain.value, moments.origin + centre]
+        arrays = np.stack([moments.average().value, plain.value, moments.origin + centre])
         means, responses, subtracted = np.moveaxis(arrays, (-2, -1), (1, 2))
         average, weight, product = np.moveaxis(in_plain_rows(model, batches.deviations), 2, 0)
         formulas = Formulas(model, means[:, 0], responses)
         deviations = formulas.changes(average[:, 0], product - subtracted[..., None] * weight)
         more = batches.moments(formulas.values[..., None], deviations[..., None, :]).feature(0)
-        added = np.moveaxis([more.value, more.variance], (1, 2), (-2, -1))
+        added = np.moveaxis(np.stack([more.value, more.variance]), (1, 2), (-2, -1))
         value, variance = np.concatenate([[plain.value, plain.variance], added], axis=-2)
         return Estimates(value, variance, plain.count)
 

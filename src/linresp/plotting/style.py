@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import math
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import matplotlib.style
+from matplotlib import font_manager
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from linresp.files import write_atomically
 
@@ -18,8 +23,9 @@ from linresp.files import write_atomically
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#666666"
 
+_FONTS = ["STIXGeneral", "DejaVu Sans"]
 _SETTINGS: dict[str, Any] = {
-    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "font.family": _FONTS,
     "mathtext.fontset": "stix",
     "font.size": 10,
     "axes.titlesize": 10,
@@ -85,6 +91,43 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+@functools.cache
+def _font_with(letter: str) -> str | None:
+    """The name of one of our fonts that has the letter, or else of any installed one."""
+    fonts = font_manager.fontManager.ttflist
+    plain = {f.name for f in fonts if (f.weight, f.style, f.stretch) == (400, "normal", "normal")}
+    # The last resort has a box for every letter.
+    for name in [*_FONTS, *sorted(n for n in plain if "LastResort" not in n.replace(" ", ""))]:
+        with contextlib.suppress(OSError, RuntimeError):
+            file = font_manager.findfont(font_manager.FontProperties(family=[name]))
+            if font_manager.get_font(file).get_char_index(ord(letter)):
+                return name
+    return None
+
+
+def _find_fonts(text: Text) -> None:
+    """Give the text fonts for all its letters. One that no font has is written as <U+4E2D>."""
+    words = text.get_text()
+    fonts = {letter: _font_with(letter) for letter in sorted(set(words) - {"\n"})}
+    # Beside mathematics, Matplotlib takes no other font.
+    usable = _FONTS[:1] if text.get_parse_math() and is_math_text(words) else fonts.values()
+    missing = [letter for letter, font in fonts.items() if not font or font not in usable]
+    text.set_text(words.translate({ord(letter): f"<U+{ord(letter):04X}>" for letter in missing}))
+    text.set_fontfamily(list(dict.fromkeys([*_FONTS, *filter(None, usable)])))
+
+
+def make_legible(text: Text, inches: float) -> float:
+    """Show a user's text as it is, in lines no wider than this. Returns its height in inches."""
+    text.set_parse_math(False)
+    _find_fonts(text)
+    words, dpi = text.get_text(), matplotlib.rcParams["figure.dpi"]
+    letters = len(words)
+    while (box := text.get_window_extent()).width > inches * dpi:
+        letters = min(letters - 1, int(letters * inches * dpi / box.width))
+        text.set_text(textwrap.fill(words, letters))
+    return box.height / dpi
+
+
 def styled() -> contextlib.AbstractContextManager[None]:
     """A context that sets our style whatever the user's matplotlibrc says."""
     return matplotlib.style.context(["default", _SETTINGS])
@@ -92,6 +135,8 @@ def styled() -> contextlib.AbstractContextManager[None]:
 
 def save(figure: Figure, path: Path) -> None:
     """Write the figure in the format of the path's suffix."""
+    for text in figure.findobj(Text):
+        _find_fonts(text)
     suffix, buffer = path.suffix.lower(), io.BytesIO()
     figure.savefig(buffer, format=suffix[1:], metadata=_FORMATS[suffix])
     write_atomically(path, buffer.getvalue())

@@ -113,7 +113,7 @@ def _ours(axes: Chart, rows: pd.DataFrame, x: str, suffix: str = "") -> None:
     for k, (experiment, unordered) in enumerate(groups):
         own = unordered.sort_values(x, kind="stable")
         look = _OURS[k] if k < len(_OURS) else nth_look(k + 1)
-        name = f"{experiment if len(groups) > 1 else 'ours'}{suffix.format(**own.iloc[0])}"
+        name = (str(experiment) if len(groups) > 1 else "ours") + suffix.format(**own.iloc[0])
         _joined(axes, name, own[x], own["value"], own["error"], look)
 
 

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from linresp.plotting.style import Look, literal, save
+from linresp.plotting.style import Look, literal, make_legible, save
 from linresp.reproduction.rates import RESOLVED
 from linresp.reproduction.study.csv_files import write_table
 
@@ -30,6 +32,17 @@ def model_title(model: str) -> str:
 def _marker(look: Look) -> dict[str, Any]:
     face, size = (look.colour, 3.8) if look.filled else ("none", 5.5)
     return {"color": look.colour, "marker": look.marker, "mfc": face, "ms": size}
+
+
+def _wrap(text: Text, inches: float) -> float:
+    """Break a text without mathematics into lines this long. Returns the inches that they add."""
+    words, rotation = text.get_text(), text.get_rotation()
+    if is_math_text(words):
+        return 0
+    text.set(text=words.replace(literal("$"), "$"), rotation=0)
+    height = make_legible(text, inches)
+    text.set_rotation(rotation)
+    return height * (1 - len(words.split("\n")) / len(text.get_text().split("\n")))
 
 
 class Chart(Axes):
@@ -109,6 +122,12 @@ class Chart(Axes):
             low = (size - margin).clip(lower=0)
             self.points(name, own[x], size, low, size + margin, look, label or series, alpha)
 
+    def wrap_labels(self) -> tuple[float, float]:
+        """Fit the labels to the panel. Returns the further width and height that they need."""
+        width, height = np.divide(self.bbox.size, self.figure.dpi)
+        level = [self.title, self.xaxis.label, *(self.legend_.texts if self.legend_ else ())]
+        return _wrap(self.yaxis.label, height), sum(_wrap(text, width) for text in level)
+
     def tidy_log_axes(self) -> None:
         """Label a short log axis at 1, 2 and 5, and make one with nothing on it linear."""
         for axis, set_scale in ((self.xaxis, self.set_xscale), (self.yaxis, self.set_yscale)):
@@ -152,14 +171,18 @@ class Canvas(Figure):
             axes.set_visible(False)
         if title:
             self.suptitle(title, fontsize=10)
-        self._legend_columns = legend_columns
+        self._legend_columns, self._grid = legend_columns, (columns, rows)
         self.keys: dict[str, Line2D] = {}
         self.numbers: list[dict[Any, Any]] = []
 
     def save(self, folder: Path, stem: str) -> None:
-        """Write the PDF, the PNG and the CSV."""
+        """Write the PDF, the PNG and the CSV. The figure grows by the lines of long labels."""
+        needs = np.zeros(2)
         for axes in self.panels:
             axes.tidy_log_axes()
+            needs = np.maximum(needs, axes.wrap_labels())
+        width, height = self.get_size_inches() + needs * self._grid
+        self.set_size_inches(width, height + sum(_wrap(title, 0.9 * width) for title in self.texts))
         if keys := self.keys.values():
             self.legend(handles=keys, loc="outside lower center", ncols=self._legend_columns)
         for suffix in ("pdf", "png"):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -79,11 +80,16 @@ def _methods_by_step(tables: Tables) -> Iterator[_Series]:
             yield f"{name}, h = {step:g}", next(looks), rows, curve[curve["step"] == step]
 
 
-def _title_with_sizes(about: Any, samples: pd.DataFrame) -> str:
+def _title_with_sizes(axes: Chart, model: str, samples: pd.DataFrame) -> None:
     mantissa, exponent = map(float, f"{samples['samples'].iloc[0]:.3e}".split("e"))
     factor = "" if mantissa == 1 else rf"{mantissa:g}\times"
-    horizon = samples["horizon"].max()
-    return f"{model_title(about.model)},  $T = {horizon:g}$,  $s = {factor}10^{{{exponent:g}}}$"
+    sizes = f"$T = {samples['horizon'].max():g}$,  $s = {factor}10^{{{exponent:g}}}$"
+    # Beside mathematics a name can be neither wrapped nor set in another font.
+    if re.fullmatch(r"[\w.-]{,24}", model, re.ASCII):
+        axes.set_title(f"{model_title(model)},  {sizes}")
+    else:
+        axes.figure.suptitle(model_title(model), fontsize=10)
+        axes.set_title(sizes)
 
 
 def _estimates(
@@ -114,7 +120,8 @@ def draw_response(about: Any, tables: Tables) -> Canvas:
     axes.set_ylim(bottom, max(top, bottom + (highest - bottom) / 0.57))
     inset.tick_params(labelsize=8)
     inset.locator_params(nbins=4)
-    axes.set(xlabel=_STEP, ylabel=_RESPONSE, title=_title_with_sizes(about, samples))
+    axes.set(xlabel=_STEP, ylabel=_RESPONSE)
+    _title_with_sizes(axes, about.model, samples)
     return canvas
 
 
@@ -144,8 +151,8 @@ def draw_error(about: Any, tables: Tables) -> Canvas:
         )
     axes.key("exact expectation", Look(GREY))
     axes.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
-    title = _title_with_sizes(about, samples)
-    axes.set(xscale="log", yscale="log", xlabel=_STEP, ylabel="absolute error", title=title)
+    _title_with_sizes(axes, about.model, samples)
+    axes.set(xscale="log", yscale="log", xlabel=_STEP, ylabel="absolute error")
     return canvas
 
 

@@ -59,7 +59,7 @@ def _best(ranges: Ranges, chance: Array) -> tuple[Case, str]:
     """The likeliest range, and how many there are like it."""
     layout, best = np.unravel_index(chance.argmax(), chance.shape)
     ends = f"h = {rounded(ranges.smallest[best])} to {rounded(ranges.largest[best])}"
-    most, count = chance.max(), np.sum(chance >= LEAST_CHANCE)
+    most, count = chance.max(), int(np.sum(chance >= LEAST_CHANCE))
     case = Case(f"{ends}, {list(LAYOUTS)[layout]}", most, 0, decide(count > 0, count == 0))
     return case, f"{count or 'none'} of {chance.size} ranges (at best {most:.0%} of fits, {ends})"
 

@@ -84,8 +84,8 @@ def limit_case(name: str, x: Array, errors: Array, noise: Array, target: float) 
     if len(chosen := _doublings(x, range(len(x)))[:4]) < 4:
         return Case(name)
     cubic, quadratic = _to_zero(x[chosen]), _to_zero(x[chosen[:3]])
-    limit = errors[chosen] @ cubic
-    uncertainty = abs(limit - errors[chosen[:3]] @ quadratic) + noise[chosen] @ np.abs(cubic)
+    limit = float(errors[chosen] @ cubic)
+    uncertainty = float(abs(limit - errors[chosen[:3]] @ quadratic) + noise[chosen] @ np.abs(cubic))
     scale = max(abs(target), *abs(errors))
     if scale <= CLEAR * max(noise):
         return Case(name, limit, uncertainty, HOLDS)
