@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.collections import QuadMesh
+from matplotlib.ticker import ScalarFormatter
 
 from linresp.estimators.moments import Array
 from linresp.plotting.style import (
@@ -81,9 +82,8 @@ def _methods_by_step(tables: Tables) -> Iterator[_Series]:
 
 
 def _title_with_sizes(axes: Chart, model: str, samples: pd.DataFrame) -> None:
-    mantissa, exponent = map(float, f"{samples['samples'].iloc[0]:.3e}".split("e"))
-    factor = "" if mantissa == 1 else rf"{mantissa:g}\times"
-    sizes = f"$T = {samples['horizon'].max():g}$,  $s = {factor}10^{{{exponent:g}}}$"
+    count = ScalarFormatter(useMathText=True).format_data(samples["samples"].iloc[0])
+    sizes = f"$T = {samples['horizon'].max():g}$,  $s = {count}$"
     # Beside mathematics a name can be neither wrapped nor set in another font.
     if re.fullmatch(r"[\w.-]{,24}", model, re.ASCII):
         axes.set_title(f"{model_title(model)},  {sizes}")
@@ -138,10 +138,9 @@ def draw_error(about: Any, tables: Tables) -> Canvas:
     """The paper's second figure: the errors against h, with the fitted rates."""
     canvas, samples = Canvas(1, 1, (5.2, 4.9), legend_columns=1), tables["samples"]
     (axes,) = canvas.panels
-    for (name, look, points, curve), one in zip(
-        _methods(tables), method_results(tables), strict=True
-    ):
-        curve, fit = curve[curve["step"] >= 0.8 * samples["step"].min()], one.about
+    fits = (one.about for one in method_results(tables))
+    for (name, look, points, curve), fit in zip(_methods(tables), fits, strict=True):
+        curve = curve[curve["step"] >= 0.8 * samples["step"].min()]
         axes.size_curve(f"{name}, exact", curve["step"], curve["error"], Look(look.colour))
         ends = np.array([fit.smallest_step, fit.largest_step])
         line = fit.coefficient * ends**fit.rate

@@ -135,11 +135,10 @@ def _unbiased(cases: Sequence[Case]) -> bool:
 def _orders(claim: Claim, series: Sequence[MethodResults], order: int, method: str) -> Claim:
     if not series:
         return claim.untested(_NO_CURVE.format(method))
-    cases: list[Case] = []
-    by_model = defaultdict(list)
+    cases, by_model = [], defaultdict(list)
     for one in series:
-        cases.append(case := step_order(one, order))
-        by_model[one.about.model].append(case)
+        cases.append(step_order(one, order))
+        by_model[one.about.model].append(cases[-1])
     if _unbiased(cases):
         return claim.judged(_NO_BIAS, "", cases)
     each = listed(
