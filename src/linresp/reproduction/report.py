@@ -292,7 +292,8 @@ def _transport(run: Run) -> Data | None:
     places, trends = [], []
     for _, rows in coefficients(run.tables).groupby(PLACE[:-1], sort=False):
         places += [_place(records(own), agreeing.get(at, [])) for at, own in rows.groupby(PLACE)]
-        if len(ours := records(rows[rows["source"] == OURS].sort_values("parameter_value"))) > 1:
+        ours = records(rows[rows["source"] == OURS].sort_values("parameter_value", kind="stable"))
+        if len(ours) > 1:
             trends.append(_trend(ours[0], ours[-1]))
     costs = described(run.tables, "scaling").groupby("experiment", sort=False)
     cost = next((_scaling(rows) for _, rows in costs), None)
