@@ -162,8 +162,9 @@ def coarseness(
     model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
-    drift = forces = model.drift
+    drift = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
+    forces = drift
     # Rates are costly, and a few states give their mean.
     few = states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))]
     states = states[:, : model.affordable(states.shape[1], fewest)]
