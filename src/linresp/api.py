@@ -200,7 +200,9 @@ def reference(
         refuse_given("needs a finite --horizon", burn_in=burn_in)
     steps = None if infinite else horizon_steps(parse_positive(horizon, "--horizon"), h)
     skipped = read_burn_in(burn_in, h)
-    model = model.written_out("An exact expectation") if model.dimension <= 2 else model
+    if model.dimension <= 2:
+        model = reduced(model.entry_by_entry()) if model.directions else model
+        model = model.written_out("An exact expectation")
     exact = solve_discrete(build_step(model, chosen, [weight]), h, [steps], skipped)
     settings = {
         "solver": "exact-expectation",

@@ -6,6 +6,10 @@ import contextlib
 import ctypes
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
 #: Native code may swallow an interruption, so it comes again, after time enough to clean up.
@@ -45,3 +49,22 @@ def interrupted_when(is_late: Callable[[], bool], error: Exception) -> Iterator[
     except _Overdue:
         finished.set()
         raise error from None
+
+
+def interruptibly(call: Callable[[], T]) -> T:
+    """Make a long native call on a thread of its own, which Ctrl-C or a deadline leaves behind.
+
+    The call must release the interpreter's lock.
+    """
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while not wait([outcome], _POLL_SECONDS).done:
+        pass
+    return outcome.result()

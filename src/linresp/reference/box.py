@@ -17,6 +17,7 @@ from linresp.expressions.differential import partial
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.boundaries import OFFSETS, find_profile
+from linresp.reference.columns import column_terms
 from linresp.reference.grid import (
     Array,
     FourierAxis,
@@ -287,7 +288,8 @@ def _seeing_coefficients(model: Model, grid: FourierGrid, index: int) -> Fourier
     random = np.random.default_rng(0)
     points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
     points[index] = replace(axis, size=_SCAN).nodes
-    values = np.nan_to_num(model.evaluate(coefficient_entries(model), points))
+    own = np.nan_to_num(model.evaluate([*model.drift, *model.noise_entries], points))
+    values = np.vstack([own, *column_terms(model, points).values()])
     spectra = np.abs(np.fft.rfft(values)).max(axis=1)
     _, modes = np.nonzero(spectra > 1e-3 * spectra.max(axis=1, keepdims=True))
     return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))

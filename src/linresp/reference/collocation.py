@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
-from linresp.errors import InputError
 from linresp.expressions.differential import partial, substitution
 from linresp.model import Model
 from linresp.reference.box import balanced_intervals, first_grid
@@ -30,7 +30,6 @@ from linresp.reference.result import (
     fast_response,
     spread,
     stationary_from,
-    weight_rate,
 )
 from linresp.transforms.shear import sheared
 
@@ -101,11 +100,17 @@ class _Shear:
         return replace(result, axes=(u, x) if i else (x, u), density=np.moveaxis(density, 0, i))
 
 
+def _average(
+    model: Model, grid: FourierGrid, law: Array, functions: Sequence[sp.Expr], what: str
+) -> Quantity:
+    size = spread(model, functions, grid.points, law)
+    return Quantity(*integrate(project(model, functions, grid, what), law), size)
+
+
 def _solve_on(model: Model, grid: FourierGrid) -> GridSolution:
     operator, points = FokkerPlanck(model, grid), grid.points
     observables = list(model.observables.values())
     law, solve = operator.invert()
-    shifts = solve(-np.array([operator.apply_change(f, law) for f in model.forcings]))
     # On this grid, the product of θ and the law has no aliasing.
     doubled = FourierGrid(tuple(replace(axis, size=2 * axis.size - 1) for axis in grid.axes))
     wide = project(model, observables, doubled, "the observables")
@@ -118,31 +123,27 @@ def _solve_on(model: Model, grid: FourierGrid) -> GridSolution:
     relaxed = solve(-sources)
     variance, variance_error = (2 * part.diagonal() for part in integrate(projected, relaxed))
     variance_scale = size * np.abs(relaxed).sum(axis=1) + 1e-6 * size**2
-    moved = np.abs(shifts).sum(axis=1) + fast_response(model, points, law, grid.spacings)
 
-    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
-        value, error = integrate(project(model, [function], grid, what), law)
-        return value[0], error[0], spread(model, [function], points, law)[0]
-
+    # One solve for each column, or one for each observable on each shifted grid.
+    pushes, fast = -operator.apply_changes(law), fast_response(model, points, law, grid.spacings)
+    rows = projected.reshape(-1, grid.size)
+    if len(pushes) <= len(rows):
+        shifts = solve(pushes / fast[:, None])
+        response = integrate(projected, shifts * fast[:, None])
+    else:
+        # The grid must resolve the changes of the law, and one mixture of them stands for all.
+        shifts = solve(np.random.default_rng(0).normal(size=(1, len(fast))) / fast @ pushes)
+        poisson = solve(rows - (rows @ law)[:, None], adjoint=True)
+        response = integrate(poisson.reshape(projected.shape), pushes)
+    moved = 1 + np.abs(shifts).sum(axis=1)
     quantities = {
         "mean": mean,
-        "response": Quantity(*integrate(projected, shifts), np.outer(size, moved)),
+        "response": Quantity(*response, np.outer(size, moved * fast)),
         "variance": Quantity(variance, variance_error, variance_scale, optional=True),
-        **explicit_means(model, average),
+        **explicit_means(model, functools.partial(_average, model, grid, law)),
     }
     measures = np.vstack([law, shifts / moved[:, None]])
     return GridSolution(grid, measures, quantities, rounding_error(operator.norm, sources, relaxed))
-
-
-def _weight_variance(model: Model, forcing: str, grid: FourierGrid, law: Array) -> float:
-    try:
-        (value,), (error,) = integrate(
-            project(model, [weight_rate(model, forcing)], grid, "U"), law
-        )
-    except InputError:
-        return np.nan
-    # Where σ vanishes and F does not, the integral diverges and the shifted grids disagree.
-    return value if error <= 1e-2 * value else np.nan
 
 
 def _collocate(model: Model, bounds: Array | None = None) -> Stationary:
@@ -150,11 +151,12 @@ def _collocate(model: Model, bounds: Array | None = None) -> Stationary:
     solve = functools.partial(_solve_on, model)
     level = refine(solve, first_grid(model, bounds), MOST_NODES[model.dimension], causes)
     grid, law, variance = level.grid, level.measures[0], level.quantities["variance"]
-    settled = variance.error <= 1e-3 * variance.value + TOLERANCE * variance.scale
+    # A variance needs digits of its own, unless it is 0.
+    variance = replace(variance, scale=variance.value + 1e-6 * variance.scale)
     return stationary_from(
-        level.quantities,
-        np.where(settled, variance.value, np.nan),
-        np.array([_weight_variance(model, forcing, grid, law) for forcing in model.forcings]),
+        model,
+        level.quantities | {"variance": variance},
+        functools.partial(_average, model, grid, law),
         tuple(axis.nodes for axis in grid.axes),
         law.reshape(grid.shape) / grid.spacings.prod(),
     )

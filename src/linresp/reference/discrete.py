@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -34,7 +34,7 @@ from linresp.reference.result import (
     Quantity,
     explicit_means,
     fast_response,
-    split_observables,
+    split_constants,
     spread,
 )
 
@@ -272,30 +272,26 @@ def _solve_on(
     law = chain.limit[0]
     sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
 
-    def averages(functions: list[sp.Expr], projected: Array) -> tuple[Array, Array]:
-        """Values and errors, [function, horizon, the law and then each weight]."""
-        values, errors = integrate(projected, states)
+    def averages(functions: Sequence[sp.Expr], projected: Array) -> Quantity:
+        """The averages as [the law and then each weight, horizon, function], with θ's spread."""
+        values, errors = (part.T for part in integrate(projected, states))
         if burn_in_steps == 0 and len(sharp) == model.dimension:
             # No step has smoothed a function at n = 0, so a jump in it would ring there.
-            exact = model.evaluate(functions, np.array(_start(model))[:, None])[:, 0]
+            exact = model.evaluate(functions, np.array(_start(model)))
             shares = [1 / n if n else 0 for n in steps]
-            values[:, :, 0] += np.outer(exact - integrate(projected, start)[0], shares)
-        return values, errors
-
-    def sizes(functions: list[sp.Expr]) -> Array:
-        """The natural sizes, [function, horizon]."""
+            values[0] += np.outer(shares, exact - integrate(projected, start)[0])
         spreads = [spread(model, functions, points, masses) for masses in (law, *states[:, 0])]
-        return np.maximum(spreads[0], spreads[1:]).T
+        return Quantity(values, errors, np.maximum(spreads[0], spreads[1:]))
 
-    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
-        values, errors = averages([function], project(model, [function], grid, what))
-        if not np.isfinite(values).all():
+    def average(functions: Sequence[sp.Expr], what: str) -> Quantity:
+        found = averages(functions, project(model, functions, grid, what))
+        if not np.isfinite(found.value).all():
             raise InputError(f"The reference solver needs a finite value of {what} at the start.")
-        return values[0, :, 0], errors[0, :, 0], sizes([function])[0]
+        return Quantity(found.value[0], found.error[0], found.scale)
 
-    observables = split_observables(model)[1]
+    observables = split_constants(model, model.observables.values())[1]
     projected = project(model, observables, grid, "the observables")
-    values, errors = averages(observables, projected)
+    found = averages(observables, projected)
     weights = [weight for group in step.weights.values() for weight in group]
     for column, weight in enumerate(weights, start=1):
         if weight.correction is not None:
@@ -304,8 +300,8 @@ def _solve_on(
                 for theta in observables
             ]
             value, error = integrate(project(model, terms, grid, "∇θ·F"), states[:, 0])
-            values[:, :, column] += value
-            errors[:, :, column] += error
+            found.value[column] += value.T
+            found.error[column] += error.T
     floor = np.tile(fast_response(model, points, law, grid.spacings), len(step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
     sources = (projected[0] - (projected[0] @ law)[:, None]) * law
@@ -314,7 +310,7 @@ def _solve_on(
         grid,
         measures=chain.limit / moved[:, None],
         quantities={
-            "averages": Quantity(values, errors, sizes(observables)[:, :, None] * moved),
+            "averages": replace(found, scale=np.multiply.outer(moved, found.scale)),
             **explicit_means(model, average, (len(steps),)),
         },
         # The entries of P − I carry the rounding of P, whose norm is 1, from a sum of many terms.
@@ -335,6 +331,11 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
         raise InputError(
             f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables, but "
             f"this model has {model.dimension}; use `linresp estimate`."
+        )
+    if model.directions:
+        raise InputError(
+            "An estimator's exact expectation needs a forcing for each entry of a table; build the "
+            "step from `model.entry_by_entry()`."
         )
     if len(step.normals) not in _MOST_WAVES:
         raise InputError(
@@ -371,12 +372,12 @@ def solve_discrete(
     causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
     level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
     averages, direct = level.quantities["averages"], level.quantities["direct"]
-    values = averages.value.transpose(1, 0, 2)
-    responses = np.split(values[:, :, 1:], len(step.weights), axis=2) if step.weights else []
+    responses = np.moveaxis(averages.value[1:], 0, -1)
+    parts = np.split(responses, len(step.weights), axis=2) if step.weights else []
     return Discrete(
-        response={k: r + direct.value for k, r in zip(step.weights, responses, strict=True)},
-        mean=values[:, :, 0] + split_observables(model)[0],
-        mean_error=averages.floored_error[:, :, 0].T,
-        error=float(averages.error[:, :, 1:].max(initial=0) + direct.error.max(initial=0)),
+        response={k: part + direct.value for k, part in zip(step.weights, parts, strict=True)},
+        mean=averages.value[0] + split_constants(model, model.observables.values())[0],
+        mean_error=averages.floored_error[0],
+        error=float(averages.error[1:].max(initial=0) + direct.error.max(initial=0)),
         unsaid=level.quantities["unsaid"].where_known,
     )

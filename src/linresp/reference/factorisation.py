@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
@@ -14,7 +14,13 @@ from linresp.expressions.differential import partial
 from linresp.model import Model
 from linresp.reference.grid import Array, FourierGrid, finite_values, operator_terms
 
-Solver = Callable[[Array], Array]
+
+class Solver(Protocol):
+    """Inverts a generator L, row by row."""
+
+    def __call__(self, rows: Array, adjoint: bool = False) -> Array:
+        """From f of zero mass to the x of zero mass with L*x = f; if `adjoint`, Lx = f for μf = 0."""
+
 
 _SINGULAR = (
     "The invariant measure is not unique, or relaxation to it is too slow to resolve in double "
@@ -31,9 +37,9 @@ _Series = Mapping[tuple[tuple[int, ...], int], sp.Expr]
 
 
 def factorise(generator: Array) -> tuple[Array, Solver]:
-    """The law that a generator keeps, and the map from f to the x of zero mass with x·A = f.
+    """The law that a generator keeps, and its inverse.
 
-    Rows of the generator A sum to zero, as must those of f. The matrix is overwritten.
+    Rows of the generator sum to zero. The matrix is overwritten.
     """
     from scipy.linalg import lapack
 
@@ -46,8 +52,8 @@ def factorise(generator: Array) -> tuple[Array, Solver]:
     if not lapack.dgecon(factors, norm)[0] > 1e-15:
         raise RunError(_SINGULAR)
 
-    def solve(rows: Array) -> Array:
-        return lapack.dgetrs(factors, pivots, rows.reshape(-1, size).T)[0].T.reshape(rows.shape)
+    def solve(rows: Array, adjoint: bool = False) -> Array:
+        return lapack.dgetrs(factors, pivots, rows.T, trans=adjoint)[0].T
 
     law = solve(np.full(size, -shift))
     return law / law.sum(), solve
@@ -67,20 +73,21 @@ def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
     diagonal = factors[below + above]
     diagonal[diagonal == 0] = rounding
 
-    def divide(rows: Array) -> Array:
-        return lapack.dgbtrs(factors, below, above, rows.T, pivots)[0].T
+    def divide(rows: Array, adjoint: bool = False) -> Array:
+        return lapack.dgbtrs(factors, below, above, rows.T, pivots, trans=adjoint)[0].T
 
     # A is singular but for rounding, so any mass in a source comes back as a multiple of the law.
     (law,) = divide(mass[None])
     law /= law @ mass
 
-    def solve(rows: Array) -> Array:
+    def solve(rows: Array, adjoint: bool = False) -> Array:
+        matrix, left, right = (operator.T, law, mass) if adjoint else (operator, mass, law)
         solution = np.zeros_like(rows)
         # The second pass mends what the cancellation of that multiple cost.
         for _ in range(2):
-            residual = rows - (operator @ solution.T).T
-            solution += divide(residual - np.outer(residual @ mass, law))
-            solution -= np.outer(solution @ mass, law)
+            residual = rows - (matrix @ solution.T).T
+            solution += divide(residual - np.outer(residual @ left, right), adjoint)
+            solution -= np.outer(solution @ left, right)
         return solution
 
     probe = law * np.random.default_rng(0).normal(size=(1, len(mass)))
@@ -171,7 +178,7 @@ class HermiteSolver:
         return sum(parts[1:], parts[0])
 
     def invert(self) -> tuple[Array, Solver]:
-        """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
+        """The stationary law, and the operator's inverse."""
         axis, grid = self.axis, self.grid
         scaled = (axis.nodes - self.centre) / self.width
         basis = _functions(scaled, axis.size) * math.sqrt(scaled[1] - scaled[0])
@@ -188,9 +195,9 @@ class HermiteSolver:
         law = at_nodes(kept)
         law /= law.sum()
 
-        def solve(rows: Array) -> Array:
+        def solve(rows: Array, adjoint: bool = False) -> Array:
             masses = np.moveaxis(rows.reshape(-1, *grid.shape), self.index + 1, 1)
-            solution = at_nodes(solve_series((basis @ masses).reshape(rows.shape)))
-            return solution - np.outer(solution.sum(axis=1), law)
+            solution = at_nodes(solve_series((basis @ masses).reshape(rows.shape), adjoint))
+            return solution if adjoint else solution - np.outer(solution.sum(axis=1), law)
 
         return law, solve

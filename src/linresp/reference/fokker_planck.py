@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.model import Model
+from linresp.reference.columns import column_terms
 from linresp.reference.factorisation import HermiteSolver, Solver, factorise
 from linresp.reference.grid import (
     Array,
     FourierAxis,
     FourierGrid,
-    Terms,
+    Axes,
     finite_values,
     odd,
     operator_terms,
@@ -35,7 +36,7 @@ _STEEPEST = 1e5
 
 
 def _derivative(
-    grid: FourierGrid, axes: tuple[int, ...], along: Callable[[FourierAxis, int], Array]
+    grid: FourierGrid, axes: Axes, along: Callable[[FourierAxis, int], Array]
 ) -> Any:
     """The sparse matrix of a derivative, from the matrix of each order along one axis."""
     from scipy import sparse
@@ -44,7 +45,7 @@ def _derivative(
     return functools.reduce(functools.partial(sparse.kron, format="coo"), factors)
 
 
-def _difference_preconditioner(grid: FourierGrid, terms: Mapping[tuple[int, ...], Array]) -> Solver:
+def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -> Solver:
     """An approximate inverse of Σ derivative(coefficient × p), on measures of zero mass.
 
     Unlike an FFT it follows the flow, which matters where noise is weak or absent in some variable.
@@ -62,7 +63,7 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[tuple[int, ...]
         stencil = np.linalg.inv(np.vander(offsets, increasing=True))[order] * math.factorial(order)
         return circulant(np.bincount(-offsets % axis.size, stencil / axis.spacing**order))
 
-    def term(axes: tuple[int, ...], coefficient: Array) -> Any:
+    def term(axes: Axes, coefficient: Array) -> Any:
         return _derivative(grid, axes, central_difference) @ sparse.diags_array(coefficient)
 
     matrix = sparse.csr_array((grid.size, grid.size))
@@ -83,8 +84,11 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[tuple[int, ...]
     law = factors.solve(np.ones(grid.size))
     law /= law.sum()
 
-    def precondition(source: Array) -> Array:
-        masses = factors.solve(source - source.mean())
+    def precondition(rows: Array, adjoint: bool = False) -> Array:
+        if adjoint:
+            values = factors.solve(rows - rows @ law, "T")
+            return values - values @ law
+        masses = factors.solve(rows - rows.mean())
         return masses - masses.sum() * law
 
     return precondition
@@ -95,16 +99,14 @@ class FokkerPlanck:
 
     def __init__(self, model: Model, grid: FourierGrid) -> None:
         self.model, self.grid = model, grid
-        self.terms = self._values(operator_terms(model), "the drift and diffusion")
+        terms = operator_terms(model)
+        values = finite_values(model, list(terms.values()), grid.points, "the drift and diffusion")
+        self.terms = dict(zip(terms, values, strict=True))
         frequencies = [axis.frequencies for axis in grid.axes]
         frequencies[-1] = frequencies[-1][: grid.shape[-1] // 2 + 1]
         self._waves = np.meshgrid(*frequencies, indexing="ij", sparse=True)
 
-    def _values(self, terms: Terms, what: str) -> dict[tuple[int, ...], Array]:
-        values = finite_values(self.model, list(terms.values()), self.grid.points, what)
-        return dict(zip(terms, values, strict=True))
-
-    def _symbol(self, axes: tuple[int, ...]) -> NDArray[np.complex128]:
+    def _symbol(self, axes: Axes) -> NDArray[np.complex128]:
         return np.asarray(math.prod(1j * self._waves[i] for i in axes))
 
     def _transform(self, masses: Array) -> NDArray[np.complex128]:
@@ -122,18 +124,27 @@ class FokkerPlanck:
         """A bound on the operator's size."""
         return sum(np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
 
-    def _apply(self, terms: dict[tuple[int, ...], Array], masses: Array) -> Array:
+    def _apply(self, terms: dict[Axes, Array], masses: Array) -> Array:
         parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
         return self._invert(np.sum(parts, axis=0)) if parts else np.zeros_like(masses)
 
-    def apply(self, masses: Array) -> Array:
-        """L*p."""
-        return self._apply(self.terms, masses)
+    def apply(self, values: Array, adjoint: bool = False) -> Array:
+        """L*p, or if `adjoint`, Lf."""
+        if not adjoint:
+            return self._apply(self.terms, values)
+        spectrum = self._transform(values)
+        parts = [c * self._invert(self._symbol(a).conj() * spectrum) for a, c in self.terms.items()]
+        return np.sum(parts, axis=0)
 
-    def apply_change(self, forcing: str, masses: Array) -> Array:
-        """(∂L*/∂ε)p."""
-        terms = self._values(operator_terms(self.model, forcing), "the forcings")
-        return self._apply(terms, masses)
+    def apply_changes(self, masses: Array) -> Array:
+        """(∂L*/∂ε)p for each column."""
+        terms = column_terms(self.model, self.grid.points).items()
+        return np.array(
+            [
+                self._apply({axes: (-1) ** len(axes) * c[column] for axes, c in terms}, masses)
+                for column in range(len(self.model.columns))
+            ]
+        )
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""
@@ -161,9 +172,10 @@ class FokkerPlanck:
             low &= np.abs(wave) <= axis.frequencies.max() * (1 + 1e-9)
         inverse = np.divide(1, symbol, out=np.zeros_like(symbol), where=~low & (symbol != 0))
 
-        def precondition(source: Array) -> Array:
-            smooth = regrid(solve_coarse(regrid(source, self.grid, coarse)), coarse, self.grid)
-            return smooth + self._invert(inverse * self._transform(source))
+        def precondition(rows: Array, adjoint: bool = False) -> Array:
+            smooth = solve_coarse(regrid(rows, self.grid, coarse), adjoint)
+            rough = (inverse.conj() if adjoint else inverse) * self._transform(rows)
+            return regrid(smooth, coarse, self.grid) + self._invert(rough)
 
         return precondition
 
@@ -177,22 +189,24 @@ class FokkerPlanck:
             if self.model.dimension < 3
             else self._fourier_preconditioner()
         )
-        operator = LinearOperator((size, size), lambda x: precondition(self.apply(x)), dtype=float)
 
-        def solve_one(source: Array) -> Array:
+        def solve_one(source: Array, adjoint: bool) -> Array:
+            operator = LinearOperator(
+                (size, size), lambda x: precondition(self.apply(x, adjoint), adjoint), dtype=float
+            )
             # Two passes, each from the true residual: the preconditioner itself rounds badly.
-            masses = np.zeros(size)
+            found = np.zeros(size)
             for tolerance in (1e-7, 1e-6):
-                target = precondition(source - self.apply(masses))
+                target = precondition(source - self.apply(found, adjoint), adjoint)
                 step, _ = gmres(operator, target, rtol=tolerance, restart=_ITERATIONS, maxiter=1)
-                masses += step
-                allowed = 1e-11 * np.linalg.norm(masses) + 10 * tolerance * np.linalg.norm(target)
+                found += step
+                allowed = 1e-11 * np.linalg.norm(found) + 10 * tolerance * np.linalg.norm(target)
                 if not np.linalg.norm(operator @ step - target) <= allowed:
                     raise UnsolvedError("the iterative solver stalled")
-            return masses
+            return found
 
-        def solve(rows: Array) -> Array:
-            return np.array([solve_one(row - row.mean()) for row in rows])
+        def solve(rows: Array, adjoint: bool = False) -> Array:
+            return np.array([solve_one(r if adjoint else r - r.mean(), adjoint) for r in rows])
 
         uniform = np.full(size, 1 / size)
         return uniform - solve(self.apply(uniform)[None])[0], solve
@@ -215,7 +229,7 @@ class FokkerPlanck:
             raise
 
     def invert(self) -> tuple[Array, Solver]:
-        """The stationary law, and the map from rows f to the x of zero mass with L*x = f."""
+        """The stationary law, and the operator's inverse."""
         if self.grid.size <= _DENSE_NODES:
             return self._dense()
         if hermite := HermiteSolver.find(self.model, self.grid):

@@ -20,8 +20,8 @@ from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 
 Array = NDArray[np.float64]
-#: An operator Σ derivative(coefficient × p), each derivative named by its axes.
-Terms = dict[tuple[int, ...], sp.Expr]
+#: A derivative, named by the axes along which it is taken.
+Axes = tuple[int, ...]
 
 #: Each function is sampled on this many shifted grids. Their spread is the quadrature error.
 _SHIFTS = 5
@@ -181,10 +181,10 @@ def require_smooth_coefficients(model: Model, needed_by: str) -> None:
             )
 
 
-def operator_terms(model: Model, forcing: str | None = None) -> Terms:
-    """L*p = −∇·(bp) + ∇∇:(Dp) with D = σσᵀ/2, or its derivative in ε under a forcing."""
-    terms = generator_terms(model, range(model.dimension), forcing)
-    return {axes: -term if len(axes) == 1 else term for axes, term in terms.items()}
+def operator_terms(model: Model) -> dict[Axes, sp.Expr]:
+    """L*p = −∇·(bp) + ∇∇:(Dp) with D = σσᵀ/2, as a sum of terms derivative(coefficient × p)."""
+    terms = generator_terms(model, range(model.dimension))
+    return {axes: (-1) ** len(axes) * term for axes, term in terms.items()}
 
 
 def _fine_grids(model: Model, function: sp.Expr, grid: FourierGrid) -> Iterator[FourierGrid]:
@@ -224,7 +224,16 @@ def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what:
     return result
 
 
+def inner(left: Array, right: Array) -> Array:
+    """The product of each row with each other, for functions [row, panel or element, node]."""
+    return np.tensordot(left, right, ([1, 2], [1, 2]))
+
+
+def over_rules(integrals: Array) -> tuple[Array, Array]:
+    """The value and the error of integrals [rule, ...] that were taken by several rules."""
+    return integrals.mean(axis=0), np.ptp(integrals, axis=0)
+
+
 def integrate(functions: Array, masses: Array) -> tuple[Array, Array]:
     """Integrals [function, ...] of projected functions against masses [..., node], and errors."""
-    integrals = np.tensordot(functions, masses, axes=(-1, -1))
-    return integrals.mean(axis=0), np.ptp(integrals, axis=0)
+    return over_rules(np.tensordot(functions, masses, axes=(-1, -1)))

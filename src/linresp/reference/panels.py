@@ -15,12 +15,12 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
-from scipy.special import exprel
+from scipy.special import exprel, logsumexp
 
 from linresp.expressions.numeric import OPERATIONS
 from linresp.model import Model
 from linresp.reference.boundaries import coefficients
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, finite_values
 
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
@@ -84,6 +84,16 @@ class Panels:
         before = -np.cumsum(totals[:anchor][::-1])[::-1]
         return within + np.concatenate([before, [0], np.cumsum(totals[anchor:-1])])[:, None]
 
+    def balance(self, values: Array, sizes: Array) -> tuple[Array, Array]:
+        """The primitive of a function whose integral is 0, from the end that rounds the least.
+
+        `sizes` bounds the function, and the second result bounds the primitive likewise.
+        """
+        mirrored = Panels(self.widths[::-1])
+        left, right = self.primitive(sizes), _flip(mirrored.primitive(_flip(sizes)))
+        rest = _flip(mirrored.primitive(_flip(values)))
+        return np.where(left <= right, self.primitive(values), -rest), np.minimum(left, right)
+
     def from_left(self, values: Array, exponent: Array) -> tuple[Array, Array]:
         """∫ values·e^exponent up to each node, as (m, s) for m·e^s, which cannot overflow."""
         scale = np.maximum.accumulate(exponent.max(axis=1))
@@ -93,11 +103,6 @@ class Panels:
         for total, shrink in zip(within[:-1, -1].tolist(), shrinks, strict=True):
             carried.append((carried[-1] + total) * shrink)
         return within + np.array(carried)[:, None], scale[:, None]
-
-    def from_right(self, values: Array, exponent: Array) -> tuple[Array, Array]:
-        """Like `from_left`, but from each node to the right end."""
-        mantissa, scale = Panels(self.widths[::-1]).from_left(_flip(values), _flip(exponent))
-        return _flip(mantissa), _flip(scale)
 
 
 @dataclass(frozen=True)
@@ -126,78 +131,69 @@ class ScalarLaw:
         """f − μ(f)."""
         return values - self.mean(values)[..., None, None]
 
-    def score(self, push: Array, heating: Array) -> Array:
-        """∂ log p/∂ε, from δψ′ and δD/D. The response of θ is its covariance with this."""
-        peak = int(self.log_q.max(axis=1).argmax())
-        work = self.panels.primitive(push, peak)
-        if self.periodic:
-            lap = work[-1, -1] - work[0, 0]
-            ahead, _ = _lap(self.panels, self.potential, work, lap)
-            total, _ = _lap(self.panels, self.potential, np.ones_like(work), 0.0)
-            work = work - ahead / total
-        return self.centre(work - heating)
+    def poisson(self, centred: Array, spread: Array) -> tuple[Array, Array]:
+        """qθ̂′ for θ − μθ, and the size of its terms, where `spread` is that of θ − μθ.
 
-    def asymptotic_variance(self, observable: Array) -> float:
-        """2μ(Dθ̂′²), from qθ̂′ + Jθ̂ = C − Φ, where Φ′ = (θ − μθ)p."""
-        source = self.centre(observable) / self.diffusivity
-        if self.periodic:
-            panels, log_q, slope = self._periodic_slope(source)
-        else:
-            panels, log_q = self.panels, self.log_q
-            slope = _flux_ratio(panels, source, log_q)
-        return float(2 * np.sum((np.exp(log_q / 2) * slope) ** 2 * panels.weights))
-
-    def _periodic_slope(self, source: Array) -> tuple[Panels, Array, Array]:
-        """log q and ±θ̂′, on the circle cut where q is least and run along the flux."""
-        tilt = self.potential[-1, -1] - self.potential[0, 0]
-        cut = int(self.log_q[:, 0].argmin())
+        It solves qθ̂′ + Jθ̂ = C − Φ, where Φ′ = (θ − μθ)p. On the line, J and C are 0.
+        """
+        source, sizes = centred * self.density, spread * self.density
+        if not self.periodic:
+            return self.panels.balance(-source, sizes)
+        # The circle is cut where q is least, and run along the flux.
+        tilt, cut = self.potential[-1, -1] - self.potential[0, 0], self.log_q[:, 0].argmin()
+        order = np.roll(np.arange(source.size).reshape(source.shape), -cut, axis=0)
+        order = _flip(order) if tilt < 0 else order
+        panels = Panels(self.panels.widths[order[:, 0] // len(_NODES)])
         # χ = ψ − log q is monotone, with χ′ = J/q.
         chi = self.potential - self.log_q
         chi[:cut] += tilt
-        widths = np.roll(self.panels.widths, -cut)
-        stack = np.roll([source, self.log_q, chi], -cut, axis=1)
-        if tilt < 0:
-            widths, stack = widths[::-1], _flip(stack)
-        panels, (source, log_q, chi) = Panels(widths), stack
-        chi = chi - chi[-1, -1]
-        ratio = _flux_ratio(panels, source, log_q)
+        chi = chi.take(order) - chi.take(order[-1, -1])
+        exponent = chi - self.log_q.take(order)
+        exponent -= logsumexp(exponent, b=panels.weights)
+        pull = panels.balance(-source.take(order), sizes.take(order))[0]
         # C makes θ̂ periodic.
-        kernel = np.exp(chi - log_q - np.max(chi - log_q))
-        inverse_q = np.exp(-log_q - np.max(chi - log_q)) / np.sum(kernel * panels.weights)
-        pull = np.sum(np.exp(chi) * ratio * panels.weights) * inverse_q - ratio
-        mantissa, scale = panels.from_left(pull, chi)
-        poisson = mantissa * np.exp(scale - chi)
-        slope = pull + np.expm1(-abs(tilt)) * inverse_q * poisson
-        return panels, log_q, slope
+        pull -= np.sum(pull * np.exp(exponent) * panels.weights)
+        mantissa, scale = panels.from_left(pull, exponent)
+        slope = pull + np.expm1(-abs(tilt)) * mantissa * np.exp(scale - chi)
+        result = np.empty_like(slope)
+        result.put(order, -slope if tilt < 0 else slope)
+        return result, np.abs(result) + 1e-2 * self.mean(spread)
 
-
-def _flux_ratio(panels: Panels, source: Array, log_q: Array) -> Array:
-    """Φ/q, with Φ = ∫ source·q taken from the end that spares it cancellation."""
-    left, left_scale = panels.from_left(source, log_q)
-    right, right_scale = panels.from_right(source, log_q)
-    nearer = np.where(left_scale <= right_scale, left, -right)
-    return nearer * np.exp(np.minimum(left_scale, right_scale) - log_q)
-
-
-def _lap(panels: Panels, potential: Array, values: Array, gain: float) -> tuple[Array, Array]:
-    """∫ f e^{−ψ} over one period ahead of each node, as (m, s); f(x + L) = f(x) + gain."""
-    tilt = potential[-1, -1] - potential[0, 0]
-    near, near_scale = panels.from_right(values, -potential)
-    far, far_scale = panels.from_left(values + gain, -potential - tilt)
-    scale = np.maximum(near_scale, far_scale)
-    return near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale), scale
+    def asymptotic_variance(self, slopes: Array) -> Array:
+        """2μ(Dθ̂′²), from qθ̂′. Where q underflows, that does too."""
+        squares = np.exp(2 * np.log(np.abs(slopes)) - self.log_q)
+        return 2 * np.tensordot(squares, self.panels.weights)
 
 
 def scalar_law(panels: Panels, slope: Array, diffusivity: Array, periodic: bool) -> ScalarLaw:
     """The law for the slope ψ′: q ∝ e^ψ, or on a circle ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L)."""
-    potential = panels.primitive(slope, int(panels.primitive(slope).max(axis=1).argmax()))
-    log_q = potential
+    log_q = potential = panels.primitive(slope, int(panels.primitive(slope).max(axis=1).argmax()))
     if periodic:
-        mantissa, scale = _lap(panels, potential, np.ones_like(potential), 0.0)
-        log_q = potential + scale + np.log(mantissa)
+        tilt, ones = potential[-1, -1] - potential[0, 0], np.ones_like(potential)
+        near, near_scale = map(_flip, Panels(panels.widths[::-1]).from_left(ones, -_flip(potential)))
+        far, far_scale = panels.from_left(ones, -potential - tilt)
+        scale = np.maximum(near_scale, far_scale)
+        lap = near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale)
+        log_q = potential + scale + np.log(lap)
     log_q = log_q - log_q.max()
     log_q -= np.log(np.sum(np.exp(log_q) / diffusivity * panels.weights))
     return ScalarLaw(panels, periodic, diffusivity, potential, log_q)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The panels between some edges. Like a `BoundaryTail`, it is a piece of the whole line."""
+
+    points: Array
+    widths: Array
+
+    def continued(self, values: Array, power: int) -> Array:
+        """A function on the panels, from its values at `points`."""
+        return values
+
+    def observed(self, model: Model, functions: Sequence[sp.Expr], what: str) -> Array:
+        """The observables on the panels."""
+        return finite_values(model, functions, self.points[None], what)
 
 
 @dataclass(frozen=True)
@@ -213,16 +209,18 @@ class BoundaryTail:
     end: float
     gap: float
     edges: Array
+    #: Whether the observables are corrected by their true values, as far as x can tell them.
+    is_corrected: bool
 
     @classmethod
-    def beyond(cls, model: Model, end: float, cut: float, depth: float) -> BoundaryTail:
+    def beyond(cls, model: Model, end: float, cut: float, depth: float, is_corrected: bool) -> BoundaryTail:
         """The tail from `cut` on, until its mass has fallen by `depth` powers of e."""
         gap = cut - end
         drift, noise = coefficients(model, end + gap * _DISTANCES)
         exponent = 1 + gap * drift[0] / noise[0] - np.log(noise[1] / noise[0]) / _STRIDE
         # The mass falls slowly with depth, and the functions level off quickly.
         shares = np.union1d(np.linspace(0, 1, int(depth)), 0.5 ** np.arange(32))
-        return cls(end, gap, shares * depth / abs(exponent))
+        return cls(end, gap, shares * depth / abs(exponent), is_corrected)
 
     @property
     def points(self) -> Array:
@@ -260,15 +258,16 @@ class BoundaryTail:
             return OPERATIONS[type(function)](*parts)
         return self._continued(model.evaluate([function], self.points[None]), depths)
 
-    def observed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
+    def observed(self, model: Model, functions: Sequence[sp.Expr], what: str) -> Array:
         """The observables on the panels."""
-        return np.concatenate([self._observed(model, f, self._depths) for f in functions])
-
-    def missed(self, model: Model, functions: Sequence[sp.Expr]) -> Array:
-        """The gap between the observables and their continuations, as far as x can tell."""
         blur = np.copysign(max(_ROUNDING * abs(self.end), np.finfo(float).tiny), self.gap)
         depths = np.minimum(self._depths, np.log(abs(self.gap)) - np.log(2 * abs(blur)))
+        values, guess = (
+            np.concatenate([self._observed(model, f, own) for f in functions])
+            for own in (self._depths, depths)
+        )
+        if not self.is_corrected:
+            return values
         points = self.end + self.gap * np.exp(-depths)
-        guess = np.concatenate([self._observed(model, f, depths) for f in functions])
         bounds = [model.evaluate(functions, points[None] + shift) for shift in (-blur, blur)]
-        return np.clip(guess, np.fmin(*bounds), np.fmax(*bounds)) - guess
+        return values + (np.clip(guess, np.fmin(*bounds), np.fmax(*bounds)) - guess)

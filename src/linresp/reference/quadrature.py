@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -13,12 +14,14 @@ from linresp.expressions.differential import partial
 from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance
 from linresp.model import Model
+from linresp.model.quantities import consecutive
 from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
-from linresp.reference.grid import Array, FourierAxis, finite_values
+from linresp.reference.columns import BLOCK, column_terms
+from linresp.reference.grid import Array, FourierAxis, finite_values, inner
 from linresp.reference.landmarks import find_landmarks, switches
-from linresp.reference.panels import BoundaryTail, scalar_law
+from linresp.reference.panels import BoundaryTail, Stretch, scalar_law
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import (
     Quantity,
@@ -55,80 +58,63 @@ def has_positive_noise(model: Model) -> bool:
 
 
 def _expansions(model: Model) -> Array:
-    """How fast each forcing moves the lower and the upper wall outwards, as [forcing, end]."""
-    speeds = [
-        partial(place, variation.parameter) if variation.parameter else sp.S.Zero
-        for variation in model.variations.values()
-        for place in places(model.walls) or (sp.S.Zero, sp.S.Zero)
-    ]
-    return evaluate(speeds, model.parameter_values).reshape(-1, 2) * [-1, 1]
+    """How fast each column moves the lower and the upper wall outwards, as [end, column]."""
+    speeds = np.zeros((2, len(model.columns)))
+    for forcing, variation in model.variations.items():
+        if model.walls and variation.parameter:
+            moves = [partial(place, variation.parameter) for place in places(model.walls)]
+            speeds[:, model.forcing_columns[forcing]] = evaluate(moves, model.parameter_values, (1,))
+    return speeds * [[-1], [1]]
 
 
 class _Sample:
-    """The model's functions on given panels and in the tails beyond, and the law that they give."""
+    """The law on the panels between some edges, and in the tails beyond them.
 
-    def __init__(
-        self,
-        model: Model,
-        observables: Sequence[sp.Expr],
-        what: str,
-        edges: Array,
-        tails: Sequence[BoundaryTail] = (),
-    ) -> None:
+    Attributes:
+        pieces: the tails and the stretches between them, from left to right.
+        inner: the panels between the edges, whose nodes are the `points`.
+    """
+
+    def __init__(self, model: Model, edges: Array, tails: Sequence[BoundaryTail] = ()) -> None:
         (period,) = model.periods
-        self.edges, self.tails = edges, tails
-        #: The panels between the edges.
-        first = sum(len(tail.widths) for tail in tails if tail.gap > 0)
-        self.inner = slice(first, first + len(edges) - 1)
-        self.expansions = _expansions(model)
-        nodes = panels.nodes(edges) % period if period else panels.nodes(edges)
-        #: The nodes, and after them a row with each tail's points.
-        rows = [np.resize(tail.points, nodes.shape[1]) for tail in tails]
-        self.points = np.vstack([nodes, *rows])[None]
-        coefficients = [model.drift[0], diffusivity(model)]
-        drift, noise = finite_values(model, coefficients, self.points, "the drift and diffusion")
-        fields = [field[0] for field in model.forcings.values()]
-        changes = [covariance(model, 0, 0, forcing) / 2 for forcing in model.forcings]
-        forcings = finite_values(model, fields + changes, self.points, "the forcings") / noise
-        #: δD/D and δψ′, for each forcing.
-        self.heatings = self.extended(forcings[len(fields) :])
-        self.slope = self.extended(drift / noise, 1)
-        forces = self.extended(forcings[: len(fields)], 1)
-        self.pushes = forces - self.slope * self.heatings
-        #: The size of δψ′ before its two terms cancel.
-        self.efforts = np.abs(forces) + np.abs(self.slope * self.heatings)
-        inner = finite_values(model, observables, nodes[None], what)
-        self.observables = self.joined(inner, [tail.observed(model, observables) for tail in tails])
-        tests = switches([*coefficients, *fields, *changes, *observables])
-        self.branches = model.evaluate(tests, self.points) > 0
-        widths = self.joined(np.diff(edges), [tail.widths for tail in tails], axis=0)
+        self.model, self.edges, self.tails = model, edges, tails
+        self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
+        count = min(len(self.points), 1 + self.points.size * len(model.columns) // BLOCK)
+        stretches = map(Stretch, *(np.array_split(v, count) for v in (self.points, np.diff(edges))))
+        below = [tail for tail in tails if tail.gap > 0]
+        self.pieces = [*below, *stretches, *tails[len(below) :]]
+        first = sum(len(tail.widths) for tail in below)
+        self.inner = slice(first, first + len(self.points))
+        self.slope = self.extended(lambda x: np.divide(*self._coefficients(x)), 1)
         self.law = scalar_law(
-            panels.Panels(widths), self.slope, self.extended(noise, -1), bool(period)
+            panels.Panels(np.concatenate([piece.widths for piece in self.pieces])),
+            self.slope,
+            self.extended(lambda x: self._coefficients(x)[1], -1),
+            bool(period),
         )
 
-    def joined(self, inner: Array, outer: Sequence[Array], axis: int = -2) -> Array:
-        """The values on all panels, from those between the edges and those in each tail."""
-        for tail, values in zip(self.tails, outer, strict=True):
-            inner = np.concatenate([values, inner] if tail.gap > 0 else [inner, values], axis)
-        return inner
+    def _coefficients(self, points: Array) -> Array:
+        """b and D."""
+        entries = [self.model.drift[0], diffusivity(self.model)]
+        return finite_values(self.model, entries, points[None], "the drift and diffusion")
 
-    def extended(self, values: Array, power: int = 0) -> Array:
-        """A function on all panels, from its values at `points`. It has the unit of x^−power."""
-        count = len(self.edges) - 1
-        outer = [
-            tail.continued(values[..., count + i, : len(tail.points)], power)
-            for i, tail in enumerate(self.tails)
-        ]
-        return self.joined(values[..., :count, :], outer)
+    def extended(self, function: Callable[[Array], Array], power: int = 0) -> Array:
+        """A function of x on all panels. It has the unit of x^−power."""
+        return np.vstack([piece.continued(function(piece.points), power) for piece in self.pieces])
+
+    def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
+        """Observables on all panels."""
+        return np.hstack([piece.observed(self.model, functions, what) for piece in self.pieces])
 
     @property
     def steep(self) -> NDArray[np.bool_]:
+        """The panels on which e^ψ is no polynomial."""
         return ~(np.ptp(self.law.potential, axis=1) <= _STEEPEST)
 
     @property
     def remoteness(self) -> float:
         """The law's distance from 0 in units of its width, by which rounding of x is magnified."""
-        law, x = self.law, self.extended(self.points[0])
+        law, x = self.law, self.extended(np.asarray)
         return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
 
     @property
@@ -141,76 +127,105 @@ class _Sample:
         blur = sum(np.spacing(abs(tail.end)) / abs(tail.gap) for tail in self.tails)
         return float(1e-13 + blur + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
-    def unresolved(self, interval: Interval) -> NDArray[np.bool_]:
-        """The panels on which some integrand is not yet a polynomial."""
-        law, widths = self.law, np.diff(self.edges)
+    def unresolved(self, functions: Sequence[sp.Expr], what: str) -> NDArray[np.bool_]:
+        """The panels on which some integrand is not yet a polynomial, if there are no tails."""
+        model, law, widths, points = self.model, self.law, np.diff(self.edges), self.points[None]
         chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)
+        # A table's random direction is rough wherever one of its entries is.
+        changes = [field[0] for field in model.forcings.values()]
+        changes += [covariance(model, 0, 0, forcing) / 2 for forcing in model.forcings]
+        ratios = finite_values(model, changes, points, "the forcings") / law.diffusivity
+        forces, heatings = np.split(ratios, 2)
         # The indicator of a narrow interval may be zero at every node.
-        chosen |= np.any(self.branches != self.branches[..., :1], axis=(0, 2))
+        tests = switches([model.drift[0], diffusivity(model), *changes, *functions])
+        branches = model.evaluate(tests, points) > 0
+        chosen |= np.any(branches != branches[..., :1], axis=(0, 2))
         masses = np.nan_to_num(law.masses).sum(axis=1)
-        smooth = [(v, np.abs(v)) for v in (1 / law.diffusivity, *self.heatings) if v.any()]
-        for values, sizes in (*smooth, *zip(self.pushes, self.efforts, strict=True)):
-            size = sizes.max(axis=1)
-            allowed = 1e-14 * np.maximum(size * widths, (size * widths) @ masses)
+        smooth = [(v, np.abs(v)) for v in (1 / law.diffusivity, *heatings) if v.any()]
+        for values, sizes in (*smooth, *zip(*_pushes(forces, self.slope * heatings), strict=True)):
+            size = sizes.max(axis=1) * widths
+            allowed = 1e-14 * np.maximum(size, size @ masses)
             chosen |= panels.roughness(values, self.edges) * widths > allowed
-        for values in self.observables:
+        for values in self.observed(functions, what):
             # An observable matters only where there is mass, unless it is zero everywhere else.
             allowed = 1e-15 * np.abs(values).max(axis=1) @ masses
             chosen |= panels.roughness(values, self.edges) * masses > allowed
-        scale = np.minimum(np.median(widths), interval.clearance(self.edges[1:]))
-        return chosen & (widths > 1e-14 * np.maximum(np.abs(self.edges[1:]), scale))
+        return chosen
 
-    def answers(self) -> tuple[Array, Array, Array, Array]:
-        """The means, the responses, their natural sizes, and the asymptotic variances."""
-        law = self.law
-        centred = law.centre(self.observables)
-        scores = np.array(list(map(law.score, self.pushes, self.heatings)))
-        # A score that is zero still carries the rounding of the work that it was taken from.
-        work = self.efforts.max(axis=2) @ law.panels.widths
-        floor = 1e-2 * work if law.periodic else np.zeros_like(work)
-        floor += law.mean(np.abs(self.heatings))
-        # Likewise θ − μθ carries the rounding of θ.
-        spread = np.abs(centred) + 1e-2 * np.abs(self.observables) / (1 + self.remoteness)
-        size = law.mean(spread[:, None] * (np.abs(scores) + floor[:, None, None]))
+    def _changes(self, piece: Stretch | BoundaryTail) -> tuple[Array, Array]:
+        """δb/D and δD/D on a piece, for each column."""
+        terms = column_terms(self.model, piece.points[None])
+        noise = self._coefficients(piece.points)[1]
+        return piece.continued(terms[0,] / noise, 1), piece.continued(terms[0, 0] / noise, 0)
+
+    def responses(self, observables: Array) -> tuple[Array, Array, Array]:
+        """The responses, their natural sizes, and the asymptotic variances.
+
+        A response is ∫qθ̂′δψ′ − μ((θ − μθ)δD/D).
+        """
+        law, expansions = self.law, _expansions(self.model)
+        centred = law.centre(observables)
+        # θ − μθ carries the rounding of θ.
+        spread = np.abs(centred) + 1e-2 * np.abs(observables) / (1 + self.remoteness)
+        slopes, bounds = np.stack(list(map(law.poisson, centred, spread)), axis=1)
         # A wall that gives way adds the states at which it stood.
-        uncovered = (centred * law.density)[_ENDS][:, None] * self.expansions
-        size += (spread * law.density)[_ENDS] @ np.abs(self.expansions).T
-        response = law.mean(centred[:, None] * scores) + uncovered.sum(axis=-1)
-        variance = np.array([law.asymptotic_variance(theta) for theta in self.observables])
-        return law.mean(self.observables), response, size, variance
+        response = (centred * law.density)[_ENDS] @ expansions
+        size = (spread * law.density)[_ENDS] @ np.abs(expansions)
+        weights = np.array([slopes, bounds, centred, spread])
+        weights[2:] *= law.density
+        weights *= law.panels.weights
+        rows = consecutive(len(piece.widths) for piece in self.pieces)
+        for piece, own in zip(self.pieces, rows, strict=True):
+            forces, heatings = self._changes(piece)
+            factors = (*_pushes(forces, self.slope[own] * heatings), heatings, np.abs(heatings))
+            sums = list(map(inner, weights[:, :, own], factors))
+            response, size = response + sums[0] - sums[2], size + sums[1] + sums[3]
+        return response, size, law.asymptotic_variance(slopes)
 
-    def swept(self, interval: Interval) -> Array:
+    def swept(self, observables: Array, interval: Interval) -> Array:
         """A bound on the response that lies between the panels and a boundary which moves.
 
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
         distances = np.abs(self.edges[[0, -1]] - [interval.lower, interval.upper])
         masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[_ENDS]
-        centred = np.abs(self.law.centre(self.observables)[_ENDS])
+        heatings = [self._changes(self.pieces[end])[1][:, end, end] for end in (0, -1)]
+        swept = 2 * np.abs(self.law.centre(observables)[_ENDS] * masses) @ np.abs(heatings)
         # At a wall where the noise vanishes, the density is infinite.
-        has_tail = [any(side * tail.gap > 0 for tail in self.tails) for side in (1, -1)]
-        moves_a_wall = np.any(self.expansions * has_tail, axis=1)
-        return np.where(
-            moves_a_wall, np.inf, 2 * (centred * masses) @ np.abs(self.heatings[_ENDS]).T
-        )
+        sides = [int(tail.gap < 0) for tail in self.tails]
+        return np.where(_expansions(self.model)[sides].any(axis=0), np.inf, swept)
+
+
+def _pushes(forces: Array, heated: Array) -> tuple[Array, Array]:
+    """δψ′ from δb/D and ψ′δD/D, and its size before the two cancel."""
+    return forces - heated, np.abs(forces) + np.abs(heated)
 
 
 def _resolve(
-    model: Model, observables: Sequence[sp.Expr], what: str, edges: Array, interval: Interval
+    model: Model, functions: Sequence[sp.Expr], what: str, edges: Array, interval: Interval
 ) -> Array:
     while True:
-        sample = _Sample(model, observables, what, edges)
-        chosen = sample.unresolved(interval)
+        sample, widths = _Sample(model, edges), np.diff(edges)
+        scale = np.minimum(np.median(widths), interval.clearance(edges[1:]))
+        chosen = sample.unresolved(functions, what)
+        chosen &= widths > 1e-14 * np.maximum(np.abs(edges[1:]), scale)
         if not chosen.any() or len(edges) + chosen.sum() > _MOST_PANELS:
             break
         edges = panels.bisect(edges, chosen)
     if sample.steep.any():
-        place = sample.points[0, np.ptp(sample.law.potential, axis=1).argmax(), 0]
+        place = sample.points[np.ptp(sample.law.potential, axis=1).argmax(), 0]
         raise RunError(
             f"The noise is too weak against the drift near {model.state_names[0]} = {place:.3g} "
             "for the reference solver."
         )
     return edges
+
+
+def _average(fine: _Sample, coarse: _Sample, functions: Sequence[sp.Expr], what: str) -> Quantity:
+    values = fine.observed(functions, what)
+    mean, size = fine.law.mean(values), fine.law.mean(np.abs(values))
+    change = np.abs(mean - coarse.law.mean(coarse.observed(functions, what)))
+    return Quantity(mean, 2 * change + fine.rounding * size, size)
 
 
 def _density(sample: _Sample) -> tuple[tuple[Array], Array]:
@@ -231,11 +246,6 @@ def _density(sample: _Sample) -> tuple[tuple[Array], Array]:
     return (nodes,), density
 
 
-def _agreed(fine: Array, coarse: Array) -> Array:
-    """NaN in place of a variance that diverges, or that is lost in rounding."""
-    return np.where(np.abs(fine - coarse) <= 1e-4 * fine + 1e-25, fine, np.nan)
-
-
 @np.errstate(all="ignore")
 def solve_by_quadrature(model: Model) -> Stationary:
     """Solve in one variable. The error comes from halving the panels and lengthening the line."""
@@ -245,7 +255,7 @@ def solve_by_quadrature(model: Model) -> Stationary:
     reflecting = {}
     if period:
         edges = period * (np.linspace(0, 1, _FIRST_PANELS + 1) + _NUDGE)
-        inner = edges[[0, -1]]
+        ends = edges[[0, -1]]
     else:
         profile = find_profile(model, landmarks, interval)
         depth = min(_DEPTH, profile.end_depth)
@@ -254,67 +264,62 @@ def solve_by_quadrature(model: Model) -> Stationary:
         shares = np.linspace(_NUDGE, 1, _FIRST_PANELS + 1)
         shares[0] = 0
         edges = np.quantile(points, shares)
-        inner = profile.within(_SHORTER * depth)[[0, -1]]
+        ends = profile.within(_SHORTER * depth)[[0, -1]]
         # A tail is needed where the panels come up to its boundary. The shorter line's is wider.
         reflecting = {
             i: end for i, end in profile.reflecting.items() if edges[i] == profile.points[i]
         }
         for i, end in reflecting.items():
-            inner[i] = end + 4 * (edges[i] - end)
+            ends[i] = end + 4 * (edges[i] - end)
     edges = landmarks.crowded(edges, per_width=1)
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
-        """The functions on halved panels, and on a shorter line."""
+        """Panels for the functions: halved, and on a shorter line."""
 
         def sample(cuts: Array, depth: float) -> _Sample:
+            # Only one of the two is corrected, so what the tails miss counts as an error.
             tails = [
-                BoundaryTail.beyond(model, end, cuts[i], depth) for i, end in reflecting.items()
+                BoundaryTail.beyond(model, end, cuts[i], depth, is_corrected=depth == _DEPTH)
+                for i, end in reflecting.items()
             ]
-            return _Sample(model, functions, what, cuts, tails)
+            return _Sample(model, cuts, tails)
 
         resolved = _resolve(model, functions, what, edges, interval)
-        shorter = resolved[(inner[0] <= resolved) & (resolved <= inner[1])]
-        fine, coarse = sample(panels.bisect(resolved), _DEPTH), sample(shorter, _SHORTER * _DEPTH)
-        # Only one of the two is corrected, so what the tails miss counts as an error.
-        missed = [tail.missed(model, functions) for tail in fine.tails]
-        fine.observables += fine.joined(0 * fine.observables[:, fine.inner], missed)
-        return fine, coarse
+        shorter = resolved[(ends[0] <= resolved) & (resolved <= ends[1])]
+        return sample(panels.bisect(resolved), _DEPTH), sample(shorter, _SHORTER * _DEPTH)
 
-    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
-        fine, coarse = samples([function], what)
-        value, earlier = (sample.law.mean(sample.observables[0]) for sample in (fine, coarse))
-        size = fine.law.mean(np.abs(fine.observables[0]))
-        error = 2 * np.abs(value - earlier) + fine.rounding * size
-        if not error <= ACCEPTABLE * size:
+    def average(functions: Sequence[sp.Expr], what: str) -> Quantity:
+        found = _average(*samples(functions, what), functions, what)
+        if not np.all(found.error <= ACCEPTABLE * found.scale):
             raise RunError(f"The integral of {what} does not converge.")
-        return value, error, size
+        return found
 
-    fine, coarse = samples(list(model.observables.values()), "the observables")
-    (mean, response, size, variance), earlier = fine.answers(), coarse.answers()
-    rates = [weight_rate(model, forcing) for forcing in model.forcings]
-    weights = [s.law.mean(s.extended(model.evaluate(rates, s.points))) for s in (fine, coarse)]
-    explicit, swept = explicit_means(model, average), fine.swept(interval)
-    error = 2 * np.abs(response - earlier[1]) + fine.rounding * size + swept
-    mean_change, mean_size = np.abs(mean - earlier[0]), fine.law.mean(np.abs(fine.observables))
-    is_swept = (swept > ACCEPTABLE * size) | (np.isinf(swept) & np.isfinite(mean)[:, None])
-    for name, moves in zip(model.forcings, is_swept.T, strict=True):
-        if moves.any():
-            raise RunError(
-                f"Forcing {name!r} moves a boundary at which the density does not vanish fast "
-                "enough for the reference solver; measure the variable from that boundary."
-            )
-    settled = mean_change <= ACCEPTABLE * mean_size
+    observables = list(model.observables.values()), "the observables"
+    fine, coarse = samples(*observables)
+    mean, values = _average(fine, coarse, *observables), fine.observed(*observables)
+    response, size, variance = fine.responses(values)
+    earlier, _, earlier_variance = coarse.responses(coarse.observed(*observables))
+    explicit, swept = explicit_means(model, average), fine.swept(values, interval)
+    error = 2 * np.abs(response - earlier) + fine.rounding * size + swept
+    is_swept = (swept > ACCEPTABLE * size) | (np.isinf(swept) & np.isfinite(mean.value)[:, None])
+    if is_swept.any():
+        raise RunError(
+            f"Forcing {model.columns[is_swept.any(axis=0).argmax()]!r} moves a boundary at which "
+            "the density does not vanish fast enough for the reference solver; measure the "
+            "variable from that boundary."
+        )
+    settled = mean.error <= 2 * ACCEPTABLE * mean.scale
     settled &= np.all((error <= ACCEPTABLE * size) & np.isfinite(size), axis=1)
-    for name, good in zip(model.observables, settled, strict=True):
-        if not good:
-            raise RunError(
-                f"The integrals for observable {name!r} do not converge: it grows too fast for "
-                "the law's tails, or it, a forcing or a coefficient is too singular"
-                f"{' at a boundary' if reflecting else ''}."
-            )
+    if not settled.all():
+        raise RunError(
+            f"The integrals for observable {model.observable_names[settled.argmin()]!r} do not "
+            "converge: it grows too fast for the law's tails, or it, a forcing or a coefficient "
+            f"is too singular{' at a boundary' if reflecting else ''}."
+        )
     found = {
-        "mean": Quantity(mean, mean_change + fine.rounding * mean_size, mean_size),
+        "mean": mean,
         "response": Quantity(response, error, size),
+        "variance": Quantity(variance, 10 * np.abs(variance - earlier_variance), variance + 1e-21),
         **explicit,
     }
-    return stationary_from(found, _agreed(variance, earlier[3]), _agreed(*weights), *_density(fine))
+    return stationary_from(model, found, functools.partial(_average, fine, coarse), *_density(fine))

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError, RunError
-from linresp.expressions.arrays import summed
+from linresp.expressions.arrays import shape_of
+from linresp.expressions.entrywise import expansion
 from linresp.methods.calculus import covariance
-from linresp.methods.euler import girsanov_field
 from linresp.model import Model
-from linresp.reference.grid import Array, operator_terms
+from linresp.reference.columns import explicit_slopes, paired, weight_rate
+from linresp.reference.grid import Array
 
 #: The change between two grids is multiplied by this, in case convergence is slow.
 _SAFETY = 3
 #: A value that nobody asked for is given if its relative error is below this.
 _ROUGHLY = 1e-3
-
-#: From a function and its name to its mean, error and natural size. It raises if there is no mean.
-Average = Callable[[sp.Expr, str], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -45,21 +44,25 @@ class Quantity:
         return np.where(self.error <= _ROUGHLY * self.scale, self.value, np.nan)
 
 
+#: From functions and their name to their means, as [..., function]. It raises if there are none.
+Average = Callable[[Sequence[sp.Expr], str], Quantity]
+
+
 @dataclass(frozen=True)
 class Stationary:
-    """The limits as h → 0 and T → ∞. Arrays follow the model's order of observables and forcings.
+    """The limits as h → 0 and T → ∞. Arrays follow the model's observables and `columns`.
 
     Attributes:
-        response: ρ(θ) + `direct`, [observable, forcing].
+        response: ρ(θ) + `direct`, [observable, column].
         response_error: an estimate from above of its numerical error.
         mean: μ(θ), [observable].
         mean_error: an estimate of its numerical error.
         asymptotic_variance: 2μ(θ̂(θ − μθ)), the limit of T·Var(time average), [observable];
             NaN where it diverges or is lost in rounding.
-        weight_variance: μ(|U|²), [forcing]; NaN where no U solves σU = F.
+        weight_variance: μ(|U|²), [column]; NaN for a table, and where no U solves σU = F.
         axes: the nodes along each variable.
         density: the stationary density at those nodes.
-        direct: μ(∂θ/∂parameter) under `total: true`, and else 0, [observable, forcing].
+        direct: μ(∂θ/∂parameter) under `total: true`, and else 0, [observable, column].
         unsaid: the same where `total` was left out, which `response` lacks; NaN if unknown.
     """
 
@@ -76,27 +79,33 @@ class Stationary:
 
     @property
     def clr_variance(self) -> Array:
-        """The limit of CLR's variance, [observable, forcing]."""
+        """The limit of CLR's variance, [observable, column]."""
         product = np.outer(self.asymptotic_variance, self.weight_variance)
         return product + (self.response - self.direct) ** 2
 
 
 def stationary_from(
+    model: Model,
     found: Mapping[str, Quantity],
-    variance: Array,
-    weight_variance: Array,
+    average: Average,
     axes: tuple[Array, ...],
     density: Array,
 ) -> Stationary:
-    """The result of a grid solver, which has found `mean`, `response` and the `explicit_means`."""
+    """The result of a grid solver, from `mean`, `response`, `variance` and the `explicit_means`."""
     response, direct, mean = found["response"], found["direct"], found["mean"]
+    weights = np.full(len(model.columns), np.nan)
+    for forcing, columns in model.forcing_columns.items():
+        with contextlib.suppress(InputError):
+            # Where σ vanishes and F does not, the integral diverges and its error is large.
+            weight = average([weight_rate(model, forcing)], "U")
+            weights[columns] = replace(weight, scale=weight.value).where_known
     return Stationary(
         response=response.value + direct.value,
         response_error=response.error + direct.error,
         mean=mean.value,
         mean_error=mean.floored_error,
-        asymptotic_variance=variance,
-        weight_variance=weight_variance,
+        asymptotic_variance=found["variance"].where_known,
+        weight_variance=weights,
         axes=axes,
         density=density,
         direct=direct.value,
@@ -134,70 +143,45 @@ def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array
     return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
 
 
-def fast_response(model: Model, points: Array, law: Array, spacings: Array) -> Array:
-    """For each forcing, the mass that it would move if the law relaxed at its fastest rate."""
-    widths = spread(model, model.state, points - (points @ law)[:, None], law)
-    widths += spacings
-
-    def typical(field: Sequence[sp.Expr]) -> Array:
-        return np.abs(np.nan_to_num(model.evaluate(field, points))) @ (np.abs(law) + 1e-16)
-
-    noise = typical([covariance(model, i, i) for i in range(model.dimension)])
-    rate = np.sum(typical(model.drift) / widths + noise / widths**2)
-    speeds = [
-        np.sum(typical(list(terms.values())) / [widths[list(axes)].prod() for axes in terms])
-        for terms in (operator_terms(model, forcing) for forcing in model.forcings)
-    ]
-    return np.array(speeds) / rate + 1e-300
+def fast_response(model: Model, points: Array, law: Array, spacings: Array | float = 0.0) -> Array:
+    """For each column, the mass that it would move if the law relaxed at its fastest rate."""
+    widths = spread(model, model.state, points - (points @ law)[:, None], law) + spacings
+    weights = np.abs(law) + 1e-16
+    noise = [covariance(model, i, i) for i in range(model.dimension)]
+    sizes = np.abs(np.nan_to_num(model.evaluate([*model.drift, *noise], points))) @ weights
+    speeds = paired(model, points, lambda axes: weights / widths[list(axes)].prod())[1]
+    return speeds / np.sum(sizes / np.r_[widths, widths**2]) + 1e-300
 
 
-def weight_rate(model: Model, forcing: str) -> sp.Expr:
-    """|U|², or NaN where the noise cannot imitate the forcing."""
-    try:
-        squares = [u**2 for u in girsanov_field(model, forcing)]
-    except InputError:
-        return sp.nan
-    return sp.Add(*(map(summed, squares, model.shapes) if model.has_arrays else squares))
-
-
-def _split_constant(model: Model, function: sp.Expr) -> tuple[float, sp.Expr]:
-    constant, rest = function.as_independent(*model.state, as_Add=True)
-    return model.evaluate([constant], np.zeros((model.dimension, 1))).item(), rest
-
-
-def split_observables(model: Model) -> tuple[Array, list[sp.Expr]]:
-    """Each observable's additive constant, and the rest. A large constant would cost digits."""
-    constants, rests = zip(
-        *(_split_constant(model, f) for f in model.observables.values()), strict=True
-    )
-    return np.array(constants), list(rests)
+def split_constants(model: Model, functions: Iterable[sp.Expr]) -> tuple[Array, Sequence[sp.Expr]]:
+    """Each function's additive constant, and the rest. A large constant would cost digits."""
+    parts = (function.as_independent(*model.state, as_Add=True) for function in functions)
+    constants, rests = zip(*parts, strict=True)
+    return model.evaluate(constants, np.zeros(model.dimension)), rests
 
 
 def explicit_means(
     model: Model, average: Average, leading: tuple[int, ...] = ()
 ) -> dict[str, Quantity]:
-    """The means of ∂θ/∂parameter: `direct` and `unsaid`, each [*leading, observable, forcing].
+    """The means of ∂θ/∂parameter: `direct` and `unsaid`, each [*leading, observable, column].
 
     Nobody asked for `unsaid`, so where it fails its error is infinite, and nothing is refused.
     """
-    direct, unsaid = np.zeros((2, 3, *leading, len(model.observables), len(model.variations)))
-    for j, (forcing, variation) in enumerate(model.variations.items()):
-        for name, slope in {**variation.unsaid, **variation.direct}.items():
-            asked = name in variation.direct
-            entry = (direct if asked else unsaid)[..., list(model.observables).index(name), j]
-            constant, rest = _split_constant(model, slope)
-            what = f"the derivative of observable {name!r} under forcing {forcing!r}"
-            try:
-                if not np.isfinite(constant):
-                    raise InputError(f"The reference solver needs {what}, which is not finite.")
-                value, error, scale = average(rest, what)
-                entry[:] = (
-                    value + constant,
-                    error + 1e-15 * abs(constant),
-                    scale + 1e-3 * abs(constant),
-                )
-            except (InputError, RunError):
-                if asked:
-                    raise
-                entry[1] = np.inf
+    direct, unsaid = np.zeros((2, 3, *leading, len(model.observables), len(model.columns)))
+    entries = expansion({}, model.parameter_values)
+    for kind, what, function, rows, columns in explicit_slopes(model):
+        constants, rests = split_constants(model, entries(function, shape_of(function)))
+        try:
+            if not np.isfinite(constants).all():
+                raise InputError(f"The reference solver needs {what}, which is not finite.")
+            found = average(rests, what)
+            (direct if kind == "direct" else unsaid)[..., rows, columns] = (
+                found.value + constants,
+                found.error + 1e-15 * np.abs(constants),
+                found.scale + 1e-3 * np.abs(constants),
+            )
+        except (InputError, RunError):
+            if kind == "direct":
+                raise
+            unsaid[1][..., rows, columns] = np.inf
     return {"direct": Quantity(*direct), "unsaid": replace(Quantity(*unsaid), optional=True)}

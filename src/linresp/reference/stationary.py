@@ -37,7 +37,7 @@ from linresp.reference.lyapunov import (
 )
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import UnsolvedError
-from linresp.reference.result import Stationary, split_observables
+from linresp.reference.result import Stationary, split_constants
 
 #: A well whose density is this many powers of e below the peak holds less than a grid's cut.
 _NEGLIGIBLE = 23.0
@@ -157,7 +157,7 @@ def solve_on_a_grid(model: Model) -> Stationary:
     """Solve the Fokker–Planck equation of a small model, and its derivative in ε."""
     _require_a_grid(model)
     model = model.written_out("The reference solver")
-    constants, rests = split_observables(model)
+    constants, rests = split_constants(model, model.observables.values())
     model = model.altered(observables=dict(zip(model.observables, rests, strict=True)))
     if model.dimension == 1 and has_positive_noise(model):
         result = solve_by_quadrature(model)

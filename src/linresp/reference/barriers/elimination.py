@@ -57,7 +57,7 @@ class StoppedProcess:
         except RuntimeError:
             raise UnsolvedError("part of the grid is never left") from None
         self.occupations = self.occupation(generator[pins].toarray())
-        self.committors = self._factors.solve(free @ generator[:, pins].toarray()).T
+        self.committors = self.accumulated(generator[:, pins].toarray().T)
         for part in (self.occupations, self.committors):
             part[np.arange(len(pins)), pins] = 1
         self.rates = generator[pins] @ self.committors.T
@@ -65,6 +65,10 @@ class StoppedProcess:
     def occupation(self, sources: Array) -> Array:
         """The measures that these sources [row, node] keep up, when the pins absorb."""
         return self._factors.solve((sources * self._free).T, "T").T
+
+    def accumulated(self, functions: Array) -> Array:
+        """From each node, the mean time integral of these functions until a pin is met."""
+        return self._factors.solve((functions * self._free).T).T
 
     @property
     def rounding(self) -> float:

@@ -19,7 +19,9 @@ from linresp.reference.barriers.elimination import (
     solve_chain,
 )
 from linresp.reference.barriers.mesh import LagrangeBasis, Mesh, basis_of
-from linresp.reference.grid import Array, bisect, finite_values, gauss_rule, product_points
+from linresp.reference.barriers.plane import TERMS
+from linresp.reference.columns import paired
+from linresp.reference.grid import Array, Axes, bisect, finite_values, gauss_rule, inner, product_points
 from linresp.reference.landmarks import switches
 from linresp.reference.refinement import UnsolvedError
 
@@ -47,13 +49,13 @@ def _templates(basis: LagrangeBasis) -> Array:
     return np.array([wx, wy, -dx.T @ wx, -dx.T @ wy - dy.T @ wx, -dy.T @ wy])
 
 
-def _times(rows: Array, matrices: Array) -> Array:
-    """Rows [row, element, i] times each element's matrix [element, i, j]."""
-    return (rows.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+def _times(matrices: Array, rows: Array) -> Array:
+    """Each element's matrix [element, i, j] times the rows [row, element, j]."""
+    return (rows.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)
 
 
 class Galerkin:
-    """The stationary law at one degree, and its changes. Densities are [..., element, node].
+    """The stationary law at one degree, and its responses. Densities are [..., element, node].
 
     Attributes:
         weights: the area that each node stands for.
@@ -65,56 +67,47 @@ class Galerkin:
         self.points = mesh.points(basis.nodes)
         self.weights = np.outer(mesh.widths.prod(axis=0), basis.weights)
         self._templates, self._numbers = _templates(basis), mesh.edge_nodes(basis)
-        self._size = int(self._numbers.max()) + 1
-        factors = self._factors()
+        factors = self._factors(*mesh.plane.coefficients(self.points))
+        if not np.isfinite(factors).all():
+            raise UnsolvedError("a coefficient is not finite where the law lies")
         # The drift across each node's share of an edge, at no less than diffusion's own speed.
         self._exits = np.abs(factors).sum(axis=0) * basis.weights / np.sqrt(basis.weights[0])
         condensed = self._condense(factors)
         sources, targets = np.broadcast_arrays(self._numbers[:, :, None], self._numbers[:, None])
-        generator = generator_from(condensed, sources, targets, self._size)
+        generator = generator_from(condensed, sources, targets, self._numbers.max() + 1)
         self._stopped = stopped = StoppedProcess(generator, self._pins())
         # Far from 0, the nodes' own places are rounded too.
         self.rounding = stopped.rounding + 1e-15 * np.max(np.abs(mesh.corners) / mesh.widths)
-        occupations = self._extend(stopped.occupations, self._entering)
+        occupations = self._extend(stopped.occupations, self._entering.mT)
         totals = np.tensordot(occupations, self.weights)
         self._occupations = occupations / totals[:, None, None]
-        self._committors = self._extend(stopped.committors, self._leaving.swapaxes(1, 2))
+        self._committors = self._extend(stopped.committors, self._leaving)
         self._rates = stopped.rates / totals[:, None]
         self._shares, _, self._slowest = solve_chain(self._rates)
         self.density = np.tensordot(self._shares, self._occupations, 1)
 
-    def _factors(self, forcing: str | None = None) -> Array:
+    def _factors(self, drift: Array, noise: Array) -> Array:
         """What multiplies each row of each template, as [term, element, node]."""
-        drift, noise = self.mesh.plane.coefficients(self.points, forcing)
         dx, dy = self.mesh.widths[:, :, None]
-        factors = np.array(
-            [
-                drift[0] * dy,
-                drift[1] * dx,
-                noise[0, 0] * dy / dx,
-                noise[0, 1],
-                noise[1, 1] * dx / dy,
-            ]
-        )
-        if not np.isfinite(factors).all():
-            raise UnsolvedError("a coefficient or a forcing is not finite where the law lies")
-        return factors
+        units = np.array([dy, dx, dy / dx, np.ones_like(dx), dx / dy])
+        return np.array([*drift, *noise[0], noise[1, 1]]) * units
 
     def _condense(self, factors: Array) -> Array:
         """Eliminate the inside of each element, and return the rates between its edge nodes."""
         edge, count = self.basis.on_edge, self.mesh.size
-        order, inner, outer = np.argsort(edge, kind="stable"), int((~edge).sum()), int(edge.sum())
+        order, inside, outer = np.argsort(edge, kind="stable"), int((~edge).sum()), int(edge.sum())
         templates = self._templates[:, order[:, None], order].swapaxes(0, 1).copy()
-        self._inverses, self._leaving = (np.empty((count, inner, n)) for n in (inner, outer))
-        self._entering, rates = (np.empty((count, outer, n)) for n in (inner, outer))
+        self._inverses, self._leaving = (np.empty((count, inside, n)) for n in (inside, outer))
+        self._entering, rates = (np.empty((count, outer, n)) for n in (inside, outer))
         for first in range(0, count, _BATCH):
             part = slice(first, first + _BATCH)
             matrices = (factors[:, part][:, :, order].T @ templates).swapaxes(0, 1)
-            self._inverses[part] = -np.linalg.inv(matrices[:, :inner, :inner])
-            self._leaving[part] = self._inverses[part] @ matrices[:, :inner, inner:]
-            self._entering[part] = matrices[:, inner:, :inner] @ self._inverses[part]
-            detours = matrices[:, inner:, :inner] @ self._leaving[part]
-            rates[part] = matrices[:, inner:, inner:] + detours
+            (own, out), (into, along) = (
+                np.split(rows, [inside], axis=2) for rows in np.split(matrices, [inside], axis=1)
+            )
+            self._inverses[part] = inverses = -np.linalg.inv(own)
+            self._leaving[part], self._entering[part] = inverses @ out, into @ inverses
+            rates[part] = along + into @ self._leaving[part]
         return rates
 
     def _pins(self) -> Indices:
@@ -131,34 +124,44 @@ class Galerkin:
         """The values at all nodes, from those on the edges."""
         values = np.empty((len(rows), *self.weights.shape))
         values[..., self.basis.on_edge] = on_edges = rows[:, self._numbers]
-        values[..., ~self.basis.on_edge] = _times(on_edges, inward)
+        values[..., ~self.basis.on_edge] = _times(inward, on_edges)
         return values
 
-    def _solve(self, sources: Array, changes: Array) -> Array:
-        """The densities of zero mass that balance sources, which change the pins' rates so."""
-        edge = self.basis.on_edge
-        loads = sources[..., edge] + _times(sources[..., ~edge], self._leaving)
-        gathered = [np.bincount(self._numbers.ravel(), row.ravel(), self._size) for row in loads]
-        result = self._extend(self._stopped.occupation(np.array(gathered)), self._entering)
-        result[..., ~edge] += _times(sources[..., ~edge], self._inverses)
-        result += np.tensordot(solve_chain(self._rates, changes)[1], self._occupations, 1)
-        return result - np.tensordot(result, self.weights)[:, None, None] * self.density
+    def _poisson(self, loads: Array) -> tuple[Array, Array]:
+        """θ̂ in two parts, from the loads [row, element, node] of θ − μθ.
 
-    def shift(self, forcing: str) -> Array:
-        """∂p/∂ε. Each well's flux into each other is kept apart, since their sum cancels."""
-        loads = np.zeros_like(self._occupations)
-        for factor, template in zip(self._factors(forcing), self._templates, strict=True):
-            if factor.any():
-                loads += (self._occupations * factor) @ template
-        changes = np.tensordot(loads, self._committors, ([1, 2], [1, 2]))
-        return self._solve(np.tensordot(self._shares, loads, 1)[None], changes[None])[0]
+        The first builds up until a pin is met. The second, [row, from, to], is the step of θ̂
+        between two pins, times the mass of the first. Steps keep digits that values would lose.
+        """
+        edge, count = self.basis.on_edge, len(self._rates)
+        on_edges = loads[..., edge] + _times(self._entering, loads[..., ~edge])
+        gathered = [np.bincount(self._numbers.ravel(), row.ravel()) for row in on_edges]
+        fast = self._extend(self._stopped.accumulated(np.array(gathered)), self._leaving)
+        fast[..., ~edge] += _times(self._inverses, loads[..., ~edge])
+        shifts = solve_chain(self._rates, np.eye(count**2))[1]
+        steps = inner(loads, self._occupations) @ shifts.T
+        return fast, steps.reshape(-1, count, count)
 
-    def relaxed(self, sources: Array) -> Array:
-        """The time integrals of what becomes of measures [row, element, node] of zero mass."""
-        heaviest = self._shares.argmax()
-        changes = np.zeros((len(sources), *self._rates.shape))
-        changes[:, heaviest] = np.tensordot(sources, self._committors, ([1, 2], [1, 2]))
-        return self._solve(sources, changes / self._shares[heaviest])
+    def responses(self, loads: Array) -> tuple[Array, Array]:
+        """From the loads of θ − μθ: μ(δLθ̂) as `paired` gives it, and the asymptotic variances."""
+        plane, (fast, steps) = self.mesh.plane, self._poisson(loads)
+
+        def weights(axes: Axes) -> Array:
+            unit = np.eye(len(TERMS))[TERMS.index(axes), :, None, None]
+            parts = list(zip(self._factors(*plane.transformed(unit)), self._templates, strict=True))
+            result, slopes = (
+                sum(factor * (values @ template.T) for factor, template in parts if factor.any())
+                for values in (fast, self._committors)
+            )
+            result *= self.density
+            for pin, occupation in enumerate(self._occupations):
+                result += occupation * np.tensordot(steps[:, pin], slopes, 1)
+            return result.reshape(len(loads), -1)
+
+        sources, heaviest = loads * self.density, self._shares.argmax()
+        slow = inner(sources, self._committors) * steps[:, heaviest] / self._shares[heaviest]
+        variances = 2 * (np.sum(sources * fast, axis=(1, 2)) + slow.sum(axis=1))
+        return paired(plane.model, plane.states(self.points).reshape(2, -1), weights), variances
 
     def misplaced(self) -> float:
         """The mass that the cut may move between wells: the flux onto it, for the slowest time."""

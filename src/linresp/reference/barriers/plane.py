@@ -23,7 +23,8 @@ from linresp.reference.landmarks import (
 )
 from linresp.reference.refinement import UnsolvedError
 
-_TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
+#: The derivatives that a generator may hold.
+TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
 #: A correlation of the noises below this is rounding.
 UNCORRELATED = 1e-9
 #: The axes are turned if that saves this factor in the number of cells.
@@ -84,10 +85,13 @@ class Plane:
     def evaluate(self, functions: Sequence[sp.Expr], points: Array) -> Array:
         return self.model.evaluate(functions, self.states(points))
 
-    def coefficients(self, points: Array, forcing: str | None = None) -> tuple[Array, Array]:
-        """b [2, ...] and D [2, 2, ...] in u, or their derivatives under a forcing."""
-        terms = generator_terms(self.model, range(2), forcing)
-        values = self.evaluate([terms.get(axes, sp.S.Zero) for axes in _TERMS], points)
+    def coefficients(self, points: Array) -> tuple[Array, Array]:
+        """b [2, ...] and D [2, 2, ...] in u."""
+        terms = generator_terms(self.model, range(2))
+        return self.transformed(self.evaluate([terms.get(a, sp.S.Zero) for a in TERMS], points))
+
+    def transformed(self, values: Array) -> tuple[Array, Array]:
+        """b and D in u, from the coefficients of the `TERMS` in the model's own variables."""
         noise = np.array([[values[2], values[3] / 2], [values[3] / 2, values[4]]])
         if np.array_equal(self.basis, np.eye(2)):
             return values[:2], noise

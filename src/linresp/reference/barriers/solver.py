@@ -14,7 +14,7 @@ from linresp.errors import InputError
 from linresp.reference.barriers.galerkin import Galerkin, Integrand
 from linresp.reference.barriers.mesh import basis_of, find_mesh
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array, FourierAxis, FourierGrid, integrate
+from linresp.reference.grid import Array, FourierAxis, FourierGrid, over_rules
 from linresp.reference.landmarks import Landmarks, scattered
 from linresp.reference.refinement import TOLERANCE, UnsolvedError
 from linresp.reference.result import (
@@ -45,70 +45,63 @@ _ROUGHLY = 10.0
 _DENSITY_NODES, _LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES = 6, 64, 150_000
 
 
-def _outside(law: Galerkin, functions: Sequence[sp.Expr], means: Array) -> Array:
-    """For each function, about ∫|f − μf|p over what the mesh leaves out."""
-    survey, plane = law.mesh.survey, law.mesh.plane
-    cut = law.mesh.on_cut(law.basis)
-    # Each node on the cut stands for a strip as wide as its element.
-    strips = np.abs(law.density * law.weights)[cut] / law.basis.weights[0] ** 0.5
-    beyond = law.mesh.locate(survey.volumes.points)[0] < 0
-    points = np.c_[law.points[:, cut], survey.volumes.points[:, beyond]]
-    values = np.nan_to_num(plane.evaluate(functions, points), posinf=0, neginf=0)
-    return np.abs(values - means[:, None]) @ np.r_[strips, _ROUGHLY * survey.masses[beyond]]
+class _Answers:
+    """The integrals under the law at one degree."""
 
+    def __init__(self, law: Galerkin, integrands: Callable[[sp.Expr, str], Integrand]) -> None:
+        self.law, self._integrands, self._model = law, integrands, law.mesh.plane.model
+        self._states = law.mesh.plane.states(law.points).reshape(2, -1)
+        self._masses = (law.density * law.weights).ravel()
 
-def _quantities(
-    law: Galerkin, integrands: Callable[[sp.Expr, str], Integrand]
-) -> tuple[dict[str, Quantity], float]:
-    """The answers at one degree, and the relative error that the cut and rounding add to all."""
-    plane, level = law.mesh.plane, law.mesh.survey.level
-    model = plane.model
-    observables = list(model.observables.values())
-    density, weights = law.density.ravel(), law.weights.ravel()
-    states, masses = plane.states(law.points).reshape(2, -1), density * weights
+    def _outside(self, functions: Sequence[sp.Expr], means: Array) -> Array:
+        """For each function, about ∫|f − μf|p over what the mesh leaves out."""
+        law, survey = self.law, self.law.mesh.survey
+        cut = law.mesh.on_cut(law.basis)
+        # Each node on the cut stands for a strip as wide as its element.
+        strips = np.abs(law.density * law.weights)[cut] / law.basis.weights[0] ** 0.5
+        beyond = law.mesh.locate(survey.volumes.points)[0] < 0
+        points = np.c_[law.points[:, cut], survey.volumes.points[:, beyond]]
+        values = np.nan_to_num(law.mesh.plane.evaluate(functions, points), posinf=0, neginf=0)
+        return np.abs(values - means[:, None]) @ np.r_[strips, _ROUGHLY * survey.masses[beyond]]
 
-    def loads_of(functions: Sequence[sp.Expr], what: str) -> Array:
-        loads = [integrands(function, what).loads(law.basis) for function in functions]
-        return np.stack(loads, axis=1).reshape(-1, len(functions), len(density))
+    def _loads(self, functions: Sequence[sp.Expr], what: str) -> tuple[Array, Quantity]:
+        """The functions' loads [rule, function, element, node], and their means on the mesh."""
+        loads = np.stack([self._integrands(f, what).loads(self.law.basis) for f in functions], 1)
+        size = spread(self._model, functions, self._states, self._masses)
+        return loads, Quantity(*over_rules(np.tensordot(loads, self.law.density)), size)
 
-    def average(function: sp.Expr, what: str) -> tuple[Array, Array, Array]:
-        value, error = integrate(loads_of([function], what), density)
-        size = spread(model, [function], states, masses)
-        return value[0], (error + _outside(law, [function], value))[0], size[0]
+    def average(self, functions: Sequence[sp.Expr], what: str) -> Quantity:
+        """The means of some functions."""
+        mean = self._loads(functions, what)[1]
+        return replace(mean, error=mean.error + self._outside(functions, mean.value))
 
-    def weight_variance(forcing: str) -> tuple[Array | float, ...]:
-        try:
-            return average(weight_rate(model, forcing), "U")
-        except InputError:
-            return 0.0, np.inf, 1.0
-
-    loads = loads_of(observables, "the observables")
-    mean, mean_error = integrate(loads, density)
-    size, outside = spread(model, observables, states, masses), _outside(law, observables, mean)
-    centred = loads - mean[:, None] * weights
-    shifts = np.array([law.shift(forcing).ravel() for forcing in model.forcings])
-    response, response_error = integrate(centred, shifts)
-    moved = np.abs(shifts) @ weights + fast_response(model, states, masses, np.zeros(2))
-    # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
-    far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 12))).ptp(axis=1)
-    unseen = np.where(size + outside > 0, 0, far.filled(0) * np.exp(-level))
-    mean_error += unseen
-    response_error += level * np.outer(unseen, moved)
-    sources = (centred.mean(axis=0) * density).reshape(-1, *law.weights.shape)
-    relaxed = law.relaxed(sources).reshape(len(observables), -1)
-    variance, variance_error = (2 * part.diagonal() for part in integrate(centred, relaxed))
-    quantities = {
-        "mean": Quantity(mean, mean_error, size),
-        "response": Quantity(response, response_error, np.outer(size, moved)),
-        "variance": Quantity(variance, variance_error, np.abs(variance) + 1e-300, optional=True),
-        "weight": replace(
-            Quantity(*np.array(list(map(weight_variance, model.forcings))).T), optional=True
-        ),
-        **explicit_means(model, average),
-    }
-    # In the tails a forcing changes the law by more, about in proportion to the depth.
-    tails = level * np.max(outside / (size + 1e-300))
-    return quantities, float(tails + law.misplaced() + _ROUGHLY * law.rounding)
+    def quantities(self) -> tuple[dict[str, Quantity], float]:
+        """The answers, and the relative error that the cut and rounding add to all."""
+        law, model, level = self.law, self._model, self.law.mesh.survey.level
+        observables = list(model.observables.values())
+        loads, mean = self._loads(observables, "the observables")
+        # The rules differ only where an observable is rough.
+        loads = loads if mean.error.any() else loads[:1]
+        loads -= np.tensordot(loads, law.density)[..., None, None] * law.weights
+        sums, variances = law.responses(np.vstack(loads))
+        responses, sizes = sums.reshape(2, *loads.shape[:2], -1)
+        response, response_error = over_rules(responses)
+        variance, variance_error = over_rules(variances.reshape(loads.shape[:2]))
+        fast = fast_response(model, self._states, self._masses)
+        # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
+        outside = self._outside(observables, mean.value)
+        far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 12)))
+        unseen = np.where(mean.scale + outside > 0, 0, far.ptp(axis=1).filled(0) * np.exp(-level))
+        response_error += level * np.outer(unseen, fast)
+        quantities = {
+            "mean": replace(mean, error=mean.error + unseen),
+            "response": Quantity(response, response_error, sizes[0] + np.outer(mean.scale, fast)),
+            "variance": Quantity(variance, variance_error, np.abs(variance), optional=True),
+            **explicit_means(model, self.average),
+        }
+        # In the tails a forcing changes the law by more, about in proportion to the depth.
+        tails = level * np.max(outside / (mean.scale + 1e-300))
+        return quantities, float(tails + law.misplaced() + _ROUGHLY * law.rounding)
 
 
 def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
@@ -162,7 +155,8 @@ def solve_by_elements(survey: Survey, landmarks: Landmarks) -> Stationary:
                 raise
             continue
         degrees.append(degree)
-        last_box, (found, box) = box, _quantities(law, integrands)
+        answers = _Answers(law, integrands)
+        last_box, (found, box) = box, answers.quantities()
         if previous is not None:
             changes.append(compare(found, previous, 0)[1])
             believed = _believed(changes, degrees)
@@ -177,7 +171,4 @@ def solve_by_elements(survey: Survey, landmarks: Landmarks) -> Stationary:
         raise UnsolvedError("the highest degrees that fit still disagree")
     if not box < _ACCEPTABLE:
         raise UnsolvedError("mass reaches the border of the grid")
-    weight = replace(settled["weight"], scale=np.abs(settled["weight"].value))
-    return stationary_from(
-        settled, settled["variance"].where_known, weight.where_known, *_density(law)
-    )
+    return stationary_from(mesh.plane.model, settled, answers.average, *_density(law))

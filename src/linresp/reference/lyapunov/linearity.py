@@ -108,9 +108,10 @@ def count_variables(model: Model) -> int:
 
 def predicted_seconds(model: Model) -> float:
     """About how long `solve_linear` takes on one core, from a count of its operations."""
-    size, covariances = count_variables(model), 1 + len(model.variations)
+    size = count_variables(model)
+    covariances = 1 + min(len(model.columns), len(model.observable_names))
     solves = _TRIAL_SOLVES + covariances * (_REFINED_SOLVES + sample_count(size))
     algebra = _SCHUR * size**3 + solves * (_SOLVE_CUBED * size**3 + _SOLVE_SQUARED * size**2)
     parts = list(nodes(*model.expressions()))
     terms = sum(count_trips(n.loops) * len(n.targets) for n in parts if isinstance(n, Total))
-    return _FIXED + algebra + covariances * (_NODE * len(parts) + _TERM * terms)
+    return _FIXED + algebra + (1 + len(model.variations)) * (_NODE * len(parts) + _TERM * terms)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
+from linresp.model.quantities import consecutive
 from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, Integers, Sparse, magnitude
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
@@ -14,6 +18,9 @@ from linresp.reference.lyapunov.system import Dynamics
 
 #: LAPACK's trsyl is not blocked. Above this size, halving and matrix products are faster.
 _LEAF = 48
+
+#: LAPACK's workspace for each variable, which is enough for its blocked methods.
+_WORK = 200
 
 #: A growth rate above this share of the matrix's norm is real. A double eigenvalue moves by √ε.
 _SURELY_GROWING = 1e-7
@@ -77,8 +84,7 @@ def _components(matrix: Array) -> list[Integers]:
 
     count, labels = connected_components(csr_array(matrix != 0), connection="strong")
     feels = np.zeros((count, count), dtype=bool)
-    rows, columns = np.nonzero(matrix)
-    feels[labels[rows], labels[columns]] = True
+    feels[tuple(labels[np.array(np.nonzero(matrix))])] = True
     np.fill_diagonal(feels, False)
     waiting, groups = feels.sum(axis=0), []
     while len(ready := np.flatnonzero(waiting == 0)):
@@ -88,49 +94,53 @@ def _components(matrix: Array) -> list[Integers]:
     return groups
 
 
-class _Schur:
-    """A = V T V⁻¹, with T upper quasi-triangular and V orthogonal but for a scale in each row.
+def _real_schur(matrix: Array) -> tuple[Array, Array]:
+    """T and the orthogonal V, with matrix = V T Vᵀ.
 
-    Each group of variables that act on each other is balanced and factored alone. So a cascade
-    keeps its rates exactly, however equal or far apart they are.
-
-    Attributes:
-        scales: the unit of each variable in which its group is balanced.
-        rates: minus the real part of each eigenvalue.
-        norms: for each, the norm of its balanced group, to which its rounding is proportional.
+    This is LAPACK's dgees. `scipy.linalg.schur` calls it too, but holds the interpreter's lock, so
+    that nothing could interrupt it for half a minute.
     """
+    from scipy import LowLevelCallable
+    from scipy.linalg import cython_lapack
 
-    def __init__(self, matrix: Array) -> None:
-        from scipy.linalg import schur
-        from scipy.linalg.lapack import dgebal
+    dgees = LowLevelCallable.from_cython(cython_lapack, "dgees")
+    opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(dgees.function, dgees.signature.encode())
+    triangle, vectors = np.array(matrix, order="F"), np.empty(matrix.shape, order="F")
+    work, real, imaginary = np.empty((3, _WORK * len(matrix)))
+    size, length, unused, failure = np.array([[len(matrix)], [len(work)], [0], [0]])
+    arguments = [np.array(b"V"), np.array(b"N"), unused, size, triangle, size, unused, real]
+    arguments += [imaginary, vectors, size, work, length, unused, failure]
+    interruptibly(lambda: ctypes.CFUNCTYPE(None)(address)(*(a.ctypes for a in arguments)))
+    if failure:
+        raise RunError("The eigenvalues of this linear model were not found; rescale its variables.")
+    return triangle, vectors
 
-        size, first, blocks = len(matrix), 0, []
-        self.scales, self.norms, vectors = np.ones(size), np.zeros(size), np.zeros((size, size))
-        for group in _components(matrix):
-            block, own = matrix[np.ix_(group, group)], slice(first, first + len(group))
-            # A large diagonal would stop the balancing early.
-            scales = dgebal(block - np.diag(block.diagonal()), scale=1)[3]
-            balanced = block * scales / scales[:, None]
-            triangle, vectors[group, own] = schur(balanced)
-            self.scales[group], self.norms[own] = scales, np.linalg.norm(balanced, 1)
-            blocks.append((own, triangle))
-            first = own.stop
-        self._from_schur, self._to_schur = self.scales[:, None] * vectors, vectors.T / self.scales
-        self._triangle = self._to_schur @ matrix @ self._from_schur
-        for own, triangle in blocks:
-            self._triangle[own, own] = triangle
-        self.rates = -self._triangle.diagonal()
+
+@dataclass(frozen=True)
+class _Schur:
+    """A = V T V⁻¹, with T upper quasi-triangular and V orthogonal but for a scale in each row."""
+
+    vectors: Array
+    triangle: Array
+    inverse: Array
+
+    @property
+    def transposed(self) -> _Schur:
+        """The form of Aᵀ. In reverse order, Tᵀ is upper quasi-triangular again."""
+        parts = self.inverse.T[:, ::-1], self.triangle.T[::-1, ::-1], self.vectors.T[::-1]
+        return _Schur(*map(np.ascontiguousarray, parts))
 
     def solve(self, source: Array) -> Array:
         """x with Ax + source = 0 for a vector, and X with AX + XAᵀ + source = 0 for a matrix."""
         if not source.any():
             return np.zeros(source.shape)
-        turned = self._to_schur @ source
+        turned = self.inverse @ source
         if source.ndim == 1:
-            solution = _sylvester(self._triangle, np.zeros((1, 1)), turned[:, None])
-            return self._from_schur @ solution[:, 0]
-        solution = _lyapunov(self._triangle, turned @ self._to_schur.T)
-        solution = self._from_schur @ solution @ self._from_schur.T
+            solution = _sylvester(self.triangle, np.zeros((1, 1)), turned[:, None])
+            return self.vectors @ solution[:, 0]
+        solution = _lyapunov(self.triangle, turned @ self.inverse.T)
+        solution = self.vectors @ solution @ self.vectors.T
         return (solution + solution.T) / 2
 
 
@@ -151,72 +161,55 @@ def require_in_range(*results: Array) -> None:
         )
 
 
-def _stable_schur(matrix: Sparse) -> _Schur:
-    """The Schur form of A, once all its modes are seen to decay."""
-    doubles = matrix.doubles()
-    if not np.isfinite(doubles).all():
+def _stable_schur(matrix: Array) -> tuple[_Schur, Array]:
+    """The Schur form of A once all its modes are seen to decay, and each variable's own unit.
+
+    Each group of variables that act on each other is balanced and factored alone. So a cascade
+    keeps its rates exactly, however equal or far apart they are.
+    """
+    from scipy.linalg.lapack import dgebal
+
+    if not np.isfinite(matrix).all():
         raise InputError("A coefficient of the drift has no finite value.")
-    schur = _Schur(doubles)
-    if np.any(schur.rates < -_SURELY_GROWING * schur.norms):
+    groups, blocks, vectors = _components(matrix), [], np.zeros_like(matrix)
+    # The rounding of an eigenvalue is proportional to the norm of its balanced group.
+    scales, norms = np.ones((2, len(matrix)))
+    for group, own in zip(groups, consecutive(map(len, groups)), strict=True):
+        block = matrix[np.ix_(group, group)]
+        # A large diagonal would stop the balancing early.
+        scales[group] = units = dgebal(block - np.diag(block.diagonal()), scale=1)[3]
+        balanced = block * units / units[:, None]
+        triangle, vectors[np.ix_(group, own)] = _real_schur(balanced)
+        norms[own] = np.linalg.norm(balanced, 1)
+        blocks.append((np.ix_(own, own), triangle))
+    vectors, inverse = scales[:, None] * vectors, vectors.T / scales
+    whole = inverse @ matrix @ vectors
+    for place, triangle in blocks:
+        whole[place] = triangle
+    rates = -whole.diagonal()
+    if np.any(rates < -_SURELY_GROWING * norms):
         raise InputError(
-            f"This linear model is unstable: a mode grows at the rate {-schur.rates.min():.3g}, so "
+            f"This linear model is unstable: a mode grows at the rate {-rates.min():.3g}, so "
             "there is no steady state; check the signs and sizes of the couplings."
         )
-    if not np.all(schur.rates > DOUBLE * schur.norms):
+    if not np.all(rates > DOUBLE * norms):
         raise RunError(_UNDAMPED)
-    return schur
+    return _Schur(vectors, whole, inverse), scales
 
 
-class MomentEquations:
-    """Solves Am + c = 0 and AC + CAᵀ + σσᵀ = 0, and the same equations differentiated.
+@dataclass(frozen=True)
+class _Equations:
+    """Ax + source = 0 for a vector, and AX + XAᵀ + source = 0 for a matrix, with their errors."""
 
-    Attributes:
-        solve_error: the relative error of one solve without refinement.
-    """
+    matrix: Operator
+    schur: _Schur
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        matrix, self._noise = dynamics.matrix, dynamics.noise
-        self.schur, self.rounding = _stable_schur(matrix), Rounding(matrix)
-        self._matrix = Operator(matrix, self.rounding)
-        self.solve_error = self._trial_error()
-        if not self.solve_error <= _MOST_SOLVE_ERROR:
-            raise RunError(_UNDAMPED)
-        origin = Uncertain.exact(np.append(np.zeros(matrix.height), 1), self.rounding.samples)
-        mean = self._mean(Operator(dynamics.drift, self.rounding) @ origin) + origin
-        self.moments = GaussianMoments(mean, self._solve(self._outer(dynamics.noise)))
-
-    def derivative(self, change: Dynamics) -> GaussianMoments:
-        """The derivative of the moments, under that change of the coefficients."""
-        push = Operator(change.drift, self.rounding) @ self.moments.mean
-        source = self._outer(change.noise)
-        if change.matrix.count:
-            source += Operator(change.matrix, self.rounding) @ self.moments.covariance
-        return GaussianMoments(self._mean(push), self._solve(source.plus_transpose()))
-
-    def _mean(self, source: Uncertain) -> Uncertain:
-        return self._solve(source).mapped(lambda mean: np.append(mean, 0))
-
-    def _outer(self, left: Sparse) -> Uncertain:
-        """left·σᵀ."""
-        right = self._noise.transposed
-        if right.lengths[left.columns].sum() <= right.height * right.width:
-            return self.rounding.dense(left @ right)
-        return Operator(left, self.rounding) @ self.rounding.dense(right)
-
-    def _trial_error(self) -> float:
-        """The error of a solve with noise on every variable, since every mode must decay."""
-        source = Uncertain.exact(np.diag(self.schur.scales**2), samples=1)
-        trial = self._solve(source, refinements=0)
-        require_in_range(trial.deviations)
-        errors = np.abs(trial.deviations[0].diagonal() / trial.value.diagonal().astype(float))
-        return float(errors.max(initial=0))
-
-    def _solve(self, source: Uncertain, refinements: int = _MOST_REFINEMENTS) -> Uncertain:
+    def solve(self, source: Uncertain, refinements: int = _MOST_REFINEMENTS) -> Uncertain:
         """Solve, and refine until the residual is as small as its own rounding."""
         is_matrix = source.value.ndim == 2
         solution = self.schur.solve(source.value.astype(float)).astype(np.longdouble)
         for done in range(refinements):
-            image, bound = self._matrix.product(solution)
+            image, bound = self.matrix.product(solution)
             if is_matrix:
                 image, bound = image + image.T, bound + bound.T
             residual, rows = source.value + image, (1,) * is_matrix
@@ -224,7 +217,57 @@ class MomentEquations:
             if done and np.all(magnitude(residual).sum(axis=rows) <= bound.sum(axis=rows)):
                 break
             solution += self.schur.solve(residual.astype(float))
-        left = self._matrix @ Uncertain.exact(solution, len(source.deviations))
+        left = self.matrix @ Uncertain.exact(solution, len(source.deviations))
         rest = source + (left.plus_transpose() if is_matrix else left)
         doubts = rest.deviations + rest.value.astype(float)
         return Uncertain(solution, np.array(list(map(self.schur.solve, doubts))))
+
+
+class MomentEquations:
+    """Solves Am + c = 0 and AC + CAᵀ + σσᵀ = 0, the same differentiated, and their adjoints.
+
+    Attributes:
+        solve_error: the relative error of one solve without refinement.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._matrix, self._noise = dynamics.matrix, dynamics.noise.transposed
+        self.schur, scales = _stable_schur(self._matrix.doubles())
+        self.rounding = rounding = Rounding(self._matrix)
+        self._solve = _Equations(Operator(self._matrix, rounding), self.schur).solve
+        # Every mode must decay, so the trial has noise on every variable.
+        trial = self._solve(Uncertain.exact(np.diag(scales**2), samples=1), refinements=0)
+        require_in_range(trial.deviations)
+        errors = np.abs(trial.deviations[0].diagonal() / trial.value.diagonal().astype(float))
+        self.solve_error = errors.max(initial=0)
+        if not self.solve_error <= _MOST_SOLVE_ERROR:
+            raise RunError(_UNDAMPED)
+        origin = Uncertain.exact(np.append(0 * scales, 1), rounding.samples)
+        mean = self._mean(Operator(dynamics.drift, rounding) @ origin) + origin
+        covariance = self._solve(rounding.product(dynamics.noise, self._noise))
+        self.moments = GaussianMoments(mean, covariance)
+
+    def _mean(self, source: Uncertain) -> Uncertain:
+        return self._solve(source).mapped(lambda mean: np.append(mean, 0))
+
+    def derivative(self, change: Dynamics) -> GaussianMoments:
+        """The derivative of the moments, under that change of the coefficients."""
+        push = Operator(change.drift, self.rounding) @ self.moments.mean
+        source = self.rounding.product(change.noise, self._noise)
+        if change.matrix.count:
+            source += Operator(change.matrix, self.rounding) @ self.moments.covariance
+        return GaussianMoments(self._mean(push), self._solve(source.plus_transpose()))
+
+    def adjoints(self, hessians: Iterable[Uncertain]) -> Iterator[tuple[Uncertain, ...]]:
+        """For each θ with this Hessian in (x, 1), the moments of y = ∇θ̂, where Lθ̂ = μθ − θ.
+
+        y is λ + P(x − m), with Aᵀλ + ∇θ(m) = 0 and AᵀP + PA + ∇²θ = 0. Its moments are the mean λ,
+        the covariance PC with x, and Pσ, which stands for that with the noises.
+        """
+        rounding = self.rounding
+        solve = _Equations(Operator(self._matrix.transposed, rounding), self.schur.transposed).solve
+        factors = [Operator(m, rounding) for m in (self.moments.covariance, self._noise)]
+        for hessian in hessians:
+            slope = (Operator(hessian, rounding) @ self.moments.mean).mapped(lambda v: v[:-1])
+            curvature = solve(hessian.mapped(lambda matrix: matrix[:-1, :-1]))
+            yield solve(slope), *((factor @ curvature).mapped(np.transpose) for factor in factors)

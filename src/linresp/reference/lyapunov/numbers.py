@@ -6,6 +6,7 @@ import functools
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from decimal import Context
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,15 @@ PRIME = 2_147_483_629
 #: With factors below this, double precision sums two million products exactly.
 _HALF = 2**16
 
+#: On Apple silicon and Windows this is a plain double, so only the errors' size may rely on it.
 Extended = NDArray[np.longdouble]
 DOUBLE = float(np.finfo(float).eps)
 EXTENDED = float(np.finfo(np.longdouble).eps)
 #: A decimal of this many digits can be recovered from the double nearest to it.
 _DIGITS = 15
 _BITS = 53
+#: The highest power of 10 that a double holds exactly.
+_EXACT_POWER = 22
 #: No double needs a larger exponent, in base 2 or 10.
 _REACH = 1130
 
@@ -137,7 +141,11 @@ class Numbers:
         places = np.floor(np.log10(np.abs(finite) + (finite == 0))).astype(int) + 1 - _DIGITS
         units = _powers(10)[0][places + _REACH]
         digits = np.rint(finite / units)
-        is_short = (digits * units).astype(float) == doubles
+        # A quotient of exact doubles rounds as reading a decimal does. Others must be read.
+        is_short = digits.astype(float) / 10.0 ** -places.clip(-_EXACT_POWER, 0) == doubles
+        far = (places < -_EXACT_POWER) | (places > 0)
+        is_short[far] = [float(f"{x:.{_DIGITS - 1}e}") == x for x in doubles[far].tolist()]
+        is_short &= np.isfinite(doubles) & (units > np.finfo(float).tiny)
         fractions, exponents = np.frexp(finite)
         binary = _residues(np.ldexp(fractions, _BITS), 2, exponents - _BITS)
         return cls(
@@ -149,7 +157,7 @@ class Numbers:
     @classmethod
     def fraction(cls, numerator: int, denominator: int) -> Numbers:
         """A ratio of whole numbers of any size."""
-        value = np.array([np.longdouble(str(numerator)) / np.longdouble(str(denominator))])
+        value = np.array([np.longdouble(str(Context().divide(numerator, denominator)))])
         residue = numerator * pow(denominator, PRIME - 2, PRIME) % PRIME
         return cls(value, 2 * EXTENDED * magnitude(value), np.array([residue]))
 

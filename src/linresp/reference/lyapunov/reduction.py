@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.methods.invariants import written_sum
 from linresp.reference.grid import Array
@@ -42,6 +43,11 @@ class _Subspace:
 
     vectors: Sparse
     pivots: Integers
+
+    @classmethod
+    def nothing(cls, size: int) -> _Subspace:
+        """The subspace that holds only 0."""
+        return cls(Sparse.zeros(size, 0), np.zeros(0, dtype=np.int64))
 
     def __len__(self) -> int:
         return len(self.pivots)
@@ -90,7 +96,7 @@ def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Numbers]:
     scaled, rows, columns = _equilibrated(matrix.doubles())
     if not np.isfinite(scaled).all():
         raise RunError(_LOST)
-    orthogonal, triangle, order = qr(scaled, mode="economic", pivoting=True)
+    orthogonal, triangle, order = interruptibly(lambda: qr(scaled, mode="economic", pivoting=True))
     solved, pivots = order[:rank], order[rank:].astype(np.int64)
     if not triangle.diagonal()[:rank].all():
         raise RunError(_LOST)
@@ -122,15 +128,14 @@ def _normalised(vectors: Integers, pivots: Integers) -> Integers:
 def _null_space(matrix: Sparse) -> _Subspace:
     """The vectors that the matrix maps to exactly 0."""
     matrix, width = matrix.collected(), matrix.width
-    nothing = _Subspace(Sparse.zeros(width, 0), np.zeros(0, dtype=np.int64))
     if not matrix.count:
         return _Subspace(Sparse.selection(np.arange(width), width), np.arange(width))
     if _is_plainly_regular(matrix):
-        return nothing
+        return _Subspace.nothing(width)
     matrix = matrix.take(np.flatnonzero(matrix.lengths))
     exact = null_vectors(matrix.filled(matrix.entries.residue).toarray())
     if not (dimension := len(exact)):
-        return nothing
+        return _Subspace.nothing(width)
     support = np.flatnonzero(exact.any(axis=0))
     pivots, found = _solved(matrix.transposed.take(support).transposed, dimension)
     residues = _normalised(exact[:, support], pivots).T.ravel()
@@ -175,7 +180,7 @@ def _idle_entries(system: LinearSystem) -> _Subspace:
     size, functions = system.size, system.functions
     products = functions.weights.columns[system.is_required[functions.weights.rows]]
     acts = np.zeros((size + 1, size + 1), dtype=bool)
-    for part in (system.own, *system.changes.values()):
+    for _, part in [("", system.own), *system.forced]:
         acts[part.drift.rows, part.drift.columns] = True
     is_felt = np.zeros(size + 1, dtype=bool)
     for factor in (functions.left, functions.right):
@@ -190,14 +195,17 @@ def _idle_entries(system: LinearSystem) -> _Subspace:
 
 def _unseen(system: LinearSystem, free: _Subspace) -> _Subspace:
     """The free directions that no function feels, nor any that a forcing turns them into."""
-    felt = system.functions.combined(system.is_required)
-    found = free.where_zero(felt.slopes(_padded(free.vectors)))
+    left, right = system.functions.factors(np.flatnonzero(system.is_required))
+    directions = _padded(free.vectors)
+    slopes = left @ (right @ directions) + right.transposed @ (left.transposed @ directions)
+    found = free.where_zero(slopes)
     while found:
         quotient = found.quotient
         leaks = [quotient @ (part.matrix @ found.vectors) for _, part in system.forced]
         if len(fewer := found.where_zero(Sparse.stacked(leaks, len(found)))) == len(found):
             break
-        found = fewer
+        # What one direction of a table leaves alone, its entries may not. So all of it stays.
+        found = _Subspace.nothing(system.size) if system.has_tables else fewer
     return found
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, EXTENDED, Extended, Sparse, magnitude
 
-#: Each sample costs a Lyapunov solve for each forcing, so a large model gets few.
+#: Each sample costs a Lyapunov solve for each forcing or observable, so a large model gets few.
 _SMALL_MODEL, _MANY_SAMPLES, _FEW_SAMPLES = 200, 8, 2
 #: The chance that all samples are too small, if every rounding is as bad as it can be.
 _CHANCE = 1e-4
@@ -77,6 +77,12 @@ class Rounding:
         deviations = [self.draw(entries.error.reshape(shape)) for _ in range(self.samples)]
         return Uncertain(entries.value.reshape(shape), np.array(deviations))
 
+    def product(self, left: Sparse, right: Sparse) -> Uncertain:
+        """The product of two matrices, term by term unless it has more terms than entries."""
+        if right.lengths[left.columns].sum() <= left.height * right.width:
+            return self.dense(left @ right)
+        return Operator(left, self) @ self.dense(right)
+
     def error(self, result: Uncertain) -> Array:
         """An estimate from above, for the result once it is rounded to double precision."""
         spread = np.hypot.reduce(result.deviations, axis=0) / math.sqrt(self.samples)
@@ -86,24 +92,23 @@ class Rounding:
 class Operator:
     """A matrix that passes errors on, and adds those of its entries and of its products."""
 
-    def __init__(self, matrix: Sparse, rounding: Rounding) -> None:
-        matrix = matrix.collected()
-        is_dense = matrix.count > _DENSE * matrix.height * matrix.width
-
-        def filled(data: Array) -> Any:
-            return matrix.filled(data).toarray() if is_dense else matrix.filled(data)
-
-        entries = matrix.entries
-        self._rounding, self._count = rounding, matrix.count
-        self._extended = matrix.filled(entries.value)
-        self._double = filled(entries.value.astype(float))
+    def __init__(self, matrix: Sparse | Uncertain, rounding: Rounding) -> None:
+        if isinstance(matrix, Sparse):
+            matrix = matrix.collected()
+            self._extended = matrix.filled(matrix.entries.value)
+            errors = (rounding.draw(matrix.entries.error) for _ in range(rounding.samples))
+            doubles = [self._extended.astype(float), *map(matrix.filled, errors)]
+            if matrix.count > _DENSE * matrix.height * matrix.width:
+                doubles = [part.toarray() for part in doubles]
+        else:
+            self._extended, doubles = matrix.value, [matrix.value.astype(float), *matrix.deviations]
+        self._rounding, (self._double, *self._errors) = rounding, doubles
         self._sizes = abs(self._double)
-        self._errors = [filled(rounding.draw(entries.error)) for _ in range(rounding.samples)]
 
     def product(self, operand: Extended) -> tuple[Extended, Array]:
         """The product, in extended precision where that is cheap, and the size of its rounding."""
         sizes = self._sizes @ magnitude(operand)
-        if self._count * math.prod(operand.shape[1:]) <= _MOST_EXTENDED:
+        if self._extended.size * math.prod(operand.shape[1:]) <= _MOST_EXTENDED:
             return self._extended @ operand, EXTENDED * sizes
         return (self._double @ operand.astype(float)).astype(np.longdouble), DOUBLE * sizes
 

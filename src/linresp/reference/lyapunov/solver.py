@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +25,9 @@ from linresp.reference.lyapunov.moments import GaussianMoments, MomentEquations,
 from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
-from linresp.reference.lyapunov.system import Quadratics, WantedFunction, read_system
-from linresp.reference.result import Stationary, weight_rate
+from linresp.reference.lyapunov.system import LinearSystem, Quadratics, read_system
+from linresp.reference.columns import Cells, explicit_slopes, weight_rate
+from linresp.reference.result import Stationary
 
 #: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
 _MOST_FOR_VARIANCE, _MOST_ROWS = 100, 200
@@ -34,22 +36,25 @@ _MOST_SOLVE_ERROR = 1e-3
 
 
 def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
-    """The coefficient of xᵢxⱼ in each row's product, in column i·n + j."""
+    """The coefficient of uᵢvⱼ in each row's product, in column i·n + j."""
     terms = right.take(left.rows).scaled(left.entries)
     columns = left.columns[terms.rows] * right.width + terms.columns
-    return replace(terms, width=right.width**2, columns=columns).sent(left.rows, left.height)
+    return replace(terms, width=left.width * right.width, columns=columns).sent(left.rows, left.height)
 
 
 class _QuadraticMeans:
-    """Means of quadratics. For (l·z)(r·z) it is the product of the means, plus lᵀCr."""
+    """Means of quadratics. For (l·u)(r·v) it is the product of the means, plus lᵀCr.
 
-    def __init__(self, functions: Quadratics, rounding: Rounding) -> None:
-        weights, size = functions.weights, functions.left.width - 1
+    C is the covariance of u and v, and has that shape. It leaves out their last entry if that is 1.
+    """
+
+    def __init__(self, functions: Quadratics, shape: tuple[int, int], rounding: Rounding) -> None:
+        weights = functions.weights
         self._weights = Operator(weights, rounding)
         self._left, self._right = (Operator(f, rounding) for f in (functions.left, functions.right))
-        left, right = functions.left.between(0, size), functions.right.between(0, size)
+        left, right = functions.left.between(0, shape[0]), functions.right.between(0, shape[1])
         # A product of short sums is multiplied out. One of long sums costs less as a row of LC.
-        is_long = left.lengths * right.lengths > size
+        is_long = left.lengths * right.lengths > max(shape)
         short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
         of_short, of_long = (weights.transposed.take(k).transposed for k in (short, long))
         monomials = _multiplied_out(left.take(short), right.take(short))
@@ -58,91 +63,72 @@ class _QuadraticMeans:
         self._long_left = Operator(left.take(long), rounding)
         self._long_right = rounding.dense(right.take(long))
 
-    def _fluctuations(self, covariance: Uncertain) -> Uncertain:
+    def of_covariance(self, covariance: Uncertain) -> Uncertain:
+        """The part that comes from the covariance."""
         products = (self._long_left @ covariance) * self._long_right
         long = self._long_weights @ products.mapped(lambda terms: terms.sum(axis=1))
         return self._monomials @ covariance.mapped(np.ravel) + long
 
-    def _products(self, first: GaussianMoments, second: GaussianMoments) -> Uncertain:
-        return (self._left @ first.mean) * (self._right @ second.mean)
-
-    def means(self, moments: GaussianMoments) -> Uncertain:
-        products = self._products(moments, moments)
-        return self._weights @ products + self._fluctuations(moments.covariance)
-
-    def responses(self, moments: GaussianMoments, change: GaussianMoments) -> Uncertain:
-        """The derivative of `means`, from that of the moments."""
-        products = self._products(change, moments) + self._products(moments, change)
-        return self._weights @ products + self._fluctuations(change.covariance)
+    def of_means(self, left: Uncertain, right: Uncertain) -> Uncertain:
+        """The part that comes from the means of u and v."""
+        return self._weights @ ((self._left @ left) * (self._right @ right))
 
 
-def _asymptotic_variances(state: MomentEquations, functions: Quadratics, count: int) -> Array:
+def _hessians(system: LinearSystem, rounding: Rounding, count: int) -> Iterator[Uncertain]:
+    """The second derivatives in (x, 1) of the first functions."""
+    for row in range(count):
+        yield rounding.product(*system.functions.factors(row)).plus_transpose()
+
+
+def _by_columns(
+    system: LinearSystem, state: MomentEquations, averages: _QuadraticMeans
+) -> Iterator[Uncertain]:
+    """Each column's responses, from the derivative of the moments."""
+    mean = state.moments.mean
+    for column in range(system.changes.drift.weights.height):
+        change = state.derivative(system.changes.dynamics(column))
+        moved = averages.of_means(change.mean, mean) + averages.of_means(mean, change.mean)
+        yield moved + averages.of_covariance(change.covariance)
+
+
+def _by_rows(system: LinearSystem, state: MomentEquations, count: int) -> Iterator[Uncertain]:
+    """Each observable's responses, from its adjoint solution."""
+    size, rounding = system.size, state.rounding
+    drift = _QuadraticMeans(system.changes.drift, (size, size), rounding)
+    noise = _QuadraticMeans(system.changes.noise, (size, system.own.noise.width), rounding)
+    for mean, with_state, with_noise in state.adjoints(_hessians(system, rounding, count)):
+        pushed = drift.of_means(mean, state.moments.mean) + drift.of_covariance(with_state)
+        yield pushed + noise.of_covariance(with_noise)
+
+
+def _asymptotic_variances(system: LinearSystem, state: MomentEquations, count: int) -> Array:
     """Twice the integral of the autocovariance, for that many rows from the first on.
 
-    With y = x − m and θ = g·y + yᵀQy + constant, the autocovariance is gᵀe^{At}Cg +
-    2 tr(Q e^{At} CQC e^{Aᵀt}), by Isserlis's theorem.
+    With y = x − m and θ = g·y + yᵀHy/2 + constant, the autocovariance is gᵀe^{At}Cg +
+    tr(H e^{At} CHC e^{Aᵀt})/2, by Isserlis's theorem.
     """
-    variances, size = np.full(count, np.nan), functions.left.width - 1
-    if size > _MOST_FOR_VARIANCE or count > _MOST_ROWS or state.solve_error > _MOST_SOLVE_ERROR:
+    variances, is_rough = np.full(count, np.nan), state.solve_error > _MOST_SOLVE_ERROR
+    if system.size > _MOST_FOR_VARIANCE or count > _MOST_ROWS or is_rough:
         return variances
     mean = state.moments.mean.value.astype(float)
     covariance = state.moments.covariance.value.astype(float)
-    weights, left, right = (
-        part.filled(part.entries.value.astype(float))
-        for part in (functions.weights, functions.left, functions.right)
-    )
-    for row in range(count):
-        form = (left.T.multiply(weights[[row]]) @ right).toarray()
-        form = (form + form.T) / 2
-        slope, curvature = 2 * form[:size] @ mean, form[:size, :size]
+    for row, hessian in enumerate(_hessians(system, state.rounding, count)):
+        form = hessian.value[:-1].astype(float)
+        slope, curvature = form @ mean, form[:, :-1]
         linear = slope @ state.schur.solve(covariance @ slope)
         quadratic = np.sum(curvature * state.schur.solve(covariance @ curvature @ covariance))
-        variances[row] = max(2 * linear + 4 * quadratic, 0)
+        variances[row] = max(2 * linear + quadratic, 0)
     return variances
 
 
-class _Wanted:
+def _wanted(model: Model) -> Iterator[Cells]:
     """The functions whose means make up a result. The observables come first."""
-
-    def __init__(self, model: Model) -> None:
-        self._model, self._degree = model, degrees(model, model.index)
-        self._relevant = set(relevant_variables(model))
-        self._functions = {
-            ("observable", name, ""): WantedFunction(f, size_of(f))
-            for name, f in model.observables.items()
-        }
-        for label, variation in model.variations.items():
-            for name, slope in variation.direct.items():
-                size = len(model.observable_rows[name])
-                self._functions["direct", name, label] = WantedFunction(slope, size)
-            for name, slope in variation.unsaid.items():
-                self._offer(("unsaid", name, label), slope, len(model.observable_rows[name]))
-            rate = weight_rate(model, label) if model.dimension <= _MOST_FOR_VARIANCE else sp.nan
-            self._offer(("weight", "", label), rate, 1)
-        self.functions = list(self._functions.values())
-        rows = consecutive(function.size for function in self.functions)
-        self._rows = dict(zip(self._functions, rows, strict=True))
-
-    def _offer(self, key: tuple[str, str, str], function: sp.Expr, size: int) -> None:
-        """Add one that nobody asked for, and that is NaN if it is beyond the solver."""
-        is_known = self._degree(function) <= 2
-        is_known &= variables_in(self._model, function) <= self._relevant
-        self._functions[key] = WantedFunction(
-            function if is_known else sp.nan, size, is_optional=True
-        )
-
-    def table(self, kind: str, means: Array) -> Array:
-        """`direct` or `unsaid` as [observable, forcing], from the means of all the functions."""
-        model = self._model
-        table = np.zeros((len(model.observable_names), len(model.variations)))
-        for j, label in enumerate(model.variations):
-            for name, rows in model.observable_rows.items():
-                if (kind, name, label) in self._rows:
-                    table[rows, j] = means[self._rows[kind, name, label]]
-        return table
-
-    def weight_variances(self, means: Array) -> Array:
-        return means[[self._rows["weight", "", label][0] for label in self._model.variations]]
+    for name, function in model.observables.items():
+        yield Cells("mean", name, function, model.observable_rows[name], range(1))
+    yield from explicit_slopes(model)
+    if model.dimension <= _MOST_FOR_VARIANCE:
+        for label, columns in model.forcing_columns.items():
+            yield Cells("weight", label, weight_rate(model, label), range(1), columns)
 
 
 def _require_solvable(model: Model) -> None:
@@ -166,29 +152,44 @@ def solve_linear(model: Model) -> Stationary:
     is too large or has no steady state, and RunError where rounding hides whether it has one.
     """
     _require_solvable(model)
-    wanted, count = _Wanted(model), len(model.observable_names)
-    system = relaxing_part(read_system(model, wanted.functions))
+    wanted, count = list(_wanted(model)), len(model.observable_names)
+    degree, relevant = degrees(model, model.index), set(relevant_variables(model))
+    # A function that nobody asked for is NaN if it is beyond the solver.
+    functions = [
+        f if degree(f) <= 2 and variables_in(model, f) <= relevant else sp.nan
+        for f in (cells.function for cells in wanted)
+    ]
+    sizes = [len(cells.rows) * len(cells.columns) for cells in wanted]
+    is_required = [cells.kind in ("mean", "direct") for cells in wanted]
+    system = relaxing_part(read_system(model, functions, sizes, is_required))
     state = MomentEquations(system.own)
-    averages = _QuadraticMeans(system.functions, state.rounding)
-    found = averages.means(state.moments)
-    means = np.where(system.is_lost, np.nan, found.value.astype(float))
-    errors = state.rounding.error(found)
-    direct, response_error = wanted.table("direct", means), wanted.table("direct", errors)
-    response = direct.copy()
-    for j, change in enumerate(system.changes.values()):
-        found = averages.responses(state.moments, state.derivative(change))
-        response[:, j] += found.value[:count]
-        response_error[:, j] += state.rounding.error(found)[:count]
-    require_in_range(response_error, errors[:count])
+    averages = _QuadraticMeans(system.functions, (system.size,) * 2, state.rounding)
+
+    def with_error(found: Uncertain) -> Array:
+        return np.array([found.value.astype(float), state.rounding.error(found)])
+
+    mean, covariance = state.moments.mean, state.moments.covariance
+    means = with_error(averages.of_means(mean, mean) + averages.of_covariance(covariance))
+    means[0, system.is_lost] = np.nan
+    tables = {k: np.zeros((2, count, len(model.columns))) for k in ("direct", "unsaid", "weight")}
+    tables["weight"] += np.nan
+    for cells, own in list(zip(wanted, consecutive(sizes), strict=True))[len(model.observables) :]:
+        tables[cells.kind][:, cells.rows, cells.columns] = means[:, own]
+    if count < len(model.columns):
+        responses = np.stack(list(map(with_error, _by_rows(system, state, count))), axis=1)
+    else:
+        responses = np.stack(list(map(with_error, _by_columns(system, state, averages))), axis=2)
+    response, response_error = responses[:, :count] + tables["direct"]
+    require_in_range(response_error, means[1, :count])
     return Stationary(
         response=response,
         response_error=response_error,
-        mean=means[:count],
-        mean_error=errors[:count],
-        asymptotic_variance=_asymptotic_variances(state, system.functions, count),
-        weight_variance=wanted.weight_variances(means),
+        mean=means[0, :count],
+        mean_error=means[1, :count],
+        asymptotic_variance=_asymptotic_variances(system, state, count),
+        weight_variance=tables["weight"][0, 0],
         axes=(),
         density=np.zeros(0),
-        direct=direct,
-        unsaid=wanted.table("unsaid", means),
+        direct=tables["direct"][0],
+        unsaid=tables["unsaid"][0],
     )

@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, indices_in, shape_of, size_of
+from linresp.expressions.arrays import At, Loops, Place, Shape, Total, array, indices_in, like, shape_of, size_of, summed
 from linresp.expressions.differential import TINY, is_guarded_root
 from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
 from linresp.model import Model
 from linresp.model.quantities import consecutive
 from linresp.model.sde import Rows, Vector
+from linresp.reference.columns import by_column
 from linresp.reference.lyapunov.linearity import VANISHES, degrees, relevant_variables
 from linresp.reference.lyapunov.numbers import ONE, PRIME, ZERO, Integers, Numbers, Sparse, applied
 from linresp.transforms.conservation import start_shifts
 from linresp.transforms.totals import start_of
+
+_Values = Mapping[sp.Symbol, float]
 
 #: The width of a polynomial's coefficients, which leaves room for any number of products.
 _WIDTH = 2**32
@@ -41,7 +44,10 @@ def _generic(count: int, seed: int) -> Numbers:
 
 @dataclass(frozen=True)
 class Quadratics:
-    """The function in row r is Σₖ weights[r, k] (left[k]·z)(right[k]·z), with z = (x, 1)."""
+    """The function in row r is Σₖ weights[r, k] (left[k]·u)(right[k]·v).
+
+    For an observable, both u and v are z = (x, 1).
+    """
 
     weights: Sparse
     left: Sparse
@@ -55,23 +61,17 @@ class Quadratics:
         finite = Quadratics(*(part.terms(~own) for part, own in zip(parts, bad, strict=True)))
         return finite, weights.terms(bad[0]).lengths > 0
 
-    def substituted(self, embedding: Sparse) -> Quadratics:
-        """The functions in terms of y, where z = embedding·y."""
-        return replace(self, left=self.left @ embedding, right=self.right @ embedding)
+    def substituted(self, left: Sparse, right: Sparse) -> Quadratics:
+        """The functions in new variables, from which these matrices give u and v."""
+        return Quadratics(self.weights, self.left @ left, self.right @ right)
 
-    def combined(self, rows: NDArray[np.bool_]) -> Quadratics:
-        """One function that depends on every direction that any of these rows depends on."""
-        factors = Sparse.column(_generic(len(rows), seed=0)).terms(rows).transposed
-        return replace(self, weights=factors @ self.weights)
-
-    def slopes(self, directions: Sparse) -> Sparse:
-        """For a single function, its derivative along each column, as coefficients of z."""
-        weights = self.weights.dense()
-        first, second = (
-            outer.transposed @ (inner @ directions).scaled(weights)
-            for outer, inner in ((self.left, self.right), (self.right, self.left))
-        )
-        return first + second
+    def factors(self, rows: ArrayLike) -> tuple[Sparse, Sparse]:
+        """L and R such that uᵀLRv is the function in one row, or a random mixture of several."""
+        places = np.ravel(rows)
+        shares = ONE if len(places) == 1 else _generic(len(places), seed=0)
+        mixture = self.weights.take(places).scaled(shares).sent(0 * places, 1).collected()
+        left, right = self.left.take(mixture.columns), self.right.take(mixture.columns)
+        return left.transposed, right.scaled(mixture.entries)
 
     def depend_on(self, directions: Sparse) -> NDArray[np.bool_]:
         """Which rows change along some column of `directions`."""
@@ -109,25 +109,16 @@ class _Coefficients:
     large one.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        variables: Sequence[sp.Symbol],
-        changed: Mapping[sp.Symbol, float] | None = None,
-    ) -> None:
+    def __init__(self, model: Model, variables: Sequence[sp.Symbol], changed: _Values) -> None:
         self.size = size_of(*variables)
         self._columns = dict(zip(variables, consecutive(map(size_of, variables)), strict=True))
         self._degree = degrees(model, self._columns)
         # A variable stands in a constant only where a parameter switches it off.
         origin = {x: np.zeros(shape_of(x)) for x in model.state}
-        self._walk = Walk({**origin, **model.parameter_values, **(changed or {})}, ())
+        self._walk = Walk({**origin, **model.parameter_values, **changed}, ())
         self._outside = _Trips()
         self._factors: list[tuple[Sparse, Sparse]] = []
         self._next_column = self.size + 1
-
-    def constant(self, expression: sp.Expr) -> Numbers:
-        """The entries of an expression that holds no variable."""
-        return self._constant(expression, self._outside)
 
     def affine(self, expressions: Sequence[sp.Expr], sizes: Sequence[int]) -> Sparse:
         """The coefficients of (x, 1). Each expression stands for that many rows."""
@@ -178,7 +169,7 @@ class _Coefficients:
             return Numbers.of(self._double(node, trips))
         if isinstance(node, At):
             rows = self._rows(node.place, shape_of(node.array), trips)
-            return self.constant(node.array)[rows]
+            return self._constant(node.array, trips)[rows]
         if isinstance(node, Total) or node.is_Piecewise:
             terms = self._total(node) if isinstance(node, Total) else self._choice(node, trips)
             return terms.between(self.size, self.size + 1).dense()
@@ -264,12 +255,19 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
-class WantedFunction:
-    """A function whose mean is wanted, its number of rows, and whether it may be left unknown."""
+class Changes:
+    """For each column, yᵀδ[A c](x, 1) and yᵀδσ(w, 1), with the noises w and multipliers y.
 
-    expression: sp.Expr
-    size: int
-    is_optional: bool = False
+    At the adjoint solution y, their means are the responses of all the columns.
+    """
+
+    drift: Quadratics
+    noise: Quadratics
+
+    def dynamics(self, columns: ArrayLike) -> Dynamics:
+        """The change under one column. For several, it moves whatever any of them moves."""
+        drift, noise = (operator.matmul(*f.factors(columns)) for f in (self.drift, self.noise))
+        return Dynamics(drift, noise.between(0, noise.width - 1))
 
 
 @dataclass(frozen=True)
@@ -277,18 +275,20 @@ class LinearSystem:
     """The variables that matter, and the functions of them whose means are wanted.
 
     Attributes:
-        changes: the derivative of `own` under each forcing.
-        nearby: what else the forcings do, with each one's label: the dynamics at a nearby value
-            of a parameter, and its move of the start, as a noise. These only show what is not
-            conserved, as under a leak of ε².
+        changes: the derivatives of `own`.
+        forced: what each forcing does, with its label: its derivative, the dynamics at a nearby
+            value of its parameter, and its move of the start, as a noise. These only show what
+            is not conserved, as under a leak of ε².
+        has_tables: whether one of those stands for a whole table, along one random direction.
         is_required: for each row of `functions`, whether it must be found.
         is_lost: whether it has no value, or depends on something that was set aside.
     """
 
     names: tuple[str, ...]
     own: Dynamics
-    changes: Mapping[str, Dynamics]
-    nearby: Sequence[tuple[str, Dynamics]]
+    changes: Changes
+    forced: Sequence[tuple[str, Dynamics]]
+    has_tables: bool
     start: Sparse
     functions: Quadratics
     is_required: NDArray[np.bool_]
@@ -298,106 +298,121 @@ class LinearSystem:
     def size(self) -> int:
         return len(self.names)
 
-    @property
-    def forced(self) -> list[tuple[str, Dynamics]]:
-        """All that the forcings do: `changes`, and then `nearby`."""
-        return [*self.changes.items(), *self.nearby]
-
     def restricted(self, kept: Integers, projection: Sparse, embedding: Sparse) -> LinearSystem:
         """The system in y = projection·x, named after those kept; (x, 1) = embedding·(y, 1)."""
 
         def restrict(part: Dynamics) -> Dynamics:
             return Dynamics(projection @ (part.drift @ embedding), projection @ part.noise)
 
+        dual, noise = projection.transposed, self.changes.noise
         return replace(
             self,
             names=tuple(self.names[i] for i in kept),
             own=restrict(self.own),
-            changes={label: restrict(part) for label, part in self.changes.items()},
-            nearby=[(label, restrict(part)) for label, part in self.nearby],
+            changes=Changes(
+                self.changes.drift.substituted(dual, embedding),
+                replace(noise, left=noise.left @ dual),
+            ),
+            forced=[(label, restrict(part)) for label, part in self.forced],
             start=projection @ self.start,
-            functions=self.functions.substituted(embedding),
+            functions=self.functions.substituted(embedding, embedding),
         )
 
 
 class _MatrixReader:
-    """Reads the rows of some variables, at the model's parameters apart from `changed` ones."""
+    """Reads the equations of the variables that act on an observable."""
 
-    def __init__(
-        self, model: Model, variables: list[int], changed: Mapping[sp.Symbol, float] | None = None
-    ) -> None:
-        self.model, self.variables = model, variables
-        self.sizes = [len(model.rows[i]) for i in variables]
-        self.of_state = _Coefficients(model, [model.state[i] for i in variables], changed)
-        self.of_noises = _Coefficients(model, model.shared_noises, changed)
-        self._is_diagonal = model.has_arrays and not model.shared_noises
+    def __init__(self, model: Model) -> None:
+        self.model, self.variables = model, relevant_variables(model)
+        self.state = [model.state[i] for i in self.variables]
+        self.sizes = list(map(size_of, self.state))
+        # The noise that each column of σ multiplies. Shared ones stand in σ already.
+        self._drivers = [like(x, f"noise{i}") for i, x in enumerate(model.state)]
+        if model.has_arrays:
+            self.noises = model.shared_noises or [self._drivers[i] for i in self.variables]
+        else:
+            self.noises = self._drivers = [array(f"noise{k}") for k in range(model.noise_columns)]
+        self._drivers = [sp.S.One] if model.shared_noises else self._drivers
 
-    def field(self, field: Vector) -> Sparse:
-        return self.of_state.affine([field[i] for i in self.variables], self.sizes)
+    def _kicks(self, rows: Rows) -> Vector:
+        """σw for each variable."""
+        rows = rows or [{}] * len(self.model.state)
+        return tuple(sp.Add(*(s * self._drivers[k] for k, s in row.items())) for row in rows)
+
+    def _affine(self, field: Vector, symbols: Sequence[sp.Symbol], changed: _Values) -> Sparse:
+        entries = [field[i] for i in self.variables]
+        return _Coefficients(self.model, symbols, changed).affine(entries, self.sizes)
 
     def vector(self, field: Vector) -> Sparse:
         """A field that is constant, as a column."""
-        return self.field(field).between(self.of_state.size, self.of_state.size + 1)
+        return self._affine(field, (), {})
 
-    def noise(self, rows: Rows) -> Sparse:
-        model, height = self.model, self.of_state.size
-        if not rows:
-            return Sparse.zeros(height, height if self._is_diagonal else model.noise_dimension)
-        if not model.has_arrays:
-            terms = [(n, *term) for n, i in enumerate(self.variables) for term in rows[i].items()]
-            lines, columns = (np.array([t[k] for t in terms], dtype=np.int64) for k in (0, 1))
-            values = self.of_noises.affine([t[2] for t in terms], [1] * len(terms)).dense()
-            return Sparse(height, model.noise_dimension, lines, columns, values).collected()
-        entries = tuple(sp.Add(*row.values()) for row in rows)
-        if self._is_diagonal:
-            column = self.vector(entries)
-            return replace(column, width=height, columns=column.rows)
-        kicks = self.of_noises.affine([entries[i] for i in self.variables], self.sizes)
-        return kicks.between(0, size_of(*model.shared_noises))
+    def dynamics(self, changed: _Values) -> Dynamics:
+        """The model's own, at its parameters apart from the changed ones."""
+        noise = self._affine(self._kicks(self.model.noise_rows), self.noises, changed)
+        drift = self._affine(self.model.drift, self.state, changed)
+        return Dynamics(drift, noise.between(0, noise.width - 1))
 
-    def dynamics(self, drift: Vector, noise: Rows) -> Dynamics:
-        return Dynamics(self.field(drift), self.noise(noise))
+    def _paired(self, fields: Sequence[Vector], symbols: Sequence[sp.Symbol]) -> Quadratics:
+        """y·field for each column, from a field for each forcing that is affine in the symbols."""
+        model, size = self.model, sum(self.sizes)
+        duals = {i: like(model.state[i], f"dual{i}") for i in self.variables}
+        sums = [
+            by_column(model, label, sp.Add(*(summed(y * field[i], shape_of(y)) for i, y in duals.items())))
+            for label, field in zip(model.variations, fields, strict=True)
+        ]
+        reader = _Coefficients(model, [*duals.values(), *symbols], {})
+        found = reader.quadratics(sums, list(map(len, model.forcing_columns.values())))
+        # In each product, one factor holds only y, and the other none of it.
+        both = found.left + found.right
+        return Quadratics(found.weights, both.between(0, size), both.between(size, both.width))
+
+    def changes(self) -> Changes:
+        """What the forcings do."""
+        kicks = [self._kicks(variation.noise) for variation in self.model.variations.values()]
+        drift = self._paired(list(self.model.forcings.values()), self.state)
+        return Changes(drift, self._paired(kicks, self.noises))
 
 
-def _nearby(reader: _MatrixReader) -> list[tuple[str, Dynamics]]:
-    model, size, found = reader.model, reader.of_state.size, []
+def _forced(reader: _MatrixReader, changes: Changes) -> Iterator[tuple[str, Dynamics]]:
+    model, size = reader.model, sum(reader.sizes)
     for label, variation in model.variations.items():
-        if variation.parameter is not None:
-            step = _NUDGE * abs(model.varied_value(label)) or _NUDGE_FROM_ZERO
-            value = model.parameter_values[variation.parameter] + step
-            moved = _MatrixReader(model, reader.variables, {variation.parameter: value})
-            found.append((label, moved.dynamics(model.drift, model.noise_rows)))
-    for label, shift in start_shifts(model).items():
-        found.append((label, Dynamics(Sparse.zeros(size, size + 1), reader.vector(shift))))
-    return found
-
-
-def read_system(model: Model, functions: Sequence[WantedFunction]) -> LinearSystem:
-    """The matrices of a model that `is_linear`, in its relevant variables."""
-    variables = relevant_variables(model)
-    reader = _MatrixReader(model, variables)
-    changes = {label: reader.dynamics(v.drift, v.noise) for label, v in model.variations.items()}
-    for label, change in changes.items():
+        change = changes.dynamics(model.forcing_columns[label])
         is_finite = all(np.isfinite(m.entries.value).all() for m in (change.drift, change.noise))
-        if model.variations[label].side or not is_finite:
+        if variation.side or not is_finite:
             raise InputError(
                 f"forcing {label!r} varies a parameter where a coefficient has no finite "
                 "derivative, as √T has none at T = 0, and the solver for linear models needs one; "
                 "give the parameter a value away from that point, or use `linresp estimate`."
             )
-    sizes = [function.size for function in functions]
-    quadratics = reader.of_state.quadratics([function.expression for function in functions], sizes)
-    quadratics, is_undefined = quadratics.defined()
-    is_required = np.repeat([not function.is_optional for function in functions], sizes)
-    if np.any(is_undefined & is_required):
+        yield label, change
+        if (parameter := variation.parameter) is not None:
+            step = _NUDGE * abs(model.varied_value(label)) or _NUDGE_FROM_ZERO
+            yield label, reader.dynamics({parameter: model.parameter_values[parameter] + step})
+    for label, shift in start_shifts(model).items():
+        yield label, Dynamics(Sparse.zeros(size, size + 1), reader.vector(shift))
+
+
+def read_system(
+    model: Model, functions: Sequence[sp.Expr], sizes: Sequence[int], is_required: Sequence[bool]
+) -> LinearSystem:
+    """The matrices of a model that `is_linear`, with functions that stand for that many rows."""
+    reader = _MatrixReader(model)
+    changes = reader.changes()
+    forced = list(_forced(reader, changes))
+    quadratics = _Coefficients(model, reader.state, {}).quadratics(functions, sizes)
+    (quadratics, is_undefined), required = quadratics.defined(), np.repeat(is_required, sizes)
+    if np.any(is_undefined & required):
         raise InputError("An observable, or its derivative in a varied parameter, is not finite.")
     return LinearSystem(
-        names=tuple(model.state_names[i] for i in model.entries_of(variables)),
-        own=reader.dynamics(model.drift, model.noise_rows),
-        changes=changes,
-        nearby=_nearby(reader),
+        names=tuple(model.state_names[i] for i in model.entries_of(reader.variables)),
+        own=reader.dynamics({}),
+        # The changes are finite, so a term that is not has a factor of 0.
+        changes=Changes(changes.drift.defined()[0], changes.noise.defined()[0]),
+        forced=forced,
+        has_tables=bool(model.directions),
         start=reader.vector(start_of(model)),
         functions=quadratics,
-        is_required=is_required,
+        is_required=required,
         is_lost=is_undefined,
     )

@@ -1,0 +1,102 @@
+"""What the forcings change, column by column: a whole table has a column for each entry.
+
+A response is μ(δLθ̂) + μ(∂θ/∂ε), where Lθ̂ = μθ − θ. So one solve for θ̂ serves all the columns.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from linresp.errors import InputError
+from linresp.expressions.adjoint import gradient
+from linresp.expressions.arrays import At, shape_of, summed
+from linresp.expressions.differential import substitution
+from linresp.methods.calculus import generator_terms
+from linresp.methods.euler import girsanov_field
+from linresp.model import Model
+from linresp.reference.grid import Array, Axes, finite_values
+
+#: The most values of one coefficient, over columns and points, that are held at once.
+BLOCK = 2**22
+
+
+def by_column(model: Model, forcing: str, change: sp.Expr) -> sp.Expr:
+    """A scalar that a forcing changes, with an entry for each of its columns, or one for all."""
+    variation = model.variations[forcing]
+    if variation.direction is None or change is sp.nan:
+        return change
+    return gradient(substitution({variation.parameter: sp.S.Zero})(change), variation.direction)
+
+
+def column_terms(model: Model, points: Array) -> dict[Axes, Array]:
+    """The coefficient of each derivative in δL, as [column, ...]. One that is absent reads as 0."""
+    values: dict[Axes, Array] = defaultdict(
+        lambda: np.zeros((len(model.columns), *points.shape[1:]))
+    )
+    for forcing, columns in model.forcing_columns.items():
+        for axes, term in generator_terms(model, range(model.dimension), forcing).items():
+            entries = [by_column(model, forcing, term)]
+            values[axes][columns] = finite_values(model, entries, points, "the forcings")
+    return values
+
+
+def paired(model: Model, points: Array, weights: Callable[[Axes], Array]) -> Array:
+    """The sum of δL's coefficients times their weights [..., point], as [..., column].
+
+    It is stacked on the sum of the terms' absolute values.
+    """
+    weights, count = functools.cache(weights), points.shape[1]
+    sums = np.zeros((2, *weights((0,)).shape[:-1], len(model.columns)))
+    for block in np.array_split(np.arange(count), 1 + count * len(model.columns) // BLOCK):
+        for axes, values in column_terms(model, points[:, block]).items():
+            own = weights(axes)[..., block]
+            sums += own @ values.T, np.abs(own) @ np.abs(values.T)
+    return sums
+
+
+class Cells(NamedTuple):
+    """A function whose mean fills cells of a result's table, along one row or one column.
+
+    Attributes:
+        kind: which table, such as `direct` or `unsaid`.
+        what: the phrase that names it in a refusal.
+    """
+
+    kind: str
+    what: str
+    function: sp.Expr
+    rows: range
+    columns: range
+
+
+def explicit_slopes(model: Model) -> Iterator[Cells]:
+    """The derivatives of the observables that hold a varied parameter."""
+    for forcing, variation in model.variations.items():
+        columns = model.forcing_columns[forcing]
+        for name, slope in {**variation.unsaid, **variation.direct}.items():
+            kind = "direct" if name in variation.direct else "unsaid"
+            what = f"the derivative of observable {name!r} under forcing {forcing!r}"
+            rows = model.observable_rows[name]
+            if variation.direction is None:
+                yield Cells(kind, what, slope, rows, columns)
+                continue
+            for i, place in enumerate(np.ndindex(shape_of(model.observables[name]))):
+                entries = by_column(model, forcing, At(slope, *place))
+                yield Cells(kind, what, entries, rows[i : i + 1], columns)
+
+
+def weight_rate(model: Model, forcing: str) -> sp.Expr:
+    """|U|², or NaN for a whole table and where the noise cannot imitate the forcing."""
+    if forcing in model.directions:
+        return sp.nan
+    try:
+        squares = [u**2 for u in girsanov_field(model, forcing)]
+    except InputError:
+        return sp.nan
+    return sp.Add(*(map(summed, squares, model.shapes) if model.has_arrays else squares))
