@@ -86,11 +86,11 @@ def test_forty_kt_without_detailed_balance():
 
 def test_a_small_chain_keeps_the_digits_of_its_slow_rates():
     rates = np.array([[0, 1, 0], [2, 0, 1e-200], [0, 3e-200, 0]])
-    changes = np.zeros((1, 3, 3))
-    changes[0, 1, 2] = 1e-200
-    law, (shift,), slowest = solve_chain(rates, changes)
+    law, steps, slowest = solve_chain(rates)
+    # The change of the law under a rise of the slow rate from 1 to 2, by that rate.
+    shift = law[1] * 1e-200 * steps[1, 2] @ (np.eye(3) - law)
     assert law == pytest.approx([0.6, 0.3, 0.1], rel=1e-14)
-    assert shift - shift.sum() * law == pytest.approx([-0.06, -0.03, 0.09], rel=1e-13)
+    assert shift == pytest.approx([-0.06, -0.03, 0.09], rel=1e-13)
     assert slowest > 1e199
 
 

@@ -59,7 +59,7 @@ def test_gallery(name):
     ("drift", "diffusion", "keys"),
     [
         (f"{WAVES} - 0.7", f"2 + {WAVES}/2", {"periodic": CIRCLE}),
-        (f"{WAVES} - x", "1 + c[0]^2*x^2/9", {}),
+        ("sum(c[m]*exp(-(x - m)^2) for m in range(6)) - x", "1 + c[1]^2*tanh(x)", {}),
         ("c[1] - c[0]*x + c[2]*x^2/(1 + x^2)", "sqrt(x*(1 + c[5]))", {"initial": [1]}),
     ],
     ids=["circle", "line", "reflecting"],

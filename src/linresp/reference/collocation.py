@@ -13,6 +13,7 @@ import sympy as sp
 from linresp.expressions.differential import partial, substitution
 from linresp.model import Model
 from linresp.reference.box import balanced_intervals, first_grid
+from linresp.reference.columns import column_terms
 from linresp.reference.fokker_planck import FokkerPlanck
 from linresp.reference.grid import (
     Array,
@@ -125,7 +126,8 @@ def _solve_on(model: Model, grid: FourierGrid) -> GridSolution:
     variance_scale = size * np.abs(relaxed).sum(axis=1) + 1e-6 * size**2
 
     # One solve for each column, or one for each observable on each shifted grid.
-    pushes, fast = -operator.apply_changes(law), fast_response(model, points, law, grid.spacings)
+    pushes = -operator.pushed(column_terms(model, points), law).reshape(-1, grid.size)
+    fast = fast_response(model, points, law, grid.spacings)
     rows = projected.reshape(-1, grid.size)
     if len(pushes) <= len(rows):
         shifts = solve(pushes / fast[:, None])

@@ -40,7 +40,8 @@ def column_terms(model: Model, points: Array) -> dict[Axes, Array]:
         lambda: np.zeros((len(model.columns), *points.shape[1:]))
     )
     for forcing, columns in model.forcing_columns.items():
-        for axes, term in generator_terms(model, range(model.dimension), forcing).items():
+        terms = generator_terms(model, range(model.dimension), forcing)
+        for axes, term in (terms or {(0,): sp.S.Zero}).items():
             entries = [by_column(model, forcing, term)]
             values[axes][columns] = finite_values(model, entries, points, "the forcings")
     return values

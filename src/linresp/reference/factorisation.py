@@ -11,8 +11,9 @@ import sympy as sp
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
+from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.grid import Array, FourierGrid, finite_values, operator_terms
+from linresp.reference.grid import Array, FourierGrid, finite_values
 
 
 class Solver(Protocol):
@@ -99,7 +100,7 @@ def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
 def _series(model: Model, index: int) -> _Series | None:
     """The coefficients' derivatives in one variable, or None if they do not end."""
     series = {}
-    for axes, term in operator_terms(model).items():
+    for axes, term in generator_terms(model, range(2)).items():
         for power in range(_HIGHEST_DEGREE + 1):
             if term != 0:
                 series[axes, power], term = term, partial(term, model.state[index])
@@ -166,14 +167,14 @@ class HermiteSolver:
 
         index, other = self.index, self.grid.axes[1 - self.index]
         lower = sparse.diags_array(np.sqrt(np.arange(1, self.axis.size) / 2), offsets=1).tocsr()
-        slope, position = (lower - lower.T) / self.width, (lower + lower.T) * self.width
+        slope, position = (lower.T - lower) / self.width, (lower + lower.T) * self.width
         points = np.full((2, other.size), self.centre)
         points[1 - index] = other.nodes
         values = finite_values(self.model, list(self.series.values()), points, "the coefficients")
         parts = []
         for (axes, power), value in zip(self.series, values, strict=True):
             along = matrix_power(slope, axes.count(index)) @ matrix_power(position, power)
-            across = other.derivative(axes.count(1 - index)) * value / math.factorial(power)
+            across = other.derivative(axes.count(1 - index)).T * value / math.factorial(power)
             parts.append(sparse.kron(along, sparse.csr_array(across), format="csr"))
         return sum(parts[1:], parts[0])
 

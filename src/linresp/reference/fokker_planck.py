@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linresp.errors import RunError
+from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.columns import column_terms
 from linresp.reference.factorisation import HermiteSolver, Solver, factorise
 from linresp.reference.grid import (
     Array,
@@ -22,7 +23,6 @@ from linresp.reference.grid import (
     Axes,
     finite_values,
     odd,
-    operator_terms,
     regrid,
 )
 from linresp.reference.refinement import UnsolvedError
@@ -35,18 +35,18 @@ _ITERATIONS = 200
 _STEEPEST = 1e5
 
 
-def _derivative(
-    grid: FourierGrid, axes: Axes, along: Callable[[FourierAxis, int], Array]
+def _term(
+    grid: FourierGrid, axes: Axes, coefficient: Array, along: Callable[[FourierAxis, int], Array]
 ) -> Any:
-    """The sparse matrix of a derivative, from the matrix of each order along one axis."""
+    """The sparse matrix of coefficient × derivative, from that of each order along one axis."""
     from scipy import sparse
 
     factors = (sparse.coo_array(along(axis, axes.count(i))) for i, axis in enumerate(grid.axes))
-    return functools.reduce(functools.partial(sparse.kron, format="coo"), factors)
+    return sparse.diags_array(coefficient) @ functools.reduce(sparse.kron, factors)
 
 
 def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -> Solver:
-    """An approximate inverse of Σ derivative(coefficient × p), on measures of zero mass.
+    """An approximate inverse of the generator with these coefficients, by finite differences.
 
     Unlike an FFT it follows the flow, which matters where noise is weak or absent in some variable.
     """
@@ -63,20 +63,17 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -
         stencil = np.linalg.inv(np.vander(offsets, increasing=True))[order] * math.factorial(order)
         return circulant(np.bincount(-offsets % axis.size, stencil / axis.spacing**order))
 
-    def term(axes: Axes, coefficient: Array) -> Any:
-        return _derivative(grid, axes, central_difference) @ sparse.diags_array(coefficient)
-
     matrix = sparse.csr_array((grid.size, grid.size))
     for axes, coefficient in terms.items():
-        matrix += term(axes, coefficient)
+        matrix += _term(grid, axes, coefficient, central_difference)
         if len(axes) == 1:
             # A central first difference is blind to the fastest mode, so damp it as upwinding does.
             spacing = grid.spacings[axes]
             damping = 2 * (-(spacing**2) / 4) ** radius / spacing * np.abs(coefficient)
-            matrix -= term(axes * 2 * radius, damping)
+            matrix -= _term(grid, axes * 2 * radius, damping, central_difference)
     matrix -= 1e-13 * np.abs(matrix.diagonal()).mean() * sparse.eye_array(grid.size)
     factors = splu(
-        matrix.tocsc(),
+        matrix.T.tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=1e-4,
         options={"SymmetricMode": True},
@@ -95,11 +92,11 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -
 
 
 class FokkerPlanck:
-    """A sum of terms derivative(coefficient × p), each derivative named by its axes."""
+    """The generator L, as a sum of terms coefficient × derivative, and its adjoint L*."""
 
     def __init__(self, model: Model, grid: FourierGrid) -> None:
         self.model, self.grid = model, grid
-        terms = operator_terms(model)
+        terms = generator_terms(model, range(model.dimension))
         values = finite_values(model, list(terms.values()), grid.points, "the drift and diffusion")
         self.terms = dict(zip(terms, values, strict=True))
         frequencies = [axis.frequencies for axis in grid.axes]
@@ -107,12 +104,13 @@ class FokkerPlanck:
         self._waves = np.meshgrid(*frequencies, indexing="ij", sparse=True)
 
     def _symbol(self, axes: Axes) -> NDArray[np.complex128]:
-        return np.asarray(math.prod(1j * self._waves[i] for i in axes))
+        """What a derivative in L* does to each Fourier mode. In L it is the conjugate."""
+        return np.asarray(math.prod(-1j * self._waves[i] for i in axes))
 
     def _transform(self, masses: Array) -> NDArray[np.complex128]:
         from scipy.fft import rfftn
 
-        return rfftn(masses.reshape(self.grid.shape))
+        return rfftn(masses.reshape(-1, *self.grid.shape), self.grid.shape)
 
     def _invert(self, spectrum: NDArray[np.complex128]) -> Array:
         from scipy.fft import irfftn
@@ -124,35 +122,21 @@ class FokkerPlanck:
         """A bound on the operator's size."""
         return sum(np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
 
-    def _apply(self, terms: dict[Axes, Array], masses: Array) -> Array:
-        parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
-        return self._invert(np.sum(parts, axis=0)) if parts else np.zeros_like(masses)
-
     def apply(self, values: Array, adjoint: bool = False) -> Array:
         """L*p, or if `adjoint`, Lf."""
-        if not adjoint:
-            return self._apply(self.terms, values)
-        spectrum = self._transform(values)
-        parts = [c * self._invert(self._symbol(a).conj() * spectrum) for a, c in self.terms.items()]
-        return np.sum(parts, axis=0)
+        if adjoint:
+            spectrum, terms = self._transform(values), self.terms.items()
+            return np.sum([c * self._invert(self._symbol(a).conj() * spectrum) for a, c in terms], 0)
+        return self.pushed(self.terms, values)
 
-    def apply_changes(self, masses: Array) -> Array:
-        """(∂L*/∂ε)p for each column."""
-        terms = column_terms(self.model, self.grid.points).items()
-        return np.array(
-            [
-                self._apply({axes: (-1) ** len(axes) * c[column] for axes, c in terms}, masses)
-                for column in range(len(self.model.columns))
-            ]
-        )
+    def pushed(self, terms: Mapping[Axes, Array], masses: Array) -> Array:
+        """L*p for other coefficients [row, node], with one row after another."""
+        return self._invert(sum(self._symbol(a) * self._transform(c * masses) for a, c in terms.items()))
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""
-        result = np.zeros((self.grid.size, self.grid.size))
-        for axes, coefficient in self.terms.items():
-            product = _derivative(self.grid, axes, FourierAxis.derivative)
-            result[product.col, product.row] += coefficient[product.col] * product.data
-        return result
+        parts = (_term(self.grid, *term, FourierAxis.derivative) for term in self.terms.items())
+        return functools.reduce(operator.add, parts).toarray()
 
     def _fourier_preconditioner(self) -> Solver:
         """LU for the low modes, and the operator with averaged coefficients for the others."""
@@ -191,17 +175,17 @@ class FokkerPlanck:
         )
 
         def solve_one(source: Array, adjoint: bool) -> Array:
-            operator = LinearOperator(
+            system = LinearOperator(
                 (size, size), lambda x: precondition(self.apply(x, adjoint), adjoint), dtype=float
             )
             # Two passes, each from the true residual: the preconditioner itself rounds badly.
             found = np.zeros(size)
             for tolerance in (1e-7, 1e-6):
                 target = precondition(source - self.apply(found, adjoint), adjoint)
-                step, _ = gmres(operator, target, rtol=tolerance, restart=_ITERATIONS, maxiter=1)
+                step, _ = gmres(system, target, rtol=tolerance, restart=_ITERATIONS, maxiter=1)
                 found += step
                 allowed = 1e-11 * np.linalg.norm(found) + 10 * tolerance * np.linalg.norm(target)
-                if not np.linalg.norm(operator @ step - target) <= allowed:
+                if not np.linalg.norm(system @ step - target) <= allowed:
                     raise UnsolvedError("the iterative solver stalled")
             return found
 
@@ -221,9 +205,9 @@ class FokkerPlanck:
                     "reference solver's grid; use `linresp estimate`."
                 )
 
-    def _dense(self) -> tuple[Array, Solver]:
+    def _direct(self, hermite: HermiteSolver | None = None) -> tuple[Array, Solver]:
         try:
-            return factorise(self.matrix())
+            return hermite.invert() if hermite else factorise(self.matrix())
         except RunError:
             self._require_moderate_drift()
             raise
@@ -231,10 +215,10 @@ class FokkerPlanck:
     def invert(self) -> tuple[Array, Solver]:
         """The stationary law, and the operator's inverse."""
         if self.grid.size <= _DENSE_NODES:
-            return self._dense()
+            return self._direct()
         if hermite := HermiteSolver.find(self.model, self.grid):
             if hermite.fits:
-                return hermite.invert()
+                return self._direct(hermite)
             # On so fine a grid, the iteration has a chance only if noise acts on both variables.
             if not {(0, 0), (1, 1)} <= self.terms.keys():
                 raise UnsolvedError("the direct solver's matrix is too large")
@@ -244,4 +228,4 @@ class FokkerPlanck:
             self._require_moderate_drift()
             if self.grid.size > _FALLBACK_NODES:
                 raise
-        return self._dense()
+        return self._direct()

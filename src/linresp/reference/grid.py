@@ -16,7 +16,6 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 
 Array = NDArray[np.float64]
@@ -122,23 +121,19 @@ class FourierGrid:
         return " × ".join(map(str, self.shape))
 
 
-def resample(values: Array, dimension: int, source: FourierAxis, target: FourierAxis) -> Array:
-    """Move the Fourier modes that both axes hold to the nodes of `target`, along one dimension."""
-    if source == target:
-        return values
-    count = min(source.size - 1, target.size - 1) // 2 + 1
-    spectrum = np.fft.rfft(np.moveaxis(values, dimension, -1), norm="forward")[..., :count]
-    distance = (target.nodes[0] - source.nodes[0]) / source.length
-    spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
-    return np.moveaxis(np.fft.irfft(spectrum, target.size, norm="forward"), -1, dimension)
-
-
 def regrid(values: Array, source: FourierGrid, target: FourierGrid) -> Array:
-    """`resample` along every axis, for functions stored flat in the last dimension."""
+    """Move the Fourier modes that both grids hold to the target's nodes, for values [..., node]."""
     leading = values.shape[:-1]
     values = values.reshape(*leading, *source.shape)
-    for i, pair in enumerate(zip(source.axes, target.axes, strict=True)):
-        values = resample(values, len(leading) + i, *pair)
+    # The finest axis goes first, which leaves the least work for the others.
+    for i in np.argsort(source.shape, kind="stable")[::-1]:
+        old, new, own = source.axes[i], target.axes[i], len(leading) + i
+        if old != new:
+            count = (min(old.size, new.size) + 1) // 2
+            spectrum = np.fft.rfft(values.swapaxes(own, -1), norm="forward")[..., :count]
+            distance = (new.nodes[0] - old.nodes[0]) / old.length
+            spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
+            values = np.fft.irfft(spectrum, new.size, norm="forward").swapaxes(own, -1)
     return values.reshape(*leading, target.size)
 
 
@@ -181,12 +176,6 @@ def require_smooth_coefficients(model: Model, needed_by: str) -> None:
             )
 
 
-def operator_terms(model: Model) -> dict[Axes, sp.Expr]:
-    """L*p = −∇·(bp) + ∇∇:(Dp) with D = σσᵀ/2, as a sum of terms derivative(coefficient × p)."""
-    terms = generator_terms(model, range(model.dimension))
-    return {axes: (-1) ** len(axes) * term for axes, term in terms.items()}
-
-
 def _fine_grids(model: Model, function: sp.Expr, grid: FourierGrid) -> Iterator[FourierGrid]:
     """The shifted grids on which a function is sampled."""
     from scipy.fft import next_fast_len
@@ -214,14 +203,11 @@ def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what:
     A function need not be smooth. It is sampled on much finer grids and cut to the modes that a
     measure holds, so its dot product with the masses is the fine integral, without Gibbs error.
     """
-    result = np.empty((_SHIFTS, len(functions), grid.size))
-    for row, function in enumerate(functions):
-        for shift, fine in enumerate(_fine_grids(model, function, grid)):
-            values = finite_values(model, [function], fine.points, what).reshape(fine.shape)
-            for i in np.argsort(fine.shape, kind="stable")[::-1]:
-                values = resample(values, int(i), fine.axes[i], grid.axes[i])
-            result[shift, row] = values.ravel()
-    return result
+    parts = [
+        [regrid(finite_values(model, [f], fine.points, what), fine, grid) for fine in _fine_grids(model, f, grid)]
+        for f in functions
+    ]
+    return np.hstack(parts)
 
 
 def inner(left: Array, right: Array) -> Array:

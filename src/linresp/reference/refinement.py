@@ -164,7 +164,8 @@ def not_confined(name: str) -> RunError:
     """The refusal for a variable that no interval holds."""
     return RunError(
         f"No interval holds the law of {name}: there is no stationary law, or its tails are too "
-        f"heavy for the reference solver. If {name} is an angle, list it under `periodic`."
+        f"heavy for the reference solver. If {name} is an angle, list it under `periodic`; "
+        "if nothing depends on it, leave it out."
     )
 
 

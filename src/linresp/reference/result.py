@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -48,6 +49,14 @@ class Quantity:
 Average = Callable[[Sequence[sp.Expr], str], Quantity]
 
 
+class Marginals(NamedTuple):
+    """Each variable's mean and standard deviation, and the slowest relaxation time."""
+
+    means: Array
+    spreads: Array
+    time: float
+
+
 @dataclass(frozen=True)
 class Stationary:
     """The limits as h → 0 and T → ∞. Arrays follow the model's observables and `columns`.
@@ -64,6 +73,7 @@ class Stationary:
         density: the stationary density at those nodes.
         direct: μ(∂θ/∂parameter) under `total: true`, and else 0, [observable, column].
         unsaid: the same where `total` was left out, which `response` lacks; NaN if unknown.
+        marginals: what a linear model has in place of a density.
     """
 
     response: Array
@@ -76,6 +86,7 @@ class Stationary:
     density: Array
     direct: Array
     unsaid: Array
+    marginals: Marginals | None = None
 
     @property
     def clr_variance(self) -> Array:

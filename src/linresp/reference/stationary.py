@@ -12,6 +12,7 @@ import sympy as sp
 from linresp.errors import InputError, RunError
 from linresp.expressions.differential import TINY
 from linresp.expressions.entrywise import count_terms
+from linresp.methods.invariants import written_sum
 from linresp.model import Model
 from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE
 from linresp.reference.barriers import Plane, find_survey, solve_by_elements
@@ -38,6 +39,7 @@ from linresp.reference.lyapunov import (
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
 from linresp.reference.refinement import UnsolvedError
 from linresp.reference.result import Stationary, split_constants
+from linresp.transforms.shifts import free_shifts
 
 #: A well whose density is this many powers of e below the peak holds less than a grid's cut.
 _NEGLIGIBLE = 23.0
@@ -100,6 +102,13 @@ def _solve_in_two_variables(model: Model) -> Stationary:
 
     Collocation is the quicker round one well in a fast flow, so there it goes first.
     """
+    if (shifts := free_shifts(model)).pivots:
+        moved = written_sum(shifts.directions[:, 0], list(map(sp.Symbol, model.state_names)))
+        raise RunError(
+            f"Nothing changes under a shift along {moved}, so there is no stationary law for the "
+            "reference solver; write the model in what such a shift leaves alone, or use "
+            "`linresp estimate`."
+        )
     smooth = not model.walls and all(map(model.is_smooth, coefficient_entries(model)))
     landmarks = find_landmarks(model, model.expressions())
     equilibria = find_equilibria(model, landmarks)

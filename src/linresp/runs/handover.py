@@ -45,6 +45,10 @@ _SLOW_SHARE = 0.25
 _FAIR_SHARE, _LAST_HOPE = 0.5, 0.85
 #: Chance does not put a sampled value this many of its total errors from the truth.
 _DISAGREEMENT = 2
+#: Beyond so many rows of observables, the pilots' records alone would take gigabytes.
+_MOST_ROWS = 5000
+#: Enough states for the spread of each of those.
+_FEW_STATES = 64
 #: These checks doubt the model, which a solver would take on trust.
 _ON_THE_MODEL = ("start", "boundary", "wall", "cutoff")
 #: A solver shares the first, and the derivatives that the second doubts.
@@ -234,6 +238,20 @@ class _Handover:
         # At its other end, the solver may have continued the equation to where σ has no value.
         return None if shares[np.isnan(variances)].sum() > _limit(result) else result
 
+    def if_too_many_rows(self) -> Result | None:
+        """The solver's answer, before any pilot, for a linear model with a very large profile."""
+        count = len(self.given.observable_names)
+        if count > _MOST_ROWS and math.isfinite(_solver_seconds(self.model)):
+            self._solve(0)
+        if self.solution is None or (law := self.solution.marginals) is None:
+            return None
+        # Independent draws stand in for the pilots' states, of which only the scale matters.
+        states = fixed_random().normal(law.means, law.spreads, (_FEW_STATES, len(law.means))).T
+        explored = Explored(self.model, (), states, law.time)
+        reason = f"sampling {count:,} observables would take gigabytes"
+        result = _solved_result(self.model, self.solution, self.pilots, explored, reason)
+        return None if _doubts(result) else result
+
     def instead_of(self, seconds: float, reason: str) -> Result | None:
         """The solver's answer, if sampling is forecast to take so long that it is worth a try."""
         if seconds <= min(LONG_SECONDS, _SLOW_SHARE * self.pilots.runner.time_limit):
@@ -275,7 +293,7 @@ def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Res
     sampling = sample_to_tolerance(model, pilots)
     if not request.may_solve:
         return next(news for news in sampling if isinstance(news, Result))
-    solved = handover.if_reflected()
+    solved = handover.if_reflected() or handover.if_too_many_rows()
     while solved is None:
         if not isinstance(news := next(sampling), Result):
             solved = handover.instead_of(*news)

@@ -194,10 +194,14 @@ def _may_wander(model: Model, groups: Array) -> bool:
     groups = groups[:, groups[model.entries_of(relevant)].any(axis=0)]
     if not 0 < groups.shape[1] <= MOST_DENSE:
         return False
-    functions = [*model.observables.values(), *(model.drift[i] for i in relevant)]
-    slopes = _sampled_slopes(model, functions, groups)
-    slopes /= np.abs(slopes).max(axis=(1, 2), keepdims=True) + 1e-300
-    return np.linalg.matrix_rank(slopes.reshape(-1, groups.shape[1]), ROUNDING) < groups.shape[1]
+    drifts = [model.drift[i] for i in relevant]
+    # b alone mostly settles it, and a large profile's slopes would fill the memory.
+    for functions in (drifts, [*model.observables.values(), *drifts]):
+        slopes = _sampled_slopes(model, functions, groups)
+        slopes /= np.abs(slopes).max(axis=(1, 2), keepdims=True) + 1e-300
+        if np.linalg.matrix_rank(slopes.reshape(-1, groups.shape[1]), ROUNDING) == groups.shape[1]:
+            return False
+    return True
 
 
 def _conditions(

@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from linresp.reference.grid import Array
 from linresp.reference.refinement import UnsolvedError
@@ -76,13 +76,14 @@ class StoppedProcess:
         return float(np.abs(self.committors.sum(axis=0) - 1).max())
 
 
-def solve_chain(rates: Array, changes: ArrayLike = ()) -> tuple[Array, Array, float]:
-    """A small chain's law, its derivative along each of `changes`, and its slowest time.
+def solve_chain(rates: Array) -> tuple[Array, Array, float]:
+    """A small chain's law, the steps of its Poisson solution, and its slowest time.
 
-    The diagonals are never read. The derivatives are right up to a multiple of the law.
+    The steps are [from, to, state]: times θ − μθ in each state, they give θ̂(to) − θ̂(from). Unlike
+    the values of θ̂, they keep their digits between states that mix fast. No diagonal is read.
     """
-    rates, changes = rates.copy(), np.array(changes).reshape(-1, *rates.shape)
-    left, steps, slowest = np.arange(len(rates)), [], 0.0
+    rates, sources = rates.copy(), np.eye(len(rates))
+    left, eliminated, slowest = np.arange(len(rates)), [], 0.0
     while len(left) > 1:
         np.fill_diagonal(rates, 0)
         exits = rates[np.ix_(left, left)].sum(axis=1)
@@ -91,16 +92,14 @@ def solve_chain(rates: Array, changes: ArrayLike = ()) -> tuple[Array, Array, fl
         if not total > _LEAST_RATE:
             raise UnsolvedError("the rates between its wells underflow")
         left, slowest = left[left != state], max(slowest, 1 / total)
-        row, row_change = rates[state, left], changes[:, state, left]
         shares = rates[left, state] / total
-        share_changes = (changes[:, left, state] - np.outer(row_change.sum(axis=1), shares)) / total
-        rates[left[:, None], left] += np.outer(shares, row)
-        changes[:, left[:, None], left] += (
-            share_changes[:, :, None] * row + shares[:, None] * row_change[:, None]
-        )
-        steps.append((state, left, shares, share_changes))
-    law, shifts = np.ones(len(rates)), np.zeros(changes.shape[:2])
-    for state, others, shares, share_changes in reversed(steps):
-        law[state] = law[others] @ shares
-        shifts[:, state] = shifts[:, others] @ shares + share_changes @ law[others]
-    return law / law.sum(), shifts / law.sum(), slowest
+        rates[np.ix_(left, left)] += np.outer(shares, rates[state, left])
+        sources[left] += np.outer(shares, sources[state])
+        eliminated.append((state, left, total))
+    law, steps = np.ones(len(rates)), np.zeros((len(rates),) * 3)
+    for state, others, total in reversed(eliminated):
+        law[state] = law[others] @ rates[others, state] / total
+        onward = rates[state, others] / total @ steps[np.ix_(others, others)]
+        steps[others, state] = onward + sources[state] / total
+        steps[state, others] = -steps[others, state]
+    return law / law.sum(), steps, slowest

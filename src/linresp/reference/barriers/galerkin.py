@@ -82,8 +82,7 @@ class Galerkin:
         totals = np.tensordot(occupations, self.weights)
         self._occupations = occupations / totals[:, None, None]
         self._committors = self._extend(stopped.committors, self._leaving)
-        self._rates = stopped.rates / totals[:, None]
-        self._shares, _, self._slowest = solve_chain(self._rates)
+        self._shares, self._steps, self._slowest = solve_chain(stopped.rates / totals[:, None])
         self.density = np.tensordot(self._shares, self._occupations, 1)
 
     def _factors(self, drift: Array, noise: Array) -> Array:
@@ -127,24 +126,23 @@ class Galerkin:
         values[..., ~self.basis.on_edge] = _times(inward, on_edges)
         return values
 
-    def _poisson(self, loads: Array) -> tuple[Array, Array]:
-        """θ̂ in two parts, from the loads [row, element, node] of θ − μθ.
-
-        The first builds up until a pin is met. The second, [row, from, to], is the step of θ̂
-        between two pins, times the mass of the first. Steps keep digits that values would lose.
-        """
-        edge, count = self.basis.on_edge, len(self._rates)
+    def _until_a_pin(self, loads: Array) -> Array:
+        """From each node, the mean time integral of some functions until a pin is met."""
+        edge = self.basis.on_edge
         on_edges = loads[..., edge] + _times(self._entering, loads[..., ~edge])
         gathered = [np.bincount(self._numbers.ravel(), row.ravel()) for row in on_edges]
-        fast = self._extend(self._stopped.accumulated(np.array(gathered)), self._leaving)
-        fast[..., ~edge] += _times(self._inverses, loads[..., ~edge])
-        shifts = solve_chain(self._rates, np.eye(count**2))[1]
-        steps = inner(loads, self._occupations) @ shifts.T
-        return fast, steps.reshape(-1, count, count)
+        result = self._extend(self._stopped.accumulated(np.array(gathered)), self._leaving)
+        result[..., ~edge] += _times(self._inverses, loads[..., ~edge])
+        return result
 
     def responses(self, loads: Array) -> tuple[Array, Array]:
-        """From the loads of θ − μθ: μ(δLθ̂) as `paired` gives it, and the asymptotic variances."""
-        plane, (fast, steps) = self.mesh.plane, self._poisson(loads)
+        """From the loads of θ − μθ: μ(δLθ̂) as `paired` gives it, and the asymptotic variances.
+
+        θ̂ is what builds up until a pin is met, plus its value at that pin. That value is measured
+        from the pin that was last left, since its digits would not reach to the slopes in a well.
+        """
+        plane, fast = self.mesh.plane, self._until_a_pin(loads)
+        steps = np.inner(inner(loads, self._occupations), self._steps)
 
         def weights(axes: Axes) -> Array:
             unit = np.eye(len(TERMS))[TERMS.index(axes), :, None, None]
@@ -154,12 +152,12 @@ class Galerkin:
                 for values in (fast, self._committors)
             )
             result *= self.density
-            for pin, occupation in enumerate(self._occupations):
+            for pin, occupation in enumerate(self._shares[:, None, None] * self._occupations):
                 result += occupation * np.tensordot(steps[:, pin], slopes, 1)
             return result.reshape(len(loads), -1)
 
-        sources, heaviest = loads * self.density, self._shares.argmax()
-        slow = inner(sources, self._committors) * steps[:, heaviest] / self._shares[heaviest]
+        sources = loads * self.density
+        slow = inner(sources, self._committors) * steps[:, self._shares.argmax()]
         variances = 2 * (np.sum(sources * fast, axis=(1, 2)) + slow.sum(axis=1))
         return paired(plane.model, plane.states(self.points).reshape(2, -1), weights), variances
 

@@ -27,7 +27,7 @@ from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
 from linresp.reference.lyapunov.system import LinearSystem, Quadratics, read_system
 from linresp.reference.columns import Cells, explicit_slopes, weight_rate
-from linresp.reference.result import Stationary
+from linresp.reference.result import Marginals, Stationary
 
 #: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
 _MOST_FOR_VARIANCE, _MOST_ROWS = 100, 200
@@ -121,6 +121,15 @@ def _asymptotic_variances(system: LinearSystem, state: MomentEquations, count: i
     return variances
 
 
+def _marginals(model: Model, system: LinearSystem, state: MomentEquations) -> Marginals:
+    """The scales of the law. A variable that was set aside counts as staying at its start."""
+    means, variances = model.start_points()[:, 0].copy(), np.zeros(model.dimension)
+    kept, moments = np.isin(model.state_names, system.names), state.moments
+    means[kept], variances[kept] = moments.mean.value[:-1], moments.covariance.value.diagonal()
+    times = -1 / state.schur.triangle.diagonal()
+    return Marginals(means, np.abs(variances) ** 0.5, max(times, default=1.0))
+
+
 def _wanted(model: Model) -> Iterator[Cells]:
     """The functions whose means make up a result. The observables come first."""
     for name, function in model.observables.items():
@@ -192,4 +201,5 @@ def solve_linear(model: Model) -> Stationary:
         density=np.zeros(0),
         direct=tables["direct"][0],
         unsaid=tables["unsaid"][0],
+        marginals=_marginals(model, system, state),
     )
