@@ -11,7 +11,7 @@ from support import gallery, model
 import linresp
 from linresp import RunError
 from linresp.controls.bases import Bases
-from linresp.deadline import interrupted_when
+from linresp.deadline import interrupted_when, interruptibly
 from linresp.engine import Runner
 from linresp.expressions.numeric import as_double
 from linresp.pilots import choice
@@ -34,6 +34,16 @@ def test_an_interruption_that_was_swallowed_comes_again(monkeypatch):
         with contextlib.suppress(BaseException):
             endless()
         endless()
+
+
+def test_a_native_call_is_left_behind_and_its_errors_come_back():
+    released = threading.Event()
+    with pytest.raises(RunError, match="late"), interrupted_when(lambda: True, RunError("late")):
+        interruptibly(lambda: released.wait(30))
+    released.set()
+    assert interruptibly(lambda: 3) == 3
+    with pytest.raises(ZeroDivisionError):
+        interruptibly(lambda: 1 / 0)
 
 
 def test_reading_a_constant_does_not_swallow_ctrl_c():

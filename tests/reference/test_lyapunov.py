@@ -19,6 +19,7 @@ from linresp.reference.lyapunov import (
     predicted_seconds,
     solve_linear,
 )
+from linresp.reference.lyapunov.numbers import Numbers
 from linresp.transforms.conservation import reduced
 
 LINEAR_GALLERY = [
@@ -36,6 +37,8 @@ LINEAR_GALLERY = [
     "stiff-linear",
     "weak-damping",
 ]
+#: How much larger an error may be where there is no extended precision.
+LOSS = 100 if np.finfo(np.longdouble).eps > 1e-17 else 1
 LAPLACIAN = "x[mod(i + 1, N)] - 2*x[i] + x[mod(i - 1, N)]"
 
 
@@ -83,13 +86,15 @@ def test_gallery(name):
         observable, forcing = key.split("|")
         place = model.observable_names.index(observable), list(model.forcings).index(forcing)
         assert result.response[place] == pytest.approx(value, rel=1e-6, abs=1e-12)
-        assert result.response_error[place] <= 1e-10 * max(abs(value), 1)
+        assert result.response_error[place] <= 1e-10 * LOSS * max(abs(value), 1)
 
 
 def test_a_rate_of_1e_minus_10_is_kept():
     model = gallery("light-atom")
     # From `exact`, which takes some seconds.
-    assert solve_linear(model).response[1, 0] == pytest.approx(0.47595229, abs=2e-8)
+    result = solve_linear(model)
+    miss = abs(result.response[1, 0] - 0.47595229)
+    assert miss <= min(2e-8 * LOSS, result.response_error[1, 0] + 5e-9)
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("stiff", 1), ("defective", 1), ("mixed", 1)])
@@ -224,6 +229,20 @@ def test_decimals_cancel_as_they_were_typed():
     assert_exact(scalars(drift, [[1], [-1]], "x^2", parameters=parameters, initial=[1, 2]))
 
 
+@pytest.mark.parametrize("unit", ["", "e-21", "e30"])
+def test_decimals_are_recovered_in_any_unit(unit):
+    digits = np.random.default_rng(0).integers(1, 10**7, (2, 3000))
+    first, second, total = (
+        Numbers.of([float(f"0.{n:09}{unit}") for n in row]) for row in (*digits, digits.sum(axis=0))
+    )
+    assert (first + second + -total).is_zero.all()
+    assert not (total + -Numbers.of(np.nextafter(total.value.astype(float), 0))).is_zero.all()
+
+
+def test_a_fraction_of_huge_numbers():
+    assert Numbers.fraction(10**400 + 1, 4 * 10**400).value == pytest.approx(0.25)
+
+
 def test_nothing_is_left_to_relax():
     result = solve_linear(scalars([0, "-k*y"], [0, 1], "x^2", initial=[3, 0]))
     assert_honest(result, 9, 0)
@@ -331,3 +350,14 @@ def test_asking_imports_no_scipy():
         "assert 'scipy.linalg' not in sys.modules and 'scipy.sparse' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.slow
+def test_all_this_holds_where_longdouble_is_a_plain_double():
+    """As on Apple silicon. SciPy is loaded first, since it knows the true type."""
+    program = (
+        "import sys, numpy, pytest, scipy.linalg, scipy.sparse.csgraph, scipy.special;"
+        "numpy.longdouble = numpy.float64;"
+        "sys.exit(pytest.main(['-n0', '-q', '-m', 'not slow', *sys.argv[1:]]))"
+    )
+    subprocess.run([sys.executable, "-c", program, __file__], check=True)

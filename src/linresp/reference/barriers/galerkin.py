@@ -126,12 +126,15 @@ class Galerkin:
         values[..., ~self.basis.on_edge] = _times(inward, on_edges)
         return values
 
+    def _gathered(self, on_edges: Array) -> Array:
+        """For each node on an edge, the sum over the elements that share it."""
+        return np.array([np.bincount(self._numbers.ravel(), row.ravel()) for row in on_edges])
+
     def _until_a_pin(self, loads: Array) -> Array:
         """From each node, the mean time integral of some functions until a pin is met."""
         edge = self.basis.on_edge
         on_edges = loads[..., edge] + _times(self._entering, loads[..., ~edge])
-        gathered = [np.bincount(self._numbers.ravel(), row.ravel()) for row in on_edges]
-        result = self._extend(self._stopped.accumulated(np.array(gathered)), self._leaving)
+        result = self._extend(self._stopped.accumulated(self._gathered(on_edges)), self._leaving)
         result[..., ~edge] += _times(self._inverses, loads[..., ~edge])
         return result
 
@@ -141,7 +144,7 @@ class Galerkin:
         θ̂ is what builds up until a pin is met, plus its value at that pin. That value is measured
         from the pin that was last left, since its digits would not reach to the slopes in a well.
         """
-        plane, fast = self.mesh.plane, self._until_a_pin(loads)
+        plane, edge, fast = self.mesh.plane, self.basis.on_edge, self._until_a_pin(loads)
         steps = np.inner(inner(loads, self._occupations), self._steps)
 
         def weights(axes: Axes) -> Array:
@@ -154,6 +157,10 @@ class Galerkin:
             result *= self.density
             for pin, occupation in enumerate(self._shares[:, None, None] * self._occupations):
                 result += occupation * np.tensordot(steps[:, pin], slopes, 1)
+            if len(axes) == 2:
+                # δD has no jump, so what neighbours have on an edge cancels, and is no size.
+                shared = self._gathered(result[..., edge]) / np.bincount(self._numbers.ravel())
+                result[..., edge] = shared[:, self._numbers]
             return result.reshape(len(loads), -1)
 
         sources = loads * self.density
