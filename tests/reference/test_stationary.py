@@ -256,6 +256,8 @@ def test_rotor_chain(rotors):
         ([x - x**3], x / 2, x, None, "not unique"),
         ([sin(x), 0], [[1], [0]], cos(x), TORUS, "not unique"),
         ([y, -sin(x) - y], [[0], [1]], y, None, "No interval holds the law of x"),
+        ([(y - x) ** 3, x - y], 1, (x - y) ** 2, None, "shift along x \\+ y"),
+        ([y, 10 * sp.exp(-10 * x) - 1 - y], [0, sqrt(2)], x, None, "too steep"),
         ([-x, -y], [[1], [0]], x, None, "No noise reaches y"),
         ([x, -y], 1, x, None, "escape"),
     ],

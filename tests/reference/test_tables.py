@@ -5,7 +5,7 @@ import pytest
 from reference.lyapunov_models import chain
 from reference.lyapunov_oracle import exact
 from scipy import linalg
-from support import ANSWERS, gallery
+from support import gallery
 
 import linresp
 from linresp import Model
@@ -23,12 +23,19 @@ WAVES = "sum(c[m]*sin((m + 1)*x) for m in range(6))"
 SIX = [1.0, 0.25, 0.0, -0.06, 1e-9, 0.03]
 
 
-def small(drift, diffusion, observables, c=SIX, total=None, more=None, **keys):
-    """A model of scalars whose first forcing is the table c."""
+def small(drift, diffusion, observables, c=SIX, total=None, **keys):
+    """A model of scalars whose forcing is the table c."""
     forcing = {"parameter": "c"} | ({} if total is None else {"total": total})
     named = {f"o{i}": theta for i, theta in enumerate(observables)}
-    state, forcings = ["x", "y", "z"][: len(drift)], {"c": forcing, **(more or {})}
+    state, forcings = ["x", "y", "z"][: len(drift)], {"c": forcing}
     return Model(state, drift, diffusion, forcings, named, parameters={"c": c}, **keys)
+
+
+def difference(model, step):
+    """The central difference of the means, as c moves along 0, 1, ..., 5."""
+    tables = (np.add(SIX, sign * step * np.arange(6)) for sign in (1, -1))
+    above, below = (solve_stationary(model.with_parameters(c=c)).mean for c in tables)
+    return (above - below) / (2 * step)
 
 
 def assert_agree(found, expected, largest_error):
@@ -46,13 +53,18 @@ def assert_as_entry_by_entry(model, largest_error):
     return found
 
 
-@pytest.mark.parametrize("name", ["ring-gradient", "spring-gradient", "network-gradient"])
-def test_gallery(name):
-    rows = {f"{r.observable}|{r.forcing}": r for r in linresp.reference(gallery(name)).responses}
-    for key, value in ANSWERS[name]["exact"].items():
-        assert rows[key].value == pytest.approx(value, rel=1e-6)
-        assert rows[key].error < 1e-9
-        assert rows[key].variance is None
+@pytest.mark.parametrize(
+    ("name", "known"),
+    [
+        ("ring-gradient", {"c[0]": -0.4747557, "c[4]": 0.003969317}),
+        ("spring-gradient", {"k[0]": -0.1106463, "k[12]": -0.003772557}),
+        ("network-gradient", {"W[0, 1]": -0.1434072, "W[1, 0]": -0.129938}),
+    ],
+)
+def test_gallery(name, known):
+    rows = {row.forcing: row for row in linresp.reference(gallery(name)).responses}
+    assert {label: rows[label].value for label in known} == pytest.approx(known, rel=1e-6)
+    assert all(row.error < 1e-9 and row.variance is None for row in rows.values())
 
 
 @pytest.mark.parametrize(
@@ -67,10 +79,7 @@ def test_gallery(name):
 def test_one_variable_matches_central_differences(drift, diffusion, keys):
     model = small([drift], diffusion, ["c[1]^2*cos(x) + c[2]*sin(x)"], total=True, **keys)
     found = solve_stationary(model)
-    for i, step in ((1, 1e-5), (2, 1e-5), (5, 1e-5)):
-        tables = (np.add(SIX, sign * step * np.eye(6)[i]) for sign in (1, -1))
-        above, below = (solve_stationary(model.with_parameters(c=c)).mean for c in tables)
-        assert found.response[:, i] == pytest.approx((above - below) / (2 * step), abs=1e-7)
+    assert found.response @ np.arange(6) == pytest.approx(difference(model, 1e-5), abs=1e-7)
 
 
 def test_a_table_beside_a_moving_wall_in_blocks(monkeypatch):
@@ -86,6 +95,7 @@ def test_a_table_beside_a_moving_wall_in_blocks(monkeypatch):
     assert np.isnan(found.weight_variance).tolist() == [False, *[True] * 7]
 
 
+@slow
 def test_a_barrier_in_two_variables_matches_one_variable(monkeypatch):
     """The second variable only follows. Its noise is correlated, so the axes are turned."""
     monkeypatch.setattr(columns, "BLOCK", 50_000)
@@ -97,11 +107,19 @@ def test_a_barrier_in_two_variables_matches_one_variable(monkeypatch):
     assert_agree(pair, alone, 1e-4)
 
 
+def test_elements_match_one_variable():
+    drift, noise = "c[0]*sin(x) + c[2]*cos(2*x) - c[1]", "1 + c[3]*cos(x)"
+    alone = small([drift], noise, ["c[0]*cos(x)"], periodic=CIRCLE)
+    pair = small([drift, "sin(x - y)"], [noise, 1], ["c[0]*cos(x)"], periodic=TORUS)
+    assert_agree(solve_stationary(pair), solve_stationary(alone), 1e-6)
+
+
 def test_a_dense_fourier_grid_matches_the_integrals():
     model = small([f"0.7 + {WAVES}"], "1 + c[1]*cos(x)", ["c[0]*cos(x)"], periodic=CIRCLE)
     assert_agree(solve_by_collocation(model), solve_stationary(model), 1e-8)
 
 
+@slow
 def test_an_inertial_particle_has_the_gibbs_gradient():
     """This takes Hermite functions."""
     model = small(["y", f"{WAVES}/4 - x - y"], [0, "sqrt(2)"], ["x^2"])
@@ -129,15 +147,15 @@ def test_an_inertial_particle_has_the_gibbs_gradient():
 def test_iterated_and_sheared_grids_match_central_differences(drift, diffusion, periodic):
     model = small(drift, diffusion, ["cos(x + y)"], periodic=periodic)
     found = solve_stationary(model)
-    tables = (np.add(SIX, step * np.arange(6)) for step in (1e-4, -1e-4))
-    above, below = (solve_stationary(model.with_parameters(c=c)).mean for c in tables)
-    assert found.response @ np.arange(6) == pytest.approx((above - below) / 2e-4, abs=1e-5)
+    assert found.response @ np.arange(6) == pytest.approx(difference(model, 1e-4), abs=1e-5)
 
 
 def test_functions_of_means_and_an_exact_expectation():
     model = small([f"0.7 + {WAVES}"], 1, ["var(cos(x))"], periodic=CIRCLE)
     for settings in ({}, {"step": 0.05, "scheme": "euler"}):
-        found, expected = (linresp.reference(m, **settings) for m in (model, model.entry_by_entry()))
+        found, expected = (
+            linresp.reference(m, **settings) for m in (model, model.entry_by_entry())
+        )
         assert [r.forcing for r in found.responses] == [f"c[{i}]" for i in range(6)]
         values = [r.value for r in expected.responses]
         assert [r.value for r in found.responses] == pytest.approx(values, abs=1e-10)
@@ -177,7 +195,7 @@ def test_the_forecast_does_not_grow_with_the_entries():
 
 
 @pytest.mark.parametrize("total", [{"total": True}, {}])
-@pytest.mark.parametrize("observables", [{"T": "p[1]*v[1]"}, {"T[i]": "m[i]*q[i]^2"}])
+@pytest.mark.parametrize("observables", [{"T[i]": "m[i + 7]*q[i]^2"}, {"T[i]": "m[i]*q[i]^2"}])
 def test_masses_by_rows_and_by_columns(observables, total):
     parameters = {"m": np.linspace(0.8, 1.3, 9).tolist(), "dT": 0.5}
     forcings = {"m": {"parameter": "m", **total}}

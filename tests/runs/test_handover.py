@@ -55,6 +55,16 @@ def test_a_barrier_is_solved_and_one_line_says_why(monkeypatch, capsys):
     assert result["settings"]["choice"] in line
 
 
+def test_a_very_large_profile_is_solved_before_any_pilot(monkeypatch):
+    monkeypatch.setattr("linresp.runs.handover._MOST_ROWS", 100)
+    keys = {"sizes": {"N": 17}, "parameters": {"k": 2}}
+    profile = {"C[i, j]": "cov(x[i], x[j])"}
+    sites = Model({"x": "N"}, {"x": "-k*x"}, 2, {"k": {"parameter": "k"}}, profile, **keys)
+    result = linresp.estimate(sites, tolerance="1%")
+    assert (result.path_steps, result.warnings) == (0, ())
+    assert [row.value for row in result.responses[:2]] == pytest.approx([-0.5, 0])
+
+
 def test_a_slow_run_is_solved():
     result = linresp.estimate(gallery("dry-friction"), tolerance=1e-5)
     assert result.settings["choice"].startswith("sampling would take about")

@@ -22,7 +22,6 @@ from linresp.reference.grid import (
     Array,
     FourierAxis,
     FourierGrid,
-    coefficient_entries,
     odd,
     product_points,
 )
@@ -72,7 +71,7 @@ class _Simulation:
 
     @property
     def intervals(self) -> Array:
-        """For each variable, the two ends of an interval that holds nearly all of the law."""
+        """The ends of an interval for each variable that holds nearly all of the law."""
         # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
         shares = [0.005, 0.16, 0.84, 0.995]
         low, inner_low, inner_high, high = np.quantile(self.states, shares, axis=1)
@@ -135,7 +134,7 @@ def _eigenvalues(matrices: Array) -> NDArray[np.complex128]:
 
 
 def _lyapunov(slopes: Array, sources: Array, shifts: Array) -> Array:
-    """For each start, the C with shift·C − JC − CJᵀ = source."""
+    """Solve shift·C − JC − CJᵀ = source for C, for each start."""
     count, d, _ = slopes.shape
     eye = np.eye(d)
     matrices = shifts[:, None, None] * np.eye(d * d) - np.kron(slopes, eye) - np.kron(eye, slopes)
@@ -226,7 +225,7 @@ class _Closure:
 
 @np.errstate(all="ignore")
 def balanced_intervals(model: Model) -> Array | None:
-    """For each variable on the line, two ends that hold the laws reached from several starts.
+    """An interval for each real variable that holds the laws reached from several starts.
 
     None if there is no such law, or if the density does not die away around one.
     """
@@ -257,7 +256,7 @@ def balanced_intervals(model: Model) -> Array | None:
 
 @np.errstate(all="ignore")
 def _intervals(model: Model) -> Array:
-    """For each variable, the two ends of an interval that holds nearly all of the law."""
+    """The ends of an interval for each variable that holds nearly all of the law."""
     if model.dimension == 1:
         landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
         return find_profile(model, landmarks).within(_DEPTH)[None, [0, -1]]

@@ -23,7 +23,7 @@ from linresp.reference.grid import (
     regrid,
     require_smooth_coefficients,
 )
-from linresp.reference.refinement import TOLERANCE, GridSolution, refine, rounding_error
+from linresp.reference.refinement import GridSolution, refine, rounding_error
 from linresp.reference.result import (
     Quantity,
     Stationary,

@@ -15,7 +15,7 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.adjoint import gradient
-from linresp.expressions.arrays import At, shape_of, summed
+from linresp.expressions.arrays import At, Total, shape_of, summed
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import generator_terms
 from linresp.methods.euler import girsanov_field
@@ -77,19 +77,24 @@ class Cells(NamedTuple):
 
 
 def explicit_slopes(model: Model) -> Iterator[Cells]:
-    """The derivatives of the observables that hold a varied parameter."""
+    """The derivatives of the observables that hold a varied parameter.
+
+    They come row by row or column by column, whichever are fewer.
+    """
     for forcing, variation in model.variations.items():
         columns = model.forcing_columns[forcing]
         for name, slope in {**variation.unsaid, **variation.direct}.items():
             kind = "direct" if name in variation.direct else "unsaid"
             what = f"the derivative of observable {name!r} under forcing {forcing!r}"
             rows = model.observable_rows[name]
-            if variation.direction is None:
-                yield Cells(kind, what, slope, rows, columns)
+            if len(columns) > len(rows):
+                for i, place in enumerate(np.ndindex(shape_of(model.observables[name]))):
+                    entries = by_column(model, forcing, At(slope, *place))
+                    yield Cells(kind, what, entries, rows[i : i + 1], columns)
                 continue
-            for i, place in enumerate(np.ndindex(shape_of(model.observables[name]))):
-                entries = by_column(model, forcing, At(slope, *place))
-                yield Cells(kind, what, entries, rows[i : i + 1], columns)
+            for j, place in enumerate(np.ndindex(shape := shape_of(variation.direction))):
+                unit = {variation.direction: Total(shape, (), [(place, 1)])} if shape else {}
+                yield Cells(kind, what, substitution(unit)(slope), rows, columns[j : j + 1])
 
 
 def weight_rate(model: Model, forcing: str) -> sp.Expr:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ class Solver(Protocol):
     """Inverts a generator L, row by row."""
 
     def __call__(self, rows: Array, adjoint: bool = False) -> Array:
-        """From f of zero mass to the x of zero mass with L*x = f; if `adjoint`, Lx = f for μf = 0."""
+        """Solve L*x = f, both of zero mass; or if `adjoint`, Lx = f where μf = 0."""
 
 
 _SINGULAR = (
@@ -61,7 +61,7 @@ def factorise(generator: Array) -> tuple[Array, Solver]:
 
 
 def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
-    """Like `factorise`, for a sparse banded A that acts from the left, where `mass`·A = 0."""
+    """The law and the inverse of a sparse banded A that acts from the left, where `mass`·A = 0."""
     from scipy.linalg import lapack
 
     entries = operator.tocoo()

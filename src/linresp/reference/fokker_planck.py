@@ -18,9 +18,9 @@ from linresp.model import Model
 from linresp.reference.factorisation import HermiteSolver, Solver, factorise
 from linresp.reference.grid import (
     Array,
+    Axes,
     FourierAxis,
     FourierGrid,
-    Axes,
     finite_values,
     odd,
     regrid,
@@ -126,12 +126,15 @@ class FokkerPlanck:
         """L*p, or if `adjoint`, Lf."""
         if adjoint:
             spectrum, terms = self._transform(values), self.terms.items()
-            return np.sum([c * self._invert(self._symbol(a).conj() * spectrum) for a, c in terms], 0)
+            return np.sum(
+                [c * self._invert(self._symbol(a).conj() * spectrum) for a, c in terms], 0
+            )
         return self.pushed(self.terms, values)
 
     def pushed(self, terms: Mapping[Axes, Array], masses: Array) -> Array:
         """L*p for other coefficients [row, node], with one row after another."""
-        return self._invert(sum(self._symbol(a) * self._transform(c * masses) for a, c in terms.items()))
+        parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
+        return self._invert(np.sum(parts, axis=0))
 
     def matrix(self) -> Array:
         """The generator A, with p·A = L*p."""

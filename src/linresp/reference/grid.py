@@ -44,7 +44,7 @@ def gauss_rule(points: int, panels: int = 1) -> tuple[Array, Array]:
 def bisect(
     is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
 ) -> Array:
-    """In each bracket, the first place that no longer passes the test."""
+    """The first place in each bracket that no longer passes the test."""
     for _ in range(count):
         middle = (near + far) / 2
         passed = is_near(middle)
@@ -204,7 +204,10 @@ def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what:
     measure holds, so its dot product with the masses is the fine integral, without Gibbs error.
     """
     parts = [
-        [regrid(finite_values(model, [f], fine.points, what), fine, grid) for fine in _fine_grids(model, f, grid)]
+        [
+            regrid(finite_values(model, [f], fine.points, what), fine, grid)
+            for fine in _fine_grids(model, f, grid)
+        ]
         for f in functions
     ]
     return np.hstack(parts)

@@ -109,7 +109,7 @@ def _iterate(model: Model, stepper: _Stepper, points: Array) -> Array:
 
 
 def widths_at(points: Array, change: Callable[[Array, int, Array], Array]) -> Array:
-    """Along each axis, the least distance at which `change(moved, axis, distance)` passes 1."""
+    """The least distance along each axis at which `change(moved, axis, distance)` passes 1."""
     widths = np.empty_like(points)
     for i, direction in enumerate(np.eye(len(points))):
         offsets = np.multiply.outer(direction, np.outer([-1, 1], _DISTANCES))

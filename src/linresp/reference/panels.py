@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -59,7 +60,7 @@ def interpolate(values: Array, edges: Array, points: Array) -> Array:
     return np.asarray(chebyshev.chebval(local, (values @ _TO_SERIES)[panel].T, tensor=False))
 
 
-def _flip(values: Array) -> Array:
+def _flip(values: NDArray[Any]) -> NDArray[Any]:
     """A function, read from right to left."""
     return values[..., ::-1, ::-1]
 
@@ -170,7 +171,9 @@ def scalar_law(panels: Panels, slope: Array, diffusivity: Array, periodic: bool)
     log_q = potential = panels.primitive(slope, int(panels.primitive(slope).max(axis=1).argmax()))
     if periodic:
         tilt, ones = potential[-1, -1] - potential[0, 0], np.ones_like(potential)
-        near, near_scale = map(_flip, Panels(panels.widths[::-1]).from_left(ones, -_flip(potential)))
+        near, near_scale = map(
+            _flip, Panels(panels.widths[::-1]).from_left(ones, -_flip(potential))
+        )
         far, far_scale = panels.from_left(ones, -potential - tilt)
         scale = np.maximum(near_scale, far_scale)
         lap = near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale)
@@ -213,7 +216,9 @@ class BoundaryTail:
     is_corrected: bool
 
     @classmethod
-    def beyond(cls, model: Model, end: float, cut: float, depth: float, is_corrected: bool) -> BoundaryTail:
+    def beyond(
+        cls, model: Model, end: float, cut: float, depth: float, is_corrected: bool
+    ) -> BoundaryTail:
         """The tail from `cut` on, until its mass has fallen by `depth` powers of e."""
         gap = cut - end
         drift, noise = coefficients(model, end + gap * _DISTANCES)

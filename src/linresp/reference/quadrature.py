@@ -28,7 +28,6 @@ from linresp.reference.result import (
     Stationary,
     explicit_means,
     stationary_from,
-    weight_rate,
 )
 
 _FIRST_PANELS = 512
@@ -63,7 +62,9 @@ def _expansions(model: Model) -> Array:
     for forcing, variation in model.variations.items():
         if model.walls and variation.parameter:
             moves = [partial(place, variation.parameter) for place in places(model.walls)]
-            speeds[:, model.forcing_columns[forcing]] = evaluate(moves, model.parameter_values, (1,))
+            speeds[:, model.forcing_columns[forcing]] = evaluate(
+                moves, model.parameter_values, (1,)
+            )
     return speeds * [[-1], [1]]
 
 
@@ -82,7 +83,7 @@ class _Sample:
         count = min(len(self.points), 1 + self.points.size * len(model.columns) // BLOCK)
         stretches = map(Stretch, *(np.array_split(v, count) for v in (self.points, np.diff(edges))))
         below = [tail for tail in tails if tail.gap > 0]
-        self.pieces = [*below, *stretches, *tails[len(below) :]]
+        self.pieces: list[Stretch | BoundaryTail] = [*below, *stretches, *tails[len(below) :]]
         first = sum(len(tail.widths) for tail in below)
         self.inner = slice(first, first + len(self.points))
         self.slope = self.extended(lambda x: np.divide(*self._coefficients(x)), 1)

@@ -49,7 +49,7 @@ class GridSolution:
 
 
 def _tails(level: GridSolution) -> list[float]:
-    """For each axis, the largest Fourier coefficient among its highest modes."""
+    """The largest Fourier coefficient among the highest modes of each axis."""
     grid = level.grid
     axes = range(1, len(grid.axes) + 1)
     spectrum = np.abs(np.fft.fftn(level.measures.reshape(-1, *grid.shape), axes=axes))
@@ -60,7 +60,7 @@ def _tails(level: GridSolution) -> list[float]:
 
 
 def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
-    """By what share of its length to move each end of a cut; 0 where no mass reaches it."""
+    """The share of its length by which to move each end of a cut; 0 where no mass reaches it."""
     axis = level.grid.axes[index]
     if axis.periodic:
         return [0.0, 0.0]
@@ -88,7 +88,7 @@ def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
 
 
 def _growths(level: GridSolution, tails: list[float], change: float) -> list[float]:
-    """By what factor to refine each axis."""
+    """The factor by which to refine each axis."""
     worst = max(tails)
     if worst < min(change, 1e-5) / 100:
         # The measures look resolved, so the fault is in the start or in the coefficients.

@@ -155,7 +155,7 @@ def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array
 
 
 def fast_response(model: Model, points: Array, law: Array, spacings: Array | float = 0.0) -> Array:
-    """For each column, the mass that it would move if the law relaxed at its fastest rate."""
+    """The mass that each column would move if the law relaxed at its fastest rate."""
     widths = spread(model, model.state, points - (points @ law)[:, None], law) + spacings
     weights = np.abs(law) + 1e-16
     noise = [covariance(model, i, i) for i in range(model.dimension)]

@@ -197,7 +197,8 @@ def solver_seconds(model: Model) -> float:
 def solve_stationary(model: Model) -> Stationary:
     """The SDE's own means and responses, for a small or a linear model.
 
-    A grid comes first, since it also gives the density.
+    A grid comes first, since it also gives the density. Raises InputError for a kind of model that
+    no solver takes, and RunError if the law does not exist or cannot be resolved.
     """
     if is_linear(model) and not _fits_a_grid(model):
         return solve_linear(model)

@@ -67,7 +67,7 @@ class StoppedProcess:
         return self._factors.solve((sources * self._free).T, "T").T
 
     def accumulated(self, functions: Array) -> Array:
-        """From each node, the mean time integral of these functions until a pin is met."""
+        """The mean time integrals of these functions, from each node until a pin is met."""
         return self._factors.solve((functions * self._free).T).T
 
     @property

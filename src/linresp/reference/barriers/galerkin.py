@@ -21,7 +21,15 @@ from linresp.reference.barriers.elimination import (
 from linresp.reference.barriers.mesh import LagrangeBasis, Mesh, basis_of
 from linresp.reference.barriers.plane import TERMS
 from linresp.reference.columns import paired
-from linresp.reference.grid import Array, Axes, bisect, finite_values, gauss_rule, inner, product_points
+from linresp.reference.grid import (
+    Array,
+    Axes,
+    bisect,
+    finite_values,
+    gauss_rule,
+    inner,
+    product_points,
+)
 from linresp.reference.landmarks import switches
 from linresp.reference.refinement import UnsolvedError
 
@@ -110,7 +118,7 @@ class Galerkin:
         return rates
 
     def _pins(self) -> Indices:
-        """For each surveyed peak, the nearest node on an edge of its element."""
+        """The nodes to pin: the nearest to each surveyed peak on an edge of its element."""
         highest, *others = self.mesh.survey.peaks
         others = sorted((p for p in others if p.barrier > _SHALLOW), key=lambda p: -p.barrier)
         cells = [peak.node for peak in (highest, *others[:_MOST_PINS])]
@@ -127,11 +135,11 @@ class Galerkin:
         return values
 
     def _gathered(self, on_edges: Array) -> Array:
-        """For each node on an edge, the sum over the elements that share it."""
+        """The sums over the elements that share each node on an edge."""
         return np.array([np.bincount(self._numbers.ravel(), row.ravel()) for row in on_edges])
 
     def _until_a_pin(self, loads: Array) -> Array:
-        """From each node, the mean time integral of some functions until a pin is met."""
+        """The mean time integrals of some functions, from each node until a pin is met."""
         edge = self.basis.on_edge
         on_edges = loads[..., edge] + _times(self._entering, loads[..., ~edge])
         result = self._extend(self._stopped.accumulated(self._gathered(on_edges)), self._leaving)
@@ -139,7 +147,7 @@ class Galerkin:
         return result
 
     def responses(self, loads: Array) -> tuple[Array, Array]:
-        """From the loads of θ − μθ: μ(δLθ̂) as `paired` gives it, and the asymptotic variances.
+        """The responses as `paired` gives them, and the variances, from the loads of θ − μθ.
 
         θ̂ is what builds up until a pin is met, plus its value at that pin. That value is measured
         from the pin that was last left, since its digits would not reach to the slopes in a well.

@@ -63,7 +63,7 @@ class LagrangeBasis:
         return legendre.legvander(2 * places - 1, self.degree) @ self.series
 
     def tails(self, values: Array) -> Array:
-        """For values [..., node], the size of the two highest coefficients along each axis."""
+        """The size of the two highest coefficients along each axis, for values [..., node]."""
         square = values.reshape(*values.shape[:-1], self.degree + 1, self.degree + 1)
         tails = [self.series[-2:] @ square, square @ self.series[-2:].T]
         return np.array([np.abs(tail).max(axis=(-2, -1)) for tail in tails])
@@ -111,7 +111,7 @@ class Mesh:
         return corners + widths * square[:, None].clip(inside, 1 - inside)
 
     def points(self, places: Array) -> Array:
-        """In every element, the product of these places in [0, 1] with themselves."""
+        """The points in every element whose two coordinates are among these places in [0, 1]."""
         return self.placed(product_points(places, places))
 
     def locate(self, points: Array) -> tuple[Indices, Array]:

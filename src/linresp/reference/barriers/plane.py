@@ -186,7 +186,7 @@ class Spacing:
         return float(np.min(self.sizes + self.growth * distances, initial=np.inf))
 
     def edges(self, lower: float, upper: float, largest: float, most: int) -> Array:
-        """From `lower` to `upper`, in no more than `most` cells, and none over `largest`."""
+        """The edges of at most `most` cells from `lower` to `upper`, none over `largest`."""
         marks = [lower]
         while marks[-1] < upper:
             if len(marks) > most * _SUBSTEPS:

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from linresp.errors import InputError
 from linresp.reference.barriers.galerkin import Galerkin, Integrand
 from linresp.reference.barriers.mesh import basis_of, find_mesh
 from linresp.reference.barriers.survey import Survey
@@ -25,7 +24,6 @@ from linresp.reference.result import (
     fast_response,
     spread,
     stationary_from,
-    weight_rate,
 )
 
 _DEGREES = (6, 8, 10, 11, 12, 14, 16)
@@ -54,7 +52,7 @@ class _Answers:
         self._masses = (law.density * law.weights).ravel()
 
     def _outside(self, functions: Sequence[sp.Expr], means: Array) -> Array:
-        """For each function, about ∫|f − μf|p over what the mesh leaves out."""
+        """An estimate of each ∫|f − μf|p over what the mesh leaves out."""
         law, survey = self.law, self.law.mesh.survey
         cut = law.mesh.on_cut(law.basis)
         # Each node on the cut stands for a strip as wide as its element.
@@ -83,7 +81,7 @@ class _Answers:
         # The rules differ only where an observable is rough.
         loads = loads if mean.error.any() else loads[:1]
         loads -= np.tensordot(loads, law.density)[..., None, None] * law.weights
-        sums, variances = law.responses(np.vstack(loads))
+        sums, variances = law.responses(np.concatenate(loads))
         responses, sizes = sums.reshape(2, *loads.shape[:2], -1)
         response, response_error = over_rules(responses)
         variance, variance_error = over_rules(variances.reshape(loads.shape[:2]))

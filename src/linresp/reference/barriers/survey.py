@@ -274,7 +274,7 @@ class Survey:
         return free & (least < self.level + _CLEARANCE)
 
     def scales(self, axis: int) -> Array:
-        """At each node of an axis, the least distance over which the law changes by a factor e."""
+        """The least distance over which the law changes by a factor e, at each node of an axis."""
         volumes, links = self.volumes, self.volumes.links[axis]
         inside = self.region[links].any(axis=0)
         depths = self.depths[links[:, inside]]
@@ -287,7 +287,7 @@ class Survey:
         return scales
 
     def sizes(self, axis: int) -> Array:
-        """At each node of an axis, the size that the cells should have, if that is affordable."""
+        """The size that the cells should have at each node of an axis, if that is affordable."""
         scales = self.scales(axis)
         count = np.sum(np.diff(self.volumes.edges[axis]) / scales)
         return scales * max(_RISE, count / _AFFORDABLE_CELLS)

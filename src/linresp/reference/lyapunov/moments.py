@@ -12,7 +12,7 @@ from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.model.quantities import consecutive
 from linresp.reference.grid import Array
-from linresp.reference.lyapunov.numbers import DOUBLE, Integers, Sparse, magnitude
+from linresp.reference.lyapunov.numbers import DOUBLE, Integers, magnitude
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
 from linresp.reference.lyapunov.system import Dynamics
 
@@ -63,7 +63,7 @@ def _sylvester(left: Array, right: Array, source: Array) -> Array:
 
 
 def _lyapunov(triangle: Array, source: Array) -> Array:
-    """Like `_sylvester` with both matrices equal and a symmetric source, at half the cost."""
+    """X with T·X + X·Tᵀ + source = 0 for a symmetric source, at half the cost of `_sylvester`."""
     if len(triangle) <= _LEAF:
         # Slow oscillations amplify the skew part of the rounding, which the caller takes for 0.
         solution = _sylvester(triangle, triangle, source)
@@ -105,7 +105,9 @@ def _real_schur(matrix: Array) -> tuple[Array, Array]:
 
     dgees = LowLevelCallable.from_cython(cython_lapack, "dgees")
     opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(dgees.function, dgees.signature.encode())
+    address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        dgees.function, dgees.signature.encode()
+    )
     triangle, vectors = np.array(matrix, order="F"), np.empty(matrix.shape, order="F")
     work, real, imaginary = np.empty((3, _WORK * len(matrix)))
     size, length, unused, failure = np.array([[len(matrix)], [len(work)], [0], [0]])
@@ -113,7 +115,9 @@ def _real_schur(matrix: Array) -> tuple[Array, Array]:
     arguments += [imaginary, vectors, size, work, length, unused, failure]
     interruptibly(lambda: ctypes.CFUNCTYPE(None)(address)(*(a.ctypes for a in arguments)))
     if failure:
-        raise RunError("The eigenvalues of this linear model were not found; rescale its variables.")
+        raise RunError(
+            "The eigenvalues of this linear model were not found; rescale its variables."
+        )
     return triangle, vectors
 
 
@@ -174,7 +178,7 @@ def _stable_schur(matrix: Array) -> tuple[_Schur, Array]:
     groups, blocks, vectors = _components(matrix), [], np.zeros_like(matrix)
     # The rounding of an eigenvalue is proportional to the norm of its balanced group.
     scales, norms = np.ones((2, len(matrix)))
-    for group, own in zip(groups, consecutive(map(len, groups)), strict=True):
+    for group, own in zip(groups, map(np.array, consecutive(map(len, groups))), strict=True):
         block = matrix[np.ix_(group, group)]
         # A large diagonal would stop the balancing early.
         scales[group] = units = dgebal(block - np.diag(block.diagonal()), scale=1)[3]
@@ -259,7 +263,7 @@ class MomentEquations:
         return GaussianMoments(self._mean(push), self._solve(source.plus_transpose()))
 
     def adjoints(self, hessians: Iterable[Uncertain]) -> Iterator[tuple[Uncertain, ...]]:
-        """For each θ with this Hessian in (x, 1), the moments of y = ∇θ̂, where Lθ̂ = μθ − θ.
+        """The moments of y = ∇θ̂, where Lθ̂ = μθ − θ, for each θ with this Hessian in (x, 1).
 
         y is λ + P(x − m), with Aᵀλ + ∇θ(m) = 0 and AᵀP + PA + ∇²θ = 0. Its moments are the mean λ,
         the covariance PC with x, and Pσ, which stands for that with the noises.

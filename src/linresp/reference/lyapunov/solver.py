@@ -9,10 +9,10 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.model.quantities import consecutive
+from linresp.reference.columns import Cells, explicit_slopes, weight_rate
 from linresp.reference.grid import Array
 from linresp.reference.lyapunov.linearity import (
     MOST_VARIABLES,
@@ -21,12 +21,11 @@ from linresp.reference.lyapunov.linearity import (
     is_linear,
     relevant_variables,
 )
-from linresp.reference.lyapunov.moments import GaussianMoments, MomentEquations, require_in_range
+from linresp.reference.lyapunov.moments import MomentEquations, require_in_range
 from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
 from linresp.reference.lyapunov.system import LinearSystem, Quadratics, read_system
-from linresp.reference.columns import Cells, explicit_slopes, weight_rate
 from linresp.reference.result import Marginals, Stationary
 
 #: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
@@ -39,7 +38,9 @@ def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
     """The coefficient of uᵢvⱼ in each row's product, in column i·n + j."""
     terms = right.take(left.rows).scaled(left.entries)
     columns = left.columns[terms.rows] * right.width + terms.columns
-    return replace(terms, width=left.width * right.width, columns=columns).sent(left.rows, left.height)
+    return replace(terms, width=left.width * right.width, columns=columns).sent(
+        left.rows, left.height
+    )
 
 
 class _QuadraticMeans:

@@ -14,7 +14,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES
-from linresp.expressions.arrays import At, Loops, Place, Shape, Total, array, indices_in, like, shape_of, size_of, summed
+from linresp.expressions.arrays import (
+    At,
+    Loops,
+    Place,
+    Shape,
+    Total,
+    array,
+    indices_in,
+    like,
+    shape_of,
+    size_of,
+    summed,
+)
 from linresp.expressions.differential import TINY, is_guarded_root
 from linresp.expressions.numeric import OPERATIONS, Walk, along_loops
 from linresp.model import Model
@@ -256,7 +268,7 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class Changes:
-    """For each column, yᵀδ[A c](x, 1) and yᵀδσ(w, 1), with the noises w and multipliers y.
+    """What each column changes, as yᵀδ[A c](x, 1) and yᵀδσ(w, 1), with the noises w.
 
     At the adjoint solution y, their means are the responses of all the columns.
     """
@@ -358,7 +370,9 @@ class _MatrixReader:
         model, size = self.model, sum(self.sizes)
         duals = {i: like(model.state[i], f"dual{i}") for i in self.variables}
         sums = [
-            by_column(model, label, sp.Add(*(summed(y * field[i], shape_of(y)) for i, y in duals.items())))
+            by_column(
+                model, label, sp.Add(*(summed(y * field[i], shape_of(y)) for i, y in duals.items()))
+            )
             for label, field in zip(model.variations, fields, strict=True)
         ]
         reader = _Coefficients(model, [*duals.values(), *symbols], {})
