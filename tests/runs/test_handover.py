@@ -60,7 +60,7 @@ def test_a_very_large_profile_is_solved_before_any_pilot(monkeypatch):
     keys = {"sizes": {"N": 17}, "parameters": {"k": 2}}
     profile = {"C[i, j]": "cov(x[i], x[j])"}
     sites = Model({"x": "N"}, {"x": "-k*x"}, 2, {"k": {"parameter": "k"}}, profile, **keys)
-    result = linresp.estimate(sites, tolerance="1%")
+    result = linresp.estimate(sites, relative_tolerance=0.01)
     assert (result.path_steps, result.warnings) == (0, ())
     assert [row.value for row in result.responses[:2]] == pytest.approx([-0.5, 0])
 
