@@ -114,20 +114,31 @@ def test_elements_match_one_variable():
     assert_agree(solve_stationary(pair), solve_stationary(alone), 1e-6)
 
 
+@pytest.mark.parametrize("kind", ["line", "elements", pytest.param("inertia", marks=slow)])
+def test_entries_that_act_where_there_is_no_mass(kind):
+    """All three have the Gibbs law. With inertia it takes Hermite functions."""
+    force = "sum(c[m]*(x - 3.5*m)*exp(-(x - 3.5*m)^2) for m in range(6)) - x"
+    drift, noise = {
+        "line": ([force], "sqrt(2)"),
+        "elements": ([force, "x - y"], "sqrt(2)"),
+        "inertia": (["y", f"{force} - y"], [0, "sqrt(2)"]),
+    }[kind]
+    found, x = solve_stationary(small(drift, noise, ["x^2"])), np.linspace(-12, 24, 2001)
+    works = -np.exp(-((x - 3.5 * np.arange(6)[:, None]) ** 2)) / 2
+    expected = np.cov(x**2, works, aweights=np.exp(SIX @ works - x**2 / 2), ddof=0)[0, 1:]
+    assert np.all(np.abs(found.response - expected) <= found.response_error)
+    assert found.response_error.max() < 1e-6
+
+
+def test_entries_in_different_units_keep_their_own_digits():
+    drift = "-sum(c[m]*x^(2*m + 1) for m in range(3))"
+    found = solve_stationary(small([drift], 1e-9, ["x^2"], c=[1, 1e18, 1e36]))
+    assert np.all(found.response_error < 1e-10 * np.abs(found.response))
+
+
 def test_a_dense_fourier_grid_matches_the_integrals():
     model = small([f"0.7 + {WAVES}"], "1 + c[1]*cos(x)", ["c[0]*cos(x)"], periodic=CIRCLE)
     assert_agree(solve_by_collocation(model), solve_stationary(model), 1e-8)
-
-
-@slow
-def test_an_inertial_particle_has_the_gibbs_gradient():
-    """This takes Hermite functions."""
-    model = small(["y", f"{WAVES}/4 - x - y"], [0, "sqrt(2)"], ["x^2"])
-    found, x = solve_stationary(model), np.linspace(-12, 12, 2001)
-    works = np.array([-np.cos(m * x) / (4 * m) for m in range(1, 7)])
-    expected = np.cov(x**2, works, aweights=np.exp(SIX @ works - x**2 / 2), ddof=0)[0, 1:]
-    assert np.all(np.abs(found.response - expected) <= found.response_error)
-    assert found.response_error.max() < 1e-5
 
 
 @slow

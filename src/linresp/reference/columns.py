@@ -61,6 +61,21 @@ def paired(model: Model, points: Array, weights: Callable[[Axes], Array]) -> Arr
     return sums
 
 
+def levelled(model: Model, sizes: Array) -> Array:
+    """Natural sizes [..., column], with each entry of a table raised to the largest.
+
+    An entry that acts only where there is no mass cannot have digits of its own. Where the
+    entries' values show that their units differ, the largest is converted to each one's unit.
+    """
+    sizes = sizes.copy()
+    for forcing, direction in model.directions.items():
+        columns, units = model.forcing_columns[forcing], np.abs(model.parameter_values[direction])
+        own, units = sizes[..., columns], units.ravel()
+        largest, scaled = np.max([own, own * units], axis=-1, keepdims=True)
+        sizes[..., columns] = np.minimum(largest, scaled / units)
+    return sizes
+
+
 class Cells(NamedTuple):
     """A function whose mean fills cells of a result's table, along one row or one column.
 

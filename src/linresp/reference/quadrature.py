@@ -18,7 +18,7 @@ from linresp.model.quantities import consecutive
 from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
-from linresp.reference.columns import BLOCK, column_terms
+from linresp.reference.columns import BLOCK, column_terms, levelled
 from linresp.reference.grid import Array, FourierAxis, finite_values, inner
 from linresp.reference.landmarks import find_landmarks, switches
 from linresp.reference.panels import BoundaryTail, Stretch, scalar_law
@@ -181,7 +181,7 @@ class _Sample:
             factors = (*_pushes(forces, self.slope[own] * heatings), heatings, np.abs(heatings))
             sums = list(map(inner, weights[:, :, own], factors))
             response, size = response + sums[0] - sums[2], size + sums[1] + sums[3]
-        return response, size, law.asymptotic_variance(slopes)
+        return response, levelled(self.model, size), law.asymptotic_variance(slopes)
 
     def swept(self, observables: Array, interval: Interval) -> Array:
         """A bound on the response that lies between the panels and a boundary which moves.

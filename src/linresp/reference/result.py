@@ -15,7 +15,7 @@ from linresp.expressions.arrays import shape_of
 from linresp.expressions.entrywise import expansion
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.columns import explicit_slopes, paired, weight_rate
+from linresp.reference.columns import explicit_slopes, levelled, paired, weight_rate
 from linresp.reference.grid import Array
 
 #: The change between two grids is multiplied by this, in case convergence is slow.
@@ -161,7 +161,7 @@ def fast_response(model: Model, points: Array, law: Array, spacings: Array | flo
     noise = [covariance(model, i, i) for i in range(model.dimension)]
     sizes = np.abs(np.nan_to_num(model.evaluate([*model.drift, *noise], points))) @ weights
     speeds = paired(model, points, lambda axes: weights / widths[list(axes)].prod())[1]
-    return speeds / np.sum(sizes / np.r_[widths, widths**2]) + 1e-300
+    return levelled(model, speeds) / np.sum(sizes / np.r_[widths, widths**2]) + 1e-300
 
 
 def split_constants(model: Model, functions: Iterable[sp.Expr]) -> tuple[Array, Sequence[sp.Expr]]:
