@@ -123,10 +123,12 @@ def test_entries_that_act_where_there_is_no_mass(kind):
         "elements": ([force, "x - y"], "sqrt(2)"),
         "inertia": (["y", f"{force} - y"], [0, "sqrt(2)"]),
     }[kind]
-    found, x = solve_stationary(small(drift, noise, ["x^2"])), np.linspace(-12, 24, 2001)
+    found = solve_stationary(small(drift, noise, ["x^2", force], total=True))
+    x = np.linspace(-12, 24, 2001)
     works = -np.exp(-((x - 3.5 * np.arange(6)[:, None]) ** 2)) / 2
     expected = np.cov(x**2, works, aweights=np.exp(SIX @ works - x**2 / 2), ddof=0)[0, 1:]
-    assert np.all(np.abs(found.response - expected) <= found.response_error)
+    # The mean force is 0 whatever the table.
+    assert np.all(np.abs(found.response - [expected, 0 * expected]) <= found.response_error)
     assert found.response_error.max() < 1e-6
 
 

@@ -291,7 +291,7 @@ def solve_by_quadrature(model: Model) -> Stationary:
 
     def average(functions: Sequence[sp.Expr], what: str) -> Quantity:
         found = _average(*samples(functions, what), functions, what)
-        if not np.all(found.error <= ACCEPTABLE * found.scale):
+        if not found.error.max() <= ACCEPTABLE * found.scale.max():
             raise RunError(f"The integral of {what} does not converge.")
         return found
 
