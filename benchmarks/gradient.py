@@ -46,7 +46,7 @@ def main():
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         _, short, long = pool.map(peak_megabytes, (100, 500, 5000))  # The first fills the cache.
-    print(report.machine())
+    print(report.heading(report.machine()))
     print(f"memory: {short:.0f} MB at T = 500, {long:.0f} MB at 5000: {long / short:.2f} times")
     for damping in (0, 1):
         whole = seconds("W", estimator="adjoint", damping=damping, **FIXED)

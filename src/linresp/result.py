@@ -431,7 +431,7 @@ class Result:
         Example:
             >>> forcings, table = {"k": {"parameter": "k"}}, {"k": [1, 2]}
             >>> model = linresp.Model("x", "k[0] - k[1]*x", 1, forcings, {"x": "x"}, None, table)
-            >>> linresp.reference(model.entry_by_entry()).gradient("x", "k").value.round(6)
+            >>> linresp.reference(model).gradient("x", "k").value.round(6)
             array([ 0.5 , -0.25])
         """
         name = _one_of(forcing, self.tables, "forcing that varies a whole table")
