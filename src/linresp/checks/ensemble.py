@@ -47,7 +47,7 @@ SHORTEST = 256
 #: An ensemble is thinned while its run would take longer than these seconds.
 _QUICK_SECONDS = 0.15
 #: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
-_FEWEST_VARIABLES = 2048
+FEWEST_VARIABLES = 2048
 #: The entries of a profile whose time series are kept. A slow mode spreads over many.
 _WATCHED = 9
 #: The relaxation times that an exploratory trajectory must span, so that its second half shows
@@ -184,7 +184,7 @@ def watched_rows(model: Model) -> list[int]:
 
 def fewest_states(model: Model) -> int:
     """The states that are enough to be typical. One of a large model shows many arrangements."""
-    return max(FEWEST_TRAJECTORIES, math.ceil(_FEWEST_VARIABLES / model.dimension))
+    return max(FEWEST_TRAJECTORIES, math.ceil(FEWEST_VARIABLES / model.dimension))
 
 
 def thinned_count(sampler: Sampler, count: int, steps: int) -> int:

@@ -46,8 +46,6 @@ from linresp.transforms.perturbation import perturbed, push_symbol
 SECOND_OPINION_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60
 #: Each try may take this many times that. The last comes only before a warning.
 _BUDGETS = (1, 3, 30)
-#: The fewest trajectories whose spread makes a bound.
-_FEWEST = MAX_LANES // 2
 #: The first push, as a share of the natural one, and at most of a parameter's own value.
 _PUSH, _PARAMETER_SHARE = 0.15, 0.25
 #: A trajectory is averaged for up to this many times its burn-in.
@@ -74,6 +72,7 @@ class Question:
         settled: states that spare the `settling_time`, if the answer started from such. A varied
             parameter may set the start, so it gets the rebuilt one.
         least_time: the time that trajectories must cover to have seen all of the steady state.
+        fewest: the trajectories whose spread makes a bound.
         seconds: the nominal time of the run so far.
     """
 
@@ -87,6 +86,7 @@ class Question:
     settling_time: float
     settled: Array | None
     least_time: float
+    fewest: int
     seconds: float
 
 
@@ -196,13 +196,13 @@ def _try(
     )
     steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
     # A try is left out if its fewest trajectories would take what the next may.
-    longest = _BUDGETS[1] * steps / _FEWEST - burn_in
+    longest = _BUDGETS[1] * steps / question.fewest - burn_in
     if longest < burn_in:
         return None
     # Part of a wait that was spared goes into the average.
     least = burn_in if settled is None else min(2 * burn_in, longest)
     horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, least, _HORIZON * burn_in))
-    most = max(_FEWEST, int(steps / (burn_in + horizon)))
+    most = max(question.fewest, int(steps / (burn_in + horizon)))
     if level and most * horizon * step < question.least_time:
         return None
     sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]

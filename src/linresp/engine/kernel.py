@@ -16,7 +16,7 @@ from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, LaneLayout, 
 from linresp.engine.nests import has_lists
 from linresp.engine.pair_loops import Listing
 from linresp.engine.program import Program, Schedule
-from linresp.engine.vector import CHUNK
+from linresp.engine.vector import QUAD
 from linresp.expressions.arrays import size_of
 from linresp.expressions.numeric import evaluate
 
@@ -24,7 +24,7 @@ PRECISIONS = {"double": 64, "single": 32}
 #: Every layout's number of lanes divides this.
 MAX_LANES = 64
 #: With neighbour lists, the fewest lanes that a transpose fills: a large state then stays in cache.
-_LISTED_LANES = CHUNK
+_LISTED_LANES = QUAD
 _WIDEST_REGISTER = 512
 #: A program of more variables may be run on few trajectories, which the threads should share.
 _MANY_VARIABLES = 32

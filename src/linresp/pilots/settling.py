@@ -10,7 +10,6 @@ import numpy as np
 from linresp.checks.basins import search_basins
 from linresp.checks.definition import reached_boundary
 from linresp.checks.ensemble import (
-    FEWEST_TRAJECTORIES,
     SPAN,
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
@@ -186,7 +185,7 @@ def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
         # The range of home needs more states than one from each trajectory.
         # Neighbouring records are alike, so every eighth will do.
         home = replace(home, states=relaxation.states[..., ::8].reshape(len(home.states), -1))
-    count = steady.trajectories(USUAL_TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
+    count = steady.trajectories(USUAL_TRAJECTORIES, 2)
     found = search_basins(home, steady.discretisation.edges, count)
     time = min(found.passages)
     total_time = _VISITS * found.passages[0]

@@ -13,6 +13,7 @@ from linresp.checks.barriers import Barrier, barrier_among
 from linresp.checks.definition import shares_at
 from linresp.checks.ensemble import (
     FEWEST_TRAJECTORIES,
+    FEWEST_VARIABLES,
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
@@ -128,11 +129,23 @@ class SteadyState:
         """The relaxation time, which exact controls know where no pilot could wait for it."""
         return self.exact.time if self.exact else self.relaxation.time
 
-    def trajectories(self, usual: int, fewest: int = FEWEST_TRAJECTORIES) -> int:
-        """The size of an ensemble, thinned as that of the exploration was."""
-        return int(
-            np.clip(usual * self.relaxation.trajectories // USUAL_TRAJECTORIES, fewest, usual)
+    @property
+    def fewest(self) -> int:
+        """The fewest trajectories of a run. A very large system averages itself, and needs half.
+
+        Fewer and longer ones wait less, as long as two threads can still share them.
+        """
+        is_very_large = self.model.dimension >= FEWEST_VARIABLES
+        return (
+            min(FEWEST_TRAJECTORIES, 2 * self.discretisation.sampler.kernel.batch)
+            if is_very_large
+            else FEWEST_TRAJECTORIES
         )
+
+    def trajectories(self, usual: int, times_fewest: int = 1) -> int:
+        """The size of an ensemble, thinned as that of the exploration was."""
+        thinned = usual * self.relaxation.trajectories // USUAL_TRAJECTORIES
+        return int(np.clip(thinned, times_fewest * self.fewest, usual))
 
     @cached_property
     def resumes(self) -> bool:

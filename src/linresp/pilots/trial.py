@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from linresp.checks.definition import total
-from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
+from linresp.checks.ensemble import USUAL_TRAJECTORIES
 from linresp.checks.principles import BRIEF_SECONDS, GROWTH, NEGLIGIBLE, PILOT_SHARE, significance
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
@@ -46,7 +46,7 @@ _CHEAP, _PATIENCE = 0.004, 2.0
 
 def first_round(steady: SteadyState) -> int:
     """The trajectories with which the answer begins at each level."""
-    return steady.trajectories(TRAJECTORIES, 2 * FEWEST_TRAJECTORIES)
+    return steady.trajectories(TRAJECTORIES, 2)
 
 
 def _trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:

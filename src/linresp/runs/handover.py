@@ -14,7 +14,7 @@ import numpy as np
 
 from linresp.checks.basins import may_trap
 from linresp.checks.definition import reached_boundary, tolerable_share, unsaid_total
-from linresp.checks.principles import LONG_SECONDS
+from linresp.checks.principles import LONG_SECONDS, PILOT_SHARE
 from linresp.engine import OutOfTime, Runner
 from linresp.errors import InputError, RunError
 from linresp.estimators.chains import localised_forces
@@ -41,6 +41,8 @@ _NO_SAMPLING = {"step": 0.0, "steps": 0, "horizon": 0.0, "burn_in": 0.0, "sample
 
 #: Sampling is slow if it is long, or beyond this share of a time limit: the count omits the pilots.
 _SLOW_SHARE = 0.25
+#: Sampling that takes less is done before a solver would have loaded and answered.
+_LOADING_SECONDS = 1.0
 #: The share of the time left that a solver may take: if sampling could do without it, and if not.
 _FAIR_SHARE, _LAST_HOPE = 0.5, 0.85
 #: Chance does not put a sampled value this many of its total errors from the truth.
@@ -252,9 +254,14 @@ class _Handover:
         result = _solved_result(self.model, self.solution, self.pilots, explored, reason)
         return None if _doubts(result) else result
 
+    def _is_plainly_cheaper(self, seconds: float) -> bool:
+        """Whether a solver costs no more than a pilot may. On a plane its cost is not known."""
+        return self.model.dimension != 2 and _solver_seconds(self.model) < PILOT_SHARE * seconds
+
     def instead_of(self, seconds: float, reason: str) -> Result | None:
         """The solver's answer, if sampling is forecast to take so long that it is worth a try."""
-        if seconds <= min(LONG_SECONDS, _SLOW_SHARE * self.pilots.runner.time_limit):
+        is_slow = seconds > min(LONG_SECONDS, _SLOW_SHARE * self.pilots.runner.time_limit)
+        if not (is_slow or (seconds > _LOADING_SECONDS and self._is_plainly_cheaper(seconds))):
             return None
         was_tried = self.is_tried
         reason = reason or f"sampling would take about {in_words(seconds)}"

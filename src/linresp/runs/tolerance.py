@@ -84,6 +84,7 @@ def _question(run: SequentialRun) -> Question:
         settling_time=steady.relaxation.settling_time,
         settled=steady.relaxation.ends if steady.resumes else None,
         least_time=0.0 if steady.is_incomplete else _PASSAGES * np.nan_to_num(passage, posinf=0),
+        fewest=2 * steady.fewest,
         seconds=run_seconds(
             run.pilots.runner.path_steps, operations(estimator) / len(estimator.steps)
         ),
