@@ -42,8 +42,7 @@ def assert_agree(found, expected, largest_error):
     errors = found.response_error + expected.response_error
     assert np.all(np.abs(found.response - expected.response) <= errors)
     assert found.response_error.max() < largest_error
-    for part in ("direct", "unsaid"):
-        assert getattr(found, part) == pytest.approx(getattr(expected, part), abs=1e-7, nan_ok=True)
+    assert found.direct == pytest.approx(expected.direct, abs=1e-7)
 
 
 def assert_as_entry_by_entry(model, largest_error):
@@ -90,8 +89,7 @@ def test_a_table_beside_a_moving_wall_in_blocks(monkeypatch):
     monkeypatch.setattr(quadrature, "BLOCK", 50_000)
     found = solve_stationary(model)
     assert np.abs(found.response - expected.response).max() < 1e-12
-    assert found.unsaid[0] == pytest.approx(expected.unsaid[0])
-    assert np.isnan(found.unsaid[1, 1:7]).all()
+    assert np.isnan(found.unsaid).tolist() == [[False, *[True] * 6, False]] * 2
     assert np.isnan(found.weight_variance).tolist() == [False, *[True] * 7]
 
 

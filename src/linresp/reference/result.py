@@ -195,5 +195,5 @@ def explicit_means(
             if kind == "direct":
                 raise
             unsaid[1][..., rows, columns] = np.inf
-    direct[2], unsaid[2] = levelled(model, direct[2]), levelled(model, unsaid[2])
+    direct[2] = levelled(model, direct[2])
     return {"direct": Quantity(*direct), "unsaid": replace(Quantity(*unsaid), optional=True)}
