@@ -103,8 +103,8 @@ def may_trap(model: Model) -> bool:
         return not is_fluid(model)
     if any(map(model.depends_on_state, model.drift)) and model.walls:
         return True  # Even a linear drift can hold trajectories against a wall.
-    circles = (x for x, i in model.index.items() if model.is_periodic(i))
-    at_fixed_angles = substitution({x: like(x, f"angle_{x}") for x in circles})
+    angles = {x: like(x, f"angle{i}") for x, i in model.index.items() if model.is_periodic(i)}
+    at_fixed_angles = substitution(angles)
     return any(degree(model, at_fixed_angles(drift)) > 1 for drift in model.drift)
 
 

@@ -50,6 +50,8 @@ _CERTAIN = 3
 _CATCHING_UP = 6
 #: A run of more seconds than these tries to couple its steps.
 _WORTH_COUPLING = 1.0
+#: Coupling breaks even where the change has 0.28 of the variance, and clearly pays below this.
+_COUPLED_SHARE = 0.2
 #: A round aims this much beyond what seems needed, and grows a run by at least the second factor.
 _OVERSHOOT, _NUDGE = 1.03, 1.15
 
@@ -239,8 +241,9 @@ class SequentialRun:
                 levels, base=levels.coarse, runs={levels.coarse: levels.runs[levels.coarse]}
             )
             coupled = self._sampled(coupled, levels.fine, self._first(levels, levels.fine))
-            if coupled.base and self._seconds(coupled.needed(room)) < seconds / 2:
-                self.levels = coupled
+            if coupled.base:
+                own, change = (np.max(e.at(e.fine).variance / room**2) for e in (levels, coupled))
+                self.levels = coupled if change < _COUPLED_SHARE * own else levels
 
     def take(self, round_: Round) -> None:
         """Sample a round, and start any run that is missing. No level is left empty."""
