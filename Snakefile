@@ -1,4 +1,4 @@
-"""Reproduce the paper: `snakemake --cores all`. See docs/workflow.md."""
+"""Reproduce the paper: `snakemake --cores all`. See docs/reproduce.md."""
 
 from snakemake.utils import min_version
 

@@ -1,4 +1,4 @@
-// The reproduction report. The workflow builds it from a run's tables: see docs/verify.md.
+// The reproduction report. The workflow builds it from a run's tables: see docs/reproduce.md.
 #import "common.typ": *
 
 #let title = "Centred likelihood ratios for linear response: an independent reproduction"

@@ -21,7 +21,7 @@ class _Overdue(BaseException):
 
 
 def _interrupt(thread: int) -> None:
-    """As Ctrl-C does, between two bytecodes."""
+    """Interrupt a thread between two bytecodes, as Ctrl-C does."""
     ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_Overdue))
 
 

@@ -151,7 +151,7 @@ class Derived(Response):
 
     @property
     def name(self) -> str:
-        """Its name under `derived` in the model."""
+        """The value's name under `derived` in the model."""
         return self.observable
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A model file's meaning, from docs/models.md alone and with none of the library's code.
+"""A model file's meaning, from docs/model-reference.md alone and with none of the library's code.
 
 Points have the shape (variable, point). Every result has the point as its last axis.
 """

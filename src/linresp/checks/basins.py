@@ -118,7 +118,7 @@ def _principal_axes(deviations: Array) -> tuple[Array, Array]:
 
 
 def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bool_]:
-    """For each state, whether a divisor in b has another sign than at home. Scalars have edges."""
+    """Whether, at each state, a divisor in b has another sign than at home. Scalars have edges."""
     found, states = np.zeros(states.shape[1], dtype=bool), np.hstack([home[:, :1], states])
     powers = (n for n in nodes(*model.drift) if n.is_Pow and n.exp.is_negative)
     for pole in filter(model.depends_on_state, powers) if model.has_arrays else ():
@@ -157,7 +157,7 @@ def _wide_start(model: Model, start: Start, home: Array, edges: Sequence[Edge]) 
 
 
 def _is_outside(states: Array, others: Array) -> NDArray[np.bool_]:
-    """For each state, whether it lies outside the box that holds the others."""
+    """Whether each state lies outside the box that holds the others."""
     return np.any(np.clip(states.T, others.min(axis=1), others.max(axis=1)) != states.T, axis=1)
 
 

@@ -56,7 +56,7 @@ SPAN = 64
 
 
 def _influences(model: Model) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """θ and the coefficients of all that can affect it, and the positions that a wall acts on."""
+    """The functions that bear on θ, which include θ, and the positions that a wall acts on."""
     index, positions = dict(model.index), []
     functions = list(model.observables.values())
     for function in (reached := list(functions)):

@@ -1,6 +1,6 @@
 """The few rules from which the pilots and the checks take their thresholds.
 
-docs/architecture.md lists them. A number elsewhere has a reason of its own beside it.
+A number elsewhere has a reason of its own beside it.
 """
 
 from __future__ import annotations

@@ -119,7 +119,7 @@ def find_slow_mode(home: Home, errors: Array) -> SlowMode:
     half = math.ceil(_SLOW * home.time / home.step / 2)
 
     def averages(move: Array) -> Array:
-        """θ over the two halves of the watch, as (observable, trajectory, half)."""
+        """Average θ over each half of the watch, as (observable, trajectory, half)."""
         start = home.sampler.start.at(states + move[:, None])
         # They get two halves to come back, and are watched for two more.
         series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)

@@ -122,7 +122,7 @@ class Fit:
         edges = np.cumsum([len(family) for family in self.families])[:-1]
 
         def applied(weights: Array, *forcings: str) -> list[sp.Expr]:
-            """L, and then δL for each forcing, applied to the combination."""
+            """Apply the generator L, and then each forcing's δL, to the combination."""
             pairs = zip(self.families, np.split(weights, edges), strict=True)
             parts = [family.folded(part, [None, *forcings], constants) for family, part in pairs]
             return list(map(sp.Add, *parts))

@@ -75,7 +75,7 @@ def _operands(node: sp.Expr, varies: Test) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Expr, sp.Expr]:
-    """seed·∂term/∂leaf, for each symbol, entry and total in the term that varies."""
+    """Differentiate a term: seed·∂term/∂leaf, for each symbol, entry and total that varies."""
     order: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
 
     def visit(node: sp.Expr) -> None:
@@ -148,7 +148,7 @@ def gradient(function: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 
 def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
-    """1 on the trips where two places are the same, and 0 on the others."""
+    """An indicator of the loops' trips on which two places are the same."""
     if left == right:
         return sp.S.One
     same = sp.Mul(*(compare(a, "==", b) for a, b in zip(left, right, strict=True)))
@@ -159,7 +159,7 @@ def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
 
 
 def _through_total(leaf: At, symbol: sp.Symbol, place: Place) -> sp.Expr:
-    """∂leaf/∂symbol[place] for an entry of a `Total`, by the same loops over the terms' slopes.
+    """Differentiate an entry of a `Total` in symbol[place], by its loops over the terms' slopes.
 
     An axis of the symbol whose index the leaf does not share gets a loop of its own.
     """
@@ -182,7 +182,7 @@ def _through_total(leaf: At, symbol: sp.Symbol, place: Place) -> sp.Expr:
 
 
 def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loops) -> sp.Expr:
-    """∂term/∂symbol[place], where both may hold the indices of the loops."""
+    """Differentiate a term in symbol[place], where both may hold the indices of the loops."""
     if not indices_in(term):
         return At(gradient(term, symbol), *place)
     parts = []

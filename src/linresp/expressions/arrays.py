@@ -38,7 +38,7 @@ def table_symbol(number: int, shape: Shape, *, is_direction: bool = False) -> sp
 
 
 def is_table(node: sp.Basic) -> bool:
-    """Whether `table_symbol` made it."""
+    """Whether a node is the symbol of a table, as `table_symbol` makes them."""
     return bool(node.is_Symbol and node.name.startswith("table"))
 
 
@@ -93,7 +93,7 @@ def holds_arrays(node: sp.Basic) -> bool:
 
 
 class At(sp.Expr):
-    """At(array, *place): one entry."""
+    """One entry of an array, written At(array, *place)."""
 
     is_commutative = is_real = True
 

@@ -1,4 +1,4 @@
-"""From an array to the formula for one of its entries or for all of them, and back."""
+"""Turns an array into the formula for one of its entries or for all of them, and back."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def with_leaves(expression: sp.Expr, replace: Callable[[sp.Expr], sp.Expr]) -> s
 
 
 def entry(values: sp.Expr, place: Place) -> sp.Expr:
-    """At(values, *place), as a formula in the entries of symbols and of sums."""
+    """Write one entry of an array as a formula in the entries of symbols and of sums."""
 
     def pick(leaf: sp.Expr) -> sp.Expr:
         if isinstance(leaf, Total) and any(map(shape_of, symbols_in(leaf))):

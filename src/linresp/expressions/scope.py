@@ -133,13 +133,13 @@ class Scope:
     accesses: list[Access] | None = None
 
     def bound(self, name: str, value: sp.Expr) -> Scope:
-        """This scope with one more index, which may hide an outer one."""
+        """A copy of the scope with one more index, which may hide an outer one."""
         if name in self.macros or (name in self.names and name not in self.indices):
             raise ExpressionError(f"uses {name!r} as an index, but that name is taken")
         return replace(self, names={**self.names, name: value}, indices=self.indices | {name})
 
     def inside(self, name: str, start: sp.Expr | int, stop: sp.Expr | int) -> Scope:
-        """This scope within one more loop."""
+        """A copy of the scope within one more loop."""
         own = index(len(self.loops))
         loops = (*self.loops, (own, sp.sympify(start), sp.sympify(stop)))
         if count_trips(self.loops) > MAX_TRIPS or count_trips(loops) > _MAX_PAIR_TRIPS:
@@ -147,7 +147,7 @@ class Scope:
         return replace(self.bound(name, own), loops=loops, labels=(*self.labels, name))
 
     def provided(self, condition: sp.Expr) -> Scope:
-        """This scope where a condition holds. Only one on the indices alone can excuse an index."""
+        """The scope where a condition holds. Only one on the indices alone can excuse an index."""
         is_known = algebra.symbols_in(condition) <= indices_in(condition)
         return replace(self, guard=self.guard * condition) if is_known else self
 

@@ -1,4 +1,4 @@
-"""From a table's text to a grid of cells, without its comments, titles and footers."""
+"""Reads a table's text as a grid of cells, without its comments, titles and footers."""
 
 from __future__ import annotations
 

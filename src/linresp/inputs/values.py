@@ -154,7 +154,7 @@ def parse_run_name(value: Any) -> str:
 
 
 def parse_assignments(assignments: Iterable[str], what: str = "--set") -> dict[str, str]:
-    """NAME=VALUE pairs. The values stay text, since a model reads them as expressions."""
+    """Read NAME=VALUE pairs. The values stay text, since a model reads them as expressions."""
     result: dict[str, str] = {}
     for assignment in assignments:
         name, _, value = (part.strip() for part in assignment.partition("="))

@@ -1,4 +1,4 @@
-"""YAML as plain data: dicts, lists and text, built from the parser's events.
+"""Reads YAML as plain data: dicts, lists and text, built from the parser's events.
 
 PyYAML's own loaders are not used. They would read `no` as false and `010` as 8, keep only the
 last of two equal keys, and expand aliases without limit.
@@ -241,7 +241,7 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
 
 
 def parse_document(text: str, path: str | Path) -> Document:
-    """YAML from any source, which refusals call `path`."""
+    """Parse YAML text, whose source the refusals call `path`."""
     text = _without_tabs(text, path)
     try:
         return _DocumentBuilder(text, path).document()

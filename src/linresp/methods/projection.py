@@ -35,7 +35,7 @@ def _newton(model: Model, constraint: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
 
 
 def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
-    """For each group of variables that share noises, the one quadratic that those leave alone."""
+    """Find the one quadratic that the noises conserve, for each group of variables sharing them."""
     for block in () if model.has_arrays else blocks(dict(enumerate(model.noise_rows))):
         varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
         if not (varies and 1 < len(block) <= _LARGEST_BLOCK) or any(map(model.is_periodic, block)):

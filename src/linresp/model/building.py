@@ -387,7 +387,7 @@ def _truth(value: Any, what: str) -> bool:
 
 
 def _ito_drift(sde: Sde) -> Vector:
-    """b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ: the Itô drift of a Stratonovich equation whose σ has no jump."""
+    """The Itô drift b + ½ Σ σʲᵏ ∂ⱼσⁱᵏ of a Stratonovich equation whose σ has no jump."""
     kicks = [sp.Add(*row.values()) for row in sde.noise_rows]
     along_kicks = differential(dict(zip(sde.state, kicks, strict=True)))
 

@@ -29,7 +29,7 @@ def without_zero_terms(model: Model) -> Model:
 
 
 def _sources(model: Model) -> list[set[int]]:
-    """For each variable, those that its equation holds, and the position that may reverse it."""
+    """The variables that each equation holds, with the position that may reverse its variable."""
     rows = zip(model.drift, model.noise_rows, strict=True)
     sources = [variables_in(model, drift, *row.values()) for drift, row in rows]
     for position, momentum in model.bouncing.items():

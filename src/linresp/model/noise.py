@@ -96,7 +96,7 @@ class _NoiseBlock:
         self._unchecked: list[int] = []
 
     def solved(self) -> dict[int, sp.Expr]:
-        """U, once the equations that were not used for it and its divisors have been checked."""
+        """Solve σU = F for U, and check its divisors and the equations that were not used."""
         try:
             self._solve_blocks(self.rows)
             for i in self._unchecked:
@@ -153,7 +153,7 @@ class _NoiseBlock:
                 )
 
     def _remainder(self, i: int) -> sp.Expr:
-        """F_i, less what the columns that are solved contribute."""
+        """The forcing's entry i, less what the columns that are solved contribute."""
         known = [e * self.solution[k] for k, e in self.rows[i].items() if k in self.solution]
         return self.field[i] - sp.Add(*known)
 
@@ -353,7 +353,7 @@ def _outside_range(what: str, members: str) -> InputError:
 def _divided(
     domain: Domain, force: sp.Expr, sigma: sp.Expr, names: Sequence[str], what: str
 ) -> sp.Expr:
-    """F/σ for an array, entry by entry, and 0 where both are."""
+    """Divide F by σ for an array, entry by entry, with 0 where both vanish."""
     silent = zero_entries(domain, sigma)
     if (pushed := silent & ~zero_entries(domain, force)).any():
         raise _outside_range(what, repr(names[int(pushed.argmax())]))

@@ -127,7 +127,7 @@ class Quantities:
 
     @cached_property
     def mean_rows(self) -> NDArray[np.intp]:
-        """For each row, where a function of means has its value; otherwise the row itself."""
+        """The row that holds each row's mean: its own, unless it is a function of means."""
         rows, shift = np.arange(self.count), size_of(*self.functions.values())
         rows[len(self.plain_names) :][:shift] += shift
         return rows
@@ -143,7 +143,7 @@ class Quantities:
 
     @cached_property
     def is_reported(self) -> NDArray[np.bool_]:
-        """For each row, whether the user asked for it."""
+        """Whether the user asked for each row."""
         rows = [*self.responses.values(), *self.derived_rows.values()]
         return np.isin(np.arange(self.count), rows)
 

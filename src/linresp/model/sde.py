@@ -272,7 +272,7 @@ class Sde(HoldsExpressions):
 
     @cached_property
     def diffusion(self) -> tuple[Vector, ...]:
-        """σ, with its zeros."""
+        """The noise matrix σ in full, with its zeros."""
         return tuple(dense(row, self.noise_columns) for row in self.noise_rows)
 
     @property
@@ -282,7 +282,7 @@ class Sde(HoldsExpressions):
 
     @cached_property
     def forcings(self) -> dict[str, Vector]:
-        """F, by label."""
+        """Each forcing's change F of the drift, by label."""
         return _ReadOnly({label: variation.drift for label, variation in self.variations.items()})
 
     @cached_property
@@ -303,7 +303,7 @@ class Sde(HoldsExpressions):
         return {k: v.direction for k, v in self.variations.items() if v.direction is not None}
 
     def along_directions(self, rows: NDArray[np.float64], power: int = 1) -> NDArray[np.float64]:
-        """Σ entryᵖ·directionᵖ over each forcing's columns, which turns them into one."""
+        """Combine each forcing's columns into one, as Σ entryᵖ·directionᵖ."""
         values = (self.parameter_values.get(v.direction, 1.0) for v in self.variations.values())
         terms = (rows * np.hstack(list(map(np.ravel, values)))) ** power
         return np.add.reduceat(terms, [own.start for own in self.forcing_columns.values()], axis=1)

@@ -55,7 +55,7 @@ class Interval:
 
 
 def diffusivity(model: Model) -> sp.Expr:
-    """D = σσᵀ/2."""
+    """The diffusivity D = σσᵀ/2 of a model in one variable."""
     return covariance(model, 0, 0) / 2
 
 

@@ -113,7 +113,7 @@ def explicit_slopes(model: Model) -> Iterator[Cells]:
 
 
 def weight_rate(model: Model, forcing: str) -> sp.Expr:
-    """|U|², or NaN for a whole table and where the noise cannot imitate the forcing."""
+    """The rate |U|² of the weight's variance. It is NaN for a whole table, or with no such U."""
     if forcing in model.directions:
         return sp.nan
     try:

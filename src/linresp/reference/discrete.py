@@ -119,7 +119,7 @@ class _Transition:
 
 
 def _waves(axis: FourierAxis, positions: Array) -> NDArray[np.complex128]:
-    """e^{−ikx} for k ≥ 0, with shape (point, k, noise)."""
+    """The Fourier waves e^{−ikx} for k ≥ 0, with shape (point, k, noise)."""
     phase = (axis.nodes[0] - positions) * (2 * np.pi / axis.length)
     base = np.cos(phase) + 1j * np.sin(phase)
     waves = np.empty((axis.size // 2 + 1, *positions.shape), dtype=complex)

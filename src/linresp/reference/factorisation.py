@@ -161,7 +161,7 @@ class HermiteSolver:
         return self.entries <= _MOST_ENTRIES and self.axis.size <= _MOST_FUNCTIONS
 
     def _matrix(self) -> Any:
-        """L*. With an odd number of functions, the truncated derivative conserves mass exactly."""
+        """The matrix of L*. An odd number of functions makes it conserve mass exactly."""
         from scipy import sparse
         from scipy.sparse.linalg import matrix_power
 

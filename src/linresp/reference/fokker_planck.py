@@ -123,7 +123,7 @@ class FokkerPlanck:
         return sum(np.abs(self._symbol(a)).max() * np.abs(c).max() for a, c in self.terms.items())
 
     def apply(self, values: Array, adjoint: bool = False) -> Array:
-        """L*p, or if `adjoint`, Lf."""
+        """Apply the Fokker–Planck operator L*, or if `adjoint` the generator L."""
         if adjoint:
             spectrum, terms = self._transform(values), self.terms.items()
             return np.sum(
@@ -132,7 +132,7 @@ class FokkerPlanck:
         return self.pushed(self.terms, values)
 
     def pushed(self, terms: Mapping[Axes, Array], masses: Array) -> Array:
-        """L*p for other coefficients [row, node], with one row after another."""
+        """Apply L* with other coefficients [row, node], with one row after another."""
         parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
         return self._invert(np.sum(parts, axis=0))
 
@@ -142,7 +142,7 @@ class FokkerPlanck:
         return functools.reduce(operator.add, parts).toarray()
 
     def _fourier_preconditioner(self) -> Solver:
-        """LU for the low modes, and the operator with averaged coefficients for the others."""
+        """A preconditioner: LU for the low modes, and averaged coefficients for the others."""
         ratio = (_DENSE_NODES / self.grid.size) ** (1 / self.model.dimension)
         coarse = FourierGrid(
             tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes)

@@ -143,7 +143,7 @@ def written_point(model: Model, point: Array) -> str:
 
 
 def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, what: str) -> Array:
-    """`Model.evaluate`, refusing a value that is undefined or infinite."""
+    """Evaluate expressions at points, and refuse a value that is undefined or infinite."""
     values = model.evaluate(expressions, points)
     bad = ~np.isfinite(values).all(axis=0)
     if bad.any():

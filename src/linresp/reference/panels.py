@@ -96,7 +96,7 @@ class Panels:
         return np.where(left <= right, self.primitive(values), -rest), np.minimum(left, right)
 
     def from_left(self, values: Array, exponent: Array) -> tuple[Array, Array]:
-        """∫ values·e^exponent up to each node, as (m, s) for m·e^s, which cannot overflow."""
+        """Integrate values·e^exponent up to each node, as (m, s) for m·e^s, to avoid overflow."""
         scale = np.maximum.accumulate(exponent.max(axis=1))
         within = self._within(values * np.exp(exponent - scale[:, None]))
         carried = [0.0]
@@ -125,15 +125,15 @@ class ScalarLaw:
         return self.density * self.panels.weights
 
     def mean(self, values: Array) -> Array:
-        """μ(f), for functions stacked in the leading dimensions."""
+        """The stationary mean of functions stacked in the leading dimensions."""
         return np.sum(values * self.masses, axis=(-2, -1))
 
     def centre(self, values: Array) -> Array:
-        """f − μ(f)."""
+        """Subtract each function's stationary mean."""
         return values - self.mean(values)[..., None, None]
 
     def poisson(self, centred: Array, spread: Array) -> tuple[Array, Array]:
-        """qθ̂′ for θ − μθ, and the size of its terms, where `spread` is that of θ − μθ.
+        """Solve Poisson's equation for qθ̂′ and the size of its terms, given θ − μθ and its spread.
 
         It solves qθ̂′ + Jθ̂ = C − Φ, where Φ′ = (θ − μθ)p. On the line, J and C are 0.
         """
@@ -161,7 +161,7 @@ class ScalarLaw:
         return result, np.abs(result) + 1e-2 * self.mean(spread)
 
     def asymptotic_variance(self, slopes: Array) -> Array:
-        """2μ(Dθ̂′²), from qθ̂′. Where q underflows, that does too."""
+        """The asymptotic variance 2μ(Dθ̂′²), from qθ̂′. Where q underflows, that does too."""
         squares = np.exp(2 * np.log(np.abs(slopes)) - self.log_q)
         return 2 * np.tensordot(squares, self.panels.weights)
 
@@ -252,7 +252,7 @@ class BoundaryTail:
         return near + np.where(varies, change, 0)
 
     def continued(self, values: Array, power: int) -> Array:
-        """f·(d/δ)^power on the panels, from the values of f at `points`."""
+        """Continue f·(d/δ)^power onto the panels, from the values of f at `points`."""
         return self._continued(values * _DISTANCES**power, self._depths)
 
     def _observed(self, model: Model, function: sp.Expr, depths: Array) -> Array:

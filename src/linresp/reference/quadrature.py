@@ -96,7 +96,7 @@ class _Sample:
         )
 
     def _coefficients(self, points: Array) -> Array:
-        """b and D."""
+        """The drift b and the diffusivity D at the points."""
         entries = [self.model.drift[0], diffusivity(self.model)]
         return finite_values(self.model, entries, points[None], "the drift and diffusion")
 
@@ -155,7 +155,7 @@ class _Sample:
         return chosen
 
     def _changes(self, piece: Stretch | BoundaryTail) -> tuple[Array, Array]:
-        """δb/D and δD/D on a piece, for each column."""
+        """The relative changes δb/D and δD/D on a piece, for each column."""
         terms = column_terms(self.model, piece.points[None])
         noise = self._coefficients(piece.points)[1]
         return piece.continued(terms[0,] / noise, 1), piece.continued(terms[0, 0] / noise, 0)
@@ -199,7 +199,7 @@ class _Sample:
 
 
 def _pushes(forces: Array, heated: Array) -> tuple[Array, Array]:
-    """δψ′ from δb/D and ψ′δD/D, and its size before the two cancel."""
+    """The change δψ′, from δb/D and ψ′δD/D, and its size before the two cancel."""
     return forces - heated, np.abs(forces) + np.abs(heated)
 
 

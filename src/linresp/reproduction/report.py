@@ -179,7 +179,7 @@ def _spent(row: Any) -> Data:
 
 
 def _cost(run: Run, about: Any) -> Data:
-    """CLR at the largest budget, and the most accurate estimator there."""
+    """Compare CLR with the most accurate estimator, at the largest budget."""
     table = timed_costs(run.tables).query("experiment == @about.experiment")
     last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
     rows = records(last.sort_values("rms_error", kind="stable"))

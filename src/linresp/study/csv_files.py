@@ -1,4 +1,4 @@
-"""`read_table`, where the manual shows it."""
+"""Keeps `read_table` at the import path that the manual shows."""
 
 from linresp.reproduction.study.csv_files import read_table
 

@@ -88,12 +88,12 @@ class Plane:
         return self.model.evaluate(functions, self.states(points))
 
     def coefficients(self, points: Array) -> tuple[Array, Array]:
-        """b [2, ...] and D [2, 2, ...] in u."""
+        """The drift b [2, ...] and the diffusivity D [2, 2, ...] in the coordinates u."""
         terms = generator_terms(self.model, range(2))
         return self.transformed(self.evaluate([terms.get(a, sp.S.Zero) for a in TERMS], points))
 
     def transformed(self, values: Array) -> tuple[Array, Array]:
-        """b and D in u, from the coefficients of the `TERMS` in the model's own variables."""
+        """Turn the coefficients of the `TERMS` in the model's own variables into b and D in u."""
         noise = np.array([[values[2], values[3] / 2], [values[3] / 2, values[4]]])
         if np.array_equal(self.basis, np.eye(2)):
             return values[:2], noise
@@ -105,7 +105,7 @@ class Plane:
         return np.einsum("ii...->i...", self.coefficients(points)[1])
 
     def slopes(self, points: Array) -> Array:
-        """b/D along each axis, which is ∇log(Dp) in a reversible model."""
+        """The ratio b/D along each axis, which is ∇log(Dp) in a reversible model."""
         drift, noise = self.coefficients(points)
         return drift / np.einsum("ii...->i...", noise)
 

@@ -136,7 +136,7 @@ class _Schur:
         return _Schur(*map(np.ascontiguousarray, parts))
 
     def solve(self, source: Array) -> Array:
-        """x with Ax + source = 0 for a vector, and X with AX + XAᵀ + source = 0 for a matrix."""
+        """Solve Ax + source = 0 for a vector, or AX + XAᵀ + source = 0 for a matrix."""
         if not source.any():
             return np.zeros(source.shape)
         turned = self.inverse @ source

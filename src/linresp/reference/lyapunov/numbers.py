@@ -186,7 +186,7 @@ class Numbers:
         return self if len(self) == count else self[np.zeros(count, dtype=int)]
 
     def where(self, condition: NDArray[np.bool_], other: Numbers) -> Numbers:
-        """These numbers where the condition holds, and the others elsewhere."""
+        """Keep these numbers where the condition holds, and the others elsewhere."""
         pairs = zip(self.arrays, other.arrays, strict=True)
         return Numbers(*(np.where(condition, *pair) for pair in pairs))
 

@@ -154,7 +154,7 @@ def _padded(directions: Sparse) -> Sparse:
 
 
 def _inclusion(kept: Integers, size: int) -> Sparse:
-    """(x, 1) from (y, 1), where x is y in the kept entries and 0 in the others."""
+    """The map from (y, 1) to (x, 1), where x is y in the kept entries and 0 in the others."""
     return Sparse.selection(np.append(kept, size), size + 1).transposed
 
 

@@ -1,4 +1,4 @@
-"""From a linear model to its stationary means and responses."""
+"""Solves a linear model for its stationary means and responses."""
 
 from __future__ import annotations
 

@@ -255,7 +255,7 @@ class _Coefficients:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """`drift` is [A c] and `noise` is σ, or each is the derivative of that."""
+    """A linear model's `drift` [A c] and `noise` σ, or the derivatives of both."""
 
     drift: Sparse
     noise: Sparse
@@ -347,7 +347,7 @@ class _MatrixReader:
         self._drivers = [sp.S.One] if model.shared_noises else self._drivers
 
     def _kicks(self, rows: Rows) -> Vector:
-        """σw for each variable."""
+        """The noise term σw of each variable."""
         rows = rows or [{}] * len(self.model.state)
         return tuple(sp.Add(*(s * self._drivers[k] for k, s in row.items())) for row in rows)
 
@@ -366,7 +366,7 @@ class _MatrixReader:
         return Dynamics(drift, noise.between(0, noise.width - 1))
 
     def _paired(self, fields: Sequence[Vector], symbols: Sequence[sp.Symbol]) -> Quadratics:
-        """y·field for each column, from a field for each forcing that is affine in the symbols."""
+        """The product y·field for each column, from each forcing's affine field."""
         model, size = self.model, sum(self.sizes)
         duals = {i: like(model.state[i], f"dual{i}") for i in self.variables}
         sums = [

@@ -190,7 +190,7 @@ def _value(key: str, text: str) -> Any:
 
 
 def read_overrides(entries: Sequence[str]) -> Settings:
-    """KEY=VALUE entries as one layer of the config."""
+    """Read KEY=VALUE entries as one layer of the config."""
     overrides: Settings = {}
     for entry in _unpacked(entries):
         key, _, text = entry.partition("=")

@@ -12,7 +12,7 @@ from linresp.reproduction.verdict.transport import transport_claims
 
 
 def judge(run: Run, committed: Path | None = None) -> list[Claim]:
-    """Every claim. If `committed` is another folder of tables, the run is compared with it."""
+    """Judge every claim. If `committed` is another folder of tables, compare the run with it."""
     claims = [
         theorems.consistency(run),
         theorems.proved_order(run, 1, "h", "euler/plain"),

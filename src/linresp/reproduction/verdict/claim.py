@@ -46,7 +46,7 @@ class Claim:
         return self.binding and self.verdict == DIFFERS
 
     def to_row(self) -> Row:
-        """Its row of claims.csv."""
+        """The claim's row of claims.csv."""
         cells = without(vars(self), "key", "binding", "cases")
         return {"claim": self.key, **cells, "fails": self.fails}
 

@@ -41,7 +41,7 @@ _SLOPES = "{}, the change of slope over one halving"
 
 
 def _doublings(x: Array, indices: Iterable[int]) -> list[int]:
-    """Those of the indices at which the increasing x has about doubled since the last."""
+    """Pick the indices at which the increasing x has about doubled since the last."""
     chosen: list[int] = []
     for index in indices:
         if not chosen or x[index] >= 1.9 * x[chosen[-1]]:
