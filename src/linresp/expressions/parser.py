@@ -399,7 +399,7 @@ class _Parser:
             return self.statistic(name)
         if name not in FUNCTIONS:
             near = nearest(name, sorted([*FUNCTIONS, "interp"]))
-            advice = f"did you mean {near!r}?" if near else "docs/model-reference.md lists the functions"
+            advice = f"did you mean {near!r}?" if near else "docs/model-reference.md has a list"
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
         given = canonical(self.next.text)
