@@ -22,7 +22,6 @@ from unittest import mock
 
 import pytest
 import sympy
-
 from click.testing import CliRunner
 from support import MODELS, REFERENCE, ROOT, model
 
