@@ -1,4 +1,4 @@
-"""The expressions of docs/model-reference.md, through Python's own parser and none of the library's code.
+"""The expressions of docs/model-reference.md, through Python's parser and no library code.
 
 A value is a number, or an array (..., noise, point) to which each central difference adds a first
 axis. Every switch is decided at the stencil's centre, so that a jump counts for nothing and a

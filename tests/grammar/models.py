@@ -1,4 +1,4 @@
-"""Random models from the whole grammar of docs/model-reference.md. The docs promise to take each."""
+"""Random models from the whole grammar of docs/model-reference.md. The docs allow each."""
 
 import re
 from dataclasses import dataclass, replace

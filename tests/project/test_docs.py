@@ -362,6 +362,7 @@ def test_the_readme_links_to_every_page_and_the_code_names_no_other():
                 assert set(re.findall(r"docs/([\w-]+\.md)", path.read_text("utf-8"))) <= names, path
 
 
+@pytest.mark.slow
 def test_the_architecture_pages_scheme_has_order_two():
     names = {}
     exec(*blocks(ROOT / "docs" / "architecture.md", "python"), names)
