@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 #: An option and the word for its value → its help.
 _METHOD = {
     "--step H": "Time step.",
-    "--scheme NAME": "euler, taylor2 (the default), heun (constant noise), platen2 (one variable), "
+    "--scheme NAME": "euler, taylor2 (the default), heun, platen2 (one variable), "
     "or for Langevin dynamics baoab and baoab-rescaled (strong friction).",
     "--weight NAME": "plain, modified, modified-uncorrected, taylor or score. "
     "Default: the scheme's own.",

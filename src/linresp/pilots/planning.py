@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linresp.checks.basins import may_trap
-from linresp.checks.ensemble import FEWEST_TRAJECTORIES
 from linresp.checks.principles import LONG_SECONDS, NEGLIGIBLE, VISIBLE, significance
 from linresp.checks.resolution import coarseness, resolving_step
 from linresp.controls.fit import Fit
@@ -188,8 +187,6 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(total_time, trial.total_time(trial.noise)) / step, affordable)
     wanted = first_round(steady) / _COARSE_EXPOSURE if is_large else _WANTED_TRAJECTORIES
-    # Where rounds can be smaller, the first is meant to suffice for the finest level too.
-    wanted *= steady.fewest / FEWEST_TRAJECTORIES
     # Once the burn-in is a small part of a trajectory, a longer one saves little more.
     each = min(max(steps / wanted, burn_in), burn_in / VISIBLE)
     return Plan(

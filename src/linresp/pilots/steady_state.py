@@ -133,7 +133,7 @@ class SteadyState:
     def fewest(self) -> int:
         """The fewest trajectories of a run. A very large system averages itself, and needs half.
 
-        Fewer and longer ones wait less, as long as two threads can still share them.
+        Rounds can then stop nearer to the goal, as long as two threads can still share them.
         """
         is_very_large = self.model.dimension >= FEWEST_VARIABLES
         return (
