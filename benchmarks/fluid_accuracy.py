@@ -19,7 +19,7 @@ import report
 
 import linresp
 from linresp.inputs.yaml_file import read_yaml
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 TOLERANCE = 0.005
 #: Size → the seeds, and LAMMPS's blocks of 10 time units for each.

@@ -22,7 +22,9 @@ from linresp.inputs.text import listed, shown
 from linresp.inputs.values import exact_number
 from linresp.model import Model
 from linresp.progress import announce, progress_bar, reporting
-from linresp.result import Result, cells, leading_rows, panels_of, text_table
+from linresp.result import Result, leading_rows
+from linresp.result.blocks import panels_of, text_table
+from linresp.result.response import cells
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,8 @@ from linresp.estimators.sampler import Timeline
 from linresp.methods.step import duration
 from linresp.model import Model
 from linresp.model.formulas import require_defined
-from linresp.result import Curve, Derived, Response, Result, half_width
+from linresp.result import Curve, Derived, Response, Result
+from linresp.result.response import half_width
 
 
 def label(model: Model, **columns: Any) -> tuple[Response, ...]:

@@ -28,7 +28,7 @@ from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial, tuned
 from linresp.pilots.truncation import PILOT_WINDOWS, fit_tail, pilot_timeline
 from linresp.progress import enter_stage
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 #: The truncation error that a chosen window may leave, in standard errors.
 _TRUNCATION_SHARE = 0.25

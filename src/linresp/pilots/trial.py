@@ -26,7 +26,8 @@ from linresp.pilots.request import Goal
 from linresp.pilots.steady_state import ROUNDING_OF_SIZE, SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Truncation, fit_tail, pilot_block
 from linresp.progress import enter_stage
-from linresp.result import NORMAL_95, Check, Result, half_width
+from linresp.result import Check, Result
+from linresp.result.response import NORMAL_95, half_width
 
 #: The size of a trial and of the answer's first round, unless the ensembles are thinned.
 TRAJECTORIES = USUAL_TRAJECTORIES // 2

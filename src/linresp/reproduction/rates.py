@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from linresp.estimators.moments import TINY, Array, less_mean
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 #: An error counts if it is at least this many standard errors from zero.
 RESOLVED = 4.0

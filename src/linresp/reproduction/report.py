@@ -53,7 +53,7 @@ from linresp.reproduction.views import (
     records,
     timed_costs,
 )
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 Data = dict[str, Any]
 

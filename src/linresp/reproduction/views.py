@@ -13,7 +13,8 @@ import pandas as pd
 from linresp.estimators.moments import Array
 from linresp.reproduction.rates import Ranges, Rate, all_ranges, fit_asymptotic_rate
 from linresp.reproduction.study.fields import OURS
-from linresp.result import NORMAL_95, Response
+from linresp.result import Response
+from linresp.result.response import NORMAL_95
 
 Tables = dict[str, pd.DataFrame]
 #: The columns that say which method a row belongs to.

@@ -24,7 +24,7 @@ from linresp.checks.principles import ROUNDING
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.moments import TINY, Array, Estimates, Readings
 from linresp.estimators.sampler import Tally
-from linresp.result import NORMAL_95, half_width
+from linresp.result.response import NORMAL_95, half_width
 
 
 class Level(NamedTuple):

@@ -25,7 +25,8 @@ from linresp.estimators.shards import checksum
 from linresp.model import Model
 from linresp.pilots.context import Limits, Pilots, outcome
 from linresp.pilots.request import Request
-from linresp.result import NORMAL_95, Result
+from linresp.result import Result
+from linresp.result.response import NORMAL_95
 from linresp.runs.extrapolation import ONE_SIDED_95, Extrapolation, Level, Weights
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun

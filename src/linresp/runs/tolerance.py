@@ -22,7 +22,8 @@ from linresp.model import Model
 from linresp.pilots.context import Forecast, Pilots
 from linresp.pilots.request import Goal
 from linresp.progress import enter_stage
-from linresp.result import NATURAL_SIZE, Check, Result
+from linresp.result import Check, Result
+from linresp.result.response import NATURAL_SIZE
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
 

@@ -30,7 +30,8 @@ from linresp.reproduction.views import (
     records,
     timed_costs,
 )
-from linresp.result import NORMAL_95, Response
+from linresp.result import Response
+from linresp.result.response import NORMAL_95
 
 # These keep their looks from figure to figure.
 _ESTIMATORS = (

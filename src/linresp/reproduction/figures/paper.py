@@ -39,7 +39,7 @@ from linresp.reproduction.rates import (
     method_name,
 )
 from linresp.reproduction.views import Tables, method_results
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 _STEP, _HORIZON, _RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
 _LIMIT = r"predicted limit ($h\to 0$)"

@@ -24,7 +24,7 @@ from linresp.reproduction.study import Job, Row, picked
 from linresp.reproduction.study.fields import CONTROLLED
 from linresp.reproduction.study.jobs import job_model, job_pair, job_seed
 from linresp.reproduction.study.sweep import estimate_row
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 #: The share of the budget that each pilot gets.
 _PILOT_SHARE = 0.05

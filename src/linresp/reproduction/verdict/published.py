@@ -32,7 +32,7 @@ from linresp.reproduction.verdict.claim import (
 from linresp.reproduction.verdict.run import Run, models
 from linresp.reproduction.verdict.theorems import step_order
 from linresp.reproduction.views import MethodResults, records
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 _NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
 _RULE = f"a range counts if {LEAST_CHANCE:.0%} of its noisy fits agree"

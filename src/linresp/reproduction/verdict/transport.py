@@ -21,7 +21,7 @@ from linresp.reproduction.verdict.claim import (
 )
 from linresp.reproduction.verdict.run import Run
 from linresp.reproduction.views import comparisons, cost_curves, records, row_names
-from linresp.result import NORMAL_95
+from linresp.result.response import NORMAL_95
 
 _OURS = "nothing: this claim is ours"
 _EXACT = Claim("transport-exact", "Ours: transport against exact values", _OURS, True)
