@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 import time
@@ -16,12 +17,14 @@ def pytest_configure(config):
     """The workers fill the cores already, and BLAS's idle threads would spin against them."""
     if config.option.markexpr != "slow":
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # As in the command, since SymPy makes so many objects that collecting them is slow.
+    gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_kernel_cache(tmp_path_factory):
-    """The tests neither read nor fill the user's cache."""
-    os.environ["LINRESP_CACHE_DIR"] = str(tmp_path_factory.mktemp("kernels"))
+def private_kernel_cache(pytestconfig):
+    """Workers and later runs share a cache, not the user's. `--cache-clear` empties it."""
+    os.environ["LINRESP_CACHE_DIR"] = str(pytestconfig.rootpath / ".pytest_cache/d/kernels")
 
 
 @pytest.fixture(autouse=True)

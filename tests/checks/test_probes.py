@@ -42,8 +42,10 @@ def test_also_among_scalars():
     "keys",
     [
         {"force": "-r[i, a]/10000"},
-        {"force": "-max(r[i, a] - 50, 0) - min(r[i, a] + 50, 0)"},
-        {"reflecting": {"r": [-50, 50]}},
+        pytest.param(
+            {"force": "-max(r[i, a] - 50, 0) - min(r[i, a] + 50, 0)"}, marks=pytest.mark.slow
+        ),
+        pytest.param({"reflecting": {"r": [-50, 50]}}, marks=pytest.mark.slow),
         {"forcing": "(i == 0)*r[i, 1]"},
     ],
     ids=["a weak trap", "far soft walls", "far walls", "a push that it turns into a stretch"],

@@ -125,7 +125,10 @@ def test_too_little_time_for_any_value():
     assert linresp.estimate(model("cosine"), tolerance=0.01).warnings == ()
 
 
-@pytest.mark.parametrize(("total", "expected"), [(True, 0.6238604), (False, -0.3761396)])
+@pytest.mark.parametrize(
+    ("total", "expected"),
+    [pytest.param(True, 0.6238604, marks=pytest.mark.slow), (False, -0.3761396)],
+)
 def test_saying_what_the_total_is(total, expected):
     def mobility(**more):
         keys = {"parameters": {"f": 0}, "periodic": {"x": "2*pi"}}

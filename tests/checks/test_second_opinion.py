@@ -43,6 +43,7 @@ def test_a_forcing_that_is_taken_to_vanish(monkeypatch):
     assert_caught("far-forcing", looser=4, estimator="windowed")
 
 
+@pytest.mark.slow
 def test_a_conserved_total_that_is_overlooked(monkeypatch):
     for name, module in list(sys.modules.items()):
         if name.startswith("linresp.") and vars(module).get("reduced") is reduced:

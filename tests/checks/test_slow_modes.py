@@ -31,6 +31,7 @@ def test_the_mean_jacobian_of_a_chain_is_its_matrix():
     assert jacobian @ states == pytest.approx(chain.evaluate_field(chain.drift, states))
 
 
+@pytest.mark.slow
 def test_a_localised_mode_is_warned_of_with_its_time():
     check = slow_mode(linresp.estimate(gallery("light-atom"), tolerance=0.2))
     assert not check.passed
@@ -53,6 +54,7 @@ def test_a_mode_that_the_observable_cannot_see_is_no_fault():
     assert linresp.estimate(two_modes(1e-9, "(u + v)^2"), tolerance=0.1).warnings == ()
 
 
+@pytest.mark.slow
 def test_modes_that_nonlinear_terms_scatter_are_no_fault():
     assert slow_mode(linresp.estimate(model("anharmonic-chain"), tolerance=0.05)).passed
 

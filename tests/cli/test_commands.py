@@ -13,6 +13,8 @@ from linresp.cli import main
 
 COSINE = str(MODELS / "cosine.yaml")
 SMALL = ["--step", "0.01", "--horizon", "10", "--samples", "1000"]
+#: Spares the trials of other estimators, which are long when the tolerance is tight.
+ONE = ["--estimator", "windowed"]
 
 
 @pytest.fixture
@@ -134,8 +136,8 @@ def test_bad_input_gets_one_line_and_status_2(call, options, message):
         (["estimate", COSINE, "--step", "0.1"], "--horizon and --samples"),
         (["estimate", "absent.yaml", *SMALL], "absent.yaml"),
         (["estimate", MODELS / "multiplicative-2d.yaml", *SMALL, "--weight", "modified"], "taylor"),
-        (["estimate", COSINE, "--tolerance", "1e-12", "--controls", "none"], "loosen it"),
-        (["estimate", COSINE, "--tolerance", "1e-17"], "below what rounding allows"),
+        (["estimate", COSINE, "--tolerance", "1e-12", "--controls", "none", *ONE], "loosen it"),
+        (["estimate", COSINE, "--tolerance", "1e-17", *ONE], "below what rounding allows"),
         (["estimate", COSINE, "--relative-tolerance", "2"], "between"),
         (["estimate", COSINE, "--tolerance", "1", "--estimator", "clr"], "--estimator auto"),
         (["estimate", COSINE, "--tolerance", "1e-200"], "between"),
@@ -268,6 +270,7 @@ def test_ctrl_c_ends_a_run_that_would_take_days():
         "none",
         "--solver",
         "none",
+        *ONE,
     ]
     with subprocess.Popen(
         command,

@@ -68,7 +68,9 @@ def test_any_fit_leaves_the_responses_and_means_as_they_are():
         assert (ours.value, ours.mean) == pytest.approx((plain.value, plain.mean), abs=1e-8)
 
 
-@pytest.mark.parametrize("name", ["cosine", "washboard", "multiplicative-1d"])
+@pytest.mark.parametrize(
+    "name", ["cosine", "washboard", pytest.param("multiplicative-1d", marks=pytest.mark.slow)]
+)
 def test_six_digits_in_few_steps(name):
     result = linresp.estimate(model(name), tolerance=1e-6)
     assert within(result, REFERENCE[name]["response"])

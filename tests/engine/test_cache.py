@@ -72,7 +72,8 @@ def test_another_cpu_gets_its_own_entry_and_the_same_answer(cache, monkeypatch):
     assert len(list(cache.iterdir())) == 2
 
 
-def test_eight_processes_share_an_empty_cache(cache):
+@pytest.mark.parametrize("count", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_processes_share_an_empty_cache(cache, count):
     options = [f"--{name}={value}" for name, value in TINY.items()]
     command = [
         sys.executable,
@@ -87,10 +88,10 @@ def test_eight_processes_share_an_empty_cache(cache):
         subprocess.Popen(
             command, stdout=subprocess.PIPE, env=os.environ | {"PYTHONHASHSEED": str(i)}
         )
-        for i in range(8)
+        for i in range(count)
     ]
     values = {json.loads(p.communicate()[0])["responses"][0]["value"] for p in processes}
-    assert [p.returncode for p in processes] == [0] * 8
+    assert [p.returncode for p in processes] == [0] * count
     assert values == {as_new_process()}
     assert len(list(cache.iterdir())) == 1
 

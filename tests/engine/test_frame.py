@@ -52,7 +52,13 @@ def frames(program):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 @pytest.mark.parametrize(
-    ("family", "count"), [(windowed, 200), (noises, 2000), (variables, 400), (spills, 400)]
+    ("family", "count"),
+    [
+        pytest.param(windowed, 200, marks=pytest.mark.slow),
+        (noises, 2000),
+        pytest.param(variables, 400, marks=pytest.mark.slow),
+        (spills, 400),
+    ],
 )
 def test_the_frame_is_bounded(family, count):
     *pieces, main = frames(family(count))

@@ -77,6 +77,7 @@ smooth = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(st.lists(smooth, min_size=5, max_size=5), st.sampled_from(["euler", "taylor2"]))
 def test_random_models(parts, scheme):

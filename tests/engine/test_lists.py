@@ -147,7 +147,9 @@ def test_single_precision():
     Twins(Windowed(sde, "baoab", precision="single")).check(steps=30, tolerance=2e-3)
 
 
-@pytest.mark.parametrize("periods", [(None, None), ("L", None, "0.8*L")], ids=str)
+@pytest.mark.parametrize(
+    "periods", [pytest.param((None, None), marks=pytest.mark.slow), ("L", None, "0.8*L")], ids=str
+)
 def test_boxes(periods):
     twins = Twins(Windowed(fluid(periods=periods, count=300), "baoab"))
     start = offsets(twins, momenta=3)
@@ -159,9 +161,10 @@ def test_boxes(periods):
 @pytest.mark.parametrize(
     ("pair", "clauses"),
     [
-        (
+        pytest.param(
             "where(r[i, j] > rc, -1, (rc - r[i, j])^2 - 1)",
             "for i in range(N) for j in range(N) if j != i",
+            marks=pytest.mark.slow,
         ),
         (
             "(1 + (-1)^(i + j)/2)*max(0, 1 - r[i, j]/(rc*(2 + mod(i, 2) + (j < N/4))/3))^2",
@@ -195,6 +198,7 @@ def test_all_pairs_stay_where_they_are_faster():
     assert nests.has_lists(program, values)
 
 
+@pytest.mark.slow
 def test_cost_and_memory_are_linear_up_to_ten_thousand_particles():
     small, large = usual().listed, Windowed(fluid(count=10_000), "baoab")
     assert large.kernel.source.operations == pytest.approx(25 * small.source.operations, rel=0.1)

@@ -56,7 +56,7 @@ def plain(sde):
     return PlainSampler(sde, SCHEMES["baoab"], "double")
 
 
-@pytest.mark.parametrize("image", ["wrap(D, 4)", "D"])
+@pytest.mark.parametrize("image", ["wrap(D, 4)", pytest.param("D", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("pair", FACTORED.values(), ids=FACTORED)
 def test_a_force_with_a_pole_and_a_root_is_the_same_for_fewer_operations(pair, image):
     written, regrouped = compare(cluster(pair, image), plain)

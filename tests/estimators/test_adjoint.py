@@ -126,7 +126,7 @@ def scores(result):
     ]
 
 
-@pytest.mark.parametrize("damping", [0, 1, 8])
+@pytest.mark.parametrize("damping", [0, pytest.param(1, marks=pytest.mark.slow), 8])
 def test_any_damping_gives_the_exact_gradient(damping, monkeypatch):
     # Windows then span several segments.
     monkeypatch.setattr(replay, "_SEGMENT_NUMBERS", 2**15)
@@ -145,7 +145,7 @@ def assert_meets(result, exact, tolerance, estimator):
     assert result.warnings == ()
 
 
-@pytest.mark.parametrize("run", [linresp.estimate, in_shards])
+@pytest.mark.parametrize("run", [linresp.estimate, pytest.param(in_shards, marks=pytest.mark.slow)])
 def test_auto_takes_a_table_whole(run):
     result = run(network(), tolerance=0.01, controls="none")
     assert [r.forcing for r in result.responses][:2] == ["W[0, 0]", "W[0, 1]"]
@@ -159,6 +159,7 @@ def test_a_table_changes_the_default_at_fixed_settings():
     assert np.abs(scores(by_entry)).max() < 4
 
 
+@pytest.mark.slow
 def test_auto_takes_many_scalar_forcings_in_one_sweep():
     model = chain(drift={"x[i]": "-k[i]*x[i]"}, diffusion=1).entry_by_entry()
     result = linresp.estimate(model, tolerance=0.005, controls="none")

@@ -22,8 +22,10 @@ def agrees(response, expected, allowance=0.0):
         ("cosine", "0.02", 200_000, "double", 0.008),
         ("cosine", "0.02", 200_000, "single", 0.008),
         ("washboard", "0.01", 600_000, "double", 0.003),
-        ("multiplicative-1d", "0.01", 2_500_000, "double", 0.0013),
-        ("additive-2d", "0.01", 600_000, "double", 0.0036),
+        pytest.param(
+            "multiplicative-1d", "0.01", 2_500_000, "double", 0.0013, marks=pytest.mark.slow
+        ),
+        pytest.param("additive-2d", "0.01", 600_000, "double", 0.0036, marks=pytest.mark.slow),
         ("multiplicative-2d", "0.01", 600_000, "double", 0.003),
     ],
 )
@@ -66,7 +68,11 @@ def test_finite_horizon_from_a_uniform_start(method):
     ("name", "settings"),
     [
         ("multiplicative-1d", {"step": 0.04, "horizon": 1}),
-        ("multiplicative-1d", {"scheme": "platen2", "step": 0.02, "horizon": 1}),
+        pytest.param(
+            "multiplicative-1d",
+            {"scheme": "platen2", "step": 0.02, "horizon": 1},
+            marks=pytest.mark.slow,
+        ),
         ("langevin", {"scheme": "baoab", "step": 0.25, "horizon": 5}),
         ("cosine", {"step": 0.02, "horizon": 0.1, "burn_in": 0.04}),
     ],

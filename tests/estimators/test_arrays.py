@@ -87,8 +87,8 @@ def slow(*case):
     ("name", "estimator", "scheme"),
     [
         ("rotors", "windowed", "taylor2"),
-        ("rotors", "finite-difference", "heun"),
-        ("lorenz", "windowed", "taylor2"),
+        pytest.param("rotors", "finite-difference", "heun", marks=pytest.mark.slow),
+        pytest.param("lorenz", "windowed", "taylor2", marks=pytest.mark.slow),
         ("lorenz", "path-kernel", "euler"),
         ("heat", "path-kernel", "baoab"),
         ("heat", "finite-difference", "baoab-rescaled"),

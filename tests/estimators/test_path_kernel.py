@@ -34,6 +34,10 @@ LANGEVIN = heated(["x", "p"], ["p", "-sin(x) - p"], [0, "sqrt(2*s)"], "cos(x) + 
 CASES = [(ONE, "euler"), (ONE, "taylor2"), (TWO, "euler"), (TWO, "taylor2"), (LANGEVIN, "baoab")]
 
 
+def slow(*cases):
+    return [pytest.param(*case, marks=pytest.mark.slow) for case in cases]
+
+
 def schemes_derivative(sde, scheme, step):
     ahead, behind = (
         solve_discrete(build_step(sde.with_parameters(s=0.4 + e), scheme, []), step, [None]).mean
@@ -42,7 +46,7 @@ def schemes_derivative(sde, scheme, step):
     return (ahead - behind).item() / 2e-4
 
 
-@pytest.mark.parametrize(("sde", "scheme"), CASES)
+@pytest.mark.parametrize(("sde", "scheme"), CASES[:2] + slow(*CASES[2:]))
 def test_the_order_for_a_parameter_of_the_noise(sde, scheme):
     truth = linresp.reference(sde).response().value
     steps = (0.2, 0.1) if scheme == "baoab" else (0.02, 0.01)
@@ -52,7 +56,7 @@ def test_the_order_for_a_parameter_of_the_noise(sde, scheme):
     assert order == pytest.approx(1 if scheme == "euler" else 2, abs=0.15)
 
 
-@pytest.mark.parametrize(("sde", "scheme"), CASES)
+@pytest.mark.parametrize(("sde", "scheme"), [*CASES[:3], *slow(CASES[3]), CASES[4]])
 def test_sampling_gives_the_derivative_of_the_scheme(sde, scheme):
     step = 0.5 if scheme == "baoab" else 0.3
     settings = {"step": step, "horizon": 1000, "samples": 4000, "damping": 1 / (2 * step)}
@@ -94,7 +98,7 @@ def test_the_chosen_damping_beats_the_window_where_paths_contract():
 
 
 @pytest.mark.parametrize("sde", [model("cosine"), model("double-well", a=2)], ids=["ring", "wells"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow([1], [2])])
 def test_the_pilots_never_choose_too_little_damping(sde, seed):
     truth = linresp.reference(sde).response().value
     settings = {"tolerance": 0.02 * abs(truth), "controls": "none", "seed": seed}

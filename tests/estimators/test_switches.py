@@ -22,9 +22,14 @@ def agrees(sde, exact, **settings):
 @pytest.mark.parametrize(
     ("name", "exact", "settings"),
     [
-        ("heated-half", -1, {"estimator": "path-kernel"}),
+        pytest.param("heated-half", -1, {"estimator": "path-kernel"}, marks=pytest.mark.slow),
         ("far-forcing", 0.3989423, {"estimator": "windowed", "scheme": "euler"}),
-        ("last-tail", 0.2419707, {"estimator": "finite-difference", "samples": 128}),
+        pytest.param(
+            "last-tail",
+            0.2419707,
+            {"estimator": "finite-difference", "samples": 128},
+            marks=pytest.mark.slow,
+        ),
         ("soft-wall", 0.3183431, {"estimator": "windowed", "scheme": "euler"}),
         (
             "staffing",
@@ -38,7 +43,7 @@ def test_the_response_is_the_known_one(name, exact, settings):
     agrees(gallery(name), exact, **settings)
 
 
-@pytest.mark.parametrize("controls", ["none", "auto"])
+@pytest.mark.parametrize("controls", [pytest.param("none", marks=pytest.mark.slow), "auto"])
 @pytest.mark.parametrize("estimator", ["windowed", "path-kernel", "finite-difference"])
 def test_a_total_counts_once_where_the_parameter_moves_a_switch(estimator, controls):
     sde = Model(

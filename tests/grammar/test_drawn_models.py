@@ -19,45 +19,45 @@ def assert_no_fault(drawn, check):
     assert not (found := faults(drawn, [check])), "\n".join([*found, drawn.text])
 
 
-@seeds(60, 2000)
+@seeds(20, 2000)
 def test_the_coefficients_agree_with_the_reader(seed):
     assert_no_fault(draw(seed), misreadings)
 
 
-@seeds(60, 300)
+@seeds(20, 300)
 def test_the_weight_solves_its_equation_or_is_rightly_refused(seed):
     assert_no_fault(draw(seed), weights)
 
 
-@seeds(16, 300)
+@seeds(9, 300)
 def test_a_step_of_the_kernel_is_the_readers(seed):
     assert_no_fault(draw(seed), euler_step)
 
 
-@seeds(5, 300)
+@seeds(2, 300)
 def test_every_scheme_has_the_right_moments_or_is_rightly_refused(seed):
     assert_no_fault(draw(seed), schemes)
 
 
-@seeds(2, 300)
+@seeds(1, 300)
 def test_every_estimator_runs_or_is_rightly_refused(seed):
     assert_no_fault(draw(seed), estimators)
 
 
-@seeds(3, 100)
+@seeds(1, 100)
 def test_a_linear_model_gets_its_exact_responses(seed):
     linear = (drawn for drawn in map(draw, itertools.count(20 * seed)) if drawn.is_linear)
     assert_no_fault(next(linear), linear_responses)
 
 
-@seeds(5, 300)
+@seeds(3, 300)
 def test_a_rewriting_leaves_the_model_as_it_is(seed):
     assert_no_fault(draw(seed), rewritings)
 
 
 @pytest.mark.parametrize(
     ("seed", "check"),
-    [(1456, misreadings), (36, rewritings), (226, weights)],
+    [(1456, misreadings), pytest.param(36, rewritings, marks=pytest.mark.slow), (226, weights)],
     ids=["equal entries", "equal entries once rewritten", "a noise under one entry's key"],
 )
 def test_a_rare_refusal_is_true(seed, check):

@@ -54,6 +54,7 @@ def test_what_is_derived_follows_an_altered_model():
     assert (other.diffusion, 4 * other.solve_noise([1], "f")[0]) == (((4,),), 1)
 
 
+@pytest.mark.slow
 def test_coloured_noise_whose_strength_varies():
     """The value is from a Hermite–Galerkin solution of the backward equation, in x and u."""
     keys = {"drift": ["-x - x^3/10 + u", "-u"], "diffusion": [0, "sqrt(1 + tanh(u)^2)"]}
@@ -78,7 +79,7 @@ def test_the_solved_answer(name):
     assert solved(gallery(name)) == pytest.approx(exact(name), abs=1e-7)
 
 
-@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize("n", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_power_whose_base_starts_at_zero_has_all_the_derivatives_of_a_step(n):
     model = gallery("hill-exponent", n=n)
     settings = {"step": 0.02, "horizon": 1, "samples": 128, "burn_in": 0, "damping": 1}
@@ -134,6 +135,7 @@ def test_a_choice_by_the_indices_is_smooth(drift, response):
     assert solved(model) == pytest.approx([response])
 
 
+@pytest.mark.slow
 def test_a_scalar_keeps_a_long_sum_as_a_loop():
     data = np.linspace(0, 1, 2500)
     drift = "sum(tanh(d[m] - x) for m in range(2500))"
@@ -217,7 +219,7 @@ def test_a_kernel_takes_the_choice(keys):
     assert math.isfinite(result.response().value)
 
 
-@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("start", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_rate_of_zero_that_would_feed_an_empty_species(start):
     model = Model(
         ["m", "p"],
@@ -232,6 +234,7 @@ def test_a_rate_of_zero_that_would_feed_an_empty_species(start):
     assert_answers(model, 50, 2)
 
 
+@pytest.mark.slow
 def test_particles_in_a_slab_relax_although_one_axis_is_periodic():
     keys = {
         "sizes": {"N": 5},
@@ -264,7 +267,9 @@ def test_a_costly_forcing_does_not_widen_the_push_of_another():
     assert abs(found.value - 0.09) < 2 * found.error < 0.04
 
 
-@pytest.mark.parametrize(("observable", "sign"), [("S == 0", 1), ("S != 0", -1)])
+@pytest.mark.parametrize(
+    ("observable", "sign"), [("S == 0", 1), pytest.param("S != 0", -1, marks=pytest.mark.slow)]
+)
 def test_an_equality_jumps_where_a_store_stops(observable, sign):
     def dam(observable):
         forcings, walls = {"d": {"parameter": "d"}}, {"S": [0, 1, "stop"]}

@@ -103,7 +103,11 @@ def test_a_first_order_answer_gets_none_of_the_wider_step():
 @pytest.mark.usefixtures("always_costly")
 @pytest.mark.parametrize(
     ("keys", "scheme"),
-    [({"force": "-9*q[i] - sign(q[i])/100"}, None), ({}, "heun"), ({"count": 2}, None)],
+    [
+        pytest.param({"force": "-9*q[i] - sign(q[i])/100"}, None, marks=pytest.mark.slow),
+        ({}, "heun"),
+        ({"count": 2}, None),
+    ],
     ids=["a jump", "no symmetry", "small"],
 )
 def test_only_large_models_with_smooth_forces_and_a_symmetric_scheme_get_it(keys, scheme):

@@ -79,6 +79,7 @@ def test_a_free_polymer():
     assert_answers(model("polymer", N=6), exact, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("always_costly")
 def test_a_sheared_fluid_takes_a_finite_push_below_the_natural_one():
     """At twice the tolerance, `windowed` is so quick that no rival is surely worth a trial."""

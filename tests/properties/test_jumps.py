@@ -134,7 +134,10 @@ def fluid(pair, box):
     [
         "where(r2 < 2^(1/3)*d^2, 4*(d^2/r2)^6 - 4*(d^2/r2)^3 + 1, 0)",
         "where(sqrt(r2) < d, (1 - sqrt(r2)/d)^2, 0)",
-        "where(r2 < (d*(1 + (i + j)/400))^2, (d*(1 + (i + j)/400) - sqrt(r2))^2, 0)",
+        pytest.param(
+            "where(r2 < (d*(1 + (i + j)/400))^2, (d*(1 + (i + j)/400) - sqrt(r2))^2, 0)",
+            marks=pytest.mark.slow,
+        ),
         "max(d - sqrt(r2), 0)^2",
     ],
 )

@@ -37,7 +37,17 @@ def miss_and_error(result, exact, own_error):
     return np.max(misses / (errors + own_error)), errors.max() / np.abs(exact).max()
 
 
-@pytest.mark.parametrize("seed", [0, 3, 4, 12, 29, 53])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        0,
+        pytest.param(3, marks=pytest.mark.slow),
+        4,
+        12,
+        29,
+        pytest.param(53, marks=pytest.mark.slow),
+    ],
+)
 def test_a_random_landscape(seed):
     system, *known = landscape(seed)
     miss, error = miss_and_error(solve_stationary(system), *known)
@@ -62,6 +72,7 @@ def test_two_hundred_random_landscapes():
     assert np.nanmax(misses) <= 1
 
 
+@pytest.mark.slow
 def test_the_mueller_brown_potential():
     x, y = np.meshgrid(np.linspace(-4, 3, 701), np.linspace(-3, 4, 701))
     energy = (
@@ -76,6 +87,7 @@ def test_the_mueller_brown_potential():
         assert_honest(result, variance / temperature, 1e-6 * variance / temperature)
 
 
+@pytest.mark.slow
 def test_forty_kt_without_detailed_balance():
     system = plane(["x - x^3 - 3*x*y^2 + 0.002", "-(1 + x^2)*y"], "sqrt(0.0125)", initial=[1, 0])
     result = solve_stationary(system)
@@ -101,7 +113,12 @@ def test_a_small_chain_keeps_the_digits_of_its_slow_rates():
         pytest.param("-40*sin(2*x)", {"periodic": {"x": "2*pi"}, "theta": "sin(2*x)"}, id="circle"),
         pytest.param(SITE, {}, id="remote trench", marks=pytest.mark.slow),
         pytest.param("-sign(x) - max(x - 1, 0)", {"theta": "x > 0.5"}, id="jump and kink"),
-        pytest.param("-tanh(x) - 20*sign(x - 30)*(abs(x - 30) < 1.5)", {}, id="remote cusp"),
+        pytest.param(
+            "-tanh(x) - 20*sign(x - 30)*(abs(x - 30) < 1.5)",
+            {},
+            id="remote cusp",
+            marks=pytest.mark.slow,
+        ),
         pytest.param("-1 + sin(x)", {"reflecting": {"x": [0, 5]}}, id="walls"),
     ],
 )

@@ -94,7 +94,7 @@ def varied(drift, noise, parameters, observables, start, **more):
     return solve_stationary(model)
 
 
-@pytest.mark.parametrize("shape", [0.64, 0.02])
+@pytest.mark.parametrize("shape", [pytest.param(0.64, marks=pytest.mark.slow), 0.02])
 @pytest.mark.parametrize(
     ("distance", "slope", "start"),
     [("x", 1, 1), ("1e12*max(x, 0)", 1e12, 1e-12), ("1 - x/0.3", -1 / 0.3, 0), ("x + 7", 1, 0)],

@@ -20,7 +20,10 @@ def expectation(system, method, time_step, *horizons):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "taylor2"])
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if "2d" in name else name for name in REFERENCE],
+)
 def test_matches_the_independent_values(name, scheme):
     for time_step, methods in REFERENCE[name]["infinite_horizon"].items():
         known = {key.split("/")[1]: v for key, v in methods.items() if key.startswith(scheme)}
@@ -61,6 +64,7 @@ def test_ornstein_uhlenbeck_from_a_point(start, time_step, burn_in):
         assert result.mean[row, 0] == pytest.approx(start * memory.mean(), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_free_motion_on_a_torus_from_a_point_with_three_noises():
     noise, start, time_step = [[1, 0.5, 0.3], [0, 0.4, -0.6]], [0.3, 1.0], 0.05
     system = Model(

@@ -22,7 +22,7 @@ def assert_honest(result, exact, relative):
     ("potential", "friction", "temperature", "mass", "reach"),
     [
         pytest.param(x**2 / 2, 0.005, 1, 1, 12, id="weak damping"),
-        pytest.param(50 * x**6, 0.5, 1, 3, 2, id="steep sextic"),
+        pytest.param(50 * x**6, 0.5, 1, 3, 2, id="steep sextic", marks=pytest.mark.slow),
         pytest.param(x**2 / 2e6, 1.9e-8, 4e-21, 1e-14, 1e-6, id="SI units, stiff"),
         pytest.param(4e11 * x**4, 1e-13, 4e-21, 1e-17, 4e-8, id="SI units, quartic"),
         pytest.param(3 * (x**2 - 1) ** 2, 0.01, 1, 1, 3, id="double well", marks=slow),
@@ -39,6 +39,7 @@ def test_an_inertial_particle_has_the_gibbs_response(potential, friction, temper
     assert_honest(result, np.cov(points, aweights=weights, ddof=0) / temperature, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_has_the_response_of_its_known_law():
     """No normal law is near a ring, so only the simulation can place the grid."""
     drift = [y, -x + (6 - x**2 - y**2) * y / 2]
@@ -63,7 +64,7 @@ def test_a_nearly_undamped_oscillator_with_the_velocity_first():
     assert result.asymptotic_variance.item() == pytest.approx(2e6 * 1.5**2, rel=1e-5)
 
 
-@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_a_linear_trap_under_coloured_noise(order):
     system = Model(
         ["x", "u"][::order],
@@ -85,6 +86,7 @@ def coloured(force, time, feedback=0):
     return solve_stationary(Model([x, y], drift, noise, {"f": [1, 0]}, {"x": x, "y": y * x**2}))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_trap_gives_the_same_answer_without_the_shear():
     # Feedback too weak to matter rules the shear out.
     sheared, plain = (coloured(-x - x**3 / 10, 0.2, feedback) for feedback in (0, 1e-30))
@@ -115,7 +117,7 @@ def test_a_quartic_trap_under_coloured_noise_matches_a_simulation():
     ("force", "noise", "cause"),
     [
         (-x, 1, "No interval holds"),
-        (-x + y / 1000, 1, "No interval holds"),
+        pytest.param(-x + y / 1000, 1, "No interval holds", marks=pytest.mark.slow),
         (-x - y / 100, 0, "no noise"),
     ],
 )

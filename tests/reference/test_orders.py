@@ -53,6 +53,7 @@ def test_euler_has_no_first_order_term_on_the_cosine_potential(time_step):
     assert bias / time_step**2 == pytest.approx(21.05, abs=0.01)
 
 
+@pytest.mark.slow
 def test_baoab_is_of_second_order():
     coarse, fine = (biases("langevin", "baoab", ["score"], h)["score"] for h in (0.2, 0.1))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.02)

@@ -112,7 +112,10 @@ def test_elements_match_one_variable():
     assert_agree(solve_stationary(pair), solve_stationary(alone), 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["line", "elements", pytest.param("inertia", marks=slow)])
+@pytest.mark.parametrize(
+    "kind",
+    ["line", pytest.param("elements", marks=pytest.mark.slow), pytest.param("inertia", marks=slow)],
+)
 def test_entries_that_act_where_there_is_no_mass(kind):
     """All three have the Gibbs law. With inertia it takes Hermite functions."""
     force = "sum(c[m]*(x - 3.5*m)*exp(-(x - 3.5*m)^2) for m in range(6)) - x"

@@ -56,7 +56,13 @@ def test_intervals_cover_95_percent_of_200_seeds(estimator):
 @pytest.mark.parametrize(
     ("seeds", "needed"), [(2, 1), pytest.param(50, 44, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("name", list(TOLERANCES))
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("cosine", "langevin") else pytest.param(name, marks=pytest.mark.slow)
+        for name in TOLERANCES
+    ],
+)
 def test_the_tolerance_is_met(name, seeds, needed):
     (truth, tolerance), met = TOLERANCES[name], 0
     for seed in range(seeds):

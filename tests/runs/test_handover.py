@@ -225,6 +225,7 @@ def test_without_a_solver_the_warning_names_the_barrier_and_the_cost():
     assert "use " not in warning
 
 
+@pytest.mark.slow
 def test_a_barrier_that_slows_sampling_is_named_and_its_remedy_works(clock_of_steps):
     sde, settings = three_variables(4), {"max_seconds": 3, "threads": 1}
     (check,) = (c for c in linresp.estimate(sde, tolerance=1e-3, **settings).checks if not c.passed)

@@ -83,8 +83,8 @@ def test_parts_that_do_not_belong_together_are_refused(planned):
 @pytest.mark.parametrize(
     ("name", "tolerance", "estimator"),
     [
-        ("mobility", 1e-4, "finite-difference"),
-        ("birth-death", 1e-3, "path-kernel"),
+        pytest.param("mobility", 1e-4, "finite-difference", marks=pytest.mark.slow),
+        pytest.param("birth-death", 1e-3, "path-kernel", marks=pytest.mark.slow),
         ("inertial-trap", 1e-3, None),
     ],
 )

@@ -108,8 +108,12 @@ def test_a_denominator_of_zero_is_named(settings):
     [
         ("clr", {"scheme": "euler"}),
         ("windowed", {"scheme": "heun", "window": 3}),
-        ("path-kernel", {"scheme": "euler", "damping": 0}),
-        ("finite-difference", {"scheme": "euler", "epsilon": 0.01, "precision": "single"}),
+        pytest.param("path-kernel", {"scheme": "euler", "damping": 0}, marks=pytest.mark.slow),
+        pytest.param(
+            "finite-difference",
+            {"scheme": "euler", "epsilon": 0.01, "precision": "single"},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_profile_is_its_entries(name, options):

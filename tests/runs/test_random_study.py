@@ -18,7 +18,11 @@ def test_random_models_are_right_or_warned(solver):
     assert found["clean"] >= 0.9 * found["unwarned"]
 
 
-@pytest.mark.parametrize("seed", [162, 444], ids=["rarely visited wells", "sites at rest"])
+@pytest.mark.parametrize(
+    "seed",
+    [162, pytest.param(444, marks=pytest.mark.slow)],
+    ids=["rarely visited wells", "sites at rest"],
+)
 def test_an_ordinary_model_is_not_refused(seed):
     found = outcome(seed)
     assert "clean" in found.kinds, found

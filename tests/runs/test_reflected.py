@@ -75,12 +75,12 @@ def test_the_reference_takes_one_wall_and_a_far_box(walls, start, drift, varianc
 @pytest.mark.parametrize(
     ("make", "varied", "estimator"),
     [
-        (overdamped, "g", "windowed"),
+        pytest.param(overdamped, "g", "windowed", marks=pytest.mark.slow),
         (overdamped, "T", "path-kernel"),
         (overdamped, "a", None),
         (inertial, "g", "windowed"),
-        (inertial, "T", None),
-        (gas, "L", None),
+        pytest.param(inertial, "T", None, marks=pytest.mark.slow),
+        pytest.param(gas, "L", None, marks=pytest.mark.slow),
     ],
 )
 def test_a_tolerance_is_met_and_the_second_opinion_agrees(make, varied, estimator):
@@ -111,6 +111,7 @@ def test_a_wall_that_is_reached_where_the_noise_vanishes_gets_a_warning():
     assert passes(1.5)
 
 
+@pytest.mark.slow
 def test_a_large_array_may_share_a_noise():
     subject = overdamped(
         "g",

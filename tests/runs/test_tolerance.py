@@ -38,7 +38,9 @@ def test_gallery_case(name):
     answered(name)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 10))]
+)
 def test_a_divergence_means_a_smaller_step(seed):
     answered("logistic", seed=seed)
 
@@ -77,8 +79,14 @@ def test_two_clocks_keep_the_phase_between_them():
     [
         Model("x", "2/x - x", "sqrt(2)", {"f": 1}, {"o": "x"}, initial=1),
         Model("x", "1 - x", "sqrt(x)", {"f": "x"}, {"o": "x"}, initial=1),
-        Model("x", "-tan(x)", "sqrt(2)", {"f": "cos(x)"}, {"o": "sin(x)"}),
-        Model("x", "1/x^3 - x", "sqrt(2)", {"f": 1}, {"o": "x"}, initial=1),
+        pytest.param(
+            Model("x", "-tan(x)", "sqrt(2)", {"f": "cos(x)"}, {"o": "sin(x)"}),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            Model("x", "1/x^3 - x", "sqrt(2)", {"f": 1}, {"o": "x"}, initial=1),
+            marks=pytest.mark.slow,
+        ),
         Model("x", "0.3*(x - 1)/(1 - exp(1 - x)) - x", 1, {"f": 1}, {"o": "x"}),
     ],
     ids=["pole", "root", "tangent", "steep pole", "removable"],
@@ -119,6 +127,7 @@ def test_a_conserved_total_is_no_other_basin():
     assert abs(linresp.estimate(alone, tolerance=2e-3).response().value - 0.2) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_narrow_well_in_the_tail_is_resolved():
     sde = gallery("binding-site", E=5, c=3)
     truth = linresp.reference(sde).response().value
@@ -206,6 +215,8 @@ def test_a_goal_met_as_the_time_ends_is_a_result(monkeypatch):
     assert abs(late.response().value - whole.response().value) < 1e-12
 
 
-@pytest.mark.parametrize("seed", [3, 12, 13])
+@pytest.mark.parametrize(
+    "seed", [3, pytest.param(12, marks=pytest.mark.slow), pytest.param(13, marks=pytest.mark.slow)]
+)
 def test_an_oscillation_that_locks_on_to_the_step_is_no_basin(seed):
     answered("quartic-oscillator", seed=seed)

@@ -17,6 +17,7 @@ def scalar(drift, noise, varied, start, **parameters):
     return Model("x", drift, noise, forcings, {"x": "x"}, parameters=parameters, initial=start)
 
 
+@pytest.mark.slow
 def test_a_pole_behind_a_wall_is_no_boundary():
     assert_answers(gallery("levitating-colloid"), 6.549691, 0.3)
 
@@ -53,7 +54,9 @@ def test_a_gene_that_switches():
     assert_answers(gallery("telegraph-gene"), 80 / 3, 0.5)
 
 
-@pytest.mark.parametrize("noise", ["sqrt(max(g*x, 0))", "sqrt(g*max(x, 0))"])
+@pytest.mark.parametrize(
+    "noise", ["sqrt(max(g*x, 0))", pytest.param("sqrt(g*max(x, 0))", marks=pytest.mark.slow)]
+)
 def test_a_guarded_root_may_start_at_its_zero(noise):
     assert_answers(scalar("2 - g*x", noise, "g", 0, g=1), -2, 0.05)
 

@@ -97,8 +97,8 @@ def flock(**keys):
     ("build", "exact", "tolerance"),
     [
         (lambda: gallery("atlas-market"), -6.75, 0.5),
-        (lambda: gallery("interbank"), -0.0855035, 0.004),
-        (lambda: gallery("flat-polymer"), 1.214362, 0.05),
+        pytest.param(lambda: gallery("interbank"), -0.0855035, 0.004, marks=pytest.mark.slow),
+        pytest.param(lambda: gallery("flat-polymer"), 1.214362, 0.05, marks=pytest.mark.slow),
         (lambda: banks(4, force="3"), 3 / 8, 0.01),
         (lambda: banks(40), 39 / 80, 0.01),
         (flock, -1 / 4, 0.01),

@@ -15,7 +15,7 @@ from twins.plain_steps import STEPS
 
 import linresp
 
-QUICK, ALL = 3, 60
+ALL = 60
 STEP, BURN_IN, WINDOW, PUSH = 0.1, 16, 8, 0.1
 #: Two values may differ by 4.5 standard errors, and by 3% + 0.002 for the step, push and window.
 ERRORS, SHARE, FLOOR = 4.5, 0.03, 0.002
@@ -85,7 +85,9 @@ def check(case, estimators):
     assert not (faults := list(disagreements(found))), "\n".join(faults)
 
 
-@pytest.mark.parametrize("case", [*KNOWN, *range(QUICK)])
+@pytest.mark.parametrize(
+    "case", [*KNOWN, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3))]
+)
 def test_the_fast_estimators_agree(case):
     check(case, ["finite-difference", "path-kernel", "windowed"])
 

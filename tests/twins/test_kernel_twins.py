@@ -15,7 +15,7 @@ from linresp.estimators.chains import ProgramBuilder
 from linresp.estimators.sampler import PlainSampler
 from linresp.methods import build_step
 
-QUICK, ALL = 6, 120
+QUICK, ALL = 2, 120
 CASES = [
     *KNOWN,
     *range(QUICK),

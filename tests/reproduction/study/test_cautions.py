@@ -53,7 +53,7 @@ def test_the_warnings_of_costs_and_estimates_are_passed_on_once(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("name", ["config", "paper", "smoke"])
+@pytest.mark.parametrize("name", ["config", pytest.param("paper", marks=pytest.mark.slow), "smoke"])
 def test_no_bundled_ensemble_warns(tmp_path, name):
     plan = JobGraph(ROOT, load_config(ROOT, [ROOT / "config" / f"{name}.yaml"]))
     jobs = plan.screen_jobs()

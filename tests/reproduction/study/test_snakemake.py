@@ -112,11 +112,23 @@ def test_more_samples_reuse_the_full_shards(checkout):
     ("file", "jobs"),
     [
         ("src/linresp/plotting/style.py", {"figures": 1, **LAST}),
-        ("paper/euler.typ", LAST),
-        ("src/linresp/reproduction/verdict/theorems.py", {"claims": 1, **LAST}),
-        ("src/linresp/reproduction/study/fields.py", {"exact": 1, **SAMPLING}),
+        pytest.param("paper/euler.typ", LAST, marks=pytest.mark.slow),
+        pytest.param(
+            "src/linresp/reproduction/verdict/theorems.py",
+            {"claims": 1, **LAST},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "src/linresp/reproduction/study/fields.py",
+            {"exact": 1, **SAMPLING},
+            marks=pytest.mark.slow,
+        ),
         ("src/linresp/engine/noise.py", {"exact": 1, "shard": 3, **SAMPLING}),
-        ("config/models/cosine.yaml", {"exact": 1, "shard": 3, **SAMPLING}),
+        pytest.param(
+            "config/models/cosine.yaml",
+            {"exact": 1, "shard": 3, **SAMPLING},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_an_edit_reruns_what_depends_on_it(checkout, file, jobs):
@@ -128,7 +140,8 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
+@pytest.fixture
+def copy(checkout, tmp_path):
     ignored = shutil.ignore_patterns(".snakemake", "environment", "__pycache__")
     copy = shutil.copytree(checkout, tmp_path / "copy", ignore=ignored, copy_function=shutil.copy)
     # The worst order: every result is older than its inputs and its script.
@@ -137,11 +150,18 @@ def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
     )
     for age, path in enumerate(results):
         os.utime(path, (1e9 - age,) * 2)
+    return copy
+
+
+def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(copy):
     before = contents(copy / "results")
     assert pending(copy, "--config", "seed=1") == {"shard": 3, **SAMPLING}
     assert "Nothing to be done" in snakemake(copy)
     assert contents(copy / "results") == before
 
+
+@pytest.mark.slow
+def test_a_record_without_a_receipt_is_made_again_and_never_tabulated(copy):
     # A record from before there were receipts is of unknown origin.
     (copy / "results/tiny/receipts/exact/variance.json").unlink()
     assert pending(copy) == {"exact": 1, **DOWNSTREAM}
@@ -149,6 +169,13 @@ def test_a_copy_keeps_what_is_good_and_a_dry_run_keeps_all(checkout, tmp_path):
     assert "exact/variance.json is out of date: nothing records" in forced
 
 
+def test_a_sweep_and_an_estimate_get_their_jobs(checkout):
+    mine = "mine={kind: estimate, model: mobility, tolerance: 1e-4, shards: 3}"
+    jobs = pending(checkout, "--config", "run=other", "experiments=[tilt, mine]", mine)
+    assert {"sweep": 1, "plan": 1, "part": 3, "merge": 1, **DOWNSTREAM}.items() <= jobs.items()
+
+
+@pytest.mark.slow
 def test_a_sweep_warns_and_neither_it_nor_an_estimate_is_passed_off_as_another(checkout):
     def settings(values, seed):
         tilt = f"tilt={{values: {values}, step: 0.01, horizon: 5, samples: 8, curve_points: 2}}"
@@ -168,6 +195,7 @@ def test_a_sweep_warns_and_neither_it_nor_an_estimate_is_passed_off_as_another(c
     assert list(read_table(checkout / "results/007/tables", "sweeps")["parameter_value"]) == [2]
 
 
+@pytest.mark.slow
 def test_a_killed_run_redoes_only_unfinished_shards(checkout):
     results = checkout / "results" / "killed"
     arguments = ("--until", "tables", "--config", "run=killed")
@@ -217,8 +245,8 @@ def test_a_bad_config_gets_one_sentence(checkout):
     ("name", "files"),
     [
         ("update_needrun", ["dag.py"]),
-        ("output_mintime", ["dag.py", "jobs.py"]),
-        ("output_mintime", ["dag.py"]),
+        pytest.param("output_mintime", ["dag.py", "jobs.py"], marks=pytest.mark.slow),
+        pytest.param("output_mintime", ["dag.py"], marks=pytest.mark.slow),
     ],
 )
 def test_a_snakemake_with_other_internals_gets_one_sentence(tmp_path, name, files):

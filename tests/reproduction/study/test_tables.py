@@ -172,6 +172,7 @@ def test_a_larger_budget_buys_a_smaller_step_and_push(tmp_path):
     assert (large < small).all()
 
 
+@pytest.mark.slow
 def test_a_model_beyond_the_solvers_is_still_sampled_and_drawn(tmp_path):
     (tmp_path / "my $model_$.yaml").write_text(UNSOLVED)
     common = {"model": "my $model_$.yaml", "observable": "NA", "methods": "euler", "samples": 4000}
@@ -220,6 +221,7 @@ def test_the_default_run_s_finite_push_is_tabulated_and_does_not_warn(tmp_path):
     assert tables["cost"]["biased"][0] == biased > 0
 
 
+@pytest.mark.slow
 def test_control_variates_are_costed_under_their_own_name(tmp_path):
     study = {"estimators": ["windowed", "windowed+controls"], "budgets": 4e6, "repeats": 2}
     tables = run(tmp_path, experiments="cost-equilibrium", **{"cost-equilibrium": study})
