@@ -116,6 +116,11 @@ class Lowering:
         """The expression in every lane."""
         return self._computed(self.form(expression))
 
+    def assume(self, expression: sp.Expr, value: Value) -> None:
+        """Use a value that is at hand for a sum or a function, in place of computing it."""
+        key = frozenset(self.form(expression).items()) if expression.is_Add else expression
+        self._node(key, lambda: value)
+
     def collapsed(self, expression: sp.Expr, negated: bool) -> _Form:
         """The expression or its opposite, as one computed value."""
         return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}

@@ -62,6 +62,8 @@ _MARGIN, _RESOLUTION = 1e-5, 2.0**-30
 
 #: Room for this many listed pairs a particle, or ten times a liquid's. Unused pages cost nothing.
 _ROOM = 256
+#: The chunks before a list, which stay 0, and those after it, which are padding.
+_SPARE = 2
 #: The skin as a share of the cutoff: at first, at least and at most, and its factor of change.
 _FIRST_SKIN, _THINNEST, _THICKEST, _SKIN_CHANGE = 0.25, 0.02, 1.0, 1.1
 #: Measured costs of a rebuild, in listed pairs: of testing a candidate, and of sorting a particle.
@@ -230,7 +232,10 @@ class _State:
 
 @dataclass(frozen=True)
 class Chunks:
-    """A list of `count` chunks, each one index in `rows` and CHUNK labels in `columns`."""
+    """A list of `count` chunks, each one index in `rows` and CHUNK labels in `columns`.
+
+    Two more may be read at either end.
+    """
 
     count: Value
     rows: Buffer
@@ -298,7 +303,7 @@ class NeighbourLists:
             return self._heap.buffers(kind, entries, v.lanes)(lane)
 
         state = own(DOUBLE, _State.SIZE)
-        rows, columns = own(WORD, size), own(WORD, size * CHUNK)
+        rows, columns = (own(WORD, size * n).shifted(_SPARE * n) for n in (1, CHUNK))
         periods = [p if p is None else self._constants.scalar(sp.Abs(p)) for p in self._periods]
         rounding = self._rounding().lane(lane).to(DOUBLE) * sum(filter(None, periods))
         squares = (cell.get().lane(lane).to(DOUBLE) for cell in (self._largest, self._second))
@@ -375,8 +380,7 @@ class NeighbourLists:
                 written.add(scan.lanes)
                 rows[written.get()] = scan.broadcast(i)
             row.add(1)
-        # One more chunk, of padding alone, for a loop that takes them two at a time.
-        rows[chunks.get()] = count
-        columns[chunks.get() * CHUNK] = padding
+        with counting(builder, chunks.get() + _SPARE, chunks.get()) as spare:
+            rows[spare], columns[spare * CHUNK] = count, padding
         state[_State.CHUNKS], state[_State.PAIRS] = chunks.get(), pairs.get()
         state[_State.COST] = grid.scanned.get().to(DOUBLE) * _CANDIDATE_COST + count * _SORTING_COST

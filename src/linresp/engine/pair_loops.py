@@ -23,15 +23,13 @@ from linresp.engine.lowering import Lowering
 from linresp.engine.memory import ConstantTable, Heap
 from linresp.engine.neighbours import Chunks, NeighbourLists
 from linresp.engine.nests import PairNest
-from linresp.engine.values import BYTE, Buffer, Index, Value, counting, when
-from linresp.engine.vector import CHUNK, QUAD, Vectors, joined, operations, transposed
+from linresp.engine.values import BYTE, Buffer, Cell, Index, Value, counting, when
+from linresp.engine.vector import CHUNK, QUAD, Vectors, operations, transposed
 from linresp.expressions.algebra import Test
 from linresp.expressions.pair_sums import COLUMN, ROW, Fields, field_symbol, largest_cutoff, side_of
 
 #: A cutoff is kept between these, so that its square and its inverse are finite doubles.
 _SHORTEST, _LONGEST = 1e-100, 1e100
-#: The chunks whose terms are computed side by side, and in a block that stays in the first cache.
-_AT_ONCE, _BLOCK = 2, 32
 
 
 @dataclass
@@ -105,7 +103,7 @@ class PairLoop:
             heap.buffers(v.scalar, (nest.count + CHUNK) * size, v.lanes)
             for size in (self._record, self._row_record)
         )
-        self._buffers = [heap.buffer(v.scalar, _BLOCK * CHUNK) for _ in self._terms]
+        self._pairs = Vectors(v.builder, CHUNK, v.bits)
         scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
         self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
 
@@ -144,10 +142,8 @@ class PairLoop:
                 cost = self._add_pairs(lane, chunks)
         return nest.operations(cost)
 
-    def _terms_of(self, rows: Sequence[Buffer], columns: Sequence[Buffer]) -> list[Value]:
-        """The terms, with a lane for each of the columns' records. A row serves a chunk."""
-        builder, bits = self._v.builder, self._v.bits
-        v, chunk = Vectors(builder, len(columns), bits), Vectors(builder, CHUNK, bits)
+    def _lowering(self, row: Buffer, columns: Sequence[Buffer]) -> Lowering:
+        """A lowering of the terms, with a lane for each of the columns' records."""
 
         @functools.cache
         def gathered(first: int) -> list[Value]:
@@ -157,17 +153,15 @@ class PairLoop:
             return gathered(number - number % QUAD)[number % QUAD]
 
         def of_row(number: int) -> Value:
-            return joined([chunk.broadcast(record.get(number)) for record in rows])
+            return self._pairs.broadcast(row.get(number))
 
         inputs = {
             field_symbol(side, number): functools.partial(read, number)
             for side, read in ((ROW, of_row), (COLUMN, of_column))
             for number in range(len(self.fields))
         }
-        constant = functools.partial(self._constants.value, v)
-        lowering = Lowering(v, inputs, constant, self._formulas, whole_powers=True)
-        is_near = lowering.value(self._square) <= constant(self._cutoff**2)
-        return [is_near.select(lowering.value(formula), 0.0) for formula in self._formulas]
+        constant = functools.partial(self._constants.value, self._pairs)
+        return Lowering(self._pairs, inputs, constant, self._formulas, whole_powers=True)
 
     def _hand_out(self, terms: Sequence[Value], row: Buffer, columns: Sequence[Buffer]) -> None:
         """Add a chunk's terms to the sums of its row and of its columns."""
@@ -180,31 +174,34 @@ class PairLoop:
                     record[place] = record.get(place, QUAD) + quad
 
     def _add_pairs(self, lane: Value, chunks: Chunks) -> int:
-        """The two hot loops. Gives the operations in one pair's terms.
+        """The hot loop. Gives the operations in one pair's terms.
 
-        As one loop, they would be too long a chain for the core to overlap its trips.
+        From a pair's records to its sums is too long a chain for the core to overlap its trips. So
+        a trip takes one chunk's distances, the terms of the last, and the sums of the one before.
         """
-        builder, records = self._v.builder, self._records(lane)
+        v, builder, records = self._pairs, self._v.builder, self._records(lane)
+        differences = (square.as_base_exp()[0] for square in sp.Add.make_args(self._square))
+        # The first two trips have no terms to hand out, and add 0.
+        distances = {d: Cell(builder, v.number(math.nan)) for d in (*differences, self._square)}
+        terms = [v.cell() for _ in self._formulas]
 
-        def columns(first: Value, count: int) -> list[Buffer]:
-            labels = (chunks.columns[first * CHUNK + k] for k in range(count * CHUNK))
-            return [records.shifted(label, BYTE) for label in labels]
+        def columns(chunk: Value) -> list[Buffer]:
+            return [records.shifted(chunks.columns[chunk * CHUNK + k], BYTE) for k in range(CHUNK)]
 
-        with counting(builder, chunks.count.groups_of(_BLOCK)) as block:
-            first = block * _BLOCK
-            count = (chunks.count - first).clamp(0, _BLOCK)
-            with counting(builder, count.groups_of(_AT_ONCE)) as trip:
-                chunk = first + trip * _AT_ONCE
-                indices = (chunks.rows[chunk + k] for k in range(_AT_ONCE))
-                rows = [records.shifted(i * self._record) for i in indices]
-                terms = self._terms_of(rows, columns(chunk, _AT_ONCE))
-                for buffer, term in zip(self._buffers, terms, strict=True):
-                    buffer[trip * (_AT_ONCE * CHUNK)] = term
-                cost = operations(builder.block.instructions)
-            with counting(builder, count) as trip:
-                terms = [buffer.get(trip * CHUNK, CHUNK) for buffer in self._buffers]
-                row = self._sums(ROW, lane, chunks.rows[first + trip])
-                self._hand_out(terms, row, columns(first + trip, 1))
+        with counting(builder, chunks.count + 2) as trip:
+            newest, last = (
+                self._lowering(records.shifted(chunks.rows[chunk] * self._record), columns(chunk))
+                for chunk in (trip, trip - 1)
+            )
+            ready = [cell.get() for cell in terms]
+            is_near = distances[self._square].get() <= self._constants.value(v, self._cutoff**2)
+            for part, cell in distances.items():
+                last.assume(part, cell.get())
+                cell.set(newest.value(part))
+            for formula, cell in zip(self._formulas, terms, strict=True):
+                cell.set(is_near.select(last.value(formula), 0.0))
+            cost = operations(builder.block.instructions)
+            self._hand_out(ready, self._sums(ROW, lane, chunks.rows[trip - 2]), columns(trip - 2))
         return cost
 
     def unpack(self, particle: Value) -> dict[tuple[sp.Symbol, sp.Expr], Value]:

@@ -8,8 +8,10 @@ With eight short loads, that is several times faster than a gather for each fiel
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
+import numpy as np
 from llvmlite import ir
 
 from linresp.engine.values import FLOAT, REALS, WORD, Cell, Value
@@ -17,6 +19,9 @@ from linresp.engine.values import FLOAT, REALS, WORD, Cell, Value
 QUAD = 4
 #: The particles in one transpose, and so the multiple to which a list's rows are padded.
 CHUNK = 8
+#: The steps from quads to fields, by the width of a float. A place has the bits abc of its particle
+#: and xy of its field. Each step takes at most one instruction a register, on AVX2 and on AVX-512.
+_LAYOUTS = {64: ("abcxy", "acbxy", "aybxc", "xyabc"), 32: ("abcxy", "bcaxy", "bxayc", "xyabc")}
 
 
 class Vectors:
@@ -83,6 +88,13 @@ def joined(parts: Sequence[Value]) -> Value:
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
-    """A vector for each lane of the rows. LLVM finds the shuffles that suit the machine."""
-    flat, width = joined(rows), rows[0].type.count
-    return [_shuffled(flat, flat, range(lane, flat.type.count, width)) for lane in range(width)]
+    """A vector for each field of some quads, or a quad for each lane of four fields."""
+    flat, size = joined(rows), len(rows)
+    layouts = _LAYOUTS[flat.bits]
+    for old, new in itertools.pairwise(layouts[::-1] if size == QUAD else layouts):
+        places = np.arange(flat.type.count).reshape([-1 if bit == "a" else 2 for bit in old])
+        flat = _shuffled(flat, flat, np.einsum(f"{old}->{new}", places).ravel().tolist())
+        if new == layouts[2]:
+            # LLVM would merge the steps, and then need more shuffles than these.
+            flat = flat.intrinsic("arithmetic.fence")
+    return [_shuffled(flat, flat, range(k, k + size)) for k in range(0, flat.type.count, size)]
