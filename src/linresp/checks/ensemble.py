@@ -48,6 +48,8 @@ SHORTEST = 256
 _QUICK_SECONDS = 0.15
 #: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
 FEWEST_VARIABLES = 2048
+#: The most numbers that one batch of trajectories records at a time.
+_RECORDED_NUMBERS = 2**23
 #: The entries of a profile whose time series are kept. A slow mode spreads over many.
 _WATCHED = 9
 #: The relaxation times that an exploratory trajectory must span, so that its second half shows
@@ -278,28 +280,45 @@ class Ensemble:
         may_diverge: bool = False,
         stream: str = "exploration",
     ) -> Series:
-        """Run the ensemble, keeping the states at the `kept` records."""
-        sampler = self.sampler
+        """Run the ensemble, keeping the states at the `kept` records, which are in order.
+
+        A large model takes a few records at a time, and goes on from the last on fresh noise.
+        """
+        sampler, kernel = self.sampler, self.sampler.kernel
         key = stream_key(seed, f"{stream} {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
         watched = np.array(watched_rows(sampler.model))
-        half = (len(records) - 1) // 2
+        half, places = (len(records) - 1) // 2, np.arange(len(records))[list(kept)]
+        room = max(1, _RECORDED_NUMBERS // (kernel.batch * kernel.program.size))
+        # Twins start as one, so they cannot be resumed.
+        room = len(records) if self.has_twins else room
 
         def chain(recorded: Records, which: int) -> Array:
             states = recorded.states[1:, which * d : (which + 1) * d]
             sums = recorded.sums[:, which * observables + watched]
-            averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(records)
+            averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(own)
             return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
 
         def reduce(recorded: Records) -> tuple[Array, ...]:
-            states = np.moveaxis(recorded.states[list(kept), :d], 0, -1)
+            rows = places[np.maximum(places - 1, 0) // room == first // room] - first
+            states = np.moveaxis(recorded.states[rows, :d], 0, -1)
             chains = (chain(recorded, which) for which in range(1 + self.has_twins))
-            late = sums_since(recorded, half)[:observables]
-            return sampler.peaks(recorded), states, late / (records[-1] - records[half]), *chains
+            late = sums_since(recorded, np.clip(half - first, 0, len(own) - 1))[:observables]
+            # A view would keep all the records alive.
+            last = recorded.states[-1, :d].copy(), sampler.peaks(recorded).copy()
+            return *last, late, states, *chains
 
-        peaks, states, late, values, *twin = sampler.gathered(
-            runner, step, records, key, range(self.trajectories), reduce, may_diverge=may_diverge
-        )
+        parts, late, peaks = [], 0, np.zeros((1, 1))
+        for first in range(0, len(records) - 1, room):
+            own = tuple(count - records[first] for count in records[first : first + room + 1])
+            ends, later, added, *part = sampler.gathered(
+                runner, step, own, key, range(self.trajectories), reduce, may_diverge=may_diverge
+            )
+            parts.append(part)
+            late += added / (records[-1] - records[half])
+            peaks = np.where(peaks[:1] > later[:1], peaks, later)
+            sampler, key = sampler.resumed(ends), stream_key(seed, str(key))
+        states, values, *twin = (np.concatenate(a, axis=-1) for a in zip(*parts, strict=True))
         removed = self.probes.shifts.removed
         if peaks.size:
             peaks[1:] = removed(peaks[1:])

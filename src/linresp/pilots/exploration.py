@@ -29,8 +29,8 @@ from linresp.model.graph import is_free_phase, surroundings
 #: A run is recorded at so many times, whatever its length.
 _INTERVALS = 256
 _HALF = _INTERVALS // 2
-#: The most numbers that a pilot keeps of its states.
-_KEPT_NUMBERS = 2**18
+#: The most numbers that a pilot keeps of its states, and to make up for a thinned ensemble.
+_KEPT_NUMBERS, _MOST_NUMBERS = 2**18, 2**22
 #: A correlation below this is not seen, and one above the second at long lags has not died out.
 _SEEN_SIZE, _LASTING = 0.01, 0.1
 #: A decay time is read where the correlation has fallen to this share, which is about 1/e.
@@ -196,9 +196,10 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
 def _kept_records(ensemble: Ensemble) -> range:
     """The records whose states are kept. A thinned ensemble's are spread over the second half."""
     count = ensemble.trajectories
-    fitting = _KEPT_NUMBERS // (ensemble.sampler.model.dimension * count)
+    numbers = ensemble.sampler.model.dimension * count
+    usual = min(USUAL_TRAJECTORIES // count, _MOST_NUMBERS // numbers)
     # Four records are the fewest whose first and last quarters can be compared.
-    kept = min(_HALF, max(fitting, 4, USUAL_TRAJECTORIES // count))
+    kept = min(_HALF, max(_KEPT_NUMBERS // numbers, 4, usual))
     gap = _HALF // kept if count < USUAL_TRAJECTORIES else 1
     return range(_INTERVALS - (kept - 1) * gap, _INTERVALS + 1, gap)
 
