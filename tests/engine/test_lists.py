@@ -1,12 +1,17 @@
 """Neighbour lists against the loops over all pairs, on the same noise."""
 
 import functools
+import platform
+import re
 
 import numpy as np
 import pytest
+from llvmlite import ir
 
 from linresp import Model
-from linresp.engine import Kernel, Runner, Schedule, neighbours, nests
+from linresp.engine import Kernel, Runner, Schedule, compiler, neighbours, nests
+from linresp.engine.values import POINTER, REALS, Buffer
+from linresp.engine.vector import CHUNK, QUAD, transposed
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
 from linresp.estimators.windowed import Windowed
@@ -204,3 +209,18 @@ def test_cost_and_memory_are_linear_up_to_ten_thousand_particles():
     model, states = large.model, records.states[0, :60_000]
     energy = model.evaluate(list(model.observables.values()), states)[0] - large.start.centre[0]
     np.testing.assert_allclose(np.diff(records.sums[:, 0], axis=0)[0], energy, rtol=1e-9)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("cpu", ["znver4", "skylake-avx512"])
+def test_a_transpose_takes_few_shuffles_on_avx512(cpu, bits):
+    if platform.machine() != "x86_64":
+        pytest.skip("The count is of x86 instructions.")
+    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [POINTER] * 2), "turn")
+    builder = ir.IRBuilder(function.append_basic_block())
+    source, target = (Buffer(builder, pointer, REALS[bits]) for pointer in function.args)
+    for k, field in enumerate(transposed([source.get(16 * k, QUAD) for k in range(CHUNK)])):
+        target[16 * k] = field
+    builder.ret_void()
+    text = compiler.assembly(str(function.module), compiler.Target(cpu, ""))
+    assert len(re.findall(r"\tvp?(?:perm|shuf|unpck|insert|blend)", text)) <= 12

@@ -23,8 +23,6 @@ from linresp.expressions.numeric import evaluate
 PRECISIONS = {"double": 64, "single": 32}
 #: Every layout's number of lanes divides this.
 MAX_LANES = 64
-#: With neighbour lists, the fewest lanes that a transpose fills: a large state then stays in cache.
-_LISTED_LANES = QUAD
 _WIDEST_REGISTER = 512
 #: A program of more variables may be run on few trajectories, which the threads should share.
 _MANY_VARIABLES = 32
@@ -81,12 +79,12 @@ class Kernel:
     ) -> None:
         self.program, self.target = program, compiler.host_target()
         bits, register_bits = PRECISIONS[precision], self.target.register_bits
-        usual = _choose_layout(program, bits, register_bits)
+        self.layout = layout or _choose_layout(program, bits, register_bits)
         self.listing = None
         if expected is not None and has_lists(program, expected):
             self.listing = Listing(expected, register_bits // 32)
-            usual = replace(usual, lanes=_LISTED_LANES)
-        self.layout = layout or usual
+            # The fewest lanes that a transpose fills: a large state then stays in cache.
+            self.layout = replace(self.layout, lanes=QUAD)
         self.source = generate(program, self.layout, self.listing)
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
         self._function = _SIGNATURE(address)
@@ -95,7 +93,7 @@ class Kernel:
     def batch(self) -> int:
         """The fewest trajectories that leave no lane idle, on any machine."""
         if self.listing:
-            return _LISTED_LANES
+            return QUAD
         widest = _choose_layout(self.program, self.layout.bits, _WIDEST_REGISTER)
         return widest.lanes if self.program.size > _MANY_VARIABLES else MAX_LANES
 

@@ -308,10 +308,6 @@ class Lowering:
             emit = angle.sine if kind is sp.sin else angle.cosine
             return self._values[self._node((kind, argument), emit)]
 
-        # Side by side, the two polynomials hide each other's latency.
-        for kind in (sp.sin, sp.cos):
-            if self._uses[kind(argument, evaluate=False)]:
-                part(kind)
         if isinstance(node, sp.tan):
             return part(sp.sin) / part(sp.cos)
         return part(sp.cos) / part(sp.sin) if isinstance(node, sp.cot) else part(type(node))

@@ -78,9 +78,8 @@ class Heap:
 
     def buffers(self, kind: ir.Type, entries: int, count: int) -> Callable[[Index], Buffer]:
         """Several buffers, by their number."""
-        spacing = entries + (_STAGGER // bytes_in(kind) - entries) % (_PAGE // bytes_in(kind))
-        buffer = self.buffer(kind, count * spacing)
-        return lambda number: buffer.shifted(number * spacing)
+        buffer = self.buffer(kind, count * entries)
+        return lambda number: buffer.shifted(number * entries)
 
     def array(self, v: Vectors, shape: Shape) -> Stored:
         """A scalar goes on the stack instead, so that it can stay in registers. It starts unset."""

@@ -7,9 +7,9 @@ cell, where they stand in the order of their indices. A small box is one cell.
 A coordinate becomes a 32-bit fraction of its period, so that differences wrap by themselves. An
 open axis is folded too, which can only bring particles nearer.
 
-A list holds the pairs within the cutoff plus a skin. It stays valid until the two largest
-displacements since it was built add up to the skin. Its pairs are in the loops' own order, so
-the skin and the times of the rebuilds change no bit of a sum, and can follow the cost.
+A list holds the pairs within the cutoff plus a skin. It stays valid until some particle has moved
+by half the skin. Its pairs are in the loops' own order, so the skin and the times of the rebuilds
+change no bit of a sum, and can follow the cost.
 
 A list that outgrows its memory is built and used a part at a time, at every step.
 """
@@ -262,10 +262,9 @@ class NeighbourLists:
         self._nest, self._cutoff, self._stride = nest, cutoff, stride
         self._periods = [axis.period for axis in nest.metric.axes]
         self._built_at = heap.array(v, (nest.count, len(self._periods)))
-        # The two largest squared displacements, and the largest coordinate in periods.
-        self._largest, self._second, self._turns = v.cell(), v.cell(), v.cell()
-        # 0 while every coordinate is finite, and NaN otherwise.
-        self._fault = v.cell()
+        # The largest squared displacement, and the largest coordinate in periods. That is NaN once
+        # any coordinate is not finite.
+        self._largest, self._turns = v.cell(), v.cell()
 
     def watch(self, particle: Value, coordinates: Sequence[Value]) -> None:
         """Note how far a particle has moved, in all lanes at once."""
@@ -277,15 +276,13 @@ class NeighbourLists:
                 moved = wrap(moved, inverse, opposite)
                 self._turns.set(self._turns.get().at_least(abs(x * inverse)))
             square = moved.fma(moved, square)
-            self._fault.set(x.fma(0.0, self._fault.get()))
-        largest = self._largest.get()
-        self._second.set(self._second.get().at_least(largest.at_most(square)))
-        self._largest.set(largest.at_least(square))
+            self._turns.set(x.fma(0.0, self._turns.get()))
+        self._largest.set(self._largest.get().at_least(square))
 
     def _rounding(self) -> Value:
         """A bound on the error of a wrapped difference in each lane, in periods."""
         epsilon = _ROUNDINGS * float(np.finfo(f"float{self._v.bits}").eps)
-        return self._turns.get().fma(epsilon, epsilon) + self._fault.get()
+        return self._turns.get().fma(epsilon, epsilon)
 
     def is_sound(self) -> Value:
         """Whether each lane's coordinates are finite and still have a place in the box."""
@@ -295,7 +292,7 @@ class NeighbourLists:
     def chunks(self, lane: Value, position: Callable[[Value], Sequence[Value]]) -> Iterator[Chunks]:
         """Run the body on a sound lane's list, or on each part of it, after all were watched."""
         v, builder, nest = self._v, self._v.builder, self._nest
-        room = -(-nest.count * min(_ROOM, nest.count + CHUNK) // CHUNK)
+        room = nest.count * min(_ROOM, nest.count + CHUNK) // CHUNK
         # A row is begun while there is room, and may be as long as all the particles.
         size = room + nest.count // CHUNK + 2 * _MAX_SCAN
 
@@ -306,9 +303,8 @@ class NeighbourLists:
         rows, columns = (own(WORD, size * n).shifted(_SPARE * n) for n in (1, CHUNK))
         periods = [p if p is None else self._constants.scalar(sp.Abs(p)) for p in self._periods]
         rounding = self._rounding().lane(lane).to(DOUBLE) * sum(filter(None, periods))
-        squares = (cell.get().lane(lane).to(DOUBLE) for cell in (self._largest, self._second))
-        first, second = (square.intrinsic("sqrt") for square in squares)
-        is_stale = ~(first + second + rounding < state[_State.ALLOWANCE])
+        moved = self._largest.get().lane(lane).to(DOUBLE).intrinsic("sqrt")
+        is_stale = ~(2 * moved + rounding < state[_State.ALLOWANCE])
 
         cutoff, skin = self._constants.scalar(self._cutoff), self._next_skin(state)
         reach = cutoff * (skin + 1) + rounding
@@ -316,7 +312,7 @@ class NeighbourLists:
         with when(is_stale):
             grid.fill(lambda particle: self._remembered(lane, particle, position(particle)))
             state[_State.SKIN], state[_State.ALLOWANCE] = skin, skin * cutoff
-            state[_State.AGE] = state[_State.PAIRS] = 0.0
+            state[_State.AGE] = 0.0
         state[_State.AGE] += 1
 
         start, stop = map(int, nest.loops[0][1:])
@@ -363,22 +359,19 @@ class NeighbourLists:
         columns: Buffer,
     ) -> None:
         """List the rows from `row` on, until they or the room run out."""
-        builder, scan, count = self._v.builder, self._scan, self._nest.count
+        builder, count = self._v.builder, self._nest.count
         padding = word_vector([(count + k) * self._stride for k in range(CHUNK)])
         chunks, pairs = Cell(builder), Cell(builder)
         with while_loop(builder, lambda: (row.get() < stop) & (chunks.get() < room)):
-            i, written = row.get(), Cell(builder, chunks.get())
+            i, first = row.get(), chunks.get()
             low, high = (i * slope + offset for slope, offset in column_bounds(self._nest.loops))
-            free = columns.shifted(chunks.get() * CHUNK)
+            free = columns.shifted(first * CHUNK)
             found = grid.search(i, low, high, free)
             free[found] = padding
             pairs.add(found)
-            chunks.add(found.groups_of(CHUNK))
-            # One store nearly always does, and is made regardless so that no branch is missed.
-            rows[written.get()] = scan.broadcast(i)
-            with while_loop(builder, lambda: written.get() + scan.lanes < chunks.get()):
-                written.add(scan.lanes)
-                rows[written.get()] = scan.broadcast(i)
+            chunks.add((found + (CHUNK - 1)) / CHUNK)
+            with counting(builder, chunks.get(), first) as chunk:
+                rows[chunk] = i
             row.add(1)
         with counting(builder, chunks.get() + _SPARE, chunks.get()) as spare:
             rows[spare], columns[spare * CHUNK] = count, padding

@@ -144,20 +144,15 @@ class PairLoop:
 
     def _lowering(self, row: Buffer, columns: Sequence[Buffer]) -> Lowering:
         """A lowering of the terms, with a lane for each of the columns' records."""
-
-        @functools.cache
-        def gathered(first: int) -> list[Value]:
-            return transposed([record.get(first, QUAD) for record in columns])
-
-        def of_column(number: int) -> Value:
-            return gathered(number - number % QUAD)[number % QUAD]
+        starts = range(0, self._first_sum, QUAD)
+        fields = [f for k in starts for f in transposed([c.get(k, QUAD) for c in columns])]
 
         def of_row(number: int) -> Value:
             return self._pairs.broadcast(row.get(number))
 
         inputs = {
             field_symbol(side, number): functools.partial(read, number)
-            for side, read in ((ROW, of_row), (COLUMN, of_column))
+            for side, read in ((ROW, of_row), (COLUMN, fields.__getitem__))
             for number in range(len(self.fields))
         }
         constant = functools.partial(self._constants.value, self._pairs)

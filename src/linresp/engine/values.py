@@ -142,10 +142,6 @@ class Value:
         """The nearest value in an interval. NaN becomes `low`."""
         return (self > low).select(self, low).at_most(high)
 
-    def groups_of(self, size: int) -> Value:
-        """How many it takes to hold this many things."""
-        return (self + (size - 1)) / size
-
     def lane(self, which: Index) -> Value:
         """One lane of a vector."""
         return self.apply("extract_element", Value(self.builder, which))
