@@ -16,6 +16,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -49,7 +50,7 @@ _QUICK_SECONDS = 0.15
 #: It keeps this many variables in all, so that of a small model, with its rare events, stays whole.
 FEWEST_VARIABLES = 2048
 #: The most numbers that one batch of trajectories records at a time.
-_RECORDED_NUMBERS = 2**23
+_RECORDED_NUMBERS = 2**22
 #: The entries of a profile whose time series are kept. A slow mode spreads over many.
 _WATCHED = 9
 #: The relaxation times that an exploratory trajectory must span, so that its second half shows
@@ -284,14 +285,14 @@ class Ensemble:
 
         A large model takes a few records at a time, and goes on from the last on fresh noise.
         """
-        sampler, kernel = self.sampler, self.sampler.kernel
+        sampler = self.sampler
         key = stream_key(seed, f"{stream} {step} {records[-1]}")
         d, observables = sampler.model.dimension, sampler.shape[0]
         watched = np.array(watched_rows(sampler.model))
-        half, places = (len(records) - 1) // 2, np.arange(len(records))[list(kept)]
-        room = max(1, _RECORDED_NUMBERS // (kernel.batch * kernel.program.size))
+        half, places = (len(records) - 1) // 2, np.mod(kept, len(records))
+        numbers = sampler.kernel.batch * sampler.kernel.program.size
         # Twins start as one, so they cannot be resumed.
-        room = len(records) if self.has_twins else room
+        room = len(records) if self.has_twins else max(1, _RECORDED_NUMBERS // numbers)
 
         def chain(recorded: Records, which: int) -> Array:
             states = recorded.states[1:, which * d : (which + 1) * d]
@@ -308,7 +309,8 @@ class Ensemble:
             last = recorded.states[-1, :d].copy(), sampler.peaks(recorded).copy()
             return *last, late, states, *chains
 
-        parts, late, peaks = [], 0, np.zeros((1, 1))
+        parts, peaks = [], np.zeros((1, 1))
+        late: Any = 0
         for first in range(0, len(records) - 1, room):
             own = tuple(count - records[first] for count in records[first : first + room + 1])
             ends, later, added, *part = sampler.gathered(
