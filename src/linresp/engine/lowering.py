@@ -116,6 +116,11 @@ class Lowering:
         """The expression in every lane."""
         return self._computed(self.form(expression))
 
+    def assume(self, expression: sp.Expr, value: Value) -> None:
+        """Use a value that is at hand for a sum or a function, in place of computing it."""
+        key = frozenset(self.form(expression).items()) if expression.is_Add else expression
+        self._node(key, lambda: value)
+
     def collapsed(self, expression: sp.Expr, negated: bool) -> _Form:
         """The expression or its opposite, as one computed value."""
         return {(self._collapse(self.form(expression)),): -_ONE if negated else _ONE}
@@ -303,10 +308,6 @@ class Lowering:
             emit = angle.sine if kind is sp.sin else angle.cosine
             return self._values[self._node((kind, argument), emit)]
 
-        # Side by side, the two polynomials hide each other's latency.
-        for kind in (sp.sin, sp.cos):
-            if self._uses[kind(argument, evaluate=False)]:
-                part(kind)
         if isinstance(node, sp.tan):
             return part(sp.sin) / part(sp.cos)
         return part(sp.cos) / part(sp.sin) if isinstance(node, sp.cot) else part(type(node))
