@@ -162,9 +162,9 @@ def coarseness(
     model: Model, sampler: Sampler, step: float, states: Array, rate_limit: float = RATE_LIMIT
 ) -> float:
     """About the step over the largest step that resolves the model: above 1 it is too coarse."""
-    # The forcing of each entry of a table counts alike, however small the entry is.
+    # Each entry of a table counts alike. Random signs would make a smooth curve's forcing jagged.
     model = model.altered(
-        {d: np.sign(model.parameter_values[d]) for d in model.directions.values()}
+        {d: np.ones_like(model.parameter_values[d]) for d in model.directions.values()}
     )
     drift = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
