@@ -185,7 +185,7 @@ def test_a_jump_sends_the_table_to_the_other_estimators():
     exact = [-np.exp(-0.5) / np.sqrt(8 * np.pi)] * 6 + [0]
     result = linresp.estimate(decays("x > 1"), tolerance=0.01, controls="none")
     assert_meets(result, exact, 0.01, "windowed")
-    with pytest.raises(InputError, match="would miss its jump"):
+    with pytest.raises(InputError, match=r"adjoint estimator .* would miss its jump"):
         linresp.estimate(decays("x > 1"), estimator="adjoint", step=0.1, horizon=9, samples=9)
 
 
@@ -197,6 +197,38 @@ def test_too_many_entries_to_take_one_by_one_are_refused():
 def test_a_table_that_moves_a_jump_is_read_entry_by_entry():
     model = Model("x", "-x + (x > k[0]) + (x > k[1])", 1, TABLE, {"x": "x"}, None, {"k": [0, 1]})
     assert (list(model.forcings), model.tables) == (["k[0]", "k[1]"], {"k": (2,)})
+
+
+def test_two_forcings_of_one_table_keep_their_own_responses():
+    forcings = {
+        "all": {"parameter": "k", "total": True},
+        "held": {"parameter": "k", "total": False},
+    }
+    model = Model("x", "k[0] + k[1] - x", 1, forcings, {"y": "k[0]*x"}, None, {"k": [1, 2]})
+    result = linresp.estimate(model, estimator="adjoint", step=0.1, horizon=20, samples=128)
+    assert [r.value for r in result.responses] == pytest.approx([4, 1, 1, 1], abs=0.1)
+
+
+@pytest.mark.parametrize(("total", "exact"), [(True, [15, 6]), (False, [6, 6])])
+def test_total_follows_a_table_that_stands_beside_a_mean(total, exact):
+    forcings = {"k": {"parameter": "k", "total": total}}
+    model = Model("x", "k[0] + k[1] - x", 1, forcings, {"y": "k[0]*mean(x)^2"}, None, {"k": [1, 2]})
+    assert linresp.reference(model).gradient("y", "k").value == pytest.approx(exact)
+
+
+def test_the_points_of_a_varied_curve_do_not_limit_the_step():
+    at = np.linspace(-3, 3, 300)
+    model = Model("x", "interp(x, at, k)", 1, TABLE, {"x": "x"}, None, {"at": at, "k": -at})
+    result = linresp.estimate(model, scheme="euler", step=0.05, horizon=10, samples=256)
+    assert check_named(result, "step").passed
+
+
+@pytest.mark.parametrize("varied", ["k", "k[1]"])
+def test_an_entry_on_a_kink_gets_a_warning(varied):
+    keys = ("x", "abs(k[0]) + max(k[1], 0) - x", 1, {"k": {"parameter": varied}}, {"x": "x"}, None)
+    assert Model(*keys, {"k": [1, -2]}).warnings == ()
+    with pytest.warns(linresp.AccuracyWarning, match="on a kink"):
+        Model(*keys, {"k": [1, 0]})
 
 
 def test_a_table_of_rates_that_conserve_a_total():

@@ -62,11 +62,11 @@ _CONTRACTING = 1.5
 _DAMPING = sp.Symbol("damping", nonnegative=True)
 
 
-def _require_continuity(model: Model) -> None:
-    model.require_derivatives("the path-kernel estimator")
+def _require_continuity(model: Model, name: str) -> None:
+    model.require_derivatives(f"the {name} estimator")
     if model.bouncing:
         raise InputError(
-            "The path-kernel estimator differentiates the path, and would miss the jump of a "
+            f"The {name} estimator differentiates the path, and would miss the jump of a "
             "momentum at a wall; use --estimator finite-difference."
         )
     parts = {
@@ -77,7 +77,7 @@ def _require_continuity(model: Model) -> None:
     for what, expressions in parts.items():
         if not all(map(model.is_continuous, expressions)):
             raise InputError(
-                f"The path-kernel estimator differentiates {what}, and would miss its jump; "
+                f"The {name} estimator differentiates {what}, and would miss its jump; "
                 "use --estimator finite-difference."
             )
 
@@ -143,7 +143,7 @@ class PathKernel(ProductEstimator):
     def add_path(self, builder: ProgramBuilder, scheme: Scheme) -> Step:
         """Add the chain and θ's sums, and give the step of the model with its pushes."""
         model = builder.model
-        _require_continuity(model)
+        _require_continuity(model, self.name)
         pushes = push_symbols(model)
         step = build_step(perturbed(model, pushes), scheme, [])
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
@@ -207,7 +207,7 @@ class PathKernel(ProductEstimator):
     def require(cls, conditions: Conditions) -> None:
         if conditions.is_constrained:
             raise InputError(
-                "The path-kernel estimator cannot follow a path near a pole, or on a constraint; "
+                f"The {cls.name} estimator cannot follow a path near a pole, or on a constraint; "
                 "use --estimator finite-difference."
             )
 

@@ -51,7 +51,7 @@ from linresp.model.parameters import Parameters
 from linresp.model.quantities import Quantities
 from linresp.model.reflecting import check_walls, wall_warnings, with_momenta
 from linresp.model.sde import FAR, RULES, Rows, Sde, Variation, Vector, Walls, diagonal
-from linresp.model.variation import variation_of, with_limits, with_moved_jump
+from linresp.model.variation import kink_warnings, variation_of, with_limits, with_moved_jump
 from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.smoothness import jumps
 
@@ -184,7 +184,7 @@ class _Definition:
             _check(sde)
             sde = written_out(sde.altered(parameter_values=given.values))
         sde = completed(sde)
-        warnings = (*self._warnings, *wall_warnings(sde))
+        warnings = (*self._warnings, *wall_warnings(sde), *kink_warnings(sde))
         return sde.altered(warnings=warnings) if warnings else sde
 
     def _check_length(self, length: int, what: str, *units: str) -> None:
@@ -438,10 +438,18 @@ def completed(sde: S) -> S:
     return sde if is_marked else sde.altered(walls=walls, variations=variations)
 
 
+def _needs_entries(sde: Sde, label: str) -> bool:
+    """Whether derivatives along a table's direction would not give those in its entries."""
+    variation = sde.variations[label]
+    is_shared = list(sde.directions.values()).count(variation.direction) > 1
+    is_beside_a_mean = variation.direction in symbols_in(*sde.quantities.functions.values())
+    return bool(variation.moved_jump) or is_shared or (variation.total and is_beside_a_mean)
+
+
 def build(keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool = False) -> Sde:
     """Read the keys, which are the arguments of `Model`. One that is optional may be missing.
 
-    `by_entry`, or where it moves a jump, a table that is varied has a forcing for each entry.
+    `by_entry`, or where it cannot be taken whole, a varied table has a forcing for each entry.
     """
 
     def with_these_tables(keys: Mapping[str, Any]) -> Sde:
@@ -454,5 +462,5 @@ def build(keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool 
         return _Definition(keys, True, by_entry).equations(name, path)
 
     sde = with_fitting_files(keys, with_these_tables)
-    moves_a_jump = any(sde.variations[label].moved_jump for label in sde.directions)
-    return build(keys, name, path, by_entry=True) if moves_a_jump else sde
+    needs_entries = any(_needs_entries(sde, label) for label in sde.directions)
+    return build(keys, name, path, by_entry=True) if needs_entries else sde

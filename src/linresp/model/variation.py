@@ -6,7 +6,7 @@ infinite, but that of σσᵀ is not, so k can be pushed to the side where σ is
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -181,3 +181,16 @@ def with_moved_jump(sde: Sde, label: str) -> Variation:
         is_pushed_itself=is_pushed,
         is_pushed_in_observables=is_pushed and variation.total,
     )
+
+
+def kink_warnings(sde: Sde) -> Iterator[str]:
+    """A warning for each forcing whose parameter sits on a kink, as k = 0 does in max(k, 0)."""
+    for label, variation in sde.variations.items():
+        noise = (slope for row in variation.noise for slope in row.values() if not variation.side)
+        slopes = (*variation.drift, *noise, *variation.direct.values())
+        if (p := variation.parameter) and any(is_at_threshold(sde.domain, s, p) for s in slopes):
+            yield (
+                f"The forcing {label!r} varies a value that is on a kink of abs, min or max, so "
+                "its response is the mean of those to a rise and to a fall; move it off the kink "
+                "to get one of them."
+            )
