@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.estimators.chains import periods_of
 from linresp.estimators.moments import TINY, Array, less_mean, or_infinite
 from linresp.methods.calculus import covariance
 from linresp.methods.conjugate_flux import log_density_slopes
@@ -84,7 +83,7 @@ def crossings(
     if changes_sums(free_shifts(model).directions.T, model.evaluate(slopes, home[:, :1])):
         return None  # A net force drives a free shift, so that is not the density of the rest.
     noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
-    periods = periods_of(model)
+    periods = model.domain.periods
     centre = np.where(periods, home[:, 0], np.median(home, axis=1))
     at_home, gaps = (
         moves - periods * np.round(moves / or_infinite(periods))
@@ -148,7 +147,7 @@ def barrier_among(model: Model, states: Array) -> Barrier | None:
     """The barrier between two clusters of states along a variable that is no angle, if any."""
     # An odd stride does not keep to the same few records of each trajectory.
     states = states[:, :: (states.shape[1] // _MOST_STATES) | 1]
-    splits = map(_best_split, states[periods_of(model) == 0])
+    splits = map(_best_split, states[model.domain.periods == 0])
     apart, is_low = max(splits, key=itemgetter(0), default=(0.0, np.True_))
     if apart < _APART:
         return None

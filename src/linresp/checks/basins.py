@@ -33,7 +33,7 @@ from linresp.checks.principles import GROWTH, NEGLIGIBLE, ROUNDING, VISIBLE, tim
 from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime
 from linresp.errors import InputError
-from linresp.estimators.chains import Start, periods_of
+from linresp.estimators.chains import Start
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array, fixed_random, less_mean, or_infinite
 from linresp.estimators.sampler import DIVERGED
@@ -131,7 +131,7 @@ def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bo
 
 def _wide_start(model: Model, start: Start, home: Array, edges: Sequence[Edge]) -> Start:
     """A start far out along the axes of home's states, which keeps what the model conserves."""
-    periods = periods_of(model)
+    periods = model.domain.periods
     spreads = np.where(periods > 0, 0, home.std(axis=1))
     variances, axes = _principal_axes(less_mean(home) / or_infinite(spreads)[:, None])
     frame = spreads[:, None] * axes * np.sqrt(np.where(variances > ROUNDING, variances, 0))
@@ -239,7 +239,7 @@ def search_basins(
         found = weigh(trapped[:, is_lasting])
     is_far = np.abs(series.ends.T - states.mean(axis=1)) > _RADII[0] * states.std(axis=1)
     strays = (is_far.T & is_stable).mean(axis=1) > VISIBLE
-    return replace(found, strays=strays & (periods_of(model) == 0))
+    return replace(found, strays=strays & (model.domain.periods == 0))
 
 
 def _some(states: Array) -> Array:

@@ -17,7 +17,6 @@ import sympy as sp
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES
 from linresp.checks.evidence import Evidence
 from linresp.checks.principles import ROUNDING
-from linresp.estimators.chains import relevant
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
@@ -26,6 +25,7 @@ from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.model.formulas import Formulas
+from linresp.model.graph import relevant
 from linresp.model.quantities import consecutive
 from linresp.properties.smoothness import outgrows_the_box
 from linresp.result import Check

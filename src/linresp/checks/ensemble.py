@@ -23,7 +23,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import Records, Runner, stream_key
-from linresp.estimators.chains import Start, highest, periods_of
+from linresp.estimators.chains import Start, highest
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler, sums_since
@@ -168,7 +168,7 @@ class Probes:
         values = [model.evaluate(self._probes, relative), self._melting(states)]
         if self._positions:
             # An array with walls may also have periodic axes, which the kernel seldom wraps.
-            is_line = periods_of(model) == 0
+            is_line = model.domain.periods == 0
             values.append(model.evaluate(self._positions, (relative.T * is_line).T))
         return np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from linresp.checks.ensemble import FEWEST_TRAJECTORIES, USUAL_TRAJECTORIES, fewest_states
 from linresp.checks.evidence import MIN_STATES, Evidence
 from linresp.checks.principles import varies
-from linresp.estimators.chains import localised_forces, periods_of
+from linresp.estimators.chains import localised_forces
 from linresp.estimators.interface import two_digits
 from linresp.estimators.moments import (
     TINY,
@@ -155,7 +155,7 @@ def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     angles = [i for i in variables_in(model, *functions) if model.is_periodic(i)]
     field = [drift if i in angles else sp.S.Zero for i, drift in enumerate(model.drift)]
     speeds = root_mean_square(model.evaluate_field(field, states))
-    return np.max(math.tau * speeds / or_infinite(periods_of(model)))
+    return np.max(math.tau * speeds / or_infinite(model.domain.periods))
 
 
 def coarseness(

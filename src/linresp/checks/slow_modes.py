@@ -17,13 +17,12 @@ from linresp.checks.ensemble import FEWEST_TRAJECTORIES, Home, SlowMode, watched
 from linresp.checks.evidence import SIGNIFICANT, Evidence
 from linresp.checks.principles import NEGLIGIBLE, ROUNDING, SLIGHT, VISIBLE, times_to_forget
 from linresp.engine import OutOfTime
-from linresp.estimators.chains import relevant
 from linresp.estimators.moments import TINY, Array, fixed_random, or_infinite
 from linresp.estimators.scales import natural_pushes
 from linresp.methods.calculus import degree
 from linresp.methods.rates import mean_jacobian
 from linresp.model import Model
-from linresp.model.graph import is_fluid
+from linresp.model.graph import is_fluid, relevant
 from linresp.result import Check
 from linresp.transforms.shifts import free_shifts
 

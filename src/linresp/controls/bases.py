@@ -16,12 +16,11 @@ from linresp.controls.family import Family, FormulaFamily, image
 from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
 from linresp.controls.terms import generations
 from linresp.errors import InputError
-from linresp.estimators.chains import relevant
 from linresp.estimators.moments import TINY, Array, effective_count, less_mean
 from linresp.expressions.entrywise import has_scalar_pairs
 from linresp.methods.calculus import along_noise
 from linresp.model import Model
-from linresp.model.graph import variables_in, without_zero_terms
+from linresp.model.graph import relevant, variables_in, without_zero_terms
 from linresp.transforms.shifts import free_shifts
 
 #: The largest basis. The cost of a fit grows as the square of its size.

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.controls.family import Constants, Family
-from linresp.estimators.chains import direct_terms, periods_of
+from linresp.estimators.chains import direct_terms
 from linresp.estimators.moments import TINY, Array, fixed_random, less_mean, root_mean_square
 from linresp.model import Model
 
@@ -192,7 +192,7 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     first, second, third = (states[:, random.integers(states.shape[1], size=count)] for _ in "123")
     halo = first + random.uniform(0, _HALO_REACH, count) * (second - third)
     # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
-    gaps = less_mean(states) * (periods_of(model) == 0)[:, None]
+    gaps = less_mean(states) * (model.domain.periods == 0)[:, None]
     distances = np.abs(gaps / (gaps.std(axis=1, keepdims=True) + TINY)).max(axis=0)
     ranks = np.argsort(-distances, kind="stable")
     outer = np.resize(ranks[: 1 + len(ranks) // _OUTERMOST], count // 8)

@@ -24,7 +24,7 @@ from linresp.methods import Step
 from linresp.methods.calculus import along_noise, covariance, degree
 from linresp.methods.step import normals
 from linresp.model import Model
-from linresp.model.graph import clocks, is_free_phase, observed, upstream
+from linresp.model.graph import clocks, is_free_phase
 from linresp.model.quantities import consecutive
 from linresp.transforms.perturbation import push_symbol
 
@@ -41,16 +41,6 @@ _TIMES = 2**12
 _TAME_DEGREE = 12
 #: The states of largest force that a run keeps: as many as a pilot has trajectories.
 _KEPT = 256
-
-
-def periods_of(model: Model) -> Array:
-    """The period of each entry of the state, or 0 for one on the line."""
-    return np.array([period or 0.0 for period in model.periods])
-
-
-def relevant(model: Model) -> list[int]:
-    """The indices of the variables that can act on an observable, in order."""
-    return sorted(upstream(model, observed(model)))
 
 
 def push_symbols(model: Model) -> dict[str, sp.Symbol]:
@@ -100,7 +90,7 @@ class Start:
     @classmethod
     def of(cls, model: Model) -> Start:
         """The model's own initial law, with θ centred on a typical initial value."""
-        periods = periods_of(model)
+        periods = model.domain.periods
         width = periods if model.initial is None else 0 * periods
         middle = np.array(model.initial or width / 2)
         # A rough centre will do. An odd count makes the median one of the values.
@@ -119,7 +109,7 @@ class Start:
     def constants(self, model: Model) -> dict[sp.Symbol, float]:
         """The values of the symbols that `ProgramBuilder` uses."""
         values = split_rows(_centres(model), self.centre)
-        starts = {"middle": self.middle, "width": self.width, "period": periods_of(model)}
+        starts = {"middle": self.middle, "width": self.width, "period": model.domain.periods}
         for name, rows in starts.items():
             values |= split_rows(alike(name, model), rows)
         return values
@@ -130,7 +120,7 @@ def steady_start(model: Model) -> Start:
     start, timed = Start.of(model), sorted(clocks(model))
     if model.initial is None:
         return start
-    periods = periods_of(model)
+    periods = model.domain.periods
     noisy = [is_free_phase(model, i) and i not in timed for i in model.index.values()]
     start = replace(start, width=periods * np.repeat(noisy, list(map(len, model.rows))))
     speeds = model.evaluate([model.drift[i] for i in timed], model.start_points())[:, 0]

@@ -117,19 +117,24 @@ def surroundings(model: Model) -> frozenset[int]:
     All the others must feel a noise of their own, since only that can show how fast they forget.
     """
     model = without_zero_terms(model)
-    relevant = upstream(model, observed(model))
+    seen = set(relevant(model))
     unmoved = (set(range(len(model.state))) - moved_by(model, *model.forcings)) | clocks(model)
     phases = {i for i in unmoved if is_free_phase(model, i)}
-    for shared in (phases, clocks(model)) if phases & relevant else (unmoved,):
+    for shared in (phases, clocks(model)) if phases & seen else (unmoved,):
         rest = _rest(model, shared)
-        if rest & relevant <= downstream(model, (i for i in rest if model.noise_rows[i])):
-            return frozenset(relevant - rest) if rest & relevant else frozenset()
+        if rest & seen <= downstream(model, (i for i in rest if model.noise_rows[i])):
+            return frozenset(seen - rest) if rest & seen else frozenset()
     return frozenset()
 
 
 def observed(model: Model) -> set[int]:
     """The variables that the observables hold."""
     return variables_in(model, *model.observables.values())
+
+
+def relevant(model: Model) -> list[int]:
+    """The indices of the variables that can act on an observable, in order."""
+    return sorted(upstream(model, observed(model)))
 
 
 def is_fluid(model: Model) -> bool:

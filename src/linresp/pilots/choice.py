@@ -18,7 +18,6 @@ from linresp.controls.family import Family, FormulaFamily
 from linresp.controls.fit import Fit, fit_controls
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
-from linresp.estimators.chains import periods_of
 from linresp.estimators.costs import build_seconds, fit_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
 from linresp.estimators.moments import Array, less_mean
@@ -91,7 +90,7 @@ def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
 def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
     """The user's own functions, and by name each series of growing bases that can join them."""
     model = steady.model
-    confined = is_settled(steady.relaxation.states) | (periods_of(model) > 0)
+    confined = is_settled(steady.relaxation.states) | (model.domain.periods > 0)
     if steady.basins is not None and steady.basins.strays is not None:
         confined &= ~steady.basins.strays
     bases = Bases(model, steady.relaxation.states, confined)

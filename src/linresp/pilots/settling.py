@@ -23,12 +23,12 @@ from linresp.checks.resolution import STEP_MARGIN, resolving_step
 from linresp.checks.slow_modes import find_slow_mode
 from linresp.controls.bases import is_settled
 from linresp.errors import RunError
-from linresp.estimators.chains import relevant
 from linresp.estimators.costs import in_words, operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
 from linresp.model.formulas import padded
+from linresp.model.graph import relevant
 from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
 from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation, excess
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble

@@ -24,7 +24,7 @@ from linresp.checks.principles import ROUNDING
 from linresp.controls.bases import MOST_FUNCTIONS
 from linresp.controls.fit import Fit, decay_rates, fit_controls
 from linresp.controls.polynomials import Line, Polynomials, count_monomials
-from linresp.estimators.chains import direct_terms, relevant
+from linresp.estimators.chains import direct_terms
 from linresp.estimators.costs import in_words
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array, fixed_random
@@ -35,7 +35,7 @@ from linresp.methods.calculus import degree, generator_terms
 from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
-from linresp.model.graph import surroundings
+from linresp.model.graph import relevant, surroundings
 from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation

@@ -30,7 +30,7 @@ from linresp.methods.invariants import (
 )
 from linresp.methods.rates import Array
 from linresp.model import Model
-from linresp.model.graph import observed, upstream, variables_in
+from linresp.model.graph import observed, relevant, variables_in
 from linresp.model.noise import blocks
 from linresp.model.sde import Rows, Vector
 from linresp.properties.vanishing import Expander, all_cancel
@@ -92,7 +92,7 @@ def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
     }
     without_zeros = substitution(switched_off)
     columns = [[i for i in c if without_zeros(c[i]) != 0] for c in own_fields(model)[1:]]
-    variables = _cancellable(columns, upstream(model, observed(model))) - model.reflected
+    variables = _cancellable(columns, set(relevant(model))) - model.reflected
     if model.initial is None or not with_angles:  # Without `initial`, angles start at random.
         variables = {i for i in variables if not model.periods[i]}
     if not variables:
@@ -233,7 +233,7 @@ def conservable_entries(model: Model) -> list[int]:
     sigma = [sp.Add(*row.values()) for row in model.noise_rows]
     start = model.start_points()[:, :1]
     is_noisy = (model.evaluate_field(sigma, start)[:, 0] != 0) & (not model.shared_noises)
-    variables = {i for i in upstream(model, observed(model)) if not is_noisy[model.rows[i]].all()}
+    variables = {i for i in relevant(model) if not is_noisy[model.rows[i]].all()}
     variables -= model.reflected
     sources = {i: variables_in(model, model.drift[i]) for i in variables}
 
