@@ -110,6 +110,15 @@ def test_checkpoints_and_threads_change_nothing(monkeypatch):
     assert np.array_equal(readings(*arguments, threads=2).windows.mean, flat.windows.mean)
 
 
+def test_a_slow_variable_is_not_forgotten_beside_a_fast_one_in_tiny_units(monkeypatch):
+    monkeypatch.setattr(replay, "_SEGMENT_NUMBERS", 0)
+    model = Model(
+        ["x", "y"], ["-10*x", "-y/5"], [1e-12, 1], {"f": [1e-12, 1]}, {"sum": "1e12*x + y"}
+    )
+    found = readings(Adjoint, model, "euler", timeline=Timeline(0.05, 1600, 200)).windows.mean
+    assert found == pytest.approx(5.1, rel=1e-6)
+
+
 def test_ten_times_the_horizon_takes_no_more_memory():
     estimator, peaks = Adjoint(network(), "euler").damped_by(1, np.ones(3)), []
     for steps in (4000, 40000):

@@ -34,7 +34,7 @@ from linresp.model import Model
 from linresp.model.graph import moved_by, surroundings
 from linresp.model.quantities import consecutive
 
-#: A covector with no source left is dropped once it has fallen to this share of its size.
+#: A covector is dropped once it has fallen to this share of its size, which spares its sweep.
 _FORGOTTEN = 1e-9
 
 
@@ -57,6 +57,11 @@ class _Sweep:
     covector: Array
     totals: Array
     size: Array | float = 0.0
+
+    def go_on_from(self, covector: Array) -> None:
+        """Keep the covector unless it has died out. Each entry has its own units, and so size."""
+        self.size = np.maximum(self.size, np.abs(covector))
+        self.covector = covector * np.any(np.abs(covector) > _FORGOTTEN * self.size, axis=0)
 
 
 def _backward_program(
@@ -178,9 +183,7 @@ class _TwoWayKernel(ReplayKernel):
                 given[:size] = sweep.covector
                 swept = backward.run(own, Schedule((length,)), key, trajectories, stop, given)
                 sweep.totals += swept.sums[0]
-                sizes = np.abs(swept.states[0]).max(axis=0)
-                sweep.size = np.maximum(sweep.size, sizes)
-                sweep.covector = swept.states[0] * (sizes > _FORGOTTEN * sweep.size)
+                sweep.go_on_from(swept.states[0])
         totals[1] += totals[0]
         amplified = totals[1, :, 0] / (totals[1, :, 1] + TINY)
         recorded = [
