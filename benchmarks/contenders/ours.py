@@ -23,7 +23,7 @@ def solver(sampler: WholePathSampler, step: float) -> Solver:
     def estimate(steps: int, samples: int, seed: int) -> tuple[float, float]:
         timeline, key = Timeline(step, 0, steps), stream_key(seed, "")
         tally = sampler.sample(Runner(threads=1), timeline, key, range(samples), [steps])
-        response = CentredRatio.responses(tally.estimates)
+        response = CentredRatio.with_formulas(sampler.model, tally.estimates)
         return response.value.item(), response.stderr.item()
 
     return Solver(64, estimate)

@@ -12,12 +12,13 @@ def numpy_check(case, expected):
     return compare.check(*solver.estimate(case.check_steps, case.check_samples, 1), expected)
 
 
-def test_numpy_runs_in_its_worker_and_agrees():
+@pytest.mark.parametrize("name", ["numpy-double", "linresp-double"])
+def test_a_contender_runs_in_its_worker_and_agrees(name):
     case = cases.CASES["cosine-euler"]
-    result = compare.run_case(case, ["numpy-double"], "native", rounds=1, tune=False)
+    result = compare.run_case(case, [name], "native", rounds=1, tune=False)
     assert result["failed"] == result["skipped"] == {}
-    assert result["contenders"]["numpy-double"]["check"]["passed"]
-    assert "| numpy-double |" in compare.markdown(result)
+    assert result["contenders"][name]["check"]["passed"]
+    assert f"| {name} |" in compare.markdown(result)
 
 
 @pytest.mark.parametrize(("name", "passes"), [("cosine-taylor2", True), ("cosine-euler", False)])
