@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import subprocess
+import sys
 import threading
 import time
 
@@ -44,6 +46,22 @@ def test_a_native_call_is_left_behind_and_its_errors_come_back():
     assert interruptibly(lambda: 3) == 3
     with pytest.raises(ZeroDivisionError):
         interruptibly(lambda: 1 / 0)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "ending", "printed"), [(600, "exit_now(3)", "left"), (1, "exit(3)", "left done")]
+)
+def test_only_a_command_exits_before_a_call_that_was_left_behind(seconds, ending, printed):
+    program = f"""
+import contextlib, time
+from linresp.deadline import exit_now, interrupted_when, interruptibly
+with contextlib.suppress(KeyError), interrupted_when(lambda: True, KeyError()):
+    interruptibly(lambda: (time.sleep({seconds}), print("done")))
+print("left")
+{ending}
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert (done.returncode, sorted(done.stdout.decode().split())) == (3, sorted(printed.split()))
 
 
 def test_reading_a_constant_does_not_swallow_ctrl_c():

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
+_NATIVE = "linresp native call"
 #: Native code may swallow an interruption, so it comes again, after time enough to clean up.
 _AGAIN_SECONDS = 2.0
 
@@ -54,7 +57,8 @@ def interrupted_when(is_late: Callable[[], bool], error: Exception) -> Iterator[
 def interruptibly(call: Callable[[], T]) -> T:
     """Make a long native call on a thread of its own, which Ctrl-C or a deadline leaves behind.
 
-    The call must release the interpreter's lock.
+    The call must release the interpreter's lock. Python waits for it before it exits, since
+    OpenBLAS hangs if it is shut down while at work. A command uses `exit_now` instead.
     """
     outcome: Future[T] = Future()
 
@@ -64,7 +68,16 @@ def interruptibly(call: Callable[[], T]) -> T:
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=work, name=_NATIVE).start()
     while not wait([outcome], _POLL_SECONDS).done:
         pass
     return outcome.result()
+
+
+def exit_now(status: int | None) -> NoReturn:
+    """End the process, without waiting for a native call that was left behind."""
+    if any(thread.name == _NATIVE for thread in threading.enumerate()):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status or 0)
+    sys.exit(status)

@@ -11,6 +11,7 @@ import warnings
 import click
 
 from linresp.cli.commands import estimate, example, reference, sweep, verify
+from linresp.deadline import exit_now
 from linresp.errors import AccuracyWarning, InputError, RunError
 
 
@@ -42,13 +43,13 @@ def main() -> None:
     # The commands print these themselves, after the result.
     warnings.simplefilter("ignore", AccuracyWarning)
     try:
-        sys.exit(linresp.main(prog_name="linresp", standalone_mode=False))
+        exit_now(linresp.main(prog_name="linresp", standalone_mode=False))
     except (InputError, RunError) as error:
         click.echo(f"Error: {error}", err=True)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        exit_now(2 if isinstance(error, InputError) else 1)
     except click.ClickException as error:
         error.show()
-        sys.exit(error.exit_code)
+        exit_now(error.exit_code)
     except click.Abort:
         click.echo("Interrupted.", err=True)
-        sys.exit(130)
+        exit_now(130)
