@@ -11,7 +11,9 @@ import linresp
 from linresp.engine import Runner, Schedule
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
+from linresp.estimators.sampler import PlainSampler
 from linresp.estimators.windowed import Windowed
+from linresp.methods import SCHEMES
 from linresp.methods.calculus import generator
 from linresp.model import written
 
@@ -197,3 +199,20 @@ def test_a_uniform_force_moves_the_fluid_as_friction_allows(tmp_path):
     found = linresp.estimate(sde, estimator="windowed", scheme="baoab", **settings).response()
     print(found)
     assert abs(found.value - 1 / 2) < 3 * found.stderr < 0.04
+
+
+def test_a_function_of_the_inner_index_is_computed_once_for_each_entry():
+    def operations(term):
+        network = linresp.Model(
+            sizes={"N": 40},
+            state={"x": "N"},
+            parameters={"W": {"shape": ["N", "N"], "fill": 0.01}},
+            drift={"x[i]": f"-x[i] + sum(W[i, j]*{term} for j in range(N))"},
+            diffusion=1,
+            forcings={"push": {"x": 1}},
+            observables={"first": "x[0]"},
+        )
+        return PlainSampler(network, SCHEMES["euler"], "double").operations
+
+    # In the inner loop, tanh would cost about twenty times the product.
+    assert operations("tanh(x[j])") < 2 * operations("x[j]")
