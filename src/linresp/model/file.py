@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,19 +18,7 @@ from linresp.model.model import Model
 FORMAT = 1
 MAX_CHARACTERS = 300_000
 _REQUIRED = ("state", "drift", "diffusion", "forcings", "observables")
-_OPTIONAL = (
-    "periodic",
-    "parameters",
-    "initial",
-    "convention",
-    "controls",
-    "sizes",
-    "let",
-    "derived",
-    "reflecting",
-    "noises",
-    "format",
-)
+_KEYS = [key for key in inspect.signature(Model).parameters if key != "name"] + ["format"]
 _NOTHING: tuple[Any, ...] = ("", "~", "null", [], {})
 
 
@@ -48,7 +37,7 @@ def _keys(data: Any) -> dict[str, Any]:
             f"the file has format {data['format']}, but this version of linresp reads format "
             f"{FORMAT}; upgrade linresp."
         )
-    check_keys(data, (*_REQUIRED, *_OPTIONAL), "the model")
+    check_keys(data, _KEYS, "the model")
     if not data:
         raise InputError("the file is empty; `linresp example cosine` prints one to start from.")
     for key in _REQUIRED:

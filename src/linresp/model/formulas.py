@@ -31,7 +31,7 @@ _SIGNS = 32
 
 
 def _change(symbol: sp.Symbol) -> sp.Symbol:
-    return like(symbol, f"change_{symbol.name.partition('⟨')[0]}")
+    return sp.Symbol(f"change_{symbol.name}", real=True)
 
 
 @functools.lru_cache(maxsize=16)
@@ -133,12 +133,12 @@ def vanishing_divisor(model: Model, values: Array, errors: Array) -> str:
 def require_defined(model: Model, means: Array, values: Array, errors: Array) -> None:
     """Refuse a result whose formulas have no value, or none that can be trusted."""
     quantities = model.quantities
-    finding = vanishing_divisor(model, values, errors)
+    if finding := vanishing_divisor(model, values, errors):
+        raise model.refusal(finding)
     is_finite = np.isfinite(Formulas(model, means, values).rows)
     is_finite &= is_finite[quantities.mean_rows]
     owners = {f"observable {label!r}": quantities.rows[label] for label in quantities.functions}
     owners |= {f"derived {k!r}": range(n, n + 1) for k, n in quantities.derived_rows.items()}
-    for owner in (owner for owner, rows in owners.items() if not is_finite[rows].all()):
-        finding = finding or f"{owner} has no finite real value at the means that were found."
-    if finding:
-        raise model.refusal(finding)
+    for owner, rows in owners.items():
+        if not is_finite[rows].all():
+            raise model.refusal(f"{owner} has no finite real value at the means that were found.")

@@ -43,12 +43,9 @@ def variables_in(model: Model, *expressions: sp.Expr) -> set[int]:
 
 
 def _closure(seeds: Iterable[int], neighbours: list[set[int]]) -> set[int]:
-    found = set(seeds)
-    pending = list(found)
-    while pending:
-        fresh = neighbours[pending.pop()] - found
+    found = fresh = set(seeds)
+    while fresh := {j for i in fresh for j in neighbours[i]} - found:
         found |= fresh
-        pending.extend(fresh)
     return found
 
 
