@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -14,24 +11,23 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import TooMuchWork, checked, symbols_in
-from linresp.expressions.arrays import Shape, array, described, like, shape_of
+from linresp.expressions.arrays import array, like, shape_of, size_of
 from linresp.expressions.differential import derivative, differential
 from linresp.expressions.entrywise import expansion
 from linresp.expressions.reader import ExpressionReader
 from linresp.expressions.scope import MAX_WRITTEN, Scope, canonical
-from linresp.inputs import as_list, check_keys, parse_choice
+from linresp.inputs import as_list, parse_choice
 from linresp.inputs.text import counted, shown
 from linresp.model.checks import check_periodic, check_settings, check_start
+from linresp.model.forcings import Forcings, needs_entries
 from linresp.model.given import with_fitting_files
 from linresp.model.keyed import (
     MAX_DIMENSION,
     entries_of,
-    entry_names,
     find_name,
     first_held,
     is_list,
     keyed,
-    label_indices,
     labelled,
     mapping_of,
     read_arrays,
@@ -50,18 +46,14 @@ from linresp.model.observables import Observables
 from linresp.model.parameters import Parameters
 from linresp.model.quantities import Quantities
 from linresp.model.reflecting import check_walls, wall_warnings, with_momenta
-from linresp.model.sde import FAR, RULES, Rows, Sde, Variation, Vector, Walls, diagonal
-from linresp.model.variation import kink_warnings, variation_of, with_limits, with_moved_jump
+from linresp.model.sde import NO_WALLS, RULES, Rows, S, Sde, Vector, Walls, diagonal
+from linresp.model.variation import kink_warnings, with_limits, with_moved_jump
 from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.smoothness import jumps
 
-S = TypeVar("S", bound=Sde)
 _CONVENTIONS = ("ito", "stratonovich")
-_VARYING = ("parameter", "total")
 _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
 _MAX_CONTROLS = 100
-#: Entry by entry, the work grows as the square of their number.
-_MOST_ENTRIES = 400
 #: Beside arrays, a sum this short is written out, as over the axes of space.
 _SHORT_SUM = 4
 
@@ -89,12 +81,12 @@ class _Definition:
 
         names: dict[str, sp.Expr] = {}
         sizes = size_names(self._sizes)
-        for symbol, name in (state | given.user_names | self._noises).items():
+        for symbol, name in (state | given.names | self._noises).items():
             if names.setdefault(canonical(name), symbol) != symbol or canonical(name) in sizes:
                 key = "noises" if symbol in self._noises else "sizes" * (canonical(name) in sizes)
                 places = f"{key} and elsewhere" if key else "state and parameters"
                 raise InputError(f"{name!r} is named twice in {places}.")
-        self._name_forcings(labelled(keys["forcings"], "forcings", "tilt: [1]"), by_entry)
+        self._forcings = Forcings(keys["forcings"], given, by_entry)
         self._has_axes = any(map(shape_of, state))
         self._has_arrays = self._has_axes or keeps_loops
         short = _SHORT_SUM if self._has_arrays else MAX_WRITTEN
@@ -102,39 +94,8 @@ class _Definition:
         lets = mapping_of(keys.get("let"), "let", "V: x^2/2")
         self._scope = given.read(scope, lets, self._variables)
         self._read = ExpressionReader(self._scope).read
-        self._warnings: list[str] = []
 
-    def _name_forcings(self, given: Mapping[str, Any], by_entry: bool) -> None:
-        """Give each varied parameter its symbol. `by_entry`, each entry of a table is a forcing."""
-        self._forcings: dict[str, Any] = {}
-        self._varied: dict[str, tuple[sp.Symbol, str]] = {}
-        self._tables: dict[str, Shape] = {}
-        self._columns: list[str] = []
-        for label, value in given.items():
-            what = f"forcing {label!r}"
-            places: dict[str, tuple[int, ...]] = {label: ()}
-            shape: Shape = ()
-            if isinstance(value, Mapping) and "parameter" in value:
-                name, *others = as_list(value["parameter"]) or [""]
-                if others:
-                    raise InputError(f"{what} can vary one parameter only; add a forcing for each.")
-                which, places[label], shape = self._parameters.find(name, f"{what} varies")
-                self._tables |= {label: shape} if shape else {}
-                if shape and by_entry:
-                    places = dict(zip(entry_names(label, shape), np.ndindex(shape), strict=True))
-                if len(places) > _MOST_ENTRIES:
-                    raise InputError(
-                        f"{what} varies {described(shape)}, but this model or method must take "
-                        f"them one by one, which is limited to {_MOST_ENTRIES}; vary single "
-                        f"entries, as in '{name}{[0] * len(shape)}'."
-                    )
-                self._varied |= {k: self._parameters.varied(which, p) for k, p in places.items()}
-            self._forcings |= dict.fromkeys(places, value)
-            self._columns += entry_names(label, shape)
-        if (commonest := Counter(self._columns).most_common(1)[0])[1] > 1:
-            raise InputError(f"forcings: the label {shown(commonest[0])} is given twice.")
-
-    def equations(self, name: str, path: Path | None) -> Sde:
+    def equations(self) -> Sde:
         """Read all the keys, and check the model that they make."""
         keys, given = self._keys, self._parameters
         drift = self._vector(keys["drift"], "drift", missing=None)
@@ -153,7 +114,7 @@ class _Definition:
             noise_columns=columns,
             shared_noises=shared,
             variations={},
-            tables=self._tables,
+            tables=self._forcings.tables,
             observables=observables,
             quantities=quantities,
             walls=self._walls(keys.get("reflecting")),
@@ -162,18 +123,17 @@ class _Definition:
             start_formulas=start,
             lattices=lattices,
             parameter_values=given.values | noise_draws(shared),
-            parameter_names=tuple(given.names),
-            meanings=tuple(given.meanings),
+            parameter_names=given.names,
+            meanings=given.meanings,
             sizes=self._sizes,
             keys=_copied(keys),
-            name=name,
-            path=path,
         )
         sde = sde if is_ito else sde.altered(drift=_ito_drift(sde))
-        sde = sde.altered(variations={k: self._variation(sde, k) for k in self._forcings})
+        sde = sde.altered(variations=dict(self._forcings.variations(sde, self._vector)))
         if self._noises:
             self._require_no_noise(sde)
-        self._warnings += given.check_tables(set(self._sizes.values()).union(*sde.shapes))
+        warnings = list(self._forcings.index_warnings(self._scope)) if self._has_axes else []
+        warnings += given.check_tables(set(self._sizes.values()).union(*sde.shapes))
         check_settings(sde)
         if not (is_ito or all(jumps(sde.domain, entry).is_no for entry in sde.noise_entries)):
             raise InputError("convention: stratonovich needs a diffusion without jumps.")
@@ -184,8 +144,8 @@ class _Definition:
             _check(sde)
             sde = written_out(sde.altered(parameter_values=given.values))
         sde = completed(sde)
-        warnings = (*self._warnings, *wall_warnings(sde), *kink_warnings(sde))
-        return sde.altered(warnings=warnings) if warnings else sde
+        warnings += [*wall_warnings(sde), *kink_warnings(sde)]
+        return sde.altered(warnings=warnings)
 
     def _check_length(self, length: int, what: str, *units: str) -> None:
         """Refuse a list that does not have an entry for each variable."""
@@ -240,8 +200,7 @@ class _Definition:
         if not self._has_arrays:
             own = scalar_noises(noises)
             entries = expansion(own, self._parameters.values)
-            flat = [w for ws in own.values() for w in ws]
-            return as_columns(tuple(entries(kick, ())[0] for kick in kicks), flat), len(flat), ()
+            return as_columns((entries(kick, ())[0] for kick in kicks), own), size_of(*noises), ()
         if (rows := as_diagonal(self._state, kicks, noises)) is not None:
             return rows, len(rows), ()
         return [{0: kick} if kick != 0 else {} for kick in kicks], 1, noises
@@ -269,7 +228,7 @@ class _Definition:
 
     def _require_no_noise(self, sde: Sde) -> None:
         """Refuse a named noise anywhere but in the diffusion."""
-        fields = {k: v for k, v in sde.variations.items() if k not in self._varied}
+        fields = {k: v for k, v in sde.variations.items() if v.parameter is None}
         own = sde.altered(noise_rows=[{}] * len(self._state), variations=fields)
         for expression, what in (own.coefficients | own.named_controls).items():
             if name := first_held(expression, self._noises):
@@ -279,9 +238,9 @@ class _Definition:
         """The period of each variable or array, with 0 on the real line."""
         given = mapping_of(periodic, "periodic", "x: 2*pi")
         found = self._constants(given, "periodic", "periodic: the period of")
-        named = self._vector({key: 1 for key in given if "[" not in str(key)}, "periodic")
-        for name, period, is_named in zip(self._names, found, named, strict=True):
-            if is_named and period == 0:
+        for key in given:
+            if "[" not in str(key) and found[i := find_name(key, self._names, "", "")] == 0:
+                name = self._names[i]
                 raise InputError(f"periodic: the period of {name!r} must be positive, not 0.")
         return found
 
@@ -304,7 +263,7 @@ class _Definition:
         word = text.lstrip("+-").strip()
         if word.lower() not in _INFINITY or word in self._scope.names:
             return value
-        return -FAR if text.startswith("-") else FAR
+        return NO_WALLS[0 if text.startswith("-") else 1]
 
     def _walls(self, given: Any) -> dict[int, Walls]:
         """The walls by the variable's index. A key may name some entries of an array."""
@@ -321,18 +280,18 @@ class _Definition:
             pairs[key] = list(map(self._wall, entries))
             rules[key] = RULES.index(word and parse_choice(word.lower(), what, RULES[1:]))
 
-        def side(n: int, missing: sp.Expr) -> Vector:
-            own = {key: pair[n] for key, pair in pairs.items() if pair[n] is not missing}
-            return self._constants(own, "reflecting", "reflecting: a wall of", missing)
+        def side(n: int) -> Vector:
+            own = {key: pair[n] for key, pair in pairs.items() if pair[n] is not NO_WALLS[n]}
+            return self._constants(own, "reflecting", "reflecting: a wall of", NO_WALLS[n])
 
         said = self._vector(rules, "reflecting")
-        found = enumerate(map(Walls, side(0, -FAR), side(1, FAR), said))
-        return {i: own for i, own in found if own.places != (-FAR, FAR)}
+        found = enumerate(map(Walls, side(0), side(1), said))
+        return {i: own for i, own in found if own.places != NO_WALLS}
 
     def _observables(self, given: Any, derived: Any) -> tuple[dict[str, sp.Expr], Quantities]:
         """The plain observables by label, and what is reported in terms of them."""
-        names = self._variables | self._parameters.user_names
-        found = Observables(self._scope, tuple(self._variables), names)
+        names = self._variables | self._parameters.names
+        found = Observables(self._scope, self._variables, names, self._forcings.columns)
         for label, value in labelled(given, "observables", "position: x").items():
             if len(entries := entries_of(value)) != 1:
                 message = f"observable {label!r} must be one expression, not {shown(value)}."
@@ -340,7 +299,7 @@ class _Definition:
             found.declare(label, entries[0])
         if derived is not None and derived != {}:
             for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
-                found.derive(name, value, self._columns)
+                found.derive(name, value)
         return found.reduced()
 
     def _controls(self, value: Any) -> Vector:
@@ -351,39 +310,6 @@ class _Definition:
         if len(entries) > _MAX_CONTROLS:
             raise InputError(f"controls has more entries than the limit of {_MAX_CONTROLS}.")
         return tuple(self._read(e, f"control {n}") for n, e in enumerate(entries, start=1))
-
-    def _variation(self, sde: Sde, label: str) -> Variation:
-        """What a forcing changes. Its key `parameter` keeps that meaning beside any variable."""
-        value, what = self._forcings[label], f"forcing {label!r}"
-        if label in self._varied:
-            check_keys(value, _VARYING, what)
-            total = _truth(value["total"], f"{what}: total") if "total" in value else None
-            parameter, name = self._varied[label]
-            is_in_table = label not in labelled(self._keys["forcings"], "forcings", "")
-            found = variation_of(sde, parameter, total, f"{what} varies {name!r}", is_in_table)
-            return replace(found, direction=self._parameters.directions.get(parameter))
-        known = set(map(canonical, self._names))
-        if isinstance(value, Mapping) and not any(
-            "[" in key or canonical(key.strip()) in known for key in map(str, value)
-        ):
-            check_keys(value, _VARYING, what)
-            raise InputError(f"{what} needs the key 'parameter'.")
-        field = self._vector(value, what)
-        # A label such as h[i] gives an observable an entry for each i, but not a forcing.
-        free = label_indices(label) - self._scope.names.keys()
-        if self._has_axes and free & {"i", "j"}.union(*map(label_indices, map(str, value))):
-            self._warnings.append(
-                f"The forcing {label!r} is one push on all of its entries at once, although its "
-                "label has an index; give each entry a forcing of its own to push them one by "
-                "one, or take the index out of the label."
-            )
-        return Variation(field, (), {}, {})
-
-
-def _truth(value: Any, what: str) -> bool:
-    word = str(value).strip().lower()
-    word = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(word, word)
-    return parse_choice(word, what, ["true", "false"]) == "true"
 
 
 def _ito_drift(sde: Sde) -> Vector:
@@ -434,19 +360,10 @@ def completed(sde: S) -> S:
     """The model, checked at its parameters' values, with its momenta and moved jumps marked."""
     _check(sde)
     walls, variations = with_momenta(sde), {k: with_moved_jump(sde, k) for k in sde.variations}
-    is_marked = (walls, variations) == (sde.walls, sde.variations)
-    return sde if is_marked else sde.altered(walls=walls, variations=variations)
+    return sde.altered(walls=walls, variations=variations)
 
 
-def _needs_entries(sde: Sde, label: str) -> bool:
-    """Whether derivatives along a table's direction would not give those in its entries."""
-    variation = sde.variations[label]
-    is_shared = list(sde.directions.values()).count(variation.direction) > 1
-    is_beside_a_mean = variation.direction in symbols_in(*sde.quantities.functions.values())
-    return bool(variation.moved_jump) or is_shared or (variation.total and is_beside_a_mean)
-
-
-def build(keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool = False) -> Sde:
+def build(keys: Mapping[str, Any], by_entry: bool) -> Sde:
     """Read the keys, which are the arguments of `Model`. One that is optional may be missing.
 
     `by_entry`, or where it cannot be taken whole, a varied table has a forcing for each entry.
@@ -454,13 +371,12 @@ def build(keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool 
 
     def with_these_tables(keys: Mapping[str, Any]) -> Sde:
         try:
-            return _Definition(keys, False, by_entry).equations(name, path)
+            return _Definition(keys, False, by_entry).equations()
         except InputError as error:
             if not isinstance(error.__context__, TooMuchWork):
                 raise
         # Without arrays a sum is written out, unless that turns out to be too much work.
-        return _Definition(keys, True, by_entry).equations(name, path)
+        return _Definition(keys, True, by_entry).equations()
 
     sde = with_fitting_files(keys, with_these_tables)
-    needs_entries = any(_needs_entries(sde, label) for label in sde.directions)
-    return build(keys, name, path, by_entry=True) if needs_entries else sde
+    return build(keys, by_entry=True) if needs_entries(sde) else sde

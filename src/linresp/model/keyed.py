@@ -12,12 +12,12 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import ExpressionError, choose, symbols_in, tree_size
+from linresp.expressions.algebra import choose, symbols_in, tree_size
 from linresp.expressions.arrays import At, array, shape_of, size_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.reader import ExpressionReader, refusal
 from linresp.expressions.scope import NAME, Macro, Scope, canonical, is_name
 from linresp.inputs import as_list, parse_count
 from linresp.inputs.text import shown, suggestion
@@ -188,9 +188,9 @@ def split_label(label: str) -> tuple[str, list[str]]:
     return (match[1], [part.strip() for part in match[2].split(",")]) if match else (label, [])
 
 
-def label_indices(label: str) -> set[str]:
+def label_indices(label: str) -> list[str]:
     """The names among those parts."""
-    return set(map(canonical, filter(is_name, split_label(label)[1])))
+    return list(map(canonical, filter(is_name, split_label(label)[1])))
 
 
 def with_let(scope: Scope, key: Any, value: Any) -> Scope:
@@ -204,11 +204,9 @@ def with_let(scope: Scope, key: Any, value: Any) -> Scope:
             f"{what} can take up to {MAX_AXES} different names as indices, as in r[i, j]."
         )
     labels, trial = tuple(map(canonical, indices)), scope
-    try:
+    with refusal(None, what):
         for label in labels:
             trial = trial.inside(label, 0, 0)
-    except ExpressionError as error:
-        raise InputError(f"{what} {error}.") from None
     expression = read_bounded(ExpressionReader(trial), value, what)
     if not labels:
         return replace(scope, names={**scope.names, name: expression})
@@ -251,10 +249,8 @@ def keyed(
         text = str(key).strip()
         name, indices = (text, []) if canonical(text) in known else split_key(key, what)
         i = find_name(name, names, f"{what} names", "state variable")
-        try:
+        with refusal(None, f"{what}: the key {shown(key)}"):
             inner, target = _target(scope, state[i], canonical(name), indices)
-        except ExpressionError as error:
-            raise InputError(f"{what}: the key {shown(key)} {str(error).rstrip('?')}.") from None
         term = ExpressionReader(inner).read(value, f"{what} for {text!r}")
         shape, place = shape_of(state[i]), target.args[1:]
         parts[i].append(filled(shape, inner.loops, place, term))

@@ -20,14 +20,14 @@ from linresp.expressions.algebra import nodes, symbols_in
 from linresp.expressions.arrays import Total, described, shape_of, size_of
 from linresp.expressions.numeric import count_trips, split_rows
 from linresp.expressions.sharing import with_shared_calls
-from linresp.inputs import parse_choice, parse_count
+from linresp.inputs import parse_count
 from linresp.inputs.text import listed
 from linresp.model import noise
 from linresp.model.building import build, completed
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
 from linresp.model.reflecting import holds_only_on_a_wall, with_momenta
-from linresp.model.sde import COEFFICIENTS, Sde, Vector, dense, places
+from linresp.model.sde import Sde, Vector, dense, map_values, places
 from linresp.model.written import WRITABLE, is_short, is_writable, written_out
 from linresp.properties import smoothness, vanishing
 
@@ -95,35 +95,22 @@ class Model(Sde):
         reflecting: Mapping[Any, Any] | None = None,
         noises: Any = None,
     ) -> None:
-        keys = {
-            "state": state,
-            "drift": drift,
-            "diffusion": diffusion,
-            "forcings": forcings,
-            "observables": observables,
-            "periodic": periodic,
-            "parameters": parameters,
-            "initial": initial,
-            "convention": convention,
-            "controls": controls,
-            "sizes": sizes,
-            "let": let,
-            "derived": derived,
-            "reflecting": reflecting,
-            "noises": noises,
-        }
-        self._read(keys, str(name), None)
-
-    def _read(self, keys: Mapping[str, Any], name: str, path: Path | None) -> None:
-        vars(self).update(vars(build(keys, name, path)))
-        for warning in self.warnings:
-            warnings.warn(warning, AccuracyWarning, stacklevel=3)
+        keys = dict(locals())  # The arguments, by name.
+        del keys["self"], keys["name"]
+        vars(self).update(vars(self.from_keys(keys, str(name), None)))
 
     @classmethod
-    def from_keys(cls, keys: Mapping[str, Any], name: str, path: Path | None) -> Self:
-        """The model with these keys, which came from that file."""
+    def from_keys(
+        cls, keys: Mapping[str, Any], name: str, path: Path | None, by_entry: bool = False
+    ) -> Self:
+        """The model with these keys, which came from that file.
+
+        `by_entry` is for a second reading, which does not repeat the warnings.
+        """
         model = object.__new__(cls)
-        model._read(keys, name, path)
+        vars(model).update(vars(build(keys, by_entry)), name=name, path=path)
+        for warning in () if by_entry else model.warnings:
+            warnings.warn(warning, AccuracyWarning, stacklevel=3)
         return model
 
     def with_parameters(self, values: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Model:
@@ -137,8 +124,7 @@ class Model(Sde):
         """The model as it was given, with a forcing for each entry of a table that is varied."""
         if not self.directions:
             return self
-        other = object.__new__(type(self))
-        vars(other).update(vars(build(self.keys, self.name, self.path, by_entry=True)))
+        other = self.from_keys(self.keys, self.name, self.path, by_entry=True)
         return other if self.has_arrays else other.written_out()
 
     def moved(self, forcing: str, change: float) -> Model:
@@ -186,9 +172,8 @@ class Model(Sde):
 
     def written(self, expression: sp.Expr) -> str:
         """The expression in the user's names."""
-        symbols = (*self.state, *self.parameter_values)
-        names = map(sp.Symbol, self.family_names + self.parameter_names)
-        return str(expression.xreplace(dict(zip(symbols, names, strict=False)))).replace("**", "^")
+        names = dict(zip(self.state, self.family_names, strict=True)) | self.parameter_names
+        return str(expression.xreplace(map_values(sp.Symbol, names))).replace("**", "^")
 
     def refusal(self, cause: str) -> InputError:
         """An error that names the model's file, if it has one."""
@@ -197,19 +182,16 @@ class Model(Sde):
     @property
     def parameters(self) -> dict[str, Any]:
         """The parameters' values, by the user's names. A table's is an array."""
-        return dict(zip(self.parameter_names, map(self._value, self.meanings), strict=False))
+        return {self.parameter_names[p]: self._value(value) for p, value in self.meanings.items()}
 
     def _value(self, constant: sp.Expr) -> Any:
-        if constant in self.parameter_values:
-            return self.parameter_values[constant]
         entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
         return entries.reshape(shape) if shape else float(entries[0])
 
     def varied_value(self, forcing: str) -> float:
         """The value of the parameter that a forcing varies, or 0 for a field."""
         symbol = self.variations[forcing].parameter
-        meanings = dict(zip(self.parameter_values, self.meanings, strict=False))
-        return 0.0 if symbol is None else float(self._value(meanings.get(symbol, symbol)))
+        return 0.0 if symbol is None else self._value(self.meanings.get(symbol, symbol))
 
     @cached_property
     def digest(self) -> str:
@@ -308,7 +290,7 @@ class Model(Sde):
 
     def is_periodic(self, i: int) -> bool:
         """Whether the symbol of the state with that index has a period in some entry."""
-        return any(self.periods[self.rows[i].start : self.rows[i].stop])
+        return any(self.periods[row] for row in self.rows[i])
 
     def is_continuous(self, expression: sp.Expr) -> bool:
         """True if the expression certainly has no jump in the state."""
@@ -342,7 +324,7 @@ class Model(Sde):
     def noiseless_entries(self, k: int) -> NDArray[np.bool_]:
         """The entries of the k-th array of noises that certainly act on nothing, under any push."""
         # The library's own constants, such as a push, get other values at run time.
-        free = set(list(self.parameter_values)[len(self.parameter_names) :])
+        free = self.parameter_values.keys() - self.parameter_names
         rows = [self.noise_rows[k], *(v.noise[k] for v in self.variations.values() if v.noise)]
         silent = np.ones(len(self.rows[k]), dtype=bool)
         for row in rows:
@@ -366,12 +348,9 @@ class Model(Sde):
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
         if entries not in self._solved:
             try:
-                solution = noise.solve(
-                    self.domain, self.noise_rows, entries, self.state_names, what
-                )
+                self._solved[entries] = dense(noise.solve(self, entries, what), self.noise_columns)
             except InputError as error:
                 raise self.refusal(str(error)) from None
-            self._solved[entries] = dense(solution, self.noise_columns)
         return self._solved[entries]
 
     @property
@@ -404,7 +383,7 @@ class Model(Sde):
 
     def require_smooth(self, key: str, needed_by: str, remedy: str) -> None:
         """Refuse if an entry of `key` (drift, diffusion, forcings, observables) is not smooth."""
-        for what, expression in self.named_entries(parse_choice(key, "The key", COEFFICIENTS)):
+        for what, expression in self.named_entries(key):
             if not (answer := smoothness.is_smooth(self.domain, expression)).is_yes:
                 raise self.refusal(
                     f"{what} is not smooth (it holds {answer.reason}), but "

@@ -8,7 +8,8 @@ the noises themselves; those are the equations' `shared_noises`.
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,9 @@ def scalar_noises(noises: Sequence[sp.Symbol]) -> dict[sp.Symbol, list[sp.Symbol
     return {w: [array(f"noise{k}_{n}") for n in range(size_of(w))] for k, w in enumerate(noises)}
 
 
-def as_columns(kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows:
-    """The rows of σ, from scalar kicks in scalar noises."""
-    column = {w: k for k, w in enumerate(noises)}
+def as_columns(kicks: Iterable[sp.Expr], noises: Mapping[sp.Symbol, list[sp.Symbol]]) -> Rows:
+    """The rows of σ, from scalar kicks in the `scalar_noises`."""
+    column = {w: k for k, w in enumerate(itertools.chain(*noises.values()))}
     rows = []
     for kick in kicks:
         held = sorted(symbols_in(kick) & column.keys(), key=column.__getitem__)

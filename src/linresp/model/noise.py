@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import sympy as sp
@@ -21,6 +21,7 @@ from linresp.expressions.algebra import choose, compare, nodes
 from linresp.expressions.differential import is_guarded
 from linresp.inputs.text import listed
 from linresp.model.checks import describe_point
+from linresp.model.sde import Sde, Vector
 from linresp.properties.domain import Array, Domain
 from linresp.properties.vanishing import vanishes, zero_entries
 from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, pole, scans
@@ -83,13 +84,12 @@ def _balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
 
 
 class _NoiseBlock:
-    """Solves one block of σU = F. `names` are the variables', and `what` names F in a refusal."""
+    """Solves one block of σU = F."""
 
-    def __init__(
-        self, domain: Domain, rows: Rows, field: Sequence[sp.Expr], names: Sequence[str], what: str
-    ) -> None:
-        self.domain, self.rows, self.field, self.names, self.what = domain, rows, field, names, what
-        self.members = listed(repr(names[i]) for i in rows)
+    def __init__(self, sde: Sde, rows: Rows, field: Vector, what: str) -> None:
+        self.domain, self.names = sde.domain, sde.state_names
+        self.rows, self.field, self.what = rows, field, what
+        self.members = listed(repr(self.names[i]) for i in rows)
         self.solution: dict[int, sp.Expr] = {}
         #: Everything that was divided by.
         self.divisors: list[sp.Expr] = []
@@ -268,7 +268,7 @@ class _NoiseBlock:
         columns = _columns(rows)
         by_row = {i: _common_factor(row.values()) for i, row in rows.items()}
         by_column = {k: _common_factor([rows[i][k] for i in columns[k]]) for k in columns}
-        for left, right in ((by_row, {}), ({}, by_column), ({}, {})):
+        for left, right in ((by_row, {}), ({}, by_column)):
             matrix = {
                 i: {
                     k: _without_factor(entry, left.get(i) or right.get(k))
@@ -350,13 +350,12 @@ def _outside_range(what: str, members: str) -> InputError:
     )
 
 
-def _divided(
-    domain: Domain, force: sp.Expr, sigma: sp.Expr, names: Sequence[str], what: str
-) -> sp.Expr:
+def _divided(sde: Sde, i: int, force: sp.Expr, what: str) -> sp.Expr:
     """Divide F by σ for an array, entry by entry, with 0 where both vanish."""
+    domain, sigma = sde.domain, sde.noise_rows[i].get(i, sp.S.Zero)
     silent = zero_entries(domain, sigma)
     if (pushed := silent & ~zero_entries(domain, force)).any():
-        raise _outside_range(what, repr(names[int(pushed.argmax())]))
+        raise _outside_range(what, repr(sde.state_names[sde.rows[i][pushed.argmax()]]))
     ratio = force / sigma
     divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
     for divisor in set(divisors) & set(nodes(sigma)):
@@ -369,30 +368,20 @@ def _divided(
     return force * choose(is_noisy, 1 / sigma, sp.S.Zero) if silent.any() else ratio
 
 
-def solve(
-    domain: Domain,
-    rows: Sequence[Mapping[int, sp.Expr]],
-    field: Sequence[sp.Expr],
-    names: Sequence[str],
-    what: str,
-) -> dict[int, sp.Expr]:
-    """The entries of U that are not zero. `rows` holds those of σ."""
-    if domain.has_arrays:
+def solve(sde: Sde, field: Vector, what: str) -> dict[int, sp.Expr]:
+    """The entries of U that are not zero. `what` names F in a refusal."""
+    domain = sde.domain
+    if sde.has_arrays:
         # σ is diagonal, and its zeros cannot be searched for among so many variables.
-        return {
-            i: _divided(
-                domain, force, rows[i].get(i, sp.S.Zero), [names[k] for k in np.ravel(own)], what
-            )
-            for i, (own, force) in enumerate(zip(domain.rows.values(), field, strict=True))
-            if not vanishes(domain, force).is_yes
-        }
+        forces = {i: force for i, force in enumerate(field) if not vanishes(domain, force).is_yes}
+        return {i: _divided(sde, i, force, what) for i, force in forces.items()}
     # An entry that is zero for these values of the parameters cannot be divided by.
     sigma = {
         i: {k: entry for k, entry in row.items() if not vanishes(domain, entry).is_yes}
-        for i, row in enumerate(rows)
+        for i, row in enumerate(sde.noise_rows)
     }
     solution: dict[int, sp.Expr] = {}
     for block in blocks(sigma):
         if any(field[i] != 0 for i in block):
-            solution |= _NoiseBlock(domain, block, field, names, what).solved()
+            solution |= _NoiseBlock(sde, block, field, what).solved()
     return solution

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import ExpressionError, symbols_in
 from linresp.expressions.arrays import (
     At,
+    Loops,
     Total,
     index,
     indices_in,
@@ -29,9 +30,9 @@ from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import filled
 from linresp.expressions.parser import spelt_plainly
 from linresp.expressions.reader import ExpressionReader, index_ranges, refusal
-from linresp.expressions.scope import Scope, canonical, is_name
+from linresp.expressions.scope import Scope, canonical
 from linresp.inputs.text import shown, suggestion
-from linresp.model.keyed import split_label
+from linresp.model.keyed import label_indices, split_label
 from linresp.model.quantities import Divisor, Profile, Quantities, response_of
 
 #: The most rows of plain observables and of functions of means.
@@ -50,18 +51,26 @@ def _position(text: str, labels: Sequence[str], kind: str) -> int:
 class Observables:
     """Reads the declared observables, then the derived values, and gives what they reduce to."""
 
-    def __init__(self, scope: Scope, state: Sequence[sp.Symbol], names: dict[sp.Expr, str]) -> None:
-        self._averages, self._names = Averages(state), names
+    def __init__(
+        self,
+        scope: Scope,
+        state: Collection[sp.Symbol],
+        names: dict[sp.Expr, str],
+        columns: Sequence[str],
+    ) -> None:
+        self._averages, self._names, self._columns = Averages(state), names, columns
         self._scope = replace(scope, averages=self._averages)
         self._reader = ExpressionReader(self._scope)
         self._declared: dict[str, sp.Expr] = {}
+        #: Each reported label → the declared one, and its place there.
+        self._entries: dict[str, tuple[str, int]] = {}
         self._derived: dict[str, sp.Expr] = {}
         self._named: set[int] = set()
         self._profiles: dict[str, Profile] = {}
         self._divisors: dict[sp.Expr, Divisor] = {}
 
-    def _note_divisors(self, term: sp.Expr, scope: Scope, what: str, kinks: bool = True) -> None:
-        for value, text, is_kink in self._averages.divisors(term, scope.loops, kinks):
+    def _note_divisors(self, term: sp.Expr, loops: Loops, what: str, kinks: bool) -> None:
+        for value, text, is_kink in self._averages.divisors(term, loops, kinks):
             self._divisors.setdefault(value, Divisor(value, text, what, is_kink))
 
     def _term(self, reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
@@ -70,6 +79,7 @@ class Observables:
         if self._averages.holds_means(term):
             with refusal(value, what):
                 term = self._averages.mean(term, str(value), scope.loops, scope.guard)
+            self._note_divisors(term, scope.loops, what, kinks=True)
         return term
 
     def _profile(self, label: str, free: list[str], value: Any, what: str) -> sp.Expr:
@@ -87,7 +97,6 @@ class Observables:
         for depth, (name, own) in enumerate(ranges.items()):
             scope = scope.inside(name, 0, len(own)).bound(name, index(depth) + own.start)
         term = self._term(ExpressionReader(scope), value, what)
-        self._note_divisors(term, scope, what)
         trips = (dict(zip(free, trip, strict=True)) for trip in itertools.product(*ranges.values()))
         places = (", ".join(str(trip.get(canonical(p), p)) for p in parts) for trip in trips)
         self._profiles[label] = Profile(label, ranges, tuple(f"{stem}[{p}]" for p in places))
@@ -103,15 +112,17 @@ class Observables:
         try:
             term = self._term(self._reader, value, what)
         except InputError:
-            names = (canonical(part) for part in split_label(label)[1] if is_name(part))
             taken = self._scope.names.keys() | self._scope.macros.keys()
-            free = [name for name in dict.fromkeys(names) if name not in taken]
+            free = [name for name in dict.fromkeys(label_indices(label)) if name not in taken]
             if not (free and isinstance(value, str | sp.Basic)):
                 raise
             term = self._profile(label, free, value, what)
-        else:
-            self._note_divisors(term, self._scope, what)
         self._declared[label] = term
+        own = self._profiles[label].entries if label in self._profiles else [label]
+        for place, name in enumerate(own):
+            if name in self._entries:
+                raise InputError(f"observables: the label {shown(name)} is given twice.")
+            self._entries[name] = label, place
 
     def _in_means(self, label: str) -> sp.Expr:
         """The observable's value, in symbols for means and nothing else."""
@@ -123,43 +134,29 @@ class Observables:
         )
         return substitution({p: averages.symbol(p, self._names[p]) for p in held})(term)
 
-    def _entries(self) -> dict[str, tuple[str, int]]:
-        """Each reported label → the declared one, and its place there."""
-        entries: dict[str, tuple[str, int]] = {}
-        for label in self._declared:
-            own = self._profiles[label].entries if label in self._profiles else [label]
-            for place, name in enumerate(own):
-                if entries.setdefault(name, (label, place)) != (label, place):
-                    raise InputError(f"observables: the label {shown(name)} is given twice.")
-        return entries
+    def _response(self, observable: str, forcing: str) -> sp.Expr:
+        """Read `response(observable, forcing)`."""
+        reported = list(self._entries)
+        label, n = self._entries[reported[_position(observable, reported, "observable")]]
+        values = self._in_means(label)
+        self._named.add(column := _position(forcing, self._columns, "forcing"))
+        return response_of(At(values, *np.unravel_index(n, shape_of(values))), column)
 
-    def _response(self, forcings: Sequence[str]) -> Callable[[str, str], sp.Expr]:
-        """The function that reads `response(observable, forcing)`."""
-        entries = self._entries()
-
-        def response(observable: str, forcing: str) -> sp.Expr:
-            label, n = list(entries.values())[_position(observable, list(entries), "observable")]
-            values = self._in_means(label)
-            self._named.add(column := _position(forcing, forcings, "forcing"))
-            return response_of(At(values, *np.unravel_index(n, shape_of(values))), column)
-
-        return response
-
-    def derive(self, name: str, value: Any, forcings: Sequence[str]) -> None:
+    def derive(self, name: str, value: Any) -> None:
         """Read one entry under `derived`."""
         what, averages = f"derived {name!r}", self._averages
-        averages.response = averages.response or self._response(forcings)
+        averages.response = self._response
         term = self._reader.read(value, what)
         if averages.holds_state(term):
             held = min(self._names[s] for s in symbols_in(term) if averages.holds_state(s))
             raise InputError(f"{what} holds the variable {held!r} outside mean(...).")
         # No derivative is taken of a derived value.
-        self._note_divisors(term, self._scope, what, kinks=False)
+        self._note_divisors(term, (), what, kinks=False)
         self._derived[name] = term
 
     def reduced(self) -> tuple[dict[str, sp.Expr], Quantities]:
         """The plain observables by label, and what follows from their means and responses."""
-        averages, taken = self._averages, {*self._entries(), *self._declared}
+        averages, taken = self._averages, {*self._entries, *self._declared}
         plain = {k: f for k, f in self._declared.items() if not averages.holds_means(f)}
         functions = {k: self._in_means(k) for k in self._declared if k not in plain}
         formulas = [*functions.values(), *self._derived.values(), *self._divisors]

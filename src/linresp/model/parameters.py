@@ -10,7 +10,7 @@ a scalar parameter. Each derivative is linear in that direction, which gives tho
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Mapping, Set
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -24,8 +24,8 @@ from linresp.expressions.arrays import (
     Reach,
     Shape,
     Table,
+    array,
     described,
-    exact,
     indices_in,
     table_symbol,
 )
@@ -72,146 +72,156 @@ def _in_order(parameters: Mapping[str, Any], lets: Mapping[str, Any]) -> list[st
         raise InputError(f"parameters form a cycle: {first!r} {chain}.") from None
 
 
+class Parameter:
+    """One that the model declares.
+
+    Attributes:
+        source: as it was given, with its file read.
+        value: a table's array, or else a number or a formula.
+        varied: the symbol that a forcing varies, for an entry's place or for () as the whole.
+    """
+
+    def __init__(self, number: int, key: Any, source: Any, sizes: Mapping[str, int]) -> None:
+        self.number, self.name, self.source = number, read_name(key, "parameters"), source
+        self.value = entries_in(source, sizes)
+        self.shape: Shape = getattr(self.value, "shape", ())
+        self.symbol = table_symbol(number, self.shape) if self.shape else array(f"p{number}")
+        self.reach = source.reach if isinstance(source, TableFile) else Reach()
+        self.varied: dict[tuple[int, ...], sp.Symbol] = {}
+
+
 class Parameters:
     """Reads the parameters, and the `let` names, which may use each other.
 
     Attributes:
-        names: the user's name for each of `symbols`. A table's entry that is varied comes last.
+        names: the user's name for each symbol. Those that vary a table or its entries come last.
         values: a number for each symbol, or an array.
-        meanings: what each declared name stands for.
+        meanings: what the name of each declared symbol stands for.
+        directions: the direction of each offset that moves a whole table.
     """
 
     def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
-        self._sources, self._sizes = list(given.values()), sizes
-        self._given = [entries_in(value, sizes) for value in self._sources]
-        self._reaches = [v.reach if isinstance(v, TableFile) else Reach() for v in self._sources]
-        self.names = [read_name(key, "parameters") for key in given]
-        self.symbols = [
-            table_symbol(i, value.shape) if is_list(value) else sp.Symbol(f"p{i}", real=True)
-            for i, value in enumerate(self._given)
-        ]
-        self.values: dict[sp.Symbol, Any] = dict.fromkeys(self.symbols, 0.0)
-        self.meanings = list(self.symbols)
-        self._varied: dict[tuple[int, tuple[int, ...]], int] = {}
-        #: The direction of each offset that moves a whole table.
+        self._sizes = sizes
+        self._declared = [Parameter(i, *pair, sizes) for i, pair in enumerate(given.items())]
+        self.names = {own.symbol: own.name for own in self._declared}
+        self.values: dict[sp.Symbol, Any] = dict.fromkeys(self.names, 0.0)
+        self.meanings: dict[sp.Symbol, sp.Expr] = dict.fromkeys(self.names)
         self.directions: dict[sp.Symbol, sp.Symbol] = {}
 
-    @property
-    def user_names(self) -> dict[sp.Symbol, str]:
-        """The user's name for each symbol."""
-        return dict(zip(self.symbols, self.names, strict=True))
+    def find(self, key: Any, what: str) -> tuple[Parameter, tuple[int, ...]]:
+        """The parameter that a key names, and the entry."""
+        names, sources = [p.name for p in self._declared], [p.source for p in self._declared]
+        which, place = find_entry(key, names, sources, self._sizes, what)
+        own = self._declared[which]
+        own.reach.add(i + 1 for i in place)
+        if not own.reach.is_within(own.shape):
+            raise InputError(
+                f"{what} {own.name}{list(place)}, but {own.name} has {described(own.shape)}."
+            )
+        return own, place
 
-    def find(self, key: Any, what: str) -> tuple[int, tuple[int, ...], Shape]:
-        """The parameter that a key names, the entry, and its shape if it is a whole table."""
-        declared = self.names[: len(self._given)]
-        which, place = find_entry(key, declared, self._sources, self._sizes, what)
-        name, shape = self.names[which], np.shape(self._given[which])
-        self._reaches[which].add(i + 1 for i in place)
-        if not self._reaches[which].is_within(shape):
-            raise InputError(f"{what} {name}{list(place)}, but {name} has {described(shape)}.")
-        return which, place, shape[len(place) :]
-
-    def varied(self, which: int, place: tuple[int, ...]) -> tuple[sp.Symbol, str]:
-        """The symbol that a forcing varies, and its name. Ask for each one before `read`."""
-        own = len(self.symbols) if is_list(self._given[which]) else which
-        own = self._varied.setdefault((which, place), own)
-        if own == len(self.symbols):
-            self._add(sp.Symbol(f"p{own}", real=True), f"{self.names[which]}{list(place) or ''}")
-        return self.symbols[own], self.names[own]
-
-    def _add(self, symbol: sp.Symbol, name: str, value: Any = 0.0) -> None:
-        self.names.append(name)
-        self.symbols.append(symbol)
-        self.values[symbol] = value
+    def varied(self, own: Parameter, place: tuple[int, ...]) -> sp.Symbol:
+        """The symbol that a forcing varies. Ask for each one before `read`."""
+        fresh = array(f"p{len(self.names)}") if own.shape else own.symbol
+        symbol = own.varied.setdefault(place, fresh)
+        self.names[symbol], self.values[symbol] = f"{own.name}{list(place) or ''}", 0.0
+        return symbol
 
     def read(self, scope: Scope, lets: dict[Any, Any], others: Mapping[Any, str]) -> Scope:
         """The scope with all of them. `others` names the symbols that no constant may hold."""
         self._others = others
-        places = {canonical(name): i for i, name in enumerate(self.names[: len(self._given)])}
+        declared = {canonical(own.name): own for own in self._declared}
         keys = {canonical(split_key(key, "let")[0]): key for key in lets}
-        given = {name: self._given[i] for name, i in places.items()}
+        given = {name: own.value for name, own in declared.items()}
         for name in _in_order(given, {name: lets[key] for name, key in keys.items()}):
-            if name not in places:
+            if name not in declared:
                 scope = with_let(scope, keys[name], lets.pop(keys[name]))
                 continue
-            i = places[name]
-            if is_list(given[name]):
-                scope.shared.tables[name] = table = self._table(i, ExpressionReader(scope))
-                self.meanings[i] = table.whole
+            own, reader = declared[name], ExpressionReader(scope)
+            if own.shape:
+                scope.shared.tables[name] = table = self._table(own, reader)
+                meaning = table.whole
             else:
-                what = f"parameter {self.names[i]!r}"
-                formula = self._constant(ExpressionReader(scope), given[name], what)
-                self.meanings[i] = self._meaning(i, formula, (i, ()) in self._varied, what)
-            if self.meanings[i] != self.symbols[i]:
-                scope = replace(scope, names={**scope.names, name: self.meanings[i]})
-                scope.shared.followers.update([] if is_list(given[name]) else [name])
+                formula, number = self._constant(reader, own.value, f"parameter {own.name!r}")
+                meaning = self._meaning(own.symbol, formula, number, bool(own.varied))
+            self.meanings[own.symbol] = meaning
+            if meaning != own.symbol:
+                scope = replace(scope, names={**scope.names, name: meaning})
+                scope.shared.followers.add(name)
         for key, value in lets.items():
             scope = with_let(scope, key, value)
         return scope
 
-    def _constant(self, reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
+    def _constant(self, reader: ExpressionReader, value: Any, what: str) -> tuple[sp.Expr, float]:
+        """A formula in the parameters so far, and its value."""
         require_constant(formula := read_bounded(reader, value, what), self._others, what)
-        return formula
+        number = float(evaluate([formula], self.values)[0])
+        if not np.isfinite(number):
+            raise InputError(f"{what} has no finite value.")
+        return formula, number
 
-    def _meaning(self, i: int, formula: sp.Expr, is_varied: bool, what: str) -> sp.Expr:
-        value = _number(formula, self.values, what)
+    def _meaning(
+        self, symbol: sp.Symbol, formula: sp.Expr, number: float, is_varied: bool
+    ) -> sp.Expr:
         if _follows(formula):
-            return formula + self.symbols[i] if is_varied else formula
-        self.values[self.symbols[i]] = value
-        return self.symbols[i]
+            return formula + symbol if is_varied else formula
+        self.values[symbol] = number
+        return symbol
 
-    def _table(self, i: int, reader: ExpressionReader) -> Table:
-        given = self._given[i]
-        formulas: dict[tuple[int, ...], sp.Expr] = {}
-        numbers = np.zeros(given.shape) if given.dtype == object else given.copy()
-        for place, value in np.ndenumerate(given) if given.dtype == object else ():
-            what = f"parameter {self.names[i]!r}, entry {list(place)}"
+    def _entries(
+        self, own: Parameter, reader: ExpressionReader
+    ) -> tuple[NDArray[np.float64], dict[tuple[int, ...], sp.Expr]]:
+        """A table's values, and the formula of each entry that follows other parameters."""
+        if own.value.dtype != object:
+            return own.value, {}
+        values, formulas = np.zeros(own.shape), {}
+        for place, value in np.ndenumerate(own.value):
             if type(value) in (float, int) and abs(value) < np.inf:
-                numbers[place] = value
-            elif _follows(formula := self._constant(reader, value, what)):
-                _number(formulas.setdefault(place, formula), self.values, what)
-            else:
-                numbers[place] = _number(formula, {}, what)
+                values[place] = value
+                continue
+            what = f"parameter {own.name!r}, entry {list(place)}"
+            formula, values[place] = self._constant(reader, value, what)
+            if _follows(formula):
+                formulas[place] = formula
             if len(formulas) > _MAX_FORMULAS:
                 raise InputError(
                     f"{what} is past the limit of {_MAX_FORMULAS} formulas in a table; "
                     "multiply a table of numbers by the parameter instead."
                 )
-        offset = sp.S.Zero
-        if own := self._varied.get((i, ())):
-            direction = table_symbol(i, numbers.shape, is_direction=True)
-            self._add(direction, f"direction of {self.names[i]}", _direction(numbers))
-            self.directions[self.symbols[own]] = direction
-            offset = self.symbols[own] * direction
-        for (which, place), own in self._varied.items():
-            if which == i and place:
-                formula = formulas.get(place, exact(numbers[place]))
-                formulas[place], numbers[place] = self._meaning(own, formula, True, ""), 0
-        numbers.flags.writeable = False
-        self.values[self.symbols[i]] = numbers
-        values = numbers.copy()
-        for place, formula in formulas.items():
-            values[place] = _number(formula, self.values, "")
-        movers = symbols_in(offset, *formulas.values())
-        is_varied = any(self.symbols[own] in movers for own in self._varied.values())
-        return Table(
-            self.names[i], self.symbols[i], values, formulas, self._reaches[i], offset, is_varied
-        )
+        return values, formulas
 
-    def check_tables(self, lengths: Set[int]) -> list[str]:
-        """Refuse a table that is longer than the loops over it, and return warnings about files.
+    def _table(self, own: Parameter, reader: ExpressionReader) -> Table:
+        values, formulas = self._entries(own, reader)
+        self.values[own.symbol] = numbers = values.copy()
+        for place in formulas:
+            numbers[place] = 0
+        offset = sp.S.Zero
+        if whole := own.varied.get(()):
+            self.directions[whole] = along = table_symbol(own.number, own.shape, is_direction=True)
+            self.names[along], self.values[along] = f"direction of {own.name}", _direction(numbers)
+            offset = whole * along
+        for place, symbol in own.varied.items():
+            if place:
+                formula = formulas.get(place, sp.S.Zero)
+                formulas[place] = self._meaning(symbol, formula, float(values[place]), True)
+                numbers[place] = 0
+        numbers.flags.writeable = False
+        movers = symbols_in(offset, *formulas.values())
+        is_varied = any(movers.intersection(p.varied.values()) for p in self._declared)
+        return Table(own.name, own.symbol, values, formulas, own.reach, offset, is_varied)
+
+    def check_tables(self, lengths: Set[int]) -> Iterator[str]:
+        """Refuse a table that is longer than the loops over it, and give warnings about files.
 
         A header or labels that are numbers would otherwise pass for data, and shift all the rest.
         `lengths` are the model's sizes, and all its keys must have been read.
         """
-        warnings = []
-        for name, source, reach in zip(self.names, self._sources, self._reaches, strict=False):
-            reach.lengths.update(lengths)
-            if isinstance(source, TableFile):
-                warnings += source.checked()
-            elif is_list(source) and not reach.allows(shape := source.shape):
-                raise InputError(f"parameter {name!r} {reach.refusal(shape)}.")
-        return warnings
+        for own in self._declared:
+            own.reach.lengths.update(lengths)
+            if isinstance(own.source, TableFile):
+                yield from own.source.checked()
+            elif is_list(own.source) and not own.reach.allows(own.shape):
+                raise InputError(f"parameter {own.name!r} {own.reach.refusal(own.shape)}.")
 
 
 def _direction(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -220,13 +230,6 @@ def _direction(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
     draws = np.random.RandomState(0).uniform(-0.5, 0.5, numbers.shape)
     usual = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
     return (draws + np.sign(draws) / 2) * np.where(numbers, numbers, usual * np.sign(draws))
-
-
-def _number(formula: sp.Expr, values: Mapping[sp.Symbol, float], what: str) -> float:
-    number = float(evaluate([formula], values)[0])
-    if not np.isfinite(number):
-        raise InputError(f"{what} has no finite value.")
-    return number
 
 
 def _follows(formula: sp.Expr) -> bool:

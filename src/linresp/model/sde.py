@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -25,9 +25,12 @@ Vector = tuple[sp.Expr, ...]
 #: The entries of each row of σ that are not zero.
 Rows = Sequence[Mapping[int, sp.Expr]]
 Rule = Callable[[sp.Expr], sp.Expr]
+#: An Sde or a Model, for a function that gives back the same kind.
+S = TypeVar("S", bound="Sde")
 
 #: Stands for no wall, so that the entries of an array share one formula. It fits single precision.
 FAR = sp.Integer(10**37)
+NO_WALLS = (-FAR, FAR)
 #: What a model's file may say that a variable without noise does at a wall.
 RULES = ("", "bounce", "stop")
 #: A `Variation.moved_jump`: the motion changes abruptly at a wall, as it does at a jump.
@@ -182,7 +185,8 @@ class Sde(HoldsExpressions):
         period_formulas: the periods in terms of the parameters, with 0 on the real line.
         start_formulas: the start in terms of the parameters, if there is one.
         lattices: the symbols that start spread through their periodic box instead.
-        parameter_values: a number or an array for each symbol, the library's own ones last.
+        parameter_values: a number or an array for each symbol.
+        parameter_names: the user's name for each of those that is not the library's own.
         meanings: what each declared parameter stands for: its symbol, or a formula in others.
         keys: the keys as they were given, which `with_parameters` reads again.
         warnings: a sentence on each part of the keys that may not mean what its author meant.
@@ -207,13 +211,13 @@ class Sde(HoldsExpressions):
     start_formulas: Vector | None
     lattices: tuple[int, ...]
     parameter_values: dict[sp.Symbol, Any]
-    parameter_names: tuple[str, ...]
-    meanings: Vector
+    parameter_names: dict[sp.Symbol, str]
+    meanings: dict[sp.Symbol, sp.Expr]
     sizes: dict[str, int]
     keys: dict[str, Any]
     warnings: tuple[str, ...] = ()
-    name: str
-    path: Path | None
+    name: str = "model"
+    path: Path | None = None
     regroups: bool = False
 
     def __post_init__(self) -> None:
@@ -362,8 +366,8 @@ class Sde(HoldsExpressions):
     @cached_property
     def limits(self) -> NDArray[np.float64]:
         """The lower and the upper wall of each entry, as (2, d). A missing one is infinite."""
-        walls = [self.walls.get(i, Walls(-FAR, FAR)) for i in self.index.values()]
-        found = np.array(list(map(self.numbers, zip(*(w.places for w in walls), strict=True))))
+        walls = [self.walls[i].places if i in self.walls else NO_WALLS for i in self.index.values()]
+        found = np.array(list(map(self.numbers, zip(*walls, strict=True))))
         return np.where(np.abs(found) >= float(FAR), np.copysign(np.inf, found), found)
 
     def named_entries(self, key: str) -> Iterator[tuple[str, sp.Expr]]:
@@ -423,7 +427,4 @@ def diagonal(entries: Vector) -> Rows:
 
 def dense(row: Mapping[int, sp.Expr], width: int) -> Vector:
     """A sparse row, with its zeros."""
-    entries = [sp.S.Zero] * width
-    for k, entry in row.items():
-        entries[k] = entry
-    return tuple(entries)
+    return tuple(row.get(k, sp.S.Zero) for k in range(width))

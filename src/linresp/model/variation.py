@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 import sympy as sp
@@ -17,11 +16,10 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import SWITCHES, ExpressionError, checked, nodes, symbols_in
 from linresp.expressions.differential import TINY, derivative, differential, substitution
 from linresp.expressions.numeric import evaluate
-from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE, Sde, Variation, places
+from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE, S, Sde, Variation, places
 from linresp.properties.domain import Array, Domain
 from linresp.properties.smoothness import is_at_threshold, jumps
 
-S = TypeVar("S", bound=Sde)
 #: A limit stays the same under a guard this much wider, which rounding still hides.
 _WIDER = 10**50
 #: What even that guard leaves of a limit of 0.
@@ -31,7 +29,7 @@ _NUDGES = (1e-8, 1e-12)
 
 
 def variation_of(
-    sde: Sde, parameter: sp.Symbol, total: bool | None, what: str, may_be_unused: bool = False
+    sde: Sde, parameter: sp.Symbol, total: bool | None, what: str, may_be_unused: bool
 ) -> Variation:
     """The derivatives in a parameter. `what` begins a refusal."""
     if parameter in symbols_in(*sde.period_formulas):

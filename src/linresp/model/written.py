@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 import sympy as sp
@@ -13,9 +12,8 @@ from linresp.errors import InputError
 from linresp.expressions.arrays import At, Shape, array, exact
 from linresp.expressions.entrywise import count_terms, expansion
 from linresp.model.named_noises import as_columns, scalar_noises
-from linresp.model.sde import FAR, Rows, Sde, Variation, Vector, Walls, diagonal, lattice
+from linresp.model.sde import NO_WALLS, Rows, S, Sde, Variation, Vector, Walls, diagonal
 
-S = TypeVar("S", bound=Sde)
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
 WRITABLE = (2000, 20_000)
@@ -71,22 +69,15 @@ def with_observables_written(sde: Sde) -> Sde:
     return _by_entry(sde, expansion({}, sde.parameter_values))
 
 
-def _picked(sde: Sde, field: Vector) -> list[sp.Expr]:
-    """The entries of a constant for each symbol. Picked and not expanded, they round as before."""
-    pairs = zip(field, sde.shapes, strict=True)
-    return [At(values, *place) for values, shape in pairs for place in np.ndindex(shape)]
-
-
-def _periods_and_start(sde: Sde) -> tuple[Vector, Vector | None]:
-    pairs = zip(_picked(sde, sde.period_formulas), sde.periods, strict=True)
-    periods = tuple(formula if period else sp.S.Zero for formula, period in pairs)
-    if sde.start_formulas is None:
-        return periods, None
-    start = _picked(sde, sde.start_formulas)
-    for i in sde.lattices:
-        for row, share in zip(sde.rows[i], lattice(*sde.shapes[i]).flat, strict=True):
-            start[row] = sp.Mul(exact(share), periods[row], evaluate=False)
-    return periods, tuple(start)
+def _start(sde: Sde) -> Vector | None:
+    """The start's entries. Picked and not expanded, they round as before."""
+    if sde.start_formulas is None or sde.initial is None:
+        return None
+    return tuple(
+        exact(sde.initial[row]) if i in sde.lattices else At(formula, *place)
+        for i, formula in enumerate(sde.start_formulas)
+        for row, place in zip(sde.rows[i], np.ndindex(sde.shapes[i]), strict=True)
+    )
 
 
 def written_out(sde: S) -> S:
@@ -97,7 +88,6 @@ def written_out(sde: S) -> S:
     state = tuple(array(f"x{i}") for i in range(sde.dimension))
     own = {x: state[rows.start : rows.stop] for x, rows in zip(sde.state, sde.rows, strict=True)}
     noises = scalar_noises(sde.shared_noises)
-    columns = [w for entries in noises.values() for w in entries]
     entries = expansion(own | noises, sde.parameter_values)
     sde = _by_entry(sde, entries)
 
@@ -106,7 +96,7 @@ def written_out(sde: S) -> S:
 
     def sigma(noise: Rows) -> Rows:
         found = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
-        return as_columns(found, columns) if columns else diagonal(found)
+        return as_columns(found, noises) if noises else diagonal(found)
 
     def variation(old: Variation) -> Variation:
         return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
@@ -116,19 +106,19 @@ def written_out(sde: S) -> S:
         parts = (entries(part, sde.shapes[i]) for part in (*old.places, old.rule))
         walls.update(zip(sde.rows[i], map(Walls, *parts), strict=True))
 
-    periods, start = _periods_and_start(sde)
     return sde.altered(
         state=state,
         family_names=sde.state_names,
         has_arrays=False,
         drift=vector(sde.drift),
         noise_rows=sigma(sde.noise_rows),
-        noise_columns=len(columns or state),
+        noise_columns=sde.noise_dimension,
         shared_noises=(),
         variations={label: variation(v) for label, v in sde.variations.items()},
         controls=tuple(entries(control, ())[0] for control in sde.controls),
-        walls={row: own for row, own in walls.items() if own.places != (-FAR, FAR)},
-        period_formulas=periods,
-        start_formulas=start,
+        walls={row: own for row, own in walls.items() if own.places != NO_WALLS},
+        # No forcing may vary a period, so its number will do.
+        period_formulas=tuple(exact(period or 0) for period in sde.periods),
+        start_formulas=_start(sde),
         lattices=(),
     )
