@@ -206,3 +206,11 @@ def test_a_block_of_49_sites_is_pushed_whole():
     forcings = {"f": {"x[i]": "floor(i/49) == 1"}}
     sde = chain(sizes={"N": 100}, forcings=forcings, **observing("x[49]"))
     assert linresp.estimate(sde, tolerance=0.01).response().value == pytest.approx(1, abs=0.01)
+
+
+def test_scalars_keep_a_sum_that_is_too_long_to_write_out():
+    drift = ["-sum(x/3000 for k in range(3000))", "-y"]
+    built = linresp.Model(["x", "y"], drift, [[1, 0.5], [0, 1]], {"f": [1, 0]}, {"x": "x"})
+    assert built.has_arrays
+    assert built.noise_dimension == 2
+    assert built.evaluate(built.drift, np.array([2.0, 3.0])) == pytest.approx([-2, -3])

@@ -42,6 +42,11 @@ SOLVABLE = {
     "zero pivot": ([["a", 1], [1, 0]], [1, 2], {"parameters": {"a": 0}}),
     "rotation": ([["cos(x)", "-sin(x)"], ["sin(x)", "cos(x)"]], [1, 0], {}),
     "full": ([[3, "sin(x)", 1], ["cos(y)", 4, 1], [0.5, "sin(z)", 5]], [1, "x", 2], {}),
+    "a full pair that drives a third": (
+        [[3, "sin(x)", 0], ["cos(y)", 4, 0], [1, "x", "2 + sin(z)"]],
+        [1, "x", 2],
+        {},
+    ),
     "wide": ([["cos(x)", "sin(x)"]], [1], {}),
     "wide with a zero": ([[1, 0, 1], [0, "x", 1]], [1, 1], {}),
     "tall": ([["cos(x)"], ["sin(x)"]], ["y*cos(x)", "y*sin(x)"], {}),

@@ -15,6 +15,7 @@ import numpy as np
 from linresp.errors import InputError
 from linresp.expressions.arrays import Reach, described
 from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.scope import Scope
 from linresp.inputs import as_list
 from linresp.inputs.sources import files_of, structured
 from linresp.inputs.tables import Reading, as_table, check_size, order_fault, read_table
@@ -135,7 +136,7 @@ class FilledTable:
         # A formula in other names than sizes is left to `Parameters`. Even pi may be one of those.
         if not re.search("pi|π", str(fill)):
             with contextlib.suppress(InputError):
-                fill = float(ExpressionReader(size_names(sizes)).read(fill, what))
+                fill = float(ExpressionReader(Scope(size_names(sizes))).read(fill, what))
         table = np.empty(shape, float if type(fill) is float and not self.entries else object)
         table.fill(fill)
         for place, value in self.entries.items():

@@ -176,23 +176,26 @@ class _NoiseBlock:
         if not is_small and self._solve_scaled_constant(rows):
             return
         # In an oblong block other entries can stand in where a pivot vanishes.
-        if self._peel(rows, any_pivot=height == width, by_column=height == width):
+        if self._peel(rows, any_pivot=height == width):
             return
         rank = self._rank(rows)
         if math.comb(height, rank) * math.comb(width, rank) * math.factorial(rank) <= _MAX_TERMS:
             self._solve_by_minors(rows, rank)
-        elif not self._peel(rows, any_pivot=True, by_column=True):
+        elif not self._peel(rows, any_pivot=True):
             raise self._too_large()
 
-    def _peel(self, rows: Rows, any_pivot: bool, by_column: bool) -> bool:
-        """Solve by substitution the rows with one unknown, and the unknowns in one row."""
+    def _peel(self, rows: Rows, any_pivot: bool) -> bool:
+        """Solve by substitution the rows with one unknown, and the unknowns in one row.
+
+        Without `any_pivot`, it takes only the rows whose one entry is constant.
+        """
         rest = {i: dict(row) for i, row in rows.items()}
         postponed = []
         while True:
             columns = _columns(rest)
             pivots = [(i, k) for i, row in rest.items() if len(row) == 1 for k in row]
             by_row = bool(pivots)
-            if by_column and not by_row:
+            if any_pivot and not by_row:
                 pivots = [(members[0], k) for k, members in columns.items() if len(members) == 1]
             constant = [(i, k) for i, k in pivots if not self.domain.variables(rest[i][k])]
             if not (pivots := constant or (pivots if any_pivot else [])):
