@@ -15,6 +15,7 @@ from linresp.estimators.windowed import Windowed
 
 G = sp.Symbol("g")
 WALK = Variable(X, X + G, sp.S.Zero)
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 
 
 def windowed(count):
@@ -50,7 +51,7 @@ def frames(program):
     return [sum(map(int, sizes)) for sizes in taken]
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+@on_x86
 @pytest.mark.parametrize(
     ("family", "count"),
     [
@@ -65,10 +66,15 @@ def test_the_frame_is_bounded(family, count):
     assert 0 < main + max(pieces, default=0) < 2**15
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+@on_x86
 def test_the_stack_is_probed_page_by_page():
     steps = re.findall(r"subq\s+\$(\d+), %rsp", assembly(windowed(20)))
     assert max(map(int, steps)) <= 4096
+
+
+@on_x86
+def test_spills_are_aligned_to_cache_lines():
+    assert re.search(r"andq\s+\$-64, %rsp", assembly(spills(10)))
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])

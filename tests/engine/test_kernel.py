@@ -11,6 +11,7 @@ from support import model
 from linresp import Model
 from linresp.engine import Kernel, Program, Schedule, Variable
 from linresp.estimators.whole_path import WholePathSampler
+from linresp.expressions.arrays import like
 from linresp.methods import correction_term
 
 KEY, COUNT = (3, 4), 70
@@ -103,6 +104,29 @@ def test_a_parameter_may_be_the_exponent_of_a_negative_or_zero_base():
         constants = sampler.kernel.constants(sampler.values(0.01))
         ends.append(sampler.kernel.run(constants, Schedule((50,)), KEY, range(COUNT)).states[0, 0])
     np.testing.assert_allclose(*ends, atol=1e-12, equal_nan=False)
+
+
+def test_the_period_of_a_wrap_in_a_loop_may_vary():
+    sde = Model(
+        state={"x": [80], "width": [1]},
+        drift={
+            "x[i]": "sum(wrap(x[i] - x[j], 2 + width[0]^2) for j in range(80))",
+            "width[i]": "-width[i]",
+        },
+        diffusion=1,
+        initial={"x[i]": "sqrt(2)*i", "width[i]": 0.5},
+        forcings={"push": {"x[i]": 1}},
+        observables={"first": "x[0]"},
+    )
+    assert sde.has_arrays
+    starts = tuple(like(x, f"start{k}") for k, x in enumerate(sde.state))
+    variables = tuple(Variable(x, x, start) for x, start in zip(sde.state, starts, strict=True))
+    kernel = Kernel(Program(variables, sde.drift[:1], inputs=starts))
+    point = np.array(sde.initial)[:, None]
+    records = kernel.run(kernel.constants({}), Schedule((1,)), KEY, range(1), inputs=point)
+    gaps = point[:80] - point[:80, 0]
+    expected = (gaps - 2.25 * np.round(gaps / 2.25)).sum(axis=1)
+    np.testing.assert_allclose(records.sums[0, :, 0], expected, atol=1e-10)
 
 
 def test_windowed_products_match_their_definition():

@@ -10,7 +10,7 @@ from llvmlite import ir
 
 from linresp import Model
 from linresp.engine import Kernel, Runner, Schedule, compiler, neighbours, nests
-from linresp.engine.values import POINTER, REALS, Buffer
+from linresp.engine.values import POINTER, REALS, Buffer, defining, emit
 from linresp.engine.vector import CHUNK, QUAD, transposed
 from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.path_kernel import PathKernel
@@ -188,6 +188,13 @@ def test_a_force_written_as_a_sum_for_each_particle():
     Twins(Windowed(fluid(drift=drift), "heun")).check(steps=30)
 
 
+def test_a_function_of_the_c_library_may_act_on_pairs_and_on_single_particles():
+    """The two loops have vectors of different lengths."""
+    drift = {"q[i, a]": "p[i, a]", "p[i, a]": "-diff(V, q[i, a]) - atan(p[i, a])"}
+    sde = fluid(f"atan({SOFT})^2", periods=("L", "L"), drift=drift)
+    Twins(Windowed(sde, "euler")).check(steps=10)
+
+
 def test_the_copies_of_a_finite_difference_have_their_own_lists():
     Twins(FiniteDifference(fluid(periods=("L", "L")), "baoab").pushed_by(30.0)).check()
 
@@ -221,10 +228,10 @@ def test_a_transpose_takes_few_shuffles_on_avx512(cpu, bits):
     if platform.machine() != "x86_64":
         pytest.skip("The count is of x86 instructions.")
     function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [POINTER] * 2), "turn")
-    builder = ir.IRBuilder(function.append_basic_block())
-    source, target = (Buffer(builder, pointer, REALS[bits]) for pointer in function.args)
-    for k, field in enumerate(transposed([source.get(16 * k, QUAD) for k in range(CHUNK)])):
-        target[16 * k] = field
-    builder.ret_void()
+    with defining(function) as pointers:
+        source, target = (Buffer(pointer, REALS[bits]) for pointer in pointers)
+        for k, field in enumerate(transposed([source.get(16 * k, QUAD) for k in range(CHUNK)])):
+            target[16 * k] = field
+        emit("ret_void")
     text = compiler.assembly(str(function.module), compiler.Target(cpu, ""))
     assert len(re.findall(r"\tvp?(?:perm|shuf|unpck|insert|blend)", text)) <= 12

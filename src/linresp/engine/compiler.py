@@ -12,7 +12,6 @@ import functools
 import hashlib
 import os
 import re
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,14 +24,20 @@ import platformdirs
 from linresp.errors import InputError, RunError
 from linresp.files import write_atomically
 
-_FORMAT = "linresp kernel 1"
 #: Far more than one study compiles, and few enough to list after each compilation.
 MAX_FILES = 2000
 MAX_BYTES = 256 * 2**20
 # The folder may hold a user's files too. A partial file is what a killed writer leaves.
 _OWN_FILE = re.compile(r"[0-9a-f]{64}\.kernel|\.[0-9a-f]{32}\.partial")
 
-_LOCK = threading.RLock()
+# Finalisers and Numba enter LLVM under this lock of llvmlite's too. It has no public name.
+_LOCK = llvm.ffi.lib._lock
+if hasattr(os, "register_at_fork"):
+    # A fork waits until no thread is in LLVM, since the child would inherit its locks for good.
+    os.register_at_fork(
+        before=_LOCK.__enter__, after_in_parent=_LOCK.__exit__, after_in_child=_LOCK.__exit__
+    )
+
 # Every setting of the optimiser is in this file, so none can be left out of the cache's key.
 _SETTINGS = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
@@ -40,21 +45,22 @@ _SETTINGS = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 def _evict(folder: Path) -> None:
     """Delete the least recently used files beyond the bounds. Others may be doing so too."""
     files = []
-    for name in filter(_OWN_FILE.fullmatch, (path.name for path in folder.iterdir())):
-        with contextlib.suppress(OSError):
-            status = (folder / name).stat()
-            files.append((status.st_mtime_ns, status.st_size, name))
+    for path in folder.iterdir():
+        if _OWN_FILE.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                status = path.stat()
+                files.append((status.st_mtime_ns, status.st_size, path))
     total = 0
-    for count, (_, size, name) in enumerate(sorted(files, reverse=True), start=1):
+    for count, (_, size, path) in enumerate(sorted(files, reverse=True), start=1):
         total += size
         if count > MAX_FILES or total > MAX_BYTES:
             with contextlib.suppress(OSError):
-                (folder / name).unlink()
+                path.unlink()
 
 
 def cached(description: str, build: Callable[[], bytes]) -> bytes:
     """What `build` returns, from the disk if a sound copy is stored under this description."""
-    name = hashlib.sha256(f"{_FORMAT}\n{description}".encode()).hexdigest()
+    name = hashlib.sha256(description.encode()).hexdigest()
     folder = os.environ.get("LINRESP_CACHE_DIR") or platformdirs.user_cache_dir("linresp")
     path = Path(folder, f"{name}.kernel")
 
@@ -74,22 +80,6 @@ def cached(description: str, build: Callable[[], bytes]) -> bytes:
     with contextlib.suppress(OSError):
         _evict(path.parent)
     return code
-
-
-def _pause() -> None:
-    """Wait until no thread is in LLVM, since a forked child would inherit its locks for good."""
-    _LOCK.acquire()
-    # Finalisers and Numba enter LLVM under llvmlite's lock alone, which has no public name.
-    llvm.ffi.lib._lock.__enter__()
-
-
-def _resume() -> None:
-    llvm.ffi.lib._lock.__exit__(None, None, None)
-    _LOCK.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_pause, after_in_parent=_resume, after_in_child=_resume)
 
 
 @dataclass(frozen=True)

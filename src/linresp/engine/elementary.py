@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
-from llvmlite import ir
-
 from linresp.engine.polynomials import COSINE, EXPONENTIAL, LOGARITHM, SINE
-from linresp.engine.values import WORD, Value, declare
+from linresp.engine.values import WORD, Value, call, defining, emit
 
 # log 2 in two parts; the first is short enough that its product with an exponent is exact.
 _LOG_TWO_HIGH = 355 / 512
@@ -50,9 +49,11 @@ class Angle:
         self._square = self._rest * self._rest
         self._sign_bit = words << turns.bits - 1
 
+    @functools.cached_property
     def sine(self) -> Value:
         return flip_sign(self._rest, self._sign_bit) * polynomial(self._square, SINE)
 
+    @functools.cached_property
     def cosine(self) -> Value:
         return flip_sign(polynomial(self._square, COSINE), self._sign_bit)
 
@@ -113,15 +114,12 @@ def log(x: Value) -> Value:
 
 def lane_by_lane(name: str, x: Value, *others: Value) -> Value:
     """Call the C library once per lane: correct for any function, and slow."""
-    wrapper = declare(x.builder.module, f"lanes.{name}", [a.type for a in (x, *others)])
-    if wrapper.is_declaration:
+    result = call(f"lanes.{name}.{x.suffix}", x.type, x, *others)
+    if (wrapper := result.raw().callee).is_declaration:
         wrapper.linkage = "internal"
         wrapper.attributes.add("noinline")
-        builder = ir.IRBuilder(wrapper.append_basic_block())
-        result, *_ = arguments = [Value(builder, argument) for argument in wrapper.args]
-        for lane in range(x.type.count):
-            first, *rest = (argument.lane(lane) for argument in arguments)
-            value = first.call(name + "f" * (x.bits == 32), *rest)
-            result = result.apply("insert_element", value, WORD(lane))
-        builder.ret(result.raw)
-    return x.call(wrapper.name, *others)
+        with defining(wrapper) as arguments:
+            callee = (name + "f" * (x.bits == 32), x.type.element)
+            found = arguments[0].assembled(lambda k: call(*callee, *(a.lane(k) for a in arguments)))
+            emit("ret", found)
+    return result

@@ -8,22 +8,22 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
-from linresp.engine.memory import OUTSIDE, ConstantTable, EntryReader, Heap, Stored, Trip
+from linresp.engine.memory import OUTSIDE, EntryReader, Stored, Trip, Vectors
 from linresp.engine.nests import Job, PairNest, Planner, listed_nests
 from linresp.engine.pair_loops import Listing, PairLoop
-from linresp.engine.values import Cell, Value, counting
-from linresp.engine.vector import Vectors, operations
+from linresp.engine.values import Cell, Value, counting, local
+from linresp.engine.vector import operations
 from linresp.expressions.algebra import outermost, with_arguments
-from linresp.expressions.arrays import At, Place, Shape, indices_in, shape_of
+from linresp.expressions.arrays import At, Place, indices_in, is_leaf, shape_of, source_of
 from linresp.expressions.differential import TINY, substitution
-from linresp.expressions.entrywise import leaves, varying
+from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import count_trips
 from linresp.expressions.pair_sums import ROW, each_particle, in_row, side_of
 
@@ -98,137 +98,107 @@ class Emitter:
     def __init__(
         self,
         v: Vectors,
-        heap: Heap,
-        constants: ConstantTable,
         sources: Mapping[sp.Expr, EntryReader],
         scalars: Sequence[sp.Expr],
-        arrays: Sequence[tuple[sp.Expr, Shape, Stored]],
-        listing: Listing | None = None,
-        regroups: bool = False,
+        arrays: Sequence[tuple[sp.Expr, Stored]],
+        listing: Listing | None,
+        regroups: bool,
     ) -> None:
-        self._v, self._heap, self._constants, self._regroups = v, heap, constants, regroups
-        self._varies = varying(sources.keys())
-        self._sources: dict[sp.Expr, EntryReader] = {}
-        self._inputs: dict[sp.Expr, Callable[[], Value]] = {}
-        for node, read in sources.items():
-            self._provide(node, read)
-        self._known: dict[sp.Expr, Value] = {}
+        self._v, self._sources, self._regroups = v, dict(sources), regroups
+        self._varies, self._offset = varying(sources.keys()), v.constants.offset
         self.operations = 0
-        self.lowering = Lowering(v, self._inputs, functools.partial(constants.value, v), scalars)
+        self.lowering = self._lowering(scalars, OUTSIDE, {})
         self._places: dict[sp.Basic, Stored] = {}
         wanted = {}
-        for values, shape, stored in arrays:
+        for values, stored in arrays:
             # Where it can, the result stands for the expression in whatever else reads that.
             is_fresh = values not in wanted and values not in sources and self._varies(values)
             is_own = is_fresh and shape_of(values) and not values.is_Mul and stored.v is v
             key = values if is_own else sp.Dummy()
-            wanted[key], self._places[key] = (values, shape), stored
-        for nest in Planner(sources, self._varies).nests(scalars, wanted):
+            wanted[key], self._places[key] = (values, stored.shape), stored
+        for nest in Planner(sources, self._varies, scalars, wanted).nests():
             jobs = list(map(_regrouped, nest)) if regroups else nest
-            if listing is not None:
+            if listing:
                 for pairs in listed_nests(jobs, self._varies, listing.expected):
                     self._listed_nest(pairs, listing)
                     jobs = [job for job in jobs if job not in pairs.sums]
             if jobs:
                 self._nest(jobs)
-        self._entries(*scalars)
 
-    def _provide(self, node: sp.Expr, read: EntryReader) -> None:
-        self._sources[node] = lambda entry: read(entry).to(self._v.scalar)
-        if not shape_of(node):
-            self._inputs[node] = lambda: self._sources[node](0)
+    def _lowering(
+        self, terms: Sequence[sp.Expr], trip: Trip, known: Mapping[sp.Expr, Value]
+    ) -> Lowering:
+        """A lowering for terms on this trip, given the parts that an outer loop has computed."""
 
-    def _load(self, node: At, trip: Trip) -> Value:
-        offset = self._constants.offset(node.place, shape_of(node.array), trip)
-        return self._sources[node.array](offset)
+        def given(node: sp.Expr) -> Value | None:
+            if node in known or not is_leaf(node):
+                return known.get(node)
+            source = source_of(node)
+            entry = self._offset(node.place, shape_of(source), trip) if node != source else 0
+            return self._sources[source](entry).to(self._v.scalar)
 
-    def _parts(self, terms: Sequence[sp.Expr], moving: frozenset[sp.Symbol]) -> list[sp.Expr]:
-        """The varying entries in the terms, and the largest parts that hold none of `moving`."""
+        whole_powers = self._regroups and len(trip.loops) > 1
+        return Lowering(self._v, self._varies, given, terms, trip, whole_powers)
+
+    def _invariants(self, terms: Sequence[sp.Expr], own: sp.Symbol) -> list[sp.Expr]:
+        """The largest parts of the terms that vary, but not with this index."""
 
         def is_last(node: sp.Basic) -> bool:
-            is_still = isinstance(node, sp.Expr) and moving.isdisjoint(indices_in(node))
-            return is_still or isinstance(node, At) or not self._varies(node)
+            return is_leaf(node) or (isinstance(node, sp.Expr) and own not in indices_in(node))
 
-        return list(filter(self._varies, outermost(is_last, *terms)))
+        parts = filter(self._varies, outermost(is_last, *terms))
+        return [part for part in parts if own not in indices_in(part)]
 
-    def _entries(self, *terms: sp.Expr) -> None:
-        """Let the scalars read entries at fixed places."""
-        for leaf in filter(self._varies, leaves(*terms)):
-            if isinstance(leaf, At) and not indices_in(leaf):
-                self._inputs[leaf] = functools.partial(self._load, leaf, OUTSIDE)
-
-    def _lowering(self, terms: Sequence[sp.Expr], trip: Trip) -> Lowering:
-        """A lowering for terms that hold only the indices of the loops entered so far."""
-        parts = self._parts(terms, frozenset(list(trip.indices)[-1:]))
-        inputs = {
-            part: functools.partial(self._known.__getitem__, part)
-            if part in self._known
-            else functools.partial(self._load, part, trip)
-            for part in parts
-        }
-        constant = functools.partial(self._constants.value, self._v, trip=trip)
-        return Lowering(self._v, inputs, constant, terms, self._regroups and len(trip.loops) > 1)
-
-    def _begin(self, job: Job, start: sp.Expr = sp.S.Zero) -> None:
-        """Give the job's result a place, which starts as a constant."""
-        if job.result not in self._places:
-            self._places[job.result] = self._heap.array(self._v, job.shape)
-        stored = self._places[job.result]
-        self._provide(job.result, stored.get)
-        if start != 0:
-            stored.fill(lambda entry: self._constants.value(self._v, start, entry=entry))
-        elif not job.assigns:
-            stored.clear()
+    def _place(self, job: Job) -> Stored:
+        """Give the job's result a place, from which later terms read it."""
+        stored = self._places.get(job.result) or self._v.array(job.shape)
+        self._places[job.result], self._sources[job.result] = stored, stored.get
+        return stored
 
     def _add(self, job: Job, place: Place, trip: Trip, value: Value) -> None:
-        self._places[job.result].add(self._constants.offset(place, job.shape, trip), value)
+        self._places[job.result].add(self._offset(place, job.shape, trip), value)
 
     def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
         """Pack each particle's fields, add up the listed pairs, and put the sums in place."""
-        builder = self._v.builder
         for job, pair_sum in nest.sums.items():
-            self._begin(job, pair_sum.far)
-        loop = PairLoop(self._v, self._heap, self._constants, listing, nest, self._varies)
-        particles = each_particle(nest.count)
-        parts = self._parts(loop.fields, frozenset([ROW]))
-        still = [part for part in parts if not indices_in(part)]
-        self._entries(*still)
-        self._known = {part: self.lowering.value(part) for part in still}
-        with counting(builder, nest.count) as particle:
-            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle}))
-            loop.pack(particle, [lowering.value(field) for field in loop.fields])
+            self._place(job).fill(functools.partial(self._v.constant, pair_sum.far, OUTSIDE))
+        loop, particles = PairLoop(self._v, listing, nest, self._varies), each_particle(nest.count)
+        known = {part: self.lowering.value(part) for part in self._invariants(loop.fields, ROW)}
+        with counting(nest.count) as particle:
+            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle}), known)
+            loop.pack(particle, list(map(lowering.value, loop.fields)))
         self.operations += loop.run()
-        with counting(builder, nest.count) as particle:
+        with counting(nest.count) as particle:
             sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle})
             for job, pair_sum in nest.sums.items():
                 for place, term in pair_sum.targets:
                     self._add(job, in_row(place), trip, sums[side_of(place), term])
 
     def _nest(self, jobs: list[Job]) -> None:
-        builder, loops = self._v.builder, jobs[0].loops
         for job in jobs:
-            self._begin(job)
+            stored = self._place(job)
+            if not job.assigns:
+                stored.clear()
+        loops = jobs[0].loops
         targets = [(job, place, term) for job in jobs for place, term in job.targets]
         # Each part is computed in the outermost loop that has all of its indices.
         levels = [[term for _, _, term in targets]]
         for own, _, _ in reversed(loops):
-            parts = self._parts(levels[0], frozenset([own]))
-            levels.insert(0, [part for part in parts if own not in indices_in(part)])
-        self._entries(*levels[0])
+            levels.insert(0, self._invariants(levels[0], own))
         lowering, trip = self.lowering, OUTSIDE
         sums: _RunningSums = {}
         with ExitStack() as stack:
             for depth, (own, start, stop) in enumerate(loops):
-                self._known = {part: lowering.value(part) for part in levels[depth]}
+                known = {part: lowering.value(part) for part in levels[depth]}
                 if depth == len(loops) - 1:
                     sums = stack.enter_context(self._running_sums(targets, own, trip))
-                first, last = (self._constants.integer(bound, trip) for bound in (start, stop))
-                current = stack.enter_context(counting(builder, last, first))
+                first, last = (self._v.constants.integer(bound, trip) for bound in (start, stop))
+                current = stack.enter_context(counting(last, first))
                 trip = Trip(loops[: depth + 1], {**trip.indices, own: current})
-                lowering = self._lowering(levels[depth + 1], trip)
+                lowering = self._lowering(levels[depth + 1], trip, known)
             self._body(targets, lowering, trip, sums)
             if loops:
-                self.operations += count_trips(loops) * operations(builder.block.instructions)
+                self.operations += count_trips(loops) * operations()
 
     @contextmanager
     def _running_sums(
@@ -236,13 +206,13 @@ class Emitter:
     ) -> Iterator[_RunningSums]:
         """Sum in a register each place that the innermost loop does not move."""
         sums = {
-            (job, place): self._v.cell()
+            (job, place): local(self._v.zero)
             for job, place, _ in targets
             if place and inner not in indices_in(sp.Tuple(*place))
         }
         yield sums
         for (job, place), cell in sums.items():
-            self._add(job, place, trip, cell.get())
+            self._add(job, place, trip, cell)
 
     def _body(self, targets: _Targets, lowering: Lowering, trip: Trip, sums: _RunningSums) -> None:
         # A term that goes to several places is computed once, unless it is one multiply-add.
@@ -256,8 +226,8 @@ class Emitter:
                     forms[term] = lowering.collapsed(first, negated=term != first)
         for job, place, term in targets:
             if cell := sums.get((job, place)):
-                cell.set(lowering.add_to(cell.get(), forms[term]))
+                cell.set(lowering.add_to(cell, forms[term]))
                 continue
-            stored, entry = self._places[job.result], self._constants.offset(place, job.shape, trip)
+            stored, entry = self._places[job.result], self._offset(place, job.shape, trip)
             start = None if job.assigns else stored.get(entry)
             stored[entry] = lowering.add_to(start, forms[term])

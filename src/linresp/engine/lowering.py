@@ -11,24 +11,29 @@ import functools
 import math
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy as sp
 
 from linresp.engine import elementary
+from linresp.engine.memory import OUTSIDE, Trip, Vectors
 from linresp.engine.values import WORD, Operand, Value
-from linresp.engine.vector import Vectors
-from linresp.expressions.algebra import nodes
+from linresp.engine.vector import in_tree
+from linresp.expressions.algebra import Test, nodes
 from linresp.expressions.arrays import At, size_of
-from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import Above, Floored, Interp, Lookup, Wrap, folding
 
 #: Monomial (sorted indices of computed values) → constant coefficient.
 _Form = dict[tuple[int, ...], sp.Expr]
 _ONE = sp.S.One
 _MAX_REPEATED_FACTOR = 8
-_TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot)
+_TRIGONOMETRIC: dict[type, Callable[[elementary.Angle], Value]] = {
+    sp.sin: lambda angle: angle.sine,
+    sp.cos: lambda angle: angle.cosine,
+    sp.tan: lambda angle: angle.sine / angle.cosine,
+    sp.cot: lambda angle: angle.cosine / angle.sine,
+}
 
 
 def _by_sign(x: Value, negative: float, zero: Operand, positive: float) -> Value:
@@ -63,12 +68,6 @@ FUNCTIONS: dict[type, Callable[..., Value]] = {
 }
 
 
-def _sum(values: list[Value]) -> Value:
-    """Add in a balanced tree, whose chain is shortest."""
-    middle = len(values) // 2
-    return _sum(values[:middle]) + _sum(values[middle:]) if middle else values[0]
-
-
 def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
     negative = coefficient.could_extract_minus_sign()
     return (-coefficient if negative else coefficient), negative
@@ -76,37 +75,38 @@ def _without_sign(coefficient: sp.Expr) -> tuple[sp.Expr, bool]:
 
 def split_linear(form: _Form) -> tuple[sp.Expr, sp.Expr, _Form]:
     """Split a form as offset + scale·rest, where the rest is as plain as can be."""
-    rest = {monomial: c for monomial, c in form.items() if monomial}
-    parts = {monomial: _without_sign(c) for monomial, c in rest.items()}
-    offset, sizes = form.get((), sp.S.Zero), {size for size, _ in parts.values()}
-    if len(sizes) != 1:
+    rest = dict(form)
+    offset = rest.pop((), sp.S.Zero)
+    if len({_without_sign(c)[0] for c in rest.values()}) != 1:
         return offset, _ONE, rest
-    flipped = next(iter(parts.values()))[1]
-    signs = {m: _ONE if negative == flipped else -_ONE for m, (_, negative) in parts.items()}
-    return offset, next(iter(rest.values())), signs
+    scale, *_ = rest.values()
+    return offset, scale, {monomial: _ONE if c == scale else -_ONE for monomial, c in rest.items()}
 
 
 class Lowering:
     """Emits `expressions` into the current block, computing each subexpression once.
 
-    `inputs` loads each varying symbol or part when it is first needed; `constant` loads the rest.
+    Of the parts for which `varies` holds, `given` loads those that are at hand, and gives None for
+    the others. The rest are constants, which may depend on the indices of the `trip`.
     With `whole_powers`, Horner's rule takes out a shared power at once, which shortens its chain.
     """
 
     def __init__(
         self,
         v: Vectors,
-        inputs: Mapping[sp.Expr, Callable[[], Value]],
-        constant: Callable[..., Value],
+        varies: Test,
+        given: Callable[[sp.Expr], Value | None],
         expressions: Sequence[sp.Expr],
+        trip: Trip = OUTSIDE,
         whole_powers: bool = False,
     ) -> None:
-        self._v, self._inputs, self._constant = v, inputs, constant
-        self._varies, self._whole_powers = varying(inputs.keys()), whole_powers
+        self._varies, self._given, self._whole_powers = varies, given, whole_powers
+        self._zero, self._constant = v.zero, functools.partial(v.constant, trip=trip)
         self._uses = Counter(expressions)
         self._uses.update(part for node in nodes(*expressions) for part in node.args)
         self._values: list[Value] = []
         self._nodes: dict[Any, int] = {}
+        self._product = functools.cache(self._multiplied)
         self._angle = functools.cache(self._reduced)
         self._interval = functools.cache(self._searched)
         #: Gives an expression as a polynomial in computed values.
@@ -150,32 +150,28 @@ class Lowering:
             else:
                 product = self._product(monomial)
                 groups[size].append(-product if negative else product)
-        plain = groups.pop(_ONE, [])
+        plain = groups.pop(_ONE, []) + ([start] if start else [])
         for size, members in groups.items():
-            products.append((self._constant(size), _sum(members)))
+            products.append((self._constant(size), in_tree(operator.add, members)))
 
-        plain += [] if start is None else [start]
         result = self._constant(form[()]) if () in form else None
         # A constant never meets the state directly: that sum would always round the same way.
-        if result is None and plain:
+        if plain and not result:
             result = plain.pop()
         for left, right in products:
-            result = left * right if result is None else left.fma(right, result)
-        return _sum(plain + ([] if result is None else [result]) or [self._v.number(0.0)])
+            result = left.fma(right, result) if result else left * right
+        return in_tree(operator.add, [*plain, result or self._zero])
 
     def _node(self, key: Any, emit: Callable[[], Value]) -> int:
         if key not in self._nodes:
-            value = emit()
-            self._nodes[key] = len(self._values)
-            self._values.append(value)
+            self._values.append(emit())
+            self._nodes[key] = len(self._values) - 1
         return self._nodes[key]
 
-    def _product(self, monomial: tuple[int, ...]) -> Value:
-        middle = len(monomial) // 2
-        if not middle:
-            return self._values[monomial[0]]
-        halves = map(self._product, (monomial[:middle], monomial[middle:]))
-        return self._values[self._node(monomial, lambda: operator.mul(*halves))]
+    def _multiplied(self, monomial: tuple[int, ...]) -> Value:
+        if middle := len(monomial) // 2:
+            return self._product(monomial[:middle]) * self._product(monomial[middle:])
+        return self._values[monomial[0]]
 
     def _collapse(self, form: _Form) -> int:
         if len(form) == 1:
@@ -190,8 +186,8 @@ class Lowering:
     def _new_form(self, node: sp.Expr) -> _Form:
         if not self._varies(node):
             return {(): node} if node != 0 else {}
-        if node in self._inputs:
-            return {(self._node(node, self._inputs[node]),): _ONE}
+        if value := self._given(node):
+            return {(self._node(node, lambda: value),): _ONE}
         if node.is_Add:
             parts: dict[tuple[int, ...], list[sp.Expr]] = defaultdict(list)
             for term in node.args:
@@ -224,11 +220,11 @@ class Lowering:
 
     def _comparison(self, excess: sp.Expr, at_zero: sp.Expr) -> Value:
         """Compare with the constant on the other side, since r² in r² < c is needed anyway."""
-        rest = {monomial: c for monomial, c in self.form(excess).items() if monomial}
+        rest = dict(self.form(excess))
+        offset = rest.pop((), sp.S.Zero)
         sign = -1 if all(c.could_extract_minus_sign() for c in rest.values()) else 1
         value = self._computed({m: sign * c for m, c in rest.items()})
-        limit = self._constant(-sign * self.form(excess).get((), sp.S.Zero))
-        return value.compare("<>"[sign > 0] + "=" * (at_zero == 1), limit)
+        return value.compare("<>"[sign > 0] + "=" * (at_zero == 1), self._constant(-sign * offset))
 
     def _power_form(self, base: sp.Expr, halves: int) -> _Form:
         node = self._collapse(self.form(base))
@@ -244,10 +240,9 @@ class Lowering:
         return {tuple(sorted(odd + (node,) * count)): _ONE}
 
     def _function(self, node: sp.Expr) -> Value:
-        v = self._v
         holds = node.lhs if isinstance(node, sp.Gt) and node.rhs is sp.S.Half else None
-        # One that a loop has worked out beforehand comes as an input, without its parts.
-        if isinstance(holds, sp.Heaviside) and holds not in self._inputs:
+        # One that a loop has worked out beforehand is at hand, but its parts are not.
+        if isinstance(holds, sp.Heaviside) and not self._given(holds):
             return self._comparison(*holds.args)
         if node.is_Relational:
             return self.value(node.lhs).compare(node.rel_op, self.value(node.rhs))
@@ -256,15 +251,14 @@ class Lowering:
             return elementary.wrap(*map(self.value, (distance, 1 / period, -period)))
         if isinstance(node, Lookup):
             return self._lookup(node)
-        if isinstance(node, _TRIGONOMETRIC):
-            return self._trigonometric(node)
+        if type(node) in _TRIGONOMETRIC:
+            return _TRIGONOMETRIC[type(node)](self._angle(*node.args))
         if node.is_Pow:
             return self._general_power(*node.args)
         if node.is_Piecewise:
-            result = v.number(math.nan)
+            result = self._zero.like(math.nan)
             for branch, condition in reversed(node.args):
-                value = self.value(branch) if branch != 0 else v.number(0.0)
-                is_last = condition is sp.true
+                value, is_last = self.value(branch), condition is sp.true
                 result = value if is_last else self._function(condition).select(value, result)
             return result
         lower = self._function if isinstance(node, sp.And | sp.Or | sp.Not) else self.value
@@ -278,8 +272,9 @@ class Lowering:
         """
         last = size_of(xs) - 1
         low, high = At(xs, 0), At(xs, last)
-        x = self.value(argument).at_least(self._constant(low)).at_most(self._constant(high))
-        guess = ((x - self._constant(low)) * self._constant(last / (high - low))).intrinsic("rint")
+        lowest, highest, density = map(self._constant, (low, high, last / (high - low)))
+        x = self.value(argument).at_least(lowest).at_most(highest)
+        guess = ((x - lowest) * density).intrinsic("rint")
         k = (guess - float(radius)).clamp(0.0, float(last)).to(WORD)
         for power in reversed(range((2 * radius - 1).bit_length())):
             further = (k + 2**power).at_most(last)
@@ -300,18 +295,6 @@ class Lowering:
         turns = {m: c / (2 * sp.pi) for m, c in self.form(argument).items()}
         return elementary.Angle(self._computed(turns))
 
-    def _trigonometric(self, node: sp.Expr) -> Value:
-        (argument,) = node.args
-        angle = self._angle(argument)
-
-        def part(kind: type) -> Value:
-            emit = angle.sine if kind is sp.sin else angle.cosine
-            return self._values[self._node((kind, argument), emit)]
-
-        if isinstance(node, sp.tan):
-            return part(sp.sin) / part(sp.cos)
-        return part(sp.cos) / part(sp.sin) if isinstance(node, sp.cot) else part(type(node))
-
     def _general_power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
         power = self.value(exponent)
         if not self._varies(base):
@@ -319,10 +302,7 @@ class Lowering:
         x = self.value(base)
         result = elementary.exp(power * elementary.log(abs(x)))
         # A negative base is allowed if a parameter makes the exponent whole.
-        sign = (
-            math.nan
-            if self._varies(exponent)
-            else self._constant(sp.Pow(-1, exponent, evaluate=False))
-        )
+        parity = sp.Pow(-1, exponent, evaluate=False)
+        sign = math.nan if self._varies(exponent) else self._constant(parity)
         result = (x < 0.0).select(result * sign, result)
         return power.compare("==", 0.0).select(1.0, result)

@@ -12,18 +12,17 @@ from llvmlite import ir
 
 from linresp.engine.values import (
     BYTE,
-    DOUBLE,
-    FLOAT,
     INDEX,
+    REALS,
     Buffer,
-    Cell,
     Index,
     Operand,
     Value,
     allocate,
     counting,
+    local,
 )
-from linresp.engine.vector import Vectors, bytes_in
+from linresp.engine.vector import broadcast, bytes_in
 from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, shape_of, size_of
 from linresp.expressions.entrywise import bounding_box, renumbered
 from linresp.expressions.numeric import is_linear
@@ -36,36 +35,11 @@ _STAGGER = 576
 EntryReader = Callable[[Index], Value]
 
 
-class Stored(Buffer):
-    """An array of `size` entries, each of which has a number in every lane."""
-
-    def __init__(self, v: Vectors, pointer: Any, size: Index = 0) -> None:
-        super().__init__(v.builder, pointer, v.real)
-        self.v, self.size = v, size
-
-    def add(self, entry: Index, value: Value) -> None:
-        self[entry] = self.get(entry) + value
-
-    def fill(self, read: Callable[[Index], Operand]) -> None:
-        with counting(self.builder, self.size) as entry:
-            self[entry] = read(entry)
-
-    def clear(self) -> None:
-        self.fill(lambda entry: 0.0)
-
-
-class Accumulator(Stored):
-    """An array that adds up what is written to it."""
-
-    def __setitem__(self, entry: Index, value: Any) -> None:
-        super().__setitem__(entry, self.get(entry) + value.to(self.v.scalar))
-
-
 class Heap:
     """Hands out arrays from one block of memory, which is 0 when the kernel starts."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: Any) -> None:
-        self._builder, self._pointer = builder, pointer
+    def __init__(self, pointer: Value) -> None:
+        self._pointer = pointer
         self.size = self._count = 0
 
     def buffer(self, kind: ir.Type, entries: int) -> Buffer:
@@ -73,37 +47,8 @@ class Heap:
         self._count += 1
         if length >= _PAGE:
             self.size += (self._count * _STAGGER - self.size) % _PAGE
-        start, self.size = self.size, self.size + -(-length // 64) * 64
-        return Buffer(self._builder, self._pointer, kind).shifted(start, BYTE)
-
-    def buffers(self, kind: ir.Type, entries: int, count: int) -> Callable[[Index], Buffer]:
-        """Several buffers, by their number."""
-        buffer = self.buffer(kind, count * entries)
-        return lambda number: buffer.shifted(number * entries)
-
-    def array(self, v: Vectors, shape: Shape) -> Stored:
-        """A scalar goes on the stack instead, so that it can stay in registers. It starts unset."""
-        size = math.prod(shape)
-        pointer = self.buffer(v.real, size).pointer if shape else allocate(self._builder, v.real)
-        return Stored(v, pointer, size)
-
-
-class Slot:
-    """A value that each step replaces. An array has two places, which take turns."""
-
-    def __init__(self, v: Vectors, heap: Heap, shape: Shape) -> None:
-        self.shape, self._first = shape, heap.array(v, shape)
-        places = (self._first, heap.array(v, shape)) if shape else ()
-        self._turns = [Cell(v.builder, place.pointer) for place in places]
-
-    def place(self, which: int = 0) -> Stored:
-        """The present value, or with 1 an array's next one. It is valid until the next `swap`."""
-        first = self._first
-        return Stored(first.v, self._turns[which].get().raw, first.size) if self.shape else first
-
-    def swap(self) -> None:
-        for cell, pointer in zip(self._turns, [c.get() for c in self._turns[::-1]], strict=True):
-            cell.set(pointer)
+        start, self.size = self.size, self.size + length + -length % 64
+        return Buffer(self._pointer, kind).shifted(start, BYTE)
 
 
 @dataclass(frozen=True)
@@ -123,9 +68,8 @@ class ConstantTable:
     What depends on indices takes one slot for each of their values.
     """
 
-    def __init__(self, builder: ir.IRBuilder, doubles: Any, singles: Any) -> None:
-        self._builder = builder
-        self._tables = {64: Buffer(builder, doubles, DOUBLE), 32: Buffer(builder, singles, FLOAT)}
+    def __init__(self, doubles: Value, singles: Value) -> None:
+        self._tables = {64: doubles, 32: singles}
         self.slots: dict[sp.Expr, int] = {}
         self._size = 0
 
@@ -142,13 +86,7 @@ class ConstantTable:
             self.slots[expression] = self._size
             self._size += size_of(expression)
         slot = self.slots[expression] + (entry if shape_of(expression) else 0)
-        return self._tables[bits].get(slot)
-
-    def value(
-        self, v: Vectors, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0
-    ) -> Value:
-        """The `scalar`, in every lane."""
-        return v.broadcast(self.scalar(expression, trip, entry, v.bits))
+        return Buffer(self._tables[bits], REALS[bits]).get(slot)
 
     def integer(self, expression: sp.Expr, trip: Trip) -> Value:
         """An index: by arithmetic if it is linear in the loops' own, and else from the table."""
@@ -156,9 +94,77 @@ class ConstantTable:
             return self.scalar(expression, trip).to(INDEX)
         terms = expression.as_coefficients_dict()
         moving = (value * int(terms[i]) for i, value in trip.indices.items() if i in terms)
-        return sum(moving, Value(self._builder, int(terms.get(sp.S.One, 0))))
+        return sum(moving, Value(int(terms.get(sp.S.One, 0))))
 
     def offset(self, place: Place, shape: Shape, trip: Trip) -> Value:
         """The entry's number, with the last axis running fastest."""
         terms = (i * math.prod(shape[axis + 1 :]) for axis, i in enumerate(place))
         return self.integer(sp.Add(*terms), trip)
+
+
+class Vectors:
+    """Makes vectors of `lanes` floats of `bits` bits, and arrays of them, in a kernel's memory."""
+
+    def __init__(self, lanes: int, bits: int, heap: Heap, constants: ConstantTable) -> None:
+        self.lanes, self.bits, self.heap, self.constants = lanes, bits, heap, constants
+        self.scalar, self.real = REALS[bits], ir.VectorType(REALS[bits], lanes)
+        self.zero = Value(0.0, self.real)
+
+    def resized(self, lanes: int, bits: int) -> Vectors:
+        """Other vectors in the same kernel."""
+        return Vectors(lanes, bits, self.heap, self.constants)
+
+    def constant(self, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0) -> Value:
+        """A number from the table of constants, in every lane or at each lane's own entry."""
+        found = self.constants.scalar(expression, trip, entry, self.bits)
+        return found if found.lanes else broadcast(found, self.lanes)
+
+    def array(self, shape: Shape) -> Stored:
+        """A scalar goes on the stack instead, so that it can stay in registers. It starts unset."""
+        size = math.prod(shape)
+        pointer = self.heap.buffer(self.real, size).pointer if shape else allocate(self.real)
+        return Stored(self, pointer, *shape)
+
+    def lane_buffers(self, kind: ir.Type, entries: int = 1) -> Callable[[Index], Buffer]:
+        """A buffer for each lane, by its number."""
+        buffer = self.heap.buffer(kind, self.lanes * entries)
+        return lambda lane: buffer.shifted(lane * entries)
+
+
+class Stored(Buffer):
+    """An array, each of whose entries has a number in every lane."""
+
+    def __init__(self, v: Vectors, pointer: Any, *shape: Any) -> None:
+        super().__init__(pointer, v.real)
+        self.v, self.shape, self.size = v, shape, math.prod(shape)
+
+    def add(self, entry: Index, value: Value) -> None:
+        Buffer.__setitem__(self, entry, self.get(entry) + value.to(self.v.scalar))
+
+    def fill(self, read: Callable[[Index], Operand]) -> None:
+        with counting(self.size) as entry:
+            self[entry] = read(entry)
+
+    def clear(self) -> None:
+        self.fill(lambda entry: 0.0)
+
+
+class Accumulator(Stored):
+    """An array that adds up what is written to it."""
+
+    def __setitem__(self, entry: Index, value: Any) -> None:
+        self.add(entry, value)
+
+
+class Slot(Stored):
+    """An array that each step replaces by the `following` one. Two places take turns."""
+
+    def __init__(self, v: Vectors, shape: Shape) -> None:
+        first, second = (local(v.array(shape).pointer) for _ in range(2))
+        super().__init__(v, first, *shape)
+        self.following = Stored(v, second, *shape)
+
+    def swap(self) -> None:
+        spent = self.pointer.get()
+        self.pointer.set(self.following.pointer)
+        self.following.pointer.set(spent)

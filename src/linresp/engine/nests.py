@@ -6,10 +6,12 @@ nest where their order allows, and so share whatever they have in common.
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,7 @@ from linresp.expressions.arrays import (
 )
 from linresp.expressions.entrywise import leaves, varying, with_leaves
 from linresp.expressions.numeric import count_trips, evaluate
-from linresp.expressions.pair_sums import Cutoff, Metric, PairSum, as_pair_sum, largest_cutoff
+from linresp.expressions.pair_sums import Metric, PairSum, as_pair_sum, largest_cutoff
 from linresp.expressions.sharing import shared_calls
 
 #: The skin that a liquid settles on, as a share of the cutoff.
@@ -55,28 +57,29 @@ class Job:
 
 
 class Planner:
-    """Orders the jobs. `given` holds what is at hand, and `varies` tells constants apart."""
+    """Finds the jobs for all that the scalars need, and for each of the arrays under its key.
 
-    def __init__(self, given: Collection[sp.Expr], varies: Test) -> None:
-        self._given, self._varies = given, varies
+    `given` holds what is at hand, and `varies` tells constants apart.
+    """
+
+    def __init__(
+        self,
+        given: Collection[sp.Expr],
+        varies: Test,
+        scalars: Sequence[sp.Expr],
+        arrays: Mapping[sp.Basic, tuple[sp.Expr, Shape]],
+    ) -> None:
+        self._given, self._varies, self._stored = given, varies, set(arrays)
         self._jobs: dict[sp.Basic, Job] = {}
         self._needs: dict[sp.Basic, set[sp.Basic]] = {}
-        self._stored: set[sp.Basic] = set()
-
-    def nests(
-        self, scalars: Sequence[sp.Expr], arrays: dict[sp.Basic, tuple[sp.Expr, Shape]]
-    ) -> Iterator[list[Job]]:
-        """All that the scalars need, and each of the arrays under its key."""
         totals = totals_in(*scalars, *(values for values, _ in arrays.values()))
         for total in totals:
             entries = (n for n in leaves(*total.terms) if isinstance(n, At))
             self._stored |= {n.array for n in entries if not _is_whole(n, total.loops)}
-        self._shared = shared_calls(t for t in totals if t not in self._given and self._varies(t))
-        self._stored |= arrays.keys()
+        self._shared = shared_calls(t for t in totals if t not in given and varies(t))
         for key, (values, shape) in arrays.items():
             self._add(key, values, shape)
         self._require(*scalars)
-        return self._ordered()
 
     def _entry(self, values: sp.Expr, place: Place, is_root: bool = False) -> sp.Expr:
         if not shape_of(values):
@@ -123,7 +126,8 @@ class Planner:
             self._add(source, source, shape_of(source))
         return set(needs)
 
-    def _ordered(self) -> Iterator[list[Job]]:
+    def nests(self) -> Iterator[list[Job]]:
+        """The jobs of each nest, after those whose results they need."""
         pending = dict(self._jobs)
         while pending:
             ready, waiting = defaultdict(list), set()
@@ -144,39 +148,39 @@ def _is_whole(leaf: sp.Expr, loops: Loops) -> bool:
     return isinstance(leaf, At) and (loops, leaf.place) == whole(shape_of(leaf.array))
 
 
-@dataclass(frozen=True)
 class PairNest:
-    """Sums over the same pairs of `count` particles, which share a list.
+    """Sums over the same pairs of `count` particles, which share a list."""
 
-    `slots` is the expected length of that list, with its padding.
-    """
+    def __init__(self, sums: dict[Job, PairSum], expected: Mapping[sp.Symbol, Any]) -> None:
+        first, *_ = sums.values()
+        self.sums, self.loops, self.count, self.metric = (
+            sums,
+            first.loops,
+            first.count,
+            first.metric,
+        )
+        self.periods = [axis.period for axis in first.metric.axes]
+        self.cutoff = functools.reduce(operator.or_, (one.cutoff for one in sums.values()))
+        self._slots = self._expected_slots(expected)
 
-    loops: Loops
-    count: int
-    metric: Metric
-    cutoff: Cutoff
-    sums: Mapping[Job, PairSum]
-    slots: float = math.inf
+    def _expected_slots(self, expected: Mapping[sp.Symbol, Any]) -> float:
+        """The length of the list with its padding, if the particles are spread evenly."""
+        periods = [period for period in self.periods if period is not None]
+        constants = symbols_in(*periods, *self.cutoff.squares, *self.cutoff.scales)
+        values = {s: expected.get(s, np.zeros(shape_of(s))) for s in constants}
+        reach = (1 + _TYPICAL_SKIN) * largest_cutoff(self.cutoff, self.count, values)
+        lengths, dimension = np.abs(evaluate(periods, values)), len(self.periods)
+        if not (0 < reach < math.inf and np.all(lengths > 0)):
+            return math.inf
+        share = _OPEN_NEIGHBOURS / self.count
+        if len(periods) == dimension:
+            unit_ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+            share = unit_ball * float(np.prod(reach / lengths))
+        return min(1, share) * count_trips(self.loops) + count_trips(self.loops[:1]) * CHUNK / 2
 
-    def operations(self, term: int) -> int:
+    def operations(self, term: int) -> float:
         """The expected cost, given that of one pair's terms."""
-        return round(self.slots * (term + _PER_SLOT) + self.count * _PER_PARTICLE)
-
-
-def _expected_slots(nest: PairNest, expected: Mapping[sp.Symbol, Any]) -> float:
-    """The length of the list, if the particles are spread evenly."""
-    periods = [axis.period for axis in nest.metric.axes if axis.period is not None]
-    constants = symbols_in(*periods, *nest.cutoff.squares, *nest.cutoff.scales)
-    values = {s: expected.get(s, np.zeros(shape_of(s))) for s in constants}
-    reach = (1 + _TYPICAL_SKIN) * largest_cutoff(nest.cutoff, nest.count, values)
-    lengths, dimension = np.abs(evaluate(periods, values)), len(nest.metric.axes)
-    if not (0 < reach < math.inf and np.all(lengths > 0)):
-        return math.inf
-    share = _OPEN_NEIGHBOURS / nest.count
-    if len(periods) == dimension:
-        unit_ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
-        share = unit_ball * float(np.prod(reach / lengths))
-    return min(1, share) * count_trips(nest.loops) + count_trips(nest.loops[:1]) * CHUNK / 2
+        return self._slots * (term + _PER_SLOT) + self.count * _PER_PARTICLE
 
 
 def listed_nests(
@@ -185,15 +189,11 @@ def listed_nests(
     """The jobs that lists make faster, at the expected values of the constants."""
     nests: dict[tuple[Loops, Metric], PairNest] = {}
     for job in jobs:
-        if not (own := as_pair_sum(job.shape, job.loops, job.targets, varies)):
-            continue
-        nest = PairNest(own.loops, own.count, own.metric, own.cutoff, {job: own})
-        if other := nests.get((nest.loops, nest.metric)):
-            nest = replace(other, cutoff=other.cutoff | nest.cutoff, sums={**other.sums, job: own})
-        nest = replace(nest, slots=_expected_slots(nest, expected))
-        all_pairs = _TYPICAL_TERM * count_trips(nest.loops)
-        if math.isfinite(nest.slots) and nest.operations(_TYPICAL_TERM) < all_pairs:
-            nests[nest.loops, nest.metric] = nest
+        if own := as_pair_sum(job.shape, job.loops, job.targets, varies):
+            other = nests.get((own.loops, own.metric))
+            nest = PairNest((other.sums if other else {}) | {job: own}, expected)
+            if nest.operations(_TYPICAL_TERM) < _TYPICAL_TERM * count_trips(own.loops):
+                nests[own.loops, own.metric] = nest
     return list(nests.values())
 
 

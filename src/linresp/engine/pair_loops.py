@@ -10,7 +10,6 @@ rows. A listed pair beyond the cutoff adds exactly 0. So a sum depends on the st
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,12 +19,13 @@ import numpy as np
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
-from linresp.engine.memory import ConstantTable, Heap
-from linresp.engine.neighbours import Chunks, NeighbourLists
+from linresp.engine.memory import Vectors
+from linresp.engine.neighbours import Displacements, NeighbourList
 from linresp.engine.nests import PairNest
-from linresp.engine.values import BYTE, Buffer, Cell, Index, Value, counting, when
-from linresp.engine.vector import CHUNK, QUAD, Vectors, operations, transposed
+from linresp.engine.values import BYTE, Buffer, Index, Value, counting, local, when
+from linresp.engine.vector import CHUNK, QUAD, broadcast, operations, transposed
 from linresp.expressions.algebra import Test
+from linresp.expressions.entrywise import varying
 from linresp.expressions.pair_sums import COLUMN, ROW, Fields, field_symbol, largest_cutoff, side_of
 
 #: A cutoff is kept between these, so that its square and its inverse are finite doubles.
@@ -41,20 +41,18 @@ class Listing:
 
     expected: Mapping[sp.Symbol, Any]
     scan_lanes: int
-    cutoffs: dict[sp.Symbol, PairNest] = field(default_factory=dict)
+    cutoffs: dict[Any, sp.Symbol] = field(default_factory=dict)
 
     def cutoff_of(self, nest: PairNest) -> sp.Symbol:
-        """A new constant, which `values` gives."""
+        """A constant, which `values` gives."""
         symbol = sp.Symbol(f"cutoff {len(self.cutoffs)}", real=True)
-        self.cutoffs[symbol] = nest
-        return symbol
+        return self.cutoffs.setdefault((nest.cutoff, nest.count), symbol)
 
     def values(self, constants: Mapping[sp.Symbol, Any]) -> dict[sp.Symbol, float]:
         """Each nest's cutoff, for these values of the program's constants."""
-        largest = functools.cache(functools.partial(largest_cutoff, values=constants))
         return {
-            symbol: float(np.clip(largest(n.cutoff, n.count), _SHORTEST, _LONGEST))
-            for symbol, n in self.cutoffs.items()
+            symbol: np.clip(largest_cutoff(cutoff, count, constants), _SHORTEST, _LONGEST)
+            for (cutoff, count), symbol in self.cutoffs.items()
         }
 
 
@@ -70,17 +68,9 @@ def _by_lane(four: Sequence[Value]) -> list[Value]:
 class PairLoop:
     """Emits one nest: `pack` each particle's `fields`, `run`, and `unpack` each one's sums."""
 
-    def __init__(
-        self,
-        v: Vectors,
-        heap: Heap,
-        constants: ConstantTable,
-        listing: Listing,
-        nest: PairNest,
-        varies: Test,
-    ) -> None:
-        self._v, self._constants, self._nest = v, constants, nest
-        self._cutoff = listing.cutoff_of(nest)
+    def __init__(self, v: Vectors, listing: Listing, nest: PairNest, varies: Test) -> None:
+        self._v, self._nest, self._cutoff = v, nest, listing.cutoff_of(nest)
+        self._pairs, self._scan = v.resized(CHUNK, v.bits), v.resized(listing.scan_lanes, 32)
         # A term and its opposite are computed once, and their signs wait until they are unpacked.
         sides: dict[sp.Expr, set[sp.Symbol]] = {}
         for pair_sum in nest.sums.values():
@@ -99,13 +89,9 @@ class PairLoop:
         }
         self._record = self._first_sum + QUAD * self._quads[COLUMN]
         self._row_record = QUAD * self._quads[ROW]
-        self._records, self._row_sums = (
-            heap.buffers(v.scalar, (nest.count + CHUNK) * size, v.lanes)
-            for size in (self._record, self._row_record)
-        )
-        self._pairs = Vectors(v.builder, CHUNK, v.bits)
-        scan, stride = Vectors(v.builder, listing.scan_lanes, 32), self._record * v.bits // 8
-        self._lists = NeighbourLists(v, scan, heap, constants, nest, self._cutoff, stride)
+        self._records = v.lane_buffers(v.scalar, (nest.count + CHUNK) * self._record)
+        self._row_sums = v.lane_buffers(v.scalar, (nest.count + CHUNK) * self._row_record)
+        self._displacements = Displacements(v, nest)
 
     def _sums(self, side: sp.Symbol, lane: Index, particle: Value) -> Buffer:
         if side == ROW:
@@ -114,8 +100,8 @@ class PairLoop:
 
     def pack(self, particle: Value, values: Sequence[Value]) -> None:
         """Put a particle's fields into its records, and clear its sums."""
-        zero = Vectors(self._v.builder, QUAD, self._v.bits).number(0.0)
-        self._lists.watch(particle, values[: len(self._nest.metric.axes)])
+        zero = self._v.resized(QUAD, self._v.bits).zero
+        self._displacements.watch(particle, values)
         quads = zip(*map(_by_lane, _in_quads(values)), strict=True)
         for lane, own in enumerate(quads):
             record = self._records(lane).shifted(particle * self._record)
@@ -127,36 +113,28 @@ class PairLoop:
 
     def run(self) -> int:
         """Add up the listed pairs in each sound lane. Gives the expected count of operations."""
-        v, builder, nest = self._v, self._v.builder, self._nest
-        is_sound = self._lists.is_sound().select(v.number(1.0), 0.0)
-        with counting(builder, v.lanes) as lane:
+        nest, stride = self._nest, self._record * self._v.bits // 8
+        is_sound = self._displacements.is_sound().select(self._v.zero.like(1.0), 0.0)
+        with counting(self._v.lanes) as lane:
             records = self._records(lane)
-
-            def position(particle: Value) -> list[Value]:
-                return [records[particle * self._record + a] for a in range(len(nest.metric.axes))]
-
             # The padding is at no distance that passes the cutoff.
             for spare in range(nest.count, nest.count + CHUNK):
                 records[spare * self._record] = math.nan
-            with when(is_sound.lane(lane) > 0), self._lists.chunks(lane, position) as chunks:
-                cost = self._add_pairs(lane, chunks)
-        return nest.operations(cost)
+            with when(is_sound.lane(lane) > 0):
+                neighbours = NeighbourList(self._v, lane, nest, stride)
+                with neighbours.parts(self._scan, self._displacements, self._cutoff, records):
+                    cost = self._add_pairs(lane, neighbours)
+        return round(nest.operations(cost))
 
     def _lowering(self, row: Buffer, columns: Sequence[Buffer]) -> Lowering:
         """A lowering of the terms, with a lane for each of the columns' records."""
-        starts = range(0, self._first_sum, QUAD)
-        fields = [f for k in starts for f in transposed([c.get(k, QUAD) for c in columns])]
-
-        def of_row(number: int) -> Value:
-            return self._pairs.broadcast(row.get(number))
-
-        inputs = {
-            field_symbol(side, number): functools.partial(read, number)
-            for side, read in ((ROW, of_row), (COLUMN, fields.__getitem__))
-            for number in range(len(self.fields))
-        }
-        constant = functools.partial(self._constants.value, self._pairs)
-        return Lowering(self._pairs, inputs, constant, self._formulas, whole_powers=True)
+        fields = {}
+        for first in range(0, self._first_sum, QUAD):
+            for k, column in enumerate(transposed([c.get(first, QUAD) for c in columns]), first):
+                fields[field_symbol(COLUMN, k)] = column
+                fields[field_symbol(ROW, k)] = broadcast(row.get(k), CHUNK)
+        varies = varying(fields.keys())
+        return Lowering(self._pairs, varies, fields.get, self._formulas, whole_powers=True)
 
     def _hand_out(self, terms: Sequence[Value], row: Buffer, columns: Sequence[Buffer]) -> None:
         """Add a chunk's terms to the sums of its row and of its columns."""
@@ -168,40 +146,40 @@ class PairLoop:
                 for record, quad in zip(columns, quads, strict=True):
                     record[place] = record.get(place, QUAD) + quad
 
-    def _add_pairs(self, lane: Value, chunks: Chunks) -> int:
+    def _add_pairs(self, lane: Value, chunks: NeighbourList) -> int:
         """The hot loop. Gives the operations in one pair's terms.
 
         From a pair's records to its sums is too long a chain for the core to overlap its trips. So
         a trip takes one chunk's distances, the terms of the last, and the sums of the one before.
         """
-        v, builder, records = self._pairs, self._v.builder, self._records(lane)
+        v, records = self._pairs, self._records(lane)
         differences = (square.as_base_exp()[0] for square in sp.Add.make_args(self._square))
         # The first two trips have no terms to hand out, and add 0.
-        distances = {d: Cell(builder, v.number(math.nan)) for d in (*differences, self._square)}
-        terms = [v.cell() for _ in self._formulas]
+        distances = {d: local(v.zero.like(math.nan)) for d in (*differences, self._square)}
+        terms = [local(v.zero) for _ in self._formulas]
 
         def columns(chunk: Value) -> list[Buffer]:
             return [records.shifted(chunks.columns[chunk * CHUNK + k], BYTE) for k in range(CHUNK)]
 
-        with counting(builder, chunks.count + 2) as trip:
+        with counting(chunks.count + 2) as trip:
             newest, last = (
                 self._lowering(records.shifted(chunks.rows[chunk] * self._record), columns(chunk))
                 for chunk in (trip, trip - 1)
             )
             ready = [cell.get() for cell in terms]
-            is_near = distances[self._square].get() <= self._constants.value(v, self._cutoff**2)
+            is_near = distances[self._square] <= v.constant(self._cutoff**2)
             for part, cell in distances.items():
                 last.assume(part, cell.get())
                 cell.set(newest.value(part))
             for formula, cell in zip(self._formulas, terms, strict=True):
                 cell.set(is_near.select(last.value(formula), 0.0))
-            cost = operations(builder.block.instructions)
+            cost = operations()
             self._hand_out(ready, self._sums(ROW, lane, chunks.rows[trip - 2]), columns(trip - 2))
         return cost
 
     def unpack(self, particle: Value) -> dict[tuple[sp.Symbol, sp.Expr], Value]:
         """The particle's sum for each (side, term), which is NaN in a lane that has diverged."""
-        v, is_sound, sums = self._v, self._lists.is_sound(), {}
+        v, is_sound, sums = self._v, self._displacements.is_sound(), {}
         for side, count in self._quads.items():
             tables = [self._sums(side, lane, particle) for lane in range(v.lanes)]
             for number, terms in enumerate(_in_quads(self._terms)[:count]):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -86,9 +87,7 @@ class ReplayKernel(Kernel):
             if len(firsts) == 1:
                 yield firsts[0], run(firsts[0], start, is_whole=True)
                 return
-            stride = 1
-            while stride * _CHECKPOINTS < len(firsts):
-                stride *= _CHECKPOINTS
+            stride = math.ceil(len(firsts) / _CHECKPOINTS)
             parts = [firsts[k : k + stride] for k in range(0, len(firsts), stride)]
             starts = list(itertools.accumulate([start, *parts[:-1]], after))
             for part in reversed(parts):

@@ -1,12 +1,14 @@
 """A thin layer on llvmlite's builder: run-time values with Python's operators, memory and loops.
 
+Each operation emits its instruction at the end of the function that the thread is `defining`.
 No fast-math flag is set: the only liberty taken is the fused multiply-add that `fma` asks for.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -18,6 +20,20 @@ BYTE, WORD, INDEX = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 FLOAT, DOUBLE, POINTER = ir.FloatType(), ir.DoubleType(), ir.PointerType()
 #: The floating-point types, by their bits.
 REALS = {32: FLOAT, 64: DOUBLE}
+
+_BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
+#: Gives the builder of the function that is being defined.
+builder = _BUILDER.get
+
+
+@contextmanager
+def defining(function: ir.Function) -> Iterator[list[Value]]:
+    """Emit into this function's body. It gives the function's arguments."""
+    token = _BUILDER.set(ir.IRBuilder(function.append_basic_block("entry")))
+    try:
+        yield list(map(Value, function.args))
+    finally:
+        _BUILDER.reset(token)
 
 
 class _Splat(ir.Constant):
@@ -38,17 +54,25 @@ def _bits(kind: ir.Type) -> int:
     return int(_element(kind).intrinsic_name[1:])
 
 
-def declare(
-    module: ir.Module, name: str, types: Sequence[ir.Type], result: ir.Type | None = None
-) -> ir.Function:
-    """The function of that name, which by default returns the type of its first argument."""
+def _raw(operand: Any) -> Any:
+    return operand.raw() if isinstance(operand, Value) else operand
+
+
+def emit(operation: str, *operands: Any, **options: Any) -> Value:
+    """Emit the builder's operation of that name."""
+    return Value(getattr(builder(), operation)(*map(_raw, operands), **options))
+
+
+def call(name: str, result: ir.Type, *arguments: Any) -> Value:
+    """Call the function of that name, which the first call declares."""
+    module = builder().module
     if name not in module.globals:
-        ir.Function(module, ir.FunctionType(result or types[0], types), name)
-    return module.globals[name]
+        ir.Function(module, ir.FunctionType(result, [a.type for a in arguments]), name)
+    return emit("call", module.globals[name], list(map(_raw, arguments)))
 
 
 def _operator(whole: str, real: str = "") -> Callable[[Value, Operand], Value]:
-    return lambda self, other: self.apply(whole if self.is_whole else real, other)
+    return lambda self, other: emit(whole if self.is_whole else real, self, self.like(other))
 
 
 def _comparison(relation: str) -> Callable[[Value, Operand], Value]:
@@ -56,67 +80,68 @@ def _comparison(relation: str) -> Callable[[Value, Operand], Value]:
 
 
 class Value:
-    """An integer, a float, a condition or a vector of these. Each operation emits its instruction.
+    """An integer, a float, a condition or a vector of these.
 
-    `raw` is llvmlite's own value. A Python number in its place becomes a constant of the type
+    It wraps llvmlite's own value. A Python number in its place becomes a constant of the type
     `kind`, or else a 64-bit integer. As an operand, it takes the other operand's type.
     """
 
-    def __init__(self, builder: ir.IRBuilder, raw: Any, kind: ir.Type = INDEX) -> None:
+    def __init__(self, raw: Any, kind: ir.Type = INDEX) -> None:
         if isinstance(raw, int | float):
             raw = _Splat(kind, raw) if isinstance(kind, ir.VectorType) else kind(raw)
-        self.builder, self.raw = builder, getattr(raw, "raw", raw)
-        self.type = self.raw.type
-        self.is_whole = isinstance(_element(self.type), ir.IntType)
+        self._raw, self.type = _raw(raw), raw.type
+
+    def raw(self) -> ir.Value:
+        """Give llvmlite's own value."""
+        return self._raw
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(_element(self.type), ir.IntType)
 
     @property
     def bits(self) -> int:
         """The width of one lane."""
         return _bits(self.type)
 
+    @property
+    def lanes(self) -> int:
+        """The number of lanes, which is 0 for a scalar."""
+        return getattr(self.type, "count", 0)
+
+    @property
+    def suffix(self) -> str:
+        """The type as it ends the name of a function for it, such as v8f64."""
+        return (f"v{self.lanes}" if self.lanes else "") + _element(self.type).intrinsic_name
+
     def like(self, other: Any) -> Value:
         """The other as a value. A Python number takes this one's type."""
-        return Value(self.builder, other, self.type)
-
-    def _with(self, others: Sequence[Any]) -> list[Any]:
-        return [self.like(operand).raw for operand in (self, *others)]
-
-    def apply(self, operation: str, *others: Any) -> Value:
-        """Emit the builder's operation of that name."""
-        return self.like(getattr(self.builder, operation)(*self._with(others)))
-
-    def call(self, name: str, *others: Operand) -> Value:
-        """Call a function whose result has this value's type."""
-        arguments = self._with(others)
-        function = declare(self.builder.module, name, [a.type for a in arguments])
-        return self.like(self.builder.call(function, arguments))
+        return Value(other, self.type)
 
     def intrinsic(self, name: str, *others: Operand) -> Value:
         """Call one of LLVM's own functions."""
-        lanes = f"v{self.type.count}" if isinstance(self.type, ir.VectorType) else ""
-        return self.call(f"llvm.{name}.{lanes}{_element(self.type).intrinsic_name}", *others)
+        return call(f"llvm.{name}.{self.suffix}", self.type, self, *map(self.like, others))
 
     def compare(self, relation: str, other: Operand) -> Value:
         """A condition, which is false for NaN."""
-        compare = self.builder.icmp_signed if self.is_whole else self.builder.fcmp_ordered
-        return self.like(compare(relation, *self._with([other])))
+        operation = "icmp_signed" if self.is_whole else "fcmp_ordered"
+        return emit(operation, relation, self, self.like(other))
 
     __add__ = __radd__ = _operator("add", "fadd")
     __mul__ = __rmul__ = _operator("mul", "fmul")
     __sub__, __truediv__ = _operator("sub", "fsub"), _operator("udiv", "fdiv")
     __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
     __lshift__, __rshift__ = _operator("shl"), _operator("ashr")
-    __lt__, __le__ = _comparison("<"), _comparison("<=")
-    __gt__, __ge__ = _comparison(">"), _comparison(">=")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
 
     def __rtruediv__(self, other: float) -> Value:
         return self.like(other) / self
 
     def __neg__(self) -> Value:
-        return self.apply("fneg")
+        return emit("fneg", self)
 
     def __invert__(self) -> Value:
-        return self.apply("not_")
+        return emit("not_", self)
 
     def __abs__(self) -> Value:
         return self.intrinsic("fabs")
@@ -128,7 +153,7 @@ class Value:
     def select(self, inside: Operand, outside: Operand) -> Value:
         """Take `inside` where this condition holds, and else `outside`. One must be a `Value`."""
         typed = next(value for value in (inside, outside) if isinstance(value, Value))
-        return self.apply("select", typed.like(inside), typed.like(outside))
+        return emit("select", self, typed.like(inside), typed.like(outside))
 
     def at_least(self, low: Operand) -> Value:
         """The larger of the two. A NaN of its own stays."""
@@ -144,13 +169,18 @@ class Value:
 
     def lane(self, which: Index) -> Value:
         """One lane of a vector."""
-        return self.apply("extract_element", Value(self.builder, which))
+        return emit("extract_element", self, Value(which))
+
+    def assembled(self, scalar: Callable[[int], Value]) -> Value:
+        """A vector of this type, from a function that gives each of its lanes."""
+        vector = self
+        for lane in range(self.lanes):
+            vector = emit("insert_element", vector, scalar(lane), WORD(lane))
+        return vector
 
     def cast(self, operation: str, kind: ir.Type) -> Value:
         """Emit the builder's cast of that name, to this type in each lane."""
-        if isinstance(self.type, ir.VectorType):
-            kind = ir.VectorType(kind, self.type.count)
-        return self.like(getattr(self.builder, operation)(self.raw, kind))
+        return emit(operation, self, ir.VectorType(kind, self.lanes) if self.lanes else kind)
 
     def to(self, kind: ir.Type) -> Value:
         """Convert to another type. An integer is widened as if it had no sign."""
@@ -164,98 +194,103 @@ class Value:
         return self.cast("bitcast", REALS[self.bits] if self.is_whole else ir.IntType(self.bits))
 
 
-def allocate(builder: ir.IRBuilder, kind: ir.Type) -> Any:
-    """Stack memory, aligned to a cache line."""
-    with builder.goto_entry_block():
-        pointer = builder.alloca(kind)
-    pointer.align, pointer.type = 64, POINTER
+class Cell(Value):
+    """A mutable variable. As in C, each use reads what it holds at that point of the code."""
+
+    def __init__(self, pointer: Any, kind: ir.Type) -> None:
+        self.pointer, self.type = pointer, kind
+
+    def raw(self) -> ir.Value:
+        return self.get().raw()
+
+    def get(self) -> Value:
+        """The present value, which a later `set` does not change."""
+        return emit("load", self.pointer, typ=self.type)
+
+    def set(self, value: Operand) -> None:
+        emit("store", self.like(value), self.pointer)
+
+    def add(self, change: Operand) -> None:
+        self.set(self + change)
+
+
+def allocate(kind: ir.Type) -> Any:
+    """Stack memory for one value."""
+    with builder().goto_entry_block():
+        pointer = builder().alloca(kind)
+    pointer.type = POINTER
     return pointer
 
 
-class Cell:
-    """A mutable local. LLVM keeps it in registers where it can."""
-
-    def __init__(self, builder: ir.IRBuilder, start: Any = 0) -> None:
-        self._start = Value(builder, start)
-        self._builder, self._pointer = builder, allocate(builder, self._start.type)
-        self.set(start)
-
-    def get(self) -> Value:
-        return self._start.like(self._builder.load(self._pointer, typ=self._start.type))
-
-    def set(self, value: Operand) -> None:
-        self._builder.store(self._start.like(value).raw, self._pointer)
-
-    def add(self, change: Operand) -> None:
-        self.set(self.get() + change)
+def local(start: Operand = 0) -> Cell:
+    """A variable on the stack. LLVM keeps it in registers where it can."""
+    kind = Value(start).type
+    cell = Cell(allocate(kind), kind)
+    cell.set(start)
+    return cell
 
 
 class Buffer:
     """Entries of one type in memory. Indexing widens a scalar to 64 bits, and `get` does not."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: Any, kind: ir.Type) -> None:
-        self.builder, self.pointer, self._kind = builder, pointer, kind
+    def __init__(self, pointer: Any, kind: ir.Type) -> None:
+        self.pointer, self._kind = pointer, kind
 
-    def _address(self, place: Index, unit: ir.Type | None = None) -> Any:
-        offset = Value(self.builder, place).raw
-        return self.builder.gep(self.pointer, [offset], source_etype=unit or self._kind)
+    def _address(self, place: Index, unit: ir.Type | None = None) -> Value:
+        return emit("gep", self.pointer, [Value(place).raw()], source_etype=unit or self._kind)
 
     def shifted(self, place: Index, unit: ir.Type | None = None) -> Buffer:
         """The buffer from that place on, which may be counted in another unit."""
-        return Buffer(self.builder, self._address(place, unit), self._kind)
+        return Buffer(self._address(place, unit), self._kind)
 
     def get(self, place: Index = 0, count: int = 0) -> Value:
-        """Load an entry, `count` neighbouring ones, or one from each lane's own place."""
-        if isinstance(place, Value) and isinstance(place.type, ir.VectorType):
-            return self._gathered(place)
-        kind = ir.VectorType(self._kind, count) if count else self._kind
-        return Value(self.builder, self.builder.load(self._address(place), typ=kind, align=4))
+        """Load an entry, `count` numbers from there on, or an entry from each lane's own place."""
+        if lanes := Value(place).lanes:
+            return self._gathered(place, lanes)
+        kind = ir.VectorType(_element(self._kind), count) if count else self._kind
+        return emit("load", self._address(place), typ=kind, align=4)
 
-    def _gathered(self, places: Value) -> Value:
-        lanes, addresses = places.type.count, self._address(places)
-        addresses.type, kind = ir.VectorType(POINTER, lanes), ir.VectorType(self._kind, lanes)
-        name = f"llvm.masked.gather.v{lanes}{self._kind.intrinsic_name}.v{lanes}p0"
+    def _gathered(self, places: Index, lanes: int) -> Value:
+        addresses, zeros = self._address(places).raw(), Value(0, ir.VectorType(self._kind, lanes))
+        addresses.type = ir.VectorType(POINTER, lanes)
+        name = f"llvm.masked.gather.{zeros.suffix}.v{lanes}p0"
         # The alignment, the lanes that are wanted, and the value of the others.
-        arguments = [addresses, WORD(4), _Splat(ir.VectorType(ir.IntType(1), lanes), 1), kind(None)]
-        function = declare(self.builder.module, name, [a.type for a in arguments], kind)
-        return Value(self.builder, self.builder.call(function, arguments))
+        everywhere = _Splat(ir.VectorType(ir.IntType(1), lanes), 1)
+        return call(name, zeros.type, addresses, WORD(4), everywhere, zeros)
 
     def __getitem__(self, place: Index) -> Value:
         value = self.get(place)
         return value.to(INDEX if value.is_whole else DOUBLE)
 
     def __setitem__(self, place: Index, value: Operand) -> None:
-        """Store one entry, or a vector of neighbouring ones, in the buffer's own width."""
-        narrowed = Value(self.builder, value, self._kind).to(_element(self._kind))
-        self.builder.store(narrowed.raw, self._address(place), align=4)
+        """Store one entry, or a vector of numbers from there on, in the buffer's own width."""
+        narrowed = Value(value, self._kind).to(_element(self._kind))
+        emit("store", narrowed, self._address(place), align=4)
 
 
 def when(condition: Value, likely: bool | None = None) -> AbstractContextManager[None]:
     """Run the body if the condition holds."""
-    return condition.builder.if_then(condition.raw, likely)
+    return builder().if_then(condition.raw(), likely)
 
 
 @contextmanager
-def while_loop(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterator[None]:
+def while_loop(condition: Callable[[], Value]) -> Iterator[None]:
     """Repeat the body while the condition holds."""
-    test, body, end = map(builder.append_basic_block, ("test", "body", "end"))
-    builder.branch(test)
-    builder.position_at_end(test)
-    builder.cbranch(condition().raw, body, end)
-    builder.position_at_end(body)
-    yield
-    builder.branch(test)
-    builder.position_at_end(end)
+    test = builder().append_basic_block("test")
+    emit("branch", test)
+    builder().position_at_end(test)
+    with when(condition()):
+        yield
+        emit("branch", test)
 
 
 @contextmanager
-def counting(builder: ir.IRBuilder, stop: Index, start: Index = 0) -> Iterator[Value]:
+def counting(stop: Index, start: Index = 0) -> Iterator[Value]:
     """Repeat the body for start ≤ i < stop. A count of 1 that is known already needs no loop."""
     if (start, stop) == (0, 1):
-        yield Value(builder, 0)
+        yield Value(0)
         return
-    counter = Cell(builder, start)
-    with while_loop(builder, lambda: counter.get() < stop):
-        current = counter.get()
-        yield current
-        counter.set(builder.add(current.raw, INDEX(1), flags=["nsw"]))
+    counter = local(start)
+    with while_loop(lambda: counter < stop):
+        yield counter.get()
+        counter.set(emit("add", counter, INDEX(1), flags=["nsw"]))
