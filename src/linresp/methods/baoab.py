@@ -54,12 +54,8 @@ def _thermostat(friction: sp.Expr, amplitude: sp.Expr, rescaled: bool, is_damped
     damping, half = sp.exp(-friction * STEP), friction * STEP / 2
     kick = amplitude * choose(has_friction, sp.sqrt((1 - damping**2) / (2 * friction)), sp.S.Zero)
     pace = choose(has_friction, sp.sqrt(sp.tanh(half) / half), sp.S.One) if rescaled else sp.S.One
-    return (
-        damping,
-        kick,
-        pace,
-        choose(has_friction, (1 - damping) / (friction * kick * pace), sp.S.Zero),
-    )
+    score = choose(has_friction, (1 - damping) / (friction * kick * pace), sp.S.Zero)
+    return damping, kick, pace, score
 
 
 def _refusal(reason: str) -> InputError:

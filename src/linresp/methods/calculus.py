@@ -18,17 +18,18 @@ from linresp.expressions.arrays import At, Total, like
 from linresp.expressions.differential import differential, partial, substitution
 from linresp.expressions.entrywise import leaves
 from linresp.model import Model
+from linresp.model.graph import variables_in
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     """A scalar's derivative in each variable that it holds. That in an array is an array."""
     if model.has_arrays:
-        held = sorted(map(model.index.__getitem__, symbols_in(function) & model.index.keys()))
+        held = sorted(variables_in(model, function))
         return {i: adjoint.gradient(function, model.state[i]) for i in held}
     parts: dict[int, list[sp.Expr]] = defaultdict(list)
     for term in sp.Add.make_args(function):
-        for symbol in symbols_in(term) & model.index.keys():
-            parts[model.index[symbol]].append(partial(term, symbol))
+        for i in variables_in(model, term):
+            parts[i].append(partial(term, model.state[i]))
     return {i: sp.Add(*parts[i]) for i in sorted(parts)}
 
 
@@ -88,16 +89,15 @@ def noise_mean(form: sp.Expr, variances: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr
 
 def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp.Expr:
     """The term σσᵀ : ∇²f or its change for arrays, as the mean of two derivatives along a noise."""
-    rows = model.index.values()
     if model.shared_noises:
-        # δ(σσᵀ) = 2 δσ σᵀ, against a symmetric Hessian.
-        changes = model.variations[forcing].noise or [{} for _ in rows] if forcing else []
-        left = [row[0] for row in model.diffusion]
-        right = [2 * row.get(0, sp.S.Zero) for row in changes] or left
+        left = right = [row[0] for row in model.diffusion]
+        if forcing:
+            # δ(σσᵀ) = 2 δσ σᵀ, against a symmetric Hessian.
+            right = [2 * row.get(0, sp.S.Zero) for row in model.variations[forcing].noise]
         form = curvature(model, left, right, function)
         return noise_mean(form, dict.fromkeys(model.shared_noises, sp.S.One))
-    own = [covariance(model, i, i, forcing) for i in rows]
-    kicks = [like(model.state[i], f"kick{i}") if own[i] != 0 else sp.S.Zero for i in rows]
+    own = [covariance(model, i, i, forcing) for i in model.index.values()]
+    kicks = [like(x, f"kick{i}") if own[i] != 0 else sp.S.Zero for x, i in model.index.items()]
     form = along(model, kicks, along(model, kicks, function))
     return noise_mean(form, {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0})
 
@@ -105,14 +105,15 @@ def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp
 def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp.Expr:
     """Apply the generator, Lf = b·∇f + ½ σσᵀ : ∇²f, or its change δL under a forcing."""
     drift = model.forcings[forcing] if forcing else model.drift
+    if forcing and not model.variations[forcing].noise:
+        return along(model, drift, function)
     if model.has_arrays:
         return along(model, drift, function) + _array_curvature(model, function, forcing) / 2
     slopes = gradient(model, function)
     terms = [drift[i] * slope for i, slope in slopes.items()]
-    if not forcing or model.variations[forcing].noise:
-        for i, j in itertools.product(slopes, repeat=2):
-            if (entry := covariance(model, i, j, forcing)) != 0:
-                terms.append(entry * partial(slopes[i], model.state[j]) / 2)
+    for i, j in itertools.product(slopes, repeat=2):
+        if (entry := covariance(model, i, j, forcing)) != 0:
+            terms.append(entry * partial(slopes[i], model.state[j]) / 2)
     return sp.Add(*terms)
 
 

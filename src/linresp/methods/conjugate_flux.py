@@ -6,6 +6,8 @@ S = −∇·F − F·∇log μ needs the invariant density μ. Under detailed ba
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import sympy as sp
 
@@ -28,10 +30,8 @@ def _balanced_slopes(model: Model) -> Field:
     variables = range(model.dimension)
     flux = [2 * drift for drift in model.drift]
     if not has_constant_noise(model):
-        for i in variables:
-            flux[i] -= sp.Add(
-                *(derivative(covariance(model, i, j), model.state[j]) for j in variables)
-            )
+        for i, j in itertools.product(variables, repeat=2):
+            flux[i] -= derivative(covariance(model, i, j), model.state[j])
     try:
         lifted = model.solve_noise(flux, "the drift")
         units = [[sp.Integer(i == j) for j in variables] for i in variables]

@@ -15,6 +15,7 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
+from linresp.expressions.algebra import symbols_in
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import along, along_noise, generator, gradient
 from linresp.methods.invariants import null_space
@@ -27,11 +28,11 @@ _LARGEST_BLOCK = 9
 _NEWTON_STEPS = 2
 
 
-def _newton(model: Model, constraint: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+def _newton(model: Model, constraint: sp.Expr) -> Field:
     """One step towards constraint = 0, along its gradient."""
     slopes = gradient(model, constraint)
     length = constraint / sp.Add(*(slope**2 for slope in slopes.values()))
-    return {model.state[i]: model.state[i] - length * slope for i, slope in slopes.items()}
+    return tuple(x - length * slopes.get(i, 0) for x, i in model.index.items())
 
 
 def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
@@ -40,10 +41,8 @@ def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
         varies = any(model.depends_on_state(e) for row in block.values() for e in row.values())
         if not (varies and 1 < len(block) <= _LARGEST_BLOCK) or any(map(model.is_periodic, block)):
             continue
-        variables = [model.state[i] for i in block]
-        terms = variables + [
-            a * b for a, b in itertools.combinations_with_replacement(variables, 2)
-        ]
+        terms = [model.state[i] for i in block]
+        terms += [a * b for a, b in itertools.combinations_with_replacement(terms, 2)]
         shakes, points = [along_noise(model, term) for term in terms], model.sample_points(64)
         noises = sorted(set().union(*shakes))
         rows = [
@@ -52,9 +51,8 @@ def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
         found = null_space(np.array(rows))
         if len(found) == 1 and found[0, len(block) :].any():
             weights = found[0] / max(found[0], key=abs)
-            yield sp.Add(
-                *(sp.Rational(f"{w:.13g}") * t for w, t in zip(weights, terms, strict=True))
-            )
+            pairs = zip(weights, terms, strict=True)
+            yield sp.Add(*(sp.Rational(f"{weight:.13g}") * term for weight, term in pairs))
 
 
 def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: float) -> bool:
@@ -64,22 +62,20 @@ def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: flo
     # Lc changes by this much on the way out to a point as far off as the quadric is wide.
     change = along(model, normal, generator(model, constraint))
     lengths = np.linalg.norm(model.evaluate(normal, points), axis=0)
-    pulls = (
-        model.evaluate([change], points)[0] / lengths * np.ptp(points[list(slopes)], axis=1).max()
-    )
-    return bool(np.all(pulls < -noise_level))
+    width = np.ptp(points[list(slopes)], axis=1).max()
+    return bool(np.all(model.evaluate([change], points) / lengths * width < -noise_level))
 
 
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
     for quadratic in _noiseless_quadratics(model):
         constraint = quadratic - sp.Float(model.evaluate([quadratic], model.start_points())[0, 0])
-        points, newton = model.sample_points(16), _newton(model, constraint)
-        moved = [newton.get(x, x) for x in model.state]
+        points, moved = model.sample_points(16), _newton(model, constraint)
         off = np.abs(model.evaluate([generator(model, constraint)], points))
         for _ in range(60):
             points = model.evaluate(moved, points)
-        speeds = np.abs(model.evaluate(list(along_noise(model, sp.Add(*newton)).values()), points))
+        shakes = along_noise(model, sp.Add(*symbols_in(quadratic)))
+        speeds = model.evaluate(list(shakes.values()), points)
         noise_level = 1e-9 * (np.nanmax(off) + np.sum(np.nan_to_num(speeds) ** 2))
         changes = [generator(model, constraint, forcing) for forcing in (None, *model.forcings)]
         own, *forced = np.median(np.abs(model.evaluate(changes, points)), axis=1) <= noise_level
@@ -96,8 +92,7 @@ def _advance(scheme: Scheme, kept: tuple[sp.Expr, ...], model: Model) -> Field:
     update = scheme.advance(model)
     for constraint in kept * _NEWTON_STEPS:
         after = substitution(dict(zip(model.state, update, strict=True)))
-        newton = _newton(model, constraint)
-        update = tuple(after(newton.get(x, x)) for x in model.state)
+        update = tuple(map(after, _newton(model, constraint)))
     return update
 
 

@@ -17,19 +17,20 @@ from linresp.model import Model
 from linresp.model.sde import FAR, Walls
 
 
-def _mirrored(x: sp.Expr, walls: Walls, *, sticks: bool) -> tuple[sp.Expr, sp.Expr]:
+def _inside(x: sp.Expr, walls: Walls) -> tuple[sp.Expr, sp.Expr]:
     """The place between the walls, and −1 if it took an odd number of reflections or else 1."""
-    lower, upper, sign = walls.lower, walls.upper, sp.S.One
-    if lower != -FAR and upper != FAR and not sticks:
+    (lower, upper), stopped, sign = walls.places, x, sp.S.One
+    if lower != -FAR and upper != FAR:
         # Whole round trips go first, which leaves one reflection at most.
         trip = 2 * (upper - lower)
         x -= trip * sp.floor((x - (lower + upper) / 2) / trip + sp.S.Half, evaluate=False)
-    inside = x
+    mirrored = x
     for wall, missing, beyond, nearer in ((lower, -FAR, "<", sp.Max), (upper, FAR, ">", sp.Min)):
         if wall != missing:
-            inside = nearer(inside, wall if sticks else 2 * wall - x, evaluate=False)
+            stopped = nearer(stopped, wall, evaluate=False)
+            mirrored = nearer(mirrored, 2 * wall - x, evaluate=False)
             sign -= 2 * compare(x, beyond, wall)
-    return inside, sign
+    return choose(walls.stops, stopped, mirrored), sign
 
 
 def reflected(
@@ -42,10 +43,7 @@ def reflected(
     result = dict(ends)
     for i in model.walls if variables is None else variables:
         x, walls = model.state[i], model.walls[i]
-        (stopped, _), (mirrored, sign) = (
-            _mirrored(ends[x], walls, sticks=s) for s in (True, False)
-        )
-        result[x] = choose(walls.stops, stopped, mirrored)
+        result[x], sign = _inside(ends[x], walls)
         if walls.momentum is not None:
             result[model.state[walls.momentum]] *= choose(walls.bounces, sign, sp.S.One)
     return result

@@ -126,10 +126,9 @@ def noise_terms(
 
 def _advance(model: Model) -> Field:
     model.require_diagonal_noise("the taylor2 scheme", _REMEDY_FOR_SHARED)
+    remedy = _REMEDY_FOR_ARRAYS if model.has_arrays else _REMEDY
     for key in ("drift", "diffusion"):
-        model.require_smooth(
-            key, "the taylor2 scheme", _REMEDY_FOR_ARRAYS if model.has_arrays else _REMEDY
-        )
+        model.require_smooth(key, "the taylor2 scheme", remedy)
     rows = zip(model.state, model.drift, model.diffusion, strict=True)
     return tuple(
         x
