@@ -12,8 +12,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.controls.family import Family, FormulaFamily, image
-from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, count_monomials
+from linresp.controls.family import MOST_FUNCTIONS, Family, FormulaFamily, image
+from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, is_affordable
 from linresp.controls.terms import generations
 from linresp.errors import InputError
 from linresp.estimators.moments import TINY, Array, effective_count, less_mean
@@ -23,8 +23,6 @@ from linresp.model import Model
 from linresp.model.graph import relevant, variables_in, without_zero_terms
 from linresp.transforms.shifts import free_shifts
 
-#: The largest basis. The cost of a fit grows as the square of its size.
-MOST_FUNCTIONS = 260
 #: The polynomials' degrees, and the counts of local steps. Stored plans name them by their place.
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14, 18)
 _STEP_COUNTS = (12, 20, 32)
@@ -41,13 +39,11 @@ _MOST_BARREN = 4
 def is_settled(series: Array) -> NDArray[np.bool_]:
     """Whether each row of (trajectory, time) neither spreads nor wanders off."""
     quarter = max(1, series.shape[-1] // 4)
-    early, late = (
-        part.reshape(len(series), -1) for part in np.split(series, [quarter, -quarter], -1)[::2]
-    )
-    spreads = late.std(axis=1)
+    early, late = series[..., :quarter], series[..., -quarter:]
+    spreads = late.std(axis=(1, 2))
     # Noise may move the mean by half a spread, and raise the variance by about a third.
-    stays = np.abs(late.mean(axis=1) - early.mean(axis=1)) <= 0.5 * spreads
-    return stays & (spreads**2 <= 1.35 * early.var(axis=1))
+    stays = np.abs(np.mean(late - early, axis=(1, 2))) <= 0.5 * spreads
+    return stays & (spreads**2 <= 1.35 * early.var(axis=(1, 2)))
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,17 @@ class Bases:
     states: Array
     confined: NDArray[np.bool_]
 
+    def _values(self, functions: list[sp.Expr]) -> Array:
+        """The functions at all the states, as (function, state)."""
+        return self.model.evaluate(functions, self.states.reshape(len(self.states), -1))
+
     @functools.cached_property
     def _relative(self) -> Array:
         """The states as the axes take them, with the pivot of each free shift at 0."""
-        return self.model.evaluate(free_shifts(self.model).relative, self.states)
+        return self._values(free_shifts(self.model).relative)
 
     def _is_light(self, functions: list[sp.Expr]) -> bool:
-        values = self.model.evaluate(functions, self.states.reshape(len(self.states), -1))
+        values = self._values(functions)
         # A constant has no count.
         return bool(np.isfinite(values).all()) and not np.any(
             effective_count(values[np.ptp(values, axis=1) > 0]) < _FEWEST_EFFECTIVE
@@ -78,13 +78,14 @@ class Bases:
         """Keep the functions that are smooth, invariant and stationary, with light tails."""
         model, kept = self.model, []
         for function in functions:
-            held = model.entries_of(variables_in(model, function))
+            held = variables_in(model, function)
             if not (held and model.is_smooth(function) and free_shifts(model).keep(function)):
                 continue
             # With loops, nothing combines functions so that they suit a wall.
-            if model.has_arrays and variables_in(model, function) & model.reflected:
+            if model.has_arrays and held & model.reflected:
                 continue
-            if not self.confined[held].all() and not self._is_bounded(function, held):
+            loose = [i for i in model.entries_of(held) if not self.confined[i]]
+            if loose and not self._is_bounded(function, loose):
                 continue
             # A few of the noises stand for all.
             shakes = [] if model.has_arrays else list(along_noise(model, function).values())[:8]
@@ -92,16 +93,15 @@ class Bases:
                 kept.append(function)
         return kept
 
-    def _is_bounded(self, function: sp.Expr, held: list[int]) -> bool:
+    def _is_bounded(self, function: sp.Expr, loose: list[int]) -> bool:
         """Whether it keeps its size when the loose variables move far off together."""
-        states = self.states[:, :, -1]
-        loose = np.isin(np.arange(len(states)), held) & ~self.confined
+        moved = self.states[..., -1].copy()
         # A function that grows with them then grows a thousandfold, and a bounded one under
         # tenfold.
-        moved = states + 1e3 * loose[:, None] * (np.abs(states[loose]).max() + TINY)
-        here, there = (self.model.evaluate([function], points) for points in (states, moved))
-        is_stationary = is_settled(self.model.evaluate([function], self.states))
-        return bool(is_stationary.all() and np.abs(there).max() <= 10 * np.abs(here).max())
+        moved[loose] += 1e3 * (np.abs(moved[loose]).max() + TINY)
+        series, there = (self.model.evaluate([function], states) for states in (self.states, moved))
+        is_small = np.abs(there).max() <= 10 * np.abs(series[..., -1]).max()
+        return bool(is_settled(series).all() and is_small)
 
     def axes(self, bounded: bool) -> Axes:
         """An axis for each confined variable that can act on an observable."""
@@ -119,18 +119,17 @@ class Bases:
     def polynomials(self) -> Iterator[list[Family]]:
         """Polynomials of rising degree. A power with heavy tails is taken of a bounded variable."""
         plain, bounded = self.axes(False), self.axes(True)
-        lines = [i for i, axis in plain.items() if isinstance(axis, Line)]
-        deviations = less_mean(self._relative[lines].reshape(len(lines), self.states[0].size))
+        deviations = less_mean(self._relative)
         deviations /= np.abs(deviations).max(axis=1, keepdims=True)
         # Each wall sets a condition, which leaves nothing of the lowest degrees.
         walls = np.isfinite(self.model.limits[:, list(plain)]).sum(axis=0).max(initial=0)
         for degree in _DEGREES[walls if len(plain) <= _FEW_VARIABLES else 0 :]:
-            if not 0 < count_monomials(plain, degree) <= MOST_FUNCTIONS:
+            if not is_affordable(plain, degree):
                 return
-            axes = dict(bounded)
+            axes = bounded
             if degree <= _PLAIN_DEGREE:
                 is_light = effective_count(deviations**degree) >= _FEWEST_EFFECTIVE
-                axes |= {i: plain[i] for i, light in zip(lines, is_light, strict=True) if light}
+                axes = {i: plain[i] if is_light[i] else bounded[i] for i in plain}
             yield [Polynomials(self.model, axes, degree)]
 
     def _steps(self, i: int, count: int) -> list[sp.Expr]:

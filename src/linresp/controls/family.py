@@ -16,6 +16,9 @@ from linresp.expressions.differential import partial
 from linresp.methods.calculus import generator
 from linresp.model import Model
 
+#: The largest basis. The cost of a fit grows as the square of its size.
+MOST_FUNCTIONS = 260
+
 
 class Constants(dict[sp.Symbol, float]):
     """Fitted numbers. They reach the kernel at run time, so its code does not depend on them."""

@@ -226,7 +226,7 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     def images_under(forcing: str | None) -> Array:
         return np.vstack([family.images(forcing, points) for family in families])
 
-    values = _values(families, points)[:, :half]
+    values = _values(families, states[:, :half])
     images = images_under(None)
     allowed, combined = np.eye(len(values)), (values, images)
     if model.walls and not model.has_arrays:

@@ -6,6 +6,7 @@ They are differentiated as tables of coefficients, so that a hundred of them cos
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +16,7 @@ from fractions import Fraction
 import numpy as np
 import sympy as sp
 
-from linresp.controls.family import Constants
+from linresp.controls.family import MOST_FUNCTIONS, Constants
 from linresp.estimators.moments import Array
 from linresp.methods.calculus import generator_terms, gradient
 from linresp.model import Model
@@ -87,20 +88,28 @@ class Circle:
 Axes = Mapping[int, Line | Circle]
 
 
-def count_monomials(axes: Axes, degree: int) -> int:
-    """The size of the basis of that degree."""
-    counts = np.ones(1)
-    for axis in axes.values():
-        counts = np.convolve(counts, [1] + degree * [len(axis.factors(1))])[: degree + 1]
-    return int(counts.sum()) - 1
-
-
 def _monomials(axes: Axes, variables: Sequence[int], degree: int) -> Iterator[Monomial]:
     yield ()
     for place, i in enumerate(variables):
         for power in range(1, degree + 1):
             for rest in _monomials(axes, variables[place + 1 :], degree - power):
                 yield from (((i, factor), *rest) for factor in axes[i].factors(power))
+
+
+def is_affordable(axes: Axes, degree: int) -> bool:
+    """Whether the basis of that degree has some functions, but not too many."""
+    beyond = itertools.islice(_monomials(axes, list(axes), degree), MOST_FUNCTIONS + 1, None)
+    return bool(axes) and not any(beyond)
+
+
+class _Values(dict[Monomial, Array]):
+    """The values of monomials at some states. A new one is the product of two lower ones."""
+
+    def __missing__(self, monomial: Monomial) -> Array:
+        i, (k, e) = monomial[0]
+        split = ((i, (k - 1, e)),), ((i, (1, 0)),)
+        left, right = (monomial[:1], monomial[1:]) if len(monomial) > 1 else split
+        return self.setdefault(monomial, self[left] * self[right])
 
 
 class Polynomials:
@@ -120,7 +129,6 @@ class Polynomials:
                 self._jacobian[i][j] = float(slope)
         held = sorted(self._jacobian)
         self._terms = functools.cache(lambda forcing: generator_terms(model, held, forcing))
-        self._table: tuple[Array, dict[Monomial, Array]] = (np.empty(0), {})
 
     def __len__(self) -> int:
         return len(self._monomials)
@@ -138,23 +146,16 @@ class Polynomials:
             polynomial = result
         return polynomial
 
-    def _value(self, monomial: Monomial, states: Array) -> Array:
-        if self._table[0] is not states:
-            self._table = states, {(): np.ones(states.shape[1])}
-            for i, axis in self._axes.items():
-                firsts = (((i, factor),) for factor in axis.factors(1))
-                (x,) = self._model.evaluate([self._variables[i]], states)
-                self._table[1].update(zip(firsts, axis.coordinates(x), strict=True))
-        table = self._table[1]
-        if monomial not in table:
-            i, (k, e) = monomial[0]
-            split = ((i, (k - 1, e)),), ((i, (1, 0)),)
-            left, right = (monomial[:1], monomial[1:]) if len(monomial) > 1 else split
-            table[monomial] = self._value(left, states) * self._value(right, states)
-        return table[monomial]
+    def _table(self, states: Array) -> _Values:
+        relative = self._model.evaluate(self._variables, states)
+        table = _Values({(): np.ones(states.shape[1])})
+        for i, axis in self._axes.items():
+            for factor, u in zip(axis.factors(1), axis.coordinates(relative[i]), strict=True):
+                table[((i, factor),)] = u
+        return table
 
     def values(self, states: Array) -> Array:
-        return np.array([self._value(monomial, states) for monomial in self._monomials])
+        return self._applied({(): sp.S.One}, states)
 
     def slopes(self, i: int, states: Array) -> Array:
         return self._applied({(i,): sp.S.One}, states)
@@ -164,11 +165,11 @@ class Polynomials:
 
     def _applied(self, terms: Mapping[tuple[int, ...], sp.Expr], states: Array) -> Array:
         coefficients = self._model.evaluate(list(terms.values()), states)
-        result = np.zeros((len(self), states.shape[1]))
+        table, result = self._table(states), np.zeros((len(self), states.shape[1]))
         for row, monomial in zip(result, self._monomials, strict=True):
             for variables, coefficient in zip(terms, coefficients, strict=True):
                 if slope := self._derivative({monomial: 1.0}, variables):
-                    row += coefficient * sum(c * self._value(m, states) for m, c in slope.items())
+                    row += coefficient * sum(c * table[m] for m, c in slope.items())
         return result
 
     def operations(self) -> float:

@@ -21,9 +21,8 @@ from linresp.checks.ensemble import (
     SlowMode,
 )
 from linresp.checks.principles import ROUNDING
-from linresp.controls.bases import MOST_FUNCTIONS
 from linresp.controls.fit import Fit, decay_rates, fit_controls
-from linresp.controls.polynomials import Line, Polynomials, count_monomials
+from linresp.controls.polynomials import Line, Polynomials, is_affordable
 from linresp.estimators.chains import direct_terms
 from linresp.estimators.costs import in_words
 from linresp.estimators.interface import Conditions
@@ -88,7 +87,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     centres, spreads = states.mean(axis=1), states.std(axis=1)
     variables = [i for i in variables if i not in free_shifts(model).pivots]
     axes = {i: Line(centres[i], spreads[i], bounded=False) for i in variables}
-    if not spreads[variables].all() or count_monomials(axes, int(highest)) > MOST_FUNCTIONS:
+    if not (spreads[variables].all() and is_affordable(axes, int(highest))):
         return None
     family = Polynomials(model, axes, int(highest))
     # Exactness holds at any states. These lie within two spreads, and far outnumber the functions.
