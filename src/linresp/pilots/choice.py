@@ -56,15 +56,6 @@ _FIRST_SEARCH = 3
 _MANY_PUSHED = 50
 
 
-def _controlled(estimator: SteadyEstimator, fit: Fit) -> SteadyEstimator:
-    """Build the estimator again, with the same setting, on the model with these controls."""
-    built = type(estimator)(
-        fit.controlled(), estimator.scheme, estimator.weight, estimator.precision
-    )
-    built = built.with_values(estimator.extra_values).started(estimator.start)
-    return built.centred_on(fit.means)
-
-
 def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
     """A rough asymptotic variance at the held-out states, which resolve only slow motion."""
     length, spacing = steady.relaxation.states.shape[-1], steady.relaxation.spacing
@@ -96,24 +87,29 @@ def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[
     bases = Bases(model, steady.relaxation.states, confined)
     own = bases.admitted(model.controls)
     given: list[Family] = [FormulaFamily(model, own)] if own else []
-    alone: list[list[Family]] = [[]] if own else []
-    kinds = {"polynomials": bases.polynomials(), "steps": bases.steps(), "terms": bases.terms()}
-    if model.has_arrays:
-        kinds = {"terms": kinds["terms"], "local terms": bases.local_terms()}
-    return given, {"own": alone, **kinds}
+    return given, {
+        "own": [[]] if own else [],
+        "polynomials": bases.polynomials(),
+        "steps": bases.steps(),
+        "terms": bases.terms(),
+        "local terms": bases.local_terms(),
+    }
 
 
 def _bases(
     steady: SteadyState, may_spend: Callable[[float], bool], larger_than: int
 ) -> Iterator[tuple[list[Family], tuple[str, int]]]:
     """Growing bases with their recipes: the user's own, beside each kind that `Bases` has."""
-    model, states = steady.model, steady.relaxation.visited
+    model = steady.model
+    points = int(steady.relaxation.visited.shape[1] * model.repeats)
     given, kinds = basis_series(steady)
+    order = ["polynomials", "steps", "terms"]
     if model.has_arrays:
-        # Only stored plans still name that series.
-        del kinds["terms"]
-    first = ["own", "terms"] if model.dimension > _MANY_VARIABLES and "terms" in kinds else []
-    for kind in dict.fromkeys([*first, *kinds]):
+        # Only stored plans still name the "terms" of such a model.
+        order = ["local terms"]
+    elif model.dimension > _MANY_VARIABLES:
+        order = ["terms", "polynomials", "steps"]
+    for kind in ["own", *order]:
         if kind != "own" and not may_spend(_LEAST_SECONDS):
             return
         for place, families in enumerate(kinds[kind]):
@@ -121,7 +117,6 @@ def _bases(
             formulas = sum(f.operations() for f in families if isinstance(f, FormulaFamily))
             if size <= larger_than and not formulas:
                 continue
-            points = int(states.shape[1] * model.repeats)
             if not may_spend(fit_seconds(size, points, len(model.forcings))):
                 break
             yield given + families, (kind, place)
@@ -141,23 +136,19 @@ def _by_response(trial: Trial, terms: Array) -> Array:
 
 def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
     """The seconds to build and try the fit, and those that the answer would then take."""
-    steady = trial.steady
-    more = fit.operations - (trial.fit.operations if trial.fit else 0)
-    cost = operations(trial.estimator) + trial.estimator.evaluations * max(more, 0)
+    steady, more, noise = trial.steady, fit.operations, trial.noise
     if trial.fit:
-        observed = trial.fit.residuals
+        more, observed = max(more - trial.fit.operations, 0), trial.fit.residuals
         averaged = _asymptotic_variance(steady, _by_response(trial, trial.fit.averaged))
+        # Both are rough, so their difference is taken to be at least a quarter of the noise.
+        noise = np.maximum(noise - averaged, noise / 4)
     else:
-        held_out = steady.relaxation.visited[:, -fit.residuals.shape[1] :]
-        observed = steady.model.observe(held_out)
-        averaged = np.zeros_like(trial.noise)
+        observed = steady.model.observe(steady.relaxation.visited[:, -fit.residuals.shape[1] :])
     old, new = (_by_response(trial, rows[:, None]) for rows in (observed, fit.residuals))
     before, after = (_asymptotic_variance(steady, rows) for rows in (old, new))
-    share = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-    share = np.maximum(share, _slow_share(steady, old, new))
-    # Both are rough, so their difference is taken to be at least a quarter of the noise.
-    noise = np.maximum(trial.noise - averaged, trial.noise / 4) * share
-    noise += _asymptotic_variance(steady, _by_response(trial, fit.averaged))
+    share = np.maximum(np.where(before > 0, after / before, 1), _slow_share(steady, old, new))
+    noise = noise * share + _asymptotic_variance(steady, _by_response(trial, fit.averaged))
+    cost = operations(trial.estimator) + trial.estimator.evaluations * more
     setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
     return setting_up, trial.seconds_with(noise, cost)
 
@@ -165,7 +156,9 @@ def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
 def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
     """The fit's own trial, if it is faster and gives the same responses; otherwise `start`."""
     try:
-        trial = Trial.of(start.steady, _controlled(start.estimator, fit), pilots, fit)
+        estimator = start.steady.discretisation.estimator(type(start.estimator), fit.controlled())
+        estimator = estimator.with_values(start.estimator.extra_values).centred_on(fit.means)
+        trial = Trial.of(start.steady, estimator, pilots, fit)
     except (Divergence, InputError):
         return start
     is_precise = np.all(
@@ -237,29 +230,23 @@ def _in_order(
     """Order the estimators as listed, or with a finite push first if it is sure to win.
 
     That matters where trials are costly. The variance of a weight grows with the number of
-    variables that a forcing pushes.
+    variables that a forcing pushes, which only a large model's natural pushes tell apart.
     """
-    if not steady.relaxation.is_large:
-        return kinds
     whole = natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time)
     pushed = np.max(steady.conditions(pilots).natural_pushes / whole) ** 2
     return sorted(kinds, key=lambda kind: not kind.has_push) if pushed > _MANY_PUSHED else kinds
 
 
-def _first(
-    kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots, notes: dict[str, str]
-) -> Trial:
+def _first(kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots) -> Trial:
     """The trial of the first estimator that applies. Each is taken off the list as it is tried."""
     while True:
-        kind = kinds.pop(0)
         try:
-            return _trial(kind, steady, pilots, steady.model, steady.relaxation.means)
+            return _trial(kinds.pop(0), steady, pilots, steady.model, steady.relaxation.means)
         except (InputError, Untrusted) as error:
             if steady.model.directions:
                 raise Untrusted(str(error)) from None
             if not kinds:
                 raise
-            notes[kind.name] = "does not apply"
 
 
 def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[Trial | str]:
@@ -273,9 +260,8 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[T
         return "was not worth a trial"
     pilots.searched += seconds
     yield from pilots.forecast_if_slow(pilots.predicted)
-    model = estimator.model if first.fit else steady.model
     try:
-        return _trial(kind, steady, pilots, model, estimator.start.centre, first.fit)
+        return _trial(kind, steady, pilots, estimator.model, estimator.start.centre, first.fit)
     except InputError:
         return "does not apply"
     except Divergence:
@@ -290,9 +276,11 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     Quick control variates come first, as they often leave nothing to gain. The other estimators
     come next, and a longer search for control variates comes last.
     """
-    request, notes = pilots.request, dict[str, str]()
-    kinds = _in_order(request.candidates(steady.model), steady, pilots)
-    pilots.best = first = _first(kinds, steady, pilots, notes)
+    request = pilots.request
+    kinds = request.candidates(steady.model)
+    notes = dict.fromkeys(kinds, "does not apply")
+    kinds = _in_order(kinds, steady, pilots)
+    pilots.best = first = _first(kinds, steady, pilots)
     first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
@@ -303,9 +291,9 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     for kind in sorted(kinds, key=lambda kind: -kind.paths(steady.model))[::-1]:
         rival = yield from _rival(kind, first, pilots)
         if isinstance(rival, str):
-            notes[kind.name] = rival
+            notes[kind] = rival
             continue
-        notes[kind.name] = f"would take about {in_words(rival.seconds)}"
+        notes[kind] = f"would take about {in_words(rival.seconds)}"
         if rival.seconds < _CLEAR_GAIN * best.seconds:
             pilots.best = best = rival
     # Rich controls leave so little variance that the cheapest step wins, which is the first's.
@@ -315,6 +303,5 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
             break
         if first.seconds < best.seconds:
             pilots.best = best = first
-    notes[first.estimator.name] = f"would take about {in_words(first.seconds)}"
-    names = (kind.name for kind in request.candidates(steady.model))
-    return best, "; ".join(f"{name} {notes[name]}" for name in names if name in notes)
+    notes[type(first.estimator)] = f"would take about {in_words(first.seconds)}"
+    return best, "; ".join(f"{kind.name} {note}" for kind, note in notes.items())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import NamedTuple, Protocol, TypeVar
 
 from linresp.checks.principles import BRIEF_SECONDS, PILOT_SHARE
@@ -36,8 +36,8 @@ class Limits:
 
     def tightened(self, other: Limits) -> Limits:
         """The stricter of each pair."""
-        floors = {name: max(value, vars(other)[name]) for name, value in vars(self).items()}
-        return replace(Limits(**floors), step=min(self.step, other.step))
+        larger = Limits(*map(max, astuple(self), astuple(other)))
+        return replace(larger, step=min(self.step, other.step))
 
 
 @dataclass(frozen=True)

@@ -162,9 +162,7 @@ def _first_sampler(
 ) -> tuple[Sampler, type[SteadyEstimator] | None]:
     """The first kernel that the model allows, and its estimator unless it is the plain chain."""
     first, *others = request.candidates(model)
-    leaders: list[type[SteadyEstimator] | None] = [] if first.is_pathwise else [first]
-    if others or first.is_pathwise:
-        leaders.append(None)
+    leaders = [None] if first.is_pathwise else [first, None] if others else [first]
     attempts = [(leader, scheme) for leader in leaders for scheme in schemes]
     if model.has_arrays:
         # A forcing with a cutoff has no weight of order 2, but other estimators need none.

@@ -88,10 +88,12 @@ class Request:
 
     def candidates(self, model: Model) -> list[type[SteadyEstimator]]:
         """The estimators that pilots may choose from: the one named, or those of `auto`."""
-        steady = [e for e in steady_estimators().values() if e.takes_tables or not model.directions]
-        if self.estimator is None:
-            return [estimator for estimator in steady if estimator.suits(model)]
-        return [estimator for estimator in steady if estimator is self.estimator]
+        return [
+            kind
+            for kind in steady_estimators().values()
+            if (kind.takes_tables or not model.directions)
+            and (kind is self.estimator if self.estimator else kind.suits(model))
+        ]
 
     def model_for(self, model: Model) -> Model:
         """The model, written out if what was asked for knows no arrays."""

@@ -162,10 +162,9 @@ def _relaxed(
         yield _after_exploring(ensemble.sampler, steps, finding)
         last = pilots.runner.seconds - spent
         spent = pilots.runner.seconds
-        if 2 * relaxation.steps > _LONGEST:
-            raise _unrelaxed(steady, is_late=False)
-        if 2 * last > pilots.runner.time_left and not pilots.best:
-            raise _unrelaxed(steady, is_late=True)
+        is_last = 2 * relaxation.steps > _LONGEST
+        if is_last or (2 * last > pilots.runner.time_left and not pilots.best):
+            raise _unrelaxed(steady, is_late=not is_last)
     longer = max(0.0, shortest - relaxation.time)
     settling = relaxation.settling_time + HIDDEN_TRANSIENT * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)

@@ -169,11 +169,7 @@ class Trial:
     @property
     def doubts_a_divisor(self) -> bool:
         """Whether a divisor in a formula cannot be told from 0 yet."""
-        model = self.steady.model
-        return bool(
-            model.quantities.divisors
-            and vanishing_divisor(model, self.estimates.value, self._errors)
-        )
+        return bool(vanishing_divisor(self.steady.model, self.estimates.value, self._errors))
 
     def refuse_zero_divisors(self) -> None:
         """Refuse a divisor of 0, if the trial was long enough or only rounding is left in it."""
@@ -221,9 +217,8 @@ class Trial:
     def noise(self) -> Array:
         """The variance at that window, times the total time simulated."""
         which = self._which(self.window)
-        timeline = self.timeline
         variance = self.tally.estimates.windows.feature(which).variance
-        return variance * timeline.steps * timeline.step * max(1, self.window / self._times[which])
+        return variance * self.timeline.horizon * max(1, self.window / self._times[which])
 
     @property
     def order(self) -> float:
