@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.estimators.moments import TINY, Array, less_mean, or_infinite
-from linresp.methods.calculus import covariance
+from linresp.estimators.scales import noise_squares
 from linresp.methods.conjugate_flux import log_density_slopes
 from linresp.methods.invariants import changes_sums
 from linresp.model import Model
@@ -82,8 +82,7 @@ def crossings(
         return None
     if changes_sums(free_shifts(model).directions.T, model.evaluate(slopes, home[:, :1])):
         return None  # A net force drives a free shift, so that is not the density of the rest.
-    noises = [covariance(model, i, i) / 2 for i in range(model.dimension)]
-    periods = model.domain.periods
+    noises, periods = noise_squares(model.noise_rows), model.domain.periods
     centre = np.where(periods, home[:, 0], np.median(home, axis=1))
     at_home, gaps = (
         moves - periods * np.round(moves / or_infinite(periods))
@@ -100,7 +99,7 @@ def crossings(
         log_density = np.cumsum(np.clip(np.where(is_open, rises, 0), -_STEEPEST, _STEEPEST))
         stretches = np.cumsum(~is_open)
         log_density[~is_open | (stretches != stretches[_HOME])] = -np.inf
-        diffusivity = 1 / (gap**2 @ (1 / guards[: len(noises)]))
+        diffusivity = 0.5 / (gap**2 @ (1 / guards[: len(noises)]))
         found.append(_crossing(log_density, diffusivity, gap / spreads, at_home / spreads))
     return found
 

@@ -46,6 +46,7 @@ from linresp.methods.calculus import degree
 from linresp.methods.rates import Slopes, rates_at
 from linresp.model import Model
 from linresp.model.graph import is_fluid
+from linresp.model.sde import dense
 from linresp.result import Check
 from linresp.transforms.floors import Edge
 
@@ -77,8 +78,7 @@ def _conservative_momenta(model: Model, states: Array) -> list[int]:
     if any(map(model.depends_on_state, turns)) or any(map(model.is_periodic, positions)):
         return []
     # A gradient has a symmetric Jacobian J, so u·Jv = v·Ju for any two moves.
-    along = dict(zip(positions, forces, strict=True))
-    slopes = Slopes(model, [along.get(i, sp.S.Zero) for i in model.index.values()])
+    slopes = Slopes(model, dense(dict(zip(positions, forces, strict=True)), len(model.state)))
     moves = fixed_random().normal(size=(model.dimension, 2))
     terms = (
         model.spread(slopes.formulas, slopes.at(_some(states), moves, {})) * moves[:, None, ::-1]

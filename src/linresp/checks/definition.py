@@ -207,16 +207,15 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
 def steep_observable(evidence: Evidence) -> Check | None:
     """Whether θ is so steep where a guarded root vanishes that the bias is not of order ½."""
     model = evidence.model
-    with np.errstate(all="ignore"):
-        for base, orders in guarded_orders(model, evidence.timeline.step, evidence.tally.ends):
-            if (is_slow := orders < 0.5).any():
-                return Check(
-                    "boundary",
-                    int(is_slow.sum()),
-                    0,
-                    f"The noise vanishes at the boundary {model.written(base)} = 0, where "
-                    f"{model.observable_names[is_slow.argmax()]!r} is so steep that the step's "
-                    "bias falls too slowly to be measured",
-                    "smooth it there, or in one variable use `linresp reference`",
-                )
+    for base, orders in guarded_orders(model, evidence.timeline.step, evidence.tally.ends):
+        if (is_slow := orders < 0.5).any():
+            return Check(
+                "boundary",
+                int(is_slow.sum()),
+                0,
+                f"The noise vanishes at the boundary {model.written(base)} = 0, where "
+                f"{model.observable_names[is_slow.argmax()]!r} is so steep that the step's "
+                "bias falls too slowly to be measured",
+                "smooth it there, or in one variable use `linresp reference`",
+            )
     return None

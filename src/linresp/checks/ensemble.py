@@ -181,8 +181,8 @@ def live_probes(model: Model) -> Probes:
 
 def watched_rows(model: Model) -> list[int]:
     """The plain observables, with a profile at a few even places."""
-    places = ((r, np.linspace(0, len(r) - 1, _WATCHED)) for r in model.observable_rows.values())
-    return sorted({rows[round(place)] for rows, own in places for place in own})
+    observables = model.observable_rows.values()
+    return sorted({r[round(k)] for r in observables for k in np.linspace(0, len(r) - 1, _WATCHED)})
 
 
 def fewest_states(model: Model) -> int:
@@ -294,20 +294,18 @@ class Ensemble:
         # Twins start as one, so they cannot be resumed.
         room = len(records) if self.has_twins else max(1, _RECORDED_NUMBERS // numbers)
 
-        def chain(recorded: Records, which: int) -> Array:
-            states = recorded.states[1:, which * d : (which + 1) * d]
-            sums = recorded.sums[:, which * observables + watched]
-            averages = np.moveaxis(np.diff(sums, axis=0), 0, -1) / np.diff(own)
-            return np.concatenate([averages, self.probes(np.moveaxis(states, 0, -1))])
-
         def reduce(recorded: Records) -> tuple[Array, ...]:
+            states = np.moveaxis(recorded.states, 0, -1)
+            averages = np.moveaxis(np.diff(recorded.sums, axis=0), 0, -1) / np.diff(own)
+            chains = []
+            for k in range(1 + self.has_twins):
+                probes = self.probes(states[k * d : (k + 1) * d, :, 1:])
+                chains.append(np.concatenate([averages[k * observables + watched], probes]))
             rows = places[np.maximum(places - 1, 0) // room == first // room] - first
-            states = np.moveaxis(recorded.states[rows, :d], 0, -1)
-            chains = (chain(recorded, which) for which in range(1 + self.has_twins))
             late = sums_since(recorded, np.clip(half - first, 0, len(own) - 1))[:observables]
             # A view would keep all the records alive.
-            last = recorded.states[-1, :d].copy(), sampler.peaks(recorded).copy()
-            return *last, late, states, *chains
+            last = states[:d, :, -1].copy(), sampler.peaks(recorded).copy()
+            return *last, late, states[:d, :, rows], *chains
 
         parts, peaks = [], np.zeros((1, 1))
         late: Any = 0

@@ -30,16 +30,17 @@ from linresp.estimators.moments import (
     root_mean_square,
 )
 from linresp.estimators.sampler import ROUNDING_LIMIT, Sampler
+from linresp.estimators.scales import noise_squares
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import size_of
 from linresp.expressions.entrywise import has_pairs
 from linresp.expressions.numeric import Above, Floored
 from linresp.methods import ROOT_STEP
-from linresp.methods.calculus import covariance
 from linresp.methods.rates import rates_at
 from linresp.model import Model
 from linresp.model.checks import describe_point
 from linresp.model.graph import variables_in
+from linresp.model.sde import dense
 from linresp.result import Check
 
 #: The share of an observable's spread that one rounding error may be.
@@ -85,12 +86,9 @@ def state_rounding(evidence: Evidence) -> Check:
     step = evidence.timeline.step
     moves = step * root_mean_square(model.evaluate_field(model.drift, states))
     # A variable at its fixed point has no move to lose.
-    moves = np.where(model.spread(model.drift, _cancelled(model, model.drift, states)), 0, moves)
-    if not moves.all():
-        noises = model.evaluate_field(
-            [covariance(model, i, i) for i in model.index.values()], states
-        )
-        moves = np.where(moves > 0, moves, np.sqrt(step * noises.mean(axis=1)))
+    is_at_rest = model.spread(model.drift, _cancelled(model, model.drift, states)) | (moves == 0)
+    variances = model.evaluate_field(noise_squares(model.noise_rows), states).mean(axis=1)
+    moves = np.where(is_at_rest, np.sqrt(step * variances), moves)
     shares = sampler.rounding_errors(states) / or_infinite(moves)
     worst = shares.argmax()
     is_single = sampler.precision == "single"
@@ -152,8 +150,8 @@ def _roughness(
 
 def _turning(model: Model, functions: list[sp.Expr], states: Array) -> float:
     """The fastest speed of an angle that the functions hold, in radians. Roughness may alias it."""
-    angles = [i for i in variables_in(model, *functions) if model.is_periodic(i)]
-    field = [drift if i in angles else sp.S.Zero for i, drift in enumerate(model.drift)]
+    angles = filter(model.is_periodic, variables_in(model, *functions))
+    field = dense({i: model.drift[i] for i in angles}, len(model.state))
     speeds = root_mean_square(model.evaluate_field(field, states))
     return np.max(math.tau * speeds / or_infinite(model.domain.periods))
 
@@ -244,8 +242,7 @@ def _missed_kicks(model: Model, sampler: Sampler, step: float, typical: Array, a
     # The peaks come with the highest first.
     at = at[:, : model.affordable(at.shape[1], 2)]
     reach, rows = _reach(sampler, step, typical), model.entries_of(forces)
-    field = [forces.get(i, sp.S.Zero) for i in model.index.values()]
-    moves = _neighbours(reach)
+    field, moves = dense(forces, len(model.state)), _neighbours(reach)
     here, *sides = (
         model.evaluate_field(field, at[..., None] + m)[rows] for m in (0, moves, -moves)
     )

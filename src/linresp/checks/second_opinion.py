@@ -34,7 +34,7 @@ from linresp.estimators.moments import FEWEST_EFFECTIVE, TINY, Array, effective_
 from linresp.estimators.sampler import Divergence, Sampler, sums_since
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
-from linresp.methods import SCHEMES, Scheme, build_step
+from linresp.methods import SCHEMES, build_step
 from linresp.methods.calculus import has_constant_noise
 from linresp.methods.projection import projected
 from linresp.model import Model
@@ -112,13 +112,14 @@ class _RebuiltChain:
         # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
         own = evidence.estimator.scheme
         plain = ["baoab", "heun", "euler"] if has_constant_noise(pushed) else ["euler"]
-        for name in [own.name] if own.explicit_drift else plain:
+        names = [own.name] if own.explicit_drift else plain
+        for name in names:
             try:
-                scheme: Scheme = projected(SCHEMES[name], question.constraints)
+                scheme = projected(SCHEMES[name], question.constraints)
                 builder.add_chain(build_step(pushed, scheme, []))
                 break
             except InputError:
-                if name == "euler" or own.explicit_drift:
+                if name == names[-1]:
                     raise
         builder.add_sums(list(map(substitution(self._own), builder.observables)))
         self.sampler = Sampler(builder, "double")
@@ -276,14 +277,13 @@ def second_opinion(evidence: Evidence, question: Question) -> Check:
         np.maximum(np.abs(model.along_directions(own)), model.along_directions(own, 2) ** 0.5)
         for own in (question.error[rows], evidence.tolerance[rows])
     )
-    opinions = [(column, np.full(len(column), np.inf)) for column in answer.T]
+    value, allowed = answer.copy(), np.full_like(answer, np.inf)
     with contextlib.suppress(OutOfTime), evidence.runner.bounded():
         chain = _RebuiltChain(evidence, question)
         for j, column in enumerate(answer.T):
             try_at = functools.partial(_try, chain, evidence, question, j)
-            found = _opinion(try_at, column, error[:, j], tolerance[:, j])
-            opinions[j] = found or opinions[j]
-    value, allowed = np.transpose(opinions, (1, 2, 0))
+            if found := _opinion(try_at, column, error[:, j], tolerance[:, j]):
+                value[:, j], allowed[:, j] = found
     gap = np.abs(value - answer)
     excess = gap / np.maximum(allowed, TINY)
     worst = np.unravel_index(excess.argmax(), excess.shape)

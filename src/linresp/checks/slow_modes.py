@@ -50,15 +50,11 @@ class _Kick(NamedTuple):
 
 def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> Array:
     """The rate at which the noise feeds the variance of each row of `left`."""
-    weights = np.zeros((len(left), model.dimension), complex)
-    weights[:, rows] = left
     total = np.zeros(len(left))
     for column in zip(*model.diffusion, strict=True):
-        sizes = np.nan_to_num(model.evaluate_field(column, states))
+        sizes = np.nan_to_num(model.evaluate_field(column, states))[rows]
         # In an array each entry has a noise of its own.
-        shakes = (
-            np.abs(weights) ** 2 @ sizes**2 if model.has_arrays else np.abs(weights @ sizes) ** 2
-        )
+        shakes = np.abs(left) ** 2 @ sizes**2 if model.has_arrays else np.abs(left @ sizes) ** 2
         total += shakes.mean(axis=1)
     return total
 
@@ -69,15 +65,15 @@ def _proposed(model: Model, states: Array, time: float, errors: Array) -> Iterat
     is_linear = all(degree(model, drift) <= 1 for drift in model.drift)
     if not 1 < len(rows) <= (_MOST_LINEAR_VARIABLES if is_linear else _MOST_VARIABLES):
         return
-    shifts = free_shifts(model)
     few = states[:, : 1 if is_linear else model.affordable(FEWEST_TRAJECTORIES, 2)]
     jacobian = np.nan_to_num(mean_jacobian(model, rows, few))
-    free = shifts.directions[rows]
+    free = free_shifts(model).directions[rows]
     values, right = np.linalg.eig(jacobian - free @ (np.linalg.pinv(free) @ jacobian))
     rates, floor = -values.real, ROUNDING * np.abs(values).max()
     # An eigenvalue of 0 belongs to something that is conserved, or to a free shift.
     is_slow = (rates > -floor) & (rates * _SLOW * time < 1) & (np.abs(values) > floor)
-    if not (is_slow := is_slow & (values.imag >= 0)).any():
+    is_slow &= values.imag >= 0
+    if not is_slow.any():
         return
     left, right = np.linalg.pinv(right)[is_slow], right[:, is_slow]
     values, rates = values[is_slow], rates[is_slow]
