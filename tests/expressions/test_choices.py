@@ -6,6 +6,7 @@ import sympy as sp
 
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
+from linresp.expressions.scope import Scope
 
 X, Y = sp.symbols("x y", real=True)
 TWO = "where(where(x > 0, x, 2) > 1, x*(y + 1), y)"
@@ -17,7 +18,7 @@ REBUILDS = {"expand": sp.expand, "xreplace": lambda f: f.xreplace({Y: -Y}).xrepl
 @pytest.mark.parametrize("rebuild", REBUILDS.values(), ids=REBUILDS)
 @pytest.mark.parametrize("text", [TWO, THREE, f"where(x > -1, {THREE}, 3)"])
 def test_a_nested_choice_keeps_its_value(text, rebuild):
-    choice = parse(text, {"x": X, "y": Y})
+    choice = parse(text, Scope({"x": X, "y": Y}))
     x, y = np.random.default_rng(0).uniform(-2, 2, (2, 200))
     found, expected = evaluate([rebuild(choice), choice], {X: x, Y: y}, x.shape)
     np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -5,8 +5,10 @@ import sympy as sp
 from linresp.expressions.differential import differential, substitution
 from linresp.expressions.numeric import Floored, evaluate
 from linresp.expressions.parser import parse
+from linresp.expressions.scope import Scope
 
 X, Y = sp.symbols("x y", real=True)
+SCOPE = Scope({"x": X, "y": Y})
 TEXTS = [
     "x^3*y/(2 + sin(x*y)) + sqrt(1 + x^2)",
     "(2 + x)^y + atan2(x, 1 + y^2) + erf(x)*tanh(y) + cot(2 + x)",
@@ -16,7 +18,7 @@ TEXTS = [
 ]
 
 
-@pytest.mark.parametrize("f", [*(parse(t, {"x": X, "y": Y}) for t in TEXTS), Floored(X, Y**2)])
+@pytest.mark.parametrize("f", [*(parse(t, SCOPE) for t in TEXTS), Floored(X, Y**2)])
 def test_the_differential_matches_central_differences(f):
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 50))
     ahead, behind = (evaluate([f], {X: x + e * y, Y: y + 2 * e}, (50,)) for e in (1e-7, -1e-7))
@@ -25,4 +27,4 @@ def test_the_differential_matches_central_differences(f):
 
 
 def test_substitution_leaves_a_remainder_as_written():
-    assert substitution({X: Y})(parse("mod(2*x, 4)", {"x": X})).args == (2 * Y, 4)
+    assert substitution({X: Y})(parse("mod(2*x, 4)", SCOPE)).args == (2 * Y, 4)

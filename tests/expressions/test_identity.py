@@ -2,6 +2,7 @@ import pytest
 import sympy as sp
 
 from linresp.expressions.parser import parse
+from linresp.expressions.scope import Scope
 from linresp.properties.vanishing import all_cancel
 
 NAMES = {name: sp.Symbol(name, real=True) for name in "xy"}
@@ -19,4 +20,4 @@ NAMES = {name: sp.Symbol(name, real=True) for name in "xy"}
     ],
 )
 def test_only_an_identity_cancels(text, is_zero):
-    assert all_cancel([parse(text, NAMES)]) == is_zero
+    assert all_cancel([parse(text, Scope(NAMES))]) == is_zero

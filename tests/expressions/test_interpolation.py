@@ -90,6 +90,13 @@ def test_even_points_need_no_search_and_others_a_bisection(xs, gathers):
         assert "gather" in compiler.assembly(text, compiler.Target("skylake-avx512", ""))
 
 
+@pytest.mark.parametrize(("peak", "is_continuous"), [(0.4, True), (1, False)])
+def test_a_comparison_may_turn_on_one_narrow_peak_of_a_table(peak, is_continuous):
+    tables = {"at": [0, 50, 50.0001, 50.0002], "force": [0, 0, peak, 0]}
+    model = scalar("-x", parameters=tables, observables={"high": "interp(x, at, force) > 0.5"})
+    assert model.is_continuous(model.observables["high"]) == is_continuous
+
+
 def test_a_pair_force_goes_by_a_list_and_is_continuous_if_it_ends_at_zero():
     def fluid(last):
         square = "wrap(x[i] - x[j], 200)^2"

@@ -14,6 +14,7 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import FUNCTIONS, nodes
 from linresp.expressions.numeric import OPERATIONS, evaluate
 from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.scope import Scope
 from linresp.model.formulas import Formulas
 
 X, Y = sp.symbols("x0 x1", real=True)
@@ -21,7 +22,7 @@ x, y = 0.7, -1.3
 
 
 def value(entry):
-    expression = ExpressionReader({"x": X, "y": Y}).read(entry, "drift")
+    expression = ExpressionReader(Scope({"x": X, "y": Y})).read(entry, "drift")
     assert all(type(node) in OPERATIONS for node in nodes(expression) if node.args)
     return evaluate([expression], {X: x, Y: y})[0]
 

@@ -7,13 +7,20 @@ both of its particles.
 from __future__ import annotations
 
 import functools
-import graphlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from linresp.expressions.algebra import ExpressionError, Test, compare, in_branches, nodes
+from linresp.expressions.algebra import (
+    ExpressionError,
+    Test,
+    compare,
+    in_branches,
+    is_whole_power,
+    nodes,
+    tree_size,
+)
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -30,7 +37,7 @@ from linresp.expressions.arrays import (
 from linresp.expressions.differential import FLAT, differential, slope
 from linresp.expressions.entrywise import entry, filled, opened, varying
 from linresp.expressions.interpolation import lookups_as_sums
-from linresp.expressions.numeric import Wrap, along_loops, count_trips
+from linresp.expressions.numeric import Wrap, count_trips, extent
 
 #: A Jacobian is kept whole if it has few terms, or if it only adds the axes of space to a sum.
 _MOST_TRIPS, _SHORT_AXIS = 100_000, 4
@@ -48,10 +55,9 @@ def _is_finite(node: sp.Basic) -> bool:
     """Whether the expression and its slopes have values everywhere."""
     if is_leaf(node) or not node.args:
         return True
-    if node.is_Pow:
-        return bool(node.exp.is_Integer and node.exp > 0) and _is_finite(node.base)
-    parts = node.args[:1] if isinstance(node, Wrap) else node.args
-    return isinstance(node, sp.Add | sp.Mul | Wrap) and all(map(_is_finite, parts))
+    if is_whole_power(node) or isinstance(node, Wrap):
+        return _is_finite(node.args[0])
+    return isinstance(node, sp.Add | sp.Mul) and all(map(_is_finite, node.args))
 
 
 def _finite_parts(node: sp.Basic, varies: Test) -> Iterator[sp.Expr]:
@@ -62,36 +68,29 @@ def _finite_parts(node: sp.Basic, varies: Test) -> Iterator[sp.Expr]:
             yield from _finite_parts(part, varies)
 
 
-def _operands(node: sp.Expr, varies: Test) -> list[tuple[sp.Expr, sp.Expr]]:
-    """What a node is a function of, with its slope in each."""
-    if is_leaf(node) or isinstance(node, FLAT):
-        return []
-    if node.is_Piecewise:
-        # A branch that is not taken may have no value, so its slopes stay inside the choice.
-        parts = dict.fromkeys(_finite_parts(node, varies), sp.S.Zero)
-        return [(part, differential(parts | {part: sp.S.One})(node)) for part in parts]
-    moved = [(k, part) for k, part in enumerate(node.args) if varies(part)]
-    return [(part, sp.S.One if node.is_Add else slope(node, k)) for k, part in moved]
+def _backwards(received: Mapping[sp.Expr, list[sp.Expr]]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """Each node that has seeds, and their sum. It may hand some on to its parts, which follow."""
+    for node in sorted(nodes(*received), key=tree_size, reverse=True):
+        if node in received:
+            yield node, sp.Add(*received[node])
 
 
 def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Expr, sp.Expr]:
     """Differentiate a term: seed·∂term/∂leaf, for each symbol, entry and total that varies."""
-    order: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
-
-    def visit(node: sp.Expr) -> None:
-        if node not in order and varies(node):
-            operands = _operands(node, varies)
-            for part, _ in operands:
-                visit(part)
-            order[node] = operands
-
-    visit(term)
-    received = defaultdict(list, {term: [seed]})
-    for node, operands in reversed(order.items()):
-        total = sp.Add(*received[node])
-        for part, factor in operands:
-            received[part].append(total * factor)
-    return {node: sp.Add(*received[node]) for node in order if is_leaf(node)}
+    received, found = defaultdict(list, {term: [seed]} if varies(term) else {}), {}
+    for node, total in _backwards(received):
+        if is_leaf(node):
+            found[node] = total
+        elif node.is_Piecewise:
+            # A branch that is not taken may have no value, so its slopes stay inside the choice.
+            parts = dict.fromkeys(_finite_parts(node, varies), sp.S.Zero)
+            for part in parts:
+                received[part].append(total * differential(parts | {part: sp.S.One})(node))
+        elif not isinstance(node, FLAT):
+            for k, part in enumerate(node.args):
+                if varies(part):
+                    received[part].append(total * (sp.S.One if node.is_Add else slope(node, k)))
+    return found
 
 
 def pullback(
@@ -133,10 +132,9 @@ def pullback(
     for node, seed in seeds:
         if shape_of(node):
             send(node, seed)
-    parts = {node: node.args for node in nodes(*received)}
-    for node in reversed(list(graphlib.TopologicalSorter(parts).static_order())):
-        if node in received and node not in wanted:
-            pull(node, sp.Add(*received[node]))
+    for node, seed in _backwards(received):
+        if node not in wanted:
+            pull(node, seed)
     return {symbol: sp.Add(*received[symbol]) for symbol in symbols}
 
 
@@ -154,8 +152,8 @@ def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
     same = sp.Mul(*(compare(a, "==", b) for a, b in zip(left, right, strict=True)))
     if same.is_Number:
         return same
-    seen = {bool(x) for (values,) in along_loops([same], loops) for x in (min(values), max(values))}
-    return same if len(seen) == 2 else sp.Integer(True in seen)
+    low, stop = extent(same, loops)
+    return same if stop - low == 2 else sp.Integer(low)
 
 
 def _through_total(leaf: At, symbol: sp.Symbol, place: Place) -> sp.Expr:

@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Set
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass
 
 import sympy as sp
@@ -121,6 +121,16 @@ def in_branches(choice: sp.Piecewise, function: Callable[[sp.Expr], sp.Expr]) ->
     return sp.S.Zero if all(pair.expr == 0 for pair in pairs) else rebuilt(choice, pairs)
 
 
+def is_whole_power(node: sp.Basic) -> bool:
+    """Whether a node is a power whose exponent is a positive whole number."""
+    return bool(node.is_Pow and node.exp.is_Integer and node.exp > 0)
+
+
+def deciders(node: sp.Basic) -> Sequence[sp.Basic]:
+    """What decides on which of its pieces a node is: a choice's conditions, or the arguments."""
+    return [pair.cond for pair in node.args] if node.is_Piecewise else node.args
+
+
 def margins(node: sp.Expr) -> list[sp.Expr]:
     """The functions whose signs select the branch of a comparison, a sign or a kink."""
     if isinstance(node, sp.Max | sp.Min):
@@ -191,9 +201,9 @@ def _split(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 def _constant_power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if _value(base) == 0 and _value(exponent) < 0:
+    if _value(base) == 0 and exponent < 0:
         raise ExpressionError("divides by zero")
-    value = float(evaluate([sp.Pow(base, exponent, evaluate=False)], {})[0]) if base != 1 else 1.0
+    value = float(evaluate([sp.Pow(base, exponent, evaluate=False)], {})[0])
     if math.isinf(value) or (value == 0 and base != 0):
         raise ExpressionError(_OUT_OF_RANGE)
     rounded = _decimal(value)
@@ -279,8 +289,8 @@ def is_condition(node: sp.Expr) -> bool:
         return node.as_coeff_Add()[0] == 1 and is_condition(1 - node)
     if node.is_Mul or node.is_Piecewise:
         return all(is_condition(part if node.is_Mul else part.expr) for part in node.args)
-    if node.is_Pow:
-        return bool(node.exp.is_Integer and node.exp > 0) and is_condition(node.base)
+    if is_whole_power(node):
+        return is_condition(node.base)
     return (node.args[1] if isinstance(node, sp.Heaviside) else node) in (0, 1)
 
 
@@ -357,9 +367,5 @@ def call(name: str, *arguments: sp.Expr) -> sp.Expr:
 
 def moves_a_jump(expression: sp.Expr, symbols: Set[sp.Symbol]) -> bool:
     """Whether the place of some jump depends on one of the symbols."""
-    for node in nodes(expression):
-        if isinstance(node, JUMPS):
-            moved = [pair.cond for pair in node.args] if node.is_Piecewise else node.args
-            if not symbols.isdisjoint(symbols_in(*moved)):
-                return True
-    return False
+    jumps = (node for node in nodes(expression) if isinstance(node, JUMPS))
+    return any(symbols & symbols_in(*deciders(jump)) for jump in jumps)

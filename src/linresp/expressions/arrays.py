@@ -10,6 +10,7 @@ number its own indices from 0, which makes equal loops equal expressions.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -98,12 +99,10 @@ class At(sp.Expr):
     is_commutative = is_real = True
 
     def __new__(cls, values: sp.Expr, *place: Any) -> Any:
-        factors = sp.Mul.make_args(values)
-        arrays = [factor for factor in factors if shape_of(factor)]
+        scalars, arrays = sp.sift(sp.Mul.make_args(values), lambda f: not shape_of(f), binary=True)
         if not arrays:
             return values
-        entry = super().__new__(cls, sp.Mul(*arrays), *map(sp.sympify, place))
-        return sp.Mul(*(factor for factor in factors if not shape_of(factor)), entry)
+        return sp.Mul(*scalars, super().__new__(cls, sp.Mul(*arrays), *map(sp.sympify, place)))
 
     @property
     def array(self) -> sp.Expr:
@@ -112,6 +111,10 @@ class At(sp.Expr):
     @property
     def place(self) -> Place:
         return self.args[1:]
+
+    def mapped(self, function: Any) -> sp.Expr:
+        """The same entry of a function of the array."""
+        return At(function(self.array), *self.place)
 
 
 class Total(sp.Expr):
@@ -127,9 +130,8 @@ class Total(sp.Expr):
         gathered = defaultdict(list)
         for place, term in targets:
             gathered[sp.Tuple(*place)].append(term)
-        terms = {place: sp.Add(*gathered[place]) for place in sorted(gathered, key=str)}
-        terms = {place: term for place, term in terms.items() if term != 0}
-        nest = sp.Tuple(*(sp.Tuple(*loop) for loop in loops))
+        terms = {p: term for p in sorted(gathered, key=str) if (term := sp.Add(*gathered[p])) != 0}
+        nest = sp.Tuple(*itertools.starmap(sp.Tuple, loops))
         if not terms or not (len(shape) or nest):
             return sp.Add(*terms.values())
         # With its scale outside, one loop serves every multiple of itself.
@@ -209,14 +211,13 @@ def dot(left: sp.Expr, right: sp.Expr, shape: Shape) -> sp.Expr:
     parts, plain = [], []
     for term in sp.Add.make_args(left):
         factors = sp.Mul.make_args(term)
-        totals = [factor for factor in factors if isinstance(factor, Total) and shape_of(factor)]
-        sums = [factor for factor in factors if factor.is_Add and shape_of(factor)]
-        if len(totals) + len(sums) != 1:
+        sums = [f for f in factors if isinstance(f, Total | sp.Add) and shape_of(f)]
+        if len(sums) != 1:
             plain.append(term)
             continue
-        (inner,) = totals + sums
+        (inner,) = sums
         rest = sp.Mul(*(factor for factor in factors if factor != inner), right)
-        if sums:
+        if inner.is_Add:
             parts.append(dot(inner, rest, shape))
         else:
             parts.append(Total((), inner.loops, [((), t * At(rest, *p)) for p, t in inner.targets]))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 
 import sympy as sp
 
 from linresp.expressions import algebra
-from linresp.expressions.algebra import KINKS, ExpressionError, margins, symbols_in
+from linresp.expressions.algebra import KINKS, ExpressionError, is_whole_power, margins, symbols_in
 from linresp.expressions.arrays import At, Loops, Place, Total, index, indices_in, like, whole
 from linresp.expressions.entrywise import bounding_box, filled, moving_loops, reindexed, varying
 
@@ -69,18 +70,17 @@ class Averages:
             return [(sp.S.One, node)]
         if node.is_Add:
             return [pair for term in node.args for pair in self._separated(term)]
-        is_power = node.is_Pow and node.exp.is_Integer and node.exp > 0
-        if not (node.is_Mul or is_power):
+        if not (node.is_Mul or is_whole_power(node)):
             raise ExpressionError(
                 "has a mean and a variable inside one function or sum, but they can only be "
                 "added and multiplied, as in mean((x - mean(x))^3)"
             )
         terms = {sp.S.One: sp.S.One}
-        for factor in [node.base] * int(node.exp) if is_power else node.args:
-            earlier, terms = terms, {}
+        for factor in node.args if node.is_Mul else [node.base] * node.exp:
+            earlier, terms = terms, defaultdict(int)
             for constant, function in self._separated(factor):
                 for other, weight in earlier.items():
-                    terms[function * other] = terms.get(function * other, 0) + constant * weight
+                    terms[function * other] += constant * weight
             if len(terms) > _MOST_TERMS:
                 raise ExpressionError(f"needs over {_MOST_TERMS} means once it is multiplied out")
         return [(weight, function) for function, weight in terms.items()]

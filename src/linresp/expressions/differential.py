@@ -82,9 +82,7 @@ def differential(
             return changes[node]
         if not node.args or isinstance(node, FLAT):
             return _ZERO
-        if isinstance(node, At):
-            return At(walk(node.array), *node.place)
-        if isinstance(node, Total):
+        if isinstance(node, At | Total):
             return node.mapped(walk)
         if node.is_Add:
             return sp.Add(*(change for change in map(walk, node.args) if change is not _ZERO))

@@ -84,13 +84,7 @@ def reindexed(term: Any, indices: Mapping[sp.Symbol, sp.Expr]) -> Any:
     """The term, or each term in nested tuples, with its free indices replaced."""
     if isinstance(term, tuple):
         return tuple(reindexed(part, indices) for part in term)
-
-    def replace(leaf: sp.Expr) -> sp.Expr:
-        if isinstance(leaf, At):
-            return At(leaf.array, *reindexed(leaf.place, indices))
-        return indices.get(leaf, leaf)
-
-    return with_leaves(term, replace)
+    return rewriting(lambda n: n in indices or not indices_in(n), lambda n: indices.get(n, n))(term)
 
 
 def renumbered(loops: Loops, terms: Any) -> tuple[Loops, Any]:

@@ -185,18 +185,6 @@ def plain_symbols(node: sp.Basic) -> frozenset[sp.Symbol]:
     return frozenset(own).union(*map(plain_symbols, node.args))
 
 
-def _add_rows(result: Any, rows: Any, terms: Any) -> None:
-    """Add terms to these rows of the result, of which one may come more than once."""
-    if len(rows) <= 32:
-        for row, term in zip(rows, terms, strict=True):
-            result[row] += term
-    elif np.all(np.diff(rows) == 1):
-        result[rows[0] : rows[-1] + 1] += terms
-    else:
-        width = math.prod(result.shape[1:])
-        np.add.at(result.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), terms.ravel())
-
-
 class Walk:
     """Evaluates expressions at points of one shape, and remembers their parts.
 
@@ -230,7 +218,7 @@ class Walk:
             return _whole_power(self.value(node.base, trip), int(node.exp))
         arguments = [self.value(part, trip) for part in node.args]
         if isinstance(node, TURNING) and self.is_constant(node):
-            return self.at_turn(node, arguments, trip)
+            arguments[0] = self.snapped(node, trip, *arguments)
         return OPERATIONS[type(node)](*arguments)
 
     def is_constant(self, node: sp.Basic) -> bool:
@@ -240,9 +228,8 @@ class Walk:
             for symbol in plain_symbols(node)
         )
 
-    def at_turn(self, node: sp.Basic, arguments: list[Any], trip: dict[sp.Basic, Any]) -> Any:
-        """Evaluate a jump, and put a constant within rounding of it on it: 49 × (1/49) is 1."""
-        operation, (x, *others) = OPERATIONS[type(node)], arguments
+    def snapped(self, node: sp.Basic, trip: dict[sp.Basic, Any], x: Any, *others: Any) -> Any:
+        """A jump's argument, put on the jump if it is within rounding of it: 49 × (1/49) is 1."""
         size = sum(np.abs(self.value(term, trip)) for term in sp.Add.make_args(node.args[0]))
         if isinstance(node, sp.Mod):
             turn = np.rint(x / others[0]) * others[0]
@@ -250,18 +237,17 @@ class Walk:
             turn = np.rint(x)
         else:
             turn = others[0] if node.is_Relational else 0.0
-        on_turn = 0.0 if isinstance(node, sp.Mod) else operation(turn, *others)
         is_on_turn = (np.abs(x - turn) < _ROUNDING * size) & (size < np.inf)
-        return np.where(is_on_turn, on_turn, operation(*arguments))
+        return np.where(is_on_turn, 0.0 if isinstance(node, sp.Mod) else turn, x)
 
     def place(self, place: Sequence[sp.Expr], trip: dict[sp.Basic, Any]) -> tuple[Any, ...]:
         values = (np.asarray(self.value(i, trip)).astype(int) for i in place)
         return tuple(value.ravel() if value.ndim else value for value in values)
 
     def total(self, node: Total) -> Any:
-        shape = shape_of(node)
-        result = np.zeros((size_of(node), *self.shape))
-        for count, block in _trips(node.loops, max(1, _BLOCK // max(1, math.prod(self.shape)))):
+        shape, points = shape_of(node), math.prod(self.shape)
+        result = np.zeros(shape + self.shape)
+        for count, block in _trips(node.loops, max(1, _BLOCK // max(1, points))):
             trip = {i: values.reshape(-1, *self.spare) for i, values in block.items()}
             for place, term in node.targets:
                 terms = np.broadcast_to(self.value(term, trip), (count, *self.shape))
@@ -269,8 +255,10 @@ class Walk:
                     result += terms.sum(axis=0)
                     continue
                 rows = np.broadcast_to(np.ravel_multi_index(self.place(place, trip), shape), count)
-                _add_rows(result, rows, terms)
-        return result.reshape(shape + self.shape)
+                # A row may come more than once. NumPy is fast at that only along a flat array.
+                flat = np.add.outer(rows * points, np.arange(points))
+                np.add.at(result.ravel(), flat.ravel(), terms.ravel())
+        return result
 
 
 def _trips(loops: Loops, most: int) -> Iterator[tuple[int, dict[sp.Basic, Any]]]:
@@ -289,15 +277,15 @@ def _trips(loops: Loops, most: int) -> Iterator[tuple[int, dict[sp.Basic, Any]]]
             yield len(outer), {i: column[outer] for i, column in block.items()} | {own: values}
 
 
+@np.errstate(all="ignore")
 def _on_trips(
     expressions: Sequence[sp.Expr], count: int, block: dict[sp.Basic, Any], values: Any = None
 ) -> Any:
     """The expressions on a block of trips, as (expression, trip)."""
     walk, trip = Walk(values or {}, ()), dict(block)
     result = np.empty((len(expressions), count))
-    with np.errstate(all="ignore"):
-        for row, expression in enumerate(expressions):
-            result[row] = walk.value(expression, trip)
+    for row, expression in enumerate(expressions):
+        result[row] = walk.value(expression, trip)
     return result
 
 
@@ -349,6 +337,7 @@ def split_rows(symbols: Sequence[sp.Symbol], rows: Any) -> dict[sp.Symbol, Any]:
     return values
 
 
+@np.errstate(all="ignore")
 def evaluate(
     expressions: Sequence[sp.Expr],
     values: Mapping[sp.Symbol, Any],
@@ -362,11 +351,10 @@ def evaluate(
     """
     walk, row = walker(values, shape), 0
     result = np.empty((size_of(*expressions), *shape))
-    with np.errstate(all="ignore"):
-        for expression in expressions:
-            own, size = shape_of(expression), size_of(expression)
-            result[row : row + size].reshape(own + shape)[...] = walk.value(expression, {})
-            row += size
+    for expression in expressions:
+        own, size = shape_of(expression), size_of(expression)
+        result[row : row + size].reshape(own + shape)[...] = walk.value(expression, {})
+        row += size
     return result
 
 

@@ -37,8 +37,6 @@ from linresp.expressions.numeric import TURNING, Wrap, count_trips, evaluate, ex
 ROW, COLUMN = index(0), index(1)
 #: A particle goes into 2^axes cells, which stops paying in more dimensions than these.
 _MAX_AXES = 3
-#: The most pairs of species whose cutoffs NumPy works out at once.
-_BLOCK = 2**18
 #: Above the rounding of single precision, so that a term's own comparison decides at its cutoff.
 _MARGIN = 1e-5
 #: A loop this short runs over the axes of space, and is written out.
@@ -73,12 +71,11 @@ class Cutoff:
     Both are constants, which may depend on the indices.
     """
 
-    squares: tuple[sp.Expr, ...] = ()
-    scales: tuple[sp.Expr, ...] = ()
+    squares: frozenset[sp.Expr]
+    scales: frozenset[sp.Expr]
 
     def __or__(self, other: Cutoff) -> Cutoff:
-        squares, scales = self.squares + other.squares, self.scales + other.scales
-        return Cutoff(tuple(dict.fromkeys(squares)), tuple(dict.fromkeys(scales)))
+        return Cutoff(self.squares | other.squares, self.scales | other.scales)
 
 
 @dataclass(frozen=True)
@@ -135,16 +132,16 @@ def _crossing(expression: sp.Expr, varies: Test) -> _Crossing | None:
     scale, rests = terms[0][1], [rest for rest, _ in terms]
     # A parameter is taken to be positive. If it turns out not to be, the cutoff is infinite.
     rises = not scale.could_extract_minus_sign()
-    assumed, level = Cutoff(scales=(scale if rises else -scale,)), -sp.Add(*fixed) / scale
+    assumed, level = frozenset([scale if rises else -scale]), -sp.Add(*fixed) / scale
     if metric := _metric(rests, varies):
-        return _Crossing(metric, assumed | Cutoff(squares=(level,)), rises)
+        return _Crossing(metric, Cutoff(frozenset([level]), assumed), rises)
     base, exponent = rests[0].as_base_exp()
     if len(rests) > 1 or not (base.is_Add and exponent.is_Number and exponent > 0):
         return None
     inner = _crossing(base - sp.Abs(level, evaluate=False) ** (1 / exponent), varies)
     if inner is None or not inner.is_positive:
         return None
-    return _Crossing(inner.metric, assumed | inner.cutoff, rises)
+    return _Crossing(inner.metric, inner.cutoff | Cutoff(frozenset(), assumed), rises)
 
 
 def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, list[sp.Expr]] | None:
@@ -242,15 +239,11 @@ def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) 
     formulas = [fields.separated(part) for part in (*cutoff.squares, *cutoff.scales)]
     tables = [Total((count,), each_particle(count), [((ROW,), f)]) for f in fields.numbers]
     # Particles with equal fields are one species, and most models have few.
-    species = np.zeros((0, 1))
-    if tables:
-        species = np.unique(evaluate(tables, values).reshape(-1, count), axis=1)
-    largest, kinds = 0.0, species.shape[1]
-    for rows in np.array_split(species, min(kinds, -(-(kinds**2) // _BLOCK)), axis=1):
-        given = dict(values)
-        for number, (row, column) in enumerate(zip(rows, species, strict=True)):
-            given |= {field_symbol(ROW, number): row[:, None], field_symbol(COLUMN, number): column}
-        found = evaluate(formulas, given, (rows.shape[1], kinds))
+    species = np.unique(evaluate(tables, values).reshape(-1, count), axis=1)
+    columns, largest = {field_symbol(COLUMN, n): value for n, value in enumerate(species)}, 0.0
+    for own in species.T:
+        row = {field_symbol(ROW, n): value for n, value in enumerate(own)}
+        found = evaluate(formulas, {**values, **row, **columns}, species.shape[1:])
         squares, scales = np.split(found, [len(cutoff.squares)])
         if np.isnan(squares).any() or not np.all(scales > 0):
             return np.inf

@@ -33,7 +33,7 @@ from linresp.expressions import algebra
 from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.averages import STATISTICS
-from linresp.expressions.scope import NAME, RAISED, Clause, Scope, canonical, is_name, look_up
+from linresp.expressions.scope import NAME, RAISED, Clause, Scope, canonical
 from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
 
@@ -45,8 +45,10 @@ MAX_NESTING = 30
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
 )
+_CLAUSE = re.compile(rf"for\s+({NAME})\s+in\s+range\s*\(")
 _LABEL = rf"""\s*(?:"([^"]*)"|'([^']*)'|({NAME}(?:\[[\d, ]*\])?))\s*"""
-_LABELS = re.compile(rf"\({_LABEL},{_LABEL}\)")
+_LABELS = re.compile(rf"{_LABEL},{_LABEL}\)")
+_TIGHT_COMMA = re.compile("[0-9],[0-9]")
 _LOWERED = str.maketrans(RAISED, "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 _SIGN_ADVICE = {
@@ -269,15 +271,13 @@ class _Parser:
         if self.next.text == ".":
             raise self.unexpected()
         name = canonical(token.text)
-        is_macro = name in self.scope.macros
-        found = sp.S.Zero if is_macro else look_up(token.text, self.names)
-        if (is_macro or name in self.names) and self.accept("["):
+        if self.scope.declares(name) and self.accept("["):
             place = self.several(self.index, ",")
             self.expect("]")
             if self.next.text == "[":
                 raise self.unexpected()
             return self.scope.entry(name, *zip(*place, strict=True))
-        return self.scope.entry(name, []) if is_macro else self.scope.value(name, found)
+        return self.scope.value(token.text)
 
     def index(self) -> tuple[sp.Expr, bool]:
         """An index in square brackets, and whether its text holds the index of a loop."""
@@ -295,8 +295,7 @@ class _Parser:
         raise ExpressionError("lacks a ')'")
 
     def clause(self) -> Clause:
-        words = [token.text for token in self.tokens[self.position : self.position + 5]]
-        if words[:1] + words[2:] != ["for", "in", "range", "("] or not is_name(words[1]):
+        if not (match := _CLAUSE.match(self.text, self.next.start)):
             raise ExpressionError("has a sum that is not of the form sum(e for i in range(a, b))")
         self.position = start = self.position + 5
         self.position = self.find() + 1
@@ -309,7 +308,7 @@ class _Parser:
             self.expect(")")
             return (sp.S.Zero, *found)[-2:]
 
-        return canonical(words[1]), bounds
+        return canonical(match[1]), bounds
 
     def total(self) -> sp.Expr:
         """Read a sum, and its clauses first, since they name the indices."""
@@ -387,12 +386,15 @@ class _Parser:
         is_array = key in self.scope.macros or shape_of(self.names.get(key))
         if is_array and not self.is_at_a_time():
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
-        if is_array or key in self.names or name in ("pi", "π"):
+        if self.scope.declares(key) or name in ("pi", "π"):
             raise self.unexpected()
-        if name == "response":
-            return self.response()
         self.expect("(")
-        rules = {"sum": self.total, "diff": self.derivative, "interp": self.interp}
+        rules = {
+            "sum": self.total,
+            "diff": self.derivative,
+            "interp": self.interp,
+            "response": self.response,
+        }
         if name in rules:
             return rules[name]()
         if name in STATISTICS:
@@ -408,16 +410,16 @@ class _Parser:
             raise ExpressionError(
                 f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
             )
-        arguments, commas = [self.inner()], []
+        arguments, tight = [self.inner()], False
         while self.next.text == ",":
-            commas.append(self.text[self.next.start - 1 : self.next.start + 2])
+            tight |= bool(_TIGHT_COMMA.match(self.text, self.next.start - 1))
             self.position += 1
             taken = arguments[0] if len(arguments) == 1 else 1 - arguments[0]
             arguments.append(
                 self.within(self.scope.provided(taken) if name == "where" else self.scope)
             )
         self.expect(")")
-        self.check_arguments(name, len(arguments), commas)
+        self.check_arguments(name, len(arguments), tight)
         if name in ("indicator", "where"):
             self.require_conditions(arguments[:1], name)
         try:
@@ -428,9 +430,9 @@ class _Parser:
             numbers = listed(f"{float(argument):g}" for argument in arguments)
             raise ExpressionError(f"{error}: {name} cannot take {numbers}") from None
 
-    def check_arguments(self, name: str, count: int, commas: list[str]) -> None:
+    def check_arguments(self, name: str, count: int, tight: bool) -> None:
+        """Refuse a wrong number of arguments. A `tight` comma may be meant as a decimal point."""
         function = FUNCTIONS[name]
-        tight = any(re.fullmatch("[0-9],[0-9]", comma) for comma in commas)
         if not function.fewest <= count <= function.most:
             wanted = f"{function.fewest} to " * (function.fewest < function.most)
             advice = "; write a decimal point (0.5)" if tight else ""
@@ -456,8 +458,8 @@ def names_in(text: str) -> set[str]:
     return {canonical(token[0]) for token in tokens if token.lastgroup == "name"}
 
 
-def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
-    """The expression that `text` spells. The keys of `names` are in `canonical` form."""
+def parse(text: str, scope: Scope) -> sp.Expr:
+    """The expression that `text` spells."""
     if len(text) > _MAX_LENGTH:
         raise ExpressionError(f"is longer than the limit of {_MAX_LENGTH} characters")
     text = spelt_plainly(text)
@@ -465,7 +467,7 @@ def parse(text: str, names: Mapping[str, sp.Expr] | Scope) -> sp.Expr:
         raise ExpressionError("is empty")
     if re.fullmatch(r"[+-]?(\.(nan|inf)|∞)", text, re.IGNORECASE):
         raise ExpressionError("is not allowed: only finite numbers are")
-    parser = _Parser(text, names if isinstance(names, Scope) else Scope(names))
+    parser = _Parser(text, scope)
     # Counting slows SymPy down, and polynomials in sines and cosines have no need of it.
     words = {token.text for token in parser.tokens}
     is_tame = words.isdisjoint(FUNCTIONS.keys() - {"sin", "cos"} | {"^", "**", "√", "diff"})

@@ -17,9 +17,9 @@ from linresp.expressions.algebra import FUNCTIONS, ExpressionError
 from linresp.expressions.arrays import index
 from linresp.expressions.averages import STATISTICS
 from linresp.expressions.entrywise import moving_loops
-from linresp.expressions.numeric import along_loops, count_trips, extent
+from linresp.expressions.numeric import count_trips, extent
 from linresp.expressions.parser import MAX_NESTING, parse
-from linresp.expressions.scope import MAX_TRIPS, Access, Scope, canonical, look_up
+from linresp.expressions.scope import MAX_TRIPS, Access, Scope, canonical
 from linresp.inputs.text import shown
 from linresp.inputs.values import exact_number
 
@@ -72,18 +72,16 @@ class ExpressionReader:
             # A bracket in text makes up to three levels of the tree.
             if depth > 3 * MAX_NESTING:
                 raise ExpressionError("is nested too deeply")
-            self._known[node] = self._rebuild(node, depth + 1)
+            self._known[node] = self._rebuild(node, lambda part: self._convert(part, depth + 1))
         return self._known[node]
 
-    def _rebuild(self, node: sp.Basic, depth: int) -> sp.Expr:
+    def _rebuild(self, node: sp.Basic, convert: Callable[[sp.Basic], sp.Expr]) -> sp.Expr:
         scope = self.scope
-        if isinstance(node, sp.Indexed) and canonical(str(node)) not in scope.names:
-            name = canonical(str(node.base))
-            if name in scope.names or name in scope.macros:
-                return scope.entry(name, [self._convert(i, depth) for i in node.indices])
+        is_entry = isinstance(node, sp.Indexed) and canonical(str(node)) not in scope.names
+        if is_entry and scope.declares(name := canonical(str(node.base))):
+            return scope.entry(name, list(map(convert, node.indices)))
         if node.is_Symbol or isinstance(node, sp.Indexed | sp.Idx):
-            name = node.name if node.is_Symbol else str(node)
-            return scope.value(name, look_up(name, scope.names))
+            return scope.value(node.name)
         if node.is_Rational or node is sp.pi:
             return node
         if node is sp.true or node is sp.false:
@@ -96,9 +94,9 @@ class ExpressionReader:
             *branches, (last, otherwise) = node.args
             if otherwise is not sp.true:
                 raise ExpressionError("has a Piecewise whose last condition is not True")
-            result = self._convert(last, depth)
+            result = convert(last)
             for branch in reversed(branches):
-                value, condition = (self._convert(part, depth) for part in branch.args)
+                value, condition = map(convert, branch.args)
                 result = algebra.choose(condition, value, result)
             return result
         if isinstance(node, sp.Derivative | sp.Integral | sp.Sum | sp.Product):
@@ -108,8 +106,8 @@ class ExpressionReader:
         if name == "response" and response and len(node.args) == 2:
             return response(*map(str, node.args))
         if name == "interp":
-            return scope.interp(self._convert(node.args[0], depth), *map(str, node.args[1:]))
-        arguments = [self._convert(argument, depth) for argument in node.args]
+            return scope.interp(convert(node.args[0]), *map(str, node.args[1:]))
+        arguments = list(map(convert, node.args))
         if name in STATISTICS:
             return scope.statistic(name, arguments, str(node))
         return _combine(node, arguments)
@@ -155,7 +153,7 @@ def _combine(node: sp.Basic, arguments: list[sp.Expr]) -> sp.Expr:
 
 def _moved_by(access: Access) -> set[sp.Symbol]:
     """The indices that move the entry, also through the bounds of a sum."""
-    return {i for i, _, _ in moving_loops(access.index, access.loops)}
+    return {i for i, _, _ in moving_loops(access.value, access.loops)}
 
 
 def index_ranges(
@@ -175,20 +173,15 @@ def index_ranges(
         moved = [access for access in accesses if own in _moved_by(access)]
         if not moved:
             raise ExpressionError(f"has no array whose index holds {name}, to give it a range")
-        stops.append(max(a.size - min(0, extent(a.index, a.loops)[0]) for a in moved))
+        stops.append(max(a.high - min(0, extent(a.value, a.loops)[0]) for a in moved))
     box = tuple((i, sp.S.Zero, sp.Integer(stop)) for i, stop in zip(outer, stops, strict=True))
-    nests = {access: box + access.loops[len(box) :] for access in accesses}
-    if max(map(count_trips, (box, *nests.values()))) > MAX_TRIPS:
+    accesses = [a._replace(loops=box + a.loops[len(box) :]) for a in dict.fromkeys(accesses)]
+    if max(count_trips(box), *(count_trips(a.loops) for a in accesses)) > MAX_TRIPS:
         raise ExpressionError(f"has more terms than the limit of {MAX_TRIPS:,}")
     exists = np.ones(stops, dtype=bool)
-    for access, loops in nests.items():
-        if _moved_by(access).isdisjoint(outer):
-            continue
-        for guard, value, *trip in along_loops([access.guard, access.index, *outer], loops):
-            is_wrong = (guard != 0) & ~(
-                (value >= 0) & (value < access.size) & (value == value.round())
-            )
-            exists[tuple(i[is_wrong].astype(int) for i in trip)] = False
+    for access in accesses:
+        for block in access.faults() if _moved_by(access).intersection(outer) else ():
+            exists[*block[1 : 1 + len(box)].astype(int)] = False
     if not exists.any():
         raise ExpressionError(f"has an index out of range at every {' and '.join(names)}")
     ranges = [range(own.min(), own.max() + 1) for own in np.nonzero(exists)]

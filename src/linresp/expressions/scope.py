@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
@@ -39,6 +41,10 @@ from linresp.inputs.text import counted, listed, nearest, shown
 MAX_TRIPS = 5_000_000
 #: For a sum over pairs with a cutoff: all pairs of 10,000 particles, along three axes.
 _MAX_PAIR_TRIPS = 300_000_000
+_TOO_MANY_TERMS = (
+    f"has more terms than the limit of {MAX_TRIPS:,}, "
+    f"or of {_MAX_PAIR_TRIPS:,} for pairs with a cutoff"
+)
 #: The most entries in an array that holds the values of an inner sum.
 _MAX_INNER_SUMS = 100_000
 #: How many terms and uses of a `let` may be written out in one model.
@@ -56,16 +62,6 @@ _NAME_ADVICE = {
 }
 
 
-class _TooManyTerms(ExpressionError):
-    """A sum is too long to evaluate."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            f"has more terms than the limit of {MAX_TRIPS:,}, "
-            f"or of {_MAX_PAIR_TRIPS:,} for pairs with a cutoff"
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class Macro:
     """A `let` with indices. It is read where it is used, since only there have they a range."""
@@ -76,12 +72,20 @@ class Macro:
 
 
 class Access(NamedTuple):
-    """An index along an axis of that size, and the trips on which it is used."""
+    """A number that must be whole and in [low, high), on the trips where `guard` is not 0."""
 
-    index: sp.Expr
-    size: int
+    value: sp.Expr
+    low: int
+    high: int
     guard: sp.Expr
     loops: Loops
+
+    def faults(self) -> Iterator[NDArray[np.float64]]:
+        """The value and then the indices, on the trips where it is wrong, block after block."""
+        value, low, high, guard, loops = self
+        for block in along_loops([guard, value, *(i for i, _, _ in loops)], loops):
+            good = (block[1] >= low) & (block[1] < high) & (block[1] == np.floor(block[1]))
+            yield block[1:, (block[0] != 0) & ~good]
 
 
 @dataclass
@@ -96,17 +100,13 @@ class _Shared:
 
 
 @functools.lru_cache(maxsize=1024)
-def _first_fault(
-    value: sp.Expr, low: float, high: float, guard: sp.Expr, loops: Loops
-) -> list[float] | None:
-    """The first value that is not a whole number in [low, high), and the indices there."""
-    if is_linear(value) and low <= extent(value, loops)[0] and extent(value, loops)[1] <= high:
-        return None
-    for block in along_loops([guard, value, *(i for i, _, _ in loops)], loops):
-        good = (block[1] >= low) & (block[1] < high) & (block[1] == np.floor(block[1]))
-        if (wrong := (block[0] != 0) & ~good).any():
-            return block[1:, wrong.argmax()].tolist()
-    return None
+def _first_fault(access: Access) -> list[float]:
+    """The first wrong value and the indices there, or else nothing."""
+    if is_linear(access.value):
+        start, stop = extent(access.value, access.loops)
+        if access.low <= start and stop <= access.high:
+            return []
+    return next((block[:, 0].tolist() for block in access.faults() if block.size), [])
 
 
 @dataclass(frozen=True)
@@ -132,6 +132,10 @@ class Scope:
     averages: Averages | None = None
     accesses: list[Access] | None = None
 
+    def declares(self, name: str) -> bool:
+        """Whether a name in canonical form is taken."""
+        return name in self.names or name in self.macros
+
     def bound(self, name: str, value: sp.Expr) -> Scope:
         """A copy of the scope with one more index, which may hide an outer one."""
         if name in self.macros or (name in self.names and name not in self.indices):
@@ -143,7 +147,7 @@ class Scope:
         own = index(len(self.loops))
         loops = (*self.loops, (own, sp.sympify(start), sp.sympify(stop)))
         if count_trips(self.loops) > MAX_TRIPS or count_trips(loops) > _MAX_PAIR_TRIPS:
-            raise _TooManyTerms
+            raise ExpressionError(_TOO_MANY_TERMS)
         return replace(self.bound(name, own), loops=loops, labels=(*self.labels, name))
 
     def provided(self, condition: sp.Expr) -> Scope:
@@ -155,23 +159,27 @@ class Scope:
         """Check an index along an axis of that size, or the bound of a range."""
         if not algebra.symbols_in(value) <= indices_in(value):
             raise ExpressionError(f"has {what} that depends on more than sizes and indices")
-        if size is not None and self.accesses is not None and indices_in(value):
-            self.accesses.append(Access(value, size, self.guard, self.loops))
-            return value
         low, high = (-MAX_TRIPS, MAX_TRIPS + 1) if size is None else (0, size)
-        if fault := _first_fault(value, low, high, self.guard, self.loops):
+        access = Access(value, low, high, self.guard, self.loops)
+        if size and self.accesses is not None and indices_in(value):
+            self.accesses.append(access)
+            return value
+        if fault := _first_fault(access):
             number, *trip = fault
             pairs = zip(self.labels, trip, self.loops, strict=True)
             place = listed(f"{n} = {k:.0f}" for n, k, (i, *_) in pairs if i in indices_in(value))
             cause = f"outside {low} to {high - 1}" if number % 1 == 0 else "not a whole number"
             raise ExpressionError(f"has {what} of {number:.10g}{place and ' at '}{place}, {cause}")
-        if _first_fault(value, low, high, sp.S.One, self.loops):
+        if _first_fault(access._replace(guard=sp.S.One)):
             # The kernel computes both sides of a choice, so even an unused entry must exist.
             return algebra.choose(self.guard, value, sp.S.Zero)
         return value
 
-    def value(self, name: str, found: sp.Expr) -> sp.Expr:
+    def value(self, text: str) -> sp.Expr:
         """The value of a name that came without indices."""
+        if (name := canonical(text)) in self.macros:
+            return self.entry(name, [])
+        found = _look_up(text, self.names)
         if table := self.shared.tables.get(name):
             table.reach.add(self.implied, self.implied)
         if (shape := shape_of(found)) and shape != self.implied:
@@ -236,18 +244,13 @@ class Scope:
         if self.shared.written > MAX_WRITTEN:
             raise TooMuchWork(f"takes the model past {MAX_WRITTEN} written-out terms")
 
-    def total(self, clauses: Sequence[Clause], term: Rule) -> sp.Expr:
-        """The sum of `term` over the clauses."""
-        return self._closed(self._terms(clauses, term))
-
     def _terms(self, clauses: Sequence[Clause], term: Rule) -> list[tuple[Loops, sp.Expr]]:
         if not clauses:
             return [(self.loops, term(self))]
         (name, bounds), *rest = clauses
         start, stop = (self.whole_number(b, "a bound to its range") for b in bounds(self))
-        if self.short == MAX_WRITTEN and start.is_Integer and stop.is_Integer:
-            stop = min(max(start, stop), start + MAX_WRITTEN + 1)
-        elif not (start.is_Integer and stop.is_Integer and 0 < stop - start <= self.short):
+        is_fixed = start.is_Integer and stop.is_Integer
+        if not (is_fixed and (self.short == MAX_WRITTEN or 0 < stop - start <= self.short)):
             return self.inside(name, start, stop)._terms(rest, term)
         terms = []
         for value in range(start, stop):
@@ -255,14 +258,14 @@ class Scope:
             terms += self.bound(name, sp.Integer(value))._terms(rest, term)
         return terms
 
-    def _closed(self, terms: list[tuple[Loops, sp.Expr]]) -> sp.Expr:
-        """Add the terms up. A sum that has outer indices is an entry of the array of its values."""
-        parts = []
-        for loops in dict.fromkeys(own for own, _ in terms):
-            term, inner = sp.Add(*(t for own, t in terms if own == loops)), loops[len(self.loops) :]
-            if not inner or not count_trips(loops):
-                parts.append(sp.S.Zero if inner else term)
-                continue
+    def total(self, clauses: Sequence[Clause], rule: Rule) -> sp.Expr:
+        """The sum over the clauses. With outer indices, it is an entry of an array of sums."""
+        nests = defaultdict(list)
+        for loops, term in self._terms(clauses, rule):
+            nests[loops].append(term)
+        parts = nests.pop(self.loops, [])
+        for loops in filter(count_trips, nests):
+            term, inner = sp.Add(*nests[loops]), loops[len(self.loops) :]
             outer = moving_loops(sp.Tuple(term, *inner), self.loops)
             _, shape, place = bounding_box(outer, self.loops)
             if np.prod(shape) > _MAX_INNER_SUMS:
@@ -270,7 +273,7 @@ class Scope:
             nest, target = renumbered(outer + inner, (place, term))
             is_long = count_trips(loops) > MAX_TRIPS
             if is_long and not as_pair_sum(shape, nest, [target], holds_arrays):
-                raise _TooManyTerms
+                raise ExpressionError(_TOO_MANY_TERMS)
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)
 
@@ -322,7 +325,7 @@ def is_name(text: str) -> bool:
     return bool(re.fullmatch(NAME, text)) and set(text).isdisjoint(RAISED)
 
 
-def look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+def _look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     """What a name stands for. The user's names come before ours."""
     key = canonical(name)
     if key in names:

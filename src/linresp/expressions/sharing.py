@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import sympy as sp
 
-from linresp.expressions.algebra import outermost, rewriting, symbols_in, totals_in
+from linresp.expressions.algebra import is_whole_power, outermost, rewriting, symbols_in, totals_in
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -20,7 +20,7 @@ from linresp.expressions.arrays import (
     shape_of,
 )
 from linresp.expressions.differential import substitution
-from linresp.expressions.entrywise import bounding_box, leaves, reindexed, renumbered, with_leaves
+from linresp.expressions.entrywise import bounding_box, inner_sum, leaves, reindexed, with_leaves
 
 _COSTLY = (sp.sin, sp.cos, sp.exp, sp.log, sp.tanh)
 _INDEX = index(0)
@@ -56,20 +56,13 @@ def _out_of_inner_loops(term: sp.Expr, loops: Loops) -> sp.Expr:
     """The term with each costly function of one inner index, as in Σⱼ Wᵢⱼ tanh(xⱼ), stored."""
 
     def is_repeated(node: sp.Expr) -> bool:
-        is_costly = isinstance(node, _COSTLY) or (
-            node.is_Pow and not (node.exp.is_Integer and node.exp > 0)
-        )
+        is_costly = isinstance(node, _COSTLY) or (node.is_Pow and not is_whole_power(node))
         arrays = (symbol for symbol in symbols_in(node) if shape_of(symbol))
         is_inner = is_costly and len(indices_in(node)) == 1 and _INDEX not in indices_in(node)
         return is_inner and not all(map(is_table, arrays))
 
     def stored(node: sp.Expr) -> sp.Expr:
-        if is_leaf(node):
-            return node
-        own = tuple(loop for loop in loops if loop[0] in indices_in(node))
-        box, shape, place = bounding_box(own, loops)
-        nest, target = renumbered(box, (place, node))
-        return At(Total(shape, nest, [target]), *place)
+        return node if is_leaf(node) else inner_sum(node, bounding_box(loops, loops)[0], ())
 
     return rewriting(lambda node: is_leaf(node) or is_repeated(node), stored)(term)
 

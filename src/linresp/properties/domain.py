@@ -32,6 +32,7 @@ _FAR = tuple(10.0**power for power in range(-12, 10))
 _TYPICAL = 8
 
 
+@np.errstate(all="ignore")
 def evaluate_with_error(
     expression: sp.Expr, values: Mapping[sp.Symbol, Any], shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
@@ -43,9 +44,9 @@ def evaluate_with_error(
     generator = np.random.default_rng(0)
 
     def disturbed(value: Any) -> Any:
-        shifts = generator.normal(0, _DISTURBANCE, (1 + _REPEATS,) + (1,) * len(shape))
-        shifts[0] = 0
-        return value * (1 + shifts)
+        factors = generator.normal(1, _DISTURBANCE, (1 + _REPEATS,) + (1,) * len(shape))
+        factors[0] = 1
+        return value * factors
 
     def plain(value: Any) -> Any:
         return value[0] if np.ndim(value) > len(shape) else value
@@ -61,27 +62,25 @@ def evaluate_with_error(
             )
         if not node.args or isinstance(node, Polyline):
             return Walk(values, points).value(node, {})
-        arguments = list(map(walk, node.args))
-        if node.is_Pow:
-            # A negative base needs its exponent to stay a whole number.
-            return disturbed(np.power(arguments[0], plain(arguments[1])))
+        operation, arguments = OPERATIONS[type(node)], list(map(walk, node.args))
+        x = arguments[0]
         if not isinstance(node, sp.Expr) or node.is_Piecewise:
-            return OPERATIONS[type(node)](*arguments)
+            return operation(*arguments)
         if isinstance(node, JUMPS):
             # A disturbance must not tip an exact tie, as in floor(x) == 1.
-            value = OPERATIONS[type(node)](*map(plain, arguments))
-            if isinstance(node, sp.Mod | Wrap):
-                return value + (disturbed(arguments[0]) - plain(arguments[0]))
-            return value
+            value = operation(*map(plain, arguments))
+            return value + (disturbed(x) - plain(x)) if isinstance(node, sp.Mod | Wrap) else value
+        if node.is_Pow:
+            # A negative base needs its exponent to stay a whole number.
+            return disturbed(operation(x, plain(arguments[1])))
         if isinstance(node, Interp):
-            return disturbed(OPERATIONS[Interp](disturbed(arguments[0]), arguments[1]))
+            return disturbed(operation(disturbed(x), arguments[1]))
         if node.is_Mul:
-            return disturbed(OPERATIONS[sp.Mul](*arguments))
-        return OPERATIONS[type(node)](*map(disturbed, arguments))
+            return disturbed(operation(*arguments))
+        return operation(*map(disturbed, arguments))
 
-    with np.errstate(all="ignore"):
-        results = np.broadcast_to(disturbed(walk(expression)), (1 + _REPEATS, *shape))
-        error = np.fmax.reduce(np.abs(results - results[0]), axis=0, initial=0)
+    results = np.broadcast_to(disturbed(walk(expression)), (1 + _REPEATS, *shape))
+    error = np.fmax.reduce(np.abs(results - results[0]), axis=0, initial=0)
     # Below the smallest normal numbers, relative accuracy is lost.
     return results[0], _MARGIN * error + 1e-305
 
@@ -102,7 +101,6 @@ class Domain:
         limits: Array,
         has_arrays: bool = False,
     ) -> None:
-        self.index = {symbol: i for i, symbol in enumerate(state)}
         self.rows = split_rows(state, np.arange(len(periods)))
         self.has_arrays = has_arrays
         self.parameters = parameters
@@ -120,17 +118,17 @@ class Domain:
 
     def holds_state(self, expression: sp.Expr) -> bool:
         """Whether the expression holds a symbol of the state."""
-        return not self.index.keys().isdisjoint(self.symbols(expression))
+        return not self.rows.keys().isdisjoint(self.symbols(expression))
 
     def variables(self, expression: sp.Expr) -> list[int]:
         """The variables that the expression holds, with every entry of an array."""
-        held = (self.rows[s] for s in self.symbols(expression) if s in self.index)
+        held = (self.rows[s] for s in self.symbols(expression) if s in self.rows)
         return sorted(i for rows in held for i in np.ravel(rows).tolist())
 
     def values(self, expression: sp.Expr, points: Array) -> dict[sp.Symbol, Any]:
         """The value of each of the expression's symbols, at points of shape (d, ...)."""
         return {
-            symbol: points[self.rows[symbol]] if symbol in self.index else self.parameters[symbol]
+            symbol: points[self.rows[symbol]] if symbol in self.rows else self.parameters[symbol]
             for symbol in self.symbols(expression)
         }
 
@@ -194,9 +192,9 @@ class Domain:
 
     def restricted(self, variables: Sequence[int]) -> Domain:
         """The domain of some scalar variables, with the others held at a typical point."""
-        state = list(self.index)
+        state = list(self.rows)
         kept = [state[i] for i in variables]
-        held = {**self.parameters, **dict(zip(state, self.probes[:, 0], strict=True))}
+        held = {**self.parameters, **split_rows(state, self.probes[:, 0])}
         return Domain(
             kept,
             held,
@@ -224,6 +222,6 @@ class Domain:
         """The points that checks use: like `sample`, but at every scale."""
         if self.has_arrays:
             return self.typical
-        count = 1024 if len(self.index) <= 8 else 128
+        count = 1024 if len(self.rows) <= 8 else 128
         with np.errstate(over="ignore"):
             return self._repaired(self._draw(count, _NEAR * 5 + _FAR))

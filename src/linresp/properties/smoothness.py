@@ -8,13 +8,13 @@ from collections.abc import Iterator, Set
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import KINKS, PIECED, SWITCHES, nodes, symbols_in
+from linresp.expressions.algebra import KINKS, PIECED, SWITCHES, deciders, nodes, symbols_in
 from linresp.expressions.arrays import Loops, Total, indices_in
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import Interp, InterpSlope, Piecewise, Wrap, along_loops, evaluate
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Domain
-from linresp.properties.switches import TURN, at_switches, divisors_across, level_of, switches_among
+from linresp.properties.switches import TURN, at_switches, divisors_across, level_of, switches_in
 from linresp.properties.templates import Template, templates
 from linresp.properties.zeros import factors, find_zeros
 
@@ -33,8 +33,8 @@ _WORDS = {
 
 def _answers(domain: Domain, expression: sp.Expr, movers: Set[sp.Symbol]) -> Iterator[Answer]:
     """Whether each switch that holds the state and one of the movers makes a jump."""
-    is_moved, holds_state = varying(movers), varying(domain.index.keys())
-    if not any(is_moved(s.level) for s in switches_among(list(nodes(expression)), holds_state)):
+    is_moved = varying(movers)
+    if not any(is_moved(s.level) for s in switches_in([expression], domain.holds_state)):
         return
     for template in templates(domain, expression):
         meanings = template.variables | template.constants
@@ -66,7 +66,7 @@ def _divides_by_a_root(domain: Domain, expression: sp.Expr, parameter: sp.Symbol
 def jumps(domain: Domain, expression: sp.Expr, parameter: sp.Symbol | None = None) -> Answer:
     """Whether some term has a jump in the state. With a parameter: one that it moves."""
     result = no("the branches of each switch agree where it turns")
-    for answer in _answers(domain, expression, {parameter} if parameter else domain.index.keys()):
+    for answer in _answers(domain, expression, {parameter} if parameter else domain.rows.keys()):
         if answer.is_yes:
             return answer
         result = result if answer.is_no else answer
@@ -106,8 +106,7 @@ def _hazards(domain: Domain, node: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
     """Functions at whose zeros an otherwise smooth node has a kink or a jump."""
     name = type(node).__name__
     if node.is_Pow:
-        exponent = node.exp
-        if domain.variables(exponent) or domain.value(exponent, domain.centre) % 1:
+        if domain.holds_state(node.exp) or domain.value(node.exp, domain.centre) % 1:
             yield node.base, "a root or fractional power of something that reaches zero"
     elif isinstance(node, sp.asin | sp.acos | sp.acosh):
         for end in (1, -1):
@@ -126,8 +125,7 @@ def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
     """
     for node in nodes(expression):
         # A choice by the indices or the parameters alone is as smooth as its branches.
-        deciding = [pair.cond for pair in node.args] if node.is_Piecewise else [node]
-        is_rough = isinstance(node, PIECED) and any(map(domain.holds_state, deciding))
+        is_rough = isinstance(node, PIECED) and any(map(domain.holds_state, deciders(node)))
         if is_rough and not (domain.has_arrays and isinstance(node, Wrap)):
             is_cutoff = domain.has_arrays and node.is_Piecewise
             return no(

@@ -14,10 +14,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import KINKS, SWITCHES, Test, margins, nodes, symbols_in, tree_size
+from linresp.expressions.algebra import KINKS, SWITCHES, Test, margins, nodes, tree_size
 from linresp.expressions.arrays import is_table, source_of
 from linresp.expressions.entrywise import varying
-from linresp.expressions.numeric import InterpSlope, Wrap, evaluate
+from linresp.expressions.numeric import InterpSlope, Wrap, evaluate, plain_symbols
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Array, Domain, evaluate_with_error
 from linresp.properties.templates import Template, freed, may_hide, shape_with
@@ -25,7 +25,7 @@ from linresp.properties.zeros import excludes_zero
 
 #: The number of rays in all, and for each case of the indices.
 _FEWEST_RAYS, _RAYS_PER_CASE = 96, 12
-#: The cases whose rays are followed together.
+#: The cases whose rays are followed together, which bounds the memory.
 _BUNDLE = 64
 #: The model's units are unknown, so a ray is looked at from 1e-12 to 1e9 typical lengths.
 _DISTANCES = np.geomspace(1e-12, 1e9, 106)
@@ -38,6 +38,8 @@ _TILT = 0.01
 #: Gaps around the surface, as shares of the ray's length. A continuous formula changes much less
 #: over each than over the next, even at a root or with a cutoff that is given to 7 digits.
 _NEAR, _MIDDLE, _FAR = 1e-13, 1e-9, 1e-5
+#: The factors that take a distance just before and just after the surface, for each gap.
+_SIDES = 1 + np.outer([_NEAR, _MIDDLE, _FAR], [-1, 1]).reshape(6, 1)
 #: What grows like 1/distance or faster is a pole, which no path crosses.
 _POLE = 0.1 * _MIDDLE / _NEAR
 #: A level that changes by more than this has turned. The least step is ½, that of heaviside at 0.
@@ -52,81 +54,68 @@ _PERSISTS = 0.1
 _TIED, _TIED_RAYS = 1e-2, 0.25
 
 
-@dataclass(frozen=True)
 class _Rays:
-    """Rays through a template's variables, each for one case of its constants.
+    """Rays through a template's variables, each for one of these cases of its constants.
 
     The second half are the twins of the first.
     """
 
-    origins: dict[sp.Symbol, Array]
-    directions: dict[sp.Symbol, Array]
-    case: NDArray[np.intp]
-    #: A number in [0, 1) that picks one of the ray's turns.
-    pick: Array
-
-    @classmethod
-    def bundles(cls, domain: Domain, template: Template) -> Iterator[_Rays]:
-        """Rays for all the cases, a few at a time to bound the memory."""
-        cases = template.cases(domain)
-        for first in range(0, cases.shape[1], _BUNDLE):
-            yield cls._through(domain, template, cases[:, first : first + _BUNDLE])
-
-    @classmethod
-    def _through(cls, domain: Domain, template: Template, cases: Array) -> _Rays:
+    def __init__(self, domain: Domain, template: Template, cases: Array) -> None:
         random = np.random.default_rng(0)
         count = max(_FEWEST_RAYS, _RAYS_PER_CASE * cases.shape[1])
         lap, case = np.divmod(np.arange(count), cases.shape[1])
         # Rays come in opposite pairs. Every third pair starts at 0, where particles coincide.
         pair, sense = lap // 2, (-1.0) ** lap
-        origins = dict(zip(template.constants, np.tile(cases[:, case], 2), strict=True))
-        origins |= {s: domain.parameters[s] for s in symbols_in(*template.formulas) if is_table(s)}
-        directions = {}
+
+        def with_twins(values: Array) -> Array:
+            return np.append(values, values * random.normal(1, _TILT, count))
+
+        self.case = np.tile(case, 2)
+        self.origins: dict[sp.Symbol, Any] = dict(
+            zip(template.constants, cases[:, self.case], strict=True)
+        )
+        self.origins |= domain.parameters
+        self.directions = {}
         for symbol, variable in template.variables.items():
-            pool = domain.entries(source_of(variable), domain.typical).ravel()
+            pool = domain.entries(source_of(variable), domain.typical)
             pool = pool[np.isfinite(pool)] if np.isfinite(pool).any() else np.zeros(1)
             length = np.ptp(pool) or np.abs(pool).max() or 1.0
-            origin = random.choice(pool, count) + _TILT * length * random.normal(size=count)
-            origins[symbol] = np.tile(origin * (pair % 3 > 0), 2)
-            origins[symbol][count:] += _TILT * random.normal(size=count) * origins[symbol][count:]
-            direction = sense * length * random.normal(size=count)[pair * cases.shape[1] + case]
-            tilted = direction * (1 + _TILT * random.normal(size=count))
-            directions[symbol] = np.concatenate([direction, tilted])
-        return cls(origins, directions, np.tile(case, 2), np.tile(random.random(count), 2))
+            origin = random.normal(random.choice(pool, count), _TILT * length)
+            self.origins[symbol] = with_twins(origin * (pair % 3 > 0))
+            direction = random.normal(0, length, count)[pair * cases.shape[1] + case]
+            self.directions[symbol] = with_twins(sense * direction)
+        #: A number in [0, 1) that picks one of the ray's turns.
+        self.pick = np.tile(random.random(count), 2)
 
-    def at(self, distances: Array, *formulas: sp.Expr) -> dict[sp.Symbol, Array]:
-        """The formulas' symbols at these distances, whose last axis runs over the rays."""
+    def at(self, formula: sp.Expr, distances: Array) -> dict[sp.Symbol, Array]:
+        """The formula's symbols at these distances, whose last axis runs over the rays."""
         return {
             s: self.origins[s] + distances * self.directions[s]
             if s in self.directions
             else self.origins[s]
-            for s in symbols_in(*formulas)
+            for s in plain_symbols(formula) & self.origins.keys()
         }
 
     def value(self, formula: sp.Expr, distances: Array) -> Array:
         shape = (*distances.shape[:-1], len(self.case))
-        return evaluate([formula], self.at(distances, formula), shape)[0]
+        return evaluate([formula], self.at(formula, distances), shape)[0]
+
+    def turns(self, level: sp.Expr, distances: Array) -> NDArray[np.bool_]:
+        """Whether a whole-numbered level changes from each row of distances to the next."""
+        return np.abs(np.diff(self.value(level, distances), axis=0)) > TURN
 
     def turn(self, level: sp.Expr) -> Array:
-        """How far along each ray a whole-numbered level changes, or NaN if it does not."""
-        rays = np.arange(len(self.case))
-        levels = self.value(level, _DISTANCES[:, None])
-        with np.errstate(invalid="ignore"):
-            turns = np.cumsum(np.abs(np.diff(levels, axis=0)) > TURN, axis=0)
-            chosen = np.argmax(turns > self.pick * np.minimum(turns[-1], _TURNS), axis=0)
-            low, high, first = _DISTANCES[chosen], _DISTANCES[chosen + 1], levels[chosen, rays]
-            for _ in range(_ROUNDS if turns.any() else 0):
-                cuts = np.linspace(low, high, _PARTS + 1)
-                stays = np.abs(self.value(level, cuts[1:-1]) - first) < TURN
-                last = np.cumprod(stays, axis=0).sum(axis=0)
-                low, high = cuts[last, rays], cuts[last + 1, rays]
-            before, after = self.value(level, _sides(low, _NEAR))
-            return np.where((turns[-1] > 0) & (np.abs(after - before) > TURN), low, np.nan)
-
-
-def _sides(distances: Array, gap: float) -> Array:
-    """Just before and just after each distance."""
-    return distances * (1 + np.array([[-gap], [gap]]))
+        """How far along each ray the level changes, or NaN if it does not."""
+        turns = np.cumsum(self.turns(level, _DISTANCES[:, None]), axis=0)
+        chosen = np.argmax(turns > self.pick * np.minimum(turns[-1], _TURNS), axis=0)
+        low, high = _DISTANCES[chosen], _DISTANCES[chosen + 1]
+        first = self.value(level, low)
+        for _ in range(_ROUNDS if turns.any() else 0):
+            cuts = np.linspace(low, high, _PARTS + 1)
+            stays = np.abs(self.value(level, cuts[1:-1]) - first) < TURN
+            last = np.cumprod(stays, axis=0).sum(axis=0)
+            low, high = np.choose([last, last + 1], cuts)
+        return np.where(self.turns(level, low * _SIDES[:2])[0], low, np.nan)
 
 
 @dataclass(frozen=True)
@@ -157,9 +146,9 @@ def divisors_across(node: sp.Basic) -> Iterator[sp.Expr]:
             yield factor.base
 
 
-def switches_among(parts: Sequence[sp.Basic], varies: Test) -> Iterator[Switch]:
+def switches_in(formulas: Sequence[sp.Expr], varies: Test) -> Iterator[Switch]:
     """The switches and the suspects among the nodes that vary."""
-    parts = list(filter(varies, parts))
+    parts = list(filter(varies, nodes(*formulas)))
     divides = any(n.is_Pow and not n.exp.is_positive and varies(n.base) for n in parts)
     for node in parts:
         if isinstance(node, SWITCHES):
@@ -171,13 +160,12 @@ def switches_among(parts: Sequence[sp.Basic], varies: Test) -> Iterator[Switch]:
 
 def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
     """Whether a finite difference persists as the gap closes. The axes are (gap, side, point)."""
-    with np.errstate(all="ignore"):
-        near, middle, _ = np.abs(value[:, 1] - value[:, 0])
-        approach = np.abs(value[2] - value[1]).sum(axis=0)
-        sizes = np.abs(value).max(axis=1)
-        stands_out = middle > _PERSISTS * approach + error[1].sum(axis=0)
-        closes = near < _PERSISTS * middle
-        return stands_out & ~closes & ~(sizes[0] > _POLE * sizes[1:].max(axis=0))
+    near, middle, _ = np.abs(value[:, 1] - value[:, 0])
+    approach = np.abs(value[2] - value[1]).sum(axis=0)
+    sizes = np.abs(value).max(axis=1)
+    stands_out = middle > _PERSISTS * approach + error[1].sum(axis=0)
+    closes = near < _PERSISTS * middle
+    return stands_out & ~closes & ~(sizes[0] > _POLE * sizes[1:].max(axis=0))
 
 
 class _Surface:
@@ -193,31 +181,31 @@ class _Surface:
         """The node's value on each ray, just short of the surface."""
         return self.rays.value(node, self.distances * (1 - gap))
 
+    def _keeps_sign(self, margin: sp.Expr, is_fixed: Test, asked: NDArray[np.bool_]) -> bool:
+        """Whether a margin cannot be zero on these rays, given its parts that are fixed."""
+
+        def known(node: sp.Expr) -> Any:
+            return self.before(node) if is_fixed(node) else None
+
+        return bool(np.all(excludes_zero(margin, known, self.rays.origins) | ~asked))
+
     def is_complete(self) -> bool:
         """Whether each case of the indices has a point, or else a switch that cannot turn."""
-        missed = ~np.isin(self.rays.case, self.rays.case[self.found])
+        node, missed = self.switch.node, ~np.isin(self.rays.case, self.rays.case[self.found])
         if self.switch.is_suspect or not missed.any():
             return True
-        origins = np.zeros(len(missed))
-
-        def constant(node: sp.Expr) -> Any:
-            return None if self.varies(node) else self.rays.value(node, origins)
-
-        is_sign = isinstance(self.switch.node, sp.Heaviside | sp.sign)
-        return is_sign and bool(np.all(excludes_zero(self.switch.node.args[0], constant) | ~missed))
+        is_sign = isinstance(node, sp.Heaviside | sp.sign)
+        return is_sign and self._keeps_sign(node.args[0], lambda n: not self.varies(n), missed)
 
     def breaks(self, formulas: Sequence[sp.Expr], choices: dict[sp.Symbol, Array]) -> Answer:
         """Whether some formula differs between the two sides, for one of the choices."""
-        combinations, count = shape_with(choices, int(self.found.sum()))
-        gaps = np.concatenate([_sides(self.distances, gap) for gap in (_NEAR, _MIDDLE, _FAR)])[
-            :, None
-        ]
+        shape = len(_SIDES), *shape_with(choices, self.found.sum())
         is_seen = False
         for formula in formulas:
-            own = self.rays.at(gaps, *(symbols_in(formula) - choices.keys()))
+            own = self.rays.at(formula, self.distances * _SIDES[:, None])
             values = {s: v if is_table(s) else v[..., self.found] for s, v in own.items()} | choices
-            value, error = evaluate_with_error(formula, values, (6, combinations, count))
-            if _is_step(*(a.reshape(3, 2, -1) for a in (value, error))).any():
+            value, error = evaluate_with_error(formula, values, shape)
+            if _is_step(*np.reshape([value, error], (2, 3, 2, -1))).any():
                 return yes("the branches differ")
             is_seen |= bool(np.isfinite(value).any())
         return no("the branches agree") if is_seen else unknown("the branches have no value")
@@ -225,28 +213,24 @@ class _Surface:
     def _is_tied(self, node: sp.Expr) -> bool:
         """Whether the node keeps its value along the surface."""
         here, twin = self.before(node).reshape(2, -1)
-        with np.errstate(all="ignore"):
-            change = np.abs(self.before(node, _FAR)[: len(here)] - here)
-            same = np.abs(here - twin) <= _TIED * (change + _FAR * np.abs(here))
+        change = np.abs(self.before(node, _FAR)[: len(here)] - here)
+        same = np.abs(here - twin) <= _TIED * (change + _FAR * np.abs(here))
         return bool(same.sum() > _TIED_RAYS * np.isfinite(here + twin).sum())
 
     def in_every_branch(self, formulas: Sequence[sp.Expr]) -> Answer:
         """Whether the formulas break once all that the surface does not settle is set free."""
         own, free, kept = set(nodes(self.switch.node)), set[sp.Basic](), set[sp.Basic]()
 
-        def settled(node: sp.Expr) -> Any:
-            is_tied = not self.varies(node) or (
-                free.isdisjoint(nodes(node)) and self._is_tied(node)
-            )
-            return self.before(node) if is_tied else None
+        def is_settled(node: sp.Expr) -> bool:
+            return not self.varies(node) or (free.isdisjoint(nodes(node)) and self._is_tied(node))
 
         for node in sorted(filter(self.varies, nodes(*formulas)), key=tree_size):
             if node in own or not may_hide(node, lambda n: self.before(n)[self.found]):
                 continue
             has_branches = isinstance(node, (sp.Heaviside, sp.sign, *KINKS))
             is_fixed = all(
-                settled(margin) is not None
-                or (has_branches and np.all(excludes_zero(margin, settled) | ~self.found))
+                is_settled(margin)
+                or (has_branches and self._keeps_sign(margin, is_settled, self.found))
                 for margin in margins(node)
             )
             (kept if is_fixed else free).add(node)
@@ -255,17 +239,18 @@ class _Surface:
         return self.breaks(*freed(formulas, free, kept | {self.switch.node}))
 
 
-def _at_switch(template: Template, switches: Sequence[Switch], surface: _Surface) -> Answer:
+@np.errstate(all="ignore")
+def _at_switch(
+    template: Template, switches: Sequence[Switch], switch: Switch, rays: _Rays
+) -> Answer:
     """Whether the template jumps on the surface of one of its switches."""
+    surface = _Surface(switch, rays)
     if not surface.found.any():
         return (
             no("it cannot turn") if surface.is_complete() else unknown("its switch was not found")
         )
-    gaps = _sides(surface.distances, _NEAR)
     turning = {
-        switch.node
-        for switch in switches
-        if np.any(np.abs(np.diff(surface.rays.value(switch.level, gaps), axis=0)) > TURN)
+        s.node for s in switches if rays.turns(s.level, surface.distances * _SIDES[:2]).any()
     }
     # The other terms are continuous here, and a steep one could hide a jump.
     formulas = [
@@ -275,7 +260,7 @@ def _at_switch(template: Template, switches: Sequence[Switch], surface: _Surface
     formulas = [formula for formula in formulas if formula != 0]
     seen = surface.breaks(formulas, {})
     if seen.is_yes:
-        return yes("a jump at half the box" if isinstance(surface.switch.node, Wrap) else "a jump")
+        return yes("a jump at half the box" if isinstance(switch.node, Wrap) else "a jump")
     if seen.is_no and surface.is_complete() and surface.in_every_branch(formulas).is_no:
         return seen
     return unknown("a switch whose branches may not agree")
@@ -285,13 +270,13 @@ def at_switches(
     domain: Domain, template: Template, is_asked: Callable[[sp.Expr], bool]
 ) -> Iterator[Answer]:
     """Whether the template jumps, at each switch whose level is asked for."""
-    switches = list(
-        switches_among(list(nodes(*template.formulas)), varying(template.variables.keys()))
-    )
+    switches = list(switches_in(template.formulas, varying(template.variables.keys())))
     asked = [switch for switch in switches if is_asked(switch.level)]
     if any(isinstance(switch.node, InterpSlope) for switch in asked):
         # A few rays would see only a few of its points.
         yield unknown("the slope of interp")
     elif asked:
-        for rays in _Rays.bundles(domain, template):
-            yield from (_at_switch(template, switches, _Surface(s, rays)) for s in asked)
+        cases = template.cases(domain)
+        for first in range(0, cases.shape[1], _BUNDLE):
+            rays = _Rays(domain, template, cases[:, first : first + _BUNDLE])
+            yield from (_at_switch(template, switches, switch, rays) for switch in asked)

@@ -20,7 +20,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import KINKS, rebuilt, rewriting, symbols_in
+from linresp.expressions.algebra import KINKS, rewriting, symbols_in, with_arguments
 from linresp.expressions.arrays import (
     Loops,
     Polyline,
@@ -164,16 +164,15 @@ def freed(
     def walk(node: sp.Expr) -> sp.Expr:
         if node in kept:
             return node
-        if node in free and isinstance(node, sp.Heaviside | sp.sign):
-            return either(sp.S.One, -sp.S.One if isinstance(node, sp.sign) else sp.S.Zero)
-        arguments = tuple(map(walk, node.args))
         if node not in free:
-            return rebuilt(node, arguments)
+            return with_arguments(node, walk)
+        if isinstance(node, sp.Heaviside | sp.sign):
+            return either(1, -1 if isinstance(node, sp.sign) else 0)
         if isinstance(node, sp.Abs):
-            return either(sp.S.One, -sp.S.One) * arguments[0]
+            return walk(node.args[0]) * either(1, -1)
         if isinstance(node, KINKS):
-            return functools.reduce(either, arguments)
-        return rebuilt(node, arguments) + either(_SHIFT, sp.S.Zero)
+            return functools.reduce(either, map(walk, node.args))
+        return with_arguments(node, walk) + either(_SHIFT, 0)
 
     results = list(map(walk, formulas))
     if 2 ** len(choices) <= _COMBINATIONS:

@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from linresp.expressions.algebra import KINKS, in_branches, nodes
+from linresp.expressions.algebra import KINKS, deciders, in_branches, is_whole_power, nodes
 from linresp.expressions.arrays import At, Total, holds_arrays, size_of
 from linresp.expressions.entrywise import varying
 from linresp.properties.answer import Answer, no, unknown, yes
@@ -41,7 +41,7 @@ def support(domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozense
 
     What is constant is evaluated at every index. For the rest, only a zero factor counts.
     """
-    varies = varying(domain.index.keys() | free)
+    varies = varying(domain.rows.keys() | free)
 
     @functools.cache
     def walk(node: sp.Expr) -> sp.Expr:
@@ -49,12 +49,10 @@ def support(domain: Domain, expression: sp.Expr, free: Set[sp.Symbol] = frozense
             return sp.Integer(node != 0)
         if not varies(node):
             return sp.Abs(sp.sign(node, evaluate=False), evaluate=False)
-        if isinstance(node, At):
-            return At(walk(node.array), *node.place)
-        if isinstance(node, Total):
+        if isinstance(node, At | Total):
             return node.mapped(walk)
         if node.is_Piecewise:
-            if any(varies(pair.cond) for pair in node.args):
+            if any(map(varies, deciders(node))):
                 return sp.Add(*(walk(pair.expr) for pair in node.args))
             return in_branches(node, walk)
         if node.is_Pow and node.exp.is_positive:
@@ -116,8 +114,7 @@ def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> _Terms:
         # Factors may merge into something with a constant part, as √(2x)·√(2x) does.
         number, rest = product.as_coeff_Mul()
         parts[rest].append(number * constant)
-    sums = {product: sp.Add(*constants) for product, constants in parts.items()}
-    return {product: constant for product, constant in sums.items() if constant != 0}
+    return {product: total for product, own in parts.items() if (total := sp.Add(*own)) != 0}
 
 
 class Expander:
@@ -132,8 +129,8 @@ class Expander:
         if node.is_Add:
             return _collected(pair for part in node.args for pair in self.terms(part).items())
         factors = node.args if node.is_Mul else ()
-        if node.is_Pow and node.exp.is_Integer and 1 < node.exp <= _HIGHEST_POWER:
-            factors = (node.base,) * int(node.exp)
+        if is_whole_power(node) and node.exp <= _HIGHEST_POWER:
+            factors = (node.base,) * node.exp
         if not factors:
             return {node: sp.S.One}
         result = {sp.S.One: sp.S.One}

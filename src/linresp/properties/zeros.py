@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,87 +20,79 @@ from linresp.expressions.arrays import At, Total, indices_in, shape_of
 from linresp.expressions.numeric import Floored, Interp, evaluate
 from linresp.properties.domain import Array, Domain
 
-#: The least and the greatest value. They may be arrays, with an interval for each of some points.
-_Interval = tuple[Any, Any]
 #: Gives |f| at some points, and infinity where f has no value.
 _Size = Callable[[Array], Array]
+#: An interval is the last axis of an array: the least value, and the greatest.
 _ANYTHING = (-math.inf, math.inf)
-_RANGES: dict[type, _Interval] = {
+_RANGES = {
     **dict.fromkeys((sp.sin, sp.cos, sp.tanh, sp.erf, sp.sign), (-1.0, 1.0)),
     **dict.fromkeys((sp.exp, sp.Abs), (0.0, math.inf)),
     sp.cosh: (1.0, math.inf),
     sp.atan: (-math.pi / 2, math.pi / 2),
 }
 #: Keeps rounding from lifting 0.1 + 0.2 − 0.3 cos(x) off zero.
-_MARGIN = 1e-9
+_MARGINS = (-1e-9, 1e-9)
 
 _MOST_MINIMA = 96
 _MOST_AXES = 4
-_RUNG = 8.0
+#: From the place of a step to those of its bracket.
+_BRACKET = np.array([[-1], [0], [1]])
 #: Distances from a zero, from near to far, at which a function's approach is watched.
-_LADDER = _RUNG ** np.arange(-34, 4)
+_LADDER = 8.0 ** np.arange(-34, 4)
 
 
-def _times(left: _Interval, right: _Interval) -> _Interval:
-    corners = [np.where((a != 0) & (b != 0), a * b, 0.0) for a in left for b in right]
-    return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
+def _hull(*values: Array) -> Array:
+    """The least interval that holds all that lies along their last axes."""
+    ends = np.concatenate(np.broadcast_arrays(*values), axis=-1)
+    return np.stack([ends.min(axis=-1), ends.max(axis=-1)], axis=-1)
 
 
-def _hull(interval: _Interval) -> _Interval:
-    """One interval that holds those of all the entries."""
-    return np.min(interval[0]), np.max(interval[1])
+def _times(left: Array, right: Array) -> Array:
+    return _hull(
+        *(np.where((a != 0) & (right != 0), a * right, 0.0) for a in (left, np.flip(left, -1)))
+    )
 
 
-def _power(base: _Interval, exponent: float) -> _Interval:
-    low, high = base
+def _power(base: Array, exponent: float) -> Array:
     if exponent % 2 == 0:
-        low, high = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
-    ends = [np.power(np.abs(end), exponent, dtype=float) for end in (low, high)]
-    least, greatest = np.minimum(*ends), np.maximum(*ends)
-    return np.where(low < 0, -math.inf, least), np.where(low < 0, math.inf, greatest)
+        base = np.maximum(base, -np.flip(base, -1)).clip(0)
+    return np.where(base[..., :1] < 0, _ANYTHING, _hull(np.abs(base) ** exponent))
 
 
-def excludes_zero(expression: sp.Expr, known: Callable[[sp.Expr], Any]) -> Any:
+@np.errstate(all="ignore")
+def excludes_zero(
+    expression: sp.Expr, known: Callable[[sp.Expr], Any], tables: Mapping[sp.Symbol, Any]
+) -> Any:
     """Where the expression certainly is not zero. `known` gives a part's value, or else None."""
 
     @functools.cache
-    def bounds(node: sp.Expr) -> _Interval:
-        if (value := float(node) if node.is_Number else known(node)) is not None:
-            low, high = (np.where(np.isfinite(value), value, end) for end in _ANYTHING)
-            return low, high
+    def bounds(node: sp.Expr) -> Any:
+        if (value := known(node)) is not None:
+            return np.where(np.isfinite(value[..., None]), value[..., None], _ANYTHING)
         if node.is_Add:
-            lows, highs = zip(*map(bounds, node.args), strict=True)
-            return (
-                sum(lows) - _MARGIN * sum(map(abs, lows)),
-                sum(highs) + _MARGIN * sum(map(abs, highs)),
-            )
+            return sum(term + np.abs(term) * _MARGINS for term in map(bounds, node.args))
         if isinstance(node, Floored):
-            return bounds(node.args[1])[0], math.inf
+            return bounds(node.args[1]) + np.array([0, math.inf])
         if node.is_Mul:
             return functools.reduce(_times, map(bounds, node.args))
         if node.is_Pow and node.exp.is_Number:
             return _power(bounds(node.base), float(node.exp))
-        if isinstance(node, At | Interp):
-            return _hull(bounds(node.array if isinstance(node, At) else node.args[1].ys))
+        if isinstance(node, At):
+            return _hull(bounds(node.array).ravel())
+        if isinstance(node, Interp):
+            return _hull(evaluate([node.args[1].ys], tables))
         if isinstance(node, Total):
             # Each entry is so many terms.
             ones = (Total(shape_of(node), node.loops, [(p, sp.S.One)]) for p, _ in node.targets)
-            counts = (evaluate([one], {}).reshape(shape_of(node)) for one in ones)
-            terms = (_hull(bounds(term)) for term in node.terms)
-            lows, highs = zip(*map(_times, ((n, n) for n in counts), terms), strict=True)
-            return sum(lows), sum(highs)
+            counts = (evaluate([one], {}).reshape(*shape_of(node), 1) for one in ones)
+            return sum(map(_times, counts, (_hull(bounds(term).ravel()) for term in node.terms)))
         if node.is_Piecewise and len(node.args) == 2 and isinstance(node.args[0].cond, sp.Gt):
             (inside, condition), (outside, _) = node.args
-            (least, most), yes, no = map(bounds, (condition.lhs, inside, outside))
-            return tuple(
-                np.where(least > 0.5, a, np.where(most < 0.5, b, either(a, b)))
-                for a, b, either in zip(yes, no, (np.minimum, np.maximum), strict=True)
-            )
-        return _RANGES.get(type(node), _ANYTHING)
+            test, yes, no = map(bounds, (condition.lhs, inside, outside))
+            return np.select([test[..., :1] > 0.5, test[..., 1:] < 0.5], [yes, no], _hull(yes, no))
+        return np.array(_RANGES.get(type(node), _ANYTHING))
 
-    with np.errstate(all="ignore"):
-        low, high = bounds(expression)
-        return (low > 0) | (high < 0)
+    return (bounds(expression)[..., 0] > 0) | (bounds(expression)[..., 1] < 0)
 
 
 def keeps_its_sign(domain: Domain, expression: sp.Expr, apart_from: Any = False) -> bool:
@@ -109,10 +101,11 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr, apart_from: Any = False)
     def constant(node: sp.Expr) -> Any:
         if domain.holds_state(node) or indices_in(node):
             return None
-        values = domain.entries(node, domain.centre)
-        return values.reshape(shape_of(node))
+        return domain.entries(node, domain.centre).reshape(shape_of(node))
 
-    return bool(np.all(np.ravel(excludes_zero(expression, constant)) | apart_from))
+    return bool(
+        np.all(np.ravel(excludes_zero(expression, constant, domain.parameters)) | apart_from)
+    )
 
 
 @dataclass(frozen=True)
@@ -129,35 +122,30 @@ class Zeros:
 
 def factors(domain: Domain, expression: sp.Expr) -> Iterator[sp.Expr]:
     """The parts that vary with the state, and may vanish where the expression does."""
-    if not domain.variables(expression):
+    if not domain.holds_state(expression):
         return
-    if expression.is_Mul:
+    if expression.is_Mul or isinstance(expression, sp.Abs):
         for factor in expression.args:
             yield from factors(domain, factor)
     elif expression.is_Pow:
         if not expression.exp.is_negative:
             yield from factors(domain, expression.base)
-    elif isinstance(expression, sp.Abs):
-        yield from factors(domain, expression.args[0])
     elif not isinstance(expression, sp.exp) and not keeps_its_sign(domain, expression):
         yield expression
 
 
 def _refine(size: _Size, origins: Array, directions: Array, brackets: Array) -> Array:
-    """The least point on each line. `brackets` has shape (n, 3), and its middle is lowest."""
-    rows = np.arange(len(brackets))[:, None]
-    fractions = np.linspace(0, 1, 9)
+    """The least point on each line. `brackets` has shape (3, n), and its middle is lowest."""
+    low, middle, high = brackets
     for _ in range(20):
-        low, middle, high = brackets.T[:, :, None]
-        steps = np.hstack(
-            [middle + (low - middle) * fractions[:0:-1], middle + (high - middle) * fractions]
-        )
-        sizes = size(origins[..., None] + directions[..., None] * steps)
-        best = np.where(sizes[:, 8] <= sizes.min(axis=1), 8, sizes.argmin(axis=1))
-        brackets = steps[rows, np.clip(best[:, None] + [-1, 0, 1], 0, 16)]
-        if np.all(sizes.max(axis=1) <= 1.01 * sizes.min(axis=1)):
+        steps = np.vstack([np.linspace(low, middle, 9)[:-1], np.linspace(middle, high, 9)])
+        sizes = size(origins[:, None] + directions[:, None] * steps)
+        least = sizes.min(axis=0)
+        best = np.where(sizes[8] == least, 8, sizes.argmin(axis=0))
+        low, middle, high = np.choose(best + _BRACKET, steps, mode="clip")
+        if np.all(sizes <= 1.01 * least):
             break
-    return origins + directions * brackets[:, 1]
+    return origins + directions * middle
 
 
 def _axis(domain: Domain, i: int) -> Array:
@@ -171,7 +159,7 @@ def _axis(domain: Domain, i: int) -> Array:
 
 def scans(domain: Domain, function: sp.Expr) -> Iterator[tuple[Array, Array, Array]]:
     """Families of parallel lines: origins (d, lines), a direction (d,) and steps along it."""
-    count = 1 if len(domain.index) == 1 else 6
+    count = 1 if len(domain.rows) == 1 else 6
     for i in domain.variables(function)[:_MOST_AXES]:
         origins = domain.sample(count)
         if count > 1:
@@ -191,7 +179,7 @@ def _minima(domain: Domain, function: sp.Expr, size: _Size) -> tuple[Array, Arra
         distance = np.abs(steps[places + 1] - domain.centre @ direction)
         keep = np.argsort(distance, kind="stable")[: _MOST_MINIMA * origins.shape[1]]
         along = np.repeat(direction[:, None], len(keep), axis=1)
-        brackets = steps[places[keep, None] + np.arange(3)]
+        brackets = steps[places[keep] + 1 + _BRACKET]
         points.append(_refine(size, origins[:, lines[keep]], along, brackets))
         directions.append(along * (domain.widths @ direction))
     return np.hstack(points), np.hstack(directions)
@@ -211,8 +199,7 @@ def _descend(size: _Size, widths: Array, starts: Array) -> Array:
         search, previous = np.nan_to_num(np.maximum(memory, 0) * search - slope), slope
         directions = np.nan_to_num(search / np.abs(search).max(axis=0)) * widths
         best = size(points[..., None] + directions[..., None] * steps).argmin(1)
-        brackets = steps[np.clip(best[:, None] + [-1, 0, 1], 0, len(steps) - 1)]
-        points = _refine(size, points, directions, brackets)
+        points = _refine(size, points, directions, steps.take(best + _BRACKET, mode="clip"))
         sizes, before = size(points), sizes
         stalls = 0 if np.any(sizes < 0.7 * before) else stalls + 1
         if stalls == 2:
@@ -220,39 +207,35 @@ def _descend(size: _Size, widths: Array, starts: Array) -> Array:
     return points
 
 
-def _snapped(size: _Size, widths: Array, points: Array) -> Array:
-    """Set tiny coordinates to 0: they never get there, and have no rounding error to hide in."""
-    snapped = np.where(np.abs(points) < 1e-7 * widths, 0, points)
-    no_worse = size(snapped) <= size(points)
-    return np.where(no_worse, snapped, points)
-
-
+@np.errstate(all="ignore")
 def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
     """Zeros with the model defined, and the function not zero, on both sides."""
 
     def size(points: Array) -> Array:
-        return np.nan_to_num(np.abs(domain.value(function, points)), nan=np.inf, posinf=np.inf)
+        return np.fmin(np.abs(domain.value(function, points)), np.inf)
 
     widths = domain.widths[:, None]
-    with np.errstate(all="ignore"):
-        points, directions = _minima(domain, function, size)
-        if len(domain.variables(function)) > 1:
-            lowest = np.argsort(size(points), kind="stable")[:8]
-            more = _descend(size, widths, np.hstack([points[:, lowest], domain.sample(8)]))
-            slanted = np.random.default_rng(0).uniform(0.5, 1, more.shape) * widths
-            points, directions = np.hstack([points, more]), np.hstack([directions, slanted])
-        points = _snapped(size, widths, points)
-        value, error = domain.value_and_error(function, points)
-        is_zero = np.abs(value) <= error
-        if len(domain.index) == 1:  # With more variables, a zero may go on between the walls.
-            is_zero &= ~domain.is_beyond_walls(points)
-        if not is_zero.any():
-            return None
-        points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])
-        offsets = directions[:, is_zero, None, None] * np.outer([-1, 1], _LADDER)
-        ladder = points[..., None, None] + offsets
-        value, error = domain.value_and_error(function, ladder)
-        clear = np.abs(value) > 1000 * (error + floor)
+    points, directions = _minima(domain, function, size)
+    if len(domain.variables(function)) > 1:
+        lowest = np.argsort(size(points), kind="stable")[:8]
+        more = _descend(size, widths, np.hstack([points[:, lowest], domain.typical]))
+        slanted = np.random.default_rng(0).uniform(0.5, 1, more.shape) * widths
+        points, directions = np.hstack([points, more]), np.hstack([directions, slanted])
+    # Tiny coordinates never get to 0, and have no rounding error to hide in.
+    snapped = np.where(np.abs(points) < 1e-7 * widths, 0, points)
+    points = np.where(size(snapped) <= size(points), snapped, points)
+    value, error = domain.value_and_error(function, points)
+    is_zero = np.abs(value) <= error
+    if len(domain.rows) == 1:  # With more variables, a zero may go on between the walls.
+        is_zero &= ~domain.is_beyond_walls(points)
+    if not is_zero.any():
+        return None
+    points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])
+    ladder = points[..., None, None] + np.multiply.outer(
+        directions[:, is_zero], [-_LADDER, _LADDER]
+    )
+    value, error = domain.value_and_error(function, ladder)
+    clear = np.abs(value) > 1000 * (error + floor)
     nearest = np.take_along_axis(ladder, clear.argmax(axis=2)[None, ..., None], axis=3)[..., 0]
     # A wall lets the process reach a zero, whatever lies beyond it.
     is_open = domain.defined(nearest) | domain.is_beyond_walls(nearest)
@@ -260,13 +243,12 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
     return Zeros(points[:, inside], ladder[:, inside], clear[inside]) if inside.any() else None
 
 
+@np.errstate(all="ignore")
 def pole(domain: Domain, zeros: Zeros, expression: sp.Expr) -> Array | None:
     """One of the zeros at which the expression grows without bound, if there is any."""
-    value, error = domain.value_and_error(expression, zeros.ladder)
-    with np.errstate(all="ignore"):
-        size = np.abs(value)
-        trusted = np.logical_and(zeros.clear, size > 30 * error)[..., :-1]
-        grows = size[..., :-1] > 1.15 * (size + error)[..., 1:]
-    nearest = trusted.argmax(axis=2)[..., None]
+    size, error = np.abs(domain.value_and_error(expression, zeros.ladder))
+    trusted = np.logical_and(zeros.clear, size > 30 * error)[..., :-1]
+    grows = size[..., :-1] > 1.15 * (size + error)[..., 1:]
+    nearest = trusted.argmax(axis=2, keepdims=True)
     unbounded = np.take_along_axis(trusted & grows, nearest, axis=2).any(axis=(1, 2))
-    return zeros.points[:, unbounded.argmax()] if unbounded.any() else None
+    return next(iter(zeros.points.T[unbounded]), None)
