@@ -15,7 +15,7 @@ from linresp.checks.definition import unsaid_total
 from linresp.engine import Runner
 from linresp.errors import AccuracyWarning
 from linresp.estimators.moments import Array
-from linresp.estimators.report import label, mean_column, result_from
+from linresp.estimators.report import label, result_from
 from linresp.inputs import parse_count, parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.methods.step import duration, horizon_steps
@@ -158,8 +158,8 @@ def _solved(
 ) -> Result:
     """A solver's result. `errors` are those of the plain observables' means and responses."""
     value, error = solved_rows(formulas, *errors)
-    mean = mean_column(model, formulas.means[:, None], value)
-    result = result_from(model, label(model, value=value, error=error, mean=mean, **more), settings)
+    rows = label(model, value=value, error=error, mean=formulas.means, **more)
+    result = result_from(model, rows, settings)
     check = unsaid_total(formulas, np.broadcast_to(unsaid, formulas.responses.shape))
     return _warned(result.checked(check) if check else result, 5)
 

@@ -130,7 +130,9 @@ class Estimates:
         """The distance to independent estimates, and its standard error."""
         return np.abs(self.value - other.value), np.hypot(self.stderr, other.stderr)
 
-    def __getitem__(self, key: int | tuple[int | slice | list[int] | None, ...]) -> Estimates:
+    def __getitem__(
+        self, key: int | slice | tuple[int | slice | list[int] | None, ...]
+    ) -> Estimates:
         return Estimates(self.value[key], self.variance[key], self.count)
 
 

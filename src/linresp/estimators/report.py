@@ -19,15 +19,19 @@ from linresp.result.response import half_width
 def label(model: Model, **columns: Any) -> tuple[Response, ...]:
     """Make a Response for each observable and forcing, and then the derived values.
 
-    The columns broadcast to (row, forcing), with the rows of the model's `quantities`.
+    The columns broadcast to (row, forcing), with the rows of the model's `quantities`. But `mean`
+    and `mean_error` are vectors for the plain observables, since a formula's mean is itself a row.
     """
+    for name, source in (("mean", "value"), ("mean_error", "error")):
+        if name in columns:
+            columns[name] = mean_column(model, columns[name][:, None], columns[source])
     quantities = model.quantities
     shape = (quantities.count, len(model.columns))
     tables = {name: np.broadcast_to(values, shape).tolist() for name, values in columns.items()}
 
     def cells(i: int, j: int) -> dict[str, Any]:
         # A field that does not apply is NaN, which differs from itself.
-        return {name: table[i][j] for name, table in tables.items() if table[i][j] == table[i][j]}
+        return {name: cell for name, table in tables.items() if (cell := table[i][j]) == cell}
 
     responses = [
         Response(observable, forcing, **cells(i, j))
@@ -47,12 +51,16 @@ def sampled(model: Model, estimates: Estimates, **more: Any) -> tuple[Response, 
     return label(model, value=value, variance=estimates.variance, **bars, **more)
 
 
-def window_curve(
-    model: Model, timeline: Timeline, windows: Sequence[int], at: Callable[[int], Estimates]
+def curve_of(
+    setting: str,
+    model: Model,
+    timeline: Timeline,
+    blocks: Sequence[int],
+    at: Callable[[int], Estimates],
 ) -> Curve:
-    """The responses against the window. `at` gives them by the window's place in the list."""
-    times = (duration(blocks * timeline.block, timeline.step) for blocks in windows)
-    return Curve("window", [(time, sampled(model, at(i))) for i, time in enumerate(times)])
+    """The responses against a time of so many blocks. `at` gives them by its place in the list."""
+    times = (duration(count * timeline.block, timeline.step) for count in blocks)
+    return Curve(setting, [(time, sampled(model, at(i))) for i, time in enumerate(times)])
 
 
 def mean_column(model: Model, plain: Array, rows: Array) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators.moments import BATCHES, Batches, Moments
-from linresp.estimators.report import mean_column, require_sampled, sampled
+from linresp.estimators.report import require_sampled, sampled
 from linresp.estimators.sampler import Timeline
 from linresp.estimators.whole_path import CENTRINGS, ProductMoments, WholePathSampler
 from linresp.files import read_json, reading, write_atomically
@@ -154,10 +154,10 @@ def merge_shards(
 
 def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[str, Any]]:
     """One tidy row per method, horizon, centring, observable and forcing."""
-    averages = shard.moments.average().value
+    means = shard.moments.average().value[..., 0]
     responses = {kind.name: kind.with_formulas(model, shard.moments) for kind in CENTRINGS}
     longest = (0, int(np.argmax(experiment.steps)))
-    require_sampled(model, averages[longest][:, 0], responses["clr"][longest])
+    require_sampled(model, means[longest], responses["clr"][longest])
     return [
         {
             "scheme": scheme,
@@ -173,7 +173,5 @@ def shard_rows(model: Model, experiment: Experiment, shard: Shard) -> list[dict[
         for i, (scheme, weight) in enumerate(experiment.methods)
         for j, steps in enumerate(experiment.steps)
         for name, estimates in responses.items()
-        for response in sampled(
-            model, estimates[i, j], mean=mean_column(model, averages[i, j], estimates[i, j].value)
-        )
+        for response in sampled(model, estimates[i, j], mean=means[i, j])
     ]

@@ -37,6 +37,9 @@ class Level(NamedTuple):
 Weights = Mapping[Level, float]
 _Reading = Callable[[Tally[Readings]], Estimates]
 
+#: At the order ½, adding the change from the step before takes out the term in √h. These shares of
+#: the three steps then take out the term in h.
+_SECOND_CORRECTION = 2 / 3, -1, 1 / 3
 #: However well a third run agrees, the step error keeps this share of the correction.
 _LEAST_SHARE = 0.125
 #: Sampling aims at no less than this share of the tolerance, whatever the biases take.
@@ -49,20 +52,6 @@ ONE_SIDED_95 = 1.65
 _UNSEEN = 2
 #: With this many trajectories Student's quantile is within 4% of the normal one.
 _AMPLE = 32
-
-
-@dataclass(frozen=True)
-class Errors:
-    """A combined estimate and the parts of its error. `push` is 0 without a finite difference."""
-
-    estimates: Estimates
-    step: Array
-    push: Array
-    sampling: Array
-
-    @property
-    def total(self) -> Array:
-        return self.step + self.push + self.sampling
 
 
 @dataclass(frozen=True)
@@ -98,50 +87,44 @@ class Extrapolation:
         """Whether the run has each trajectory at the step before as well."""
         return self.base is not None and level > self.base
 
-    def _of_runs(self, weights: Weights) -> Weights:
-        """The weights of the runs, given those of the values at each step."""
-        if self.base is None or not weights:
-            return weights
-        levels = (Level(step, 0) for step in range(self.base.step, max(weights).step + 1))
-        return {r: sum(w for level, w in weights.items() if level >= r) for r in levels}
-
     @property
     def _halvings(self) -> int:
         """The halvings of the step between two runs."""
         return 2 if self.order < 1 else 1
 
-    def _coarser(self, level: Level) -> Level:
-        return Level(level.step - self._halvings, level.push)
-
     @property
     def coarse(self) -> Level:
         """The run at the next larger step."""
-        return self._coarser(self.fine)
+        return Level(self.fine.step - self._halvings, self.fine.push)
 
-    def _correction(self, value: Weights, order: float) -> Weights:
-        """What takes the term of that order out of a combination of runs."""
-        weight = 1 / (2 ** (order * self._halvings) - 1)
-        coarser = {self._coarser(level): -weight * share for level, share in value.items()}
-        return _sum({level: weight * share for level, share in value.items()}, coarser)
+    def _of_runs(self, *shares: float) -> Weights:
+        """The weights of the runs, given those of the values at the finest step and larger ones."""
+        step, push = self.fine
+        if self.base:
+            steps = range(self.base.step, step + 1)
+            return {Level(own, push): sum(shares[: step + 1 - own]) for own in steps}
+        return {Level(step - k * self._halvings, push): share for k, share in enumerate(shares)}
 
     @property
-    def _uncorrected(self) -> Weights:
-        """The value before the last correction."""
-        finest = {self.fine: 1.0}
-        return _sum(finest, self._correction(finest, self.order)) if self.order < 1 else finest
+    def _factor(self) -> float:
+        """The finest run's bias, over its change from the step before."""
+        return 1 / (2**self.order - 1)
 
     @property
     def biases(self) -> tuple[Weights, Weights]:
         """The last correction for the step, and that for the push, whose bias is of order 2."""
+        shares = _SECOND_CORRECTION if self.order < 1 else (self._factor, -self._factor)
         wide = Level(self.coarse.step, self.coarse.push - 1)
         # Doubling a push adds three times its bias.
         push = {self.coarse: 1 / 3, wide: -1 / 3} if self.has_push else {}
-        return self._of_runs(self._correction(self._uncorrected, max(self.order, 1))), push
+        return self._of_runs(*shares), push
 
     @property
     def weights(self) -> Weights:
         """The weight of each run in the value."""
-        return _sum(self._of_runs(self._uncorrected), *self.biases)
+        uncorrected = self._of_runs(2, -1) if self.order < 1 else self._of_runs(1)
+        terms = uncorrected, *self.biases
+        return {level: sum(own.get(level, 0) for own in terms) for term in terms for level in term}
 
     def with_run(
         self, level: Level, tally: Tally[Readings], estimator: SteadyEstimator
@@ -173,64 +156,65 @@ class Extrapolation:
             value, square = value + weight * part.value, square + (weight * part.stderr) ** 2
         return Estimates(value, square * finest.count, finest.count)
 
-    def _step_error(self) -> Estimates:
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The extrapolated value."""
+        return self.combined(self.weights)
+
+    @cached_property
+    def step_error(self) -> Estimates:
         """The correction, or the change between two extrapolations where that is smaller."""
         correction = self.combined(self.biases[0])
         size = np.abs(correction.value)
         if self.order < 1:
-            first = self.combined(self._correction({self.fine: 1.0}, self.order))
-            least = _LEAST_SHARE * np.abs(first.value)
+            least = _LEAST_SHARE * np.abs(self.combined(self._of_runs(1, -1)).value)
             return replace(correction, value=np.maximum(size, least))
-        earlier = self._correction({self.coarse: 1.0}, self.order)
-        if not earlier.keys() <= self.runs.keys():
-            return correction
-        weight = 1 / (2**self.order - 1)
-        lower = {level: -share for level, share in _sum({self.coarse: 1.0}, earlier).items()}
-        gap = self.combined(_sum(self._of_runs(_sum({self.fine: 1.0}, lower)), self.biases[0]))
+        if Level(self.coarse.step - 1, self.coarse.push) not in self.runs:
+            return replace(correction, value=size)
+        weight = self._factor
+        gap = self.combined(self._of_runs(1 + weight, -1 - 2 * weight, weight))
         # Two runs can also agree by accident, and then the third one shows it.
         doubt = weight * np.abs(gap.value)
         shown = np.maximum(doubt - 2 * weight * gap.stderr, 0) / 2**self.order
         bound = np.clip(doubt + weight * gap.stderr, _LEAST_SHARE * size, size)
         return replace(correction, value=np.maximum(bound, shown))
 
-    def _samples(self) -> int:
-        """The count for Student's quantile: the fewest, or more by Welch and Satterthwaite."""
+    @cached_property
+    def push_error(self) -> Estimates:
+        """The size of the correction for the push, which is 0 without one."""
+        correction = self.combined(self.biases[1])
+        return replace(correction, value=np.abs(correction.value))
+
+    @cached_property
+    def sampling_error(self) -> Array:
+        """Student's interval for the fewest trajectories, or more by Welch and Satterthwaite."""
         counts = self.counts()
         squares = np.array([(w * self.at(r).stderr) ** 2 for r, w in self.weights.items()])
         shares = np.nan_to_num(squares / (squares.sum(axis=0) + TINY))
         inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
         effective = 1 + round(1 / (np.max(inverse) + ROUNDING))
-        return max(min(counts.values()), min(effective, _AMPLE))
+        samples = max(min(counts.values()), min(effective, _AMPLE))
+        return half_width(self.estimates.stderr, samples)
 
-    @cached_property
-    def _bias_estimates(self) -> tuple[Estimates, Estimates]:
-        """The step's error and the push's, each with its own standard error."""
-        return self._step_error(), self.combined(self.biases[1])
-
-    @cached_property
-    def errors(self) -> Errors:
-        """The value and the parts of its error."""
-        estimates = self.combined(self.weights)
-        step, push = self._bias_estimates
-        sampling = half_width(estimates.stderr, self._samples())
-        return Errors(estimates, np.abs(step.value), np.abs(push.value), sampling)
+    @property
+    def error(self) -> Array:
+        """The errors of the step, of the push and of sampling, together."""
+        return self.step_error.value + self.push_error.value + self.sampling_error
 
     def largest_bias(self) -> Array:
         """How far any one run lies from the value."""
-        value = self.errors.estimates.value
-        runs = (self.combined(self._of_runs({level: 1.0})) for level in self.weights)
-        return np.max([np.abs(run.value - value) for run in runs], axis=0)
+        values = np.array([self.at(level).value for level in sorted(self.weights)])
+        values = values.cumsum(axis=0) if self.base else values
+        return np.abs(values - self.estimates.value).max(axis=0)
 
     def counts(self) -> dict[Level, int]:
         """The trajectories so far, for each run that the value needs."""
         return {r: self.runs[r].quarters.count if r in self.runs else 0 for r in self.weights}
 
-    def certain_biases(self, margin: float) -> tuple[Array, Array]:
+    def certain_biases(self, margin: float) -> list[Array]:
         """The step's and the push's error, less that many of their standard errors."""
-        step, push = (
-            np.maximum(np.abs(p.value) - margin * p.stderr, 0) for p in self._bias_estimates
-        )
-        return step, push
+        errors = self.step_error, self.push_error
+        return [np.maximum(error.value - margin * error.stderr, 0) for error in errors]
 
     def needed(self, room: Array) -> dict[Level, float]:
         """The cheapest counts at which the total error should come within `room`."""
@@ -248,8 +232,3 @@ class Extrapolation:
             for z, weights in combinations
         )
         return {level: float(share * np.max(noise) ** 2) for level, share in shares.items()}
-
-
-def _sum(*terms: Weights) -> Weights:
-    levels = dict.fromkeys(level for term in terms for level in term)
-    return {level: sum(term.get(level, 0.0) for term in terms) for level in levels}

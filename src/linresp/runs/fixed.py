@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
 from linresp.estimators import Estimator, SteadyEstimator
 from linresp.estimators.interface import more_time
-from linresp.estimators.report import mean_column, require_sampled, sampled, window_curve
+from linresp.estimators.report import curve_of, require_sampled, sampled
 from linresp.estimators.whole_path import WholePathEstimator
 from linresp.methods.step import duration
 from linresp.model import Model
@@ -30,6 +30,16 @@ from linresp.transforms.conservation import reduced
 _CURVE_HORIZONS = 10
 
 
+def _checked(
+    request: Request, run: Evidence, chosen: dict[str, Any], curve: Curve | None
+) -> Result:
+    """The result of a finished run, with its checks."""
+    means = run.estimator.means(run.tally)
+    require_sampled(run.model, means, run.estimates)
+    rows = sampled(run.model, run.estimates, mean=means)
+    return request.result(run, rows, run_checks(run), chosen, curve)
+
+
 def _whole_path(
     estimator: WholePathEstimator, request: Request, runner: Runner, sizes: Sizes
 ) -> Result:
@@ -39,24 +49,17 @@ def _whole_path(
     horizons = sorted({max(1, timeline.steps >> k) for k in halvings})
     enter_stage("sampling")
     tally = estimator.sample(runner, timeline, stream_key(seed, ""), range(sizes.samples), horizons)
-    responses = estimator.with_formulas(model, tally.estimates)
-    final = responses[0, -1]
-    means = tally.estimates.average().value[0, -1]
-    require_sampled(model, means[:, 0], final)
+    responses = estimator.with_formulas(model, tally.estimates)[0]
     enter_stage("checking the result")
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
         memory = find_relaxation(estimator, runner, sizes, seed).memory
-    halfway = responses[0, max(len(horizons) - 2, 0)]
+    final, halfway = responses[-1], responses[max(len(horizons) - 2, 0)]
     run = Evidence(
         model, estimator, runner, seed, timeline, tally, final, memory=memory, halfway=halfway
     )
-    points = [
-        (duration(n, timeline.step), sampled(model, responses[0, i]))
-        for i, n in enumerate(horizons)
-    ]
-    rows = sampled(model, final, mean=mean_column(model, means, final.value))
-    return request.result(run, rows, run_checks(run), {}, Curve("horizon", points))
+    curve = curve_of("horizon", model, timeline, horizons, responses.__getitem__)
+    return _checked(request, run, {}, curve)
 
 
 def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes: Sizes) -> Result:
@@ -68,8 +71,7 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
     enter_stage("sampling")
     windows = recorded_windows(estimator, plan.window, timeline, request.curve)
     tally = estimator.sample(runner, timeline, stream_key(request.seed, ""), sizes.samples, windows)
-    final = tally.estimates.windows.feature(windows.index(plan.window))
-    require_sampled(model, means := estimator.means(tally), final)
+    at_window = tally.estimates.windows.feature
     enter_stage("checking the result")
     run = Evidence(
         model,
@@ -78,19 +80,17 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
         request.seed,
         timeline,
         tally,
-        final,
+        at_window(windows.index(plan.window)),
         request.options,
         memory=plan.memory,
         windows=windows,
         window=plan.window,
         truncates=not estimator.is_pathwise and estimator.model is model,
     )
-    chosen, curve = plan.settings, None
-    if estimator.takes_window:
-        chosen = chosen | {"window": duration(plan.window * timeline.block, timeline.step)}
-        curve = window_curve(model, timeline, windows, tally.estimates.windows.feature)
-    rows = sampled(model, final, mean=mean_column(model, means[:, None], final.value))
-    return request.result(run, rows, run_checks(run), chosen, curve)
+    if not estimator.takes_window:
+        return _checked(request, run, plan.settings, None)
+    chosen = plan.settings | {"window": duration(plan.window * timeline.block, timeline.step)}
+    return _checked(request, run, chosen, curve_of("window", model, timeline, windows, at_window))
 
 
 def _built(model: Model, request: Request) -> Estimator:

@@ -20,13 +20,13 @@ from linresp.errors import InputError, RunError
 from linresp.estimators.chains import localised_forces
 from linresp.estimators.costs import in_words
 from linresp.estimators.moments import Array, fixed_random
-from linresp.estimators.report import label, mean_column, result_from
+from linresp.estimators.report import label, result_from
 from linresp.estimators.sampler import KEPT_STATES
 from linresp.estimators.scales import MEAN_ROUNDING, natural_sizes, with_formula_sizes
 from linresp.methods.calculus import has_constant_noise
 from linresp.model import Model
 from linresp.model.formulas import Formulas, solved_rows
-from linresp.pilots.context import Explored, Pilots
+from linresp.pilots.context import Pilots
 from linresp.pilots.request import Request
 from linresp.progress import announce, enter_stage
 from linresp.result import SOLVER, Check, Curve, Result
@@ -59,21 +59,21 @@ _ADVICE = "use `linresp reference`, which does not sample"
 
 
 def _solved_result(
-    model: Model, solution: Stationary, pilots: Pilots, explored: Explored, reason: str
+    model: Model, solution: Stationary, pilots: Pilots, states: Array, time: float, reason: str
 ) -> Result:
-    """A solver's answer as a result. Its error counts as truncation."""
+    """A solver's answer as a result. Its error counts as truncation.
+
+    Typical `states` and the relaxation `time` give the responses' natural sizes.
+    """
     request = pilots.request
     assert request.goal
     formulas = Formulas(model, solution.mean, solution.response)
     value, error = solved_rows(formulas, solution.mean_error, solution.response_error)
-    sizes = with_formula_sizes(
-        formulas, explored.states, natural_sizes(model, explored.states, explored.time)
-    )
+    sizes = with_formula_sizes(formulas, states, natural_sizes(model, states, time))
     # A response that a sampler could not tell from 0 need not have digits of its own here either.
     goal = pilots.goal
     is_missed = error > goal.allowed(value, error, sizes)
     blurred = np.where(is_missed, np.maximum(error, goal.relative * sizes), error)
-    mean = solution.mean[:, None]
     rows = label(
         model,
         value=value,
@@ -82,10 +82,8 @@ def _solved_result(
         **dict.fromkeys(("stderr", "variance", "step_error", "sampling_error"), 0.0),
         error=error,
         truncation_error=error,
-        mean=mean_column(model, mean, value),
-        mean_error=mean_column(
-            model, solution.mean_error[:, None] + MEAN_ROUNDING * np.abs(mean), error
-        ),
+        mean=solution.mean,
+        mean_error=solution.mean_error + MEAN_ROUNDING * np.abs(solution.mean),
         is_solved=True,
         **marks(goal, value, blurred, sizes),
     )
@@ -194,7 +192,9 @@ class _Handover:
         if self.solution is None:
             return None
         try:
-            result = _solved_result(self.model, self.solution, self.pilots, explored, reason)
+            result = _solved_result(
+                self.model, self.solution, self.pilots, explored.states, explored.time, reason
+            )
         except InputError:
             return None
         # A solver continues the equation past a boundary, where the model has no rule.
@@ -234,9 +234,9 @@ class _Handover:
         # The law stands in for the pilots' states, and the time to diffuse across it for theirs.
         shares = density / density.sum()
         states = fixed_random().choice(nodes, (1, KEPT_STATES), p=shares)
-        explored = Explored(model, (), states, 2 * states.var() / np.nansum(variances * shares))
+        time = 2 * states.var() / np.nansum(variances * shares)
         reason = f"the noise vanishes at {model.state_names[0]} = {end:g}, a reflecting boundary"
-        result = _solved_result(model, self.solution, self.pilots, explored, reason)
+        result = _solved_result(model, self.solution, self.pilots, states, time, reason)
         # At its other end, the solver may have continued the equation to where σ has no value.
         return None if shares[np.isnan(variances)].sum() > _limit(result) else result
 
@@ -249,9 +249,8 @@ class _Handover:
             return None
         # Independent draws stand in for the pilots' states, of which only the scale matters.
         states = fixed_random().normal(law.means, law.spreads, (_FEW_STATES, len(law.means))).T
-        explored = Explored(self.model, (), states, law.time)
         reason = f"sampling {count:,} observables would take gigabytes"
-        result = _solved_result(self.model, self.solution, self.pilots, explored, reason)
+        result = _solved_result(self.model, self.solution, self.pilots, states, law.time, reason)
         return None if _doubts(result) else result
 
     def _is_plainly_cheaper(self, seconds: float) -> bool:

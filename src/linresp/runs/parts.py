@@ -63,16 +63,10 @@ _BATCH = 64
 class _FirstStage(SequentialRun):
     """The first stage of two-stage sampling. Its trajectories only decide the sizes of the run."""
 
-    def _variance(self, weights: Weights, counts: dict[Level, float]) -> Array:
+    def _variance(self, weights: Weights, counts: dict[Level, float]) -> Array | float:
         """The variance of a combination of runs of these sizes, with a margin for few samples."""
-        runs = {level: self.levels.at(level) for level in weights}
-        return sum(
-            (
-                weights[level] ** 2 * run.variance * (1 + math.sqrt(2 / run.count)) / counts[level]
-                for level, run in runs.items()
-            ),
-            np.zeros_like(self.plan.sizes),
-        )
+        runs = ((share, self.levels.at(level), counts[level]) for level, share in weights.items())
+        return sum(w**2 * run.variance * (1 + math.sqrt(2 / run.count)) / n for w, run, n in runs)
 
     def _forecast(self, counts: dict[Level, float], halvings: int, room: Array) -> Array:
         """The long run's step, push and sampling errors together, at each of _SCALES × counts."""

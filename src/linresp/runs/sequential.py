@@ -28,7 +28,7 @@ from linresp.pilots.planning import Plan
 from linresp.pilots.trial import TRAJECTORIES, first_round
 from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
-from linresp.runs.extrapolation import LEAST_ROOM, Errors, Extrapolation, Level
+from linresp.runs.extrapolation import LEAST_ROOM, Extrapolation, Level
 
 #: A bias beyond this share of the allowed error costs more than halving the step or the push does.
 _BIAS_SHARE = 0.35
@@ -102,7 +102,7 @@ class SequentialRun:
     @property
     def estimates(self) -> Estimates:
         """The extrapolated responses."""
-        return self.levels.errors.estimates
+        return self.levels.estimates
 
     @property
     def _fullest(self) -> Level:
@@ -119,7 +119,7 @@ class SequentialRun:
     @property
     def total(self) -> Array:
         """The total error of each response."""
-        return self.levels.errors.total + self.truncation
+        return self.levels.error + self.truncation
 
     @property
     def allowed(self) -> Array:
@@ -127,10 +127,11 @@ class SequentialRun:
         return self.pilots.goal.allowed(self.estimates.value, self.total, self.plan.sizes)
 
     @property
-    def means(self) -> Errors:
-        """The plain observables' means, less their centre, and their errors."""
-        rows = self.plan.estimator.shape[0]
-        return replace(self.levels, read=lambda t: t.averages.feature(0)[:rows, None]).errors
+    def means(self) -> tuple[Array, Array]:
+        """The plain observables' means, and their total errors."""
+        centre = self.plan.estimator.start.centre
+        gaps = replace(self.levels, read=lambda tally: tally.averages.feature(0)[: len(centre)])
+        return centre + gaps.estimates.value, gaps.error
 
     @property
     def is_unstable(self) -> bool:
@@ -145,8 +146,7 @@ class SequentialRun:
 
     def require_defined(self) -> None:
         """Refuse formulas that have no value, as far as the run can tell."""
-        means = self.plan.estimator.start.centre + self.means.estimates.value[:, 0]
-        require_defined(self.steady.model, means, self.estimates.value, self.total)
+        require_defined(self.steady.model, self.means[0], self.estimates.value, self.total)
 
     def _steps(self, counts: Mapping[Level, float]) -> float:
         return sum(count * self.timeline(level).total for level, count in counts.items())
@@ -236,7 +236,7 @@ class SequentialRun:
         seconds = self._seconds(levels.needed(room))
         # The trial costs about as much as the runs so far.
         is_long = seconds > max(_WORTH_COUPLING, GROWTH * self.seconds)
-        if is_long and _CATCHING_UP * self.speed * self.seconds < self._time_left:
+        if is_long and self._can_catch_up:
             coupled = replace(
                 levels, base=levels.coarse, runs={levels.coarse: levels.runs[levels.coarse]}
             )
@@ -264,11 +264,16 @@ class SequentialRun:
         return runner.time_left - SECOND_OPINION_SHARE * min(runner.time_limit, sys.float_info.max)
 
     @property
+    def _can_catch_up(self) -> bool:
+        """Whether there is time for new runs to overtake those so far."""
+        return _CATCHING_UP * self.speed * self.seconds < self._time_left
+
+    @property
     def _is_short(self) -> bool:
         """Whether more sampling is needed, and can help. It cannot shrink the truncation."""
         allowed = self.allowed
         truncation = np.minimum(self.truncation, (1 - LEAST_ROOM) * allowed)
-        return bool(np.any(self.levels.errors.total + truncation > allowed))
+        return bool(np.any(self.levels.error + truncation > allowed))
 
     def _room(self, allowed: Array) -> Array:
         """What the truncation leaves of the allowed error, for the biases and for sampling."""
@@ -284,8 +289,8 @@ class SequentialRun:
 
     def _opening(self, lowered: Extrapolation) -> Round | None:
         """The round that starts finer levels, unless they are not finer or cannot be paid for."""
-        is_in_time = _CATCHING_UP * self.speed * self.seconds < self._time_left
-        if lowered.fine == self.levels.fine or max(lowered.fine) > _MOST_HALVINGS or not is_in_time:
+        fine = lowered.fine
+        if fine == self.levels.fine or max(fine) > _MOST_HALVINGS or not self._can_catch_up:
             return None
         # The new runs are finer, and are taken to cost three of the present levels' first rounds.
         counts = {level: self._first(self.levels, level) for level in self.levels.weights}
@@ -370,7 +375,7 @@ class SequentialRun:
         steps = max(steps, self._steps(self.levels.counts()))
         if not self._announced / GROWTH < steps < GROWTH * self._announced:
             self._announced = steps
-            seconds = self.speed * run_seconds(steps, operations(self.plan.estimator))
+            seconds = max(self.predicted, self.speed * self.seconds)
             announce(f"Predicted cost: {steps:.2g} steps, about {in_words(seconds)}.")
         ratio = np.max(self.total / self.allowed)
         enter_stage(f"sampling; the error is {ratio:.2g} times the tolerance")

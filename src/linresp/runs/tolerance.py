@@ -15,7 +15,7 @@ from linresp.errors import RunError
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import more_time, rounded_up
 from linresp.estimators.moments import Array, Estimates
-from linresp.estimators.report import mean_column, sampled, window_curve
+from linresp.estimators.report import curve_of, sampled
 from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.step import duration
 from linresp.model import Model
@@ -101,29 +101,27 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     levels = run.levels
     model = run.steady.model
     checks = (*checks, second_opinion(evidence, _question(run)), _reached(run, is_hopeless))
-    errors, means, value = levels.errors, run.means, run.estimates.value
-    mean = evidence.estimator.start.centre[:, None] + means.estimates.value
+    (mean, mean_error), push = run.means, levels.push_error.value
     rows = sampled(
         model,
         run.estimates,
         error=run.total,
-        step_error=errors.step,
-        truncation_error=run.truncation + errors.push,
-        sampling_error=errors.sampling,
-        mean=mean_column(model, mean, value),
-        mean_error=mean_column(model, means.total + MEAN_ROUNDING * np.abs(mean), run.total),
-        **marks(run.pilots.goal, value, run.total, run.plan.sizes),
-        **({"push_error": errors.push} if levels.has_push else {}),
+        step_error=levels.step_error.value,
+        truncation_error=run.truncation + push,
+        push_error=push if levels.has_push else None,
+        sampling_error=levels.sampling_error,
+        mean=mean,
+        mean_error=mean_error + MEAN_ROUNDING * np.abs(mean),
+        **marks(run.pilots.goal, run.estimates.value, run.total, run.plan.sizes),
     )
 
     def at_window(which: int) -> Estimates:
-        other = replace(levels, read=lambda tally: tally.estimates.windows.feature(which))
-        return other.combined(levels.weights)
+        return replace(levels, read=lambda tally: tally.estimates.windows.feature(which)).estimates
 
     # The settings are those of the finest run.
     timeline = run.timeline(levels.fine)
     chosen = {"window": duration(run.plan.window * timeline.block, timeline.step)}
-    curve = window_curve(model, timeline, run.windows, at_window)
+    curve = curve_of("window", model, timeline, run.windows, at_window)
     finest = replace(evidence, timeline=timeline)
     return run.pilots.request.result(finest, rows, checks, chosen | run.plan.settings, curve)
 
@@ -133,12 +131,13 @@ def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Res
     try:
         result = result_of(*(yield from plan_and_sample(model, pilots, SequentialRun)))
     except OutOfTime:
-        if pilots.best is None and (time := pilots.limits.relaxation_time):
+        if pilots.best:
+            result = pilots.best.result(pilots)
+        elif time := pilots.limits.relaxation_time:
             raise RunError(
                 f"The time will not suffice: the model takes a time of about {time:.1g} to relax, "
                 "and the pilots must wait for that; leave out --max-seconds."
             ) from None
-        if pilots.best is None:
+        else:
             raise
-        result = pilots.best.result(pilots)
     yield result
