@@ -12,7 +12,6 @@ each observable needs a sweep, and the forcings share it.
 from __future__ import annotations
 
 import ctypes
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,10 +23,10 @@ from linresp.engine import Kernel, Program, Records, Schedule, Variable
 from linresp.engine.replay import ReplayKernel
 from linresp.estimators.chains import ProgramBuilder, alike, push_symbols
 from linresp.estimators.moments import TINY, Array
-from linresp.estimators.path_kernel import PathKernel, noise_shifts, units
+from linresp.estimators.path_kernel import PathKernel, noise_shifts, squared_size
 from linresp.estimators.sampler import Timeline
 from linresp.expressions.adjoint import pullback
-from linresp.expressions.arrays import dot, like, size_of
+from linresp.expressions.arrays import like, size_of
 from linresp.expressions.differential import substitution
 from linresp.methods import Scheme, Step
 from linresp.model import Model
@@ -54,9 +53,22 @@ class _Sweep:
     window: int
     first: int
     last: int
-    covector: Array
     totals: Array
+    covector: Array | float = 0.0
     size: Array | float = 0.0
+
+    def is_idle(self, steps: range) -> bool:
+        """Whether it is yet to begin at these steps, or has ended and died out."""
+        has_ended = steps.stop < self.first - self.window and not np.any(self.covector)
+        return has_ended or self.last <= steps.start
+
+    def mark(self, marks: Array, steps: range, ahead: Array) -> None:
+        """Write, for each of the steps, S and then whether each row of θ counts."""
+        now = np.arange(steps.start, steps.stop)
+        edges = np.clip([now + 1, now + 1 + self.window], self.first, self.last) - steps.start
+        near, far = ahead[np.minimum(edges, len(ahead) - 1), self.row]
+        marks[:, 0], marks[:, 1:] = far - near, 0
+        marks[(self.first <= now) & (now < self.last), 1 + self.row] = 1
 
     def go_on_from(self, covector: Array) -> None:
         """Keep the covector unless it has died out. Each entry has its own units, and so size."""
@@ -90,17 +102,13 @@ def _backward_program(
     damped = [(at_rest(along(shift)), future * g - slopes[g]) for g, shift in shifts.items()]
     damping = pullback(damped, tangent)
     updates = [slopes[model.state[i]] + damping[tangent[i]] for i in moved]
-
-    def square(entries: Sequence[sp.Expr]) -> sp.Expr:
-        pairs = zip(moved, entries, strict=True)
-        return sp.Add(*(dot(units(model)[i], entry**2, model.shapes[i]) for i, entry in pairs))
-
-    sources = list(map(substitution(dict.fromkeys(covector, sp.S.Zero)), updates))
+    sources = map(substitution(dict.fromkeys(covector, sp.S.Zero)), updates)
     own = [covector[i] for i in moved]
+    squares = [squared_size(model, zip(moved, v, strict=True)) for v in (own, sources)]
     starts = [like(v, f"start{k}") for k, v in enumerate(own)]
     return Program(
         variables=tuple(map(Variable, own, updates, starts)),
-        sums=(square(own), square(sources), *(slopes[symbol] for symbol in varied)),
+        sums=(*squares, *(slopes[symbol] for symbol in varied)),
         inputs=tuple(starts),
         streams=(*model.state, *step.normals, *step.signs, future, *weights),
         regroups=model.regroups,
@@ -130,6 +138,15 @@ class _TwoWayKernel(ReplayKernel):
         steps = min(self.segment, schedule.records[-1]) if isinstance(schedule, _Sweeps) else 0
         return super().fields(schedule) * (1 + steps // len(schedule.records))
 
+    def _taped(self, path: Records) -> tuple[Array, Array]:
+        """The inputs of a sweep along the path, and a view of the streams that it must mark."""
+        program, (records, _, count) = self.backward.program, path.states.shape
+        given = np.empty((program.size + (records - 1) * size_of(*program.streams), count))
+        tape = given[program.size :].reshape(records - 1, -1, count)[::-1]
+        states, noise, marks = np.split(tape, [self._dimension, -self._rows - 1], axis=1)
+        states[:], noise[:] = path.states[:-1, : self._dimension], path.states[1:, self.noise_rows]
+        return given, marks
+
     def run(
         self,
         constants: Array,
@@ -141,53 +158,40 @@ class _TwoWayKernel(ReplayKernel):
     ) -> Records:
         if not isinstance(schedule, _Sweeps):
             return super().run(constants, schedule, key, trajectories, stop, inputs)
-        steps, count, rows = schedule.records[-1], len(trajectories), self._rows
-        backward, size = self.backward, self.backward.program.size
+        total, count, backward = schedule.records[-1], len(trajectories), self.backward
         own = constants[size_of(*self.source.constants) :]
-        # The late part is wanted at the first window only.
-        spans = [(schedule.lags[0], schedule.late, steps)]
-        spans += [
-            (w, schedule.burn_in, steps if k else schedule.late)
-            for k, w in enumerate(schedule.lags)
-        ]
-        totals = np.zeros((len(spans), rows, size_of(*backward.program.sums), count))
-        sweeps = [
-            _Sweep(row, *span, np.zeros((size, count)), totals[k, row])
-            for (k, span), row in itertools.product(enumerate(spans), range(rows))
-        ]
+        # The late part is wanted at the first window only, whose sweep is therefore cut in two.
+        window, *others = schedule.lags
+        spans = [(window, schedule.late, total), (window, schedule.burn_in, schedule.late)]
+        spans += [(other, schedule.burn_in, total) for other in others]
+        totals = np.zeros((len(spans), self._rows, size_of(*backward.program.sums), count))
+        sweeps = [_Sweep(row, *spans[k], totals[k, row]) for k, row in np.ndindex(totals.shape[:2])]
         states, sums = {}, {}
         # The sums up to each step from the segment's first on, as far as a window reaches.
         ahead = np.zeros((1, size_of(*self.program.sums), count))
         for first, path in self.backwards(constants, schedule, key, trajectories, stop, inputs):
             if stop and stop.value:
                 return path
-            length = len(path.sums) - 1
+            steps = range(first, first + len(path.sums) - 1)
             earlier = path.sums[:-1] + (ahead[0] - path.sums[-1])
             ahead = np.concatenate([earlier, ahead[: max(schedule.lags) + 1]])
             for n in schedule.records:
-                if first <= n <= first + length:
+                if first <= n <= steps.stop:
                     states[n], sums[n] = path.states[n - first].copy(), ahead[n - first].copy()
-            given = np.empty((size + length * size_of(*backward.program.streams), count))
-            tape = given[size:].reshape(length, -1, count)[::-1]
-            tape[:, : self._dimension] = path.states[:-1, : self._dimension]
-            tape[:, self._dimension : -rows - 1] = path.states[1:, self.noise_rows]
-            now = np.arange(length)
+            given, marks = self._taped(path)
             for sweep in sweeps:
-                begin, end = sweep.first - first, sweep.last - first
-                if end <= 0 or (begin - sweep.window > length and not sweep.covector.any()):
-                    continue
-                edges = np.clip(now + np.array([[1], [1 + sweep.window]]), begin, end)
-                near, far = ahead[np.minimum(edges, len(ahead) - 1), sweep.row]
-                tape[:, -rows - 1], tape[:, -rows:] = far - near, 0
-                tape[max(begin, 0) : end, sweep.row - rows] = 1
-                given[:size] = sweep.covector
-                swept = backward.run(own, Schedule((length,)), key, trajectories, stop, given)
-                sweep.totals += swept.sums[0]
-                sweep.go_on_from(swept.states[0])
+                if not sweep.is_idle(steps):
+                    sweep.mark(marks, steps, ahead)
+                    given[: backward.program.size] = sweep.covector
+                    swept = backward.run(
+                        own, Schedule((len(steps),)), key, trajectories, stop, given
+                    )
+                    sweep.totals += swept.sums[0]
+                    sweep.go_on_from(swept.states[0])
         totals[1] += totals[0]
         amplified = totals[1, :, 0] / (totals[1, :, 1] + TINY)
         recorded = [
-            np.vstack([sums[n] - sums[0], amplified * (n == steps)]) for n in schedule.records
+            np.vstack([sums[n] - sums[0], amplified * (n == total)]) for n in schedule.records
         ]
         kept = np.array([states[n] for n in schedule.records])
         return Records(kept, np.array(recorded), totals[:, :, self._columns])

@@ -9,7 +9,7 @@ damps the tangent at the rate α.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -82,9 +82,14 @@ def _require_continuity(model: Model, name: str) -> None:
             )
 
 
-def units(model: Model) -> tuple[sp.Symbol, ...]:
+def _units(model: Model) -> tuple[sp.Symbol, ...]:
     """The symbols that make the squares of a tangent's entries comparable."""
     return alike("tangent_unit", model)
+
+
+def squared_size(model: Model, entries: Iterable[tuple[int, sp.Expr]]) -> sp.Expr:
+    """The sum of the squares of a tangent's entries, given with their places in the state."""
+    return sp.Add(*(dot(_units(model)[i], entry**2, model.shapes[i]) for i, entry in entries))
 
 
 def noise_shifts(model: Model, tangent: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
@@ -149,14 +154,14 @@ class PathKernel(ProductEstimator):
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
         builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
         builder.add_sums(builder.observables)
-        builder.constants |= {_DAMPING: 0.0} | split_rows(units(model), np.ones(model.dimension))
+        builder.constants |= {_DAMPING: 0.0} | split_rows(_units(model), np.ones(model.dimension))
         return step
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model, step = builder.model, self.add_path(builder, scheme)
         pushes = push_symbols(model)
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
-        increments, slopes, squares = [], [], []
+        increments, changes, squares = [], [], []
         for j, push in enumerate(pushes.values()):
             tangent = alike(f"tangent{j}_", model)
             shifts = noise_shifts(model, tangent)
@@ -165,12 +170,11 @@ class PathKernel(ProductEstimator):
             for v, update in zip(tangent, step.update, strict=True):
                 builder.variables.append(Variable(v, at_rest(change(update)), sp.S.Zero))
             increments.append(sp.Add(*(dot(shift, g, shape_of(g)) for g, shift in shifts.items())))
-            slopes.append(list(map(change, model.observables.values())))
-            terms = (dot(c, v**2, shape_of(v)) for c, v in zip(units(model), tangent, strict=True))
-            squares.append(sp.Add(*terms))
+            changes.append(change)
+            squares.append(squared_size(model, enumerate(tangent)))
         self.tangents = builder.add_sums(squares)
-        added = [slope for row in zip(*slopes, strict=True) for slope in row]
-        self.add_products(builder, increments, added)
+        slopes = [change(f) for f in model.observables.values() for change in changes]
+        self.add_products(builder, increments, slopes)
 
     @property
     def damping(self) -> float:
@@ -181,7 +185,7 @@ class PathKernel(ProductEstimator):
         """A copy at another α. The tangent is measured against the variables' spreads."""
         # Below this spread the unit could overflow.
         sizes = [spread**self._unit_power if spread > 1e-100 else 0.0 for spread in spreads]
-        return self.with_values({_DAMPING: damping} | split_rows(units(self.model), sizes))
+        return self.with_values({_DAMPING: damping} | split_rows(_units(self.model), sizes))
 
     @property
     def uses_window(self) -> bool:
