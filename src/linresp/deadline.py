@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NoReturn, TypeVar
 
 T = TypeVar("T")
@@ -60,15 +60,9 @@ def interruptibly(call: Callable[[], T]) -> T:
     The call must release the interpreter's lock. Python waits for it before it exits, since
     OpenBLAS hangs if it is shut down while at work. A command uses `exit_now` instead.
     """
-    outcome: Future[T] = Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work, name=_NATIVE).start()
+    pool = ThreadPoolExecutor(1, _NATIVE)
+    outcome = pool.submit(call)
+    pool.shutdown(wait=False)
     while not wait([outcome], _POLL_SECONDS).done:
         pass
     return outcome.result()
@@ -76,7 +70,7 @@ def interruptibly(call: Callable[[], T]) -> T:
 
 def exit_now(status: int | None) -> NoReturn:
     """End the process, without waiting for a native call that was left behind."""
-    if any(thread.name == _NATIVE for thread in threading.enumerate()):
+    if any(thread.name.startswith(_NATIVE) for thread in threading.enumerate()):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status or 0)
