@@ -165,9 +165,14 @@ class ProgramBuilder:
         self.products: list[tuple[int, int]] = []
         self.constants: dict[sp.Symbol, float] = {}
         self.unpushed: Callable[[sp.Expr], sp.Expr] | None = None
-        self._normals: dict[sp.Symbol, Array] = {}
+        self._normals: dict[sp.Symbol, NDArray[np.bool_]] = {}
         self._signs: dict[sp.Symbol, None] = {}
         self.observables = centred_observables(model)
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the variables so far."""
+        return size_of(*(variable.symbol for variable in self.variables))
 
     def add_chain(
         self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None
@@ -180,12 +185,11 @@ class ProgramBuilder:
         own = alike(f"copy{len(self.steps)}_", model) if self.steps else model.state
         renamed = substitution({**dict(zip(model.state, own, strict=True)), **(replaced or {})})
         self.steps.append(step)
-        first = size_of(*(variable.symbol for variable in self.variables))
-        self.chains.append(slice(first, first + model.dimension))
+        self.chains.append(slice(self.size, self.size + model.dimension))
         silent = silent_entries(step.model)
         for g in step.normals:
             here = silent.get(g, np.zeros(size_of(g), dtype=bool))
-            self._normals[renamed(g)] = np.logical_and(self._normals.get(renamed(g), True), here)
+            self._normals[renamed(g)] = here & self._normals.get(renamed(g), True)
         self._signs |= dict.fromkeys(map(renamed, step.signs))
         names = ("middle", "width", "uniform", "offset", "period")
         starts = zip(*(alike(name, model) for name in names), strict=True)
@@ -260,10 +264,8 @@ def localised_forces(model: Model) -> dict[int, sp.Expr]:
 
 def watch_peaks(builder: ProgramBuilder) -> slice:
     """Add the largest score so far and the state that had it. Gives their place in the records."""
-    model = builder.model
-    first = size_of(*(v.symbol for v in builder.variables))
-    forces = localised_forces(model)
-    if not forces:
+    model, first = builder.model, builder.size
+    if not (forces := localised_forces(model)):
         return slice(first, first)
     sizes = [model.evaluate([covariance(model, i, i)], model.start_points()).mean() for i in forces]
     # Against its noise, a force has the same unit in every variable.
@@ -275,7 +277,7 @@ def watch_peaks(builder: ProgramBuilder) -> slice:
     updates = [old + is_larger * (x - old) for old, x in zip(kept[1:], model.state, strict=True)]
     for symbol, update in zip(kept, (Floored(score, kept[0]), *updates), strict=True):
         builder.variables.append(Variable(symbol, update, sp.S.Zero))
-    return slice(first, first + 1 + model.dimension)
+    return slice(first, builder.size)
 
 
 def highest(*peaks: Array) -> Array:

@@ -178,7 +178,7 @@ class Sampler:
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
         self._peaks = watch_peaks(builder)
         self._chains = builder.chains
-        self._bounds: Array | None = None
+        self._bounds: Array | float = np.inf
         self.kernel = self.compiled(builder.build())
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
@@ -256,11 +256,13 @@ class Sampler:
         values |= dict.fromkeys(step.signs, 0.0)
         return evaluate(step.update, values, states.shape[1:])
 
-    def _has_diverged(self, states: Array, sums: Array) -> bool:
-        if not all(np.all(np.abs(f) < DIVERGED) for f in (states[: self._peaks.start], sums)):
-            return True
-        bounds = self._bounds
-        return bounds is not None and any(np.any(np.abs(states[c]) > bounds) for c in self._chains)
+    def _require_bounded(self, records: Records, step: float) -> None:
+        """Raise Divergence if a trajectory has blown up."""
+        states, sums = np.abs(records.states[-1, : self._peaks.start]), np.abs(records.sums[-1])
+        is_finite = states.max() < DIVERGED and sums.max() < DIVERGED
+        if not is_finite or any(np.any(states[chain] > self._bounds) for chain in self._chains):
+            size = states[: self.model.dimension].max()
+            raise Divergence(self.model, step, is_finite=bool(size < DIVERGED))
 
     def chunks(
         self,
@@ -281,9 +283,7 @@ class Sampler:
 
         def checked(records: Records) -> T:
             for own in filter(None, [records, records.coarse]):
-                if not may_diverge and self._has_diverged(own.states[-1], own.sums[-1]):
-                    size = np.abs(own.states[-1, : self.model.dimension]).max()
-                    raise Divergence(self.model, step, is_finite=bool(size < DIVERGED))
+                self._require_bounded(own, step)
             return reduce(records)
 
         return runner.chunks(
@@ -292,7 +292,7 @@ class Sampler:
             schedule,
             key,
             trajectories,
-            checked,
+            reduce if may_diverge else checked,
             paths=len(self.steps),
             # A reduction holds about three numbers for each response and record.
             numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),

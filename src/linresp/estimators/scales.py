@@ -74,11 +74,8 @@ def widest_pushes(model: Model, states: Array) -> Array:
     """
     own, pushes = _squares(model, model.noise_rows, states), []
     for variation in model.variations.values():
-        change = (
-            _squares(model, variation.noise, states)
-            if variation.noise and not variation.side
-            else 0 * own
-        )
+        is_changed = variation.noise and not variation.side
+        change = _squares(model, variation.noise, states) if is_changed else 0 * own
         share = np.max(change[own > 0] / own[own > 0], initial=0) ** 0.5
         pushes.append(0.5 / share if share else np.inf)
     return np.array(pushes)
@@ -131,9 +128,9 @@ def _entry_shares(model: Model, variation: Variation, states: Array) -> Array:
     slopes = gradient(sp.Add(*itertools.starmap(dot, pairs)), variation.direction)
     sizes = root_mean_square(model.altered(split_rows(probes, draws)).evaluate([slopes], states))
     direction = model.parameter_values[variation.direction].ravel()
-    return (
-        np.where(sizes.any(), sizes, 1) / (np.linalg.norm(sizes * direction) or 1) + 0 * direction
-    )
+    shares = sizes / (np.linalg.norm(sizes * direction) or 1) if sizes.any() else 1.0
+    # A gradient that is the same in all entries may have lost the table's shape.
+    return np.broadcast_to(shares, direction.shape)
 
 
 def natural_sizes(model: Model, states: Array, time: float) -> Array:

@@ -56,11 +56,10 @@ class ProductMoments:
         added: Array,
         rows: list[int] | None = None,
     ) -> ProductMoments:
-        """The moments of arrays that broadcast to (..., row, forcing, trajectory).
+        """The moments of arrays of the shape (..., row, forcing, trajectory).
 
         Batches are kept for the given `rows`.
         """
-        average, weight, added = np.broadcast_arrays(average, weight, added)
         origin = average.mean(axis=-1)
         centred = average - origin[..., None]
         features = np.stack([centred, weight, centred * weight + added], axis=-2)
@@ -160,13 +159,17 @@ class WholePathEstimator(Estimator):
         def reduce(records: Records) -> ProductMoments:
             totals = records.sums[rows]
             means = (totals - records.sums[begin]) / counts
-            shape = (len(rows), *self.shape, totals.shape[-1])
-            average = np.stack([means[:, place, None] for place, _, _ in self._places])
-            weight = np.stack([totals[:, None, place] for _, place, _ in self._places])
-            added = [np.zeros(shape) if p is None else means[:, p] for *_, p in self._places]
+            by_method = [
+                np.broadcast_arrays(
+                    means[:, own, None],
+                    totals[:, None, weights],
+                    0 if table is None else means[:, table],
+                )
+                for own, weights, table in self._places
+            ]
+            average, weight, added = np.stack(by_method, axis=1)
             inputs = self.model.quantities.inputs if self.model.quantities.formulas else None
-            offset = self.start.centre[:, None]
-            return ProductMoments.of(offset, average, weight, np.stack(added), inputs)
+            return ProductMoments.of(self.start.centre[:, None], average, weight, added, inputs)
 
         return self.tally(runner, timeline, schedule, key, trajectories, reduce)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -18,7 +18,7 @@ from linresp.estimators.sampler import Divergence
 from linresp.model import Model
 from linresp.pilots.context import Forecast, Limits, Pilots, Retry, Stage
 from linresp.pilots.discretisation import Discretisation, find_step, takes_shared_noises
-from linresp.pilots.planning import Plan, make_plan
+from linresp.pilots.planning import make_plan
 from linresp.pilots.settling import Runaway, find_steady_state
 from linresp.progress import announce, enter_stage
 from linresp.result import Check
@@ -44,10 +44,8 @@ _LONG_ROUND = 0.5
 _MOST_TRUNCATION = 0.5
 
 
-def plan_and_sample(
-    model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
-) -> Stage[tuple[R, Checks]]:
-    """The run that `start` makes of a plan, and its checks.
+def plan_and_sample(model: Model, pilots: Pilots, kind: type[R]) -> Stage[tuple[R, Checks]]:
+    """A run of that kind on the pilots' plan, and its checks.
 
     A table goes entry by entry if no estimator that takes it whole is wanted, or can be trusted.
     """
@@ -56,17 +54,15 @@ def plan_and_sample(
     wants_controls = is_small and request.controls and not request.estimator
     if model.directions and request.candidates(model) and not wants_controls:
         try:
-            return (yield from _loop(model, pilots, start))
+            return (yield from _loop(model, pilots, kind))
         except Untrusted as refusal:
             if request.estimator:
                 raise
             announce(f"{str(refusal).partition(';')[0]}, so the table is taken entry by entry.")
-    return (yield from _loop(model.entry_by_entry(), pilots, start))
+    return (yield from _loop(model.entry_by_entry(), pilots, kind))
 
 
-def _loop(
-    model: Model, pilots: Pilots, start: Callable[[Plan, Pilots], R]
-) -> Stage[tuple[R, Checks]]:
+def _loop(model: Model, pilots: Pilots, kind: type[R]) -> Stage[tuple[R, Checks]]:
     with pilots.runner.bounded():
         enter_stage("building the kernel")
         discretisation = Discretisation.of(
@@ -76,7 +72,7 @@ def _loop(
         discretisation, step = find_step(discretisation, pilots)
     while True:
         step = min(step, two_digits(pilots.limits.step))
-        found = yield from _attempt(discretisation, step, pilots, start)
+        found = yield from _attempt(discretisation, step, pilots, kind)
         if not isinstance(found, Retry):
             return found
         limits = found.limits
@@ -95,13 +91,13 @@ def _loop(
 
 
 def _attempt(
-    discretisation: Discretisation, step: float, pilots: Pilots, start: Callable[[Plan, Pilots], R]
+    discretisation: Discretisation, step: float, pilots: Pilots, kind: type[R]
 ) -> Stage[tuple[R, Checks] | Retry]:
     try:
         steady = yield from _in_time(pilots.runner, find_steady_state(discretisation, step, pilots))
         if isinstance(steady, Retry):
             return steady
-        run = start((yield from _in_time(pilots.runner, make_plan(steady, pilots))), pilots)
+        run = kind((yield from _in_time(pilots.runner, make_plan(steady, pilots))), pilots)
         checks = yield from _sample_in_rounds(run, may_retry=len(pilots.retries) + 1 < _ATTEMPTS)
     except Divergence as divergence:
         reason = f"Trajectories run away at every step down to {step:g}, so nothing confines them."

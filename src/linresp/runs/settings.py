@@ -133,18 +133,16 @@ def _read_options(
     estimator: type[Estimator] | None, given: Mapping[str, Any], chosen_by: str | None
 ) -> dict[str, float]:
     """The estimator's own options. `chosen_by` is the reason to refuse those that pilots choose."""
-    own = {option.name: option for option in (estimator.options if estimator else ())}
-    known = {option.name: option for other in ESTIMATORS for option in other.options}
     options = {}
     for name, value in given.items():
-        if value is None and name in known:
+        takers = {e: option for e in ESTIMATORS for option in e.options if option.name == name}
+        if takers and value is None:
             continue
-        if chosen_by and name in known and not known[name].with_tolerance:
+        if chosen_by and not all(option.with_tolerance for option in takers.values()):
             raise InputError(f"{flag(name)} {chosen_by}.")
-        if name not in own:
-            takers = (e for e in ESTIMATORS if name in (option.name for option in e.options))
+        if estimator not in takers:
             raise InputError(f"{flag(name)} {_needs(takers)}.")
-        options[name] = own[name].read(value, flag(name))
+        options[name] = takers[estimator].read(value, flag(name))
     return options
 
 
