@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array, bisect, gauss_rule
+from linresp.reference.grid import Array, Mask, bisect, gauss_rule, midpoints, start_point
 from linresp.reference.landmarks import Landmarks, switches
 from linresp.reference.refinement import not_confined
 
@@ -88,7 +87,7 @@ def _zeros(model: Model, start: float, direction: int) -> Array:
     return np.concatenate([[], *map(zeros_of, parts)])
 
 
-def _is_singular(model: Model, places: Array, reach: Array) -> NDArray[np.bool_]:
+def _is_singular(model: Model, places: Array, reach: Array) -> Mask:
     """Whether, on either side, D tends to 0 or ∞, b to ∞, or one of them is undefined."""
     least = np.maximum(4e-15 * np.abs(places), 1e-60)
     reach = np.maximum(reach, 1e10 * least)
@@ -121,7 +120,7 @@ def _step_inside(model: Model, start: float) -> float:
 @np.errstate(all="ignore")
 def find_interval(model: Model) -> Interval:
     """Cut the line at the nearest wall or singular point on each side of the start."""
-    start, walls = model.initial[0] if model.initial else 0.0, model.limits[:, 0]
+    start, walls = start_point(model).item(), model.limits[:, 0]
     if start in walls:
         inward = 1 if start == walls[0] else -1
         start += inward * min(np.ptp(walls) / 2, _OFF_THE_WALL * (abs(start) or 1.0))
@@ -154,7 +153,7 @@ def _is_attainable(model: Model, end: float, inside: float) -> bool:
     drift, noise = coefficients(model, points)
     logs = np.log(np.abs(points - end))
     pull = drift / noise * (points - end)
-    rises = (pull[1:] + pull[:-1]) / 2 * np.diff(logs)
+    rises = midpoints(pull) * np.diff(logs)
     # Each cell's share of e^{−ψ}M, with ψ taken as linear across it.
     sizes = np.maximum(np.abs(rises), 1e-300)
     shares = np.maximum(-rises, 0) + np.log(-np.expm1(-sizes) / sizes) + (logs - np.log(noise))[1:]
@@ -183,11 +182,6 @@ def is_reflecting(model: Model, end: float, inside: float) -> bool:
         and not is_crossed
         and _is_attainable(model, end, inside)
     )
-
-
-def _nearest_distance(end: float, width: float) -> float:
-    """The δ at which rounding of x costs as much as the continuation, for a law of this width."""
-    return float(np.sqrt(np.finfo(float).eps * abs(end) * width))
 
 
 @dataclass(frozen=True)
@@ -223,7 +217,7 @@ def _outwards(centre: float, width: float, end: float) -> Array:
 def _rises(model: Model, points: Array, slope: Array) -> tuple[Array, Array]:
     """The change of ψ across each cell, and the doubt in it where the slope is rippled."""
     steps = np.diff(points)
-    rises, doubts = (slope[1:] + slope[:-1]) / 2 * steps, np.zeros_like(steps)
+    rises, doubts = midpoints(slope) * steps, np.zeros_like(steps)
     bends = np.abs(np.diff(slope, 2, append=np.nan))
     rippled = (bends > 1e-2 * np.abs(slope[1:])) & (bends * np.abs(steps) > 1e-3)
     # A ripple whose period is the spacing looks smooth, so its neighbours vouch for it.
@@ -282,10 +276,8 @@ def _side(
 
 def _unconfined(model: Model, interval: Interval, peak: float, log_mass: Array) -> RunError:
     """The refusal for a law whose mass has not died away at one of the ends."""
-    name, end = (
-        model.state_names[0],
-        interval.lower if log_mass[0] > log_mass[-1] else interval.upper,
-    )
+    (name,) = model.state_names
+    end = interval.lower if log_mass[0] > log_mass[-1] else interval.upper
     if np.isfinite(end):
         return RunError(
             f"The law of {name} piles up at the boundary {name} = {end:g}: there is no stationary "
@@ -320,21 +312,16 @@ def _to_the_ends(model: Model, interval: Interval, points: Array, depths: Array)
         if _is_wall(model, end):
             points[last], depths[last] = end, np.inf
         elif is_reflecting(model, end, interval.start):
-            kept = np.abs(points - end) >= _nearest_distance(end, abs(peak - end))
+            # Any nearer, rounding of x would cost more than the continuation of the tail does.
+            kept = np.abs(points - end) >= np.sqrt(np.finfo(float).eps * abs(end * (peak - end)))
             points, depths, reflecting[last] = points[kept], depths[kept], end
             depths[last] = np.inf
     return _DepthProfile(points, depths, reflecting)
 
 
 @np.errstate(all="ignore")
-def find_profile(
-    model: Model, landmarks: Landmarks, interval: Interval | None = None
-) -> _DepthProfile:
-    """Integrate log p roughly, and move to its peak and its width until they settle.
-
-    The law is sought on the interval, or else on the whole line.
-    """
-    interval = interval or Interval(model.initial[0] if model.initial else 0.0)
+def find_profile(model: Model, landmarks: Landmarks, interval: Interval) -> _DepthProfile:
+    """Integrate log p roughly, and move to its peak and its width until they settle."""
     centre, width = interval.start, 1.0
     for _ in range(12):
         width = min(width, float(interval.clearance(np.array(centre))))
@@ -352,17 +339,16 @@ def find_profile(
         # The density may be infinite at an end, but not the mass per unit of log(distance).
         height = log_density if interval.is_line else log_density + np.log(clearance)
         peak = int(height.argmax())
-        distances = np.abs(points - points[peak])[height < height[peak] - 1]
-        distances = distances if interval.is_line else np.append(distances, clearance[peak])
-        if not distances.size or abs(points[peak] - centre) > 1e20 * width:
-            break
+        fallen = points[height < height[peak] - 1]
+        spread = np.abs(fallen - points[peak]).min(initial=clearance[peak])
+        moved = abs(points[peak] - centre) / width
         at_an_end = height[peak] - max(height[0], height[-1]) < 1e-3
-        if at_an_end and clearance[peak] < 1e-6 * width:
+        if np.isinf(spread) or moved > 1e20 or (at_an_end and clearance[peak] < 1e-6 * width):
             break
-        if abs(points[peak] - centre) < 10 * width and 0.1 < distances.min() / width < 10:
+        if moved < 10 and 0.1 < spread / width < 10:
             profile = _to_the_ends(model, interval, points, log_mass.max() - log_mass)
             if profile.end_depth > _LEAST_DEPTH:
                 return profile
             break
-        centre, width = points[peak], distances.min()
+        centre, width = points[peak], spread
     raise _unconfined(model, interval, points[peak], log_mass)

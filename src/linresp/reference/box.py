@@ -10,22 +10,27 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.boundaries import OFFSETS, find_profile
+from linresp.reference.boundaries import OFFSETS, find_interval, find_profile
 from linresp.reference.columns import column_terms
 from linresp.reference.grid import (
     Array,
     FourierAxis,
     FourierGrid,
+    midpoints,
     odd,
+    outward_sums,
     product_points,
+    start_point,
+    zeroed,
 )
-from linresp.reference.landmarks import find_landmarks
+from linresp.reference.landmarks import find_landmarks, scattered
 from linresp.reference.refinement import not_confined
 
 _PATHS = 256
@@ -39,8 +44,8 @@ _IMPLICIT_STEPS = 300
 _CHANGE = 0.25
 #: An interval ends where the density has fallen by this many powers of e.
 _DEPTH = 28.0
-#: Distances along a ray, up to 10⁵ standard deviations.
-_RAY = np.r_[0, OFFSETS[:3000]]
+#: Places along a line, up to 10⁵ standard deviations on either side.
+_RAY = np.union1d(0, np.outer([-1, 1], OFFSETS[:3000]))
 #: Further out the points step over ripples of the drift, so a fall there proves nothing.
 _FARTHEST = 300.0
 _NORMALS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -78,34 +83,28 @@ class _Simulation:
         return np.array([low - 3.0 * (inner_low - low), high + 3.0 * (high - inner_high)]).T
 
 
-def _scattered_starts(model: Model, random: np.random.Generator, count: int) -> Array:
+def _starts(model: Model, count: int) -> Array:
     """Starts at several distances and on both sides of the origin, to find other wells."""
-    d = model.dimension
-    initial = np.reshape(model.initial or np.zeros(d), (d, 1))
-    states = random.normal(size=(d, count)) * np.geomspace(1e-2, 3, count)
-    states += initial * np.resize([1, 1, 1, -1], count)
-    for i, period in enumerate(model.periods):
-        if period:
-            states[i] = period * random.random(count)
-    return states
+    starts = scattered(model, count, 1e-2, 3)
+    starts[:, 3::4] -= 2 * start_point(model)
+    return starts
 
 
 def _simulate(model: Model) -> _Simulation:
-    """Run an ensemble by Heun's scheme. The step follows its fastest rate, in any unit of time."""
-    random, d = np.random.default_rng(0), model.dimension
+    """Run an ensemble on the plane by Heun's scheme, at a step that follows its fastest rate."""
+    random = np.random.default_rng(1)
     if all(map(model.vanishes, model.noise_entries)):
         raise RunError("The model has no noise, so the stationary law has no density.")
     jacobian = [partial(drift, x) for drift in model.drift for x in model.state]
     entries = [*model.drift, *jacobian, *itertools.chain(*model.diffusion)]
-    states = _scattered_starts(model, random, _PATHS)
-    step, kept = 1e-8, []
+    states, step, kept = _starts(model, _PATHS), 1e-8, []
     for count in range(_SIMULATED_STEPS):
-        drift, slopes, noise = np.split(model.evaluate(entries, states), [d, d + d * d])
-        slopes = np.abs(slopes.reshape(d, d, _PATHS))
+        drift, slopes, noise = np.split(model.evaluate(entries, states), [2, 6])
+        slopes = np.abs(slopes.reshape(2, 2, _PATHS))
         rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
         step = min(1.2 * step, 0.5 / (rate + 1e-300))
         normals = random.normal(size=(model.noise_dimension, _PATHS)) * np.sqrt(step)
-        moved = states + np.einsum("ikp,kp->ip", noise.reshape(d, -1, _PATHS), normals)
+        moved = states + np.einsum("ikp,kp->ip", noise.reshape(2, -1, _PATHS), normals)
         states = moved + step / 2 * (drift + model.evaluate(model.drift, moved + step * drift))
         if not np.all(np.abs(states) < 1e30):
             raise RunError(
@@ -123,14 +122,14 @@ def _simulate(model: Model) -> _Simulation:
             raise not_confined(name)
         if not last[i] > earlier[i] / 100 + 1e-12 * abs(late[i, 0]):
             raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
-    slopes = np.nan_to_num(model.evaluate(jacobian, late)).reshape(d, d, -1)
+    slopes = np.nan_to_num(model.evaluate(jacobian, late)).reshape(2, 2, -1)
     decay = -np.linalg.eigvals(slopes.mean(axis=2)[np.ix_(lines, lines)]).real.max()
     relaxed = decay * step > _LEAST_DECAY and not np.any(earlier[lines] > 1.3 * last[lines])
     return _Simulation(late, relaxed, contracting=bool(np.all(np.trace(slopes) < 0)))
 
 
-def _eigenvalues(matrices: Array) -> NDArray[np.complex128]:
-    return np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0)).astype(complex)
+def _eigenvalues(matrices: Array) -> NDArray[np.inexact]:
+    return np.linalg.eigvals(zeroed(matrices))
 
 
 def _lyapunov(slopes: Array, sources: Array, shifts: Array) -> Array:
@@ -148,13 +147,14 @@ class _Closure:
     model: Model
     free: list[int]
 
-    def _lift(self, points: Array) -> Array:
-        """Add the angles to the points: from [free variable, ...] to [variable, ..., angle]."""
-        periods = [p for i, p in enumerate(self.model.periods) if p and i not in self.free]
-        angles = np.arange(_ANGLES if periods else 1) / _ANGLES * (periods[0] if periods else 0)
-        whole = np.zeros((self.model.dimension, *points.shape[1:], 1)) + angles
+    def _evaluate(self, functions: list[sp.Expr], points: Array) -> Array:
+        """The values at points in the free variables, averaged over any angle."""
+        angles = np.zeros(1)
+        if len(self.free) == 1:
+            angles = np.linspace(0, max(filter(None, self.model.periods)), _ANGLES, endpoint=False)
+        whole = np.zeros((2, *points.shape[1:], 1)) + angles
         whole[self.free] = points[..., None]
-        return whole
+        return self.model.evaluate(functions, whole).mean(axis=-1)
 
     def balance(self, means: Array) -> list[tuple[Array, Array, Array]]:
         """The mean, the covariance and the average Jacobian, for each start that comes to rest."""
@@ -169,11 +169,11 @@ class _Closure:
         def averages(means: Array, spreads: Array) -> list[Array]:
             """The means of b, its Jacobian and σσᵀ under each normal law."""
             sizes = np.sqrt(np.abs(np.einsum("sii->si", spreads)))[:, :, None] + 1e-150
-            values, vectors = np.linalg.eigh(np.nan_to_num(spreads / sizes / sizes.swapaxes(1, 2)))
+            values, vectors = np.linalg.eigh(np.nan_to_num(spreads / sizes / sizes.mT))
             points = (
                 means[:, :, None] + sizes * vectors * np.sqrt(np.abs(values))[:, None] @ normals
             )
-            found = model.evaluate(entries, self._lift(points.swapaxes(0, 1))).mean(axis=-1)
+            found = self._evaluate(entries, points.swapaxes(0, 1))
             parts = np.split((found @ weights).T, [d, d + d * d], axis=1)
             return [part.reshape(count, d, -1) for part in parts]
 
@@ -210,13 +210,10 @@ class _Closure:
         potential. It is integrated along the likeliest way out, and so meets other wells on it.
         """
         size = np.sqrt(spread[k, k])
-        distances = np.r_[-_RAY[:0:-1], _RAY]
-        points = mean[:, None] + np.outer(spread[k] / size, distances)
-        drift = self.model.evaluate([self.model.drift[i] for i in self.free], self._lift(points))
-        slope = -np.linalg.inv(slopes)[k] @ drift.mean(axis=-1) / size
-        rises = (slope[1:] + slope[:-1]) / 2 * np.diff(distances)
-        below, above = np.split(rises, 2)
-        heights = np.r_[-np.cumsum(below[::-1])[::-1], 0, np.cumsum(above)]
+        points = mean[:, None] + np.outer(spread[k] / size, _RAY)
+        drift = self._evaluate([self.model.drift[i] for i in self.free], points)
+        slope = -np.linalg.inv(slopes)[k] @ drift / size
+        heights = outward_sums(midpoints(slope) * np.diff(_RAY), len(_RAY) // 2)
         places, heights = points[k, np.isfinite(heights)], heights[np.isfinite(heights)]
         first, last = np.flatnonzero(heights >= heights.max() - _DEPTH)[[0, -1]]
         ends = np.r_[np.nan, places, np.nan][[first, last + 2]]
@@ -231,12 +228,12 @@ def balanced_intervals(model: Model) -> Array | None:
     """
     lines = [i for i, period in enumerate(model.periods) if period is None]
     periods = np.array([period or np.inf for period in model.periods])
-    starts = _scattered_starts(model, np.random.default_rng(0), _STARTS)
+    starts = _starts(model, _STARTS)
     # The one start that assumes no unit of length.
     starts[:, 0] = model.initial or 0.0
     ends = []
     # An angle may run round, or stay in a well.
-    for free in {tuple(lines), tuple(range(model.dimension))}:
+    for free in {tuple(lines), (0, 1)}:
         closure = _Closure(model, list(free))
         try:
             laws = closure.balance(starts[closure.free].T.copy())
@@ -249,7 +246,7 @@ def balanced_intervals(model: Model) -> Array | None:
         ]
     if not ends or np.isnan(ends).any():
         return None
-    result = np.zeros((model.dimension, 2))
+    result = np.zeros((2, 2))
     result[lines] = np.c_[np.min(ends, axis=(0, 2)), np.max(ends, axis=(0, 2))]
     return result
 
@@ -259,7 +256,7 @@ def _intervals(model: Model) -> Array:
     """The ends of an interval for each variable that holds nearly all of the law."""
     if model.dimension == 1:
         landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
-        return find_profile(model, landmarks).within(_DEPTH)[None, [0, -1]]
+        return find_profile(model, landmarks, find_interval(model)).within(_DEPTH)[None, [0, -1]]
     try:
         simulation = _simulate(model)
     except RunError:

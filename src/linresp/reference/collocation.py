@@ -92,13 +92,11 @@ class _Shear:
         held = (w - offsets[:, None])[density > max(1e-10 * density.max(), -10 * density.min())]
         stride = math.ceil(np.ptp(held) / spacing / _MOST_DENSITY_NODES)
         u = np.arange(held.min(), held.max() + spacing, stride * spacing)
-        # Each row moves by whole nodes, and by a remainder that is a phase in Fourier space.
-        whole, remainder = np.divmod(u[0] + offsets - w[0], spacing)
-        frequencies = 2 * np.pi * np.fft.fftfreq(len(w), spacing)
-        rows = np.fft.ifft(np.fft.fft(density) * np.exp(1j * np.outer(remainder, frequencies))).real
-        columns = np.clip(whole[:, None] + stride * np.arange(len(u)), -1, len(w)).astype(int)
-        density = np.take_along_axis(np.pad(rows, [(0, 0), (0, 1)]), columns, axis=1)
-        return replace(result, axes=(u, x) if i else (x, u), density=np.moveaxis(density, 0, i))
+        restored = np.zeros((len(x), len(u)))
+        for row, values, places in zip(restored, density, u + offsets[:, None], strict=True):
+            inside = (w[0] <= places) & (places <= w[-1])
+            row[inside] = np.sinc((places[inside, None] - w) / spacing) @ values
+        return replace(result, axes=(u, x) if i else (x, u), density=np.moveaxis(restored, 0, i))
 
 
 def _average(

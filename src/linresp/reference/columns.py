@@ -20,7 +20,7 @@ from linresp.expressions.differential import substitution
 from linresp.methods.calculus import generator_terms
 from linresp.methods.euler import girsanov_field
 from linresp.model import Model
-from linresp.reference.grid import Array, Axes, finite_values
+from linresp.reference.grid import Array, Axes, batches, finite_values
 
 #: The most values of one coefficient, over columns and points, that are held at once.
 BLOCK = 2**22
@@ -52,9 +52,9 @@ def paired(model: Model, points: Array, weights: Callable[[Axes], Array]) -> Arr
 
     It is stacked on the sum of the terms' absolute values.
     """
-    weights, count = functools.cache(weights), points.shape[1]
+    weights = functools.cache(weights)
     sums = np.zeros((2, *weights((0,)).shape[:-1], len(model.columns)))
-    for block in np.array_split(np.arange(count), 1 + count * len(model.columns) // BLOCK):
+    for block in batches(points.shape[1], BLOCK // len(model.columns)):
         for axes, values in column_terms(model, points[:, block]).items():
             own = weights(axes)[..., block]
             sums += own @ values.T, np.abs(own) @ np.abs(values.T)

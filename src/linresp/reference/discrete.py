@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.numeric import evaluate
@@ -23,6 +22,7 @@ from linresp.reference.grid import (
     Array,
     FourierAxis,
     FourierGrid,
+    batches,
     integrate,
     odd,
     product_points,
@@ -40,9 +40,9 @@ from linresp.reference.result import (
 
 #: The normal density and its Fourier transform are both below 1e-13 beyond this.
 _REACH = 7.8
-#: Pairs of a starting point and a noise in one chunk, which should stay in cache.
-_CHUNK = 2**13
-#: Number of normals → the most such pairs times their waves. 1e9 is a few seconds of work.
+#: Pairs of a starting point and a noise, times their waves, in one batch that stays in cache.
+_BATCH = 2**20
+#: Number of normals → the most of them in all. 1e9 is a few seconds of work.
 _MOST_WAVES = {1: 1.5e9, 2: 1.5e9, 3: 6e9}
 
 #: Dimension → the largest grid.
@@ -54,10 +54,9 @@ class _Transition:
 
     def __init__(self, step: Step, time_step: float) -> None:
         self.step, self.constants = step, step.constants(time_step)
-        self.moves = [new - old for new, old in zip(step.update, step.model.state, strict=True)]
         self.increments = [weight.increment for group in step.weights.values() for weight in group]
 
-    def _evaluate(self, expressions: list[sp.Expr], points: Array, noise: Array) -> Array:
+    def _evaluate(self, expressions: Sequence[sp.Expr], points: Array, noise: Array) -> Array:
         """Values with shape (expression, point, noise)."""
         step = self.step
         values = {
@@ -80,14 +79,12 @@ class _Transition:
         fewer nodes than Gauss–Hermite, most of whose nodes lie where the density is nothing.
         """
         normals, signs = len(self.step.normals), len(self.step.signs)
-        highest = np.array([axis.frequencies.max() for axis in grid.axes])
+        highest = [axis.frequencies.max() for axis in grid.axes]
         lines = []
         for k in range(normals):
-            probe = np.zeros((normals + signs, 5))
-            probe[k] = np.arange(-2, 3)
-            slopes = np.abs(np.diff(self._evaluate(self.moves, grid.points, probe)))
-            fastest = np.tensordot(highest, slopes, axes=1).max()
-            spacing = 2 * np.pi / (fastest + _REACH + 1)
+            probe = np.eye(normals + signs)[:, [k]] * np.arange(-2, 3)
+            slopes = np.abs(np.diff(self._evaluate(self.step.update, grid.points, probe)))
+            spacing = 2 * np.pi / (np.max(slopes.T @ highest) + _REACH + 1)
             count = math.floor(_REACH / spacing)
             waves = (2.0 * count) ** normals * 2**signs * grid.size * sum(grid.shape)
             if waves > _MOST_WAVES[normals]:
@@ -102,51 +99,34 @@ class _Transition:
     def matrices(self, grid: FourierGrid) -> Array:
         """P and then each Q, with shape (1 + weights, node, node)."""
         noise, probabilities = self._noise_rule(grid)
-        points, dimension = grid.points, len(grid.axes)
+        points, entries = grid.points, [*self.step.update, sp.S.One, *self.increments]
         result = np.empty((1 + len(self.increments), grid.size, grid.size))
-        # SymPy's tree is walked once per block, and the waves are built chunk by chunk.
-        chunk = max(1, _CHUNK // len(probabilities))
-        for first in range(0, grid.size, 8 * chunk):
-            block = points[:, first : first + 8 * chunk]
-            values = self._evaluate(self.moves + self.increments, block, noise)
-            ends = block[:, :, None] + values[:dimension]
-            factors = np.concatenate([np.ones_like(values[:1]), values[dimension:]]) * probabilities
-            for start in range(0, block.shape[1], chunk):
-                part = slice(start, start + chunk)
-                masses = _deposit(grid, ends[:, part], factors[:, part])
-                result[:, first + start : first + start + masses.shape[1]] = masses
+        for part in batches(grid.size, _BATCH // (len(probabilities) * sum(grid.shape))):
+            ends, factors = np.split(self._evaluate(entries, points[:, part], noise), [len(points)])
+            result[:, part] = _deposit(grid, ends, factors * probabilities)
         return result
 
 
-def _waves(axis: FourierAxis, positions: Array) -> NDArray[np.complex128]:
-    """The Fourier waves e^{−ikx} for k ≥ 0, with shape (point, k, noise)."""
-    phase = (axis.nodes[0] - positions) * (2 * np.pi / axis.length)
-    base = np.cos(phase) + 1j * np.sin(phase)
-    waves = np.empty((axis.size // 2 + 1, *positions.shape), dtype=complex)
-    waves[0] = 1
-    for k in range(1, len(waves)):
-        np.multiply(waves[k - 1], base, out=waves[k])
-    return waves.transpose(1, 0, 2)
+def _cosecants(axis: FourierAxis, positions: Array) -> Array:
+    """Each node's share of the positions [point, noise], as [point, node, noise], up to a factor.
+
+    This is the barycentric formula of trigonometric interpolation, for an odd number of nodes.
+    """
+    scale = np.pi / axis.length
+    angles, own = (scale * (x - axis.lower) for x in (positions, axis.nodes))
+    turns = np.array([np.cos(own), -np.sin(own)]) * (-1) ** np.arange(axis.size)
+    sines = turns.T @ np.stack([np.sin(angles), np.cos(angles)], axis=1)
+    # A position may fall on a node.
+    sines += 1e-100
+    return np.reciprocal(sines, out=sines)
 
 
 def _deposit(grid: FourierGrid, ends: Array, factors: Array) -> Array:
     """Spread `factors` [measure, point, noise] from `ends` [d, point, noise] to the nodes."""
-    measures, points, _ = factors.shape
-    last = _waves(grid.axes[-1], ends[-1]).transpose(0, 2, 1)
-    if len(grid.axes) == 1:
-        spectrum = factors.transpose(1, 0, 2) @ last
-        return np.fft.irfft(spectrum, grid.size).transpose(1, 0, 2)
-    # Real and imaginary parts of the first axis's waves give the modes k and −k in one product.
-    first = _waves(grid.axes[0], ends[0])
-    count = first.shape[1]
-    parts = np.concatenate([first.real, first.imag], axis=1)
-    weighted = factors.transpose(1, 0, 2)[:, :, None] * parts[:, None]
-    right = np.ascontiguousarray(last).view(float)
-    product = (weighted.reshape(points, measures * 2 * count, -1) @ right).view(complex)
-    cosines, sines = product.reshape(points, measures, 2, count, -1).transpose(2, 1, 0, 3, 4)
-    negative = (cosines - 1j * sines)[:, :, :0:-1]
-    spectrum = np.concatenate([cosines + 1j * sines, negative], axis=2)
-    return np.fft.irfft2(spectrum, grid.shape).reshape(measures, points, -1)
+    shares = list(map(_cosecants, grid.axes, ends))
+    factors = factors / math.prod(own.sum(axis=1) for own in shares)
+    masses = math.prod(shares[:-1], start=factors[:, :, None]) @ shares[-1].mT
+    return masses.reshape(len(factors), -1, grid.size)
 
 
 def _advance(state: Array, matrices: Array) -> Array:
@@ -160,23 +140,17 @@ class _Chain:
     """The law pₙ₊₁ = pₙP and the weighted laws wₙ₊₁ = wₙP + pₙQ, from P and the Q's, stacked.
 
     A state stacks p and then each w. `limit` is the state as n → ∞, and `solve` inverts P − I.
+    The matrices are overwritten.
     """
 
     def __init__(self, matrices: Array) -> None:
-        self._matrices = matrices
         law, self.solve = factorise(matrices[0] - np.eye(matrices.shape[1]))
-        self.limit: Array = np.vstack([law, -self.solve(law @ matrices[1:])])
-        #: For each k so far, 2^k steps at once. P's eigenvalue 1 is removed, so that rounding
-        #: cannot build up.
-        self._powers: list[Array] = []
-
-    def _power(self, level: int) -> Array:
-        if not self._powers:
-            self._powers.append(self._matrices.copy())
-            self._powers[0][0] -= self.limit[0]
-        while len(self._powers) <= level:
-            self._powers.append(_advance(self._powers[-1], self._powers[-1]))
-        return self._powers[level]
+        self._weighted = matrices[1:]
+        self.limit: Array = np.vstack([law, -self.solve(law @ self._weighted)])
+        # P's eigenvalue 1 is removed, so that rounding cannot build up.
+        matrices[0] -= law
+        #: For each k so far, 2^k steps at once.
+        self._powers = [matrices]
 
     def _decay(self, deviation: Array, count: int) -> Array:
         """A deviation from the limit, `count` steps later."""
@@ -184,10 +158,11 @@ class _Chain:
         # Squaring pays only after about this many products with a vector.
         batch = 2 * (deviation.shape[1] // 16 + 1)
         while count:
+            if level == len(self._powers):
+                self._powers.append(_advance(self._powers[-1], self._powers[-1]))
             taken = min(count, batch + count % 2)
-            matrices = self._power(level)
             for _ in range(taken):
-                deviation = _advance(deviation, matrices)
+                deviation = _advance(deviation, self._powers[level])
             remaining = np.abs(deviation).sum(axis=1)
             if not remaining[0] < 1e6 * sizes[0]:
                 raise UnsolvedError("the chain is unstable on the grid")
@@ -205,7 +180,7 @@ class _Chain:
         # The sums telescope, which leaves two Poisson equations.
         change = self._decay(first, count) - first
         total = self.solve(change[0])
-        weighted = self.solve(change[1:] - total @ self._matrices[1:])
+        weighted = self.solve(change[1:] - total @ self._weighted)
         return self.limit + np.vstack([total, weighted]) / count
 
 
@@ -244,9 +219,9 @@ def _initial_law(model: Model, grid: FourierGrid) -> Array:
         spectrum = np.exp(1j * axis.frequencies * (axis.nodes[0] - position))
         if not axis.periodic:
             # A sharp cut in frequency would ripple out to where the interval's ends are joined.
-            spectrum *= np.exp(-20 * (axis.modes / axis.modes.max()) ** 8)
+            spectrum *= np.exp(-20 * axis.pitches**8)
         factors.append(np.fft.ifft(spectrum).real)
-    return functools.reduce(np.kron, factors)
+    return product_points(*factors).prod(axis=0)
 
 
 def _reaching_start(model: Model, grid: FourierGrid) -> FourierGrid:
@@ -372,10 +347,9 @@ def solve_discrete(
     causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
     level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
     averages, direct = level.quantities["averages"], level.quantities["direct"]
-    responses = np.moveaxis(averages.value[1:], 0, -1)
-    parts = np.split(responses, len(step.weights), axis=2) if step.weights else []
+    responses = averages.value[1:].reshape(-1, len(model.columns), *averages.value.shape[1:])
     return Discrete(
-        response={k: part + direct.value for k, part in zip(step.weights, parts, strict=True)},
+        response=dict(zip(step.weights, np.moveaxis(responses, 1, -1) + direct.value, strict=True)),
         mean=averages.value[0] + split_constants(model, model.observables.values())[0],
         mean_error=averages.floored_error[0],
         error=float(averages.error[1:].max(initial=0) + direct.error.max(initial=0)),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,15 +15,7 @@ from linresp.errors import RunError
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
 from linresp.reference.factorisation import HermiteSolver, Solver, factorise
-from linresp.reference.grid import (
-    Array,
-    Axes,
-    FourierAxis,
-    FourierGrid,
-    finite_values,
-    odd,
-    regrid,
-)
+from linresp.reference.grid import Array, Axes, FourierAxis, FourierGrid, finite_values, odd, regrid
 from linresp.reference.refinement import UnsolvedError
 
 #: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
@@ -35,14 +26,20 @@ _ITERATIONS = 200
 _STEEPEST = 1e5
 
 
-def _term(
-    grid: FourierGrid, axes: Axes, coefficient: Array, along: Callable[[FourierAxis, int], Array]
+def _matrix(
+    grid: FourierGrid, terms: Mapping[Axes, Array], along: Callable[[FourierAxis, int], Array]
 ) -> Any:
-    """The sparse matrix of coefficient × derivative, from that of each order along one axis."""
+    """The sparse sum of coefficient × derivative, from the matrix of each order along one axis."""
     from scipy import sparse
 
-    factors = (sparse.coo_array(along(axis, axes.count(i))) for i, axis in enumerate(grid.axes))
-    return sparse.diags_array(coefficient) @ functools.reduce(sparse.kron, factors)
+    total = 0
+    for axes, coefficient in terms.items():
+        factors = (
+            sparse.coo_array(along(axis, axes.count(i)) if i in axes else np.eye(axis.size))
+            for i, axis in enumerate(grid.axes)
+        )
+        total += sparse.diags_array(coefficient) @ functools.reduce(sparse.kron, factors)
+    return total
 
 
 def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -> Solver:
@@ -58,19 +55,16 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -
     offsets = np.arange(-radius, radius + 1)
 
     def central_difference(axis: FourierAxis, order: int) -> Array:
-        if not order:
-            return np.eye(axis.size)
         stencil = np.linalg.inv(np.vander(offsets, increasing=True))[order] * math.factorial(order)
         return circulant(np.bincount(-offsets % axis.size, stencil / axis.spacing**order))
 
-    matrix = sparse.csr_array((grid.size, grid.size))
-    for axes, coefficient in terms.items():
-        matrix += _term(grid, axes, coefficient, central_difference)
-        if len(axes) == 1:
-            # A central first difference is blind to the fastest mode, so damp it as upwinding does.
-            spacing = grid.spacings[axes]
-            damping = 2 * (-(spacing**2) / 4) ** radius / spacing * np.abs(coefficient)
-            matrix -= _term(grid, axes * 2 * radius, damping, central_difference)
+    # A central first difference is blind to the fastest mode, so damp it as upwinding does.
+    damping = {
+        (i,) * 2 * radius: -2 * (-(spacing**2) / 4) ** radius / spacing * np.abs(terms[i,])
+        for i, spacing in enumerate(grid.spacings)
+        if (i,) in terms
+    }
+    matrix = _matrix(grid, {**terms, **damping}, central_difference)
     matrix -= 1e-13 * np.abs(matrix.diagonal()).mean() * sparse.eye_array(grid.size)
     factors = splu(
         matrix.T.tocsc(),
@@ -136,33 +130,31 @@ class FokkerPlanck:
         parts = [self._symbol(axes) * self._transform(c * masses) for axes, c in terms.items()]
         return self._invert(np.sum(parts, axis=0))
 
-    def matrix(self) -> Array:
-        """The generator A, with p·A = L*p."""
-        parts = (_term(self.grid, *term, FourierAxis.derivative) for term in self.terms.items())
-        return functools.reduce(operator.add, parts).toarray()
+    def factorised(self) -> tuple[Array, Solver]:
+        """The stationary law and the operator's inverse, by a dense LU."""
+        return factorise(_matrix(self.grid, self.terms, FourierAxis.derivative).toarray())
 
     def _fourier_preconditioner(self) -> Solver:
         """A preconditioner: LU for the low modes, and averaged coefficients for the others."""
-        ratio = (_DENSE_NODES / self.grid.size) ** (1 / self.model.dimension)
-        coarse = FourierGrid(
-            tuple(replace(a, size=odd(a.size * ratio - 1)) for a in self.grid.axes)
-        )
-        _, solve_coarse = factorise(FokkerPlanck(self.model, coarse).matrix())
+        grid = self.grid
+        ratio = np.cbrt(_DENSE_NODES / grid.size)
+        coarse = FourierGrid(tuple(replace(a, size=odd(a.size * ratio - 1)) for a in grid.axes))
+        _, solve_coarse = FokkerPlanck(self.model, coarse).factorised()
         symbol = np.zeros_like(sum(self._waves), dtype=complex)
         for axes, coefficient in self.terms.items():
             symbol += coefficient.mean() * self._symbol(axes)
             if len(axes) == 1:
                 # Transport that averages to zero still sets the operator's size.
                 symbol -= coefficient.std() * np.abs(self._symbol(axes)) / 2
-        low = np.ones(symbol.shape, dtype=bool)
-        for wave, axis in zip(self._waves, coarse.axes, strict=True):
-            low &= np.abs(wave) <= axis.frequencies.max() * (1 + 1e-9)
-        inverse = np.divide(1, symbol, out=np.zeros_like(symbol), where=~low & (symbol != 0))
+        is_low = np.ones_like(symbol, dtype=bool)
+        for wave, spacing in zip(self._waves, coarse.spacings, strict=True):
+            is_low &= np.abs(wave) * spacing < np.pi
+        inverse = 1 / np.where(is_low | (symbol == 0), np.inf, symbol)
 
         def precondition(rows: Array, adjoint: bool = False) -> Array:
-            smooth = solve_coarse(regrid(rows, self.grid, coarse), adjoint)
+            smooth = solve_coarse(regrid(rows, grid, coarse), adjoint)
             rough = (inverse.conj() if adjoint else inverse) * self._transform(rows)
-            return regrid(smooth, coarse, self.grid) + self._invert(rough)
+            return regrid(smooth, coarse, grid) + self._invert(rough)
 
         return precondition
 
@@ -210,7 +202,7 @@ class FokkerPlanck:
 
     def _direct(self, hermite: HermiteSolver | None = None) -> tuple[Array, Solver]:
         try:
-            return hermite.invert() if hermite else factorise(self.matrix())
+            return hermite.invert() if hermite else self.factorised()
         except RunError:
             self._require_moderate_drift()
             raise

@@ -19,6 +19,7 @@ from linresp.errors import InputError
 from linresp.model import Model
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 #: A derivative, named by the axes along which it is taken.
 Axes = tuple[int, ...]
 
@@ -41,15 +42,34 @@ def gauss_rule(points: int, panels: int = 1) -> tuple[Array, Array]:
     return places, np.tile(weights, panels) / (2 * panels)
 
 
-def bisect(
-    is_near: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array, count: int
-) -> Array:
+def midpoints(values: Array) -> Array:
+    """The mean of each two neighbours."""
+    return (values[1:] + values[:-1]) / 2
+
+
+def outward_sums(steps: Array, origin: int) -> Array:
+    """The heights between the steps, from 0 before the step `origin`, where they round least."""
+    return np.r_[-np.cumsum(steps[:origin][::-1])[::-1], 0, np.cumsum(steps[origin:])]
+
+
+def zeroed(values: Array) -> Array:
+    """The values, with 0 for any that is infinite or undefined."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def bisect(is_near: Callable[[Array], Mask], near: Array, far: Array, count: int) -> Array:
     """The first place in each bracket that no longer passes the test."""
     for _ in range(count):
         middle = (near + far) / 2
         passed = is_near(middle)
         near, far = np.where(passed, middle, near), np.where(passed, far, middle)
     return far
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Slices that take so many items, `size` at a time and at least one."""
+    size = max(size, 1)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def odd(size: float) -> int:
@@ -77,13 +97,14 @@ class FourierAxis:
         return self.lower + (np.arange(self.size) + offset) * self.spacing
 
     @property
-    def modes(self) -> NDArray[np.int64]:
-        """Whole wave numbers, in the FFT's order."""
-        return np.fft.ifftshift(np.arange(self.size) - self.size // 2)
+    def frequencies(self) -> Array:
+        """The wave numbers, in the FFT's order."""
+        return np.asarray(np.fft.fftfreq(self.size, self.spacing / (2 * np.pi)))
 
     @property
-    def frequencies(self) -> Array:
-        return self.modes.astype(np.float64) * (2 * np.pi / self.length)
+    def pitches(self) -> Array:
+        """Each wave number's size, as a share of the highest."""
+        return np.abs(self.frequencies) / self.frequencies.max()
 
     def derivative(self, order: int) -> Array:
         """The matrix that differentiates values at the nodes."""
@@ -135,6 +156,11 @@ def regrid(values: Array, source: FourierGrid, target: FourierGrid) -> Array:
             spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
             values = np.fft.irfft(spectrum, new.size, norm="forward").swapaxes(own, -1)
     return values.reshape(*leading, target.size)
+
+
+def start_point(model: Model) -> Array:
+    """Where the process starts, or else the origin, as [d, 1]."""
+    return np.reshape(model.initial or np.zeros(model.dimension), (-1, 1))
 
 
 def written_point(model: Model, point: Array) -> str:

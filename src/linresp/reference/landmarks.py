@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.expressions.algebra import nodes
 from linresp.expressions.differential import partial
@@ -21,7 +20,7 @@ from linresp.expressions.interpolation import kink_tests
 from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, Mask, start_point, zeroed
 
 #: Distances at which a width is sought. They cover any system of units.
 _DISTANCES = np.geomspace(1e-24, 1e24, 240)
@@ -33,10 +32,10 @@ _ARRIVED = 1e-6
 #: Functions that have no feature of their own at one place, or whose feature is a switch.
 _FEATURELESS = (sp.sin, sp.cos, sp.Abs, sp.sign, sp.Heaviside, sp.Piecewise)
 #: From points [d, n] to their steps, and to whether each has arrived.
-_Stepper = Callable[[Array], tuple[Array, NDArray[np.bool_]]]
+_Stepper = Callable[[Array], tuple[Array, Mask]]
 
-#: Newton's method starts from this many points, spread over 10^±12 in distance.
-_NEWTON_STARTS, _DECADES = 384, 12
+#: Newton's method starts from this many points, at distances that cover any system of units.
+_NEWTON_STARTS = 384
 #: Then again from a square grid with this side, over three times the span of what it found.
 _SIDE = 20
 #: In standard deviations of the local normal law: a step that has arrived, and one zero's size.
@@ -53,7 +52,7 @@ class Landmarks:
     def __add__(self, other: Landmarks) -> Landmarks:
         return Landmarks(np.c_[self.points, other.points], np.c_[self.widths, other.widths])
 
-    def __getitem__(self, chosen: NDArray[np.bool_] | list[int]) -> Landmarks:
+    def __getitem__(self, chosen: Mask | list[int]) -> Landmarks:
         return Landmarks(self.points[:, chosen], self.widths[:, chosen])
 
     def distinct(self) -> list[int]:
@@ -87,11 +86,10 @@ def wrapped(model: Model, points: Array) -> Array:
     return np.array([row % period if period else row for row, period in pairs])
 
 
-def scattered(model: Model, count: int, decades: float) -> Array:
-    """Points round the start at distances of 10^±decades, and all over each period."""
-    random, d = np.random.default_rng(0), model.dimension
-    points = random.normal(size=(d, count)) * np.logspace(-decades, decades, count)
-    points += np.reshape(model.initial or np.zeros(d), (d, 1))
+def scattered(model: Model, count: int, nearest: float, farthest: float) -> Array:
+    """Points round the start at all distances between these, and all over each period."""
+    random, distances = np.random.default_rng(0), np.geomspace(nearest, farthest, count)
+    points = start_point(model) + random.normal(size=(model.dimension, count)) * distances
     for i, period in enumerate(model.periods):
         if period:
             points[i] = period * (random.permutation(count) + 1 / np.pi) / count
@@ -132,25 +130,25 @@ class _Argument:
     def _unit(self, values: Array) -> Array:
         return np.abs(values) if self.is_relative else np.ones_like(values)
 
-    def _to_zero(self, points: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def _to_zero(self, points: Array) -> tuple[Array, Mask]:
         values = self.model.evaluate([self.formula, *self._slopes], points)
         value, slopes = values[0], values[1:]
         return -value * slopes / np.sum(slopes**2, axis=0), np.abs(value) < _ARRIVED
 
-    def _to_extremum(self, points: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def _to_extremum(self, points: Array) -> tuple[Array, Mask]:
         d = len(points)
         values = self.model.evaluate([self.formula, *self._slopes, *self._curvatures], points)
         slopes, hessians = values[1 : 1 + d], values[1 + d :].T.reshape(-1, d, d)
         # Scaled to a unit diagonal, so that a ridge is told from a change of units.
         sizes = np.sqrt(np.abs(np.einsum("nii->ni", hessians))) + 1e-100
-        scaled = np.nan_to_num(hessians / sizes[:, None] / sizes[:, :, None], posinf=0, neginf=0)
+        scaled = zeroed(hessians / sizes[:, None] / sizes[:, :, None])
         inverses = np.linalg.pinv(scaled, 1e-10, hermitian=True)
         steps = -(np.einsum("nij,nj->ni", inverses, slopes.T / sizes) / sizes).T
         gains = np.abs(steps * slopes).sum(axis=0)
         return steps, gains < _ARRIVED * self._unit(values[0])
 
     def landmarks(self) -> Landmarks:
-        model, starts = self.model, scattered(self.model, _STARTS, 1)
+        model, starts = self.model, scattered(self.model, _STARTS, 0.1, 10)
         found = [starts[:, :0]]
         if not self.is_relative:
             found.append(_iterate(model, self._to_zero, starts))
@@ -209,7 +207,7 @@ class Equilibria:
     covariances: Array
 
     @property
-    def stable(self) -> NDArray[np.bool_]:
+    def stable(self) -> Mask:
         """Which zeros are wells."""
         traces = np.einsum("nii->n", self.jacobians)
         return (traces < 0) & (np.linalg.det(self.jacobians) > 0)
@@ -250,7 +248,7 @@ class _Newton:
         steps = -np.einsum("nij,jn->in", adjugates / determinants, values[:2])
         return steps, Equilibria(points, jacobians, covariances)
 
-    def step(self, points: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def step(self, points: Array) -> tuple[Array, Mask]:
         steps, local = self.linearised(points)
         sizes = local.deviations
         close = np.abs(steps) < _NEWTON_ARRIVED * sizes + 1e-15 * np.abs(points)
@@ -269,7 +267,7 @@ def find_equilibria(model: Model, landmarks: Landmarks) -> Equilibria:
     reach = np.where(np.isfinite(landmarks.widths), landmarks.widths, 0)
     offsets = np.random.default_rng(0).normal(size=(2, 1, 8)) * np.linspace(0, 1, 8)
     near = (landmarks.points[:, :, None] + reach[:, :, None] * offsets).reshape(2, -1)
-    starts = np.c_[scattered(model, _NEWTON_STARTS, _DECADES), wrapped(model, near)]
+    starts = np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), wrapped(model, near)]
     found = newton.distinct(_iterate(model, newton.step, starts))
     if found.size:
         spans = np.ptp(found, axis=1) + 10 * newton.linearised(found)[1].deviations.min(axis=1)

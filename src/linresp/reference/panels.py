@@ -21,7 +21,7 @@ from scipy.special import exprel, logsumexp
 from linresp.expressions.numeric import OPERATIONS
 from linresp.model import Model
 from linresp.reference.boundaries import coefficients
-from linresp.reference.grid import Array, finite_values
+from linresp.reference.grid import Array, Mask, finite_values, midpoints, outward_sums
 
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
@@ -41,9 +41,9 @@ def nodes(edges: Array) -> Array:
     return edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
 
 
-def bisect(edges: Array, chosen: NDArray[np.bool_] | slice = slice(None)) -> Array:
+def bisect(edges: Array, chosen: Mask | slice = slice(None)) -> Array:
     """The edges with the chosen panels cut in two."""
-    return np.union1d(edges, (edges[:-1] + np.diff(edges) / 2)[chosen])
+    return np.union1d(edges, midpoints(edges)[chosen])
 
 
 def roughness(values: Array, edges: Array) -> Array:
@@ -81,21 +81,19 @@ class Panels:
     def primitive(self, values: Array, anchor: int = 0) -> Array:
         """The integral from the left edge of panel `anchor`, near which it is most accurate."""
         within = self._within(values)
-        totals = within[:, -1]
-        before = -np.cumsum(totals[:anchor][::-1])[::-1]
-        return within + np.concatenate([before, [0], np.cumsum(totals[anchor:-1])])[:, None]
+        return within + outward_sums(within[:, -1], anchor)[:-1, None]
 
     def balance(self, values: Array, sizes: Array) -> tuple[Array, Array]:
         """The primitive of a function whose integral is 0, from the end that rounds the least.
 
         `sizes` bounds the function, and the second result bounds the primitive likewise.
         """
-        mirrored = Panels(self.widths[::-1])
-        left, right = self.primitive(sizes), _flip(mirrored.primitive(_flip(sizes)))
-        rest = _flip(mirrored.primitive(_flip(values)))
-        return np.where(left <= right, self.primitive(values), -rest), np.minimum(left, right)
+        ends = 0, len(self.widths)
+        left, right = (np.abs(self.primitive(sizes, end)) for end in ends)
+        primitives = (self.primitive(values, end) for end in ends)
+        return np.where(left <= right, *primitives), np.minimum(left, right)
 
-    def from_left(self, values: Array, exponent: Array) -> tuple[Array, Array]:
+    def from_left(self, values: Array | float, exponent: Array) -> tuple[Array, Array]:
         """Integrate values·e^exponent up to each node, as (m, s) for m·e^s, to avoid overflow."""
         scale = np.maximum.accumulate(exponent.max(axis=1))
         within = self._within(values * np.exp(exponent - scale[:, None]))
@@ -106,23 +104,32 @@ class Panels:
         return within + np.array(carried)[:, None], scale[:, None]
 
 
-@dataclass(frozen=True)
 class ScalarLaw:
-    """The stationary law on some panels. `log_q` is normalised so that ∫q/D = 1."""
+    """The stationary law on some panels, for the slope ψ′ and the diffusivity D.
 
-    panels: Panels
-    periodic: bool
-    diffusivity: Array
-    potential: Array
-    log_q: Array
+    On the line q ∝ e^ψ, and on a circle q ∝ ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L).
 
-    @property
-    def density(self) -> Array:
-        return np.exp(self.log_q) / self.diffusivity
+    Attributes:
+        tilt: the rise of ψ from one end to the other.
+        log_q: normalised so that ∫q/D = 1.
+    """
 
-    @property
-    def masses(self) -> Array:
-        return self.density * self.panels.weights
+    def __init__(self, panels: Panels, slope: Array, diffusivity: Array, periodic: bool) -> None:
+        self.panels, self.diffusivity, self.periodic = panels, diffusivity, periodic
+        peak = int(panels.primitive(slope).max(axis=1).argmax())
+        log_q = self.potential = potential = panels.primitive(slope, peak)
+        self.tilt = potential[-1, -1] - potential[0, 0]
+        if periodic:
+            mirrored = Panels(panels.widths[::-1])
+            near, near_scale = map(_flip, mirrored.from_left(1.0, -_flip(potential)))
+            far, far_scale = panels.from_left(1.0, -potential - self.tilt)
+            scale = np.maximum(near_scale, far_scale)
+            lap = near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale)
+            log_q = potential + scale + np.log(lap)
+        log_q = log_q - log_q.max()
+        self.log_q = log_q - np.log(np.sum(np.exp(log_q) / diffusivity * panels.weights))
+        self.density = np.exp(self.log_q) / diffusivity
+        self.masses = self.density * panels.weights
 
     def mean(self, values: Array) -> Array:
         """The stationary mean of functions stacked in the leading dimensions."""
@@ -141,7 +148,7 @@ class ScalarLaw:
         if not self.periodic:
             return self.panels.balance(-source, sizes)
         # The circle is cut where q is least, and run along the flux.
-        tilt, cut = self.potential[-1, -1] - self.potential[0, 0], self.log_q[:, 0].argmin()
+        tilt, cut = self.tilt, self.log_q[:, 0].argmin()
         order = np.roll(np.arange(source.size).reshape(source.shape), -cut, axis=0)
         order = _flip(order) if tilt < 0 else order
         panels = Panels(self.panels.widths[order[:, 0] // len(_NODES)])
@@ -164,23 +171,6 @@ class ScalarLaw:
         """The asymptotic variance 2μ(Dθ̂′²), from qθ̂′. Where q underflows, that does too."""
         squares = np.exp(2 * np.log(np.abs(slopes)) - self.log_q)
         return 2 * np.tensordot(squares, self.panels.weights)
-
-
-def scalar_law(panels: Panels, slope: Array, diffusivity: Array, periodic: bool) -> ScalarLaw:
-    """The law for the slope ψ′: q ∝ e^ψ, or on a circle ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L)."""
-    log_q = potential = panels.primitive(slope, int(panels.primitive(slope).max(axis=1).argmax()))
-    if periodic:
-        tilt, ones = potential[-1, -1] - potential[0, 0], np.ones_like(potential)
-        near, near_scale = map(
-            _flip, Panels(panels.widths[::-1]).from_left(ones, -_flip(potential))
-        )
-        far, far_scale = panels.from_left(ones, -potential - tilt)
-        scale = np.maximum(near_scale, far_scale)
-        lap = near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale)
-        log_q = potential + scale + np.log(lap)
-    log_q = log_q - log_q.max()
-    log_q -= np.log(np.sum(np.exp(log_q) / diffusivity * panels.weights))
-    return ScalarLaw(panels, periodic, diffusivity, potential, log_q)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
@@ -20,16 +19,11 @@ from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
 from linresp.reference.columns import BLOCK, column_terms, levelled
-from linresp.reference.grid import Array, FourierAxis, finite_values, inner
+from linresp.reference.grid import Array, FourierAxis, Mask, batches, finite_values, inner
 from linresp.reference.landmarks import find_landmarks, switches
-from linresp.reference.panels import BoundaryTail, Stretch, scalar_law
+from linresp.reference.panels import BoundaryTail, ScalarLaw, Stretch
 from linresp.reference.refinement import ACCEPTABLE
-from linresp.reference.result import (
-    Quantity,
-    Stationary,
-    explicit_means,
-    stationary_from,
-)
+from linresp.reference.result import Quantity, Stationary, explicit_means, stationary_from
 
 _FIRST_PANELS = 512
 _MOST_PANELS = 60_000
@@ -81,14 +75,14 @@ class _Sample:
         (period,) = model.periods
         self.model, self.edges, self.tails = model, edges, tails
         self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
-        count = min(len(self.points), 1 + self.points.size * len(model.columns) // BLOCK)
-        stretches = map(Stretch, *(np.array_split(v, count) for v in (self.points, np.diff(edges))))
+        parts = batches(len(self.points), BLOCK // (self.points[0].size * len(model.columns)))
+        stretches = (Stretch(self.points[part], np.diff(edges)[part]) for part in parts)
         below = [tail for tail in tails if tail.gap > 0]
         self.pieces: list[Stretch | BoundaryTail] = [*below, *stretches, *tails[len(below) :]]
         first = sum(len(tail.widths) for tail in below)
         self.inner = slice(first, first + len(self.points))
         self.slope = self.extended(lambda x: np.divide(*self._coefficients(x)), 1)
-        self.law = scalar_law(
+        self.law = ScalarLaw(
             panels.Panels(np.concatenate([piece.widths for piece in self.pieces])),
             self.slope,
             self.extended(lambda x: self._coefficients(x)[1], -1),
@@ -109,7 +103,7 @@ class _Sample:
         return np.hstack([piece.observed(self.model, functions, what) for piece in self.pieces])
 
     @property
-    def steep(self) -> NDArray[np.bool_]:
+    def steep(self) -> Mask:
         """The panels on which e^ψ is no polynomial."""
         return ~(np.ptp(self.law.potential, axis=1) <= _STEEPEST)
 
@@ -129,7 +123,7 @@ class _Sample:
         blur = sum(np.spacing(abs(tail.end)) / abs(tail.gap) for tail in self.tails)
         return float(1e-13 + blur + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
-    def unresolved(self, functions: Sequence[sp.Expr], what: str) -> NDArray[np.bool_]:
+    def unresolved(self, functions: Sequence[sp.Expr], what: str) -> Mask:
         """The panels on which some integrand is not yet a polynomial, if there are no tails."""
         model, law, widths, points = self.model, self.law, np.diff(self.edges), self.points[None]
         chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)

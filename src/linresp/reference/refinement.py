@@ -51,12 +51,8 @@ class GridSolution:
 def _tails(level: GridSolution) -> list[float]:
     """The largest Fourier coefficient among the highest modes of each axis."""
     grid = level.grid
-    axes = range(1, len(grid.axes) + 1)
-    spectrum = np.abs(np.fft.fftn(level.measures.reshape(-1, *grid.shape), axes=axes))
-    return [
-        float(spectrum.compress(np.abs(axis.modes) >= 0.4 * (axis.size - 1), axis=i + 1).max())
-        for i, axis in enumerate(grid.axes)
-    ]
+    spectrum = np.abs([np.fft.fftn(row.reshape(grid.shape)) for row in level.measures])
+    return [spectrum.compress(axis.pitches >= 0.8, i).max() for i, axis in enumerate(grid.axes, 1)]
 
 
 def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
@@ -105,6 +101,14 @@ def _next_axis(axis: FourierAxis, growth: float, widenings: list[float]) -> Four
     return FourierAxis(axis.lower - below * axis.length, axis.length * stretch, size, axis.periodic)
 
 
+def _is_settled(grid: FourierGrid, change: float, optional: float) -> bool:
+    """Whether the changes are too small for another level to be worth its time."""
+    if grid.size <= _COSTLY_NODES:
+        return max(change, optional / 100) < TOLERANCE
+    is_large = grid.size > _LARGE_NODES and len(grid.axes) == 2
+    return change < (1000 if is_large else 100) * TOLERANCE
+
+
 def refine(
     solve: Callable[[FourierGrid], GridSolution], grid: FourierGrid, most_nodes: int, causes: str
 ) -> GridSolution:
@@ -127,26 +131,20 @@ def refine(
             if widened > _MOST_WIDENINGS:
                 reason = "mass still reaches the ends of the interval"
                 break
-        elif previous is not None and max(tails) >= _RESOLVED:
-            # At a large step the law can be singular, while its smooth averages still converge.
-            if is_torus and level.rounding < TOLERANCE:
-                found, *changes = compare(level.quantities, previous, level.rounding)
-                if max(changes) < TOLERANCE:
-                    return replace(level, quantities=found)
         elif previous is not None:
-            if not level.rounding < 10 * ACCEPTABLE:
-                reason = "relaxation is too slow to resolve in double precision"
-                break
             cut = 0 if is_torus else _CONTAINED
             found, change, optional = compare(level.quantities, previous, level.rounding + cut)
             compared = replace(level, quantities=found)
-            if grid.size > _COSTLY_NODES:
-                large = grid.size > _LARGE_NODES and len(grid.axes) == 2
-                if change < (1000 if large else 100) * TOLERANCE:
+            if max(tails) >= _RESOLVED:
+                # At a large step the law can be singular, while its smooth averages still converge.
+                if is_torus and max(change, optional, level.rounding) < TOLERANCE:
                     return compared
-            elif max(change, optional / 100) < TOLERANCE:
+            elif not level.rounding < 10 * ACCEPTABLE:
+                reason = "relaxation is too slow to resolve in double precision"
+                break
+            elif _is_settled(grid, change, optional):
                 return compared
-            if change < max(best_change, TOLERANCE):
+            elif change < max(best_change, TOLERANCE):
                 best, best_change = compared, change
             change = max(change, optional / 100)
         previous = level.quantities

@@ -16,7 +16,7 @@ from linresp.expressions.entrywise import expansion
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.reference.columns import explicit_slopes, levelled, paired, weight_rate
-from linresp.reference.grid import Array
+from linresp.reference.grid import Array, zeroed
 
 #: The change between two grids is multiplied by this, in case convergence is slow.
 _SAFETY = 3
@@ -148,7 +148,7 @@ def compare(
 
 def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
     """Roughly each function's standard deviation, and never lost in the rounding of its mean."""
-    values = np.nan_to_num(model.evaluate(functions, points), posinf=0, neginf=0)
+    values = zeroed(model.evaluate(functions, points))
     weights = np.abs(law) / np.abs(law).sum()
     mean = values @ weights
     return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)

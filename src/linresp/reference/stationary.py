@@ -17,11 +17,7 @@ from linresp.model import Model
 from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE
 from linresp.reference.barriers import Plane, find_survey, solve_by_elements
 from linresp.reference.collocation import MOST_NODES, solve_by_collocation
-from linresp.reference.grid import (
-    coefficient_entries,
-    noise_changes,
-    written_point,
-)
+from linresp.reference.grid import coefficient_entries, noise_changes, written_point
 from linresp.reference.landmarks import (
     Equilibria,
     Landmarks,

@@ -83,23 +83,22 @@ def solve_chain(rates: Array) -> tuple[Array, Array, float]:
     the values of θ̂, they keep their digits between states that mix fast. No diagonal is read.
     """
     rates, sources = rates.copy(), np.eye(len(rates))
-    left, eliminated, slowest = np.arange(len(rates)), [], 0.0
-    while len(left) > 1:
+    eliminated, slowest = [], 0.0
+    for _ in range(len(rates) - 1):
         np.fill_diagonal(rates, 0)
-        exits = rates[np.ix_(left, left)].sum(axis=1)
         # The fastest state goes first, so that no ratio overflows.
-        state, total = left[exits.argmax()], exits.max()
-        if not total > _LEAST_RATE:
+        state = rates.sum(axis=1).argmax()
+        if not (total := rates[state].sum()) > _LEAST_RATE:
             raise UnsolvedError("the rates between its wells underflow")
-        left, slowest = left[left != state], max(slowest, 1 / total)
-        shares = rates[left, state] / total
-        rates[np.ix_(left, left)] += np.outer(shares, rates[state, left])
-        sources[left] += np.outer(shares, sources[state])
-        eliminated.append((state, left, total))
+        shares, slowest = rates[:, state] / total, max(slowest, 1 / total)
+        eliminated.append((state, shares, rates[state] / total, sources[state] / total))
+        rates += np.outer(shares, rates[state])
+        sources += np.outer(shares, sources[state])
+        rates[state] = rates[:, state] = 0
     law, steps = np.ones(len(rates)), np.zeros((len(rates),) * 3)
-    for state, others, total in reversed(eliminated):
-        law[state] = law[others] @ rates[others, state] / total
-        onward = rates[state, others] / total @ steps[np.ix_(others, others)]
-        steps[others, state] = onward + sources[state] / total
-        steps[state, others] = -steps[others, state]
+    for state, shares, chances, source in reversed(eliminated):
+        law[state] = law @ shares
+        steps[:, state] = chances @ steps + source
+        steps[state] = -steps[:, state]
+        steps[state, state] = 0
     return law / law.sum(), steps, slowest

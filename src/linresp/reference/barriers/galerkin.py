@@ -10,7 +10,6 @@ import functools
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.reference.barriers.elimination import (
     Indices,
@@ -24,11 +23,14 @@ from linresp.reference.columns import paired
 from linresp.reference.grid import (
     Array,
     Axes,
+    Mask,
+    batches,
     bisect,
     finite_values,
     gauss_rule,
     inner,
     product_points,
+    zeroed,
 )
 from linresp.reference.landmarks import switches
 from linresp.reference.refinement import UnsolvedError
@@ -67,14 +69,16 @@ class Galerkin:
 
     Attributes:
         weights: the area that each node stands for.
+        on_cut: which nodes lie where the mesh ends although the plane goes on.
         rounding: the relative error that the elimination may have left.
     """
 
     def __init__(self, mesh: Mesh, basis: LagrangeBasis) -> None:
         self.mesh, self.basis = mesh, basis
         self.points = mesh.points(basis.nodes)
-        self.weights = np.outer(mesh.widths.prod(axis=0), basis.weights)
+        self.weights = np.outer(mesh.areas, basis.weights)
         self._templates, self._numbers = _templates(basis), mesh.edge_nodes(basis)
+        self.on_cut = mesh.on_cut(basis)
         factors = self._factors(*mesh.plane.coefficients(self.points))
         if not np.isfinite(factors).all():
             raise UnsolvedError("a coefficient is not finite where the law lies")
@@ -106,8 +110,7 @@ class Galerkin:
         templates = self._templates[:, order[:, None], order].swapaxes(0, 1).copy()
         self._inverses, self._leaving = (np.empty((count, inside, n)) for n in (inside, outer))
         self._entering, rates = (np.empty((count, outer, n)) for n in (inside, outer))
-        for first in range(0, count, _BATCH):
-            part = slice(first, first + _BATCH)
+        for part in batches(count, _BATCH):
             matrices = (factors[:, part][:, :, order].T @ templates).swapaxes(0, 1)
             (own, out), (into, along) = (
                 np.split(rows, [inside], axis=2) for rows in np.split(matrices, [inside], axis=1)
@@ -178,55 +181,48 @@ class Galerkin:
 
     def misplaced(self) -> float:
         """The mass that the cut may move between wells: the flux onto it, for the slowest time."""
-        flux = np.sum(np.abs(self.density * self._exits)[self.mesh.on_cut(self.basis)])
+        flux = np.sum(np.abs(self.density * self._exits)[self.on_cut])
         return float(flux * self._slowest)
 
 
-def _legendre(places: Array) -> Array:
-    return np.asarray(np.polynomial.legendre.legvander(2 * places - 1, _DEGREE))
-
-
 @functools.cache
-def _tested(points: int, panels: int = 1) -> tuple[Array, Array]:
-    """A rule's places, and the matrix that takes values there to moments."""
-    places, weights = gauss_rule(points, panels)
-    return places, _legendre(places) * weights[:, None]
+def _tested(panels: int) -> tuple[Array, Array]:
+    """A composite rule's places, and the matrix that takes values there to loads."""
+    places, weights = gauss_rule(_PANEL_POINTS, panels)
+    return places, basis_of(_DEGREE).at(places) * weights[:, None]
 
 
 class Integrand:
-    """A function's Legendre moments on each element, which serve every degree of the law."""
+    """A function's integrals against the highest basis, which serve every degree of the law."""
 
     def __init__(self, mesh: Mesh, function: sp.Expr, what: str) -> None:
         self._mesh, self._function, self._what = mesh, function, what
         self._switches, basis = switches([function]), basis_of(_DEGREE)
-        points = mesh.points(basis.nodes)
+        points, squares = mesh.points(basis.nodes), (mesh.size, _DEGREE + 1, _DEGREE + 1)
         values = mesh.plane.evaluate([function], points)[0]
-        branches = self._branches(points).reshape(-1, mesh.size, _DEGREE + 1, _DEGREE + 1)
+        branches = self._branches(points).reshape(-1, *squares)
         crossings = np.array([np.diff(branches, axis=i).sum(axis=(0, 2, 3)) for i in (2, 3)])
-        masses = np.exp(-mesh.depths) * mesh.widths.prod(axis=0)
-        size = np.nansum(masses * np.abs(values).max(axis=1))
+        masses = np.exp(-mesh.depths) * mesh.areas
+        size = masses @ np.abs(zeroed(values)).max(axis=1)
         smooth = masses * basis.tails(values).max(axis=0) <= _SMOOTH * size
-        places, tests = _tested(_DEGREE + 1)
-        squares = self._values(mesh.points(places)).reshape(mesh.size, len(places), -1)
-        self._moments = tests.T @ squares @ tests
-        self._rough = np.flatnonzero(~smooth | crossings.any(axis=0))
-        self._rough_moments = np.empty((len(_PANELS), len(self._rough), _DEGREE + 1, _DEGREE + 1))
-        for rule, count in enumerate(_PANELS):
-            for row, element in enumerate(self._rough.tolist()):
-                axis = int(crossings[:, element].argmax())
-                self._rough_moments[rule, row] = self._along_lines(element, axis, count)
+        rough = np.flatnonzero(~smooth | crossings.any(axis=0))
+        rules = len(_PANELS) if rough.size else 1
+        self._loads = np.tile((values * basis.weights).reshape(squares), (rules, 1, 1, 1))
+        for element in rough.tolist():
+            axis = int(crossings[:, element].argmax())
+            self._loads[:, element] = [self._along_lines(element, axis, n) for n in _PANELS]
 
     def _values(self, points: Array) -> Array:
         model, states = self._mesh.plane.model, self._mesh.plane.states(points)
         return finite_values(model, [self._function], states, self._what)[0]
 
-    def _branches(self, points: Array) -> NDArray[np.bool_]:
+    def _branches(self, points: Array) -> Mask:
         return self._mesh.plane.evaluate(self._switches, points) > 0
 
     def _along_lines(self, element: int, axis: int, count: int) -> Array:
-        """The moments, from lines along `axis` whose panels are split where they cross a switch."""
-        steps, tests = _tested(_PANEL_POINTS, count)
-        places, line_tests = _tested(_PANEL_POINTS, _ACROSS * count)
+        """An element's loads, from lines along `axis` whose panels are split at a switch."""
+        steps, tests = _tested(count)
+        places, line_tests = _tested(_ACROSS * count)
 
         def points(across: Array, along: Array) -> Array:
             square = np.array(np.broadcast_arrays(across, along))[:: 1 if axis else -1]
@@ -238,7 +234,7 @@ class Integrand:
         values[lines, panels] = 0
         sums = values.reshape(len(places), -1) @ tests
 
-        def is_before(middle: Array) -> NDArray[np.bool_]:
+        def is_before(middle: Array) -> Mask:
             return (self._branches(points(places[lines], middle)) == ends[:, lines, panels]).all(0)
 
         if lines.size:
@@ -248,17 +244,11 @@ class Integrand:
             for first, length in ((lower, cut - lower), (cut, upper - cut)):
                 along = first[:, None] + np.outer(length, nodes)
                 parts = self._values(points(places[lines, None], along)) * np.outer(length, shares)
-                np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, _legendre(along)))
+                np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, basis_of(_DEGREE).at(along)))
         return line_tests.T @ sums if axis else sums.T @ line_tests
 
     def loads(self, basis: LagrangeBasis) -> Array:
-        """The integrals against the basis, [rule, element, node]."""
-        size = basis.degree + 1
-
-        def nodal(moments: Array) -> Array:
-            return basis.series.T @ moments[..., :size, :size] @ basis.series
-
-        loads = np.repeat(nodal(self._moments)[None], len(_PANELS), axis=0)
-        loads[:, self._rough] = nodal(self._rough_moments)
-        areas = self._mesh.widths.prod(axis=0)
-        return loads.reshape(len(_PANELS), len(areas), -1) * areas[:, None]
+        """The integrals against the basis, [rule, element, node], with one rule if smooth."""
+        change = basis.at(basis_of(_DEGREE).nodes)
+        loads = change.T @ self._loads @ change
+        return loads.reshape(*loads.shape[:2], -1) * self._mesh.areas[:, None]

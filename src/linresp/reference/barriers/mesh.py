@@ -8,13 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
 from scipy.special import roots_jacobi
 
 from linresp.reference.barriers.elimination import Indices
 from linresp.reference.barriers.plane import Spacing
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array, product_points
+from linresp.reference.grid import Array, Mask, product_points
 from linresp.reference.landmarks import Landmarks
 from linresp.reference.refinement import UnsolvedError
 
@@ -103,6 +102,7 @@ class Mesh:
         self._numbers[tuple(self.cells)] = np.arange(self.size)
         self.corners = np.array([e[i] for e, i in zip(edges, self.cells, strict=True)])
         self.widths = np.array([np.diff(e)[i] for e, i in zip(edges, self.cells, strict=True)])
+        self.areas = self.widths.prod(axis=0)
 
     def placed(self, square: Array, chosen: list[int] | slice = slice(None)) -> Array:
         """Points [axis, node] of the unit square in some elements, as [axis, element, node]."""
@@ -133,7 +133,7 @@ class Mesh:
         flat = np.ravel_multi_index(lines, counts, mode="wrap")
         return np.unique(flat, return_inverse=True)[1].reshape(self.size, -1)
 
-    def on_cut(self, basis: LagrangeBasis) -> NDArray[np.bool_]:
+    def on_cut(self, basis: LagrangeBasis) -> Mask:
         """Which nodes [element, node] lie where the mesh ends although the plane goes on."""
         model, side = self.plane.model, basis.degree + 1
         cut = np.zeros((self.size, side, side), bool)

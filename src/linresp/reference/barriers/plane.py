@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.expressions.arrays import Polyline
 from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.grid import Array, bisect, coefficient_entries, noise_changes
+from linresp.reference.grid import Array, Mask, bisect, coefficient_entries, noise_changes
 from linresp.reference.landmarks import (
     Equilibria,
     Landmarks,
@@ -50,7 +49,7 @@ class Plane:
     def find(cls, model: Model, equilibria: Equilibria) -> Plane | None:
         """Coordinates with independent noise on both axes, along the wells if they are oblique."""
         plain = cls(model, np.eye(2))
-        noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 2)])[1]
+        noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 1e-2, 1e2)])[1]
         usable = np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
         noise = noise[..., usable]
         correlations = np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
@@ -75,6 +74,12 @@ class Plane:
         sizes, rotation = np.linalg.eigh(total)
         oblique = 0 < _WORTH_TURNING**2 * sizes.prod() < total.diagonal().prod()
         return plain if independent and not oblique else cls(model, root @ rotation)
+
+    @property
+    def bounds(self) -> Array:
+        """The ends [end, axis] of each period, or else the walls."""
+        pairs = zip(self.model.periods, self.model.limits.T, strict=True)
+        return np.transpose([(0, period) if period else walls for period, walls in pairs])
 
     def states(self, points: Array) -> Array:
         """The model's own variables at these points in u."""
@@ -161,7 +166,7 @@ class Plane:
         if not tests:
             return np.empty(0)
 
-        def branches(places: Array) -> NDArray[np.bool_]:
+        def branches(places: Array) -> Mask:
             return self.evaluate(tests, np.outer(np.eye(2)[axis], places)) > 0
 
         def zeros(scan: Array) -> Array:

@@ -13,7 +13,7 @@ import sympy as sp
 from linresp.reference.barriers.galerkin import Galerkin, Integrand
 from linresp.reference.barriers.mesh import basis_of, find_mesh
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array, FourierAxis, FourierGrid, over_rules
+from linresp.reference.grid import Array, FourierAxis, FourierGrid, over_rules, zeroed
 from linresp.reference.landmarks import Landmarks, scattered
 from linresp.reference.refinement import TOLERANCE, UnsolvedError
 from linresp.reference.result import (
@@ -54,17 +54,17 @@ class _Answers:
     def _outside(self, functions: Sequence[sp.Expr], means: Array) -> Array:
         """An estimate of each ∫|f − μf|p over what the mesh leaves out."""
         law, survey = self.law, self.law.mesh.survey
-        cut = law.mesh.on_cut(law.basis)
         # Each node on the cut stands for a strip as wide as its element.
-        strips = np.abs(law.density * law.weights)[cut] / law.basis.weights[0] ** 0.5
+        strips = np.abs(law.density * law.weights)[law.on_cut] / law.basis.weights[0] ** 0.5
         beyond = law.mesh.locate(survey.volumes.points)[0] < 0
-        points = np.c_[law.points[:, cut], survey.volumes.points[:, beyond]]
-        values = np.nan_to_num(law.mesh.plane.evaluate(functions, points), posinf=0, neginf=0)
+        points = np.c_[law.points[:, law.on_cut], survey.volumes.points[:, beyond]]
+        values = zeroed(law.mesh.plane.evaluate(functions, points))
         return np.abs(values - means[:, None]) @ np.r_[strips, _ROUGHLY * survey.masses[beyond]]
 
     def _loads(self, functions: Sequence[sp.Expr], what: str) -> tuple[Array, Quantity]:
         """The functions' loads [rule, function, element, node], and their means on the mesh."""
-        loads = np.stack([self._integrands(f, what).loads(self.law.basis) for f in functions], 1)
+        parts = (self._integrands(f, what).loads(self.law.basis) for f in functions)
+        loads = np.stack(np.broadcast_arrays(*parts), axis=1)
         size = spread(self._model, functions, self._states, self._masses)
         return loads, Quantity(*over_rules(np.tensordot(loads, self.law.density)), size)
 
@@ -78,8 +78,6 @@ class _Answers:
         law, model, level = self.law, self._model, self.law.mesh.survey.level
         observables = list(model.observables.values())
         loads, mean = self._loads(observables, "the observables")
-        # The rules differ only where an observable is rough.
-        loads = loads if mean.error.any() else loads[:1]
         loads -= np.tensordot(loads, law.density)[..., None, None] * law.weights
         sums, variances = law.responses(np.concatenate(loads))
         responses, sizes = sums.reshape(2, *loads.shape[:2], -1)
@@ -88,7 +86,7 @@ class _Answers:
         fast = fast_response(model, self._states, self._masses)
         # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
         outside = self._outside(observables, mean.value)
-        far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 12)))
+        far = np.ma.masked_invalid(model.evaluate(observables, scattered(model, 256, 1e-12, 1e12)))
         unseen = np.where(mean.scale + outside > 0, 0, far.ptp(axis=1).filled(0) * np.exp(-level))
         response_error += level * np.outer(unseen, fast)
         quantities = {

@@ -8,11 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import exprel
 
 from linresp.reference.barriers.elimination import (
@@ -22,7 +19,15 @@ from linresp.reference.barriers.elimination import (
     solve_chain,
 )
 from linresp.reference.barriers.plane import UNCORRELATED, Plane, Spacing
-from linresp.reference.grid import Array, gauss_rule, product_points
+from linresp.reference.grid import (
+    Array,
+    Mask,
+    gauss_rule,
+    midpoints,
+    product_points,
+    start_point,
+    zeroed,
+)
 from linresp.reference.landmarks import Equilibria, Landmarks
 from linresp.reference.refinement import UnsolvedError
 
@@ -124,13 +129,13 @@ class _Volumes:
     """The cells between the given edges, numbered row by row.
 
     Attributes:
-        links: for each axis, the two cells [2, n] on either side of each face.
-        lengths, rises: for each axis, the length of each link and ∫b/D along it.
+        links: the two cells [2, n] on either side of each face that can be passed.
+        axes, lengths, rises: each link's direction and length, and ∫b/D along it.
     """
 
     def __init__(self, plane: Plane, edges: Sequence[Array]) -> None:
         self.plane, self.edges = plane, edges
-        self.nodes = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
+        self.nodes = list(map(midpoints, edges))
         self.shape = tuple(map(len, self.nodes))
         self.points = product_points(*self.nodes)
         self._widths = product_points(*map(np.diff, edges))
@@ -140,10 +145,10 @@ class _Volumes:
         self._defined = np.all(np.isfinite(drift + self._noise) & (self._noise > 0), axis=0)
         if np.any(np.abs(noise[0, 1]) > 10 * UNCORRELATED * np.sqrt(self._noise.prod(axis=0))):
             raise UnsolvedError("the correlation of the noises varies")
-        self.links, self.lengths, self.rises = zip(*map(self._faces, range(2)), strict=True)
-        self.all_links = np.hstack(self.links)
+        faces = zip(*map(self._faces, range(2)), strict=True)
+        self.links, self.axes, self.lengths, self.rises = map(np.hstack, faces)
 
-    def _faces(self, axis: int) -> tuple[Indices, Array, Array]:
+    def _faces(self, axis: int) -> tuple[Indices, Indices, Array, Array]:
         cells = np.moveaxis(np.arange(len(self.areas)).reshape(self.shape), axis, 0)
         pairs = np.array([cells, np.roll(cells, -1, axis=0)])
         links = pairs[:, : None if self.plane.model.periods[axis] else -1].reshape(2, -1)
@@ -152,7 +157,17 @@ class _Volumes:
         points[axis] += np.outer(lengths, _PLACES)
         rises = self.plane.slopes(points)[axis] @ _WEIGHTS * lengths
         passable = self._defined[links].all(axis=0) & np.isfinite(rises)
-        return links[:, passable], lengths[passable], rises[passable]
+        return links[:, passable], np.full(passable.sum(), axis), lengths[passable], rises[passable]
+
+    def joined(self, cell: int, allowed: Mask) -> Mask:
+        """The cells that can be reached from this one through those allowed."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        links = self.links[:, allowed[self.links].all(axis=0)]
+        graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=allowed.shape * 2)
+        labels = connected_components(graph, directed=False)[1]
+        return labels == labels[cell]
 
     def nearest(self, points: Array) -> Indices:
         """The cells that hold these points."""
@@ -170,34 +185,24 @@ class _Volumes:
         def log_sinhc(rise: Array) -> Array:
             return np.abs(rise) / 2 + np.log(exprel(-np.abs(rise)))
 
-        logs, rises = np.log(masses / self.areas * self._noise), np.hstack(self.rises)
-        steps = np.hstack([np.diff(logs[i, self.links[i]], axis=0)[0] for i in range(2)])
+        tails, heads = np.log(masses / self.areas * self._noise)[self.axes, self.links]
+        steps, rises = heads - tails, self.rises
         excesses = log_sinhc(steps) + log_sinhc(steps - rises) - log_sinhc(rises)
         return np.nan_to_num(excesses).clip(-_MOST_EXCESS, _MOST_EXCESS)
 
-    def _generator(self, excesses: Array | float) -> Any:
-        rates = [
-            (self._noise[i] / self._widths[i])[self.links[i]]
-            / (self.lengths[i] * exprel(np.outer([-1, 1], self.rises[i]).clip(None, _STEEPEST)))
-            for i in range(2)
-        ]
-        return generator_from(
-            np.hstack(rates) / np.exp(excesses),
-            self.all_links,
-            self.all_links[::-1],
-            len(self.areas),
-        )
-
     def masses(self, start: Array, wells: Array, excesses: Array | float = 0.0) -> Array:
         """The stationary masses of the cells that can be reached from a point [2, 1]."""
-        from scipy.sparse.csgraph import connected_components
-
-        generator = self._generator(excesses)
-        labels = connected_components(generator, directed=False)[1]
         (first,) = self.nearest(start)
         if not self._defined[first]:
             raise UnsolvedError("the noise vanishes at the start")
-        reached = np.flatnonzero(labels == labels[first])
+        reached = np.flatnonzero(self.joined(first, self._defined))
+        climbs = np.outer([-1, 1], self.rises).clip(None, _STEEPEST)
+        rates = (self._noise / self._widths)[self.axes, self.links] / (
+            self.lengths * exprel(climbs)
+        )
+        generator = generator_from(
+            rates / np.exp(excesses), self.links, self.links[::-1], len(self.areas)
+        )
         generator = generator[reached][:, reached]
         pins = np.flatnonzero(np.isin(reached, self.nearest(wells)))
         pins = pins if pins.size else np.flatnonzero(reached == first)
@@ -226,6 +231,7 @@ class Survey:
         barrier: the highest that any of them must cross to reach a higher one.
         bulk: the depth down to which the law needs its full relative accuracy.
         level: the depth at which the region ends.
+        region: the cells above that level that are joined to the highest peak.
     """
 
     def __init__(self, volumes: _Volumes, masses: Array) -> None:
@@ -234,7 +240,7 @@ class Survey:
         self.depths = np.log(density.max()) - np.log(density)
         self.peaks = [
             peak
-            for peak in _find_peaks(self.depths, masses, volumes.all_links)
+            for peak in _find_peaks(self.depths, masses, volumes.links)
             if -np.log(peak.mass) < _MARGIN + _MISJUDGED * peak.saddle
         ]
         self.barrier = max(peak.barrier for peak in self.peaks)
@@ -242,48 +248,35 @@ class Survey:
         passes = [peak.saddle + np.log(peak.lighter) for peak in self.peaks]
         self.bulk = max(*passes, self._reach() - _MARGIN)
         self.level = max(self.bulk + _MARGIN, *(peak.saddle + _CLEARANCE for peak in self.peaks))
+        self.region = volumes.joined(self.peaks[0].node, self.depths < self.level)
 
     def _reach(self) -> float:
         """The depth beyond which nothing of any ∫|θ − μθ|p is left."""
         plane = self.volumes.plane
-        values = plane.model.observe(plane.states(self.volumes.points))
-        values = np.nan_to_num(values, posinf=0, neginf=0)
+        values = zeroed(plane.model.observe(plane.states(self.volumes.points)))
         order = np.argsort(-self.depths, kind="stable")
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
         beyond = np.cumsum(weights[:, order], axis=1)
         needed = np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)
         return float(self.depths[order][needed].max(initial=0))
 
-    @cached_property
-    def region(self) -> NDArray[np.bool_]:
-        """The cells above `level` that are joined to the highest peak."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
-        links = self.volumes.all_links
-        links = links[:, np.all(self.depths[links] < self.level, axis=0)]
-        graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(len(self.depths),) * 2)
-        labels = connected_components(graph, directed=False)[1]
-        return labels == labels[self.peaks[0].node]
-
-    def open_sides(self) -> NDArray[np.bool_]:
+    def open_sides(self) -> Mask:
         """The sides [end, axis] of the box at which the law has not died away."""
-        depths, model = self.depths.reshape(self.volumes.shape), self.volumes.plane.model
+        depths = self.depths.reshape(self.volumes.shape)
         least = np.array([[depths[end].min(), depths[:, end].min()] for end in (0, -1)])
-        free = np.isinf(model.limits) & [period is None for period in model.periods]
-        return free & (least < self.level + _CLEARANCE)
+        return np.isinf(self.volumes.plane.bounds) & (least < self.level + _CLEARANCE)
 
     def scales(self, axis: int) -> Array:
         """The least distance over which the law changes by a factor e, at each node of an axis."""
-        volumes, links = self.volumes, self.volumes.links[axis]
-        inside = self.region[links].any(axis=0)
-        depths = self.depths[links[:, inside]]
-        rises = np.maximum(np.ptp(depths, axis=0), _FLOW * np.abs(volumes.rises[axis][inside]))
+        volumes = self.volumes
+        inside = self.region[volumes.links].any(axis=0) & (volumes.axes == axis)
+        links = volumes.links[:, inside]
+        depths = self.depths[links]
+        rises = np.maximum(np.ptp(depths, axis=0), _FLOW * np.abs(volumes.rises[inside]))
         allowed = 1 + (depths.mean(axis=0) - self.bulk).clip(0, _MARGIN) / _TAPER
-        lengths = volumes.lengths[axis][inside] * allowed / rises
         scales = np.full(volumes.shape[axis], np.inf)
-        for cells in links[:, inside]:
-            np.fmin.at(scales, np.unravel_index(cells, volumes.shape)[axis], lengths)
+        for nodes in np.unravel_index(links, volumes.shape)[axis]:
+            np.fmin.at(scales, nodes, volumes.lengths[inside] * allowed / rises)
         return scales
 
     def sizes(self, axis: int) -> Array:
@@ -297,10 +290,7 @@ def _first_box(plane: Plane, marks: Landmarks) -> Array:
     """A box [end, axis] over all of a period, up to each wall, and else well past every mark."""
     reach = _REACH * np.where(np.isfinite(marks.widths), marks.widths, 0)
     box = np.array([(marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)])
-    box = np.where(np.isfinite(plane.model.limits), plane.model.limits, box)
-    for i, period in enumerate(plane.model.periods):
-        if period:
-            box[:, i] = 0, period
+    box = np.where(np.isfinite(plane.bounds), plane.bounds, box)
     if not np.all(box[0] < box[1]):
         raise UnsolvedError("nothing confines it")
     return box
@@ -308,11 +298,11 @@ def _first_box(plane: Plane, marks: Landmarks) -> Array:
 
 def _marks(plane: Plane, equilibria: Equilibria) -> tuple[Landmarks, Array]:
     """The points that the box must hold, and the one among them at which the process starts."""
-    model = plane.model
-    start = np.reshape(model.initial or np.zeros(2), (2, 1))
-    states = equilibria.points.clip(*model.limits[:, :, None])
+    model, start = plane.model, start_point(plane.model)
+    walls = model.limits[:, :, None]
+    states = equilibria.points.clip(*walls)
     states = states[:, np.all(plane.diffusivities(plane.coordinates(states)) > 0, axis=0)]
-    states = states if states.size else start.clip(*model.limits[:, :, None])
+    states = states if states.size else start.clip(*walls)
     first = np.abs(states - start).sum(axis=0).argmin()
     # A well may have its bottom at a jump of the drift, which no search for zeros finds.
     for axis, period in enumerate(model.periods):
@@ -332,7 +322,7 @@ def _solve(volumes: _Volumes, start: Array, wells: Array) -> Survey:
     survey, excesses = Survey(volumes, volumes.masses(start, wells)), None
     for _ in range(_CORRECTIONS):
         found = volumes.excesses(survey.masses)
-        if np.abs(found[survey.region[volumes.all_links[0]]]).mean() < _NEGLIGIBLE_EXCESS:
+        if np.abs(found[survey.region[volumes.links[0]]]).mean() < _NEGLIGIBLE_EXCESS:
             break
         # Undamped, the corrections may oscillate.
         excesses = found if excesses is None else (excesses + found) / 2
@@ -347,24 +337,22 @@ def find_survey(plane: Plane, equilibria: Equilibria, landmarks: Landmarks) -> S
     marks, start = _marks(plane, equilibria)
     box, marks = _first_box(plane, marks), marks + plane.turned(landmarks)
     wells = plane.coordinates(equilibria.points[:, equilibria.stable])
-    places, sizes, refinements = list(marks.points), list(marks.widths / 2), 0
+    nodes = wanted = [np.empty(0)] * 2
+    refinements = 0
     for _ in range(_MOST_ROUNDS):
-        edges = [
-            Spacing(places[i], sizes[i], _GROWTH, plane.model.periods[i]).edges(
-                lower, upper, (upper - lower) / _LEAST_CELLS, _MOST_CELLS
-            )
-            for i, (lower, upper) in enumerate(box.T)
-        ]
+        edges = []
+        for i, (lower, upper) in enumerate(box.T):
+            places, sizes = np.r_[marks.points[i], nodes[i]], np.r_[marks.widths[i] / 2, wanted[i]]
+            spacing = Spacing(places, sizes, _GROWTH, plane.model.periods[i])
+            edges.append(spacing.edges(lower, upper, (upper - lower) / _LEAST_CELLS, _MOST_CELLS))
         survey = _solve(_Volumes(plane, edges), start, wells)
-        wanted, sides = [survey.sizes(i) for i in range(2)], survey.open_sides()
+        nodes, wanted = survey.volumes.nodes, [survey.sizes(i) for i in range(2)]
         coarse = any(np.any(np.diff(edges[i]) > _TOO_COARSE * wanted[i]) for i in range(2))
         if coarse and refinements < _MOST_REFINEMENTS:
             # Before any widening, since coarse cells spread the law.
             refinements += 1
-        elif sides.any():
+        elif (sides := survey.open_sides()).any():
             box = box + _WIDENING * sides * np.outer([-1, 1], box[1] - box[0])
         else:
             return survey
-        places = [np.r_[marks.points[i], survey.volumes.nodes[i]] for i in range(2)]
-        sizes = [np.r_[marks.widths[i] / 2, wanted[i]] for i in range(2)]
     raise UnsolvedError("mass still reaches the sides of the box")
