@@ -14,7 +14,7 @@ from linresp.reproduction.study.environment import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
 from linresp.reproduction.study.environment import shorten_interpreter_path
 from linresp.reproduction.study.config import packed, read_overrides
-from linresp.reproduction.study.plan import ALL_TABLES, FIGURE_SUFFIXES, JobGraph, part_minutes
+from linresp.reproduction.study.plan import ALL_TABLES, JobGraph, part_minutes
 
 shorten_interpreter_path()
 

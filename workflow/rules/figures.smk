@@ -15,10 +15,7 @@ rule figures:
             for experiment, stem, figure in FIGURES
         ],
         others=[
-            f"figures/{RUN}/{stem}.{suffix}"
-            for _, stem, _ in FIGURES
-            for suffix in FIGURE_SUFFIXES
-            if suffix != "png"
+            f"figures/{RUN}/{stem}.{suffix}" for _, stem, _ in FIGURES for suffix in ("pdf", "csv")
         ],
     log:
         f"{RESULTS}/logs/figures.log",

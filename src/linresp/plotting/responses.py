@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from linresp.files import PLOT_SUFFIXES, check_destination, writing
-from linresp.plotting.style import VERMILION, make_legible, nth_look, save, square_grid, styled
+from linresp.plotting.style import VERMILION, Look, make_legible, palette, save, square_grid, styled
 
 _MAX_PANELS = 36
 #: Beyond this many points, markers would hide the error bars.
@@ -25,7 +26,7 @@ _WIDTH, _HEIGHT, _TEXT_WIDTH = 3.6, 2.6, 3.0
 
 @dataclass(frozen=True)
 class Panel:
-    """One response at several places: (the curve's name, x, value, error bar) for each.
+    """One response at several places. Each curve has a name, and points (x, value, error bar).
 
     `bars` says what the error bars are, and `chosen` is an x to mark. With an empty `xlabel` there
     is one point. If x `is_index`, it has whole ticks. With a `shape`, the points fill a heat map.
@@ -33,7 +34,7 @@ class Panel:
 
     title: str
     xlabel: str
-    points: Sequence[tuple[str, float, float, float | None]]
+    curves: Mapping[str, Sequence[tuple[float, float, float | None]]]
     bars: str
     chosen: float | None = None
     is_index: bool = False
@@ -42,19 +43,17 @@ class Panel:
 
 
 def _heat_map(axes: Axes, panel: Panel) -> None:
-    _, values, margins = np.array([point[1:] for point in panel.points], float).T
+    _, values, margins = np.array(panel.curves[""], float).T
     matrix = values.reshape(panel.shape)
     image = axes.imshow(matrix, "RdBu_r", CenteredNorm(), aspect="auto", interpolation="none")
     axes.figure.colorbar(image, label=f"response ({panel.bars} up to ±{margins.max():.2g})")
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
-def _curves(axes: Axes, panel: Panel, names: list[str]) -> None:
-    """Draw a panel's curves. Each has the look of its place among all the figure's `names`."""
-    for name in dict.fromkeys(point[0] for point in panel.points):
-        own = sorted((point[1:] for point in panel.points if point[0] == name), key=lambda p: p[0])
-        at, values, margins = np.array(own, float).T
-        look = nth_look(names.index(name))
+def _curves(axes: Axes, panel: Panel, looks: Mapping[str, Look]) -> None:
+    for name, points in panel.curves.items():
+        at, values, margins = np.array(sorted(points, key=itemgetter(0)), float).T
+        look = looks[name]
         style: dict[str, Any] = {"color": look.colour, "marker": look.marker, "ls": look.line}
         if len(at) > _MOST_MARKERS:
             style |= {"ms": 1, "elinewidth": 0.3}
@@ -79,8 +78,7 @@ def draw_panels(panels: Sequence[Panel]) -> Figure:
     figure = Figure(layout="constrained")
     if len(shown) < len(panels):
         figure.suptitle(f"The first {len(shown)} of {len(panels)} responses")
-    names = list(dict.fromkeys(point[0] for panel in shown for point in panel.points))
-    heights = []
+    looks, heights = palette(), []
     for place, panel in enumerate(shown, 1):
         axes = figure.add_subplot(rows, columns, place)
         axes.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
@@ -88,7 +86,7 @@ def draw_panels(panels: Sequence[Panel]) -> Figure:
         if panel.shape:
             _heat_map(axes, panel)
         else:
-            _curves(axes, panel, names)
+            _curves(axes, panel, looks)
         if panel.is_index:
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     keys = {key.get_label(): key for a in figure.axes for key in a.get_legend_handles_labels()[0]}

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import itertools
 import math
 import textwrap
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -78,6 +80,12 @@ def nth_look(index: int) -> Look:
     turn, place = divmod(index, len(LOOKS))
     look = LOOKS[place]
     return Look(look.colour, "X<>"[turn % 3], look.line) if turn else look
+
+
+def palette(*first: str) -> dict[Any, Look]:
+    """Name → look. These names have the first looks, and each new name takes the next."""
+    looks = map(nth_look, itertools.count())
+    return defaultdict(looks.__next__, zip(first, looks, strict=False))
 
 
 def square_grid(count: int) -> tuple[int, int]:

@@ -31,11 +31,6 @@ _MIN_POINTS = 3
 
 #: The paper's algorithms by their number, and the size of its experiment.
 ALGORITHMS = {1: "euler/plain", 2: "taylor2/modified"}
-_NAMES = {
-    "euler/plain": "Algorithm 1",
-    "taylor2/modified": "Algorithm 2",
-    "taylor2/modified-uncorrected": "Algorithm 2, uncorrected",
-}
 PAPER_HORIZON, PAPER_SAMPLES = 100, 5e7
 #: The two usual ways to fill a range with steps.
 LAYOUTS: dict[str, tuple[Callable[..., Array], int]] = {
@@ -151,33 +146,6 @@ def root_mean_square(errors: ArrayLike) -> tuple[float, float, float]:
     return math.sqrt(squares.mean()), float(low), float(high)
 
 
-@dataclass(frozen=True)
-class Ranges:
-    """The rates fitted on every range of steps.
-
-    The range n runs from `smallest[n]` to `largest[n]`. The other arrays are by (layout, range).
-
-    Attributes:
-        exact: the rate fitted to the exact errors.
-        agrees: whether that lies in the published interval.
-        low, high: the central 90% of the rates fitted with noise.
-        chance: the share of those that land in the published interval; 0 if none is published.
-    """
-
-    smallest: Array
-    largest: Array
-    exact: Array
-    agrees: NDArray[np.bool_]
-    low: Array
-    high: Array
-    chance: Array
-
-
-def method_name(method: str) -> str:
-    """The name under which a method is shown: the paper's, if it has one."""
-    return _NAMES.get(method, method)
-
-
 def _fitted_slopes(steps: Array, errors: Array) -> Array:
     """The slope of log|error| against log h, by unweighted least squares along the last axis."""
     centred = less_mean(np.log(steps))
@@ -186,35 +154,43 @@ def _fitted_slopes(steps: Array, errors: Array) -> Array:
 
 def all_ranges(
     curve: pd.DataFrame, reference: float, variance: float, published: tuple[float, float]
-) -> Ranges | None:
-    """Fit every range of one method's rows of `exact`, with the noise of the paper's sample size.
+) -> pd.DataFrame:
+    """Fit every range of one method's exact curve, with the noise of the paper's sample size.
 
     `published` is a rate and its standard error, or NaN. Without a curve there are no ranges.
+
+    Returns:
+        A row for each `layout`, `smallest` step and `largest`. `exact` is the rate fitted to the
+        exact errors, which `agrees` if it lies in the published interval. With noise, 90% of the
+        fits lie between `low` and `high`, and `chance` is the share that land in that interval.
     """
     from scipy.interpolate import CubicSpline
 
-    curve = curve[np.isfinite(curve["horizon"])].sort_values("step", kind="stable")
+    curve = curve.sort_values("step", kind="stable")
     first, last = curve["step"].min(), curve["step"].max()
     if len(curve) < 4 or last < 4 * first or not math.isfinite(reference + variance):
-        return None
+        return pd.DataFrame()
     # The error is smooth in h, and unlike its logarithm it may change sign.
     error = CubicSpline(curve["step"], curve["exact"] - reference)
     ends = np.geomspace(first, last, 1 + round(_DENSITY * math.log2(last / first)))
     smallest, largest = ends[np.array(np.triu_indices(len(ends), _DENSITY))]
     rate, spread = published
-    columns = []
-    for fill, count in LAYOUTS.values():
+    layouts = {}
+    for layout, (fill, count) in LAYOUTS.items():
         grid = fill(smallest, largest, count, axis=-1)[:, None]
         # Every range takes the same draws, so that the picture is smooth.
         draws = np.random.default_rng(0).standard_normal((_DRAWS, count))
         fits = _fitted_slopes(grid, error(grid) + math.sqrt(variance / PAPER_SAMPLES) * draws)
         exact = _fitted_slopes(grid, error(grid))[:, 0]
         agrees, landed = (np.abs(found - rate) <= NORMAL_95 * spread for found in (exact, fits))
-        band = np.quantile(fits, [0.05, 0.95], axis=1)
-        columns.append((exact, agrees, *band, landed.mean(axis=1)))
-    return Ranges(smallest, largest, *map(np.array, zip(*columns, strict=True)))
+        low, high = np.quantile(fits, [0.05, 0.95], axis=1)
+        layouts[layout] = pd.DataFrame(
+            {"exact": exact, "agrees": agrees, "low": low, "high": high, "chance": landed.mean(1)},
+            [smallest, largest],
+        )
+    return pd.concat(layouts, names=["layout", "smallest", "largest"])
 
 
-def joint_chance(first: Ranges, second: Ranges) -> Array | None:
+def joint_chance(first: pd.DataFrame, second: pd.DataFrame) -> pd.Series | None:
     """The chance that both published rates come out of one range, with independent noise."""
-    return first.chance * second.chance if np.array_equal(first.largest, second.largest) else None
+    return first["chance"] * second["chance"] if first.index.equals(second.index) else None

@@ -24,7 +24,6 @@ from linresp.reproduction.rates import (
     PAPER_SAMPLES,
     Rate,
     fit_rate,
-    method_name,
 )
 from linresp.reproduction.study import without
 from linresp.reproduction.study.config import FULL_SCALE
@@ -35,17 +34,13 @@ from linresp.reproduction.verdict.agreement import replicated, scored
 from linresp.reproduction.verdict.claim import (
     UNRESOLVED,
     Claim,
-    fixed,
-    largest,
-    plus_minus,
-    rounded,
-    span,
 )
-from linresp.reproduction.verdict.published import benchmark, paper_ranges
+from linresp.reproduction.verdict.published import benchmark, paper_series
 from linresp.reproduction.verdict.run import Run, load_run
 from linresp.reproduction.verdict.theorems import step_order
 from linresp.reproduction.views import (
     PLACE,
+    MethodResults,
     coefficients,
     comparisons,
     cost_curves,
@@ -53,6 +48,7 @@ from linresp.reproduction.views import (
     records,
     timed_costs,
 )
+from linresp.reproduction.wording import fixed, largest, plus_minus, rounded, span
 from linresp.result.response import NORMAL_95
 
 Data = dict[str, Any]
@@ -78,16 +74,16 @@ def _fitted(fit: Rate) -> str:
 
 def _rates(run: Run) -> Iterator[Data]:
     """The paper's rate, the ranges that give it and our own rate, for each algorithm in the run."""
-    for order, method in ALGORITHMS.items():
-        if ranges := paper_ranges(run, order):
-            series = benchmark(run)[method]
+    for order in ALGORITHMS:
+        if series := paper_series(run, order):
+            ranges = series.ranges.reset_index()
             yield {
                 "order": order,
                 "theirs": plus_minus(*series.published),
-                "ranges": ranges.exact.size,
-                "ends": span([*ranges.smallest, *ranges.largest], None),
-                "noiseless": int(ranges.agrees.sum()),
-                "noisy": int(np.sum(ranges.chance >= LEAST_CHANCE)),
+                "ranges": len(ranges),
+                "ends": span([*ranges["smallest"], *ranges["largest"]], None),
+                "noiseless": sum(ranges["agrees"]),
+                "noisy": sum(ranges["chance"] >= LEAST_CHANCE),
                 "ours": _fitted(series.fitted()),
                 "whole": _fitted(series.fitted(fit_rate)),
                 "limit": fixed(step_order(series, order).value),
@@ -109,14 +105,12 @@ def _euler(run: Run) -> dict[str, Any]:
 
 def _describe(about: Any) -> Data:
     """An experiment's model, and the file of each type of figure that it has."""
-    stems = figure_names(about.experiment, about.kind)
-    return {"model": about.model, "figures": {kind: stem for stem, kind in stems.items()}}
+    return {"model": about.model, "figures": figure_names(about.experiment, about.kind)}
 
 
-def _ensemble(run: Run, about: Any) -> Data:
-    """The description of an experiment that samples an ensemble, with its sizes."""
-    rows = run.points[run.points["experiment"] == about.experiment]
-    samples, horizon = rows[["samples", "horizon"]].max()
+def _ensemble(series: MethodResults) -> Data:
+    """The description of the experiment that sampled a series, with its sizes."""
+    about, (samples, horizon) = series.about, series.samples[["samples", "horizon"]].max()
     return _describe(about) | {
         "samples": rounded(samples, 3),
         "horizon": f"{horizon:g}",
@@ -141,22 +135,20 @@ def _grid(run: Run) -> Data | None:
     theirs = list(benchmark(run).values())
     if not (candidates := theirs or run.of_kind("bias")):
         return None
-    about = candidates[0].about
-    series = [s for s in candidates if s.about.experiment == about.experiment][:_MOST_METHODS]
-    stderr = max(s.samples["stderr"].max() for s in series)
+    name = candidates[0].about.experiment
+    series = [s for s in candidates if s.about.experiment == name][:_MOST_METHODS]
+    points = pd.concat(s.samples for s in series).assign(z=scored(run)["z"])
+    stderr = points["stderr"].max()
     decimals = np.clip(_decimals(stderr), 2, 8) if stderr > 0 else 6
-    z = scored(run)["z"]
     rows: dict[float, list[str]] = {}
-    for one in series:
-        for point in records(one.samples):
-            row = rows.setdefault(point.step, [f"{point.step:g}"])
-            row += fixed(point.value, decimals), fixed(point.exact, decimals)
-            row.append(fixed(z.get(point.Index, math.nan), 1))
+    for point in records(points):
+        row = rows.setdefault(point.step, [f"{point.step:g}"])
+        row += fixed(point.value, decimals), fixed(point.exact, decimals), fixed(point.z, 1)
     return {
-        **_ensemble(run, about),
+        **_ensemble(series[0]),
         **_shortened(list(rows.values()), _MOST_STEPS),
         "is_benchmark": bool(theirs),
-        "methods": [method_name(s.method) for s in series],
+        "methods": [s.label for s in series],
         "stderr": rounded(stderr),
     }
 
@@ -314,7 +306,7 @@ def report_data(run: Run) -> Data:
         "grid": _grid(run),
         "single": _single(run),
         "rates": list(_rates(run)),
-        "variance": next((_ensemble(run, s.about) for s in run.of_kind("variance")), None),
+        "variance": next(map(_ensemble, run.of_kind("variance")), None),
         "euler": _euler(run),
         "costs": costs,
         "transport": _transport(run),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from linresp.estimators.moments import Array
-from linresp.reproduction.rates import Ranges, Rate, all_ranges, fit_asymptotic_rate
+from linresp.reproduction.rates import Rate, all_ranges, fit_asymptotic_rate
 from linresp.reproduction.study.fields import OURS
 from linresp.result import Response
 from linresp.result.response import NORMAL_95
@@ -21,6 +21,11 @@ Tables = dict[str, pd.DataFrame]
 METHOD = ["experiment", "scheme", "weight"]
 #: The columns that say what a value of `transport` is a value of.
 PLACE = ["experiment", "observable", "forcing", "parameter_value"]
+_NAMES = {
+    "euler/plain": "Algorithm 1",
+    "taylor2/modified": "Algorithm 2",
+    "taylor2/modified-uncorrected": "Algorithm 2, uncorrected",
+}
 _ENTRY = r"^(?P<profile>.*)\[(?P<site>-?\d+)\]$"
 
 
@@ -59,18 +64,28 @@ class MethodResults:
         return f"{self.about.experiment}, {self.method}"
 
     @property
+    def label(self) -> str:
+        """The name under which the method is shown: the paper's, if it has one."""
+        return _NAMES.get(self.method, self.method)
+
+    @property
     def published(self) -> tuple[float, float]:
         """The paper's rate and its uncertainty, or else NaN."""
         return self.about.published_rate, self.about.published_uncertainty
 
+    def curve(self, infinite: bool = False) -> pd.DataFrame:
+        """The exact rows at finite horizons, or else those at the infinite one."""
+        return self.exact[np.isinf(self.exact["horizon"]) == infinite]
+
     @cached_property
-    def ranges(self) -> Ranges | None:
+    def ranges(self) -> pd.DataFrame:
         """The rates that its exact errors give on every range of steps."""
-        return all_ranges(self.exact, self.about.reference, self.about.clr_variance, self.published)
+        about = self.about
+        return all_ranges(self.curve(), about.reference, about.clr_variance, self.published)
 
     def step_errors(self) -> tuple[Array, Array, Array]:
         """The steps, the exact errors as T → ∞, and the solvers' errors."""
-        curve = self.exact[np.isinf(self.exact["horizon"])]
+        curve = self.curve(infinite=True)
         steps, exact, noise = curve[["step", "exact", "solver_error"]].to_numpy().T
         return steps, exact - self.about.reference, noise + self.about.solver_error
 
@@ -92,7 +107,7 @@ def method_results(tables: Tables) -> Iterator[MethodResults]:
 
 def timed_costs(tables: Tables) -> pd.DataFrame:
     """The table `cost`, with the median seconds from `cost_times` where there are any."""
-    return tables["cost"].merge(tables["cost_times"].drop(columns="repeats"), "left")
+    return tables["cost"].merge(tables["cost_times"], "left")
 
 
 def described(tables: Tables, name: str) -> pd.DataFrame:

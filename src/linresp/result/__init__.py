@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,14 +16,13 @@ from linresp.errors import InputError
 from linresp.inputs.text import listed
 from linresp.model.keyed import entry_names
 from linresp.model.quantities import Profile
+from linresp.result.blocks import Block, grouped, panels_of, table_lines
+from linresp.result.response import Derived, Response, cells
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from linresp.plotting.responses import Panel
-
-from linresp.result.blocks import Block, filled_columns, grouped, panels_of
-from linresp.result.response import Derived, Response, cells
 
 __all__ = ["SOLVER", "Check", "Curve", "Derived", "Gradient", "Response", "Result", "leading_rows"]
 
@@ -236,7 +235,7 @@ class Result:
         setting = "" if self.responses[0].is_solved else self.curve.setting
         return panels_of(points, setting, chosen=self.settings.get(setting))
 
-    def _footer(self) -> list[str]:
+    def _footer(self) -> Iterator[str]:
         is_solved = self.settings.get("estimator") == SOLVER
         shown = ("estimator", "tolerance", "relative_tolerance") if is_solved else self.settings
         settings = ", ".join(
@@ -244,9 +243,11 @@ class Result:
             for name, value in self.settings.items()
             if value is not None and name != "choice" and name in shown
         )
-        choice = [f"choice: {self.settings['choice']}"] if "choice" in self.settings else []
-        cost = [f"cost: {self.path_steps:.3g} steps"] if self.path_steps else []
-        return [f"settings: {settings}", *choice, *cost]
+        yield f"settings: {settings}"
+        if "choice" in self.settings:
+            yield f"choice: {self.settings['choice']}"
+        if self.path_steps:
+            yield f"cost: {self.path_steps:.3g} steps"
 
     def __str__(self) -> str:
         return "\n".join(map(str, [*self._blocks, *self.derived, *self._footer()]))
@@ -258,8 +259,8 @@ class Result:
             # The class keeps a notebook from reading a user's $ as mathematics.
             return "".join(f'<{tag} class="tex2jax_ignore">{html.escape(t)}</{tag}>' for t in texts)
 
-        lines = zip(*filled_columns(list(map(cells, leading_rows(self)))), strict=True)
-        head = tagged("th", next(lines, ()))
+        headings, *lines = table_lines(list(map(cells, leading_rows(self))))
+        head = tagged("th", headings)
         body = "".join(f"<tr>{tagged('td', line)}</tr>" for line in lines)
         cut = (b.heading(len(b.leading)) for b in self._blocks if len(b.leading) < len(b.rows))
         notes = tagged("p", [*cut, *(f"Warning: {w}" for w in self.warnings), *self._footer()])

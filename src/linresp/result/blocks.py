@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from linresp.model.keyed import entry_names
 from linresp.model.quantities import Profile
+from linresp.result.response import NATURAL_SIZE, Response, cells
 
 if TYPE_CHECKING:
     from linresp.plotting.responses import Panel
-
-from linresp.result.response import NATURAL_SIZE, Response, cells
 
 #: A longer profile is printed at this many even places.
 _MOST_PRINTED = 21
@@ -22,18 +21,17 @@ _MOST_PRINTED = 21
 _LARGEST = 10
 
 
-def filled_columns(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
-    """The columns that are not empty, each with its heading first."""
-    columns = ([name, *(row[name] for row in rows)] for name in (rows[0] if rows else ()))
-    return [column for column in columns if any(column[1:])]
+def table_lines(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
+    """The headings and then each row's cells, in the columns that are not empty."""
+    filled = [name for first in rows[:1] for name in first if any(row[name] for row in rows)]
+    return [filled, *([row[name] for name in filled] for row in rows)]
 
 
 def text_table(rows: Sequence[Mapping[str, str]]) -> list[str]:
     """The lines of a table whose columns are aligned."""
-    columns = (
-        [t.rjust(width) for t in c] for c in filled_columns(rows) for width in [max(map(len, c))]
-    )
-    return ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
+    lines = table_lines(rows)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.rjust, line, widths)).rstrip() for line in lines]
 
 
 def panels_of(
@@ -42,11 +40,12 @@ def panels_of(
     """A panel for each response among the points, which are (a curve's name, x, the response)."""
     from linresp.plotting.responses import Panel
 
-    by_title, bars = defaultdict(list), "95% interval"
+    by_title: dict[str, Any] = defaultdict(lambda: defaultdict(list))
+    bars = "95% interval"
     for name, x, row in points:
         title = row.title.replace("r", "R", 1) if row.forcing else row.title
         margin = row.error if row.error or row.high is None else row.high - row.value
-        by_title[title].append((name, x, row.value, margin))
+        by_title[title][name].append((x, row.value, margin))
         bars = bars if row.error is None else "total error"
     return [Panel(title, xlabel, own, bars, **look) for title, own in by_title.items()]
 

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    pass
+from typing import Any
 
 #: What a relative tolerance is a share of, for a response that cannot be told from 0.
 NATURAL_SIZE = "natural size"
@@ -33,6 +30,10 @@ def _digits(value: float, error: float) -> int:
         return 10
     size, doubt = (math.floor(math.log10(x)) for x in (max(abs(value), error), error))
     return min(size - doubt + 2, 16)
+
+
+def _with_error(value: float, error: float) -> str:
+    return f"{value:#.{_digits(value, error)}g} ± {error:.2g}"
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,7 @@ class Response:
 
     def with_total_error(self, name: str = "total error") -> str:
         """Write the value and its total error in one line, for an estimate to a tolerance."""
-        error = self.error or 0.0
-        value = f"{self.value:#.{_digits(self.value, error)}g}"
-        return f"{self.title}: {value} ± {error:.2g} ({name})"
+        return f"{self.title}: {_with_error(self.value, self.error or 0)} ({name})"
 
     def __str__(self) -> str:
         if self.stderr is None:
@@ -120,8 +119,8 @@ class Response:
                 "relative tolerance times its natural size"
             )
         if self.mean is not None and self.mean_error is not None:
-            mean = f"{self.mean:#.{_digits(self.mean, self.mean_error)}g}"
-            lines.append(f"mean of {self.observable}: {mean} ± {self.mean_error:.2g} (total error)")
+            mean = _with_error(self.mean, self.mean_error)
+            lines.append(f"mean of {self.observable}: {mean} (total error)")
         return "\n  ".join(lines)
 
 
@@ -135,7 +134,8 @@ class Derived(Response):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields for JSON. `stderr` and `error` are None where they do not apply."""
-        fields = {k: v for k, v in self.to_row().items() if k not in ("observable", "forcing")}
+        fields = self.to_row()
+        del fields["observable"], fields["forcing"]
         return {"name": self.name, "value": None, "stderr": None, "error": None} | fields
 
 

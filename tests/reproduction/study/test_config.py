@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -178,11 +179,25 @@ def test_more_samples_keep_the_full_shards():
     assert fewer.exact_job("bias") == more.exact_job("bias")
 
 
+@pytest.mark.parametrize(
+    ("samples", "shards"),
+    [
+        (2, ["0-2"]),
+        (1025, ["0-1025"]),
+        (1026, ["0-1024", "1024-1026"]),
+        (2049, ["0-1024", "1024-2049"]),
+    ],
+)
+def test_no_shard_holds_one_trajectory_alone(samples, shards):
+    files = plan(shard_steps=1000, bias={"samples": samples}).shards("bias")["0.005"]
+    assert [Path(file).stem for file in files] == shards
+
+
 def test_declaring_a_bias_changes_no_computation():
     names = ("orders-1d", "cost-equilibrium", "tilt")
     none, some = (plan(**{n: {"deliberate_bias": b} for n in names}) for b in ([], "step"))
     assert [none.study(name)["deliberate_bias"] for name in names] == [[]] * 3
-    assert none.tables_job()["sources"] == some.tables_job()["sources"]
+    assert list(map(none.sources, names)) == list(map(some.sources, names))
     assert none.screen_jobs() == some.screen_jobs()
 
 

@@ -26,10 +26,11 @@ def plan(**overrides):
 
 
 def tasks(**overrides):
-    for source in plan(**overrides).tables_job()["sources"]:
+    studies = plan(**overrides).tables_job()["studies"]
+    for source in (source for study in studies for source in study["sources"]):
         for file in source["files"]:
             log = Path("results/stored/logs", *Path(file).parts[2:]).with_suffix(".log")
-            yield Task(source["rule"], {"job": source["job"]}, [], [file], str(log), SCRIPTS)
+            yield Task(source["script"].stem, {"job": source["job"]}, [], [file], str(log), SCRIPTS)
 
 
 def stale(**overrides):

@@ -1,7 +1,6 @@
 """Tables and figures, made by calling what the workflow's scripts call."""
 
 import math
-import re
 import runpy
 from pathlib import Path
 
@@ -56,25 +55,23 @@ def estimate(plan, name, result):
     record(result, lambda: run_merge(job, stored, parts, 1))
 
 
+def compute(plan, name, rule, job, file):
+    if rule == "merge":
+        estimate(plan, name, Path(file))
+    elif rule == "shard":
+        simulate_shard(job, *map(int, Path(file).stem.split("-")), file, 1)
+    elif rule == "exact":
+        record(file, lambda: solve_study(job, CLOSED_FORMS))
+    else:
+        record(file, lambda: {"sweep": run_sweep, "cost": run_costs}[rule](job, 1))
+
+
 def run(folder, **overrides):
     plan = JobGraph(ROOT, load_config(ROOT, [], overrides))
-    for study in plan.tables_job()["studies"]:
-        name = study["name"]
-        if study["kind"] == "estimate":
-            for file in study["runs"]:
-                estimate(plan, name, Path(file))
-            continue
-        record(study["exact"], lambda n=name: solve_study(plan.exact_job(n), CLOSED_FORMS))
-        for step, files in study.get("shards", {}).items():
-            for file in files:
-                start, stop = map(int, re.findall(r"\d+", file)[-2:])
-                simulate_shard(plan.shard_job(name, step), start, stop, file, 1)
-        if study["kind"] == "sweep":
-            record(study["runs"][0], lambda n=name: run_sweep(plan.sweep_job(n), 1))
-        for estimator, file in zip(
-            study.get("estimators", []), study.get("runs", []), strict=False
-        ):
-            record(file, lambda n=name, e=estimator: run_costs(plan.cost_job(n, e), 1))
+    for name in plan.config["experiments"]:
+        for source in plan.sources(name):
+            for file in source["files"]:
+                compute(plan, name, source["script"].stem, source["job"], file)
     screened = screen(plan.screen_jobs(), 1)["rows"]
     paths = {table: f"{folder}/{table}.csv" for table in (*ALL_TABLES, "timings")}
     write_tables(plan.tables_job(), paths, screened)
@@ -150,7 +147,7 @@ def test_samples_stand_beside_their_own_expectations(tmp_path):
 
 def test_each_step_and_experiment_has_noise_of_its_own():
     plan = JobGraph(ROOT, load_config(ROOT, [ROOT / "config" / "paper.yaml"]))
-    studies = [plan.study(name) for name in plan.names(*("bias", "variance", "horizon", "orders"))]
+    studies = plan.studies("bias", "variance", "horizon", "orders")
     labels = [job_experiment(study, step).label for study in studies for step in study["steps"]]
     assert len(set(labels)) == len(labels)
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from linresp.reproduction.verdict.agreement import FALSE_ALARM, MIN_SAMPLES, thresholds
-from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED, rounded
+from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED
 from linresp.reproduction.verdict.theorems import limit_case, order_case
+from linresp.reproduction.wording import rounded
 
 STEPS = 1e-4 * 2 ** (np.arange(30) / 4)
 NOISE = np.full(len(STEPS), 1e-14)

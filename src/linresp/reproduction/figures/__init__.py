@@ -35,7 +35,7 @@ def draw_run(tables: Path, figures: Path) -> None:
             name = about.experiment
             own = {table: frame[frame["experiment"] == name] for table, frame in frames.items()}
             kind = parse_choice(about.kind, f"The kind of {name!r} in {tables}", KINDS)
-            for stem, figure in figure_names(parse_run_name(name), kind).items():
+            for figure, stem in figure_names(parse_run_name(name), kind).items():
                 _FIGURES[figure](about, own).save(figures, stem)
         if frames["experiments"]["kind"].isin(SIZE_KINDS).any():
             applications.draw_transport(frames).save(figures, TRANSPORT)

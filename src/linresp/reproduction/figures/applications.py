@@ -17,6 +17,7 @@ from linresp.plotting.style import (
     Look,
     literal,
     nth_look,
+    palette,
     square_grid,
 )
 from linresp.reproduction.figures.canvas import Canvas, Chart, model_title
@@ -54,10 +55,10 @@ def draw_cost(about: Any, tables: Tables) -> Canvas:
     canvas = Canvas(
         1, count, (3.2 + 2 * count, 3.5), title=title, legend_columns=2 + count, sharey=True
     )
-    order = list(dict.fromkeys([*_ESTIMATORS, *table["estimator"]]))
+    looks = palette(*_ESTIMATORS)
     for axes, column in zip(canvas.panels, costs, strict=True):
         for name, rows in table.groupby("estimator", sort=False):
-            cost, error, look = rows[column], rows["rms_error"], nth_look(order.index(name))
+            cost, error, look = rows[column], rows["rms_error"], looks[name]
             axes.plot(cost, error, color=look.colour, linestyle=look.line)
             axes.points(str(name), cost, error, rows["low"], rows["high"], look)
         axes.set(xscale="log", yscale="log", xlabel=_COSTS[column])

@@ -5,7 +5,6 @@ Each is drawn from one experiment's row of `experiments`, and its rows of the ot
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -17,7 +16,6 @@ import pandas as pd
 from matplotlib.collections import QuadMesh
 from matplotlib.ticker import ScalarFormatter
 
-from linresp.estimators.moments import Array
 from linresp.plotting.style import (
     BLACK,
     GREEN,
@@ -27,18 +25,11 @@ from linresp.plotting.style import (
     PURPLE,
     VERMILION,
     Look,
-    nth_look,
+    palette,
 )
 from linresp.reproduction.figures.canvas import Canvas, Chart, is_resolved, model_title
-from linresp.reproduction.rates import (
-    ALGORITHMS,
-    LAYOUTS,
-    LEAST_CHANCE,
-    Ranges,
-    joint_chance,
-    method_name,
-)
-from linresp.reproduction.views import Tables, method_results
+from linresp.reproduction.rates import ALGORITHMS, LAYOUTS, LEAST_CHANCE, joint_chance
+from linresp.reproduction.views import MethodResults, Tables, method_results
 from linresp.result.response import NORMAL_95
 
 _STEP, _HORIZON, _RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
@@ -59,26 +50,19 @@ _CENTRINGS = {
     "clr-optimal": (r"CLR with $\alpha^*$", Look(GREEN, "o", "none", filled=True)),
 }
 
-#: A name, its look, its sampled rows and its exact rows.
-_Series = tuple[str, Look, pd.DataFrame, pd.DataFrame]
+
+def _methods(tables: Tables) -> list[tuple[MethodResults, Look]]:
+    looks = palette(*_METHODS)
+    return [(one, looks[one.method]) for one in method_results(tables)]
 
 
-def _methods(tables: Tables, infinite: bool = False) -> Iterator[_Series]:
-    """The series of each method, with its exact rows at finite or at infinite horizons."""
-    order = list(_METHODS)
+def _methods_by_step(tables: Tables) -> Iterator[tuple[str, Look, pd.DataFrame, pd.DataFrame]]:
+    """The name, the look, the sampled rows and the exact rows of each method at each step."""
+    looks = palette()
     for one in method_results(tables):
-        if one.method not in order:
-            order.append(one.method)
-        curve = one.exact[np.isinf(one.exact["horizon"]) == infinite]
-        yield method_name(one.method), nth_look(order.index(one.method)), one.samples, curve
-
-
-def _methods_by_step(tables: Tables) -> Iterator[_Series]:
-    """The series of each method at each step."""
-    looks = map(nth_look, itertools.count())
-    for name, _, points, curve in _methods(tables):
-        for step, rows in points.groupby("step", sort=False):
-            yield f"{name}, h = {step:g}", next(looks), rows, curve[curve["step"] == step]
+        for step, points in one.samples.groupby("step", sort=False):
+            name, curve = f"{one.label}, h = {step:g}", one.curve()
+            yield name, looks[name], points, curve[curve["step"] == step]
 
 
 def _title_with_sizes(axes: Chart, model: str, samples: pd.DataFrame) -> None:
@@ -106,8 +90,9 @@ def draw_response(about: Any, tables: Tables) -> Canvas:
     (axes,), steps = canvas.panels, np.unique(samples["step"])
     inset: Any = axes.inset_axes((0.14, 0.65, 0.42, 0.32), axes_class=Chart)
     for panel, largest in ((axes, steps[-1]), (inset, steps[len(steps) // 2])):
-        for name, look, *rows in _methods(tables):
-            _estimates(panel, "step", name, look, *(t[t["step"] <= largest] for t in rows))
+        for one, look in _methods(tables):
+            shown = (rows[rows["step"] <= largest] for rows in (one.samples, one.curve()))
+            _estimates(panel, "step", one.label, look, *shown)
         panel.level("reference", about.reference, OTHER_GUIDE)
         panel.set_xlim(0, 1.04 * largest)
     # Raise the top until the inset, over the left part of the axes, is clear of the data.
@@ -138,16 +123,15 @@ def draw_error(about: Any, tables: Tables) -> Canvas:
     """The paper's second figure: the errors against h, with the fitted rates."""
     canvas, samples = Canvas(1, 1, (5.2, 4.9), legend_columns=1), tables["samples"]
     (axes,) = canvas.panels
-    fits = (one.about for one in method_results(tables))
-    for (name, look, points, curve), fit in zip(_methods(tables), fits, strict=True):
+    for one, look in _methods(tables):
+        name, fit, curve = one.label, one.about, one.curve()
         curve = curve[curve["step"] >= 0.8 * samples["step"].min()]
         axes.size_curve(f"{name}, exact", curve["step"], curve["error"], Look(look.colour))
         ends = np.array([fit.smallest_step, fit.largest_step])
         line = fit.coefficient * ends**fit.rate
         axes.curve(f"{name}, fit", ends, line, Look(look.colour, line=":"))
-        axes.sizes(
-            name, "step", "error", points, replace(look, line="none"), _rate_label(name, fit)
-        )
+        markers = replace(look, line="none")
+        axes.sizes(name, "step", "error", one.samples, markers, _rate_label(name, fit))
     axes.key("exact expectation", Look(GREY))
     axes.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
     _title_with_sizes(axes, about.model, samples)
@@ -159,7 +143,8 @@ def draw_orders(about: Any, tables: Tables) -> Canvas:
     """The bias at an infinite horizon, and its local slope."""
     canvas = Canvas(1, 2, (7.2, 4.0), title=model_title(about.model), legend_columns=3)
     bias, slopes = canvas.panels
-    for name, look, points, curve in _methods(tables, infinite=True):
+    for one, look in _methods(tables):
+        name, points, curve = one.label, one.samples, one.curve(infinite=True)
         steps = curve["step"]
         bias.size_curve(f"{name}, exact", steps, curve["error"], look)
         bias.sizes(name, "step", "step_error", points[is_resolved(points, "step_error")], look)
@@ -229,42 +214,38 @@ def draw_horizon(about: Any, tables: Tables) -> Canvas:
     return canvas
 
 
-def _families(tables: Tables) -> list[tuple[str, float, Ranges]]:
-    """The paper's algorithms, or else the first two methods: name, published rate and ranges."""
-    found = {
-        one.method: (method_name(one.method), one.about.published_rate, one.ranges)
-        for one in method_results(tables)
-        if one.ranges
-    }
+def _fitted_methods(tables: Tables) -> list[MethodResults]:
+    """The paper's algorithms, or else the first two methods, among those that have ranges."""
+    found = {one.method: one for one in method_results(tables) if len(one.ranges)}
     return ([found[m] for m in ALGORITHMS.values() if m in found] or list(found.values()))[:2]
 
 
-def _square(ranges: Ranges, values: Array) -> tuple[Any, Any, Any]:
+def _square(values: pd.Series) -> tuple[Any, Any, Any]:
     """The smallest steps, the largest, and the values on their grid: NaN where no range is."""
-    square = pd.Series(values, [ranges.largest, ranges.smallest]).unstack()
+    square = values.unstack("smallest")
     return square.columns, square.index, square
 
 
-def _shade(axes: Chart, ranges: Ranges, values: Array, colours: str, top: float) -> QuadMesh:
-    x, y, square = _square(ranges, values)
+def _shade(axes: Chart, values: pd.Series, colours: str, top: float) -> QuadMesh:
+    x, y, square = _square(values)
     half = math.sqrt(x[1] / x[0])
     edges = (np.append(ends / half, ends[-1] * half) for ends in (x, y))
     axes.set(xscale="log", yscale="log")
     return axes.pcolormesh(*edges, square, cmap=colours, vmin=0, vmax=top, rasterized=True)
 
 
-def _record(axes: Chart, name: str, ranges: Ranges, **columns: Array) -> None:
-    steps = [float(f"{step:.3g}") for step in ranges.smallest]
-    for largest, rows in pd.DataFrame(columns).round(3).assign(x=steps).groupby(ranges.largest):
-        axes.record(f"{name} to {largest:.3g}", **rows)
+def _record(axes: Chart, name: str, **columns: pd.Series) -> None:
+    for largest, rows in pd.DataFrame(columns).round(3).groupby("largest"):
+        steps = [float(f"{smallest:.3g}") for smallest, _ in rows.index]
+        axes.record(f"{name} to {largest:.3g}", x=steps, **rows)
 
 
-def _mark(axes: Chart, ranges: Ranges, chance: Array) -> None:
-    likely = chance >= LEAST_CHANCE
-    axes.plot(ranges.smallest[likely], ranges.largest[likely], ".", color=BLACK, markersize=1.8)
+def _mark(axes: Chart, chance: pd.Series) -> None:
+    likely = chance[chance >= LEAST_CHANCE].reset_index()
+    axes.plot(likely["smallest"], likely["largest"], ".", color=BLACK, markersize=1.8)
     label = f"with noise, at least {LEAST_CHANCE:.0%} of fits agree with the paper"
     axes.key(label, Look(BLACK, ".", "none", filled=True))
-    _record(axes, "chance", ranges, y=chance)
+    _record(axes, "chance", y=chance)
 
 
 def draw_ranges(about: Any, tables: Tables) -> Canvas:
@@ -272,35 +253,35 @@ def draw_ranges(about: Any, tables: Tables) -> Canvas:
 
     A last column has the chance that one range gives both published rates.
     """
-    if not (families := _families(tables)):
+    if not (methods := _fitted_methods(tables)):
         canvas = Canvas(1, 1, (5.2, 4.2))
         canvas.panels[0].set_title(f"{model_title(about.model)}: no exact curve to fit")
         return canvas
-    published = [ranges for _, rate, ranges in families if math.isfinite(rate)]
+    published = [one.ranges for one in methods if math.isfinite(one.about.published_rate)]
     both = joint_chance(*published) if len(published) == 2 else None
-    width = len(families) + (both is not None)
+    width = len(methods) + (both is not None)
     canvas = Canvas(len(LAYOUTS), width, (1.6 + 2.1 * width, 4.7), sharex=True, sharey=True)
     panels = np.array(canvas.panels).reshape(-1, width)
     for row, layout in enumerate(LAYOUTS):
-        for axes, (name, rate, ranges) in zip(panels[row], families, strict=False):
-            exact = ranges.exact[row]
-            rates = _shade(axes, ranges, exact, "YlGnBu", 3)
-            _record(axes, "rate", ranges, y=exact, low=ranges.low[row], high=ranges.high[row])
-            if math.isfinite(rate):
-                axes.contour(*_square(ranges, exact), [rate], colors=VERMILION)
+        for axes, one in zip(panels[row], methods, strict=False):
+            name, ranges = one.label, one.ranges.loc[layout]
+            rates = _shade(axes, ranges["exact"], "YlGnBu", 3)
+            _record(axes, "rate", y=ranges["exact"], low=ranges["low"], high=ranges["high"])
+            if math.isfinite(rate := one.about.published_rate):
+                axes.contour(*_square(ranges["exact"]), [rate], colors=VERMILION)
                 axes.key("the published rate, without noise", Look(VERMILION))
-                _mark(axes, ranges, ranges.chance[row])
+                _mark(axes, ranges["chance"])
                 name += f" (paper: {rate:.2f})"
             axes.set_title("" if row else name)
         if both is not None:
             axes, top = panels[row, -1], 200 * max(both.max(), LEAST_CHANCE)
-            chances = _shade(axes, ranges, 100 * both[row], "Purples", top)
+            chances = _shade(axes, 100 * both[layout], "Purples", top)
             axes.set_title("" if row else "both on one range")
-            _mark(axes, ranges, both[row])
+            _mark(axes, both[layout])
         panels[row, 0].set_ylabel(f"{layout}\nlargest step")
     for axes in panels[-1]:
         axes.set_xlabel("smallest step")
-    beside = panels[:, len(families) - 1]
+    beside = panels[:, len(methods) - 1]
     canvas.colorbar(rates, ax=beside, label="fitted rate", extend="both", aspect=35)
     if both is not None:
         canvas.colorbar(chances, ax=panels[:, -1], label="chance, %", aspect=35)

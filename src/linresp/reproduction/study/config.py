@@ -26,6 +26,7 @@ _TOP_KEYS = ("format", "run", "experiments", *SHARED)
 
 # No experiment's name can start with an underscore.
 _PACKED = "_packed=x"
+_QUOTED = re.compile(r"""\A(['"])(.*)\1\Z""", re.DOTALL)
 
 
 def _merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> Settings:
@@ -194,7 +195,5 @@ def read_overrides(entries: Sequence[str]) -> Settings:
     overrides: Settings = {}
     for entry in _unpacked(entries):
         key, _, text = entry.partition("=")
-        if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
-            text = text[1:-1]
-        overrides = _merged(overrides, {key: _value(key, text)})
+        overrides = _merged(overrides, {key: _value(key, _QUOTED.sub(r"\2", text))})
     return overrides

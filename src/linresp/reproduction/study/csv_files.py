@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -60,7 +59,7 @@ _TEXT, _WHOLE = set(_TEXT_COLUMNS.split()), set(_WHOLE_COLUMNS.split())
 #: Up to here, a float holds every integer.
 _EXACT_LIMIT = 2**53
 #: A run of an earlier release may have no file for these, and so no rows.
-_LATER = ("cost_times", "estimates", "transport", "scaling")
+_LATER = ("cost_times", "estimates", "transport", "scaling", "replications")
 #: The tables of earlier releases lack these, which are read as empty.
 _LATER_COLUMNS = ("deliberate_bias", "biases", "biased")
 
@@ -78,8 +77,10 @@ def _number(cell: str) -> float:
     return float(cell) if cell else math.nan
 
 
-def _numbers(cells: Iterable[str]) -> pd.Series:
-    """Read floats, unless that would round an integer. Python's ints hold a seed of any size."""
+def _read_column(cells: pd.Series) -> pd.Series:
+    """Read text or floats, unless that would round an integer, such as a long seed."""
+    if cells.name in _TEXT:
+        return cells.str.removeprefix("'")
     numbers = list(map(_number, cells))
     return pd.Series(numbers, dtype=object if int in map(type, numbers) else float)
 
@@ -105,7 +106,4 @@ def read_table(folder: str | Path, name: str, stem: str | None = None) -> pd.Dat
         for found in set(frame["format"]):
             require_format(path, int(found), _TABLE_FORMAT)
         frame = frame.assign(**{c: "" for c in _LATER_COLUMNS if c not in frame})
-        frame = frame[COLUMNS[name]].copy()
-        for column, cells in frame.items():
-            frame[column] = cells.str.removeprefix("'") if column in _TEXT else _numbers(cells)
-    return frame
+        return pd.DataFrame({column: _read_column(frame[column]) for column in COLUMNS[name]})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import os
 from dataclasses import dataclass
@@ -19,7 +20,6 @@ from linresp.reproduction.study.receipts import code_digest, model_digest
 TABLES = ("experiments", "reference", "exact", "samples", "rates", "cost_runs", "cost", "sweeps")
 #: Every table but `timings`, including those that a run of the first release does not have.
 ALL_TABLES = (*TABLES, "cost_times", "estimates", *SIZE_KINDS)
-FIGURE_SUFFIXES = ("pdf", "png", "csv")
 #: The stem of the one figure that all the experiments on sizes share.
 TRANSPORT = "transport"
 
@@ -46,7 +46,7 @@ def _shard_size(study: Settings, step: float) -> int:
     """Trajectories in a full shard. It does not depend on `samples`, so shards can be reused."""
     schemes = {method.partition("/")[0] for method in study["methods"]}
     cost = round(max(study["horizons"]) / step) * len(schemes)
-    return int(_SHARD_UNIT * max(1, study["shard_steps"] // (cost * _SHARD_UNIT)))
+    return _SHARD_UNIT * max(1, study["shard_steps"] // (cost * _SHARD_UNIT))
 
 
 @functools.cache
@@ -65,10 +65,10 @@ def part_minutes(plan: str, parts: int) -> int:
 
 
 def figure_names(name: str, kind: str) -> dict[str, str]:
-    """File stem → type of figure, for one experiment. The shared figure is not among them."""
+    """Type of figure → file stem, for one experiment. The shared figure is not among them."""
     if kind == "bias":
-        return {f"{name}-{figure}": figure for figure in ("response", "error", "slopes", "ranges")}
-    return {} if kind in SIZE_KINDS else {name: kind}
+        return {figure: f"{name}-{figure}" for figure in ("response", "error", "slopes", "ranges")}
+    return {} if kind in SIZE_KINDS else {kind: name}
 
 
 @dataclass(frozen=True)
@@ -83,18 +83,13 @@ class JobGraph:
         """The run's folder."""
         return f"results/{self.config['run']}"
 
-    def names(self, *kinds: str) -> list[str]:
-        """The chosen experiments of these kinds, or of all."""
-        studies = self.config["experiments"]
-        return [name for name in studies if not kinds or studies[name]["kind"] in kinds]
-
     def _script(self, rule: str) -> Path:
         return self.root / "workflow" / "scripts" / f"{rule}.py"
 
     def _model_path(self, model: str) -> Path:
         examples = {path.stem: path for path in sorted(self.root.glob("config/models/*.yaml"))}
         for path in (examples.get(model), Path(model).expanduser(), self.root / model):
-            if path is not None and path.is_file():
+            if path and path.is_file():
                 return path
         advice = suggestion(Path(model).stem, examples, "examples")
         raise InputError(f"The model {model!r} is neither a file nor an example; {advice}")
@@ -108,7 +103,8 @@ class JobGraph:
 
     def studies(self, *kinds: str) -> list[Settings]:
         """The settings of the chosen experiments of these kinds, or of all."""
-        return list(map(self.study, self.names(*kinds)))
+        studies = map(self.study, self.config["experiments"])
+        return [study for study in studies if not kinds or study["kind"] in kinds]
 
     def _job(self, name: str, *unused: str) -> Settings:
         return without(self.study(name), *_INCIDENTAL, *unused)
@@ -123,13 +119,11 @@ class JobGraph:
                     f"The experiment {name!r} needs over {MAX_SHARDS} shards at the step "
                     f"{step:g}; raise shard_steps."
                 )
-            starts = list(range(0, samples, size))
-            # One trajectory alone has no variance.
-            if samples - starts[-1] == 1:
-                starts.pop()
+            # One trajectory alone has no variance, so it joins the shard before it.
+            edges = [*range(0, samples - 1, size), samples]
             files[repr(step)] = [
                 f"{self.results}/shards/{name}/h{step!r}/{start}-{stop}.json"
-                for start, stop in zip(starts, [*starts[1:], samples], strict=True)
+                for start, stop in itertools.pairwise(edges)
             ]
         return files
 
@@ -196,18 +190,20 @@ class JobGraph:
         return [f"{folder}/{part}-of-{count}.json" for part in range(1, count + 1)]
 
     def sources(self, name: str) -> list[Settings]:
-        """The experiment's records, in groups: the `files` that a `rule` makes from a `job`."""
-        study, results = self.config["experiments"][name], self.results
+        """The experiment's records, in groups: the `files` that a `script` makes from a `job`.
+
+        The exact answers come first, for the kinds that have them.
+        """
+        study, results = self.study(name), self.results
 
         def group(rule: str, job: Settings, *files: str) -> Settings:
-            return {"rule": rule, "script": self._script(rule), "job": job, "files": list(files)}
+            return {"script": self._script(rule), "job": job, "files": files}
 
         if (kind := study["kind"]) == "estimate":
+            folder = f"{results}/estimates/{name}"
+            values = list(map(repr, study["values"])) or [_NO_VALUE]
             return [
-                group(
-                    "merge", self.merge_job(name, v), f"{results}/estimates/{name}/{v}/result.json"
-                )
-                for v in list(map(repr, study["values"])) or [_NO_VALUE]
+                group("merge", self.merge_job(name, v), f"{folder}/{v}/result.json") for v in values
             ]
         if kind in SIZE_KINDS:
             return [group("sizes", self.sizes_job(name), f"{results}/sizes/{name}.json")]
@@ -223,33 +219,24 @@ class JobGraph:
         return [exact] + [group("shard", self.shard_job(name, h), *files) for h, files in shards]
 
     def tables_job(self) -> Settings:
-        """Every experiment, with the files that hold its results."""
-        studies, sources = [], []
-        for name in self.names():
-            study, others = self.study(name), self.sources(name)
-            sources += others
-            if study["kind"] not in ("estimate", *SIZE_KINDS):
-                study["exact"] = others.pop(0)["files"][0]
-            if study["kind"] in ENSEMBLE_KINDS:
-                study["shards"] = self.shards(name)
-            else:
-                study["runs"] = [file for source in others for file in source["files"]]
-            studies.append(study)
-        published = read_yaml(self.root / "config" / "published-rates.yaml")
-        published["transport"] = read_yaml(self.root / "config" / "published-transport.yaml")
-        return {"studies": studies, "sources": sources, "published": published}
+        """Every experiment with its `sources`, and the published values to set beside them."""
+        studies = [study | {"sources": self.sources(study["name"])} for study in self.studies()]
+        published = read_yaml(self.root / "config/published-rates.yaml")
+        published["transport"] = read_yaml(self.root / "config/published-transport.yaml")
+        return {"studies": studies, "published": published}
 
     def result_files(self) -> list[str]:
         """The files that the tables are made from."""
-        return [file for source in self.tables_job()["sources"] for file in source["files"]]
+        names = self.config["experiments"]
+        return [file for name in names for group in self.sources(name) for file in group["files"]]
 
     def figures(self) -> list[tuple[str, str, str]]:
         """Each figure's experiment, file stem and type."""
-        found: dict[str, tuple[str, str, str]] = {}
-        if self.names(*SIZE_KINDS):
+        found = {}
+        if self.studies(*SIZE_KINDS):
             found[TRANSPORT] = ("all sizes", TRANSPORT, TRANSPORT)
         for name, study in self.config["experiments"].items():
-            for stem, figure in figure_names(name, study["kind"]).items():
+            for figure, stem in figure_names(name, study["kind"]).items():
                 if found.setdefault(stem.casefold(), (name, stem, figure))[0] != name:
                     raise InputError(f"Two experiments would draw {stem}.pdf; rename {name!r}.")
         return list(found.values())

@@ -52,8 +52,9 @@ def _recorded_studies(config: Mapping[str, Any]) -> dict[str, Any]:
     return {name: {**study, "model": Path(study["model"]).name} for name, study in studies}
 
 
-def _write_record(path: str | Path, contents: Mapping[str, Any]) -> None:
-    """Write JSON that a person can read."""
+def _write_record(path: str | Path, contents: dict[str, Any]) -> None:
+    """Write JSON that a person can read. The config is long, so it comes last."""
+    contents["config"] = contents.pop("config")
     text = json.dumps(contents, indent=2, ensure_ascii=False) + "\n"
     write_atomically(path, text.encode())
 
@@ -80,14 +81,12 @@ def record_start(path: str, root: Path, config: Mapping[str, Any], code: Mapping
 def record_finish(path: str, start: str, timings: str) -> None:
     """Add the time taken, up to the moment when the tables were written."""
     contents = read_json(start, _PROVENANCE_FORMAT)
-    table, config = read_table(Path(timings).parent, "timings"), contents.pop("config")
+    table = read_table(Path(timings).parent, "timings")
     started = datetime.fromisoformat(contents["started"]).timestamp()
-    times = {
-        "wall_seconds": max(0, round(Path(timings).stat().st_mtime - started)),
-        "job_seconds": round(float(table["seconds"].sum())),
-        "kernel_targets": sorted({cpu for cell in table["cpu"] for cpu in cell.split()}),
-    }
-    _write_record(path, {**contents, **times, "config": config})
+    contents["wall_seconds"] = max(0, round(Path(timings).stat().st_mtime - started))
+    contents["job_seconds"] = round(table["seconds"].sum())
+    contents["kernel_targets"] = sorted(set(" ".join(table["cpu"]).split()))
+    _write_record(path, contents)
 
 
 def read_provenance(folder: Path) -> dict[str, Any]:
@@ -100,14 +99,10 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
 
     The provenance gains an entry that says which commit made which rows. Returns their experiments.
     """
-    new, old, wanted = (
-        read_provenance(tables),
-        read_provenance(committed),
-        _recorded_studies(config),
-    )
+    new, old = read_provenance(tables), read_provenance(committed)
     if new["dirty"] is not False:
         raise InputError(f"{tables} was not made from a clean commit, so nothing could name it.")
-    fresh = new.pop("config")["experiments"]
+    fresh, wanted = new["config"]["experiments"], _recorded_studies(config)
     studies = old["config"]["experiments"] | fresh
     for name, study in studies.items():
         # A declared bias changes no number, and earlier releases could not declare one.
@@ -122,15 +117,15 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
         both = pd.concat([ours[~ours["experiment"].isin(fresh)], theirs], ignore_index=True)
         both = both.sort_values("experiment", key=lambda c: c.map([*wanted].index), kind="stable")
         write_table(committed / f"{name}.csv", name, both)
-        filled += [name] * (len(theirs) > 0)
+        if len(theirs):
+            filled.append(name)
     earlier = [
         update | {"experiments": kept}
         for update in old.pop("updates", [])
         if (kept := [name for name in update["experiments"] if name not in fresh])
     ]
-    about = without(new, "format", "run", "seed")
-    updates = [*earlier, {"experiments": list(fresh), "tables": filled, **about}]
-    settings = old.pop("config") | {"experiments": {n: studies[n] for n in wanted if n in studies}}
-    record = old | {"format": _PROVENANCE_FORMAT, "updates": updates, "config": settings}
-    _write_record(committed / "provenance.json", record)
+    about = without(new, "format", "run", "seed", "config")
+    old["updates"] = [*earlier, {"experiments": list(fresh), "tables": filled, **about}]
+    old["config"]["experiments"] = {name: studies[name] for name in wanted if name in studies}
+    _write_record(committed / "provenance.json", old | {"format": _PROVENANCE_FORMAT})
     return list(fresh)

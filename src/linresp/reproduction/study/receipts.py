@@ -10,9 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import json
-import os
 import re
 import sys
 import time
@@ -54,12 +52,10 @@ def model_digest(path: Path, parameters: Mapping[str, str]) -> str:
     return _digest(*(file.read_bytes() for file in source_files(path, parameters)))
 
 
-def _imported_names(file: Path, root: Path) -> Iterator[str]:
-    """Every dotted name in the file's imports, at any depth. Some name no module."""
-    package = ".".join(file.parent.relative_to(root).parts)
+def _imported_names(file: Path) -> Iterator[str]:
+    """Every dotted name in the file's imports, which must be absolute. Some name no module."""
     for origin, names in _IMPORT.findall(re.sub("#.*", "", file.read_text("utf-8"))):
         if origin:
-            origin = importlib.util.resolve_name(origin, package)
             yield origin
         for name in re.findall(r"([\w.]+)(?: +as +\w+)?", names):
             yield f"{origin}.{name}" if origin else name
@@ -69,7 +65,7 @@ def _imported_names(file: Path, root: Path) -> Iterator[str]:
 def _imported_files(file: Path, scripts: Path) -> frozenset[Path]:
     """The modules that the file imports from the library, or a script from its own folder."""
     is_script, found = file.is_relative_to(scripts), set()
-    for name in _imported_names(file, scripts if is_script else _SOURCE):
+    for name in _imported_names(file):
         parts = name.split(".")
         if parts[0] == "linresp" or is_script:
             place = Path(_SOURCE if parts[0] == "linresp" else scripts, *parts)
@@ -117,11 +113,11 @@ def logged(path: str) -> Iterator[None]:
         print(f"Done in {time.perf_counter() - started:.1f} s.")
 
 
-def _places(file: str) -> tuple[Path, Path]:
-    """The run's folder and the receipt, for a job's log or for a record named like that log."""
+def _receipt_file(file: str) -> Path:
+    """The receipt's place, for a job's log or for a record named like that log."""
     results, run, *rest = Path(file).parts
-    name = Path(*(rest[1:] if rest[0] == "logs" else rest)).with_suffix(".json")
-    return Path(results, run), Path(results, run, "receipts", name)
+    name = rest[1:] if rest[0] == "logs" else rest
+    return Path(results, run, "receipts", *name).with_suffix(".json")
 
 
 def _file_digest(path: Path) -> str | None:
@@ -131,10 +127,10 @@ def _file_digest(path: Path) -> str | None:
         return None
 
 
-def _digests(files: Iterable[str], run: Path) -> dict[str, str | None]:
+def _digests(files: Iterable[str]) -> dict[str, str | None]:
     """The digest of each file, by its path within the run, or else by its name alone."""
     return {
-        os.path.relpath(file, run) if file.is_relative_to(run) else file.name: _file_digest(file)
+        "/".join(file.parts[2:]) if file.parts[0] == "results" else file.name: _file_digest(file)
         for file in map(Path, files)
     }
 
@@ -157,10 +153,11 @@ def _changed_setting(stored: Any, wanted: Any, name: str = "settings") -> str:
     return name.removesuffix("_digest")
 
 
-def _fault(path: Path, wanted: Receipt) -> str | None:
-    """Why the stored receipt differs from the parts in `wanted`, if it does."""
+def _fault(file: str, sources: Receipt, outputs: Iterable[str]) -> str | None:
+    """Why the receipt for a log or a record does not fit these sources and outputs, if so."""
+    wanted = sources | {"outputs": _digests(outputs)}
     try:
-        stored = read_json(path, _RECEIPT_FORMAT)
+        stored = read_json(_receipt_file(file), _RECEIPT_FORMAT)
     except NewerFormatError as error:
         raise InputError(f"{error} Or use another run name.") from None
     except InputError:
@@ -184,7 +181,7 @@ class Task:
     log: str
     scripts: Path
 
-    def _sources(self, run: Path) -> Receipt:
+    def _sources(self) -> Receipt:
         script = self.scripts / f"{self.rule}.py"
         return {
             "format": _RECEIPT_FORMAT,
@@ -192,30 +189,27 @@ class Task:
             "settings": _portable(self.settings),
             "code": code_digest(script),
             "script": _file_digest(script),
-            "inputs": _digests(self.inputs, run),
+            "inputs": _digests(self.inputs),
         }
 
     def fault(self) -> str | None:
         """Why the stored outputs cannot be used, or None if they are current."""
-        run, path = _places(self.log)
-        return _fault(path, self._sources(run) | {"outputs": _digests(self.outputs, run)})
+        return _fault(self.log, self._sources(), self.outputs)
 
     @contextlib.contextmanager
     def recorded(self) -> Iterator[None]:
         """Write the receipt if the body succeeds. The sources are read first, as the body is."""
-        run, path = _places(self.log)
-        sources = self._sources(run)
+        receipt = self._sources()
         yield
-        receipt = sources | {"outputs": _digests(self.outputs, run)}
-        write_atomically(path, json.dumps(receipt, indent=1).encode())
+        receipt["outputs"] = _digests(self.outputs)
+        write_atomically(_receipt_file(self.log), json.dumps(receipt, indent=1).encode())
 
 
 @contextlib.contextmanager
 def accounted(snakemake: Any) -> Iterator[None]:
     """The frame of a rule's script: its log, and then its receipt."""
-    settings, log = dict(snakemake.params.items()), snakemake.log[0]
-    files = snakemake.input, snakemake.output
-    task = Task(snakemake.rule, settings, *files, log, Path(snakemake.scriptdir))
+    settings, log, scripts = dict(snakemake.params.items()), snakemake.log[0], snakemake.scriptdir
+    task = Task(snakemake.rule, settings, snakemake.input, snakemake.output, log, Path(scripts))
     with logged(log), task.recorded():
         yield
 
@@ -231,8 +225,6 @@ def require_current(sources: Iterable[Mapping[str, Any]], *, need_receipts: bool
             "code": code_digest(source["script"]),
         }
         for file in source["files"]:
-            run, path = _places(file)
-            if not (need_receipts or path.exists()):
-                continue
-            if fault := _fault(path, wanted | {"outputs": _digests([file], run)}):
+            is_checked = need_receipts or _receipt_file(file).exists()
+            if is_checked and (fault := _fault(file, wanted, [file])):
                 raise InputError(f"{file} is out of date: {fault}. Run the whole workflow again.")

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -19,45 +19,41 @@ from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slop
 from linresp.reproduction.study import Job, Row, picked
 from linresp.reproduction.study.cautions import screen_findings, set_biases_apart
 from linresp.reproduction.study.csv_files import COLUMNS, write_table
-from linresp.reproduction.study.fields import SIZE_KINDS, STEP_KINDS
+from linresp.reproduction.study.fields import ENSEMBLE_KINDS, SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.jobs import job_experiment, job_model, job_pair, read_record
 from linresp.reproduction.study.receipts import require_current
 
-Rows = dict[str, list[Row]]
+#: Table → its rows of one experiment.
+Rows = dict[str, list[Any]]
 # A product of two jointly normal factors has a kurtosis between 9 and 15.
 _KURTOSIS = 15
-_method_and_step = itemgetter("scheme", "weight", "step")
+_METHOD = ["scheme", "weight"]
 
 
-def _compared(row: Row, reference: float, expected: float) -> Row:
-    """An estimate with its error against the SDE's response, and its z against its expectation."""
-    z = (row["value"] - expected) / row["stderr"] if row["stderr"] > 0 else math.nan
-    return row | {"reference": reference, "error": row["value"] - reference, "z": z}
+def _records(sources: Iterable[Job]) -> Iterator[Row]:
+    return (read_record(source["files"][0]) for source in sources)
 
 
-def _variance_stderr(row: Row) -> float:
-    return row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"])
+def _compared(rows: pd.DataFrame, expected: str) -> pd.DataFrame:
+    """Add each estimate's error against the SDE's response, and its z against its expectation."""
+    z = (rows["value"] - rows[expected]) / rows["stderr"].where(rows["stderr"] > 0)
+    return rows.assign(error=rows["value"] - rows["reference"], z=z)
+
+
+def _with_variance_stderr(row: Row) -> Row:
+    return row | {"variance_stderr": row["variance"] * math.sqrt((_KURTOSIS - 1) / row["samples"])}
 
 
 def _is_example(study: Job, name: str) -> bool:
     return Path(study["model"]).parts[-3:] == ("config", "models", f"{name}.yaml")
 
 
-def _add_slopes(exact: list[Row], reference_error: float) -> None:
-    """Give each row at an infinite horizon the slope of its error up to the next step."""
-    limits = pd.DataFrame(exact, columns=COLUMNS["exact"]).query("horizon == inf")
-    for _, curve in limits.groupby(["scheme", "weight"]):
-        noise = curve["solver_error"] + reference_error
-        slopes = local_slopes(curve["step"], curve["error"], noise)
-        for index, slope in zip(curve.index, slopes.tolist(), strict=True):
-            exact[index]["slope"] = slope
-
-
-def _samples(study: Job, model: Model, timings: list[Row]) -> Iterator[Row]:
+def _samples(study: Job, model: Model, findings: list[Row], timings: list[Row]) -> Iterator[Row]:
     """Merge each step's shards into the rows under study, and add their cost to `timings`."""
-    pair = job_pair(study, model)
-    for step, files in study["shards"].items():
-        experiment = job_experiment(study, float(step))
+    pair, biases = job_pair(study, model), {found["step"]: found["biases"] for found in findings}
+    for source in study["sources"][1:]:
+        step, files = source["job"]["step"], source["files"]
+        experiment = job_experiment(study, step)
         shard = merge_shards(files, model, experiment, study["samples"])
         timings.append(
             {
@@ -72,28 +68,9 @@ def _samples(study: Job, model: Model, timings: list[Row]) -> Iterator[Row]:
         for row in shard_rows(model, experiment, shard):
             wanted = study["kind"] == "centring" or row["estimator"] == "clr"
             if wanted and (row["observable"], row["forcing"]) == pair:
-                yield row | {"is_longest": row["steps"] == max(experiment.steps)}
-
-
-def _compare_ensemble(tables: Rows, reference: float, findings: list[Row]) -> None:
-    """Set the samples beside their exact values, and both beside the SDE's own response."""
-    expected = {(*_method_and_step(row), row["horizon"]): row["exact"] for row in tables["exact"]}
-    for row in (*tables["exact"], *tables["samples"]):
-        row["order"] = response_order(row["scheme"], row["weight"])
-        row["exact"], row["exact_infinite"] = (
-            expected.get((*_method_and_step(row), horizon), math.nan)
-            for horizon in (row["horizon"], math.inf)
-        )
-        row["horizon_bias"] = row["exact"] - row["exact_infinite"]
-    for row in tables["exact"]:
-        row |= {"reference": reference, "error": row["exact"] - reference}
-    biases = {found["step"]: found["biases"] for found in findings}
-    for row in tables["samples"]:
-        row |= _compared(row, reference, row["exact"])
-        row["step_error"] = row["error"] - row["horizon_bias"]
-        row["variance_stderr"] = _variance_stderr(row)
-        # The checks ran at one step's longest horizon.
-        row["biases"] = biases.get(row["step"]) if row["is_longest"] else ""
+                # The checks ran at one step's longest horizon.
+                row["biases"] = biases.get(step) if row["steps"] == max(experiment.steps) else ""
+                yield _with_variance_stderr(row)
 
 
 def _published(study: Job, method: str, published: Job) -> Row:
@@ -108,9 +85,9 @@ def _published(study: Job, method: str, published: Job) -> Row:
     return {}
 
 
-def _rates(study: Job, samples: list[Row], published: Job) -> Iterator[Row]:
-    for _, points in pd.DataFrame(samples).groupby(["scheme", "weight"], sort=False):
-        method = picked(points.iloc[0], "scheme", "weight", "order")
+def _rates(study: Job, samples: pd.DataFrame, published: Job) -> Iterator[Row]:
+    for _, points in samples.groupby(_METHOD, sort=False):
+        method = picked(points.iloc[0], *_METHOD, "order")
         method |= _published(study, "{scheme}/{weight}".format(**method), published)
         for basis, exact in (("error", "exact"), ("step_error", "exact_infinite")):
             expected = points[exact] - points["reference"]
@@ -119,11 +96,51 @@ def _rates(study: Job, samples: list[Row], published: Job) -> Iterator[Row]:
                 yield {**method, "basis": basis, "selection": selection, **asdict(rate)}
 
 
-def _costs(runs: list[Row]) -> Iterator[Row]:
+def _ensemble_tables(study: Job, samples: pd.DataFrame, solved: Row, published: Job) -> Rows:
+    """Set the samples beside their exact values, and both beside the SDE's own response."""
+    (known,), keys = solved["reference"], [*_METHOD, "step", "horizon"]
+    exact = pd.DataFrame(solved["exact"], columns=[*keys, "exact", "solver_error"])
+    # The last horizon at each step is the infinite one.
+    exact["exact_infinite"] = exact.groupby(keys[:-1])["exact"].transform("last")
+    samples = samples.merge(exact, "left", keys)
+    for rows in (exact, samples):
+        rows["order"] = list(map(response_order, rows["scheme"], rows["weight"]))
+        rows["reference"] = known.get("reference", math.nan)
+        rows["horizon_bias"] = rows["exact"] - rows["exact_infinite"]
+    exact["error"], samples = exact["exact"] - exact["reference"], _compared(samples, "exact")
+    samples["step_error"] = samples["error"] - samples["horizon_bias"]
+    tables = Rows(samples=samples.to_dict("records"))
+    if study["kind"] in STEP_KINDS:
+        tables["rates"] = list(_rates(study, samples, published))
+        for _, curve in exact.query("horizon == inf").groupby(_METHOD):
+            noise = curve["solver_error"] + known.get("solver_error", 0)
+            exact.loc[curve.index, "slope"] = local_slopes(curve["step"], curve["error"], noise)
+    return tables | {"exact": exact.to_dict("records")}
+
+
+def _runs(study: Job, solved: Row, timings: list[Row]) -> Iterator[Row]:
+    """The estimates of a sweep or a study of costs. Their own cost is added to `timings`."""
+    known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
+    for stored in _records(study["sources"][1:]):
+        for row in stored["rows"]:
+            # Old records have no times.
+            defaults = {"reference": known[row.get("parameter_value")], "seconds": math.nan}
+            yield defaults | set_biases_apart(row, study)
+        timings.append(
+            {
+                "stage": study["kind"],
+                "part": row["estimator"],
+                "jobs": 1,
+                "path_steps": sum(row["path_steps"] for row in stored["rows"]),
+                "seconds": stored["seconds"],
+                "cpu": stored.get("cpu"),
+            }
+        )
+
+
+def _costs(runs: pd.DataFrame) -> Iterator[Row]:
     """A row of both `cost` and `cost_times`, for each estimator and budget."""
-    # Old records have no times.
-    frame = pd.DataFrame(runs, columns=[*COLUMNS["cost_runs"], "seconds"])
-    for (estimator, budget), group in frame.groupby(["estimator", "budget"], sort=False):
+    for (estimator, budget), group in runs.groupby(["estimator", "budget"], sort=False):
         error, low, high = root_mean_square(group["error"])
         # The median leaves out the repeat that compiled the kernel.
         seconds, fastest, slowest = group["seconds"].quantile([0.5, 0, 1])
@@ -155,7 +172,7 @@ def _description(study: Job) -> Row:
 
 def _estimate_tables(study: Job) -> Rows:
     tables = Rows(experiments=[_description(study)], estimates=[], timings=[])
-    for stored in map(read_record, study["runs"]):
+    for stored in _records(study["sources"]):
         tables["estimates"] += stored["rows"]
         value = stored["rows"][0]["parameter_value"]
         part = "" if value is None else f"{study['parameter']}={value!r}"
@@ -175,14 +192,13 @@ def _others_values(study: Job, published: Job) -> Iterator[Row]:
                 yield {**entry, **numbers, "parameter_value": float(entry["N"])}
 
 
-def _size_tables(study: Job, published: Job) -> Rows:
-    kind, stored, description = study["kind"], read_record(study["runs"][0]), _description(study)
-    rows = stored["rows"]
+def _size_tables(study: Job, stored: Row, published: Job) -> Rows:
+    kind, rows, description = study["kind"], stored["rows"], _description(study)
     if kind == "transport":
         rows += _others_values(study, published["transport"])
     else:
         description |= picked(rows[0], "observable", "forcing")
-        rows = [row | {"variance_stderr": _variance_stderr(row)} for row in rows]
+        rows = list(map(_with_variance_stderr, rows))
     timings = [row | {"stage": kind, "cpu": stored["cpu"]} for row in stored["timings"]]
     return {"experiments": [description], kind: rows, "timings": timings}
 
@@ -190,43 +206,20 @@ def _size_tables(study: Job, published: Job) -> Rows:
 def _study_tables(study: Job, published: Job, screened: Sequence[Row]) -> Rows:
     if (kind := study["kind"]) == "estimate":
         return _estimate_tables(study)
+    first = next(_records(study["sources"]))
     if kind in SIZE_KINDS:
-        return _size_tables(study, published)
-    model, solved = job_model(study), read_record(study["exact"])
+        return _size_tables(study, first, published)
+    model, timings = job_model(study), [{"stage": "exact", "jobs": 1, "seconds": first["seconds"]}]
     observable, forcing = job_pair(study, model)
     description = _description(study) | {"observable": observable, "forcing": forcing}
-    timings = [{"stage": "exact", "jobs": 1, "seconds": solved["seconds"]}]
-    tables = picked(solved, "reference", "exact") | {
-        "experiments": [description],
-        "timings": timings,
-    }
-    known = {r.get("parameter_value"): r.get("reference", math.nan) for r in solved["reference"]}
-    runs: list[Row] = []
-    for stored in map(read_record, study.get("runs", [])):
-        for row in stored["rows"]:
-            reference = known[row.get("parameter_value")]
-            runs.append(_compared(set_biases_apart(row, study), reference, reference))
-        timings.append(
-            {
-                "stage": kind,
-                "part": runs[-1]["estimator"],
-                "jobs": 1,
-                "path_steps": sum(row["path_steps"] for row in stored["rows"]),
-                "seconds": stored["seconds"],
-                "cpu": stored.get("cpu"),
-            }
-        )
-    if kind == "sweep":
-        tables["sweeps"] = runs
-    elif kind == "cost":
-        tables["cost_runs"] = runs
+    tables = Rows(experiments=[description], reference=first["reference"], timings=timings)
+    if kind in ENSEMBLE_KINDS:
+        samples = pd.DataFrame(_samples(study, model, screen_findings(study, screened), timings))
+        return tables | _ensemble_tables(study, samples, first, published)
+    runs = _compared(pd.DataFrame(_runs(study, first, timings)), "reference")
+    tables["sweeps" if kind == "sweep" else "cost_runs"] = runs.to_dict("records")
+    if kind == "cost":
         tables["cost"] = tables["cost_times"] = list(_costs(runs))
-    else:
-        tables["samples"] = list(_samples(study, model, timings))
-        _compare_ensemble(tables, known[None], screen_findings(study, screened))
-    if kind in STEP_KINDS:
-        _add_slopes(tables["exact"], solved["reference"][0].get("solver_error", 0))
-        tables["rates"] = list(_rates(study, tables["samples"], published))
     return tables
 
 
@@ -238,9 +231,9 @@ def write_tables(
     `screened` holds the outcome of the ensembles' checks. Stale records are refused. So, with
     `need_receipts`, are those of unknown origin.
     """
-    require_current(job["sources"], need_receipts=need_receipts)
     tables: Rows = defaultdict(list)
     for study in job["studies"]:
+        require_current(study["sources"], need_receipts=need_receipts)
         for name, rows in _study_tables(study, job["published"], screened).items():
             tables[name] += [{**row, "experiment": study["name"]} for row in rows]
     for name, path in paths.items():

@@ -23,12 +23,10 @@ from linresp.reproduction.verdict.claim import (
     Case,
     Claim,
     decide,
-    few,
-    fixed,
-    span,
 )
 from linresp.reproduction.verdict.run import POINT, Run
 from linresp.reproduction.views import METHOD, records, row_names
+from linresp.reproduction.wording import distinct, few, fixed, span
 
 #: The chance that sound tables fail one claim of this module.
 FALSE_ALARM = 1e-3
@@ -56,12 +54,10 @@ def thresholds(samples: ArrayLike, tests: int) -> NDArray[np.float64]:
     return normal + _SKEWNESS * (2 * normal**2 + 1) / (6 * np.sqrt(np.asarray(samples, float)))
 
 
-def z_scores(gap: ArrayLike, stderr: ArrayLike, allowance: ArrayLike = 0) -> NDArray[np.float64]:
+def z_scores(gap: pd.Series, stderr: ArrayLike, allowance: pd.Series) -> pd.Series:
     """The gap beyond its allowance, in standard errors. No gap is 0 even without a spread."""
-    gap = np.asarray(gap, float)
-    excess = np.maximum(np.abs(gap) - np.asarray(allowance, float), 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(excess == 0, 0, np.sign(gap) * excess / np.asarray(stderr, float))
+    excess = np.sign(gap) * (gap.abs() - allowance).clip(lower=0)
+    return (excess / stderr).mask(excess == 0, 0)
 
 
 def with_limits(tests: pd.DataFrame) -> pd.DataFrame:
@@ -159,7 +155,7 @@ def sweeps_against_known(run: Run) -> Claim:
     )
     if rows.empty:
         return claim.untested(f"no sweep has a known answer and {MIN_SAMPLES} samples")
-    models = ", ".join(dict.fromkeys(run.about[name].model for name in rows["experiment"]))
+    models = distinct(run.about[name].model for name in rows["experiment"])
     text = f"{counted(len(rows), 'estimate')} of known responses ({models})"
     names = row_names(rows, "{experiment} at {parameter_value:g}")
     return _judge(claim, text, rows.assign(name=names))
@@ -192,15 +188,14 @@ def against_committed(run: Run, committed: Run) -> Claim:
         is_same = _same_problem(run.about[name], committed.about[name])
         if (finite and not infinite) or not is_same:
             skipped.append(name)
-    stderr = np.hypot(both["stderr"], both["stderr_theirs"])
-    both["z"] = z_scores(both["value"] - both["value_theirs"], stderr)
+    both["stderr"], both["solver_error"] = np.hypot(both["stderr"], both["stderr_theirs"]), 0
     both["samples"] = np.minimum(both["samples"], both["samples_theirs"])
-    rows = both[~both["experiment"].isin(skipped) & (both["samples"] >= MIN_SAMPLES)]
+    rows = _against(both[~both["experiment"].isin(skipped)], "value_theirs")
     note = f"; skipped for another model or parameters: {few(skipped)}" if skipped else ""
     if rows.empty:
         return COMPARISON.untested(f"the runs share no point{note}")
     text = counted(len(rows), "shared point")
-    if nested := sum(run.about[n].seed == committed.about[n].seed for n in rows["experiment"]):
+    if nested := sum(rows["seed"] == rows["seed_theirs"]):
         text += f", of which {nested} share trajectories and so are not independent evidence"
     return _judge(COMPARISON, text + note, rows)
 
@@ -220,8 +215,8 @@ def replicate(run: Run, jobs: Mapping[str, Job], threads: int) -> pd.DataFrame:
     experiment = replace(job_experiment(job, point.step), horizons=horizons)
     shard = run_shard(model, experiment, range(first, (1 + _REPLICATION_FACTOR) * first), threads)
     rows = pd.DataFrame(shard_rows(model, experiment, shard))
-    studied = run.tables["experiments"][["experiment", "observable", "forcing"]]
-    return points[_SAME_POINT].assign(original=points["value"]).merge(studied).merge(rows)
+    studied = points[[*_SAME_POINT, "observable", "forcing"]]
+    return studied.assign(original=points["value"]).merge(rows)
 
 
 def _derived_columns(run: Run) -> Iterator[_Column]:

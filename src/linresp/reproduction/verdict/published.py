@@ -6,36 +6,24 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from linresp.estimators.moments import Array
 from linresp.inputs.text import counted
-from linresp.reproduction.rates import (
-    ALGORITHMS,
-    LAYOUTS,
-    LEAST_CHANCE,
-    PAPER_HORIZON,
-    Ranges,
-    joint_chance,
-)
+from linresp.reproduction.rates import ALGORITHMS, LEAST_CHANCE, PAPER_HORIZON, joint_chance
 from linresp.reproduction.verdict.claim import (
     Case,
     Claim,
     decide,
-    fixed,
-    largest,
-    plus_minus,
-    rounded,
-    span,
     value_span,
 )
 from linresp.reproduction.verdict.run import Run, models
 from linresp.reproduction.verdict.theorems import step_order
 from linresp.reproduction.views import MethodResults, records
+from linresp.reproduction.wording import fixed, largest, plus_minus, rounded, span
 from linresp.result.response import NORMAL_95
 
 _NO_BENCHMARK = "the run lacks the paper's benchmark with {}"
-_RULE = f"a range counts if {LEAST_CHANCE:.0%} of its noisy fits agree"
 
 #: "Not much benefit" is read as less than this share of the variance.
 _SLIGHT = 0.1
@@ -47,21 +35,23 @@ def benchmark(run: Run) -> dict[str, MethodResults]:
     return {s.method: s for s in run.series if s.about.experiment in names[:1]}
 
 
-def paper_ranges(run: Run, order: int) -> Ranges | None:
-    """The ranges of one algorithm, if the run has its exact curve at the paper's horizon."""
+def paper_series(run: Run, order: int) -> MethodResults | None:
+    """One algorithm's series, if the run has its exact curve at the paper's horizon."""
     series = benchmark(run).get(ALGORITHMS[order])
     if series and math.isclose(series.samples["horizon"].max(), PAPER_HORIZON, rel_tol=0.01):
-        return series.ranges
+        return None if series.ranges.empty else series
     return None
 
 
-def _best(ranges: Ranges, chance: Array) -> tuple[Case, str]:
-    """The likeliest range, and how many there are like it."""
-    layout, best = np.unravel_index(chance.argmax(), chance.shape)
-    ends = f"h = {rounded(ranges.smallest[best])} to {rounded(ranges.largest[best])}"
-    most, count = chance.max(), int(np.sum(chance >= LEAST_CHANCE))
-    case = Case(f"{ends}, {list(LAYOUTS)[layout]}", most, 0, decide(count > 0, count == 0))
-    return case, f"{count or 'none'} of {chance.size} ranges (at best {most:.0%} of fits, {ends})"
+def _likeliest(claim: Claim, chance: pd.Series, before: str, after: str) -> Claim:
+    """Judge by the likeliest range. Between two phrases, say how many there are like it."""
+    layout, first, last = chance.index[int(chance.argmax())]
+    ends = f"h = {rounded(first)} to {rounded(last)}"
+    most, count = chance.max(), sum(chance >= LEAST_CHANCE)
+    case = Case(f"{ends}, {layout}", most, 0, decide(count > 0, count == 0))
+    found = f"{count or 'none'} of {len(chance)} ranges (at best {most:.0%} of fits, {ends})"
+    rule = f"a range counts if {LEAST_CHANCE:.0%} of its noisy fits agree"
+    return claim.judged(f"{before} can come from {found}{after}", rule, [case])
 
 
 def published_rate(run: Run, order: int) -> Claim:
@@ -69,27 +59,23 @@ def published_rate(run: Run, order: int) -> Claim:
     claim = Claim(
         f"rate-{order}", f"Fitted rate, Algorithm {order}", "a rate fitted on its benchmark"
     )
-    if (ranges := paper_ranges(run, order)) is None:
+    if not (series := paper_series(run, order)):
         return claim.untested(_NO_BENCHMARK.format(f"{ALGORITHMS[order]} at T = {PAPER_HORIZON}"))
-    series = benchmark(run)[ALGORITHMS[order]]
     claim = replace(claim, paper=f"{plus_minus(*series.published)}, on unlisted steps")
-    case, text = _best(ranges, ranges.chance)
-    measured = f"it can come from {text}. The order is {fixed(step_order(series, order).value)}"
+    ours = f". The order is {fixed(step_order(series, order).value)}"
     if not math.isnan((fit := series.fitted()).rate):
-        measured += f"; our steps give {plus_minus(fit.rate, fit.high - fit.rate)}"
-    return claim.judged(measured, _RULE, [case])
+        ours += f"; our steps give {plus_minus(fit.rate, fit.high - fit.rate)}"
+    return _likeliest(claim, series.ranges["chance"], "it", ours)
 
 
 def both_rates(run: Run) -> Claim:
     """Whether one range of steps gives both rates. The paper does not claim so much."""
     claim = Claim("rates-together", "Both rates on one range", "not stated")
-    first, second = (paper_ranges(run, order) for order in ALGORITHMS)
-    if first is None or second is None or (chance := joint_chance(first, second)) is None:
+    first, second = (paper_series(run, order) for order in ALGORITHMS)
+    if not (first and second) or (chance := joint_chance(first.ranges, second.ranges)) is None:
         return claim.untested(_NO_BENCHMARK.format(f"both algorithms at T = {PAPER_HORIZON}"))
-    case, text = _best(first, chance)
-    exactly = np.sum(first.agrees & second.agrees)
-    measured = f"both at once can come from {text}, and without noise from {exactly or 'none'}"
-    return claim.judged(measured, _RULE, [case])
+    exactly = sum(first.ranges["agrees"] & second.ranges["agrees"]) or "none"
+    return _likeliest(claim, chance, "both at once", f", and without noise from {exactly}")
 
 
 def first_order_can_win(run: Run) -> Claim:

@@ -17,11 +17,10 @@ from linresp.files import reading
 from linresp.inputs.text import counted, shown, suggestion
 from linresp.methods import count_steps
 from linresp.reproduction.study import Row
-from linresp.reproduction.study.csv_files import COLUMNS, read_table
+from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.fields import OURS, SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.plan import ALL_TABLES
 from linresp.reproduction.study.provenance import read_provenance
-from linresp.reproduction.verdict.claim import distinct
 from linresp.reproduction.views import (
     METHOD,
     MethodResults,
@@ -31,6 +30,7 @@ from linresp.reproduction.views import (
     records,
     row_names,
 )
+from linresp.reproduction.wording import distinct
 
 COMMITTED = Path("paper", "tables")
 POINT = [*METHOD, "step", "horizon"]
@@ -175,16 +175,16 @@ def _require_rows(folder: Path, tables: Tables, provenance: Row) -> None:
 
 
 def _join(folder: Path, tables: Tables) -> pd.DataFrame:
-    """The sampled columns, with each point's name and its exact values beside them."""
+    """The sampled columns, beside each point's name, exact values and experiment."""
     exact, samples = tables["exact"][[*POINT, "exact", "solver_error"]], tables["samples"]
     if exact.duplicated(POINT).any():
         raise _altered(folder, "exact", "has two values for one point")
     infinite = exact[np.isinf(exact["horizon"])].drop(columns=["horizon", "solver_error"])
     points = (
-        samples[[*POINT, "estimator", "precision", "samples", "value", "stderr", "variance"]]
+        samples[[*POINT, "estimator", "samples", "value", "stderr", "variance"]]
         .merge(exact, "left")
         .merge(infinite.rename(columns={"exact": "exact_infinite"}), "left")
-        .merge(experiments(tables)[["experiment", "reference", "note"]], "left")
+        .merge(experiments(tables).drop(columns="solver_error"), "left")
     )
     # Only a solver that said why may leave a sampled point without its exact value.
     excused = (points["note"] != "") & samples["exact"].isna()
@@ -210,9 +210,7 @@ def load_run(folder: Path) -> Run:
         provenance = read_provenance(folder)
         _require_rows(folder, tables, provenance)
         # This is made from the others, so it may not exist yet. Without it no outlier is excused.
-        replications = pd.DataFrame(columns=COLUMNS["replications"]).astype({"original": float})
-        if (folder / "replications.csv").exists():
-            replications = _read(folder, "replications")
+        replications = _read(folder, "replications")
     except InputError as error:
         raise RunError(str(error)) from None
     points, about = _join(folder, tables), {r.experiment: r for r in records(experiments(tables))}

@@ -21,14 +21,12 @@ from linresp.reproduction.verdict.claim import (
     Case,
     Claim,
     decide,
-    largest,
-    rounded,
-    span,
     value_span,
     widest,
 )
 from linresp.reproduction.verdict.run import Run, models
 from linresp.reproduction.views import MethodResults, records
+from linresp.reproduction.wording import largest, rounded, span
 
 #: A slope may fall short of its order by this much, and has settled if it changes by less.
 _SLACK = 0.1

@@ -14,13 +14,11 @@ from linresp.reproduction.verdict.claim import (
     Case,
     Claim,
     decide,
-    distinct,
-    fixed,
-    span,
     value_span,
 )
 from linresp.reproduction.verdict.run import Run
 from linresp.reproduction.views import comparisons, cost_curves, records, row_names
+from linresp.reproduction.wording import distinct, fixed, span
 from linresp.result.response import NORMAL_95
 
 _OURS = "nothing: this claim is ours"
