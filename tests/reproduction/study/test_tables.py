@@ -210,6 +210,29 @@ def test_a_declared_bias_is_tabulated_and_any_other_doubt_warns(tmp_path, declar
     assert list(tables["experiments"]["deliberate_bias"]) == [" ".join(declared)]
 
 
+def test_a_model_s_own_warning_reaches_the_end_of_the_run(tmp_path):
+    (tmp_path / "model.yaml").write_text(
+        "state: x\nparameters: {k: 0, s: 1}\ndrift: max(k, 0) - x\ndiffusion: s\n"
+        "forcings: {k: {parameter: k}}\nobservables: {x: x}"
+    )
+    common = {"model": "model.yaml", "samples": 64, "deliberate_bias": "horizon"}
+    one = {"kind": "horizon", "methods": "euler", "steps": 0.1, "horizons": 1, "curve_density": 1}
+    two = {"kind": "sweep", "parameter": "s", "values": 1, "step": 0.1, "horizon": 1}
+    two |= {"estimator": "clr", "curve_points": 2}
+    tables = run(tmp_path, experiments=["one", "two"], one=common | one, two=common | two)
+    sizes = {"experiments": "transport-cost", "transport-cost": {"model": "model.yaml"}}
+    scaling = JobGraph(ROOT, load_config(ROOT, [], sizes)).study("transport-cost")
+    warnings = tables["warnings"] + run_warnings([scaling | {"parameters": {}}], tmp_path)
+    assert [warning.partition(": ")[0] for warning in warnings if "on a kink" in warning] == [
+        "one, even at h = 0.1 and T = 1",
+        "two at s = 1",
+        "transport-cost",
+    ]
+    assert "on a kink" in tables["sweeps"]["warnings"].item()
+    assert tables["sweeps"]["biases"].item().startswith("horizon")
+    assert not any("The horizon" in warning for warning in warnings)
+
+
 def test_the_default_run_s_finite_push_is_tabulated_and_does_not_warn(tmp_path):
     study = {"estimators": "finite-difference", "budgets": 1e7}
     tables = run(tmp_path, experiments="cost-equilibrium", **{"cost-equilibrium": study})

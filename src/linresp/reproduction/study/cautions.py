@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -23,21 +22,22 @@ _WARNING_TABLES = {
 }
 
 
-def set_biases_apart(row: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
+def _split(cell: str) -> list[str]:
+    return list(filter(None, cell.split(" | ")))
+
+
+def set_biases_apart(row: Row, study: Job) -> Row:
     """A record's row, with the failed checks that the experiment declares moved to `biases`.
 
-    A row that names no checks, from an earlier release or a failed run, keeps its warnings.
+    Every other warning stays. A row from an earlier release or a failed run names no checks.
     """
-    if "failed_checks" not in row:
-        return {**row, "biases": ""}
-    biases, warnings = [], []
-    for check in row["failed_checks"]:
+    biases, warnings = [], row["warnings"]
+    for check in row.get("failed_checks", ()):
         if check["name"] in study["deliberate_bias"]:
             size = f"{check['name']} {check['statistic']:.3g} (limit {check['limit']:g})"
             biases.append(f"{size}: {check['finding']}.")
-        else:
-            warnings.append(check["warning"])
-    return {**row, "biases": " | ".join(biases), "warnings": " | ".join(warnings)}
+            warnings = warnings.replace(check["warning"], "")
+    return row | {"biases": " | ".join(biases), "warnings": " | ".join(_split(warnings))}
 
 
 def screen_findings(study: Job, screened: Iterable[Row]) -> list[Row]:
@@ -58,10 +58,6 @@ def _omitted_direct_change(study: Job) -> Iterator[str]:
             f"{forcing!r} varies, and the tables leave out that direct change. Give that forcing "
             f"'total: true' in {study['model']} to include it, or 'total: false' if this is meant."
         )
-
-
-def _split(cell: str) -> list[str]:
-    return list(filter(None, cell.split(" | ")))
 
 
 def _by_value(study: Job, rows: pd.DataFrame) -> Iterator[str]:
@@ -86,6 +82,9 @@ def _warnings(study: Job, tables: Path, screened: Sequence[Row]) -> Iterator[str
     kind = study["kind"]
     if kind not in TOLERANCE_KINDS:
         yield from _omitted_direct_change(study)
+    if kind == "scaling":
+        # It calls no `estimate`, whose result would repeat the model's own warnings.
+        yield from (f"{study['name']}: {warning}" for warning in job_model(study).warnings)
     if kind in _WARNING_TABLES:
         table = read_table(tables, _WARNING_TABLES[kind])
         summarise = _by_estimator if kind == "cost" else _by_value
