@@ -155,18 +155,18 @@ class _Writer:
         arrays: Sequence[tuple[sp.Expr, Stored]] = (),
     ) -> Emitter:
         """Give some slots new values. Further scalars and arrays are computed from the old ones."""
-        large, small = sp.sift(values, lambda node: bool(shape_of(node)), binary=True)
-        scalars = [*(values[node] for node in small), *scalars]
-        arrays = [*arrays, *((values[node], self.slots[node].following) for node in large)]
+        shaped, plain = sp.sift(values, lambda node: bool(shape_of(node)), binary=True)
+        scalars = [*(values[node] for node in plain), *scalars]
+        arrays = [*arrays, *((values[node], self.slots[node].following) for node in shaped)]
         regroups = self.program.regroups or self.listing is not None
         emitter = Emitter(v, sources, scalars, arrays, self.listing, regroups)
-        found = {node: emitter.lowering.value(values[node]) for node in small}
+        found = {node: emitter.lowering.value(values[node]) for node in plain}
         for expression in scalars:
             # A form has read all that it needs, so the slots are free to change.
             emitter.lowering.form(expression)
-        for node in small:
+        for node in plain:
             self.slots[node][0] = found[node]
-        for node in large:
+        for node in shaped:
             self.slots[node].swap()
         return emitter
 

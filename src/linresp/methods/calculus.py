@@ -11,7 +11,6 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions import adjoint
 from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, like
@@ -22,10 +21,8 @@ from linresp.model.graph import variables_in
 
 
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
-    """A scalar's derivative in each variable that it holds. That in an array is an array."""
-    if model.has_arrays:
-        held = sorted(variables_in(model, function))
-        return {i: adjoint.gradient(function, model.state[i]) for i in held}
+    """A function's derivative in each variable that it holds, in a model without arrays."""
+    assert not model.has_arrays
     parts: dict[int, list[sp.Expr]] = defaultdict(list)
     for term in sp.Add.make_args(function):
         for i in variables_in(model, term):
