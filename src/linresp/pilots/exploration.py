@@ -227,10 +227,8 @@ def _run(
 def explore(
     ensemble: Ensemble, runner: Runner, step: float, seed: int, min_steps: int = 0
 ) -> Iterator[Relaxation]:
-    """What each run shows, up to the first that is resolved."""
-    sampler = ensemble.sampler
-    stride = max(1, math.ceil(min_steps / _INTERVALS))
-    model = sampler.model
+    """What each run shows. They go on doubling until the caller has seen enough."""
+    model, stride = ensemble.sampler.model, max(1, math.ceil(min_steps / _INTERVALS))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
     starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
     forgot, series, hidden = False, None, 0.0
@@ -255,7 +253,7 @@ def explore(
             slowest, dies_out = _slowest(series.values)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < _HALF
-        means = sampler.start.centre + series.late.mean(axis=1)
+        means = ensemble.sampler.start.centre + series.late.mean(axis=1)
         longest = max(memory, slowest) * stride * step
         waiting = settling * stride * step + HIDDEN_TRANSIENT * longest
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
@@ -265,6 +263,4 @@ def explore(
         yield Relaxation(
             time, waiting, means, series.states, spacing, series.peaks, steps, resolved
         )
-        if resolved:
-            return
         stride *= 2
