@@ -24,7 +24,6 @@ from linresp.checks.resolution import MOST_TRIES, RATE_LIMIT, STEP_MARGIN, coars
 from linresp.errors import InputError, RunError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import push_symbols, steady_start
-from linresp.estimators.finite_difference import FiniteDifference
 from linresp.estimators.interface import two_digits
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence, PlainSampler, Sampler
@@ -135,7 +134,7 @@ class Discretisation:
 
 def takes_shared_noises(request: Request) -> bool:
     """Whether what was asked for works as well on loops whose noises are shared."""
-    has_push = request.estimator is None or issubclass(request.estimator, FiniteDifference)
+    has_push = request.estimator is None or request.estimator.has_push
     return has_push and request.scheme in (None, EULER, HEUN) and not request.weight
 
 
