@@ -21,6 +21,7 @@ from sympy.functions.elementary import piecewise
 from linresp.errors import InputError
 from linresp.expressions.arrays import At, Polyline, Total, shape_of
 from linresp.expressions.numeric import (
+    ELEMENTARY,
     OPERATIONS,
     ExprCondPair,
     Interp,
@@ -328,11 +329,8 @@ def _logarithm_to(base: int) -> Function:
     return Function(lambda x: _logarithm(x) / _logarithm(sp.Integer(base)))
 
 
-_DIRECT = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sinh, sp.cosh, sp.tanh, sp.exp, sp.erf, sp.erfc)
-_INVERSES = (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
-
 FUNCTIONS: dict[str, Function] = {
-    **{f.__name__: _direct(f) for f in (*_DIRECT, *_INVERSES, sp.sign, sp.floor, sp.ceiling)},
+    **{f.__name__: _direct(f) for f in ELEMENTARY},
     "sec": _one_over(sp.cos),
     "csc": _one_over(sp.sin),
     "sech": _one_over(sp.cosh),
@@ -355,7 +353,7 @@ FUNCTIONS: dict[str, Function] = {
     "indicator": Function(lambda condition: condition),
     "where": Function(choose, 3, 3),
 }
-FUNCTIONS |= {"arc" + f.__name__[1:]: FUNCTIONS[f.__name__] for f in (*_INVERSES, sp.atan2)}
+FUNCTIONS |= {"arc" + n[1:]: f for n, f in FUNCTIONS.items() if n[:4] in ("asin", "acos", "atan")}
 FUNCTIONS |= {name.title(): FUNCTIONS[name] for name in ("abs", "min", "max", "mod", "heaviside")}
 FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"], "ceil": FUNCTIONS["ceiling"]}
 

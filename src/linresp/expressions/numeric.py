@@ -131,20 +131,25 @@ def _piecewise(*branches: tuple[Any, Any]) -> Any:
 
 #: The functions that have one name in SymPy and in NumPy.
 _NAMESAKES = (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "exp", "log", "sign", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sign", "floor"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
-#: Every kind of node that a model may hold. The kernel compiles the same set.
-OPERATIONS: dict[type, Callable[..., Any]] = {
-    sp.Add: folding(operator.add),
-    sp.Mul: folding(operator.mul),
-    sp.Pow: np.power,
+#: The functions of one argument that a model calls by SymPy's name.
+ELEMENTARY: dict[type, Callable[..., Any]] = {
     **{getattr(sp, name): getattr(np, name) for name in _NAMESAKES},
     sp.cot: lambda x: 1 / np.tan(x),
     sp.erf: np.vectorize(math.erf, otypes=[float]),
     sp.erfc: np.vectorize(math.erfc, otypes=[float]),
-    sp.Abs: np.abs,
     sp.ceiling: np.ceil,
+}
+#: Every kind of node that a model may hold. The kernel compiles the same set.
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    **ELEMENTARY,
+    sp.Add: folding(operator.add),
+    sp.Mul: folding(operator.mul),
+    sp.Pow: np.power,
+    sp.atan2: np.atan2,
+    sp.Abs: np.abs,
     sp.Mod: np.mod,
     Wrap: lambda x, period: x - period * np.rint(x / period),
     sp.Heaviside: np.heaviside,

@@ -39,8 +39,8 @@ def refusal(value: Any, what: str) -> Iterator[None]:
 class ExpressionReader:
     """Reads entries that may use what a scope names."""
 
-    def __init__(self, scope: Scope | Mapping[str, sp.Expr]) -> None:
-        self.scope = scope if isinstance(scope, Scope) else Scope(scope)
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
         self._known: dict[Any, sp.Expr] = {}
 
     def read(self, value: Any, what: str) -> sp.Expr:
@@ -180,8 +180,9 @@ def index_ranges(
         raise ExpressionError(f"has more terms than the limit of {MAX_TRIPS:,}")
     exists = np.ones(stops, dtype=bool)
     for access in accesses:
-        for block in access.faults() if _moved_by(access).intersection(outer) else ():
-            exists[*block[1 : 1 + len(box)].astype(int)] = False
+        if _moved_by(access).intersection(outer):
+            for block in access.faults():
+                exists[*block[1 : 1 + len(box)].astype(int)] = False
     if not exists.any():
         raise ExpressionError(f"has an index out of range at every {' and '.join(names)}")
     ranges = [range(own.min(), own.max() + 1) for own in np.nonzero(exists)]

@@ -71,10 +71,8 @@ class _Rays:
             return np.append(values, values * random.normal(1, _TILT, count))
 
         self.case = np.tile(case, 2)
-        self.origins: dict[sp.Symbol, Any] = dict(
-            zip(template.constants, cases[:, self.case], strict=True)
-        )
-        self.origins |= domain.parameters
+        self.origins: dict[sp.Symbol, Any] = dict(domain.parameters)
+        self.origins.update(zip(template.constants, cases[:, self.case], strict=True))
         self.directions = {}
         for symbol, variable in template.variables.items():
             pool = domain.entries(source_of(variable), domain.typical)

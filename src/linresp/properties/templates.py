@@ -130,7 +130,7 @@ def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
             loops, terms = part.loops, list(map(opened, part.terms))
         else:
             loops, place = whole(shape_of(part))
-            terms = [opened(entry(part, place))] if holds_arrays(part) else [part]
+            terms = [opened(entry(part, place))]
         # A pair's force comes twice, with opposite signs.
         terms = list(dict.fromkeys(-t if t.could_extract_minus_sign() else t for t in terms))
         yield Template.of(domain, terms, loops)

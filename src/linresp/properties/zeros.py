@@ -48,9 +48,8 @@ def _hull(*values: Array) -> Array:
 
 
 def _times(left: Array, right: Array) -> Array:
-    return _hull(
-        *(np.where((a != 0) & (right != 0), a * right, 0.0) for a in (left, np.flip(left, -1)))
-    )
+    ends = (left, np.flip(left, -1))
+    return _hull(*(np.where((end != 0) & (right != 0), end * right, 0.0) for end in ends))
 
 
 def _power(base: Array, exponent: float) -> Array:
@@ -63,7 +62,10 @@ def _power(base: Array, exponent: float) -> Array:
 def excludes_zero(
     expression: sp.Expr, known: Callable[[sp.Expr], Any], tables: Mapping[sp.Symbol, Any]
 ) -> Any:
-    """Where the expression certainly is not zero. `known` gives a part's value, or else None."""
+    """Where the expression certainly is not zero, by interval arithmetic.
+
+    `known` gives a part's value, or else None. A lookup reads its numbers from the `tables`.
+    """
 
     @functools.cache
     def bounds(node: sp.Expr) -> Any:
@@ -103,9 +105,8 @@ def keeps_its_sign(domain: Domain, expression: sp.Expr, apart_from: Any = False)
             return None
         return domain.entries(node, domain.centre).reshape(shape_of(node))
 
-    return bool(
-        np.all(np.ravel(excludes_zero(expression, constant, domain.parameters)) | apart_from)
-    )
+    is_clear = np.ravel(excludes_zero(expression, constant, domain.parameters))
+    return bool(np.all(is_clear | apart_from))
 
 
 @dataclass(frozen=True)
@@ -231,9 +232,7 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
     if not is_zero.any():
         return None
     points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])
-    ladder = points[..., None, None] + np.multiply.outer(
-        directions[:, is_zero], [-_LADDER, _LADDER]
-    )
+    ladder = points[..., None, None] + directions[:, is_zero, None, None] * [-_LADDER, _LADDER]
     value, error = domain.value_and_error(function, ladder)
     clear = np.abs(value) > 1000 * (error + floor)
     nearest = np.take_along_axis(ladder, clear.argmax(axis=2)[None, ..., None], axis=3)[..., 0]
