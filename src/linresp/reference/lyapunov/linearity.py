@@ -103,7 +103,7 @@ def is_linear(model: Model) -> bool:
 
 def count_variables(model: Model) -> int:
     """The entries of the state that act on an observable, with an array counted in full."""
-    return sum(len(model.rows[i]) for i in relevant_variables(model))
+    return len(model.entries_of(relevant_variables(model)))
 
 
 def predicted_seconds(model: Model) -> float:

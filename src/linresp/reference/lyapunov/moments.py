@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +15,8 @@ from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.model.quantities import consecutive
 from linresp.reference.grid import Array
-from linresp.reference.lyapunov.numbers import DOUBLE, Integers, magnitude
+from linresp.reference.lyapunov.numbers import DOUBLE, Extended, Integers, Sparse, magnitude
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
-from linresp.reference.lyapunov.system import Dynamics
 
 #: LAPACK's trsyl is not blocked. Above this size, halving and matrix products are faster.
 _LEAF = 48
@@ -83,15 +85,11 @@ def _components(matrix: Array) -> list[Integers]:
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(csr_array(matrix != 0), connection="strong")
-    feels = np.zeros((count, count), dtype=bool)
-    feels[tuple(labels[np.array(np.nonzero(matrix))])] = True
-    np.fill_diagonal(feels, False)
-    waiting, groups = feels.sum(axis=0), []
-    while len(ready := np.flatnonzero(waiting == 0)):
-        groups += [np.flatnonzero(labels == label) for label in ready]
-        waiting -= feels[ready].sum(axis=0)
-        waiting[ready] = -1
-    return groups
+    groups = [np.flatnonzero(labels == k) for k in range(count)]
+    driven = {
+        k: {*labels[matrix[:, own].any(axis=1)].tolist()} - {k} for k, own in enumerate(groups)
+    }
+    return [groups[k] for k in TopologicalSorter(driven).static_order()]
 
 
 def _real_schur(matrix: Array) -> tuple[Array, Array]:
@@ -135,25 +133,17 @@ class _Schur:
         parts = self.inverse.T[:, ::-1], self.triangle.T[::-1, ::-1], self.vectors.T[::-1]
         return _Schur(*map(np.ascontiguousarray, parts))
 
-    def solve(self, source: Array) -> Array:
+    def solve(self, source: Array | Extended) -> Array:
         """Solve Ax + source = 0 for a vector, or AX + XAᵀ + source = 0 for a matrix."""
         if not source.any():
             return np.zeros(source.shape)
-        turned = self.inverse @ source
+        turned = self.inverse @ source.astype(float)
         if source.ndim == 1:
             solution = _sylvester(self.triangle, np.zeros((1, 1)), turned[:, None])
             return self.vectors @ solution[:, 0]
         solution = _lyapunov(self.triangle, turned @ self.inverse.T)
         solution = self.vectors @ solution @ self.vectors.T
         return (solution + solution.T) / 2
-
-
-@dataclass(frozen=True)
-class GaussianMoments:
-    """The mean of (x, 1) and the covariance of x, or the derivative of each."""
-
-    mean: Uncertain
-    covariance: Uncertain
 
 
 def require_in_range(*results: Array) -> None:
@@ -201,77 +191,80 @@ def _stable_schur(matrix: Array) -> tuple[_Schur, Array]:
     return _Schur(vectors, whole, inverse), scales
 
 
-@dataclass(frozen=True)
-class _Equations:
-    """Ax + source = 0 for a vector, and AX + XAᵀ + source = 0 for a matrix, with their errors."""
+def _refined(
+    matrix: Operator, schur: _Schur, source: Uncertain, rounds: int = _MOST_REFINEMENTS
+) -> Uncertain:
+    """Solve as `schur` does, and refine until the residual is as small as its own rounding."""
+    is_matrix = source.ndim == 3
 
-    matrix: Operator
-    schur: _Schur
+    def on_both_sides(image: Any) -> Any:
+        return image + image.mT if is_matrix else image
 
-    def solve(self, source: Uncertain, refinements: int = _MOST_REFINEMENTS) -> Uncertain:
-        """Solve, and refine until the residual is as small as its own rounding."""
-        is_matrix = source.value.ndim == 2
-        solution = self.schur.solve(source.value.astype(float)).astype(np.longdouble)
-        for done in range(refinements):
-            image, bound = self.matrix.product(solution)
-            if is_matrix:
-                image, bound = image + image.T, bound + bound.T
-            residual, rows = source.value + image, (1,) * is_matrix
-            # Sums over a row may hide a variable in small units, so the first round is not skipped.
-            if done and np.all(magnitude(residual).sum(axis=rows) <= bound.sum(axis=rows)):
-                break
-            solution += self.schur.solve(residual.astype(float))
-        left = self.matrix @ Uncertain.exact(solution, len(source.deviations))
-        rest = source + (left.plus_transpose() if is_matrix else left)
-        doubts = rest.deviations + rest.value.astype(float)
-        return Uncertain(solution, np.array(list(map(self.schur.solve, doubts))))
+    solution, rows = np.zeros(source.shape, np.longdouble), (1,) * is_matrix
+    solution[0] = schur.solve(source[0])
+    for done in range(rounds):
+        image, bound = map(on_both_sides, matrix.product(solution[0]))
+        residual = source[0] + image
+        # Sums over a row may hide a variable in small units, so the first round is not skipped.
+        if done and np.all(magnitude(residual).sum(axis=rows) <= bound.sum(axis=rows)):
+            break
+        solution[0] += schur.solve(residual)
+    residual, *doubts = source + on_both_sides(matrix @ solution)
+    solution[1:] = [schur.solve(residual + doubt) for doubt in doubts]
+    return solution
+
+
+def _and_zero(vector: Uncertain) -> Uncertain:
+    """A change of x, as one of (x, 1)."""
+    return np.pad(vector, [(0, 0), (0, 1)])
 
 
 class MomentEquations:
     """Solves Am + c = 0 and AC + CAᵀ + σσᵀ = 0, the same differentiated, and their adjoints.
 
     Attributes:
+        mean: that of (x, 1).
+        covariance: that of x.
         solve_error: the relative error of one solve without refinement.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._matrix, self._noise = dynamics.matrix, dynamics.noise.transposed
+    def __init__(self, dynamics: Sparse) -> None:
+        """Take the matrix [A c σ]."""
+        self.size = size = dynamics.height
+        self._matrix, noise = dynamics.square, dynamics.between(size + 1, dynamics.width)
+        self._noise = noise.transposed
         self.schur, scales = _stable_schur(self._matrix.doubles())
         self.rounding = rounding = Rounding(self._matrix)
-        self._solve = _Equations(Operator(self._matrix, rounding), self.schur).solve
-        # Every mode must decay, so the trial has noise on every variable.
-        trial = self._solve(Uncertain.exact(np.diag(scales**2), samples=1), refinements=0)
-        require_in_range(trial.deviations)
-        errors = np.abs(trial.deviations[0].diagonal() / trial.value.diagonal().astype(float))
-        self.solve_error = errors.max(initial=0)
+        self._solve = functools.partial(_refined, Operator(self._matrix, rounding), self.schur)
+        # Every mode must decay, so the trial has noise on every variable, and one sample.
+        trial = self._solve(np.multiply.outer([1, 0], np.diag(scales**2)), rounds=0).astype(float)
+        require_in_range(trial[1])
+        self.solve_error = np.abs(trial[1].diagonal() / trial[0].diagonal()).max(initial=0)
         if not self.solve_error <= _MOST_SOLVE_ERROR:
             raise RunError(_UNDAMPED)
-        origin = Uncertain.exact(np.append(0 * scales, 1), rounding.samples)
-        mean = self._mean(Operator(dynamics.drift, rounding) @ origin) + origin
-        covariance = self._solve(rounding.product(dynamics.noise, self._noise))
-        self.moments = GaussianMoments(mean, covariance)
+        self.mean = _and_zero(self._solve(rounding.dense(dynamics.between(size, size + 1))[..., 0]))
+        self.mean[0, -1] = 1
+        self.covariance = self._solve(rounding.product(noise, self._noise))
 
-    def _mean(self, source: Uncertain) -> Uncertain:
-        return self._solve(source).mapped(lambda mean: np.append(mean, 0))
+    def derivative(self, change: Sparse) -> tuple[Uncertain, Uncertain]:
+        """The derivatives of the mean and of the covariance, under that change of [A c σ]."""
+        push = Operator(change.between(0, self.size + 1), self.rounding) @ self.mean
+        source = self.rounding.product(change.between(self.size + 1, change.width), self._noise)
+        if change.square.count:
+            source += Operator(change.square, self.rounding) @ self.covariance
+        source += source.mT
+        return _and_zero(self._solve(push)), self._solve(source)
 
-    def derivative(self, change: Dynamics) -> GaussianMoments:
-        """The derivative of the moments, under that change of the coefficients."""
-        push = Operator(change.drift, self.rounding) @ self.moments.mean
-        source = self.rounding.product(change.noise, self._noise)
-        if change.matrix.count:
-            source += Operator(change.matrix, self.rounding) @ self.moments.covariance
-        return GaussianMoments(self._mean(push), self._solve(source.plus_transpose()))
-
-    def adjoints(self, hessians: Iterable[Uncertain]) -> Iterator[tuple[Uncertain, ...]]:
+    def adjoints(self, hessians: Iterable[Uncertain]) -> Iterator[tuple[Uncertain, Uncertain]]:
         """The moments of y = ∇θ̂, where Lθ̂ = μθ − θ, for each θ with this Hessian in (x, 1).
 
-        y is λ + P(x − m), with Aᵀλ + ∇θ(m) = 0 and AᵀP + PA + ∇²θ = 0. Its moments are the mean λ,
-        the covariance PC with x, and Pσ, which stands for that with the noises.
+        y is λ + P(x − m), with Aᵀλ + ∇θ(m) = 0 and AᵀP + PA + ∇²θ = 0. Its moments are the mean
+        (λ, 0), and P[C σ], which stands for the covariance with x and the noises.
         """
-        rounding = self.rounding
-        solve = _Equations(Operator(self._matrix.transposed, rounding), self.schur.transposed).solve
-        factors = [Operator(m, rounding) for m in (self.moments.covariance, self._noise)]
+        transposed = Operator(self._matrix.transposed, self.rounding)
+        solve = functools.partial(_refined, transposed, self.schur.transposed)
+        factors = [Operator(m, self.rounding) for m in (self.covariance, self._noise)]
         for hessian in hessians:
-            slope = (Operator(hessian, rounding) @ self.moments.mean).mapped(lambda v: v[:-1])
-            curvature = solve(hessian.mapped(lambda matrix: matrix[:-1, :-1]))
-            yield solve(slope), *((factor @ curvature).mapped(np.transpose) for factor in factors)
+            slope = Operator(hessian[:, :-1], self.rounding) @ self.mean
+            curvature = solve(hessian[:, :-1, :-1])
+            yield _and_zero(solve(slope)), np.hstack([f @ curvature for f in factors]).mT

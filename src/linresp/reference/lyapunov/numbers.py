@@ -85,11 +85,9 @@ def echelon(matrix: Integers) -> tuple[Integers, Integers]:
 def null_vectors(matrix: Integers) -> Integers:
     """Rows that span the vectors which the matrix maps to 0."""
     basis, pivots = echelon(matrix)
-    free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
-    vectors = np.zeros((len(free), matrix.shape[1]), dtype=np.int64)
-    vectors[np.arange(len(free)), free] = 1
-    vectors[:, pivots] = -basis[:, free].T % PRIME
-    return vectors
+    vectors = np.eye(matrix.shape[1], dtype=np.int64)
+    vectors[pivots] -= basis
+    return np.delete(vectors.T, pivots, axis=0) % PRIME
 
 
 def magnitude(values: NDArray[Any]) -> Array:
@@ -265,20 +263,16 @@ class Sparse:
     is_collected: bool = False
 
     @classmethod
-    def zeros(cls, height: int, width: int) -> Sparse:
-        nowhere = np.zeros(0, dtype=np.int64)
-        return cls(height, width, nowhere, nowhere, ZERO[nowhere], True)
-
-    @classmethod
-    def selection(cls, columns: Integers, width: int) -> Sparse:
+    def selection(cls, columns: ArrayLike, width: int) -> Sparse:
         """The given rows of the identity."""
-        count = len(columns)
-        return cls(count, width, np.arange(count), columns, ONE.repeated(count), True)
+        count = len(places := np.asarray(columns, np.int64))
+        return cls(count, width, np.arange(count), places, ONE.repeated(count), True)
 
     @classmethod
-    def column(cls, entries: Numbers) -> Sparse:
+    def column(cls, entries: Numbers, place: int = 0, width: int = 1) -> Sparse:
+        """The matrix that has these entries in one column."""
         rows = np.flatnonzero(~entries.is_zero)
-        return cls(len(entries), 1, rows, np.zeros_like(rows), entries[rows], True)
+        return cls(len(entries), width, rows, np.full_like(rows, place), entries[rows], True)
 
     @classmethod
     def sum(cls, parts: Sequence[Sparse]) -> Sparse:
@@ -292,7 +286,7 @@ class Sparse:
         """The matrices, one below another."""
         edges = np.cumsum([0, *(part.height for part in parts)])
         moved = (replace(p, rows=p.rows + edge) for p, edge in zip(parts, edges, strict=False))
-        return cls.sum([cls.zeros(int(edges[-1]), width), *moved])
+        return replace(cls.sum([cls.selection([], width), *moved]), height=int(edges[-1]))
 
     @property
     def count(self) -> int:
@@ -307,6 +301,11 @@ class Sparse:
     @property
     def transposed(self) -> Sparse:
         return Sparse(self.width, self.height, self.columns, self.rows, self.entries)
+
+    @property
+    def square(self) -> Sparse:
+        """The first columns, as many as there are rows."""
+        return self.between(0, self.height)
 
     def terms(self, kept: NDArray[Any]) -> Sparse:
         """The matrix with only these terms."""
@@ -324,7 +323,7 @@ class Sparse:
         whole = Sparse(self.height, self.width, self.rows[firsts], self.columns[firsts], sums, True)
         return whole.terms(~sums.is_zero)
 
-    def take(self, rows: Integers) -> Sparse:
+    def __getitem__(self, rows: Integers) -> Sparse:
         """The given rows, which may repeat."""
         source = self.collected()
         lengths = source.lengths
@@ -341,7 +340,7 @@ class Sparse:
 
     def repeated(self, height: int) -> Sparse:
         """The matrix at that height, which it has already unless it is a single row."""
-        return self if self.height == height else self.take(np.zeros(height, dtype=np.int64))
+        return self if self.height == height else self[np.zeros(height, dtype=np.int64)]
 
     def sent(self, targets: Integers, height: int) -> Sparse:
         """A matrix of that height, in which each row is added to its target."""
@@ -364,17 +363,12 @@ class Sparse:
         return self + replace(other, entries=-other.entries)
 
     def __matmul__(self, other: Sparse) -> Sparse:
-        products = other.take(self.columns).scaled(self.entries)
-        return products.sent(self.rows, self.height).collected()
+        return other[self.columns].scaled(self.entries).sent(self.rows, self.height).collected()
 
     def dense(self) -> Numbers:
         """All the entries, row after row."""
-        own, size = self.collected(), self.height * self.width
-        result = Numbers.whole(np.zeros(size))
-        places = own.rows * self.width + own.columns
-        for whole, part in zip(result.arrays, own.entries.arrays, strict=True):
-            whole[places] = part
-        return result
+        own = self.collected()
+        return Numbers(*(own.filled(part).toarray().ravel() for part in own.entries.arrays))
 
     def filled(self, data: NDArray[Any]) -> Any:
         """SciPy's sparse array, with these data in place of the terms."""

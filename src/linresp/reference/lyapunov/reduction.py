@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
@@ -21,10 +23,10 @@ from linresp.reference.lyapunov.numbers import (
     magnitude,
     null_vectors,
 )
-from linresp.reference.lyapunov.system import Dynamics, LinearSystem
+from linresp.reference.lyapunov.system import LinearSystem
 
-#: No rounding makes a singular matrix look this regular, by its reciprocal condition number.
-_PLAINLY_REGULAR = 1e-11
+#: No rounding gives a singular matrix a condition number this low.
+_PLAINLY_REGULAR = 1e11
 #: Rounds of scaling the rows and the columns. Units drop out in a few, and no more is needed.
 _SWEEPS = 30
 #: A solve and two refinements reach extended precision.
@@ -45,9 +47,10 @@ class _Subspace:
     pivots: Integers
 
     @classmethod
-    def nothing(cls, size: int) -> _Subspace:
-        """The subspace that holds only 0."""
-        return cls(Sparse.zeros(size, 0), np.zeros(0, dtype=np.int64))
+    def along(cls, axes: ArrayLike, size: int) -> _Subspace:
+        """The subspace that these axes span."""
+        pivots = np.array(axes, dtype=np.int64)
+        return cls(Sparse.selection(pivots, size).transposed, pivots)
 
     def __len__(self) -> int:
         return len(self.pivots)
@@ -60,7 +63,7 @@ class _Subspace:
     def quotient(self) -> Sparse:
         """The map that slides a vector along the subspace until it lies in the `others`."""
         size, others = self.vectors.height, self.others
-        slide = self.vectors.take(others) @ Sparse.selection(self.pivots, size)
+        slide = self.vectors[others] @ Sparse.selection(self.pivots, size)
         return Sparse.selection(others, size) - slide
 
     def where_zero(self, images: Sparse) -> _Subspace:
@@ -79,13 +82,8 @@ def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _is_plainly_regular(matrix: Sparse) -> bool:
-    from scipy.linalg.lapack import dgecon, dgetrf
-
-    if matrix.height != matrix.width or not matrix.height:
-        return False
-    scaled = _equilibrated(matrix.doubles())[0]
-    factors, _, is_singular = dgetrf(scaled)
-    return not is_singular and dgecon(factors, np.linalg.norm(scaled, 1))[0] > _PLAINLY_REGULAR
+    is_square = matrix.height == matrix.width
+    return is_square and np.linalg.cond(_equilibrated(matrix.doubles())[0], 1) < _PLAINLY_REGULAR
 
 
 def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Numbers]:
@@ -129,15 +127,15 @@ def _null_space(matrix: Sparse) -> _Subspace:
     """The vectors that the matrix maps to exactly 0."""
     matrix, width = matrix.collected(), matrix.width
     if not matrix.count:
-        return _Subspace(Sparse.selection(np.arange(width), width), np.arange(width))
+        return _Subspace.along(range(width), width)
     if _is_plainly_regular(matrix):
-        return _Subspace.nothing(width)
-    matrix = matrix.take(np.flatnonzero(matrix.lengths))
+        return _Subspace.along([], width)
+    matrix = matrix[np.flatnonzero(matrix.lengths)]
     exact = null_vectors(matrix.filled(matrix.entries.residue).toarray())
     if not (dimension := len(exact)):
-        return _Subspace.nothing(width)
+        return _Subspace.along([], width)
     support = np.flatnonzero(exact.any(axis=0))
-    pivots, found = _solved(matrix.transposed.take(support).transposed, dimension)
+    pivots, found = _solved(matrix.transposed[support].transposed, dimension)
     residues = _normalised(exact[:, support], pivots).T.ravel()
     # Most such vectors hold only 0 and ±1, which the residues then confirm to be exact.
     whole = Numbers.whole(np.rint(np.clip(found.value, -PRIME, PRIME)))
@@ -153,44 +151,36 @@ def _padded(directions: Sparse) -> Sparse:
     return replace(directions, height=directions.height + 1)
 
 
-def _inclusion(kept: Integers, size: int) -> Sparse:
-    """The map from (y, 1) to (x, 1), where x is y in the kept entries and 0 in the others."""
-    return Sparse.selection(np.append(kept, size), size + 1).transposed
+def _inclusion(system: LinearSystem, kept: Integers) -> Sparse:
+    """The map from (y, 1, w) to (x, 1, w), where x is y in the kept entries and else 0."""
+    width = system.own.width
+    return Sparse.selection(np.r_[kept, system.size : width], width).transposed
 
 
 def _without_unseen(system: LinearSystem, unseen: _Subspace) -> LinearSystem:
     """The motion across a subspace, which must not depend on the position along it."""
     is_lost = system.is_lost | system.functions.depend_on(_padded(unseen.vectors))
-    embedding = _inclusion(unseen.others, system.size)
+    embedding = _inclusion(system, unseen.others)
     return replace(system.restricted(unseen.others, unseen.quotient, embedding), is_lost=is_lost)
 
 
 def _without_totals(system: LinearSystem, totals: _Subspace) -> LinearSystem:
     """The system with one variable for each total written in the others and the start."""
-    size, kept, normals = system.size, totals.others, totals.vectors.transposed
-    inclusion = _inclusion(kept, size)
-    at_start = normals @ system.start @ Sparse.selection(np.array([len(kept)]), len(kept) + 1)
-    remainders = at_start - _padded(totals.vectors).transposed @ inclusion
-    embedding = inclusion + remainders.sent(totals.pivots, size + 1)
-    return system.restricted(kept, Sparse.selection(kept, size), embedding)
+    kept, normals = totals.others, totals.vectors.transposed
+    inclusion = _inclusion(system, kept)
+    remainders = (normals @ system.start - normals) @ inclusion
+    embedding = inclusion + remainders.sent(totals.pivots, inclusion.height)
+    return system.restricted(kept, Sparse.selection(kept, system.size), embedding)
 
 
 def _idle_entries(system: LinearSystem) -> _Subspace:
     """The entries from which no chain of couplings leads to a required function."""
-    size, functions = system.size, system.functions
-    products = functions.weights.columns[system.is_required[functions.weights.rows]]
-    acts = np.zeros((size + 1, size + 1), dtype=bool)
-    for _, part in [("", system.own), *system.forced]:
-        acts[part.drift.rows, part.drift.columns] = True
-    is_felt = np.zeros(size + 1, dtype=bool)
-    for factor in (functions.left, functions.right):
-        is_felt[factor.columns[np.isin(factor.rows, products)]] = True
-    fresh = is_felt
-    while fresh.any():
-        fresh = acts[fresh].any(axis=0) & ~is_felt
-        is_felt |= fresh
-    idle = np.flatnonzero(~is_felt[:size])
-    return _Subspace(Sparse.selection(idle, size).transposed, idle)
+    left, right = system.functions.factors(np.flatnonzero(system.is_required))
+    acts: Any = sum(matrix.filled(np.ones(matrix.count)) for matrix in _matrices(system))
+    idle, felt = np.arange(system.size), np.append(left.rows, right.columns)
+    while len(fresh := np.intersect1d(idle, felt)):
+        idle, felt = np.setdiff1d(idle, fresh), acts[fresh].indices
+    return _Subspace.along(idle, system.size)
 
 
 def _unseen(system: LinearSystem, free: _Subspace) -> _Subspace:
@@ -201,17 +191,21 @@ def _unseen(system: LinearSystem, free: _Subspace) -> _Subspace:
     found = free.where_zero(slopes)
     while found:
         quotient = found.quotient
-        leaks = [quotient @ (part.matrix @ found.vectors) for _, part in system.forced]
+        leaks = [quotient @ (matrix.square @ found.vectors) for _, matrix in system.forced]
         if len(fewer := found.where_zero(Sparse.stacked(leaks, len(found)))) == len(found):
             break
         # What one direction of a table leaves alone, its entries may not. So all of it stays.
-        found = _Subspace.nothing(system.size) if system.has_tables else fewer
+        found = _Subspace.along([], system.size) if system.has_tables else fewer
     return found
 
 
-def _conserved(totals: _Subspace, *parts: Dynamics) -> _Subspace:
+def _matrices(system: LinearSystem) -> list[Sparse]:
+    return [system.own, *(matrix for _, matrix in system.forced)]
+
+
+def _conserved(totals: _Subspace, *matrices: Sparse) -> _Subspace:
     """The totals that none of these drifts and noises changes."""
-    changes = [m.transposed @ totals.vectors for part in parts for m in (part.drift, part.noise)]
+    changes = [matrix.transposed @ totals.vectors for matrix in matrices]
     return totals.where_zero(Sparse.stacked(changes, len(totals)))
 
 
@@ -245,12 +239,12 @@ def relaxing_part(system: LinearSystem) -> LinearSystem:
     """
     if idle := _idle_entries(system):
         system = _without_unseen(system, idle)
-    while free := _null_space(system.own.matrix):
+    while free := _null_space(system.own.square):
         if unseen := _unseen(system, free):
             system = _without_unseen(system, unseen)
             continue
-        totals = _null_space(system.own.matrix.transposed)
-        if not (conserved := _conserved(totals, system.own, *(p for _, p in system.forced))):
+        totals = _null_space(system.own.square.transposed)
+        if not (conserved := _conserved(totals, *_matrices(system))):
             raise _refusal(system, totals)
         system = _without_totals(system, conserved)
     return system

@@ -7,13 +7,16 @@ derivative, and could not tell a current from the temperature of a mode that har
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, EXTENDED, Extended, Sparse, magnitude
+
+#: Along its first axis come a value and then some samples of its error. A linear function whose
+#: own rounding does not matter acts on all of them alike.
+Uncertain = Extended
 
 #: Each sample costs a Lyapunov solve for each forcing or observable, so a large model gets few.
 _SMALL_MODEL, _MANY_SAMPLES, _FEW_SAMPLES = 200, 8, 2
@@ -30,32 +33,11 @@ def sample_count(size: int) -> int:
     return _MANY_SAMPLES if size <= _SMALL_MODEL else _FEW_SAMPLES
 
 
-@dataclass(frozen=True)
-class Uncertain:
-    """An array, and along the first axis of `deviations` some samples of its error."""
-
-    value: Extended
-    deviations: Array
-
-    @classmethod
-    def exact(cls, value: Any, samples: int) -> Uncertain:
-        return cls(np.asarray(value, dtype=np.longdouble), np.zeros((samples, *np.shape(value))))
-
-    def __add__(self, other: Uncertain) -> Uncertain:
-        return Uncertain(self.value + other.value, self.deviations + other.deviations)
-
-    def __mul__(self, other: Uncertain) -> Uncertain:
-        """The product of each entry. The term of second order counts where both factors are 0."""
-        first, second = self.value.astype(float), other.value.astype(float)
-        deviations = self.deviations * (second + other.deviations) + first * other.deviations
-        return Uncertain(self.value * other.value, deviations)
-
-    def mapped(self, function: Any) -> Uncertain:
-        """The image under a linear function whose own rounding does not matter."""
-        return Uncertain(function(self.value), np.array(list(map(function, self.deviations))))
-
-    def plus_transpose(self) -> Uncertain:
-        return self.mapped(lambda matrix: matrix + matrix.T)
+def times(left: Uncertain, right: Uncertain) -> Uncertain:
+    """The product of each entry. The term of second order counts where both factors are 0."""
+    product = left * right[0]
+    product[1:] += (left[0] + left[1:]) * right[1:]
+    return product
 
 
 class Rounding:
@@ -72,10 +54,14 @@ class Rounding:
     def draw(self, bound: Array) -> Array:
         return bound * self._random.standard_normal(bound.shape)
 
+    def sampled(self, matrix: Sparse) -> list[Any]:
+        """SciPy's sparse arrays for the matrix and for each sample of its error."""
+        matrix = matrix.collected()
+        errors = (self.draw(matrix.entries.error) for _ in range(self.samples))
+        return [matrix.filled(matrix.entries.value), *map(matrix.filled, errors)]
+
     def dense(self, matrix: Sparse) -> Uncertain:
-        entries, shape = matrix.dense(), (matrix.height, matrix.width)
-        deviations = [self.draw(entries.error.reshape(shape)) for _ in range(self.samples)]
-        return Uncertain(entries.value.reshape(shape), np.array(deviations))
+        return np.array([part.toarray() for part in self.sampled(matrix)])
 
     def product(self, left: Sparse, right: Sparse) -> Uncertain:
         """The product of two matrices, term by term unless it has more terms than entries."""
@@ -83,26 +69,23 @@ class Rounding:
             return self.dense(left @ right)
         return Operator(left, self) @ self.dense(right)
 
-    def error(self, result: Uncertain) -> Array:
-        """An estimate from above, for the result once it is rounded to double precision."""
-        spread = np.hypot.reduce(result.deviations, axis=0) / math.sqrt(self.samples)
-        return self._margin * spread + self._floor * magnitude(result.value)
+    def with_error(self, result: Uncertain) -> Array:
+        """The value in double precision, stacked on an estimate from above of its error."""
+        doubles = result.astype(float)
+        spread = np.hypot.reduce(doubles[1:]) / math.sqrt(self.samples)
+        return np.array([doubles[0], self._margin * spread + self._floor * np.abs(doubles[0])])
 
 
 class Operator:
     """A matrix that passes errors on, and adds those of its entries and of its products."""
 
     def __init__(self, matrix: Sparse | Uncertain, rounding: Rounding) -> None:
-        if isinstance(matrix, Sparse):
-            matrix = matrix.collected()
-            self._extended = matrix.filled(matrix.entries.value)
-            errors = (rounding.draw(matrix.entries.error) for _ in range(rounding.samples))
-            doubles = [self._extended.astype(float), *map(matrix.filled, errors)]
-            if matrix.count > _DENSE * matrix.height * matrix.width:
-                doubles = [part.toarray() for part in doubles]
-        else:
-            self._extended, doubles = matrix.value, [matrix.value.astype(float), *matrix.deviations]
-        self._rounding, (self._double, *self._errors) = rounding, doubles
+        parts = rounding.sampled(matrix) if isinstance(matrix, Sparse) else matrix
+        doubles = [part.astype(float) for part in parts]
+        if isinstance(matrix, Sparse) and matrix.count > _DENSE * matrix.height * matrix.width:
+            doubles = [part.toarray() for part in doubles]
+        self._rounding, self._extended = rounding, parts[0]
+        self._double, *self._errors = doubles
         self._sizes = abs(self._double)
 
     def product(self, operand: Extended) -> tuple[Extended, Array]:
@@ -113,10 +96,10 @@ class Operator:
         return (self._double @ operand.astype(float)).astype(np.longdouble), DOUBLE * sizes
 
     def __matmul__(self, operand: Uncertain) -> Uncertain:
-        value, bound = self.product(operand.value)
-        double = operand.value.astype(float)
-        deviations = [
+        value, bound = self.product(operand[0])
+        double, *deviations = operand.astype(float)
+        errors = (
             self._double @ deviation + error @ double + self._rounding.draw(bound)
-            for deviation, error in zip(operand.deviations, self._errors, strict=False)
-        ]
-        return Uncertain(value, np.array(deviations))
+            for deviation, error in zip(deviations, self._errors, strict=False)
+        )
+        return np.array([value, *errors])

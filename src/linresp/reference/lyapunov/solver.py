@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -24,7 +25,7 @@ from linresp.reference.lyapunov.linearity import (
 from linresp.reference.lyapunov.moments import MomentEquations, require_in_range
 from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
-from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
+from linresp.reference.lyapunov.rounding import Operator, Uncertain, times
 from linresp.reference.lyapunov.system import LinearSystem, Quadratics, read_system
 from linresp.reference.result import Marginals, Stationary
 
@@ -36,7 +37,7 @@ _MOST_SOLVE_ERROR = 1e-3
 
 def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
     """The coefficient of uᵢvⱼ in each row's product, in column i·n + j."""
-    terms = right.take(left.rows).scaled(left.entries)
+    terms = right[left.rows].scaled(left.entries)
     columns = left.columns[terms.rows] * right.width + terms.columns
     return replace(terms, width=left.width * right.width, columns=columns).sent(
         left.rows, left.height
@@ -46,60 +47,47 @@ def _multiplied_out(left: Sparse, right: Sparse) -> Sparse:
 class _QuadraticMeans:
     """Means of quadratics. For (l·u)(r·v) it is the product of the means, plus lᵀCr.
 
-    C is the covariance of u and v, and has that shape. It leaves out their last entry if that is 1.
+    The means end with the entry that is 1, and the covariance C of u and v leaves that entry out.
     """
 
-    def __init__(self, functions: Quadratics, shape: tuple[int, int], rounding: Rounding) -> None:
-        weights = functions.weights
-        self._weights = Operator(weights, rounding)
-        self._left, self._right = (Operator(f, rounding) for f in (functions.left, functions.right))
-        left, right = functions.left.between(0, shape[0]), functions.right.between(0, shape[1])
-        # A product of short sums is multiplied out. One of long sums costs less as a row of LC.
-        is_long = left.lengths * right.lengths > max(shape)
-        short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
-        of_short, of_long = (weights.transposed.take(k).transposed for k in (short, long))
-        monomials = _multiplied_out(left.take(short), right.take(short))
-        self._monomials = Operator(of_short @ monomials, rounding)
-        self._long_weights = Operator(of_long, rounding)
-        self._long_left = Operator(left.take(long), rounding)
-        self._long_right = rounding.dense(right.take(long))
+    def __init__(self, functions: Quadratics, state: MomentEquations) -> None:
+        size, rounding, factors = state.size, state.rounding, (functions.left, functions.right)
+        self._weights = Operator(functions.weights, rounding)
+        self._left, self._right = (Operator(f.between(0, size + 1), rounding) for f in factors)
+        left, right = (f.transposed[np.setdiff1d(range(f.width), size)].transposed for f in factors)
+        # A product of two long sums is not multiplied out. Its lᵀC becomes one more row of C.
+        is_long = left.lengths * right.lengths > right.width
+        short, long = left.terms(~is_long[left.rows]), np.flatnonzero(is_long)
+        self._long = Operator(left[long], rounding)
+        left = Sparse.stacked([short.transposed, Sparse.selection(long, left.height)], left.height)
+        self._monomials = Operator(_multiplied_out(left.transposed, right), rounding)
 
-    def of_covariance(self, covariance: Uncertain) -> Uncertain:
-        """The part that comes from the covariance."""
-        products = (self._long_left @ covariance) * self._long_right
-        long = self._long_weights @ products.mapped(lambda terms: terms.sum(axis=1))
-        return self._monomials @ covariance.mapped(np.ravel) + long
-
-    def of_means(self, left: Uncertain, right: Uncertain) -> Uncertain:
-        """The part that comes from the means of u and v."""
-        return self._weights @ ((self._left @ left) * (self._right @ right))
+    def at(self, covariance: Uncertain, *means: tuple[Uncertain, Uncertain]) -> Uncertain:
+        """The functions' means, from C and the means of u and v. A derivative has two pairs."""
+        entries = np.hstack([covariance, self._long @ covariance]).reshape(len(covariance), -1)
+        products = sum(times(self._left @ u, self._right @ v) for u, v in means)
+        return self._weights @ (self._monomials @ entries + products)
 
 
-def _hessians(system: LinearSystem, rounding: Rounding, count: int) -> Iterator[Uncertain]:
+def _hessians(system: LinearSystem, state: MomentEquations, count: int) -> Iterator[Uncertain]:
     """The second derivatives in (x, 1) of the first functions."""
     for row in range(count):
-        yield rounding.product(*system.functions.factors(row)).plus_transpose()
+        form = state.rounding.product(*system.functions.factors(row))
+        yield form + form.mT
 
 
-def _by_columns(
-    system: LinearSystem, state: MomentEquations, averages: _QuadraticMeans
-) -> Iterator[Uncertain]:
-    """Each column's responses, from the derivative of the moments."""
-    mean = state.moments.mean
-    for column in range(system.changes.drift.weights.height):
-        change = state.derivative(system.changes.dynamics(column))
-        moved = averages.of_means(change.mean, mean) + averages.of_means(mean, change.mean)
-        yield moved + averages.of_covariance(change.covariance)
-
-
-def _by_rows(system: LinearSystem, state: MomentEquations, count: int) -> Iterator[Uncertain]:
-    """Each observable's responses, from its adjoint solution."""
-    size, rounding = system.size, state.rounding
-    drift = _QuadraticMeans(system.changes.drift, (size, size), rounding)
-    noise = _QuadraticMeans(system.changes.noise, (size, system.own.noise.width), rounding)
-    for mean, with_state, with_noise in state.adjoints(_hessians(system, rounding, count)):
-        pushed = drift.of_means(mean, state.moments.mean) + drift.of_covariance(with_state)
-        yield pushed + noise.of_covariance(with_noise)
+def _responses(
+    system: LinearSystem, state: MomentEquations, averages: _QuadraticMeans, count: int
+) -> Uncertain:
+    """The first functions' responses, by a solve for each of them or for each column."""
+    columns = system.changes.weights.height
+    if count < columns:
+        pushes = _QuadraticMeans(system.changes, state)
+        adjoints = state.adjoints(_hessians(system, state, count))
+        return np.stack([pushes.at(c, (mean, state.mean)) for mean, c in adjoints], axis=1)
+    changes = (state.derivative(system.changes.matrix(column)) for column in range(columns))
+    found = [averages.at(c, (mean, state.mean), (state.mean, mean)) for mean, c in changes]
+    return np.stack(found, axis=2)[:, :count]
 
 
 def _asymptotic_variances(system: LinearSystem, state: MomentEquations, count: int) -> Array:
@@ -111,10 +99,9 @@ def _asymptotic_variances(system: LinearSystem, state: MomentEquations, count: i
     variances, is_rough = np.full(count, np.nan), state.solve_error > _MOST_SOLVE_ERROR
     if system.size > _MOST_FOR_VARIANCE or count > _MOST_ROWS or is_rough:
         return variances
-    mean = state.moments.mean.value.astype(float)
-    covariance = state.moments.covariance.value.astype(float)
-    for row, hessian in enumerate(_hessians(system, state.rounding, count)):
-        form = hessian.value[:-1].astype(float)
+    mean, covariance = state.mean[0].astype(float), state.covariance[0].astype(float)
+    for row, hessian in enumerate(_hessians(system, state, count)):
+        form = hessian[0, :-1].astype(float)
         slope, curvature = form @ mean, form[:, :-1]
         linear = slope @ state.schur.solve(covariance @ slope)
         quadratic = np.sum(curvature * state.schur.solve(covariance @ curvature @ covariance))
@@ -125,10 +112,10 @@ def _asymptotic_variances(system: LinearSystem, state: MomentEquations, count: i
 def _marginals(model: Model, system: LinearSystem, state: MomentEquations) -> Marginals:
     """The scales of the law. A variable that was set aside counts as staying at its start."""
     means, variances = model.start_points()[:, 0].copy(), np.zeros(model.dimension)
-    kept, moments = np.isin(model.state_names, system.names), state.moments
-    means[kept], variances[kept] = moments.mean.value[:-1], moments.covariance.value.diagonal()
-    times = -1 / state.schur.triangle.diagonal()
-    return Marginals(means, np.abs(variances) ** 0.5, max(times, default=1.0))
+    kept = np.isin(model.state_names, system.names)
+    means[kept], variances[kept] = state.mean[0, :-1], state.covariance[0].diagonal()
+    time = max(-1 / state.schur.triangle.diagonal(), default=1.0)
+    return Marginals(means, np.abs(variances) ** 0.5, time)
 
 
 def _wanted(model: Model) -> Iterator[Cells]:
@@ -173,23 +160,15 @@ def solve_linear(model: Model) -> Stationary:
     is_required = [cells.kind in ("mean", "direct") for cells in wanted]
     system = relaxing_part(read_system(model, functions, sizes, is_required))
     state = MomentEquations(system.own)
-    averages = _QuadraticMeans(system.functions, (system.size,) * 2, state.rounding)
-
-    def with_error(found: Uncertain) -> Array:
-        return np.array([found.value.astype(float), state.rounding.error(found)])
-
-    mean, covariance = state.moments.mean, state.moments.covariance
-    means = with_error(averages.of_means(mean, mean) + averages.of_covariance(covariance))
+    averages = _QuadraticMeans(system.functions, state)
+    means = state.rounding.with_error(averages.at(state.covariance, (state.mean, state.mean)))
     means[0, system.is_lost] = np.nan
-    tables = {k: np.zeros((2, count, len(model.columns))) for k in ("direct", "unsaid", "weight")}
+    tables: dict[str, Array] = defaultdict(lambda: np.zeros((2, count, len(model.columns))))
     tables["weight"] += np.nan
-    for cells, own in list(zip(wanted, consecutive(sizes), strict=True))[len(model.observables) :]:
+    for cells, own in zip(wanted, consecutive(sizes), strict=True):
         tables[cells.kind][:, cells.rows, cells.columns] = means[:, own]
-    if count < len(model.columns):
-        responses = np.stack(list(map(with_error, _by_rows(system, state, count))), axis=1)
-    else:
-        responses = np.stack(list(map(with_error, _by_columns(system, state, averages))), axis=2)
-    response, response_error = responses[:, :count] + tables["direct"]
+    responses = state.rounding.with_error(_responses(system, state, averages, count))
+    response, response_error = responses + tables["direct"]
     require_in_range(response_error, means[1, :count])
     return Stationary(
         response=response,
