@@ -108,4 +108,4 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     text = re.sub("[\xa0\u2000-\u200a\u202f\u3000]", " ", text)
     # Latin-1 text read as such leaves control codes, one of which YAML takes for a line end.
     text = re.sub("[\x80-\x9f]", UNDECODED, text)
-    return re.sub("\r*\n|[\r\f\u2028\u2029]", "\n", re.sub("\r+", "\r", text))
+    return re.sub("\r+\n?|[\f\u2028\u2029]", "\n", text)

@@ -23,6 +23,16 @@ MAX_VALUES = 300_000
 
 _ENDS_IN_INTEGER = re.compile(r"(?<![\w.])(?<![0-9.][eE][+-])[0-9]+$")
 _STARTS_WITH_INTEGER = re.compile(r"[0-9]+(?![0-9._])")
+#: What to do about a line that is not valid, by the first pattern that it holds.
+_ADVICE = {
+    "^```": "remove the Markdown fence around the text",
+    r"[\[{].*\w\[": (
+        "inside [...] or {...} an index needs quotes, as in 'x[0]'; or use one line a key"
+    ),
+    r"\|": "write |x| as abs(x)",
+    r"[:\[,]\s*- ": "'- ' starts a list entry, so write a leading minus with no space after it",
+    "": "check the indentation, the brackets and the space after each colon",
+}
 
 
 @dataclass(frozen=True)
@@ -226,15 +236,7 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
         mark = error.context_mark
     index = min(mark.line, len(lines) - 1)
     line = lines[index].strip()
-    advice = "check the indentation, the brackets and the space after each colon"
-    if line.startswith("```"):
-        advice = "remove the Markdown fence around the text"
-    elif re.search(r"[\[{].*\w\[", line):
-        advice = "inside [...] or {...} an index needs quotes, as in 'x[0]'; or use one line a key"
-    elif "|" in line:
-        advice = "write |x| as abs(x)"
-    elif re.search(r"[:\[,]\s*- ", line):
-        advice = "'- ' starts a list entry, so write a leading minus with no space after it"
+    advice = next(words for pattern, words in _ADVICE.items() if re.search(pattern, line))
     return InputError(
         f"{path}, line {index + 1}: {shown(line)} is not valid YAML ({error.problem}); {advice}."
     )

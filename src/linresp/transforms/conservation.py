@@ -88,7 +88,7 @@ def _refuse_broken_totals(model: Model) -> None:
     timed = clocks(model)
     variables = [i for i in candidates(model) if i not in timed]
     fields, values = own_fields(model), exact_values(model, model.parameter_values)
-    if not (variables and (totals := conserved_everywhere(model, fields, variables, values))):
+    if not (totals := conserved_everywhere(model, fields, variables, values)):
         return
     normals = normals_of(model, totals)
     for label, variation in model.variations.items():
@@ -118,7 +118,7 @@ def plane_left_by_a_forcing(model: Model) -> str:
         return ""
     fields, values = own_fields(model), exact_values(model, model.parameter_values)
     planes = proposed_planes(model, fields, candidates(model, with_angles=False))
-    if not planes or not is_invariant(model, planes, fields, values):
+    if not is_invariant(model, planes, fields, values):
         return ""
     for (label, variation), plane in itertools.product(model.variations.items(), planes):
         changes = fields_of(variation.drift, variation.noise)

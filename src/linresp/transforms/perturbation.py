@@ -86,8 +86,7 @@ def sweeping_push(model: Model, forcing: str, states: NDArray[np.float64]) -> fl
 
     before = values(0)
     for shift in unit * _SHIFTS:
-        changed = ~np.isclose(values(shift), before, rtol=1e-9, atol=0)
-        changed |= ~np.isclose(values(-shift), before, rtol=1e-9, atol=0)
-        if changed.any(axis=0).mean() >= _SWEPT:
+        changed = ~np.isclose([values(shift), values(-shift)], before, rtol=1e-9, atol=0)
+        if changed.any(axis=(0, 1)).mean() >= _SWEPT:
             return float(shift)
     return unit

@@ -79,10 +79,7 @@ def values_of(
     """The fields' entries for these variables, with a column for each field and point."""
     held = [field for field in fields if not field.keys().isdisjoint(variables)]
     entries = [field.get(i, sp.S.Zero) for i in variables for field in held]
-    if not entries:
-        return np.zeros((len(variables), 0))
-    with np.errstate(all="ignore"):
-        return model.evaluate(entries, points).reshape(len(variables), -1)
+    return model.evaluate(entries, points).reshape(len(variables), -1)
 
 
 def candidates(model: Model, *, with_angles: bool = True) -> list[int]:
