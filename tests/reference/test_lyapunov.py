@@ -243,6 +243,16 @@ def test_a_fraction_of_huge_numbers():
     assert Numbers.fraction(10**400 + 1, 4 * 10**400).value == pytest.approx(0.25)
 
 
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize(
+    ("observable", "mean", "response"), [("2", 2, [0, 0]), ("y^2", 9, [0, 0]), ("x", 1, [-1, 1])]
+)
+def test_adjoints_with_no_noise_or_no_variable(noise, observable, mean, response):
+    keys = {"forcings": {"k": {"parameter": "k"}, "f": [1, 0]}, "initial": [0, 3]}
+    result = solve_linear(scalars(["1 - k*x", 0], [noise, 0], observable, **keys))
+    assert_honest(result, mean, response)
+
+
 def test_nothing_is_left_to_relax():
     result = solve_linear(scalars([0, "-k*y"], [0, 1], "x^2", initial=[3, 0]))
     assert_honest(result, 9, 0)

@@ -346,6 +346,9 @@ class Sparse:
         """A matrix of that height, in which each row is added to its target."""
         return Sparse(height, self.width, targets[self.rows], self.columns, self.entries)
 
+    def at_columns(self, columns: Integers) -> Sparse:
+        return self.transposed[columns].transposed
+
     def between(self, first: int, stop: int) -> Sparse:
         """The columns from `first` up to `stop`."""
         part = self.terms((first <= self.columns) & (self.columns < stop))

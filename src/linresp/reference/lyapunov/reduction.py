@@ -135,7 +135,7 @@ def _null_space(matrix: Sparse) -> _Subspace:
     if not (dimension := len(exact)):
         return _Subspace.along([], width)
     support = np.flatnonzero(exact.any(axis=0))
-    pivots, found = _solved(matrix.transposed[support].transposed, dimension)
+    pivots, found = _solved(matrix.at_columns(support), dimension)
     residues = _normalised(exact[:, support], pivots).T.ravel()
     # Most such vectors hold only 0 and ±1, which the residues then confirm to be exact.
     whole = Numbers.whole(np.rint(np.clip(found.value, -PRIME, PRIME)))

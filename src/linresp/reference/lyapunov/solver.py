@@ -54,7 +54,7 @@ class _QuadraticMeans:
         size, rounding, factors = state.size, state.rounding, (functions.left, functions.right)
         self._weights = Operator(functions.weights, rounding)
         self._left, self._right = (Operator(f.between(0, size + 1), rounding) for f in factors)
-        left, right = (f.transposed[np.setdiff1d(range(f.width), size)].transposed for f in factors)
+        left, right = (f.at_columns(np.setdiff1d(np.arange(f.width), size)) for f in factors)
         # A product of two long sums is not multiplied out. Its lᵀC becomes one more row of C.
         is_long = left.lengths * right.lengths > right.width
         short, long = left.terms(~is_long[left.rows]), np.flatnonzero(is_long)
