@@ -56,13 +56,11 @@ def _best_step(step_bias: float, order: int, noise: float, largest: float) -> fl
 
 def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -> Row:
     """Spend the budget on pilots that measure the biases, then on the run that balances them."""
-    estimator, started = job["estimator"].removesuffix(CONTROLLED), time.process_time()
+    name, started = job["estimator"].removesuffix(CONTROLLED), time.process_time()
+    estimator, steady = named_estimators()[name], name in steady_estimators()
     scheme, weight = job["method"].split("/")
-    takes_weight = named_estimators()[estimator].takes_weight
-    steady = steady_estimators().get(estimator)
-    order = response_order(scheme, weight) if takes_weight else find_scheme(scheme).order
-    is_difference = steady is not None and steady.has_push
-    paths = 2 * len(model.columns) if is_difference else 1
+    order = response_order(scheme, weight) if estimator.takes_weight else find_scheme(scheme).order
+    paths = 2 * len(model.columns) if estimator.has_push else 1
     runs: list[Row] = []
 
     def run(step: float, horizon: float, epsilon: float | None, cost: float) -> Row:
@@ -74,11 +72,11 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
 
     coarsest, share = job["pilot_step"], _PILOT_SHARE * budget
     horizon = job["horizon" if steady else "pilot_horizon"]
-    epsilon = job["pilot_epsilon"] if is_difference else None
+    epsilon = job["pilot_epsilon"] if estimator.has_push else None
     coarse, fine = (run(step, horizon, epsilon, share) for step in (coarsest, coarsest / 2))
     step_bias = _gap(coarse, fine) / (coarsest**order * (1 - 2**-order))
     deviation = _deviation(fine)
-    cost = budget - share * (3 if is_difference or not steady else 2)
+    cost = budget - share * (3 if estimator.has_push or not steady else 2)
     # The standard error is deviation × scale/√h.
     scale = math.sqrt(horizon * paths / cost)
     if not steady:

@@ -88,7 +88,7 @@ def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
                 for weight, values in exact.response.items()
                 for k, count in enumerate(counts)
             ]
-    return rows, list(dict.fromkeys(notes))
+    return rows, notes
 
 
 def _sweep(job: Job, closed_forms: ClosedForms) -> list[Row]:
@@ -113,5 +113,5 @@ def solve_study(job: Job, closed_forms: ClosedForms) -> dict[str, list[Row]]:
     model = job_model(job)
     reference = _stationary(job, model)
     rows, notes = _curves(job, model) if job["kind"] in ENSEMBLE_KINDS else ([], [])
-    reference["note"] = " ".join([reference.get("note", ""), *notes]).strip()
+    reference["note"] = " ".join([reference.get("note", ""), *dict.fromkeys(notes)]).strip()
     return {"reference": [reference], "exact": rows}

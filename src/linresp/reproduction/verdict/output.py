@@ -20,7 +20,7 @@ from linresp.reproduction.views import Tables, records
 from linresp.result import Response
 
 _VERDICT_FORMAT = 1
-_HEADINGS = ("claim", "the paper says", "we measure", "uncertainty", "verdict")
+#: The share of the width that each column gets.
 _SHARES = (0.14, 0.19, 0.38, 0.17, 0.12)
 
 _THEOREMS = {"consistency", "order-1", "order-2", "variance-1", "variance-2", "horizon"}
@@ -48,20 +48,21 @@ def as_text(claims: Sequence[Claim], width: int = 120) -> str:
     """A table whose cells are wrapped to fit."""
     widths = [round(share * (min(max(width, 80), 160) - 9)) for share in _SHARES]
 
-    def lines(cells: Sequence[str]) -> list[str]:
+    def row(*cells: str) -> str:
         columns = [
             textwrap.wrap(_printable(cell), size, break_on_hyphens=False)
             for cell, size in zip(cells, widths, strict=True)
         ]
-        rows = zip_longest(*columns, fillvalue="")
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines = zip_longest(*columns, fillvalue="")
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
-    rule = lines(["-" * size for size in widths])
-    table = lines(_HEADINGS) + rule
-    for c in claims:
-        verdict = f"{c.verdict}: FAILED" if c.fails else c.verdict
-        table += [*lines((c.title, c.paper, c.measured, c.uncertainty, verdict)), ""]
-    return "\n".join([*table[:-1], *rule, _summary(claims)])
+    rule = "  ".join("-" * size for size in widths)
+    body = "\n\n".join(
+        row(c.title, c.paper, c.measured, c.uncertainty, c.verdict + ": FAILED" * c.fails)
+        for c in claims
+    )
+    head = row("claim", "the paper says", "we measure", "uncertainty", "verdict")
+    return "\n".join([head, rule, body, rule, _summary(claims)])
 
 
 def _finite(case: Case) -> Row:
