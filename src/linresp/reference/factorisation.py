@@ -125,6 +125,10 @@ class HermiteSolver:
     banded. Its LU does not mind weak damping or missing noise, which stall an iteration. The
     functions are the orthonormal ones: they assume no temperature, and transport stays
     skew-symmetric in them.
+
+    Attributes:
+        needed: whether the variable relaxes without noise. A Fourier axis would keep its ripples.
+        entries: how many numbers the factors hold.
     """
 
     def __init__(self, model: Model, grid: FourierGrid, index: int, series: _Series) -> None:
@@ -133,6 +137,10 @@ class HermiteSolver:
         self.centre = self.axis.lower + self.axis.length / 2
         # At this width the functions reach a little past both the interval and its top frequency.
         self.width = self.axis.length / math.sqrt(2 * math.pi * self.axis.size)
+        self.needed = ((index, index), 0) not in series and ((index,), 1) in series
+        reach = max(axes.count(index) + power for axes, power in series)
+        self.entries = 3 * reach * grid.shape[1 - index] * grid.size
+        self.fits = self.entries <= _MOST_ENTRIES and self.axis.size <= _MOST_FUNCTIONS
 
     @classmethod
     def find(cls, model: Model, grid: FourierGrid) -> HermiteSolver | None:
@@ -143,22 +151,6 @@ class HermiteSolver:
             if model.dimension == 2 and not axis.periodic and (series := _series(model, index))
         ]
         return min(options, key=lambda s: (not s.fits, not s.needed, s.entries), default=None)
-
-    @property
-    def needed(self) -> bool:
-        """Whether the variable relaxes without noise. A Fourier axis would keep its ripples."""
-        i = self.index
-        return ((i, i), 0) not in self.series and ((i,), 1) in self.series
-
-    @property
-    def entries(self) -> int:
-        """How many numbers the factors hold."""
-        reach = max(axes.count(self.index) + power for axes, power in self.series)
-        return 3 * reach * self.grid.shape[1 - self.index] * self.grid.size
-
-    @property
-    def fits(self) -> bool:
-        return self.entries <= _MOST_ENTRIES and self.axis.size <= _MOST_FUNCTIONS
 
     def _matrix(self) -> Any:
         """The matrix of L*. An odd number of functions makes it conserve mass exactly."""

@@ -20,7 +20,7 @@ from linresp.expressions.interpolation import kink_tests
 from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array, Mask, start_point, zeroed
+from linresp.reference.grid import Array, Mask, product_points, start_point, zeroed
 
 #: Distances at which a width is sought. They cover any system of units.
 _DISTANCES = np.geomspace(1e-24, 1e24, 240)
@@ -100,9 +100,9 @@ def _iterate(model: Model, stepper: _Stepper, points: Array) -> Array:
     """Where the points arrive. Those that never do are left out."""
     found = []
     for _ in range(_ITERATIONS):
-        steps, arrived = stepper(points)
+        steps, arrived = stepper(points := wrapped(model, points))
         found.append(points[:, arrived])
-        points = wrapped(model, (points + steps)[:, ~arrived & np.isfinite(steps).all(axis=0)])
+        points = (points + steps)[:, ~arrived & np.isfinite(steps).all(axis=0)]
         if not points.size:
             break
     return np.hstack(found)
@@ -155,8 +155,6 @@ class _Argument:
         if any(entry != 0 for entry in self._curvatures):
             found.append(_iterate(model, self._to_extremum, starts))
         points = np.hstack(found)
-        if not points.size:
-            return Landmarks(points, points)
         values = model.evaluate([self.formula], points)[0, :, None, None]
         widths = widths_at(
             points,
@@ -228,50 +226,44 @@ class _Newton:
             drift - sum(map(partial, row, state)) / 2
             for drift, row in zip(model.drift, noise, strict=True)
         ]
-        self.entries = [
-            *field,
-            *(partial(f, x) for f in field for x in state),
-            *noise[0],
-            *noise[1],
-        ]
+        slopes = (partial(f, x) for f in field for x in state)
+        self._entries = [*field, *slopes, *itertools.chain(*noise)]
 
-    def linearised(self, points: Array) -> tuple[Array, Equilibria]:
+    def _linearised(self, points: Array) -> tuple[Array, Equilibria]:
         """The steps, and the points as if they were zeros."""
-        values = self.model.evaluate(self.entries, points)
-        jacobians, noise = (part.T.reshape(-1, 2, 2) for part in (values[2:6], values[6:]))
-        a, b, c, d = values[2:6]
-        adjugates = np.array([d, -b, -c, a]).T.reshape(-1, 2, 2)
-        determinants = (a * d - b * c)[:, None, None]
+        field, slopes, noise = np.split(self.model.evaluate(self._entries, points), [2, 6])
+        a, b, c, d = slopes
+        jacobians, adjugates, noise = (
+            np.transpose(part).reshape(-1, 2, 2) for part in (slopes, [d, -b, -c, a], noise)
+        )
+        inverses = adjugates / (a * d - b * c)[:, None, None]
         # The solution of JC + CJᵀ + σσᵀ = 0 in two variables.
-        covariances = noise + adjugates @ noise @ adjugates.swapaxes(1, 2) / determinants
-        covariances /= -2 * (a + d)[:, None, None]
-        steps = -np.einsum("nij,jn->in", adjugates / determinants, values[:2])
-        return steps, Equilibria(points, jacobians, covariances)
+        covariances = (noise + inverses @ noise @ adjugates.mT) / (-2 * (a + d)[:, None, None])
+        return -np.einsum("nij,jn->in", inverses, field), Equilibria(points, jacobians, covariances)
 
-    def step(self, points: Array) -> tuple[Array, Mask]:
-        steps, local = self.linearised(points)
+    def _step(self, points: Array) -> tuple[Array, Mask]:
+        steps, local = self._linearised(points)
         sizes = local.deviations
         close = np.abs(steps) < _NEWTON_ARRIVED * sizes + 1e-15 * np.abs(points)
         # Far out on a steep slope, the width is lost in the rounding of the place.
         return steps, np.all(close & np.isfinite(sizes) & (sizes > 1e-11 * np.abs(points)), axis=0)
 
-    def distinct(self, points: Array) -> Array:
-        sizes = self.linearised(points)[1].deviations
-        return points[:, Landmarks(points, _SAME * sizes + 1e-300).distinct()]
+    def zeros(self, starts: Array) -> Equilibria:
+        """The distinct zeros that are reached from these points."""
+        points = _iterate(self.model, self._step, starts)
+        widths = _SAME * self._linearised(points)[1].deviations + 1e-300
+        return self._linearised(points[:, Landmarks(points, widths).distinct()])[1]
 
 
 @np.errstate(all="ignore")
 def find_equilibria(model: Model, landmarks: Landmarks) -> Equilibria:
     """The zeros that are reached from starts at every scale, and from around each landmark."""
     newton = _Newton(model)
-    reach = np.where(np.isfinite(landmarks.widths), landmarks.widths, 0)
     offsets = np.random.default_rng(0).normal(size=(2, 1, 8)) * np.linspace(0, 1, 8)
-    near = (landmarks.points[:, :, None] + reach[:, :, None] * offsets).reshape(2, -1)
-    starts = np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), wrapped(model, near)]
-    found = newton.distinct(_iterate(model, newton.step, starts))
-    if found.size:
-        spans = np.ptp(found, axis=1) + 10 * newton.linearised(found)[1].deviations.min(axis=1)
-        lines = np.linspace(found.min(axis=1) - spans, found.max(axis=1) + spans, _SIDE).T
-        starts = wrapped(model, np.reshape(np.meshgrid(*lines), (2, -1)))
-        found = newton.distinct(np.c_[found, _iterate(model, newton.step, starts)])
-    return newton.linearised(found)[1]
+    near = landmarks.points[:, :, None] + zeroed(landmarks.widths)[:, :, None] * offsets
+    found = newton.zeros(np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), near.reshape(2, -1)])
+    if not (points := found.points).size:
+        return found
+    spans = np.ptp(points, axis=1) + 10 * found.deviations.min(axis=1)
+    lines = np.linspace(points.min(axis=1) - spans, points.max(axis=1) + spans, _SIDE)
+    return newton.zeros(np.c_[points, product_points(*lines.T)])

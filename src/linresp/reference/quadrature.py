@@ -19,7 +19,7 @@ from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
 from linresp.reference.columns import BLOCK, column_terms, levelled
-from linresp.reference.grid import Array, FourierAxis, Mask, batches, finite_values, inner
+from linresp.reference.grid import Array, FourierAxis, Mask, batches, finite_values, inner, zeroed
 from linresp.reference.landmarks import find_landmarks, switches
 from linresp.reference.panels import BoundaryTail, ScalarLaw, Stretch
 from linresp.reference.refinement import ACCEPTABLE
@@ -69,6 +69,7 @@ class _Sample:
     Attributes:
         pieces: the tails and the stretches between them, from left to right.
         inner: the panels between the edges, whose nodes are the `points`.
+        below: the mass up to the end of each of those.
     """
 
     def __init__(self, model: Model, edges: Array, tails: Sequence[BoundaryTail] = ()) -> None:
@@ -77,9 +78,9 @@ class _Sample:
         self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
         parts = batches(len(self.points), BLOCK // (self.points[0].size * len(model.columns)))
         stretches = (Stretch(self.points[part], np.diff(edges)[part]) for part in parts)
-        below = [tail for tail in tails if tail.gap > 0]
-        self.pieces: list[Stretch | BoundaryTail] = [*below, *stretches, *tails[len(below) :]]
-        first = sum(len(tail.widths) for tail in below)
+        left = [tail for tail in tails if tail.gap > 0]
+        self.pieces: list[Stretch | BoundaryTail] = [*left, *stretches, *tails[len(left) :]]
+        first = sum(len(tail.widths) for tail in left)
         self.inner = slice(first, first + len(self.points))
         self.slope = self.extended(lambda x: np.divide(*self._coefficients(x)), 1)
         self.law = ScalarLaw(
@@ -88,6 +89,7 @@ class _Sample:
             self.extended(lambda x: self._coefficients(x)[1], -1),
             bool(period),
         )
+        self.below = np.cumsum(self.law.masses.sum(axis=1))[self.inner]
 
     def _coefficients(self, points: Array) -> Array:
         """The drift b and the diffusivity D at the points."""
@@ -117,9 +119,8 @@ class _Sample:
     def rounding(self) -> float:
         """The relative error that rounding may cause in an integral."""
         # Rounding x tilts a narrow well, which moves mass from one side of it to the other.
-        below = np.cumsum(self.law.masses.sum(axis=1))[self.inner]
         tilts = np.ptp(self.slope[self.inner], axis=1) * np.abs(self.edges[1:])
-        tilt = _ROUNDINGS * tilts @ np.minimum(below, 1 - below).clip(0)
+        tilt = _ROUNDINGS * tilts @ np.minimum(self.below, 1 - self.below).clip(0)
         blur = sum(np.spacing(abs(tail.end)) / abs(tail.gap) for tail in self.tails)
         return float(1e-13 + blur + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
 
@@ -184,7 +185,7 @@ class _Sample:
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
         distances = np.abs(self.edges[[0, -1]] - [interval.lower, interval.upper])
-        masses = np.where(np.isfinite(distances), distances, 0) * self.law.density[_ENDS]
+        masses = zeroed(distances) * self.law.density[_ENDS]
         heatings = [self._changes(self.pieces[end])[1][:, end, end] for end in (0, -1)]
         swept = 2 * np.abs(self.law.centre(observables)[_ENDS] * masses) @ np.abs(heatings)
         # At a wall where the noise vanishes, the density is infinite.
@@ -228,12 +229,10 @@ def _average(fine: _Sample, coarse: _Sample, functions: Sequence[sp.Expr], what:
 def _density(sample: _Sample) -> tuple[tuple[Array], Array]:
     """The density on a uniform grid, fine enough for a plain sum to integrate it."""
     law, edges = sample.law, sample.edges
+    first, last = np.searchsorted(sample.below[:-1], [1e-11, 1 - 1e-11])
+    lower, length = edges[first], edges[last + 1] - edges[first]
     if law.periodic:
-        lower, length = 0.0, edges[-1] - edges[0]
-    else:
-        below = np.cumsum(law.masses.sum(axis=1))[sample.inner]
-        first, last = np.searchsorted(below, [1e-11, 1 - 1e-11])
-        lower, length = edges[first], edges[min(last + 1, len(below))] - edges[first]
+        lower, length = 0.0, np.ptp(edges)
     for power in range(8, 17):
         nodes = FourierAxis(lower, length, 2**power, law.periodic).nodes
         wrapped = (nodes - edges[0]) % length + edges[0] if law.periodic else nodes

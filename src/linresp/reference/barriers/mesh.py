@@ -68,10 +68,8 @@ class LagrangeBasis:
         return np.array([np.abs(tail).max(axis=(-2, -1)) for tail in tails])
 
 
-@functools.cache
-def basis_of(degree: int) -> LagrangeBasis:
-    """The basis of this degree, built once."""
-    return LagrangeBasis(degree)
+#: The basis of a degree, built once.
+basis_of = functools.cache(LagrangeBasis)
 
 
 class Mesh:
@@ -95,13 +93,13 @@ class Mesh:
         is_sound = np.all(self.plane.diffusivities(corners) > 0, axis=0)
         is_sound = is_sound[1:] & is_sound[:-1]
         self.cells = np.array(np.nonzero(np.isfinite(depths) & is_sound[:, 1:] & is_sound[:, :-1]))
-        self.depths, self.size = depths[tuple(self.cells)], self.cells.shape[1]
+        self.depths, self.size = depths[*self.cells], self.cells.shape[1]
         if self.size > _MOST_ELEMENTS:
             raise UnsolvedError("the landscape needs too fine a grid")
         self._numbers = np.full(depths.shape, -1)
-        self._numbers[tuple(self.cells)] = np.arange(self.size)
-        self.corners = np.array([e[i] for e, i in zip(edges, self.cells, strict=True)])
-        self.widths = np.array([np.diff(e)[i] for e, i in zip(edges, self.cells, strict=True)])
+        self._numbers[*self.cells] = np.arange(self.size)
+        self.corners = corners[:, *self.cells]
+        self.widths = corners[:, *(self.cells + 1)] - self.corners
         self.areas = self.widths.prod(axis=0)
 
     def placed(self, square: Array, chosen: list[int] | slice = slice(None)) -> Array:
@@ -141,7 +139,7 @@ class Mesh:
             beyond = np.roll(self._numbers, -step, axis) < 0
             if not model.periods[axis]:
                 np.moveaxis(beyond, axis, 0)[end] = self.edges[axis][end] != model.limits[end, axis]
-            np.moveaxis(cut, axis + 1, 0)[end] |= beyond[tuple(self.cells)][:, None]
+            np.moveaxis(cut, axis + 1, 0)[end] |= beyond[*self.cells, None]
         return cut.reshape(self.size, -1)
 
     def halved(self) -> Mesh | None:

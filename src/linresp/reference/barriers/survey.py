@@ -288,7 +288,7 @@ class Survey:
 
 def _first_box(plane: Plane, marks: Landmarks) -> Array:
     """A box [end, axis] over all of a period, up to each wall, and else well past every mark."""
-    reach = _REACH * np.where(np.isfinite(marks.widths), marks.widths, 0)
+    reach = _REACH * zeroed(marks.widths)
     box = np.array([(marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)])
     box = np.where(np.isfinite(plane.bounds), plane.bounds, box)
     if not np.all(box[0] < box[1]):
