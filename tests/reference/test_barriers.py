@@ -131,6 +131,14 @@ def test_a_second_variable_that_only_follows_changes_nothing(drift, keys):
     assert pair.weight_variance == pytest.approx(alone.weight_variance)
 
 
+@pytest.mark.parametrize("drift", ["sin(x) - 1", "1 - x/1000"])
+def test_zeros_of_the_drift_far_beyond_a_wall_do_not_misplace_the_grid(drift):
+    """The mean of y is that of x."""
+    walls = {"reflecting": {"x": [0, 5]}}
+    pair = solve_stationary(plane([drift, "x - y"], theta="y", **walls))
+    assert_honest(pair, solve_stationary(line(drift, **walls)).response, 1e-6)
+
+
 @pytest.mark.parametrize("width", [1e-2, 1e-6])
 def test_a_narrow_remote_well_in_one_variable(width):
     depth, place = 24 - np.log(width), 7

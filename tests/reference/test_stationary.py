@@ -255,6 +255,7 @@ def test_rotor_chain(rotors):
         ([-x], sqrt(2 + 2 * x**2), x**2, None, "do not converge"),
         ([x - x**3], x / 2, x, None, "not unique"),
         ([sin(x), 0], [[1], [0]], cos(x), TORUS, "not unique"),
+        ([0], 0, cos(x), CIRCLE, "not unique"),
         ([y, -sin(x) - y], [[0], [1]], y, None, "No interval holds the law of x"),
         ([(y - x) ** 3, x - y], 1, (x - y) ** 2, None, "shift along x \\+ y"),
         ([y, 10 * sp.exp(-10 * x) - 1 - y], [0, sqrt(2)], x, None, "too steep"),

@@ -32,7 +32,7 @@ def _matrix(
     """The sparse sum of coefficient × derivative, from the matrix of each order along one axis."""
     from scipy import sparse
 
-    total = 0
+    total = sparse.csr_array((grid.size, grid.size))
     for axes, coefficient in terms.items():
         factors = (
             sparse.coo_array(along(axis, axes.count(i)) if i in axes else np.eye(axis.size))

@@ -217,7 +217,11 @@ class Equilibria:
 
 
 class _Newton:
-    """Newton's method for b − ∇·D, which vanishes where a reversible law has its peaks."""
+    """Newton's method for b − ∇·D, which vanishes where a reversible law has its peaks.
+
+    Beyond a wall, the field is that at the wall plus a spring that pulls back to it. So a zero
+    there lies behind a place where the process is pressed against the wall and at rest along it.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, state = model, model.state
@@ -231,8 +235,12 @@ class _Newton:
 
     def _linearised(self, points: Array) -> tuple[Array, Equilibria]:
         """The steps, and the points as if they were zeros."""
-        field, slopes, noise = np.split(self.model.evaluate(self._entries, points), [2, 6])
-        a, b, c, d = slopes
+        inside = points.clip(*self.model.limits[:, :, None])
+        field, slopes, noise = np.split(self.model.evaluate(self._entries, inside), [2, 6])
+        field += inside - points
+        a, b, c, d = slopes = np.where(
+            np.tile(inside == points, (2, 1)), slopes, -np.eye(2).reshape(4, 1)
+        )
         jacobians, adjugates, noise = (
             np.transpose(part).reshape(-1, 2, 2) for part in (slopes, [d, -b, -c, a], noise)
         )
@@ -264,6 +272,7 @@ def find_equilibria(model: Model, landmarks: Landmarks) -> Equilibria:
     found = newton.zeros(np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), near.reshape(2, -1)])
     if not (points := found.points).size:
         return found
-    spans = np.ptp(points, axis=1) + 10 * found.deviations.min(axis=1)
-    lines = np.linspace(points.min(axis=1) - spans, points.max(axis=1) + spans, _SIDE)
+    lower, upper = np.clip([points.min(axis=1), points.max(axis=1)], *model.limits)
+    spans = upper - lower + 10 * found.deviations.min(axis=1)
+    lines = np.linspace(lower - spans, upper + spans, _SIDE)
     return newton.zeros(np.c_[points, product_points(*lines.T)])
