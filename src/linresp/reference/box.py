@@ -80,7 +80,7 @@ class _Simulation:
         # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
         shares = [0.005, 0.16, 0.84, 0.995]
         low, inner_low, inner_high, high = np.quantile(self.states, shares, axis=1)
-        return np.array([low - 3.0 * (inner_low - low), high + 3.0 * (high - inner_high)]).T
+        return np.c_[low - 3 * (inner_low - low), high + 3 * (high - inner_high)]
 
 
 def _starts(model: Model, count: int) -> Array:
@@ -132,12 +132,12 @@ def _eigenvalues(matrices: Array) -> NDArray[np.inexact]:
     return np.linalg.eigvals(zeroed(matrices))
 
 
-def _lyapunov(slopes: Array, sources: Array, shifts: Array) -> Array:
-    """Solve shift·C − JC − CJᵀ = source for C, for each start."""
+def _lyapunov(slopes: Array, sources: Array) -> Array:
+    """Solve JC + CJᵀ + source = 0 for C, for each start."""
     count, d, _ = slopes.shape
-    eye = np.eye(d)
-    matrices = shifts[:, None, None] * np.eye(d * d) - np.kron(slopes, eye) - np.kron(eye, slopes)
-    return np.linalg.solve(matrices, sources.reshape(count, d * d, 1)).reshape(slopes.shape)
+    matrices = np.kron(slopes, np.eye(d)) + np.kron(np.eye(d), slopes)
+    solutions = np.linalg.solve(matrices, -sources.reshape(count, d * d, 1))
+    return np.asarray(solutions, float).reshape(slopes.shape)
 
 
 @dataclass(frozen=True)
@@ -182,10 +182,11 @@ class _Closure:
         for _ in range(_IMPLICIT_STEPS):
             # A long implicit step would hide an instability.
             growth = _eigenvalues(slopes).real.max(axis=1)
-            steps = np.clip(np.minimum(steps, 0.25 / np.maximum(growth, 1e-30)), 1e-300, None)
-            inverse = np.linalg.inv(np.eye(d) / steps[:, None, None] - slopes)
+            steps = steps.clip(1e-300, 0.25 / np.maximum(growth, 1e-30))
+            rates = np.eye(d) / steps[:, None, None]
+            inverse = np.linalg.inv(rates - slopes)
             moved = means + (inverse @ drift)[:, :, 0]
-            spread = _lyapunov(slopes, spreads / steps[:, None, None] + noise, 1 / steps)
+            spread = _lyapunov(slopes - rates / 2, rates @ spreads + noise)
             found = averages(moved, spread)
             change = np.abs(_eigenvalues(inverse @ (found[1] - slopes))).max(axis=1)
             change[~np.isfinite(np.concatenate(found, axis=2)).all(axis=(1, 2))] = np.inf
@@ -198,7 +199,7 @@ class _Closure:
                 break
         stable = _eigenvalues(slopes).real.max(axis=1) < 0
         means, drift, slopes, noise = (part[stable] for part in (means, drift, slopes, noise))
-        spreads = _lyapunov(slopes, noise, np.zeros(len(means)))
+        spreads = _lyapunov(slopes, noise)
         remaining = np.linalg.solve(slopes, drift)[:, :, 0]
         resting = np.all(remaining**2 < np.einsum("sii->si", spreads), axis=1)
         return list(zip(means[resting], spreads[resting], slopes[resting], strict=True))
@@ -276,13 +277,13 @@ def _intervals(model: Model) -> Array:
     return np.where(holds & ((ratios < 1 / _MUCH_SHORTER) | longer), balanced, ends)
 
 
-def _seeing_coefficients(model: Model, grid: FourierGrid, index: int) -> FourierAxis:
+def _seeing_coefficients(model: Model, axes: list[FourierAxis], index: int) -> FourierAxis:
     """A periodic axis, with enough nodes that no narrow feature of the model falls between them."""
-    axis = grid.axes[index]
+    axis = axes[index]
     if not axis.periodic:
         return axis
     random = np.random.default_rng(0)
-    points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in grid.axes])
+    points = np.array([np.tile(random.choice(a.nodes, (16, 1)), _SCAN) for a in axes])
     points[index] = replace(axis, size=_SCAN).nodes
     own = np.nan_to_num(model.evaluate([*model.drift, *model.noise_entries], points))
     values = np.vstack([own, *column_terms(model, points).values()])
@@ -300,12 +301,10 @@ def first_grid(model: Model, bounds: Array | None = None) -> FourierGrid:
     ends = _intervals(model) if None in model.periods else np.empty((0, 2))
     if bounds is not None:
         ends = np.clip(ends, bounds[:, :1], bounds[:, 1:])
-    grid = FourierGrid(
-        tuple(
-            FourierAxis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
-            if period
-            else FourierAxis(ends[i, 0], np.ptp(ends[i]), _LINE_SIZES[d], periodic=False)
-            for i, period in enumerate(model.periods)
-        )
-    )
-    return FourierGrid(tuple(_seeing_coefficients(model, grid, i) for i in range(d)))
+    axes = [
+        FourierAxis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
+        if period
+        else FourierAxis(ends[i, 0], np.ptp(ends[i]), _LINE_SIZES[d], periodic=False)
+        for i, period in enumerate(model.periods)
+    ]
+    return FourierGrid(tuple(_seeing_coefficients(model, axes, i) for i in range(d)))

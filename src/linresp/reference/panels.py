@@ -177,6 +177,7 @@ class ScalarLaw:
 class Stretch:
     """The panels between some edges. Like a `BoundaryTail`, it is a piece of the whole line."""
 
+    model: Model
     points: Array
     widths: Array
 
@@ -184,53 +185,38 @@ class Stretch:
         """A function on the panels, from its values at `points`."""
         return values
 
-    def observed(self, model: Model, functions: Sequence[sp.Expr], what: str) -> Array:
+    def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
         """The observables on the panels."""
-        return finite_values(model, functions, self.points[None], what)
+        return finite_values(self.model, functions, self.points[None], what)
 
 
-@dataclass(frozen=True)
 class BoundaryTail:
-    """Panels from `end + gap` to the boundary at `end`. Their `edges` are values of log(δ/d).
+    """Panels from `cut` to the boundary at `end`, until the mass has fallen by `depth` powers of e.
 
     The density there goes as d^(ν − 1) at the distance d. With ν = 0.02, half of the mass lies
     within 1e-15 of the boundary. So the panels stop at a distance δ, and go on in the coordinate
     δ·log(d/δ), in which the boundary is infinitely far. There each function is continued as
     A + B·d^α, or as its limit A + B·log d, from three of its values: Aitken's extrapolation.
+
+    Attributes:
+        points: where those values are needed.
+        widths: of the panels, from left to right.
+        is_corrected: whether θ is corrected by its true values, as far as x can tell them.
     """
 
-    end: float
-    gap: float
-    edges: Array
-    #: Whether the observables are corrected by their true values, as far as x can tell them.
-    is_corrected: bool
-
-    @classmethod
-    def beyond(
-        cls, model: Model, end: float, cut: float, depth: float, is_corrected: bool
-    ) -> BoundaryTail:
-        """The tail from `cut` on, until its mass has fallen by `depth` powers of e."""
-        gap = cut - end
-        drift, noise = coefficients(model, end + gap * _DISTANCES)
+    def __init__(
+        self, model: Model, end: float, cut: float, depth: float, is_corrected: bool
+    ) -> None:
+        self.model, self.end, self.is_corrected = model, end, is_corrected
+        self.gap = gap = cut - end
+        self.points = end + gap * _DISTANCES
+        drift, noise = coefficients(model, self.points)
         exponent = 1 + gap * drift[0] / noise[0] - np.log(noise[1] / noise[0]) / _STRIDE
         # The mass falls slowly with depth, and the functions level off quickly.
         shares = np.union1d(np.linspace(0, 1, int(depth)), 0.5 ** np.arange(32))
-        return cls(end, gap, shares * depth / abs(exponent), is_corrected)
-
-    @property
-    def points(self) -> Array:
-        """Where a function's values are needed."""
-        return self.end + self.gap * _DISTANCES
-
-    @property
-    def widths(self) -> Array:
-        """The panels' widths, from left to right."""
-        return abs(self.gap) * np.diff(self.edges)[:: -1 if self.gap > 0 else 1]
-
-    @property
-    def _depths(self) -> Array:
-        depths = nodes(self.edges)
-        return _flip(depths) if self.gap > 0 else depths
+        # These are values of log(δ/d), from left to right.
+        edges = shares[:: -1 if gap > 0 else 1] * depth / abs(exponent)
+        self.widths, self._depths = np.abs(gap * np.diff(edges)), nodes(edges)
 
     def _continued(self, values: Array, depths: Array) -> Array:
         near, middle, far = np.moveaxis(values, -1, 0)[..., None, None]
@@ -245,24 +231,24 @@ class BoundaryTail:
         """Continue f·(d/δ)^power onto the panels, from the values of f at `points`."""
         return self._continued(values * _DISTANCES**power, self._depths)
 
-    def _observed(self, model: Model, function: sp.Expr, depths: Array) -> Array:
+    def _observed(self, function: sp.Expr, depths: Array) -> Array:
         """A polynomial in logarithms is continued part by part, since log² d is no power of d."""
         is_power = function.is_Pow and function.exp.is_Integer
         if function.has(sp.log) and (function.is_Add or function.is_Mul or is_power):
-            parts = (self._observed(model, part, depths) for part in function.args)
+            parts = (self._observed(part, depths) for part in function.args)
             return OPERATIONS[type(function)](*parts)
-        return self._continued(model.evaluate([function], self.points[None]), depths)
+        return self._continued(self.model.evaluate([function], self.points[None]), depths)
 
-    def observed(self, model: Model, functions: Sequence[sp.Expr], what: str) -> Array:
+    def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
         """The observables on the panels."""
         blur = np.copysign(max(_ROUNDING * abs(self.end), np.finfo(float).tiny), self.gap)
         depths = np.minimum(self._depths, np.log(abs(self.gap)) - np.log(2 * abs(blur)))
         values, guess = (
-            np.concatenate([self._observed(model, f, own) for f in functions])
+            np.concatenate([self._observed(f, own) for f in functions])
             for own in (self._depths, depths)
         )
         if not self.is_corrected:
             return values
         points = self.end + self.gap * np.exp(-depths)
-        bounds = [model.evaluate(functions, points[None] + shift) for shift in (-blur, blur)]
+        bounds = [self.model.evaluate(functions, points[None] + shift) for shift in (-blur, blur)]
         return values + (np.clip(guess, np.fmin(*bounds), np.fmax(*bounds)) - guess)

@@ -77,7 +77,7 @@ class _Sample:
         self.model, self.edges, self.tails = model, edges, tails
         self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
         parts = batches(len(self.points), BLOCK // (self.points[0].size * len(model.columns)))
-        stretches = (Stretch(self.points[part], np.diff(edges)[part]) for part in parts)
+        stretches = (Stretch(model, self.points[part], np.diff(edges)[part]) for part in parts)
         left = [tail for tail in tails if tail.gap > 0]
         self.pieces: list[Stretch | BoundaryTail] = [*left, *stretches, *tails[len(left) :]]
         first = sum(len(tail.widths) for tail in left)
@@ -102,7 +102,7 @@ class _Sample:
 
     def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
         """Observables on all panels."""
-        return np.hstack([piece.observed(self.model, functions, what) for piece in self.pieces])
+        return np.hstack([piece.observed(functions, what) for piece in self.pieces])
 
     @property
     def steep(self) -> Mask:
@@ -276,7 +276,7 @@ def solve_by_quadrature(model: Model) -> Stationary:
         def sample(cuts: Array, depth: float) -> _Sample:
             # Only one of the two is corrected, so what the tails miss counts as an error.
             tails = [
-                BoundaryTail.beyond(model, end, cuts[i], depth, is_corrected=depth == _DEPTH)
+                BoundaryTail(model, end, cuts[i], depth, is_corrected=depth == _DEPTH)
                 for i, end in reflecting.items()
             ]
             return _Sample(model, cuts, tails)

@@ -104,16 +104,12 @@ def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
     """The density on a uniform grid in the model's own variables."""
     mesh, plane = law.mesh, law.mesh.plane
     states = np.tensordot(plane.basis, mesh.points(np.array([0.0, 1.0])), 1).reshape(2, -1)
-    periods = plane.model.periods
-    lengths = np.array([period or np.ptp(row) for period, row in zip(periods, states, strict=True)])
-    sizes = _DENSITY_NODES * lengths / (np.abs(plane.basis) @ mesh.widths.min(axis=1))
+    periodic = list(map(bool, plane.model.periods))
+    lower, upper = np.where(periodic, plane.bounds, [states.min(axis=1), states.max(axis=1)])
+    sizes = _DENSITY_NODES * (upper - lower) / (np.abs(plane.basis) @ mesh.widths.min(axis=1))
     sizes = sizes.clip(_LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES / _LEAST_DENSITY_SIZE)
     sizes /= max(1, np.sqrt(sizes.prod() / _MOST_DENSITY_NODES))
-    axes = tuple(
-        FourierAxis(0.0 if period else states[i].min(), lengths[i], int(sizes[i]), bool(period))
-        for i, period in enumerate(periods)
-    )
-    grid = FourierGrid(axes)
+    grid = FourierGrid(tuple(map(FourierAxis, lower, upper - lower, map(int, sizes), periodic)))
     elements, places = mesh.locate(plane.coordinates(grid.points))
     squares = law.density.reshape(mesh.size, law.basis.degree + 1, -1)
     density = np.zeros(grid.size)
@@ -121,7 +117,7 @@ def _density(law: Galerkin) -> tuple[tuple[Array, ...], Array]:
         across, along = map(law.basis.at, places[:, part])
         density[part] = (across[:, None] @ squares[elements[part]] @ along[:, :, None]).ravel()
     density /= abs(np.linalg.det(plane.basis))
-    return tuple(axis.nodes for axis in axes), density.reshape(grid.shape)
+    return tuple(axis.nodes for axis in grid.axes), density.reshape(grid.shape)
 
 
 def _believed(changes: list[float], degrees: list[int]) -> float:

@@ -78,19 +78,16 @@ class _Peak:
 
     Attributes:
         saddle: the depth of the best pass to a higher peak; 0 for the highest.
+        barrier: the climb from the peak to that pass.
         mass: of its side of that pass.
         lighter: the mass of the lighter side, since a higher peak may be a narrow one.
     """
 
     node: int
-    depth: float
     saddle: float
+    barrier: float
     mass: float
     lighter: float
-
-    @property
-    def barrier(self) -> float:
-        return self.saddle - self.depth
 
 
 def _find_peaks(depths: Array, masses: Array, links: Indices) -> list[_Peak]:
@@ -119,8 +116,9 @@ def _find_peaks(depths: Array, masses: Array, links: Indices) -> list[_Peak]:
         first, second = sorted((root(summits[below]), root(summits[above])))
         if first != second:
             merged[second] = first
-            node, lighter = int(order[second]), min(held[first], held[second])
-            peaks.append(_Peak(node, depths[node], depths[order[below]], held[second], lighter))
+            node, saddle = int(order[second]), depths[order[below]]
+            lighter = min(held[first], held[second])
+            peaks.append(_Peak(node, saddle, saddle - depths[node], held[second], lighter))
             held[first] += held[second]
     return peaks
 
