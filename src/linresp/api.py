@@ -61,7 +61,7 @@ def read_options(
 
 def run_estimate(source: Source, request: Request, runner: Runner) -> Result:
     """Load the model and estimate, without issuing the result's warnings."""
-    run = estimate_to_tolerance if request.goal else estimate_at_fixed_settings
+    run = estimate_at_fixed_settings if request.sizes else estimate_to_tolerance
     with reporting("building the kernel", runner.progress):
         with runner.bounded():
             model = model_of(source)

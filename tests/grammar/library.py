@@ -42,7 +42,7 @@ def described(error):
 
 def estimate(model, **settings):
     """On one thread, and with pilots that do not wait long for a model that never relaxes."""
-    with mock.patch("linresp.pilots.fixed._LEAST_STEPS", 2**7):
+    with mock.patch("linresp.runs.fixed._LEAST_STEPS", 2**7):
         return linresp.estimate(model, threads=1, **settings)
 
 

@@ -26,7 +26,7 @@ from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
 from linresp.pilots.context import Pilots, Stage
 from linresp.pilots.steady_state import SteadyState
-from linresp.pilots.trial import TRUNCATION_SHARE, Trial, trial_seconds, tuned
+from linresp.pilots.trial import TRUNCATION_SHARE, Trial, trial_seconds
 from linresp.progress import enter_stage
 
 #: The seconds that it takes to set up a kind of basis.
@@ -158,7 +158,7 @@ def _tried(start: Trial, fit: Fit, pilots: Pilots) -> Trial:
     try:
         estimator = start.steady.discretisation.estimator(type(start.estimator), fit.controlled())
         estimator = estimator.with_values(start.estimator.extra_values).centred_on(fit.means)
-        trial = Trial.of(start.steady, estimator, pilots, fit)
+        trial = pilots.trial(start.steady, estimator, fit)
     except (Divergence, InputError):
         return start
     is_precise = np.all(
@@ -210,38 +210,28 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
     return start if best is None else _tried(start, best, pilots)
 
 
-def _trial(
-    kind: type[SteadyEstimator],
-    steady: SteadyState,
-    pilots: Pilots,
-    model: Model,
-    centre: Array,
-    fit: Fit | None = None,
-) -> Trial:
-    """The estimator at its best setting, on the model with that fit's control variates."""
-    kind.require(steady.conditions(pilots))
-    estimator = steady.discretisation.estimator(kind, model)
-    return tuned(steady, estimator.centred_on(centre), pilots, fit)
+def _built(kind: type[SteadyEstimator], steady: SteadyState, model: Model) -> SteadyEstimator:
+    """The estimator for the model with its controls, unless the steady state rules it out."""
+    kind.require(steady.conditions())
+    return steady.discretisation.estimator(kind, model)
 
 
-def _in_order(
-    kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots
-) -> list[type[SteadyEstimator]]:
-    """Order the estimators as listed, or with a finite push first if it is sure to win.
+def _favours_a_push(steady: SteadyState) -> bool:
+    """Whether a finite push is sure to win, and so should be tried first.
 
     That matters where trials are costly. The variance of a weight grows with the number of
     variables that a forcing pushes, which only a large model's natural pushes tell apart.
     """
-    whole = natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation_time)
-    pushed = np.max(steady.conditions(pilots).natural_pushes / whole) ** 2
-    return sorted(kinds, key=lambda kind: not kind.has_push) if pushed > _MANY_PUSHED else kinds
+    whole = natural_pushes(steady.model, steady.relaxation.ends, steady.relaxation.time)
+    return bool(np.max(steady.conditions().natural_pushes / whole) ** 2 > _MANY_PUSHED)
 
 
 def _first(kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilots) -> Trial:
     """The trial of the first estimator that applies. Each is taken off the list as it is tried."""
     while True:
         try:
-            return _trial(kinds.pop(0), steady, pilots, steady.model, steady.relaxation.means)
+            estimator = _built(kinds.pop(0), steady, steady.model)
+            return pilots.tuned(steady, estimator.centred_on(steady.relaxation.means), None)
         except (InputError, Untrusted) as error:
             if steady.model.directions:
                 raise Untrusted(str(error)) from None
@@ -261,7 +251,8 @@ def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[T
     pilots.searched += seconds
     yield from pilots.forecast_if_slow(pilots.predicted)
     try:
-        return _trial(kind, steady, pilots, estimator.model, estimator.start.centre, first.fit)
+        rival = _built(kind, steady, estimator.model).centred_on(estimator.start.centre)
+        return pilots.tuned(steady, rival, first.fit)
     except InputError:
         return "does not apply"
     except Divergence:
@@ -279,13 +270,13 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     request = pilots.request
     kinds = request.candidates(steady.model)
     notes = dict.fromkeys(kinds, "does not apply")
-    kinds = _in_order(kinds, steady, pilots)
+    if _favours_a_push(steady):
+        kinds.sort(key=lambda kind: not kind.has_push)
     pilots.best = first = _first(kinds, steady, pilots)
     first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
     if request.controls:
-        first = yield from with_controls(first, pilots, _FIRST_SEARCH * building)
-    pilots.best = best = first
+        pilots.best = first = yield from with_controls(first, pilots, _FIRST_SEARCH * building)
     # One that gains leaves the others a smaller budget. So the cheapest comes first, and among
     # equals the last, which needs least of the model and usually gains more.
     for kind in sorted(kinds, key=lambda kind: -kind.paths(steady.model))[::-1]:
@@ -294,14 +285,14 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
             notes[kind] = rival
             continue
         notes[kind] = f"would take about {in_words(rival.seconds)}"
-        if rival.seconds < _CLEAR_GAIN * best.seconds:
-            pilots.best = best = rival
+        if rival.seconds < _CLEAR_GAIN * pilots.predicted:
+            pilots.best = rival
     # Rich controls leave so little variance that the cheapest step wins, which is the first's.
     while request.controls and pilots.can_afford(2 * building):
         first, earlier = (yield from with_controls(first, pilots)), first
         if first is earlier:
             break
-        if first.seconds < best.seconds:
-            pilots.best = best = first
+        if first.seconds < pilots.predicted:
+            pilots.best = first
     notes[type(first.estimator)] = f"would take about {in_words(first.seconds)}"
-    return best, "; ".join(f"{kind.name} {note}" for kind, note in notes.items())
+    return pilots.best, "; ".join(f"{kind.name} {note}" for kind, note in notes.items())

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
 from dataclasses import astuple, dataclass, field, replace
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
-from linresp.checks.principles import BRIEF_SECONDS, PILOT_SHARE
+from linresp.checks.principles import BRIEF_SECONDS, GROWTH, PILOT_SHARE
+from linresp.controls.fit import Fit
 from linresp.engine import Runner, stream_key
-from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Divergence
-from linresp.model import Model
+from linresp.estimators import SteadyEstimator
+from linresp.estimators.costs import operations, run_seconds
+from linresp.estimators.moments import Readings
+from linresp.estimators.sampler import Divergence, Tally
 from linresp.pilots.request import Goal, Request
-from linresp.result import Result
-from linresp.transforms.floors import Edge
+from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.trial import CHEAP_SECONDS, TRAJECTORIES, TRIAL_WINDOWS, Trial, trial_timeline
+from linresp.progress import enter_stage
 
 T = TypeVar("T")
 #: The seconds that pilots may spend on shortening a run before they say how long it would be.
 _SEARCH_SECONDS = 2.0
+#: A trial that has not seen enough may grow to these seconds.
+_PATIENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Retry:
     """
 
     reason: str
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits = Limits()
     widths: Mapping[str, float] = field(default_factory=dict)
     divergence: Divergence | None = None
 
@@ -76,27 +82,6 @@ def outcome(stage: Stage[T]) -> T:
             return end.value
 
 
-class _Provisional(Protocol):
-    """A pilot's value, which stands in for the answer if the time runs out."""
-
-    @property
-    def seconds(self) -> float:
-        """The time that the answer would take in the same way."""
-
-    def result(self, pilots: Pilots) -> Result:
-        """The value, with a warning."""
-
-
-@dataclass(frozen=True)
-class Explored:
-    """The states that the last exploration visited, and its relaxation time, or a lower bound."""
-
-    model: Model
-    edges: Sequence[Edge]
-    states: Array
-    time: float
-
-
 @dataclass
 class Pilots:
     """The question, the stream of fresh noise, and the best value so far."""
@@ -104,11 +89,12 @@ class Pilots:
     request: Request
     runner: Runner
     goal: Goal
-    limits: Limits = field(default_factory=Limits)
-    best: _Provisional | None = None
+    limits: Limits = Limits()
+    best: Trial | None = None
     #: The nominal seconds of a run whose size is fixed, which the pilots cannot shorten.
     fixed_seconds: float = math.inf
-    explored: Explored | None = None
+    #: What the last exploration showed, even if the model had not relaxed.
+    explored: SteadyState | None = None
     #: Whether the answer can still halve its step if a trajectory diverges. Shards cannot.
     can_halve_step: bool = True
     #: What the earlier attempts ended in.
@@ -145,3 +131,35 @@ class Pilots:
         """Every run draws from a stream of its own."""
         self._runs += 1
         return stream_key(self.request.seed, f"tolerance {self._runs}")
+
+    def trial(self, steady: SteadyState, estimator: SteadyEstimator, fit: Fit | None) -> Trial:
+        """Sample until enough trajectories share the variance, and on while that is cheap."""
+        timeline = trial_timeline(steady, estimator.takes_window)
+        each = run_seconds(timeline.total, operations(estimator))
+        started = steady.started(estimator)
+
+        def sample(count: int) -> Tally[Readings]:
+            return started.sample(self.runner, timeline, self.key(), count, TRIAL_WINDOWS)
+
+        fewest = steady.trajectories(TRAJECTORIES)
+        # It starts with as many as are cheap, up to 8 times the fewest.
+        tally = sample(fewest * min(8, math.ceil(CHEAP_SECONDS / each / fewest)))
+        trial = Trial(steady, self.goal, estimator, timeline, tally, fit)
+        while GROWTH * (count := trial.estimates.count) * each <= self._budget(trial):
+            more = sample((GROWTH - 1) * count)
+            trial = replace(trial, tally=estimator.pooled(trial.tally, more))
+        return trial
+
+    def _budget(self, trial: Trial) -> float:
+        """The seconds to which a trial may grow."""
+        if trial.is_sparse or (self.best is None and trial.doubts_a_divisor):
+            # Its own prediction means nothing yet.
+            return min(PILOT_SHARE * self.answer_seconds, _PATIENCE)
+        # A search takes about ten trials, and control variates may soon undercut them all.
+        return min(PILOT_SHARE**2 * min(trial.seconds, self.answer_seconds), BRIEF_SECONDS)
+
+    def tuned(self, steady: SteadyState, estimator: SteadyEstimator, fit: Fit | None) -> Trial:
+        """A trial of the estimator at the setting that its own search finds."""
+        enter_stage(f"trying the {estimator.name} estimator")
+        trial = functools.partial(self.trial, steady, fit=fit)
+        return estimator.tuned(steady.conditions(self.limits.setting), trial)

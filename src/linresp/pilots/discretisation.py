@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import sympy as sp
 
@@ -21,6 +20,7 @@ from linresp.checks.ensemble import (
 )
 from linresp.checks.principles import GROWTH
 from linresp.checks.resolution import MOST_TRIES, RATE_LIMIT, STEP_MARGIN, coarseness
+from linresp.engine import Runner
 from linresp.errors import InputError, RunError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.chains import push_symbols, steady_start
@@ -38,7 +38,6 @@ from linresp.methods.rates import rates_at
 from linresp.methods.taylor import TAYLOR2
 from linresp.model import Model
 from linresp.model.graph import observed
-from linresp.pilots.context import Pilots
 from linresp.pilots.request import Request
 from linresp.transforms.floors import Edge, at_step, floored, has_safe_derivatives, narrower_widths
 from linresp.transforms.perturbation import perturbed
@@ -57,9 +56,8 @@ _FIRST_STEP, _ENDLESS = 0.01, 1e30
 class Discretisation:
     """A model and a scheme, with a `sampler` for the first pilots.
 
-    That is the `leader` among the estimators if its kernel will do, and else the plain chain. The
-    model is the `given` one with floors under its `edges`.
-    The scheme keeps the `constraints` at 0.
+    That is the first of the estimators if its kernel will do, and else the plain chain. The model
+    is the `given` one with floors under its `edges`. The scheme keeps the `constraints` at 0.
     """
 
     request: Request
@@ -68,7 +66,6 @@ class Discretisation:
     sampler: Sampler
     edges: tuple[Edge, ...] = ()
     constraints: tuple[sp.Expr, ...] = ()
-    leader: type[SteadyEstimator] | None = None
 
     @classmethod
     def of(cls, model: Model, request: Request) -> Discretisation:
@@ -77,13 +74,13 @@ class Discretisation:
         kept = tuple(constraints(given))
         model, edges = floored(given.altered(regroups=True) if given.has_arrays else given)
         schemes = [projected(scheme, kept) for scheme in _schemes(model, request)]
-        sampler, leader = _first_sampler(model, schemes, request)
-        return cls(request, given, model, sampler.started(steady_start(model)), edges, kept, leader)
+        sampler = _first_sampler(model, schemes, request)
+        return cls(request, given, model, sampler.started(steady_start(model)), edges, kept)
 
     def with_scheme(self, scheme: Scheme) -> Discretisation:
         """A copy under another scheme."""
-        sampler, leader = _first_sampler(self.model, [scheme], self.request)
-        return replace(self, sampler=sampler.started(self.sampler.start), leader=leader)
+        sampler = _first_sampler(self.model, [scheme], self.request)
+        return replace(self, sampler=sampler.started(self.sampler.start))
 
     @cached_property
     def trajectories(self) -> int:
@@ -124,10 +121,18 @@ class Discretisation:
         """New widths for the floors that act on these states without need."""
         return narrower_widths(at_step(self.model, step), self.edges, states)
 
+    def excess(self, step: float, states: Array) -> float:
+        """The step over the largest that resolves the motion at these states."""
+        model = at_step(self.model, step)
+        repelling = [edge for edge in self.edges if not edge.reachable]
+        on_floor = shares_at(model, repelling, states).max(initial=0)
+        coarse = coarseness(model, self.sampler, step, states, self.stretch * RATE_LIMIT)
+        return max(coarse, on_floor / FLOOR_SHARE)
+
     def estimator(self, kind: type[SteadyEstimator], model: Model) -> SteadyEstimator:
         """An estimator with this scheme and start, for the model with its floors or controls."""
-        if kind is self.leader and model is self.model:
-            return cast(SteadyEstimator, self.sampler)
+        if type(self.sampler) is kind and model is self.model:
+            return self.sampler
         built = kind(model, self.sampler.scheme, self.request.weight, self.request.precision)
         return built.started(self.sampler.start)
 
@@ -150,16 +155,8 @@ def _schemes(model: Model, request: Request) -> list[Scheme]:
     return [BAOAB, HEUN, EULER] if has_pairs(*model.drift) else [BAOAB, TAYLOR2, HEUN, EULER]
 
 
-def _plain(model: Model, scheme: Scheme, precision: str) -> Sampler:
-    """The chain alone, provided that the scheme can also take the perturbed model."""
-    build_step(perturbed(model, push_symbols(model)), scheme, [])
-    return PlainSampler(model, scheme, precision)
-
-
-def _first_sampler(
-    model: Model, schemes: list[Scheme], request: Request
-) -> tuple[Sampler, type[SteadyEstimator] | None]:
-    """The first kernel that the model allows, and its estimator unless it is the plain chain."""
+def _first_sampler(model: Model, schemes: list[Scheme], request: Request) -> Sampler:
+    """The first kernel that the model allows: the leading estimator's, or the plain chain's."""
     first, *others = request.candidates(model)
     leaders = [None] if first.is_pathwise else [first, None] if others else [first]
     attempts = [(leader, scheme) for leader in leaders for scheme in schemes]
@@ -168,26 +165,18 @@ def _first_sampler(
         attempts.sort(key=lambda attempt: -attempt[1].order)
     for leader, scheme in attempts:
         try:
-            if leader is None:
-                return _plain(model, scheme, request.precision), None
-            return leader(model, scheme, request.weight, request.precision), leader
+            if leader:
+                return leader(model, scheme, request.weight, request.precision)
+            # The scheme must also be able to take the perturbed model.
+            build_step(perturbed(model, push_symbols(model)), scheme, [])
+            return PlainSampler(model, scheme, request.precision)
         except InputError as error:
             refusal = error
     raise refusal
 
 
-def excess(discretisation: Discretisation, step: float, states: Array) -> float:
-    """The step over the largest that resolves the motion at these states."""
-    model = at_step(discretisation.model, step)
-    repelling = [edge for edge in discretisation.edges if not edge.reachable]
-    on_floor = shares_at(model, repelling, states).max(initial=0)
-    rate = discretisation.stretch * RATE_LIMIT
-    coarse = coarseness(model, discretisation.sampler, step, states, rate)
-    return max(coarse, on_floor / FLOOR_SHARE)
-
-
 def _search(
-    discretisation: Discretisation, pilots: Pilots, step: float
+    discretisation: Discretisation, runner: Runner, step: float
 ) -> tuple[Discretisation, float, Array]:
     """The step, with floors that suit it, and the last try's states."""
     probes = live_probes(discretisation.model)
@@ -195,7 +184,7 @@ def _search(
     ceiling, ends, boundary = math.inf, None, ""
     for _ in range(MOST_TRIES):
         try:
-            series = ensemble.series(pilots.runner, step, (0, SHORTEST), pilots.request.seed)
+            series = ensemble.series(runner, step, (0, SHORTEST), discretisation.request.seed)
         except Divergence as divergence:
             found = float(LARGEST_CHANGE)
             boundary = divergence.boundary
@@ -208,7 +197,7 @@ def _search(
                 ensemble = replace(ensemble, sampler=discretisation.sampler)
                 ceiling = math.inf
                 continue
-            found = excess(discretisation, step, ends) / STEP_MARGIN
+            found = discretisation.excess(step, ends) / STEP_MARGIN
             if found <= _NEAR_ABOVE and (found > _NEAR_BELOW or 2 * step > ceiling):
                 return discretisation, step, ends
             if step > _ENDLESS:
@@ -220,10 +209,11 @@ def _search(
     raise RunError(boundary or f"Trajectories {fault} at every step down to {step:g}.")
 
 
-def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretisation, float]:
+def find_step(discretisation: Discretisation, runner: Runner) -> tuple[Discretisation, float]:
     """The step. Where only friction limits it, the scheme changes to one that friction does not."""
-    discretisation, step, ends = _search(discretisation, pilots, _FIRST_STEP)
-    if pilots.request.scheme is None and discretisation.sampler.scheme is BAOAB:
+    discretisation, step, ends = _search(discretisation, runner, _FIRST_STEP)
+    request = discretisation.request
+    if request.scheme is None and discretisation.sampler.scheme is BAOAB:
         model = discretisation.model
         wider = LARGEST_CHANGE * step
         momenta = {i for i, row in enumerate(model.noise_rows) if row}
@@ -233,7 +223,7 @@ def find_step(discretisation: Discretisation, pilots: Pilots) -> tuple[Discretis
         is_unseen = momenta.isdisjoint(observed(model))
         if is_unseen and wider * rates_at(model, forces, few).mean() < RATE_LIMIT:
             discretisation = discretisation.with_scheme(RESCALED_BAOAB)
-            discretisation, step, _ = _search(discretisation, pilots, wider)
-    if estimator := pilots.request.estimator:
-        step = min(step, estimator.largest_step(pilots.request.options))
+            discretisation, step, _ = _search(discretisation, runner, wider)
+    if request.estimator:
+        step = min(step, request.estimator.largest_step(request.options))
     return discretisation, step

@@ -23,7 +23,7 @@ from linresp.model.formulas import Formulas, require_defined
 from linresp.pilots.choice import choose
 from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.exploration import HIDDEN_TRANSIENT
-from linresp.pilots.steady_state import ExactControls, SteadyState
+from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import TRUNCATION_SHARE, Trial, first_round
 from linresp.progress import announce
 
@@ -203,13 +203,13 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     )
 
 
-def _exact_plan(steady: SteadyState, exact: ExactControls, pilots: Pilots) -> Plan:
+def _exact_plan(steady: SteadyState, fit: Fit, pilots: Pilots) -> Plan:
     """A short run that confirms exact controls, which leave constants at any state."""
-    fit = exact.fit
-    # The last needs least of the model.
-    kind = steady.discretisation.leader or pilots.request.candidates(steady.model)[-1]
+    kinds = pilots.request.candidates(steady.model)
+    # The first has shown that it applies, if it ran the pilots. The last needs least of the model.
+    kind = kinds[0 if isinstance(steady.discretisation.sampler, SteadyEstimator) else -1]
     estimator = steady.discretisation.estimator(kind, fit.controlled())
-    estimator = estimator.preset(steady.conditions(pilots)).centred_on(fit.means)
+    estimator = estimator.preset(steady.conditions(pilots.limits.setting)).centred_on(fit.means)
     formulas = Formulas(steady.model, fit.means, fit.averaged.mean(axis=-1))
     states = steady.relaxation.visited
     remainder = fit.rounding_error(steady.sizes) + significance() * fit.averaged.std(axis=-1)

@@ -83,7 +83,7 @@ class Request:
     may_solve: bool = False
     is_default: bool = False
     options: Mapping[str, float] = field(default_factory=dict)
-    goal: Goal | None = None
+    goal: Goal = Goal()
     sizes: Sizes | None = None
 
     def candidates(self, model: Model) -> list[type[SteadyEstimator]]:
@@ -122,7 +122,7 @@ class Request:
             "seed": self.seed,
             "precision": self.precision,
             **estimator.settings(),
-            **(self.goal.settings() if self.goal else {}),
+            **({} if self.sizes else self.goal.settings()),
             **chosen,
         }
         return result_from(run.model, rows, settings, run.runner.path_steps, curve).checked(*checks)

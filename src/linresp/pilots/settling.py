@@ -29,10 +29,10 @@ from linresp.estimators.sampler import Divergence, Sampler
 from linresp.model import Model
 from linresp.model.formulas import padded
 from linresp.model.graph import relevant
-from linresp.pilots.context import Explored, Forecast, Limits, Pilots, Retry, Stage
-from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation, excess
+from linresp.pilots.context import Forecast, Limits, Pilots, Retry, Stage
+from linresp.pilots.discretisation import FLOOR_SHARE, LARGEST_CHANGE, Discretisation
 from linresp.pilots.exploration import HIDDEN_TRANSIENT, Relaxation, explore, pilot_ensemble
-from linresp.pilots.steady_state import SteadyState, exact_controls
+from linresp.pilots.steady_state import SteadyState
 from linresp.progress import enter_stage
 from linresp.transforms.floors import at_step
 
@@ -65,7 +65,7 @@ def _unresolved(steady: SteadyState, pilots: Pilots, peaks: Array) -> Retry | No
     discretisation, step, relaxation = steady.discretisation, steady.step, steady.relaxation
     if widths := discretisation.narrower_widths(step, relaxation.visited):
         return Retry("The floor under a pole acts on states far from it.", widths=widths)
-    if (found := excess(discretisation, step, relaxation.ends)) > _LEEWAY:
+    if (found := discretisation.excess(step, relaxation.ends)) > _LEEWAY:
         finer = STEP_MARGIN * step / min(found, LARGEST_CHANGE)
         return Retry("No step resolves the model.", Limits(step=finer))
     finer = resolving_step(steady.model, discretisation.sampler, step, relaxation.ends, peaks)
@@ -144,13 +144,13 @@ def _relaxed(
         enter_stage(f"waiting for the model to relax, beyond the time {waited:.2g}")
         steady = SteadyState(discretisation, step, relaxation)
         _refuse_runaway(model, relaxation, step)
-        pilots.explored = Explored(model, discretisation.edges, relaxation.visited, relaxation.time)
+        pilots.explored = steady
         is_typical = relaxation.resolved or is_long
         if is_typical and (retry := _unresolved(steady, pilots, relaxation.peaks[1:])):
             return retry
         if may_solve and is_long:
-            if exact := exact_controls(model, relaxation.visited):
-                return replace(steady, exact=exact)
+            if (solved := steady.with_exact_controls()).exact:
+                return solved
             may_solve = False
         if relaxation.resolved:
             break
@@ -179,7 +179,7 @@ def _is_reachable(time: float, step: float) -> bool:
 def _basins(steady: SteadyState, pilots: Pilots) -> Stage[Basins | Retry]:
     """The basins that are out of reach, or a retry that is long and fine enough to reach them."""
     enter_stage("looking for other basins")
-    relaxation, home = steady.relaxation, steady.home(pilots)
+    relaxation, home = steady.relaxation, steady.home(pilots.runner)
     if not relaxation.is_large:
         # The range of home needs more states than one from each trajectory.
         # Neighbouring records are alike, so every eighth will do.
@@ -207,7 +207,8 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> Stage[SlowMode | Retry]:
     enter_stage("looking for slow modes")
     # No response is known yet, so a relative tolerance refers to its natural size.
     sizes = padded(steady.model, steady.sizes, 0)
-    found = find_slow_mode(steady.home(pilots), pilots.goal.allowed(0 * sizes, 0 * sizes, sizes))
+    allowed = pilots.goal.allowed(0 * sizes, 0 * sizes, sizes)
+    found = find_slow_mode(steady.home(pilots.runner), allowed)
     if found.excess > 1:
         if _is_reachable(found.time, steady.step):
             reason = "A slow mode takes longer than any run allows."

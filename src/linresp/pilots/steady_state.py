@@ -23,8 +23,8 @@ from linresp.checks.ensemble import (
 from linresp.checks.principles import ROUNDING
 from linresp.controls.fit import Fit, decay_rates, fit_controls
 from linresp.controls.polynomials import Line, Polynomials, is_affordable
+from linresp.engine import Runner
 from linresp.estimators.chains import direct_terms
-from linresp.estimators.costs import in_words
 from linresp.estimators.interface import Conditions
 from linresp.estimators.moments import Array, fixed_random
 from linresp.estimators.sampler import Sampler
@@ -35,10 +35,8 @@ from linresp.methods.rates import rates_at
 from linresp.methods.reflection import left_to_reflect
 from linresp.model import Model
 from linresp.model.graph import relevant, surroundings
-from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation
-from linresp.result import Check
 from linresp.transforms.floors import at_step
 from linresp.transforms.shifts import free_shifts
 
@@ -54,16 +52,11 @@ ROUNDING_OF_SIZE = 1e-14
 _BLOWN_UP = 1000
 
 
-@dataclass(frozen=True)
-class ExactControls:
-    """A fit that leaves constants, and the slowest relaxation time of the moments."""
+def _exact_controls(model: Model, states: Array) -> tuple[Fit, float] | None:
+    """Polynomials that solve the model outright, and the slowest relaxation time of their means.
 
-    fit: Fit
-    time: float
-
-
-def exact_controls(model: Model, states: Array) -> ExactControls | None:
-    """Polynomials that solve the model outright, if L keeps their degree and their means decay."""
+    There are such if L keeps their degree, and their means decay.
+    """
     if model.has_arrays or model.moves_a_jump or model.directions:
         return None
     variables = relevant(model)
@@ -100,7 +93,7 @@ def exact_controls(model: Model, states: Array) -> ExactControls | None:
     spread = model.observe(cloud).std(axis=1)
     allowed = _EXACT * spread * rates.min() / rates.max() + ROUNDING_OF_SIZE * spread
     is_exact = np.all(fit.residuals.std(axis=1) <= allowed)
-    return ExactControls(fit, 1 / rates.min()) if is_exact else None
+    return (fit, 1 / rates.min()) if is_exact else None
 
 
 @dataclass(frozen=True)
@@ -115,7 +108,7 @@ class SteadyState:
     relaxation: Relaxation
     basins: Basins | None = None
     slow_mode: SlowMode | None = None
-    exact: ExactControls | None = None
+    exact: Fit | None = None
     has_wide_step: bool = False
 
     @cached_property
@@ -123,10 +116,12 @@ class SteadyState:
         """The model with its floors set for the step."""
         return at_step(self.discretisation.model, self.step)
 
-    @property
-    def relaxation_time(self) -> float:
-        """The relaxation time, which exact controls know where no pilot could wait for it."""
-        return self.exact.time if self.exact else self.relaxation.time
+    def with_exact_controls(self) -> SteadyState:
+        """A copy with such controls, if any. They know a relaxation that no pilot could await."""
+        if not (found := _exact_controls(self.model, self.relaxation.visited)):
+            return self
+        fit, time = found
+        return replace(self, exact=fit, relaxation=replace(self.relaxation, time=time))
 
     @property
     def fewest(self) -> int:
@@ -175,7 +170,7 @@ class SteadyState:
     @cached_property
     def sizes(self) -> Array:
         """The natural size of each response."""
-        return natural_sizes(self.model, self.relaxation.visited, self.relaxation_time)
+        return natural_sizes(self.model, self.relaxation.visited, self.relaxation.time)
 
     @cached_property
     def barrier(self) -> Barrier | None:
@@ -183,34 +178,27 @@ class SteadyState:
         relaxation = self.relaxation
         return None if relaxation.is_large else barrier_among(self.model, relaxation.visited)
 
-    def costed(self, check: Check, seconds: float) -> Check:
-        """A missed tolerance, with the time that it would take and the likely cause."""
-        cause = f", with a relaxation time of about {self.relaxation_time:.2g}"
-        cause = f", since trajectories must cross {self.barrier.words}" if self.barrier else cause
-        finding = f"{check.finding}. The tolerance would take {in_words(seconds)} or more{cause}"
-        return replace(check, finding=finding, is_barrier=self.barrier is not None)
-
     @property
     def is_incomplete(self) -> bool:
         """Whether part of the steady state is known to be out of every run's reach."""
         has_basin = self.basins is not None and self.basins.trapped > TRAPPED_LIMIT
         return has_basin or (self.slow_mode is not None and self.slow_mode.excess > 1)
 
-    def home(self, pilots: Pilots) -> Home:
+    def home(self, runner: Runner) -> Home:
         """Where the searches for other basins and for slow modes set out from."""
-        sampler, seed = self.discretisation.sampler, pilots.request.seed
+        sampler, seed = self.discretisation.sampler, self.discretisation.request.seed
         states, time = self.relaxation.typical, self.relaxation.time
-        return Home(self.model, sampler, pilots.runner, self.step, seed, states, time)
+        return Home(self.model, sampler, runner, self.step, seed, states, time)
 
-    def conditions(self, pilots: Pilots) -> Conditions:
+    def conditions(self, least_setting: float = 0.0) -> Conditions:
         """What an estimator needs to choose its setting."""
         return Conditions(
             self.model,
             self.step,
             self.relaxation.ends,
-            self.relaxation_time,
-            pilots.request.options,
-            least_setting=pilots.limits.setting,
+            self.relaxation.time,
+            self.discretisation.request.options,
+            least_setting=least_setting,
             is_large=self.relaxation.is_large,
             is_constrained=self.leans_on_floor or bool(self.discretisation.constraints),
         )

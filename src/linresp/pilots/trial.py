@@ -2,47 +2,40 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from linresp.checks.definition import total
 from linresp.checks.ensemble import USUAL_TRAJECTORIES
-from linresp.checks.principles import BRIEF_SECONDS, GROWTH, NEGLIGIBLE, PILOT_SHARE, significance
+from linresp.checks.principles import GROWTH, NEGLIGIBLE, significance
 from linresp.controls.fit import Fit
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import TANGENT_LIMIT, Array, Estimates, Readings, fewest_effective
-from linresp.estimators.report import sampled
 from linresp.estimators.sampler import Tally, Timeline
 from linresp.estimators.scales import with_formula_rounding, with_formula_sizes
 from linresp.model.formulas import DIVISOR_TIMES, Formulas, require_defined, vanishing_divisor
-from linresp.pilots.context import Pilots
 from linresp.pilots.request import Goal
 from linresp.pilots.steady_state import ROUNDING_OF_SIZE, SteadyState
 from linresp.pilots.truncation import PILOT_WINDOWS, Truncation, fit_tail, pilot_block
-from linresp.progress import enter_stage
-from linresp.result import Check, Result
-from linresp.result.response import NORMAL_95, half_width
+from linresp.result.response import NORMAL_95
 
 #: The size of a trial and of the answer's first round, unless the ensembles are thinned.
 TRAJECTORIES = USUAL_TRAJECTORIES // 2
 #: The share of the tolerance left to the window. The cost grows only as its logarithm.
 TRUNCATION_SHARE = 0.08
 #: A trial leaves out the two longest windows, and so takes half the time.
-_WINDOWS = PILOT_WINDOWS[:-2]
+TRIAL_WINDOWS = PILOT_WINDOWS[:-2]
 #: Order → the cost of all steps and the extrapolation, over that of the coarsest step alone.
 _EXTRAPOLATION_COST: dict[float, float] = {0.5: 300.0, 1: 25.0, 2: 7.0}
 #: The same factor for the third run that a finite push takes.
 _PUSH_COST = 1.3
 #: The answer's first round takes about this many trials' time, however small the variance.
 _FIRST_ROUND = 1.5
-#: A trial gets at least the first of these seconds, and up to the second if it has not seen enough.
-_CHEAP, _PATIENCE = 0.004, 2.0
+#: A trial gets at least these seconds.
+CHEAP_SECONDS = 0.004
 
 
 def first_round(steady: SteadyState) -> int:
@@ -50,7 +43,7 @@ def first_round(steady: SteadyState) -> int:
     return steady.trajectories(TRAJECTORIES, 2)
 
 
-def _trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
+def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
     """A run that fills the longest window, and then measures for once or twice as long again."""
     block = pilot_block(steady.step, steady.relaxation)
     spans = 2
@@ -59,14 +52,14 @@ def _trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
         # their variance is wanted, which a longer run measures no better.
         block = math.ceil(block / 2)
         spans = 2 if takes_window else 1
-    burn_in = math.ceil(steady.settling_time / steady.step) + block * _WINDOWS[-1]
-    return Timeline.aligned(steady.step, burn_in, spans * block * _WINDOWS[-1], block)
+    burn_in = math.ceil(steady.settling_time / steady.step) + block * TRIAL_WINDOWS[-1]
+    return Timeline.aligned(steady.step, burn_in, spans * block * TRIAL_WINDOWS[-1], block)
 
 
 def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
     """The nominal time of a trial, for a kernel of so many operations."""
     count = trajectories or steady.trajectories(TRAJECTORIES)
-    return _CHEAP + run_seconds(count * _trial_timeline(steady).total, cost)
+    return CHEAP_SECONDS + run_seconds(count * trial_timeline(steady).total, cost)
 
 
 @dataclass(frozen=True)
@@ -79,47 +72,14 @@ class Trial:
     steady: SteadyState
     goal: Goal
     sampler: SteadyEstimator
+    timeline: Timeline
     tally: Tally[Readings]
     fit: Fit | None = None
-
-    @classmethod
-    def of(
-        cls, steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
-    ) -> Trial:
-        """Sample until enough trajectories share the variance, and on while that is cheap."""
-        timeline = _trial_timeline(steady, estimator.takes_window)
-        each = run_seconds(timeline.total, operations(estimator))
-
-        def sample(count: int) -> Tally[Readings]:
-            started = steady.started(estimator)
-            return started.sample(pilots.runner, timeline, pilots.key(), count, _WINDOWS)
-
-        fewest = steady.trajectories(TRAJECTORIES)
-        # It starts with as many as are cheap, up to 8 times the fewest.
-        tally = sample(fewest * min(8, math.ceil(_CHEAP / each / fewest)))
-        trial = cls(steady, pilots.goal, estimator, tally, fit)
-        while GROWTH * (count := trial.estimates.count) * each <= trial._budget(pilots):
-            more = sample((GROWTH - 1) * count)
-            trial = replace(trial, tally=estimator.pooled(trial.tally, more))
-        return trial
 
     @cached_property
     def estimator(self) -> SteadyEstimator:
         """The estimator for later runs, which is centred on this trial's means."""
         return self.sampler.centred_on(self.sampler.means(self.tally))
-
-    def _budget(self, pilots: Pilots) -> float:
-        """The seconds to which the trial may grow."""
-        if self.is_sparse or (pilots.best is None and self.doubts_a_divisor):
-            # Its own prediction means nothing yet.
-            return min(PILOT_SHARE * pilots.answer_seconds, _PATIENCE)
-        # A search takes about ten trials, and control variates may soon undercut them all.
-        return min(PILOT_SHARE**2 * min(self.seconds, pilots.answer_seconds), BRIEF_SECONDS)
-
-    @property
-    def timeline(self) -> Timeline:
-        """The trial's own timeline."""
-        return _trial_timeline(self.steady, self.estimator.takes_window)
 
     @property
     def controls(self) -> int:
@@ -149,7 +109,7 @@ class Trial:
         readings = self.tally.estimates
         unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, -1, -1] == 0)
         effective = self.estimator.effective_samples(
-            readings, len(_WINDOWS) // 2, NEGLIGIBLE * self.sizes
+            readings, len(TRIAL_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
         # More samples do not help a tangent that rare paths carry.
         # A trial only ranks estimators, so a quarter of what the answer needs will do. Among a
@@ -174,7 +134,7 @@ class Trial:
     def refuse_zero_divisors(self) -> None:
         """Refuse a divisor of 0, if the trial was long enough or only rounding is left in it."""
         steady = self.steady
-        times = self.estimates.count * self.timeline.horizon / steady.relaxation_time
+        times = self.estimates.count * self.timeline.horizon / steady.relaxation.time
         if self.doubts_a_divisor and (
             times > DIVISOR_TIMES or np.any(self.rounding > self.allowed / 2)
         ):
@@ -182,7 +142,7 @@ class Trial:
 
     @cached_property
     def _times(self) -> Array:
-        return self.steady.step * self.timeline.block * np.array(_WINDOWS)
+        return self.steady.step * self.timeline.block * np.array(TRIAL_WINDOWS)
 
     @cached_property
     def tail(self) -> Truncation:
@@ -195,7 +155,7 @@ class Trial:
         return self.tally.estimates.windows.feature(self._which(self.tail.window()))
 
     def _which(self, window: float) -> int:
-        return min(int(np.searchsorted(self._times, window)), len(_WINDOWS) - 1)
+        return min(int(np.searchsorted(self._times, window)), len(TRIAL_WINDOWS) - 1)
 
     @cached_property
     def allowed(self) -> Array:
@@ -231,7 +191,7 @@ class Trial:
         steady = self.steady
         if not steady.model.walls or self.order > 1:
             return 1.0
-        bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation_time
+        bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation.time
         # The forecast goes only so far, since the process may seldom reach the wall.
         return float(np.clip(np.max(bias / self.allowed), 1, GROWTH**2))
 
@@ -259,35 +219,3 @@ class Trial:
         allowed = self.steady.model.widened(significance()) * stderr + self.allowed / 2
         allowed += sum(t.tail.error(t.tail.window()) for t in (self, other))
         return bool(np.all(gap <= allowed + slack * np.abs(other.estimates.value)))
-
-    def result(self, pilots: Pilots) -> Result:
-        """The best that there is when the time runs out before a plan has been sampled."""
-        model, estimates, runner = self.steady.model, self.estimates, pilots.runner
-        window = self.tail.window()
-        truncation = self.tail.error(window)
-        sampling = half_width(estimates.stderr, estimates.count)
-        error = truncation + sampling
-        require_defined(model, self.formulas.means, estimates.value, error)
-        rows = sampled(
-            model, estimates, error=error, truncation_error=truncation, sampling_error=sampling
-        )
-        run = FinishedRun(
-            model, self.sampler, runner, pilots.request.seed, self.timeline, self.tally, estimates
-        )
-        finding = (
-            "The time ran out, so this is a pilot's value: its step's bias is not in the error"
-        )
-        late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
-        late = self.steady.costed(late, max(self.seconds, runner.time_limit))
-        return pilots.request.result(
-            run, rows, filter(None, [total(run), late]), {"window": window}
-        )
-
-
-def tuned(
-    steady: SteadyState, estimator: SteadyEstimator, pilots: Pilots, fit: Fit | None = None
-) -> Trial:
-    """A trial of the estimator at the setting that its own search finds."""
-    enter_stage(f"trying the {estimator.name} estimator")
-    trial = functools.partial(Trial.of, steady, pilots=pilots, fit=fit)
-    return estimator.tuned(steady.conditions(pilots), trial)

@@ -66,7 +66,6 @@ def _solved_result(
     Typical `states` and the relaxation `time` give the responses' natural sizes.
     """
     request = pilots.request
-    assert request.goal
     formulas = Formulas(model, solution.mean, solution.response)
     value, error = solved_rows(formulas, solution.mean_error, solution.response_error)
     sizes = with_formula_sizes(formulas, states, natural_sizes(model, states, time))
@@ -191,14 +190,14 @@ class _Handover:
             self._solve(seconds)
         if self.solution is None:
             return None
+        states, time = explored.relaxation.visited, explored.relaxation.time
         try:
-            result = _solved_result(
-                self.model, self.solution, self.pilots, explored.states, explored.time, reason
-            )
+            result = _solved_result(self.model, self.solution, self.pilots, states, time, reason)
         except InputError:
             return None
         # A solver continues the equation past a boundary, where the model has no rule.
-        reached = reached_boundary(explored.model, explored.edges, explored.states, _limit(result))
+        edges = explored.discretisation.edges
+        reached = reached_boundary(explored.model, edges, states, _limit(result))
         return result if reached is None or reached.passed else None
 
     def _reflecting_end(self) -> float | None:
@@ -293,7 +292,6 @@ class _Handover:
 @np.errstate(all="ignore")
 def estimate_to_tolerance(model: Model, request: Request, runner: Runner) -> Result:
     """Estimate by sampling, unless a solver may answer and has a reason to."""
-    assert request.goal
     pilots = Pilots(request, runner, request.goal.by_row(model))
     handover = _Handover(model, pilots)
     sampling = sample_to_tolerance(model, pilots)

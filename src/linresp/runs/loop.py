@@ -69,7 +69,7 @@ def _loop(model: Model, pilots: Pilots, kind: type[R]) -> Stage[tuple[R, Checks]
             reduced(model, keep_loops=takes_shared_noises(pilots.request)), pilots.request
         )
         enter_stage("finding a step")
-        discretisation, step = find_step(discretisation, pilots)
+        discretisation, step = find_step(discretisation, pilots.runner)
     while True:
         step = min(step, two_digits(pilots.limits.step))
         found = yield from _attempt(discretisation, step, pilots, kind)

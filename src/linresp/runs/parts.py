@@ -8,9 +8,8 @@ the same value however that was done.
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,20 +26,11 @@ from linresp.pilots.context import Limits, Pilots, outcome
 from linresp.pilots.request import Request
 from linresp.result import Result
 from linresp.result.response import NORMAL_95
-from linresp.runs.extrapolation import ONE_SIDED_95, Extrapolation, Level, Weights
+from linresp.runs.extrapolation import ONE_SIDED_95, Level, Weights
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
-from linresp.runs.stored_plan import (
-    contents,
-    decoded,
-    encoded,
-    plan_contents,
-    rebuilt_plan,
-    rebuilt_request,
-    request_contents,
-)
+from linresp.runs.stored_plan import PARTS_FORMAT, encoded, reading, rebuilt_run, stored_plan
 from linresp.runs.tolerance import result_of
-from linresp.transforms.conservation import reduced
 
 #: The first stage's share of the long run's cost. The pilots before it bring that to a tenth.
 _SHARE = 0.07
@@ -53,8 +43,6 @@ _HALVINGS = 4
 #: The sizes that are weighed, as multiples of what the rounds would have aimed at.
 _SCALES = 2.0 ** np.arange(-5, 8, 1 / 16)
 
-#: The format in which plans and parts are written. Earlier ones are still read.
-_PARTS_FORMAT = 2
 Stored = Mapping[str, Any]
 #: Trajectories are shared out in whole batches of the kernel's lanes.
 _BATCH = 64
@@ -92,8 +80,8 @@ class _FirstStage(SequentialRun):
         )
         return np.maximum(self.pilots.goal.absolute, (1 - doubt) * self.allowed)
 
-    def allotment(self) -> tuple[Extrapolation, dict[Level, float]]:
-        """The cheapest long run that should meet the goal: its levels, and the count at each."""
+    def allotment(self) -> dict[Level, float]:
+        """The trajectories at each level of the cheapest long run that should meet the goal."""
         levels = self.levels
         room = self._room(self._least_allowed)
         needed = {level: max(n, 1.0) for level, n in levels.needed(room).items()}
@@ -108,13 +96,12 @@ class _FirstStage(SequentialRun):
                     )
                     for level, count in levels.counts().items()
                 }
-                fine = Level(levels.fine.step + halvings, levels.fine.push)
-                options.append((replace(levels, fine=fine, runs={}), counts))
-        return min(options, key=lambda option: self._steps(option[1]))
+                options.append(counts)
+        return min(options, key=self._steps)
 
     def _wanted(self) -> dict[Level, float]:
         counts: dict[Level, float] = dict(self.levels.counts())
-        growth = _SHARE * self._steps(self.allotment()[1]) / self._steps(counts)
+        growth = _SHARE * self._steps(self.allotment()) / self._steps(counts)
         # The forecast falls as this stage grows, so each round goes only part of the way.
         factor = min(growth, max(2.0, growth / 2)) if growth > _LEAST_GROWTH else 1.0
         return {level: factor * count for level, count in counts.items()}
@@ -125,65 +112,21 @@ def _digest(plan: Stored) -> str:
     return checksum(plan)[:16]
 
 
-@contextlib.contextmanager
-def _reading(stored: Stored, what: str) -> Iterator[Any]:
-    try:
-        if stored["format"] not in range(1, _PARTS_FORMAT + 1):
-            raise InputError(f"The {what} has another format; make it again with this version.")
-        yield decoded(stored)
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"The {what} is damaged ({error}); make it again.") from None
-
-
 @np.errstate(all="ignore")
 def plan_estimate(
     model: Model, request: Request, runner: Runner, largest_step: float = math.inf
 ) -> dict[str, Any]:
     """Run the pilots and a first stage. The request's scheme, if any, must be the library's own."""
-    assert request.goal
-    goal = request.goal.by_row(model)
-    limits = Limits(step=largest_step)
+    goal, limits = request.goal.by_row(model), Limits(step=largest_step)
     pilots = Pilots(request, runner, goal, limits, can_halve_step=False)
     # Each part builds the plan again, from the model in this form.
     first_stage, _ = outcome(plan_and_sample(model.written_out_if_short(), pilots, _FirstStage))
     first_stage.require_defined()
-    levels, counts = first_stage.allotment()
-    batches = {level: math.ceil(count / _BATCH) for level, count in sorted(counts.items())}
+    counts = sorted(first_stage.allotment().items())
+    batches = {level: math.ceil(count / _BATCH) for level, count in counts}
     steps = sum(_BATCH * n * first_stage.timeline(level).total for level, n in batches.items())
-    return encoded(
-        {
-            "format": _PARTS_FORMAT,
-            "model": model.digest,
-            "keeps_tables": bool(first_stage.steady.model.directions),
-            "request": request_contents(request),
-            "goal": request.goal,
-            "ladder": contents(levels, "runs", "read", "base"),
-            "batches": list(batches.items()),
-            "path_steps": runner.path_steps,
-            "planned_steps": steps * len(first_stage.plan.estimator.steps),
-            **plan_contents(first_stage.plan),
-        }
-    )
-
-
-def _empty_run(
-    model: Model, plan: Stored, runner: Runner
-) -> tuple[SequentialRun, dict[Level, int]]:
-    """The plan's run before any sampling, and the number of batches at each level."""
-    with _reading(plan, "plan") as stored:
-        rows = len(stored["plan"]["sizes"])
-        if (stored["model"], rows) != (model.digest, model.quantities.count):
-            raise InputError("The plan was made for another model, or other parameters.")
-        request = rebuilt_request(stored)
-        pilots = Pilots(request, runner, stored["goal"].by_row(model))
-        model = model if stored.get("keeps_tables") else model.entry_by_entry()
-        # A plan of format 1 holds states of the model as it was written.
-        planned = model if stored["format"] == 1 else reduced(model)
-        run = SequentialRun(rebuilt_plan(planned, request, stored), pilots)
-        run.levels = replace(run.levels, fine=Level(*stored["ladder"]["fine"]))
-        return run, {Level(*level): count for level, count in stored["batches"]}
+    planned = steps * len(first_stage.plan.estimator.steps)
+    return stored_plan(model, first_stage, batches) | {"planned_steps": planned}
 
 
 @np.errstate(all="ignore")
@@ -191,7 +134,7 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
     """Run one of so many equal shares of each level, counted from 0."""
     if not 0 <= part < parts:
         raise InputError(f"There is no part {part} among {parts}, which count from 0.")
-    run, batches = _empty_run(model, plan, runner)
+    run, batches = rebuilt_run(model, plan, runner)
     tallies, before = [], runner.path_steps
     for level, count in batches.items():
         if trajectories := range(*(_BATCH * (count * k // parts) for k in (part, part + 1))):
@@ -202,19 +145,19 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
             # The checks read the states of the finest level's first trajectories, and no others.
             kept = max(KEPT_STATES - trajectories.start, 0) if level == run.levels.fine else 0
             tallies.append((level, replace(tally, states=tally.states[..., :kept])))
-    about = {"format": _PARTS_FORMAT, "plan": _digest(plan), "part": part, "parts": parts}
+    about = {"format": PARTS_FORMAT, "plan": _digest(plan), "part": part, "parts": parts}
     return encoded({**about, "path_steps": runner.path_steps - before, "runs": tallies})
 
 
 @np.errstate(all="ignore")
 def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Runner) -> Result:
     """The result from all the parts, taken one at a time and in order."""
-    run, _ = _empty_run(model, plan, runner)
+    run, _ = rebuilt_run(model, plan, runner)
     runner.path_steps += plan["path_steps"]
     mismatch = InputError("The parts are not all those of this plan, each once and in order.")
     digest, totals, merged = _digest(plan), set(), 0
     for part in parts:
-        with _reading(part, "part") as stored:
+        with reading(part, "part") as stored:
             if (stored["plan"], stored["part"]) != (digest, merged):
                 raise mismatch
             totals.add(stored["parts"])

@@ -328,7 +328,7 @@ class SequentialRun:
         counts = self.levels.counts()
         if not vanishing_divisor(self.steady.model, self.estimates.value, self.total):
             return False
-        times = min(counts.values()) * self.plan.timeline.horizon / self.steady.relaxation_time
+        times = min(counts.values()) * self.plan.timeline.horizon / self.steady.relaxation.time
         if self.seconds > _DIVISOR_SECONDS and times > DIVISOR_TIMES:
             self.require_defined()
         return True

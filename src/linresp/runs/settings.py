@@ -21,6 +21,8 @@ Number = float | str
 _MAX_SAMPLES = 2**53
 #: A window of more than this many times the whole run is taken for a slip.
 _LONGEST_WINDOW = 100
+#: The settings that a tolerance chooses.
+_SIZES = ("step", "horizon", "samples", "burn_in", "window")
 
 
 def flag(name: str) -> str:
@@ -148,9 +150,6 @@ def _read_options(
 
 def read_request(
     *,
-    step: Number | None = None,
-    horizon: Number | None = None,
-    samples: Number | None = None,
     tolerance: Number | None = None,
     relative_tolerance: Number | None = None,
     scheme: str | Scheme | None = None,
@@ -158,8 +157,6 @@ def read_request(
     estimator: str | None = None,
     controls: str | None = None,
     solver: str | None = None,
-    burn_in: Number | None = None,
-    window: Number | None = None,
     seed: int | str = 0,
     precision: str = "double",
     curve: bool = False,
@@ -172,20 +169,14 @@ def read_request(
     )
     has_goal = goal != Goal()
     chosen = _read_estimator(estimator, has_goal, weight is not None)
-    sizes = {
-        "step": step,
-        "horizon": horizon,
-        "samples": samples,
-        "burn_in": burn_in,
-        "window": window,
-    }
+    sizes = {name: options.pop(name, None) for name in _SIZES}
     chosen_by = None
     if has_goal:
         option = "--tolerance" if goal.absolute else "--relative-tolerance"
         chosen_by = f"cannot be given with {option}, which chooses it"
         refuse_given(chosen_by, **sizes)
     if chosen and not chosen.takes_window:
-        refuse_given(_needs(e for e in ESTIMATORS if e.takes_window), window=window)
+        refuse_given(_needs(e for e in ESTIMATORS if e.takes_window), window=sizes["window"])
     if chosen and not chosen.takes_weight:
         refuse_given(f"has no use with --estimator {chosen.name}", weight=weight)
     precision = parse_choice(precision, "--precision", list(PRECISIONS))
@@ -201,6 +192,6 @@ def read_request(
         controls=_read_controls(controls, chosen, has_goal, precision),
         may_solve=solver == "auto" and has_goal and chosen is None,
         is_default=not (has_goal or estimator or weight),
-        goal=goal if has_goal else None,
+        goal=goal,
         sizes=None if has_goal else _read_sizes(sizes),
     )

@@ -7,9 +7,10 @@ pilot's states, by its recipe, and takes the stored coefficients.
 from __future__ import annotations
 
 import base64
+import contextlib
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from linresp.checks.ensemble import Basins, SlowMode
 from linresp.controls.fit import Fit
+from linresp.engine import Runner
 from linresp.errors import InputError
 from linresp.estimators import steady_estimators
 from linresp.estimators.moments import Batches, Moments, Readings
@@ -24,11 +26,15 @@ from linresp.estimators.sampler import Tally, Timeline
 from linresp.methods import SCHEMES
 from linresp.model import Model
 from linresp.pilots.choice import basis_series
+from linresp.pilots.context import Pilots
 from linresp.pilots.discretisation import Discretisation
 from linresp.pilots.exploration import Relaxation
 from linresp.pilots.planning import Plan
 from linresp.pilots.request import Goal, Request
-from linresp.pilots.steady_state import SteadyState, exact_controls
+from linresp.pilots.steady_state import SteadyState
+from linresp.runs.extrapolation import Level
+from linresp.runs.sequential import SequentialRun
+from linresp.transforms.conservation import reduced
 
 #: By the name that a file gives each, which stays when a class gets another.
 _RECORDS: dict[str, type] = {
@@ -43,6 +49,8 @@ _RECORDS: dict[str, type] = {
     "Timeline": Timeline,
 }
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
+#: The format in which plans and parts are written. Earlier ones are still read.
+PARTS_FORMAT = 2
 
 
 def contents(record: Any, *without: str) -> dict[str, Any]:
@@ -82,27 +90,34 @@ def decoded(value: Any) -> Any:
     return entries if kind is None else _RECORDS[kind](**entries)
 
 
-def request_contents(request: Request) -> dict[str, Any]:
-    """The request's fields, without the scheme and the goal, which are stored apart."""
-    name = request.estimator.name if request.estimator else None
-    return contents(request, "scheme", "goal", "sizes") | {"estimator": name}
+@contextlib.contextmanager
+def reading(stored: Mapping[str, Any], what: str) -> Iterator[Any]:
+    """Decode a plan or a part, and refuse it if the block finds it damaged."""
+    try:
+        if stored["format"] not in range(1, PARTS_FORMAT + 1):
+            raise InputError(f"The {what} has another format; make it again with this version.")
+        yield decoded(stored)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The {what} is damaged ({error}); make it again.") from None
 
 
-def rebuilt_request(stored: Mapping[str, Any]) -> Request:
-    """The inverse of `request_contents`, with the plan's scheme and goal."""
-    given = dict(stored["request"])
-    if stored["format"] == 1:
-        damping = given.pop("damping")
-        given["options"] = {} if damping is None else {"damping": damping}
-    if given["estimator"]:
-        given["estimator"] = steady_estimators()[given["estimator"]]
-    return Request(scheme=SCHEMES[stored["scheme"]], goal=stored["goal"], **given)
-
-
-def plan_contents(plan: Plan) -> dict[str, Any]:
-    """The plan's fields that cannot be had from the model."""
-    estimator, steady, fit = plan.estimator, plan.steady, plan.fit
-    return {
+def stored_plan(model: Model, run: SequentialRun, batches: Mapping[Level, int]) -> dict[str, Any]:
+    """What cannot be had from the model, for a long run of so many batches on this run's plan."""
+    plan, steady, request = run.plan, run.steady, run.pilots.request
+    estimator, fit = plan.estimator, plan.fit
+    named = {"estimator": request.estimator and request.estimator.name}
+    sizes = contents(plan, "steady", "estimator", "fit", "total_time")
+    stored = {
+        "format": PARTS_FORMAT,
+        "model": model.digest,
+        "keeps_tables": bool(steady.model.directions),
+        "request": contents(request, "scheme", "goal", "sizes") | named,
+        "goal": request.goal,
+        "ladder": {"order": plan.order, "has_push": estimator.has_push, "fine": max(batches)},
+        "batches": list(batches.items()),
+        "path_steps": run.pilots.runner.path_steps,
         "scene": {"step": steady.step, "relaxation": steady.relaxation, "survey": steady.basins},
         "floors": steady.discretisation.widths,
         "slow_mode": steady.slow_mode,
@@ -112,14 +127,25 @@ def plan_contents(plan: Plan) -> dict[str, Any]:
         "constants": {str(symbol): value for symbol, value in estimator.extra_values.items()},
         "start": contents(estimator.start, "offsets"),
         "controls": fit and {"recipe": fit.recipe, "first": fit.first, "second": fit.second},
-        "plan": contents(plan, "steady", "estimator", "fit", "total_time")
-        | {"exposure": plan.total_time},
+        "plan": sizes | {"exposure": plan.total_time},
     }
+    return encoded(stored)
+
+
+def _request(stored: Mapping[str, Any]) -> Request:
+    """The stored request, with the scheme that the plan chose."""
+    given = dict(stored["request"])
+    if stored["format"] == 1:
+        damping = given.pop("damping")
+        given["options"] = {} if damping is None else {"damping": damping}
+    if given["estimator"]:
+        given["estimator"] = steady_estimators()[given["estimator"]]
+    return Request(scheme=SCHEMES[stored["scheme"]], goal=stored["goal"], **given)
 
 
 def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second: Any) -> Fit:
     """Derive the basis again, and give it the stored coefficients. Exact ones have no recipe."""
-    families = steady.exact.fit.families if steady.exact else []
+    families = steady.exact.families if steady.exact else []
     if recipe:
         given, kinds = basis_series(steady)
         families = given + next(itertools.islice(kinds[recipe[0]], recipe[1], None), [])
@@ -129,15 +155,15 @@ def _fit(steady: SteadyState, recipe: tuple[str, int] | None, first: Any, second
     return Fit(steady.model, families, first, second, unused, unused, (unused, unused), recipe)
 
 
-def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
-    """The inverse of `plan_contents`."""
+def _plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
+    """The stored plan, with its estimator compiled again."""
     discretisation = Discretisation.of(model, request).with_widths(stored.get("floors", {}))
     found = stored["scene"]
     steady = SteadyState(
         discretisation, found["step"], found["relaxation"], found["survey"], stored.get("slow_mode")
     )
     if stored["is_exact"]:
-        steady = replace(steady, exact=exact_controls(steady.model, steady.relaxation.visited))
+        steady = steady.with_exact_controls()
     fit = stored["controls"] and _fit(steady, **stored["controls"])
     kind = steady_estimators()[stored["estimator"]]
     estimator = discretisation.estimator(kind, fit.controlled() if fit else steady.model)
@@ -148,3 +174,21 @@ def rebuilt_plan(model: Model, request: Request, stored: Mapping[str, Any]) -> P
     sizes = dict(stored["plan"])
     sizes["total_time"] = sizes.pop("exposure")
     return Plan(steady=steady, estimator=estimator, fit=fit, **sizes)
+
+
+def rebuilt_run(
+    model: Model, plan: Mapping[str, Any], runner: Runner
+) -> tuple[SequentialRun, dict[Level, int]]:
+    """The plan's run before any sampling, and the number of batches at each level."""
+    with reading(plan, "plan") as stored:
+        rows = len(stored["plan"]["sizes"])
+        if (stored["model"], rows) != (model.digest, model.quantities.count):
+            raise InputError("The plan was made for another model, or other parameters.")
+        request = _request(stored)
+        pilots = Pilots(request, runner, request.goal.by_row(model))
+        model = model if stored.get("keeps_tables") else model.entry_by_entry()
+        # A plan of format 1 holds states of the model as it was written.
+        planned = model if stored["format"] == 1 else reduced(model)
+        run = SequentialRun(_plan(planned, request, stored), pilots)
+        run.levels = replace(run.levels, fine=Level(*stored["ladder"]["fine"]))
+        return run, {Level(*level): count for level, count in stored["batches"]}

@@ -9,21 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from linresp.checks.definition import total
 from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
 from linresp.errors import RunError
-from linresp.estimators.costs import operations, run_seconds
-from linresp.estimators.interface import more_time, rounded_up
+from linresp.estimators.costs import in_words, operations, run_seconds
+from linresp.estimators.interface import FinishedRun, more_time, rounded_up
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.report import curve_of, sampled
 from linresp.estimators.scales import MEAN_ROUNDING
 from linresp.methods.step import duration
 from linresp.model import Model
+from linresp.model.formulas import require_defined
 from linresp.pilots.context import Forecast, Pilots
 from linresp.pilots.request import Goal
+from linresp.pilots.steady_state import SteadyState
+from linresp.pilots.trial import Trial
 from linresp.progress import enter_stage
 from linresp.result import Check, Result
-from linresp.result.response import NATURAL_SIZE
+from linresp.result.response import NATURAL_SIZE, half_width
 from linresp.runs.loop import plan_and_sample
 from linresp.runs.sequential import SequentialRun
 
@@ -46,18 +50,25 @@ def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
     return Check("tolerance", ratio, 1, finding, remedy)
 
 
+def _costed(steady: SteadyState, check: Check, seconds: float) -> Check:
+    """A missed tolerance, with the time that it would take and the likely cause."""
+    cause = f", with a relaxation time of about {steady.relaxation.time:.2g}"
+    cause = f", since trajectories must cross {steady.barrier.words}" if steady.barrier else cause
+    finding = f"{check.finding}. The tolerance would take {in_words(seconds)} or more{cause}"
+    return replace(check, finding=finding, is_barrier=steady.barrier is not None)
+
+
 def _reached(run: SequentialRun, is_hopeless: bool) -> Check:
     """The check of the tolerance, with its cost. A hopeless run's other check has the remedy."""
-    goal, runner = run.pilots.request.goal, run.pilots.runner
-    assert goal
-    check = tolerance_check(goal, run.total, run.allowed)
+    runner = run.pilots.runner
+    check = tolerance_check(run.pilots.request.goal, run.total, run.allowed)
     if is_hopeless:
         return replace(check, remedy="")
     if check.passed or math.isinf(runner.time_limit):
         return check
     seconds = max(check.statistic**2 * runner.time_limit, run.predicted)
     remedy = f"{check.remedy}, or {more_time(runner, 2 * seconds / runner.time_limit)}"
-    return run.steady.costed(replace(check, remedy=remedy), seconds)
+    return _costed(run.steady, replace(check, remedy=remedy), seconds)
 
 
 def marks(goal: Goal, value: Array, error: Array, sizes: Array) -> dict[str, Any]:
@@ -78,10 +89,10 @@ def _question(run: SequentialRun) -> Question:
         model=steady.discretisation.given,
         constraints=steady.discretisation.constraints,
         error=run.total + (0 if steady.is_regular else run.levels.largest_bias()),
-        pushes=steady.conditions(run.pilots).natural_pushes,
+        pushes=steady.conditions().natural_pushes,
         step=steady.step,
         is_smooth=steady.is_regular,
-        relaxation_time=steady.relaxation_time,
+        relaxation_time=steady.relaxation.time,
         settling_time=steady.relaxation.settling_time,
         settled=steady.relaxation.ends if steady.resumes else None,
         least_time=0.0 if steady.is_incomplete else _PASSAGES * np.nan_to_num(passage, posinf=0),
@@ -126,13 +137,33 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     return run.pilots.request.result(finest, rows, checks, chosen | run.plan.settings, curve)
 
 
+def _provisional(trial: Trial, pilots: Pilots) -> Result:
+    """A trial's value, which stands in for the answer when the time runs out before any plan."""
+    model, estimates = trial.steady.model, trial.estimates
+    request, runner, window = pilots.request, pilots.runner, trial.tail.window()
+    truncation = trial.tail.error(window)
+    sampling = half_width(estimates.stderr, estimates.count)
+    error = truncation + sampling
+    require_defined(model, trial.formulas.means, estimates.value, error)
+    rows = sampled(
+        model, estimates, error=error, truncation_error=truncation, sampling_error=sampling
+    )
+    run = FinishedRun(
+        model, trial.sampler, runner, request.seed, trial.timeline, trial.tally, estimates
+    )
+    finding = "The time ran out, so this is a pilot's value: its step's bias is not in the error"
+    late = Check("tolerance", math.inf, 1, finding, "leave out --max-seconds")
+    late = _costed(trial.steady, late, max(trial.seconds, runner.time_limit))
+    return request.result(run, rows, filter(None, [total(run), late]), {"window": window})
+
+
 def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Result]:
     """Forecasts, and in the end a result whose total error is within the tolerance."""
     try:
         result = result_of(*(yield from plan_and_sample(model, pilots, SequentialRun)))
     except OutOfTime:
         if pilots.best:
-            result = pilots.best.result(pilots)
+            result = _provisional(pilots.best, pilots)
         elif time := pilots.limits.relaxation_time:
             raise RunError(
                 f"The time will not suffice: the model takes a time of about {time:.1g} to relax, "
