@@ -70,6 +70,52 @@ def test_ctrl_c_loses_no_finished_row(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    "given", ["0:pi:3", "[0, pi/2, 2^2*atan(1)]", (k * np.pi / 2 for k in range(3))]
+)
+def test_values_as_people_write_them(given):
+    table = linresp.sweep(spring(), {"mean": given}, **FIXED)
+    assert list(table["mean (swept)"]) == pytest.approx([0, np.pi / 2, np.pi])
+
+
+@pytest.mark.filterwarnings("error::linresp.AccuracyWarning")
+def test_a_warned_point_is_marked_and_as_an_error_loses_no_row(tmp_path):
+    with pytest.raises(AccuracyWarning) as stop:
+        linresp.sweep(spring(), {"k": [0.01, 2]}, plot=tmp_path / "a.svg", **FIXED)
+    assert list(stop.value.rows["warnings"] != "") == [True, False]
+    assert "value (warned)" in (tmp_path / "a.svg").read_text()
+
+
+def test_a_long_profile_leaves_room_for_the_scalars(monkeypatch):
+    drawn = []
+    monkeypatch.setattr("linresp.plotting.responses.save_panels", lambda p, _: drawn.extend(p))
+    observables = {"x[i]": "x[i]", "total": "x[0] + x[1]"}
+    sites = Model({"x": 2}, {"x": "-k*x"}, 1, {"push": {"x": 1}}, observables, None, {"k": 1})
+    linresp.sweep(sites, {"k": [1, 2]}, plot="unused.svg", **FIXED)
+    assert drawn[0].title == "Response of total to push"
+
+
+def test_earlier_work_stays_until_a_point_has_a_value(tmp_path):
+    (output := tmp_path / "a.csv").write_text("earlier")
+    linresp.sweep(spring(), {"k": [1, 2]}, output=output, **FIXED | {"scheme": "baoab"})
+    assert output.read_text() == "earlier"
+    linresp.sweep(spring(), {"T[0]": [-9, 1, 2]}, output=output, **FIXED)
+    assert list(pd.read_csv(output)["value"].isna()) == [True, False, False]
+
+
+def test_data_files_are_read_once_and_never_replaced(tmp_path):
+    (data := tmp_path / "T.csv").write_text("1\n2\n")
+    changes = {"T": {"file": data}}
+    points = sweeps.Sweep(spring(), {"k": 1}, changes)
+    for own in (points, sweeps.Sweep(spring().with_parameters(changes), {"k": 1}, {})):
+        with pytest.raises(InputError, match="replace the data of parameter 'T'"):
+            own.run(False, data, **FIXED)
+    data.write_text("5\n6\n")
+    points.run(False, **FIXED)
+    expected = linresp.estimate(spring(), **FIXED).response()
+    assert points.to_dataframe()["value"].item() == expected.value
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"over": ["k"]}, "Say what to vary"),
@@ -80,6 +126,8 @@ def test_ctrl_c_loses_no_finished_row(tmp_path, monkeypatch):
         ({"over": {"k": "1,,2"}}, "--over k is empty"),
         ({"over": {"k": [1, np.nan]}}, "finite"),
         ({"over": {"k": "1:2"}}, "START:STOP:COUNT"),
+        ({"over": {"k": "1:1:3"}}, "START:STOP:COUNT"),
+        ({"over": {"k": "1,2*T"}}, "unknown symbol 'T'"),
         ({"over": {"k": "1:2:0.1"}}, "count in --over k must be a whole"),
         ({"over": {"k": "1:2:1000", "mean": "1:2:1000"}}, "not 1,000,000"),
         ({"threads": 0}, "--threads"),

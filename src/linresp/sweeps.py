@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
+import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
+from fractions import Fraction
 from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,11 +19,14 @@ from typing import TYPE_CHECKING, Any
 from linresp.api import Source, model_of, read_options, run_estimate
 from linresp.errors import AccuracyWarning, InputError, RunError
 from linresp.estimators.report import label, result_from
+from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.scope import Scope
 from linresp.files import PLOT_SUFFIXES, check_destination, csv_text, writing
-from linresp.inputs import as_list, parse_count, parse_number
+from linresp.inputs import as_list, parse_count
 from linresp.inputs.text import listed, shown
 from linresp.inputs.values import exact_number
 from linresp.model import Model
+from linresp.model.given import TableFile, loaded
 from linresp.progress import announce, progress_bar, reporting
 from linresp.result import Result, leading_rows
 from linresp.result.blocks import panels_of, text_table
@@ -39,17 +45,27 @@ _FIELDS = ("observable", "forcing", *_NUMBERS)
 Point = dict[str, float]
 
 
+def _number(value: Any, what: str) -> Fraction:
+    """Read a number, or a formula such as 2*pi."""
+    if isinstance(value, str) and re.search(r"pi|π|[(*^]", value):
+        value = ExpressionReader(Scope({})).read(value, what)
+    return exact_number(value, what)
+
+
 def _values(given: Any, what: str) -> list[float]:
     """Read a list of numbers, or text such as '1,2,4' or 'START:STOP:COUNT'."""
-    if isinstance(given, str) and ":" in given:
-        if len(parts := given.split(":")) != 3:
-            raise InputError(f"{what} needs a list or START:STOP:COUNT, not {shown(given)}.")
+    if not isinstance(given, str):
+        values = list(given) if isinstance(given, Iterator | Set) else as_list(given)
+    elif ":" not in given:
+        values = given.strip("[]").split(",")
+    elif len(parts := given.split(":")) != 3 or parts[0] == parts[1]:
+        raise InputError(f"{what} needs a list or START:STOP:COUNT, not {shown(given)}.")
+    else:
         # Fractions give 0.3 where floats would give 0.30000000000000004.
-        start, stop = (exact_number(part, what) for part in parts[:2])
-        count = parse_count(parts[2], f"The count in {what}", 2, _MOST_POINTS)
-        return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
-    values = given.split(",") if isinstance(given, str) else as_list(given)
-    return [parse_number(value, what) for value in values]
+        start, stop = (_number(part, what) for part in parts[:2])
+        count = parse_count(parts[2], f"In START:STOP:COUNT, the count in {what}", 2, _MOST_POINTS)
+        values = [start + (stop - start) * k / (count - 1) for k in range(count)]
+    return [float(_number(value, what)) for value in values]
 
 
 def _grid(axes: Mapping[str, Sequence[float]]) -> list[Point]:
@@ -65,21 +81,25 @@ def place(point: Point, *omitted: str) -> str:
 class Sweep:
     """A grid of points, and the results of those that have `ended`.
 
-    `model_at` takes a point as keywords. A grid at none of whose points it gives a model is
-    refused. A point that fails has rows with no numbers, and the first such error is `failure`.
+    A grid at none of whose points there is a model is refused. A point that fails has rows with no
+    numbers, and the first such error is `failure`.
     """
 
-    def __init__(self, model_at: Callable[..., Model], over: Any) -> None:
+    def __init__(self, model: Model, over: Any, changes: Mapping[str, Any]) -> None:
         if not (isinstance(over, Mapping) and over):
             raise InputError("Say what to vary, as in --over k=1,2,4 or over={'k': [1, 2, 4]}.")
         axes: dict[str, Any] = {str(k): _values(v, f"--over {k}") for k, v in over.items()}
         if not 0 < (count := math.prod(map(len, axes.values()))) <= _MOST_POINTS:
             raise InputError(f"--over needs 1 to {_MOST_POINTS:,} points, not {count:,}.")
-        self._model_at = model_at
+        # Files are read once. The changes apply anew at each point, since k[N] follows a size.
+        folders = [model.path.parent if model.path else Path(), Path()]
+        read = {k: loaded(value, folders, f"parameter {k!r}") for k, value in changes.items()}
+        self._model_at = functools.partial(model.with_parameters, read)
+        self._tables = [*model.keys["parameters"].values(), *read.values()]
         self._model = self._first_model(_grid(axes))
         for name in axes.keys() & self._model.sizes:
             axes[name] = [parse_count(size, f"--over {name}") for size in axes[name]]
-        self._axes, self.points = axes, _grid(axes)
+        self._axes, self._points = axes, _grid(axes)
         # A parameter may well be called `mean` or `forcing`.
         taken = (*_FIELDS, "warnings", "format")
         self._names = [f"{name} (swept)" if name in taken else name for name in axes]
@@ -94,7 +114,7 @@ class Sweep:
                 return self._model_at(**point)
         return self._model_at(**points[-1])
 
-    def estimate_at(self, point: Point, **options: Any) -> Result:
+    def _estimate_at(self, point: Point, **options: Any) -> None:
         """Estimate at one point, and keep the result."""
         model = self._model
         try:
@@ -107,23 +127,40 @@ class Sweep:
         doubts, fields = " | ".join(result.warnings), attrgetter(*_FIELDS)
         self._rows += [[*point.values(), *fields(row), doubts] for row in result.rows]
         self.ended.append((point, result))
-        return result
+
+    def _spares(self, output: Any) -> bool:
+        """Whether `output` holds earlier work. One that holds the model's data is refused."""
+        if not (output and Path(output).exists()):
+            return False
+        for table in self._tables:
+            if isinstance(table, TableFile) and table.path.resolve() == Path(output).resolve():
+                raise InputError(f"--output would replace the data of {table.what}.")
+        return True
 
     def run(self, progress: bool, output: Any = None, plot: Any = None, **options: Any) -> None:
         """Check the arguments, which are those of `sweep`, and then estimate at every point."""
         read_options(**options)
         check_destination(plot, PLOT_SUFFIXES)
         check_destination(output, [".csv"])
-        _write(output, "w", [[*self.columns, "format"]])
-        bar = progress_bar(len(self.points), progress, "point")
+        is_spared, written = self._spares(output), 0
+        bar = progress_bar(len(self._points), progress, "point")
         with reporting("starting", progress), bar as advance:
-            for k, point in enumerate(self.points, 1):
-                announce(f"Point {k} of {len(self.points)}: {place(point)}.")
-                count = len(self.estimate_at(point, progress=progress, **options).rows)
-                _write(output, "a", [[*row, _SWEEP_FORMAT] for row in self._rows[-count:]])
+            for k, point in enumerate(self._points, 1):
+                announce(f"Point {k} of {len(self._points)}: {place(point)}.")
+                self._estimate_at(point, progress=progress, **options)
+                # Earlier work stays until there is a value to replace it with.
+                if output and (self.has_values or not is_spared):
+                    self._write(output, written)
+                    written = len(self._rows)
                 advance(1)
         if plot and self.has_values:
             self._plot(plot)
+
+    def _write(self, path: str | Path, first: int) -> None:
+        """Add the rows from this one on to the file, which the row 0 begins anew."""
+        rows = [[*row, _SWEEP_FORMAT] for row in self._rows[first:]]
+        with writing(path), Path(path).open("ab" if first else "wb") as file:
+            file.write(csv_text(rows if first else [[*self.columns, "format"], *rows]).encode())
 
     @property
     def has_values(self) -> bool:
@@ -157,12 +194,14 @@ class Sweep:
 
         x = max(self._axes, key=lambda name: len(self._axes[name]) > 1)
         titles = {row.title for _, r in self.ended if r.settings for row in leading_rows(r)}
-        points = (
-            (place(point, x), point[x], row)
-            for point, result in self.ended
-            for row in result.rows
-            if row.title in titles
-        )
+        points = []
+        for point, result in self.ended:
+            # A value in doubt must not look like a sound one, so it gets a curve of its own.
+            doubt = " (warned)" if result.settings and result.warnings else ""
+            name = f"{place(point, x) or 'value'}{doubt}"
+            points += [(name, point[x], row) for row in result.rows if row.title in titles]
+        # Only so many panels are drawn, so the entries of profiles and tables come last.
+        points.sort(key=lambda point: "[" in point[2].title)
         save_panels(panels_of(points, x), path)
 
     def __str__(self) -> str:
@@ -174,12 +213,6 @@ class Sweep:
         note = "Of a table, only the largest entries are printed; --output and --json have all."
         is_cut = len(rows) < len(self._rows)
         return "\n".join(text_table(rows) + ([note] if is_cut else []))
-
-
-def _write(path: str | Path | None, mode: str, rows: list[list[Any]]) -> None:
-    if path:
-        with writing(path), Path(path).open(mode + "b") as file:
-            file.write(csv_text(rows).encode())
 
 
 def sweep(
@@ -196,7 +229,7 @@ def sweep(
     Args:
         model: a Model, or the path of its file.
         over: for each parameter, entry of a table or size, its values: a list, or text such as
-            "1,2,4" or "START:STOP:COUNT".
+            "1,2,4" or "START:STOP:COUNT". An entry that was set keeps its place at any size.
         output: a CSV file, which gets each row as it ends.
         plot: a PDF, PNG or SVG file for the curves, against the first name in `over`.
         progress: report each point on standard error, with a bar on a terminal.
@@ -217,14 +250,14 @@ def sweep(
         >>> table["value"].round(1).tolist()
         [1.0, 0.5]
     """
-    points = Sweep(model_of(model).with_parameters, over)
+    points = Sweep(model_of(model), over, {})
     try:
         points.run(progress, output, plot, **options)
+        for message in points.warnings:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
     except BaseException as stop:
         if points.ended:
             vars(stop)["rows"] = points.to_dataframe()
             stop.add_note("The finished rows are in its `rows`; at a prompt, sys.last_value.rows.")
         raise
-    for message in points.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return points.to_dataframe()

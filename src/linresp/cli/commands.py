@@ -174,9 +174,7 @@ def sweep(
     """
     from linresp.sweeps import Sweep, place
 
-    # The changes apply anew at each point, since one such as k[N] may follow a size.
-    model_at = functools.partial(_load(model).with_parameters, parse_assignments(changes))
-    points = Sweep(model_at, parse_assignments(over, "--over"))
+    points = Sweep(_load(model), parse_assignments(over, "--over"), parse_assignments(changes))
     try:
         points.run(progress=True, **_given(settings))
     finally:

@@ -48,6 +48,7 @@ class TableFile:
     """
 
     what: str
+    path: Path
     readings: list[Reading]
     fault: str
     chosen: Reading
@@ -168,7 +169,8 @@ def _from_lists(value: Any, what: str) -> Any:
     return np.fromiter(level, object).reshape(shape)
 
 
-def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
+def loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
+    """A parameter's value, with its file read or its lists made an array."""
     if paths := files_of(value := structured(value, what), folders, what):
         try:
             readings, fault = read_table(paths[0], value.get("column"))
@@ -179,7 +181,7 @@ def _loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
             "for that one, give its full path."
             for other in paths[1:]
         ]
-        return TableFile(f"{what}: {paths[0]}", readings, fault, readings[0], notes)
+        return TableFile(f"{what}: {paths[0]}", paths[0], readings, fault, readings[0], notes)
     if isinstance(value, Mapping):
         return FilledTable(what, as_list(value["shape"]), value["fill"])
     if not is_list(value) and not isinstance(value, range):
@@ -198,7 +200,7 @@ def _with_tables(keys: Mapping[str, Any], folder: Path) -> dict[Any, Any]:
     result, entries, sizes = {}, 0, read_sizes(keys.get("sizes"))
     for key, value in mapping_of(keys.get("parameters"), "parameters", "a: 0.5").items():
         what = f"parameter {read_name(key, 'parameters')!r}"
-        result[key] = _loaded(value, [folder], what)
+        result[key] = loaded(value, [folder], what)
         if is_list(table := entries_in(result[key], sizes)):
             if table.ndim > MAX_AXES:
                 raise InputError(f"{what} has more axes than the limit of {MAX_AXES}.")
@@ -295,5 +297,5 @@ def with_changes(
         elif place:
             parameters[own] = _with_entry(parameters[own], place, value)
         else:
-            parameters[own] = _loaded(value, [folder, Path()], what)
+            parameters[own] = loaded(value, [folder, Path()], what)
     return {**keys, "parameters": parameters, "sizes": sizes}
