@@ -278,7 +278,6 @@ class Ensemble:
         seed: int,
         *,
         kept: Sequence[int] = (-1,),
-        may_diverge: bool = False,
         stream: str = "exploration",
     ) -> Series:
         """Run the ensemble, keeping the states at the `kept` records, which are in order.
@@ -312,7 +311,7 @@ class Ensemble:
         for first in range(0, len(records) - 1, room):
             own = tuple(count - records[first] for count in records[first : first + room + 1])
             ends, later, added, *part = sampler.gathered(
-                runner, step, own, key, range(self.trajectories), reduce, may_diverge=may_diverge
+                runner, step, own, key, range(self.trajectories), reduce
             )
             parts.append(part)
             late += added / (records[-1] - records[half])
@@ -338,8 +337,7 @@ class Home:
     time: float
 
     def series(self, start: Start, step: float, records: tuple[int, ...], count: int) -> Series:
-        """Run so many trajectories from another start, and keep their first and last states."""
-        ensemble = Ensemble(self.sampler.started(start), live_probes(self.model), count)
-        return ensemble.series(
-            self.runner, step, records, self.seed, kept=(0, -1), may_diverge=True
-        )
+        """Run so many from another start, and keep their first and last states. Any may diverge."""
+        sampler = self.sampler.started(start).bounded(None)
+        ensemble = Ensemble(sampler, live_probes(self.model), count)
+        return ensemble.series(self.runner, step, records, self.seed, kept=(0, -1))

@@ -76,9 +76,7 @@ class _Sweep:
         self.covector = covector * np.any(np.abs(covector) > _FORGOTTEN * self.size, axis=0)
 
 
-def _backward_program(
-    model: Model, step: Step, shifts: Mapping[sp.Symbol, sp.Expr], tangent: Sequence[sp.Symbol]
-) -> Program:
+def _backward_program(model: Model, step: Step) -> Program:
     """The recurrence of ν. Its sums are the squares of ν and of its source, then the responses."""
     pushes, directions = push_symbols(model), model.directions
     # A table's direction serves as its push, so that each entry gets a derivative.
@@ -89,7 +87,8 @@ def _backward_program(
     # No tangent reaches the surroundings, and there a covector might grow without bound.
     still = surroundings(model) - moved_by(model, *model.forcings)
     moved = [i for i in model.index.values() if i not in still]
-    covector = alike("covector", model)
+    tangent, covector = alike("tangent", model), alike("covector", model)
+    shifts = noise_shifts(model, tangent)
     weights = [like(f, f"counted{k}") for k, f in enumerate(model.observables.values())]
     future = sp.Symbol("future", real=True)
 
@@ -206,10 +205,8 @@ class Adjoint(PathKernel):
     _unit_power = 2
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
-        model = builder.model
-        step, tangent = self.add_path(builder, scheme), alike("tangent", model)
-        self._backward = _backward_program(model, step, noise_shifts(model, tangent), tangent)
-        self.tangents = slice(-len(model.observable_names), None)
+        self._backward = _backward_program(builder.model, self.add_path(builder, scheme))
+        self.tangents = slice(-len(builder.model.observable_names), None)
 
     def compiled(self, program: Program) -> Kernel:
         return _TwoWayKernel(program, self._backward, self.model, self.precision)
@@ -229,8 +226,8 @@ class Adjoint(PathKernel):
         sweeps = self.shape[0] * (2 if self.uses_window else 1)
         return 2 * super().operations + sweeps * self.kernel.backward.source.operations
 
-    def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
-        lags = tuple(w * timeline.block for w in windows) if self.uses_window else (0,)
+    def schedule(self, timeline: Timeline, spans: Sequence[int]) -> Schedule:
+        lags = tuple(w * timeline.block for w in spans) if self.uses_window else (0,)
         return _Sweeps(timeline.records(), lags=lags, burn_in=timeline.burn_in, late=timeline.late)
 
     def totals(self, records: Records, begin: int) -> Array:

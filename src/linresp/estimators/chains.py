@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +26,7 @@ from linresp.methods.step import normals
 from linresp.model import Model
 from linresp.model.graph import clocks, is_free_phase
 from linresp.model.quantities import consecutive
+from linresp.model.sde import Rule
 from linresp.transforms.perturbation import push_symbol
 
 #: The multiples of the golden ratio spread most evenly round a circle.
@@ -164,7 +165,7 @@ class ProgramBuilder:
         self.chains: list[slice] = []
         self.products: list[tuple[int, int]] = []
         self.constants: dict[sp.Symbol, float] = {}
-        self.unpushed: Callable[[sp.Expr], sp.Expr] | None = None
+        self.unpushed: Rule | None = None
         self._normals: dict[sp.Symbol, NDArray[np.bool_]] = {}
         self._signs: dict[sp.Symbol, None] = {}
         self.observables = centred_observables(model)
@@ -174,9 +175,7 @@ class ProgramBuilder:
         """The number of entries in the variables so far."""
         return size_of(*(variable.symbol for variable in self.variables))
 
-    def add_chain(
-        self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None
-    ) -> Callable[[sp.Expr], sp.Expr]:
+    def add_chain(self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None) -> Rule:
         """Add a copy of the state. The result rewrites an expression in that copy's symbols.
 
         `replaced` gives the copy other constants, or other noise.
@@ -199,11 +198,15 @@ class ProgramBuilder:
             self.variables.append(Variable(own[i], renamed(step.update[i]), initial, wrap))
         return renamed
 
-    def add_sums(self, expressions: Sequence[sp.Expr]) -> slice:
+    def add_observed(self, step: Step, replaced: Mapping[sp.Symbol, sp.Expr] | None = None) -> None:
+        """Add a copy of the state, and sum the centred observables along it."""
+        self.add_sums(map(self.add_chain(step, replaced), self.observables))
+
+    def add_sums(self, expressions: Iterable[sp.Expr]) -> slice:
         """Sum these along the chain, and say where their totals will stand in the records."""
         first = size_of(*self.sums)
         self.sums.extend(expressions)
-        return slice(first, first + size_of(*expressions))
+        return slice(first, size_of(*self.sums))
 
     def add_table(self, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
         """Sum a term for each observable and forcing. Their places are given as (row, forcing)."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -14,12 +13,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import OutOfTime, Records, stream_key
-from linresp.estimators.chains import (
-    ProgramBuilder,
-    centred_observables,
-    direct_terms,
-    push_symbols,
-)
+from linresp.estimators.chains import ProgramBuilder, centred_observables, push_symbols
 from linresp.estimators.interface import (
     Conditions,
     FinishedRun,
@@ -39,6 +33,7 @@ from linresp.inputs import parse_positive
 from linresp.methods import Scheme, build_step
 from linresp.model.formulas import padded
 from linresp.model.graph import moved_by
+from linresp.model.sde import Rule
 from linresp.result import Check
 from linresp.transforms.perturbation import perturbed
 
@@ -75,8 +70,6 @@ _STENCILS = {
     1: ((0, 1, 2), (-3, 4, 0), (0, 0, 1), (1, 0, 0)),
     -1: ((0, -1, -2), (0, 0, 1), (-3, 4, 0), (1, 0, 0)),
 }
-
-Rule = Callable[[sp.Expr], sp.Expr]
 
 
 def _mixed(chains: Sequence[Rule], weights: Sequence[int], function: sp.Expr) -> sp.Expr:
@@ -152,15 +145,15 @@ class FiniteDifference(SteadyEstimator):
             multiples, *weights, at_rest = _STENCILS[model.variations[forcing].side]
             chains = [builder.add_chain(step, {push: n * push}) for n in multiples]
             for own in weights:
-                builder.add_sums([_mixed(chains, own, f) for f in centred_observables(pushed)])
+                builder.add_sums(_mixed(chains, own, f) for f in centred_observables(pushed))
             middles.append(functools.partial(_mixed, chains, at_rest))
         self._pushed = slice(0, size_of(*builder.sums))
         # A push that moves θ's own parameter has counted the direct term already.
-        forcings = itertools.cycle(zip(middles, model.variations.values(), strict=True))
         self._added = builder.add_table(
             [
-                middle(sp.S.Zero if variation.is_pushed_in_observables else term)
-                for term, (middle, variation) in zip(direct_terms(model), forcings, strict=False)
+                middle(sp.S.Zero if v.is_pushed_in_observables else v.direct.get(label, sp.S.Zero))
+                for label in model.observables
+                for middle, v in zip(middles, model.variations.values(), strict=True)
             ]
         )
         builder.unpushed = middles[0]
@@ -283,13 +276,9 @@ class FiniteDifference(SteadyEstimator):
         push = float(self.pushes.max())
         # The remedy passes this check by a factor of 10.
         larger = run.use(epsilon=rounded_up(push * max(1, 10 * share / ROUNDING_LIMIT)))
-        return Check(
-            "push-rounding",
-            share,
-            ROUNDING_LIMIT,
-            f"Rounding swallows a forcing at ε = {push:g}",
-            "use --precision double" if self.precision == "single" else larger,
-        )
+        finding = f"Rounding swallows a forcing at ε = {push:g}"
+        remedy = "use --precision double" if self.precision == "single" else larger
+        return Check("push-rounding", share, ROUNDING_LIMIT, finding, remedy)
 
     def _linearity(self, run: FinishedRun) -> Check:
         """The change at a wider push, over its noise or a bias of half a standard error."""
@@ -311,10 +300,7 @@ class FiniteDifference(SteadyEstimator):
         # The change levels off at a large push, so it understates how far ε must fall.
         # The remedy therefore goes 8 times as far, up to a factor of 1000.
         smaller = two_digits(push / min(8 * max(excess, 1), 1000))
-        return Check(
-            "linearity",
-            excess,
-            1,
-            f"The response is not linear at ε = {push:g}, and that bias is not in the error bar",
-            run.use(epsilon=smaller),
+        finding = (
+            f"The response is not linear at ε = {push:g}, and that bias is not in the error bar"
         )
+        return Check("linearity", excess, 1, finding, run.use(epsilon=smaller))

@@ -39,6 +39,5 @@ class GreenKubo(ProductEstimator):
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         fluxes = conjugate_fluxes(builder.model)
-        builder.add_chain(build_step(builder.model, scheme, []))
-        builder.add_sums(builder.observables)
+        builder.add_observed(build_step(builder.model, scheme, []))
         self.add_products(builder, [STEP * flux for flux in fluxes], _causal_terms(builder, fluxes))

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
-from linresp.engine import Records, Runner, Schedule
+from linresp.engine import OutOfTime, Records, Runner, Schedule
 from linresp.errors import InputError, RunError
-from linresp.estimators.chains import ProgramBuilder
-from linresp.estimators.moments import Array, Batches, Estimates, Readings
-from linresp.estimators.sampler import Sampler, Tally, Timeline, sums_since
+from linresp.estimators.chains import ProgramBuilder, highest
+from linresp.estimators.moments import Array, Batches, Estimates, Moments, Readings
+from linresp.estimators.sampler import KEPT_STATES, Sampler, Tally, Timeline, sums_since
 from linresp.estimators.scales import natural_pushes
 from linresp.inputs import parse_number
 from linresp.methods import Scheme, find_scheme
@@ -159,6 +159,56 @@ class Estimator(Sampler):
         """The checks that concern this estimator alone."""
         return ()
 
+    def schedule(self, timeline: Timeline, spans: Sequence[int]) -> Schedule:
+        """When the kernel records."""
+        return Schedule(timeline.records())
+
+    def read(self, records: Records, timeline: Timeline, spans: Sequence[int]) -> Any:
+        """The estimator's own moments of some trajectories, which can `merge` with others."""
+        raise NotImplementedError
+
+    def sample(
+        self,
+        runner: Runner,
+        timeline: Timeline,
+        key: tuple[int, int],
+        samples: int | range,
+        spans: Sequence[int] = (0,),
+        coarse: Timeline | None = None,
+    ) -> Tally[Any]:
+        """Run the trajectories, or as many as the deadline allows, and merge their moments.
+
+        There is an estimate for each of `spans`: windows in blocks, or horizons in steps.
+        Given the timeline `coarse` at twice the step, the tally also has the `refinement`.
+        """
+        schedule = self.schedule(timeline, spans)
+        begin, *rows = map(schedule.records.index, (timeline.burn_in, *timeline.quarters))
+        lengths = np.maximum(np.diff(timeline.quarters), 1)[:, None, None]
+
+        def tally(records: Records) -> Tally[Any]:
+            parts = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
+            quarters = Moments.of(parts.swapaxes(0, 1))
+            averages = Moments.of(sums_since(records, begin)[self._averaged, None] / timeline.steps)
+            states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
+            peaks, refinement = highest(self.peaks(records)), None
+            if other := records.coarse:
+                # All that is read is linear in the sums, of which the other has half as many terms.
+                gaps = records.sums - 2 * other.sums, records.products - 2 * other.products
+                refinement = tally(Records(records.states[..., :0], *gaps))
+            estimates = self.read(records, timeline, spans)
+            return Tally(estimates, quarters, averages, states, peaks, refinement)
+
+        trajectories = samples if isinstance(samples, range) else range(samples)
+        other = self.schedule(coarse, spans) if coarse else None
+        chunks = self.chunks(runner, timeline.step, schedule, key, trajectories, tally, other)
+        if (first := next(chunks, None)) is None:
+            raise OutOfTime(runner)
+        return self.pooled(functools.reduce(Tally.merge, chunks, first))
+
+    def pooled(self, *tallies: Tally[Any]) -> Tally[Any]:
+        """Merge runs of this estimator."""
+        return functools.reduce(Tally.merge, tallies)
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -286,10 +336,6 @@ class SteadyEstimator(Estimator):
         matters = readings.windows.feature(which).stderr > negligible
         return float(readings.effective_count(which)[matters].min(initial=readings.windows.count))
 
-    def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
-        """When the kernel records."""
-        return Schedule(timeline.records())
-
     def totals(self, records: Records, begin: int) -> Array:
         """The sum of the estimate's terms from the record `begin` to the last.
 
@@ -301,44 +347,25 @@ class SteadyEstimator(Estimator):
         """The `totals` at the first window, from the record at which the late part begins."""
         return self.totals(records, begin)[:, :, 0]
 
-    def sample(
-        self,
-        runner: Runner,
-        timeline: Timeline,
-        key: tuple[int, int],
-        samples: int | range,
-        windows: Sequence[int] = (0,),
-        coarse: Timeline | None = None,
-    ) -> Tally[Readings]:
-        """Run the trajectories, with an estimate for each of `windows`, which count blocks.
-
-        Given the timeline `coarse` at twice the step, the tally also has the `refinement`.
-        """
-        schedule = self.schedule(timeline, windows)
-        begin, later = map(schedule.records.index, (timeline.burn_in, timeline.late))
-
-        def reduce(records: Records) -> Readings:
-            whole = self.totals(records, begin) / timeline.steps
-            recent = self.late_totals(records, later) / (timeline.total - timeline.late)
-            means = sums_since(records, begin) / timeline.steps
-            shape = (*self.shape, len(windows), whole.shape[-1])
-            whole, transient = np.broadcast_to(whole, shape), whole[:, :, 0] - recent
-            readings = Readings.of(whole, transient, means[self.tangents])
-            if not self.model.quantities.formulas:
-                return readings
-            rows = self.model.quantities.inputs
-            averages = means[self._averaged][rows, None]
-            more = np.stack(np.broadcast_arrays(transient[rows], averages), axis=2)
-            batches = Batches.of(np.concatenate([whole[rows], more], axis=2))
-            return replace(readings, batches=batches)
-
-        trajectories = samples if isinstance(samples, range) else range(samples)
-        other = self.schedule(coarse, windows) if coarse else None
-        return self.pooled(self.tally(runner, timeline, schedule, key, trajectories, reduce, other))
+    def read(self, records: Records, timeline: Timeline, spans: Sequence[int]) -> Readings:
+        """The readings at each window."""
+        edges = self.schedule(timeline, spans).records
+        begin, later = map(edges.index, (timeline.burn_in, timeline.late))
+        whole = self.totals(records, begin) / timeline.steps
+        recent = self.late_totals(records, later) / (timeline.total - timeline.late)
+        means = sums_since(records, begin) / timeline.steps
+        shape = (*self.shape, len(spans), whole.shape[-1])
+        whole, transient = np.broadcast_to(whole, shape), whole[:, :, 0] - recent
+        readings = Readings.of(whole, transient, means[self.tangents])
+        if not self.model.quantities.formulas:
+            return readings
+        rows = self.model.quantities.inputs
+        averages = means[self._averaged][rows, None]
+        more = np.stack(np.broadcast_arrays(transient[rows], averages), axis=2)
+        return replace(readings, batches=Batches.of(np.concatenate([whole[rows], more], axis=2)))
 
     def pooled(self, *tallies: Tally[Readings]) -> Tally[Readings]:
         """Merge runs of this estimator, with the model's formulas at the pooled means."""
-        tally = functools.reduce(Tally.merge, tallies)
-        return replace(
-            tally, estimates=tally.estimates.with_formulas(self.model, self.start.centre)
-        )
+        tally = super().pooled(*tallies)
+        readings = tally.estimates.with_formulas(self.model, self.start.centre)
+        return replace(tally, estimates=readings)

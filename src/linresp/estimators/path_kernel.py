@@ -152,8 +152,7 @@ class PathKernel(ProductEstimator):
         pushes = push_symbols(model)
         step = build_step(perturbed(model, pushes), scheme, [])
         at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
-        builder.add_chain(replace(step, model=model, update=tuple(map(at_rest, step.update))))
-        builder.add_sums(builder.observables)
+        builder.add_observed(replace(step, model=model, update=tuple(map(at_rest, step.update))))
         builder.constants |= {_DAMPING: 0.0} | split_rows(_units(model), np.ones(model.dimension))
         return step
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -172,13 +171,13 @@ class Sampler:
         self.shape = (len(self.model.observable_names), len(self.model.columns))
         unsaid = [sp.S.Zero if f is sp.nan else f for f in unsaid_terms(self.model).values()]
         if unpushed := builder.unpushed:
-            self._averaged = np.r_[builder.add_sums([*map(unpushed, builder.observables + unsaid)])]
+            self._averaged = np.r_[builder.add_sums(map(unpushed, builder.observables + unsaid))]
         else:
             self._averaged = np.r_[: self.shape[0], builder.add_sums(unsaid)]
         self._format = np.finfo(np.float32 if precision == "single" else np.float64)
         self._peaks = watch_peaks(builder)
         self._chains = builder.chains
-        self._bounds: Array | float = np.inf
+        self._bounds: Array | float | None = np.inf
         self.kernel = self.compiled(builder.build())
         self.start = Start.of(self.model)
         self.extra_values = builder.constants
@@ -215,9 +214,9 @@ class Sampler:
         """A copy that starts from these (variable, state) in turn."""
         return self.started(self.start.at(states))
 
-    def bounded(self, bounds: Array) -> Self:
-        """A copy for which a state that ends beyond these sizes has diverged."""
-        return self._with(_bounds=bounds[:, None])
+    def bounded(self, bounds: Array | None) -> Self:
+        """A copy for which a state that ends beyond these sizes has diverged. None allows any."""
+        return self._with(_bounds=bounds)
 
     def centred_on(self, means: Array) -> Self:
         """A copy that subtracts these from the observables."""
@@ -260,7 +259,7 @@ class Sampler:
         """Raise Divergence if a trajectory has blown up."""
         states, sums = np.abs(records.states[-1, : self._peaks.start]), np.abs(records.sums[-1])
         is_finite = states.max() < DIVERGED and sums.max() < DIVERGED
-        if not is_finite or any(np.any(states[chain] > self._bounds) for chain in self._chains):
+        if not is_finite or any(np.any(self._bounds < states[chain].T) for chain in self._chains):
             size = states[: self.model.dimension].max()
             raise Divergence(self.model, step, is_finite=bool(size < DIVERGED))
 
@@ -272,8 +271,6 @@ class Sampler:
         key: tuple[int, int],
         trajectories: range,
         reduce: Callable[[Records], T],
-        *,
-        may_diverge: bool = False,
         coarse: Schedule | None = None,
     ) -> Iterator[T]:
         """Each chunk's reduction. A divergence fails the run, unless it is allowed.
@@ -292,7 +289,7 @@ class Sampler:
             schedule,
             key,
             trajectories,
-            reduce if may_diverge else checked,
+            reduce if self._bounds is None else checked,
             paths=len(self.steps),
             # A reduction holds about three numbers for each response and record.
             numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),
@@ -308,48 +305,12 @@ class Sampler:
         key: tuple[int, int],
         trajectories: range,
         reduce: Callable[[Records], Sequence[Array]],
-        *,
-        may_diverge: bool = False,
     ) -> list[Array]:
         """Run all the trajectories, and join the chunks' arrays along their second axis."""
-        arguments = (runner, step, Schedule(records), key, trajectories, reduce)
-        parts = list(self.chunks(*arguments, may_diverge=may_diverge))
+        parts = list(self.chunks(runner, step, Schedule(records), key, trajectories, reduce))
         if sum(part[0].shape[1] for part in parts) < len(trajectories):
             raise OutOfTime(runner)
         return [np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)]
-
-    def tally(
-        self,
-        runner: Runner,
-        timeline: Timeline,
-        schedule: Schedule,
-        key: tuple[int, int],
-        trajectories: range,
-        reduce: Callable[[Records], M],
-        coarse: Schedule | None = None,
-    ) -> Tally[M]:
-        """Run the trajectories, or as many as the deadline allows, and merge their moments."""
-        rows = [schedule.records.index(edge) for edge in timeline.quarters]
-        begin = schedule.records.index(timeline.burn_in)
-        lengths = np.maximum(np.diff(timeline.quarters), 1)[:, None, None]
-
-        def summarise(records: Records) -> Tally[M]:
-            parts = np.diff(records.sums[rows, : self.shape[0]], axis=0) / lengths
-            quarters = Moments.of(parts.swapaxes(0, 1))
-            averages = Moments.of(sums_since(records, begin)[self._averaged, None] / timeline.steps)
-            states = records.states[rows[-2:], : self.model.dimension, :KEPT_STATES]
-            peaks, refinement = highest(self.peaks(records)), None
-            if other := records.coarse:
-                # All that is read is linear in the sums, of which the other has half as many terms.
-                gaps = records.sums - 2 * other.sums, records.products - 2 * other.products
-                refinement = summarise(Records(records.states[..., :0], *gaps))
-            return Tally(reduce(records), quarters, averages, states, peaks, refinement)
-
-        arguments = (runner, timeline.step, schedule, key, trajectories, summarise)
-        chunks = self.chunks(*arguments, coarse=coarse)
-        if (first := next(chunks, None)) is None:
-            raise OutOfTime(runner)
-        return functools.reduce(Tally.merge, chunks, first)
 
 
 class PlainSampler(Sampler):
@@ -357,8 +318,7 @@ class PlainSampler(Sampler):
 
     def __init__(self, model: Model, scheme: Scheme, precision: str) -> None:
         builder = ProgramBuilder(model)
-        builder.add_chain(build_step(model, scheme, []))
-        builder.add_sums(builder.observables)
+        builder.add_observed(build_step(model, scheme, []))
         super().__init__(builder, precision)
 
 
@@ -375,7 +335,6 @@ class TwinSampler(Sampler):
         step = build_step(model, scheme, [])
         kept = symbols_in(*(step.update[i] for i in shared))
         noises = (g for g in (*step.normals, *step.signs) if g not in kept)
-        for replaced in ({}, {g: sp.Symbol(f"twin_{g}", real=True) for g in noises}):
-            own = builder.add_chain(step, replaced)
-            builder.add_sums([own(f) for f in builder.observables])
+        builder.add_observed(step)
+        builder.add_observed(step, {g: sp.Symbol(f"twin_{g}", real=True) for g in noises})
         super().__init__(builder, precision)

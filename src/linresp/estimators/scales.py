@@ -62,9 +62,9 @@ def noise_squares(rows: Rows) -> list[sp.Expr]:
     return [sp.Add(*(entry**2 for entry in row.values())) for row in rows]
 
 
-def _squares(model: Model, rows: Rows, states: Array) -> Array:
+def noise_variances(model: Model, rows: Rows, states: Array) -> Array:
     """The mean variance that these rows of noise give each variable in unit time."""
-    return model.evaluate_field(noise_squares(rows), states).mean(axis=1)
+    return model.evaluate_field(noise_squares(rows), states).mean(axis=-1)
 
 
 def widest_pushes(model: Model, states: Array) -> Array:
@@ -72,10 +72,10 @@ def widest_pushes(model: Model, states: Array) -> Array:
 
     Beyond it, σ − εδσ nears 0 and turns back, and the bias no longer grows as ε².
     """
-    own, pushes = _squares(model, model.noise_rows, states), []
+    own, pushes = noise_variances(model, model.noise_rows, states), []
     for variation in model.variations.values():
         is_changed = variation.noise and not variation.side
-        change = _squares(model, variation.noise, states) if is_changed else 0 * own
+        change = noise_variances(model, variation.noise, states) if is_changed else 0 * own
         share = np.max(change[own > 0] / own[own > 0], initial=0) ** 0.5
         pushes.append(0.5 / share if share else np.inf)
     return np.array(pushes)
@@ -88,7 +88,7 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
     of N particles the two differ by √N.
     """
     # What the noise adds to a variable's variance in that time; without noise, the variance.
-    reaches = time * _squares(model, model.noise_rows, states)
+    reaches = time * noise_variances(model, model.noise_rows, states)
     # The floor leaves room to divide by it.
     reaches = np.where(reaches, reaches, _variances(model, states)) + 1e-290
     pushes = []
@@ -101,7 +101,7 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
             pushed = pushed.altered({push_symbol(0): variation.side * _UNIT})
             pairs = zip(pushed.noise_rows, model.noise_rows, strict=True)
             added = [{k: entry - row[k] for k, entry in new.items()} for new, row in pairs]
-            kicks = time * _squares(pushed, added, states) / _UNIT
+            kicks = time * noise_variances(pushed, added, states) / _UNIT
             # A species that has died out has no scale but one molecule, where drift meets noise.
             molecules = np.divide(kicks**2, effects, out=0 * effects, where=effects > 0)
             own = np.where(reaches > _BESIDE_OTHERS * molecules, reaches, molecules)
@@ -109,7 +109,7 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
             effects += kicks**2 / own
         elif variation.noise:
             # A change δσ changes the variance by 2σδσ, and that 2 is squared here.
-            effects += 4 * time * _squares(model, variation.noise, states)
+            effects += 4 * time * noise_variances(model, variation.noise, states)
         effect = (np.max if each else np.sum)(effects / own)
         smooth = effect**-0.5 if effect else np.inf
         pushes.append(min(smooth, sweeping_push(model, forcing, states)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from linresp.engine import Records, Runner, Schedule
+from linresp.engine import Records, Schedule
 from linresp.estimators.chains import ProgramBuilder, direct_terms
 from linresp.estimators.interface import Estimator
 from linresp.estimators.moments import (
@@ -21,7 +21,7 @@ from linresp.estimators.moments import (
     merged,
     or_infinite,
 )
-from linresp.estimators.sampler import Tally, Timeline
+from linresp.estimators.sampler import Timeline
 from linresp.methods import Scheme, build_steps, correction_term, model_for
 from linresp.model import Model
 from linresp.model.formulas import Formulas
@@ -126,9 +126,9 @@ class WholePathEstimator(Estimator):
         places: dict[Method, tuple[slice, slice, NDArray[np.intp] | None]] = {}
         for chosen, step in build_steps(model, methods).items():
             own = builder.add_chain(step)
-            averages = builder.add_sums([own(f) for f in builder.observables])
+            averages = builder.add_sums(map(own, builder.observables))
             for name, weights in step.weights.items():
-                increments = builder.add_sums([own(weight.increment) for weight in weights])
+                increments = builder.add_sums(own(weight.increment) for weight in weights)
                 pairs = itertools.product(model.observables.values(), weights)
                 added = [
                     own(correction_term(model, weight, observable) + direct)
@@ -138,40 +138,29 @@ class WholePathEstimator(Estimator):
                 places[chosen, name] = averages, increments, table
         self._places = [places[method] for method in methods]
 
-    def sample(
-        self,
-        runner: Runner,
-        timeline: Timeline,
-        key: tuple[int, int],
-        trajectories: range,
-        horizons: Sequence[int],
-    ) -> Tally[ProductMoments]:
-        """Moments by (method, horizon, observable, forcing). `horizons` are counts of steps.
+    def schedule(self, timeline: Timeline, spans: Sequence[int]) -> Schedule:
+        return Schedule(timeline.records(*(timeline.burn_in + n for n in spans)))
+
+    def read(self, records: Records, timeline: Timeline, spans: Sequence[int]) -> ProductMoments:
+        """Moments by (method, horizon, observable, forcing).
 
         The weight runs through the burn-in, so that the response too has relaxed when it ends.
         """
-        ends = [timeline.burn_in + n for n in horizons]
-        schedule = Schedule(timeline.records(*ends))
-        rows = list(map(schedule.records.index, ends))
-        begin = schedule.records.index(timeline.burn_in)
-        counts = np.array(horizons)[:, None, None]
-
-        def reduce(records: Records) -> ProductMoments:
-            totals = records.sums[rows]
-            means = (totals - records.sums[begin]) / counts
-            by_method = [
-                np.broadcast_arrays(
-                    means[:, own, None],
-                    totals[:, None, weights],
-                    0 if table is None else means[:, table],
-                )
-                for own, weights, table in self._places
-            ]
-            average, weight, added = np.stack(by_method, axis=1)
-            inputs = self.model.quantities.inputs if self.model.quantities.formulas else None
-            return ProductMoments.of(self.start.centre[:, None], average, weight, added, inputs)
-
-        return self.tally(runner, timeline, schedule, key, trajectories, reduce)
+        edges = self.schedule(timeline, spans).records
+        begin, *ends = (edges.index(timeline.burn_in + n) for n in (0, *spans))
+        totals = records.sums[ends]
+        means = (totals - records.sums[begin]) / np.array(spans)[:, None, None]
+        by_method = [
+            np.broadcast_arrays(
+                means[:, own, None],
+                totals[:, None, weights],
+                0 if table is None else means[:, table],
+            )
+            for own, weights, table in self._places
+        ]
+        average, weight, added = np.stack(by_method, axis=1)
+        inputs = self.model.quantities.inputs if self.model.quantities.formulas else None
+        return ProductMoments.of(self.start.centre[:, None], average, weight, added, inputs)
 
 
 class CentredRatio(WholePathEstimator):

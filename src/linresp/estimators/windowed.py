@@ -37,8 +37,8 @@ class ProductEstimator(SteadyEstimator):
         builder.products += [(a, b) for a in range(len(builder.observables)) for b in weights]
         self._products = table_rows(builder.model, [builder.sums[a] for a, _ in builder.products])
 
-    def schedule(self, timeline: Timeline, windows: Sequence[int]) -> Schedule:
-        return Schedule(timeline.records(), timeline.block, tuple(w + 1 for w in windows))
+    def schedule(self, timeline: Timeline, spans: Sequence[int]) -> Schedule:
+        return Schedule(timeline.records(), timeline.block, tuple(w + 1 for w in spans))
 
     def totals(self, records: Records, begin: int) -> Array:
         totals = (records.products[-1] - records.products[begin])[:, self._products]
@@ -69,8 +69,7 @@ class Windowed(ProductEstimator):
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model, name = builder.model, self.weight or scheme.weights[0]
         step = build_step(model, scheme, [name])
-        builder.add_chain(step)
-        builder.add_sums(builder.observables)
+        builder.add_observed(step)
         weights = step.weights[name]
         added = [correction_term(model, w, f) for f in model.observables.values() for w in weights]
         self.add_products(builder, [weight.increment for weight in weights], added)
