@@ -39,11 +39,8 @@ class Family(Protocol):
 
     def __len__(self) -> int: ...
 
-    def values(self, states: Array) -> Array:
-        """The value of each φ, as (function, state)."""
-
-    def slopes(self, i: int, states: Array) -> Array:
-        """The derivative of each φ in the scalar variable with that index."""
+    def values(self, states: Array, *along: int) -> Array:
+        """Each φ, or its derivative `along` these scalar variables, as (function, state)."""
 
     def images(self, forcing: str | None, states: Array) -> Array:
         """The operator applied to each φ."""
@@ -73,12 +70,10 @@ class FormulaFamily:
     def _images(self, forcing: str | None) -> list[sp.Expr]:
         return [image(self._model, function, forcing) for function in self._functions]
 
-    def values(self, states: Array) -> Array:
-        return self._model.evaluate(self._functions, states)
-
-    def slopes(self, i: int, states: Array) -> Array:
-        x = self._model.state[i]
-        return self._model.evaluate([partial(function, x) for function in self._functions], states)
+    def values(self, states: Array, *along: int) -> Array:
+        variables = [self._model.state[i] for i in along]
+        functions = [functools.reduce(partial, variables, f) for f in self._functions]
+        return self._model.evaluate(functions, states)
 
     def images(self, forcing: str | None, states: Array) -> Array:
         return self._model.evaluate(self._images(forcing), states)

@@ -36,9 +36,9 @@ _STEEPNESS_POWER = 6
 _ROUNDING_MARGIN = 4
 
 
-def _values(families: Sequence[Family], states: Array) -> Array:
-    """All the basis functions, as (function, state)."""
-    return np.vstack([family.values(states) for family in families])
+def _values(families: Sequence[Family], states: Array, *along: int) -> Array:
+    """All the basis functions, or their derivatives, as (function, state)."""
+    return np.vstack([family.values(states, *along) for family in families])
 
 
 def _defects(model: Model, families: Sequence[Family], states: Array) -> Iterator[Array]:
@@ -48,7 +48,7 @@ def _defects(model: Model, families: Sequence[Family], states: Array) -> Iterato
             points = states.copy()
             points[i] = place
             if walls.momentum is None:
-                yield np.vstack([family.slopes(i, points) for family in families])
+                yield _values(families, points, i)
                 continue
             bounced = points.copy()
             bounced[walls.momentum] *= -1

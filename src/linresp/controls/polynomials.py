@@ -154,11 +154,8 @@ class Polynomials:
                 table[((i, factor),)] = u
         return table
 
-    def values(self, states: Array) -> Array:
-        return self._applied({(): sp.S.One}, states)
-
-    def slopes(self, i: int, states: Array) -> Array:
-        return self._applied({(i,): sp.S.One}, states)
+    def values(self, states: Array, *along: int) -> Array:
+        return self._applied({along: sp.S.One}, states)
 
     def images(self, forcing: str | None, states: Array) -> Array:
         return self._applied(self._terms(forcing), states)
