@@ -285,11 +285,8 @@ def basins(evidence: Evidence) -> Check | None:
             f"A crossing takes a time of about {passage:.1g}, and sampling enough of them over "
             f"{in_words(seconds)}"
         )
-    return Check(
-        "basins",
-        found.trapped,
-        TRAPPED_LIMIT,
+    finding = (
         f"There is another basin that the trajectories did not reach, behind {found.barrier}, so "
-        f"this is the response of one basin only. {cost}",
-        is_barrier=True,
+        f"this is the response of one basin only. {cost}"
     )
+    return Check("basins", found.trapped, TRAPPED_LIMIT, finding, is_barrier=True)

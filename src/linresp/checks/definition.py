@@ -20,7 +20,7 @@ from linresp.checks.principles import ROUNDING
 from linresp.estimators.interface import FinishedRun
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import unsaid_terms
-from linresp.estimators.scales import noise_squares
+from linresp.estimators.scales import noise_variances
 from linresp.expressions.arrays import size_of
 from linresp.model import Model
 from linresp.model.checks import describe_point
@@ -42,39 +42,37 @@ _DRAWS = 50
 _MOST_NAMED = 4
 
 
+def _cells(model: Model, observable: str, forcing: str) -> tuple[range, int]:
+    """The rows of an observable's responses, and the first column of a forcing's."""
+    return model.observable_rows[observable], model.forcing_columns[forcing].start
+
+
 def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
     """The number of responses that `total` would change. It would add to the plain ones these."""
-    model = formulas.model
+    model, quantities = formulas.model, formulas.model.quantities
     if not (terms := unsaid_terms(model)):
         return None
-    quantities = model.quantities
-    columns = {forcing: own.start for forcing, own in model.forcing_columns.items()}
     is_held = np.zeros(added.shape, dtype=bool)
     responses = formulas.responses[: len(added)] + added
-    for (observable, forcing), term in terms.items():
-        cells = model.observable_rows[observable], columns[forcing]
-        is_held[cells] = True
-        responses[cells] += np.nan if term is sp.nan else 0
+    for names, term in terms.items():
+        is_held[_cells(model, *names)] = True
+        responses[_cells(model, *names)] += np.nan if term is sp.nan else 0
     totals = replace(formulas, responses=responses).rows
     findings = []
-    for (forcing, j), observable in itertools.product(columns.items(), quantities.declared):
-        if not is_held[quantities.plain_rows(observable), j].any():
-            continue
-        total, *others = totals[quantities.rows[observable], j]
-        is_known = math.isfinite(total) and not others
-        findings.append(
-            f"{observable!r} holds the parameter that {forcing!r} varies, and is held fixed"
-            + (f": the total derivative of its mean is {total:.4g}" if is_known else "")
-        )
+    for forcing, observable in itertools.product(model.forcings, quantities.declared):
+        j = model.forcing_columns[forcing].start
+        if is_held[quantities.plain_rows(observable), j].any():
+            total, *others = totals[quantities.rows[observable], j]
+            is_known = math.isfinite(total) and not others
+            findings.append(
+                f"{observable!r} holds the parameter that {forcing!r} varies, and is held fixed"
+                + (f": the total derivative of its mean is {total:.4g}" if is_known else "")
+            )
     if not findings:
         return None
-    return Check(
-        "total",
-        len(findings),
-        0,
-        f"The observable {'. Also, '.join(findings[:_MOST_NAMED])}",
-        "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed",
-    )
+    finding = f"The observable {'. Also, '.join(findings[:_MOST_NAMED])}"
+    remedy = "add 'total: true' to the forcing for that, or 'total: false' to keep it fixed"
+    return Check("total", len(findings), 0, finding, remedy)
 
 
 def total(run: FinishedRun) -> Check | None:
@@ -82,11 +80,9 @@ def total(run: FinishedRun) -> Check | None:
     model, terms = run.model, unsaid_terms(run.model)
     added = np.zeros(run.estimator.shape)
     places = consecutive(map(size_of, terms.values()), len(added))
-    for (observable, forcing), own in zip(terms, places, strict=True):
-        cells = model.observable_rows[observable], model.forcing_columns[forcing].start
-        added[cells] = run.tally.averages.mean[own, 0]
-    formulas = Formulas(model, run.estimator.means(run.tally), run.estimates.value)
-    return unsaid_total(formulas, added)
+    for names, own in zip(terms, places, strict=True):
+        added[_cells(model, *names)] = run.tally.averages.mean[own, 0]
+    return unsaid_total(Formulas(model, run.estimator.means(run.tally), run.estimates.value), added)
 
 
 def stuck_at_start(model: Model, states: Array) -> Check:
@@ -113,13 +109,11 @@ def stuck_at_start(model: Model, states: Array) -> Check:
         and not is_fed(i)
     ]
     place = describe_point(start[:, 0], model.entries_of(stuck), model.state_names)
-    return Check(
-        "start",
-        len(stuck),
-        0,
-        f"The drift and the noise both vanish at the start, {place}, so no trajectory leaves it",
-        "set 'initial' to a point in the region that you mean",
+    finding = (
+        f"The drift and the noise both vanish at the start, {place}, so no trajectory leaves it"
     )
+    remedy = "set 'initial' to a point in the region that you mean"
+    return Check("start", len(stuck), 0, finding, remedy)
 
 
 def start(evidence: Evidence) -> Check:
@@ -162,20 +156,16 @@ def cutoff(evidence: Evidence) -> Check | None:
     model = evidence.model
     if not (count := sum(outgrows_the_box(model.domain, force) for force in model.drift)):
         return None
-    return Check(
-        "cutoff",
-        count,
-        0,
-        "A cutoff lies beyond half the box, so the force jumps where the nearest image changes",
-        "use a larger box or a shorter cutoff",
+    finding = (
+        "A cutoff lies beyond half the box, so the force jumps where the nearest image changes"
     )
+    return Check("cutoff", count, 0, finding, "use a larger box or a shorter cutoff")
 
 
 def _variances(model: Model, states: Array) -> Array:
     """What the noise adds to each variable's variance in unit time."""
-    squares = noise_squares(model.noise_rows)
     copies = np.repeat(states[..., None], _DRAWS if model.shared_noises else 1, axis=-1)
-    return model.evaluate_field(squares, copies).mean(axis=-1)
+    return noise_variances(model, model.noise_rows, copies)
 
 
 def vanishing_noise(evidence: Evidence) -> Check | None:
@@ -194,14 +184,12 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
         there = _variances(model, at_wall)
         is_weak = 2 * drift * gaps < _LOWEST_ORDER * here
         is_slow |= np.any(is_near & is_weak & (there < ROUNDING**0.5 * here), axis=1)
-    return Check(
-        "wall",
-        int(is_slow.sum()),
-        0,
+    finding = (
         f"The noise on {model.state_names[is_slow.argmax()]} vanishes at a wall that it reaches, "
-        "where the step's bias falls too slowly to be measured",
-        "move that wall to where some noise is left",
+        "where the step's bias falls too slowly to be measured"
     )
+    remedy = "move that wall to where some noise is left"
+    return Check("wall", int(is_slow.sum()), 0, finding, remedy)
 
 
 def steep_observable(evidence: Evidence) -> Check | None:
@@ -209,13 +197,11 @@ def steep_observable(evidence: Evidence) -> Check | None:
     model = evidence.model
     for base, orders in guarded_orders(model, evidence.timeline.step, evidence.tally.ends):
         if (is_slow := orders < 0.5).any():
-            return Check(
-                "boundary",
-                int(is_slow.sum()),
-                0,
+            finding = (
                 f"The noise vanishes at the boundary {model.written(base)} = 0, where "
                 f"{model.observable_names[is_slow.argmax()]!r} is so steep that the step's "
-                "bias falls too slowly to be measured",
-                "smooth it there, or in one variable use `linresp reference`",
+                "bias falls too slowly to be measured"
             )
+            remedy = "smooth it there, or in one variable use `linresp reference`"
+            return Check("boundary", int(is_slow.sum()), 0, finding, remedy)
     return None

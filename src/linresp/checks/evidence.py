@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,6 @@ from linresp.estimators.moments import (
     Moments,
     effective_count,
 )
-from linresp.estimators.sampler import Tally, Timeline
-from linresp.model import Model
 from linresp.model.graph import surroundings
 from linresp.transforms.floors import Edge
 from linresp.transforms.shifts import free_shifts
@@ -45,14 +42,6 @@ MIN_STATES = 100
 FEWEST_TIMES = times_to_forget(NEGLIGIBLE)
 
 
-def observed_variances(model: Model, tally: Tally[Any]) -> tuple[Array, Array]:
-    """Each observable's variance, infinite if it is constant, and the states that carry it."""
-    values = model.observe(tally.ends)
-    # No time average varies more than the observable does.
-    variances = np.maximum(values.var(axis=1), tally.quarters.covariance[:, -1, -1])
-    return np.where(varies(variances, values), variances, np.inf), effective_count(values)
-
-
 def _decay_time(covariance: Array, gap: float, count: int, errors: float = SIGNIFICANT) -> Array:
     """The decay time in 2×2 covariances across a gap, or 0 where no correlation is left to see."""
     spreads = np.sqrt(covariance[:, 0, 0]) * np.sqrt(covariance[:, 1, 1])
@@ -60,40 +49,6 @@ def _decay_time(covariance: Array, gap: float, count: int, errors: float = SIGNI
     time = gap / -np.log(np.minimum(correlation, 1 - NEGLIGIBLE))
     floor = max(VISIBLE, errors / math.sqrt(count))
     return np.where(correlation > floor, time, 0)
-
-
-def _hidden_time(model: Model, timeline: Timeline, tally: Tally[Any]) -> float:
-    """The slowest of the probes that stay correlated across the run's last quarter."""
-    values = live_probes(model)(tally.states.swapaxes(0, 1))
-    covariance = Moments.of(values).covariance
-    # A probe that is constant, or whose variance comes from a few states, says nothing.
-    telling = np.minimum(*effective_count(values).T) > FEWEST_EFFECTIVE
-    telling &= varies(covariance[:, 1, 1], values[:, 1])
-    gap = (timeline.total - timeline.quarters[-2]) * timeline.step
-    return _decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0)
-
-
-def _relaxation_times(model: Model, timeline: Timeline, tally: Tally[Any]) -> Array:
-    """Each observable's correlation time. If that is near the run's length, a lower bound.
-
-    It is the integrated time from batch means, or the decay time of any correlation that lasts
-    from one part of the run to another.
-    """
-    half = (timeline.total - timeline.quarters[2]) * timeline.step
-    late = tally.quarters.combination(np.array([0, 0, 0.5, 0.5]))
-    variances, counts = observed_variances(model, tally)
-    # The variance of a rare event cannot be read off the kept states.
-    integrated = np.where(counts > _RARE, half * late.variance / (2 * variances), 0)
-    # The largest of a profile's many noisy ratios is too large by this many standard errors.
-    noise = np.sqrt(2 / late.count + 1 / np.fmax(counts, _RARE))
-    integrated /= 1 + model.quantities.widened(0) * noise
-    errors = model.quantities.widened(SIGNIFICANT)
-    covariance = tally.quarters.covariance
-    decay = _decay_time(covariance[:, 1::2, 1::2], half, late.count, errors)
-    # Two rare events may fall in one trajectory by chance, but a lasting one also fills the gap.
-    lasts = (counts > _RARE) | (_decay_time(covariance[:, 1:-1, 1:-1], half, late.count) > 0)
-    own = np.maximum(integrated, np.where(lasts & (late.variance > ROUNDING * variances), decay, 0))
-    return np.maximum(own, _hidden_time(model, timeline, tally))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,18 +90,49 @@ class Evidence(FinishedRun):
         return self.model.widened(SIGNIFICANT)
 
     @cached_property
-    def times(self) -> Array:
-        """Each observable's relaxation time, as far as this run shows it.
+    def variances(self) -> tuple[Array, Array]:
+        """Each observable's variance, infinite if it is constant, and the states that carry it."""
+        values = self.model.observe(self.tally.ends)
+        # No time average varies more than the observable does.
+        variances = np.maximum(values.var(axis=1), self.tally.quarters.covariance[:, -1, -1])
+        return np.where(varies(variances, values), variances, np.inf), effective_count(values)
 
-        A run cannot tell correlations that come from the surroundings from those that matter, so
-        there the pilot's `memory` stands.
+    def _hidden_time(self) -> float:
+        """The slowest of the probes that stay correlated across the run's last quarter."""
+        values = live_probes(self.model)(self.tally.states.swapaxes(0, 1))
+        covariance = Moments.of(values).covariance
+        # A probe that is constant, or whose variance comes from a few states, says nothing.
+        telling = np.minimum(*effective_count(values).T) > FEWEST_EFFECTIVE
+        telling &= varies(covariance[:, 1, 1], values[:, 1])
+        gap = (self.timeline.total - self.timeline.quarters[-2]) * self.timeline.step
+        return _decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0)
+
+    @cached_property
+    def times(self) -> Array:
+        """Each observable's relaxation time. If that is near the run's length, a lower bound.
+
+        It is the integrated time from batch means, or the decay time of any correlation that lasts
+        from one part of the run to another. A run cannot tell correlations that come from the
+        surroundings from those that matter, so there the pilot's `memory` stands.
         """
-        model = self.model
+        model, timeline, quarters = self.model, self.timeline, self.tally.quarters
         if self.memory is not None and surroundings(model):
-            found = np.full(len(model.observable_names), min(self.memory, self.timeline.length))
-        else:
-            found = _relaxation_times(model, self.timeline, self.tally)
-        return np.maximum(found, TINY)
+            return np.full(len(quarters.mean), np.clip(self.memory, TINY, timeline.length))
+        half = (timeline.total - timeline.quarters[2]) * timeline.step
+        late = quarters.combination(np.array([0, 0, 0.5, 0.5]))
+        variances, counts = self.variances
+        # The variance of a rare event cannot be read off the kept states.
+        integrated = np.where(counts > _RARE, half * late.variance / (2 * variances), 0)
+        # The largest of a profile's many noisy ratios is too large by this many standard errors.
+        noise = np.sqrt(2 / late.count + 1 / np.fmax(counts, _RARE))
+        integrated /= 1 + model.quantities.widened(0) * noise
+        errors = model.quantities.widened(SIGNIFICANT)
+        decay = _decay_time(quarters.covariance[:, 1::2, 1::2], half, late.count, errors)
+        # Two rare events may fall in one trajectory by chance, but one that lasts fills the gap.
+        fills = _decay_time(quarters.covariance[:, 1:-1, 1:-1], half, late.count) > 0
+        lasts = ((counts > _RARE) | fills) & (late.variance > ROUNDING * variances)
+        own = np.maximum(integrated, np.where(lasts, decay, 0))
+        return np.maximum(own, max(self._hidden_time(), TINY))
 
     @property
     def slowest(self) -> float:
@@ -164,10 +150,8 @@ class Evidence(FinishedRun):
         time = max(self.slowest, self.memory or 0)
         if FEWEST_TIMES * time > self.timeline.length:
             return None
-        states = free_shifts(self.model).removed(self.tally.ends)
-        return Home(
-            self.model, self.estimator, self.runner, self.timeline.step, self.seed, states, time
-        )
+        step, states = self.timeline.step, free_shifts(self.model).removed(self.tally.ends)
+        return Home(self.model, self.estimator, self.runner, step, self.seed, states, time)
 
     @property
     def window_length(self) -> float:

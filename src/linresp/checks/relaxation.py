@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linresp.checks.evidence import FEWEST_TIMES, SIGNIFICANT, Evidence, observed_variances
+from linresp.checks.evidence import FEWEST_TIMES, SIGNIFICANT, Evidence
 from linresp.checks.principles import (
     GROWTH,
     NEGLIGIBLE,
@@ -76,13 +76,9 @@ def horizon(evidence: Evidence) -> Check | None:
             cause = "gives another value than half of it does"
     # The relaxation time is a lower bound, so the remedy waits for more than FEWEST_TIMES of it.
     wait = rounded_up(max(10 * slowest, 2 * burn_in, length / 2))
-    return Check(
-        "horizon",
-        max(signs),
-        1,
-        f"The horizon {length:g} {cause}, so the response has not built up",
-        evidence.use(horizon=rounded_up(max(length, GROWTH * wait)), burn_in=wait),
-    )
+    finding = f"The horizon {length:g} {cause}, so the response has not built up"
+    remedy = evidence.use(horizon=rounded_up(max(length, GROWTH * wait)), burn_in=wait)
+    return Check("horizon", max(signs), 1, finding, remedy)
 
 
 def drift(evidence: Evidence) -> Check | None:
@@ -90,20 +86,17 @@ def drift(evidence: Evidence) -> Check | None:
     if not evidence.has_quarters:
         return None
     change = evidence.tally.quarters.difference(-1, -2)
-    spreads = np.sqrt(observed_variances(evidence.model, evidence.tally)[0])
+    spreads = np.sqrt(evidence.variances[0])
     # There is one mean for each row, however many columns the responses have.
     noise = evidence.model.quantities.widened(SIGNIFICANT) * change.stderr
     excess = np.abs(change.value) / np.maximum(noise, SLIGHT * spreads)
     worst = excess.argmax()
-    return Check(
-        "drift",
-        excess[worst],
-        1,
+    finding = (
         f"The ensemble is still drifting: the mean of {evidence.model.observable_names[worst]!r} "
-        f"moved by {change.value[worst]:.2g} between the last two quarters of the run",
-        evidence.use(burn_in=rounded_up(GROWTH * evidence.timeline.length)),
-        limits=evidence.longer_memory,
+        f"moved by {change.value[worst]:.2g} between the last two quarters of the run"
     )
+    remedy = evidence.use(burn_in=rounded_up(GROWTH * evidence.timeline.length))
+    return Check("drift", excess[worst], 1, finding, remedy, evidence.longer_memory)
 
 
 def forecast(evidence: Evidence) -> Check | None:
@@ -170,14 +163,11 @@ def window(evidence: Evidence) -> Check | None:
     if evidence.truncates:
         excess = max(excess, _bias_excess(np.exp(-length / evidence.times), evidence.estimates))
     slowest = max(evidence.slowest, memory)
-    return Check(
-        "window",
-        excess,
-        1,
+    finding = (
         f"The window {length:g} is short against the relaxation time, which is at least "
-        f"{slowest:.2g}, so about {math.exp(-length / slowest):.1%} of the response is cut off",
-        _longer_window(evidence, AMPLE_TIMES * slowest),
+        f"{slowest:.2g}, so about {math.exp(-length / slowest):.1%} of the response is cut off"
     )
+    return Check("window", excess, 1, finding, _longer_window(evidence, AMPLE_TIMES * slowest))
 
 
 def plateau(evidence: Evidence) -> Check | None:

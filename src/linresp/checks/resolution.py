@@ -30,7 +30,7 @@ from linresp.estimators.moments import (
     root_mean_square,
 )
 from linresp.estimators.sampler import ROUNDING_LIMIT, Sampler
-from linresp.estimators.scales import noise_squares
+from linresp.estimators.scales import noise_variances
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import size_of
 from linresp.expressions.entrywise import has_pairs
@@ -87,19 +87,18 @@ def state_rounding(evidence: Evidence) -> Check:
     moves = step * root_mean_square(model.evaluate_field(model.drift, states))
     # A variable at its fixed point has no move to lose.
     is_at_rest = model.spread(model.drift, _cancelled(model, model.drift, states)) | (moves == 0)
-    variances = model.evaluate_field(noise_squares(model.noise_rows), states).mean(axis=1)
+    variances = noise_variances(model, model.noise_rows, states)
     moves = np.where(is_at_rest, np.sqrt(step * variances), moves)
     shares = sampler.rounding_errors(states) / or_infinite(moves)
     worst = shares.argmax()
-    is_single = sampler.precision == "single"
-    return Check(
-        "state-rounding",
-        shares[worst],
-        ROUNDING_LIMIT,
+    finding = (
         f"Rounding distorts the motion of {model.state_names[worst]}: a step moves it by only "
-        f"{1 / max(shares[worst], TINY):.2g} rounding errors in {sampler.precision} precision",
-        "use --precision double" if is_single else "measure that variable from its typical value",
+        f"{1 / max(shares[worst], TINY):.2g} rounding errors in {sampler.precision} precision"
     )
+    remedy = "measure that variable from its typical value"
+    if sampler.precision == "single":
+        remedy = "use --precision double"
+    return Check("state-rounding", shares[worst], ROUNDING_LIMIT, finding, remedy)
 
 
 def observable_rounding(evidence: Evidence) -> Check | None:
@@ -164,9 +163,8 @@ def coarseness(
     model = model.altered(
         {d: np.ones_like(model.parameter_values[d]) for d in model.directions.values()}
     )
-    drift = model.drift
+    drift = forces = model.drift
     fewest = min(MIN_STATES, fewest_states(model))
-    forces = drift
     # Rates are costly, and a few states give their mean.
     few = states[:, : model.affordable(USUAL_TRAJECTORIES, min(8, fewest // 4))]
     states = states[:, : model.affordable(states.shape[1], fewest)]
@@ -291,12 +289,9 @@ def narrow_feature(evidence: Evidence) -> Check | None:
     if kicks.max() > _KICK_LIMIT:
         finer = resolving_step(model, evidence.estimator, step, tally.ends, peaks)
     place = describe_point(peaks[:, kicks.argmax()], range(model.dimension), model.state_names)
-    return Check(
-        "narrow-feature",
-        kicks.max(),
-        _KICK_LIMIT,
+    finding = (
         f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "
-        "is not in the error bar",
-        evidence.use(step=finer),
-        limits={"step": finer},
+        "is not in the error bar"
     )
+    remedy = evidence.use(step=finer)
+    return Check("narrow-feature", kicks.max(), _KICK_LIMIT, finding, remedy, {"step": finer})

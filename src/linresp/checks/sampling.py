@@ -21,14 +21,11 @@ _ENOUGH_TO_TELL = 100_000
 def samples(evidence: Evidence) -> Check:
     """The relative uncertainty of a standard error from so many normal samples."""
     count = evidence.estimates.count
-    return Check(
-        "samples",
-        1 / math.sqrt(2 * count),
-        1 / math.sqrt(2 * evidence.fewest_samples),
-        f"With only {count} trajectories the error bar and these checks are rough",
-        # Ten times the fewest give a standard error that is good to 2%.
-        evidence.use(samples=10 * MIN_STATES),
-    )
+    finding = f"With only {count} trajectories the error bar and these checks are rough"
+    # Ten times the fewest give a standard error that is good to 2%.
+    remedy = evidence.use(samples=10 * MIN_STATES)
+    found, limit = (1 / math.sqrt(2 * n) for n in (count, evidence.fewest_samples))
+    return Check("samples", found, limit, finding, remedy)
 
 
 def variation(evidence: Evidence) -> Check | None:
@@ -38,16 +35,13 @@ def variation(evidence: Evidence) -> Check | None:
         return None
     is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, -1, -1] == 0)
     frozen = list(itertools.compress(model.observable_names, is_frozen))
-    # An event that was never seen may be far rarer than one in this count.
-    remedy = "" if evidence.is_planned else evidence.use(samples=1000 * evidence.estimates.count)
-    return Check(
-        "variation",
-        len(frozen),
-        0,
+    finding = (
         f"The observable {next(iter(frozen), '')!r} did not vary between trajectories, so its "
-        "error bar means nothing",
-        remedy and f"if it is a rare event, {remedy}",
+        "error bar means nothing"
     )
+    # An event that was never seen may be far rarer than one in this count.
+    remedy = f"if it is a rare event, {evidence.use(samples=1000 * evidence.estimates.count)}"
+    return Check("variation", len(frozen), 0, finding, "" if evidence.is_planned else remedy)
 
 
 def tail_exponent(values: Array) -> Array:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,13 +38,8 @@ _MOST_VARIABLES, _MOST_LINEAR_VARIABLES = 600, 2500
 #: Kicked and unkicked trajectories share their noise, so few will do.
 _TRAJECTORIES = 64
 
-
-class _Kick(NamedTuple):
-    """A move of the state, the gap in each θ that would matter, and its longest mode's time."""
-
-    move: Array
-    matters: Array
-    time: float
+#: A move of the state, the gap in each θ that would matter, and its longest mode's time.
+_Kick = tuple[Array, Array, float]
 
 
 def _noise_input(model: Model, rows: list[int], left: Array, states: Array) -> Array:
@@ -93,7 +87,7 @@ def _proposed(model: Model, states: Array, time: float, errors: Array) -> Iterat
         sizes = np.minimum(np.sqrt(full), _LARGEST_KICK / np.abs(right.T / scales).max(axis=1))
         phases = np.where(values.imag, np.exp(2j * np.pi * fixed_random().random(len(rates))), 1)
         move, share = along(is_empty * sizes * phases, scales)
-        yield _Kick(share * move, SLIGHT * observed_spreads, 1 / max(rates[is_empty].min(), floor))
+        yield share * move, SLIGHT * observed_spreads, 1 / max(rates[is_empty].min(), floor)
     # A variable at rest is moved by less than its own value, if it has one.
     scales = or_infinite(np.maximum(spreads, np.abs(states[rows, 0]) * (spreads == 0) * VISIBLE))
     pushes = natural_pushes(model, states, time)
@@ -105,7 +99,7 @@ def _proposed(model: Model, states: Array, time: float, errors: Array) -> Iterat
         if (is_fed & (shifts != 0)).any():
             move, share = along(is_fed * shifts, scales)
             matters = share * np.minimum(push * error / 2, SLIGHT * observed_spreads)
-            yield _Kick(share * move, matters, 1 / rates[is_fed].min())
+            yield share * move, matters, 1 / rates[is_fed].min()
 
 
 def find_slow_mode(home: Home, errors: Array) -> SlowMode:
@@ -147,10 +141,8 @@ def slow_mode(evidence: Evidence) -> Check | None:
             found = find_slow_mode(evidence.home, evidence.significant * evidence.estimates.stderr)
         except OutOfTime:
             return evidence.out_of_time("slow-mode", "the search for slow modes")
-    return Check(
-        "slow-mode",
-        found.excess,
-        1,
+    finding = (
         f"A slow mode starts empty and takes a time of about {found.time:.1g} to relax, so this is "
-        "the response before it has filled, and not that of the steady state",
+        "the response before it has filled, and not that of the steady state"
     )
+    return Check("slow-mode", found.excess, 1, finding)
