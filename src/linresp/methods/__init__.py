@@ -28,22 +28,8 @@ from linresp.methods.step import (
 from linresp.methods.taylor import TAYLOR2, taylor_weight
 from linresp.model import Model
 
-__all__ = [
-    "ROOT_STEP",
-    "SCHEMES",
-    "STEP",
-    "WEIGHTS",
-    "Scheme",
-    "Step",
-    "Weight",
-    "build_step",
-    "build_steps",
-    "correction_term",
-    "count_steps",
-    "find_scheme",
-    "model_for",
-    "response_order",
-]
+#: What the docs show, and what is passed on from `step`.
+__all__ = ["ROOT_STEP", "SCHEMES", "STEP", "WEIGHTS", "Scheme", "Step", "build_step", "count_steps"]
 
 SCHEMES: dict[str, Scheme] = {
     scheme.name: scheme for scheme in (EULER, TAYLOR2, HEUN, PLATEN2, BAOAB, RESCALED_BAOAB)

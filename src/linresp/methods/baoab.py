@@ -167,9 +167,7 @@ def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
         raise _refusal(f"forcing {forcing!r} depends on a momentum")
     at_half = substitution(_first_half(model, particles))
     pushed = (one for one in particles if field[one.p] != 0 and one.noise != 0)
-    terms = (
-        dot(at_half(field[one.p]), one.score * one.noise, shape_of(one.noise)) for one in pushed
-    )
+    terms = (dot(at_half(field[one.p]), one.score * one.noise, shape_of(one.p)) for one in pushed)
     return Weight(sp.Add(*terms))
 
 

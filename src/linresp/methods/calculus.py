@@ -12,7 +12,7 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.adjoint import TooEntangled, quadratic_mean
-from linresp.expressions.algebra import symbols_in
+from linresp.expressions.algebra import is_whole_power, symbols_in
 from linresp.expressions.arrays import At, Total, like
 from linresp.expressions.differential import differential, partial, substitution
 from linresp.expressions.entrywise import leaves
@@ -119,6 +119,18 @@ def has_constant_noise(model: Model) -> bool:
     return not any(map(model.depends_on_state, model.noise_entries))
 
 
+def commutes(model: Model) -> bool:
+    """True if the noises of arrays certainly commute, since none moves another's size."""
+    if model.shared_noises:
+        return has_constant_noise(model)
+    noisy = {i: row[i] for i, row in enumerate(model.noise_rows) if row}
+    return all(
+        variables_in(model, entry) & noisy.keys() <= {i}
+        and entrywise_slope(entry, model.state[i]) is not None
+        for i, entry in noisy.items()
+    )
+
+
 def generator_terms(
     model: Model, variables: Sequence[int], forcing: str | None = None
 ) -> dict[tuple[int, ...], sp.Expr]:
@@ -141,7 +153,7 @@ def degree(model: Model, function: sp.Expr, *, sines: bool = False) -> float:
             return float(node in model.index)
         if node.is_Add or node.is_Mul or isinstance(node, At | Total | sp.Tuple):
             return sum(parts) if node.is_Mul else max(parts)
-        if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+        if is_whole_power(node):
             return parts[0] * int(node.exp)
         is_wave = isinstance(node, sp.sin | sp.cos) and not node.args[0].has(sp.sin, sp.cos)
         return 1 if sines and is_wave and parts[0] == 1 else math.inf

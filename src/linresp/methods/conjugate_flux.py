@@ -82,9 +82,5 @@ def conjugate_fluxes(model: Model) -> Field:
         model.require_fixed_noise(forcing)
     model.require_smooth("forcings", "Green–Kubo", "use --estimator windowed")
     slopes = log_density_slopes(model)
-    return tuple(
-        -sp.Add(
-            *(derivative(f, x) + f * s for f, x, s in zip(force, model.state, slopes, strict=True))
-        )
-        for force in model.forcings.values()
-    )
+    rows = (zip(force, model.state, slopes, strict=True) for force in model.forcings.values())
+    return tuple(-sp.Add(*(derivative(f, x) + f * s for f, x, s in row)) for row in rows)

@@ -7,13 +7,15 @@ right one of their Jacobians. Whoever relies on an invariant must still prove it
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
 import sympy as sp
 
-from linresp.methods.rates import Array
+from linresp.model import Model
+from linresp.model.noise import balanced
+from linresp.properties.domain import Array
 
 #: A singular value below this share of the largest is rounding.
 RANK_TOLERANCE = 1e-10
@@ -26,17 +28,27 @@ _LARGEST_DENOMINATOR = 10**6
 #: The terms of a sum that a message shows.
 _MOST_SHOWN = 6
 
+#: A vector field's entries that are not zero, by the variable's index.
+SparseField = Mapping[int, sp.Expr]
+
+
+def values_of(
+    model: Model, fields: Iterable[SparseField], variables: Sequence[int], points: Array
+) -> Array:
+    """The fields' entries for these variables, with a column for each field and point."""
+    held = [field for field in fields if not field.keys().isdisjoint(variables)]
+    entries = [field.get(i, sp.S.Zero) for i in variables for field in held]
+    return model.evaluate(entries, points).reshape(len(variables), -1)
+
 
 def null_space(matrix: Array) -> Array:
     """Rows c that span the solutions of c·matrix = 0, whatever the units of rows and columns."""
     matrix = matrix[:, np.isfinite(matrix).all(axis=0) & matrix.any(axis=0)]
     if not matrix.size:
         return np.eye(len(matrix))
-    scales = np.abs(matrix).max(axis=1, keepdims=True)
-    scales[scales == 0] = 1
-    balanced = matrix / scales
-    balanced /= np.abs(balanced).max(axis=0)
-    left, singular, _ = np.linalg.svd(balanced, full_matrices=len(matrix) > matrix.shape[1])
+    matrix, scales = balanced(matrix, 1)
+    matrix, _ = balanced(matrix, 0)
+    left, singular, _ = np.linalg.svd(matrix, full_matrices=len(matrix) > matrix.shape[1])
     null = left[:, np.sum(singular > RANK_TOLERANCE * singular[0]) :]
     return (np.where(np.abs(null) > RANK_TOLERANCE, null, 0) / scales).T
 

@@ -18,11 +18,12 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.differential import substitution
 from linresp.methods.calculus import along, along_noise, generator, gradient
-from linresp.methods.invariants import null_space
-from linresp.methods.rates import Array
+from linresp.methods.invariants import null_space, values_of
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
-from linresp.model.noise import blocks
+from linresp.model.noise import blocks, transposed
+from linresp.model.sde import dense
+from linresp.properties.domain import Array
 
 _LARGEST_BLOCK = 9
 _NEWTON_STEPS = 2
@@ -43,12 +44,8 @@ def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
             continue
         terms = [model.state[i] for i in block]
         terms += [a * b for a, b in itertools.combinations_with_replacement(terms, 2)]
-        shakes, points = [along_noise(model, term) for term in terms], model.sample_points(64)
-        noises = sorted(set().union(*shakes))
-        rows = [
-            model.evaluate([s.get(k, sp.S.Zero) for k in noises], points).ravel() for s in shakes
-        ]
-        found = null_space(np.array(rows))
+        shakes = transposed({n: along_noise(model, term) for n, term in enumerate(terms)}).values()
+        found = null_space(values_of(model, shakes, range(len(terms)), model.sample_points(64)))
         if len(found) == 1 and found[0, len(block) :].any():
             weights = found[0] / max(found[0], key=abs)
             pairs = zip(weights, terms, strict=True)
@@ -58,7 +55,7 @@ def _noiseless_quadratics(model: Model) -> Iterator[sp.Expr]:
 def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: float) -> bool:
     """Whether the drift pulls back to the quadric at all these points, so that it may be left."""
     slopes = gradient(model, constraint)
-    normal = [slopes.get(i, sp.S.Zero) for i in range(model.dimension)]
+    normal = dense(slopes, model.dimension)
     # Lc changes by this much on the way out to a point as far off as the quadric is wide.
     change = along(model, normal, generator(model, constraint))
     lengths = np.linalg.norm(model.evaluate(normal, points), axis=0)
@@ -71,13 +68,13 @@ def constraints(model: Model) -> Iterator[sp.Expr]:
     for quadratic in _noiseless_quadratics(model):
         constraint = quadratic - sp.Float(model.evaluate([quadratic], model.start_points())[0, 0])
         points, moved = model.sample_points(16), _newton(model, constraint)
-        off = np.abs(model.evaluate([generator(model, constraint)], points))
+        changes = [generator(model, constraint, forcing) for forcing in (None, *model.forcings)]
+        off = np.abs(model.evaluate(changes[:1], points))
         for _ in range(60):
             points = model.evaluate(moved, points)
         shakes = along_noise(model, sp.Add(*symbols_in(quadratic)))
         speeds = model.evaluate(list(shakes.values()), points)
         noise_level = 1e-9 * (np.nanmax(off) + np.sum(np.nan_to_num(speeds) ** 2))
-        changes = [generator(model, constraint, forcing) for forcing in (None, *model.forcings)]
         own, *forced = np.median(np.abs(model.evaluate(changes, points)), axis=1) <= noise_level
         if own and all(forced):
             yield constraint

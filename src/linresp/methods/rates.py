@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.engine.totals import evaluate
 from linresp.expressions.arrays import like
@@ -15,24 +13,24 @@ from linresp.expressions.differential import differential
 from linresp.expressions.numeric import split_rows
 from linresp.model import Model
 from linresp.model.named_noises import noise_draws
+from linresp.properties.domain import Array
 
-Array = NDArray[np.float64]
 _ITERATIONS = 8
 #: The columns of a Jacobian that are held in memory at once, for each state.
 _DIRECTIONS = 256
 
 
+@np.errstate(all="ignore")
 def local_rates(model: Model, field: Sequence[sp.Expr], states: Array, nudges: Array) -> Array:
     """The spectral radius of the field's gradient, by power iteration on differences."""
     values = model.evaluate_field(field, states)
     direction = np.random.default_rng(0).standard_normal(states.shape)
     growth = np.ones(states.shape[1])
-    with np.errstate(all="ignore"):
-        for iteration in range(_ITERATIONS):
-            direction /= np.linalg.norm(direction, axis=0)
-            direction = (model.evaluate_field(field, states + nudges * direction) - values) / nudges
-            if iteration >= _ITERATIONS // 2:
-                growth *= np.linalg.norm(direction, axis=0)
+    for iteration in range(_ITERATIONS):
+        direction /= np.linalg.norm(direction, axis=0)
+        direction = (model.evaluate_field(field, states + nudges * direction) - values) / nudges
+        if iteration >= _ITERATIONS // 2:
+            growth *= np.linalg.norm(direction, axis=0)
     return np.nan_to_num(growth, posinf=0) ** (2 / _ITERATIONS)
 
 
@@ -59,13 +57,11 @@ class Slopes:
         model, count = self._model, points.shape[1]
         values = {**model.parameter_values, **noise_draws(model.shared_noises, (count, 1)), **more}
         values |= split_rows(model.state, points[..., None])
-        blocks = np.array_split(directions, math.ceil(directions.shape[1] / _DIRECTIONS), axis=1)
-        found = [
-            evaluate(
-                self.formulas, values | split_rows(self._tangent, v[:, None]), (count, v.shape[1])
-            )
-            for v in blocks
-        ]
+        found = []
+        for first in range(0, directions.shape[1], _DIRECTIONS):
+            block = directions[:, None, first : first + _DIRECTIONS]
+            values |= split_rows(self._tangent, block)
+            found.append(evaluate(self.formulas, values, (count, block.shape[-1])))
         return np.concatenate(found, axis=-1)
 
 

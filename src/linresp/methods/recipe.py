@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import nodes, symbols_in
+from linresp.expressions.algebra import is_whole_power, nodes, symbols_in
 from linresp.expressions.differential import derivative, differential, substitution
 from linresp.expressions.entrywise import varying
 from linresp.methods.calculus import generator
@@ -58,8 +58,7 @@ class Recipe:
 def _mean(expression: sp.Expr, noise: sp.Symbol) -> sp.Expr:
     """The expectation of a polynomial in a standard normal."""
     for node in filter(varying({noise}), nodes(expression)):
-        is_power = node.is_Pow and node.exp.is_Integer and node.exp > 0
-        if not (is_power or isinstance(node, _POLYNOMIAL)):
+        if not (is_whole_power(node) or isinstance(node, _POLYNOMIAL)):
             raise InputError("The recipe needs coefficients that are polynomials in the normal G.")
     terms = expand(expression, noise).items()
     return sp.Add(*(sp.factorial2(degree - 1) * c for degree, c in terms if degree % 2 == 0))

@@ -37,11 +37,6 @@ def second_normals(model: Model) -> tuple[sp.Symbol, ...]:
     return tuple(like(g, f"H{k}") for k, g in enumerate(normals(model)))
 
 
-def two_point(row: int, column: int) -> sp.Symbol:
-    """The fair sign V^{jk}/h, for j > k."""
-    return sp.Symbol(f"V{row}_{column}", real=True)
-
-
 @dataclass(frozen=True)
 class Scheme:
     """A time integrator. `advance` gives X_{n+1} in terms of the state, ROOT_STEP and the noise.
@@ -77,8 +72,8 @@ class Weight:
 class Step:
     """A scheme and some weights, applied to a model. Both back ends read this and nothing else.
 
-    `weights` maps a weight's name to one Weight per forcing, in the model's order. `normals` are
-    all that the step draws: those of the noise, and then any `second_normals`.
+    `weights` maps a weight's name to one Weight per forcing, in the model's order. It draws the
+    `normals` of the noise, then any `second_normals`, and the fair `signs`, named Vj_k.
     """
 
     model: Model

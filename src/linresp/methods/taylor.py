@@ -13,28 +13,10 @@ from collections.abc import Callable, Sequence
 import sympy as sp
 
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import (
-    along,
-    along_noise,
-    curvature,
-    entrywise_slope,
-    generator,
-    has_constant_noise,
-    noise_mean,
-)
+from linresp.methods.calculus import along, along_noise, commutes, curvature, generator, noise_mean
 from linresp.methods.euler import apply_noise, dot_noise, girsanov_field
-from linresp.methods.step import (
-    STEP,
-    Field,
-    Scheme,
-    Weight,
-    normal,
-    normals,
-    second_normals,
-    two_point,
-)
+from linresp.methods.step import STEP, Field, Scheme, Weight, normal, normals, second_normals
 from linresp.model import Model
-from linresp.model.graph import variables_in
 
 _REMEDY = "use --scheme euler with the plain weight, or smooth it"
 _REMEDY_FOR_ARRAYS = "use --scheme heun, or for Langevin dynamics --scheme baoab"
@@ -61,23 +43,11 @@ def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
             terms.append(slopes[j, j] * (normal(j) ** 2 - 1))
             continue
         terms.append((slopes[j, k] + slopes[k, j]) * normal(j) * normal(k))
-        # Where the noises commute V drops out, and is then never drawn.
+        # V^{jk}/h is a fair sign. Where the noises commute it drops out, and is then never drawn.
         commutator = slopes[j, k] - slopes[k, j]
         if sp.expand_mul(commutator, deep=False) != 0:
-            terms.append(commutator * two_point(j, k))
+            terms.append(commutator * sp.Symbol(f"V{j}_{k}", real=True))
     return STEP / 2 * sp.Add(*terms)
-
-
-def _needs_areas(model: Model) -> bool:
-    """Whether arrays' noises may fail to commute. They commute if none moves another's size."""
-    if model.shared_noises:
-        return not has_constant_noise(model)
-    noisy = {i: row[i] for i, row in enumerate(model.noise_rows) if row}
-    return any(
-        variables_in(model, entry) & noisy.keys() - {i}
-        or entrywise_slope(entry, model.state[i]) is None
-        for i, entry in noisy.items()
-    )
 
 
 def _noise_terms_of_arrays(model: Model, row: Sequence[sp.Expr], times_noise: _Product) -> sp.Expr:
@@ -95,7 +65,7 @@ def _noise_terms_of_arrays(model: Model, row: Sequence[sp.Expr], times_noise: _P
     first, second = normals(model), second_normals(model)
     form = integral(_kicks(model))
     symmetric = (form - noise_mean(form, dict.fromkeys(first, sp.S.One))) / 2
-    if not _needs_areas(model):
+    if commutes(model):
         return times_noise(model, _at_half_step(model, row)) + symmetric
     swapped = substitution(dict(zip(first + second, second + first, strict=True)))
     kicks = tuple(map(swapped, _kicks(model)))

@@ -115,8 +115,6 @@ def check_periodic(sde: Sde) -> None:
         if not terms or _repeats(domain, part := sp.Add(*terms), pairs):
             continue
         for symbol, name, rows in zip(sde.state, sde.family_names, sde.rows, strict=True):
-            if symbol not in domain.symbols(part) or not domain.periods[rows].any():
-                continue
             alone = pairs[:, [0, 0]]
             alone[rows] = pairs[rows]
             if not _repeats(domain, part, alone):

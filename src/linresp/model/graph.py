@@ -14,24 +14,28 @@ from linresp.expressions.entrywise import has_pairs
 from linresp.model.model import Model
 
 
+def switched_off(model: Model) -> set[sp.Symbol]:
+    """The parameters whose value is 0, in every entry."""
+    return {p for p, value in model.parameter_values.items() if not np.any(value)}
+
+
 @functools.lru_cache(maxsize=8)
 def without_zero_terms(model: Model) -> Model:
     """The model without the terms of b that a parameter of value 0 switches off."""
     pushed = {v.parameter for v in model.variations.values() if v.is_pushed_itself}
-    zeros = {
-        s: sp.S.Zero
-        for s, value in model.parameter_values.items()
-        if not np.any(value) and s not in pushed
-    }
+    zeros = dict.fromkeys(switched_off(model) - pushed, sp.S.Zero)
     drift = tuple(map(substitution(zeros), model.drift))
     is_sound = not sp.Tuple(*drift).has(sp.nan, sp.zoo, sp.oo, -sp.oo)
     return model.altered(drift=drift) if is_sound and drift != model.drift else model
 
 
+def _coefficients(model: Model, i: int) -> list[sp.Expr]:
+    return [model.drift[i], *model.noise_rows[i].values()]
+
+
 def _sources(model: Model) -> list[set[int]]:
     """The variables that each equation holds, with the position that may reverse its variable."""
-    rows = zip(model.drift, model.noise_rows, strict=True)
-    sources = [variables_in(model, drift, *row.values()) for drift, row in rows]
+    sources = [variables_in(model, *_coefficients(model, i)) for i in model.index.values()]
     for position, momentum in model.bouncing.items():
         sources[momentum].add(position)
     return sources
@@ -65,18 +69,16 @@ def downstream(model: Model, variables: Iterable[int]) -> set[int]:
 
 def moved_by(model: Model, *forcings: str) -> set[int]:
     """The variables that these forcings push, and all that those act on."""
-    pushed = (
-        i
-        for variation in map(model.variations.__getitem__, forcings)
-        for i, entry in enumerate(variation.drift)
-        if entry != 0
-        or (variation.noise and variation.noise[i])
-        or (
-            variation.moved_jump
-            and variation.parameter in symbols_in(model.drift[i], *model.noise_rows[i].values())
-        )
-    )
-    return downstream(model, [*pushed, *(i for f in forcings for i in moved_walls(model, f))])
+    pushed = []
+    for forcing in forcings:
+        variation = model.variations[forcing]
+        pushed += moved_walls(model, forcing)
+        pushed += [i for i, row in enumerate(variation.noise) if row]
+        for i, change in enumerate(variation.drift):
+            held = symbols_in(*_coefficients(model, i)) if variation.moved_jump else ()
+            if change != 0 or variation.parameter in held:
+                pushed.append(i)
+    return downstream(model, pushed)
 
 
 def moved_walls(model: Model, forcing: str) -> list[int]:
@@ -87,10 +89,8 @@ def moved_walls(model: Model, forcing: str) -> list[int]:
 
 def is_free_phase(model: Model, i: int) -> bool:
     """Whether a variable turns on a circle with constant drift and noise, so its law is uniform."""
-    coefficients = (model.drift[i], *model.noise_rows[i].values())
-    return bool(not model.shapes[i] and model.is_periodic(i)) and not variables_in(
-        model, *coefficients
-    )
+    is_angle = not model.shapes[i] and model.is_periodic(i)
+    return is_angle and not variables_in(model, *_coefficients(model, i))
 
 
 def clocks(model: Model) -> set[int]:

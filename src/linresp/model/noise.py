@@ -24,7 +24,7 @@ from linresp.model.checks import describe_point
 from linresp.model.sde import Sde, Vector
 from linresp.properties.domain import Array, Domain
 from linresp.properties.vanishing import vanishes, zero_entries
-from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, pole, scans
+from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, poles, scans
 
 #: A sparse matrix: the entries that are not zero, by row and then by column.
 Rows = Mapping[int, Mapping[int, sp.Expr]]
@@ -39,28 +39,24 @@ _FORCE = -1
 _REMEDY = "use --estimator finite-difference"
 
 
-def _columns(rows: Rows) -> dict[int, list[int]]:
-    """The rows in which each column has an entry."""
-    columns = defaultdict(list)
+def transposed(rows: Rows) -> dict[int, dict[int, sp.Expr]]:
+    """The same matrix, by column and then by row."""
+    columns: dict[int, dict[int, sp.Expr]] = defaultdict(dict)
     for i, row in rows.items():
-        for k in row:
-            columns[k].append(i)
+        for k, entry in row.items():
+            columns[k][i] = entry
     return dict(sorted(columns.items()))
 
 
 def blocks(rows: Rows) -> Iterator[Rows]:
     """The groups of rows that share no column with the others."""
-    columns, unseen = _columns(rows), set(rows)
-    for first in rows:
-        if first in unseen:
-            unseen.remove(first)
-            members = [first]
-            for i in members:
-                for k in rows[i]:
-                    joined = unseen.intersection(columns.pop(k, ()))
-                    unseen -= joined
-                    members.extend(joined)
-            yield {i: rows[i] for i in sorted(members)}
+    columns, unseen = transposed(rows), set(rows)
+    for first in filter(unseen.__contains__, rows):
+        members = fresh = {first}
+        while fresh := {j for i in fresh for k in rows[i] for j in columns.pop(k, ())} - members:
+            members |= fresh
+        unseen -= members
+        yield {i: rows[i] for i in sorted(members)}
 
 
 def _factors(entry: sp.Expr) -> tuple[sp.Expr, ...]:
@@ -71,12 +67,23 @@ def _factors(entry: sp.Expr) -> tuple[sp.Expr, ...]:
     return (-number, -rest) if rest.could_extract_minus_sign() else (number, rest)
 
 
-def _common_factor(entries: Iterable[sp.Expr]) -> sp.Expr:
-    shared = set.intersection(*(set(_factors(entry)) for entry in entries))
-    return sp.Mul(*(factor for factor in shared if not factor.is_number))
+def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
+    if factor is None or factor is sp.S.One:
+        return entry
+    return sp.Mul(*_factors(entry), 1 / factor)
 
 
-def _balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
+def _factored(rows: Rows) -> tuple[dict[int, sp.Expr], Rows]:
+    """The factor that each row's entries have in common, and the rows without it."""
+    common, rest = {}, {}
+    for i, row in rows.items():
+        shared = set.intersection(*(set(_factors(entry)) for entry in row.values()))
+        common[i] = sp.Mul(*(factor for factor in shared if not factor.is_number))
+        rest[i] = {k: _without_factor(entry, common[i]) for k, entry in row.items()}
+    return common, rest
+
+
+def balanced(matrix: Array, axis: int) -> tuple[Array, Array]:
     """The matrix with its largest entry along an axis scaled to 1, and the scales."""
     scales = np.abs(matrix).max(axis=axis, keepdims=True)
     scales[scales == 0] = 1
@@ -127,15 +134,13 @@ class _NoiseBlock:
         for divisor in dict.fromkeys(f for whole in self.divisors for f in factors(domain, whole)):
             held = domain.variables(sp.Tuple(divisor, *solution.values()))
             part = domain.restricted(held)
-            point = _flat_zero(part, divisor, solution.values())
-            if point is None and (zeros := find_zeros(part, divisor)):
-                poles = (pole(part, zeros, entry) for entry in solution.values())
-                point = next((found for found in poles if found is not None), None)
-                if point is None:
-                    solution |= {k: _cancelled(entry) for k, entry in solution.items()}
-            if point is not None:
+            points = _flat_zeros(part, divisor, solution.values())
+            if not points and (zeros := find_zeros(part, divisor)):
+                points = [p for entry in solution.values() for p in poles(part, zeros, entry)]
+                solution |= {k: _cancelled(entry) for k, entry in solution.items()}
+            if points:
                 names = [self.names[i] for i in held]
-                place = describe_point(point, part.variables(divisor), names)
+                place = describe_point(points[0], part.variables(divisor), names)
                 fault = "vanishes" if len(self.rows) == 1 else "is singular"
                 raise InputError(
                     f"the diffusion {fault} at {place} while {self.what} does not vanish with it, "
@@ -152,10 +157,10 @@ class _NoiseBlock:
                     f"{place}; set 'initial' to a point where the diffusion is not zero."
                 )
 
-    def _remainder(self, i: int) -> sp.Expr:
-        """The forcing's entry i, less what the columns that are solved contribute."""
+    def _remainder(self, i: int, factor: sp.Expr | None = None) -> sp.Expr:
+        """The forcing's entry i, less what the solved columns contribute, and without a factor."""
         known = [e * self.solution[k] for k, e in self.rows[i].items() if k in self.solution]
-        return self.field[i] - sp.Add(*known)
+        return _without_factor(self.field[i] - sp.Add(*known), factor)
 
     def _substitute(self, i: int, k: int) -> None:
         self.divisors.append(self.rows[i][k])
@@ -171,7 +176,7 @@ class _NoiseBlock:
             self._solve(block)
 
     def _solve(self, rows: Rows) -> None:
-        height, width = len(rows), len(_columns(rows))
+        height, width = len(rows), len(transposed(rows))
         is_small = max(height, width) <= _LARGEST_EXACT_CONSTANT or min(height, width) == 1
         if not is_small and self._solve_scaled_constant(rows):
             return
@@ -192,12 +197,12 @@ class _NoiseBlock:
         rest = {i: dict(row) for i, row in rows.items()}
         postponed = []
         while True:
-            columns = _columns(rest)
+            columns = transposed(rest)
             pivots = [(i, k) for i, row in rest.items() if len(row) == 1 for k in row]
             by_row = bool(pivots)
             if any_pivot and not by_row:
-                pivots = [(members[0], k) for k, members in columns.items() if len(members) == 1]
-            constant = [(i, k) for i, k in pivots if not self.domain.variables(rest[i][k])]
+                pivots = [(i, k) for k, held in columns.items() if len(held) == 1 for i in held]
+            constant = [(i, k) for i, k in pivots if not self.domain.holds_state(rest[i][k])]
             if not (pivots := constant or (pivots if any_pivot else [])):
                 break
             i, k = pivots[0]
@@ -217,7 +222,7 @@ class _NoiseBlock:
 
     def _values(self, rows: Rows, points: Array) -> Array:
         """The block at each point, with shape (points, rows, columns)."""
-        place = {k: column for column, k in enumerate(_columns(rows))}
+        place = {k: column for column, k in enumerate(transposed(rows))}
         matrices = np.zeros((points.shape[1], len(rows), len(place)))
         for line, row in enumerate(rows.values()):
             for k, entry in row.items():
@@ -228,21 +233,19 @@ class _NoiseBlock:
     def _rank(self, rows: Rows) -> int:
         """The rank at a typical point. If it is higher elsewhere, the residual shows it."""
         matrices = self._values(rows, self.domain.probes[:, : 1 if self._is_constant(rows) else 42])
-        matrices = _balanced(_balanced(np.nan_to_num(matrices), 2)[0], 1)[0]
+        matrices = balanced(balanced(np.nan_to_num(matrices), 2)[0], 1)[0]
         return int(np.linalg.matrix_rank(matrices, rtol=_RANK_TOLERANCE).max())
 
     def _solve_by_minors(self, rows: Rows, rank: int) -> None:
         """The shortest U: the mean of Cramer's solutions, weighted by the squared minors."""
         choices = itertools.product(
-            itertools.combinations(rows, rank), itertools.combinations(_columns(rows), rank)
+            itertools.combinations(rows, rank), itertools.combinations(transposed(rows), rank)
         )
-        system = {i: {**row, _FORCE: self._remainder(i)} for i, row in rows.items()}
         if rank < len(rows):
             self._unchecked += rows
-        else:
-            for i, row in rows.items():
-                self.divisors.append(factor := _common_factor(row.values()))
-                system[i] = {k: _without_factor(entry, factor) for k, entry in system[i].items()}
+        common, rows = _factored(rows) if rank == len(rows) else ({}, rows)
+        self.divisors += common.values()
+        system = {i: {**rows[i], _FORCE: self._remainder(i, common.get(i))} for i in rows}
 
         @functools.cache
         def minor(lines: tuple[int, ...], columns: tuple[int, ...]) -> sp.Expr:
@@ -268,31 +271,24 @@ class _NoiseBlock:
 
     def _solve_scaled_constant(self, rows: Rows) -> bool:
         """Solve a block that is constant, apart from a factor in each row or in each column."""
-        columns = _columns(rows)
-        by_row = {i: _common_factor(row.values()) for i, row in rows.items()}
-        by_column = {k: _common_factor([rows[i][k] for i in columns[k]]) for k in columns}
-        for left, right in ((by_row, {}), ({}, by_column)):
-            matrix = {
-                i: {
-                    k: _without_factor(entry, left.get(i) or right.get(k))
-                    for k, entry in row.items()
-                }
-                for i, row in rows.items()
-            }
-            if self._is_constant(matrix):
-                field = [_without_factor(self._remainder(i), left.get(i)) for i in rows]
-                for k, entry in zip(columns, self._solve_constant(matrix, field), strict=True):
-                    self.solution[k] = _without_factor(entry, right.get(k))
-                self.divisors += [*left.values(), *right.values()]
-                return True
-        return False
+        (left, matrix), right = _factored(rows), dict[int, sp.Expr]()
+        if not self._is_constant(matrix):
+            right, columns = _factored(transposed(rows))
+            left, matrix = {}, transposed(columns)
+        if not self._is_constant(matrix):
+            return False
+        field = [self._remainder(i, left.get(i)) for i in rows]
+        for k, entry in zip(transposed(rows), self._solve_constant(matrix, field), strict=True):
+            self.solution[k] = _without_factor(entry, right.get(k))
+        self.divisors += [*left.values(), *right.values()]
+        return True
 
     def _solve_constant(self, rows: Rows, field: list[sp.Expr]) -> list[sp.Expr]:
         """The shortest U, by a numerical pseudo-inverse."""
         rank = self._rank(rows)
-        matrix, row_scales = _balanced(self._values(rows, self.domain.probes[:, :1])[0], 1)
+        matrix, row_scales = balanced(self._values(rows, self.domain.probes[:, :1])[0], 1)
         # Scaling the columns would change which U is shortest, if there is a choice.
-        matrix, column_scales = _balanced(matrix, 0) if rank == matrix.shape[1] else (matrix, 1.0)
+        matrix, column_scales = balanced(matrix, 0) if rank == matrix.shape[1] else (matrix, 1.0)
         left, singular, right = np.linalg.svd(matrix, full_matrices=False)
         left, singular, right = left[:, :rank], singular[:rank], right[:rank]
         # Like terms are collected here: SymPy would take seconds over a dense block.
@@ -312,12 +308,6 @@ class _NoiseBlock:
         ]
 
 
-def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
-    if factor is None or factor is sp.S.One:
-        return entry
-    return sp.Mul(*_factors(entry), 1 / factor)
-
-
 def _cancelled(expression: sp.Expr) -> sp.Expr:
     """Cancel a ratio such as (x + x²)/x, so that it has a value at 0, unless it is large."""
     parts = list(nodes(expression))
@@ -331,19 +321,17 @@ def _cancelled(expression: sp.Expr) -> sp.Expr:
     return min(expression, result, key=lambda e: sp.count_ops(sp.denom(e)) + (sp.denom(e) != 1))
 
 
-def _flat_zero(domain: Domain, divisor: sp.Expr, solution: Iterable[sp.Expr]) -> Array | None:
-    """A point where a divisor such as max(x, 0) is zero, and U has no value."""
-    if not is_guarded(divisor):
-        return None
-    for origins, direction, steps in scans(domain, divisor):
+def _flat_zeros(domain: Domain, divisor: sp.Expr, solution: Iterable[sp.Expr]) -> list[Array]:
+    """Points where a divisor such as max(x, 0) is zero and U has no value, the nearest first."""
+    for origins, direction, steps in scans(domain, divisor) if is_guarded(divisor) else ():
         points = (origins[..., None] + direction[:, None, None] * steps).reshape(len(origins), -1)
         is_zero = domain.value(divisor, points) == 0
         points = points[:, 1:][:, is_zero[1:] & is_zero[:-1]]
         points = points[:, domain.defined(points)]
         for entry in solution:
             if wrong := list(points.T[~domain.is_finite(entry, points)]):
-                return min(wrong, key=lambda point: np.abs(point - domain.centre).sum())
-    return None
+                return sorted(wrong, key=lambda point: np.abs(point - domain.centre).sum())
+    return []
 
 
 def _outside_range(what: str, members: str) -> InputError:

@@ -121,18 +121,16 @@ def with_momenta(sde: Sde) -> dict[int, Walls]:
     return walls
 
 
+@np.errstate(invalid="ignore")
 def holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr, *, stops: bool) -> bool:
     """Whether a comparison such as x <= 0 changes the coefficient on a wall, and not beside it.
 
     It asks either of the entries that stop, and so spend time on their walls, or of the others.
     """
     domain, rows = sde.domain, sde.rows[i]
-    comparisons = (n for n in nodes(coefficient) if isinstance(n, sp.Heaviside) and n.args[1] == 1)
-    strict = {
-        n: sp.Heaviside(n.args[0], 0, evaluate=False)
-        for n in comparisons
-        if sde.state[i] in domain.symbols(n)
-    }
+    closed = (n for n in nodes(coefficient) if isinstance(n, sp.Heaviside) and n.args[1] == 1)
+    own = (n for n in closed if sde.state[i] in domain.symbols(n))
+    strict = {n: sp.Heaviside(n.args[0], 0, evaluate=False) for n in own}
     limits = np.where(_where(sde, sde.walls[i].stops) == stops, sde.limits[:, rows], np.nan)
     for side, inwards in zip(limits[..., None], (1, -1), strict=True) if strict else ():
         on_wall, inside = domain.typical.copy(), domain.typical.copy()
@@ -140,9 +138,8 @@ def holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr, *, stops: bool)
         inside[rows] = on_wall[rows] + inwards * _JUST_INSIDE * np.abs(domain.typical[rows]).max()
         there, beside = (domain.entries(coefficient, points) for points in (on_wall, inside))
         without = domain.entries(substitution(strict)(coefficient), on_wall)
-        with np.errstate(invalid="ignore"):
-            if np.any(np.abs(beside - without) < np.abs(there - without) / 2):
-                return True
+        if np.any(np.abs(beside - without) < np.abs(there - without) / 2):
+            return True
     return False
 
 
@@ -159,9 +156,8 @@ def wall_warnings(sde: Sde) -> Iterator[str]:
             "drift points inwards, as a full store does."
         )
     for coefficient, what in sde.coefficients.items():
-        if found := [
-            i for i in sde.walls if holds_only_on_a_wall(sde, i, coefficient, stops=False)
-        ]:
+        found = [i for i in sde.walls if holds_only_on_a_wall(sde, i, coefficient, stops=False)]
+        if found:
             name = sde.family_names[found[0]]
             yield (
                 f"The {what.removeprefix('the ')} has a comparison that holds only on a wall of "

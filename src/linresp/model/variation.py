@@ -141,9 +141,8 @@ def with_moved_jump(sde: Sde, label: str) -> Variation:
     if (parameter := variation.parameter) is None:
         return variation
     found = ""
-    followers = [("the drift", b) for b in sde.drift] + [
-        ("the diffusion", e) for e in sde.noise_entries
-    ]
+    followers = [("the drift", b) for b in sde.drift]
+    followers += [("the diffusion", e) for e in sde.noise_entries]
     followers += sde.named_entries("observables") if variation.total else ()
     for part, expression in followers:
         if parameter not in domain.symbols(expression):
@@ -167,10 +166,8 @@ def with_moved_jump(sde: Sde, label: str) -> Variation:
         name: slope if variation.direction is None and has_slope(sde.observables[name]) else sp.nan
         for name, slope in variation.unsaid.items()
     }
-    switches = (
-        node for node in nodes(*sde.drift, *sde.noise_entries) if isinstance(node, SWITCHES)
-    )
-    moves = any(parameter in domain.symbols(node) and domain.holds_state(node) for node in switches)
+    switches = (n for n in nodes(*sde.drift, *sde.noise_entries) if isinstance(n, SWITCHES))
+    moves = any(parameter in domain.symbols(n) and domain.holds_state(n) for n in switches)
     is_pushed = moves or bool(found)
     return replace(
         variation,

@@ -57,9 +57,8 @@ def evaluate_with_error(
             entries = evaluate([node], values, points)
             # Its terms may cancel, so its error goes with a typical entry as well as its own.
             typical = np.mean(np.abs(entries), axis=0)
-            return disturbed(entries.reshape(shape_of(node) + points)) + (
-                disturbed(typical) - typical
-            )
+            own = disturbed(entries.reshape(shape_of(node) + points))
+            return own + (disturbed(typical) - typical)
         if not node.args or isinstance(node, Polyline):
             return Walk(values, points).value(node, {})
         operation, arguments = OPERATIONS[type(node)], list(map(walk, node.args))
@@ -150,10 +149,7 @@ class Domain:
 
     def defined(self, points: Array) -> Any:
         """Whether every coefficient is finite, for each point."""
-        result = np.ones(points.shape[1:], dtype=bool)
-        for expression in self.coefficients:
-            result &= self.is_finite(expression, points)
-        return result
+        return np.all([self.is_finite(e, points) for e in self.coefficients], axis=0)
 
     def is_beyond_walls(self, points: Array) -> Any:
         """Whether each of the points, of shape (d, ...), lies beyond a wall."""
@@ -195,14 +191,9 @@ class Domain:
         state = list(self.rows)
         kept = [state[i] for i in variables]
         held = {**self.parameters, **split_rows(state, self.probes[:, 0])}
-        return Domain(
-            kept,
-            held,
-            list(self.periods[variables]),
-            list(self.centre[variables]),
-            [e for e in self.coefficients if not self.symbols(e).isdisjoint(kept)],
-            self.limits[:, variables],
-        )
+        periods, centre = list(self.periods[variables]), list(self.centre[variables])
+        coefficients = [e for e in self.coefficients if not self.symbols(e).isdisjoint(kept)]
+        return Domain(kept, held, periods, centre, coefficients, self.limits[:, variables])
 
     @cached_property
     def starts(self) -> Array:

@@ -34,7 +34,7 @@ _WORDS = {
 def _answers(domain: Domain, expression: sp.Expr, movers: Set[sp.Symbol]) -> Iterator[Answer]:
     """Whether each switch that holds the state and one of the movers makes a jump."""
     is_moved = varying(movers)
-    if not any(is_moved(s.level) for s in switches_in([expression], domain.holds_state)):
+    if not any(is_moved(level) for _, level in switches_in([expression], domain.holds_state)):
         return
     for template in templates(domain, expression):
         meanings = template.variables | template.constants
@@ -127,10 +127,8 @@ def is_smooth(domain: Domain, expression: sp.Expr) -> Answer:
         # A choice by the indices or the parameters alone is as smooth as its branches.
         is_rough = isinstance(node, PIECED) and any(map(domain.holds_state, deciders(node)))
         if is_rough and not (domain.has_arrays and isinstance(node, Wrap)):
-            is_cutoff = domain.has_arrays and node.is_Piecewise
-            return no(
-                "a cutoff" if is_cutoff else _WORDS.get(type(node), type(node).__name__.lower())
-            )
+            name = _WORDS.get(type(node), type(node).__name__.lower())
+            return no("a cutoff" if domain.has_arrays and node.is_Piecewise else name)
         for hazard, words in () if domain.has_arrays else _hazards(domain, node):
             for factor in factors(domain, hazard):
                 if find_zeros(domain.restricted(domain.variables(factor)), factor):

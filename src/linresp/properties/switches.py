@@ -6,8 +6,7 @@ surface, for every case of the indices and in every branch of the other switches
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,12 @@ from linresp.expressions.arrays import is_table, source_of
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import InterpSlope, Wrap, evaluate, plain_symbols
 from linresp.properties.answer import Answer, no, unknown, yes
-from linresp.properties.domain import Array, Domain, evaluate_with_error
-from linresp.properties.templates import Template, freed, may_hide, shape_with
+from linresp.properties.domain import Array, Domain
+from linresp.properties.templates import Nodes, Template, evaluate_freed, may_hide
 from linresp.properties.zeros import excludes_zero
+
+#: A node that may jump, and a whole-numbered level that changes where it does.
+Switch = tuple[sp.Expr, sp.Expr]
 
 #: The number of rays in all, and for each case of the indices.
 _FEWEST_RAYS, _RAYS_PER_CASE = 96, 12
@@ -116,18 +118,6 @@ class _Rays:
         return np.where(self.turns(level, low * _SIDES[:2])[0], low, np.nan)
 
 
-@dataclass(frozen=True)
-class Switch:
-    """A node that may jump where a whole-numbered level changes.
-
-    A suspect, such as the kink in x/abs(x), jumps only by way of the rest of the formula.
-    """
-
-    node: sp.Expr
-    level: sp.Expr
-    is_suspect: bool = False
-
-
 def level_of(switch: sp.Expr) -> sp.Expr:
     """What is constant between a switch's jumps."""
     if isinstance(switch, Wrap | sp.Mod):
@@ -145,15 +135,18 @@ def divisors_across(node: sp.Basic) -> Iterator[sp.Expr]:
 
 
 def switches_in(formulas: Sequence[sp.Expr], varies: Test) -> Iterator[Switch]:
-    """The switches and the suspects among the nodes that vary."""
+    """The switches and the suspects among the nodes that vary.
+
+    A suspect, such as the kink in x/abs(x), jumps only by way of the rest of the formula.
+    """
     parts = list(filter(varies, nodes(*formulas)))
     divides = any(n.is_Pow and not n.exp.is_positive and varies(n.base) for n in parts)
     for node in parts:
         if isinstance(node, SWITCHES):
-            yield Switch(node, level_of(node))
+            yield node, level_of(node)
         is_suspect = isinstance(node, sp.atan2) or (divides and isinstance(node, KINKS))
         for margin in filter(varies, margins(node) if is_suspect else divisors_across(node)):
-            yield Switch(node, sp.sign(margin, evaluate=False), is_suspect=True)
+            yield node, sp.sign(margin, evaluate=False)
 
 
 def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
@@ -169,9 +162,9 @@ def _is_step(value: Array, error: Array) -> NDArray[np.bool_]:
 class _Surface:
     """The points at which one switch of a template turns."""
 
-    def __init__(self, switch: Switch, rays: _Rays) -> None:
+    def __init__(self, switch: sp.Expr, level: sp.Expr, rays: _Rays) -> None:
         self.switch, self.rays = switch, rays
-        self.distances = rays.turn(switch.level)
+        self.distances = rays.turn(level)
         self.found = np.isfinite(self.distances)
         self.varies = varying(rays.directions.keys())
 
@@ -189,20 +182,19 @@ class _Surface:
 
     def is_complete(self) -> bool:
         """Whether each case of the indices has a point, or else a switch that cannot turn."""
-        node, missed = self.switch.node, ~np.isin(self.rays.case, self.rays.case[self.found])
-        if self.switch.is_suspect or not missed.any():
+        node, missed = self.switch, ~np.isin(self.rays.case, self.rays.case[self.found])
+        if not (isinstance(node, SWITCHES) and missed.any()):
             return True
         is_sign = isinstance(node, sp.Heaviside | sp.sign)
         return is_sign and self._keeps_sign(node.args[0], lambda n: not self.varies(n), missed)
 
-    def breaks(self, formulas: Sequence[sp.Expr], choices: dict[sp.Symbol, Array]) -> Answer:
-        """Whether some formula differs between the two sides, for one of the choices."""
-        shape = len(_SIDES), *shape_with(choices, self.found.sum())
-        is_seen = False
+    def breaks(self, formulas: Sequence[sp.Expr], free: Nodes = (), kept: Nodes = ()) -> Answer:
+        """Whether some formula differs between the two sides, in some branch of the free nodes."""
+        shape, is_seen = (len(_SIDES), self.found.sum()), False
         for formula in formulas:
             own = self.rays.at(formula, self.distances * _SIDES[:, None])
-            values = {s: v if is_table(s) else v[..., self.found] for s, v in own.items()} | choices
-            value, error = evaluate_with_error(formula, values, shape)
+            values = {s: v if is_table(s) else v[..., self.found] for s, v in own.items()}
+            value, error = evaluate_freed(formula, values, shape, free, kept)
             if _is_step(*np.reshape([value, error], (2, 3, 2, -1))).any():
                 return yes("the branches differ")
             is_seen |= bool(np.isfinite(value).any())
@@ -217,7 +209,7 @@ class _Surface:
 
     def in_every_branch(self, formulas: Sequence[sp.Expr]) -> Answer:
         """Whether the formulas break once all that the surface does not settle is set free."""
-        own, free, kept = set(nodes(self.switch.node)), set[sp.Basic](), set[sp.Basic]()
+        own, free, kept = set(nodes(self.switch)), set[sp.Basic](), {self.switch}
 
         def is_settled(node: sp.Expr) -> bool:
             return not self.varies(node) or (free.isdisjoint(nodes(node)) and self._is_tied(node))
@@ -232,45 +224,37 @@ class _Surface:
                 for margin in margins(node)
             )
             (kept if is_fixed else free).add(node)
-        if not free:
-            return no("the branches agree")
-        return self.breaks(*freed(formulas, free, kept | {self.switch.node}))
+        return self.breaks(formulas, free, kept) if free else no("the branches agree")
 
 
 @np.errstate(all="ignore")
-def _at_switch(
-    template: Template, switches: Sequence[Switch], switch: Switch, rays: _Rays
-) -> Answer:
+def _at_switch(template: Template, switches: list[Switch], switch: Switch, rays: _Rays) -> Answer:
     """Whether the template jumps on the surface of one of its switches."""
-    surface = _Surface(switch, rays)
+    surface = _Surface(*switch, rays)
     if not surface.found.any():
-        return (
-            no("it cannot turn") if surface.is_complete() else unknown("its switch was not found")
-        )
-    turning = {
-        s.node for s in switches if rays.turns(s.level, surface.distances * _SIDES[:2]).any()
-    }
+        is_complete = surface.is_complete()
+        return no("it cannot turn") if is_complete else unknown("its switch was not found")
+    sides = surface.distances * _SIDES[:2]
+    turning = {node for node, level in switches if rays.turns(level, sides).any()}
     # The other terms are continuous here, and a steep one could hide a jump.
     formulas = [
         sp.Add(*(t for t in sp.Add.make_args(formula) if not turning.isdisjoint(nodes(t))))
         for formula in template.formulas
     ]
     formulas = [formula for formula in formulas if formula != 0]
-    seen = surface.breaks(formulas, {})
+    seen = surface.breaks(formulas)
     if seen.is_yes:
-        return yes("a jump at half the box" if isinstance(switch.node, Wrap) else "a jump")
+        return yes("a jump at half the box" if isinstance(surface.switch, Wrap) else "a jump")
     if seen.is_no and surface.is_complete() and surface.in_every_branch(formulas).is_no:
         return seen
     return unknown("a switch whose branches may not agree")
 
 
-def at_switches(
-    domain: Domain, template: Template, is_asked: Callable[[sp.Expr], bool]
-) -> Iterator[Answer]:
+def at_switches(domain: Domain, template: Template, is_asked: Test) -> Iterator[Answer]:
     """Whether the template jumps, at each switch whose level is asked for."""
     switches = list(switches_in(template.formulas, varying(template.variables.keys())))
-    asked = [switch for switch in switches if is_asked(switch.level)]
-    if any(isinstance(switch.node, InterpSlope) for switch in asked):
+    asked = [(node, level) for node, level in switches if is_asked(level)]
+    if any(isinstance(node, InterpSlope) for node, _ in asked):
         # A few rays would see only a few of its points.
         yield unknown("the slope of interp")
     elif asked:

@@ -13,7 +13,6 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from linresp.expressions.algebra import KINKS, rewriting, symbols_in, with_argum
 from linresp.expressions.arrays import (
     Loops,
     Polyline,
+    Shape,
     Total,
     holds_arrays,
     indices_in,
@@ -36,7 +36,7 @@ from linresp.expressions.arrays import (
 from linresp.expressions.differential import FLAT
 from linresp.expressions.entrywise import entry, leaves, opened
 from linresp.expressions.numeric import Interp, along_loops
-from linresp.properties.domain import Array, Domain
+from linresp.properties.domain import Array, Domain, evaluate_with_error
 
 #: The most cases that are all tried. Of more, the extremes, each pattern of signs and a sample are.
 _MOST_CASES, _SAMPLE = 2048, 128
@@ -48,9 +48,9 @@ _FADED = 4.0
 _COMBINATIONS = 256
 #: What a freed function without branches may gain: any number that no model singles out.
 _SHIFT = sp.Rational(7071, 9973)
+Nodes = Collection[sp.Basic]
 
 
-@dataclass(frozen=True)
 class Template:
     """Scalar formulas, and what their symbols stand for.
 
@@ -59,13 +59,7 @@ class Template:
         constants: symbol → a part that holds no state, but may hold the indices of the loops.
     """
 
-    formulas: tuple[sp.Expr, ...]
-    variables: dict[sp.Symbol, sp.Expr]
-    constants: dict[sp.Symbol, sp.Expr]
-    loops: Loops
-
-    @classmethod
-    def of(cls, domain: Domain, terms: Sequence[sp.Expr], loops: Loops) -> Template:
+    def __init__(self, domain: Domain, terms: Sequence[sp.Expr], loops: Loops) -> None:
         variables: dict[sp.Symbol, sp.Expr] = {}
         constants: dict[sp.Symbol, sp.Expr] = {}
 
@@ -80,7 +74,8 @@ class Template:
             return symbol
 
         walk = rewriting(lambda node: is_constant(node) or is_leaf(node), named)
-        return cls(tuple(map(walk, terms)), variables, constants, loops)
+        self.formulas = tuple(map(walk, terms))
+        self.variables, self.constants, self.loops = variables, constants, loops
 
     def cases(self, domain: Domain) -> Array:
         """The distinct values that the constants take together, as (constant, case)."""
@@ -133,7 +128,7 @@ def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
             terms = [opened(entry(part, place))]
         # A pair's force comes twice, with opposite signs.
         terms = list(dict.fromkeys(-t if t.could_extract_minus_sign() else t for t in terms))
-        yield Template.of(domain, terms, loops)
+        yield Template(domain, terms, loops)
         for source in map(source_of, leaves(*terms)):
             if not source.is_Symbol and source not in seen and domain.holds_state(source):
                 seen.add(source)
@@ -147,12 +142,12 @@ def may_hide(node: sp.Basic, values: Callable[[sp.Expr], Array]) -> bool:
     return isinstance(node, (*FLAT, *KINKS, Interp))
 
 
-def freed(
-    formulas: Sequence[sp.Expr], free: Collection[sp.Basic], kept: Collection[sp.Basic] = ()
-) -> tuple[list[sp.Expr], dict[sp.Symbol, Array]]:
-    """The formulas with a choice of 0 or 1 for each free node, and the choices, as columns.
+def evaluate_freed(
+    formula: sp.Expr, values: dict[sp.Symbol, Any], shape: Shape, free: Nodes, kept: Nodes = ()
+) -> tuple[Array, Array]:
+    """The value and its rounding error, for each combination of the free nodes' branches.
 
-    The nodes in `kept` stay exactly as they are.
+    The combinations get an axis before the last of `shape`. The `kept` nodes stay as they are.
     """
     choices: list[sp.Symbol] = []
 
@@ -174,16 +169,12 @@ def freed(
             return functools.reduce(either, map(walk, node.args))
         return with_arguments(node, walk) + either(_SHIFT, 0)
 
-    results = list(map(walk, formulas))
+    freed = walk(formula)
     if 2 ** len(choices) <= _COMBINATIONS:
         table = np.array(list(itertools.product((0.0, 1.0), repeat=len(choices))))
     else:
         # Each row has its own odds, so that "all hold" and "none holds" both come up.
         odds = np.linspace(0, 1, _COMBINATIONS)[:, None]
         table = 1.0 * (np.random.default_rng(0).random((_COMBINATIONS, len(choices))) < odds)
-    return results, {choice: table[:, [k]] for k, choice in enumerate(choices)}
-
-
-def shape_with(choices: dict[sp.Symbol, Array], points: int) -> tuple[int, int]:
-    """The shape (combinations, points) of a formula that holds these choices."""
-    return max(map(len, choices.values()), default=1), points
+    chosen = dict(zip(choices, table.T[..., None], strict=True))
+    return evaluate_with_error(freed, values | chosen, (*shape[:-1], len(table), shape[-1]))

@@ -1,6 +1,6 @@
 """Whether an expression is zero over all of a model's states.
 
-Most questions are asked at the model's parameters. `Expander` and `all_cancel` work on the terms
+Most questions are asked at the model's parameters. `expander` and `all_cancel` work on the terms
 alone, so what they find holds for any values.
 """
 
@@ -11,7 +11,7 @@ import itertools
 import math
 import random
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Set
+from collections.abc import Callable, Hashable, Iterable, Set
 
 import numpy as np
 import sympy as sp
@@ -21,8 +21,8 @@ from linresp.expressions.algebra import KINKS, deciders, in_branches, is_whole_p
 from linresp.expressions.arrays import At, Total, holds_arrays, size_of
 from linresp.expressions.entrywise import varying
 from linresp.properties.answer import Answer, no, unknown, yes
-from linresp.properties.domain import Array, Domain, evaluate_with_error
-from linresp.properties.templates import freed, may_hide, shape_with
+from linresp.properties.domain import Array, Domain
+from linresp.properties.templates import evaluate_freed, may_hide
 
 #: These are zero where all their arguments are.
 _KEEP_ZERO = (sp.Add, *KINKS, sp.sign, sp.sin, sp.tan, sp.sinh, sp.tanh, sp.atan, sp.erf)
@@ -81,11 +81,8 @@ def _cancels_in_every_branch(domain: Domain, expression: sp.Expr) -> bool:
     points = domain.sample(_GENERIC_POINTS)
     values = functools.partial(domain.value, points=points)
     free = {n for n in nodes(expression) if domain.holds_state(n) and may_hide(n, values)}
-    if not free:
-        return True
-    (formula,), choices = freed([expression], free)
-    known = domain.values(expression, points) | choices
-    return _is_rounding(*evaluate_with_error(formula, known, shape_with(choices, _GENERIC_POINTS)))
+    known = domain.values(expression, points)
+    return not free or _is_rounding(*evaluate_freed(expression, known, points.shape[1:], free))
 
 
 def vanishes(domain: Domain, expression: sp.Expr) -> Answer:
@@ -117,29 +114,28 @@ def _collected(pairs: Iterable[tuple[sp.Expr, sp.Expr]]) -> _Terms:
     return {product: total for product, own in parts.items() if (total := sp.Add(*own)) != 0}
 
 
-class Expander:
-    """Multiplies out sums and products, but nothing inside a function, a root or a divisor."""
+def expander(variables: Set[sp.Symbol]) -> Callable[[sp.Expr], _Terms]:
+    """The map that multiplies out sums and products, but not in a function, a root or a divisor."""
+    varies = varying(variables)
 
-    def __init__(self, variables: Set[sp.Symbol]) -> None:
-        self._varies, self.terms = varying(variables), functools.cache(self._terms)
-
-    def _terms(self, node: sp.Expr) -> _Terms:
-        if not self._varies(node):
+    @functools.cache
+    def terms(node: sp.Expr) -> _Terms:
+        if not varies(node):
             return _collected([(sp.S.One, node)])
         if node.is_Add:
-            return _collected(pair for part in node.args for pair in self.terms(part).items())
+            return _collected(pair for part in node.args for pair in terms(part).items())
         factors = node.args if node.is_Mul else ()
         if is_whole_power(node) and node.exp <= _HIGHEST_POWER:
             factors = (node.base,) * node.exp
-        if not factors:
-            return {node: sp.S.One}
-        result = {sp.S.One: sp.S.One}
-        for factor in map(self.terms, factors):
+        result = {sp.S.One if factors else node: sp.S.One}
+        for factor in map(terms, factors):
             if len(result) * len(factor) > _MOST_TERMS:
                 return {node: sp.S.One}
             pairs = itertools.product(result.items(), factor.items())
             result = _collected((f * g, a * b) for (f, a), (g, b) in pairs)
         return result
+
+    return terms
 
 
 def all_cancel(expressions: Iterable[sp.Expr]) -> bool:

@@ -243,11 +243,10 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
 
 
 @np.errstate(all="ignore")
-def pole(domain: Domain, zeros: Zeros, expression: sp.Expr) -> Array | None:
-    """One of the zeros at which the expression grows without bound, if there is any."""
+def poles(domain: Domain, zeros: Zeros, expression: sp.Expr) -> Array:
+    """The zeros at which the expression grows without bound, as (zero, variable)."""
     size, error = np.abs(domain.value_and_error(expression, zeros.ladder))
     trusted = np.logical_and(zeros.clear, size > 30 * error)[..., :-1]
     grows = size[..., :-1] > 1.15 * (size + error)[..., 1:]
     nearest = trusted.argmax(axis=2, keepdims=True)
-    unbounded = np.take_along_axis(trusted & grows, nearest, axis=2).any(axis=(1, 2))
-    return next(iter(zeros.points.T[unbounded]), None)
+    return zeros.points.T[np.take_along_axis(trusted & grows, nearest, axis=2).any(axis=(1, 2))]

@@ -23,7 +23,8 @@ from linresp.pilots.settling import Runaway, find_steady_state
 from linresp.progress import announce, enter_stage
 from linresp.result import Check
 from linresp.runs.sequential import SequentialRun
-from linresp.transforms.conservation import plane_left_by_a_forcing, reduced
+from linresp.transforms.conservation import reduced
+from linresp.transforms.totals import plane_left_by_a_forcing
 
 R = TypeVar("R", bound=SequentialRun)
 T = TypeVar("T")

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -22,8 +22,9 @@ from linresp.expressions.arrays import indices_in
 from linresp.expressions.differential import differential, is_guarded, is_guarded_root
 from linresp.expressions.numeric import Above, Floored
 from linresp.methods.calculus import along, along_noise, curvature, generator, gradient
-from linresp.methods.rates import Array, local_rates
+from linresp.methods.rates import local_rates
 from linresp.model import Model
+from linresp.properties.domain import Array
 from linresp.properties.zeros import keeps_its_sign
 
 #: The step, as the floors see it.
@@ -40,10 +41,11 @@ _MOST_NARROWING = 1e-12
 
 @dataclass(frozen=True)
 class Edge:
-    """The zero of `base`, and the floor above it.
+    """The zero of `base`, and the floor `level` under `side`·base.
 
     Attributes:
-        clear: 1 at a state where the floor does not act, and 0 where it does.
+        guarded: the base, with the floors that lie inside it.
+        side: 1 or −1, or 0 where both signs of the base are in use.
         reachable: whether the SDE itself gets to the zero, by Feller's test.
         width: the constant by which the fitted floor is multiplied.
         needed: the share of the floor that the motion at a state calls for. Beyond the zero it
@@ -51,10 +53,24 @@ class Edge:
     """
 
     base: sp.Expr
-    clear: sp.Expr
+    guarded: sp.Expr
+    side: int
+    level: sp.Expr
     reachable: bool
     width: sp.Symbol
     needed: sp.Expr
+
+    def _compared(self, base: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        return (self.side * base, self.level) if self.side else (base**2, self.level**2)
+
+    def under(self, base: sp.Expr) -> sp.Expr:
+        """The base with its floor. With no side, a force then passes smoothly through zero."""
+        return Floored(*self._compared(base)) / (self.side or base)
+
+    @property
+    def clear(self) -> sp.Expr:
+        """1 at a state where the floor does not act, and 0 where it does."""
+        return Above(*self._compared(self.guarded))
 
 
 def _coefficients(model: Model) -> list[sp.Expr]:
@@ -121,26 +137,6 @@ def _is_walled_off(model: Model, base: sp.Expr, distances: Array) -> bool:
     return beyond is not None and bool(model.domain.is_beyond_walls(beyond).all())
 
 
-@dataclass(frozen=True)
-class _Floor:
-    """The floor under `side`·d. Where both signs of d are in use, `side` is 0."""
-
-    side: int
-    width: sp.Symbol
-    level: sp.Expr
-    needed: sp.Expr
-    reachable: bool
-
-    def under(self, base: sp.Expr) -> sp.Expr:
-        if self.side:
-            return self.side * Floored(self.side * base, self.level)
-        # The force then passes smoothly through zero.
-        return Floored(base**2, self.level**2) / base
-
-    def clear(self, base: sp.Expr) -> sp.Expr:
-        return Above(self.side * base, self.level) if self.side else Above(base**2, self.level**2)
-
-
 def _jitter(model: Model, base: sp.Expr) -> sp.Expr:
     """The variance that d gains in unit time."""
     return sp.Add(*(part**2 for part in along_noise(model, base).values()))
@@ -157,7 +153,7 @@ def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
     return sp.Max(first, -first, frequency, _jitter(model, base) / base**2, evaluate=False)
 
 
-def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Floor | None:
+def _edge(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> Edge | None:
     """The floor under `base`, or None if nothing blows up at its zero."""
     start = model.start_points()
     starts = model.evaluate([base], start)[0]
@@ -170,9 +166,9 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
         return None
     if not (_blows_up(model, points) or (is_root and not _is_walled_off(model, base, distances))):
         return None
-    (noise,) = model.evaluate([_jitter(model, base)], points)
-    slopes = np.abs(model.evaluate(list(gradient(model, base).values()), points)).max(axis=0)
-    nudges = 1e-3 * distances / slopes + 1e-12 * np.abs(points)
+    jitter, slopes = _jitter(model, base), gradient(model, base).values()
+    noise, *steepness = model.evaluate([jitter, *slopes], points)
+    nudges = 1e-3 * distances / np.abs(steepness).max(axis=0) + 1e-12 * np.abs(points)
     rates = np.maximum(local_rates(model, model.drift, points, nudges), noise / distances**2)
     if not rates[-1] > _SINGULAR_GROWTH * rates[0]:
         return None
@@ -180,9 +176,8 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
     power = np.log(distances[-3] / distances[-1]) / np.log(rates[-1] / rates[-3])
     level = width * sp.Float(distances[-1]) * (sp.Float(rates[-1]) * FLOOR_STEP) ** sp.Float(power)
     # A radicand in one variable, such as x(1 − x), may have a zero on either side of the start.
-    has_two = is_root and len(gradient(model, base)) == 1
-    ways = _approaches(model, base, distances) if has_two else [points]
-    feller = [2 * base * generator(model, base) - 0.98 * _jitter(model, base)]
+    ways = _approaches(model, base, distances) if is_root and len(slopes) == 1 else [points]
+    feller = [2 * base * generator(model, base) - 0.98 * jitter]
     reachable = any(model.evaluate(feller, way)[0, -1] < 0 for way in ways)
     shifted = start + model.domain.periods[:, None]
     one_sided = np.all(side * model.evaluate([base], np.hstack([start, shifted])) > 0)
@@ -193,7 +188,7 @@ def _floor(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> _Flo
         # It accounts for the fit, so the same law can be drawn through any other state.
         local = sp.Pow(own_rate * FLOOR_STEP, sp.Float(power), evaluate=False)
         needed = sp.Mul(distance, local, 1 / level, evaluate=False)
-    return _Floor(side, width, level, needed, reachable)
+    return Edge(base, base, side, level, reachable, width, needed)
 
 
 def _with_bases(
@@ -258,20 +253,21 @@ def floored(model: Model) -> tuple[Model, tuple[Edge, ...]]:
     bases: dict[sp.Expr, bool] = {}
     for _, base, is_root in singular_parts(model, _coefficients(model)):
         bases[base] = is_root or bases.get(base, False)
-    found: dict[sp.Expr, _Floor] = {}
+    found: dict[sp.Expr, Edge] = {}
     for base, is_root in bases.items():
         width = sp.Symbol(f"floor_width{len(found)}", positive=True)
-        if floor := _floor(model, base, is_root, width):
-            found[base] = floor
+        if edge := _edge(model, base, is_root, width):
+            found[base] = edge
     if not found:
         return model, ()
     parts = singular_parts(model, model.expressions())
     guard = _with_bases({node: found[base].under for node, base, _ in parts if base in found})
-    constants = {FLOOR_STEP: 1e-6} | {floor.width: 1.0 for floor in found.values()}
-    edges = (Edge(b, f.clear(guard(b)), f.reachable, f.width, f.needed) for b, f in found.items())
+    constants = {FLOOR_STEP: 1e-6} | {edge.width: 1.0 for edge in found.values()}
+    edges = (replace(edge, guarded=guard(base)) for base, edge in found.items())
     return model.rewritten(guard).altered(constants, controls=model.controls), tuple(edges)
 
 
+@np.errstate(all="ignore")
 def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[str, float]:
     """New widths for the floors that act on these states although the step follows them well."""
     widths = {}
@@ -279,8 +275,7 @@ def narrower_widths(model: Model, edges: Sequence[Edge], states: Array) -> dict[
         on_floor = states[:, model.evaluate([edge.clear], states)[0] == 0]
         if not on_floor.size:
             continue
-        with np.errstate(all="ignore"):
-            shares = model.evaluate([edge.needed], on_floor)[0]
+        shares = model.evaluate([edge.needed], on_floor)[0]
         needed = np.median(np.where(np.isnan(shares) | np.signbit(shares), 1, shares))
         if needed < 1 / _TOO_WIDE:
             narrowed = model.parameter_values[edge.width] * max(needed, _MOST_NARROWING)

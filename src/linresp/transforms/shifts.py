@@ -30,10 +30,11 @@ from linresp.methods.invariants import (
     null_space,
     without_rounding,
 )
-from linresp.methods.rates import Array, Slopes
+from linresp.methods.rates import Slopes
 from linresp.model import Model
 from linresp.model.graph import is_fluid, observed, upstream, variables_in, without_zero_terms
 from linresp.model.sde import Rule
+from linresp.properties.domain import Array
 
 #: An axis of an array that is no longer than this may be that of space.
 _SPACE = 3
@@ -207,22 +208,18 @@ def _may_wander(model: Model, groups: Array) -> bool:
     return True
 
 
-def _conditions(
-    shifts: Shifts, fixed: Slopes, fields: Sequence[Slopes], groups: Array, seed: int
-) -> tuple[Array, Array]:
-    """Rows c, with their sizes, such that c·w = 0 if the groups' weights w make a free shift."""
-    points = _points(shifts.directions, seed)
+def _conditions(shifts: Shifts, fixed: Slopes, fields: Sequence[Slopes], groups: Array) -> Array:
+    """Rows c, and their sizes, such that c·w = 0 if the groups' weights w make a free shift."""
+    points = _points(shifts.directions, seed=len(shifts.pivots))
     found = [_with_sizes(fixed, points, groups)]
     for field in fields:
-        moves, sizes = (
-            shifts.model.spread(field.formulas, a) for a in _with_sizes(field, points, groups)
-        )
+        spread = functools.partial(shifts.model.spread, field.formulas)
+        moves, sizes = map(spread, _with_sizes(field, points, groups))
         if field is not fields[0] or groups.shape[1] <= _MOST_DRIVEN:
             moves -= np.tensordot(shifts.directions, moves[shifts.pivots], 1)
             sizes += np.tensordot(np.abs(shifts.directions), sizes[shifts.pivots], 1)
         found.append((moves, sizes))
-    rows, sizes = (np.concatenate(a).reshape(-1, groups.shape[1]) for a in zip(*found, strict=True))
-    return rows, sizes
+    return np.concatenate(found, axis=1).reshape(2, -1, groups.shape[1])
 
 
 def _proved(model: Model, rule: Rule, groups: Array) -> Shifts:
@@ -239,7 +236,7 @@ def _proved(model: Model, rule: Rule, groups: Array) -> Shifts:
     count, firsts = groups.shape[1], groups.argmax(axis=0).tolist()
     shifts, known = Shifts(model, groups, firsts), np.empty((0, count))
     while shifts.pivots:
-        rows, sizes = _conditions(shifts, fixed, fields, groups, seed=len(shifts.pivots))
+        rows, sizes = _conditions(shifts, fixed, fields, groups)
         weights = shifts.directions[firsts]
         if _are_rounding(rows @ weights, sizes @ np.abs(weights)).all():
             return shifts
