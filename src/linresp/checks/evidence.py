@@ -61,8 +61,6 @@ class Evidence(FinishedRun):
         effective_samples: the trajectories that carry the variance, where a tolerance needs it.
         fewest_samples: those that the error bar needs. A plan for a large model takes fewer.
         stretch: the factor on the usual limit of the step, which such a plan may have.
-        truncates: whether all of the response passes through the window. A tangent or a control
-            variate leaves only a part to it.
         edges: the model's singular places, which `visited` states may have reached.
         basins, slow_mode: what trajectories from elsewhere found, if a pilot has looked already.
     """
@@ -73,7 +71,6 @@ class Evidence(FinishedRun):
     effective_samples: float | None = None
     fewest_samples: int = MIN_STATES
     stretch: int = 1
-    truncates: bool = False
     edges: tuple[Edge, ...] = ()
     visited: Array | None = None
     basins: Basins | None = None

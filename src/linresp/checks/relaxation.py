@@ -160,7 +160,8 @@ def window(evidence: Evidence) -> Check | None:
     length = evidence.window_length
     memory = min(evidence.memory or 0, evidence.timeline.length)
     excess = _FEWEST_TIMES * memory / length
-    if evidence.truncates:
+    # A tangent or a control variate leaves only a part of the response to the window.
+    if not evidence.estimator.is_pathwise and evidence.estimator.model is evidence.model:
         excess = max(excess, _bias_excess(np.exp(-length / evidence.times), evidence.estimates))
     slowest = max(evidence.slowest, memory)
     finding = (

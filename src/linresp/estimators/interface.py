@@ -107,6 +107,8 @@ class Estimator(Sampler):
         takes_window: whether it correlates θ with a window of the past.
         takes_tables: whether it gives all the entries of a table from the forcing's direction.
         has_push: whether it takes a finite push, whose bias is of order 2.
+        is_pathwise: whether it compares nearby paths. Their difference must build up during the
+            burn-in and may blow up, so the first pilots run a plain chain instead.
         curve: the setting against which its result can be plotted, if there is one.
     """
 
@@ -116,6 +118,7 @@ class Estimator(Sampler):
     takes_window: ClassVar[bool] = False
     takes_tables: ClassVar[bool] = False
     has_push: ClassVar[bool] = False
+    is_pathwise: ClassVar[bool] = False
     curve: ClassVar[str | None] = None
 
     def __init__(
@@ -281,8 +284,6 @@ class SteadyEstimator(Estimator):
 
     Attributes:
         is_automatic: whether `auto` may choose it.
-        is_pathwise: whether it compares nearby paths. Their difference must build up during the
-            burn-in and may blow up, so the first pilots run a plain chain instead.
         needs_trials: whether its setting is searched at fixed settings too.
         has_cheap_windows: whether a few more windows cost next to nothing.
         evaluations: about how often a step evaluates θ, and so the control variates.
@@ -290,7 +291,6 @@ class SteadyEstimator(Estimator):
     """
 
     is_automatic: ClassVar[bool] = True
-    is_pathwise: ClassVar[bool] = False
     needs_trials: ClassVar[bool] = False
     has_cheap_windows: ClassVar[bool] = True
     evaluations: ClassVar[float] = 1

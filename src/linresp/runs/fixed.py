@@ -206,7 +206,6 @@ def _steady(estimator: SteadyEstimator, request: Request, runner: Runner, sizes:
         memory=relaxation.memory,
         windows=windows,
         window=blocks,
-        truncates=not estimator.is_pathwise and estimator.model is model,
     )
     if not estimator.takes_window:
         return _checked(request, run, chosen, None)

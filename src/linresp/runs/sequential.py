@@ -13,7 +13,6 @@ from linresp.checks import Evidence
 from linresp.checks.evidence import MIN_STATES
 from linresp.checks.principles import BRIEF_SECONDS, GROWTH, LONG_SECONDS
 from linresp.checks.relaxation import visible_truncation
-from linresp.checks.second_opinion import SECOND_OPINION_SHARE
 from linresp.engine.kernel import MAX_LANES
 from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
@@ -30,6 +29,8 @@ from linresp.pilots.truncation import recorded_windows
 from linresp.progress import announce, enter_stage
 from linresp.runs.extrapolation import LEAST_ROOM, Extrapolation, Level
 
+#: The share of the run's time that the first try at a second opinion gets.
+SECOND_OPINION_SHARE = 0.06
 #: A bias beyond this share of the allowed error costs more than halving the step or the push does.
 _BIAS_SHARE = 0.35
 #: No run could pay for more halvings of the step, or more steps.

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from linresp.checks.definition import total
-from linresp.checks.second_opinion import Question, second_opinion
 from linresp.engine import OutOfTime
 from linresp.errors import RunError
-from linresp.estimators.costs import in_words, operations, run_seconds
+from linresp.estimators.costs import in_words
 from linresp.estimators.interface import FinishedRun, more_time, rounded_up
 from linresp.estimators.moments import Array, Estimates
 from linresp.estimators.report import curve_of, sampled
@@ -29,12 +28,11 @@ from linresp.progress import enter_stage
 from linresp.result import Check, Result
 from linresp.result.response import NATURAL_SIZE, half_width
 from linresp.runs.loop import plan_and_sample
+from linresp.runs.second_opinion import second_opinion
 from linresp.runs.sequential import SequentialRun
 
 #: A remedy asks for this many times the tolerance, or twice the time, that would just have done.
 _REMEDY_MARGIN = 1.5
-#: A second opinion has seen a far basin once it has had the time for this many passages.
-_PASSAGES = 20
 
 
 def tolerance_check(goal: Goal, error: Array, allowed: Array) -> Check:
@@ -81,37 +79,14 @@ def marks(goal: Goal, value: Array, error: Array, sizes: Array) -> dict[str, Any
     return {"tolerance": allowed, "held_to": kinds}
 
 
-def _question(run: SequentialRun) -> Question:
-    """What the second opinion needs to know of the run."""
-    steady, estimator = run.steady, run.plan.estimator
-    passage = steady.basins.passages[0] if steady.basins else 0.0
-    return Question(
-        model=steady.discretisation.given,
-        constraints=steady.discretisation.constraints,
-        error=run.total + (0 if steady.is_regular else run.levels.largest_bias()),
-        pushes=steady.conditions().natural_pushes,
-        step=steady.step,
-        is_smooth=steady.is_regular,
-        relaxation_time=steady.relaxation.time,
-        settling_time=steady.relaxation.settling_time,
-        settled=steady.relaxation.ends if steady.resumes else None,
-        least_time=0.0 if steady.is_incomplete else _PASSAGES * np.nan_to_num(passage, posinf=0),
-        fewest=2 * steady.fewest,
-        seconds=run_seconds(
-            run.pilots.runner.path_steps, operations(estimator) / len(estimator.steps)
-        ),
-    )
-
-
 def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     """What the caller gets from the finished run, once it has had a second opinion."""
     run.require_defined()
     is_hopeless = any(check.ends_sampling and not check.passed for check in checks)
     enter_stage("getting a second opinion")
-    evidence = run.evidence()
     levels = run.levels
     model = run.steady.model
-    checks = (*checks, second_opinion(evidence, _question(run)), _reached(run, is_hopeless))
+    checks = (*checks, second_opinion(run), _reached(run, is_hopeless))
     (mean, mean_error), push = run.means, levels.push_error.value
     rows = sampled(
         model,
@@ -133,7 +108,7 @@ def result_of(run: SequentialRun, checks: tuple[Check, ...]) -> Result:
     timeline = run.timeline(levels.fine)
     chosen = {"window": duration(run.plan.window * timeline.block, timeline.step)}
     curve = curve_of("window", model, timeline, run.windows, at_window)
-    finest = replace(evidence, timeline=timeline)
+    finest = replace(run.evidence(), timeline=timeline)
     return run.pilots.request.result(finest, rows, checks, chosen | run.plan.settings, curve)
 
 

@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from linresp.checks.evidence import Evidence
 from linresp.checks.principles import (
     FALSE_ALARMS,
     GROWTH,
@@ -40,10 +39,11 @@ from linresp.methods.projection import projected
 from linresp.model import Model
 from linresp.model.formulas import Formulas
 from linresp.result import Check
+from linresp.runs.sequential import SECOND_OPINION_SHARE, SequentialRun
 from linresp.transforms.perturbation import perturbed, push_symbol
 
-#: Its first try gets this share of the run's nominal time, within these seconds.
-SECOND_OPINION_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.06, 0.02, 60
+#: The first try's share of the run's nominal time is kept within these seconds.
+_LEAST_SECONDS, _MOST_SECONDS = 0.02, 60
 #: Each try may take this many times that. The last comes only before a warning.
 _BUDGETS = (1, 3, 30)
 #: The first push, as a share of the natural one, and at most of a parameter's own value.
@@ -56,38 +56,8 @@ _SLACK = 0.005
 _UNMEASURED_BIAS = 0.5
 #: The two paths may part too rarely to be seen. No more than this many partings go unseen so often.
 _UNSEEN = -math.log(FALSE_ALARMS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Question:
-    """What the second opinion takes from the answer and its pilots.
-
-    Attributes:
-        model: as it was given, with nothing put in its place.
-        constraints: the functions that the chain is held to, where it would otherwise drift off.
-        error: the answer's total error. Unless `is_smooth`, tries at several steps may agree by
-            accident, so it includes the bias that the answer's own runs showed.
-        pushes: the natural size of each forcing.
-        is_smooth: whether the schemes keep their order.
-        settled: states that spare the `settling_time`, if the answer started from such. A varied
-            parameter may set the start, so it gets the rebuilt one.
-        least_time: the time that trajectories must cover to have seen all of the steady state.
-        fewest: the trajectories whose spread makes a bound.
-        seconds: the nominal time of the run so far.
-    """
-
-    model: Model
-    constraints: tuple[sp.Expr, ...]
-    error: Array
-    pushes: Array
-    step: float
-    is_smooth: bool
-    relaxation_time: float
-    settling_time: float
-    settled: Array | None
-    least_time: float
-    fewest: int
-    seconds: float
+#: The trajectories have seen a far basin once they have had the time for this many passages.
+_PASSAGES = 20
 
 
 class _EveryNoise(ProgramBuilder):
@@ -95,47 +65,6 @@ class _EveryNoise(ProgramBuilder):
 
     def build(self) -> Program:
         return replace(super().build(), silent=frozenset())
-
-
-class _RebuiltChain:
-    """The plain chain, with each field forcing as a constant and θ's parameters kept apart."""
-
-    def __init__(self, evidence: Evidence, question: Question) -> None:
-        # A push may move a wall past the start, which the first step then brings back.
-        self._given = question.model.altered(walls={})
-        labels = enumerate(evidence.model.variations.items())
-        self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
-        scalars = (p for p in self._given.parameter_values if not shape_of(p))
-        self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in scalars}
-        pushed = perturbed(evidence.model, self._fields)
-        builder = _EveryNoise(pushed)
-        # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
-        own = evidence.estimator.scheme
-        plain = ["baoab", "heun", "euler"] if has_constant_noise(pushed) else ["euler"]
-        names = [own.name] if own.explicit_drift else plain
-        for name in names:
-            try:
-                scheme = projected(SCHEMES[name], question.constraints)
-                builder.add_chain(build_step(pushed, scheme, []))
-                break
-            except InputError:
-                if name == names[-1]:
-                    raise
-        builder.add_sums(list(map(substitution(self._own), builder.observables)))
-        self.sampler = Sampler(builder, "double")
-
-    def pushed(self, forcing: str, push: float) -> Sampler:
-        """The sampler with one forcing at that strength."""
-        given = rebuilt = self._given
-        variation, values = given.variations[forcing], {}
-        if variation.parameter is None:
-            values[self._fields[forcing]] = push
-        else:
-            rebuilt = given.moved(forcing, push)
-        observed = (rebuilt if variation.total else given).parameter_values
-        values |= rebuilt.parameter_values | {own: observed[p] for p, own in self._own.items()}
-        start = replace(steady_start(rebuilt), centre=self.sampler.start.centre)
-        return self.sampler.with_values(values).started(start)
 
 
 @dataclass(frozen=True)
@@ -173,58 +102,100 @@ def _quotient(ahead: Array, behind: Array, push: float, errors: float) -> _Try:
     return _Try(quotients.mean(axis=1), np.where(is_seen, noise, np.inf))
 
 
-def _try(
-    chain: _RebuiltChain, evidence: Evidence, question: Question, j: int, level: int, aim: Array
-) -> _Try | None:
-    """Try the forcing j at one level, with noise down to `aim` if the budget allows."""
-    model, sampler = question.model, chain.sampler
-    forcing = list(model.variations)[j]
-    push = _PUSH * question.pushes[j]
-    # A table's direction is as large as its entries.
-    if size := abs(model.varied_value(forcing)) or forcing in model.directions:
-        push = min(push, _PARAMETER_SHARE * size)
-    push /= 2**level
-    # At a low order the bias falls slowly, so the first refinement is larger.
-    is_accurate = sampler.scheme.order > 1 and question.is_smooth
-    step = question.step / (2**level if is_accurate else (2, 8, 16)[level])
-    settled = question.settled if model.variations[forcing].parameter is None else None
-    wait = question.settling_time if settled is None else 0.0
-    wait += times_to_forget(SLIGHT) * (level + 1) * question.relaxation_time
-    burn_in = math.ceil(wait / step)
-    budget = (
-        np.clip(SECOND_OPINION_SHARE * question.seconds, _LEAST_SECONDS, _MOST_SECONDS)
-        * _BUDGETS[level]
-    )
-    steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
-    # A try is left out if its fewest trajectories would take what the next may.
-    longest = _BUDGETS[1] * steps / question.fewest - burn_in
-    if longest < burn_in:
-        return None
-    # Part of a wait that was spared goes into the average.
-    least = burn_in if settled is None else min(2 * burn_in, longest)
-    horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, least, _HORIZON * burn_in))
-    most = max(question.fewest, int(steps / (burn_in + horizon)))
-    if level and most * horizon * step < question.least_time:
-        return None
-    sides = [chain.pushed(forcing, sign * push) for sign in (1, -1)]
-    sides = sides if settled is None else [side.resumed(settled) for side in sides]
-    key = stream_key(evidence.seed, f"second opinion {j} {level}")
-    records = (burn_in, burn_in + horizon)
+class _RebuiltChain:
+    """The plain chain, with each field forcing as a constant and θ's parameters kept apart."""
 
-    def means(recorded: Records) -> list[Array]:
-        return [sums_since(recorded, 0)[: sampler.shape[0]] / horizon]
+    def __init__(self, run: SequentialRun) -> None:
+        self._run, steady, estimator = run, run.steady, run.plan.estimator
+        self._pushes = steady.conditions().natural_pushes
+        cost = operations(estimator) / len(estimator.steps)
+        seconds = SECOND_OPINION_SHARE * run_seconds(run.pilots.runner.path_steps, cost)
+        self._seconds = np.clip(seconds, _LEAST_SECONDS, _MOST_SECONDS)
+        # A push may move a wall past the start, which the first step then brings back.
+        self._given = steady.discretisation.given.altered(walls={})
+        labels = enumerate(steady.model.variations.items())
+        self._fields = {name: push_symbol(j) for j, (name, v) in labels if v.parameter is None}
+        scalars = (p for p in self._given.parameter_values if not shape_of(p))
+        self._own = {p: sp.Symbol(f"observed_{p}", real=True) for p in scalars}
+        pushed = perturbed(steady.model, self._fields)
+        builder = _EveryNoise(pushed)
+        # Of the answer's schemes, only one that steps over a stiff friction cannot be replaced.
+        plain = ["baoab", "heun", "euler"] if has_constant_noise(pushed) else ["euler"]
+        names = [estimator.scheme.name] if estimator.scheme.explicit_drift else plain
+        for name in names:
+            try:
+                scheme = projected(SCHEMES[name], steady.discretisation.constraints)
+                builder.add_chain(build_step(pushed, scheme, []))
+                break
+            except InputError:
+                if name == names[-1]:
+                    raise
+        builder.add_sums(map(substitution(self._own), builder.observables))
+        self._sampler = Sampler(builder, "double")
 
-    averages = np.empty((2, sampler.shape[0], 0))
-    wanted = min(most, 2 * MAX_LANES)
-    while True:
-        more = range(averages.shape[-1], wanted)
-        fresh = [side.gathered(evidence.runner, step, records, key, more, means) for side in sides]
-        averages = np.concatenate([averages, np.concatenate(fresh)], axis=-1)
-        ahead, behind = (_reported(sampler, side) for side in averages)
-        found = _quotient(ahead, behind, push, significance(len(ahead) * len(model.forcings)))
-        if wanted == most or np.all(found.noise <= aim):
-            return found
-        wanted = min(most, GROWTH * wanted)
+    def _pushed(self, forcing: str, push: float) -> Sampler:
+        """The sampler with one forcing at that strength."""
+        given = rebuilt = self._given
+        variation, values = given.variations[forcing], {}
+        if variation.parameter is None:
+            values[self._fields[forcing]] = push
+        else:
+            rebuilt = given.moved(forcing, push)
+        observed = (rebuilt if variation.total else given).parameter_values
+        values |= rebuilt.parameter_values | {own: observed[p] for p, own in self._own.items()}
+        start = replace(steady_start(rebuilt), centre=self._sampler.start.centre)
+        return self._sampler.with_values(values).started(start)
+
+    def tried(self, j: int, level: int, aim: Array) -> _Try | None:
+        """Try the forcing j at one level, with noise down to `aim` if the budget allows."""
+        steady, pilots, sampler = self._run.steady, self._run.pilots, self._sampler
+        model, relaxation, fewest = self._given, steady.relaxation, 2 * steady.fewest
+        forcing = list(model.variations)[j]
+        push = _PUSH * self._pushes[j]
+        # A table's direction is as large as its entries.
+        if size := abs(model.varied_value(forcing)) or forcing in model.directions:
+            push = min(push, _PARAMETER_SHARE * size)
+        push /= 2**level
+        # At a low order the bias falls slowly, so the first refinement is larger.
+        is_accurate = sampler.scheme.order > 1 and steady.is_regular
+        step = steady.step / (2**level if is_accurate else (2, 8, 16)[level])
+        # The pilots' states spare the wait, but a varied parameter may set the start.
+        resumes = steady.resumes and forcing in self._fields
+        wait = 0.0 if resumes else relaxation.settling_time
+        wait += times_to_forget(SLIGHT) * (level + 1) * relaxation.time
+        burn_in = math.ceil(wait / step)
+        budget = self._seconds * _BUDGETS[level]
+        steps = budget / len(model.forcings) / run_seconds(2, operations(sampler))
+        # A try is left out if its fewest trajectories would take what the next may.
+        longest = _BUDGETS[1] * steps / fewest - burn_in
+        if longest < burn_in:
+            return None
+        # Part of a wait that was spared goes into the average.
+        least = min(2 * burn_in, longest) if resumes else burn_in
+        horizon = int(np.clip(steps / (2 * MAX_LANES) - burn_in, least, _HORIZON * burn_in))
+        most = max(fewest, int(steps / (burn_in + horizon)))
+        passage = steady.basins.passages[0] if steady.basins and not steady.is_incomplete else 0
+        if level and most * horizon * step < _PASSAGES * passage < math.inf:
+            return None
+        sides = [self._pushed(forcing, sign * push) for sign in (1, -1)]
+        sides = [side.resumed(relaxation.ends) for side in sides] if resumes else sides
+        key = stream_key(pilots.request.seed, f"second opinion {j} {level}")
+        records = (burn_in, burn_in + horizon)
+
+        def means(recorded: Records) -> list[Array]:
+            return [sums_since(recorded, 0)[: sampler.shape[0]] / horizon]
+
+        averages = np.empty((2, sampler.shape[0], 0))
+        wanted = min(most, 2 * MAX_LANES)
+        while True:
+            more = range(averages.shape[-1], wanted)
+            new = [side.gathered(pilots.runner, step, records, key, more, means) for side in sides]
+            averages = np.concatenate([averages, np.concatenate(new)], axis=-1)
+            ahead, behind = (_reported(sampler, side) for side in averages)
+            found = _quotient(ahead, behind, push, significance(len(ahead) * len(model.forcings)))
+            if wanted == most or np.all(found.noise <= aim):
+                return found
+            wanted = min(most, GROWTH * wanted)
 
 
 def _allowance(tries: Sequence[_Try], answer: Array) -> Array:
@@ -267,21 +238,23 @@ def _opinion(
     return (tries[-1].value, _allowance(tries, answer) + slack) if tries else None
 
 
-def second_opinion(evidence: Evidence, question: Question) -> Check:
+def second_opinion(run: SequentialRun) -> Check:
     """The largest disagreement with the answer, over what the errors of both allow."""
-    model, rows = question.model, _reported_rows(question.model)
-    assert evidence.tolerance is not None
-    answer = model.along_directions(evidence.estimates.value[rows])
+    model = run.steady.discretisation.given
+    rows = _reported_rows(model)
+    answer = model.along_directions(run.estimates.value[rows])
+    # Below the schemes' order, tries may agree by accident, so the answer's own bias counts too.
+    total = run.total + (0 if run.steady.is_regular else run.levels.largest_bias())
     # A direction's random signs average the entries' errors, as far as it has both signs.
     error, tolerance = (
         np.maximum(np.abs(model.along_directions(own)), model.along_directions(own, 2) ** 0.5)
-        for own in (question.error[rows], evidence.tolerance[rows])
+        for own in (total[rows], run.allowed[rows])
     )
     value, allowed = answer.copy(), np.full_like(answer, np.inf)
-    with contextlib.suppress(OutOfTime), evidence.runner.bounded():
-        chain = _RebuiltChain(evidence, question)
+    with contextlib.suppress(OutOfTime), run.pilots.runner.bounded():
+        chain = _RebuiltChain(run)
         for j, column in enumerate(answer.T):
-            try_at = functools.partial(_try, chain, evidence, question, j)
+            try_at = functools.partial(chain.tried, j)
             if found := _opinion(try_at, column, error[:, j], tolerance[:, j]):
                 value[:, j], allowed[:, j] = found
     gap = np.abs(value - answer)
