@@ -160,7 +160,7 @@ def _solved(
     value, error = solved_rows(formulas, *errors)
     rows = label(model, value=value, error=error, mean=formulas.means, **more)
     result = result_from(model, rows, settings)
-    check = unsaid_total(formulas, np.broadcast_to(unsaid, formulas.responses.shape))
+    check = unsaid_total(formulas, unsaid)
     return _warned(result.checked(check) if check else result, 5)
 
 

@@ -47,13 +47,13 @@ def _cells(model: Model, observable: str, forcing: str) -> tuple[range, int]:
     return model.observable_rows[observable], model.forcing_columns[forcing].start
 
 
-def unsaid_total(formulas: Formulas, added: Array) -> Check | None:
+def unsaid_total(formulas: Formulas, added: Array | float) -> Check | None:
     """The number of responses that `total` would change. It would add to the plain ones these."""
     model, quantities = formulas.model, formulas.model.quantities
     if not (terms := unsaid_terms(model)):
         return None
-    is_held = np.zeros(added.shape, dtype=bool)
-    responses = formulas.responses[: len(added)] + added
+    responses = formulas.responses[: len(model.observable_names)] + added
+    is_held = np.zeros(responses.shape, dtype=bool)
     for names, term in terms.items():
         is_held[_cells(model, *names)] = True
         responses[_cells(model, *names)] += np.nan if term is sp.nan else 0

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from linresp.estimators.interface import two_digits
 from linresp.estimators.sampler import Sampler
 from linresp.inputs import parse_positive
 from linresp.model import Model
@@ -43,7 +44,7 @@ def in_words(seconds: float) -> str:
     """A duration, to two digits."""
     units = ((3.16e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"))
     size, unit = next(((s, u) for s, u in units if seconds >= 2 * s), (1, "s"))
-    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+    return f"{two_digits(seconds / size):g} {unit}"
 
 
 @dataclass(frozen=True)

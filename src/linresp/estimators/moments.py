@@ -220,7 +220,7 @@ class Readings:
 
     def merge(self, other: Readings) -> Readings:
         unit = np.maximum(self.unit, other.unit)
-        quartic = np.sum([part.quartic * (part.unit / unit) ** 4 for part in (self, other)], axis=0)
+        quartic = np.add(*(part.quartic * (part.unit / unit) ** 4 for part in (self, other)))
         return Readings(
             self.windows.merge(other.windows),
             quartic,

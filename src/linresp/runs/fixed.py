@@ -153,7 +153,7 @@ def _whole_path(
     halvings = range(_CURVE_HORIZONS if request.curve else 2)
     horizons = sorted({max(1, timeline.steps >> k) for k in halvings})
     enter_stage("sampling")
-    tally = estimator.sample(runner, timeline, stream_key(seed, ""), range(sizes.samples), horizons)
+    tally = estimator.sample(runner, timeline, stream_key(seed, ""), sizes.samples, horizons)
     responses = estimator.with_formulas(model, tally.estimates)[0]
     enter_stage("checking the result")
     memory = None

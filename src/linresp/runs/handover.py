@@ -98,7 +98,7 @@ def _solved_result(
         "controls": 0,
         "choice": reason,
     }
-    unsaid = unsaid_total(formulas, np.broadcast_to(solution.unsaid, formulas.responses.shape))
+    unsaid = unsaid_total(formulas, solution.unsaid)
     reached = tolerance_check(request.goal, error, goal.allowed(value, blurred, sizes))
     result = result_from(
         model, rows, settings, pilots.runner.path_steps, Curve("window", [(0.0, rows)])
