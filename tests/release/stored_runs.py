@@ -23,7 +23,7 @@ def plan_file(name, value):
 
 def merged(plan, name, value):
     return run_merge(
-        plan.merge_job(name, value), plan_file(name, value), plan.parts(name, value), 1
+        plan.job("merge", name, value=value), plan_file(name, value), plan.parts(name, value), 1
     )
 
 
@@ -35,7 +35,7 @@ def assert_merges_as_released(plan, name, value):
 
 def sample_first_part_anew(plan, name, value):
     parts = plan.parts(name, value)
-    part = run_part(plan.estimate_job(name, value), plan_file(name, value), 1, len(parts), 1)
+    part = run_part(plan.job("plan", name, value=value), plan_file(name, value), 1, len(parts), 1)
     Path(parts[0]).write_text(json.dumps(read(parts[0]) | part))
 
 

@@ -65,7 +65,7 @@ def test_records_with_their_receipts_give_the_released_tables(plan, tmp_path):
 @pytest.mark.usefixtures("released_code")
 @pytest.mark.parametrize(("name", "value"), ESTIMATES)
 def test_receipts_vouch_for_a_plan_and_its_parts(plan, name, value):
-    job = plan.estimate_job(name, value)
+    job = plan.job("plan", name, value=value)
     files = {"plan": [plan_file(name, value)], "part": plan.parts(name, value)}
     sources = [{"script": Path(f"{rule}.py"), "job": job, "files": files[rule]} for rule in files]
     receipts.require_current(sources, need_receipts=True)

@@ -19,12 +19,11 @@ from linresp.reproduction.figures import draw_run
 from linresp.reproduction.report import build_report
 from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.cost import run_scaling
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.study.jobs import record
 from linresp.reproduction.study.plan import ALL_TABLES, JobGraph
 from linresp.reproduction.study.provenance import adopt, record_finish, record_start
-from linresp.reproduction.study.sweep import run_transport
+from linresp.reproduction.study.sweep import run_scaling, run_transport
 from linresp.reproduction.study.tables import write_tables
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED
@@ -50,8 +49,8 @@ def finished(tmp_path_factory):
         patch.chdir(folder)
         chain, cost = plan.result_files()
         record_start("start.json", folder, plan.config, {})
-        record(chain, lambda: run_transport(plan.sizes_job(CHAIN), CLOSED_FORMS, 1))
-        record(cost, lambda: run_scaling(plan.sizes_job(COST), 1))
+        record(chain, lambda: run_transport(plan.job("sizes", CHAIN), CLOSED_FORMS, 1))
+        record(cost, lambda: run_scaling(plan.job("sizes", COST), 1))
         tabulate(plan, folder / "tables")
         write_table("tables/replications.csv", "replications", pd.DataFrame())
         record_finish("tables/provenance.json", "start.json", "tables/timings.csv")

@@ -10,11 +10,10 @@ from snakemake.settings.types import DeploymentMethod
 from snakemake.utils import validate
 
 from linresp.errors import InputError
-from linresp.reproduction.study.environment import write_environment
 from linresp.reproduction.study.config import FULL_SCALE, load_config
-from linresp.reproduction.study.environment import shorten_interpreter_path
 from linresp.reproduction.study.config import packed, read_overrides
 from linresp.reproduction.study.plan import ALL_TABLES, JobGraph, part_minutes
+from linresp.reproduction.study.plan import shorten_interpreter_path, write_environment
 
 shorten_interpreter_path()
 

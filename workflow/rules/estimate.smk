@@ -9,7 +9,7 @@ rule plan:
     log:
         f"{RESULTS}/logs/{ESTIMATE}/plan.log",
     params:
-        job=lambda wildcards: PLAN.estimate_job(wildcards.experiment, wildcards.value),
+        job=lambda wildcards: PLAN.job("plan", wildcards.experiment, value=wildcards.value),
     priority: 15
     resources:
         mem_mb=2000,
@@ -28,7 +28,7 @@ rule part:
     log:
         f"{RESULTS}/logs/{ESTIMATE}/{{part}}-of-{{parts}}.log",
     params:
-        job=lambda wildcards: PLAN.estimate_job(wildcards.experiment, wildcards.value),
+        job=lambda wildcards: PLAN.job("plan", wildcards.experiment, value=wildcards.value),
     resources:
         mem_mb=1000,
         runtime=lambda wildcards, input: part_minutes(input.plan, int(wildcards.parts)),
@@ -47,7 +47,7 @@ rule merge:
     log:
         f"{RESULTS}/logs/{ESTIMATE}/result.log",
     params:
-        job=lambda wildcards: PLAN.merge_job(wildcards.experiment, wildcards.value),
+        job=lambda wildcards: PLAN.job("merge", wildcards.experiment, value=wildcards.value),
     resources:
         mem_mb=2000,
         runtime=60,

@@ -8,7 +8,7 @@ rule exact:
     log:
         f"{RESULTS}/logs/exact/{{experiment}}.log",
     params:
-        job=lambda wildcards: PLAN.exact_job(wildcards.experiment),
+        job=lambda wildcards: PLAN.job("exact", wildcards.experiment),
     priority: 20
     resources:
         mem_mb=2000,

@@ -7,7 +7,7 @@ rule shard:
     log:
         f"{RESULTS}/logs/shards/{{experiment}}/h{{step}}/{{start}}-{{stop}}.log",
     params:
-        job=lambda wildcards: PLAN.shard_job(wildcards.experiment, wildcards.step),
+        job=lambda wildcards: PLAN.job("shard", wildcards.experiment, step=wildcards.step),
     resources:
         mem_mb=600,
         runtime=lambda wildcards: PLAN.minutes(wildcards.experiment),
@@ -23,7 +23,7 @@ rule cost:
     log:
         f"{RESULTS}/logs/cost/{{experiment}}/{{estimator}}.log",
     params:
-        job=lambda wildcards: PLAN.cost_job(wildcards.experiment, wildcards.estimator),
+        job=lambda wildcards: PLAN.job("cost", wildcards.experiment, estimator=wildcards.estimator),
     priority: 10
     resources:
         mem_mb=600,
@@ -40,7 +40,7 @@ rule sweep:
     log:
         f"{RESULTS}/logs/sweeps/{{experiment}}.log",
     params:
-        job=lambda wildcards: PLAN.sweep_job(wildcards.experiment),
+        job=lambda wildcards: PLAN.job("sweep", wildcards.experiment),
     priority: 10
     resources:
         mem_mb=1000,
@@ -57,7 +57,7 @@ rule sizes:
     log:
         f"{RESULTS}/logs/sizes/{{experiment}}.log",
     params:
-        job=lambda wildcards: PLAN.sizes_job(wildcards.experiment),
+        job=lambda wildcards: PLAN.job("sizes", wildcards.experiment),
     priority: 10
     resources:
         mem_mb=2000,

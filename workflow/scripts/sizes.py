@@ -2,10 +2,9 @@
 
 from closed_forms import CLOSED_FORMS
 
-from linresp.reproduction.study.cost import run_scaling
 from linresp.reproduction.study.jobs import record
 from linresp.reproduction.study.receipts import accounted
-from linresp.reproduction.study.sweep import run_transport
+from linresp.reproduction.study.sweep import run_scaling, run_transport
 
 with accounted(snakemake):
     job, threads = snakemake.params.job, snakemake.threads

@@ -1,7 +1,7 @@
 import yaml
 from support import ROOT
 
-from linresp.reproduction.study.environment import write_environment
+from linresp.reproduction.study.plan import write_environment
 
 
 def test_the_environment_holds_the_lock_and_no_relative_path(tmp_path):

@@ -175,8 +175,8 @@ def test_more_samples_keep_the_full_shards():
     old, new = fewer.shards("bias")["0.005"], more.shards("bias")["0.005"]
     assert len(old) > 2
     assert old[:-1] == new[: len(old) - 1]
-    assert fewer.shard_job("bias", "0.005") == more.shard_job("bias", "0.005")
-    assert fewer.exact_job("bias") == more.exact_job("bias")
+    assert fewer.job("shard", "bias", step="0.005") == more.job("shard", "bias", step="0.005")
+    assert fewer.job("exact", "bias") == more.job("exact", "bias")
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,12 @@ from linresp import InputError, Response
 from linresp.reproduction.figures import draw_run
 from linresp.reproduction.study.cautions import run_warnings
 from linresp.reproduction.study.config import load_config
-from linresp.reproduction.study.cost import run_costs
 from linresp.reproduction.study.csv_files import COLUMNS, read_table, write_table
 from linresp.reproduction.study.estimates import run_merge, run_part, run_plan
 from linresp.reproduction.study.exact import solve_study
 from linresp.reproduction.study.jobs import job_experiment, record, simulate_shard
 from linresp.reproduction.study.plan import ALL_TABLES, JobGraph
-from linresp.reproduction.study.sweep import run_sweep, screen
+from linresp.reproduction.study.sweep import run_costs, run_sweep, screen
 from linresp.reproduction.study.tables import write_tables
 
 LABELS = [
@@ -47,7 +46,8 @@ observables: {other: b, NA: a}
 
 
 def estimate(plan, name, result):
-    job, parts = plan.estimate_job(name, result.parent.name), plan.parts(name, result.parent.name)
+    value = result.parent.name
+    job, parts = plan.job("plan", name, value=value), plan.parts(name, value)
     stored = result.with_name("plan.json")
     record(stored, lambda: run_plan(job, 1))
     for k, part in enumerate(parts, start=1):

@@ -23,18 +23,9 @@ SCHEME_WEIGHTS = {
     "baoab": ("score",),
     "baoab-rescaled": ("score",),
 }
-ESTIMATORS = (
-    "clr",
-    "lr",
-    "clr-optimal",
-    "windowed",
-    "green-kubo",
-    "path-kernel",
-    "adjoint",
-    "finite-difference",
-)
 #: The estimators that work to a tolerance, and take control variates.
-STEADY = ESTIMATORS[3:]
+STEADY = ("windowed", "green-kubo", "path-kernel", "adjoint", "finite-difference")
+ESTIMATORS = ("clr", "lr", "clr-optimal", *STEADY)
 CONTROLLED = "+controls"
 #: The `source` of our own rows in the table `transport`.
 OURS = "linresp"

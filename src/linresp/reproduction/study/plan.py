@@ -1,4 +1,4 @@
-"""The jobs of a run. Each job's settings hold all that its result depends on, and no more."""
+"""The jobs of a run, and where they run. A job's settings hold only what its result depends on."""
 
 from __future__ import annotations
 
@@ -6,13 +6,18 @@ import functools
 import itertools
 import json
 import os
+import shlex
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import yaml
+
 from linresp.errors import InputError
+from linresp.files import write_atomically
 from linresp.inputs import read_yaml
 from linresp.inputs.text import suggestion
-from linresp.reproduction.study import picked, without
+from linresp.reproduction.study import without
 from linresp.reproduction.study.config import Settings
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, MAX_SHARDS, SIZE_KINDS
 from linresp.reproduction.study.receipts import code_digest, model_digest
@@ -29,17 +34,44 @@ _SHARD_UNIT = 1024
 _NO_VALUE = "single"
 #: The keys that change how results are shown or split into shards, and no number in them.
 _INCIDENTAL = ("parameter_label", "response_label", "offset", "deliberate_bias", "shard_steps")
-#: The keys that every job on an ensemble's trajectories needs.
-_ENSEMBLE = (
-    "name",
-    "model",
-    "model_digest",
-    "parameters",
-    "seed",
-    "precision",
-    "methods",
-    "horizons",
-)
+#: The keys that say which steps an ensemble samples and solves.
+_GRID = ("kind", "steps", "smallest_step", "curve_density")
+#: Rule → the other keys that its results do not depend on.
+_UNUSED = {
+    "exact": ("seed", "samples", "precision", "budgets", "repeats", "estimators"),
+    "shard": (*_GRID, "observable", "forcing", "samples"),
+    "screen": _GRID,
+    "cost": ("estimators",),
+    "sweep": ("answer", "curve_points", "axes"),
+    # All the sizes are one job, since a job's start would cost as much as a small one.
+    "sizes": (),
+    # Another number of shards keeps the plan. Its parts have the same settings.
+    "plan": ("values", "axes", "shards"),
+    "merge": ("values", "axes"),
+}
+
+
+def write_environment(base: Path, root: Path, folder: Path) -> Path:
+    """Add the lock's pins and the checkout at `root` to the file `base`, and write it in `folder`.
+
+    Snakemake builds from a copy of the file, so a relative path would break. It also names an
+    environment by the file's contents, so each checkout and each lock gets its own.
+    """
+    lines = (root / "requirements.lock").read_text().splitlines()
+    pins = [line for line in lines if line and not line.startswith("#")]
+    environment = yaml.safe_load(base.read_bytes())
+    environment["dependencies"].append({"pip": [*pins, f"--editable {root.resolve().as_uri()}"]})
+    path = folder.resolve() / base.name
+    write_atomically(path, yaml.safe_dump(environment).encode())
+    return path
+
+
+def shorten_interpreter_path() -> None:
+    """Find an awkwardly named interpreter by PATH, since Snakemake does not quote its path."""
+    if shlex.quote(sys.executable) != sys.executable:
+        python = Path(sys.executable)
+        os.environ["PATH"] = os.pathsep.join([str(python.parent), *os.get_exec_path()])
+        sys.executable = python.name
 
 
 def _shard_size(study: Settings, step: float) -> int:
@@ -106,8 +138,13 @@ class JobGraph:
         studies = map(self.study, self.config["experiments"])
         return [study for study in studies if not kinds or study["kind"] in kinds]
 
-    def _job(self, name: str, *unused: str) -> Settings:
-        return without(self.study(name), *_INCIDENTAL, *unused)
+    def job(self, rule: str, name: str, **wildcards: str) -> Settings:
+        """The settings of a rule's job, at the step, value or estimator that its files name."""
+        job = without(self.study(name), *_INCIDENTAL, *_UNUSED[rule])
+        for key, text in wildcards.items():
+            read = str if key == "estimator" else float
+            job[key] = None if text == _NO_VALUE else read(text)
+        return job
 
     def shards(self, name: str) -> dict[str, list[str]]:
         """Step, as it is written in paths → its shards' files."""
@@ -127,13 +164,9 @@ class JobGraph:
             ]
         return files
 
-    def shard_job(self, name: str, step: str) -> Settings:
-        """The settings that all the shards at one step share."""
-        return picked(self.study(name), *_ENSEMBLE) | {"step": float(step)}
-
     def replication_jobs(self) -> dict[str, Settings]:
         """Each ensemble's settings, for a second sample at any of its steps."""
-        return {study["name"]: picked(study, *_ENSEMBLE) for study in self.studies(*ENSEMBLE_KINDS)}
+        return {s["name"]: self.job("shard", s["name"]) for s in self.studies(*ENSEMBLE_KINDS)}
 
     def minutes(self, name: str) -> int:
         """A generous time limit for one of the experiment's jobs, at 50 ns a path step."""
@@ -146,27 +179,11 @@ class JobGraph:
             steps = study["shard_steps"]
         return int(10 + steps * 50e-9 / 60)
 
-    def exact_job(self, name: str) -> Settings:
-        """The settings of the noise-free answers, which no seed or sample size changes."""
-        return self._job(name, "seed", "samples", "precision", "budgets", "repeats", "estimators")
-
-    def cost_job(self, name: str, estimator: str) -> Settings:
-        """The settings of one estimator at every budget."""
-        return self._job(name, "estimators") | {"estimator": estimator}
-
-    def sweep_job(self, name: str) -> Settings:
-        """The settings of one estimate for each value of a parameter."""
-        return self._job(name, "answer", "curve_points", "axes")
-
-    def sizes_job(self, name: str) -> Settings:
-        """The settings of all the sizes, since a job's start would cost as much as a small one."""
-        return self._job(name)
-
     def screen_jobs(self) -> list[Settings]:
         """Each ensemble's finest step and longest horizon, with a method of its highest order."""
         return [
             {
-                **picked(study, *_ENSEMBLE, "observable", "forcing", "samples"),
+                **self.job("screen", study["name"]),
                 "step": min(study["steps"]),
                 "horizon": max(study["horizons"]),
                 "estimator": "clr",
@@ -174,15 +191,6 @@ class JobGraph:
             }
             for study in self.studies(*ENSEMBLE_KINDS)
         ]
-
-    def estimate_job(self, name: str, value: str) -> Settings:
-        """The settings of one value's plan, and of each of its shards."""
-        job = self._job(name, "values", "shards", "axes")
-        return job | {"value": None if value == _NO_VALUE else float(value)}
-
-    def merge_job(self, name: str, value: str) -> Settings:
-        """The settings of one value's merge. Another number of shards keeps the plan."""
-        return {**self.estimate_job(name, value), "shards": self.study(name)["shards"]}
 
     def parts(self, name: str, value: str) -> list[str]:
         """The files of one value's shards."""
@@ -196,27 +204,23 @@ class JobGraph:
         """
         study, results = self.study(name), self.results
 
-        def group(rule: str, job: Settings, *files: str) -> Settings:
+        def group(rule: str, *files: str, **wildcards: str) -> Settings:
+            job = self.job(rule, name, **wildcards)
             return {"script": self._script(rule), "job": job, "files": files}
 
         if (kind := study["kind"]) == "estimate":
             folder = f"{results}/estimates/{name}"
             values = list(map(repr, study["values"])) or [_NO_VALUE]
-            return [
-                group("merge", self.merge_job(name, v), f"{folder}/{v}/result.json") for v in values
-            ]
+            return [group("merge", f"{folder}/{v}/result.json", value=v) for v in values]
         if kind in SIZE_KINDS:
-            return [group("sizes", self.sizes_job(name), f"{results}/sizes/{name}.json")]
-        exact = group("exact", self.exact_job(name), f"{results}/exact/{name}.json")
+            return [group("sizes", f"{results}/sizes/{name}.json")]
+        exact = group("exact", f"{results}/exact/{name}.json")
         if kind == "sweep":
-            return [exact, group("sweep", self.sweep_job(name), f"{results}/sweeps/{name}.json")]
+            return [exact, group("sweep", f"{results}/sweeps/{name}.json")]
         if kind == "cost":
-            return [exact] + [
-                group("cost", self.cost_job(name, e), f"{results}/cost/{name}/{e}.json")
-                for e in study["estimators"]
-            ]
-        shards = self.shards(name).items()
-        return [exact] + [group("shard", self.shard_job(name, h), *files) for h, files in shards]
+            folder, estimators = f"{results}/cost/{name}", study["estimators"]
+            return [exact] + [group("cost", f"{folder}/{e}.json", estimator=e) for e in estimators]
+        return [exact] + [group("shard", *files, step=h) for h, files in self.shards(name).items()]
 
     def tables_job(self) -> Settings:
         """Every experiment with its `sources`, and the published values to set beside them."""
