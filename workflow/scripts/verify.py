@@ -5,7 +5,6 @@ from pathlib import Path
 
 from linresp.files import write_atomically
 from linresp.reproduction.study.cautions import run_warnings
-from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.jobs import read_record
 from linresp.reproduction.study.receipts import accounted
 from linresp.reproduction.verdict.output import (
@@ -24,9 +23,8 @@ with accounted(snakemake):
         print(as_text(claims), file=terminal)
     screened = [row for path in snakemake.input.screen for row in read_record(path)["rows"]]
     warnings = run_warnings(snakemake.params.studies, folder, screened)
-    tables = {name: read_table(folder, name) for name in ("estimates", "experiments")}
-    places = {"Tables": folder, "Figures": snakemake.params.figures, "Report": snakemake.input.pdf}
-    text = findings(claims, tables, warnings, places)
+    places = {"figures": snakemake.params.figures, "report": snakemake.input.pdf}
+    text = findings(claims, warnings, folder, **places)
     print(text)
     # A run that passes shows this at its very end.
     if any(claim.fails for claim in claims):

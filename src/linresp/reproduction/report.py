@@ -44,9 +44,7 @@ from linresp.reproduction.views import (
     coefficients,
     comparisons,
     cost_curves,
-    described,
     records,
-    timed_costs,
 )
 from linresp.reproduction.wording import fixed, largest, plus_minus, rounded, span
 from linresp.result.response import NORMAL_95
@@ -172,7 +170,7 @@ def _spent(row: Any) -> Data:
 
 def _cost(run: Run, about: Any) -> Data:
     """Compare CLR with the most accurate estimator, at the largest budget."""
-    table = timed_costs(run.tables).query("experiment == @about.experiment")
+    table = run.tables["cost"].query("experiment == @about.experiment")
     last = table[table["budget"] == table["budget"].max()].dropna(subset="rms_error")
     rows = records(last.sort_values("rms_error", kind="stable"))
     clr = next((row for row in rows if row.estimator == "clr"), None)
@@ -287,7 +285,7 @@ def _transport(run: Run) -> Data | None:
         ours = records(rows[rows["source"] == OURS].sort_values("parameter_value", kind="stable"))
         if len(ours) > 1:
             trends.append(_trend(ours[0], ours[-1]))
-    costs = described(run.tables, "scaling").groupby("experiment", sort=False)
+    costs = run.tables["scaling"].groupby("experiment", sort=False)
     cost = next((_scaling(rows) for _, rows in costs), None)
     page = {"figures": {TRANSPORT: TRANSPORT}, "trends": trends, "cost": cost}
     return page | _shortened(places, _MOST_ROWS) if places or cost else None

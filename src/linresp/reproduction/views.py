@@ -39,9 +39,21 @@ def row_names(table: pd.DataFrame, template: str) -> list[str]:
     return list(map(template.format_map, table.to_dict("records")))
 
 
-def experiments(tables: Tables) -> pd.DataFrame:
-    """The table `experiments`, with the SDE's own values from the table `reference`."""
-    return tables["experiments"].merge(tables["reference"].drop_duplicates("experiment"), "left")
+def joined(tables: Tables) -> Tables:
+    """The stored tables, with the columns of others that belong beside their rows.
+
+    `experiments` gains the SDE's own values, and `cost` any seconds. `scaling` and `transport` gain
+    their experiment's model and labels, and an entry of a `profile` gains its `site`.
+    """
+    about = tables["experiments"].merge(tables["reference"].drop_duplicates("experiment"), "left")
+    labels = about[["experiment", "model", "parameter", "response_label"]]
+    transport = tables["transport"].merge(labels)
+    return tables | {
+        "experiments": about,
+        "cost": tables["cost"].merge(tables["cost_times"], "left"),
+        "scaling": tables["scaling"].merge(labels),
+        "transport": transport.join(transport["observable"].astype(str).str.extract(_ENTRY)),
+    }
 
 
 @dataclass(frozen=True)
@@ -97,33 +109,17 @@ class MethodResults:
 
 def method_results(tables: Tables) -> Iterator[MethodResults]:
     """The results of each method that was sampled, in the order of the table `samples`."""
-    samples, exact = tables["samples"], tables["exact"]
+    exact, about = tables["exact"], tables["experiments"]
     fits = tables["rates"].query("basis == 'error' and selection == 'asymptotic'")
-    methods = samples[METHOD].merge(experiments(tables)).merge(fits, "left").drop_duplicates(METHOD)
     curves = dict(list(exact.groupby(METHOD)))
-    for row, (key, own) in zip(records(methods), samples.groupby(METHOD, sort=False), strict=True):
+    for key, own in tables["samples"].groupby(METHOD, sort=False):
+        row = records(own[METHOD].merge(about).merge(fits, "left"))[0]
         yield MethodResults(f"{row.scheme}/{row.weight}", row, own, curves.get(key, exact[:0]))
-
-
-def timed_costs(tables: Tables) -> pd.DataFrame:
-    """The table `cost`, with the median seconds from `cost_times` where there are any."""
-    return tables["cost"].merge(tables["cost_times"], "left")
-
-
-def described(tables: Tables, name: str) -> pd.DataFrame:
-    """The table `transport` or `scaling`, with each experiment's model and labels."""
-    about = tables["experiments"][["experiment", "model", "parameter", "response_label"]]
-    return tables[name].merge(about)
-
-
-def _with_sites(tables: Tables) -> pd.DataFrame:
-    rows = described(tables, "transport")
-    return rows.join(rows["observable"].astype(str).str.extract(_ENTRY))
 
 
 def coefficients(tables: Tables) -> pd.DataFrame:
     """The rows of `transport` outside profiles, each with the name of its `quantity`."""
-    rows = _with_sites(tables).query("site.isna()")
+    rows = tables["transport"].query("site.isna()")
     titles = [Response(row.observable, row.forcing, 0).title for row in records(rows)]
     names, labels = pd.Series(titles, rows.index, dtype=str), rows["response_label"]
     is_first = names == names.groupby(rows["experiment"]).transform("first")
@@ -132,7 +128,7 @@ def coefficients(tables: Tables) -> pd.DataFrame:
 
 def profiles(tables: Tables) -> pd.DataFrame:
     """The entries of observables with one index, at each experiment's largest size."""
-    rows = _with_sites(tables).query("site.notna()").astype({"site": float})
+    rows = tables["transport"].query("site.notna()").astype({"site": float})
     largest = rows.groupby("experiment")["parameter_value"].transform("max")
     return rows[rows["parameter_value"] == largest]
 

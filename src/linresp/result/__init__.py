@@ -16,7 +16,7 @@ from linresp.errors import InputError
 from linresp.inputs.text import listed
 from linresp.model.keyed import entry_names
 from linresp.model.quantities import Profile
-from linresp.result.blocks import Block, grouped, panels_of, table_lines
+from linresp.result.blocks import Block, panels_of, table_lines
 from linresp.result.response import Derived, Response, cells
 
 if TYPE_CHECKING:
@@ -145,7 +145,16 @@ class Result:
 
     @property
     def _blocks(self) -> list[Block]:
-        return grouped(self.responses, self.profiles, self.tables)
+        """The responses, grouped by the observables and forcings that the model declares."""
+        profiles = {entry: profile for profile in self.profiles for entry in profile.entries}
+        tables = {entry: k for k, shape in self.tables.items() for entry in entry_names(k, shape)}
+        blocks: dict[tuple[str, str], Block] = {}
+        for row in self.responses:
+            profile, forcing = profiles.get(row.observable), tables.get(row.forcing, row.forcing)
+            names = profile.label if profile else row.observable, forcing
+            empty = Block(*names, [], profile, self.tables.get(forcing, ()))
+            blocks.setdefault(names, empty).rows.append(row)
+        return list(blocks.values())
 
     def checked(self, *checks: Check) -> Result:
         """The same result with more checks, and a warning for each that failed."""

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from linresp.model.keyed import entry_names
 from linresp.model.quantities import Profile
 from linresp.result.response import NATURAL_SIZE, Response, cells
 
@@ -108,20 +107,3 @@ class Block(NamedTuple):
         rows = (replace(r, observable=self.observable, forcing=self.forcing) for r in self.rows)
         points = (("", x, row) for x, row in zip(at, rows, strict=True))
         return panels_of(points, xlabel, is_index=True, **look)
-
-
-def grouped(
-    responses: Iterable[Response],
-    declared: Iterable[Profile],
-    shapes: Mapping[str, tuple[int, ...]],
-) -> list[Block]:
-    """The responses, grouped by the observables and forcings that the model declares."""
-    profiles = {entry: profile for profile in declared for entry in profile.entries}
-    tables = {entry: k for k, shape in shapes.items() for entry in entry_names(k, shape)}
-    blocks: dict[tuple[str, str], Block] = {}
-    for row in responses:
-        profile, forcing = profiles.get(row.observable), tables.get(row.forcing, row.forcing)
-        names = profile.label if profile else row.observable, forcing
-        empty = Block(*names, [], profile, shapes.get(forcing, ()))
-        blocks.setdefault(names, empty).rows.append(row)
-    return list(blocks.values())

@@ -10,7 +10,7 @@ from linresp.reproduction.figures import applications, paper
 from linresp.reproduction.study.csv_files import read_table
 from linresp.reproduction.study.fields import KINDS, SIZE_KINDS
 from linresp.reproduction.study.plan import ALL_TABLES, TRANSPORT, figure_names
-from linresp.reproduction.views import experiments, records
+from linresp.reproduction.views import joined, records
 
 _FIGURES = {
     "response": paper.draw_response,
@@ -29,9 +29,9 @@ _FIGURES = {
 
 def draw_run(tables: Path, figures: Path) -> None:
     """Read the folder `tables`, and write each figure to the folder `figures`."""
-    frames = {name: read_table(tables, name) for name in ALL_TABLES}
+    frames = joined({name: read_table(tables, name) for name in ALL_TABLES})
     with styled():
-        for about in records(experiments(frames)):
+        for about in records(frames["experiments"]):
             name = about.experiment
             own = {table: frame[frame["experiment"] == name] for table, frame in frames.items()}
             kind = parse_choice(about.kind, f"The kind of {name!r} in {tables}", KINDS)

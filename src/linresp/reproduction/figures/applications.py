@@ -20,17 +20,9 @@ from linresp.plotting.style import (
     palette,
     square_grid,
 )
-from linresp.reproduction.figures.canvas import Canvas, Chart, model_title
+from linresp.reproduction.figures.canvas import Canvas, Chart, model_title, with_bars
 from linresp.reproduction.study.fields import OURS
-from linresp.reproduction.views import (
-    Tables,
-    coefficients,
-    cost_curves,
-    described,
-    profiles,
-    records,
-    timed_costs,
-)
+from linresp.reproduction.views import Tables, coefficients, cost_curves, profiles, records
 from linresp.result import Response
 from linresp.result.response import NORMAL_95
 
@@ -49,7 +41,7 @@ _THEIRS = (Look(VERMILION, "s", "none"), Look(BLACK, "D", "none"))
 
 def draw_cost(about: Any, tables: Tables) -> Canvas:
     """Each estimator's root-mean-square error against the steps and the seconds that it spent."""
-    table = timed_costs(tables)
+    table = tables["cost"]
     costs = [column for column in _COSTS if table[column].notna().any()]
     count, title = len(costs), f"{model_title(about.model)},  {table['repeats'].iloc[0]:g} repeats"
     canvas = Canvas(
@@ -60,7 +52,7 @@ def draw_cost(about: Any, tables: Tables) -> Canvas:
         for name, rows in table.groupby("estimator", sort=False):
             cost, error, look = rows[column], rows["rms_error"], looks[name]
             axes.plot(cost, error, color=look.colour, linestyle=look.line)
-            axes.points(str(name), cost, error, rows["low"], rows["high"], look)
+            axes.points(str(name), cost, rows.assign(value=error), look)
         axes.set(xscale="log", yscale="log", xlabel=_COSTS[column])
     if (low := table["low"].min()) > 0:
         # Whole decades, so that at least two ticks have labels.
@@ -79,8 +71,8 @@ def draw_estimate(about: Any, tables: Tables) -> Canvas:
     canvas = Canvas(rows, columns, (1.6 + 3.4 * columns, 1 + 2.7 * rows), title=title, count=count)
     for axes, ((observable, forcing), own) in zip(canvas.panels, pairs, strict=False):
         name = Response(str(observable), str(forcing), 0).title
-        x, y, error = own["parameter_value"].fillna(0), own["value"], own["error"]
-        axes.points(name, x, y, y - error, y + error, _ESTIMATE, "estimate, with its total error")
+        x, bars = own["parameter_value"].fillna(0), with_bars(own["value"], own["error"])
+        axes.points(name, x, bars, _ESTIMATE, "estimate, with its total error")
         axes.set(xlabel=literal(about.parameter_label or about.parameter), ylabel=literal(name))
         axes.set(**{"xscale": about.axes} if about.parameter else {"xticks": []})
     return canvas
@@ -92,8 +84,8 @@ def draw_sweep(about: Any, tables: Tables) -> Canvas:
     (axes, below), rows, known = canvas.panels, tables["sweeps"], tables["reference"]
     name = "{estimator}, {scheme}".format(**rows.iloc[0])
     for panel, shift in ((axes, about.offset), (below, -rows["reference"])):
-        value, low, high = (rows[column] + shift for column in ("value", "low", "high"))
-        panel.points(name, rows["parameter_value"], value, low, high, _ESTIMATE)
+        shifted = rows[["value", "low", "high"]].add(shift, axis=0)
+        panel.points(name, rows["parameter_value"], shifted, _ESTIMATE)
     if known["reference"].notna().any():
         axes.curve("known", known["parameter_value"], known["reference"] + about.offset, _KNOWN)
         source = "grid solver" if "solver" in set(known["source"]) else "closed form"
@@ -107,7 +99,7 @@ def draw_sweep(about: Any, tables: Tables) -> Canvas:
 def _joined(axes: Chart, name: str, x: Any, y: pd.Series, bar: pd.Series, look: Look) -> None:
     """Draw points with error bars, and a thin line through them."""
     axes.plot(x, y, color=look.colour, linestyle=look.line, linewidth=0.7)
-    axes.points(name, x, y, y - bar, y + bar, look)
+    axes.points(name, x, with_bars(y, bar), look)
 
 
 def _ours(axes: Chart, rows: pd.DataFrame, x: str, suffix: str = "") -> None:
@@ -155,7 +147,7 @@ def draw_transport(tables: Tables) -> Canvas:
         for draw, rows, keys in (
             (_coefficient, coefficients(tables), ["model", "parameter", "quantity"]),
             (_profile, profiles(tables), ["model", "profile", "forcing"]),
-            (_cost, described(tables, "scaling"), ["experiment"]),
+            (_cost, tables["scaling"], ["experiment"]),
         )
         for _, own in rows.groupby(keys, sort=False)
     ][:_MOST_PANELS]

@@ -29,6 +29,11 @@ def model_title(model: str) -> str:
     return f"model: {literal(model)}"
 
 
+def with_bars(values: pd.Series, margins: pd.Series) -> pd.DataFrame:
+    """The rows that `Chart.points` takes, for bars that reach as far on either side."""
+    return pd.DataFrame({"value": values, "low": values - margins, "high": values + margins})
+
+
 def _marker(look: Look) -> dict[str, Any]:
     face, size = (look.colour, 3.8) if look.filled else ("none", 5.5)
     return {"color": look.colour, "marker": look.marker, "mfc": face, "ms": size}
@@ -90,18 +95,11 @@ class Chart(Axes):
             self.record(series, y=[y])
 
     def points(
-        self,
-        series: str,
-        x: ArrayLike,
-        y: pd.Series,
-        low: pd.Series,
-        high: pd.Series,
-        look: Look,
-        label: str = "",
-        alpha: float = 1,
+        self, series: str, x: Any, rows: pd.DataFrame, look: Look, label: str = "", alpha: float = 1
     ) -> None:
-        """Draw markers with error bars, and add them to the legend."""
+        """Draw each row's `value` with a bar from `low` to `high`, and add it to the legend."""
         self.key(label or literal(series), look)
+        y, low, high = rows["value"], rows["low"], rows["high"]
         if y.notna().any():
             bars = [y - low, high - y]
             self.errorbar(
@@ -118,9 +116,8 @@ class Chart(Axes):
             (series, rows[resolved], 1),
             (f"{series}, lost in noise", rows[~resolved], 0.35),
         ):
-            size, margin = own[y].abs(), own["high"] - own["value"]
-            low = (size - margin).clip(lower=0)
-            self.points(name, own[x], size, low, size + margin, look, label or series, alpha)
+            sizes = with_bars(own[y].abs(), own["high"] - own["value"]).clip(lower=0)
+            self.points(name, own[x], sizes, look, label or series, alpha)
 
     def wrap_labels(self) -> tuple[float, float]:
         """Fit the labels to the panel. Returns the further width and height that they need."""

@@ -27,9 +27,10 @@ from linresp.plotting.style import (
     Look,
     palette,
 )
-from linresp.reproduction.figures.canvas import Canvas, Chart, is_resolved, model_title
+from linresp.reproduction.figures.canvas import Canvas, Chart, is_resolved, model_title, with_bars
 from linresp.reproduction.rates import ALGORITHMS, LAYOUTS, LEAST_CHANCE, joint_chance
 from linresp.reproduction.views import MethodResults, Tables, method_results
+from linresp.reproduction.wording import plus_minus
 from linresp.result.response import NORMAL_95
 
 _STEP, _HORIZON, _RESPONSE = "time step $h$", "horizon $T$", r"response $\rho(\theta)$"
@@ -81,7 +82,7 @@ def _estimates(
 ) -> None:
     """Draw a series' sampled values on its exact curve."""
     axes.curve(f"{name}, exact", curve[x], curve["exact"], look)
-    axes.points(name, points[x], points["value"], points["low"], points["high"], look)
+    axes.points(name, points[x], points, look)
 
 
 def draw_response(about: Any, tables: Tables) -> Canvas:
@@ -110,12 +111,13 @@ def draw_response(about: Any, tables: Tables) -> Canvas:
     return canvas
 
 
-def _rate_label(name: str, fit: Any) -> str:
+def _rate_label(one: MethodResults) -> str:
+    name, fit = one.label, one.about
     if np.isnan(fit.rate):
         return f"{name}: too few points for a rate"
-    label = f"{name}: rate {fit.rate:.2f} ± {fit.high - fit.rate:.2f}"
+    label = f"{name}: rate {plus_minus(fit.rate, fit.high - fit.rate)}"
     if np.isfinite(fit.published_rate):
-        label += f" (paper: {fit.published_rate:.2f} ± {fit.published_uncertainty:.2f})"
+        label += f" (paper: {plus_minus(*one.published)})"
     return label
 
 
@@ -131,7 +133,7 @@ def draw_error(about: Any, tables: Tables) -> Canvas:
         line = fit.coefficient * ends**fit.rate
         axes.curve(f"{name}, fit", ends, line, Look(look.colour, line=":"))
         markers = replace(look, line="none")
-        axes.sizes(name, "step", "error", one.samples, markers, _rate_label(name, fit))
+        axes.sizes(name, "step", "error", one.samples, markers, _rate_label(one))
     axes.key("exact expectation", Look(GREY))
     axes.key("weighted fit, over the steps that it spans", OTHER_GUIDE)
     _title_with_sizes(axes, about.model, samples)
@@ -157,8 +159,8 @@ def draw_orders(about: Any, tables: Tables) -> Canvas:
 
 
 def _variances(axes: Chart, name: str, rows: pd.DataFrame, look: Look, label: str) -> None:
-    variance, margin = rows["variance"], NORMAL_95 * rows["variance_stderr"]
-    axes.points(name, rows["horizon"], variance, variance - margin, variance + margin, look, label)
+    bars = with_bars(rows["variance"], NORMAL_95 * rows["variance_stderr"])
+    axes.points(name, rows["horizon"], bars, look, label)
 
 
 def draw_variance(about: Any, tables: Tables) -> Canvas:

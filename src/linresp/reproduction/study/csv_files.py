@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from linresp.files import csv_text, reading, require_format, write_atomically
+from linresp.reproduction.study import Row
 
 _TABLE_FORMAT = 1
 
@@ -85,9 +86,10 @@ def _read_column(cells: pd.Series) -> pd.Series:
     return pd.Series(numbers, dtype=object if int in map(type, numbers) else float)
 
 
-def write_table(path: str | Path, name: str, frame: pd.DataFrame) -> None:
+def write_table(path: str | Path, name: str, table: pd.DataFrame | list[Row]) -> None:
     """Write the columns of the table `name`. A value that does not apply is left empty."""
-    frame = frame.reindex(columns=COLUMNS[name])
+    # Beside an empty cell, pandas would round a long integer to a float.
+    frame = pd.DataFrame(table, columns=COLUMNS[name], dtype=object)
     columns = [list(map(_whole, cells) if c in _WHOLE else cells) for c, cells in frame.items()]
     rows = [(_TABLE_FORMAT, *row) for row in zip(*columns, strict=True)]
     write_atomically(path, csv_text([["format", *frame], *rows]).encode())

@@ -18,7 +18,7 @@ from linresp.model import Model
 from linresp.reproduction.rates import fit_asymptotic_rate, fit_rate, local_slopes, root_mean_square
 from linresp.reproduction.study import Job, Row, picked
 from linresp.reproduction.study.cautions import screen_findings, set_biases_apart
-from linresp.reproduction.study.csv_files import COLUMNS, write_table
+from linresp.reproduction.study.csv_files import write_table
 from linresp.reproduction.study.fields import ENSEMBLE_KINDS, SIZE_KINDS, STEP_KINDS
 from linresp.reproduction.study.jobs import job_experiment, job_model, job_pair, read_record
 from linresp.reproduction.study.receipts import require_current
@@ -237,5 +237,4 @@ def write_tables(
         for name, rows in _study_tables(study, job["published"], screened).items():
             tables[name] += [{**row, "experiment": study["name"]} for row in rows]
     for name, path in paths.items():
-        # Beside an empty cell, pandas would round a long integer to a float.
-        write_table(path, name, pd.DataFrame(tables[name], columns=COLUMNS[name], dtype=object))
+        write_table(path, name, tables[name])

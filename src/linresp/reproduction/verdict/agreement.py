@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterator, Mapping
-from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
@@ -211,8 +210,8 @@ def replicate(run: Run, jobs: Mapping[str, Job], threads: int) -> pd.DataFrame:
         return pd.DataFrame()
     (point,) = ensembles
     job, first = jobs[point.experiment], int(point.samples)
-    model, horizons = job_model(job), tuple(sorted(set(points["horizon"])))
-    experiment = replace(job_experiment(job, point.step), horizons=horizons)
+    model = job_model(job)
+    experiment = job_experiment({**job, "horizons": set(points["horizon"])}, point.step)
     shard = run_shard(model, experiment, range(first, (1 + _REPLICATION_FACTOR) * first), threads)
     rows = pd.DataFrame(shard_rows(model, experiment, shard))
     studied = points[[*_SAME_POINT, "observable", "forcing"]]

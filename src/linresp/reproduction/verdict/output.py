@@ -10,13 +10,11 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from linresp.errors import RunError
 from linresp.reproduction.study import Row, without
 from linresp.reproduction.study.csv_files import read_table, write_table
 from linresp.reproduction.verdict.claim import DIFFERS, HOLDS, UNRESOLVED, Case, Claim
-from linresp.reproduction.views import Tables, records
+from linresp.reproduction.views import records
 from linresp.result import Response
 
 _VERDICT_FORMAT = 1
@@ -81,8 +79,7 @@ def as_json(claims: Sequence[Claim], folder: Path) -> dict[str, Any]:
 
 def write_claims(path: str | Path, claims: Sequence[Claim]) -> None:
     """Write claims.csv."""
-    rows = [claim.to_row() | {"fails": int(claim.fails)} for claim in claims]
-    write_table(path, "claims", pd.DataFrame(rows))
+    write_table(path, "claims", [claim.to_row() | {"fails": int(claim.fails)} for claim in claims])
 
 
 def read_claims(folder: Path) -> list[Claim]:
@@ -114,7 +111,8 @@ def _verdicts(claims: Sequence[Claim]) -> Iterator[str]:
     yield from (f"Differs: {c.title}: {c.measured}." for c in claims if c.verdict == DIFFERS)
 
 
-def _estimates(estimates: pd.DataFrame, about: pd.DataFrame) -> Iterator[str]:
+def _estimates(tables: Path) -> Iterator[str]:
+    estimates, about = read_table(tables, "estimates"), read_table(tables, "experiments")
     for row in records(estimates.merge(about[["experiment", "parameter"]]))[:_MOST_ESTIMATES]:
         place = f" at {row.parameter} = {row.parameter_value:g}" if row.parameter else ""
         response = Response(row.observable, row.forcing, row.value, error=row.error)
@@ -123,17 +121,13 @@ def _estimates(estimates: pd.DataFrame, about: pd.DataFrame) -> Iterator[str]:
         yield f"estimates.csv has {len(estimates) - _MOST_ESTIMATES} more."
 
 
-def findings(
-    claims: Sequence[Claim],
-    tables: Tables,
-    warnings: Sequence[str],
-    places: dict[str, str],
-) -> str:
-    """The last lines of a run. `places` says where each kind of product is."""
+def findings(claims: Sequence[Claim], warnings: Sequence[str], tables: Path, **places: str) -> str:
+    """The last lines of a run. They end with the folder of `tables`, and its other `places`."""
     lines = [
         *(f"Warning: {warning}" for warning in warnings),
         *(_verdicts(claims) if tests_the_paper(claims) else ()),
-        *_estimates(tables["estimates"], tables["experiments"]),
-        *(f"{what}: {where}" for what, where in places.items()),
+        *_estimates(tables),
+        f"Tables: {tables}",
+        *(f"{what.capitalize()}: {where}" for what, where in places.items()),
     ]
     return "".join(f"{_printable(line)}\n" for line in lines)

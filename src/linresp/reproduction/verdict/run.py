@@ -25,7 +25,7 @@ from linresp.reproduction.views import (
     METHOD,
     MethodResults,
     Tables,
-    experiments,
+    joined,
     method_results,
     records,
     row_names,
@@ -49,7 +49,7 @@ _REQUIRED = {
 
 @dataclass(frozen=True)
 class Run:
-    """A run's tables as they were read.
+    """A run's `joined` tables.
 
     `points` and `series` are what the claims use. Their samples are joined afresh to the values in
     `exact.csv`, so no copy of those reaches a verdict. `about` has each experiment's row, by name.
@@ -184,7 +184,7 @@ def _join(folder: Path, tables: Tables) -> pd.DataFrame:
         samples[[*POINT, "estimator", "samples", "value", "stderr", "variance"]]
         .merge(exact, "left")
         .merge(infinite.rename(columns={"exact": "exact_infinite"}), "left")
-        .merge(experiments(tables).drop(columns="solver_error"), "left")
+        .merge(tables["experiments"].drop(columns="solver_error"), "left")
     )
     # Only a solver that said why may leave a sampled point without its exact value.
     excused = (points["note"] != "") & samples["exact"].isna()
@@ -213,7 +213,8 @@ def load_run(folder: Path) -> Run:
         replications = _read(folder, "replications")
     except InputError as error:
         raise RunError(str(error)) from None
-    points, about = _join(folder, tables), {r.experiment: r for r in records(experiments(tables))}
+    tables = joined(tables)
+    points, about = _join(folder, tables), {r.experiment: r for r in records(tables["experiments"])}
     results = method_results(tables | {"samples": points, "exact": _in_order(tables["exact"])})
     series = [replace(one, samples=_in_order(one.samples)) for one in results]
     return Run(folder, tables, provenance, about, points, series, replications)
