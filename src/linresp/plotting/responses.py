@@ -66,7 +66,7 @@ def _curves(axes: Axes, panel: Panel, looks: Mapping[str, Look]) -> None:
         axes.set_xticks([])
         text = f"{values[0]:.10g}"
         axes.annotate(text, (0, values[0]), (8, 0), textcoords="offset points", va="center")
-    elif 0 < 100 * at[0] <= at[-1] and not panel.is_index:
+    elif 0 < 100 * axes.dataLim.x0 <= axes.dataLim.x1 and not panel.is_index:
         axes.set_xscale("log")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
 
