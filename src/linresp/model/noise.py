@@ -241,9 +241,11 @@ class _NoiseBlock:
         choices = itertools.product(
             itertools.combinations(rows, rank), itertools.combinations(transposed(rows), rank)
         )
+        common: dict[int, sp.Expr] = {}
         if rank < len(rows):
             self._unchecked += rows
-        common, rows = _factored(rows) if rank == len(rows) else ({}, rows)
+        else:
+            common, rows = _factored(rows)
         self.divisors += common.values()
         system = {i: {**rows[i], _FORCE: self._remainder(i, common.get(i))} for i in rows}
 

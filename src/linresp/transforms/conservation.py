@@ -103,13 +103,13 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
     # An observable follows a parameter through the totals, so where it must not, it gets a number.
     freeze = with_numbers(model, _held_fixed(model, totals))
-    start = start_of(model)
+    start, variations = start_of(model), model.variations.items()
     restricted = model.altered(
         state=model.state[: len(kept)],
         family_names=tuple(model.family_names[i] for i in kept),
         drift=tuple(model.drift[i] for i in kept),
         noise_rows=[model.noise_rows[i] for i in kept],
-        variations={k: _on_rows(_following(model, k, solved), kept) for k in model.variations},
+        variations={k: _on_rows(_following(model, v, solved), kept) for k, v in variations},
         observables=map_values(freeze, model.observables),
         walls={
             index[i]: replace(own, momentum=None if own.momentum is None else index[own.momentum])
@@ -122,14 +122,12 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     return completed(restricted.rewritten(substitution(values)))
 
 
-def _following(model: Model, label: str, solved: Mapping[int, sp.Expr]) -> Variation:
-    """The forcing's variation, with the eliminated variables following its parameter."""
-    variation = model.variations[label]
+def _following(model: Model, variation: Variation, solved: Mapping[int, sp.Expr]) -> Variation:
+    """The variation, with the eliminated variables following its parameter."""
     if variation.parameter not in symbols_in(*solved.values()):
         return variation
-    rows = range(model.dimension)
-    slopes = [partial(solved.get(i, sp.S.Zero), variation.parameter) for i in rows]
-    return replace(_displaced(model, label, slopes), total=True)
+    slopes = {model.state[i]: partial(e, variation.parameter) for i, e in solved.items()}
+    return replace(_displaced(model, variation, slopes), total=True)
 
 
 def _on_rows(variation: Variation, kept: Iterable[int]) -> Variation:
@@ -148,13 +146,12 @@ def start_shifts(model: Model) -> dict[str, Vector]:
     }
 
 
-def _displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
-    """The forcing's variation, if it also moves the state by ε·shift in every coefficient.
+def _displaced(model: Model, variation: Variation, shift: dict[sp.Symbol, sp.Expr]) -> Variation:
+    """The variation, if it also moves the state by ε·shift in every coefficient.
 
     The observables' part is a true direct term, whatever `total` says of their own parameters.
     """
-    variation = model.variations[label]
-    slope = differential({x: v for x, v in zip(model.state, shift, strict=True) if v != 0})
+    slope = differential(shift)
     pairs = zip(variation.drift, model.drift, strict=True)
     drift = tuple(change + slope(b) for change, b in pairs)
     noise = []
@@ -169,16 +166,17 @@ def _displaced(model: Model, label: str, shift: Sequence[sp.Expr]) -> Variation:
 
 
 def _following_the_start(model: Model, label: str, shift: Vector) -> Variation:
-    moved = {x for x, v in zip(model.state, shift, strict=True) if v != 0}
+    variation = model.variations[label]
+    moved = {x: v for x, v in zip(model.state, shift, strict=True) if v != 0}
     parts = (*model.drift, *model.noise_entries, *model.observables.values())
-    switched = (part for part in parts if moves_a_jump(part, moved))
-    if model.variations[label].moved_jump or not all(map(model.is_continuous, switched)):
+    switched = (part for part in parts if moves_a_jump(part, moved.keys()))
+    if variation.moved_jump or not all(map(model.is_continuous, switched)):
         raise InputError(
             f"forcing {label!r} may change a conserved total through 'initial', and also moves a "
             "jump; smooth the jump, or write the model without that total."
         )
     # A push of the parameter itself would leave the start behind.
-    return replace(_displaced(model, label, shift), is_pushed_itself=False, follows_start=True)
+    return replace(_displaced(model, variation, moved), is_pushed_itself=False, follows_start=True)
 
 
 def with_moving_start(model: Model, acting: Collection[str] = ()) -> Model:

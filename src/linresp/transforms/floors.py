@@ -11,7 +11,7 @@ pilots visit have the last word: see `narrower_widths`.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,7 @@ from linresp.expressions.numeric import Above, Floored
 from linresp.methods.calculus import along, along_noise, curvature, generator, gradient
 from linresp.methods.rates import local_rates
 from linresp.model import Model
+from linresp.model.sde import Rule
 from linresp.properties.domain import Array
 from linresp.properties.zeros import keeps_its_sign
 
@@ -191,9 +192,7 @@ def _edge(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> Edge 
     return Edge(base, base, side, level, reachable, width, needed)
 
 
-def _with_bases(
-    changes: dict[sp.Expr, Callable[[sp.Expr], sp.Expr]],
-) -> Callable[[sp.Expr], sp.Expr]:
+def _with_bases(changes: dict[sp.Expr, Rule]) -> Rule:
     """The map that changes the d of these nodes, also where one lies inside another's d."""
 
     @functools.cache
