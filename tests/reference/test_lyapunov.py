@@ -13,13 +13,9 @@ from support import ANSWERS, gallery
 
 from linresp import Model
 from linresp.errors import InputError, RunError
-from linresp.reference.lyapunov import (
-    MOST_VARIABLES,
-    is_linear,
-    predicted_seconds,
-    solve_linear,
-)
+from linresp.reference.lyapunov.linearity import MOST_VARIABLES, is_linear, predicted_seconds
 from linresp.reference.lyapunov.numbers import Numbers
+from linresp.reference.lyapunov.solver import solve_linear
 from linresp.transforms.conservation import reduced
 
 LINEAR_GALLERY = [
@@ -320,7 +316,8 @@ def test_an_overflow_is_refused():
 def test_too_many_variables():
     model = sites("-k*x[i]", count=MOST_VARIABLES + 1)
     assert is_linear(model)
-    assert predicted_seconds(model) > 10
+    assert 10 < predicted_seconds(sites("-k*x[i]", count=MOST_VARIABLES)) < np.inf
+    assert predicted_seconds(model) == np.inf
     with pytest.raises(InputError, match="takes up to"):
         solve_linear(model)
 
@@ -355,7 +352,7 @@ def test_a_forcing_may_bring_in_a_nonlinear_variable():
 @pytest.mark.slow
 def test_asking_imports_no_scipy():
     program = (
-        "import sys, linresp; from linresp.reference.lyapunov import is_linear;"
+        "import sys, linresp; from linresp.reference.lyapunov.linearity import is_linear;"
         "assert is_linear(linresp.Model('x', '-x', 1, {'f': 1}, {'x': 'x'}));"
         "assert 'scipy.linalg' not in sys.modules and 'scipy.sparse' not in sys.modules"
     )

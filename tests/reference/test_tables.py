@@ -13,7 +13,7 @@ from linresp.errors import InputError
 from linresp.methods import build_step
 from linresp.reference import columns, quadrature, solve_discrete, solve_stationary
 from linresp.reference.collocation import solve_by_collocation
-from linresp.reference.lyapunov import solve_linear
+from linresp.reference.lyapunov.solver import solve_linear
 from linresp.reference.stationary import solver_seconds
 from linresp.transforms.conservation import reduced
 

@@ -1,4 +1,4 @@
-"""`interp(x, xs, ys)`: its expression, its derivatives in a table, and the places of its kinks.
+"""`interp(x, xs, ys)`: its expression, its derivatives in a table, and tests for its kinks.
 
 It is linear in `ys`. So whatever moves an entry stays outside the lookup, as the factor of another
 one, and a `Polyline` holds only numbers.
@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Set
-from typing import Any
+from collections.abc import Callable, Set
 
 import numpy as np
 import sympy as sp
@@ -37,13 +36,11 @@ from linresp.expressions.arrays import (
     whole,
 )
 from linresp.expressions.entrywise import inner_sum, varying
-from linresp.expressions.numeric import Interp, InterpSlope, Lookup, evaluate
+from linresp.expressions.numeric import Interp, InterpSlope, Lookup
 
 Array = NDArray[np.float64]
 #: A bound on the rounding of a place in single precision, relative to the largest point.
 _ROUNDING = 1e-6
-#: Halvings that take a bracket down to the rounding of its ends.
-_BISECTIONS = 60
 
 
 def _numbers(table: Table) -> sp.Expr:
@@ -142,34 +139,3 @@ def kink_tests(node: Lookup) -> list[sp.Expr]:
     """Two functions whose signs change at the node's kinks, and nowhere else."""
     zigzag = InterpSlope(node.args[0], _through(node, lambda k: sp.Mod(k, 2)))
     return [zigzag, -zigzag]
-
-
-def _crossings(argument: Callable[[Array], Array], points: Array, scan: Array) -> Array:
-    """The places along a scan at which a function passes one of the points."""
-    intervals = np.searchsorted(points, argument(scan), side="right")
-    counts = np.abs(np.diff(intervals))
-    cell = np.repeat(np.arange(len(counts)), counts)
-    last = np.maximum(intervals[1:], intervals[:-1])
-    passed = points[(last - np.cumsum(counts))[cell] + np.arange(len(cell))]
-    low, high = scan[cell], scan[cell + 1]
-    is_below = argument(low) < passed
-    for _ in range(_BISECTIONS):
-        stays = (argument(middle := (low + high) / 2) < passed) == is_below
-        low, high = np.where(stays, middle, low), np.where(stays, high, middle)
-    return high
-
-
-def with_kinks(
-    scan: Array, functions: Iterable[sp.Expr], x: sp.Symbol, values: Mapping[sp.Symbol, Any]
-) -> Array:
-    """Values of x in order, with one more just on either side of each kink of a lookup."""
-
-    def at(argument: sp.Expr, places: Array) -> Array:
-        return evaluate([argument], {**values, x: places}, places.shape)[0]
-
-    lookups = {(n.args[0], n.args[1].xs) for n in nodes(*functions) if isinstance(n, Lookup)}
-    for argument, xs in sorted(lookups, key=str):
-        kinks = _crossings(functools.partial(at, argument), evaluate([xs], values), scan)
-        gaps = 4 * np.spacing(np.abs(kinks) + np.ptp(scan) / len(scan))
-        scan = np.union1d(scan, np.clip([kinks - gaps, kinks + gaps], scan[0], scan[-1]))
-    return scan

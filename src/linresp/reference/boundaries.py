@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,9 @@ import sympy as sp
 from linresp.errors import RunError
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array, Mask, bisect, gauss_rule, midpoints, start_point
+from linresp.reference.grid import start_point
 from linresp.reference.landmarks import Landmarks, switches
-from linresp.reference.refinement import not_confined
+from linresp.reference.numerics import Array, Mask, bisect, gauss_rule, midpoints
 
 #: sinh of these spans 26 decades at a spacing of 0.4%.
 OFFSETS = np.sinh((np.arange(15_000) + 0.5) / 250)
@@ -79,9 +78,7 @@ def _zeros(model: Model, start: float, direction: int) -> Array:
         places, signs = (values[np.abs(signs) == 1] for values in (points, signs))
         cells = np.flatnonzero(np.diff(signs))[:_MOST_ZEROS]
         near, far = places[cells], places[cells + 1]
-        found = (
-            bisect(lambda at: signs_at(at) == signs[cells], near, far, 64) if cells.size else far
-        )
+        found = bisect(lambda at: signs_at(at) == signs[cells], near, far)
         return np.where(np.abs(found) < 1e-15 * np.abs(far - near), 0.0, found)
 
     return np.concatenate([[], *map(zeros_of, parts)])
@@ -99,6 +96,13 @@ def _is_singular(model: Model, places: Array, reach: Array) -> Mask:
     return singular.any(axis=0)
 
 
+def _undefined(model: Model, place: float) -> RunError:
+    return RunError(
+        f"The drift must be finite and the noise positive near {model.state_names[0]} = "
+        f"{place:g}; set `initial` to a point where they are."
+    )
+
+
 def _step_inside(model: Model, start: float) -> float:
     """Move a start that lies on a boundary to the side to which the drift carries it."""
     step = 1e-6 * (abs(start) or 1.0)
@@ -111,10 +115,7 @@ def _step_inside(model: Model, start: float) -> float:
         )
     if np.isfinite(drift[1]) and noise[1] == 0:
         return float(start + step * np.sign(drift[1]))
-    raise RunError(
-        f"The drift must be finite and the noise positive near {name} = {start:g}; set `initial` "
-        "to a point where they are."
-    )
+    raise _undefined(model, start)
 
 
 @np.errstate(all="ignore")
@@ -184,23 +185,35 @@ def is_reflecting(model: Model, end: float, inside: float) -> bool:
     )
 
 
-@dataclass(frozen=True)
 class _DepthProfile:
-    """Points that thin out away from the law's peak, and how far log(mass) has fallen at each."""
+    """Points that thin out away from the law's peak, and how far log(mass) has fallen at each.
 
-    points: Array
-    depths: Array
-    #: The reflecting boundary that lies just beyond the first point (0) or the last (−1).
-    reflecting: Mapping[int, float]
+    It is closed at each wall or reflecting boundary that its points crowd up to.
+
+    Attributes:
+        reflecting: the boundary that lies just beyond the first point (0) or the last (−1).
+        end_depth: the lesser depth of those two points.
+    """
+
+    def __init__(self, model: Model, interval: Interval, points: Array, depths: Array) -> None:
+        points, peak, self.reflecting = points.copy(), points[depths.argmin()], {}
+        for last, end in ((0, interval.lower), (-1, interval.upper)):
+            if not abs(points[last] - end) < _CROWDED * max(abs(end), abs(peak - end)):
+                continue
+            if _is_wall(model, end):
+                points[last], depths[last] = end, np.inf
+            elif is_reflecting(model, end, interval.start):
+                # Any nearer, rounding of x would cost more than the continuation of the tail does.
+                nearest = np.sqrt(np.finfo(float).eps * abs(end * (peak - end)))
+                kept = np.abs(points - end) >= nearest
+                points, depths, self.reflecting[last] = points[kept], depths[kept], end
+                depths[last] = np.inf
+        self.points, self.depths, self.end_depth = points, depths, min(depths[0], depths[-1])
 
     def within(self, depth: float) -> Array:
         """The run of points that holds all those less deep than this."""
         inside = np.flatnonzero(self.depths < depth)
         return self.points[max(inside[0] - 1, 0) : inside[-1] + 2]
-
-    @property
-    def end_depth(self) -> float:
-        return float(min(self.depths[0], self.depths[-1]))
 
 
 def _outwards(centre: float, width: float, end: float) -> Array:
@@ -274,6 +287,15 @@ def _side(
     return points[usable], log_density[usable]
 
 
+def not_confined(name: str) -> RunError:
+    """The refusal for a variable that no interval holds."""
+    return RunError(
+        f"No interval holds the law of {name}: there is no stationary law, or its tails are too "
+        f"heavy for the reference solver. If {name} is an angle, list it under `periodic`; "
+        "if nothing depends on it, leave it out."
+    )
+
+
 def _unconfined(model: Model, interval: Interval, peak: float, log_mass: Array) -> RunError:
     """The refusal for a law whose mass has not died away at one of the ends."""
     (name,) = model.state_names
@@ -303,22 +325,6 @@ def _require_passable(model: Model, points: Array) -> None:
         )
 
 
-def _to_the_ends(model: Model, interval: Interval, points: Array, depths: Array) -> _DepthProfile:
-    """The profile, closed at each wall or reflecting boundary that its points crowd up to."""
-    points, peak, reflecting = points.copy(), points[depths.argmin()], {}
-    for last, end in ((0, interval.lower), (-1, interval.upper)):
-        if not abs(points[last] - end) < _CROWDED * max(abs(end), abs(peak - end)):
-            continue
-        if _is_wall(model, end):
-            points[last], depths[last] = end, np.inf
-        elif is_reflecting(model, end, interval.start):
-            # Any nearer, rounding of x would cost more than the continuation of the tail does.
-            kept = np.abs(points - end) >= np.sqrt(np.finfo(float).eps * abs(end * (peak - end)))
-            points, depths, reflecting[last] = points[kept], depths[kept], end
-            depths[last] = np.inf
-    return _DepthProfile(points, depths, reflecting)
-
-
 @np.errstate(all="ignore")
 def find_profile(model: Model, landmarks: Landmarks, interval: Interval) -> _DepthProfile:
     """Integrate log p roughly, and move to its peak and its width until they settle."""
@@ -329,10 +335,7 @@ def find_profile(model: Model, landmarks: Landmarks, interval: Interval) -> _Dep
         above = _side(model, centre, width, interval.upper, landmarks)
         points, log_density = (np.r_[b[::-1], a] for b, a in zip(below, above, strict=True))
         if len(points) < 3:
-            raise RunError(
-                f"The drift must be finite and the noise positive near {model.state_names[0]} = "
-                f"{centre:g}; set `initial` to a point where they are."
-            )
+            raise _undefined(model, centre)
         _require_passable(model, points)
         clearance = interval.clearance(points)
         log_mass = log_density + np.log(np.minimum(np.hypot(points - centre, width), clearance))
@@ -346,7 +349,7 @@ def find_profile(model: Model, landmarks: Landmarks, interval: Interval) -> _Dep
         if np.isinf(spread) or moved > 1e20 or (at_an_end and clearance[peak] < 1e-6 * width):
             break
         if moved < 10 and 0.1 < spread / width < 10:
-            profile = _to_the_ends(model, interval, points, log_mass.max() - log_mass)
+            profile = _DepthProfile(model, interval, points, log_mass.max() - log_mass)
             if profile.end_depth > _LEAST_DEPTH:
                 return profile
             break

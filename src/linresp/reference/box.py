@@ -17,21 +17,11 @@ from linresp.errors import RunError
 from linresp.expressions.differential import partial
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.boundaries import OFFSETS, find_interval, find_profile
+from linresp.reference.boundaries import OFFSETS, find_interval, find_profile, not_confined
 from linresp.reference.columns import column_terms
-from linresp.reference.grid import (
-    Array,
-    FourierAxis,
-    FourierGrid,
-    midpoints,
-    odd,
-    outward_sums,
-    product_points,
-    start_point,
-    zeroed,
-)
+from linresp.reference.grid import FourierAxis, FourierGrid, odd, start_point
 from linresp.reference.landmarks import find_landmarks, scattered
-from linresp.reference.refinement import not_confined
+from linresp.reference.numerics import Array, midpoints, outward_sums, product_points, zeroed
 
 _PATHS = 256
 _SIMULATED_STEPS = 2000
@@ -61,28 +51,6 @@ _MUCH_SHORTER = 1.2
 _MUCH_LONGER = 1.5
 
 
-@dataclass(frozen=True)
-class _Simulation:
-    """The late states [d, sample] of a crude simulation.
-
-    Attributes:
-        relaxed: whether the run was long against the slowest decay of the variables on the line.
-        contracting: whether the flow shrinks areas at every state, which rules out a limit cycle.
-    """
-
-    states: Array
-    relaxed: bool
-    contracting: bool
-
-    @property
-    def intervals(self) -> Array:
-        """The ends of an interval for each variable that holds nearly all of the law."""
-        # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
-        shares = [0.005, 0.16, 0.84, 0.995]
-        low, inner_low, inner_high, high = np.quantile(self.states, shares, axis=1)
-        return np.c_[low - 3 * (inner_low - low), high + 3 * (high - inner_high)]
-
-
 def _starts(model: Model, count: int) -> Array:
     """Starts at several distances and on both sides of the origin, to find other wells."""
     starts = scattered(model, count, 1e-2, 3)
@@ -90,42 +58,55 @@ def _starts(model: Model, count: int) -> Array:
     return starts
 
 
-def _simulate(model: Model) -> _Simulation:
-    """Run an ensemble on the plane by Heun's scheme, at a step that follows its fastest rate."""
-    random = np.random.default_rng(1)
-    if all(map(model.vanishes, model.noise_entries)):
-        raise RunError("The model has no noise, so the stationary law has no density.")
-    jacobian = [partial(drift, x) for drift in model.drift for x in model.state]
-    entries = [*model.drift, *jacobian, *itertools.chain(*model.diffusion)]
-    states, step, kept = _starts(model, _PATHS), 1e-8, []
-    for count in range(_SIMULATED_STEPS):
-        drift, slopes, noise = np.split(model.evaluate(entries, states), [2, 6])
-        slopes = np.abs(slopes.reshape(2, 2, _PATHS))
-        rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
-        step = min(1.2 * step, 0.5 / (rate + 1e-300))
-        normals = random.normal(size=(model.noise_dimension, _PATHS)) * np.sqrt(step)
-        moved = states + np.einsum("ikp,kp->ip", noise.reshape(2, -1, _PATHS), normals)
-        states = moved + step / 2 * (drift + model.evaluate(model.drift, moved + step * drift))
-        if not np.all(np.abs(states) < 1e30):
-            raise RunError(
-                "Trajectories escape to infinity, or leave the region where the coefficients are "
-                "defined, so the reference solver finds no stationary law."
-            )
-        if count % 20 == 0:
-            kept.append(states)
-    early, _, recent, late = np.hsplit(np.hstack(kept), 4)
-    lines = [i for i, period in enumerate(model.periods) if period is None]
-    first, earlier, last = (part.std(axis=1) for part in (early, recent, late))
-    for i in lines:
-        name = model.state_names[i]
-        if last[i] > 2 * first[i]:
-            raise not_confined(name)
-        if not last[i] > earlier[i] / 100 + 1e-12 * abs(late[i, 0]):
-            raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
-    slopes = np.nan_to_num(model.evaluate(jacobian, late)).reshape(2, 2, -1)
-    decay = -np.linalg.eigvals(slopes.mean(axis=2)[np.ix_(lines, lines)]).real.max()
-    relaxed = decay * step > _LEAST_DECAY and not np.any(earlier[lines] > 1.3 * last[lines])
-    return _Simulation(late, relaxed, contracting=bool(np.all(np.trace(slopes) < 0)))
+class _Simulation:
+    """A crude ensemble on the plane, by Heun's scheme at a step that follows its fastest rate.
+
+    Attributes:
+        states: the late ones, [d, sample].
+        ends: of an interval for each variable that holds nearly all of the law.
+        relaxed: whether the run was long against the slowest decay of the variables on the line.
+        contracting: whether the flow shrinks areas at every state, which rules out a limit cycle.
+    """
+
+    def __init__(self, model: Model) -> None:
+        random = np.random.default_rng(1)
+        if all(map(model.vanishes, model.noise_entries)):
+            raise RunError("The model has no noise, so the stationary law has no density.")
+        jacobian = [partial(drift, x) for drift in model.drift for x in model.state]
+        entries = [*model.drift, *jacobian, *itertools.chain(*model.diffusion)]
+        states, step, kept = _starts(model, _PATHS), 1e-8, []
+        for count in range(_SIMULATED_STEPS):
+            drift, slopes, noise = np.split(model.evaluate(entries, states), [2, 6])
+            slopes = np.abs(slopes.reshape(2, 2, _PATHS))
+            rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
+            step = min(1.2 * step, 0.5 / (rate + 1e-300))
+            normals = random.normal(size=(model.noise_dimension, _PATHS)) * np.sqrt(step)
+            moved = states + np.einsum("ikp,kp->ip", noise.reshape(2, -1, _PATHS), normals)
+            states = moved + step / 2 * (drift + model.evaluate(model.drift, moved + step * drift))
+            if not np.all(np.abs(states) < 1e30):
+                raise RunError(
+                    "Trajectories escape to infinity, or leave the region where the coefficients "
+                    "are defined, so the reference solver finds no stationary law."
+                )
+            if count % 20 == 0:
+                kept.append(states)
+        early, _, recent, late = np.hsplit(np.hstack(kept), 4)
+        lines = [i for i, period in enumerate(model.periods) if period is None]
+        first, earlier, last = (part.std(axis=1) for part in (early, recent, late))
+        for i in lines:
+            name = model.state_names[i]
+            if last[i] > 2 * first[i]:
+                raise not_confined(name)
+            if not last[i] > earlier[i] / 100 + 1e-12 * abs(late[i, 0]):
+                raise RunError(f"No noise reaches {name}, so the stationary law has no density.")
+        slopes = np.nan_to_num(model.evaluate(jacobian, late)).reshape(2, 2, -1)
+        decay = -np.linalg.eigvals(slopes.mean(axis=2)[np.ix_(lines, lines)]).real.max()
+        is_shrinking = np.any(earlier[lines] > 1.3 * last[lines])
+        self.relaxed = decay * step > _LEAST_DECAY and not is_shrinking
+        self.states, self.contracting = late, np.all(np.trace(slopes) < 0)
+        # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
+        low, inner_low, inner_high, high = np.quantile(late, [0.005, 0.16, 0.84, 0.995], axis=1)
+        self.ends = np.c_[low - 3 * (inner_low - low), high + 3 * (high - inner_high)]
 
 
 def _eigenvalues(matrices: Array) -> NDArray[np.inexact]:
@@ -259,13 +240,13 @@ def _intervals(model: Model) -> Array:
         landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
         return find_profile(model, landmarks, find_interval(model)).within(_DEPTH)[None, [0, -1]]
     try:
-        simulation = _simulate(model)
+        simulation = _Simulation(model)
     except RunError:
         # Under weak damping, the simulation's own heating looks like an escape.
         if (balanced := balanced_intervals(model)) is None:
             raise
         return balanced
-    ends, superseded = simulation.intervals, simulation.contracting and not simulation.relaxed
+    ends, superseded = simulation.ends, simulation.contracting and not simulation.relaxed
     if (any(model.periods) and not superseded) or (balanced := balanced_intervals(model)) is None:
         return ends
     if superseded:

@@ -13,25 +13,12 @@ import sympy as sp
 from linresp.expressions.differential import partial, substitution
 from linresp.model import Model
 from linresp.reference.box import balanced_intervals, first_grid
-from linresp.reference.columns import column_terms
+from linresp.reference.columns import column_terms, fast_response, require_smoothness, spread
 from linresp.reference.fokker_planck import FokkerPlanck
-from linresp.reference.grid import (
-    Array,
-    FourierGrid,
-    integrate,
-    project,
-    regrid,
-    require_smooth_coefficients,
-)
+from linresp.reference.grid import FourierGrid, integrate, project, regrid
+from linresp.reference.numerics import Array
 from linresp.reference.refinement import GridSolution, refine, rounding_error
-from linresp.reference.result import (
-    Quantity,
-    Stationary,
-    explicit_means,
-    fast_response,
-    spread,
-    stationary_from,
-)
+from linresp.reference.result import Quantity, Stationary, explicit_means, stationary_from
 from linresp.transforms.shear import sheared
 
 #: The most nodes along u in the returned density.
@@ -153,18 +140,14 @@ def _collocate(model: Model, bounds: Array | None = None) -> Stationary:
     grid, law, variance = level.grid, level.measures[0], level.quantities["variance"]
     # A variance needs digits of its own, unless it is 0.
     variance = replace(variance, scale=variance.value + 1e-6 * variance.scale)
-    return stationary_from(
-        model,
-        level.quantities | {"variance": variance},
-        functools.partial(_average, model, grid, law),
-        tuple(axis.nodes for axis in grid.axes),
-        law.reshape(grid.shape) / grid.spacings.prod(),
-    )
+    found = level.quantities | {"variance": variance}
+    average = functools.partial(_average, model, grid, law)
+    return stationary_from(model, found, average, grid, law / grid.spacings.prod())
 
 
 def solve_by_collocation(model: Model) -> Stationary:
     """Solve on finer and finer Fourier grids, in sheared variables where the law is a ridge."""
-    require_smooth_coefficients(model, "With several variables or vanishing noise, the reference")
+    require_smoothness(model, "With several variables or vanishing noise, the reference")
     if (shear := _Shear.find(model)) is None:
         return _collocate(model)
     return shear.restore(_collocate(sheared(model, 1 - shear.driven, shear.offset), shear.bounds()))

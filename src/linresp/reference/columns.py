@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +17,36 @@ from linresp.errors import InputError
 from linresp.expressions.adjoint import gradient
 from linresp.expressions.arrays import At, Total, shape_of, summed
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import generator_terms
+from linresp.methods.calculus import covariance, generator_terms
 from linresp.methods.euler import girsanov_field
 from linresp.model import Model
-from linresp.reference.grid import Array, Axes, batches, finite_values
+from linresp.reference.grid import Axes, finite_values
+from linresp.reference.numerics import Array, batches, zeroed
 
 #: The most values of one coefficient, over columns and points, that are held at once.
 BLOCK = 2**22
+
+
+def noise_changes(model: Model) -> tuple[sp.Expr, ...]:
+    """The entries of δσ, for all forcings."""
+    return tuple(e for v in model.variations.values() for row in v.noise for e in row.values())
+
+
+def coefficient_entries(model: Model) -> list[sp.Expr]:
+    """The entries of b, of σ, and of what the forcings do to them."""
+    return [*model.drift, *model.noise_entries, *sum(model.forcings.values(), noise_changes(model))]
+
+
+def require_smoothness(model: Model, needed_by: str) -> None:
+    """Refuse a jump or a kink, at which two grids converge too erratically to show the error."""
+    for entry in coefficient_entries(model):
+        if not model.is_smooth(entry):
+            part = "diffusion" if entry in model.noise_entries else "forcing"
+            raise InputError(
+                f"{needed_by} needs smooth coefficients, but the "
+                f"{'drift' if entry in model.drift else part} has a jump or a kink; "
+                "smooth it, or use `linresp estimate`."
+            )
 
 
 def by_column(model: Model, forcing: str, change: sp.Expr) -> sp.Expr:
@@ -74,6 +97,24 @@ def levelled(model: Model, sizes: Array) -> Array:
         largest, scaled = np.max([own, own * units], axis=-1, keepdims=True)
         sizes[..., columns] = np.minimum(largest, scaled / units)
     return sizes
+
+
+def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
+    """Roughly each function's standard deviation, and never lost in the rounding of its mean."""
+    values = zeroed(model.evaluate(functions, points))
+    weights = np.abs(law) / np.abs(law).sum()
+    mean = values @ weights
+    return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
+
+
+def fast_response(model: Model, points: Array, law: Array, spacings: Array | float = 0.0) -> Array:
+    """The mass that each column would move if the law relaxed at its fastest rate."""
+    widths = spread(model, model.state, points - (points @ law)[:, None], law) + spacings
+    weights = np.abs(law) + 1e-16
+    noise = [covariance(model, i, i) for i in range(model.dimension)]
+    sizes = np.abs(np.nan_to_num(model.evaluate([*model.drift, *noise], points))) @ weights
+    speeds = paired(model, points, lambda axes: weights / widths[list(axes)].prod())[1]
+    return levelled(model, speeds) / np.sum(sizes / np.r_[widths, widths**2]) + 1e-300
 
 
 class Cells(NamedTuple):

@@ -17,26 +17,12 @@ from linresp.methods import ROOT_STEP, Step, correction_term
 from linresp.model import Model
 from linresp.reference.boundaries import find_interval
 from linresp.reference.box import first_grid
+from linresp.reference.columns import fast_response, require_smoothness, spread
 from linresp.reference.factorisation import factorise
-from linresp.reference.grid import (
-    Array,
-    FourierAxis,
-    FourierGrid,
-    batches,
-    integrate,
-    odd,
-    product_points,
-    project,
-    require_smooth_coefficients,
-)
-from linresp.reference.refinement import GridSolution, UnsolvedError, refine, rounding_error
-from linresp.reference.result import (
-    Quantity,
-    explicit_means,
-    fast_response,
-    split_constants,
-    spread,
-)
+from linresp.reference.grid import FourierAxis, FourierGrid, integrate, odd, project
+from linresp.reference.numerics import Array, batches, product_points
+from linresp.reference.refinement import GridSolution, refine, rounding_error
+from linresp.reference.result import Quantity, UnsolvedError, explicit_means, split_constants
 
 #: The normal density and its Fourier transform are both below 1e-13 beyond this.
 _REACH = 7.8
@@ -317,7 +303,7 @@ def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_st
             f"An estimator's exact expectation needs 1 to {max(_MOST_WAVES)} noises, but this "
             f"model has {len(step.normals)}; use `linresp estimate`."
         )
-    require_smooth_coefficients(model, "An estimator's exact expectation")
+    require_smoothness(model, "An estimator's exact expectation")
     if model.periods == (None,) and not find_interval(model).is_line:
         raise InputError(
             "An estimator's exact expectation needs a circle or the whole line, but this model "

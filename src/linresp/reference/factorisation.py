@@ -7,13 +7,15 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
+import scipy
 import sympy as sp
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.grid import Array, FourierGrid, finite_values
+from linresp.reference.grid import FourierGrid, finite_values
+from linresp.reference.numerics import Array
 
 
 class Solver(Protocol):
@@ -42,40 +44,43 @@ def factorise(generator: Array) -> tuple[Array, Solver]:
 
     Rows of the generator sum to zero. The matrix is overwritten.
     """
-    from scipy.linalg import lapack
-
     size = len(generator)
     # Adding a constant to every entry moves the zero eigenvalue away and leaves the others.
     shift = np.abs(generator.diagonal()).mean() / size or 1.0
     generator -= shift
-    norm = lapack.dlange("1", generator.T)
-    factors, pivots, _ = lapack.dgetrf(generator.T, overwrite_a=True)
-    if not lapack.dgecon(factors, norm)[0] > 1e-15:
+    norm = scipy.linalg.lapack.dlange("1", generator.T)
+    factors, pivots, _ = scipy.linalg.lapack.dgetrf(generator.T, overwrite_a=True)
+    if not scipy.linalg.lapack.dgecon(factors, norm)[0] > 1e-15:
         raise RunError(_SINGULAR)
 
     def solve(rows: Array, adjoint: bool = False) -> Array:
-        return lapack.dgetrs(factors, pivots, rows.T, trans=adjoint)[0].T
+        return scipy.linalg.lapack.dgetrs(factors, pivots, rows.T, trans=adjoint)[0].T
 
     law = solve(np.full(size, -shift))
     return law / law.sum(), solve
 
 
+def sparse_factors(matrix: Any, threshold: float) -> Any:
+    """The LU of a matrix with a symmetric pattern. A pivot below the threshold is exchanged."""
+    return scipy.sparse.linalg.splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True}
+    )
+
+
 def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
     """The law and the inverse of a sparse banded A that acts from the left, where `mass`·A = 0."""
-    from scipy.linalg import lapack
-
     entries = operator.tocoo()
     offsets = entries.row - entries.col
     below, above = int(offsets.max()), int(-offsets.min())
     band = np.zeros((2 * below + above + 1, len(mass)), order="F")
     band[below + above + offsets, entries.col] = entries.data
-    factors, pivots, _ = lapack.dgbtrf(band, below, above, overwrite_ab=True)
+    factors, pivots, _ = scipy.linalg.lapack.dgbtrf(band, below, above, overwrite_ab=True)
     rounding = np.finfo(float).eps * np.abs(entries.data).max()
     diagonal = factors[below + above]
     diagonal[diagonal == 0] = rounding
 
     def divide(rows: Array, adjoint: bool = False) -> Array:
-        return lapack.dgbtrs(factors, below, above, rows.T, pivots, trans=adjoint)[0].T
+        return scipy.linalg.lapack.dgbtrs(factors, below, above, rows.T, pivots, trans=adjoint)[0].T
 
     # A is singular but for rounding, so any mass in a source comes back as a multiple of the law.
     (law,) = divide(mass[None])

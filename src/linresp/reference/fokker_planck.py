@@ -9,14 +9,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from linresp.errors import RunError
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.factorisation import HermiteSolver, Solver, factorise
-from linresp.reference.grid import Array, Axes, FourierAxis, FourierGrid, finite_values, odd, regrid
-from linresp.reference.refinement import UnsolvedError
+from linresp.reference.factorisation import HermiteSolver, Solver, factorise, sparse_factors
+from linresp.reference.grid import Axes, FourierAxis, FourierGrid, finite_values, odd, regrid
+from linresp.reference.numerics import Array
+from linresp.reference.result import UnsolvedError
 
 #: Up to this many nodes LU is the faster; up to the second it stands in when GMRES stalls.
 _DENSE_NODES = 1500
@@ -30,15 +32,14 @@ def _matrix(
     grid: FourierGrid, terms: Mapping[Axes, Array], along: Callable[[FourierAxis, int], Array]
 ) -> Any:
     """The sparse sum of coefficient × derivative, from the matrix of each order along one axis."""
-    from scipy import sparse
-
-    total = sparse.csr_array((grid.size, grid.size))
+    total = scipy.sparse.csr_array((grid.size, grid.size))
     for axes, coefficient in terms.items():
         factors = (
-            sparse.coo_array(along(axis, axes.count(i)) if i in axes else np.eye(axis.size))
+            scipy.sparse.coo_array(along(axis, axes.count(i)) if i in axes else np.eye(axis.size))
             for i, axis in enumerate(grid.axes)
         )
-        total += sparse.diags_array(coefficient) @ functools.reduce(sparse.kron, factors)
+        derivative = functools.reduce(scipy.sparse.kron, factors)
+        total += scipy.sparse.diags_array(coefficient) @ derivative
     return total
 
 
@@ -47,16 +48,13 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -
 
     Unlike an FFT it follows the flow, which matters where noise is weak or absent in some variable.
     """
-    from scipy import sparse
-    from scipy.linalg import circulant
-    from scipy.sparse.linalg import splu
-
     radius = 3 if grid.size < 15_000 else 2
     offsets = np.arange(-radius, radius + 1)
 
     def central_difference(axis: FourierAxis, order: int) -> Array:
         stencil = np.linalg.inv(np.vander(offsets, increasing=True))[order] * math.factorial(order)
-        return circulant(np.bincount(-offsets % axis.size, stencil / axis.spacing**order))
+        column = np.bincount(-offsets % axis.size, stencil / axis.spacing**order)
+        return scipy.linalg.circulant(column)
 
     # A central first difference is blind to the fastest mode, so damp it as upwinding does.
     damping = {
@@ -65,13 +63,8 @@ def _difference_preconditioner(grid: FourierGrid, terms: Mapping[Axes, Array]) -
         if (i,) in terms
     }
     matrix = _matrix(grid, {**terms, **damping}, central_difference)
-    matrix -= 1e-13 * np.abs(matrix.diagonal()).mean() * sparse.eye_array(grid.size)
-    factors = splu(
-        matrix.T.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=1e-4,
-        options={"SymmetricMode": True},
-    )
+    matrix -= 1e-13 * np.abs(matrix.diagonal()).mean() * scipy.sparse.eye_array(grid.size)
+    factors = sparse_factors(matrix.T, 1e-4)
     law = factors.solve(np.ones(grid.size))
     law /= law.sum()
 
@@ -102,14 +95,10 @@ class FokkerPlanck:
         return np.asarray(math.prod(-1j * self._waves[i] for i in axes))
 
     def _transform(self, masses: Array) -> NDArray[np.complex128]:
-        from scipy.fft import rfftn
-
-        return rfftn(masses.reshape(-1, *self.grid.shape), self.grid.shape)
+        return scipy.fft.rfftn(masses.reshape(-1, *self.grid.shape), self.grid.shape)
 
     def _invert(self, spectrum: NDArray[np.complex128]) -> Array:
-        from scipy.fft import irfftn
-
-        return irfftn(spectrum, self.grid.shape).ravel()
+        return scipy.fft.irfftn(spectrum, self.grid.shape).ravel()
 
     @property
     def norm(self) -> float:
@@ -118,12 +107,10 @@ class FokkerPlanck:
 
     def apply(self, values: Array, adjoint: bool = False) -> Array:
         """Apply the Fokker–Planck operator L*, or if `adjoint` the generator L."""
-        if adjoint:
-            spectrum, terms = self._transform(values), self.terms.items()
-            return np.sum(
-                [c * self._invert(self._symbol(a).conj() * spectrum) for a, c in terms], 0
-            )
-        return self.pushed(self.terms, values)
+        if not adjoint:
+            return self.pushed(self.terms, values)
+        spectrum, terms = self._transform(values), self.terms.items()
+        return np.sum([c * self._invert(self._symbol(a).conj() * spectrum) for a, c in terms], 0)
 
     def pushed(self, terms: Mapping[Axes, Array], masses: Array) -> Array:
         """Apply L* with other coefficients [row, node], with one row after another."""

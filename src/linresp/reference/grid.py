@@ -6,20 +6,20 @@ its masses at the nodes, so that integrating is a dot product.
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.model import Model
+from linresp.reference.numerics import Array, over_rules, product_points
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 #: A derivative, named by the axes along which it is taken.
 Axes = tuple[int, ...]
 
@@ -27,49 +27,6 @@ Axes = tuple[int, ...]
 _SHIFTS = 5
 _SMOOTH_POINTS = 2**13
 _ROUGH_POINTS = 2**19
-
-
-def product_points(*lines: Array) -> Array:
-    """Every combination of one value from each line, as [line, point], the last line fastest."""
-    return np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1))
-
-
-@functools.cache
-def gauss_rule(points: int, panels: int = 1) -> tuple[Array, Array]:
-    """The nodes and weights of a composite Gauss rule on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    places = np.add.outer(np.arange(panels), (nodes + 1) / 2).ravel() / panels
-    return places, np.tile(weights, panels) / (2 * panels)
-
-
-def midpoints(values: Array) -> Array:
-    """The mean of each two neighbours."""
-    return (values[1:] + values[:-1]) / 2
-
-
-def outward_sums(steps: Array, origin: int) -> Array:
-    """The heights between the steps, from 0 before the step `origin`, where they round least."""
-    return np.r_[-np.cumsum(steps[:origin][::-1])[::-1], 0, np.cumsum(steps[origin:])]
-
-
-def zeroed(values: Array) -> Array:
-    """The values, with 0 for any that is infinite or undefined."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
-
-
-def bisect(is_near: Callable[[Array], Mask], near: Array, far: Array, count: int) -> Array:
-    """The first place in each bracket that no longer passes the test."""
-    for _ in range(count):
-        middle = (near + far) / 2
-        passed = is_near(middle)
-        near, far = np.where(passed, middle, near), np.where(passed, far, middle)
-    return far
-
-
-def batches(count: int, size: int) -> list[slice]:
-    """Slices that take so many items, `size` at a time and at least one."""
-    size = max(size, 1)
-    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def odd(size: float) -> int:
@@ -108,11 +65,9 @@ class FourierAxis:
 
     def derivative(self, order: int) -> Array:
         """The matrix that differentiates values at the nodes."""
-        from scipy.linalg import circulant
-
         if not order:
             return np.eye(self.size)
-        return circulant(np.fft.ifft((1j * self.frequencies) ** order).real)
+        return scipy.linalg.circulant(np.fft.ifft((1j * self.frequencies) ** order).real)
 
 
 @dataclass(frozen=True)
@@ -163,6 +118,12 @@ def start_point(model: Model) -> Array:
     return np.reshape(model.initial or np.zeros(model.dimension), (-1, 1))
 
 
+def wrapped(model: Model, points: Array) -> Array:
+    """The points [d, ...] with each angle in its first period."""
+    pairs = zip(points, model.periods, strict=True)
+    return np.array([row % period if period else row for row, period in pairs])
+
+
 def written_point(model: Model, point: Array) -> str:
     """A state as a message shows it, such as `x = 7, y = 0`."""
     return ", ".join(f"{name} = {x:.4g}" for name, x in zip(model.state_names, point, strict=True))
@@ -180,39 +141,19 @@ def finite_values(model: Model, expressions: Sequence[sp.Expr], points: Array, w
     return values
 
 
-def noise_changes(model: Model) -> tuple[sp.Expr, ...]:
-    """The entries of δσ, for all forcings."""
-    return tuple(e for v in model.variations.values() for row in v.noise for e in row.values())
-
-
-def coefficient_entries(model: Model) -> list[sp.Expr]:
-    """The entries of b, of σ, and of what the forcings do to them."""
-    return [*model.drift, *model.noise_entries, *sum(model.forcings.values(), noise_changes(model))]
-
-
-def require_smooth_coefficients(model: Model, needed_by: str) -> None:
-    """Refuse a jump or a kink, at which two grids converge too erratically to show the error."""
-    for entry in coefficient_entries(model):
-        if not model.is_smooth(entry):
-            part = "diffusion" if entry in model.noise_entries else "forcing"
-            raise InputError(
-                f"{needed_by} needs smooth coefficients, but the "
-                f"{'drift' if entry in model.drift else part} has a jump or a kink; "
-                "smooth it, or use `linresp estimate`."
-            )
-
-
 def _fine_grids(model: Model, function: sp.Expr, grid: FourierGrid) -> Iterator[FourierGrid]:
     """The shifted grids on which a function is sampled."""
-    from scipy.fft import next_fast_len
-
     used = [function.has(x) for x in model.state]
     budget = _SMOOTH_POINTS if model.is_smooth(function) else _ROUGH_POINTS
     wanted = budget ** (1 / max(1, sum(used)))
 
     def fine(i: int, axis: FourierAxis, shift: int) -> FourierAxis:
         # Unequal sizes keep a diagonal jump from lining up with the nodes.
-        size = next_fast_len(int(max(wanted * (1 + i / 13), 1.25 * axis.size))) if used[i] else 1
+        size = (
+            scipy.fft.next_fast_len(int(max(wanted * (1 + i / 13), 1.25 * axis.size)))
+            if used[i]
+            else 1
+        )
         # Each axis meets every offset once, each in a different order.
         offset = (shift * (i + 1) % _SHIFTS + 0.5) / _SHIFTS
         return FourierAxis(
@@ -237,16 +178,6 @@ def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what:
         for f in functions
     ]
     return np.hstack(parts)
-
-
-def inner(left: Array, right: Array) -> Array:
-    """The product of each row with each other, for functions [row, panel or element, node]."""
-    return np.tensordot(left, right, ([1, 2], [1, 2]))
-
-
-def over_rules(integrals: Array) -> tuple[Array, Array]:
-    """The value and the error of integrals [rule, ...] that were taken by several rules."""
-    return integrals.mean(axis=0), np.ptp(integrals, axis=0)
 
 
 def integrate(functions: Array, masses: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ argument is zero or stationary.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,10 +18,11 @@ import sympy as sp
 from linresp.expressions.algebra import nodes
 from linresp.expressions.differential import partial
 from linresp.expressions.interpolation import kink_tests
-from linresp.expressions.numeric import Lookup
+from linresp.expressions.numeric import Lookup, evaluate
 from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.grid import Array, Mask, product_points, start_point, zeroed
+from linresp.reference.grid import start_point, wrapped
+from linresp.reference.numerics import Array, Mask, crossings, product_points, zeroed
 
 #: Distances at which a width is sought. They cover any system of units.
 _DISTANCES = np.geomspace(1e-24, 1e24, 240)
@@ -55,8 +57,8 @@ class Landmarks:
     def __getitem__(self, chosen: Mask | list[int]) -> Landmarks:
         return Landmarks(self.points[:, chosen], self.widths[:, chosen])
 
-    def distinct(self) -> list[int]:
-        """The indices that remain when each point absorbs those within its widths."""
+    def distinct(self) -> Landmarks:
+        """Those that remain when each point absorbs those within its widths."""
         sizes = np.log(self.widths.clip(None, 1e300)).sum(axis=0)
         left, kept = np.argsort(sizes, kind="stable"), []
         while left.size:
@@ -64,7 +66,7 @@ class Landmarks:
             kept.append(int(first[0]))
             gaps = np.abs(self.points[:, left] - self.points[:, first])
             left = left[np.any(gaps > self.widths[:, first], axis=0)]
-        return kept
+        return self[kept]
 
     def crowded(self, points: Array, per_width: int) -> Array:
         """Points on a line, with more around each landmark that is narrow against their spacing."""
@@ -78,12 +80,6 @@ class Landmarks:
                     more = place + width * np.sinh(np.arange(0.5 - count, count) / per_width)
                     added.append(more[(ordered[0] < more) & (more < ordered[-1])])
         return np.unique(np.concatenate(added))
-
-
-def wrapped(model: Model, points: Array) -> Array:
-    """The points [d, ...] with each angle in its first period."""
-    pairs = zip(points, model.periods, strict=True)
-    return np.array([row % period if period else row for row, period in pairs])
 
 
 def scattered(model: Model, count: int, nearest: float, farthest: float) -> Array:
@@ -154,14 +150,10 @@ class _Argument:
             found.append(_iterate(model, self._to_zero, starts))
         if any(entry != 0 for entry in self._curvatures):
             found.append(_iterate(model, self._to_extremum, starts))
-        points = np.hstack(found)
-        values = model.evaluate([self.formula], points)[0, :, None, None]
-        widths = widths_at(
-            points,
-            lambda moved, *_: (
-                (model.evaluate([self.formula], moved)[0] - values) / self._unit(values)
-            ),
-        )
+        points, formula = np.hstack(found), [self.formula]
+        values = model.evaluate(formula, points)[0, :, None, None]
+        unit = self._unit(values)
+        widths = widths_at(points, lambda at, *_: (model.evaluate(formula, at)[0] - values) / unit)
         # A width that is lost in rounding marks a singularity, which has no scale to resolve.
         return Landmarks(points, widths)[np.all(widths > 1e-13 * np.abs(points) + 1e-23, axis=0)]
 
@@ -179,6 +171,21 @@ def switches(functions: Sequence[sp.Expr]) -> list[sp.Expr]:
     return list(dict.fromkeys(tests))
 
 
+def with_kinks(model: Model, scan: Array) -> Array:
+    """Places on the line in order, with one more just on either side of each kink of a lookup."""
+
+    def values(argument: sp.Expr, places: Array) -> Array:
+        return model.evaluate([argument], places[None])[0]
+
+    lookups = (node.args for node in nodes(*model.expressions()) if isinstance(node, Lookup))
+    for argument, xs in sorted({(x, line.xs) for x, line in lookups}, key=str):
+        levels = evaluate([xs], model.parameter_values)
+        kinks = crossings(functools.partial(values, argument), levels, scan)
+        gaps = 4 * np.spacing(np.abs(kinks) + np.ptp(scan) / len(scan))
+        scan = np.union1d(scan, np.clip([kinks - gaps, kinks + gaps], scan[0], scan[-1]))
+    return scan
+
+
 @np.errstate(all="ignore")
 def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
     """The places of the features of these functions. Polynomials, roots and sines have none."""
@@ -193,86 +200,69 @@ def find_landmarks(model: Model, functions: Sequence[sp.Expr]) -> Landmarks:
     for formula, is_relative in dict.fromkeys(arguments):
         if isinstance(formula, sp.Expr) and model.depends_on_state(formula):
             found += _Argument(model, formula, is_relative).landmarks()
-    return found[found.distinct()]
+    return found.distinct()
 
 
-@dataclass(frozen=True)
 class Equilibria:
-    """Zeros [2, n], with the Jacobian and the covariance of the linearised law, each [n, 2, 2]."""
-
-    points: Array
-    jacobians: Array
-    covariances: Array
-
-    @property
-    def stable(self) -> Mask:
-        """Which zeros are wells."""
-        traces = np.einsum("nii->n", self.jacobians)
-        return (traces < 0) & (np.linalg.det(self.jacobians) > 0)
-
-    @property
-    def deviations(self) -> Array:
-        """The standard deviations, [2, n]. At a zero that is not stable they only give a scale."""
-        return np.sqrt(np.abs(np.einsum("nii->in", self.covariances)))
-
-
-class _Newton:
-    """Newton's method for b − ∇·D, which vanishes where a reversible law has its peaks.
+    """Points [2, n] as if they were zeros of a field, with the normal law of its linearisation.
 
     Beyond a wall, the field is that at the wall plus a spring that pulls back to it. So a zero
     there lies behind a place where the process is pressed against the wall and at rest along it.
+
+    Attributes:
+        steps: those of Newton's method, [2, n].
+        jacobians, covariances: [n, 2, 2].
+        stable: which zeros are wells.
+        deviations: the standard deviations, [2, n]. Except in a well they only give a scale.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, state = model, model.state
-        noise = [[covariance(model, i, j) for j in range(2)] for i in range(2)]
-        field = [
-            drift - sum(map(partial, row, state)) / 2
-            for drift, row in zip(model.drift, noise, strict=True)
-        ]
-        slopes = (partial(f, x) for f in field for x in state)
-        self._entries = [*field, *slopes, *itertools.chain(*noise)]
-
-    def _linearised(self, points: Array) -> tuple[Array, Equilibria]:
-        """The steps, and the points as if they were zeros."""
-        inside = points.clip(*self.model.limits[:, :, None])
-        field, slopes, noise = np.split(self.model.evaluate(self._entries, inside), [2, 6])
-        field += inside - points
-        a, b, c, d = slopes = np.where(
-            np.tile(inside == points, (2, 1)), slopes, -np.eye(2).reshape(4, 1)
-        )
-        jacobians, adjugates, noise = (
+    def __init__(self, model: Model, entries: Sequence[sp.Expr], points: Array) -> None:
+        """Take the entries of the field, of its Jacobian and of σσᵀ."""
+        self.points, inside = points, points.clip(*model.limits[:, :, None])
+        field, slopes, noise = np.split(model.evaluate(entries, inside), [2, 6])
+        spring = -np.eye(2).reshape(4, 1)
+        a, b, c, d = slopes = np.where(np.tile(inside == points, (2, 1)), slopes, spring)
+        self.jacobians, adjugates, noise = (
             np.transpose(part).reshape(-1, 2, 2) for part in (slopes, [d, -b, -c, a], noise)
         )
-        inverses = adjugates / (a * d - b * c)[:, None, None]
+        determinants, traces = a * d - b * c, a + d
+        inverses = adjugates / determinants[:, None, None]
+        self.steps = -np.einsum("nij,jn->in", inverses, field + (inside - points))
         # The solution of JC + CJᵀ + σσᵀ = 0 in two variables.
-        covariances = (noise + inverses @ noise @ adjugates.mT) / (-2 * (a + d)[:, None, None])
-        return -np.einsum("nij,jn->in", inverses, field), Equilibria(points, jacobians, covariances)
-
-    def _step(self, points: Array) -> tuple[Array, Mask]:
-        steps, local = self._linearised(points)
-        sizes = local.deviations
-        close = np.abs(steps) < _NEWTON_ARRIVED * sizes + 1e-15 * np.abs(points)
-        # Far out on a steep slope, the width is lost in the rounding of the place.
-        return steps, np.all(close & np.isfinite(sizes) & (sizes > 1e-11 * np.abs(points)), axis=0)
-
-    def zeros(self, starts: Array) -> Equilibria:
-        """The distinct zeros that are reached from these points."""
-        points = _iterate(self.model, self._step, starts)
-        widths = _SAME * self._linearised(points)[1].deviations + 1e-300
-        return self._linearised(points[:, Landmarks(points, widths).distinct()])[1]
+        self.covariances = (noise + inverses @ noise @ adjugates.mT) / (-2 * traces[:, None, None])
+        self.stable = (traces < 0) & (determinants > 0)
+        self.deviations = np.sqrt(np.abs(np.einsum("nii->in", self.covariances)))
 
 
 @np.errstate(all="ignore")
 def find_equilibria(model: Model, landmarks: Landmarks) -> Equilibria:
-    """The zeros that are reached from starts at every scale, and from around each landmark."""
-    newton = _Newton(model)
+    """The zeros of b − ∇·D, at which a reversible law has its peaks.
+
+    Newton's method starts at every scale, and from around each landmark.
+    """
+    noise = [[covariance(model, i, j) for j in range(2)] for i in range(2)]
+    field = [model.drift[i] - sum(map(partial, noise[i], model.state)) / 2 for i in range(2)]
+    slopes = (partial(f, x) for f in field for x in model.state)
+    linearised = functools.partial(Equilibria, model, [*field, *slopes, *itertools.chain(*noise)])
+
+    def step(points: Array) -> tuple[Array, Mask]:
+        local = linearised(points)
+        sizes, places = local.deviations, np.abs(points)
+        close = np.abs(local.steps) < _NEWTON_ARRIVED * sizes + 1e-15 * places
+        # Far out on a steep slope, the width is lost in the rounding of the place.
+        return local.steps, np.all(close & np.isfinite(sizes) & (sizes > 1e-11 * places), axis=0)
+
+    def zeros(starts: Array) -> Equilibria:
+        points = _iterate(model, step, starts)
+        widths = _SAME * linearised(points).deviations + 1e-300
+        return linearised(Landmarks(points, widths).distinct().points)
+
     offsets = np.random.default_rng(0).normal(size=(2, 1, 8)) * np.linspace(0, 1, 8)
     near = landmarks.points[:, :, None] + zeroed(landmarks.widths)[:, :, None] * offsets
-    found = newton.zeros(np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), near.reshape(2, -1)])
+    found = zeros(np.c_[scattered(model, _NEWTON_STARTS, 1e-12, 1e12), near.reshape(2, -1)])
     if not (points := found.points).size:
         return found
     lower, upper = np.clip([points.min(axis=1), points.max(axis=1)], *model.limits)
     spans = upper - lower + 10 * found.deviations.min(axis=1)
     lines = np.linspace(lower - spans, upper + spans, _SIDE)
-    return newton.zeros(np.c_[points, product_points(*lines.T)])
+    return zeros(np.c_[points, product_points(*lines.T)])

@@ -20,8 +20,10 @@ from scipy.special import exprel, logsumexp
 
 from linresp.expressions.numeric import OPERATIONS
 from linresp.model import Model
-from linresp.reference.boundaries import coefficients
-from linresp.reference.grid import Array, Mask, finite_values, midpoints, outward_sums
+from linresp.reference.boundaries import coefficients, diffusivity
+from linresp.reference.columns import column_terms
+from linresp.reference.grid import finite_values
+from linresp.reference.numerics import Array, Mask, midpoints, outward_sums
 
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
@@ -105,7 +107,7 @@ class Panels:
 
 
 class ScalarLaw:
-    """The stationary law on some panels, for the slope ψ′ and the diffusivity D.
+    """The stationary law on some stretches, side by side.
 
     On the line q ∝ e^ψ, and on a circle q ∝ ∫ e^{ψ(x) − ψ(y)} dy over (x, x + L).
 
@@ -114,8 +116,11 @@ class ScalarLaw:
         log_q: normalised so that ∫q/D = 1.
     """
 
-    def __init__(self, panels: Panels, slope: Array, diffusivity: Array, periodic: bool) -> None:
-        self.panels, self.diffusivity, self.periodic = panels, diffusivity, periodic
+    def __init__(self, pieces: Sequence[Stretch], periodic: bool) -> None:
+        self.pieces, self.periodic = pieces, periodic
+        self.panels = panels = Panels(np.concatenate([piece.widths for piece in pieces]))
+        self.slope = slope = np.vstack([piece.slope for piece in pieces])
+        self.diffusivity = noise = np.vstack([piece.diffusivity for piece in pieces])
         peak = int(panels.primitive(slope).max(axis=1).argmax())
         log_q = self.potential = potential = panels.primitive(slope, peak)
         self.tilt = potential[-1, -1] - potential[0, 0]
@@ -127,9 +132,13 @@ class ScalarLaw:
             lap = near * np.exp(near_scale - scale) + far * np.exp(far_scale - scale)
             log_q = potential + scale + np.log(lap)
         log_q = log_q - log_q.max()
-        self.log_q = log_q - np.log(np.sum(np.exp(log_q) / diffusivity * panels.weights))
-        self.density = np.exp(self.log_q) / diffusivity
+        self.log_q = log_q - np.log(np.sum(np.exp(log_q) / noise * panels.weights))
+        self.density = np.exp(self.log_q) / noise
         self.masses = self.density * panels.weights
+
+    def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
+        """Observables on all panels."""
+        return np.hstack([piece.observed(functions, what) for piece in self.pieces])
 
     def mean(self, values: Array) -> Array:
         """The stationary mean of functions stacked in the leading dimensions."""
@@ -173,16 +182,23 @@ class ScalarLaw:
         return 2 * np.tensordot(squares, self.panels.weights)
 
 
-@dataclass(frozen=True)
 class Stretch:
-    """The panels between some edges. Like a `BoundaryTail`, it is a piece of the whole line."""
+    """A piece of the whole line: some panels, with the slope ψ′ and the diffusivity D on them."""
 
-    model: Model
-    points: Array
-    widths: Array
+    def __init__(self, model: Model, points: Array, widths: Array) -> None:
+        self.model, self.points, self.widths = model, points, widths
+        entries = [model.drift[0], diffusivity(model)]
+        drift, self._noise = finite_values(model, entries, points[None], "the drift and diffusion")
+        self.slope = self.continued(drift / self._noise, 1)
+        self.diffusivity = self.continued(self._noise, -1)
+
+    def changes(self) -> tuple[Array, Array]:
+        """The relative changes δb/D and δD/D, for each column."""
+        terms, noise = column_terms(self.model, self.points[None]), self._noise
+        return self.continued(terms[0,] / noise, 1), self.continued(terms[0, 0] / noise, 0)
 
     def continued(self, values: Array, power: int) -> Array:
-        """A function on the panels, from its values at `points`."""
+        """A function on the panels, from its values at `points`. Its unit is x^−power."""
         return values
 
     def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
@@ -190,7 +206,7 @@ class Stretch:
         return finite_values(self.model, functions, self.points[None], what)
 
 
-class BoundaryTail:
+class BoundaryTail(Stretch):
     """Panels from `cut` to the boundary at `end`, until the mass has fallen by `depth` powers of e.
 
     The density there goes as d^(ν − 1) at the distance d. With ν = 0.02, half of the mass lies
@@ -207,16 +223,16 @@ class BoundaryTail:
     def __init__(
         self, model: Model, end: float, cut: float, depth: float, is_corrected: bool
     ) -> None:
-        self.model, self.end, self.is_corrected = model, end, is_corrected
+        self.end, self.is_corrected = end, is_corrected
         self.gap = gap = cut - end
-        self.points = end + gap * _DISTANCES
-        drift, noise = coefficients(model, self.points)
+        drift, noise = coefficients(model, points := end + gap * _DISTANCES)
         exponent = 1 + gap * drift[0] / noise[0] - np.log(noise[1] / noise[0]) / _STRIDE
         # The mass falls slowly with depth, and the functions level off quickly.
         shares = np.union1d(np.linspace(0, 1, int(depth)), 0.5 ** np.arange(32))
         # These are values of log(δ/d), from left to right.
         edges = shares[:: -1 if gap > 0 else 1] * depth / abs(exponent)
-        self.widths, self._depths = np.abs(gap * np.diff(edges)), nodes(edges)
+        self._depths = nodes(edges)
+        super().__init__(model, points, np.abs(gap * np.diff(edges)))
 
     def _continued(self, values: Array, depths: Array) -> Array:
         near, middle, far = np.moveaxis(values, -1, 0)[..., None, None]

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
 
 from linresp.errors import RunError
 from linresp.expressions.differential import partial
-from linresp.expressions.interpolation import with_kinks
-from linresp.expressions.numeric import evaluate
 from linresp.methods.calculus import covariance
 from linresp.model import Model
 from linresp.model.quantities import consecutive
 from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
-from linresp.reference.columns import BLOCK, column_terms, levelled
-from linresp.reference.grid import Array, FourierAxis, Mask, batches, finite_values, inner, zeroed
-from linresp.reference.landmarks import find_landmarks, switches
+from linresp.reference.columns import BLOCK, levelled
+from linresp.reference.grid import FourierAxis, FourierGrid, finite_values
+from linresp.reference.landmarks import find_landmarks, switches, with_kinks
+from linresp.reference.numerics import Array, Mask, batches, inner, zeroed
 from linresp.reference.panels import BoundaryTail, ScalarLaw, Stretch
 from linresp.reference.refinement import ACCEPTABLE
 from linresp.reference.result import Quantity, Stationary, explicit_means, stationary_from
@@ -57,63 +56,41 @@ def _expansions(model: Model) -> Array:
     for forcing, variation in model.variations.items():
         if model.walls and variation.parameter:
             moves = [partial(place, variation.parameter) for place in places(model.walls)]
-            speeds[:, model.forcing_columns[forcing]] = evaluate(
-                moves, model.parameter_values, (1,)
-            )
+            speeds[:, model.forcing_columns[forcing]] = model.evaluate(moves, np.zeros((1, 1)))
     return speeds * [[-1], [1]]
 
 
-class _Sample:
-    """The law on the panels between some edges, and in the tails beyond them.
+class _Sample(ScalarLaw):
+    """The law on panels between some edges, and in tails from those to the `reflecting` ends.
 
     Attributes:
-        pieces: the tails and the stretches between them, from left to right.
         inner: the panels between the edges, whose nodes are the `points`.
         below: the mass up to the end of each of those.
+        steep: the panels on which e^ψ is no polynomial.
+        remoteness: the law's distance from 0 in units of its width, which magnifies rounding of x.
     """
 
-    def __init__(self, model: Model, edges: Array, tails: Sequence[BoundaryTail] = ()) -> None:
+    def __init__(
+        self, model: Model, edges: Array, reflecting: Mapping[int, float], depth: float
+    ) -> None:
         (period,) = model.periods
-        self.model, self.edges, self.tails = model, edges, tails
+        self.model, self.edges, self.reflecting = model, edges, reflecting
+        # Only the deeper tails are corrected, so what tails miss counts as an error.
+        self.tails = tails = [
+            BoundaryTail(model, end, edges[i], depth, is_corrected=depth == _DEPTH)
+            for i, end in reflecting.items()
+        ]
         self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
         parts = batches(len(self.points), BLOCK // (self.points[0].size * len(model.columns)))
         stretches = (Stretch(model, self.points[part], np.diff(edges)[part]) for part in parts)
         left = [tail for tail in tails if tail.gap > 0]
-        self.pieces: list[Stretch | BoundaryTail] = [*left, *stretches, *tails[len(left) :]]
+        super().__init__([*left, *stretches, *tails[len(left) :]], bool(period))
         first = sum(len(tail.widths) for tail in left)
         self.inner = slice(first, first + len(self.points))
-        self.slope = self.extended(lambda x: np.divide(*self._coefficients(x)), 1)
-        self.law = ScalarLaw(
-            panels.Panels(np.concatenate([piece.widths for piece in self.pieces])),
-            self.slope,
-            self.extended(lambda x: self._coefficients(x)[1], -1),
-            bool(period),
-        )
-        self.below = np.cumsum(self.law.masses.sum(axis=1))[self.inner]
-
-    def _coefficients(self, points: Array) -> Array:
-        """The drift b and the diffusivity D at the points."""
-        entries = [self.model.drift[0], diffusivity(self.model)]
-        return finite_values(self.model, entries, points[None], "the drift and diffusion")
-
-    def extended(self, function: Callable[[Array], Array], power: int = 0) -> Array:
-        """A function of x on all panels. It has the unit of x^−power."""
-        return np.vstack([piece.continued(function(piece.points), power) for piece in self.pieces])
-
-    def observed(self, functions: Sequence[sp.Expr], what: str) -> Array:
-        """Observables on all panels."""
-        return np.hstack([piece.observed(functions, what) for piece in self.pieces])
-
-    @property
-    def steep(self) -> Mask:
-        """The panels on which e^ψ is no polynomial."""
-        return ~(np.ptp(self.law.potential, axis=1) <= _STEEPEST)
-
-    @property
-    def remoteness(self) -> float:
-        """The law's distance from 0 in units of its width, by which rounding of x is magnified."""
-        law, x = self.law, self.extended(np.asarray)
-        return float(abs(law.mean(x)) / law.mean(np.abs(law.centre(x))))
+        self.below = np.cumsum(self.masses.sum(axis=1))[self.inner]
+        self.steep = ~(np.ptp(self.potential, axis=1) <= _STEEPEST)
+        x = np.vstack([piece.continued(piece.points, 0) for piece in self.pieces])
+        self.remoteness = abs(self.mean(x)) / self.mean(np.abs(self.centre(x)))
 
     @property
     def rounding(self) -> float:
@@ -122,23 +99,23 @@ class _Sample:
         tilts = np.ptp(self.slope[self.inner], axis=1) * np.abs(self.edges[1:])
         tilt = _ROUNDINGS * tilts @ np.minimum(self.below, 1 - self.below).clip(0)
         blur = sum(np.spacing(abs(tail.end)) / abs(tail.gap) for tail in self.tails)
-        return float(1e-13 + blur + 1e-15 * (np.ptp(self.law.potential) + self.remoteness + tilt))
+        return float(1e-13 + blur + 1e-15 * (np.ptp(self.potential) + self.remoteness + tilt))
 
     def unresolved(self, functions: Sequence[sp.Expr], what: str) -> Mask:
         """The panels on which some integrand is not yet a polynomial, if there are no tails."""
-        model, law, widths, points = self.model, self.law, np.diff(self.edges), self.points[None]
+        model, widths, points = self.model, np.diff(self.edges), self.points[None]
         chosen = self.steep | (panels.roughness(self.slope, self.edges) * widths > 1e-14)
         # A table's random direction is rough wherever one of its entries is.
         changes = [field[0] for field in model.forcings.values()]
         changes += [covariance(model, 0, 0, forcing) / 2 for forcing in model.forcings]
-        ratios = finite_values(model, changes, points, "the forcings") / law.diffusivity
+        ratios = finite_values(model, changes, points, "the forcings") / self.diffusivity
         forces, heatings = np.split(ratios, 2)
         # The indicator of a narrow interval may be zero at every node.
         tests = switches([model.drift[0], diffusivity(model), *changes, *functions])
         branches = model.evaluate(tests, points) > 0
         chosen |= np.any(branches != branches[..., :1], axis=(0, 2))
-        masses = np.nan_to_num(law.masses).sum(axis=1)
-        smooth = [(v, np.abs(v)) for v in (1 / law.diffusivity, *heatings) if v.any()]
+        masses = np.nan_to_num(self.masses).sum(axis=1)
+        smooth = [(v, np.abs(v)) for v in (1 / self.diffusivity, *heatings) if v.any()]
         for values, sizes in (*smooth, *zip(*_pushes(forces, self.slope * heatings), strict=True)):
             size = sizes.max(axis=1) * widths
             allowed = 1e-14 * np.maximum(size, size @ masses)
@@ -149,35 +126,29 @@ class _Sample:
             chosen |= panels.roughness(values, self.edges) * masses > allowed
         return chosen
 
-    def _changes(self, piece: Stretch | BoundaryTail) -> tuple[Array, Array]:
-        """The relative changes δb/D and δD/D on a piece, for each column."""
-        terms = column_terms(self.model, piece.points[None])
-        noise = self._coefficients(piece.points)[1]
-        return piece.continued(terms[0,] / noise, 1), piece.continued(terms[0, 0] / noise, 0)
-
     def responses(self, observables: Array) -> tuple[Array, Array, Array]:
         """The responses, their natural sizes, and the asymptotic variances.
 
         A response is ∫qθ̂′δψ′ − μ((θ − μθ)δD/D).
         """
-        law, expansions = self.law, _expansions(self.model)
-        centred = law.centre(observables)
+        expansions = _expansions(self.model)
+        centred = self.centre(observables)
         # θ − μθ carries the rounding of θ.
         spread = np.abs(centred) + 1e-2 * np.abs(observables) / (1 + self.remoteness)
-        slopes, bounds = np.stack(list(map(law.poisson, centred, spread)), axis=1)
+        slopes, bounds = np.stack(list(map(self.poisson, centred, spread)), axis=1)
         # A wall that gives way adds the states at which it stood.
-        response = (centred * law.density)[_ENDS] @ expansions
-        size = (spread * law.density)[_ENDS] @ np.abs(expansions)
+        response = (centred * self.density)[_ENDS] @ expansions
+        size = (spread * self.density)[_ENDS] @ np.abs(expansions)
         weights = np.array([slopes, bounds, centred, spread])
-        weights[2:] *= law.density
-        weights *= law.panels.weights
+        weights[2:] *= self.density
+        weights *= self.panels.weights
         rows = consecutive(len(piece.widths) for piece in self.pieces)
         for piece, own in zip(self.pieces, rows, strict=True):
-            forces, heatings = self._changes(piece)
-            factors = (*_pushes(forces, self.slope[own] * heatings), heatings, np.abs(heatings))
+            forces, heatings = piece.changes()
+            factors = (*_pushes(forces, piece.slope * heatings), heatings, np.abs(heatings))
             sums = list(map(inner, weights[:, :, own], factors))
             response, size = response + sums[0] - sums[2], size + sums[1] + sums[3]
-        return response, levelled(self.model, size), law.asymptotic_variance(slopes)
+        return response, levelled(self.model, size), self.asymptotic_variance(slopes)
 
     def swept(self, observables: Array, interval: Interval) -> Array:
         """A bound on the response that lies between the panels and a boundary which moves.
@@ -185,12 +156,11 @@ class _Sample:
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
         distances = np.abs(self.edges[[0, -1]] - [interval.lower, interval.upper])
-        masses = zeroed(distances) * self.law.density[_ENDS]
-        heatings = [self._changes(self.pieces[end])[1][:, end, end] for end in (0, -1)]
-        swept = 2 * np.abs(self.law.centre(observables)[_ENDS] * masses) @ np.abs(heatings)
+        masses = zeroed(distances) * self.density[_ENDS]
+        heatings = [self.pieces[end].changes()[1][:, end, end] for end in (0, -1)]
+        swept = 2 * np.abs(self.centre(observables)[_ENDS] * masses) @ np.abs(heatings)
         # At a wall where the noise vanishes, the density is infinite.
-        sides = [int(tail.gap < 0) for tail in self.tails]
-        return np.where(_expansions(self.model)[sides].any(axis=0), np.inf, swept)
+        return np.where(_expansions(self.model)[list(self.reflecting)].any(axis=0), np.inf, swept)
 
 
 def _pushes(forces: Array, heated: Array) -> tuple[Array, Array]:
@@ -203,7 +173,7 @@ def _resolve(
 ) -> Array:
     most = len(edges) + _MOST_PANELS
     while True:
-        sample, widths = _Sample(model, edges), np.diff(edges)
+        sample, widths = _Sample(model, edges, {}, _DEPTH), np.diff(edges)
         scale = np.minimum(np.median(widths), interval.clearance(edges[1:]))
         chosen = sample.unresolved(functions, what)
         chosen &= widths > 1e-14 * np.maximum(np.abs(edges[1:]), scale)
@@ -211,7 +181,7 @@ def _resolve(
             break
         edges = panels.bisect(edges, chosen)
     if sample.steep.any():
-        place = sample.points[np.ptp(sample.law.potential, axis=1).argmax(), 0]
+        place = sample.points[np.ptp(sample.potential, axis=1).argmax(), 0]
         raise RunError(
             f"The noise is too weak against the drift near {model.state_names[0]} = {place:.3g} "
             "for the reference solver."
@@ -221,25 +191,25 @@ def _resolve(
 
 def _average(fine: _Sample, coarse: _Sample, functions: Sequence[sp.Expr], what: str) -> Quantity:
     values = fine.observed(functions, what)
-    mean, size = fine.law.mean(values), fine.law.mean(np.abs(values))
-    change = np.abs(mean - coarse.law.mean(coarse.observed(functions, what)))
+    mean, size = fine.mean(values), fine.mean(np.abs(values))
+    change = np.abs(mean - coarse.mean(coarse.observed(functions, what)))
     return Quantity(mean, 2 * change + fine.rounding * size, size)
 
 
-def _density(sample: _Sample) -> tuple[tuple[Array], Array]:
+def _density(sample: _Sample) -> tuple[FourierGrid, Array]:
     """The density on a uniform grid, fine enough for a plain sum to integrate it."""
-    law, edges = sample.law, sample.edges
+    edges = sample.edges
     first, last = np.searchsorted(sample.below[:-1], [1e-11, 1 - 1e-11])
     lower, length = edges[first], edges[last + 1] - edges[first]
-    if law.periodic:
+    if sample.periodic:
         lower, length = 0.0, np.ptp(edges)
     for power in range(8, 17):
-        nodes = FourierAxis(lower, length, 2**power, law.periodic).nodes
-        wrapped = (nodes - edges[0]) % length + edges[0] if law.periodic else nodes
-        density = panels.interpolate(law.density[sample.inner], edges, wrapped)
+        axis = FourierAxis(lower, length, 2**power, sample.periodic)
+        wrapped = (axis.nodes - edges[0]) % length + edges[0] if sample.periodic else axis.nodes
+        density = panels.interpolate(sample.density[sample.inner], edges, wrapped)
         if abs(density.mean() * length - 1) < 1e-9:
             break
-    return (nodes,), density
+    return FourierGrid((axis,)), density
 
 
 @np.errstate(all="ignore")
@@ -262,28 +232,17 @@ def solve_by_quadrature(model: Model) -> Stationary:
         edges = np.quantile(points, shares)
         ends = profile.within(_SHORTER * depth)[[0, -1]]
         # A tail is needed where the panels come up to its boundary. The shorter line's is wider.
-        reflecting = {
-            i: end for i, end in profile.reflecting.items() if edges[i] == profile.points[i]
-        }
-        for i, end in reflecting.items():
-            ends[i] = end + 4 * (edges[i] - end)
-    edges = landmarks.crowded(edges, per_width=1)
-    edges = with_kinks(edges, model.expressions(), model.state[0], model.parameter_values)
+        for i, end in profile.reflecting.items():
+            if edges[i] == profile.points[i]:
+                reflecting[i], ends[i] = end, end + 4 * (edges[i] - end)
+    edges = with_kinks(model, landmarks.crowded(edges, per_width=1))
 
     def samples(functions: Sequence[sp.Expr], what: str) -> tuple[_Sample, _Sample]:
         """Panels for the functions: halved, and on a shorter line."""
-
-        def sample(cuts: Array, depth: float) -> _Sample:
-            # Only one of the two is corrected, so what the tails miss counts as an error.
-            tails = [
-                BoundaryTail(model, end, cuts[i], depth, is_corrected=depth == _DEPTH)
-                for i, end in reflecting.items()
-            ]
-            return _Sample(model, cuts, tails)
-
         resolved = _resolve(model, functions, what, edges, interval)
         shorter = resolved[(ends[0] <= resolved) & (resolved <= ends[1])]
-        return sample(panels.bisect(resolved), _DEPTH), sample(shorter, _SHORTER * _DEPTH)
+        fine = _Sample(model, panels.bisect(resolved), reflecting, _DEPTH)
+        return fine, _Sample(model, shorter, reflecting, _SHORTER * _DEPTH)
 
     def average(functions: Sequence[sp.Expr], what: str) -> Quantity:
         found = _average(*samples(functions, what), functions, what)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from linresp.errors import RunError
-from linresp.reference.grid import Array, FourierAxis, FourierGrid, odd
-from linresp.reference.result import Quantity, compare
+from linresp.reference.grid import FourierAxis, FourierGrid, odd
+from linresp.reference.numerics import Array
+from linresp.reference.result import Quantity, UnsolvedError, compare
 
 #: Errors relative to a quantity's natural size: the aim, and the most that is ever returned.
 TOLERANCE = 1e-9
@@ -23,10 +23,6 @@ _COSTLY_NODES = 2000
 _LARGE_NODES = 10_000
 _MOST_WIDENINGS = 6
 _MOST_LEVELS = 24
-
-
-class UnsolvedError(RunError):
-    """A grid or a method gave no solution. Another may."""
 
 
 @dataclass(frozen=True)
@@ -156,15 +152,6 @@ def refine(
             f"The reference solver did not converge at {grid} nodes ({reason}): {causes}."
         )
     return best
-
-
-def not_confined(name: str) -> RunError:
-    """The refusal for a variable that no interval holds."""
-    return RunError(
-        f"No interval holds the law of {name}: there is no stationary law, or its tails are too "
-        f"heavy for the reference solver. If {name} is an angle, list it under `periodic`; "
-        "if nothing depends on it, leave it out."
-    )
 
 
 def rounding_error(norm: float, sources: Array, solutions: Array) -> float:

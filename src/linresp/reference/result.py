@@ -13,15 +13,19 @@ import sympy as sp
 from linresp.errors import InputError, RunError
 from linresp.expressions.arrays import shape_of
 from linresp.expressions.entrywise import expansion
-from linresp.methods.calculus import covariance
 from linresp.model import Model
-from linresp.reference.columns import explicit_slopes, levelled, paired, weight_rate
-from linresp.reference.grid import Array, zeroed
+from linresp.reference.columns import explicit_slopes, levelled, weight_rate
+from linresp.reference.grid import FourierGrid
+from linresp.reference.numerics import Array
 
 #: The change between two grids is multiplied by this, in case convergence is slow.
 _SAFETY = 3
 #: A value that nobody asked for is given if its relative error is below this.
 _ROUGHLY = 1e-3
+
+
+class UnsolvedError(RunError):
+    """A grid or a method gave no solution. Another may."""
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,7 @@ class Stationary:
 
 
 def stationary_from(
-    model: Model,
-    found: Mapping[str, Quantity],
-    average: Average,
-    axes: tuple[Array, ...],
-    density: Array,
+    model: Model, found: Mapping[str, Quantity], average: Average, grid: FourierGrid, density: Array
 ) -> Stationary:
     """The result of a grid solver, from `mean`, `response`, `variance` and the `explicit_means`."""
     response, direct, mean = found["response"], found["direct"], found["mean"]
@@ -117,8 +117,8 @@ def stationary_from(
         mean_error=mean.floored_error,
         asymptotic_variance=found["variance"].where_known,
         weight_variance=weights,
-        axes=axes,
-        density=density,
+        axes=tuple(axis.nodes for axis in grid.axes),
+        density=density.reshape(grid.shape),
         direct=direct.value,
         unsaid=found["unsaid"].where_known,
     )
@@ -144,24 +144,6 @@ def compare(
         kind = int(quantity.optional)
         changes[kind] = np.maximum(changes[kind], excess)
     return quantities, changes[0], changes[1]
-
-
-def spread(model: Model, functions: Sequence[sp.Expr], points: Array, law: Array) -> Array:
-    """Roughly each function's standard deviation, and never lost in the rounding of its mean."""
-    values = zeroed(model.evaluate(functions, points))
-    weights = np.abs(law) / np.abs(law).sum()
-    mean = values @ weights
-    return np.sqrt((values - mean[:, None]) ** 2 @ weights) + 1e-3 * np.abs(mean)
-
-
-def fast_response(model: Model, points: Array, law: Array, spacings: Array | float = 0.0) -> Array:
-    """The mass that each column would move if the law relaxed at its fastest rate."""
-    widths = spread(model, model.state, points - (points @ law)[:, None], law) + spacings
-    weights = np.abs(law) + 1e-16
-    noise = [covariance(model, i, i) for i in range(model.dimension)]
-    sizes = np.abs(np.nan_to_num(model.evaluate([*model.drift, *noise], points))) @ weights
-    speeds = paired(model, points, lambda axes: weights / widths[list(axes)].prod())[1]
-    return levelled(model, speeds) / np.sum(sizes / np.r_[widths, widths**2]) + 1e-300
 
 
 def split_constants(model: Model, functions: Iterable[sp.Expr]) -> tuple[Array, Sequence[sp.Expr]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,26 +14,17 @@ from linresp.expressions.entrywise import count_terms
 from linresp.methods.invariants import written_sum
 from linresp.model import Model
 from linresp.model.sde import MOVES_A_WALL, SWITCHES_ON_NOISE
-from linresp.reference.barriers import Plane, find_survey, solve_by_elements
+from linresp.reference.barriers.plane import Plane
+from linresp.reference.barriers.solver import solve_by_elements
+from linresp.reference.barriers.survey import find_survey
 from linresp.reference.collocation import MOST_NODES, solve_by_collocation
-from linresp.reference.grid import coefficient_entries, noise_changes, written_point
-from linresp.reference.landmarks import (
-    Equilibria,
-    Landmarks,
-    find_equilibria,
-    find_landmarks,
-    wrapped,
-)
-from linresp.reference.lyapunov import (
-    MOST_VARIABLES,
-    count_variables,
-    is_linear,
-    predicted_seconds,
-    solve_linear,
-)
+from linresp.reference.columns import coefficient_entries, noise_changes
+from linresp.reference.grid import wrapped, written_point
+from linresp.reference.landmarks import Equilibria, Landmarks, find_equilibria, find_landmarks
+from linresp.reference.lyapunov.linearity import is_linear, predicted_seconds
+from linresp.reference.lyapunov.solver import solve_linear
 from linresp.reference.quadrature import has_positive_noise, solve_by_quadrature
-from linresp.reference.refinement import UnsolvedError
-from linresp.reference.result import Stationary, split_constants
+from linresp.reference.result import Stationary, UnsolvedError, split_constants
 from linresp.transforms.shifts import free_shifts
 
 #: A well whose density is this many powers of e below the peak holds less than a grid's cut.
@@ -79,9 +69,8 @@ def _require_wells_seen(
         if seen.size:
             main = seen[result.density[tuple(cells)][seen].argmax()]
             gap = well - wells[:, main]
-            drift = model.evaluate(
-                model.drift, wrapped(model, wells[:, [main]] + np.outer(gap, _WAY))
-            )
+            way = wrapped(model, wells[:, [main]] + np.outer(gap, _WAY))
+            drift = model.evaluate(model.drift, way)
             pull = np.linalg.solve((equilibria.jacobians @ equilibria.covariances)[main], drift)
             # Past a point where the drift is undefined, the well is out of reach.
             if not np.trapezoid(gap @ pull, _WAY) < _NEGLIGIBLE:
@@ -185,9 +174,7 @@ def solver_seconds(model: Model) -> float:
     """The least time that a solver takes, or infinity if there is none for this kind of model."""
     if _fits_a_grid(model):
         return _SECONDS_A_TERM * count_terms(*model.expressions())
-    if is_linear(model) and count_variables(model) <= MOST_VARIABLES:
-        return predicted_seconds(model)
-    return math.inf
+    return predicted_seconds(model)
 
 
 def solve_stationary(model: Model) -> Stationary:

@@ -10,23 +10,22 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy
 
-from linresp.reference.grid import Array
-from linresp.reference.refinement import UnsolvedError
+from linresp.reference.factorisation import sparse_factors
+from linresp.reference.grid import Indices
+from linresp.reference.numerics import Array
+from linresp.reference.result import UnsolvedError
 
-Indices = NDArray[np.intp]
 #: Below this a rate has lost digits to underflow.
 _LEAST_RATE = 1e-290
 
 
-def generator_from(rates: Array, sources: Indices, targets: Indices, size: int) -> Any:
-    """The sparse matrix with these entries off the diagonal, and rows that sum to zero."""
-    from scipy import sparse
-
-    moves = sources != targets
-    matrix = sparse.csr_array((rates[moves], (sources[moves], targets[moves])), shape=(size, size))
-    return matrix - sparse.diags_array(matrix.sum(axis=1))
+def generator_from(rates: Array, links: Indices, size: int) -> Any:
+    """The sparse matrix with these rates on the links [2, ...], and rows that sum to zero."""
+    moves = links[0] != links[1]
+    matrix = scipy.sparse.csr_array((rates[moves], links[:, moves]), (size, size))
+    return matrix - scipy.sparse.diags_array(matrix.sum(axis=1))
 
 
 class StoppedProcess:
@@ -39,21 +38,13 @@ class StoppedProcess:
     """
 
     def __init__(self, generator: Any, pins: Indices) -> None:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
         self._free = np.ones(generator.shape[0])
         self._free[pins] = 0
-        free = sparse.diags_array(self._free)
-        stopped = sparse.diags_array(1 - self._free) - free @ generator @ free
+        free = scipy.sparse.diags_array(self._free)
+        stopped = scipy.sparse.diags_array(1 - self._free) - free @ generator @ free
         try:
             # Exchanging rows would mix entries of very different sizes.
-            self._factors = splu(
-                stopped.tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
+            self._factors = sparse_factors(stopped, 0)
         except RuntimeError:
             raise UnsolvedError("part of the grid is never left") from None
         self.occupations = self.occupation(generator[pins].toarray())

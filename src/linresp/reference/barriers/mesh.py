@@ -1,27 +1,27 @@
-"""The rectangles of a graded product grid that cover the surveyed region, and their polynomials."""
+"""The rectangles of a graded product grid that cover the surveyed region, and integrals on them."""
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from linresp.reference.barriers.elimination import Indices
-from linresp.reference.barriers.plane import Spacing
+from linresp.reference.barriers.plane import Grading
 from linresp.reference.barriers.survey import Survey
-from linresp.reference.grid import Array, Mask, product_points
-from linresp.reference.landmarks import Landmarks
-from linresp.reference.refinement import UnsolvedError
+from linresp.reference.grid import Indices, finite_values
+from linresp.reference.landmarks import Landmarks, switches
+from linresp.reference.numerics import Array, Mask, bisect, gauss_rule, product_points, zeroed
+from linresp.reference.result import UnsolvedError
 
 #: The density may change by this many powers of e across an element.
 _RISE = 8.0
-#: An element spans this many widths of a landmark, and grows by this share of its distance.
-_SPAN, _GROWTH = 2.0, 0.6
-_LEAST_INTERVALS, _MOST_INTERVALS = 4, 250
+#: An element spans this many widths of a landmark.
+_SPAN = 2.0
+_GRADING = Grading(growth=0.6, least=4, most=250)
 #: With more elements than this, even the lowest degrees would take many seconds.
 _MOST_ELEMENTS = 3200
 #: An interval is halved if polynomials of this degree miss ∫b/D or log D by more than this.
@@ -32,6 +32,16 @@ _SCAN = 4097
 #: Nodes on an edge are evaluated this share of the width inside, on their own side of a jump.
 _INSIDE = 1e-11
 
+#: A function is smooth on an element if this degree misses no more than this share of its mean.
+_DEGREE, _SMOOTH = 16, 1e-9
+#: On any other, the rules have this many panels along a line. Their spread is the error.
+_PANELS = (11, 15, 19, 25, 33)
+#: Across the lines no switch is located, so there are this many times more.
+_ACROSS = 5
+_PANEL_POINTS = 4
+#: These place a jump to 1e-8 of an element.
+_BISECTIONS = 22
+
 
 class LagrangeBasis:
     """The Lagrange polynomials of one degree on [0, 1], and their products, row by row.
@@ -39,7 +49,7 @@ class LagrangeBasis:
     Attributes:
         series: from the values at the nodes to the Legendre coefficients.
         derivatives: along each axis of the square, from values to values.
-        on_edge: which nodes of the square lie on its edge.
+        points, on_edge: the nodes of the square, and which lie on its edge.
     """
 
     def __init__(self, degree: int) -> None:
@@ -54,8 +64,8 @@ class LagrangeBasis:
         slope = 2 * legendre.legval(roots, legendre.legder(self.series)).T
         slope -= np.diag(slope.sum(axis=1))
         self.derivatives = np.kron(slope, np.eye(degree + 1)), np.kron(np.eye(degree + 1), slope)
-        ends = np.arange(degree + 1) % degree == 0
-        self.on_edge = np.logical_or.outer(ends, ends).ravel()
+        self.points = product_points(self.nodes, self.nodes)
+        self.on_edge = np.any(self.points % 1 == 0, axis=0)
 
     def at(self, places: Array) -> Array:
         """The polynomials' values at places in [0, 1], as [place, node]."""
@@ -79,6 +89,7 @@ class Mesh:
         cells: [axis, element], the interval that each element takes.
         corners, widths: [axis, element].
         depths: the least surveyed depth in each element.
+        integrand: from a function and its name to its integrals, which are found once.
     """
 
     def __init__(self, survey: Survey, edges: Sequence[Array]) -> None:
@@ -101,16 +112,13 @@ class Mesh:
         self.corners = corners[:, *self.cells]
         self.widths = corners[:, *(self.cells + 1)] - self.corners
         self.areas = self.widths.prod(axis=0)
+        self.integrand = functools.cache(functools.partial(_Integrand, self))
 
     def placed(self, square: Array, chosen: list[int] | slice = slice(None)) -> Array:
         """Points [axis, node] of the unit square in some elements, as [axis, element, node]."""
         corners, widths = self.corners[:, chosen, None], self.widths[:, chosen, None]
         inside = _INSIDE + 1e-15 * np.abs(corners) / widths
         return corners + widths * square[:, None].clip(inside, 1 - inside)
-
-    def points(self, places: Array) -> Array:
-        """The points in every element whose two coordinates are among these places in [0, 1]."""
-        return self.placed(product_points(places, places))
 
     def locate(self, points: Array) -> tuple[Indices, Array]:
         """The element of each point, or −1 if it has none, and its place in that element."""
@@ -120,32 +128,25 @@ class Mesh:
         elements = np.pad(self._numbers, 1, constant_values=-1)[tuple(cells)]
         return elements, (points - self.corners[:, elements]) / self.widths[:, elements]
 
-    def edge_nodes(self, basis: LagrangeBasis) -> Indices:
-        """Number the nodes on the edges, [element, node], so that neighbours share them."""
-        local = np.divmod(np.flatnonzero(basis.on_edge), basis.degree + 1)
-        lines = [basis.degree * i[:, None] + j for i, j in zip(self.cells, local, strict=True)]
-        counts = [
-            basis.degree * (len(ends) - 1) + (period is None)
-            for ends, period in zip(self.edges, self.plane.model.periods, strict=True)
-        ]
-        flat = np.ravel_multi_index(lines, counts, mode="wrap")
-        return np.unique(flat, return_inverse=True)[1].reshape(self.size, -1)
+    def edge_nodes(self, basis: LagrangeBasis) -> tuple[Indices, Mask]:
+        """Numbers [element, node on an edge] that neighbours share, and which lie on the cut.
 
-    def on_cut(self, basis: LagrangeBasis) -> Mask:
-        """Which nodes [element, node] lie where the mesh ends although the plane goes on."""
-        model, side = self.plane.model, basis.degree + 1
-        cut = np.zeros((self.size, side, side), bool)
-        for axis, (end, step) in itertools.product(range(2), [(0, -1), (-1, 1)]):
-            beyond = np.roll(self._numbers, -step, axis) < 0
-            if not model.periods[axis]:
-                np.moveaxis(beyond, axis, 0)[end] = self.edges[axis][end] != model.limits[end, axis]
-            np.moveaxis(cut, axis + 1, 0)[end] |= beyond[*self.cells, None]
-        return cut.reshape(self.size, -1)
+        The cut is where the mesh ends although the plane goes on.
+        """
+        model, degree = self.plane.model, basis.degree
+        local = np.argwhere(basis.on_edge.reshape(degree + 1, -1)).T[:, None]
+        lines = degree * self.cells[:, :, None] + local
+        counts = degree * np.array(self._numbers.shape) + [p is None for p in model.periods]
+        flat = np.ravel_multi_index(tuple(lines), counts, mode="wrap")
+        _, numbers, sharers = np.unique(flat, return_inverse=True, return_counts=True)
+        places = list(map(np.take, self.edges, lines // degree))
+        is_joint = (local % degree == 0) & np.all(model.limits[:, :, None, None] != places, axis=0)
+        return numbers, sharers[numbers] < 2 ** is_joint.sum(axis=0)
 
     def halved(self) -> Mesh | None:
         """The mesh with each interval halved on which b or D is rough; None if there is none."""
         basis = basis_of(_TRIAL_DEGREE)
-        points = self.points(basis.nodes)
+        points = self.placed(basis.points)
         noise = self.plane.diffusivities(points)
         values = np.array([self.plane.slopes(points) * self.widths[:, :, None], np.log(noise)])
         if not np.isfinite(values).all():
@@ -165,14 +166,12 @@ def _edges(survey: Survey, marks: Landmarks, axis: int) -> Array:
     lower, upper = (0.0, period) if period else (cuts[held[0]], cuts[held[-1] + 1])
     places = np.r_[volumes.nodes[axis], marks.points[axis]]
     sizes = np.r_[_RISE * survey.scales(axis), _SPAN * marks.widths[axis]]
-    spacing, largest = Spacing(places, sizes, _GROWTH, period), (upper - lower) / _LEAST_INTERVALS
     scan = np.linspace(lower, upper, _SCAN)
     breaks = np.r_[lower, plane.breaks(plane.model.expressions(), axis, scan)]
     # Two switches at one place may differ by rounding.
     breaks = np.r_[breaks[np.diff(breaks, append=upper) > _INSIDE * (upper - lower)], upper]
     breaks[0] = lower
-    pieces = [spacing.edges(a, b, largest, _MOST_INTERVALS) for a, b in itertools.pairwise(breaks)]
-    return np.unique(np.concatenate(pieces))
+    return _GRADING.edges(breaks, places, sizes, period)
 
 
 def find_mesh(survey: Survey, landmarks: Landmarks) -> Mesh:
@@ -184,3 +183,72 @@ def find_mesh(survey: Survey, landmarks: Landmarks) -> Mesh:
             return mesh
         mesh = finer
     raise UnsolvedError("the drift or the noise is too rough")
+
+
+@functools.cache
+def _tested(panels: int) -> tuple[Array, Array]:
+    """A composite rule's places, and the matrix that takes values there to loads."""
+    places, weights = gauss_rule(_PANEL_POINTS, panels)
+    return places, basis_of(_DEGREE).at(places) * weights[:, None]
+
+
+class _Integrand:
+    """A function's integrals against the highest basis, which serve every degree of the law."""
+
+    def __init__(self, mesh: Mesh, function: sp.Expr, what: str) -> None:
+        self._mesh, self._function, self._what = mesh, function, what
+        self._switches, basis = switches([function]), basis_of(_DEGREE)
+        points, squares = mesh.placed(basis.points), (mesh.size, _DEGREE + 1, _DEGREE + 1)
+        values = mesh.plane.evaluate([function], points)[0]
+        branches = self._branches(points).reshape(-1, *squares)
+        crossings = np.array([np.diff(branches, axis=i).sum(axis=(0, 2, 3)) for i in (2, 3)])
+        masses = np.exp(-mesh.depths) * mesh.areas
+        size = masses @ np.abs(zeroed(values)).max(axis=1)
+        smooth = masses * basis.tails(values).max(axis=0) <= _SMOOTH * size
+        rough = np.flatnonzero(~smooth | crossings.any(axis=0))
+        rules = len(_PANELS) if rough.size else 1
+        self._loads = np.tile((values * basis.weights).reshape(squares), (rules, 1, 1, 1))
+        for element in rough.tolist():
+            axis = int(crossings[:, element].argmax())
+            self._loads[:, element] = [self._along_lines(element, axis, n) for n in _PANELS]
+
+    def _values(self, points: Array) -> Array:
+        model, states = self._mesh.plane.model, self._mesh.plane.states(points)
+        return finite_values(model, [self._function], states, self._what)[0]
+
+    def _branches(self, points: Array) -> Mask:
+        return self._mesh.plane.evaluate(self._switches, points) > 0
+
+    def _along_lines(self, element: int, axis: int, count: int) -> Array:
+        """An element's loads, from lines along `axis` whose panels are split at a switch."""
+        steps, tests = _tested(count)
+        places, line_tests = _tested(_ACROSS * count)
+
+        def points(across: Array, along: Array) -> Array:
+            square = np.array(np.broadcast_arrays(across, along))[:: 1 if axis else -1]
+            return self._mesh.placed(square.reshape(2, -1), [element]).reshape(square.shape)
+
+        ends = self._branches(points(places[:, None], np.linspace(0, 1, count + 1)))
+        lines, panels = np.nonzero(np.diff(ends).any(axis=0))
+        values = self._values(points(places[:, None], steps)).reshape(len(places), count, -1)
+        values[lines, panels] = 0
+        sums = values.reshape(len(places), -1) @ tests
+
+        def is_before(middle: Array) -> Mask:
+            return (self._branches(points(places[lines], middle)) == ends[:, lines, panels]).all(0)
+
+        if lines.size:
+            lower, upper = panels / count, (panels + 1) / count
+            cut = bisect(is_before, lower, upper, _BISECTIONS)
+            nodes, shares = gauss_rule(_PANEL_POINTS)
+            for first, length in ((lower, cut - lower), (cut, upper - cut)):
+                along = first[:, None] + np.outer(length, nodes)
+                parts = self._values(points(places[lines, None], along)) * np.outer(length, shares)
+                np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, basis_of(_DEGREE).at(along)))
+        return line_tests.T @ sums if axis else sums.T @ line_tests
+
+    def loads(self, basis: LagrangeBasis) -> Array:
+        """The integrals against the basis, [rule, element, node], with one rule if smooth."""
+        change = basis.at(basis_of(_DEGREE).nodes)
+        loads = change.T @ self._loads @ change
+        return loads.reshape(*loads.shape[:2], -1) * self._mesh.areas[:, None]

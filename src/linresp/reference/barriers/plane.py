@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,16 +15,11 @@ from linresp.expressions.arrays import Polyline
 from linresp.expressions.numeric import Lookup
 from linresp.methods.calculus import generator_terms
 from linresp.model import Model
-from linresp.reference.grid import Array, Mask, bisect, coefficient_entries, noise_changes
-from linresp.reference.landmarks import (
-    Equilibria,
-    Landmarks,
-    scattered,
-    switches,
-    widths_at,
-    wrapped,
-)
-from linresp.reference.refinement import UnsolvedError
+from linresp.reference.columns import coefficient_entries, noise_changes
+from linresp.reference.grid import wrapped
+from linresp.reference.landmarks import Equilibria, Landmarks, scattered, switches, widths_at
+from linresp.reference.numerics import Array, crossings
+from linresp.reference.result import UnsolvedError
 
 #: The derivatives that a generator may hold.
 TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
@@ -30,12 +27,15 @@ TERMS = [(0,), (1,), (0, 0), (0, 1), (1, 1)]
 UNCORRELATED = 1e-9
 #: The axes are turned if that saves this factor in the number of cells.
 _WORTH_TURNING = 1.3
-#: Halvings that take a bracket down to the rounding of its ends.
-_BISECTIONS = 60
 _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs, sp.Min, sp.Max, sp.Piecewise, Lookup)
 
 #: Steps to a cell, with which the number of cells is integrated.
 _SUBSTEPS = 3
+
+
+def correlations(noise: Array) -> Array:
+    """The size of the two noises' correlation, from D [2, 2, ...]."""
+    return np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,9 @@ class Plane:
         noise = plain.coefficients(np.c_[equilibria.points, scattered(model, 64, 1e-2, 1e2)])[1]
         usable = np.isfinite(noise).all(axis=(0, 1)) & (noise[0, 0] > 0) & (noise[1, 1] > 0)
         noise = noise[..., usable]
-        correlations = np.abs(noise[0, 1]) / np.sqrt(noise[0, 0] * noise[1, 1])
-        if not correlations.size or correlations.max() > 1 - UNCORRELATED:
+        if not noise.size or (correlation := correlations(noise).max()) > 1 - UNCORRELATED:
             return None
-        independent = correlations.max() < UNCORRELATED
+        independent = correlation < UNCORRELATED
         shapes = noise / noise[0, 0]
         # A wall reflects along its normal, and the elements would reflect along D's image of it.
         if model.walls and any(
@@ -163,47 +162,40 @@ class Plane:
     def breaks(self, functions: Sequence[sp.Expr], axis: int, scan: Array) -> Array:
         """Where along a scan of an axis the aligned switches of the functions change sign."""
         tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
-        if not tests:
-            return np.empty(0)
 
-        def branches(places: Array) -> Mask:
-            return self.evaluate(tests, np.outer(np.eye(2)[axis], places)) > 0
+        def values(test: sp.Expr, places: Array) -> Array:
+            return self.evaluate([test], np.outer(np.eye(2)[axis], places))[0]
 
         def zeros(scan: Array) -> Array:
-            signs = branches(scan)
-            rows, cells = np.nonzero(np.diff(signs))
-            own, before = (rows, np.arange(len(rows))), signs[rows, cells]
-            return bisect(
-                lambda at: branches(at)[own] == before, scan[cells], scan[cells + 1], _BISECTIONS
-            )
+            found = (crossings(functools.partial(values, t), np.zeros(1), scan) for t in tests)
+            return np.concatenate([[], *found])
 
         # The second pass starts from the first one's zeros, as in |x − c| < w for a tiny w.
         return np.unique(zeros(np.union1d(scan, zeros(scan))))
 
 
 @dataclass(frozen=True)
-class Spacing:
-    """Cells of at most `sizes` at `places`, which may grow by `growth` times the distance."""
+class Grading:
+    """From `least` to `most` cells on an axis, which may grow by `growth` times the distance."""
 
-    places: Array
-    sizes: Array
     growth: float
-    period: float | None
+    least: int
+    most: int
 
-    def at(self, place: float) -> float:
-        distances = np.abs(self.places - place)
-        if self.period:
-            distances = np.minimum(distances, np.abs(self.period - distances))
-        return float(np.min(self.sizes + self.growth * distances, initial=np.inf))
-
-    def edges(self, lower: float, upper: float, largest: float, most: int) -> Array:
-        """The edges of at most `most` cells from `lower` to `upper`, none over `largest`."""
-        marks = [lower]
-        while marks[-1] < upper:
-            if len(marks) > most * _SUBSTEPS:
-                raise UnsolvedError("the landscape needs too fine a grid")
-            marks.append(marks[-1] + min(self.at(marks[-1]), largest) / _SUBSTEPS)
-        counts = np.arange(len(marks)) / _SUBSTEPS
-        total = float(np.interp(upper, marks, counts))
-        edges = np.interp(np.linspace(0, total, math.ceil(total) + 1), counts, marks)
-        return np.r_[edges[:-1], upper]
+    def edges(self, breaks: Array, places: Array, sizes: Array, period: float | None) -> Array:
+        """Edges that include the breaks, for cells of at most `sizes` at `places`."""
+        found, largest = [], np.ptp(breaks) / self.least
+        for lower, upper in itertools.pairwise(breaks):
+            marks = [lower]
+            while marks[-1] < upper:
+                if len(marks) > self.most * _SUBSTEPS:
+                    raise UnsolvedError("the landscape needs too fine a grid")
+                distances = np.abs(places - marks[-1])
+                if period:
+                    distances = np.minimum(distances, np.abs(period - distances))
+                size = np.min(sizes + self.growth * distances, initial=largest)
+                marks.append(marks[-1] + size / _SUBSTEPS)
+            counts = np.arange(len(marks)) / _SUBSTEPS
+            total = np.interp(upper, marks, counts)
+            found.append(np.interp(np.linspace(0, total, math.ceil(total) + 1), counts, marks)[:-1])
+        return np.concatenate([*found, breaks[-1:]])

@@ -10,26 +10,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.special import exprel
 
-from linresp.reference.barriers.elimination import (
-    Indices,
-    StoppedProcess,
-    generator_from,
-    solve_chain,
-)
-from linresp.reference.barriers.plane import UNCORRELATED, Plane, Spacing
-from linresp.reference.grid import (
-    Array,
-    Mask,
-    gauss_rule,
-    midpoints,
-    product_points,
-    start_point,
-    zeroed,
-)
+from linresp.reference.barriers.elimination import StoppedProcess, generator_from, solve_chain
+from linresp.reference.barriers.plane import UNCORRELATED, Grading, Plane, correlations
+from linresp.reference.grid import Indices, start_point
 from linresp.reference.landmarks import Equilibria, Landmarks
-from linresp.reference.refinement import UnsolvedError
+from linresp.reference.numerics import Array, Mask, gauss_rule, midpoints, product_points, zeroed
+from linresp.reference.result import UnsolvedError
 
 _PLACES, _WEIGHTS = gauss_rule(3)
 #: A steeper climb across one link is cut to this, which keeps every rate above underflow.
@@ -55,9 +44,8 @@ _WIDENING = 0.4
 _MOST_ROUNDS = 10
 #: Offsets at which jumps of the drift are sought, in any units.
 _FAR = np.sinh(np.linspace(-70, 70, 4001)) / 1e15
-_LEAST_CELLS, _MOST_CELLS = 40, 400
-#: Cells grow by this share of their distance from a landmark, where they are half its width.
-_GROWTH = 0.25
+#: At a landmark, cells are half its width.
+_GRADING = Grading(growth=0.25, least=40, most=400)
 #: The density should change by this many powers of e across a cell, with no more cells on an axis.
 _RISE, _AFFORDABLE_CELLS = 2.0, 140
 #: The grid is laid anew if a cell is this many times too large.
@@ -141,7 +129,7 @@ class _Volumes:
         drift, noise = plane.coefficients(self.points)
         self._noise = np.einsum("iin->in", noise)
         self._defined = np.all(np.isfinite(drift + self._noise) & (self._noise > 0), axis=0)
-        if np.any(np.abs(noise[0, 1]) > 10 * UNCORRELATED * np.sqrt(self._noise.prod(axis=0))):
+        if np.any(correlations(noise) > 10 * UNCORRELATED):
             raise UnsolvedError("the correlation of the noises varies")
         faces = zip(*map(self._faces, range(2)), strict=True)
         self.links, self.axes, self.lengths, self.rises = map(np.hstack, faces)
@@ -159,20 +147,17 @@ class _Volumes:
 
     def joined(self, cell: int, allowed: Mask) -> Mask:
         """The cells that can be reached from this one through those allowed."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         links = self.links[:, allowed[self.links].all(axis=0)]
-        graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=allowed.shape * 2)
-        labels = connected_components(graph, directed=False)[1]
+        graph = scipy.sparse.coo_array(
+            (np.ones(links.shape[1]), tuple(links)), shape=allowed.shape * 2
+        )
+        labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         return labels == labels[cell]
 
     def nearest(self, points: Array) -> Indices:
         """The cells that hold these points."""
-        cells = [
-            np.searchsorted(ends, row) - 1 for ends, row in zip(self.edges, points, strict=True)
-        ]
-        return np.ravel_multi_index(cells, self.shape, mode="clip")
+        cells = np.array(list(map(np.searchsorted, self.edges, points))) - 1
+        return np.ravel_multi_index(tuple(cells), self.shape, mode="clip")
 
     def excesses(self, masses: Array) -> Array:
         """The log of the factor by which each link's flux is too large, for a law like this one.
@@ -195,13 +180,10 @@ class _Volumes:
             raise UnsolvedError("the noise vanishes at the start")
         reached = np.flatnonzero(self.joined(first, self._defined))
         climbs = np.outer([-1, 1], self.rises).clip(None, _STEEPEST)
-        rates = (self._noise / self._widths)[self.axes, self.links] / (
-            self.lengths * exprel(climbs)
-        )
-        generator = generator_from(
-            rates / np.exp(excesses), self.links, self.links[::-1], len(self.areas)
-        )
-        generator = generator[reached][:, reached]
+        speeds = (self._noise / self._widths)[self.axes, self.links] / self.lengths
+        rates = speeds / exprel(climbs) / np.exp(excesses)
+        both_ways = np.array([self.links, self.links[::-1]])
+        generator = generator_from(rates, both_ways, len(self.areas))[reached][:, reached]
         pins = np.flatnonzero(np.isin(reached, self.nearest(wells)))
         pins = pins if pins.size else np.flatnonzero(reached == first)
         for _ in range(_MOST_ADDED_PINS):
@@ -339,10 +321,9 @@ def find_survey(plane: Plane, equilibria: Equilibria, landmarks: Landmarks) -> S
     refinements = 0
     for _ in range(_MOST_ROUNDS):
         edges = []
-        for i, (lower, upper) in enumerate(box.T):
+        for i, ends in enumerate(box.T):
             places, sizes = np.r_[marks.points[i], nodes[i]], np.r_[marks.widths[i] / 2, wanted[i]]
-            spacing = Spacing(places, sizes, _GROWTH, plane.model.periods[i])
-            edges.append(spacing.edges(lower, upper, (upper - lower) / _LEAST_CELLS, _MOST_CELLS))
+            edges.append(_GRADING.edges(ends, places, sizes, plane.model.periods[i]))
         survey = _solve(_Volumes(plane, edges), start, wells)
         nodes, wanted = survey.volumes.nodes, [survey.sizes(i) for i in range(2)]
         coarse = any(np.any(np.diff(edges[i]) > _TOO_COARSE * wanted[i]) for i in range(2))

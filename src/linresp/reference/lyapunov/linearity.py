@@ -6,14 +6,14 @@ import functools
 import math
 from collections.abc import Callable, Collection
 
-import numpy as np
 import sympy as sp
 
+from linresp.errors import InputError
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import At, Total
 from linresp.expressions.numeric import count_trips
 from linresp.model import Model
-from linresp.model.graph import observed, upstream, variables_in
+from linresp.model.graph import observed, switched_off, upstream, variables_in
 from linresp.model.sde import SWITCHES_ON_NOISE
 from linresp.reference.lyapunov.rounding import sample_count
 
@@ -24,7 +24,7 @@ VANISHES = -math.inf
 MOST_VARIABLES = 2500
 #: Measured on one core with AVX2: seconds for each n³ in the Schur form, and for each n³ and n²
 #: in one Lyapunov solve with its residual.
-_SCHUR, _SOLVE_CUBED, _SOLVE_SQUARED = 1.2e-9, 2.2e-10, 2.5e-7
+_SCHUR, _SOLVE_CUBED, _SOLVE_SQUARED = 1.2e-9, 2.5e-10, 2.8e-7
 #: Seconds to read one node of an expression, to read one term of a loop, and for all else.
 _NODE, _TERM, _FIXED = 1e-4, 1e-6, 0.03
 #: The trial of the Schur form takes two solves, and each covariance two before its errors.
@@ -38,7 +38,7 @@ def degrees(model: Model, variables: Collection[sp.Symbol]) -> Callable[[sp.Basi
     parameter of value 0 switches a term off, unless a forcing varies that parameter.
     """
     varied = {variation.parameter for variation in model.variations.values()}
-    zeros = {s for s, value in model.parameter_values.items() if not np.any(value)} - varied
+    zeros = switched_off(model) - varied
 
     @functools.cache
     def degree(node: sp.Basic) -> float:
@@ -101,14 +101,29 @@ def is_linear(model: Model) -> bool:
     return all(degree(b) <= 1 for b in drifts) and all(degree(sigma) <= 0 for sigma in noises)
 
 
-def count_variables(model: Model) -> int:
+def _count_variables(model: Model) -> int:
     """The entries of the state that act on an observable, with an array counted in full."""
     return len(model.entries_of(relevant_variables(model)))
 
 
+def require_solvable(model: Model) -> None:
+    """Refuse a model that is not linear, or too large."""
+    if not is_linear(model):
+        raise InputError(
+            "The solver for linear models needs an affine drift and forcings, constant noise, no "
+            "walls or periods, and observables of degree two at most; use `linresp estimate`."
+        )
+    if (count := _count_variables(model)) > MOST_VARIABLES:
+        raise InputError(
+            f"The solver for linear models takes up to {MOST_VARIABLES:,} variables, but this "
+            f"model has {count:,}; use `linresp estimate`."
+        )
+
+
 def predicted_seconds(model: Model) -> float:
-    """About how long `solve_linear` takes on one core, from a count of its operations."""
-    size = count_variables(model)
+    """About how long `solve_linear` takes on one core, or infinity if it refuses."""
+    if not is_linear(model) or (size := _count_variables(model)) > MOST_VARIABLES:
+        return math.inf
     covariances = 1 + min(len(model.columns), len(model.observable_names))
     solves = _TRIAL_SOLVES + covariances * (_REFINED_SOLVES + sample_count(size))
     algebra = _SCHUR * size**3 + solves * (_SOLVE_CUBED * size**3 + _SOLVE_SQUARED * size**2)

@@ -10,13 +10,14 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
+import scipy
 
 from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.model.quantities import consecutive
-from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, Extended, Integers, Sparse, magnitude
 from linresp.reference.lyapunov.rounding import Operator, Rounding, Uncertain
+from linresp.reference.numerics import Array
 
 #: LAPACK's trsyl is not blocked. Above this size, halving and matrix products are faster.
 _LEAF = 48
@@ -45,11 +46,8 @@ def _middle(triangle: Array) -> int:
 
 def _sylvester(left: Array, right: Array, source: Array) -> Array:
     """X with left·X + X·rightᵀ + source = 0, for upper quasi-triangular matrices."""
-    from scipy.linalg import lu_factor, lu_solve
-    from scipy.linalg.lapack import dtrsyl
-
     if max(source.shape) <= _LEAF:
-        solution, scale, is_perturbed = dtrsyl(left, right, -source, tranb="T")
+        solution, scale, is_perturbed = scipy.linalg.lapack.dtrsyl(left, right, -source, tranb="T")
         # LAPACK replaces a rate that is tiny beside the block's largest entry. Halves keep it.
         if not is_perturbed:
             return solution / scale
@@ -58,33 +56,15 @@ def _sylvester(left: Array, right: Array, source: Array) -> Array:
         return _sylvester(right, left, source.T).T
     if not k:
         operator = np.kron(left, np.eye(len(right))) + np.kron(np.eye(len(left)), right)
-        solution = lu_solve(lu_factor(operator), -source.ravel(), check_finite=False)
-        return solution.reshape(source.shape)
+        return scipy.linalg.lapack.dgesv(operator, -source.ravel())[2].reshape(source.shape)
     lower = _sylvester(left[k:, k:], right, source[k:])
     return np.vstack([_sylvester(left[:k, :k], right, source[:k] + left[:k, k:] @ lower), lower])
 
 
-def _lyapunov(triangle: Array, source: Array) -> Array:
-    """X with T·X + X·Tᵀ + source = 0 for a symmetric source, at half the cost of `_sylvester`."""
-    if len(triangle) <= _LEAF:
-        # Slow oscillations amplify the skew part of the rounding, which the caller takes for 0.
-        solution = _sylvester(triangle, triangle, source)
-        return (solution + solution.T) / 2
-    k = _middle(triangle)
-    first, coupling, last = triangle[:k, :k], triangle[:k, k:], triangle[k:, k:]
-    lower = _lyapunov(last, source[k:, k:])
-    corner = _sylvester(first, last, source[:k, k:] + coupling @ lower)
-    passed = coupling @ corner.T
-    upper = _lyapunov(first, source[:k, :k] + passed + passed.T)
-    return np.block([[upper, corner], [corner.T, lower]])
-
-
 def _components(matrix: Array) -> list[Integers]:
     """The groups of variables that all act on each other, each before those that act on it."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
-    count, labels = connected_components(csr_array(matrix != 0), connection="strong")
+    graph = scipy.sparse.csr_array(matrix != 0)
+    count, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     groups = [np.flatnonzero(labels == k) for k in range(count)]
     driven = {
         k: {*labels[matrix[:, own].any(axis=1)].tolist()} - {k} for k, own in enumerate(groups)
@@ -98,10 +78,9 @@ def _real_schur(matrix: Array) -> tuple[Array, Array]:
     This is LAPACK's dgees. `scipy.linalg.schur` calls it too, but holds the interpreter's lock, so
     that nothing could interrupt it for half a minute.
     """
-    from scipy import LowLevelCallable
     from scipy.linalg import cython_lapack
 
-    dgees = LowLevelCallable.from_cython(cython_lapack, "dgees")
+    dgees = scipy.LowLevelCallable.from_cython(cython_lapack, "dgees")
     opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = opened(("PyCapsule_GetPointer", ctypes.pythonapi))(
         dgees.function, dgees.signature.encode()
@@ -141,7 +120,7 @@ class _Schur:
         if source.ndim == 1:
             solution = _sylvester(self.triangle, np.zeros((1, 1)), turned[:, None])
             return self.vectors @ solution[:, 0]
-        solution = _lyapunov(self.triangle, turned @ self.inverse.T)
+        solution = _sylvester(self.triangle, self.triangle, turned @ self.inverse.T)
         solution = self.vectors @ solution @ self.vectors.T
         return (solution + solution.T) / 2
 
@@ -161,8 +140,6 @@ def _stable_schur(matrix: Array) -> tuple[_Schur, Array]:
     Each group of variables that act on each other is balanced and factored alone. So a cascade
     keeps its rates exactly, however equal or far apart they are.
     """
-    from scipy.linalg.lapack import dgebal
-
     if not np.isfinite(matrix).all():
         raise InputError("A coefficient of the drift has no finite value.")
     groups, blocks, vectors = _components(matrix), [], np.zeros_like(matrix)
@@ -171,7 +148,9 @@ def _stable_schur(matrix: Array) -> tuple[_Schur, Array]:
     for group, own in zip(groups, map(np.array, consecutive(map(len, groups))), strict=True):
         block = matrix[np.ix_(group, group)]
         # A large diagonal would stop the balancing early.
-        scales[group] = units = dgebal(block - np.diag(block.diagonal()), scale=1)[3]
+        scales[group] = units = scipy.linalg.lapack.dgebal(
+            block - np.diag(block.diagonal()), scale=1
+        )[3]
         balanced = block * units / units[:, None]
         triangle, vectors[np.ix_(group, own)] = _real_schur(balanced)
         norms[own] = np.linalg.norm(balanced, 1)

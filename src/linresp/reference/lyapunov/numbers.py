@@ -10,10 +10,11 @@ from decimal import Context
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from linresp.errors import InputError
-from linresp.reference.grid import Array
+from linresp.reference.numerics import Array
 
 Integers = NDArray[np.int64]
 #: A product of two residues fits 63 bits. One number in this many has the residue 0 by chance.
@@ -375,9 +376,7 @@ class Sparse:
 
     def filled(self, data: NDArray[Any]) -> Any:
         """SciPy's sparse array, with these data in place of the terms."""
-        from scipy.sparse import csr_array
-
-        return csr_array((data, (self.rows, self.columns)), shape=(self.height, self.width))
+        return scipy.sparse.csr_array((data, (self.rows, self.columns)), (self.height, self.width))
 
     def doubles(self) -> NDArray[np.float64]:
         """The values, as a dense matrix."""

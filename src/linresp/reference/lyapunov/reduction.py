@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.methods.invariants import written_sum
-from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import (
     EXTENDED,
     PRIME,
@@ -24,6 +23,7 @@ from linresp.reference.lyapunov.numbers import (
     null_vectors,
 )
 from linresp.reference.lyapunov.system import LinearSystem
+from linresp.reference.numerics import Array
 
 #: No rounding gives a singular matrix a condition number this low.
 _PLAINLY_REGULAR = 1e11

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from linresp.reference.grid import Array
 from linresp.reference.lyapunov.numbers import DOUBLE, EXTENDED, Extended, Sparse, magnitude
+from linresp.reference.numerics import Array
 
 #: Along its first axis come a value and then some samples of its error. A linear function whose
 #: own rounding does not matter acts on all of them alike.

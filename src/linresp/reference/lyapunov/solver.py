@@ -9,24 +9,17 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from linresp.errors import InputError
 from linresp.model import Model
 from linresp.model.graph import variables_in
 from linresp.model.quantities import consecutive
 from linresp.reference.columns import Cells, explicit_slopes, weight_rate
-from linresp.reference.grid import Array
-from linresp.reference.lyapunov.linearity import (
-    MOST_VARIABLES,
-    count_variables,
-    degrees,
-    is_linear,
-    relevant_variables,
-)
+from linresp.reference.lyapunov.linearity import degrees, relevant_variables, require_solvable
 from linresp.reference.lyapunov.moments import MomentEquations, require_in_range
 from linresp.reference.lyapunov.numbers import Sparse
 from linresp.reference.lyapunov.reduction import relaxing_part
 from linresp.reference.lyapunov.rounding import Operator, Uncertain, times
 from linresp.reference.lyapunov.system import LinearSystem, Quadratics, read_system
+from linresp.reference.numerics import Array
 from linresp.reference.result import Marginals, Stationary
 
 #: Each row takes a Lyapunov solve, and U is found symbolically. These keep both below a second.
@@ -128,19 +121,6 @@ def _wanted(model: Model) -> Iterator[Cells]:
             yield Cells("weight", label, weight_rate(model, label), range(1), columns)
 
 
-def _require_solvable(model: Model) -> None:
-    if not is_linear(model):
-        raise InputError(
-            "The solver for linear models needs an affine drift and forcings, constant noise, no "
-            "walls or periods, and observables of degree two at most; use `linresp estimate`."
-        )
-    if (count := count_variables(model)) > MOST_VARIABLES:
-        raise InputError(
-            f"The solver for linear models takes up to {MOST_VARIABLES:,} variables, but this "
-            f"model has {count:,}; use `linresp estimate`."
-        )
-
-
 @np.errstate(all="ignore")
 def solve_linear(model: Model) -> Stationary:
     """The exact means and responses of a model that `is_linear`, with their rounding errors.
@@ -148,7 +128,7 @@ def solve_linear(model: Model) -> Stationary:
     A parameter in `initial` must have been through `reduced`. Raises InputError for a model that
     is too large or has no steady state, and RunError where rounding hides whether it has one.
     """
-    _require_solvable(model)
+    require_solvable(model)
     wanted, count = list(_wanted(model)), len(model.observable_names)
     degree, relevant = degrees(model, model.index), set(relevant_variables(model))
     # A function that nobody asked for is NaN if it is beyond the solver.
