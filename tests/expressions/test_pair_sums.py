@@ -7,7 +7,7 @@ from linresp.engine import Kernel, nests, totals
 from linresp.expressions import numeric
 from linresp.expressions.arrays import Total, array, holds_arrays
 from linresp.expressions.pair_sums import as_pair_sum, largest_cutoff
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.reader import read_entry
 from linresp.expressions.scope import Scope
 
 COUNT = 80
@@ -20,9 +20,7 @@ def total(term, image="wrap(D, L)", clauses=HALF):
     """In the term, R2 is the squared distance; in the image, D is a difference."""
     square = f"sum(({image.replace('D', '(q[i, a] - q[j, a])')})^2 for a in range(2))"
     text = f"sum({term.replace('R2', square)} {clauses})"
-    (found,) = (
-        ExpressionReader(Scope({"q": Q, "rc": RC, "L": L}, short=4)).read(text, "V").atoms(Total)
-    )
+    (found,) = read_entry(Scope({"q": Q, "rc": RC, "L": L}, short=4), text, "V").atoms(Total)
     return found
 
 

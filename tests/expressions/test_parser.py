@@ -13,7 +13,8 @@ from linresp import Model
 from linresp.errors import InputError
 from linresp.expressions.algebra import FUNCTIONS, nodes
 from linresp.expressions.numeric import OPERATIONS, evaluate
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.parser import _ARGUMENTS
+from linresp.expressions.reader import read_entry
 from linresp.expressions.scope import Scope
 from linresp.model.formulas import Formulas
 
@@ -22,7 +23,7 @@ x, y = 0.7, -1.3
 
 
 def value(entry):
-    expression = ExpressionReader(Scope({"x": X, "y": Y})).read(entry, "drift")
+    expression = read_entry(Scope({"x": X, "y": Y}), entry, "drift")
     assert all(type(node) in OPERATIONS for node in nodes(expression) if node.args)
     return evaluate([expression], {X: x, Y: y})[0]
 
@@ -79,8 +80,8 @@ def test_every_function_of_one_argument():
     known |= {"sign": np.sign, "sgn": np.sign, "heaviside": lambda z: 1}
     reciprocals = {"sec": "cos", "csc": "sin", "cot": "tan"}
     reciprocals |= {f"{a}h": f"{b}h" for a, b in reciprocals.items()}
-    for name, function in FUNCTIONS.items():
-        if function.most > 1 or name == "indicator":
+    for name in FUNCTIONS:
+        if name.lower() in _ARGUMENTS or name == "indicator":
             continue
         plain, shift = name.lower().replace("arc", "a"), int("acosh" in name or "ccosh" in name)
         expected = known[reciprocals.get(plain, plain)](x + shift) ** (

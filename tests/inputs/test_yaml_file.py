@@ -82,6 +82,7 @@ REFUSED = {
     "line 1: 'a: .1, 2' is not valid YAML": "a: [1, 2\nb: 3",
     "as 'name: value'": "a: {b=1}",
     "'sin.x' lacks a": "a: [sin(x, y]",
+    "a comma is missing": "a: {x: max(x, 0) y: 1}",
     "leading minus": "a: - x",
     "Markdown fence": "```yaml\na: 1\n```",
     "as abs": "a: |x|",

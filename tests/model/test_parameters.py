@@ -287,3 +287,21 @@ def test_a_fill_may_follow_other_parameters():
 def test_a_faulty_filled_table_is_refused(table, cause):
     with pytest.raises(InputError, match=f"parameter 'k'.*{cause}"):
         sites({"k": table, "a": 1})
+
+
+@pytest.mark.parametrize("varied", ["a", "k", "k[1]"])
+def test_a_table_s_values_cannot_be_assigned_to(varied):
+    model = sites({"a": 1, "k": [1, 2, 3]}, "-a*k[i]*x[i]", varied)
+    with pytest.raises(ValueError, match="read-only"):
+        model.parameters["k"][0] = 5
+    assert model.parameters["k"].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("shape", [None, (3,)])
+def test_one_entry_in_sympy_is_a_whole_value(shape):
+    def model(k, x):
+        return sites({"k": [1, 2, 3], "a": k}, "-a*k[i]*x[i]", "a", observables={"o": x})
+
+    given = model(sp.IndexedBase("k", shape)[1], sp.IndexedBase("x", shape)[0])
+    assert given.digest == model("k[1]", "x[0]").digest
+    assert given.parameters["a"] == 2

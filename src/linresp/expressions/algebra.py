@@ -13,7 +13,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Set
-from dataclasses import dataclass
 
 import sympy as sp
 from sympy.functions.elementary import piecewise
@@ -34,7 +33,6 @@ from linresp.expressions.numeric import (
 Test = Callable[[sp.Basic], bool]
 
 _MAX_EXPONENT = 1000
-_MAX_ARGUMENTS = 100
 
 #: Nodes that jump, and nodes that are continuous but have a kink. A choice turns on a switch.
 SWITCHES = (sp.sign, sp.floor, sp.ceiling, sp.Mod, Wrap, sp.Heaviside, InterpSlope)
@@ -267,8 +265,6 @@ def _absolute(argument: sp.Expr) -> sp.Expr:
 
 
 def _logarithm(argument: sp.Expr) -> sp.Expr:
-    if _is_constant(argument):
-        return _apply(sp.log, argument)
     # Without the split, SymPy would turn exp(1e9 log(9x)) into an integer of 1e9 digits.
     constant, rest = _split(argument)
     return _apply(sp.log, constant) + _apply(sp.log, rest)
@@ -308,50 +304,32 @@ def choose(condition: sp.Expr, inside: sp.Expr, outside: sp.Expr) -> sp.Expr:
     return Piecewise.of([(inside, holds), (outside, sp.true)])
 
 
-@dataclass(frozen=True)
-class Function:
-    """A function that a model may call, and how many arguments it takes."""
-
-    build: Callable[..., sp.Expr]
-    fewest: int = 1
-    most: int = 1
+def _one_over(function: type) -> Callable[[sp.Expr], sp.Expr]:
+    return lambda x: reciprocal(_apply(function, x))
 
 
-def _direct(function: type, fewest: int = 1, most: int = 1) -> Function:
-    return Function(functools.partial(_apply, function), fewest, most)
-
-
-def _one_over(function: type) -> Function:
-    return Function(lambda x: reciprocal(_apply(function, x)))
-
-
-def _logarithm_to(base: int) -> Function:
-    return Function(lambda x: _logarithm(x) / _logarithm(sp.Integer(base)))
-
-
-FUNCTIONS: dict[str, Function] = {
-    **{f.__name__: _direct(f) for f in ELEMENTARY},
+#: How to build each function that a model may call.
+FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
+    **{
+        f.__name__.lower(): functools.partial(_apply, f)
+        for f in (*ELEMENTARY, sp.atan2, sp.Mod, Wrap, sp.Min, sp.Max)
+    },
     "sec": _one_over(sp.cos),
     "csc": _one_over(sp.sin),
     "sech": _one_over(sp.cosh),
     "csch": _one_over(sp.sinh),
     "coth": _one_over(sp.tanh),
-    "atan2": _direct(sp.atan2, 2, 2),
-    "log": Function(_logarithm),
-    "log2": _logarithm_to(2),
-    "log10": _logarithm_to(10),
-    "sqrt": Function(lambda x: power(x, sp.S.Half)),
-    "cbrt": Function(lambda x: _apply(sp.sign, x) * power(_absolute(x), sp.Rational(1, 3))),
-    "pow": Function(power, 2, 2),
-    "hypot": Function(lambda x, y: power(power(x, sp.S(2)) + power(y, sp.S(2)), sp.S.Half), 2, 2),
-    "abs": Function(_absolute),
-    "mod": _direct(sp.Mod, 2, 2),
-    "wrap": _direct(Wrap, 2, 2),
-    "min": _direct(sp.Min, 2, _MAX_ARGUMENTS),
-    "max": _direct(sp.Max, 2, _MAX_ARGUMENTS),
-    "heaviside": Function(lambda x: _apply(sp.Heaviside, x, sp.S.Half)),
-    "indicator": Function(lambda condition: condition),
-    "where": Function(choose, 3, 3),
+    "log": _logarithm,
+    "log2": lambda x: _logarithm(x) / _logarithm(sp.S(2)),
+    "log10": lambda x: _logarithm(x) / _logarithm(sp.S(10)),
+    "sqrt": lambda x: power(x, sp.S.Half),
+    "cbrt": lambda x: _apply(sp.sign, x) * power(_absolute(x), sp.Rational(1, 3)),
+    "pow": power,
+    "hypot": lambda x, y: power(power(x, sp.S(2)) + power(y, sp.S(2)), sp.S.Half),
+    "abs": _absolute,
+    "heaviside": lambda x: _apply(sp.Heaviside, x, sp.S.Half),
+    "indicator": lambda condition: condition,
+    "where": choose,
 }
 FUNCTIONS |= {"arc" + n[1:]: f for n, f in FUNCTIONS.items() if n[:4] in ("asin", "acos", "atan")}
 FUNCTIONS |= {name.title(): FUNCTIONS[name] for name in ("abs", "min", "max", "mod", "heaviside")}
@@ -360,7 +338,7 @@ FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"], "ceil": FUNCTION
 
 def call(name: str, *arguments: sp.Expr) -> sp.Expr:
     """Apply one of FUNCTIONS."""
-    return FUNCTIONS[name].build(*arguments)
+    return FUNCTIONS[name](*arguments)
 
 
 def moves_a_jump(expression: sp.Expr, symbols: Set[sp.Symbol]) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -18,9 +19,25 @@ STATISTICS = {"mean": 1, "var": 1, "cov": 2}
 _MOST_TERMS = 64
 
 
+class Divisor(NamedTuple):
+    """A function of means that must not vanish, as the user wrote it, and the entry it is in.
+
+    Where one that `is_kink` vanishes, the entry has a value but no derivative.
+    """
+
+    value: sp.Expr
+    text: str
+    owner: str
+    is_kink: bool
+
+
 def is_mean(symbol: sp.Symbol) -> bool:
     """Whether a symbol stands for a mean, or for a response, which is named after one."""
     return symbol.name.startswith("mean")
+
+
+def holds_means(expression: sp.Expr) -> bool:
+    return any(map(is_mean, symbols_in(expression)))
 
 
 def _tabulated(term: sp.Expr, loops: Loops) -> tuple[sp.Expr, Place]:
@@ -43,7 +60,6 @@ class Averages:
         symbols: each function of the state that is averaged → the symbol for its mean.
         origins: for each of those symbols, the text that first needed it.
         texts: how the user wrote each part of an expression.
-        response: gives `response(observable, forcing)` from two labels, where that is allowed.
     """
 
     def __init__(self, state: Collection[sp.Symbol]) -> None:
@@ -51,7 +67,7 @@ class Averages:
         self.symbols: dict[sp.Expr, sp.Symbol] = {}
         self.origins: dict[sp.Symbol, str] = {}
         self.texts: dict[sp.Expr, str] = {}
-        self.response: Callable[[str, str], sp.Expr] | None = None
+        self.divisors: dict[sp.Expr, Divisor] = {}
 
     def symbol(self, function: sp.Expr, text: str) -> sp.Symbol:
         """The symbol for the mean of a scalar or an array."""
@@ -59,14 +75,11 @@ class Averages:
         self.origins.setdefault(symbol, text)
         return symbol
 
-    def holds_means(self, expression: sp.Expr) -> bool:
-        return any(map(is_mean, symbols_in(expression)))
-
     def _separated(self, node: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
         """Write it as a sum of (factor without the state) × (factor without means)."""
         if not self.holds_state(node):
             return [(node, sp.S.One)]
-        if not self.holds_means(node):
+        if not holds_means(node):
             return [(sp.S.One, node)]
         if node.is_Add:
             return [pair for term in node.args for pair in self._separated(term)]
@@ -98,22 +111,17 @@ class Averages:
 
         return sp.Add(*(weight * plain(f) for weight, f in self._separated(expression)))
 
-    def divisors(
-        self, node: sp.Basic, loops: Loops, kinks: bool
-    ) -> Iterator[tuple[sp.Expr, str, bool]]:
-        """The functions of means at whose zeros an expression has no slope.
-
-        Each comes with its text, and with whether the expression has a kink or a jump there and
-        not a pole. Those are left out without `kinks`.
-        """
-        if not self.holds_means(node):
+    def note_divisors(self, node: sp.Basic, loops: Loops, owner: str, kinks: bool) -> None:
+        """Note the functions of means at whose zeros an entry has a pole, or any of its `kinks`."""
+        if not holds_means(node):
             return
         is_pole = isinstance(node, sp.log) or (
             node.is_Pow and not (node.exp.is_Number and node.exp >= 1)
         )
         is_kink = kinks and isinstance(node, (*KINKS, sp.sign, sp.Heaviside))
-        for zero in filter(self.holds_means, margins(node) if is_pole or is_kink else ()):
+        for zero in filter(holds_means, margins(node) if is_pole or is_kink else ()):
             # An entry that no trip visits is 1.
-            yield _tabulated(zero - 1, loops)[0] + 1, self.texts.get(zero, ""), is_kink
+            value, text = _tabulated(zero - 1, loops)[0] + 1, self.texts.get(zero, "")
+            self.divisors.setdefault(value, Divisor(value, text, owner, is_kink))
         for part in node.args:
-            yield from self.divisors(part, node.loops if isinstance(node, Total) else loops, kinks)
+            self.note_divisors(part, node.loops if isinstance(node, Total) else loops, owner, kinks)

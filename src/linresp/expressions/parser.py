@@ -22,7 +22,7 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -36,6 +36,8 @@ from linresp.expressions.averages import STATISTICS
 from linresp.expressions.scope import NAME, RAISED, Clause, Scope, canonical
 from linresp.inputs.text import NUMBER, counted, listed, nearest, plain_signs, shown
 from linresp.inputs.values import exact_decimal
+
+_Rule = Callable[[], sp.Expr]
 
 _FREE_EVENTS = 4_000_000
 _EVENTS_PER_CHARACTER = 3000
@@ -51,6 +53,12 @@ _LABELS = re.compile(rf"{_LABEL},{_LABEL}\)")
 _TIGHT_COMMA = re.compile("[0-9],[0-9]")
 _LOWERED = str.maketrans(RAISED, "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
+#: The fewest and the most arguments of each function that takes more than one, in lower case.
+_ARGUMENTS = {
+    **dict.fromkeys(("atan2", "arctan2", "pow", "hypot", "mod", "wrap"), (2, 2)),
+    **dict.fromkeys(("min", "max"), (2, 100)),
+    "where": (3, 3),
+}
 _SIGN_ADVICE = {
     ",": "write a decimal point (0.5), and put a list in [square brackets]",
     "%": "write mod(a, b) for a remainder",
@@ -113,10 +121,6 @@ class _Parser:
     def next(self) -> _Token:
         return self.tokens[self.position]
 
-    @property
-    def names(self) -> Mapping[str, sp.Expr]:
-        return self.scope.names
-
     def expect(self, text: str) -> None:
         if not self.accept(text):
             raise self.unexpected()
@@ -163,22 +167,21 @@ class _Parser:
     def is_at_a_time(self) -> bool:
         """Whether the next bracket is as in x(t - 1), and not a factor that holds a declared t."""
         before, after = self.tokens[self.position - 1], self.tokens[self.position + 1]
-        is_variable = (
-            before.text == "]" or self.names.get(canonical(before.text)) in self.scope.state
-        )
-        return after.text == "t" and (is_variable or "t" not in self.names)
+        names = self.scope.names
+        is_variable = before.text == "]" or names.get(canonical(before.text)) in self.scope.state
+        return after.text == "t" and (is_variable or "t" not in names)
 
     def since(self, start: int) -> str:
         return self.text[start : self.next.start].strip()
 
-    def noted(self, rule: Callable[[], sp.Expr]) -> sp.Expr:
+    def noted(self, rule: _Rule) -> sp.Expr:
         """Keep the text of what the rule reads, by which a denominator is named later."""
         start, value = self.next.start, rule()
         if self.scope.averages:
             self.scope.averages.texts.setdefault(value, self.since(start))
         return value
 
-    def nested(self, rule: Callable[[], sp.Expr]) -> sp.Expr:
+    def nested(self, rule: _Rule) -> sp.Expr:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise ExpressionError(f"is nested more than {MAX_NESTING} deep")
@@ -202,9 +205,7 @@ class _Parser:
             raise ExpressionError(f"gives {user} a value where it needs a comparison, like x > 0")
         return operands
 
-    def joined(
-        self, rule: Callable[[], sp.Expr], join: Callable[..., sp.Expr], *words: str
-    ) -> sp.Expr:
+    def joined(self, rule: _Rule, join: Callable[..., sp.Expr], *words: str) -> sp.Expr:
         """Read one operand, or several conditions with one of the words between them."""
         operands = self.several(rule, *words)
         if len(operands) == 1:
@@ -218,7 +219,7 @@ class _Parser:
         return self.joined(self.negation, algebra.product, "and", "&", "&&")
 
     def negation(self) -> sp.Expr:
-        if "not" not in self.names and self.accept("not"):
+        if "not" not in self.scope.names and self.accept("not"):
             (operand,) = self.require_conditions([self.nested(self.negation)], "'not'")
             return 1 - operand
         left, links = self.sum(), []
@@ -290,7 +291,7 @@ class _Parser:
         for position in range(self.position, len(self.tokens) - 1):
             text = self.tokens[position].text
             depth += (text in ("(", "[")) - (text in (")", "]"))
-            if depth < 0 or (depth == 0 and text in texts and text not in self.names):
+            if depth < 0 or (depth == 0 and text in texts and text not in self.scope.names):
                 return position
         raise ExpressionError("lacks a ')'")
 
@@ -362,7 +363,7 @@ class _Parser:
         return self.scope.interp(x, *names)
 
     def response(self) -> sp.Expr:
-        if not (self.scope.averages and (response := self.scope.averages.response)):
+        if not self.scope.response:
             raise ExpressionError("uses response, which belongs only under 'derived'")
         if not (match := _LABELS.match(self.text, self.next.start)):
             raise ExpressionError(
@@ -371,7 +372,9 @@ class _Parser:
             )
         while self.next.start < match.end():
             self.position += 1
-        return response(*(label.strip() for label in match.groups() if label is not None))
+        return self.scope.response(
+            *(label.strip() for label in match.groups() if label is not None)
+        )
 
     def statistic(self, name: str) -> sp.Expr:
         start = self.tokens[self.position - 2].start
@@ -380,10 +383,10 @@ class _Parser:
         return self.scope.statistic(name, arguments, self.since(start))
 
     def call(self, name: str) -> sp.Expr:
-        key = canonical(name)
-        if key in self.names and name in FUNCTIONS:
+        key, names = canonical(name), self.scope.names
+        if key in names and name in FUNCTIONS:
             raise ExpressionError(f"is ambiguous: {name!r} is both a function and a name of yours")
-        is_array = key in self.scope.macros or shape_of(self.names.get(key))
+        is_array = key in self.scope.macros or shape_of(names.get(key))
         if is_array and not self.is_at_a_time():
             raise ExpressionError(f"calls {name}, whose indices go in square brackets")
         if self.scope.declares(key) or name in ("pi", "π"):
@@ -406,7 +409,7 @@ class _Parser:
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
         given = canonical(self.next.text)
         is_bare = self.next.kind == "name" and self.tokens[self.position + 1].text in (",", ")")
-        if is_bare and shape_of(self.names.get(given)) not in ((), self.scope.implied):
+        if is_bare and shape_of(names.get(given)) not in ((), self.scope.implied):
             raise ExpressionError(
                 f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
             )
@@ -432,15 +435,13 @@ class _Parser:
 
     def check_arguments(self, name: str, count: int, tight: bool) -> None:
         """Refuse a wrong number of arguments. A `tight` comma may be meant as a decimal point."""
-        function = FUNCTIONS[name]
-        if not function.fewest <= count <= function.most:
-            wanted = f"{function.fewest} to " * (function.fewest < function.most)
+        fewest, most = _ARGUMENTS.get(name.lower(), (1, 1))
+        if not fewest <= count <= most:
+            wanted = f"{fewest} to " * (fewest < most)
             advice = "; write a decimal point (0.5)" if tight else ""
             given = counted(count, "argument")
-            raise ExpressionError(
-                f"gives {name} {given}, but it takes {wanted}{function.most}{advice}"
-            )
-        if tight and count > function.fewest:
+            raise ExpressionError(f"gives {name} {given}, but it takes {wanted}{most}{advice}")
+        if tight and count > fewest:
             raise ExpressionError(
                 f"has an ambiguous comma in {name}(...): write a decimal point for one number, "
                 "or a space after the comma for two arguments"

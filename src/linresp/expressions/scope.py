@@ -20,6 +20,7 @@ from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork
 from linresp.expressions.arrays import (
     At,
     Loops,
+    Reach,
     Shape,
     Table,
     Total,
@@ -30,7 +31,7 @@ from linresp.expressions.arrays import (
     shape_of,
     whole,
 )
-from linresp.expressions.averages import STATISTICS, Averages
+from linresp.expressions.averages import STATISTICS, Averages, holds_means
 from linresp.expressions.differential import partial
 from linresp.expressions.entrywise import bounding_box, moving_loops, renumbered
 from linresp.expressions.interpolation import interpolation
@@ -49,6 +50,8 @@ _TOO_MANY_TERMS = (
 _MAX_INNER_SUMS = 100_000
 #: How many terms and uses of a `let` may be written out in one model.
 MAX_WRITTEN = 2000
+#: The user's name for each of some symbols.
+Names = Mapping[sp.Symbol, str]
 Rule = Callable[["Scope"], sp.Expr]
 #: One `for`: the index's name, and how to read its start and its stop.
 Clause = tuple[str, Callable[["Scope"], tuple[sp.Expr, sp.Expr]]]
@@ -71,7 +74,7 @@ class Macro:
     read: Rule
 
 
-class Access(NamedTuple):
+class _Access(NamedTuple):
     """A number that must be whole and in [low, high), on the trips where `guard` is not 0."""
 
     value: sp.Expr
@@ -79,6 +82,11 @@ class Access(NamedTuple):
     high: int
     guard: sp.Expr
     loops: Loops
+
+    @property
+    def movers(self) -> set[sp.Symbol]:
+        """The indices that move the value, also through the bounds of a sum."""
+        return {i for i, _, _ in moving_loops(self.value, self.loops)}
 
     def faults(self) -> Iterator[NDArray[np.float64]]:
         """The value and then the indices, on the trips where it is wrong, block after block."""
@@ -100,7 +108,7 @@ class _Shared:
 
 
 @functools.lru_cache(maxsize=1024)
-def _first_fault(access: Access) -> list[float]:
+def _first_fault(access: _Access) -> list[float]:
     """The first wrong value and the indices there, or else nothing."""
     if is_linear(access.value):
         start, stop = extent(access.value, access.loops)
@@ -116,12 +124,13 @@ class Scope:
     `names` are in canonical form. A sum of up to `short` terms is written out.
     `guard` is 0 on the trips where a condition rules the expression out. An array of the shape
     `implied` may go without indices, and then means the entry that the equation is for. Means may
-    be taken only with `averages`. With `accesses`, a moving index is listed, not checked.
+    be taken only with `averages`, and `response` reads two labels where that is allowed. With
+    `accesses`, a moving index is listed, not checked. `known` has what was read in this very scope.
     """
 
     names: Mapping[str, sp.Expr]
     macros: Mapping[str, Macro] = field(default_factory=dict)
-    state: tuple[sp.Symbol, ...] = ()
+    state: Names = field(default_factory=dict)
     short: int = MAX_WRITTEN
     loops: Loops = ()
     labels: tuple[str, ...] = ()
@@ -130,7 +139,9 @@ class Scope:
     implied: Shape = ()
     shared: _Shared = field(default_factory=_Shared)
     averages: Averages | None = None
-    accesses: list[Access] | None = None
+    response: Callable[[str, str], sp.Expr] | None = None
+    accesses: list[_Access] | None = None
+    known: dict[object, sp.Expr] = field(default_factory=dict, init=False)
 
     def declares(self, name: str) -> bool:
         """Whether a name in canonical form is taken."""
@@ -160,7 +171,7 @@ class Scope:
         if not algebra.symbols_in(value) <= indices_in(value):
             raise ExpressionError(f"has {what} that depends on more than sizes and indices")
         low, high = (-MAX_TRIPS, MAX_TRIPS + 1) if size is None else (0, size)
-        access = Access(value, low, high, self.guard, self.loops)
+        access = _Access(value, low, high, self.guard, self.loops)
         if size and self.accesses is not None and indices_in(value):
             self.accesses.append(access)
             return value
@@ -200,11 +211,24 @@ class Scope:
             cause = f"that table has {described(table.values.shape)}" if table else cause
             raise ExpressionError(f"gives {name} {given}, but {cause}")
         what = f"an index to {name}"
-        if table:
-            return self._table_entry(table, what, place, looped)
-        if macro is None:
-            axes = zip(place, shape_of(self.names[name]), strict=True)
-            return At(self.names[name], *(self.whole_number(i, what, size) for i, size in axes))
+        if macro:
+            return self._expanded(macro, what, place)
+        shape, place = shape_of(self.names[name]), list(place)
+        for axis, size in enumerate(shape):
+            try:
+                place[axis] = self.whole_number(place[axis], what, size)
+            except ExpressionError as error:
+                if not table:
+                    raise
+                table.reach.add([0] * axis + [size + 1])
+                raise ExpressionError(f"{error}; that table has {described(shape)}") from None
+        if table and count_trips(self.loops):  # There is no trip where a `let` is first read.
+            self._extend(table.reach, place, looped)
+            if not any(map(indices_in, place)):
+                return table.at(tuple(evaluate(place, {})))
+        return At(self.names[name], *place)
+
+    def _expanded(self, macro: Macro, what: str, place: Sequence[sp.Expr]) -> sp.Expr:
         key = (macro, *place, self.loops, self.guard)
         if key not in self.shared.uses:
             self._spend()
@@ -214,30 +238,52 @@ class Scope:
             self.shared.uses[key] = macro.read(inner)
         return self.shared.uses[key]
 
-    def _table_entry(
-        self, table: Table, what: str, place: Sequence[sp.Expr], looped: Sequence[bool]
-    ) -> sp.Expr:
-        shape, place = table.values.shape, list(place)
-        for axis, size in enumerate(shape):
-            try:
-                place[axis] = self.whole_number(place[axis], what, size)
-            except ExpressionError as error:
-                table.reach.add([0] * axis + [size + 1])
-                raise ExpressionError(f"{error}; that table has {described(shape)}") from None
-        if not (trips := count_trips(self.loops)):  # As where a `let` is first read.
-            return At(table.whole, *place)
+    def _extend(self, reach: Reach, place: list[sp.Expr], looped: Sequence[bool]) -> None:
+        """Record that a table is read at this place."""
         if self.accesses is not None:
-            table.reach.sets_range = True
-        else:
-            guard = self.guard if trips <= MAX_TRIPS else sp.S.One
-            moves = [indices_in(i) or any(looped[k : k + 1]) for k, i in enumerate(place)]
-            table.reach.add(
-                [extent(algebra.choose(guard, i, sp.S.Zero), self.loops)[1] for i in place],
-                [extent(i, self.loops)[1] if m else 0 for i, m in zip(place, moves, strict=True)],
+            reach.sets_range = True
+            return
+        guard = self.guard if count_trips(self.loops) <= MAX_TRIPS else sp.S.One
+        moves = [indices_in(i) or any(looped[k : k + 1]) for k, i in enumerate(place)]
+        reach.add(
+            [extent(algebra.choose(guard, i, sp.S.Zero), self.loops)[1] for i in place],
+            [extent(i, self.loops)[1] if m else 0 for i, m in zip(place, moves, strict=True)],
+        )
+
+    def index_ranges(self, names: Sequence[str], read: Rule) -> dict[str, range]:
+        """The range of each named index in which every entry that `read` uses exists.
+
+        A range starts at 0 or later. An index that wraps goes once round its axis.
+        """
+        accesses: list[_Access] = []
+        trial = replace(self, accesses=accesses, shared=replace(self.shared, uses={}))
+        for name in names:
+            trial = trial.inside(name, 0, 1)
+        read(trial)
+        stops = []
+        for depth, name in enumerate(names):
+            moved = [access for access in accesses if index(depth) in access.movers]
+            if not moved:
+                raise ExpressionError(f"has no array whose index holds {name}, to give it a range")
+            stops.append(max(a.high - min(0, extent(a.value, a.loops)[0]) for a in moved))
+        box, outer = whole(tuple(stops))
+        accesses = [a._replace(loops=box + a.loops[len(box) :]) for a in dict.fromkeys(accesses)]
+        if max(count_trips(box), *(count_trips(a.loops) for a in accesses)) > MAX_TRIPS:
+            raise ExpressionError(f"has more terms than the limit of {MAX_TRIPS:,}")
+        exists = np.ones(stops, dtype=bool)
+        for access in accesses:
+            if access.movers.intersection(outer):
+                for block in access.faults():
+                    exists[*block[1 : 1 + len(box)].astype(int)] = False
+        if not exists.any():
+            raise ExpressionError(f"has an index out of range at every {' and '.join(names)}")
+        ranges = [range(own.min(), own.max() + 1) for own in np.nonzero(exists)]
+        if not exists[np.ix_(*ranges)].all():
+            raise ExpressionError(
+                f"has its indices in range only for some {' and '.join(names)} between the least "
+                "and the greatest; fill the gaps with where(condition, ..., 0)"
             )
-        if any(map(indices_in, place)):
-            return At(table.whole, *place)
-        return table.at(tuple(evaluate(place, {})))
+        return dict(zip(names, ranges, strict=True))
 
     def _spend(self) -> None:
         self.shared.written += 1
@@ -304,7 +350,7 @@ class Scope:
 
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """Apply `diff` to a function and a variable, an entry or a parameter."""
-        if self.averages and self.averages.holds_means(function):
+        if holds_means(function):
             raise ExpressionError("gives diff a mean; a forcing gives the derivative of one")
         if isinstance(variable, At) and variable.array.is_Symbol:
             return entry_derivative(function, variable.array, variable.place, self.loops)

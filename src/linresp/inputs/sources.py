@@ -47,8 +47,6 @@ def source_files(path: Path, changes: Mapping[str, Any]) -> list[Path]:
     with contextlib.suppress(InputError):
         keys = read_yaml(path)
         given = keys.get("parameters") if isinstance(keys, dict) else None
-        for value in given.values() if isinstance(given, dict) else ():
-            files += files_of(value, [path.parent], "")
-        for value in changes.values():
+        for value in [*(given.values() if isinstance(given, dict) else ()), *changes.values()]:
             files += files_of(value, [path.parent, Path()], "")[:1]
     return [file for file in files if file.is_file()]

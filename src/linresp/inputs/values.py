@@ -18,6 +18,7 @@ from linresp.inputs.text import NUMBER, plain_signs, shown, suggestion
 
 MAX_DIGITS = 400
 MAX_RUN_NAME = 100
+_MAX_NAMED = 10_000
 
 _RATIO = re.compile(rf"([+-]?)\s*({NUMBER})(?:\s*/\s*({NUMBER}))?")
 _NOT_FINITE = re.compile(r"[+-]?\.?(nan|inf|infinity|∞)", re.IGNORECASE)
@@ -115,6 +116,36 @@ def as_list(value: Any) -> list[Any]:
     if hasattr(value, "tolist"):
         value = value.tolist()
     return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def axes_of(value: Any) -> tuple[int, ...]:
+    """The shape of an array, or else (). An entry such as x[0] in SymPy only claims to have one."""
+    return () if getattr(value, "is_Indexed", False) else getattr(value, "shape", ())
+
+
+def entries_of(value: Any) -> list[Any]:
+    """A list's entries. A matrix with one row or one column counts as a list."""
+    if hasattr(value, "tolist") and len(shape := axes_of(value)) == 2 and 1 in shape:
+        return [entry for row in value.tolist() for entry in row]
+    return as_list(value)
+
+
+def is_list(value: Any) -> bool:
+    """Whether a value is a list, a tuple, or an array with an axis."""
+    return isinstance(value, list | tuple) or axes_of(value) != ()
+
+
+def mapping_of(given: Any, key: str, example: str) -> dict[Any, Any]:
+    """A copy of the 'name: value' pairs under a key, which may be missing."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{key} must hold 'name: value' pairs, such as {{{example}}}, not {shown(given)}."
+        )
+    if len(given) > _MAX_NAMED:
+        raise InputError(f"{key} has more entries than the limit of {_MAX_NAMED}.")
+    return dict(given)
 
 
 def parse_choice(value: Any, what: str, choices: Iterable[str]) -> str:

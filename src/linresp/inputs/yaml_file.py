@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import itertools
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -35,16 +34,6 @@ _ADVICE = {
 }
 
 
-@dataclass(frozen=True)
-class Document:
-    """A file's content."""
-
-    data: Any
-    #: For each top-level key, a place like `1,5` that was read as two entries of a list.
-    #: Only the caller knows how long the list should be, and so whether 1.5 was meant.
-    tight_commas: dict[str, str]
-
-
 def _adjacent(left: Any, right: Any) -> bool:
     """Whether only a comma stands between two events."""
     end, start = left.end_mark, right.start_mark
@@ -65,8 +54,13 @@ def _could_be_decimal(left: Any, right: Any) -> bool:
     )
 
 
-class _DocumentBuilder:
-    """Turns the parser's events into a Document, and refuses what has two readings."""
+class Document:
+    """A file's content, built from the parser's events. What has two readings is refused.
+
+    Attributes:
+        tight_commas: for each top-level key, a place like `1,5` that was read as two entries of a
+            list. Only the caller knows how long the list should be, and so whether 1.5 was meant.
+    """
 
     def __init__(self, text: str, path: str | Path) -> None:
         self.path = path
@@ -76,6 +70,7 @@ class _DocumentBuilder:
         self.values = self.characters = 0
         self.keys: list[str] = []
         self.tight_commas: dict[str, str] = {}
+        self.data = self.document()
 
     def take(self) -> Any:
         event, self.next = self.next, next(self.events, None)
@@ -92,7 +87,7 @@ class _DocumentBuilder:
             "number, or a space after the comma for two entries",
         )
 
-    def document(self) -> Document:
+    def document(self) -> Any:
         self.take()
         found = []
         while isinstance(self.next, yaml.DocumentStartEvent):
@@ -102,7 +97,7 @@ class _DocumentBuilder:
             if len(found) > 1:
                 raise self.refusal(start, "a second document starts here, but only one is read")
             self.take()
-        return Document(found[0] if found else {}, self.tight_commas)
+        return found[0] if found else {}
 
     def count(self, event: Any, depth: int, value: Any) -> None:
         """Hold the file to its limits, with one more value at that depth."""
@@ -203,6 +198,8 @@ class _DocumentBuilder:
                     raise self.comma_refusal(previous, event)
                 if ":" in key or "=" in key:
                     raise self.refusal(event, f"write {shown(key)} as 'name: value', with a space")
+            if isinstance(self.next, yaml.MappingEndEvent):  # A call's last piece was a key.
+                raise self.refusal(event, "a comma is missing between two 'name: value' pairs")
             if key in result:
                 raise self.refusal(event, f"the key {shown(key)} repeats line {lines[key]}")
             lines[key] = event.start_mark.line + 1
@@ -246,7 +243,7 @@ def parse_document(text: str, path: str | Path) -> Document:
     """Parse YAML text, whose source the refusals call `path`."""
     text = _without_tabs(text, path)
     try:
-        return _DocumentBuilder(text, path).document()
+        return Document(text, path)
     except yaml.YAMLError as error:
         raise _syntax_refusal(error, text, path) from None
 

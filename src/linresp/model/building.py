@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,40 +12,19 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.adjoint import TooEntangled, quadratic_mean
 from linresp.expressions.algebra import TooMuchWork, checked, symbols_in
-from linresp.expressions.arrays import array, like, shape_of, size_of
+from linresp.expressions.arrays import array, like, shape_of
 from linresp.expressions.differential import derivative, differential
-from linresp.expressions.entrywise import expansion
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.reader import first_held, read_entry, require_constant, size_names
 from linresp.expressions.scope import MAX_WRITTEN, Scope, canonical
-from linresp.inputs import as_list, parse_choice
 from linresp.inputs.text import counted, shown
+from linresp.inputs.values import as_list, entries_of, is_list, mapping_of, parse_choice
 from linresp.model.checks import check_periodic, check_settings, check_start
 from linresp.model.forcings import Forcings, needs_entries
 from linresp.model.given import with_fitting_files
-from linresp.model.keyed import (
-    MAX_DIMENSION,
-    entries_of,
-    find_name,
-    first_held,
-    is_list,
-    keyed,
-    labelled,
-    mapping_of,
-    read_arrays,
-    read_sizes,
-    require_constant,
-    size_names,
-)
-from linresp.model.named_noises import (
-    as_columns,
-    as_diagonal,
-    noise_draws,
-    require_linear,
-    scalar_noises,
-)
+from linresp.model.keyed import MAX_DIMENSION, ShapeError, find_name, keyed, read_arrays, read_sizes
+from linresp.model.named_noises import Diffusion, in_arrays, in_scalars, noise_draws, require_linear
 from linresp.model.observables import Observables
 from linresp.model.parameters import Parameters
-from linresp.model.quantities import Quantities
 from linresp.model.reflecting import check_walls, wall_warnings, with_momenta
 from linresp.model.sde import NO_WALLS, RULES, Rows, S, Sde, Vector, Walls, diagonal
 from linresp.model.variation import kink_warnings, with_limits, with_moved_jump
@@ -56,14 +36,6 @@ _INFINITY = ("inf", ".inf", "infinity", "oo", "∞")
 _MAX_CONTROLS = 100
 #: Beside arrays, a sum this short is written out, as over the axes of space.
 _SHORT_SUM = 4
-
-
-class ShapeError(InputError):
-    """A list of the wrong length, which a decimal comma in a file may explain."""
-
-    def __init__(self, message: str, key: str) -> None:
-        super().__init__(message)
-        self.key = key
 
 
 class _Definition:
@@ -90,10 +62,10 @@ class _Definition:
         self._has_axes = any(map(shape_of, state))
         self._has_arrays = self._has_axes or keeps_loops
         short = _SHORT_SUM if self._has_arrays else MAX_WRITTEN
-        scope = Scope(names | sizes, state=self._state, short=short)
+        scope = Scope(names | sizes, state=state, short=short)
         lets = mapping_of(keys.get("let"), "let", "V: x^2/2")
         self._scope = given.read(scope, lets, self._variables)
-        self._read = ExpressionReader(self._scope).read
+        self._read = functools.partial(read_entry, self._scope)
 
     def equations(self) -> Sde:
         """Read all the keys, and check the model that they make."""
@@ -104,7 +76,8 @@ class _Definition:
         start, lattices = self._start(keys.get("initial"))
         word = str(keys.get("convention", "ito")).lower()
         is_ito = parse_choice(word, "convention", _CONVENTIONS) == "ito"
-        observables, quantities = self._observables(keys["observables"], keys.get("derived"))
+        reported = Observables(self._scope, self._variables, given.names, self._forcings.columns)
+        observables, quantities = reported.read(keys["observables"], keys.get("derived"))
         sde = Sde(
             state=self._state,
             family_names=self._names,
@@ -159,8 +132,7 @@ class _Definition:
     def _vector(self, value: Any, what: str, missing: sp.Expr | None = sp.S.Zero) -> Vector:
         """One expression for each variable or array, from a list or as `keyed` reads it."""
         if isinstance(value, Mapping):
-            pairs = mapping_of(value, what, "")
-            return keyed(self._scope, self._names, self._state, pairs, what, missing)
+            return keyed(self._scope, value, what, missing)
         if self._has_axes:
             raise InputError(f"{what} must have keys such as 'x[i]', since the state holds arrays.")
         self._check_length(len(entries := entries_of(value)), what, "entry", "entries")
@@ -173,8 +145,8 @@ class _Definition:
             require_constant(expression, self._variables, f"{phrase} {name!r}")
         return found
 
-    def _diffusion(self, value: Any) -> tuple[Rows, int, Vector]:
-        """The entries of σ's rows that are not zero, its columns, and any noises that it holds."""
+    def _diffusion(self, value: Any) -> Diffusion:
+        """Read a matrix, its diagonal, or each variable's kick in the named noises."""
         is_keyed = self._noises or self._has_axes
         if is_list(value) and any(map(is_list, as_list(value))) and not is_keyed:
             rows, width = self._matrix([entries_of(row) for row in as_list(value)])
@@ -182,7 +154,7 @@ class _Definition:
                 return rows, width, ()
             noises = tuple(array(f"noise{k}") for k in range(width))
             kicks = (sp.Add(*(entry * noises[k] for k, entry in row.items())) for row in rows)
-            return self._of_kicks(tuple(kicks), noises)
+            return in_arrays(self._state, tuple(kicks), noises)
         if isinstance(value, Mapping) or is_list(value):
             entries = self._vector(value, "diffusion")
         elif is_keyed:
@@ -193,17 +165,9 @@ class _Definition:
             return diagonal(entries), len(entries), ()
         for name, kick in zip(self._names, entries, strict=True):
             require_linear(kick, self._noises, f"diffusion for {name!r}")
-        return self._of_kicks(entries, tuple(self._noises))
-
-    def _of_kicks(self, kicks: Vector, noises: Vector) -> tuple[Rows, int, Vector]:
-        """The diffusion, given each variable's whole noise term."""
-        if not self._has_arrays:
-            own = scalar_noises(noises)
-            entries = expansion(own, self._parameters.values)
-            return as_columns((entries(kick, ())[0] for kick in kicks), own), size_of(*noises), ()
-        if (rows := as_diagonal(self._state, kicks, noises)) is not None:
-            return rows, len(rows), ()
-        return [{0: kick} if kick != 0 else {} for kick in kicks], 1, noises
+        if self._has_arrays:
+            return in_arrays(self._state, entries, tuple(self._noises))
+        return in_scalars(entries, tuple(self._noises), self._parameters.values)
 
     def _matrix(self, rows: list[list[Any]]) -> tuple[Rows, int]:
         self._check_length(len(rows), "diffusion", "row")
@@ -287,20 +251,6 @@ class _Definition:
         said = self._vector(rules, "reflecting")
         found = enumerate(map(Walls, side(0), side(1), said))
         return {i: own for i, own in found if own.places != NO_WALLS}
-
-    def _observables(self, given: Any, derived: Any) -> tuple[dict[str, sp.Expr], Quantities]:
-        """The plain observables by label, and what is reported in terms of them."""
-        names = self._variables | self._parameters.names
-        found = Observables(self._scope, self._variables, names, self._forcings.columns)
-        for label, value in labelled(given, "observables", "position: x").items():
-            if len(entries := entries_of(value)) != 1:
-                message = f"observable {label!r} must be one expression, not {shown(value)}."
-                raise ShapeError(message, "observables")
-            found.declare(label, entries[0])
-        if derived is not None and derived != {}:
-            for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
-                found.derive(name, value)
-        return found.reduced()
 
     def _controls(self, value: Any) -> Vector:
         """The user's own functions for the control variates."""

@@ -11,8 +11,8 @@ from linresp.errors import InputError
 from linresp.inputs import check_keys, parse_choice, parse_count
 from linresp.inputs.text import read_text, shown
 from linresp.inputs.yaml_file import Document, parse_document
-from linresp.model.building import ShapeError
 from linresp.model.given import with_changes
+from linresp.model.keyed import ShapeError
 from linresp.model.model import Model
 
 FORMAT = 1

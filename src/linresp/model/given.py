@@ -8,31 +8,22 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import Reach, described
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.reader import Sizes, read_count, read_entry, size_names
 from linresp.expressions.scope import Scope
-from linresp.inputs import as_list
 from linresp.inputs.sources import files_of, structured
 from linresp.inputs.tables import Reading, as_table, check_size, order_fault, read_table
 from linresp.inputs.text import counted, shown
-from linresp.model.keyed import (
-    MAX_AXES,
-    find_name,
-    is_list,
-    mapping_of,
-    read_count,
-    read_name,
-    read_sizes,
-    size_names,
-    split_key,
-)
+from linresp.inputs.values import as_list, axes_of, is_list, mapping_of
+from linresp.model.keyed import MAX_AXES, find_name, read_name, read_sizes, split_key
+from linresp.model.sde import Sde
 
-Built = TypeVar("Built")
+Place = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +116,9 @@ class FilledTable:
     what: str
     axes: list[Any]
     fill: Any
-    entries: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    entries: dict[Place, Any] = field(default_factory=dict)
 
-    def at_sizes(self, sizes: Mapping[str, int]) -> Any:
+    def at_sizes(self, sizes: Sizes) -> Any:
         """The array of its entries."""
         what, fill = self.what, self.fill
         shape = tuple(read_count(n, f"{what}: its shape", sizes) for n in self.axes)
@@ -137,7 +128,7 @@ class FilledTable:
         # A formula in other names than sizes is left to `Parameters`. Even pi may be one of those.
         if not re.search("pi|π", str(fill)):
             with contextlib.suppress(InputError):
-                fill = float(ExpressionReader(Scope(size_names(sizes))).read(fill, what))
+                fill = float(read_entry(Scope(size_names(sizes)), fill, what))
         table = np.empty(shape, float if type(fill) is float and not self.entries else object)
         table.fill(fill)
         for place, value in self.entries.items():
@@ -208,14 +199,14 @@ def _with_tables(keys: Mapping[str, Any], folder: Path) -> dict[Any, Any]:
     return result
 
 
-def entries_in(value: Any, sizes: Mapping[str, int]) -> Any:
+def entries_in(value: Any, sizes: Sizes) -> Any:
     """A table's array, with a file as it is read at present, or else the value itself."""
     if isinstance(value, FilledTable):
         return value.at_sizes(sizes)
     return value.chosen.numbers if isinstance(value, TableFile) else value
 
 
-def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]], Built]) -> Built:
+def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]], Sde]) -> Sde:
     """Build a model from its keys, with the reading of each file that fits it.
 
     Only reading the model shows what shapes it needs. So if it is refused, and what it has read so
@@ -236,21 +227,19 @@ def with_fitting_files(keys: Mapping[str, Any], build: Callable[[dict[str, Any]]
             refusals[choice] = error
 
 
-def find_entry(
-    key: Any, names: Sequence[str], values: Sequence[Any], sizes: Any, what: str
-) -> tuple[int, tuple[int, ...]]:
-    """Which parameter a key such as `a` or `m[3]` names, and which of its entries.
+def find_entry(key: Any, given: Mapping[Any, Any], sizes: Any, what: str) -> tuple[int, Place]:
+    """Which of the given parameters a key such as `a` or `m[3]` names, and which of its entries.
 
     A file has an entry if any of its readings has it.
     """
+    names = [read_name(own, "parameters") for own in given]
     if "[" not in str(key) or str(key) in names:
         return find_name(key, names, what, "parameter"), ()
     name, parts = split_key(key, what)
-    value = values[which := find_name(name, names, what, "parameter")]
-    sizes = read_sizes(sizes)
-    is_file = isinstance(value, TableFile)
-    tables = [r.numbers for r in value.readings] if is_file else [entries_in(value, sizes)]
-    shape = np.shape(max(tables, key=lambda table: (np.ndim(table) == len(parts), np.size(table))))
+    which = find_name(name, names, what, "parameter")
+    value, sizes = list(given.values())[which], read_sizes(sizes)
+    tables = value.readings if isinstance(value, TableFile) else [entries_in(value, sizes)]
+    shape = max(map(axes_of, tables), key=lambda axes: (len(axes) == len(parts), math.prod(axes)))
     what = f"{what} {shown(str(key))}"
     if len(parts) != len(shape):
         cause = f"has {described(shape)}" if shape else "is a scalar, and takes no index"
@@ -259,7 +248,7 @@ def find_entry(
     return which, tuple(read_count(i, what, sizes, 0, n - 1) for i, n in place)
 
 
-def _with_entry(table: Any, place: tuple[int, ...], value: Any) -> Any:
+def _with_entry(table: Any, place: Place, value: Any) -> Any:
     """A copy with one entry set. A file keeps the readings that have that entry."""
     if isinstance(table, TableFile):
         reach = Reach({axis: i + 1 for axis, i in enumerate(place)})
@@ -281,17 +270,15 @@ def with_changes(
     A file's path is from `folder`. One that a change names may also be in the working folder.
     """
     parameters = _with_tables(keys, folder)
-    sizes = mapping_of(keys.get("sizes"), "sizes", "N: 64")
-    declared, changed = [*parameters, *sizes], set()
-    names = [read_name(key, "parameters") for key in declared]
+    sizes, changed = mapping_of(keys.get("sizes"), "sizes", "N: 64"), set()
     # An entry is set last, in the table and with the sizes that the other changes leave.
     for key, value in sorted(changes, key=lambda change: "[" in str(change[0])):
-        values = [*parameters.values(), *sizes.values()]
-        which, place = find_entry(key, names, values, sizes, "cannot set")
-        own, what = declared[which], f"parameter {names[which]!r}"
-        if (which, place) in changed:
+        which, place = find_entry(key, parameters | sizes, sizes, "cannot set")
+        own = list(parameters | sizes)[which]
+        what = f"parameter {read_name(own, 'parameters')!r}"
+        if (own, place) in changed:
             raise InputError(f"{what} is set twice.")
-        changed.add((which, place))
+        changed.add((own, place))
         if own in sizes:
             sizes[own] = value
         elif place:

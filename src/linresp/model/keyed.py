@@ -1,4 +1,4 @@
-"""The names and keys in a model file: labels, sizes, shapes, `let`, and keys such as `p[i, 0]`."""
+"""The names and keys in a model file: labels, sizes, shapes, and keys such as `p[i, 0]`."""
 
 from __future__ import annotations
 
@@ -12,31 +12,35 @@ import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import choose, symbols_in, tree_size
+from linresp.expressions.algebra import choose
 from linresp.expressions.arrays import At, array, shape_of, size_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
-from linresp.expressions.reader import ExpressionReader, refusal
-from linresp.expressions.scope import NAME, Macro, Scope, canonical, is_name
-from linresp.inputs import as_list, parse_count
+from linresp.expressions.reader import MAX_ENTRIES, read_count, read_entry, refusal
+from linresp.expressions.scope import NAME, Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
+from linresp.inputs.values import as_list, entries_of, mapping_of
 
-#: A `let` may use the one before it twice, so a short file could otherwise spell a huge formula.
-_MAX_LET_SIZE = 200_000
 MAX_AXES = 4
 MAX_DIMENSION = 2000
-_MAX_NAMED = 10_000
 _MAX_NAME_LENGTH = 200
-_MAX_ENTRIES = 100_000
 
 _KEY = re.compile(rf"\s*({NAME})\s*(?:\[(.*)\])?\s*", re.DOTALL)
+
+
+class ShapeError(InputError):
+    """A list of the wrong length, which a decimal comma in a file may explain."""
+
+    def __init__(self, message: str, key: str) -> None:
+        super().__init__(message)
+        self.key = key
 
 
 def read_name(value: Any, key: str) -> str:
     """The name of a variable or parameter. A SymPy symbol may be called anything."""
     if isinstance(value, sp.Symbol | sp.Indexed):
-        return getattr(value, "name", str(value))
+        return value.name
     if not isinstance(value, str) or not is_name(value.strip()):
         several = key == "state" and isinstance(value, str) and re.search(r"\w[, ]+\w", value)
         advice = "list several as [x, y]" if several else "use letters, digits and '_', as in x_1"
@@ -44,19 +48,6 @@ def read_name(value: Any, key: str) -> str:
     if len(value) > _MAX_NAME_LENGTH:
         raise InputError(f"{key}: {shown(value)} is longer than {_MAX_NAME_LENGTH} characters.")
     return value.strip()
-
-
-def mapping_of(given: Any, key: str, example: str) -> dict[Any, Any]:
-    """A copy of the 'name: value' pairs under a key, which may be missing."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        raise InputError(
-            f"{key} must hold 'name: value' pairs, such as {{{example}}}, not {shown(given)}."
-        )
-    if len(given) > _MAX_NAMED:
-        raise InputError(f"{key} has more entries than the limit of {_MAX_NAMED}.")
-    return dict(given)
 
 
 def labelled(mapping: Any, key: str, example: str) -> dict[str, Any]:
@@ -75,19 +66,6 @@ def labelled(mapping: Any, key: str, example: str) -> dict[str, Any]:
     if not result:
         raise InputError(f"{key} needs at least one entry, such as {{{example}}}.")
     return result
-
-
-def entries_of(value: Any) -> list[Any]:
-    """A list's entries. A matrix with one row or one column counts as a list."""
-    shape = getattr(value, "shape", ())
-    if hasattr(value, "tolist") and len(shape) == 2 and 1 in shape:
-        return [entry for row in value.tolist() for entry in row]
-    return as_list(value)
-
-
-def is_list(value: Any) -> bool:
-    """Whether a value is a list, a tuple, or an array with an axis."""
-    return isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
 
 
 def find_name(name: Any, names: Sequence[str], what: str, kind: str) -> int:
@@ -112,39 +90,6 @@ def read_sizes(sizes: Any) -> dict[str, int]:
     return result
 
 
-def size_names(sizes: Mapping[str, int]) -> dict[str, sp.Expr]:
-    """The sizes, as the names of a Scope."""
-    return {canonical(name): sp.Integer(size) for name, size in sizes.items()}
-
-
-def read_count(
-    value: Any, what: str, sizes: Mapping[str, int], least: int = 1, most: int = _MAX_ENTRIES
-) -> int:
-    """A whole number, which may be a formula in the sizes."""
-    return parse_count(
-        ExpressionReader(Scope(size_names(sizes))).read(value, what), what, least, most
-    )
-
-
-def read_bounded(reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
-    """A formula that others may use in turn, and whose size is therefore limited."""
-    formula = reader.read(value, what)
-    if tree_size(formula) > _MAX_LET_SIZE:
-        raise InputError(f"{what} has over {_MAX_LET_SIZE:,} parts once its names are replaced.")
-    return formula
-
-
-def first_held(expression: sp.Expr, names: Mapping[sp.Symbol, str]) -> str:
-    """The first name, in alphabetical order, of these symbols in the expression, or else ""."""
-    return min(map(names.__getitem__, symbols_in(expression) & names.keys()), default="")
-
-
-def require_constant(expression: sp.Expr, variables: Mapping[sp.Symbol, str], what: str) -> None:
-    """Refuse an expression that holds one of these variables."""
-    if name := first_held(expression, variables):
-        raise InputError(f"{what} must be a constant, but depends on {name!r}.")
-
-
 def read_arrays(given: Any, key: str, stem: str, sizes: Mapping[str, int]) -> dict[sp.Symbol, str]:
     """A symbol, numbered after the stem, for each name under `state` or `noises`."""
     pairs: Collection[tuple[Any, Any]] = (
@@ -159,8 +104,8 @@ def read_arrays(given: Any, key: str, stem: str, sizes: Mapping[str, int]) -> di
             raise InputError(f"{key}: {name!r} has more axes than the limit of {MAX_AXES}.")
         shape = (read_count(n, f"{key}: the size of {name!r}", sizes) for n in as_list(axes))
         names[array(f"{stem}{i}", tuple(shape))] = name
-    if (count := size_of(*names)) > _MAX_ENTRIES:
-        raise InputError(f"{key} has {count:,} entries, over the limit of {_MAX_ENTRIES:,}.")
+    if (count := size_of(*names)) > MAX_ENTRIES:
+        raise InputError(f"{key} has {count:,} entries, over the limit of {MAX_ENTRIES:,}.")
     return names
 
 
@@ -193,28 +138,6 @@ def label_indices(label: str) -> list[str]:
     return list(map(canonical, filter(is_name, split_label(label)[1])))
 
 
-def with_let(scope: Scope, key: Any, value: Any) -> Scope:
-    """The scope with one more named expression."""
-    name, indices = split_key(key, "let")
-    what, name = f"let {str(key).strip()!r}", canonical(name)
-    if name in scope.names or name in scope.macros:
-        raise InputError(f"{what} repeats a name that the model already has.")
-    if not all(map(is_name, indices)) or not len(set(indices)) == len(indices) <= MAX_AXES:
-        raise InputError(
-            f"{what} can take up to {MAX_AXES} different names as indices, as in r[i, j]."
-        )
-    labels, trial = tuple(map(canonical, indices)), scope
-    with refusal(None, what):
-        for label in labels:
-            trial = trial.inside(label, 0, 0)
-    expression = read_bounded(ExpressionReader(trial), value, what)
-    if not labels:
-        return replace(scope, names={**scope.names, name: expression})
-    formula = value if isinstance(value, str | sp.Basic) else expression
-    macro = Macro(labels, scope, lambda inner: ExpressionReader(inner).expression(formula))
-    return replace(scope, macros={**scope.macros, name: macro})
-
-
 def _target(scope: Scope, symbol: sp.Symbol, name: str, parts: list[str]) -> tuple[Scope, sp.Expr]:
     """The loops that a key stands for, and the entry that they are at."""
     shape = shape_of(symbol)
@@ -228,30 +151,24 @@ def _target(scope: Scope, symbol: sp.Symbol, name: str, parts: list[str]) -> tup
     return scope, scope.entry(name, [parse(part, scope) for part in parts])
 
 
-def keyed(
-    scope: Scope,
-    names: Sequence[str],
-    state: Sequence[sp.Symbol],
-    mapping: Mapping[Any, Any],
-    what: str,
-    missing: sp.Expr | None,
-) -> tuple[sp.Expr, ...]:
+def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple[sp.Expr, ...]:
     """One expression for each of the state's symbols. Every key of a model file is read by this.
 
     An entry that no key covers gets the value `missing`, or is refused if that is None.
     """
+    state, names = list(scope.state), list(scope.state.values())
     known = set(map(canonical, names))
     parts: list[list[sp.Expr]] = [[] for _ in state]
     masks = [sp.S.Zero] * len(state)
     counts = [np.zeros(shape_of(symbol)).ravel() for symbol in state]
-    for key, value in mapping.items():
+    for key, value in mapping_of(given, what, "").items():
         # A variable that was given as a SymPy symbol may be called anything, even x[0].
         text = str(key).strip()
         name, indices = (text, []) if canonical(text) in known else split_key(key, what)
         i = find_name(name, names, f"{what} names", "state variable")
         with refusal(None, f"{what}: the key {shown(key)}"):
             inner, target = _target(scope, state[i], canonical(name), indices)
-        term = ExpressionReader(inner).read(value, f"{what} for {text!r}")
+        term = read_entry(inner, value, f"{what} for {text!r}")
         shape, place = shape_of(state[i]), target.args[1:]
         parts[i].append(filled(shape, inner.loops, place, term))
         masks[i] += (mask := filled(shape, inner.loops, place, sp.S.One))

@@ -30,6 +30,7 @@ from linresp.model.reflecting import holds_only_on_a_wall, with_momenta
 from linresp.model.sde import Sde, Vector, dense, map_values, places
 from linresp.model.written import WRITABLE, is_short, is_writable, written_out
 from linresp.properties import smoothness, vanishing
+from linresp.properties.domain import Array
 
 _QUICK_REPEATS = 64
 
@@ -181,11 +182,12 @@ class Model(Sde):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The parameters' values, by the user's names. A table's is an array."""
+        """The parameters' values, by the user's names. A table's is a read-only array."""
         return {self.parameter_names[p]: self._value(value) for p, value in self.meanings.items()}
 
     def _value(self, constant: sp.Expr) -> Any:
         entries, shape = evaluate([constant], self.parameter_values), shape_of(constant)
+        entries.flags.writeable = False
         return entries.reshape(shape) if shape else float(entries[0])
 
     def varied_value(self, forcing: str) -> float:
@@ -234,9 +236,7 @@ class Model(Sde):
         """Whether the expression holds a state variable."""
         return not self.index.keys().isdisjoint(nodes(expression))
 
-    def evaluate(
-        self, expressions: Sequence[sp.Expr], points: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
+    def evaluate(self, expressions: Sequence[sp.Expr], points: Array) -> Array:
         """Values at `points` of shape (d, ...), with a row for each expression or entry of one."""
         values = {**self.parameter_values, **split_rows(self.state, points)}
         if self.shared_noises and not symbols_in(*expressions).isdisjoint(self.shared_noises):
@@ -244,13 +244,11 @@ class Model(Sde):
         shared = with_shared_calls(*expressions) if self.has_arrays else expressions
         return evaluate(shared, values, points.shape[1:])
 
-    def evaluate_field(
-        self, field: Sequence[sp.Expr], points: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
+    def evaluate_field(self, field: Sequence[sp.Expr], points: Array) -> Array:
         """The values, as (d, ...), of one expression for each symbol of the state."""
         return self.spread(field, self.evaluate(field, points))
 
-    def observe(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def observe(self, points: Array) -> Array:
         """The plain observables at `points`, as (row, ...)."""
         return self.evaluate(list(self.observables.values()), points)
 
@@ -306,14 +304,14 @@ class Model(Sde):
         # With loops, the schemes that take a cutoff need only a force that is continuous there.
         return self.is_continuous(expression) if self.has_arrays else self.is_smooth(expression)
 
-    def sample_points(self, count: int) -> NDArray[np.float64]:
+    def sample_points(self, count: int) -> Array:
         """Fixed points, of shape (d, count), at which every coefficient is defined.
 
         They cover each period. On a real line they lie around the starting point.
         """
         return self.domain.sample(parse_count(count, "The number of points"))
 
-    def start_points(self) -> NDArray[np.float64]:
+    def start_points(self) -> Array:
         """Points, of shape (d, count), where a trajectory may start."""
         return self.domain.starts
 

@@ -19,12 +19,16 @@ from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import At, Total, array, shape_of, size_of
 from linresp.expressions.differential import partial
-from linresp.expressions.entrywise import leaves, varying
-from linresp.model.keyed import first_held
+from linresp.expressions.entrywise import expansion, leaves, varying
+from linresp.expressions.reader import first_held
+from linresp.expressions.scope import Names
 from linresp.model.sde import Rows, Vector
 
+#: The rows of σ, its number of columns, and any noises that it holds.
+Diffusion = tuple[Rows, int, Vector]
 
-def require_linear(kick: sp.Expr, noises: Mapping[sp.Symbol, str], what: str) -> None:
+
+def require_linear(kick: sp.Expr, noises: Names, what: str) -> None:
     """Refuse unless each term holds one noise, as a factor."""
     is_random = varying(noises.keys())
 
@@ -45,7 +49,7 @@ def require_linear(kick: sp.Expr, noises: Mapping[sp.Symbol, str], what: str) ->
         if node.is_Add:
             parts = list(node.args)
         elif isinstance(node, Total):
-            parts = [term for _, term in node.targets]
+            parts = node.terms
         elif node.is_Piecewise and not any(is_random(pair.cond) for pair in node.args):
             parts = [pair.expr for pair in node.args]
         elif node.is_Mul and len(parts) > 1:
@@ -73,21 +77,25 @@ def as_columns(kicks: Iterable[sp.Expr], noises: Mapping[sp.Symbol, list[sp.Symb
     return rows
 
 
-def as_diagonal(state: Vector, kicks: Vector, noises: Sequence[sp.Symbol]) -> Rows | None:
-    """The rows of σ, if each entry of the state has a noise of its own and no other."""
+def in_scalars(kicks: Vector, noises: Vector, values: Mapping[sp.Symbol, Any]) -> Diffusion:
+    """The diffusion with a column for each entry of the noises."""
+    own = scalar_noises(noises)
+    entries = expansion(own, values)
+    return as_columns((entries(kick, ())[0] for kick in kicks), own), size_of(*noises), ()
+
+
+def in_arrays(state: Vector, kicks: Vector, noises: Vector) -> Diffusion:
+    """The diagonal, if each entry of the state has a noise of its own only, or else the kicks."""
     rows, unused = [], set(noises)
     for i, (x, kick) in enumerate(zip(state, kicks, strict=True)):
         held = symbols_in(kick).intersection(noises)
         mixed = symbols_in(*(leaf for leaf in leaves(kick) if not leaf.is_Symbol))
-        if (
-            len(held) > 1
-            or held - (unused - mixed)
-            or any(shape_of(w) != shape_of(x) for w in held)
-        ):
-            return None
+        is_own = held <= unused - mixed and all(shape_of(w) == shape_of(x) for w in held)
+        if len(held) > 1 or not is_own:
+            return [{0: kick} if kick != 0 else {} for kick in kicks], 1, noises
         unused -= held
         rows.append({i: partial(kick, *held)} if held else {})
-    return rows
+    return rows, len(rows), ()
 
 
 def noise_draws(noises: Sequence[sp.Symbol], points: tuple[int, ...] = ()) -> dict[sp.Symbol, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,26 +14,17 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import ExpressionError, symbols_in
-from linresp.expressions.arrays import (
-    At,
-    Loops,
-    Total,
-    index,
-    indices_in,
-    is_table,
-    shape_of,
-    size_of,
-    whole,
-)
-from linresp.expressions.averages import Averages
+from linresp.expressions.arrays import At, Total, indices_in, is_table, shape_of, size_of, whole
+from linresp.expressions.averages import Averages, holds_means
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import filled
 from linresp.expressions.parser import spelt_plainly
-from linresp.expressions.reader import ExpressionReader, index_ranges, refusal
-from linresp.expressions.scope import Scope, canonical
+from linresp.expressions.reader import first_held, read_entry, read_expression, refusal
+from linresp.expressions.scope import Names, Scope, canonical
 from linresp.inputs.text import shown, suggestion
-from linresp.model.keyed import label_indices, split_label
-from linresp.model.quantities import Divisor, Profile, Quantities, response_of
+from linresp.inputs.values import entries_of
+from linresp.model.keyed import ShapeError, label_indices, labelled, split_label
+from linresp.model.quantities import Profile, Quantities, response_of
 
 #: The most rows of plain observables and of functions of means.
 MAX_ROWS = 100_000
@@ -51,69 +42,65 @@ def _position(text: str, labels: Sequence[str], kind: str) -> int:
 class Observables:
     """Reads the declared observables, then the derived values, and gives what they reduce to."""
 
-    def __init__(
-        self,
-        scope: Scope,
-        state: Collection[sp.Symbol],
-        names: dict[sp.Expr, str],
-        columns: Sequence[str],
-    ) -> None:
-        self._averages, self._names, self._columns = Averages(state), names, columns
+    def __init__(self, scope: Scope, state: Names, parameters: Names, columns: list[str]) -> None:
+        self._state, self._parameters, self._columns = state, parameters, columns
+        self._averages = Averages(state)
         self._scope = replace(scope, averages=self._averages)
-        self._reader = ExpressionReader(self._scope)
         self._declared: dict[str, sp.Expr] = {}
         #: Each reported label → the declared one, and its place there.
         self._entries: dict[str, tuple[str, int]] = {}
         self._derived: dict[str, sp.Expr] = {}
         self._named: set[int] = set()
         self._profiles: dict[str, Profile] = {}
-        self._divisors: dict[sp.Expr, Divisor] = {}
 
-    def _note_divisors(self, term: sp.Expr, loops: Loops, what: str, kinks: bool) -> None:
-        for value, text, is_kink in self._averages.divisors(term, loops, kinks):
-            self._divisors.setdefault(value, Divisor(value, text, what, is_kink))
+    def read(self, declared: Any, derived: Any) -> tuple[dict[str, sp.Expr], Quantities]:
+        """The plain observables by label, and what follows from their means and responses."""
+        for label, value in labelled(declared, "observables", "position: x").items():
+            self._declare(label, value)
+        if derived is not None and derived != {}:
+            for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
+                self._derive(name, value)
+        return self._reduced()
 
-    def _term(self, reader: ExpressionReader, value: Any, what: str) -> sp.Expr:
+    def _term(self, scope: Scope, value: Any, what: str) -> sp.Expr:
         """An observable stands for its mean, so beside a mean a variable is averaged too."""
-        term, scope = reader.read(value, what), reader.scope
-        if self._averages.holds_means(term):
+        term = read_entry(scope, value, what)
+        if holds_means(term):
             with refusal(value, what):
                 term = self._averages.mean(term, str(value), scope.loops, scope.guard)
-            self._note_divisors(term, scope.loops, what, kinks=True)
+            self._averages.note_divisors(term, scope.loops, what, kinks=True)
         return term
 
     def _profile(self, label: str, free: list[str], value: Any, what: str) -> sp.Expr:
         """The array of an observable's entries, for each value of its `free` indices."""
         stem, parts = split_label(label)
-
-        def read(scope: Scope) -> sp.Expr:
-            return ExpressionReader(scope).expression(value)
-
         with refusal(value, what):
-            ranges = dict(zip(free, index_ranges(self._scope, free, read), strict=True))
+            ranges = self._scope.index_ranges(free, lambda scope: read_expression(scope, value))
         scope, shape = self._scope, tuple(map(len, ranges.values()))
         if math.prod(shape) > MAX_ROWS:
             raise InputError(f"{what} has more entries than the limit of {MAX_ROWS:,}.")
-        for depth, (name, own) in enumerate(ranges.items()):
-            scope = scope.inside(name, 0, len(own)).bound(name, index(depth) + own.start)
-        term = self._term(ExpressionReader(scope), value, what)
+        loops, place = whole(shape)
+        for i, (name, own) in zip(place, ranges.items(), strict=True):
+            scope = scope.inside(name, 0, len(own)).bound(name, i + own.start)
+        term = self._term(scope, value, what)
         trips = (dict(zip(free, trip, strict=True)) for trip in itertools.product(*ranges.values()))
         places = (", ".join(str(trip.get(canonical(p), p)) for p in parts) for trip in trips)
         self._profiles[label] = Profile(label, ranges, tuple(f"{stem}[{p}]" for p in places))
         if not indices_in(term):
             raise InputError(f"{what}: {shown(value)} is the same for every {' and '.join(free)}.")
-        loops, place = whole(shape)
         values = filled(shape, loops, place, term)
         return values if shape_of(values) == shape else Total(shape, loops, [(place, term)])
 
-    def declare(self, label: str, value: Any) -> None:
+    def _declare(self, label: str, value: Any) -> None:
         """Read one observable. A label such as T[i] has an index only if the value needs one."""
         what = f"observable {label!r}"
+        if len(entries := entries_of(value)) != 1:
+            raise ShapeError(f"{what} must be one expression, not {shown(value)}.", "observables")
+        (value,) = entries
         try:
-            term = self._term(self._reader, value, what)
+            term = self._term(self._scope, value, what)
         except InputError:
-            taken = self._scope.names.keys() | self._scope.macros.keys()
-            free = [name for name in dict.fromkeys(label_indices(label)) if name not in taken]
+            free = [i for i in dict.fromkeys(label_indices(label)) if not self._scope.declares(i)]
             if not (free and isinstance(value, str | sp.Basic)):
                 raise
             term = self._profile(label, free, value, what)
@@ -127,12 +114,11 @@ class Observables:
     def _in_means(self, label: str) -> sp.Expr:
         """The observable's value, in symbols for means and nothing else."""
         averages, term = self._averages, self._declared[label]
-        if not averages.holds_means(term):
+        if not holds_means(term):
             return averages.symbol(term, label)
-        held = sorted(
-            (p for p in symbols_in(term) & self._names.keys() if not is_table(p)), key=str
-        )
-        return substitution({p: averages.symbol(p, self._names[p]) for p in held})(term)
+        names = self._parameters
+        held = sorted((p for p in symbols_in(term) & names.keys() if not is_table(p)), key=str)
+        return substitution({p: averages.symbol(p, names[p]) for p in held})(term)
 
     def _response(self, observable: str, forcing: str) -> sp.Expr:
         """Read `response(observable, forcing)`."""
@@ -142,24 +128,22 @@ class Observables:
         self._named.add(column := _position(forcing, self._columns, "forcing"))
         return response_of(At(values, *np.unravel_index(n, shape_of(values))), column)
 
-    def derive(self, name: str, value: Any) -> None:
+    def _derive(self, name: str, value: Any) -> None:
         """Read one entry under `derived`."""
-        what, averages = f"derived {name!r}", self._averages
-        averages.response = self._response
-        term = self._reader.read(value, what)
-        if averages.holds_state(term):
-            held = min(self._names[s] for s in symbols_in(term) if averages.holds_state(s))
+        what = f"derived {name!r}"
+        term = read_entry(replace(self._scope, response=self._response), value, what)
+        if held := first_held(term, self._state):
             raise InputError(f"{what} holds the variable {held!r} outside mean(...).")
         # No derivative is taken of a derived value.
-        self._note_divisors(term, (), what, kinks=False)
+        self._averages.note_divisors(term, (), what, kinks=False)
         self._derived[name] = term
 
-    def reduced(self) -> tuple[dict[str, sp.Expr], Quantities]:
-        """The plain observables by label, and what follows from their means and responses."""
+    def _reduced(self) -> tuple[dict[str, sp.Expr], Quantities]:
+        """Add a plain observable for each mean that a formula holds, unless one is declared."""
         averages, taken = self._averages, {*self._entries, *self._declared}
-        plain = {k: f for k, f in self._declared.items() if not averages.holds_means(f)}
+        plain = {k: f for k, f in self._declared.items() if not holds_means(f)}
         functions = {k: self._in_means(k) for k in self._declared if k not in plain}
-        formulas = [*functions.values(), *self._derived.values(), *self._divisors]
+        formulas = [*functions.values(), *self._derived.values(), *averages.divisors]
         used = {re.split("[_⟨]", symbol.name)[0] for symbol in symbols_in(*formulas)}
         labels, means = {f: label for label, f in reversed(plain.items())}, {}
         for function, symbol in averages.symbols.items():
@@ -184,5 +168,5 @@ class Observables:
             functions=functions,
             derived=self._derived,
             named=frozenset(self._named),
-            divisors=tuple(self._divisors.values()),
+            divisors=tuple(averages.divisors.values()),
         )

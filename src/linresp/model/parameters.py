@@ -1,7 +1,7 @@
-"""What each parameter's name stands for.
+"""What the name of each parameter and each `let` stands for.
 
-One that is written in terms of others stands for its formula, so that whatever moves them moves
-it. If a forcing varies it too, its own symbol is an offset from that formula, with the value 0.
+A parameter in terms of others stands for its formula, so that whatever moves them moves it. If a
+forcing varies it too, its own symbol is an offset from that formula, with the value 0.
 
 A table that is varied as a whole gets such an offset along one random direction, and so passes for
 a scalar parameter. Each derivative is linear in that direction, which gives those in all entries.
@@ -16,36 +16,24 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from linresp.errors import InputError
-from linresp.expressions.algebra import symbols_in
-from linresp.expressions.arrays import (
-    Reach,
-    Shape,
-    Table,
-    array,
-    described,
-    indices_in,
-    table_symbol,
-)
+from linresp.expressions.algebra import symbols_in, tree_size
+from linresp.expressions.arrays import Reach, Table, array, described, indices_in, table_symbol
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import names_in
-from linresp.expressions.reader import ExpressionReader
-from linresp.expressions.scope import Scope, canonical
+from linresp.expressions.reader import read_entry, read_expression, refusal, require_constant
+from linresp.expressions.scope import Macro, Names, Scope, canonical, is_name
+from linresp.inputs.tables import Array
 from linresp.inputs.text import listed
+from linresp.inputs.values import axes_of, is_list
 from linresp.model.given import TableFile, entries_in, find_entry
-from linresp.model.keyed import (
-    is_list,
-    read_bounded,
-    read_name,
-    require_constant,
-    split_key,
-    with_let,
-)
+from linresp.model.keyed import MAX_AXES, read_name, split_key
 
 #: Each entry of a table that is a formula in parameters is a term of its own in every equation.
 _MAX_FORMULAS = 200
+#: A `let` may use the one before it twice, so a short file could otherwise spell a huge formula.
+_MAX_LET_SIZE = 200_000
 
 
 def _mentions(value: Any) -> set[str]:
@@ -72,6 +60,36 @@ def _in_order(parameters: Mapping[str, Any], lets: Mapping[str, Any]) -> list[st
         raise InputError(f"parameters form a cycle: {first!r} {chain}.") from None
 
 
+def _read_bounded(scope: Scope, value: Any, what: str) -> sp.Expr:
+    """A formula that others may use in turn, and whose size is therefore limited."""
+    formula = read_entry(scope, value, what)
+    if tree_size(formula) > _MAX_LET_SIZE:
+        raise InputError(f"{what} has over {_MAX_LET_SIZE:,} parts once its names are replaced.")
+    return formula
+
+
+def _with_let(scope: Scope, key: Any, value: Any) -> Scope:
+    """The scope with one more named expression."""
+    name, indices = split_key(key, "let")
+    what, name = f"let {str(key).strip()!r}", canonical(name)
+    if scope.declares(name):
+        raise InputError(f"{what} repeats a name that the model already has.")
+    if not all(map(is_name, indices)) or not len(set(indices)) == len(indices) <= MAX_AXES:
+        raise InputError(
+            f"{what} can take up to {MAX_AXES} different names as indices, as in r[i, j]."
+        )
+    labels, trial = tuple(map(canonical, indices)), scope
+    with refusal(None, what):
+        for label in labels:
+            trial = trial.inside(label, 0, 0)
+    expression = _read_bounded(trial, value, what)
+    if not labels:
+        return replace(scope, names={**scope.names, name: expression})
+    formula = value if isinstance(value, str | sp.Basic) else expression
+    macro = Macro(labels, scope, lambda inner: read_expression(inner, formula))
+    return replace(scope, macros={**scope.macros, name: macro})
+
+
 class Parameter:
     """One that the model declares.
 
@@ -84,7 +102,7 @@ class Parameter:
     def __init__(self, number: int, key: Any, source: Any, sizes: Mapping[str, int]) -> None:
         self.number, self.name, self.source = number, read_name(key, "parameters"), source
         self.value = entries_in(source, sizes)
-        self.shape: Shape = getattr(self.value, "shape", ())
+        self.shape = axes_of(self.value)
         self.symbol = table_symbol(number, self.shape) if self.shape else array(f"p{number}")
         self.reach = source.reach if isinstance(source, TableFile) else Reach()
         self.varied: dict[tuple[int, ...], sp.Symbol] = {}
@@ -101,7 +119,7 @@ class Parameters:
     """
 
     def __init__(self, given: Mapping[Any, Any], sizes: Mapping[str, int]) -> None:
-        self._sizes = sizes
+        self._given, self._sizes = given, sizes
         self._declared = [Parameter(i, *pair, sizes) for i, pair in enumerate(given.items())]
         self.names = {own.symbol: own.name for own in self._declared}
         self.values: dict[sp.Symbol, Any] = dict.fromkeys(self.names, 0.0)
@@ -110,8 +128,7 @@ class Parameters:
 
     def find(self, key: Any, what: str) -> tuple[Parameter, tuple[int, ...]]:
         """The parameter that a key names, and the entry."""
-        names, sources = [p.name for p in self._declared], [p.source for p in self._declared]
-        which, place = find_entry(key, names, sources, self._sizes, what)
+        which, place = find_entry(key, self._given, self._sizes, what)
         own = self._declared[which]
         own.reach.add(i + 1 for i in place)
         if not own.reach.is_within(own.shape):
@@ -127,7 +144,7 @@ class Parameters:
         self.names[symbol], self.values[symbol] = f"{own.name}{list(place) or ''}", 0.0
         return symbol
 
-    def read(self, scope: Scope, lets: dict[Any, Any], others: Mapping[Any, str]) -> Scope:
+    def read(self, scope: Scope, lets: dict[Any, Any], others: Names) -> Scope:
         """The scope with all of them. `others` names the symbols that no constant may hold."""
         self._others = others
         declared = {canonical(own.name): own for own in self._declared}
@@ -135,42 +152,38 @@ class Parameters:
         given = {name: own.value for name, own in declared.items()}
         for name in _in_order(given, {name: lets[key] for name, key in keys.items()}):
             if name not in declared:
-                scope = with_let(scope, keys[name], lets.pop(keys[name]))
+                scope = _with_let(scope, keys[name], lets.pop(keys[name]))
                 continue
-            own, reader = declared[name], ExpressionReader(scope)
+            own = declared[name]
             if own.shape:
-                scope.shared.tables[name] = table = self._table(own, reader)
+                scope.shared.tables[name] = table = self._table(own, scope)
                 meaning = table.whole
             else:
-                formula, number = self._constant(reader, own.value, f"parameter {own.name!r}")
+                formula, number = self._constant(scope, own.value, f"parameter {own.name!r}")
                 meaning = self._meaning(own.symbol, formula, number, bool(own.varied))
             self.meanings[own.symbol] = meaning
             if meaning != own.symbol:
                 scope = replace(scope, names={**scope.names, name: meaning})
                 scope.shared.followers.add(name)
         for key, value in lets.items():
-            scope = with_let(scope, key, value)
+            scope = _with_let(scope, key, value)
         return scope
 
-    def _constant(self, reader: ExpressionReader, value: Any, what: str) -> tuple[sp.Expr, float]:
+    def _constant(self, scope: Scope, value: Any, what: str) -> tuple[sp.Expr, float]:
         """A formula in the parameters so far, and its value."""
-        require_constant(formula := read_bounded(reader, value, what), self._others, what)
+        require_constant(formula := _read_bounded(scope, value, what), self._others, what)
         number = float(evaluate([formula], self.values)[0])
         if not np.isfinite(number):
             raise InputError(f"{what} has no finite value.")
         return formula, number
 
-    def _meaning(
-        self, symbol: sp.Symbol, formula: sp.Expr, number: float, is_varied: bool
-    ) -> sp.Expr:
+    def _meaning(self, symbol: sp.Expr, formula: sp.Expr, value: float, is_varied: bool) -> sp.Expr:
         if _follows(formula):
             return formula + symbol if is_varied else formula
-        self.values[symbol] = number
+        self.values[symbol] = value
         return symbol
 
-    def _entries(
-        self, own: Parameter, reader: ExpressionReader
-    ) -> tuple[NDArray[np.float64], dict[tuple[int, ...], sp.Expr]]:
+    def _entries(self, own: Parameter, scope: Scope) -> tuple[Array, dict[Any, sp.Expr]]:
         """A table's values, and the formula of each entry that follows other parameters."""
         if own.value.dtype != object:
             return own.value, {}
@@ -180,7 +193,7 @@ class Parameters:
                 values[place] = value
                 continue
             what = f"parameter {own.name!r}, entry {list(place)}"
-            formula, values[place] = self._constant(reader, value, what)
+            formula, values[place] = self._constant(scope, value, what)
             if _follows(formula):
                 formulas[place] = formula
             if len(formulas) > _MAX_FORMULAS:
@@ -190,8 +203,8 @@ class Parameters:
                 )
         return values, formulas
 
-    def _table(self, own: Parameter, reader: ExpressionReader) -> Table:
-        values, formulas = self._entries(own, reader)
+    def _table(self, own: Parameter, scope: Scope) -> Table:
+        values, formulas = self._entries(own, scope)
         self.values[own.symbol] = numbers = values.copy()
         for place in formulas:
             numbers[place] = 0
@@ -224,7 +237,7 @@ class Parameters:
                 raise InputError(f"parameter {own.name!r} {own.reach.refusal(own.shape)}.")
 
 
-def _direction(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+def _direction(numbers: Array) -> Array:
     """An arbitrary change of each entry, by up to its size. A 0 may be a rate, so it rises."""
     # This generator's stream is frozen, and a model's digest holds the result.
     draws = np.random.RandomState(0).uniform(-0.5, 0.5, numbers.shape)

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import Shape, like, size_of
-from linresp.expressions.averages import is_mean
+from linresp.expressions.averages import Divisor, is_mean
 from linresp.expressions.differential import differential
 
 #: In place of a column's number, for the responses in all the columns at once.
@@ -33,18 +33,6 @@ class Profile(NamedTuple):
     label: str
     ranges: dict[str, range]
     entries: tuple[str, ...]
-
-
-class Divisor(NamedTuple):
-    """A function of means that must not vanish, as the user wrote it, and the entry it is in.
-
-    Where one that `is_kink` vanishes, the entry has a value but no derivative.
-    """
-
-    value: sp.Expr
-    text: str
-    owner: str
-    is_kink: bool
 
 
 def response_symbol(mean: sp.Symbol, forcing: int) -> sp.Symbol:
