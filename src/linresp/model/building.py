@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -65,7 +64,6 @@ class _Definition:
         scope = Scope(names | sizes, state=state, short=short)
         lets = mapping_of(keys.get("let"), "let", "V: x^2/2")
         self._scope = given.read(scope, lets, self._variables)
-        self._read = functools.partial(read_entry, self._scope)
 
     def equations(self) -> Sde:
         """Read all the keys, and check the model that they make."""
@@ -136,7 +134,8 @@ class _Definition:
         if self._has_axes:
             raise InputError(f"{what} must have keys such as 'x[i]', since the state holds arrays.")
         self._check_length(len(entries := entries_of(value)), what, "entry", "entries")
-        return tuple(map(self._read, entries, (f"{what} for {name!r}" for name in self._names)))
+        pairs = zip(self._names, entries, strict=True)
+        return tuple(read_entry(self._scope, entry, f"{what} for {x!r}") for x, entry in pairs)
 
     def _constants(self, value: Any, key: str, phrase: str, missing: sp.Expr = sp.S.Zero) -> Vector:
         """A vector of constants. In a refusal, the phrase goes before a variable's name."""
@@ -160,7 +159,7 @@ class _Definition:
         elif is_keyed:
             entries = self._vector(dict.fromkeys(self._names, value), "diffusion")
         else:
-            entries = (self._read(value, "diffusion"),) * len(self._state)
+            entries = (read_entry(self._scope, value, "diffusion"),) * len(self._state)
         if not self._noises:
             return diagonal(entries), len(entries), ()
         for name, kick in zip(self._names, entries, strict=True):
@@ -183,7 +182,7 @@ class _Definition:
                     "diffusion",
                 )
             entries = {
-                k: self._read(entry, f"diffusion row {i}, column {k + 1}")
+                k: read_entry(self._scope, entry, f"diffusion row {i}, column {k + 1}")
                 for k, entry in enumerate(row)
                 if not (type(entry) in (int, float) and entry == 0)
             }
@@ -200,12 +199,11 @@ class _Definition:
 
     def _periods(self, periodic: Any) -> Vector:
         """The period of each variable or array, with 0 on the real line."""
-        given = mapping_of(periodic, "periodic", "x: 2*pi")
-        found = self._constants(given, "periodic", "periodic: the period of")
+        given, phrase = mapping_of(periodic, "periodic", "x: 2*pi"), "periodic: the period of"
+        found = self._constants(given, "periodic", phrase)
         for key in given:
             if "[" not in str(key) and found[i := find_name(key, self._names, "", "")] == 0:
-                name = self._names[i]
-                raise InputError(f"periodic: the period of {name!r} must be positive, not 0.")
+                raise InputError(f"{phrase} {self._names[i]!r} must be positive, not 0.")
         return found
 
     def _start(self, initial: Any) -> tuple[Vector | None, tuple[int, ...]]:
@@ -259,7 +257,7 @@ class _Definition:
         entries = list(value.values()) if isinstance(value, Mapping) else entries_of(value)
         if len(entries) > _MAX_CONTROLS:
             raise InputError(f"controls has more entries than the limit of {_MAX_CONTROLS}.")
-        return tuple(self._read(e, f"control {n}") for n, e in enumerate(entries, start=1))
+        return tuple(read_entry(self._scope, e, f"control {n}") for n, e in enumerate(entries, 1))
 
 
 def _ito_drift(sde: Sde) -> Vector:
@@ -273,9 +271,8 @@ def _ito_drift(sde: Sde) -> Vector:
             return b + quadratic_mean(along_kicks(kick), units) / 2
         if any(sde.shapes):
             own = like(x, "kick")
-            return (
-                b + kick * quadratic_mean(own * differential({x: own})(kick), {own: sp.S.One}) / 2
-            )
+            slope = quadratic_mean(own * differential({x: own})(kick), {own: sp.S.One})
+            return b + kick * slope / 2
         terms = (
             sde.noise_rows[sde.index[y]].get(k, 0) * derivative(e, y)
             for k, e in row.items()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -68,19 +68,27 @@ class TableFile:
 
     def checked(self) -> list[str]:
         """Refuse the chosen reading unless it is the one that fits, and return the warnings."""
-        reach, chosen = self.reach, self.chosen
+        reach, chosen, fault = self.reach, self.chosen, self.fault
         if chosen is not self.best() or not reach.allows(chosen.shape):
-            raise InputError(f"{self.what}{self.fault or ' ' + reach.refusal(chosen.shape)}.")
+            raise InputError(f"{self.what}{fault or ' ' + reach.refusal(chosen.shape)}.")
         if not all(reach.shape or [0]):  # The model reads none of it.
             return self.notes
-        for other in self._rivals():
+        rivals, doubts = self._rivals(), list(chosen.doubts)
+        for other in rivals:
             if other.shape == chosen.shape and chosen is not self.readings[0]:
                 raise InputError(
                     f"{self.what} fits the model both {chosen} and {other}; name its columns in a "
                     "header, or remove what is not data."
                 )
-        if doubts := "; ".join(self._doubts()):
-            return [*self.notes, f"{self.what} is read {chosen}: {doubts}."]
+        if rivals:
+            doubts.append(f"it can also be read {rivals[0]}")
+        if reach.shape != chosen.shape:
+            shortfall = reach.shortfall(chosen.shape)
+            doubts.append(f"it {shortfall}, so a header or a total may have been taken for data")
+        if fault and not all(reach.spans.values() or [0]):
+            doubts.append(f"no loop confirms that shape, and as it stands it is refused{fault}")
+        if doubts:
+            return [*self.notes, f"{self.what} is read {chosen}: {'; '.join(doubts)}."]
         return self.notes
 
     def _rivals(self) -> list[Reading]:
@@ -96,17 +104,6 @@ class TableFile:
         if reach.sets_range and self.chosen.shape[0] not in reach.lengths:
             rivals += [r for r in self.readings if r.shape[0] in reach.lengths]
         return rivals
-
-    def _doubts(self) -> Iterator[str]:
-        """The reasons why the chosen reading may be wrong."""
-        yield from self.chosen.doubts
-        for other in self._rivals()[:1]:
-            yield f"it can also be read {other}"
-        if self.reach.shape != self.chosen.shape:
-            shortfall = self.reach.shortfall(self.chosen.shape)
-            yield f"it {shortfall}, so a header or a total may have been taken for data"
-        if self.fault and not all(self.reach.spans.values() or [0]):
-            yield f"no loop confirms that shape, and as it stands it is refused{self.fault}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +140,8 @@ def _from_lists(value: Any, what: str) -> Any:
     shape: list[int] = []
     level = [value]
     while len(shape) <= MAX_AXES and any(type(e) is not float and is_list(e) for e in level):
-        rows = [as_list(row) if is_list(row) else None for row in level]
-        lengths = [0 if row is None else len(row) for row in rows]
+        rows = [as_list(row) if is_list(row) else [] for row in level]
+        lengths = list(map(len, rows))
         if len(set(lengths)) > 1 or not lengths[0]:
             odd = next((k for k, n in enumerate(lengths) if n != lengths[0]), 0)
             first = f", but row 1 has {lengths[0] or 'none'}" if odd else ""
@@ -154,7 +151,7 @@ def _from_lists(value: Any, what: str) -> Any:
             )
         shape.append(lengths[0])
         check_size(sum(lengths), what)
-        level = [entry for row in rows for entry in row or ()]
+        level = [entry for row in rows for entry in row]
     if all(type(entry) is float for entry in level):
         return as_table(np.reshape(level, shape), what)
     return np.fromiter(level, object).reshape(shape)

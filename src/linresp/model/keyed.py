@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,11 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import choose
-from linresp.expressions.arrays import At, array, shape_of, size_of, whole
+from linresp.expressions.arrays import Place, Shape, array, shape_of, size_of, whole
 from linresp.expressions.entrywise import filled
 from linresp.expressions.numeric import evaluate
 from linresp.expressions.parser import parse
-from linresp.expressions.reader import MAX_ENTRIES, read_count, read_entry, refusal
+from linresp.expressions.reader import MAX_ENTRIES, Sizes, read_count, read_entry, refusal
 from linresp.expressions.scope import NAME, Scope, canonical, is_name
 from linresp.inputs.text import shown, suggestion
 from linresp.inputs.values import as_list, entries_of, mapping_of
@@ -90,11 +90,9 @@ def read_sizes(sizes: Any) -> dict[str, int]:
     return result
 
 
-def read_arrays(given: Any, key: str, stem: str, sizes: Mapping[str, int]) -> dict[sp.Symbol, str]:
+def read_arrays(given: Any, key: str, stem: str, sizes: Sizes) -> dict[sp.Symbol, str]:
     """A symbol, numbered after the stem, for each name under `state` or `noises`."""
-    pairs: Collection[tuple[Any, Any]] = (
-        given.items() if isinstance(given, Mapping) else [(x, []) for x in entries_of(given)]
-    )
+    pairs = [*given.items()] if isinstance(given, Mapping) else [(x, []) for x in entries_of(given)]
     if not 1 <= len(pairs) <= MAX_DIMENSION:
         raise InputError(f"{key} must name 1 to {MAX_DIMENSION} variables, not {len(pairs)}.")
     names = {}
@@ -138,17 +136,16 @@ def label_indices(label: str) -> list[str]:
     return list(map(canonical, filter(is_name, split_label(label)[1])))
 
 
-def _target(scope: Scope, symbol: sp.Symbol, name: str, parts: list[str]) -> tuple[Scope, sp.Expr]:
+def _target(scope: Scope, shape: Shape, name: str, parts: list[str]) -> tuple[Scope, Place]:
     """The loops that a key stands for, and the entry that they are at."""
-    shape = shape_of(symbol)
     if not parts:
         for axis, size in enumerate(shape):
             scope = scope.inside(f"index {axis + 1}", 0, size)
-        return replace(scope, implied=shape), At(symbol, *whole(shape)[1])
+        return replace(scope, implied=shape), whole(shape)[1]
     for part, size in zip(parts, shape, strict=False):
         if is_name(part) and canonical(part) not in scope.names:
             scope = scope.inside(canonical(part), 0, size)
-    return scope, scope.entry(name, [parse(part, scope) for part in parts])
+    return scope, scope.entry(name, [parse(part, scope) for part in parts]).place
 
 
 def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple[sp.Expr, ...]:
@@ -156,29 +153,28 @@ def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple
 
     An entry that no key covers gets the value `missing`, or is refused if that is None.
     """
-    state, names = list(scope.state), list(scope.state.values())
+    names, shapes = list(scope.state.values()), list(map(shape_of, scope.state))
     known = set(map(canonical, names))
-    parts: list[list[sp.Expr]] = [[] for _ in state]
-    masks = [sp.S.Zero] * len(state)
-    counts = [np.zeros(shape_of(symbol)).ravel() for symbol in state]
+    parts: list[list[sp.Expr]] = [[] for _ in names]
+    masks = [sp.S.Zero] * len(names)
+    counts = [np.zeros(shape).ravel() for shape in shapes]
     for key, value in mapping_of(given, what, "").items():
         # A variable that was given as a SymPy symbol may be called anything, even x[0].
         text = str(key).strip()
         name, indices = (text, []) if canonical(text) in known else split_key(key, what)
         i = find_name(name, names, f"{what} names", "state variable")
         with refusal(None, f"{what}: the key {shown(key)}"):
-            inner, target = _target(scope, state[i], canonical(name), indices)
+            inner, place = _target(scope, shapes[i], canonical(name), indices)
         term = read_entry(inner, value, f"{what} for {text!r}")
-        shape, place = shape_of(state[i]), target.args[1:]
-        parts[i].append(filled(shape, inner.loops, place, term))
-        masks[i] += (mask := filled(shape, inner.loops, place, sp.S.One))
+        parts[i].append(filled(shapes[i], inner.loops, place, term))
+        masks[i] += (mask := filled(shapes[i], inner.loops, place, sp.S.One))
         counts[i] += evaluate([mask], {})
         if counts[i].max() > 1:
-            twice = entry_names(names[i], shape)[counts[i].argmax()]
+            twice = entry_names(names[i], shapes[i])[counts[i].argmax()]
             raise InputError(f"{what} gives {twice} twice, the second time as {shown(key)}.")
-    for name, symbol, count in zip(names, state, counts, strict=True):
+    for name, shape, count in zip(names, shapes, counts, strict=True):
         if missing is None and not count.all():
-            absent = entry_names(name, shape_of(symbol))[count.argmin()]
+            absent = entry_names(name, shape)[count.argmin()]
             raise InputError(f"{what} has no equation for {absent}.")
     pairs = zip(masks, (sp.Add(*own) for own in parts), strict=True)
     return tuple(choose(mask, value, missing) if missing else value for mask, value in pairs)
