@@ -20,7 +20,7 @@ from linresp.errors import InputError
 from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import build_seconds, fit_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
-from linresp.estimators.moments import Array, less_mean
+from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Divergence
 from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
@@ -43,8 +43,6 @@ _FURTHER_GAIN = 0.9
 _TERMS_GROWTH, _GROWTH = 8, 1.5
 #: A variance up to this many times that of independent states counts as uncorrelated.
 _UNCORRELATED = 1.25
-#: A row whose neighbouring states correlate less than this has no slow part to see.
-_SLOW_CORRELATION = 0.3
 
 #: About how many trials it takes to tune an estimator.
 _TRIALS = 5
@@ -56,26 +54,20 @@ _FIRST_SEARCH = 3
 _MANY_PUSHED = 50
 
 
-def _asymptotic_variance(steady: SteadyState, values: Array) -> Array:
-    """A rough asymptotic variance at the held-out states, which resolve only slow motion."""
+def _asymptotic_variance(trial: Trial, values: Array) -> Array:
+    """Roughly what terms of the plain responses add to the asymptotic variance of every row.
+
+    They come as (row, forcing, state), at the held-out states, which resolve only slow motion.
+    """
+    steady = trial.steady
+    if steady.model.quantities.formulas:
+        values = np.broadcast_to(values, (*steady.sizes.shape, values.shape[-1]))
+        values = np.concatenate([values, trial.formulas.changes(0 * values[:, 0], values)])
     length, spacing = steady.relaxation.states.shape[-1], steady.relaxation.spacing
     means = values.reshape(*values.shape[:-1], -1, length).mean(axis=-1)
     variance = values.var(axis=-1)
     slow = np.maximum(length * means.var(axis=-1) - _UNCORRELATED * variance, 0) * spacing
     return slow + _UNCORRELATED * math.sqrt(steady.step * spacing) * variance
-
-
-def _slow_share(steady: SteadyState, before: Array, after: Array) -> Array:
-    """The share of the slow variance in the rows `before` that the rows `after` certainly keep.
-
-    A large fast part hides this from the variance, but not from the covariance with the past.
-    """
-    shape = (*before.shape[:-1], -1, steady.relaxation.states.shape[-1])
-    old, new = (less_mean(rows).reshape(shape) for rows in (before, after))
-    whole = np.mean(old[..., :-1] * old[..., 1:], axis=(-2, -1))
-    kept = np.mean(old[..., :-1] * new[..., 1:], axis=-1)
-    certain = kept.mean(axis=-1) ** 2 - kept.var(axis=-1) / kept.shape[-1]
-    return np.where(whole > _SLOW_CORRELATION * before.var(axis=-1), certain / whole**2, 0)
 
 
 def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[list[Family]]]]:
@@ -126,28 +118,19 @@ def _bases(
                 break
 
 
-def _by_response(trial: Trial, terms: Array) -> Array:
-    """What terms of the plain responses, as (row, forcing, state), add to every row."""
-    if not trial.steady.model.quantities.formulas:
-        return terms
-    terms = np.broadcast_to(terms, (*trial.steady.sizes.shape, terms.shape[-1]))
-    return np.concatenate([terms, trial.formulas.changes(0 * terms[:, 0], terms)])
-
-
 def _prediction(trial: Trial, fit: Fit) -> tuple[float, float]:
     """The seconds to build and try the fit, and those that the answer would then take."""
     steady, more, noise = trial.steady, fit.operations, trial.noise
     if trial.fit:
         more, observed = max(more - trial.fit.operations, 0), trial.fit.residuals
-        averaged = _asymptotic_variance(steady, _by_response(trial, trial.fit.averaged))
+        averaged = _asymptotic_variance(trial, trial.fit.averaged)
         # Both are rough, so their difference is taken to be at least a quarter of the noise.
         noise = np.maximum(noise - averaged, noise / 4)
     else:
         observed = steady.model.observe(steady.relaxation.visited[:, -fit.residuals.shape[1] :])
-    old, new = (_by_response(trial, rows[:, None]) for rows in (observed, fit.residuals))
-    before, after = (_asymptotic_variance(steady, rows) for rows in (old, new))
-    share = np.maximum(np.where(before > 0, after / before, 1), _slow_share(steady, old, new))
-    noise = noise * share + _asymptotic_variance(steady, _by_response(trial, fit.averaged))
+    before, after = (_asymptotic_variance(trial, r[:, None]) for r in (observed, fit.residuals))
+    share = np.where(before > 0, after / before, 1)
+    noise = noise * share + _asymptotic_variance(trial, fit.averaged)
     cost = operations(trial.estimator) + trial.estimator.evaluations * more
     setting_up = build_seconds(cost, steady.model) + trial_seconds(steady, cost)
     return setting_up, trial.seconds_with(noise, cost)
