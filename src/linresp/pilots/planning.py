@@ -103,11 +103,6 @@ class Plan:
     settings: dict[str, object]
     fit: Fit | None
 
-    @property
-    def needs_third_step(self) -> bool:
-        """Whether two steps may agree by accident, as at a wall, where the bias has both signs."""
-        return bool(self.steady.model.walls) and not self.steady.exact
-
 
 def _settings(pilots: Pilots, controls: int, reason: str) -> dict[str, object]:
     """What a result reports of the control variates, and of why its estimator was chosen."""

@@ -99,14 +99,14 @@ def _attempt(
         if isinstance(steady, Retry):
             return steady
         run = kind((yield from _in_time(pilots.runner, make_plan(steady, pilots))), pilots)
-        checks = yield from _sample_in_rounds(run, may_retry=len(pilots.retries) + 1 < _ATTEMPTS)
+        checks = yield from _sample_in_rounds(run)
     except Divergence as divergence:
         reason = f"Trajectories run away at every step down to {step:g}, so nothing confines them."
         return Retry(divergence.boundary or reason, Limits(step=step / 2), divergence=divergence)
     return checks if isinstance(checks, Retry) else (run, checks)
 
 
-def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Retry]:
+def _sample_in_rounds(run: SequentialRun) -> Stage[Checks | Retry]:
     """Grow the run until it meets its goal or the time is up, and give its checks."""
     enter_stage("sampling")
     run.begin()
@@ -121,7 +121,7 @@ def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Ret
             is_coarse = any("step" in check.limits for check in failed)
             if is_coarse and (finer := run.without_wide_step()):
                 following, failed = finer, []
-            if may_retry and (retry := _better_plan(run, failed)):
+            if retry := _better_plan(run, failed):
                 return retry
             if following is None or any(check.ends_sampling for check in failed):
                 return checks
@@ -133,9 +133,10 @@ def _sample_in_rounds(run: SequentialRun, may_retry: bool) -> Stage[Checks | Ret
 
 def _better_plan(run: SequentialRun, failed: Sequence[Check]) -> Retry | None:
     """What to retry, if a new plan could do better."""
-    steady = run.steady
+    steady, pilots = run.steady, run.pilots
+    may_retry = pilots.runner.has_time_to_retry and len(pilots.retries) + 1 < _ATTEMPTS
     # Exact controls rest on no pilot, and no plan would reach what this one found out of reach.
-    if steady.exact or steady.is_incomplete or not run.pilots.runner.has_time_to_retry:
+    if steady.exact or steady.is_incomplete or not may_retry:
         return None
     for check in failed:
         if check.limits:

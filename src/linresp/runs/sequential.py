@@ -143,7 +143,7 @@ class SequentialRun:
         tallies = (self.levels.runs[level] for level in (self.levels.coarse, self.levels.fine))
         coarse, fine = (tally.averages.feature(0).variance for tally in tallies)
         is_wider = (fine > 0) & (coarse > _UNSTABLE * fine)
-        return bool(is_wider.any()) and not has_constant_noise(self.plan.steady.model)
+        return bool(is_wider.any()) and not has_constant_noise(self.steady.model)
 
     def require_defined(self) -> None:
         """Refuse formulas that have no value, as far as the run can tell."""
@@ -354,7 +354,8 @@ class SequentialRun:
             more = {r: share * n for r, n in more.items() if share * n >= self._batch}
         if more:
             return Round(self.levels, more, seconds)
-        if self.plan.needs_third_step and self.levels.coarse.step == 0:
+        # At a wall the bias has both signs, so two steps may agree by accident and need a third.
+        if self.steady.model.walls and not self.steady.exact and self.levels.coarse.step == 0:
             return self._opening(self.levels.lowered(step=True))
         return None
 
