@@ -164,7 +164,7 @@ class Plane:
         tests = [test for test in switches(functions) if self.is_aligned(test, axis)]
 
         def values(test: sp.Expr, places: Array) -> Array:
-            return self.evaluate([test], np.outer(np.eye(2)[axis], places))[0]
+            return np.nan_to_num(self.evaluate([test], np.outer(np.eye(2)[axis], places))[0])
 
         def zeros(scan: Array) -> Array:
             found = (crossings(functools.partial(values, t), np.zeros(1), scan) for t in tests)
