@@ -202,18 +202,18 @@ class Scope:
     def entry(self, name: str, place: Sequence[sp.Expr], looped: Sequence[bool] = ()) -> sp.Expr:
         """Read an entry of an array or of a `let`. `looped` marks indices of a written-out sum."""
         macro, table = self.macros.get(name), self.shared.tables.get(name)
-        rank = len(macro.indices if macro else shape_of(self.names[name]))
+        shape, place = shape_of(self.names.get(name)), list(place)
+        rank = len(macro.indices if macro else shape)
         if table:
             table.reach.add([0] * len(place))
         if len(place) != rank:
             given = counted(len(place), "index", "indices")
             cause = f"it takes {rank}" if rank else "it takes none, since it is a scalar"
-            cause = f"that table has {described(table.values.shape)}" if table else cause
+            cause = f"that table has {described(shape)}" if table else cause
             raise ExpressionError(f"gives {name} {given}, but {cause}")
         what = f"an index to {name}"
         if macro:
             return self._expanded(macro, what, place)
-        shape, place = shape_of(self.names[name]), list(place)
         for axis, size in enumerate(shape):
             try:
                 place[axis] = self.whole_number(place[axis], what, size)
