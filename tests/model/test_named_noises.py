@@ -166,3 +166,32 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(InputError, match=message):
         field(REFUSED[message][0], **REFUSED[message][1])
+
+
+def channel(varied, observable):
+    """300 molecules that hop among three states. The rates between the outer two are 0."""
+    hops = "for j in range(3) if j != i"
+    return Model(
+        state={"x": 3},
+        noises={"w": [3, 3]},
+        parameters={"Q": [[0, 1, 0], [2, 0, 1], [0, 1.5, 0]]},
+        drift={"x[i]": f"sum(Q[j, i]*x[j] - Q[i, j]*x[i] {hops})"},
+        diffusion={"x[i]": f"sum(sqrt(Q[j, i]*x[j])*w[j, i] - sqrt(Q[i, j]*x[i])*w[i, j] {hops})"},
+        initial={"x": 100},
+        forcings={"Q": {"parameter": varied}},
+        observables={"seen": observable},
+    )
+
+
+def test_a_rate_of_zero_changes_the_noise_beside_another_such_rate():
+    model = channel("Q[0, 2]", "var(x[2])")
+    assert reduced(model).variations["Q"].side == 1
+    # The law is multinomial. Without the change of the noise, the response would be 17.6.
+    found = linresp.estimate(model, tolerance=25).response()
+    assert abs(found.value - 75.7325) < found.error + 2 * found.stderr
+
+
+@pytest.mark.slow
+def test_a_whole_table_of_rates_may_hold_zeros():
+    found = linresp.estimate(channel("Q", "x[2]"), tolerance=15).response("seen", "Q[0, 2]")
+    assert abs(found.value - 119.008) < found.error + 2 * found.stderr

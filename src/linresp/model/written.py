@@ -10,6 +10,7 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.arrays import At, Shape, array, exact
+from linresp.expressions.differential import derivative
 from linresp.expressions.entrywise import count_terms, expansion
 from linresp.model.named_noises import as_columns, scalar_noises
 from linresp.model.sde import NO_WALLS, Rows, S, Sde, Variation, Vector, Walls, diagonal
@@ -94,12 +95,18 @@ def written_out(sde: S) -> S:
     def vector(field: Vector) -> Vector:
         return tuple(e for pair in zip(field, sde.shapes, strict=True) for e in entries(*pair))
 
-    def sigma(noise: Rows) -> Rows:
-        found = vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
+    def kicks(noise: Rows) -> Vector:
+        return vector(tuple(sp.Add(*row.values()) for row in noise)) if noise else ()
+
+    def sigma(found: Vector) -> Rows:
         return as_columns(found, noises) if noises else diagonal(found)
 
     def variation(old: Variation) -> Variation:
-        return replace(old, drift=vector(old.drift), noise=sigma(old.noise))
+        changes = kicks(old.noise)
+        if sp.Tuple(*changes).has(sp.nan, sp.zoo):
+            # A table's 0 under a root has become 0/0, so σ is differentiated again, in scalars.
+            changes = tuple(derivative(kick, old.parameter) for kick in kicks(sde.noise_rows))
+        return replace(old, drift=vector(old.drift), noise=sigma(changes))
 
     walls: dict[int, Walls] = {}
     for i, old in sde.walls.items():
@@ -111,7 +118,7 @@ def written_out(sde: S) -> S:
         family_names=sde.state_names,
         has_arrays=False,
         drift=vector(sde.drift),
-        noise_rows=sigma(sde.noise_rows),
+        noise_rows=sigma(kicks(sde.noise_rows)),
         noise_columns=sde.noise_dimension,
         shared_noises=(),
         variations={label: variation(v) for label, v in sde.variations.items()},

@@ -234,7 +234,9 @@ def has_safe_derivatives(model: Model) -> bool:
     wall, or divide by something that may vanish together with a function such as exp.
     """
     if not model.has_arrays:
-        return not has_removable_pole(model)
+        # At a rate k = 0, the derivative of √(kx) in x is 0/0.
+        is_off = (model.vanishes(d) for _, d, _ in singular_parts(model, _coefficients(model)))
+        return not (any(is_off) or has_removable_pole(model))
     entries = list(filter(model.depends_on_state, model.noise_entries))
     parts = list(filter(model.depends_on_state, nodes(*entries)))
     divisors = (node.base for node in parts if node.is_Pow and node.exp.is_negative)
