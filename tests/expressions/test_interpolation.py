@@ -258,6 +258,14 @@ def test_the_quadrature_resolves_every_kink(count, is_potential):
     assert response.error < 1e-8
 
 
+def test_a_varied_potential_with_a_point_at_zero():
+    tables = {"at": [-1, 0, 1], "force": [1, 0, 2]}
+    model = scalar("-diff(interp(x, at, force), x)", "force", tables, reflecting={"x": [-1, 1]})
+    # The covariances of x with each point's hat function, under the Gibbs law.
+    expected = [0.123886, -0.032780, -0.091106]
+    assert linresp.reference(model).gradient().value == pytest.approx(expected, abs=1e-6)
+
+
 def test_the_response_to_each_measured_value_adds_up_to_that_to_a_uniform_pull():
     model = scalar(forcings={"pull": 1, "force": {"parameter": "force"}})
     pull, *entries = (r.value for r in linresp.reference(model.entry_by_entry()).responses)

@@ -181,7 +181,7 @@ def with_kinks(model: Model, scan: Array) -> Array:
     for argument, xs in sorted({(x, line.xs) for x, line in lookups}, key=str):
         levels = evaluate([xs], model.parameter_values)
         kinks = crossings(functools.partial(values, argument), levels, scan)
-        gaps = 4 * np.spacing(np.abs(kinks) + np.ptp(scan) / len(scan))
+        gaps = 4 * np.spacing(np.abs(kinks) + np.ptp(scan))
         scan = np.union1d(scan, np.clip([kinks - gaps, kinks + gaps], scan[0], scan[-1]))
     return scan
 
