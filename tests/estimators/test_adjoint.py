@@ -1,6 +1,7 @@
 """The adjoint estimator: the transpose of the path-kernel's, and all of a table from one run."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import linresp
 from linresp import InputError, Model
 from linresp.engine import Runner, replay
 from linresp.estimators.adjoint import Adjoint
+from linresp.estimators.interface import Conditions
 from linresp.estimators.path_kernel import PathKernel
 from linresp.estimators.sampler import Timeline
 
@@ -166,6 +168,43 @@ def test_a_table_changes_the_default_at_fixed_settings():
     assert linresp.estimate(network(), **settings).settings["estimator"] == "adjoint"
     by_entry = linresp.estimate(network(), estimator="clr", **settings)
     assert np.abs(scores(by_entry)).max() < 4
+
+
+def test_even_a_short_table_in_the_noise_has_a_default_at_fixed_settings():
+    model = Model("x", "-x", "sqrt(k[0] + 2*k[1])", TABLE, {"square": "x^2"}, None, {"k": [1, 1]})
+    found = linresp.estimate(model, step=0.05, horizon=30, samples=256).gradient()
+    assert np.all(np.abs(found.value - [0.5, 1]) < 4 * found.stderr)
+
+
+def test_a_common_noise_under_which_the_strongest_damping_overshoots():
+    model = chain(
+        sizes={"N": 8},
+        parameters={"k": LONG[:8]},
+        noises={"w": "N", "common": []},
+        drift={"x[i]": "k[i] - x[i]"},
+        diffusion={"x[i]": "w[i]/4 + common"},
+        observables={"first": "x[0]"},
+    )
+    found = linresp.estimate(model, step=0.05, horizon=20, samples=128, scheme="euler").gradient()
+    assert found.value == pytest.approx(np.eye(8)[0], abs=0.01)
+
+
+def test_a_noisy_damping_gains_nothing_by_loosening_a_relative_goal():
+    def trial(estimator):
+        noise = np.array([[1 + estimator.damping]])
+        return SimpleNamespace(
+            damping=estimator.damping,
+            noise=noise,
+            allowed=noise,
+            seconds=1 / noise.item(),
+            seconds_with=lambda other: (other / noise**2).item(),
+            agrees_with=lambda other: True,
+            tally=SimpleNamespace(estimates=SimpleNamespace(tangent_scatter=0)),
+        )
+
+    model = network()
+    conditions = Conditions(model, 0.05, model.sample_points(8), 1.0)
+    assert Adjoint(model, "euler").tuned(conditions, trial).damping == 0
 
 
 @pytest.mark.slow

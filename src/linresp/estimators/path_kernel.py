@@ -8,7 +8,9 @@ damps the tangent at the rate α.
 
 from __future__ import annotations
 
-from collections import defaultdict
+import contextlib
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -228,23 +230,31 @@ class PathKernel(ProductEstimator):
             return trial(self.preset(conditions))
         trusted: list[T] = []
         spreads = moving_spreads(self.model, conditions.states)
+        # Variables that share a noise are damped together, so a strong damping may overshoot.
+        sharing = max(Counter(itertools.chain(*self.model.noise_rows)).values(), default=1)
+
+        def seconds(one: T) -> float:
+            """The time to one goal for all, since noise loosens a trial's own relative goal."""
+            allowed = np.min([other.allowed for other in trusted], axis=0)
+            return one.seconds_with(one.noise * (one.allowed / allowed) ** 2)
+
         for damping in _dampings(conditions):
-            try:
+            is_light = False
+            with contextlib.suppress(Divergence):
                 tried = trial(self.damped_by(damping, spreads))
-            except Divergence:
-                break
-            is_light = tried.tally.estimates.tangent_scatter <= TANGENT_LIMIT / _MARGIN
-            if not (is_light and all(map(tried.agrees_with, trusted))):
-                break
-            trusted.append(tried)
-            if tried.seconds > _HOPELESS * min(other.seconds for other in trusted):
+                is_light = tried.tally.estimates.tangent_scatter <= TANGENT_LIMIT / _MARGIN
+            if is_light and all(map(tried.agrees_with, trusted)):
+                trusted.append(tried)
+                if seconds(tried) > _HOPELESS * min(map(seconds, trusted)):
+                    break
+            elif trusted or damping * conditions.step * sharing <= 2 * _STRONGEST:
                 break
         if not trusted:
             raise Untrusted(
                 "At every damping a few rare paths carry the tangent, because the noise does not "
                 "reach where paths part; use --estimator finite-difference."
             )
-        return min(trusted, key=lambda tried: tried.seconds)
+        return min(trusted, key=seconds)
 
     def checks(self, run: FinishedRun) -> Iterator[Check]:
         """How unevenly the trajectories share the tangent."""

@@ -39,7 +39,8 @@ def variation_of(
     held = {k: f for k, f in sde.observables.items() if parameter in symbols_in(f)}
     parts = (*sde.drift, *sde.noise_entries, *(sde.start_formulas or ()), *places(sde.walls))
     if not (parameter in symbols_in(*parts) or (total and held) or may_be_unused):
-        raise InputError(f"{what}, which does not appear in the drift or the diffusion.")
+        remedy = "; for its part in an observable, add total: true" if held else ""
+        raise InputError(f"{what}, which does not appear in the drift or the diffusion{remedy}.")
 
     def slope(expression: sp.Expr, part: str, is_needed: bool = True) -> sp.Expr:
         try:

@@ -16,7 +16,7 @@ from linresp.checks.principles import GROWTH, LONG_SECONDS, PILOT_SHARE
 from linresp.checks.relaxation import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators import Estimator, SteadyEstimator
+from linresp.estimators import Estimator, SteadyEstimator, steady_estimators
 from linresp.estimators.chains import steady_start
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import Conditions, more_time
@@ -218,7 +218,7 @@ def _built(model: Model, request: Request) -> Estimator:
     kind, scheme = request.estimator, request.scheme
     assert kind and scheme
     if request.is_default and model.directions:
-        for other in replace(request, estimator=None).candidates(model):
+        for other in (e for e in steady_estimators().values() if e.takes_tables):
             with contextlib.suppress(InputError):
                 return _built(model, replace(request, estimator=other, is_default=False))
     # Where no varied parameter sets a total, a seed keeps its value.
