@@ -264,9 +264,8 @@ def _side(
     fall = np.maximum.accumulate(log_density) - log_density
     fallen = distances[fall > 200]
     if fallen.size:
-        usable &= (
-            distances < 1000 * fallen[0] + 10 * np.abs(np.r_[centre, landmarks.points[0]]).max()
-        )
+        remotest = np.abs(np.r_[centre, landmarks.points[0]]).max()
+        usable &= distances < 1000 * fallen[0] + 10 * remotest
         usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
     has_rule = np.isinf(end) or _is_wall(model, end) or is_reflecting(model, end, centre)
     if not has_rule:

@@ -151,10 +151,8 @@ class _Closure:
             """The means of b, its Jacobian and σσᵀ under each normal law."""
             sizes = np.sqrt(np.abs(np.einsum("sii->si", spreads)))[:, :, None] + 1e-150
             values, vectors = np.linalg.eigh(np.nan_to_num(spreads / sizes / sizes.mT))
-            points = (
-                means[:, :, None] + sizes * vectors * np.sqrt(np.abs(values))[:, None] @ normals
-            )
-            found = self._evaluate(entries, points.swapaxes(0, 1))
+            offsets = sizes * vectors * np.sqrt(np.abs(values))[:, None] @ normals
+            found = self._evaluate(entries, (means[:, :, None] + offsets).swapaxes(0, 1))
             parts = np.split((found @ weights).T, [d, d + d * d], axis=1)
             return [part.reshape(count, d, -1) for part in parts]
 

@@ -40,7 +40,7 @@ class _Transition:
 
     def __init__(self, step: Step, time_step: float) -> None:
         self.step, self.constants = step, step.constants(time_step)
-        self.increments = [weight.increment for group in step.weights.values() for weight in group]
+        self.weights = [weight for group in step.weights.values() for weight in group]
 
     def _evaluate(self, expressions: Sequence[sp.Expr], points: Array, noise: Array) -> Array:
         """Values with shape (expression, point, noise)."""
@@ -84,9 +84,9 @@ class _Transition:
 
     def matrices(self, grid: FourierGrid) -> Array:
         """P and then each Q, with shape (1 + weights, node, node)."""
-        noise, probabilities = self._noise_rule(grid)
-        points, entries = grid.points, [*self.step.update, sp.S.One, *self.increments]
-        result = np.empty((1 + len(self.increments), grid.size, grid.size))
+        points, (noise, probabilities) = grid.points, self._noise_rule(grid)
+        entries = [*self.step.update, sp.S.One, *(w.increment for w in self.weights)]
+        result = np.empty((1 + len(self.weights), grid.size, grid.size))
         for part in batches(grid.size, _BATCH // (len(probabilities) * sum(grid.shape))):
             ends, factors = np.split(self._evaluate(entries, points[:, part], noise), [len(points)])
             result[:, part] = _deposit(grid, ends, factors * probabilities)
@@ -223,10 +223,10 @@ def _reaching_start(model: Model, grid: FourierGrid) -> FourierGrid:
 
 
 def _solve_on(
-    step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int, grid: FourierGrid
+    transition: _Transition, steps: Sequence[int | None], burn_in_steps: int, grid: FourierGrid
 ) -> GridSolution:
-    model, points = step.model, grid.points
-    chain, start = _Chain(_Transition(step, time_step).matrices(grid)), _initial_law(model, grid)
+    model, points = transition.step.model, grid.points
+    chain, start = _Chain(transition.matrices(grid)), _initial_law(model, grid)
     states = np.array(
         [chain.limit if n is None else chain.average(start, burn_in_steps, int(n)) for n in steps]
     )
@@ -253,17 +253,14 @@ def _solve_on(
     observables = split_constants(model, model.observables.values())[1]
     projected = project(model, observables, grid, "the observables")
     found = averages(observables, projected)
-    weights = [weight for group in step.weights.values() for weight in group]
-    for column, weight in enumerate(weights, start=1):
+    for column, weight in enumerate(transition.weights, start=1):
         if weight.correction is not None:
-            terms = [
-                correction_term(model, weight, theta).xreplace({ROOT_STEP: math.sqrt(time_step)})
-                for theta in observables
-            ]
+            root = {ROOT_STEP: transition.constants[ROOT_STEP]}
+            terms = [correction_term(model, weight, theta).xreplace(root) for theta in observables]
             value, error = integrate(project(model, terms, grid, "∇θ·F"), states[:, 0])
             found.value[column] += value.T
             found.error[column] += error.T
-    floor = np.tile(fast_response(model, points, law, grid.spacings), len(step.weights))
+    floor = np.tile(fast_response(model, points, law, grid.spacings), len(transition.step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
     sources = (projected[0] - (projected[0] @ law)[:, None]) * law
     transients = tuple(state[0] for state, n in zip(states, steps, strict=True) if n)
@@ -328,7 +325,7 @@ def solve_discrete(
     """
     _check(step, time_step, steps, burn_in_steps)
     model = step.model
-    solve = functools.partial(_solve_on, step, time_step, steps, burn_in_steps)
+    solve = functools.partial(_solve_on, _Transition(step, time_step), steps, burn_in_steps)
     grid = _reaching_start(model, first_grid(model)) if any(steps) else first_grid(model)
     causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
     level = refine(solve, grid, _MOST_NODES[model.dimension], causes)

@@ -144,9 +144,8 @@ def refine(
                 best, best_change = compared, change
             change = max(change, optional / 100)
         previous = level.quantities
-        grid = FourierGrid(
-            tuple(map(_next_axis, grid.axes, _growths(level, tails, change), widenings))
-        )
+        growths = _growths(level, tails, change)
+        grid = FourierGrid(tuple(map(_next_axis, grid.axes, growths, widenings)))
     if best is None:
         raise UnsolvedError(
             f"The reference solver did not converge at {grid} nodes ({reason}): {causes}."

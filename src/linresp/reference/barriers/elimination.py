@@ -21,10 +21,10 @@ from linresp.reference.result import UnsolvedError
 _LEAST_RATE = 1e-290
 
 
-def generator_from(rates: Array, links: Indices, size: int) -> Any:
-    """The sparse matrix with these rates on the links [2, ...], and rows that sum to zero."""
-    moves = links[0] != links[1]
-    matrix = scipy.sparse.csr_array((rates[moves], links[:, moves]), (size, size))
+def generator_from(rates: Array, sources: Indices, targets: Indices, size: int) -> Any:
+    """The sparse matrix with these entries off the diagonal, and rows that sum to zero."""
+    moves = sources != targets
+    matrix = scipy.sparse.csr_array((rates[moves], (sources[moves], targets[moves])), (size, size))
     return matrix - scipy.sparse.diags_array(matrix.sum(axis=1))
 
 
@@ -35,6 +35,7 @@ class StoppedProcess:
         occupations: [pin, node], the measure that leaves a pin and has not yet met one again.
         committors: [pin, node], the chance that this pin is the first to be met.
         rates: [pin, pin], the flux from each occupation into each other pin.
+        rounding: the relative error of the LU, which grows if a well has no pin.
     """
 
     def __init__(self, generator: Any, pins: Indices) -> None:
@@ -52,6 +53,7 @@ class StoppedProcess:
         for part in (self.occupations, self.committors):
             part[np.arange(len(pins)), pins] = 1
         self.rates = generator[pins] @ self.committors.T
+        self.rounding = np.abs(self.committors.sum(axis=0) - 1).max()
 
     def occupation(self, sources: Array) -> Array:
         """The measures that these sources [row, node] keep up, when the pins absorb."""
@@ -60,11 +62,6 @@ class StoppedProcess:
     def accumulated(self, functions: Array) -> Array:
         """The mean time integrals of these functions, from each node until a pin is met."""
         return self._factors.solve((functions * self._free).T).T
-
-    @property
-    def rounding(self) -> float:
-        """The relative error of the LU, which grows if a well has no pin."""
-        return float(np.abs(self.committors.sum(axis=0) - 1).max())
 
 
 def solve_chain(rates: Array) -> tuple[Array, Array, float]:

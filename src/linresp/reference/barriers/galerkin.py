@@ -47,15 +47,16 @@ class Galerkin:
 
     def __init__(self, mesh: Mesh, basis: LagrangeBasis) -> None:
         self.mesh, self.basis, self.model = mesh, basis, mesh.plane.model
-        points, survey, edge = mesh.placed(basis.points), mesh.survey, basis.on_edge
+        points, survey = mesh.placed(basis.points), mesh.survey
         self._states = mesh.plane.states(points).reshape(2, -1)
         self._weights, self._templates = np.outer(mesh.areas, basis.weights), _templates(basis)
-        self._numbers, on_cut = mesh.edge_nodes(basis)
+        numbers, on_cut = mesh.edge_nodes(basis)
+        self._numbers = numbers
         factors = self._factors(*mesh.plane.coefficients(points))
         if not np.isfinite(factors).all():
             raise UnsolvedError("a coefficient is not finite where the law lies")
-        links = np.array(np.broadcast_arrays(self._numbers[:, :, None], self._numbers[:, None]))
-        generator = generator_from(self._condense(factors), links, self._numbers.max() + 1)
+        sources, targets = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+        generator = generator_from(self._condense(factors), sources, targets, numbers.max() + 1)
         self._stopped = stopped = StoppedProcess(generator, self._pins())
         occupations = self._extend(stopped.occupations, self._entering.mT)
         totals = np.tensordot(occupations, self._weights)
@@ -67,7 +68,7 @@ class Galerkin:
 
         # Each node on the cut stands for a strip as wide as its element.
         elements, nodes = np.nonzero(on_cut)
-        cut = ..., elements, np.flatnonzero(edge)[nodes]
+        cut = ..., elements, np.flatnonzero(basis.on_edge)[nodes]
         strips = np.abs(self.density * basis.weights)[cut] / np.sqrt(basis.weights[0])
         beyond = mesh.locate(survey.volumes.points)[0] < 0
         self._far_points = np.c_[points[cut], survey.volumes.points[:, beyond]]

@@ -93,7 +93,7 @@ class Mesh:
     """
 
     def __init__(self, survey: Survey, edges: Sequence[Array]) -> None:
-        self.survey, self.plane, self.edges = survey, survey.volumes.plane, edges
+        self.survey, self.plane, self.edges = survey, survey.plane, edges
         depths = np.where(survey.region, survey.depths, np.inf).reshape(survey.volumes.shape)
         for ends, cuts in zip(edges, survey.volumes.edges, strict=True):
             firsts = np.searchsorted(cuts, ends[:-1], "right") - 1
@@ -160,7 +160,7 @@ class Mesh:
 
 
 def _edges(survey: Survey, marks: Landmarks, axis: int) -> Array:
-    volumes, plane = survey.volumes, survey.volumes.plane
+    volumes, plane = survey.volumes, survey.plane
     period, cuts = plane.model.periods[axis], volumes.edges[axis]
     held = np.flatnonzero(survey.region.reshape(volumes.shape).any(axis=1 - axis))
     lower, upper = (0.0, period) if period else (cuts[held[0]], cuts[held[-1] + 1])
@@ -176,7 +176,7 @@ def _edges(survey: Survey, marks: Landmarks, axis: int) -> Array:
 
 def find_mesh(survey: Survey, landmarks: Landmarks) -> Mesh:
     """Elements that follow the law's slope and the landmarks, and end at the model's jumps."""
-    marks = survey.volumes.plane.turned(landmarks)
+    marks = survey.plane.turned(landmarks)
     mesh = Mesh(survey, [_edges(survey, marks, axis) for axis in range(2)])
     for _ in range(_MOST_HALVINGS):
         if (finer := mesh.halved()) is None:

@@ -57,9 +57,8 @@ class Plane:
         independent = correlation < UNCORRELATED
         shapes = noise / noise[0, 0]
         # A wall reflects along its normal, and the elements would reflect along D's image of it.
-        if model.walls and any(
-            (0, 1) in generator_terms(model, range(2), f) for f in model.forcings
-        ):
+        changes = (generator_terms(model, range(2), forcing) for forcing in model.forcings)
+        if model.walls and any((0, 1) in terms for terms in changes):
             return None
         tests = switches(coefficient_entries(model))
         fixed = any(model.periods) or model.walls or tests
@@ -142,17 +141,13 @@ class Plane:
         """Whether all jumps and kinks of the coefficients are along the axes, and σ has no jump."""
         model, entries = self.model, coefficient_entries(self.model)
         tests = switches(entries)
+
+        def smoothed(node: sp.Expr) -> sp.Expr:
+            parts = (a[0] if isinstance(a, sp.Tuple) else a for a in node.args)
+            return sp.Add(*(sp.exp(part) for part in parts if not isinstance(part, Polyline)))
+
         # Any switch of another kind, such as floor, is still there when these are replaced.
-        pieces = sp.Tuple(*entries).replace(
-            lambda node: isinstance(node, _SWITCHES),
-            lambda node: sp.Add(
-                *(
-                    sp.exp(a[0] if isinstance(a, sp.Tuple) else a)
-                    for a in node.args
-                    if not isinstance(a, Polyline)
-                )
-            ),
-        )
+        pieces = sp.Tuple(*entries).replace(lambda node: isinstance(node, _SWITCHES), smoothed)
         return (
             all(self.is_aligned(test, 0) or self.is_aligned(test, 1) for test in tests)
             and all(map(model.is_smooth, pieces))

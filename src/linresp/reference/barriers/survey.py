@@ -182,8 +182,8 @@ class _Volumes:
         climbs = np.outer([-1, 1], self.rises).clip(None, _STEEPEST)
         speeds = (self._noise / self._widths)[self.axes, self.links] / self.lengths
         rates = speeds / exprel(climbs) / np.exp(excesses)
-        both_ways = np.array([self.links, self.links[::-1]])
-        generator = generator_from(rates, both_ways, len(self.areas))[reached][:, reached]
+        generator = generator_from(rates, self.links, self.links[::-1], len(self.areas))
+        generator = generator[reached][:, reached]
         pins = np.flatnonzero(np.isin(reached, self.nearest(wells)))
         pins = pins if pins.size else np.flatnonzero(reached == first)
         for _ in range(_MOST_ADDED_PINS):
@@ -215,14 +215,11 @@ class Survey:
     """
 
     def __init__(self, volumes: _Volumes, masses: Array) -> None:
-        self.volumes, self.masses = volumes, masses
+        self.plane, self.volumes, self.masses = volumes.plane, volumes, masses
         density = masses.clip(0) / volumes.areas
         self.depths = np.log(density.max()) - np.log(density)
-        self.peaks = [
-            peak
-            for peak in _find_peaks(self.depths, masses, volumes.links)
-            if -np.log(peak.mass) < _MARGIN + _MISJUDGED * peak.saddle
-        ]
+        peaks = _find_peaks(self.depths, masses, volumes.links)
+        self.peaks = [p for p in peaks if -np.log(p.mass) < _MARGIN + _MISJUDGED * p.saddle]
         self.barrier = max(peak.barrier for peak in self.peaks)
         # An error in the flux over a pass moves mass in proportion to the lighter side.
         passes = [peak.saddle + np.log(peak.lighter) for peak in self.peaks]
@@ -232,8 +229,7 @@ class Survey:
 
     def _reach(self) -> float:
         """The depth beyond which nothing of any ∫|θ − μθ|p is left."""
-        plane = self.volumes.plane
-        values = zeroed(plane.model.observe(plane.states(self.volumes.points)))
+        values = zeroed(self.plane.model.observe(self.plane.states(self.volumes.points)))
         order = np.argsort(-self.depths, kind="stable")
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
         beyond = np.cumsum(weights[:, order], axis=1)
@@ -244,7 +240,7 @@ class Survey:
         """The sides [end, axis] of the box at which the law has not died away."""
         depths = self.depths.reshape(self.volumes.shape)
         least = np.array([[depths[end].min(), depths[:, end].min()] for end in (0, -1)])
-        return np.isinf(self.volumes.plane.bounds) & (least < self.level + _CLEARANCE)
+        return np.isinf(self.plane.bounds) & (least < self.level + _CLEARANCE)
 
     def scales(self, axis: int) -> Array:
         """The least distance over which the law changes by a factor e, at each node of an axis."""

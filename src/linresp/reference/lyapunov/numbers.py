@@ -19,8 +19,6 @@ from linresp.reference.numerics import Array
 Integers = NDArray[np.int64]
 #: A product of two residues fits 63 bits. One number in this many has the residue 0 by chance.
 PRIME = 2_147_483_629
-#: With factors below this, double precision sums two million products exactly.
-_HALF = 2**16
 
 #: On Apple silicon and Windows this is a plain double, so only the errors' size may rely on it.
 Extended = NDArray[np.longdouble]
@@ -46,49 +44,6 @@ def _modular_power(base: Integers, exponent: int) -> Integers:
         if bit == "1":
             result = result * base % PRIME
     return result
-
-
-def _product(left: Integers, right: Integers) -> Integers:
-    """The matrix product, by BLAS on the halves of each residue."""
-    (a, b), (c, d) = ([half.astype(float) for half in np.divmod(m, _HALF)] for m in (left, right))
-    result = np.zeros((len(left), right.shape[1]), dtype=np.int64)
-    for digit in (a @ c, a @ d + b @ c, b @ d):
-        result = (result * _HALF + digit.astype(np.int64)) % PRIME
-    return result
-
-
-def _cleared(rows: Integers, basis: Integers, pivots: Integers) -> Integers:
-    """The rows, less the multiples of the basis that make them 0 in its pivots' columns."""
-    factors = rows[:, pivots]
-    touched = factors.any(axis=1)
-    rows = rows.copy()
-    if touched.any():
-        rows[touched] = (rows[touched] - _product(factors[touched], basis)) % PRIME
-    return rows
-
-
-def echelon(matrix: Integers) -> tuple[Integers, Integers]:
-    """A basis of the rows, and the columns in which it is the identity.
-
-    This is Gauss–Jordan elimination, by halves so that matrix products do the work.
-    """
-    matrix = matrix[matrix.any(axis=1)]
-    if len(matrix) <= 1:
-        pivots = np.flatnonzero(matrix)[:1]
-        inverse = pow(int(matrix[0, pivots[0]]), -1, PRIME) if len(pivots) else 0
-        return matrix * inverse % PRIME, pivots
-    half = len(matrix) // 2
-    upper, first = echelon(matrix[:half])
-    lower, second = echelon(_cleared(matrix[half:], upper, first))
-    return np.vstack([_cleared(upper, lower, second), lower]), np.concatenate([first, second])
-
-
-def null_vectors(matrix: Integers) -> Integers:
-    """Rows that span the vectors which the matrix maps to 0."""
-    basis, pivots = echelon(matrix)
-    vectors = np.eye(matrix.shape[1], dtype=np.int64)
-    vectors[pivots] -= basis
-    return np.delete(vectors.T, pivots, axis=0) % PRIME
 
 
 def magnitude(values: NDArray[Any]) -> Array:
@@ -159,11 +114,6 @@ class Numbers:
         value = np.array([np.longdouble(str(Context().divide(numerator, denominator)))])
         residue = numerator * pow(denominator, PRIME - 2, PRIME) % PRIME
         return cls(value, 2 * EXTENDED * magnitude(value), np.array([residue]))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Numbers]) -> Numbers:
-        """The lists, one after another."""
-        return cls(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
 
     @property
     def arrays(self) -> tuple[NDArray[Any], ...]:
@@ -277,10 +227,9 @@ class Sparse:
 
     @classmethod
     def sum(cls, parts: Sequence[Sparse]) -> Sparse:
-        rows = np.concatenate([part.rows for part in parts])
-        columns = np.concatenate([part.columns for part in parts])
-        entries = Numbers.joined([part.entries for part in parts])
-        return cls(parts[0].height, parts[0].width, rows, columns, entries)
+        fields = zip(*((p.rows, p.columns, *p.entries.arrays) for p in parts), strict=True)
+        rows, columns, *entries = map(np.concatenate, fields)
+        return cls(parts[0].height, parts[0].width, rows, columns, Numbers(*entries))
 
     @classmethod
     def stacked(cls, parts: Sequence[Sparse], width: int) -> Sparse:

@@ -12,19 +12,12 @@ from numpy.typing import ArrayLike
 from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.methods.invariants import written_sum
-from linresp.reference.lyapunov.numbers import (
-    EXTENDED,
-    PRIME,
-    Integers,
-    Numbers,
-    Sparse,
-    echelon,
-    magnitude,
-    null_vectors,
-)
+from linresp.reference.lyapunov.numbers import EXTENDED, PRIME, Integers, Numbers, Sparse, magnitude
 from linresp.reference.lyapunov.system import LinearSystem
 from linresp.reference.numerics import Array
 
+#: With factors below this, double precision sums two million products exactly.
+_HALF = 2**16
 #: No rounding gives a singular matrix a condition number this low.
 _PLAINLY_REGULAR = 1e11
 #: Rounds of scaling the rows and the columns. Units drop out in a few, and no more is needed.
@@ -72,6 +65,49 @@ class _Subspace:
         return _Subspace(self.vectors @ inner.vectors, self.pivots[inner.pivots])
 
 
+def _product(left: Integers, right: Integers) -> Integers:
+    """The product of matrices of residues, by BLAS on the halves of each residue."""
+    (a, b), (c, d) = ([half.astype(float) for half in np.divmod(m, _HALF)] for m in (left, right))
+    result = np.zeros((len(left), right.shape[1]), dtype=np.int64)
+    for digit in (a @ c, a @ d + b @ c, b @ d):
+        result = (result * _HALF + digit.astype(np.int64)) % PRIME
+    return result
+
+
+def _cleared(rows: Integers, basis: Integers, pivots: Integers) -> Integers:
+    """The rows, less the multiples of the basis that make them 0 in its pivots' columns."""
+    factors = rows[:, pivots]
+    touched = factors.any(axis=1)
+    rows = rows.copy()
+    if touched.any():
+        rows[touched] = (rows[touched] - _product(factors[touched], basis)) % PRIME
+    return rows
+
+
+def _echelon(matrix: Integers) -> tuple[Integers, Integers]:
+    """A basis of the rows, and the columns in which it is the identity.
+
+    This is Gauss–Jordan elimination, by halves so that matrix products do the work.
+    """
+    matrix = matrix[matrix.any(axis=1)]
+    if len(matrix) <= 1:
+        pivots = np.flatnonzero(matrix)[:1]
+        inverse = pow(int(matrix[0, pivots[0]]), -1, PRIME) if len(pivots) else 0
+        return matrix * inverse % PRIME, pivots
+    half = len(matrix) // 2
+    upper, first = _echelon(matrix[:half])
+    lower, second = _echelon(_cleared(matrix[half:], upper, first))
+    return np.vstack([_cleared(upper, lower, second), lower]), np.concatenate([first, second])
+
+
+def _null_vectors(matrix: Integers) -> Integers:
+    """Rows that span the vectors which the matrix maps to 0."""
+    basis, pivots = _echelon(matrix)
+    vectors = np.eye(matrix.shape[1], dtype=np.int64)
+    vectors[pivots] -= basis
+    return np.delete(vectors.T, pivots, axis=0) % PRIME
+
+
 def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
     """The matrix after Sinkhorn's scaling, and the factors of its rows and its columns."""
     sizes, columns = np.abs(matrix), np.ones(matrix.shape[1])
@@ -117,7 +153,7 @@ def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Numbers]:
 
 def _normalised(vectors: Integers, pivots: Integers) -> Integers:
     """The rows that span the same space and are the identity in these columns."""
-    basis, found = echelon(np.hstack([vectors[:, pivots], vectors]))
+    basis, found = _echelon(np.hstack([vectors[:, pivots], vectors]))
     if found.max() >= len(pivots):
         raise RunError(_LOST)
     return basis[np.argsort(found, kind="stable"), len(pivots) :]
@@ -131,7 +167,7 @@ def _null_space(matrix: Sparse) -> _Subspace:
     if _is_plainly_regular(matrix):
         return _Subspace.along([], width)
     matrix = matrix[np.flatnonzero(matrix.lengths)]
-    exact = null_vectors(matrix.filled(matrix.entries.residue).toarray())
+    exact = _null_vectors(matrix.filled(matrix.entries.residue).toarray())
     if not (dimension := len(exact)):
         return _Subspace.along([], width)
     support = np.flatnonzero(exact.any(axis=0))
@@ -175,7 +211,7 @@ def _without_totals(system: LinearSystem, totals: _Subspace) -> LinearSystem:
 
 def _idle_entries(system: LinearSystem) -> _Subspace:
     """The entries from which no chain of couplings leads to a required function."""
-    left, right = system.functions.factors(np.flatnonzero(system.is_required))
+    left, right = system.functions.factors(system.required)
     acts: Any = sum(matrix.filled(np.ones(matrix.count)) for matrix in _matrices(system))
     idle, felt = np.arange(system.size), np.append(left.rows, right.columns)
     while len(fresh := np.intersect1d(idle, felt)):
@@ -185,7 +221,7 @@ def _idle_entries(system: LinearSystem) -> _Subspace:
 
 def _unseen(system: LinearSystem, free: _Subspace) -> _Subspace:
     """The free directions that no function feels, nor any that a forcing turns them into."""
-    left, right = system.functions.factors(np.flatnonzero(system.is_required))
+    left, right = system.functions.factors(system.required)
     directions = _padded(free.vectors)
     slopes = left @ (right @ directions) + right.transposed @ (left.transposed @ directions)
     found = free.where_zero(slopes)

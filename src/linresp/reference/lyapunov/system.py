@@ -259,8 +259,8 @@ class LinearSystem:
             conserved, as under a leak of ε².
         has_tables: whether one of those stands for a whole table, along one random direction.
         start: a matrix like `own`, with the start in place of c.
-        is_required: for each row of `functions`, whether it must be found.
-        is_lost: whether it has no value, or depends on something that was set aside.
+        required: the rows of `functions` that must be found.
+        is_lost: for each row, whether it has no value, or depends on something that was set aside.
     """
 
     names: tuple[str, ...]
@@ -270,7 +270,7 @@ class LinearSystem:
     has_tables: bool
     start: Sparse
     functions: Quadratics
-    is_required: NDArray[np.bool_]
+    required: Integers
     is_lost: NDArray[np.bool_]
 
     @property
@@ -364,8 +364,9 @@ def read_system(
     changes = reader.changes()
     forced = list(_forced(reader, changes))
     quadratics = _Coefficients(model, [*reader.state, _UNIT], {}).quadratics(functions, sizes)
-    (quadratics, is_undefined), required = quadratics.defined(), np.repeat(is_required, sizes)
-    if np.any(is_undefined & required):
+    quadratics, is_undefined = quadratics.defined()
+    required = np.flatnonzero(np.repeat(is_required, sizes))
+    if is_undefined[required].any():
         raise InputError("An observable, or its derivative in a varied parameter, is not finite.")
     return LinearSystem(
         names=tuple(model.state_names[i] for i in model.entries_of(reader.variables)),
@@ -376,6 +377,6 @@ def read_system(
         has_tables=bool(model.directions),
         start=reader.matrix(start_of(model)),
         functions=quadratics,
-        is_required=required,
+        required=required,
         is_lost=is_undefined,
     )
