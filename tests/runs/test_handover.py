@@ -245,3 +245,13 @@ def test_a_chemical_switch_is_solved_up_to_where_its_noise_vanishes():
     assert u.mean == pytest.approx(v.mean, rel=1e-7)
     assert u.value == pytest.approx(-v.value, rel=1e-6)
     assert u.value > 10
+
+
+def test_a_solver_answers_before_a_first_trial_that_would_be_slow(monkeypatch):
+    monkeypatch.delattr("linresp.pilots.context.Pilots.tuned")
+    at = [-3, -2.25, -1.5, -0.75, 0, 0.75, 1.5, 2.25, 3]
+    tables = {"at": at, "F": [-x for x in at], "D": [1] * 9}
+    forcings = {"F": {"parameter": "F"}, "D": {"parameter": "D"}}
+    keys = "x", "interp(x, at, F)", "sqrt(2*interp(x, at, D))", forcings, {"square": "x^2"}
+    result = linresp.estimate(Model(*keys, parameters=tables), tolerance=0.01)
+    assert (result.settings["estimator"], result.warnings) == ("reference", ())

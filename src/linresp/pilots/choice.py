@@ -21,10 +21,10 @@ from linresp.estimators import SteadyEstimator
 from linresp.estimators.costs import build_seconds, fit_seconds, in_words, operations
 from linresp.estimators.interface import Untrusted
 from linresp.estimators.moments import Array
-from linresp.estimators.sampler import Divergence
+from linresp.estimators.sampler import Divergence, PlainSampler, Sampler
 from linresp.estimators.scales import natural_pushes
 from linresp.model import Model
-from linresp.pilots.context import Pilots, Stage
+from linresp.pilots.context import Forecast, Pilots, Stage
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import TRUNCATION_SHARE, Trial, trial_seconds
 from linresp.progress import enter_stage
@@ -222,11 +222,16 @@ def _first(kinds: list[type[SteadyEstimator]], steady: SteadyState, pilots: Pilo
                 raise
 
 
+def _tuning_seconds(kind: type[SteadyEstimator], steady: SteadyState, sampler: Sampler) -> float:
+    """The time to build and tune an estimator, whose paths each cost what the sampler does."""
+    cost = kind.paths(steady.model) * operations(sampler)
+    return build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
+
+
 def _rival(kind: type[SteadyEstimator], first: Trial, pilots: Pilots) -> Stage[Trial | str]:
     """Another estimator's trial with the same controls, or why there is none."""
     estimator, steady = first.estimator, first.steady
-    cost = kind.paths(steady.model) * operations(estimator)
-    seconds = build_seconds(cost, steady.model) + _TRIALS * trial_seconds(steady, cost)
+    seconds = _tuning_seconds(kind, steady, estimator)
     # A rival that wins saves most of the run, so it gets twice the share. Under a time limit it
     # may be the only hope, and can take half of what is left.
     if seconds > min(2 * PILOT_SHARE * pilots.predicted, pilots.runner.time_left / 2):
@@ -255,6 +260,9 @@ def choose(steady: SteadyState, pilots: Pilots) -> Stage[tuple[Trial, str]]:
     notes = dict.fromkeys(kinds, "does not apply")
     if _favours_a_push(steady):
         kinds.sort(key=lambda kind: not kind.has_push)
+    if isinstance(plain := steady.discretisation.sampler, PlainSampler):
+        # With many forcings, even the first trial may take longer than a solver.
+        yield Forecast(_tuning_seconds(kinds[0], steady, plain))
     pilots.best = first = _first(kinds, steady, pilots)
     first.refuse_zero_divisors()
     building = build_seconds(operations(first.estimator), steady.model)
