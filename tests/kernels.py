@@ -23,13 +23,13 @@ def tabulator(expressions, precision="double"):
     return table
 
 
-def draws(trajectories, steps, *, normals=1, signs=0, key=None, uniforms=(), layout=None):
+def draws(trajectories, steps, *, normals=1, signs=0, key=None, uniforms=()):
     """The noise itself, as (step, normal or sign, trajectory)."""
     gaussian, two_point = sp.symbols(f"g:{normals}"), sp.symbols(f"v:{signs}")
     program = Program(
         (Variable(X, X, sp.S.Zero),), gaussian + two_point, gaussian, two_point, uniforms
     )
-    kernel = Kernel(program, layout=layout)
+    kernel = Kernel(program)
     schedule = Schedule(tuple(range(steps + 1)))
     records = kernel.run(kernel.constants({}), schedule, key or stream_key(0, ""), trajectories)
     return np.diff(records.sums, axis=0)

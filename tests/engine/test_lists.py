@@ -9,7 +9,7 @@ import pytest
 from llvmlite import ir
 
 from linresp import Model
-from linresp.engine import Kernel, Runner, Schedule, compiler, neighbours, nests
+from linresp.engine import Kernel, Runner, Schedule, compiler, neighbours
 from linresp.engine.values import POINTER, REALS, Buffer, defining, emit
 from linresp.engine.vector import CHUNK, QUAD, transposed
 from linresp.estimators.finite_difference import FiniteDifference
@@ -206,8 +206,9 @@ def test_tangents():
 def test_all_pairs_stay_where_they_are_faster():
     sampler = usual().sampler
     program, values = sampler.kernel.program, sampler.model.parameter_values
-    assert not nests.has_lists(program, sampler.model.with_parameters({"rc": 4}).parameter_values)
-    assert nests.has_lists(program, values)
+    far = sampler.model.with_parameters({"rc": 4}).parameter_values
+    assert not Kernel(program, expected=far).listing
+    assert Kernel(program, expected=values).listing
 
 
 @pytest.mark.slow

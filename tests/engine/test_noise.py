@@ -102,7 +102,8 @@ def test_neighbouring_seeds_and_experiments_share_no_trajectory():
     assert np.unique(openings, axis=1).shape == openings.shape
 
 
-def test_a_trajectory_depends_on_neither_its_lane_nor_the_layout():
+def test_a_trajectory_depends_on_neither_its_lane_nor_the_layout(monkeypatch):
     whole = draws(range(200), 70, normals=3, signs=1)
-    part = draws(range(37, 200), 70, normals=3, signs=1, layout=LaneLayout(8, 8, 64))
+    monkeypatch.setattr("linresp.engine.kernel.LaneLayout", lambda *_: LaneLayout(8, 8, 64))
+    part = draws(range(37, 200), 70, normals=3, signs=1)
     np.testing.assert_array_equal(whole[..., 37:], part)

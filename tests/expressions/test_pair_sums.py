@@ -35,8 +35,8 @@ def listed(monkeypatch):
 
 
 def cutoff_of(node, values=VALUES):
-    found = as_pair_sum((), node.loops, node.targets, holds_arrays)
-    return found and largest_cutoff(found.cutoff, COUNT, values)
+    found = as_pair_sum(node, holds_arrays)
+    return found and largest_cutoff(found.cutoff.limits, COUNT, values)
 
 
 @pytest.mark.parametrize(
@@ -77,6 +77,7 @@ def test_a_cutoff_is_found_and_loses_no_pair(node, cutoff, listed):
         "where(R2 < 1 or i == j + 1, R2, 0)",
         "(q[i, 0] - q[j, 1])^2 < 1",
         "(q[i, 0] - q[j, 0])^2 - (q[i, 1] - q[j, 1])^2 < 1",
+        "wrap(q[i, 0] - q[j, 0], L)^2 + (q[i, 0] - q[j, 0])^2 < 1",
         "(R2 < 1)*q[i - j, 0]",
         "(R2 < 1)*q[j + 1, 0]",
         "(R2 < 1)*(-1)^(i*j)",

@@ -36,24 +36,11 @@ from linresp.engine.memory import (
     Stored,
     Vectors,
 )
+from linresp.engine.nests import Listing
 from linresp.engine.noise import NoiseBuffer
-from linresp.engine.pair_loops import Listing
 from linresp.engine.program import Program, carried_totals
-from linresp.engine.values import (
-    DOUBLE,
-    INDEX,
-    POINTER,
-    Buffer,
-    Cell,
-    Index,
-    Value,
-    counting,
-    defining,
-    emit,
-    local,
-    when,
-    while_loop,
-)
+from linresp.engine.statements import Cell, counting, local, when, while_loop
+from linresp.engine.values import DOUBLE, INDEX, POINTER, Buffer, Index, Value, defining, emit
 from linresp.engine.vector import broadcast, operations
 from linresp.expressions.arrays import array, shape_of, size_of
 
@@ -131,7 +118,7 @@ class _Writer:
         self.noise = NoiseBuffer(v, layout.noise_lanes, drawn, len(program.signs))
         self.operations = _OPERATIONS_PER_NORMAL * drawn
         self.next_input, self.carried = local(), carried_totals(program)
-        self.updates = {x.symbol: x.update for x in program.variables} | self.carried
+        self.updates = program.updates | self.carried
         self.slots: dict[sp.Expr, Any] = {
             node: Slot(v, shape_of(node)) if shape_of(node) else v.array(())
             for node in self.updates
@@ -194,7 +181,7 @@ class _Writer:
         self.next_input.set(batch)
         sources = _in_sequence(program.uniforms, uniforms.get) | self.given(program.inputs)
         self.assign(wide, sources, {v.symbol: v.initial for v in program.variables})
-        state = {v.symbol: self.slots[v.symbol].get for v in program.variables}
+        state = {symbol: self.slots[symbol].get for symbol in program.updates}
         self.assign(self.v, state, {total: total for total in self.carried})
         for stored in (*self.totals, *self.marks.values(), self.products, self.ring):
             stored.clear()
@@ -293,7 +280,7 @@ class _Writer:
 
     def write_record(self, batch: Value, record: Value) -> None:
         output = Stored(self.wide, self.arguments.output)
-        state = [self.slots[variable.symbol] for variable in self.program.variables]
+        state = [self.slots[symbol] for symbol in self.program.updates]
         parts = (*state, *self.totals, self.products)
         field = record * sum(stored.size for stored in parts)
         for stored in parts:

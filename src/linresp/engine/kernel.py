@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from linresp.engine import compiler
 from linresp.engine.codegen import ENTRY_POINT, INTEGERS, POINTERS, LaneLayout, generate, own_values
-from linresp.engine.nests import has_lists
-from linresp.engine.pair_loops import Listing
+from linresp.engine.nests import Listing
 from linresp.engine.program import Program, Schedule
 from linresp.engine.vector import QUAD
 from linresp.expressions.arrays import size_of
@@ -46,14 +45,14 @@ class Records:
     coarse: Records | None = None
 
 
-def _choose_layout(program: Program, bits: int, register_bits: int) -> LaneLayout:
+def _choose_lanes(program: Program, bits: int, register_bits: int) -> int:
     """Choose enough independent lanes to hide a polynomial's latency. One variable needs more.
 
     With AVX2 this spills registers, and is still faster than fewer lanes, unless the state is so
     large that it must leave the cache too.
     """
     unit = min(512, register_bits * (1 if program.size > _CACHED_VARIABLES else 2)) // bits
-    return LaneLayout(unit * (4 if program.size == 1 else 2), register_bits // 16, bits)
+    return unit * (4 if program.size == 1 else 2)
 
 
 def _aligned(size: int, make: Callable[[int], Any] = np.empty) -> NDArray[np.float64]:
@@ -74,17 +73,15 @@ class Kernel:
         self,
         program: Program,
         precision: str = "double",
-        layout: LaneLayout | None = None,
         expected: Mapping[sp.Symbol, Any] | None = None,
     ) -> None:
         self.program, self.target = program, compiler.host_target()
         bits, register_bits = PRECISIONS[precision], self.target.register_bits
-        self.layout = layout or _choose_layout(program, bits, register_bits)
-        self.listing = None
-        if expected is not None and has_lists(program, expected):
-            self.listing = Listing(expected, register_bits // 32)
-            # The fewest lanes that a transpose fills: a large state then stays in cache.
-            self.layout = replace(self.layout, lanes=QUAD)
+        listing = None if expected is None else Listing(expected, register_bits // 32)
+        self.listing = listing if listing and listing.pays_in(program) else None
+        # Lists take the fewest lanes that a transpose fills: a large state then stays in cache.
+        lanes = QUAD if self.listing else _choose_lanes(program, bits, register_bits)
+        self.layout = LaneLayout(lanes, register_bits // 16, bits)
         self.source = generate(program, self.layout, self.listing)
         address, self._owner = compiler.load(self.source.text, ENTRY_POINT, self.target)
         self._function = _SIGNATURE(address)
@@ -94,8 +91,8 @@ class Kernel:
         """The fewest trajectories that leave no lane idle, on any machine."""
         if self.listing:
             return QUAD
-        widest = _choose_layout(self.program, self.layout.bits, _WIDEST_REGISTER)
-        return widest.lanes if self.program.size > _MANY_VARIABLES else MAX_LANES
+        widest = _choose_lanes(self.program, self.layout.bits, _WIDEST_REGISTER)
+        return widest if self.program.size > _MANY_VARIABLES else MAX_LANES
 
     def constants(self, values: Mapping[sp.Symbol, Any]) -> NDArray[np.float64]:
         """The table that `run` needs, from the values of the program's constant symbols."""

@@ -10,25 +10,25 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import OUTSIDE, EntryReader, Stored, Trip, Vectors
-from linresp.engine.nests import Job, PairNest, Planner, listed_nests
-from linresp.engine.pair_loops import Listing, PairLoop
-from linresp.engine.values import Cell, Value, counting, local
+from linresp.engine.nests import Listing, Planner
+from linresp.engine.pair_loops import PairLoop
+from linresp.engine.statements import Cell, counting, local
+from linresp.engine.values import Value
 from linresp.engine.vector import operations
 from linresp.expressions.algebra import outermost, with_arguments
-from linresp.expressions.arrays import At, Place, indices_in, is_leaf, shape_of, source_of
+from linresp.expressions.arrays import At, Place, Total, indices_in, is_leaf, shape_of, source_of
 from linresp.expressions.differential import TINY, substitution
 from linresp.expressions.entrywise import varying
 from linresp.expressions.numeric import count_trips
-from linresp.expressions.pair_sums import ROW, each_particle, in_row, side_of
+from linresp.expressions.pair_sums import ROW, PairSum, each_particle, in_row, joined, side_of
 
-_Targets = list[tuple[Job, Place, sp.Expr]]
-_RunningSums = dict[tuple[Job, Place], Cell]
+_Jobs = dict[Stored, Total]
+_RunningSums = dict[tuple[Stored, Place], Cell]
 
 
 def _order(node: sp.Expr, base: sp.Expr) -> sp.Rational:
@@ -84,10 +84,6 @@ def _with_poles_factored(node: sp.Expr) -> sp.Expr:
     return with_arguments(node, _with_poles_factored)
 
 
-def _regrouped(job: Job) -> Job:
-    return replace(job, targets=tuple((p, _with_poles_factored(term)) for p, term in job.targets))
-
-
 class Emitter:
     """Computes `scalars`, and writes each of `arrays` to its place.
 
@@ -108,20 +104,23 @@ class Emitter:
         self._varies, self._offset = varying(sources.keys()), v.constants.offset
         self.operations = 0
         self.lowering = self._lowering(scalars, OUTSIDE, {})
-        self._places: dict[sp.Basic, Stored] = {}
-        wanted = {}
+        wanted, places = {}, {}
         for values, stored in arrays:
             # Where it can, the result stands for the expression in whatever else reads that.
             is_fresh = values not in wanted and values not in sources and self._varies(values)
             is_own = is_fresh and shape_of(values) and not values.is_Mul and stored.v is v
             key = values if is_own else sp.Dummy()
-            wanted[key], self._places[key] = (values, stored.shape), stored
-        for nest in Planner(sources, self._varies, scalars, wanted).nests():
-            jobs = list(map(_regrouped, nest)) if regroups else nest
+            wanted[key], places[key] = (values, stored.shape), stored
+        for nest in Planner(sources.keys(), scalars, wanted).nests():
+            jobs = {}
+            for result, job in nest.items():
+                stored = places.get(result) or v.array(shape_of(job))
+                self._sources[result] = stored.get
+                jobs[stored] = job.with_terms(_with_poles_factored) if regroups else job
             if listing:
-                for pairs in listed_nests(jobs, self._varies, listing.expected):
-                    self._listed_nest(pairs, listing)
-                    jobs = [job for job in jobs if job not in pairs.sums]
+                for sums in listing.nests(jobs, self._varies):
+                    self._listed_nest(sums, listing)
+                    jobs = {stored: job for stored, job in jobs.items() if stored not in sums}
             if jobs:
                 self._nest(jobs)
 
@@ -137,7 +136,7 @@ class Emitter:
             entry = self._offset(node.place, shape_of(source), trip) if node != source else 0
             return self._sources[source](entry).to(self._v.scalar)
 
-        whole_powers = self._regroups and len(trip.loops) > 1
+        whole_powers = self._regroups and len(trip) > 1
         return Lowering(self._v, self._varies, given, terms, trip, whole_powers)
 
     def _invariants(self, terms: Sequence[sp.Expr], own: sp.Symbol) -> list[sp.Expr]:
@@ -149,85 +148,78 @@ class Emitter:
         parts = filter(self._varies, outermost(is_last, *terms))
         return [part for part in parts if own not in indices_in(part)]
 
-    def _place(self, job: Job) -> Stored:
-        """Give the job's result a place, from which later terms read it."""
-        stored = self._places.get(job.result) or self._v.array(job.shape)
-        self._places[job.result], self._sources[job.result] = stored, stored.get
-        return stored
+    def _add(self, stored: Stored, place: Place, trip: Trip, value: Value) -> None:
+        stored.add(self._offset(place, stored.shape, trip), value)
 
-    def _add(self, job: Job, place: Place, trip: Trip, value: Value) -> None:
-        self._places[job.result].add(self._offset(place, job.shape, trip), value)
-
-    def _listed_nest(self, nest: PairNest, listing: Listing) -> None:
+    def _listed_nest(self, sums: Mapping[Stored, PairSum], listing: Listing) -> None:
         """Pack each particle's fields, add up the listed pairs, and put the sums in place."""
-        for job, pair_sum in nest.sums.items():
-            self._place(job).fill(functools.partial(self._v.constant, pair_sum.far, OUTSIDE))
-        loop, particles = PairLoop(self._v, listing, nest, self._varies), each_particle(nest.count)
+        for stored, own in sums.items():
+            stored.fill(functools.partial(self._v.constant, own.far, OUTSIDE))
+        nest = joined(*sums.values())
+        loop, (rows,) = PairLoop(self._v, listing, nest, self._varies), each_particle(nest.count)
         known = {part: self.lowering.value(part) for part in self._invariants(loop.fields, ROW)}
         with counting(nest.count) as particle:
-            lowering = self._lowering(loop.fields, Trip(particles, {ROW: particle}), known)
+            lowering = self._lowering(loop.fields, {rows: particle}, known)
             loop.pack(particle, list(map(lowering.value, loop.fields)))
-        self.operations += loop.run()
+        self.operations += round(listing.operations(nest, loop.run()))
         with counting(nest.count) as particle:
-            sums, trip = loop.unpack(particle), Trip(particles, {ROW: particle})
-            for job, pair_sum in nest.sums.items():
-                for place, term in pair_sum.targets:
-                    self._add(job, in_row(place), trip, sums[side_of(place), term])
+            found = loop.unpack(particle)
+            for stored, own in sums.items():
+                for place, term in own.targets:
+                    self._add(stored, in_row(place), {rows: particle}, found[side_of(place), term])
 
-    def _nest(self, jobs: list[Job]) -> None:
-        for job in jobs:
-            stored = self._place(job)
-            if not job.assigns:
+    def _nest(self, jobs: _Jobs) -> None:
+        for stored, job in jobs.items():
+            if not job.is_formula:
                 stored.clear()
-        loops = jobs[0].loops
-        targets = [(job, place, term) for job in jobs for place, term in job.targets]
+        (loops,) = {job.loops for job in jobs.values()}
         # Each part is computed in the outermost loop that has all of its indices.
-        levels = [[term for _, _, term in targets]]
+        levels = [[term for job in jobs.values() for term in job.terms]]
         for own, _, _ in reversed(loops):
             levels.insert(0, self._invariants(levels[0], own))
         lowering, trip = self.lowering, OUTSIDE
         sums: _RunningSums = {}
         with ExitStack() as stack:
-            for depth, (own, start, stop) in enumerate(loops):
+            for depth, loop in enumerate(loops):
                 known = {part: lowering.value(part) for part in levels[depth]}
-                if depth == len(loops) - 1:
-                    sums = stack.enter_context(self._running_sums(targets, own, trip))
-                first, last = (self._v.constants.integer(bound, trip) for bound in (start, stop))
-                current = stack.enter_context(counting(last, first))
-                trip = Trip(loops[: depth + 1], {**trip.indices, own: current})
+                if loop == loops[-1]:
+                    sums = stack.enter_context(self._running_sums(jobs, loop[0], trip))
+                first, last = (self._v.constants.integer(bound, trip) for bound in loop[1:])
+                trip = {**trip, loop: stack.enter_context(counting(last, first))}
                 lowering = self._lowering(levels[depth + 1], trip, known)
-            self._body(targets, lowering, trip, sums)
+            self._body(jobs, lowering, trip, sums)
             if loops:
                 self.operations += count_trips(loops) * operations()
 
     @contextmanager
-    def _running_sums(
-        self, targets: _Targets, inner: sp.Symbol, trip: Trip
-    ) -> Iterator[_RunningSums]:
+    def _running_sums(self, jobs: _Jobs, inner: sp.Symbol, trip: Trip) -> Iterator[_RunningSums]:
         """Sum in a register each place that the innermost loop does not move."""
         sums = {
-            (job, place): local(self._v.zero)
-            for job, place, _ in targets
+            (stored, place): local(self._v.zero)
+            for stored, job in jobs.items()
+            for place, _ in job.targets
             if place and inner not in indices_in(sp.Tuple(*place))
         }
         yield sums
-        for (job, place), cell in sums.items():
-            self._add(job, place, trip, cell)
+        for (stored, place), cell in sums.items():
+            self._add(stored, place, trip, cell)
 
-    def _body(self, targets: _Targets, lowering: Lowering, trip: Trip, sums: _RunningSums) -> None:
+    def _body(self, jobs: _Jobs, lowering: Lowering, trip: Trip, sums: _RunningSums) -> None:
         # A term that goes to several places is computed once, unless it is one multiply-add.
-        uses = defaultdict(list)
-        for _, _, term in targets:
-            uses[frozenset([term, -term])].append(term)
-        forms = {term: lowering.form(term) for _, _, term in targets}
+        uses, forms = defaultdict(list), {}
+        for job in jobs.values():
+            for term in job.terms:
+                uses[frozenset([term, -term])].append(term)
+                forms[term] = lowering.form(term)
         for first, *others in uses.values():
             if others and sum(map(len, forms[first])) > 2:
                 for term in (first, *others):
                     forms[term] = lowering.collapsed(first, negated=term != first)
-        for job, place, term in targets:
-            if cell := sums.get((job, place)):
-                cell.set(lowering.add_to(cell, forms[term]))
-                continue
-            stored, entry = self._places[job.result], self._offset(place, job.shape, trip)
-            start = None if job.assigns else stored.get(entry)
-            stored[entry] = lowering.add_to(start, forms[term])
+        for stored, job in jobs.items():
+            for place, term in job.targets:
+                if cell := sums.get((stored, place)):
+                    cell.set(lowering.add_to(cell, forms[term]))
+                    continue
+                entry = self._offset(place, stored.shape, trip)
+                start = None if job.is_formula else stored.get(entry)
+                stored[entry] = lowering.add_to(start, forms[term])

@@ -4,26 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
 from llvmlite import ir
 
-from linresp.engine.values import (
-    BYTE,
-    INDEX,
-    REALS,
-    Buffer,
-    Index,
-    Operand,
-    Value,
-    allocate,
-    counting,
-    local,
-)
+from linresp.engine.statements import allocate, counting, local
+from linresp.engine.values import BYTE, INDEX, REALS, Buffer, Index, Operand, Value
 from linresp.engine.vector import broadcast, bytes_in
-from linresp.expressions.arrays import Loops, Place, Shape, Total, indices_in, shape_of, size_of
+from linresp.expressions.arrays import Place, Shape, Total, indices_in, shape_of, size_of
 from linresp.expressions.entrywise import bounding_box, renumbered
 from linresp.expressions.numeric import is_linear
 
@@ -33,6 +22,9 @@ _STAGGER = 576
 
 #: Gives an entry, by its number. A scalar has the one entry 0.
 EntryReader = Callable[[Index], Value]
+#: Each loop, the outermost first → the present value of its index.
+Trip = Mapping[tuple[sp.Expr, ...], Value]
+OUTSIDE: Trip = {}
 
 
 class Heap:
@@ -51,17 +43,6 @@ class Heap:
         return Buffer(self._pointer, kind).shifted(start, BYTE)
 
 
-@dataclass(frozen=True)
-class Trip:
-    """Some loops, and the present value of each index."""
-
-    loops: Loops
-    indices: Mapping[sp.Symbol, Value]
-
-
-OUTSIDE = Trip((), {})
-
-
 class ConstantTable:
     """The table of all that Python works out beforehand, once in each precision.
 
@@ -77,10 +58,10 @@ class ConstantTable:
         self, expression: sp.Expr, trip: Trip = OUTSIDE, entry: Index = 0, bits: int = 64
     ) -> Value:
         """The expression on this trip, or an array's entry. A scalar is an array full of it."""
-        if held := tuple(loop for loop in trip.loops if loop[0] in indices_in(expression)):
-            box, shape, place = bounding_box(held, trip.loops)
+        if held := tuple(loop for loop in trip if loop[0] in indices_in(expression)):
+            box, shape, place = bounding_box(held, tuple(trip))
             entry = self.offset(place, shape, trip)
-            nest, target = renumbered(held if held == trip.loops else box, (place, expression))
+            nest, target = renumbered(held if held == tuple(trip) else box, (place, expression))
             expression = Total(shape, nest, [target])
         if expression not in self.slots:
             self.slots[expression] = self._size
@@ -93,7 +74,7 @@ class ConstantTable:
         if not is_linear(expression):
             return self.scalar(expression, trip).to(INDEX)
         terms = expression.as_coefficients_dict()
-        moving = (value * int(terms[i]) for i, value in trip.indices.items() if i in terms)
+        moving = (value * int(terms[i]) for (i, *_), value in trip.items() if i in terms)
         return sum(moving, Value(int(terms.get(sp.S.One, 0))))
 
     def offset(self, place: Place, shape: Shape, trip: Trip) -> Value:

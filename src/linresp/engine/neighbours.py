@@ -24,30 +24,13 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from llvmlite import ir
 
 from linresp.engine.elementary import wrap
 from linresp.engine.memory import Vectors
-from linresp.engine.nests import PairNest
-from linresp.engine.values import (
-    BYTE,
-    DOUBLE,
-    FLOAT,
-    INDEX,
-    POINTER,
-    WORD,
-    Buffer,
-    Cell,
-    Value,
-    builder,
-    counting,
-    emit,
-    local,
-    when,
-    while_loop,
-)
-from linresp.engine.vector import CHUNK, broadcast, word_vector
-from linresp.expressions.pair_sums import column_bounds
+from linresp.engine.statements import Cell, counting, local, when, while_loop
+from linresp.engine.values import BYTE, DOUBLE, FLOAT, INDEX, WORD, Buffer, Value
+from linresp.engine.vector import CHUNK, broadcast, compressed, word_vector
+from linresp.expressions.pair_sums import PairSum
 
 #: The most candidates that are tested at once. Each cell ends in that many that never pass.
 _MAX_SCAN = 16
@@ -72,23 +55,6 @@ _FIRST_SKIN, _THINNEST, _THICKEST, _SKIN_CHANGE = 0.25, 0.02, 1.0, 1.1
 _CANDIDATE_COST, _SORTING_COST = 0.1, 40.0
 #: A wrapped difference is off by fewer than this many roundings of the largest coordinate.
 _ROUNDINGS = 16
-
-
-def _compress(words: Value, keep: Value) -> tuple[Value, Value]:
-    """The kept words, moved to the front, and their number."""
-    lanes, module = words.lanes, builder().module
-    mask = emit("bitcast", keep, ir.IntType(lanes)).to(INDEX)
-    count = mask.intrinsic("ctpop")
-    if lanes == _MAX_SCAN:
-        return words.intrinsic("experimental.vector.compress", keep, words), count
-    # Without AVX-512 there is no such instruction, so a table gives the order for each mask.
-    orders = [k for m in range(2**lanes) for k in sorted(range(lanes), key=lambda k: ~m >> k & 1)]
-    kind = ir.ArrayType(BYTE, len(orders))
-    table = ir.GlobalVariable(module, kind, module.get_unique_name("orders"))
-    table.initializer, table.global_constant = kind(bytearray(orders)), True
-    table.linkage, table.type = "private", POINTER
-    order = Buffer(table, BYTE).get(mask * lanes, lanes).to(WORD)
-    return words.assembled(lambda k: words.lane(order.lane(k))), count
 
 
 class _CellAxis:
@@ -201,7 +167,7 @@ class _CellGrid:
                 square = along.fma(along, square)
             these = labels.get(place, lanes)
             keep = (these >= lowest) & (these < highest) & ~(square > 1.0)
-            found[count], number = _compress(these, keep)
+            found[count], number = compressed(these, keep)
             count.add(number)
             last_label.set(labels[place + (lanes - 1)])
             place.add(lanes)
@@ -212,9 +178,9 @@ class _CellGrid:
 class Displacements:
     """How far the particles have moved since their lists were built, in all lanes at once."""
 
-    def __init__(self, v: Vectors, nest: PairNest) -> None:
-        self._v, self._periods = v, nest.periods
-        self._built_at = v.array((nest.count, len(nest.periods)))
+    def __init__(self, v: Vectors, nest: PairSum) -> None:
+        self._v, self._periods = v, nest.cutoff.periods.values()
+        self._built_at = v.array((nest.count, len(self._periods)))
         # The largest squared displacement, and the largest coordinate in periods. That is NaN once
         # any coordinate is not finite.
         self.largest, self._turns = local(v.zero), local(v.zero)
@@ -257,7 +223,7 @@ class NeighbourList:
     byte where its record starts. Padding points to the CHUNK particles after the last.
     """
 
-    def __init__(self, v: Vectors, lane: Value, nest: PairNest, stride: int) -> None:
+    def __init__(self, v: Vectors, lane: Value, nest: PairSum, stride: int) -> None:
         self._v, self._lane, self._nest, self._stride = v, lane, nest, stride
         self._room = nest.count * min(_ROOM, nest.count + CHUNK) // CHUNK
         # A row is begun while there is room, and may be as long as all the particles.
@@ -279,7 +245,7 @@ class NeighbourList:
         The lane must be sound. `scan` is for the rebuilds' vectors.
         """
         nest, lane, constant = self._nest, self._lane, self._v.constants.scalar
-        periods = [p if p is None else constant(sp.Abs(p)) for p in nest.periods]
+        periods = [p if p is None else constant(sp.Abs(p)) for p in nest.cutoff.periods.values()]
         rounding = displacements.rounding().lane(lane).to(DOUBLE) * sum(filter(None, periods))
         moved = displacements.largest.lane(lane).to(DOUBLE).intrinsic("sqrt")
         is_stale = ~(2 * moved + rounding < self._allowance)
@@ -309,17 +275,18 @@ class NeighbourList:
 
         A list lives in proportion to its skin, and grows as the reach to the power of the axes.
         """
-        skin, had_room = self._skin, self._allowance > 0
-        added = (self._pairs * self._age).to(DOUBLE) * len(self._nest.periods) * skin / (skin + 1)
+        skin, had_room, axes = self._skin, self._allowance > 0, len(self._nest.cutoff.periods)
+        added = (self._pairs * self._age).to(DOUBLE) * axes * skin / (skin + 1)
         changed = ((self._cost > added) & had_room).select(skin * _SKIN_CHANGE, skin / _SKIN_CHANGE)
         return (skin > 0).select(changed.clamp(_THINNEST, _THICKEST), _FIRST_SKIN)
 
     def _build(self, grid: _CellGrid, row: Cell, stop: int) -> None:
         """List the rows from `row` on, until they or the room run out."""
         nest, chunks, pairs = self._nest, local(), local()
+        rows, (_, *bounds) = nest.loops
         padding = word_vector([(nest.count + k) * self._stride for k in range(CHUNK)])
         with while_loop(lambda: (row < stop) & (chunks < self._room)):
-            low, high = (row * slope + offset for slope, offset in column_bounds(nest.loops))
+            low, high = (self._v.constants.integer(bound, {rows: row}) for bound in bounds)
             first, free = chunks.get(), self.columns.shifted(chunks * CHUNK)
             found = grid.search(row, low, high, free)
             free[found] = padding

@@ -14,18 +14,8 @@ from llvmlite import ir
 from linresp.engine.elementary import flip_sign, polynomial
 from linresp.engine.memory import Stored, Vectors
 from linresp.engine.polynomials import COSINE, RADIUS, SINE
-from linresp.engine.values import (
-    DOUBLE,
-    FLOAT,
-    INDEX,
-    WORD,
-    Buffer,
-    Index,
-    Value,
-    counting,
-    emit,
-    local,
-)
+from linresp.engine.statements import counting, local
+from linresp.engine.values import DOUBLE, FLOAT, INDEX, WORD, Buffer, Index, Value, emit
 from linresp.engine.vector import broadcast, word_vector
 
 _GOLDEN = 0x9E3779B97F4A7C15

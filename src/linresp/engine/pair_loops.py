@@ -11,49 +11,21 @@ rows. A listed pair beyond the cutoff adds exactly 0. So a sum depends on the st
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from linresp.engine.lowering import Lowering
 from linresp.engine.memory import Vectors
 from linresp.engine.neighbours import Displacements, NeighbourList
-from linresp.engine.nests import PairNest
-from linresp.engine.values import BYTE, Buffer, Index, Value, counting, local, when
+from linresp.engine.nests import Listing
+from linresp.engine.statements import counting, local, when
+from linresp.engine.values import BYTE, Buffer, Index, Value
 from linresp.engine.vector import CHUNK, QUAD, broadcast, operations, transposed
 from linresp.expressions.algebra import Test
 from linresp.expressions.entrywise import varying
-from linresp.expressions.pair_sums import COLUMN, ROW, Fields, field_symbol, largest_cutoff, side_of
-
-#: A cutoff is kept between these, so that its square and its inverse are finite doubles.
-_SHORTEST, _LONGEST = 1e-100, 1e100
-
-
-@dataclass
-class Listing:
-    """What all the listed nests of one kernel share.
-
-    `expected` holds the likely values of constants, and `scan_lanes` the words in a register.
-    """
-
-    expected: Mapping[sp.Symbol, Any]
-    scan_lanes: int
-    cutoffs: dict[Any, sp.Symbol] = field(default_factory=dict)
-
-    def cutoff_of(self, nest: PairNest) -> sp.Symbol:
-        """A constant, which `values` gives."""
-        symbol = sp.Symbol(f"cutoff {len(self.cutoffs)}", real=True)
-        return self.cutoffs.setdefault((nest.cutoff, nest.count), symbol)
-
-    def values(self, constants: Mapping[sp.Symbol, Any]) -> dict[sp.Symbol, float]:
-        """Each nest's cutoff, for these values of the program's constants."""
-        return {
-            symbol: np.clip(largest_cutoff(cutoff, count, constants), _SHORTEST, _LONGEST)
-            for (cutoff, count), symbol in self.cutoffs.items()
-        }
+from linresp.expressions.pair_sums import COLUMN, ROW, Fields, PairSum, field_symbol, side_of
 
 
 def _in_quads(items: Sequence[Any]) -> list[Sequence[Any]]:
@@ -68,17 +40,16 @@ def _by_lane(four: Sequence[Value]) -> list[Value]:
 class PairLoop:
     """Emits one nest: `pack` each particle's `fields`, `run`, and `unpack` each one's sums."""
 
-    def __init__(self, v: Vectors, listing: Listing, nest: PairNest, varies: Test) -> None:
+    def __init__(self, v: Vectors, listing: Listing, nest: PairSum, varies: Test) -> None:
         self._v, self._nest, self._cutoff = v, nest, listing.cutoff_of(nest)
         self._pairs, self._scan = v.resized(CHUNK, v.bits), v.resized(listing.scan_lanes, 32)
         # A term and its opposite are computed once, and their signs wait until they are unpacked.
         sides: dict[sp.Expr, set[sp.Symbol]] = {}
-        for pair_sum in nest.sums.values():
-            for place, term in pair_sum.targets:
-                sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
+        for place, term in nest.targets:
+            sides.setdefault(-term if -term in sides else term, set()).add(side_of(place))
         self._terms = sorted(sides, key=lambda term: COLUMN not in sides[term])
-        fields = Fields(varies, (axis.coordinate for axis in nest.metric.axes))
-        self._square, *self._formulas = map(fields.separated, (nest.metric.square, *self._terms))
+        fields = Fields(varies, nest.cutoff.periods)
+        self._square, *self._formulas = map(fields.separated, (nest.cutoff.square, *self._terms))
         self.fields = list(fields.numbers)
 
         # A record holds the fields and then the sums by columns, which a pair needs together.
@@ -112,7 +83,7 @@ class PairLoop:
                     self._sums(side, lane, particle)[QUAD * number] = zero
 
     def run(self) -> int:
-        """Add up the listed pairs in each sound lane. Gives the expected count of operations."""
+        """Add up the listed pairs in each sound lane. Gives the operations in one pair's terms."""
         nest, stride = self._nest, self._record * self._v.bits // 8
         is_sound = self._displacements.is_sound().select(self._v.zero.like(1.0), 0.0)
         with counting(self._v.lanes) as lane:
@@ -124,7 +95,7 @@ class PairLoop:
                 neighbours = NeighbourList(self._v, lane, nest, stride)
                 with neighbours.parts(self._scan, self._displacements, self._cutoff, records):
                     cost = self._add_pairs(lane, neighbours)
-        return round(nest.operations(cost))
+        return cost
 
     def _lowering(self, row: Buffer, columns: Sequence[Buffer]) -> Lowering:
         """A lowering of the terms, with a lane for each of the columns' records."""

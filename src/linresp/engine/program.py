@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from linresp.expressions.algebra import symbols_in, totals_in
+from linresp.expressions.algebra import totals_in
 from linresp.expressions.arrays import size_of
 from linresp.expressions.differential import substitution
+from linresp.expressions.entrywise import varying
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,14 @@ class Program:
     streams: tuple[sp.Symbol, ...] = ()
 
     @property
+    def updates(self) -> dict[sp.Symbol, sp.Expr]:
+        """Each variable's symbol → its value after the step."""
+        return {variable.symbol: variable.update for variable in self.variables}
+
+    @property
     def size(self) -> int:
         """The number of entries in all the variables."""
-        return size_of(*(variable.symbol for variable in self.variables))
+        return size_of(*self.updates)
 
     @property
     def product_size(self) -> int:
@@ -89,16 +95,11 @@ def carried_totals(program: Program) -> dict[sp.Expr, sp.Expr]:
     variable must leave such a total as it is.
     """
     updates = {v.symbol: v.update for v in program.variables if not v.resets}
-    others = {*program.normals, *program.signs, *program.streams}
-    others |= {v.symbol for v in program.variables if v.resets}
-    held = {total: symbols_in(total) for total in totals_in(*updates.values(), *program.sums)}
-    after = substitution(updates)
-    following = {
-        total: after(total)
-        for total, symbols in held.items()
-        if symbols.isdisjoint(others) and not symbols.isdisjoint(updates)
-    }
-    repeated = {total for total, later in following.items() if later in held and later != total}
+    others = {*program.normals, *program.signs, *program.streams, *program.updates} - set(updates)
+    moves, needs_others, after = varying(updates.keys()), varying(others), substitution(updates)
+    totals = totals_in(*updates.values(), *program.sums)
+    following = {t: after(t) for t in totals if moves(t) and not needs_others(t)}
+    repeated = {total for total, later in following.items() if later in totals and later != total}
     # Another sum over the same pairs, such as the pressure, then shares their loop.
     pairs = {total.loops for total in repeated if len(total.loops) > 1}
     return {t: later for t, later in following.items() if t in repeated or t.loops in pairs}

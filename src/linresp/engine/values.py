@@ -1,4 +1,4 @@
-"""A thin layer on llvmlite's builder: run-time values with Python's operators, memory and loops.
+"""A thin layer on llvmlite's builder: run-time values with Python's operators, and memory.
 
 Each operation emits its instruction at the end of the function that the thread is `defining`.
 No fast-math flag is set: the only liberty taken is the fused multiply-add that `fma` asks for.
@@ -7,7 +7,7 @@ No fast-math flag is set: the only liberty taken is the fused multiply-add that 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -194,42 +194,6 @@ class Value:
         return self.cast("bitcast", REALS[self.bits] if self.is_whole else ir.IntType(self.bits))
 
 
-class Cell(Value):
-    """A mutable variable. As in C, each use reads what it holds at that point of the code."""
-
-    def __init__(self, pointer: Any, kind: ir.Type) -> None:
-        self.pointer, self.type = pointer, kind
-
-    def raw(self) -> ir.Value:
-        return self.get().raw()
-
-    def get(self) -> Value:
-        """The present value, which a later `set` does not change."""
-        return emit("load", self.pointer, typ=self.type)
-
-    def set(self, value: Operand) -> None:
-        emit("store", self.like(value), self.pointer)
-
-    def add(self, change: Operand) -> None:
-        self.set(self + change)
-
-
-def allocate(kind: ir.Type) -> Any:
-    """Stack memory for one value."""
-    with builder().goto_entry_block():
-        pointer = builder().alloca(kind)
-    pointer.type = POINTER
-    return pointer
-
-
-def local(start: Operand = 0) -> Cell:
-    """A variable on the stack. LLVM keeps it in registers where it can."""
-    kind = Value(start).type
-    cell = Cell(allocate(kind), kind)
-    cell.set(start)
-    return cell
-
-
 class Buffer:
     """Entries of one type in memory. Indexing widens a scalar to 64 bits, and `get` does not."""
 
@@ -266,31 +230,3 @@ class Buffer:
         """Store one entry, or a vector of numbers from there on, in the buffer's own width."""
         narrowed = Value(value, self._kind).to(_element(self._kind))
         emit("store", narrowed, self._address(place), align=4)
-
-
-def when(condition: Value, likely: bool | None = None) -> AbstractContextManager[None]:
-    """Run the body if the condition holds."""
-    return builder().if_then(condition.raw(), likely)
-
-
-@contextmanager
-def while_loop(condition: Callable[[], Value]) -> Iterator[None]:
-    """Repeat the body while the condition holds."""
-    test = builder().append_basic_block("test")
-    emit("branch", test)
-    builder().position_at_end(test)
-    with when(condition()):
-        yield
-        emit("branch", test)
-
-
-@contextmanager
-def counting(stop: Index, start: Index = 0) -> Iterator[Value]:
-    """Repeat the body for start ≤ i < stop. A count of 1 that is known already needs no loop."""
-    if (start, stop) == (0, 1):
-        yield Value(0)
-        return
-    counter = local(start)
-    with while_loop(lambda: counter < stop):
-        yield counter.get()
-        counter.set(emit("add", counter, INDEX(1), flags=["nsw"]))

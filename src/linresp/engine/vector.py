@@ -1,4 +1,4 @@
-"""Vectors of lanes: their sizes, their transposes, and what their instructions cost.
+"""Vectors of lanes: their sizes, their shuffles, and what their instructions cost.
 
 The vectors are explicit, so nothing depends on an auto-vectoriser.
 
@@ -14,8 +14,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from llvmlite import ir
 
-from linresp.engine.values import FLOAT, WORD, Value, builder, emit
+from linresp.engine.values import BYTE, FLOAT, INDEX, POINTER, WORD, Buffer, Value, builder, emit
 
+_AVX512_WORDS = 16
 QUAD = 4
 #: The particles in one transpose, and so the multiple to which a list's rows are padded.
 CHUNK = 8
@@ -78,3 +79,20 @@ def transposed(rows: Sequence[Value]) -> list[Value]:
             # LLVM would merge the steps, and then need more shuffles than these.
             flat = flat.intrinsic("arithmetic.fence")
     return [_shuffled(flat, flat, range(k, k + size)) for k in range(0, flat.lanes, size)]
+
+
+def compressed(words: Value, keep: Value) -> tuple[Value, Value]:
+    """The kept words, moved to the front, and their number."""
+    lanes, module = words.lanes, builder().module
+    mask = emit("bitcast", keep, ir.IntType(lanes)).to(INDEX)
+    count = mask.intrinsic("ctpop")
+    if lanes == _AVX512_WORDS:
+        return words.intrinsic("experimental.vector.compress", keep, words), count
+    # Without AVX-512 there is no such instruction, so a table gives the order for each mask.
+    orders = [k for m in range(2**lanes) for k in sorted(range(lanes), key=lambda k: ~m >> k & 1)]
+    kind = ir.ArrayType(BYTE, len(orders))
+    table = ir.GlobalVariable(module, kind, module.get_unique_name("orders"))
+    table.initializer, table.global_constant = kind(bytearray(orders)), True
+    table.linkage, table.type = "private", POINTER
+    order = Buffer(table, BYTE).get(mask * lanes, lanes).to(WORD)
+    return words.assembled(lambda k: words.lane(order.lane(k))), count

@@ -10,7 +10,6 @@ number its own indices from 0, which makes equal loops equal expressions.
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -126,18 +125,21 @@ class Total(sp.Expr):
 
     is_commutative = is_real = True
 
-    def __new__(cls, shape: Sequence[Any], loops: Iterable[Any], targets: Iterable[Any]) -> Any:
+    def __new__(cls, shape: Sequence[Any], loops: Sequence[Any], targets: Iterable[Any]) -> Any:
         gathered = defaultdict(list)
         for place, term in targets:
             gathered[sp.Tuple(*place)].append(term)
         terms = {p: term for p in sorted(gathered, key=str) if (term := sp.Add(*gathered[p])) != 0}
-        nest = sp.Tuple(*itertools.starmap(sp.Tuple, loops))
-        if not terms or not (len(shape) or nest):
+        if not terms or not (len(shape) or loops):
             return sp.Add(*terms.values())
         # With its scale outside, one loop serves every multiple of itself.
         scale, rests = _common_factor(list(terms.values()))
-        pairs = sp.Tuple(*map(sp.Tuple, terms, rests))
-        return scale * super().__new__(cls, sp.Tuple(*shape), nest, pairs)
+        return scale * cls.of(shape, loops, zip(terms, rests, strict=True))
+
+    @classmethod
+    def of(cls, shape: Sequence[Any], loops: Sequence[Any], targets: Iterable[Any]) -> Total:
+        """The total of these targets, exactly as they are."""
+        return super().__new__(cls, sp.Tuple(*shape), sp.Tuple(*loops), sp.Tuple(*targets))
 
     @property
     def loops(self) -> Loops:
@@ -151,9 +153,19 @@ class Total(sp.Expr):
     def terms(self) -> list[sp.Expr]:
         return [term for _, term in self.args[2]]
 
+    @property
+    def is_formula(self) -> bool:
+        """Whether it is an array each of whose entries gets exactly one term."""
+        places = [(self.loops, place) for place, _ in self.targets]
+        return bool(self.loops) and places == [whole(shape_of(self))]
+
+    def with_terms(self, function: Any) -> Total:
+        """Apply a function to each term, and tidy nothing."""
+        return Total.of(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
+
     def mapped(self, function: Any) -> sp.Expr:
         """Apply a function to each term."""
-        return Total(self.args[0], self.loops, [(p, function(term)) for p, term in self.targets])
+        return Total(*self.with_terms(function).args)
 
 
 class Polyline(sp.Basic):

@@ -66,10 +66,9 @@ def entry(values: sp.Expr, place: Place) -> sp.Expr:
     """Write one entry of an array as a formula in the entries of symbols and of sums."""
 
     def pick(leaf: sp.Expr) -> sp.Expr:
-        if isinstance(leaf, Total) and any(map(shape_of, symbols_in(leaf))):
-            (own, term), *others = leaf.targets
-            if own and not others and (leaf.loops, own) == whole(shape_of(leaf)):
-                return reindexed(opened(term), dict(zip(own, place, strict=True)))
+        if isinstance(leaf, Total) and leaf.is_formula and any(map(shape_of, symbols_in(leaf))):
+            own, term = leaf.targets[0]
+            return reindexed(opened(term), dict(zip(own, place, strict=True)))
         return At(leaf, *place)
 
     return with_leaves(values, pick)

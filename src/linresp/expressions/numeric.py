@@ -7,7 +7,6 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -79,18 +78,6 @@ class InterpSlope(Lookup):
     """The slope of an `Interp`, just to the right of x."""
 
 
-@dataclass(frozen=True)
-class _Points:
-    """The value of a `Polyline`."""
-
-    xs: NDArray[np.float64]
-    ys: NDArray[np.float64]
-
-    def slope(self, x: Any) -> Any:
-        slopes = np.pad(np.diff(self.ys) / np.diff(self.xs), 1)
-        return np.where(np.isnan(x), x, slopes[np.searchsorted(self.xs, x, side="right")])
-
-
 class ExprCondPair(piecewise.ExprCondPair):
     """A branch that stays as it is given. SymPy's own folds a condition that holds a choice.
 
@@ -129,6 +116,12 @@ def _piecewise(*branches: tuple[Any, Any]) -> Any:
     return result
 
 
+def _slope(x: Any, curve: Any) -> Any:
+    xs, ys = curve
+    slopes = np.pad(np.diff(ys) / np.diff(xs), 1)
+    return np.where(np.isnan(x), x, slopes[np.searchsorted(xs, x, side="right")])
+
+
 #: The functions that have one name in SymPy and in NumPy.
 _NAMESAKES = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sign", "floor"),
@@ -155,8 +148,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Heaviside: np.heaviside,
     sp.Min: folding(np.minimum),
     sp.Max: folding(np.maximum),
-    Interp: lambda x, curve: np.interp(x, curve.xs, curve.ys),
-    InterpSlope: lambda x, curve: curve.slope(x),
+    Interp: lambda x, curve: np.interp(x, *curve),
+    InterpSlope: _slope,
     Floored: np.maximum,
     Above: lambda x, level: np.greater(x, level) * 1.0,
     **dict.fromkeys((Piecewise, sp.Piecewise), _piecewise),
@@ -218,7 +211,7 @@ class Walk:
             return self.total(node)
         if isinstance(node, Polyline):
             lists = (Walk(self.values, ()).value(part, {}) for part in (node.xs, node.ys))
-            return _Points(*np.broadcast_arrays(*lists))
+            return np.broadcast_arrays(*lists)
         if trip and node.is_Pow and node.exp.is_Integer:
             return _whole_power(self.value(node.base, trip), int(node.exp))
         arguments = [self.value(part, trip) for part in node.args]

@@ -11,7 +11,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,46 +45,27 @@ _SHORT_LOOP = 4
 _FEWEST_PARTICLES = 64
 
 _Targets = tuple[tuple[Place, sp.Expr], ...]
-
-
-@dataclass(frozen=True)
-class Axis:
-    """A coordinate of the particle ROW, and its period if the nearest image is taken."""
-
-    coordinate: sp.Expr
-    period: sp.Expr | None
-
-
-@dataclass(frozen=True)
-class Metric:
-    """A Euclidean distance between the particles ROW and COLUMN, however it is spelt."""
-
-    key: frozenset[Axis]
-    axes: tuple[Axis, ...] = field(compare=False)
-    square: sp.Expr = field(compare=False)
+_Limits = frozenset[tuple[sp.Expr, sp.Expr]]
 
 
 @dataclass(frozen=True)
 class Cutoff:
-    """A cutoff whose square is the largest of `squares`, provided that all `scales` are positive.
+    """A bound on a Euclidean distance between the particles ROW and COLUMN.
 
-    Both are constants, which may depend on the indices.
+    Attributes:
+        periods: each coordinate of the particle ROW → its period, if the nearest image is taken.
+        square: the squared distance, as the term spells it.
+        limits: constants (level, scale), which may depend on the indices. The bound's square is
+            the largest level, provided that all scales are positive.
     """
 
-    squares: frozenset[sp.Expr]
-    scales: frozenset[sp.Expr]
-
-    def __or__(self, other: Cutoff) -> Cutoff:
-        return Cutoff(self.squares | other.squares, self.scales | other.scales)
+    periods: Mapping[sp.Expr, sp.Expr | None]
+    square: sp.Expr
+    limits: _Limits
 
 
-@dataclass(frozen=True)
-class _Crossing:
-    """The cutoff beyond which an expression keeps one sign, and that sign."""
-
-    metric: Metric
-    cutoff: Cutoff
-    is_positive: bool
+def _widest(cutoffs: Sequence[Cutoff]) -> Cutoff:
+    return replace(cutoffs[0], limits=frozenset().union(*(own.limits for own in cutoffs)))
 
 
 def _nearest_image(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr | None]:
@@ -103,8 +84,8 @@ def _nearest_image(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr | None]:
     return difference, None
 
 
-def _axis(square: sp.Expr, varies: Test) -> Axis | None:
-    """The axis, if this is the square of the two particles' difference along one."""
+def _axis(square: sp.Expr, varies: Test) -> tuple[sp.Expr, sp.Expr | None] | None:
+    """The coordinate and its period, if this is the square of the particles' difference in one."""
     base, exponent = square.as_base_exp()
     difference, period = _nearest_image(base)
     if exponent != 2 or (period is not None and (varies(period) or indices_in(period))):
@@ -113,18 +94,14 @@ def _axis(square: sp.Expr, varies: Test) -> Axis | None:
     own = difference - other
     if indices_in(own) != {ROW} or reindexed(own, {ROW: COLUMN}) != -other:
         return None
-    return Axis(-own if own.could_extract_minus_sign() else own, period)
+    return (-own if own.could_extract_minus_sign() else own), period
 
 
-def _metric(squares: Sequence[sp.Expr], varies: Test) -> Metric | None:
-    axes = tuple(axis for square in squares if (axis := _axis(square, varies)))
-    if not len(squares) == len(set(axes)) <= _MAX_AXES:
-        return None
-    return Metric(frozenset(axes), axes, sp.Add(*squares))
+def _crossing(expression: sp.Expr, varies: Test) -> tuple[Cutoff, bool] | None:
+    """The cutoff beyond which an expression keeps one sign, and whether that is positive.
 
-
-def _crossing(expression: sp.Expr, varies: Test) -> _Crossing | None:
-    """Where a constant plus a multiple of r², or of a positive power of such a sum, is 0."""
+    The expression must be a constant plus a multiple of r², or of a positive power of such a sum.
+    """
     moving, fixed = sp.sift(sp.Add.make_args(expression), varies, binary=True)
     terms = [factored(term, varies) for term in moving]
     if len({scale for _, scale in terms}) != 1:
@@ -132,31 +109,32 @@ def _crossing(expression: sp.Expr, varies: Test) -> _Crossing | None:
     scale, rests = terms[0][1], [rest for rest, _ in terms]
     # A parameter is taken to be positive. If it turns out not to be, the cutoff is infinite.
     rises = not scale.could_extract_minus_sign()
-    assumed, level = frozenset([scale if rises else -scale]), -sp.Add(*fixed) / scale
-    if metric := _metric(rests, varies):
-        return _Crossing(metric, Cutoff(frozenset([level]), assumed), rises)
+    assumed, level = scale if rises else -scale, -sp.Add(*fixed) / scale
+    periods = dict(axis for rest in rests if (axis := _axis(rest, varies)))
+    if len(rests) == len(periods) <= _MAX_AXES:
+        return Cutoff(periods, sp.Add(*rests), frozenset([(level, assumed)])), rises
     base, exponent = rests[0].as_base_exp()
     if len(rests) > 1 or not (base.is_Add and exponent.is_Number and exponent > 0):
         return None
-    inner = _crossing(base - sp.Abs(level, evaluate=False) ** (1 / exponent), varies)
-    if inner is None or not inner.is_positive:
-        return None
-    return _Crossing(inner.metric, inner.cutoff | Cutoff(frozenset(), assumed), rises)
+    match _crossing(base - sp.Abs(level, evaluate=False) ** (1 / exponent), varies):
+        case inner, True:
+            return replace(inner, limits=inner.limits | {(sp.S.Zero, assumed)}), rises
+    return None
 
 
-def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, list[sp.Expr]] | None:
+def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Cutoff, list[sp.Expr]] | None:
     """A cutoff and the terms' constant values beyond it, if they have any.
 
-    The metric is that of the first comparison which has one.
+    The distance is that of the first comparison which has one.
     """
-    found: list[_Crossing] = []
+    found: list[Cutoff] = []
 
     def outcome(excess: sp.Expr, if_positive: sp.Expr, otherwise: sp.Expr) -> sp.Expr | None:
-        crossing = _crossing(excess, varies)
-        if crossing is None or (found and crossing.metric != found[0].metric):
-            return None
-        found.append(crossing)
-        return if_positive if crossing.is_positive else otherwise
+        match _crossing(excess, varies):
+            case cutoff, is_positive if not found or cutoff.periods == found[0].periods:
+                found.append(cutoff)
+                return if_positive if is_positive else otherwise
+        return None
 
     @functools.cache
     def far(node: sp.Basic) -> sp.Basic:
@@ -174,10 +152,7 @@ def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Metric, Cutoff, li
         return node if value is None else value
 
     values = list(map(far, terms))
-    if not found or any(map(varies, values)):
-        return None
-    cutoff = functools.reduce(Cutoff.__or__, (crossing.cutoff for crossing in found))
-    return found[0].metric, cutoff, values
+    return (_widest(found), values) if found and not any(map(varies, values)) else None
 
 
 class _Inseparable(Exception):
@@ -220,9 +195,7 @@ class Fields:
             # Without their constant factors, x[i] and −x[j] are one field.
             scale, rest = factored(node, self._is_fixed)
             number = self.numbers.setdefault(reindexed(rest, {COLUMN: ROW}), len(self.numbers))
-            return sp.Mul(
-                scale, field_symbol(COLUMN if COLUMN in indices_in(node) else ROW, number)
-            )
+            return sp.Mul(scale, field_symbol(side_of((node,)), number))
         if node.is_Pow and indices_in(node.exp) and not self._varies(node.exp):
             # The kernel's power of a negative base, as in (−1)^(i + j), would be NaN.
             if not (self._is_fixed(node.base) and node.exp.is_Add):
@@ -233,10 +206,10 @@ class Fields:
         return with_arguments(node, self.separated)
 
 
-def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) -> float:
+def largest_cutoff(limits: _Limits, count: int, values: Mapping[sp.Symbol, Any]) -> float:
     """A little more than any pair's cutoff, among `count` particles. It is infinite if unknown."""
     fields = Fields(lambda node: False)
-    formulas = [fields.separated(part) for part in (*cutoff.squares, *cutoff.scales)]
+    formulas = [fields.separated(part) for limit in limits for part in limit]
     tables = [Total((count,), each_particle(count), [((ROW,), f)]) for f in fields.numbers]
     # Particles with equal fields are one species, and most models have few.
     species = np.unique(evaluate(tables, values).reshape(-1, count), axis=1)
@@ -244,10 +217,10 @@ def largest_cutoff(cutoff: Cutoff, count: int, values: Mapping[sp.Symbol, Any]) 
     for own in species.T:
         row = {field_symbol(ROW, n): value for n, value in enumerate(own)}
         found = evaluate(formulas, {**values, **row, **columns}, species.shape[1:])
-        squares, scales = np.split(found, [len(cutoff.squares)])
-        if np.isnan(squares).any() or not np.all(scales > 0):
+        levels, scales = found[::2], found[1::2]
+        if np.isnan(levels).any() or not np.all(scales > 0):
             return np.inf
-        largest = max(largest, squares.max())
+        largest = max(largest, levels.max())
     return float(np.sqrt(largest)) * (1 + _MARGIN)
 
 
@@ -261,10 +234,15 @@ class PairSum:
 
     loops: Loops
     count: int
-    metric: Metric
     cutoff: Cutoff
     far: sp.Expr
     targets: _Targets
+
+
+def joined(*sums: PairSum) -> PairSum:
+    """The targets of some sums over the same pairs, within a cutoff that serves them all."""
+    targets = tuple(target for own in sums for target in own.targets)
+    return replace(sums[0], cutoff=_widest([own.cutoff for own in sums]), targets=targets)
 
 
 def side_of(place: Place) -> sp.Symbol:
@@ -277,15 +255,10 @@ def in_row(place: Place) -> Place:
     return reindexed(place, {COLUMN: ROW})
 
 
-def column_bounds(loops: Loops) -> list[tuple[int, int]]:
-    """The start and the stop of the columns, each as (slope, offset) in ROW."""
-    return [(int(bound.coeff(ROW)), int(bound.subs(ROW, 0))) for bound in loops[1][1:]]
-
-
 def _over_two_loops(loops: Loops, targets: _Targets) -> tuple[Loops, _Targets] | None:
     """Write a sum's short loops out, if that leaves ROW and COLUMN."""
     short = {
-        own: range(start, stop)
+        own: sp.Range(start, stop)
         for own, start, stop in loops
         if start.is_Integer and stop.is_Integer and stop - start <= _SHORT_LOOP
     }
@@ -294,9 +267,7 @@ def _over_two_loops(loops: Loops, targets: _Targets) -> tuple[Loops, _Targets] |
         return None
     renamed, written = {long[0][0]: ROW, long[1][0]: COLUMN}, ()
     for trip in itertools.product(*short.values()):
-        written += reindexed(
-            targets, renamed | dict(zip(short, map(sp.Integer, trip), strict=True))
-        )
+        written += reindexed(targets, renamed | dict(zip(short, trip, strict=True)))
     return reindexed(long, renamed), written
 
 
@@ -317,11 +288,9 @@ def _exists_for_all(place: Place, shape: Shape, count: int) -> bool:
     return all(low >= 0 and high <= size for (low, high), size in zip(spans, shape, strict=True))
 
 
-def as_pair_sum(
-    shape: Shape, loops: Loops, targets: Sequence[tuple[Place, sp.Expr]], varies: Test
-) -> PairSum | None:
-    """Total(shape, loops, targets) as a sum over near pairs, if its structure shows that."""
-    paired = _over_two_loops(loops, tuple(targets))
+def as_pair_sum(total: Total, varies: Test) -> PairSum | None:
+    """The total as a sum over near pairs, if its structure shows that."""
+    shape, paired = shape_of(total), _over_two_loops(total.loops, tuple(total.targets))
     if paired is None or (count := _count_particles(paired[0])) < _FEWEST_PARTICLES:
         return None
     loops, (places, terms) = paired[0], zip(*paired[1], strict=True)
@@ -330,9 +299,9 @@ def as_pair_sum(
     tail = _tail_of(terms, varies)
     if tail is None or not all(_exists_for_all(*entry, count) for entry in entries):
         return None
-    metric, cutoff, tails = tail
+    cutoff, tails = tail
     try:
-        Fields(varies).separated(sp.Tuple(*terms, *cutoff.squares, *cutoff.scales))
+        Fields(varies).separated(sp.Tuple(*terms, *cutoff.limits))
     except _Inseparable:
         return None
     if shape or any(map(indices_in, tails)):
@@ -340,4 +309,4 @@ def as_pair_sum(
     else:
         far = count_trips(loops) * sp.Add(*tails)
     near = tuple((p, term - value) for p, term, value in zip(places, terms, tails, strict=True))
-    return PairSum(loops, count, metric, cutoff, far, near)
+    return PairSum(loops, count, cutoff, far, near)

@@ -318,7 +318,7 @@ class Scope:
                 raise ExpressionError(f"has an inner sum with over {_MAX_INNER_SUMS:,} values")
             nest, target = renumbered(outer + inner, (place, term))
             is_long = count_trips(loops) > MAX_TRIPS
-            if is_long and not as_pair_sum(shape, nest, [target], holds_arrays):
+            if is_long and not as_pair_sum(Total.of(shape, nest, [target]), holds_arrays):
                 raise ExpressionError(_TOO_MANY_TERMS)
             parts.append(At(Total(shape, nest, [target]), *place))
         return sp.Add(*parts)

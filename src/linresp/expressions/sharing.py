@@ -43,13 +43,15 @@ def _argument(call: sp.Expr) -> sp.Expr:
 
 
 @functools.lru_cache(maxsize=2**12)
-def _unshifted(call: sp.Expr) -> tuple[sp.Expr, int] | None:
-    """The call moved so that its first entry is the loop's own, and by how much."""
-    places = (i for leaf in leaves(call) if isinstance(leaf, At) for i in leaf.place)
-    shifts = [place - _INDEX for place in places if indices_in(place)]
-    if not shifts or not all(shift.is_Integer for shift in shifts):
-        return None
-    return reindexed(call, {_INDEX: _INDEX - min(shifts)}), int(min(shifts))
+def _unshifted(total: Total) -> dict[sp.Expr, tuple[sp.Expr, int]]:
+    """Each call in one loop → the call moved so that its first entry is the loop's, and how far."""
+    found = {}
+    for call in _calls(*total.terms):
+        places = (i for leaf in leaves(call) if isinstance(leaf, At) for i in leaf.place)
+        shifts = [place - _INDEX for place in places if indices_in(place)]
+        if shifts and all(shift.is_Integer for shift in shifts):
+            found[call] = reindexed(call, {_INDEX: _INDEX - min(shifts)}), int(min(shifts))
+    return found
 
 
 def _out_of_inner_loops(term: sp.Expr, loops: Loops) -> sp.Expr:
@@ -69,21 +71,17 @@ def _out_of_inner_loops(term: sp.Expr, loops: Loops) -> sp.Expr:
 
 def shared_calls(totals: Iterable[Total]) -> Callable[[Total, sp.Expr], sp.Expr]:
     """The map from one of the totals and a term of it to that term, with the calls replaced."""
-    found: dict[Total, dict[sp.Expr, tuple[sp.Expr, int]]] = defaultdict(dict)
+    found = {total: _unshifted(total) for total in totals if len(total.loops) == 1}
     # By argument, since a sine and its cosine are best computed together.
     uses = defaultdict(set)
-    for total in totals:
-        if len(total.loops) != 1:
-            continue
+    for total, calls in found.items():
         _, start, stop = total.loops[0]
-        for call in _calls(*total.terms):
-            if moved := _unshifted(call):
-                found[total][call] = (template, shift) = moved
-                uses[_argument(template)].add((start + shift, stop + shift, _depth(total)))
+        for template, shift in calls.values():
+            uses[_argument(template)].add((start + shift, stop + shift, _depth(total)))
 
     def shared(total: Total, term: sp.Expr) -> sp.Expr:
         kept = {leaf: leaf for leaf in leaves(term)}
-        for call, (template, shift) in found[total].items():
+        for call, (template, shift) in found.get(total, {}).items():
             if len(own := uses[_argument(template)]) > 1:
                 start, stop = min(use[0] for use in own), max(use[1] for use in own)
                 stored = Total((stop,), [(_INDEX, start, stop)], [((_INDEX,), template)])
