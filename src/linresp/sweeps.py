@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from linresp.api import Source, model_of, read_options, run_estimate
 from linresp.errors import AccuracyWarning, InputError, RunError
 from linresp.estimators.report import label, result_from
-from linresp.expressions.reader import ExpressionReader
+from linresp.expressions.reader import read_entry
 from linresp.expressions.scope import Scope
 from linresp.files import PLOT_SUFFIXES, check_destination, csv_text, writing
 from linresp.inputs import as_list, parse_count
@@ -48,7 +48,7 @@ Point = dict[str, float]
 def _number(value: Any, what: str) -> Fraction:
     """Read a number, or a formula such as 2*pi."""
     if isinstance(value, str) and re.search(r"pi|π|[(*^]", value):
-        value = ExpressionReader(Scope({})).read(value, what)
+        value = read_entry(Scope({}), value, what)
     return exact_number(value, what)
 
 

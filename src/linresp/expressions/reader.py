@@ -155,10 +155,3 @@ _BUILDERS: dict[type, Callable[..., sp.Expr]] = {
     **dict.fromkeys((sp.re, sp.conjugate), lambda x: x),
     sp.im: lambda x: sp.S.Zero,
 }
-
-
-class ExpressionReader:
-    """`read_entry` in one scope."""
-
-    def __init__(self, scope: Scope) -> None:
-        self.read = functools.partial(read_entry, scope)
