@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
+from scipy.special import exprel
 
 from linresp.errors import RunError
 from linresp.methods.calculus import covariance
@@ -47,7 +48,7 @@ class Interval:
     def is_line(self) -> bool:
         return bool(np.isinf(self.lower) and np.isinf(self.upper))
 
-    def clearance(self, points: Array) -> Array:
+    def clearance(self, points: Array | float) -> Array:
         """The distance to the nearer end."""
         return np.minimum(points - self.lower, self.upper - points)
 
@@ -64,18 +65,17 @@ def coefficients(model: Model, points: Array) -> Array:
 
 def _zeros(model: Model, start: float, direction: int) -> Array:
     """Where some part of b or σ changes sign. A pole or a double zero is harder to see."""
-    whole = sp.Tuple(model.drift[0], *model.diffusion[0])
-    parts = {part for part in whole.atoms(sp.Expr) if part.has(*model.state)}
+    whole = sp.Tuple(*model.drift, *model.noise_entries)
+    parts = {*filter(model.depends_on_state, whole.atoms(sp.Expr)), *switches(whole.args)}
     parts |= {sp.cos(part.args[0]) for part in whole.atoms(sp.tan)}
-    parts |= set(switches(list(whole)))
     points = start + direction * np.r_[0, np.geomspace(1e-30, 1e-3, 200), OFFSETS]
 
     def zeros_of(part: sp.Expr) -> Array:
         def signs_at(places: Array) -> Array:
             return np.sign(model.evaluate([part], places[None])[0])
 
-        signs = signs_at(points)
-        places, signs = (values[np.abs(signs) == 1] for values in (points, signs))
+        places = points[np.abs(signs_at(points)) == 1]
+        signs = signs_at(places)
         cells = np.flatnonzero(np.diff(signs))[:_MOST_ZEROS]
         near, far = places[cells], places[cells + 1]
         found = bisect(lambda at: signs_at(at) == signs[cells], near, far)
@@ -99,23 +99,9 @@ def _is_singular(model: Model, places: Array, reach: Array) -> Mask:
 def _undefined(model: Model, place: float) -> RunError:
     return RunError(
         f"The drift must be finite and the noise positive near {model.state_names[0]} = "
-        f"{place:g}; set `initial` to a point where they are."
+        f"{place:g}; set `initial` to a point where they are. If both vanish there, the invariant "
+        "measure is not unique, so choose the side that you mean."
     )
-
-
-def _step_inside(model: Model, start: float) -> float:
-    """Move a start that lies on a boundary to the side to which the drift carries it."""
-    step = 1e-6 * (abs(start) or 1.0)
-    drift, noise = coefficients(model, start + step * np.array([-1.0, 0.0, 1.0]))
-    name = model.state_names[0]
-    if drift[1] == 0 and noise[1] == 0:
-        raise RunError(
-            f"The drift and the noise both vanish at the start, {name} = {start:g}, so the "
-            "invariant measure is not unique; set `initial` on the side that you mean."
-        )
-    if np.isfinite(drift[1]) and noise[1] == 0:
-        return float(start + step * np.sign(drift[1]))
-    raise _undefined(model, start)
 
 
 @np.errstate(all="ignore")
@@ -126,7 +112,11 @@ def find_interval(model: Model) -> Interval:
         inward = 1 if start == walls[0] else -1
         start += inward * min(np.ptp(walls) / 2, _OFF_THE_WALL * (abs(start) or 1.0))
     if _is_singular(model, np.array([start]), np.ones(1))[0]:
-        start = _step_inside(model, start)
+        drift, noise = coefficients(model, np.array(start))
+        if not (0 < abs(drift) < np.inf and noise == 0):
+            raise _undefined(model, start)
+        # A start on a boundary moves to the side to which the drift carries it.
+        start += 1e-6 * (abs(start) or 1.0) * np.sign(drift)
     ends = []
     for direction, wall in zip((-1, 1), walls, strict=True):
         places = _zeros(model, start, direction)
@@ -136,11 +126,9 @@ def find_interval(model: Model) -> Interval:
 
 
 def _is_wall(model: Model, end: float) -> bool:
-    """Whether a wall stands at this end, with a finite drift and some noise."""
-    if np.isinf(end) or end not in model.limits:
-        return False
+    """Whether a wall stands at this finite end, with a finite drift and some noise."""
     drift, noise = coefficients(model, np.array(end))
-    return bool(np.isfinite(drift) and 0 < noise < np.inf)
+    return bool(end in model.limits and np.isfinite(drift) and 0 < noise < np.inf)
 
 
 def _is_attainable(model: Model, end: float, inside: float) -> bool:
@@ -156,8 +144,7 @@ def _is_attainable(model: Model, end: float, inside: float) -> bool:
     pull = drift / noise * (points - end)
     rises = midpoints(pull) * np.diff(logs)
     # Each cell's share of e^{−ψ}M, with ψ taken as linear across it.
-    sizes = np.maximum(np.abs(rises), 1e-300)
-    shares = np.maximum(-rises, 0) + np.log(-np.expm1(-sizes) / sizes) + (logs - np.log(noise))[1:]
+    shares = np.maximum(-rises, 0) + np.log(exprel(-np.abs(rises))) + (logs - np.log(noise))[1:]
     ratios = [-np.inf]
     for rise, share in zip(rises, shares, strict=True):
         ratios.append(np.logaddexp(ratios[-1] - rise, share))
@@ -196,7 +183,7 @@ class _DepthProfile:
     """
 
     def __init__(self, model: Model, interval: Interval, points: Array, depths: Array) -> None:
-        points, peak, self.reflecting = points.copy(), points[depths.argmin()], {}
+        peak, self.reflecting = points[depths.argmin()], {}
         for last, end in ((0, interval.lower), (-1, interval.upper)):
             if not abs(points[last] - end) < _CROWDED * max(abs(end), abs(peak - end)):
                 continue
@@ -251,8 +238,7 @@ def _side(
     points = _outwards(centre, width, end)
     if len(points) < 3:
         return points[:0], points[:0]
-    if landmarks.points.size:
-        points = landmarks.crowded(points, _PER_WIDTH)[:: 1 if end > centre else -1]
+    points = landmarks.crowded(points, _PER_WIDTH)[:: 1 if end > centre else -1]
     distances = np.abs(points - centre)
     drift, noise = coefficients(model, points)
     slope = drift / noise
@@ -262,11 +248,10 @@ def _side(
     usable = np.isfinite(log_density)
     # Look well past the first deep fall for other wells, but not so far that ripples alias.
     fall = np.maximum.accumulate(log_density) - log_density
-    fallen = distances[fall > 200]
-    if fallen.size:
-        remotest = np.abs(np.r_[centre, landmarks.points[0]]).max()
-        usable &= distances < 1000 * fallen[0] + 10 * remotest
-        usable &= (distances <= fallen[0]) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
+    fallen = distances[fall > 200].min(initial=np.inf)
+    remotest = np.abs(np.r_[centre, landmarks.points[0]]).max()
+    usable &= distances < 1000 * fallen + 10 * remotest
+    usable &= (distances <= fallen) | (np.r_[0, np.cumsum(doubts)] < 100 + fall / 10)
     has_rule = np.isinf(end) or _is_wall(model, end) or is_reflecting(model, end, centre)
     if not has_rule:
         # A vanishing D that cancels, as 1 − exp(−x) does, ends in steps that are only rounding.
@@ -315,7 +300,7 @@ def _unconfined(model: Model, interval: Interval, peak: float, log_mass: Array) 
 
 
 def _require_passable(model: Model, points: Array) -> None:
-    values = np.sign(model.evaluate([model.drift[0], *model.diffusion[0]], points[None]))
+    values = np.sign(model.evaluate([*model.drift, *model.noise_entries], points[None]))
     stuck = np.all(values[:, 1:] * values[:, :-1] <= 0, axis=0)
     if stuck.any():
         raise RunError(
@@ -329,10 +314,10 @@ def find_profile(model: Model, landmarks: Landmarks, interval: Interval) -> _Dep
     """Integrate log p roughly, and move to its peak and its width until they settle."""
     centre, width = interval.start, 1.0
     for _ in range(12):
-        width = min(width, float(interval.clearance(np.array(centre))))
+        width = min(width, float(interval.clearance(centre)))
         below = _side(model, centre, width, interval.lower, landmarks)
         above = _side(model, centre, width, interval.upper, landmarks)
-        points, log_density = (np.r_[b[::-1], a] for b, a in zip(below, above, strict=True))
+        points, log_density = np.c_[np.fliplr(below), above]
         if len(points) < 3:
             raise _undefined(model, centre)
         _require_passable(model, points)

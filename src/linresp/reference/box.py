@@ -7,6 +7,7 @@ implicit steps, take over where weak damping, stiffness or the units keep it fro
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,7 +76,7 @@ class _Simulation:
         jacobian = [partial(drift, x) for drift in model.drift for x in model.state]
         entries = [*model.drift, *jacobian, *itertools.chain(*model.diffusion)]
         states, step, kept = _starts(model, _PATHS), 1e-8, []
-        for count in range(_SIMULATED_STEPS):
+        for _ in range(_SIMULATED_STEPS):
             drift, slopes, noise = np.split(model.evaluate(entries, states), [2, 6])
             slopes = np.abs(slopes.reshape(2, 2, _PATHS))
             rate = np.sqrt(np.einsum("ijp,jip->p", slopes, slopes).max())
@@ -88,11 +89,10 @@ class _Simulation:
                     "Trajectories escape to infinity, or leave the region where the coefficients "
                     "are defined, so the reference solver finds no stationary law."
                 )
-            if count % 20 == 0:
-                kept.append(states)
-        early, _, recent, late = np.hsplit(np.hstack(kept), 4)
+            kept.append(states)
+        quarters = np.hsplit(np.hstack(kept[::20]), 4)
+        late, (first, _, earlier, last) = quarters[-1], np.std(quarters, axis=2)
         lines = [i for i, period in enumerate(model.periods) if period is None]
-        first, earlier, last = (part.std(axis=1) for part in (early, recent, late))
         for i in lines:
             name = model.state_names[i]
             if last[i] > 2 * first[i]:
@@ -105,8 +105,8 @@ class _Simulation:
         self.relaxed = decay * step > _LEAST_DECAY and not is_shrinking
         self.states, self.contracting = late, np.all(np.trace(slopes) < 0)
         # For a normal law these are 2.6 standard deviations out, and the ends 7.3.
-        low, inner_low, inner_high, high = np.quantile(late, [0.005, 0.16, 0.84, 0.995], axis=1)
-        self.ends = np.c_[low - 3 * (inner_low - low), high + 3 * (high - inner_high)]
+        outer, inner = np.quantile(late, [[0.005, 0.995], [0.16, 0.84]], axis=1)
+        self.ends = np.transpose(outer + 3 * (outer - inner))
 
 
 def _eigenvalues(matrices: Array) -> NDArray[np.inexact]:
@@ -115,9 +115,9 @@ def _eigenvalues(matrices: Array) -> NDArray[np.inexact]:
 
 def _lyapunov(slopes: Array, sources: Array) -> Array:
     """Solve JC + CJᵀ + source = 0 for C, for each start."""
-    count, d, _ = slopes.shape
+    d = slopes.shape[-1]
     matrices = np.kron(slopes, np.eye(d)) + np.kron(np.eye(d), slopes)
-    solutions = np.linalg.solve(matrices, -sources.reshape(count, d * d, 1))
+    solutions = np.linalg.solve(matrices, -sources.reshape(-1, d * d, 1))
     return np.asarray(solutions, float).reshape(slopes.shape)
 
 
@@ -137,7 +137,7 @@ class _Closure:
         whole[self.free] = points[..., None]
         return self.model.evaluate(functions, whole).mean(axis=-1)
 
-    def balance(self, means: Array) -> list[tuple[Array, Array, Array]]:
+    def balance(self, means: Array) -> Iterable[tuple[Array, Array, Array]]:
         """The mean, the covariance and the average Jacobian, for each start that comes to rest."""
         model, (count, d) = self.model, means.shape
         pairs = list(itertools.product(self.free, repeat=2))
@@ -181,7 +181,7 @@ class _Closure:
         spreads = _lyapunov(slopes, noise)
         remaining = np.linalg.solve(slopes, drift)[:, :, 0]
         resting = np.all(remaining**2 < np.einsum("sii->si", spreads), axis=1)
-        return list(zip(means[resting], spreads[resting], slopes[resting], strict=True))
+        return zip(means[resting], spreads[resting], slopes[resting], strict=True)
 
     def reach(self, mean: Array, spread: Array, slopes: Array, k: int) -> Array:
         """The two ends for the free variable k; NaN if the density does not die away.
@@ -206,9 +206,8 @@ def balanced_intervals(model: Model) -> Array | None:
 
     None if there is no such law, or if the density does not die away around one.
     """
-    lines = [i for i, period in enumerate(model.periods) if period is None]
     periods = np.array([period or np.inf for period in model.periods])
-    starts = _starts(model, _STARTS)
+    lines, starts = np.flatnonzero(np.isinf(periods)).tolist(), _starts(model, _STARTS)
     # The one start that assumes no unit of length.
     starts[:, 0] = model.initial or 0.0
     ends = []
@@ -216,7 +215,7 @@ def balanced_intervals(model: Model) -> Array | None:
     for free in {tuple(lines), (0, 1)}:
         closure = _Closure(model, list(free))
         try:
-            laws = closure.balance(starts[closure.free].T.copy())
+            laws = closure.balance(starts[closure.free].T)
         except np.linalg.LinAlgError:
             continue
         ends += [
@@ -235,7 +234,7 @@ def balanced_intervals(model: Model) -> Array | None:
 def _intervals(model: Model) -> Array:
     """The ends of an interval for each variable that holds nearly all of the law."""
     if model.dimension == 1:
-        landmarks = find_landmarks(model, [model.drift[0], *model.diffusion[0]])
+        landmarks = find_landmarks(model, [*model.drift, *model.noise_entries])
         return find_profile(model, landmarks, find_interval(model)).within(_DEPTH)[None, [0, -1]]
     try:
         simulation = _Simulation(model)
@@ -271,19 +270,17 @@ def _seeing_coefficients(model: Model, axes: list[FourierAxis], index: int) -> F
     return replace(axis, size=max(axis.size, odd(2 * modes.max(initial=0))))
 
 
-def first_grid(model: Model, bounds: Array | None = None) -> FourierGrid:
+def first_grid(model: Model, bounds: Array) -> FourierGrid:
     """A coarse grid that holds the stationary law. Refinement widens it if need be.
 
-    `bounds` holds two ends for each variable, which the law is known not to pass.
+    The law is known not to pass the `bounds`, which are [end, variable] as a model's limits are.
     """
     d = model.dimension
-    ends = _intervals(model) if None in model.periods else np.empty((0, 2))
-    if bounds is not None:
-        ends = np.clip(ends, bounds[:, :1], bounds[:, 1:])
+    lower, upper = _intervals(model).T.clip(*bounds) if None in model.periods else bounds
     axes = [
         FourierAxis(0.0, period, _PERIODIC_SIZES[d], periodic=True)
         if period
-        else FourierAxis(ends[i, 0], np.ptp(ends[i]), _LINE_SIZES[d], periodic=False)
+        else FourierAxis(lower[i], upper[i] - lower[i], _LINE_SIZES[d], periodic=False)
         for i, period in enumerate(model.periods)
     ]
     return FourierGrid(tuple(_seeing_coefficients(model, axes, i) for i in range(d)))

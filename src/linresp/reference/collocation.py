@@ -61,14 +61,14 @@ class _Shear:
 
     def bounds(self) -> Array:
         """Ends for each variable. x goes no further than the largest likely u can hold it."""
-        i, bounds = self.driven, np.array([[-np.inf, np.inf]] * 2)
+        i, bounds = self.driven, self.model.limits.copy()
         if (ends := balanced_intervals(self.model)) is not None:
             positions = ends[i].mean() + np.ptp(ends[i]) * np.linspace(-2, 2, 4001)
             needed = -self._offsets(positions)
             held = np.flatnonzero((ends[1 - i, 0] < needed) & (needed < ends[1 - i, 1]))
             if held.size:
                 edges = np.r_[-np.inf, positions, np.inf]
-                bounds[i] = edges[held[0]], edges[held[-1] + 2]
+                bounds[:, i] = edges[held[0]], edges[held[-1] + 2]
         return bounds
 
     def restore(self, result: Stationary) -> Stationary:
@@ -133,7 +133,7 @@ def _solve_on(model: Model, grid: FourierGrid) -> GridSolution:
     return GridSolution(grid, measures, quantities, rounding_error(operator.norm, sources, relaxed))
 
 
-def _collocate(model: Model, bounds: Array | None = None) -> Stationary:
+def _collocate(model: Model, bounds: Array) -> Stationary:
     causes = "the law may be too sharp, metastable, not confined or without a smooth density"
     solve = functools.partial(_solve_on, model)
     level = refine(solve, first_grid(model, bounds), MOST_NODES[model.dimension], causes)
@@ -149,5 +149,5 @@ def solve_by_collocation(model: Model) -> Stationary:
     """Solve on finer and finer Fourier grids, in sheared variables where the law is a ridge."""
     require_smoothness(model, "With several variables or vanishing noise, the reference")
     if (shear := _Shear.find(model)) is None:
-        return _collocate(model)
+        return _collocate(model, model.limits)
     return shear.restore(_collocate(sheared(model, 1 - shear.driven, shear.offset), shear.bounds()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from linresp.reference.boundaries import find_interval
 from linresp.reference.box import first_grid
 from linresp.reference.columns import fast_response, require_smoothness, spread
 from linresp.reference.factorisation import factorise
-from linresp.reference.grid import FourierAxis, FourierGrid, integrate, odd, project
+from linresp.reference.grid import FourierAxis, FourierGrid, integrate, odd, project, start_point
 from linresp.reference.numerics import Array, batches, product_points
 from linresp.reference.refinement import GridSolution, refine, rounding_error
 from linresp.reference.result import Quantity, UnsolvedError, explicit_means, split_constants
@@ -45,11 +46,8 @@ class _Transition:
     def _evaluate(self, expressions: Sequence[sp.Expr], points: Array, noise: Array) -> Array:
         """Values with shape (expression, point, noise)."""
         step = self.step
-        values = {
-            **self.constants,
-            **dict(zip(step.model.state, points[:, :, None], strict=True)),
-            **dict(zip(step.normals + step.signs, noise, strict=True)),
-        }
+        symbols = (*step.model.state, *step.normals, *step.signs)
+        values = {**self.constants, **dict(zip(symbols, [*points[..., None], *noise], strict=True))}
         result = evaluate(expressions, values, (points.shape[1], noise.shape[1]))
         if not np.isfinite(result).all():
             raise InputError(
@@ -191,21 +189,16 @@ class Discrete:
     unsaid: Array
 
 
-def _start(model: Model) -> list[float | None]:
-    """Where each variable starts; None for uniformly."""
-    return list(model.initial or (None if period else 0.0 for period in model.periods))
-
-
 def _initial_law(model: Model, grid: FourierGrid) -> Array:
+    """The masses of the start. Without `initial` an angle starts uniformly."""
     factors = []
-    for axis, position in zip(grid.axes, _start(model), strict=True):
-        if position is None:
-            factors.append(np.full(axis.size, 1 / axis.size))
-            continue
+    for axis, position in zip(grid.axes, start_point(model), strict=True):
         spectrum = np.exp(1j * axis.frequencies * (axis.nodes[0] - position))
         if not axis.periodic:
             # A sharp cut in frequency would ripple out to where the interval's ends are joined.
             spectrum *= np.exp(-20 * axis.pitches**8)
+        elif not model.initial:
+            spectrum[1:] = 0
         factors.append(np.fft.ifft(spectrum).real)
     return product_points(*factors).prod(axis=0)
 
@@ -213,8 +206,8 @@ def _initial_law(model: Model, grid: FourierGrid) -> Array:
 def _reaching_start(model: Model, grid: FourierGrid) -> FourierGrid:
     """The grid, stretched so that the start lies well inside it."""
     axes = []
-    for axis, position in zip(grid.axes, _start(model), strict=True):
-        if position is not None and not axis.periodic:
+    for axis, (position,) in zip(grid.axes, start_point(model), strict=True):
+        if not axis.periodic:
             lower = min(axis.lower, position - axis.length / 3)
             length = max(axis.lower + axis.length, position + axis.length / 3) - lower
             axis = FourierAxis(lower, length, odd(axis.size * length / axis.length), periodic=False)
@@ -231,14 +224,14 @@ def _solve_on(
         [chain.limit if n is None else chain.average(start, burn_in_steps, int(n)) for n in steps]
     )
     law = chain.limit[0]
-    sharp = tuple(i for i, position in enumerate(_start(model)) if position is not None)
+    sharp = tuple(i for i, period in enumerate(model.periods) if model.initial or not period)
 
     def averages(functions: Sequence[sp.Expr], projected: Array) -> Quantity:
         """The averages as [the law and then each weight, horizon, function], with θ's spread."""
         values, errors = (part.T for part in integrate(projected, states))
         if burn_in_steps == 0 and len(sharp) == model.dimension:
             # No step has smoothed a function at n = 0, so a jump in it would ring there.
-            exact = model.evaluate(functions, np.array(_start(model)))
+            exact = model.evaluate(functions, start_point(model)[:, 0])
             shares = [1 / n if n else 0 for n in steps]
             values[0] += np.outer(shares, exact - integrate(projected, start)[0])
         spreads = [spread(model, functions, points, masses) for masses in (law, *states[:, 0])]
@@ -263,7 +256,7 @@ def _solve_on(
     floor = np.tile(fast_response(model, points, law, grid.spacings), len(transition.step.weights))
     moved = np.abs(chain.limit).sum(axis=1) + np.r_[0, floor]
     sources = (projected[0] - (projected[0] @ law)[:, None]) * law
-    transients = tuple(state[0] for state, n in zip(states, steps, strict=True) if n)
+    transients = tuple(itertools.compress(states[:, 0], steps))
     return GridSolution(
         grid,
         measures=chain.limit / moved[:, None],
@@ -280,36 +273,27 @@ def _solve_on(
 
 def _check(step: Step, time_step: float, steps: Sequence[int | None], burn_in_steps: int) -> None:
     model = step.model
-    if model.walls:
+    if model.dimension not in _MOST_NODES or len(step.normals) not in _MOST_WAVES:
         raise InputError(
-            "An estimator's exact expectation takes no walls; use `linresp estimate`, or "
-            "`linresp reference` without --step."
-        )
-    if model.dimension not in _MOST_NODES:
-        raise InputError(
-            f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables, but "
-            f"this model has {model.dimension}; use `linresp estimate`."
+            f"An estimator's exact expectation is limited to {max(_MOST_NODES)} variables and 1 to "
+            f"{max(_MOST_WAVES)} noises, but this model has {model.dimension} and "
+            f"{len(step.normals)}; use `linresp estimate`."
         )
     if model.directions:
         raise InputError(
             "An estimator's exact expectation needs a forcing for each entry of a table; build the "
             "step from `model.entry_by_entry()`."
         )
-    if len(step.normals) not in _MOST_WAVES:
-        raise InputError(
-            f"An estimator's exact expectation needs 1 to {max(_MOST_WAVES)} noises, but this "
-            f"model has {len(step.normals)}; use `linresp estimate`."
-        )
     require_smoothness(model, "An estimator's exact expectation")
-    if model.periods == (None,) and not find_interval(model).is_line:
+    if model.walls or (model.periods == (None,) and not find_interval(model).is_line):
         raise InputError(
-            "An estimator's exact expectation needs a circle or the whole line, but this model "
+            "An estimator's exact expectation takes no walls or ends of the line, but this model "
             "has a boundary; use `linresp estimate`, or `linresp reference` without --step."
         )
     if not 0 < time_step < math.inf:
         raise InputError(f"The step must be positive and finite, not {time_step}.")
-    counts = [count for count in steps if count is not None]
-    if len(steps) == 0 or not all(isinstance(n, numbers.Integral) and n > 0 for n in counts):
+    is_whole = (n is None or (isinstance(n, numbers.Integral) and n > 0) for n in steps)
+    if len(steps) == 0 or not all(is_whole):
         raise InputError(f"Each horizon must be a whole number of steps, at least 1, not {steps}.")
     if not (isinstance(burn_in_steps, numbers.Integral) and burn_in_steps >= 0):
         raise InputError(f"The burn-in must be a whole number of steps, not {burn_in_steps}.")
@@ -326,7 +310,8 @@ def solve_discrete(
     _check(step, time_step, steps, burn_in_steps)
     model = step.model
     solve = functools.partial(_solve_on, _Transition(step, time_step), steps, burn_in_steps)
-    grid = _reaching_start(model, first_grid(model)) if any(steps) else first_grid(model)
+    grid = first_grid(model, model.limits)
+    grid = _reaching_start(model, grid) if any(steps) else grid
     causes = "the step may be too large to be stable, the law too sharp, or the start too far out"
     level = refine(solve, grid, _MOST_NODES[model.dimension], causes)
     averages, direct = level.quantities["averages"], level.quantities["direct"]

@@ -71,7 +71,7 @@ def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
     """The law and the inverse of a sparse banded A that acts from the left, where `mass`·A = 0."""
     entries = operator.tocoo()
     offsets = entries.row - entries.col
-    below, above = int(offsets.max()), int(-offsets.min())
+    below, above = offsets.max(), -offsets.min()
     band = np.zeros((2 * below + above + 1, len(mass)), order="F")
     band[below + above + offsets, entries.col] = entries.data
     factors, pivots, _ = scipy.linalg.lapack.dgbtrf(band, below, above, overwrite_ab=True)
@@ -83,7 +83,7 @@ def _factorise_banded(operator: Any, mass: Array) -> tuple[Array, Solver]:
         return scipy.linalg.lapack.dgbtrs(factors, below, above, rows.T, pivots, trans=adjoint)[0].T
 
     # A is singular but for rounding, so any mass in a source comes back as a multiple of the law.
-    (law,) = divide(mass[None])
+    law = divide(mass)
     law /= law @ mass
 
     def solve(rows: Array, adjoint: bool = False) -> Array:
@@ -116,11 +116,11 @@ def _series(model: Model, index: int) -> _Series | None:
 
 def _functions(points: Array, count: int) -> Array:
     """The orthonormal Hermite functions, [order, point]."""
-    values = np.zeros((count + 1, len(points)))
+    values = np.zeros((count, len(points)))
     values[0] = np.exp(-(points**2) / 2) / np.pi**0.25
     for n in range(count - 1):
         values[n + 1] = (2**0.5 * points * values[n] - n**0.5 * values[n - 1]) / (n + 1) ** 0.5
-    return values[:count]
+    return values
 
 
 class HermiteSolver:
@@ -138,13 +138,13 @@ class HermiteSolver:
 
     def __init__(self, model: Model, grid: FourierGrid, index: int, series: _Series) -> None:
         self.model, self.grid, self.index, self.series = model, grid, index, series
-        self.axis = grid.axes[index]
+        self.axis, self.other = grid.axes[index], grid.axes[1 - index]
         self.centre = self.axis.lower + self.axis.length / 2
         # At this width the functions reach a little past both the interval and its top frequency.
         self.width = self.axis.length / math.sqrt(2 * math.pi * self.axis.size)
         self.needed = ((index, index), 0) not in series and ((index,), 1) in series
         reach = max(axes.count(index) + power for axes, power in series)
-        self.entries = 3 * reach * grid.shape[1 - index] * grid.size
+        self.entries = 3 * reach * self.other.size * grid.size
         self.fits = self.entries <= _MOST_ENTRIES and self.axis.size <= _MOST_FUNCTIONS
 
     @classmethod
@@ -162,7 +162,7 @@ class HermiteSolver:
         from scipy import sparse
         from scipy.sparse.linalg import matrix_power
 
-        index, other = self.index, self.grid.axes[1 - self.index]
+        index, other = self.index, self.other
         lower = sparse.diags_array(np.sqrt(np.arange(1, self.axis.size) / 2), offsets=1).tocsr()
         slope, position = (lower.T - lower) / self.width, (lower + lower.T) * self.width
         points = np.full((2, other.size), self.centre)
@@ -172,18 +172,17 @@ class HermiteSolver:
         for (axes, power), value in zip(self.series, values, strict=True):
             along = matrix_power(slope, axes.count(index)) @ matrix_power(position, power)
             across = other.derivative(axes.count(1 - index)).T * value / math.factorial(power)
-            parts.append(sparse.kron(along, sparse.csr_array(across), format="csr"))
-        return sum(parts[1:], parts[0])
+            parts.append(sparse.kron(along, across, format="csr"))
+        return sum(parts)
 
     def invert(self) -> tuple[Array, Solver]:
         """The stationary law, and the operator's inverse."""
-        axis, grid = self.axis, self.grid
+        axis, across = self.axis, self.other.size
         scaled = (axis.nodes - self.centre) / self.width
-        basis = _functions(scaled, axis.size) * math.sqrt(scaled[1] - scaled[0])
+        basis = _functions(scaled, axis.size) * math.sqrt(axis.spacing / self.width)
         # The functions' integrals over the whole line. The nodes see only a part of it.
         integrals = np.zeros(axis.size)
         integrals[::2] = np.cumprod(np.sqrt(np.r_[1, 1 - 1 / np.arange(2, axis.size, 2)]))
-        across = grid.shape[1 - self.index]
         kept, solve_series = _factorise_banded(self._matrix(), np.repeat(integrals, across))
 
         def at_nodes(rows: Array) -> Array:
@@ -194,7 +193,7 @@ class HermiteSolver:
         law /= law.sum()
 
         def solve(rows: Array, adjoint: bool = False) -> Array:
-            masses = np.moveaxis(rows.reshape(-1, *grid.shape), self.index + 1, 1)
+            masses = np.moveaxis(rows.reshape(-1, *self.grid.shape), self.index + 1, 1)
             solution = at_nodes(solve_series((basis @ masses).reshape(rows.shape), adjoint))
             return solution if adjoint else solution - np.outer(solution.sum(axis=1), law)
 

@@ -133,9 +133,8 @@ class FokkerPlanck:
             if len(axes) == 1:
                 # Transport that averages to zero still sets the operator's size.
                 symbol -= coefficient.std() * np.abs(self._symbol(axes)) / 2
-        is_low = np.ones_like(symbol, dtype=bool)
-        for wave, spacing in zip(self._waves, coarse.spacings, strict=True):
-            is_low &= np.abs(wave) * spacing < np.pi
+        pairs = zip(self._waves, coarse.spacings, strict=True)
+        is_low = math.prod(np.abs(wave) * spacing < np.pi for wave, spacing in pairs)
         inverse = 1 / np.where(is_low | (symbol == 0), np.inf, symbol)
 
         def precondition(rows: Array, adjoint: bool = False) -> Array:
@@ -175,7 +174,7 @@ class FokkerPlanck:
             return np.array([solve_one(r if adjoint else r - r.mean(), adjoint) for r in rows])
 
         uniform = np.full(size, 1 / size)
-        return uniform - solve(self.apply(uniform)[None])[0], solve
+        return uniform - solve_one(self.apply(uniform), adjoint=False), solve
 
     def _require_moderate_drift(self) -> None:
         for i, name in enumerate(self.model.state_names):

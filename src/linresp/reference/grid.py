@@ -104,12 +104,11 @@ def regrid(values: Array, source: FourierGrid, target: FourierGrid) -> Array:
     # The finest axis goes first, which leaves the least work for the others.
     for i in np.argsort(source.shape, kind="stable")[::-1]:
         old, new, own = source.axes[i], target.axes[i], len(leading) + i
-        if old != new:
-            count = (min(old.size, new.size) + 1) // 2
-            spectrum = np.fft.rfft(values.swapaxes(own, -1), norm="forward")[..., :count]
-            distance = (new.nodes[0] - old.nodes[0]) / old.length
-            spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
-            values = np.fft.irfft(spectrum, new.size, norm="forward").swapaxes(own, -1)
+        count = (min(old.size, new.size) + 1) // 2
+        spectrum = np.fft.rfft(values.swapaxes(own, -1), norm="forward")[..., :count]
+        distance = (new.nodes[0] - old.nodes[0]) / old.length
+        spectrum *= np.exp(2j * np.pi * distance * np.arange(count))
+        values = np.fft.irfft(spectrum, new.size, norm="forward").swapaxes(own, -1)
     return values.reshape(*leading, target.size)
 
 
@@ -146,22 +145,16 @@ def _fine_grids(model: Model, function: sp.Expr, grid: FourierGrid) -> Iterator[
     used = [function.has(x) for x in model.state]
     budget = _SMOOTH_POINTS if model.is_smooth(function) else _ROUGH_POINTS
     wanted = budget ** (1 / max(1, sum(used)))
-
-    def fine(i: int, axis: FourierAxis, shift: int) -> FourierAxis:
-        # Unequal sizes keep a diagonal jump from lining up with the nodes.
-        size = (
-            scipy.fft.next_fast_len(int(max(wanted * (1 + i / 13), 1.25 * axis.size)))
-            if used[i]
-            else 1
-        )
-        # Each axis meets every offset once, each in a different order.
-        offset = (shift * (i + 1) % _SHIFTS + 0.5) / _SHIFTS
-        return FourierAxis(
-            axis.lower + offset * axis.length / size, axis.length, size, periodic=True
-        )
-
     for shift in range(_SHIFTS):
-        yield FourierGrid(tuple(fine(i, axis, shift) for i, axis in enumerate(grid.axes)))
+        axes = []
+        for i, axis in enumerate(grid.axes):
+            # Unequal sizes keep a diagonal jump from lining up with the nodes.
+            least = int(max(wanted * (1 + i / 13), 1.25 * axis.size))
+            size = scipy.fft.next_fast_len(least) if used[i] else 1
+            # Each axis meets every offset once, each in a different order.
+            offset = (shift * (i + 1) % _SHIFTS + 0.5) / _SHIFTS * axis.length / size
+            axes.append(FourierAxis(axis.lower + offset, axis.length, size, periodic=True))
+        yield FourierGrid(tuple(axes))
 
 
 def project(model: Model, functions: Sequence[sp.Expr], grid: FourierGrid, what: str) -> Array:

@@ -62,24 +62,21 @@ class Landmarks:
         sizes = np.log(self.widths.clip(None, 1e300)).sum(axis=0)
         left, kept = np.argsort(sizes, kind="stable"), []
         while left.size:
-            first, left = left[:1], left[1:]
-            kept.append(int(first[0]))
-            gaps = np.abs(self.points[:, left] - self.points[:, first])
-            left = left[np.any(gaps > self.widths[:, first], axis=0)]
+            kept.append(first := left[0])
+            gaps = np.abs(self.points.T[left] - self.points.T[first])
+            left = left[np.any(gaps > self.widths.T[first], axis=1)]
         return self[kept]
 
     def crowded(self, points: Array, per_width: int) -> Array:
         """Points on a line, with more around each landmark that is narrow against their spacing."""
-        ordered, added = np.sort(points), [points]
-        for place, width in zip(self.points[0], self.widths[0], strict=True):
-            cell = int(np.searchsorted(ordered, place))
-            if 0 < cell < len(ordered):
-                reach = per_width * (ordered[cell] - ordered[cell - 1])
-                if width < reach:
-                    count = np.ceil(per_width * np.arcsinh(reach / width))
-                    more = place + width * np.sinh(np.arange(0.5 - count, count) / per_width)
-                    added.append(more[(ordered[0] < more) & (more < ordered[-1])])
-        return np.unique(np.concatenate(added))
+        points = np.sort(points)
+        reaches = per_width * np.r_[0, np.diff(points), 0][np.searchsorted(points, self.points[0])]
+        added = [points]
+        for place, width, reach in zip(self.points[0], self.widths[0], reaches, strict=True):
+            if width < reach:
+                count = np.ceil(per_width * np.arcsinh(reach / width))
+                added.append(place + width * np.sinh(np.arange(0.5 - count, count) / per_width))
+        return np.unique(np.concatenate(added).clip(points[0], points[-1]))
 
 
 def scattered(model: Model, count: int, nearest: float, farthest: float) -> Array:
@@ -123,13 +120,12 @@ class _Argument:
         self._slopes = [partial(formula, x) for x in model.state]
         self._curvatures = [partial(slope, x) for slope in self._slopes for x in model.state]
 
-    def _unit(self, values: Array) -> Array:
-        return np.abs(values) if self.is_relative else np.ones_like(values)
+    def _unit(self, values: Array) -> Array | float:
+        return np.abs(values) if self.is_relative else 1.0
 
     def _to_zero(self, points: Array) -> tuple[Array, Mask]:
-        values = self.model.evaluate([self.formula, *self._slopes], points)
-        value, slopes = values[0], values[1:]
-        return -value * slopes / np.sum(slopes**2, axis=0), np.abs(value) < _ARRIVED
+        value, *slopes = self.model.evaluate([self.formula, *self._slopes], points)
+        return -value * slopes / np.square(slopes).sum(axis=0), np.abs(value) < _ARRIVED
 
     def _to_extremum(self, points: Array) -> tuple[Array, Mask]:
         d = len(points)

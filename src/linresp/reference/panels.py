@@ -57,7 +57,7 @@ def roughness(values: Array, edges: Array) -> Array:
 
 def interpolate(values: Array, edges: Array, points: Array) -> Array:
     """One function at any points between the outer edges."""
-    panel = np.clip(np.searchsorted(edges, points) - 1, 0, len(edges) - 2)
+    panel = np.searchsorted(edges[1:-1], points)
     local = 2 * (points - edges[panel]) / np.diff(edges)[panel] - 1
     return np.asarray(chebyshev.chebval(local, (values @ _TO_SERIES)[panel].T, tensor=False))
 
@@ -100,8 +100,7 @@ class Panels:
         scale = np.maximum.accumulate(exponent.max(axis=1))
         within = self._within(values * np.exp(exponent - scale[:, None]))
         carried = [0.0]
-        shrinks = np.exp(-np.diff(scale)).tolist()
-        for total, shrink in zip(within[:-1, -1].tolist(), shrinks, strict=True):
+        for total, shrink in zip(within[:-1, -1], np.exp(-np.diff(scale)), strict=True):
             carried.append((carried[-1] + total) * shrink)
         return within + np.array(carried)[:, None], scale[:, None]
 
@@ -148,12 +147,11 @@ class ScalarLaw:
         """Subtract each function's stationary mean."""
         return values - self.mean(values)[..., None, None]
 
-    def poisson(self, centred: Array, spread: Array) -> tuple[Array, Array]:
-        """Solve Poisson's equation for qθ̂′ and the size of its terms, given θ − μθ and its spread.
+    def poisson(self, source: Array, sizes: Array) -> tuple[Array, Array]:
+        """Solve Poisson's equation for qθ̂′ and the size of its terms, given (θ − μθ)p and a bound.
 
         It solves qθ̂′ + Jθ̂ = C − Φ, where Φ′ = (θ − μθ)p. On the line, J and C are 0.
         """
-        source, sizes = centred * self.density, spread * self.density
         if not self.periodic:
             return self.panels.balance(-source, sizes)
         # The circle is cut where q is least, and run along the flux.
@@ -174,7 +172,7 @@ class ScalarLaw:
         slope = pull + np.expm1(-abs(tilt)) * mantissa * np.exp(scale - chi)
         result = np.empty_like(slope)
         result.put(order, -slope if tilt < 0 else slope)
-        return result, np.abs(result) + 1e-2 * self.mean(spread)
+        return result, np.abs(result) + 1e-2 * np.sum(sizes * self.panels.weights)
 
     def asymptotic_variance(self, slopes: Array) -> Array:
         """The asymptotic variance 2μ(Dθ̂′²), from qθ̂′. Where q underflows, that does too."""

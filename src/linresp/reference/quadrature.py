@@ -17,7 +17,7 @@ from linresp.model.sde import places
 from linresp.reference import panels
 from linresp.reference.boundaries import Interval, diffusivity, find_interval, find_profile
 from linresp.reference.columns import BLOCK, levelled
-from linresp.reference.grid import FourierAxis, FourierGrid, finite_values
+from linresp.reference.grid import FourierAxis, FourierGrid, finite_values, wrapped
 from linresp.reference.landmarks import find_landmarks, switches, with_kinks
 from linresp.reference.numerics import Array, Mask, batches, inner, zeroed
 from linresp.reference.panels import BoundaryTail, ScalarLaw, Stretch
@@ -73,18 +73,17 @@ class _Sample(ScalarLaw):
     def __init__(
         self, model: Model, edges: Array, reflecting: Mapping[int, float], depth: float
     ) -> None:
-        (period,) = model.periods
         self.model, self.edges, self.reflecting = model, edges, reflecting
         # Only the deeper tails are corrected, so what tails miss counts as an error.
         self.tails = tails = [
             BoundaryTail(model, end, edges[i], depth, is_corrected=depth == _DEPTH)
             for i, end in reflecting.items()
         ]
-        self.points = panels.nodes(edges) % period if period else panels.nodes(edges)
+        self.points = wrapped(model, panels.nodes(edges)[None])[0]
         parts = batches(len(self.points), BLOCK // (self.points[0].size * len(model.columns)))
         stretches = (Stretch(model, self.points[part], np.diff(edges)[part]) for part in parts)
         left = [tail for tail in tails if tail.gap > 0]
-        super().__init__([*left, *stretches, *tails[len(left) :]], bool(period))
+        super().__init__([*left, *stretches, *tails[len(left) :]], any(model.periods))
         first = sum(len(tail.widths) for tail in left)
         self.inner = slice(first, first + len(self.points))
         self.below = np.cumsum(self.masses.sum(axis=1))[self.inner]
@@ -115,7 +114,7 @@ class _Sample(ScalarLaw):
         branches = model.evaluate(tests, points) > 0
         chosen |= np.any(branches != branches[..., :1], axis=(0, 2))
         masses = np.nan_to_num(self.masses).sum(axis=1)
-        smooth = [(v, np.abs(v)) for v in (1 / self.diffusivity, *heatings) if v.any()]
+        smooth = [(v, np.abs(v)) for v in (1 / self.diffusivity, *heatings)]
         for values, sizes in (*smooth, *zip(*_pushes(forces, self.slope * heatings), strict=True)):
             size = sizes.max(axis=1) * widths
             allowed = 1e-14 * np.maximum(size, size @ masses)
@@ -132,16 +131,13 @@ class _Sample(ScalarLaw):
         A response is ∫qθ̂′δψ′ − μ((θ − μθ)δD/D).
         """
         expansions = _expansions(self.model)
-        centred = self.centre(observables)
+        sources = self.centre(observables) * self.density
         # θ − μθ carries the rounding of θ.
-        spread = np.abs(centred) + 1e-2 * np.abs(observables) / (1 + self.remoteness)
-        slopes, bounds = np.stack(list(map(self.poisson, centred, spread)), axis=1)
+        sizes = np.abs(sources) + 1e-2 * np.abs(observables) * self.density / (1 + self.remoteness)
+        slopes, bounds = np.stack(list(map(self.poisson, sources, sizes)), axis=1)
         # A wall that gives way adds the states at which it stood.
-        response = (centred * self.density)[_ENDS] @ expansions
-        size = (spread * self.density)[_ENDS] @ np.abs(expansions)
-        weights = np.array([slopes, bounds, centred, spread])
-        weights[2:] *= self.density
-        weights *= self.panels.weights
+        response, size = sources[_ENDS] @ expansions, sizes[_ENDS] @ np.abs(expansions)
+        weights = self.panels.weights * [slopes, bounds, sources, sizes]
         rows = consecutive(len(piece.widths) for piece in self.pieces)
         for piece, own in zip(self.pieces, rows, strict=True):
             forces, heatings = piece.changes()
@@ -155,8 +151,8 @@ class _Sample(ScalarLaw):
 
         It is the density there times the boundary's speed, which is about distance × δD/D.
         """
-        distances = np.abs(self.edges[[0, -1]] - [interval.lower, interval.upper])
-        masses = zeroed(distances) * self.density[_ENDS]
+        gaps = self.edges[[0, -1]] - [interval.lower, interval.upper]
+        masses = zeroed(gaps) * self.density[_ENDS]
         heatings = [self.pieces[end].changes()[1][:, end, end] for end in (0, -1)]
         swept = 2 * np.abs(self.centre(observables)[_ENDS] * masses) @ np.abs(heatings)
         # At a wall where the noise vanishes, the density is infinite.
@@ -205,8 +201,9 @@ def _density(sample: _Sample) -> tuple[FourierGrid, Array]:
         lower, length = 0.0, np.ptp(edges)
     for power in range(8, 17):
         axis = FourierAxis(lower, length, 2**power, sample.periodic)
-        wrapped = (axis.nodes - edges[0]) % length + edges[0] if sample.periodic else axis.nodes
-        density = panels.interpolate(sample.density[sample.inner], edges, wrapped)
+        # On a circle, a node before the first edge lies in the last panel.
+        points = axis.nodes + length * (axis.nodes < edges[0])
+        density = panels.interpolate(sample.density[sample.inner], edges, points)
         if abs(density.mean() * length - 1) < 1e-9:
             break
     return FourierGrid((axis,)), density

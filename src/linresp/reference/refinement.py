@@ -51,11 +51,11 @@ def _tails(level: GridSolution) -> list[float]:
     return [spectrum.compress(axis.pitches >= 0.8, i).max() for i, axis in enumerate(grid.axes, 1)]
 
 
-def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
+def _widenings(level: GridSolution, index: int, tail: float) -> Array:
     """The share of its length by which to move each end of a cut; 0 where no mass reaches it."""
     axis = level.grid.axes[index]
     if axis.periodic:
-        return [0.0, 0.0]
+        return np.zeros(2)
     others = tuple(i + 1 for i in range(len(level.grid.axes)) if i != index)
     # A sharp start leaves ripples, so its mass is held to a looser limit.
     measures = np.vstack([level.measures, *(masses / 1000 for masses in level.transients)])
@@ -76,7 +76,7 @@ def _widenings(level: GridSolution, index: int, tail: float) -> list[float]:
     depths = -np.log(np.clip(ends, 1e-300, 0.5))
     shares = np.clip(0.35 * (-np.log(_CONTAINED / 1000) / depths - 1), 0.03, 0.3)
     # Ripples from the highest modes are not mass.
-    return np.where(ends > max(_CONTAINED, min(tail, 0.05)), shares, 0.0).tolist()
+    return np.where(ends > max(_CONTAINED, min(tail, 0.05)), shares, 0.0)
 
 
 def _growths(level: GridSolution, tails: list[float], change: float) -> list[float]:
@@ -89,7 +89,7 @@ def _growths(level: GridSolution, tails: list[float], change: float) -> list[flo
     return [1 if tail < max(worst / 100, 1e-12) else 1.2 if tail < 1e-5 else 1.4 for tail in tails]
 
 
-def _next_axis(axis: FourierAxis, growth: float, widenings: list[float]) -> FourierAxis:
+def _next_axis(axis: FourierAxis, growth: float, widenings: Array) -> FourierAxis:
     # Every axis and every cut changes a little, so that no error is common to two levels.
     below, above = (0.0 if axis.periodic else max(share, 0.015) for share in widenings)
     stretch = 1 + below + above

@@ -133,18 +133,14 @@ def _require_a_grid(model: Model) -> None:
     for forcing, variation in model.variations.items():
         if not followed.get(variation.moved_jump):
             model.require_derivatives("the reference solver", forcing)
-    if model.dimension not in MOST_NODES:
+    if model.dimension not in MOST_NODES or (model.dimension == 3 and None in model.periods):
         raise InputError(
             f"The reference solver takes linear models, and others of up to {max(MOST_NODES)} "
-            f"variables, but this one has {model.dimension}; use `linresp estimate`."
+            f"variables (with three, all of them periodic), but this one has {model.dimension}; "
+            "use `linresp estimate`."
         )
-    if model.walls and (model.dimension > 2 or not all(model.noise_rows)):
+    if model.walls and not all(model.noise_rows):
         raise InputError(_WALLS_NEED)
-    if model.dimension == 3 and None in model.periods:
-        raise InputError(
-            "In three variables the reference solver needs all of them periodic, or a linear "
-            "model; use `linresp estimate`."
-        )
 
 
 def solve_on_a_grid(model: Model) -> Stationary:
