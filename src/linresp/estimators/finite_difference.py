@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from linresp.engine import OutOfTime, Records, stream_key
 from linresp.estimators.chains import ProgramBuilder, centred_observables, push_symbols
@@ -78,54 +77,36 @@ def _mixed(chains: Sequence[Rule], weights: Sequence[int], function: sp.Expr) ->
     return sp.Add(*(weight * chain(function) for weight, chain in pairs if weight)) / sum(weights)
 
 
-def _gentle_push(conditions: Conditions) -> float:
-    """A push that, within one relaxation time, moves the state 2% as far as the noise does."""
-    model, time = conditions.model, conditions.relaxation_time
-    if any(variation.noise or variation.moved_jump for variation in model.variations.values()):
-        return two_digits(_GENTLE * natural_pushes(model, conditions.states, time).min())
-
-    def size(field: Sequence[sp.Expr]) -> float:
-        return math.sqrt(np.sum(model.evaluate_field(field, conditions.states) ** 2))
-
-    noise = math.hypot(*map(size, zip(*model.diffusion, strict=True)))
-    force = max(map(size, model.forcings.values()))
-    # Without a noise or a force there is no scale, and the push suits units of 1.
-    return two_digits(_GENTLE * noise / (force * math.sqrt(time))) if noise and force else 0.01
-
-
-def _cheapest(
-    conditions: Conditions, pushes: list[float], trials: Sequence[Prediction], j: int
-) -> float:
-    """The cheapest push for the forcing j, from trials at doubling pushes.
+def _cheapest(conditions: Conditions, least: float, trials: Sequence[Prediction], j: int) -> float:
+    """The cheapest push for the forcing j, from trials at pushes that double from the `least`.
 
     The last two trials give the bias.
     """
     change, doubt = trials[-1].estimates.gap_to(trials[-2].estimates)
     noises = np.log([trial.noise[:, j] + TINY for trial in trials])
-    model = conditions.model
+    model, doublings = conditions.model, np.arange(len(trials))
     if conditions.is_large:
         # Such trials are rough, so one power of ε is fitted to their noise, and the run is left
         # to find a bias that they cannot see.
-        slope, first_noise = np.polyfit(np.arange(len(trials)), noises, 1)
-        noises, doubt = first_noise + np.outer(np.arange(len(trials)), slope), -doubt
+        noises, doubt = np.polyval(np.polyfit(doublings, noises, 1), doublings[:, None]), -doubt
     change = np.maximum(change + doubt, 0)
     # Below the first trial, the noise goes on growing as it did there, and at a jump as 1/ε.
     is_rough = ~model.by_row(model.is_smooth)
-    least = padded(model, is_rough, is_rough[model.quantities.inputs].any())
-    growth = np.clip((noises[0] - noises[1]) / np.log(2), least, 2)
-    first, seconds = trials[0], {}
-    for push in pushes[-2] * _FRACTIONS:
-        noise = np.zeros_like(first.noise)
-        noise[:, j] = np.exp([np.interp(np.log(push), np.log(pushes), row) for row in noises.T])
-        noise[:, j] *= max(1.0, pushes[0] / push) ** growth
+    slowest = padded(model, is_rough, is_rough[model.quantities.inputs].any())
+    growth = np.clip((noises[0] - noises[1]) / np.log(2), slowest, 2)
+    first, last_but_one, seconds = trials[0], least * 2 ** doublings[-2], {}
+    for fraction in _FRACTIONS:
+        push = fraction * last_but_one
         # Doubling a push adds three times its bias.
-        bias = change[:, j] / 3 * (push / pushes[-2]) ** 2 / first.allowed[:, j]
+        bias = change[:, j] / 3 * fraction**2 / first.allowed[:, j]
         if 1 - 2 * bias.max() > _LEAST_ROOM:
-            noise[:, j] /= (1 - bias) ** 2
-            seconds[float(push)] = first.seconds_with(noise) + _IDLE
+            own = np.exp([np.interp(np.log2(push / least), doublings, row) for row in noises.T])
+            noise = np.zeros_like(first.noise)
+            noise[:, j] = own * max(1.0, least / push) ** growth / (1 - bias) ** 2
+            seconds[push] = first.seconds_with(noise) + _IDLE
     good = [push for push, time in seconds.items() if time <= _AS_FAST * min(seconds.values())]
     # Rounding sets a limit, so the push falls by a factor of 2 at most for nothing.
-    return good[:3][-1] if good else pushes[-2] * _FRACTIONS[-1]
+    return good[:3][-1] if good else last_but_one * _FRACTIONS[-1]
 
 
 class FiniteDifference(SteadyEstimator):
@@ -149,13 +130,12 @@ class FiniteDifference(SteadyEstimator):
             middles.append(functools.partial(_mixed, chains, at_rest))
         self._pushed = slice(0, size_of(*builder.sums))
         # A push that moves θ's own parameter has counted the direct term already.
-        self._added = builder.add_table(
-            [
-                middle(sp.S.Zero if v.is_pushed_in_observables else v.direct.get(label, sp.S.Zero))
-                for label in model.observables
-                for middle, v in zip(middles, model.variations.values(), strict=True)
-            ]
-        )
+        direct = [
+            middle(sp.S.Zero if v.is_pushed_in_observables else v.direct.get(label, sp.S.Zero))
+            for label in model.observables
+            for middle, v in zip(middles, model.variations.values(), strict=True)
+        ]
+        self._added = builder.add_table(direct)
         builder.unpushed = middles[0]
         self._symbols = list(push_symbols(model).values())
         builder.constants |= dict.fromkeys(self._symbols, 0.0)
@@ -172,7 +152,7 @@ class FiniteDifference(SteadyEstimator):
         """ε for each forcing."""
         return np.array([self.extra_values[symbol] for symbol in self._symbols])
 
-    def pushed_by(self, pushes: Array | float) -> Self:
+    def pushed_by(self, pushes: ArrayLike) -> Self:
         """A copy with other values of ε."""
         values = np.broadcast_to(pushes, len(self._symbols)).tolist()
         return self.with_values(dict(zip(self._symbols, values, strict=True)))
@@ -188,10 +168,10 @@ class FiniteDifference(SteadyEstimator):
     @functools.cached_property
     def _counts_crossings(self) -> NDArray[np.bool_]:
         """Whether a push can carry the path across a jump of θ, by (observable, forcing)."""
-        model = self.model
-        moved = [{model.state[i] for i in moved_by(model, forcing)} for forcing in model.forcings]
-        for symbols, variation in zip(moved, model.variations.values(), strict=True):
-            symbols |= {variation.parameter} if variation.is_pushed_in_observables else set()
+        model, moved = self.model, []
+        for forcing, variation in model.variations.items():
+            own = {variation.parameter} if variation.is_pushed_in_observables else set()
+            moved.append(own | {model.state[i] for i in moved_by(model, forcing)})
         return np.array([[moves_a_jump(f, m) for m in moved] for f in model.observables.values()])
 
     def effective_samples(self, readings: Readings, which: int, negligible: Array) -> float:
@@ -207,7 +187,11 @@ class FiniteDifference(SteadyEstimator):
         return self.pushed_by(_GENTLE * conditions.natural_pushes)
 
     def at_fixed_settings(self, conditions: Conditions) -> Self:
-        return self.pushed_by(conditions.options.get("epsilon") or _gentle_push(conditions))
+        """One push serves all the forcings: the user's, or one that is gentle to each variable."""
+        if given := conditions.options.get("epsilon"):
+            return self.pushed_by(given)
+        each = natural_pushes(self.model, conditions.states, conditions.relaxation_time, each=True)
+        return self.pushed_by(two_digits(_GENTLE * each.min()))
 
     def tuned(self, conditions: Conditions, trial: Callable[[Self], T]) -> T:
         """The trial at the push, for each forcing, that costs least at a given total error.
@@ -218,18 +202,17 @@ class FiniteDifference(SteadyEstimator):
 
         @functools.cache
         def tried(*pushes: float) -> T:
-            return trial(self.pushed_by(np.array(pushes)))
+            return trial(self.pushed_by(pushes))
 
-        pushes = [np.array(list(map(two_digits, _FIRST * conditions.natural_pushes)))]
+        first = np.array(list(map(two_digits, _FIRST * conditions.natural_pushes)))
         if conditions.is_large:
             with contextlib.suppress(Divergence):
-                widest = tried(*2 * pushes[0])
+                widest = tried(*2 * first)
                 if widest.seconds < _WORTH_A_SEARCH * widest.seconds_with(0 * widest.noise):
                     return widest
-        trials = [tried(*pushes[0])]
-        doublings = np.zeros(len(pushes[0]), dtype=int)
+        pushes, trials = [first], [tried(*first)]
+        doublings, climbing = np.full(len(first), 0), np.full(len(first), True)
         visible = self.model.widened(_VISIBLE)
-        climbing = np.ones(len(doublings), dtype=bool)
         most = _DOUBLINGS_IF_LARGE if conditions.is_large else _MOST_DOUBLINGS
         limits = widest_pushes(self.model, conditions.states)
         while climbing.any() and len(trials) <= most:
@@ -250,9 +233,7 @@ class FiniteDifference(SteadyEstimator):
             climbing &= ~shows.any(axis=0) & pays & np.greater(seconds, _IDLE / 2)
             climbing &= 2 * pushes[-1] <= limits
         best = [
-            _cheapest(conditions, [push[j] for push in pushes[: n + 1]], trials[: n + 1], j)
-            if n
-            else _FIRST * pushes[0][j]
+            _cheapest(conditions, first[j], trials[: n + 1], j) if n else _FIRST * first[j]
             for j, n in enumerate(doublings)
         ]
         is_tried = any(np.array_equal(push, best) for push in pushes)
@@ -272,8 +253,8 @@ class FiniteDifference(SteadyEstimator):
             speeds = root_mean_square(run.model.evaluate_field(variation.drift, states))
             moves = push * run.timeline.step * speeds
             if moves.any() and not (variation.noise or variation.moved_jump):
-                share = max(share, float(np.min(errors[moves > 0] / moves[moves > 0])))
-        push = float(self.pushes.max())
+                share = max(share, np.nanmin(errors / moves))
+        push = self.pushes.max()
         # The remedy passes this check by a factor of 10.
         larger = run.use(epsilon=rounded_up(push * max(1, 10 * share / ROUNDING_LIMIT)))
         finding = f"Rounding swallows a forcing at ε = {push:g}"
@@ -282,7 +263,7 @@ class FiniteDifference(SteadyEstimator):
 
     def _linearity(self, run: FinishedRun) -> Check:
         """The change at a wider push, over its noise or a bias of half a standard error."""
-        fine, push = run.estimates, float(self.pushes.max())
+        fine, push = run.estimates, self.pushes.max()
         key = stream_key(run.seed, "nonlinearity")
         count = max(_CHECK_FEWEST, int(_CHECK_SHARE * fine.count))
         try:
