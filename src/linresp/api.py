@@ -149,7 +149,6 @@ def _warned(result: Result, depth: int = 3) -> Result:
 
 
 def _solved(
-    model: Model,
     formulas: Formulas,
     errors: tuple[Array, Array | float],
     unsaid: Array,
@@ -158,8 +157,8 @@ def _solved(
 ) -> Result:
     """A solver's result. `errors` are those of the plain observables' means and responses."""
     value, error = solved_rows(formulas, *errors)
-    rows = label(model, value=value, error=error, mean=formulas.means, **more)
-    result = result_from(model, rows, settings)
+    rows = label(formulas.model, value=value, error=error, mean=formulas.means, **more)
+    result = result_from(formulas.model, rows, settings)
     check = unsaid_total(formulas, unsaid)
     return _warned(result.checked(check) if check else result, 5)
 
@@ -202,7 +201,6 @@ def reference(
         refuse_given("needs --step", horizon=horizon, scheme=scheme, weight=weight, burn_in=burn_in)
         steady = solve_stationary(model)
         return _solved(
-            model,
             Formulas(model, steady.mean, steady.response),
             (steady.mean_error, steady.response_error),
             steady.unsaid,
@@ -212,10 +210,11 @@ def reference(
 
     h, chosen = parse_positive(step, "--step"), read_scheme(scheme)
     weight = read_weight(weight) or chosen.weights[0]
-    infinite = horizon is None or horizon in (math.inf, "inf")
-    if infinite:
+    if horizon in (None, math.inf, "inf"):
         refuse_given("needs a finite --horizon", burn_in=burn_in)
-    steps = None if infinite else horizon_steps(parse_positive(horizon, "--horizon"), h)
+        steps = None
+    else:
+        steps = horizon_steps(parse_positive(horizon, "--horizon"), h)
     skipped = read_burn_in(burn_in, h)
     if model.dimension <= 2:
         model = reduced(model.entry_by_entry()) if model.directions else model
@@ -232,4 +231,4 @@ def reference(
         "burn_in": None if steps is None else duration(skipped, h),
     }
     formulas = Formulas(model, exact.mean[0], exact.response[weight][0])
-    return _solved(model, formulas, (exact.mean_error[0], exact.error), exact.unsaid[0], settings)
+    return _solved(formulas, (exact.mean_error[0], exact.error), exact.unsaid[0], settings)

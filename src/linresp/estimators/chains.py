@@ -16,7 +16,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import Program, Variable
-from linresp.estimators.moments import Array, fixed_random
+from linresp.estimators.moments import Array, fixed_random, or_infinite
 from linresp.expressions.arrays import like, shape_of, size_of, summed
 from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import Above, Floored, evaluate, split_rows
@@ -128,7 +128,7 @@ def steady_start(model: Model) -> Start:
     if not speeds.any():
         return start
     timed = model.entries_of(timed)
-    span = _PERIODS * np.max(periods[timed][speeds != 0] / np.abs(speeds[speeds != 0]))
+    span = _PERIODS * np.max(periods[timed] / or_infinite(np.abs(speeds)))
 
     def offsets(trajectories: range) -> Array:
         # All clocks move on by one time, which keeps the phases between them.
@@ -237,11 +237,11 @@ def direct_terms(model: Model) -> list[sp.Expr]:
 def table_rows(model: Model, terms: Sequence[sp.Expr]) -> NDArray[np.intp]:
     """The places of such terms' entries, as (row, forcing). A scalar serves a whole profile."""
     own = iter(consecutive(map(size_of, terms)))
-    blocks = (
+    blocks = [
         np.stack([np.broadcast_to(next(own), len(rows)) for _ in model.forcings], axis=1)
         for rows in model.observable_rows.values()
-    )
-    return np.concatenate(list(blocks))
+    ]
+    return np.concatenate(blocks)
 
 
 @functools.lru_cache(maxsize=4)
@@ -270,16 +270,16 @@ def watch_peaks(builder: ProgramBuilder) -> slice:
     model, first = builder.model, builder.size
     if not (forces := localised_forces(model)):
         return slice(first, first)
-    sizes = [model.evaluate([covariance(model, i, i)], model.start_points()).mean() for i in forces]
-    # Against its noise, a force has the same unit in every variable.
-    units = [sp.Float(1 / size if 0 < size < math.inf else 1) for size in sizes]
-    squares = (summed(force**2, model.shapes[i]) for i, force in forces.items())
-    score = sp.Add(*(unit * square for unit, square in zip(units, squares, strict=True)))
-    kept = (sp.Symbol("peak", real=True), *alike("peak", model))
-    is_larger = Above(score, kept[0])
-    updates = [old + is_larger * (x - old) for old, x in zip(kept[1:], model.state, strict=True)]
-    for symbol, update in zip(kept, (Floored(score, kept[0]), *updates), strict=True):
-        builder.variables.append(Variable(symbol, update, sp.S.Zero))
+    score = sp.S.Zero
+    for i, force in forces.items():
+        # Against its noise, a force has the same unit in every variable.
+        size = model.evaluate([covariance(model, i, i)], model.start_points()).mean()
+        unit = sp.Float(1 / size if 0 < size < math.inf else 1)
+        score += unit * summed(force**2, model.shapes[i])
+    peak = sp.Symbol("peak", real=True)
+    builder.variables.append(Variable(peak, Floored(score, peak), sp.S.Zero))
+    for old, x in zip(alike("peak", model), model.state, strict=True):
+        builder.variables.append(Variable(old, old + Above(score, peak) * (x - old), sp.S.Zero))
     return slice(first, builder.size)
 
 

@@ -68,11 +68,9 @@ class Moments:
     @classmethod
     def of(cls, features: Array) -> Moments:
         """The moments of samples of shape (..., k, trajectories)."""
-        mean = features.mean(axis=-1)
-        deviations = features - mean[..., None]
-        return cls(
-            features.shape[-1], mean, np.einsum("...is,...js->...ij", deviations, deviations)
-        )
+        deviations = less_mean(features)
+        scatter = np.einsum("...is,...js->...ij", deviations, deviations)
+        return cls(features.shape[-1], features.mean(axis=-1), scatter)
 
     def merge(self, other: Moments) -> Moments:
         """The pairwise update of Chan, Golub and LeVeque."""
@@ -173,11 +171,6 @@ class Batches:
         return Moments(self.count, np.nan_to_num(values, posinf=0, neginf=0), scatter)
 
 
-def merged(first: Batches | None, second: Batches | None) -> Batches | None:
-    """The two merged, or None for a model without formulas, which keeps no batches."""
-    return first and second and first.merge(second)
-
-
 def in_plain_rows(model: Model, inputs: Array) -> Array:
     """Put the rows that formulas read in their places among all the plain observables."""
     rows = np.zeros((len(model.observable_names), *inputs.shape[1:]))
@@ -227,7 +220,7 @@ class Readings:
             unit,
             self.transient.merge(other.transient),
             self.tangents.merge(other.tangents),
-            merged(self.batches, other.batches),
+            self.batches and other.batches and self.batches.merge(other.batches),
         )
 
     def with_formulas(self, model: Model, centre: Array) -> Readings:

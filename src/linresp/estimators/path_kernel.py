@@ -160,10 +160,10 @@ class PathKernel(ProductEstimator):
 
     def assemble(self, builder: ProgramBuilder, scheme: Scheme) -> None:
         model, step = builder.model, self.add_path(builder, scheme)
-        pushes = push_symbols(model)
-        at_rest = substitution(dict.fromkeys(pushes.values(), sp.S.Zero))
+        pushes = push_symbols(model).values()
+        at_rest = substitution(dict.fromkeys(pushes, sp.S.Zero))
         increments, changes, squares = [], [], []
-        for j, push in enumerate(pushes.values()):
+        for j, push in enumerate(pushes):
             tangent = alike(f"tangent{j}_", model)
             shifts = noise_shifts(model, tangent)
             moves = dict(zip(model.state, tangent, strict=True)) | {push: sp.S.One}

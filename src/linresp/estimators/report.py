@@ -65,7 +65,8 @@ def curve_of(
 
 def mean_column(model: Model, plain: Array, rows: Array) -> Array:
     """Each observable's own mean, or its error, given the plain ones' and all the result's rows."""
-    column = np.concatenate([np.broadcast_to(plain, rows[: len(plain)].shape), rows[len(plain) :]])
+    column = rows.copy()
+    column[: len(plain)] = plain
     return column[model.quantities.mean_rows]
 
 
@@ -82,9 +83,9 @@ def result_from(
     curve: Curve | None = None,
 ) -> Result:
     """Make a result of the rows that `label` gives."""
-    count, profiles = len(rows) - len(model.quantities.derived), model.quantities.profiles.values()
+    count = len(rows) - len(model.quantities.derived)
+    profiles = tuple(model.quantities.profiles.values())
     responses, derived = rows[:count], cast(tuple[Derived, ...], rows[count:])
-    warnings, tables = model.warnings, model.tables
     return Result(
-        responses, settings, path_steps, warnings, curve, (), derived, (*profiles,), tables
+        responses, settings, path_steps, model.warnings, curve, (), derived, profiles, model.tables
     )

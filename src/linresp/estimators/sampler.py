@@ -117,14 +117,11 @@ class Tally(Generic[M]):
         return self.states[-1]
 
     def merge(self, other: Tally[M]) -> Tally[M]:
-        states = self.states
-        if states.shape[-1] < KEPT_STATES:
-            states = np.concatenate([states, other.states], axis=-1)[..., :KEPT_STATES]
         return Tally(
             self.estimates.merge(other.estimates),
             self.quarters.merge(other.quarters),
             self.averages.merge(other.averages),
-            states,
+            np.concatenate([self.states, other.states], axis=-1)[..., :KEPT_STATES],
             highest(self.peaks, other.peaks),
             self.refinement and other.refinement and self.refinement.merge(other.refinement),
         )
@@ -292,7 +289,7 @@ class Sampler:
             reduce if self._bounds is None else checked,
             paths=len(self.steps),
             # A reduction holds about three numbers for each response and record.
-            numbers=3 * self.shape[0] * self.shape[1] * len(schedule.records),
+            numbers=3 * math.prod(self.shape) * len(schedule.records),
             inputs=self.start.offsets,
             coarse=(self.values(2 * step), coarse) if coarse else None,
         )

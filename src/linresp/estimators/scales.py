@@ -72,13 +72,13 @@ def widest_pushes(model: Model, states: Array) -> Array:
 
     Beyond it, σ − εδσ nears 0 and turns back, and the bias no longer grows as ε².
     """
-    own, pushes = noise_variances(model, model.noise_rows, states), []
-    for variation in model.variations.values():
-        is_changed = variation.noise and not variation.side
-        change = noise_variances(model, variation.noise, states) if is_changed else 0 * own
-        share = np.max(change[own > 0] / own[own > 0], initial=0) ** 0.5
-        pushes.append(0.5 / share if share else np.inf)
-    return np.array(pushes)
+    own = or_infinite(noise_variances(model, model.noise_rows, states))
+    shares = [
+        np.max(noise_variances(model, v.noise, states) / own) if v.noise and not v.side else 0
+        for v in model.variations.values()
+    ]
+    with np.errstate(divide="ignore"):
+        return 0.5 / np.sqrt(shares)
 
 
 def natural_pushes(model: Model, states: Array, time: float, *, each: bool = False) -> Array:
@@ -103,7 +103,7 @@ def natural_pushes(model: Model, states: Array, time: float, *, each: bool = Fal
             added = [{k: entry - row[k] for k, entry in new.items()} for new, row in pairs]
             kicks = time * noise_variances(pushed, added, states) / _UNIT
             # A species that has died out has no scale but one molecule, where drift meets noise.
-            molecules = np.divide(kicks**2, effects, out=0 * effects, where=effects > 0)
+            molecules = kicks**2 / or_infinite(effects)
             own = np.where(reaches > _BESIDE_OTHERS * molecules, reaches, molecules)
             own = np.where(np.isinf(own) & (molecules > 0), molecules, own)
             effects += kicks**2 / own
@@ -138,10 +138,8 @@ def natural_sizes(model: Model, states: Array, time: float) -> Array:
     spreads = model.observe(states).std(axis=1)
     # A scale needs no more states than these.
     pushes = natural_pushes(model, states[:, :1024], time)
-    shares = (_entry_shares(model, variation, states) for variation in model.variations.values())
-    return np.hstack(
-        [np.outer(spreads, own) / push for own, push in zip(shares, pushes, strict=True)]
-    )
+    pairs = zip(model.variations.values(), pushes, strict=True)
+    return np.outer(spreads, np.hstack([_entry_shares(model, v, states) / p for v, p in pairs]))
 
 
 def with_formula_sizes(formulas: Formulas, states: Array, sizes: Array) -> Array:

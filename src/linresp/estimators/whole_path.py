@@ -18,7 +18,6 @@ from linresp.estimators.moments import (
     Estimates,
     Moments,
     in_plain_rows,
-    merged,
     or_infinite,
 )
 from linresp.estimators.sampler import Timeline
@@ -76,7 +75,7 @@ class ProductMoments:
         matrix[..., _PRODUCT, _WEIGHT] = shift
         moved = other.moments.transformed(matrix)
         moved.mean[..., _AVERAGE] += shift
-        batches = merged(self.batches, other.batches)
+        batches = self.batches and other.batches and self.batches.merge(other.batches)
         return ProductMoments(self.offset, self.origin, self.moments.merge(moved), batches)
 
     def average(self) -> Estimates:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -34,7 +35,7 @@ class ProductEstimator(SteadyEstimator):
         builder.add_sums(increments)
         added = [a + b for a, b in zip(added, direct_terms(builder.model), strict=True)]
         self._added = builder.add_table(added) if any(term != 0 for term in added) else None
-        builder.products += [(a, b) for a in range(len(builder.observables)) for b in weights]
+        builder.products += itertools.product(range(len(builder.observables)), weights)
         self._products = table_rows(builder.model, [builder.sums[a] for a, _ in builder.products])
 
     def schedule(self, timeline: Timeline, spans: Sequence[int]) -> Schedule:
@@ -54,7 +55,7 @@ def split_window(steps: int) -> tuple[int, int]:
     """
     # A window has 4 to 8 blocks, or as few as 2 if it is short. At most 1000 lengths are tried.
     longest = max(1, steps // 4, min(steps // 2, 5))
-    shortest = max(1, min(steps // 8, longest), longest - 1000)
+    shortest = max(1, steps // 8, longest - 1000)
     # The fewest spare steps win, and a block of under 4 steps counts as one more.
     block = min(range(shortest, longest + 1), key=lambda b: (-steps % b + (b < 4), -b))
     return block, math.ceil(steps / block)

@@ -156,6 +156,11 @@ class Extrapolation:
             value, square = value + weight * part.value, square + (weight * part.stderr) ** 2
         return Estimates(value, square * finest.count, finest.count)
 
+    def magnitude(self, weights: Weights) -> Estimates:
+        """The absolute value of such a sum."""
+        signed = self.combined(weights)
+        return replace(signed, value=np.abs(signed.value))
+
     @cached_property
     def estimates(self) -> Estimates:
         """The extrapolated value."""
@@ -164,37 +169,32 @@ class Extrapolation:
     @cached_property
     def step_error(self) -> Estimates:
         """The correction, or the change between two extrapolations where that is smaller."""
-        correction = self.combined(self.biases[0])
-        size = np.abs(correction.value)
+        correction = self.magnitude(self.biases[0])
+        size, weight = correction.value, self._factor
         if self.order < 1:
-            least = _LEAST_SHARE * np.abs(self.combined(self._of_runs(1, -1)).value)
-            return replace(correction, value=np.maximum(size, least))
-        if Level(self.coarse.step - 1, self.coarse.push) not in self.runs:
-            return replace(correction, value=size)
-        weight = self._factor
-        gap = self.combined(self._of_runs(1 + weight, -1 - 2 * weight, weight))
-        # Two runs can also agree by accident, and then the third one shows it.
-        doubt = weight * np.abs(gap.value)
-        shown = np.maximum(doubt - 2 * weight * gap.stderr, 0) / 2**self.order
-        bound = np.clip(doubt + weight * gap.stderr, _LEAST_SHARE * size, size)
-        return replace(correction, value=np.maximum(bound, shown))
+            size = np.maximum(size, _LEAST_SHARE * self.magnitude(self._of_runs(1, -1)).value)
+        elif Level(self.coarse.step - 1, self.coarse.push) in self.runs:
+            gap = self.magnitude(self._of_runs(1 + weight, -1 - 2 * weight, weight))
+            bound = np.clip(weight * (gap.value + gap.stderr), _LEAST_SHARE * size, size)
+            # Two runs can also agree by accident, and then the third one shows it.
+            size = np.maximum(bound, weight * (gap.value - 2 * gap.stderr) / 2**self.order)
+        return replace(correction, value=size)
 
     @cached_property
     def push_error(self) -> Estimates:
         """The size of the correction for the push, which is 0 without one."""
-        correction = self.combined(self.biases[1])
-        return replace(correction, value=np.abs(correction.value))
+        return self.magnitude(self.biases[1])
 
     @cached_property
     def sampling_error(self) -> Array:
         """Student's interval for the fewest trajectories, or more by Welch and Satterthwaite."""
-        counts = self.counts()
-        squares = np.array([(w * self.at(r).stderr) ** 2 for r, w in self.weights.items()])
-        shares = np.nan_to_num(squares / (squares.sum(axis=0) + TINY))
-        inverse = sum(s**2 / max(n - 1, 1) for s, n in zip(shares, counts.values(), strict=True))
+        counts, stderr = self.counts(), self.estimates.stderr
+        inverse = sum(
+            np.nan_to_num(weight * self.at(r).stderr / (stderr + TINY)) ** 4 / max(counts[r] - 1, 1)
+            for r, weight in self.weights.items()
+        )
         effective = 1 + round(1 / (np.max(inverse) + ROUNDING))
-        samples = max(min(counts.values()), min(effective, _AMPLE))
-        return half_width(self.estimates.stderr, samples)
+        return half_width(stderr, max(min(counts.values()), min(effective, _AMPLE)))
 
     @property
     def error(self) -> Array:

@@ -16,7 +16,7 @@ from linresp.checks.principles import GROWTH, LONG_SECONDS, PILOT_SHARE
 from linresp.checks.relaxation import AMPLE_TIMES
 from linresp.engine import Runner, stream_key
 from linresp.errors import InputError
-from linresp.estimators import Estimator, SteadyEstimator, steady_estimators
+from linresp.estimators import ESTIMATORS, Estimator, SteadyEstimator
 from linresp.estimators.chains import steady_start
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.interface import Conditions, more_time
@@ -104,10 +104,9 @@ def _best_trial(
 ) -> Trial:
     """The trial whose setting and controls suit the accuracy that this run will have."""
     timeline, model = sizes.timeline, estimator.model
-    steady = SteadyState(
-        Discretisation(request, model, model, estimator), timeline.step, relaxation
-    )
-    total_time = sizes.samples * timeline.steps * timeline.step
+    discretisation = Discretisation(request, model, model, estimator)
+    steady = SteadyState(discretisation, timeline.step, relaxation)
+    total_time = sizes.samples * timeline.horizon
     errors = steady.sizes * math.sqrt(relaxation.time / total_time)
     pilots = Pilots(request, runner, Goal(padded(model, errors, ANY_ERROR)))
     pilots.fixed_seconds = run_seconds(sizes.samples * timeline.total, operations(estimator))
@@ -159,7 +158,7 @@ def _whole_path(
     memory = None
     if surroundings(model) and runner.has_time_to_retry:
         memory = _relaxation(estimator, runner, sizes, seed).memory
-    final, halfway = responses[-1], responses[max(len(horizons) - 2, 0)]
+    final, halfway = responses[-1], responses[-2:][0]
     run = Evidence(
         model, estimator, runner, seed, timeline, tally, final, memory=memory, halfway=halfway
     )
@@ -218,7 +217,7 @@ def _built(model: Model, request: Request) -> Estimator:
     kind, scheme = request.estimator, request.scheme
     assert kind and scheme
     if request.is_default and model.directions:
-        for other in (e for e in steady_estimators().values() if e.takes_tables):
+        for other in (e for e in ESTIMATORS if e.takes_tables):
             with contextlib.suppress(InputError):
                 return _built(model, replace(request, estimator=other, is_default=False))
     # Where no varied parameter sets a total, a seed keeps its value.

@@ -100,9 +100,8 @@ def _solved_result(
     }
     unsaid = unsaid_total(formulas, solution.unsaid)
     reached = tolerance_check(request.goal, error, goal.allowed(value, blurred, sizes))
-    result = result_from(
-        model, rows, settings, pilots.runner.path_steps, Curve("window", [(0.0, rows)])
-    )
+    curve = Curve("window", [(0.0, rows)])
+    result = result_from(model, rows, settings, pilots.runner.path_steps, curve)
     return result.checked(*filter(None, [unsaid, reached]))
 
 

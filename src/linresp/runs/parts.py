@@ -64,10 +64,10 @@ class _FirstStage(SequentialRun):
         # Halving a push changes the variance in an unknown way, so that is left to the rounds.
         biases = (step, 2.0 ** (-levels.order * halvings), np.inf * room), (push, 1.0, room / 2)
         for weights, shrinking, most in biases:
-            seen = levels.combined(weights)
+            seen = levels.magnitude(weights)
             spread = np.sqrt(self._variance(weights, counts) / scales)
             doubt = np.hypot(shrinking * seen.stderr, spread)
-            bias = shrinking * np.abs(seen.value) + ONE_SIDED_95 * (doubt - spread)
+            bias = shrinking * seen.value + ONE_SIDED_95 * (doubt - spread)
             error += np.minimum(bias, most) + ONE_SIDED_95 * spread
         return error
 
@@ -91,17 +91,15 @@ class _FirstStage(SequentialRun):
             if fits.any() or halvings == _HALVINGS:
                 scale = float(_SCALES[fits.argmax()]) if fits.any() else 1.0
                 counts = {
-                    Level(level.step + halvings, level.push): max(
-                        scale * needed[level], self._fewest, count
-                    )
-                    for level, count in levels.counts().items()
+                    Level(r.step + halvings, r.push): max(scale * needed[r], self._fewest, count)
+                    for r, count in levels.counts().items()
                 }
                 options.append(counts)
-        return min(options, key=self._steps)
+        return min(options, key=self.steps)
 
     def _wanted(self) -> dict[Level, float]:
         counts: dict[Level, float] = dict(self.levels.counts())
-        growth = _SHARE * self._steps(self.allotment()) / self._steps(counts)
+        growth = _SHARE * self.steps(self.allotment()) / self.steps(counts)
         # The forecast falls as this stage grows, so each round goes only part of the way.
         factor = min(growth, max(2.0, growth / 2)) if growth > _LEAST_GROWTH else 1.0
         return {level: factor * count for level, count in counts.items()}
@@ -124,8 +122,7 @@ def plan_estimate(
     first_stage.require_defined()
     counts = sorted(first_stage.allotment().items())
     batches = {level: math.ceil(count / _BATCH) for level, count in counts}
-    steps = sum(_BATCH * n * first_stage.timeline(level).total for level, n in batches.items())
-    planned = steps * len(first_stage.plan.estimator.steps)
+    planned = _BATCH * first_stage.steps(batches) * len(first_stage.plan.estimator.steps)
     return stored_plan(model, first_stage, batches) | {"planned_steps": planned}
 
 
@@ -139,9 +136,8 @@ def sample_part(model: Model, plan: Stored, part: int, parts: int, runner: Runne
     for level, count in batches.items():
         if trajectories := range(*(_BATCH * (count * k // parts) for k in (part, part + 1))):
             key = stream_key(run.pilots.request.seed, f"part {level.step} {level.push}")
-            estimator = run.estimator(level)
             timeline = run.timeline(level)
-            tally = estimator.sample(runner, timeline, key, trajectories, run.windows)
+            tally = run.estimator(level).sample(runner, timeline, key, trajectories, run.windows)
             # The checks read the states of the finest level's first trajectories, and no others.
             kept = max(KEPT_STATES - trajectories.start, 0) if level == run.levels.fine else 0
             tallies.append((level, replace(tally, states=tally.states[..., :kept])))
@@ -166,5 +162,5 @@ def merge_parts(model: Model, plan: Stored, parts: Iterable[Stored], runner: Run
             for level, tally in stored["runs"]:
                 run.levels = run.levels.with_run(Level(*level), tally, run.plan.estimator)
     if totals != {merged}:
-        raise mismatch if merged else InputError("There are no parts to merge.")
+        raise mismatch
     return result_of(run, run_checks(run.evidence()))

@@ -213,7 +213,8 @@ def _opinion(
     """Each observable's response to one forcing, and how far from the answer that may lie."""
     slack = error + _SLACK * np.abs(answer)
     # The first try has a visible bias of its own, so it need not resolve less.
-    aim = np.maximum(tolerance, VISIBLE * np.abs(answer))
+    visible = VISIBLE * np.abs(answer)
+    aim = np.maximum(tolerance, visible)
     tries = []
     for level in range(len(_BUDGETS)):
         try:
@@ -226,15 +227,17 @@ def _opinion(
             break
         tries.append(found)
         gap = np.abs(found.value - answer)
-        crude = found.noise + slack + VISIBLE * np.abs(answer)
-        if len(tries) == 1 and np.all(gap <= crude):
+        if len(tries) > 1:
+            if np.all(gap <= _allowance(tries, answer) + slack):
+                break
+            # The last try takes all of its budget, so that it sees as much as it can.
+            aim = 0 * aim
+        elif np.all(gap <= (crude := found.noise + slack + visible)):
             # A larger gap would have had to stand out in the next try as well.
             return found.value, found.noise + crude
-        if len(tries) > 1 and np.all(gap <= _allowance(tries, answer) + slack):
-            break
-        # The last try takes all of its budget, so that it sees as much as it can.
-        # The second must resolve the gap well, and an eighth of it does.
-        aim = np.maximum(gap / 8, aim) if len(tries) == 1 else 0 * aim
+        else:
+            # The second must resolve the gap well, and an eighth of it does.
+            aim = np.maximum(gap / 8, aim)
     return (tries[-1].value, _allowance(tries, answer) + slack) if tries else None
 
 

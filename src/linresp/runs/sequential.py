@@ -97,8 +97,7 @@ class SequentialRun:
 
     def estimator(self, level: Level) -> SteadyEstimator:
         """The estimator of one run."""
-        pushed = self.plan.estimator.with_push_halved(level.push)
-        return self.steady.started(pushed, level.step)
+        return self.steady.started(self.plan.estimator.with_push_halved(level.push), level.step)
 
     @property
     def estimates(self) -> Estimates:
@@ -140,8 +139,8 @@ class SequentialRun:
 
         A scheme can gain energy faster than weak damping takes it, and yet never overflow.
         """
-        tallies = (self.levels.runs[level] for level in (self.levels.coarse, self.levels.fine))
-        coarse, fine = (tally.averages.feature(0).variance for tally in tallies)
+        levels = self.levels.coarse, self.levels.fine
+        coarse, fine = (self.levels.runs[level].averages.feature(0).variance for level in levels)
         is_wider = (fine > 0) & (coarse > _UNSTABLE * fine)
         return bool(is_wider.any()) and not has_constant_noise(self.steady.model)
 
@@ -149,11 +148,12 @@ class SequentialRun:
         """Refuse formulas that have no value, as far as the run can tell."""
         require_defined(self.steady.model, self.means[0], self.estimates.value, self.total)
 
-    def _steps(self, counts: Mapping[Level, float]) -> float:
+    def steps(self, counts: Mapping[Level, float]) -> float:
+        """The steps that so many trajectories take."""
         return sum(count * self.timeline(level).total for level, count in counts.items())
 
     def _seconds(self, counts: Mapping[Level, float]) -> float:
-        return run_seconds(self._steps(counts), operations(self.plan.estimator))
+        return run_seconds(self.steps(counts), operations(self.plan.estimator))
 
     @property
     def seconds(self) -> float:
@@ -162,12 +162,10 @@ class SequentialRun:
 
     def _effective_samples(self, level: Level) -> float:
         run = self.levels.runs[level]
-        readings = (
-            run.refinement if run.refinement and self.levels.is_coupled(level) else run
-        ).estimates
-        return self.plan.estimator.effective_samples(
-            readings, self._which, _HARMLESS * self.allowed
-        )
+        if run.refinement and self.levels.is_coupled(level):
+            run = run.refinement
+        harmless = _HARMLESS * self.allowed
+        return self.plan.estimator.effective_samples(run.estimates, self._which, harmless)
 
     def evidence(self) -> Evidence:
         """The fullest run, judged at the coarser of the two steps on which the value rests."""
@@ -234,13 +232,11 @@ class SequentialRun:
         levels, room = self.levels, self._room(self.allowed)
         if self.plan.order < 1 or levels.has_push or self.steady.model.quantities.formulas:
             return
-        seconds = self._seconds(levels.needed(room))
         # The trial costs about as much as the runs so far.
-        is_long = seconds > max(_WORTH_COUPLING, GROWTH * self.seconds)
+        is_long = self._seconds(levels.needed(room)) > max(_WORTH_COUPLING, GROWTH * self.seconds)
         if is_long and self._can_catch_up:
-            coupled = replace(
-                levels, base=levels.coarse, runs={levels.coarse: levels.runs[levels.coarse]}
-            )
+            base = levels.coarse
+            coupled = replace(levels, base=base, runs={base: levels.runs[base]})
             coupled = self._sampled(coupled, levels.fine, self._first(levels, levels.fine))
             if coupled.base:
                 own, change = (np.max(e.at(e.fine).variance / room**2) for e in (levels, coupled))
@@ -317,20 +313,17 @@ class SequentialRun:
             wanted = {level: max(wanted[level], n) for level, n in self._aim(needed).items()}
         for level, count in counts.items():
             is_sparse = self._effective_samples(level) < fewest_effective(count)
-            has_room = (
-                count < _RARE_GROWTH * needed[level] or self._seconds({level: count}) < LONG_SECONDS
-            )
-            if is_sparse and has_room:
+            is_brief = self._seconds({level: count}) < LONG_SECONDS
+            if is_sparse and (is_brief or count < _RARE_GROWTH * needed[level]):
                 wanted[level] = max(wanted[level], 2 * count)
         return wanted
 
     def _doubts_a_divisor(self) -> bool:
         """Whether a divisor may be 0, so that no error means much. In the end that is refused."""
-        counts = self.levels.counts()
         if not vanishing_divisor(self.steady.model, self.estimates.value, self.total):
             return False
-        times = min(counts.values()) * self.plan.timeline.horizon / self.steady.relaxation.time
-        if self.seconds > _DIVISOR_SECONDS and times > DIVISOR_TIMES:
+        time = min(self.levels.counts().values()) * self.plan.timeline.horizon
+        if self.seconds > _DIVISOR_SECONDS and time > DIVISOR_TIMES * self.steady.relaxation.time:
             self.require_defined()
         return True
 
@@ -367,14 +360,14 @@ class SequentialRun:
 
     def _announce(self, wanted: dict[Level, float]) -> None:
         """Say what the goal will cost if that has changed much, and refuse an absurd cost."""
-        steps = self._steps(wanted)
+        steps = self.steps(wanted)
         self.predicted = self.speed * self._seconds(wanted)
         if steps > _MOST_STEPS and math.isinf(self.pilots.runner.time_limit):
             raise InputError(
                 f"This tolerance would take over {_MOST_STEPS:g} steps; loosen it, or use "
                 "--max-seconds 60 for the best that a minute gives."
             )
-        steps = max(steps, self._steps(self.levels.counts()))
+        steps = max(steps, self.steps(self.levels.counts()))
         if not self._announced / GROWTH < steps < GROWTH * self._announced:
             self._announced = steps
             seconds = max(self.predicted, self.speed * self.seconds)

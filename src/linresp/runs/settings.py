@@ -80,8 +80,9 @@ def _read_sizes(given: Mapping[str, Any]) -> Sizes:
 
 
 def _read_tolerance(value: Number | None, option: str, largest: float) -> float:
-    accuracy = 0.0 if value is None else parse_positive(value, option)
-    if value is not None and not 1 / ANY_ERROR < accuracy < largest:
+    if value is None:
+        return 0.0
+    if not 1 / ANY_ERROR < (accuracy := parse_positive(value, option)) < largest:
         raise InputError(f"{option} must lie between 1e-100 and {largest:g}, not {accuracy:g}.")
     return accuracy
 

@@ -82,8 +82,8 @@ def decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if (kind := value.get("is")) == "array":
-        dtype = "?" if value["dtype"] == "?" else "<f8"
-        return np.frombuffer(base64.b64decode(value["data"]), dtype).reshape(value["shape"]).copy()
+        flat = np.frombuffer(base64.b64decode(value["data"]), value["dtype"])
+        return flat.reshape(value["shape"]).copy()
     if kind == "float":
         return float(value["data"])
     entries = {key: decoded(entry) for key, entry in value.items() if key != "is"}
@@ -168,9 +168,8 @@ def _plan(model: Model, request: Request, stored: Mapping[str, Any]) -> Plan:
     kind = steady_estimators()[stored["estimator"]]
     estimator = discretisation.estimator(kind, fit.controlled() if fit else steady.model)
     constants = {symbol: stored["constants"][str(symbol)] for symbol in estimator.extra_values}
-    estimator = estimator.with_values(constants).started(
-        replace(estimator.start, **stored["start"])
-    )
+    start = replace(estimator.start, **stored["start"])
+    estimator = estimator.with_values(constants).started(start)
     sizes = dict(stored["plan"])
     sizes["total_time"] = sizes.pop("exposure")
     return Plan(steady=steady, estimator=estimator, fit=fit, **sizes)
