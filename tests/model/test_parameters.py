@@ -240,7 +240,7 @@ REFUSED = {
     "'k[3]', whose index must be at most 2": lambda: sites({"k": [1, 2, 3]}, varied="k[3]"),
     "varies 'k[1]', but k is a scalar": lambda: sites({"k": 1}),
     "gives k 1 index, but it takes none, since it is a scalar": lambda: sites({"k": 1}, varied="k"),
-    "gives sin the array k whole": lambda: bead({"k": [1], "eta": 1}, drift="-sin(k)"),
+    "uses the array k whole; write k[i]": lambda: bead({"k": [1], "eta": 1}, drift="-sin(k)"),
     "has the unknown key 'path'": lambda: sites({"k": {"path": "k.csv"}}),
 }
 

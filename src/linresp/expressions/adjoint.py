@@ -61,11 +61,9 @@ def _is_finite(node: sp.Basic) -> bool:
 
 
 def _finite_parts(node: sp.Basic, varies: Test) -> Iterator[sp.Expr]:
-    if varies(node) and _is_finite(node):
-        yield node
-    elif varies(node):
-        for part in [value for value, _ in node.args] if node.is_Piecewise else node.args:
-            yield from _finite_parts(part, varies)
+    parts = [pair.expr for pair in node.args] if node.is_Piecewise else node.args
+    for part in filter(varies, parts):
+        yield from [part] if _is_finite(part) else _finite_parts(part, varies)
 
 
 def _backwards(received: Mapping[sp.Expr, list[sp.Expr]]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
@@ -89,7 +87,7 @@ def slopes(term: sp.Expr, varies: Test, seed: sp.Expr = sp.S.One) -> dict[sp.Exp
         elif not isinstance(node, FLAT):
             for k, part in enumerate(node.args):
                 if varies(part):
-                    received[part].append(total * (sp.S.One if node.is_Add else slope(node, k)))
+                    received[part].append(total * slope(node, k))
     return found
 
 
@@ -150,8 +148,6 @@ def _coincide(left: Place, right: Place, loops: Loops) -> sp.Expr:
     if left == right:
         return sp.S.One
     same = sp.Mul(*(compare(a, "==", b) for a, b in zip(left, right, strict=True)))
-    if same.is_Number:
-        return same
     low, stop = extent(same, loops)
     return same if stop - low == 2 else sp.Integer(low)
 
@@ -185,7 +181,7 @@ def entry_derivative(term: sp.Expr, symbol: sp.Symbol, place: Place, loops: Loop
         return At(gradient(term, symbol), *place)
     parts = []
     for leaf, value in slopes(opened(term), varying({symbol})).items():
-        if isinstance(leaf, At) and leaf.array == symbol:
+        if source_of(leaf) == symbol:
             parts.append(value * _coincide(leaf.place, place, loops))
         elif indices_in(leaf):
             parts.append(value * _through_total(leaf, symbol, place))

@@ -18,7 +18,7 @@ import sympy as sp
 from sympy.functions.elementary import piecewise
 
 from linresp.errors import InputError
-from linresp.expressions.arrays import At, Polyline, Total, shape_of
+from linresp.expressions.arrays import At, Polyline, Total, exact, shape_of
 from linresp.expressions.numeric import (
     ELEMENTARY,
     OPERATIONS,
@@ -139,7 +139,7 @@ def margins(node: sp.Expr) -> list[sp.Expr]:
 
 def _is_constant(expression: sp.Basic) -> bool:
     """Whether the expression is one number. An array is not, even if it holds no symbol."""
-    return not (shape_of(expression) or any(node.is_Symbol for node in nodes(expression)))
+    return not (shape_of(expression) or symbols_in(expression))
 
 
 def _value(constant: sp.Expr) -> float:
@@ -151,7 +151,7 @@ def _decimal(value: float) -> sp.Expr:
         raise ExpressionError("has a constant that is infinite or too large for double precision")
     if math.isnan(value):
         raise ExpressionError("has a constant with no real value")
-    return sp.Rational(repr(value))
+    return exact(value)
 
 
 def checked(expression: sp.Expr) -> sp.Expr:

@@ -130,7 +130,7 @@ class Total(sp.Expr):
         for place, term in targets:
             gathered[sp.Tuple(*place)].append(term)
         terms = {p: term for p in sorted(gathered, key=str) if (term := sp.Add(*gathered[p])) != 0}
-        if not terms or not (len(shape) or loops):
+        if not terms or not (shape or loops):
             return sp.Add(*terms.values())
         # With its scale outside, one loop serves every multiple of itself.
         scale, rests = _common_factor(list(terms.values()))

@@ -42,8 +42,7 @@ def holds_means(expression: sp.Expr) -> bool:
 
 def _tabulated(term: sp.Expr, loops: Loops) -> tuple[sp.Expr, Place]:
     """The array of a term's values on the trips of some loops, and the term's place in it."""
-    if not (kept := moving_loops(term, loops)):
-        return term, ()
+    kept = moving_loops(term, loops)
     box, shape, place = bounding_box(kept, loops)
     fresh = {i: index(depth) + low for depth, (i, low, _) in enumerate(box)}
     nest = tuple(

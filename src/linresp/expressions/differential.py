@@ -22,7 +22,6 @@ from linresp.expressions.arrays import At, Polyline, Total, holds_arrays
 from linresp.expressions.numeric import InterpSlope
 
 FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, InterpSlope)
-_ZERO = sp.S.Zero
 #: Lost in the rounding of a radicand in any units, yet its inverse and its logarithm are finite.
 TINY = sp.Rational(1, 10**150)
 
@@ -50,6 +49,8 @@ def slope(node: sp.Expr, which: int, guards: bool = False) -> sp.Expr:
     the power is taken to keep its sign as the exponent changes.
     """
     arguments = node.args
+    if node.is_Add:
+        return sp.S.One
     if node.is_Mul:
         return sp.Mul(*arguments[:which], *arguments[which + 1 :])
     if node.is_Pow:
@@ -81,15 +82,13 @@ def differential(
         if node in changes:
             return changes[node]
         if not node.args or isinstance(node, FLAT):
-            return _ZERO
+            return sp.S.Zero
         if isinstance(node, At | Total):
             return node.mapped(walk)
-        if node.is_Add:
-            return sp.Add(*(change for change in map(walk, node.args) if change is not _ZERO))
         if node.is_Piecewise:
             return in_branches(node, walk)
         moved = enumerate(map(walk, node.args))
-        return sp.Add(*(slope(node, i, guards) * d for i, d in moved if d is not _ZERO))
+        return sp.Add(*(slope(node, i, guards) * d for i, d in moved if d is not sp.S.Zero))
 
     return walk
 

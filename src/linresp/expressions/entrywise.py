@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
@@ -150,7 +151,7 @@ def filled(shape: Shape, loops: Loops, place: Place, term: sp.Expr) -> sp.Expr:
             return node
         if is_own(node):
             return node.array
-        if _is_fixed(node) and isinstance(node, sp.Expr) and not node.is_Relational:
+        if _is_fixed(node) and isinstance(node, sp.Expr):
             return loop(node)
         if is_entrywise(node):
             return with_arguments(node, lift)
@@ -223,14 +224,13 @@ def expansion(
     has_tables = any(map(is_table, values))
 
     @functools.cache
-    def total(node: Total) -> list[sp.Expr]:
-        shape, indices = shape_of(node), [i for i, _, _ in node.loops]
-        terms: list[list[sp.Expr]] = [[] for _ in range(math.prod(shape))]
-        for block in along_loops(indices, node.loops):
+    def terms_by_entry(node: Total) -> dict[int, list[sp.Expr]]:
+        shape, terms = shape_of(node), defaultdict(list)
+        for block in along_loops([i for i, _, _ in node.loops], node.loops):
             for trip in map(tuple, block.T.astype(int).tolist()):
                 for place, term in node.targets:
                     terms[position(place, shape, trip)].append(walk(term, 0, trip))
-        return [sp.Add(*own) for own in terms]
+        return terms
 
     def position(place: Sequence[sp.Expr], shape: Shape, trip: _Trip) -> int:
         return int(np.ravel_multi_index([int(walk(i, 0, trip)) for i in place], shape))
@@ -241,7 +241,7 @@ def expansion(
     @functools.cache
     def compute(node: sp.Expr, at: int, trip: _Trip) -> sp.Expr:
         if isinstance(node, Total):
-            return total(node)[at]
+            return sp.Add(*terms_by_entry(node)[at])
         if isinstance(node, At):
             return walk(node.array, position(node.place, shape_of(node.array), trip), ())
         if is_table(node) and "direction" in node.name:

@@ -59,16 +59,11 @@ def _search_radius(points: Array) -> int:
 def interpolation(x: sp.Expr, xs: Table, ys: Table) -> sp.Expr:
     """The function of x that joins the points by lines, and is constant outside them."""
     points = xs.values
-    for table in (xs, ys):
-        if table.values.ndim > 1 or table.values.size < 2:
-            raise ExpressionError(
-                f"needs a list of two or more entries for interp, but {table.name!r} has "
-                f"{described(table.values.shape)}"
-            )
-    if len(points) != len(ys.values):
+    if points.ndim > 1 or points.size < 2 or points.shape != ys.values.shape:
         raise ExpressionError(
-            f"gives interp tables of unequal length: {xs.name!r} has {len(points)} entries, and "
-            f"{ys.name!r} has {len(ys.values)}"
+            "needs two lists of equal length for interp, with two or more entries, but "
+            f"{xs.name!r} has {described(points.shape)}, and {ys.name!r} has "
+            f"{described(ys.values.shape)}"
         )
     for k in np.flatnonzero(points[1:] <= points[:-1])[:1]:
         raise ExpressionError(

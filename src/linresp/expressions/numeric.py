@@ -326,12 +326,11 @@ def extent(expression: sp.Expr, loops: Loops) -> tuple[int, int]:
 
 def split_rows(symbols: Sequence[sp.Symbol], rows: Any) -> dict[sp.Symbol, Any]:
     """Each symbol's value, from rows that hold the entries of one after those of another."""
-    values, first, rows = {}, 0, np.asarray(rows)
+    values, rest = {}, np.asarray(rows)
     for symbol in symbols:
         shape, size = shape_of(symbol), size_of(symbol)
-        own = rows[first : first + size]
-        values[symbol] = own.reshape(shape + rows.shape[1:]) if shape else own[0]
-        first += size
+        values[symbol] = rest[:size].reshape(shape + rest.shape[1:]) if shape else rest[0]
+        rest = rest[size:]
     return values
 
 

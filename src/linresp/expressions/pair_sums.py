@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from linresp.expressions.algebra import Test, factored, with_arguments
+from linresp.expressions.algebra import Test, factored, margins, with_arguments
 from linresp.expressions.arrays import (
     At,
     Loops,
@@ -71,7 +71,7 @@ def _widest(cutoffs: Sequence[Cutoff]) -> Cutoff:
 def _nearest_image(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr | None]:
     """Find d and L in wrap(d, L), in d − L floor(d/L + ½), or in mod(d + L/2, L) − L/2."""
     if isinstance(difference, Wrap):
-        return difference.args[0], difference.args[1]
+        return difference.args
     for term in sp.Add.make_args(difference):
         rest = difference - term
         if isinstance(term, sp.Mod) and rest == -term.args[1] / 2:
@@ -129,27 +129,26 @@ def _tail_of(terms: Sequence[sp.Expr], varies: Test) -> tuple[Cutoff, list[sp.Ex
     """
     found: list[Cutoff] = []
 
-    def outcome(excess: sp.Expr, if_positive: sp.Expr, otherwise: sp.Expr) -> sp.Expr | None:
-        match _crossing(excess, varies):
+    def outcome(node: sp.Expr) -> sp.Expr:
+        match _crossing(margins(node)[0], varies):
             case cutoff, is_positive if not found or cutoff.periods == found[0].periods:
                 found.append(cutoff)
-                return if_positive if is_positive else otherwise
-        return None
+                if isinstance(node, sp.Heaviside):
+                    return sp.Integer(is_positive)
+                return node.args[0 if is_positive == isinstance(node, sp.Max) else 1]
+        return node
 
     @functools.cache
     def far(node: sp.Basic) -> sp.Basic:
         if is_leaf(node) or not varies(node):
             return node
-        node, value = folded(node, tuple(map(far, node.args))), None
-        if isinstance(node, sp.Heaviside):
-            value = outcome(node.args[0], sp.S.One, sp.S.Zero)
-        elif isinstance(node, sp.Max | sp.Min) and len(node.args) == 2:
-            a, b = node.args
-            value = outcome(a - b if isinstance(node, sp.Max) else b - a, a, b)
-        elif isinstance(node, sp.Piecewise):
+        node = folded(node, tuple(map(far, node.args)))
+        if isinstance(node, sp.Heaviside | sp.Max | sp.Min) and len(node.args) == 2:
+            return outcome(node)
+        if node.is_Piecewise:
             branches = {pair.expr for pair in node.args if pair.cond is not sp.false}
-            value = branches.pop() if len(branches) == 1 else None
-        return node if value is None else value
+            return branches.pop() if len(branches) == 1 else node
+        return node
 
     values = list(map(far, terms))
     return (_widest(found), values) if found and not any(map(varies, values)) else None

@@ -44,9 +44,7 @@ _EVENTS_PER_CHARACTER = 3000
 
 _MAX_LENGTH = 100_000
 MAX_NESTING = 30
-_TOKEN = re.compile(
-    rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)", re.DOTALL
-)
+_TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||\S)")
 _CLAUSE = re.compile(rf"for\s+({NAME})\s+in\s+range\s*\(")
 _LABEL = rf"""\s*(?:"([^"]*)"|'([^']*)'|({NAME}(?:\[[\d, ]*\])?))\s*"""
 _LABELS = re.compile(rf"{_LABEL},{_LABEL}\)")
@@ -407,12 +405,6 @@ class _Parser:
             advice = f"did you mean {near!r}?" if near else "docs/model-reference.md has a list"
             advice = _FUNCTION_ADVICE.get(name.lower(), advice)
             raise ExpressionError(f"has the unknown function {shown(name)}; {advice}")
-        given = canonical(self.next.text)
-        is_bare = self.next.kind == "name" and self.tokens[self.position + 1].text in (",", ")")
-        if is_bare and shape_of(names.get(given)) not in ((), self.scope.implied):
-            raise ExpressionError(
-                f"gives {name} the array {given} whole, but it takes single entries, as {given}[i]"
-            )
         arguments, tight = [self.inner()], False
         while self.next.text == ",":
             tight |= bool(_TIGHT_COMMA.match(self.text, self.next.start - 1))
@@ -455,8 +447,8 @@ def spelt_plainly(text: str) -> str:
 
 def names_in(text: str) -> set[str]:
     """The words in an expression, in `canonical` form."""
-    tokens = _TOKEN.finditer(spelt_plainly(text[:_MAX_LENGTH]))
-    return {canonical(token[0]) for token in tokens if token.lastgroup == "name"}
+    tokens = _TOKEN.findall(spelt_plainly(text[:_MAX_LENGTH]))
+    return {canonical(name) for _, name, _ in tokens if name}
 
 
 def parse(text: str, scope: Scope) -> sp.Expr:

@@ -13,10 +13,6 @@ from typing import Any, Self
 import sympy as sp
 
 
-def _bare(kind: type, arguments: tuple[sp.Basic, ...]) -> sp.Basic:
-    return sp.Basic.__new__(kind, *arguments)
-
-
 def _attributes(node: sp.Basic) -> dict[str, Any]:
     """What the node's own constructor added. Basic's slots are caches, and the arguments."""
     kinds = (kind for kind in type(node).__mro__ if kind is not sp.Basic)
@@ -28,7 +24,7 @@ def _attributes(node: sp.Basic) -> dict[str, Any]:
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, sp.Basic) and value.args:
-            return _bare, (type(value), value.args), _attributes(value)
+            return sp.Basic.__new__, (type(value), *value.args), _attributes(value)
         return NotImplemented
 
 

@@ -98,7 +98,7 @@ def _rebuilt(scope: Scope, node: sp.Basic, convert: Callable[[sp.Basic], sp.Expr
         return scope.value(node.name)
     if node.is_Rational or node is sp.pi:
         return node
-    if node is sp.true or node is sp.false:
+    if node in (sp.true, sp.false):
         return sp.Integer(bool(node))
     if not node.args:
         if node.is_number and node.is_real:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections import defaultdict
@@ -16,24 +17,24 @@ from numpy.typing import NDArray
 
 from linresp.expressions import algebra
 from linresp.expressions.adjoint import entry_derivative
-from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork
+from linresp.expressions.algebra import FUNCTIONS, ExpressionError, TooMuchWork, totals_in
 from linresp.expressions.arrays import (
     At,
     Loops,
     Reach,
     Shape,
     Table,
-    Total,
     described,
     holds_arrays,
     index,
     indices_in,
     shape_of,
+    size_of,
     whole,
 )
 from linresp.expressions.averages import STATISTICS, Averages, holds_means
 from linresp.expressions.differential import partial
-from linresp.expressions.entrywise import bounding_box, moving_loops, renumbered
+from linresp.expressions.entrywise import inner_sum, moving_loops
 from linresp.expressions.interpolation import interpolation
 from linresp.expressions.numeric import along_loops, count_trips, evaluate, extent, is_linear
 from linresp.expressions.pair_sums import as_pair_sum
@@ -244,10 +245,10 @@ class Scope:
             reach.sets_range = True
             return
         guard = self.guard if count_trips(self.loops) <= MAX_TRIPS else sp.S.One
-        moves = [indices_in(i) or any(looped[k : k + 1]) for k, i in enumerate(place)]
+        axes = itertools.zip_longest(place, looped)
         reach.add(
             [extent(algebra.choose(guard, i, sp.S.Zero), self.loops)[1] for i in place],
-            [extent(i, self.loops)[1] if m else 0 for i, m in zip(place, moves, strict=True)],
+            [extent(i, self.loops)[1] if moves or indices_in(i) else 0 for i, moves in axes],
         )
 
     def index_ranges(self, names: Sequence[str], read: Rule) -> dict[str, range]:
@@ -311,16 +312,14 @@ class Scope:
             nests[loops].append(term)
         parts = nests.pop(self.loops, [])
         for loops in filter(count_trips, nests):
-            term, inner = sp.Add(*nests[loops]), loops[len(self.loops) :]
-            outer = moving_loops(sp.Tuple(term, *inner), self.loops)
-            _, shape, place = bounding_box(outer, self.loops)
-            if np.prod(shape) > _MAX_INNER_SUMS:
-                raise ExpressionError(f"has an inner sum with over {_MAX_INNER_SUMS:,} values")
-            nest, target = renumbered(outer + inner, (place, term))
-            is_long = count_trips(loops) > MAX_TRIPS
-            if is_long and not as_pair_sum(Total.of(shape, nest, [target]), holds_arrays):
-                raise ExpressionError(_TOO_MANY_TERMS)
-            parts.append(At(Total(shape, nest, [target]), *place))
+            term = sp.Add(*nests[loops])
+            parts.append(inner_sum(term, self.loops, loops[len(self.loops) :]))
+            # The totals within the term were checked as they were read.
+            for total in set(totals_in(parts[-1])).difference(totals_in(term)):
+                if size_of(total) > _MAX_INNER_SUMS:
+                    raise ExpressionError(f"has an inner sum with over {_MAX_INNER_SUMS:,} values")
+                if count_trips(loops) > MAX_TRIPS and not as_pair_sum(total, holds_arrays):
+                    raise ExpressionError(_TOO_MANY_TERMS)
         return sp.Add(*parts)
 
     def statistic(self, name: str, arguments: list[sp.Expr], text: str) -> sp.Expr:
@@ -336,17 +335,17 @@ class Scope:
 
     def interp(self, x: sp.Expr, *names: str) -> sp.Expr:
         """Apply `interp` to x and the names of two tables."""
-        tables = [table for name in names if (table := self.shared.tables.get(canonical(name)))]
-        if not len(names) == len(tables) == 2:
-            others = [name for name in names if canonical(name) not in self.shared.tables]
+        others = [name for name in names if canonical(name) not in self.shared.tables]
+        if others or len(names) != 2:
             raise ExpressionError(
                 f"gives interp {shown(others[0]) if others else counted(len(names), 'table')}, but "
                 "it takes the names of two lists under 'parameters', as in interp(x, xs, ys)"
             )
-        for table in tables:
+        xs, ys = (self.shared.tables[canonical(name)] for name in names)
+        for table in (xs, ys):
             table.reach.add([len(table.values) * (table.values.ndim == 1)])
-        self.shared.in_points |= algebra.symbols_in(*tables[0].formulas.values())
-        return interpolation(x, *tables)
+        self.shared.in_points |= algebra.symbols_in(*xs.formulas.values())
+        return interpolation(x, xs, ys)
 
     def derivative(self, function: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """Apply `diff` to a function and a variable, an entry or a parameter."""
@@ -381,8 +380,8 @@ def _look_up(name: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     if key in FUNCTIONS:
         raise ExpressionError(f"uses the function {name} without brackets; write {name}(...)")
     known = [*names, "pi"]
-    splits = [(key[:i], key[i:]) for i in range(1, min(len(key), 40))]
-    products = [f"{a}*{b}" for a, b in splits if {a, b} <= {*known, "π"}]
+    factors = {*known, "π"}
+    products = [f"{a}*{b}" for a in sorted(factors) if (b := key.removeprefix(a)) in factors]
     if (word := key if len(key) == 1 else key.lower()) in _NAME_ADVICE:
         advice = _NAME_ADVICE[word]
     elif near := (products[0] if products else nearest(key, known)):

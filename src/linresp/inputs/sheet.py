@@ -124,8 +124,9 @@ def _cells(line: str, separator: str | None) -> list[str]:
 def _separator(line: str) -> str | None:
     """What divides a line. In '1,5 2,5' it is the space, given as None, and in '1, 5' the comma."""
     line = re.sub('"[^"]*"', "label", line)
-    if found := [mark for mark in ";|\t" if mark in line]:
-        return found[0]
+    for mark in ";|\t":
+        if mark in line:
+            return mark
     is_spaced = re.search(r"[0-9] +[+-]?[.,]?[0-9]", line) and not re.search(", | ,", line)
     return "," if "," in line and not is_spaced else None
 
@@ -287,7 +288,7 @@ def _sorted_lines(text: str) -> tuple[Lines, Lines]:
     """The lines that hold cells, without their notes, and the comments and empty lines."""
     lines, skipped = {}, {}
     for n, line in enumerate(text.split("\n"), 1):
-        line = line if line.isascii() else line.replace(line.strip(), plain_signs(line), 1)
+        line = line.replace(line.strip(), plain_signs(line), 1)
         if _SKIPPED.match(line):
             skipped[n] = line
         else:

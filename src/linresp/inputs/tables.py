@@ -36,6 +36,8 @@ _TOTAL = re.compile(
 )
 #: A comma that cannot be between thousands, unlike that in 1,234.
 _DECIMAL_COMMA = re.compile(r"(^|[^\d]|\d{4}|\b0),|,(?!\d{3}\b)")
+#: The numbers in some cells, with NaN for whatever else they hold.
+_values = np.vectorize(number, [float])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,7 @@ def as_table(values: Any, what: str) -> Array:
     if not (values.size and values.ndim):
         raise InputError(f"{what} holds no list or matrix of numbers.")
     table = np.array(values, dtype=float, order="C")
-    if not (is_finite := np.isfinite(table)).all():
-        place = np.argwhere(~is_finite)[0].tolist()
+    for place in np.argwhere(~np.isfinite(table))[:1].tolist():
         raise InputError(f"{what} has {table[*place]} at {place}, which is not a finite number.")
     table.flags.writeable = False
     return table
@@ -85,11 +86,6 @@ def order_fault(rows: Iterable[Any], columns: Iterable[Any]) -> str:
         f"the rows are in the order {listed(down)}, but the columns in the order {listed(across)}; "
         "put both in the order of the model's indices"
     )
-
-
-def _values(cells: Any) -> Array:
-    """The numbers in some cells, with NaN for whatever else they hold."""
-    return np.vectorize(number, [float])(np.asarray(cells, object))
 
 
 def _is_numbering(values: Array) -> bool:
@@ -269,6 +265,7 @@ def read_table(path: Path, column: Any = None) -> tuple[list[Reading], str]:
         if table.ndim == 2 and 1 in table.shape:
             forms.insert(is_npy, table.ravel())
         readings += [replace(reading, numbers=form) for form in forms]
+    fault = found[0] if isinstance(found[0], str) else ""
     if not readings:
-        raise InputError(f"{path}{found[0]}" + "." * (str(found[0])[-1] not in ".?"))
-    return readings, found[0] if isinstance(found[0], str) else ""
+        raise InputError(f"{path}{fault}" + "." * (fault[-1] not in ".?"))
+    return readings, fault

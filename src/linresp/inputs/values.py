@@ -8,8 +8,9 @@ from __future__ import annotations
 import math
 import numbers
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -33,7 +34,7 @@ def exact_decimal(digits: str, what: str) -> Fraction:
     # Checked first, since the exact value of 1e999999999 would fill the memory.
     if not 0 < float(digits) < math.inf:
         raise InputError(f"{what} has {shown(digits)}, outside the range of double precision.")
-    return Fraction(digits.replace("_", ""))
+    return Fraction(digits)
 
 
 def _from_text(value: str, what: str) -> Fraction:
@@ -42,8 +43,7 @@ def _from_text(value: str, what: str) -> Fraction:
         raise InputError(f"{what} is empty, but needs a number.")
     if _NOT_FINITE.fullmatch(text):
         raise InputError(f"{what} must be a finite number, not {shown(value)}.")
-    match = _RATIO.fullmatch(text)
-    if match is None:
+    if not (match := _RATIO.fullmatch(text)):
         advice = ""
         if re.search("[0-9],[0-9]", text):
             advice = ": write a decimal point (0.5), and no comma between thousands (1_000)"
@@ -67,17 +67,10 @@ def exact_number(value: Any, what: str) -> Fraction:
         is_complex = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
         is_array = getattr(value, "ndim", 0) > 0
         try:
-            rounded = math.nan if is_complex or is_array else float(value)
+            number = Fraction(repr(math.nan if is_complex or is_array else float(value)))
         except (TypeError, ValueError, OverflowError):
-            rounded = math.nan
-        if not math.isfinite(rounded):
-            raise InputError(f"{what} must be a finite number, not {shown(value)}.")
-        number = Fraction(repr(rounded))
-    try:
-        fits = number == 0 or float(number) != 0
-    except OverflowError:
-        fits = False
-    if not fits:
+            raise InputError(f"{what} must be a finite number, not {shown(value)}.") from None
+    if number and not math.ulp(0) <= abs(number) <= sys.float_info.max:
         raise InputError(f"{what} is outside the range of double precision.")
     return number
 
@@ -158,11 +151,10 @@ def parse_choice(value: Any, what: str, choices: Iterable[str]) -> str:
     raise InputError(f"{what} cannot be {shown(value)}; {suggestion(word, choices)}")
 
 
-def check_keys(mapping: Any, allowed: Iterable[str], where: str) -> None:
+def check_keys(mapping: Any, allowed: Collection[str], where: str) -> None:
     """Refuse anything but a mapping whose keys are all in `allowed`."""
     if not isinstance(mapping, Mapping):
         raise InputError(f"{where} must hold 'key: value' pairs, not {shown(mapping)}.")
-    allowed = list(allowed)
     for key in mapping:
         if key not in allowed:
             advice = suggestion(str(key), allowed, "keys")

@@ -49,7 +49,7 @@ def _could_be_decimal(left: Any, right: Any) -> bool:
         _is_plain(left)
         and _is_plain(right)
         and _adjacent(left, right)
-        and _ENDS_IN_INTEGER.search(left.value[-500:])
+        and _ENDS_IN_INTEGER.search(left.value)
         and _STARTS_WITH_INTEGER.match(right.value)
     )
 
@@ -161,8 +161,7 @@ class Document:
             events.append(self.next)
             entries.append(self.node(depth, in_flow))
         self.take()
-        if in_flow:
-            self.check_commas(events)
+        self.check_commas(events)
         return entries
 
     def check_commas(self, events: list[Any]) -> None:
@@ -175,7 +174,7 @@ class Document:
         for left, right in pairs:
             if not _could_be_decimal(left, right):
                 continue
-            after_zero = re.search(r"(?<![0-9])0$", left.value[-2:])
+            after_zero = re.search(r"(?<![0-9])0$", left.value)
             in_formula = not (left.value + right.value).lstrip("+-−").isdigit()
             if spaced or re.match("0[0-9]", right.value) or (after_zero and in_formula):
                 raise self.comma_refusal(left, right)
@@ -214,10 +213,9 @@ class Document:
 def _without_tabs(text: str, path: str | Path) -> str:
     """A tab between words is a space. In indentation its width would be a guess."""
     is_json = text.lstrip().startswith("{")
-    for number, line in enumerate(text.split("\n"), start=1):
-        content = line.lstrip(" \t")
-        if "\t" in line[: -len(content)] and not content.startswith("#") and not is_json:
-            raise InputError(f"{path}, line {number}: a tab is used for indentation; use spaces.")
+    if not is_json and (tab := re.search(r"^ *\t[ \t]*[^ \t#\n]", text, re.MULTILINE)):
+        number = text.count("\n", 0, tab.start()) + 1
+        raise InputError(f"{path}, line {number}: a tab is used for indentation; use spaces.")
     return text.replace("\t", " ")
 
 
@@ -229,7 +227,7 @@ def _syntax_refusal(error: yaml.YAMLError, text: str, path: str | Path) -> Input
     lines = text.rstrip().split("\n")
     mark = error.problem_mark
     # An unclosed bracket or quote, or a missing colon, is noticed only further down.
-    if error.context_mark is not None and "block" not in (error.context or ""):
+    if error.context_mark and "block" not in str(error.context):
         mark = error.context_mark
     index = min(mark.line, len(lines) - 1)
     line = lines[index].strip()
