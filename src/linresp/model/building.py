@@ -25,7 +25,7 @@ from linresp.model.named_noises import Diffusion, in_arrays, in_scalars, noise_d
 from linresp.model.observables import Observables
 from linresp.model.parameters import Parameters
 from linresp.model.reflecting import check_walls, wall_warnings, with_momenta
-from linresp.model.sde import NO_WALLS, RULES, Rows, S, Sde, Vector, Walls, diagonal
+from linresp.model.sde import NO_WALLS, RULES, Rows, S, Sde, Vector, Walls, diagonal, map_values
 from linresp.model.variation import kink_warnings, with_limits, with_moved_jump
 from linresp.model.written import is_small, with_observables_written, written_out
 from linresp.properties.smoothness import jumps
@@ -45,9 +45,8 @@ class _Definition:
         state = read_arrays(keys["state"], "state", "x", self._sizes)
         self._state, self._names = tuple(state), tuple(state.values())
         self._parameters = given = Parameters(keys["parameters"], self._sizes)
-        self._noises = {}
-        if keys.get("noises") is not None:
-            self._noises = read_arrays(keys["noises"], "noises", "noise", self._sizes)
+        noises = keys.get("noises")
+        self._noises = {} if noises is None else read_arrays(noises, "noises", "noise", self._sizes)
         self._variables = state | self._noises
 
         names: dict[str, sp.Expr] = {}
@@ -147,7 +146,7 @@ class _Definition:
     def _diffusion(self, value: Any) -> Diffusion:
         """Read a matrix, its diagonal, or each variable's kick in the named noises."""
         is_keyed = self._noises or self._has_axes
-        if is_list(value) and any(map(is_list, as_list(value))) and not is_keyed:
+        if any(map(is_list, as_list(value))) and not is_keyed:
             rows, width = self._matrix([entries_of(row) for row in as_list(value)])
             if not self._has_arrays:
                 return rows, width, ()
@@ -292,7 +291,7 @@ def _ito_drift(sde: Sde) -> Vector:
 def _copied(value: Any) -> Any:
     """A copy of the lists and mappings, which the caller may go on to change."""
     if isinstance(value, Mapping):
-        return {key: _copied(entry) for key, entry in value.items()}
+        return map_values(_copied, value)
     if isinstance(value, np.ndarray | sp.MutableDenseMatrix):
         return value.copy()
     return list(map(_copied, value)) if isinstance(value, list) else value
@@ -306,8 +305,8 @@ def _check(sde: Sde) -> None:
 def completed(sde: S) -> S:
     """The model, checked at its parameters' values, with its momenta and moved jumps marked."""
     _check(sde)
-    walls, variations = with_momenta(sde), {k: with_moved_jump(sde, k) for k in sde.variations}
-    return sde.altered(walls=walls, variations=variations)
+    variations = {label: with_moved_jump(sde, label) for label in sde.variations}
+    return sde.altered(walls=with_momenta(sde), variations=variations)
 
 
 def build(keys: Mapping[str, Any], by_entry: bool) -> Sde:

@@ -94,8 +94,8 @@ def _repeats(domain: Domain, expression: sp.Expr, pairs: Array) -> bool:
     here, there, error = here[both], there[both], errors.max(axis=0)[both]
     with np.errstate(over="ignore", invalid="ignore"):
         # Far along a real line the values may be huge, so the slack grows with each one's size.
-        deviation = np.abs(here - np.sort(here)[here.size // 2])
-        slack = tolerance * (deviation + np.sort(deviation)[here.size // 2])
+        deviation = np.abs(here - np.median(here))
+        slack = tolerance * (deviation + np.median(deviation))
         return not np.any(np.abs(here - there) > 2 * error + slack)
 
 
@@ -109,10 +109,9 @@ def check_periodic(sde: Sde) -> None:
     pairs = np.stack([domain.probes, domain.probes + turns * domain.periods[:, None]], axis=1)
     for expression, what in (sde.named_controls | sde.coefficients).items():
         # Other terms would only add rounding error, and a large one could hide a mismatch.
-        terms = [
-            t for t in sp.Add.make_args(expression) if domain.periods[domain.variables(t)].any()
-        ]
-        if not terms or _repeats(domain, part := sp.Add(*terms), pairs):
+        terms = sp.Add.make_args(expression)
+        part = sp.Add(*(t for t in terms if domain.periods[domain.variables(t)].any()))
+        if _repeats(domain, part, pairs):
             continue
         for symbol, name, rows in zip(sde.state, sde.family_names, sde.rows, strict=True):
             alone = pairs[:, [0, 0]]

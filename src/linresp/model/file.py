@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -113,9 +114,8 @@ def example_list() -> str:
     """Each example's name, beside the comment that opens its file."""
     names = example_names()
     width = max(map(len, names))
-    firsts = (example_text(name).partition("\n")[0] for name in names)
-    comments = (line[1:].strip() if line.startswith("#") else "" for line in firsts)
-    return "\n".join(f"{n:{width}}  {c}".rstrip() for n, c in zip(names, comments, strict=True))
+    comments = {name: "".join(re.findall(r"\A# *(.*)", example_text(name))) for name in names}
+    return "\n".join(f"{name:{width}}  {comment}".rstrip() for name, comment in comments.items())
 
 
 def file_or_example(name: str) -> str:

@@ -58,7 +58,7 @@ class Formulas:
         """The symbols' values, as (row, column, ...). One column stands for all."""
         quantities, values = self.model.quantities, dict[sp.Symbol, Array]()
         for mean, label in quantities.means.items():
-            rows = slice(quantities.rows[label].start, quantities.rows[label].stop)
+            rows = quantities.rows[label]
             values |= {mean: means[rows, None], response_symbol(mean, EACH): responses[rows]}
             values |= {response_symbol(mean, j): responses[rows, j, None] for j in quantities.named}
         return values
@@ -137,8 +137,8 @@ def require_defined(model: Model, means: Array, values: Array, errors: Array) ->
         raise model.refusal(finding)
     is_finite = np.isfinite(Formulas(model, means, values).rows)
     is_finite &= is_finite[quantities.mean_rows]
-    owners = {f"observable {label!r}": quantities.rows[label] for label in quantities.functions}
-    owners |= {f"derived {k!r}": range(n, n + 1) for k, n in quantities.derived_rows.items()}
-    for owner, rows in owners.items():
+    observables = {f"observable {k!r}": quantities.rows[k] for k in quantities.functions}
+    derived = {f"derived {k!r}": row for k, row in quantities.derived_rows.items()}
+    for owner, rows in (observables | derived).items():
         if not is_finite[rows].all():
             raise model.refusal(f"{owner} has no finite real value at the means that were found.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -66,13 +66,14 @@ class TableFile:
                 "which, as in {file: PATH, column: NAME}, or by its number from 0."
             )
 
-    def checked(self) -> list[str]:
-        """Refuse the chosen reading unless it is the one that fits, and return the warnings."""
+    def checked(self) -> Iterator[str]:
+        """Refuse the chosen reading unless it is the one that fits, and give the warnings."""
         reach, chosen, fault = self.reach, self.chosen, self.fault
         if chosen is not self.best() or not reach.allows(chosen.shape):
             raise InputError(f"{self.what}{fault or ' ' + reach.refusal(chosen.shape)}.")
+        yield from self.notes
         if not all(reach.shape or [0]):  # The model reads none of it.
-            return self.notes
+            return
         rivals, doubts = self._rivals(), list(chosen.doubts)
         for other in rivals:
             if other.shape == chosen.shape and chosen is not self.readings[0]:
@@ -88,8 +89,7 @@ class TableFile:
         if fault and not all(reach.spans.values() or [0]):
             doubts.append(f"no loop confirms that shape, and as it stands it is refused{fault}")
         if doubts:
-            return [*self.notes, f"{self.what} is read {chosen}: {'; '.join(doubts)}."]
-        return self.notes
+            yield f"{self.what} is read {chosen}: {'; '.join(doubts)}."
 
     def _rivals(self) -> list[Reading]:
         """The readings that also fit, and would give the model other numbers."""
@@ -142,8 +142,8 @@ def _from_lists(value: Any, what: str) -> Any:
     while len(shape) <= MAX_AXES and any(type(e) is not float and is_list(e) for e in level):
         rows = [as_list(row) if is_list(row) else [] for row in level]
         lengths = list(map(len, rows))
-        if len(set(lengths)) > 1 or not lengths[0]:
-            odd = next((k for k, n in enumerate(lengths) if n != lengths[0]), 0)
+        odd = next((k for k, n in enumerate(lengths) if n != lengths[0]), 0)
+        if odd or not lengths[0]:
             first = f", but row 1 has {lengths[0] or 'none'}" if odd else ""
             subject = f"{what}: row {odd + 1}" if shape else what
             raise InputError(
@@ -160,16 +160,17 @@ def _from_lists(value: Any, what: str) -> Any:
 def loaded(value: Any, folders: Sequence[Path], what: str) -> Any:
     """A parameter's value, with its file read or its lists made an array."""
     if paths := files_of(value := structured(value, what), folders, what):
+        path, *others = paths
         try:
-            readings, fault = read_table(paths[0], value.get("column"))
+            readings, fault = read_table(path, value.get("column"))
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
         notes = [
-            f"{what}: {paths[0]}, in the model's folder, is read, and not {other.absolute()}; "
+            f"{what}: {path}, in the model's folder, is read, and not {other.absolute()}; "
             "for that one, give its full path."
-            for other in paths[1:]
+            for other in others
         ]
-        return TableFile(f"{what}: {paths[0]}", paths[0], readings, fault, readings[0], notes)
+        return TableFile(f"{what}: {path}", path, readings, fault, readings[0], notes)
     if isinstance(value, Mapping):
         return FilledTable(what, as_list(value["shape"]), value["fill"])
     if not is_list(value) and not isinstance(value, range):

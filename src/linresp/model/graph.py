@@ -95,16 +95,15 @@ def is_free_phase(model: Model, i: int) -> bool:
 
 def clocks(model: Model) -> set[int]:
     """The free phases without noise, which stand for time."""
-    noiseless = (i for i, row in enumerate(model.noise_rows) if not row)
-    return {i for i in noiseless if is_free_phase(model, i)}
+    return {i for i, row in enumerate(model.noise_rows) if not row and is_free_phase(model, i)}
 
 
-def _rest(model: Model, shared: set[int]) -> set[int]:
-    """All that is not shared, with whatever is driven by the same noise or depends on it."""
-    rest = downstream(model, set(range(len(model.state))) - shared)
+def _rest(model: Model, unshared: set[int]) -> set[int]:
+    """These variables, with whatever is driven by the same noise or depends on them."""
+    rest = downstream(model, unshared)
     noises = {k for i in rest for k in model.noise_rows[i]}
     sharing = {i for i, row in enumerate(model.noise_rows) if not noises.isdisjoint(row)}
-    return rest if sharing <= rest else _rest(model, shared - rest - sharing)
+    return rest if sharing <= rest else _rest(model, rest | sharing)
 
 
 @functools.lru_cache(maxsize=8)
@@ -114,11 +113,11 @@ def surroundings(model: Model) -> frozenset[int]:
     All the others must feel a noise of their own, since only that can show how fast they forget.
     """
     model = without_zero_terms(model)
-    seen = set(relevant(model))
-    unmoved = (set(range(len(model.state))) - moved_by(model, *model.forcings)) | clocks(model)
+    seen, every = set(relevant(model)), set(model.index.values())
+    unmoved = (every - moved_by(model, *model.forcings)) | clocks(model)
     phases = {i for i in unmoved if is_free_phase(model, i)}
     for shared in (phases, clocks(model)) if phases & seen else (unmoved,):
-        rest = _rest(model, shared)
+        rest = _rest(model, every - shared)
         if rest & seen <= downstream(model, (i for i in rest if model.noise_rows[i])):
             return frozenset(seen - rest) if rest & seen else frozenset()
     return frozenset()

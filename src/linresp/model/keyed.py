@@ -155,8 +155,8 @@ def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple
     """
     names, shapes = list(scope.state.values()), list(map(shape_of, scope.state))
     known = set(map(canonical, names))
-    parts: list[list[sp.Expr]] = [[] for _ in names]
-    masks = [sp.S.Zero] * len(names)
+    values = [sp.S.Zero] * len(names)
+    masks = values.copy()
     counts = [np.zeros(shape).ravel() for shape in shapes]
     for key, value in mapping_of(given, what, "").items():
         # A variable that was given as a SymPy symbol may be called anything, even x[0].
@@ -166,7 +166,7 @@ def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple
         with refusal(None, f"{what}: the key {shown(key)}"):
             inner, place = _target(scope, shapes[i], canonical(name), indices)
         term = read_entry(inner, value, f"{what} for {text!r}")
-        parts[i].append(filled(shapes[i], inner.loops, place, term))
+        values[i] += filled(shapes[i], inner.loops, place, term)
         masks[i] += (mask := filled(shapes[i], inner.loops, place, sp.S.One))
         counts[i] += evaluate([mask], {})
         if counts[i].max() > 1:
@@ -176,5 +176,5 @@ def keyed(scope: Scope, given: Any, what: str, missing: sp.Expr | None) -> tuple
         if missing is None and not count.all():
             absent = entry_names(name, shape)[count.argmin()]
             raise InputError(f"{what} has no equation for {absent}.")
-    pairs = zip(masks, (sp.Add(*own) for own in parts), strict=True)
+    pairs = zip(masks, values, strict=True)
     return tuple(choose(mask, value, missing) if missing else value for mask, value in pairs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ from linresp.model.building import build, completed
 from linresp.model.given import with_changes
 from linresp.model.named_noises import noise_draws
 from linresp.model.reflecting import holds_only_on_a_wall, with_momenta
-from linresp.model.sde import Sde, Vector, dense, map_values, places
+from linresp.model.sde import Sde, dense, map_values, places
 from linresp.model.written import WRITABLE, is_short, is_writable, written_out
 from linresp.properties import smoothness, vanishing
 from linresp.properties.domain import Array
@@ -156,21 +157,6 @@ class Model(Sde):
         """The model in the form that takes every method that its size allows."""
         return self.written_out() if is_short(self) else self
 
-    def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
-        """Another model, as for an Sde. U is kept while σ is, since it is slow to find."""
-        other = super().altered(constants, **changes)
-        if changes.keys().isdisjoint({"noise_rows", "parameter_values"}):
-            vars(other)["_solved"] = self._solved
-        return other
-
-    @cached_property
-    def _solved(self) -> dict[Vector, Vector]:
-        return {}
-
-    @cached_property
-    def _continuous(self) -> dict[sp.Expr, bool]:
-        return {}
-
     def written(self, expression: sp.Expr) -> str:
         """The expression in the user's names."""
         names = dict(zip(self.state, self.family_names, strict=True)) | self.parameter_names
@@ -200,7 +186,7 @@ class Model(Sde):
         """A hash of all that a result depends on: equations, labels and values, but no names."""
         if is_short(self):
             return self.written_out().digest
-        fields = [entry for variation in self.variations.values() for entry in variation.drift]
+        fields = itertools.chain(*self.forcings.values())
         roots = [*self.drift, *self.noise_entries, *fields, *self.observables.values()]
         # Parts that a released model cannot have come last, so that its digest stays the same.
         layout: list[tuple[str, list[Any], list[str]]] = []
@@ -286,18 +272,11 @@ class Model(Sde):
         """The rows of the flat state that these symbols of the state take, by their indices."""
         return [row for i in sorted(variables) for row in self.rows[i]]
 
-    def is_periodic(self, i: int) -> bool:
-        """Whether the symbol of the state with that index has a period in some entry."""
-        return any(self.periods[row] for row in self.rows[i])
-
     def is_continuous(self, expression: sp.Expr) -> bool:
         """True if the expression certainly has no jump in the state."""
-        if expression not in self._continuous:
-            # x == 0 is the same on both sides of 0, yet it jumps for a variable that stops there.
-            at_walls = (holds_only_on_a_wall(self, i, expression, stops=True) for i in self.walls)
-            is_continuous = smoothness.jumps(self.domain, expression).is_no
-            self._continuous[expression] = is_continuous and not any(at_walls)
-        return self._continuous[expression]
+        # x == 0 is the same on both sides of 0, yet it jumps for a variable that stops there.
+        at_walls = (holds_only_on_a_wall(self, i, expression, stops=True) for i in self.walls)
+        return smoothness.jumps(self.domain, expression).is_no and not any(at_walls)
 
     def keeps_order(self, expression: sp.Expr) -> bool:
         """Whether the schemes that take this coefficient certainly keep their order on it."""
@@ -344,12 +323,10 @@ class Model(Sde):
         """
         self.require_diagonal_noise("a likelihood ratio", "--estimator finite-difference")
         entries = tuple(sp.sympify(entry, strict=True) for entry in field)
-        if entries not in self._solved:
-            try:
-                self._solved[entries] = dense(noise.solve(self, entries, what), self.noise_columns)
-            except InputError as error:
-                raise self.refusal(str(error)) from None
-        return self._solved[entries]
+        try:
+            return dense(noise.solve(self, entries, what), self.noise_columns)
+        except InputError as error:
+            raise self.refusal(str(error)) from None
 
     @property
     def moves_a_jump(self) -> bool:
@@ -399,7 +376,7 @@ class Model(Sde):
                 f"{name} ({described(v.shape)})" if np.ndim(v) else f"{name} = {v:g}"
                 for name, v in self.parameters.items()
             ),
-            "noises": str(self.noise_dimension),
+            "noises": self.noise_dimension,
             "forcings": listed(self.forcings),
             "observables": listed(self.quantities.declared),
             "derived": listed(self.quantities.derived),

@@ -21,7 +21,7 @@ from linresp.expressions.algebra import choose, compare, nodes
 from linresp.expressions.differential import is_guarded
 from linresp.inputs.text import listed
 from linresp.model.checks import describe_point
-from linresp.model.sde import Sde, Vector
+from linresp.model.sde import Sde, Vector, map_values
 from linresp.properties.domain import Array, Domain
 from linresp.properties.vanishing import vanishes, zero_entries
 from linresp.properties.zeros import factors, find_zeros, keeps_its_sign, poles, scans
@@ -68,9 +68,7 @@ def _factors(entry: sp.Expr) -> tuple[sp.Expr, ...]:
 
 
 def _without_factor(entry: sp.Expr, factor: sp.Expr | None) -> sp.Expr:
-    if factor is None or factor is sp.S.One:
-        return entry
-    return sp.Mul(*_factors(entry), 1 / factor)
+    return entry if factor in (None, 1) else sp.Mul(*_factors(entry), 1 / factor)
 
 
 def _factored(rows: Rows) -> tuple[dict[int, sp.Expr], Rows]:
@@ -137,7 +135,7 @@ class _NoiseBlock:
             points = _flat_zeros(part, divisor, solution.values())
             if not points and (zeros := find_zeros(part, divisor)):
                 points = [p for entry in solution.values() for p in poles(part, zeros, entry)]
-                solution |= {k: _cancelled(entry) for k, entry in solution.items()}
+                solution |= map_values(_cancelled, solution)
             if points:
                 names = [self.names[i] for i in held]
                 place = describe_point(points[0], part.variables(divisor), names)
@@ -171,9 +169,11 @@ class _NoiseBlock:
 
     def _solve_blocks(self, rows: Rows) -> None:
         """Solve each independent part. A row without unknowns is left to be checked."""
-        self._unchecked += [i for i, row in rows.items() if not row]
-        for block in blocks({i: row for i, row in rows.items() if row}):
-            self._solve(block)
+        for block in blocks(rows):
+            if any(block.values()):
+                self._solve(block)
+            else:
+                self._unchecked += block
 
     def _solve(self, rows: Rows) -> None:
         height, width = len(rows), len(transposed(rows))
@@ -197,20 +197,19 @@ class _NoiseBlock:
         rest = {i: dict(row) for i, row in rows.items()}
         postponed = []
         while True:
-            columns = transposed(rest)
-            pivots = [(i, k) for i, row in rest.items() if len(row) == 1 for k in row]
+            pivots = [(i, *row) for i, row in rest.items() if len(row) == 1]
             by_row = bool(pivots)
             if any_pivot and not by_row:
-                pivots = [(i, k) for k, held in columns.items() if len(held) == 1 for i in held]
+                pivots = [(*held, k) for k, held in transposed(rest).items() if len(held) == 1]
             constant = [(i, k) for i, k in pivots if not self.domain.holds_state(rest[i][k])]
-            if not (pivots := constant or (pivots if any_pivot else [])):
+            if not (constant or (any_pivot and pivots)):
                 break
-            i, k = pivots[0]
+            i, k = (constant or pivots)[0]
             del rest[i]
             if by_row:
                 self._substitute(i, k)
-                for j in columns[k]:
-                    rest.get(j, {}).pop(k, None)
+                for row in rest.values():
+                    row.pop(k, None)
             else:
                 postponed.append((i, k))
         if len(rest) == len(rows):
@@ -295,9 +294,8 @@ class _NoiseBlock:
         left, singular, right = left[:, :rank], singular[:rank], right[:rank]
         # Like terms are collected here: SymPy would take seconds over a dense block.
         parts = [entry.as_coefficients_dict() for entry in field]
-        terms = list(dict.fromkeys(term for part in parts for term in part))
-        given = np.array([[float(part.get(term, 0)) for term in terms] for part in parts])
-        given = given / row_scales
+        terms = dict.fromkeys(itertools.chain(*parts))
+        given = np.array([[float(part[term]) for term in terms] for part in parts]) / row_scales
         outside = np.abs(given - left @ (left.T @ given)).max(axis=0)
         if rank < len(rows) and np.any(outside > _RANGE_TOLERANCE * np.abs(given).max(axis=0)):
             # Terms that lie outside the range one by one may still cancel.
@@ -350,8 +348,8 @@ def _divided(sde: Sde, i: int, force: sp.Expr, what: str) -> sp.Expr:
     if (pushed := silent & ~zero_entries(domain, force)).any():
         raise _outside_range(what, repr(sde.state_names[sde.rows[i][pushed.argmax()]]))
     ratio = force / sigma
-    divisors = (n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative)
-    for divisor in set(divisors) & set(nodes(sigma)):
+    divisors = {n.base for n in nodes(ratio) if n.is_Pow and n.exp.is_negative}
+    for divisor in divisors.intersection(nodes(sigma)):
         if domain.holds_state(divisor) and not keeps_its_sign(domain, divisor, silent):
             raise InputError(
                 f"the diffusion may vanish where {what} does not, so the likelihood ratio's "
@@ -366,8 +364,8 @@ def solve(sde: Sde, field: Vector, what: str) -> dict[int, sp.Expr]:
     domain = sde.domain
     if sde.has_arrays:
         # σ is diagonal, and its zeros cannot be searched for among so many variables.
-        forces = {i: force for i, force in enumerate(field) if not vanishes(domain, force).is_yes}
-        return {i: _divided(sde, i, force, what) for i, force in forces.items()}
+        pushed = (i for i, force in enumerate(field) if not vanishes(domain, force).is_yes)
+        return {i: _divided(sde, i, field[i], what) for i in pushed}
     # An entry that is zero for these values of the parameters cannot be divided by.
     sigma = {
         i: {k: entry for k, entry in row.items() if not vanishes(domain, entry).is_yes}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -25,12 +25,13 @@ from linresp.inputs.text import shown, suggestion
 from linresp.inputs.values import entries_of
 from linresp.model.keyed import ShapeError, label_indices, labelled, split_label
 from linresp.model.quantities import Profile, Quantities, response_of
+from linresp.model.sde import map_values
 
 #: The most rows of plain observables and of functions of means.
 MAX_ROWS = 100_000
 
 
-def _position(text: str, labels: Sequence[str], kind: str) -> int:
+def _position(text: str, labels: Collection[str], kind: str) -> int:
     """Find a label in `response`, whose text has been through the parser's changes of signs."""
     for tidy in (str, lambda label: canonical(spelt_plainly(label)).replace(" ", "")):
         if tidy(text) in (known := list(map(tidy, labels))):
@@ -57,7 +58,7 @@ class Observables:
         """The plain observables by label, and what follows from their means and responses."""
         for label, value in labelled(declared, "observables", "position: x").items():
             self._declare(label, value)
-        if derived is not None and derived != {}:
+        if derived not in (None, {}):
             for name, value in labelled(derived, "derived", "D: kT*response(v, tilt)").items():
                 self._derive(name, value)
         return self._reduced()
@@ -122,8 +123,7 @@ class Observables:
 
     def _response(self, observable: str, forcing: str) -> sp.Expr:
         """Read `response(observable, forcing)`."""
-        reported = list(self._entries)
-        label, n = self._entries[reported[_position(observable, reported, "observable")]]
+        label, n = list(self._entries.values())[_position(observable, self._entries, "observable")]
         values = self._in_means(label)
         self._named.add(column := _position(forcing, self._columns, "forcing"))
         return response_of(At(values, *np.unravel_index(n, shape_of(values))), column)
@@ -152,17 +152,15 @@ class Observables:
             if function not in labels:
                 text = averages.origins[symbol]
                 numbered = (f"{text}, part {n}" for n in itertools.count(2))
-                labels[function] = next(
-                    t for t in itertools.chain([text], numbered) if t not in taken
-                )
-                plain[labels[function]] = function
-                taken.add(labels[function])
+                label = next(t for t in itertools.chain([text], numbered) if t not in taken)
+                labels[function], plain[label] = label, function
+                taken.add(label)
             means[symbol] = labels[function]
         if size_of(*plain.values(), *functions.values()) > MAX_ROWS:
             raise InputError(f"observables has more entries than the limit of {MAX_ROWS:,}.")
         return plain, Quantities(
             declared=tuple(self._declared),
-            shapes={label: shape_of(f) for label, f in plain.items()},
+            shapes=map_values(shape_of, plain),
             profiles=self._profiles,
             means=means,
             functions=functions,

@@ -22,6 +22,7 @@ from linresp.expressions.algebra import symbols_in
 from linresp.expressions.arrays import Shape, like, size_of
 from linresp.expressions.averages import Divisor, is_mean
 from linresp.expressions.differential import differential
+from linresp.model.keyed import entry_names
 
 #: In place of a column's number, for the responses in all the columns at once.
 EACH = -1
@@ -85,7 +86,7 @@ class Quantities:
         if label in self.profiles:
             return self.profiles[label].entries
         shape = self.shapes.get(label, ())
-        return tuple(f"{label}, entry {list(i)}" for i in np.ndindex(shape)) if shape else (label,)
+        return tuple(entry_names(f"{label}, entry ", shape)) if shape else (label,)
 
     @cached_property
     def plain_names(self) -> tuple[str, ...]:
@@ -142,7 +143,7 @@ class Quantities:
 
     def plain_rows(self, label: str) -> list[int]:
         """The rows of the plain observables that a declared one is made of."""
-        held = symbols_in(self.functions[label]) if label in self.functions else ()
+        held = symbols_in(self.functions.get(label, sp.S.Zero))
         labels = [plain for mean, plain in self.means.items() if mean in held] or [label]
         return [row for plain in labels for row in self.rows[plain]]
 

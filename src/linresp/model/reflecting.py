@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from linresp.errors import InputError
 from linresp.expressions.algebra import compare, nodes, symbols_in
-from linresp.expressions.arrays import shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.entrywise import leaves
+from linresp.expressions.numeric import evaluate
 from linresp.inputs.text import listed
 from linresp.model.sde import RULES, Sde, Walls
 from linresp.properties.vanishing import support, vanishes
@@ -28,14 +28,14 @@ def _where(sde: Sde, mask: sp.Expr) -> NDArray[np.bool_]:
 
 def _entries_with(sde: Sde, i: int, *rules: str) -> NDArray[np.bool_]:
     """Which entries of a symbol have a wall with one of these rules."""
-    said = sde.domain.entries(sde.walls[i].rule, sde.domain.centre)
+    said = evaluate([sde.walls[i].rule], sde.parameter_values)
     is_walled = np.isfinite(sde.limits[:, sde.rows[i]]).any(axis=0)
     return is_walled & np.isin(said, list(map(RULES.index, rules)))
 
 
 def _noiseless(sde: Sde, i: int) -> sp.Expr:
     """A mask that is 1 for the entries of a symbol that have no noise, and else 0."""
-    if not shape_of(sde.state[i]) or not sde.noise_rows[i]:
+    if not sde.shapes[i] or not sde.noise_rows[i]:
         return sp.Integer(not sde.noise_rows[i])
     return compare(support(sde.domain, sp.Add(*sde.noise_rows[i].values())), "<=", sp.S.Zero)
 
@@ -56,11 +56,10 @@ def _reversed_by(sde: Sde, i: int) -> list[sp.Symbol]:
     x, drift, domain = sde.state[i], sde.drift[i], sde.domain
     # A heading is no momentum, even if it is not listed as periodic.
     held = symbols_in(drift) - symbols_in(x, *drift.atoms(sp.sin, sp.cos))
-    momenta = [p for p in sde.state if p in held and not domain.periods[domain.rows[p]].any()]
+    momenta = [p for p in sde.state if p in held and not sde.is_periodic(sde.index[p])]
 
     def reverses(*symbols: sp.Symbol) -> bool:
-        total = drift + substitution({p: -p for p in symbols})(drift)
-        return total == 0 or vanishes(domain, total).is_yes
+        return vanishes(domain, drift + substitution({p: -p for p in symbols})(drift)).is_yes
 
     return list(filter(reverses, momenta)) or (momenta if reverses(*momenta) else [])
 
@@ -127,10 +126,9 @@ def holds_only_on_a_wall(sde: Sde, i: int, coefficient: sp.Expr, *, stops: bool)
 
     It asks either of the entries that stop, and so spend time on their walls, or of the others.
     """
-    domain, rows = sde.domain, sde.rows[i]
+    domain, x, rows = sde.domain, sde.state[i], sde.rows[i]
     closed = (n for n in nodes(coefficient) if isinstance(n, sp.Heaviside) and n.args[1] == 1)
-    own = (n for n in closed if sde.state[i] in domain.symbols(n))
-    strict = {n: sp.Heaviside(n.args[0], 0, evaluate=False) for n in own}
+    strict = {n: sp.Heaviside(n.args[0], 0, evaluate=False) for n in closed if x in symbols_in(n)}
     limits = np.where(_where(sde, sde.walls[i].stops) == stops, sde.limits[:, rows], np.nan)
     for side, inwards in zip(limits[..., None], (1, -1), strict=True) if strict else ():
         on_wall, inside = domain.typical.copy(), domain.typical.copy()
@@ -156,14 +154,14 @@ def wall_warnings(sde: Sde) -> Iterator[str]:
             "drift points inwards, as a full store does."
         )
     for coefficient, what in sde.coefficients.items():
-        found = [i for i in sde.walls if holds_only_on_a_wall(sde, i, coefficient, stops=False)]
-        if found:
-            name = sde.family_names[found[0]]
-            yield (
-                f"The {what.removeprefix('the ')} has a comparison that holds only on a wall of "
-                f"{name!r}, which spends no time there, so it counts for nothing; compare with a "
-                "level inside the wall."
-            )
+        for i in sde.walls:
+            if holds_only_on_a_wall(sde, i, coefficient, stops=False):
+                yield (
+                    f"The {what.removeprefix('the ')} has a comparison that holds only on a wall "
+                    f"of {sde.family_names[i]!r}, which spends no time there, so it counts for "
+                    "nothing; compare with a level inside the wall."
+                )
+                break
 
 
 def check_walls(sde: Sde) -> None:

@@ -41,7 +41,7 @@ SWITCHES_ON_NOISE = "switches on a noise"
 COEFFICIENTS = ("drift", "diffusion", "forcings", "observables")
 
 
-def map_values(rule: Rule, entries: Mapping[Any, sp.Expr]) -> dict[Any, sp.Expr]:
+def map_values(rule: Callable[[Any], Any], entries: Mapping[Any, Any]) -> dict[Any, Any]:
     """The mapping with the rule applied to each value."""
     return {key: rule(entry) for key, entry in entries.items()}
 
@@ -131,10 +131,11 @@ def lattice(count: int = 1, dimension: int = 1) -> NDArray[np.float64]:
     """Places in the unit box, as (particle, axis), on the cubic lattice that keeps them widest."""
     corners = np.array(list(itertools.product((0, 0.5), repeat=dimension)))
     # A cell's sites and their distance: simple, face-centred and body-centred.
-    cells = [(corners[:1], 1.0)]
-    if dimension > 1:
-        cells.append((corners[corners.sum(axis=1) % 1 == 0], math.sqrt(0.5)))
-        cells.append((corners[[0, -1]], min(1, math.sqrt(dimension) / 2)))
+    cells = [
+        (corners[:1], 1.0),
+        (corners[corners.sum(axis=1) % 1 == 0], math.sqrt(0.5)),
+        (corners[[0, -1]], math.sqrt(dimension) / 2),
+    ]
 
     def across(sites: NDArray[np.float64]) -> int:
         return next(n for n in itertools.count(1) if n**dimension * len(sites) >= count)
@@ -221,7 +222,7 @@ class Sde(HoldsExpressions):
     regroups: bool = False
 
     def __post_init__(self) -> None:
-        vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
+        vars(self).update(map_values(_frozen, vars(self)))
 
     def altered(self, constants: Mapping[sp.Symbol, float] | None = None, **changes: Any) -> Self:
         """Another model, with these attributes changed and these further symbols as constants.
@@ -308,8 +309,8 @@ class Sde(HoldsExpressions):
 
     def along_directions(self, rows: NDArray[np.float64], power: int = 1) -> NDArray[np.float64]:
         """Combine each forcing's columns into one, as Σ entryᵖ·directionᵖ."""
-        values = (self.parameter_values.get(v.direction, 1.0) for v in self.variations.values())
-        terms = (rows * np.hstack(list(map(np.ravel, values)))) ** power
+        values = [self.parameter_values.get(v.direction, 1.0) for v in self.variations.values()]
+        terms = (rows * np.concatenate(values, axis=None)) ** power
         return np.add.reduceat(terms, [own.start for own in self.forcing_columns.values()], axis=1)
 
     def widened(self, errors: float) -> float:
@@ -342,7 +343,7 @@ class Sde(HoldsExpressions):
         """A field's values, with a scalar's repeated for each entry that it stands for."""
         pairs = zip(map(size_of, field), self.rows, strict=True)
         repeats = [len(rows) // size for size, rows in pairs for _ in range(size)]
-        return np.repeat(values, repeats, axis=0) if self.has_arrays else values
+        return np.repeat(values, repeats, axis=0)
 
     def numbers(self, field: Sequence[sp.Expr]) -> NDArray[np.float64]:
         """A number for each entry of the state, from a constant for each of its symbols."""
@@ -352,6 +353,10 @@ class Sde(HoldsExpressions):
     def periods(self) -> tuple[float | None, ...]:
         """Each entry's period, or None on the real line."""
         return tuple(period or None for period in self.numbers(self.period_formulas).tolist())
+
+    def is_periodic(self, i: int) -> bool:
+        """Whether the symbol of the state with that index has a period in some entry."""
+        return bool(self.period_formulas[i] != 0)
 
     @cached_property
     def initial(self) -> tuple[float, ...] | None:
@@ -366,7 +371,7 @@ class Sde(HoldsExpressions):
     @cached_property
     def limits(self) -> NDArray[np.float64]:
         """The lower and the upper wall of each entry, as (2, d). A missing one is infinite."""
-        walls = [self.walls[i].places if i in self.walls else NO_WALLS for i in self.index.values()]
+        walls = [self.walls.get(i, Walls(*NO_WALLS)).places for i in self.index.values()]
         found = np.array(list(map(self.numbers, zip(*walls, strict=True))))
         return np.where(np.abs(found) >= float(FAR), np.copysign(np.inf, found), found)
 

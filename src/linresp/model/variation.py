@@ -129,8 +129,7 @@ def with_limits(sde: S, *, everywhere: bool) -> S:
 
     With `everywhere`, also if it has none at some other point where the model is defined.
     """
-    if not (varied := [label for label, v in sde.variations.items() if v.parameter is not None]):
-        return sde
+    varied = (label for label, v in sde.variations.items() if v.parameter is not None)
     domain = sde.altered(variations={}).domain
     variations = sde.variations | {k: _regular(sde, k, domain, everywhere) for k in varied}
     return sde if variations == sde.variations else sde.altered(variations=variations)

@@ -13,7 +13,7 @@ from linresp.expressions.arrays import At, Shape, array, exact
 from linresp.expressions.differential import derivative
 from linresp.expressions.entrywise import count_terms, expansion
 from linresp.model.named_noises import as_columns, scalar_noises
-from linresp.model.sde import NO_WALLS, Rows, S, Sde, Variation, Vector, Walls, diagonal
+from linresp.model.sde import NO_WALLS, Rows, S, Sde, Variation, Vector, Walls, diagonal, map_values
 
 #: (variables, terms in all loops) up to which a model is always written out, and can be at all.
 SMALL = (16, 100)
@@ -121,7 +121,7 @@ def written_out(sde: S) -> S:
         noise_rows=sigma(kicks(sde.noise_rows)),
         noise_columns=sde.noise_dimension,
         shared_noises=(),
-        variations={label: variation(v) for label, v in sde.variations.items()},
+        variations=map_values(variation, sde.variations),
         controls=tuple(entries(control, ())[0] for control in sde.controls),
         walls={row: own for row, own in walls.items() if own.places != NO_WALLS},
         # No forcing may vary a period, so its number will do.

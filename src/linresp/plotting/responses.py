@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from linresp.files import PLOT_SUFFIXES, check_destination, writing
 from linresp.plotting.style import VERMILION, Look, make_legible, palette, save, square_grid, styled
@@ -47,7 +46,6 @@ def _heat_map(axes: Axes, panel: Panel) -> None:
     matrix = values.reshape(panel.shape)
     image = axes.imshow(matrix, "RdBu_r", CenteredNorm(), aspect="auto", interpolation="none")
     axes.figure.colorbar(image, label=f"response ({panel.bars} up to ±{margins.max():.2g})")
-    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def _curves(axes: Axes, panel: Panel, looks: Mapping[str, Look]) -> None:
@@ -88,7 +86,8 @@ def draw_panels(panels: Sequence[Panel]) -> Figure:
         else:
             _curves(axes, panel, looks)
         if panel.is_index:
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+            indexed: Literal["both", "x"] = "both" if panel.shape else "x"
+            axes.locator_params(indexed, integer=True, min_n_ticks=1, steps=None)
     keys = {key.get_label(): key for a in figure.axes for key in a.get_legend_handles_labels()[0]}
     legend = figure.legend(handles=keys.values(), loc="outside lower center", ncols=columns)
     below = sum(make_legible(text, _TEXT_WIDTH) + 0.07 for text in legend.texts) / columns

@@ -119,8 +119,8 @@ def _find_fonts(text: Text) -> None:
     fonts = {letter: _font_with(letter) for letter in sorted(set(words) - {"\n"})}
     # Beside mathematics, Matplotlib takes no other font.
     usable = _FONTS[:1] if text.get_parse_math() and is_math_text(words) else fonts.values()
-    missing = [letter for letter, font in fonts.items() if not font or font not in usable]
-    text.set_text(words.translate({ord(letter): f"<U+{ord(letter):04X}>" for letter in missing}))
+    missing = [ord(letter) for letter, font in fonts.items() if not font or font not in usable]
+    text.set_text(words.translate({code: f"<U+{code:04X}>" for code in missing}))
     text.set_fontfamily(list(dict.fromkeys([*_FONTS, *filter(None, usable)])))
 
 

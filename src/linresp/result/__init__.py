@@ -83,7 +83,7 @@ class Check:
         detectable = [size if math.isfinite(size) else None for size in self.detectable]
         return {
             "name": self.name,
-            "statistic": float(self.statistic) if self.statistic < 1e300 else 1e300,
+            "statistic": float(np.fmin(self.statistic, 1e300)),
             "limit": float(self.limit),
             "passed": self.passed,
             "remedy": None if self.passed else self.remedy or None,
