@@ -74,7 +74,7 @@ def _counted_points(*columns: ArrayLike) -> Array:
     order = np.argsort(step, kind="stable")
     resolved = order[((np.abs(error) >= RESOLVED * stderr) & (stderr > 0))[order]]
     signs = np.sign(error[resolved])
-    return np.take(points, resolved[np.cumsum(signs != signs[:1]) == 0], axis=1)
+    return points[:, resolved[np.cumsum(signs != signs[:1]) == 0]]
 
 
 def fit_rate(
@@ -88,18 +88,15 @@ def fit_rate(
     step, error, stderr, exact = _counted_points(steps, errors, stderrs, expected)
     if (count := len(step)) < _MIN_POINTS:
         return Rate(count)
-    x, y, weights = np.log(step), np.log(np.abs(error)), (error / stderr) ** 2
-    centred = x - np.average(x, weights=weights)
-    information = weights @ centred**2
-    gains = weights * centred / information
-    rate = gains @ y
-    intercept = np.average(y - rate * x, weights=weights)
-    chi_square, freedom = weights @ (y - intercept - rate * x) ** 2, count - 2
+    x, y, weights = np.log(step), np.log(np.abs(error)), np.abs(error) / stderr
+    (rate, intercept), covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
+    chi_square, freedom = weights**2 @ (y - intercept - rate * x) ** 2, count - 2
     p_value = special.chdtrc(freedom, chi_square)
-    spread, quantile = information**-0.5, NORMAL_95
+    spread, quantile = math.sqrt(covariance[0, 0]), NORMAL_95
     if p_value < _POOR_FIT:
         spread *= math.sqrt(chi_square / freedom)
         quantile = special.stdtrit(freedom, 0.975)
+    sizes = np.abs(exact)
     return Rate(
         points=count,
         smallest_step=step[0],
@@ -111,7 +108,7 @@ def fit_rate(
         coefficient=math.exp(intercept),
         chi_square=chi_square,
         p_value=p_value,
-        exact_rate=gains @ np.log(np.abs(exact)) if exact.all() else math.nan,
+        exact_rate=np.polyfit(x, np.log(sizes), 1, w=weights)[0] if all(sizes > 0) else math.nan,
     )
 
 
@@ -141,9 +138,9 @@ def root_mean_square(errors: ArrayLike) -> tuple[float, float, float]:
 
     With a bias the interval is wider than it need be.
     """
-    squares = np.asarray(errors, float) ** 2
+    squares = np.square(errors)
     low, high = np.sqrt(squares.sum() / special.chdtri(len(squares), [0.025, 0.975]))
-    return math.sqrt(squares.mean()), float(low), float(high)
+    return math.sqrt(squares.mean()), low, high
 
 
 def _fitted_slopes(steps: Array, errors: Array) -> Array:
@@ -166,8 +163,8 @@ def all_ranges(
     """
     from scipy.interpolate import CubicSpline
 
-    curve = curve.sort_values("step", kind="stable")
-    first, last = curve["step"].min(), curve["step"].max()
+    curve = curve.sort_values("step")
+    first, last = curve["step"].agg(["min", "max"])
     if len(curve) < 4 or last < 4 * first or not math.isfinite(reference + variance):
         return pd.DataFrame()
     # The error is smooth in h, and unlike its logarithm it may change sign.
@@ -177,15 +174,15 @@ def all_ranges(
     rate, spread = published
     layouts = {}
     for layout, (fill, count) in LAYOUTS.items():
-        grid = fill(smallest, largest, count, axis=-1)[:, None]
+        grid = fill(smallest, largest, count, axis=-1)
         # Every range takes the same draws, so that the picture is smooth.
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, count))
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, 1, count))
         fits = _fitted_slopes(grid, error(grid) + math.sqrt(variance / PAPER_SAMPLES) * draws)
-        exact = _fitted_slopes(grid, error(grid))[:, 0]
+        exact = _fitted_slopes(grid, error(grid))
         agrees, landed = (np.abs(found - rate) <= NORMAL_95 * spread for found in (exact, fits))
-        low, high = np.quantile(fits, [0.05, 0.95], axis=1)
+        low, high = np.quantile(fits, [0.05, 0.95], axis=0)
         layouts[layout] = pd.DataFrame(
-            {"exact": exact, "agrees": agrees, "low": low, "high": high, "chance": landed.mean(1)},
+            {"exact": exact, "agrees": agrees, "low": low, "high": high, "chance": landed.mean(0)},
             [smallest, largest],
         )
     return pd.concat(layouts, names=["layout", "smallest", "largest"])

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from linresp.errors import InputError, RunError
-from linresp.files import write_atomically
+from linresp.errors import RunError
+from linresp.files import reading, write_atomically
 from linresp.inputs import parse_run_name
 from linresp.reproduction.rates import (
     ALGORITHMS,
@@ -31,10 +31,7 @@ from linresp.reproduction.study.fields import OURS
 from linresp.reproduction.study.plan import TRANSPORT, figure_names
 from linresp.reproduction.verdict import judge
 from linresp.reproduction.verdict.agreement import replicated, scored
-from linresp.reproduction.verdict.claim import (
-    UNRESOLVED,
-    Claim,
-)
+from linresp.reproduction.verdict.claim import UNRESOLVED, Claim
 from linresp.reproduction.verdict.published import benchmark, paper_series
 from linresp.reproduction.verdict.run import Run, load_run
 from linresp.reproduction.verdict.theorems import step_order
@@ -88,15 +85,16 @@ def _rates(run: Run) -> Iterator[Data]:
             }
 
 
-def _euler(run: Run) -> dict[str, Any]:
+def _euler(run: Run) -> Data:
     """The predicted coefficient, and the run's own at its smallest exact step."""
     predicted, measured = euler_coefficient(_AMPLITUDE), None
     if (series := benchmark(run).get(ALGORITHMS[1])) and len(series.exact):
-        (step, *_), (error, *_), _ = series.step_errors()
+        steps, errors, _ = series.step_errors()
+        ratio = errors[0] / steps[0] ** 2
         measured = {
-            "step": rounded(step, 3),
-            "ratio": fixed(error / step**2, 4),
-            "agrees": math.isclose(error / step**2, predicted, rel_tol=0.01),
+            "step": rounded(steps[0], 3),
+            "ratio": fixed(ratio, 4),
+            "agrees": math.isclose(ratio, predicted, rel_tol=0.01),
         }
     return {"predicted": fixed(predicted, 4), "measured": measured}
 
@@ -282,7 +280,7 @@ def _transport(run: Run) -> Data | None:
     places, trends = [], []
     for _, rows in coefficients(run.tables).groupby(PLACE[:-1], sort=False):
         places += [_place(records(own), agreeing.get(at, [])) for at, own in rows.groupby(PLACE)]
-        ours = records(rows[rows["source"] == OURS].sort_values("parameter_value", kind="stable"))
+        ours = records(rows[rows["source"] == OURS].sort_values("parameter_value"))
         if len(ours) > 1:
             trends.append(_trend(ours[0], ours[-1]))
     costs = run.tables["scaling"].groupby("experiment", sort=False)
@@ -296,7 +294,7 @@ def report_data(run: Run) -> Data:
     costs = [_cost(run, about) for about in run.about.values() if about.kind == "cost"][:2]
     gains = [gain for cost in costs if (gain := cost.pop("gain"))]
     return {
-        "run": str(run.provenance["run"]),
+        "run": run.provenance["run"],
         "seed": str(run.provenance["seed"]),
         "machine": _machine(run),
         "outliers": len(replicated(run)),
@@ -323,13 +321,11 @@ def build_report(tables: Path, figures: Path, templates: Path, target: Path) -> 
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         for source in (*sources, *(figures / f"{stem}.pdf" for stem in stems)):
-            if not source.is_file():
-                raise InputError(f"The report needs {source}, which is missing.")
-            shutil.copyfile(source, root / source.name)
+            with reading(source):
+                shutil.copyfile(source, root / source.name)
         (root / "data.json").write_text(json.dumps(data, allow_nan=False))
         try:
             pdf = typst.compile(str(root / "report.typ"), root=scratch, ignore_system_fonts=True)
         except RuntimeError as error:
             raise RunError(f"Typst could not build the report: {error}") from None
-    assert isinstance(pdf, bytes)
     write_atomically(target, pdf)

@@ -52,7 +52,7 @@ def joined(tables: Tables) -> Tables:
         "experiments": about,
         "cost": tables["cost"].merge(tables["cost_times"], "left"),
         "scaling": tables["scaling"].merge(labels),
-        "transport": transport.join(transport["observable"].astype(str).str.extract(_ENTRY)),
+        "transport": transport.join(transport["observable"].str.extract(_ENTRY)),
     }
 
 
@@ -109,12 +109,11 @@ class MethodResults:
 
 def method_results(tables: Tables) -> Iterator[MethodResults]:
     """The results of each method that was sampled, in the order of the table `samples`."""
-    exact, about = tables["exact"], tables["experiments"]
     fits = tables["rates"].query("basis == 'error' and selection == 'asymptotic'")
-    curves = dict(list(exact.groupby(METHOD)))
-    for key, own in tables["samples"].groupby(METHOD, sort=False):
-        row = records(own[METHOD].merge(about).merge(fits, "left"))[0]
-        yield MethodResults(f"{row.scheme}/{row.weight}", row, own, curves.get(key, exact[:0]))
+    for _, own in tables["samples"].groupby(METHOD, sort=False):
+        key = own[METHOD].head(1)
+        row = records(key.merge(tables["experiments"]).merge(fits, "left"))[0]
+        yield MethodResults(f"{row.scheme}/{row.weight}", row, own, tables["exact"].merge(key))
 
 
 def coefficients(tables: Tables) -> pd.DataFrame:
@@ -153,4 +152,4 @@ def cost_curves(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
         for row in records(rows)
     ]
     groups = rows.set_index("parameter_value").groupby(names, sort=False)
-    return {str(name): own.sort_index(kind="stable") for name, own in groups}
+    return {str(name): own.sort_index() for name, own in groups}

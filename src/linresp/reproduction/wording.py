@@ -13,9 +13,9 @@ from linresp.inputs.text import listed
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def few(names: Iterable[object]) -> str:
+def few(names: Iterable[str]) -> str:
     """The first two names, and how many are left."""
-    shown = list(map(str, names))
+    shown = list(names)
     return "; ".join(shown[:2]) + (f"; and {len(shown) - 2} more" if len(shown) > 2 else "")
 
 
@@ -26,7 +26,7 @@ def distinct(names: Iterable[str]) -> str:
 
 def fixed(value: float, decimals: int = 2) -> str:
     """Write a number with a true minus sign, and none on a zero."""
-    return f"{value:z.{decimals}f}".replace("-", "−") if not math.isnan(value) else "unknown"
+    return "unknown" if math.isnan(value) else f"{value:z.{decimals}f}".replace("-", "−")
 
 
 def plus_minus(value: float, error: float, decimals: int = 2) -> str:

@@ -89,7 +89,7 @@ def draw_sweep(about: Any, tables: Tables) -> Canvas:
     if known["reference"].notna().any():
         axes.curve("known", known["parameter_value"], known["reference"] + about.offset, _KNOWN)
         source = "grid solver" if "solver" in set(known["source"]) else "closed form"
-        below.level("known", 0, _KNOWN, source)
+        below.level("known", 0.0, _KNOWN, source)
     ylabel = literal(about.response_label or f"response of {about.observable} to {about.forcing}")
     axes.set(xscale=about.axes, yscale=about.axes, ylabel=ylabel, title=model_title(about.model))
     below.set(xlabel=literal(about.parameter_label or about.parameter), ylabel="difference")
@@ -105,7 +105,7 @@ def _joined(axes: Chart, name: str, x: Any, y: pd.Series, bar: pd.Series, look: 
 def _ours(axes: Chart, rows: pd.DataFrame, x: str, suffix: str = "") -> None:
     groups = rows.groupby("experiment", sort=False)
     for k, (experiment, unordered) in enumerate(groups):
-        own = unordered.sort_values(x, kind="stable")
+        own = unordered.sort_values(x)
         look = _OURS[k] if k < len(_OURS) else nth_look(k + 1)
         name = (str(experiment) if len(groups) > 1 else "ours") + suffix.format(**own.iloc[0])
         _joined(axes, name, own[x], own["value"], own["error"], look)
@@ -151,8 +151,8 @@ def draw_transport(tables: Tables) -> Canvas:
         )
         for _, own in rows.groupby(keys, sort=False)
     ][:_MOST_PANELS]
-    columns = min(_COLUMNS, max(1, len(panels)))
-    height = max(1, math.ceil(len(panels) / columns))
+    columns = min(_COLUMNS, len(panels))
+    height = math.ceil(len(panels) / columns)
     canvas = Canvas(height, columns, (0.3 + 2.7 * columns, 3.1 * height), count=len(panels))
     for axes, (draw, own) in zip(canvas.panels, panels, strict=True):
         first = records(own)[0]

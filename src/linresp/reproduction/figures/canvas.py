@@ -90,9 +90,8 @@ class Chart(Axes):
     def level(self, series: str, y: float, look: Look, label: str = "") -> None:
         """Draw a horizontal line if its height is known, and add it to the legend."""
         self.key(label or literal(series), look)
-        if np.isfinite(y):
-            self.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
-            self.record(series, y=[y])
+        self.axhline(y, color=look.colour, linestyle=look.line, linewidth=0.9, zorder=1)
+        self.record(series, y=[y])
 
     def points(
         self, series: str, x: Any, rows: pd.DataFrame, look: Look, label: str = "", alpha: float = 1
@@ -100,12 +99,9 @@ class Chart(Axes):
         """Draw each row's `value` with a bar from `low` to `high`, and add it to the legend."""
         self.key(label or literal(series), look)
         y, low, high = rows["value"], rows["low"], rows["high"]
-        if y.notna().any():
-            bars = [y - low, high - y]
-            self.errorbar(
-                x, y, bars, ls="none", elinewidth=0.8, alpha=alpha, zorder=3, **_marker(look)
-            )
-            self.record(series, x=x, y=y, low=low, high=high)
+        bars = [y - low, high - y]
+        self.errorbar(x, y, bars, ls="none", elinewidth=0.8, alpha=alpha, zorder=3, **_marker(look))
+        self.record(series, x=x, y=y, low=low, high=high)
 
     def sizes(
         self, series: str, x: str, y: str, rows: pd.DataFrame, look: Look, label: str = ""
@@ -184,4 +180,4 @@ class Canvas(Figure):
             self.legend(handles=keys, loc="outside lower center", ncols=self._legend_columns)
         for suffix in ("pdf", "png"):
             save(self, folder / f"{stem}.{suffix}")
-        write_table(folder / f"{stem}.csv", "figure", pd.DataFrame(self.numbers))
+        write_table(folder / f"{stem}.csv", "figure", self.numbers)

@@ -112,10 +112,10 @@ def draw_response(about: Any, tables: Tables) -> Canvas:
 
 
 def _rate_label(one: MethodResults) -> str:
-    name, fit = one.label, one.about
+    fit = one.about
     if np.isnan(fit.rate):
-        return f"{name}: too few points for a rate"
-    label = f"{name}: rate {plus_minus(fit.rate, fit.high - fit.rate)}"
+        return f"{one.label}: too few points for a rate"
+    label = f"{one.label}: rate {plus_minus(fit.rate, fit.high - fit.rate)}"
     if np.isfinite(fit.published_rate):
         label += f" (paper: {plus_minus(*one.published)})"
     return label
@@ -206,7 +206,7 @@ def draw_horizon(about: Any, tables: Tables) -> Canvas:
         axes.sizes(name, "horizon", "bias", points, look)
     exact = tables["exact"].query("horizon < inf")
     horizons = exact["horizon"]
-    ends = np.array([horizons.min(), horizons.max()])
+    ends = horizons.agg(["min", "max"])
     for power, label, look in ((0.5, "1/2", GUIDE), (1, "1", OTHER_GUIDE)):
         height = 1.5 * (exact["horizon_bias"].abs() * horizons**power).max()
         axes.curve(f"slope −{label}", ends, height * ends**-power, look)

@@ -14,7 +14,7 @@ from linresp.errors import InputError
 from linresp.inputs import as_list, check_keys, parse_choice, parse_count, parse_run_name, read_yaml
 from linresp.inputs.text import shown
 from linresp.inputs.yaml_file import parse_document
-from linresp.reproduction.study import TOLERANCE_KINDS, picked
+from linresp.reproduction.study import TOLERANCE_KINDS, picked, without
 from linresp.reproduction.study.fields import KINDS, SHARED, STEP_KINDS, Fields, several, text
 
 _CONFIG_FORMAT = 1
@@ -59,7 +59,7 @@ def _refuse_misplaced(
 ) -> None:
     """Refuse an experiment's key at the top level, and show it inside one that takes it."""
     chosen = [name for name in as_list(config.get("experiments", [])) if name in names]
-    for key in (key for key in layer if key not in (*_TOP_KEYS, *names)):
+    for key in without(layer, *_TOP_KEYS, *names):
         for name, spelling in itertools.product([*chosen, *names], (key, f"{key}s")):
             if spelling in KINDS.get(str(config[name]["kind"]), ()):
                 entry = json.dumps({spelling: layer[key]}, ensure_ascii=False, default=str)
@@ -81,7 +81,7 @@ def _layer(base: Settings, layer: Any, where: str) -> Settings:
         names = [k for k, v in result.items() if isinstance(v, Mapping) and "kind" in v]
         _refuse_misplaced(layer, result, names, where)
         check_keys(layer, dict.fromkeys([*_TOP_KEYS, *base, *names]), "the config")
-        for name in (key for key in layer if key not in _TOP_KEYS):
+        for name in without(layer, *_TOP_KEYS):
             if name not in names:
                 raise InputError(f"config key {name!r} must hold 'key: value' pairs.")
             kind = parse_choice(result[name]["kind"], f"config key '{name}.kind'", KINDS)
@@ -134,7 +134,7 @@ def _resolve(root: Path, files: Iterable[str | Path], overrides: Settings) -> Se
     for path in files:
         given = _layer(given, read_yaml(path), str(path))
     given = _layer(given, overrides, "--config")
-    defined = [key for key in given if key not in _TOP_KEYS]
+    defined = list(without(given, *_TOP_KEYS))
     chosen = several(lambda value, what: parse_choice(text(value, what), what, defined))
     studies = {}
     for name in chosen(given.get("experiments", defined), "config key 'experiments'"):
@@ -154,10 +154,9 @@ def load_config(
     The override `file` names one more file, for encodings that Snakemake itself cannot open.
     """
     overrides = dict(overrides or {})
-    paths = list(files)
     if "file" in overrides:
-        paths.append(text(overrides.pop("file"), "--config file"))
-    config = _resolve(root, paths, overrides)
+        files = [*files, text(overrides.pop("file"), "--config file")]
+    config = _resolve(root, files, overrides)
     # Some file systems ignore case.
     path = f"config/{FULL_SCALE}.yaml"
     if config["run"].casefold() == FULL_SCALE and config != _resolve(root, [root / path], {}):
@@ -168,10 +167,10 @@ def load_config(
     return config
 
 
-def _unpacked(entries: Sequence[str]) -> list[str]:
+def _unpacked(entries: Sequence[str]) -> Sequence[str]:
     if len(entries) == 1 and entries[0].startswith(_PACKED):
         return json.loads(bytes.fromhex(entries[0].removeprefix(_PACKED)))
-    return list(entries)
+    return entries
 
 
 def packed(entries: Sequence[str]) -> list[str]:

@@ -67,13 +67,13 @@ _LATER_COLUMNS = ("deliberate_bias", "biases", "biased")
 
 def _whole(cell: object) -> object:
     """Drop the ".0" that an integer gets in a column of floats."""
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) <= _EXACT_LIMIT:
+    if isinstance(cell, float) and cell.is_integer() and cell <= _EXACT_LIMIT:
         return int(cell)
     return cell
 
 
 def _number(cell: str) -> float:
-    if cell.removeprefix("-").isdecimal() and abs(int(cell)) > _EXACT_LIMIT:
+    if cell.isdecimal() and int(cell) > _EXACT_LIMIT:
         return int(cell)
     return float(cell) if cell else math.nan
 
@@ -90,7 +90,7 @@ def write_table(path: str | Path, name: str, table: pd.DataFrame | list[Row]) ->
     """Write the columns of the table `name`. A value that does not apply is left empty."""
     # Beside an empty cell, pandas would round a long integer to a float.
     frame = pd.DataFrame(table, columns=COLUMNS[name], dtype=object)
-    columns = [list(map(_whole, cells) if c in _WHOLE else cells) for c, cells in frame.items()]
+    columns = [map(_whole, cells) if c in _WHOLE else cells for c, cells in frame.items()]
     rows = [(_TABLE_FORMAT, *row) for row in zip(*columns, strict=True)]
     write_atomically(path, csv_text([["format", *frame], *rows]).encode())
 

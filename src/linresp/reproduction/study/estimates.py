@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from linresp.reproduction.study.jobs import (
     result_rows,
     tolerances,
 )
-from linresp.runs.parts import Stored, merge_parts, plan_estimate, sample_part
+from linresp.runs.parts import merge_parts, plan_estimate, sample_part
 from linresp.runs.settings import read_request
 
 
@@ -36,7 +35,9 @@ def run_part(job: Job, plan: str, part: int, parts: int, threads: int) -> dict[s
     return {"part": sample_part(model, stored, part - 1, parts, Runner(threads))}
 
 
-def _timing(stage: str, costs: list[tuple[int, float, str]]) -> Row:
+def _timing(stage: str, key: str, paths: Sequence[str]) -> Row:
+    """What the jobs that wrote these records cost. Each record keeps its work under `key`."""
+    costs = [(r[key]["path_steps"], r["seconds"], r["cpu"]) for r in map(read_record, paths)]
     steps, seconds, cpus = zip(*costs, strict=True)
     totals = {"jobs": len(costs), "path_steps": sum(steps), "seconds": sum(seconds)}
     return {"stage": stage, **totals, "cpu": " ".join(sorted(set(cpus)))}
@@ -44,19 +45,12 @@ def _timing(stage: str, costs: list[tuple[int, float, str]]) -> Row:
 
 def run_merge(job: Job, plan: str, parts: Sequence[str], threads: int) -> dict[str, Any]:
     """A row for each response and derived value, and what the earlier jobs cost."""
-    costs = defaultdict(list)
-
-    def read(path: str, key: str, stage: str) -> Stored:
-        # The parts are read one at a time, and only their costs are kept.
-        record = read_record(path)
-        costs[stage].append((record[key]["path_steps"], record["seconds"], record["cpu"]))
-        return record[key]
-
-    planned, stream = read(plan, "plan", "plan"), (read(p, "part", "shards") for p in parts)
+    # The parts are read one at a time, since all of them may not fit in memory.
+    planned, stream = read_record(plan)["plan"], (read_record(path)["part"] for path in parts)
     result = merge_parts(job_model(job, job["value"]), planned, stream, Runner(threads))
     lists = {"checks": result.to_dict()["checks"], "epsilons": result.settings.get("epsilons")}
     texts = {k: json.dumps(v, ensure_ascii=False) for k, v in lists.items() if v is not None}
     return {
         "rows": result_rows(result, parameter_value=job["value"], shards=len(parts), **texts),
-        "timings": list(map(_timing, costs, costs.values())),
+        "timings": [_timing("plan", "plan", [plan]), _timing("shards", "part", parts)],
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -39,34 +39,35 @@ def _stationary(job: Job, model: Model) -> Row:
         return {"source": "none", "note": str(error)}
     return {
         "source": "solver",
-        "reference": float(values[i, j]),
-        "solver_error": float(errors[i, j]),
-        "mean": float(mean_column(model, steady.mean[:, None], values)[i, j]),
-        "clr_variance": float(padded(model, steady.clr_variance, np.nan)[i, j]),
-        "weight_variance": float(steady.weight_variance[j]),
+        "reference": values[i, j],
+        "solver_error": errors[i, j],
+        "mean": mean_column(model, steady.mean[:, None], values)[i, j],
+        "clr_variance": padded(model, steady.clr_variance, np.nan)[i, j],
+        "weight_variance": steady.weight_variance[j],
     }
 
 
-def _filled(sampled: list[float], grid: list[float]) -> list[float]:
+def _filled(sampled: list[float], grid: Iterable[float]) -> list[float]:
     """The sampled values, and those of the grid that are not next to one."""
     extra = [x for x in grid if not any(math.isclose(x, s, rel_tol=0.03) for s in sampled)]
     return sorted({*sampled, *(float(f"{x:.6g}") for x in extra)})
 
 
-def _geometric(low: float, high: float, density: int) -> list[float]:
-    """A geometric grid from `high` down to `low`, with `density` points to each halving."""
-    count = max(0, math.ceil(density * math.log2(high / low) - 0.5))
-    return [high * 2 ** (-k / density) for k in range(count)] + [low]
+def _refined(sampled: list[float], density: int, smallest: float = math.inf) -> list[float]:
+    """Fill in `density` points to each halving, down to the least sampled value or `smallest`."""
+    low, high = min(smallest, *sampled), max(sampled)
+    count = math.ceil(density * math.log2(high / low) - 0.5)
+    return _filled(sampled, [high * 2 ** (-k / density) for k in range(count)] + [low])
 
 
 def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
     """Each method's expectation on a grid that includes the sampled points."""
     steps, horizons, density = job["steps"], job["horizons"], job["curve_density"]
     if job["kind"] in STEP_KINDS:
-        steps = _filled(steps, _geometric(min(job["smallest_step"], *steps), max(steps), density))
+        steps = _refined(steps, density, job["smallest_step"])
     else:
-        horizons = _filled(horizons, _geometric(min(horizons), max(horizons), density))
-    methods, (i, j) = [tuple(method.split("/")) for method in job["methods"]], _indices(job, model)
+        horizons = _refined(horizons, density)
+    methods, pair = [tuple(method.split("/")) for method in job["methods"]], _indices(job, model)
     rows, notes = [], []
     for scheme, symbolic in build_steps(model, methods).items():
         for step in steps:
@@ -82,7 +83,7 @@ def _curves(job: Job, model: Model) -> tuple[list[Row], list[str]]:
                     "weight": weight,
                     "step": step,
                     "horizon": math.inf if count is None else duration(count, step),
-                    "exact": float(Formulas(model, exact.mean[k], values[k]).rows[i, j]),
+                    "exact": Formulas(model, exact.mean[k], values[k]).rows[pair],
                     "solver_error": exact.error,
                 }
                 for weight, values in exact.response.items()
@@ -97,7 +98,7 @@ def _sweep(job: Job, closed_forms: ClosedForms) -> list[Row]:
     spacing = np.geomspace if job["axes"] == "log" else np.linspace
     grid = spacing(min(job["values"]), max(job["values"]), job["curve_points"])
     rows = []
-    for value in _filled(job["values"], grid.tolist()):
+    for value in _filled(job["values"], grid):
         if answer == "solver":
             row = _stationary(job, job_model(job, value))
         else:

@@ -43,7 +43,7 @@ def text(value: Any, what: str) -> str:
 
 def _method(value: Any, what: str) -> str:
     """Read 'scheme/weight'. A scheme alone takes its default weight."""
-    scheme, slash, weight = (part.strip() for part in text(value, what).partition("/"))
+    scheme, slash, weight = map(str.strip, text(value, what).partition("/"))
     scheme = parse_choice(scheme, f"The scheme in {what}", SCHEME_WEIGHTS)
     weights = SCHEME_WEIGHTS[scheme]
     weight = parse_choice(weight, f"The weight in {what}", weights) if slash else weights[0]

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import json
 import os
+import re
 import shlex
 import sys
 from dataclasses import dataclass
@@ -57,8 +57,7 @@ def write_environment(base: Path, root: Path, folder: Path) -> Path:
     Snakemake builds from a copy of the file, so a relative path would break. It also names an
     environment by the file's contents, so each checkout and each lock gets its own.
     """
-    lines = (root / "requirements.lock").read_text().splitlines()
-    pins = [line for line in lines if line and not line.startswith("#")]
+    pins = re.findall(r"^[^#\n].*", (root / "requirements.lock").read_text(), re.MULTILINE)
     environment = yaml.safe_load(base.read_bytes())
     environment["dependencies"].append({"pip": [*pins, f"--editable {root.resolve().as_uri()}"]})
     path = folder.resolve() / base.name
@@ -81,16 +80,12 @@ def _shard_size(study: Settings, step: float) -> int:
     return _SHARD_UNIT * max(1, study["shard_steps"] // (cost * _SHARD_UNIT))
 
 
-@functools.cache
-def _planned_seconds(plan: str, modified: int) -> float:
-    record = json.loads(Path(plan).read_bytes())
-    return float(record["seconds"] * record["plan"]["planned_steps"] / record["plan"]["path_steps"])
-
-
 def part_minutes(plan: str, parts: int) -> int:
     """A time limit for one shard of an estimate: four times what its pilots' pace predicts."""
     try:
-        return int(10 + 4 * _planned_seconds(str(plan), Path(plan).stat().st_mtime_ns) / parts / 60)
+        record = json.loads(Path(plan).read_bytes())
+        seconds = record["seconds"] * record["plan"]["planned_steps"] / record["plan"]["path_steps"]
+        return int(10 + 4 * seconds / parts / 60)
     except (OSError, ValueError, KeyError, TypeError):
         # Snakemake asks again once the plan has been made.
         return 10

@@ -34,10 +34,9 @@ def _git(root: Path, *arguments: str) -> str | None:
         return None
     try:
         command = ["git", "--no-optional-locks", *arguments]
-        done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
+        return subprocess.check_output(command, cwd=root, stderr=subprocess.PIPE, text=True).strip()
     except (OSError, subprocess.CalledProcessError):
         return None
-    return done.stdout.strip()
 
 
 def _processor() -> str:
@@ -113,8 +112,8 @@ def adopt(tables: Path, committed: Path, config: Settings) -> list[str]:
             )
     filled = []
     for name in (*ALL_TABLES, "timings", "replications"):
-        ours, theirs = (read_table(folder, name) for folder in (committed, tables))
-        both = pd.concat([ours[~ours["experiment"].isin(fresh)], theirs], ignore_index=True)
+        ours, theirs = read_table(committed, name), read_table(tables, name)
+        both = pd.concat([ours[~ours["experiment"].isin(fresh)], theirs])
         both = both.sort_values("experiment", key=lambda c: c.map([*wanted].index), kind="stable")
         write_table(committed / f"{name}.csv", name, both)
         if len(theirs):

@@ -63,14 +63,13 @@ def _imported_names(file: Path) -> Iterator[str]:
 
 @functools.cache
 def _imported_files(file: Path, scripts: Path) -> frozenset[Path]:
-    """The modules that the file imports from the library, or a script from its own folder."""
-    is_script, found = file.is_relative_to(scripts), set()
+    """The modules that the file imports from the library, or from the folder of scripts."""
+    found = set()
     for name in _imported_names(file):
         parts = name.split(".")
-        if parts[0] == "linresp" or is_script:
-            place = Path(_SOURCE if parts[0] == "linresp" else scripts, *parts)
-            found |= {place / "__init__.py", place.with_suffix(".py")}
-    may_draw = is_script or any(map(file.is_relative_to, (_REPRODUCTION, _PLOTTING)))
+        place = Path(_SOURCE if parts[0] == "linresp" else scripts, *parts)
+        found |= {place / "__init__.py", place.with_suffix(".py")}
+    may_draw = any(map(file.is_relative_to, (scripts, _REPRODUCTION, _PLOTTING)))
     return frozenset(f for f in found if f.is_file() and (may_draw or _PLOTTING not in f.parents))
 
 

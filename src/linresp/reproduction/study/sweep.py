@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from linresp.api import estimate
 from linresp.engine import Runner, stream_key
 from linresp.errors import RunError
@@ -34,7 +36,7 @@ _PILOT_SHARE = 0.05
 _MIN_SAMPLES = 64
 _TINY = 1e-50
 #: The values of ε that are weighed, as fractions of the pilots'.
-_FRACTIONS = [2 ** (-k / 4) for k in range(41)]
+_FRACTIONS = np.geomspace(1, 2**-10, 41)
 #: The trajectories that give θ's centre. They also compile the kernel, which is thus not timed.
 _WARM_UP = 16
 
@@ -118,9 +120,9 @@ def _gap(first: Row, second: Row) -> float:
     return max(gap, _TINY)
 
 
-def _best_step(step_bias: float, order: int, noise: float, largest: float) -> float:
-    """The h that minimises step_bias·h^order + noise/√h."""
-    return min((noise / (2 * order * step_bias)) ** (1 / (order + 0.5)), largest)
+def _best_step(step_bias: float, order: int, noise: Any, largest: float) -> Any:
+    """The h that minimises step_bias·h^order + noise/√h, for one noise or an array."""
+    return np.minimum((noise / (2 * order * step_bias)) ** (1 / (order + 0.5)), largest)
 
 
 def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -> Row:
@@ -146,8 +148,8 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
     step_bias = _gap(coarse, fine) / (coarsest**order * (1 - 2**-order))
     deviation = _deviation(fine)
     cost = budget - share * (3 if estimator.has_push or not steady else 2)
-    # The standard error is deviation × scale/√h.
-    scale = math.sqrt(horizon * paths / cost)
+    # The standard error is noise/√h.
+    noise = deviation * math.sqrt(horizon * paths / cost)
     if not steady:
         horizon_bias = _gap(coarse, run(coarsest, horizon / 2, None, share)) * horizon
         best = balance_errors(
@@ -157,16 +159,15 @@ def _tuned_run(job: Job, model: Model, threads: int, budget: int, repeat: int) -
     elif epsilon is not None:
         gentle = run(coarsest, horizon, epsilon / 2, share)
         push_bias = _gap(coarse, gentle) / 0.75
-        growth = min(max(math.log2(_deviation(gentle) / _deviation(coarse)), 0), 1)
-        candidates = []
-        for fraction in _FRACTIONS:
-            noise = deviation * fraction**-growth * scale
-            step = _best_step(step_bias, order, noise, coarsest)
-            error = step_bias * step**order + push_bias * fraction**2 + noise / math.sqrt(step)
-            candidates.append((error, step, float(f"{epsilon * fraction:.3g}")))
-        _, step, epsilon = min(candidates)
+        growth = np.clip(math.log2(_deviation(gentle) / _deviation(coarse)), 0, 1)
+        noises = noise * _FRACTIONS**-growth
+        steps = _best_step(step_bias, order, noises, coarsest)
+        least = np.argmin(
+            step_bias * steps**order + push_bias * _FRACTIONS**2 + noises / steps**0.5
+        )
+        step, epsilon = steps[least], float(f"{epsilon * _FRACTIONS[least]:.3g}")
     else:
-        step = _best_step(step_bias, order, deviation * scale, coarsest)
+        step = _best_step(step_bias, order, noise, coarsest)
     return run(float(f"{step:.3g}"), horizon, epsilon, cost) | {
         "budget": budget,
         "repeat": repeat,

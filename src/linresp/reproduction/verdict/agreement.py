@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import special
 
+from linresp.estimators.moments import Array
 from linresp.estimators.shards import run_shard, shard_rows
 from linresp.inputs.text import counted
 from linresp.reproduction.study import Job
 from linresp.reproduction.study.fields import STEP_KINDS
 from linresp.reproduction.study.jobs import job_experiment, job_model
-from linresp.reproduction.verdict.claim import (
-    DIFFERS,
-    Case,
-    Claim,
-    decide,
-)
+from linresp.reproduction.verdict.claim import Case, Claim, decide
 from linresp.reproduction.verdict.run import POINT, Run
 from linresp.reproduction.views import METHOD, records, row_names
 from linresp.reproduction.wording import distinct, few, fixed, span
@@ -44,18 +40,18 @@ _ROUNDING = 1e-6
 _Column = tuple[str, ArrayLike, ArrayLike]
 
 
-def thresholds(samples: ArrayLike, tests: int) -> NDArray[np.float64]:
+def thresholds(samples: ArrayLike, tests: int) -> Array:
     """The |z| that any of so many tests passes only by FALSE_ALARM, however they are paired.
 
     This is Bonferroni's bound, widened by the Cornish–Fisher term of a skewed mean's t-statistic.
     """
     normal = -special.ndtri(FALSE_ALARM / (2 * tests))
-    return normal + _SKEWNESS * (2 * normal**2 + 1) / (6 * np.sqrt(np.asarray(samples, float)))
+    return normal + _SKEWNESS * (2 * normal**2 + 1) / (6 * np.sqrt(samples))
 
 
-def z_scores(gap: pd.Series, stderr: ArrayLike, allowance: pd.Series) -> pd.Series:
+def z_scores(gap: pd.Series, stderr: pd.Series | Array, allowance: pd.Series) -> pd.Series:
     """The gap beyond its allowance, in standard errors. No gap is 0 even without a spread."""
-    excess = np.sign(gap) * (gap.abs() - allowance).clip(lower=0)
+    excess = gap - gap.clip(-allowance, allowance)
     return (excess / stderr).mask(excess == 0, 0)
 
 
@@ -87,10 +83,8 @@ def _judge(claim: Claim, text: str, tests: pd.DataFrame, by_chance: Container[st
         if row.beyond or row is rows[0]
     ]
     measured = f"largest |z| is {fixed(abs(rows[0].z))} over {text}"
-    if beyond := [case.name for case in cases if case.verdict == DIFFERS]:
-        measured += f". Differs: {few(beyond)}"
     uncertainty = f"limit {span(tests['limit'], 1)}, for {FALSE_ALARM:.1%} false alarms in all"
-    return claim.judged(measured, uncertainty, cases, decide(True, bool(beyond)))
+    return claim.judged(measured, uncertainty, cases)
 
 
 def _with_sums(rows: pd.DataFrame) -> pd.DataFrame:
@@ -177,7 +171,7 @@ def against_committed(run: Run, committed: Run) -> Claim:
     both = run.points.merge(committed.points, on=_SAME_POINT, suffixes=("", "_theirs"))
     # A known outlier of the committed run must not count against a sound new one.
     both = both[~both["name"].isin(replicated(committed)["name"])]
-    skipped = []
+    skipped: list[Any] = []
     for name, own in both.groupby("experiment", sort=False):
         noise = 10 * (own["solver_error"] + own["solver_error_theirs"]) + 1e-9
         finite, infinite = (
@@ -206,9 +200,9 @@ def replicate(run: Run, jobs: Mapping[str, Job], threads: int) -> pd.DataFrame:
     Outliers in several independent ensembles are no accident, and get no second sample.
     """
     points = _outliers(run)
-    if len(ensembles := records(points.drop_duplicates(["experiment", "step"]))) != 1:
+    if points.groupby(["experiment", "step"]).ngroups != 1:
         return pd.DataFrame()
-    (point,) = ensembles
+    point = records(points)[0]
     job, first = jobs[point.experiment], int(point.samples)
     model = job_model(job)
     experiment = job_experiment({**job, "horizons": set(points["horizon"])}, point.step)
@@ -257,6 +251,4 @@ def tables_agree(run: Run) -> Claim:
         cells += len(stored)
     count = sum(case.value for case in cases)
     measured = f"{count or 'none'} of {cells} copied or derived cells differ from their sources"
-    if count:
-        measured += f", in {few(case.name for case in cases if case.value)}"
-    return claim.judged(measured, "rounding only", cases, decide(True, count > 0))
+    return claim.judged(measured, "rounding only", cases)

@@ -56,9 +56,9 @@ class Claim:
         if not verdict:
             found = {case.verdict for case in cases}
             verdict = decide(found == {HOLDS}, DIFFERS in found)
-            if verdict != HOLDS and len(cases) > 1:
+            if verdict != HOLDS:
                 word = "Differs" if verdict == DIFFERS else "Not resolved"
-                measured += f". {word}: {few([c.name for c in cases if c.verdict == verdict])}"
+                measured += f". {word}: {few(c.name for c in cases if c.verdict == verdict)}"
         return replace(
             self, measured=measured, uncertainty=uncertainty, verdict=verdict, cases=cases
         )

@@ -11,12 +11,7 @@ from scipy import special
 
 from linresp.inputs.text import counted
 from linresp.reproduction.rates import ALGORITHMS, LEAST_CHANCE, PAPER_HORIZON, joint_chance
-from linresp.reproduction.verdict.claim import (
-    Case,
-    Claim,
-    decide,
-    value_span,
-)
+from linresp.reproduction.verdict.claim import Case, Claim, decide, value_span
 from linresp.reproduction.verdict.run import Run, models
 from linresp.reproduction.verdict.theorems import step_order
 from linresp.reproduction.views import MethodResults, records
@@ -48,10 +43,10 @@ def _likeliest(claim: Claim, chance: pd.Series, before: str, after: str) -> Clai
     layout, first, last = chance.index[int(chance.argmax())]
     ends = f"h = {rounded(first)} to {rounded(last)}"
     most, count = chance.max(), sum(chance >= LEAST_CHANCE)
-    case = Case(f"{ends}, {layout}", most, 0, decide(count > 0, count == 0))
+    case = Case(f"{ends}, {layout}", most, 0, decide(True, count == 0))
     found = f"{count or 'none'} of {len(chance)} ranges (at best {most:.0%} of fits, {ends})"
     rule = f"a range counts if {LEAST_CHANCE:.0%} of its noisy fits agree"
-    return claim.judged(f"{before} can come from {found}{after}", rule, [case])
+    return claim.judged(f"{before} can come from {found}{after}", rule, [case], case.verdict)
 
 
 def published_rate(run: Run, order: int) -> Claim:

@@ -179,11 +179,10 @@ def _join(folder: Path, tables: Tables) -> pd.DataFrame:
     exact, samples = tables["exact"][[*POINT, "exact", "solver_error"]], tables["samples"]
     if exact.duplicated(POINT).any():
         raise _altered(folder, "exact", "has two values for one point")
-    infinite = exact[np.isinf(exact["horizon"])].drop(columns=["horizon", "solver_error"])
     points = (
         samples[[*POINT, "estimator", "samples", "value", "stderr", "variance"]]
         .merge(exact, "left")
-        .merge(infinite.rename(columns={"exact": "exact_infinite"}), "left")
+        .merge(exact.query("horizon == inf"), "left", [*METHOD, "step"], suffixes=("", "_infinite"))
         .merge(tables["experiments"].drop(columns="solver_error"), "left")
     )
     # Only a solver that said why may leave a sampled point without its exact value.
@@ -200,7 +199,7 @@ def _join(folder: Path, tables: Tables) -> pd.DataFrame:
 
 
 def _in_order(points: pd.DataFrame) -> pd.DataFrame:
-    return points.sort_values(["step", "horizon"], kind="stable")
+    return points.sort_values(["step", "horizon"])
 
 
 def load_run(folder: Path) -> Run:

@@ -164,8 +164,8 @@ def correction(run: Run) -> Claim:
     claim = Claim("correction", "The correction term", "without it, order 2 is lost")
     series = {s.name: s for s in _solved(run)}
     corrected, cases = [], []
-    for name, bare in series.items():
-        if (twin := series.get(name.removesuffix("-uncorrected"), bare)) is not bare:
+    for name, twin in series.items():
+        if bare := series.get(f"{name}-uncorrected"):
             full, case = step_order(twin, 2), step_order(bare, 2)
             needed = full.verdict == HOLDS and case.verdict == DIFFERS
             corrected.append(full)
@@ -210,12 +210,13 @@ def bounded_variance(run: Run, order: int) -> Claim:
         for step, own in series.samples.query("estimator == 'clr'").groupby("step"):
             rows = records(own)
             cases.append(_growth(f"{series.name}, h = {step}", rows, limit))
-            ratios.append(rows[-1].variance / limit if limit > 0 else math.nan)
             horizons.append(rows[-1].horizon)
+            if limit > 0:
+                ratios.append(rows[-1].variance / limit)
     if all(math.isnan(case.value) for case in cases):
         return claim.untested("no experiment follows this method's variance over a range of T")
     measured = f"it goes as T to the power {value_span(cases)} up to T = {span(horizons, None)}"
-    if np.isfinite(ratios).any():
+    if ratios:
         measured += f", and is then {span(ratios)} of its predicted limit"
     measured += f" ({models(studied)})"
     return claim.judged(measured, f"{widest(cases)} on the power (standard error)", cases)
@@ -223,8 +224,7 @@ def bounded_variance(run: Run, order: int) -> Claim:
 
 def finite_horizon(run: Run) -> Claim:
     """The bias of a finite horizon falls at least as fast as 1/√T."""
-    paper = "it adds a bias O(1/√T)"
-    claim, cases = Claim("horizon", "The finite horizon", paper, True), []
+    claim, cases = Claim("horizon", "The finite horizon", "it adds a bias O(1/√T)", True), []
     for series in run.of_kind("horizon", "variance", "centring"):
         for step, rows in series.exact.groupby("step"):
             limit, finite = rows["exact"].iloc[-1], rows.iloc[-2::-1]

@@ -10,15 +10,10 @@ import pandas as pd
 
 from linresp.inputs.text import counted
 from linresp.reproduction.verdict.agreement import with_limits, z_scores
-from linresp.reproduction.verdict.claim import (
-    Case,
-    Claim,
-    decide,
-    value_span,
-)
+from linresp.reproduction.verdict.claim import Case, Claim, decide, value_span, widest
 from linresp.reproduction.verdict.run import Run
 from linresp.reproduction.views import comparisons, cost_curves, records, row_names
-from linresp.reproduction.wording import distinct, fixed, span
+from linresp.reproduction.wording import distinct, span
 from linresp.result.response import NORMAL_95
 
 _OURS = "nothing: this claim is ours"
@@ -51,10 +46,8 @@ def _gains(scaling: pd.DataFrame) -> Iterator[Case]:
     for experiment, rows in scaling.groupby("experiment"):
         curves = {name: own.iloc[[0, -1]] for name, own in cost_curves(rows).items()}
         for name, own in curves.items():
-            ends, growth = (
-                pd.concat([curves["windowed"], own]),
-                math.log(own.index[1] / own.index[0]),
-            )
+            ends = pd.concat([curves["windowed"], own])
+            growth = math.log(own.index[1] / own.index[0])
             if own["epsilon"].notna().all() and growth > 0 and (ends["variance"] > 0).all():
                 power = np.dot(np.log(ends["needed_operations"]), [-1, 1, 1, -1]) / growth
                 error = NORMAL_95 * math.hypot(*ends["variance_stderr"] / ends["variance"]) / growth
@@ -79,4 +72,4 @@ def transport_claims(run: Run) -> Iterator[Claim]:
             "the cost of windowed over that of a finite difference grows as the size to the power "
             f"{value_span(cases, decimals=1)} (sizes {span(scaling['parameter_value'], None)})"
         )
-        yield _COST.judged(measured, f"±{fixed(max(c.uncertainty for c in cases), 1)} (95%)", cases)
+        yield _COST.judged(measured, f"{widest(cases)} (95%)", cases)
