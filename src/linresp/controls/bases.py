@@ -13,7 +13,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.controls.family import MOST_FUNCTIONS, Family, FormulaFamily, image
-from linresp.controls.polynomials import Axes, Circle, Line, Polynomials, is_affordable
+from linresp.controls.polynomials import Circle, Line, Polynomials, is_affordable
 from linresp.controls.terms import generations
 from linresp.errors import InputError
 from linresp.estimators.moments import TINY, Array, effective_count, less_mean
@@ -69,10 +69,9 @@ class Bases:
 
     def _is_light(self, functions: list[sp.Expr]) -> bool:
         values = self._values(functions)
-        # A constant has no count.
-        return bool(np.isfinite(values).all()) and not np.any(
-            effective_count(values[np.ptp(values, axis=1) > 0]) < _FEWEST_EFFECTIVE
-        )
+        # A constant's count is NaN, which passes.
+        is_heavy = any(effective_count(values) < _FEWEST_EFFECTIVE)
+        return bool(np.isfinite(values).all()) and not is_heavy
 
     def admitted(self, functions: Iterable[sp.Expr]) -> list[sp.Expr]:
         """Keep the functions that are smooth, invariant and stationary, with light tails."""
@@ -103,7 +102,7 @@ class Bases:
         is_small = np.abs(there).max() <= 10 * np.abs(series[..., -1]).max()
         return bool(is_settled(series).all() and is_small)
 
-    def axes(self, bounded: bool) -> Axes:
+    def axes(self, bounded: bool) -> dict[int, Line | Circle]:
         """An axis for each confined variable that can act on an observable."""
         model = without_zero_terms(self.model)
         axes: dict[int, Line | Circle] = {}
@@ -126,10 +125,8 @@ class Bases:
         for degree in _DEGREES[walls if len(plain) <= _FEW_VARIABLES else 0 :]:
             if not is_affordable(plain, degree):
                 return
-            axes = bounded
-            if degree <= _PLAIN_DEGREE:
-                is_light = effective_count(deviations**degree) >= _FEWEST_EFFECTIVE
-                axes = {i: plain[i] if is_light[i] else bounded[i] for i in plain}
+            is_light = effective_count(deviations**degree) >= _FEWEST_EFFECTIVE
+            axes = bounded | {i: plain[i] for i in plain if is_light[i] and degree <= _PLAIN_DEGREE}
             yield [Polynomials(self.model, axes, degree)]
 
     def _steps(self, i: int, count: int) -> list[sp.Expr]:
@@ -160,13 +157,11 @@ class Bases:
             for generation in series:
                 if len(functions) + len(generation) > MOST_FUNCTIONS:
                     return
-                fresh = self.admitted(generation)
-                barren = 0 if fresh else barren + 1
-                if barren == most_barren:
-                    return
-                if fresh:
-                    functions += fresh
+                if fresh := self.admitted(generation):
+                    functions, barren = functions + fresh, 0
                     yield [FormulaFamily(self.model, functions)]
+                elif (barren := barren + 1) == most_barren:
+                    return
 
     def terms(self) -> Iterator[list[Family]]:
         """More and more generations of the model's own terms."""
@@ -180,6 +175,4 @@ class Bases:
         Where a variable has no law, as in a free chain, a barren generation only breeds more.
         """
         has_law = self.confined.all() and not free_shifts(self.model).pivots
-        yield from self._growing(
-            generations(self.model, pairs=False), _MOST_BARREN if has_law else 1
-        )
+        return self._growing(generations(self.model, pairs=False), _MOST_BARREN if has_law else 1)

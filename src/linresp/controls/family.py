@@ -6,7 +6,6 @@ import functools
 from collections.abc import Sequence
 from typing import Protocol
 
-import numpy as np
 import sympy as sp
 
 from linresp.estimators.moments import Array
@@ -79,13 +78,12 @@ class FormulaFamily:
         return self._model.evaluate(self._images(forcing), states)
 
     def operations(self) -> float:
-        known = set(nodes(*self._model.expressions()))
-        fresh = [node for node in nodes(*self._images(None)) if node not in known]
+        fresh = set(nodes(*self._images(None))) - set(nodes(*self._model.expressions()))
         if self._model.has_arrays:
             # A function's values are shared between the shifts of a term.
             return self._model.repeats * sum(1 for n in fresh if n.is_Mul and indices_in(n))
         # A function such as exp costs about 15 products.
-        return float(np.sum([15 if node.is_Function else node.is_Mul for node in fresh]))
+        return sum(15 if node.is_Function else node.is_Mul for node in fresh)
 
     def folded(
         self, weights: Array, forcings: Sequence[str | None], constants: Constants

@@ -14,8 +14,16 @@ import sympy as sp
 
 from linresp.controls.family import Constants, Family
 from linresp.estimators.chains import direct_terms
-from linresp.estimators.moments import TINY, Array, fixed_random, less_mean, root_mean_square
+from linresp.estimators.moments import (
+    TINY,
+    Array,
+    fixed_random,
+    less_mean,
+    or_infinite,
+    root_mean_square,
+)
 from linresp.model import Model
+from linresp.model.quantities import consecutive
 
 #: For each function, this many states are put on each wall.
 _STATES_PER_FUNCTION = 3
@@ -113,18 +121,17 @@ class Fit:
     @property
     def operations(self) -> float:
         """About what the controls add to a step of the kernel."""
-        functions = self.first.shape[0] * (1 + self.second.shape[1])
+        functions = len(self.first) * (1 + self.second.shape[1])
         return functions * sum(family.operations() for family in self.families)
 
     def controlled(self) -> Model:
         """The model with the same responses, and less variance."""
         model, constants = self.model, Constants()
-        edges = np.cumsum([len(family) for family in self.families])[:-1]
 
         def applied(weights: Array, *forcings: str) -> list[sp.Expr]:
             """Apply the generator L, and then each forcing's δL, to the combination."""
-            pairs = zip(self.families, np.split(weights, edges), strict=True)
-            parts = [family.folded(part, [None, *forcings], constants) for family, part in pairs]
+            pairs = zip(self.families, consecutive(map(len, self.families)), strict=True)
+            parts = [f.folded(weights[own], [None, *forcings], constants) for f, own in pairs]
             return list(map(sp.Add, *parts))
 
         observables = {}
@@ -146,8 +153,7 @@ class Fit:
 def _whitening(rows: Array) -> Array:
     """The matrix whose product with centred rows is orthonormal."""
     gram = rows @ rows.T
-    sizes = np.sqrt(np.diag(gram))
-    sizes[sizes == 0] = np.inf
+    sizes = or_infinite(np.sqrt(np.diag(gram)))
     variances, directions = np.linalg.eigh(gram / sizes / sizes[:, None])
     kept = variances > _DEGENERATE * variances.max(initial=0)
     return (directions[:, kept] / np.sqrt(variances[kept])).T / sizes
@@ -189,7 +195,7 @@ def _halo(model: Model, states: Array) -> tuple[Array, Array]:
     """
     random = fixed_random()
     count = states.shape[1] // _HALO_THINNING
-    first, second, third = (states[:, random.integers(states.shape[1], size=count)] for _ in "123")
+    first, second, third = random.choice(states.T, (3, count)).mT
     halo = first + random.uniform(0, _HALO_REACH, count) * (second - third)
     # A law with a shoulder has its edge far beyond its spread, so the outermost also move out.
     gaps = less_mean(states) * (model.domain.periods == 0)[:, None]
@@ -238,8 +244,7 @@ def fit_controls(model: Model, families: Sequence[Family], states: Array, fast_s
     averaged = np.stack([first @ images_under(forcing) for forcing in model.forcings], axis=1)
     averaged += model.evaluate(direct_terms(model), points).reshape(averaged.shape)
     second = (solve(np.concatenate(averaged)) @ allowed).reshape(*averaged.shape[:2], -1)
-    # A typical size needs no more states than these.
-    errors = np.finfo(float).eps * root_mean_square(images[:, : min(half, 1024)])
+    errors = np.finfo(float).eps * root_mean_square(images[:, :half])
     relative = np.abs(first) @ errors / (observed[:, :half].std(axis=1) + TINY)
     return Fit(
         model,

@@ -11,7 +11,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 import sympy as sp
@@ -40,10 +39,6 @@ class Line:
     def factors(self, degree: int) -> list[Factor]:
         return [(degree, 0)]
 
-    def coordinates(self, x: Array) -> tuple[Array, ...]:
-        u = (x - self.centre) / self.reach
-        return (np.tanh(u) if self.bounded else u,)
-
     def formulas(self, x: sp.Expr, constants: Constants) -> tuple[sp.Expr, ...]:
         u = constants.named(f"scale_{x}", 1 / self.reach) * x
         u -= constants.named(f"shift_{x}", self.centre / self.reach)
@@ -65,18 +60,14 @@ class Circle:
     def factors(self, degree: int) -> list[Factor]:
         return [(degree, 0), (degree - 1, 1)]
 
-    def coordinates(self, x: Array) -> tuple[Array, ...]:
-        angle = 2 * math.pi / self.period * x
-        return np.cos(angle), np.sin(angle)
-
     def formulas(self, x: sp.Expr, constants: Constants) -> tuple[sp.Expr, ...]:
         # Spelt as the model would spell it, the kernel computes each only once.
         frequency = sp.Float(2 * math.pi / self.period)
         for unit in (sp.S.One, sp.pi):
             # It is a simple fraction, or one times π, if it is that to rounding.
-            ratio = Fraction(float(frequency / unit)).limit_denominator(100)
+            ratio = sp.Rational(float(frequency / unit)).limit_denominator(100)
             if math.isclose(ratio, frequency / unit, rel_tol=1e-15):
-                frequency = sp.Rational(ratio) * unit
+                frequency = ratio * unit
         return sp.cos(frequency * x), sp.sin(frequency * x)
 
     def slope(self, factor: Factor) -> dict[Factor, float]:
@@ -102,16 +93,6 @@ def is_affordable(axes: Axes, degree: int) -> bool:
     return bool(axes) and not any(beyond)
 
 
-class _Values(dict[Monomial, Array]):
-    """The values of monomials at some states. A new one is the product of two lower ones."""
-
-    def __missing__(self, monomial: Monomial) -> Array:
-        i, (k, e) = monomial[0]
-        split = ((i, (k - 1, e)),), ((i, (1, 0)),)
-        left, right = (monomial[:1], monomial[1:]) if len(monomial) > 1 else split
-        return self.setdefault(monomial, self[left] * self[right])
-
-
 class Polynomials:
     """The family of all monomials up to a total degree, apart from the constant.
 
@@ -121,14 +102,15 @@ class Polynomials:
     def __init__(self, model: Model, axes: Axes, degree: int) -> None:
         self._model, self._axes = model, axes
         self._monomials = list(_monomials(axes, sorted(axes), degree))[1:]
-        self._variables = free_shifts(model).relative
+        relative, self._scales = free_shifts(model).relative, Constants()
+        self._formulas = {i: axes[i].formulas(relative[i], self._scales) for i in axes}
         #: Variable → axis → the slope of that axis in it.
         self._jacobian: dict[int, dict[int, float]] = defaultdict(dict)
         for j in axes:
-            for i, slope in gradient(model, self._variables[j]).items():
+            for i, slope in gradient(model, relative[j]).items():
                 self._jacobian[i][j] = float(slope)
         held = sorted(self._jacobian)
-        self._terms = functools.cache(lambda forcing: generator_terms(model, held, forcing))
+        self._terms = functools.cache(functools.partial(generator_terms, model, held))
 
     def __len__(self) -> int:
         return len(self._monomials)
@@ -146,13 +128,10 @@ class Polynomials:
             polynomial = result
         return polynomial
 
-    def _table(self, states: Array) -> _Values:
-        relative = self._model.evaluate(self._variables, states)
-        table = _Values({(): np.ones(states.shape[1])})
-        for i, axis in self._axes.items():
-            for factor, u in zip(axis.factors(1), axis.coordinates(relative[i]), strict=True):
-                table[((i, factor),)] = u
-        return table
+    def _powers(self, monomial: Monomial) -> Iterator[tuple[sp.Expr, int]]:
+        """The formula and the exponent of each coordinate in it."""
+        for i, factor in monomial:
+            yield from ((u, n) for u, n in zip(self._formulas[i], factor, strict=False) if n)
 
     def values(self, states: Array, *along: int) -> Array:
         return self._applied({along: sp.S.One}, states)
@@ -161,12 +140,16 @@ class Polynomials:
         return self._applied(self._terms(forcing), states)
 
     def _applied(self, terms: Mapping[tuple[int, ...], sp.Expr], states: Array) -> Array:
+        @functools.cache
+        def power(u: sp.Expr, n: int) -> Array:
+            return self._model.evaluate([u.xreplace(self._scales)], states)[0] ** n
+
         coefficients = self._model.evaluate(list(terms.values()), states)
-        table, result = self._table(states), np.zeros((len(self), states.shape[1]))
+        result = np.zeros((len(self), states.shape[1]))
         for row, monomial in zip(result, self._monomials, strict=True):
             for variables, coefficient in zip(terms, coefficients, strict=True):
-                if slope := self._derivative({monomial: 1.0}, variables):
-                    row += coefficient * sum(c * table[m] for m, c in slope.items())
+                for m, c in self._derivative({monomial: 1.0}, variables).items():
+                    row += coefficient * math.prod((power(*p) for p in self._powers(m)), start=c)
         return result
 
     def operations(self) -> float:
@@ -177,21 +160,15 @@ class Polynomials:
         self, weights: Array, forcings: Sequence[str | None], constants: Constants
     ) -> list[sp.Expr]:
         whole = dict(zip(self._monomials, weights, strict=True))
-        formulas = {
-            i: axis.formulas(self._variables[i], constants) for i, axis in self._axes.items()
-        }
+        constants.update(self._scales)
 
         @functools.cache
         def written(variables: tuple[int, ...]) -> sp.Expr:
-            return sp.Add(
-                *(
-                    sp.Mul(
-                        constants.new(c),
-                        *(u**n for i, f in m for u, n in zip(formulas[i], f, strict=False)),
-                    )
-                    for m, c in self._derivative(whole, variables).items()
-                )
+            terms = (
+                sp.Mul(constants.new(c), *(u**n for u, n in self._powers(m)))
+                for m, c in self._derivative(whole, variables).items()
             )
+            return sp.Add(*terms)
 
         return [
             sp.Add(*(c * written(variables) for variables, c in self._terms(forcing).items()))

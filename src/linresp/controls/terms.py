@@ -41,10 +41,10 @@ def _in_bulk(leaf: sp.Expr) -> sp.Expr:
     terms = []
     for target, term in leaf.array.targets:
         solved = {
-            i: wanted - (_unwrapped(given) - i)
+            i: wanted - shift
             for given, wanted in zip(target, place, strict=True)
             for i in indices_in(given)
-            if (_unwrapped(given) - i).is_Integer
+            if (shift := _unwrapped(given) - i).is_Integer
         }
         if solved and len(solved) == len(leaf.array.loops):
             terms.append(reindexed(_bulk(term), solved))
@@ -86,11 +86,12 @@ def _terms(model: Model, expression: sp.Expr) -> list[sp.Expr]:
     """The expression multiplied out, as far as that stays small. Functions are left whole."""
     if expression.is_Add:
         return [term for part in expression.args for term in _terms(model, part)]
-    factors = list(expression.args) if expression.is_Mul else []
+    factors, terms = expression.args, [sp.S.One]
     # Higher powers of a sum would give too many terms.
     if expression.is_Pow and expression.base.is_Add and expression.exp in (2, 3, 4):
         factors = [expression.base] * int(expression.exp)
-    terms = [sp.S.One] if factors else [expression]
+    elif not expression.is_Mul:
+        return [expression]
     for factor in factors:
         parts = _terms(model, factor) if variables_in(model, factor) else [factor]
         if min(len(terms), len(parts)) > 1 and len(terms) * len(parts) > _MOST_TERMS:
@@ -114,16 +115,14 @@ def _like_terms(model: Model, functions: Iterable[sp.Expr]) -> dict[sp.Expr, lis
         return {total: [total] for total in _sums_of_terms(model, functions)}
     found: dict[sp.Expr, list[sp.Expr]] = {}
     for function in functions:
-        weights: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        weights: dict[sp.Expr, sp.Expr] = defaultdict(int)
         for term in _terms(model, function):
-            factors = sp.Mul.make_args(term)
-            varying = [factor for factor in factors if variables_in(model, factor)]
-            if varying:
-                weights[sp.Mul(*varying)] += sp.Mul(*(f for f in factors if f not in varying))
+            weight, varying = term.as_independent(*model.state, as_Add=False)
+            weights[varying] += weight
         groups = defaultdict(list)
         for term, weight in weights.items():
             held = [model.state[i] for i in sorted(variables_in(model, term))]
-            if weight != 0:
+            if held and weight != 0:
                 groups[term.xreplace(dict(zip(held, model.state, strict=False)))].append(term)
         for shape, terms in groups.items():
             found.setdefault(shape, [weights[term] / weights[terms[0]] * term for term in terms])
