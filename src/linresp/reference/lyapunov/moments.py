@@ -229,8 +229,7 @@ class MomentEquations:
         """The derivatives of the mean and of the covariance, under that change of [A c σ]."""
         push = Operator(change.between(0, self.size + 1), self.rounding) @ self.mean
         source = self.rounding.product(change.between(self.size + 1, change.width), self._noise)
-        if change.square.count:
-            source += Operator(change.square, self.rounding) @ self.covariance
+        source += Operator(change.square, self.rounding) @ self.covariance
         source += source.mT
         return _and_zero(self._solve(push)), self._solve(source)
 

@@ -141,8 +141,7 @@ class Numbers:
 
     def _without_traces(self) -> Numbers:
         """The numbers with no rounding left where terms have cancelled."""
-        is_zero = self.is_zero
-        return ZERO.where(is_zero, self) if is_zero.any() else self
+        return ZERO.where(self.is_zero, self)
 
     def __neg__(self) -> Numbers:
         return Numbers(-self.value, self.error, -self.residue % PRIME)
@@ -157,8 +156,7 @@ class Numbers:
         error = self.error * (right + other.error) + left * (other.error + EXTENDED * right)
         product = Numbers(value, error, self.residue * other.residue % PRIME)
         # With g = (i < n), the slope g/(2√(gT)) of √(gT) must be 0 at the sites where g is.
-        is_defined = np.isfinite(error).all()
-        return product if is_defined else ZERO.where(self.is_zero | other.is_zero, product)
+        return ZERO.where(self.is_zero | other.is_zero, product)
 
     def __pow__(self, exponent: int) -> Numbers:
         value, size = self.value**exponent, magnitude(self.value)
@@ -264,7 +262,7 @@ class Sparse:
 
     def collected(self) -> Sparse:
         """The matrix with like terms added up."""
-        if self.is_collected or not self.count:
+        if self.is_collected:
             return self
         places = self.rows * self.width + self.columns
         order = np.argsort(places, kind="stable")
@@ -306,8 +304,8 @@ class Sparse:
 
     def scaled(self, factors: Numbers) -> Sparse:
         """The matrix with each row times its factor, or all times the only one."""
-        own = factors if len(factors) == 1 else factors[self.rows]
-        return Sparse(self.height, self.width, self.rows, self.columns, self.entries * own)
+        entries = self.entries * factors.repeated(self.height)[self.rows]
+        return replace(self, entries=entries, is_collected=False)
 
     def __add__(self, other: Sparse) -> Sparse:
         return Sparse.sum([self, other]).collected()

@@ -12,14 +12,20 @@ from numpy.typing import ArrayLike
 from linresp.deadline import interruptibly
 from linresp.errors import InputError, RunError
 from linresp.methods.invariants import written_sum
-from linresp.reference.lyapunov.numbers import EXTENDED, PRIME, Integers, Numbers, Sparse, magnitude
+from linresp.reference.lyapunov.numbers import (
+    EXTENDED,
+    PRIME,
+    Extended,
+    Integers,
+    Numbers,
+    Sparse,
+    magnitude,
+)
 from linresp.reference.lyapunov.system import LinearSystem
 from linresp.reference.numerics import Array
 
 #: With factors below this, double precision sums two million products exactly.
 _HALF = 2**16
-#: No rounding gives a singular matrix a condition number this low.
-_PLAINLY_REGULAR = 1e11
 #: Rounds of scaling the rows and the columns. Units drop out in a few, and no more is needed.
 _SWEEPS = 30
 #: A solve and two refinements reach extended precision.
@@ -42,8 +48,8 @@ class _Subspace:
     @classmethod
     def along(cls, axes: ArrayLike, size: int) -> _Subspace:
         """The subspace that these axes span."""
-        pivots = np.array(axes, dtype=np.int64)
-        return cls(Sparse.selection(pivots, size).transposed, pivots)
+        vectors = Sparse.selection(axes, size).transposed
+        return cls(vectors, vectors.rows)
 
     def __len__(self) -> int:
         return len(self.pivots)
@@ -68,7 +74,7 @@ class _Subspace:
 def _product(left: Integers, right: Integers) -> Integers:
     """The product of matrices of residues, by BLAS on the halves of each residue."""
     (a, b), (c, d) = ([half.astype(float) for half in np.divmod(m, _HALF)] for m in (left, right))
-    result = np.zeros((len(left), right.shape[1]), dtype=np.int64)
+    result: Any = 0
     for digit in (a @ c, a @ d + b @ c, b @ d):
         result = (result * _HALF + digit.astype(np.int64)) % PRIME
     return result
@@ -76,12 +82,7 @@ def _product(left: Integers, right: Integers) -> Integers:
 
 def _cleared(rows: Integers, basis: Integers, pivots: Integers) -> Integers:
     """The rows, less the multiples of the basis that make them 0 in its pivots' columns."""
-    factors = rows[:, pivots]
-    touched = factors.any(axis=1)
-    rows = rows.copy()
-    if touched.any():
-        rows[touched] = (rows[touched] - _product(factors[touched], basis)) % PRIME
-    return rows
+    return (rows - _product(rows[:, pivots], basis)) % PRIME
 
 
 def _echelon(matrix: Integers) -> tuple[Integers, Integers]:
@@ -117,13 +118,8 @@ def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
     return rows[:, None] * matrix * columns, rows, columns
 
 
-def _is_plainly_regular(matrix: Sparse) -> bool:
-    is_square = matrix.height == matrix.width
-    return is_square and np.linalg.cond(_equilibrated(matrix.doubles())[0], 1) < _PLAINLY_REGULAR
-
-
-def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Numbers]:
-    """The pivots and the flattened vectors of a null space of known dimension, without residues."""
+def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Extended, Array]:
+    """The pivots of a null space of known dimension, its flattened vectors, and their errors."""
     from scipy.linalg import qr, solve_triangular
 
     rank = matrix.width - dimension
@@ -131,24 +127,22 @@ def _solved(matrix: Sparse, dimension: int) -> tuple[Integers, Numbers]:
     if not np.isfinite(scaled).all():
         raise RunError(_LOST)
     orthogonal, triangle, order = interruptibly(lambda: qr(scaled, mode="economic", pivoting=True))
-    solved, pivots = order[:rank], order[rank:].astype(np.int64)
     if not triangle.diagonal()[:rank].all():
         raise RunError(_LOST)
-    inverse = solve_triangular(triangle[:rank, :rank], orthogonal[:, :rank].T)
-    inverse *= columns[solved, None] * rows
-    vectors = np.zeros((matrix.width, dimension), dtype=np.longdouble)
-    vectors[pivots, np.arange(dimension)] = 1
+    inverse, pivots = np.zeros_like(scaled.T), order[rank:]
+    inverse[order[:rank]] = solve_triangular(triangle[:rank, :rank], orthogonal[:, :rank].T)
+    inverse *= np.outer(columns, rows)
+    vectors = np.eye(matrix.width, dtype=np.longdouble)[:, pivots]
     precise, entries = matrix.filled(matrix.entries.value), matrix.entries
     for _ in range(_SOLVES):
-        vectors[solved] -= inverse @ (precise @ vectors).astype(float)
+        vectors -= inverse @ (precise @ vectors).astype(float)
     rounding = entries.error + EXTENDED * matrix.lengths[matrix.rows] * magnitude(entries.value)
     residual = magnitude(precise @ vectors) + matrix.filled(rounding) @ magnitude(vectors)
-    error = np.zeros(vectors.shape)
-    error[solved] = 2 * np.abs(inverse) @ residual
+    error = 2 * np.abs(inverse) @ residual
     worst, largest = (np.max(v / columns[:, None], axis=0) for v in (error, magnitude(vectors)))
     if not np.all(worst <= _MOST_ERROR * largest):
         raise RunError(_LOST)
-    return pivots, Numbers(vectors.ravel(), error.ravel(), np.zeros(error.size, dtype=np.int64))
+    return pivots, vectors.ravel(), error.ravel()
 
 
 def _normalised(vectors: Integers, pivots: Integers) -> Integers:
@@ -164,19 +158,17 @@ def _null_space(matrix: Sparse) -> _Subspace:
     matrix, width = matrix.collected(), matrix.width
     if not matrix.count:
         return _Subspace.along(range(width), width)
-    if _is_plainly_regular(matrix):
-        return _Subspace.along([], width)
     matrix = matrix[np.flatnonzero(matrix.lengths)]
     exact = _null_vectors(matrix.filled(matrix.entries.residue).toarray())
     if not (dimension := len(exact)):
         return _Subspace.along([], width)
     support = np.flatnonzero(exact.any(axis=0))
-    pivots, found = _solved(matrix.at_columns(support), dimension)
+    pivots, values, errors = _solved(matrix.at_columns(support), dimension)
     residues = _normalised(exact[:, support], pivots).T.ravel()
     # Most such vectors hold only 0 and ±1, which the residues then confirm to be exact.
-    whole = Numbers.whole(np.rint(np.clip(found.value, -PRIME, PRIME)))
-    is_whole = (whole.residue == residues) & (magnitude(whole.value - found.value) <= found.error)
-    entries = whole.where(is_whole, Numbers(found.value, found.error, residues))
+    whole = Numbers.whole(np.rint(values.clip(-PRIME, PRIME)))
+    is_whole = (whole.residue == residues) & (magnitude(whole.value - values) <= errors)
+    entries = whole.where(is_whole, Numbers(values, errors, residues))
     rows, columns = np.divmod(np.arange(len(entries)), dimension)
     vectors = Sparse(width, dimension, support[rows], columns, entries)
     return _Subspace(vectors.collected(), support[pivots])
