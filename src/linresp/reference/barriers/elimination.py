@@ -50,8 +50,7 @@ class StoppedProcess:
             raise UnsolvedError("part of the grid is never left") from None
         self.occupations = self.occupation(generator[pins].toarray())
         self.committors = self.accumulated(generator[:, pins].toarray().T)
-        for part in (self.occupations, self.committors):
-            part[np.arange(len(pins)), pins] = 1
+        self.occupations[:, pins] = self.committors[:, pins] = np.eye(len(pins))
         self.rates = generator[pins] @ self.committors.T
         self.rounding = np.abs(self.committors.sum(axis=0) - 1).max()
 

@@ -33,7 +33,7 @@ _ROUGHLY = 10.0
 def _templates(basis: LagrangeBasis) -> Array:
     """The form on the unit square for a unit of b₁, b₂, D₁₁, D₁₂ and D₂₂, as [term, node, node]."""
     dx, dy = basis.derivatives
-    wx, wy = (basis.weights[:, None] * derivative for derivative in basis.derivatives)
+    wx, wy = basis.weights[:, None] * basis.derivatives
     return np.array([wx, wy, -dx.T @ wx, -dx.T @ wy - dy.T @ wx, -dy.T @ wy])
 
 
@@ -48,7 +48,7 @@ class Galerkin:
     def __init__(self, mesh: Mesh, basis: LagrangeBasis) -> None:
         self.mesh, self.basis, self.model = mesh, basis, mesh.plane.model
         points, survey = mesh.placed(basis.points), mesh.survey
-        self._states = mesh.plane.states(points).reshape(2, -1)
+        self.states = mesh.plane.states(points).reshape(2, -1)
         self._weights, self._templates = np.outer(mesh.areas, basis.weights), _templates(basis)
         numbers, on_cut = mesh.edge_nodes(basis)
         self._numbers = numbers
@@ -88,7 +88,7 @@ class Galerkin:
     def _condense(self, factors: Array) -> Array:
         """Eliminate the inside of each element, and return the rates between its edge nodes."""
         edge, count = self.basis.on_edge, self.mesh.size
-        order, inside, outer = np.argsort(edge, kind="stable"), int((~edge).sum()), int(edge.sum())
+        order, (inside, outer) = np.argsort(edge, kind="stable"), np.bincount(edge)
         templates = self._templates[:, order[:, None], order].swapaxes(0, 1).copy()
         self._inverses, self._leaving = (np.empty((count, inside, n)) for n in (inside, outer))
         self._entering, rates = (np.empty((count, outer, n)) for n in (inside, outer))
@@ -160,13 +160,13 @@ class Galerkin:
         sources = loads * self.density
         slow = inner(sources, self._committors) * steps[:, self._shares.argmax()]
         variances = 2 * (np.sum(sources * fast, axis=(1, 2)) + slow.sum(axis=1))
-        return paired(self.model, self._states, weights), variances
+        return paired(self.model, self.states, weights), variances
 
     def _means(self, functions: Sequence[sp.Expr], what: str) -> tuple[Array, Quantity, Array]:
         """The loads [rule, function, element, node], the means, and ∫|f − μf|p off the mesh."""
         parts = (self.mesh.integrand(f, what).loads(self.basis) for f in functions)
         loads = np.stack(np.broadcast_arrays(*parts), axis=1)
-        size = spread(self.model, functions, self._states, self._masses)
+        size = spread(self.model, functions, self.states, self._masses)
         mean = Quantity(*over_rules(np.tensordot(loads, self.density)), size)
         far = zeroed(self.mesh.plane.evaluate(functions, self._far_points))
         return loads, mean, np.abs(far - mean.value[:, None]) @ self._far_masses
@@ -186,7 +186,7 @@ class Galerkin:
         responses, sizes = sums.reshape(2, *loads.shape[:2], -1)
         response, response_error = over_rules(responses)
         variance, variance_error = over_rules(variances.reshape(loads.shape[:2]))
-        fast = fast_response(model, self._states, self._masses)
+        fast = fast_response(model, self.states, self._masses)
         # What is constant on the mesh, such as the indicator of a far tail, may vary beyond it.
         far = np.ma.masked_invalid(model.observe(scattered(model, 256, 1e-12, 1e12)))
         unseen = np.where(mean.scale + outside > 0, 0, far.ptp(axis=1).filled(0) * np.exp(-level))

@@ -54,13 +54,12 @@ class LagrangeBasis:
 
     def __init__(self, degree: int) -> None:
         self.degree = degree
-        highest = np.eye(degree + 1)[degree]
         # The zeros of its derivative. A general root finder may return them as complex numbers.
         roots = np.r_[-1, roots_jacobi(degree - 1, 1, 1)[0], 1]
         self.nodes = (roots + 1) / 2
-        weights = 1 / (degree * (degree + 1) * legendre.legval(roots, highest) ** 2)
-        self.weights = np.kron(weights, weights)
         self.series = np.linalg.inv(legendre.legvander(roots, degree))
+        # A polynomial's integral is its first Legendre coefficient.
+        self.weights = np.kron(self.series[0], self.series[0])
         slope = 2 * legendre.legval(roots, legendre.legder(self.series)).T
         slope -= np.diag(slope.sum(axis=1))
         self.derivatives = np.kron(slope, np.eye(degree + 1)), np.kron(np.eye(degree + 1), slope)
@@ -73,9 +72,8 @@ class LagrangeBasis:
 
     def tails(self, values: Array) -> Array:
         """The size of the two highest coefficients along each axis, for values [..., node]."""
-        square = values.reshape(*values.shape[:-1], self.degree + 1, self.degree + 1)
-        tails = [self.series[-2:] @ square, square @ self.series[-2:].T]
-        return np.array([np.abs(tail).max(axis=(-2, -1)) for tail in tails])
+        square = values.reshape(*values.shape[:-1], self.degree + 1, -1)
+        return np.abs(self.series[-2:] @ [square, square.mT]).max(axis=(-2, -1))
 
 
 #: The basis of a degree, built once.
@@ -122,10 +120,8 @@ class Mesh:
 
     def locate(self, points: Array) -> tuple[Indices, Array]:
         """The element of each point, or −1 if it has none, and its place in that element."""
-        cells = [
-            np.searchsorted(e, row, "right") for e, row in zip(self.edges, points, strict=True)
-        ]
-        elements = np.pad(self._numbers, 1, constant_values=-1)[tuple(cells)]
+        cells = [np.searchsorted(e, u, "right") for e, u in zip(self.edges, points, strict=True)]
+        elements = np.pad(self._numbers, 1, constant_values=-1)[*cells]
         return elements, (points - self.corners[:, elements]) / self.widths[:, elements]
 
     def edge_nodes(self, basis: LagrangeBasis) -> tuple[Indices, Mask]:
@@ -198,16 +194,16 @@ class _Integrand:
     def __init__(self, mesh: Mesh, function: sp.Expr, what: str) -> None:
         self._mesh, self._function, self._what = mesh, function, what
         self._switches, basis = switches([function]), basis_of(_DEGREE)
-        points, squares = mesh.placed(basis.points), (mesh.size, _DEGREE + 1, _DEGREE + 1)
+        points = mesh.placed(basis.points)
         values = mesh.plane.evaluate([function], points)[0]
-        branches = self._branches(points).reshape(-1, *squares)
+        branches = self._branches(points).reshape(-1, mesh.size, _DEGREE + 1, _DEGREE + 1)
         crossings = np.array([np.diff(branches, axis=i).sum(axis=(0, 2, 3)) for i in (2, 3)])
         masses = np.exp(-mesh.depths) * mesh.areas
         size = masses @ np.abs(zeroed(values)).max(axis=1)
         smooth = masses * basis.tails(values).max(axis=0) <= _SMOOTH * size
         rough = np.flatnonzero(~smooth | crossings.any(axis=0))
         rules = len(_PANELS) if rough.size else 1
-        self._loads = np.tile((values * basis.weights).reshape(squares), (rules, 1, 1, 1))
+        self._loads = np.array([values * basis.weights] * rules)
         for element in rough.tolist():
             axis = int(crossings[:, element].argmax())
             self._loads[:, element] = [self._along_lines(element, axis, n) for n in _PANELS]
@@ -245,10 +241,9 @@ class _Integrand:
                 along = first[:, None] + np.outer(length, nodes)
                 parts = self._values(points(places[lines, None], along)) * np.outer(length, shares)
                 np.add.at(sums, lines, np.einsum("lp,lpk->lk", parts, basis_of(_DEGREE).at(along)))
-        return line_tests.T @ sums if axis else sums.T @ line_tests
+        return np.ravel(line_tests.T @ sums if axis else sums.T @ line_tests)
 
     def loads(self, basis: LagrangeBasis) -> Array:
         """The integrals against the basis, [rule, element, node], with one rule if smooth."""
         change = basis.at(basis_of(_DEGREE).nodes)
-        loads = change.T @ self._loads @ change
-        return loads.reshape(*loads.shape[:2], -1) * self._mesh.areas[:, None]
+        return self._loads @ np.kron(change, change) * self._mesh.areas[:, None]

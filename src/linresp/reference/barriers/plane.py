@@ -130,7 +130,7 @@ class Plane:
         speeds = np.einsum("nij,njk,nik->in", jacobians, covariances, jacobians)
         slopes = np.einsum("nii->in", covariances)[::-1] / np.linalg.det(covariances)
         noise = self.diffusivities(inverse @ equilibria.points[:, wells])
-        return float(min(np.max(np.sqrt(speeds / slopes) / noise, axis=0), default=1))
+        return min(np.max(np.sqrt(speeds / slopes) / noise, axis=0), default=1.0)
 
     def is_aligned(self, switch: sp.Expr, axis: int) -> bool:
         """Whether a switch depends on no coordinate but this one."""
@@ -192,5 +192,5 @@ class Grading:
                 marks.append(marks[-1] + size / _SUBSTEPS)
             counts = np.arange(len(marks)) / _SUBSTEPS
             total = np.interp(upper, marks, counts)
-            found.append(np.interp(np.linspace(0, total, math.ceil(total) + 1), counts, marks)[:-1])
-        return np.concatenate([*found, breaks[-1:]])
+            found.extend(np.interp(np.linspace(0, total, math.ceil(total) + 1), counts, marks)[:-1])
+        return np.append(found, breaks[-1])

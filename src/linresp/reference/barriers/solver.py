@@ -32,8 +32,7 @@ _DENSITY_NODES, _LEAST_DENSITY_SIZE, _MOST_DENSITY_NODES = 6, 64, 150_000
 
 def _density(law: Galerkin) -> tuple[FourierGrid, Array]:
     """The density on a uniform grid in the model's own variables."""
-    mesh, plane = law.mesh, law.mesh.plane
-    states = np.tensordot(plane.basis, mesh.placed(law.basis.points), 1).reshape(2, -1)
+    mesh, plane, states = law.mesh, law.mesh.plane, law.states
     periodic = list(map(bool, plane.model.periods))
     lower, upper = np.where(periodic, plane.bounds, [states.min(axis=1), states.max(axis=1)])
     sizes = _DENSITY_NODES * (upper - lower) / (np.abs(plane.basis) @ mesh.widths.min(axis=1))
@@ -45,19 +44,18 @@ def _density(law: Galerkin) -> tuple[FourierGrid, Array]:
     density = np.zeros(grid.size)
     for part in np.array_split(np.flatnonzero(elements >= 0), grid.size // 4096 + 1):
         across, along = map(law.basis.at, places[:, part])
-        density[part] = (across[:, None] @ squares[elements[part]] @ along[:, :, None]).ravel()
+        density[part] = np.einsum("pi,pij,pj->p", across, squares[elements[part]], along)
     return grid, density / abs(np.linalg.det(plane.basis))
 
 
 def _believed(changes: list[float], degrees: list[int]) -> float:
     """The relative change that an error is built on, from those between all degrees so far."""
-    # The first change has only the answer's own size to be compared with.
-    earlier, change = [1.0, *changes][-2:]
+    earlier, change = changes[-2:]
     earlier_step, step = np.diff(degrees, prepend=degrees[0] - 2)[-2:]
     # If the changes fall slowly, as at a corner, all the later ones add up.
     fall = min(change / (earlier + 1e-300), _SLOWEST_FALL)
     tail = change * max(2 / step, fall / (1 - fall))
-    return float(max(tail, min(earlier, 1) * _FASTEST_FALL**earlier_step))
+    return max(tail, min(earlier, 1) * _FASTEST_FALL**earlier_step)
 
 
 def solve_by_elements(survey: Survey, landmarks: Landmarks) -> Stationary:
@@ -65,7 +63,8 @@ def solve_by_elements(survey: Survey, landmarks: Landmarks) -> Stationary:
     mesh = find_mesh(survey, landmarks)
     highest = math.isqrt(_MOST_NODES // mesh.size)
     previous, believed, box = None, np.inf, np.inf
-    degrees, changes = [], []
+    # The first change has only the answer's own size to be compared with.
+    degrees, changes = [], [1.0]
     for degree in sorted({min(wanted, highest) for wanted in _DEGREES}):
         try:
             law = Galerkin(mesh, basis_of(degree))

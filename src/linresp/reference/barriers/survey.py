@@ -89,22 +89,20 @@ def _find_peaks(depths: Array, masses: Array, links: Indices) -> list[_Peak]:
     np.minimum.at(summits, low, high)
     while not np.array_equal(summits, higher := summits[summits]):
         summits = higher
-    passes = np.flatnonzero(summits[low] != summits[high])
-    passes = passes[np.argsort(low[passes], kind="stable")]
+    passes = np.c_[low, high][summits[low] != summits[high]]
     held = np.bincount(summits, masses[order])
-    merged: dict[int, int] = {}
 
-    def root(summit: int) -> int:
-        while summit in merged:
-            summit = merged[summit]
-        return summit
+    def root(node: int) -> int:
+        while summits[node] != node:
+            node = summits[node]
+        return node
 
-    peaks = [_Peak(int(order[0]), 0.0, 0.0, 1.0, 1.0)]
-    for below, above in zip(low[passes], high[passes], strict=True):
-        first, second = sorted((root(summits[below]), root(summits[above])))
+    peaks = [_Peak(order[0], 0.0, 0.0, 1.0, 1.0)]
+    for below, above in sorted(passes.tolist()):
+        first, second = sorted((root(below), root(above)))
         if first != second:
-            merged[second] = first
-            node, saddle = int(order[second]), depths[order[below]]
+            summits[second] = first
+            node, saddle = order[second], depths[order[below]]
             lighter = min(held[first], held[second])
             peaks.append(_Peak(node, saddle, saddle - depths[node], held[second], lighter))
             held[first] += held[second]
@@ -148,9 +146,7 @@ class _Volumes:
     def joined(self, cell: int, allowed: Mask) -> Mask:
         """The cells that can be reached from this one through those allowed."""
         links = self.links[:, allowed[self.links].all(axis=0)]
-        graph = scipy.sparse.coo_array(
-            (np.ones(links.shape[1]), tuple(links)), shape=allowed.shape * 2
-        )
+        graph = scipy.sparse.coo_array((np.ones_like(links[0]), tuple(links)), allowed.shape * 2)
         labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         return labels == labels[cell]
 
@@ -234,7 +230,7 @@ class Survey:
         weights = np.abs(values - (values @ self.masses)[:, None]) * self.masses
         beyond = np.cumsum(weights[:, order], axis=1)
         needed = np.any(beyond > _LEFT_OUT * beyond[:, -1:], axis=0)
-        return float(self.depths[order][needed].max(initial=0))
+        return self.depths[order][needed].max(initial=0)
 
     def open_sides(self) -> Mask:
         """The sides [end, axis] of the box at which the law has not died away."""
@@ -265,8 +261,8 @@ class Survey:
 def _first_box(plane: Plane, marks: Landmarks) -> Array:
     """A box [end, axis] over all of a period, up to each wall, and else well past every mark."""
     reach = _REACH * zeroed(marks.widths)
-    box = np.array([(marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)])
-    box = np.where(np.isfinite(plane.bounds), plane.bounds, box)
+    ends = (marks.points - reach).min(axis=1), (marks.points + reach).max(axis=1)
+    box = np.where(np.isfinite(plane.bounds), plane.bounds, ends)
     if not np.all(box[0] < box[1]):
         raise UnsolvedError("nothing confines it")
     return box
