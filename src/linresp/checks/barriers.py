@@ -90,7 +90,7 @@ def crossings(
     )
     spreads, found = at_home.std(axis=0) + TINY, []
     for gap in gaps:
-        line = centre[:, None] + gap[:, None] * _LINE
+        line = centre[:, None] + np.outer(gap, _LINE)
         rises = gap @ model.evaluate(slopes, line) * _SPACING
         # No path crosses a place where the model has no value, or a floor holds it back.
         guards = model.evaluate([*noises, *(edge.clear for edge in edges)], line)
@@ -106,10 +106,10 @@ def crossings(
 
 @dataclass(frozen=True)
 class Barrier:
-    """A barrier in words, and about the time of its faster crossing if the density is known."""
+    """A barrier in words, and about the time of its faster crossing, or 0 if that is unknown."""
 
     words: str
-    time: float = math.inf
+    time: float = 0.0
 
 
 def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
@@ -134,7 +134,7 @@ def barrier_between(model: Model, home: Array, away: Array) -> Barrier:
 def _best_split(values: Array) -> tuple[float, NDArray[np.bool_]]:
     """How far apart two clusters are (Ashman's D), and which values lie below Otsu's threshold."""
     centred = less_mean(values)
-    ordered, below = np.sort(centred, kind="stable"), np.arange(1, len(values))
+    ordered, below = np.sort(centred), np.arange(1, len(values))
     cut = 1 + np.argmax(np.cumsum(ordered)[:-1] ** 2 / (below * below[::-1]))
     low, high = np.split(ordered, [cut])
     spread = math.sqrt((low.var() + high.var()) / 2)

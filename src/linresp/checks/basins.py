@@ -33,9 +33,8 @@ from linresp.checks.principles import GROWTH, NEGLIGIBLE, ROUNDING, VISIBLE, tim
 from linresp.checks.resolution import RATE_LIMIT
 from linresp.engine import OutOfTime
 from linresp.errors import InputError
-from linresp.estimators.chains import Start
 from linresp.estimators.costs import in_words
-from linresp.estimators.moments import Array, fixed_random, less_mean, or_infinite
+from linresp.estimators.moments import Array, fixed_random, or_infinite
 from linresp.estimators.sampler import DIVERGED
 from linresp.expressions.algebra import nodes
 from linresp.expressions.arrays import like
@@ -92,7 +91,7 @@ def _quenched(home: Home, step: float, states: Array, momenta: list[int]) -> Arr
     random, states, count = fixed_random(), states.copy(), states.shape[1]
     for steps in _ROUNDS:
         states[momenta] = random.choice(home.states[momenta], count, axis=1)
-        states = home.series(home.sampler.start.at(states), step, (0, steps), count).ends
+        states = home.series(states, step, (0, steps), count).ends
     return states
 
 
@@ -108,15 +107,6 @@ def may_trap(model: Model) -> bool:
     return any(degree(model, at_fixed_angles(drift)) > 1 for drift in model.drift)
 
 
-def _principal_axes(deviations: Array) -> tuple[Array, Array]:
-    """The variances and the axes. With far more variables than states, only those that exist."""
-    variables, states = deviations.shape
-    if variables > 2 * states:
-        axes, sizes, _ = np.linalg.svd(deviations, full_matrices=False)
-        return sizes**2 / states, axes
-    return np.linalg.eigh(deviations @ deviations.T / states)
-
-
 def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bool_]:
     """Whether, at each state, a divisor in b has another sign than at home. Scalars have edges."""
     found, states = np.zeros(states.shape[1], dtype=bool), np.hstack([home[:, :1], states])
@@ -129,31 +119,31 @@ def _is_beyond_a_pole(model: Model, home: Array, states: Array) -> NDArray[np.bo
     return found
 
 
-def _wide_start(model: Model, start: Start, home: Array, edges: Sequence[Edge]) -> Start:
-    """A start far out along the axes of home's states, which keeps what the model conserves."""
-    periods = model.domain.periods
-    spreads = np.where(periods > 0, 0, home.std(axis=1))
-    variances, axes = _principal_axes(less_mean(home) / or_infinite(spreads)[:, None])
-    frame = spreads[:, None] * axes * np.sqrt(np.where(variances > ROUNDING, variances, 0))
-    draws = fixed_random().uniform(-1, 1, (len(variances), USUAL_TRAJECTORIES))
+def _wide_start(model: Model, home: Array, edges: Sequence[Edge]) -> Array:
+    """States far out along the axes of home's, which keep what the model conserves."""
+    random, periods = fixed_random(), model.domain.periods[:, None]
+    middle = home.mean(axis=1, keepdims=True)
+    spreads = np.where(periods, 0, home.std(axis=1, keepdims=True))
+    axes, sizes, _ = np.linalg.svd((home - middle) / or_infinite(spreads), full_matrices=False)
+    sizes /= math.sqrt(home.shape[1])
+    frame = spreads * axes * np.where(sizes**2 > ROUNDING, sizes, 0)
+    draws = random.uniform(-1, 1, (len(sizes), USUAL_TRAJECTORIES))
     offsets = frame @ (draws * np.resize(_RADII, USUAL_TRAJECTORIES))
-    middle = home.mean(axis=1)
-    if model.walls:
-        offsets = np.clip(middle + offsets.T, *model.limits).T - middle[:, None]
+    offsets = np.clip(offsets, *(model.limits[..., None] - middle))
     if edges:
         # No path crosses a pole, so no start lies beyond one.
         # Each ray is tried at 256 points, in parts that keep a large model's arrays small.
         parts = np.array_split(np.linspace(0, 1, 257)[1:], min(256, math.ceil(len(home) / 64)))
-        rays = (middle[:, None, None] + offsets[..., None] * shares for shares in parts)
+        rays = (middle[..., None] + offsets[..., None] * shares for shares in parts)
         clear = [edge.clear for edge in edges]
         is_clear = np.hstack([np.all(model.evaluate(clear, ray) > 0, axis=0) for ray in rays])
         offsets *= np.logical_and.accumulate(is_clear, axis=1).mean(axis=1)
     # So many halvings bring the widest start within one standard deviation.
     for _ in range(max(_RADII).bit_length()):
-        if not (is_beyond := _is_beyond_a_pole(model, home, middle[:, None] + offsets)).any():
+        if not (is_beyond := _is_beyond_a_pole(model, home, middle + offsets)).any():
             break
         offsets /= 1 + is_beyond
-    return replace(start, middle=middle, width=periods, offsets=lambda r: offsets[:, r])
+    return middle + offsets + periods * random.uniform(-0.5, 0.5, offsets.shape)
 
 
 def _is_outside(states: Array, others: Array) -> NDArray[np.bool_]:
@@ -174,21 +164,21 @@ def _blew_up(model: Model, series: Series, step: float) -> NDArray[np.bool_]:
 
 
 def _watch(
-    home: Home, edges: Sequence[Edge], count: int, start: Start, step: float
+    home: Home, edges: Sequence[Edge], count: int, starts: Array, step: float
 ) -> tuple[Series, NDArray[np.bool_], NDArray[np.bool_]]:
-    """Run trajectories from the start, and say which did not blow up and which stayed out.
+    """Run trajectories from these states, and say which did not blow up and which stayed out.
 
     One stays out if it has a probe that keeps outside home's range, and comes no nearer.
     """
     model = home.model
     stride = math.ceil(times_to_forget(NEGLIGIBLE) * max(1, home.time / step / _READINGS))
     records = (0, *range(_READINGS * stride, 2 * _READINGS * stride + 1, stride))
-    series = home.series(start, step, records, count)
+    series = home.series(starts, step, records, count)
     # Where the scheme blows up or leans on a floor, it says nothing about the SDE.
     is_stable, stayed = ~_blew_up(model, series, step), np.zeros(count, dtype=bool)
     is_clear = np.all(model.evaluate([edge.clear for edge in edges], series.ends) > 0, axis=0)
     is_sound = is_stable & is_clear & ~_is_beyond_a_pole(model, home.states, series.ends)
-    readings = series.values[len(watched_rows(home.sampler.model)) :, :, 1:]
+    readings = series.values[len(watched_rows(model)) :, :, 1:]
     for probe, at_home in zip(readings, live_probes(model)(home.states), strict=True):
         low, middle, high = np.quantile(at_home, [_OUTSIDE, 0.5, 1 - _OUTSIDE])
         # A reading is outside if it is a tenth of the range beyond it.
@@ -205,12 +195,12 @@ def search_basins(
     home: Home, edges: Sequence[Edge] = (), trajectories: int = USUAL_TRAJECTORIES
 ) -> Basins:
     """Start far and wide, and see whether all come back home."""
-    model, states, start = home.model, home.states, home.sampler.start
+    model, states = home.model, home.states
     if not may_trap(model):
         return Basins()
     # The drift is usually stiffer out there.
     watch, step = partial(_watch, home, edges, trajectories), home.step / 2
-    series, is_stable, stayed = watch(_wide_start(model, start, states, edges), step)
+    series, is_stable, stayed = watch(_wide_start(model, states, edges), step)
     trapped = series.ends[:, stayed]
     rates = step * rates_at(model, model.drift, trapped) if trapped.size else np.zeros(0)
     trapped, rates = trapped[:, rates < _UNSTABLE], rates[rates < _UNSTABLE]
@@ -221,7 +211,7 @@ def search_basins(
             again = _quenched(home, step, again, momenta)
         if momenta or is_coarse:
             # An oscillation can lock on to a coarse step. A true basin also holds at a finer one.
-            *_, holds = watch(start.at(again), step / GROWTH if is_coarse else step)
+            *_, holds = watch(again, step / GROWTH if is_coarse else step)
             trapped = again[:, holds][:, np.unique(copies[holds], return_index=True)[1]]
     peaks = series.peaks[1:].reshape(len(states), -1)
     weigh = partial(_weighed, model, states, edges, _some(peaks[:, _is_outside(peaks, states)]))
@@ -232,7 +222,7 @@ def search_basins(
         copies = np.arange(trajectories) % trapped.shape[1]
         again, holds = trapped, np.ones(trajectories, dtype=bool)
         for _attempt in range(2):
-            watched, _, stays = watch(start.at(again), step)
+            watched, _, stays = watch(again, step)
             again, holds = watched.ends, holds & stays
             if not (is_lasting := np.bincount(copies, holds) > np.bincount(copies) / 2).any():
                 break

@@ -87,7 +87,8 @@ def total(run: FinishedRun) -> Check | None:
 
 def stuck_at_start(model: Model, states: Array) -> Check:
     """The number of variables that matter, and have noise, but sit where it vanishes."""
-    start = model.start_points()[:, :1]
+    start = model.start_points()[:, 0]
+    is_still = np.all(start == states.T, axis=0)
     # A start that was given is meant, if a varied rate of 0 would move the variable off it.
     rates = [
         v
@@ -103,12 +104,12 @@ def stuck_at_start(model: Model, states: Array) -> Check:
     stuck = [
         i
         for i in relevant(model)
-        if np.all(states[model.rows[i]] == start[model.rows[i]])
+        if is_still[model.rows[i]].all()
         and any(map(model.depends_on_state, model.noise_rows[i].values()))
         and not model.evaluate([model.drift[i], *model.noise_rows[i].values()], states).any()
         and not is_fed(i)
     ]
-    place = describe_point(start[:, 0], model.entries_of(stuck), model.state_names)
+    place = describe_point(start, model.entries_of(stuck), model.state_names)
     finding = (
         f"The drift and the noise both vanish at the start, {place}, so no trajectory leaves it"
     )
@@ -140,7 +141,7 @@ def reached_boundary(
 
 def tolerable_share(values: Array, allowed: Array) -> float:
     """The share of the time at a boundary that would spoil values with these allowed errors."""
-    return float(np.min(allowed / np.maximum(np.abs(values), allowed))) / _BOUNDARY_EFFECT
+    return np.min(allowed / np.maximum(np.abs(values), allowed)) / _BOUNDARY_EFFECT
 
 
 def boundary(evidence: Evidence) -> Check | None:
@@ -189,7 +190,7 @@ def vanishing_noise(evidence: Evidence) -> Check | None:
         "where the step's bias falls too slowly to be measured"
     )
     remedy = "move that wall to where some noise is left"
-    return Check("wall", int(is_slow.sum()), 0, finding, remedy)
+    return Check("wall", is_slow.sum(), 0, finding, remedy)
 
 
 def steep_observable(evidence: Evidence) -> Check | None:
@@ -203,5 +204,5 @@ def steep_observable(evidence: Evidence) -> Check | None:
                 "bias falls too slowly to be measured"
             )
             remedy = "smooth it there, or in one variable use `linresp reference`"
-            return Check("boundary", int(is_slow.sum()), 0, finding, remedy)
+            return Check("boundary", is_slow.sum(), 0, finding, remedy)
     return None

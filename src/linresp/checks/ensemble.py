@@ -10,7 +10,6 @@ particles is where.
 
 from __future__ import annotations
 
-import copy
 import functools
 import itertools
 import math
@@ -23,7 +22,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from linresp.engine import Records, Runner, stream_key
-from linresp.estimators.chains import Start, highest
+from linresp.estimators.chains import highest
 from linresp.estimators.costs import operations, run_seconds
 from linresp.estimators.moments import Array
 from linresp.estimators.sampler import Sampler, sums_since
@@ -107,32 +106,31 @@ def _unmixed(moves: Array, count: int, across: int) -> Array:
     return np.maximum(np.hypot(*parts).mean(axis=-1).T, _MIXED)
 
 
-class Probes:
-    """A model's functions that reveal slow motion. A call evaluates them at (d, ...) states."""
+def _has_species(model: Model, functions: list[sp.Expr]) -> bool:
+    """Whether a coefficient depends on an index, as a charge or a diameter does."""
+    terms = (t for n in nodes(*functions) if isinstance(n, Total) for _, t in n.targets)
+    fixed = itertools.filterfalse(model.depends_on_state, leaves(*functions, *terms))
+    return any(indices_in(leaf) or is_table(leaf) for leaf in fixed)
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._is_fluid, self._awaits_mixing = model, is_fluid(model), False
-        self._functions, positions = _influences(model)
-        self._probes, self._positions = map(self._thinned, (self._functions, positions))
+
+class Probes:
+    """A model's functions that reveal slow motion. A call evaluates them at (d, ...) states.
+
+    Only terms that act at the parameters' present values count. A wait from the start lasts
+    `until_mixed`, since unlike particles must also mix.
+    """
+
+    def __init__(self, model: Model, *, until_mixed: bool = False) -> None:
+        self._model = model = without_zero_terms(model)
+        self._is_fluid = is_fluid(model)
+        functions, positions = _influences(model)
+        self._probes, self._positions = map(self._thinned, (functions, positions))
+        self._awaits_mixing = until_mixed and self._is_fluid and _has_species(model, functions)
         self.shifts = free_shifts(model)
 
     def _thinned(self, functions: list[sp.Expr]) -> list[sp.Expr]:
         pieces = list(dict.fromkeys(p for function in functions for p in self._pieces(function)))
         return pieces[:: len(pieces) // _MAX_PROBES + 1]
-
-    def until_mixed(self) -> Probes:
-        """The probes for a wait from the start, where unlike particles must also mix."""
-        other = copy.copy(self)
-        other._awaits_mixing = self._is_fluid and self._has_species()
-        return other
-
-    def _has_species(self) -> bool:
-        """Whether a coefficient depends on an index, as a charge or a diameter does."""
-        terms = (t for n in nodes(*self._functions) if isinstance(n, Total) for _, t in n.targets)
-        fixed = itertools.filterfalse(
-            self._model.depends_on_state, leaves(*self._functions, *terms)
-        )
-        return any(indices_in(leaf) or is_table(leaf) for leaf in fixed)
 
     def _pieces(self, function: sp.Expr) -> Iterator[sp.Expr]:
         """The scalars that stand for a function's terms and factors. Pairs cost too much."""
@@ -150,33 +148,28 @@ class Probes:
             yield from (squares := _sum(function, 2))
             yield from _sum(function, 1) if self._is_fluid and squares else _few_entries(function)
 
-    def _melting(self, states: Array) -> Array:
+    def _melting(self, states: Array) -> Iterator[Array]:
         """The share of each array of particles in a box that is still where it started."""
-        model, found = self._model, [states[:0]]
+        model = self._model
         for rows, shape in zip(model.rows, model.shapes, strict=True) if self._is_fluid else ():
             if shape and all(periods := model.periods[rows.start : rows.stop]):
                 across = round(shape[0] ** (shape[0] / len(rows)))
-                moves = states[rows].T - np.array(model.initial)[rows]
-                found.append(np.cos(2 * np.pi * across * moves / periods).T.mean(axis=0)[None])
+                moves = (states[rows].T - np.array(model.initial)[rows]) / periods
+                yield np.cos(2 * np.pi * across * moves).T.mean(axis=0)[None]
                 if self._awaits_mixing:
-                    found.append(_unmixed(moves / periods, shape[0], across)[None])
-        return np.concatenate(found)
+                    yield _unmixed(moves, shape[0], across)[None]
 
     def __call__(self, states: Array) -> Array:
         model = self._model
         relative = self.shifts.removed(states)
-        values = [model.evaluate(self._probes, relative), self._melting(states)]
-        if self._positions:
-            # An array with walls may also have periodic axes, which the kernel seldom wraps.
-            is_line = model.domain.periods == 0
-            values.append(model.evaluate(self._positions, (relative.T * is_line).T))
+        # An array with walls may also have periodic axes, which the kernel seldom wraps.
+        positions = model.evaluate(self._positions, (relative.T * (model.domain.periods == 0)).T)
+        values = [model.evaluate(self._probes, relative), *self._melting(states), positions]
         return np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
 
 
-@functools.lru_cache(maxsize=2)
-def live_probes(model: Model) -> Probes:
-    """The probes of the terms that act with the present values of the parameters."""
-    return Probes(without_zero_terms(model))
+#: The probes of a model, which several pilots and checks share.
+live_probes = functools.lru_cache(maxsize=2)(Probes)
 
 
 def watched_rows(model: Model) -> list[int]:
@@ -274,7 +267,7 @@ class Ensemble:
         self,
         runner: Runner,
         step: float,
-        records: tuple[int, ...],
+        records: Sequence[int],
         seed: int,
         *,
         kept: Sequence[int] = (-1,),
@@ -336,8 +329,8 @@ class Home:
     states: Array
     time: float
 
-    def series(self, start: Start, step: float, records: tuple[int, ...], count: int) -> Series:
-        """Run so many from another start, and keep their first and last states. Any may diverge."""
-        sampler = self.sampler.started(start).bounded(None)
+    def series(self, starts: Array, step: float, records: Sequence[int], count: int) -> Series:
+        """Run so many from these states in turn, and keep their first and last. Any may diverge."""
+        sampler = self.sampler.resumed(starts).bounded(None)
         ensemble = Ensemble(sampler, live_probes(self.model), count)
         return ensemble.series(self.runner, step, records, self.seed, kept=(0, -1))

@@ -79,7 +79,7 @@ class Evidence(FinishedRun):
     @property
     def has_quarters(self) -> bool:
         """Whether the run is long enough for its parts to be compared."""
-        return bool(min(np.diff(self.timeline.quarters)) >= 1)
+        return all(np.diff(self.timeline.quarters) > 0)
 
     @property
     def significant(self) -> float:
@@ -91,7 +91,7 @@ class Evidence(FinishedRun):
         """Each observable's variance, infinite if it is constant, and the states that carry it."""
         values = self.model.observe(self.tally.ends)
         # No time average varies more than the observable does.
-        variances = np.maximum(values.var(axis=1), self.tally.quarters.covariance[:, -1, -1])
+        variances = np.maximum(values.var(axis=1), self.tally.quarters.feature(-1).variance)
         return np.where(varies(variances, values), variances, np.inf), effective_count(values)
 
     def _hidden_time(self) -> float:
@@ -99,7 +99,7 @@ class Evidence(FinishedRun):
         values = live_probes(self.model)(self.tally.states.swapaxes(0, 1))
         covariance = Moments.of(values).covariance
         # A probe that is constant, or whose variance comes from a few states, says nothing.
-        telling = np.minimum(*effective_count(values).T) > FEWEST_EFFECTIVE
+        telling = effective_count(values).min(axis=1) > FEWEST_EFFECTIVE
         telling &= varies(covariance[:, 1, 1], values[:, 1])
         gap = (self.timeline.total - self.timeline.quarters[-2]) * self.timeline.step
         return _decay_time(covariance[telling], gap, values.shape[-1]).max(initial=0)

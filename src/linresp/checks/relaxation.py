@@ -38,10 +38,10 @@ _FAR, _RUNAWAY_GROWTH = 1e6, 10
 def refuse_runaway(evidence: Evidence) -> None:
     """Refuse exponential growth, which is a divergence long before it overflows."""
     tally = evidence.tally
-    spreads = np.sqrt(np.diagonal(tally.quarters.covariance, axis1=1, axis2=2))
-    sizes = np.hypot(tally.quarters.mean, spreads)
+    quarters = map(tally.quarters.feature, (-2, -1))
+    earlier, last = (np.hypot(quarter.value, quarter.variance**0.5) for quarter in quarters)
     far = np.abs(tally.ends).max() > _FAR * (1 + np.abs(evidence.estimator.start.middle).max())
-    if far and np.any(sizes[:, -1] > _RUNAWAY_GROWTH * sizes[:, -2]) and not evidence.is_planned:
+    if far and np.any(last > _RUNAWAY_GROWTH * earlier) and not evidence.is_planned:
         raise Divergence(evidence.model, evidence.timeline.step)
 
 
@@ -66,7 +66,7 @@ def horizon(evidence: Evidence) -> Check | None:
         return Check("horizon", 4 * timeline.block / timeline.total, 0, finding, remedy)
     slowest = evidence.slowest
     transient = evidence.times / length * np.exp(-burn_in / evidence.times)
-    signs = [_bias_excess(transient, final), FEWEST_TIMES * slowest / (length + burn_in)]
+    signs = [_bias_excess(transient, final), FEWEST_TIMES * slowest / timeline.length]
     cause = f"is short against the relaxation time, which is at least {slowest:.2g}"
     if (half := evidence.halfway) is not None:
         # This catches slow oscillations, whose integrated correlation time is short.

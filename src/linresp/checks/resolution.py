@@ -143,7 +143,7 @@ def _roughness(
         spread, change = np.add.reduceat([spread, change], firsts, axis=1)
     # A correlation that decays exponentially says by how much the step is too long.
     # Below a hundredth, it is lost in its noise.
-    loss = min(np.nan_to_num(change / or_infinite(spread)).max(), 0.99)
+    loss = min(np.nan_to_num(change / spread).max(), 0.99)
     return math.log1p(-loss) / math.log1p(-limit)
 
 
@@ -285,9 +285,7 @@ def narrow_feature(evidence: Evidence) -> Check | None:
         return None
     peaks = tally.peaks[1:]
     kicks = _missed_kicks(model, evidence.estimator, step, tally.ends, peaks)
-    finer = step
-    if kicks.max() > _KICK_LIMIT:
-        finer = resolving_step(model, evidence.estimator, step, tally.ends, peaks)
+    finer = resolving_step(model, evidence.estimator, step, tally.ends, peaks)
     place = describe_point(peaks[:, kicks.argmax()], range(model.dimension), model.state_names)
     finding = (
         f"The step {step:g} jumps over a narrow feature of the model near {place}, and that bias "

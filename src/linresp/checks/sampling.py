@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
@@ -33,15 +32,14 @@ def variation(evidence: Evidence) -> Check | None:
     model = evidence.model
     if not evidence.has_quarters or evidence.estimator.model.observables != model.observables:
         return None
-    is_frozen = model.varying_rows & (evidence.tally.quarters.scatter[:, -1, -1] == 0)
-    frozen = list(itertools.compress(model.observable_names, is_frozen))
+    is_frozen = model.varying_rows & (evidence.tally.quarters.feature(-1).variance == 0)
     finding = (
-        f"The observable {next(iter(frozen), '')!r} did not vary between trajectories, so its "
-        "error bar means nothing"
+        f"The observable {model.observable_names[is_frozen.argmax()]!r} did not vary between "
+        "trajectories, so its error bar means nothing"
     )
     # An event that was never seen may be far rarer than one in this count.
     remedy = f"if it is a rare event, {evidence.use(samples=1000 * evidence.estimates.count)}"
-    return Check("variation", len(frozen), 0, finding, "" if evidence.is_planned else remedy)
+    return Check("variation", is_frozen.sum(), 0, finding, "" if evidence.is_planned else remedy)
 
 
 def tail_exponent(values: Array) -> Array:

@@ -89,14 +89,14 @@ def _proposed(model: Model, states: Array, time: float, errors: Array) -> Iterat
         move, share = along(is_empty * sizes * phases, scales)
         yield share * move, SLIGHT * observed_spreads, 1 / max(rates[is_empty].min(), floor)
     # A variable at rest is moved by less than its own value, if it has one.
-    scales = or_infinite(np.maximum(spreads, np.abs(states[rows, 0]) * (spreads == 0) * VISIBLE))
+    scales = or_infinite(np.where(spreads > 0, spreads, VISIBLE * np.abs(states[rows, 0])))
     pushes = natural_pushes(model, states, time)
     for field, push, error in zip(model.forcings.values(), pushes, errors.T, strict=True):
         forces = np.nan_to_num(model.evaluate_field(field, states)[rows]).mean(axis=1)
         # A complex mode stands for its conjugate too.
         shifts = -push * (left @ forces) / values * np.where(values.imag, 2, 1)
         is_fed = (rates > floor) & (is_empty | (held < NEGLIGIBLE * np.abs(shifts) ** 2))
-        if (is_fed & (shifts != 0)).any():
+        if shifts[is_fed].any():
             move, share = along(is_fed * shifts, scales)
             matters = share * np.minimum(push * error / 2, SLIGHT * observed_spreads)
             yield share * move, matters, 1 / rates[is_fed].min()
@@ -109,9 +109,9 @@ def find_slow_mode(home: Home, errors: Array) -> SlowMode:
 
     def averages(move: Array) -> Array:
         """Average θ over each half of the watch, as (observable, trajectory, half)."""
-        start = home.sampler.start.at(states + move[:, None])
         # They get two halves to come back, and are watched for two more.
-        series = home.series(start, home.step, (0, 2 * half, 3 * half, 4 * half), _TRAJECTORIES)
+        records = (0, 2 * half, 3 * half, 4 * half)
+        series = home.series(states + move[:, None], home.step, records, _TRAJECTORIES)
         return series.values[: len(watched), :, 1:]
 
     # A table's entries each have their own error, of which this is the typical move.
@@ -122,13 +122,13 @@ def find_slow_mode(home: Home, errors: Array) -> SlowMode:
     at_rest, found = averages(np.zeros(model.dimension)), []
     rounding = ROUNDING * np.abs(model.observe(states)[watched]).max(axis=1) + TINY
     for move, matters, time in kicks:
-        gaps = np.stack([averages(move) - at_rest, averages(-move) - at_rest])
+        gaps = np.stack([averages(move), averages(-move)]) - at_rest
         early, late = np.moveaxis(np.abs(gaps.mean(axis=2)), -1, 0)
         noise = SIGNIFICANT * gaps[..., 1].std(axis=2) / math.sqrt(_TRAJECTORIES) + rounding
         # θ has come back if its gap does not matter, or closes by half while it is watched.
         # A kick that the scheme cannot take gives no number, and says nothing.
         excess = np.where(late > early / 2, late / np.maximum(noise, matters[watched]), 0)
-        found.append(SlowMode(float(excess.max()), float(time)))
+        found.append(SlowMode(excess.max(), float(time)))
     return max(found, key=lambda mode: mode.excess)
 
 

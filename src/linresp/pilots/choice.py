@@ -74,7 +74,7 @@ def basis_series(steady: SteadyState) -> tuple[list[Family], dict[str, Iterable[
     """The user's own functions, and by name each series of growing bases that can join them."""
     model = steady.model
     confined = is_settled(steady.relaxation.states) | (model.domain.periods > 0)
-    if steady.basins is not None and steady.basins.strays is not None:
+    if steady.basins and steady.basins.strays is not None:
         confined &= ~steady.basins.strays
     bases = Bases(model, steady.relaxation.states, confined)
     own = bases.admitted(model.controls)
@@ -190,7 +190,7 @@ def with_controls(start: Trial, pilots: Pilots, budget: float = math.inf) -> Sta
             total = setting_up + answering
             remaining = answering
             paid = spent
-    return start if best is None else _tried(start, best, pilots)
+    return _tried(start, best, pilots) if best else start
 
 
 def _built(kind: type[SteadyEstimator], steady: SteadyState, model: Model) -> SteadyEstimator:

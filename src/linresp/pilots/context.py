@@ -106,7 +106,7 @@ class Pilots:
     @property
     def predicted(self) -> float:
         """The seconds that the best trial so far would take."""
-        return math.inf if self.best is None else self.best.seconds
+        return self.best.seconds if self.best else math.inf
 
     @property
     def answer_seconds(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -85,10 +86,9 @@ class Discretisation:
     @cached_property
     def trajectories(self) -> int:
         """The first pilots' size. If even they are thinned, it is as far as later ones need."""
-        is_costly = thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST) < USUAL_TRAJECTORIES
-        return thinned_count(
-            self.sampler, USUAL_TRAJECTORIES, SHORTEST * (GROWTH**2 if is_costly else 1)
-        )
+        count = thinned_count(self.sampler, USUAL_TRAJECTORIES, SHORTEST)
+        is_costly = count < USUAL_TRAJECTORIES
+        return thinned_count(self.sampler, count, GROWTH**2 * SHORTEST) if is_costly else count
 
     @cached_property
     def stretch(self) -> int:
@@ -100,9 +100,8 @@ class Discretisation:
         model = self.model
         is_large = self.trajectories < USUAL_TRAJECTORIES
         is_held = self.edges or self.constraints or model.walls
-        if is_held or not (is_large and self.sampler.scheme.is_symmetric):
-            return 1
-        return 2 if all(map(model.keeps_order, model.drift)) else 1
+        may_stretch = is_large and self.sampler.scheme.is_symmetric and not is_held
+        return 2 if may_stretch and all(map(model.keeps_order, model.drift)) else 1
 
     @property
     def widths(self) -> dict[str, float]:
@@ -111,9 +110,9 @@ class Discretisation:
 
     def with_widths(self, widths: Mapping[str, float]) -> Discretisation:
         """A copy with these widths for some floors."""
-        if widths.items() <= self.widths.items():
+        if (widths := {**self.widths, **widths}) == self.widths:
             return self
-        constants = {e.width: widths[str(e.width)] for e in self.edges if str(e.width) in widths}
+        constants = {edge.width: widths[str(edge.width)] for edge in self.edges}
         narrowed = replace(self, model=self.model.altered(constants=constants))
         return narrowed.with_scheme(self.sampler.scheme)
 
@@ -159,7 +158,7 @@ def _first_sampler(model: Model, schemes: list[Scheme], request: Request) -> Sam
     """The first kernel that the model allows: the leading estimator's, or the plain chain's."""
     first, *others = request.candidates(model)
     leaders = [None] if first.is_pathwise else [first, None] if others else [first]
-    attempts = [(leader, scheme) for leader in leaders for scheme in schemes]
+    attempts = list(itertools.product(leaders, schemes))
     if model.has_arrays:
         # A forcing with a cutoff has no weight of order 2, but other estimators need none.
         attempts.sort(key=lambda attempt: -attempt[1].order)
@@ -180,13 +179,13 @@ def _search(
 ) -> tuple[Discretisation, float, Array]:
     """The step, with floors that suit it, and the last try's states."""
     probes = live_probes(discretisation.model)
-    ensemble = Ensemble(discretisation.sampler, probes, discretisation.trajectories)
     ceiling, ends, boundary = math.inf, None, ""
     for _ in range(MOST_TRIES):
+        ensemble = Ensemble(discretisation.sampler, probes, discretisation.trajectories)
         try:
             series = ensemble.series(runner, step, (0, SHORTEST), discretisation.request.seed)
         except Divergence as divergence:
-            found = float(LARGEST_CHANGE)
+            found: float = LARGEST_CHANGE
             boundary = divergence.boundary
         else:
             ends = series.ends
@@ -194,7 +193,6 @@ def _search(
                 raise InputError(check.warning)
             if widths := discretisation.narrower_widths(step, ends):
                 discretisation = discretisation.with_widths(widths)
-                ensemble = replace(ensemble, sampler=discretisation.sampler)
                 ceiling = math.inf
                 continue
             found = discretisation.excess(step, ends) / STEP_MARGIN

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from linresp.checks.principles import (
 from linresp.checks.relaxation import PLANNED_LIMIT
 from linresp.engine import Runner
 from linresp.estimators.chains import highest
-from linresp.estimators.moments import Array, or_infinite, root_mean_square
+from linresp.estimators.moments import Array, less_mean, or_infinite, root_mean_square
 from linresp.estimators.sampler import Sampler, TwinSampler
 from linresp.model import Model
 from linresp.model.graph import is_free_phase, surroundings
@@ -111,7 +112,7 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
     pairs = length - np.arange(length // 2)
     spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2
     covariances = np.fft.irfft(spectrum)[:, : len(pairs)] / pairs
-    if not varies(variance := covariances[:, 0].mean(), series.ravel()):
+    if not varies(variance := series.var(), series.ravel()):
         return 0.0, True
     correlations = covariances / variance
     mean = np.abs(correlations.mean(axis=0))
@@ -124,21 +125,21 @@ def _correlation_intervals(series: Array) -> tuple[float, bool]:
         noise = np.maximum(noise, root_mean_square(noise))
     # Neighbouring lags move together, so they count as a few comparisons.
     is_seen = mean > np.maximum(significance(4) * noise, _SEEN_SIZE)
-    last = int(np.flatnonzero(is_seen).max(initial=0))
+    last = np.flatnonzero(is_seen).max(initial=0)
     # The envelope, since it may oscillate. Lag 0 is left out: averaging over an interval lowers it.
     envelope = np.maximum.accumulate(mean[last:0:-1])[::-1]
     fallen = np.flatnonzero(envelope < _FALLEN * envelope[:1])
     decay = (fallen / np.log(envelope[:1] / envelope[fallen])).max() if len(fallen) else last
     # A few rare excursions can carry the whole variance, and are then lost in their own noise.
-    lasting = _LASTING * math.sqrt(max(1, thinning))
+    lasting = _LASTING * math.sqrt(thinning)
     middle = len(mean) // 2
     died_out = last < middle and mean[middle:].max() < lasting
     if thinning > 1:
-        if last and mean[last] > 1 / math.e:
+        if mean[last] > 1 / math.e:
             # It sank into the noise early, and would have gone on as it began.
             decay = max(decay, last / -math.log(min(mean[last], 1 - 1 / length)))
         died_out &= _FEWEST_DECAYS * decay < length
-    return float(decay), bool(died_out)
+    return float(decay), died_out
 
 
 def _settling_intervals(series: Array) -> int:
@@ -149,7 +150,7 @@ def _settling_intervals(series: Array) -> int:
     # An interval's own spread keeps one rare excursion from passing for a transient.
     noise = np.maximum(late.std(), series.std(axis=0)) / math.sqrt(len(series))
     floor = significance(_INTERVALS) * noise + ROUNDING * np.abs(late).max()
-    return int(np.flatnonzero(departures > floor).max(initial=-1)) + 1
+    return np.flatnonzero(departures > floor).max(initial=-1) + 1
 
 
 def _slowest(series: Array) -> tuple[float, bool]:
@@ -173,20 +174,17 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
         return np.concatenate([scores, scores**2])
 
     def weights(own: Array) -> Array:
-        own = own - own.mean(axis=(1, 2), keepdims=True)
-        before, after = (a.reshape(len(own), -1) for a in (own[..., :-lag], own[..., lag:]))
-        variances, axes = np.linalg.eigh(
-            (before @ before.T + after @ after.T) / before.shape[1] / 2
-        )
+        parts = own[..., :-lag], own[..., lag:]
+        before, after = (less_mean(part.reshape(len(own), -1)) for part in parts)
+        variances, axes = np.linalg.eigh(np.cov(np.hstack([before, after])))
         # A mixture counts less if it varies less than one series. An empty mode has its own check.
         whitening = axes / np.sqrt(variances + 1)
         lagged = whitening.T @ (before @ after.T) @ whitening
         return whitening @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
 
     found = features(values) - (0 if twin is None else features(twin))
-    halves = np.array_split(found, 2, axis=1)
     mixtures = []
-    for own, other in zip(halves, halves[::-1], strict=True):
+    for own, other in itertools.permutations(np.array_split(found, 2, axis=1)):
         mixture = np.tensordot(weights(other[..., _HALF:]), own, 1)
         settled = mixture[:, _HALF:]
         mixtures.append((mixture - settled.mean()) / (settled.std() or 1))
@@ -194,14 +192,14 @@ def _slowest_mixture(values: Array, twin: Array | None, lag: int) -> Array:
 
 
 def _kept_records(ensemble: Ensemble) -> range:
-    """The records whose states are kept. A thinned ensemble's are spread over the second half."""
+    """The records that keep states, counted from the end. Thinned, they span the second half."""
     count = ensemble.trajectories
     numbers = ensemble.sampler.model.dimension * count
     usual = min(USUAL_TRAJECTORIES // count, _MOST_NUMBERS // numbers)
     # Four records are the fewest whose first and last quarters can be compared.
     kept = min(_HALF, max(_KEPT_NUMBERS // numbers, 4, usual))
     gap = _HALF // kept if count < USUAL_TRAJECTORIES else 1
-    return range(_INTERVALS - (kept - 1) * gap, _INTERVALS + 1, gap)
+    return range(-1 - (kept - 1) * gap, 0, gap)
 
 
 def _run(
@@ -209,13 +207,11 @@ def _run(
 ) -> Series:
     """Run _INTERVALS of so many steps. A thinned ensemble has its `last` run as the first half."""
     kept = _kept_records(ensemble)
-    records = tuple(range(0, stride * _INTERVALS + 1, stride))
+    records = range(0, stride * _INTERVALS + 1, stride)
     if last is None or ensemble.has_twins or ensemble.trajectories >= USUAL_TRAJECTORIES:
         return ensemble.series(runner, step, records, seed, kept=kept)
     resumed = replace(ensemble, sampler=ensemble.sampler.resumed(last.ends))
-    later = resumed.series(
-        runner, step, records[: _HALF + 1], seed, kept=[k - _HALF for k in kept], stream="resumed"
-    )
+    later = resumed.series(runner, step, records[: _HALF + 1], seed, kept=kept, stream="resumed")
     # Two intervals become one, over which θ is averaged and at whose end the probes are read.
     pairs = last.values[:, : ensemble.trajectories].reshape(*later.values.shape, 2)
     averages, probes = np.split(pairs, [len(watched_rows(ensemble.sampler.model))])
@@ -230,12 +226,12 @@ def explore(
     """What each run shows. They go on doubling until the caller has seen enough."""
     model, stride = ensemble.sampler.model, max(1, math.ceil(min_steps / _INTERVALS))
     # A free phase starts in its steady law, so its own correlations need no waiting for.
-    starts_steady = ensemble.has_twins and all(is_free_phase(model, i) for i in surroundings(model))
+    must_wait = ensemble.has_twins and not all(is_free_phase(model, i) for i in surroundings(model))
     forgot, series, hidden = False, None, 0.0
     while True:
-        steps = stride * _INTERVALS
+        steps, interval = stride * _INTERVALS, stride * step
         ensemble = ensemble.thinned(steps)
-        spacing = _kept_records(ensemble).step * stride * step
+        spacing = _kept_records(ensemble).step * interval
         series = _run(ensemble, runner, step, seed, stride, series)
         gaps = series.values - (0 if series.twin is None else series.twin)
         memory, forgets = _slowest(gaps)
@@ -243,22 +239,20 @@ def explore(
             # By this lag, what was seen already is gone.
             lag = math.ceil(min(times_to_forget(VISIBLE) * memory, _INTERVALS / _FEWEST_DECAYS))
             mixed, fades = _slowest(_slowest_mixture(series.values, series.twin, lag))
-            hidden = max(hidden, mixed * stride) if mixed > PLANNED_LIMIT * memory else hidden
+            if mixed > PLANNED_LIMIT * memory:
+                hidden = max(hidden, mixed * stride)
             # A later run with fewer trajectories may lose sight of it.
             if hidden > PLANNED_LIMIT * memory * stride:
                 memory = hidden / stride
                 forgets = fades and _FEWEST_DECAYS * memory < _HALF
-        slowest, dies_out = memory, forgets
-        if ensemble.has_twins and not starts_steady:
-            slowest, dies_out = _slowest(series.values)
+        slowest, dies_out = _slowest(series.values) if must_wait else (memory, forgets)
         settling = max(map(_settling_intervals, series.values))
         resolved = forgets and dies_out and settling < _HALF
         means = ensemble.sampler.start.centre + series.late.mean(axis=1)
-        longest = max(memory, slowest) * stride * step
-        waiting = settling * stride * step + HIDDEN_TRANSIENT * longest
+        waiting = (settling + HIDDEN_TRANSIENT * max(memory, slowest)) * interval
         # Slow surroundings make the intervals too long to show a short memory, which then stands.
         if not (ensemble.has_twins and forgot and memory <= 1):
-            time = memory * stride * step
+            time = memory * interval
         forgot = forgets
         yield Relaxation(
             time, waiting, means, series.states, spacing, series.peaks, steps, resolved

@@ -59,7 +59,7 @@ _CONFIRMING = 64, 128
 def tolerable_rate(allowed: Array, sizes: Array) -> float:
     """The step times the rate that a run may keep, since two steps cannot measure a term in h⁴."""
     share = _QUARTIC_SHARE * np.min(allowed / (sizes + TINY))
-    return float(np.clip((_QUARTIC_DIVISOR * share) ** 0.25, _USUAL_RATE, _WIDE_RATE))
+    return np.clip((_QUARTIC_DIVISOR * share) ** 0.25, _USUAL_RATE, _WIDE_RATE)
 
 
 def _coarsest_step(steady: SteadyState, order: float, pilots: Pilots, rate: float) -> float:
@@ -167,7 +167,6 @@ def _answers_step(explored: SteadyState, trial: Trial, pilots: Pilots) -> float:
 def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     """Choose by trials, and then size the step, the window and the trajectories for the choice."""
     steady = _for_trials(explored, pilots)
-    is_large = explored.relaxation.is_large
     trial, reason = yield from choose(steady, pilots)
     trial.refuse_zero_divisors()
     yield Forecast(trial.seconds)
@@ -181,9 +180,10 @@ def _sampled_plan(explored: SteadyState, pilots: Pilots) -> Stage[Plan]:
     total_time = _least_time(trial, pilots)
     affordable = pilots.runner.time_left / run_seconds(_ALL_LEVELS, operations(trial.estimator))
     steps = min(max(total_time, trial.total_time(trial.noise)) / step, affordable)
+    is_large = steady.relaxation.is_large
     wanted = first_round(steady) / _COARSE_EXPOSURE if is_large else _WANTED_TRAJECTORIES
     # Once the burn-in is a small part of a trajectory, a longer one saves little more.
-    each = min(max(steps / wanted, burn_in), burn_in / VISIBLE)
+    each = np.clip(steps / wanted, burn_in, burn_in / VISIBLE)
     return Plan(
         steady=steady,
         estimator=trial.estimator,

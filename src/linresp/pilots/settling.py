@@ -14,9 +14,9 @@ from linresp.checks.ensemble import (
     TRAPPED_LIMIT,
     USUAL_TRAJECTORIES,
     Basins,
+    Probes,
     SlowMode,
     exploring_seconds,
-    live_probes,
 )
 from linresp.checks.principles import GROWTH
 from linresp.checks.resolution import STEP_MARGIN, resolving_step
@@ -100,7 +100,7 @@ def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
     cause = f"some motion is too slow to sample with the step {step:g} that the fastest needs"
     may_relax = is_late
     if barrier := steady.barrier:
-        time = max(barrier.time if barrier.time < math.inf else 0, waited / SPAN, relaxation.time)
+        time = max(barrier.time, waited / SPAN, relaxation.time)
         seconds = exploring_seconds(steady.discretisation.sampler, time, step)
         cause = (
             f"trajectories seldom cross {barrier.words}, so the pilots alone would take over "
@@ -129,7 +129,7 @@ def _relaxed(
     """Explore from the start until the model has relaxed, or the step proves too coarse."""
     model = at_step(discretisation.model, step)
     shortest = pilots.limits.relaxation_time
-    probes = live_probes(model).until_mixed()
+    probes = Probes(model, until_mixed=True)
     ensemble = pilot_ensemble(model, discretisation.sampler, probes, discretisation.trajectories)
     first = min(math.ceil(SPAN / 2 * shortest / step), _LONGEST)
     may_solve = pilots.request.controls and not discretisation.edges
@@ -154,14 +154,14 @@ def _relaxed(
             may_solve = False
         if relaxation.resolved:
             break
-        if is_long and (barrier := steady.barrier) and barrier.time < math.inf:
+        if is_long and (barrier := steady.barrier) and barrier.time:
             seconds = exploring_seconds(ensemble.sampler, barrier.time / _DETOUR, step)
             yield Forecast(_WHOLE_RUN * seconds, f"trajectories seldom cross {barrier.words}")
         steps = 2 * relaxation.steps * relaxation.trajectories
         finding = f"the model had not relaxed by the time {waited:.2g}"
         yield _after_exploring(ensemble.sampler, steps, finding)
         last = pilots.runner.seconds - spent
-        spent = pilots.runner.seconds
+        spent += last
         is_last = 2 * relaxation.steps > _LONGEST
         if is_last or (2 * last > pilots.runner.time_left and not pilots.best):
             raise _unrelaxed(steady, is_late=not is_last)
@@ -207,7 +207,7 @@ def _slow_mode(steady: SteadyState, pilots: Pilots) -> Stage[SlowMode | Retry]:
     enter_stage("looking for slow modes")
     # No response is known yet, so a relative tolerance refers to its natural size.
     sizes = padded(steady.model, steady.sizes, 0)
-    allowed = pilots.goal.allowed(0 * sizes, 0 * sizes, sizes)
+    allowed = pilots.goal.allowed(sizes, sizes, sizes)
     found = find_slow_mode(steady.home(pilots.runner), allowed)
     if found.excess > 1:
         if _is_reachable(found.time, steady.step):

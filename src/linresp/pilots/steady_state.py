@@ -66,14 +66,12 @@ def _exact_controls(model: Model, states: Array) -> tuple[Fit, float] | None:
         return max((degree(model, c) - len(axes) for axes, c in terms), default=0)
 
     highest = max(degree(model, f) for f in model.observables.values())
-    highest = max(
-        highest + max(0, *map(gain, model.forcings)),
-        *(degree(model, f) for f in direct_terms(model)),
-    )
+    highest += max(0, *map(gain, model.forcings))
+    highest = max(highest, *(degree(model, f) for f in direct_terms(model)))
     if (
         gain(None) > 0
         or not 0 < highest <= _HIGHEST_DEGREE
-        or any(model.periods[i] for i in variables)
+        or any(map(model.is_periodic, variables))
         or not model.reflected.isdisjoint(variables)
     ):
         return None
@@ -90,9 +88,8 @@ def _exact_controls(model: Model, states: Array) -> tuple[Fit, float] | None:
     if not rates.min() > ROUNDING * rates.max():
         return None
     fit = fit_controls(model, [family], cloud, 1.0)
-    spread = model.observe(cloud).std(axis=1)
-    allowed = _EXACT * spread * rates.min() / rates.max() + ROUNDING_OF_SIZE * spread
-    is_exact = np.all(fit.residuals.std(axis=1) <= allowed)
+    share = _EXACT * rates.min() / rates.max() + ROUNDING_OF_SIZE
+    is_exact = np.all(fit.residuals.std(axis=1) <= share * model.observe(cloud).std(axis=1))
     return (fit, 1 / rates.min()) if is_exact else None
 
 
@@ -129,12 +126,9 @@ class SteadyState:
 
         Rounds can then stop nearer to the goal, as long as two threads can still share them.
         """
-        is_very_large = self.model.dimension >= FEWEST_VARIABLES
-        return (
-            min(FEWEST_TRAJECTORIES, 2 * self.discretisation.sampler.kernel.batch)
-            if is_very_large
-            else FEWEST_TRAJECTORIES
-        )
+        if self.model.dimension < FEWEST_VARIABLES:
+            return FEWEST_TRAJECTORIES
+        return min(FEWEST_TRAJECTORIES, 2 * self.discretisation.sampler.kernel.batch)
 
     def trajectories(self, usual: int, times_fewest: int = 1) -> int:
         """The size of an ensemble, thinned as that of the exploration was."""
@@ -215,7 +209,7 @@ class SteadyState:
         entries = itertools.chain(model.drift, model.noise_entries, *model.forcings.values())
         if left_to_reflect(model, scheme := self.discretisation.sampler.scheme):
             return False
-        is_stiff = scheme.explicit_drift is not None and (
+        is_stiff = scheme.explicit_drift and (
             self.step * np.median(rates_at(model, model.drift, self.relaxation.ends)) > 1
         )
         return not (self.leans_on_floor or is_stiff) and all(map(model.keeps_order, entries))
@@ -223,12 +217,11 @@ class SteadyState:
     @cached_property
     def has_rough_noise(self) -> bool:
         """Whether σ may jump, or vanishes as a root at a wall or where the pilots have been."""
-        model, visited = self.model, self.relaxation.visited
-        for side in model.limits[..., None] if model.walls else ():
-            visited = np.hstack([visited, np.where(np.isfinite(side), side, self.relaxation.ends)])
+        model, sides = self.model, self.model.limits[..., None]
+        at_walls = np.where(np.isfinite(sides), sides, self.relaxation.ends)
         entries = [e for e in model.noise_entries if not model.is_smooth(e)]
-        is_zero = model.evaluate(entries, visited) == 0
-        is_switched = np.any(is_zero.any(axis=1) & ~is_zero.all(axis=1))
+        is_zero = model.evaluate(entries, np.hstack([self.relaxation.visited, *at_walls])) == 0
+        is_switched = np.any(is_zero != is_zero[:, :1])
         return bool(is_switched) or not all(map(model.is_continuous, entries))
 
     def order(self, weight: str | None) -> float:

@@ -52,8 +52,9 @@ def trial_timeline(steady: SteadyState, takes_window: bool = True) -> Timeline:
         # their variance is wanted, which a longer run measures no better.
         block = math.ceil(block / 2)
         spans = 2 if takes_window else 1
-    burn_in = math.ceil(steady.settling_time / steady.step) + block * TRIAL_WINDOWS[-1]
-    return Timeline.aligned(steady.step, burn_in, spans * block * TRIAL_WINDOWS[-1], block)
+    longest = block * TRIAL_WINDOWS[-1]
+    burn_in = math.ceil(steady.settling_time / steady.step) + longest
+    return Timeline.aligned(steady.step, burn_in, spans * longest, block)
 
 
 def trial_seconds(steady: SteadyState, cost: float, trajectories: int | None = None) -> float:
@@ -84,7 +85,7 @@ class Trial:
     @property
     def controls(self) -> int:
         """The size of the control variates' basis."""
-        return 0 if self.fit is None else self.fit.size
+        return self.fit.size if self.fit else 0
 
     @cached_property
     def formulas(self) -> Formulas:
@@ -107,7 +108,7 @@ class Trial:
     def is_sparse(self) -> bool:
         """Whether an observable has not varied yet, or few trajectories carry an estimate."""
         readings = self.tally.estimates
-        unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.scatter[:, -1, -1] == 0)
+        unseen = (self.steady.sizes[:, 0] == 0) & (self.tally.quarters.feature(-1).variance == 0)
         effective = self.estimator.effective_samples(
             readings, len(TRIAL_WINDOWS) // 2, NEGLIGIBLE * self.sizes
         )
@@ -155,7 +156,7 @@ class Trial:
         return self.tally.estimates.windows.feature(self._which(self.tail.window()))
 
     def _which(self, window: float) -> int:
-        return min(int(np.searchsorted(self._times, window)), len(TRIAL_WINDOWS) - 1)
+        return int(np.searchsorted(self._times[:-1], window))
 
     @cached_property
     def allowed(self) -> Array:
@@ -193,7 +194,7 @@ class Trial:
             return 1.0
         bias = np.abs(self.estimates.value) * steady.step / 2 / steady.relaxation.time
         # The forecast goes only so far, since the process may seldom reach the wall.
-        return float(np.clip(np.max(bias / self.allowed), 1, GROWTH**2))
+        return np.clip(np.max(bias / self.allowed), 1, GROWTH**2)
 
     def total_time(self, noise: Array) -> float:
         """The total time to simulate at one step, for an estimator of that noise."""
@@ -202,7 +203,7 @@ class Trial:
     def seconds_with(self, noise: Array, cost: float | None = None) -> float:
         """The predicted time with another noise, and perhaps another number of operations."""
         cost = operations(self.estimator) if cost is None else cost
-        factor = _EXTRAPOLATION_COST[min(self.order, 2)] * self._refinement
+        factor = _EXTRAPOLATION_COST[self.order] * self._refinement
         factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.total_time(noise) / self.steady.step
         least = _FIRST_ROUND * trial_seconds(self.steady, cost, first_round(self.steady))

@@ -27,9 +27,8 @@ def pilot_block(step: float, relaxation: Relaxation) -> int:
 def pilot_timeline(step: float, relaxation: Relaxation, stretch: int = 1) -> Timeline:
     """A run that fills the longest pilot window, and then measures for several times as long."""
     block = stretch * pilot_block(step, relaxation)
-    longest = block * PILOT_WINDOWS[-1]
-    burn_in = math.ceil(relaxation.settling_time / step) + longest
-    return Timeline.aligned(step, burn_in, block * math.ceil(GROWTH * burn_in / block), block)
+    burn_in = block * (math.ceil(relaxation.settling_time / step / block) + PILOT_WINDOWS[-1])
+    return Timeline(step, burn_in, GROWTH * burn_in, block)
 
 
 def recorded_windows(
@@ -72,9 +71,9 @@ class Truncation:
 
 
 def _fit_one(
-    windows: Array, values: Array, covariance: Array, threshold: float, slowest_rate: float
+    windows: Array, values: Array, covariance: Array, threshold: float, rate: float
 ) -> tuple[float, float, float]:
-    """The plateau, the size and the rate of one response's tail."""
+    """The plateau, the size and the rate of one response's tail, which is at most `rate`."""
     variances = np.diag(covariance)
     errors = np.sqrt(np.maximum(variances[:, None] + variances - 2 * covariance, 0))
     changes = np.abs(values[:, None] - values)
@@ -84,7 +83,6 @@ def _fit_one(
     flat = min(moving.max(initial=0) + 1, len(windows) - 2)
     doubled = min(flat + 2, len(windows) - 1)
     size = changes[flat, doubled] + 2 * errors[flat, doubled]
-    rate = slowest_rate
     if flat > 1:
         # The envelope, since the approach may oscillate. Its last visible stretch gives the rate.
         envelope = np.maximum.accumulate(changes[doubled, doubled::-1])[::-1]
@@ -100,13 +98,9 @@ def fit_tail(moments: Moments, windows: Array, relaxation_time: float) -> Trunca
     # An empty window has a response of exactly zero, which anchors the curve.
     times = np.array([0.0, *windows])
     anchored = moments.transformed(np.eye(len(times))[:, 1:])
-    shape = moments.mean.shape[:-1]
-    threshold = significance(math.prod(shape))
+    threshold = significance(moments.mean[..., 0].size)
     covariance = anchored.covariance / anchored.count
-    fits = [
-        _fit_one(times, anchored.mean[pair], covariance[pair], threshold, 1 / relaxation_time)
-        for pair in np.ndindex(shape)
-    ]
-    plateau, size, rate = np.array(fits).T.reshape(-1, *shape)
-    settled = bool(plateau.max() <= times[-1] / 2)
+    fit_each = np.vectorize(_fit_one, signature="(w),(w),(w,w),(),()->(),(),()")
+    plateau, size, rate = fit_each(times, anchored.mean, covariance, threshold, 1 / relaxation_time)
+    settled = plateau.max() <= times[-1] / 2
     return Truncation(plateau, size, rate, times_to_forget(VISIBLE) * relaxation_time, settled)
