@@ -9,7 +9,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in
 from linresp.methods.baoab import BAOAB, RESCALED_BAOAB, score_weight
-from linresp.methods.calculus import along
+from linresp.methods.calculus import along, by_symbol
 from linresp.methods.euler import EULER, plain_weight
 from linresp.methods.heun import HEUN
 from linresp.methods.modified import modified_weight, uncorrected_weight
@@ -80,7 +80,7 @@ def build_step(model: Model, scheme: str | Scheme, weights: Sequence[str] | None
                 f"choose from {', '.join(scheme.weights)}."
             )
     model = model_for(model, [(scheme, name) for name in (None, *names)])
-    ends = dict(zip(model.state, scheme.advance(model), strict=True))
+    ends = by_symbol(model, scheme.advance(model))
     update = tuple(reflected(model, ends, left_to_reflect(model, scheme)).values())
     built = {
         name: tuple(WEIGHTS[name][0](model, scheme, forcing) for forcing in model.forcings)

@@ -20,7 +20,8 @@ from linresp.expressions.algebra import choose, compare, symbols_in
 from linresp.expressions.arrays import dot, shape_of
 from linresp.expressions.differential import substitution
 from linresp.expressions.numeric import evaluate
-from linresp.methods.calculus import entrywise_slope
+from linresp.inputs.text import listed
+from linresp.methods.calculus import by_symbol, entrywise_slope
 from linresp.methods.euler import girsanov_field
 from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme, Weight, normals
@@ -85,13 +86,10 @@ def _pairs(model: Model) -> dict[int, tuple[int, sp.Expr]]:
         if i not in taken and (pair := _momentum_of(model, i)) and pair[0] not in taken:
             pairs[i] = pair
             taken |= {i, pair[0]}
-    for i, name in enumerate(model.family_names):
-        if i not in taken and not model.noise_rows[i]:
-            raise _refusal(f"the drift of {name} is not a multiple of one momentum of its own")
-    if len(taken) < len(model.state):
-        noisy = sum(map(bool, model.noise_rows))
+    if unpaired := [name for i, name in enumerate(model.family_names) if i not in taken]:
         raise _refusal(
-            f"{len(model.state) - noisy} variables are without noise and {noisy} with it"
+            f"{listed(unpaired)} cannot be paired so: a position has no noise, and its drift is a "
+            "multiple of one momentum of its own"
         )
     return pairs
 
@@ -162,7 +160,7 @@ def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
     """The score Σ (1 − α) F(q)·G / (γc), with α = e^{−γh} and F at the mid-step positions."""
     particles = _particles(model, scheme.name == RESCALED_BAOAB.name)
     girsanov_field(model, forcing)
-    field = dict(zip(model.state, model.forcings[forcing], strict=True))
+    field = by_symbol(model, model.forcings[forcing])
     if symbols_in(*field.values()) & {one.p for one in particles}:
         raise _refusal(f"forcing {forcing!r} depends on a momentum")
     at_half = substitution(_first_half(model, particles))
@@ -173,7 +171,7 @@ def score_weight(model: Model, scheme: Scheme, forcing: str) -> Weight:
 
 def _explicit_drift(model: Model) -> Field:
     """What the rescaled step takes explicitly: all but the friction, slowed by the pace."""
-    drift = dict(zip(model.state, model.drift, strict=True))
+    drift = by_symbol(model, model.drift)
     for one in _particles(model, rescaled=True):
         drift[one.q] *= one.pace
         drift[one.p] = one.pace * one.force

@@ -20,6 +20,11 @@ from linresp.model import Model
 from linresp.model.graph import variables_in
 
 
+def by_symbol(model: Model, field: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """A field's entry for each symbol of the state."""
+    return dict(zip(model.state, field, strict=True))
+
+
 def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     """A function's derivative in each variable that it holds, in a model without arrays."""
     assert not model.has_arrays
@@ -33,13 +38,13 @@ def gradient(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
 def along(model: Model, field: Sequence[sp.Expr], function: sp.Expr) -> sp.Expr:
     """A function's derivative along a field."""
     if model.has_arrays:
-        return differential(dict(zip(model.state, field, strict=True)))(function)
+        return differential(by_symbol(model, field))(function)
     return sp.Add(*(field[i] * slope for i, slope in gradient(model, function).items()))
 
 
 def along_noise(model: Model, function: sp.Expr) -> dict[int, sp.Expr]:
     """The derivatives along the columns of σ, K^k f = Σ_i σ^{ik} ∂_i f, that are not zero."""
-    result: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    result: dict[int, sp.Expr] = defaultdict(int)
     for i, slope in gradient(model, function).items():
         for k, entry in model.noise_rows[i].items():
             result[k] += entry * slope
@@ -93,10 +98,13 @@ def _array_curvature(model: Model, function: sp.Expr, forcing: str | None) -> sp
             right = [2 * row.get(0, sp.S.Zero) for row in model.variations[forcing].noise]
         form = curvature(model, left, right, function)
         return noise_mean(form, dict.fromkeys(model.shared_noises, sp.S.One))
-    own = [covariance(model, i, i, forcing) for i in model.index.values()]
-    kicks = [like(x, f"kick{i}") if own[i] != 0 else sp.S.Zero for x, i in model.index.items()]
-    form = along(model, kicks, along(model, kicks, function))
-    return noise_mean(form, {kick: v for kick, v in zip(kicks, own, strict=True) if v != 0})
+    kicks, variances = {}, {}
+    for x, i in model.index.items():
+        if (variance := covariance(model, i, i, forcing)) != 0:
+            kicks[x] = like(x, f"kick{i}")
+            variances[kicks[x]] = variance
+    slope = differential(kicks)
+    return noise_mean(slope(slope(function)), variances)
 
 
 def generator(model: Model, function: sp.Expr, forcing: str | None = None) -> sp.Expr:

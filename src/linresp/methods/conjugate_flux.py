@@ -6,8 +6,6 @@ S = −∇·F − F·∇log μ needs the invariant density μ. Under detailed ba
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 import sympy as sp
 
@@ -27,18 +25,16 @@ def _refusal(reason: str) -> InputError:
 
 
 def _balanced_slopes(model: Model) -> Field:
-    variables = range(model.dimension)
     flux = [2 * drift for drift in model.drift]
     if not has_constant_noise(model):
-        for i, j in itertools.product(variables, repeat=2):
+        for i, j in np.ndindex(model.dimension, model.dimension):
             flux[i] -= derivative(covariance(model, i, j), model.state[j])
     try:
         lifted = model.solve_noise(flux, "the drift")
-        units = [[sp.Integer(i == j) for j in variables] for i in variables]
-        rows = [model.solve_noise(unit, "a direction") for unit in units]
+        rows = [model.solve_noise(unit, "a direction") for unit in sp.eye(model.dimension).tolist()]
     except InputError as error:
         raise _refusal("the noise does not act in every direction at every point") from error
-    return tuple(sp.Add(*(a * b for a, b in zip(row, lifted, strict=True))) for row in rows)
+    return tuple(sp.Matrix(rows) * sp.Matrix(lifted))
 
 
 def _require_potential(model: Model, slopes: Field) -> None:
@@ -46,7 +42,7 @@ def _require_potential(model: Model, slopes: Field) -> None:
     derivatives = [gradient(model, slope) for slope in slopes]
     for i, row in enumerate(derivatives):
         for j, entry in row.items():
-            if i != j and not model.vanishes(entry - derivatives[j].get(i, 0)):
+            if not model.vanishes(entry - derivatives[j].get(i, 0)):
                 names = model.state_names
                 raise _refusal(f"the drift has a curl in {names[i]} and {names[j]}")
     for i, period in enumerate(model.periods):

@@ -7,6 +7,7 @@ gets the Taylor scheme's terms, which need two derivatives of it.
 from __future__ import annotations
 
 from linresp.expressions.differential import substitution
+from linresp.methods.calculus import by_symbol
 from linresp.methods.euler import EULER
 from linresp.methods.reflection import reflected
 from linresp.methods.step import STEP, Field, Scheme
@@ -16,7 +17,7 @@ from linresp.model import Model
 
 def _advance(model: Model) -> Field:
     model.require_smooth("diffusion", "the heun scheme", "use --scheme euler")
-    ends = dict(zip(model.state, EULER.advance(model), strict=True))
+    ends = by_symbol(model, EULER.advance(model))
     # Beyond a wall b may have no value. A momentum is reversed only once the step is whole.
     inside, walled = reflected(model, ends), [model.state[i] for i in model.walls]
     at_guess = substitution(ends | {x: inside[x] for x in walled})

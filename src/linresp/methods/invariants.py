@@ -83,8 +83,8 @@ def echelon_form(normals: Array, variables: Sequence[int]) -> Iterator[dict[int,
 
 def written_sum(weights: Array, terms: Sequence[sp.Expr]) -> str:
     """A weighted sum as text for a message, scaled so that the first weight is 1."""
-    held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max()).tolist()
-    shown = [sp.Float(weights[i] / weights[held[0]], 4) for i in held[:_MOST_SHOWN]]
-    parts = [(int(w) if w % 1 == 0 else w) * terms[i] for w, i in zip(shown, held, strict=False)]
+    held = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max())
+    weights = weights / weights[held[0]]
+    parts = (sp.Number(f"{weights[i]:.4g}") * terms[i] for i in held[:_MOST_SHOWN])
     text = sp.sstr(sp.Add(*parts), full_prec=False).replace("**", "^")
     return text + " + ..." * (len(held) > _MOST_SHOWN)

@@ -17,7 +17,7 @@ import sympy as sp
 from linresp.errors import InputError
 from linresp.expressions.algebra import symbols_in
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import along, along_noise, generator, gradient
+from linresp.methods.calculus import along, along_noise, by_symbol, generator, gradient
 from linresp.methods.invariants import null_space, values_of
 from linresp.methods.step import Field, Scheme
 from linresp.model import Model
@@ -66,7 +66,7 @@ def _attracts(model: Model, constraint: sp.Expr, points: Array, noise_level: flo
 def constraints(model: Model) -> Iterator[sp.Expr]:
     """Quadratics that are 0 at the start and stay so. A scheme conserves a linear one anyway."""
     for quadratic in _noiseless_quadratics(model):
-        constraint = quadratic - sp.Float(model.evaluate([quadratic], model.start_points())[0, 0])
+        constraint = quadratic - model.evaluate([quadratic], model.start_points())[0, 0]
         points, moved = model.sample_points(16), _newton(model, constraint)
         changes = [generator(model, constraint, forcing) for forcing in (None, *model.forcings)]
         off = np.abs(model.evaluate(changes[:1], points))
@@ -88,7 +88,7 @@ def constraints(model: Model) -> Iterator[sp.Expr]:
 def _advance(scheme: Scheme, kept: tuple[sp.Expr, ...], model: Model) -> Field:
     update = scheme.advance(model)
     for constraint in kept * _NEWTON_STEPS:
-        after = substitution(dict(zip(model.state, update, strict=True)))
+        after = substitution(by_symbol(model, update))
         update = tuple(map(after, _newton(model, constraint)))
     return update
 

@@ -11,6 +11,7 @@ from linresp.engine.totals import evaluate
 from linresp.expressions.arrays import like
 from linresp.expressions.differential import differential
 from linresp.expressions.numeric import split_rows
+from linresp.methods.calculus import by_symbol
 from linresp.model import Model
 from linresp.model.named_noises import noise_draws
 from linresp.properties.domain import Array
@@ -25,13 +26,14 @@ def local_rates(model: Model, field: Sequence[sp.Expr], states: Array, nudges: A
     """The spectral radius of the field's gradient, by power iteration on differences."""
     values = model.evaluate_field(field, states)
     direction = np.random.default_rng(0).standard_normal(states.shape)
-    growth = np.ones(states.shape[1])
-    for iteration in range(_ITERATIONS):
+    growths = []
+    for _ in range(_ITERATIONS):
         direction /= np.linalg.norm(direction, axis=0)
         direction = (model.evaluate_field(field, states + nudges * direction) - values) / nudges
-        if iteration >= _ITERATIONS // 2:
-            growth *= np.linalg.norm(direction, axis=0)
-    return np.nan_to_num(growth, posinf=0) ** (2 / _ITERATIONS)
+        growths.append(np.linalg.norm(direction, axis=0))
+    return np.nan_to_num(np.prod(growths[_ITERATIONS // 2 :], axis=0), posinf=0) ** (
+        2 / _ITERATIONS
+    )
 
 
 def rates_at(
@@ -49,7 +51,7 @@ class Slopes:
     def __init__(self, model: Model, functions: Sequence[sp.Expr]) -> None:
         self._model = model
         self._tangent = [like(x, f"direction{i}") for i, x in enumerate(model.state)]
-        along = differential(dict(zip(model.state, self._tangent, strict=True)))
+        along = differential(by_symbol(model, self._tangent))
         self.formulas = list(map(along, functions))
 
     def at(self, points: Array, directions: Array, more: Mapping[sp.Symbol, Array]) -> Array:
@@ -58,8 +60,7 @@ class Slopes:
         values = {**model.parameter_values, **noise_draws(model.shared_noises, (count, 1)), **more}
         values |= split_rows(model.state, points[..., None])
         found = []
-        for first in range(0, directions.shape[1], _DIRECTIONS):
-            block = directions[:, None, first : first + _DIRECTIONS]
+        for block in np.array_split(directions[:, None], 1 + directions.shape[1] // _DIRECTIONS, 2):
             values |= split_rows(self._tangent, block)
             found.append(evaluate(self.formulas, values, (count, block.shape[-1])))
         return np.concatenate(found, axis=-1)

@@ -33,12 +33,10 @@ def _kicks(model: Model) -> Field:
 
 def _double_integrals(model: Model, row: Sequence[sp.Expr]) -> sp.Expr:
     """The double integrals ½ Σ K^j g^k (ΔW^j ΔW^k + V^{jk}), with V^{kk} = −h, V^{kj} = −V^{jk}."""
-    slopes: dict[tuple[int, int], sp.Expr] = defaultdict(lambda: sp.S.Zero)
-    for k, entry in enumerate(row):
-        if entry != 0:
-            slopes.update({(j, k): slope for j, slope in along_noise(model, entry).items()})
+    own = {k: along_noise(model, entry) for k, entry in enumerate(row) if entry != 0}
+    slopes = defaultdict(int, {(j, k): own[k][j] for k in own for j in own[k]})
     terms = []
-    for j, k in sorted({(max(pair), min(pair)) for pair in slopes}):
+    for j, k in {(max(pair), min(pair)) for pair in slopes}:
         if j == k:
             terms.append(slopes[j, j] * (normal(j) ** 2 - 1))
             continue

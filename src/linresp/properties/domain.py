@@ -74,8 +74,6 @@ def evaluate_with_error(
             return disturbed(operation(x, plain(arguments[1])))
         if isinstance(node, Interp):
             return disturbed(operation(disturbed(x), arguments[1]))
-        if node.is_Mul:
-            return disturbed(operation(*arguments))
         return operation(*map(disturbed, arguments))
 
     results = np.broadcast_to(disturbed(walk(expression)), (1 + _REPEATS, *shape))
@@ -121,8 +119,8 @@ class Domain:
 
     def variables(self, expression: sp.Expr) -> list[int]:
         """The variables that the expression holds, with every entry of an array."""
-        held = (self.rows[s] for s in self.symbols(expression) if s in self.rows)
-        return sorted(i for rows in held for i in np.ravel(rows).tolist())
+        held = self.rows.keys() & self.symbols(expression)
+        return sorted(i for symbol in held for i in np.ravel(self.rows[symbol]).tolist())
 
     def values(self, expression: sp.Expr, points: Array) -> dict[sp.Symbol, Any]:
         """The value of each of the expression's symbols, at points of shape (d, ...)."""

@@ -20,7 +20,7 @@ from linresp.expressions.numeric import InterpSlope, Wrap, evaluate, plain_symbo
 from linresp.properties.answer import Answer, no, unknown, yes
 from linresp.properties.domain import Array, Domain
 from linresp.properties.templates import Nodes, Template, evaluate_freed, may_hide
-from linresp.properties.zeros import excludes_zero
+from linresp.properties.zeros import as_power, excludes_zero
 
 #: A node that may jump, and a whole-numbered level that changes where it does.
 Switch = tuple[sp.Expr, sp.Expr]
@@ -77,8 +77,8 @@ class _Rays:
         self.origins.update(zip(template.constants, cases[:, self.case], strict=True))
         self.directions = {}
         for symbol, variable in template.variables.items():
-            pool = domain.entries(source_of(variable), domain.typical)
-            pool = pool[np.isfinite(pool)] if np.isfinite(pool).any() else np.zeros(1)
+            seen = domain.entries(source_of(variable), domain.typical)
+            pool = np.nan_to_num(seen.ravel(), posinf=0, neginf=0)
             length = np.ptp(pool) or np.abs(pool).max() or 1.0
             origin = random.normal(random.choice(pool, count), _TILT * length)
             self.origins[symbol] = with_twins(origin * (pair % 3 > 0))
@@ -125,13 +125,10 @@ def level_of(switch: sp.Expr) -> sp.Expr:
     return switch
 
 
-def divisors_across(node: sp.Basic) -> Iterator[sp.Expr]:
+def divisors_across(node: sp.Basic) -> list[sp.Expr]:
     """The functions at whose zeros a bounded function, as in atan(1/x), meets a pole."""
-    for factor in sp.Mul.make_args(node.args[0]) if isinstance(node, _BOUNDED) else ():
-        if isinstance(factor, sp.tan | sp.cot):
-            yield (sp.cos if isinstance(factor, sp.tan) else sp.sin)(factor.args[0])
-        elif factor.is_Pow and factor.exp.is_negative:
-            yield factor.base
+    factors = sp.Mul.make_args(node.args[0]) if isinstance(node, _BOUNDED) else ()
+    return [base for base, exponent in map(as_power, factors) if exponent.is_negative]
 
 
 def switches_in(formulas: Sequence[sp.Expr], varies: Test) -> Iterator[Switch]:
@@ -224,7 +221,7 @@ class _Surface:
                 for margin in margins(node)
             )
             (kept if is_fixed else free).add(node)
-        return self.breaks(formulas, free, kept) if free else no("the branches agree")
+        return self.breaks(formulas, free, kept)
 
 
 @np.errstate(all="ignore")

@@ -83,7 +83,7 @@ class Template:
         loops = self.loops if any(map(indices_in, parts)) else ()
 
         def found(values: Mapping[sp.Symbol, Any]) -> Array:
-            blocks = [_distinct(block) for block in along_loops(parts, loops, values)]
+            blocks = map(_distinct, along_loops(parts, loops, values))
             return _distinct(np.hstack([np.empty((len(parts), 0)), *blocks]))
 
         if (table := found(domain.parameters)).shape[1] <= _MOST_CASES:
@@ -98,8 +98,7 @@ class Template:
 
 
 def _some(table: Array) -> Array:
-    count = table.shape[1]
-    sample = np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False)
+    sample = np.random.default_rng(0).permutation(table.shape[1])[:_SAMPLE]
     kept = [table.argmin(axis=1), table.argmax(axis=1), _firsts(np.sign(table)), sample]
     return table[:, np.unique(np.concatenate(kept))]
 
@@ -118,9 +117,8 @@ def _distinct(table: Array) -> Array:
 
 def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
     """The expression's own template, and then those of the loops inside it."""
-    pending, seen = [expression], {expression}
-    while pending:
-        part = pending.pop()
+    parts = [expression]
+    for part in parts:  # The list grows on the way.
         if isinstance(part, Total):
             loops, terms = part.loops, list(map(opened, part.terms))
         else:
@@ -130,9 +128,8 @@ def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
         terms = list(dict.fromkeys(-t if t.could_extract_minus_sign() else t for t in terms))
         yield Template(domain, terms, loops)
         for source in map(source_of, leaves(*terms)):
-            if not source.is_Symbol and source not in seen and domain.holds_state(source):
-                seen.add(source)
-                pending.append(source)
+            if not source.is_Symbol and source not in parts and domain.holds_state(source):
+                parts.append(source)
 
 
 def may_hide(node: sp.Basic, values: Callable[[sp.Expr], Array]) -> bool:

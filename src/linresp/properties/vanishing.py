@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from linresp.expressions.algebra import KINKS, deciders, in_branches, is_whole_power, nodes
 from linresp.expressions.arrays import At, Total, holds_arrays, size_of
 from linresp.expressions.entrywise import varying
-from linresp.properties.answer import Answer, no, unknown, yes
+from linresp.properties.answer import Answer, unknown, yes
 from linresp.properties.domain import Array, Domain
 from linresp.properties.templates import evaluate_freed, may_hide
 
@@ -72,34 +72,30 @@ def zero_entries(
     return np.broadcast_to(is_zero, size_of(expression))
 
 
-def _is_rounding(value: Array, error: Array) -> bool:
-    finite = np.isfinite(value)
-    return bool(finite.any() and np.all(np.abs(value[finite]) <= error[finite]))
+def _is_rounding(value: Array, error: Array) -> Answer:
+    if not (finite := np.isfinite(value)).any():
+        return unknown("it has no value where it was tried")
+    return Answer(bool(np.all(np.abs(value[finite]) <= error[finite])), "its values show that")
 
 
 def _cancels_in_every_branch(domain: Domain, expression: sp.Expr) -> bool:
     points = domain.sample(_GENERIC_POINTS)
     values = functools.partial(domain.value, points=points)
     free = {n for n in nodes(expression) if domain.holds_state(n) and may_hide(n, values)}
-    known = domain.values(expression, points)
-    return not free or _is_rounding(*evaluate_freed(expression, known, points.shape[1:], free))
+    known, shape = domain.values(expression, points), points.shape[1:]
+    return not free or _is_rounding(*evaluate_freed(expression, known, shape, free)).is_yes
 
 
 def vanishes(domain: Domain, expression: sp.Expr) -> Answer:
     """Whether the expression is zero, up to its own rounding error, wherever it is defined."""
     if expression.is_Number:
         return Answer(bool(expression.is_zero), "it is a number")
-    is_constant = not domain.holds_state(expression)
-    if not is_constant and zero_entries(domain, expression).all():
+    if not domain.holds_state(expression):
+        return _is_rounding(*domain.value_and_error(expression, domain.centre[:, None]))
+    if zero_entries(domain, expression).all():
         return yes("each term has a factor that is zero")
-    points = domain.centre[:, None] if is_constant else domain.probes
-    value, error = domain.value_and_error(expression, points)
-    if not np.isfinite(value).any():
-        return unknown("it has no value where it was tried")
-    if not _is_rounding(value, error):
-        return no("it differs from zero at some point")
-    if is_constant:
-        return yes("it is a constant, and zero at every index")
+    if not (seen := _is_rounding(*domain.value_and_error(expression, domain.probes))).is_yes:
+        return seen
     if not holds_arrays(expression) and _cancels_in_every_branch(domain, expression):
         return yes("its terms cancel in every branch")
     return unknown("it is zero where it was tried, but may not be elsewhere")
@@ -146,24 +142,21 @@ def all_cancel(expressions: Iterable[sp.Expr]) -> bool:
     arguments, so a switch is never taken to be off, however far away it lies.
     """
     generator = random.Random(0)
-
-    @functools.cache
-    def drawn(key: Hashable) -> int:
-        return generator.randrange(1, _PRIME)
+    drawn: dict[Hashable, int] = defaultdict(lambda: generator.randrange(1, _PRIME))
 
     @functools.cache
     def residue(node: sp.Basic) -> int:
         if node.is_Rational:
-            return int(node.p) * pow(int(node.q), -1, _PRIME) % _PRIME
+            return node.p * pow(node.q, -1, _PRIME) % _PRIME
         if not node.args:
-            return drawn(node)
+            return drawn[node]
         parts = tuple(map(residue, node.args))
         if node.is_Add or node.is_Mul:
             return (sum(parts) if node.is_Add else math.prod(parts)) % _PRIME
         if node.is_Pow and node.exp.is_Rational:
-            root = parts[0] if node.exp.q == 1 else drawn((parts[0], node.exp.q))
-            return pow(root, int(node.exp.p), _PRIME)
-        return drawn((node.func, parts))
+            root = parts[0] if node.exp.q == 1 else drawn[parts[0], node.exp.q]
+            return pow(root, node.exp.p, _PRIME)
+        return drawn[node.func, parts]
 
     try:
         return not any(map(residue, expressions))

@@ -121,6 +121,15 @@ class Zeros:
     clear: Array
 
 
+def as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr]:
+    """The d and n for which a node behaves as dⁿ near d = 0. A logarithm counts as a root."""
+    if node.is_Pow:
+        return node.base, node.exp
+    if isinstance(node, sp.tan | sp.cot):
+        return (sp.cos if isinstance(node, sp.tan) else sp.sin)(*node.args), sp.S.NegativeOne
+    return (node.args[0], sp.S.Half) if isinstance(node, sp.log) else (node, sp.S.One)
+
+
 def factors(domain: Domain, expression: sp.Expr) -> Iterator[sp.Expr]:
     """The parts that vary with the state, and may vanish where the expression does."""
     if not domain.holds_state(expression):
@@ -169,9 +178,8 @@ def scans(domain: Domain, function: sp.Expr) -> Iterator[tuple[Array, Array, Arr
         yield origins, np.eye(len(origins))[i], _axis(domain, i)
 
 
-def _minima(domain: Domain, function: sp.Expr, size: _Size) -> tuple[Array, Array]:
-    """The minima of |f| along the scanned lines, and the directions of those lines."""
-    points, directions = [], []
+def _minima(domain: Domain, function: sp.Expr, size: _Size) -> Iterator[tuple[Array, Array]]:
+    """For each scan, the minima of |f| along its lines, and the directions of those lines."""
     for origins, direction, steps in scans(domain, function):
         values = domain.value(function, origins[..., None] + direction[:, None, None] * steps)
         left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
@@ -181,9 +189,8 @@ def _minima(domain: Domain, function: sp.Expr, size: _Size) -> tuple[Array, Arra
         keep = np.argsort(distance, kind="stable")[: _MOST_MINIMA * origins.shape[1]]
         along = np.repeat(direction[:, None], len(keep), axis=1)
         brackets = steps[places[keep] + 1 + _BRACKET]
-        points.append(_refine(size, origins[:, lines[keep]], along, brackets))
-        directions.append(along * (domain.widths @ direction))
-    return np.hstack(points), np.hstack(directions)
+        points = _refine(size, origins[:, lines[keep]], along, brackets)
+        yield points, along * domain.widths[:, None]
 
 
 def _descend(size: _Size, widths: Array, starts: Array) -> Array:
@@ -216,7 +223,7 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
         return np.fmin(np.abs(domain.value(function, points)), np.inf)
 
     widths = domain.widths[:, None]
-    points, directions = _minima(domain, function, size)
+    points, directions = np.concatenate(list(_minima(domain, function, size)), axis=-1)
     if len(domain.variables(function)) > 1:
         lowest = np.argsort(size(points), kind="stable")[:8]
         more = _descend(size, widths, np.hstack([points[:, lowest], domain.typical]))
@@ -229,8 +236,6 @@ def find_zeros(domain: Domain, function: sp.Expr) -> Zeros | None:
     is_zero = np.abs(value) <= error
     if len(domain.rows) == 1:  # With more variables, a zero may go on between the walls.
         is_zero &= ~domain.is_beyond_walls(points)
-    if not is_zero.any():
-        return None
     points, floor = points[:, is_zero], np.abs(value[is_zero, None, None])
     ladder = points[..., None, None] + directions[:, is_zero, None, None] * [-_LADDER, _LADDER]
     value, error = domain.value_and_error(function, ladder)

@@ -9,10 +9,10 @@ That change is exact whether or not anything is conserved, so it needs no proof,
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import sympy as sp
 
 from linresp.errors import InputError
@@ -72,8 +72,8 @@ def reduced(model: Model, *, only_if_varied: bool = False, keep_loops: bool = Fa
     if totals and model.directions:
         # A total is proved at the direction's numbers, so it need not be linear in them.
         return reduced(model.entry_by_entry(), only_if_varied=only_if_varied)
-    normals, start = normals_of(model, totals), model.start_points()[:, :1]
-    setting = {k for k in shifts if changes_sums(normals, model.evaluate_field(shifts[k], start))}
+    normals = normals_of(model, totals)
+    setting = {k for k in shifts if changes_sums(normals, model.numbers(shifts[k]))}
     if not setting:
         # Clocks keep their phases without help, and the pilots know them as they are.
         timed = clocks(model)
@@ -94,12 +94,13 @@ def _held_fixed(model: Model, totals: Sequence[Total]) -> set[sp.Symbol]:
 
 def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
     solved = eliminations(model, totals)
-    kept = dict.fromkeys((i for i in range(model.dimension) if i not in solved), 1)
+    kept = {i: 1 for i in range(model.dimension) if i not in solved}
     for total in totals:
         for i, turns in (turns_of(model, total) or {}).items():
-            kept[i] = int(np.lcm(kept[i], turns))
+            kept[i] = math.lcm(kept[i], turns)
     renamed = {model.state[i]: model.state[n] for n, i in enumerate(kept)}
-    rename, index = substitution(renamed), {i: n for n, i in enumerate(kept)}
+    rename = substitution(renamed)
+    index: dict[int | None, int] = {i: n for n, i in enumerate(kept)}
     values = renamed | {model.state[i]: rename(e) for i, e in solved.items()}
     # An observable follows a parameter through the totals, so where it must not, it gets a number.
     freeze = with_numbers(model, _held_fixed(model, totals))
@@ -112,8 +113,7 @@ def _eliminated(model: Model, totals: Sequence[Total]) -> Model:
         variations={k: _on_rows(_following(model, v, solved), kept) for k, v in variations},
         observables=map_values(freeze, model.observables),
         walls={
-            index[i]: replace(own, momentum=None if own.momentum is None else index[own.momentum])
-            for i, own in model.walls.items()
+            index[i]: replace(w, momentum=index.get(w.momentum)) for i, w in model.walls.items()
         },
         period_formulas=tuple(model.period_formulas[i] * turns for i, turns in kept.items()),
         start_formulas=model.start_formulas and tuple(start[i] for i in kept),
@@ -131,7 +131,7 @@ def _following(model: Model, variation: Variation, solved: Mapping[int, sp.Expr]
 
 
 def _on_rows(variation: Variation, kept: Iterable[int]) -> Variation:
-    noise = [variation.noise[i] for i in kept] if variation.noise else []
+    noise = [variation.noise[i] for i in kept if variation.noise]
     drift = tuple(variation.drift[i] for i in kept)
     return replace(variation, drift=drift, noise=noise if any(noise) else ())
 

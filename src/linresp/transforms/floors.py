@@ -26,7 +26,7 @@ from linresp.methods.rates import local_rates
 from linresp.model import Model
 from linresp.model.sde import Rule
 from linresp.properties.domain import Array
-from linresp.properties.zeros import keeps_its_sign
+from linresp.properties.zeros import as_power, keeps_its_sign
 
 #: The step, as the floors see it.
 FLOOR_STEP = sp.Symbol("floor_step", positive=True)
@@ -79,15 +79,6 @@ def _coefficients(model: Model) -> list[sp.Expr]:
     return [] if model.has_arrays else [*model.drift, *model.noise_entries]
 
 
-def _as_power(node: sp.Basic) -> tuple[sp.Expr, sp.Expr] | None:
-    """The d and n of a node that behaves as dⁿ near d = 0. A logarithm counts as a root."""
-    if node.is_Pow:
-        return node.base, node.exp
-    if isinstance(node, sp.tan | sp.cot):
-        return (sp.cos if isinstance(node, sp.tan) else sp.sin)(*node.args), sp.S.NegativeOne
-    return (node.args[0], sp.S.Half) if isinstance(node, sp.log) else None
-
-
 def singular_parts(
     model: Model, expressions: Iterable[sp.Expr]
 ) -> Iterator[tuple[sp.Expr, sp.Expr, bool]]:
@@ -95,9 +86,9 @@ def singular_parts(
     everything = list(nodes(*expressions))
     branches = set(nodes(*(node for node in everything if node.is_Piecewise)))
     for node in everything:
-        if (power := _as_power(node)) is None or not model.depends_on_state(power[0]):
+        base, exponent = as_power(node)
+        if base is node or not model.depends_on_state(base):
             continue
-        base, exponent = power
         # In a loop, an exponent may differ from one entry to the next.
         own = sp.S.NegativeOne if indices_in(exponent) else exponent
         exponent = model.evaluate([own], model.start_points())[0, 0]
@@ -134,7 +125,7 @@ def _blows_up(model: Model, points: Array) -> bool:
 
 def _is_walled_off(model: Model, base: sp.Expr, distances: Array) -> bool:
     """Whether a wall keeps `base` from turning negative."""
-    beyond = _approach(model, base, -distances[-1:]) if model.walls else None
+    beyond = _approach(model, base, -distances[-1:])
     return beyond is not None and bool(model.domain.is_beyond_walls(beyond).all())
 
 
@@ -150,7 +141,7 @@ def _own_rate(model: Model, base: sp.Expr) -> sp.Expr:
     forces = [through_base(exposed(b)) for b in model.drift]
     # They act on d itself, or with inertia on its speed.
     first, second = (along(model, forces, f) for f in (base, along(model, model.drift, base)))
-    frequency = sp.Pow(sp.Max(second, -second, evaluate=False), sp.S.Half, evaluate=False)
+    frequency = sp.sqrt(sp.Abs(second, evaluate=False), evaluate=False)
     return sp.Max(first, -first, frequency, _jitter(model, base) / base**2, evaluate=False)
 
 
@@ -175,7 +166,7 @@ def _edge(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> Edge 
         return None
     # The rate grows as a power of 1/d, and the floor is where it reaches 1/h.
     power = np.log(distances[-3] / distances[-1]) / np.log(rates[-1] / rates[-3])
-    level = width * sp.Float(distances[-1]) * (sp.Float(rates[-1]) * FLOOR_STEP) ** sp.Float(power)
+    level = width * distances[-1] * (FLOOR_STEP * rates[-1]) ** power
     # A radicand in one variable, such as x(1 − x), may have a zero on either side of the start.
     ways = _approaches(model, base, distances) if is_root and len(slopes) == 1 else [points]
     feller = [2 * base * generator(model, base) - 0.98 * jitter]
@@ -183,11 +174,11 @@ def _edge(model: Model, base: sp.Expr, is_root: bool, width: sp.Symbol) -> Edge 
     shifted = start + model.domain.periods[:, None]
     one_sided = np.all(side * model.evaluate([base], np.hstack([start, shifted])) > 0)
     side = side if is_root or one_sided else 0
-    distance = side * base if side else sp.Max(base, -base, evaluate=False)
+    distance = side * base if side else sp.Abs(base, evaluate=False)
     own_rate, needed = _own_rate(model, base), sp.S.One
     if _TOO_WIDE * model.evaluate([own_rate], points)[0, -1] > rates[-1]:
         # It accounts for the fit, so the same law can be drawn through any other state.
-        local = sp.Pow(own_rate * FLOOR_STEP, sp.Float(power), evaluate=False)
+        local = sp.Pow(own_rate * FLOOR_STEP, power, evaluate=False)
         needed = sp.Mul(distance, local, 1 / level, evaluate=False)
     return Edge(base, base, side, level, reachable, width, needed)
 

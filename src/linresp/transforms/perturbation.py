@@ -46,7 +46,7 @@ def perturbed(model: Model, pushes: Mapping[str, sp.Symbol]) -> Model:
             continue
         drift = [b + push * change for b, change in zip(drift, variation.drift, strict=True)]
         for row, changes in zip(noise, variation.noise, strict=False):
-            row.update({k: row.get(k, 0) + push * change for k, change in changes.items()})
+            row |= {k: row.get(k, 0) + push * change for k, change in changes.items()}
     constants = dict.fromkeys(pushes.values(), 0.0)
     return model.altered(
         constants, drift=drift, noise_rows=noise, observables=observables, walls=walls

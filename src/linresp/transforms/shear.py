@@ -7,7 +7,7 @@ from dataclasses import replace
 import sympy as sp
 
 from linresp.expressions.differential import substitution
-from linresp.methods.calculus import along
+from linresp.methods.calculus import along, by_symbol
 from linresp.model import Model
 from linresp.model.sde import Vector
 
@@ -18,15 +18,13 @@ def sheared(model: Model, u: int, offset: sp.Expr) -> Model:
     The offset may hold only other variables that have no noise, so Itô's formula adds no term. It
     is held fixed as a parameter varies.
     """
-
-    def moved(field: Vector, change: sp.Expr) -> Vector:
-        return tuple(entry + change if i == u else entry for i, entry in enumerate(field))
+    new = [x + offset if i == u else x for x, i in model.index.items()]
 
     def pushed_forward(field: Vector) -> Vector:
-        return moved(field, along(model, field, offset))
+        return tuple(along(model, field, w) for w in new)
 
     if start := model.start_formulas:
-        start = moved(start, substitution(dict(zip(model.state, start, strict=True)))(offset))
+        start = tuple(map(substitution(by_symbol(model, start)), new))
     variations = {k: replace(v, drift=pushed_forward(v.drift)) for k, v in model.variations.items()}
     other = model.altered(
         drift=pushed_forward(model.drift), variations=variations, start_formulas=start

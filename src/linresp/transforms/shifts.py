@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -89,13 +90,13 @@ def _generic(model: Model, keeps_exp: bool) -> Rule:
     What is then invariant is so with any functions, however far away a wall or a bump may lie. Only
     H(a) + H(−a) = 1 still holds, and with `keeps_exp` the laws of exp and log, as for a softmax.
     """
-    varies, numbers = varying(model.index.keys()), itertools.count(2)
-    number = functools.cache(lambda *name: next(numbers))
+    varies = varying(model.index.keys())
+    numbers: dict[object, int] = defaultdict(itertools.count(2).__next__)
 
     def bump(a: sp.Expr, *name: object) -> sp.Expr:
         # A low power changes as much on any scale. Unevaluated, it spares SymPy's search for signs.
         low = sp.Pow(sp.Pow(a, 2, evaluate=False) + TINY, sp.Rational(1, 32), evaluate=False)
-        return sp.Pow(number(*name) + low, -1, evaluate=False)
+        return sp.Pow(numbers[name] + low, -1, evaluate=False)
 
     def step(a: sp.Expr, tie: sp.Expr = sp.S.Half) -> sp.Expr:
         return sp.S.Half + bump(a) * (sp.sign(a, evaluate=False) + tie - sp.S.Half)
@@ -132,7 +133,7 @@ def _generic(model: Model, keeps_exp: bool) -> Rule:
 
 def _generic_rules(model: Model) -> list[Rule]:
     has_exp = any(isinstance(node, sp.exp) for node in nodes(*model.expressions()))
-    return [_generic(model, keeps_exp) for keeps_exp in (False, True)[: 1 + has_exp]]
+    return [_generic(model, keeps_exp) for keeps_exp in sorted({False, has_exp})]
 
 
 def _points(directions: Array, seed: int = 0) -> Array:

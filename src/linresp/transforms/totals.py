@@ -88,7 +88,7 @@ def _candidates(model: Model, *, with_angles: bool = True) -> list[int]:
         variables = {i for i in variables if not model.periods[i]}
     jumps = (node for node in nodes(*model.expressions()) if isinstance(node, JUMPS))
     in_jumps, seen = variables_in(model, *jumps), observed(model)
-    sizes = np.abs(model.start_points()[:, 0])
+    sizes = np.abs(model.domain.centre)
     # An angle can follow a real variable, but not the reverse. No total should move a jump. And a
     # scarce species would be lost in the rounding of an abundant one.
     return sorted(
@@ -103,10 +103,7 @@ def with_numbers(model: Model, fixed: Fixed) -> Rule:
 
 def normals_of(model: Model, totals: Sequence[Total]) -> Array:
     """The totals' weights c in numbers, as (total, variable)."""
-    normals, start = np.zeros((len(totals), model.dimension)), model.start_points()[:, 0]
-    for row, total in zip(normals, totals, strict=True):
-        row[list(total)] = model.evaluate(list(total.values()), start)
-    return normals
+    return values_of(model, totals, range(model.dimension), model.domain.centre).T
 
 
 def _dot(total: Total, field: SparseField) -> sp.Expr:
@@ -118,14 +115,15 @@ def _solutions(conditions: Sequence[SparseField], variables: Sequence[int]) -> l
     # An echelon form leaves its last columns free.
     order = list(reversed(variables))
     place = {i: n for n, i in enumerate(order)}
+
+    def scaled(row: SparseField) -> tuple[tuple[int, sp.Expr], ...]:
+        held = sorted(row.keys() & place)
+        return tuple((place[i], row[i] / row[held[0]]) for i in held)
+
     # Without their common factors most conditions are plain numbers, and many are the same.
-    parts = ([i for i in sorted(row) if i in place] for row in conditions)
-    rows = dict.fromkeys(
-        tuple((place[i], row[i] / row[held[0]]) for i in held)
-        for row, held in zip(conditions, parts, strict=True)
-    )
+    rows = dict.fromkeys(map(scaled, conditions))
     entries = {n: dict(row) for n, row in enumerate(rows) if row}
-    matrix = DomainMatrix.from_dict_sympy(max(len(rows), 1), len(order), entries)
+    matrix = DomainMatrix.from_dict_sympy(len(rows), len(order), entries)
     found = matrix.to_field().nullspace(divide_last=True).to_Matrix().todod()
     totals = (found[k] for k in sorted(found, reverse=True))
     return [{order[n]: total[n] for n in sorted(total, reverse=True)} for total in totals]
@@ -147,7 +145,7 @@ def _conserved_everywhere(
     if not (variables := [i for i in variables if i in allowed]):
         return []
     if len(variables) <= MOST_DENSE:
-        normals = null_space(values_of(model, conditions, variables, model.start_points()[:, :1]))
+        normals = null_space(values_of(model, conditions, variables, model.domain.centre))
         # Most totals have plain fractions for weights, and exact elimination can be slow.
         plain = list(echelon_form(normals, variables))
         if all_cancel(_dot(total, row) for total in plain for row in conditions):
@@ -171,9 +169,9 @@ def eliminations(model: Model, totals: Sequence[Total]) -> dict[int, sp.Expr]:
     """Each total's first variable, in terms of the others and of the start."""
     start, result = start_of(model), {}
     for total in totals:
-        first, *others = total
-        level = sp.Add(*(c * start[i] for i, c in total.items()))
-        result[first] = level - sp.Add(*(total[i] * model.state[i] for i in others))
+        first = next(iter(total))
+        terms = (c * start[i] - c * model.state[i] for i, c in total.items())
+        result[first] = sp.Add(model.state[first], *terms)
     return result
 
 
@@ -184,7 +182,7 @@ def _proposed_planes(
     if not 0 < len(variables) <= _MOST_ON_PLANES:
         return []
     points = model.sample_points(2 * len(variables) + 8)
-    start = model.start_points()[variables, :1]
+    start = model.domain.centre[variables, None]
     offsets = points[variables] - start
     scales = np.abs(offsets).max(axis=1, keepdims=True) + np.finfo(float).tiny
     typical = np.nan_to_num(np.abs(values_of(model, fields, variables, model.sample_points(4))))
@@ -322,7 +320,7 @@ def _changed_invariant(
 
 def may_set_a_total(model: Model, label: str, shift: Vector) -> bool:
     """Whether a conserved total may feel the shift. One that is quadratic is refused."""
-    entries, start = _conservable_entries(model), model.start_points()[:, :1]
+    entries, start = _conservable_entries(model), model.start_points()
     moves = model.evaluate_field(shift, start)
     if not moves[entries].any():
         return False
