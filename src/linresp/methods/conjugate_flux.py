@@ -11,9 +11,10 @@ import sympy as sp
 
 from linresp.errors import InputError
 from linresp.expressions.differential import derivative
-from linresp.methods.calculus import covariance, gradient, has_constant_noise
+from linresp.methods.calculus import covariance, gradient
 from linresp.methods.step import Field
 from linresp.model import Model
+from linresp.model.graph import variables_in
 
 _NODES = 2**14
 
@@ -26,9 +27,8 @@ def _refusal(reason: str) -> InputError:
 
 def _balanced_slopes(model: Model) -> Field:
     flux = [2 * drift for drift in model.drift]
-    if not has_constant_noise(model):
-        for i, j in np.ndindex(model.dimension, model.dimension):
-            flux[i] -= derivative(covariance(model, i, j), model.state[j])
+    for j in variables_in(model, *model.noise_entries):
+        flux = [f - derivative(covariance(model, i, j), model.state[j]) for i, f in enumerate(flux)]
     try:
         lifted = model.solve_noise(flux, "the drift")
         rows = [model.solve_noise(unit, "a direction") for unit in sp.eye(model.dimension).tolist()]

@@ -110,7 +110,7 @@ class _Rays:
         chosen = np.argmax(turns > self.pick * np.minimum(turns[-1], _TURNS), axis=0)
         low, high = _DISTANCES[chosen], _DISTANCES[chosen + 1]
         first = self.value(level, low)
-        for _ in range(_ROUNDS if turns.any() else 0):
+        for _ in range(_ROUNDS):
             cuts = np.linspace(low, high, _PARTS + 1)
             stays = np.abs(self.value(level, cuts[1:-1]) - first) < TURN
             last = np.cumprod(stays, axis=0).sum(axis=0)

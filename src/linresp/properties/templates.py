@@ -124,8 +124,6 @@ def templates(domain: Domain, expression: sp.Expr) -> Iterator[Template]:
         else:
             loops, place = whole(shape_of(part))
             terms = [opened(entry(part, place))]
-        # A pair's force comes twice, with opposite signs.
-        terms = list(dict.fromkeys(-t if t.could_extract_minus_sign() else t for t in terms))
         yield Template(domain, terms, loops)
         for source in map(source_of, leaves(*terms)):
             if not source.is_Symbol and source not in parts and domain.holds_state(source):

@@ -150,11 +150,8 @@ def _refine(size: _Size, origins: Array, directions: Array, brackets: Array) -> 
     for _ in range(20):
         steps = np.vstack([np.linspace(low, middle, 9)[:-1], np.linspace(middle, high, 9)])
         sizes = size(origins[:, None] + directions[:, None] * steps)
-        least = sizes.min(axis=0)
-        best = np.where(sizes[8] == least, 8, sizes.argmin(axis=0))
+        best = np.where(sizes[8] == sizes.min(axis=0), 8, sizes.argmin(axis=0))
         low, middle, high = np.choose(best + _BRACKET, steps, mode="clip")
-        if np.all(sizes <= 1.01 * least):
-            break
     return origins + directions * middle
 
 
