@@ -280,7 +280,7 @@ def _transport(run: Run) -> Data | None:
     places, trends = [], []
     for _, rows in coefficients(run.tables).groupby(PLACE[:-1], sort=False):
         places += [_place(records(own), agreeing.get(at, [])) for at, own in rows.groupby(PLACE)]
-        ours = records(rows[rows["source"] == OURS].sort_values("parameter_value"))
+        ours = records(rows[rows["source"] == OURS].sort_values("parameter_value", kind="stable"))
         if len(ours) > 1:
             trends.append(_trend(ours[0], ours[-1]))
     costs = run.tables["scaling"].groupby("experiment", sort=False)

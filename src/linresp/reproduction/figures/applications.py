@@ -105,7 +105,7 @@ def _joined(axes: Chart, name: str, x: Any, y: pd.Series, bar: pd.Series, look: 
 def _ours(axes: Chart, rows: pd.DataFrame, x: str, suffix: str = "") -> None:
     groups = rows.groupby("experiment", sort=False)
     for k, (experiment, unordered) in enumerate(groups):
-        own = unordered.sort_values(x)
+        own = unordered.sort_values(x, kind="stable")
         look = _OURS[k] if k < len(_OURS) else nth_look(k + 1)
         name = (str(experiment) if len(groups) > 1 else "ours") + suffix.format(**own.iloc[0])
         _joined(axes, name, own[x], own["value"], own["error"], look)

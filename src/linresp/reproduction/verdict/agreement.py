@@ -51,7 +51,7 @@ def thresholds(samples: ArrayLike, tests: int) -> Array:
 
 def z_scores(gap: pd.Series, stderr: pd.Series | Array, allowance: pd.Series) -> pd.Series:
     """The gap beyond its allowance, in standard errors. No gap is 0 even without a spread."""
-    excess = gap - gap.clip(-allowance, allowance)
+    excess = np.sign(gap) * (gap.abs() - allowance).clip(lower=0)
     return (excess / stderr).mask(excess == 0, 0)
 
 
