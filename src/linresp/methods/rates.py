@@ -31,9 +31,8 @@ def local_rates(model: Model, field: Sequence[sp.Expr], states: Array, nudges: A
         direction /= np.linalg.norm(direction, axis=0)
         direction = (model.evaluate_field(field, states + nudges * direction) - values) / nudges
         growths.append(np.linalg.norm(direction, axis=0))
-    return np.nan_to_num(np.prod(growths[_ITERATIONS // 2 :], axis=0), posinf=0) ** (
-        2 / _ITERATIONS
-    )
+    growth = np.prod(growths[_ITERATIONS // 2 :], axis=0)
+    return np.nan_to_num(growth, posinf=0) ** (2 / _ITERATIONS)
 
 
 def rates_at(

@@ -203,7 +203,7 @@ class Trial:
     def seconds_with(self, noise: Array, cost: float | None = None) -> float:
         """The predicted time with another noise, and perhaps another number of operations."""
         cost = operations(self.estimator) if cost is None else cost
-        factor = _EXTRAPOLATION_COST[self.order] * self._refinement
+        factor = _EXTRAPOLATION_COST[min(self.order, 2)] * self._refinement
         factor *= _PUSH_COST if self.estimator.has_push else 1
         steps = factor * self.total_time(noise) / self.steady.step
         least = _FIRST_ROUND * trial_seconds(self.steady, cost, first_round(self.steady))
