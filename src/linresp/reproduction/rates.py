@@ -163,7 +163,7 @@ def all_ranges(
     """
     from scipy.interpolate import CubicSpline
 
-    curve = curve.sort_values("step")
+    curve = curve.sort_values("step", kind="stable")
     first, last = curve["step"].agg(["min", "max"])
     if len(curve) < 4 or last < 4 * first or not math.isfinite(reference + variance):
         return pd.DataFrame()

@@ -152,4 +152,4 @@ def cost_curves(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
         for row in records(rows)
     ]
     groups = rows.set_index("parameter_value").groupby(names, sort=False)
-    return {str(name): own.sort_index() for name, own in groups}
+    return {str(name): own.sort_index(kind="stable") for name, own in groups}

@@ -199,7 +199,7 @@ def _join(folder: Path, tables: Tables) -> pd.DataFrame:
 
 
 def _in_order(points: pd.DataFrame) -> pd.DataFrame:
-    return points.sort_values(["step", "horizon"])
+    return points.sort_values(["step", "horizon"], kind="stable")
 
 
 def load_run(folder: Path) -> Run:
