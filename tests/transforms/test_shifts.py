@@ -5,6 +5,8 @@ import pytest
 from support import assert_answers, gallery
 
 from linresp import Model, RunError, estimate
+from linresp.engine import OutOfTime
+from linresp.pilots import settling
 from linresp.transforms.shifts import free_shifts
 
 SIZES = pytest.mark.parametrize("size", [4, 40], ids=["written out", "with loops"])
@@ -120,6 +122,18 @@ def test_a_function_of_the_wandering_mean_is_no_control():
 def test_an_observable_that_wanders_is_refused():
     with pytest.raises(RunError, match="had not relaxed"):
         estimate(flock(observables={"o": "u^2"}), tolerance=0.1, solver="none", max_seconds=3)
+
+
+def test_the_cause_is_still_named_if_the_time_runs_out_within_a_round(monkeypatch):
+    explore = settling.explore
+
+    def cut_short(ensemble, runner, *rest):
+        yield next(explore(ensemble, runner, *rest))
+        raise OutOfTime(runner)
+
+    monkeypatch.setattr(settling, "explore", cut_short)
+    with pytest.raises(RunError, match="had not relaxed"):
+        estimate(flock(observables={"o": "u^2"}), tolerance=0.1, solver="none", max_seconds=100)
 
 
 def test_each_molecule_of_an_array_may_wander_by_itself():

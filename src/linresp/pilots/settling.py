@@ -91,7 +91,7 @@ def _refuse_runaway(model: Model, relaxation: Relaxation, step: float) -> None:
         raise Runaway(model, step, relaxation.steps * step)
 
 
-def _unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
+def unrelaxed(steady: SteadyState, is_late: bool) -> RunError:
     """The refusal of a model that has not relaxed, within the time limit or within any."""
     model, relaxation, step = steady.model, steady.relaxation, steady.step
     loose = ~is_settled(relaxation.states)
@@ -164,7 +164,7 @@ def _relaxed(
         spent += last
         is_last = 2 * relaxation.steps > _LONGEST
         if is_last or (2 * last > pilots.runner.time_left and not pilots.best):
-            raise _unrelaxed(steady, is_late=not is_last)
+            raise unrelaxed(steady, is_late=not is_last)
     longer = max(0.0, shortest - relaxation.time)
     settling = relaxation.settling_time + HIDDEN_TRANSIENT * longer
     relaxation = replace(relaxation, time=relaxation.time + longer, settling_time=settling)

@@ -22,6 +22,7 @@ from linresp.model import Model
 from linresp.model.formulas import require_defined
 from linresp.pilots.context import Forecast, Pilots
 from linresp.pilots.request import Goal
+from linresp.pilots.settling import unrelaxed
 from linresp.pilots.steady_state import SteadyState
 from linresp.pilots.trial import Trial
 from linresp.progress import enter_stage
@@ -144,6 +145,8 @@ def sample_to_tolerance(model: Model, pilots: Pilots) -> Iterator[Forecast | Res
                 f"The time will not suffice: the model takes a time of about {time:.1g} to relax, "
                 "and the pilots must wait for that; leave out --max-seconds."
             ) from None
+        elif pilots.explored and not pilots.explored.relaxation.resolved:
+            raise unrelaxed(pilots.explored, is_late=True) from None
         else:
             raise
     yield result
